@@ -1,0 +1,63 @@
+"""Numbers and names as people read them, in messages and reports alike."""
+
+import math
+from collections.abc import Iterable
+
+LONGEST_QUOTE = 60
+
+
+def number(value: float, *, digits: int = 4, signed: bool = False) -> str:
+    """About `digits` significant digits, with every digit of the whole part."""
+    size = abs(value)
+    if size == 0:
+        return "0"
+    if not 1e-6 <= size < 1e15:
+        return _sign(value, signed) + f"{size:.{digits - 1}e}"
+    places = max(digits - 1 - math.floor(math.log10(size)), 0)
+    return _sign(value, signed) + f"{size:,.{places}f}"
+
+
+def exact(value: float) -> str:
+    """A setting or an observed value, without trailing zeros."""
+    return _sign(value, signed=False) + f"{abs(value):,.10g}"
+
+
+def percent(share: float, *, signed: bool = False) -> str:
+    size = abs(share) * 100
+    if size == 0:
+        return "0%"
+    places = 0 if size >= 100 else 1 if size >= 1 else min(1 - math.floor(math.log10(size)), 4)
+    return _sign(share, signed) + f"{size:,.{places}f}%"
+
+
+def probability(value: float) -> str:
+    return "<0.0001" if value < 0.0001 else f"{value:#.2g}"
+
+
+def p_statement(value: float) -> str:
+    return "p < 0.0001" if value < 0.0001 else f"p = {probability(value)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(text: object) -> str:
+    shown = printable(str(text))
+    return f'"{shown if len(shown) <= LONGEST_QUOTE else shown[:LONGEST_QUOTE] + "…"}"'
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def listing(items: Iterable[str], *, most: int = 6, joiner: str = "and") -> str:
+    names = list(items)
+    if len(names) > most:
+        names = [*names[:most], f"{len(names) - most:,} more"]
+    return f"{', '.join(names[:-1])} {joiner} {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def _sign(value: float, signed: bool) -> str:
+    return "−" if value < 0 else "+" if signed else ""
