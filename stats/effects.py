@@ -1,0 +1,72 @@
+"""The effect of a treatment arm against control, which is always arm 0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftsift.stats.arrays import Floats
+from liftsift.stats.delta import Estimate
+from liftsift.stats.moments import Moments
+from liftsift.stats.regression import ArmMean, arm_mean
+
+# A mean this small beside its column's spread is zero but for rounding, as in 0.1 + 0.2 − 0.3.
+NEGLIGIBLE = 1e-12
+
+
+class NotEstimableError(Exception):
+    """The data cannot give this estimate. The message says why, in words fit for a report."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where a metric stands in the moments. All of its columns share one population."""
+
+    outcome: int
+    denominator: int | None = None
+    covariates: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`lift` is None when the control mean is zero. `dof` has each arm's degrees of freedom."""
+
+    control: Estimate
+    effect: Estimate
+    lift: Estimate | None
+    dof: Floats
+
+
+def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
+    """The difference of two arms' means or ratios of means, adjusted for any covariates in `columns`."""
+    control, treatment = level(arms, 0, columns), level(arms, arm, columns)
+    effect = treatment.estimate - control.estimate
+    dof = np.array([max(other.clusters(columns.outcome) - 1.0, 0.0) for other in arms])
+    dof[[0, arm]] = control.dof, treatment.dof
+    # Dividing by the absolute control mean gives the lift the effect's sign.
+    lift = effect / abs(control.estimate) if control.estimate.value else None
+    return Comparison(control.estimate, effect, lift, dof)
+
+
+def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
+    """A metric's value in one arm: a mean, or a ratio of two means."""
+    where = "the variant" if arm else "control"
+    if not arms[arm].count(columns.outcome):
+        raise NotEstimableError(f"No unit in {where} has a value.")
+    numerator = _mean(arms, arm, columns.outcome, columns.covariates)
+    if columns.denominator is None:
+        return numerator
+    denominator = _mean(arms, arm, columns.denominator, columns.covariates)
+    if not denominator.estimate.value:
+        raise NotEstimableError(f"The denominator is zero in {where}.")
+    return ArmMean(numerator.estimate / denominator.estimate, numerator.residual_squares, numerator.dof)
+
+
+def _mean(arms: Sequence[Moments], arm: int, column: int, covariates: Sequence[int]) -> ArmMean:
+    mean = arm_mean(arms, arm, column, covariates)
+    spread = np.sqrt(max(arms[arm].products[column, column], 0) / arms[arm].count(column))
+    if abs(mean.estimate.value) > NEGLIGIBLE * spread:
+        return mean
+    return ArmMean(Estimate(0.0, mean.estimate.influence), mean.residual_squares, mean.dof)

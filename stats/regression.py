@@ -1,0 +1,80 @@
+"""An arm's mean, adjusted for covariates by least squares within the arm."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftsift.stats.arrays import Floats
+from liftsift.stats.delta import ROUNDING, Estimate
+from liftsift.stats.moments import Moments
+
+# Eigenvalues of the covariates' correlation matrix below this share of the largest mark collinear directions.
+COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True)
+class ArmMean:
+    """`dof` is what is left to estimate the mean's variance from; at zero the variance is unknown."""
+
+    estimate: Estimate
+    residual_squares: float
+    dof: float
+
+
+def arm_mean(arms: Sequence[Moments], arm: int, outcome: int, covariates: Sequence[int] = ()) -> ArmMean:
+    """The mean of `outcome` in a non-empty arm, predicted at the covariates' mean over all arms.
+
+    The difference of two such means is Lin's estimator ("Agnostic notes on regression adjustments to experimental
+    data"), and with no covariates it is Welch's. The error counts the residuals and the sampling error of the
+    covariates' overall mean, so intervals hold for the population and not only for the units at hand.
+    """
+    own, x = arms[arm], np.array(covariates, dtype=np.int64)
+    sizes = np.array([other.count(outcome) for other in arms])
+    gap = sizes @ np.array([other.mean[x] - own.mean[x] for other in arms]) / sizes.sum()
+    inverse = _pseudo_inverse(own.products[np.ix_(x, x)])
+    slopes = inverse @ own.products[x, outcome]
+    inflation, dof = _small_sample_correction(own, outcome, x, inverse, gap)
+
+    influence = np.zeros((len(arms), len(own.mean)))
+    influence[:, x] = slopes / sizes.sum()
+    influence[arm, x] -= slopes * np.sqrt(inflation) / sizes[arm]
+    influence[arm, outcome] = np.sqrt(inflation) / sizes[arm]
+
+    squares = own.products[outcome, outcome]
+    residual = squares - slopes @ own.products[x, outcome]
+    return ArmMean(
+        estimate=Estimate(float(own.mean[outcome] + slopes @ gap), influence),
+        residual_squares=float(residual) if residual > ROUNDING * squares else 0.0,
+        dof=dof,
+    )
+
+
+def _pseudo_inverse(products: Floats) -> Floats:
+    """Invert on the scale of correlations, so that a covariate's units do not decide whether it is kept."""
+    if not products.size:
+        return products
+    spread = np.sqrt(np.maximum(products.diagonal(), 0))
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    scaling = np.outer(scale, scale)
+    return np.asarray(np.linalg.pinv(products * scaling, rtol=COLLINEAR, hermitian=True) * scaling)
+
+
+def _small_sample_correction(
+    own: Moments, outcome: int, x: np.ndarray, inverse: Floats, gap: Floats
+) -> tuple[float, float]:
+    """The factor on the residuals' variance, and its degrees of freedom.
+
+    Without clusters these are the textbook n / (n − 1 − rank) × (1 + n × leverage) and n − 1 − rank. With clusters,
+    a covariate costs a whole degree of freedom if it is constant within clusters and little if it varies freely in
+    them, and clusters of unequal size count as fewer (Kish's effective number).
+    """
+    count, clusters, size = own.count(outcome), own.clusters(outcome), own.cluster_size(outcome)
+    between = inverse @ own.cluster_products[np.ix_(x, x)] / size
+    spent = 1 + round(float(np.trace(between)), 6)
+    if clusters - spent < 1:
+        return 1.0, 0.0
+    leverage = max(float(gap @ between @ inverse @ gap), 0.0)
+    return clusters / (clusters - spent) * (1 + count * leverage), max(count / size - spent, 1.0)
