@@ -1,0 +1,155 @@
+"""The results document: what a readout found, as stored in results.json."""
+
+import datetime as dt
+import json
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from liftsift.errors import InputError
+from liftsift.spec.metrics import Better, Role
+
+FORMAT_VERSION = 1
+RESULTS_FILE = "results.json"
+
+Status = Literal["pass", "warn", "fail"]
+Verdict = Literal["ship", "do_not_ship", "keep_running", "inconclusive", "invalid"]
+
+
+class Record(BaseModel):
+    """NaN and infinity are refused: what cannot be estimated is None, with a reason."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Input(Record):
+    source: str
+    path: str | None
+    files: int
+    rows: int
+    fingerprint: str
+
+
+class Variant(Record):
+    variant: str
+    units: int
+    clusters: int | None
+
+
+class MetricInfo(Record):
+    metric: str
+    role: Role
+    better: Better
+    margin: float | None
+    definition: str
+    proportion: bool
+    cap: float | None
+    capped_units: int | None
+
+
+class Check(Record):
+    name: str
+    status: Status
+    count: int
+    message: str
+
+
+class Effect(Record):
+    metric: str
+    variant: str
+    estimator: str
+    headline: bool
+    n_control: int
+    n_treatment: int
+    mean_control: float | None = None
+    mean_treatment: float | None = None
+    effect: float | None = None
+    se: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    lift: float | None = None
+    lift_se: float | None = None
+    lift_low: float | None = None
+    lift_high: float | None = None
+    p_value: float | None = None
+    q_value: float | None = None
+    e_value: float | None = None
+    significant: bool | None = None
+    reason: str | None = None
+
+
+class TrendPoint(Record):
+    """The headline estimate from the data through the end of `date`."""
+
+    date: dt.date
+    metric: str
+    variant: str
+    n_control: int
+    n_treatment: int
+    effect: float | None
+    ci_low: float | None
+    ci_high: float | None
+    lift: float | None
+    lift_low: float | None
+    lift_high: float | None
+
+
+class Decision(Record):
+    variant: str
+    verdict: Verdict
+    why: str
+
+
+class Results(Record):
+    format_version: int = FORMAT_VERSION
+    experiment: str
+    description: str | None
+    as_of: dt.datetime
+    look: Literal["interim", "final"]
+    control: str
+    alpha: float
+    decisions: list[Decision]
+    checks: list[Check]
+    effects: list[Effect]
+    subgroups: list[dict[str, Any]] = []
+    factors: list[dict[str, Any]] = []
+    variants: list[Variant]
+    metrics: list[MetricInfo]
+    trend: list[TrendPoint]
+    spec: dict[str, Any]
+    inputs: list[Input]
+    seed: int
+    package_version: str
+
+    @property
+    def valid(self) -> bool:
+        return is_valid(self.checks)
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=2)
+
+
+def is_valid(checks: list[Check]) -> bool:
+    return all(check.status != "fail" for check in checks)
+
+
+def read_results(path: Path) -> Results:
+    """Open a stored results document, given the file or its run's folder."""
+    file = path / RESULTS_FILE if path.is_dir() else path
+    try:
+        document = json.loads(file.read_bytes())
+    except OSError as error:
+        raise InputError(f"{file}: the file cannot be read: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"{file}: this is not a results document, because it is not valid JSON.") from error
+    version = document.get("format_version") if isinstance(document, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{file}: this is not a results document, because it has no format_version.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{file}: this has format {version}, from a later liftsift. Upgrade liftsift to open it.")
+    try:
+        return Results.model_validate(document)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(f"{file}: this results document is damaged at {key}.") from error

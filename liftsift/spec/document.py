@@ -1,0 +1,78 @@
+"""A YAML file, read so that every scalar stays text and every key remembers its line."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from liftsift.errors import InputError
+from liftsift.formats import quoted
+from liftsift.spec.rules import Key
+
+LARGEST_SPEC = 2_000_000
+KEPT_TAGS = ("tag:yaml.org,2002:null", "tag:yaml.org,2002:merge")
+
+
+class TextLoader(yaml.SafeLoader):
+    """Leaves `0`, `no` and `007` as written; the spec's model converts what should be a number."""
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
+        first: [(tag, pattern) for tag, pattern in resolvers if tag in KEPT_TAGS]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"the key {quoted(key.value)} is repeated", problem_mark=key.start_mark
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+@dataclass(frozen=True)
+class Document:
+    label: str
+    content: dict[str, Any]
+    root: yaml.Node | None = None
+
+    def line_of(self, key: Key) -> tuple[int, int | None]:
+        """How many steps of `key` the file holds, and the line of the last of them."""
+        node, depth, line = self.root, 0, None
+        for step in key:
+            if isinstance(node, yaml.MappingNode):
+                entries = [entry for entry in node.value if entry[0].value == step]
+            elif isinstance(node, yaml.SequenceNode) and isinstance(step, int):
+                entries = [(item, item) for item in node.value[step : step + 1]]
+            else:
+                break
+            if not entries:
+                break
+            (marker, node), depth = entries[-1], depth + 1
+            line = marker.start_mark.line + 1
+        return depth, line
+
+
+def read_document(path: Path) -> Document:
+    try:
+        if path.stat().st_size > LARGEST_SPEC:
+            raise InputError(f"{path}: this is too large to be a spec. For a table, add --variant and --control.")
+        loader = TextLoader(path.read_bytes())
+        root = loader.get_single_node()
+        content = loader.construct_document(root) if root else None
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file.") from None
+    except OSError as error:
+        raise InputError(f"{path}: the file cannot be read: {error.strerror}.") from None
+    except yaml.MarkedYAMLError as error:
+        place = f"{path}, line {error.problem_mark.line + 1}" if error.problem_mark else path
+        raise InputError(f"{place}: this is not valid YAML: {error.problem}.") from None
+    except (yaml.YAMLError, RecursionError):
+        raise InputError(f"{path}: this is not a YAML file in UTF-8.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: a spec is a YAML mapping. `liftsift init DATA` drafts one.")
+    return Document(str(path), content, root)

@@ -1,0 +1,97 @@
+"""From a path or a mapping to a checked spec."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from liftsift.errors import InputError, suggestion
+from liftsift.formats import counted, printable, quoted
+from liftsift.spec import rules
+from liftsift.spec.document import Document, read_document
+from liftsift.spec.messages import reword
+from liftsift.spec.model import Spec
+from liftsift.spec.values import as_list
+
+SpecSource = str | os.PathLike[str] | Mapping[str, Any]
+
+SHARED_KEYS = ("events", "metrics")
+MOST_PROBLEMS = 5
+
+
+def load_spec(source: SpecSource) -> Spec:
+    """Read and check a spec, or raise InputError. A mapping's paths start from the working directory."""
+    if isinstance(source, Mapping):
+        document, folder, defaults = Document("spec", dict(source)), Path(), {}
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        document, folder, defaults = read_document(path), path.parent, {"name": path.stem}
+    else:
+        raise InputError(f"A spec is a path or a mapping, not a {type(source).__name__}.")
+    included = _included(document, folder)
+    try:
+        spec = Spec.model_validate({**defaults, **_merged(document, included)})
+    except ValidationError as error:
+        raise _refusal(reword(error), [document, *included]) from None
+    if problems := rules.problems(spec):
+        raise _refusal(problems, [document, *included])
+    spec._folder = folder
+    return spec
+
+
+def _included(document: Document, folder: Path) -> list[Document]:
+    names = as_list(document.content.get("include", []))
+    if not isinstance(names, list):
+        return []  # The model reports it.
+    return [_read_shared(folder, Path(str(name))) for name in names]
+
+
+def _read_shared(folder: Path, name: Path) -> Document:
+    shared = read_document(folder / name)
+    for key, entries in shared.content.items():
+        if key not in SHARED_KEYS:
+            hint = suggestion(str(key), SHARED_KEYS, what="keys of an included file")
+            raise _refusal([((key,), f"unknown key. {hint}")], [shared])
+        if not isinstance(entries, dict):
+            raise _refusal([((key,), "expected keys and values.")], [shared])
+    for log in shared.content.get("events", {}).values():
+        if isinstance(log, dict) and isinstance(log.get("path"), str) and not log["path"].startswith("~"):
+            log["path"] = str(name.parent / log["path"])
+    return shared
+
+
+def _merged(document: Document, included: list[Document]) -> dict[str, Any]:
+    """The spec's own entries change those of the same name key by key, and an empty one removes it."""
+    content = dict(document.content)
+    for key in SHARED_KEYS if included else ():
+        merged: dict[str, Any] = {}
+        for shared in included:
+            if twice := sorted(merged.keys() & shared.content.get(key, {}).keys()):
+                raise InputError(f"{shared.label}: {quoted(twice[0])} is already defined by another included file.")
+            merged |= shared.content.get(key, {})
+        own = content.get(key) or {}
+        if not isinstance(own, Mapping):
+            continue
+        for name, entry in own.items():
+            if entry is None and name in merged:
+                del merged[name]
+            elif isinstance(entry, Mapping) and isinstance(merged.get(name), Mapping):
+                merged[name] = {**merged[name], **entry}
+            else:
+                merged[name] = entry
+        content[key] = merged
+    return content
+
+
+def _refusal(problems: list[rules.Problem], documents: list[Document]) -> InputError:
+    lines = []
+    for key, message in problems[:MOST_PROBLEMS]:
+        document = max(documents, key=lambda candidate: candidate.line_of(key)[0])
+        line = document.line_of(key)[1]
+        place = f"{document.label}, line {line}" if line else document.label
+        lines.append(f"{place}: {printable('.'.join(map(str, key)))}: {message}")
+    if len(problems) > MOST_PROBLEMS:
+        lines.append(f"And {counted(len(problems) - MOST_PROBLEMS, 'more problem')}.")
+    return InputError("\n".join(lines))

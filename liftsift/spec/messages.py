@@ -1,0 +1,71 @@
+"""Pydantic's errors, reworded for the person who wrote the spec."""
+
+import re
+from typing import get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from liftsift.errors import suggestion
+from liftsift.formats import quoted
+from liftsift.spec.model import Spec
+from liftsift.spec.rules import Key, Problem
+
+SHAPES = {
+    "model_type": "keys and values",
+    "dict_type": "keys and values",
+    "list_type": "a list, such as [a, b]",
+    "string_type": "text",
+    "float_parsing": "a number",
+    "float_type": "a number",
+    "int_parsing": "a whole number",
+    "bool_parsing": "true or false",
+}
+
+
+def reword(error: ValidationError) -> list[Problem]:
+    details = error.errors()
+    # A misspelt key also leaves the real one missing, and one message is enough for both.
+    misspelt = {detail["loc"][:-1] for detail in details if detail["type"] == "extra_forbidden"}
+    return [
+        (detail["loc"], _message(detail))
+        for detail in details
+        if not (detail["type"] == "missing" and detail["loc"][:-1] in misspelt)
+    ]
+
+
+def _message(detail: ErrorDetails) -> str:
+    kind, key, given = detail["type"], detail["loc"], detail["input"]
+    if kind == "extra_forbidden":
+        return f"unknown key. {suggestion(str(key[-1]), _keys_at(key[:-1]), what='keys here')}"
+    if kind == "missing":
+        return "this key is required."
+    if kind == "value_error":
+        return str(detail["ctx"]["error"])
+    if kind == "literal_error":
+        choices = re.findall(r"'(\w+)'", detail["ctx"]["expected"])
+        return f"{quoted(given)} is not a choice. {suggestion(str(given), choices, what='choices')}"
+    expected = f"expected {SHAPES[kind]}" if kind in SHAPES else detail["msg"].replace("Input should", "this should")
+    if given is None:
+        return f"{expected}, but it is empty."
+    # Alert addresses hold secrets.
+    return (
+        f"{expected}, not {quoted(given)}."
+        if isinstance(given, str | float | int) and key[0] != "alerts"
+        else f"{expected}."
+    )
+
+
+def _keys_at(key: Key) -> list[str]:
+    model: type[BaseModel] = Spec
+    steps = iter(key)
+    for step in steps:
+        annotation = model.model_fields[str(step)].annotation
+        if step in ("events", "metrics", "expectations"):
+            next(steps, None)
+        model = next(
+            kind
+            for kind in (annotation, *get_args(annotation))
+            if isinstance(kind, type) and issubclass(kind, BaseModel)
+        )
+    return list(model.model_fields)

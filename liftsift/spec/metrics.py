@@ -1,0 +1,90 @@
+"""A metric's definition."""
+
+from datetime import timedelta
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from liftsift.formats import quoted
+from liftsift.spec.values import Cap, Duration, Section, Text, Texts
+from liftsift.spec.where import Where
+
+AggregateName = Literal["sum", "count", "any", "distinct", "mean", "max", "active_days"]
+EstimatorName = Literal["plain", "adjusted", "weighted"]
+Role = Literal["primary", "secondary", "guardrail"]
+Better = Literal["higher", "lower"]
+
+OF_NUMBERS = ("sum", "mean", "max")
+
+
+class Metric(Section):
+    """One value per unit: a column of the unit table, an aggregate of events, or a ratio of two other metrics."""
+
+    column: Text | None = None
+    """The column to read: of the unit table, or of the event log if `events` is set."""
+    events: Text | None = None
+    """The event log to aggregate, as named under `events`."""
+    aggregate: AggregateName | None = None
+    """How a unit's events become one value."""
+    ratio: list[Text] | None = Field(None, min_length=2, max_length=2)
+    """The numerator and denominator, as names of other metrics."""
+    where: Where | None = None
+    """A SQL condition that rows must meet."""
+    window: Duration | None = None
+    """How long events count for. Units whose window is still open are left out."""
+    delay: Duration | None = None
+    """How long after exposure events start to count."""
+    cap: Cap | None = None
+    """The most that a unit can count for: a value, or a percentile of the non-zero values, such as p99."""
+    missing: Literal["drop", "zero"] | None = None
+    """What a unit with no value counts as. The default is drop for a column and zero for events."""
+    covariates: Texts = Field(default_factory=list)
+    """Columns of the unit table that were fixed before exposure."""
+    estimator: EstimatorName | None = None
+    """The headline estimator. The default is adjusted where covariates or a pre-period exist, else plain."""
+    role: Role = "primary"
+    """Primary metrics decide the verdict, guardrails can block it, and secondary metrics only inform."""
+    better: Better = "higher"
+    """The direction that is good."""
+    margin: float | None = Field(None, gt=0)
+    """For a guardrail, the worsening that can be lived with, as a share of the control mean."""
+
+    @property
+    def reads_numbers(self) -> bool:
+        return self.column is not None and (self.events is None or self.aggregate in OF_NUMBERS)
+
+    @property
+    def drops_missing(self) -> bool:
+        return self.missing == "drop" or (self.missing is None and self.events is None)
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if self.ratio:
+            others = ("column", "events", "aggregate", "where", "window", "delay", "missing")
+            self._refuse(others, "does not apply to a ratio. Set it on the two metrics that the ratio names.")
+        elif self.events:
+            self._check_aggregate()
+        elif self.column:
+            self._refuse(("aggregate", "window", "delay"), "applies to events. Name their log with `events`.")
+            if self.column in self.covariates:
+                raise ValueError(f"{quoted(self.column)} cannot be its own covariate. Covariates predate exposure.")
+        else:
+            raise ValueError("a metric needs `column`, `events` or `ratio`.")
+        if self.role != "guardrail":
+            self._refuse(("margin",), "applies to guardrails. Add `role: guardrail`.")
+        return self
+
+    def _check_aggregate(self) -> None:
+        if self.aggregate is None:
+            raise ValueError("a metric on events needs `aggregate`, such as sum, count or any.")
+        if self.aggregate in (*OF_NUMBERS, "distinct") and not self.column:
+            raise ValueError(f"`aggregate: {self.aggregate}` needs a `column`.")
+        if self.aggregate in ("any", "active_days"):
+            self._refuse(("column",), f"does not apply to `{self.aggregate}`. Choose the events with `where`.")
+        if self.window == timedelta(0):
+            raise ValueError("`window` must be longer than zero.")
+
+    def _refuse(self, keys: tuple[str, ...], why: str) -> None:
+        for key in keys:
+            if getattr(self, key) is not None:
+                raise ValueError(f"`{key}` {why}")

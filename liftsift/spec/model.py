@@ -1,0 +1,156 @@
+"""The spec's top level and its sources."""
+
+import re
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field, PrivateAttr, field_serializer
+
+from liftsift.spec.expectations import Expectation
+from liftsift.spec.metrics import EstimatorName, Metric
+from liftsift.spec.values import Duration, Moment, Section, Text, Texts, Zone
+from liftsift.spec.where import Where
+
+UNITS = "units"
+MOST_VARIANTS = 100
+
+
+class Source(Section):
+    path: Text | None = None
+    """A file or a glob, relative to the spec. Leave it out for a table passed to `analyze`."""
+    format: Literal["csv", "tsv", "parquet", "jsonl", "duckdb"] | None = None
+    """The files' format, where their names do not tell."""
+    table: Text | None = None
+    """The table to read from a DuckDB file."""
+    where: Where | None = None
+    """A SQL condition that rows must meet to be read at all."""
+    id: Text | None = None
+    """The column that identifies a unit."""
+    time: Text | None = None
+    """The column with each row's date or time."""
+    time_format: Text | None = None
+    """A strptime format for `time`, such as %d/%m/%Y, where it cannot be detected."""
+    timezone: Zone | None = None
+    """The zone of times that state none. The default is the spec's."""
+
+
+class UnitSource(Source):
+    """One row per unit, or a log of exposures."""
+
+    variant: Text
+    """The column that names each unit's variant."""
+    cluster: Text | None = None
+    """The column that was randomised, where that is a group of units such as a school."""
+
+
+class EventSource(Source):
+    """A log with one row per event."""
+
+    id: Text
+    """The column that identifies the unit, with the same values as the unit table's."""
+
+
+class Fdr(Section):
+    """How the family of all metrics in all variants is tested."""
+
+    method: Literal["bh", "dbh"] = "bh"
+    """This version tests with BH, and says so in a check when dbh is asked for."""
+    alpha: float = Field(0.05, gt=0, le=0.5)
+    """The false discovery rate. Intervals have coverage 1 − alpha."""
+    side: Literal["two"] = "two"
+
+
+class Alerts(Section):
+    """Where alerts go. This version sends none, and says so in a check."""
+
+    urls: Texts = Field(default_factory=list, repr=False)
+
+    @field_serializer("urls")
+    def _without_secrets(self, urls: list[str]) -> list[str]:
+        return [url if re.fullmatch(r"\$\{\w+\}", url) else "(hidden)" for url in urls]
+
+
+class Spec(Section):
+    """An experiment: its data, its design and its metrics."""
+
+    name: Text = "experiment"
+    """The experiment's name. The default is the spec file's."""
+    description: Text | None = None
+    """A few sentences for the top of the report."""
+    include: Texts = Field(default_factory=list, exclude=True)
+    """Files of shared `metrics` and `events`, relative to the spec."""
+    units: UnitSource
+    events: dict[Text, EventSource] = Field(default_factory=dict)
+    """Event logs, by name."""
+    control: Text
+    """The variant that the others are compared with."""
+    allocation: dict[Text, Annotated[float, Field(ge=0)]] | None = Field(None, max_length=MOST_VARIANTS)
+    """Each variant's planned weight. Declaring it makes the sample-ratio check binding."""
+    start: Moment | None = None
+    """Exposures before this are left out."""
+    end: Moment | None = None
+    """Exposures and events after this are left out. A date means through the end of that day."""
+    timezone: Zone = "UTC"
+    """The zone in which days begin and end."""
+    pre_period: Duration | None = None
+    """How many days before each unit's exposure feed its covariates and variance."""
+    metrics: dict[Text, Metric] = Field(default_factory=dict)
+    """The metrics, by name."""
+    expectations: list[Expectation] = Field(default_factory=list)
+    """Checks of your own on the data."""
+    fdr: Fdr = Field(default_factory=Fdr)
+    planned_units: int = Field(20_000, gt=0)
+    """The expected final number of units. Interim looks are most sensitive near it. Fix it before the first look."""
+    schedule: Text | None = None
+    """A cron line. A scheduled experiment's looks are interim until `end`."""
+    segments: Texts = Field(default_factory=list)
+    """Columns of the unit table that define subgroups. This version does not test them, and says so in a check."""
+    factors: Texts = Field(default_factory=list)
+    """Columns that may drive differences in effect. This version does not test them, and says so in a check."""
+    alerts: Alerts | None = None
+    seed: int = Field(0, ge=0)
+    """Recorded with the results, for any method that draws random numbers."""
+
+    _folder: Path = PrivateAttr(default_factory=Path)
+
+    @property
+    def folder(self) -> Path:
+        """Where the spec's relative paths start."""
+        return self._folder
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        return {UNITS: self.units, **self.events}
+
+    @property
+    def pre_days(self) -> int:
+        return self.pre_period // timedelta(days=1) if self.pre_period else 0
+
+    def parts(self, name: str) -> list[str]:
+        """The metrics whose values make up this one: itself, or a ratio's two."""
+        return self.metrics[name].ratio or [name]
+
+    def metrics_on(self, source: str) -> dict[str, Metric]:
+        """The metrics that read a source directly, which ratios do not."""
+        return {
+            name: metric
+            for name, metric in self.metrics.items()
+            if not metric.ratio and (metric.events or UNITS) == source
+        }
+
+    def covariates(self, name: str) -> list[str]:
+        """The unit columns that a metric is adjusted for. A ratio adds those of its parts."""
+        owners = [name, *self.parts(name)]
+        return list(dict.fromkeys(column for owner in owners for column in self.metrics[owner].covariates))
+
+    def has_history(self, name: str) -> bool:
+        """Whether a metric can be computed over the pre-period too."""
+        events = self.metrics[name].events
+        return bool(self.pre_period and events and self.events[events].time)
+
+    def can_adjust(self, name: str) -> bool:
+        return bool(self.covariates(name)) or any(map(self.has_history, self.parts(name)))
+
+    def estimator(self, name: str) -> EstimatorName:
+        return self.metrics[name].estimator or ("adjusted" if self.can_adjust(name) else "plain")

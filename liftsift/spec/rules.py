@@ -1,0 +1,98 @@
+"""What must hold between the keys of a spec."""
+
+from collections.abc import Iterator
+from datetime import date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+from liftsift.errors import suggestion
+from liftsift.formats import quoted
+from liftsift.spec.model import UNITS, Spec
+
+Key = tuple[str | int, ...]
+Problem = tuple[Key, str]
+
+LAST_MOMENT = time(23, 59, 59, 999_999)
+
+
+def instant(moment: date | datetime, zone: ZoneInfo, *, through: bool) -> datetime:
+    """Place a moment in a zone. With `through`, a date or a day's last microsecond means the following midnight."""
+    if not isinstance(moment, datetime):
+        return datetime.combine(moment + timedelta(days=through), time(), zone)
+    if through and moment.time() == LAST_MOMENT:
+        moment += timedelta(microseconds=1)
+    return moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone)
+
+
+def problems(spec: Spec) -> list[Problem]:
+    # The other rules follow references, so those must be sound first.
+    return list(_references(spec)) or [*_design(spec), *_timing(spec), *_estimators(spec)]
+
+
+def _references(spec: Spec) -> Iterator[Problem]:
+    if not spec.metrics:
+        yield ("metrics",), "name at least one metric, such as `visit: {column: visit}`."
+    if UNITS in spec.events:
+        yield ("events", UNITS), "this name is kept for the unit table. Give the log another."
+    for name, metric in spec.metrics.items():
+        if metric.events and metric.events not in spec.events:
+            hint = suggestion(metric.events, spec.events, what="logs under `events`")
+            yield ("metrics", name, "events"), f"there is no event log {quoted(metric.events)}. {hint}"
+        for part in metric.ratio or []:
+            if part not in spec.metrics:
+                hint = suggestion(part, spec.metrics, what="metrics")
+                yield ("metrics", name, "ratio"), f"there is no metric {quoted(part)}. {hint}"
+            elif spec.metrics[part].ratio:
+                yield ("metrics", name, "ratio"), f"{quoted(part)} is itself a ratio, so it cannot be part of one."
+    for index, expectation in enumerate(spec.expectations):
+        if expectation.source not in spec.sources:
+            hint = suggestion(expectation.source, spec.sources, what="sources")
+            yield ("expectations", index, "source"), f"there is no source {quoted(expectation.source)}. {hint}"
+
+
+def _design(spec: Spec) -> Iterator[Problem]:
+    if spec.events and not spec.units.id:
+        yield ("units",), "add `id`, the column that joins units to their events."
+    if spec.allocation is None:
+        return
+    if spec.control not in spec.allocation:
+        hint = suggestion(spec.control, spec.allocation, what="variants there")
+        yield ("control",), f"{quoted(spec.control)} is not in `allocation`. {hint}"
+    elif not spec.allocation[spec.control] or sum(weight > 0 for weight in spec.allocation.values()) < 2:
+        yield ("allocation",), "the control and at least one other variant need a weight above zero."
+
+
+def _timing(spec: Spec) -> Iterator[Problem]:
+    zone = ZoneInfo(spec.timezone)
+    if spec.start and spec.end and instant(spec.end, zone, through=True) <= instant(spec.start, zone, through=False):
+        yield ("end",), f"{spec.end} is not after `start`, {spec.start}."
+    exposure_known = spec.units.time or spec.start
+    no_exposure = "this is measured from exposure. Add `time` under `units`, or a `start` that holds for all units."
+    if spec.pre_period is not None and (not spec.pre_period or spec.pre_period % timedelta(days=1)):
+        yield ("pre_period",), "give a whole number of days, such as 28d."
+    elif spec.pre_period and spec.events and not exposure_known:
+        yield ("pre_period",), no_exposure
+    for name, metric in spec.metrics.items():
+        timed = [key for key in ("window", "delay") if getattr(metric, key)]
+        if timed and not exposure_known:
+            yield ("metrics", name, timed[0]), no_exposure
+        if metric.events and not spec.events[metric.events].time and (timed or metric.aggregate == "active_days"):
+            yield ("metrics", name), f"this needs the events' times. Add `time` to the log {quoted(metric.events)}."
+    for name, source in spec.sources.items():
+        if not source.time and (source.time_format or source.timezone):
+            yield (name,) if name == UNITS else ("events", name), "`time_format` and `timezone` need a `time` column."
+
+
+def _estimators(spec: Spec) -> Iterator[Problem]:
+    outcomes = {metric.column for metric in spec.metrics_on(UNITS).values()}
+    for name, metric in spec.metrics.items():
+        key = ("metrics", name, "estimator")
+        if metric.estimator == "adjusted" and not spec.can_adjust(name):
+            yield key, "`adjusted` needs `covariates`, or events with times and a `pre_period`."
+        if metric.estimator == "weighted" and metric.ratio:
+            yield key, "`weighted` does not apply to a ratio. Use `adjusted`."
+        elif metric.estimator == "weighted" and not spec.has_history(name):
+            yield key, "`weighted` needs each unit's history: a metric on events with times, and a `pre_period`."
+        parts = {spec.metrics[part].column for part in spec.parts(name) if not spec.metrics[part].events} & outcomes
+        for column in spec.covariates(name):
+            if column == spec.units.variant or column in parts:
+                yield ("metrics", name, "covariates"), f"{quoted(column)} does not predate exposure."

@@ -1,0 +1,113 @@
+"""The kinds of value that a spec holds: text, durations, moments, time zones and caps."""
+
+import math
+import os
+import re
+from datetime import date, datetime, timedelta
+from typing import Annotated
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
+
+from liftsift.errors import suggestion
+from liftsift.formats import quoted
+
+DURATION = r"^(\d{1,5}) ?([wdhm])$"
+DURATION_UNITS = {"w": timedelta(weeks=1), "d": timedelta(days=1), "h": timedelta(hours=1), "m": timedelta(minutes=1)}
+PERCENTILE = r"^(?:p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?) ?%)$"
+
+
+class Section(BaseModel):
+    """A part of the spec. Unknown keys are errors."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+def as_text(value: object) -> object:
+    """Names are text, even when a Python mapping gives them as numbers, booleans or paths."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        return str(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def as_list(value: object) -> object:
+    return [value] if isinstance(value, str | os.PathLike) else value
+
+
+def parse_moment(value: object) -> date | datetime:
+    """A date stays a date, because it stands for a whole day."""
+    if isinstance(value, date):
+        return value
+    text = str(value).strip()
+    try:
+        return date.fromisoformat(text) if len(text) <= len("2026-03-28") else datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(
+            f"{quoted(value)} is not a date or time. Write it as 2026-03-28 or 2026-03-28T18:00:00."
+        ) from None
+
+
+def duration_text(duration: timedelta) -> str:
+    suffix = next(suffix for suffix in "dhm" if not duration % DURATION_UNITS[suffix])
+    return f"{duration // DURATION_UNITS[suffix]}{suffix}"
+
+
+def percentile_of(cap: float | str) -> float | None:
+    """The percentile that a cap names, or None for a fixed value."""
+    match = re.match(PERCENTILE, cap) if isinstance(cap, str) else None
+    return float(match[1] or match[2]) if match else None
+
+
+def _duration(value: object) -> timedelta:
+    if isinstance(value, timedelta) and value >= timedelta(0) and not value % DURATION_UNITS["m"]:
+        return value
+    match = re.match(DURATION, str(value).strip())
+    if not match:
+        raise ValueError(f"{quoted(value)} is not a duration. Write it as 2w, 7d, 12h or 30m.")
+    return int(match[1]) * DURATION_UNITS[match[2]]
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggestion(name, sorted(available_timezones()), what="zones")
+        hint = hint if hint.endswith("?") else "Use a name such as UTC or America/New_York."
+        raise ValueError(f"{quoted(name)} is not a time zone. {hint}") from None
+    return name
+
+
+def _cap(value: object) -> float | str:
+    text = str(value).strip()
+    percentile = percentile_of(text)
+    if percentile is not None and 0 < percentile <= 100:
+        return text
+    try:
+        if math.isfinite(limit := float(text)):
+            return limit
+    except ValueError:
+        pass
+    raise ValueError(f"{quoted(value)} is not a cap. Give a value, such as 500, or a percentile, such as p99.")
+
+
+Text = Annotated[
+    str, Field(min_length=1), BeforeValidator(as_text), WithJsonSchema({"type": ["string", "number", "boolean"]})
+]
+Texts = Annotated[
+    list[Text], BeforeValidator(as_list), WithJsonSchema({"type": ["array", "string"], "items": {"type": "string"}})
+]
+Duration = Annotated[
+    timedelta,
+    BeforeValidator(_duration),
+    PlainSerializer(duration_text),
+    WithJsonSchema({"type": "string", "pattern": DURATION}),
+]
+Moment = Annotated[datetime | date, BeforeValidator(parse_moment), WithJsonSchema({"type": "string"})]
+Zone = Annotated[str, AfterValidator(_zone)]
+Cap = Annotated[
+    float | str,
+    BeforeValidator(_cap),
+    WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string", "pattern": PERCENTILE}]}),
+]

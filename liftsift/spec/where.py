@@ -1,0 +1,59 @@
+"""A `where`: one SQL condition over the columns of its own source, and nothing else."""
+
+from typing import Annotated
+
+import sqlglot
+from pydantic import AfterValidator
+from sqlglot import exp
+from sqlglot.errors import SqlglotError
+
+from liftsift.formats import quoted
+
+TEXT_FUNCTIONS = (
+    *(exp.Like, exp.ILike, exp.RegexpLike, exp.RegexpFullMatch, exp.StartsWith, exp.EndsWith, exp.Contains),
+    *(exp.Lower, exp.Upper, exp.Trim, exp.Length, exp.Substring, exp.Left, exp.Right, exp.Replace, exp.DPipe),
+)
+NUMBER_FUNCTIONS = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Mod, exp.Neg, exp.Abs, exp.Round, exp.Floor, exp.Ceil)
+TIME_FUNCTIONS = (exp.Extract, exp.Year, exp.Month, exp.Day, exp.Hour, exp.DayOfWeek, exp.DayOfWeekIso)
+EQUALITIES = (exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.NullSafeNEQ, exp.In)
+ORDERINGS = (exp.GT, exp.GTE, exp.LT, exp.LTE, exp.Between)
+LOGIC = (exp.And, exp.Or, exp.Not)
+ALLOWED = (
+    *(*TEXT_FUNCTIONS, *NUMBER_FUNCTIONS, *TIME_FUNCTIONS, *EQUALITIES, *ORDERINGS, *LOGIC),
+    *(exp.Column, exp.Identifier, exp.Literal, exp.Boolean, exp.Null, exp.Paren, exp.Is, exp.Escape, exp.Var),
+    *(exp.Case, exp.If, exp.Coalesce, exp.Nullif, exp.Cast, exp.DataType, exp.DataTypeParam, exp.Interval),
+)
+
+
+def parse_where(text: str) -> exp.Expr:
+    """Parse a condition, or raise ValueError. Subqueries, file access and second statements have no allowed form."""
+    try:
+        statements = [statement for statement in sqlglot.parse(text, dialect="duckdb") if statement]
+    except (SqlglotError, RecursionError):
+        raise ValueError(f"{quoted(text)} is not a SQL condition such as status = 'paid'.") from None
+    if len(statements) != 1:
+        raise ValueError(f"{quoted(text)} must be one condition, such as status = 'paid'.")
+    for node in statements[0].walk():
+        if not isinstance(node, ALLOWED):
+            raise ValueError(
+                f"{quoted(node.sql('duckdb'))} cannot be used in a filter, "
+                "which compares its own source's columns using operators and simple functions."
+            )
+    return statements[0]
+
+
+def column_name(column: exp.Column) -> str:
+    """A filter has no tables, so the dots in a.b.c belong to the column's name."""
+    return ".".join(part.name for part in column.parts)
+
+
+def where_columns(text: str) -> list[str]:
+    return [column_name(column) for column in parse_where(text).find_all(exp.Column)]
+
+
+def _checked(text: str) -> str:
+    parse_where(text)
+    return text
+
+
+Where = Annotated[str, AfterValidator(_checked)]

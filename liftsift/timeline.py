@@ -1,0 +1,80 @@
+"""When a readout is taken, and what that means for its data. The engine sees times as whole microseconds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from liftsift.errors import InputError
+from liftsift.spec import Spec
+from liftsift.spec.rules import instant
+from liftsift.spec.values import parse_moment
+
+AsOf = str | date | datetime | None
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MICROSECOND = timedelta(microseconds=1)
+DAY = timedelta(days=1) // MICROSECOND
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Rows count from `start` up to, but not at, `cutoff`. Days are numbered from 1970-01-01 in `zone`."""
+
+    zone: ZoneInfo
+    as_of: datetime
+    start: int | None
+    cutoff: int
+    look: Literal["interim", "final"]
+
+    @classmethod
+    def of(cls, spec: Spec, as_of: AsOf = None) -> Timeline:
+        zone = ZoneInfo(spec.timezone)
+        try:
+            moment = datetime.now(zone) if as_of is None else parse_moment(as_of)
+            taken = micros(instant(moment, zone, through=True))
+            end = micros(instant(spec.end, zone, through=True)) if spec.end else None
+        except ValueError as error:
+            raise InputError(f"The as-of time: {error}") from None
+        except OverflowError:
+            raise InputError("The as-of time or `end` is too far in the future. Leave it out instead.") from None
+        start = micros(instant(spec.start, zone, through=False)) if spec.start else None
+        if start is not None and taken <= start:
+            raise InputError(f"The experiment starts on {spec.start}, so there is nothing to read as of {moment}.")
+        final = taken >= end if end is not None else not spec.schedule
+        shown = taken if isinstance(moment, datetime) and moment.time() != time.max else taken - 1
+        cutoff = taken if end is None else min(taken, end)
+        return cls(zone, _moment(shown, zone), start, cutoff, "final" if final else "interim")
+
+    def moment(self, at: int) -> datetime:
+        return _moment(at, self.zone)
+
+    def wall_clock(self, at: int) -> int:
+        """A time as the local clock shows it, on which every day is 24 hours long."""
+        return micros(self.moment(at).replace(tzinfo=UTC))
+
+    def day(self, at: int) -> int:
+        return self.wall_clock(at) // DAY
+
+    def date(self, day: int) -> date:
+        return EPOCH.date() + timedelta(days=day)
+
+    def midnight(self, day: int) -> int:
+        """The time at which a day begins."""
+        return micros(datetime.combine(self.date(day), time(), self.zone))
+
+    def text(self, at: int) -> str:
+        return f"{self.moment(at):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+
+
+def micros(span: datetime | timedelta | None) -> int:
+    """A time since the epoch, or a duration, in microseconds. No duration is zero."""
+    if span is None:
+        return 0
+    return (span - EPOCH if isinstance(span, datetime) else span) // MICROSECOND
+
+
+def _moment(at: int, zone: ZoneInfo) -> datetime:
+    return (EPOCH + at * MICROSECOND).astimezone(zone)
