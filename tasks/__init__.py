@@ -1,0 +1,1 @@
+"""The stages of a readout, one subpackage each. They are plain functions; `flows` makes Prefect tasks of them."""

@@ -1,0 +1,92 @@
+"""Stage 1: read the sources into the engine, and settle which units are in the experiment."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+from liftsift.errors import InputError, TransientError, suggestion
+from liftsift.formats import counted, quoted
+from liftsift.spec import UNITS, Source, Spec
+from liftsift.tasks.engine import Engine, open_engine
+from liftsift.tasks.ingest.cohort import Cohort, build_cohort
+from liftsift.tasks.ingest.files import matching_paths
+from liftsift.tasks.ingest.needs import needs_of
+from liftsift.tasks.ingest.scan import Scan
+from liftsift.tasks.ingest.sources import open_source
+from liftsift.tasks.ingest.staging import Table, stage
+from liftsift.timeline import Timeline
+
+__all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "look_over"]
+
+log = logging.getLogger(__name__)
+
+Frames = Mapping[str, object]
+
+QUICK_BYTES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """References to tables in the engine. It holds no rows."""
+
+    spec: Spec
+    timeline: Timeline
+    tables: dict[str, Table]
+    cohort: Cohort
+
+    @property
+    def units(self) -> Table:
+        return self.tables[UNITS]
+
+    @property
+    def logs(self) -> dict[str, Table]:
+        return {name: table for name, table in self.tables.items() if name != UNITS}
+
+
+def ingest(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None) -> Dataset:
+    """Load every source that the spec uses, or raise InputError."""
+    tables = {}
+    for name, scan in _opened(engine, spec, _checked(frames, spec)).items():
+        log.info("Reading %s", scan.label)
+        tables[name] = stage(engine, scan, needs_of(spec, name), spec.timezone)
+        log.debug("Read %s from %s", counted(tables[name].input.rows, "row"), scan.label)
+    return Dataset(spec, timeline, tables, build_cohort(engine, spec, timeline, tables[UNITS]))
+
+
+def look_over(spec: Spec) -> None:
+    """Raise InputError for a missing file or column, where that can be seen quickly. `ingest` checks again."""
+    paths = [
+        path for source in _in_use(spec).values() if source.path for path in matching_paths(source.path, spec.folder)
+    ]
+    with suppress(TransientError, OSError), open_engine(spec.timezone) as engine:
+        if sum(path.stat().st_size for path in paths) <= QUICK_BYTES:
+            _opened(engine, spec, {})
+
+
+def _in_use(spec: Spec) -> dict[str, Source]:
+    names = {UNITS, *(metric.events for metric in spec.metrics.values()), *(e.source for e in spec.expectations)}
+    return {name: source for name, source in spec.sources.items() if name in names}
+
+
+def _opened(engine: Engine, spec: Spec, frames: Frames) -> dict[str, Scan]:
+    scans = {
+        name: open_source(engine, f"source{index}", name, source, spec.folder, frames.get(name))
+        for index, (name, source) in enumerate(_in_use(spec).items())
+    }
+    for name, scan in scans.items():
+        scan.require(needs_of(spec, name).columns)
+    return scans
+
+
+def _checked(frames: Frames | None, spec: Spec) -> Frames:
+    if frames is None:
+        return {}
+    if not isinstance(frames, Mapping):
+        raise InputError('`data` maps source names to tables, as in data={"units": frame}.')
+    for name in frames:
+        if name not in spec.sources:
+            raise InputError(
+                f"data: there is no source {quoted(name)}. {suggestion(name, spec.sources, what='sources')}"
+            )
+    return frames

@@ -1,0 +1,133 @@
+"""The files behind a source: finding them, telling their format, and fingerprinting them."""
+
+import glob
+import hashlib
+import lzma
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import fsspec
+
+from liftsift.errors import InputError, TransientError, suggestion
+
+FORMATS = {
+    **dict.fromkeys((".csv", ".txt"), "csv"),
+    **dict.fromkeys((".tsv", ".tab"), "tsv"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "jsonl"),
+    **dict.fromkeys((".duckdb", ".ddb", ".db"), "duckdb"),
+}
+READ_BY_DUCKDB = (".gz", ".zst")
+UNPACKED_FIRST = {".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
+MARKERS = ("_SUCCESS", "_metadata", "_common_metadata")
+
+
+@dataclass(frozen=True)
+class File:
+    """`readable` is the file itself, or an unpacked copy."""
+
+    path: Path
+    readable: Path
+    size: int
+    modified: int
+
+    @property
+    def pattern(self) -> str:
+        """The path for DuckDB, which would otherwise expand any * or [ in it."""
+        return glob.escape(str(self.readable.absolute()))
+
+
+def matching_paths(pattern: str, folder: Path) -> list[Path]:
+    """The files that a path or glob names, in order."""
+    path = folder / Path(pattern).expanduser()
+    if path.is_dir():
+        raise InputError(
+            f"{path}: this is a folder. Name its files with a glob, such as {Path(pattern) / '*.parquet'}."
+        )
+    # Path.glob takes no absolute pattern, and matches hidden files.
+    found = glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
+    paths = [path] if path.exists() else sorted(folder / name for name in found if Path(name).name not in MARKERS)
+    paths = [each for each in paths if each.is_file()]
+    if not paths:
+        raise InputError(_absence(path))
+    return paths
+
+
+def find_files(pattern: str, folder: Path, scratch: Path) -> list[File]:
+    """`scratch` receives unpacked copies."""
+    files = []
+    for index, each in enumerate(matching_paths(pattern, folder)):
+        with explaining_os_errors(each):
+            status = each.stat()
+            files.append(File(each, _unpacked(each, scratch / str(index)), status.st_size, status.st_mtime_ns))
+    return files
+
+
+def format_of(files: list[File]) -> str:
+    formats = {format_by_name(file.path): file.path for file in files}
+    if None in formats:
+        raise InputError(
+            f"{formats[None]}: the name does not tell its format. "
+            "liftsift reads csv, tsv, parquet, jsonl and duckdb; say which with the source's `format`."
+        )
+    if len(formats) > 1:
+        one, other, *_ = formats.values()
+        raise InputError(f"{one} and {other} differ in format. Narrow the glob to one kind of file.")
+    return str(next(iter(formats)))
+
+
+def fingerprint(files: list[File]) -> str:
+    """A digest of the files' bytes. Taken after reading, it also shows that they did not change meanwhile."""
+    digests = []
+    for file in files:
+        with explaining_os_errors(file.path), file.path.open("rb") as stream:
+            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    require_unchanged(files)
+    return "sha256:" + (digests[0] if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest())
+
+
+def require_unchanged(files: list[File]) -> None:
+    for file in files:
+        status = file.path.stat() if file.path.exists() else None
+        if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
+            raise TransientError(f"{file.path}: the file changed while it was being read. Run again once it is whole.")
+
+
+@contextmanager
+def explaining_os_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        raise InputError(f"{path}: the file cannot be read: {cause.rstrip('.')}.") from error
+
+
+def format_by_name(path: Path) -> str | None:
+    packed = path.suffix.lower() in (*READ_BY_DUCKDB, *UNPACKED_FIRST)
+    return FORMATS.get((path.with_suffix("") if packed else path).suffix.lower())
+
+
+def _unpacked(path: Path, folder: Path) -> Path:
+    compression = UNPACKED_FIRST.get(path.suffix.lower())
+    if compression is None:
+        return path
+    if compression == "zip":
+        with zipfile.ZipFile(path) as archive:
+            if len(archive.namelist()) != 1:
+                raise InputError(f"{path}: the archive must hold exactly one file. Unpack it, and name the files.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with path.open("rb") as packed, (folder / path.stem).open("wb") as target:
+        shutil.copyfileobj(fsspec.compression.compr[compression](packed, mode="r"), target)
+    return folder / path.stem
+
+
+def _absence(path: Path) -> str:
+    if glob.escape(str(path)) != str(path):
+        return f"{path}: no file matches this pattern. Paths are relative to the spec."
+    neighbours = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+    hint = suggestion(path.name, neighbours, what="files")
+    return f"{path}: there is no such file. {hint if hint.endswith('?') else 'Paths are relative to the spec.'}"

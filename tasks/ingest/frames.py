@@ -1,0 +1,34 @@
+"""Tables that are already in memory: pandas, Polars and Arrow."""
+
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from liftsift.errors import InputError
+
+
+def as_arrow(frame: object, label: str) -> pa.Table:
+    if isinstance(frame, pa.Table):
+        return frame
+    if isinstance(frame, pd.DataFrame):
+        return _from_pandas(frame)
+    if hasattr(frame, "collect_schema") and hasattr(frame, "collect"):
+        frame = frame.collect()
+    if hasattr(frame, "__arrow_c_stream__") and not isinstance(frame, pd.Series):
+        return pa.table(frame)
+    raise InputError(f"{label}: expected a pandas, Polars or Arrow table, not a {type(frame).__name__}.")
+
+
+def _from_pandas(frame: pd.DataFrame) -> pa.Table:
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(level=levels) if levels else frame
+    return pa.Table.from_arrays([_column(column) for _, column in frame.items()], names=list(map(str, frame.columns)))
+
+
+def _column(column: "pd.Series[Any]") -> pa.Array:
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        # Mixed objects go the way of a CSV file: as text, to be read or refused value by value.
+        return pa.array(column.astype(object).map(str).where(column.notna(), None), pa.string(), from_pandas=True)

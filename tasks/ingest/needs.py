@@ -1,0 +1,58 @@
+"""What a spec asks of one source."""
+
+from dataclasses import dataclass, field
+
+from liftsift.spec import UNITS, Source, Spec, UnitSource
+from liftsift.spec.where import where_columns
+
+
+@dataclass
+class Needs:
+    """`columns` maps every column to the first key that names it. `numbers` pairs a column with its metric's filter."""
+
+    source: Source
+    keys: dict[str, str] = field(default_factory=dict)
+    columns: dict[str, str] = field(default_factory=dict)
+    numbers: list[tuple[str, str | None]] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
+    covariates: list[str] = field(default_factory=list)
+    filters: list[str] = field(default_factory=list)
+
+    def note(self, key: str, *columns: str) -> None:
+        for column in columns:
+            self.columns.setdefault(column, key)
+
+    def read(self, key: str, column: str, *, as_number: bool, where: str | None = None) -> None:
+        self.note(key, column)
+        if as_number:
+            self.numbers.append((column, where))
+        else:
+            self.labels.append(column)
+
+
+def needs_of(spec: Spec, name: str) -> Needs:
+    source = spec.sources[name]
+    prefix = UNITS if name == UNITS else f"events.{name}"
+    needs = Needs(source)
+    for key in ("id", "variant", "cluster", "time") if isinstance(source, UnitSource) else ("id", "time"):
+        if column := getattr(source, key):
+            needs.keys[key] = column
+            needs.note(f"{prefix}.{key}", column)
+    if source.where:
+        needs.note(f"{prefix}.where", *where_columns(source.where))
+    for metric_name, metric in spec.metrics_on(name).items():
+        if metric.column:
+            needs.read(f"metrics.{metric_name}", metric.column, as_number=metric.reads_numbers, where=metric.where)
+        if metric.where:
+            needs.note(f"metrics.{metric_name}.where", *where_columns(metric.where))
+            needs.filters.append(metric.where)
+    for expectation in spec.expectations:
+        if expectation.source == name and expectation.column:
+            needs.read(expectation.type, expectation.column, as_number=expectation.reads_numbers)
+    if name == UNITS:
+        for metric_name, metric in spec.metrics.items():
+            needs.note(f"metrics.{metric_name}.covariates", *metric.covariates)
+            needs.covariates += [column for column in metric.covariates if column not in needs.covariates]
+        needs.note("`segments`", *spec.segments)
+        needs.note("`factors`", *spec.factors)
+    return needs

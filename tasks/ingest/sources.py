@@ -1,0 +1,115 @@
+"""Opening a source of any kind."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from sqlglot import exp
+
+from liftsift.errors import InputError, suggestion
+from liftsift.formats import quoted
+from liftsift.spec import Source
+from liftsift.tasks.engine import Engine, Sql, select, sql
+from liftsift.tasks.ingest.delimited import open_text, scan_delimited
+from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of
+from liftsift.tasks.ingest.frames import as_arrow
+from liftsift.tasks.ingest.scan import Column, Scan, explaining_read_errors, kind_of
+
+
+def open_source(engine: Engine, view: str, name: str, source: Source, folder: Path, frame: object = None) -> Scan:
+    """Open the source called `name` as `view`. A `frame` takes the place of its path."""
+    if frame is not None:
+        return _scan_frame(engine, view, name, frame)
+    if source.path is None:
+        raise InputError(f"The source {quoted(name)} has no `path`, and no table was passed for it in `data`.")
+    files = find_files(source.path, folder, engine.scratch / view)
+    label = str(folder / Path(source.path).expanduser())
+    kind = source.format or format_of(files)
+    if source.table and kind != "duckdb":
+        raise InputError(f"{label}: `table` applies to DuckDB files, and this is {kind}. Remove it.")
+    readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
+        "csv": partial(scan_delimited, tabs=False),
+        "tsv": partial(scan_delimited, tabs=True),
+        "parquet": _scan_parquet,
+        "jsonl": _scan_json_lines,
+        "duckdb": partial(_scan_database, table=source.table),
+    }
+    with explaining_read_errors(label, files):
+        return readers[kind](engine, view, name, label, files)
+
+
+def _renamed(engine: Engine, view: str, relation: exp.Expr, file: Sql) -> dict[str, Column]:
+    types = engine.types(exp.select("*").from_(relation))
+    columns = {name: Column(f"r{index}", kind_of(kind)) for index, (name, kind) in enumerate(types.items())}
+    renamed = {column.sql: exp.column(name, quoted=True) for name, column in columns.items()}
+    engine.view(view, select({**renamed, "file": file}).from_(relation))
+    return columns
+
+
+def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
+    label = f"data[{quoted(source)}]"
+    table = as_arrow(frame, label)
+    if not table.num_columns:
+        raise InputError(f"{label}: the table has no columns.")
+    engine.register(f"{view}_frame", table.rename_columns([f"f{index}" for index in range(table.num_columns)]))
+    columns = _renamed(engine, view, exp.to_table(f"{view}_frame"), "0")
+    named = dict(zip(table.column_names, columns.values(), strict=True))
+    return Scan(source, label, view, named, headers={Path(label): table.column_names})
+
+
+def _scan_parquet(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
+    headers = {}
+    for file in files:
+        try:
+            with explaining_os_errors(file.path):
+                headers[file.path] = pq.read_schema(file.readable).names
+        except pa.ArrowInvalid as error:
+            raise InputError(f"{file.path}: this is not a Parquet file, or it is cut short.") from error
+    relation = sql(
+        "read_parquet($files, union_by_name = true, hive_types_autocast = false)", files=[f.pattern for f in files]
+    )
+    return Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, headers)
+
+
+def _scan_json_lines(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
+    patterns = [file.pattern for file in files]
+    objects = "read_json_objects($files, format = 'auto', hive_partitioning = false)"
+    keys = engine.rows(sql(f"SELECT DISTINCT unnest(json_keys(json)) AS k FROM {objects} ORDER BY k", files=patterns))
+    if not keys:
+        raise InputError(f"{label}: there is no JSON object here. JSON Lines has one on each line.")
+    as_text = [
+        exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR")) for (key,) in keys
+    ]
+    relation = sql(
+        "read_json($files, format = 'auto', records = true, columns = $columns, hive_partitioning = false)",
+        files=patterns,
+        columns=exp.Struct(expressions=as_text),
+    )
+    scan = Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, is_text=True)
+    return replace(scan, line_of=_json_line_of) if files[0].path.suffix != ".json" else scan
+
+
+def _json_line_of(file: File, row: int) -> int:
+    with open_text(file) as text:
+        return next(islice((number for number, line in enumerate(text, 1) if line.strip()), row - 1, None), row)
+
+
+def _scan_database(engine: Engine, view: str, source: str, label: str, files: list[File], table: str | None) -> Scan:
+    if len(files) > 1:
+        raise InputError(f"{label}: this matches {len(files)} databases. Name one.")
+    database = f"database_{abs(hash(files[0].readable.resolve()))}"
+    engine.attach(database, files[0].readable)
+    listed = "SELECT table_schema, table_name FROM information_schema.tables WHERE table_catalog = $name ORDER BY 1, 2"
+    tables = {
+        name if schema == "main" else f"{schema}.{name}": exp.table_(name, schema, database, quoted=True)
+        for schema, name in engine.rows(sql(listed, name=database))
+    }
+    chosen = table.removeprefix("main.") if table else next(iter(tables)) if len(tables) == 1 else None
+    if chosen not in tables:
+        problem = f"there is no table {quoted(table)}" if table else "say which table to read, with `table`"
+        raise InputError(f"{label}: {problem}. {suggestion(table or '', tables, what='tables')}")
+    return Scan(source, f"{label}, table {chosen}", view, _renamed(engine, view, tables[chosen], "0"), files)

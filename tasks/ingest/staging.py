@@ -1,0 +1,198 @@
+"""From a source as it lies to a typed table that holds just what the spec needs."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import duckdb
+from sqlglot import exp
+
+from liftsift.errors import InputError
+from liftsift.formats import listing, quoted
+from liftsift.results import Input
+from liftsift.spec import UNITS
+from liftsift.tasks.engine import Engine, Sql, select, sql
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.files import fingerprint
+from liftsift.tasks.ingest.filters import Filter, bind
+from liftsift.tasks.ingest.needs import Needs
+from liftsift.tasks.ingest.refusals import Demand, refusal
+from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, first_line
+from liftsift.tasks.ingest.times import Times, read_times
+
+
+@dataclass(frozen=True)
+class Table:
+    """A staged source. Later stages never see the user's column names in SQL.
+
+    It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
+    column, and for a log `row_hash`. `numbers`, `labels` and `filters` map the user's columns and conditions to the
+    rest. `rows` counts those that pass the source's own `where`.
+    """
+
+    name: str
+    label: str
+    input: Input
+    rows: int
+    numbers: dict[str, str]
+    labels: dict[str, str]
+    filters: dict[str, str]
+    categories: list[str]
+    times: str | None
+    date_only: bool
+
+    def passes(self, where: str | None) -> str:
+        return self.filters[where] if where else "TRUE"
+
+
+def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str) -> Table:
+    """Type every needed column over all rows, and refuse the source if a value that counts cannot be read."""
+    with explaining_read_errors(scan.label, scan.files):
+        raw = _narrowed(engine, scan, needs)
+        table = _Stager(engine, raw, needs, timezone).run()
+    if raw.is_text:
+        engine.drop_table(raw.view)
+    return table
+
+
+def _narrowed(engine: Engine, scan: Scan, needs: Needs) -> Scan:
+    """Text is parsed once, into a table. Other formats are cheap to scan again."""
+    keep = ", ".join(["file", *(scan.columns[name].sql for name in needs.columns)])
+    whole_row = f"hash({', '.join(column.sql for column in scan.columns.values())})"
+    query = select({} if scan.source == UNITS else {"row_hash": whole_row}, keep=keep).from_(scan.view)
+    (engine.table if scan.is_text else engine.view)(f"{scan.view}_raw", query)
+    return replace(scan, view=f"{scan.view}_raw")
+
+
+class _Stager:
+    def __init__(self, engine: Engine, scan: Scan, needs: Needs, timezone: str) -> None:
+        self.engine, self.scan, self.needs, self.timezone = engine, scan, needs, timezone
+        self.columns: dict[str, Sql] = {}
+        self.demands: list[Demand] = []
+        self.times = cache(self._read_times)
+
+    def run(self) -> Table:
+        needs, scan = self.needs, self.scan
+        scope = self._filter(needs.source.where, "source") if needs.source.where else None
+        scope_demands, self.demands = self.demands, []
+        self._check(scope_demands, exp.true())
+        in_scope = scope.condition if scope else exp.true()
+
+        times = self._keys()
+        filters = {where: self._filter(where, "metric") for where in dict.fromkeys(needs.filters)}
+        categories = [name for name in needs.covariates if self._is_category(name, in_scope)]
+        numbers = self._numbers(filters, [name for name in needs.covariates if name not in categories])
+        labels = {
+            name: self._add("label", values.label(self.engine, scan.view, scan.columns[name]))
+            for name in dict.fromkeys([*needs.labels, *categories])
+        }
+        passes = {
+            where: self._add("passes", sql("coalesce($condition, FALSE)", condition=each.condition))
+            for where, each in filters.items()
+        }
+        name = scan.view.removesuffix("_raw") + "_staged"
+        rows = self._create(name, in_scope)
+        return Table(
+            name=name,
+            label=scan.label,
+            input=self._input(),
+            rows=rows,
+            numbers=numbers,
+            labels=labels,
+            filters=passes,
+            categories=categories,
+            times=times.description if times else None,
+            date_only=bool(times and times.date_only),
+        )
+
+    def _add(self, prefix: str, value: exp.Expr) -> str:
+        name = f"{prefix}{len(self.columns)}"
+        self.columns[name] = value
+        return name
+
+    def _keys(self) -> Times | None:
+        keys = self.needs.keys
+        for key, read in (("id", values.identifier), ("variant", values.text), ("cluster", values.identifier)):
+            self.columns[key] = read(self.scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
+        if self.scan.source != UNITS:
+            self.columns["row_hash"] = "row_hash"
+        times = self.times(keys["time"]) if "time" in keys else None
+        instant = times.typed.value if times else sql("NULL::TIMESTAMPTZ")
+        self.columns["moment"] = sql("epoch_us($t)", t=instant)
+        self.columns["day"] = sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=instant)
+        if times:
+            self.demands.append(Demand(times.typed, exp.true(), "source"))
+        return times
+
+    def _read_times(self, name: str) -> Times:
+        scan, source = self.scan, self.needs.source
+        form = source.time_format if name == source.time else None
+        zone = source.timezone or self.timezone
+        return read_times(self.engine, scan.view, scan.label, name, scan.columns[name], form=form, zone=zone)
+
+    def _filter(self, where: str, owner: str) -> Filter:
+        time = self.needs.source.time
+        bound = bind(self.engine, self.scan, where, time_column=time, as_time=lambda name: self.times(name).typed)
+        # An unreadable value is harmless where the rest of the condition rules its row out.
+        undecided = sql("coalesce($condition, TRUE)", condition=bound.condition)
+        self.demands += [Demand(typed, undecided, owner) for typed in bound.conversions]
+        return bound
+
+    def _numbers(self, filters: dict[str, Filter], covariates: list[str]) -> dict[str, str]:
+        wanted = [(name, where, "metric") for name, where in self.needs.numbers]
+        numbers: dict[str, str] = {}
+        for name, where, owner in dict.fromkeys([*wanted, *((name, None, "source") for name in covariates)]):
+            typed = values.number(name, self.scan.columns[name])
+            self.demands.append(Demand(typed, filters[where].condition if where else exp.true(), owner))
+            if name not in numbers:
+                numbers[name] = self._add("number", typed.value)
+        return numbers
+
+    def _is_category(self, name: str, in_scope: exp.Expr) -> bool:
+        """Text is a category, unless it is mostly numbers: then the rest are mistakes."""
+        column = self.scan.columns[name]
+        if column.kind != "text":
+            return False
+        unreadable, numeric, filled = self.engine.row(
+            sql(
+                f"""SELECT count(*) FILTER (WHERE $unreadable), count($plain), count(*) FILTER (WHERE $filled)
+                    FROM {self.scan.view} WHERE $in_scope""",
+                unreadable=values.number(name, column).unreadable,
+                plain=values.finite(sql("TRY_CAST($text AS DOUBLE)", text=values.text(column))),
+                filled=values.has_value(column),
+                in_scope=in_scope,
+            )
+        )
+        return bool(unreadable and numeric <= filled / 2)
+
+    def _create(self, name: str, in_scope: exp.Expr) -> int:
+        broken = exp.or_(exp.false(), *(demand.broken for demand in self.demands))
+        try:
+            query = select({**self.columns, "broken": broken}).from_(self.scan.view).where(in_scope)
+            self.engine.table(name, query)
+        except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
+            if not (wheres := [each for each in (self.needs.source.where, *self.needs.filters) if each]):
+                raise
+            suspects = listing(map(quoted, dict.fromkeys(wheres)), joiner="or")
+            raise InputError(f"{self.scan.label}: the filter {suspects} fails: {first_line(error)}.") from error
+        rows, any_broken = self.engine.row(f"SELECT count(*), bool_or(broken) FROM {name}")
+        if any_broken:
+            self._check(self.demands, in_scope)
+        return int(rows)
+
+    def _check(self, demands: list[Demand], in_scope: exp.Expr) -> None:
+        for demand in demands:
+            query = f"SELECT 1 FROM {self.scan.view} WHERE $in_scope AND $broken LIMIT 1"
+            if self.engine.rows(sql(query, in_scope=in_scope, broken=demand.broken)):
+                raise refusal(self.engine, self.scan, demand, in_scope)
+
+    def _input(self) -> Input:
+        scan = self.scan
+        rows = self.engine.value(f"SELECT count(*) FROM {scan.view}")
+        if scan.files:
+            digest = fingerprint(scan.files)
+        else:
+            read = ", ".join(scan.columns[name].sql for name in self.needs.columns)
+            total = self.engine.value(f"SELECT coalesce(sum(hash({read})), 0) FROM {scan.view}")
+            digest = f"rows:{total % 2**64:016x}"
+        path = self.needs.source.path if scan.files else None
+        return Input(source=scan.source, path=path, files=len(scan.files), rows=rows, fingerprint=digest)

@@ -1,0 +1,139 @@
+"""How a column's values are read as times."""
+
+from dataclasses import dataclass
+
+import duckdb
+from sqlglot import exp
+
+from liftsift.errors import InputError
+from liftsift.formats import quoted
+from liftsift.tasks.engine import Engine, select, sql
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.scan import Column, first_line
+
+SAMPLE_ROWS = 2_000
+CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+MONTH_FIRST, DAY_FIRST = "%m/%d/%Y", "%d/%m/%Y"
+NAMES = {MONTH_FIRST: "month/day/year", DAY_FIRST: "day/month/year", "%d.%m.%Y": "day.month.year"}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to read a column. Each value is a wall-clock time or an instant; the other expression is NULL."""
+
+    description: str
+    wall: exp.Expr
+    instant: exp.Expr
+
+    @property
+    def local(self) -> exp.Expr:
+        """The wall-clock time, or NULL if it is implausible, as the year 26 from a two-digit year is."""
+        local = sql("coalesce($wall, $instant::TIMESTAMP)", wall=self.wall, instant=self.instant)
+        return sql("CASE WHEN $t BETWEEN '1900-01-01'::TIMESTAMP AND '2200-01-01'::TIMESTAMP THEN $t END", t=local)
+
+
+@dataclass(frozen=True)
+class Times:
+    """`typed.value` is an instant. A date stands for the start of its day in the spec's zone."""
+
+    typed: values.Typed
+    date_only: bool
+    description: str
+
+
+def read_times(
+    engine: Engine, relation: str, label: str, name: str, column: Column, *, form: str | None, zone: str
+) -> Times:
+    """Read a column by its type, by the strptime format `form`, or by the one format that fits it."""
+    if column.kind == "instant":
+        reading = Reading("", _no("TIMESTAMP"), sql(f"{column.sql}::TIMESTAMPTZ"))
+    elif column.kind == "local time":
+        reading = Reading("", sql(f"{column.sql}::TIMESTAMP"), _no("TIMESTAMPTZ"))
+    elif form:
+        reading = _given(engine, label, values.text(column), form)
+    else:
+        reading = _detected(engine, relation, label, name, column)
+    timed = sql(f"SELECT 1 FROM {relation} WHERE $t <> date_trunc('day', $t) LIMIT 1", t=reading.local)
+    date_only = not engine.rows(timed)
+    template = "$local::TIMESTAMPTZ" if date_only else "coalesce($instant, timezone($zone, $wall))"
+    instant = sql(template, local=reading.local, instant=reading.instant, wall=reading.wall, zone=zone)
+    unreadable = sql(
+        "CASE WHEN $t IS NULL THEN $filled ELSE FALSE END", t=reading.local, filled=values.has_value(column)
+    )
+    mend = "Correct them, or give their format as the source's `time_format`"
+    description = "dates with no time of day" if date_only else "times"
+    return Times(
+        values.Typed(name, instant, unreadable, "dates or times", mend),
+        date_only,
+        f"{description} ({reading.description})" if reading.description else description,
+    )
+
+
+def _no(kind: str) -> exp.Expr:
+    return sql(f"NULL::{kind}")
+
+
+def _given(engine: Engine, label: str, text: exp.Expr, form: str) -> Reading:
+    try:
+        engine.rows(sql("SELECT try_strptime('', $form)", form=form))
+    except duckdb.Error as error:
+        raise InputError(f"{label}: `time_format` {quoted(form)} cannot be used: {first_line(error)}.") from error
+    parsed = sql("try_strptime($text, $form)", text=text, form=form)
+    if "%z" in form.lower():
+        return Reading(form, _no("TIMESTAMP"), parsed)
+    return Reading(form, sql("$parsed::TIMESTAMP", parsed=parsed), _no("TIMESTAMPTZ"))
+
+
+def _detected(engine: Engine, relation: str, label: str, name: str, column: Column) -> Reading:
+    text = values.text(column)
+    written = {form: _written(text, form) for form in NAMES}
+    readings = [_iso(text), _compact(text), _epoch(text), *written.values()]
+    sample = exp.select(column.sql).from_(relation).where(values.has_value(column)).limit(SAMPLE_ROWS).subquery()
+    fits = engine.row(
+        select({f"n{i}": sql("count($t)", t=each.local) for i, each in enumerate(readings)}).from_(sample)
+    )
+    best = readings[fits.index(max(fits))]
+    month_first, day_first = written[MONTH_FIRST], written[DAY_FIRST]
+    if best is not month_first and best is not day_first:
+        return best
+    query = f"SELECT count($m), count($d), min($text) FILTER (WHERE $m <> $d) FROM {relation}"
+    months, days, example = engine.row(sql(query, m=month_first.local, d=day_first.local, text=text))
+    if months == days and example is not None:
+        raise InputError(
+            f"{label}: column {quoted(name)} has dates such as {quoted(example)}, "
+            "whose day and month could be swapped.\n"
+            f'Give the source a `time_format`, such as "{MONTH_FIRST}" or "{DAY_FIRST}".'
+        )
+    return month_first if months >= days else day_first
+
+
+def _iso(text: exp.Expr) -> Reading:
+    zoned = sql("regexp_matches(substring($text, 12), '[A-Za-z+-]')", text=text)
+    return Reading(
+        "ISO",
+        sql("CASE WHEN NOT $zoned THEN TRY_CAST($text AS TIMESTAMP) END", zoned=zoned, text=text),
+        sql("CASE WHEN $zoned THEN TRY_CAST($text AS TIMESTAMPTZ) END", zoned=zoned, text=text),
+    )
+
+
+def _compact(text: exp.Expr) -> Reading:
+    wall = sql("CASE WHEN length($text) = 8 THEN try_strptime($text, '%Y%m%d') END", text=text)
+    return Reading("YYYYMMDD", wall, _no("TIMESTAMPTZ"))
+
+
+def _written(text: exp.Expr, form: str) -> Reading:
+    wall = sql("try_strptime($text, $forms)", text=text, forms=[form + clock for clock in CLOCKS])
+    return Reading(NAMES[form], wall, _no("TIMESTAMPTZ"))
+
+
+def _epoch(text: exp.Expr) -> Reading:
+    """From 1985 to 2096, the sizes of seconds, milliseconds, microseconds and nanoseconds do not overlap."""
+    micros = sql(
+        """CASE WHEN $x BETWEEN 5e8 AND 4e9 THEN round($x * 1e6)::BIGINT
+                WHEN $x BETWEEN 5e11 AND 4e12 THEN round($x * 1e3)::BIGINT
+                WHEN $x BETWEEN 5e14 AND 4e15 THEN round($x)::BIGINT
+                WHEN $x BETWEEN 5e17 AND 4e18 THEN TRY_CAST($text AS BIGINT) // 1000 END""",
+        x=sql("TRY_CAST($text AS DOUBLE)", text=text),
+        text=text,
+    )
+    return Reading("since 1970", _no("TIMESTAMP"), sql("timezone('UTC', make_timestamp($micros))", micros=micros))

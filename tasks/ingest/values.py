@@ -1,0 +1,90 @@
+"""How a column's values are read as text, as ids and as numbers."""
+
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from liftsift.tasks.engine import Engine, sql
+from liftsift.tasks.ingest.scan import Column
+
+NOT_A_NUMBER = "('', 'na', 'n/a', '#n/a', 'nan', 'nat', 'null', 'none', '<na>', '\\n')"
+# "NA" is missing here on purpose: it is Namibia.
+NOT_AN_ID = "('NULL', 'null', 'NaN', 'nan', '\\N')"
+TRUE, FALSE = "('true', 't', 'yes')", "('false', 'f', 'no')"
+
+
+@dataclass(frozen=True)
+class Typed:
+    """A column read as some type. `unreadable` marks the rows that have a value which is not of that type."""
+
+    column: str
+    value: exp.Expr
+    unreadable: exp.Expr
+    expected: str
+    mend: str = "Correct them"
+
+
+def text(column: Column) -> exp.Expr:
+    """Trimmed text, or NULL if empty. A whole float has no ".0", as pandas makes floats of integers with gaps."""
+    name = column.sql
+    if column.kind == "float":
+        return sql(f"""CASE WHEN isnan({name}) THEN NULL
+                            WHEN {name} = floor({name}) AND abs({name}) < 1e18 THEN {name}::BIGINT::VARCHAR
+                            ELSE {name}::VARCHAR END""")
+    return sql(f"nullif(trim({name}::VARCHAR), '')" if column.kind == "text" else f"{name}::VARCHAR")
+
+
+def identifier(column: Column) -> exp.Expr:
+    if column.kind != "text":
+        return text(column)
+    return sql(
+        rf"""CASE WHEN $id IN {NOT_AN_ID} THEN NULL
+                  WHEN ends_with($id, '.0') THEN regexp_replace($id, '^(-?\d+)\.0$', '\1')
+                  ELSE $id END""",
+        id=text(column),
+    )
+
+
+def has_value(column: Column) -> exp.Expr:
+    """Whether a cell that should hold a number or a time holds anything."""
+    if column.kind == "text":
+        return sql(f"coalesce(lower(trim({column.sql}::VARCHAR)) NOT IN {NOT_A_NUMBER}, FALSE)")
+    return sql(f"coalesce(NOT isnan({column.sql}), FALSE)" if column.kind == "float" else f"{column.sql} IS NOT NULL")
+
+
+def number(name: str, column: Column) -> Typed:
+    """True and false count as 1 and 0. NaN is a missing value, and infinity is unreadable."""
+    if column.kind in ("integer", "boolean"):
+        return Typed(name, sql(f"{column.sql}::DOUBLE"), exp.false(), "numbers")
+    value = finite(sql(f"{column.sql}::DOUBLE")) if column.kind == "float" else number_in(sql(f"{column.sql}::VARCHAR"))
+    return Typed(
+        name,
+        value,
+        sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column)),
+        "numbers",
+    )
+
+
+def number_in(written: exp.Expr) -> exp.Expr:
+    return sql(
+        f"""coalesce($plain, CASE WHEN lower(trim($text)) IN {TRUE} THEN 1
+                                  WHEN lower(trim($text)) IN {FALSE} THEN 0 END)""",
+        plain=finite(sql("TRY_CAST($text AS DOUBLE)", text=written)),
+        text=written,
+    )
+
+
+def finite(value: exp.Expr) -> exp.Expr:
+    return sql("CASE WHEN abs($x) < 1e100 THEN $x END", x=value)
+
+
+def is_numeric(engine: Engine, relation: str, column: Column) -> bool:
+    """Whether every value in a column is a number or a mark for a missing one."""
+    return not engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $bad LIMIT 1", bad=number("", column).unreadable))
+
+
+def label(engine: Engine, relation: str, column: Column) -> exp.Expr:
+    """Text, in which "NA" is a missing value only among numbers."""
+    if column.kind == "text" and is_numeric(engine, relation, column):
+        return sql("CASE WHEN $filled THEN $text END", filled=has_value(column), text=text(column))
+    return text(column)
