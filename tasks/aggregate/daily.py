@@ -1,0 +1,138 @@
+"""Each log is joined to the units once, into a row per unit and day that every later query shares."""
+
+from datetime import timedelta
+
+from sqlglot import exp
+
+from liftsift.errors import InputError
+from liftsift.formats import quoted
+from liftsift.spec import Metric
+from liftsift.tasks.aggregate.kinds import KINDS, Kind
+from liftsift.tasks.engine import Engine, Sql, select
+from liftsift.tasks.ingest import Dataset, Table
+from liftsift.timeline import DAY, micros
+
+OLDER, PRE_PERIOD, EXPERIMENT = 0, 1, 2
+NEW, DORMANT, ACTIVE = 0, 1, 2
+
+
+def daily_table(table: Table) -> str:
+    return f"{table.name}_daily"
+
+
+def position(dataset: Dataset, metric: str) -> int:
+    """The number that stands for a metric in column names."""
+    return list(dataset.spec.metrics).index(metric)
+
+
+def kind_of(metric: Metric) -> Kind:
+    return KINDS[metric.aggregate or "sum"]
+
+
+def over_days(dataset: Dataset, name: str) -> str:
+    """SQL for a metric's value from a unit's rows of the daily table; NULL if no event counted."""
+    index = position(dataset, name)
+    return kind_of(dataset.spec.metrics[name]).over.format(total=f"total{index}", events=f"events{index}")
+
+
+def build_daily(engine: Engine, dataset: Dataset, source: str) -> None:
+    """Create the log's daily table: `unit`, `phase`, `slot`, and each metric's total and count of events.
+
+    In the experiment a slot is a calendar day. In the pre-period it counts whole days back from the unit's exposure,
+    from −1, so that every unit has the same number of them. Older events only show that a unit is not new.
+    """
+    table, metrics = dataset.tables[source], dataset.spec.metrics_on(source)
+    values: dict[str, Sql] = {}
+    totals: dict[str, Sql] = {}
+    for name, metric in metrics.items():
+        index, kind = position(dataset, name), kind_of(metric)
+        value = _counted_value(table, name, metric)
+        if kind.first_only:
+            first = f"row_number() OVER (PARTITION BY unit, phase, {value} ORDER BY slot) = 1"
+            value = f"CASE WHEN {first} THEN {value} END"
+        values[f"value{index}"] = value
+        within = kind.within.format(value=f"value{index}")
+        totals[f"total{index}"] = f"CASE WHEN count(value{index}) > 0 THEN ({within})::DOUBLE END"
+        totals[f"events{index}"] = f"count(value{index})"
+    keys = "unit, phase, slot"
+    events = select(values, keep=keys).from_(_placed(dataset, table).subquery("placed"))
+    query = select(totals, keep=keys).from_(events.subquery("counted")).group_by("unit", "phase", "slot")
+    engine.table(daily_table(table), query)
+
+
+def _placed(dataset: Dataset, table: Table) -> exp.Select:
+    """The cohort's events, each with the time `elapsed` since its unit's exposure."""
+    pre_days, cutoff = dataset.spec.pre_days, dataset.timeline.cutoff
+    if table.times is None or dataset.cohort.first is None:
+        elapsed = "0"
+    elif table.date_only:
+        elapsed = f"(e.day - c.day)::BIGINT * {DAY}"
+    else:
+        elapsed = "e.moment - c.moment"
+    joined = (
+        select({"elapsed": elapsed}, keep="e.*, c.unit").from_(f"{table.name} AS e").join("cohort AS c", using="id")
+    )
+    if table.times:
+        joined = joined.where(f"e.moment < {cutoff}")
+    columns = {
+        "phase": f"""CASE WHEN elapsed >= 0 THEN {EXPERIMENT}
+                          WHEN elapsed >= {-pre_days * DAY} THEN {PRE_PERIOD} ELSE {OLDER} END""",
+        "slot": f"CASE WHEN elapsed >= 0 THEN day ELSE greatest(-((-elapsed - 1) // {DAY}) - 1, {-pre_days - 1}) END",
+    }
+    return select(columns, keep="*").from_(joined.subquery("joined")).where("TRUE" if pre_days else "elapsed >= 0")
+
+
+def _counted_value(table: Table, name: str, metric: Metric) -> str:
+    """An event's value for a metric, or NULL if it does not count."""
+    for span in (metric.delay, metric.window):
+        if span and table.date_only and table.rows and span % timedelta(days=1):
+            raise InputError(
+                f"{table.label}: the events have dates but no times, "
+                f"so the `window` and `delay` of {quoted(name)} must be whole days."
+            )
+    in_window = f"elapsed >= {micros(metric.delay)}"
+    if metric.window:
+        in_window += f" AND elapsed < {micros(metric.delay) + micros(metric.window)}"
+    value = (table.numbers if metric.reads_numbers else table.labels)[metric.column] if metric.column else "1"
+    return f"CASE WHEN {table.passes(metric.where)} AND (elapsed < 0 OR ({in_window})) THEN {value} END"
+
+
+def build_baseline(engine: Engine, dataset: Dataset) -> None:
+    """Create `baseline`: the cohort, with what was known of each unit before its exposure.
+
+    For each metric with a history, `pre` is its value over the pre-period (NULL with no events), `variance` the sample
+    variance of its daily values, and `history` whether the unit was new, dormant or active.
+    """
+    spec = dataset.spec
+    query, joined = exp.select("cohort.*").from_("cohort"), False
+    for source, table in dataset.logs.items():
+        names = [name for name in spec.metrics_on(source) if spec.has_history(name)]
+        if not names:
+            continue
+        before, seen = f"{table.name}_before", f"{table.name}_seen"
+        summaries: dict[str, Sql] = {}
+        for name in names:
+            index = position(dataset, name)
+            summaries[f"pre{index}"] = over_days(dataset, name)
+            summaries[f"variance{index}"] = _daily_variance(spec.metrics[name], index, spec.pre_days)
+            history = (
+                f"CASE WHEN pre{index} IS NOT NULL THEN {ACTIVE} WHEN {seen}.unit IS NULL THEN {NEW} ELSE {DORMANT} END"
+            )
+            query = query.select(f"pre{index}", f"variance{index}", f"{history} AS history{index}")
+        days = daily_table(table)
+        engine.view(before, select(summaries, keep="unit").from_(days).where(f"phase = {PRE_PERIOD}").group_by("unit"))
+        engine.view(seen, f"SELECT DISTINCT unit FROM {days} WHERE phase < {EXPERIMENT}")
+        for relation in (before, seen):
+            query, joined = query.join(relation, on=f"{relation}.unit = cohort.unit", join_type="left"), True
+    (engine.table if joined else engine.view)("baseline", query)
+
+
+def _daily_variance(metric: Metric, index: int, days: int) -> str:
+    """Days with no events are zeros, merged in as a second group so that no raw squares are subtracted.
+
+    Single precision keeps units with equal histories in one stratum, whatever order their events were added in.
+    """
+    value = kind_of(metric).of_day.format(total=f"total{index}", events=f"events{index}")
+    active = f"count({value})"
+    squares = f"var_pop({value}) * {active} + power(avg({value}), 2) * {active} * ({days} - {active}) / {days}"
+    return f"least(({squares}) / {max(days - 1, 1)}, 1e38)::REAL"
