@@ -1,0 +1,102 @@
+"""Checks on what the sources hold."""
+
+from liftsift.formats import counted, listing, percent, quoted
+from liftsift.spec import UNITS
+from liftsift.stats.balance import sample_ratio_p
+from liftsift.tasks.engine import Engine, select
+from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.validate.assignment import SAMPLE_RATIO_LEVEL
+from liftsift.tasks.validate.findings import Finding, none_of
+
+
+def columns(engine: Engine, dataset: Dataset) -> Finding:
+    """Ingest has already refused a missing column or an unreadable value. This shows how the rest was read."""
+    sentences = []
+    for name, table in dataset.tables.items():
+        facts = [counted(table.input.rows, "row")]
+        if table.rows < table.input.rows:
+            facts.append(f"of which {table.rows:,} pass its `where`")
+        if table.times and table.rows:
+            facts.append(f"with {quoted(dataset.spec.sources[name].time)} read as {table.times}")
+        if table.categories:
+            facts.append(f"with {listing(map(quoted, table.categories))} read as categories")
+        sentences.append(f"{quoted(name)} has {', '.join(facts)}.")
+    empty = sum(not table.rows for table in dataset.tables.values())
+    message = " ".join(["Every column is present and readable.", *sentences])
+    return Finding("columns", empty, [none_of(empty)], message, "An empty log makes its metrics zero for every unit.")
+
+
+def missing_ids(engine: Engine, dataset: Dataset) -> Finding:
+    parts, total = [], 0
+    for name, table in dataset.tables.items():
+        source = dataset.spec.sources[name]
+        keys = {key: getattr(source, key, None) for key in ("id", "variant", "cluster")} | {"moment": source.time}
+        gaps = {column: f"{key} IS NULL" for key, column in keys.items() if column}
+        counts = [f"count(*) FILTER (WHERE {gap})" for gap in (" OR ".join(gaps.values()), *gaps.values())]
+        count, *each = engine.row(f"SELECT {', '.join(counts)} FROM {table.name}")
+        if count:
+            empty = listing((quoted(column) for column, found in zip(gaps, each, strict=True) if found), joiner="or")
+            parts.append(f"{counted(count, 'row')} of {quoted(name)} ({percent(count / table.rows)}) with no {empty}")
+            total += count
+    message = (
+        f"Left out: {listing(parts)}." if parts else "Every row has its id, variant and time, where these are used."
+    )
+    return Finding("missing_ids", total, [none_of(total)], message)
+
+
+def missing_values(engine: Engine, dataset: Dataset) -> Finding:
+    """Gaps that the spec has not already accounted for, by `missing: zero`, earn a warning."""
+    sentences, total, unexpected = [], 0, 0
+    for source, table in dataset.tables.items():
+        metrics = {name: metric for name, metric in dataset.spec.metrics_on(source).items() if metric.reads_numbers}
+        gaps = {
+            f"m{index}": f"count(*) FILTER (WHERE {table.passes(m.where)} AND {table.numbers[str(m.column)]} IS NULL)"
+            for index, m in enumerate(metrics.values())
+        }
+        if not gaps:
+            continue
+        query = (
+            select(gaps, keep="arm").from_("cohort").group_by("arm")
+            if source == UNITS
+            else select({"arm": "0", **gaps}).from_(table.name)
+        )
+        by_arm = {arm: counts for arm, *counts in engine.rows(query)}
+        for index, (name, metric) in enumerate(metrics.items()):
+            missing = [by_arm[arm][index] if arm in by_arm else 0 for arm in range(len(dataset.cohort.variants))]
+            if not (count := sum(missing)):
+                continue
+            total, unexpected = total + count, unexpected + (0 if metric.missing == "zero" else count)
+            if source != UNITS:
+                sentences.append(f"{quoted(name)} skips {counted(count, 'event')} with no {quoted(metric.column)}.")
+            elif not metric.drops_missing:
+                sentences.append(f"{quoted(name)} counts {counted(count, 'unit')} with no value as zero.")
+            else:
+                sentences.append(
+                    f"{quoted(name)} leaves out {counted(count, 'unit')} with no value{_tilt(dataset, missing)}."
+                )
+    return Finding(
+        "missing_values", total, [none_of(unexpected)], " ".join(sentences) or "No metric has missing values."
+    )
+
+
+def _tilt(dataset: Dataset, missing: list[int]) -> str:
+    units = dataset.cohort.units
+    if sample_ratio_p(missing, units) >= SAMPLE_RATIO_LEVEL:
+        return ""
+    shares = [count / size for count, size in zip(missing, units, strict=True) if size]
+    return f", from {percent(min(shares))} of one variant to {percent(max(shares))} of another, which can bias it"
+
+
+def filters(engine: Engine, dataset: Dataset) -> Finding | None:
+    if not any(table.filters for table in dataset.tables.values()):
+        return None
+    idle = [
+        quoted(where)
+        for table in dataset.tables.values()
+        for where, passed in engine.measure(table.name, {w: f"bool_or({c})" for w, c in table.filters.items()}).items()
+        if not passed
+    ]
+    message = (
+        f"No row passes {listing(idle, joiner='or')}." if idle else "Every metric's filter lets some rows through."
+    )
+    return Finding("filters", len(idle), [none_of(len(idle))], message, "Check the spelling and case of the values.")

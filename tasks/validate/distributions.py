@@ -1,0 +1,79 @@
+"""Checks on the units' values: whether covariates are balanced, and whether the normal approximation can hold."""
+
+from functools import reduce
+
+from liftsift.formats import counted, exact, listing, number, p_statement, percent, quoted
+from liftsift.stats.balance import imbalance
+from liftsift.stats.moments import Moments
+from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.validate.findings import Finding, Limit, none_of
+
+BALANCE_LEVEL = 0.001
+GROSS_LEVEL, GROSS_DIFFERENCE = 1e-6, 0.25
+MOST_VARIANCE_FROM_ONE_UNIT, ENOUGH_FOR_AN_OUTLIER = 0.25, 100
+FEWEST_OBSERVATIONS = 30
+
+
+def covariate_balance(aggregates: Aggregates) -> Finding | None:
+    """A covariate that differs between arms beyond chance was probably measured after exposure."""
+    tests = [
+        (found, description, variant)
+        for description, column in aggregates.layout.covariates.items()
+        for arm, variant in enumerate(aggregates.variants[1:], 1)
+        if (found := imbalance(aggregates.arms, arm, column))
+    ]
+    if not tests:
+        return None
+    worst, description, variant = min(tests, key=lambda test: (test[0].p_value, -abs(test[0].standardised)))
+    # Bonferroni's correction, so that the false-alarm rate does not grow with the number of covariates.
+    p_values = [min(found.p_value * len(tests), 1.0) for found, *_ in tests]
+    large = [p for p, (found, *_) in zip(p_values, tests, strict=True) if abs(found.standardised) > GROSS_DIFFERENCE]
+    message = (
+        f"Of {counted(len(tests), 'comparison')} with control, "
+        f"the least balanced is {description} in {quoted(variant)}: "
+        f"{number(worst.standardised, digits=2, signed=True)} standard deviations ({p_statement(min(p_values))})."
+    )
+    advice = "Either assignment was not random, or that covariate was measured after exposure and must not be used."
+    limits = [Limit(min(p_values), low=BALANCE_LEVEL), Limit(min(large, default=1.0), "critical", low=GROSS_LEVEL)]
+    return Finding("covariate_balance", sum(p < BALANCE_LEVEL for p in p_values), limits, message, advice)
+
+
+def outliers(aggregates: Aggregates) -> Finding:
+    pooled = reduce(Moments.merge, aggregates.arms)
+    sentences = []
+    for name, summary in aggregates.summaries.items():
+        column = aggregates.layout.metrics[name].plain.outcome
+        mean, squares = pooled.mean[column], pooled.products[column, column]
+        if summary.lowest is None or summary.highest is None or summary.is_proportion or not squares:
+            continue
+        extreme = max(summary.lowest, summary.highest, key=lambda value: abs(value - mean))
+        share = (extreme - mean) ** 2 / squares
+        if summary.units >= ENOUGH_FOR_AN_OUTLIER and share > MOST_VARIANCE_FROM_ONE_UNIT:
+            sentences.append(
+                f"One unit, at {exact(extreme)}, makes {percent(share)} of the variance of {quoted(name)}."
+            )
+    message = " ".join(sentences) or "No single unit dominates a metric."
+    advice = "Intervals are then wide and unreliable. Check the value, or set a `cap` such as p99."
+    return Finding("outliers", len(sentences), [none_of(len(sentences))], message, advice)
+
+
+def small_samples(aggregates: Aggregates) -> Finding:
+    """Judged on the number of non-zero values that the smallest arm should have, not on the number it happens to."""
+    thin = []
+    for name, summary in aggregates.summaries.items():
+        column = aggregates.layout.metrics[name].plain.outcome
+        arms = [arm for arm in aggregates.arms if arm.count(column)]
+        informative = [
+            min(arm.count(column) / arm.cluster_size(column), arm.count(column) * summary.unusual_share) for arm in arms
+        ]
+        if len(arms) < 2 or min(informative) < FEWEST_OBSERVATIONS:
+            thin.append(quoted(name))
+    message = (
+        f"In some variant, {listing(thin)} can rest on "
+        f"fewer than {FEWEST_OBSERVATIONS} units, clusters or non-zero values."
+        if thin
+        else "Every metric has enough data in every variant for its intervals to hold."
+    )
+    return Finding(
+        "small_samples", len(thin), [none_of(len(thin))], message, "P-values and intervals are then only rough."
+    )

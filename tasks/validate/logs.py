@@ -1,0 +1,108 @@
+"""Checks on event logs and on times."""
+
+from collections.abc import Iterator
+
+from liftsift.formats import counted, percent, quoted
+from liftsift.tasks.engine import Engine
+from liftsift.tasks.ingest import Dataset, Table
+from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.timeline import DAY, micros
+
+LEAST_MATCHING_SHARE = 0.1
+# With this many ids in a log, sharing none with the units is no accident.
+ENOUGH_IDS = 20
+# A silence this many times the log's usual gap between events is no accident either.
+LONG_SILENCE = 10
+
+
+def event_match(engine: Engine, dataset: Dataset) -> Finding | None:
+    """A log may cover far more people than the experiment, or far fewer, but not both at once."""
+    if not dataset.logs:
+        return None
+    units, example = engine.row(f"SELECT count(DISTINCT id), min(id) FROM {dataset.units.name}")
+    sentences, limits, unmatched = [], [], 0
+    for name, table in dataset.logs.items():
+        ids, shared, stranger = engine.row(
+            f"""SELECT count(*), count(u.id), min(e.id) FILTER (WHERE u.id IS NULL)
+                FROM (SELECT DISTINCT id FROM {table.name} WHERE id IS NOT NULL) AS e
+                LEFT JOIN (SELECT DISTINCT id FROM {dataset.units.name}) AS u ON e.id = u.id"""
+        )
+        if not ids:
+            continue
+        overlap = shared / min(ids, units)
+        limits += [Limit(overlap, low=LEAST_MATCHING_SHARE), none_of(not shared and ids >= ENOUGH_IDS, "critical")]
+        unmatched += ids - shared
+        sentences.append(
+            f"Of {counted(ids, 'id')} in {quoted(name)}, {shared:,} ({percent(shared / ids)}) are among the units."
+        )
+        if overlap < LEAST_MATCHING_SHARE:
+            sentences.append(f"Its ids look like {quoted(stranger)}, and the units' like {quoted(example)}.")
+    advice = "The join matches almost nothing. Check that both `id` columns hold the same kind of id, written alike."
+    return Finding("event_match", unmatched, limits, " ".join(sentences), advice) if sentences else None
+
+
+def duplicate_events(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Rows with no time of day can be alike and still be different events."""
+    if not dataset.logs:
+        return None
+    sentences, total, suspect = [], 0, 0
+    for name, table in dataset.logs.items():
+        if count := engine.value(f"SELECT count(*) - count(DISTINCT row_hash) FROM {table.name}"):
+            sentences.append(
+                f"{counted(count, 'row')} of {quoted(name)} ({percent(count / table.rows)}) "
+                "repeat another in every column."
+            )
+            total, suspect = total + count, suspect + (count if table.times and not table.date_only else 0)
+    message = " ".join([*sentences, "All are counted."]) if sentences else "No event repeats another in every column."
+    return Finding(
+        "duplicate_events", total, [none_of(suspect)], message, "Remove any that were logged or loaded twice."
+    )
+
+
+def time_range(engine: Engine, dataset: Dataset) -> Finding | None:
+    if not any(table.times for table in dataset.tables.values()):
+        return None
+    timeline, cohort = dataset.timeline, dataset.cohort
+    facts, doubts, early, late = [], [], 0, 0
+    if dataset.units.times:
+        early, late = engine.row(
+            f"""SELECT count(*) FILTER (WHERE {"FALSE" if cohort.since is None else f"moment < {cohort.since}"}),
+                       count(*) FILTER (WHERE moment >= {timeline.cutoff})
+                FROM {dataset.units.name} WHERE {cohort.complete}"""
+        )
+    if dataset.units.times and cohort.first is not None and cohort.last is not None:
+        facts.append(f"Exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}.")
+    if late:
+        facts.append(f"Left out: {counted(late, 'exposure')} after the end or the as-of time.")
+    if early:
+        doubts.append(f"Left out: {counted(early, 'exposure')} before `start`.")
+    for name, table in dataset.logs.items():
+        doubts += _gaps(engine, dataset, name, table)
+    message = " ".join([*doubts, *facts]) or "The logs' times fit the experiment."
+    return Finding("time_range", early + late, [none_of(len(doubts))], message)
+
+
+def _gaps(engine: Engine, dataset: Dataset, name: str, table: Table) -> Iterator[str]:
+    """Where a log does not cover the time that its metrics need, silence would be taken for zero."""
+    spec, timeline, cohort = dataset.spec, dataset.timeline, dataset.cohort
+    if not table.rows:
+        return
+    if table.times is None or cohort.first is None or cohort.last is None:
+        if table.times or cohort.first is not None:
+            yield f"Events in {quoted(name)} cannot be placed before or after exposure, so all of them count."
+        return
+    first, last, count = engine.row(f"SELECT min(moment), max(moment), count(moment) FROM {table.name}")
+    if not count:
+        return
+    tolerance = max(DAY, LONG_SILENCE * (last - first) / count)
+    longest = max((micros(m.delay) + micros(m.window) for m in spec.metrics_on(name).values()), default=0)
+    needed_until = timeline.cutoff if spec.end or spec.schedule else min(timeline.cutoff, cohort.last + longest)
+    if needed_until - (last + DAY * table.date_only) > tolerance:
+        yield (
+            f"{quoted(name)} stops at {timeline.text(last)}, but its metrics run to {timeline.text(needed_until)} and "
+            "count that silence as zero. If the log is incomplete, set `end` or the as-of time to where it stops."
+        )
+    needed_from = cohort.first - spec.pre_days * DAY
+    if first - needed_from > tolerance:
+        need = "the pre-period" if spec.pre_days else "the experiment"
+        yield f"{quoted(name)} begins at {timeline.text(first)}, but {need} begins at {timeline.text(needed_from)}."
