@@ -1,0 +1,68 @@
+"""The verdict on a variant, with its reason in a sentence."""
+
+from liftsift.formats import listing, number, percent
+from liftsift.results import Check, Decision, Effect, Verdict
+from liftsift.spec import Spec
+from liftsift.tasks.test.standing import guard, movement
+
+
+def decide(variant: str, rows: list[Effect], spec: Spec, checks: list[Check], *, interim: bool) -> Decision:
+    """Ship when a primary metric improves, none worsens, and every guardrail holds."""
+    verdict, why = _reasoned(rows, spec, checks, "keep_running" if interim else "inconclusive")
+    return Decision(variant=variant, verdict=verdict, why=why)
+
+
+def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Verdict) -> tuple[Verdict, str]:
+    if failed := [check.name.replace("_", " ") for check in checks if check.status == "fail"]:
+        return "invalid", f"The data failed validation ({listing(failed)}), so these numbers cannot be trusted."
+
+    def moved(role: str, how: str) -> list[Effect]:
+        return [
+            r for r in rows if spec.metrics[r.metric].role == role and movement(r, spec.metrics[r.metric].better) == how
+        ]
+
+    guardrails = [row for row in rows if spec.metrics[row.metric].role == "guardrail"]
+    states = [guard(row, spec.metrics[row.metric].better, spec.metrics[row.metric].margin) for row in guardrails]
+    breached = [row for row, state in zip(guardrails, states, strict=True) if state == "breached"]
+    unsettled = [row for row, state in zip(guardrails, states, strict=True) if state == "open"]
+    improved, worsened = moved("primary", "better"), moved("primary", "worse")
+    good_news = f"It improves {_changes(improved)}"
+
+    if worsened or breached:
+        harms = [f"worsens {_changes(worsened)}"] if worsened else []
+        harms += [f"breaches the guardrail on {_changes(breached)}"] if breached else []
+        return (
+            "do_not_ship",
+            f"It {' and '.join(harms)}{f', though it improves {_changes(improved)}' if improved else ''}.",
+        )
+    if improved and unsettled:
+        return undecided, f"{good_news}, but {listing(_doubt(row, spec) for row in unsettled)}."
+    if improved:
+        held = f", and {'its guardrail holds' if len(guardrails) == 1 else 'its guardrails hold'}" if guardrails else ""
+        costs = moved("secondary", "worse") + moved("guardrail", "worse")
+        return "ship", f"{good_news}{held}{f', at some cost to {_changes(costs)}' if costs else ''}."
+    if moved("primary", "unclear"):
+        return (
+            undecided,
+            f"No primary metric has moved by more than chance can explain{' so far' * (undecided == 'keep_running')}.",
+        )
+    if untested := moved("primary", "untested"):
+        return undecided, f"No primary metric can be tested. {untested[0].reason}"
+    return undecided, "The spec has no primary metric to decide by."
+
+
+def _changes(rows: list[Effect]) -> str:
+    return listing(f"{row.metric} ({_size(row)})" for row in rows)
+
+
+def _size(row: Effect) -> str:
+    if row.lift is not None and row.lift_low is not None:
+        return percent(row.lift, signed=True)
+    return number(row.effect or 0, digits=3, signed=True)
+
+
+def _doubt(row: Effect, spec: Spec) -> str:
+    margin = spec.metrics[row.metric].margin
+    if margin is None or row.p_value is None:
+        return f"the guardrail on {row.metric} cannot be tested"
+    return f"{row.metric} is not shown to stay within its margin of {percent(margin)}"
