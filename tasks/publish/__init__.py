@@ -1,0 +1,38 @@
+"""Stage 6: the results document, and everything that is written from it."""
+
+import logging
+from pathlib import Path
+
+from liftsift.results import RESULTS_FILE, Results
+from liftsift.tasks.publish.document import assemble
+from liftsift.tasks.publish.index import update_index
+from liftsift.tasks.publish.markdown import as_markdown
+from liftsift.tasks.publish.pages import REPORT_FILE, report_fragment, report_page
+from liftsift.tasks.publish.store import new_run_name, require_writable, store_run
+from liftsift.tasks.publish.tables import parquet_files
+
+__all__ = [
+    "REPORT_FILE",
+    "as_markdown",
+    "assemble",
+    "publish",
+    "report_fragment",
+    "report_page",
+    "require_writable",
+    "update_index",
+]
+
+log = logging.getLogger(__name__)
+
+
+def publish(results: Results, out: Path) -> Path:
+    """Write a new run under `out`, whole or not at all, and return its folder."""
+    run = new_run_name()
+    files = {
+        RESULTS_FILE: results.to_json().encode(),
+        REPORT_FILE: report_page(results).encode(),
+        **parquet_files(results, run),
+    }
+    folder = store_run(out, results.experiment, run, files)
+    log.info("Published %s", folder)
+    return folder

@@ -1,0 +1,142 @@
+"""Where the report's marks go, as percentages of each chart's width and height. The templates draw them as SVG."""
+
+import math
+from dataclasses import dataclass
+from datetime import date
+from itertools import groupby
+from statistics import median
+
+from liftsift.formats import exact
+from liftsift.results import MetricInfo, Results, TrendPoint
+from liftsift.tasks.publish.scorecard import Card, Line, Tone
+from liftsift.tasks.test.standing import gain
+
+# One very wide interval may be cut short, so that it does not squeeze the others into dots.
+WIDEST_TO_TYPICAL = 4
+EDGE = 4
+
+
+@dataclass(frozen=True)
+class Bar:
+    low: float
+    point: float | None
+    high: float
+    cut_low: bool
+    cut_high: bool
+    margin: float | None
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The lifts' scale, shared by every line of the scorecard, from −reach to +reach."""
+
+    reach: float
+
+    @classmethod
+    def of(cls, cards: list[Card]) -> "Axis":
+        lines = [line for card in cards for line in card.lines]
+        reaches = [max(-row.lift_low, row.lift_high) for line in lines if (row := line.row).lift_low and row.lift_high]
+        if not reaches:
+            return cls(0)
+        margins = [line.metric.margin or 0 for line in lines]
+        return cls(_round_up(min(max(*reaches, *margins), WIDEST_TO_TYPICAL * median(reaches))))
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        return f"{exact(-100 * self.reach)}%", f"+{exact(100 * self.reach)}%"
+
+    def bar(self, line: Line) -> Bar | None:
+        row, margin = line.row, line.metric.margin
+        if row.lift is None or row.lift_low is None or row.lift_high is None or not self.reach:
+            return None
+        return Bar(
+            low=self._place(row.lift_low),
+            point=self._place(row.lift) if abs(row.lift) <= self.reach else None,
+            high=self._place(row.lift_high),
+            cut_low=row.lift_low < -self.reach,
+            cut_high=row.lift_high > self.reach,
+            margin=self._place(gain(-margin, line.metric.better)) if margin and margin <= self.reach else None,
+        )
+
+    def _place(self, lift: float) -> float:
+        return round(50 + (50 - EDGE) * max(-1, min(lift / self.reach, 1)), 2)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One variant's trend. `lines` and `bands` are SVG point lists, one for each run of days with an estimate."""
+
+    variant: str
+    tone: Tone
+    latest: str
+    lines: list[str]
+    bands: list[str]
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A metric's panels, which share their axes."""
+
+    metric: MetricInfo
+    relative: bool
+    first: date
+    last: date
+    zero: float
+    ticks: dict[float, str]
+    panels: list[Panel]
+
+
+Mark = tuple[date, float, float, float]
+
+
+def trends(results: Results, cards: list[Card]) -> list[Trend]:
+    points: dict[tuple[str, str], list[TrendPoint]] = {}
+    for point in results.trend:
+        points.setdefault((point.metric, point.variant), []).append(point)
+    by_metric = zip(*(card.lines for card in cards), strict=True)
+    return [trend for lines in by_metric if (trend := _trend(lines, points))]
+
+
+def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[TrendPoint]]) -> Trend | None:
+    metric = lines[0].metric
+    relative = all(line.row.lift_low is not None for line in lines if line.row.ci_low is not None)
+    series = [points.get((metric.metric, line.row.variant), []) for line in lines]
+    marks = [[_mark(point, relative) for point in each] for each in series]
+    drawn = [known for each in marks if len(known := [mark for mark in each if mark]) > 1]
+    if not drawn:
+        return None
+    first, last = series[0][0].date, series[0][-1].date
+    # The first days' intervals are so wide that they would flatten the rest, so they may run off the chart.
+    settled = [value for each in drawn for mark in each[len(each) // 4 :] for value in mark[1:]]
+    step = _round_up((max(0, *settled) - min(0, *settled)) / 4)
+    low, high = math.floor(min(0, *settled) / step), math.ceil(max(0, *settled) / step)
+
+    def height(value: float) -> float:
+        return round(100 * (high - value / step) / (high - low), 2)
+
+    def path(run: list[tuple[date, float]]) -> str:
+        return " ".join(f"{100 * (day - first) / (last - first):.2f},{height(value)}" for day, value in run)
+
+    panels = []
+    for line, each in zip(lines, marks, strict=True):
+        runs = [[mark for mark in run if mark] for known, run in groupby(each, key=bool) if known]
+        centres = [path([(mark[0], mark[2]) for mark in run]) for run in runs]
+        bands = [path([(m[0], m[1]) for m in run] + [(m[0], m[3]) for m in reversed(run)]) for run in runs]
+        panels.append(Panel(line.row.variant, line.tone, line.change, centres, bands))
+    scale, unit = (100, "%") if relative else (100, " pt") if metric.proportion else (1, "")
+    ticks = {
+        height(k * step): f"{'+' * (k > 0)}{exact(scale * k * step)}{unit * bool(k)}" for k in range(low, high + 1)
+    }
+    return Trend(metric, relative, first, last, height(0), ticks, panels)
+
+
+def _mark(point: TrendPoint, relative: bool) -> Mark | None:
+    low, centre, high = (
+        (point.lift_low, point.lift, point.lift_high) if relative else (point.ci_low, point.effect, point.ci_high)
+    )
+    return None if low is None or centre is None or high is None else (point.date, low, centre, high)
+
+
+def _round_up(size: float) -> float:
+    power = 10.0 ** math.floor(math.log10(size))
+    return next(step * power for step in (1, 2, 2.5, 5, 10) if step * power >= size)

@@ -1,0 +1,76 @@
+"""The stages' findings, put together as the results document."""
+
+from liftsift.formats import exact, quoted
+from liftsift.results import Check, MetricInfo, Results, TrendPoint, Variant
+from liftsift.spec import Metric
+from liftsift.spec.values import duration_text
+from liftsift.tasks.aggregate import Aggregates, Summary
+from liftsift.tasks.aggregate.daily import kind_of
+from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.test import Tested
+from liftsift.version import VERSION
+
+
+def assemble(
+    dataset: Dataset, aggregates: Aggregates, checks: list[Check], trend: list[TrendPoint], tested: Tested
+) -> Results:
+    spec, cohort = dataset.spec, dataset.cohort
+    resolved = spec.model_dump(mode="json", exclude_none=True)
+    for name, metric in resolved["metrics"].items():
+        metric["estimator"] = spec.estimator(name)
+    return Results(
+        experiment=spec.name,
+        description=spec.description,
+        as_of=dataset.timeline.as_of,
+        look=dataset.timeline.look,
+        control=spec.control,
+        alpha=spec.fdr.alpha,
+        decisions=tested.decisions,
+        checks=checks,
+        effects=tested.effects,
+        variants=[
+            Variant(variant=name, units=cohort.units[arm], clusters=cohort.clusters[arm] if cohort.clusters else None)
+            for arm, name in enumerate(cohort.variants)
+        ],
+        metrics=[_described(name, metric, aggregates.summaries[name]) for name, metric in spec.metrics.items()],
+        trend=trend,
+        spec=resolved,
+        inputs=[table.input for table in dataset.tables.values()],
+        seed=spec.seed,
+        package_version=VERSION,
+    )
+
+
+def _described(name: str, metric: Metric, summary: Summary) -> MetricInfo:
+    counts_units = not metric.ratio and metric.aggregate in (None, "any")
+    return MetricInfo(
+        metric=name,
+        role=metric.role,
+        better=metric.better,
+        margin=metric.margin,
+        definition=_definition(metric, summary),
+        proportion=counts_units and summary.is_proportion,
+        cap=summary.cap,
+        capped_units=summary.capped_units,
+    )
+
+
+def _definition(metric: Metric, summary: Summary) -> str:
+    if metric.ratio:
+        parts = [f"Total of {quoted(metric.ratio[0])} over total of {quoted(metric.ratio[1])}"]
+    elif metric.events:
+        parts = [kind_of(metric).description.format(column=quoted(metric.column), log=quoted(metric.events))]
+        if metric.aggregate == "count" and metric.column:
+            parts.append(f"with a value in {quoted(metric.column)}")
+    else:
+        parts = [f"The column {quoted(metric.column)}"]
+    if metric.where:
+        parts.append(f"where {metric.where}")
+    if metric.window or metric.delay:
+        start = f"{duration_text(metric.delay)} after exposure" if metric.delay else "exposure"
+        parts.append(f"for {duration_text(metric.window)} from {start}" if metric.window else f"from {start}")
+    if metric.missing or metric.aggregate in ("mean", "max"):
+        parts.append(f"units with no value {'left out' if metric.drops_missing else 'counted as zero'}")
+    if summary.cap is not None:
+        parts.append(f"capped at {exact(summary.cap)}")
+    return f"{', '.join(parts)}."

@@ -1,0 +1,134 @@
+"""The scorecard in words and rounded numbers. The report, the terminal and the Prefect artifact all show this one."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from liftsift.formats import counted, exact, number, percent, probability
+from liftsift.results import Decision, Effect, MetricInfo, Results, Verdict
+from liftsift.tasks.test.standing import Guard, Movement, guard, movement
+
+Tone = Literal["good", "bad", "open", "neutral"]
+
+VERDICTS: dict[Verdict, tuple[str, Tone]] = {
+    "ship": ("Ship", "good"),
+    "do_not_ship": ("Do not ship", "bad"),
+    "keep_running": ("Keep running", "open"),
+    "inconclusive": ("Inconclusive", "neutral"),
+    "invalid": ("Invalid", "bad"),
+}
+MOVEMENTS: dict[Movement, tuple[str, Tone]] = {
+    "better": ("Better", "good"),
+    "worse": ("Worse", "bad"),
+    "unclear": ("Unclear", "neutral"),
+    "untested": ("Not tested", "neutral"),
+}
+GUARDS: dict[Guard, str] = {"holds": "guardrail holds", "breached": "guardrail breached", "open": "guardrail unproven"}
+ROLES = ("primary", "guardrail", "secondary")
+NOTHING = "–"
+
+
+@dataclass(frozen=True)
+class Line:
+    """`change` and `interval` are lifts, or absolute effects where the lift has no interval and the effect has one."""
+
+    metric: MetricInfo
+    row: Effect
+    control: str
+    treatment: str
+    change: str
+    interval: str
+    q_value: str
+    result: str
+    tone: Tone
+    guardrail: str | None
+    note: str | None
+
+
+@dataclass(frozen=True)
+class Card:
+    decision: Decision
+    verdict: str
+    tone: Tone
+    sizes: str
+    lines: list[Line]
+
+
+def scorecard(results: Results) -> list[Card]:
+    headlines = {(row.variant, row.metric): row for row in results.effects if row.headline}
+    metrics = sorted(results.metrics, key=lambda metric: ROLES.index(metric.role))
+    units = {variant.variant: variant.units for variant in results.variants}
+    return [
+        Card(
+            decision,
+            *VERDICTS[decision.verdict],
+            sizes=f"{counted(units[decision.variant], 'unit')} against {units[results.control]:,}",
+            lines=[_line(results, metric, headlines[decision.variant, metric.metric]) for metric in metrics],
+        )
+        for decision in results.decisions
+    ]
+
+
+def coverage(results: Results) -> str:
+    return f"{exact(round(100 * (1 - results.alpha), 6))}%"
+
+
+def level(value: float | None, metric: MetricInfo, se: float | None = None) -> str:
+    """A mean, with enough digits that a difference of one standard error shows."""
+    if value is None:
+        return NOTHING
+    digits = 4
+    while se and digits < 15 and abs(value) / 10 ** (digits - 1) > 10 * se:
+        digits += 1
+    return f"{number(100 * value, digits=digits)}%" if metric.proportion else number(value, digits=digits)
+
+
+def difference(value: float | None, metric: MetricInfo) -> str:
+    """An absolute effect. A proportion's is in percentage points."""
+    if value is None:
+        return NOTHING
+    if metric.proportion:
+        return f"{number(100 * value, digits=3, signed=True)} pt"
+    return number(value, digits=3, signed=True)
+
+
+def lift_interval(low: float | None, high: float | None) -> str:
+    return NOTHING if low is None or high is None else f"{percent(low, signed=True)} to {percent(high, signed=True)}"
+
+
+def effect_interval(low: float | None, high: float | None, metric: MetricInfo) -> str:
+    return NOTHING if low is None else f"{difference(low, metric).removesuffix(' pt')} to {difference(high, metric)}"
+
+
+def _line(results: Results, metric: MetricInfo, row: Effect) -> Line:
+    if row.lift is not None and (row.lift_low is not None or row.ci_low is None):
+        change, interval = percent(row.lift, signed=True), lift_interval(row.lift_low, row.lift_high)
+    else:
+        change, interval = difference(row.effect, metric), effect_interval(row.ci_low, row.ci_high, metric)
+    result, tone = MOVEMENTS[movement(row, metric.better)] if results.valid else ("Invalid", "neutral")
+    guarded = results.valid and metric.role == "guardrail"
+    return Line(
+        metric=metric,
+        row=row,
+        control=level(row.mean_control, metric, row.se),
+        treatment=level(row.mean_treatment, metric, row.se),
+        change=change,
+        interval=interval,
+        q_value=NOTHING if row.q_value is None else probability(row.q_value),
+        result=result,
+        tone=tone,
+        guardrail=GUARDS[guard(row, metric.better, metric.margin)] if guarded else None,
+        note=row.reason or (_contradiction(results, row) if results.valid else None),
+    )
+
+
+def _contradiction(results: Results, row: Effect) -> str | None:
+    """The interval is of one lift, while `significant` tests the difference and allows for the whole family."""
+    low, high = (row.ci_low, row.ci_high) if row.lift_low is None else (row.lift_low, row.lift_high)
+    if low is None or high is None or bool(row.significant) != (low <= 0 <= high):
+        return None
+    if row.significant:
+        return "The difference is significant. Its lift is less certain, because the control mean is noisy too."
+    if row.ci_low is not None and row.ci_high is not None and row.ci_low <= 0 <= row.ci_high:
+        return "The lift's interval just misses zero, but the test of the difference falls short."
+    family = sum(each.headline and each.p_value is not None for each in results.effects)
+    return f"The interval misses zero, but among {family} comparisons that can be chance."

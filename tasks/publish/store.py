@@ -1,0 +1,90 @@
+"""The output folder. A reader sees each run and each page whole, or not at all."""
+
+import hashlib
+import os
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+from liftsift.errors import InputError, TransientError
+
+INDEX_FILE = "index.html"
+STAGING = ".staging-"
+ABANDONED_AFTER_SECONDS = 86_400
+LONGEST_NAME = 60
+# Windows keeps the device names for itself.
+RESERVED = re.compile(r"index\.html|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+def folder_name(experiment: str) -> str:
+    """The name itself if it is safe in a path. Otherwise what is safe of it, and a hash that keeps it distinct."""
+    safe = re.sub(r"[^\w.-]+", "-", experiment)[:LONGEST_NAME].strip(".-")
+    if safe == experiment and not RESERVED.fullmatch(safe):
+        return safe
+    digest = hashlib.sha256(experiment.encode(errors="replace")).hexdigest()[:8]
+    return f"{safe.replace('.', '-') or 'experiment'}-{digest}"
+
+
+def new_run_name() -> str:
+    """Names sort by the time of publication."""
+    now = datetime.now(UTC)
+    return f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{secrets.token_hex(2)}"
+
+
+def require_writable(out: Path) -> None:
+    """Refuse a folder that cannot take a run, before the work is done and without creating anything."""
+    nearest = next(path for path in (out.absolute(), *out.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{out}: readouts cannot go here, because {nearest} is not a folder. Choose another --out.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{out}: there is no permission to write here. Choose another --out.")
+
+
+def store_run(out: Path, experiment: str, run: str, files: Mapping[str, bytes]) -> Path:
+    folder = out / folder_name(experiment) / run
+    with _staged(out) as staging:
+        for name, content in files.items():
+            _write(staging / name, content)
+        folder.parent.mkdir(exist_ok=True)
+        staging.rename(folder)
+    return folder
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    with _staged(path.parent) as staging:
+        _write(staging / path.name, content)
+        (staging / path.name).replace(path)
+
+
+@contextmanager
+def _staged(out: Path) -> Iterator[Path]:
+    """A hidden folder on the same disk, from which a rename is atomic."""
+    staging = out / f"{STAGING}{secrets.token_hex(8)}"
+    try:
+        staging.mkdir(parents=True)
+        _sweep(out)
+        yield staging
+    except OSError as error:
+        raise TransientError(f"{out}: writing failed: {error.strerror}. Earlier readouts are untouched.") from error
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _sweep(out: Path) -> None:
+    """Remove what killed runs left behind."""
+    for leftover in out.glob(f"{STAGING}{'[0-9a-f]' * 16}"):
+        with suppress(OSError):
+            if time.time() - leftover.stat().st_mtime > ABANDONED_AFTER_SECONDS:
+                shutil.rmtree(leftover)
+
+
+def _write(path: Path, content: bytes) -> None:
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())

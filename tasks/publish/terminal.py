@@ -1,0 +1,67 @@
+"""The scorecard for a terminal. Everything is passed to Rich as Text, so that no name is read as markup."""
+
+import io
+from collections.abc import Iterator
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from liftsift.formats import printable
+from liftsift.results import Check, Results
+from liftsift.tasks.publish.pages import moment_text
+from liftsift.tasks.publish.scorecard import Card, Tone, coverage, scorecard
+
+STYLES: dict[Tone, str] = {"good": "green", "bad": "red", "open": "yellow", "neutral": ""}
+STATUSES = {"pass": ("Passed", "green"), "warn": ("Warning", "yellow"), "fail": ("Failed", "bold red")}
+
+
+def as_renderable(results: Results) -> RenderableType:
+    return Group(*_blocks(results))
+
+
+def as_text(results: Results) -> str:
+    text = io.StringIO()
+    Console(file=text, width=100, color_system=None, force_jupyter=False).print(as_renderable(results))
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def check_line(check: Check) -> Text:
+    label, style = STATUSES[check.status]
+    return Text.assemble((f"{label}: {printable(check.name)}. ", style), printable(check.message))
+
+
+def _blocks(results: Results) -> Iterator[RenderableType]:
+    heading = f": {results.look} look, as of {moment_text(results.as_of)}"
+    yield Text.assemble((printable(results.experiment), "bold"), heading)
+    if results.description:
+        yield Text(printable(" ".join(results.description.split())))
+    for check in sorted((check for check in results.checks if check.status != "pass"), key=lambda check: check.status):
+        yield Text()
+        yield check_line(check)
+    for card in scorecard(results):
+        yield Text()
+        yield Text.assemble(
+            (f"{card.verdict}: {printable(card.decision.variant)}", f"bold {STYLES[card.tone]}"),
+            f" ({card.sizes} in {printable(results.control)})",
+        )
+        yield Text(printable(card.decision.why))
+        yield _table(card, results)
+        for line in card.lines:
+            if line.note:
+                yield Text(f"{printable(line.metric.metric)}: {line.note}", "dim")
+
+
+def _table(card: Card, results: Results) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column("Metric", overflow="fold")
+    for title in ("Control", "Variant", "Change", f"{coverage(results)} interval"):
+        table.add_column(title, justify="right", overflow="fold")
+    table.add_column("Result", overflow="fold")
+    for line in card.lines:
+        role = "" if line.metric.role == "primary" else f"; {line.guardrail or line.metric.role}"
+        figures = (line.control, line.treatment, line.change, line.interval)
+        result = Text.assemble((line.result, STYLES[line.tone]), role)
+        table.add_row(Text(printable(line.metric.metric)), *map(Text, figures), result)
+    return table
