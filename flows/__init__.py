@@ -1,0 +1,1 @@
+"""Flows chain the tasks. `stages` has their order, and `readout` runs that order under Prefect."""

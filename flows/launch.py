@@ -1,0 +1,118 @@
+"""Running the flow from a command: on the user's Prefect server if one is configured, else on an embedded one."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+from uuid import UUID
+
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+from liftsift.errors import LiftsiftError
+from liftsift.flows.embedded import embedded_server
+from liftsift.spec import Spec
+
+log = logging.getLogger(__name__)
+
+RECORDING_SECONDS = 30
+
+
+def launch(spec: Spec, source: str | dict[str, Any], out: Path, as_of: str | None, *, quiet: bool) -> Path:
+    """Run the flow on `source`, from which `spec` was loaded, and return the run's folder."""
+    if quiet:
+        _silence_console()
+    if url := get_current_settings().api.url:
+        _require_reachable(url)
+        return _run(spec, source, out, as_of)
+    log.info("Starting an embedded Prefect server")
+    with embedded_server() as address:
+        _prepare(spec)
+        with temporary_settings({PREFECT_API_URL: address()}), _until_recorded():
+            return _run(spec, source, out, as_of)
+
+
+# The imports below take seconds. They are put off so that they overlap with the server's start.
+
+
+def _prepare(spec: Spec) -> None:
+    from liftsift.tasks.ingest import look_over
+
+    look_over(spec)
+    import great_expectations  # noqa: F401
+
+    import liftsift.flows.readout  # noqa: F401
+
+
+def _run(spec: Spec, source: str | dict[str, Any], out: Path, as_of: str | None) -> Path:
+    from liftsift.flows.readout import readout_flow
+
+    # Prefect takes the name as a format string.
+    named = readout_flow.with_options(flow_run_name=spec.name.replace("{", "{{").replace("}", "}}"))
+    return named(source, str(out), as_of)
+
+
+@contextmanager
+def _until_recorded() -> Iterator[None]:
+    """Task runs reach the server as events, some time after they end. Stopping it sooner would lose them."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    from liftsift.flows.as_tasks import started_tasks
+
+    started: set[UUID] = set()
+    token = started_tasks.set(started)
+    try:
+        yield
+    finally:
+        started_tasks.reset(token)
+        EventsWorker.drain_all(timeout=RECORDING_SECONDS)
+        APILogWorker.drain_all(timeout=RECORDING_SECONDS)
+        if started and not _recorded(started):
+            log.warning("Prefect has not recorded every task of this run. The readout does not depend on that.")
+
+
+def _recorded(task_runs: set[UUID]) -> bool:
+    import httpx
+    from prefect import get_client
+    from prefect.client.schemas.filters import TaskRunFilter, TaskRunFilterId
+
+    wanted = TaskRunFilter(id=TaskRunFilterId(any_=list(task_runs)))
+    deadline = time.monotonic() + RECORDING_SECONDS
+    try:
+        with get_client(sync_client=True) as client:
+            while time.monotonic() < deadline:
+                runs = client.read_task_runs(task_run_filter=wanted)
+                if sum(bool(run.state and run.state.is_final()) for run in runs) == len(task_runs):
+                    return True
+                time.sleep(0.05)
+    except httpx.HTTPError:
+        pass
+    return False
+
+
+def _require_reachable(url: str) -> None:
+    from prefect import get_client
+
+    try:
+        get_client(sync_client=True).hello().raise_for_status()
+    except Exception as error:
+        # The address may hold a password, and so may the error's text.
+        host = urlsplit(url).netloc.rpartition("@")[2]
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        cause = f"refuses the request (HTTP {status})" if status else "does not answer"
+        raise LiftsiftError(
+            f"The Prefect server at {host} {cause}.\nStart it, correct or unset PREFECT_API_URL, or use --direct."
+        ) from error
+
+
+def _silence_console() -> None:
+    """Prefect's log still goes to its server. The command reports progress and errors in its own words."""
+    from prefect.logging.configuration import setup_logging
+
+    setup_logging()
+    for name in ("", "prefect._internal"):
+        for handler in logging.getLogger(name).handlers:
+            handler.addFilter(lambda record: False)

@@ -1,0 +1,35 @@
+"""A readout as a Prefect flow."""
+
+import re
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+from prefect.artifacts import create_markdown_artifact
+
+from liftsift.flows.as_tasks import as_task
+from liftsift.flows.stages import compute_and_publish
+from liftsift.results import Results
+from liftsift.spec import load_spec
+from liftsift.tasks.publish import REPORT_FILE, as_markdown
+
+
+@flow(name="liftsift-readout", persist_result=False)
+def readout_flow(
+    spec: str | Path | dict[str, Any], out: str | Path = "readouts", as_of: str | datetime | date | None = None
+) -> Path:
+    """Read out one experiment, publish it under `out`, and return the run's folder.
+
+    Data that fails validation still completes the flow: the published readout says that it is invalid.
+    """
+    loaded = as_task("load-spec", load_spec)(spec)
+    results, folder = compute_and_publish(loaded, as_of, Path(out).expanduser(), run=as_task)
+    as_task("create-artifact", _create_artifact)(results, folder)
+    return folder
+
+
+def _create_artifact(results: Results, folder: Path) -> None:
+    """Runs of one experiment share a key, so that Prefect shows them as versions of one artifact."""
+    key = re.sub(r"[^a-z0-9]+", "-", f"liftsift-{folder.parent.name.lower()}").strip("-")
+    create_markdown_artifact(as_markdown(results, folder.absolute() / REPORT_FILE), key=key)

@@ -1,0 +1,45 @@
+"""The embedded Prefect server's own process: `python -m liftsift.flows.server_process`.
+
+It writes its port to standard output once it can answer, and stops in good order when standard input closes. That
+also happens if the parent is killed, so no server is ever left behind.
+"""
+
+import os
+import socket
+import sys
+import threading
+import time
+
+import uvicorn
+from filelock import FileLock
+from prefect.server.api.server import create_app
+from prefect.settings import get_current_settings
+
+
+def main() -> None:
+    announcement = os.fdopen(os.dup(sys.stdout.fileno()), "w")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    listener = socket.create_server(("127.0.0.1", 0))
+    server = uvicorn.Server(uvicorn.Config(create_app(ephemeral=True, final=True), log_level="error", lifespan="on"))
+    serving = threading.Thread(target=server.run, args=([listener],), daemon=True)
+
+    def stop_with_parent() -> None:
+        sys.stdin.read()
+        server.should_exit = True
+
+    threading.Thread(target=stop_with_parent, daemon=True).start()
+    # Two first runs at once would both try to create the database.
+    with FileLock(get_current_settings().home / "liftsift-start.lock"):
+        serving.start()
+        while serving.is_alive() and not server.started:
+            time.sleep(0.02)
+    with announcement:
+        if server.started:
+            announcement.write(f"{listener.getsockname()[1]}\n")
+    serving.join()
+    # Everything is written by now, and tearing down the interpreter would keep the user waiting.
+    os._exit(0 if server.started else 1)
+
+
+if __name__ == "__main__":
+    main()
