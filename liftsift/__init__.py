@@ -1,0 +1,24 @@
+"""liftsift turns the raw logs of A/B tests into readouts a team can act on."""
+
+from typing import TYPE_CHECKING
+
+from liftsift.errors import InputError, LiftsiftError
+from liftsift.version import VERSION as __version__  # noqa: N811
+
+if TYPE_CHECKING:
+    from liftsift.api import Readout, analyze, read_readout
+
+__all__ = ["InputError", "LiftsiftError", "Readout", "__version__", "analyze", "read_readout"]
+
+
+def __getattr__(name: str) -> object:
+    """The API loads on first use, so that `liftsift --help` does not wait for DuckDB, pandas and SciPy."""
+    if name not in __all__:
+        raise AttributeError(f"module 'liftsift' has no attribute {name!r}")
+    from liftsift import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""`python -m liftsift`."""
+
+from liftsift.cli import main
+
+main()

@@ -1,0 +1,117 @@
+"""The command line. Each command imports what it needs when it runs, so that --help is instant."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from liftsift.cli.reporting import reporting
+from liftsift.version import VERSION
+
+app = typer.Typer(
+    name="liftsift",
+    help="Turn the raw logs of an A/B test into a readout. Start with: liftsift demo",
+    epilog="Exit status: 0 published; 2 the spec or a file cannot be used; 3 the data failed validation; 1 other.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds readouts.")]
+AsOf = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Ignore later rows. A date means through the end of that day.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the results document, and nothing else.")]
+Direct = Annotated[bool, typer.Option("--direct", help="Skip Prefect. The results are the same.")]
+Debug = Annotated[bool, typer.Option("--debug", help="Show tracebacks and Prefect's own log.")]
+Variant = Annotated[str | None, typer.Option(metavar="COLUMN", help="The table's column that names the variant.")]
+Control = Annotated[str | None, typer.Option(metavar="NAME", help="The variant that the others are compared with.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"liftsift {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(out: Out = Path("readouts"), as_json: Json = False, direct: Direct = False, debug: Debug = False) -> None:
+    """Generate an experiment with known effects, and read it out."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.readouts import run_demo
+
+        run_demo(terminal, out.expanduser(), direct=direct, as_json=as_json)
+
+
+@app.command()
+def run(
+    spec: Annotated[str, typer.Argument(metavar="SPEC", help="A spec, or a table with one row per unit.")],
+    out: Out = Path("readouts"),
+    as_of: AsOf = None,
+    as_json: Json = False,
+    direct: Direct = False,
+    variant: Variant = None,
+    control: Control = None,
+    metric: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="A column of the table to test. Repeatable. Default: all numeric ones."),
+    ] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The table's column that was randomised, if not each row.")
+    ] = None,
+    debug: Debug = False,
+) -> None:
+    """Read out an experiment, and publish the report.
+
+    Give a spec, or a table together with --variant and --control.
+    """
+    with reporting(debug) as terminal:
+        from liftsift.cli.readouts import run_readout, spec_source
+
+        source = spec_source(spec, variant=variant, control=control, metrics=metric or [], cluster=cluster)
+        run_readout(terminal, source, out.expanduser(), as_of, direct=direct, as_json=as_json)
+
+
+@app.command()
+def init(
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A table, or a glob of tables.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the spec to this new file, instead of printing it.")
+    ] = None,
+    variant: Variant = None,
+    control: Control = None,
+    debug: Debug = False,
+) -> None:
+    """Draft a commented spec from a table."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.specs import draft
+
+        draft(terminal, data, out and out.expanduser(), variant=variant, control=control)
+
+
+@app.command()
+def validate(
+    spec: Annotated[Path, typer.Argument(metavar="SPEC", help="The spec to check.")],
+    as_of: AsOf = None,
+    debug: Debug = False,
+) -> None:
+    """Check a spec and its data. No effect is shown or published."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.specs import check
+
+        check(terminal, spec, as_of)
+
+
+def main() -> None:
+    app(prog_name="liftsift")
