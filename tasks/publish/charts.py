@@ -11,9 +11,9 @@ from liftsift.results import MetricInfo, Results, TrendPoint
 from liftsift.tasks.publish.scorecard import Card, Line, Tone
 from liftsift.tasks.test.standing import gain
 
-# One very wide interval may be cut short, so that it does not squeeze the others into dots.
+# A very wide interval that is not significant may be cut short, so that it does not squeeze the others into dots.
 WIDEST_TO_TYPICAL = 4
-EDGE = 4
+FINE_STEPS, TICK_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10), (1, 2, 2.5, 5, 10)
 
 
 @dataclass(frozen=True)
@@ -28,38 +28,52 @@ class Bar:
 
 @dataclass(frozen=True)
 class Axis:
-    """The lifts' scale, shared by every line of the scorecard, from −reach to +reach."""
+    """The scale of one variant's lifts. Zero is always on it."""
 
-    reach: float
+    low: float
+    high: float
 
     @classmethod
-    def of(cls, cards: list[Card]) -> "Axis":
-        lines = [line for card in cards for line in card.lines]
-        reaches = [max(-row.lift_low, row.lift_high) for line in lines if (row := line.row).lift_low and row.lift_high]
-        if not reaches:
-            return cls(0)
-        margins = [line.metric.margin or 0 for line in lines]
-        return cls(_round_up(min(max(*reaches, *margins), WIDEST_TO_TYPICAL * median(reaches))))
+    def of(cls, card: Card) -> "Axis | None":
+        spans = [(line.row.lift_low, line.row.lift_high, line.row.significant) for line in card.lines]
+        ends = [(low, high, found) for low, high, found in spans if low is not None and high is not None]
+        if not ends:
+            return None
+        typical = median(max(-low, high) for low, high, _ in ends)
+        limit = max(max(-low, high) if found else WIDEST_TO_TYPICAL * typical for low, high, found in ends)
+        marks = [*(end for span in ends for end in span[:2]), *filter(None, map(_margin, card.lines))]
+        left, right = min(-min(marks), limit), min(max(marks), limit)
+        # Each side keeps room for its label.
+        return cls(-_round_up(max(left, right / 3), FINE_STEPS), _round_up(max(right, left / 3), FINE_STEPS))
 
     @property
     def labels(self) -> tuple[str, str]:
-        return f"{exact(-100 * self.reach)}%", f"+{exact(100 * self.reach)}%"
+        return f"{exact(100 * self.low)}%", f"+{exact(100 * self.high)}%"
+
+    @property
+    def zero(self) -> float:
+        return self._place(0)
 
     def bar(self, line: Line) -> Bar | None:
-        row, margin = line.row, line.metric.margin
-        if row.lift is None or row.lift_low is None or row.lift_high is None or not self.reach:
+        row, margin = line.row, _margin(line)
+        if row.lift is None or row.lift_low is None or row.lift_high is None:
             return None
         return Bar(
             low=self._place(row.lift_low),
-            point=self._place(row.lift) if abs(row.lift) <= self.reach else None,
+            point=self._place(row.lift) if self.low <= row.lift <= self.high else None,
             high=self._place(row.lift_high),
-            cut_low=row.lift_low < -self.reach,
-            cut_high=row.lift_high > self.reach,
-            margin=self._place(gain(-margin, line.metric.better)) if margin and margin <= self.reach else None,
+            cut_low=row.lift_low < self.low,
+            cut_high=row.lift_high > self.high,
+            margin=self._place(margin) if margin and self.low <= margin <= self.high else None,
         )
 
     def _place(self, lift: float) -> float:
-        return round(50 + (50 - EDGE) * max(-1, min(lift / self.reach, 1)), 2)
+        return round(100 * max(0, min((lift - self.low) / (self.high - self.low), 1)), 2)
+
+
+def _margin(line: Line) -> float | None:
+    """The lift at which a guardrail's margin is used up."""
+    return line.metric.margin and gain(-line.metric.margin, line.metric.better)
 
 
 @dataclass(frozen=True)
@@ -108,7 +122,7 @@ def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[TrendPoin
     first, last = series[0][0].date, series[0][-1].date
     # The first days' intervals are so wide that they would flatten the rest, so they may run off the chart.
     settled = [value for each in drawn for mark in each[len(each) // 4 :] for value in mark[1:]]
-    step = _round_up((max(0, *settled) - min(0, *settled)) / 4)
+    step = _round_up((max(0, *settled) - min(0, *settled)) / 4, TICK_STEPS)
     low, high = math.floor(min(0, *settled) / step), math.ceil(max(0, *settled) / step)
 
     def height(value: float) -> float:
@@ -137,6 +151,6 @@ def _mark(point: TrendPoint, relative: bool) -> Mark | None:
     return None if low is None or centre is None or high is None else (point.date, low, centre, high)
 
 
-def _round_up(size: float) -> float:
+def _round_up(size: float, steps: tuple[float, ...]) -> float:
     power = 10.0 ** math.floor(math.log10(size))
-    return next(step * power for step in (1, 2, 2.5, 5, 10) if step * power >= size)
+    return next(step * power for step in steps if step * power >= size)

@@ -51,7 +51,7 @@ def _report(template: str, results: Results) -> str:
         sections=SECTIONS,
         results=results,
         cards=cards,
-        axis=charts.Axis.of(cards),
+        axis_of=charts.Axis.of,
         trends=charts.trends(results, cards),
         coverage=scorecard.coverage(results),
         spec_text=yaml.safe_dump(results.spec, sort_keys=False, allow_unicode=True, default_flow_style=None),

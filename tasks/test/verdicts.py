@@ -1,6 +1,6 @@
 """The verdict on a variant, with its reason in a sentence."""
 
-from liftsift.formats import listing, number, percent
+from liftsift.formats import exact, listing, number, percent
 from liftsift.results import Check, Decision, Effect, Verdict
 from liftsift.spec import Spec
 from liftsift.tasks.test.standing import guard, movement
@@ -65,4 +65,4 @@ def _doubt(row: Effect, spec: Spec) -> str:
     margin = spec.metrics[row.metric].margin
     if margin is None or row.p_value is None:
         return f"the guardrail on {row.metric} cannot be tested"
-    return f"{row.metric} is not shown to stay within its margin of {percent(margin)}"
+    return f"{row.metric} is not shown to stay within its margin of {exact(100 * margin)}%"
