@@ -51,6 +51,10 @@ def _node(fragment: Sql) -> exp.Expr:
     return sql(fragment) if isinstance(fragment, str) else fragment
 
 
+def _text(query: Sql) -> str:
+    return _node(query).sql(DIALECT, identify=True)
+
+
 class Engine:
     """A DuckDB database in memory, which spills to `scratch`."""
 
@@ -105,15 +109,21 @@ class Engine:
 
     def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
         """The only way that unit rows reach Python. Finish with them before running another query."""
-        reader: pa.RecordBatchReader = self._execute(query).to_arrow_reader(BATCH_ROWS)
-        yield from reader
+        with self._explaining_memory():
+            relation = self._connection.sql(_text(query))
+            yield from relation.to_arrow_reader(BATCH_ROWS)
 
     def close(self) -> None:
         self._connection.close()
 
     def _execute(self, query: Sql) -> duckdb.DuckDBPyConnection:
+        with self._explaining_memory():
+            return self._connection.execute(_text(query))
+
+    @contextmanager
+    def _explaining_memory(self) -> Iterator[None]:
         try:
-            return self._connection.execute(_node(query).sql(DIALECT, identify=True))
+            yield
         except duckdb.OutOfMemoryException as error:
             raise LiftsiftError(f"There is not enough memory, or space in {self.scratch}, for this data.") from error
 

@@ -1,7 +1,8 @@
 """A source as it lies, opened as a view whose columns have liftsift's own names."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,7 +25,10 @@ class Column:
 
 @dataclass(frozen=True)
 class Scan:
-    """`view` has one column for each of `columns`, and `file`, an index into `files`."""
+    """`view` has one column for each of `columns`, and `file`, an index into `files`.
+
+    `twins` are names that differ from another only in case, in a format where DuckDB would confuse them.
+    """
 
     source: str
     label: str
@@ -34,10 +38,13 @@ class Scan:
     headers: Mapping[Path, list[str]] = field(default_factory=dict)
     is_text: bool = False
     line_of: Callable[[File, int], int] | None = None
+    twins: frozenset[str] = frozenset()
 
     def require(self, wanted: Mapping[str, str]) -> None:
         """Refuse a source that lacks a column. `wanted` maps each name to the spec key that asks for it."""
         for name, key in wanted.items():
+            if name in self.twins:
+                raise InputError(f"{self.label}: another column differs from {quoted(name)} only in case. Rename one.")
             if name not in self.columns:
                 hint = suggestion(name, self.columns, what="columns")
                 if key.endswith(".where") and not hint.endswith("?"):
@@ -56,6 +63,12 @@ class Scan:
         """Where a row is, in the terms of a person who opens the file. Rows count from 1."""
         where = f"on line {self.line_of(self.files[file], row):,}" if self.line_of else f"in row {row:,}"
         return f"{where} of {self.files[file].path}" if len(self.files) > 1 else where
+
+
+def case_twins(names: Iterable[str]) -> frozenset[str]:
+    distinct = set(names)
+    spellings = Counter(name.lower() for name in distinct)
+    return frozenset(name for name in distinct if spellings[name.lower()] > 1)
 
 
 def kind_of(duckdb_type: str) -> Kind:

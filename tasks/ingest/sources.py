@@ -13,11 +13,11 @@ from sqlglot import exp
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import quoted
 from liftsift.spec import Source
-from liftsift.tasks.engine import Engine, Sql, select, sql
+from liftsift.tasks.engine import Engine, select, sql
 from liftsift.tasks.ingest.delimited import open_text, scan_delimited
 from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of
 from liftsift.tasks.ingest.frames import as_arrow
-from liftsift.tasks.ingest.scan import Column, Scan, explaining_read_errors, kind_of
+from liftsift.tasks.ingest.scan import Column, Scan, case_twins, explaining_read_errors, kind_of
 
 
 def open_source(engine: Engine, view: str, name: str, source: Source, folder: Path, frame: object = None) -> Scan:
@@ -42,9 +42,11 @@ def open_source(engine: Engine, view: str, name: str, source: Source, folder: Pa
         return readers[kind](engine, view, name, label, files)
 
 
-def _renamed(engine: Engine, view: str, relation: exp.Expr, file: Sql) -> dict[str, Column]:
+def _renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
     types = engine.types(exp.select("*").from_(relation))
     columns = {name: Column(f"r{index}", kind_of(kind)) for index, (name, kind) in enumerate(types.items())}
+    if file in map(str.lower, types):
+        file = "0"  # The user's own column hides DuckDB's. Only the place named in an error depends on it.
     renamed = {column.sql: exp.column(name, quoted=True) for name, column in columns.items()}
     engine.view(view, select({**renamed, "file": file}).from_(relation))
     return columns
@@ -72,7 +74,8 @@ def _scan_parquet(engine: Engine, view: str, source: str, label: str, files: lis
     relation = sql(
         "read_parquet($files, union_by_name = true, hive_types_autocast = false)", files=[f.pattern for f in files]
     )
-    return Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, headers)
+    twins = case_twins(name for header in headers.values() for name in header)
+    return Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, headers, twins=twins)
 
 
 def _scan_json_lines(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
@@ -81,15 +84,17 @@ def _scan_json_lines(engine: Engine, view: str, source: str, label: str, files: 
     keys = engine.rows(sql(f"SELECT DISTINCT unnest(json_keys(json)) AS k FROM {objects} ORDER BY k", files=patterns))
     if not keys:
         raise InputError(f"{label}: there is no JSON object here. JSON Lines has one on each line.")
+    twins = case_twins(key for (key,) in keys)
     as_text = [
-        exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR")) for (key,) in keys
+        exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR"))
+        for key in {key.lower(): key for (key,) in keys if key}.values()
     ]
     relation = sql(
         "read_json($files, format = 'auto', records = true, columns = $columns, hive_partitioning = false)",
         files=patterns,
         columns=exp.Struct(expressions=as_text),
     )
-    scan = Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, is_text=True)
+    scan = Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, is_text=True, twins=twins)
     return replace(scan, line_of=_json_line_of) if files[0].path.suffix != ".json" else scan
 
 

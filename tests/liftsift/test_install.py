@@ -1,0 +1,68 @@
+"""The package as users get it. These take minutes, so they run under `make test-install`."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from support import ROOT
+
+
+def run(*arguments, **options):
+    result = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, check=False, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The working tree's files as a git repository of their own."""
+    copy = tmp_path_factory.mktemp("repository")
+    for name in run("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).stdout.splitlines():
+        if os.path.lexists(ROOT / name):
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, copy / name, follow_symlinks=False)
+    identity = ("-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")
+    for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
+        run("git", *arguments, cwd=copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(repository, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    run(sys.executable, "-m", "build", "--outdir", folder, repository)
+    return next(folder.glob("*.whl"))
+
+
+@pytest.fixture(scope="module")
+def scripts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("environment")
+    run(sys.executable, "-m", "venv", folder)
+    return folder / "bin"
+
+
+@pytest.mark.install
+def test_the_wheel_holds_all_the_source_under_one_package(wheel, repository):
+    names = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
+    tracked = run("git", "ls-files", "liftsift", "flows", "stats", "tasks", cwd=repository).stdout.split()
+    files = [name for name in tracked if not (repository / name).is_symlink()]
+    assert names == {f"liftsift/{name.removeprefix('liftsift/')}" for name in files}
+
+
+@pytest.mark.install
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_the_demo_runs_with_no_bytecode_and_no_prefect_database(origin, wheel, repository, scripts, tmp_path):
+    pip = (scripts / "python", "-m", "pip", "--quiet")
+    run(*pip, "uninstall", "--yes", "liftsift")
+    source = wheel if origin == "wheel" else f"git+{repository.as_uri()}"
+    run(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", source, cwd=tmp_path)
+    environment = {**os.environ, "PREFECT_HOME": str(tmp_path / "prefect"), "PYTHONDONTWRITEBYTECODE": "1"}
+    result = run(scripts / "liftsift", "demo", cwd=tmp_path, env=environment)
+    assert "Ship: one_page" in result.stdout
+    assert "Traceback" not in result.stderr
+    assert "Warning" not in result.stderr
+    assert len(list(tmp_path.glob("readouts/demo/*/report.html"))) == 1

@@ -1,0 +1,128 @@
+"""`liftsift run` on real experiments, against their published values and against statsmodels."""
+
+import json
+
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from pytest import approx
+
+from support import ROOT, check, command, effect, verdicts
+
+
+@pytest.fixture
+def run(public_data, here):
+    """Run one of the example specs, with the data beside it."""
+
+    def run(name):
+        (here / "data").symlink_to(public_data)
+        (here / name).write_bytes((ROOT / "examples" / name).read_bytes())
+        result = command(f"run {name} --direct --json")
+        assert result.exit_code == 0, result.stderr
+        return json.loads(result.stdout)
+
+    return run
+
+
+def assert_lin(row, fitted, term):
+    assert row["estimator"] == "adjusted"
+    assert row["effect"] == approx(fitted.params[term], rel=1e-8)
+    assert row["se"] == approx(fitted.bse[term], rel=0.01)
+
+
+def test_hillstrom(run, public_data):
+    document = run("hillstrom.yaml")
+    published = {
+        "Mens E-Mail": {
+            "visit": (0.076590, 0.003386),
+            "conversion": (0.006805, 0.000921),
+            "spend": (0.769827, 0.145247),
+        },
+        "Womens E-Mail": {
+            "visit": (0.045233, 0.003234),
+            "conversion": (0.003111, 0.000823),
+            "spend": (0.424412, 0.130333),
+        },
+    }
+    table = pd.read_csv(public_data / "hillstrom.csv")
+    arm = "C(segment, Treatment('No E-Mail'))"
+    for metric in ("visit", "conversion", "spend"):
+        fitted = smf.ols(f"{metric} ~ {arm} * (center(recency) + center(history))", table).fit(cov_type="HC2")
+        for variant, values in published.items():
+            row = effect(document, metric, variant, "plain")
+            assert (row["effect"], row["se"]) == approx(values[metric], abs=5e-7)
+            assert_lin(effect(document, metric, variant), fitted, f"{arm}[T.{variant}]")
+    assert verdicts(document) == {"Mens E-Mail": "ship", "Womens E-Mail": "ship"}
+    assert {each["status"] for each in document["checks"]} == {"pass"}
+
+
+def test_cookie_cats(run):
+    document = run("cookie_cats.yaml")
+    row = effect(document, "day_7")
+    assert (row["mean_control"], row["mean_treatment"], row["p_value"]) == approx((0.1902, 0.1820, 0.0016), abs=5e-5)
+    assert "p = 0.0086" in check(document, "sample_ratio")["message"]
+    assert "49,854" in check(document, "outliers")["message"]
+    assert verdicts(document) == {"gate_40": "do_not_ship"}
+
+
+def test_social_pressure(run, public_data):
+    document = run("social_pressure.yaml")
+    arm = "C(messages, Treatment('Control'))"
+    table = pd.read_parquet(public_data / "social_pressure.parquet")
+    fitted = smf.ols(f"primary2006 ~ {arm} * center(primary2004)", table).fit(cov_type="HC1")
+    for variant, mean in {"Civic Duty": 0.314538, "Hawthorne": 0.322375, "Neighbors": 0.377948}.items():
+        row = effect(document, "voted", variant, "plain")
+        assert (row["mean_control"], row["mean_treatment"]) == approx((0.296638, mean), abs=5e-7)
+        assert_lin(effect(document, "voted", variant), fitted, f"{arm}[T.{variant}]")
+    assert check(document, "sample_ratio")["status"] == "pass"
+
+
+def test_brazilian_schools(run, public_data):
+    document = run("brazil_schools.yaml")
+    row = effect(document, "test_score", estimator="plain")
+    assert (row["effect"], row["se"]) == approx((4.330, 0.580), abs=5e-4)
+
+    table = pd.read_csv(public_data / "brazil_schools.csv").rename(columns=lambda name: name.replace(".", "_"))
+    covariates = [name.replace(".", "_") for name in document["spec"]["metrics"]["test_score"]["covariates"]]
+    gaps = table[covariates].isna().add_suffix("_missing").astype(float)
+    assert gaps.any(axis=None)
+    filled = table.fillna(table[covariates].mean()).join(gaps)
+    terms = " + ".join(f"center({name})" for name in [*covariates, *gaps])
+    model = smf.ols(f"outcome_test_score ~ treatment * ({terms})", filled)
+    assert_lin(
+        effect(document, "test_score"), model.fit(cov_type="cluster", cov_kwds={"groups": table.school}), "treatment"
+    )
+
+
+def test_a_table_whose_clusters_are_ignored_gets_a_caution(public_data, here):
+    line = "run --direct --json --variant treatment --control 0 --metric outcome.test.score"
+    naive = json.loads(command(line, public_data / "brazil_schools.csv").stdout)
+    assert effect(naive, "outcome.test.score")["se"] == approx(0.222, abs=5e-4)
+    assert '"school"' in naive["description"]
+    clustered = json.loads(command(line, public_data / "brazil_schools.csv", "--cluster", "school").stdout)
+    assert effect(clustered, "outcome.test.score")["se"] == approx(0.580, abs=5e-4)
+    assert clustered["description"] is None
+
+
+def test_homepage_log(run):
+    row = effect(run("homepage.yaml"), "clicked")
+    assert (row["n_control"], row["n_treatment"]) == (3332, 2996)
+    assert (row["mean_control"], row["mean_treatment"]) == approx((932 / 3332, 928 / 2996))
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "control"),
+    [
+        ("hillstrom.csv", {"variant": "segment"}, "No E-Mail"),
+        ("cookie_cats.csv", {"variant": "version", "id": "userid"}, "gate_30"),
+        ("social_pressure.parquet", {"variant": "messages"}, "Control"),
+        ("brazil_schools.csv", {"variant": "treatment", "cluster": "school"}, "0"),
+        ("homepage_actions.csv", {"variant": "group", "id": "id", "time": "date"}, "control"),
+    ],
+)
+def test_init_drafts_a_spec_that_runs(name, units, control, public_data, here):
+    assert command("init --out specs/draft.yaml", public_data / name).exit_code == 0
+    result = command("run specs/draft.yaml --direct --json")
+    assert result.exit_code == 0, result.stderr
+    spec = json.loads(result.stdout)["spec"]
+    assert (spec["units"], spec["control"]) == ({"path": str(public_data / name), **units}, control)

@@ -1,0 +1,75 @@
+import json
+
+import jsonschema
+import pytest
+import yaml
+
+from liftsift import InputError
+from liftsift.spec import load_spec
+from liftsift.spec.schema import json_schema
+from support import ROOT
+
+HEAD = "units: {path: u.csv, variant: arm, id: id, time: at}\ncontrol: a\nevents: {log: {path: e.csv, id: id}}\n"
+METRIC = "metrics: {y: {column: y}}\n"
+
+
+@pytest.mark.parametrize(
+    ("rest", "message"),
+    [
+        ("metrics:\n  y: {colum: y}", r'line 5: metrics.y.colum: unknown key. Did you mean "column"\?'),
+        ("metrics: {y: {column: y, role: primay}}", r'Did you mean "primary"\?'),
+        ("metrics: {y: {column: y, margin: 0.1}}", "applies to guardrails"),
+        ("metrics: {y: {column: y, estimator: adjusted}}", "needs `covariates`"),
+        ("metrics: {y: {column: y, estimator: weighted}}", "needs each unit's history"),
+        ("metrics: {y: {column: y, covariates: [arm]}}", "does not predate exposure"),
+        ("metrics: {y: {column: y, cap: p101}}", "is not a cap"),
+        ("metrics: {y: {events: logs, aggregate: any}}", r'Did you mean "log"\?'),
+        ("metrics: {y: {events: log, aggregate: sum}}", "needs a `column`"),
+        ("metrics: {y: {events: log, aggregate: any, window: 7}}", "is not a duration"),
+        ("metrics: {y: {events: log, aggregate: any, window: 7d}}", "needs the events' times"),
+        ("metrics: {y: {ratio: [y, z]}}", "itself a ratio"),
+        ("metrics: {y: {column: y, where: 'y > (SELECT 1)'}}", "cannot be used in a filter"),
+        ("metrics: {y: {column: y, where: \"getenv('HOME') = 'x'\"}}", "cannot be used in a filter"),
+        ("metrics: {y: {column: y, where: 'y > 1; DROP TABLE cohort'}}", "must be one condition"),
+        ("metrics:\n  y: {column: y}\n  y: {column: z}", 'line 6: .* "y" is repeated'),
+        ("metrics: [y", "not valid YAML"),
+        ("", "name at least one metric"),
+        (METRIC + "timezone: Europe/Berln", r'Did you mean "Europe/Berlin"\?'),
+        (METRIC + "start: 2026-03-02\nend: 2026-03-01", "is not after `start`"),
+        (METRIC + "end: 28 March", "is not a date or time"),
+        (METRIC + "allocation: {b: 1, c: 1}", "is not in `allocation`"),
+        (METRIC + "fdr: {alpha: 5}", "less than or equal to 0.5"),
+        (METRIC + "expectations: [{type: expect_column_values_to_be_unqiue, column: y}]", "Did you mean"),
+    ],
+)
+def test_a_wrong_spec_names_the_cause(rest, message, tmp_path):
+    (tmp_path / "s.yaml").write_text(HEAD + rest)
+    with pytest.raises(InputError, match=rf"s\.yaml.*{message}"):
+        load_spec(tmp_path / "s.yaml")
+
+
+def test_an_included_file_can_be_changed_key_by_key_and_keeps_its_own_paths(tmp_path):
+    (tmp_path / "shared").mkdir()
+    (tmp_path / "shared" / "metrics.yaml").write_text(
+        "events: {orders: {path: orders.csv, id: id}}\n"
+        "metrics: {orders: {events: orders, aggregate: count}, unwanted: {column: z}}"
+    )
+    (tmp_path / "s.yaml").write_text(HEAD + "include: shared/metrics.yaml\nmetrics: {orders: {cap: 5}, unwanted: }")
+    spec = load_spec(tmp_path / "s.yaml")
+    assert list(spec.metrics) == ["orders"]
+    assert (spec.metrics["orders"].aggregate, spec.metrics["orders"].cap) == ("count", 5)
+    assert spec.folder / spec.events["orders"].path == tmp_path / "shared" / "orders.csv"
+
+
+def test_the_published_schema_is_current():
+    assert json.loads((ROOT / "docs" / "spec.schema.json").read_text()) == json_schema(), "run `make schema`"
+
+
+@pytest.mark.parametrize(
+    "path", [*sorted(ROOT.glob("examples/*.yaml")), ROOT / "liftsift/demo/spec.yaml"], ids=lambda path: path.name
+)
+def test_the_schema_accepts_real_specs_and_refuses_a_typo(path):
+    content = json.loads(json.dumps(yaml.safe_load(path.read_text()), default=str))
+    jsonschema.validate(content, json_schema())
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({**content, "metircs": {}}, json_schema())

@@ -1,0 +1,229 @@
+"""Event metrics against a naive computation, on logs that crowd the edges of every window."""
+
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from pytest import approx
+
+import liftsift
+import naive
+from liftsift.demo.shop import generate as shop
+from support import check, effect
+
+METRICS = {
+    "revenue": {"aggregate": "sum", "column": "amount", "where": "status = 'paid'"},
+    "orders": {"aggregate": "count"},
+    "priced": {"aggregate": "count", "column": "amount"},
+    "first_day": {"aggregate": "any", "window": "1d", "where": "amount > 12 AND status = 'paid'"},
+    "first_hours": {"aggregate": "count", "window": "6h"},
+    "later": {"aggregate": "sum", "column": "amount", "delay": "1d", "window": "2d"},
+    "delayed": {"aggregate": "count", "delay": "2d"},
+    "products": {"aggregate": "distinct", "column": "product"},
+    "early_products": {"aggregate": "distinct", "column": "product", "delay": "6h", "window": "2d"},
+    "typical": {"aggregate": "mean", "column": "amount", "missing": "drop"},
+    "largest": {"aggregate": "max", "column": "amount"},
+    "days": {"aggregate": "active_days"},
+    "capped": {"aggregate": "sum", "column": "amount", "cap": 40},
+    "trimmed": {"aggregate": "sum", "column": "amount", "cap": "p80", "window": "3d"},
+}
+EDGES = pd.to_timedelta([0, 6, 23, 24, 25, 48, 54, 72, -24, -72], unit="h")
+NUDGES = pd.to_timedelta([-1, 0, 1], unit="us")
+
+# Each experiment spans a change of the clocks in its zone, if the zone has any.
+CASES = {
+    "utc": ("UTC", "2026-03-05"),
+    "spring forward": ("America/New_York", "2026-03-05"),
+    "fall back": ("Europe/Berlin", "2026-10-22"),
+    "half-hour change": ("Australia/Lord_Howe", "2026-04-02"),
+    "no midnight": ("America/Santiago", "2026-09-03"),
+    "odd offset": ("Asia/Kathmandu", "2026-03-05"),
+}
+
+
+def generate(zone, first_day, units=120):
+    rng = np.random.default_rng(0)
+    days = pd.date_range(first_day, periods=9).tz_localize(zone, nonexistent="shift_forward").tz_convert("UTC")
+    at = pd.Series(days[0] + pd.to_timedelta(rng.integers(-12, 8 * 24 + 12, units), unit="h")).dt.as_unit("us")
+    at[:6] = [days[0], days[0] + NUDGES[0], days[8], days[8] + NUDGES[0], days[7], days[7] + NUDGES[2]]
+    first = pd.DataFrame({"id": [f"u{n}" for n in range(units)], "arm": rng.choice(["a", "b"], units), "at": at})
+    again = first[10:40].assign(at=lambda rows: rows["at"] + pd.Timedelta(hours=30))
+    again.loc[10:12, "arm"] = again.loc[10:12, "arm"].map({"a": "b", "b": "a"})
+
+    who = first.sample(12 * units, replace=True, random_state=0, weights=rng.exponential(size=units) ** 2)
+    size = len(who)
+    edge = who["at"].array + EDGES[rng.integers(len(EDGES), size=size)]
+    anywhere = days[0] + pd.to_timedelta(rng.integers(-5 * 86_400, 10 * 86_400, size), unit="s")
+    kind = rng.integers(4, size=size)
+    when = anywhere.where(kind == 0, days[rng.integers(9, size=size)].where(kind == 1, edge))
+    events = pd.DataFrame(
+        {
+            "id": who["id"].to_numpy(),
+            "at": (when + NUDGES[rng.integers(3, size=size)]).as_unit("us"),
+            "amount": np.where(rng.random(size) < 0.05, np.nan, rng.normal(10, 8, size).round(2)),
+            "status": rng.choice(["paid", "paid", "refunded"], size),
+            "product": rng.choice([*"pqrstu", None], size),
+        }
+    )
+    return pd.concat([again, first], ignore_index=True), events, days
+
+
+def spec_for(zone, first_day, metrics, **keys):
+    return {
+        "units": {"id": "id", "variant": "arm", "time": "at"},
+        "events": {"log": {"id": "id", "time": "at"}},
+        "control": "a",
+        "start": first_day,
+        "end": str(pd.Timestamp(first_day).date() + timedelta(days=7)),
+        "timezone": zone,
+        "metrics": {
+            name: metric if "ratio" in metric else {"events": "log", **metric} for name, metric in metrics.items()
+        },
+        **keys,
+    }
+
+
+def assert_plain(row, values, units):
+    control, treatment = (values[units.arm[values.index] == arm] for arm in "ab")
+    assert (row["n_control"], row["n_treatment"]) == (len(control), len(treatment)), row["metric"]
+    assert (row["mean_control"], row["mean_treatment"]) == approx((control.mean(), treatment.mean())), row["metric"]
+    assert row["se"] == approx(np.hypot(control.sem(), treatment.sem())), row["metric"]
+
+
+@pytest.mark.parametrize(("zone", "first_day"), CASES.values(), ids=CASES)
+def test_every_aggregate_agrees_with_pandas(zone, first_day):
+    exposures, events, days = generate(zone, first_day)
+    document = liftsift.analyze(spec_for(zone, first_day, METRICS), data={"units": exposures, "log": events}).to_dict()
+    units = naive.first_exposures(exposures, days[0], days[8])
+    assert check(document, "multiple_variants")["count"] > 0
+    for name, metric in METRICS.items():
+        assert_plain(effect(document, name), naive.unit_values(units, events, metric, days[8], zone), units)
+
+
+@pytest.mark.parametrize("as_of", ["2026-03-08", "2026-03-09T13:00:00", "2026-03-10T02:00:00+09:00"])
+def test_the_as_of_time_cuts_exposures_events_and_windows(as_of):
+    zone, first_day = CASES["spring forward"]
+    exposures, events, days = generate(zone, first_day)
+    cutoff = pd.Timestamp(as_of) + pd.Timedelta(days=0 if "T" in as_of else 1)
+    cutoff = cutoff if cutoff.tz else cutoff.tz_localize(zone)
+    metrics = {name: METRICS[name] for name in ("revenue", "first_day", "first_hours", "days")}
+    data = {"units": exposures, "log": events}
+    document = liftsift.analyze(spec_for(zone, first_day, metrics), data=data, as_of=as_of).to_dict()
+    units = naive.first_exposures(exposures, days[0], cutoff)
+    assert document["look"] == "interim"
+    for name, metric in metrics.items():
+        assert_plain(effect(document, name), naive.unit_values(units, events, metric, cutoff, zone), units)
+
+
+WRITINGS = {
+    "with offsets": (lambda at: at.dt.tz_convert("Asia/Tokyo").map(pd.Timestamp.isoformat), {}),
+    "with Z": (lambda at: at.dt.strftime("%Y-%m-%dT%H:%M:%S.%fZ"), {}),
+    "on the spec's clock": (lambda at: at.dt.tz_convert("America/New_York").dt.tz_localize(None), {}),
+    "on another clock": (lambda at: at.dt.tz_convert("Asia/Tokyo").dt.tz_localize(None), {"timezone": "Asia/Tokyo"}),
+    "as microseconds": (lambda at: at.dt.as_unit("us").astype("int64"), {}),
+}
+
+
+@pytest.mark.parametrize(("write", "keys"), WRITINGS.values(), ids=WRITINGS)
+def test_times_mean_the_same_however_they_are_written(write, keys, tmp_path):
+    zone, first_day = CASES["spring forward"]
+    exposures, events, days = generate(zone, first_day)
+    events.assign(at=write(events["at"])).to_csv(tmp_path / "log.csv", index=False)
+    metrics = {name: METRICS[name] for name in ("first_hours", "days")}
+    spec = spec_for(zone, first_day, metrics)
+    spec["events"]["log"] |= {"path": tmp_path / "log.csv", **keys}
+    document = liftsift.analyze(spec, data={"units": exposures}).to_dict()
+    units = naive.first_exposures(exposures, days[0], days[8])
+    for name, metric in metrics.items():
+        assert_plain(effect(document, name), naive.unit_values(units, events, metric, days[8], zone), units)
+
+
+def test_the_pre_period_feeds_the_adjustment():
+    zone, first_day = CASES["fall back"]
+    exposures, events, days = generate(zone, first_day)
+    metrics = {name: METRICS[name] for name in ("revenue", "orders", "products", "largest", "trimmed", "first_day")}
+    spec = spec_for(zone, first_day, metrics, pre_period="3d")
+    document = liftsift.analyze(spec, data={"units": exposures, "log": events}).to_dict()
+    units = naive.first_exposures(exposures, days[0], days[8])
+    for name, metric in metrics.items():
+        table = units.assign(
+            y=naive.unit_values(units, events, metric, days[8], zone),
+            x=naive.pre_period_values(units, events, metric, 3, zone),
+        ).dropna()
+        expected = smf.ols("y ~ arm * center(x)", table).fit().params["arm[T.b]"]
+        assert effect(document, name)["estimator"] == "adjusted"
+        assert effect(document, name)["effect"] == approx(expected), name
+
+
+def test_a_ratio_is_of_totals_with_the_delta_methods_error():
+    zone, first_day = CASES["utc"]
+    exposures, events, days = generate(zone, first_day)
+    metrics = {"revenue": METRICS["revenue"], "orders": METRICS["orders"], "value": {"ratio": ["revenue", "orders"]}}
+    metrics["limited"] = {"ratio": ["revenue", "orders"], "cap": 8}
+    document = liftsift.analyze(spec_for(zone, first_day, metrics), data={"units": exposures, "log": events}).to_dict()
+    units = naive.first_exposures(exposures, days[0], days[8])
+    top, bottom = (naive.unit_values(units, events, METRICS[name], days[8], zone) for name in ("revenue", "orders"))
+    for name, numerator in {"value": top, "limited": np.minimum(top, 8 * bottom)}.items():
+        ratio = numerator.groupby(units.arm).sum() / bottom.groupby(units.arm).sum()
+        linear = (numerator - units.arm.map(ratio) * bottom) / bottom.groupby(units.arm).transform("mean")
+        assert effect(document, name)["effect"] == approx(ratio["b"] - ratio["a"])
+        assert effect(document, name)["se"] == approx(np.hypot(*linear.groupby(units.arm).sem()))
+
+
+def test_each_day_of_the_trend_is_the_readout_that_ended_on_that_day():
+    zone, first_day = CASES["spring forward"]
+    exposures, events, _ = generate(zone, first_day)
+    data = {"units": exposures[exposures.groupby("id").arm.transform("nunique") == 1], "log": events}
+    metrics = {name: METRICS[name] for name in ("revenue", "later", "products", "typical")}
+    spec = spec_for(zone, first_day, metrics, pre_period="3d")
+    trend = liftsift.analyze(spec, data=data).to_dict()["trend"]
+    assert sorted({point["date"] for point in trend}) == [f"2026-03-{day:02}" for day in range(5, 13)]
+    for day in ("2026-03-07", "2026-03-08", "2026-03-11"):
+        then = liftsift.analyze({**spec, "end": day}, data=data).to_dict()
+        for point in (point for point in trend if point["date"] == day):
+            row = effect(then, point["metric"], estimator="adjusted")
+            shared = point.keys() & row.keys()
+            assert {key: point[key] for key in shared} == approx({key: row[key] for key in shared})
+
+
+def test_with_dates_alone_the_day_of_exposure_belongs_to_the_experiment():
+    units = pd.DataFrame({"id": [1, 2, 3, 4], "arm": [*"aabb"], "at": "2026-03-07 15:00"})
+    amounts = {"2026-03-06": 1, "2026-03-07": 10, "2026-03-08": 100, "2026-03-09": 1000, "2026-03-13": 10_000}
+    events = pd.DataFrame({"id": 1, "at": list(amounts), "amount": list(amounts.values())})
+    total = {"aggregate": "sum", "column": "amount"}
+    metrics = {"all": total, "two_days": {**total, "window": "2d"}, "next": {**total, "delay": "1d", "window": "1d"}}
+    spec = spec_for("America/New_York", "2026-03-05", metrics)
+    document = liftsift.analyze(spec, data={"units": units, "log": events}).to_dict()
+    assert [2 * effect(document, name)["mean_control"] for name in metrics] == [1110, 110, 100]
+
+
+def test_the_weighted_lift_agrees_with_pandas():
+    tables = shop(users=6000)
+    units = tables["exposures"].to_pandas().query("arm != 'upsell'").set_index("user_id")
+    orders = tables["orders"].to_pandas().join(units.exposed_at, on="user_id", how="inner")
+    orders["day"] = (orders.placed_at - orders.exposed_at) // pd.Timedelta(days=1)
+    daily = orders.pivot_table("amount", "user_id", "day", "sum").reindex(units.index, columns=range(-14, 0)).fillna(0)
+    units["y"] = orders.query("day >= 0").groupby("user_id").amount.sum().reindex(units.index).fillna(0)
+    units["x"], variance = daily.sum(axis=1), daily.var(axis=1)
+    active = variance[variance > 0]
+    edges = np.quantile(active, [0.2, 0.4, 0.6, 0.8], method="inverted_cdf")
+    units["stratum"] = np.where(units.index.isin(orders.query("day < 0").user_id), -1, -2)
+    units.loc[active.index, "stratum"] = np.searchsorted(edges, active)
+    top = bottom = 0
+    for _, part in units.groupby("stratum"):
+        fitted = smf.ols("y ~ arm * center(x)" if part.x.any() else "y ~ arm", part).fit()
+        weight = len(part) * part.y.mean() / np.mean(fitted.resid**2)
+        top, bottom = top + weight * fitted.params["arm[T.one_page]"], bottom + weight * fitted.params["Intercept"]
+
+    spec = {
+        "units": {"id": "user_id", "variant": "arm", "time": "exposed_at", "where": "arm <> 'upsell'"},
+        "events": {"orders": {"id": "user_id", "time": "placed_at"}},
+        "control": "current",
+        "pre_period": "14d",
+        "metrics": {"y": {"events": "orders", "aggregate": "sum", "column": "amount", "estimator": "weighted"}},
+    }
+    row = effect(liftsift.analyze(spec, data={"units": tables["exposures"], "orders": tables["orders"]}).to_dict())
+    assert row["estimator"] == "weighted"
+    assert row["lift"] == approx(top / bottom)
