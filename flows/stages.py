@@ -6,7 +6,7 @@ from typing import ParamSpec, Protocol, TypeVar
 
 from liftsift.results import Results
 from liftsift.spec import Spec
-from liftsift.tasks.aggregate import aggregate
+from liftsift.tasks.aggregate import Trend, aggregate
 from liftsift.tasks.engine import open_engine
 from liftsift.tasks.fit import fit
 from liftsift.tasks.ingest import Frames, ingest
@@ -30,7 +30,7 @@ def directly(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
 
 
 def compute(
-    spec: Spec, as_of: AsOf = None, *, frames: Frames | None = None, trend: bool = True, run: Runner = directly
+    spec: Spec, as_of: AsOf = None, *, frames: Frames | None = None, trend: Trend = "headline", run: Runner = directly
 ) -> Results:
     timeline = Timeline.of(spec, as_of)
     interim = timeline.look == "interim"
@@ -38,11 +38,11 @@ def compute(
         dataset = run("ingest", ingest)(engine, spec, timeline, frames)
         checks = run("validate", validate)(engine, dataset)
         aggregates = run("aggregate", aggregate)(engine, dataset, trend=trend)
-    checks = checks + run("validate-aggregates", validate_aggregates)(aggregates)
-    fitted = run("fit", fit)(spec, aggregates, interim=interim)
+    checks = checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
+    fitted = run("fit", fit)(dataset, aggregates)
     checks = checks + fitted.checks
     tested = run("test", run_tests)(spec, fitted.effects, checks, interim=interim)
-    return assemble(dataset, aggregates, checks, fitted.trend, tested)
+    return assemble(dataset, aggregates, checks, fitted, tested)
 
 
 def compute_and_publish(spec: Spec, as_of: AsOf, out: Path, *, run: Runner = directly) -> tuple[Results, Path]:

@@ -6,9 +6,19 @@ from liftsift.errors import InputError, LiftsiftError
 from liftsift.version import VERSION as __version__  # noqa: N811
 
 if TYPE_CHECKING:
-    from liftsift.api import Readout, analyze, read_readout
+    from liftsift.api import Planning, Readout, aa, analyze, power, read_readout
 
-__all__ = ["InputError", "LiftsiftError", "Readout", "__version__", "analyze", "read_readout"]
+__all__ = [
+    "InputError",
+    "LiftsiftError",
+    "Planning",
+    "Readout",
+    "__version__",
+    "aa",
+    "analyze",
+    "power",
+    "read_readout",
+]
 
 
 def __getattr__(name: str) -> object:

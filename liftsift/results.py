@@ -95,6 +95,52 @@ class TrendPoint(Record):
     lift_high: float | None
 
 
+class Sensitivity(Record):
+    """What an estimator gains over `plain`. The last two fields compare `weighted` with itself unweighted."""
+
+    metric: str
+    variant: str
+    estimator: str
+    variance_removed: float
+    worth_units: int
+    worth_days: float | None
+    signal_to_noise: float
+    percent_bias: float | None = None
+    disagreement_p: float | None = None
+
+
+class WeightingInfo(Record):
+    metric: str
+    model: str | None
+    weights: str
+    scale: str
+    quantiles: int | None
+    strata: int | None
+    cv: float | None
+    backtest_days: int | None
+    recommended: bool
+    why: str
+
+
+class VarianceModel(Record):
+    metric: str
+    model: str
+    r2: float
+    mse: float
+    cv: float
+
+
+class BacktestPoint(Record):
+    """A `model` of None is the adjusted estimator with no weights."""
+
+    metric: str
+    model: str | None
+    quantiles: int | None
+    variance_removed: float
+    percent_bias: float
+    chosen: bool
+
+
 class Decision(Record):
     variant: str
     verdict: Verdict
@@ -117,6 +163,10 @@ class Results(Record):
     variants: list[Variant]
     metrics: list[MetricInfo]
     trend: list[TrendPoint]
+    sensitivity: list[Sensitivity]
+    weighting: list[WeightingInfo]
+    variance_models: list[VarianceModel]
+    backtest: list[BacktestPoint]
     spec: dict[str, Any]
     inputs: list[Input]
     seed: int

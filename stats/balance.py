@@ -32,6 +32,11 @@ def sample_ratio_p(counts: Sequence[int], weights: Sequence[float]) -> float:
     return float(special.chdtrc(live.sum() - 1, np.sum((observed[live] - expected) ** 2 / expected)))
 
 
+def excess_p(count: int, trials: int, rate: float) -> float:
+    """The chance of at least this many events, were their rate as stated."""
+    return float(special.bdtrc(count - 1, trials, rate)) if count else 1.0
+
+
 def imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | None:
     """How far a covariate's mean in `arm` is from control's. None where it is constant or the arms are too small."""
     control, treatment = arms[0], arms[arm]

@@ -48,8 +48,11 @@ class Estimate:
 def covariance(arms: Sequence[Moments], estimates: Sequence[Estimate]) -> Floats:
     """The covariance matrix of estimates from one experiment, whose arms are independent."""
     influence = np.stack([estimate.influence for estimate in estimates], axis=1)
-    width = influence.shape[2]
-    parts = [rows @ arm.cluster_products[:width, :width] @ rows.T for arm, rows in zip(arms, influence, strict=True)]
+    used = np.flatnonzero(influence.any(axis=(0, 1)))
+    parts = [
+        rows @ arm.cluster_products[used[:, None], used] @ rows.T
+        for arm, rows in zip(arms, influence[:, :, used], strict=True)
+    ]
     return np.asarray(np.sum(parts, axis=0))
 
 
@@ -58,7 +61,7 @@ def variance_by_arm(arms: Sequence[Moments], estimate: Estimate) -> Floats:
     used = np.flatnonzero(estimate.influence.any(axis=0))
     shares = np.zeros(len(arms))
     for index, (arm, weights) in enumerate(zip(arms, estimate.influence[:, used], strict=True)):
-        share = weights @ arm.cluster_products[np.ix_(used, used)] @ weights
+        share = weights @ arm.cluster_products[used[:, None], used] @ weights
         if share > ROUNDING * (weights**2 @ arm.products.diagonal()[used]):
             shares[index] = share
     return shares

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.stats.arrays import Floats
-from liftsift.stats.delta import Estimate
+from liftsift.stats.delta import Estimate, covariance
 from liftsift.stats.moments import Moments
 from liftsift.stats.regression import ArmMean, arm_mean
 
@@ -31,12 +31,20 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`lift` is None when the control mean is zero. `dof` has each arm's degrees of freedom."""
+    """`difference` is what is tested, and over `baseline` it gives the lift. Without weights they are the effect and
+    the control mean. `dof` has each arm's degrees of freedom.
+    """
 
     control: Estimate
     effect: Estimate
-    lift: Estimate | None
+    difference: Estimate
+    baseline: Estimate
     dof: Floats
+
+    @property
+    def lift(self) -> Estimate | None:
+        """Dividing by the absolute baseline gives the lift the effect's sign."""
+        return self.difference / abs(self.baseline) if self.baseline.value else None
 
 
 def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
@@ -45,9 +53,23 @@ def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
     effect = treatment.estimate - control.estimate
     dof = np.array([max(other.clusters(columns.outcome) - 1.0, 0.0) for other in arms])
     dof[[0, arm]] = control.dof, treatment.dof
-    # Dividing by the absolute control mean gives the lift the effect's sign.
-    lift = effect / abs(control.estimate) if control.estimate.value else None
-    return Comparison(control.estimate, effect, lift, dof)
+    return Comparison(control.estimate, effect, effect, control.estimate, dof)
+
+
+def lift_interval(arms: Sequence[Moments], comparison: Comparison, reach: float) -> tuple[float, float] | None:
+    """Fieller's interval: the lifts from which the data is at most `reach` standard errors. None if it is unbounded.
+
+    It tends to lift ± reach × se, but keeps its coverage where the control mean is noisy, and it leaves out zero
+    exactly when the test of the difference rejects.
+    """
+    baseline, lift = abs(comparison.baseline), comparison.lift
+    if lift is None:
+        return None
+    (own, shared), (_, noise) = reach**2 * covariance(arms, [lift, baseline.times(1 / baseline.value)])
+    if noise >= 1:
+        return None
+    half = np.sqrt(max(shared**2 + (1 - noise) * own, 0))
+    return float(lift.value - (shared + half) / (1 - noise)), float(lift.value - (shared - half) / (1 - noise))
 
 
 def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
@@ -61,7 +83,7 @@ def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
     denominator = _mean(arms, arm, columns.denominator, columns.covariates)
     if not denominator.estimate.value:
         raise NotEstimableError(f"The denominator is zero in {where}.")
-    return ArmMean(numerator.estimate / denominator.estimate, numerator.residual_squares, numerator.dof)
+    return ArmMean(numerator.estimate / denominator.estimate, numerator.dof)
 
 
 def _mean(arms: Sequence[Moments], arm: int, column: int, covariates: Sequence[int]) -> ArmMean:
@@ -69,4 +91,4 @@ def _mean(arms: Sequence[Moments], arm: int, column: int, covariates: Sequence[i
     spread = np.sqrt(max(arms[arm].products[column, column], 0) / arms[arm].count(column))
     if abs(mean.estimate.value) > NEGLIGIBLE * spread:
         return mean
-    return ArmMean(Estimate(0.0, mean.estimate.influence), mean.residual_squares, mean.dof)
+    return ArmMean(Estimate(0.0, mean.estimate.influence), mean.dof)

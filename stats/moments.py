@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from liftsift.stats.arrays import Bools, Floats, Ints
+
+# With many strata, each unit has a value in only a small share of the columns.
+SPARSE_BELOW = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,23 +34,24 @@ class Moments:
     cluster_counts: Floats
 
     @classmethod
-    def of(cls, values: Floats, present: Bools, population: Ints, cluster: Ints | None = None) -> Moments:
+    def of(
+        cls, values: Sequence[Floats] | Floats, present: Bools, population: Ints, cluster: Ints | None = None
+    ) -> Moments:
         """Summarise `values` (columns × units), where `present` (populations × units) marks each population's units.
 
         Column j belongs to population `population[j]`; its values outside that population are ignored.
         """
         width = len(population)
-        vectors = np.zeros((width + len(present), present.shape[1]))
-        vectors[width:] = present
-        mean = np.zeros(width)
-        for column, members in enumerate(present[index] for index in population):
-            mean[column] = _centre(values[column], members, out=vectors[column])
-        products = vectors @ vectors.T
+        filled = np.count_nonzero(present, axis=1)[population].sum()
+        vectors_of = _sparse_vectors if filled < SPARSE_BELOW * width * present.shape[1] else _dense_vectors
+        mean, vectors = vectors_of(values, present, population)
+        products = _dense(vectors @ vectors.T)
         if cluster is None or not len(cluster):
             return cls(population, mean, products, products, products.diagonal()[width:].copy())
         codes = np.unique(cluster, return_inverse=True)[1]
-        totals = np.array([np.bincount(codes, weights=row) for row in vectors])
-        return cls(population, mean, products, totals @ totals.T, (totals[width:] > 0).sum(axis=1).astype(float))
+        totals = vectors @ sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+        clusters = np.asarray((totals[width:] > 0).sum(axis=1), dtype=float)
+        return cls(population, mean, products, _dense(totals @ totals.T), clusters)
 
     def merge(self, other: Moments) -> Moments:
         """The moments of both groups together. No cluster may have units in both."""
@@ -58,6 +65,22 @@ class Moments:
             cluster_products=self._about(mean, self.cluster_products) + other._about(mean, other.cluster_products),
             cluster_counts=self.cluster_counts + other.cluster_counts,
         )
+
+    def recentred(self, mean: Floats) -> Moments:
+        """For sums that were taken about some other centre: the same sums about the true `mean`."""
+        products, cluster_products = (self._about(mean, each) for each in (self.products, self.cluster_products))
+        # What cancels to rounding error is a constant column, whose deviations must be exactly zero.
+        varies = products.diagonal() > 1e-12 * self.products.diagonal()
+        kept = np.outer(varies, varies)
+        return replace(self, mean=mean, products=products * kept, cluster_products=cluster_products * kept)
+
+    def scaled(self, columns: Sequence[int], factor: float) -> Moments:
+        """The moments that the units would have if those columns were multiplied by a factor."""
+        factors = np.ones(len(self.products))
+        factors[list(columns)] = factor
+        both = np.outer(factors, factors)
+        mean = self.mean * factors[: len(self.mean)]
+        return replace(self, mean=mean, products=self.products * both, cluster_products=self.cluster_products * both)
 
     def as_one_cluster(self) -> Moments:
         """The same units taken as a single cluster, for a cluster that was summarised in pieces."""
@@ -92,8 +115,31 @@ class Moments:
         return moved
 
 
+def _dense_vectors(values: Sequence[Floats] | Floats, present: Bools, population: Ints) -> tuple[Floats, Any]:
+    vectors = np.zeros((len(population) + len(present), present.shape[1]))
+    vectors[len(population) :] = present
+    mean = [_centre(values[column], present[index], out=vectors[column]) for column, index in enumerate(population)]
+    return np.array(mean), vectors
+
+
+def _sparse_vectors(values: Sequence[Floats] | Floats, present: Bools, population: Ints) -> tuple[Floats, Any]:
+    members = [np.flatnonzero(row) for row in present]
+    units = [*(members[index] for index in population), *members]
+    starts = np.cumsum([0, *map(len, units)])
+    entries = np.ones(starts[-1])
+    mean = [
+        _centre(values[column][rows], np.ones(len(rows), dtype=bool), out=entries[starts[column] : starts[column + 1]])
+        for column, rows in enumerate(units[: len(population)])
+    ]
+    return np.array(mean), sparse.csr_array((entries, np.concatenate(units), starts), (len(units), present.shape[1]))
+
+
+def _dense(matrix: Any) -> Floats:
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+
+
 def _centre(values: Floats, members: Bools, *, out: Floats) -> float:
-    """Write the members' deviations from their mean into `out`, which starts as zeros, and return the mean."""
+    """Write the members' deviations from their mean into their places in `out`, and return the mean."""
     count = np.count_nonzero(members)
     if not count:
         return 0.0

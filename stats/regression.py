@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.stats.arrays import Floats
-from liftsift.stats.delta import ROUNDING, Estimate
+from liftsift.stats.delta import Estimate
 from liftsift.stats.moments import Moments
 
 # Eigenvalues of the covariates' correlation matrix below this share of the largest mark collinear directions.
@@ -20,7 +20,6 @@ class ArmMean:
     """`dof` is what is left to estimate the mean's variance from; at zero the variance is unknown."""
 
     estimate: Estimate
-    residual_squares: float
     dof: float
 
 
@@ -34,7 +33,7 @@ def arm_mean(arms: Sequence[Moments], arm: int, outcome: int, covariates: Sequen
     own, x = arms[arm], np.array(covariates, dtype=np.int64)
     sizes = np.array([other.count(outcome) for other in arms])
     gap = sizes @ np.array([other.mean[x] - own.mean[x] for other in arms]) / sizes.sum()
-    inverse = _pseudo_inverse(own.products[np.ix_(x, x)])
+    inverse = pseudo_inverse(own.products[x[:, None], x])
     slopes = inverse @ own.products[x, outcome]
     inflation, dof = _small_sample_correction(own, outcome, x, inverse, gap)
 
@@ -43,22 +42,16 @@ def arm_mean(arms: Sequence[Moments], arm: int, outcome: int, covariates: Sequen
     influence[arm, x] -= slopes * np.sqrt(inflation) / sizes[arm]
     influence[arm, outcome] = np.sqrt(inflation) / sizes[arm]
 
-    squares = own.products[outcome, outcome]
-    residual = squares - slopes @ own.products[x, outcome]
-    return ArmMean(
-        estimate=Estimate(float(own.mean[outcome] + slopes @ gap), influence),
-        residual_squares=float(residual) if residual > ROUNDING * squares else 0.0,
-        dof=dof,
-    )
+    return ArmMean(Estimate(float(own.mean[outcome] + slopes @ gap), influence), dof)
 
 
-def _pseudo_inverse(products: Floats) -> Floats:
-    """Invert on the scale of correlations, so that a covariate's units do not decide whether it is kept."""
-    if not products.size:
-        return products
-    spread = np.sqrt(np.maximum(products.diagonal(), 0))
+def pseudo_inverse(products: Floats) -> Floats:
+    """Invert a matrix, or a stack, on the scale of correlations, so that a covariate's units do not matter."""
+    if products.shape[-1] < 2:
+        return np.divide(1, products, out=np.zeros_like(products), where=products > 0)
+    spread = np.sqrt(np.maximum(np.diagonal(products, axis1=-2, axis2=-1), 0))
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-    scaling = np.outer(scale, scale)
+    scaling = scale[..., :, None] * scale[..., None, :]
     return np.asarray(np.linalg.pinv(products * scaling, rtol=COLLINEAR, hermitian=True) * scaling)
 
 
@@ -72,7 +65,7 @@ def _small_sample_correction(
     them, and clusters of unequal size count as fewer (Kish's effective number).
     """
     count, clusters, size = own.count(outcome), own.clusters(outcome), own.cluster_size(outcome)
-    between = inverse @ own.cluster_products[np.ix_(x, x)] / size
+    between = inverse @ own.cluster_products[x[:, None], x] / size
     spent = 1 + round(float(np.trace(between)), 6)
     if clusters - spent < 1:
         return 1.0, 0.0

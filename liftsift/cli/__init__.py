@@ -23,9 +23,10 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds re
 AsOf = Annotated[
     str | None, typer.Option(metavar="TIME", help="Ignore later rows. A date means through the end of that day.")
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print the results document, and nothing else.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")]
 Direct = Annotated[bool, typer.Option("--direct", help="Skip Prefect. The results are the same.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show tracebacks and Prefect's own log.")]
+History = Annotated[Path, typer.Argument(metavar="SPEC", help="A spec. Its data needs no variants.")]
 Variant = Annotated[str | None, typer.Option(metavar="COLUMN", help="The table's column that names the variant.")]
 Control = Annotated[str | None, typer.Option(metavar="NAME", help="The variant that the others are compared with.")]
 
@@ -111,6 +112,42 @@ def validate(
         from liftsift.cli.specs import check
 
         check(terminal, spec, as_of)
+
+
+@app.command()
+def aa(
+    spec: History,
+    splits: Annotated[int, typer.Option(metavar="N", help="How many times to split the units.")] = 1000,
+    lift: Annotated[float, typer.Option(metavar="SHARE", help="An effect to inject, such as 0.05 for 5%.")] = 0.0,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds the splits. Default: the spec's.")] = None,
+    as_of: AsOf = None,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Measure error rates by splitting your own units at random."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.planning import run_aa
+
+        run_aa(terminal, spec, as_of, splits=splits, lift=lift, seed=seed, as_json=as_json)
+
+
+@app.command()
+def power(
+    spec: History,
+    lift: Annotated[float, typer.Option(metavar="SHARE", help="The lift to plan for, such as 0.05 for 5%.")] = 0.05,
+    power: Annotated[float, typer.Option(metavar="SHARE", help="The chance of finding it.")] = 0.8,
+    units_per_day: Annotated[
+        float | None, typer.Option(metavar="N", help="New units a day. Default: as in the data.")
+    ] = None,
+    as_of: AsOf = None,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Find the detectable lift, sample size and duration."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.planning import run_power
+
+        run_power(terminal, spec, as_of, lift=lift, power=power, rate=units_per_day, as_json=as_json)
 
 
 def main() -> None:

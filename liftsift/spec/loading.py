@@ -21,7 +21,7 @@ SHARED_KEYS = ("events", "metrics")
 MOST_PROBLEMS = 5
 
 
-def load_spec(source: SpecSource) -> Spec:
+def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
     """Read and check a spec, or raise InputError. A mapping's paths start from the working directory."""
     if isinstance(source, Mapping):
         document, folder, defaults = Document("spec", dict(source)), Path(), {}
@@ -35,7 +35,7 @@ def load_spec(source: SpecSource) -> Spec:
         spec = Spec.model_validate({**defaults, **_merged(document, included)})
     except ValidationError as error:
         raise _refusal(reword(error), [document, *included]) from None
-    if problems := rules.problems(spec):
+    if problems := rules.problems(spec, planning=planning):
         raise _refusal(problems, [document, *included])
     spec._folder = folder
     return spec

@@ -10,7 +10,8 @@ from liftsift.spec.values import Cap, Duration, Section, Text, Texts
 from liftsift.spec.where import Where
 
 AggregateName = Literal["sum", "count", "any", "distinct", "mean", "max", "active_days"]
-EstimatorName = Literal["plain", "adjusted", "weighted"]
+EstimatorName = Literal["plain", "stratified", "adjusted", "weighted"]
+ModelName = Literal["sample", "shrunk", "learned"]
 Role = Literal["primary", "secondary", "guardrail"]
 Better = Literal["higher", "lower"]
 
@@ -42,6 +43,20 @@ class Metric(Section):
     """Columns of the unit table that were fixed before exposure."""
     estimator: EstimatorName | None = None
     """The headline estimator. The default is adjusted where covariates or a pre-period exist, else plain."""
+    stratify: Texts = Field(default_factory=list)
+    """Columns of the unit table, fixed before exposure, whose combinations are the strata of `stratified`."""
+    variance: Text | None = None
+    """For `weighted`: a column of the unit table with each unit's variance from before exposure."""
+    variance_model: ModelName | None = None
+    """For `weighted`: how each unit's variance is found from the pre-period. The default is chosen by a backtest."""
+    weights: Literal["strata", "unit"] = "strata"
+    """For `weighted`: whether quantile strata or single units get weights."""
+    strata: int | None = Field(None, ge=1, le=100)
+    """For `weighted`: the number of quantile strata. The default is chosen by a backtest."""
+    scale: Literal["relative", "absolute"] = "relative"
+    """For `weighted`: whether units are taken to share a lift or an absolute effect."""
+    adjust: bool = True
+    """For `weighted`: whether to adjust for covariates as well."""
     role: Role = "primary"
     """Primary metrics decide the verdict, guardrails can block it, and secondary metrics only inform."""
     better: Better = "higher"
@@ -52,6 +67,11 @@ class Metric(Section):
     @property
     def reads_numbers(self) -> bool:
         return self.column is not None and (self.events is None or self.aggregate in OF_NUMBERS)
+
+    @property
+    def sets_weighting(self) -> bool:
+        keys = ("variance", "variance_model", "weights", "strata", "scale", "adjust")
+        return any(getattr(self, key) != type(self).model_fields[key].default for key in keys)
 
     @property
     def drops_missing(self) -> bool:
@@ -70,6 +90,12 @@ class Metric(Section):
                 raise ValueError(f"{quoted(self.column)} cannot be its own covariate. Covariates predate exposure.")
         else:
             raise ValueError("a metric needs `column`, `events` or `ratio`.")
+        if self.variance:
+            self._refuse(("variance_model",), "does not apply where `variance` gives each unit's variance.")
+        if self.weights == "unit":
+            self._refuse(("strata",), "does not apply to `weights: unit`.")
+        if self.estimator == "stratified" and not self.stratify:
+            raise ValueError("`estimator: stratified` needs the columns to `stratify` by.")
         if self.role != "guardrail":
             self._refuse(("margin",), "applies to guardrails. Add `role: guardrail`.")
         return self

@@ -38,8 +38,8 @@ class Source(Section):
 class UnitSource(Source):
     """One row per unit, or a log of exposures."""
 
-    variant: Text
-    """The column that names each unit's variant."""
+    variant: Text = ""
+    """The column that names each unit's variant. Only `aa` and `power` can do without it."""
     cluster: Text | None = None
     """The column that was randomised, where that is a group of units such as a school."""
 
@@ -83,8 +83,8 @@ class Spec(Section):
     units: UnitSource
     events: dict[Text, EventSource] = Field(default_factory=dict)
     """Event logs, by name."""
-    control: Text
-    """The variant that the others are compared with."""
+    control: Text = ""
+    """The variant that the others are compared with. Only `aa` and `power` can do without it."""
     allocation: dict[Text, Annotated[float, Field(ge=0)]] | None = Field(None, max_length=MOST_VARIANTS)
     """Each variant's planned weight. Declaring it makes the sample-ratio check binding."""
     start: Moment | None = None
@@ -152,5 +152,19 @@ class Spec(Section):
     def can_adjust(self, name: str) -> bool:
         return bool(self.covariates(name)) or any(map(self.has_history, self.parts(name)))
 
+    def can_weight(self, name: str) -> bool:
+        metric = self.metrics[name]
+        return not metric.ratio and (bool(metric.variance) or self.has_history(name))
+
+    def tries_weighting(self, name: str) -> bool:
+        """Weighting is tried unasked, for comparison, but not on a share: one near 100% cannot rise like the rest."""
+        metric = self.metrics[name]
+        return metric.estimator == "weighted" or (
+            self.can_weight(name) and (metric.aggregate != "any" or metric.sets_weighting)
+        )
+
     def estimator(self, name: str) -> EstimatorName:
-        return self.metrics[name].estimator or ("adjusted" if self.can_adjust(name) else "plain")
+        metric = self.metrics[name]
+        return metric.estimator or (
+            "adjusted" if self.can_adjust(name) else "stratified" if metric.stratify else "plain"
+        )

@@ -23,9 +23,15 @@ def instant(moment: date | datetime, zone: ZoneInfo, *, through: bool) -> dateti
     return moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone)
 
 
-def problems(spec: Spec) -> list[Problem]:
+def problems(spec: Spec, *, planning: bool) -> list[Problem]:
+    """Planning can use data from before any experiment, which has no variants."""
+    required = {
+        ("units", "variant"): spec.units.variant or planning,
+        ("control",): spec.control or (planning and not spec.units.variant),
+    }
+    missing: list[Problem] = [(key, "this key is required.") for key, given in required.items() if not given]
     # The other rules follow references, so those must be sound first.
-    return list(_references(spec)) or [*_design(spec), *_timing(spec), *_estimators(spec)]
+    return [*missing, *_references(spec)] or [*_design(spec), *_timing(spec), *_estimators(spec)]
 
 
 def _references(spec: Spec) -> Iterator[Problem]:
@@ -54,10 +60,11 @@ def _design(spec: Spec) -> Iterator[Problem]:
         yield ("units",), "add `id`, the column that joins units to their events."
     if spec.allocation is None:
         return
-    if spec.control not in spec.allocation:
-        hint = suggestion(spec.control, spec.allocation, what="variants there")
-        yield ("control",), f"{quoted(spec.control)} is not in `allocation`. {hint}"
-    elif not spec.allocation[spec.control] or sum(weight > 0 for weight in spec.allocation.values()) < 2:
+    control = spec.control or next(iter(spec.allocation), "")
+    if control not in spec.allocation:
+        hint = suggestion(control, spec.allocation, what="variants there")
+        yield ("control",), f"{quoted(control)} is not in `allocation`. {hint}"
+    elif not spec.allocation[control] or sum(weight > 0 for weight in spec.allocation.values()) < 2:
         yield ("allocation",), "the control and at least one other variant need a weight above zero."
 
 
@@ -88,11 +95,15 @@ def _estimators(spec: Spec) -> Iterator[Problem]:
         key = ("metrics", name, "estimator")
         if metric.estimator == "adjusted" and not spec.can_adjust(name):
             yield key, "`adjusted` needs `covariates`, or events with times and a `pre_period`."
-        if metric.estimator == "weighted" and metric.ratio:
-            yield key, "`weighted` does not apply to a ratio. Use `adjusted`."
-        elif metric.estimator == "weighted" and not spec.has_history(name):
-            yield key, "`weighted` needs each unit's history: a metric on events with times, and a `pre_period`."
+        if metric.sets_weighting and metric.estimator != "weighted" and not spec.can_weight(name):
+            yield ("metrics", name), "the keys of `weighted` need a `variance` column, or events and a `pre_period`."
         parts = {spec.metrics[part].column for part in spec.parts(name) if not spec.metrics[part].events} & outcomes
-        for column in spec.covariates(name):
-            if column == spec.units.variant or column in parts:
-                yield ("metrics", name, "covariates"), f"{quoted(column)} does not predate exposure."
+        earlier = {
+            "covariates": spec.covariates(name),
+            "stratify": metric.stratify,
+            "variance": [metric.variance or ""],
+        }
+        for use, columns in earlier.items():
+            for column in columns:
+                if column and (column == spec.units.variant or column in parts):
+                    yield ("metrics", name, use), f"{quoted(column)} does not predate exposure."

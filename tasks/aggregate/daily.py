@@ -13,7 +13,6 @@ from liftsift.tasks.ingest import Dataset, Table
 from liftsift.timeline import DAY, micros
 
 OLDER, PRE_PERIOD, EXPERIMENT = 0, 1, 2
-NEW, DORMANT, ACTIVE = 0, 1, 2
 
 
 def daily_table(table: Table) -> str:
@@ -95,44 +94,3 @@ def _counted_value(table: Table, name: str, metric: Metric) -> str:
         in_window += f" AND elapsed < {micros(metric.delay) + micros(metric.window)}"
     value = (table.numbers if metric.reads_numbers else table.labels)[metric.column] if metric.column else "1"
     return f"CASE WHEN {table.passes(metric.where)} AND (elapsed < 0 OR ({in_window})) THEN {value} END"
-
-
-def build_baseline(engine: Engine, dataset: Dataset) -> None:
-    """Create `baseline`: the cohort, with what was known of each unit before its exposure.
-
-    For each metric with a history, `pre` is its value over the pre-period (NULL with no events), `variance` the sample
-    variance of its daily values, and `history` whether the unit was new, dormant or active.
-    """
-    spec = dataset.spec
-    query, joined = exp.select("cohort.*").from_("cohort"), False
-    for source, table in dataset.logs.items():
-        names = [name for name in spec.metrics_on(source) if spec.has_history(name)]
-        if not names:
-            continue
-        before, seen = f"{table.name}_before", f"{table.name}_seen"
-        summaries: dict[str, Sql] = {}
-        for name in names:
-            index = position(dataset, name)
-            summaries[f"pre{index}"] = over_days(dataset, name)
-            summaries[f"variance{index}"] = _daily_variance(spec.metrics[name], index, spec.pre_days)
-            history = (
-                f"CASE WHEN pre{index} IS NOT NULL THEN {ACTIVE} WHEN {seen}.unit IS NULL THEN {NEW} ELSE {DORMANT} END"
-            )
-            query = query.select(f"pre{index}", f"variance{index}", f"{history} AS history{index}")
-        days = daily_table(table)
-        engine.view(before, select(summaries, keep="unit").from_(days).where(f"phase = {PRE_PERIOD}").group_by("unit"))
-        engine.view(seen, f"SELECT DISTINCT unit FROM {days} WHERE phase < {EXPERIMENT}")
-        for relation in (before, seen):
-            query, joined = query.join(relation, on=f"{relation}.unit = cohort.unit", join_type="left"), True
-    (engine.table if joined else engine.view)("baseline", query)
-
-
-def _daily_variance(metric: Metric, index: int, days: int) -> str:
-    """Days with no events are zeros, merged in as a second group so that no raw squares are subtracted.
-
-    Single precision keeps units with equal histories in one stratum, whatever order their events were added in.
-    """
-    value = kind_of(metric).of_day.format(total=f"total{index}", events=f"events{index}")
-    active = f"count({value})"
-    squares = f"var_pop({value}) * {active} + power(avg({value}), 2) * {active} * ({days} - {active}) / {days}"
-    return f"least(({squares}) / {max(days - 1, 1)}, 1e38)::REAL"

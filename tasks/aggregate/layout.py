@@ -1,84 +1,105 @@
 """Which columns the moments have, and which of them each estimator reads."""
 
 from dataclasses import dataclass, field
-from functools import cache
 
 from sqlglot import exp
 
 from liftsift.stats.effects import Columns
-from liftsift.tasks.aggregate.covariates import Covariate, column_covariates, history_covariates
-from liftsift.tasks.aggregate.daily import position
-from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.strata import strata
-from liftsift.tasks.aggregate.summaries import Summary
-from liftsift.tasks.engine import Engine, sql
+from liftsift.stats.weighting import Scale
+from liftsift.tasks.aggregate.covariates import Covariate
+from liftsift.tasks.aggregate.recipes import Recipe
+from liftsift.tasks.engine import sql
+
+
+@dataclass(frozen=True)
+class WeightedColumns:
+    """`overall` is the same estimator without weights. Either there are `strata`, or `units` have their own weights."""
+
+    overall: Columns
+    strata: tuple[Columns, ...]
+    units: Columns | None
+    scale: Scale
 
 
 @dataclass(frozen=True)
 class MetricColumns:
     plain: Columns
+    stratified: Columns | None
     adjusted: Columns | None
-    strata: tuple[Columns, ...]
+    weighted: WeightedColumns | None
+
+    @property
+    def outcomes(self) -> set[int]:
+        """The columns that a treatment would scale."""
+        weighted = (*self.weighted.strata, self.weighted.units) if self.weighted else ()
+        return {each.outcome for each in (self.plain, *weighted) if each}
 
 
 @dataclass
 class Layout:
     """Each column of the moments is a value over a population. Metrics share those that they have in common.
 
-    `populations` and `values` number their SQL expressions, and `columns` numbers pairs of those numbers.
-    `covariates` maps a description of each covariate to its column over all units.
+    `populations` and `values` number their SQL expressions, which may use the `derived` columns, and `columns` numbers
+    pairs of those numbers. `covariates` maps a description of each covariate to its column over all units.
     """
 
+    derived: dict[str, exp.Expr] = field(default_factory=dict)
     populations: dict[exp.Expr, int] = field(default_factory=dict)
     values: dict[exp.Expr, int] = field(default_factory=dict)
     columns: dict[tuple[int, int], int] = field(default_factory=dict)
     metrics: dict[str, MetricColumns] = field(default_factory=dict)
     covariates: dict[str, int] = field(default_factory=dict)
 
-    def column(self, population: exp.Expr, value: exp.Expr) -> int:
+    def add(self, recipe: Recipe, *, weighted: bool) -> "Layout":
+        index, members = recipe.index, recipe.members
+        outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if recipe.metric.ratio else None
+
+        def block(covariates: list[Covariate] | None) -> Columns | None:
+            return None if covariates is None else self._block(members, outcome, denominator, _kept(covariates))
+
+        plain, adjusted = self._block(members, outcome, denominator, []), block(recipe.covariates)
+        overall = adjusted if adjusted and recipe.metric.adjust else plain
+        self.metrics[recipe.name] = MetricColumns(
+            plain, block(recipe.cells), adjusted, self._weighted(recipe, overall) if weighted else None
+        )
+        return self
+
+    def add_balance(self, recipe: Recipe) -> None:
+        for each in (*(recipe.covariates or ()), *(recipe.cells or ())):
+            self.covariates[each.description] = self._column(exp.true(), each.value)
+
+    def _weighted(self, recipe: Recipe, overall: Columns) -> WeightedColumns | None:
+        plan, metric, index = recipe.weighting, recipe.metric, recipe.index
+        if plan is None or plan.fallback:
+            return None
+        self.derived |= plan.derived
+        outcome, learned = sql(f"y{index}"), [sql(f"expected{index}")] if plan.model == "learned" else []
+        covariates = [*_kept(recipe.covariates or []), *learned] if metric.adjust else []
+        if metric.weights == "unit":
+            weight = sql(f"weight{index}")
+            outcome, *covariates = (sql("$w * $x", w=weight, x=each) for each in (outcome, *covariates))
+            units = self._block(recipe.members, outcome, weight, [weight, *covariates] if metric.adjust else [])
+            return WeightedColumns(overall, (), units, metric.scale)
+        populations = [exp.and_(recipe.members, sql(f"stratum{index} = {each}")) for each in range(plan.strata)]
+        strata = tuple(self._block(population, outcome, None, covariates) for population in populations)
+        return WeightedColumns(overall, strata, None, metric.scale)
+
+    def _block(
+        self, population: exp.Expr, outcome: exp.Expr, denominator: exp.Expr | None, covariates: list[exp.Expr]
+    ) -> Columns:
+        return Columns(
+            outcome=self._column(population, outcome),
+            denominator=None if denominator is None else self._column(population, denominator),
+            covariates=tuple(self._column(population, each) for each in covariates),
+        )
+
+    def _column(self, population: exp.Expr, value: exp.Expr) -> int:
         pair = (
             self.populations.setdefault(population, len(self.populations)),
             self.values.setdefault(value, len(self.values)),
         )
         return self.columns.setdefault(pair, len(self.columns))
 
-    def block(self, population: exp.Expr, index: int, *, ratio: bool, covariates: list[Covariate]) -> Columns:
-        return Columns(
-            outcome=self.column(population, sql(f"y{index}")),
-            denominator=self.column(population, sql(f"d{index}")) if ratio else None,
-            covariates=tuple(self.column(population, each.value) for each in covariates if not each.redundant),
-        )
 
-
-def plan(engine: Engine, outcomes: Outcomes, summaries: dict[str, Summary]) -> Layout:
-    dataset, layout = outcomes.dataset, Layout()
-    spec = dataset.spec
-    of_column = cache(lambda column: column_covariates(engine, dataset, column))
-    of_history = cache(lambda name: history_covariates(engine, dataset, name))
-    for name, metric in spec.metrics.items():
-        index, ratio = position(dataset, name), bool(metric.ratio)
-        covariates = [
-            *(each for part in spec.parts(name) if spec.has_history(part) for each in of_history(part)),
-            *(each for column in spec.covariates(name) for each in of_column(column)),
-        ]
-        layout.covariates |= {each.description: layout.column(exp.true(), each.value) for each in covariates}
-        members = exp.true() if _covers_all(outcomes, name, summaries[name]) else sql(f"y{index} IS NOT NULL")
-        cuts = strata(engine, dataset, index) if spec.estimator(name) == "weighted" else []
-        layout.metrics[name] = MetricColumns(
-            plain=layout.block(members, index, ratio=ratio, covariates=[]),
-            adjusted=layout.block(members, index, ratio=ratio, covariates=covariates)
-            if spec.can_adjust(name)
-            else None,
-            strata=tuple(
-                layout.block(exp.and_(members, cut), index, ratio=ratio, covariates=covariates) for cut in cuts
-            ),
-        )
-    return layout
-
-
-def _covers_all(outcomes: Outcomes, name: str, summary: Summary) -> bool:
-    """Whether every unit has a value, on every day of the trend as well as now."""
-    spec = outcomes.dataset.spec
-    parts = [spec.metrics[part] for part in spec.parts(name)]
-    joins_later = any(part.events and (part.window or part.drops_missing) for part in parts)
-    return summary.units == sum(outcomes.dataset.cohort.units) and not joins_later
+def _kept(covariates: list[Covariate]) -> list[exp.Expr]:
+    return [each.value for each in covariates if not each.redundant]

@@ -1,9 +1,11 @@
 """Units to moments, one bounded Arrow batch at a time."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
-import pyarrow as pa
 
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.moments import Moments
@@ -12,54 +14,78 @@ from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import Dataset
 
 
-def stream_moments(engine: Engine, dataset: Dataset, layout: Layout, relation: str) -> list[Moments]:
-    """Each arm's moments over the units of `relation`."""
+@dataclass(frozen=True)
+class Summarised:
+    """Each variant's moments, control first, and what their columns are."""
+
+    layout: Layout
+    arms: list[Moments]
+
+    @property
+    def pooled(self) -> Moments:
+        return reduce(Moments.merge, self.arms)
+
+
+class Batch:
+    """Some units, in the order of their `key`: the number of their cluster, or else their own."""
+
+    def __init__(self, columns: dict[str, np.ndarray]) -> None:
+        self._columns = columns
+        self.arm, self.key = columns["arm"], columns["key"]
+
+    def read(self, number: int, layout: Layout, rows: Ints) -> tuple[list[Floats], Bools]:
+        """The columns and populations of one of the layouts."""
+        values = [self._columns[f"v{number}_{index}"][rows] for index in layout.values.values()]
+        present = np.stack([self._columns[f"p{number}_{index}"][rows] for index in layout.populations.values()])
+        return [values[value] for _, value in layout.columns], present
+
+
+def unit_batches(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> Iterator[Batch]:
     clustered = dataset.cohort.clusters is not None
-    columns: dict[str, Sql] = {
-        **{f"p{index}": sql("coalesce($p, FALSE)", p=members) for members, index in layout.populations.items()},
-        **{f"v{index}": sql("coalesce($v, 0)::DOUBLE", v=value) for value, index in layout.values.items()},
-    }
-    query = select(columns, keep="arm, cluster_number").from_(relation)
+    columns: dict[str, Sql] = {"key": "cluster_number" if clustered else "unit"}
+    for number, layout in enumerate(layouts):
+        columns |= {f"p{number}_{index}": sql("coalesce($p, FALSE)", p=p) for p, index in layout.populations.items()}
+        columns |= {f"v{number}_{index}": sql("coalesce($v, 0)::DOUBLE", v=v) for v, index in layout.values.items()}
+    derived = {name: value for layout in layouts for name, value in layout.derived.items()}
+    query = select(columns, keep="arm").from_(select(derived, keep="*").from_(relation).subquery("derived"))
     # A cluster's units must arrive together. After a join, the order also fixes how sums are rounded.
-    if clustered or dataset.logs:
+    if clustered or dataset.logs or dataset.spec.units.id:
         query = query.order_by("cluster_number", "unit") if clustered else query.order_by("unit")
-
-    population, value = np.array(list(layout.columns), dtype=np.int64).T
-    arms = [_Accumulator(population, len(layout.populations)) for _ in dataset.cohort.variants]
     for batch in engine.batches(query):
-        arm_of = _array(batch, "arm")
-        for arm, accumulator in enumerate(arms):
-            rows = np.flatnonzero(arm_of == arm)
-            if len(rows):
-                accumulator.add(
-                    np.stack([_array(batch, f"v{index}")[rows] for index in layout.values.values()])[value],
-                    np.stack([_array(batch, f"p{index}")[rows] for index in layout.populations.values()]),
-                    _array(batch, "cluster_number")[rows] if clustered else None,
-                )
-    return [accumulator.result() for accumulator in arms]
+        yield Batch({name: batch.column(name).to_numpy(zero_copy_only=False) for name in batch.schema.names})
 
 
-def _array(batch: pa.RecordBatch, name: str) -> np.ndarray:
-    return np.asarray(batch.column(name).to_numpy(zero_copy_only=False))
+def stream_moments(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> list[Summarised]:
+    """Every layout's moments over the units of `relation`, from one scan."""
+    clustered = dataset.cohort.clusters is not None
+    totals = [[_Accumulator(layout) for _ in dataset.cohort.variants] for layout in layouts]
+    for batch in unit_batches(engine, dataset, layouts, relation):
+        for arm in np.unique(batch.arm):
+            rows = np.flatnonzero(batch.arm == arm)
+            for number, layout in enumerate(layouts):
+                totals[number][arm].add(*batch.read(number, layout, rows), batch.key[rows] if clustered else None)
+    return [Summarised(layout, [arm.result() for arm in arms]) for layout, arms in zip(layouts, totals, strict=True)]
 
 
 class _Accumulator:
     """One arm's moments so far. The last cluster stays open, because the next batch may continue it."""
 
-    def __init__(self, population: Ints, populations: int) -> None:
-        self._population = population
-        self._empty = Moments.of(np.zeros((len(population), 0)), np.zeros((populations, 0), dtype=bool), population)
-        self._closed = self._open = self._empty
+    def __init__(self, layout: Layout) -> None:
+        self._population = np.array([population for population, _ in layout.columns], dtype=np.int64)
+        nobody = np.zeros((len(layout.populations), 0), dtype=bool)
+        self._closed = self._open = Moments.of(np.zeros((len(layout.columns), 0)), nobody, self._population)
         self._open_cluster: int | None = None
 
-    def add(self, values: Floats, present: Bools, cluster: Ints | None) -> None:
+    def add(self, values: list[Floats], present: Bools, cluster: Ints | None) -> None:
         if cluster is None:
             self._closed = self._closed.merge(Moments.of(values, present, self._population))
             return
         continued = int(np.count_nonzero(cluster == self._open_cluster))
         last = max(int(np.searchsorted(cluster, cluster[-1])), continued)
         head, middle, tail = (
-            Moments.of(values[:, start:stop], present[:, start:stop], self._population, cluster[start:stop])
+            Moments.of(
+                [each[start:stop] for each in values], present[:, start:stop], self._population, cluster[start:stop]
+            )
             for start, stop in pairwise([0, continued, last, len(cluster)])
         )
         self._open = self._open.merge(head)

@@ -16,6 +16,7 @@ class Summary:
     ones: int
     lowest: float | None
     highest: float | None
+    skewness: float | None
     cap: float | None
     capped_units: int | None
 
@@ -38,6 +39,8 @@ def summarise(engine: Engine, outcomes: Outcomes) -> dict[str, Summary]:
             f"units{index}": f"count({value})",
             f"zeros{index}": f"count(*) FILTER (WHERE {value} = 0)",
             f"ones{index}": f"count(*) FILTER (WHERE {value} = 1)",
+            f"mean{index}": f"avg({value})",
+            f"spread{index}": f"stddev_pop({value})",
             f"lowest{index}": f"min({value})",
             f"highest{index}": f"max({value})",
         }
@@ -45,8 +48,17 @@ def summarise(engine: Engine, outcomes: Outcomes) -> dict[str, Summary]:
             measures[f"capped{index}"] = sql(f"count(*) FILTER (WHERE raw{index} > $cap)", cap=outcomes.caps[name])
     found = engine.measure("final", measures)
 
+    # Standardised first, because the engine's skewness subtracts raw powers.
+    standardised = {
+        name: sql(f"avg(power((y{index} - $mean) / $spread, 3))", mean=found[f"mean{index}"], spread=spread)
+        for index, name in enumerate(dataset.spec.metrics)
+        if (spread := found[f"spread{index}"])
+    }
+    skewness = engine.measure("final", standardised)
+
     def summary(name: str, index: int) -> Summary:
         facts = {key: found[f"{key}{index}"] for key in ("units", "zeros", "ones", "lowest", "highest")}
+        facts["skewness"] = skewness.get(name)
         return Summary(**facts, cap=outcomes.caps.get(name), capped_units=found.get(f"capped{index}"))
 
     return {name: summary(name, position(dataset, name)) for name in dataset.spec.metrics}

@@ -1,12 +1,19 @@
-"""The days on which the cumulative trend is computed."""
+"""The moments as they stood at the end of each day."""
 
+import logging
 import math
+from datetime import date
 
 from liftsift.spec import UNITS, Spec
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table
+from liftsift.tasks.aggregate.layout import Layout
+from liftsift.tasks.aggregate.outcomes import Outcomes
+from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import micros
+
+log = logging.getLogger(__name__)
 
 MOST_POINTS = 120
 
@@ -15,7 +22,20 @@ def has_trend(spec: Spec, name: str) -> bool:
     return all(spec.sources[spec.metrics[part].events or UNITS].time for part in spec.parts(name))
 
 
-def trend_days(engine: Engine, dataset: Dataset) -> list[int]:
+def by_day(
+    engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], latest: dict[str, Summarised]
+) -> dict[date, dict[str, Summarised]]:
+    dataset, history = outcomes.dataset, {}
+    days = _days(engine, dataset)
+    for number, day in enumerate(days[:-1], 1):
+        log.debug("Summarising day %d of %d", number, len(days))
+        engine.view("earlier", outcomes.query(dataset.timeline.midnight(day + 1)))
+        summarised = stream_moments(engine, dataset, list(layouts.values()), "earlier")
+        history[dataset.timeline.date(day)] = dict(zip(layouts, summarised, strict=True))
+    return history | {dataset.timeline.date(day): {name: latest[name] for name in layouts} for day in days[-1:]}
+
+
+def _days(engine: Engine, dataset: Dataset) -> list[int]:
     """From the first exposure to the last day on which anything changed; evenly thinned for a long experiment."""
     timeline, cohort = dataset.timeline, dataset.cohort
     marks = [

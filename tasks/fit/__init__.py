@@ -4,11 +4,12 @@ import logging
 from dataclasses import dataclass
 
 from liftsift.formats import counted
-from liftsift.results import Check, Effect, TrendPoint
-from liftsift.spec import Spec
+from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, TrendPoint, VarianceModel, WeightingInfo
 from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.fit import weighting
 from liftsift.tasks.fit.rows import Fitter
-from liftsift.tasks.fit.weighting import weighting_check
+from liftsift.tasks.fit.sensitivity import sensitivity
+from liftsift.tasks.ingest import Dataset
 
 __all__ = ["Fit", "fit"]
 
@@ -19,19 +20,35 @@ log = logging.getLogger(__name__)
 class Fit:
     effects: list[Effect]
     trend: list[TrendPoint]
+    sensitivity: list[Sensitivity]
+    weighting: list[WeightingInfo]
+    variance_models: list[VarianceModel]
+    backtest: list[BacktestPoint]
     checks: list[Check]
 
 
-def fit(spec: Spec, aggregates: Aggregates, *, interim: bool) -> Fit:
+def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
+    spec, interim = dataset.spec, dataset.timeline.look == "interim"
     pairs = [(name, arm) for name in spec.metrics for arm in range(1, len(aggregates.variants))]
-    now = Fitter(spec, aggregates, aggregates.arms, interim)
-    effects = [row for name, arm in pairs for row in now.rows(name, arm)]
+    rows = {
+        (name, arm): Fitter(spec, aggregates, aggregates.metrics[name], interim).rows(name, arm) for name, arm in pairs
+    }
+    effects = [row for each in rows.values() for row in each]
     headlines = [row for row in effects if row.headline]
     trend = [
-        TrendPoint(date=day, **Fitter(spec, aggregates, arms, interim).row(name, arm, headline.estimator).model_dump())
-        for (name, arm), headline in zip(pairs, headlines, strict=True)
-        if name in aggregates.trending
-        for day, arms in aggregates.days.items()
+        TrendPoint(date=day, **Fitter(spec, aggregates, then[name], interim).row(name, arm, row.estimator).model_dump())
+        for (name, arm), row in zip(pairs, headlines, strict=True)
+        for day, then in aggregates.days.items()
+        if name in then
     ]
+    gains = [gain for (_, arm), each in rows.items() for gain in sensitivity(dataset, aggregates, arm, each)]
     log.info("Fitted %s", counted(len(effects), "estimate"))
-    return Fit(effects, trend, [check] if (check := weighting_check(aggregates)) else [])
+    return Fit(
+        effects=effects,
+        trend=trend,
+        sensitivity=gains,
+        weighting=weighting.advice(aggregates, effects, gains),
+        variance_models=weighting.variance_models(aggregates),
+        backtest=weighting.backtest_points(aggregates),
+        checks=weighting.checks(spec, aggregates, effects, gains),
+    )

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from liftsift.stats.effects import Columns, Comparison, NotEstimableError, compare
+from liftsift.stats.effects import Columns, Comparison, compare
 from liftsift.stats.moments import Moments
-from liftsift.stats.weighting import compare_weighted
+from liftsift.stats.weighting import compare_by_strata, compare_by_unit
 from liftsift.tasks.aggregate import MetricColumns
 
 
@@ -22,13 +22,16 @@ def _unweighted(arms: Sequence[Moments], arm: int, overall: Columns, columns: Me
 
 
 def _weighted(arms: Sequence[Moments], arm: int, overall: Columns, columns: MetricColumns) -> Comparison:
-    if len(columns.strata) < 2:
-        raise NotEstimableError("The pre-period does not split the units into two strata that are large enough.")
-    return compare_weighted(arms, arm, overall, columns.strata)
+    weighted = columns.weighted
+    assert weighted
+    if weighted.units:
+        return compare_by_unit(arms, arm, overall, weighted.units, weighted.scale)
+    return compare_by_strata(arms, arm, overall, weighted.strata, weighted.scale)
 
 
 ESTIMATORS = {
     "plain": Estimator(lambda columns: columns.plain, _unweighted),
+    "stratified": Estimator(lambda columns: columns.stratified, _unweighted),
     "adjusted": Estimator(lambda columns: columns.adjusted, _unweighted),
-    "weighted": Estimator(lambda columns: columns.adjusted if columns.strata else None, _weighted),
+    "weighted": Estimator(lambda columns: columns.weighted.overall if columns.weighted else None, _weighted),
 }

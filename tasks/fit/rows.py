@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from liftsift.results import Effect
 from liftsift.spec import Spec
 from liftsift.stats.delta import satterthwaite, standard_error
-from liftsift.stats.effects import Comparison, NotEstimableError, level
+from liftsift.stats.effects import Comparison, NotEstimableError, level, lift_interval
 from liftsift.stats.inference import critical_value, two_sided_p
 from liftsift.stats.moments import Moments
 from liftsift.stats.sequential import e_value, nominal_alpha
-from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.fit.estimators import ESTIMATORS
 
 Fields = dict[str, float | str]
@@ -19,35 +19,42 @@ Fields = dict[str, float | str]
 # Below this many expected non-zero values of a rare metric, an arm with none at all is common, and Welch's test
 # would take its variance of zero at face value.
 RARE_SHARE, FEWEST_EXPECTED = 0.05, 5
-# A control mean within this many standard errors of zero leaves the lift without bounds (Fieller).
-CLEAR_OF_ZERO = 1.96
 
 
 @dataclass(frozen=True)
 class Fitter:
-    """Fits `arms`, which are the aggregates' own moments or those of an earlier day."""
+    """Fits `summarised`, which is the aggregates' own, or that of an earlier day or of a random split."""
 
     spec: Spec
     aggregates: Aggregates
-    arms: Sequence[Moments]
+    summarised: Summarised
     interim: bool
+
+    @property
+    def arms(self) -> Sequence[Moments]:
+        return self.summarised.arms
 
     def rows(self, name: str, arm: int) -> list[Effect]:
         """A row for each estimator that applies. The headline is the one asked for, or else the next simpler."""
-        columns = self.aggregates.layout.metrics[name]
-        rows = {key: self.row(name, arm, key) for key, estimator in ESTIMATORS.items() if estimator.overall(columns)}
+        columns = self.summarised.layout.metrics[name]
         asked = self.spec.estimator(name)
+        rows = {
+            key: self.row(name, arm, key) for key, each in ESTIMATORS.items() if each.overall(columns) or key == asked
+        }
         candidates = list(rows)[: list(rows).index(asked) + 1]
         headline = next((key for key in reversed(candidates) if rows[key].se is not None), None)
-        headline = headline or next((key for key in reversed(candidates) if rows[key].effect is not None), asked)
+        headline = headline or next((key for key in reversed(candidates) if rows[key].effect is not None), "plain")
         return [row.model_copy(update={"headline": key == headline}) for key, row in rows.items()]
 
     def row(self, name: str, arm: int, estimator: str) -> Effect:
-        columns, method = self.aggregates.layout.metrics[name], ESTIMATORS[estimator]
+        columns, method = self.summarised.layout.metrics[name], ESTIMATORS[estimator]
         overall = method.overall(columns) or columns.plain
         sizes = self.arms[0].count(overall.outcome), self.arms[arm].count(overall.outcome)
         fields: Fields = {}
         try:
+            if method.overall(columns) is None:
+                plan = self.aggregates.recipes[name].weighting
+                raise NotEstimableError(plan.fallback if plan else "This estimator does not apply.")
             comparison = method.compare(self.arms, arm, overall, columns)
             fields |= _estimates(comparison)
             self._require_enough(name, arm, comparison, sizes)
@@ -65,38 +72,28 @@ class Fitter:
             raise NotEstimableError(
                 f"There are too few {'clusters' if self.spec.units.cluster else 'units'} to tell the noise."
             )
-        if not standard_error(self.arms, comparison.effect):
+        if not standard_error(self.arms, comparison.difference):
             raise NotEstimableError("The metric does not vary within the variants, so there is nothing to test.")
         share = self.aggregates.summaries[name].unusual_share
         if share < RARE_SHARE and share * min(sizes) < FEWEST_EXPECTED:
             raise NotEstimableError("Too few units differ from the metric's usual value for a test to hold.")
 
     def _uncertainty(self, comparison: Comparison, units: int) -> Fields:
-        effect, lift = comparison.effect, comparison.lift
-        se, dof = standard_error(self.arms, effect), satterthwaite(self.arms, effect, comparison.dof)
-        p_value = two_sided_p(effect.value / se, dof)
+        effect, difference, lift = comparison.effect, comparison.difference, comparison.lift
+        se, dof = standard_error(self.arms, effect), satterthwaite(self.arms, difference, comparison.dof)
+        p_value = two_sided_p(difference.value / standard_error(self.arms, difference), dof)
         progress = units / self.spec.planned_units
         alpha = nominal_alpha(self.spec.fdr.alpha, progress) if self.interim else self.spec.fdr.alpha
         reach = critical_value(alpha, dof)
-        fields: Fields = {
-            "se": se,
-            "ci_low": effect.value - reach * se,
-            "ci_high": effect.value + reach * se,
-            "p_value": p_value,
-        }
-        if self.interim:
-            fields["e_value"] = e_value(p_value, progress)
+        fields: Fields = {"se": se, "ci_low": effect.value - reach * se, "ci_high": effect.value + reach * se}
+        fields |= {"p_value": p_value, "e_value": e_value(p_value, progress)} if self.interim else {"p_value": p_value}
         if lift is None:
             return fields | {"reason": "The control mean is zero, so there is no lift."}
-        if abs(comparison.control.value) < CLEAR_OF_ZERO * standard_error(self.arms, comparison.control):
-            return fields | {"reason": "The control mean is too close to zero for the lift to have an interval."}
         if not (lift_se := standard_error(self.arms, lift)):
             return fields | {"reason": "The variant's values are all zero, so the lift has no interval."}
-        return fields | {
-            "lift_se": lift_se,
-            "lift_low": lift.value - reach * lift_se,
-            "lift_high": lift.value + reach * lift_se,
-        }
+        if not (bounds := lift_interval(self.arms, comparison, reach)):
+            return fields | {"reason": "The control mean is too close to zero for the lift to have an interval."}
+        return fields | {"lift_se": lift_se, "lift_low": bounds[0], "lift_high": bounds[1]}
 
     def _explained(self, name: str, sizes: tuple[int, int]) -> str | None:
         windowed = any(self.spec.metrics[part].window for part in self.spec.parts(name))

@@ -40,6 +40,17 @@ class Dataset:
         return self.tables[UNITS]
 
     @property
+    def shares(self) -> dict[str, float]:
+        """Each variant's planned share of the units, control first: as declared, or as observed, or half each."""
+        spec, cohort = self.spec, self.cohort
+        observed = dict(zip(cohort.variants, cohort.clusters or cohort.units, strict=True))
+        weights = spec.allocation or (
+            observed if spec.units.variant else {spec.control or "control": 1, "treatment": 1}
+        )
+        live = sorted((name for name in weights if weights[name]), key=lambda name: name != spec.control)
+        return {name: weights[name] / sum(weights.values()) for name in live}
+
+    @property
     def logs(self) -> dict[str, Table]:
         return {name: table for name, table in self.tables.items() if name != UNITS}
 

@@ -15,7 +15,7 @@ from liftsift.timeline import Timeline
 
 @dataclass(frozen=True)
 class Cohort:
-    """The units that count. Arm 0 is control.
+    """The units that count. Arm 0 is control; where the spec names no variants, it holds every unit.
 
     The table `assigned` has every unit's first exposure, with `exposures` (how many it had), `mixed` (it or its
     cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
@@ -35,7 +35,7 @@ class Cohort:
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
     source = spec.units
     keys = {"variant": source.variant, "id": source.id, "cluster": source.cluster, "moment": source.time}
-    complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column)
+    complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column) or "TRUE"
     since = timeline.start
     if since is not None and table.date_only:
         since = timeline.midnight(timeline.day(since))
@@ -99,6 +99,8 @@ def _variants(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> l
     column = f"{table.label}: column {quoted(spec.units.variant)}"
     if not seen:
         raise InputError(_nobody(engine, spec, timeline, table))
+    if not spec.units.variant:
+        return seen
     if len(seen) > MOST_VARIANTS:
         raise InputError(
             f"{column} has more than {MOST_VARIANTS} different values. Is it the one that names the variant?"

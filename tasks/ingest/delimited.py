@@ -4,8 +4,10 @@ import csv
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import reduce
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
+from pathlib import Path
 from typing import TextIO
 
 import pyarrow as pa
@@ -22,6 +24,8 @@ LONGEST_HEADER = 2_000_000
 
 def scan_delimited(engine: Engine, view: str, source: str, label: str, files: list[File], *, tabs: bool) -> Scan:
     """Files may order their columns differently, so each is read by its own header."""
+    if not tabs:
+        files = [_unaligned(file, engine.scratch / f"{view}_{index}.tsv") for index, file in enumerate(files)]
     layouts = {file: _layout(file, tabs) for file in files}
     names = list(dict.fromkeys(name for _, header in layouts.values() for name in header))
     queries: list[exp.Query] = []
@@ -64,6 +68,17 @@ def _reader(patterns: list[str], delimiter: str, header: list[str]) -> exp.Expr:
 def open_text(file: File) -> Iterator[TextIO]:
     with explaining_os_errors(file.path), pa.input_stream(str(file.readable)) as stream:
         yield io.TextIOWrapper(stream, encoding="utf-8-sig", errors="surrogateescape", newline="")
+
+
+def _unaligned(file: File, copy: Path) -> File:
+    """A file whose columns are set apart by spaces alone is read from a copy with tabs, line for line."""
+    with open_text(file) as text:
+        header, first = text.readline(LONGEST_HEADER), text.readline(LONGEST_HEADER)
+        if any(each in header for each in DELIMITERS) or not 1 < len(header.split()) == len(first.split()):
+            return file
+        with copy.open("w", encoding="utf-8", errors="surrogateescape", newline="") as target:
+            target.writelines("\t".join(line.split()) + "\n" for line in chain([header, first], text))
+    return replace(file, readable=copy)
 
 
 def _layout(file: File, tabs: bool) -> tuple[str, list[str]]:

@@ -53,6 +53,10 @@ def needs_of(spec: Spec, name: str) -> Needs:
         for metric_name, metric in spec.metrics.items():
             needs.note(f"metrics.{metric_name}.covariates", *metric.covariates)
             needs.covariates += [column for column in metric.covariates if column not in needs.covariates]
+            for column in metric.stratify:
+                needs.read(f"metrics.{metric_name}.stratify", column, as_number=False)
+            if metric.variance:
+                needs.read(f"metrics.{metric_name}.variance", metric.variance, as_number=True)
         needs.note("`segments`", *spec.segments)
         needs.note("`factors`", *spec.factors)
     return needs

@@ -115,6 +115,8 @@ class _Stager:
             self.columns[key] = read(self.scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
         if self.scan.source != UNITS:
             self.columns["row_hash"] = "row_hash"
+        elif "variant" not in keys:
+            self.columns["variant"] = "''"
         times = self.times(keys["time"]) if "time" in keys else None
         instant = times.typed.value if times else sql("NULL::TIMESTAMPTZ")
         self.columns["moment"] = sql("epoch_us($t)", t=instant)
@@ -191,7 +193,7 @@ class _Stager:
         if scan.files:
             digest = fingerprint(scan.files)
         else:
-            read = ", ".join(scan.columns[name].sql for name in self.needs.columns)
+            read = ", ".join(scan.columns[name].sql for name in self.needs.columns) or "0"
             total = self.engine.value(f"SELECT coalesce(sum(hash({read})), 0) FROM {scan.view}")
             digest = f"rows:{total % 2**64:016x}"
         path = self.needs.source.path if scan.files else None

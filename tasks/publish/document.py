@@ -1,23 +1,24 @@
 """The stages' findings, put together as the results document."""
 
 from liftsift.formats import exact, quoted
-from liftsift.results import Check, MetricInfo, Results, TrendPoint, Variant
+from liftsift.results import Check, MetricInfo, Results, Variant
 from liftsift.spec import Metric
 from liftsift.spec.values import duration_text
 from liftsift.tasks.aggregate import Aggregates, Summary
 from liftsift.tasks.aggregate.daily import kind_of
+from liftsift.tasks.fit import Fit
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.test import Tested
 from liftsift.version import VERSION
 
 
-def assemble(
-    dataset: Dataset, aggregates: Aggregates, checks: list[Check], trend: list[TrendPoint], tested: Tested
-) -> Results:
+def assemble(dataset: Dataset, aggregates: Aggregates, checks: list[Check], fitted: Fit, tested: Tested) -> Results:
     spec, cohort = dataset.spec, dataset.cohort
     resolved = spec.model_dump(mode="json", exclude_none=True)
     for name, metric in resolved["metrics"].items():
         metric["estimator"] = spec.estimator(name)
+        for key in () if spec.tries_weighting(name) else ("weights", "scale", "adjust"):
+            del metric[key]
     return Results(
         experiment=spec.name,
         description=spec.description,
@@ -33,7 +34,11 @@ def assemble(
             for arm, name in enumerate(cohort.variants)
         ],
         metrics=[_described(name, metric, aggregates.summaries[name]) for name, metric in spec.metrics.items()],
-        trend=trend,
+        trend=fitted.trend,
+        sensitivity=fitted.sensitivity,
+        weighting=fitted.weighting,
+        variance_models=fitted.variance_models,
+        backtest=fitted.backtest,
         spec=resolved,
         inputs=[table.input for table in dataset.tables.values()],
         seed=spec.seed,

@@ -10,10 +10,21 @@ from markupsafe import Markup, escape
 
 from liftsift import formats
 from liftsift.results import Results
-from liftsift.tasks.publish import charts, scorecard
+from liftsift.tasks.publish import charts, gains, scorecard
 
 REPORT_FILE = "report.html"
-SECTIONS = ("verdicts", "doubts", "scorecard", "trend", "estimates", "checks", "methods", "provenance")
+SECTIONS = (
+    "verdicts",
+    "doubts",
+    "scorecard",
+    "trend",
+    "sensitivity",
+    "estimates",
+    "weighting",
+    "checks",
+    "methods",
+    "provenance",
+)
 
 
 def report_page(results: Results) -> str:
@@ -53,6 +64,7 @@ def _report(template: str, results: Results) -> str:
         cards=cards,
         axis_of=charts.Axis.of,
         trends=charts.trends(results, cards),
+        comparisons=gains.comparisons(results) if results.valid else [],
         coverage=scorecard.coverage(results),
         spec_text=yaml.safe_dump(results.spec, sort_keys=False, allow_unicode=True, default_flow_style=None),
     )

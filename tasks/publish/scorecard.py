@@ -122,13 +122,9 @@ def _line(results: Results, metric: MetricInfo, row: Effect) -> Line:
 
 
 def _contradiction(results: Results, row: Effect) -> str | None:
-    """The interval is of one lift, while `significant` tests the difference and allows for the whole family."""
+    """An interval speaks for one comparison, and `significant` for the whole family."""
     low, high = (row.ci_low, row.ci_high) if row.lift_low is None else (row.lift_low, row.lift_high)
-    if low is None or high is None or bool(row.significant) != (low <= 0 <= high):
+    if row.significant or low is None or high is None or low <= 0 <= high:
         return None
-    if row.significant:
-        return "The difference is significant. Its lift is less certain, because the control mean is noisy too."
-    if row.ci_low is not None and row.ci_high is not None and row.ci_low <= 0 <= row.ci_high:
-        return "The lift's interval just misses zero, but the test of the difference falls short."
     family = sum(each.headline and each.p_value is not None for each in results.effects)
     return f"The interval misses zero, but among {family} comparisons that can be chance."

@@ -6,15 +6,13 @@ from typing import Any, get_args
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from liftsift.results import Check, Decision, Effect, MetricInfo, Record, Results, TrendPoint, Variant
+from liftsift.results import Record, Results
 
 TABLES: dict[str, type[Record]] = {
-    "effects": Effect,
-    "checks": Check,
-    "decisions": Decision,
-    "trend": TrendPoint,
-    "variants": Variant,
-    "metrics": MetricInfo,
+    name: row
+    for name, field in Results.model_fields.items()
+    for row in get_args(field.annotation)
+    if isinstance(row, type) and issubclass(row, Record) and name != "inputs"
 }
 TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_(), dt.date: pa.date32()}
 

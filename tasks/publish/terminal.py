@@ -22,8 +22,12 @@ def as_renderable(results: Results) -> RenderableType:
 
 
 def as_text(results: Results) -> str:
+    return plain_text(as_renderable(results))
+
+
+def plain_text(content: RenderableType) -> str:
     text = io.StringIO()
-    Console(file=text, width=100, color_system=None, force_jupyter=False).print(as_renderable(results))
+    Console(file=text, width=100, color_system=None, force_jupyter=False).print(content)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
@@ -53,11 +57,15 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
                 yield Text(f"{printable(line.metric.metric)}: {line.note}", "dim")
 
 
-def _table(card: Card, results: Results) -> Table:
+def new_table(names: list[str], figures: list[str]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    table.add_column("Metric", overflow="fold")
-    for title in ("Control", "Variant", "Change", f"{coverage(results)} interval"):
-        table.add_column(title, justify="right", overflow="fold")
+    for title in (*names, *figures):
+        table.add_column(title, justify="left" if title in names else "right", overflow="fold")
+    return table
+
+
+def _table(card: Card, results: Results) -> Table:
+    table = new_table(["Metric"], ["Control", "Variant", "Change", f"{coverage(results)} interval"])
     table.add_column("Result", overflow="fold")
     for line in card.lines:
         role = "" if line.metric.role == "primary" else f"; {line.guardrail or line.metric.role}"

@@ -11,7 +11,7 @@ from liftsift.stats.inference import bh_q_values
 from liftsift.stats.sequential import e_bh
 from liftsift.tasks.test.verdicts import decide
 
-__all__ = ["Tested", "run_tests"]
+__all__ = ["Tested", "discoveries", "run_tests"]
 
 log = logging.getLogger(__name__)
 
@@ -22,16 +22,21 @@ class Tested:
     decisions: list[Decision]
 
 
+def discoveries(spec: Spec, rows: list[Effect], *, interim: bool = False) -> list[bool]:
+    """Which of the rows that have a p-value are significant."""
+    tested = [row for row in rows if row.p_value is not None]
+    if interim:
+        return list(e_bh(np.array([row.e_value for row in tested]), alpha=spec.fdr.alpha))
+    return list(bh_q_values(np.array([row.p_value for row in tested])) <= spec.fdr.alpha) if tested else []
+
+
 def run_tests(spec: Spec, effects: list[Effect], checks: list[Check], *, interim: bool) -> Tested:
     """The family is every headline estimate that has a p-value, over all metrics and variants."""
     family = [index for index, row in enumerate(effects) if row.headline and row.p_value is not None]
     marked = [row.model_copy(update={"significant": False}) if row.headline else row for row in effects]
     if family:
         q_values = bh_q_values(np.array([effects[index].p_value for index in family]))
-        if interim:
-            significant = e_bh(np.array([effects[index].e_value for index in family]), alpha=spec.fdr.alpha)
-        else:
-            significant = q_values <= spec.fdr.alpha
+        significant = discoveries(spec, [effects[index] for index in family], interim=interim)
         for index, q_value, found in zip(family, q_values, significant, strict=True):
             marked[index] = effects[index].model_copy(update={"q_value": float(q_value), "significant": bool(found)})
     log.info("%d of %d comparisons are significant", sum(bool(row.significant) for row in marked), len(family))

@@ -39,9 +39,9 @@ def validate(engine: Engine, dataset: Dataset) -> list[Check]:
     return _judged("rows", [*findings, *expectations(engine, dataset, taken={finding.name for finding in findings})])
 
 
-def validate_aggregates(aggregates: Aggregates) -> list[Check]:
+def validate_aggregates(dataset: Dataset, aggregates: Aggregates) -> list[Check]:
     """The checks that need each unit's values, which for an event log exist only after aggregation."""
-    return _judged("aggregates", [finding for check in ON_AGGREGATES if (finding := check(aggregates))])
+    return _judged("aggregates", [finding for check in ON_AGGREGATES if (finding := check(dataset, aggregates))])
 
 
 def _judged(subject: str, findings: list[Finding]) -> list[Check]:

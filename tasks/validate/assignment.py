@@ -13,8 +13,10 @@ SAMPLE_RATIO_LEVEL = 0.001
 MOST_MIXED_SHARE = 0.1
 
 
-def sample_ratio(engine: Engine, dataset: Dataset) -> Finding:
+def sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
     """Clusters are what was randomised, so where there are any, they are what is counted."""
+    if not dataset.spec.units.variant:
+        return None
     cohort, allocation = dataset.cohort, dataset.spec.allocation
     counts = cohort.clusters or cohort.units
     weights = [allocation[name] if allocation else 1.0 for name in cohort.variants]
@@ -56,7 +58,7 @@ def multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
 
 
 def unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
-    if dataset.spec.allocation is None:
+    if dataset.spec.allocation is None or not dataset.spec.units.variant:
         return None
     query = (
         exp.select("variant", "count(*)").from_("assigned").where("NOT mixed").group_by("variant").order_by("variant")

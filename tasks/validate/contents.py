@@ -32,7 +32,7 @@ def missing_ids(engine: Engine, dataset: Dataset) -> Finding:
         source = dataset.spec.sources[name]
         keys = {key: getattr(source, key, None) for key in ("id", "variant", "cluster")} | {"moment": source.time}
         gaps = {column: f"{key} IS NULL" for key, column in keys.items() if column}
-        counts = [f"count(*) FILTER (WHERE {gap})" for gap in (" OR ".join(gaps.values()), *gaps.values())]
+        counts = [f"count(*) FILTER (WHERE {gap})" for gap in (" OR ".join(gaps.values()) or "FALSE", *gaps.values())]
         count, *each = engine.row(f"SELECT {', '.join(counts)} FROM {table.name}")
         if count:
             empty = listing((quoted(column) for column, found in zip(gaps, each, strict=True) if found), joiner="or")

@@ -1,26 +1,26 @@
 """Checks on the units' values: whether covariates are balanced, and whether the normal approximation can hold."""
 
-from functools import reduce
-
 from liftsift.formats import counted, exact, listing, number, p_statement, percent, quoted
 from liftsift.stats.balance import imbalance
-from liftsift.stats.moments import Moments
 from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 
 BALANCE_LEVEL = 0.001
 GROSS_LEVEL, GROSS_DIFFERENCE = 1e-6, 0.25
 MOST_VARIANCE_FROM_ONE_UNIT, ENOUGH_FOR_AN_OUTLIER = 0.25, 100
+# On real revenue, 95% intervals start to cover under 93% at about this many units per squared skewness.
+UNITS_PER_SQUARED_SKEWNESS = 10
 FEWEST_OBSERVATIONS = 30
 
 
-def covariate_balance(aggregates: Aggregates) -> Finding | None:
+def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
     """A covariate that differs between arms beyond chance was probably measured after exposure."""
     tests = [
         (found, description, variant)
-        for description, column in aggregates.layout.covariates.items()
+        for description, column in aggregates.joint.layout.covariates.items()
         for arm, variant in enumerate(aggregates.variants[1:], 1)
-        if (found := imbalance(aggregates.arms, arm, column))
+        if (found := imbalance(aggregates.joint.arms, arm, column))
     ]
     if not tests:
         return None
@@ -38,11 +38,11 @@ def covariate_balance(aggregates: Aggregates) -> Finding | None:
     return Finding("covariate_balance", sum(p < BALANCE_LEVEL for p in p_values), limits, message, advice)
 
 
-def outliers(aggregates: Aggregates) -> Finding:
-    pooled = reduce(Moments.merge, aggregates.arms)
-    sentences = []
+def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding:
+    pooled = aggregates.joint.pooled
+    sentences, smallest = [], min(dataset.shares.values())
     for name, summary in aggregates.summaries.items():
-        column = aggregates.layout.metrics[name].plain.outcome
+        column = aggregates.joint.layout.metrics[name].plain.outcome
         mean, squares = pooled.mean[column], pooled.products[column, column]
         if summary.lowest is None or summary.highest is None or summary.is_proportion or not squares:
             continue
@@ -52,21 +52,27 @@ def outliers(aggregates: Aggregates) -> Finding:
             sentences.append(
                 f"One unit, at {exact(extreme)}, makes {percent(share)} of the variance of {quoted(name)}."
             )
-    message = " ".join(sentences) or "No single unit dominates a metric."
-    advice = "Intervals are then wide and unreliable. Check the value, or set a `cap` such as p99."
+        elif summary.skewness and summary.skewness**2 * UNITS_PER_SQUARED_SKEWNESS > summary.units * smallest:
+            sentences.append(
+                f"{quoted(name)} is too skewed ({number(summary.skewness, digits=2)}) for its smallest variant."
+            )
+    message = " ".join(sentences) or "No metric's tail is too heavy for its sample."
+    advice = "With so heavy a tail, intervals are unreliable. Check the largest values, or set a `cap` such as p99."
     return Finding("outliers", len(sentences), [none_of(len(sentences))], message, advice)
 
 
-def small_samples(aggregates: Aggregates) -> Finding:
+def small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
     """Judged on the number of non-zero values that the smallest arm should have, not on the number it happens to."""
     thin = []
     for name, summary in aggregates.summaries.items():
-        column = aggregates.layout.metrics[name].plain.outcome
-        arms = [arm for arm in aggregates.arms if arm.count(column)]
+        column = aggregates.joint.layout.metrics[name].plain.outcome
+        arms = [arm for arm in aggregates.joint.arms if arm.count(column)]
         informative = [
             min(arm.count(column) / arm.cluster_size(column), arm.count(column) * summary.unusual_share) for arm in arms
         ]
-        if len(arms) < 2 or min(informative) < FEWEST_OBSERVATIONS:
+        if not dataset.spec.units.variant:
+            informative = [share * size for size in informative for share in dataset.shares.values()]
+        if len(informative) < 2 or min(informative) < FEWEST_OBSERVATIONS:
             thin.append(quoted(name))
     message = (
         f"In some variant, {listing(thin)} can rest on "

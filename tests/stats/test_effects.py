@@ -7,7 +7,7 @@ from pytest import approx
 from scipy import stats
 
 from liftsift.stats.delta import covariance, satterthwaite, standard_error
-from liftsift.stats.effects import Columns, NotEstimableError, compare
+from liftsift.stats.effects import Columns, NotEstimableError, compare, lift_interval
 from liftsift.stats.inference import critical_value, two_sided_p
 from support import moments
 
@@ -83,6 +83,17 @@ def test_errors_and_correlations_match_repeated_experiments(columns):
     spread = np.sqrt(expected.diagonal())
     assert np.std(values, axis=0) == approx(spread, rel=0.07)
     assert np.corrcoef(np.transpose(values)) == approx(expected / np.outer(spread, spread), abs=0.08)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_lifts_interval_holds_the_lifts_that_a_test_accepts(sign):
+    rng = np.random.default_rng(4)
+    control, treatment = sign * rng.exponential(1, 30), sign * rng.exponential(2, 50)
+    arms = [moments(control), moments(treatment)]
+    bounds = lift_interval(arms, compare(arms, 1, Columns(0)), 2)
+    statistics = [stats.ttest_ind(treatment, (1 + sign * lift) * control, equal_var=False).statistic for lift in bounds]
+    assert statistics == approx([2, -2])
+    assert lift_interval(arms, compare(arms, 1, Columns(0)), 20) is None
 
 
 def test_a_lift_has_the_sign_of_its_effect():

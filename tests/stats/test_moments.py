@@ -47,6 +47,15 @@ def test_merging_any_split_by_cluster_gives_the_whole(seed, size, parts):
         assert_allclose(getattr(merged, field), getattr(whole, field), rtol=1e-8, atol=1e-6)
 
 
+def test_many_strata_give_the_same_moments_sparse_as_dense(monkeypatch):
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(5, 1, (40, 500)), rng.integers(19, size=500) == np.arange(20)[:, None], np.arange(40) // 2
+    sparse = Moments.of(*arguments, np.arange(500) // 7)
+    monkeypatch.setattr("liftsift.stats.moments.SPARSE_BELOW", 0)
+    for field, value in vars(Moments.of(*arguments, np.arange(500) // 7)).items():
+        assert_allclose(getattr(sparse, field), value, atol=1e-10)
+
+
 def test_a_huge_mean_leaves_the_variance_exact():
     noise = np.random.default_rng(0).normal(size=10_000)
     merged = reduce(Moments.merge, (moments(1e9 + part) for part in np.split(noise, 10)))

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
+import statsmodels.api as sm
 from pytest import approx
 
 from liftsift.stats.delta import standard_error
-from liftsift.stats.effects import Columns, compare
+from liftsift.stats.effects import Columns, NotEstimableError, compare
 from liftsift.stats.moments import Moments
-from liftsift.stats.weighting import compare_weighted, stratum_weights
+from liftsift.stats.weighting import compare_by_strata, compare_by_unit, precision_weights
 
 STRATA = [Columns(1), Columns(2), Columns(3)]
 
@@ -29,7 +31,7 @@ def test_the_lift_is_the_formula_written_out():
         variance = (control.var() * len(control) + treatment.var() * len(treatment)) / size
         weight = size * np.concatenate([control, treatment]).mean() / variance
         top, bottom = top + weight * (treatment.mean() - control.mean()), bottom + weight * control.mean()
-    assert compare_weighted([arm(*each) for each in data], 1, Columns(0), STRATA).lift.value == approx(top / bottom)
+    assert compare_by_strata([arm(*each) for each in data], 1, Columns(0), STRATA).lift.value == approx(top / bottom)
 
 
 def test_a_proportional_lift_is_recovered_with_an_honest_and_smaller_error():
@@ -37,7 +39,7 @@ def test_a_proportional_lift_is_recovered_with_an_honest_and_smaller_error():
     runs = []
     for _ in range(1000):
         arms = [arm(*draw(rng, 2000, 0)), arm(*draw(rng, 2000, 0.05))]
-        lift = compare_weighted(arms, 1, Columns(0), STRATA).lift
+        lift = compare_by_strata(arms, 1, Columns(0), STRATA).lift
         runs.append((lift.value, standard_error(arms, lift), compare(arms, 1, Columns(0)).lift.value))
     lifts, errors, plain = np.transpose(runs)
     assert lifts.mean() == approx(0.05, abs=3 * lifts.std() / np.sqrt(len(lifts)))
@@ -46,8 +48,55 @@ def test_a_proportional_lift_is_recovered_with_an_honest_and_smaller_error():
 
 
 def test_a_stratum_that_does_not_vary_gets_a_finite_weight():
+    size, mean, variance = np.array([[10, 10, 20], [0, 1, 4], [0, 0, 8]], dtype=float)
+    assert list(precision_weights(size, mean, variance, "relative")) == [0, 5, 10]
+    assert list(precision_weights(size, mean, variance, "absolute")) == [1.25, 1.25, 2.5]
+
+
+def units(rng, size, lift):
+    """Rows of outcome, covariate, stratum and weight."""
+    y, stratum = draw(rng, size, 0)
+    x = 0.7 * y + draw(rng, size, 0)[0].clip(-3, 3)
+    return np.array([(1 + lift) * y, x, stratum, np.array([1, 0.75, 0.01])[stratum] * rng.uniform(0.5, 2, size)])
+
+
+def estimate(data, by, scale, adjust):
+    arms = []
+    for y, x, stratum, w in data:
+        present = np.array([stratum >= 0, *(stratum == each for each in range(3))])
+        arms.append(Moments.of([y, x, w * y, w, w * x, *[y, x] * 3], present, np.repeat(range(4), [5, 2, 2, 2])))
+    overall = Columns(0, None, (1,) * adjust)
+    if by == "unit":
+        return arms, compare_by_unit(arms, 1, overall, Columns(2, 3, (3, 4) * adjust), scale)
+    return arms, compare_by_strata(arms, 1, overall, [Columns(c, None, (c + 1,) * adjust) for c in (5, 7, 9)], scale)
+
+
+@pytest.mark.parametrize("adjust", [False, True])
+@pytest.mark.parametrize("scale", ["relative", "absolute"])
+@pytest.mark.parametrize("by", ["strata", "unit"])
+def test_the_delta_method_agrees_with_a_bootstrap(by, scale, adjust):
+    rng = np.random.default_rng(2)
+    data = [units(rng, 3000, 0), units(rng, 1500, 0.1)]
+    arms, found = estimate(data, by, scale, adjust)
+    draws = []
+    for _ in range(500):
+        resampled = [each[:, rng.integers(each.shape[1], size=each.shape[1])] for each in data]
+        again = estimate([(y, x, s.astype(int), w) for y, x, s, w in resampled], by, scale, adjust)[1]
+        draws.append((again.effect.value, again.lift.value))
+    assert np.std(draws, axis=0) == approx([standard_error(arms, each) for each in (found.effect, found.lift)], rel=0.1)
+
+
+def test_weights_by_unit_on_the_absolute_scale_are_weighted_least_squares():
+    rng = np.random.default_rng(3)
+    data = [units(rng, 3000, 0), units(rng, 1500, 0.1)]
+    y, _, _, w = np.hstack(data)
+    reference = sm.WLS(y, sm.add_constant(np.repeat([0, 1], [3000, 1500])), weights=w).fit(cov_type="HC1")
+    arms, found = estimate(data, "unit", "absolute", False)
+    assert found.effect.value == approx(reference.params[1])
+    assert standard_error(arms, found.effect) == approx(reference.bse[1], rel=1e-3)
+
+
+def test_a_stratum_that_misses_an_arm_is_not_estimable():
     stratum = np.repeat([0, 1, 2], 10)
-    y = np.concatenate([np.zeros(10), np.ones(10), np.arange(10)])
-    silent, constant, varying = stratum_weights([arm(y, stratum), arm(y, stratum)], STRATA)
-    assert silent == 0
-    assert constant == varying == approx(20 * 4.5 / 8.25)
+    with pytest.raises(NotEstimableError, match="too few units"):
+        compare_by_strata([arm(np.arange(30.0), stratum), arm(np.arange(20.0), stratum[:20])], 1, Columns(0), STRATA)

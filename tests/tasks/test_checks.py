@@ -106,6 +106,14 @@ def test_an_outlier_warns_until_it_is_capped():
     assert outcome(analyze_table(table, {"y": {"column": "y", "cap": "p99"}}), "outliers") == ("pass", 0)
 
 
+def test_a_tail_that_is_too_heavy_for_the_smallest_arm_suggests_a_cap():
+    y = np.repeat([0, 1, 300], [8000, 1960, 40])
+    even, uneven = (pd.DataFrame({"y": y, "arm": np.where(np.arange(10_000) % k, "a", "b")}) for k in (2, 10))
+    assert outcome(analyze_table(even), "outliers") == ("pass", 0)
+    assert "too skewed (16) for its smallest variant" in check(analyze_table(uneven), "outliers")["message"]
+    assert "`cap`" in check(analyze_table(uneven), "outliers")["message"]
+
+
 def test_a_small_sample_warns():
     assert outcome(analyze_table(TABLE[:20]), "small_samples") == ("warn", 1)
 

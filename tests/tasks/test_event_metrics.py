@@ -213,7 +213,7 @@ def test_the_weighted_lift_agrees_with_pandas():
     units.loc[active.index, "stratum"] = np.searchsorted(edges, active)
     top = bottom = 0
     for _, part in units.groupby("stratum"):
-        fitted = smf.ols("y ~ arm * center(x)" if part.x.any() else "y ~ arm", part).fit()
+        fitted = smf.ols("y ~ arm + center(x)" if part.x.any() else "y ~ arm", part).fit()
         weight = len(part) * part.y.mean() / np.mean(fitted.resid**2)
         top, bottom = top + weight * fitted.params["arm[T.one_page]"], bottom + weight * fitted.params["Intercept"]
 
@@ -224,6 +224,7 @@ def test_the_weighted_lift_agrees_with_pandas():
         "pre_period": "14d",
         "metrics": {"y": {"events": "orders", "aggregate": "sum", "column": "amount", "estimator": "weighted"}},
     }
+    spec["metrics"]["y"] |= {"variance_model": "sample", "strata": 5}
     row = effect(liftsift.analyze(spec, data={"units": tables["exposures"], "orders": tables["orders"]}).to_dict())
     assert row["estimator"] == "weighted"
     assert row["lift"] == approx(top / bottom)

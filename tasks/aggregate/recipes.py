@@ -1,0 +1,61 @@
+"""What each metric's estimators need of a unit, in SQL over the table `final`."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from sqlglot import exp
+
+from liftsift.spec import Metric
+from liftsift.tasks.aggregate.covariates import Covariate, column_covariates, history_covariates
+from liftsift.tasks.aggregate.daily import position
+from liftsift.tasks.aggregate.poststrata import poststrata
+from liftsift.tasks.aggregate.summaries import Summary
+from liftsift.tasks.aggregate.weighting import Pasts, Weighting, plan_weighting
+from liftsift.tasks.engine import Engine, sql
+from liftsift.tasks.ingest import Dataset
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`covariates`, `cells` and `weighting` are None where adjusted, stratified and weighted do not apply."""
+
+    name: str
+    index: int
+    metric: Metric
+    members: exp.Expr
+    covariates: list[Covariate] | None
+    cells: list[Covariate] | None
+    pooled_cells: int
+    weighting: Weighting | None
+
+
+def recipes(engine: Engine, dataset: Dataset, summaries: dict[str, Summary]) -> dict[str, Recipe]:
+    spec, pasts = dataset.spec, Pasts(engine, dataset)
+    of_column = cache(lambda column: column_covariates(engine, dataset, column))
+    of_history = cache(lambda name: history_covariates(engine, dataset, name))
+
+    def recipe(name: str, metric: Metric) -> Recipe:
+        index = position(dataset, name)
+        history = [each for part in spec.parts(name) if spec.has_history(part) for each in of_history(part)]
+        columns = [each for column in spec.covariates(name) for each in of_column(column)]
+        cells, pooled = poststrata(engine, dataset, name) if metric.stratify else (None, 0)
+        weighted = spec.tries_weighting(name)
+        return Recipe(
+            name=name,
+            index=index,
+            metric=metric,
+            members=exp.true() if _covers_all(dataset, name, summaries[name]) else sql(f"y{index} IS NOT NULL"),
+            covariates=[*history, *columns] if spec.can_adjust(name) else None,
+            cells=cells,
+            pooled_cells=pooled,
+            weighting=plan_weighting(engine, dataset, pasts, name, history, columns) if weighted else None,
+        )
+
+    return {name: recipe(name, metric) for name, metric in spec.metrics.items()}
+
+
+def _covers_all(dataset: Dataset, name: str, summary: Summary) -> bool:
+    """Whether every unit has a value, on every day of the trend as well as now."""
+    parts = [dataset.spec.metrics[part] for part in dataset.spec.parts(name)]
+    joins_later = any(part.events and (part.window or part.drops_missing) for part in parts)
+    return summary.units == sum(dataset.cohort.units) and not joins_later

@@ -1,0 +1,132 @@
+"""How each metric is to be weighted. Everything here rests on what was known before exposure."""
+
+import logging
+from dataclasses import dataclass, field, replace
+
+from sqlglot import exp
+
+from liftsift.errors import InputError
+from liftsift.formats import exact, quoted
+from liftsift.tasks.aggregate.covariates import Covariate
+from liftsift.tasks.aggregate.daily import position
+from liftsift.tasks.aggregate.history import ACTIVE, DORMANT, NEW
+from liftsift.tasks.aggregate.weighting.backtest import Backtest, backtest
+from liftsift.tasks.aggregate.weighting.models import FLOOR_QUANTILE, MODELS
+from liftsift.tasks.aggregate.weighting.past import SHORTEST_BACKTEST_DAYS, Pasts, features
+from liftsift.tasks.aggregate.weighting.strata import SMALLEST_CELL, cell_sizes, stratum_of
+from liftsift.tasks.engine import Engine, select, sql
+from liftsift.tasks.ingest import Dataset
+
+__all__ = ["Pasts", "Weighting", "plan_weighting"]
+
+log = logging.getLogger(__name__)
+
+DEFAULT_STRATA = 5
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Either a `fallback`, which says why there is no weighting, or columns to add to each unit.
+
+    In `derived`, for metric number i, `expected{i}` and `noise{i}` are the model's mean and variance, and either
+    `stratum{i}` is one of `strata` or `weight{i}` is the unit's own weight. `quantiles` is the number asked for.
+    """
+
+    fallback: str | None = None
+    model: str | None = None
+    quantiles: int | None = None
+    strata: int = 0
+    cv: float | None = None
+    derived: dict[str, exp.Expr] = field(default_factory=dict)
+    backtest: Backtest | None = None
+    notes: tuple[str, ...] = ()
+
+
+def plan_weighting(
+    engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[Covariate], columns: list[Covariate]
+) -> Weighting:
+    """`history` and `columns` are the metric's covariates, from the pre-period and from the unit table."""
+    spec, index = dataset.spec, position(dataset, name)
+    if spec.metrics[name].ratio:
+        return Weighting("A ratio cannot be weighted.")
+    if spec.metrics[name].variance:
+        return _finished(engine, dataset, name, _from_column(engine, dataset, name))
+    if not spec.has_history(name):
+        return Weighting("Weighting needs a `variance` column, or events with times and a `pre_period`.")
+    if spec.pre_days < 2:
+        return Weighting("One day of pre-period gives no variance.")
+    if not engine.value(f"SELECT count(*) FROM baseline WHERE variance{index} > 0"):
+        return Weighting("No unit's daily values varied in the pre-period.")
+    log.debug("Trying variance models for %s", name)
+    inputs = [[each.value for each in group if not each.redundant] for group in (history, columns)]
+    return _finished(engine, dataset, name, _from_history(engine, dataset, pasts, name, *inputs))
+
+
+def _from_history(
+    engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[exp.Expr], columns: list[exp.Expr]
+) -> Weighting:
+    metric, index = dataset.spec.metrics[name], position(dataset, name)
+    active = sql(f"(SELECT * FROM final WHERE y{index} IS NOT NULL AND history{index} = {ACTIVE})")
+    cells = cell_sizes(engine, dataset, active, sql("0::INTEGER"), 1)
+    whole, trial = pasts.whole(name, history, columns), pasts.trial(name, history, columns)
+    tried = backtest(trial, metric, int(cells.min(initial=cells.sum())) // SMALLEST_CELL) if trial else None
+    notes: tuple[str, ...] = ()
+    if tried:
+        model, quantiles = tried.choice
+    else:
+        model = "shrunk" if metric.variance_model == "shrunk" and whole.varies.any() else "sample"
+        quantiles = metric.strata or DEFAULT_STRATA
+        cause = "has too little activity" if whole.days >= SHORTEST_BACKTEST_DAYS else "is too short"
+        notes = (f"The pre-period {cause} for a backtest, so the model is `{model}`.",)
+    mean, variance = MODELS[model].in_sql(whole, trial, index, features(index, columns))
+    derived = {f"state{index}": sql(f"history{index}"), f"expected{index}": mean, f"noise{index}": variance}
+    return Weighting(model=model, quantiles=quantiles, derived=derived, backtest=tried, notes=notes)
+
+
+def _from_column(engine: Engine, dataset: Dataset, name: str) -> Weighting:
+    """A unit with no variance is taken as new, and one with a variance of zero as dormant."""
+    metric, index = dataset.spec.metrics[name], position(dataset, name)
+    column = dataset.units.numbers[str(metric.variance)]
+    lowest, highest, median = engine.row(
+        f"SELECT min({column}), max({column}), median(nullif({column}, 0)) FROM baseline"
+    )
+    if lowest is not None and lowest < 0:
+        raise InputError(
+            f"{dataset.units.label}: column {quoted(metric.variance)} holds {exact(lowest)}, "
+            "but a `variance` cannot be negative."
+        )
+    if not highest:
+        return Weighting(f"No unit has a variance above zero in {quoted(metric.variance)}.")
+    derived = {
+        f"state{index}": sql(f"CASE WHEN {column} > 0 THEN {ACTIVE} WHEN {column} = 0 THEN {DORMANT} ELSE {NEW} END"),
+        f"expected{index}": sql("1"),
+        f"noise{index}": sql(f"coalesce(nullif({column}, 0), $typical)", typical=float(median)),
+    }
+    return Weighting(model="column", quantiles=metric.strata or DEFAULT_STRATA, derived=derived)
+
+
+def _finished(engine: Engine, dataset: Dataset, name: str, plan: Weighting) -> Weighting:
+    """Turn the model's variances into strata or weights."""
+    if plan.fallback:
+        return plan
+    metric, index = dataset.spec.metrics[name], position(dataset, name)
+    units = select(plan.derived, keep="*").from_("final").where(f"y{index} IS NOT NULL").subquery("scored")
+    state, noise = sql(f"state{index}"), sql(f"noise{index}")
+    query = f"""SELECT stddev_pop($noise) / nullif(avg($noise), 0),
+                       quantile_cont($noise, $share) FILTER (WHERE $noise > 0 AND $state = {ACTIVE}) FROM $units"""
+    cv, floor = engine.row(sql(query, noise=noise, state=state, share=FLOOR_QUANTILE, units=units))
+    if floor is None:
+        return replace(plan, fallback="No unit that counts has a variance from before exposure.", derived={})
+    if metric.weights == "unit":
+        signal = f"expected{index}" if metric.scale == "relative" else "1"
+        weight = sql(f"{signal} / greatest($noise, $floor)", noise=noise, floor=float(floor))
+        return replace(plan, cv=cv, quantiles=None, derived={**plan.derived, f"weight{index}": weight})
+    stratum, strata, joined = stratum_of(engine, dataset, units, state, noise, plan.quantiles or 1)
+    if strata < 2:
+        fallback = (
+            f"No two strata have {SMALLEST_CELL} {'clusters' if dataset.cohort.clusters else 'units'} in every variant."
+        )
+        return replace(plan, cv=cv, fallback=fallback, derived={})
+    note = f"Strata with under {SMALLEST_CELL} in some variant were joined to their neighbours."
+    derived = {**plan.derived, f"stratum{index}": stratum}
+    return replace(plan, cv=cv, strata=strata, derived=derived, notes=(*plan.notes, note) if joined else plan.notes)

@@ -1,0 +1,75 @@
+"""Trying every variance model and number of strata inside the pre-period, and choosing among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftsift.spec import Metric
+from liftsift.spec.metrics import ModelName
+from liftsift.stats.backtest import Gain, gain_by_strata, gain_by_unit, joined_strata, quantile_ranks
+from liftsift.stats.variance_models import Accuracy, accuracy
+from liftsift.tasks.aggregate.history import ACTIVE
+from liftsift.tasks.aggregate.weighting.models import MODELS, floor_of
+from liftsift.tasks.aggregate.weighting.past import Trial
+from liftsift.tasks.aggregate.weighting.strata import SMALLEST_CELL
+
+STRATA = (1, 2, 3, 5, 10, 20, 40)
+# A simpler choice wins unless it leaves this much more variance than the best.
+TOLERANCE = 1.02
+
+Choice = tuple[ModelName, int | None]
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """`gains` is by model and number of quantile strata, which is None for weights by unit."""
+
+    days: int
+    accuracies: dict[ModelName, Accuracy]
+    unweighted: Gain
+    gains: dict[Choice, Gain]
+    choice: Choice
+
+
+def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
+    """None if the metric does not vary in the later part, or has a mean of zero there."""
+    earlier = trial.earlier
+    counted = trial.later.active if metric.drops_missing else np.ones(len(earlier.state), dtype=bool)
+    outcome, active = trial.later.covariates[counted, 0], earlier.active[counted]
+    if not (np.ptp(outcome) and outcome.mean() and active.any() and np.ptp(trial.later.variance)):
+        return None
+    most = max(min(most_strata, active.sum() // (2 * SMALLEST_CELL)), 1)
+    counts = sorted({*(count for count in STRATA if count <= most), metric.strata or 1})
+    unweighted = gain_by_strata(
+        outcome, earlier.covariates[counted], np.zeros(len(outcome), dtype=np.int64), "relative"
+    )
+
+    accuracies: dict[ModelName, Accuracy] = {}
+    gains: dict[Choice, Gain] = {}
+    for name, model in MODELS.items():
+        mean, variance = model.backtest(trial)
+        accuracies[name] = accuracy(variance, trial.later.variance)
+        covariates = np.column_stack([earlier.covariates, *([mean] if name == "learned" else [])])[counted]
+        covariates = covariates if metric.adjust else covariates[:, :0]
+        if metric.weights == "unit":
+            weights = (mean if metric.scale == "relative" else 1) / np.maximum(
+                variance, floor_of(variance[earlier.active])
+            )
+            gains[name, None] = gain_by_unit(outcome, covariates, weights[counted], metric.scale, adjust=metric.adjust)
+            continue
+        for count in counts:
+            rank = earlier.state[counted].astype(np.int64)
+            rank[active] = ACTIVE + quantile_ranks(variance[counted][active], count)
+            stratum = joined_strata(np.bincount(rank)[:, None], 2 * SMALLEST_CELL)[rank]
+            gains[name, count] = gain_by_strata(outcome, covariates, stratum, metric.scale)
+    return Backtest(trial.later.days, accuracies, unweighted, gains, _simplest_good(gains, metric))
+
+
+def _simplest_good(gains: dict[Choice, Gain], metric: Metric) -> Choice:
+    left = {
+        (model, count): 1 - gain.variance_removed
+        for (model, count), gain in gains.items()
+        if metric.variance_model in (None, model) and metric.strata in (None, count)
+    }
+    good = [choice for choice, variance in left.items() if variance <= TOLERANCE * min(left.values())]
+    return min(good, key=lambda choice: choice[1] or 0)

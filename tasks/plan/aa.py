@@ -1,0 +1,135 @@
+"""How each estimator behaves on the user's own units, when the truth is known because they are split at random."""
+
+import logging
+
+import numpy as np
+
+from liftsift.formats import listing, percent, quoted
+from liftsift.plans import AaRow, AaTest
+from liftsift.results import Check, Effect
+from liftsift.stats.balance import excess_p
+from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
+from liftsift.tasks.engine import Engine
+from liftsift.tasks.fit.rows import Fitter
+from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.plan.splitting import random_splits
+from liftsift.tasks.test import discoveries
+
+log = logging.getLogger(__name__)
+
+# Intervals are called too narrow when they miss over 1.4 times as often as they should (7% for 95%), beyond chance.
+TOLERATED_MISSES, SURE = 1.4, 0.05
+
+Runs = list[list[Effect]]
+
+
+def error_rates(
+    engine: Engine,
+    dataset: Dataset,
+    aggregates: Aggregates,
+    checks: list[Check],
+    *,
+    splits: int,
+    lift: float,
+    seed: int,
+) -> AaTest:
+    spec, rows = dataset.spec, []
+    families: Runs = [[] for _ in range(splits)]
+    for name in spec.metrics:
+        log.info("Splitting the units %s times for %s", f"{splits:,}", name)
+        null, lifted = _runs(engine, dataset, aggregates, name, splits, lift, seed)
+        for family, run in zip(families, null, strict=True):
+            family += [row for row in run if row.headline]
+        rows += _summaries(null, lifted, lift, spec.fdr.alpha, spec.estimator(name))
+    return AaTest(
+        experiment=spec.name,
+        units=sum(dataset.cohort.units),
+        shares=dataset.shares,
+        splits=splits,
+        lift=lift,
+        seed=seed,
+        alpha=spec.fdr.alpha,
+        any_false_discovery=float(np.mean([any(discoveries(spec, family)) for family in families])),
+        estimators=rows,
+        checks=[*checks, _coverage_check(rows, spec.fdr.alpha)],
+    )
+
+
+def _runs(
+    engine: Engine, dataset: Dataset, aggregates: Aggregates, name: str, splits: int, lift: float, seed: int
+) -> tuple[Runs, Runs]:
+    """Every split's rows with no effect, and with the treated units' values scaled to give the lift."""
+    layout = Layout().add(aggregates.recipes[name], weighted=True)
+    planned, columns = aggregates.with_variants(list(dataset.shares)), layout.metrics[name]
+    actual = aggregates.metrics[name]
+    factor = 1 + lift * np.sign(actual.pooled.mean[actual.layout.metrics[name].plain.outcome])
+
+    def rows(summarised: Summarised) -> list[Effect]:
+        fitter = Fitter(dataset.spec, planned, summarised, interim=False)
+        return [row for arm in range(1, len(planned.variants)) for row in fitter.rows(name, arm)]
+
+    null, lifted = [], []
+    for number, (control, *treated) in enumerate(random_splits(engine, dataset, layout, splits, seed), 1):
+        log.debug("%s: split %d of %d", name, number, splits)
+        null.append(rows(Summarised(layout, [control, *treated])))
+        scaled = [arm.scaled(sorted(columns.outcomes), factor) for arm in treated] if lift else []
+        lifted.append(rows(Summarised(layout, [control, *scaled])) if lift else null[-1])
+    return null, lifted
+
+
+def _summaries(null: Runs, lifted: Runs, lift: float, alpha: float, headline: str) -> list[AaRow]:
+    """Rates are over the splits in which the estimate could be made. Each variant has rows of its own."""
+    rows: list[AaRow] = []
+    plain_variance = 0.0
+    for quiet, moved in zip(zip(*null, strict=True), zip(*lifted, strict=True), strict=True):
+        first, tested = quiet[0], [row for row in quiet if row.p_value is not None]
+        lifts = np.array([row.lift for row in moved if row.lift_low is not None])
+        variance = float(lifts.var(ddof=1)) if len(lifts) > 1 else 0.0
+        plain_variance = variance if first.estimator == "plain" else plain_variance
+        covered = [
+            row.lift_low <= lift <= row.lift_high
+            for row in moved
+            if row.lift_low is not None and row.lift_high is not None
+        ]
+        rows.append(
+            AaRow(
+                metric=first.metric,
+                variant=first.variant,
+                estimator=first.estimator,
+                headline=first.estimator == headline,
+                tests=len(tested),
+                false_positive_rate=_rejections(tested, alpha),
+                intervals=len(covered),
+                coverage=float(np.mean(covered)) if covered else None,
+                bias=float(lifts.mean() - lift) if variance else None,
+                bias_se=float(np.sqrt(variance / len(lifts))) if variance else None,
+                power=_rejections([row for row in moved if row.p_value is not None], alpha) if lift else None,
+                variance_removed=1 - variance / plain_variance if variance and plain_variance else None,
+                reason=next((row.reason for row in (*quiet, *moved) if row.reason), None),
+            )
+        )
+    return rows
+
+
+def _rejections(rows: list[Effect], alpha: float) -> float | None:
+    return float(np.mean([(row.p_value or 0) <= alpha for row in rows])) if rows else None
+
+
+def _coverage_check(rows: list[AaRow], alpha: float) -> Check:
+    def too_often(share: float | None, count: int) -> bool:
+        limit = TOLERATED_MISSES * alpha
+        return share is not None and share > limit and excess_p(round(share * count), count, alpha) < SURE / len(rows)
+
+    failing = [
+        f"{quoted(row.metric)} ({row.estimator})"
+        for row in rows
+        if too_often(row.false_positive_rate, row.tests)
+        or too_often(None if row.coverage is None else 1 - row.coverage, row.intervals)
+    ]
+    message = (
+        f"Intervals are too narrow for {listing(dict.fromkeys(failing))}. Heavy tails are the usual cause: "
+        "set a `cap` such as p99, and try again."
+        if failing
+        else f"No estimator is clearly wrong more than {percent(TOLERATED_MISSES * alpha)} of the time."
+    )
+    return Check(name="error_rates", status="warn" if failing else "pass", count=len(failing), message=message)

@@ -1,0 +1,121 @@
+"""`aa` and `power`."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import liftsift
+from liftsift.demo.shop import generate
+from liftsift.tasks import engine
+from liftsift.tasks.plan import splitting
+from shoppers import shoppers, shoppers_spec
+from support import ROOT, analyze_table, command, table_spec, unit_table, write_spec
+
+ADJUSTED = {"y": {"column": "y", "covariates": ["x"]}}
+
+
+def planning_spec(metrics, units=None, **keys):
+    return {"units": units or {}, "metrics": metrics, **keys}
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch):
+    monkeypatch.setattr(engine, "BATCH_ROWS", 70)
+    monkeypatch.setattr(splitting, "KEYS_A_BLOCK", 16)
+    table = unit_table(900).assign(school=lambda t: [f"s{n // 9:03}" for n in t.index], v=lambda t: np.exp(t.x))
+    table["y"] = table.y.mask(table.index % 11 == 0)
+    metrics = {"y": {"column": "y", "covariates": ["x"], "variance": "v", "weights": "unit", "adjust": False}}
+    units = {"cluster": "school"} if clustered else {}
+    allocation = {"a": 2, "b": 1, "c": 1}
+    spec = planning_spec(metrics, units, allocation=allocation)
+    found = liftsift.aa(spec, data={"units": table}, splits=3, lift=0.1, seed=5).estimators
+
+    arms = splitting.Dealer([0.5, 0.25, 0.25], 5, 0).arms(np.arange(900) // (9 if clustered else 1) + 1)
+    runs = []
+    for arm in arms.T[:3]:
+        reassigned = table.assign(arm=np.array([*"abc"])[arm], y=table.y * np.where(arm, 1.1, 1))
+        runs += analyze_table(reassigned, metrics, units)["effects"]
+    runs = pd.DataFrame(runs).assign(covers=lambda t: (t.lift_low <= 0.1) & (t.lift_high >= 0.1))
+    expected = runs.groupby(["variant", "estimator"], sort=False).agg({"lift": "mean", "covers": "mean"})
+    assert list(found.bias) == approx(list(expected.lift - 0.1))
+    assert list(found.coverage) == approx(list(expected.covers))
+
+
+def test_error_rates_hold_on_a_log_and_weighting_adds_power():
+    found = liftsift.aa(shoppers_spec(), data=shoppers(), lift=0.1, splits=600)
+    rows = found.estimators.set_index("estimator")
+    assert list(rows.false_positive_rate) == approx([0.05] * 3, abs=0.027)
+    assert list(rows.coverage) == approx([0.95] * 3, abs=0.027)
+    assert abs(rows.bias["weighted"]) < 3 * rows.bias_se["weighted"]
+    assert rows.power["plain"] < rows.power["adjusted"] < rows.power["weighted"]
+    assert found.to_dict()["any_false_discovery"] == rows.false_positive_rate["weighted"]
+
+
+def test_intervals_that_a_heavy_tail_breaks_are_reported_with_the_mend():
+    table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 2.2, 2000)})
+    for cap, status in ((None, "warn"), ("p90", "pass")):
+        spec = planning_spec({"y": {"column": "y", "cap": cap}}, allocation={"a": 9, "b": 1})
+        checks = liftsift.aa(spec, data={"units": table}, splits=500).checks.set_index("name")
+        assert checks.status["error_rates"] == checks.status["outliers"] == status
+
+
+def test_the_units_that_power_asks_for_give_that_power():
+    asked = liftsift.power(table_spec(ADJUSTED), data={"units": unit_table(40_000)}, lift=0.01).estimators
+    assert asked.units_needed[1] == approx(asked.units_needed[0] / 2, rel=0.05)
+    for row in asked.itertuples():
+        found = liftsift.aa(table_spec(ADJUSTED), data={"units": unit_table(row.units_needed)}, lift=0.01, splits=800)
+        assert found.estimators.power[row.Index] == approx(0.8, abs=0.05)
+
+
+def test_power_is_not_swayed_by_the_effect_in_the_data():
+    quiet, loud = (liftsift.power(table_spec(), data={"units": unit_table(effect=size)}).estimators for size in (0, 50))
+    pd.testing.assert_frame_equal(quiet, loud)
+
+
+def test_the_days_needed_are_those_after_which_the_readout_is_precise_enough():
+    tables = generate(users=8000)
+    spec = {
+        "units": {"id": "user_id", "time": "exposed_at"},
+        "events": {"visits": {"id": "user_id", "time": "visited_at"}},
+        "metrics": {"y": {"events": "visits", "aggregate": "active_days"}},
+    }
+    data = {"units": tables["exposures"], "visits": tables["visits"]}
+    (days,) = liftsift.power(spec, data=data, lift=0.14).estimators.days_needed
+    assert 2 < days < 28
+
+    def detectable(day):
+        as_of = pd.Timestamp("2026-03-01").date() + pd.Timedelta(days=day)
+        return liftsift.power(spec, data=data, as_of=as_of, units_per_day=1).estimators.detectable_lift[0]
+
+    assert detectable(days) <= 0.14 < detectable(days - 1)
+    assert liftsift.power(spec, data=data, lift=0.05).estimators.days_needed[0] > 28
+    (row,) = liftsift.power(spec, data=data, lift=0.05, units_per_day=1000).estimators.itertuples()
+    assert row.days_needed == np.ceil(row.units_needed / 1000)
+
+
+def test_the_commands_need_no_variants_and_run_does(here):
+    unit_table().drop(columns="arm").assign(flat=1).to_csv("u.csv", index=False)
+    write_spec(here / "s.yaml", planning_spec({**ADJUSTED, "flat": {"column": "flat"}}, {"path": "u.csv"}))
+    text = command("aa s.yaml --splits 50 --lift 0.02").stdout
+    assert "50 random splits of 400 units" in text
+    assert "does not vary" in text
+    first, again, other = (command(f"aa s.yaml --splits 50 --json --seed {seed}").stdout for seed in (1, 1, 2))
+    assert first == again
+    assert json.loads(first)["estimators"] != json.loads(other)["estimators"]
+    assert "Units for +2.0%" in command("power s.yaml --lift 0.02").stdout
+    assert "units.variant: this key is required" in command("run s.yaml --direct").stderr
+    for wrong in ("aa s.yaml --lift 5", "aa s.yaml --splits 0", "power s.yaml --lift 0", "power s.yaml --power 80"):
+        assert command(wrong).exit_code == 2
+
+
+def test_cdnow_is_read_as_it_is(public_data, here):
+    (here / "data").symlink_to(public_data)
+    (here / "cdnow.yaml").write_bytes((ROOT / "examples" / "cdnow.yaml").read_bytes())
+    log = pd.read_csv(public_data / "cdnow.txt", sep=r"\s+")
+    plain, adjusted, weighted = json.loads(command("power cdnow.yaml --json --units-per-day 1").stdout)["estimators"]
+    assert plain["units"] == 23_570
+    assert plain["mean"] == approx(log.dollar_value[log.date.between(19971001, 19971230)].sum() / 23_570)
+    assert weighted["units_needed"] < 0.5 * plain["units_needed"] < adjusted["units_needed"]
