@@ -41,7 +41,7 @@ def compute(
     checks = checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
     fitted = run("fit", fit)(dataset, aggregates)
     checks = checks + fitted.checks
-    tested = run("test", run_tests)(spec, fitted.effects, checks, interim=interim)
+    tested = run("test", run_tests)(spec, fitted, checks, interim=interim)
     return assemble(dataset, aggregates, checks, fitted, tested)
 
 

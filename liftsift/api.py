@@ -62,6 +62,17 @@ class Readout:
         return self._frame("metrics")
 
     @property
+    def family(self) -> pd.DataFrame:
+        """Each tested comparison's z-value, and whether uncorrected tests, BH and dBH find it."""
+        return self._frame("family")
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlation of the family's z-values, labelled by metric and variant."""
+        labels = pd.MultiIndex.from_frame(self.family[["metric", "variant"]])
+        return pd.DataFrame(self._results.testing.correlation, labels, labels)
+
+    @property
     def sensitivity(self) -> pd.DataFrame:
         """What each estimator gains over `plain`."""
         return self._frame("sensitivity")

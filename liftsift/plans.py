@@ -53,5 +53,6 @@ class AaTest(Plan):
 
 class PowerAnalysis(Plan):
     power: float
+    side: str
     comparisons: int
     estimators: list[PowerRow]

@@ -76,6 +76,11 @@ class Effect(Record):
     q_value: float | None = None
     e_value: float | None = None
     significant: bool | None = None
+    worsened: bool | None = None
+    fcr_ci_low: float | None = None
+    fcr_ci_high: float | None = None
+    fcr_lift_low: float | None = None
+    fcr_lift_high: float | None = None
     reason: str | None = None
 
 
@@ -141,6 +146,27 @@ class BacktestPoint(Record):
     chosen: bool
 
 
+class Testing(Record):
+    """`correlation` is of the z-values of the family, in its order."""
+
+    method: str
+    side: str
+    gamma: float | None
+    pruned: bool
+    correlation: list[list[float]]
+
+
+class Hypothesis(Record):
+    """What three methods find at a final look, whichever of them the spec uses."""
+
+    metric: str
+    variant: str
+    z: float
+    uncorrected: bool | None
+    bh: bool | None
+    dbh: bool | None
+
+
 class Decision(Record):
     variant: str
     verdict: Verdict
@@ -163,6 +189,8 @@ class Results(Record):
     variants: list[Variant]
     metrics: list[MetricInfo]
     trend: list[TrendPoint]
+    testing: Testing
+    family: list[Hypothesis]
     sensitivity: list[Sensitivity]
     weighting: list[WeightingInfo]
     variance_models: list[VarianceModel]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.stats.arrays import Floats
-from liftsift.stats.delta import Estimate, covariance
+from liftsift.stats.delta import Estimate
 from liftsift.stats.moments import Moments
 from liftsift.stats.regression import ArmMean, arm_mean
 
@@ -54,22 +54,6 @@ def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
     dof = np.array([max(other.clusters(columns.outcome) - 1.0, 0.0) for other in arms])
     dof[[0, arm]] = control.dof, treatment.dof
     return Comparison(control.estimate, effect, effect, control.estimate, dof)
-
-
-def lift_interval(arms: Sequence[Moments], comparison: Comparison, reach: float) -> tuple[float, float] | None:
-    """Fieller's interval: the lifts from which the data is at most `reach` standard errors. None if it is unbounded.
-
-    It tends to lift ± reach × se, but keeps its coverage where the control mean is noisy, and it leaves out zero
-    exactly when the test of the difference rejects.
-    """
-    baseline, lift = abs(comparison.baseline), comparison.lift
-    if lift is None:
-        return None
-    (own, shared), (_, noise) = reach**2 * covariance(arms, [lift, baseline.times(1 / baseline.value)])
-    if noise >= 1:
-        return None
-    half = np.sqrt(max(shared**2 + (1 - noise) * own, 0))
-    return float(lift.value - (shared + half) / (1 - noise)), float(lift.value - (shared - half) / (1 - noise))
 
 
 def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:

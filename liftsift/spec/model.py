@@ -54,11 +54,14 @@ class EventSource(Source):
 class Fdr(Section):
     """How the family of all metrics in all variants is tested."""
 
-    method: Literal["bh", "dbh"] = "bh"
-    """This version tests with BH, and says so in a check when dbh is asked for."""
+    method: Literal["dbh", "dby", "bh", "adaptive_bh", "by", "holm", "bonferroni", "none"] = "dbh"
+    """The correction at a final look."""
     alpha: float = Field(0.05, gt=0, le=0.5)
     """The false discovery rate. Intervals have coverage 1 − alpha."""
-    side: Literal["two"] = "two"
+    side: Literal["two", "one"] = "two"
+    """One-sided tests look for a change in each metric's `better` direction."""
+    correlation: Literal["exact", "control", "buckets"] = "exact"
+    """Where the metrics' correlation comes from. The other two are quicker for very many metrics."""
 
 
 class Alerts(Section):
@@ -109,8 +112,8 @@ class Spec(Section):
     factors: Texts = Field(default_factory=list)
     """Columns that may drive differences in effect. This version does not test them, and says so in a check."""
     alerts: Alerts | None = None
-    seed: int = Field(0, ge=0)
-    """Recorded with the results, for any method that draws random numbers."""
+    seed: int = Field(0, ge=0, lt=2**63)
+    """Seeds every method that draws random numbers."""
 
     _folder: Path = PrivateAttr(default_factory=Path)
 

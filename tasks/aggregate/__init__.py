@@ -6,6 +6,7 @@ from datetime import date
 from typing import Literal
 
 from liftsift.formats import counted
+from liftsift.tasks.aggregate.cross import Cross, from_buckets, from_control
 from liftsift.tasks.aggregate.daily import build_daily
 from liftsift.tasks.aggregate.history import build_baseline
 from liftsift.tasks.aggregate.layout import Layout, MetricColumns
@@ -26,16 +27,15 @@ Trend = Literal["none", "headline", "all"]
 
 @dataclass(frozen=True)
 class Aggregates:
-    """`joint` has every metric's headline columns together, so that any two estimates have a covariance.
+    """`metrics` has the moments for all of a metric's estimators, and `cross` what covariances between metrics need.
 
-    `metrics` has all of one metric's estimators. That is `joint` too, unless the metric is weighted only for
-    comparison: so many strata are kept apart. `days` has each trending metric as it stood at the end of each day.
+    `days` has each trending metric as it stood at the end of each day.
     """
 
     variants: list[str]
     recipes: dict[str, Recipe]
     summaries: dict[str, Summary]
-    joint: Summarised
+    cross: Cross
     metrics: dict[str, Summarised]
     days: dict[date, dict[str, Summarised]]
 
@@ -55,19 +55,31 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     summaries = summarise(engine, outcomes)
     planned = recipes(engine, dataset, summaries)
 
-    together, apart = Layout(), {}
-    for name, recipe in planned.items():
-        headline = spec.estimator(name) == "weighted"
-        together.add(recipe, weighted=headline).add_balance(recipe)
-        if recipe.weighting and not recipe.weighting.fallback and not headline:
-            apart[name] = Layout().add(recipe, weighted=True)
     log.info("Summarising %s", counted(sum(dataset.cohort.units), "unit"))
-    joint, *others = stream_moments(engine, dataset, [together, *apart.values()], "final")
-    metrics = dict.fromkeys(planned, joint) | dict(zip(apart, others, strict=True))
+    metrics, cross = _moments(engine, dataset, planned)
     trending = {
         name: Layout().add(recipe, weighted=trend == "all" or spec.estimator(name) == "weighted")
         for name, recipe in planned.items()
         if trend != "none" and has_trend(spec, name)
     }
     days = by_day(engine, outcomes, trending, metrics) if trending else {}
-    return Aggregates(dataset.cohort.variants, planned, summaries, joint, metrics, days)
+    return Aggregates(dataset.cohort.variants, planned, summaries, cross, metrics, days)
+
+
+def _moments(engine: Engine, dataset: Dataset, planned: dict[str, Recipe]) -> tuple[dict[str, Summarised], Cross]:
+    """Metrics share one layout, except those weighted only for comparison, whose many strata are kept apart.
+
+    Where the spec takes a shortcut to the correlation, each metric has a narrow layout of its own.
+    """
+    spec, together, apart = dataset.spec, Layout(), {}
+    shortcut = {"control": from_control, "buckets": from_buckets}.get(spec.fdr.correlation)
+    for name, recipe in planned.items():
+        headline = spec.estimator(name) == "weighted"
+        together.add(recipe, weighted=headline)
+        if shortcut or (recipe.weighting and not recipe.weighting.fallback and not headline):
+            apart[name] = Layout().add(recipe, weighted=True).add_balance(recipe)
+        else:
+            together.add_balance(recipe)
+    summarised = stream_moments(engine, dataset, [*apart.values(), *([] if shortcut else [together])], "final")
+    metrics = dict.fromkeys(planned, summarised[-1]) | dict(zip(apart, summarised, strict=False))
+    return metrics, shortcut(engine, dataset, together) if shortcut else Cross.exact(summarised[-1])

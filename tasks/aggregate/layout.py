@@ -64,9 +64,10 @@ class Layout:
         )
         return self
 
-    def add_balance(self, recipe: Recipe) -> None:
+    def add_balance(self, recipe: Recipe) -> "Layout":
         for each in (*(recipe.covariates or ()), *(recipe.cells or ())):
             self.covariates[each.description] = self._column(exp.true(), each.value)
+        return self
 
     def _weighted(self, recipe: Recipe, overall: Columns) -> WeightedColumns | None:
         plan, metric, index = recipe.weighting, recipe.metric, recipe.index

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
+from sqlglot import exp
 
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.moments import Moments
@@ -21,7 +22,7 @@ class Summarised:
     layout: Layout
     arms: list[Moments]
 
-    @property
+    @cached_property
     def pooled(self) -> Moments:
         return reduce(Moments.merge, self.arms)
 
@@ -40,14 +41,18 @@ class Batch:
         return [values[value] for _, value in layout.columns], present
 
 
+def with_derived(layouts: list[Layout], relation: str) -> exp.Subquery:
+    derived = {name: value for layout in layouts for name, value in layout.derived.items()}
+    return select(derived, keep="*").from_(relation).subquery("derived")
+
+
 def unit_batches(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> Iterator[Batch]:
     clustered = dataset.cohort.clusters is not None
     columns: dict[str, Sql] = {"key": "cluster_number" if clustered else "unit"}
     for number, layout in enumerate(layouts):
         columns |= {f"p{number}_{index}": sql("coalesce($p, FALSE)", p=p) for p, index in layout.populations.items()}
         columns |= {f"v{number}_{index}": sql("coalesce($v, 0)::DOUBLE", v=v) for v, index in layout.values.items()}
-    derived = {name: value for layout in layouts for name, value in layout.derived.items()}
-    query = select(columns, keep="arm").from_(select(derived, keep="*").from_(relation).subquery("derived"))
+    query = select(columns, keep="arm").from_(with_derived(layouts, relation))
     # A cluster's units must arrive together. After a join, the order also fixes how sums are rounded.
     if clustered or dataset.logs or dataset.spec.units.id:
         query = query.order_by("cluster_number", "unit") if clustered else query.order_by("unit")

@@ -7,11 +7,12 @@ from liftsift.formats import counted
 from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, TrendPoint, VarianceModel, WeightingInfo
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.fit import weighting
+from liftsift.tasks.fit.family import Family, family_of
 from liftsift.tasks.fit.rows import Fitter
 from liftsift.tasks.fit.sensitivity import sensitivity
 from liftsift.tasks.ingest import Dataset
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Family", "Fit", "fit"]
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Fit:
     effects: list[Effect]
+    family: Family
     trend: list[TrendPoint]
     sensitivity: list[Sensitivity]
     weighting: list[WeightingInfo]
@@ -30,9 +32,11 @@ class Fit:
 def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
     spec, interim = dataset.spec, dataset.timeline.look == "interim"
     pairs = [(name, arm) for name in spec.metrics for arm in range(1, len(aggregates.variants))]
-    rows = {
-        (name, arm): Fitter(spec, aggregates, aggregates.metrics[name], interim).rows(name, arm) for name, arm in pairs
+    fitted = {
+        (name, arm): Fitter(spec, aggregates, aggregates.metrics[name], interim).estimates(name, arm)
+        for name, arm in pairs
     }
+    rows = {pair: [each.row for each in estimates] for pair, estimates in fitted.items()}
     effects = [row for each in rows.values() for row in each]
     headlines = [row for row in effects if row.headline]
     trend = [
@@ -45,6 +49,7 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
     log.info("Fitted %s", counted(len(effects), "estimate"))
     return Fit(
         effects=effects,
+        family=family_of(aggregates, [each for estimates in fitted.values() for each in estimates]),
         trend=trend,
         sensitivity=gains,
         weighting=weighting.advice(aggregates, effects, gains),

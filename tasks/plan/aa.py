@@ -8,12 +8,12 @@ from liftsift.formats import listing, percent, quoted
 from liftsift.plans import AaRow, AaTest
 from liftsift.results import Check, Effect
 from liftsift.stats.balance import excess_p
+from liftsift.stats.multiplicity import reject
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.fit.rows import Fitter
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.splitting import random_splits
-from liftsift.tasks.test import discoveries
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def error_rates(
         lift=lift,
         seed=seed,
         alpha=spec.fdr.alpha,
-        any_false_discovery=float(np.mean([any(discoveries(spec, family)) for family in families])),
+        any_false_discovery=float(np.mean([_finds_any(family, spec.fdr.alpha) for family in families])),
         estimators=rows,
         checks=[*checks, _coverage_check(rows, spec.fdr.alpha)],
     )
@@ -109,6 +109,10 @@ def _summaries(null: Runs, lifted: Runs, lift: float, alpha: float, headline: st
             )
         )
     return rows
+
+
+def _finds_any(family: list[Effect], alpha: float) -> bool:
+    return bool(reject(np.array([row.p_value for row in family if row.p_value is not None]), "bh", alpha).any())
 
 
 def _rejections(rows: list[Effect], alpha: float) -> float | None:

@@ -6,6 +6,7 @@ from datetime import date
 
 from liftsift.plans import PowerAnalysis, PowerRow
 from liftsift.results import Check, Effect
+from liftsift.stats.multiplicity import harmonic
 from liftsift.stats.power import Design
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.fit.rows import Fitter
@@ -25,9 +26,10 @@ def power_table(
     units_per_day: float | None,
 ) -> PowerAnalysis:
     spec, shares = dataset.spec, list(dataset.shares.values())
-    # If only one comparison truly moves, BH holds it to this level.
-    comparisons = len(spec.metrics) * (len(shares) - 1)
-    planner = _Planner(dataset, aggregates, lift, power, spec.fdr.alpha / comparisons, units_per_day)
+    # If only one comparison truly moves, every correction holds it to about this level.
+    comparisons = 1 if spec.fdr.method == "none" else len(spec.metrics) * (len(shares) - 1)
+    level = spec.fdr.alpha / comparisons / (harmonic(comparisons) if spec.fdr.method == "by" else 1)
+    planner = _Planner(dataset, aggregates, lift, power, level * (2 if spec.fdr.side == "one" else 1), units_per_day)
     return PowerAnalysis(
         experiment=spec.name,
         units=sum(dataset.cohort.units),
@@ -35,6 +37,7 @@ def power_table(
         lift=lift,
         power=power,
         alpha=spec.fdr.alpha,
+        side=spec.fdr.side,
         comparisons=comparisons,
         estimators=[row for name in spec.metrics for row in planner.rows(name)],
         checks=checks,

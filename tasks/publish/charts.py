@@ -35,7 +35,7 @@ class Axis:
 
     @classmethod
     def of(cls, card: Card) -> "Axis | None":
-        spans = [(line.row.lift_low, line.row.lift_high, line.row.significant) for line in card.lines]
+        spans = [(line.row.lift_low, line.row.lift_high, line.tone != "neutral") for line in card.lines]
         ends = [(low, high, found) for low, high, found in spans if low is not None and high is not None]
         if not ends:
             return None

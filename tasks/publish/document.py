@@ -35,6 +35,8 @@ def assemble(dataset: Dataset, aggregates: Aggregates, checks: list[Check], fitt
         ],
         metrics=[_described(name, metric, aggregates.summaries[name]) for name, metric in spec.metrics.items()],
         trend=fitted.trend,
+        testing=tested.testing,
+        family=tested.family,
         sensitivity=fitted.sensitivity,
         weighting=fitted.weighting,
         variance_models=fitted.variance_models,

@@ -58,9 +58,9 @@ def _gain(estimator: str, metric: MetricInfo, rows: list[Sensitivity], effects: 
     ]
     removed, worth = fmean(row.variance_removed for row in own), NOTHING
     if removed >= NOTABLE:
-        worth = f"{float(f'{fmean(row.worth_units for row in own):.2g}'):,.0f} more units"
+        worth = f"{float(f'{fmean(row.worth_units for row in own):.2g}'):,.0f} units"
         days = round(fmean(row.worth_days or 0 for row in own))
-        worth += f", or {days:,} more days" if days > 1 else ""
+        worth += f" or {days:,} days" if days > 1 else ""
     return Gain(estimator, any(row.headline for row in estimates), changes, removed, worth)
 
 

@@ -11,6 +11,7 @@ from markupsafe import Markup, escape
 from liftsift import formats
 from liftsift.results import Results
 from liftsift.tasks.publish import charts, gains, scorecard
+from liftsift.tasks.publish.heat_map import heat_map
 
 REPORT_FILE = "report.html"
 SECTIONS = (
@@ -20,6 +21,7 @@ SECTIONS = (
     "trend",
     "sensitivity",
     "estimates",
+    "multiplicity",
     "weighting",
     "checks",
     "methods",
@@ -65,6 +67,7 @@ def _report(template: str, results: Results) -> str:
         axis_of=charts.Axis.of,
         trends=charts.trends(results, cards),
         comparisons=gains.comparisons(results) if results.valid else [],
+        heat=heat_map(results),
         coverage=scorecard.coverage(results),
         spec_text=yaml.safe_dump(results.spec, sort_keys=False, allow_unicode=True, default_flow_style=None),
     )

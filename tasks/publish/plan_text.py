@@ -32,7 +32,7 @@ def aa_text(test: AaTest) -> RenderableType:
         _table(test.estimators, names, columns, lines),
         f"False positives should be {percent(test.alpha)} and coverage {percent(1 - test.alpha)}, give or take "
         f"{percent(noise)}. Bias is in points of lift, with two standard errors. With no effect, "
-        f"{percent(test.any_false_discovery)} of the scorecards called anything significant.",
+        f"BH over the scorecard found anything in {percent(test.any_false_discovery)} of the splits.",
     )
 
 
@@ -52,7 +52,7 @@ def power_text(analysis: PowerAnalysis) -> RenderableType:
         analysis,
         _units(analysis),
         _table(analysis.estimators, [row.metric for row in analysis.estimators], columns, lines),
-        f"For {exact(100 * analysis.power)}% power at a single look, with a two-sided level of "
+        f"For {exact(100 * analysis.power)}% power at a single look, with a {analysis.side}-sided level of "
         f"{exact(100 * analysis.alpha)}%{family}. Units are over all variants.",
     )
 

@@ -29,7 +29,7 @@ NOTHING = "–"
 
 @dataclass(frozen=True)
 class Line:
-    """`change` and `interval` are lifts, or absolute effects where the lift has no interval and the effect has one."""
+    """`change` and `interval` are lifts, or absolute effects where only the effect has an interval."""
 
     metric: MetricInfo
     row: Effect
@@ -99,12 +99,13 @@ def effect_interval(low: float | None, high: float | None, metric: MetricInfo) -
     return NOTHING if low is None else f"{difference(low, metric).removesuffix(' pt')} to {difference(high, metric)}"
 
 
-def _line(results: Results, metric: MetricInfo, row: Effect) -> Line:
+def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
+    row = _as_shown(own, metric)
     if row.lift is not None and (row.lift_low is not None or row.ci_low is None):
         change, interval = percent(row.lift, signed=True), lift_interval(row.lift_low, row.lift_high)
     else:
         change, interval = difference(row.effect, metric), effect_interval(row.ci_low, row.ci_high, metric)
-    result, tone = MOVEMENTS[movement(row, metric.better)] if results.valid else ("Invalid", "neutral")
+    result, tone = MOVEMENTS[movement(row)] if results.valid else ("Invalid", "neutral")
     guarded = results.valid and metric.role == "guardrail"
     return Line(
         metric=metric,
@@ -116,15 +117,24 @@ def _line(results: Results, metric: MetricInfo, row: Effect) -> Line:
         q_value=NOTHING if row.q_value is None else probability(row.q_value),
         result=result,
         tone=tone,
-        guardrail=GUARDS[guard(row, metric.better, metric.margin)] if guarded else None,
+        guardrail=GUARDS[guard(own, metric.better, metric.margin)] if guarded else None,
         note=row.reason or (_contradiction(results, row) if results.valid else None),
     )
 
 
+def _as_shown(row: Effect, metric: MetricInfo) -> Effect:
+    """The row with the intervals that allow for selection. A margin is judged by the row's own, so that stays."""
+    if metric.margin is not None or row.fcr_ci_low is None:
+        return row
+    return row.model_copy(
+        update={key: getattr(row, f"fcr_{key}") for key in ("ci_low", "ci_high", "lift_low", "lift_high")}
+    )
+
+
 def _contradiction(results: Results, row: Effect) -> str | None:
-    """An interval speaks for one comparison, and `significant` for the whole family."""
+    """A guardrail's own interval speaks for one comparison, and `significant` for the whole family."""
     low, high = (row.ci_low, row.ci_high) if row.lift_low is None else (row.lift_low, row.lift_high)
-    if row.significant or low is None or high is None or low <= 0 <= high:
+    if row.significant or row.worsened or low is None or high is None or low <= 0 <= high:
         return None
     family = sum(each.headline and each.p_value is not None for each in results.effects)
     return f"The interval misses zero, but among {family} comparisons that can be chance."

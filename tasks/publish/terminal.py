@@ -55,6 +55,8 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
         for line in card.lines:
             if line.note:
                 yield Text(f"{printable(line.metric.metric)}: {line.note}", "dim")
+    if len(results.family) > 1 and results.testing.method != "none":
+        yield Text(f"\nIntervals and results allow for {len(results.family)} comparisons.", "dim")
 
 
 def new_table(names: list[str], figures: list[str]) -> Table:

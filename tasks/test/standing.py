@@ -13,17 +13,15 @@ def gain(value: float, better: Better) -> float:
     return value if better == "higher" else -value
 
 
-def movement(row: Effect, better: Better) -> Movement:
+def movement(row: Effect) -> Movement:
     if row.p_value is None or row.effect is None:
         return "untested"
-    if not row.significant:
-        return "unclear"
-    return "better" if gain(row.effect, better) > 0 else "worse"
+    return "worse" if row.worsened else "better" if row.significant else "unclear"
 
 
 def guard(row: Effect, better: Better, margin: float | None) -> Guard:
     """With a margin, a guardrail holds only if the lift's whole interval is on the right side of it."""
-    moved = movement(row, better)
+    moved = movement(row)
     if margin is None:
         unknown = moved == "untested" and (row.effect is None or gain(row.effect, better) < 0)
         return "breached" if moved == "worse" else "open" if unknown else "holds"

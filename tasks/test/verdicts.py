@@ -17,9 +17,7 @@ def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Ve
         return "invalid", f"The data failed validation ({listing(failed)}), so these numbers cannot be trusted."
 
     def moved(role: str, how: str) -> list[Effect]:
-        return [
-            r for r in rows if spec.metrics[r.metric].role == role and movement(r, spec.metrics[r.metric].better) == how
-        ]
+        return [r for r in rows if spec.metrics[r.metric].role == role and movement(r) == how]
 
     guardrails = [row for row in rows if spec.metrics[row.metric].role == "guardrail"]
     states = [guard(row, spec.metrics[row.metric].better, spec.metrics[row.metric].margin) for row in guardrails]

@@ -16,11 +16,16 @@ FEWEST_OBSERVATIONS = 30
 
 def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
     """A covariate that differs between arms beyond chance was probably measured after exposure."""
+    covariates = {
+        description: (summarised.arms, column)
+        for summarised in aggregates.metrics.values()
+        for description, column in summarised.layout.covariates.items()
+    }
     tests = [
         (found, description, variant)
-        for description, column in aggregates.joint.layout.covariates.items()
+        for description, (arms, column) in covariates.items()
         for arm, variant in enumerate(aggregates.variants[1:], 1)
-        if (found := imbalance(aggregates.joint.arms, arm, column))
+        if (found := imbalance(arms, arm, column))
     ]
     if not tests:
         return None
@@ -39,10 +44,10 @@ def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | Non
 
 
 def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding:
-    pooled = aggregates.joint.pooled
     sentences, smallest = [], min(dataset.shares.values())
     for name, summary in aggregates.summaries.items():
-        column = aggregates.joint.layout.metrics[name].plain.outcome
+        column = aggregates.metrics[name].layout.metrics[name].plain.outcome
+        pooled = aggregates.metrics[name].pooled
         mean, squares = pooled.mean[column], pooled.products[column, column]
         if summary.lowest is None or summary.highest is None or summary.is_proportion or not squares:
             continue
@@ -65,8 +70,8 @@ def small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
     """Judged on the number of non-zero values that the smallest arm should have, not on the number it happens to."""
     thin = []
     for name, summary in aggregates.summaries.items():
-        column = aggregates.joint.layout.metrics[name].plain.outcome
-        arms = [arm for arm in aggregates.joint.arms if arm.count(column)]
+        column = aggregates.metrics[name].layout.metrics[name].plain.outcome
+        arms = [arm for arm in aggregates.metrics[name].arms if arm.count(column)]
         informative = [
             min(arm.count(column) / arm.cluster_size(column), arm.count(column) * summary.unusual_share) for arm in arms
         ]

@@ -8,7 +8,6 @@ from liftsift.tasks.validate.findings import Finding, none_of
 def unapplied_settings(engine: Engine, dataset: Dataset) -> Finding | None:
     spec = dataset.spec
     asked = {
-        "`fdr.method: dbh` is not applied: metrics are tested with BH.": spec.fdr.method == "dbh",
         "`segments` are not tested.": spec.segments,
         "`factors` are not tested.": spec.factors,
         "`alerts` are not sent.": spec.alerts and spec.alerts.urls,

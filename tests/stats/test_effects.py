@@ -7,8 +7,9 @@ from pytest import approx
 from scipy import stats
 
 from liftsift.stats.delta import covariance, satterthwaite, standard_error
-from liftsift.stats.effects import Columns, NotEstimableError, compare, lift_interval
+from liftsift.stats.effects import Columns, NotEstimableError, compare
 from liftsift.stats.inference import critical_value, two_sided_p
+from liftsift.stats.intervals import Uncertainty
 from support import moments
 
 
@@ -90,10 +91,11 @@ def test_the_lifts_interval_holds_the_lifts_that_a_test_accepts(sign):
     rng = np.random.default_rng(4)
     control, treatment = sign * rng.exponential(1, 30), sign * rng.exponential(2, 50)
     arms = [moments(control), moments(treatment)]
-    bounds = lift_interval(arms, compare(arms, 1, Columns(0)), 2)
+    found = Uncertainty.of(arms, compare(arms, 1, Columns(0)))
+    bounds, reach = found.lift_bounds(0.05), stats.t.isf(0.025, found.dof)
     statistics = [stats.ttest_ind(treatment, (1 + sign * lift) * control, equal_var=False).statistic for lift in bounds]
-    assert statistics == approx([2, -2])
-    assert lift_interval(arms, compare(arms, 1, Columns(0)), 20) is None
+    assert statistics == approx([reach, -reach])
+    assert found.lift_bounds(1e-15) is None
 
 
 def test_a_lift_has_the_sign_of_its_effect():

@@ -43,7 +43,7 @@ def test_the_verdict_and_its_reason(metrics, verdict, why):
 
 
 def test_the_family_spans_metrics_and_arms():
-    rows = experiment((0.011, {}), (0.021, {}), (0.002, {}), arms="abc", fdr={"alpha": 0.06})["effects"]
+    rows = experiment((0.011, {}), (0.021, {}), (0.002, {}), arms="abc", fdr={"alpha": 0.06, "method": "bh"})["effects"]
     rejected, q_values, *_ = multipletests([row["p_value"] for row in rows], alpha=0.06, method="fdr_bh")
     assert [row["q_value"] for row in rows] == approx(q_values)
     assert [row["significant"] for row in rows] == list(rejected)
