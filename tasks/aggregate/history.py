@@ -2,7 +2,7 @@
 
 from sqlglot import exp
 
-from liftsift.tasks.aggregate.daily import PRE_PERIOD, daily_table, kind_of, over_days, position
+from liftsift.tasks.aggregate.daily import OLDER, PRE_PERIOD, daily_table, kind_of, over_days, position
 from liftsift.tasks.engine import Engine, Sql, select
 from liftsift.tasks.ingest import Dataset
 
@@ -20,7 +20,8 @@ def with_history(dataset: Dataset, days: range, *, every: int = 1) -> exp.Select
 
     For metric number i, `history{i}` says whether the unit was new, dormant or active. For an active unit `pre{i}` is
     the metric over those days, `daily{i}` and `variance{i}` the mean and sample variance of its daily values,
-    `active{i}` the share of days with an event, and `idle{i}` the share that has passed since the last.
+    `active{i}` the share of days with an event, and `idle{i}` the share that has passed since the last. `older{i}`
+    counts any unit's events from before the pre-period.
     """
     spec, sampled = dataset.spec, f"unit % {every} = 0" if every > 1 else "TRUE"
     query = exp.select("c.*").from_(exp.select("*").from_("cohort").where(sampled).subquery("c"))
@@ -30,15 +31,17 @@ def with_history(dataset: Dataset, days: range, *, every: int = 1) -> exp.Select
             continue
         within, seen = f"{table.name}_within", f"{table.name}_seen"
         summaries: dict[str, Sql] = {}
+        older: dict[str, Sql] = {}
         for name in names:
             index, own = position(dataset, name), _summaries(dataset, name, days)
             state = (
                 f"CASE WHEN pre{index} IS NOT NULL THEN {ACTIVE} WHEN {seen}.unit IS NULL THEN {NEW} ELSE {DORMANT} END"
             )
-            summaries, query = summaries | own, query.select(*own, f"{state} AS history{index}")
+            older[f"older{index}"] = f"sum(events{index}) FILTER (WHERE phase = {OLDER})"
+            summaries, query = summaries | own, query.select(*own, f"older{index}", f"{state} AS history{index}")
         earlier = f"phase <= {PRE_PERIOD} AND slot < {days.stop} AND {sampled}"
         recent = select(summaries, keep="unit").from_(daily_table(table)).where(earlier, f"slot >= {days.start}")
-        anyone = exp.select("unit").distinct().from_(daily_table(table)).where(earlier)
+        anyone = select(older, keep="unit").from_(daily_table(table)).where(earlier).group_by("unit")
         for relation, alias in ((recent.group_by("unit"), within), (anyone, seen)):
             query = query.join(relation.subquery(alias), on=f"{alias}.unit = c.unit", join_type="left")
     return query

@@ -74,7 +74,7 @@ class Layout:
         if plan is None or plan.fallback:
             return None
         self.derived |= plan.derived
-        outcome, learned = sql(f"y{index}"), [sql(f"expected{index}")] if plan.model == "learned" else []
+        outcome, learned = sql(f"y{index}"), [sql(name) for name in plan.derived if name == f"forecast{index}"]
         covariates = [*_kept(recipe.covariates or []), *learned] if metric.adjust else []
         if metric.weights == "unit":
             weight = sql(f"weight{index}")

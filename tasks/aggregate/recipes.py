@@ -48,7 +48,7 @@ def recipes(engine: Engine, dataset: Dataset, summaries: dict[str, Summary]) -> 
             covariates=[*history, *columns] if spec.can_adjust(name) else None,
             cells=cells,
             pooled_cells=pooled,
-            weighting=plan_weighting(engine, dataset, pasts, name, history, columns) if weighted else None,
+            weighting=plan_weighting(engine, dataset, pasts, name, history) if weighted else None,
         )
 
     return {name: recipe(name, metric) for name, metric in spec.metrics.items()}

@@ -200,11 +200,12 @@ def test_with_dates_alone_the_day_of_exposure_belongs_to_the_experiment():
 
 
 def test_the_weighted_lift_agrees_with_pandas():
-    tables = shop(users=6000)
+    """Five days are too few for a backtest, so the pre-period total is the only covariate."""
+    tables = shop(users=16_000)
     units = tables["exposures"].to_pandas().query("arm != 'upsell'").set_index("user_id")
     orders = tables["orders"].to_pandas().join(units.exposed_at, on="user_id", how="inner")
     orders["day"] = (orders.placed_at - orders.exposed_at) // pd.Timedelta(days=1)
-    daily = orders.pivot_table("amount", "user_id", "day", "sum").reindex(units.index, columns=range(-14, 0)).fillna(0)
+    daily = orders.pivot_table("amount", "user_id", "day", "sum").reindex(units.index, columns=range(-5, 0)).fillna(0)
     units["y"] = orders.query("day >= 0").groupby("user_id").amount.sum().reindex(units.index).fillna(0)
     units["x"], variance = daily.sum(axis=1), daily.var(axis=1)
     active = variance[variance > 0]
@@ -221,7 +222,7 @@ def test_the_weighted_lift_agrees_with_pandas():
         "units": {"id": "user_id", "variant": "arm", "time": "exposed_at", "where": "arm <> 'upsell'"},
         "events": {"orders": {"id": "user_id", "time": "placed_at"}},
         "control": "current",
-        "pre_period": "14d",
+        "pre_period": "5d",
         "metrics": {"y": {"events": "orders", "aggregate": "sum", "column": "amount", "estimator": "weighted"}},
     }
     spec["metrics"]["y"] |= {"variance_model": "sample", "strata": 5}

@@ -52,6 +52,14 @@ def test_the_choice_comes_from_the_pre_period_alone():
     assert 1 - chosen.variance_removed <= 1.02 * (1 - one.backtest.variance_removed.max())
 
 
+def test_a_covariate_from_the_held_out_days_cannot_mislead_the_backtest():
+    log = DATA["log"]
+    recent = log[log["at"].between("2026-02-20", "2026-02-28")].groupby("id").amount.sum()
+    units = DATA["units"].assign(recent=DATA["units"].id.map(recent).fillna(0))
+    leaky = readout({**DATA, "units": units}, {"y": {"covariates": ["recent"]}})
+    pd.testing.assert_frame_equal(leaky.backtest, readout().backtest)
+
+
 def test_the_sample_models_accuracy_agrees_with_pandas():
     daily = DATA["log"].pivot_table("amount", "id", "at", "sum").reindex(DATA["units"].id).fillna(0)
     earlier, later = daily.iloc[:, :19].var(axis=1), daily.iloc[:, 19:28].var(axis=1)
@@ -67,8 +75,8 @@ def test_each_model_predicts_in_sql_what_it_does_in_numpy():
         dataset = ingest(engine, spec, Timeline.of(spec), DATA)
         aggregate(engine, dataset, trend="none")
         pasts, history = Pasts(engine, dataset), [sql("coalesce(pre0, 0)")]
-        whole, trial = pasts.whole("y", history, []), pasts.trial("y", history, [])
-        variances = {name: model.in_sql(whole, trial, 0, features(0, []))[1] for name, model in MODELS.items()}
+        whole, trial = pasts.whole("y", history), pasts.trial("y", history)
+        variances = {name: model.in_sql(whole, trial, 0, features(0))[1] for name, model in MODELS.items()}
         sample, shrunk, learned = np.transpose(engine.rows(select(variances).from_("baseline").order_by("unit")))
     own, days = whole.variance[whole.varies], whole.active_days[whole.varies]
     assert sample[whole.varies] == approx(own)

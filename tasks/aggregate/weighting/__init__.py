@@ -30,6 +30,7 @@ class Weighting:
 
     In `derived`, for metric number i, `expected{i}` and `noise{i}` are the model's mean and variance, and either
     `stratum{i}` is one of `strata` or `weight{i}` is the unit's own weight. `quantiles` is the number asked for.
+    Where there is a backtest, `forecast{i}`, the learned model's mean, is one more covariate.
     """
 
     fallback: str | None = None
@@ -42,10 +43,8 @@ class Weighting:
     notes: tuple[str, ...] = ()
 
 
-def plan_weighting(
-    engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[Covariate], columns: list[Covariate]
-) -> Weighting:
-    """`history` and `columns` are the metric's covariates, from the pre-period and from the unit table."""
+def plan_weighting(engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[Covariate]) -> Weighting:
+    """`history` has the metric's covariates from the pre-period."""
     spec, index = dataset.spec, position(dataset, name)
     if spec.metrics[name].ratio:
         return Weighting("A ratio cannot be weighted.")
@@ -58,17 +57,16 @@ def plan_weighting(
     if not engine.value(f"SELECT count(*) FROM baseline WHERE variance{index} > 0"):
         return Weighting("No unit's daily values varied in the pre-period.")
     log.debug("Trying variance models for %s", name)
-    inputs = [[each.value for each in group if not each.redundant] for group in (history, columns)]
-    return _finished(engine, dataset, name, _from_history(engine, dataset, pasts, name, *inputs))
+    return _finished(
+        engine, dataset, name, _from_history(engine, dataset, pasts, name, [each.value for each in history])
+    )
 
 
-def _from_history(
-    engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[exp.Expr], columns: list[exp.Expr]
-) -> Weighting:
+def _from_history(engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[exp.Expr]) -> Weighting:
     metric, index = dataset.spec.metrics[name], position(dataset, name)
     active = sql(f"(SELECT * FROM final WHERE y{index} IS NOT NULL AND history{index} = {ACTIVE})")
     cells = cell_sizes(engine, dataset, active, sql("0::INTEGER"), 1)
-    whole, trial = pasts.whole(name, history, columns), pasts.trial(name, history, columns)
+    whole, trial = pasts.whole(name, history), pasts.trial(name, history)
     tried = backtest(trial, metric, int(cells.min(initial=cells.sum())) // SMALLEST_CELL) if trial else None
     notes: tuple[str, ...] = ()
     if tried:
@@ -78,8 +76,10 @@ def _from_history(
         quantiles = metric.strata or DEFAULT_STRATA
         cause = "has too little activity" if whole.days >= SHORTEST_BACKTEST_DAYS else "is too short"
         notes = (f"The pre-period {cause} for a backtest, so the model is `{model}`.",)
-    mean, variance = MODELS[model].in_sql(whole, trial, index, features(index, columns))
+    mean, variance = MODELS[model].in_sql(whole, trial, index, features(index))
     derived = {f"state{index}": sql(f"history{index}"), f"expected{index}": mean, f"noise{index}": variance}
+    if trial and tried and metric.adjust:
+        derived[f"forecast{index}"] = MODELS["learned"].in_sql(whole, trial, index, features(index))[0]
     return Weighting(model=model, quantiles=quantiles, derived=derived, backtest=tried, notes=notes)
 
 

@@ -46,11 +46,11 @@ def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
 
     accuracies: dict[ModelName, Accuracy] = {}
     gains: dict[Choice, Gain] = {}
-    for name, model in MODELS.items():
-        mean, variance = model.backtest(trial)
+    predictions = {name: model.backtest(trial) for name, model in MODELS.items()}
+    covariates = np.column_stack([earlier.covariates, predictions["learned"][0]])[counted]
+    covariates = covariates if metric.adjust else covariates[:, :0]
+    for name, (mean, variance) in predictions.items():
         accuracies[name] = accuracy(variance, trial.later.variance)
-        covariates = np.column_stack([earlier.covariates, *([mean] if name == "learned" else [])])[counted]
-        covariates = covariates if metric.adjust else covariates[:, :0]
         if metric.weights == "unit":
             weights = (mean if metric.scale == "relative" else 1) / np.maximum(
                 variance, floor_of(variance[earlier.active])

@@ -48,11 +48,15 @@ class Trial:
     later: Past
 
 
-def features(index: int, covariates: list[exp.Expr]) -> list[exp.Expr]:
-    """What the learned model sees. All are rates, so that a model of part of the pre-period applies to the whole."""
+def features(index: int) -> list[exp.Expr]:
+    """What the learned model sees. Rates, unlike totals, let a model of part of the pre-period apply to the whole.
+
+    The unit table's covariates stay out of models and backtests: they may be computed from the very days held out.
+    """
     logs = [f"CASE WHEN {name}{index} > 0 THEN ln({name}{index}) END" for name in ("active", "daily", "variance")]
     states = [f"history{index} = {state}" for state in (ACTIVE, DORMANT)]
-    return [*(sql(f"coalesce(({each})::DOUBLE, 0)") for each in (*states, *logs, f"idle{index}")), *covariates]
+    older = [f"CASE WHEN history{index} = {state} THEN ln(1 + older{index}) END" for state in (ACTIVE, DORMANT)]
+    return [sql(f"coalesce(({each})::DOUBLE, 0)") for each in (*states, *logs, f"idle{index}", *older)]
 
 
 class Pasts:
@@ -62,15 +66,15 @@ class Pasts:
         self._engine, self._dataset = engine, dataset
         self._every = max(math.ceil(sum(dataset.cohort.units) / SAMPLE_UNITS), 1)
 
-    def whole(self, name: str, history: list[exp.Expr], columns: list[exp.Expr]) -> Past:
+    def whole(self, name: str, history: list[exp.Expr]) -> Past:
         relation = exp.select("*").from_("baseline").where(f"unit % {self._every} = 0").subquery("sampled")
-        return self._read(relation, self._dataset.spec.pre_days, name, history, columns)
+        return self._read(relation, self._dataset.spec.pre_days, name, history)
 
-    def trial(self, name: str, history: list[exp.Expr], columns: list[exp.Expr]) -> Trial | None:
+    def trial(self, name: str, history: list[exp.Expr]) -> Trial | None:
         """None if the pre-period is too short, or too few units vary in it."""
         if self._dataset.spec.pre_days < SHORTEST_BACKTEST_DAYS:
             return None
-        earlier, later = (self._read(table, days, name, history, columns) for table, days in self._parts.items())
+        earlier, later = (self._read(table, days, name, history) for table, days in self._parts.items())
         halves = [(past.varies & (past.mean > 0))[half::2] for past in (earlier, later) for half in (0, 1)]
         return Trial(earlier, later) if min(map(np.count_nonzero, halves)) >= FEWEST_VARYING else None
 
@@ -82,13 +86,11 @@ class Pasts:
             self._engine.table(table, with_history(self._dataset, part, every=self._every))
         return {table: len(part) for table, part in parts.items()}
 
-    def _read(
-        self, relation: exp.Expr | str, days: int, name: str, history: list[exp.Expr], columns: list[exp.Expr]
-    ) -> Past:
+    def _read(self, relation: exp.Expr | str, days: int, name: str, history: list[exp.Expr]) -> Past:
         index = position(self._dataset, name)
         facts = [sql(f"coalesce({fact}{index}, 0)") for fact in ("history", "daily", "variance", "active")]
-        inputs = features(index, columns)
-        wanted = {f"v{n}": sql("$x::DOUBLE", x=each) for n, each in enumerate([*facts, *inputs, *history, *columns])}
+        inputs = features(index)
+        wanted = {f"v{n}": sql("$x::DOUBLE", x=each) for n, each in enumerate([*facts, *inputs, *history])}
         batches = self._engine.batches(select(wanted).from_(relation).order_by("unit"))
         rows = np.vstack([np.empty((0, len(wanted))), *(np.column_stack(batch.columns) for batch in batches)])
         state, mean, variance, active = rows[:, : len(facts)].T
