@@ -20,18 +20,18 @@ log = logging.getLogger(__name__)
 RECORDING_SECONDS = 30
 
 
-def launch(spec: Spec, source: str | dict[str, Any], out: Path, as_of: str | None, *, quiet: bool) -> Path:
-    """Run the flow on `source`, from which `spec` was loaded, and return the run's folder."""
+def launch(spec: Spec, parameters: dict[str, Any], *, quiet: bool) -> Path:
+    """Run the flow with `parameters`, from which `spec` was loaded, and return the run's folder."""
     if quiet:
         _silence_console()
     if url := get_current_settings().api.url:
         _require_reachable(url)
-        return _run(spec, source, out, as_of)
+        return _run(spec, parameters)
     log.info("Starting an embedded Prefect server")
     with embedded_server() as address:
         _prepare(spec)
         with temporary_settings({PREFECT_API_URL: address()}), _until_recorded():
-            return _run(spec, source, out, as_of)
+            return _run(spec, parameters)
 
 
 # The imports below take seconds. They are put off so that they overlap with the server's start.
@@ -46,12 +46,13 @@ def _prepare(spec: Spec) -> None:
     import liftsift.flows.readout  # noqa: F401
 
 
-def _run(spec: Spec, source: str | dict[str, Any], out: Path, as_of: str | None) -> Path:
+def _run(spec: Spec, parameters: dict[str, Any]) -> Path:
     from liftsift.flows.readout import readout_flow
 
     # Prefect takes the name as a format string.
     named = readout_flow.with_options(flow_run_name=spec.name.replace("{", "{{").replace("}", "}}"))
-    return named(source, str(out), as_of)
+    folder: Path = named(**parameters)
+    return folder
 
 
 @contextmanager

@@ -20,7 +20,7 @@ def aa_test(
     _require(seed is None or seed >= 0, "The seed cannot be negative.")
     _require_lift(lift)
     with open_engine(spec.timezone) as engine:
-        dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames)
+        dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
         checks = validate(engine, dataset)
         aggregates = aggregate(engine, dataset, trend="none")
         checks += validate_aggregates(dataset, aggregates)
@@ -36,7 +36,7 @@ def power_analysis(
     _require(abs(lift) > 1e-9, "A lift of zero cannot be detected. Give one such as 0.05.")
     _require_lift(lift)
     with open_engine(spec.timezone) as engine:
-        dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames)
+        dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
         checks = validate(engine, dataset)
         aggregates = aggregate(engine, dataset, trend="none" if units_per_day else "all")
     checks += validate_aggregates(dataset, aggregates)

@@ -1,15 +1,18 @@
 """The order of a readout's stages. The Prefect flow and the direct path both follow it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import ParamSpec, Protocol, TypeVar
 
-from liftsift.results import Results
+from liftsift.forest_file import FORESTS_FILE, FittedForest, packed
+from liftsift.results import Effect, Results, is_valid
 from liftsift.spec import Spec
-from liftsift.tasks.aggregate import Trend, aggregate
-from liftsift.tasks.engine import open_engine
+from liftsift.tasks.aggregate import Aggregates, aggregate
+from liftsift.tasks.engine import Engine, open_engine
+from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
 from liftsift.tasks.fit import fit
-from liftsift.tasks.ingest import Frames, ingest
+from liftsift.tasks.ingest import Dataset, Frames, ingest
 from liftsift.tasks.publish import assemble, publish, require_writable, update_index
 from liftsift.tasks.test import run_tests
 from liftsift.tasks.validate import validate, validate_aggregates
@@ -29,25 +32,77 @@ def directly(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
     return stage
 
 
+@dataclass(frozen=True)
+class Computed:
+    dataset: Dataset
+    results: Results
+    forests: list[FittedForest]
+
+
 def compute(
-    spec: Spec, as_of: AsOf = None, *, frames: Frames | None = None, trend: Trend = "headline", run: Runner = directly
-) -> Results:
+    spec: Spec,
+    as_of: AsOf = None,
+    *,
+    frames: Frames | None = None,
+    memory_limit: str | None = None,
+    brief: bool = False,
+) -> Computed:
+    """A `brief` readout has every check, but no trend, posteriors or forests."""
+    with open_engine(spec.timezone, memory_limit) as engine:
+        return _compute(engine, spec, as_of, frames, directly, brief=brief)
+
+
+def compute_and_publish(
+    spec: Spec, as_of: AsOf, out: Path, *, memory_limit: str | None = None, run: Runner = directly
+) -> tuple[Results, Path]:
+    require_writable(out)
+    with open_engine(spec.timezone, memory_limit) as engine:
+        computed = _compute(engine, spec, as_of, None, run, brief=False)
+        folder = run("publish", publish)(computed.results, out, _attachments(engine, computed, run))
+    run("update-index", update_index)(out)
+    return computed.results, folder
+
+
+def _compute(engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, run: Runner, *, brief: bool) -> Computed:
     timeline = Timeline.of(spec, as_of)
-    interim = timeline.look == "interim"
-    with open_engine(spec.timezone) as engine:
-        dataset = run("ingest", ingest)(engine, spec, timeline, frames)
-        checks = run("validate", validate)(engine, dataset)
-        aggregates = run("aggregate", aggregate)(engine, dataset, trend=trend)
+    dataset = run("ingest", ingest)(engine, spec, timeline, frames)
+    checks = run("validate", validate)(engine, dataset)
+    aggregates = run("aggregate", aggregate)(engine, dataset, trend="none" if brief else "headline")
     checks = checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
     fitted = run("fit", fit)(dataset, aggregates)
     checks = checks + fitted.checks
-    tested = run("test", run_tests)(spec, fitted, checks, interim=interim)
-    return assemble(dataset, aggregates, checks, fitted, tested)
+    tested = run("test", run_tests)(spec, fitted, checks, interim=timeline.look == "interim")
+    explored = (
+        _explore(engine, dataset, aggregates, tested.effects, run, brief=brief) if is_valid(checks) else Explored()
+    )
+    dataset.require_unchanged()
+    return Computed(dataset, assemble(dataset, aggregates, checks, fitted, tested, explored), explored.forests.fitted)
 
 
-def compute_and_publish(spec: Spec, as_of: AsOf, out: Path, *, run: Runner = directly) -> tuple[Results, Path]:
-    require_writable(out)
-    results = compute(spec, as_of, run=run)
-    folder = run("publish", publish)(results, out)
-    run("update-index", update_index)(out)
-    return results, folder
+def _explore(
+    engine: Engine, dataset: Dataset, aggregates: Aggregates, effects: list[Effect], run: Runner, *, brief: bool
+) -> Explored:
+    spec, found = dataset.spec, Explored()
+    if spec.segments:
+        found.subgroups, check = run("subgroups", find_subgroups)(engine, dataset, aggregates)
+        found.checks.append(check)
+    if spec.factors:
+        found.factors, found.slopes, check = run("factors", find_factors)(engine, dataset, aggregates)
+        found.checks.append(check)
+    if not brief:
+        found.posteriors = run("posteriors", find_posteriors)(engine, dataset, aggregates, effects)
+    if not brief and any(metric.forest for metric in spec.metrics.values()):
+        found.forests = run("forests", fit_forests)(engine, dataset, aggregates)
+    return found
+
+
+def _attachments(engine: Engine, computed: Computed, run: Runner) -> dict[str, bytes | Path]:
+    files: dict[str, bytes | Path] = {FORESTS_FILE: packed(computed.forests)} if computed.forests else {}
+    exporting = {
+        name for name, metric in computed.dataset.spec.metrics.items() if metric.forest and metric.forest.export
+    }
+    if wanted := [forest for forest in computed.forests if forest.metric in exporting]:
+        path = run("unit-effects", export)(engine, computed.dataset, wanted)
+        files[path.name] = path
+        computed.dataset.require_unchanged()
+    return files

@@ -1,19 +1,23 @@
 """A readout in a notebook or a script."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
+from liftsift.errors import InputError
 from liftsift.flows.planning import aa_test, power_analysis
 from liftsift.flows.stages import compute
+from liftsift.forest_file import FittedForest, read_forests
 from liftsift.plans import AaTest, PowerAnalysis
 from liftsift.results import Results, read_results
 from liftsift.spec import SpecSource, load_spec
+from liftsift.tasks.explore import predict
 from liftsift.tasks.publish import report_fragment, report_page
 from liftsift.tasks.publish.plan_text import aa_text, power_text
 from liftsift.tasks.publish.tables import as_table
@@ -26,8 +30,8 @@ class Readout:
     Each table is a new DataFrame, in which what could not be estimated is a missing value with a `reason`.
     """
 
-    def __init__(self, results: Results) -> None:
-        self._results = results
+    def __init__(self, results: Results, forests: Callable[[], list[FittedForest]] = list) -> None:
+        self._results, self._forests = results, forests
 
     @property
     def valid(self) -> bool:
@@ -90,6 +94,56 @@ class Readout:
     def backtest(self) -> pd.DataFrame:
         return self._frame("backtest")
 
+    @property
+    def subgroups(self) -> pd.DataFrame:
+        """Each level of each segment, and whether its effect differs from the overall one."""
+        return self._frame("subgroups")
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """Each factor, and whether it is selected as a driver of differences in effect."""
+        return self._frame("factors")
+
+    @property
+    def slopes(self) -> pd.DataFrame:
+        """How the effect changes with each term of each factor."""
+        return self._frame("slopes")
+
+    @property
+    def posteriors(self) -> pd.DataFrame:
+        """Each headline effect's posterior, with its chance to beat control and its expected loss."""
+        return self._frame("posteriors")
+
+    @property
+    def forests(self) -> pd.DataFrame:
+        """What each forest was fitted on, and its average effect."""
+        return self._frame("forests")
+
+    @property
+    def tree(self) -> pd.DataFrame:
+        """The nodes of each transformed-outcome tree."""
+        return self._frame("tree")
+
+    @property
+    def split_probabilities(self) -> pd.DataFrame:
+        """The posterior probability that the tree splits on a factor by a depth."""
+        return self._frame("split_probabilities")
+
+    @property
+    def group_effects(self) -> pd.DataFrame:
+        """The forests' average effect at each level of each factor."""
+        return self._frame("group_effects")
+
+    def unit_effects(self, data: object) -> pd.DataFrame:
+        """Predict from the forests, for any units: a table or a path with the factors' columns.
+
+        Gives the posterior `effect`, its `sd` and its `chance_positive`, for each `row` (from 0), metric and variant.
+        """
+        if not any(each.reason is None for each in self._results.forests):
+            raise InputError("This readout has no forest. Give a metric `forest: true`, and the spec some `factors`.")
+        frame: pd.DataFrame = predict(self._forests(), data).to_pandas()
+        return frame
+
     def to_dict(self) -> dict[str, Any]:
         """The results document, as results.json holds it."""
         return self._results.model_dump(mode="json")
@@ -133,17 +187,23 @@ class Planning:
 
 
 def analyze(
-    spec: SpecSource, *, data: Mapping[str, object] | None = None, as_of: str | date | datetime | None = None
+    spec: SpecSource,
+    *,
+    data: Mapping[str, object] | None = None,
+    as_of: str | date | datetime | None = None,
+    memory_limit: str | None = None,
 ) -> Readout:
     """Compute a readout without starting a server, publishing or sending anything.
 
     `spec` is a path or a mapping. `data` maps source names ("units", or a key of `events`) to pandas, Polars or Arrow
     tables, which take the place of `path`. `as_of` ignores later rows; a date means through the end of that day.
+    Beyond about `memory_limit`, such as "2GB", work spills to disk.
 
     Raises InputError if the spec or a source cannot be used. Data that fails validation gives a readout that is not
     `valid`.
     """
-    return Readout(compute(load_spec(spec), as_of, frames=data))
+    computed = compute(load_spec(spec), as_of, frames=data, memory_limit=memory_limit)
+    return Readout(computed.results, computed.forests.copy)
 
 
 def aa(
@@ -178,4 +238,5 @@ def power(
 
 def read_readout(path: str | os.PathLike[str]) -> Readout:
     """Open a published run, given its folder or its results.json."""
-    return Readout(read_results(Path(path).expanduser()))
+    given = Path(path).expanduser().absolute()
+    return Readout(read_results(given), partial(read_forests, given if given.is_dir() else given.parent))

@@ -34,6 +34,11 @@ def probability(value: float) -> str:
     return "<0.0001" if value < 0.0001 else f"{value:#.2g}"
 
 
+def chance(share: float) -> str:
+    """A probability that is never shown as a certainty."""
+    return ">99.9%" if share > 0.999 else "<0.1%" if share < 0.001 else f"{share:.1%}"
+
+
 def p_statement(value: float) -> str:
     return "p < 0.0001" if value < 0.0001 else f"p = {probability(value)}"
 

@@ -1,6 +1,7 @@
 """The documents of `aa` and `power`."""
 
-from liftsift.results import Check, Record
+from liftsift.records import Record
+from liftsift.results import Check
 
 
 class AaRow(Record):

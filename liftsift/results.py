@@ -1,13 +1,21 @@
 """The results document: what a readout found, as stored in results.json."""
 
 import datetime as dt
-import json
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError
-
 from liftsift.errors import InputError
+from liftsift.heterogeneity import (
+    Factor,
+    ForestInfo,
+    GroupEffect,
+    Posterior,
+    Slope,
+    SplitProbability,
+    Subgroup,
+    TreeNode,
+)
+from liftsift.records import Record, parse_stored
 from liftsift.spec.metrics import Better, Role
 
 FORMAT_VERSION = 1
@@ -15,12 +23,6 @@ RESULTS_FILE = "results.json"
 
 Status = Literal["pass", "warn", "fail"]
 Verdict = Literal["ship", "do_not_ship", "keep_running", "inconclusive", "invalid"]
-
-
-class Record(BaseModel):
-    """NaN and infinity are refused: what cannot be estimated is None, with a reason."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
 class Input(Record):
@@ -184,8 +186,14 @@ class Results(Record):
     decisions: list[Decision]
     checks: list[Check]
     effects: list[Effect]
-    subgroups: list[dict[str, Any]] = []
-    factors: list[dict[str, Any]] = []
+    subgroups: list[Subgroup]
+    factors: list[Factor]
+    slopes: list[Slope]
+    posteriors: list[Posterior]
+    forests: list[ForestInfo]
+    tree: list[TreeNode]
+    split_probabilities: list[SplitProbability]
+    group_effects: list[GroupEffect]
     variants: list[Variant]
     metrics: list[MetricInfo]
     trend: list[TrendPoint]
@@ -208,6 +216,14 @@ class Results(Record):
         return self.model_dump_json(indent=2)
 
 
+def doubting(name: str, doubts: list[str], otherwise: str) -> Check:
+    """A check that warns of each doubt, or passes if there is none."""
+    distinct = list(dict.fromkeys(doubts))
+    return Check(
+        name=name, status="warn" if doubts else "pass", count=len(distinct), message=" ".join(distinct) or otherwise
+    )
+
+
 def is_valid(checks: list[Check]) -> bool:
     return all(check.status != "fail" for check in checks)
 
@@ -216,18 +232,7 @@ def read_results(path: Path) -> Results:
     """Open a stored results document, given the file or its run's folder."""
     file = path / RESULTS_FILE if path.is_dir() else path
     try:
-        document = json.loads(file.read_bytes())
+        content = file.read_bytes()
     except OSError as error:
         raise InputError(f"{file}: the file cannot be read: {error.strerror}.") from error
-    except ValueError as error:
-        raise InputError(f"{file}: this is not a results document, because it is not valid JSON.") from error
-    version = document.get("format_version") if isinstance(document, dict) else None
-    if not isinstance(version, int):
-        raise InputError(f"{file}: this is not a results document, because it has no format_version.")
-    if version > FORMAT_VERSION:
-        raise InputError(f"{file}: this has format {version}, from a later liftsift. Upgrade liftsift to open it.")
-    try:
-        return Results.model_validate(document)
-    except ValidationError as error:
-        key = ".".join(map(str, error.errors()[0]["loc"]))
-        raise InputError(f"{file}: this results document is damaged at {key}.") from error
+    return parse_stored(Results, content, file, "a results document", FORMAT_VERSION)

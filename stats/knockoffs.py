@@ -10,7 +10,7 @@ from scipy import special
 
 from liftsift.stats import arguments
 from liftsift.stats.arguments import Side
-from liftsift.stats.arrays import Bools, Floats
+from liftsift.stats.arrays import Bools, Floats, Ints
 
 # At the full distance the joint Gram matrix is singular, and the Lasso path is not unique.
 SHORT_OF_SINGULAR = 0.99
@@ -38,17 +38,21 @@ def lasso_entries(gram: Floats, inner: Floats) -> Floats:
     return np.asarray(scale * np.where(entered.any(axis=1), penalties[np.maximum(entered.argmax(axis=1) - 1, 0)], 0))
 
 
-def knockoff_statistics(estimate: Floats, covariance: Floats, rng: np.random.Generator) -> Floats:
+def knockoff_statistics(
+    estimate: Floats, covariance: Floats, rng: np.random.Generator, groups: Ints | None = None
+) -> Floats:
     """W = max(Z, Z̃) × sign(Z − Z̃), for a normal estimate with a known, invertible covariance.
 
     The inverse covariance serves as the Gram matrix, with equicorrelated knockoffs. Their inner products with the
     response are drawn from their exact distribution, by adding noise that makes the estimate's errors independent:
-    Li and Fithian's "whiteout" form.
+    Li and Fithian's "whiteout" form. Entries in one of the `groups`, numbered from 0, share one statistic.
     """
     spread = np.sqrt(covariance.diagonal())
     precision = np.linalg.inv(covariance / np.outer(spread, spread))
-    length = np.sqrt(precision.diagonal())
-    gram, coefficients = precision / np.outer(length, length), estimate / spread * length
+    groups = np.arange(len(estimate)) if groups is None else groups
+    # Each group is made orthonormal, so that correlation within it costs no power.
+    root = np.linalg.cholesky(precision * (groups[:, None] == groups))
+    gram, coefficients = np.linalg.solve(root, np.linalg.solve(root, precision).T), root.T @ (estimate / spread)
     eigenvalues, directions = np.linalg.eigh(gram)
     distance = SHORT_OF_SINGULAR * min(2 * eigenvalues[0], 1)
     whitened = coefficients + directions @ (np.sqrt(2 / distance - 1 / eigenvalues) * rng.standard_normal(len(gram)))
@@ -56,7 +60,9 @@ def knockoff_statistics(estimate: Floats, covariance: Floats, rng: np.random.Gen
     entries = lasso_entries(
         np.block([[gram, cross], [cross, gram]]), np.concatenate([inner, inner - distance * whitened])
     )
-    own, knockoff = np.split(entries, 2)
+    own, knockoff = (
+        np.array([half[groups == each].max() for each in np.unique(groups)]) for half in np.split(entries, 2)
+    )
     return np.asarray(np.maximum(own, knockoff) * np.sign(own - knockoff))
 
 

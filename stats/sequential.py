@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from liftsift.stats.arrays import Bools, Floats
@@ -17,9 +18,14 @@ def e_value(p_value: float, progress: float) -> float:
 
     The planned size fixes the mixture, so it must be chosen before the first look.
     """
+    return float(wald_e_values(special.ndtri(p_value / 2) ** 2, 1, progress))
+
+
+def wald_e_values(statistics: ArrayLike, dimensions: ArrayLike, progress: float) -> Floats:
+    """The same mixture for chi-squared statistics, each of an estimate with some number of dimensions."""
     ratio = BEST_RATIO * progress
-    z = special.ndtri(p_value / 2)
-    return float(np.exp(min((z**2 * ratio / (1 + ratio) - np.log1p(ratio)) / 2, LARGEST_LOG)))
+    logs = (np.multiply(statistics, ratio / (1 + ratio)) - np.multiply(dimensions, np.log1p(ratio))) / 2
+    return np.asarray(np.exp(np.minimum(logs, LARGEST_LOG)))
 
 
 def nominal_alpha(alpha: float, progress: float) -> float:

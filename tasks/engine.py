@@ -1,5 +1,6 @@
 """The database that holds a readout's rows while it is computed, and the way queries for it are built."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,10 +12,13 @@ import pyarrow as pa
 import sqlglot
 from sqlglot import exp
 
-from liftsift.errors import LiftsiftError
+from liftsift.errors import InputError, LiftsiftError
+from liftsift.formats import quoted
 
 DIALECT = "duckdb"
-BATCH_ROWS = 65_536
+BATCH_ROWS, BATCH_VALUES = 65_536, 4_000_000
+# What Python, its libraries and the batches take beside DuckDB.
+RESERVED_MB = 700
 
 Sql = exp.Expr | str
 Value = exp.Expr | str | float | list[str] | list[float]
@@ -55,19 +59,31 @@ def _text(query: Sql) -> str:
     return _node(query).sql(DIALECT, identify=True)
 
 
+def _engine_share(memory_limit: str) -> str:
+    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([MGT])i?B?", str(memory_limit).strip(), re.IGNORECASE)
+    megabytes = float(match[1]) * 1000 ** "MGT".index(match[2].upper()) if match else 0
+    if megabytes < 1000:
+        raise InputError(f"The memory limit must be a size of at least 1GB, such as 2GB, not {quoted(memory_limit)}.")
+    # DuckDB's own limit leaves out some of its buffers.
+    return f"{0.8 * (megabytes - RESERVED_MB):.0f}MB"
+
+
 class Engine:
     """A DuckDB database in memory, which spills to `scratch`."""
 
-    def __init__(self, scratch: Path, timezone: str) -> None:
+    def __init__(self, scratch: Path, timezone: str, memory_limit: str | None) -> None:
         self.scratch = scratch
         self._connection = duckdb.connect(
             config={
                 "temp_directory": str(scratch / "spill"),
                 "autoinstall_known_extensions": False,
                 "python_enable_replacements": False,
+                **({"memory_limit": _engine_share(memory_limit)} if memory_limit else {}),
             }
         )
         self._connection.execute("SET enable_progress_bar = false")
+        # The system caches local files already, and does not charge that to this process.
+        self._connection.execute("SET enable_external_file_cache = false")
         self._connection.execute("SET TimeZone = ?", [timezone])
 
     def table(self, name: str, query: Sql) -> None:
@@ -111,7 +127,7 @@ class Engine:
         """The only way that unit rows reach Python. Finish with them before running another query."""
         with self._explaining_memory():
             relation = self._connection.sql(_text(query))
-            yield from relation.to_arrow_reader(BATCH_ROWS)
+            yield from relation.to_arrow_reader(min(BATCH_ROWS, BATCH_VALUES // len(relation.columns)))
 
     def close(self) -> None:
         self._connection.close()
@@ -129,9 +145,9 @@ class Engine:
 
 
 @contextmanager
-def open_engine(timezone: str = "UTC") -> Iterator[Engine]:
+def open_engine(timezone: str = "UTC", memory_limit: str | None = None) -> Iterator[Engine]:
     with TemporaryDirectory(prefix="liftsift-") as scratch:
-        engine = Engine(Path(scratch), timezone)
+        engine = Engine(Path(scratch), timezone, memory_limit)
         try:
             yield engine
         finally:

@@ -71,6 +71,9 @@ def run(
     cluster: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The table's column that was randomised, if not each row.")
     ] = None,
+    memory_limit: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Spill to disk beyond about this much memory, such as 2GB.")
+    ] = None,
     debug: Debug = False,
 ) -> None:
     """Read out an experiment, and publish the report.
@@ -81,7 +84,9 @@ def run(
         from liftsift.cli.readouts import run_readout, spec_source
 
         source = spec_source(spec, variant=variant, control=control, metrics=metric or [], cluster=cluster)
-        run_readout(terminal, source, out.expanduser(), as_of, direct=direct, as_json=as_json)
+        run_readout(
+            terminal, source, out.expanduser(), as_of, direct=direct, as_json=as_json, memory_limit=memory_limit
+        )
 
 
 @app.command()

@@ -43,7 +43,14 @@ def run_demo(terminal: Terminal, out: Path, *, direct: bool, as_json: bool) -> N
 
 
 def run_readout(
-    terminal: Terminal, source: Source, out: Path, as_of: str | None, *, direct: bool, as_json: bool
+    terminal: Terminal,
+    source: Source,
+    out: Path,
+    as_of: str | None,
+    *,
+    direct: bool,
+    as_json: bool,
+    memory_limit: str | None = None,
 ) -> None:
     spec = load_spec(source)
     Timeline.of(spec, as_of)
@@ -51,9 +58,10 @@ def run_readout(
     if direct:
         from liftsift.flows.stages import compute_and_publish
 
-        folder = compute_and_publish(spec, as_of, out)[1]
+        folder = compute_and_publish(spec, as_of, out, memory_limit=memory_limit)[1]
     else:
-        folder = _as_flow(spec, source, out, as_of, quiet=not terminal.debug)
+        parameters = {"spec": source, "out": str(out), "as_of": as_of, "memory_limit": memory_limit}
+        folder = _as_flow(spec, parameters, quiet=not terminal.debug)
 
     from liftsift.tasks.publish import REPORT_FILE
     from liftsift.tasks.publish.terminal import as_renderable
@@ -68,10 +76,10 @@ def run_readout(
         raise typer.Exit(INVALID)
 
 
-def _as_flow(spec: Spec, source: Source, out: Path, as_of: str | None, *, quiet: bool) -> Path:
+def _as_flow(spec: Spec, parameters: dict[str, Any], *, quiet: bool) -> Path:
     # Prefect reads these as it is imported. Its analytics stay off unless the user has switched them on.
     if os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false").lower() not in ("1", "true", "yes", "on"):
         os.environ.setdefault("DO_NOT_TRACK", "1")
     from liftsift.flows.launch import launch
 
-    return launch(spec, source, out, as_of, quiet=quiet)
+    return launch(spec, parameters, quiet=quiet)

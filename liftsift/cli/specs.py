@@ -31,7 +31,7 @@ def draft(terminal: Terminal, data: str, out: Path | None, *, variant: str | Non
 
 
 def check(terminal: Terminal, spec: Path, as_of: str | None) -> None:
-    results = compute(load_spec(spec), as_of, trend="none")
+    results = compute(load_spec(spec), as_of, brief=True).results
     for each in results.checks:
         terminal.show(check_line(each))
     failed, warned = (sum(each.status == status for each in results.checks) for status in ("fail", "warn"))

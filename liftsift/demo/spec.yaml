@@ -3,6 +3,7 @@ name: demo
 description: >-
   Generated data, not a real experiment. The true effects are known: one_page raises orders by 15%;
   upsell raises the value of an order by 12% and refunds by 60%; neither changes visits.
+  Every user gets the same lift, so heavier users gain more.
 
 units: {path: exposures.parquet, id: user_id, variant: arm, time: exposed_at}
 events:
@@ -23,5 +24,6 @@ metrics:
   order_value: {ratio: [revenue, orders], role: secondary}
   active_days: {events: visits, aggregate: active_days, role: secondary}
 
+segments: [platform, country, plan]
 expectations:
   - {type: expect_column_values_to_be_between, source: orders, column: amount, min_value: 0, name: no_negative_amounts}

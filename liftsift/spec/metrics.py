@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from liftsift.formats import quoted
+from liftsift.spec.heterogeneity import ForestSetting
 from liftsift.spec.values import Cap, Duration, Section, Text, Texts
 from liftsift.spec.where import Where
 
@@ -57,6 +58,8 @@ class Metric(Section):
     """For `weighted`: whether units are taken to share a lift or an absolute effect."""
     adjust: bool = True
     """For `weighted`: whether to adjust for covariates as well."""
+    forest: ForestSetting = None
+    """`true`, or settings, for Bayesian forests of this metric's effect on the spec's `factors`."""
     role: Role = "primary"
     """Primary metrics decide the verdict, guardrails can block it, and secondary metrics only inform."""
     better: Better = "higher"
@@ -82,6 +85,7 @@ class Metric(Section):
         if self.ratio:
             others = ("column", "events", "aggregate", "where", "window", "delay", "missing")
             self._refuse(others, "does not apply to a ratio. Set it on the two metrics that the ratio names.")
+            self._refuse(("forest",), "does not apply to a ratio, which has no value for each unit.")
         elif self.events:
             self._check_aggregate()
         elif self.column:

@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 from pydantic import Field, PrivateAttr, field_serializer
 
 from liftsift.spec.expectations import Expectation
+from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric
 from liftsift.spec.values import Duration, Moment, Section, Text, Texts, Zone
 from liftsift.spec.where import Where
@@ -108,9 +109,10 @@ class Spec(Section):
     schedule: Text | None = None
     """A cron line. A scheduled experiment's looks are interim until `end`."""
     segments: Texts = Field(default_factory=list)
-    """Columns of the unit table that define subgroups. This version does not test them, and says so in a check."""
+    """Columns of the unit table, fixed before exposure, whose levels are subgroups to test."""
     factors: Texts = Field(default_factory=list)
-    """Columns that may drive differences in effect. This version does not test them, and says so in a check."""
+    """Columns of the unit table, fixed before exposure, that may drive differences in effect."""
+    heterogeneity: Heterogeneity = Field(default_factory=Heterogeneity)
     alerts: Alerts | None = None
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds every method that draws random numbers."""
@@ -129,6 +131,10 @@ class Spec(Section):
     @property
     def pre_days(self) -> int:
         return self.pre_period // timedelta(days=1) if self.pre_period else 0
+
+    @property
+    def heterogeneity_alpha(self) -> float:
+        return self.heterogeneity.alpha or self.fdr.alpha
 
     def parts(self, name: str) -> list[str]:
         """The metrics whose values make up this one: itself, or a ratio's two."""

@@ -31,7 +31,7 @@ def problems(spec: Spec, *, planning: bool) -> list[Problem]:
     }
     missing: list[Problem] = [(key, "this key is required.") for key, given in required.items() if not given]
     # The other rules follow references, so those must be sound first.
-    return [*missing, *_references(spec)] or [*_design(spec), *_timing(spec), *_estimators(spec)]
+    return [*missing, *_references(spec)] or [*_design(spec), *_timing(spec), *_estimators(spec), *_heterogeneity(spec)]
 
 
 def _references(spec: Spec) -> Iterator[Problem]:
@@ -107,3 +107,21 @@ def _estimators(spec: Spec) -> Iterator[Problem]:
             for column in columns:
                 if column and (column == spec.units.variant or column in parts):
                     yield ("metrics", name, use), f"{quoted(column)} does not predate exposure."
+
+
+def _heterogeneity(spec: Spec) -> Iterator[Problem]:
+    later = {spec.units.variant, *(metric.column for metric in spec.metrics_on(UNITS).values())}
+    for key, columns in (("segments", spec.segments), ("factors", spec.factors)):
+        for index, column in enumerate(columns):
+            if column in later:
+                yield (key,), f"{quoted(column)} is the variant or a metric, so it does not predate exposure."
+            elif column in columns[:index]:
+                yield (key,), f"{quoted(column)} is listed twice."
+    for column in spec.heterogeneity.categories:
+        if column not in (*spec.segments, *spec.factors):
+            yield ("heterogeneity", "categories"), f"{quoted(column)} is not among the `segments` or `factors`."
+    if spec.heterogeneity.subgroup_test == "printed" and spec.heterogeneity.scale == "relative":
+        yield ("heterogeneity", "scale"), "the `printed` test compares absolute effects only."
+    for name, metric in spec.metrics.items():
+        if metric.forest and not spec.factors:
+            yield ("metrics", name, "forest"), "a forest needs the spec's `factors` to split on."

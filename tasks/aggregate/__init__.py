@@ -51,7 +51,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
         build_daily(engine, dataset, name)
     build_baseline(engine, dataset)
     outcomes = with_caps(engine, Outcomes(dataset))
-    engine.table("final", outcomes.query(dataset.timeline.cutoff))
+    dataset.units.store(engine, "final", outcomes.query(dataset.timeline.cutoff))
     summaries = summarise(engine, outcomes)
     planned = recipes(engine, dataset, summaries)
 

@@ -54,19 +54,19 @@ class Layout:
         index, members = recipe.index, recipe.members
         outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if recipe.metric.ratio else None
 
-        def block(covariates: list[Covariate] | None) -> Columns | None:
-            return None if covariates is None else self._block(members, outcome, denominator, _kept(covariates))
+        def over(covariates: list[Covariate] | None) -> Columns | None:
+            return None if covariates is None else self.block(members, outcome, denominator, _kept(covariates))
 
-        plain, adjusted = self._block(members, outcome, denominator, []), block(recipe.covariates)
+        plain, adjusted = self.block(members, outcome, denominator, []), over(recipe.covariates)
         overall = adjusted if adjusted and recipe.metric.adjust else plain
         self.metrics[recipe.name] = MetricColumns(
-            plain, block(recipe.cells), adjusted, self._weighted(recipe, overall) if weighted else None
+            plain, over(recipe.cells), adjusted, self._weighted(recipe, overall) if weighted else None
         )
         return self
 
     def add_balance(self, recipe: Recipe) -> "Layout":
         for each in (*(recipe.covariates or ()), *(recipe.cells or ())):
-            self.covariates[each.description] = self._column(exp.true(), each.value)
+            self.covariates[each.description] = self.column(exp.true(), each.value)
         return self
 
     def _weighted(self, recipe: Recipe, overall: Columns) -> WeightedColumns | None:
@@ -79,22 +79,22 @@ class Layout:
         if metric.weights == "unit":
             weight = sql(f"weight{index}")
             outcome, *covariates = (sql("$w * $x", w=weight, x=each) for each in (outcome, *covariates))
-            units = self._block(recipe.members, outcome, weight, [weight, *covariates] if metric.adjust else [])
+            units = self.block(recipe.members, outcome, weight, [weight, *covariates] if metric.adjust else [])
             return WeightedColumns(overall, (), units, metric.scale)
         populations = [exp.and_(recipe.members, sql(f"stratum{index} = {each}")) for each in range(plan.strata)]
-        strata = tuple(self._block(population, outcome, None, covariates) for population in populations)
+        strata = tuple(self.block(population, outcome, None, covariates) for population in populations)
         return WeightedColumns(overall, strata, None, metric.scale)
 
-    def _block(
+    def block(
         self, population: exp.Expr, outcome: exp.Expr, denominator: exp.Expr | None, covariates: list[exp.Expr]
     ) -> Columns:
         return Columns(
-            outcome=self._column(population, outcome),
-            denominator=None if denominator is None else self._column(population, denominator),
-            covariates=tuple(self._column(population, each) for each in covariates),
+            outcome=self.column(population, outcome),
+            denominator=None if denominator is None else self.column(population, denominator),
+            covariates=tuple(self.column(population, each) for each in covariates),
         )
 
-    def _column(self, population: exp.Expr, value: exp.Expr) -> int:
+    def column(self, population: exp.Expr, value: exp.Expr) -> int:
         pair = (
             self.populations.setdefault(population, len(self.populations)),
             self.values.setdefault(value, len(self.values)),

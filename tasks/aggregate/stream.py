@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -30,15 +30,21 @@ class Summarised:
 class Batch:
     """Some units, in the order of their `key`: the number of their cluster, or else their own."""
 
-    def __init__(self, columns: dict[str, np.ndarray]) -> None:
-        self._columns = columns
-        self.arm, self.key = columns["arm"], columns["key"]
+    def __init__(self, columns: dict[str, np.ndarray], names: list[tuple[list[str], list[str]]]) -> None:
+        self._columns, self._names = columns, names
+        self.arm = columns["arm"]
+
+    @property
+    def key(self) -> Ints:
+        return self._columns["key"]
 
     def read(self, number: int, layout: Layout, rows: Ints) -> tuple[list[Floats], Bools]:
         """The columns and populations of one of the layouts."""
-        values = [self._columns[f"v{number}_{index}"][rows] for index in layout.values.values()]
-        present = np.stack([self._columns[f"p{number}_{index}"][rows] for index in layout.populations.values()])
-        return [values[value] for _, value in layout.columns], present
+        populations, values = ([self._columns[name][rows] for name in names] for names in self._names[number])
+        return [values[value] for _, value in layout.columns], np.stack(populations)
+
+    def by_arm(self) -> Iterator[tuple[int, Ints]]:
+        return ((int(arm), np.flatnonzero(self.arm == arm)) for arm in np.unique(self.arm))
 
 
 def with_derived(layouts: list[Layout], relation: str) -> exp.Subquery:
@@ -48,16 +54,28 @@ def with_derived(layouts: list[Layout], relation: str) -> exp.Subquery:
 
 def unit_batches(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> Iterator[Batch]:
     clustered = dataset.cohort.clusters is not None
-    columns: dict[str, Sql] = {"key": "cluster_number" if clustered else "unit"}
-    for number, layout in enumerate(layouts):
-        columns |= {f"p{number}_{index}": sql("coalesce($p, FALSE)", p=p) for p, index in layout.populations.items()}
-        columns |= {f"v{number}_{index}": sql("coalesce($v, 0)::DOUBLE", v=v) for v, index in layout.values.items()}
-    query = select(columns, keep="arm").from_(with_derived(layouts, relation))
     # A cluster's units must arrive together. After a join, the order also fixes how sums are rounded.
-    if clustered or dataset.logs or dataset.spec.units.id:
+    ordered = not dataset.units.lazy
+    columns: dict[str, Sql] = {"key": "cluster_number" if clustered else "unit"} if ordered else {}
+
+    @cache
+    def named(template: str, value: exp.Expr) -> str:
+        name = f"c{len(columns)}"
+        columns[name] = sql(template, x=value)
+        return name
+
+    names = [
+        (
+            [named("coalesce($x, FALSE)", each) for each in layout.populations],
+            [named("coalesce($x, 0)::DOUBLE", each) for each in layout.values],
+        )
+        for layout in layouts
+    ]
+    query = select(columns, keep="arm").from_(with_derived(layouts, relation))
+    if ordered and (clustered or dataset.logs or dataset.spec.units.id):
         query = query.order_by("cluster_number", "unit") if clustered else query.order_by("unit")
     for batch in engine.batches(query):
-        yield Batch({name: batch.column(name).to_numpy(zero_copy_only=False) for name in batch.schema.names})
+        yield Batch({name: batch.column(name).to_numpy(zero_copy_only=False) for name in batch.schema.names}, names)
 
 
 def stream_moments(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> list[Summarised]:
@@ -65,8 +83,7 @@ def stream_moments(engine: Engine, dataset: Dataset, layouts: list[Layout], rela
     clustered = dataset.cohort.clusters is not None
     totals = [[_Accumulator(layout) for _ in dataset.cohort.variants] for layout in layouts]
     for batch in unit_batches(engine, dataset, layouts, relation):
-        for arm in np.unique(batch.arm):
-            rows = np.flatnonzero(batch.arm == arm)
+        for arm, rows in batch.by_arm():
             for number, layout in enumerate(layouts):
                 totals[number][arm].add(*batch.read(number, layout, rows), batch.key[rows] if clustered else None)
     return [Summarised(layout, [arm.result() for arm in arms]) for layout, arms in zip(layouts, totals, strict=True)]

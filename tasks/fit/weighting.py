@@ -5,7 +5,7 @@ from dataclasses import asdict
 from statistics import fmean
 
 from liftsift.formats import counted, number, p_statement, percent, quoted
-from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, VarianceModel, WeightingInfo
+from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, VarianceModel, WeightingInfo, doubting
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, Recipe, Summary
 
@@ -95,7 +95,7 @@ def checks(spec: Spec, aggregates: Aggregates, effects: list[Effect], gains: lis
     found = []
     if weighted := [name for name in spec.metrics if spec.estimator(name) == "weighted"]:
         doubts = [doubt for name in weighted for doubt in _doubts(aggregates.recipes[name], effects, gains)]
-        found.append(_check("weighting", doubts, "Weighted and unweighted estimates agree within chance."))
+        found.append(doubting("weighting", doubts, "Weighted and unweighted estimates agree within chance."))
     if stratified := [recipe for recipe in aggregates.recipes.values() if recipe.cells is not None]:
         doubts = [
             f"For {quoted(each.name)}, {counted(each.pooled_cells, 'combination')} of `stratify` "
@@ -103,15 +103,8 @@ def checks(spec: Spec, aggregates: Aggregates, effects: list[Effect], gains: lis
             for each in stratified
             if each.pooled_cells
         ]
-        found.append(_check("stratification", doubts, "Every stratum has units in every variant."))
+        found.append(doubting("stratification", doubts, "Every stratum has units in every variant."))
     return found
-
-
-def _check(name: str, doubts: list[str], otherwise: str) -> Check:
-    distinct = list(dict.fromkeys(doubts))
-    return Check(
-        name=name, status="warn" if doubts else "pass", count=len(distinct), message=" ".join(distinct) or otherwise
-    )
 
 
 def _doubts(recipe: Recipe, effects: list[Effect], gains: list[Sensitivity]) -> Iterator[str]:

@@ -10,7 +10,7 @@ from liftsift.formats import counted, quoted
 from liftsift.spec import UNITS, Source, Spec
 from liftsift.tasks.engine import Engine, open_engine
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.files import matching_paths
+from liftsift.tasks.ingest.files import matching_paths, require_unchanged
 from liftsift.tasks.ingest.needs import needs_of
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
@@ -51,16 +51,31 @@ class Dataset:
         return {name: weights[name] / sum(weights.values()) for name in live}
 
     @property
+    def progress(self) -> float | None:
+        """At an interim look, the share of the planned units that are in."""
+        return max(sum(self.cohort.units), 1) / self.spec.planned_units if self.timeline.look == "interim" else None
+
+    @property
     def logs(self) -> dict[str, Table]:
         return {name: table for name, table in self.tables.items() if name != UNITS}
 
+    def require_unchanged(self) -> None:
+        """Call this after the last query, since a lazy table's files must hold still until then."""
+        require_unchanged(self.units.files if self.units.lazy else [])
 
-def ingest(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None) -> Dataset:
-    """Load every source that the spec uses, or raise InputError."""
+
+def ingest(
+    engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None, *, copy: bool = False
+) -> Dataset:
+    """Load every source that the spec uses, or raise InputError.
+
+    Unless `copy` is set, a large unit table that needs no join or sort is left in its files.
+    """
+    may_be_lazy = not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
     tables = {}
     for name, scan in _opened(engine, spec, _checked(frames, spec)).items():
         log.info("Reading %s", scan.label)
-        tables[name] = stage(engine, scan, needs_of(spec, name), spec.timezone)
+        tables[name] = stage(engine, scan, needs_of(spec, name), spec.timezone, may_be_lazy=may_be_lazy)
         log.debug("Read %s from %s", counted(tables[name].input.rows, "row"), scan.label)
     return Dataset(spec, timeline, tables, build_cohort(engine, spec, timeline, tables[UNITS]))
 

@@ -136,8 +136,10 @@ def _keep(engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants
         arm = arm.when(exp.Literal.string(name), str(index))
     # With no time of their own, all units are exposed at the start.
     start = None if spec.units.time else timeline.start
+    # A view must not sort all its rows for every query.
+    by_id = "(hash(id) >> 1)::BIGINT" if table.lazy else "row_number() OVER (ORDER BY id)"
     columns = {
-        "unit": sql("row_number() OVER (ORDER BY id)" if spec.units.id else "row_number() OVER ()"),
+        "unit": sql(by_id if spec.units.id else "row_number() OVER ()"),
         "arm": arm,
         "cluster_number": sql("dense_rank() OVER (ORDER BY cluster)" if spec.units.cluster else "NULL::BIGINT"),
         "moment": sql("moment" if start is None else f"{start}::BIGINT"),
@@ -145,4 +147,4 @@ def _keep(engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants
     }
     keep = ", ".join(["id", *table.numbers.values(), *table.labels.values(), *table.filters.values()])
     kept = sql("NOT mixed AND $arm IS NOT NULL", arm=arm)
-    engine.table("cohort", select(columns, keep=keep).from_("assigned").where(kept))
+    table.store(engine, "cohort", select(columns, keep=keep).from_("assigned").where(kept))

@@ -57,6 +57,9 @@ def needs_of(spec: Spec, name: str) -> Needs:
                 needs.read(f"metrics.{metric_name}.stratify", column, as_number=False)
             if metric.variance:
                 needs.read(f"metrics.{metric_name}.variance", metric.variance, as_number=True)
-        needs.note("`segments`", *spec.segments)
-        needs.note("`factors`", *spec.factors)
+        for column in spec.segments:
+            needs.read("`segments`", column, as_number=False)
+        for column in spec.factors:
+            needs.note("`factors`", column)
+            (needs.labels if column in spec.heterogeneity.categories else needs.covariates).append(column)
     return needs

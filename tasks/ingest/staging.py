@@ -12,12 +12,14 @@ from liftsift.results import Input
 from liftsift.spec import UNITS
 from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.files import fingerprint
+from liftsift.tasks.ingest.files import File, fingerprint
 from liftsift.tasks.ingest.filters import Filter, bind
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.refusals import Demand, refusal
 from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.times import Times, read_times
+
+MOST_COPIED_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Table:
 
     It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
     column, and for a log `row_hash`. `numbers`, `labels` and `filters` map the user's columns and conditions to the
-    rest. `rows` counts those that pass the source's own `where`.
+    rest. `rows` counts those that pass the source's own `where`. A `lazy` one is a view, so its `files` are read again
+    by every query.
     """
 
     name: str
@@ -39,16 +42,22 @@ class Table:
     categories: list[str]
     times: str | None
     date_only: bool
+    lazy: bool
+    files: list[File]
+
+    def store(self, engine: Engine, name: str, query: Sql) -> None:
+        """Keep a query on this table's rows as a copy, or if the table is lazy as another view."""
+        (engine.view if self.lazy else engine.table)(name, query)
 
     def passes(self, where: str | None) -> str:
         return self.filters[where] if where else "TRUE"
 
 
-def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str) -> Table:
+def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_lazy: bool = False) -> Table:
     """Type every needed column over all rows, and refuse the source if a value that counts cannot be read."""
     with explaining_read_errors(scan.label, scan.files):
         raw = _narrowed(engine, scan, needs)
-        table = _Stager(engine, raw, needs, timezone).run()
+        table = _Stager(engine, raw, needs, timezone).run(may_be_lazy and not raw.is_text)
     if raw.is_text:
         engine.drop_table(raw.view)
     return table
@@ -70,7 +79,7 @@ class _Stager:
         self.demands: list[Demand] = []
         self.times = cache(self._read_times)
 
-    def run(self) -> Table:
+    def run(self, may_be_lazy: bool) -> Table:
         needs, scan = self.needs, self.scan
         scope = self._filter(needs.source.where, "source") if needs.source.where else None
         scope_demands, self.demands = self.demands, []
@@ -79,7 +88,7 @@ class _Stager:
 
         times = self._keys()
         filters = {where: self._filter(where, "metric") for where in dict.fromkeys(needs.filters)}
-        categories = [name for name in needs.covariates if self._is_category(name, in_scope)]
+        categories = [name for name in dict.fromkeys(needs.covariates) if self._is_category(name, in_scope)]
         numbers = self._numbers(filters, [name for name in needs.covariates if name not in categories])
         labels = {
             name: self._add("label", values.label(self.engine, scan.view, scan.columns[name]))
@@ -90,11 +99,13 @@ class _Stager:
             for where, each in filters.items()
         }
         name = scan.view.removesuffix("_raw") + "_staged"
-        rows = self._create(name, in_scope)
+        total = self.engine.value(f"SELECT count(*) FROM {scan.view}")
+        lazy = may_be_lazy and total * len(self.columns) > MOST_COPIED_VALUES
+        rows = self._create(name, in_scope, lazy)
         return Table(
             name=name,
             label=scan.label,
-            input=self._input(),
+            input=self._input(total),
             rows=rows,
             numbers=numbers,
             labels=labels,
@@ -102,6 +113,8 @@ class _Stager:
             categories=categories,
             times=times.description if times else None,
             date_only=bool(times and times.date_only),
+            lazy=lazy,
+            files=scan.files,
         )
 
     def _add(self, prefix: str, value: exp.Expr) -> str:
@@ -166,17 +179,19 @@ class _Stager:
         )
         return bool(unreadable and numeric <= filled / 2)
 
-    def _create(self, name: str, in_scope: exp.Expr) -> int:
+    def _create(self, name: str, in_scope: exp.Expr, lazy: bool) -> int:
         broken = exp.or_(exp.false(), *(demand.broken for demand in self.demands))
         try:
             query = select({**self.columns, "broken": broken}).from_(self.scan.view).where(in_scope)
-            self.engine.table(name, query)
+            (self.engine.view if lazy else self.engine.table)(name, query)
+            # A view's filters run only when they are read, and one that fails must do so here.
+            passing = "".join(f", bool_or({column})" for column in self.columns if column.startswith("passes"))
+            rows, any_broken, *_ = self.engine.row(f"SELECT count(*), bool_or(broken){passing} FROM {name}")
         except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
             if not (wheres := [each for each in (self.needs.source.where, *self.needs.filters) if each]):
                 raise
             suspects = listing(map(quoted, dict.fromkeys(wheres)), joiner="or")
             raise InputError(f"{self.scan.label}: the filter {suspects} fails: {first_line(error)}.") from error
-        rows, any_broken = self.engine.row(f"SELECT count(*), bool_or(broken) FROM {name}")
         if any_broken:
             self._check(self.demands, in_scope)
         return int(rows)
@@ -187,9 +202,8 @@ class _Stager:
             if self.engine.rows(sql(query, in_scope=in_scope, broken=demand.broken)):
                 raise refusal(self.engine, self.scan, demand, in_scope)
 
-    def _input(self) -> Input:
+    def _input(self, rows: int) -> Input:
         scan = self.scan
-        rows = self.engine.value(f"SELECT count(*) FROM {scan.view}")
         if scan.files:
             digest = fingerprint(scan.files)
         else:

@@ -1,6 +1,7 @@
-"""Stage 6: the results document, and everything that is written from it."""
+"""Stage 7: the results document, and everything that is written from it."""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 
 from liftsift.results import RESULTS_FILE, Results
@@ -25,13 +26,14 @@ __all__ = [
 log = logging.getLogger(__name__)
 
 
-def publish(results: Results, out: Path) -> Path:
+def publish(results: Results, out: Path, attachments: Mapping[str, bytes | Path] | None = None) -> Path:
     """Write a new run under `out`, whole or not at all, and return its folder."""
     run = new_run_name()
     files = {
         RESULTS_FILE: results.to_json().encode(),
         REPORT_FILE: report_page(results).encode(),
         **parquet_files(results, run),
+        **(attachments or {}),
     }
     folder = store_run(out, results.experiment, run, files)
     log.info("Published %s", folder)

@@ -27,11 +27,37 @@ class Bar:
 
 
 @dataclass(frozen=True)
-class Axis:
-    """The scale of one variant's lifts. Zero is always on it."""
+class Span:
+    """A scale on which intervals are drawn. Zero is always on it."""
 
     low: float
     high: float
+
+    @classmethod
+    def around(cls, intervals: list[tuple[float, float, float]], marks: list[float]) -> "Span":
+        """For intervals given as (low, point, high). Every point and mark is on the scale."""
+        reach = WIDEST_TO_TYPICAL / 2 * median([high - low for low, _, high in intervals] or [0])
+        ends = [end for low, point, high in intervals for end in (max(low, point - reach), min(high, point + reach))]
+        low, high = min(0, *ends, *marks), max(0, *ends, *marks)
+        return cls(low, high if high > low else 1)
+
+    def place(self, value: float) -> float:
+        return round(100 * max(0, min((value - self.low) / (self.high - self.low), 1)), 2)
+
+    def bar(self, low: float, point: float, high: float, margin: float | None = None) -> Bar:
+        return Bar(
+            low=self.place(low),
+            point=self.place(point) if self.low <= point <= self.high else None,
+            high=self.place(high),
+            cut_low=low < self.low,
+            cut_high=high > self.high,
+            margin=self.place(margin) if margin is not None and self.low <= margin <= self.high else None,
+        )
+
+
+@dataclass(frozen=True)
+class Axis(Span):
+    """The scale of one variant's lifts."""
 
     @classmethod
     def of(cls, card: Card) -> "Axis | None":
@@ -52,23 +78,13 @@ class Axis:
 
     @property
     def zero(self) -> float:
-        return self._place(0)
+        return self.place(0)
 
-    def bar(self, line: Line) -> Bar | None:
-        row, margin = line.row, _margin(line)
+    def drawn(self, line: Line) -> Bar | None:
+        row = line.row
         if row.lift is None or row.lift_low is None or row.lift_high is None:
             return None
-        return Bar(
-            low=self._place(row.lift_low),
-            point=self._place(row.lift) if self.low <= row.lift <= self.high else None,
-            high=self._place(row.lift_high),
-            cut_low=row.lift_low < self.low,
-            cut_high=row.lift_high > self.high,
-            margin=self._place(margin) if margin and self.low <= margin <= self.high else None,
-        )
-
-    def _place(self, lift: float) -> float:
-        return round(100 * max(0, min((lift - self.low) / (self.high - self.low), 1)), 2)
+        return self.bar(row.lift_low, row.lift, row.lift_high, _margin(line))
 
 
 def _margin(line: Line) -> float | None:

@@ -6,19 +6,24 @@ from liftsift.spec import Metric
 from liftsift.spec.values import duration_text
 from liftsift.tasks.aggregate import Aggregates, Summary
 from liftsift.tasks.aggregate.daily import kind_of
+from liftsift.tasks.explore import Explored
 from liftsift.tasks.fit import Fit
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.test import Tested
 from liftsift.version import VERSION
 
 
-def assemble(dataset: Dataset, aggregates: Aggregates, checks: list[Check], fitted: Fit, tested: Tested) -> Results:
+def assemble(
+    dataset: Dataset, aggregates: Aggregates, checks: list[Check], fitted: Fit, tested: Tested, explored: Explored
+) -> Results:
     spec, cohort = dataset.spec, dataset.cohort
     resolved = spec.model_dump(mode="json", exclude_none=True)
     for name, metric in resolved["metrics"].items():
         metric["estimator"] = spec.estimator(name)
         for key in () if spec.tries_weighting(name) else ("weights", "scale", "adjust"):
             del metric[key]
+    if not spec.segments and not spec.factors:
+        del resolved["heterogeneity"]
     return Results(
         experiment=spec.name,
         description=spec.description,
@@ -27,8 +32,16 @@ def assemble(dataset: Dataset, aggregates: Aggregates, checks: list[Check], fitt
         control=spec.control,
         alpha=spec.fdr.alpha,
         decisions=tested.decisions,
-        checks=checks,
+        checks=checks + explored.checks,
         effects=tested.effects,
+        subgroups=explored.subgroups,
+        factors=explored.factors,
+        slopes=explored.slopes,
+        posteriors=explored.posteriors,
+        forests=explored.forests.infos,
+        tree=explored.forests.tree,
+        split_probabilities=explored.forests.split_probabilities,
+        group_effects=explored.forests.group_effects,
         variants=[
             Variant(variant=name, units=cohort.units[arm], clusters=cohort.clusters[arm] if cohort.clusters else None)
             for arm, name in enumerate(cohort.variants)

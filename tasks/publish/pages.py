@@ -10,7 +10,7 @@ from markupsafe import Markup, escape
 
 from liftsift import formats
 from liftsift.results import Results
-from liftsift.tasks.publish import charts, gains, scorecard
+from liftsift.tasks.publish import affected, charts, gains, scorecard, trees
 from liftsift.tasks.publish.heat_map import heat_map
 
 REPORT_FILE = "report.html"
@@ -19,6 +19,9 @@ SECTIONS = (
     "doubts",
     "scorecard",
     "trend",
+    "affected",
+    "forests",
+    "posteriors",
     "sensitivity",
     "estimates",
     "multiplicity",
@@ -67,6 +70,8 @@ def _report(template: str, results: Results) -> str:
         axis_of=charts.Axis.of,
         trends=charts.trends(results, cards),
         comparisons=gains.comparisons(results) if results.valid else [],
+        stories=affected.stories(results),
+        groves=trees.groves(results),
         heat=heat_map(results),
         coverage=scorecard.coverage(results),
         spec_text=yaml.safe_dump(results.spec, sort_keys=False, allow_unicode=True, default_flow_style=None),

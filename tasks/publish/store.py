@@ -45,7 +45,7 @@ def require_writable(out: Path) -> None:
         raise InputError(f"{out}: there is no permission to write here. Choose another --out.")
 
 
-def store_run(out: Path, experiment: str, run: str, files: Mapping[str, bytes]) -> Path:
+def store_run(out: Path, experiment: str, run: str, files: Mapping[str, bytes | Path]) -> Path:
     folder = out / folder_name(experiment) / run
     with _staged(out) as staging:
         for name, content in files.items():
@@ -83,8 +83,12 @@ def _sweep(out: Path) -> None:
                 shutil.rmtree(leftover)
 
 
-def _write(path: Path, content: bytes) -> None:
+def _write(path: Path, content: bytes | Path) -> None:
     with path.open("wb") as file:
-        file.write(content)
+        if isinstance(content, bytes):
+            file.write(content)
+        else:
+            with content.open("rb") as source:
+                shutil.copyfileobj(source, file)
         file.flush()
         os.fsync(file.fileno())

@@ -6,7 +6,8 @@ from typing import Any, get_args
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from liftsift.results import Record, Results
+from liftsift.records import Record
+from liftsift.results import Results
 
 TABLES: dict[str, type[Record]] = {
     name: row

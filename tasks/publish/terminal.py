@@ -10,6 +10,7 @@ from rich.text import Text
 
 from liftsift.formats import printable
 from liftsift.results import Check, Results
+from liftsift.tasks.publish.affected import stories
 from liftsift.tasks.publish.pages import moment_text
 from liftsift.tasks.publish.scorecard import Card, Tone, coverage, scorecard
 
@@ -44,6 +45,7 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
     for check in sorted((check for check in results.checks if check.status != "pass"), key=lambda check: check.status):
         yield Text()
         yield check_line(check)
+    told = stories(results)
     for card in scorecard(results):
         yield Text()
         yield Text.assemble(
@@ -55,6 +57,9 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
         for line in card.lines:
             if line.note:
                 yield Text(f"{printable(line.metric.metric)}: {line.note}", "dim")
+        for story in told:
+            for sentence in story.sentences if story.variant == card.decision.variant else ():
+                yield Text(printable(f"{story.metric}: {sentence}"))
     if len(results.family) > 1 and results.testing.method != "none":
         yield Text(f"\nIntervals and results allow for {len(results.family)} comparisons.", "dim")
 

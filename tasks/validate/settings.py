@@ -8,8 +8,6 @@ from liftsift.tasks.validate.findings import Finding, none_of
 def unapplied_settings(engine: Engine, dataset: Dataset) -> Finding | None:
     spec = dataset.spec
     asked = {
-        "`segments` are not tested.": spec.segments,
-        "`factors` are not tested.": spec.factors,
         "`alerts` are not sent.": spec.alerts and spec.alerts.urls,
         "`schedule` starts no runs; it only makes looks interim.": spec.schedule,
     }

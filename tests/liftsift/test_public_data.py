@@ -53,6 +53,14 @@ def test_hillstrom(run, public_data):
             assert (row["effect"], row["se"]) == approx(values[metric], abs=5e-7)
             assert_lin(effect(document, metric, variant), fitted, f"{arm}[T.{variant}]")
     assert verdicts(document) == {"Mens E-Mail": "ship", "Womens E-Mail": "ship"}
+    subgroups, factors, tree = (
+        pd.DataFrame(document[key]).query("metric == 'visit' and variant == 'Womens E-Mail'")
+        for key in ("subgroups", "factors", "tree")
+    )
+    womens = subgroups.query("segment == 'womens' and heterogeneous").set_index("level")
+    assert womens.effect.to_dict() == approx({"1": 0.073, "0": 0.011}, abs=0.001)
+    assert factors.factor[factors.selected].tolist() == ["womens"]
+    assert tree.factor.iloc[0] == "womens"
     assert {each["status"] for each in document["checks"]} == {"pass"}
 
 

@@ -7,6 +7,7 @@ from playwright.sync_api import sync_playwright
 
 from liftsift.results import Results
 from liftsift.tasks.publish import publish, update_index
+from people import people
 from support import analyze_table, command, unavailable, unit_table
 
 FLAGS = [
@@ -31,18 +32,23 @@ def pages(browser, tmp_path_factory):
     long = "<img src=x onerror=alert(1)>" + "W" * 80
     table = unit_table(effect=1).replace({"b": long}).assign(flat=0)
     metrics = {long: {"column": "y"}, "flat": {"column": "flat"}}
+    wide = people(effect=lambda t: 3 * (t.country == "DE")).replace({"DE": long}).rename(columns={"country": long})
+    explored = analyze_table(
+        wide, {long: {"column": "y", "forest": {"trees": 10}}}, segments=[long], factors=[long, "age"]
+    )
     awkward = analyze_table(table, metrics, name=long, allocation={"a": 3, long: 1})
     folder = publish(Results.model_validate(awkward), out)
     update_index(out)
     return {
         "demo": next(out.glob("demo/*/report.html")),
         "awkward": folder / "report.html",
+        "explored": publish(Results.model_validate(explored), out) / "report.html",
         "index": out / "index.html",
     }
 
 
 @pytest.mark.parametrize("width", [1280, 360])
-@pytest.mark.parametrize("name", ["demo", "awkward", "index"])
+@pytest.mark.parametrize("name", ["demo", "awkward", "explored", "index"])
 def test_a_page_loads_cleanly_and_fits_the_screen(name, width, browser, pages):
     page, problems, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
     page.on("console", lambda message: problems.append(message.text))
@@ -50,7 +56,8 @@ def test_a_page_loads_cleanly_and_fits_the_screen(name, width, browser, pages):
     page.on("request", lambda request: requests.append(request.url))
     page.goto(pages[name].as_uri())
     for summary in page.locator("summary").all():
-        summary.click()
+        if summary.locator("..").get_attribute("open") is None:
+            summary.click()
     assert problems == []
     assert requests == [pages[name].as_uri()]
     assert page.evaluate("document.documentElement.scrollWidth") <= width

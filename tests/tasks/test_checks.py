@@ -138,6 +138,6 @@ def test_a_log_that_does_not_cover_the_experiment_warns(keys, words):
 
 
 def test_keys_that_are_not_applied_are_named():
-    document = analyze_table(TABLE, segments=["x"], alerts={"urls": ["json://user:hunter2@localhost"]})
+    document = analyze_table(TABLE, schedule="0 6 * * *", alerts={"urls": ["json://user:hunter2@localhost"]})
     assert outcome(document, "unapplied_settings") == ("warn", 2)
     assert "hunter2" not in str(document)

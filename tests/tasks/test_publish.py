@@ -7,11 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import duckdb
 import pytest
 
+import liftsift
 from liftsift.errors import TransientError
 from liftsift.results import Results, read_results
 from liftsift.tasks.publish import as_markdown, publish, report_page, store, update_index
 from liftsift.tasks.publish.terminal import as_text
-from support import analyze_table, snapshot, unit_table
+from people import people
+from support import analyze_table, snapshot, table_spec, unit_table
 
 HOSTILE = '<script>alert("x")</script> {{ 7*7 }} [red]a|b[/] ![i](x) \x1b[2J'
 
@@ -89,7 +91,7 @@ def test_users_text_stays_text(tmp_path):
 
 def test_a_section_with_nothing_to_say_is_left_out(results):
     page = report_page(results)
-    assert re.findall(r'<section id="(\w+)"', page) == ["verdicts", "scorecard"]
+    assert re.findall(r'<section id="(\w+)"', page) == ["verdicts", "scorecard", "posteriors"]
 
 
 def test_an_invalid_readout_calls_nothing_better():
@@ -104,3 +106,16 @@ def test_large_means_keep_the_digits_that_differ():
     text = as_text(Results.model_validate(analyze_table(table.assign(y=table.y / 1000 + 1))))
     control, treatment = re.search(r"^y +(\S+) +(\S+)", text, re.MULTILINE).groups()
     assert control != treatment
+
+
+def test_who_was_affected_is_told_in_plain_words_or_in_one_line():
+    def page(effect):
+        spec = table_spec(segments=["member"], factors=["score"])
+        return liftsift.analyze(spec, data={"units": people(effect=effect)}).to_html()
+
+    assert "No subgroup or factor stands out" in page(lambda t: 1)
+    assert re.search(
+        r"member is 1 responded more: \+\S+, against \+\S+ where it is 0", page(lambda t: 1 + 4 * t.member)
+    )
+    assert re.search(r"member is 1 responded more: −\S+, against −", page(lambda t: -1 - 4 * t.member))
+    assert "Their baseline may explain that" in page(lambda t: 2 + 2 * t.member)

@@ -1,0 +1,121 @@
+"""False discoveries and power of the subgroup and factor tests, beside their printed forms."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from common import table
+from scipy import stats
+
+from liftsift.stats.effects import Columns, NotEstimableError, compare
+from liftsift.stats.factors import printed_slopes, robust_slopes, select_factors
+from liftsift.stats.moments import Moments
+from liftsift.stats.multiplicity import reject
+from liftsift.stats.projection import Projection
+from liftsift.stats.subgroups import Level, compare_within, deviation, printed_deviations
+
+RUNS, GROUPS, FACTORS = 400, 30, 40
+BASELINES = np.geomspace(1, 20, GROUPS)
+Outcome = Callable[[np.random.Generator, np.ndarray], np.ndarray]
+
+
+def normal(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    return mean * rng.normal(1, 1, len(mean))
+
+
+def heavy(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    """80% zeros, and a log-normal tail."""
+    return mean * 5 * (rng.random(len(mean)) < 0.2) * rng.lognormal(-0.5, 1, len(mean))
+
+
+def rates(found: tuple[np.ndarray, ...], truth: np.ndarray) -> str:
+    chosen = np.array(found)
+    fdr = np.mean((chosen & ~truth).sum(axis=1) / np.maximum(chosen.sum(axis=1), 1))
+    return f"{fdr:.3f} / {chosen[:, truth].mean():.2f}" if truth.any() else f"{fdr:.3f}"
+
+
+def subgroup_run(
+    rng: np.random.Generator, outcome: Outcome, effects: np.ndarray, units: int, share: float, scale: str
+) -> list[np.ndarray]:
+    group, treated = rng.integers(GROUPS, size=units), rng.random(units) < share
+    y = outcome(rng, BASELINES[group] + treated * effects[group])
+    present = np.vstack([group >= 0, group == np.arange(GROUPS)[:, None]])
+    population = np.array([0, *np.repeat(range(1, GROUPS + 1), 2)])
+    arms = [
+        Moments.of([y[a], *[y[a], 1.0 * (y[a] != 0)] * GROUPS], present[:, a], population) for a in (~treated, treated)
+    ]
+    levels = [Level(Columns(1 + 2 * k), 2 + 2 * k) for k in range(GROUPS)]
+    overall, p_values = compare(arms, 1, Columns(0)), np.full(GROUPS, np.nan)
+    for k, level in enumerate(levels):
+        with suppress(NotEstimableError):
+            p_values[k] = deviation(arms, 1, level, compare_within(arms, 1, level), overall, scale).p_value
+    found, tested = np.zeros(GROUPS, dtype=bool), ~np.isnan(p_values)
+    found[tested] = reject(p_values[tested], "bh", 0.1)
+    printed = [each.p_value for each in printed_deviations(*arms, [level.columns.outcome for level in levels])]
+    return [found, reject(np.array(printed), "bh", 0.1)]
+
+
+def subgroups() -> None:
+    """Every subgroup gains 0.5, or 10%. In three pairs, one gains and one loses 40% of the pair's lower baseline."""
+    rows, shift = [], np.zeros(GROUPS)
+    for low in (4, 14, 24):
+        shift[[low, low + 1]] = 0.4 * BASELINES[low] * np.array([1, -1])
+    for outcome, units, share, scale in (
+        (normal, 15_000, 2 / 3, "absolute"),
+        (normal, 60_000, 2 / 3, "absolute"),
+        (heavy, 15_000, 2 / 3, "absolute"),
+        (heavy, 120_000, 2 / 3, "absolute"),
+        (heavy, 60_000, 0.9, "absolute"),
+        (heavy, 120_000, 2 / 3, "relative"),
+    ):
+        cells = []
+        for own in (0 * shift, shift):
+            rng, shared = np.random.default_rng(0), 0.5 if scale == "absolute" else 0.1 * BASELINES
+            runs = [subgroup_run(rng, outcome, shared + own, units, share, scale) for _ in range(RUNS)]
+            cells.append([rates(found, own != 0) for found in zip(*runs, strict=True)])
+        default, printed = zip(*cells, strict=True)
+        printed = printed if scale == "absolute" else ("–", "–")
+        rows.append([outcome.__name__, f"{units:,}", f"{share:.0%}", scale, *default, *printed])
+    table(
+        ["Outcome", "Units", "Treated", "Scale", "Default, none", "Default, six", "Printed, none", "Printed, six"], rows
+    )
+
+
+def factor_run(
+    rng: np.random.Generator, outcome: Outcome, slopes: np.ndarray, units: int, share: float, seed: int
+) -> list[np.ndarray]:
+    """Half the factors are skewed numbers and half are yes or no. They are correlated, and two set the baseline."""
+    latent = 0.5 * rng.normal(size=units) + 0.87 * rng.normal(size=(FACTORS, units))
+    x = np.where(np.arange(FACTORS)[:, None] % 2, latent > 0.8, np.exp(0.6 * latent))
+    standard, treated = (x - x.min(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True), rng.random(units) < share
+    y = outcome(rng, 1 + 2 * x[-2] + 6 * x[-1] + treated * (0.5 + slopes @ standard))
+    rows, columns = np.vstack([y, x]), np.arange(1, FACTORS + 1)
+    arms = [
+        Moments.of(rows[:, a], np.ones((1, a.sum()), bool), np.zeros(FACTORS + 1, int)) for a in (~treated, treated)
+    ]
+    fits = [Projection.of(arm, 0, columns) for arm in arms]
+    scores = [fit.errors(x[:, a], y[a])[1] for fit, a in zip(fits, (~treated, treated), strict=True)]
+    robust = robust_slopes(fits, [each @ each.T for each in scores], stats.skew(y))
+    ways = ((robust, "knockoff"), (robust, "wald"), (printed_slopes(*arms, 0, columns), "knockoff"))
+    return [select_factors(found, columns - 1, method, alpha=0.2, seed=seed).selected for found, method in ways]
+
+
+def factors() -> None:
+    rows = []
+    for outcome, units, share in (
+        (normal, 15_000, 2 / 3),
+        (heavy, 15_000, 2 / 3),
+        (heavy, 90_000, 2 / 3),
+        (heavy, 15_000, 0.9),
+    ):
+        for count in (0, 10):
+            rng, slopes = np.random.default_rng(0), 0.6 * (np.arange(FACTORS) < count)
+            runs = [factor_run(rng, outcome, slopes, units, share, seed) for seed in range(RUNS)]
+            cells = [rates(found, slopes != 0) for found in zip(*runs, strict=True)]
+            rows.append([outcome.__name__, f"{units:,}", f"{share:.0%}", count, *cells])
+    table(["Outcome", "Units", "Treated", "True factors", "Knockoffs", "Wald and BH", "Printed knockoffs"], rows)
+
+
+if __name__ == "__main__":
+    subgroups()
+    factors()

@@ -1,0 +1,25 @@
+"""Warnings about segments and factors."""
+
+from collections.abc import Mapping, Sequence
+
+from liftsift.formats import listing, quoted
+from liftsift.stats.balance import imbalance
+from liftsift.stats.moments import Moments
+from liftsift.tasks.validate.distributions import BALANCE_LEVEL
+
+
+def unbalanced(columns: Mapping[str, tuple[Sequence[Moments], Sequence[int]]]) -> list[str]:
+    """A sentence on the segments or factors whose columns differ between the arms by more than chance."""
+    tests = [
+        (name, found.p_value)
+        for name, (arms, places) in columns.items()
+        for column in places
+        for arm in range(1, len(arms))
+        if (found := imbalance(arms, arm, column))
+    ]
+    names = list(dict.fromkeys(name for name, p_value in tests if p_value * len(tests) < BALANCE_LEVEL))
+    sentence = (
+        f"The variants differ in {listing(map(quoted, names))} by more than chance. "
+        "A column that the treatment can change gives misleading differences in effect, so use its earlier value."
+    )
+    return [sentence] if names else []

@@ -1,0 +1,85 @@
+"""The units that a forest is fitted on. This is the one place where many of them are in memory at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sqlglot import exp
+
+from liftsift.forest_file import Term
+from liftsift.stats.arrays import Bools, Floats
+from liftsift.stats.forests import Features, Keys
+from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.engine import Engine, Sql, select, sql
+from liftsift.tasks.explore.levels import Levels
+from liftsift.tasks.explore.outcome import residual
+from liftsift.tasks.explore.terms import feature_of
+from liftsift.tasks.ingest import Dataset
+
+MOST_UNITS, MOST_VALUES = 1_000_000, 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Units of control and one variant, in an order that does not depend on the file's. A cluster shares one key."""
+
+    keys: Keys
+    treated: Bools
+    outcome: Floats
+    nonzero: Bools
+    proportion: bool
+    features: Features
+    groups: np.ndarray
+    all_units: int
+
+
+def sample_units(
+    engine: Engine,
+    dataset: Dataset,
+    aggregates: Aggregates,
+    name: str,
+    arm: int,
+    terms: list[Term],
+    levels: list[Levels],
+) -> Sample:
+    spec, recipe = dataset.spec, aggregates.recipes[name]
+    assert recipe.metric.forest
+    members = sql(f"arm IN (0, {arm}) AND y{recipe.index} IS NOT NULL")
+    most = recipe.metric.forest.max_units or min(MOST_UNITS, MOST_VALUES // len(terms))
+    all_units = engine.value(exp.select("count(*)").from_("final").where(members))
+    engine.table("sampled", _keys(dataset, recipe.index, members).order_by("key", "own").limit(most))
+    columns: dict[str, Sql] = {"y": residual(spec, aggregates, name), "nonzero": f"y{recipe.index} <> 0"}
+    columns |= {f"x{index}": feature_of(term, dataset.units) for index, term in enumerate(terms)}
+    columns |= {f"g{index}": sql("$code::TINYINT", code=each.code) for index, each in enumerate(levels)}
+    ranked = "(SELECT unit, key, row_number() OVER (ORDER BY key, own) - 1 AS place FROM sampled)"
+    query = select(columns, keep="arm, key, place").from_("final").join(sql(ranked), using="unit")
+    size = min(all_units, most)
+    sample = Sample(
+        keys=np.empty(size, np.uint64),
+        treated=np.empty(size, bool),
+        outcome=np.empty(size),
+        nonzero=np.empty(size, bool),
+        proportion=aggregates.summaries[name].is_proportion,
+        features=np.empty((size, len(terms)), np.float32),
+        groups=np.empty((len(levels), size), np.int8),
+        all_units=all_units,
+    )
+    for batch in engine.batches(query):
+        arms, keys, place, outcome, nonzero, *rest = (column.to_numpy(zero_copy_only=False) for column in batch.columns)
+        sample.keys[place], sample.treated[place] = keys, arms > 0
+        sample.outcome[place], sample.nonzero[place] = outcome, nonzero
+        sample.features[place], sample.groups[:, place] = np.transpose(rest[: len(terms)]), rest[len(terms) :]
+    return sample
+
+
+def _keys(dataset: Dataset, index: int, members: exp.Expr) -> exp.Select:
+    """A unit with no id is known by its values. Units that are alike in all of them can swap keys unnoticed."""
+    table, spec = dataset.units, dataset.spec
+    if spec.units.id:
+        own = select({"own": "hash(id)"}, keep="unit, cluster_number").from_("final").where(members)
+    else:
+        columns = ", ".join(["arm", f"y{index}", *table.numbers.values(), *table.labels.values()])
+        alike = select({"alike": f"hash({columns})"}, keep="unit, cluster_number").from_("final").where(members)
+        numbered = {"own": "hash(alike, row_number() OVER (PARTITION BY alike))"}
+        own = select(numbered, keep="unit, cluster_number").from_(alike.subquery("alike"))
+    key = sql(f"hash({'cluster_number' if dataset.cohort.clusters else 'own'}, $seed)", seed=spec.seed)
+    return select({"key": key}, keep="unit, own").from_(own.subquery("owned"))

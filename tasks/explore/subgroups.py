@@ -1,0 +1,153 @@
+"""HTE-BH: the subgroups whose effect differs from the overall one. A family is one metric in one variant."""
+
+import logging
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from sqlglot import exp
+
+from liftsift.formats import counted, quoted
+from liftsift.heterogeneity import Subgroup
+from liftsift.results import Check, doubting
+from liftsift.stats.effects import Columns, NotEstimableError, compare
+from liftsift.stats.inference import bh_q_values
+from liftsift.stats.intervals import Uncertainty
+from liftsift.stats.moments import Moments
+from liftsift.stats.sequential import e_bh, e_value, nominal_alpha
+from liftsift.stats.subgroups import Deviation, Level, compare_within, deviation, printed_deviations
+from liftsift.tasks.aggregate import Aggregates, Layout, Recipe
+from liftsift.tasks.aggregate.stream import stream_moments
+from liftsift.tasks.engine import Engine, sql
+from liftsift.tasks.explore.doubts import unbalanced
+from liftsift.tasks.explore.levels import Levels, levels_of
+from liftsift.tasks.explore.outcome import adjustment
+from liftsift.tasks.ingest import Dataset
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """One metric's columns, overall and in each level of one segment."""
+
+    metric: str
+    segment: str
+    estimator: str
+    layout: Layout
+    overall: Columns
+    levels: dict[str, Level]
+
+
+def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tuple[list[Subgroup], Check]:
+    spec = dataset.spec
+    log.info("Testing the subgroups of %s", counted(len(spec.segments), "segment"))
+    segments = {name: levels_of(engine, dataset, name) for name in spec.segments}
+    plans = [_plan(dataset, recipe, *each) for recipe in aggregates.recipes.values() for each in segments.items()]
+    sizes = {name: _indicators(levels) for name, levels in segments.items()}
+    summarised = stream_moments(engine, dataset, [*(plan.layout for plan in plans), *sizes.values()], "final")
+    rows = []
+    for name in spec.metrics:
+        own = [(plan, each.arms) for plan, each in zip(plans, summarised, strict=False) if plan.metric == name]
+        for arm in range(1, len(aggregates.variants)):
+            rows += _tested(dataset, [row for each in own for row in _Rows(dataset, aggregates, *each, arm).all()])
+    shares = zip(sizes, summarised[len(plans) :], strict=True)
+    doubts = unbalanced({name: (each.arms, range(len(each.layout.columns))) for name, each in shares})
+    doubts += [_too_few(name, levels) for name, levels in segments.items() if len(levels.tests) < 2]
+    pools = [
+        f"{quoted(name)} has {each.pooled:,} rare values pooled." for name, each in segments.items() if each.pooled
+    ]
+    return rows, doubting("segments", doubts, " ".join(["Every segment is balanced between the variants.", *pools]))
+
+
+def _too_few(name: str, levels: Levels) -> str:
+    if levels.pooled:
+        return f"{quoted(name)} has {levels.pooled:,} values, each too rare to test. Group them into fewer."
+    return f"{quoted(name)} is the same for every unit, so it makes no subgroups."
+
+
+def _indicators(levels: Levels) -> Layout:
+    layout = Layout()
+    for test in levels.tests.values() or [exp.true()]:
+        layout.column(exp.true(), test)
+    return layout
+
+
+def _plan(dataset: Dataset, recipe: Recipe, segment: str, levels: Levels) -> _Plan:
+    estimator, covariates = adjustment(dataset.spec, recipe)
+    outcome, denominator = sql(f"y{recipe.index}"), sql(f"d{recipe.index}") if recipe.metric.ratio else None
+    layout = Layout()
+
+    def level(test: exp.Expr) -> Level:
+        members = test if recipe.members == exp.true() else exp.and_(recipe.members, test)
+        columns = layout.block(members, outcome, denominator, covariates)
+        return Level(columns, layout.column(members, sql(f"y{recipe.index} <> 0")))
+
+    overall = layout.block(recipe.members, outcome, denominator, covariates)
+    return _Plan(recipe.name, segment, estimator, layout, overall, {k: level(v) for k, v in levels.tests.items()})
+
+
+@dataclass(frozen=True)
+class _Rows:
+    dataset: Dataset
+    aggregates: Aggregates
+    plan: _Plan
+    arms: list[Moments]
+    arm: int
+
+    def all(self) -> list[Subgroup]:
+        plan, spec = self.plan, self.dataset.spec
+        printed: list[Deviation | None] = [None] * len(plan.levels)
+        if spec.heterogeneity.subgroup_test == "printed" and plan.overall.denominator is None:
+            outcomes = [level.columns.outcome for level in plan.levels.values()]
+            printed = printed_deviations(self.arms[0], self.arms[self.arm], outcomes)
+        return [self._row(*level, own) for level, own in zip(plan.levels.items(), printed, strict=True)]
+
+    def _row(self, name: str, level: Level, printed: Deviation | None) -> Subgroup:
+        plan, settings, (arms, arm) = self.plan, self.dataset.spec.heterogeneity, (self.arms, self.arm)
+        fields: dict[str, object] = {
+            "metric": plan.metric,
+            "variant": self.aggregates.variants[arm],
+            "segment": plan.segment,
+            "level": name,
+            "estimator": plan.estimator,
+            "n_control": arms[0].count(level.columns.outcome),
+            "n_treatment": arms[arm].count(level.columns.outcome),
+            "scale": settings.scale,
+        }
+        try:
+            proportion = self.aggregates.summaries[plan.metric].is_proportion
+            within = compare_within(arms, arm, level, proportion=proportion)
+            overall = compare(arms, arm, plan.overall)
+            fields |= {"mean_control": within.control.value, **self._estimates(Uncertainty.of(arms, within))}
+            with suppress(NotEstimableError):
+                fields["lift_p_value"] = deviation(arms, arm, level, within, overall, "relative").p_value
+            if settings.subgroup_test == "printed" and not printed:
+                raise NotEstimableError("The `printed` test does not apply to a ratio.")
+            found = printed or deviation(arms, arm, level, within, overall, settings.scale)
+            fields |= {"deviation": found.value, "deviation_se": found.se, "p_value": found.p_value}
+        except NotEstimableError as error:
+            fields["reason"] = str(error)
+        return Subgroup.model_validate(fields)
+
+    def _estimates(self, known: Uncertainty) -> dict[str, float | None]:
+        alpha, progress = self.dataset.spec.fdr.alpha, self.dataset.progress
+        alpha = alpha if progress is None else nominal_alpha(alpha, progress)
+        ends = (*known.effect_bounds(alpha), *(known.lift_bounds(alpha) or (None, None)))
+        bounds = zip(("ci_low", "ci_high", "lift_low", "lift_high"), ends, strict=True)
+        return {"effect": known.effect, "se": known.se, "lift": known.lift, **dict(bounds)}
+
+
+def _tested(dataset: Dataset, rows: list[Subgroup]) -> list[Subgroup]:
+    family = {index: row.p_value for index, row in enumerate(rows) if row.p_value is not None}
+    if not family:
+        return rows
+    alpha, progress = dataset.spec.heterogeneity_alpha, dataset.progress
+    q_values = bh_q_values(np.array(list(family.values())))
+    e_values = [None if progress is None else e_value(p, progress) for p in family.values()]
+    found = q_values <= alpha if progress is None else e_bh(np.array(e_values), alpha=alpha)
+    updates = {
+        index: {"q_value": float(q), "e_value": e, "heterogeneous": bool(differs)}
+        for index, q, e, differs in zip(family, q_values, e_values, found, strict=True)
+    }
+    return [row.model_copy(update=updates.get(index)) for index, row in enumerate(rows)]
