@@ -103,7 +103,7 @@ def test_a_skewed_metric_in_unequal_arms_never_gets_a_smaller_covariance():
 
 def test_grouped_knockoffs_hold_the_level_and_find_strong_factors():
     factor_of, rng, shares, power = np.repeat(np.arange(24), [1, 2] * 12), np.random.default_rng(0), [], []
-    covariance = linalg.toeplitz(0.3 ** np.arange(len(factor_of)))
+    covariance = np.linalg.inv(linalg.toeplitz(0.3 ** np.arange(len(factor_of))))  # Of positively correlated terms.
     for seed in range(80):
         values = rng.multivariate_normal(5.0 * (factor_of < 8), covariance)
         selected = select_factors(Slopes(values, covariance), factor_of, "knockoff", alpha=0.2, seed=seed).selected
