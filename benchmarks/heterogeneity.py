@@ -110,7 +110,9 @@ def factors() -> None:
     ):
         for count in (0, 10):
             rng, slopes = np.random.default_rng(0), 0.6 * (np.arange(FACTORS) < count)
-            runs = [factor_run(rng, outcome, slopes, units, share, seed) for seed in range(RUNS)]
+            # With no true factor a run's false share is 0 or 1, so its mean needs more runs.
+            seeds = range(RUNS if count else 4 * RUNS)
+            runs = [factor_run(rng, outcome, slopes, units, share, seed) for seed in seeds]
             cells = [rates(found, slopes != 0) for found in zip(*runs, strict=True)]
             rows.append([outcome.__name__, f"{units:,}", f"{share:.0%}", count, *cells])
     table(["Outcome", "Units", "Treated", "True factors", "Knockoffs", "Wald and BH", "Printed knockoffs"], rows)

@@ -1,1 +1,1 @@
-"""Flows chain the tasks. `stages` has their order, and `readout` runs that order under Prefect."""
+"""Flows chain the tasks. `stages` and `portfolio_stages` have their order, which the flows run under Prefect."""

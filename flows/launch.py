@@ -1,9 +1,10 @@
-"""Running the flow from a command: on the user's Prefect server if one is configured, else on an embedded one."""
+"""Running a flow from a command: on the user's Prefect server if one is configured, else on an embedded one."""
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -13,45 +14,33 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 
 from liftsift.errors import LiftsiftError
 from liftsift.flows.embedded import embedded_server
-from liftsift.spec import Spec
 
 log = logging.getLogger(__name__)
 
 RECORDING_SECONDS = 30
 
 
-def launch(spec: Spec, parameters: dict[str, Any], *, quiet: bool) -> Path:
-    """Run the flow with `parameters`, from which `spec` was loaded, and return the run's folder."""
+def launch(kind: str, name: str, parameters: dict[str, Any], *, quiet: bool, look: Callable[[], object] = bool) -> Path:
+    """Run the flow of this `kind`, and return the run's folder. `look` can refuse the input while a server starts."""
     if quiet:
-        _silence_console()
+        silence_console()
     if url := get_current_settings().api.url:
-        _require_reachable(url)
-        return _run(spec, parameters)
+        require_reachable(url)
+        return _run(kind, name, parameters)
     log.info("Starting an embedded Prefect server")
     with embedded_server() as address:
-        _prepare(spec)
+        look()
+        # These imports take seconds, which here overlap with the server's start.
+        for module in ("great_expectations", f"liftsift.flows.{kind}"):
+            import_module(module)
         with temporary_settings({PREFECT_API_URL: address()}), _until_recorded():
-            return _run(spec, parameters)
+            return _run(kind, name, parameters)
 
 
-# The imports below take seconds. They are put off so that they overlap with the server's start.
-
-
-def _prepare(spec: Spec) -> None:
-    from liftsift.tasks.ingest import look_over
-
-    look_over(spec)
-    import great_expectations  # noqa: F401
-
-    import liftsift.flows.readout  # noqa: F401
-
-
-def _run(spec: Spec, parameters: dict[str, Any]) -> Path:
-    from liftsift.flows.readout import readout_flow
-
+def _run(kind: str, name: str, parameters: dict[str, Any]) -> Path:
+    flow = getattr(import_module(f"liftsift.flows.{kind}"), f"{kind}_flow")
     # Prefect takes the name as a format string.
-    named = readout_flow.with_options(flow_run_name=spec.name.replace("{", "{{").replace("}", "}}"))
-    folder: Path = named(**parameters)
+    folder: Path = flow.with_options(flow_run_name=name.replace("{", "{{").replace("}", "}}"))(**parameters)
     return folder
 
 
@@ -94,7 +83,7 @@ def _recorded(task_runs: set[UUID]) -> bool:
     return False
 
 
-def _require_reachable(url: str) -> None:
+def require_reachable(url: str) -> None:
     from prefect import get_client
 
     try:
@@ -109,7 +98,7 @@ def _require_reachable(url: str) -> None:
         ) from error
 
 
-def _silence_console() -> None:
+def silence_console() -> None:
     """Prefect's log still goes to its server. The command reports progress and errors in its own words."""
     from prefect.logging.configuration import setup_logging
 

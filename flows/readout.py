@@ -1,16 +1,14 @@
 """A readout as a Prefect flow."""
 
-import re
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
 from prefect import flow
-from prefect.artifacts import create_markdown_artifact
 
+from liftsift.flows.artifacts import create_artifact
 from liftsift.flows.as_tasks import as_task
 from liftsift.flows.stages import compute_and_publish
-from liftsift.results import Results
 from liftsift.spec import load_spec
 from liftsift.tasks.publish import REPORT_FILE, as_markdown
 
@@ -28,11 +26,5 @@ def readout_flow(
     """
     loaded = as_task("load-spec", load_spec)(spec)
     results, folder = compute_and_publish(loaded, as_of, Path(out).expanduser(), memory_limit=memory_limit, run=as_task)
-    as_task("create-artifact", _create_artifact)(results, folder)
+    as_task("create-artifact", create_artifact)(as_markdown(results, folder.absolute() / REPORT_FILE), folder)
     return folder
-
-
-def _create_artifact(results: Results, folder: Path) -> None:
-    """Runs of one experiment share a key, so that Prefect shows them as versions of one artifact."""
-    key = re.sub(r"[^a-z0-9]+", "-", f"liftsift-{folder.parent.name.lower()}").strip("-")
-    create_markdown_artifact(as_markdown(results, folder.absolute() / REPORT_FILE), key=key)

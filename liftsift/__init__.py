@@ -6,17 +6,20 @@ from liftsift.errors import InputError, LiftsiftError
 from liftsift.version import VERSION as __version__  # noqa: N811
 
 if TYPE_CHECKING:
-    from liftsift.api import Planning, Readout, aa, analyze, power, read_readout
+    from liftsift.api import Planning, Portfolio, Readout, aa, analyze, portfolio, power, read_portfolio, read_readout
 
 __all__ = [
     "InputError",
     "LiftsiftError",
     "Planning",
+    "Portfolio",
     "Readout",
     "__version__",
     "aa",
     "analyze",
+    "portfolio",
     "power",
+    "read_portfolio",
     "read_readout",
 ]
 

@@ -18,6 +18,14 @@ class Record(BaseModel):
 R = TypeVar("R", bound=Record)
 
 
+def read_stored(model: type[R], file: Path, what: str, latest: int) -> R:
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file}: the file cannot be read: {error.strerror}.") from error
+    return parse_stored(model, content, file, what, latest)
+
+
 def parse_stored(model: type[R], content: bytes, file: Path, what: str, latest: int) -> R:
     """Read a JSON document that carries a format version, or raise InputError."""
     try:

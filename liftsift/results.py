@@ -4,7 +4,6 @@ import datetime as dt
 from pathlib import Path
 from typing import Any, Literal
 
-from liftsift.errors import InputError
 from liftsift.heterogeneity import (
     Factor,
     ForestInfo,
@@ -15,7 +14,7 @@ from liftsift.heterogeneity import (
     Subgroup,
     TreeNode,
 )
-from liftsift.records import Record, parse_stored
+from liftsift.records import Record, read_stored
 from liftsift.spec.metrics import Better, Role
 
 FORMAT_VERSION = 1
@@ -231,8 +230,4 @@ def is_valid(checks: list[Check]) -> bool:
 def read_results(path: Path) -> Results:
     """Open a stored results document, given the file or its run's folder."""
     file = path / RESULTS_FILE if path.is_dir() else path
-    try:
-        content = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"{file}: the file cannot be read: {error.strerror}.") from error
-    return parse_stored(Results, content, file, "a results document", FORMAT_VERSION)
+    return read_stored(Results, file, "a results document", FORMAT_VERSION)

@@ -2,5 +2,7 @@
 
 from liftsift.stats.dependent_fdr import dbh
 from liftsift.stats.knockoffs import knockoff_seqstep, knockoff_whiteout
+from liftsift.stats.priors import Prior
+from liftsift.stats.ranking import rank_by_lifts, rank_log_lifts
 
-__all__ = ["dbh", "knockoff_seqstep", "knockoff_whiteout"]
+__all__ = ["Prior", "dbh", "knockoff_seqstep", "knockoff_whiteout", "rank_by_lifts", "rank_log_lifts"]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from liftsift.stats.arrays import Floats
+from liftsift.stats.arrays import Bools, Floats
 
 Side = Literal["two", "right", "left"]
 
@@ -34,6 +34,19 @@ def numbers(values: ArrayLike, name: str, dimensions: int = 1) -> Floats:
         place = ", ".join(map(str, np.argwhere(~np.isfinite(array))[0]))
         raise ValueError(f"{name}[{place}] is not a finite number. Leave out what could not be estimated.")
     return array
+
+
+def per_test(values: ArrayLike, name: str, size: int) -> Floats:
+    """One number for each test, where a single number stands for all."""
+    array = numbers(np.full(size, values) if np.isscalar(values) else values, name)
+    if len(array) != size:
+        raise ValueError(f"{name} must have {size} entries, like the first argument, not {len(array)}.")
+    return array
+
+
+def require(holds: Bools, name: str, otherwise: str) -> None:
+    if not holds.all():
+        raise ValueError(f"{name}[{np.argmin(holds)}] {otherwise}.")
 
 
 def oriented(z: ArrayLike, side: Side) -> Floats:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.delta import satterthwaite, standard_error
 from liftsift.stats.effects import Columns, compare
 from liftsift.stats.inference import two_sided_p
@@ -22,14 +23,17 @@ class Imbalance:
 
 def sample_ratio_p(counts: Sequence[int], weights: Sequence[float]) -> float:
     """Pearson's test of the arms' sizes against planned weights. Any unit in an arm of weight zero refutes the plan."""
-    observed, planned = np.array(counts, dtype=float), np.array(weights, dtype=float)
-    live = planned > 0
-    if observed[~live].any():
-        return 0.0
-    if live.sum() < 2 or not observed.any():
-        return 1.0
-    expected = observed.sum() * planned[live] / planned.sum()
-    return float(special.chdtrc(live.sum() - 1, np.sum((observed[live] - expected) ** 2 / expected)))
+    one_test = np.zeros(len(counts), dtype=np.int64)
+    return float(sample_ratio_ps(np.array(counts, dtype=float), np.array(weights, dtype=float), one_test)[0])
+
+
+def sample_ratio_ps(counts: Floats, weights: Floats, test: Ints) -> Floats:
+    """The same for many tests at once, given the number of each arm's `test`."""
+    totals, planned, live = (np.bincount(test, each) for each in (counts, weights, weights > 0))
+    expected = totals[test] * weights / np.maximum(planned[test], 1e-300)
+    statistics = np.bincount(test, (counts - expected) ** 2 / np.where(expected > 0, expected, np.inf))
+    p_values = np.where(live > 1, special.chdtrc(np.maximum(live - 1, 1), statistics), 1.0)
+    return np.where(np.bincount(test, counts * (weights == 0)) > 0, 0.0, p_values)
 
 
 def excess_p(count: int, trials: int, rate: float) -> float:

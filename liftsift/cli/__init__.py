@@ -155,5 +155,44 @@ def power(
         run_power(terminal, spec, as_of, lift=lift, power=power, rate=units_per_day, as_json=as_json)
 
 
+def _column(holds: str) -> object:
+    return typer.Option(metavar="COLUMN", help=f"The column with {holds}.")
+
+
+@app.command()
+def portfolio(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A table of arms, its spec, or a folder of readouts.")],
+    out: Out = Path("readouts"),
+    alpha: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="The share of the cost that may be wasted. Default: 0.05.")
+    ] = None,
+    test: Annotated[str | None, _column("each arm's test")] = None,
+    arm: Annotated[str | None, _column("each arm's name")] = None,
+    n: Annotated[str | None, _column("the number of units")] = None,
+    conversions: Annotated[str | None, _column("the number that converted")] = None,
+    mean: Annotated[str | None, _column("the metric's mean, in place of conversions")] = None,
+    variance: Annotated[str | None, _column("the variance of the units' values")] = None,
+    profit: Annotated[str | None, _column("what control earns")] = None,
+    cost: Annotated[str | None, _column("what shipping costs")] = None,
+    control: Control = None,
+    metric: Annotated[str | None, typer.Option(metavar="NAME", help="The metric to rank by, of several.")] = None,
+    where: Annotated[str | None, typer.Option(metavar="SQL", help="A condition that rows must meet.")] = None,
+    as_json: Json = False,
+    direct: Direct = False,
+    debug: Debug = False,
+) -> None:
+    """Choose which of many tests to ship.
+
+    Columns with ordinary names are found without their options.
+    """
+    with reporting(debug) as terminal:
+        from liftsift.cli.portfolio import run_portfolio
+
+        keys = {"alpha": alpha, "control": control, "metric": metric, "where": where}
+        columns = {"test": test, "arm": arm, "n": n, "conversions": conversions, "mean": mean, "variance": variance}
+        columns |= {"profit": profit, "cost": cost}
+        run_portfolio(terminal, file, out.expanduser(), keys, columns, direct=direct, as_json=as_json)
+
+
 def main() -> None:
     app(prog_name="liftsift")

@@ -1,11 +1,11 @@
 """The commands that publish a readout: `run` and `demo`."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 import typer
 
+from liftsift.cli.analytics import switch_off_analytics
 from liftsift.cli.reporting import INVALID, Terminal
 from liftsift.errors import InputError
 from liftsift.formats import printable
@@ -77,9 +77,12 @@ def run_readout(
 
 
 def _as_flow(spec: Spec, parameters: dict[str, Any], *, quiet: bool) -> Path:
-    # Prefect reads these as it is imported. Its analytics stay off unless the user has switched them on.
-    if os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false").lower() not in ("1", "true", "yes", "on"):
-        os.environ.setdefault("DO_NOT_TRACK", "1")
+    switch_off_analytics()
     from liftsift.flows.launch import launch
 
-    return launch(spec, parameters, quiet=quiet)
+    def look() -> None:
+        from liftsift.tasks.ingest import look_over
+
+        look_over(spec)
+
+    return launch("readout", spec.name, parameters, quiet=quiet, look=look)

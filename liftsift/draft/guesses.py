@@ -8,6 +8,7 @@ from pathlib import Path
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS, Source
+from liftsift.spec.values import CONTROL_PATTERNS, likely_control, name_words
 from liftsift.tasks.engine import open_engine
 from liftsift.tasks.ingest.profile import Profile, nests_within, profile
 from liftsift.tasks.ingest.sources import open_source
@@ -17,10 +18,6 @@ log = logging.getLogger(__name__)
 # Each list runs from the surest sign to the weakest.
 VARIANT_WORDS = ("variant", "variation", "arm", "treatment", "branch", "condition", "group", "bucket", "cell")
 VARIANT_WORDS_IF_NO_OTHER = ("version", "segment", "test", "experiment")
-CONTROL_PATTERNS = (
-    r"control|ctrl|baseline|holdout|placebo",
-    r"^(old|current|original|default|none|no|off|false|0|a)\b",
-)
 UNIT_ID = r"(user|customer|visitor|member|player|account|device|client|subject|unit|person|anonymous|u)? ?id|user|uuid"
 ANY_ID = r"(.* )?(id|uuid|key|index)|unnamed.*"
 TIME_WORDS = ("time", "timestamp", "date", "ts", "at")
@@ -71,7 +68,7 @@ def guess(data: str, *, variant: str | None, control: str | None) -> Guess:
     return Guess(
         variant=arms.name,
         variants=arms.levels,
-        control=control if control is not None else _control(arms.levels) or next(iter(arms.levels), "control"),
+        control=control if control is not None else likely_control(arms.levels) or next(iter(arms.levels), "control"),
         id=unit.name if unit else None,
         time=times[0].name if times else None,
         cluster=cluster,
@@ -83,7 +80,7 @@ def guess(data: str, *, variant: str | None, control: str | None) -> Guess:
 
 
 def _words(column: Profile) -> str:
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column.name).lower()))
+    return name_words(column.name)
 
 
 def _named(columns: list[Profile], words: tuple[str, ...]) -> Profile | None:
@@ -100,10 +97,6 @@ def _variant(label: str, columns: list[Profile]) -> Profile:
         options = f" It could be {listing((quoted(c.name) for c in candidates), joiner='or')}." if candidates else ""
         raise InputError(f"{label}: it is not clear which column names the variant. Say so with --variant.{options}")
     return found
-
-
-def _control(levels: list[str]) -> str | None:
-    return next((level for pattern in CONTROL_PATTERNS for level in levels if re.search(pattern, level.lower())), None)
 
 
 def _is_time(column: Profile) -> bool:

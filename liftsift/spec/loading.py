@@ -34,9 +34,9 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
     try:
         spec = Spec.model_validate({**defaults, **_merged(document, included)})
     except ValidationError as error:
-        raise _refusal(reword(error), [document, *included]) from None
+        raise refusal(reword(error, Spec), [document, *included]) from None
     if problems := rules.problems(spec, planning=planning):
-        raise _refusal(problems, [document, *included])
+        raise refusal(problems, [document, *included])
     spec._folder = folder
     return spec
 
@@ -53,9 +53,9 @@ def _read_shared(folder: Path, name: Path) -> Document:
     for key, entries in shared.content.items():
         if key not in SHARED_KEYS:
             hint = suggestion(str(key), SHARED_KEYS, what="keys of an included file")
-            raise _refusal([((key,), f"unknown key. {hint}")], [shared])
+            raise refusal([((key,), f"unknown key. {hint}")], [shared])
         if not isinstance(entries, dict):
-            raise _refusal([((key,), "expected keys and values.")], [shared])
+            raise refusal([((key,), "expected keys and values.")], [shared])
     for log in shared.content.get("events", {}).values():
         if isinstance(log, dict) and isinstance(log.get("path"), str) and not log["path"].startswith("~"):
             log["path"] = str(name.parent / log["path"])
@@ -85,13 +85,13 @@ def _merged(document: Document, included: list[Document]) -> dict[str, Any]:
     return content
 
 
-def _refusal(problems: list[rules.Problem], documents: list[Document]) -> InputError:
+def refusal(problems: list[rules.Problem], documents: list[Document]) -> InputError:
     lines = []
     for key, message in problems[:MOST_PROBLEMS]:
         document = max(documents, key=lambda candidate: candidate.line_of(key)[0])
         line = document.line_of(key)[1]
         place = f"{document.label}, line {line}" if line else document.label
-        lines.append(f"{place}: {printable('.'.join(map(str, key)))}: {message}")
+        lines.append(": ".join(filter(None, (place, printable(".".join(map(str, key))), message))))
     if len(problems) > MOST_PROBLEMS:
         lines.append(f"And {counted(len(problems) - MOST_PROBLEMS, 'more problem')}.")
     return InputError("\n".join(lines))

@@ -8,7 +8,6 @@ from pydantic_core import ErrorDetails
 
 from liftsift.errors import suggestion
 from liftsift.formats import quoted
-from liftsift.spec.model import Spec
 from liftsift.spec.rules import Key, Problem
 
 SHAPES = {
@@ -23,21 +22,21 @@ SHAPES = {
 }
 
 
-def reword(error: ValidationError) -> list[Problem]:
+def reword(error: ValidationError, root: type[BaseModel]) -> list[Problem]:
     details = error.errors()
     # A misspelt key also leaves the real one missing, and one message is enough for both.
     misspelt = {detail["loc"][:-1] for detail in details if detail["type"] == "extra_forbidden"}
     return [
-        (detail["loc"], _message(detail))
+        (detail["loc"], _message(detail, root))
         for detail in details
         if not (detail["type"] == "missing" and detail["loc"][:-1] in misspelt)
     ]
 
 
-def _message(detail: ErrorDetails) -> str:
+def _message(detail: ErrorDetails, root: type[BaseModel]) -> str:
     kind, key, given = detail["type"], detail["loc"], detail["input"]
     if kind == "extra_forbidden":
-        return f"unknown key. {suggestion(str(key[-1]), _keys_at(key[:-1]), what='keys here')}"
+        return f"unknown key. {suggestion(str(key[-1]), _keys_at(root, key[:-1]), what='keys here')}"
     if kind == "missing":
         return "this key is required."
     if kind == "value_error":
@@ -56,8 +55,7 @@ def _message(detail: ErrorDetails) -> str:
     )
 
 
-def _keys_at(key: Key) -> list[str]:
-    model: type[BaseModel] = Spec
+def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
     steps = iter(key)
     for step in steps:
         annotation = model.model_fields[str(step)].annotation

@@ -17,7 +17,7 @@ UNITS = "units"
 MOST_VARIANTS = 100
 
 
-class Source(Section):
+class Location(Section):
     path: Text | None = None
     """A file or a glob, relative to the spec. Leave it out for a table passed to `analyze`."""
     format: Literal["csv", "tsv", "parquet", "jsonl", "duckdb"] | None = None
@@ -26,6 +26,9 @@ class Source(Section):
     """The table to read from a DuckDB file."""
     where: Where | None = None
     """A SQL condition that rows must meet to be read at all."""
+
+
+class Source(Location):
     id: Text | None = None
     """The column that identifies a unit."""
     time: Text | None = None
@@ -114,6 +117,10 @@ class Spec(Section):
     """Columns of the unit table, fixed before exposure, that may drive differences in effect."""
     heterogeneity: Heterogeneity = Field(default_factory=Heterogeneity)
     alerts: Alerts | None = None
+    profit: float | None = Field(None, ge=0)
+    """For `liftsift portfolio`: what control earns, so that a lift of 1% is worth 1% of this."""
+    cost: float | None = Field(None, gt=0)
+    """For `liftsift portfolio`: what it costs to ship a variant."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds every method that draws random numbers."""
 

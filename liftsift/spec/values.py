@@ -14,6 +14,11 @@ from liftsift.formats import quoted
 
 DURATION = r"^(\d{1,5}) ?([wdhm])$"
 DURATION_UNITS = {"w": timedelta(weeks=1), "d": timedelta(days=1), "h": timedelta(hours=1), "m": timedelta(minutes=1)}
+# Names that mark a control, from the surest sign to the weakest.
+CONTROL_PATTERNS = (
+    r"control|ctrl|baseline|holdout|placebo",
+    r"^(old|current|original|default|none|no|off|false|0|a)\b",
+)
 PERCENTILE = r"^(?:p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?) ?%)$"
 
 
@@ -30,6 +35,15 @@ def as_text(value: object) -> object:
     if isinstance(value, int | float):
         return str(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def likely_control(names: list[str]) -> str | None:
+    return next((name for pattern in CONTROL_PATTERNS for name in names if re.search(pattern, name.lower())), None)
+
+
+def name_words(name: str) -> str:
+    """A column's name as lower-case words, however they were joined."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def as_list(value: object) -> object:

@@ -8,7 +8,10 @@ from liftsift.spec.where import where_columns
 
 @dataclass
 class Needs:
-    """`columns` maps every column to the first key that names it. `numbers` pairs a column with its metric's filter."""
+    """`columns` maps every column to the first key that names it. `numbers` pairs a column with its metric's filter.
+
+    A `placed` source keeps each row's `file` and its number there, `place`. It has no metrics.
+    """
 
     source: Source
     keys: dict[str, str] = field(default_factory=dict)
@@ -17,6 +20,7 @@ class Needs:
     labels: list[str] = field(default_factory=list)
     covariates: list[str] = field(default_factory=list)
     filters: list[str] = field(default_factory=list)
+    placed: bool = False
 
     def note(self, key: str, *columns: str) -> None:
         for column in columns:

@@ -26,11 +26,9 @@ class Demand:
 
 def refusal(engine: Engine, scan: Scan, demand: Demand, in_scope: exp.Expr) -> InputError:
     typed = demand.typed
-    numbered = f"""SELECT *, position - min(position) OVER (PARTITION BY file) + 1 AS in_file
-                   FROM (SELECT *, row_number() OVER () AS position FROM {scan.view})"""
     count, value, file, row = engine.row(
         sql(
-            f"""SELECT count(*) OVER (), {scan.columns[typed.column].sql}::VARCHAR, file, in_file FROM ({numbered})
+            f"""SELECT count(*) OVER (), {scan.columns[typed.column].sql}::VARCHAR, file, in_file FROM ({scan.placed})
                 WHERE $in_scope AND $broken ORDER BY position LIMIT 1""",
             in_scope=in_scope,
             broken=demand.broken,

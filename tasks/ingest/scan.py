@@ -59,6 +59,12 @@ class Scan:
                 if holders and name not in header:
                     raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.")
 
+    @property
+    def placed(self) -> str:
+        """A query for the rows with their `position` among all, and their `in_file` in their own file."""
+        return f"""SELECT *, position - min(position) OVER (PARTITION BY file) + 1 AS in_file
+                   FROM (SELECT *, row_number() OVER () AS position FROM {self.view})"""
+
     def place(self, file: int, row: int) -> str:
         """Where a row is, in the terms of a person who opens the file. Rows count from 1."""
         where = f"on line {self.line_of(self.files[file], row):,}" if self.line_of else f"in row {row:,}"

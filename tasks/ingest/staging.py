@@ -67,7 +67,9 @@ def _narrowed(engine: Engine, scan: Scan, needs: Needs) -> Scan:
     """Text is parsed once, into a table. Other formats are cheap to scan again."""
     keep = ", ".join(["file", *(scan.columns[name].sql for name in needs.columns)])
     whole_row = f"hash({', '.join(column.sql for column in scan.columns.values())})"
-    query = select({} if scan.source == UNITS else {"row_hash": whole_row}, keep=keep).from_(scan.view)
+    extra = {"place": "in_file"} if needs.placed else {} if scan.source == UNITS else {"row_hash": whole_row}
+    query = select(extra, keep=keep).from_(f"({scan.placed})" if needs.placed else scan.view)
+    query = query.order_by("position") if needs.placed else query
     (engine.table if scan.is_text else engine.view)(f"{scan.view}_raw", query)
     return replace(scan, view=f"{scan.view}_raw")
 
@@ -126,7 +128,9 @@ class _Stager:
         keys = self.needs.keys
         for key, read in (("id", values.identifier), ("variant", values.text), ("cluster", values.identifier)):
             self.columns[key] = read(self.scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
-        if self.scan.source != UNITS:
+        if self.needs.placed:
+            self.columns |= {"file": "file", "place": "place"}
+        elif self.scan.source != UNITS:
             self.columns["row_hash"] = "row_hash"
         elif "variant" not in keys:
             self.columns["variant"] = "''"
@@ -153,7 +157,7 @@ class _Stager:
         return bound
 
     def _numbers(self, filters: dict[str, Filter], covariates: list[str]) -> dict[str, str]:
-        wanted = [(name, where, "metric") for name, where in self.needs.numbers]
+        wanted = [(name, where, "source" if self.needs.placed else "metric") for name, where in self.needs.numbers]
         numbers: dict[str, str] = {}
         for name, where, owner in dict.fromkeys([*wanted, *((name, None, "source") for name in covariates)]):
             typed = values.number(name, self.scan.columns[name])

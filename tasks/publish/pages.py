@@ -55,6 +55,10 @@ def day_text(day: date) -> str:
     return f"{day.day} {day:%b}"
 
 
+def spec_text(spec: dict[str, object]) -> str:
+    return yaml.safe_dump(spec, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
 def _with_code(message: str) -> Markup:
     """Messages name the spec's keys in backticks."""
     return Markup(re.sub(r"`([\w.: ]+)`", r"<code>\1</code>", str(escape(message))))
@@ -74,7 +78,7 @@ def _report(template: str, results: Results) -> str:
         groves=trees.groves(results),
         heat=heat_map(results),
         coverage=scorecard.coverage(results),
-        spec_text=yaml.safe_dump(results.spec, sort_keys=False, allow_unicode=True, default_flow_style=None),
+        spec_text=spec_text(results.spec),
     )
 
 

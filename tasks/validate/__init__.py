@@ -11,7 +11,7 @@ from liftsift.tasks.validate.expectations import expectations
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.suite import judge
 
-__all__ = ["validate", "validate_aggregates"]
+__all__ = ["judged", "validate", "validate_aggregates"]
 
 log = logging.getLogger(__name__)
 
@@ -36,15 +36,15 @@ def validate(engine: Engine, dataset: Dataset) -> list[Check]:
     """The checks on rows: liftsift's own, then the spec's expectations."""
     log.info("Validating")
     findings = [finding for check in ON_ROWS if (finding := check(engine, dataset))]
-    return _judged("rows", [*findings, *expectations(engine, dataset, taken={finding.name for finding in findings})])
+    return judged("rows", [*findings, *expectations(engine, dataset, taken={finding.name for finding in findings})])
 
 
 def validate_aggregates(dataset: Dataset, aggregates: Aggregates) -> list[Check]:
     """The checks that need each unit's values, which for an event log exist only after aggregation."""
-    return _judged("aggregates", [finding for check in ON_AGGREGATES if (finding := check(dataset, aggregates))])
+    return judged("aggregates", [finding for check in ON_AGGREGATES if (finding := check(dataset, aggregates))])
 
 
-def _judged(subject: str, findings: list[Finding]) -> list[Check]:
+def judged(subject: str, findings: list[Finding]) -> list[Check]:
     checks = judge(findings)
     for check in checks:
         level = logging.DEBUG if check.status == "pass" else logging.WARNING

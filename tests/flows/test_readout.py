@@ -13,6 +13,7 @@ from contextlib import closing
 import duckdb
 import pytest
 
+from arm_tables import arm_table
 from liftsift.flows.embedded import embedded_server
 from support import command, snapshot, table_spec, unit_table, write_spec
 
@@ -33,9 +34,9 @@ def project(tmp_path_factory):
     return folder
 
 
-def start(project, *arguments, **environment):
+def start(project, *arguments, verb="run", **environment):
     return subprocess.Popen(
-        [sys.executable, "-m", "liftsift", "run", *arguments],
+        [sys.executable, "-m", "liftsift", verb, *arguments],
         cwd=project,
         env={**os.environ, **environment},
         stdout=subprocess.PIPE,
@@ -101,6 +102,15 @@ def test_a_configured_server_is_used_and_a_locked_file_is_retried(project):
     assert process.returncode == 3, errors
     assert "Invalid: b" in output
     assert recorded("SELECT state_type FROM flow_run WHERE name = 'busy'") == [("COMPLETED",)]
+
+
+def test_a_portfolio_is_a_flow_too(project):
+    arm_table().to_csv(project / "arms.csv", index=False)
+    status, output, errors = finish(start(project, "arms.csv", "--alpha", "0.1", verb="portfolio"))
+    assert status == 0, errors
+    assert "of 80 tests" in output
+    stages = ("load-spec", "ingest", "validate", "rank", "publish", "update-index", "create-artifact")
+    assert tasks_of("arms") == [(name, "COMPLETED", 1) for name in stages]
 
 
 def test_a_server_that_does_not_answer_gets_a_short_message(project):

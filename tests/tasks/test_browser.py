@@ -5,8 +5,9 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+from arm_tables import arm_table
 from liftsift.results import Results
-from liftsift.tasks.publish import publish, update_index
+from liftsift.tasks.publish import publish
 from people import people
 from support import analyze_table, command, unavailable, unit_table
 
@@ -38,17 +39,19 @@ def pages(browser, tmp_path_factory):
     )
     awkward = analyze_table(table, metrics, name=long, allocation={"a": 3, long: 1})
     folder = publish(Results.model_validate(awkward), out)
-    update_index(out)
+    arm_table(arms=("control", long)).assign(label=long).to_csv(out / "tests.csv", index=False)
+    assert command("portfolio --direct --out", out, out / "tests.csv").exit_code == 0
     return {
         "demo": next(out.glob("demo/*/report.html")),
         "awkward": folder / "report.html",
         "explored": publish(Results.model_validate(explored), out) / "report.html",
+        "portfolio": next(out.glob("tests/*/report.html")),
         "index": out / "index.html",
     }
 
 
 @pytest.mark.parametrize("width", [1280, 360])
-@pytest.mark.parametrize("name", ["demo", "awkward", "explored", "index"])
+@pytest.mark.parametrize("name", ["demo", "awkward", "explored", "portfolio", "index"])
 def test_a_page_loads_cleanly_and_fits_the_screen(name, width, browser, pages):
     page, problems, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
     page.on("console", lambda message: problems.append(message.text))

@@ -1,0 +1,7 @@
+"""The Python API, which the package itself offers by these names."""
+
+from liftsift.api.planning import Planning, aa, power
+from liftsift.api.portfolios import Portfolio, portfolio, read_portfolio
+from liftsift.api.readouts import Readout, analyze, read_readout
+
+__all__ = ["Planning", "Portfolio", "Readout", "aa", "analyze", "portfolio", "power", "read_portfolio", "read_readout"]

@@ -1,0 +1,91 @@
+"""The portfolio document: which of many tests to ship, as stored in portfolio.json."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Any, Literal
+
+from liftsift.records import Record, read_stored
+from liftsift.results import Check, Input, is_valid
+
+FORMAT_VERSION = 1
+PORTFOLIO_FILE = "portfolio.json"
+
+
+class Candidate(Record):
+    """One arm against its test's control. `order` counts those that are selected, from 1."""
+
+    order: int | None
+    selected: bool
+    test: str
+    arm: str
+    label: str | None
+    control: str
+    n_control: int
+    n_treatment: int
+    mean_control: float | None
+    mean_treatment: float | None
+    lift: float | None
+    log_lift: float | None
+    se: float | None
+    p_value: float | None
+    expected_lift: float | None
+    lfdr: float | None
+    profit: float | None
+    cost: float | None
+    value: float | None
+    weight: float | None
+    quadrant: int | None
+    uncorrected: bool
+    adaptive_bh: bool
+    sun_cai: bool | None
+    bcds: bool | None
+    reason: str | None
+
+
+class Outlook(Record):
+    """What a method ships at a level. The expectations need a fitted prior."""
+
+    method: Literal["rbl", "bh", "uncorrected", "adaptive_bh", "sun_cai", "bcds"]
+    alpha: float
+    shipped: int
+    cost: float
+    expected_profit: float | None
+    expected_wasted_cost: float | None
+
+
+class Summary(Outlook):
+    tests: int
+    ranked: int
+
+
+class PriorPoint(Record):
+    """One normal part of the prior, in standard errors of gain. `typical_lift` is its mean in the median test."""
+
+    mean: float
+    sd: float
+    weight: float
+    typical_lift: float
+
+
+class PortfolioResults(Record):
+    format_version: int = FORMAT_VERSION
+    name: str
+    as_of: dt.datetime
+    summary: Summary
+    checks: list[Check]
+    ranking: list[Candidate]
+    tradeoff: list[Outlook]
+    methods: list[Outlook]
+    prior: list[PriorPoint]
+    spec: dict[str, Any]
+    inputs: list[Input]
+    package_version: str
+
+    @property
+    def valid(self) -> bool:
+        return is_valid(self.checks)
+
+
+def read_portfolio_results(path: Path) -> PortfolioResults:
+    file = path / PORTFOLIO_FILE if path.is_dir() else path
+    return read_stored(PortfolioResults, file, "a portfolio", FORMAT_VERSION)

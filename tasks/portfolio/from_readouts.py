@@ -1,0 +1,92 @@
+"""From the latest final readout of each experiment in an output folder to comparisons."""
+
+import math
+from pathlib import Path
+
+import pandas as pd
+
+from liftsift.errors import InputError
+from liftsift.formats import counted, listing, quoted
+from liftsift.history import read_history
+from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
+from liftsift.spec.portfolio import PortfolioSpec
+from liftsift.tasks.ingest.files import find_files, fingerprint
+from liftsift.tasks.portfolio.entries import Entries
+from liftsift.tasks.test.standing import gain, guard
+from liftsift.tasks.validate.findings import Finding, none_of
+
+OF_READOUTS = ("path", "name", "metric", "alpha", "seed")
+STAKES = ("profit", "cost")
+
+
+def from_readouts(spec: PortfolioSpec, out: Path) -> Entries:
+    for key in spec.model_dump(exclude_defaults=True).keys() - OF_READOUTS:
+        raise InputError(f"{out}: `{key}` applies to a table of arms. For readouts, each one's own spec says that.")
+    history = read_history(out)
+    if history.damaged:
+        raise InputError(f"{history.damaged[0]}: this run is damaged, and could be a latest one. Restore or move it.")
+    finals = {name: [run for run in runs if run.look == "final"] for name, runs in sorted(history.experiments.items())}
+    files = [runs[0].folder / RESULTS_FILE for runs in finals.values() if runs]
+    if not files:
+        raise InputError(f"{out}: there is no final readout here. Name an output folder, or a table of arms.")
+    readouts = [read_results(file) for file in files]
+    if spec.metric and not any(each.metric == spec.metric for results in readouts for each in results.metrics):
+        raise InputError(f"{out}: no final readout has the metric {quoted(spec.metric)}.")
+    stated = [key for key in STAKES if any(key in results.spec for results in readouts)]
+    arms = [_arm(results, row, spec, stated) for results in readouts for row in _headlines(results, spec.metric)]
+    running = [quoted(name) for name, runs in finals.items() if not runs]
+    message = f"Read the latest final readout of {counted(len(files), 'experiment')}."
+    message += f" Left out, as still running: {listing(running)}." * bool(running)
+    digest = fingerprint([found for file in files for found in find_files(file.name, file.parent, out)])
+    source = Input(source="readouts", path=spec.path, files=len(files), rows=len(arms), fingerprint=digest)
+    numbers = dict.fromkeys(("mean_control", "mean_treatment", "lift", "log_lift", "se", *STAKES), float)
+    findings = [Finding("readouts", len(running), [none_of(0)], message)]
+    return Entries(spec, pd.DataFrame(arms).astype(numbers), findings, [source])
+
+
+def _headlines(results: Results, wanted: str | None) -> list[Effect]:
+    """The wanted metric's, or else the first primary one's."""
+    metric = min(results.metrics, key=lambda each: (each.metric != wanted, each.role != "primary"))
+    return [row for row in results.effects if row.headline and row.metric == metric.metric]
+
+
+def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) -> dict[str, object]:
+    metric = next(each for each in results.metrics if each.metric == row.metric)
+    reason, log_lift, se = None, None, None
+    if not results.valid:
+        reason = "The readout failed validation."
+    elif row.metric != spec.metric if spec.metric else metric.role != "primary":
+        reason = "The readout lacks the metric to rank by."
+    elif lacking := [key for key in stated if key not in results.spec]:
+        reason = f"The spec has no `{lacking[0]}`, though others have."
+    elif row.lift is None or row.lift_low is None or not row.lift_se or row.lift <= -1:
+        reason = "The lift cannot be estimated."
+    else:
+        se = row.lift_se / (1 + row.lift)
+        # The correction of section 4.2, with the variance shared between the arms as their sizes suggest.
+        imbalance = (row.n_control - row.n_treatment) / (row.n_control + row.n_treatment)
+        log_lift, reason = math.log1p(row.lift) + imbalance * se**2 / 2, _objection(results, row.variant)
+    return {
+        "test": results.experiment,
+        "arm": row.variant,
+        "label": row.metric,
+        "control": results.control,
+        **row.model_dump(include={"n_control", "n_treatment", "mean_control", "mean_treatment", "lift"}),
+        **{key: results.spec.get(key, None if key in stated else 1.0) for key in STAKES},
+        "log_lift": log_lift,
+        "se": se,
+        "direction": gain(1.0, metric.better),
+        "reason": reason,
+    }
+
+
+def _objection(results: Results, variant: str) -> str | None:
+    """A ranking on one metric does not overrule what the readout says of the others."""
+    if any(each.variant == variant and each.verdict == "do_not_ship" for each in results.decisions):
+        return "The readout says not to ship it."
+    guardrails = {each.metric: each for each in results.metrics if each.role == "guardrail"}
+    for row in results.effects:
+        metric = guardrails.get(row.metric)
+        if metric and row.headline and row.variant == variant and guard(row, metric.better, metric.margin) != "holds":
+            return "A guardrail of the readout is unproven."
+    return None

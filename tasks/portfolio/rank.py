@@ -1,0 +1,92 @@
+"""Ranking by Lifts over a portfolio, put together as its document."""
+
+import logging
+from datetime import UTC, datetime
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from liftsift.rankings import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
+from liftsift.results import Check
+from liftsift.stats.arrays import Bools
+from liftsift.stats.inference import SMALLEST_P
+from liftsift.stats.log_lifts import LogLifts
+from liftsift.stats.ranking import Contest, Ranking
+from liftsift.tasks.portfolio.entries import Entries
+from liftsift.version import VERSION
+
+log = logging.getLogger(__name__)
+
+LEVELS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3)
+
+
+def rank(entries: Entries, checks: list[Check]) -> PortfolioResults:
+    spec, arms = entries.spec, entries.arms.sort_values(["test", "log_lift", "arm"])
+    contest = Contest.of(
+        LogLifts(arms["log_lift"].to_numpy(float), arms["se"].to_numpy(float)),
+        arms["profit"].fillna(1),
+        arms["cost"].fillna(1),
+        pd.factorize(arms["test"])[0],
+        direction=arms["direction"].to_numpy(float),
+        eligible=arms["reason"].isna().to_numpy(),
+    )
+    ranking = contest.ranked(spec.alpha)
+    selections = {ranking.method: ranking.selected, **ranking.comparators}
+    methods = [_outlook(contest, method, spec.alpha, chosen) for method, chosen in selections.items()]
+    log.info("Selected %d of %d arms", ranking.selected.sum(), len(arms))
+    return PortfolioResults(
+        name=spec.name,
+        as_of=datetime.now(UTC),
+        summary=Summary(
+            **dict(methods[0]), tests=arms["test"].nunique(), ranked=arms.dropna(subset="log_lift")["test"].nunique()
+        ),
+        checks=checks,
+        ranking=_candidates(arms, contest, ranking),
+        tradeoff=[
+            _outlook(contest, ranking.method, level, contest.ranked(level).selected)
+            for level in sorted({*LEVELS, spec.alpha})
+        ],
+        methods=methods,
+        prior=_prior(contest, arms),
+        spec=spec.model_dump(mode="json", exclude_none=True),
+        inputs=entries.inputs,
+        package_version=VERSION,
+    )
+
+
+def _outlook(contest: Contest, method: str, alpha: float, chosen: Bools) -> Outlook:
+    fitted = contest.prior is not None
+    return Outlook.model_validate(
+        {
+            "method": method,
+            "alpha": alpha,
+            "shipped": chosen.sum(),
+            "cost": contest.cost[chosen].sum(),
+            "expected_profit": contest.value[chosen].sum() if fitted else None,
+            "expected_wasted_cost": (contest.cost * contest.lfdr)[chosen].sum() if fitted else None,
+        }
+    )
+
+
+def _candidates(arms: pd.DataFrame, contest: Contest, ranking: Ranking) -> list[Candidate]:
+    """Those to ship come first, the most valuable at the top."""
+    rows = arms.assign(
+        **{key: getattr(ranking, key) for key in ("selected", "expected_lift", "lfdr", "value", "weight")},
+        **{"sun_cai": None, "bcds": None, **ranking.comparators},
+        p_value=np.maximum(contest.p_values, SMALLEST_P),
+        quadrant=np.where(ranking.quadrant > 0, ranking.quadrant, np.nan),
+    ).sort_values(["selected", "value", "p_value"], ascending=[False, False, True], kind="stable")
+    rows["order"] = rows["selected"].cumsum().where(rows["selected"])
+    table = pa.Table.from_pandas(rows[list(Candidate.model_fields)], preserve_index=False)
+    return [Candidate.model_validate(row) for batch in table.to_batches(10_000) for row in batch.to_pylist()]
+
+
+def _prior(contest: Contest, arms: pd.DataFrame) -> list[PriorPoint]:
+    if (prior := contest.prior) is None:
+        return []
+    scale = arms["se"].median() * (-1 if (arms["direction"] < 0).all() else 1)
+    return [
+        PriorPoint(mean=mean, sd=sd, weight=weight, typical_lift=np.expm1(min(mean * scale, 700)))
+        for mean, sd, weight in sorted(zip(prior.means, prior.sds, prior.weights, strict=True))
+    ]
