@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-install lint schema pins
+.PHONY: demo test test-install test-deployed lint schema pins
 
 demo: $(VENV)/installed
 	$(BIN)/liftsift demo
@@ -13,6 +13,9 @@ test: $(VENV)/installed-dev
 
 test-install: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m install
+
+test-deployed: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -m deployed --numprocesses=2 --dist=loadfile
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ from uuid import UUID
 
 from prefect import State, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
-from prefect.context import TaskRunContext
+from prefect.context import FlowRunContext, TaskRunContext
 from prefect.utilities.annotations import opaque
 
 from liftsift.errors import TransientError
@@ -39,7 +39,7 @@ def as_task(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
     def run(*args: Any, **kwargs: Any) -> T:
         if context := TaskRunContext.get():
             started_tasks.get(set()).add(context.task_run.id)
-        with _logs_forwarded():
+        with logs_forwarded():
             return stage(*args, **kwargs)
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -53,20 +53,24 @@ def _may_pass(task: object, task_run: object, state: State[Any]) -> bool:
     return isinstance(state.data, TransientError)
 
 
+def _current_run() -> object:
+    return TaskRunContext.get() or FlowRunContext.get()
+
+
 class _ToRunLog(logging.Handler):
     """Hears every run in the process, and passes on the records of its own."""
 
     def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self._context, self._logger = TaskRunContext.get(), get_run_logger()
+        self._context, self._logger = _current_run(), get_run_logger()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if TaskRunContext.get() is self._context:
+        if _current_run() is self._context:
             self._logger.log(record.levelno, "%s", record.getMessage())
 
 
 @contextmanager
-def _logs_forwarded() -> Iterator[None]:
+def logs_forwarded() -> Iterator[None]:
     logger, handler = logging.getLogger("liftsift"), _ToRunLog()
     if not logger.level:
         logger.setLevel(logging.INFO)

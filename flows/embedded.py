@@ -25,18 +25,22 @@ LOOPBACK = "127.0.0.1"
 
 
 @contextmanager
-def embedded_server() -> Iterator[Callable[[], str]]:
-    """Start the server, and give a function that waits for it and returns its API's address."""
+def embedded_server(port: int | None = None) -> Iterator[Callable[[], str]]:
+    """Start the server, and give a function that waits for it and returns its API's address.
+
+    With a `port`, or 0 for any, it has Prefect's scheduler and UI too.
+    """
     settings = get_current_settings()
     _require_home(settings.home)
     for name in ("NO_PROXY", "no_proxy"):
         others = os.environ.get(name) or os.environ.get(name.swapcase())
         os.environ[name] = others if others == "*" else f"{others},{LOOPBACK}" if others else LOOPBACK
-    environment = {**os.environ, **settings.to_environment_variables(exclude_unset=True), "PREFECT_UI_ENABLED": "0"}
+    environment = {**os.environ, **settings.to_environment_variables(exclude_unset=True)}
+    environment |= {"PREFECT_UI_ENABLED": "0"} if port is None else {"PREFECT_SERVER_UI_API_URL": _base_path()}
     with TemporaryFile() as log:
         process = subprocess.Popen(
             # -P keeps the user's own files in the working directory from shadowing a module.
-            [sys.executable, "-P", "-m", "liftsift.flows.server_process"],
+            [sys.executable, "-P", "-m", "liftsift.flows.server_process", *([] if port is None else [str(port)])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -48,12 +52,12 @@ def embedded_server() -> Iterator[Callable[[], str]]:
 
         def address() -> str:
             try:
-                port = announcement.result(START_SECONDS).strip()
+                bound = announcement.result(START_SECONDS).strip()
             except TimeoutError:
-                port = b""
-            if not port:
+                bound = b""
+            if not bound:
                 raise LiftsiftError(_failure(log, settings.home))
-            return f"http://{LOOPBACK}:{int(port)}{settings.server.api.base_path or '/api'}"
+            return f"http://{LOOPBACK}:{int(bound)}{_base_path()}"
 
         try:
             yield address
@@ -62,6 +66,10 @@ def embedded_server() -> Iterator[Callable[[], str]]:
             # A server that is still starting may be migrating its database, so it is left to stop by itself.
             if announcement.done():
                 _wait_or_kill(process)
+
+
+def _base_path() -> str:
+    return get_current_settings().server.api.base_path or "/api"
 
 
 def _next_line(stream: IO[bytes]) -> Future[bytes]:

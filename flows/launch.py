@@ -3,10 +3,10 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from urllib.parse import urlsplit
 from uuid import UUID
 
@@ -15,33 +15,58 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 from liftsift.errors import LiftsiftError
 from liftsift.flows.embedded import embedded_server
 
+if TYPE_CHECKING:
+    from prefect import Flow
+
 log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 RECORDING_SECONDS = 30
 
 
-def launch(kind: str, name: str, parameters: dict[str, Any], *, quiet: bool, look: Callable[[], object] = bool) -> Path:
-    """Run the flow of this `kind`, and return the run's folder. `look` can refuse the input while a server starts."""
+def launch(
+    kind: str,
+    name: str,
+    parameters: dict[str, Any],
+    *,
+    quiet: bool,
+    look: Callable[[], object] = bool,
+    guard: Callable[[], AbstractContextManager[None]] = nullcontext,
+) -> Path:
+    """Run the flow of this `kind`, and return the run's folder.
+
+    `look` can refuse the input while a server starts. `guard` surrounds all that can fail before the flow does.
+    """
     if quiet:
         silence_console()
     if url := get_current_settings().api.url:
-        require_reachable(url)
+        with guard():
+            require_reachable(url)
         return _run(kind, name, parameters)
     log.info("Starting an embedded Prefect server")
-    with embedded_server() as address:
-        look()
-        # These imports take seconds, which here overlap with the server's start.
-        for module in ("great_expectations", f"liftsift.flows.{kind}"):
-            import_module(module)
-        with temporary_settings({PREFECT_API_URL: address()}), _until_recorded():
+    with ExitStack() as stack:
+        with guard():
+            address = stack.enter_context(embedded_server())
+            look()
+            # These imports take seconds, which here overlap with the server's start.
+            for module in ("great_expectations", f"liftsift.flows.{kind}"):
+                import_module(module)
+            url = address()
+        with temporary_settings({PREFECT_API_URL: url}), _until_recorded():
             return _run(kind, name, parameters)
 
 
 def _run(kind: str, name: str, parameters: dict[str, Any]) -> Path:
     flow = getattr(import_module(f"liftsift.flows.{kind}"), f"{kind}_flow")
-    # Prefect takes the name as a format string.
-    folder: Path = flow.with_options(flow_run_name=name.replace("{", "{{").replace("}", "}}"))(**parameters)
+    folder: Path = named(flow, name)(**parameters)
     return folder
+
+
+def named(flow: "Flow[P, T]", name: str) -> "Flow[P, T]":
+    # Prefect takes the name as a format string.
+    return flow.with_options(flow_run_name=name.replace("{", "{{").replace("}", "}}"))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The embedded Prefect server's own process: `python -m liftsift.flows.server_process`.
+"""The embedded Prefect server's own process: `python -m liftsift.flows.server_process [PORT]`.
 
 It writes its port to standard output once it can answer, and stops in good order when standard input closes. That
 also happens if the parent is killed, so no server is ever left behind.
@@ -19,8 +19,10 @@ from prefect.settings import get_current_settings
 def main() -> None:
     announcement = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    listener = socket.create_server(("127.0.0.1", 0))
-    server = uvicorn.Server(uvicorn.Config(create_app(ephemeral=True, final=True), log_level="error", lifespan="on"))
+    ports = sys.argv[1:]
+    listener = socket.create_server(("127.0.0.1", int(ports[0]) if ports else 0))
+    app = create_app(ephemeral=not ports, final=True)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=10))
     serving = threading.Thread(target=server.run, args=([listener],), daemon=True)
 
     def stop_with_parent() -> None:

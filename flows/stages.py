@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import ParamSpec, Protocol, TypeVar
 
 from liftsift.forest_file import FORESTS_FILE, FittedForest, packed
-from liftsift.results import Effect, Results, is_valid
+from liftsift.results import Check, Effect, Results, is_valid
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, aggregate
+from liftsift.tasks.alert import Channels, audience_of, outbox, send_alerts
 from liftsift.tasks.engine import Engine, open_engine
 from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
 from liftsift.tasks.fit import fit
 from liftsift.tasks.ingest import Dataset, Frames, ingest
 from liftsift.tasks.publish import assemble, publish, require_writable, update_index
+from liftsift.tasks.publish.reuse import cache_entry, cache_key, earlier_run
 from liftsift.tasks.test import run_tests
 from liftsift.tasks.validate import validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
@@ -49,24 +51,46 @@ def compute(
 ) -> Computed:
     """A `brief` readout has every check, but no trend, posteriors or forests."""
     with open_engine(spec.timezone, memory_limit) as engine:
-        return _compute(engine, spec, as_of, frames, directly, brief=brief)
+        return _compute(engine, *_checked(engine, spec, as_of, frames, directly), directly, brief=brief)
 
 
 def compute_and_publish(
-    spec: Spec, as_of: AsOf, out: Path, *, memory_limit: str | None = None, run: Runner = directly
+    spec: Spec,
+    as_of: AsOf,
+    out: Path,
+    *,
+    memory_limit: str | None = None,
+    cache: bool = True,
+    channels: Channels | None = None,
+    run: Runner = directly,
 ) -> tuple[Results, Path]:
+    """With no `channels`, alerts are held."""
     require_writable(out)
+    audience = audience_of(spec, channels)
     with open_engine(spec.timezone, memory_limit) as engine:
-        computed = _compute(engine, spec, as_of, None, run, brief=False)
-        folder = run("publish", publish)(computed.results, out, _attachments(engine, computed, run))
+        dataset, checks = _checked(engine, spec, as_of, None, run)
+        key = cache_key(engine, dataset, checks)
+        if cache and (earlier := earlier_run(out, key, dataset, checks)):
+            results, files = earlier.results, earlier.attachments
+        else:
+            computed = _compute(engine, dataset, checks, run, brief=False)
+            results, files = computed.results, _attachments(engine, computed, run)
+        files |= {**cache_entry(key, results, files), **outbox(results, dataset.timeline, audience)}
+        folder = run("publish", publish)(results, out, files)
+    run("alert", send_alerts)(audience, out)
     run("update-index", update_index)(out)
-    return computed.results, folder
+    return results, folder
 
 
-def _compute(engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, run: Runner, *, brief: bool) -> Computed:
-    timeline = Timeline.of(spec, as_of)
-    dataset = run("ingest", ingest)(engine, spec, timeline, frames)
-    checks = run("validate", validate)(engine, dataset)
+def _checked(
+    engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, run: Runner
+) -> tuple[Dataset, list[Check]]:
+    dataset = run("ingest", ingest)(engine, spec, Timeline.of(spec, as_of), frames)
+    return dataset, run("validate", validate)(engine, dataset)
+
+
+def _compute(engine: Engine, dataset: Dataset, checks: list[Check], run: Runner, *, brief: bool) -> Computed:
+    spec, timeline = dataset.spec, dataset.timeline
     aggregates = run("aggregate", aggregate)(engine, dataset, trend="none" if brief else "headline")
     checks = checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
     fitted = run("fit", fit)(dataset, aggregates)

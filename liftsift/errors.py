@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from liftsift.formats import listing, quoted
+from liftsift.formats import listing, printable, quoted
 
 
 class LiftsiftError(Exception):
@@ -16,6 +16,14 @@ class InputError(LiftsiftError):
 
 class TransientError(LiftsiftError):
     """A failure that may pass, such as a file that is locked or still being written. The flow retries it."""
+
+
+def explanation(error: Exception) -> str:
+    """A few lines for a person, with no traceback."""
+    if isinstance(error, LiftsiftError):
+        return "\n".join(map(printable, str(error).split("\n")))
+    cause = printable(next(iter(str(error).splitlines()), ""))[:300]
+    return f"liftsift failed unexpectedly: {type(error).__name__}: {cause}\nRun again with --debug to see where."
 
 
 def suggestion(wrong: str, known: Iterable[str], *, what: str) -> str:

@@ -1,5 +1,6 @@
 """The runs in an output folder."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from liftsift.alert_files import STATE_FILE, AlertState, read_state
+from liftsift.errors import InputError
 from liftsift.rankings import PORTFOLIO_FILE, Summary
 from liftsift.results import RESULTS_FILE, Decision
 
@@ -32,19 +35,23 @@ class PortfolioRun:
 
 @dataclass(frozen=True)
 class History:
-    """Each name's runs, the latest first, and the folders of runs that are `damaged`."""
+    """Each name's runs, the latest first, and its `alerts`; and the folders of runs that are `damaged`.
+
+    An experiment whose every run has failed has no runs.
+    """
 
     experiments: dict[str, list[Run]]
     portfolios: dict[str, list[PortfolioRun]]
     damaged: list[Path]
+    alerts: dict[str, AlertState]
 
 
 def read_history(out: Path) -> History:
     """Read from each run's smallest table, so that a long history stays quick to list."""
     found: list[Run | PortfolioRun] = []
-    history = History({}, {}, [])
+    history = History({}, {}, [], {})
     for document, read in ((RESULTS_FILE, _run), (PORTFOLIO_FILE, _portfolio)):
-        for file in sorted(out.glob(f"*/*/{document}")):
+        for file in sorted(out.glob(f"*/[!.]*/{document}")):
             try:
                 found.append(read(file.parent))
             except (OSError, ValueError, LookupError, pa.ArrowException):
@@ -54,6 +61,12 @@ def read_history(out: Path) -> History:
             history.experiments.setdefault(run.experiment, []).append(run)
         else:
             history.portfolios.setdefault(run.name, []).append(run)
+    for file in sorted(out.glob(f"*/{STATE_FILE}")):
+        with suppress(InputError):
+            state = read_state(file)
+            history.alerts[state.experiment] = state
+            if state.failure:
+                history.experiments.setdefault(state.experiment, [])
     return history
 
 

@@ -15,6 +15,10 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
+class LaterFormatError(InputError):
+    """A stored file that is sound, but from a later release."""
+
+
 R = TypeVar("R", bound=Record)
 
 
@@ -36,7 +40,9 @@ def parse_stored(model: type[R], content: bytes, file: Path, what: str, latest: 
     if not isinstance(version, int):
         raise InputError(f"{file}: this is not {what}, because it has no format_version.")
     if version > latest:
-        raise InputError(f"{file}: this has format {version}, from a later liftsift. Upgrade liftsift to open it.")
+        raise LaterFormatError(
+            f"{file}: this has format {version}, from a later liftsift. Upgrade liftsift to open it."
+        )
     try:
         return model.model_validate(document)
     except ValidationError as error:

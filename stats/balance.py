@@ -14,6 +14,8 @@ from liftsift.stats.effects import Columns, compare
 from liftsift.stats.inference import two_sided_p
 from liftsift.stats.moments import Moments
 
+CONCENTRATIONS = np.array([1e1, 1e3, 1e5])
+
 
 @dataclass(frozen=True)
 class Imbalance:
@@ -34,6 +36,21 @@ def sample_ratio_ps(counts: Floats, weights: Floats, test: Ints) -> Floats:
     statistics = np.bincount(test, (counts - expected) ** 2 / np.where(expected > 0, expected, np.inf))
     p_values = np.where(live > 1, special.chdtrc(np.maximum(live - 1, 1), statistics), 1.0)
     return np.where(np.bincount(test, counts * (weights == 0)) > 0, 0.0, p_values)
+
+
+def sequential_sample_ratio_p(counts: Sequence[int], weights: Sequence[float]) -> float:
+    """A p-value for the same plan that holds however often it is computed (Lindon and Malek).
+
+    It is one over a Bayes factor, whose Dirichlet priors around the plan suit gross, plain and slight mismatches.
+    """
+    observed, planned = np.array(counts, dtype=float), np.array(weights, dtype=float)
+    if observed[planned == 0].any():
+        return 0.0
+    observed, shares = observed[planned > 0], planned[planned > 0] / planned.sum()
+    priors = np.outer(CONCENTRATIONS, shares)
+    logs = (special.gammaln(priors + observed) - special.gammaln(priors)).sum(axis=1) - observed @ np.log(shares)
+    logs -= special.gammaln(CONCENTRATIONS + observed.sum()) - special.gammaln(CONCENTRATIONS)
+    return float(np.exp(min(np.log(len(logs)) - special.logsumexp(logs), 0)))
 
 
 def excess_p(count: int, trials: int, rate: float) -> float:

@@ -59,7 +59,7 @@ def _text(query: Sql) -> str:
     return _node(query).sql(DIALECT, identify=True)
 
 
-def _engine_share(memory_limit: str) -> str:
+def engine_share(memory_limit: str) -> str:
     match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([MGT])i?B?", str(memory_limit).strip(), re.IGNORECASE)
     megabytes = float(match[1]) * 1000 ** "MGT".index(match[2].upper()) if match else 0
     if megabytes < 1000:
@@ -78,7 +78,7 @@ class Engine:
                 "temp_directory": str(scratch / "spill"),
                 "autoinstall_known_extensions": False,
                 "python_enable_replacements": False,
-                **({"memory_limit": _engine_share(memory_limit)} if memory_limit else {}),
+                **({"memory_limit": engine_share(memory_limit)} if memory_limit else {}),
             }
         )
         self._connection.execute("SET enable_progress_bar = false")

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from support import ROOT, unavailable
+from webhooks import webhook
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -29,6 +30,14 @@ def own_prefect_home(tmp_path_factory):
         patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
         patch.setenv("DO_NOT_TRACK", "1")
         yield
+
+
+@pytest.fixture
+def hook(monkeypatch):
+    """A webhook, whose address is in ${HOOK}."""
+    with webhook() as server:
+        monkeypatch.setenv("HOOK", server.url)
+        yield server
 
 
 @pytest.fixture

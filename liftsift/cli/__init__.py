@@ -26,6 +26,9 @@ AsOf = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")]
 Direct = Annotated[bool, typer.Option("--direct", help="Skip Prefect. The results are the same.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show tracebacks and Prefect's own log.")]
+MemoryLimit = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="Spill to disk beyond about this much memory, such as 2GB.")
+]
 History = Annotated[Path, typer.Argument(metavar="SPEC", help="A spec. Its data needs no variants.")]
 Variant = Annotated[str | None, typer.Option(metavar="COLUMN", help="The table's column that names the variant.")]
 Control = Annotated[str | None, typer.Option(metavar="NAME", help="The variant that the others are compared with.")]
@@ -71,9 +74,11 @@ def run(
     cluster: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The table's column that was randomised, if not each row.")
     ] = None,
-    memory_limit: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Spill to disk beyond about this much memory, such as 2GB.")
-    ] = None,
+    memory_limit: MemoryLimit = None,
+    no_alerts: Annotated[
+        bool, typer.Option("--no-alerts", help="Send no alerts. A later run sends what holds then.")
+    ] = False,
+    no_cache: Annotated[bool, typer.Option("--no-cache", help="Aggregate again, even if nothing has changed.")] = False,
     debug: Debug = False,
 ) -> None:
     """Read out an experiment, and publish the report.
@@ -85,7 +90,15 @@ def run(
 
         source = spec_source(spec, variant=variant, control=control, metrics=metric or [], cluster=cluster)
         run_readout(
-            terminal, source, out.expanduser(), as_of, direct=direct, as_json=as_json, memory_limit=memory_limit
+            terminal,
+            source,
+            out.expanduser(),
+            as_of,
+            direct=direct,
+            as_json=as_json,
+            memory_limit=memory_limit,
+            alerts=not no_alerts,
+            cache=not no_cache,
         )
 
 
@@ -192,6 +205,27 @@ def portfolio(
         columns = {"test": test, "arm": arm, "n": n, "conversions": conversions, "mean": mean, "variance": variance}
         columns |= {"profit": profit, "cost": cost}
         run_portfolio(terminal, file, out.expanduser(), keys, columns, direct=direct, as_json=as_json)
+
+
+@app.command()
+def serve(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of specs.")],
+    out: Out = Path("readouts"),
+    port: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=0, max=65535, help="The port of the server it starts. Default: 4200, or a free one."
+        ),
+    ] = None,
+    limit: Annotated[int, typer.Option(metavar="N", min=1, help="How many readouts may run at once.")] = 2,
+    memory_limit: MemoryLimit = None,
+    debug: Debug = False,
+) -> None:
+    """Read out every spec in a folder on its schedule, until stopped."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.serving import run_serve
+
+        run_serve(terminal, folder.expanduser(), out.expanduser(), port=port, limit=limit, memory_limit=memory_limit)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The commands that publish a readout: `run` and `demo`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,15 @@ import typer
 from liftsift.cli.analytics import switch_off_analytics
 from liftsift.cli.reporting import INVALID, Terminal
 from liftsift.errors import InputError
+from liftsift.flows.stages import compute_and_publish
 from liftsift.formats import printable
 from liftsift.results import read_results
-from liftsift.spec import Spec, load_spec
-from liftsift.tasks.publish.store import require_writable
+from liftsift.spec import load_spec
+from liftsift.tasks.alert import Channels, alerting_on_failure
+from liftsift.tasks.ingest import look_over
+from liftsift.tasks.ingest.files import format_by_name
+from liftsift.tasks.publish import REPORT_FILE, require_writable
+from liftsift.tasks.publish.terminal import as_renderable
 from liftsift.timeline import Timeline
 
 Source = str | dict[str, Any]
@@ -21,8 +27,6 @@ def spec_source(
     path: str, *, variant: str | None, control: str | None, metrics: list[str], cluster: str | None
 ) -> Source:
     """The spec's path, or a spec made from the flags if the path is a table's."""
-    from liftsift.tasks.ingest.files import format_by_name
-
     flagged = variant is not None or control is not None or metrics or cluster is not None
     if Path(path).suffix.lower() in (".yaml", ".yml") and flagged:
         raise InputError(f"{path}: --variant, --control, --metric and --cluster go with a table. Set them in the spec.")
@@ -51,20 +55,26 @@ def run_readout(
     direct: bool,
     as_json: bool,
     memory_limit: str | None = None,
+    alerts: bool = True,
+    cache: bool = True,
 ) -> None:
-    spec = load_spec(source)
-    Timeline.of(spec, as_of)
-    require_writable(out)
-    if direct:
-        from liftsift.flows.stages import compute_and_publish
+    channels = Channels(_read_secret) if alerts else None
+    guard = partial(alerting_on_failure, source, out, channels)
+    with guard():
+        spec = load_spec(source)
+        Timeline.of(spec, as_of)
+        require_writable(out)
+        if direct:
+            _, folder = compute_and_publish(spec, as_of, out, memory_limit=memory_limit, cache=cache, channels=channels)
+    if not direct:
+        switch_off_analytics()
+        from liftsift.flows.launch import launch
 
-        folder = compute_and_publish(spec, as_of, out, memory_limit=memory_limit)[1]
-    else:
-        parameters = {"spec": source, "out": str(out), "as_of": as_of, "memory_limit": memory_limit}
-        folder = _as_flow(spec, parameters, quiet=not terminal.debug)
-
-    from liftsift.tasks.publish import REPORT_FILE
-    from liftsift.tasks.publish.terminal import as_renderable
+        options = {"as_of": as_of, "memory_limit": memory_limit, "alerts": alerts, "cache": cache}
+        parameters = {"spec": source, "out": str(out), **options}
+        folder = launch(
+            "readout", spec.name, parameters, quiet=not terminal.debug, look=partial(look_over, spec), guard=guard
+        )
 
     results = read_results(folder)
     if as_json:
@@ -76,13 +86,8 @@ def run_readout(
         raise typer.Exit(INVALID)
 
 
-def _as_flow(spec: Spec, parameters: dict[str, Any], *, quiet: bool) -> Path:
+def _read_secret(name: str) -> str:
     switch_off_analytics()
-    from liftsift.flows.launch import launch
+    from liftsift.flows.channels import read_secret
 
-    def look() -> None:
-        from liftsift.tasks.ingest import look_over
-
-        look_over(spec)
-
-    return launch("readout", spec.name, parameters, quiet=quiet, look=look)
+    return read_secret(name)

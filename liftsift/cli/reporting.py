@@ -10,7 +10,7 @@ import typer
 from rich.console import Console, RenderableType
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from liftsift.errors import InputError, LiftsiftError
+from liftsift.errors import InputError, explanation
 from liftsift.formats import printable
 
 FAILED, UNUSABLE, INVALID = 1, 2, 3
@@ -50,6 +50,11 @@ class Terminal(logging.Handler):
         if self._live:
             self._progress.stop()
 
+    def keep_lines(self) -> None:
+        """From now on give each step a line of its own, as a command that runs for days should."""
+        self.finish()
+        self._live = False
+
     def show(self, content: RenderableType) -> None:
         self.finish()
         Console(width=None if sys.stdout.isatty() else WIDTH_IN_A_FILE, highlight=False).print(content)
@@ -81,17 +86,10 @@ def reporting(debug: bool) -> Iterator[Terminal]:
     except (typer.Exit, BrokenPipeError):
         raise
     except Exception as error:
-        terminal.say(traceback.format_exc() if debug else _explanation(error), err=True)
+        terminal.say(traceback.format_exc() if debug else explanation(error), err=True)
         raise typer.Exit(UNUSABLE if isinstance(error, InputError) else FAILED) from None
     finally:
         terminal.finish()
         logger.removeHandler(terminal)
         logger.setLevel(level)
         logger.propagate = propagate
-
-
-def _explanation(error: Exception) -> str:
-    if isinstance(error, LiftsiftError):
-        return "\n".join(map(printable, str(error).split("\n")))
-    cause = printable(next(iter(str(error).splitlines()), ""))[:300]
-    return f"liftsift failed unexpectedly: {type(error).__name__}: {cause}\nRun again with --debug to see where."

@@ -1,16 +1,16 @@
 """The spec's top level and its sources."""
 
-import re
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, PrivateAttr, field_serializer
+from pydantic import Field, PrivateAttr
 
+from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric
-from liftsift.spec.values import Duration, Moment, Section, Text, Texts, Zone
+from liftsift.spec.values import Cron, Duration, Moment, Section, Text, Texts, Zone
 from liftsift.spec.where import Where
 
 UNITS = "units"
@@ -68,16 +68,6 @@ class Fdr(Section):
     """Where the metrics' correlation comes from. The other two are quicker for very many metrics."""
 
 
-class Alerts(Section):
-    """Where alerts go. This version sends none, and says so in a check."""
-
-    urls: Texts = Field(default_factory=list, repr=False)
-
-    @field_serializer("urls")
-    def _without_secrets(self, urls: list[str]) -> list[str]:
-        return [url if re.fullmatch(r"\$\{\w+\}", url) else "(hidden)" for url in urls]
-
-
 class Spec(Section):
     """An experiment: its data, its design and its metrics."""
 
@@ -109,8 +99,10 @@ class Spec(Section):
     fdr: Fdr = Field(default_factory=Fdr)
     planned_units: int = Field(20_000, gt=0)
     """The expected final number of units. Interim looks are most sensitive near it. Fix it before the first look."""
-    schedule: Text | None = None
-    """A cron line. A scheduled experiment's looks are interim until `end`."""
+    schedule: Cron | None = None
+    """A cron line, in `timezone`, for `liftsift serve`. A scheduled experiment's looks are interim until `end`."""
+    stale_after: Duration | None = None
+    """How long a log may be silent before it is stale. The default is a day, or longer for a sparse log."""
     segments: Texts = Field(default_factory=list)
     """Columns of the unit table, fixed before exposure, whose levels are subgroups to test."""
     factors: Texts = Field(default_factory=list)

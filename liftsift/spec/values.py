@@ -3,10 +3,11 @@
 import math
 import os
 import re
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
+from cronsim import CronSim, CronSimError
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
 
 from liftsift.errors import suggestion
@@ -93,6 +94,16 @@ def _zone(name: str) -> str:
     return name
 
 
+def _cron(line: str) -> str:
+    try:
+        # With a sixth field, tools disagree on which one holds the seconds.
+        if len(line.split()) == 5 and next(CronSim(line, datetime(2000, 1, 1, tzinfo=UTC)), None):
+            return line
+    except CronSimError:
+        pass
+    raise ValueError(f'{quoted(line)} is not a cron line of five fields, such as "0 6 * * *" for 06:00 each day.')
+
+
 def _cap(value: object) -> float | str:
     text = str(value).strip()
     percentile = percentile_of(text)
@@ -119,6 +130,7 @@ Duration = Annotated[
     WithJsonSchema({"type": "string", "pattern": DURATION}),
 ]
 Moment = Annotated[datetime | date, BeforeValidator(parse_moment), WithJsonSchema({"type": "string"})]
+Cron = Annotated[str, AfterValidator(_cron)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Cap = Annotated[
     float | str,

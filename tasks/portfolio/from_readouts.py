@@ -36,7 +36,7 @@ def from_readouts(spec: PortfolioSpec, out: Path) -> Entries:
     arms = [_arm(results, row, spec, stated) for results in readouts for row in _headlines(results, spec.metric)]
     running = [quoted(name) for name, runs in finals.items() if not runs]
     message = f"Read the latest final readout of {counted(len(files), 'experiment')}."
-    message += f" Left out, as still running: {listing(running)}." * bool(running)
+    message += f" Left out, with no final readout: {listing(running)}." * bool(running)
     digest = fingerprint([found for file in files for found in find_files(file.name, file.parent, out)])
     source = Input(source="readouts", path=spec.path, files=len(files), rows=len(arms), fingerprint=digest)
     numbers = dict.fromkeys(("mean_control", "mean_treatment", "lift", "log_lift", "se", *STAKES), float)

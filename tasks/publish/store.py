@@ -51,7 +51,9 @@ def store_run(out: Path, experiment: str, run: str, files: Mapping[str, bytes | 
         for name, content in files.items():
             _write(staging / name, content)
         folder.parent.mkdir(exist_ok=True)
+        _sync(staging)
         staging.rename(folder)
+    _sync(folder.parent)
     return folder
 
 
@@ -81,6 +83,16 @@ def _sweep(out: Path) -> None:
         with suppress(OSError):
             if time.time() - leftover.stat().st_mtime > ABANDONED_AFTER_SECONDS:
                 shutil.rmtree(leftover)
+
+
+def _sync(folder: Path) -> None:
+    """So that a folder's entries outlast a power cut, where the system can do that."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _write(path: Path, content: bytes | Path) -> None:

@@ -6,9 +6,10 @@ from liftsift.results import Check
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import assignment, contents, distributions, logs, settings
+from liftsift.tasks.validate import assignment, contents, distributions, logs
 from liftsift.tasks.validate.expectations import expectations
 from liftsift.tasks.validate.findings import Finding
+from liftsift.tasks.validate.freshness import freshness
 from liftsift.tasks.validate.suite import judge
 
 __all__ = ["judged", "validate", "validate_aggregates"]
@@ -27,7 +28,7 @@ ON_ROWS = (
     logs.event_match,
     logs.duplicate_events,
     logs.time_range,
-    settings.unapplied_settings,
+    freshness,
 )
 ON_AGGREGATES = (distributions.covariate_balance, distributions.outliers, distributions.small_samples)
 

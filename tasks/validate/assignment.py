@@ -4,7 +4,7 @@ from sqlglot import exp
 
 from liftsift.formats import counted, listing, p_statement, percent, quoted
 from liftsift.spec import UNITS
-from liftsift.stats.balance import sample_ratio_p
+from liftsift.stats.balance import sample_ratio_p, sequential_sample_ratio_p
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
@@ -20,14 +20,16 @@ def sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
     cohort, allocation = dataset.cohort, dataset.spec.allocation
     counts = cohort.clusters or cohort.units
     weights = [allocation[name] if allocation else 1.0 for name in cohort.variants]
-    p_value = sample_ratio_p(counts, weights)
+    interim = dataset.timeline.look == "interim"
+    p_value = (sequential_sample_ratio_p if interim else sample_ratio_p)(counts, weights)
     sizes = listing(
         (f"{count:,} in {quoted(name)}" for name, count in zip(cohort.variants, counts, strict=True)), most=10
     )
     planned = " / ".join(percent(weight / sum(weights)) for weight in weights)
     message = (
         f"{'Clusters' if cohort.clusters else 'Units'}: {sizes}, "
-        f"against {f'the planned {planned}' if allocation else 'an equal split'} ({p_statement(p_value)})."
+        f"against {f'the planned {planned}' if allocation else 'an equal split'} "
+        f"({'always-valid ' * interim}{p_statement(p_value)})."
     )
     advice = (
         "Chance does not explain the gap: units are being lost or misassigned, and that biases every metric."

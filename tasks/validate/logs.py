@@ -96,8 +96,9 @@ def _gaps(engine: Engine, dataset: Dataset, name: str, table: Table) -> Iterator
         return
     tolerance = max(DAY, LONG_SILENCE * (last - first) / count)
     longest = max((micros(m.delay) + micros(m.window) for m in spec.metrics_on(name).values()), default=0)
-    needed_until = timeline.cutoff if spec.end or spec.schedule else min(timeline.cutoff, cohort.last + longest)
-    if needed_until - (last + DAY * table.date_only) > tolerance:
+    needed_until = min(timeline.cutoff, cohort.last + longest)
+    # With an end or a schedule, `freshness` asks for more.
+    if not (spec.end or spec.schedule) and needed_until - (last + DAY * table.date_only) > tolerance:
         yield (
             f"{quoted(name)} stops at {timeline.text(last)}, but its metrics run to {timeline.text(needed_until)} and "
             "count that silence as zero. If the log is incomplete, set `end` or the as-of time to where it stops."

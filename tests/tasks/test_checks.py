@@ -1,9 +1,12 @@
+import os
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import liftsift
-from support import analyze_table, check, effect, table_spec, unit_table, verdicts
+from support import analyze_file, analyze_table, check, effect, table_spec, unit_table, verdicts
 
 TABLE = unit_table(1000)
 EVEN = {"a": 1, "b": 1}
@@ -130,14 +133,18 @@ def test_repeated_events_and_idle_filters_warn():
     assert outcome(document, "filters") == ("warn", 1)
 
 
-@pytest.mark.parametrize(("keys", "words"), [({"end": "2026-03-14"}, "stops at"), ({"pre_period": "7d"}, "begins at")])
-def test_a_log_that_does_not_cover_the_experiment_warns(keys, words):
-    found = check(with_log(LOG, **keys), "time_range")
+@pytest.mark.parametrize(
+    ("keys", "name", "words"),
+    [({"end": "2026-03-14"}, "freshness", "stops at"), ({"pre_period": "7d"}, "time_range", "begins at")],
+)
+def test_a_log_that_does_not_cover_the_experiment_warns(keys, name, words):
+    found = check(with_log(LOG, **keys), name)
     assert found["status"] == "warn"
     assert words in found["message"]
 
 
-def test_keys_that_are_not_applied_are_named():
-    document = analyze_table(TABLE, schedule="0 6 * * *", alerts={"urls": ["json://user:hunter2@localhost"]})
-    assert outcome(document, "unapplied_settings") == ("warn", 2)
-    assert "hunter2" not in str(document)
+def test_a_scheduled_table_with_no_times_is_stale_when_its_file_is_old(tmp_path):
+    TABLE.to_csv(path := tmp_path / "units.csv")
+    os.utime(path, (time.time() - 2 * 86_400,) * 2)
+    assert outcome(analyze_file(path, schedule="0 6 * * *"), "freshness") == ("warn", 1)
+    assert outcome(analyze_file(path, schedule="0 6 * * *", stale_after="1w"), "freshness") == ("pass", 0)

@@ -1,0 +1,30 @@
+# Deployments for a process work pool named liftsift. docs/scheduling.md says how to run them.
+# LIFTSIFT_HOME, when you deploy, is the folder that holds specs/ and readouts/ on every worker.
+name: liftsift
+
+pull:
+  - prefect.deployments.steps.set_working_directory:
+      directory: "{{ $LIFTSIFT_HOME }}"
+
+deployments:
+  - name: readout
+    description: One experiment. Give `spec` when you start a run.
+    entrypoint: liftsift.flows.readout.readout_flow
+    parameters: {out: readouts}
+    work_pool: {name: liftsift}
+
+  - name: sweep
+    description: Every experiment in specs/ that has started and not finished.
+    entrypoint: liftsift.flows.sweep.sweep_flow
+    parameters: {folder: specs, out: readouts}
+    schedules:
+      - {cron: "0 6 * * *", timezone: UTC}
+    work_pool: {name: liftsift}
+
+  - name: portfolio
+    description: Which of the finished experiments to ship.
+    entrypoint: liftsift.flows.portfolio.portfolio_flow
+    parameters: {source: readouts, out: readouts}
+    schedules:
+      - {cron: "0 8 * * 1", timezone: UTC}
+    work_pool: {name: liftsift}

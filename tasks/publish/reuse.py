@@ -1,0 +1,91 @@
+"""The cache: a published run stands in for aggregation and all that follows, while nothing they read has changed."""
+
+import hashlib
+import json
+import logging
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+
+from liftsift.errors import InputError
+from liftsift.forest_file import FORESTS_FILE
+from liftsift.results import Check, Results, read_results
+from liftsift.tasks.engine import Engine
+from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.ingest.files import format_by_name
+from liftsift.tasks.publish.store import folder_name
+from liftsift.timeline import DAY, micros
+
+log = logging.getLogger(__name__)
+
+CACHE_FILE = ".cache.json"
+CARRIED = (FORESTS_FILE, "unit_effects.parquet")
+
+
+@dataclass(frozen=True)
+class Earlier:
+    results: Results
+    attachments: dict[str, bytes | Path]
+
+
+def cache_key(engine: Engine, dataset: Dataset, checks: list[Check]) -> str | None:
+    """The as-of time enters only by what it changes: which rows count, and whose windows have closed."""
+    spec, cutoff = dataset.spec, dataset.timeline.cutoff
+    for name, table in dataset.tables.items():
+        # A database's views and its write-ahead log can change while its file does not.
+        if "duckdb" in (spec.sources[name].format, *(format_by_name(file.path) for file in table.files)):
+            return None
+    windows = [micros(metric.delay) + micros(metric.window) for metric in spec.metrics.values() if metric.window]
+    facts = [
+        _code_digest(),
+        spec.model_dump_json(),
+        dataset.timeline.look,
+        [(check.name, check.status == "fail") for check in checks],
+        min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
+        *(
+            [
+                table.input.fingerprint,
+                [str(file.path) for file in table.files],
+                table.times and engine.value(f"SELECT count(*) FROM {table.name} WHERE moment < {cutoff}"),
+            ]
+            for table in dataset.tables.values()
+        ),
+    ]
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+
+
+def cache_entry(key: str | None, results: Results, attachments: dict[str, bytes | Path]) -> dict[str, bytes]:
+    entry = {"format_version": 1, "key": key, "results": _digest(results), "files": list(attachments)}
+    return {CACHE_FILE: json.dumps(entry).encode()} if key else {}
+
+
+def earlier_run(out: Path, key: str | None, dataset: Dataset, checks: list[Check]) -> Earlier | None:
+    """The results of a whole run with this key, with today's time and checks on rows."""
+    for file in sorted((out / folder_name(dataset.spec.name)).glob(f"*/{CACHE_FILE}"), reverse=True) if key else ():
+        try:
+            entry = json.loads(file.read_bytes())
+            if entry["key"] != key or entry["results"] != _digest(results := read_results(file.parent)):
+                continue
+            files: dict[str, bytes | Path] = {name: file.with_name(name) for name in CARRIED if name in entry["files"]}
+        except (OSError, ValueError, LookupError, TypeError, InputError):
+            continue
+        if all(file.with_name(name).is_file() for name in files):
+            log.info("Reusing the cached aggregates of %s, since their inputs are unchanged", file.parent.name)
+            today = {"as_of": dataset.timeline.as_of, "checks": [*checks, *results.checks[len(checks) :]]}
+            return Earlier(results.model_copy(update=today), files)
+    return None
+
+
+def _digest(results: Results) -> str:
+    return hashlib.sha256(results.to_json().encode()).hexdigest()
+
+
+@cache
+def _code_digest() -> str:
+    """A correction must not be hidden by a result from before it, even under the same version number."""
+    digest = hashlib.sha256()
+    for package in ("spec", "stats", "tasks"):
+        for file in sorted(Path(import_module(f"liftsift.{package}").__path__[0]).rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()

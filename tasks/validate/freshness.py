@@ -1,0 +1,46 @@
+"""The check that data which should keep arriving still does."""
+
+from liftsift.formats import quoted
+from liftsift.spec import UNITS
+from liftsift.tasks.engine import Engine
+from liftsift.tasks.ingest import Dataset, Table
+from liftsift.tasks.validate.findings import Finding, none_of
+from liftsift.tasks.validate.logs import LONG_SILENCE
+from liftsift.timeline import DAY, micros
+
+
+def freshness(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Enrolment may close before the experiment does, so exposures are judged only where there is no log."""
+    spec, timeline = dataset.spec, dataset.timeline
+    if not (spec.end or spec.schedule):
+        return None
+    tables = dataset.logs or ({UNITS: dataset.units} if spec.schedule else {})
+    newest = {name: found for name, table in tables.items() if (found := _newest(engine, dataset, table))}
+    if not newest:
+        return None
+    stale = [name for name, (_, fresh_until) in newest.items() if fresh_until < timeline.cutoff]
+    sentences = [
+        f"{quoted(name)} {'stops at' if stale else 'runs to'} {timeline.text(newest[name][0])}."
+        for name in stale or newest
+    ]
+    advice = (
+        f"The readout runs to {timeline.text(timeline.cutoff)}, and counts that silence as zero. "
+        "Mend the feed, or set `end` or the as-of time to where it stops."
+    )
+    return Finding("freshness", len(stale), [none_of(len(stale))], " ".join(sentences), advice)
+
+
+def _newest(engine: Engine, dataset: Dataset, table: Table) -> tuple[int, float] | None:
+    """The time of the newest row, or with no times of the newest file, and how long that counts as fresh."""
+    allowed, cutoff = micros(dataset.spec.stale_after), dataset.timeline.cutoff
+    if not table.times:
+        if not (dataset.spec.schedule and table.files):
+            return None
+        written = max(file.modified for file in table.files) // 1000
+        return written, written + (allowed or DAY)
+    first, last, count = engine.row(
+        f"SELECT min(moment), max(moment), count(*) FROM {table.name} WHERE moment < {cutoff}"
+    )
+    if not count:
+        return None
+    return last, last + DAY * table.date_only + (allowed or max(DAY, LONG_SILENCE * (last - first) / count))

@@ -1,0 +1,177 @@
+import errno
+import json
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import liftsift
+from liftsift.flows import stages
+from liftsift.spec import load_spec
+from liftsift.tasks.alert import Channels, audience_of, delivery, send_alerts
+from support import command, snapshot
+from webhooks import TOKEN, experiment, webhook
+
+URLS = ["${HOOK}"]
+REVENUE = {"events": "orders", "aggregate": "sum", "column": "amount"}
+
+
+def run(day, *flags, status=0):
+    result = command(f"run shop.yaml --direct --as-of 2026-03-{day:02}", *flags)
+    assert result.exit_code == status, result.stderr
+    return result
+
+
+def test_a_finding_is_told_once_and_then_the_verdict(here, hook):
+    experiment(here, URLS)
+    first = run(3, "--json")
+    (report,), (row,) = here.glob("readouts/shop/*/report.html"), json.loads(first.stdout)["effects"]
+    sizes = [f"{row[key]:+.1%}" for key in ("lift", "lift_low", "lift_high")]
+    line = "revenue is significantly better in b: {} (95% interval {} to {}).".format(*sizes)
+    assert hook.messages == [f"liftsift: shop (significant)\n{line}\nReport: {report}"]
+    for day in (3, 4, 10, 11, 5):
+        run(day)
+    assert len(hook.messages) == 2
+    assert re.search(r"Final verdict on b: ship\..*\n- revenue: \+\S+ \(95% interval", hook.messages[1])
+
+
+def test_nothing_is_sent_without_news_or_by_analyze_or_when_held(here, hook):
+    experiment(here, URLS, effect=0)
+    assert json.loads(run(3, "--json").stdout)["decisions"][0]["verdict"] == "keep_running"
+    experiment(here, URLS)
+    liftsift.analyze("shop.yaml")
+    run(4, "--no-alerts")
+    assert hook.messages == []
+    run(4)
+    assert len(hook.messages) == 1
+
+
+def test_a_backfill_raises_no_old_news(here, hook):
+    experiment(here, URLS)
+    run(10)
+    run(3)
+    assert len(hook.messages) == 1
+    page = (here / "readouts" / "index.html").read_text()
+    assert "Finished: the final look" in page
+    assert "2 runs" in page
+
+
+def test_a_breach_goes_to_those_who_asked_with_a_link_and_names_stay_text(here, hook):
+    name = "<!channel> @here [a](http://b)"
+    metrics = {"revenue": REVENUE, name: REVENUE | {"role": "guardrail", "better": "lower", "margin": 0.02}}
+    experiment(
+        here, [], metrics=metrics, alerts={"urls": URLS, "kinds": "guardrail", "report_url": "https://a.example/"}
+    )
+    run(3)
+    (message,) = hook.messages
+    assert f"b breaches the guardrail on {name}: +" in message.replace("\u200b", "")
+    assert not re.search(r"<!|@here|\]\(|http://|significant", message)
+    assert re.search(r"Report: https://a.example/shop/\S+/report.html$", message)
+
+
+def test_invalid_data_is_told_once_for_each_spell_and_hides_the_metrics(here, hook):
+    for day, weight in ((2, 9), (3, 9), (4, 1), (5, 9)):
+        experiment(here, URLS, allocation={"a": weight, "b": 1})
+        run(day, status=0 if weight == 1 else 3)
+    assert [re.search(r"\((.*)\)", message)[1] for message in hook.messages] == ["invalid", "significant", "invalid"]
+    assert "always-valid p" in hook.messages[0]
+
+
+def test_stale_data_is_told_once(here, hook):
+    experiment(here, URLS, effect=0, end="2026-03-30")
+    run(10)
+    assert hook.messages == []
+    run(12)
+    run(13)
+    (message,) = hook.messages
+    assert '"orders" stops at 2026-03-10' in message
+
+
+@pytest.mark.parametrize(("keys", "cause"), [({"contrl": "a"}, "contrl"), ({"control": "z"}, 'no variant "z"')])
+def test_a_failed_run_is_told_once_and_shown_until_one_succeeds(keys, cause, here, hook):
+    experiment(here, URLS, effect=0, **keys)
+    run(3, status=2)
+    run(4, status=2)
+    (message,) = hook.messages
+    assert cause in message
+    assert "failed:" in (here / "readouts" / "index.html").read_text()
+    experiment(here, URLS, effect=0)
+    run(5)
+    assert "failed:" not in (here / "readouts" / "index.html").read_text()
+
+
+@pytest.mark.parametrize("status", [500, None])
+def test_an_undelivered_alert_is_kept_for_that_destination_alone(status, here, hook, monkeypatch):
+    with webhook() as other:
+        experiment(here, [hook.url, other.url])
+        hook.status = status
+        result = run(3)
+        assert "Could not send 1 alert to address 1" in result.stderr
+        assert "Not delivered yet" in (here / "readouts" / "index.html").read_text()
+        assert TOKEN not in result.stdout + result.stderr
+        assert not any(TOKEN.encode() in (content or b"") for content in snapshot(here / "readouts").values())
+
+        hook.status = 200
+        experiment(here, [hook.url, other.url], effect=0)
+        run(4)
+        run(5)
+        assert len(hook.messages) == 1
+        assert hook.messages == other.messages
+
+
+def test_a_sender_that_outlasts_its_time_is_stopped(here, hook, monkeypatch):
+    experiment(here, [f"{hook.url}?rto=100"])
+    hook.status = None
+    monkeypatch.setattr(delivery, "SEND_SECONDS", 2)
+    assert "did not answer within" in run(3).stderr
+
+
+@pytest.mark.parametrize(("value", "cause"), [("", "HOOK is not set"), (f"nothing://{TOKEN}", "kind of address")])
+def test_an_unusable_address_is_explained_and_its_alert_kept(value, cause, here, hook, monkeypatch):
+    experiment(here, URLS)
+    monkeypatch.setenv("HOOK", value)
+    errors = run(3).stderr
+    assert cause in errors
+    assert TOKEN not in errors
+    monkeypatch.setenv("HOOK", hook.url)
+    run(3)
+    assert len(hook.messages) == 1
+
+
+def test_what_a_run_published_but_did_not_send_goes_once_from_runs_at_once(here, hook, monkeypatch):
+    spec = load_spec(experiment(here, URLS))
+    monkeypatch.setattr(stages, "send_alerts", lambda *args: None)
+    run(3)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: send_alerts(audience_of(spec, Channels(str)), here / "readouts"), range(4)))
+    assert len(hook.messages) == 1
+
+
+def test_a_full_disk_is_told_and_the_next_run_recovers(here, hook, monkeypatch):
+    def fsync(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    experiment(here, URLS, effect=0)
+    run(2)
+    before = snapshot(here / "readouts")
+    experiment(here, URLS)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        run(3, status=1)
+    assert snapshot(here / "readouts") == before
+    run(4)
+    assert "No space left" in hook.messages[0]
+    assert "significantly better" in hook.messages[1]
+
+
+def test_a_damaged_record_is_set_aside_and_a_later_one_left_alone(here, hook):
+    experiment(here, URLS)
+    run(3)
+    state = here / "readouts" / "shop" / "alerts.json"
+    state.write_text('{"format_version": 99}')
+    assert "later liftsift" in run(4).stderr
+    assert (state.read_text(), len(hook.messages)) == ('{"format_version": 99}', 1)
+    state.write_text("{")
+    run(5)
+    assert (len(hook.messages), len(list(state.parent.glob("alerts.damaged-*")))) == (2, 1)
