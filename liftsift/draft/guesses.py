@@ -46,7 +46,9 @@ def guess(data: str, *, variant: str | None, control: str | None) -> Guess:
     with open_engine() as engine:
         scan = open_source(engine, "source", UNITS, Source(path=data), Path())
         log.info("Looking at %s", scan.label)
-        scan.require({variant: "--variant"} if variant is not None else {})
+        if variant is not None:
+            asked = scan.require({variant: "--variant"}).columns[variant]
+            variant = next(name for name, column in scan.columns.items() if column == asked)
         columns = [column for column in profile(engine, scan) if column.filled or column.name == variant]
         if not any(column.distinct for column in columns):
             raise InputError(f"{scan.label}: there are no rows.")

@@ -1,5 +1,7 @@
 """A YAML file, read so that every scalar stays text and every key remembers its line."""
 
+import logging
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,11 +9,14 @@ from typing import Any, ClassVar
 
 import yaml
 
+from liftsift.encodings import detect_encoding
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.spec.rules import Key
 
-LARGEST_SPEC = 2_000_000
+log = logging.getLogger(__name__)
+
+LARGEST_SPEC, MOST_VALUES = 2_000_000, 200_000
 KEPT_TAGS = ("tag:yaml.org,2002:null", "tag:yaml.org,2002:merge")
 
 
@@ -61,8 +66,11 @@ def read_document(path: Path) -> Document:
     try:
         if path.stat().st_size > LARGEST_SPEC:
             raise InputError(f"{path}: this is too large to be a spec. For a table, add --variant and --control.")
-        loader = TextLoader(path.read_bytes())
+        raw = path.read_bytes()
+        loader = TextLoader(_tidied(raw.decode((encoding := detect_encoding(raw)).name)))
         root = loader.get_single_node()
+        if root and _expanded_size(root, {}) > MOST_VALUES:
+            raise InputError(f"{path}: with its aliases expanded, this has over {MOST_VALUES:,} values.")
         content = loader.construct_document(root) if root else None
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file.") from None
@@ -70,9 +78,31 @@ def read_document(path: Path) -> Document:
         raise InputError(f"{path}: the file cannot be read: {error.strerror}.") from None
     except yaml.MarkedYAMLError as error:
         place = f"{path}, line {error.problem_mark.line + 1}" if error.problem_mark else path
-        raise InputError(f"{place}: this is not valid YAML: {error.problem}.") from None
-    except (yaml.YAMLError, RecursionError):
-        raise InputError(f"{path}: this is not a YAML file in UTF-8.") from None
+        raise InputError(f"{place}: this is not valid YAML: {_problem(error)}.") from None
+    except (yaml.YAMLError, RecursionError, ValueError):
+        raise InputError(f"{path}: this is not a YAML file. If it is, save it as UTF-8.") from None
     if not isinstance(content, dict):
         raise InputError(f"{path}: a spec is a YAML mapping. `liftsift init DATA` drafts one.")
+    if encoding.guessed:
+        log.warning("%s is not UTF-8, and was read as %s. If names look wrong, save it as UTF-8.", path, encoding.name)
     return Document(str(path), content, root)
+
+
+def _tidied(text: str) -> str:
+    """Without what editors and web pages add unseen: spaces that do not break, and tabs or a mark at an end."""
+    text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda spaces: " " * len(spaces[0]), text.strip("\ufeff\x1a"))
+    return re.sub(r"(?<=:)\t", " ", "\n".join(line.rstrip(" \t\xa0") for line in re.split(r"\r\n?|\n", text)))
+
+
+def _problem(error: yaml.MarkedYAMLError) -> str | None:
+    return "it has a tab, where YAML needs spaces" if "'\\t'" in str(error.problem) else error.problem
+
+
+def _expanded_size(node: yaml.Node, known: dict[int, int]) -> int:
+    if id(node) not in known:
+        known[id(node)] = MOST_VALUES  # An alias within its own anchor never ends.
+        children = [each for pair in node.value for each in pair] if isinstance(node, yaml.MappingNode) else node.value
+        known[id(node)] = (
+            1 if isinstance(node, yaml.ScalarNode) else 1 + sum(_expanded_size(c, known) for c in children)
+        )
+    return known[id(node)]

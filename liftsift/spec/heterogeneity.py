@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
-from liftsift.spec.values import Section, Texts
+from liftsift.spec.values import Section, Share, Texts
 
 
 class Heterogeneity(Section):
     """How `segments` and `factors` are tested."""
 
-    alpha: float | None = Field(None, gt=0, le=0.5)
+    alpha: Share | None = Field(None, gt=0, le=0.5)
     """The false discovery rate among one metric's subgroups in one variant, and among its factors. Default: `fdr`'s."""
     scale: Literal["absolute", "relative"] = "absolute"
     """Whether a subgroup's effect or its lift is compared with the overall one."""

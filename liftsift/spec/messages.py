@@ -39,10 +39,12 @@ def _message(detail: ErrorDetails, root: type[BaseModel]) -> str:
         return f"unknown key. {suggestion(str(key[-1]), _keys_at(root, key[:-1]), what='keys here')}"
     if kind == "missing":
         return "this key is required."
+    if kind == "too_long":
+        return f"this can have at most {detail['ctx']['max_length']:,} entries."
     if kind == "value_error":
         return str(detail["ctx"]["error"])
     if kind == "literal_error":
-        choices = re.findall(r"'(\w+)'", detail["ctx"]["expected"])
+        choices = re.findall(r"'([\w.,]+)'(?=,| or|$)", detail["ctx"]["expected"])
         return f"{quoted(given)} is not a choice. {suggestion(str(given), choices, what='choices')}"
     expected = f"expected {SHAPES[kind]}" if kind in SHAPES else detail["msg"].replace("Input should", "this should")
     if given is None:

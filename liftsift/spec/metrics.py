@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from liftsift.formats import quoted
 from liftsift.spec.heterogeneity import ForestSetting
-from liftsift.spec.values import Cap, Duration, Section, Text, Texts
+from liftsift.spec.values import Cap, Duration, Section, Share, Text, Texts
 from liftsift.spec.where import Where
 
 AggregateName = Literal["sum", "count", "any", "distinct", "mean", "max", "active_days"]
@@ -64,7 +64,7 @@ class Metric(Section):
     """Primary metrics decide the verdict, guardrails can block it, and secondary metrics only inform."""
     better: Better = "higher"
     """The direction that is good."""
-    margin: float | None = Field(None, gt=0)
+    margin: Share | None = Field(None, gt=0)
     """For a guardrail, the worsening that can be lived with, as a share of the control mean."""
 
     @property

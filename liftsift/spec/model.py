@@ -10,7 +10,7 @@ from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric
-from liftsift.spec.values import Cron, Duration, Moment, Section, Text, Texts, Zone
+from liftsift.spec.values import Codec, Cron, Delimiter, Duration, Moment, Section, Share, Text, Texts, Zone
 from liftsift.spec.where import Where
 
 UNITS = "units"
@@ -20,10 +20,18 @@ MOST_VARIANTS = 100
 class Location(Section):
     path: Text | None = None
     """A file or a glob, relative to the spec. Leave it out for a table passed to `analyze`."""
-    format: Literal["csv", "tsv", "parquet", "jsonl", "duckdb"] | None = None
+    format: Literal["csv", "tsv", "parquet", "jsonl", "excel", "stata", "duckdb"] | None = None
     """The files' format, where their names do not tell."""
     table: Text | None = None
-    """The table to read from a DuckDB file."""
+    """The table to read from a DuckDB file, or the sheet from a workbook."""
+    encoding: Codec | None = None
+    """A text file's encoding, such as cp1250."""
+    delimiter: Delimiter | None = None
+    """What separates a text file's columns: one character, `tab`, or `space` for aligned columns."""
+    header_line: int | None = Field(None, ge=1)
+    """The line, from 1, that has the column names."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark of numbers that are written as text."""
     where: Where | None = None
     """A SQL condition that rows must meet to be read at all."""
 
@@ -37,6 +45,11 @@ class Source(Location):
     """A strptime format for `time`, such as %d/%m/%Y, where it cannot be detected."""
     timezone: Zone | None = None
     """The zone of times that state none. The default is the spec's."""
+
+    @property
+    def key_columns(self) -> list[str]:
+        """The columns by which its header can be known."""
+        return [name for key in ("id", "time", "variant") if (name := getattr(self, key, None))]
 
 
 class UnitSource(Source):
@@ -60,7 +73,7 @@ class Fdr(Section):
 
     method: Literal["dbh", "dby", "bh", "adaptive_bh", "by", "holm", "bonferroni", "none"] = "dbh"
     """The correction at a final look."""
-    alpha: float = Field(0.05, gt=0, le=0.5)
+    alpha: Share = Field(0.05, gt=0, le=0.5)
     """The false discovery rate. Intervals have coverage 1 − alpha."""
     side: Literal["two", "one"] = "two"
     """One-sided tests look for a change in each metric's `better` direction."""
@@ -82,7 +95,7 @@ class Spec(Section):
     """Event logs, by name."""
     control: Text = ""
     """The variant that the others are compared with. Only `aa` and `power` can do without it."""
-    allocation: dict[Text, Annotated[float, Field(ge=0)]] | None = Field(None, max_length=MOST_VARIANTS)
+    allocation: dict[Text, Annotated[Share, Field(ge=0)]] | None = Field(None, max_length=MOST_VARIANTS)
     """Each variant's planned weight. Declaring it makes the sample-ratio check binding."""
     start: Moment | None = None
     """Exposures before this are left out."""
@@ -92,7 +105,7 @@ class Spec(Section):
     """The zone in which days begin and end."""
     pre_period: Duration | None = None
     """How many days before each unit's exposure feed its covariates and variance."""
-    metrics: dict[Text, Metric] = Field(default_factory=dict)
+    metrics: dict[Text, Metric] = Field(default_factory=dict, max_length=1000)
     """The metrics, by name."""
     expectations: list[Expectation] = Field(default_factory=list)
     """Checks of your own on the data."""
@@ -103,9 +116,9 @@ class Spec(Section):
     """A cron line, in `timezone`, for `liftsift serve`. A scheduled experiment's looks are interim until `end`."""
     stale_after: Duration | None = None
     """How long a log may be silent before it is stale. The default is a day, or longer for a sparse log."""
-    segments: Texts = Field(default_factory=list)
+    segments: Texts = Field(default_factory=list, max_length=200)
     """Columns of the unit table, fixed before exposure, whose levels are subgroups to test."""
-    factors: Texts = Field(default_factory=list)
+    factors: Texts = Field(default_factory=list, max_length=1000)
     """Columns of the unit table, fixed before exposure, that may drive differences in effect."""
     heterogeneity: Heterogeneity = Field(default_factory=Heterogeneity)
     alerts: Alerts | None = None

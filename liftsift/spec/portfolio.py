@@ -13,7 +13,7 @@ from liftsift.spec.loading import SpecSource, refusal
 from liftsift.spec.messages import reword
 from liftsift.spec.metrics import Better
 from liftsift.spec.model import Location
-from liftsift.spec.values import Section, Text
+from liftsift.spec.values import Section, Share, Text
 
 
 class Columns(Section):
@@ -47,7 +47,7 @@ class PortfolioSpec(Location):
     control: Text | None = None
     metric: Text | None = None
     better: Better | None = None
-    alpha: float = Field(0.05, gt=0, le=0.5)
+    alpha: Share = Field(0.05, gt=0, le=0.5)
     equal_split: bool = True
     seed: int = Field(0, ge=0, lt=2**63)
 

@@ -1,9 +1,13 @@
 """The kinds of value that a spec holds: text, durations, moments, time zones and caps."""
 
+import codecs
 import math
 import os
 import re
+import unicodedata
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
+from time import strptime
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -13,6 +17,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from liftsift.errors import suggestion
 from liftsift.formats import quoted
 
+DATE_FORMS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
 DURATION = r"^(\d{1,5}) ?([wdhm])$"
 DURATION_UNITS = {"w": timedelta(weeks=1), "d": timedelta(days=1), "h": timedelta(hours=1), "m": timedelta(minutes=1)}
 # Names that mark a control, from the surest sign to the weakest.
@@ -47,6 +52,11 @@ def name_words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
+def folded(name: str) -> str:
+    """A name without what saving or typing it again may change: its case, its spaces and how accents are stored."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("\ufeff", "").replace("\u200b", "").split())
+
+
 def as_list(value: object) -> object:
     return [value] if isinstance(value, str | os.PathLike) else value
 
@@ -56,12 +66,16 @@ def parse_moment(value: object) -> date | datetime:
     if isinstance(value, date):
         return value
     text = str(value).strip()
-    try:
+    with suppress(ValueError):
         return date.fromisoformat(text) if len(text) <= len("2026-03-28") else datetime.fromisoformat(text)
-    except ValueError:
-        raise ValueError(
-            f"{quoted(value)} is not a date or time. Write it as 2026-03-28 or 2026-03-28T18:00:00."
-        ) from None
+    readings = set()
+    for form in DATE_FORMS:
+        with suppress(ValueError):
+            readings.add(date(*strptime(text.replace(",", ""), form)[:3]))
+    if len(readings) != 1:
+        problem = "could have its day and month swapped" if readings else "is not a date or time"
+        raise ValueError(f"{quoted(value)} {problem}. Write it as 2026-03-28 or 2026-03-28T18:00:00.")
+    return readings.pop()
 
 
 def duration_text(duration: timedelta) -> str:
@@ -92,6 +106,26 @@ def _zone(name: str) -> str:
         hint = hint if hint.endswith("?") else "Use a name such as UTC or America/New_York."
         raise ValueError(f"{quoted(name)} is not a time zone. {hint}") from None
     return name
+
+
+def _codec(name: str) -> str:
+    try:
+        "".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f"{quoted(name)} is not an encoding. Use a name such as utf-8 or cp1250.") from None
+    return codecs.lookup(name).name
+
+
+def _delimiter(text: str) -> str:
+    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(character) != 1 or character in '"\r\n':
+        raise ValueError(f"{quoted(text)} is not a delimiter. Give one character, or tab or space.")
+    return character
+
+
+def _share(value: object) -> object:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?%", value) if isinstance(value, str) else None
+    return float(match[1]) / 100 if match else value
 
 
 def _cron(line: str) -> str:
@@ -130,6 +164,9 @@ Duration = Annotated[
     WithJsonSchema({"type": "string", "pattern": DURATION}),
 ]
 Moment = Annotated[datetime | date, BeforeValidator(parse_moment), WithJsonSchema({"type": "string"})]
+Share = Annotated[float, BeforeValidator(_share, json_schema_input_type=float | str)]
+Codec = Annotated[str, AfterValidator(_codec)]
+Delimiter = Annotated[str, AfterValidator(_delimiter)]
 Cron = Annotated[str, AfterValidator(_cron)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Cap = Annotated[

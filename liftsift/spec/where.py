@@ -1,6 +1,7 @@
 """A `where`: one SQL condition over the columns of its own source, and nothing else."""
 
 from typing import Annotated
+from unicodedata import normalize
 
 import sqlglot
 from pydantic import AfterValidator
@@ -9,6 +10,7 @@ from sqlglot.errors import SqlglotError
 
 from liftsift.formats import quoted
 
+LONGEST = 100_000
 TEXT_FUNCTIONS = (
     *(exp.Like, exp.ILike, exp.RegexpLike, exp.RegexpFullMatch, exp.StartsWith, exp.EndsWith, exp.Contains),
     *(exp.Lower, exp.Upper, exp.Trim, exp.Length, exp.Substring, exp.Left, exp.Right, exp.Replace, exp.DPipe),
@@ -27,8 +29,10 @@ ALLOWED = (
 
 def parse_where(text: str) -> exp.Expr:
     """Parse a condition, or raise ValueError. Subqueries, file access and second statements have no allowed form."""
+    if len(text) > LONGEST:
+        raise ValueError(f"a filter can have at most {LONGEST:,} characters.")
     try:
-        statements = [statement for statement in sqlglot.parse(text, dialect="duckdb") if statement]
+        statements = [statement for statement in sqlglot.parse(normalize("NFC", text), dialect="duckdb") if statement]
     except (SqlglotError, RecursionError):
         raise ValueError(f"{quoted(text)} is not a SQL condition such as status = 'paid'.") from None
     if len(statements) != 1:

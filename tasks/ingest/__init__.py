@@ -11,6 +11,7 @@ from liftsift.spec import UNITS, Source, Spec
 from liftsift.tasks.engine import Engine, open_engine
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.files import matching_paths, require_unchanged
+from liftsift.tasks.ingest.ids import align_ids
 from liftsift.tasks.ingest.needs import needs_of
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
@@ -77,6 +78,8 @@ def ingest(
         log.info("Reading %s", scan.label)
         tables[name] = stage(engine, scan, needs_of(spec, name), spec.timezone, may_be_lazy=may_be_lazy)
         log.debug("Read %s from %s", counted(tables[name].input.rows, "row"), scan.label)
+    for name in tables.keys() - {UNITS}:
+        align_ids(engine, tables[name], tables[UNITS])
     return Dataset(spec, timeline, tables, build_cohort(engine, spec, timeline, tables[UNITS]))
 
 
@@ -100,9 +103,7 @@ def _opened(engine: Engine, spec: Spec, frames: Frames) -> dict[str, Scan]:
         name: open_source(engine, f"source{index}", name, source, spec.folder, frames.get(name))
         for index, (name, source) in enumerate(_in_use(spec).items())
     }
-    for name, scan in scans.items():
-        scan.require(needs_of(spec, name).columns)
-    return scans
+    return {name: scan.require(needs_of(spec, name).columns) for name, scan in scans.items()}
 
 
 def _checked(frames: Frames | None, spec: Spec) -> Frames:

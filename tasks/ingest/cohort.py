@@ -9,6 +9,7 @@ from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS, Spec
 from liftsift.spec.model import MOST_VARIANTS
 from liftsift.tasks.engine import Engine, select, sql
+from liftsift.tasks.ingest.spellings import respellings
 from liftsift.tasks.ingest.staging import Table
 from liftsift.timeline import Timeline
 
@@ -21,6 +22,7 @@ class Cohort:
     cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
     `cohort` has those that are kept, numbered as `unit`, with their `arm` and, if any, `cluster_number`.
     `complete` and `since` select the rows of the unit table that have all their keys and are not too early.
+    `spellings` has the ways in which the data writes a variant, where that is not just its name.
     """
 
     variants: list[str]
@@ -30,6 +32,7 @@ class Cohort:
     last: int | None
     complete: str
     since: int | None
+    spellings: dict[str, list[str]]
 
 
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
@@ -42,7 +45,8 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
     eligible = exp.select("*").from_(table.name).where(complete)
     if source.time:
         eligible = eligible.where(f"moment < {timeline.cutoff}", f"moment >= {since}" if since is not None else "TRUE")
-    engine.view("eligible", eligible)
+    engine.view("as_spelled", eligible)
+    spellings = _unify(engine, spec)
     _assign(engine, spec, table)
 
     variants = _variants(engine, spec, timeline, table)
@@ -53,7 +57,21 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
     }
     units, clusters = zip(*(sizes.get(arm, (0, 0)) for arm in range(len(variants))), strict=True)
     first, last = engine.row("SELECT min(moment), max(moment) FROM cohort")
-    return Cohort(variants, list(units), list(clusters) if source.cluster else None, first, last, complete, since)
+    return Cohort(
+        variants, list(units), list(clusters) if source.cluster else None, first, last, complete, since, spellings
+    )
+
+
+def _unify(engine: Engine, spec: Spec) -> dict[str, list[str]]:
+    seen = dict(
+        engine.rows(f"SELECT variant, count(*) FROM as_spelled GROUP BY 1 ORDER BY 1 LIMIT {10 * MOST_VARIANTS}")
+    )
+    changes, variant = respellings(seen, [spec.control, *(spec.allocation or ())]), exp.case("variant")
+    for written, name in changes.items():
+        variant = variant.when(exp.Literal.string(written), exp.Literal.string(name))
+    template = "SELECT * REPLACE ($variant AS variant) FROM as_spelled" if changes else "SELECT * FROM as_spelled"
+    engine.view("eligible", sql(template, variant=variant.else_("variant")))
+    return {name: [each for each in seen if changes.get(each, each) == name] for name in changes.values()}
 
 
 def _assign(engine: Engine, spec: Spec, table: Table) -> None:

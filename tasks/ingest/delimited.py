@@ -1,108 +1,99 @@
-"""CSV and TSV files. Every value is read as text, so that nothing is guessed from the first rows."""
+"""CSV and its kin: how a text file is split into cells."""
 
 import csv
-import io
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import reduce
-from itertools import chain, groupby, islice
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
-from typing import TextIO
-
-import pyarrow as pa
-from sqlglot import exp
 
 from liftsift.errors import InputError
-from liftsift.tasks.engine import Engine, Sql, select, sql
-from liftsift.tasks.ingest.files import File, explaining_os_errors
-from liftsift.tasks.ingest.scan import Column, Scan
+from liftsift.formats import quoted
+from liftsift.spec import Source
+from liftsift.tasks.ingest.files import File
+from liftsift.tasks.ingest.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header, width
+from liftsift.tasks.ingest.scan import Notes
+from liftsift.tasks.ingest.sheets import Sheet
+from liftsift.tasks.ingest.text_files import LONGEST_LINE, SAMPLE_BYTES, UTF_8, describe, encoding_of, lines
 
-DELIMITERS = ",\t;|"
-LONGEST_HEADER = 2_000_000
+# In order of preference where several fit as well. Commas come after those that go with decimal commas.
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", "  ": "aligned spaces", " ": "spaces"}
+
+csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 
-def scan_delimited(engine: Engine, view: str, source: str, label: str, files: list[File], *, tabs: bool) -> Scan:
-    """Files may order their columns differently, so each is read by its own header."""
-    if not tabs:
-        files = [_unaligned(file, engine.scratch / f"{view}_{index}.tsv") for index, file in enumerate(files)]
-    layouts = {file: _layout(file, tabs) for file in files}
-    names = list(dict.fromkeys(name for _, header in layouts.values() for name in header))
-    queries: list[exp.Query] = []
-    first = 0
-    for (delimiter, header), alike in groupby(files, key=layouts.__getitem__):
-        patterns = [file.pattern for file in alike]
-        columns: dict[str, Sql] = {
-            f"r{index}": f"f{header.index(name)}" if name in header else "NULL" for index, name in enumerate(names)
-        }
-        queries.append(select({**columns, "file": f"file_index + {first}"}).from_(_reader(patterns, delimiter, header)))
-        first += len(patterns)
-    engine.view(view, reduce(_stacked, queries[1:], queries[0]))
-    return Scan(
-        source=source,
-        label=label,
-        view=view,
-        columns={name: Column(f"r{index}", "text") for index, name in enumerate(names)},
-        files=files,
-        headers={file.path: header for file, (_, header) in layouts.items()},
-        is_text=True,
-        line_of=lambda file, row: _line_of(file, layouts[file][0], row),
+def read_delimited(source: Source, file: File, thorough: bool) -> Sheet:
+    encoding = encoding_of(file, source.encoding, thorough=thorough)
+    start = _start(lines(file, encoding), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS)
+    options = [each for each in DELIMITERS if each[0] == source.delimiter] or [source.delimiter or ""]
+    options = options if source.delimiter else [each for each in DELIMITERS if any(each in line for line in start)]
+    samples = {each: _sample(start, each, file.path) for each in options or [","]}
+    headers = {
+        each: header
+        for each, sample in samples.items()
+        if (header := find_header(sample, source.key_columns, source.header_line))
+    }
+    if not headers:
+        list(_split(start, ",", file.path))
+        cause = f"there is no line {source.header_line}" if source.header_line else "the file is empty"
+        raise InputError(f"{file.path}: {cause}. It must have a line of column names.")
+    delimiter = max(headers, key=lambda each: headers[each].fit)
+    header, sample, notes = headers[delimiter], samples[delimiter], Notes()
+    notes.add(*describe(encoding))
+    notes.add([f"columns set apart by {DELIMITERS.get(delimiter, quoted(delimiter))}"] * (delimiter != ","))
+    clean = (
+        encoding == UTF_8
+        and header.line == 1
+        and delimiter.isascii()
+        and delimiter[0] != " "
+        and all(len(cells) == len(header.names) and width(cells) for _, cells in sample)
+        and not any(f'{delimiter} "' in line or line.startswith(' "') for line in start)
     )
 
+    def rows() -> Iterator[Row]:
+        return data_rows(_split(lines(file, encoding), delimiter, file.path, header.line), header, f"{file.path}, line")
 
-def _stacked(upper: exp.Query, lower: exp.Query) -> exp.Query:
-    return exp.union(upper, lower, distinct=False, copy=False)
-
-
-def _reader(patterns: list[str], delimiter: str, header: list[str]) -> exp.Expr:
-    fields = ", ".join(f"'f{index}': 'VARCHAR'" for index in range(len(header)))
-    return sql(
-        f"""read_csv($files, columns = {{{fields}}}, delim = $delimiter, quote = '"', escape = '"', header = true,
-                     auto_detect = false, hive_partitioning = false)""",
-        files=patterns,
-        delimiter=delimiter,
-    )
+    return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes)
 
 
-@contextmanager
-def open_text(file: File) -> Iterator[TextIO]:
-    with explaining_os_errors(file.path), pa.input_stream(str(file.readable)) as stream:
-        yield io.TextIOWrapper(stream, encoding="utf-8-sig", errors="surrogateescape", newline="")
+def _start(text: Iterator[str], most: int) -> list[str]:
+    start, size = [], 0
+    for line in islice(text, most):
+        start.append(line)
+        if (size := size + len(line)) > SAMPLE_BYTES and len(start) > 5:
+            break
+    return start
 
 
-def _unaligned(file: File, copy: Path) -> File:
-    """A file whose columns are set apart by spaces alone is read from a copy with tabs, line for line."""
-    with open_text(file) as text:
-        header, first = text.readline(LONGEST_HEADER), text.readline(LONGEST_HEADER)
-        if any(each in header for each in DELIMITERS) or not 1 < len(header.split()) == len(first.split()):
-            return file
-        with copy.open("w", encoding="utf-8", errors="surrogateescape", newline="") as target:
-            target.writelines("\t".join(line.split()) + "\n" for line in chain([header, first], text))
-    return replace(file, readable=copy)
+def _sample(start: list[str], delimiter: str, path: Path) -> list[Row]:
+    """A title may have stray quotes, and the sample may end within a value. Neither is an error yet."""
+    rows: list[Row] = []
+    skip = 0
+    while skip < min(len(start), MOST_TITLE_LINES):
+        with suppress(InputError):
+            for row in _split(start, delimiter, path, skip):
+                rows.append(row)
+                skip = row[0]
+            break
+        skip += 1
+    return rows
 
 
-def _layout(file: File, tabs: bool) -> tuple[str, list[str]]:
-    with open_text(file) as text:
-        line = text.readline(LONGEST_HEADER)
-    if not line.strip():
-        cause = "the first line is blank" if line else "the file is empty"
-        raise InputError(f"{file.path}: {cause}. It must start with a line of column names.")
-    if any(char == "\0" or "\udc80" <= char <= "\udcff" for char in line):
-        raise InputError(f"{file.path}: the text is not UTF-8. Save the file as UTF-8.")
+def _split(text: Iterable[str], delimiter: str, path: Path, skip: int = 0) -> Iterator[Row]:
+    text = islice(text, skip, None)
+    if delimiter == "  ":
+        yield from ((number, re.split(r"\s{2,}", line.strip())) for number, line in enumerate(text, skip + 1))
+        return
+    padding = re.compile(rf'(?<=") +(?={re.escape(delimiter)}|$)')
+    text = (line.strip() for line in text) if delimiter == " " else text
+    trimmed = (padding.sub("", line) if '" ' in line and delimiter != " " else line for line in text)
+    reader, done = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True), 0
     try:
-        headers = {each: next(csv.reader([line], delimiter=each)) for each in ("\t" if tabs else DELIMITERS)}
+        for cells in reader:
+            done = reader.line_num
+            yield skip + done, cells
     except csv.Error as error:
-        raise InputError(f"{file.path}: the first line is not a line of column names: {error}.") from error
-    delimiter = max(headers, key=lambda each: len(headers[each]))
-    return delimiter, [name.strip() for name in headers[delimiter]]
-
-
-def _line_of(file: File, delimiter: str, row: int) -> int:
-    """Quoted line breaks and blank lines put a row on a later line than its number says."""
-    with open_text(file) as text:
-        reader = csv.reader(text, delimiter=delimiter)
-        try:
-            next(islice(filter(None, reader), row, None), None)
-        except csv.Error:
-            return row + 1
-        return reader.line_num
+        raise InputError(
+            f"{path}, line {skip + done + 1:,}: a quoted value is not closed, or has text after its closing quote. "
+            "Correct the line."
+        ) from error

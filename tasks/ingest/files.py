@@ -19,6 +19,8 @@ FORMATS = {
     **dict.fromkeys((".tsv", ".tab"), "tsv"),
     **dict.fromkeys((".parquet", ".pq"), "parquet"),
     **dict.fromkeys((".jsonl", ".ndjson", ".json"), "jsonl"),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), "excel"),
+    ".dta": "stata",
     **dict.fromkeys((".duckdb", ".ddb", ".db"), "duckdb"),
 }
 READ_BY_DUCKDB = (".gz", ".zst")
@@ -50,11 +52,16 @@ def matching_paths(pattern: str, folder: Path) -> list[Path]:
         )
     # Path.glob takes no absolute pattern, and matches hidden files.
     found = glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
-    paths = [path] if path.exists() else sorted(folder / name for name in found if Path(name).name not in MARKERS)
+    paths = [path] if path.exists() else sorted(folder / name for name in found if not _is_marker(name))
     paths = [each for each in paths if each.is_file()]
     if not paths:
         raise InputError(_absence(path))
     return paths
+
+
+def _is_marker(name: str) -> bool:
+    """Spark and Excel leave files of their own beside the data."""
+    return Path(name).name in MARKERS or Path(name).name.startswith("~$")
 
 
 def find_files(pattern: str, folder: Path, scratch: Path) -> list[File]:
@@ -72,7 +79,7 @@ def format_of(files: list[File]) -> str:
     if None in formats:
         raise InputError(
             f"{formats[None]}: the name does not tell its format. "
-            "liftsift reads csv, tsv, parquet, jsonl and duckdb; say which with the source's `format`."
+            "liftsift reads csv, tsv, parquet, jsonl, excel, stata and duckdb; say which with the source's `format`."
         )
     if len(formats) > 1:
         one, other, *_ = formats.values()

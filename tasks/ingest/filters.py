@@ -28,6 +28,7 @@ class Filter:
 
     condition: exp.Expr
     conversions: list[values.Typed]
+    near_misses: list[str]
 
 
 def bind(
@@ -61,6 +62,7 @@ def bind(
 
     condition = exp.paren(grammar.parse_where(where))
     references = [(node, grammar.column_name(node)) for node in condition.find_all(exp.Column)]
+    misses = [miss for node, name in references if (miss := _near_miss(engine, scan, node, name))]
     for node, name, use in [
         (node, name, _use(node, scan.columns[name].kind, name == time_column)) for node, name in references
     ]:
@@ -71,7 +73,22 @@ def bind(
         raise InputError(f"{scan.label}: the filter {quoted(where)} cannot be applied: {first_line(error)}.") from error
     if kind != "BOOLEAN":
         raise InputError(f"{scan.label}: the filter {quoted(where)} is not a condition. Compare it with something.")
-    return Filter(condition, conversions)
+    return Filter(condition, conversions, misses)
+
+
+def _near_miss(engine: Engine, scan: Scan, node: exp.Column, name: str) -> str | None:
+    column, parent = scan.columns[name], node.parent
+    if column.kind != "text" or not isinstance(parent, grammar.EQUALITIES):
+        return None
+    words = [
+        each.name for each in parent.iter_expressions() if each.is_string and each.name.lower() != each.name.upper()
+    ]
+    query = f"""SELECT min(word) FROM (SELECT DISTINCT $text AS word FROM {scan.view})
+                WHERE list_contains($lowered, lower(word)) AND NOT list_contains($words, word)"""
+    found = words and engine.value(
+        sql(query, text=values.text(column), words=words, lowered=[w.lower() for w in words])
+    )
+    return f"{quoted(found)} in {quoted(name)}" if found else None
 
 
 def _use(column: exp.Column, kind: str, is_time: bool) -> Use:

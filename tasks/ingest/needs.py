@@ -22,6 +22,12 @@ class Needs:
     filters: list[str] = field(default_factory=list)
     placed: bool = False
 
+    @property
+    def values(self) -> list[str]:
+        """The columns that may be read as numbers."""
+        also = {*(name for name, _ in self.numbers), *self.covariates}
+        return [name for name in self.columns if name in also or name not in self.keys.values()]
+
     def note(self, key: str, *columns: str) -> None:
         for column in columns:
             self.columns.setdefault(column, key)

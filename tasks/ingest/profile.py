@@ -1,10 +1,13 @@
 """What each column of a table holds, for drafting a spec where there is none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
+
+from sqlglot import exp
 
 from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.loading import load, with_notations
 from liftsift.tasks.ingest.scan import Column, Scan, explaining_read_errors
 
 FEW_LEVELS = 20
@@ -28,7 +31,8 @@ class Profile:
 
 def profile(engine: Engine, scan: Scan) -> list[Profile]:
     with explaining_read_errors(scan.label, scan.files):
-        engine.table("profiled", f"SELECT * FROM {scan.view}")
+        load(engine, scan, "profiled", exp.select("*").from_(scan.view), scan.columns)
+    scan = with_notations(engine, replace(scan, view="profiled"), scan.columns, None)
     return [_profile(engine, name, column) for name, column in scan.columns.items() if name]
 
 
@@ -41,12 +45,13 @@ def nests_within(engine: Engine, scan: Scan, inner: str, outer: str) -> bool:
 def _profile(engine: Engine, name: str, column: Column) -> Profile:
     text, timed = values.text(column), column.kind in ("instant", "local time")
     number = sql("NULL::DOUBLE") if timed else values.number(name, column).value
+    digits = values.has_digits(column) if column.notation else exp.false()
     found = engine.measure(
         "profiled",
         {
             "filled": sql("count(*) FILTER (WHERE $filled)", filled=values.has_value(column)),
             "distinct": sql("count(DISTINCT $text)", text=text),
-            "numbers": sql("count($x)", x=number),
+            "numbers": sql("count(*) FILTER (WHERE $x IS NOT NULL OR $digits)", x=number, digits=digits),
             "whole": sql("coalesce(bool_and($x = floor($x)), FALSE)", x=number),
             "dates": sql("count(*) FILTER (WHERE regexp_matches($text, $date))", text=text, date=LOOKS_LIKE_A_DATE),
         },

@@ -4,15 +4,17 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 import duckdb
 
 from liftsift.errors import InputError, TransientError, suggestion
-from liftsift.formats import printable, quoted
+from liftsift.formats import listing, printable, quoted
+from liftsift.spec.values import folded
 from liftsift.tasks.ingest.files import File, require_unchanged
+from liftsift.tasks.ingest.notation import Hint, Notation
 
 Kind = Literal["text", "integer", "float", "boolean", "local time", "instant"]
 
@@ -21,13 +23,33 @@ Kind = Literal["text", "integer", "float", "boolean", "local time", "instant"]
 class Column:
     sql: str
     kind: Kind
+    notation: Notation | None = None
+    codes: str | None = None
+    """The column that has the numbers behind this one's labels."""
+
+
+@dataclass
+class Notes:
+    """What was detected about a source, for its checks. Each doubt continues a sentence that starts with its name."""
+
+    facts: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def add(self, facts: Iterable[str], doubts: Iterable[str] = ()) -> None:
+        self.facts += [fact for fact in dict.fromkeys(facts) if fact not in self.facts]
+        self.doubts += [doubt for doubt in dict.fromkeys(doubts) if doubt not in self.doubts]
+
+    def sentences(self, name: str) -> list[str]:
+        facts = [f"{name} was read with {listing(self.facts, most=12)}."] * bool(self.facts)
+        return [*facts, *(f"{name} {doubt}." for doubt in self.doubts)]
 
 
 @dataclass(frozen=True)
 class Scan:
     """`view` has one column for each of `columns`, and `file`, an index into `files`.
 
-    `twins` are names that differ from another only in case, in a format where DuckDB would confuse them.
+    `twins` are names that differ from another only in case, in a format where DuckDB would confuse them. `tidy`
+    makes `view` read a tidied copy of files that only looked clean.
     """
 
     source: str
@@ -39,12 +61,21 @@ class Scan:
     is_text: bool = False
     line_of: Callable[[File, int], int] | None = None
     twins: frozenset[str] = frozenset()
+    notes: Notes = field(default_factory=Notes)
+    decimal: Hint = None
+    tidy: Callable[[], None] | None = None
 
-    def require(self, wanted: Mapping[str, str]) -> None:
-        """Refuse a source that lacks a column. `wanted` maps each name to the spec key that asks for it."""
-        for name, key in wanted.items():
+    def require(self, wanted: Mapping[str, str]) -> "Scan":
+        """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
+        spellings: dict[str, list[str]] = {}
+        for name in self.columns:
+            spellings.setdefault(folded(name), []).append(name)
+        columns = dict(self.columns)
+        for asked, key in wanted.items():
+            alike = spellings.get(folded(asked), [])
+            name = alike[0] if asked not in self.columns and len(alike) == 1 else asked
             if name in self.twins:
-                raise InputError(f"{self.label}: another column differs from {quoted(name)} only in case. Rename one.")
+                raise InputError(f"{self.label}: another column differs from {quoted(asked)} only in case. Rename one.")
             if name not in self.columns:
                 hint = suggestion(name, self.columns, what="columns")
                 if key.endswith(".where") and not hint.endswith("?"):
@@ -52,12 +83,14 @@ class Scan:
                 raise InputError(
                     f"{self.label}: there is no column {quoted(name)}, which {printable(key)} needs. {hint}"
                 )
-            holders = [path for path, header in self.headers.items() if name in header]
+            holders = [path for path, header in self.headers.items() if name.lower() in map(str.lower, header)]
             for path, header in self.headers.items():
                 if header.count(name) > 1:
                     raise InputError(f"{path}: two columns are named {quoted(name)}. Rename one.")
-                if holders and name not in header:
+                if holders and path not in holders:
                     raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.")
+            columns[asked] = self.columns[name]
+        return replace(self, columns=columns)
 
     @property
     def placed(self) -> str:
@@ -110,15 +143,6 @@ def first_line(error: object) -> str:
 
 
 def _cause(text: str) -> str:
-    if widths := re.search(r"Expected Number of Columns: (\d+) Found: (\d+)", text):
-        more = int(widths[2]) > int(widths[1])
-        return (
-            f"this line has {'more' if more else 'fewer'} fields than the header's {widths[1]}. Correct or remove it."
-        )
-    if "unterminated quote" in text:
-        return "a quoted value is not closed, or has text after its closing quote. Correct the line."
-    if "Invalid unicode" in text:
-        return "the text is not UTF-8. Save the file as UTF-8."
     if "Malformed JSON" in text:
         return "this is not JSON Lines, which has one JSON object on each line."
     return f"the file cannot be read: {first_line(text)}."

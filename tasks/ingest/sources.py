@@ -11,13 +11,24 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import quoted
+from liftsift.formats import listing, quoted
 from liftsift.spec import Source
 from liftsift.tasks.engine import Engine, select, sql
-from liftsift.tasks.ingest.delimited import open_text, scan_delimited
+from liftsift.tasks.ingest.delimited import read_delimited
 from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of
 from liftsift.tasks.ingest.frames import as_arrow
-from liftsift.tasks.ingest.scan import Column, Scan, case_twins, explaining_read_errors, kind_of
+from liftsift.tasks.ingest.scan import Column, Notes, Scan, case_twins, explaining_read_errors, kind_of
+from liftsift.tasks.ingest.sheets import scan_sheets
+from liftsift.tasks.ingest.stata import CODES, as_parquet
+from liftsift.tasks.ingest.text_files import LATIN_1, as_utf8, lines
+from liftsift.tasks.ingest.workbooks import read_workbook
+
+KEYS_OF_FORMATS = {
+    "table": ("duckdb", "excel"),
+    "encoding": ("csv", "tsv", "jsonl"),
+    "delimiter": ("csv", "tsv"),
+    "header_line": ("csv", "tsv", "excel"),
+}
 
 
 def open_source(engine: Engine, view: str, name: str, source: Source, folder: Path, frame: object = None) -> Scan:
@@ -29,13 +40,15 @@ def open_source(engine: Engine, view: str, name: str, source: Source, folder: Pa
     files = find_files(source.path, folder, engine.scratch / view)
     label = str(folder / Path(source.path).expanduser())
     kind = source.format or format_of(files)
-    if source.table and kind != "duckdb":
-        raise InputError(f"{label}: `table` applies to DuckDB files, and this is {kind}. Remove it.")
+    for key, kinds in KEYS_OF_FORMATS.items():
+        if getattr(source, key) and kind not in kinds:
+            raise InputError(f"{label}: `{key}` applies to {listing(kinds)} files, and this is {kind}. Remove it.")
     readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
-        "csv": partial(scan_delimited, tabs=False),
-        "tsv": partial(scan_delimited, tabs=True),
+        **dict.fromkeys(("csv", "tsv"), partial(scan_sheets, read=partial(read_delimited, source))),
+        "excel": partial(scan_sheets, read=partial(read_workbook, source)),
         "parquet": _scan_parquet,
-        "jsonl": _scan_json_lines,
+        "stata": _scan_stata,
+        "jsonl": partial(_scan_json_lines, encoding=source.encoding),
         "duckdb": partial(_scan_database, table=source.table),
     }
     with explaining_read_errors(label, files):
@@ -74,11 +87,25 @@ def _scan_parquet(engine: Engine, view: str, source: str, label: str, files: lis
     relation = sql(
         "read_parquet($files, union_by_name = true, hive_types_autocast = false)", files=[f.pattern for f in files]
     )
-    twins = case_twins(name for header in headers.values() for name in header)
+    twins = frozenset(name for header in headers.values() for name in case_twins(header))
     return Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, headers, twins=twins)
 
 
-def _scan_json_lines(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
+def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
+    copies = [as_parquet(file, engine.scratch / f"{view}_{index}.parquet") for index, file in enumerate(files)]
+    scan = _scan_parquet(engine, view, source, label, copies)
+    codes = {name: scan.columns[key].sql for name in scan.columns if (key := CODES.format(name)) in scan.columns}
+    columns = {name: replace(each, codes=codes.get(name)) for name, each in scan.columns.items() if " " not in name}
+    return replace(scan, columns=columns)
+
+
+def _scan_json_lines(
+    engine: Engine, view: str, source: str, label: str, files: list[File], encoding: str | None
+) -> Scan:
+    notes = Notes()
+    files = [
+        as_utf8(file, encoding, engine.scratch / f"{view}_{index}.json", notes) for index, file in enumerate(files)
+    ]
     patterns = [file.pattern for file in files]
     objects = "read_json_objects($files, format = 'auto', hive_partitioning = false)"
     keys = engine.rows(sql(f"SELECT DISTINCT unnest(json_keys(json)) AS k FROM {objects} ORDER BY k", files=patterns))
@@ -94,13 +121,23 @@ def _scan_json_lines(engine: Engine, view: str, source: str, label: str, files: 
         files=patterns,
         columns=exp.Struct(expressions=as_text),
     )
-    scan = Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, is_text=True, twins=twins)
+    scan = Scan(
+        source,
+        label,
+        view,
+        _renamed(engine, view, relation, "file_index"),
+        files,
+        is_text=True,
+        twins=twins,
+        notes=notes,
+    )
     return replace(scan, line_of=_json_line_of) if files[0].path.suffix != ".json" else scan
 
 
 def _json_line_of(file: File, row: int) -> int:
-    with open_text(file) as text:
-        return next(islice((number for number, line in enumerate(text, 1) if line.strip()), row - 1, None), row)
+    return next(
+        islice((number for number, line in enumerate(lines(file, LATIN_1), 1) if line.strip()), row - 1, None), row
+    )
 
 
 def _scan_database(engine: Engine, view: str, source: str, label: str, files: list[File], table: str | None) -> Scan:

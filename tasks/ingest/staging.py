@@ -14,9 +14,10 @@ from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.files import File, fingerprint
 from liftsift.tasks.ingest.filters import Filter, bind
+from liftsift.tasks.ingest.loading import load, with_notations
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.refusals import Demand, refusal
-from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, first_line
+from liftsift.tasks.ingest.scan import Notes, Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.times import Times, read_times
 
 MOST_COPIED_VALUES = 10_000_000
@@ -29,7 +30,7 @@ class Table:
     It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
     column, and for a log `row_hash`. `numbers`, `labels` and `filters` map the user's columns and conditions to the
     rest. `rows` counts those that pass the source's own `where`. A `lazy` one is a view, so its `files` are read again
-    by every query.
+    by every query. `near_misses` are values that a filter passes over for their case alone.
     """
 
     name: str
@@ -44,6 +45,8 @@ class Table:
     date_only: bool
     lazy: bool
     files: list[File]
+    notes: Notes
+    near_misses: list[str]
 
     def store(self, engine: Engine, name: str, query: Sql) -> None:
         """Keep a query on this table's rows as a copy, or if the table is lazy as another view."""
@@ -56,7 +59,7 @@ class Table:
 def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_lazy: bool = False) -> Table:
     """Type every needed column over all rows, and refuse the source if a value that counts cannot be read."""
     with explaining_read_errors(scan.label, scan.files):
-        raw = _narrowed(engine, scan, needs)
+        raw = with_notations(engine, _narrowed(engine, scan, needs), needs.values, needs.source.decimal)
         table = _Stager(engine, raw, needs, timezone).run(may_be_lazy and not raw.is_text)
     if raw.is_text:
         engine.drop_table(raw.view)
@@ -65,12 +68,16 @@ def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_laz
 
 def _narrowed(engine: Engine, scan: Scan, needs: Needs) -> Scan:
     """Text is parsed once, into a table. Other formats are cheap to scan again."""
-    keep = ", ".join(["file", *(scan.columns[name].sql for name in needs.columns)])
-    whole_row = f"hash({', '.join(column.sql for column in scan.columns.values())})"
+    parts = (part for name in needs.columns for part in (scan.columns[name].sql, scan.columns[name].codes) if part)
+    keep = ", ".join(["file", *dict.fromkeys(parts)])
+    whole_row = f"hash({', '.join(dict.fromkeys(column.sql for column in scan.columns.values()))})"
     extra = {"place": "in_file"} if needs.placed else {} if scan.source == UNITS else {"row_hash": whole_row}
     query = select(extra, keep=keep).from_(f"({scan.placed})" if needs.placed else scan.view)
     query = query.order_by("position") if needs.placed else query
-    (engine.table if scan.is_text else engine.view)(f"{scan.view}_raw", query)
+    if scan.is_text:
+        load(engine, scan, f"{scan.view}_raw", query, needs.columns)
+    else:
+        engine.view(f"{scan.view}_raw", query)
     return replace(scan, view=f"{scan.view}_raw")
 
 
@@ -117,6 +124,8 @@ class _Stager:
             date_only=bool(times and times.date_only),
             lazy=lazy,
             files=scan.files,
+            notes=scan.notes,
+            near_misses=[miss for each in (scope, *filters.values()) if each for miss in each.near_misses],
         )
 
     def _add(self, prefix: str, value: exp.Expr) -> str:
@@ -128,6 +137,9 @@ class _Stager:
         keys = self.needs.keys
         for key, read in (("id", values.identifier), ("variant", values.text), ("cluster", values.identifier)):
             self.columns[key] = read(self.scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
+        for key in sorted(keys.keys() & {"id", "cluster"}):
+            if whole := values.whole_identifier(keys[key], self.scan.columns[keys[key]]):
+                self.demands.append(Demand(whole, exp.true(), "source"))
         if self.needs.placed:
             self.columns |= {"file": "file", "place": "place"}
         elif self.scan.source != UNITS:
@@ -164,19 +176,22 @@ class _Stager:
             self.demands.append(Demand(typed, filters[where].condition if where else exp.true(), owner))
             if name not in numbers:
                 numbers[name] = self._add("number", typed.value)
+            if notation := self.scan.columns[name].notation:
+                self.scan.notes.add([f"{notation.description} in {quoted(name)}"])
         return numbers
 
     def _is_category(self, name: str, in_scope: exp.Expr) -> bool:
         """Text is a category, unless it is mostly numbers: then the rest are mistakes."""
         column = self.scan.columns[name]
-        if column.kind != "text":
-            return False
+        if column.kind != "text" or column.codes:
+            return bool(column.codes)
         unreadable, numeric, filled = self.engine.row(
             sql(
-                f"""SELECT count(*) FILTER (WHERE $unreadable), count($plain), count(*) FILTER (WHERE $filled)
+                f"""SELECT count(*) FILTER (WHERE $unreadable), count(*) FILTER (WHERE $plain),
+                           count(*) FILTER (WHERE $filled)
                     FROM {self.scan.view} WHERE $in_scope""",
                 unreadable=values.number(name, column).unreadable,
-                plain=values.finite(sql("TRY_CAST($text AS DOUBLE)", text=values.text(column))),
+                plain=values.has_digits(column),
                 filled=values.has_value(column),
                 in_scope=in_scope,
             )

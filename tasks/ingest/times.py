@@ -1,5 +1,6 @@
 """How a column's values are read as times."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import duckdb
@@ -7,14 +8,25 @@ from sqlglot import exp
 
 from liftsift.errors import InputError
 from liftsift.formats import quoted
-from liftsift.tasks.engine import Engine, select, sql
+from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.scan import Column, first_line
 
 SAMPLE_ROWS = 2_000
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
-MONTH_FIRST, DAY_FIRST = "%m/%d/%Y", "%d/%m/%Y"
-NAMES = {MONTH_FIRST: "month/day/year", DAY_FIRST: "day/month/year", "%d.%m.%Y": "day.month.year"}
+MONTH_FIRST, DAY_FIRST = "month/day/year", "day/month/year"
+# Two digits come first, since %Y would take them for a year of antiquity.
+FORMS = {
+    MONTH_FIRST: ("%m/%d/%y", "%m/%d/%Y", "%m-%d-%Y"),
+    DAY_FIRST: ("%d/%m/%y", "%d/%m/%Y", "%d-%m-%Y"),
+    "day.month.year": ("%d.%m.%y", "%d.%m.%Y"),
+    "year.month.day": ("%Y.%m.%d",),
+    "named months": tuple(
+        form.replace("%b", month)
+        for form in ("%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%b %d %Y", "%d%b%Y", "%a %d %b %Y", "%A %b %d %Y")
+        for month in ("%b", "%B")
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -86,25 +98,31 @@ def _given(engine: Engine, label: str, text: exp.Expr, form: str) -> Reading:
 
 def _detected(engine: Engine, relation: str, label: str, name: str, column: Column) -> Reading:
     text = values.text(column)
-    written = {form: _written(text, form) for form in NAMES}
-    readings = [_iso(text), _compact(text), _epoch(text), *written.values()]
     sample = exp.select(column.sql).from_(relation).where(values.has_value(column)).limit(SAMPLE_ROWS).subquery()
-    fits = engine.row(
-        select({f"n{i}": sql("count($t)", t=each.local) for i, each in enumerate(readings)}).from_(sample)
-    )
-    best = readings[fits.index(max(fits))]
-    month_first, day_first = written[MONTH_FIRST], written[DAY_FIRST]
-    if best is not month_first and best is not day_first:
+    best, most = _iso(text), -1
+    for reading in _readings(text):
+        fits, total = engine.row(sql("SELECT count($t), count(*) FROM $sample", t=reading.local, sample=sample))
+        best, most = (reading, fits) if fits > most else (best, most)
+        if fits == total:
+            break
+    if best.description not in (MONTH_FIRST, DAY_FIRST):
         return best
+    month_first, day_first = _written(text, MONTH_FIRST), _written(text, DAY_FIRST)
     query = f"SELECT count($m), count($d), min($text) FILTER (WHERE $m <> $d) FROM {relation}"
     months, days, example = engine.row(sql(query, m=month_first.local, d=day_first.local, text=text))
     if months == days and example is not None:
         raise InputError(
             f"{label}: column {quoted(name)} has dates such as {quoted(example)}, "
             "whose day and month could be swapped.\n"
-            f'Give the source a `time_format`, such as "{MONTH_FIRST}" or "{DAY_FIRST}".'
+            'Give the source a `time_format`, such as "%m/%d/%Y" or "%d/%m/%Y".'
         )
     return month_first if months >= days else day_first
+
+
+def _readings(text: exp.Expr) -> Iterator[Reading]:
+    yield from (read(text) for read in (_iso, _compact, _epoch))
+    yield from (_written(text, name) for name in FORMS)
+    yield _serial(text)
 
 
 def _iso(text: exp.Expr) -> Reading:
@@ -112,18 +130,45 @@ def _iso(text: exp.Expr) -> Reading:
     return Reading(
         "ISO",
         sql("CASE WHEN NOT $zoned THEN TRY_CAST($text AS TIMESTAMP) END", zoned=zoned, text=text),
-        sql("CASE WHEN $zoned THEN TRY_CAST($text AS TIMESTAMPTZ) END", zoned=zoned, text=text),
+        sql("CASE WHEN $zoned THEN TRY_CAST($text AS TIMESTAMPTZ) END", zoned=zoned, text=_zone_joined(text)),
     )
 
 
 def _compact(text: exp.Expr) -> Reading:
-    wall = sql("CASE WHEN length($text) = 8 THEN try_strptime($text, '%Y%m%d') END", text=text)
+    wall = sql(
+        """CASE length($text) WHEN 8 THEN try_strptime($text, '%Y%m%d') WHEN 14 THEN try_strptime($text, '%Y%m%d%H%M%S')
+                              WHEN 15 THEN try_strptime($text, '%Y%m%dT%H%M%S') END""",
+        text=text,
+    )
     return Reading("YYYYMMDD", wall, _no("TIMESTAMPTZ"))
 
 
-def _written(text: exp.Expr, form: str) -> Reading:
-    wall = sql("try_strptime($text, $forms)", text=text, forms=[form + clock for clock in CLOCKS])
-    return Reading(NAMES[form], wall, _no("TIMESTAMPTZ"))
+def _zone_joined(text: exp.Expr) -> exp.Expr:
+    """A time with its offset straight after it, as in 10:00:00+01:00."""
+    spaced = sql(r"regexp_replace($text, '(:\d\d(\.\d+)?( [AP]M)?) ?(UTC|GMT|Z)?( ?([-+]\d))', '\1\6')", text=text)
+    return sql(r"regexp_replace($text, ' ?(UTC|GMT|Z)$', '+00')", text=spaced)
+
+
+def _written(text: exp.Expr, name: str) -> Reading:
+    text, forms = sql("replace($text, ',', '')", text=text), [form + clock for form in FORMS[name] for clock in CLOCKS]
+    zoned = sql(r"regexp_matches($text, ':\d\d.*([-+]\d|UTC|GMT|Z$)')", text=text)
+    wall = sql(
+        "CASE WHEN NOT $zoned THEN try_strptime($text, $forms)::TIMESTAMP END", zoned=zoned, text=text, forms=forms
+    )
+    with_zones = [f"{form}%z" for form in forms if ":" in form]
+    instant = sql(
+        "CASE WHEN $zoned THEN try_strptime($text, $forms) END", zoned=zoned, text=_zone_joined(text), forms=with_zones
+    )
+    return Reading(name, wall, instant)
+
+
+def _serial(text: exp.Expr) -> Reading:
+    """A spreadsheet's count of days, from 1990 to 2090, to the second."""
+    wall = sql(
+        "CASE WHEN $x BETWEEN 32874 AND 69400 THEN make_timestamp(round(($x - 25569) * 86400)::BIGINT * 1000000) END",
+        x=sql("TRY_CAST(replace($text, ',', '.') AS DOUBLE)", text=text),
+    )
+    return Reading("a spreadsheet's day numbers", wall, _no("TIMESTAMPTZ"))
 
 
 def _epoch(text: exp.Expr) -> Reading:

@@ -1,16 +1,17 @@
 """How a column's values are read as text, as ids and as numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
 from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest.scan import Column
 
-NOT_A_NUMBER = "('', 'na', 'n/a', '#n/a', 'nan', 'nat', 'null', 'none', '<na>', '\\n')"
+NOT_A_NUMBER = "('', 'na', 'n/a', '#n/a', 'nan', 'nat', 'null', 'none', '<na>', '.', '\\n')"
 # "NA" is missing here on purpose: it is Namibia.
 NOT_AN_ID = "('NULL', 'null', 'NaN', 'nan', '\\N')"
-TRUE, FALSE = "('true', 't', 'yes')", "('false', 'f', 'no')"
+TRUE, FALSE = "('true', 't', 'yes', 'y')", "('false', 'f', 'no', 'n')"
+FEW_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,16 @@ class Typed:
 
 
 def text(column: Column) -> exp.Expr:
-    """Trimmed text, or NULL if empty. A whole float has no ".0", as pandas makes floats of integers with gaps."""
+    """Trimmed text, or NULL if empty. A whole float has no ".0", as pandas makes floats of integers with gaps.
+
+    Accents are composed, since macOS stores them apart from their letters.
+    """
     name = column.sql
     if column.kind == "float":
         return sql(f"""CASE WHEN isnan({name}) THEN NULL
                             WHEN {name} = floor({name}) AND abs({name}) < 1e18 THEN {name}::BIGINT::VARCHAR
                             ELSE {name}::VARCHAR END""")
-    return sql(f"nullif(trim({name}::VARCHAR), '')" if column.kind == "text" else f"{name}::VARCHAR")
+    return sql(f"nullif(nfc_normalize(trim({name}::VARCHAR)), '')" if column.kind == "text" else f"{name}::VARCHAR")
 
 
 def identifier(column: Column) -> exp.Expr:
@@ -45,6 +49,21 @@ def identifier(column: Column) -> exp.Expr:
     )
 
 
+def whole_identifier(name: str, column: Column) -> Typed | None:
+    """An id that passed through a float or a spreadsheet may have lost digits, and so stand for many units."""
+    if column.kind == "float":
+        rounded = sql(f"coalesce(abs({column.sql}) >= 9007199254740992 AND NOT isnan({column.sql}), FALSE)")
+    elif column.kind == "text":
+        rounded = sql(
+            "CASE WHEN contains($cell, '+') THEN regexp_full_match(trim($cell), $form) ELSE FALSE END",
+            cell=sql(f"{column.sql}::VARCHAR"),
+            form=r"\d([.,]\d+)?[eE]\+\d+",
+        )
+    else:
+        return None
+    return Typed(name, identifier(column), rounded, "ids with all their digits", "Export the ids again, as text")
+
+
 def has_value(column: Column) -> exp.Expr:
     """Whether a cell that should hold a number or a time holds anything."""
     if column.kind == "text":
@@ -56,20 +75,35 @@ def number(name: str, column: Column) -> Typed:
     """True and false count as 1 and 0. NaN is a missing value, and infinity is unreadable."""
     if column.kind in ("integer", "boolean"):
         return Typed(name, sql(f"{column.sql}::DOUBLE"), exp.false(), "numbers")
-    value = finite(sql(f"{column.sql}::DOUBLE")) if column.kind == "float" else number_in(sql(f"{column.sql}::VARCHAR"))
-    return Typed(
-        name,
-        value,
-        sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column)),
-        "numbers",
-    )
+    if column.codes:
+        return number(name, Column(column.codes, "float"))
+    written = sql(f"{column.sql}::VARCHAR")
+    value = figure(column) if column.kind == "float" else number_in(written, figure(column))
+    unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
+    if column.notation and column.notation.decimal is None:
+        mend = 'If a point or comma could be read two ways, give the source `decimal: ","` or `decimal: "."`'
+        return Typed(name, value, unreadable, "clear numbers", mend)
+    return Typed(name, value, unreadable, "numbers")
 
 
-def number_in(written: exp.Expr) -> exp.Expr:
+def figure(column: Column) -> exp.Expr:
+    """The value, if it is written in digits."""
+    if column.notation:
+        return finite(column.notation.read(text(column)))
+    return finite(sql(f"TRY_CAST({column.sql}{'' if column.kind == 'float' else '::VARCHAR'} AS DOUBLE)"))
+
+
+def has_digits(column: Column) -> exp.Expr:
+    """Whether a value is a figure, even one that could be read two ways."""
+    notation = column.notation and replace(column.notation, decimal=column.notation.decimal or ".")
+    return sql("$x IS NOT NULL", x=figure(replace(column, notation=notation)))
+
+
+def number_in(written: exp.Expr, digits: exp.Expr | None = None) -> exp.Expr:
     return sql(
         f"""coalesce($plain, CASE WHEN lower(trim($text)) IN {TRUE} THEN 1
                                   WHEN lower(trim($text)) IN {FALSE} THEN 0 END)""",
-        plain=finite(sql("TRY_CAST($text AS DOUBLE)", text=written)),
+        plain=digits or finite(sql("TRY_CAST($text AS DOUBLE)", text=written)),
         text=written,
     )
 
@@ -85,6 +119,9 @@ def is_numeric(engine: Engine, relation: str, column: Column) -> bool:
 
 def label(engine: Engine, relation: str, column: Column) -> exp.Expr:
     """Text, in which "NA" is a missing value only among numbers."""
-    if column.kind == "text" and is_numeric(engine, relation, column):
+    if column.kind == "text" and not column.codes and is_numeric(engine, relation, column):
+        # Many different values will be binned, for which they must be plain.
+        if column.notation and engine.value(f"SELECT count(DISTINCT {column.sql}) FROM {relation}") > FEW_LEVELS:
+            return sql("$x::VARCHAR", x=number("", column).value)
         return sql("CASE WHEN $filled THEN $text END", filled=has_value(column), text=text(column))
     return text(column)

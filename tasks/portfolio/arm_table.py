@@ -18,6 +18,7 @@ from liftsift.tasks.engine import open_engine, select
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
+from liftsift.tasks.ingest.spellings import respellings
 from liftsift.tasks.ingest.staging import stage
 from liftsift.tasks.portfolio.columns import TEXTS, resolve
 
@@ -56,6 +57,9 @@ def read_arms(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
     for role in ("test", "arm", "checkpoint"):
         if role in table.roles:
             table.refuse(table.rows[role].isna(), f"{{{role}}} is empty")
+    if "arm" in table.roles:
+        names = respellings(dict(table.rows["arm"].value_counts()), [spec.control] if spec.control else [])
+        table = replace(table, rows=table.rows.assign(arm=[names.get(arm, arm) for arm in table.rows["arm"]]))
     _require_possible(table)
     keys: list[str] = [role for role in ("test", "arm") if role in table.roles]
     if "checkpoint" in table.roles:
@@ -74,12 +78,12 @@ def _read(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
         log.info("Reading %s", scan.label)
         needs = Needs(source, placed=True)
         needs.note("`where`", *(where_columns(spec.where) if spec.where else ()))
-        scan.require({name: f"`{role}`" for role, name in spec.columns if name})
-        roles = resolve(spec.columns, list(scan.columns), scan.label)
+        given = {name: f"`{role}`" for role, name in spec.columns if name}
+        taken = [scan.require(given).columns[name] for name in given]
+        roles = resolve(spec.columns, [name for name, each in scan.columns.items() if each not in taken], scan.label)
         for role, name in roles.items():
             needs.read(f"`{role}`", name, as_number=role not in TEXTS)
-        scan.require(needs.columns)
-        staged = stage(engine, scan, needs, "UTC")
+        staged = stage(engine, scan.require(needs.columns), needs, "UTC")
         if not staged.rows:
             raise InputError(f"{scan.label}: there are no rows{' that pass the filter' * bool(staged.input.rows)}.")
         if staged.rows > MOST_ROWS:

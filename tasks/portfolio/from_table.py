@@ -68,7 +68,9 @@ def _completed(table: ArmTable) -> pd.DataFrame:
 def _reading(table: ArmTable, spec: PortfolioSpec) -> list[Finding]:
     read = listing((f"`{role}` from {quoted(name)}" for role, name in table.roles.items()), most=len(table.roles))
     last = " Each arm counts at its last checkpoint." * ("checkpoint" in table.roles)
-    findings = [Finding("columns", 0, [none_of(0)], f"Read {counted(table.input.rows, 'row')}, with {read}.{last}")]
+    notes = table.scan.notes
+    message = " ".join([f"Read {counted(table.input.rows, 'row')}, with {read}.{last}", *notes.sentences("The table")])
+    findings = [Finding("columns", len(notes.doubts), [none_of(len(notes.doubts))], message)]
     if len(table.metrics) > 1:
         message = f"Ranked by the metric {quoted(table.metric)}, of {listing(map(quoted, table.metrics))}."
         advice = "It is the first by name. Choose one with --metric."

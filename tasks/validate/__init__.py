@@ -20,6 +20,7 @@ ON_ROWS = (
     assignment.sample_ratio,
     assignment.multiple_variants,
     assignment.unknown_variants,
+    assignment.variant_names,
     assignment.duplicate_units,
     contents.columns,
     contents.missing_ids,

@@ -75,6 +75,15 @@ def unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
     return Finding("unknown_variants", count, [none_of(count)], message)
 
 
+def variant_names(engine: Engine, dataset: Dataset) -> Finding | None:
+    if not (spellings := dataset.cohort.spellings):
+        return None
+    merged = sum(len(written) for written in spellings.values() if len(written) > 1)
+    sentences = [f"Read {listing(map(quoted, written))} as {quoted(name)}." for name, written in spellings.items()]
+    advice = "If they are different variants, name each in `allocation`."
+    return Finding("variant_names", merged, [none_of(merged)], " ".join(sentences), advice)
+
+
 def duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
     """Repeats are normal in a log of exposures, and suspect in a table that holds each unit's outcomes."""
     if not dataset.spec.units.id:

@@ -21,9 +21,11 @@ def columns(engine: Engine, dataset: Dataset) -> Finding:
         if table.categories:
             facts.append(f"with {listing(map(quoted, table.categories))} read as categories")
         sentences.append(f"{quoted(name)} has {', '.join(facts)}.")
+        sentences += table.notes.sentences(quoted(name))
     empty = sum(not table.rows for table in dataset.tables.values())
+    doubts = empty + sum(len(table.notes.doubts) for table in dataset.tables.values())
     message = " ".join(["Every column is present and readable.", *sentences])
-    return Finding("columns", empty, [none_of(empty)], message, "An empty log makes its metrics zero for every unit.")
+    return Finding("columns", doubts, [none_of(doubts)], message, "An empty log makes its metrics zero." * bool(empty))
 
 
 def missing_ids(engine: Engine, dataset: Dataset) -> Finding:
@@ -88,7 +90,8 @@ def _tilt(dataset: Dataset, missing: list[int]) -> str:
 
 
 def filters(engine: Engine, dataset: Dataset) -> Finding | None:
-    if not any(table.filters for table in dataset.tables.values()):
+    misses = list(dict.fromkeys(miss for table in dataset.tables.values() for miss in table.near_misses))
+    if not misses and not any(table.filters for table in dataset.tables.values()):
         return None
     idle = [
         quoted(where)
@@ -96,7 +99,7 @@ def filters(engine: Engine, dataset: Dataset) -> Finding | None:
         for where, passed in engine.measure(table.name, {w: f"bool_or({c})" for w, c in table.filters.items()}).items()
         if not passed
     ]
-    message = (
-        f"No row passes {listing(idle, joiner='or')}." if idle else "Every metric's filter lets some rows through."
-    )
-    return Finding("filters", len(idle), [none_of(len(idle))], message, "Check the spelling and case of the values.")
+    sentences = [f"No row passes {listing(idle, joiner='or')}."] * bool(idle)
+    sentences += [f"A filter misses {listing(misses)} by its case alone."] * bool(misses)
+    message, count = " ".join(sentences) or "Every metric's filter lets some rows through.", len(idle) + len(misses)
+    return Finding("filters", count, [none_of(count)], message, "Check the spelling and case of the values.")

@@ -35,10 +35,36 @@ def event_match(engine: Engine, dataset: Dataset) -> Finding | None:
         sentences.append(
             f"Of {counted(ids, 'id')} in {quoted(name)}, {shared:,} ({percent(shared / ids)}) are among the units."
         )
-        if overlap < LEAST_MATCHING_SHARE:
-            sentences.append(f"Its ids look like {quoted(stranger)}, and the units' like {quoted(example)}.")
-    advice = "The join matches almost nothing. Check that both `id` columns hold the same kind of id, written alike."
+        if shared < ids and (misses := _near_misses(engine, dataset.units, table))[0]:
+            limits += [none_of(misses[0]), Limit(misses[0], "critical", high=ENOUGH_IDS - 1)]
+            sentences.append(
+                f"Another {misses[0]:,} miss only by how they are written, such as {quoted(misses[1])} "
+                f"for {quoted(misses[2])}."
+            )
+        elif overlap < LEAST_MATCHING_SHARE:
+            sentences.append(
+                f"The join matches almost nothing: its ids look like {quoted(stranger)}, "
+                f"and the units' like {quoted(example)}."
+            )
+    advice = "Check that both `id` columns hold the same kind of id, written alike."
     return Finding("event_match", unmatched, limits, " ".join(sentences), advice) if sentences else None
+
+
+def _near_misses(engine: Engine, units: Table, log: Table) -> tuple[int, str, str]:
+    """Ids with no partner that would have one but for case, separators or leading zeros.
+
+    Short ids of mixed case are alike by chance, so case is passed over only in hexadecimal ids and e-mail addresses.
+    """
+    plain = """ltrim(regexp_replace(CASE WHEN regexp_full_match(id, '[[:xdigit:]{}-]{12,}|.+@.+')
+                                         THEN lower(id) ELSE id END,
+                                    '[ ,{}]|\\b-', '', 'g'), '0')"""
+    lonely = "SELECT id, {} AS plain FROM (SELECT id FROM {} EXCEPT SELECT id FROM {})"
+    count, theirs, ours = engine.row(
+        f"""SELECT count(DISTINCT e.id), min(e.id), arg_min(u.id, e.id)
+            FROM ({lonely.format(plain, log.name, units.name)}) AS e
+            JOIN ({lonely.format(plain, units.name, log.name)}) AS u USING (plain)"""
+    )
+    return count, theirs, ours
 
 
 def duplicate_events(engine: Engine, dataset: Dataset) -> Finding | None:

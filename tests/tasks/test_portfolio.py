@@ -168,7 +168,7 @@ def test_an_impossible_row_is_named_by_its_line(column, value, cause, here):
         ({"control_n": 1}, {}, "conversions of control"),
         ({}, {"columns": {"n": "visitor"}}, 'Did you mean "visitors"'),
         ({}, {"columns": {"tests": "test"}}, 'Did you mean "test"'),
-        ({}, {"control": "Control"}, 'Did you mean "control"'),
+        ({}, {"control": "contrl"}, 'Did you mean "control"'),
         ({}, {"metric": "clicks"}, "no column names"),
     ],
 )

@@ -135,10 +135,10 @@ def test_a_type_that_changes_late_in_a_file_is_not_rounded_away(tmp_path):
         (b"arm,y,y\na,1,2\n", 'two columns are named "y"'),
         (b"arm,y\na,1\nb,2,3\n", "line 3: this line has more fields"),
         (b'arm,y\na,1\n"b,2\na,3\n', "quoted value is not closed"),
-        (b"arm,y\na,1\nb\xe9,2\n", "not UTF-8"),
+        (b"arm,y\na,1\nb\xc3\xa9,2\nb\xe9,2\n", "line 4: this is not utf-8 text"),
         (b"", "the file is empty"),
         (b"arm,y\n", "there are no rows"),
-        (b"arm,y\nA,1\nb,2\n", r'no variant "a", the control. Did you mean "A"\?'),
+        (b"arm,y\naa,1\nb,2\n", r'no variant "a", the control. Did you mean "aa"\?'),
         (b"arm,y\na,1\na,2\n", "only the control"),
     ],
 )

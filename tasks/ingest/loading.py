@@ -1,0 +1,37 @@
+"""Parsing a source's text once, into the engine, and finding how its numbers are written."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import duckdb
+from sqlglot import exp
+
+from liftsift.tasks.engine import Engine, sql
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.notation import detect_notation
+from liftsift.tasks.ingest.scan import Scan
+
+
+def load(engine: Engine, scan: Scan, name: str, query: exp.Select, columns: Iterable[str]) -> None:
+    """Keep a query on the scan that has these columns. If a file only began cleanly, read a tidied copy instead."""
+    if scan.tidy:
+        try:
+            engine.table(name, query)
+            cells = [sql(f"coalesce(trim({scan.columns[each].sql}), '') IN ('', $name)", name=each) for each in columns]
+            blank_or_header = exp.and_(*cells) if cells else exp.false()
+            if not engine.rows(sql(f"SELECT 1 FROM {name} WHERE $untidy LIMIT 1", untidy=blank_or_header)):
+                return
+        except duckdb.InvalidInputException:
+            pass
+        scan.tidy()
+    engine.table(name, query)
+
+
+def with_notations(engine: Engine, scan: Scan, names: Iterable[str], decimal: str | None) -> Scan:
+    columns = dict(scan.columns)
+    for name in names:
+        if (column := columns[name]).kind == "text" and not column.codes:
+            text, unplain = values.text(column), values.number(name, column).unreadable
+            notation = detect_notation(engine, scan.view, text, unplain, given=decimal, hint=scan.decimal)
+            columns[name] = replace(column, notation=notation)
+    return replace(scan, columns=columns)
