@@ -1,9 +1,11 @@
 """Basu and Berman's Table 2, small portfolios, and the time and memory of large ones."""
 
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from common import table
@@ -110,6 +112,13 @@ def speed() -> None:
         rank_by_lifts(*counts, profit=tests["profit"])
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         rows.append([f"{size:,}", f"{time.perf_counter() - start:.2f}", f"{peak:.0f} MB"])
+    with TemporaryDirectory() as folder:
+        header = "control_conversions,control_n,conversions,n"
+        np.savetxt(f"{folder}/tests.csv", np.transpose(counts), "%d", ",", header=header, comments="")
+        start, command = time.perf_counter(), [sys.executable, "-m", "liftsift", "portfolio", "tests.csv", "--direct"]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+        rows.append([f"{size:,}, the whole command", f"{time.perf_counter() - start:.0f}", f"{peak:.0f} MB"])
     table(["Tests", "Seconds", "Peak memory of the process"], rows)
 
 

@@ -33,7 +33,10 @@ def detect_encoding(lines: bytes) -> Encoding:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(lines)
     except UnicodeDecodeError:
-        return _code_page(lines)
+        # A few bad lines in a UTF-8 file are damage. Reading it all as a code page would garble the rest.
+        sound = [line.decode(errors="ignore").encode() == line for line in lines.splitlines() if not line.isascii()]
+        if 2 * sum(sound) < len(sound):
+            return _code_page(lines)
     return Encoding("utf-8")
 
 

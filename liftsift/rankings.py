@@ -4,6 +4,9 @@ import datetime as dt
 from pathlib import Path
 from typing import Any, Literal
 
+from pydantic import ConfigDict
+from pydantic.dataclasses import dataclass
+
 from liftsift.records import Record, read_stored
 from liftsift.results import Check, Input, is_valid
 
@@ -11,7 +14,9 @@ FORMAT_VERSION = 1
 PORTFOLIO_FILE = "portfolio.json"
 
 
-class Candidate(Record):
+# A portfolio may have a million of these, and a model would take several times the memory.
+@dataclass(frozen=True, slots=True, config=ConfigDict(allow_inf_nan=False))
+class Candidate:
     """One arm against its test's control. `order` counts those that are selected, from 1."""
 
     order: int | None

@@ -56,8 +56,7 @@ def predict(forests: list[FittedForest], data: object) -> pa.Table:
         needs.read("the forest", term.factor, as_number=not term.is_text)
     with open_engine() as engine:
         scan = open_source(engine, "new", UNITS, needs.source, Path(), None if path else data)
-        scan.require(needs.columns)
-        table, row = stage(engine, scan, needs, "UTC"), {"row": "row_number() OVER () - 1"}
+        table, row = stage(engine, scan.require(needs.columns), needs, "UTC"), {"row": "row_number() OVER () - 1"}
         tables = [each for forest in forests for each in _predicted(engine, table, table.name, forest, row, ["row"])]
     return pa.concat_tables([ESTIMATES.insert(0, pa.field("row", pa.int64())).empty_table(), *tables])
 

@@ -4,6 +4,7 @@ import codecs
 import io
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import pyarrow as pa
@@ -25,18 +26,8 @@ def encoding_of(file: File, given: str | None, *, thorough: bool = False) -> Enc
     found = detect_encoding(start := _start(file))
     if not (found.guessed or (thorough and found == UTF_8 and not start.startswith(codecs.BOM_UTF8))):
         return found
-    foreign, sound = list[bytes](), 0
-    for line in lines(file, LATIN_1):
-        if not line.isascii():
-            raw = line.encode("latin-1")
-            if raw.decode(errors="ignore").encode() == raw:
-                sound += 1
-            else:
-                foreign.append(raw)
-        if len(foreign) > 1000:
-            break
-    # A few bad lines in a UTF-8 file are damage. Reading it all as a code page would garble the rest.
-    return detect_encoding(b"".join(foreign) + b"\n") if len(foreign) > sound else UTF_8
+    unusual = (line.encode("latin-1") for line in lines(file, LATIN_1) if not line.isascii())
+    return detect_encoding(b"".join(islice(unusual, 10_000)) + b"\n")
 
 
 def lines(file: File, encoding: Encoding) -> Iterator[str]:

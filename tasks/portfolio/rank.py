@@ -1,6 +1,7 @@
 """Ranking by Lifts over a portfolio, put together as its document."""
 
 import logging
+from dataclasses import fields
 from datetime import UTC, datetime
 
 import numpy as np
@@ -78,8 +79,8 @@ def _candidates(arms: pd.DataFrame, contest: Contest, ranking: Ranking) -> list[
         quadrant=np.where(ranking.quadrant > 0, ranking.quadrant, np.nan),
     ).sort_values(["selected", "value", "p_value"], ascending=[False, False, True], kind="stable")
     rows["order"] = rows["selected"].cumsum().where(rows["selected"])
-    table = pa.Table.from_pandas(rows[list(Candidate.model_fields)], preserve_index=False)
-    return [Candidate.model_validate(row) for batch in table.to_batches(10_000) for row in batch.to_pylist()]
+    table = pa.Table.from_pandas(rows[[field.name for field in fields(Candidate)]], preserve_index=False)
+    return [Candidate(**row) for batch in table.to_batches(10_000) for row in batch.to_pylist()]
 
 
 def _prior(contest: Contest, arms: pd.DataFrame) -> list[PriorPoint]:

@@ -34,8 +34,9 @@ def as_frame(document: Record, name: str) -> pd.DataFrame:
     return frame
 
 
-def table_of(row_type: type[Record], rows: Sequence[Record]) -> pa.Table:
-    fields = row_type.model_fields
+def table_of(row_type: Any, rows: Sequence[object]) -> pa.Table:
+    """For rows of a pydantic model or dataclass."""
+    fields = row_type.__pydantic_fields__
     return pa.table(
         {key: pa.array([getattr(row, key) for row in rows], _type(fields[key].annotation)) for key in fields}
     )

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import httpx
 import pytest
@@ -55,6 +56,14 @@ def test_a_scheduled_run_fires_publishes_alerts_once_and_is_then_unscheduled(her
         ours = {"filter": {"event": {"prefix": ["liftsift."]}}}
         (event,) = eventually(lambda: api.post("events/filter", json=ours).json()["events"])
         assert (event["event"], event["payload"]["verdict"]) == ("liftsift.final", "ship")
+
+        api.post(f"deployments/{deployment['id']}/create_flow_run", json=by_hand).raise_for_status()
+        eventually(lambda: any(run["state_type"] == "RUNNING" for run in runs()))
+        for child in Path(f"/proc/{process.pid}/task").glob("*/children"):
+            for pid in child.read_text().split():
+                if b"server_process" not in Path(f"/proc/{pid}/cmdline").read_bytes():
+                    os.kill(int(pid), signal.SIGKILL)
+        assert "stopped or killed" in eventually(lambda: hook.messages[1:], 120)[0]
 
         experiment(specs, ["${HOOK}"], end="2100-01-01", schedule="0 6 1 1 *", timezone="Asia/Tokyo")
         eventually(lambda: logged(r"schedule 0 6 1 1 \* \(Asia/Tokyo\)"))

@@ -30,7 +30,7 @@ main()
 
 def test_a_process_worker_completes_each_deployment(here, hook):
     (here / "specs").mkdir()
-    shutil.copy(ROOT / "deployments" / "prefect.yaml", here)
+    shutil.copytree(ROOT / "deployments", here / "deployments")
     first = (datetime.now(UTC) - timedelta(days=11)).date()
     experiment(here / "specs", ["${secret:team-hook}"], first=first)
     experiment(here / "specs", [], first=first, file="other.yaml")
@@ -43,7 +43,7 @@ def test_a_process_worker_completes_each_deployment(here, hook):
         for line in (
             [sys.executable, "-c", secret],
             [*prefect, "work-pool", "create", "liftsift", "--type", "process"],
-            [*prefect, "--no-prompt", "deploy", "--all"],
+            [*prefect, "--no-prompt", "deploy", "--all", "--prefect-file", "deployments/prefect.yaml"],
         ):
             done = subprocess.run(line, env=environment, capture_output=True, text=True, check=False)
             assert done.returncode == 0, done.stdout + done.stderr
@@ -65,10 +65,12 @@ def test_a_process_worker_completes_each_deployment(here, hook):
         finally:
             worker.terminate()
             worker.wait(60)
+        direct = [sys.executable, "-m", "liftsift", "run", "specs/shop.yaml", "--direct", "--out", "elsewhere"]
+        subprocess.run(direct, env=environment, check=True)
         assert TOKEN not in api.post("logs/filter").text + api.post("flow_runs/filter").text
     assert [path.parts[-3] for path in sorted(here.glob("readouts/*/*/report.html"))] == ["other", "portfolio", "shop"]
     assert "broken.yaml, line" in (here / "readouts" / "index.html").read_text()
-    assert len(hook.messages) == 1
+    assert len(hook.messages) == 2
     assert not any(TOKEN.encode() in (content or b"") for content in snapshot(here).values())
 
 

@@ -1,0 +1,71 @@
+"""What earlier releases stored still opens whole. Nothing under tests/stored may be rewritten."""
+
+import json
+import shutil
+
+import duckdb
+import pandas as pd
+import pytest
+
+import liftsift
+from liftsift.alert_files import read_outbox, read_state
+from liftsift.tasks.publish import update_index
+from support import ROOT
+
+STORED = ROOT / "tests" / "stored"
+
+
+def holds(opened, stored):
+    """A later release may add keys, but must keep each stored one."""
+    if isinstance(stored, dict):
+        return all(key in opened and holds(opened[key], value) for key, value in stored.items())
+    if isinstance(stored, list):
+        return len(opened) == len(stored) and all(map(holds, opened, stored))
+    return opened == stored
+
+
+@pytest.mark.parametrize(
+    ("pattern", "read"),
+    [
+        ("*/*/*/results.json", lambda file: liftsift.read_readout(file).to_dict()),
+        ("*/*/*/portfolio.json", lambda file: liftsift.read_portfolio(file).to_dict()),
+        ("*/*/*/outbox.json", lambda file: read_outbox(file).model_dump(mode="json")),
+        ("*/*/alerts.json", lambda file: read_state(file).model_dump(mode="json")),
+    ],
+)
+def test_documents_open_whole(pattern, read):
+    files = list(STORED.glob(pattern))
+    assert files
+    for file in files:
+        assert holds(read(file), json.loads(file.read_text()))
+
+
+def test_format_1_can_be_shown_queried_listed_and_predicted_from(tmp_path):
+    out = shutil.copytree(STORED / "format-1", tmp_path / "readouts")
+    readout = liftsift.read_readout(next(out.glob("shop/2*")))
+    assert "Who was affected" in readout.to_html()
+    predicted = readout.unit_effects(pd.DataFrame({"member": [0, 1]}))
+    assert predicted.effect.tolist() == pytest.approx(readout.group_effects.sort_values("level").effect.tolist())
+    lifts = duckdb.sql(f"SELECT lift FROM '{out}/*/*/effects.parquet'").fetchall()
+    assert [lift for (lift,) in lifts] == readout.effects.lift.tolist()
+    assert "What to ship" in liftsift.read_portfolio(next(out.glob("tests/2*"))).to_html()
+    update_index(out)
+    page = (out / "index.html").read_text()
+    assert all(words in page for words in ("Finished", "Not delivered yet", "of 50 tests"))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (None, "cannot be read"),
+        ("{", "not valid JSON"),
+        ("[]", "no format_version"),
+        ('{"format_version": 99}', "later liftsift"),
+        ('{"format_version": 1}', "damaged at experiment"),
+    ],
+)
+def test_what_cannot_be_opened_says_why(content, cause, tmp_path):
+    if content:
+        (tmp_path / "results.json").write_text(content)
+    with pytest.raises(liftsift.InputError, match=cause):
+        liftsift.read_readout(tmp_path)

@@ -1,0 +1,65 @@
+"""The examples in the README and the docs."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from arm_tables import arm_table
+from liftsift.spec import load_spec
+from liftsift.spec.portfolio import load_portfolio
+from support import ROOT, command, table_spec, write_spec
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [
+        pytest.param(block, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, block in enumerate(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
+    ]
+
+
+@pytest.mark.parametrize("block", [each for each in blocks("python") if "liftsift.flows" not in each.values[0]])
+def test_python_examples_run(block):
+    assert "assert " in block
+    exec(block, {})
+
+
+@pytest.mark.parametrize("block", blocks("yaml"))
+def test_specs_load(block, here):
+    keys, path = yaml.safe_load(block), here / "spec.yaml"
+    if "path" in keys:
+        assert load_portfolio(write_spec(path, keys))[0].path == keys["path"]
+        return
+    shared = {"metrics": {name: {"column": name} for name in ("revenue", "refunds")}}
+    (here / "shared").mkdir()
+    write_spec(here / "shared" / "metrics.yaml", shared)
+    around = {} if "units" in keys else table_spec(units={"id": "id"}, events={"orders": {"id": "id"}})
+    assert load_spec(write_spec(path, around | keys)).metrics
+
+
+def test_the_commands_on_a_table_of_your_own_run(here):
+    rng = np.random.default_rng(0)
+    pd.DataFrame({"arm": ["old", "new"] * 200, "revenue": rng.gamma(2, 10, 400)}).to_csv("users.csv", index=False)
+    arm_table().to_csv("tests.csv", index=False)
+    text = (ROOT / "README.md").read_text() + (ROOT / "docs" / "portfolio.md").read_text()
+    lines = re.findall(r"^liftsift ((?:run|init|portfolio) .*)", text, re.MULTILINE)
+    assert len(lines) >= 5
+    for line in lines:
+        result = command(shlex.join(shlex.split(line, comments=True)) + " --direct" * (not line.startswith("init")))
+        assert result.exit_code == 0, result.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
