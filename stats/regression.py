@@ -40,7 +40,7 @@ def arm_mean(arms: Sequence[Moments], arm: int, outcome: int, covariates: Sequen
     influence = np.zeros((len(arms), len(own.mean)))
     influence[:, x] = slopes / sizes.sum()
     influence[arm, x] -= slopes * np.sqrt(inflation) / sizes[arm]
-    influence[arm, outcome] = np.sqrt(inflation) / sizes[arm]
+    influence[arm, outcome] += np.sqrt(inflation) / sizes[arm]
 
     return ArmMean(Estimate(float(own.mean[outcome] + slopes @ gap), influence), dof)
 

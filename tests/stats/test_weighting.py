@@ -86,6 +86,18 @@ def test_the_delta_method_agrees_with_a_bootstrap(by, scale, adjust):
     assert np.std(draws, axis=0) == approx([standard_error(arms, each) for each in (found.effect, found.lift)], rel=0.1)
 
 
+def test_the_error_is_right_where_the_weight_is_both_denominator_and_covariate():
+    """Adjusting for the weight takes all the noise out of the denominator, however much weights differ."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(400):
+        w = rng.lognormal(0, 1, (2, 1000))
+        y = rng.normal(10, 1, (2, 1000)) / w
+        arms = [Moments.of([y[a], w[a] * y[a], w[a]], np.ones((1, 1000), bool), np.zeros(3, int)) for a in (0, 1)]
+        effect = compare_by_unit(arms, 1, Columns(0), Columns(1, 2, (2,)), "absolute").effect
+        found.append(effect.value / standard_error(arms, effect))
+    assert np.std(found) == approx(1, abs=0.1)
+
+
 def test_weights_by_unit_on_the_absolute_scale_are_weighted_least_squares():
     rng = np.random.default_rng(3)
     data = [units(rng, 3000, 0), units(rng, 1500, 0.1)]
