@@ -59,14 +59,19 @@ class Notation:
 
 
 def decimal_hint(cells: Iterable[str], *, semicolons: bool) -> Hint:
-    """What a file's other values suggest. Semicolons usually go with decimal commas, so they leave a point in doubt."""
+    """What a file's other values suggest. Semicolons usually go with decimal commas, so they leave a point in doubt.
+
+    Without semicolons, a comma elsewhere may be a list such as "1,2", so it only raises a doubt.
+    """
     forms = {mark: re.compile(_unsigned(mark)) for mark in ".,"}
     figures = {SYMBOL.sub("", cell).strip(f"-+()%{SPACES}") for cell in cells if "." in cell or "," in cell}
     fits = (
         [mark for mark, form in forms.items() if form.fullmatch(figure)] for figure in figures if figure[-1:].isdigit()
     )
     marks = {each[0] for each in fits if len(each) == 1}
-    return "." if marks == {"."} else "," if marks == {","} else "doubtful" if semicolons or marks else None
+    if semicolons:
+        return "." if marks == {"."} else "," if marks == {","} else "doubtful"
+    return "." if "." in marks else "doubtful" if marks else None
 
 
 def detect_notation(

@@ -83,7 +83,7 @@ def test_two_first_runs_at_once_create_the_database_and_record_every_task(projec
 
     assert tasks_of("good {name}") == [(name, "COMPLETED", 1) for name in STAGES]
     assert tasks_of("bad") == [("load-spec", "COMPLETED", 1), ("ingest", "FAILED", 1)]
-    assert "**Ship: b.**" in recorded("SELECT data FROM artifact")[0][0]
+    assert "**Ship: b.**" in recorded("SELECT data FROM artifact WHERE type = 'markdown'")[0][0]
     assert recorded("SELECT 1 FROM log WHERE task_run_id IS NOT NULL AND message = 'Reading units.csv'")
 
 

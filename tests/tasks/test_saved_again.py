@@ -228,6 +228,14 @@ def test_numbers_that_cannot(cells, keys, cause, here):
         mean_of(cells, here, **keys)
 
 
+def test_a_list_in_another_column_does_not_turn_decimals_into_thousands(here):
+    (here / "t.csv").write_text('arm,y,tags\na,1.125,"1,2"\nb,2.375,"2,3"\n')
+    with pytest.raises(InputError, match="`decimal"):
+        analyze_file("t.csv")
+    (here / "t.csv").write_text('arm,y,tags,x\na,1.125,"1,2",0.5\nb,2.375,"2,3",0.5\n')
+    assert effect(analyze_file("t.csv"))["effect"] == 1.25
+
+
 def test_the_spec_overrides_what_is_detected(here):
     (here / "t.csv").write_bytes("arm~y\nold~9\narm~y\na~1\nžluť~3\n".encode("cp1250"))
     row = effect(analyze_file("t.csv", units={"encoding": "cp1250", "delimiter": "~", "header_line": 3}))
