@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -42,7 +43,12 @@ def sql(template: str, /, **values: Value) -> exp.Expr:
             return exp.cast(exp.Literal.string(repr(float(value))), "DOUBLE")
         return exp.convert(value, copy=True)
 
-    return sqlglot.parse_one(template, dialect=DIALECT).transform(fill, copy=False)
+    return _parsed(template).transform(fill)
+
+
+@lru_cache(maxsize=4096)
+def _parsed(template: str) -> exp.Expr:
+    return sqlglot.parse_one(template, dialect=DIALECT)
 
 
 def select(columns: Mapping[str, Sql], *, keep: str = "") -> exp.Select:
