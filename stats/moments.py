@@ -53,18 +53,39 @@ class Moments:
         clusters = np.asarray((totals[width:] > 0).sum(axis=1), dtype=float)
         return cls(population, mean, products, _dense(totals @ totals.T), clusters)
 
+    @classmethod
+    def of_all(cls, values: Floats) -> Moments:
+        """Summarise columns × units that are all in one population. `values` is overwritten."""
+        (width, count), origin = values.shape, values[:, 0].copy()
+        values -= origin[:, None]
+        offset = values @ np.ones(count) / count
+        values -= offset[:, None]
+        products = np.diag(np.full(width + 1, float(count)))
+        products[:width, :width] = values @ values.T
+        return cls(np.zeros(width, dtype=np.int64), origin + offset, products, products, np.array([float(count)]))
+
+    def of_columns(self, columns: Sequence[int]) -> Moments:
+        """The moments of some of the columns, in that order, with every population."""
+        kept = np.ix_(*2 * [[*columns, *range(len(self.mean), len(self.products))]])
+        return Moments(
+            self.population[list(columns)],
+            self.mean[list(columns)],
+            self.products[kept],
+            self.cluster_products[kept],
+            self.cluster_counts,
+        )
+
     def merge(self, other: Moments) -> Moments:
         """The moments of both groups together. No cluster may have units in both."""
+        if not (self.counts.any() and other.counts.any()):
+            return self if self.counts.any() else other
         ours, theirs = self.counts[self.population], other.counts[self.population]
         share = theirs / np.maximum(ours + theirs, 1)
         mean = np.where(ours > 0, self.mean + share * (other.mean - self.mean), other.mean)
-        return Moments(
-            population=self.population,
-            mean=mean,
-            products=self._about(mean, self.products) + other._about(mean, other.products),
-            cluster_products=self._about(mean, self.cluster_products) + other._about(mean, other.cluster_products),
-            cluster_counts=self.cluster_counts + other.cluster_counts,
-        )
+        products = cluster_products = self._about(mean, self.products) + other._about(mean, other.products)
+        if any(each.cluster_products is not each.products for each in (self, other)):
+            cluster_products = self._about(mean, self.cluster_products) + other._about(mean, other.cluster_products)
+        return Moments(self.population, mean, products, cluster_products, self.cluster_counts + other.cluster_counts)
 
     def recentred(self, mean: Floats) -> Moments:
         """For sums that were taken about some other centre: the same sums about the true `mean`."""

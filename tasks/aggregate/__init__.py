@@ -9,6 +9,7 @@ from liftsift.formats import counted
 from liftsift.tasks.aggregate.cross import Cross, from_buckets, from_control
 from liftsift.tasks.aggregate.daily import build_daily
 from liftsift.tasks.aggregate.history import build_baseline
+from liftsift.tasks.aggregate.known import known_moments, known_shapes
 from liftsift.tasks.aggregate.layout import Layout, MetricColumns
 from liftsift.tasks.aggregate.outcomes import Outcomes, with_caps
 from liftsift.tasks.aggregate.recipes import Recipe, recipes
@@ -52,7 +53,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     build_baseline(engine, dataset)
     outcomes = with_caps(engine, Outcomes(dataset))
     dataset.units.store(engine, "final", outcomes.query(dataset.timeline.cutoff))
-    summaries = summarise(engine, outcomes)
+    summaries = summarise(engine, outcomes, known_shapes(dataset))
     planned = recipes(engine, dataset, summaries)
 
     log.info("Summarising %s", counted(sum(dataset.cohort.units), "unit"))
@@ -80,6 +81,7 @@ def _moments(engine: Engine, dataset: Dataset, planned: dict[str, Recipe]) -> tu
             apart[name] = Layout().add(recipe, weighted=True).add_balance(recipe)
         else:
             together.add_balance(recipe)
-    summarised = stream_moments(engine, dataset, [*apart.values(), *([] if shortcut else [together])], "final")
+    layouts = [*apart.values(), *([] if shortcut else [together])]
+    summarised = known_moments(dataset, layouts) or stream_moments(engine, dataset, layouts, "final")
     metrics = dict.fromkeys(planned, summarised[-1]) | dict(zip(apart, summarised, strict=False))
     return metrics, shortcut(engine, dataset, together) if shortcut else Cross.exact(summarised[-1])

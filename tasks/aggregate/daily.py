@@ -28,14 +28,21 @@ def kind_of(metric: Metric) -> Kind:
     return KINDS[metric.aggregate or "sum"]
 
 
-def over_days(dataset: Dataset, name: str) -> str:
-    """SQL for a metric's value from a unit's rows of the daily table; NULL if no event counted."""
-    index = position(dataset, name)
-    return kind_of(dataset.spec.metrics[name]).over.format(total=f"total{index}", events=f"events{index}")
+def day_total(dataset: Dataset, name: str) -> str:
+    """SQL for a metric's total in a row of the daily table; NULL if no event counted."""
+    index, kind = position(dataset, name), kind_of(dataset.spec.metrics[name])
+    counted = "1" if kind.flag else f"events{index}"
+    return f"total{index}" if kind.within else f"CASE WHEN events{index} > 0 THEN {counted}::DOUBLE END"
+
+
+def over_days(kind: Kind, total: str, events: str) -> str:
+    """SQL for a metric's value from a unit's days."""
+    add = f"fsum({total})" if kind.within else f"sum({total})"
+    return {"sum": add, "max": f"max({total})", "mean": f"{add} / nullif(sum({events}), 0)"}[kind.over]
 
 
 def build_daily(engine: Engine, dataset: Dataset, source: str) -> None:
-    """Create the log's daily table: `unit`, `phase`, `slot`, and each metric's total and count of events.
+    """Create the log's daily table: `unit`, `phase`, `slot`, and each metric's `events` and any `total`.
 
     In the experiment a slot is a calendar day. In the pre-period it counts whole days back from the unit's exposure,
     from −1, so that every unit has the same number of them. Older events only show that a unit is not new.
@@ -50,9 +57,9 @@ def build_daily(engine: Engine, dataset: Dataset, source: str) -> None:
             first = f"row_number() OVER (PARTITION BY unit, phase, {value} ORDER BY slot) = 1"
             value = f"CASE WHEN {first} THEN {value} END"
         values[f"value{index}"] = value
-        within = kind.within.format(value=f"value{index}")
-        totals[f"total{index}"] = f"CASE WHEN count(value{index}) > 0 THEN ({within})::DOUBLE END"
-        totals[f"events{index}"] = f"count(value{index})"
+        totals[f"events{index}"] = f"count(value{index})::INTEGER"
+        if kind.within:
+            totals[f"total{index}"] = kind.within.format(value=f"value{index}")
     keys = "unit, phase, slot"
     events = select(values, keep=keys).from_(_placed(dataset, table).subquery("placed"))
     query = select(totals, keep=keys).from_(events.subquery("counted")).group_by("unit", "phase", "slot")
@@ -68,15 +75,16 @@ def _placed(dataset: Dataset, table: Table) -> exp.Select:
         elapsed = f"(e.day - c.day)::BIGINT * {DAY}"
     else:
         elapsed = "e.moment - c.moment"
-    joined = (
-        select({"elapsed": elapsed}, keep="e.*, c.unit").from_(f"{table.name} AS e").join("cohort AS c", using="id")
-    )
+    link, read = table.link(dataset.units), [*table.numbers.values(), *table.labels.values(), *table.filters.values()]
+    joined = select({"elapsed": elapsed}, keep=", ".join(["c.unit", "e.day", *(f"e.{each}" for each in read)]))
+    joined = joined.from_(f"{table.name} AS e").join("cohort AS c", on=f"e.{link} = c.{link}")
     if table.times:
         joined = joined.where(f"e.moment < {cutoff}")
     columns = {
         "phase": f"""CASE WHEN elapsed >= 0 THEN {EXPERIMENT}
-                          WHEN elapsed >= {-pre_days * DAY} THEN {PRE_PERIOD} ELSE {OLDER} END""",
-        "slot": f"CASE WHEN elapsed >= 0 THEN day ELSE greatest(-((-elapsed - 1) // {DAY}) - 1, {-pre_days - 1}) END",
+                          WHEN elapsed >= {-pre_days * DAY} THEN {PRE_PERIOD} ELSE {OLDER} END::TINYINT""",
+        "slot": f"""CASE WHEN elapsed >= 0 THEN day
+                         ELSE greatest(-((-elapsed - 1) // {DAY}) - 1, {-pre_days - 1})::INTEGER END""",
     }
     return select(columns, keep="*").from_(joined.subquery("joined")).where("TRUE" if pre_days else "elapsed >= 0")
 
@@ -93,4 +101,5 @@ def _counted_value(table: Table, name: str, metric: Metric) -> str:
     if metric.window:
         in_window += f" AND elapsed < {micros(metric.delay) + micros(metric.window)}"
     value = (table.numbers if metric.reads_numbers else table.labels)[metric.column] if metric.column else "1"
-    return f"CASE WHEN {table.passes(metric.where)} AND (elapsed < 0 OR ({in_window})) THEN {value} END"
+    in_time = f"elapsed < 0 OR ({in_window})" if metric.delay or metric.window else "TRUE"
+    return f"CASE WHEN {table.passes(metric.where)} AND ({in_time}) THEN {value} END"

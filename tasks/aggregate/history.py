@@ -2,7 +2,7 @@
 
 from sqlglot import exp
 
-from liftsift.tasks.aggregate.daily import OLDER, PRE_PERIOD, daily_table, kind_of, over_days, position
+from liftsift.tasks.aggregate.daily import OLDER, PRE_PERIOD, daily_table, day_total, kind_of, over_days, position
 from liftsift.tasks.engine import Engine, Sql, select
 from liftsift.tasks.ingest import Dataset
 
@@ -29,21 +29,22 @@ def with_history(dataset: Dataset, days: range, *, every: int = 1) -> exp.Select
         names = [name for name in spec.metrics_on(source) if spec.has_history(name)]
         if not names:
             continue
-        within, seen = f"{table.name}_within", f"{table.name}_seen"
+        alias, recent = f"{table.name}_past", f"CASE WHEN slot >= {days.start} THEN {{}} END"
+        daily: dict[str, Sql] = {}
         summaries: dict[str, Sql] = {}
-        older: dict[str, Sql] = {}
         for name in names:
-            index, own = position(dataset, name), _summaries(dataset, name, days)
-            state = (
-                f"CASE WHEN pre{index} IS NOT NULL THEN {ACTIVE} WHEN {seen}.unit IS NULL THEN {NEW} ELSE {DORMANT} END"
-            )
-            older[f"older{index}"] = f"sum(events{index}) FILTER (WHERE phase = {OLDER})"
-            summaries, query = summaries | own, query.select(*own, f"older{index}", f"{state} AS history{index}")
-        earlier = f"phase <= {PRE_PERIOD} AND slot < {days.stop} AND {sampled}"
-        recent = select(summaries, keep="unit").from_(daily_table(table)).where(earlier, f"slot >= {days.start}")
-        anyone = select(older, keep="unit").from_(daily_table(table)).where(earlier).group_by("unit")
-        for relation, alias in ((recent.group_by("unit"), within), (anyone, seen)):
-            query = query.join(relation.subquery(alias), on=f"{alias}.unit = c.unit", join_type="left")
+            index = position(dataset, name)
+            daily[f"total{index}"] = recent.format(day_total(dataset, name))
+            daily[f"events{index}"] = recent.format(f"events{index}")
+            daily[f"old{index}"] = f"CASE WHEN phase = {OLDER} THEN events{index} END"
+            own = _summaries(dataset, name, days) | {f"older{index}": f"sum(old{index})::DOUBLE"}
+            state = f"""CASE WHEN pre{index} IS NOT NULL THEN {ACTIVE}
+                             WHEN {alias}.unit IS NULL THEN {NEW} ELSE {DORMANT} END"""
+            summaries, query = summaries | own, query.select(*own, f"({state})::TINYINT AS history{index}")
+        earlier = select(daily, keep="unit, slot").from_(daily_table(table))
+        earlier = earlier.where(f"phase <= {PRE_PERIOD} AND slot < {days.stop} AND {sampled}")
+        past = select(summaries, keep="unit").from_(earlier.subquery("earlier")).group_by("unit")
+        query = query.join(past.subquery(alias), on=f"{alias}.unit = c.unit", join_type="left")
     return query
 
 
@@ -53,13 +54,15 @@ def _summaries(dataset: Dataset, name: str, days: range) -> dict[str, Sql]:
     Single precision keeps units with equal histories in one stratum, whatever order their events were added in.
     """
     index, length = position(dataset, name), len(days)
-    value = kind_of(dataset.spec.metrics[name]).of_day.format(total=f"total{index}", events=f"events{index}")
-    active = f"count({value})"
-    squares = f"var_pop({value}) * {active} + power(avg({value}), 2) * {active} * ({length} - {active}) / {length}"
+    kind, total = kind_of(dataset.spec.metrics[name]), f"total{index}"
+    value = f"{total} / nullif(events{index}, 0)" if kind.over == "mean" else total
+    active, added = f"count({value})", f"fsum({value})" if kind.within else f"sum({value})"
+    squares = f"power({added} / nullif({active}, 0), 2) * {active} * ({length} - {active}) / {length}"
+    squares = squares if kind.flag else f"var_pop({value}) * {active} + {squares}"
     return {
-        f"pre{index}": over_days(dataset, name),
-        f"daily{index}": f"least(coalesce(abs(fsum({value})), 0) / {length}, 1e38)::REAL::DOUBLE",
+        f"pre{index}": over_days(kind, total, f"events{index}"),
+        f"daily{index}": f"least(coalesce(abs({added}), 0) / {length}, 1e38)::REAL::DOUBLE",
         f"variance{index}": f"least(coalesce(({squares}) / {max(length - 1, 1)}, 0), 1e38)::REAL::DOUBLE",
         f"active{index}": f"{active} / {length}",
-        f"idle{index}": f"({days.stop - 1} - max(slot) FILTER (WHERE total{index} IS NOT NULL)) / {length}",
+        f"idle{index}": f"({days.stop - 1} - max(CASE WHEN {total} IS NOT NULL THEN slot END)) / {length}",
     }

@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from liftsift.spec import Metric
 from liftsift.spec.values import percentile_of
-from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table, over_days, position
+from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table, day_total, kind_of, over_days, position
 from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import DAY, micros
@@ -46,9 +46,10 @@ class Outcomes:
         dataset = self.dataset
         so_far = f"phase = {EXPERIMENT} AND coalesce(slot <= {dataset.timeline.day(cutoff - 1)}, TRUE)"
         for source, table in dataset.logs.items():
-            totals = {
-                f"sum{position(dataset, name)}": over_days(dataset, name) for name in dataset.spec.metrics_on(source)
-            }
+            totals: dict[str, Sql] = {}
+            for name, metric in dataset.spec.metrics_on(source).items():
+                index = position(dataset, name)
+                totals[f"sum{index}"] = over_days(kind_of(metric), day_total(dataset, name), f"events{index}")
             per_unit = select(totals, keep="unit").from_(daily_table(table)).where(so_far).group_by("unit")
             alias = f"{table.name}_totals"
             query = query.join(per_unit.subquery(alias), on=f"{alias}.unit = baseline.unit", join_type="left")
@@ -64,14 +65,17 @@ class Outcomes:
             )
         if not metric.drops_missing:
             value = f"coalesce({value}, 0)"
+        closed = self.closed(metric, cutoff)
+        return f"CASE WHEN {closed[0]} <= {closed[1]} THEN {value} END" if closed else value
+
+    def closed(self, metric: Metric, cutoff: int) -> tuple[str, int] | None:
+        """For a metric with a window: a column of the units, and the most that it can be if theirs has closed."""
         if not (metric.events and metric.window):
-            return value
+            return None
         span = micros(metric.delay) + micros(metric.window)
-        if dataset.tables[metric.events].date_only:
-            closed = f"day::BIGINT * {DAY} <= {dataset.timeline.wall_clock(cutoff) - span}"
-        else:
-            closed = f"moment <= {cutoff - span}"
-        return f"CASE WHEN {closed} THEN {value} END"
+        if self.dataset.tables[metric.events].date_only:
+            return "day", (self.dataset.timeline.wall_clock(cutoff) - span) // DAY
+        return "moment", cutoff - span
 
     def _ratio(self, name: str, index: int, top: str, bottom: str) -> dict[str, Sql]:
         """A cap on a ratio limits each unit's own ratio, by lowering its numerator."""
@@ -87,15 +91,12 @@ def capped(value: exp.Expr, limit: float | None) -> exp.Expr:
     return value if limit is None else sql("CASE WHEN $x > $limit THEN $limit ELSE $x END", x=value, limit=limit)
 
 
-def cap_limits(engine: Engine, relation: str, caps: dict[str, tuple[str, float | str]]) -> dict[str, float]:
-    """Resolve each (column, cap). A percentile is of the column's non-zero values, in all arms together."""
-    limits = {name: float(cap) for name, (_, cap) in caps.items() if percentile_of(cap) is None}
-    quantiles = {
-        name: sql(f"quantile_cont(nullif({column}, 0), $share)", share=percentile / 100)
-        for name, (column, cap) in caps.items()
-        if (percentile := percentile_of(cap)) is not None
-    }
-    return limits | {name: limit for name, limit in engine.measure(relation, quantiles).items() if limit is not None}
+def cap_limit(engine: Engine, relation: str, column: str, cap: float | str | None) -> float | None:
+    """A percentile is of the column's non-zero values, in all arms together."""
+    if cap is None or (percentile := percentile_of(cap)) is None:
+        return None if cap is None else float(cap)
+    found = engine.quantiles(f"SELECT nullif({column}, 0) FROM {relation}", [percentile / 100], between=True)
+    return found[0] if found else None
 
 
 def with_caps(engine: Engine, outcomes: Outcomes) -> Outcomes:
@@ -107,7 +108,9 @@ def with_caps(engine: Engine, outcomes: Outcomes) -> Outcomes:
             for name, metric in dataset.spec.metrics.items()
             if metric.cap is not None and bool(metric.ratio) == ratios
         }
-        if caps:
-            engine.view("uncapped", outcomes.query(dataset.timeline.cutoff))
-            outcomes = replace(outcomes, caps=outcomes.caps | cap_limits(engine, "uncapped", caps))
+        if measured := [column for column, cap in caps.values() if percentile_of(cap) is not None]:
+            uncapped = outcomes.query(dataset.timeline.cutoff).subquery("outcomes")
+            dataset.units.store(engine, "uncapped", exp.select(*measured).from_(uncapped))
+        limits = {name: cap_limit(engine, "uncapped", *each) for name, each in caps.items()}
+        outcomes = replace(outcomes, caps=outcomes.caps | {k: v for k, v in limits.items() if v is not None})
     return outcomes

@@ -1,7 +1,6 @@
 """What each metric's estimators need of a unit, in SQL over the table `final`."""
 
 from dataclasses import dataclass
-from functools import cache
 
 from sqlglot import exp
 
@@ -31,13 +30,12 @@ class Recipe:
 
 def recipes(engine: Engine, dataset: Dataset, summaries: dict[str, Summary]) -> dict[str, Recipe]:
     spec, pasts = dataset.spec, Pasts(engine, dataset)
-    of_column = cache(lambda column: column_covariates(engine, dataset, column))
-    of_history = cache(lambda name: history_covariates(engine, dataset, name))
+    of_column, of_history = column_covariates(engine, dataset), history_covariates(engine, dataset)
 
     def recipe(name: str, metric: Metric) -> Recipe:
         index = position(dataset, name)
-        history = [each for part in spec.parts(name) if spec.has_history(part) for each in of_history(part)]
-        columns = [each for column in spec.covariates(name) for each in of_column(column)]
+        history = [each for part in spec.parts(name) for each in of_history.get(part, ())]
+        columns = [each for column in spec.covariates(name) for each in of_column[column]]
         cells, pooled = poststrata(engine, dataset, name) if metric.stratify else (None, 0)
         weighted = spec.tries_weighting(name)
         return Recipe(

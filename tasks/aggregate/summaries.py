@@ -1,10 +1,16 @@
 """What moments do not tell about a metric's values: extremes, ties and caps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
 
+import pyarrow as pa
+from sqlglot import exp
+
+from liftsift.stats.shapes import Shape
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.engine import Engine, Sql, sql
+from liftsift.tasks.engine import Engine, in_threads, sql
 
 
 @dataclass(frozen=True)
@@ -30,35 +36,31 @@ class Summary:
         return 1 - max(self.zeros, self.ones) / self.units if self.units else 0.0
 
 
-def summarise(engine: Engine, outcomes: Outcomes) -> dict[str, Summary]:
-    dataset = outcomes.dataset
-    measures: dict[str, Sql] = {}
-    for index, name in enumerate(dataset.spec.metrics):
-        value = f"y{index}"
-        measures |= {
-            f"units{index}": f"count({value})",
-            f"zeros{index}": f"count(*) FILTER (WHERE {value} = 0)",
-            f"ones{index}": f"count(*) FILTER (WHERE {value} = 1)",
-            f"mean{index}": f"avg({value})",
-            f"spread{index}": f"stddev_pop({value})",
-            f"lowest{index}": f"min({value})",
-            f"highest{index}": f"max({value})",
-        }
-        if name in outcomes.caps:
-            measures[f"capped{index}"] = sql(f"count(*) FILTER (WHERE raw{index} > $cap)", cap=outcomes.caps[name])
-    found = engine.measure("final", measures)
-
-    # Standardised first, because the engine's skewness subtracts raw powers.
-    standardised = {
-        name: sql(f"avg(power((y{index} - $mean) / $spread, 3))", mean=found[f"mean{index}"], spread=spread)
-        for index, name in enumerate(dataset.spec.metrics)
-        if (spread := found[f"spread{index}"])
+def summarise(engine: Engine, outcomes: Outcomes, known: dict[str, Shape]) -> dict[str, Summary]:
+    dataset, shapes = outcomes.dataset, dict(known)
+    if rest := [name for name in dataset.spec.metrics if name not in shapes]:
+        query = exp.select(*(f"y{position(dataset, name)}" for name in rest)).from_("final")
+        shapes |= zip(rest, engine.fold(query, partial(_shapes, len(rest)), _merged), strict=True)
+    over = {
+        name: sql(f"count(CASE WHEN raw{position(dataset, name)} > $cap THEN 1 END)", cap=cap)
+        for name, cap in outcomes.caps.items()
     }
-    skewness = engine.measure("final", standardised)
+    capped = engine.measure("final", over)
 
-    def summary(name: str, index: int) -> Summary:
-        facts = {key: found[f"{key}{index}"] for key in ("units", "zeros", "ones", "lowest", "highest")}
-        facts["skewness"] = skewness.get(name)
-        return Summary(**facts, cap=outcomes.caps.get(name), capped_units=found.get(f"capped{index}"))
+    def summary(name: str, shape: Shape) -> Summary:
+        lowest, highest = (shape.lowest, shape.highest) if shape.count else (None, None)
+        cap = outcomes.caps.get(name)
+        return Summary(shape.count, shape.zeros, shape.ones, lowest, highest, shape.skewness, cap, capped.get(name))
 
-    return {name: summary(name, position(dataset, name)) for name in dataset.spec.metrics}
+    return {name: summary(name, shapes[name]) for name in dataset.spec.metrics}
+
+
+def _shapes(width: int, batches: Iterator[pa.RecordBatch]) -> list[Shape]:
+    def of_batch(batch: pa.RecordBatch) -> list[Shape]:
+        return [Shape.of_rows(column.drop_null().to_numpy()[None])[0] for column in batch.columns]
+
+    return reduce(_merged, in_threads(of_batch, batches), [Shape()] * width)
+
+
+def _merged(ours: list[Shape], theirs: list[Shape]) -> list[Shape]:
+    return list(map(Shape.merge, ours, theirs))

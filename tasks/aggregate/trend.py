@@ -8,6 +8,7 @@ from liftsift.spec import UNITS, Spec
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table
 from liftsift.tasks.aggregate.layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes
+from liftsift.tasks.aggregate.replay import in_one_scan
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
@@ -25,14 +26,26 @@ def has_trend(spec: Spec, name: str) -> bool:
 def by_day(
     engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], latest: dict[str, Summarised]
 ) -> dict[date, dict[str, Summarised]]:
-    dataset, history = outcomes.dataset, {}
+    dataset = outcomes.dataset
     days = _days(engine, dataset)
-    for number, day in enumerate(days[:-1], 1):
+    earlier = day_by_day if dataset.cohort.clusters else in_one_scan
+    found = earlier(engine, outcomes, layouts, days[:-1]) if len(days) > 1 else []
+    found.append({name: latest[name] for name in layouts})
+    return dict(zip(map(dataset.timeline.date, days), found, strict=False))
+
+
+def day_by_day(
+    engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], days: list[int]
+) -> list[dict[str, Summarised]]:
+    """A scan for each day, which clusters need."""
+    dataset, found = outcomes.dataset, []
+    for number, day in enumerate(days, 1):
         log.debug("Summarising day %d of %d", number, len(days))
         engine.view("earlier", outcomes.query(dataset.timeline.midnight(day + 1)))
-        summarised = stream_moments(engine, dataset, list(layouts.values()), "earlier")
-        history[dataset.timeline.date(day)] = dict(zip(layouts, summarised, strict=True))
-    return history | {dataset.timeline.date(day): {name: latest[name] for name in layouts} for day in days[-1:]}
+        found.append(
+            dict(zip(layouts, stream_moments(engine, dataset, list(layouts.values()), "earlier"), strict=True))
+        )
+    return found
 
 
 def _days(engine: Engine, dataset: Dataset) -> list[int]:

@@ -93,8 +93,8 @@ def _of_numbers(engine: Engine, value: exp.Expr) -> Levels:
     if edges is None or len(edges) > MOST_UNBINNED:
         at_lowest = engine.value(sql("SELECT count(*) FROM cohort WHERE $x = $lowest", x=value, lowest=lowest))
         spike = at_lowest > filled * QUINTILES[0]
-        query = f"SELECT quantile_disc($x, $shares::DOUBLE[]) FROM cohort WHERE $x {'>' if spike else '>='} $lowest"
-        edges = sorted({*[lowest] * spike, *engine.value(sql(query, x=value, shares=list(QUINTILES), lowest=lowest))})
+        above = sql(f"SELECT $x FROM cohort WHERE $x {'>' if spike else '>='} $lowest", x=value, lowest=lowest)
+        edges = sorted({*[lowest] * spike, *engine.quantiles(above, QUINTILES)})
     bins = first_of([sql("$x <= $edge", x=value, edge=edge) for edge in edges], list(range(len(edges) + 1)))
     query = "SELECT min($x), max($x) FROM cohort WHERE $x IS NOT NULL GROUP BY $bins ORDER BY 1"
     spans = engine.rows(sql(query, x=value, bins=bins)) if edges else []

@@ -1,12 +1,13 @@
 """The posterior of each headline effect: the chance that the variant beats control, and its expected loss."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 
 import numpy as np
 
 from liftsift.heterogeneity import Posterior
 from liftsift.results import Effect
-from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.delta import Estimate
 from liftsift.stats.posteriors import (
     Normal,
@@ -17,7 +18,7 @@ from liftsift.stats.posteriors import (
     sampled_summary,
 )
 from liftsift.tasks.aggregate import Aggregates, Summarised
-from liftsift.tasks.aggregate.stream import unit_batches
+from liftsift.tasks.aggregate.stream import Batch, fold_units
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.clusters import ClusterTotals
 from liftsift.tasks.fit.estimators import ESTIMATORS
@@ -38,12 +39,14 @@ def find_posteriors(engine: Engine, dataset: Dataset, aggregates: Aggregates, ef
         if 2 * abs(aggregates.summaries[row.metric].skewness or 0)
         > MOST_SKEWNESS * min(row.n_control, row.n_treatment) ** 0.5
     }
-    _tally(engine, dataset, list(skewed.values()))
+    tallies = dict(zip(skewed, _tallies(engine, dataset, list(skewed.values())), strict=True))
     found = []
     for row in rows:
         better, sampled = gain(1, spec.metrics[row.metric].better), skewed.get((row.metric, row.variant))
         if sampled:
-            draws = bayesian_bootstrap(sampled.effect.value, sampled.tallies, draws=DRAWS, seed=spec.seed)
+            draws = bayesian_bootstrap(
+                sampled.effect.value, tallies[row.metric, row.variant], draws=DRAWS, seed=spec.seed
+            )
             summary = sampled_summary(draws, better, spec.fdr.alpha)
         else:
             summary = normal_summary(_closed_form(dataset, aggregates, row), better, spec.fdr.alpha)
@@ -64,7 +67,7 @@ def _closed_form(dataset: Dataset, aggregates: Aggregates, row: Effect) -> Norma
 
 
 class _Contributions:
-    """What each unit, or cluster, adds to an effect's error, tallied by arm."""
+    """What each unit, or cluster, adds to an effect's error."""
 
     def __init__(self, aggregates: Aggregates, row: Effect) -> None:
         self.summarised: Summarised = aggregates.metrics[row.metric]
@@ -72,36 +75,42 @@ class _Contributions:
         method = ESTIMATORS[row.estimator]
         overall = method.overall(columns) or columns.plain
         self.effect: Estimate = method.compare(arms, aggregates.variants.index(row.variant), overall, columns).effect
-        self.tallies = [Tally.of(np.zeros(0)) for _ in arms]
-        self._open, self._outcome, self._tiny = (
-            [ClusterTotals(1) for _ in arms],
-            overall.outcome,
-            ROUNDING * (row.se or 0),
-        )
+        self.outcome, self._tiny = overall.outcome, ROUNDING * (row.se or 0)
 
-    def add(self, arm: int, values: list[Floats], present: np.ndarray, cluster: Ints | None) -> None:
+    def of_units(
+        self, arm: int, values: list[Floats], present: Bools, cluster: Ints | None
+    ) -> tuple[Floats, Ints | None]:
         moments, weights = self.summarised.arms[arm], self.effect.influence[arm]
         total = np.zeros(present.shape[1])
         for column in np.flatnonzero(weights):
             total += weights[column] * (values[column] - moments.mean[column]) * present[moments.population[column]]
-        members = present[moments.population[self._outcome]]
-        self._count(arm, self._open[arm].closed(total[None, members], None if cluster is None else cluster[members]))
+        members = present[moments.population[self.outcome]]
+        return total[None, members], None if cluster is None else cluster[members]
 
-    def finish(self) -> None:
-        for arm, totals in enumerate(self._open):
-            self._count(arm, totals.rest)
-
-    def _count(self, arm: int, totals: Floats) -> None:
+    def tally(self, totals: Floats) -> Tally:
         # Rounding error would make bins of its own, which depend on the order of the rows.
-        self.tallies[arm] = self.tallies[arm].merge(Tally.of(totals[0] * (np.abs(totals[0]) > self._tiny)))
+        return Tally.of(totals[0] * (np.abs(totals[0]) > self._tiny))
 
 
-def _tally(engine: Engine, dataset: Dataset, wanted: list[_Contributions]) -> None:
-    layouts = {id(each.summarised): each.summarised.layout for each in wanted}
-    for batch in unit_batches(engine, dataset, list(layouts.values()), "final") if wanted else ():
-        for arm, rows in batch.by_arm():
-            read = {key: batch.read(number, layout, rows) for number, (key, layout) in enumerate(layouts.items())}
-            for each in wanted:
-                each.add(arm, *read[id(each.summarised)], batch.key[rows] if dataset.cohort.clusters else None)
-    for each in wanted:
-        each.finish()
+def _tallies(engine: Engine, dataset: Dataset, wanted: list[_Contributions]) -> list[list[Tally]]:
+    """For each effect, each arm's tally."""
+    layouts = list({id(each.summarised): each.summarised.layout for each in wanted}.values())
+    numbers = [[id(layout) for layout in layouts].index(id(each.summarised.layout)) for each in wanted]
+    arms = range(len(dataset.cohort.variants))
+
+    def work(batches: Iterator[Batch]) -> list[list[Tally]]:
+        tallies = [[Tally.of(np.zeros(0)) for _ in arms] for _ in wanted]
+        held = [[ClusterTotals(1) for _ in arms] for _ in wanted]
+        for batch in batches:
+            for arm, rows in batch.by_arm():
+                read = [batch.read(number, layout, rows) for number, layout in enumerate(layouts)]
+                for each, number, own, totals in zip(wanted, numbers, tallies, held, strict=True):
+                    closed = totals[arm].closed(*each.of_units(arm, *read[number], batch.cluster(rows)))
+                    own[arm] = own[arm].merge(each.tally(closed))
+        return _merged(tallies, [[each.tally(arm.rest) for arm in own] for each, own in zip(wanted, held, strict=True)])
+
+    return fold_units(engine, dataset, layouts, work, _merged) if wanted else []
+
+
+def _merged(ours: list[list[Tally]], theirs: list[list[Tally]]) -> list[list[Tally]]:
+    return [list(map(Tally.merge, *pair)) for pair in zip(ours, theirs, strict=True)]

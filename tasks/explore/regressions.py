@@ -1,5 +1,6 @@
 """Each arm's regression of each metric on the factors, from two scans: one for the fit, one for its errors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,7 +12,7 @@ from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.moments import Moments
 from liftsift.stats.projection import Projection, independent_columns
 from liftsift.tasks.aggregate import Aggregates, Layout
-from liftsift.tasks.aggregate.stream import stream_moments, unit_batches
+from liftsift.tasks.aggregate.stream import Batch, added, fold_units, in_parts, stream_moments
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.clusters import ClusterTotals
 from liftsift.tasks.explore.outcome import residual
@@ -26,21 +27,30 @@ class ArmFit:
         self.projection = Projection.of(moments, outcome, columns)
         self.outcome, self.columns = outcome, columns
         self.meat, self.variances = np.zeros((len(columns), len(columns))), np.zeros(len(columns))
-        self._open = ClusterTotals(len(columns)), ClusterTotals(len(columns))
 
-    def add(self, values: list[Floats], members: Bools, cluster: Ints | None) -> None:
+    def errors(self, values: list[Floats], members: Bools, cluster: Ints | None) -> tuple[Floats, Floats, Ints | None]:
         x, y = np.array([values[column] for column in self.columns]), values[self.outcome]
         if not members.all():
             x, y, cluster = x[:, members], y[members], None if cluster is None else cluster[members]
-        errors = self.projection.errors(x, y)
-        self._count(*(totals.closed(each, cluster) for totals, each in zip(self._open, errors, strict=True)))
+        return *self.projection.errors(x, y), cluster
 
-    def finish(self) -> None:
+
+class _Errors:
+    """The sums for one fit: the rows of its `meat`, then its `variances`."""
+
+    def __init__(self, width: int) -> None:
+        self._sums, self._open = np.zeros((width + 1, width)), (ClusterTotals(width), ClusterTotals(width))
+
+    def add(self, influence: Floats, scores: Floats, cluster: Ints | None) -> None:
+        self._count(self._open[0].closed(influence, cluster), self._open[1].closed(scores, cluster))
+
+    def finished(self) -> Floats:
         self._count(*(totals.rest for totals in self._open))
+        return self._sums
 
     def _count(self, influence: Floats, scores: Floats) -> None:
-        self.variances += np.einsum("ij,ij->i", influence, influence)
-        self.meat += scores @ scores.T
+        self._sums[:-1] += scores @ scores.T
+        self._sums[-1] += np.einsum("ij,ij->i", influence, influence)
 
 
 @dataclass(frozen=True)
@@ -91,12 +101,19 @@ def regress(engine: Engine, dataset: Dataset, aggregates: Aggregates, terms: lis
 def _add_errors(
     engine: Engine, dataset: Dataset, layouts: list[Layout], fits: dict[tuple[int, int], list[ArmFit]]
 ) -> None:
-    for batch in unit_batches(engine, dataset, layouts, "final"):
-        for arm, rows in batch.by_arm():
-            for number, layout in enumerate(layouts):
-                values, (members,) = batch.read(number, layout, rows)
-                for fit in fits.get((number, arm), ()):
-                    fit.add(values, members, batch.key[rows] if dataset.cohort.clusters else None)
-    for each in fits.values():
-        for fit in each:
-            fit.finish()
+    every = [(key, fit) for key, own in fits.items() for fit in own]
+
+    def work(batches: Iterable[Batch]) -> list[Floats]:
+        sums = [_Errors(len(fit.columns)) for _, fit in every]
+        for batch in batches:
+            for arm, rows in batch.by_arm():
+                for number, layout in enumerate(layouts):
+                    values, (members,) = batch.read(number, layout, rows)
+                    for (key, fit), own in zip(every, sums, strict=True):
+                        if key == (number, arm):
+                            own.add(*fit.errors(values, members, batch.cluster(rows)))
+        return [each.finished() for each in sums]
+
+    found = fold_units(engine, dataset, layouts, in_parts(work, added, bool(dataset.cohort.clusters)), added)
+    for (_, fit), sums in zip(every, found, strict=True):
+        fit.meat, fit.variances = sums[:-1], sums[-1]

@@ -49,9 +49,11 @@ def _of_category(engine: Engine, dataset: Dataset, factor: str) -> list[Term]:
 
 def _edges(engine: Engine, column: str, lowest: float) -> list[float]:
     """A factor that can be negative has no natural zero, so its quintiles are those of all its values."""
-    query = f"SELECT min({column}), quantile_disc({column}, $shares::DOUBLE[]) FROM cohort WHERE {column} > $floor"
-    least, quintiles = engine.row(sql(query, shares=list(QUINTILES), floor=float(min(lowest, 0))))
-    edges = [] if least is None else positive_quintile_edges(least, quintiles) if lowest >= 0 else sorted({*quintiles})
+    above = sql(f"SELECT {column} FROM cohort WHERE {column} > $floor", floor=float(min(lowest, 0)))
+    if not (found := engine.quantiles(above, [0, *QUINTILES])):
+        return []
+    least, *quintiles = found
+    edges = positive_quintile_edges(least, quintiles) if lowest >= 0 else sorted({*quintiles})
     return [edge for edge in edges if edge > lowest]
 
 

@@ -15,7 +15,8 @@ from liftsift.tasks.ingest.ids import align_ids
 from liftsift.tasks.ingest.needs import needs_of
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
-from liftsift.tasks.ingest.staging import Table, stage
+from liftsift.tasks.ingest.staging import stage
+from liftsift.tasks.ingest.table import Table
 from liftsift.timeline import Timeline
 
 __all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "look_over"]
@@ -62,7 +63,7 @@ class Dataset:
 
     def require_unchanged(self) -> None:
         """Call this after the last query, since a lazy table's files must hold still until then."""
-        require_unchanged(self.units.files if self.units.lazy else [])
+        require_unchanged([file for table in self.tables.values() if table.lazy for file in table.files])
 
 
 def ingest(
@@ -70,16 +71,16 @@ def ingest(
 ) -> Dataset:
     """Load every source that the spec uses, or raise InputError.
 
-    Unless `copy` is set, a large unit table that needs no join or sort is left in its files.
+    A large log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
     """
-    may_be_lazy = not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
+    lone_table = not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
     tables = {}
     for name, scan in _opened(engine, spec, _checked(frames, spec)).items():
         log.info("Reading %s", scan.label)
-        tables[name] = stage(engine, scan, needs_of(spec, name), spec.timezone, may_be_lazy=may_be_lazy)
+        tables[name] = stage(engine, scan, needs_of(spec, name), spec.timezone, may_be_lazy=lone_table or name != UNITS)
         log.debug("Read %s from %s", counted(tables[name].input.rows, "row"), scan.label)
     for name in tables.keys() - {UNITS}:
-        align_ids(engine, tables[name], tables[UNITS])
+        tables[name] = align_ids(engine, tables[name], tables[UNITS])
     return Dataset(spec, timeline, tables, build_cohort(engine, spec, timeline, tables[UNITS]))
 
 

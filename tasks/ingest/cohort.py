@@ -1,6 +1,7 @@
 """Which units are in the experiment, and in which arm."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from sqlglot import exp
 
@@ -9,8 +10,9 @@ from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS, Spec
 from liftsift.spec.model import MOST_VARIANTS
 from liftsift.tasks.engine import Engine, select, sql
+from liftsift.tasks.ingest.census import Group
 from liftsift.tasks.ingest.spellings import respellings
-from liftsift.tasks.ingest.staging import Table
+from liftsift.tasks.ingest.table import Table
 from liftsift.timeline import Timeline
 
 
@@ -21,8 +23,10 @@ class Cohort:
     The table `assigned` has every unit's first exposure, with `exposures` (how many it had), `mixed` (it or its
     cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
     `cohort` has those that are kept, numbered as `unit`, with their `arm` and, if any, `cluster_number`.
+    Unless they were `regrouped`, by a repeated id or by clusters, each unit was one row.
     `complete` and `since` select the rows of the unit table that have all their keys and are not too early.
     `spellings` has the ways in which the data writes a variant, where that is not just its name.
+    `census` has each arm's share of the table's census, where that is of just these units.
     """
 
     variants: list[str]
@@ -30,14 +34,16 @@ class Cohort:
     clusters: list[int] | None
     first: int | None
     last: int | None
+    regrouped: bool
     complete: str
     since: int | None
     spellings: dict[str, list[str]]
+    census: list[Group] | None
 
 
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
     source = spec.units
-    keys = {"variant": source.variant, "id": source.id, "cluster": source.cluster, "moment": source.time}
+    keys = {"variant": source.variant, table.key: source.id, "cluster": source.cluster, "moment": source.time}
     complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column) or "TRUE"
     since = timeline.start
     if since is not None and table.date_only:
@@ -46,36 +52,58 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
     if source.time:
         eligible = eligible.where(f"moment < {timeline.cutoff}", f"moment >= {since}" if since is not None else "TRUE")
     engine.view("as_spelled", eligible)
-    spellings = _unify(engine, spec)
-    _assign(engine, spec, table)
+    seen = _sizes(engine, "as_spelled", "variant")
+    changes = respellings({name: each.units for name, each in seen.items()}, [spec.control, *(spec.allocation or ())])
+    _unify(engine, changes)
+    regrouped = _assign(engine, spec, table)
 
-    variants = _variants(engine, spec, timeline, table)
+    written = {name: [each for each in seen if changes.get(each, each) == name] for name in {*seen, *changes.values()}}
+    variants = _variants(engine, spec, timeline, table, sorted(name for name in written if written[name]))
     _keep(engine, spec, timeline, table, variants)
-    sizes = {
-        arm: rest
-        for arm, *rest in engine.rows("SELECT arm, count(*), count(DISTINCT cluster_number) FROM cohort GROUP BY arm")
-    }
-    units, clusters = zip(*(sizes.get(arm, (0, 0)) for arm in range(len(variants))), strict=True)
-    first, last = engine.row("SELECT min(moment), max(moment) FROM cohort")
+    if regrouped or (timeline.start is not None and not source.time):
+        found = _sizes(engine, "cohort", "arm", clusters="count(DISTINCT cluster_number)")
+        arms = [[found[arm]] if arm in found else [] for arm in range(len(variants))]
+    else:
+        arms = [[seen[each] for each in written.get(name, [])] for name in variants]
+    units = [sum(each.units for each in arm) for arm in arms]
+    moments = [end for arm in arms for each in arm for end in (each.first, each.last) if end is not None]
     return Cohort(
-        variants, list(units), list(clusters) if source.cluster else None, first, last, complete, since, spellings
+        variants=variants,
+        units=units,
+        clusters=[sum(each.clusters for each in arm) for arm in arms] if source.cluster else None,
+        first=min(moments, default=None),
+        last=max(moments, default=None),
+        regrouped=regrouped,
+        complete=complete,
+        since=since,
+        spellings={name: written[name] for name in changes.values()},
+        census=table.census.of_arms([written.get(name, []) for name in variants], units) if table.census else None,
     )
 
 
-def _unify(engine: Engine, spec: Spec) -> dict[str, list[str]]:
-    seen = dict(
-        engine.rows(f"SELECT variant, count(*) FROM as_spelled GROUP BY 1 ORDER BY 1 LIMIT {10 * MOST_VARIANTS}")
-    )
-    changes, variant = respellings(seen, [spec.control, *(spec.allocation or ())]), exp.case("variant")
+class _Size(NamedTuple):
+    units: int
+    clusters: int
+    first: int | None
+    last: int | None
+
+
+def _sizes(engine: Engine, relation: str, key: str, clusters: str = "0") -> dict[Any, _Size]:
+    query = f"""SELECT {key}, count(*), {clusters}, min(moment), max(moment) FROM {relation}
+                GROUP BY 1 ORDER BY 1 LIMIT {10 * MOST_VARIANTS}"""
+    return {name: _Size(*rest) for name, *rest in engine.rows(query)}
+
+
+def _unify(engine: Engine, changes: dict[str, str]) -> None:
+    variant = exp.case("variant")
     for written, name in changes.items():
         variant = variant.when(exp.Literal.string(written), exp.Literal.string(name))
     template = "SELECT * REPLACE ($variant AS variant) FROM as_spelled" if changes else "SELECT * FROM as_spelled"
     engine.view("eligible", sql(template, variant=variant.else_("variant")))
-    return {name: [each for each in seen if changes.get(each, each) == name] for name in changes.values()}
 
 
-def _assign(engine: Engine, spec: Spec, table: Table) -> None:
-    if spec.units.id and engine.value("SELECT count(*) > count(DISTINCT id) FROM eligible"):
+def _assign(engine: Engine, spec: Spec, table: Table) -> bool:
+    if repeated := bool(spec.units.id) and _may_repeat(engine, table):
         engine.table("first_exposures", _first_exposures(spec, table))
     else:
         engine.view(
@@ -83,13 +111,19 @@ def _assign(engine: Engine, spec: Spec, table: Table) -> None:
         )
     if not spec.units.cluster:
         engine.view("assigned", "SELECT *, wandered AS mixed FROM first_exposures")
-        return
+        return repeated
     engine.table(
         "assigned",
         """SELECT *, wandered OR cluster IN (SELECT cluster FROM first_exposures WHERE NOT wandered
                                              GROUP BY cluster HAVING min(variant) <> max(variant)) AS mixed
            FROM first_exposures""",
     )
+    return True
+
+
+def _may_repeat(engine: Engine, table: Table) -> bool:
+    engine.view("hashed_ids", f"SELECT hash({table.key}) AS hashed FROM eligible")
+    return bool(engine.repeats("hashed_ids", "hashed"))
 
 
 def _first_exposures(spec: Spec, table: Table) -> str:
@@ -110,10 +144,7 @@ def _first_exposures(spec: Spec, table: Table) -> str:
         FROM eligible QUALIFY row_number() OVER (PARTITION BY id ORDER BY {everything}, variant) = 1"""
 
 
-def _variants(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> list[str]:
-    seen = [
-        name for (name,) in engine.rows(f"SELECT DISTINCT variant FROM eligible ORDER BY 1 LIMIT {MOST_VARIANTS + 1}")
-    ]
+def _variants(engine: Engine, spec: Spec, timeline: Timeline, table: Table, seen: list[str]) -> list[str]:
     column = f"{table.label}: column {quoted(spec.units.variant)}"
     if not seen:
         raise InputError(_nobody(engine, spec, timeline, table))
@@ -138,8 +169,8 @@ def _variants(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> l
 def _nobody(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> str:
     if not table.rows:
         return f"{table.label}: there are no rows{' that pass its `where`' if table.input.rows else ''}."
-    first, last = engine.row(f"SELECT min(moment), max(moment) FROM {table.name}")
-    if first is not None and (first >= timeline.cutoff or (timeline.start or first) > last):
+    first, last = table.counts.first, table.counts.last
+    if first is not None and last is not None and (first >= timeline.cutoff or (timeline.start or first) > last):
         return (
             f"{table.label}: the exposures run from {timeline.text(first)} to {timeline.text(last)}, "
             "and none is within the experiment. Check `start`, `end` and the as-of time."
@@ -154,15 +185,18 @@ def _keep(engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants
         arm = arm.when(exp.Literal.string(name), str(index))
     # With no time of their own, all units are exposed at the start.
     start = None if spec.units.time else timeline.start
-    # A view must not sort all its rows for every query.
-    by_id = "(hash(id) >> 1)::BIGINT" if table.lazy else "row_number() OVER (ORDER BY id)"
+    kept = exp.select("*").from_("assigned").where(sql("NOT mixed AND $arm IS NOT NULL", arm=arm))
     columns = {
-        "unit": sql(by_id if spec.units.id else "row_number() OVER ()"),
+        "unit": sql("(hash(id) >> 1)::BIGINT" if spec.units.id else "row_number() OVER ()"),
         "arm": arm,
-        "cluster_number": sql("dense_rank() OVER (ORDER BY cluster)" if spec.units.cluster else "NULL::BIGINT"),
+        "cluster_number": sql("NULL::BIGINT"),
         "moment": sql("moment" if start is None else f"{start}::BIGINT"),
         "day": sql("day" if start is None else str(timeline.day(start))),
     }
-    keep = ", ".join(["id", *table.numbers.values(), *table.labels.values(), *table.filters.values()])
-    kept = sql("NOT mixed AND $arm IS NOT NULL", arm=arm)
-    table.store(engine, "cohort", select(columns, keep=keep).from_("assigned").where(kept))
+    # A view must not sort all its rows for every query.
+    ranks = {"unit": spec.units.id and not table.lazy and "id", "cluster_number": spec.units.cluster and "cluster"}
+    for name, key in ranks.items():
+        if key:
+            kept, columns[name] = engine.ranked(kept, key, f"{key}_rank"), sql(f"{key}_rank")
+    keep = [*dict.fromkeys(["id", table.key]), *table.numbers.values(), *table.labels.values(), *table.filters.values()]
+    table.store(engine, "cohort", select(columns, keep=", ".join(keep)).from_(kept.subquery("kept")))

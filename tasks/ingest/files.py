@@ -5,12 +5,14 @@ import hashlib
 import lzma
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import fsspec
+import xxhash
 
 from liftsift.errors import InputError, TransientError, suggestion
 
@@ -26,6 +28,9 @@ FORMATS = {
 READ_BY_DUCKDB = (".gz", ".zst")
 UNPACKED_FIRST = {".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 MARKERS = ("_SUCCESS", "_metadata", "_common_metadata")
+DIGESTS: dict[str, Callable[..., Any]] = {"sha256": hashlib.sha256, "xxh128": xxhash.xxh128}
+# SHA-256 takes as long as scanning the data does.
+MOST_SHA_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -88,13 +93,14 @@ def format_of(files: list[File]) -> str:
 
 
 def fingerprint(files: list[File]) -> str:
-    """A digest of the files' bytes. Taken after reading, it also shows that they did not change meanwhile."""
-    digests = []
+    """A digest of the files' bytes."""
+    require_unchanged(files)
+    digests, name = [], "xxh128" if sum(file.size for file in files) > MOST_SHA_BYTES else "sha256"
+    algorithm = DIGESTS[name]
     for file in files:
         with explaining_os_errors(file.path), file.path.open("rb") as stream:
-            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
-    require_unchanged(files)
-    return "sha256:" + (digests[0] if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest())
+            digests.append(hashlib.file_digest(stream, algorithm).hexdigest())
+    return f"{name}:{digests[0] if len(digests) == 1 else algorithm(''.join(digests).encode()).hexdigest()}"
 
 
 def require_unchanged(files: list[File]) -> None:

@@ -24,11 +24,11 @@ EXACT_IN_A_FLOAT = 2**53
 
 @dataclass(frozen=True)
 class Filter:
-    """`conversions` are the columns that the condition reads as numbers or times."""
+    """`conversions` are the columns that the condition reads as numbers or times, and `words` what it seeks in each."""
 
     condition: exp.Expr
     conversions: list[values.Typed]
-    near_misses: list[str]
+    words: list[tuple[str, list[str]]]
 
 
 def bind(
@@ -62,7 +62,7 @@ def bind(
 
     condition = exp.paren(grammar.parse_where(where))
     references = [(node, grammar.column_name(node)) for node in condition.find_all(exp.Column)]
-    misses = [miss for node, name in references if (miss := _near_miss(engine, scan, node, name))]
+    words = [(name, sought) for node, name in references if (sought := _words(scan, node, name))]
     for node, name, use in [
         (node, name, _use(node, scan.columns[name].kind, name == time_column)) for node, name in references
     ]:
@@ -73,22 +73,30 @@ def bind(
         raise InputError(f"{scan.label}: the filter {quoted(where)} cannot be applied: {first_line(error)}.") from error
     if kind != "BOOLEAN":
         raise InputError(f"{scan.label}: the filter {quoted(where)} is not a condition. Compare it with something.")
-    return Filter(condition, conversions, misses)
+    return Filter(condition, conversions, words)
 
 
-def _near_miss(engine: Engine, scan: Scan, node: exp.Column, name: str) -> str | None:
-    column, parent = scan.columns[name], node.parent
-    if column.kind != "text" or not isinstance(parent, grammar.EQUALITIES):
-        return None
-    words = [
-        each.name for each in parent.iter_expressions() if each.is_string and each.name.lower() != each.name.upper()
-    ]
-    query = f"""SELECT min(word) FROM (SELECT DISTINCT $text AS word FROM {scan.view})
-                WHERE list_contains($lowered, lower(word)) AND NOT list_contains($words, word)"""
-    found = words and engine.value(
-        sql(query, text=values.text(column), words=words, lowered=[w.lower() for w in words])
+def near_misses(engine: Engine, scan: Scan, filters: list[Filter]) -> list[str]:
+    """Values that the filters pass over for their case alone."""
+    sought = [pair for each in filters for pair in each.words]
+    template = (
+        "min(CASE WHEN list_contains($lowered, lower($text)) AND NOT list_contains($words, $text) THEN $text END)"
     )
-    return f"{quoted(found)} in {quoted(name)}" if found else None
+    measures = {
+        str(number): sql(
+            template, text=values.text(scan.columns[name]), words=words, lowered=[w.lower() for w in words]
+        )
+        for number, (name, words) in enumerate(sought)
+    }
+    found = engine.measure(scan.view, measures).values()
+    return [f"{quoted(word)} in {quoted(name)}" for (name, _), word in zip(sought, found, strict=True) if word]
+
+
+def _words(scan: Scan, node: exp.Column, name: str) -> list[str]:
+    if scan.columns[name].kind != "text" or not isinstance(node.parent, grammar.EQUALITIES):
+        return []
+    strings = [each.name for each in node.parent.iter_expressions() if each.is_string]
+    return [each for each in strings if each.lower() != each.upper()]
 
 
 def _use(column: exp.Column, kind: str, is_time: bool) -> Use:

@@ -1,23 +1,28 @@
 """Ids that kept their leading zeros in one source and lost them in another."""
 
+from dataclasses import replace
+
 from liftsift.tasks.engine import Engine
-from liftsift.tasks.ingest.staging import Table
+from liftsift.tasks.ingest.table import Table
 
 
-def align_ids(engine: Engine, log: Table, units: Table) -> None:
+def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     """Write a log's ids as the units' are, if one source pads all its ids to one width and the other pads none."""
-    padded = [table for table in (log, units) if engine.rows(f"SELECT 1 FROM {table.name} WHERE id LIKE '0_%' LIMIT 1")]
+    texts = [table for table in (log, units) if table.key == "id"]
+    padded = [table for table in texts if engine.rows(f"SELECT 1 FROM {table.name} WHERE id LIKE '0_%' LIMIT 1")]
     if len(padded) != 1:
-        return
+        return log
     shortest, longest, digits = engine.row(
         rf"SELECT min(length(id)), max(length(id)), bool_and(regexp_full_match(id, '\d+')) FROM {padded[0].name}"
     )
     if shortest != longest or not digits:
-        return
+        return log
     aligned = (
         r"regexp_replace(id, '^0+(\d)', '\1')"
         if padded[0] is log
         else f"CASE WHEN length(id) < {longest} THEN lpad(id, {longest}, '0') ELSE id END"
     )
-    engine.table(log.name, f"SELECT * REPLACE ({aligned} AS id) FROM {log.name}")
+    name = f"{log.name}_aligned"
+    log.store(engine, name, f"SELECT * REPLACE ({aligned} AS id) FROM {log.name}")
     log.notes.add([f"its ids {'stripped of' if padded[0] is log else 'padded with'} leading zeros, like the units'"])
+    return replace(log, name=name)

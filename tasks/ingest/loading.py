@@ -9,7 +9,7 @@ from sqlglot import exp
 from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.notation import detect_notation
-from liftsift.tasks.ingest.scan import Scan
+from liftsift.tasks.ingest.scan import Column, Scan
 
 
 def load(engine: Engine, scan: Scan, name: str, query: exp.Select, columns: Iterable[str]) -> None:
@@ -30,8 +30,12 @@ def load(engine: Engine, scan: Scan, name: str, query: exp.Select, columns: Iter
 def with_notations(engine: Engine, scan: Scan, names: Iterable[str], decimal: str | None) -> Scan:
     columns = dict(scan.columns)
     for name in names:
-        if (column := columns[name]).kind == "text" and not column.codes:
+        if (column := columns[name]).kind == "text" and not column.codes and _has_digits(engine, scan, column):
             text, unplain = values.text(column), values.number(name, column).unreadable
             notation = detect_notation(engine, scan.view, text, unplain, given=decimal, hint=scan.decimal)
             columns[name] = replace(column, notation=notation)
     return replace(scan, columns=columns)
+
+
+def _has_digits(engine: Engine, scan: Scan, column: Column) -> bool:
+    return bool(engine.rows(rf"SELECT 1 FROM {scan.view} WHERE regexp_matches({column.sql}::VARCHAR, '\d') LIMIT 1"))

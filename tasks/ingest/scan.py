@@ -15,6 +15,7 @@ from liftsift.formats import listing, printable, quoted
 from liftsift.spec.values import folded
 from liftsift.tasks.ingest.files import File, require_unchanged
 from liftsift.tasks.ingest.notation import Hint, Notation
+from liftsift.tasks.ingest.pieces import Pieces
 
 Kind = Literal["text", "integer", "float", "boolean", "local time", "instant"]
 
@@ -26,6 +27,7 @@ class Column:
     notation: Notation | None = None
     codes: str | None = None
     """The column that has the numbers behind this one's labels."""
+    is_bigint: bool = False
 
 
 @dataclass
@@ -64,6 +66,7 @@ class Scan:
     notes: Notes = field(default_factory=Notes)
     decimal: Hint = None
     tidy: Callable[[], None] | None = None
+    pieces: Pieces | None = None
 
     def require(self, wanted: Mapping[str, str]) -> "Scan":
         """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
@@ -110,7 +113,12 @@ def case_twins(names: Iterable[str]) -> frozenset[str]:
     return frozenset(name for name in distinct if spellings[name.lower()] > 1)
 
 
-def kind_of(duckdb_type: str) -> Kind:
+def column_of(name: str, duckdb_type: str) -> Column:
+    is_bigint = re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT", duckdb_type)
+    return Column(name, _kind_of(duckdb_type), is_bigint=bool(is_bigint))
+
+
+def _kind_of(duckdb_type: str) -> Kind:
     if re.fullmatch(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL\(\d+,0\)", duckdb_type):
         return "integer"
     if re.fullmatch(r"FLOAT|DOUBLE|DECIMAL\(.*\)", duckdb_type):

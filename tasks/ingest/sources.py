@@ -13,11 +13,12 @@ from sqlglot import exp
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import Source
-from liftsift.tasks.engine import Engine, select, sql
+from liftsift.tasks.engine import DuckEngine, Engine, select, sql
 from liftsift.tasks.ingest.delimited import read_delimited
 from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of
 from liftsift.tasks.ingest.frames import as_arrow
-from liftsift.tasks.ingest.scan import Column, Notes, Scan, case_twins, explaining_read_errors, kind_of
+from liftsift.tasks.ingest.pieces import of_parquet, of_table
+from liftsift.tasks.ingest.scan import Column, Notes, Scan, case_twins, column_of, explaining_read_errors
 from liftsift.tasks.ingest.sheets import scan_sheets
 from liftsift.tasks.ingest.stata import CODES, as_parquet
 from liftsift.tasks.ingest.text_files import LATIN_1, as_utf8, lines
@@ -57,7 +58,7 @@ def open_source(engine: Engine, view: str, name: str, source: Source, folder: Pa
 
 def _renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
     types = engine.types(exp.select("*").from_(relation))
-    columns = {name: Column(f"r{index}", kind_of(kind)) for index, (name, kind) in enumerate(types.items())}
+    columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
     if file in map(str.lower, types):
         file = "0"  # The user's own column hides DuckDB's. Only the place named in an error depends on it.
     renamed = {column.sql: exp.column(name, quoted=True) for name, column in columns.items()}
@@ -70,25 +71,32 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
     table = as_arrow(frame, label)
     if not table.num_columns:
         raise InputError(f"{label}: the table has no columns.")
-    engine.register(f"{view}_frame", table.rename_columns([f"f{index}" for index in range(table.num_columns)]))
+    numbered = table.rename_columns([f"f{index}" for index in range(table.num_columns)])
+    engine.register(f"{view}_frame", numbered)
     columns = _renamed(engine, view, exp.to_table(f"{view}_frame"), "0")
     named = dict(zip(table.column_names, columns.values(), strict=True))
-    return Scan(source, label, view, named, headers={Path(label): table.column_names})
+    pieces = of_table(numbered, [column.sql for column in columns.values()])
+    return Scan(source, label, view, named, headers={Path(label): table.column_names}, pieces=pieces)
 
 
 def _scan_parquet(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
-    headers = {}
+    schemas = {}
     for file in files:
         try:
             with explaining_os_errors(file.path):
-                headers[file.path] = pq.read_schema(file.readable).names
+                schemas[file.path] = pq.read_schema(file.readable)
         except pa.ArrowInvalid as error:
             raise InputError(f"{file.path}: this is not a Parquet file, or it is cut short.") from error
     relation = sql(
         "read_parquet($files, union_by_name = true, hive_types_autocast = false)", files=[f.pattern for f in files]
     )
+    headers, columns = (
+        {path: each.names for path, each in schemas.items()},
+        _renamed(engine, view, relation, "file_index"),
+    )
+    pieces = of_parquet(files, list(schemas.values()), {name: column.sql for name, column in columns.items()})
     twins = frozenset(name for header in headers.values() for name in case_twins(header))
-    return Scan(source, label, view, _renamed(engine, view, relation, "file_index"), files, headers, twins=twins)
+    return Scan(source, label, view, columns, files, headers, twins=twins, pieces=pieces)
 
 
 def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
@@ -96,7 +104,7 @@ def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[
     scan = _scan_parquet(engine, view, source, label, copies)
     codes = {name: scan.columns[key].sql for name in scan.columns if (key := CODES.format(name)) in scan.columns}
     columns = {name: replace(each, codes=codes.get(name)) for name, each in scan.columns.items() if " " not in name}
-    return replace(scan, columns=columns)
+    return replace(scan, columns=columns, pieces=None)
 
 
 def _scan_json_lines(
@@ -144,6 +152,7 @@ def _scan_database(engine: Engine, view: str, source: str, label: str, files: li
     if len(files) > 1:
         raise InputError(f"{label}: this matches {len(files)} databases. Name one.")
     database = f"database_{abs(hash(files[0].readable.resolve()))}"
+    assert isinstance(engine, DuckEngine)
     engine.attach(database, files[0].readable)
     listed = "SELECT table_schema, table_name FROM information_schema.tables WHERE table_catalog = $name ORDER BY 1, 2"
     tables = {

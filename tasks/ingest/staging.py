@@ -1,6 +1,9 @@
 """From a source as it lies to a typed table that holds just what the spec needs."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 
 import duckdb
@@ -12,55 +15,26 @@ from liftsift.results import Input
 from liftsift.spec import UNITS
 from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.files import File, fingerprint
-from liftsift.tasks.ingest.filters import Filter, bind
+from liftsift.tasks.ingest.census import Census, take_census
+from liftsift.tasks.ingest.files import fingerprint, require_unchanged
+from liftsift.tasks.ingest.filters import Filter, bind, near_misses
 from liftsift.tasks.ingest.loading import load, with_notations
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.refusals import Demand, refusal
-from liftsift.tasks.ingest.scan import Notes, Scan, explaining_read_errors, first_line
-from liftsift.tasks.ingest.times import Times, read_times
+from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, first_line
+from liftsift.tasks.ingest.table import Counts, Table, count_rows
+from liftsift.tasks.ingest.times import Times, Zones, read_times, wall_clock
 
 MOST_COPIED_VALUES = 10_000_000
 
 
-@dataclass(frozen=True)
-class Table:
-    """A staged source. Later stages never see the user's column names in SQL.
-
-    It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
-    column, and for a log `row_hash`. `numbers`, `labels` and `filters` map the user's columns and conditions to the
-    rest. `rows` counts those that pass the source's own `where`. A `lazy` one is a view, so its `files` are read again
-    by every query. `near_misses` are values that a filter passes over for their case alone.
-    """
-
-    name: str
-    label: str
-    input: Input
-    rows: int
-    numbers: dict[str, str]
-    labels: dict[str, str]
-    filters: dict[str, str]
-    categories: list[str]
-    times: str | None
-    date_only: bool
-    lazy: bool
-    files: list[File]
-    notes: Notes
-    near_misses: list[str]
-
-    def store(self, engine: Engine, name: str, query: Sql) -> None:
-        """Keep a query on this table's rows as a copy, or if the table is lazy as another view."""
-        (engine.view if self.lazy else engine.table)(name, query)
-
-    def passes(self, where: str | None) -> str:
-        return self.filters[where] if where else "TRUE"
-
-
 def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_lazy: bool = False) -> Table:
     """Type every needed column over all rows, and refuse the source if a value that counts cannot be read."""
-    with explaining_read_errors(scan.label, scan.files):
+    with explaining_read_errors(scan.label, scan.files), ThreadPoolExecutor(1) as pool:
+        digest = pool.submit(fingerprint, scan.files)
         raw = with_notations(engine, _narrowed(engine, scan, needs), needs.values, needs.source.decimal)
-        table = _Stager(engine, raw, needs, timezone).run(may_be_lazy and not raw.is_text)
+        table = _Stager(engine, raw, needs, timezone).run(may_be_lazy and not raw.is_text, digest)
+    require_unchanged(scan.files)
     if raw.is_text:
         engine.drop_table(raw.view)
     return table
@@ -86,9 +60,10 @@ class _Stager:
         self.engine, self.scan, self.needs, self.timezone = engine, scan, needs, timezone
         self.columns: dict[str, Sql] = {}
         self.demands: list[Demand] = []
+        self.key = "id"
         self.times = cache(self._read_times)
 
-    def run(self, may_be_lazy: bool) -> Table:
+    def run(self, may_be_lazy: bool, digest: Future[str]) -> Table:
         needs, scan = self.needs, self.scan
         scope = self._filter(needs.source.where, "source") if needs.source.where else None
         scope_demands, self.demands = self.demands, []
@@ -110,12 +85,17 @@ class _Stager:
         name = scan.view.removesuffix("_raw") + "_staged"
         total = self.engine.value(f"SELECT count(*) FROM {scan.view}")
         lazy = may_be_lazy and total * len(self.columns) > MOST_COPIED_VALUES
-        rows = self._create(name, in_scope, lazy)
+        with self._explaining_filters():
+            census = self._census(numbers) if lazy else None
+            rows, counts = self._create(name, in_scope, lazy, numbers, passes)
         return Table(
             name=name,
             label=scan.label,
-            input=self._input(total),
+            input=self._input(total, digest.result()),
             rows=rows,
+            counts=counts,
+            census=census,
+            key=self.key,
             numbers=numbers,
             labels=labels,
             filters=passes,
@@ -125,7 +105,7 @@ class _Stager:
             lazy=lazy,
             files=scan.files,
             notes=scan.notes,
-            near_misses=[miss for each in (scope, *filters.values()) if each for miss in each.near_misses],
+            near_misses=near_misses(self.engine, scan, [each for each in (scope, *filters.values()) if each]),
         )
 
     def _add(self, prefix: str, value: exp.Expr) -> str:
@@ -134,9 +114,11 @@ class _Stager:
         return name
 
     def _keys(self) -> Times | None:
-        keys = self.needs.keys
+        keys, scan = self.needs.keys, self.scan
         for key, read in (("id", values.identifier), ("variant", values.text), ("cluster", values.identifier)):
             self.columns[key] = read(self.scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
+        if "id" in keys and scan.columns[keys["id"]].is_bigint:
+            self.key, self.columns["whole_id"] = "whole_id", f"{scan.columns[keys['id']].sql}::BIGINT"
         for key in sorted(keys.keys() & {"id", "cluster"}):
             if whole := values.whole_identifier(keys[key], self.scan.columns[keys[key]]):
                 self.demands.append(Demand(whole, exp.true(), "source"))
@@ -149,7 +131,7 @@ class _Stager:
         times = self.times(keys["time"]) if "time" in keys else None
         instant = times.typed.value if times else sql("NULL::TIMESTAMPTZ")
         self.columns["moment"] = sql("epoch_us($t)", t=instant)
-        self.columns["day"] = sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=instant)
+        self.columns["day"] = sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, self.timezone))
         if times:
             self.demands.append(Demand(times.typed, exp.true(), "source"))
         return times
@@ -157,8 +139,8 @@ class _Stager:
     def _read_times(self, name: str) -> Times:
         scan, source = self.scan, self.needs.source
         form = source.time_format if name == source.time else None
-        zone = source.timezone or self.timezone
-        return read_times(self.engine, scan.view, scan.label, name, scan.columns[name], form=form, zone=zone)
+        zones = Zones(source.timezone or self.timezone, self.timezone)
+        return read_times(self.engine, scan.view, scan.label, name, scan.columns[name], form=form, zones=zones)
 
     def _filter(self, where: str, owner: str) -> Filter:
         time = self.needs.source.time
@@ -198,22 +180,41 @@ class _Stager:
         )
         return bool(unreadable and numeric <= filled / 2)
 
-    def _create(self, name: str, in_scope: exp.Expr, lazy: bool) -> int:
-        broken = exp.or_(exp.false(), *(demand.broken for demand in self.demands))
+    def _census(self, numbers: dict[str, str]) -> Census | None:
+        """A column that it finds whole needs no other look for values that cannot be read."""
+        scan, needs = self.scan, self.needs
+        if not scan.pieces or needs.source.where or "variant" not in needs.keys:
+            return None
+        raw = {numbers[name]: scan.columns[name].sql for name in numbers}
+        outcomes = {numbers[name]: raw.pop(numbers[name]) for name in dict(needs.numbers)}
+        census = take_census(self.engine, scan.pieces, scan.columns[needs.keys["variant"]], outcomes, raw)
+        whole = [
+            values.number(name, scan.columns[name]) for name in numbers if census and numbers[name] in census.whole
+        ]
+        self.demands = [demand for demand in self.demands if demand.typed not in whole]
+        return census
+
+    def _create(
+        self, name: str, in_scope: exp.Expr, lazy: bool, numbers: dict[str, str], passes: dict[str, str]
+    ) -> tuple[int, Counts]:
+        broken = exp.or_(exp.false(), *(each.broken for each in self.demands if each.typed.unreadable != exp.false()))
+        query = select({**self.columns, "broken": broken}).from_(self.scan.view).where(in_scope)
+        (self.engine.view if lazy else self.engine.table)(name, query)
+        # A view's filters run only when they are read, and one that fails must do so here.
+        rows, any_broken, counts = count_rows(self.engine, name, self.needs, self.key, numbers, passes)
+        if any_broken:
+            self._check(self.demands, in_scope)
+        return rows, counts
+
+    @contextmanager
+    def _explaining_filters(self) -> Iterator[None]:
         try:
-            query = select({**self.columns, "broken": broken}).from_(self.scan.view).where(in_scope)
-            (self.engine.view if lazy else self.engine.table)(name, query)
-            # A view's filters run only when they are read, and one that fails must do so here.
-            passing = "".join(f", bool_or({column})" for column in self.columns if column.startswith("passes"))
-            rows, any_broken, *_ = self.engine.row(f"SELECT count(*), bool_or(broken){passing} FROM {name}")
+            yield
         except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
             if not (wheres := [each for each in (self.needs.source.where, *self.needs.filters) if each]):
                 raise
             suspects = listing(map(quoted, dict.fromkeys(wheres)), joiner="or")
             raise InputError(f"{self.scan.label}: the filter {suspects} fails: {first_line(error)}.") from error
-        if any_broken:
-            self._check(self.demands, in_scope)
-        return int(rows)
 
     def _check(self, demands: list[Demand], in_scope: exp.Expr) -> None:
         for demand in demands:
@@ -221,11 +222,9 @@ class _Stager:
             if self.engine.rows(sql(query, in_scope=in_scope, broken=demand.broken)):
                 raise refusal(self.engine, self.scan, demand, in_scope)
 
-    def _input(self, rows: int) -> Input:
+    def _input(self, rows: int, digest: str) -> Input:
         scan = self.scan
-        if scan.files:
-            digest = fingerprint(scan.files)
-        else:
+        if not scan.files:
             read = ", ".join(scan.columns[name].sql for name in self.needs.columns) or "0"
             total = self.engine.value(f"SELECT coalesce(sum(hash({read})), 0) FROM {scan.view}")
             digest = f"rows:{total % 2**64:016x}"

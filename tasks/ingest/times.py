@@ -39,8 +39,12 @@ class Reading:
 
     @property
     def local(self) -> exp.Expr:
+        """The wall-clock time in UTC."""
+        return self.local_in("UTC")
+
+    def local_in(self, zone: str) -> exp.Expr:
         """The wall-clock time, or NULL if it is implausible, as the year 26 from a two-digit year is."""
-        local = sql("coalesce($wall, $instant::TIMESTAMP)", wall=self.wall, instant=self.instant)
+        local = sql("coalesce($wall, $instant)", wall=self.wall, instant=wall_clock(self.instant, zone))
         return sql("CASE WHEN $t BETWEEN '1900-01-01'::TIMESTAMP AND '2200-01-01'::TIMESTAMP THEN $t END", t=local)
 
 
@@ -53,8 +57,25 @@ class Times:
     description: str
 
 
+@dataclass(frozen=True)
+class Zones:
+    """That of the source's times which state none, and the spec's."""
+
+    source: str
+    spec: str
+
+
+def wall_clock(instant: exp.Expr, zone: str) -> exp.Expr:
+    """UTC needs no calendar, which would cost more than all the rest of reading a log."""
+    return sql("make_timestamp(epoch_us($t))" if zone == "UTC" else "timezone($zone, $t)", t=instant, zone=zone)
+
+
+def _instant(wall: exp.Expr, zone: str) -> exp.Expr:
+    return sql("make_timestamptz(epoch_us($t))" if zone == "UTC" else "timezone($zone, $t)", t=wall, zone=zone)
+
+
 def read_times(
-    engine: Engine, relation: str, label: str, name: str, column: Column, *, form: str | None, zone: str
+    engine: Engine, relation: str, label: str, name: str, column: Column, *, form: str | None, zones: Zones
 ) -> Times:
     """Read a column by its type, by the strptime format `form`, or by the one format that fits it."""
     if column.kind == "instant":
@@ -65,10 +86,10 @@ def read_times(
         reading = _given(engine, label, values.text(column), form)
     else:
         reading = _detected(engine, relation, label, name, column)
-    timed = sql(f"SELECT 1 FROM {relation} WHERE $t <> date_trunc('day', $t) LIMIT 1", t=reading.local)
-    date_only = not engine.rows(timed)
-    template = "$local::TIMESTAMPTZ" if date_only else "coalesce($instant, timezone($zone, $wall))"
-    instant = sql(template, local=reading.local, instant=reading.instant, wall=reading.wall, zone=zone)
+    local = reading.local_in(zones.spec)
+    date_only = not engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $t <> date_trunc('day', $t) LIMIT 1", t=local))
+    timed = sql("coalesce($instant, $wall)", instant=reading.instant, wall=_instant(reading.wall, zones.source))
+    instant = _instant(local, zones.spec) if date_only else timed
     unreadable = sql(
         "CASE WHEN $t IS NULL THEN $filled ELSE FALSE END", t=reading.local, filled=values.has_value(column)
     )

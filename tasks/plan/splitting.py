@@ -1,7 +1,7 @@
 """Dealing the units out to arms many times over, in one scan of them."""
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.moments import Moments
 from liftsift.stats.splits import add_products, deviations, moments_of
 from liftsift.tasks.aggregate import Layout
-from liftsift.tasks.aggregate.stream import stream_moments, unit_batches
+from liftsift.tasks.aggregate.stream import Batch, added, fold_units, stream_moments
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 
@@ -38,20 +38,27 @@ def random_splits(engine: Engine, dataset: Dataset, layout: Layout, splits: int,
     """Each arm's moments under each of `splits` new assignments of all units, in the planned shares."""
     (actual,) = stream_moments(engine, dataset, [layout], "final")
     whole, shares = actual.pooled, list(dataset.shares.values())
-    for scan, done in enumerate(range(0, splits, SPLITS_A_SCAN)):
-        sums = _Sums(whole, len(shares), Dealer(shares, seed, scan), clustered=dataset.cohort.clusters is not None)
-        for batch in unit_batches(engine, dataset, [layout], "final"):
+    clustered = dataset.cohort.clusters is not None
+
+    def work(scan: int, batches: Iterator[Batch]) -> list[Floats]:
+        sums = _Sums(whole, len(shares), Dealer(shares, seed, scan), clustered=clustered)
+        for batch in batches:
             for start in range(0, len(batch.key), 4 * KEYS_A_BLOCK):
                 rows = np.arange(start, min(start + 4 * KEYS_A_BLOCK, len(batch.key)))
                 sums.add(deviations(*batch.read(0, layout, rows), whole), batch.key[rows])
-        yield from sums.splits(min(SPLITS_A_SCAN, splits - done))
+        return sums.finished()
+
+    for scan, done in enumerate(range(0, splits, SPLITS_A_SCAN)):
+        found = fold_units(engine, dataset, [layout], partial(work, scan), added, keyed=True)
+        for split in range(min(SPLITS_A_SCAN, splits - done)):
+            yield [moments_of(whole, *arm) for arm in zip(*(each[..., split] for each in found), strict=True)]
 
 
 class _Sums:
     """The last cluster's total is held back, because the next units may continue it."""
 
     def __init__(self, whole: Moments, arms: int, dealer: Dealer, *, clustered: bool) -> None:
-        self._whole, self._dealer, self._clustered = whole, dealer, clustered
+        self._dealer, self._clustered = dealer, clustered
         self._populations, size = len(whole.counts), len(whole.products)
         self._products = np.zeros((arms, size, size, SPLITS_A_SCAN))
         self._cluster_products = np.zeros_like(self._products) if clustered else self._products
@@ -68,11 +75,9 @@ class _Sums:
         self._add_clusters(totals[:, :-1], keys[:-1])
         self._open = totals[:, -1:], keys[-1:]
 
-    def splits(self, count: int) -> Iterator[list[Moments]]:
+    def finished(self) -> list[Floats]:
         self._add_clusters(*self._open)
-        for split in range(count):
-            parts = (each[..., split] for each in (self._products, self._cluster_products, self._clusters))
-            yield [moments_of(self._whole, *arm) for arm in zip(*parts, strict=True)]
+        return [self._products, self._cluster_products, self._clusters]
 
     def _add_clusters(self, totals: Floats, keys: Ints) -> None:
         if len(keys):

@@ -47,7 +47,7 @@ def cache_key(engine: Engine, dataset: Dataset, checks: list[Check]) -> str | No
             [
                 table.input.fingerprint,
                 [str(file.path) for file in table.files],
-                table.times and engine.value(f"SELECT count(*) FROM {table.name} WHERE moment < {cutoff}"),
+                table.times and table.before(engine, cutoff),
             ]
             for table in dataset.tables.values()
         ),

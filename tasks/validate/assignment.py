@@ -41,9 +41,8 @@ def sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
 
 
 def multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
-    total, mixed, wandered = engine.row(
-        "SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned"
-    )
+    query = "SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned"
+    total, mixed, wandered = engine.row(query) if dataset.cohort.regrouped else (1, 0, 0)
     limits = [none_of(mixed), Limit(mixed / total, "critical", high=MOST_MIXED_SHARE)]
     if not mixed:
         return Finding("multiple_variants", 0, limits, "No unit was seen in more than one variant.")
@@ -88,11 +87,10 @@ def duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
     """Repeats are normal in a log of exposures, and suspect in a table that holds each unit's outcomes."""
     if not dataset.spec.units.id:
         return None
-    repeats, conflicts, example = engine.row(
-        """SELECT coalesce(sum(exposures - 1), 0), count(*) FILTER (WHERE conflicting),
-                  min(id) FILTER (WHERE conflicting)
-           FROM assigned WHERE NOT mixed"""
-    )
+    query = """SELECT coalesce(sum(exposures - 1), 0), count(*) FILTER (WHERE conflicting),
+                      min(id) FILTER (WHERE conflicting)
+               FROM assigned WHERE NOT mixed"""
+    repeats, conflicts, example = engine.row(query) if dataset.cohort.regrouped else (0, 0, None)
     limits = [none_of(conflicts, "critical"), none_of(repeats if dataset.spec.metrics_on(UNITS) else 0)]
     message = f"{counted(repeats, 'row')} repeated a unit. Each unit counts once, by its first exposure."
     advice = ""

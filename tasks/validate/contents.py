@@ -1,7 +1,7 @@
 """Checks on what the sources hold."""
 
 from liftsift.formats import counted, listing, percent, quoted
-from liftsift.spec import UNITS
+from liftsift.spec import UNITS, Metric
 from liftsift.stats.balance import sample_ratio_p
 from liftsift.tasks.engine import Engine, select
 from liftsift.tasks.ingest import Dataset
@@ -31,13 +31,8 @@ def columns(engine: Engine, dataset: Dataset) -> Finding:
 def missing_ids(engine: Engine, dataset: Dataset) -> Finding:
     parts, total = [], 0
     for name, table in dataset.tables.items():
-        source = dataset.spec.sources[name]
-        keys = {key: getattr(source, key, None) for key in ("id", "variant", "cluster")} | {"moment": source.time}
-        gaps = {column: f"{key} IS NULL" for key, column in keys.items() if column}
-        counts = [f"count(*) FILTER (WHERE {gap})" for gap in (" OR ".join(gaps.values()) or "FALSE", *gaps.values())]
-        count, *each = engine.row(f"SELECT {', '.join(counts)} FROM {table.name}")
-        if count:
-            empty = listing((quoted(column) for column, found in zip(gaps, each, strict=True) if found), joiner="or")
+        if count := table.counts.incomplete:
+            empty = listing((quoted(column) for column, found in table.counts.absent.items() if found), joiner="or")
             parts.append(f"{counted(count, 'row')} of {quoted(name)} ({percent(count / table.rows)}) with no {empty}")
             total += count
     message = (
@@ -51,20 +46,9 @@ def missing_values(engine: Engine, dataset: Dataset) -> Finding:
     sentences, total, unexpected = [], 0, 0
     for source, table in dataset.tables.items():
         metrics = {name: metric for name, metric in dataset.spec.metrics_on(source).items() if metric.reads_numbers}
-        gaps = {
-            f"m{index}": f"count(*) FILTER (WHERE {table.passes(m.where)} AND {table.numbers[str(m.column)]} IS NULL)"
-            for index, m in enumerate(metrics.values())
-        }
-        if not gaps:
-            continue
-        query = (
-            select(gaps, keep="arm").from_("cohort").group_by("arm")
-            if source == UNITS
-            else select({"arm": "0", **gaps}).from_(table.name)
-        )
-        by_arm = {arm: counts for arm, *counts in engine.rows(query)}
-        for index, (name, metric) in enumerate(metrics.items()):
-            missing = [by_arm[arm][index] if arm in by_arm else 0 for arm in range(len(dataset.cohort.variants))]
+        by_arm = _gaps_by_arm(engine, dataset, metrics) if source == UNITS else {}
+        for name, metric in metrics.items():
+            missing = by_arm.get(name, []) if source == UNITS else [table.counts.gaps[str(metric.column), metric.where]]
             if not (count := sum(missing)):
                 continue
             total, unexpected = total + count, unexpected + (0 if metric.missing == "zero" else count)
@@ -81,6 +65,19 @@ def missing_values(engine: Engine, dataset: Dataset) -> Finding:
     )
 
 
+def _gaps_by_arm(engine: Engine, dataset: Dataset, metrics: dict[str, Metric]) -> dict[str, list[int]]:
+    table = dataset.units
+    gaps = {
+        name: f"count(CASE WHEN {table.passes(each.where)} AND {table.numbers[str(each.column)]} IS NULL THEN 1 END)"
+        for name, each in metrics.items()
+        if not table.is_whole(str(each.column))
+    }
+    query = select({f"m{index}": each for index, each in enumerate(gaps.values())}, keep="arm").from_("cohort")
+    found = {arm: counts for arm, *counts in engine.rows(query.group_by("arm"))} if gaps else {}
+    arms = range(len(dataset.cohort.variants))
+    return {name: [found[arm][index] if arm in found else 0 for arm in arms] for index, name in enumerate(gaps)}
+
+
 def _tilt(dataset: Dataset, missing: list[int]) -> str:
     units = dataset.cohort.units
     if sample_ratio_p(missing, units) >= SAMPLE_RATIO_LEVEL:
@@ -93,12 +90,7 @@ def filters(engine: Engine, dataset: Dataset) -> Finding | None:
     misses = list(dict.fromkeys(miss for table in dataset.tables.values() for miss in table.near_misses))
     if not misses and not any(table.filters for table in dataset.tables.values()):
         return None
-    idle = [
-        quoted(where)
-        for table in dataset.tables.values()
-        for where, passed in engine.measure(table.name, {w: f"bool_or({c})" for w, c in table.filters.items()}).items()
-        if not passed
-    ]
+    idle = [quoted(where) for table in dataset.tables.values() for where in table.counts.idle]
     sentences = [f"No row passes {listing(idle, joiner='or')}."] * bool(idle)
     sentences += [f"A filter misses {listing(misses)} by its case alone."] * bool(misses)
     message, count = " ".join(sentences) or "Every metric's filter lets some rows through.", len(idle) + len(misses)

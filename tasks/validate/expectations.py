@@ -19,7 +19,7 @@ STATISTICS = {
     "expect_column_min_to_be_between": ("minimum", "min({})"),
     "expect_column_max_to_be_between": ("maximum", "max({})"),
     "expect_column_mean_to_be_between": ("mean", "avg({})"),
-    "expect_column_median_to_be_between": ("median", "median({})"),
+    "expect_column_median_to_be_between": ("median", ""),
     "expect_column_sum_to_be_between": ("sum", "fsum({})"),
     "expect_column_stdev_to_be_between": ("standard deviation", "stddev_samp({})"),
     "expect_column_unique_value_count_to_be_between": ("number of different values", "count(DISTINCT {})"),
@@ -49,7 +49,11 @@ def _subject(expectation: Expectation) -> str:
 
 def _of_table(engine: Engine, table: Table, expectation: Expectation, name: str) -> Finding:
     description, template = STATISTICS[expectation.type]
-    value = engine.value(f"SELECT {template.format(_column(table, expectation))} FROM {table.name}")
+    column = _column(table, expectation)
+    if template:
+        value = engine.value(f"SELECT {template.format(column)} FROM {table.name}")
+    else:
+        value = min(engine.quantiles(f"SELECT {column} FROM {table.name}", [0.5], between=True), default=None)
     limit = Limit(
         value,
         expectation.severity,

@@ -38,9 +38,7 @@ def _newest(engine: Engine, dataset: Dataset, table: Table) -> tuple[int, float]
             return None
         written = max(file.modified for file in table.files) // 1000
         return written, written + (allowed or DAY)
-    first, last, count = engine.row(
-        f"SELECT min(moment), max(moment), count(*) FROM {table.name} WHERE moment < {cutoff}"
-    )
-    if not count:
+    first, last, count = table.before(engine, cutoff)
+    if first is None or last is None:
         return None
     return last, last + DAY * table.date_only + (allowed or max(DAY, LONG_SILENCE * (last - first) / count))

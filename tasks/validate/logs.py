@@ -19,13 +19,12 @@ def event_match(engine: Engine, dataset: Dataset) -> Finding | None:
     """A log may cover far more people than the experiment, or far fewer, but not both at once."""
     if not dataset.logs:
         return None
-    units, example = engine.row(f"SELECT count(DISTINCT id), min(id) FROM {dataset.units.name}")
     sentences, limits, unmatched = [], [], 0
     for name, table in dataset.logs.items():
-        ids, shared, stranger = engine.row(
-            f"""SELECT count(*), count(u.id), min(e.id) FILTER (WHERE u.id IS NULL)
-                FROM (SELECT DISTINCT id FROM {table.name} WHERE id IS NOT NULL) AS e
-                LEFT JOIN (SELECT DISTINCT id FROM {dataset.units.name}) AS u ON e.id = u.id"""
+        _match_ids(engine, dataset.units, table)
+        units, example, ids, shared, stranger = engine.row(
+            """SELECT count(ours), min(ours::VARCHAR), count(theirs), count(CASE WHEN ours = theirs THEN 1 END),
+                      min(CASE WHEN ours IS NULL THEN theirs::VARCHAR END) FROM matched"""
         )
         if not ids:
             continue
@@ -35,7 +34,8 @@ def event_match(engine: Engine, dataset: Dataset) -> Finding | None:
         sentences.append(
             f"Of {counted(ids, 'id')} in {quoted(name)}, {shared:,} ({percent(shared / ids)}) are among the units."
         )
-        if shared < ids and (misses := _near_misses(engine, dataset.units, table))[0]:
+        # Integers can be written in only one way.
+        if shared < ids and table.link(dataset.units) == "id" and (misses := _near_misses(engine))[0]:
             limits += [none_of(misses[0]), Limit(misses[0], "critical", high=ENOUGH_IDS - 1)]
             sentences.append(
                 f"Another {misses[0]:,} miss only by how they are written, such as {quoted(misses[1])} "
@@ -46,11 +46,20 @@ def event_match(engine: Engine, dataset: Dataset) -> Finding | None:
                 f"The join matches almost nothing: its ids look like {quoted(stranger)}, "
                 f"and the units' like {quoted(example)}."
             )
+    engine.drop_table("matched")
     advice = "Check that both `id` columns hold the same kind of id, written alike."
     return Finding("event_match", unmatched, limits, " ".join(sentences), advice) if sentences else None
 
 
-def _near_misses(engine: Engine, units: Table, log: Table) -> tuple[int, str, str]:
+def _match_ids(engine: Engine, units: Table, log: Table) -> None:
+    """Create `matched`, with each id as `ours` if the units have it, and as `theirs` if the log does."""
+    key = log.link(units)
+    ids = f"(SELECT DISTINCT {key} AS {{}} FROM {{}} WHERE {key} IS NOT NULL)"
+    ours, theirs = ids.format("ours", units.name), ids.format("theirs", log.name)
+    engine.table("matched", f"SELECT ours, theirs FROM {theirs} AS e FULL JOIN {ours} AS u ON ours = theirs")
+
+
+def _near_misses(engine: Engine) -> tuple[int, str, str]:
     """Ids with no partner that would have one but for case, separators or leading zeros.
 
     Short ids of mixed case are alike by chance, so case is passed over only in hexadecimal ids and e-mail addresses.
@@ -58,11 +67,11 @@ def _near_misses(engine: Engine, units: Table, log: Table) -> tuple[int, str, st
     plain = """ltrim(regexp_replace(CASE WHEN regexp_full_match(id, '[[:xdigit:]{}-]{12,}|.+@.+')
                                          THEN lower(id) ELSE id END,
                                     '[ ,{}]|\\b-', '', 'g'), '0')"""
-    lonely = "SELECT id, {} AS plain FROM (SELECT id FROM {} EXCEPT SELECT id FROM {})"
+    lonely = "SELECT id, {} AS plain FROM (SELECT {} AS id FROM matched WHERE {} IS NULL)"
     count, theirs, ours = engine.row(
         f"""SELECT count(DISTINCT e.id), min(e.id), arg_min(u.id, e.id)
-            FROM ({lonely.format(plain, log.name, units.name)}) AS e
-            JOIN ({lonely.format(plain, units.name, log.name)}) AS u USING (plain)"""
+            FROM ({lonely.format(plain, "theirs", "ours")}) AS e
+            JOIN ({lonely.format(plain, "ours", "theirs")}) AS u USING (plain)"""
     )
     return count, theirs, ours
 
@@ -73,7 +82,7 @@ def duplicate_events(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     sentences, total, suspect = [], 0, 0
     for name, table in dataset.logs.items():
-        if count := engine.value(f"SELECT count(*) - count(DISTINCT row_hash) FROM {table.name}"):
+        if count := engine.repeats(table.name, "row_hash"):
             sentences.append(
                 f"{counted(count, 'row')} of {quoted(name)} ({percent(count / table.rows)}) "
                 "repeat another in every column."
@@ -117,8 +126,8 @@ def _gaps(engine: Engine, dataset: Dataset, name: str, table: Table) -> Iterator
         if table.times or cohort.first is not None:
             yield f"Events in {quoted(name)} cannot be placed before or after exposure, so all of them count."
         return
-    first, last, count = engine.row(f"SELECT min(moment), max(moment), count(moment) FROM {table.name}")
-    if not count:
+    first, last, count = table.counts.first, table.counts.last, table.counts.timed
+    if first is None or last is None:
         return
     tolerance = max(DAY, LONG_SILENCE * (last - first) / count)
     longest = max((micros(m.delay) + micros(m.window) for m in spec.metrics_on(name).values()), default=0)

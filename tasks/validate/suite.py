@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from threading import Lock
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -11,7 +13,10 @@ from liftsift.results import Check, Status
 from liftsift.tasks.validate.findings import Finding, Limit
 
 if TYPE_CHECKING:
+    from great_expectations.core.batch_definition import BatchDefinition
     from great_expectations.data_context import AbstractDataContext
+
+_turn = Lock()
 
 
 def judge(findings: list[Finding]) -> list[Check]:
@@ -37,7 +42,7 @@ def _broken(limits: dict[str, Limit]) -> set[str]:
     from great_expectations.expectations.metadata_types import FailureSeverity
 
     profile = pd.DataFrame({column: [limit.value] for column, limit in limits.items()}, dtype=float)
-    with _context() as context:
+    with _profiles() as profiles:
         expectations = [
             ExpectColumnMaxToBeBetween(
                 column=column,
@@ -49,8 +54,7 @@ def _broken(limits: dict[str, Limit]) -> set[str]:
             )
             for column, limit in limits.items()
         ]
-        asset = context.data_sources.add_pandas("liftsift").add_dataframe_asset("profile")
-        batch = asset.add_batch_definition_whole_dataframe("all rows").get_batch({"dataframe": profile})
+        batch = profiles.get_batch({"dataframe": profile})
         results = batch.validate(ExpectationSuite(name="liftsift", expectations=expectations)).results
     outcomes = {str(r.expectation_config.kwargs["column"]): r.success for r in results if r.expectation_config}
     if outcomes.keys() != limits.keys():
@@ -59,26 +63,39 @@ def _broken(limits: dict[str, Limit]) -> set[str]:
 
 
 @contextmanager
-def _context() -> Iterator["AbstractDataContext"]:
-    """A throwaway context with analytics off. The context is global, so a user's own is put back afterwards."""
-    from great_expectations.data_context.data_context.context_factory import get_context, project_manager
+def _profiles() -> Iterator["BatchDefinition[None]"]:
+    """The context is global, so threads take turns, and a user's own is put back afterwards."""
+    from great_expectations.data_context.data_context.context_factory import project_manager
+    from great_expectations.exceptions import DataContextRequiredError
+
+    with _turn:
+        try:
+            previous = project_manager.get_current_project()
+        except DataContextRequiredError:
+            previous = None
+        try:
+            context, profiles = _context()
+            project_manager.set_project(context)
+            yield profiles
+        finally:
+            project_manager.set_project(previous)
+
+
+@cache
+def _context() -> tuple["AbstractDataContext", "BatchDefinition[None]"]:
+    """In memory, with analytics off. Making one takes longer than using it."""
+    from great_expectations.data_context.data_context.context_factory import get_context
     from great_expectations.data_context.types.base import (
         DataContextConfig,
         InMemoryStoreBackendDefaults,
         ProgressBarsConfig,
     )
-    from great_expectations.exceptions import DataContextRequiredError
 
-    try:
-        previous = project_manager.get_current_project()
-    except DataContextRequiredError:
-        previous = None
     config = DataContextConfig(
         store_backend_defaults=InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
         progress_bars=ProgressBarsConfig(globally=False),
         analytics_enabled=False,
     )
-    try:
-        yield get_context(project_config=config, mode="ephemeral")
-    finally:
-        project_manager.set_project(previous)
+    context = get_context(project_config=config, mode="ephemeral")
+    asset = context.data_sources.add_pandas("liftsift").add_dataframe_asset("profile")
+    return context, asset.add_batch_definition_whole_dataframe("all rows")

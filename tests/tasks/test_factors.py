@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from liftsift.tasks import engine
+from liftsift.tasks.engine import duck
 from liftsift.tasks.ingest import staging
 from people import people
 from support import analyze_file, analyze_table, check, effect
@@ -32,7 +32,7 @@ def test_slopes_and_wald_tests_are_those_of_an_interacted_regression():
 
 
 def test_clusters_are_summed_across_batches(monkeypatch):
-    monkeypatch.setattr(engine, "BATCH_ROWS", 701)
+    monkeypatch.setattr(duck, "BATCH_ROWS", 701)
     table = TABLE.assign(home=TABLE.arm + (TABLE.id // 8).astype(str))
     slopes = by_factor(analyze_table(table, units={"cluster": "home"}, factors=FACTORS), "slopes")
     clustered = {"groups": pd.factorize(table.home)[0], "use_correction": False}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import liftsift
-from liftsift.tasks import engine
+from liftsift.tasks.engine import duck
 from support import analyze_table, check, effect, table_spec, unit_table
 
 TABLE = unit_table(effect=0.3)
@@ -80,7 +80,7 @@ def test_row_order_shift_and_scale_change_nothing_that_they_should_not(seed, shi
 def test_clusters_may_span_batches(batch_rows, monkeypatch):
     table = TABLE.assign(school=TABLE.arm + (np.sqrt(TABLE.index) // 2).astype(str))
     expected = effect(analyze_table(table, ADJUSTED, {"cluster": "school"}))
-    monkeypatch.setattr(engine, "BATCH_ROWS", batch_rows)
+    monkeypatch.setattr(duck, "BATCH_ROWS", batch_rows)
     assert effect(analyze_table(table, ADJUSTED, {"cluster": "school"})) == approx(expected)
 
 

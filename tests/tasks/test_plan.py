@@ -9,7 +9,7 @@ from pytest import approx
 
 import liftsift
 from liftsift.demo.shop import generate
-from liftsift.tasks import engine
+from liftsift.tasks.engine import duck
 from liftsift.tasks.plan import splitting
 from shoppers import shoppers, shoppers_spec
 from support import ROOT, analyze_table, command, table_spec, unit_table, write_spec
@@ -23,7 +23,7 @@ def planning_spec(metrics, units=None, **keys):
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch):
-    monkeypatch.setattr(engine, "BATCH_ROWS", 70)
+    monkeypatch.setattr(duck, "BATCH_ROWS", 70)
     monkeypatch.setattr(splitting, "KEYS_A_BLOCK", 16)
     table = unit_table(900).assign(school=lambda t: [f"s{n // 9:03}" for n in t.index], v=lambda t: np.exp(t.x))
     table["y"] = table.y.mask(table.index % 11 == 0)

@@ -87,9 +87,7 @@ def _from_column(engine: Engine, dataset: Dataset, name: str) -> Weighting:
     """A unit with no variance is taken as new, and one with a variance of zero as dormant."""
     metric, index = dataset.spec.metrics[name], position(dataset, name)
     column = dataset.units.numbers[str(metric.variance)]
-    lowest, highest, median = engine.row(
-        f"SELECT min({column}), max({column}), median(nullif({column}, 0)) FROM baseline"
-    )
+    lowest, highest = engine.row(f"SELECT min({column}), max({column}) FROM baseline")
     if lowest is not None and lowest < 0:
         raise InputError(
             f"{dataset.units.label}: column {quoted(metric.variance)} holds {exact(lowest)}, "
@@ -97,6 +95,7 @@ def _from_column(engine: Engine, dataset: Dataset, name: str) -> Weighting:
         )
     if not highest:
         return Weighting(f"No unit has a variance above zero in {quoted(metric.variance)}.")
+    (median,) = engine.quantiles(f"SELECT nullif({column}, 0) FROM baseline", [0.5], between=True)
     derived = {
         f"state{index}": sql(f"CASE WHEN {column} > 0 THEN {ACTIVE} WHEN {column} = 0 THEN {DORMANT} ELSE {NEW} END"),
         f"expected{index}": sql("1"),
@@ -110,16 +109,16 @@ def _finished(engine: Engine, dataset: Dataset, name: str, plan: Weighting) -> W
     if plan.fallback:
         return plan
     metric, index = dataset.spec.metrics[name], position(dataset, name)
-    units = select(plan.derived, keep="*").from_("final").where(f"y{index} IS NOT NULL").subquery("scored")
-    state, noise = sql(f"state{index}"), sql(f"noise{index}")
-    query = f"""SELECT stddev_pop($noise) / nullif(avg($noise), 0),
-                       quantile_cont($noise, $share) FILTER (WHERE $noise > 0 AND $state = {ACTIVE}) FROM $units"""
-    cv, floor = engine.row(sql(query, noise=noise, state=state, share=FLOOR_QUANTILE, units=units))
-    if floor is None:
+    state, noise, units = sql(f"state{index}"), sql(f"noise{index}"), sql("(SELECT * FROM scored)")
+    scores = select({each.name: plan.derived[each.name] for each in (state, noise)}, keep="arm, cluster_number")
+    dataset.units.store(engine, "scored", scores.from_("final").where(f"y{index} IS NOT NULL"))
+    cv = engine.value(sql("SELECT stddev_pop($noise) / nullif(avg($noise), 0) FROM scored", noise=noise))
+    known = sql(f"SELECT $noise FROM scored WHERE $noise > 0 AND $state = {ACTIVE}", noise=noise, state=state)
+    if not (floor := engine.quantiles(known, [FLOOR_QUANTILE], between=True)):
         return replace(plan, fallback="No unit that counts has a variance from before exposure.", derived={})
     if metric.weights == "unit":
         signal = f"expected{index}" if metric.scale == "relative" else "1"
-        weight = sql(f"{signal} / greatest($noise, $floor)", noise=noise, floor=float(floor))
+        weight = sql(f"{signal} / greatest($noise, $floor)", noise=noise, floor=float(floor[0]))
         return replace(plan, cv=cv, quantiles=None, derived={**plan.derived, f"weight{index}": weight})
     stratum, strata, joined = stratum_of(engine, dataset, units, state, noise, plan.quantiles or 1)
     if strata < 2:

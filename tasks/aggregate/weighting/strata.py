@@ -35,10 +35,8 @@ def stratum_of(
     unit's stratum, from 0; their number; and whether any were joined.
     """
     shares = [step / count for step in range(1, count)]
-    query = f"SELECT quantile_disc($variance, $shares::DOUBLE[]) FROM $units WHERE $state = {ACTIVE}"
-    edges = sorted(
-        set((shares and engine.value(sql(query, variance=variance, shares=shares, units=units, state=state))) or [])
-    )
+    active = sql(f"SELECT $variance FROM $units WHERE $state = {ACTIVE}", variance=variance, units=units, state=state)
+    edges = sorted(set(engine.quantiles(active, shares)))
     tests = [sql(f"$state = {below}", state=state) for below in range(ACTIVE)]
     tests += [sql("$variance <= $edge", variance=variance, edge=float(edge)) for edge in edges]
     cells = cell_sizes(engine, dataset, units, first_of(tests, list(range(len(tests) + 1))), len(tests) + 1)

@@ -1,0 +1,86 @@
+"""Seeded generators of the large Parquet files that speed.py reads. A file that exists already is kept."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+ROWS_A_GROUP = 125_000
+ARMS, KINDS = pa.array(["a", "b"]), pa.array(["view", "cart", "order"])
+START, DAY, DAYS = np.datetime64("2026-03-01", "us"), 86_400_000_000, 28
+
+
+def _written(path: Path, parts: Callable[[], Iterator[dict]]) -> Path:
+    if not path.exists():
+        tables = map(pa.table, parts())
+        first = next(tables)
+        with pq.ParquetWriter(path.with_suffix(".part"), first.schema) as writer:
+            writer.write_table(first)
+            for table in tables:
+                writer.write_table(table)
+        path.with_suffix(".part").rename(path)
+    return path
+
+
+def _groups(rows: int) -> Iterator[tuple[np.random.Generator, np.ndarray]]:
+    for start in range(0, rows, ROWS_A_GROUP):
+        yield np.random.default_rng(start), np.arange(start, min(start + ROWS_A_GROUP, rows))
+
+
+def wide(folder: Path, units: int, metrics: int) -> Path:
+    """Metrics y0, y1, … and their earlier values x0, x1, …: in turn a duration, a count, a revenue and a flag."""
+
+    def parts() -> Iterator[dict]:
+        for rng, ids in _groups(units):
+            treated, appetite = rng.integers(2, size=len(ids)), rng.gamma(2, 0.5, len(ids))
+            columns = {"id": ids, "arm": ARMS.take(treated)}
+            for index in range(metrics):
+                for name, rate in (("y", appetite * (1 + 0.01 * treated * (index < 4))), ("x", appetite)):
+                    draw = rng.exponential(rate)
+                    kinds = (60 * draw, np.floor(3 * draw), (30 * np.maximum(draw - 1, 0)).round(2), 1.0 * (draw > 2))
+                    columns[f"{name}{index}"] = kinds[index % 4]
+            yield columns
+
+    return _written(folder / f"wide-{units}-{metrics}.parquet", parts)
+
+
+def event_log(folder: Path, events: int, units: int) -> tuple[Path, Path]:
+    """Units enter in the first 14 of 28 days. The log is in order of time, and starts 28 days before the first."""
+    people = np.random.default_rng(0)
+    ids, appetite = people.permutation(10 * units)[:units] + 10**9, people.gamma(0.7, size=units)
+    entry = START + people.integers(DAYS // 2 * DAY, size=units)
+    exposures = {"user": ids, "arm": ARMS.take(people.integers(2, size=units)), "at": entry}
+    shares = np.cumsum(appetite) / appetite.sum()
+
+    def parts() -> Iterator[dict]:
+        for rng, rows in _groups(events):
+            kind = np.searchsorted([0.6, 0.8], rng.random(len(rows)))
+            elapsed = (rows + rng.random(len(rows))) * (2 * DAYS * DAY / events) - DAYS * DAY
+            yield {
+                "user": ids[np.searchsorted(shares[:-1], rng.random(len(rows)))],
+                "at": START + elapsed.astype(np.int64),
+                "kind": KINDS.take(kind),
+                "amount": (kind == 2) * rng.lognormal(3, 1, len(rows)).round(2),
+            }
+
+    return (
+        _written(folder / f"exposures-{units}.parquet", lambda: iter([exposures])),
+        _written(folder / f"events-{events}-{units}.parquet", parts),
+    )
+
+
+def binary_covariates(folder: Path, units: int, covariates: int) -> Path:
+    """A spend that is mostly zero, and flags of which x0 to x9 change the effect."""
+    shares = np.random.default_rng(0).integers(8, 128, size=(covariates, 1), dtype=np.uint8)
+
+    def parts() -> Iterator[dict]:
+        for rng, ids in _groups(units):
+            flags = rng.integers(256, size=(covariates, len(ids)), dtype=np.uint8) < shares
+            treated = rng.integers(2, size=len(ids))
+            chance = 0.1 + 0.01 * flags[10:30].sum(axis=0) + 0.01 * treated * flags[:10].sum(axis=0)
+            spend = (rng.random(len(ids)) < chance) * rng.lognormal(3, 1, len(ids)).round(2)
+            yield {"arm": ARMS.take(treated), "spend": spend, **{f"x{index}": x for index, x in enumerate(flags)}}
+
+    return _written(folder / f"binary-{units}-{covariates}.parquet", parts)

@@ -1,0 +1,89 @@
+"""What the stages may ask of an engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+from sqlglot import exp
+
+from liftsift.tasks.engine.queries import Sql, select
+
+T = TypeVar("T")
+
+
+class Engine(ABC):
+    """Named tables and views, and small answers about them. `scratch` is a local folder that goes with the engine."""
+
+    scratch: Path
+
+    @abstractmethod
+    def table(self, name: str, query: Sql) -> None: ...
+
+    @abstractmethod
+    def view(self, name: str, query: Sql) -> None: ...
+
+    @abstractmethod
+    def drop_table(self, name: str) -> None: ...
+
+    @abstractmethod
+    def register(self, name: str, table: pa.Table) -> None: ...
+
+    @abstractmethod
+    def rows(self, query: Sql) -> list[tuple[Any, ...]]:
+        """All rows of a query whose result is small."""
+
+    @abstractmethod
+    def types(self, query: Sql) -> dict[str, str]:
+        """The name and DuckDB's type of each column of a query, without running it."""
+
+    @abstractmethod
+    def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
+        """A sample's rows, brought to this process. Finish with them before running another query."""
+
+    @abstractmethod
+    def fold(
+        self,
+        query: exp.Select,
+        work: Callable[[Iterator[pa.RecordBatch]], T],
+        merge: Callable[[T, T], T],
+        *,
+        together: str | None = None,
+    ) -> T:
+        """Summarise rows where they are: `work` takes a share of them, perhaps none, and `merge` joins two summaries.
+
+        Rows alike in the column `together` are in one share, which is in that column's order. The query's own order
+        may be ignored.
+        """
+
+    @abstractmethod
+    def fold_blocks(
+        self, queries: Sequence[exp.Select], work: Callable[[Iterator[list[pa.Table]]], T], merge: Callable[[T, T], T]
+    ) -> T:
+        """Like `fold`, over several queries at once: for each `block` of the first, all their rows with that value."""
+
+    @abstractmethod
+    def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
+        """The query with one more column, which numbers the different values of `key` in order, from 1."""
+
+    @abstractmethod
+    def quantiles(self, query: Sql, shares: Sequence[float], *, between: bool = False) -> list[float]:
+        """Exact quantiles of a query's one column, or [] if it has no values. `between` interpolates."""
+
+    @abstractmethod
+    def repeats(self, relation: str, column: str) -> int:
+        """The number of rows, less the number of different values in a column of hashes."""
+
+    def row(self, query: Sql) -> tuple[Any, ...]:
+        return self.rows(query)[0]
+
+    def value(self, query: Sql) -> Any:
+        return self.row(query)[0]
+
+    def measure(self, relation: str, measures: Mapping[str, Sql]) -> dict[str, Any]:
+        """Named aggregates of one relation, from a single scan."""
+        if not measures:
+            return {}
+        query = select({f"m{index}": measure for index, measure in enumerate(measures.values())})
+        return dict(zip(measures, self.row(query.from_(relation, copy=False)), strict=True))

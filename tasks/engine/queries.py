@@ -1,0 +1,52 @@
+"""How queries are built. They are written once, in DuckDB's dialect, for every engine."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import sqlglot
+from sqlglot import exp
+
+DIALECT = "duckdb"
+
+Sql = exp.Expr | str
+Value = exp.Expr | str | float | list[str] | list[float]
+
+
+def sql(template: str, /, **values: Value) -> exp.Expr:
+    """Parse a template and fill each $name with an expression or a literal.
+
+    Templates hold only liftsift's own names. Users' text enters through `values`, as a node of the tree, so it can
+    never be read as SQL.
+    """
+
+    def fill(part: exp.Expr) -> exp.Expr:
+        if not isinstance(part, exp.Placeholder):
+            return part
+        value = values[part.name]
+        if isinstance(value, exp.Binary | exp.Unary | exp.Predicate) and not isinstance(value, exp.Paren):
+            return exp.paren(value)
+        if isinstance(value, float):
+            # DuckDB would read a bare 0.1 as a decimal.
+            return exp.cast(exp.Literal.string(repr(float(value))), "DOUBLE")
+        return exp.convert(value, copy=True)
+
+    return _parsed(template).transform(fill)
+
+
+@lru_cache(maxsize=4096)
+def _parsed(template: str) -> exp.Expr:
+    return sqlglot.parse_one(template, dialect=DIALECT)
+
+
+def select(columns: Mapping[str, Sql], *, keep: str = "") -> exp.Select:
+    """A SELECT of named expressions, after the existing columns listed in `keep`."""
+    named = [exp.alias_(node(column), name, quoted=True) for name, column in columns.items()]
+    return exp.select(*keep.replace(",", " ").split(), *named, dialect=DIALECT, copy=False)
+
+
+def node(fragment: Sql) -> exp.Expr:
+    return sql(fragment) if isinstance(fragment, str) else fragment
+
+
+def as_text(query: Sql) -> str:
+    return node(query).sql(DIALECT, identify=True)
