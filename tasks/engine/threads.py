@@ -18,9 +18,9 @@ MOST_THREADS = 4
 _libraries = cache(ThreadpoolController)
 
 
-def in_threads(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+def in_threads(work: Callable[[S], T], items: Iterable[S], *, most: int = MOST_THREADS) -> Iterator[T]:
     """`map`, a few items ahead. The order is kept, so sums are rounded alike on any number of cores."""
-    threads, pending = min(pa.cpu_count(), MOST_THREADS), deque[Future[T]]()
+    threads, pending = max(min(pa.cpu_count(), MOST_THREADS, most), 1), deque[Future[T]]()
     # BLAS's own threads spin between calls, on cores that the engine needs.
     with _libraries().limit(limits=max(pa.cpu_count() // threads, 1)), ThreadPoolExecutor(threads) as pool:
         for item in items:

@@ -23,6 +23,8 @@ from liftsift.tasks.ingest.scan import Column
 
 # With a mean and a root sum of squares below this, no value is too large to be read.
 LARGEST = 1e99
+# Each column that a thread has open holds a page or two of its file.
+OPEN_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ def take_census(
 
     try:
         with np.errstate(all="ignore"):
-            as_written = reduce(_merged, in_threads(work, pieces.read(wanted)), Groups())
+            as_written = reduce(
+                _merged, in_threads(work, pieces.read(wanted), most=OPEN_COLUMNS // len(wanted)), Groups()
+            )
             engine.register("written", pa.table({variant.sql: list(as_written), "n": range(len(as_written))}))
             names = engine.rows(sql("SELECT $name FROM written ORDER BY n", name=values.text(variant)))
             groups = reduce(_merged, ({name: each} for (name,), each in zip(names, as_written.values(), strict=True)))

@@ -11,6 +11,8 @@ from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.notation import detect_notation
 from liftsift.tasks.ingest.scan import Column, Scan
 
+FIRST_ROWS = 1000
+
 
 def load(engine: Engine, scan: Scan, name: str, query: exp.Select, columns: Iterable[str]) -> None:
     """Keep a query on the scan that has these columns. If a file only began cleanly, read a tidied copy instead."""
@@ -38,4 +40,10 @@ def with_notations(engine: Engine, scan: Scan, names: Iterable[str], decimal: st
 
 
 def _has_digits(engine: Engine, scan: Scan, column: Column) -> bool:
-    return bool(engine.rows(rf"SELECT 1 FROM {scan.view} WHERE regexp_matches({column.sql}::VARCHAR, '\d') LIMIT 1"))
+    """Numbers show in the first rows. Words are few, and cheaper to tell apart than to search row by row."""
+    parts = (
+        f"SELECT {column.sql} FROM {scan.view} LIMIT {FIRST_ROWS}",
+        f"SELECT DISTINCT {column.sql} FROM {scan.view}",
+    )
+    query = rf"SELECT bool_or(regexp_matches({column.sql}::VARCHAR, '\d')) FROM ({{}}) AS part"
+    return any(engine.value(query.format(part)) for part in parts)

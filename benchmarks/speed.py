@@ -1,0 +1,150 @@
+"""liftsift beside its peers on large generated files: times, ratios and peak memory.
+
+Takes the names of the parts to run, or runs them all. The files (7 GB) and an environment for the peers go in build/.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import speed_data
+from common import ROOT, table
+
+FOLDER = Path(os.environ.get("LIFTSIFT_SPEED_DATA", ROOT / "build" / "speed"))
+PEERS = ("tea-tasting==1.14.0", "ibis-framework[duckdb]==12.0.0", "polars==2.2.0")
+STAGES = ("start-up", "ingest", "validate", "aggregate", "fit", "test", "factors", "posteriors")
+
+SCAN = "SELECT sum(COLUMNS('^[xy]|spend')::DOUBLE) FROM read_parquet(?)"
+JOIN = """
+    SELECT arm, count(*), avg(y), var_samp(y), avg(x), var_samp(x), covar_samp(x, y) FROM (
+        SELECT arm, coalesce(sum(amount) FILTER (WHERE e."at" >= u."at"), 0) AS y,
+               coalesce(sum(amount) FILTER (WHERE e."at" < u."at" AND e."at" >= u."at" - INTERVAL 28 DAY), 0) AS x
+        FROM read_parquet(?) AS u LEFT JOIN read_parquet(?) AS e USING ("user") GROUP BY u."user", arm
+    ) GROUP BY arm"""
+
+
+def generated(generator: Callable, *sizes: int) -> str | list[str]:
+    """In another process, since a child's peak memory starts from its parent's."""
+    with ProcessPoolExecutor(1) as pool:
+        found = pool.submit(generator, FOLDER, *sizes).result()
+    return str(found) if isinstance(found, Path) else list(map(str, found))
+
+
+def peers_python() -> Path:
+    python = FOLDER / "peers" / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS], check=True)
+    return python
+
+
+def compare(title: str, jobs: dict[str, dict], *, against: int = 1, rounds: int = 1) -> dict[str, dict]:
+    """Jobs take turns, and each one's fastest run counts. Ratios are to the fastest of the first few."""
+    pythons = {job["tool"]: sys.executable for job in jobs.values()}
+    pythons |= {"tea-tasting": peers_python()} if "tea-tasting" in pythons else {}
+    runs: dict[str, list[dict]] = {name: [] for name in jobs}
+    for name, job in list(jobs.items()) * rounds:
+        command = [pythons[job["tool"]], Path(__file__).with_name("speed_work.py"), json.dumps(job)]
+        runs[name].append(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
+    best = {name: min(each, key=lambda run: run["seconds"]) for name, each in runs.items()}
+    unit = min(run["seconds"] for run in list(best.values())[:against])
+    table(
+        [title, "Seconds", "Ratio", "Processor seconds", "Peak memory"],
+        (
+            [
+                name,
+                f"{run['seconds']:.1f}",
+                f"{run['seconds'] / unit:.2f}",
+                f"{run['processor']:.1f}",
+                f"{max(each['peak'] for each in runs[name]):.2f} GB",
+            ]
+            for name, run in best.items()
+        ),
+    )
+    for name, run in best.items():
+        print(f"{name}:", ", ".join(f"{stage} {run[stage]:.1f} s" for stage in STAGES if stage in run), end="\n\n")
+    return best
+
+
+def wide_job(units: int, metrics: int, *, limit: str | None = None, **keys: str) -> dict:
+    source = {"path": generated(speed_data.wide, units, metrics), "variant": "arm", **keys}
+    columns = {f"y{index}": {"column": f"y{index}", "covariates": [f"x{index}"]} for index in range(metrics)}
+    spec = {"units": source, "control": "a", "metrics": columns}
+    return {"tool": "liftsift", "spec": spec, "limit": limit, "runs": 2}
+
+
+def log_job(events: int, limit: str | None = None) -> dict:
+    exposures, log = generated(speed_data.event_log, events, 2_000_000)
+    ordered = {"events": "log", "where": "kind = 'order'"}
+    spec = {
+        "units": {"path": exposures, "variant": "arm", "id": "user", "time": "at"},
+        "events": {"log": {"path": log, "id": "user", "time": "at"}},
+        "control": "a",
+        "start": "2026-03-01",
+        "end": "2026-03-28",
+        "pre_period": "28d",
+        "metrics": {
+            "revenue": {"events": "log", "aggregate": "sum", "column": "amount", "estimator": "weighted"},
+            "orders": {**ordered, "aggregate": "count"},
+            "bought_in_a_week": {**ordered, "aggregate": "any", "window": "7d"},
+            "active_days": {"events": "log", "aggregate": "active_days"},
+            "order_value": {"ratio": ["revenue", "orders"]},
+        },
+    }
+    return {"tool": "liftsift", "spec": spec, "limit": limit}
+
+
+def wide() -> None:
+    path = generated(speed_data.wide, 10_000_000, 20)
+    peer = {"tool": "tea-tasting", "path": path, "metrics": 20, "runs": 2}
+    jobs = {
+        "tea-tasting on Ibis and DuckDB": {**peer, "backend": "DuckDB"},
+        "tea-tasting on Polars": {**peer, "backend": "Polars"},
+        "A bare scan": {"tool": "query", "query": SCAN, "files": [path], "runs": 2},
+        "liftsift": wide_job(10_000_000, 20),
+        "liftsift, checking an `id` too": wide_job(10_000_000, 20, id="id"),
+    }
+    found = compare("10 million units, 20 metrics", jobs, against=2, rounds=3)
+    effects = [run["effect"] for run in found.values() if run["effect"]]
+    assert max(effects) / min(effects) < 1.001, "the tools disagree on the first effect"
+
+
+def log() -> None:
+    jobs = {
+        "A join for one metric": {
+            "tool": "query",
+            "query": JOIN,
+            "files": generated(speed_data.event_log, 50_000_000, 2_000_000),
+            "runs": 2,
+        },
+        "liftsift": log_job(50_000_000),
+        "liftsift, limited to 2GB": log_job(50_000_000, "2GB"),
+    }
+    compare("50 million events", jobs)
+
+
+def growth() -> None:
+    compare("Events, limited to 2GB", {f"{n} million": log_job(n * 1_000_000, "2GB") for n in (10, 100)})
+    compare("Metrics, limited to 2GB", {str(n): wide_job(1_000_000, n, limit="2GB") for n in (20, 200)})
+
+
+def covariates() -> None:
+    path, flags = generated(speed_data.binary_covariates, 21_000_000, 400), [f"x{index}" for index in range(400)]
+    metrics = {"spend": {"column": "spend", "covariates": flags}}
+    spec = {"units": {"path": path, "variant": "arm"}, "control": "a", "metrics": metrics, "factors": flags}
+    jobs = {
+        "A bare scan": {"tool": "query", "query": SCAN, "files": [path]},
+        "liftsift": {"tool": "liftsift", "spec": spec},
+    }
+    compare("21 million units, 400 covariates", jobs)
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    parts = {part.__name__: part for part in (wide, log, growth, covariates)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
