@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+SERVICES := build/services
+PIP := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python $(PIP)
+SERVICE_EXTRAS := postgres,s3,spark,test-services
 
-.PHONY: demo test test-install test-deployed lint schema pins
+.PHONY: demo test test-install test-deployed test-services lint schema pins
 
 demo: $(VENV)/installed
 	$(BIN)/liftsift demo
@@ -18,6 +21,10 @@ test-install: $(VENV)/installed-dev
 test-deployed: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m deployed --numprocesses=2 --dist=loadfile
 
+# In an environment of its own, since Great Expectations loads PySpark wherever it finds it.
+test-services: $(SERVICES)/installed
+	$(SERVICES)/bin/python -m pytest -m services tests/services
+
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,7 +37,7 @@ schema: $(VENV)/installed
 # Pins the newest versions that pyproject.toml allows. Run the tests on them before committing.
 pins:
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/python -m pip install --quiet --editable '.[test,lint]'
+	build/pins/bin/python -m pip install --quiet --editable '.[test,lint,$(SERVICE_EXTRAS)]'
 	build/pins/bin/python -m pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools > constraints.txt
 
 $(BIN)/python:
@@ -45,3 +52,8 @@ $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[test,lint]'
 	@touch $@ $(VENV)/installed
+
+$(SERVICES)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(SERVICES)
+	$(SERVICES)/bin/python $(PIP) --editable '.[$(SERVICE_EXTRAS)]'
+	@touch $@

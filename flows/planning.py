@@ -4,7 +4,7 @@ from liftsift.errors import InputError
 from liftsift.plans import AaTest, PowerAnalysis
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.engine import open_engine
+from liftsift.tasks.engine import engine_for
 from liftsift.tasks.ingest import Frames, ingest
 from liftsift.tasks.plan import error_rates, power_table
 from liftsift.tasks.validate import validate, validate_aggregates
@@ -19,7 +19,7 @@ def aa_test(
     _require(2 <= splits <= MOST_SPLITS, f"The number of splits must be from 2 to {MOST_SPLITS:,}, not {splits}.")
     _require(seed is None or seed >= 0, "The seed cannot be negative.")
     _require_lift(lift)
-    with open_engine(spec.timezone) as engine:
+    with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
         checks = validate(engine, dataset)
         aggregates = aggregate(engine, dataset, trend="none")
@@ -35,7 +35,7 @@ def power_analysis(
     _require(units_per_day is None or 0 < units_per_day < 1e15, "Units per day must be above zero.")
     _require(abs(lift) > 1e-9, "A lift of zero cannot be detected. Give one such as 0.05.")
     _require_lift(lift)
-    with open_engine(spec.timezone) as engine:
+    with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
         checks = validate(engine, dataset)
         aggregates = aggregate(engine, dataset, trend="none" if units_per_day else "all")

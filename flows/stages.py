@@ -10,7 +10,7 @@ from liftsift.results import Check, Effect, Results, is_valid
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, aggregate
 from liftsift.tasks.alert import Channels, audience_of, outbox, send_alerts
-from liftsift.tasks.engine import Engine, open_engine
+from liftsift.tasks.engine import Engine, engine_for
 from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
 from liftsift.tasks.fit import fit
 from liftsift.tasks.ingest import Dataset, Frames, ingest
@@ -50,7 +50,7 @@ def compute(
     brief: bool = False,
 ) -> Computed:
     """A `brief` readout has every check, but no trend, posteriors or forests."""
-    with open_engine(spec.timezone, memory_limit) as engine:
+    with engine_for(spec, memory_limit) as engine:
         return _compute(engine, *_checked(engine, spec, as_of, frames, directly), directly, brief=brief)
 
 
@@ -67,7 +67,7 @@ def compute_and_publish(
     """With no `channels`, alerts are held."""
     require_writable(out)
     audience = audience_of(spec, channels)
-    with open_engine(spec.timezone, memory_limit) as engine:
+    with engine_for(spec, memory_limit) as engine:
         dataset, checks = _checked(engine, spec, as_of, None, run)
         key = cache_key(engine, dataset, checks)
         if cache and (earlier := earlier_run(out, key, dataset, checks)):

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that --help is instant."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -229,4 +230,6 @@ def serve(
 
 
 def main() -> None:
+    # Great Expectations loads PySpark if it is there. liftsift passes it Arrow, never pandas.
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     app(prog_name="liftsift")

@@ -10,6 +10,7 @@ from liftsift.draft.guesses import Guess, guess
 from liftsift.draft.text import as_yaml
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
+from liftsift.spec.addresses import is_url
 
 __all__ = ["draft_spec", "spec_from_flags"]
 
@@ -18,7 +19,8 @@ log = logging.getLogger(__name__)
 
 def draft_spec(data: str, folder: Path, *, variant: str | None = None, control: str | None = None) -> str:
     """YAML for a spec that will be saved in `folder`."""
-    path = data if Path(data).expanduser().is_absolute() else Path(os.path.relpath(data, folder.resolve())).as_posix()
+    fixed = is_url(data) or Path(data).expanduser().is_absolute()
+    path = data if fixed else Path(os.path.relpath(data, folder.resolve())).as_posix()
     return as_yaml(guess(data, variant=variant, control=control), _name(data), path)
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
-from liftsift.spec import UNITS, Source
+from liftsift.spec import UNITS
+from liftsift.spec.loading import source_at
 from liftsift.spec.values import CONTROL_PATTERNS, likely_control, name_words
 from liftsift.tasks.engine import open_engine
 from liftsift.tasks.ingest.profile import Profile, nests_within, profile
@@ -44,7 +45,7 @@ class Guess:
 
 def guess(data: str, *, variant: str | None, control: str | None) -> Guess:
     with open_engine() as engine:
-        scan = open_source(engine, "source", UNITS, Source(path=data), Path())
+        scan = open_source(engine, "source", UNITS, source_at(data), Path())
         log.info("Looking at %s", scan.label)
         if variant is not None:
             asked = scan.require({variant: "--variant"}).columns[variant]

@@ -24,6 +24,9 @@ class Heterogeneity(Section):
     """Segments and factors whose numbers are codes, such as a store's, and not amounts."""
 
 
+SAMPLED_UNITS = 1_000_000
+
+
 class Forest(Section):
     """Bayesian forests over the spec's `factors`."""
 

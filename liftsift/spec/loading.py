@@ -10,9 +10,10 @@ from pydantic import ValidationError
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import counted, printable, quoted
 from liftsift.spec import rules
+from liftsift.spec.addresses import is_url
 from liftsift.spec.document import Document, read_document
 from liftsift.spec.messages import reword
-from liftsift.spec.model import Spec
+from liftsift.spec.model import Source, Spec
 from liftsift.spec.values import as_list
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -41,6 +42,13 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
     return spec
 
 
+def source_at(path: str | None) -> Source:
+    try:
+        return Source(path=path)
+    except ValidationError as error:
+        raise refusal(reword(error, Source), [Document("data", {})]) from None
+
+
 def _included(document: Document, folder: Path) -> list[Document]:
     names = as_list(document.content.get("include", []))
     if not isinstance(names, list):
@@ -57,8 +65,9 @@ def _read_shared(folder: Path, name: Path) -> Document:
         if not isinstance(entries, dict):
             raise refusal([((key,), "expected keys and values.")], [shared])
     for log in shared.content.get("events", {}).values():
-        if isinstance(log, dict) and isinstance(log.get("path"), str) and not log["path"].startswith("~"):
-            log["path"] = str(name.parent / log["path"])
+        path = log.get("path") if isinstance(log, dict) else None
+        if isinstance(path, str) and not path.startswith("~") and not is_url(path):
+            log["path"] = str(name.parent / path)
     return shared
 
 

@@ -49,11 +49,9 @@ def _message(detail: ErrorDetails, root: type[BaseModel]) -> str:
     expected = f"expected {SHAPES[kind]}" if kind in SHAPES else detail["msg"].replace("Input should", "this should")
     if given is None:
         return f"{expected}, but it is empty."
-    # Alert addresses hold secrets.
+    secret = key[0] in ("alerts", "spark") or "storage_options" in key
     return (
-        f"{expected}, not {quoted(given)}."
-        if isinstance(given, str | float | int) and key[0] != "alerts"
-        else f"{expected}."
+        f"{expected}, not {quoted(given)}." if isinstance(given, str | float | int) and not secret else f"{expected}."
     )
 
 

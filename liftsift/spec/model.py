@@ -2,10 +2,11 @@
 
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, model_validator
 
+from liftsift.spec.addresses import Address, Options, PathOrUrl, is_url
 from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
@@ -18,12 +19,18 @@ MOST_VARIANTS = 100
 
 
 class Location(Section):
-    path: Text | None = None
-    """A file or a glob, relative to the spec. Leave it out for a table passed to `analyze`."""
+    path: PathOrUrl | None = None
+    """A file or a glob: relative to the spec, or a URL. Leave it out for a table passed to `analyze`."""
+    storage_options: Options | None = Field(None, repr=False)
+    """What fsspec needs to open a URL. ${NAME} stands for an environment variable."""
+    database: Address | None = None
+    """A PostgreSQL address, in place of `path`. ${NAME} stands for an environment variable."""
+    query: Text | None = None
+    """The SELECT to run on `database`."""
     format: Literal["csv", "tsv", "parquet", "jsonl", "excel", "stata", "duckdb"] | None = None
     """The files' format, where their names do not tell."""
     table: Text | None = None
-    """The table to read from a DuckDB file, or the sheet from a workbook."""
+    """The table to read from a database or Spark's catalog, or the sheet from a workbook."""
     encoding: Codec | None = None
     """A text file's encoding, such as cp1250."""
     delimiter: Delimiter | None = None
@@ -34,6 +41,16 @@ class Location(Section):
     """The decimal mark of numbers that are written as text."""
     where: Where | None = None
     """A SQL condition that rows must meet to be read at all."""
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if self.database and (self.path or bool(self.query) == bool(self.table)):
+            raise ValueError("a `database` needs either a `query` or a `table`, and no `path`.")
+        if self.query and not self.database:
+            raise ValueError("a `query` needs a `database` to run on.")
+        if self.storage_options and not is_url(self.path or ""):
+            raise ValueError("`storage_options` go with a `path` that is a URL.")
+        return self
 
 
 class Source(Location):
@@ -81,6 +98,17 @@ class Fdr(Section):
     """Where the metrics' correlation comes from. The other two are quicker for very many metrics."""
 
 
+class Spark(Section):
+    """Which Spark to use. With neither `master` nor `remote`, it is this process's session, or Spark's default."""
+
+    master: Address | None = None
+    """A master, such as spark://host:7077, yarn or local[4]."""
+    remote: Address | None = None
+    """A Spark Connect address, such as sc://host:15002. ${NAME} stands for an environment variable."""
+    config: Options = Field(default_factory=dict, repr=False)
+    """Spark's own settings. ${NAME} stands for an environment variable."""
+
+
 class Spec(Section):
     """An experiment: its data, its design and its metrics."""
 
@@ -126,6 +154,9 @@ class Spec(Section):
     """For `liftsift portfolio`: what control earns, so that a lift of 1% is worth 1% of this."""
     cost: float | None = Field(None, gt=0)
     """For `liftsift portfolio`: what it costs to ship a variant."""
+    engine: Literal["duckdb", "spark"] = "duckdb"
+    """What counts and aggregates the rows."""
+    spark: Spark | None = None
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds every method that draws random numbers."""
 

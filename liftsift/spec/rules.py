@@ -31,7 +31,8 @@ def problems(spec: Spec, *, planning: bool) -> list[Problem]:
     }
     missing: list[Problem] = [(key, "this key is required.") for key, given in required.items() if not given]
     # The other rules follow references, so those must be sound first.
-    return [*missing, *_references(spec)] or [*_design(spec), *_timing(spec), *_estimators(spec), *_heterogeneity(spec)]
+    rules = (_design, _timing, _estimators, _heterogeneity, _engine)
+    return [*missing, *_references(spec)] or [problem for rule in rules for problem in rule(spec)]
 
 
 def _references(spec: Spec) -> Iterator[Problem]:
@@ -125,3 +126,18 @@ def _heterogeneity(spec: Spec) -> Iterator[Problem]:
     for name, metric in spec.metrics.items():
         if metric.forest and not spec.factors:
             yield ("metrics", name, "forest"), "a forest needs the spec's `factors` to split on."
+
+
+def _engine(spec: Spec) -> Iterator[Problem]:
+    if spec.spark and spec.spark.master and spec.spark.remote:
+        yield ("spark",), "give either `master` or `remote`."
+    if spec.spark and "engine" not in spec.model_fields_set:
+        yield ("spark",), "add `engine: spark` to use these settings, or `engine: duckdb` to set them aside."
+    mends = {
+        "database": "Name a table of its catalog, which can be one over JDBC.",
+        "storage_options": "Give its own settings for the store, under `spark.config`.",
+        "header_line": "Remove the lines above the header.",
+    }
+    for name, source in spec.sources.items() if spec.engine == "spark" else ():
+        for key in (each for each in mends if getattr(source, each)):
+            yield (*((name,) if name == UNITS else ("events", name)), key), f"Spark cannot use this. {mends[key]}"

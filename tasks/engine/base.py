@@ -1,7 +1,9 @@
 """What the stages may ask of an engine."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +19,7 @@ class Engine(ABC):
     """Named tables and views, and small answers about them. `scratch` is a local folder that goes with the engine."""
 
     scratch: Path
+    is_local: bool
 
     @abstractmethod
     def table(self, name: str, query: Sql) -> None: ...
@@ -68,12 +71,27 @@ class Engine(ABC):
         """The query with one more column, which numbers the different values of `key` in order, from 1."""
 
     @abstractmethod
-    def quantiles(self, query: Sql, shares: Sequence[float], *, between: bool = False) -> list[float]:
-        """Exact quantiles of a query's one column, or [] if it has no values. `between` interpolates."""
+    def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
+        """How many values a query's one column has, and a function for those at some places, from 0, once sorted."""
 
     @abstractmethod
     def repeats(self, relation: str, column: str) -> int:
         """The number of rows, less the number of different values in a column of hashes."""
+
+    def quantiles(self, query: Sql, shares: Sequence[float], *, between: bool = False) -> list[float]:
+        """Exact quantiles of a query's one column, or [] if it has no values. `between` interpolates.
+
+        Places are worked out in fractions, since engines round differently where one falls exactly on a value.
+        """
+        count, values_at = self.in_order(query) if shares else (0, list)
+        exact = [Fraction(share).limit_denominator(10**9) for share in shares]
+        if not count:
+            return []
+        if not between:
+            return list(map(float, values_at([max(math.ceil(count * share) - 1, 0) for share in exact])))
+        places = [(count - 1) * share for share in exact]
+        ends = values_at([rounded(place) for place in places for rounded in (math.floor, math.ceil)])
+        return [low + (high - low) * float(at % 1) for low, high, at in zip(ends[::2], ends[1::2], places, strict=True)]
 
     def row(self, query: Sql) -> tuple[Any, ...]:
         return self.rows(query)[0]

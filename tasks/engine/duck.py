@@ -44,6 +44,8 @@ def connect(timezone: str, **config: str) -> duckdb.DuckDBPyConnection:
 
 
 class DuckEngine(Engine):
+    is_local = True
+
     def __init__(self, scratch: Path, timezone: str, memory_limit: str | None) -> None:
         self.scratch = scratch
         limit = {"memory_limit": engine_share(memory_limit)} if memory_limit else {}
@@ -97,9 +99,12 @@ class DuckEngine(Engine):
     def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
         return select({name: f"dense_rank() OVER (ORDER BY {key})"}, keep="*").from_(query.subquery(f"by_{key}"))
 
-    def quantiles(self, query: Sql, shares: Sequence[float], *, between: bool = False) -> list[float]:
-        template = f"SELECT quantile_{'cont' if between else 'disc'}(x, $shares::DOUBLE[]) FROM ($rows) AS t(x)"
-        return (shares and self.value(sql(template, shares=[float(s) for s in shares], rows=node(query)))) or []
+    def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
+        def ask(measure: str, **values: list[float]) -> Any:
+            return self.value(sql(f"SELECT {measure} FROM ($rows) AS t(x)", rows=node(query), **values))
+
+        count = ask("count(x)")
+        return count, lambda places: ask("quantile_disc(x, $at::DOUBLE[])", at=[(n + 0.5) / count for n in places])
 
     def repeats(self, relation: str, column: str) -> int:
         with self._explaining_memory():

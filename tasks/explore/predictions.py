@@ -9,7 +9,9 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from liftsift.forest_file import FittedForest
-from liftsift.spec import UNITS, Source
+from liftsift.spec import UNITS
+from liftsift.spec.heterogeneity import SAMPLED_UNITS
+from liftsift.spec.loading import source_at
 from liftsift.stats.forests import unit_effects
 from liftsift.tasks.engine import Engine, Sql, open_engine, select
 from liftsift.tasks.explore.forests import require_learner
@@ -33,7 +35,9 @@ def export(engine: Engine, dataset: Dataset, forests: list[FittedForest]) -> Pat
     for factor in () if spec.units.id else spec.factors:
         known[f"factor_{len(known)}"] = table.numbers.get(factor) or table.labels[factor]
     names = ["id"] if spec.units.id else [_apart(factor, spec.factors) for factor in spec.factors]
-    tables = (each for forest in forests for each in _predicted(engine, table, "final", forest, known, names))
+    sampled = "" if engine.is_local else f"ORDER BY hash(unit) LIMIT {SAMPLED_UNITS}"
+    engine.view("exported", f"SELECT * FROM final {sampled}")
+    tables = (each for forest in forests for each in _predicted(engine, table, "exported", forest, known, names))
     first, path = next(tables), engine.scratch / UNIT_EFFECTS_FILE
     with pq.ParquetWriter(path, first.schema.with_metadata({"format_version": str(FORMAT_VERSION)})) as writer:
         writer.write_table(first)
@@ -51,7 +55,7 @@ def predict(forests: list[FittedForest], data: object) -> pa.Table:
     """`data` is a table in memory, or a path. Its rows are numbered from 0."""
     require_learner()
     path = str(data) if isinstance(data, str | Path) else None
-    needs = Needs(Source(path=path))
+    needs = Needs(source_at(path))
     for term in (term for forest in forests for term in forest.terms):
         needs.read("the forest", term.factor, as_number=not term.is_text)
     with open_engine() as engine:

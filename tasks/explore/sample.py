@@ -6,6 +6,7 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.forest_file import Term
+from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.stats.arrays import Bools, Floats
 from liftsift.stats.forests import Features, Keys
 from liftsift.tasks.aggregate import Aggregates
@@ -15,7 +16,7 @@ from liftsift.tasks.explore.outcome import residual
 from liftsift.tasks.explore.terms import feature_of
 from liftsift.tasks.ingest import Dataset
 
-MOST_UNITS, MOST_VALUES = 1_000_000, 50_000_000
+MOST_VALUES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ def sample_units(
     spec, recipe = dataset.spec, aggregates.recipes[name]
     assert recipe.metric.forest
     members = sql(f"arm IN (0, {arm}) AND y{recipe.index} IS NOT NULL")
-    most = recipe.metric.forest.max_units or min(MOST_UNITS, MOST_VALUES // len(terms))
+    most = recipe.metric.forest.max_units or min(SAMPLED_UNITS, MOST_VALUES // len(terms))
     all_units = engine.value(exp.select("count(*)").from_("final").where(members))
     engine.table("sampled", _keys(dataset, recipe.index, members).order_by("key", "own").limit(most))
     columns: dict[str, Sql] = {"y": residual(spec, aggregates, name), "nonzero": f"y{recipe.index} <> 0"}

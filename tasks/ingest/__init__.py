@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.formats import counted, quoted
 from liftsift.spec import UNITS, Source, Spec
+from liftsift.spec.addresses import is_url
 from liftsift.tasks.engine import Engine, open_engine
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.files import matching_paths, require_unchanged
@@ -86,9 +87,10 @@ def ingest(
 
 def look_over(spec: Spec) -> None:
     """Raise InputError for a missing file or column, where that can be seen quickly. `ingest` checks again."""
-    paths = [
-        path for source in _in_use(spec).values() if source.path for path in matching_paths(source.path, spec.folder)
-    ]
+    sources = _in_use(spec).values()
+    if spec.engine != "duckdb" or any(source.database or is_url(source.path or "") for source in sources):
+        return
+    paths = [path for source in sources if source.path for path in matching_paths(source.path, spec.folder)]
     with suppress(TransientError, OSError), open_engine(spec.timezone) as engine:
         if sum(path.stat().st_size for path in paths) <= QUICK_BYTES:
             _opened(engine, spec, {})

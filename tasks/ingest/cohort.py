@@ -138,10 +138,13 @@ def _first_exposures(spec: Spec, table: Table) -> str:
     outcome = f"hash({', '.join(outcomes)})" if outcomes else "0"
     tied = "OVER (PARTITION BY id, moment)"
     return f"""
-        SELECT *, count(*) OVER (PARTITION BY id) AS exposures,
-               min(variant) OVER (PARTITION BY id) <> max(variant) OVER (PARTITION BY id) AS wandered,
-               min({outcome}) {tied} <> max({outcome}) {tied} AS conflicting
-        FROM eligible QUALIFY row_number() OVER (PARTITION BY id ORDER BY {everything}, variant) = 1"""
+        SELECT * FROM (
+            SELECT *, count(*) OVER (PARTITION BY id) AS exposures,
+                   min(variant) OVER (PARTITION BY id) <> max(variant) OVER (PARTITION BY id) AS wandered,
+                   min({outcome}) {tied} <> max({outcome}) {tied} AS conflicting,
+                   row_number() OVER (PARTITION BY id ORDER BY {everything}, variant) AS nth
+            FROM eligible
+        ) AS numbered WHERE nth = 1"""
 
 
 def _variants(engine: Engine, spec: Spec, timeline: Timeline, table: Table, seen: list[str]) -> list[str]:

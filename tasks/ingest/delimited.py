@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path
 
 from liftsift.errors import InputError
 from liftsift.formats import quoted
@@ -27,16 +26,16 @@ def read_delimited(source: Source, file: File, thorough: bool) -> Sheet:
     start = _start(lines(file, encoding), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS)
     options = [each for each in DELIMITERS if each[0] == source.delimiter] or [source.delimiter or ""]
     options = options if source.delimiter else [each for each in DELIMITERS if any(each in line for line in start)]
-    samples = {each: _sample(start, each, file.path) for each in options or [","]}
+    samples = {each: _sample(start, each, file.name) for each in options or [","]}
     headers = {
         each: header
         for each, sample in samples.items()
         if (header := find_header(sample, source.key_columns, source.header_line))
     }
     if not headers:
-        list(_split(start, ",", file.path))
+        list(_split(start, ",", file.name))
         cause = f"there is no line {source.header_line}" if source.header_line else "the file is empty"
-        raise InputError(f"{file.path}: {cause}. It must have a line of column names.")
+        raise InputError(f"{file.name}: {cause}. It must have a line of column names.")
     delimiter = max(headers, key=lambda each: headers[each].fit)
     header, sample, notes = headers[delimiter], samples[delimiter], Notes()
     notes.add(*describe(encoding))
@@ -51,7 +50,7 @@ def read_delimited(source: Source, file: File, thorough: bool) -> Sheet:
     )
 
     def rows() -> Iterator[Row]:
-        return data_rows(_split(lines(file, encoding), delimiter, file.path, header.line), header, f"{file.path}, line")
+        return data_rows(_split(lines(file, encoding), delimiter, file.name, header.line), header, f"{file.name}, line")
 
     return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes)
 
@@ -65,7 +64,7 @@ def _start(text: Iterator[str], most: int) -> list[str]:
     return start
 
 
-def _sample(start: list[str], delimiter: str, path: Path) -> list[Row]:
+def _sample(start: list[str], delimiter: str, path: str) -> list[Row]:
     """A title may have stray quotes, and the sample may end within a value. Neither is an error yet."""
     rows: list[Row] = []
     skip = 0
@@ -79,7 +78,7 @@ def _sample(start: list[str], delimiter: str, path: Path) -> list[Row]:
     return rows
 
 
-def _split(text: Iterable[str], delimiter: str, path: Path, skip: int = 0) -> Iterator[Row]:
+def _split(text: Iterable[str], delimiter: str, path: str, skip: int = 0) -> Iterator[Row]:
     text = islice(text, skip, None)
     if delimiter == "  ":
         yield from ((number, re.split(r"\s{2,}", line.strip())) for number, line in enumerate(text, skip + 1))

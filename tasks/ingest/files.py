@@ -35,8 +35,9 @@ MOST_SHA_BYTES = 100_000_000
 
 @dataclass(frozen=True)
 class File:
-    """`readable` is the file itself, or an unpacked copy."""
+    """The user knows it as `name`. `path` is the file or its download, and `readable` that or an unpacked copy."""
 
+    name: str
     path: Path
     readable: Path
     size: int
@@ -57,30 +58,32 @@ def matching_paths(pattern: str, folder: Path) -> list[Path]:
         )
     # Path.glob takes no absolute pattern, and matches hidden files.
     found = glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
-    paths = [path] if path.exists() else sorted(folder / name for name in found if not _is_marker(name))
+    paths = [path] if path.exists() else sorted(folder / name for name in found if not is_marker(name))
     paths = [each for each in paths if each.is_file()]
     if not paths:
         raise InputError(_absence(path))
     return paths
 
 
-def _is_marker(name: str) -> bool:
+def is_marker(name: str) -> bool:
     """Spark and Excel leave files of their own beside the data."""
     return Path(name).name in MARKERS or Path(name).name.startswith("~$")
 
 
 def find_files(pattern: str, folder: Path, scratch: Path) -> list[File]:
     """`scratch` receives unpacked copies."""
-    files = []
-    for index, each in enumerate(matching_paths(pattern, folder)):
-        with explaining_os_errors(each):
-            status = each.stat()
-            files.append(File(each, _unpacked(each, scratch / str(index)), status.st_size, status.st_mtime_ns))
-    return files
+    found = enumerate(matching_paths(pattern, folder))
+    return [opened(str(path), path, scratch / str(index)) for index, path in found]
+
+
+def opened(name: str, path: Path, scratch: Path) -> File:
+    with explaining_os_errors(name):
+        status = path.stat()
+        return File(name, path, _unpacked(name, path, scratch), status.st_size, status.st_mtime_ns)
 
 
 def format_of(files: list[File]) -> str:
-    formats = {format_by_name(file.path): file.path for file in files}
+    formats = {format_by_name(file.path): file.name for file in files}
     if None in formats:
         raise InputError(
             f"{formats[None]}: the name does not tell its format. "
@@ -98,7 +101,7 @@ def fingerprint(files: list[File]) -> str:
     digests, name = [], "xxh128" if sum(file.size for file in files) > MOST_SHA_BYTES else "sha256"
     algorithm = DIGESTS[name]
     for file in files:
-        with explaining_os_errors(file.path), file.path.open("rb") as stream:
+        with explaining_os_errors(file.name), file.path.open("rb") as stream:
             digests.append(hashlib.file_digest(stream, algorithm).hexdigest())
     return f"{name}:{digests[0] if len(digests) == 1 else algorithm(''.join(digests).encode()).hexdigest()}"
 
@@ -107,11 +110,11 @@ def require_unchanged(files: list[File]) -> None:
     for file in files:
         status = file.path.stat() if file.path.exists() else None
         if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
-            raise TransientError(f"{file.path}: the file changed while it was being read. Run again once it is whole.")
+            raise TransientError(f"{file.name}: the file changed while it was being read. Run again once it is whole.")
 
 
 @contextmanager
-def explaining_os_errors(path: Path) -> Iterator[None]:
+def explaining_os_errors(path: Path | str) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile) as error:
@@ -124,14 +127,14 @@ def format_by_name(path: Path) -> str | None:
     return FORMATS.get((path.with_suffix("") if packed else path).suffix.lower())
 
 
-def _unpacked(path: Path, folder: Path) -> Path:
+def _unpacked(name: str, path: Path, folder: Path) -> Path:
     compression = UNPACKED_FIRST.get(path.suffix.lower())
     if compression is None:
         return path
     if compression == "zip":
         with zipfile.ZipFile(path) as archive:
             if len(archive.namelist()) != 1:
-                raise InputError(f"{path}: the archive must hold exactly one file. Unpack it, and name the files.")
+                raise InputError(f"{name}: the archive must hold exactly one file. Unpack it, and name the files.")
     folder.mkdir(parents=True, exist_ok=True)
     with path.open("rb") as packed, (folder / path.stem).open("wb") as target:
         shutil.copyfileobj(fsspec.compression.compr[compression](packed, mode="r"), target)

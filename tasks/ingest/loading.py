@@ -32,7 +32,11 @@ def load(engine: Engine, scan: Scan, name: str, query: exp.Select, columns: Iter
 def with_notations(engine: Engine, scan: Scan, names: Iterable[str], decimal: str | None) -> Scan:
     columns = dict(scan.columns)
     for name in names:
-        if (column := columns[name]).kind == "text" and not column.codes and _has_digits(engine, scan, column):
+        if (
+            (column := columns[name]).kind == "text"
+            and not (column.codes or column.is_numeral)
+            and _has_digits(engine, scan, column)
+        ):
             text, unplain = values.text(column), values.number(name, column).unreadable
             notation = detect_notation(engine, scan.view, text, unplain, given=decimal, hint=scan.decimal)
             columns[name] = replace(column, notation=notation)

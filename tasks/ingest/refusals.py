@@ -26,19 +26,20 @@ class Demand:
 
 def refusal(engine: Engine, scan: Scan, demand: Demand, in_scope: exp.Expr) -> InputError:
     typed = demand.typed
-    count, value, file, row = engine.row(
-        sql(
-            f"""SELECT count(*) OVER (), {scan.columns[typed.column].sql}::VARCHAR, file, in_file FROM ({scan.placed})
-                WHERE $in_scope AND $broken ORDER BY position LIMIT 1""",
-            in_scope=in_scope,
-            broken=demand.broken,
-        )
-    )
-    place = scan.place(file, row)
+    written, parts = f"{scan.columns[typed.column].sql}::VARCHAR", {"in_scope": in_scope, "broken": demand.broken}
+    if scan.has_order:
+        query = f"""SELECT count(*) OVER (), {written}, file, in_file FROM ({scan.placed})
+                    WHERE $in_scope AND $broken ORDER BY position LIMIT 1"""
+        count, value, file, row = engine.row(sql(query, **parts))
+        example, lead = f"{quoted(value)} {scan.place(file, row)}", "the first"
+    else:
+        query = f"SELECT count(*), min({written}) FROM {scan.view} WHERE $in_scope AND $broken"
+        count, value = engine.row(sql(query, **parts))
+        example, lead = quoted(value), "such as"
     found = (
-        f"1 value that is not among the {typed.expected} it should hold: {quoted(value)} {place}"
+        f"1 value that is not among the {typed.expected} it should hold: {example}"
         if count == 1
-        else f"{count:,} values that are not {typed.expected}, the first {quoted(value)} {place}"
+        else f"{count:,} values that are not {typed.expected}, {lead} {example}"
     )
     mend = typed.mend.replace("them", "it").replace("their", "the") if count == 1 else typed.mend
     rows = "that row" if count == 1 else "those rows"

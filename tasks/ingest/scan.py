@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Literal
 
 import duckdb
@@ -28,6 +27,8 @@ class Column:
     codes: str | None = None
     """The column that has the numbers behind this one's labels."""
     is_bigint: bool = False
+    is_numeral: bool = False
+    """Text that a database wrote for numbers, so its point is a decimal point."""
 
 
 @dataclass
@@ -51,7 +52,7 @@ class Scan:
     """`view` has one column for each of `columns`, and `file`, an index into `files`.
 
     `twins` are names that differ from another only in case, in a format where DuckDB would confuse them. `tidy`
-    makes `view` read a tidied copy of files that only looked clean.
+    makes `view` read a tidied copy of files that only looked clean. `origin` is what the results say it came from.
     """
 
     source: str
@@ -59,7 +60,7 @@ class Scan:
     view: str
     columns: dict[str, Column]
     files: list[File] = field(default_factory=list)
-    headers: Mapping[Path, list[str]] = field(default_factory=dict)
+    headers: Mapping[str, list[str]] = field(default_factory=dict)
     is_text: bool = False
     line_of: Callable[[File, int], int] | None = None
     twins: frozenset[str] = frozenset()
@@ -67,6 +68,8 @@ class Scan:
     decimal: Hint = None
     tidy: Callable[[], None] | None = None
     pieces: Pieces | None = None
+    has_order: bool = True
+    origin: str | None = None
 
     def require(self, wanted: Mapping[str, str]) -> "Scan":
         """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
@@ -104,7 +107,7 @@ class Scan:
     def place(self, file: int, row: int) -> str:
         """Where a row is, in the terms of a person who opens the file. Rows count from 1."""
         where = f"on line {self.line_of(self.files[file], row):,}" if self.line_of else f"in row {row:,}"
-        return f"{where} of {self.files[file].path}" if len(self.files) > 1 else where
+        return f"{where} of {self.files[file].name}" if len(self.files) > 1 else where
 
 
 def case_twins(names: Iterable[str]) -> frozenset[str]:
@@ -140,14 +143,14 @@ def explaining_read_errors(label: str, files: list[File]) -> Iterator[None]:
         text = str(error)
         if "lock" in text.lower() and isinstance(error, duckdb.IOException):
             raise TransientError(f"{label}: another program has this database open for writing. Close it.") from error
-        culprit = next((file.path for file in files if str(file.readable.absolute()) in text), label)
+        culprit = next((file.name for file in files if str(file.readable.absolute()) in text), label)
         line = re.search(r"(?:Error on Line: |in line )(\d+)", text)
         raise InputError(f"{culprit}{f', line {int(line[1]):,}' if line else ''}: {_cause(text)}") from error
 
 
 def first_line(error: object) -> str:
     """DuckDB's message without its class name and its excerpt of the query."""
-    return printable(re.sub(r"^[\w ]+ Error: ", "", str(error).splitlines()[0]))[:300].rstrip(". ")
+    return printable(re.sub(r"^[\w ]+ Error: ", "", str(error).strip().split("\n")[0]))[:300].rstrip(". ")
 
 
 def _cause(text: str) -> str:

@@ -62,7 +62,7 @@ def scan_sheets(
         view=view,
         columns={name: Column(f"r{index}", "text") for index, name in enumerate(names)},
         files=files,
-        headers={file.path: header for file, header in zip(files, headers, strict=True)},
+        headers={file.name: header for file, header in zip(files, headers, strict=True)},
         is_text=True,
         line_of=lambda file, row: next(islice(sheets[file].rows(), row - 1, None), (row + 1,))[0],
         notes=notes,

@@ -13,11 +13,15 @@ from sqlglot import exp
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import Source
-from liftsift.tasks.engine import DuckEngine, Engine, select, sql
+from liftsift.spec.addresses import is_url
+from liftsift.tasks.engine import DuckEngine, Engine, SparkEngine, select, sql
 from liftsift.tasks.ingest.delimited import read_delimited
-from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of
+from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of, opened
 from liftsift.tasks.ingest.frames import as_arrow
+from liftsift.tasks.ingest.on_spark import scan_on_spark
 from liftsift.tasks.ingest.pieces import of_parquet, of_table
+from liftsift.tasks.ingest.postgres import fetch
+from liftsift.tasks.ingest.remote import download
 from liftsift.tasks.ingest.scan import Column, Notes, Scan, case_twins, column_of, explaining_read_errors
 from liftsift.tasks.ingest.sheets import scan_sheets
 from liftsift.tasks.ingest.stata import CODES, as_parquet
@@ -36,10 +40,15 @@ def open_source(engine: Engine, view: str, name: str, source: Source, folder: Pa
     """Open the source called `name` as `view`. A `frame` takes the place of its path."""
     if frame is not None:
         return _scan_frame(engine, view, name, frame)
-    if source.path is None:
+    if source.database:
+        return _scan_postgres(engine, view, name, source)
+    if source.path is None and not (source.table and isinstance(engine, SparkEngine)):
         raise InputError(f"The source {quoted(name)} has no `path`, and no table was passed for it in `data`.")
-    files = find_files(source.path, folder, engine.scratch / view)
-    label = str(folder / Path(source.path).expanduser())
+    if isinstance(engine, SparkEngine):
+        return scan_on_spark(engine, view, name, source, folder)
+    path = str(source.path)
+    files = download(source, engine.scratch / view) if is_url(path) else find_files(path, folder, engine.scratch / view)
+    label = path if is_url(path) else str(folder / Path(path).expanduser())
     kind = source.format or format_of(files)
     for key, kinds in KEYS_OF_FORMATS.items():
         if getattr(source, key) and kind not in kinds:
@@ -53,7 +62,7 @@ def open_source(engine: Engine, view: str, name: str, source: Source, folder: Pa
         "duckdb": partial(_scan_database, table=source.table),
     }
     with explaining_read_errors(label, files):
-        return readers[kind](engine, view, name, label, files)
+        return replace(readers[kind](engine, view, name, label, files), origin=path)
 
 
 def _renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
@@ -76,17 +85,19 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
     columns = _renamed(engine, view, exp.to_table(f"{view}_frame"), "0")
     named = dict(zip(table.column_names, columns.values(), strict=True))
     pieces = of_table(numbered, [column.sql for column in columns.values()])
-    return Scan(source, label, view, named, headers={Path(label): table.column_names}, pieces=pieces)
+    return Scan(
+        source, label, view, named, headers={label: table.column_names}, pieces=pieces, has_order=engine.is_local
+    )
 
 
 def _scan_parquet(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
     schemas = {}
     for file in files:
         try:
-            with explaining_os_errors(file.path):
-                schemas[file.path] = pq.read_schema(file.readable)
+            with explaining_os_errors(file.name):
+                schemas[file.name] = pq.read_schema(file.readable)
         except pa.ArrowInvalid as error:
-            raise InputError(f"{file.path}: this is not a Parquet file, or it is cut short.") from error
+            raise InputError(f"{file.name}: this is not a Parquet file, or it is cut short.") from error
     relation = sql(
         "read_parquet($files, union_by_name = true, hive_types_autocast = false)", files=[f.pattern for f in files]
     )
@@ -97,6 +108,16 @@ def _scan_parquet(engine: Engine, view: str, source: str, label: str, files: lis
     pieces = of_parquet(files, list(schemas.values()), {name: column.sql for name, column in columns.items()})
     twins = frozenset(name for header in headers.values() for name in case_twins(header))
     return Scan(source, label, view, columns, files, headers, twins=twins, pieces=pieces)
+
+
+def _scan_postgres(engine: Engine, view: str, name: str, source: Source) -> Scan:
+    origin = f"{source.database}, {'a query' if source.query else f'table {source.table}'}"
+    label = f"{origin} for {quoted(name)}" if source.query else origin
+    fetched = fetch(source, label, engine.scratch / f"{view}.parquet")
+    scan = _scan_parquet(engine, view, name, label, [opened(label, fetched.path, engine.scratch)])
+    columns = [replace(each, is_numeral=n in fetched.numerals) for n, each in enumerate(scan.columns.values())]
+    named = dict(zip(fetched.names, columns, strict=True))
+    return replace(scan, columns=named, files=[], headers={label: fetched.names}, origin=origin)
 
 
 def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:

@@ -33,7 +33,7 @@ def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_laz
     with explaining_read_errors(scan.label, scan.files), ThreadPoolExecutor(1) as pool:
         digest = pool.submit(fingerprint, scan.files)
         raw = with_notations(engine, _narrowed(engine, scan, needs), needs.values, needs.source.decimal)
-        table = _Stager(engine, raw, needs, timezone).run(may_be_lazy and not raw.is_text, digest)
+        table = _Stager(engine, raw, needs, timezone).run(may_be_lazy and engine.is_local and not raw.is_text, digest)
     require_unchanged(scan.files)
     if raw.is_text:
         engine.drop_table(raw.view)
@@ -227,6 +227,5 @@ class _Stager:
         if not scan.files:
             read = ", ".join(scan.columns[name].sql for name in self.needs.columns) or "0"
             total = self.engine.value(f"SELECT coalesce(sum(hash({read})), 0) FROM {scan.view}")
-            digest = f"rows:{total % 2**64:016x}"
-        path = self.needs.source.path if scan.files else None
-        return Input(source=scan.source, path=path, files=len(scan.files), rows=rows, fingerprint=digest)
+            digest = f"rows:{int(total) % 2**64:016x}"
+        return Input(source=scan.source, path=scan.origin, files=len(scan.files), rows=rows, fingerprint=digest)

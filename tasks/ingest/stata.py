@@ -20,19 +20,19 @@ CODES = "{} codes"
 def as_parquet(file: File, copy: Path) -> File:
     """A column with value labels becomes its labels, and its codes go in a column of their own."""
     try:
-        with explaining_os_errors(file.path), warnings.catch_warnings():
+        with explaining_os_errors(file.name), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             labels = _labels(file.readable)
             with pd.read_stata(file.readable, convert_categoricals=False, chunksize=ROWS_A_PART) as parts:
                 tables = (_table(part, labels) for part in parts)
                 if (first := next(tables, None)) is None:
-                    raise InputError(f"{file.path}: there are no rows.")
+                    raise InputError(f"{file.name}: there are no rows.")
                 with pq.ParquetWriter(copy, first.schema) as writer:
                     writer.write_table(first)
                     for table in tables:
                         writer.write_table(table.cast(first.schema))
     except (ValueError, struct.error, LookupError) as error:
-        raise InputError(f"{file.path}: this is not a Stata file, or it is cut short.") from error
+        raise InputError(f"{file.name}: this is not a Stata file, or it is cut short.") from error
     return replace(file, readable=copy)
 
 

@@ -31,14 +31,14 @@ def encoding_of(file: File, given: str | None, *, thorough: bool = False) -> Enc
 
 
 def lines(file: File, encoding: Encoding) -> Iterator[str]:
-    with explaining_os_errors(file.path), pa.input_stream(str(file.readable)) as stream:
+    with explaining_os_errors(file.name), pa.input_stream(str(file.readable)) as stream:
         text = io.TextIOWrapper(stream, encoding=encoding.name, errors="liftsift-mark")
         for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 1), ""), 1):
             if len(line) > LONGEST_LINE:
-                raise InputError(f"{file.path}, line {number:,}: this line is longer than the limit of 2 MB.")
+                raise InputError(f"{file.name}, line {number:,}: this line is longer than the limit of 2 MB.")
             if "\0" in line:
                 raise InputError(
-                    f"{file.path}, line {number:,}: this is not {encoding.name} text. "
+                    f"{file.name}, line {number:,}: this is not {encoding.name} text. "
                     "Save the file as UTF-8, or give the source's `encoding` or `format`."
                 )
             # Old programs end a file with Ctrl-Z, and joined files keep their byte-order marks.
@@ -57,7 +57,7 @@ def as_utf8(file: File, given: str | None, copy: Path, notes: Notes) -> File:
 
 
 def _start(file: File) -> bytes:
-    with explaining_os_errors(file.path), pa.input_stream(str(file.readable)) as stream:
+    with explaining_os_errors(file.name), pa.input_stream(str(file.readable)) as stream:
         return bytes(stream.read(SAMPLE_BYTES))
 
 

@@ -26,23 +26,23 @@ def read_workbook(source: Source, file: File, thorough: bool) -> Sheet:
         if header := find_header(sample, source.key_columns, source.header_line):
             found[name] = cells, sample, header
     if not found:
-        raise InputError(f"{file.path}: the {'sheet' if source.table else 'workbook'} is empty.")
+        raise InputError(f"{file.name}: the {'sheet' if source.table else 'workbook'} is empty.")
     best = max(header.fit[:2] for *_, header in found.values())
     name, *others = (name for name, (*_, header) in found.items() if header.fit[:2] == best)
     if others:
         raise InputError(
-            f"{file.path}: say which sheet to read, with `table`. It could be "
+            f"{file.name}: say which sheet to read, with `table`. It could be "
             f"{listing(map(quoted, [name, *others]), joiner='or')}."
         )
     cells, sample, header = found[name]
-    place = f"{file.path}, sheet {quoted(name)}, row"
+    place = f"{file.name}, sheet {quoted(name)}, row"
     notes = Notes([f"the sheet {quoted(name)}"])
     return Sheet(file, header, sample, lambda: data_rows(_rows(cells), header, place), notes=notes)
 
 
 def _sheets(file: File, wanted: str | None) -> dict[str, list[list[object]]]:
     try:
-        with explaining_os_errors(file.path), file.readable.open("rb") as stream:
+        with explaining_os_errors(file.name), file.readable.open("rb") as stream:
             book = CalamineWorkbook.from_filelike(stream)
         names = [
             each.name
@@ -51,10 +51,10 @@ def _sheets(file: File, wanted: str | None) -> dict[str, list[list[object]]]:
         ]
         if wanted and not names:
             hint = suggestion(wanted, book.sheet_names, what="sheets")
-            raise InputError(f"{file.path}: there is no sheet {quoted(wanted)}. {hint}")
+            raise InputError(f"{file.name}: there is no sheet {quoted(wanted)}. {hint}")
         return {name: _cells(book.get_sheet_by_name(name)) for name in names}
     except CalamineError as error:
-        raise InputError(f"{file.path}: this is not a workbook, or it is damaged or locked by a password.") from error
+        raise InputError(f"{file.name}: this is not a workbook, or it is damaged or locked by a password.") from error
 
 
 def _cells(sheet: CalamineSheet) -> list[list[object]]:

@@ -72,7 +72,7 @@ def read_arms(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
 
 
 def _read(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
-    source = Source.model_validate(spec.model_dump(include=set(Location.model_fields), exclude_none=True))
+    source = Source.model_validate({key: getattr(spec, key) for key in Location.model_fields})
     with open_engine() as engine:
         scan = open_source(engine, "source", "arms", source, folder, frame)
         log.info("Reading %s", scan.label)

@@ -46,7 +46,7 @@ def cache_key(engine: Engine, dataset: Dataset, checks: list[Check]) -> str | No
         *(
             [
                 table.input.fingerprint,
-                [str(file.path) for file in table.files],
+                [file.name for file in table.files],
                 table.times and table.before(engine, cutoff),
             ]
             for table in dataset.tables.values()

@@ -10,6 +10,7 @@ from liftsift.tasks.validate import assignment, contents, distributions, logs
 from liftsift.tasks.validate.expectations import expectations
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.freshness import freshness
+from liftsift.tasks.validate.samples import samples
 from liftsift.tasks.validate.suite import judge
 
 __all__ = ["judged", "validate", "validate_aggregates"]
@@ -31,7 +32,7 @@ ON_ROWS = (
     logs.time_range,
     freshness,
 )
-ON_AGGREGATES = (distributions.covariate_balance, distributions.outliers, distributions.small_samples)
+ON_AGGREGATES = (distributions.covariate_balance, distributions.outliers, distributions.small_samples, samples)
 
 
 def validate(engine: Engine, dataset: Dataset) -> list[Check]:

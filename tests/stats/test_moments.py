@@ -2,11 +2,14 @@ from functools import reduce
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from liftsift.stats.moments import Moments
+from liftsift.stats.shapes import Shape
 from support import moments
 
 POPULATION = np.array([0, 0, 1, 2])
@@ -64,3 +67,13 @@ def test_a_huge_mean_leaves_the_variance_exact():
 
 def test_a_constant_has_no_variance_at_all():
     assert moments([0.1] * 7).merge(moments([0.1] * 3)).products[0, 0] == 0
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_merged_shapes_agree_with_scipy(offset):
+    values = np.sort(np.random.default_rng(0).lognormal(size=500).round())
+    parts = [Shape.of_rows(offset + part[None])[0] for part in np.split(values, [0, 1, 200, 480])]
+    whole = reduce(Shape.merge, parts)
+    assert whole.skewness == pytest.approx(stats.skew(values), rel=1e-6)
+    assert (whole.count, whole.lowest, whole.highest) == (500, offset, offset + values.max())
+    assert [whole.zeros, whole.ones] == [np.sum(offset + values == tie) for tie in (0, 1)]

@@ -74,6 +74,18 @@ def verdicts(document):
     return {decision["variant"]: decision["verdict"] for decision in document["decisions"]}
 
 
+def differences(ours, theirs, rel=1e-9, path=""):
+    """Where two results documents differ, apart from when they were made and from what."""
+    if isinstance(ours, dict):
+        keys = ours.keys() - ({"as_of", "inputs", "spec"} if not path else set())
+        return [each for key in sorted(keys) for each in differences(ours[key], theirs[key], rel, f"{path}.{key}")]
+    if isinstance(ours, list) and len(ours) == len(theirs):
+        pairs = enumerate(zip(ours, theirs, strict=True))
+        return [each for n, pair in pairs for each in differences(*pair, rel, f"{path}[{n}]")]
+    same = theirs == (pytest.approx(ours, rel=rel, abs=1e-12) if isinstance(ours, float) else ours)
+    return [] if same else [(path, ours, theirs)]
+
+
 def command(line, *more):
     """Run the command line in this process. Commands that publish need --direct here."""
     return CliRunner().invoke(app, [*shlex.split(line), *map(str, more)], catch_exceptions=False)

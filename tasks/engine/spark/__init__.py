@@ -1,0 +1,163 @@
+"""The engine on a cluster. Joins, groups and windows run in Spark SQL, from the queries that DuckDB runs."""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial, reduce
+from itertools import accumulate, count
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pyarrow as pa
+from sqlglot import exp
+
+from liftsift.spec.addresses import Secrets
+from liftsift.spec.model import Spark
+from liftsift.tasks.engine import duck
+from liftsift.tasks.engine.base import Engine, T
+from liftsift.tasks.engine.queries import Sql, as_text, node
+from liftsift.tasks.engine.spark import executors
+from liftsift.tasks.engine.spark.planning import Planner, empty_like
+from liftsift.tasks.engine.spark.session import explaining, own_session
+
+# Spark numbers a row by its partition, shifted this far, and its place there.
+PARTITION_BITS = 33
+
+
+class SparkEngine(Engine):
+    """A table is a checkpoint. If an executor that holds part of one is lost, the run fails: nothing is read twice."""
+
+    is_local = False
+
+    def __init__(self, session: Any, scratch: Path, timezone: str, secrets: Secrets) -> None:
+        self.session, self.scratch, self.secrets = session, scratch, secrets
+        self._timezone, self._numbers, self._views = timezone, count(), set[str]()
+        self._planner = Planner(session, timezone, self._named)
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return explaining(self.secrets)
+
+    def table(self, name: str, query: Sql) -> None:
+        with self.explaining():
+            self.adopt(name, self._planner.frame(query).localCheckpoint())
+
+    def view(self, name: str, query: Sql) -> None:
+        with self.explaining():
+            self.adopt(name, self._planner.frame(query))
+
+    def adopt(self, name: str, frame: Any) -> None:
+        frame.createOrReplaceTempView(name)
+        self._views.add(name)
+
+    def drop_table(self, name: str) -> None:
+        with self.explaining():
+            self.session.catalog.dropTempView(name)
+            self._views.discard(name)
+
+    def register(self, name: str, table: pa.Table) -> None:
+        with self.explaining():
+            (plain,) = executors.evaluated("SELECT * FROM batch", self._timezone, [table])
+            self.adopt(name, self.session.createDataFrame(plain))
+
+    def rows(self, query: Sql) -> list[tuple[Any, ...]]:
+        if not node(query).find(exp.From):
+            with duck.connect(self._timezone) as connection:
+                return connection.execute(as_text(query)).fetchall()
+        with self.explaining():
+            return list(map(tuple, self._planner.frame(query).collect()))
+
+    def types(self, query: Sql) -> dict[str, str]:
+        with self.explaining(), duck.connect(self._timezone) as connection:
+            for table in node(query).find_all(exp.Table):
+                connection.register(table.name, empty_like(self.session.table(table.name)))
+            return {name: kind for name, kind, *_ in connection.execute(f"DESCRIBE {as_text(query)}").fetchall()}
+
+    def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
+        with self.explaining():
+            rows = self._planner.frame(query).toArrow()
+        yield from rows.combine_chunks().to_batches(duck.BATCH_ROWS)
+
+    def fold(
+        self,
+        query: exp.Select,
+        work: Callable[[Iterator[pa.RecordBatch]], T],
+        merge: Callable[[T, T], T],
+        *,
+        together: str | None = None,
+    ) -> T:
+        with self.explaining():
+            return self._folded(self._unordered(query), work, merge, together)
+
+    def fold_blocks(
+        self, queries: Sequence[exp.Select], work: Callable[[Iterator[list[pa.Table]]], T], merge: Callable[[T, T], T]
+    ) -> T:
+        with self.explaining():
+            frames = [self._unordered(query) for query in queries]
+            parts = [
+                frame.selectExpr("block", f"{n} AS part", *(f"`{name}` AS q{n}_{name}" for name in frame.columns))
+                for n, frame in enumerate(frames)
+            ]
+            stacked = reduce(lambda upper, lower: upper.unionByName(lower, allowMissingColumns=True), parts)
+            by_block = partial(executors.by_block, work, [frame.columns for frame in frames])
+            return self._folded(stacked, by_block, merge, "block")
+
+    def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
+        with self.explaining():
+            ranks, _ = self._numbered(self._planner.frame(query).select(key).distinct(), key)
+            ranks = self._named(ranks.selectExpr(key, f"place + 1 AS {name}"))
+        return exp.select("*").from_(query.subquery(f"by_{key}")).join(ranks, using=key)
+
+    def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
+        def values_at(places: list[int]) -> list[float]:
+            with self.explaining():
+                found = dict(numbered.where(numbered["place"].isin(places)).select("place", "x").collect())
+            return [found[place] for place in places]
+
+        with self.explaining():
+            numbered, total = self._numbered(self._planner.frame(query).toDF("x").where("x IS NOT NULL"), "x")
+        return total, values_at
+
+    def repeats(self, relation: str, column: str) -> int:
+        return int(self.value(f"SELECT count(*) - count(DISTINCT {column}) FROM {relation}"))
+
+    def close(self) -> None:
+        """Spark frees a checkpoint once nothing names it."""
+        for name in list(self._views):
+            self.drop_table(name)
+
+    def _named(self, frame: Any) -> str:
+        self.adopt(name := f"step{next(self._numbers)}", frame)
+        return name
+
+    def _unordered(self, query: exp.Select) -> Any:
+        query = query.copy()
+        query.set("order", None)
+        return self._planner.frame(query)
+
+    def _folded(self, frame: Any, work: Callable[[Any], T], merge: Callable[[T, T], T], together: str | None) -> T:
+        """Summaries are merged on an executor too, so only one comes back, however many partitions there are."""
+        frame = frame.repartition(together).sortWithinPartitions(together) if together else frame
+        shares = frame.mapInArrow(partial(executors.summarised, work), executors.SUMMARY)
+        gathered = shares.repartition(1).sortWithinPartitions("share")
+        found = gathered.mapInArrow(partial(executors.merged, work, merge), executors.SUMMARY).collect()
+        return pickle.loads(found[0]["summary"]) if found else work(iter(()))
+
+    def _numbered(self, frame: Any, key: str) -> tuple[Any, int]:
+        """Each row with its `place` in order, and their number. A window over all rows would run on one executor."""
+        marked = frame.repartitionByRange(key).sortWithinPartitions(key)
+        marked = marked.selectExpr(key, "monotonically_increasing_id() AS mark").localCheckpoint()
+        part = f"CAST(shiftright(mark, {PARTITION_BITS}) AS INT)"
+        sizes = dict(marked.selectExpr(f"{part} AS part").groupBy("part").count().collect())
+        starts = list(accumulate((sizes.get(n, 0) for n in range(max(sizes, default=0) + 1)), initial=0))
+        place = f"array({', '.join(f'{start}L' for start in starts)})[{part}] + mark % {2**PARTITION_BITS}"
+        return marked.selectExpr(key, f"{place} AS place"), starts[-1]
+
+
+@contextmanager
+def open_spark(settings: Spark | None, timezone: str) -> Iterator[SparkEngine]:
+    secrets = Secrets()
+    with own_session(settings or Spark(), secrets) as session, TemporaryDirectory(prefix="liftsift-") as scratch:
+        engine = SparkEngine(session, Path(scratch), timezone, secrets)
+        yield engine
+        engine.close()

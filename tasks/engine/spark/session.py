@@ -1,0 +1,131 @@
+"""A Spark session of a readout's own, and what its errors mean."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import duckdb
+
+from liftsift.errors import InputError, LiftsiftError
+from liftsift.formats import printable
+from liftsift.spec.addresses import Secrets
+from liftsift.spec.model import Spark
+from liftsift.version import VERSION
+
+# The results depend on these, so they hold whatever the cluster's defaults are.
+SETTINGS = {
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.ansi.enabled": "true",
+    "spark.sql.variable.substitute": "false",
+    "spark.sql.files.ignoreCorruptFiles": "false",
+    "spark.sql.files.ignoreMissingFiles": "false",
+    "spark.sql.csv.parser.columnPruning.enabled": "false",
+    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+    "spark.sql.legacy.allowHashOnMapType": "true",
+}
+QUIET = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
+FIRST_CONTACT_RETRIES = 4
+UNREADABLE = re.compile(r"FAILED_READ_FILE|MALFORMED|PATH_NOT_FOUND|_NOT_FOUND|UNABLE_TO_INFER|CANNOT_MERGE|PARQUET_")
+
+
+@contextmanager
+def own_session(settings: Spark, secrets: Secrets) -> Iterator[Any]:
+    """It shares no temporary view or setting with the user's. A Spark that was started for it is stopped after."""
+    config = {key: _text(value) for key, value in secrets.options(settings.config).items()}
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+        try:
+            import pyspark  # noqa: F401
+        except ImportError:
+            raise InputError("`engine: spark` needs PySpark. Install liftsift with its `spark` extra.") from None
+        with explaining(secrets, "Spark cannot be reached or started"):
+            if settings.remote:
+                session = _connected(secrets.filled(settings.remote), stack)
+            else:
+                session = _classic(secrets.filled(settings.master), config, stack)
+            for key, value in (config | SETTINGS).items():
+                if key in SETTINGS or settings.remote or session.conf.get(key, None) != value:
+                    session.conf.set(key, value)
+            _require_liftsift(session)
+        yield session
+
+
+def _text(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _connected(address: str, stack: ExitStack) -> Any:
+    from pyspark.sql.connect.client.retries import DefaultPolicy
+    from pyspark.sql.connect.session import SparkSession
+
+    session = SparkSession(address)
+    stack.callback(_leave, session)
+    # By default a wrong address would be tried for ten minutes.
+    session.client.set_retry_policies([DefaultPolicy(max_retries=FIRST_CONTACT_RETRIES)])
+    session.conf.get("spark.sql.session.timeZone")
+    session.client.set_retry_policies([DefaultPolicy()])
+    return session
+
+
+def _leave(session: Any) -> None:
+    session.client.set_retry_policies([])
+    with suppress(Exception):
+        session.stop()
+
+
+def _classic(master: str | None, config: dict[str, str], stack: ExitStack) -> Any:
+    from pyspark.sql import SparkSession
+
+    if (shared := SparkSession.getActiveSession()) is None:
+        if (master or "local").startswith("local"):
+            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        builder = SparkSession.Builder().appName("liftsift").config(map={**QUIET, **config})
+        shared = (builder.master(master) if master else builder).getOrCreate()
+        stack.callback(shared.stop)
+    elif master and master != shared.conf.get("spark.master"):
+        raise InputError("This process already has a Spark session on another master. Stop it, or remove `master`.")
+    return shared.newSession()
+
+
+def _require_liftsift(session: Any) -> None:
+    def version(batches: object) -> Iterator[Any]:
+        from importlib.util import find_spec
+
+        import pyarrow as pa
+
+        found = find_spec("liftsift") and __import__("liftsift").__version__
+        yield pa.record_batch({"version": [found or "none"]})
+
+    (found,) = session.range(1, numPartitions=1).mapInArrow(version, "version string").collect()[0]
+    if found != VERSION:
+        raise LiftsiftError(
+            f"Spark's executors need liftsift {VERSION}, and have {printable(found)}.\n"
+            "Install it there, or name a Python that has it in the environment variable PYSPARK_PYTHON."
+        )
+
+
+@contextmanager
+def explaining(secrets: Secrets, otherwise: str = "Spark failed") -> Iterator[None]:
+    """Spark's errors are pages long, and may quote credentials. DuckDB's on an executor are raised as they were."""
+    try:
+        yield
+    except (LiftsiftError, duckdb.Error):
+        raise
+    except Exception as error:
+        text = secrets.scrubbed(str(error))
+        if inner := re.search(r"duckdb\.(\w+Exception): (.*)", text):
+            raise getattr(duckdb, inner[1])(inner[2]) from None
+        stated = re.search(r"\[[A-Z_.]{8,}\].*", text) or re.search(
+            r"^(?:: )?[\w.]+(?:Error|Exception): .*", text, re.M
+        )
+        cause = printable(re.sub(r" ?SQLSTATE.*", "", stated[0] if stated else text.strip().split("\n")[0]))[
+            :400
+        ].strip(": .")
+        if UNREADABLE.search(text):
+            raise InputError(f"Spark cannot read a source: {cause}.") from None
+        raise LiftsiftError(f"{otherwise}: {cause or type(error).__name__}.") from None

@@ -1,0 +1,72 @@
+"""Opening a source with Spark's own readers. Text files are read as text, to be typed by the same rules as ever."""
+
+import glob
+from dataclasses import replace
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import pyarrow.parquet as pq
+from sqlglot import exp
+
+from liftsift.errors import InputError
+from liftsift.spec import Source
+from liftsift.spec.addresses import is_url
+from liftsift.tasks.engine import SparkEngine
+from liftsift.tasks.ingest.files import explaining_os_errors, format_by_name, matching_paths
+from liftsift.tasks.ingest.scan import Scan, column_of
+
+FORMATS = ("parquet", "csv", "tsv", "jsonl")
+
+
+def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, folder: Path) -> Scan:
+    if source.path is None:
+        label = f"table {source.table}"
+        table = ".".join(exp.to_identifier(part, quoted=True).sql("spark") for part in str(source.table).split("."))
+        with engine.explaining():
+            return _adopted(engine, Scan(name, label, view, {}, origin=label), engine.session.table(table))
+    pattern = engine.secrets.filled(source.path) if is_url(source.path) else None
+    paths = [] if pattern else [path.absolute() for path in matching_paths(source.path, folder)]
+    label = source.path if pattern else str(folder / Path(source.path).expanduser())
+    kinds = {source.format or format_by_name(path) for path in paths or [Path(str(pattern))]}
+    if len(kinds) > 1 or (kind := kinds.pop()) not in FORMATS or any(path.suffix in (".zip", ".xz") for path in paths):
+        raise InputError(
+            f"{label}: Spark reads files of one `format`: parquet, csv, tsv or jsonl. Say which, or convert them."
+        )
+    delimiter = source.delimiter or ("\t" if kind == "tsv" else ",")
+    scan = Scan(name, label, view, {}, is_text=kind != "parquet", origin=source.path)
+    scan = replace(scan, decimal=None if delimiter == "," else "doubtful")
+    with engine.explaining():
+        reader = engine.session.read.options(**_options(str(kind), delimiter, source.encoding))
+        reader = reader.format({"tsv": "csv", "jsonl": "json"}.get(str(kind), kind))
+        whole = pattern or str((folder / Path(source.path).expanduser()).absolute())
+        if "=" in whole or "*" in whole:
+            fixed = takewhile(lambda part: "=" not in part and not glob.has_magic(part), whole.split("/")[:-1])
+            reader = reader.option("basePath", "/".join(fixed))
+        # Spark would take brackets and braces in a file's name for a pattern.
+        escaped = ["file://" + "".join(f"\\{c}" if c in "[]{}*?\\" else c for c in str(path)) for path in paths]
+        scan = _adopted(engine, scan, reader.load(pattern or escaped))
+    return replace(scan, headers={str(path): _header(path) for path in paths}) if kind == "parquet" else scan
+
+
+def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
+    """A malformed row, or a file whose columns differ from the first's, must stop the run."""
+    if kind == "parquet":
+        return {"mergeSchema": True}
+    strict = {"mode": "FAILFAST", **({"encoding": encoding} if encoding else {})}
+    if kind == "jsonl":
+        return {**strict, "primitivesAsString": True}
+    return {**strict, "header": True, "enforceSchema": False, "sep": delimiter, "escape": '"', "multiLine": True}
+
+
+def _adopted(engine: SparkEngine, scan: Scan, frame: Any) -> Scan:
+    renamed = frame.toDF(*(f"r{index}" for index in range(len(frame.columns))))
+    engine.adopt(scan.view, renamed.selectExpr("*", "0 AS file"))
+    types = engine.types(f"SELECT * FROM {scan.view}").items()
+    columns = {name: column_of(*kind) for name, kind in zip(frame.columns, types, strict=False)}
+    return replace(scan, columns=columns, headers={scan.label: frame.columns}, has_order=False)
+
+
+def _header(path: Path) -> list[str]:
+    with explaining_os_errors(path):
+        return list(pq.read_schema(path).names)

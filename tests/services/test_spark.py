@@ -1,0 +1,227 @@
+"""A real Spark with two executor processes on loopback, against DuckDB."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import liftsift
+from edgy_logs import METRICS, generate, spec_for
+from liftsift import InputError, LiftsiftError
+from liftsift.tasks.engine import SparkEngine
+from shoppers import shoppers, shoppers_spec
+from support import check, differences, table_spec, unavailable, unit_table, write_spec
+from wires import free_port
+
+pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")]
+
+CLUSTER, CONNECT_PORT = "local-cluster[2,1,1024]", free_port()
+LOOPBACK = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": False, "spark.sql.shuffle.partitions": 3}
+ON_CLUSTER = {"engine": "spark", "spark": {"master": CLUSTER}}
+# Small batches make units of one cluster or block arrive in several.
+CONFIG = {"spark.sql.execution.arrow.maxRecordsPerBatch": 700, "spark.sql.adaptive.enabled": False}
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    if not shutil.which("java"):
+        unavailable("Java is not installed")
+    from pyspark.find_spark_home import _find_spark_home
+    from pyspark.sql import SparkSession
+
+    folder = tmp_path_factory.mktemp("spark")
+    with pytest.MonkeyPatch.context() as patch:
+        environment = {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable, "SPARK_SCALA_VERSION": "2.13"}
+        for name, value in (environment | {"SPARK_HOME": _find_spark_home()}).items():
+            patch.setenv(name, value)
+        connect = {
+            "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+            "spark.connect.grpc.binding.address": "127.0.0.1",
+            "spark.connect.grpc.binding.port": CONNECT_PORT,
+            "spark.sql.warehouse.dir": str(folder),
+            "spark.driver.memory": "2g",
+            "spark.locality.wait": 0,
+        }
+        session = SparkSession.builder.master(CLUSTER).config(map=LOOPBACK | CONFIG | connect).getOrCreate()
+        session.sparkContext.setLogLevel("OFF")
+        yield session
+        session.stop()
+
+
+@pytest.fixture
+def returned(monkeypatch):
+    """How many rows each query brought to the driver: as an answer, and as a sample."""
+    sizes, rows, batches = {"answers": [], "samples": []}, SparkEngine.rows, SparkEngine.batches
+
+    def answer(*arguments):
+        sizes["answers"].append(len(found := rows(*arguments)))
+        return found
+
+    def sample(*arguments):
+        sizes["samples"].append(sum(map(len, found := list(batches(*arguments)))))
+        return found
+
+    monkeypatch.setattr(SparkEngine, "rows", answer)
+    monkeypatch.setattr(SparkEngine, "batches", sample)
+    return sizes
+
+
+def on_both(spec, engine=ON_CLUSTER, ours=None, data=None):
+    """Spark's document, once it is seen to be DuckDB's."""
+    expected, found = liftsift.analyze(spec, data=data).to_dict(), liftsift.analyze(spec | engine | (ours or {}))
+    document = found.to_dict()
+    checks = [each for each in document["checks"] if each["name"] != "samples"]
+    assert not differences(expected, document | {"checks": checks})
+    return document
+
+
+def in_parts(rows, folder):
+    folder.mkdir()
+    for part in range(3):
+        rows[part::3].to_parquet(folder / f"{part}.parquet", index=False, coerce_timestamps="us")
+    return str(folder / "*.parquet")
+
+
+def test_there_are_two_executor_processes(spark):
+    def parent(_):
+        import os
+        import time
+        from pathlib import Path
+
+        time.sleep(1)
+        return Path(f"/proc/{os.getppid()}/stat").read_text().split()[3]
+
+    assert len({pid for _ in range(3) for pid in spark.sparkContext.range(6, numSlices=6).map(parent).collect()}) == 2
+
+
+def test_every_kind_of_event_metric(spark, tmp_path):
+    zone, first_day = "America/New_York", "2026-03-05"
+    exposures, events, _ = generate(zone, first_day, units=400)
+    spec = spec_for(zone, first_day, METRICS, pre_period="1d")
+    spec["metrics"] |= {
+        "value": {"ratio": ["revenue", "orders"]},
+        "limited": {"ratio": ["revenue", "orders"], "cap": "p90"},
+    }
+    spec["units"]["path"] = in_parts(exposures, tmp_path / "exposures")
+    spec["events"]["log"]["path"] = in_parts(events, tmp_path / "events")
+    document = on_both(spec)
+    assert {row["metric"] for row in document["trend"] if row["ci_low"]} == spec["metrics"].keys()
+    assert check(document, "multiple_variants")["count"]
+
+
+def test_every_estimator_with_subgroups_and_factors(spark, tmp_path, returned):
+    data = shoppers(3000)
+    data["units"]["age"] = np.random.default_rng(1).integers(18, 70, 3000)
+    metrics = {
+        "chosen": {"covariates": ["plan"], "stratify": ["plan"]},
+        "shrunk": {"variance_model": "shrunk", "strata": 3, "scale": "absolute"},
+        "learned": {"variance_model": "learned", "weights": "unit"},
+    }
+    spec = shoppers_spec(metrics, segments=["plan", "age"], factors=["plan", "age"])
+    spec["units"]["path"] = in_parts(data["units"], tmp_path / "units")
+    spec["events"]["log"]["path"] = in_parts(data["log"], tmp_path / "log")
+    document = on_both(spec)
+    assert {row["estimator"] for row in document["effects"] if row["se"]} == {
+        "plain",
+        "stratified",
+        "adjusted",
+        "weighted",
+    }
+    assert {row["method"] for row in document["posteriors"]} == {"bootstrap"}
+    assert 'at most 50,000 units for the variance models of "chosen"' in check(document, "samples")["message"]
+    assert max(returned["answers"]) < 100
+
+
+def test_clusters_in_a_catalog_table_over_spark_connect(spark, returned):
+    rng = np.random.default_rng(0)
+    school = rng.integers(400, size=4000)
+    rows = unit_table(4000).assign(school=school, arm=np.where(school % 3, "b", "a"), noise=rng.gamma(2, size=4000))
+    rows = rows.assign(at=pd.Timestamp("2026-03-01") + pd.to_timedelta(school % 2, unit="D"), x=rows.x.mask(school < 9))
+    spark.createDataFrame(rows.astype({"at": str})).repartition(3).write.saveAsTable("pupils")
+    metrics = {"y": {"column": "y", "covariates": ["x"], "variance": "noise", "estimator": "weighted"}}
+    units = {"id": "id", "cluster": "school", "time": "at"}
+    expectations = [
+        {"type": "expect_column_values_to_match_regex", "column": "id", "regex": r"^u[[:digit:]]+$"},
+        {"type": "expect_column_values_to_be_unique", "column": "id"},
+        {"type": "expect_column_median_to_be_between", "column": "y", "min_value": 9},
+    ]
+    spec = table_spec(metrics, units, expectations=expectations, factors=["x"], allocation={"a": 1, "b": 2})
+    remote = {"engine": "spark", "spark": {"remote": f"sc://127.0.0.1:{CONNECT_PORT}", "config": CONFIG}}
+    table = {"units": spec["units"] | {"table": "default.pupils"}}
+    document = on_both(spec, remote, table, data={"units": rows.astype({"at": str})})
+    assert check(document, "samples")["message"].endswith("No unit's row left it.")
+    assert max(returned["answers"]) < 100
+    assert not returned["samples"]
+
+
+def test_text_files_are_read_by_the_same_rules(spark, tmp_path):
+    names = ["it's ${spark.master}", 'back\\slash "é"']
+    rows = unit_table(300).assign(arm=names * 150, day="13.03.2026", tag=["x'y", "z", "Z"] * 100)
+    rows.assign(y=[f"{y:.2f} €".replace(".", ",") for y in rows.y]).to_csv(tmp_path / "u [1].csv", index=False)
+    metrics = {"y": {"column": "y", "where": "tag IN ('x''y', 'z') AND round(x) / 2 < 0.75"}}
+    document = on_both(
+        table_spec(metrics, {"path": str(tmp_path / "u [1].csv"), "time": "day"}) | {"control": names[0]}
+    )
+    assert [each["variant"] for each in document["variants"]] == names
+
+
+def test_a_forest_takes_its_declared_sample(spark, returned):
+    rows = unit_table(3000).assign(y=lambda rows: rows.y + 3 * (rows.arm == "b") * (rows.x > 0))
+    spec = table_spec({"y": {"column": "y", "forest": {"trees": 10, "max_units": 1000}}}, factors=["x"])
+    document = liftsift.analyze(spec | ON_CLUSTER, data={"units": rows}).to_dict()
+    assert returned["samples"] == [1000]
+    assert (document["forests"][0]["units"], document["forests"][0]["all_units"]) == (1000, 3000)
+    assert document["forests"][0]["effect"] == pytest.approx(1.5, abs=0.4)
+    assert "at most 1,000 units for each forest" in check(document, "samples")["message"]
+
+
+def test_random_splits_are_the_same(spark):
+    spec, data = table_spec(units={"id": "id"}), {"units": unit_table(1000)}
+    ours, theirs = (liftsift.aa(each, data=data, splits=50).to_dict() for each in (spec, spec | ON_CLUSTER))
+    assert not differences(ours["estimators"], theirs["estimators"])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "where", "cause"),
+    [
+        ("u.csv", "arm,y\na,1\nb,2\nb,oops\n", None, 'column "y" has 1 value.*"oops"'),
+        ("u.csv", "arm,y\na,1\nb,2,3\n", None, "Spark cannot read.*u.csv"),
+        ("u.jsonl", '{"arm": "a", "y": 1}\n{"arm": "b", "y": 2}', "arm::INT > 0", "the filter .* fails"),
+        ("u.xlsx", "", None, "Spark reads"),
+    ],
+)
+def test_bad_input_is_refused(name, text, where, cause, spark, tmp_path):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=cause):
+        liftsift.analyze(table_spec({"y": {"column": "y", "where": where}}, {"path": tmp_path / name}) | ON_CLUSTER)
+
+
+def test_the_users_session_is_left_as_it_was(spark):
+    spark.range(3).createOrReplaceTempView("cohort")
+    with pytest.raises(InputError, match="TABLE_OR_VIEW_NOT_FOUND"):
+        liftsift.analyze(table_spec(units={"table": "nowhere"}, engine="spark"))
+    assert (spark.table("cohort").count(), spark.conf.get("spark.sql.variable.substitute")) == (3, "true")
+
+
+def test_an_address_that_does_not_answer_is_an_error_without_its_token(monkeypatch):
+    monkeypatch.setenv("TOKEN", "hush-hush")
+    settings = {"remote": f"sc://127.0.0.1:{free_port()}/;token=${{TOKEN}}"}
+    with pytest.raises(LiftsiftError, match="Spark cannot be reached") as raised:
+        liftsift.analyze(table_spec(units={"table": "t"}, engine="spark", spark=settings))
+    assert "hush" not in str(raised.value)
+
+
+def test_the_command_starts_its_own_spark_inside_a_flow(here):
+    unit_table().to_parquet("units.parquet")
+    settings = {"master": "local[2]", "config": LOOPBACK}
+    write_spec(here / "s.yaml", table_spec(units={"path": "units.parquet"}, engine="spark", spark=settings))
+    line, environment = [sys.executable, "-m", "liftsift", "run", "s.yaml", "--json"], {"SPARK_LOCAL_IP": "127.0.0.1"}
+    done = subprocess.run(line, env=os.environ | environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["effects"][0]["n_control"] == 200
+    assert "FutureWarning" not in done.stderr
