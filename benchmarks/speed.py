@@ -143,8 +143,18 @@ def covariates() -> None:
     compare("21 million units, 400 covariates", jobs)
 
 
+def spark() -> None:
+    """Runs only when asked for, and needs the `spark` extra."""
+    local = log_job(10_000_000)
+    config = {"spark.driver.memory": "12g", "spark.sql.shuffle.partitions": 8, "spark.ui.enabled": False}
+    settings = {"master": "local[*]", "config": {**config, "spark.driver.host": "127.0.0.1"}}
+    on_spark = local | {"spec": local["spec"] | {"engine": "spark", "spark": settings}}
+    ours, theirs = compare("10 million events", {"DuckDB": local, "Spark, in local mode": on_spark}).values()
+    print(f"The first effects differ by {abs(theirs['effect'] / ours['effect'] - 1):.0e} of their size.")
+
+
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
     parts = {part.__name__: part for part in (wide, log, growth, covariates)}
     for name in sys.argv[1:] or parts:
-        parts[name]()
+        (parts | {"spark": spark})[name]()

@@ -27,7 +27,7 @@ def liftsift_job(job: dict, stages: dict[str, float]) -> Callable[[], object]:
     def work() -> object:
         readout = liftsift.analyze(job["spec"], memory_limit=job.get("limit"))
         assert readout.valid
-        return readout.effects.query("estimator == 'adjusted'").effect.iloc[0]
+        return readout.effects.query("headline").effect.iloc[0]
 
     flow.directly = timed
     return work

@@ -1,5 +1,6 @@
 """Addresses of data and of clusters. Their secrets stay in the environment, and the spec only names them."""
 
+import json
 import os
 import re
 from typing import Annotated, Any
@@ -29,13 +30,21 @@ def _without_credentials(address: str) -> str:
     return address
 
 
+def _typed(value: Any) -> Any:
+    """A spec's values arrive as text, and another library would take "false" for true."""
+    if isinstance(value, dict):
+        return {key: _typed(each) for key, each in value.items()}
+    plain = isinstance(value, str) and re.fullmatch(r"true|false|(0|[1-9]\d{0,8})(\.\d*[1-9])?", value, re.IGNORECASE)
+    return json.loads(value.lower()) if plain else value
+
+
 def _hidden(options: dict[str, Any]) -> dict[str, str]:
     return {key: value if VARIABLE.fullmatch(str(value)) else "(hidden)" for key, value in options.items()}
 
 
 Address = Annotated[Text, AfterValidator(_without_credentials)]
 PathOrUrl = Annotated[Text, AfterValidator(lambda path: _without_credentials(path) if is_url(path) else path)]
-Options = Annotated[dict[str, Any], PlainSerializer(_hidden)]
+Options = Annotated[dict[str, Any], AfterValidator(_typed), PlainSerializer(_hidden)]
 
 
 class Secrets:

@@ -80,7 +80,7 @@ def _keys(dataset: Dataset, index: int, members: exp.Expr) -> exp.Select:
     else:
         columns = ", ".join(["arm", f"y{index}", *table.numbers.values(), *table.labels.values()])
         alike = select({"alike": f"hash({columns})"}, keep="unit, cluster_number").from_("final").where(members)
-        numbered = {"own": "hash(alike, row_number() OVER (PARTITION BY alike))"}
+        numbered = {"own": "hash(alike, row_number() OVER (PARTITION BY alike ORDER BY alike))"}
         own = select(numbered, keep="unit, cluster_number").from_(alike.subquery("alike"))
     key = sql(f"hash({'cluster_number' if dataset.cohort.clusters else 'own'}, $seed)", seed=spec.seed)
     return select({"key": key}, keep="unit, own").from_(own.subquery("owned"))

@@ -29,7 +29,10 @@ def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | Non
     ]
     if not tests:
         return None
-    worst, description, variant = min(tests, key=lambda test: (test[0].p_value, -abs(test[0].standardised)))
+    # A category's two levels tie but for rounding, which must not decide between them.
+    worst, description, variant = min(
+        tests, key=lambda test: (float(f"{test[0].p_value:.6g}"), -round(abs(test[0].standardised), 9))
+    )
     # Bonferroni's correction, so that the false-alarm rate does not grow with the number of covariates.
     p_values = [min(found.p_value * len(tests), 1.0) for found, *_ in tests]
     large = [p for p, (found, *_) in zip(p_values, tests, strict=True) if abs(found.standardised) > GROSS_DIFFERENCE]

@@ -126,7 +126,7 @@ def test_a_server_that_ends_the_query_half_way_gives_no_readout():
         ("SELECT id, arm, x FROM loaded", 'no column "y"'),
         ("SELECT *, y FROM loaded", 'two columns are named "y"'),
         ("SELECT id, arm, x, 1 / (length(id) - 36) AS y FROM loaded", "division by zero"),
-        ("SELECT *, lo_create(0) FROM loaded", "read-only"),
+        ("SELECT * FROM loaded FOR UPDATE", "read-only"),
         ("SELECT * FROM loaded WHERE false", "no rows"),
     ],
 )

@@ -46,7 +46,9 @@ def store():
 
 
 def spec_of(path, port):
-    return table_spec(METRICS, {"path": f"s3://lab/{path}", "storage_options": options(port), "id": "id"})
+    return table_spec(
+        METRICS, {"path": f"s3://lab/{path}", "storage_options": options(port), "id": "id"}, name="experiment"
+    )
 
 
 def agrees(document):

@@ -162,10 +162,10 @@ def test_clusters_in_a_catalog_table_over_spark_connect(spark, returned):
 def test_text_files_are_read_by_the_same_rules(spark, tmp_path):
     names = ["it's ${spark.master}", 'back\\slash "é"']
     rows = unit_table(300).assign(arm=names * 150, day="13.03.2026", tag=["x'y", "z", "Z"] * 100)
-    rows.assign(y=[f"{y:.2f} €".replace(".", ",") for y in rows.y]).to_csv(tmp_path / "u [1].csv", index=False)
+    rows.assign(y=[f"{y:.2f} €".replace(".", ",") for y in rows.y]).to_csv(tmp_path / "u 100%.csv", index=False)
     metrics = {"y": {"column": "y", "where": "tag IN ('x''y', 'z') AND round(x) / 2 < 0.75"}}
     document = on_both(
-        table_spec(metrics, {"path": str(tmp_path / "u [1].csv"), "time": "day"}) | {"control": names[0]}
+        table_spec(metrics, {"path": str(tmp_path / "u 100%.csv"), "time": "day"}) | {"control": names[0]}
     )
     assert [each["variant"] for each in document["variants"]] == names
 
@@ -205,6 +205,8 @@ def test_the_users_session_is_left_as_it_was(spark):
     spark.range(3).createOrReplaceTempView("cohort")
     with pytest.raises(InputError, match="TABLE_OR_VIEW_NOT_FOUND"):
         liftsift.analyze(table_spec(units={"table": "nowhere"}, engine="spark"))
+    liftsift.analyze(table_spec(engine="spark"), data={"units": unit_table()})
+    assert type(spark).active().conf.get("spark.sql.variable.substitute") == "true"
     assert (spark.table("cohort").count(), spark.conf.get("spark.sql.variable.substitute")) == (3, "true")
 
 

@@ -53,3 +53,11 @@ def test_a_spec_that_cannot_work_or_holds_a_credential_is_refused(units, keys, c
 def test_an_address_that_cannot_be_opened_says_why(path, cause):
     with pytest.raises(InputError, match=cause):
         analyze_file(path)
+
+
+def test_options_keep_their_types_in_a_file(here):
+    (here / "s.yaml").write_text(
+        "units: {path: 's3://b/u.csv', variant: arm, storage_options: {anon: false, deep: {n: 3}, key: 007}}\n"
+        "control: a\nmetrics: {y: {column: y}}"
+    )
+    assert load_spec("s.yaml").units.storage_options == {"anon": False, "deep": {"n": 3}, "key": "007"}

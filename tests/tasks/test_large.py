@@ -1,5 +1,7 @@
 """The shortcuts for large data give what the plain way gives."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -34,7 +36,7 @@ def large(monkeypatch):
 
 
 def reads_the_log(query):
-    return "source1" in query.replace("source1_staged_daily", "")
+    return bool(re.search(r"source1_(raw|staged)\b", query))
 
 
 def edgy(case):

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
+from uuid import uuid4
 
 import duckdb
 
@@ -63,7 +64,7 @@ def _connected(address: str, stack: ExitStack) -> Any:
     from pyspark.sql.connect.client.retries import DefaultPolicy
     from pyspark.sql.connect.session import SparkSession
 
-    session = SparkSession(address)
+    session = SparkSession.Builder().remote(address).create()
     stack.callback(_leave, session)
     # By default a wrong address would be tried for ten minutes.
     session.client.set_retry_policies([DefaultPolicy(max_retries=FIRST_CONTACT_RETRIES)])
@@ -79,16 +80,24 @@ def _leave(session: Any) -> None:
 
 
 def _classic(master: str | None, config: dict[str, str], stack: ExitStack) -> Any:
+    from pyspark.errors import PySparkRuntimeError
     from pyspark.sql import SparkSession
 
-    if (shared := SparkSession.getActiveSession()) is None:
+    try:
+        shared = SparkSession.active()
+    except PySparkRuntimeError:
         if (master or "local").startswith("local"):
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        builder = SparkSession.Builder().appName("liftsift").config(map={**QUIET, **config})
+        builder = SparkSession.Builder().appName(name := f"liftsift-{uuid4().hex[:8]}").config(map={**QUIET, **config})
         shared = (builder.master(master) if master else builder).getOrCreate()
-        stack.callback(shared.stop)
-    elif master and master != shared.conf.get("spark.master"):
-        raise InputError("This process already has a Spark session on another master. Stop it, or remove `master`.")
+        # A context that the user made without a session keeps its own name, and must go on.
+        if shared.sparkContext.appName == name:
+            stack.callback(shared.stop)
+    else:
+        if master and master != shared.conf.get("spark.master"):
+            raise InputError("This process already has a Spark session on another master. Stop it, or remove `master`.")
+        # Making a frame makes its session the active one, so the user's makes the last.
+        stack.callback(shared.createDataFrame, [(0,)])
     return shared.newSession()
 
 
