@@ -28,7 +28,7 @@ def download(source: Source, scratch: Path) -> list[File]:
         mend = "Install liftsift with its `s3` extra" if address.startswith("s3") else first_line(error)
         raise InputError(f"{url}: the package that reads this kind of URL is missing. {mend}.") from None
     except (ValueError, TypeError, OSError) as error:
-        raise InputError(f"{url}: this cannot be opened: {secrets.scrubbed(first_line(error))}.") from None
+        raise InputError(f"{url}: this cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
 
     def transfer() -> list[File]:
         shutil.rmtree(scratch, ignore_errors=True)
@@ -78,7 +78,7 @@ def _explaining(url: str, secrets: Secrets) -> Iterator[None]:
     except LiftsiftError:
         raise
     except Exception as error:
-        cause = secrets.scrubbed(first_line(error)) or type(error).__name__
+        cause = first_line(secrets.scrubbed(str(error))) or type(error).__name__
         if isinstance(error, FileNotFoundError):
             raise InputError(f"{url}: there is no such file, or it cannot be reached.") from None
         if isinstance(error, PermissionError | TypeError) or "Credentials" in type(error).__name__:
