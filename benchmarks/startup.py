@@ -26,17 +26,22 @@ def seconds(folder: Path, *arguments: str) -> float:
 
 
 def main() -> None:
-    run = ("-m", "liftsift", "run", "hillstrom.yaml")
+    again = ("-m", "liftsift", "run", "hillstrom.yaml")
+    run = (*again, "--no-cache")
     commands = {
         "Import Great Expectations and run an empty flow": ("empty.py",),
-        "`liftsift run`": run,
-        "`liftsift run --direct`": (*run, "--direct"),
+        "`liftsift run --no-cache`": run,
+        "`liftsift run --no-cache --direct`": (*run, "--direct"),
+        "`liftsift run --no-cache`, with no forest": ("-m", "liftsift", "run", "no-forest.yaml", "--no-cache"),
+        "`liftsift run`, from the cache": again,
         "`liftsift --help`": ("-m", "liftsift", "--help"),
     }
     with TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "data").symlink_to(DATA)
-        (folder / "hillstrom.yaml").write_bytes((ROOT / "examples" / "hillstrom.yaml").read_bytes())
+        spec = (ROOT / "examples" / "hillstrom.yaml").read_text()
+        (folder / "hillstrom.yaml").write_text(spec)
+        (folder / "no-forest.yaml").write_text(spec.replace("forest: true", "forest: false"))
         (folder / "empty.py").write_text(EMPTY_FLOW)
         first = seconds(folder, *run)
         rounds = [[seconds(folder, *arguments) for arguments in commands.values()] for _ in range(ROUNDS)]
