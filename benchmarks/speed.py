@@ -1,6 +1,6 @@
 """liftsift beside its peers on large generated files: times, ratios and peak memory.
 
-Takes the names of the parts to run, or runs them all. The files (7 GB) and an environment for the peers go in build/.
+Takes the names of the parts to run, or runs them all. The files (6 GB) and an environment for the peers go in build/.
 """
 
 import json
