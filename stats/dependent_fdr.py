@@ -13,6 +13,7 @@ from liftsift.stats.arguments import Side
 from liftsift.stats.arrays import Bools, Floats
 from liftsift.stats.calibration import Calibration, bh_thresholds
 from liftsift.stats.inference import bh_q_values
+from liftsift.stats.multiplicity import reject
 
 # A q-value is the level at which some p-value sits exactly on its threshold. Rounding must not push it off.
 ON_THE_THRESHOLD = 1 + 1e-9
@@ -35,7 +36,8 @@ def dbh(
 
     This is Fithian and Lei's dBH ("Conditional calibration for false discovery rate control under dependence").
     `gamma` defaults to 1 for one-sided tests with no negative correlation, and to 0.95 otherwise; with
-    1 / (1 + 1/2 + … + 1/m) it is dBY, which never prunes. `seed` matters only when pruning happens.
+    1 / (1 + 1/2 + … + 1/m) it is dBY, which never prunes. `seed` matters only when pruning happens. Pruning
+    spares what Holm's procedure rejects, which is itself wrong with a chance of at most `alpha`.
     """
     values, two_sided = arguments.oriented(z, side), side == "two"
     matrix, count = arguments.correlation_matrix(corr, len(values)), len(values)
@@ -47,7 +49,8 @@ def dbh(
     if not count:
         return Discoveries(np.zeros(0, dtype=bool), np.zeros(0, dtype=bool), False, gamma)
 
-    q_values = bh_q_values(2 * special.ndtr(-np.abs(values)) if two_sided else special.ndtr(-values))
+    p_values = 2 * special.ndtr(-np.abs(values)) if two_sided else special.ndtr(-values)
+    q_values = bh_q_values(p_values)
     baseline = bh_thresholds(gamma * alpha, count, two_sided=two_sided)
     # The integrand is at most 1, and is zero unless the p-value is at most q.
     calibrated = q_values <= alpha / count
@@ -63,7 +66,7 @@ def dbh(
     if not (expected[calibrated] > calibrated.sum()).any():
         return Discoveries(calibrated, calibrated.copy(), False, gamma)
     scores = np.where(calibrated, np.random.default_rng(seed).random(count) * expected, np.inf)
-    return Discoveries(calibrated, _pruned(scores), True, gamma)
+    return Discoveries(calibrated, _pruned(scores) | (calibrated & reject(p_values, "holm", alpha)), True, gamma)
 
 
 def _pruned(scores: Floats) -> Bools:

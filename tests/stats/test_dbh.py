@@ -88,10 +88,20 @@ def test_pruning_is_seeded_and_keeps_a_self_consistent_subset():
     assert len({tuple(run.rejected) for run in runs}) > 1
     assert list(dbh(z, corr, alpha=0.3, gamma=1, seed=7).rejected) == list(runs[7].rejected)
     in_bh = stats.false_discovery_control(p_values(z, "two")) <= 0.3
+    holm = multipletests(p_values(z, "two"), 0.3, "holm")[0]
     for seed, run in enumerate(runs):
         scores = np.random.default_rng(seed).random(6) * (in_bh.sum() + ~in_bh)
         largest = max(r for r in range(7) if np.sum(run.calibrated & (scores <= r)) >= r)
-        assert list(run.rejected) == list(run.calibrated & (scores <= largest))
+        assert list(run.rejected) == list(run.calibrated & ((scores <= largest) | holm))
+
+
+@pytest.mark.parametrize("pruned_problem", [175, 327, 365, 409])
+def test_pruning_never_costs_what_holm_keeps(pruned_problem):
+    z, corr = problem(pruned_problem, 6)
+    holm = multipletests(p_values(z, "two"), 0.3, "holm")[0]
+    runs = [dbh(z, corr, alpha=0.3, gamma=1, seed=seed) for seed in range(30)]
+    assert holm.any()
+    assert all(run.pruned and run.rejected[holm].all() for run in runs)
 
 
 def test_the_false_discovery_rate_holds_where_bh_has_no_guarantee():
