@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from scipy import special
 from liftsift.stats import arguments
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.log_lifts import LogLifts, log_relative_risk
-from liftsift.stats.priors import Bands, Prior, belief, fit_priors
+from liftsift.stats.priors import Bands, Prior, PriorScale, belief, fit_priors
 from liftsift.stats.selection_rules import bcds, knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
 
 FEWEST_TESTS = 50
@@ -50,11 +50,13 @@ def rank_by_lifts(
     cost: ArrayLike = 1.0,
     test: ArrayLike | None = None,
     prior: Prior | None = None,
+    prior_scale: PriorScale = "auto",
 ) -> Ranking:
     """Ship for the most expected profit, while at most `alpha` of the cost is expected to go on lifts of zero or less.
 
     `profit` is what each control earns, and `cost` what switching costs. Of comparisons with the same `test`, one at
     most is selected. The guarantee is asymptotic in the number of tests, or exact if the true `prior` is given.
+    With `prior_scale="standardised"`, a fitted prior is never on the lift's own scale.
     """
     size = len(arguments.numbers(control_conversions, "control_conversions"))
     counts = []
@@ -70,7 +72,7 @@ def rank_by_lifts(
         arguments.require(conversions % 1 == 0, f"{arm}_conversions", "is not a whole number. Give counts, not rates")
         arguments.require(conversions <= n, f"{arm}_conversions", f"is more than {arm}_n")
         counts += [conversions, n]
-    return Contest.of(log_relative_risk(*counts), profit, cost, test, prior).ranked(alpha)
+    return Contest.of(log_relative_risk(*counts), profit, cost, test, prior, scale=prior_scale).ranked(alpha)
 
 
 def rank_log_lifts(
@@ -82,12 +84,13 @@ def rank_log_lifts(
     cost: ArrayLike = 1.0,
     test: ArrayLike | None = None,
     prior: Prior | None = None,
+    prior_scale: PriorScale = "auto",
 ) -> Ranking:
     """`rank_by_lifts` for any metric, from each log(treatment / control) and its standard error."""
     values = arguments.numbers(log_lift, "log_lift")
     errors = arguments.per_test(se, "se", len(values))
     arguments.require(errors > 0, "se", "is not above zero")
-    return Contest.of(LogLifts(values, errors), profit, cost, test, prior).ranked(alpha)
+    return Contest.of(LogLifts(values, errors), profit, cost, test, prior, scale=prior_scale).ranked(alpha)
 
 
 def _checked(prior: Prior) -> Prior:
@@ -125,6 +128,7 @@ class Contest:
         test: ArrayLike | None,
         prior: Prior | None = None,
         *,
+        scale: PriorScale = "auto",
         direction: Floats | float = 1.0,
         eligible: Bools | bool = True,
     ) -> Contest:
@@ -135,17 +139,19 @@ class Contest:
         arguments.require(costs > 0, "cost", "is not above zero")
         if test is not None and np.shape(test) != (size,):
             raise ValueError(f"test must have one label for each of the {size} comparisons.")
+        if scale not in get_args(PriorScale):
+            raise ValueError(f"prior_scale must be 'auto' or 'standardised', not {scale!r}.")
         tests = np.arange(size) if test is None else np.unique(np.asarray(test, dtype=str), return_inverse=True)[1]
         signs = np.broadcast_to(direction, size)
         h, lfdr, lift = signs * lifts.value / lifts.se, np.full(size, np.nan), np.full(size, np.nan)
         prior = prior and _checked(prior)
-        bands = Bands(np.zeros(known.sum(), dtype=np.int64), [prior] if prior else [])
+        bands = Bands(np.zeros(known.sum(), dtype=np.int64), [prior] if prior else [], np.ones(known.sum()))
         if prior is None and len(np.unique(tests[known])) >= FEWEST_TESTS:
-            bands = fit_priors(h[known], lifts.se[known])
+            bands = fit_priors(h[known], lifts.se[known], scale)
             prior = bands.overall
         for band, own in enumerate(bands.priors):
             rows = np.flatnonzero(known)[bands.band == band]
-            found = belief(h[rows], (signs * lifts.se)[rows], own)
+            found = belief(h[rows], (signs * lifts.se)[rows], own, bands.stretch[bands.band == band])
             lfdr[rows], lift[rows] = found.lfdr, found.growth - 1
         beliefs = special.ndtr(-h), lfdr, lift, profits * signs * lift
         return cls(lifts, profits, costs, tests, known & eligible, prior, len(bands.priors), *beliefs)

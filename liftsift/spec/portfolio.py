@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
@@ -49,6 +49,7 @@ class PortfolioSpec(Location):
     better: Better | None = None
     alpha: Share = Field(0.05, gt=0, le=0.5)
     equal_split: bool = True
+    prior_scale: Literal["auto", "standardised"] = "auto"
     seed: int = Field(0, ge=0, lt=2**63)
 
     @model_validator(mode="after")

@@ -29,6 +29,7 @@ def rank(entries: Entries, checks: list[Check]) -> PortfolioResults:
         arms["profit"].fillna(1),
         arms["cost"].fillna(1),
         pd.factorize(arms["test"])[0],
+        scale=spec.prior_scale,
         direction=arms["direction"].to_numpy(float),
         eligible=arms["reason"].isna().to_numpy(),
     )

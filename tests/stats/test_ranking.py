@@ -59,6 +59,23 @@ def test_the_fit_is_the_one_that_penalised_em_reaches():
     assert prior.weights == pytest.approx(weights, abs=0.005)
 
 
+@pytest.mark.parametrize("grows", [False, True])
+def test_expected_lifts_are_near_the_oracles_whether_or_not_lifts_grow_with_their_errors(grows):
+    rng = np.random.default_rng(0)
+    se = rng.choice([0.3, 0.1, 0.03, 0.01], 700)
+    spread = 2 * se if grows else np.full(700, 0.04)
+    observed = rng.normal(rng.normal(0, spread), se)
+    oracle = observed * spread**2 / (spread**2 + se**2)
+    auto, standardised = (
+        np.log1p(rank_log_lifts(observed, se, prior_scale=scale).expected_lift) for scale in ("auto", "standardised")
+    )
+    top = np.argsort(auto)[-20:]
+    assert auto[top].mean() == pytest.approx(oracle[top].mean(), rel=0.2)
+    assert np.array_equal(auto, standardised) == grows
+    with pytest.raises(ValueError, match="prior_scale must be"):
+        rank_log_lifts(observed, se, prior_scale="own")
+
+
 @given(seeds)
 def test_the_knapsack_is_within_one_item_of_the_best_subset(seed):
     rng = np.random.default_rng(seed)
