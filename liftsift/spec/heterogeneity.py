@@ -16,8 +16,8 @@ class Heterogeneity(Section):
     """Whether a subgroup's effect or its lift is compared with the overall one."""
     subgroup_test: Literal["robust", "printed"] = "robust"
     """`printed` is the paper's form, which does not hold its error rate where baselines differ."""
-    factor_test: Literal["auto", "wald", "knockoff", "printed"] = "auto"
-    """`auto` takes knockoffs where there are enough factors for them, and else Wald tests."""
+    factor_test: Literal["auto", "wald", "knockoff", "printed"] = "wald"
+    """Wald tests with BH, or the knockoff filter. `auto` takes the filter beyond 5 / alpha factors."""
     features: Literal["raw", "quintiles"] = "raw"
     """Whether a numeric factor enters as it is, or as indicators of its positive quintiles."""
     categories: Texts = Field(default_factory=list)

@@ -49,11 +49,12 @@ def test_covariates_remove_noise_from_the_slopes():
     assert sharper.slope == pytest.approx(0.5, abs=3 * sharper.sd)
 
 
-@pytest.mark.parametrize(("asked", "used"), [("auto", "knockoff"), ("wald", "wald"), ("printed", "printed")])
-def test_many_factors_go_through_the_knockoff_filter(asked, used):
+@pytest.mark.parametrize(("asked", "used"), [(None, "wald"), ("auto", "knockoff"), ("printed", "printed")])
+def test_many_factors_get_wald_tests_or_by_name_the_knockoff_filter(asked, used):
     x = pd.DataFrame(np.random.default_rng(1).normal(size=(6000, 30))).add_prefix("x")
+    settings = {"alpha": 0.2} | ({"factor_test": asked} if asked else {})
     table = people(effect=lambda t: 2 * x.iloc[:, :8].sum(axis=1)).join(x)
-    rows = by_factor(analyze_table(table, factors=list(x), heterogeneity={"alpha": 0.2, "factor_test": asked}))
+    rows = by_factor(analyze_table(table, factors=list(x), heterogeneity=settings))
     assert set(rows.method) == {used}
     assert rows.selected[:8].all()
     assert rows.selected[8:].mean() < 0.4
