@@ -58,6 +58,28 @@ def excess_p(count: int, trials: int, rate: float) -> float:
     return float(special.bdtrc(count - 1, trials, rate)) if count else 1.0
 
 
+def size_imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | None:
+    """The same as `imbalance`, for the sizes of the clusters in a column's population."""
+
+    def of_sizes(units: Moments) -> Moments:
+        count, clusters = units.count(column), units.clusters(column)
+        mean = count / max(clusters, 1)
+        products = np.diag([max(count * (units.cluster_size(column) - mean), 0) if count else 0, float(clusters)])
+        return Moments(np.zeros(1, dtype=np.int64), np.array([mean]), products, products, products.diagonal()[1:])
+
+    return imbalance([of_sizes(each) for each in (arms[0], arms[arm])], 1, 0)
+
+
+def selection_bias(arm: Moments, weights: Floats, column: int, surplus: float, span: float = np.inf) -> float:
+    """The most that an estimate, whose influence in this arm is `weights`, could owe to a `surplus` share of its units.
+
+    A share f of a group lies at most sqrt((1 − f) / f) standard deviations from its mean, and within its `span`.
+    """
+    width, odds = len(weights), surplus / (1 - surplus)
+    variance = max(float(weights @ arm.products[:width, :width] @ weights), 0) * arm.count(column)
+    return min(float(np.sqrt(variance * odds)), surplus * span)
+
+
 def imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | None:
     """How far a covariate's mean in `arm` is from control's. None where it is constant or the arms are too small."""
     control, treatment = arms[0], arms[arm]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,11 +22,15 @@ class NotEstimableError(Exception):
 
 @dataclass(frozen=True)
 class Columns:
-    """Where a metric stands in the moments. All of its columns share one population."""
+    """Where a metric stands in the moments. All of its columns share one population.
+
+    `shared` has those of the covariates that get one slope for all arms.
+    """
 
     outcome: int
     denominator: int | None = None
     covariates: tuple[int, ...] = ()
+    shared: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,12 @@ class Comparison:
         """Dividing by the absolute baseline gives the lift the effect's sign."""
         return self.difference / abs(self.baseline) if self.baseline.value else None
 
+    def shifted(self, change: float) -> Comparison:
+        """The same comparison, had its difference come out larger by that much."""
+        scale = abs(self.control.value / self.baseline.value) if self.baseline.value else 1.0
+        effect = replace(self.effect, value=self.effect.value + scale * change)
+        return replace(self, effect=effect, difference=replace(self.difference, value=self.difference.value + change))
+
 
 def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
     """The difference of two arms' means or ratios of means, adjusted for any covariates in `columns`."""
@@ -61,17 +71,17 @@ def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
     where = "the variant" if arm else "control"
     if not arms[arm].count(columns.outcome):
         raise NotEstimableError(f"No unit in {where} has a value.")
-    numerator = _mean(arms, arm, columns.outcome, columns.covariates)
+    numerator = _mean(arms, arm, columns.outcome, columns)
     if columns.denominator is None:
         return numerator
-    denominator = _mean(arms, arm, columns.denominator, columns.covariates)
+    denominator = _mean(arms, arm, columns.denominator, columns)
     if not denominator.estimate.value:
         raise NotEstimableError(f"The denominator is zero in {where}.")
     return ArmMean(numerator.estimate / denominator.estimate, numerator.dof)
 
 
-def _mean(arms: Sequence[Moments], arm: int, column: int, covariates: Sequence[int]) -> ArmMean:
-    mean = arm_mean(arms, arm, column, covariates)
+def _mean(arms: Sequence[Moments], arm: int, column: int, columns: Columns) -> ArmMean:
+    mean = arm_mean(arms, arm, column, columns.covariates, columns.shared)
     spread = np.sqrt(max(arms[arm].products[column, column], 0) / arms[arm].count(column))
     if abs(mean.estimate.value) > NEGLIGIBLE * spread:
         return mean

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -16,9 +18,40 @@ from liftsift.stats.moments import Moments
 Bounds = tuple[float, float]
 
 
+class Inference(ABC):
+    """A two-sided test of a comparison, and intervals that leave out zero just when it rejects."""
+
+    name: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def p_value(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def rises(self) -> bool: ...
+
+    @abstractmethod
+    def effect_bounds(self, alpha: float) -> Bounds: ...
+
+    @abstractmethod
+    def lift_bounds(self, alpha: float) -> Bounds | None:
+        """None if they are unbounded."""
+
+    @property
+    def z(self) -> float:
+        """The normal score with the same p-value."""
+        return abs(float(special.ndtri(self.p_value / 2))) * (1 if self.rises else -1)
+
+    def one_sided_p(self, *, rise: bool) -> float:
+        return self.p_value / 2 if self.rises == rise else 1 - self.p_value / 2
+
+
 @dataclass(frozen=True)
-class Uncertainty:
+class Uncertainty(Inference):
     """`noise` is the baseline's variance over its square, and `shared` its covariance with the lift, over itself."""
+
+    name = "welch"
 
     t: float
     dof: float
@@ -45,16 +78,15 @@ class Uncertainty:
         return two_sided_p(self.t, self.dof)
 
     @property
-    def z(self) -> float:
-        """The normal score with the same p-value."""
-        return float(np.copysign(special.ndtri(self.p_value / 2), self.t))
+    def rises(self) -> bool:
+        return self.t >= 0
 
     def effect_bounds(self, alpha: float) -> Bounds:
         reach = critical_value(alpha, self.dof) * self.se
         return self.effect - reach, self.effect + reach
 
     def lift_bounds(self, alpha: float) -> Bounds | None:
-        """Fieller's interval: the lifts that a test at this level accepts. None if they are unbounded.
+        """Fieller's interval: the lifts that a test at this level accepts.
 
         It tends to lift ± t × se, but keeps its coverage where the control mean is noisy, and it leaves out zero
         exactly when the test of the difference rejects.

@@ -103,6 +103,11 @@ class Moments:
         mean = self.mean * factors[: len(self.mean)]
         return replace(self, mean=mean, products=self.products * both, cluster_products=self.cluster_products * both)
 
+    def repeated(self, times: float) -> Moments:
+        """The moments of that many groups like this one."""
+        products, cluster_products = times * self.products, times * self.cluster_products
+        return Moments(self.population, self.mean, products, cluster_products, times * self.cluster_counts)
+
     def as_one_cluster(self) -> Moments:
         """The same units taken as a single cluster, for a cluster that was summarised in pieces."""
         total = np.concatenate([np.zeros(len(self.mean)), self.counts])

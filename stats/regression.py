@@ -23,19 +23,29 @@ class ArmMean:
     dof: float
 
 
-def arm_mean(arms: Sequence[Moments], arm: int, outcome: int, covariates: Sequence[int] = ()) -> ArmMean:
+def arm_mean(
+    arms: Sequence[Moments], arm: int, outcome: int, covariates: Sequence[int] = (), shared: Sequence[int] = ()
+) -> ArmMean:
     """The mean of `outcome` in a non-empty arm, predicted at the covariates' mean over all arms.
 
     The difference of two such means is Lin's estimator ("Agnostic notes on regression adjustments to experimental
     data"), and with no covariates it is Welch's. The error counts the residuals and the sampling error of the
     covariates' overall mean, so intervals hold for the population and not only for the units at hand.
+
+    The `shared` ones among the covariates take their slopes from all arms together. That suits a covariate which only
+    a few units have, where an arm without them could only guess.
     """
     own, x = arms[arm], np.array(covariates, dtype=np.int64)
+    common = np.array([each in shared for each in covariates], dtype=bool)
     sizes = np.array([other.count(outcome) for other in arms])
     gap = sizes @ np.array([other.mean[x] - own.mean[x] for other in arms]) / sizes.sum()
-    inverse = pseudo_inverse(own.products[x[:, None], x])
-    slopes = inverse @ own.products[x, outcome]
-    inflation, dof = _small_sample_correction(own, outcome, x, inverse, gap)
+    slopes, free = np.zeros(len(x)), x[~common]
+    if shared:
+        within = np.sum([other.products[x[:, None], [*x, outcome]] for other in arms], axis=0)
+        slopes[common] = (pseudo_inverse(within[:, :-1]) @ within[:, -1])[common]
+    inverse = pseudo_inverse(own.products[free[:, None], free])
+    slopes[~common] = inverse @ (own.products[free, outcome] - own.products[free[:, None], x] @ slopes)
+    inflation, dof = _small_sample_correction(own, outcome, free, inverse, gap[~common])
 
     influence = np.zeros((len(arms), len(own.mean)))
     influence[:, x] = slopes / sizes.sum()

@@ -55,6 +55,13 @@ def compare_within(arms: Sequence[Moments], arm: int, level: Level, *, proportio
     return Comparison(control, effect, effect, control, np.array([each.clusters(outcome) - 1.0 for each in arms]))
 
 
+def least_skewness(arms: Sequence[Moments], level: Level) -> float:
+    """The skewness that a subgroup's zeros alone give it, which may be far above that of all units."""
+    counts = np.array([each.count(level.nonzero) for each in arms])
+    share = counts @ [each.mean[level.nonzero] for each in arms] / counts.sum()
+    return float(abs(1 - 2 * share) / np.sqrt(share * (1 - share))) if 0 < share < 1 - 1e-12 else 0.0
+
+
 def _means(arms: Sequence[Moments], arm: int, column: int, covariates: tuple[int, ...]) -> list[Estimate]:
     fit = StrataFit.of(arms, [Columns(column, None, covariates)])
     if fit.spare[0] < 1:

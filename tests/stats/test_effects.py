@@ -48,6 +48,21 @@ def test_adjusted_is_lins_interacted_regression_over_three_arms():
         assert standard_error(arms, found.effect) == approx(reference.bse[arm], rel=0.005)
 
 
+def test_a_shared_slope_comes_from_all_arms_and_the_others_from_each():
+    rng = np.random.default_rng(0)
+    data = [draw(rng, 3000), draw(rng, 400, 0.3, slope=2)]
+    y, _, own, common = np.hstack(data)
+    treated, own = np.repeat([0, 1], [3000, 400]), own - own.mean()
+    slope = sm.OLS(y, np.column_stack([treated**0, treated, own, common])).fit().params[3]
+    reference = sm.OLS(y - slope * common, np.column_stack([treated**0, treated, own, own * treated])).fit(
+        "pinv", "HC2"
+    )
+    arms = [moments(*each) for each in data]
+    found = compare(arms, 1, Columns(0, covariates=(2, 3), shared=(3,)))
+    assert found.effect.value == approx(reference.params[1], rel=1e-9)
+    assert standard_error(arms, found.effect) == approx(reference.bse[1], rel=0.02)
+
+
 def test_constant_collinear_and_tiny_covariates_change_nothing():
     rng = np.random.default_rng(1)
     data = [draw(rng, 300), draw(rng, 300, 0.5)]
