@@ -39,8 +39,8 @@ def power_analysis(
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
         checks = validate(engine, dataset)
         aggregates = aggregate(engine, dataset, trend="none" if units_per_day else "all")
-    checks += validate_aggregates(dataset, aggregates)
-    return power_table(dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day)
+        checks += validate_aggregates(dataset, aggregates)
+        return power_table(engine, dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day)
 
 
 def _require_lift(lift: float) -> None:

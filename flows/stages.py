@@ -90,17 +90,15 @@ def _checked(
 
 
 def _compute(engine: Engine, dataset: Dataset, checks: list[Check], run: Runner, *, brief: bool) -> Computed:
-    spec, timeline = dataset.spec, dataset.timeline
     aggregates = run("aggregate", aggregate)(engine, dataset, trend="none" if brief else "headline")
     checks = checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
     fitted = run("fit", fit)(dataset, aggregates)
-    checks = checks + fitted.checks
-    tested = run("test", run_tests)(spec, fitted, checks, interim=timeline.look == "interim")
+    tested = run("test", run_tests)(dataset, aggregates, fitted, checks + fitted.checks)
     explored = (
         _explore(engine, dataset, aggregates, tested.effects, run, brief=brief) if is_valid(checks) else Explored()
     )
     dataset.require_unchanged()
-    return Computed(dataset, assemble(dataset, aggregates, checks, fitted, tested, explored), explored.forests.fitted)
+    return Computed(dataset, assemble(dataset, aggregates, fitted, tested, explored), explored.forests.fitted)
 
 
 def _explore(

@@ -27,6 +27,7 @@ class Subgroup(Record):
     lift: float | None = None
     lift_low: float | None = None
     lift_high: float | None = None
+    test: str | None = None
     scale: Literal["absolute", "relative"]
     deviation: float | None = None
     deviation_se: float | None = None

@@ -23,16 +23,19 @@ class AaRow(Record):
 
 
 class PowerRow(Record):
+    """`comparisons` share this metric's level."""
+
     metric: str
     estimator: str
     headline: bool
+    comparisons: int
     units: int
     mean: float | None
     detectable_lift: float | None = None
     detectable_effect: float | None = None
     units_needed: int | None = None
     days_needed: int | None = None
-    reason: str | None
+    reason: str | None = None
 
 
 class Plan(Record):
@@ -46,14 +49,19 @@ class Plan(Record):
 
 
 class AaTest(Plan):
+    """Of the splits with no effect, the share in which a readout finds anything: at all, and in each family."""
+
     splits: int
     seed: int
+    method: str
     any_false_discovery: float
+    false_discoveries: dict[str, float]
     estimators: list[AaRow]
 
 
 class PowerAnalysis(Plan):
     power: float
     side: str
+    always_valid: bool
     comparisons: int
     estimators: list[PowerRow]

@@ -73,7 +73,9 @@ class Effect(Record):
     lift_se: float | None = None
     lift_low: float | None = None
     lift_high: float | None = None
+    test: str | None = None
     p_value: float | None = None
+    harm_p_value: float | None = None
     q_value: float | None = None
     e_value: float | None = None
     significant: bool | None = None
@@ -148,9 +150,10 @@ class BacktestPoint(Record):
 
 
 class Testing(Record):
-    """`correlation` is of the z-values of the family, in its order."""
+    """`correlation` is of the z-values of the table `family`, in its order."""
 
     method: str
+    family: str = "all"
     side: str
     gamma: float | None
     pruned: bool
@@ -158,10 +161,11 @@ class Testing(Record):
 
 
 class Hypothesis(Record):
-    """What three methods find at a final look, whichever of them the spec uses."""
+    """What three methods find at a final look, whichever the spec uses. With no `family` it is tested alone."""
 
     metric: str
     variant: str
+    family: str | None = "all"
     z: float
     uncorrected: bool | None
     bh: bool | None
@@ -169,9 +173,12 @@ class Hypothesis(Record):
 
 
 class Decision(Record):
+    """`withheld` is the verdict that the numbers would give, where a doubt or `min_duration` holds it back."""
+
     variant: str
     verdict: Verdict
     why: str
+    withheld: str | None = None
 
 
 class Results(Record):

@@ -34,10 +34,12 @@ def spec_from_flags(
             f"perhaps --variant {quoted(found.variant)} --control {quoted(found.control)}.\n"
             "Or draft a spec for it with `liftsift init`."
         )
-    metrics = metrics or [name for name in found.numbers if name != cluster]
+    named, metrics = bool(metrics), metrics or [name for name in found.numbers if name != cluster]
     if not metrics:
         raise InputError(f"{data}: no column holds a metric. If this is a log, draft a spec with `liftsift init`.")
     log.info("Testing %s", listing(map(quoted, metrics)))
+    # A table also has columns such as an hour or an age, so of several none may decide unless the user names it.
+    role = "primary" if named or len(metrics) == 1 else "secondary"
     # With an id, the checks notice rows that repeat a unit, which would otherwise pass for independent ones.
     units = {"path": data, "variant": variant, "cluster": cluster, "id": None if cluster else found.id}
     return {
@@ -45,7 +47,7 @@ def spec_from_flags(
         "description": None if cluster else _caution(found),
         "units": units,
         "control": control,
-        "metrics": {name: {"column": name} for name in metrics},
+        "metrics": {name: {"column": name, "role": role} for name in metrics},
     }
 
 

@@ -25,8 +25,10 @@ def as_yaml(found: Guess, name: str, path: str) -> str:
         "# Declare the planned split, and a mismatch will make the readout invalid rather than only warn.",
         f"# allocation: {{{', '.join(f'{_text(variant)}: 1' for variant in found.variants)}}}",
         "",
+        "min_duration: 7d  # No verdict to ship in the first week, counted from `start` or else the first exposure.",
+        "",
         "# Metrics are primary, and higher is better, unless they say otherwise:",
-        "#   role: secondary | guardrail     better: lower     margin: 0.05     cap: p99",
+        "#   role: secondary | guardrail     better: lower     margin: 5%     cap: p99",
         *metrics,
     ]
     return "\n".join(lines)

@@ -1,9 +1,10 @@
 """A metric's definition."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
 
 from liftsift.formats import quoted
 from liftsift.spec.heterogeneity import ForestSetting
@@ -67,6 +68,18 @@ class Metric(Section):
     margin: Share | None = Field(None, gt=0)
     """For a guardrail, the worsening that can be lived with, as a share of the control mean."""
 
+    _margin_has_sign: bool = PrivateAttr(default=False)
+
+    @property
+    def has_doubtful_margin(self) -> bool:
+        """A margin of 1 or more that was written with no percent sign usually means percent all the same."""
+        return self.margin is not None and self.margin >= 1 and not self._margin_has_sign
+
+    @property
+    def has_unstated_missing(self) -> bool:
+        """A unit with no events has no mean or maximum, and counts as zero only by default."""
+        return self.aggregate in ("mean", "max") and self.missing is None
+
     @property
     def reads_numbers(self) -> bool:
         return self.column is not None and (self.events is None or self.aggregate in OF_NUMBERS)
@@ -79,6 +92,14 @@ class Metric(Section):
     @property
     def drops_missing(self) -> bool:
         return self.missing == "drop" or (self.missing is None and self.events is None)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _noting_the_margin(cls, given: object, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        metric = handler(given)
+        if isinstance(given, Mapping):
+            metric._margin_has_sign = str(given.get("margin")).endswith("%")
+        return metric
 
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:

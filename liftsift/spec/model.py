@@ -1,5 +1,6 @@
 """The spec's top level and its sources."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -86,8 +87,10 @@ class EventSource(Source):
 
 
 class Fdr(Section):
-    """How the family of all metrics in all variants is tested."""
+    """How the metrics of all variants are tested together."""
 
+    family: Literal["role", "all"] = "role"
+    """`role` corrects primary and secondary metrics apart, and guardrails not at all. `all` makes them one family."""
     method: Literal["dbh", "dby", "bh", "adaptive_bh", "by", "holm", "bonferroni", "none"] = "dbh"
     """The correction at a final look."""
     alpha: Share = Field(0.05, gt=0, le=0.5)
@@ -96,6 +99,19 @@ class Fdr(Section):
     """One-sided tests look for a change in each metric's `better` direction."""
     correlation: Literal["exact", "control", "buckets"] = "exact"
     """Where the metrics' correlation comes from. The other two are quicker for very many metrics."""
+
+
+class Safeguards(Section):
+    """Departures from the textbook methods, each made only where those fail. Switch one off to compare."""
+
+    skew: bool = True
+    """Where a skewed metric meets unequal variants, tests and intervals also use the error pooled over both."""
+    exact_tests: bool = True
+    """Rare events get Fisher's exact test, rather than none."""
+    extreme_covariates: bool = True
+    """Where a few units dominate a covariate, their excess gets one slope for all variants."""
+    guardrail_test: bool = True
+    """Each guardrail has a one-sided test of its own for harm."""
 
 
 class Spark(Section):
@@ -129,6 +145,8 @@ class Spec(Section):
     """Exposures before this are left out."""
     end: Moment | None = None
     """Exposures and events after this are left out. A date means through the end of that day."""
+    min_duration: Duration | None = None
+    """No variant gets `ship` before this long after `start`, or else after the day of the first exposure."""
     timezone: Zone = "UTC"
     """The zone in which days begin and end."""
     pre_period: Duration | None = None
@@ -137,7 +155,10 @@ class Spec(Section):
     """The metrics, by name."""
     expectations: list[Expectation] = Field(default_factory=list)
     """Checks of your own on the data."""
+    accept: Texts = Field(default_factory=list)
+    """Checks whose warnings are not to withhold a verdict."""
     fdr: Fdr = Field(default_factory=Fdr)
+    safeguards: Safeguards = Field(default_factory=Safeguards)
     planned_units: int = Field(20_000, gt=0)
     """The expected final number of units. Interim looks are most sensitive near it. Fix it before the first look."""
     schedule: Cron | None = None
@@ -178,6 +199,21 @@ class Spec(Section):
     @property
     def heterogeneity_alpha(self) -> float:
         return self.heterogeneity.alpha or self.fdr.alpha
+
+    @property
+    def deciding(self) -> list[str]:
+        """The metrics that a verdict rests on."""
+        return [name for name, metric in self.metrics.items() if metric.role != "secondary"]
+
+    def family(self, name: str) -> str | None:
+        """The name of the family in which a metric is corrected, or None for a guardrail, which stands alone."""
+        role = self.metrics[name].role
+        return "all" if self.fdr.family == "all" else None if role == "guardrail" else role
+
+    def with_metrics(self, changes: Mapping[str, Mapping[str, object]]) -> Self:
+        """This spec, with other values for some keys of some metrics."""
+        metrics = {name: metric.model_copy(update=changes.get(name)) for name, metric in self.metrics.items()}
+        return self.model_copy(update={"metrics": metrics})
 
     def parts(self, name: str) -> list[str]:
         """The metrics whose values make up this one: itself, or a ratio's two."""
@@ -220,3 +256,7 @@ class Spec(Section):
         return metric.estimator or (
             "adjusted" if self.can_adjust(name) else "stratified" if metric.stratify else "plain"
         )
+
+    def without_weights(self, name: str) -> EstimatorName:
+        """The estimator that `weighted` would be, were all of its weights equal."""
+        return "adjusted" if self.metrics[name].adjust and self.can_adjust(name) else "plain"

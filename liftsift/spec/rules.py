@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 from liftsift.errors import suggestion
 from liftsift.formats import quoted
+from liftsift.spec.checks import CHECKS
 from liftsift.spec.model import UNITS, Spec
 
 Key = tuple[str | int, ...]
@@ -54,6 +55,10 @@ def _references(spec: Spec) -> Iterator[Problem]:
         if expectation.source not in spec.sources:
             hint = suggestion(expectation.source, spec.sources, what="sources")
             yield ("expectations", index, "source"), f"there is no source {quoted(expectation.source)}. {hint}"
+    checks = [*CHECKS, *(each.name or each.type for each in spec.expectations)]
+    for name in spec.accept:
+        if name not in checks:
+            yield ("accept",), f"there is no check {quoted(name)}. {suggestion(name, checks, what='checks')}"
 
 
 def _design(spec: Spec) -> Iterator[Problem]:

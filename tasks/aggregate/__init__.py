@@ -1,18 +1,21 @@
 """Stage 3: events to units, and units to mergeable moments."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal
 
 from liftsift.formats import counted
+from liftsift.spec import Spec
 from liftsift.tasks.aggregate.cross import Cross, from_buckets, from_control
 from liftsift.tasks.aggregate.daily import build_daily
 from liftsift.tasks.aggregate.history import build_baseline
 from liftsift.tasks.aggregate.known import known_moments, known_shapes
 from liftsift.tasks.aggregate.layout import Layout, MetricColumns
+from liftsift.tasks.aggregate.other_specs import other_specs
 from liftsift.tasks.aggregate.outcomes import Outcomes, with_caps
 from liftsift.tasks.aggregate.recipes import Recipe, recipes
+from liftsift.tasks.aggregate.residuals import skewness
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.aggregate.summaries import Summary, summarise
 from liftsift.tasks.aggregate.trend import by_day, has_trend
@@ -30,15 +33,18 @@ Trend = Literal["none", "headline", "all"]
 class Aggregates:
     """`metrics` has the moments for all of a metric's estimators, and `cross` what covariances between metrics need.
 
-    `days` has each trending metric as it stood at the end of each day.
+    `days` has each trending metric as it stood at the end of each day. `skewness` is the worst that a metric's tests
+    must allow for. `otherwise` has some metrics again under another spec, by the name of the check that calls for it.
     """
 
     variants: list[str]
     recipes: dict[str, Recipe]
     summaries: dict[str, Summary]
+    skewness: dict[str, float]
     cross: Cross
     metrics: dict[str, Summarised]
     days: dict[date, dict[str, Summarised]]
+    otherwise: dict[str, tuple[Spec, "Aggregates"]] = field(default_factory=dict)
 
     def with_variants(self, variants: list[str]) -> "Aggregates":
         return replace(self, variants=variants)
@@ -46,25 +52,33 @@ class Aggregates:
 
 def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") -> Aggregates:
     """`trend` says which estimators to follow by day. The table `final`, of units, stays in the engine."""
-    spec = dataset.spec
     for name, table in dataset.logs.items():
         log.info("Aggregating %s of %s", counted(table.rows, "event"), table.label)
         build_daily(engine, dataset, name)
     build_baseline(engine, dataset)
-    outcomes = with_caps(engine, Outcomes(dataset))
+    log.info("Summarising %s", counted(sum(dataset.cohort.units), "unit"))
+    # These come first, because each leaves its own `final`.
+    otherwise = {
+        check: (other, _of_units(engine, replace(dataset, spec=other), names, "none"))
+        for check, (other, names) in other_specs(dataset.spec).items()
+    }
+    return replace(_of_units(engine, dataset, list(dataset.spec.metrics), trend), otherwise=otherwise)
+
+
+def _of_units(engine: Engine, dataset: Dataset, names: list[str], trend: Trend) -> Aggregates:
+    spec, outcomes = dataset.spec, with_caps(engine, Outcomes(dataset))
     dataset.units.store(engine, "final", outcomes.query(dataset.timeline.cutoff))
     summaries = summarise(engine, outcomes, known_shapes(dataset))
-    planned = recipes(engine, dataset, summaries)
-
-    log.info("Summarising %s", counted(sum(dataset.cohort.units), "unit"))
+    planned = recipes(engine, dataset, summaries, names)
     metrics, cross = _moments(engine, dataset, planned)
+    skewed = skewness(engine, dataset, metrics, summaries)
     trending = {
         name: Layout().add(recipe, weighted=trend == "all" or spec.estimator(name) == "weighted")
         for name, recipe in planned.items()
         if trend != "none" and has_trend(spec, name)
     }
     days = by_day(engine, outcomes, trending, metrics) if trending else {}
-    return Aggregates(dataset.cohort.variants, planned, summaries, cross, metrics, days)
+    return Aggregates(dataset.cohort.variants, planned, summaries, skewed, cross, metrics, days)
 
 
 def _moments(engine: Engine, dataset: Dataset, planned: dict[str, Recipe]) -> tuple[dict[str, Summarised], Cross]:

@@ -1,13 +1,17 @@
 """Covariates as columns of numbers with no gaps."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
 from liftsift.errors import InputError
 from liftsift.formats import quoted
+from liftsift.stats.shapes import Shape
+from liftsift.tasks.aggregate.clipping import Clip, clip_of
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.outcomes import cap_limit, capped
+from liftsift.tasks.aggregate.shapes import shapes_of
 from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset, Table
 
@@ -16,11 +20,29 @@ MOST_LEVELS = 100
 
 @dataclass(frozen=True)
 class Covariate:
-    """`redundant` marks a category's first level, which the others imply but whose balance is still worth a test."""
+    """`redundant` marks a category's first level, which the others imply but whose balance is still worth a test.
+
+    Where a few units dominate the `value`, it is adjusted for in two parts: what is within the `clip`, and the excess.
+    """
 
     description: str
     value: exp.Expr
     redundant: bool = False
+    clip: Clip | None = None
+
+    @property
+    def bulk(self) -> exp.Expr:
+        return self.clip.applied(self.value) if self.clip else self.value
+
+
+def terms(covariates: Sequence[Covariate]) -> tuple[list[exp.Expr], list[exp.Expr]]:
+    """What to regress on, and which of those are to have one slope for all arms.
+
+    Each arm's own slope would run wild in an arm that lacks the extreme units. To drop their excess instead would lose
+    most of the gain where they are real heavy users.
+    """
+    shared = [sql("$x - $bulk", x=each.value, bulk=each.bulk) for each in covariates if each.clip]
+    return [*(each.bulk for each in covariates if not each.redundant), *shared], shared
 
 
 def column_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covariate]]:
@@ -28,9 +50,9 @@ def column_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covari
     spec, table = dataset.spec, dataset.units
     columns = dict.fromkeys(column for name in spec.metrics for column in spec.covariates(name))
     numbers = {each: (quoted(each), sql(table.numbers[each])) for each in columns if each not in table.categories}
-    whole = {each: [Covariate(*found)] for each, found in numbers.items() if table.is_whole(each)}
+    known = {each: shape for each in numbers if (shape := dataset.known_shape(each))}
     categories = {each: _indicators(engine, table, each) for each in columns if each in table.categories}
-    return whole | categories | _filled(engine, {each: found for each, found in numbers.items() if each not in whole})
+    return categories | _of_numbers(engine, dataset, numbers, known)
 
 
 def _indicators(engine: Engine, table: Table, column: str) -> list[Covariate]:
@@ -63,19 +85,25 @@ def history_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covar
             f"{quoted(name)} in the pre-period",
             capped(value, cap_limit(engine, "baseline", column, metric.cap)),
         )
-    return _filled(engine, values)
+    return _of_numbers(engine, dataset, values, {})
 
 
-def _filled(engine: Engine, values: dict[str, tuple[str, exp.Expr]]) -> dict[str, list[Covariate]]:
+def _of_numbers(
+    engine: Engine, dataset: Dataset, values: dict[str, tuple[str, exp.Expr]], known: dict[str, Shape]
+) -> dict[str, list[Covariate]]:
     """A gap takes the mean and sets an indicator, so that no unit is lost and the gap itself can be informative."""
-    gaps = engine.measure("baseline", {key: sql("count(*) - count($x)", x=x) for key, (_, x) in values.items()})
-    means = engine.measure("baseline", {key: sql("favg($x)", x=x) for key, (_, x) in values.items() if gaps[key]})
+    shapes = known | shapes_of(engine, "baseline", {key: x for key, (_, x) in values.items() if key not in known})
+    guarded, units = dataset.spec.safeguards.extreme_covariates, sum(dataset.cohort.units)
+    clips = {key: clip_of(engine, "baseline", x, shapes[key]) if guarded else None for key, (_, x) in values.items()}
+    found = {key: Covariate(*each, clip=clips[key]) for key, each in values.items()}
+    gapped = {key: sql("favg($x)", x=each.bulk) for key, each in found.items() if shapes[key].count < units}
+    means = engine.measure("baseline", gapped)
     return {
         key: [
-            Covariate(description, sql("coalesce($x, $mean)", x=value, mean=float(means[key] or 0))),
-            Covariate(f"{description} being missing", sql("($x IS NULL)::DOUBLE", x=value)),
+            replace(each, value=sql("coalesce($x, $mean)", x=each.value, mean=float(means[key] or 0))),
+            Covariate(f"{each.description} being missing", sql("($x IS NULL)::DOUBLE", x=each.value)),
         ]
-        if gaps[key]
-        else [Covariate(description, value)]
-        for key, (description, value) in values.items()
+        if key in means
+        else [each]
+        for key, each in found.items()
     }

@@ -1,7 +1,5 @@
 """What the census of a large unit table has already found, so that its rows need not be read again."""
 
-from functools import reduce
-
 from sqlglot import exp
 
 from liftsift.spec import UNITS
@@ -13,8 +11,8 @@ from liftsift.tasks.ingest import Dataset
 
 
 def known_shapes(dataset: Dataset) -> dict[str, Shape]:
-    arms = dataset.cohort.census or []
-    return {name: reduce(Shape.merge, (arm.shapes[j] for arm in arms)) for name, j in _plain_metrics(dataset).items()}
+    columns = {name: str(dataset.spec.metrics[name].column) for name in _plain_metrics(dataset)}
+    return {name: shape for name, column in columns.items() if (shape := dataset.known_shape(column))}
 
 
 def known_moments(dataset: Dataset, layouts: list[Layout]) -> list[Summarised] | None:

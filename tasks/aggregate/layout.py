@@ -1,12 +1,13 @@
 """Which columns the moments have, and which of them each estimator reads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from sqlglot import exp
 
 from liftsift.stats.effects import Columns
 from liftsift.stats.weighting import Scale
-from liftsift.tasks.aggregate.covariates import Covariate
+from liftsift.tasks.aggregate.covariates import Covariate, terms
 from liftsift.tasks.aggregate.recipes import Recipe
 from liftsift.tasks.engine import sql
 
@@ -40,7 +41,8 @@ class Layout:
     """Each column of the moments is a value over a population. Metrics share those that they have in common.
 
     `populations` and `values` number their SQL expressions, which may use the `derived` columns, and `columns` numbers
-    pairs of those numbers. `covariates` maps a description of each covariate to its column over all units.
+    pairs of those numbers. `covariates` maps a description of each covariate to its column over all units, and
+    `presence` each metric that some units lack to the column that marks those that have it.
     """
 
     derived: dict[str, exp.Expr] = field(default_factory=dict)
@@ -49,13 +51,14 @@ class Layout:
     columns: dict[tuple[int, int], int] = field(default_factory=dict)
     metrics: dict[str, MetricColumns] = field(default_factory=dict)
     covariates: dict[str, int] = field(default_factory=dict)
+    presence: dict[str, int] = field(default_factory=dict)
 
     def add(self, recipe: Recipe, *, weighted: bool) -> "Layout":
         index, members = recipe.index, recipe.members
         outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if recipe.metric.ratio else None
 
         def over(covariates: list[Covariate] | None) -> Columns | None:
-            return None if covariates is None else self.block(members, outcome, denominator, _kept(covariates))
+            return None if covariates is None else self.block(members, outcome, denominator, *terms(covariates))
 
         plain, adjusted = self.block(members, outcome, denominator, []), over(recipe.covariates)
         overall = adjusted if adjusted and recipe.metric.adjust else plain
@@ -66,8 +69,14 @@ class Layout:
 
     def add_balance(self, recipe: Recipe) -> "Layout":
         for each in (*(recipe.covariates or ()), *(recipe.cells or ())):
-            self.covariates[each.description] = self.column(exp.true(), each.value)
+            self.covariates[each.description] = self.column(exp.true(), each.bulk)
+        if recipe.members != exp.true():
+            self.presence[recipe.name] = self.column(exp.true(), recipe.members)
         return self
+
+    def of_everyone(self, name: str) -> int:
+        """A column that every unit has, once that metric's balance is added."""
+        return self.presence.get(name, self.metrics[name].plain.outcome)
 
     def _weighted(self, recipe: Recipe, overall: Columns) -> WeightedColumns | None:
         plan, metric, index = recipe.weighting, recipe.metric, recipe.index
@@ -75,23 +84,32 @@ class Layout:
             return None
         self.derived |= plan.derived
         outcome, learned = sql(f"y{index}"), [sql(name) for name in plan.derived if name == f"forecast{index}"]
-        covariates = [*_kept(recipe.covariates or []), *learned] if metric.adjust else []
+        covariates, shared = terms((recipe.covariates or []) if metric.weights == "unit" else recipe.in_strata)
+        covariates, shared = ([*covariates, *learned], shared) if metric.adjust else ([], [])
         if metric.weights == "unit":
             weight = sql(f"weight{index}")
-            outcome, *covariates = (sql("$w * $x", w=weight, x=each) for each in (outcome, *covariates))
-            units = self.block(recipe.members, outcome, weight, [weight, *covariates] if metric.adjust else [])
+            (outcome, *covariates), shared = (
+                [sql("$w * $x", w=weight, x=each) for each in part] for part in ([outcome, *covariates], shared)
+            )
+            units = self.block(recipe.members, outcome, weight, [weight, *covariates] if metric.adjust else [], shared)
             return WeightedColumns(overall, (), units, metric.scale)
         populations = [exp.and_(recipe.members, sql(f"stratum{index} = {each}")) for each in range(plan.strata)]
         strata = tuple(self.block(population, outcome, None, covariates) for population in populations)
         return WeightedColumns(overall, strata, None, metric.scale)
 
     def block(
-        self, population: exp.Expr, outcome: exp.Expr, denominator: exp.Expr | None, covariates: list[exp.Expr]
+        self,
+        population: exp.Expr,
+        outcome: exp.Expr,
+        denominator: exp.Expr | None,
+        covariates: Sequence[exp.Expr],
+        shared: Sequence[exp.Expr] = (),
     ) -> Columns:
         return Columns(
             outcome=self.column(population, outcome),
             denominator=None if denominator is None else self.column(population, denominator),
             covariates=tuple(self.column(population, each) for each in covariates),
+            shared=tuple(self.column(population, each) for each in shared),
         )
 
     def column(self, population: exp.Expr, value: exp.Expr) -> int:
@@ -100,7 +118,3 @@ class Layout:
             self.values.setdefault(value, len(self.values)),
         )
         return self.columns.setdefault(pair, len(self.columns))
-
-
-def _kept(covariates: list[Covariate]) -> list[exp.Expr]:
-    return [each.value for each in covariates if not each.redundant]

@@ -26,7 +26,8 @@ class Outcomes:
     dataset: Dataset
     caps: dict[str, float] = field(default_factory=dict)
 
-    def query(self, cutoff: int) -> exp.Select:
+    def query(self, cutoff: int, until: exp.Select | None = None) -> exp.Select:
+        """`until` narrows it to some of the units, each with the `last_day` on which its events count."""
         metrics = self.dataset.spec.metrics
         simple: dict[str, Sql] = {}
         ratios: dict[str, Sql] = {}
@@ -37,12 +38,14 @@ class Outcomes:
             else:
                 raw = sql(self._raw(name, metric, cutoff))
                 simple |= {f"raw{index}": raw, f"y{index}": capped(raw, self.caps.get(name))}
-        query = self._joined(select(simple, keep="baseline.*").from_("baseline"), cutoff)
+        query = self._joined(select(simple, keep="baseline.*").from_("baseline"), cutoff, until)
+        if until:
+            query = query.join(until.subquery("followed"), on="followed.unit = baseline.unit")
         if cutoff < self.dataset.timeline.cutoff:
             query = query.where(f"coalesce(moment < {cutoff}, TRUE)")
         return select(ratios, keep="*").from_(query.subquery("simple")) if ratios else query
 
-    def _joined(self, query: exp.Select, cutoff: int) -> exp.Select:
+    def _joined(self, query: exp.Select, cutoff: int, until: exp.Select | None) -> exp.Select:
         dataset = self.dataset
         so_far = f"phase = {EXPERIMENT} AND coalesce(slot <= {dataset.timeline.day(cutoff - 1)}, TRUE)"
         for source, table in dataset.logs.items():
@@ -51,6 +54,8 @@ class Outcomes:
                 index = position(dataset, name)
                 totals[f"sum{index}"] = over_days(kind_of(metric), day_total(dataset, name), f"events{index}")
             per_unit = select(totals, keep="unit").from_(daily_table(table)).where(so_far).group_by("unit")
+            if until:
+                per_unit = per_unit.join(until.subquery("followed"), using="unit").where("slot <= last_day")
             alias = f"{table.name}_totals"
             query = query.join(per_unit.subquery(alias), on=f"{alias}.unit = baseline.unit", join_type="left")
         return query

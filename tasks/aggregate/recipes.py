@@ -1,6 +1,6 @@
 """What each metric's estimators need of a unit, in SQL over the table `final`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
@@ -16,19 +16,23 @@ from liftsift.tasks.ingest import Dataset
 
 @dataclass(frozen=True)
 class Recipe:
-    """`covariates`, `cells` and `weighting` are None where adjusted, stratified and weighted do not apply."""
+    """`covariates`, `cells` and `weighting` are None where adjusted, stratified and weighted do not apply.
+
+    `in_strata` are the covariates with the pre-period's left whole, since strata already set its extreme units apart.
+    """
 
     name: str
     index: int
     metric: Metric
     members: exp.Expr
     covariates: list[Covariate] | None
+    in_strata: list[Covariate]
     cells: list[Covariate] | None
     pooled_cells: int
     weighting: Weighting | None
 
 
-def recipes(engine: Engine, dataset: Dataset, summaries: dict[str, Summary]) -> dict[str, Recipe]:
+def recipes(engine: Engine, dataset: Dataset, summaries: dict[str, Summary], names: list[str]) -> dict[str, Recipe]:
     spec, pasts = dataset.spec, Pasts(engine, dataset)
     of_column, of_history = column_covariates(engine, dataset), history_covariates(engine, dataset)
 
@@ -44,12 +48,13 @@ def recipes(engine: Engine, dataset: Dataset, summaries: dict[str, Summary]) -> 
             metric=metric,
             members=exp.true() if _covers_all(dataset, name, summaries[name]) else sql(f"y{index} IS NOT NULL"),
             covariates=[*history, *columns] if spec.can_adjust(name) else None,
+            in_strata=[*(replace(each, clip=None) for each in history), *columns],
             cells=cells,
             pooled_cells=pooled,
             weighting=plan_weighting(engine, dataset, pasts, name, history) if weighted else None,
         )
 
-    return {name: recipe(name, metric) for name, metric in spec.metrics.items()}
+    return {name: recipe(name, spec.metrics[name]) for name in names}
 
 
 def _covers_all(dataset: Dataset, name: str, summary: Summary) -> bool:

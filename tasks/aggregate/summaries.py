@@ -1,16 +1,12 @@
 """What moments do not tell about a metric's values: extremes, ties and caps."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
-
-import pyarrow as pa
-from sqlglot import exp
 
 from liftsift.stats.shapes import Shape
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.engine import Engine, in_threads, sql
+from liftsift.tasks.aggregate.shapes import shapes_of
+from liftsift.tasks.engine import Engine, sql
 
 
 @dataclass(frozen=True)
@@ -37,10 +33,9 @@ class Summary:
 
 
 def summarise(engine: Engine, outcomes: Outcomes, known: dict[str, Shape]) -> dict[str, Summary]:
-    dataset, shapes = outcomes.dataset, dict(known)
-    if rest := [name for name in dataset.spec.metrics if name not in shapes]:
-        query = exp.select(*(f"y{position(dataset, name)}" for name in rest)).from_("final")
-        shapes |= zip(rest, engine.fold(query, partial(_shapes, len(rest)), _merged), strict=True)
+    dataset = outcomes.dataset
+    rest = {name: f"y{position(dataset, name)}" for name in dataset.spec.metrics if name not in known}
+    shapes = known | shapes_of(engine, "final", rest)
     over = {
         name: sql(f"count(CASE WHEN raw{position(dataset, name)} > $cap THEN 1 END)", cap=cap)
         for name, cap in outcomes.caps.items()
@@ -53,14 +48,3 @@ def summarise(engine: Engine, outcomes: Outcomes, known: dict[str, Shape]) -> di
         return Summary(shape.count, shape.zeros, shape.ones, lowest, highest, shape.skewness, cap, capped.get(name))
 
     return {name: summary(name, shapes[name]) for name in dataset.spec.metrics}
-
-
-def _shapes(width: int, batches: Iterator[pa.RecordBatch]) -> list[Shape]:
-    def of_batch(batch: pa.RecordBatch) -> list[Shape]:
-        return [Shape.of_rows(column.drop_null().to_numpy()[None])[0] for column in batch.columns]
-
-    return reduce(_merged, in_threads(of_batch, batches), [Shape()] * width)
-
-
-def _merged(ours: list[Shape], theirs: list[Shape]) -> list[Shape]:
-    return list(map(Shape.merge, ours, theirs))

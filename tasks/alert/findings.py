@@ -30,15 +30,17 @@ def findings(results: Results) -> list[Alert]:
 
 
 def _movements(results: Results, card: Card) -> Iterator[Alert]:
-    variant = card.decision.variant
+    """A finding that was told while its verdict was withheld is told again once that stands."""
+    variant, verdict, held = card.decision.variant, card.decision.verdict, ["withheld"] * bool(card.decision.withheld)
+    so_far = f"\nVerdict so far: {card.verdict.lower()}. {card.decision.why}" if verdict == "ship" or held else ""
     for line in card.lines:
         name, facts, moved = line.metric.metric, line.row.model_dump(include=FACTS), movement(line.row)
         if line.metric.role == "primary" and moved in ("better", "worse"):
-            text = f"{name} is significantly {moved} in {variant}: {_size(results, line)}."
-            yield _alert("significant", [name, variant, moved], text, **facts)
+            text = f"{name} is significantly {moved} in {variant}: {_size(results, line)}.{so_far}"
+            yield _alert("significant", [name, variant, moved, *held], text, **facts, verdict=verdict)
         elif line.guardrail == "guardrail breached":
-            text = f"{variant} breaches the guardrail on {name}: {_size(results, line)}."
-            yield _alert("guardrail", [name, variant], text, **facts)
+            text = f"{variant} breaches the guardrail on {name}: {_size(results, line)}.{so_far}"
+            yield _alert("guardrail", [name, variant], text, **facts, verdict=verdict)
 
 
 def _verdict(results: Results, card: Card) -> Alert:

@@ -9,6 +9,7 @@ from liftsift.heterogeneity import Posterior
 from liftsift.results import Effect
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.delta import Estimate
+from liftsift.stats.exact import Exact
 from liftsift.stats.posteriors import (
     Normal,
     Tally,
@@ -32,7 +33,7 @@ ROUNDING = 1e-9
 
 
 def find_posteriors(engine: Engine, dataset: Dataset, aggregates: Aggregates, effects: list[Effect]) -> list[Posterior]:
-    spec, rows = dataset.spec, [row for row in effects if row.headline and row.se]
+    spec, rows = dataset.spec, [row for row in effects if row.headline and row.se and row.test != Exact.name]
     skewed = {
         (row.metric, row.variant): _Contributions(aggregates, row)
         for row in rows
@@ -60,7 +61,9 @@ def _closed_form(dataset: Dataset, aggregates: Aggregates, row: Effect) -> Norma
     summarised = aggregates.metrics[row.metric]
     columns = ESTIMATORS[row.estimator].overall(summarised.layout.metrics[row.metric])
     first_order = Normal(row.effect or 0, (row.se or 0) ** 2)
-    if not columns or columns.denominator is not None or row.estimator == "weighted" or dataset.cohort.clusters:
+    if not columns or columns.denominator is not None or columns.shared:
+        return first_order
+    if row.estimator == "weighted" or dataset.cohort.clusters:
         return first_order
     posterior = effect_posterior(summarised.arms, aggregates.variants.index(row.variant), columns)
     return posterior if posterior.variance else first_order

@@ -10,13 +10,15 @@ from sqlglot import exp
 from liftsift.formats import counted, quoted
 from liftsift.heterogeneity import Subgroup
 from liftsift.results import Check, doubting
-from liftsift.stats.effects import Columns, NotEstimableError, compare
+from liftsift.stats.effects import Columns, Comparison, NotEstimableError, compare
 from liftsift.stats.inference import bh_q_values
-from liftsift.stats.intervals import Uncertainty
+from liftsift.stats.intervals import Inference, Uncertainty
 from liftsift.stats.moments import Moments
 from liftsift.stats.sequential import e_bh, e_value, nominal_alpha
-from liftsift.stats.subgroups import Deviation, Level, compare_within, deviation, printed_deviations
+from liftsift.stats.skew import allowing_for_skew
+from liftsift.stats.subgroups import Deviation, Level, compare_within, deviation, least_skewness, printed_deviations
 from liftsift.tasks.aggregate import Aggregates, Layout, Recipe
+from liftsift.tasks.aggregate.covariates import terms
 from liftsift.tasks.aggregate.stream import stream_moments
 from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.explore.doubts import unbalanced
@@ -80,10 +82,10 @@ def _plan(dataset: Dataset, recipe: Recipe, segment: str, levels: Levels) -> _Pl
 
     def level(test: exp.Expr) -> Level:
         members = test if recipe.members == exp.true() else exp.and_(recipe.members, test)
-        columns = layout.block(members, outcome, denominator, covariates)
+        columns = layout.block(members, outcome, denominator, *terms(covariates))
         return Level(columns, layout.column(members, sql(f"y{recipe.index} <> 0")))
 
-    overall = layout.block(recipe.members, outcome, denominator, covariates)
+    overall = layout.block(recipe.members, outcome, denominator, *terms(covariates))
     return _Plan(recipe.name, segment, estimator, layout, overall, {k: level(v) for k, v in levels.tests.items()})
 
 
@@ -119,7 +121,7 @@ class _Rows:
             proportion = self.aggregates.summaries[plan.metric].is_proportion
             within = compare_within(arms, arm, level, proportion=proportion)
             overall = compare(arms, arm, plan.overall)
-            fields |= {"mean_control": within.control.value, **self._estimates(Uncertainty.of(arms, within))}
+            fields |= {"mean_control": within.control.value, **self._estimates(level, within)}
             with suppress(NotEstimableError):
                 fields["lift_p_value"] = deviation(arms, arm, level, within, overall, "relative").p_value
             if settings.subgroup_test == "printed" and not printed:
@@ -130,12 +132,17 @@ class _Rows:
             fields["reason"] = str(error)
         return Subgroup.model_validate(fields)
 
-    def _estimates(self, known: Uncertainty) -> dict[str, float | None]:
+    def _estimates(self, level: Level, within: Comparison) -> dict[str, object]:
+        own = Uncertainty.of(self.arms, within)
+        known: Inference = own
+        if self.dataset.spec.safeguards.skew:
+            skewness = max(self.aggregates.skewness[self.plan.metric], least_skewness(self.arms, level))
+            known = allowing_for_skew(own, self.arms, self.arm, level.columns.outcome, within, skewness)
         alpha, progress = self.dataset.spec.fdr.alpha, self.dataset.progress
         alpha = alpha if progress is None else nominal_alpha(alpha, progress)
         ends = (*known.effect_bounds(alpha), *(known.lift_bounds(alpha) or (None, None)))
         bounds = zip(("ci_low", "ci_high", "lift_low", "lift_high"), ends, strict=True)
-        return {"effect": known.effect, "se": known.se, "lift": known.lift, **dict(bounds)}
+        return {"effect": own.effect, "se": own.se, "lift": own.lift, "test": known.name, **dict(bounds)}
 
 
 def _tested(dataset: Dataset, rows: list[Subgroup]) -> list[Subgroup]:

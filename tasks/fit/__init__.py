@@ -4,23 +4,24 @@ import logging
 from dataclasses import dataclass
 
 from liftsift.formats import counted
-from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, TrendPoint, VarianceModel, WeightingInfo
+from liftsift.results import BacktestPoint, Check, Sensitivity, TrendPoint, VarianceModel, WeightingInfo
+from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.fit import weighting
-from liftsift.tasks.fit.family import Family, family_of
-from liftsift.tasks.fit.rows import Fitter
+from liftsift.tasks.fit.headlines import Headlines, Pair
+from liftsift.tasks.fit.rows import Fitted, Fitter
 from liftsift.tasks.fit.sensitivity import sensitivity
 from liftsift.tasks.ingest import Dataset
 
-__all__ = ["Family", "Fit", "fit"]
+__all__ = ["Fit", "Fitted", "Fitter", "Headlines", "Pair", "estimates_of", "fit"]
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Fit:
-    effects: list[Effect]
-    family: Family
+    estimates: list[Fitted]
+    headlines: Headlines
     trend: list[TrendPoint]
     sensitivity: list[Sensitivity]
     weighting: list[WeightingInfo]
@@ -29,27 +30,31 @@ class Fit:
     checks: list[Check]
 
 
+def estimates_of(spec: Spec, aggregates: Aggregates, *, interim: bool) -> dict[tuple[str, int], list[Fitted]]:
+    """Every estimator's, by metric and arm."""
+    return {
+        (name, arm): Fitter(spec, aggregates, summarised, interim).estimates(name, arm)
+        for name, summarised in aggregates.metrics.items()
+        for arm in range(1, len(aggregates.variants))
+    }
+
+
 def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
     spec, interim = dataset.spec, dataset.timeline.look == "interim"
-    pairs = [(name, arm) for name in spec.metrics for arm in range(1, len(aggregates.variants))]
-    fitted = {
-        (name, arm): Fitter(spec, aggregates, aggregates.metrics[name], interim).estimates(name, arm)
-        for name, arm in pairs
-    }
-    rows = {pair: [each.row for each in estimates] for pair, estimates in fitted.items()}
-    effects = [row for each in rows.values() for row in each]
-    headlines = [row for row in effects if row.headline]
+    fitted = estimates_of(spec, aggregates, interim=interim)
+    estimates = [each for own in fitted.values() for each in own]
+    effects = [each.row for each in estimates]
     trend = [
-        TrendPoint(date=day, **Fitter(spec, aggregates, then[name], interim).row(name, arm, row.estimator).model_dump())
-        for (name, arm), row in zip(pairs, headlines, strict=True)
+        TrendPoint(date=day, **earlier.estimate(name, arm, row.estimator).row.model_dump())
+        for (name, arm), row in zip(fitted, (row for row in effects if row.headline), strict=True)
         for day, then in aggregates.days.items()
-        if name in then
+        if name in then and (earlier := Fitter(spec, aggregates, then[name], interim))
     ]
-    gains = [gain for (_, arm), each in rows.items() for gain in sensitivity(dataset, aggregates, arm, each)]
+    gains = [gain for own in fitted.values() for gain in sensitivity(dataset, own)]
     log.info("Fitted %s", counted(len(effects), "estimate"))
     return Fit(
-        effects=effects,
-        family=family_of(aggregates, [each for estimates in fitted.values() for each in estimates]),
+        estimates=estimates,
+        headlines=Headlines.of(aggregates.cross, {k: each.layout for k, each in aggregates.metrics.items()}, estimates),
         trend=trend,
         sensitivity=gains,
         weighting=weighting.advice(aggregates, effects, gains),

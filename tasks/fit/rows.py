@@ -2,49 +2,33 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from liftsift.results import Effect
 from liftsift.spec import Spec
-from liftsift.stats.arrays import Floats
 from liftsift.stats.delta import standard_error
 from liftsift.stats.effects import Comparison, NotEstimableError, level
-from liftsift.stats.intervals import Uncertainty
 from liftsift.stats.moments import Moments
-from liftsift.stats.sequential import e_value, nominal_alpha
+from liftsift.stats.sequential import e_value
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.fit.estimators import ESTIMATORS
+from liftsift.tasks.fit.tests import Test, Tester
 
 Fields = dict[str, float | str]
 
-# Below this many expected non-zero values of a rare metric, an arm with none at all is common, and Welch's test
-# would take its variance of zero at face value.
-RARE_SHARE, FEWEST_EXPECTED = 0.05, 5
-
-
-@dataclass(frozen=True, eq=False)
-class Test:
-    """`progress` is the share of the planned units that are in, at an interim look."""
-
-    uncertainty: Uncertainty
-    influence: Floats
-    progress: float | None
-
-    def bounds(self, alpha: float, prefix: str = "") -> dict[str, float]:
-        """The fields of the effect's and the lift's intervals, which at an interim look are always valid."""
-        alpha = alpha if self.progress is None else nominal_alpha(alpha, self.progress)
-        intervals = {"ci": self.uncertainty.effect_bounds(alpha), "lift": self.uncertainty.lift_bounds(alpha)}
-        return {
-            f"{prefix}{name}_{end}": bound
-            for name, bounds in intervals.items()
-            for end, bound in zip(("low", "high"), bounds or (), strict=False)
-        }
+DISAGREEMENT_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """A weighted estimate also has the p-value of its gap from itself unweighted."""
+
     row: Effect
     test: Test | None
+    disagreement_p: float | None = None
+
+    def as_headline(self) -> "Fitted":
+        return replace(self, row=self.row.model_copy(update={"headline": True}))
 
 
 @dataclass(frozen=True)
@@ -60,23 +44,22 @@ class Fitter:
     def arms(self) -> Sequence[Moments]:
         return self.summarised.arms
 
-    def rows(self, name: str, arm: int) -> list[Effect]:
-        return [each.row for each in self.estimates(name, arm)]
-
-    def row(self, name: str, arm: int, estimator: str) -> Effect:
-        return self._estimate(name, arm, estimator).row
-
     def estimates(self, name: str, arm: int) -> list[Fitted]:
         """One for each estimator that applies. The headline is the one asked for, or else the next simpler."""
         columns, asked = self.summarised.layout.metrics[name], self.spec.estimator(name)
         keys = [key for key, each in ESTIMATORS.items() if each.overall(columns) or key == asked]
-        fitted = [self._estimate(name, arm, key) for key in keys]
-        candidates = fitted[keys.index(asked) :: -1]
+        fitted = {key: self.estimate(name, arm, key) for key in keys}
+        if "weighted" in fitted:
+            rival = self.spec.without_weights(name)
+            fitted["weighted"] = self._beside(name, arm, fitted["weighted"], fitted[rival])
+            asked = rival if asked == "weighted" and self._is_overruled(name, fitted["weighted"]) else asked
+        candidates = [fitted[key] for key in keys[keys.index(asked) :: -1]]
         headline = next((each for each in candidates if each.test), None)
-        headline = headline or next((each for each in candidates if each.row.effect is not None), fitted[0])
-        return [Fitted(each.row.model_copy(update={"headline": each is headline}), each.test) for each in fitted]
+        headline = headline or next((each for each in candidates if each.row.effect is not None), fitted["plain"])
+        return [each.as_headline() if each is headline else each for each in fitted.values()]
 
-    def _estimate(self, name: str, arm: int, estimator: str) -> Fitted:
+    def estimate(self, name: str, arm: int, estimator: str, shift: float = 0.0) -> Fitted:
+        """With a `shift`, as if the difference had come out larger by that much."""
         columns, method = self.summarised.layout.metrics[name], ESTIMATORS[estimator]
         overall = method.overall(columns) or columns.plain
         sizes = self.arms[0].count(overall.outcome), self.arms[arm].count(overall.outcome)
@@ -86,13 +69,13 @@ class Fitter:
             if method.overall(columns) is None:
                 plan = self.aggregates.recipes[name].weighting
                 raise NotEstimableError(plan.fallback if plan else "This estimator does not apply.")
-            comparison = method.compare(self.arms, arm, overall, columns)
+            comparison = method.compare(self.arms, arm, overall, columns).shifted(shift)
             fields |= _estimates(comparison)
-            self._require_enough(name, arm, comparison, sizes)
+            of_counts = estimator == "plain" and not shift
+            inference = self._tester(name, arm).suited(comparison, overall, of_counts=of_counts)
             progress = sum(each.count(overall.outcome) for each in self.arms) / self.spec.planned_units
-            uncertainty = Uncertainty.of(self.arms, comparison)
-            test = Test(uncertainty, comparison.difference.influence, progress if self.interim else None)
-            fields |= self._uncertainty(name, test)
+            test = Test(comparison, inference, progress if self.interim else None)
+            fields |= self._evidence(name, test) | self._errors(test)
         except NotEstimableError as error:
             fields["reason"] = self._explained(name, sizes) or str(error)
             for key, index in (("mean_control", 0), ("mean_treatment", arm)):
@@ -101,32 +84,52 @@ class Fitter:
         names = {"metric": name, "variant": self.aggregates.variants[arm], "estimator": estimator, "headline": False}
         return Fitted(Effect.model_validate({**names, "n_control": sizes[0], "n_treatment": sizes[1], **fields}), test)
 
-    def _require_enough(self, name: str, arm: int, comparison: Comparison, sizes: tuple[int, int]) -> None:
-        if comparison.dof[[0, arm]].min() < 1:
-            raise NotEstimableError(
-                f"There are too few {'clusters' if self.spec.units.cluster else 'units'} to tell the noise."
-            )
-        if not standard_error(self.arms, comparison.difference):
-            raise NotEstimableError("The metric does not vary within the variants, so there is nothing to test.")
-        share = self.aggregates.summaries[name].unusual_share
-        if share < RARE_SHARE and share * min(sizes) < FEWEST_EXPECTED:
-            raise NotEstimableError("Too few units differ from the metric's usual value for a test to hold.")
+    def _tester(self, name: str, arm: int) -> Tester:
+        return Tester(self.spec, self.aggregates, self.arms, name, arm)
 
-    def _uncertainty(self, name: str, test: Test) -> Fields:
-        known, p_value = test.uncertainty, test.uncertainty.p_value
-        fields: Fields = {"se": known.se, "p_value": p_value, **test.bounds(self.spec.fdr.alpha)}
+    def _beside(self, name: str, arm: int, weighted: Fitted, unweighted: Fitted) -> Fitted:
+        """The test of their gap allows for the two estimates' covariance."""
+        if not (weighted.test and unweighted.test):
+            return weighted
+        gap = unweighted.test.comparison.effect - weighted.test.comparison.effect
+        if not standard_error(self.arms, gap):
+            return weighted
+        between = replace(weighted.test.comparison, effect=gap, difference=gap)
+        column = self.summarised.layout.metrics[name].plain.outcome
+        return replace(weighted, disagreement_p=self._tester(name, arm).normal(between, column).p_value)
+
+    def _is_overruled(self, name: str, weighted: Fitted) -> bool:
+        """A change of estimator is a second chance of a false finding, so a role's comparisons share the level."""
+        spec, role = self.spec, self.spec.metrics[name].role
+        if weighted.disagreement_p is None or "weighting" in spec.accept:
+            return False
+        alike = sum(each.role == role and each.estimator == "weighted" for each in spec.metrics.values())
+        return weighted.disagreement_p * alike * (len(self.arms) - 1) < DISAGREEMENT_LEVEL
+
+    def _evidence(self, name: str, test: Test) -> Fields:
+        known, metric = test.inference, self.spec.metrics[name]
+        fields: Fields = {"test": known.name, "p_value": known.p_value}
         if self.spec.fdr.side == "one":
-            improved = (known.t > 0) == (self.spec.metrics[name].better == "higher")
-            fields["p_value"] = p_value / 2 if improved else 1 - p_value / 2
+            fields["p_value"] = known.one_sided_p(rise=metric.better == "higher")
+        if metric.role == "guardrail" and self.spec.safeguards.guardrail_test:
+            fields["harm_p_value"] = known.one_sided_p(rise=metric.better == "lower")
         if test.progress is not None:
-            fields["e_value"] = e_value(p_value, test.progress)
-        if known.lift is None:
+            fields["e_value"] = e_value(known.p_value, test.progress)
+        return fields
+
+    def _errors(self, test: Test) -> Fields:
+        """Standard errors are the estimate's own, whatever the test."""
+        lift = test.comparison.lift
+        errors = {"se": test.comparison.effect, **({"lift_se": lift} if lift else {})}
+        fields: Fields = {key: se for key, each in errors.items() if (se := standard_error(self.arms, each))}
+        fields |= test.bounds(self.spec.fdr.alpha)
+        if lift is None:
             return fields | {"reason": "The control mean is zero, so there is no lift."}
-        if not known.lift_se:
+        if "lift_low" in fields:
+            return fields
+        if fields.pop("lift_se", None) is None:
             return fields | {"reason": "The variant's values are all zero, so the lift has no interval."}
-        if "lift_low" not in fields:
-            return fields | {"reason": "The control mean is too close to zero for the lift to have an interval."}
-        return fields | {"lift_se": known.lift_se}
+        return fields | {"reason": "The control mean is too close to zero for the lift to have an interval."}
 
     def _explained(self, name: str, sizes: tuple[int, int]) -> str | None:
         windowed = any(self.spec.metrics[part].window for part in self.spec.parts(name))

@@ -8,8 +8,8 @@ from liftsift.formats import counted, number, p_statement, percent, quoted
 from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, VarianceModel, WeightingInfo, doubting
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, Recipe, Summary
+from liftsift.tasks.fit.rows import DISAGREEMENT_LEVEL
 
-DISAGREEMENT_LEVEL = 0.01
 # Weighting assumes a shared effect. It must remove this share of the remaining variance to be worth that.
 WORTHWHILE = 0.1
 
@@ -94,7 +94,7 @@ def checks(spec: Spec, aggregates: Aggregates, effects: list[Effect], gains: lis
     """Only metrics whose headline is meant to be weighted or stratified are in doubt."""
     found = []
     if weighted := [name for name in spec.metrics if spec.estimator(name) == "weighted"]:
-        doubts = [doubt for name in weighted for doubt in _doubts(aggregates.recipes[name], effects, gains)]
+        doubts = [doubt for name in weighted for doubt in _doubts(spec, aggregates.recipes[name], effects, gains)]
         found.append(doubting("weighting", doubts, "Weighted and unweighted estimates agree within chance."))
     if stratified := [recipe for recipe in aggregates.recipes.values() if recipe.cells is not None]:
         doubts = [
@@ -107,22 +107,23 @@ def checks(spec: Spec, aggregates: Aggregates, effects: list[Effect], gains: lis
     return found
 
 
-def _doubts(recipe: Recipe, effects: list[Effect], gains: list[Sensitivity]) -> Iterator[str]:
+def _doubts(spec: Spec, recipe: Recipe, effects: list[Effect], gains: list[Sensitivity]) -> Iterator[str]:
     name, plan = recipe.name, recipe.weighting
     rows = {(row.variant, row.estimator): row for row in effects if row.metric == name}
     for (_, estimator), row in rows.items():
-        if estimator == "weighted" and not row.headline:
+        if estimator == "weighted" and not row.headline and row.p_value is None:
             yield f"{quoted(name)} falls back to an unweighted estimate. {row.reason}"
     if plan and not plan.fallback and recipe.metric.variance_model not in (None, plan.model):
         yield f"{quoted(name)} falls back to another variance model. {plan.notes[0]}"
     for gain in gains:
         if gain.metric == name and _disagrees(gain):
-            rival = "adjusted" if recipe.covariates is not None and recipe.metric.adjust else "plain"
+            rival = spec.without_weights(name)
+            mend = "the unweighted one decides. Set" if rows[gain.variant, rival].headline else "go by"
             weighted, unweighted = (_size(rows[gain.variant, estimator]) for estimator in ("weighted", rival))
             yield (
                 f"For {quoted(name)} in {quoted(gain.variant)}, the weighted estimate, {weighted}, disagrees with the "
                 f"unweighted, {unweighted} ({p_statement(gain.disagreement_p or 0)}). "
-                f"Light and heavy users respond differently, so go by `estimator: {rival}` for the total."
+                f"Light and heavy users respond differently, so {mend} `estimator: {rival}` for the total."
             )
 
 

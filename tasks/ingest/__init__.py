@@ -4,11 +4,13 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 
 from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.formats import counted, quoted
 from liftsift.spec import UNITS, Source, Spec
 from liftsift.spec.addresses import is_url
+from liftsift.stats.shapes import Shape
 from liftsift.tasks.engine import Engine, open_engine
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.files import matching_paths, require_unchanged
@@ -61,6 +63,13 @@ class Dataset:
     @property
     def logs(self) -> dict[str, Table]:
         return {name: table for name, table in self.tables.items() if name != UNITS}
+
+    def known_shape(self, column: str) -> Shape | None:
+        """The shape of a column of the units' numbers, where the census has found it."""
+        arms, census = self.cohort.census, self.units.census
+        if not (arms and census and self.units.is_whole(column)):
+            return None
+        return reduce(Shape.merge, (arm.shapes[census.whole[self.units.numbers[column]]] for arm in arms))
 
     def require_unchanged(self) -> None:
         """Call this after the last query, since a lazy table's files must hold still until then."""

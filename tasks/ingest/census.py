@@ -29,7 +29,7 @@ OPEN_COLUMNS = 1000
 
 @dataclass(frozen=True)
 class Group:
-    """The shapes of the first few columns, and the moments of all."""
+    """Each column's shape, and the moments of all."""
 
     shapes: list[Shape]
     moments: Moments
@@ -59,19 +59,16 @@ class Census:
             return [reduce(Group.merge, arm) for arm in parts]
 
 
-def take_census(
-    engine: Engine, pieces: Pieces, variant: Column, outcomes: dict[str, str], others: dict[str, str]
-) -> Census | None:
+def take_census(engine: Engine, pieces: Pieces, variant: Column, numbers: dict[str, str]) -> Census | None:
     """Each staged name maps to its column of the scan. With None, the engine is left to find out what is wrong."""
-    shaped, rest = ({name: raw for name, raw in each.items() if pieces.has_numbers(raw)} for each in (outcomes, others))
-    columns = shaped | rest
+    columns = {name: raw for name, raw in numbers.items() if pieces.has_numbers(raw)}
     wanted = [pieces.fields[raw].name for raw in (variant.sql, *columns.values()) if raw in pieces.fields]
     if not (columns and pieces.has_names(variant.sql)) or len(set(wanted)) < len(wanted):
         return None
 
     def work(batches: Iterable[pa.RecordBatch]) -> Groups:
         with np.errstate(all="ignore"):
-            return reduce(_merged, (_by_variant(batch, len(shaped)) for batch in batches), {})
+            return reduce(_merged, map(_by_variant, batches), {})
 
     try:
         with np.errstate(all="ignore"):
@@ -89,7 +86,7 @@ def take_census(
     return Census({name: j for j, name in enumerate(columns) if all(size[j] < LARGEST for size in sizes)}, groups)
 
 
-def _by_variant(batch: pa.RecordBatch, shaped: int) -> Groups:
+def _by_variant(batch: pa.RecordBatch) -> Groups:
     """A column with a gap is NaN here, which spoils only its own sums."""
     variants = batch.column(0).dictionary_encode()
     names = _few([*variants.dictionary.to_pylist(), None])
@@ -99,7 +96,7 @@ def _by_variant(batch: pa.RecordBatch, shaped: int) -> Groups:
         numbers = np.full(len(row), np.nan) if column.null_count else column.to_numpy(zero_copy_only=False)
         numbers.astype(float, copy=False).take(order, out=row, mode="clip")
     parts = zip(names, np.hsplit(rows, np.bincount(codes, minlength=len(names)).cumsum()), strict=False)
-    found = ({name: Group(Shape.of_rows(part[:shaped]), Moments.of_all(part))} for name, part in parts if part.size)
+    found = ({name: Group(Shape.of_rows(part), Moments.of_all(part))} for name, part in parts if part.size)
     return reduce(_merged, found, {})
 
 

@@ -186,8 +186,7 @@ class _Stager:
         if not scan.pieces or needs.source.where or "variant" not in needs.keys:
             return None
         raw = {numbers[name]: scan.columns[name].sql for name in numbers}
-        outcomes = {numbers[name]: raw.pop(numbers[name]) for name in dict(needs.numbers)}
-        census = take_census(self.engine, scan.pieces, scan.columns[needs.keys["variant"]], outcomes, raw)
+        census = take_census(self.engine, scan.pieces, scan.columns[needs.keys["variant"]], raw)
         whole = [
             values.number(name, scan.columns[name]) for name in numbers if census and numbers[name] in census.whole
         ]

@@ -1,6 +1,7 @@
 """How each estimator behaves on the user's own units, when the truth is known because they are split at random."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,17 +9,20 @@ from liftsift.formats import listing, percent, quoted
 from liftsift.plans import AaRow, AaTest
 from liftsift.results import Check, Effect
 from liftsift.stats.balance import excess_p
-from liftsift.stats.multiplicity import reject
+from liftsift.stats.moments import Moments
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
 from liftsift.tasks.engine import Engine
-from liftsift.tasks.fit.rows import Fitter
+from liftsift.tasks.fit import Fitted, Fitter, Headlines
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.splitting import random_splits
+from liftsift.tasks.test import Families
 
 log = logging.getLogger(__name__)
 
 # Intervals are called too narrow when they miss over 1.4 times as often as they should (7% for 95%), beyond chance.
 TOLERATED_MISSES, SURE = 1.4, 0.05
+
+GUARDRAILS = "guardrail"
 
 Runs = list[list[Effect]]
 
@@ -34,13 +38,15 @@ def error_rates(
     seed: int,
 ) -> AaTest:
     spec, rows = dataset.spec, []
-    families: Runs = [[] for _ in range(splits)]
+    readouts: list[list[Fitted]] = [[] for _ in range(splits)]
     for name in spec.metrics:
         log.info("Splitting the units %s times for %s", f"{splits:,}", name)
         null, lifted = _runs(engine, dataset, aggregates, name, splits, lift, seed)
-        for family, run in zip(families, null, strict=True):
-            family += [row for row in run if row.headline]
-        rows += _summaries(null, lifted, lift, spec.fdr.alpha, spec.estimator(name))
+        for readout, run in zip(readouts, null, strict=True):
+            readout += [each for each in run if each.row.headline]
+        quiet = [[each.row for each in run] for run in null]
+        rows += _summaries(quiet, lifted, lift, spec.fdr.alpha, spec.estimator(name))
+    found = _false_discoveries(dataset, aggregates, readouts)
     return AaTest(
         experiment=spec.name,
         units=sum(dataset.cohort.units),
@@ -49,7 +55,12 @@ def error_rates(
         lift=lift,
         seed=seed,
         alpha=spec.fdr.alpha,
-        any_false_discovery=float(np.mean([_finds_any(family, spec.fdr.alpha) for family in families])),
+        method=spec.fdr.method,
+        any_false_discovery=float(np.mean(list(map(bool, found)))),
+        false_discoveries={
+            family: float(np.mean([family in each for each in found]))
+            for family in dict.fromkeys(spec.family(name) or GUARDRAILS for name in spec.metrics)
+        },
         estimators=rows,
         checks=[*checks, _coverage_check(rows, spec.fdr.alpha)],
     )
@@ -57,24 +68,46 @@ def error_rates(
 
 def _runs(
     engine: Engine, dataset: Dataset, aggregates: Aggregates, name: str, splits: int, lift: float, seed: int
-) -> tuple[Runs, Runs]:
-    """Every split's rows with no effect, and with the treated units' values scaled to give the lift."""
-    layout = Layout().add(aggregates.recipes[name], weighted=True)
+) -> tuple[list[list[Fitted]], Runs]:
+    """Every split's estimates with no effect, and its rows with the treated units' values scaled to give the lift."""
+    layout = _layout(aggregates, name)
     planned, columns = aggregates.with_variants(list(dataset.shares)), layout.metrics[name]
     actual = aggregates.metrics[name]
     factor = 1 + lift * np.sign(actual.pooled.mean[actual.layout.metrics[name].plain.outcome])
 
-    def rows(summarised: Summarised) -> list[Effect]:
-        fitter = Fitter(dataset.spec, planned, summarised, interim=False)
-        return [row for arm in range(1, len(planned.variants)) for row in fitter.rows(name, arm)]
+    def estimates(arms: list[Moments]) -> list[Fitted]:
+        fitter = Fitter(dataset.spec, planned, Summarised(layout, arms), interim=False)
+        return [each for arm in range(1, len(arms)) for each in fitter.estimates(name, arm)]
 
     null, lifted = [], []
     for number, (control, *treated) in enumerate(random_splits(engine, dataset, layout, splits, seed), 1):
         log.debug("%s: split %d of %d", name, number, splits)
-        null.append(rows(Summarised(layout, [control, *treated])))
+        null.append(estimates([control, *treated]))
         scaled = [arm.scaled(sorted(columns.outcomes), factor) for arm in treated] if lift else []
-        lifted.append(rows(Summarised(layout, [control, *scaled])) if lift else null[-1])
+        lifted.append([each.row for each in (estimates([control, *scaled]) if lift else null[-1])])
     return null, lifted
+
+
+def _layout(aggregates: Aggregates, name: str) -> Layout:
+    return Layout().add(aggregates.recipes[name], weighted=True)
+
+
+def _false_discoveries(dataset: Dataset, aggregates: Aggregates, readouts: list[list[Fitted]]) -> list[set[str]]:
+    """For each split, the families in which a readout finds anything.
+
+    The first split's correlation serves for all, with the covariances of all units in each of its arms.
+    """
+    spec, within = dataset.spec, np.sum(aggregates.cross.products, axis=0)
+    cross = replace(aggregates.cross, products=[share * within for share in dataset.shares.values()])
+    first = Headlines.of(cross, {name: _layout(aggregates, name) for name in spec.metrics}, readouts[0])
+    return [
+        {
+            family.name or GUARDRAILS
+            for family in Families.of(spec, first.replacing(readout), interim=False).each
+            if family.finds_any
+        }
+        for readout in readouts
+    ]
 
 
 def _summaries(null: Runs, lifted: Runs, lift: float, alpha: float, headline: str) -> list[AaRow]:
@@ -109,10 +142,6 @@ def _summaries(null: Runs, lifted: Runs, lift: float, alpha: float, headline: st
             )
         )
     return rows
-
-
-def _finds_any(family: list[Effect], alpha: float) -> bool:
-    return bool(reject(np.array([row.p_value for row in family if row.p_value is not None]), "bh", alpha).any())
 
 
 def _rejections(rows: list[Effect], alpha: float) -> float | None:

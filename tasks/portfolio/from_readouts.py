@@ -10,12 +10,14 @@ from liftsift.formats import counted, listing, quoted
 from liftsift.history import read_history
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
 from liftsift.spec.portfolio import PortfolioSpec
+from liftsift.stats.exact import Exact
+from liftsift.stats.skew import Pooled
 from liftsift.tasks.ingest.files import find_files, fingerprint
 from liftsift.tasks.portfolio.entries import Entries
 from liftsift.tasks.test.standing import gain, guard
 from liftsift.tasks.validate.findings import Finding, none_of
 
-OF_READOUTS = ("path", "name", "metric", "alpha", "seed")
+OF_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed")
 STAKES = ("profit", "cost")
 
 
@@ -59,10 +61,10 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
         reason = "The readout lacks the metric to rank by."
     elif lacking := [key for key in stated if key not in results.spec]:
         reason = f"The spec has no `{lacking[0]}`, though others have."
-    elif row.lift is None or row.lift_low is None or not row.lift_se or row.lift <= -1:
+    elif row.lift is None or row.lift_low is None or not row.lift_se or row.lift <= -1 or row.test == Exact.name:
         reason = "The lift cannot be estimated."
     else:
-        se = row.lift_se / (1 + row.lift)
+        se = _log_lift_se(results, row, row.lift, row.lift_se)
         # The correction of section 4.2, with the variance shared between the arms as their sizes suggest.
         imbalance = (row.n_control - row.n_treatment) / (row.n_control + row.n_treatment)
         log_lift, reason = math.log1p(row.lift) + imbalance * se**2 / 2, _objection(results, row.variant)
@@ -80,13 +82,22 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
     }
 
 
+def _log_lift_se(results: Results, row: Effect, lift: float, lift_se: float) -> float:
+    """Where the readout did not trust the estimate's own error, it is at least what the readout's test implies."""
+    z = next((each.z for each in results.family if (each.metric, each.variant) == (row.metric, row.variant)), 0)
+    implied = abs(math.log1p(lift) / z) if row.test == Pooled.name and z else 0
+    return max(lift_se / (1 + lift), implied)
+
+
 def _objection(results: Results, variant: str) -> str | None:
     """A ranking on one metric does not overrule what the readout says of the others."""
     if any(each.variant == variant and each.verdict == "do_not_ship" for each in results.decisions):
         return "The readout says not to ship it."
+    if any(each.variant == variant and each.withheld for each in results.decisions):
+        return "The readout withholds its verdict."
     guardrails = {each.metric: each for each in results.metrics if each.role == "guardrail"}
     for row in results.effects:
         metric = guardrails.get(row.metric)
-        if metric and row.headline and row.variant == variant and guard(row, metric.better, metric.margin) != "holds":
+        if metric and row.headline and row.variant == variant and guard(row, metric, results.alpha) != "holds":
             return "A guardrail of the readout is unproven."
     return None

@@ -1,7 +1,7 @@
 """The stages' findings, put together as the results document."""
 
 from liftsift.formats import exact, quoted
-from liftsift.results import Check, MetricInfo, Results, Variant
+from liftsift.results import MetricInfo, Results, Variant
 from liftsift.spec import Metric
 from liftsift.spec.values import duration_text
 from liftsift.tasks.aggregate import Aggregates, Summary
@@ -13,9 +13,7 @@ from liftsift.tasks.test import Tested
 from liftsift.version import VERSION
 
 
-def assemble(
-    dataset: Dataset, aggregates: Aggregates, checks: list[Check], fitted: Fit, tested: Tested, explored: Explored
-) -> Results:
+def assemble(dataset: Dataset, aggregates: Aggregates, fitted: Fit, tested: Tested, explored: Explored) -> Results:
     spec, cohort = dataset.spec, dataset.cohort
     resolved = spec.model_dump(mode="json", exclude_none=True)
     for name, metric in resolved["metrics"].items():
@@ -32,7 +30,7 @@ def assemble(
         control=spec.control,
         alpha=spec.fdr.alpha,
         decisions=tested.decisions,
-        checks=checks + explored.checks,
+        checks=tested.checks + explored.checks,
         effects=tested.effects,
         subgroups=explored.subgroups,
         factors=explored.factors,

@@ -61,7 +61,7 @@ def spec_text(spec: dict[str, object]) -> str:
 
 def _with_code(message: str) -> Markup:
     """Messages name the spec's keys in backticks."""
-    return Markup(re.sub(r"`([\w.: ]+)`", r"<code>\1</code>", str(escape(message))))
+    return Markup(re.sub(r"`([\w.,:%\[\] -]+)`", r"<code>\1</code>", str(escape(message))))
 
 
 def _report(template: str, results: Results) -> str:

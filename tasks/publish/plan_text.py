@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from liftsift.formats import counted, exact, number, percent, printable
+from liftsift.formats import counted, exact, listing, number, percent, printable
 from liftsift.plans import AaRow, AaTest, Plan, PowerAnalysis, PowerRow
 from liftsift.tasks.publish.scorecard import NOTHING
 from liftsift.tasks.publish.terminal import check_line, new_table
@@ -26,13 +26,15 @@ def aa_text(test: AaTest) -> RenderableType:
     ]
     names = [f"{row.metric} in {row.variant}" if several else row.metric for row in test.estimators]
     noise = 2 * (test.alpha * (1 - test.alpha) / test.splits) ** 0.5
+    families = listing(f"{name} metrics {percent(rate)}" for name, rate in test.false_discoveries.items())
     return _page(
         test,
         f"{counted(test.splits, 'random split')} of {_units(test)}, with {injected if test.lift else 'no effect'}",
         _table(test.estimators, names, columns, lines),
         f"False positives should be {percent(test.alpha)} and coverage {percent(1 - test.alpha)}, give or take "
         f"{percent(noise)}. Bias is in points of lift, with two standard errors. With no effect, "
-        f"BH over the scorecard found anything in {percent(test.any_false_discovery)} of the splits.",
+        f"a final readout with `{test.method}` found anything in {percent(test.any_false_discovery)} of the splits"
+        f"{f': {families}' * (len(test.false_discoveries) > 1)}.",
     )
 
 
@@ -48,12 +50,15 @@ def power_text(analysis: PowerAnalysis) -> RenderableType:
     ]
     columns = ["Mean", "Detectable now", f"Units for {lift}", f"Days for {lift}"]
     family = f" shared by {analysis.comparisons} comparisons, as if only one moved" if analysis.comparisons > 1 else ""
+    test = (
+        "in the always-valid test, at a" if analysis.always_valid else f"at a single look, with a {analysis.side}-sided"
+    )
     return _page(
         analysis,
         _units(analysis),
         _table(analysis.estimators, [row.metric for row in analysis.estimators], columns, lines),
-        f"For {exact(100 * analysis.power)}% power at a single look, with a {analysis.side}-sided level of "
-        f"{exact(100 * analysis.alpha)}%{family}. Units are over all variants.",
+        f"For {exact(100 * analysis.power)}% power {test} level of {exact(100 * analysis.alpha)}%{family}. "
+        "Units are over all variants.",
     )
 
 

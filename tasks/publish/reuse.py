@@ -15,6 +15,7 @@ from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.files import format_by_name
 from liftsift.tasks.publish.store import folder_name
+from liftsift.tasks.test.timing import is_too_early
 from liftsift.timeline import DAY, micros
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,9 @@ def cache_key(engine: Engine, dataset: Dataset, checks: list[Check]) -> str | No
         _code_digest(),
         spec.model_dump_json(),
         dataset.timeline.look,
+        is_too_early(dataset),
         [(check.name, check.status == "fail") for check in checks],
+        [metric.has_doubtful_margin for metric in spec.metrics.values()],
         min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
         *(
             [

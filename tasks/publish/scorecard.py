@@ -1,9 +1,10 @@
 """The scorecard in words and rounded numbers. The report, the terminal and the Prefect artifact all show this one."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
 
-from liftsift.formats import counted, exact, number, percent, probability
+from liftsift.formats import counted, exact, listing, number, p_statement, percent, probability
 from liftsift.results import Decision, Effect, MetricInfo, Results, Verdict
 from liftsift.tasks.test.standing import Guard, Movement, guard, movement
 
@@ -23,6 +24,10 @@ MOVEMENTS: dict[Movement, tuple[str, Tone]] = {
     "untested": ("Not tested", "neutral"),
 }
 GUARDS: dict[Guard, str] = {"holds": "guardrail holds", "breached": "guardrail breached", "open": "guardrail unproven"}
+TESTS = {
+    "pooled": "the values are skewed and the variants unequal, so intervals are widened",
+    "exact": "events are so rare, or so certain, that an exact test is used",
+}
 ROLES = ("primary", "guardrail", "secondary")
 NOTHING = "–"
 
@@ -60,12 +65,33 @@ def scorecard(results: Results) -> list[Card]:
     return [
         Card(
             decision,
-            *VERDICTS[decision.verdict],
+            *verdict_label(decision.verdict, results.look),
             sizes=f"{counted(units[decision.variant], 'unit')} against {units[results.control]:,}",
             lines=[_line(results, metric, headlines[decision.variant, metric.metric]) for metric in metrics],
         )
         for decision in results.decisions
     ]
+
+
+def verdict_label(verdict: Verdict, look: str) -> tuple[str, Tone]:
+    label, tone = VERDICTS[verdict]
+    return f"{label} (provisional)" if (verdict, look) == ("ship", "interim") else label, tone
+
+
+def allowances(results: Results) -> list[str]:
+    """What the intervals and results allow for, in a sentence or two."""
+    interim = results.look == "interim"
+    sizes = Counter(each.family for each in results.family if interim or results.testing.method != "none")
+    families = [f"{size} {name} comparisons".replace(" all ", " ") for name, size in sizes.items() if name and size > 1]
+    things = [*sorted(families, key=lambda text: "primary" not in text), *["repeated looks"] * interim]
+    sentences = [f"Intervals and results allow for {listing(things)}."] * bool(things)
+    headlines = [row for row in results.effects if row.headline]
+    if any(row.harm_p_value is not None for row in headlines):
+        sentences.append("Each guardrail has its own test for harm.")
+    for test, told in TESTS.items():
+        if names := dict.fromkeys(row.metric for row in headlines if row.test == test):
+            sentences.append(f"For {listing(names)}, {told}.")
+    return sentences
 
 
 def coverage(results: Results) -> str:
@@ -117,8 +143,8 @@ def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
         q_value=NOTHING if row.q_value is None else probability(row.q_value),
         result=result,
         tone=tone,
-        guardrail=GUARDS[guard(own, metric.better, metric.margin)] if guarded else None,
-        note=row.reason or (_contradiction(results, row) if results.valid else None),
+        guardrail=GUARDS[guard(own, metric, results.alpha)] if guarded else None,
+        note=" ".join(filter(None, (row.reason, _contradiction(results, row, metric)))) or None,
     )
 
 
@@ -131,10 +157,17 @@ def _as_shown(row: Effect, metric: MetricInfo) -> Effect:
     )
 
 
-def _contradiction(results: Results, row: Effect) -> str | None:
-    """A guardrail's own interval speaks for one comparison, and `significant` for the whole family."""
+def _contradiction(results: Results, row: Effect, metric: MetricInfo) -> str | None:
+    """Where a guardrail's interval and its result seem to differ, because they answer to different tests."""
     low, high = (row.ci_low, row.ci_high) if row.lift_low is None else (row.lift_low, row.lift_high)
-    if row.significant or row.worsened or low is None or high is None or low <= 0 <= high:
+    if low is None or high is None or not results.valid:
         return None
-    family = sum(each.headline and each.p_value is not None for each in results.effects)
-    return f"The interval misses zero, but among {family} comparisons that can be chance."
+    if not low <= 0 <= high:
+        chance = f"The interval misses zero, but among {len(results.family)} comparisons that can be chance."
+        return None if row.significant or row.worsened else chance
+    if row.harm_p_value is None or row.harm_p_value > results.alpha:
+        return None
+    if row.worsened:
+        return f"The interval holds zero, but the one-sided test for harm finds it ({p_statement(row.harm_p_value)})."
+    sinking = f"A final look would find harm ({p_statement(row.harm_p_value)}), but an interim one needs more evidence."
+    return None if metric.margin else sinking

@@ -12,7 +12,7 @@ from liftsift.formats import printable
 from liftsift.results import Check, Results
 from liftsift.tasks.publish.affected import stories
 from liftsift.tasks.publish.pages import moment_text
-from liftsift.tasks.publish.scorecard import Card, Tone, coverage, scorecard
+from liftsift.tasks.publish.scorecard import Card, Tone, allowances, coverage, scorecard
 
 STYLES: dict[Tone, str] = {"good": "green", "bad": "red", "open": "yellow", "neutral": ""}
 STATUSES = {"pass": ("Passed", "green"), "warn": ("Warning", "yellow"), "fail": ("Failed", "bold red")}
@@ -60,8 +60,8 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
         for story in told:
             for sentence in story.sentences if story.variant == card.decision.variant else ():
                 yield Text(printable(f"{story.metric}: {sentence}"))
-    if len(results.family) > 1 and results.testing.method != "none":
-        yield Text(f"\nIntervals and results allow for {len(results.family)} comparisons.", "dim")
+    if sentences := allowances(results):
+        yield Text(f"\n{printable(' '.join(sentences))}", "dim")
 
 
 def new_table(names: list[str], figures: list[str]) -> Table:

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from liftsift.results import Effect
-from liftsift.spec.metrics import Better
+from liftsift.results import Effect, MetricInfo
+from liftsift.spec.metrics import Better, Metric
 
 Movement = Literal["better", "worse", "unclear", "untested"]
 Guard = Literal["holds", "breached", "open"]
@@ -19,12 +19,16 @@ def movement(row: Effect) -> Movement:
     return "worse" if row.worsened else "better" if row.significant else "unclear"
 
 
-def guard(row: Effect, better: Better, margin: float | None) -> Guard:
-    """With a margin, a guardrail holds only if the lift's whole interval is on the right side of it."""
-    moved = movement(row)
+def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
+    """With a margin, a guardrail holds only if the lift's whole interval is on the right side of it.
+
+    With none, it is open while the ordinary test finds harm that an interim look's stricter test does not.
+    """
+    moved, better, margin = movement(row), metric.better, metric.margin
     if margin is None:
         unknown = moved == "untested" and (row.effect is None or gain(row.effect, better) < 0)
-        return "breached" if moved == "worse" else "open" if unknown else "holds"
+        sinking = row.harm_p_value is not None and row.harm_p_value <= alpha
+        return "breached" if moved == "worse" else "open" if unknown or sinking else "holds"
     bounds = [gain(bound, better) for bound in (row.lift_low, row.lift_high) if bound is not None]
     if moved == "better" or (bounds and min(bounds) > -margin):
         return "holds"

@@ -5,11 +5,26 @@ from liftsift.results import Check, Decision, Effect, Verdict
 from liftsift.spec import Spec
 from liftsift.tasks.test.standing import guard, movement
 
+DECIDED = ("ship", "do_not_ship")
 
-def decide(variant: str, rows: list[Effect], spec: Spec, checks: list[Check], *, interim: bool) -> Decision:
-    """Ship when a primary metric improves, none worsens, and every guardrail holds."""
-    verdict, why = _reasoned(rows, spec, checks, "keep_running" if interim else "inconclusive")
-    return Decision(variant=variant, verdict=verdict, why=why)
+
+def decide(spec: Spec, headlines: list[Effect], checks: list[Check], *, interim: bool) -> list[Decision]:
+    """Ship a variant when a primary metric improves, none worsens, and every guardrail holds."""
+    decisions = []
+    for variant in dict.fromkeys(row.variant for row in headlines):
+        rows = [row for row in headlines if row.variant == variant]
+        verdict, why = _reasoned(rows, spec, checks, _undecided(interim=interim))
+        decisions.append(Decision(variant=variant, verdict=verdict, why=why))
+    return decisions
+
+
+def withheld(decision: Decision, why: str, *, interim: bool) -> Decision:
+    verdict = _undecided(interim=interim)
+    return Decision(variant=decision.variant, verdict=verdict, why=f"{decision.why} {why}", withheld=decision.verdict)
+
+
+def _undecided(*, interim: bool) -> Verdict:
+    return "keep_running" if interim else "inconclusive"
 
 
 def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Verdict) -> tuple[Verdict, str]:
@@ -20,7 +35,7 @@ def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Ve
         return [r for r in rows if spec.metrics[r.metric].role == role and movement(r) == how]
 
     guardrails = [row for row in rows if spec.metrics[row.metric].role == "guardrail"]
-    states = [guard(row, spec.metrics[row.metric].better, spec.metrics[row.metric].margin) for row in guardrails]
+    states = [guard(row, spec.metrics[row.metric], spec.fdr.alpha) for row in guardrails]
     breached = [row for row, state in zip(guardrails, states, strict=True) if state == "breached"]
     unsettled = [row for row, state in zip(guardrails, states, strict=True) if state == "open"]
     improved, worsened = moved("primary", "better"), moved("primary", "worse")
@@ -46,7 +61,7 @@ def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Ve
         )
     if untested := moved("primary", "untested"):
         return undecided, f"No primary metric can be tested. {untested[0].reason}"
-    return undecided, "The spec has no primary metric to decide by."
+    return undecided, "There is no primary metric to decide by. Name what matters, with `--metric` or `role: primary`."
 
 
 def _changes(rows: list[Effect]) -> str:
@@ -61,6 +76,8 @@ def _size(row: Effect) -> str:
 
 def _doubt(row: Effect, spec: Spec) -> str:
     margin = spec.metrics[row.metric].margin
-    if margin is None or row.p_value is None:
+    if row.p_value is None:
         return f"the guardrail on {row.metric} cannot be tested"
+    if margin is None:
+        return f"the guardrail on {_changes([row])} looks harmed, which is not yet certain"
     return f"{row.metric} is not shown to stay within its margin of {exact(100 * margin)}%"

@@ -6,11 +6,12 @@ from liftsift.results import Check
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import assignment, contents, distributions, logs
+from liftsift.tasks.validate import assignment, contents, distributions, logs, settings
 from liftsift.tasks.validate.expectations import expectations
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.freshness import freshness
 from liftsift.tasks.validate.samples import samples
+from liftsift.tasks.validate.selection import selection
 from liftsift.tasks.validate.suite import judge
 
 __all__ = ["judged", "validate", "validate_aggregates"]
@@ -31,8 +32,16 @@ ON_ROWS = (
     logs.duplicate_events,
     logs.time_range,
     freshness,
+    settings.margin,
 )
-ON_AGGREGATES = (distributions.covariate_balance, distributions.outliers, distributions.small_samples, samples)
+ON_AGGREGATES = (
+    distributions.covariate_balance,
+    distributions.extreme_covariates,
+    distributions.outliers,
+    distributions.small_samples,
+    selection,
+    samples,
+)
 
 
 def validate(engine: Engine, dataset: Dataset) -> list[Check]:

@@ -46,6 +46,21 @@ def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | Non
     return Finding("covariate_balance", sum(p < BALANCE_LEVEL for p in p_values), limits, message, advice)
 
 
+def extreme_covariates(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """This only says what was done."""
+    clips = {
+        each.description: each.clip
+        for recipe in aggregates.recipes.values()
+        for each in recipe.covariates or ()
+        if each.clip
+    }
+    if not clips:
+        return None
+    told = listing(f"{description} ({counted(clip.units, 'unit')})" for description, clip in clips.items())
+    message = f"A few far values dominate {told}, so their excess is adjusted for with one slope for all variants."
+    return Finding("extreme_covariates", len(clips), [], message)
+
+
 def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding:
     sentences, smallest = [], min(dataset.shares.values())
     for name, summary in aggregates.summaries.items():
@@ -65,7 +80,7 @@ def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding:
                 f"{quoted(name)} is too skewed ({number(summary.skewness, digits=2)}) for its smallest variant."
             )
     message = " ".join(sentences) or "No metric's tail is too heavy for its sample."
-    advice = "With so heavy a tail, intervals are unreliable. Check the largest values, or set a `cap` such as p99."
+    advice = "So heavy a tail makes estimates unsteady. Check the largest values, or set a `cap` such as p99."
     return Finding("outliers", len(sentences), [none_of(len(sentences))], message, advice)
 
 

@@ -48,6 +48,18 @@ def test_a_table_needs_no_spec(project):
     assert effect(chosen)["effect"] == pytest.approx(-effect(everything)["effect"])
 
 
+def test_of_several_columns_none_decides_until_it_is_named(project):
+    def decided(file, *flags):
+        return json.loads(command(f"run {file} --variant arm --control a --direct --json", *flags).stdout)
+
+    everything = decided("units.csv")
+    assert effect(everything)["significant"]
+    assert verdicts(everything) == {"b": "inconclusive"}
+    assert "--metric" in everything["decisions"][0]["why"]
+    unit_table(effect=1).drop(columns="x").to_csv("one.csv", index=False)
+    assert verdicts(decided("units.csv", "--metric", "y")) == verdicts(decided("one.csv")) == {"b": "ship"}
+
+
 def test_a_table_of_sessions_is_not_taken_for_independent_units(project):
     pd.concat([unit_table(seed=0), unit_table(seed=1)]).to_csv("sessions.csv", index=False)
     assert command("run sessions.csv --variant arm --control a --direct").exit_code == 3
@@ -114,6 +126,7 @@ def test_init_drafts_a_spec_from_awkward_names_and_overwrites_nothing(project):
     document = json.loads(command("run specs/odd.yaml --direct --json").stdout)
     assert (document["control"], list(verdicts(document))) == ("no", ["~"])
     assert list(document["spec"]["metrics"]) == [names["x"], names["y"]]
+    assert document["spec"]["min_duration"] == "7d"
     assert command("init units.csv --out specs/odd.yaml").exit_code == 2
     assert "control: b " in command("init units.csv --variant arm --control b").stdout
 

@@ -137,6 +137,27 @@ def test_every_estimator_with_subgroups_and_factors(spark, tmp_path, returned):
     assert max(returned["answers"]) < 100
 
 
+def test_safeguards_and_doubts(spark, tmp_path):
+    data = shoppers(3000)
+    units = data["units"].assign(arm=lambda t: np.where(t.id % 10, "b", "a"), x=lambda t: t.id % 7 + 900.0 * (t.id < 4))
+    units = units.assign(z=(units.id % 5).mask(units.id % 20 == 0), crashed=1 * (units.id % 500 == 1))
+    spec = shoppers_spec({"sum": {"estimator": "adjusted"}, "mean": {"aggregate": "mean", "estimator": "plain"}})
+    spec["metrics"] |= {
+        "z": {"column": "z", "covariates": ["x"]},
+        "crashed": {"column": "crashed", "role": "guardrail"},
+    }
+    spec["units"]["path"] = in_parts(units, tmp_path / "units")
+    spec["events"]["log"]["path"] = in_parts(data["log"], tmp_path / "log")
+    document = on_both(spec)
+    assert {row["test"] for row in document["effects"]} >= {"pooled", "exact"}
+    assert check(document, "selection")["status"] == "warn"
+    assert check(document, "extreme_covariates")["count"] >= 2
+
+    spec["metrics"] = {"sum": spec["metrics"]["sum"]}
+    ours, theirs = (liftsift.power(each, lift=0.3, units_per_day=100).to_dict() for each in (spec, spec | ON_CLUSTER))
+    assert not differences(ours["estimators"], theirs["estimators"])
+
+
 def test_clusters_in_a_catalog_table_over_spark_connect(spark, returned):
     rng = np.random.default_rng(0)
     school = rng.integers(400, size=4000)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from scipy import stats
 from typer.testing import CliRunner
 
 import liftsift
@@ -93,3 +94,12 @@ def command(line, *more):
 
 def snapshot(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def with_z(size=4000, seed=0, **zs):
+    """A table in which each column differs between the arms by exactly that many standard errors."""
+    rng, half = np.random.default_rng(seed), size // 2
+    noise = stats.zscore(rng.normal(size=(len(zs), 2, half)), axis=2, ddof=1)
+    shifts = np.multiply.outer(list(zs.values()), [[0], [np.sqrt(2 / half)]])
+    columns = dict(zip(zs, (10 + noise + shifts).reshape(len(zs), size), strict=True))
+    return pd.DataFrame({"arm": np.repeat(["a", "b"], half), **columns})

@@ -29,7 +29,11 @@ def test_a_finding_is_told_once_and_then_the_verdict(here, hook):
     (report,), (row,) = here.glob("readouts/shop/*/report.html"), json.loads(first.stdout)["effects"]
     sizes = [f"{row[key]:+.1%}" for key in ("lift", "lift_low", "lift_high")]
     line = "revenue is significantly better in b: {} (95% interval {} to {}).".format(*sizes)
-    assert hook.messages == [f"liftsift: shop (significant)\n{line}\nReport: {report}"]
+    verdict = (
+        f"Verdict so far: ship (provisional). It improves revenue ({sizes[0]}). "
+        "This is provisional: the experiment is still running, and early effects can fade."
+    )
+    assert hook.messages == [f"liftsift: shop (significant)\n{line}\n{verdict}\nReport: {report}"]
     for day in (3, 4, 10, 11, 5):
         run(day)
     assert len(hook.messages) == 2

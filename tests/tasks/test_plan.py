@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy import optimize, stats
 
 import liftsift
 from liftsift.demo.shop import generate
 from liftsift.tasks.engine import duck
 from liftsift.tasks.plan import splitting
 from shoppers import shoppers, shoppers_spec
-from support import ROOT, analyze_table, command, table_spec, unit_table, write_spec
+from support import ROOT, analyze_table, command, effect, table_spec, unit_table, with_z, write_spec
 
 ADJUSTED = {"y": {"column": "y", "covariates": ["x"]}}
 
@@ -45,7 +46,7 @@ def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch
 
 
 def test_error_rates_hold_on_a_log_and_weighting_adds_power():
-    found = liftsift.aa(shoppers_spec(), data=shoppers(), lift=0.1, splits=600)
+    found = liftsift.aa(shoppers_spec(accept=["weighting"]), data=shoppers(), lift=0.1, splits=600)
     rows = found.estimators.set_index("estimator")
     assert list(rows.false_positive_rate) == approx([0.05] * 3, abs=0.027)
     assert list(rows.coverage) == approx([0.95] * 3, abs=0.027)
@@ -58,8 +59,12 @@ def test_intervals_that_a_heavy_tail_breaks_are_reported_with_the_mend():
     table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 2.2, 2000)})
     for cap, status in ((None, "warn"), ("p90", "pass")):
         spec = planning_spec({"y": {"column": "y", "cap": cap}}, allocation={"a": 9, "b": 1})
-        checks = liftsift.aa(spec, data={"units": table}, splits=500).checks.set_index("name")
-        assert checks.status["error_rates"] == checks.status["outliers"] == status
+        welch, guarded = (
+            liftsift.aa(spec | {"safeguards": {"skew": on}}, data={"units": table}, splits=500).checks.set_index("name")
+            for on in (False, True)
+        )
+        assert welch.status["error_rates"] == welch.status["outliers"] == status
+        assert guarded.status["error_rates"] == "pass"
 
 
 def test_the_units_that_power_asks_for_give_that_power():
@@ -94,6 +99,75 @@ def test_the_days_needed_are_those_after_which_the_readout_is_precise_enough():
     assert liftsift.power(spec, data=data, lift=0.05).estimators.days_needed[0] > 28
     (row,) = liftsift.power(spec, data=data, lift=0.05, units_per_day=1000).estimators.itertuples()
     assert row.days_needed == np.ceil(row.units_needed / 1000)
+
+
+def steady_orders(entry, rate=0.1):
+    """Each unit's orders come at that rate a day until 28 days are over, so a count's noise is 1 / (rate × days)."""
+    rng, start = np.random.default_rng(0), pd.Timestamp("2026-03-01")
+    who = np.repeat(np.arange(len(entry)), rng.poisson(rate * (28 - entry)))
+    seen, at = (start + pd.to_timedelta(each, unit="D").floor("s") for each in (entry, rng.uniform(entry[who], 28)))
+    return {"units": pd.DataFrame({"id": range(len(entry)), "seen": seen}), "log": pd.DataFrame({"id": who, "at": at})}
+
+
+@pytest.mark.parametrize("entry_days", [1, 28])
+@pytest.mark.parametrize("lift", [0.2, 0.08, 0.03])
+def test_the_days_allow_for_totals_that_grow(lift, entry_days):
+    data = steady_orders(np.random.default_rng(1).uniform(0, entry_days, 30_000))
+    spec = planning_spec({"y": {"events": "log", "aggregate": "count"}}, {"id": "id", "time": "seen"}, end="2026-03-28")
+    spec["events"] = {"log": {"id": "id", "time": "at"}}
+    (row,) = liftsift.power(spec, data=data, lift=lift, units_per_day=500).estimators.itertuples()
+
+    def surplus(days):
+        """Times in the test are uniform, which adds a third to the noise."""
+        return 500 * days - (2 / (0.1 * days) + 1 / 3) * (2 + 2 * (1 + lift) ** 2) * (2.8016 / lift) ** 2
+
+    assert row.days_needed == approx(optimize.brentq(surplus, 1, 1000) + 0.5, rel=0.1)
+
+
+def test_with_a_schedule_the_units_are_those_of_the_always_valid_test():
+    spec = table_spec(schedule="0 6 * * *", planned_units=30_000)
+    plan = liftsift.power(spec, data={"units": unit_table(40_000)}, lift=0.005)
+    units = plan.estimators.units_needed[0]
+    assert plan.to_dict()["always_valid"]
+    once = liftsift.power(table_spec(), data={"units": unit_table(40_000)}, lift=0.005).estimators.units_needed[0]
+    # At those units the expected z is the median's, so 80% of experiments pass a z that is 0.84 lower.
+    passed = 2.8016 * np.sqrt(units / once) - 0.8416
+    for z, found in ((passed + 0.03, True), (passed - 0.03, False)):
+        table = with_z(units // 2 * 2, y=z)
+        assert effect(analyze_table(table, schedule="0 6 * * *", planned_units=30_000))["significant"] == found
+
+
+def test_only_a_metrics_own_family_shares_its_level():
+    roles = {"p": "primary", "q": "primary", "s": "secondary", "g": "guardrail"}
+    metrics = {name: {"column": "y", "role": role} for name, role in roles.items()}
+    rows = liftsift.power(table_spec(metrics), data={"units": unit_table()}, lift=0.001).estimators
+    signals = (stats.norm.isf([0.0125, 0.0125, 0.025, 0.05]) + stats.norm.ppf(0.8)) ** 2
+    assert list(rows.comparisons) == [2, 2, 1, 1]
+    assert list(rows.units_needed / rows.units_needed[0]) == approx(list(signals / signals[0]), rel=1e-4)
+
+
+def test_a_small_control_with_a_heavy_tail_needs_more_units_for_the_pooled_test():
+    table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 1.3, 50_000)})
+    spec = planning_spec({"y": {"column": "y"}}, allocation={"a": 1, "b": 9})
+    guarded, welch = (
+        liftsift.power(spec | {"safeguards": {"skew": on}}, data={"units": table}, lift=0.3).estimators.units_needed[0]
+        for on in (True, False)
+    )
+    assert guarded / welch == approx((1.69 / 0.1 + 1 / 0.9) / (1 / 0.1 + 1.69 / 0.9), rel=0.001)
+
+
+def test_aa_counts_findings_as_the_readout_would():
+    table = with_z(600, **dict.fromkeys("pqrstu", 0)).drop(columns="arm")
+    metrics = {name: {"column": name, "role": "primary" if name < "t" else "secondary"} for name in table}
+    spec = planning_spec(metrics, fdr={"method": "holm", "alpha": 0.3})
+    found = liftsift.aa(spec, data={"units": table}, splits=30, seed=2).to_dict()
+    by_role = []
+    for arm in splitting.Dealer([0.5, 0.5], 2, 0).arms(np.arange(600) + 1).T[:30]:
+        rows = analyze_table(table.assign(arm=np.array([*"ab"])[arm]), metrics, fdr=spec["fdr"])["effects"]
+        by_role.append([any(row["significant"] for row in part) for part in (rows[:4], rows[4:])])
+    assert found["method"] == "holm"
+    assert list(found["false_discoveries"].values()) == approx(list(np.mean(by_role, axis=0)))
+    assert 0 < found["any_false_discovery"] == approx(np.any(by_role, axis=1).mean())
 
 
 def test_the_commands_need_no_variants_and_run_does(here):

@@ -32,12 +32,13 @@ def test_every_form_of_weighting_gains_and_only_the_absolute_scale_shrinks_the_l
         for adjust in (True, False)
     }
     found = readout(shoppers(20_000, lift=lambda rate: 0.2), forms)
-    for row in found.effects.query("headline").itertuples():
-        assert row.estimator == "weighted"
+    for row in found.effects.query("estimator == 'weighted'").itertuples():
+        assert row.headline or "absolute" in row.metric
         assert row.lift == approx(0.2, abs=3 * row.lift_se) if "relative" in row.metric else row.lift_high < 0.15
     assert (found.sensitivity.query("estimator == 'weighted'").variance_removed > 0).all()
     assert not found.weighting.query("scale == 'absolute'").recommended.any()
     assert "strata absolute True" in check(found.to_dict(), "weighting")["message"]
+    assert effect(found.to_dict(), "strata absolute True")["estimator"] == "adjusted"
     assert "% bias" in found.to_html()
 
 

@@ -1,0 +1,34 @@
+"""The limits of a covariate that a few units dominate."""
+
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from liftsift.stats import extremes
+from liftsift.stats.shapes import Shape
+from liftsift.tasks.engine import Engine, sql
+
+
+@dataclass(frozen=True)
+class Clip:
+    """`units` lie beyond the limits."""
+
+    low: float
+    high: float
+    units: int = 0
+
+    def applied(self, value: exp.Expr) -> exp.Expr:
+        template = "CASE WHEN $x > $high THEN $high WHEN $x < $low THEN $low ELSE $x END"
+        return sql(template, x=value, low=self.low, high=self.high)
+
+
+def clip_of(engine: Engine, relation: str, value: exp.Expr, shape: Shape) -> Clip | None:
+    """None unless the values beyond the fences dominate the variance."""
+    if not extremes.may_be_dominated(shape):
+        return None
+    ranked = sql("nullif($x, 0)", x=value) if extremes.is_sparse(shape) else value
+    quantiles = engine.quantiles(sql(f"SELECT $x FROM {relation}", x=ranked), extremes.QUANTILES)
+    low, high = extremes.fences(shape, *quantiles)
+    query = f"SELECT var_pop($bulk), count(CASE WHEN $bulk <> $x THEN 1 END) FROM {relation}"
+    left, units = engine.row(sql(query, bulk=Clip(low, high).applied(value), x=value))
+    return Clip(low, high, units) if left < (1 - extremes.DOMINANT) * shape.squares / shape.count else None

@@ -1,0 +1,76 @@
+"""Metrics whose totals grow, as they would stand in a new experiment whose units enter at an even pace."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+from liftsift.spec import Spec
+from liftsift.stats.moments import Moments
+from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
+from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table
+from liftsift.tasks.aggregate.outcomes import Outcomes
+from liftsift.tasks.aggregate.stream import stream_moments
+from liftsift.tasks.engine import Engine, select
+from liftsift.tasks.ingest import Dataset
+
+MOST_AGES = 8
+# The longest time in the test that is used is one that this share of the units have had.
+OLDEST_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Control's units in such an experiment, once they have spent `age` days in it on average."""
+
+    age: float
+    summarised: Summarised
+
+
+def grows(spec: Spec, name: str) -> bool:
+    parts = [spec.metrics[part] for part in spec.parts(name)]
+    return any(part.events and spec.events[part.events].time for part in parts) and not any(p.window for p in parts)
+
+
+def stages(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Stage]]:
+    """Each is an even mixture of the units at their younger ages, and each age takes a scan."""
+    layouts = {
+        name: Layout().add(recipe, weighted=True).add_balance(recipe)
+        for name, recipe in aggregates.recipes.items()
+        if grows(dataset.spec, name)
+    }
+    entry, ages, last = _ages(engine, dataset) if layouts else ("", [], 0)
+    caps = {name: each.cap for name, each in aggregates.summaries.items() if each.cap is not None}
+    by_age = []
+    for age in ages:
+        until = select({"last_day": f"{entry} + {age}"}, keep="unit").from_("cohort")
+        until = until.where(f"arm = 0 AND {entry} + {age} <= {last}")
+        engine.view("aged", Outcomes(dataset, caps).query(dataset.timeline.cutoff, until))
+        by_age.append([each.arms[0] for each in stream_moments(engine, dataset, list(layouts.values()), "aged")])
+    # Units that enter through a day have half of it. These, with no time of their own, had it whole.
+    whole = not dataset.spec.units.time and not any(table.date_only for table in dataset.logs.values())
+    days = [age + (1 if whole else 0.5) for age in ages]
+    return {
+        name: _mixtures(layout, name, days, [each[number] for each in by_age], dataset.cohort.units[0])
+        for number, (name, layout) in enumerate(layouts.items())
+    }
+
+
+def _ages(engine: Engine, dataset: Dataset) -> tuple[str, list[int], int]:
+    """SQL for a unit's day of entry; evenly spaced numbers of days after it; and the last whole day of the logs."""
+    query = f"SELECT min(slot), max(slot) FROM {{}} WHERE phase = {EXPERIMENT}"
+    spans = [engine.row(query.format(daily_table(table))) for table in dataset.logs.values()]
+    if not (marks := [day for span in spans for day in span if day is not None]):
+        return "", [], 0
+    entry, last = f"coalesce(day, {min(marks)})", min(max(marks), dataset.timeline.day(dataset.timeline.cutoff) - 1)
+    entered = engine.quantiles(f"SELECT {entry} FROM cohort WHERE arm = 0", [OLDEST_SHARE])
+    days = last - int(entered[0]) + 1 if entered else 0
+    step = max(math.ceil(days / MOST_AGES), 1)
+    return entry, list(range((step - 1) // 2, days, step)), last
+
+
+def _mixtures(layout: Layout, name: str, days: list[float], by_age: list[Moments], units: int) -> list[Stage]:
+    alike = [each.repeated(units / each.count(layout.of_everyone(name))) for each in by_age]
+    return [
+        Stage(sum(days[:count]) / count, Summarised(layout, [reduce(Moments.merge, alike[:count])]))
+        for count in range(1, len(days) + 1)
+    ]

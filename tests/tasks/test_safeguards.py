@@ -1,0 +1,135 @@
+"""Skew with unequal arms, rare events and extreme covariates, in whole readouts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from pytest import approx
+from scipy import stats
+
+import liftsift
+from support import analyze_table, check, effect, table_spec, verdicts, with_z
+
+RUNNING = {"end": "2026-03-28", "as_of": "2026-03-14", "planned_units": 8000}
+CRASHES = {"y": {"column": "y"}, "crashed": {"column": "crashed", "role": "guardrail", "better": "lower"}}
+ADJUSTED = {"y": {"column": "y", "covariates": ["x"]}}
+
+
+def unlucky_control():
+    """The 10% control has none of the large values."""
+    rng = np.random.default_rng(0)
+    y, treated = (rng.random(8000) < 0.1) * rng.lognormal(3, 1.5, 8000), np.arange(8000) >= 800
+    table = pd.DataFrame({"arm": np.where(treated, "b", "a"), "y": np.where(treated, y, np.minimum(y, 40))})
+    return table.assign(x=rng.normal(size=8000), n=1 + rng.poisson(1, 8000), side=rng.choice(["l", "r"], 8000))
+
+
+@pytest.mark.parametrize("look", [{}, RUNNING], ids=["final", "interim"])
+def test_every_estimator_and_subgroup_allows_for_skew_and_keeps_its_own_error(look):
+    metrics = {
+        "y": {"column": "y", "covariates": ["x"], "stratify": ["side"], "variance": "n"},
+        "n": {"column": "n", "role": "secondary"},
+        "rate": {"ratio": ["y", "n"]},
+    }
+    guarded, welch = (
+        analyze_table(unlucky_control(), metrics, segments=["side"], safeguards={"skew": on}, **look)
+        for on in (True, False)
+    )
+    for table, count in (("effects", 6), ("subgroups", 4)):
+        ours, theirs = (pd.DataFrame(each[table]).query("metric != 'n'") for each in (guarded, welch))
+        assert (list(ours.test), list(theirs.test)) == (["pooled"] * count, ["welch"] * count)
+        assert list(ours.se) == list(theirs.se)
+        assert (ours.ci_low < theirs.ci_low).all()
+        assert (ours.ci_high > theirs.ci_high).all()
+    assert effect(guarded, "n")["test"] == "welch"
+    assert verdicts(welch) == {"b": "ship"}
+    if look:
+        assert effect(guarded)["e_value"] < 20 < effect(welch)["e_value"]
+        assert verdicts(guarded) == {"b": "keep_running"}
+
+
+def test_the_plain_p_value_is_then_students():
+    table = unlucky_control()
+    student = stats.ttest_ind(*(part.y for _, part in table.groupby("arm")))
+    readout = liftsift.analyze(table_spec(), data={"units": table})
+    assert readout.effects.p_value[0] == approx(student.pvalue, rel=0.05)
+    assert "intervals are widened" in readout.to_html()
+
+
+def test_a_residual_can_be_skewed_where_the_metric_is_not():
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 100, 4000)
+    table = pd.DataFrame({"arm": ["a"] * 400 + ["b"] * 3600, "x": x, "y": 500 + x + rng.lognormal(0, 1.2, 4000)})
+    assert effect(analyze_table(table))["test"] == "welch"
+    assert effect(analyze_table(table, ADJUSTED))["test"] == "pooled"
+
+
+def crashes(control, treatment):
+    place = np.arange(4000)
+    return with_z(y=6).assign(crashed=1 * ((place < control) | (place >= 4000 - treatment)))
+
+
+@pytest.mark.parametrize(
+    ("control", "treatment", "verdict"),
+    [(0, 9, "do_not_ship"), (0, 2000, "do_not_ship"), (1991, 2000, "do_not_ship"), (1, 3, "ship"), (9, 0, "ship")],
+)
+def test_a_rare_or_certain_guardrail_gets_fishers_test(control, treatment, verdict):
+    document = analyze_table(crashes(control, treatment), CRASHES)
+    row = effect(document, "crashed")
+    fisher = stats.fisher_exact([[treatment, 2000 - treatment], [control, 2000 - control]], alternative="greater")
+    assert row["test"] == "exact"
+    assert verdicts(document) == {"b": verdict}
+    if treatment > control:
+        assert row["harm_p_value"] == approx(fisher.pvalue, abs=1e-299)
+    assert row["ci_low"] <= (treatment - control) / 2000 <= row["ci_high"]
+
+
+def test_covariates_or_amounts_do_not_leave_a_rare_guardrail_untested():
+    table = crashes(0, 9).assign(x=np.arange(4000) % 7, lost=lambda t: t.crashed * (20 + t.x))
+    for keys in ({"covariates": ["x"]}, {"column": "lost"}):
+        assert verdicts(analyze_table(table, CRASHES | {"crashed": CRASHES["crashed"] | keys})) == {"b": "do_not_ship"}
+
+
+def test_without_exact_tests_such_a_guardrail_is_untested():
+    document = analyze_table(crashes(0, 9), CRASHES, safeguards={"exact_tests": False})
+    assert effect(document, "crashed")["p_value"] is None
+    assert verdicts(document) == {"b": "inconclusive"}
+
+
+def with_bots(sign=1):
+    """None of the eight is in the small arm."""
+    rng = np.random.default_rng(0)
+    x = rng.gamma(1, 10, 10_000)
+    y = 0.7 * x + rng.gamma(1, 5, 10_000)
+    x[:8] = sign * rng.uniform(3000, 6000, 8)
+    return pd.DataFrame({"arm": ["a"] * 9000 + ["b"] * 1000, "x": x, "y": y})
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_few_wild_covariates_cost_neither_the_level_nor_the_gain(sign, gaps):
+    table = with_bots(sign).assign(x=lambda t: t.x.mask(gaps & (t.index % 50 == 49)))
+    document, without = analyze_table(table, ADJUSTED), effect(analyze_table(table[8:], ADJUSTED))
+    assert effect(document)["effect"] == approx(without["effect"], abs=0.3 * without["se"])
+    assert effect(document)["se"] == approx(without["se"], rel=0.1)
+    assert '"x"' in check(document, "extreme_covariates")["message"]
+    unguarded = effect(analyze_table(table, ADJUSTED, safeguards={"extreme_covariates": False}))
+    assert unguarded["significant"]
+    assert not effect(document)["significant"]
+
+
+def test_real_heavy_users_keep_their_gain():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 1.6, 10_000)
+    table = pd.DataFrame({"arm": ["a", "b"] * 5000, "x": x, "y": x + rng.normal(size=10_000)})
+    document = analyze_table(table, ADJUSTED)
+    assert check(document, "extreme_covariates")["status"] == "pass"
+    assert effect(document)["se"] == approx(2 / 100, rel=0.05)
+
+
+@pytest.mark.parametrize("law", ["normal", "exponential", "poisson"])
+def test_an_ordinary_covariate_gets_lins_estimator_unchanged(law):
+    rng = np.random.default_rng(0)
+    x = getattr(rng, law)(size=10_000)
+    table = pd.DataFrame({"arm": ["a", "b"] * 5000, "x": x, "y": x + rng.normal(size=10_000)})
+    expected = smf.ols("y ~ arm * center(x)", table).fit().params["arm[T.b]"]
+    assert effect(analyze_table(table, ADJUSTED))["effect"] == approx(expected, rel=1e-9)
