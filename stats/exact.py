@@ -47,17 +47,17 @@ class Exact(Inference):
         """For control and a treatment whose values are 0 or 1, or else not negative and `usual`ly zero.
 
         Only 0s and 1s of independent units are tested exactly. Amounts, and events that come in clusters, count as
-        fewer events of one size, which have the same total and the same variance.
+        fewer events of one size, which have the same total and the same variance. With none, a cluster is one trial.
         """
         column, sign = columns.outcome, 1 - 2 * usual
         counts = np.array([each.count(column) for each in pair])
         totals = counts * sign * (np.array([each.mean[column] for each in pair]) - usual)
-        if totals.sum() <= 0:
-            raise NotEstimableError("The metric does not vary within the variants, so there is nothing to test.")
-        size, clump = (
-            sum(_squares(each, column, usual, clustered=clustered) for each in pair) / totals.sum()
-            for clustered in (False, True)
-        )
+        size, clump = 1.0, max(each.cluster_size(column) for each in pair)
+        if totals.sum() > 0:
+            size, clump = (
+                sum(_squares(each, column, usual, clustered=clustered) for each in pair) / totals.sum()
+                for clustered in (False, True)
+            )
         exposure = counts if columns.denominator is None else counts * [each.mean[columns.denominator] for each in pair]
         if exposure.min() <= 0:
             raise NotEstimableError("The denominator is negative.")

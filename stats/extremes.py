@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from liftsift.stats.shapes import Shape
 
-QUANTILES = (0.1, 0.5, 0.9)
+# The fences stay put however far this share of the values stray; or this many units, if they are as few as that share.
+TAIL, FEW, FEW_SHARE = 0.1, 30, 0.01
 # An exponential passes this fence twice in 10,000 values, and a log-normal with a spread of 1 forty times.
 FENCE = 5.0
 # A few units dominate when clipping them removes more than this share of the variance.
@@ -26,7 +27,13 @@ def is_sparse(shape: Shape) -> bool:
     return shape.zeros > MANY_ZEROS * shape.count
 
 
+def levels(shape: Shape) -> tuple[float, float, float]:
+    """Those of the quantiles that the fences need. The few can be many of a sparse covariate's other values."""
+    ranked = shape.count - shape.zeros * is_sparse(shape)
+    tail = min(max(TAIL, min(FEW, FEW_SHARE * shape.count) / ranked), 0.5)
+    return tail, 0.5, 1 - tail
+
+
 def fences(shape: Shape, low: float, median: float, high: float) -> tuple[float, float]:
-    """From the `QUANTILES`, which stay put however far up to a tenth of the values stray."""
     below, above = median - FENCE * (median - low), median + FENCE * (high - median)
     return (min(below, 0.0), max(above, 0.0)) if is_sparse(shape) else (below, above)

@@ -27,7 +27,7 @@ def clip_of(engine: Engine, relation: str, value: exp.Expr, shape: Shape) -> Cli
     if not extremes.may_be_dominated(shape):
         return None
     ranked = sql("nullif($x, 0)", x=value) if extremes.is_sparse(shape) else value
-    quantiles = engine.quantiles(sql(f"SELECT $x FROM {relation}", x=ranked), extremes.QUANTILES)
+    quantiles = engine.quantiles(sql(f"SELECT $x FROM {relation}", x=ranked), extremes.levels(shape))
     low, high = extremes.fences(shape, *quantiles)
     query = f"SELECT var_pop($bulk), count(CASE WHEN $bulk <> $x THEN 1 END) FROM {relation}"
     left, units = engine.row(sql(query, bulk=Clip(low, high).applied(value), x=value))

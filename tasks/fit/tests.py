@@ -65,7 +65,9 @@ class Tester:
         if varies and not rare:
             return self.normal(comparison, columns.outcome)
         usual = self._usual_value(rare=rare)
-        if of_counts and spec.safeguards.exact_tests and usual is not None and (varies or comparison.effect.value):
+        # A margin needs an interval even where nothing happened.
+        wanted = varies or comparison.effect.value or spec.metrics[self.name].margin
+        if wanted and of_counts and spec.safeguards.exact_tests and usual is not None:
             return Exact.of(pair, columns, usual)
         if varies:
             raise NotEstimableError("Too few units differ from the metric's usual value for a test to hold.")

@@ -4,6 +4,7 @@ from typing import Literal
 
 from liftsift.results import Effect, MetricInfo
 from liftsift.spec.metrics import Better, Metric
+from liftsift.stats.exact import Exact
 
 Movement = Literal["better", "worse", "unclear", "untested"]
 Guard = Literal["holds", "breached", "open"]
@@ -22,7 +23,9 @@ def movement(row: Effect) -> Movement:
 def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
     """With a margin, a guardrail holds only if the lift's whole interval is on the right side of it.
 
-    With none, it is open while the ordinary test finds harm that an interim look's stricter test does not.
+    A variant with none of a rare, bad event holds too, since it could not have done better.
+
+    With no margin, it is open while the ordinary test finds harm that an interim look's stricter test does not.
     """
     moved, better, margin = movement(row), metric.better, metric.margin
     if margin is None:
@@ -30,7 +33,8 @@ def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
         sinking = row.harm_p_value is not None and row.harm_p_value <= alpha
         return "breached" if moved == "worse" else "open" if unknown or sinking else "holds"
     bounds = [gain(bound, better) for bound in (row.lift_low, row.lift_high) if bound is not None]
-    if moved == "better" or (bounds and min(bounds) > -margin):
+    spotless = row.test == Exact.name and better == "lower" and row.mean_treatment == 0
+    if moved == "better" or spotless or (bounds and min(bounds) > -margin):
         return "holds"
     beyond = row.lift is None or gain(row.lift, better) < -margin
     return "breached" if moved == "worse" and beyond else "open"

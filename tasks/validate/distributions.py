@@ -104,5 +104,5 @@ def small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
         else "Every metric has enough data in every variant for its intervals to hold."
     )
     return Finding(
-        "small_samples", len(thin), [none_of(len(thin))], message, "P-values and intervals are then only rough."
+        "small_samples", len(thin), [none_of(len(thin))], message, "Any test but an exact one is then only rough."
     )

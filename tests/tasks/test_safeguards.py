@@ -89,6 +89,23 @@ def test_covariates_or_amounts_do_not_leave_a_rare_guardrail_untested():
         assert verdicts(analyze_table(table, CRASHES | {"crashed": CRASHES["crashed"] | keys})) == {"b": "do_not_ship"}
 
 
+@pytest.mark.parametrize(
+    ("counts", "better", "margin", "verdict"),
+    [
+        ((0, 0), "lower", "5%", "ship"),
+        ((2, 0), "lower", "5%", "ship"),
+        ((2, 2), "lower", "5%", "inconclusive"),
+        ((0, 9), "lower", "5%", "do_not_ship"),
+        ((2000, 2000), "higher", "0.2%", "ship"),
+        ((2000, 2000), "higher", "0.17%", "inconclusive"),
+    ],
+)
+def test_a_rare_guardrail_with_a_margin(counts, better, margin, verdict):
+    """With no failure in 2,000, Clopper and Pearson's limit is 0.184%."""
+    metrics = CRASHES | {"crashed": CRASHES["crashed"] | {"better": better, "margin": margin}}
+    assert verdicts(analyze_table(crashes(*counts), metrics)) == {"b": verdict}
+
+
 def test_without_exact_tests_such_a_guardrail_is_untested():
     document = analyze_table(crashes(0, 9), CRASHES, safeguards={"exact_tests": False})
     assert effect(document, "crashed")["p_value"] is None
@@ -115,6 +132,13 @@ def test_a_few_wild_covariates_cost_neither_the_level_nor_the_gain(sign, gaps):
     unguarded = effect(analyze_table(table, ADJUSTED, safeguards={"extreme_covariates": False}))
     assert unguarded["significant"]
     assert not effect(document)["significant"]
+
+
+def test_bots_may_be_many_of_a_sparse_covariates_values():
+    table = with_bots().assign(x=lambda t: t.x.where((t.index < 8) | (t.index % 400 == 0), 0))
+    document = analyze_table(table, ADJUSTED)
+    adjusted, plain = effect(document), effect(document, estimator="plain")
+    assert (adjusted["effect"], adjusted["se"]) == approx((plain["effect"], plain["se"]), abs=0.1 * plain["se"])
 
 
 def test_real_heavy_users_keep_their_gain():
