@@ -44,11 +44,19 @@ class Comparison:
     difference: Estimate
     baseline: Estimate
     dof: Floats
+    inflation: float = 1.0
 
     @property
     def lift(self) -> Estimate | None:
         """Dividing by the absolute baseline gives the lift the effect's sign."""
         return self.difference / abs(self.baseline) if self.baseline.value else None
+
+    def widened(self) -> Comparison:
+        """With the variance that first-order errors leave out, which is `inflation` times theirs in all."""
+        effect, difference = (
+            replace(each, influence=each.influence * self.inflation**0.5) for each in (self.effect, self.difference)
+        )
+        return replace(self, effect=effect, difference=difference, inflation=1.0)
 
     def shifted(self, change: float) -> Comparison:
         """The same comparison, had its difference come out larger by that much."""

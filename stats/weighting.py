@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -20,6 +21,9 @@ Most real effects grow with a unit's activity, and the units with the least vari
 absolute effects shrinks such an effect toward zero.
 """
 
+# Beyond this, a test at 5% would reject over 5.2% of the time.
+MOST_INFLATION = 1.02
+
 
 def compare_by_strata(
     arms: Sequence[Moments], arm: int, overall: Columns, strata: Sequence[Columns], scale: Scale = "relative"
@@ -31,7 +35,8 @@ def compare_by_strata(
         raise NotEstimableError("A stratum has too few units in one of the variants.")
     weights = precision_weights(fit.size, np.sign(unweighted.control.value) * fit.mean[:, 0], fit.variance, scale)
     control, treatment = (fit.average(index, weights / (weights.sum() or 1)) for index in (0, arm))
-    return _on_scale(unweighted, control, treatment - control, scale)
+    comparison, inflation = _on_scale(unweighted, control, treatment - control, scale), _inflation(fit, weights)
+    return replace(comparison, inflation=inflation) if inflation > MOST_INFLATION else comparison
 
 
 def compare_by_unit(
@@ -52,6 +57,13 @@ def precision_weights(size: Floats, mean: Floats, variance: Floats, scale: Scale
     per_unit = np.divide(signal, variance, out=np.zeros_like(signal), where=variance > 0)
     per_unit[(variance == 0) & (signal > 0)] = per_unit.max()
     return np.asarray(size * per_unit)
+
+
+def _inflation(fit: StrataFit, weights: Floats) -> float:
+    """What fitting each stratum's weight and slopes adds to the variance, to second order."""
+    parts = weights**2 * fit.variance / fit.size
+    shares, slopes = parts / (parts.sum() or 1), np.maximum(fit.clusters - 1, 0).sum(axis=0) - fit.spare
+    return float(1 + shares @ ((4 * (1 - shares) + slopes) / fit.spare))
 
 
 def _on_scale(unweighted: Comparison, control: Estimate, difference: Estimate, scale: Scale) -> Comparison:

@@ -110,6 +110,8 @@ class Safeguards(Section):
     """Rare events get Fisher's exact test, rather than none."""
     extreme_covariates: bool = True
     """Where a few units dominate a covariate, their excess gets one slope for all variants."""
+    small_strata: bool = True
+    """Where a weighted estimate has many small strata, its error allows for their weights and slopes being fitted."""
     guardrail_test: bool = True
     """Each guardrail has a one-sided test of its own for harm."""
 

@@ -16,7 +16,8 @@ from liftsift.tasks.fit.tests import Test, Tester
 
 Fields = dict[str, float | str]
 
-DISAGREEMENT_LEVEL = 0.01
+# A change of estimator is a second chance of a false finding, so it takes more than a warning does.
+DISAGREEMENT_LEVEL, OVERRULING_LEVEL = 0.01, 0.001
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Fitter:
                 plan = self.aggregates.recipes[name].weighting
                 raise NotEstimableError(plan.fallback if plan else "This estimator does not apply.")
             comparison = method.compare(self.arms, arm, overall, columns).shifted(shift)
+            comparison = comparison.widened() if self.spec.safeguards.small_strata else comparison
             fields |= _estimates(comparison)
             of_counts = estimator == "plain" and not shift
             inference = self._tester(name, arm).suited(comparison, overall, of_counts=of_counts)
@@ -99,12 +101,12 @@ class Fitter:
         return replace(weighted, disagreement_p=self._tester(name, arm).normal(between, column).p_value)
 
     def _is_overruled(self, name: str, weighted: Fitted) -> bool:
-        """A change of estimator is a second chance of a false finding, so a role's comparisons share the level."""
+        """A role's weighted comparisons share the level."""
         spec, role = self.spec, self.spec.metrics[name].role
         if weighted.disagreement_p is None or "weighting" in spec.accept:
             return False
         alike = sum(each.role == role and each.estimator == "weighted" for each in spec.metrics.values())
-        return weighted.disagreement_p * alike * (len(self.arms) - 1) < DISAGREEMENT_LEVEL
+        return weighted.disagreement_p * alike * (len(self.arms) - 1) < OVERRULING_LEVEL
 
     def _evidence(self, name: str, test: Test) -> Fields:
         known, metric = test.inference, self.spec.metrics[name]

@@ -47,6 +47,18 @@ def test_a_proportional_lift_is_recovered_with_an_honest_and_smaller_error():
     assert lifts.std() < plain.std() / 3
 
 
+def test_small_strata_have_a_larger_error_than_first_order_shows():
+    rng, stratum, z = np.random.default_rng(0), np.arange(36) % 3, []
+    for _ in range(5000):
+        arms = [arm(rng.normal(10, 1, 36), stratum) for _ in range(2)]
+        found = compare_by_strata(arms, 1, Columns(0), STRATA)
+        z.append([each.effect.value / standard_error(arms, each.effect) for each in (found, found.widened())])
+    first_order, widened = np.var(z, axis=0)
+    assert first_order > 1.1
+    assert widened == approx(1, abs=0.07)
+    assert compare_by_strata([arm(*draw(rng, 2000, 0)) for _ in range(2)], 1, Columns(0), STRATA).inflation == 1
+
+
 def test_a_stratum_that_does_not_vary_gets_a_finite_weight():
     size, mean, variance = np.array([[10, 10, 20], [0, 1, 4], [0, 0, 8]], dtype=float)
     assert list(precision_weights(size, mean, variance, "relative")) == [0, 5, 10]

@@ -141,6 +141,14 @@ def test_bots_may_be_many_of_a_sparse_covariates_values():
     assert (adjusted["effect"], adjusted["se"]) == approx((plain["effect"], plain["se"]), abs=0.1 * plain["se"])
 
 
+def test_many_small_strata_widen_the_weighted_error():
+    table = with_z(y=1).assign(v=1 + np.arange(4000) % 25)
+    metrics = {"y": {"column": "y", "variance": "v", "strata": 25, "estimator": "weighted"}}
+    ours, first_order = (effect(analyze_table(table, metrics, safeguards={"small_strata": on})) for on in (True, False))
+    assert ours["effect"] == first_order["effect"]
+    assert ours["se"] == approx(first_order["se"] * (1 + 4 * 0.96 / 158) ** 0.5, rel=1e-3)
+
+
 def test_real_heavy_users_keep_their_gain():
     rng = np.random.default_rng(0)
     x = rng.lognormal(0, 1.6, 10_000)
