@@ -100,6 +100,20 @@ def small() -> None:
     table(["Tests", *(f"{size:,}" for size in sizes)], rows)
 
 
+def unlike_sizes(runs: int = 100) -> None:
+    """What the ten highest expected lifts claim over what they are worth, where lifts do not depend on size."""
+    rng, claimed, real = np.random.default_rng(0), {"standardised": [], "auto": []}, {"standardised": [], "auto": []}
+    for _ in range(runs):
+        n, lift = rng.choice([500, 5000, 50_000, 500_000], 600), rng.normal(0, 0.04, 600)
+        counts = rng.binomial(n, 0.05), n, rng.binomial(n, 0.05 * (1 + lift)), n
+        for scale in claimed:
+            expected = np.nan_to_num(rank_by_lifts(*counts, prior_scale=scale).expected_lift)
+            claimed[scale].append(np.sort(expected)[-10:])
+            real[scale].append(lift[np.argsort(expected)[-10:]])
+    rows = ([f"`{scale}`", f"{np.mean(claimed[scale]):+.1%}", f"{np.mean(real[scale]):+.1%}"] for scale in claimed)
+    table(["`prior_scale`", "Expected lift of the top ten", "Their true lift"], rows)
+
+
 def speed() -> None:
     rows = []
     for size in (10_000, 100_000):
@@ -123,6 +137,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for part in (speed, table_two, small):
+    for part in (speed, table_two, small, unlike_sizes):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
