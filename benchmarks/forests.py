@@ -9,7 +9,7 @@ from common import table
 from sklearn.tree import DecisionTreeRegressor
 
 import liftsift
-from liftsift.stats.forests import Cart, unit_weights
+from liftsift.stats.bayes.forests import Cart, unit_weights
 
 FEATURES, RUNS, UNITS = 20, 20, 40_000
 

@@ -9,8 +9,8 @@ from common import DATA, table
 from scipy import special
 
 import liftsift
-from liftsift.stats.multiplicity import reject
-from liftsift.stats.sequential import e_bh, wald_e_values
+from liftsift.stats.testing.multiplicity import reject
+from liftsift.stats.testing.sequential import e_bh, wald_e_values
 
 EXPERIMENTS, UNITS, DAYS, METRICS, ALPHA = 1000, 5000, 28, 20, 0.05
 

@@ -7,10 +7,10 @@ import numpy as np
 from common import ROOT, table
 
 import liftsift
-from liftsift.stats.backtest import quantile_ranks
-from liftsift.stats.effects import Columns, compare
-from liftsift.stats.moments import Moments
-from liftsift.stats.weighting import compare_by_strata, compare_by_unit
+from liftsift.stats.estimation.effects import Columns, compare
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.weighting.backtest import quantile_ranks
+from liftsift.stats.weighting.estimators import compare_by_strata, compare_by_unit
 
 sys.path.append(str(ROOT / "tests" / "support"))
 from shoppers import shoppers, shoppers_spec

@@ -7,7 +7,7 @@ from typing import Literal
 
 from liftsift.errors import InputError
 from liftsift.records import Record, parse_stored
-from liftsift.stats.forests import Tree
+from liftsift.stats.bayes.forests import Tree
 
 FORMAT_VERSION = 1
 FORESTS_FILE = "forests.json.gz"

@@ -1,8 +1,8 @@
 """Pure statistics: arrays and moments in, frozen dataclasses out. No I/O and no global state."""
 
-from liftsift.stats.dependent_fdr import dbh
-from liftsift.stats.knockoffs import knockoff_seqstep, knockoff_whiteout
-from liftsift.stats.priors import Prior
-from liftsift.stats.ranking import rank_by_lifts, rank_log_lifts
+from liftsift.stats.heterogeneity.knockoffs import knockoff_seqstep, knockoff_whiteout
+from liftsift.stats.ranking.by_lifts import rank_by_lifts, rank_log_lifts
+from liftsift.stats.ranking.priors import Prior
+from liftsift.stats.testing.dependent_fdr import dbh
 
 __all__ = ["Prior", "dbh", "knockoff_seqstep", "knockoff_whiteout", "rank_by_lifts", "rank_log_lifts"]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
-from liftsift.stats import extremes
-from liftsift.stats.shapes import Shape
+from liftsift.stats.estimation import extremes
+from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.engine import Engine, sql
 
 

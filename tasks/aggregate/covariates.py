@@ -7,7 +7,7 @@ from sqlglot import exp
 
 from liftsift.errors import InputError
 from liftsift.formats import quoted
-from liftsift.stats.shapes import Shape
+from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.aggregate.clipping import Clip, clip_of
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.outcomes import cap_limit, capped

@@ -3,7 +3,7 @@
 from sqlglot import exp
 
 from liftsift.spec import UNITS
-from liftsift.stats.shapes import Shape
+from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.layout import Layout
 from liftsift.tasks.aggregate.stream import Summarised

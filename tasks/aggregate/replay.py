@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.stats.moments import Moments
-from liftsift.stats.running import Running
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.running import Running
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table, day_total
 from liftsift.tasks.aggregate.layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes

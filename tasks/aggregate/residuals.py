@@ -3,9 +3,9 @@
 import numpy as np
 from sqlglot import exp
 
-from liftsift.stats.effects import Columns
-from liftsift.stats.projection import Projection
-from liftsift.stats.skew import are_uneven
+from liftsift.stats.estimation.effects import Columns
+from liftsift.stats.estimation.projection import Projection
+from liftsift.stats.testing.skew import are_uneven
 from liftsift.tasks.aggregate.shapes import shapes_of
 from liftsift.tasks.aggregate.stream import Summarised
 from liftsift.tasks.aggregate.summaries import Summary

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-from liftsift.stats.shapes import Shape
+from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.engine import Engine, Sql, in_threads, select
 
 K = TypeVar("K")

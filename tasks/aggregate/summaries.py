@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from liftsift.stats.shapes import Shape
+from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.shapes import shapes_of

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from liftsift.formats import listing, quoted
-from liftsift.stats.balance import imbalance
-from liftsift.stats.moments import Moments
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.testing.balance import imbalance
 from liftsift.tasks.validate.distributions import BALANCE_LEVEL
 
 

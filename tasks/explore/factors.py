@@ -10,9 +10,9 @@ from liftsift.forest_file import Term
 from liftsift.formats import counted, listing, quoted
 from liftsift.heterogeneity import Factor, Slope
 from liftsift.results import Check, doubting
-from liftsift.stats.effects import NotEstimableError
-from liftsift.stats.factors import Method, method_for, printed_slopes, robust_slopes, select_factors
-from liftsift.stats.subgroups import FEWEST_INFORMATIVE
+from liftsift.stats.estimation.effects import NotEstimableError
+from liftsift.stats.heterogeneity.factors import Method, method_for, printed_slopes, robust_slopes, select_factors
+from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.doubts import unbalanced

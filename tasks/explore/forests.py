@@ -13,8 +13,8 @@ from liftsift.heterogeneity import ForestInfo, GroupEffect, SplitProbability, Tr
 from liftsift.spec import Spec
 from liftsift.spec.heterogeneity import Forest
 from liftsift.stats.arrays import Floats
-from liftsift.stats.forests import per_arm_forests
-from liftsift.stats.posteriors import sampled_summary
+from liftsift.stats.bayes.forests import per_arm_forests
+from liftsift.stats.bayes.posteriors import sampled_summary
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.levels import Levels, levels_of

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from liftsift.formats import exact, number
-from liftsift.stats.posteriors import QUINTILES
-from liftsift.stats.subgroups import FEWEST_INFORMATIVE
+from liftsift.stats.bayes.posteriors import QUINTILES
+from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
 from liftsift.tasks.aggregate.weighting.strata import first_of
 from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset, values

@@ -8,9 +8,7 @@ import numpy as np
 from liftsift.heterogeneity import Posterior
 from liftsift.results import Effect
 from liftsift.stats.arrays import Bools, Floats, Ints
-from liftsift.stats.delta import Estimate
-from liftsift.stats.exact import Exact
-from liftsift.stats.posteriors import (
+from liftsift.stats.bayes.posteriors import (
     Normal,
     Tally,
     bayesian_bootstrap,
@@ -18,6 +16,8 @@ from liftsift.stats.posteriors import (
     normal_summary,
     sampled_summary,
 )
+from liftsift.stats.estimation.delta import Estimate
+from liftsift.stats.testing.exact import Exact
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.aggregate.stream import Batch, fold_units
 from liftsift.tasks.engine import Engine

@@ -9,8 +9,8 @@ from sqlglot import exp
 
 from liftsift.forest_file import Term
 from liftsift.stats.arrays import Bools, Floats, Ints
-from liftsift.stats.moments import Moments
-from liftsift.stats.projection import Projection, independent_columns
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.projection import Projection, independent_columns
 from liftsift.tasks.aggregate import Aggregates, Layout
 from liftsift.tasks.aggregate.stream import Batch, added, fold_units, in_parts, stream_moments
 from liftsift.tasks.engine import Engine

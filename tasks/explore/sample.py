@@ -8,7 +8,7 @@ from sqlglot import exp
 from liftsift.forest_file import Term
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.stats.arrays import Bools, Floats
-from liftsift.stats.forests import Features, Keys
+from liftsift.stats.bayes.forests import Features, Keys
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.explore.levels import Levels

@@ -10,13 +10,20 @@ from sqlglot import exp
 from liftsift.formats import counted, quoted
 from liftsift.heterogeneity import Subgroup
 from liftsift.results import Check, doubting
-from liftsift.stats.effects import Columns, Comparison, NotEstimableError, compare
-from liftsift.stats.inference import bh_q_values
-from liftsift.stats.intervals import Inference, Uncertainty
-from liftsift.stats.moments import Moments
-from liftsift.stats.sequential import e_bh, e_value, nominal_alpha
-from liftsift.stats.skew import allowing_for_skew
-from liftsift.stats.subgroups import Deviation, Level, compare_within, deviation, least_skewness, printed_deviations
+from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError, compare
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.heterogeneity.subgroups import (
+    Deviation,
+    Level,
+    compare_within,
+    deviation,
+    least_skewness,
+    printed_deviations,
+)
+from liftsift.stats.testing.inference import bh_q_values
+from liftsift.stats.testing.intervals import Inference, Uncertainty
+from liftsift.stats.testing.sequential import e_bh, e_value, nominal_alpha
+from liftsift.stats.testing.skew import allowing_for_skew
 from liftsift.tasks.aggregate import Aggregates, Layout, Recipe
 from liftsift.tasks.aggregate.covariates import terms
 from liftsift.tasks.aggregate.stream import stream_moments

@@ -4,7 +4,7 @@ from sqlglot import exp
 
 from liftsift.forest_file import Term
 from liftsift.formats import exact, listing
-from liftsift.stats.posteriors import QUINTILES, positive_quintile_edges
+from liftsift.stats.bayes.posteriors import QUINTILES, positive_quintile_edges
 from liftsift.tasks.engine import Engine, Sql, sql
 from liftsift.tasks.explore.levels import among, common_values, written
 from liftsift.tasks.ingest import Dataset, Table

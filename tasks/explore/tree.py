@@ -9,12 +9,19 @@ from liftsift.heterogeneity import SplitProbability, TreeNode
 from liftsift.spec import Spec
 from liftsift.spec.heterogeneity import Forest
 from liftsift.stats.arrays import Bools
-from liftsift.stats.effects import Columns, NotEstimableError
-from liftsift.stats.forests import Cart, Split, node_members, split_probabilities, transformed_outcome, unit_weights
-from liftsift.stats.intervals import Uncertainty
-from liftsift.stats.moments import Moments
-from liftsift.stats.multiplicity import reject
-from liftsift.stats.subgroups import Level, compare_within, deviation
+from liftsift.stats.bayes.forests import (
+    Cart,
+    Split,
+    node_members,
+    split_probabilities,
+    transformed_outcome,
+    unit_weights,
+)
+from liftsift.stats.estimation.effects import Columns, NotEstimableError
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.heterogeneity.subgroups import Level, compare_within, deviation
+from liftsift.stats.testing.intervals import Uncertainty
+from liftsift.stats.testing.multiplicity import reject
 from liftsift.tasks.explore.sample import Sample
 from liftsift.tasks.explore.terms import rules
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from liftsift.stats.effects import Columns, Comparison, compare
-from liftsift.stats.moments import Moments
-from liftsift.stats.weighting import compare_by_strata, compare_by_unit
+from liftsift.stats.estimation.effects import Columns, Comparison, compare
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.weighting.estimators import compare_by_strata, compare_by_unit
 from liftsift.tasks.aggregate import MetricColumns
 
 

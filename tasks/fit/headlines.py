@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.stats.arrays import Floats
-from liftsift.stats.correlation import correlation
+from liftsift.stats.estimation.correlation import correlation
 from liftsift.tasks.aggregate import Layout
 from liftsift.tasks.aggregate.cross import Cross
 from liftsift.tasks.fit.rows import Fitted

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from liftsift.results import Effect
 from liftsift.spec import Spec
-from liftsift.stats.delta import standard_error
-from liftsift.stats.effects import Comparison, NotEstimableError, level
-from liftsift.stats.moments import Moments
-from liftsift.stats.sequential import e_value
+from liftsift.stats.estimation.delta import standard_error
+from liftsift.stats.estimation.effects import Comparison, NotEstimableError, level
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.testing.sequential import e_value
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.fit.estimators import ESTIMATORS
 from liftsift.tasks.fit.tests import Test, Tester

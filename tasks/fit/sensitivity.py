@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from liftsift.results import Effect, Sensitivity
-from liftsift.stats.exact import Exact
+from liftsift.stats.testing.exact import Exact
 from liftsift.tasks.fit.rows import Fitted
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import DAY

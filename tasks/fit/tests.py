@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from liftsift.spec import Spec
-from liftsift.stats.delta import standard_error
-from liftsift.stats.effects import Columns, Comparison, NotEstimableError
-from liftsift.stats.exact import Exact
-from liftsift.stats.intervals import Inference, Uncertainty
-from liftsift.stats.moments import Moments
-from liftsift.stats.sequential import nominal_alpha
-from liftsift.stats.skew import allowing_for_skew
+from liftsift.stats.estimation.delta import standard_error
+from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.testing.exact import Exact
+from liftsift.stats.testing.intervals import Inference, Uncertainty
+from liftsift.stats.testing.sequential import nominal_alpha
+from liftsift.stats.testing.skew import allowing_for_skew
 from liftsift.tasks.aggregate import Aggregates
 
 # Below this many expected non-zero values of a rare metric, an arm with none at all is common, and Welch's test

@@ -10,7 +10,7 @@ from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.formats import counted, quoted
 from liftsift.spec import UNITS, Source, Spec
 from liftsift.spec.addresses import is_url
-from liftsift.stats.shapes import Shape
+from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.engine import Engine, open_engine
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.files import matching_paths, require_unchanged

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from liftsift.spec.model import MOST_VARIANTS
-from liftsift.stats.moments import Moments
-from liftsift.stats.shapes import Shape
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.engine import Engine, in_threads, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.pieces import Pieces

@@ -8,8 +8,8 @@ import numpy as np
 from liftsift.formats import listing, percent, quoted
 from liftsift.plans import AaRow, AaTest
 from liftsift.results import Check, Effect
-from liftsift.stats.balance import excess_p
-from liftsift.stats.moments import Moments
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.testing.balance import excess_p
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.fit import Fitted, Fitter, Headlines

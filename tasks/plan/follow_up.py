@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 from liftsift.spec import Spec
-from liftsift.stats.moments import Moments
+from liftsift.stats.estimation.moments import Moments
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table
 from liftsift.tasks.aggregate.outcomes import Outcomes

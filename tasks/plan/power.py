@@ -10,8 +10,8 @@ import numpy as np
 from liftsift.plans import PowerAnalysis, PowerRow
 from liftsift.results import Check, Effect
 from liftsift.spec import Spec
-from liftsift.stats.multiplicity import harmonic
-from liftsift.stats.power import Design, Fading, Target, first_reached
+from liftsift.stats.testing.multiplicity import harmonic
+from liftsift.stats.testing.power import Design, Fading, Target, first_reached
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.engine import Engine
 from liftsift.tasks.fit import Fitter

@@ -6,8 +6,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from liftsift.stats.arrays import Floats, Ints
-from liftsift.stats.moments import Moments
-from liftsift.stats.splits import add_products, deviations, moments_of
+from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.splits import add_products, deviations, moments_of
 from liftsift.tasks.aggregate import Layout
 from liftsift.tasks.aggregate.stream import Batch, added, fold_units, stream_moments
 from liftsift.tasks.engine import Engine

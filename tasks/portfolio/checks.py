@@ -2,7 +2,7 @@
 
 from liftsift.formats import counted
 from liftsift.results import Check
-from liftsift.stats.ranking import FEWEST_TESTS
+from liftsift.stats.ranking.by_lifts import FEWEST_TESTS
 from liftsift.tasks.portfolio.entries import Entries
 from liftsift.tasks.validate import judged
 from liftsift.tasks.validate.findings import Finding, Limit, none_of

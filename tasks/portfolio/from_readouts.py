@@ -10,8 +10,8 @@ from liftsift.formats import counted, listing, quoted
 from liftsift.history import read_history
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
 from liftsift.spec.portfolio import PortfolioSpec
-from liftsift.stats.exact import Exact
-from liftsift.stats.skew import Pooled
+from liftsift.stats.testing.exact import Exact
+from liftsift.stats.testing.skew import Pooled
 from liftsift.tasks.ingest.files import find_files, fingerprint
 from liftsift.tasks.portfolio.entries import Entries
 from liftsift.tasks.test.standing import gain, guard

@@ -9,7 +9,7 @@ import pandas as pd
 from liftsift.errors import InputError
 from liftsift.formats import counted, listing, quoted
 from liftsift.spec.portfolio import Columns, PortfolioSpec
-from liftsift.stats.log_lifts import log_ratio, log_relative_risk
+from liftsift.stats.ranking.log_lifts import log_ratio, log_relative_risk
 from liftsift.tasks.portfolio import splits
 from liftsift.tasks.portfolio.arm_table import ArmTable, read_arms
 from liftsift.tasks.portfolio.columns import COUNTS

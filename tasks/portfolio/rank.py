@@ -11,9 +11,9 @@ import pyarrow as pa
 from liftsift.rankings import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
 from liftsift.results import Check
 from liftsift.stats.arrays import Bools
-from liftsift.stats.inference import SMALLEST_P
-from liftsift.stats.log_lifts import LogLifts
-from liftsift.stats.ranking import Contest, Ranking
+from liftsift.stats.ranking.by_lifts import Contest, Ranking
+from liftsift.stats.ranking.log_lifts import LogLifts
+from liftsift.stats.testing.inference import SMALLEST_P
 from liftsift.tasks.portfolio.entries import Entries
 from liftsift.version import VERSION
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from liftsift.formats import counted, listing, percent, quoted
-from liftsift.stats.balance import excess_p, sample_ratio_ps
+from liftsift.stats.testing.balance import excess_p, sample_ratio_ps
 from liftsift.tasks.validate.assignment import SAMPLE_RATIO_LEVEL
 from liftsift.tasks.validate.findings import Finding, none_of
 

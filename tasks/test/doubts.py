@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import copysign, inf
 
 from liftsift.formats import exact, listing, quoted
-from liftsift.stats.balance import selection_bias
+from liftsift.stats.testing.balance import selection_bias
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.fit import Fit, Fitted, Fitter, estimates_of
 from liftsift.tasks.fit.rows import DISAGREEMENT_LEVEL

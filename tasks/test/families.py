@@ -8,9 +8,9 @@ import numpy as np
 from liftsift.results import Effect, Hypothesis, Testing
 from liftsift.spec import Spec
 from liftsift.stats.arrays import Bools, Floats
-from liftsift.stats.inference import bh_q_values
-from liftsift.stats.multiplicity import CUTOFFS, interval_levels
-from liftsift.stats.sequential import e_bh
+from liftsift.stats.testing.inference import bh_q_values
+from liftsift.stats.testing.multiplicity import CUTOFFS, interval_levels
+from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.fit import Headlines, Pair
 from liftsift.tasks.fit.tests import Test
 from liftsift.tasks.test.selection import Selection, select

@@ -9,7 +9,7 @@ from liftsift.spec import Spec
 from liftsift.stats import dbh
 from liftsift.stats.arguments import Side
 from liftsift.stats.arrays import Bools, Floats
-from liftsift.stats.multiplicity import CUTOFFS, harmonic, interval_levels, reject
+from liftsift.stats.testing.multiplicity import CUTOFFS, harmonic, interval_levels, reject
 
 # Each method that uses the correlation, with the one whose cutoffs come nearest to its own.
 CALIBRATED = {"dbh": "bh", "dby": "bh"}

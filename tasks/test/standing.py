@@ -4,7 +4,7 @@ from typing import Literal
 
 from liftsift.results import Effect, MetricInfo
 from liftsift.spec.metrics import Better, Metric
-from liftsift.stats.exact import Exact
+from liftsift.stats.testing.exact import Exact
 
 Movement = Literal["better", "worse", "unclear", "untested"]
 Guard = Literal["holds", "breached", "open"]

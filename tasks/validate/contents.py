@@ -2,7 +2,7 @@
 
 from liftsift.formats import counted, listing, percent, quoted
 from liftsift.spec import UNITS, Metric
-from liftsift.stats.balance import sample_ratio_p
+from liftsift.stats.testing.balance import sample_ratio_p
 from liftsift.tasks.engine import Engine, select
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.assignment import SAMPLE_RATIO_LEVEL

@@ -1,7 +1,7 @@
 """Checks on the units' values: whether covariates are balanced, and whether the normal approximation can hold."""
 
 from liftsift.formats import counted, exact, listing, number, p_statement, percent, quoted
-from liftsift.stats.balance import imbalance
+from liftsift.stats.testing.balance import imbalance
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit, none_of

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from liftsift.formats import listing, number, p_statement, percent, quoted
-from liftsift.stats.balance import imbalance, size_imbalance
+from liftsift.stats.testing.balance import imbalance, size_imbalance
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit

@@ -7,7 +7,7 @@ from pytest import approx
 
 import liftsift
 from liftsift.spec import load_spec
-from liftsift.stats.variance_models import LogLinear, Shrinkage
+from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage
 from liftsift.tasks.aggregate import aggregate
 from liftsift.tasks.aggregate.weighting.models import MODELS
 from liftsift.tasks.aggregate.weighting.past import Pasts, features

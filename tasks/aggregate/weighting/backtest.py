@@ -6,8 +6,8 @@ import numpy as np
 
 from liftsift.spec import Metric
 from liftsift.spec.metrics import ModelName
-from liftsift.stats.backtest import Gain, gain_by_strata, gain_by_unit, joined_strata, quantile_ranks
-from liftsift.stats.variance_models import Accuracy, accuracy
+from liftsift.stats.weighting.backtest import Gain, gain_by_strata, gain_by_unit, joined_strata, quantile_ranks
+from liftsift.stats.weighting.variance_models import Accuracy, accuracy
 from liftsift.tasks.aggregate.history import ACTIVE
 from liftsift.tasks.aggregate.weighting.models import MODELS, floor_of
 from liftsift.tasks.aggregate.weighting.past import Trial

@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from liftsift.spec.metrics import ModelName
 from liftsift.stats.arrays import Floats
-from liftsift.stats.variance_models import LogLinear, Shrinkage, out_of_sample
+from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, out_of_sample
 from liftsift.tasks.aggregate.history import ACTIVE
 from liftsift.tasks.aggregate.weighting.past import Past, Trial
 from liftsift.tasks.engine import sql

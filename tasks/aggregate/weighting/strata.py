@@ -6,7 +6,7 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.stats.arrays import Ints
-from liftsift.stats.backtest import joined_strata
+from liftsift.stats.weighting.backtest import joined_strata
 from liftsift.tasks.aggregate.history import ACTIVE
 from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset

@@ -1,0 +1,1 @@
+"""How large is the effect? Mergeable moments, and the estimates and errors that follow from them."""

@@ -1,0 +1,61 @@
+"""The moments of a group on each of several days, while its units come in and their values grow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+
+from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.estimation.moments import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Running:
+    """For each day: the number of units, their values' means, and the centred products of those values."""
+
+    count: Floats
+    mean: Floats
+    products: Floats
+
+    @classmethod
+    def of(cls, moving: Sequence[Floats], fixed: Floats, entry: Ints) -> Running:
+        """`moving` is values × days × units, and `fixed` is values × units. A unit counts from the day of its `entry`.
+
+        Units come in order of entry. Sums are taken about the first unit's values, which count whenever any do, so that
+        a constant has products of exactly zero.
+        """
+        width, days, origin = len(moving), len(moving[0]), np.array([each[:, 0] for each in moving])
+        steady = np.vstack([fixed - fixed[:, :1], np.ones(len(entry))])
+        sums = np.zeros((days, width + len(steady), width + len(steady)))
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(entry)) + 1), len(entry)]):
+            day, x = entry[start], steady[:, start:stop]
+            gaps = [each[day:, start:stop] - own[day:, None] for each, own in zip(moving, origin, strict=True)]
+            for (i, first), (j, second) in product(enumerate(gaps), repeat=2):
+                sums[day:, i, j] += np.vecdot(first, second)
+            for i, each in enumerate(gaps):
+                sums[day:, i, width:] += each @ x.T
+            sums[day:, width:, width:] += x @ x.T
+        sums[:, width:, :width] = sums[:, :width, width:].swapaxes(1, 2)
+        count, totals = sums[:, -1, -1], sums[:, :-1, -1]
+        offset = totals / np.maximum(count, 1)[:, None]
+        start_values = np.hstack([origin.T, np.tile(fixed[:, 0], (days, 1))])
+        mean = np.where(count[:, None] > 0, start_values + offset, 0)
+        return cls(count, mean, sums[:, :-1, :-1] - offset[:, :, None] * totals[:, None])
+
+    def merge(self, other: Running) -> Running:
+        share, gap = other.count / np.maximum(self.count + other.count, 1), other.mean - self.mean
+        between = (self.count * share)[:, None, None] * gap[:, :, None] * gap[:, None]
+        return Running(
+            self.count + other.count, self.mean + share[:, None] * gap, self.products + other.products + between
+        )
+
+    def on(self, day: int, population: Ints, value: Ints, member: Floats) -> Moments:
+        """Moments whose column j is `value[j]`, for a group whose units are in the populations that `member` marks."""
+        live, width = member[population], len(population)
+        products = np.zeros((width + len(member),) * 2)
+        products[:width, :width] = self.products[day][np.ix_(value, value)] * np.outer(live, live)
+        products[width:, width:] = self.count[day] * np.outer(member, member)
+        return Moments(population, self.mean[day, value] * live, products, products, self.count[day] * member)

@@ -1,0 +1,1 @@
+"""For whom? Subgroups and factors, with their false discovery rate controlled."""

@@ -1,0 +1,1 @@
+"""Which of many tests should ship? Ranking by Lifts, after Basu and Berman."""

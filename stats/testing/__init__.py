@@ -1,0 +1,1 @@
+"""Is it real? Tests and intervals, false discovery control under dependence, and repeated looks."""

@@ -1,0 +1,1 @@
+"""Can it be measured more precisely? Variance-weighted estimators, after Liou and Taylor."""
