@@ -22,13 +22,13 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 from weighting_on_logs import cdnow, customers, retail
 
+from liftsift.engine import engine_for
 from liftsift.spec import Spec, load_spec
 from liftsift.spec.model import Safeguards
 from liftsift.stats import dbh
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised, aggregate
-from liftsift.tasks.engine import engine_for
 from liftsift.tasks.fit import Fitted, Fitter
 from liftsift.tasks.fit.rows import OVERRULING_LEVEL
 from liftsift.tasks.ingest import ingest

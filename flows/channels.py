@@ -7,9 +7,9 @@ from prefect.events import emit_event
 from prefect.runtime import deployment
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-from liftsift.alert_files import Alert
 from liftsift.errors import LiftsiftError
 from liftsift.flows.embedded import embedded_server
+from liftsift.results.alert_files import Alert
 from liftsift.tasks.alert import Channels
 from liftsift.tasks.publish.store import folder_name
 

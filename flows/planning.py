@@ -1,10 +1,10 @@
 """The order of the stages for `aa` and `power`, which publish nothing."""
 
+from liftsift.engine import engine_for
 from liftsift.errors import InputError
-from liftsift.plans import AaTest, PowerAnalysis
+from liftsift.results.plans import AaTest, PowerAnalysis
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.engine import engine_for
 from liftsift.tasks.ingest import Frames, ingest
 from liftsift.tasks.plan import error_rates, power_table
 from liftsift.tasks.validate import validate, validate_aggregates

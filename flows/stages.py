@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ParamSpec, Protocol, TypeVar
 
-from liftsift.forest_file import FORESTS_FILE, FittedForest, packed
+from liftsift.engine import Engine, engine_for
 from liftsift.results import Check, Effect, Results, is_valid
+from liftsift.results.forest_file import FORESTS_FILE, FittedForest, packed
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, aggregate
 from liftsift.tasks.alert import Channels, audience_of, outbox, send_alerts
-from liftsift.tasks.engine import Engine, engine_for
 from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
 from liftsift.tasks.fit import fit
 from liftsift.tasks.ingest import Dataset, Frames, ingest

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from liftsift.flows.portfolio_stages import compute
-from liftsift.rankings import PortfolioResults, read_portfolio_results
+from liftsift.results.rankings import PortfolioResults, read_portfolio_results
 from liftsift.spec import SpecSource
 from liftsift.spec.portfolio import load_portfolio
 from liftsift.tasks.publish.portfolio import portfolio_page

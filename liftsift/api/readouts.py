@@ -11,8 +11,8 @@ import pandas as pd
 
 from liftsift.errors import InputError
 from liftsift.flows.stages import compute
-from liftsift.forest_file import FittedForest, read_forests
 from liftsift.results import Results, read_results
+from liftsift.results.forest_file import FittedForest, read_forests
 from liftsift.spec import SpecSource, load_spec
 from liftsift.tasks.explore import predict
 from liftsift.tasks.publish import report_fragment, report_page

@@ -7,8 +7,8 @@ from rich.console import RenderableType
 
 from liftsift.cli.reporting import INVALID, Terminal
 from liftsift.flows.planning import aa_test, power_analysis
-from liftsift.plans import Plan
 from liftsift.results import is_valid
+from liftsift.results.plans import Plan
 from liftsift.spec import load_spec
 from liftsift.tasks.publish.plan_text import aa_text, power_text
 

@@ -9,7 +9,7 @@ from liftsift.cli.analytics import switch_off_analytics
 from liftsift.cli.reporting import INVALID, Terminal
 from liftsift.flows.portfolio_stages import compute_and_publish
 from liftsift.formats import printable
-from liftsift.rankings import read_portfolio_results
+from liftsift.results.rankings import read_portfolio_results
 from liftsift.spec.portfolio import load_portfolio
 from liftsift.tasks.publish import REPORT_FILE, require_writable
 from liftsift.tasks.publish.portfolio_text import as_renderable

@@ -8,10 +8,10 @@ from urllib.parse import urlsplit
 
 from liftsift.cli.analytics import switch_off_analytics
 from liftsift.cli.reporting import Terminal
+from liftsift.engine import engine_share
 from liftsift.errors import InputError
 from liftsift.flows.folder import read_folder
 from liftsift.formats import printable
-from liftsift.tasks.engine import engine_share
 from liftsift.tasks.publish.store import INDEX_FILE, require_writable
 
 USUAL_PORT = 4200

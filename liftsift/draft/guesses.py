@@ -5,12 +5,12 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from liftsift.engine import open_engine
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS
 from liftsift.spec.loading import source_at
 from liftsift.spec.values import CONTROL_PATTERNS, likely_control, name_words
-from liftsift.tasks.engine import open_engine
 from liftsift.tasks.ingest.profile import Profile, nests_within, profile
 from liftsift.tasks.ingest.sources import open_source
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal
 
+from liftsift.engine import Engine
 from liftsift.formats import counted
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate.cross import Cross, from_buckets, from_control
@@ -19,7 +20,6 @@ from liftsift.tasks.aggregate.residuals import skewness
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.aggregate.summaries import Summary, summarise
 from liftsift.tasks.aggregate.trend import by_day, has_trend
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 
 __all__ = ["Aggregates", "Layout", "MetricColumns", "Recipe", "Summarised", "Summary", "Trend", "aggregate"]

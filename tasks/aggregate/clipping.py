@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.stats.estimation import extremes
 from liftsift.stats.estimation.shapes import Shape
-from liftsift.tasks.engine import Engine, sql
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.stats.estimation.shapes import Shape
@@ -12,7 +13,6 @@ from liftsift.tasks.aggregate.clipping import Clip, clip_of
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.outcomes import cap_limit, capped
 from liftsift.tasks.aggregate.shapes import shapes_of
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset, Table
 
 MOST_LEVELS = 100

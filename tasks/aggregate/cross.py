@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from liftsift.engine import Engine, Sql, select, sql
 from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.estimation.correlation import bucket_products
 from liftsift.tasks.aggregate.layout import Layout
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments, with_derived
-from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import Dataset
 
 BUCKETS = 1000

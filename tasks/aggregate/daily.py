@@ -4,11 +4,11 @@ from datetime import timedelta
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, Sql, select
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.spec import Metric
 from liftsift.tasks.aggregate.kinds import KINDS, Kind
-from liftsift.tasks.engine import Engine, Sql, select
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.timeline import DAY, micros
 

@@ -2,8 +2,8 @@
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, Sql, select
 from liftsift.tasks.aggregate.daily import OLDER, PRE_PERIOD, daily_table, day_total, kind_of, over_days, position
-from liftsift.tasks.engine import Engine, Sql, select
 from liftsift.tasks.ingest import Dataset
 
 NEW, DORMANT, ACTIVE = 0, 1, 2

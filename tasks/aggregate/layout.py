@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 from sqlglot import exp
 
+from liftsift.engine import sql
 from liftsift.stats.estimation.effects import Columns
 from liftsift.stats.weighting.estimators import Scale
 from liftsift.tasks.aggregate.covariates import Covariate, terms
 from liftsift.tasks.aggregate.recipes import Recipe
-from liftsift.tasks.engine import sql
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, Sql, select, sql
 from liftsift.spec import Metric
 from liftsift.spec.values import percentile_of
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table, day_total, kind_of, over_days, position
-from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import DAY, micros
 

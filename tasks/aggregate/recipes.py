@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.spec import Metric
 from liftsift.tasks.aggregate.covariates import Covariate, column_covariates, history_covariates
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.poststrata import poststrata
 from liftsift.tasks.aggregate.summaries import Summary
 from liftsift.tasks.aggregate.weighting import Pasts, Weighting, plan_weighting
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset
 
 

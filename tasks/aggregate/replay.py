@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
+from liftsift.engine import Engine, Sql, in_threads, select, sql
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.running import Running
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table, day_total
@@ -16,7 +17,6 @@ from liftsift.tasks.aggregate.layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.paths import Days, Path, capped_ratio, numbers
 from liftsift.tasks.aggregate.stream import Summarised, with_derived
-from liftsift.tasks.engine import Engine, Sql, in_threads, select, sql
 
 # Units times points in a block, which bounds its arrays.
 CELLS_A_BLOCK = 1_000_000

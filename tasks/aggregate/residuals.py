@@ -3,13 +3,13 @@
 import numpy as np
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.stats.estimation.effects import Columns
 from liftsift.stats.estimation.projection import Projection
 from liftsift.stats.testing.skew import are_uneven
 from liftsift.tasks.aggregate.shapes import shapes_of
 from liftsift.tasks.aggregate.stream import Summarised
 from liftsift.tasks.aggregate.summaries import Summary
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset
 
 

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import pyarrow as pa
 
+from liftsift.engine import Engine, Sql, in_threads, select
 from liftsift.stats.estimation.shapes import Shape
-from liftsift.tasks.engine import Engine, Sql, in_threads, select
 
 K = TypeVar("K")
 

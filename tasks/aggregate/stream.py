@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
+from liftsift.engine import Engine, Sql, in_threads, select, sql
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.tasks.aggregate.layout import Layout
-from liftsift.tasks.engine import Engine, Sql, in_threads, select, sql
 from liftsift.tasks.ingest import Dataset
 
 T = TypeVar("T")

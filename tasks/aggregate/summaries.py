@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from liftsift.engine import Engine, sql
 from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.shapes import shapes_of
-from liftsift.tasks.engine import Engine, sql
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ import logging
 import math
 from datetime import date
 
+from liftsift.engine import Engine
 from liftsift.spec import UNITS, Spec
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table
 from liftsift.tasks.aggregate.layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.replay import in_one_scan
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import micros
 

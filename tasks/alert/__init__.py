@@ -6,9 +6,9 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-from liftsift.alert_files import OUTBOX_FILE, Alert, Failure, Outbox
 from liftsift.errors import LiftsiftError, explanation
 from liftsift.results import Results
+from liftsift.results.alert_files import OUTBOX_FILE, Alert, Failure, Outbox
 from liftsift.tasks.alert.audience import Audience, Channels, audience_of
 from liftsift.tasks.alert.delivery import deliver
 from liftsift.tasks.alert.findings import findings

@@ -10,8 +10,8 @@ from typing import get_args
 
 from pydantic import ValidationError
 
-from liftsift.alert_files import Alert
 from liftsift.errors import InputError
+from liftsift.results.alert_files import Alert
 from liftsift.spec import Spec
 from liftsift.spec.alerts import Alerts, Kind
 from liftsift.spec.document import read_document

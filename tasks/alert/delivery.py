@@ -10,9 +10,9 @@ from itertools import groupby
 from pathlib import Path
 from urllib.parse import quote
 
-from liftsift.alert_files import Delivery
 from liftsift.errors import LiftsiftError
 from liftsift.formats import counted, printable
+from liftsift.results.alert_files import Delivery
 from liftsift.spec.alerts import REFERENCE
 from liftsift.tasks.alert import sender
 from liftsift.tasks.alert.audience import EVENTS, Audience

@@ -3,8 +3,8 @@
 import json
 from collections.abc import Iterator
 
-from liftsift.alert_files import Alert
 from liftsift.results import Results
+from liftsift.results.alert_files import Alert
 from liftsift.spec.alerts import Kind
 from liftsift.tasks.publish.scorecard import Card, Line, coverage, scorecard
 from liftsift.tasks.test.standing import movement

@@ -9,7 +9,8 @@ from typing import Self
 
 from filelock import FileLock
 
-from liftsift.alert_files import (
+from liftsift.errors import InputError, TransientError
+from liftsift.results.alert_files import (
     OUTBOX_FILE,
     STATE_FILE,
     Alert,
@@ -19,8 +20,7 @@ from liftsift.alert_files import (
     read_outbox,
     read_state,
 )
-from liftsift.errors import InputError, TransientError
-from liftsift.records import LaterFormatError
+from liftsift.results.records import LaterFormatError
 from liftsift.spec.alerts import Kind
 from liftsift.tasks.publish.store import folder_name, new_run_name, replace_file
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from liftsift.heterogeneity import Factor, Posterior, Slope, Subgroup
 from liftsift.results import Check
+from liftsift.results.heterogeneity import Factor, Posterior, Slope, Subgroup
 from liftsift.tasks.explore.factors import find_factors
 from liftsift.tasks.explore.forests import Forests, fit_forests
 from liftsift.tasks.explore.posteriors import find_posteriors

@@ -6,15 +6,15 @@ from itertools import compress
 
 import numpy as np
 
-from liftsift.forest_file import Term
+from liftsift.engine import Engine
 from liftsift.formats import counted, listing, quoted
-from liftsift.heterogeneity import Factor, Slope
 from liftsift.results import Check, doubting
+from liftsift.results.forest_file import Term
+from liftsift.results.heterogeneity import Factor, Slope
 from liftsift.stats.estimation.effects import NotEstimableError
 from liftsift.stats.heterogeneity.factors import Method, method_for, printed_slopes, robust_slopes, select_factors
 from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.doubts import unbalanced
 from liftsift.tasks.explore.regressions import Regressions, regress
 from liftsift.tasks.explore.terms import described, terms_of

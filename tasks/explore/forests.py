@@ -6,17 +6,17 @@ from importlib import import_module
 
 import numpy as np
 
+from liftsift.engine import Engine
 from liftsift.errors import LiftsiftError
-from liftsift.forest_file import FittedForest, Term
 from liftsift.formats import counted
-from liftsift.heterogeneity import ForestInfo, GroupEffect, SplitProbability, TreeNode
+from liftsift.results.forest_file import FittedForest, Term
+from liftsift.results.heterogeneity import ForestInfo, GroupEffect, SplitProbability, TreeNode
 from liftsift.spec import Spec
 from liftsift.spec.heterogeneity import Forest
 from liftsift.stats.arrays import Floats
 from liftsift.stats.bayes.forests import per_arm_forests
 from liftsift.stats.bayes.posteriors import sampled_summary
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.levels import Levels, levels_of
 from liftsift.tasks.explore.sample import Sample, sample_units
 from liftsift.tasks.explore.terms import terms_of

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.formats import exact, number
 from liftsift.stats.bayes.posteriors import QUINTILES
 from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
 from liftsift.tasks.aggregate.weighting.strata import first_of
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset, values
 
 MOST_LEVELS, MOST_UNBINNED = 50, 10

@@ -5,8 +5,9 @@ from dataclasses import asdict
 
 import numpy as np
 
-from liftsift.heterogeneity import Posterior
+from liftsift.engine import Engine
 from liftsift.results import Effect
+from liftsift.results.heterogeneity import Posterior
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.bayes.posteriors import (
     Normal,
@@ -20,7 +21,6 @@ from liftsift.stats.estimation.delta import Estimate
 from liftsift.stats.testing.exact import Exact
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.aggregate.stream import Batch, fold_units
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.clusters import ClusterTotals
 from liftsift.tasks.fit.estimators import ESTIMATORS
 from liftsift.tasks.ingest import Dataset

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from sqlglot import exp
 
-from liftsift.forest_file import FittedForest
+from liftsift.engine import Engine, Sql, open_engine, select
+from liftsift.results.forest_file import FittedForest
 from liftsift.spec import UNITS
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.spec.loading import source_at
 from liftsift.stats.bayes.forests import unit_effects
-from liftsift.tasks.engine import Engine, Sql, open_engine, select
 from liftsift.tasks.explore.forests import require_learner
 from liftsift.tasks.explore.terms import feature_of
 from liftsift.tasks.ingest import Dataset, Table

@@ -7,13 +7,13 @@ from functools import cache
 import numpy as np
 from sqlglot import exp
 
-from liftsift.forest_file import Term
+from liftsift.engine import Engine
+from liftsift.results.forest_file import Term
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.projection import Projection, independent_columns
 from liftsift.tasks.aggregate import Aggregates, Layout
 from liftsift.tasks.aggregate.stream import Batch, added, fold_units, in_parts, stream_moments
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.explore.clusters import ClusterTotals
 from liftsift.tasks.explore.outcome import residual
 from liftsift.tasks.explore.terms import value_of

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from sqlglot import exp
 
-from liftsift.forest_file import Term
+from liftsift.engine import Engine, Sql, select, sql
+from liftsift.results.forest_file import Term
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.stats.arrays import Bools, Floats
 from liftsift.stats.bayes.forests import Features, Keys
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.explore.levels import Levels
 from liftsift.tasks.explore.outcome import residual
 from liftsift.tasks.explore.terms import feature_of

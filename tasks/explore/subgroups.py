@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.formats import counted, quoted
-from liftsift.heterogeneity import Subgroup
 from liftsift.results import Check, doubting
+from liftsift.results.heterogeneity import Subgroup
 from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError, compare
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.heterogeneity.subgroups import (
@@ -27,7 +28,6 @@ from liftsift.stats.testing.skew import allowing_for_skew
 from liftsift.tasks.aggregate import Aggregates, Layout, Recipe
 from liftsift.tasks.aggregate.covariates import terms
 from liftsift.tasks.aggregate.stream import stream_moments
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.explore.doubts import unbalanced
 from liftsift.tasks.explore.levels import Levels, levels_of
 from liftsift.tasks.explore.outcome import adjustment

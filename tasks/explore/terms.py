@@ -2,10 +2,10 @@
 
 from sqlglot import exp
 
-from liftsift.forest_file import Term
+from liftsift.engine import Engine, Sql, sql
 from liftsift.formats import exact, listing
+from liftsift.results.forest_file import Term
 from liftsift.stats.bayes.posteriors import QUINTILES, positive_quintile_edges
-from liftsift.tasks.engine import Engine, Sql, sql
 from liftsift.tasks.explore.levels import among, common_values, written
 from liftsift.tasks.ingest import Dataset, Table
 

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from liftsift.forest_file import Term
-from liftsift.heterogeneity import SplitProbability, TreeNode
+from liftsift.results.forest_file import Term
+from liftsift.results.heterogeneity import SplitProbability, TreeNode
 from liftsift.spec import Spec
 from liftsift.spec.heterogeneity import Forest
 from liftsift.stats.arrays import Bools

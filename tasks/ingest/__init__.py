@@ -6,12 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 
+from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.formats import counted, quoted
 from liftsift.spec import UNITS, Source, Spec
 from liftsift.spec.addresses import is_url
 from liftsift.stats.estimation.shapes import Shape
-from liftsift.tasks.engine import Engine, open_engine
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.files import matching_paths, require_unchanged
 from liftsift.tasks.ingest.ids import align_ids

@@ -13,10 +13,10 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
+from liftsift.engine import Engine, in_threads, sql
 from liftsift.spec.model import MOST_VARIANTS
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.shapes import Shape
-from liftsift.tasks.engine import Engine, in_threads, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.pieces import Pieces
 from liftsift.tasks.ingest.scan import Column

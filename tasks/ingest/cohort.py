@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS, Spec
 from liftsift.spec.model import MOST_VARIANTS
-from liftsift.tasks.engine import Engine, select, sql
 from liftsift.tasks.ingest.census import Group
 from liftsift.tasks.ingest.spellings import respellings
 from liftsift.tasks.ingest.table import Table

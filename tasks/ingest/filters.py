@@ -8,10 +8,10 @@ from typing import Literal
 import duckdb
 from sqlglot import exp
 
+from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.spec import where as grammar
-from liftsift.tasks.engine import Engine, select, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.scan import Scan, first_line
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from liftsift.tasks.engine import Engine
+from liftsift.engine import Engine
 from liftsift.tasks.ingest.table import Table
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import duckdb
 from sqlglot import exp
 
-from liftsift.tasks.engine import Engine, sql
+from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.notation import detect_notation
 from liftsift.tasks.ingest.scan import Column, Scan

@@ -7,8 +7,8 @@ from typing import Literal
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.formats import quoted
-from liftsift.tasks.engine import Engine, sql
 
 Hint = Literal[".", ",", "doubtful"] | None
 

@@ -9,10 +9,10 @@ from typing import Any
 import pyarrow.parquet as pq
 from sqlglot import exp
 
+from liftsift.engine import SparkEngine
 from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.engine import SparkEngine
 from liftsift.tasks.ingest.files import explaining_os_errors, format_by_name, matching_paths
 from liftsift.tasks.ingest.scan import Scan, column_of
 

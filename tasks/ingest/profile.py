@@ -5,7 +5,7 @@ from typing import Literal
 
 from sqlglot import exp
 
-from liftsift.tasks.engine import Engine, sql
+from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.loading import load, with_notations
 from liftsift.tasks.ingest.scan import Column, Scan, explaining_read_errors

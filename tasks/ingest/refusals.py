@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import quoted
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.values import Typed
 

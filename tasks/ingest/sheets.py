@@ -8,9 +8,9 @@ from pathlib import Path
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, Sql, select, sql
 from liftsift.formats import counted
 from liftsift.spec.values import folded
-from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest.files import File
 from liftsift.tasks.ingest.grids import Header, Row, write_rows
 from liftsift.tasks.ingest.notation import decimal_hint

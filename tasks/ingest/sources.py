@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from sqlglot import exp
 
+from liftsift.engine import DuckEngine, Engine, SparkEngine, select, sql
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.engine import DuckEngine, Engine, SparkEngine, select, sql
 from liftsift.tasks.ingest.delimited import read_delimited
 from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of, opened
 from liftsift.tasks.ingest.frames import as_arrow

@@ -9,11 +9,11 @@ from functools import cache
 import duckdb
 from sqlglot import exp
 
+from liftsift.engine import Engine, Sql, select, sql
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
 from liftsift.results import Input
 from liftsift.spec import UNITS
-from liftsift.tasks.engine import Engine, Sql, select, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.census import Census, take_census
 from liftsift.tasks.ingest.files import fingerprint, require_unchanged

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from liftsift.engine import Engine, Sql
 from liftsift.results import Input
 from liftsift.spec import EventSource
-from liftsift.tasks.engine import Engine, Sql
 from liftsift.tasks.ingest.census import Census
 from liftsift.tasks.ingest.files import File
 from liftsift.tasks.ingest.needs import Needs

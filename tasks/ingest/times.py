@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import duckdb
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import quoted
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.scan import Column, first_line
 

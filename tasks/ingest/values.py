@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
-from liftsift.tasks.engine import Engine, sql
+from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest.scan import Column
 
 NOT_A_NUMBER = "('', 'na', 'n/a', '#n/a', 'nan', 'nat', 'null', 'none', '<na>', '.', '\\n')"

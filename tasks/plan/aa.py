@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from liftsift.engine import Engine
 from liftsift.formats import listing, percent, quoted
-from liftsift.plans import AaRow, AaTest
 from liftsift.results import Check, Effect
+from liftsift.results.plans import AaRow, AaTest
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.testing.balance import excess_p
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.fit import Fitted, Fitter, Headlines
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.splitting import random_splits

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from functools import reduce
 
+from liftsift.engine import Engine, select
 from liftsift.spec import Spec
 from liftsift.stats.estimation.moments import Moments
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
 from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.stream import stream_moments
-from liftsift.tasks.engine import Engine, select
 from liftsift.tasks.ingest import Dataset
 
 MOST_AGES = 8

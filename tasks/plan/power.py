@@ -7,13 +7,13 @@ from datetime import date
 
 import numpy as np
 
-from liftsift.plans import PowerAnalysis, PowerRow
+from liftsift.engine import Engine
 from liftsift.results import Check, Effect
+from liftsift.results.plans import PowerAnalysis, PowerRow
 from liftsift.spec import Spec
 from liftsift.stats.testing.multiplicity import harmonic
 from liftsift.stats.testing.power import Design, Fading, Target, first_reached
 from liftsift.tasks.aggregate import Aggregates, Summarised
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.fit import Fitter
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.follow_up import Stage, grows, stages

@@ -5,12 +5,12 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from liftsift.engine import Engine
 from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.splits import add_products, deviations, moments_of
 from liftsift.tasks.aggregate import Layout
 from liftsift.tasks.aggregate.stream import Batch, added, fold_units, stream_moments
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 
 KEYS_A_BLOCK = 4096

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
+from liftsift.engine import open_engine, select
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import counted, quoted
 from liftsift.results import Input
@@ -14,7 +15,6 @@ from liftsift.spec import Source
 from liftsift.spec.model import Location
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.spec.where import where_columns
-from liftsift.tasks.engine import open_engine, select
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source

@@ -7,8 +7,8 @@ import pandas as pd
 
 from liftsift.errors import InputError
 from liftsift.formats import counted, listing, quoted
-from liftsift.history import read_history
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
+from liftsift.results.history import read_history
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.stats.testing.exact import Exact
 from liftsift.stats.testing.skew import Pooled

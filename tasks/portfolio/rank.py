@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from liftsift.rankings import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
 from liftsift.results import Check
+from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
 from liftsift.stats.arrays import Bools
 from liftsift.stats.ranking.by_lifts import Contest, Ranking
 from liftsift.stats.ranking.log_lifts import LogLifts

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from liftsift.formats import counted, listing, percent
-from liftsift.heterogeneity import Factor, Slope, Subgroup
 from liftsift.results import MetricInfo, Results
+from liftsift.results.heterogeneity import Factor, Slope, Subgroup
 from liftsift.tasks.explore.terms import PER_ONE
 from liftsift.tasks.publish.charts import Bar, Span
 from liftsift.tasks.publish.scorecard import NOTHING, Tone, difference, effect_interval, lift_interval

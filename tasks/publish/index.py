@@ -7,7 +7,7 @@ from urllib.parse import quote
 from filelock import FileLock
 
 from liftsift.errors import TransientError
-from liftsift.history import read_history
+from liftsift.results.history import read_history
 from liftsift.tasks.publish.pages import REPORT_FILE, render
 from liftsift.tasks.publish.portfolio_text import headline
 from liftsift.tasks.publish.store import INDEX_FILE, replace_file

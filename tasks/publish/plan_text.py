@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from liftsift.formats import counted, exact, listing, number, percent, printable
-from liftsift.plans import AaRow, AaTest, Plan, PowerAnalysis, PowerRow
+from liftsift.results.plans import AaRow, AaTest, Plan, PowerAnalysis, PowerRow
 from liftsift.tasks.publish.scorecard import NOTHING
 from liftsift.tasks.publish.terminal import check_line, new_table
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from liftsift.rankings import PORTFOLIO_FILE, PortfolioResults, Summary
+from liftsift.results.rankings import PORTFOLIO_FILE, PortfolioResults, Summary
 from liftsift.tasks.publish import portfolio_charts, portfolio_text
 from liftsift.tasks.publish.pages import REPORT_FILE, render, spec_text
 from liftsift.tasks.publish.store import new_run_name, store_run

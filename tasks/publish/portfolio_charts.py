@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.formats import exact, percent
-from liftsift.rankings import PortfolioResults
+from liftsift.results.rankings import PortfolioResults
 from liftsift.tasks.publish.charts import Span
 
 MOST_DOTS = 1500

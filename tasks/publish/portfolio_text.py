@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from liftsift.formats import chance, counted, exact, number, percent, printable, probability
-from liftsift.rankings import Candidate, Outlook, PortfolioResults, Summary
+from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, Summary
 from liftsift.tasks.publish import markdown
 from liftsift.tasks.publish.scorecard import NOTHING
 from liftsift.tasks.publish.terminal import check_line, new_table

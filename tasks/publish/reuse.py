@@ -8,10 +8,10 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
+from liftsift.engine import Engine
 from liftsift.errors import InputError
-from liftsift.forest_file import FORESTS_FILE
 from liftsift.results import Check, Results, read_results
-from liftsift.tasks.engine import Engine
+from liftsift.results.forest_file import FORESTS_FILE
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.files import format_by_name
 from liftsift.tasks.publish.store import folder_name
@@ -88,7 +88,7 @@ def _digest(results: Results) -> str:
 def _code_digest() -> str:
     """A correction must not be hidden by a result from before it, even under the same version number."""
     digest = hashlib.sha256()
-    for package in ("spec", "stats", "tasks"):
+    for package in ("engine", "spec", "stats", "tasks"):
         for file in sorted(Path(import_module(f"liftsift.{package}").__path__[0]).rglob("*.py")):
             digest.update(file.read_bytes())
     return digest.hexdigest()

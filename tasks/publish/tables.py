@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from liftsift.records import Record
 from liftsift.results import Results
+from liftsift.results.records import Record
 
 TABLES = [
     name

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from liftsift.heterogeneity import ForestInfo, GroupEffect, TreeNode
 from liftsift.results import MetricInfo, Results
+from liftsift.results.heterogeneity import ForestInfo, GroupEffect, TreeNode
 
 MOST_FACTORS = 12
 

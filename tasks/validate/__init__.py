@@ -2,9 +2,9 @@
 
 import logging
 
+from liftsift.engine import Engine
 from liftsift.results import Check
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate import assignment, contents, distributions, logs, settings
 from liftsift.tasks.validate.expectations import expectations

@@ -2,10 +2,10 @@
 
 from sqlglot import exp
 
+from liftsift.engine import Engine
 from liftsift.formats import counted, listing, p_statement, percent, quoted
 from liftsift.spec import UNITS
 from liftsift.stats.testing.balance import sample_ratio_p, sequential_sample_ratio_p
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 

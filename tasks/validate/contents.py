@@ -1,9 +1,9 @@
 """Checks on what the sources hold."""
 
+from liftsift.engine import Engine, select
 from liftsift.formats import counted, listing, percent, quoted
 from liftsift.spec import UNITS, Metric
 from liftsift.stats.testing.balance import sample_ratio_p
-from liftsift.tasks.engine import Engine, select
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.assignment import SAMPLE_RATIO_LEVEL
 from liftsift.tasks.validate.findings import Finding, none_of

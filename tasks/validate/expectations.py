@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import duckdb
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import counted, exact, listing, percent, quoted
 from liftsift.spec import Expectation
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.scan import first_line
 from liftsift.tasks.ingest.values import number_in

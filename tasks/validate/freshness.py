@@ -1,8 +1,8 @@
 """The check that data which should keep arriving still does."""
 
+from liftsift.engine import Engine
 from liftsift.formats import quoted
 from liftsift.spec import UNITS
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.validate.findings import Finding, none_of
 from liftsift.tasks.validate.logs import LONG_SILENCE

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from liftsift.engine import Engine
 from liftsift.formats import counted, percent, quoted
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 from liftsift.timeline import DAY, micros

@@ -1,7 +1,7 @@
 """Checks on settings that are valid, but may not be what their writer meant."""
 
+from liftsift.engine import Engine
 from liftsift.formats import exact, quoted
-from liftsift.tasks.engine import Engine
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, none_of
 

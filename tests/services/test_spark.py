@@ -13,7 +13,7 @@ import pytest
 import liftsift
 from edgy_logs import METRICS, generate, spec_for
 from liftsift import InputError, LiftsiftError
-from liftsift.tasks.engine import SparkEngine
+from liftsift.engine import SparkEngine
 from shoppers import shoppers, shoppers_spec
 from support import check, differences, table_spec, unavailable, unit_table, write_spec
 from wires import free_port

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from liftsift.tasks.engine import duck
+from liftsift.engine import duck
 from liftsift.tasks.ingest import staging
 from people import people
 from support import analyze_file, analyze_table, check, effect

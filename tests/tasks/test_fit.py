@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import liftsift
-from liftsift.tasks.engine import duck
+from liftsift.engine import duck
 from support import analyze_table, check, effect, table_spec, unit_table
 
 TABLE = unit_table(effect=0.3)

@@ -12,8 +12,8 @@ from pytest import approx
 
 import liftsift
 from liftsift import InputError
+from liftsift.engine import open_engine
 from liftsift.spec import Source
-from liftsift.tasks.engine import open_engine
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.sources import open_source
 from liftsift.tasks.ingest.staging import stage

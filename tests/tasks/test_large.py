@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import liftsift
 from edgy_logs import CASES, METRICS, generate, spec_for
 from liftsift import InputError
+from liftsift.engine import DuckEngine, duck, open_engine
 from liftsift.tasks import aggregate
 from liftsift.tasks.aggregate import replay, trend
-from liftsift.tasks.engine import DuckEngine, duck, open_engine
 from liftsift.tasks.ingest import pieces, staging
 from shoppers import shoppers, shoppers_spec
 from support import analyze_file, analyze_table, differences, unit_table

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import liftsift
 from liftsift.demo.shop import generate
-from liftsift.tasks.engine import duck
+from liftsift.engine import duck
 from liftsift.tasks.plan import splitting
 from shoppers import shoppers, shoppers_spec
 from support import ROOT, analyze_table, command, effect, table_spec, unit_table, with_z, write_spec

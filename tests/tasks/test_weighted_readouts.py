@@ -6,12 +6,12 @@ import pytest
 from pytest import approx
 
 import liftsift
+from liftsift.engine import open_engine, select, sql
 from liftsift.spec import load_spec
 from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage
 from liftsift.tasks.aggregate import aggregate
 from liftsift.tasks.aggregate.weighting.models import MODELS
 from liftsift.tasks.aggregate.weighting.past import Pasts, features
-from liftsift.tasks.engine import open_engine, select, sql
 from liftsift.tasks.ingest import ingest
 from liftsift.timeline import Timeline
 from shoppers import START, shoppers, shoppers_spec

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
+from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError
 from liftsift.formats import exact, quoted
 from liftsift.tasks.aggregate.covariates import Covariate
@@ -14,7 +15,6 @@ from liftsift.tasks.aggregate.weighting.backtest import Backtest, backtest
 from liftsift.tasks.aggregate.weighting.models import FLOOR_QUANTILE, MODELS
 from liftsift.tasks.aggregate.weighting.past import SHORTEST_BACKTEST_DAYS, Pasts, features
 from liftsift.tasks.aggregate.weighting.strata import SMALLEST_CELL, cell_sizes, stratum_of
-from liftsift.tasks.engine import Engine, select, sql
 from liftsift.tasks.ingest import Dataset
 
 __all__ = ["Pasts", "Weighting", "plan_weighting"]

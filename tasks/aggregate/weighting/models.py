@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 from sqlglot import exp
 
+from liftsift.engine import sql
 from liftsift.spec.metrics import ModelName
 from liftsift.stats.arrays import Floats
 from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, out_of_sample
 from liftsift.tasks.aggregate.history import ACTIVE
 from liftsift.tasks.aggregate.weighting.past import Past, Trial
-from liftsift.tasks.engine import sql
 
 # A unit's own weight would be unbounded if its variance could be any smaller than this quantile of the others'.
 FLOOR_QUANTILE = 0.05

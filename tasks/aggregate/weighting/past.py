@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from sqlglot import exp
 
+from liftsift.engine import Engine, select, sql
 from liftsift.stats.arrays import Bools, Floats
 from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.history import ACTIVE, DORMANT, with_history
-from liftsift.tasks.engine import Engine, select, sql
 from liftsift.tasks.ingest import Dataset
 
 SAMPLE_UNITS = 50_000

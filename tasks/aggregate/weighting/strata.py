@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from sqlglot import exp
 
+from liftsift.engine import Engine, sql
 from liftsift.stats.arrays import Ints
 from liftsift.stats.weighting.backtest import joined_strata
 from liftsift.tasks.aggregate.history import ACTIVE
-from liftsift.tasks.engine import Engine, sql
 from liftsift.tasks.ingest import Dataset
 
 SMALLEST_CELL = 50

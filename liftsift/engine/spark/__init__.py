@@ -12,14 +12,14 @@ from typing import Any
 import pyarrow as pa
 from sqlglot import exp
 
+from liftsift.engine import duck
+from liftsift.engine.base import Engine, T
+from liftsift.engine.queries import Sql, as_text, node
+from liftsift.engine.spark import executors
+from liftsift.engine.spark.planning import Planner, empty_like
+from liftsift.engine.spark.session import explaining, own_session
 from liftsift.spec.addresses import Secrets
 from liftsift.spec.model import Spark
-from liftsift.tasks.engine import duck
-from liftsift.tasks.engine.base import Engine, T
-from liftsift.tasks.engine.queries import Sql, as_text, node
-from liftsift.tasks.engine.spark import executors
-from liftsift.tasks.engine.spark.planning import Planner, empty_like
-from liftsift.tasks.engine.spark.session import explaining, own_session
 
 # Spark numbers a row by its partition, shifted this far, and its place there.
 PARTITION_BITS = 33

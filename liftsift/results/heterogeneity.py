@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from liftsift.records import Record
+from liftsift.results.records import Record
 
 
 class Subgroup(Record):

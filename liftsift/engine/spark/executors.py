@@ -7,8 +7,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from liftsift.tasks.engine.blocks import whole_blocks
-from liftsift.tasks.engine.duck import connect
+from liftsift.engine.blocks import whole_blocks
+from liftsift.engine.duck import connect
 
 Batches = Iterator[pa.RecordBatch]
 SUMMARY = "share int, summary binary"

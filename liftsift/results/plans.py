@@ -1,7 +1,7 @@
 """The documents of `aa` and `power`."""
 
-from liftsift.records import Record
 from liftsift.results import Check
+from liftsift.results.records import Record
 
 
 class AaRow(Record):

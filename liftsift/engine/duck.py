@@ -11,12 +11,12 @@ import duckdb
 import pyarrow as pa
 from sqlglot import exp
 
+from liftsift.engine.base import Engine, T
+from liftsift.engine.blocks import aligned
+from liftsift.engine.queries import DIALECT, Sql, as_text, node, select, sql
+from liftsift.engine.repeats import count_repeats
 from liftsift.errors import InputError, LiftsiftError
 from liftsift.formats import quoted
-from liftsift.tasks.engine.base import Engine, T
-from liftsift.tasks.engine.blocks import aligned
-from liftsift.tasks.engine.queries import DIALECT, Sql, as_text, node, select, sql
-from liftsift.tasks.engine.repeats import count_repeats
 
 BATCH_ROWS, BATCH_VALUES = 65_536, 4_000_000
 # What Python, its libraries and the batches take beside DuckDB.

@@ -7,8 +7,8 @@ from typing import Any, Literal
 from pydantic import ConfigDict
 from pydantic.dataclasses import dataclass
 
-from liftsift.records import Record, read_stored
 from liftsift.results import Check, Input, is_valid
+from liftsift.results.records import Record, read_stored
 
 FORMAT_VERSION = 1
 PORTFOLIO_FILE = "portfolio.json"

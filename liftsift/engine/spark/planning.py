@@ -11,9 +11,9 @@ from typing import Any
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.tasks.engine.queries import Sql, as_text, node
-from liftsift.tasks.engine.spark import executors
-from liftsift.tasks.engine.spark.dialect import as_spark, is_shared, row_wise, with_plain_sums
+from liftsift.engine.queries import Sql, as_text, node
+from liftsift.engine.spark import executors
+from liftsift.engine.spark.dialect import as_spark, is_shared, row_wise, with_plain_sums
 
 
 def empty_like(frame: Any) -> pa.Table:

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pyarrow as pa
 
-from liftsift.tasks.engine.threads import in_threads
+from liftsift.engine.threads import in_threads
 
 PARTS = 128
 EDGES = np.arange(1, PARTS, dtype=np.uint64) * np.uint64(2**64 // PARTS)

@@ -4,7 +4,7 @@ import datetime as dt
 from pathlib import Path
 from typing import Any, Literal
 
-from liftsift.heterogeneity import (
+from liftsift.results.heterogeneity import (
     Factor,
     ForestInfo,
     GroupEffect,
@@ -14,7 +14,7 @@ from liftsift.heterogeneity import (
     Subgroup,
     TreeNode,
 )
-from liftsift.records import Record, read_stored
+from liftsift.results.records import Record, read_stored
 from liftsift.spec.metrics import Better, Role
 
 FORMAT_VERSION = 1

@@ -2,12 +2,12 @@
 
 from contextlib import AbstractContextManager
 
+from liftsift.engine.base import Engine
+from liftsift.engine.duck import DuckEngine, engine_share, open_engine
+from liftsift.engine.queries import Sql, select, sql
+from liftsift.engine.spark import SparkEngine, open_spark
+from liftsift.engine.threads import in_threads
 from liftsift.spec import Spec
-from liftsift.tasks.engine.base import Engine
-from liftsift.tasks.engine.duck import DuckEngine, engine_share, open_engine
-from liftsift.tasks.engine.queries import Sql, select, sql
-from liftsift.tasks.engine.spark import SparkEngine, open_spark
-from liftsift.tasks.engine.threads import in_threads
 
 __all__ = [
     "DuckEngine",

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.tasks.engine.queries import Sql, select
+from liftsift.engine.queries import Sql, select
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from liftsift.errors import InputError
-from liftsift.records import Record, parse_stored
+from liftsift.results.records import Record, parse_stored
 from liftsift.stats.bayes.forests import Tree
 
 FORMAT_VERSION = 1

@@ -9,10 +9,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from liftsift.alert_files import STATE_FILE, AlertState, read_state
 from liftsift.errors import InputError
-from liftsift.rankings import PORTFOLIO_FILE, Summary
 from liftsift.results import RESULTS_FILE, Decision
+from liftsift.results.alert_files import STATE_FILE, AlertState, read_state
+from liftsift.results.rankings import PORTFOLIO_FILE, Summary
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from liftsift.records import Record, read_stored
+from liftsift.results.records import Record, read_stored
 from liftsift.spec.alerts import Kind
 
 FORMAT_VERSION = 1
