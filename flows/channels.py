@@ -11,7 +11,7 @@ from liftsift.errors import LiftsiftError
 from liftsift.flows.embedded import embedded_server
 from liftsift.results.alert_files import Alert
 from liftsift.tasks.alert import Channels
-from liftsift.tasks.publish.store import folder_name
+from liftsift.tasks.publish.store.runs import folder_name
 
 
 def flow_channels(*, unattended: bool | None = None) -> Channels:

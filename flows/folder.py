@@ -14,7 +14,7 @@ from liftsift.spec import Spec, load_spec
 from liftsift.spec.document import read_document
 from liftsift.spec.loading import SHARED_KEYS
 from liftsift.spec.rules import instant
-from liftsift.tasks.publish.store import folder_name
+from liftsift.tasks.publish.store.runs import folder_name
 
 # A final look at invalid or stale data is taken again for this long, in case the data is mended.
 PATIENCE = timedelta(days=7)

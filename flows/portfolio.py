@@ -10,7 +10,7 @@ from liftsift.flows.as_tasks import as_task
 from liftsift.flows.portfolio_stages import compute_and_publish
 from liftsift.spec.portfolio import load_portfolio
 from liftsift.tasks.publish import REPORT_FILE
-from liftsift.tasks.publish.portfolio_text import as_markdown
+from liftsift.tasks.publish.report.portfolio_text import as_markdown
 
 
 @flow(name="liftsift-portfolio", persist_result=False)

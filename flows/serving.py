@@ -18,7 +18,7 @@ from liftsift.flows.folder import read_folder, stage_of
 from liftsift.flows.readout import readout_flow
 from liftsift.formats import quoted
 from liftsift.spec import Spec
-from liftsift.tasks.publish.store import folder_name
+from liftsift.tasks.publish.store.runs import folder_name
 
 log = logging.getLogger(__name__)
 

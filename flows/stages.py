@@ -15,7 +15,7 @@ from liftsift.tasks.explore import Explored, export, find_factors, find_posterio
 from liftsift.tasks.fit import fit
 from liftsift.tasks.ingest import Dataset, Frames, ingest
 from liftsift.tasks.publish import assemble, publish, require_writable, update_index
-from liftsift.tasks.publish.reuse import cache_entry, cache_key, earlier_run
+from liftsift.tasks.publish.store.reuse import cache_entry, cache_key, earlier_run
 from liftsift.tasks.test import run_tests
 from liftsift.tasks.validate import validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline

@@ -9,8 +9,8 @@ import pandas as pd
 from liftsift.flows.planning import aa_test, power_analysis
 from liftsift.results.plans import AaTest, PowerAnalysis
 from liftsift.spec import SpecSource, load_spec
-from liftsift.tasks.publish.plan_text import aa_text, power_text
-from liftsift.tasks.publish.terminal import plain_text
+from liftsift.tasks.publish.report.plan_text import aa_text, power_text
+from liftsift.tasks.publish.report.terminal import plain_text
 
 
 class Planning:

@@ -16,8 +16,8 @@ from liftsift.results.forest_file import FittedForest, read_forests
 from liftsift.spec import SpecSource, load_spec
 from liftsift.tasks.explore import predict
 from liftsift.tasks.publish import report_fragment, report_page
-from liftsift.tasks.publish.tables import as_frame
-from liftsift.tasks.publish.terminal import as_text
+from liftsift.tasks.publish.report.terminal import as_text
+from liftsift.tasks.publish.store.tables import as_frame
 
 
 class Readout:

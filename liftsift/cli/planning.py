@@ -10,7 +10,7 @@ from liftsift.flows.planning import aa_test, power_analysis
 from liftsift.results import is_valid
 from liftsift.results.plans import Plan
 from liftsift.spec import load_spec
-from liftsift.tasks.publish.plan_text import aa_text, power_text
+from liftsift.tasks.publish.report.plan_text import aa_text, power_text
 
 
 def run_aa(

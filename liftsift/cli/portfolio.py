@@ -12,7 +12,7 @@ from liftsift.formats import printable
 from liftsift.results.rankings import read_portfolio_results
 from liftsift.spec.portfolio import load_portfolio
 from liftsift.tasks.publish import REPORT_FILE, require_writable
-from liftsift.tasks.publish.portfolio_text import as_renderable
+from liftsift.tasks.publish.report.portfolio_text import as_renderable
 
 
 def run_portfolio(

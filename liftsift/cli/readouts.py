@@ -15,9 +15,9 @@ from liftsift.results import read_results
 from liftsift.spec import load_spec
 from liftsift.tasks.alert import Channels, alerting_on_failure
 from liftsift.tasks.ingest import look_over
-from liftsift.tasks.ingest.files import format_by_name
+from liftsift.tasks.ingest.connectors.files import format_by_name
 from liftsift.tasks.publish import REPORT_FILE, require_writable
-from liftsift.tasks.publish.terminal import as_renderable
+from liftsift.tasks.publish.report.terminal import as_renderable
 from liftsift.timeline import Timeline
 
 Source = str | dict[str, Any]

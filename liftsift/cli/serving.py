@@ -12,7 +12,7 @@ from liftsift.engine import engine_share
 from liftsift.errors import InputError
 from liftsift.flows.folder import read_folder
 from liftsift.formats import printable
-from liftsift.tasks.publish.store import INDEX_FILE, require_writable
+from liftsift.tasks.publish.store.runs import INDEX_FILE, require_writable
 
 USUAL_PORT = 4200
 

@@ -11,7 +11,7 @@ from liftsift.errors import InputError
 from liftsift.flows.stages import compute
 from liftsift.formats import counted, printable
 from liftsift.spec import load_spec
-from liftsift.tasks.publish.terminal import check_line
+from liftsift.tasks.publish.report.terminal import check_line
 
 
 def draft(terminal: Terminal, data: str, out: Path | None, *, variant: str | None, control: str | None) -> None:

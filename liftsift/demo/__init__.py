@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from liftsift.demo.shop import generate
 from liftsift.errors import InputError
-from liftsift.tasks.publish.store import replace_file
+from liftsift.tasks.publish.store.runs import replace_file
 
 log = logging.getLogger(__name__)
 

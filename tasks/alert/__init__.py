@@ -14,7 +14,7 @@ from liftsift.tasks.alert.delivery import deliver
 from liftsift.tasks.alert.findings import findings
 from liftsift.tasks.alert.ledger import Ledger, open_ledger
 from liftsift.tasks.publish import update_index
-from liftsift.tasks.publish.store import folder_name
+from liftsift.tasks.publish.store.runs import folder_name
 from liftsift.timeline import Timeline
 
 __all__ = ["Audience", "Channels", "alerting_on_failure", "audience_of", "outbox", "report_failure", "send_alerts"]

@@ -18,7 +18,7 @@ from liftsift.tasks.alert import sender
 from liftsift.tasks.alert.audience import EVENTS, Audience
 from liftsift.tasks.alert.ledger import Ledger
 from liftsift.tasks.publish import REPORT_FILE
-from liftsift.tasks.publish.store import folder_name
+from liftsift.tasks.publish.store.runs import folder_name
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from liftsift.results import Results
 from liftsift.results.alert_files import Alert
 from liftsift.spec.alerts import Kind
-from liftsift.tasks.publish.scorecard import Card, Line, coverage, scorecard
+from liftsift.tasks.publish.report.scorecard import Card, Line, coverage, scorecard
 from liftsift.tasks.test.standing import movement
 
 FACTS = {"metric", "variant", "effect", "ci_low", "ci_high", "lift", "lift_low", "lift_high"}

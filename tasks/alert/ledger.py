@@ -22,7 +22,7 @@ from liftsift.results.alert_files import (
 )
 from liftsift.results.records import LaterFormatError
 from liftsift.spec.alerts import Kind
-from liftsift.tasks.publish.store import folder_name, new_run_name, replace_file
+from liftsift.tasks.publish.store.runs import folder_name, new_run_name, replace_file
 
 log = logging.getLogger(__name__)
 

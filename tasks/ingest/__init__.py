@@ -13,13 +13,13 @@ from liftsift.spec import UNITS, Source, Spec
 from liftsift.spec.addresses import is_url
 from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.files import matching_paths, require_unchanged
-from liftsift.tasks.ingest.ids import align_ids
+from liftsift.tasks.ingest.connectors.files import matching_paths, require_unchanged
 from liftsift.tasks.ingest.needs import needs_of
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
 from liftsift.tasks.ingest.staging import stage
 from liftsift.tasks.ingest.table import Table
+from liftsift.tasks.ingest.values.ids import align_ids
 from liftsift.timeline import Timeline
 
 __all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "look_over"]

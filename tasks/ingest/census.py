@@ -18,7 +18,7 @@ from liftsift.spec.model import MOST_VARIANTS
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.pieces import Pieces
+from liftsift.tasks.ingest.formats.pieces import Pieces
 from liftsift.tasks.ingest.scan import Column
 
 # With a mean and a root sum of squares below this, no value is too large to be read.

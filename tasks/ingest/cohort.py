@@ -11,8 +11,8 @@ from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS, Spec
 from liftsift.spec.model import MOST_VARIANTS
 from liftsift.tasks.ingest.census import Group
-from liftsift.tasks.ingest.spellings import respellings
 from liftsift.tasks.ingest.table import Table
+from liftsift.tasks.ingest.values.spellings import respellings
 from liftsift.timeline import Timeline
 
 

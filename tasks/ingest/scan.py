@@ -12,9 +12,9 @@ import duckdb
 from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.formats import listing, printable, quoted
 from liftsift.spec.values import folded
-from liftsift.tasks.ingest.files import File, require_unchanged
-from liftsift.tasks.ingest.notation import Hint, Notation
-from liftsift.tasks.ingest.pieces import Pieces
+from liftsift.tasks.ingest.connectors.files import File, require_unchanged
+from liftsift.tasks.ingest.formats.pieces import Pieces
+from liftsift.tasks.ingest.values.notation import Hint, Notation
 
 Kind = Literal["text", "integer", "float", "boolean", "local time", "instant"]
 

@@ -15,18 +15,18 @@ from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.ingest.delimited import read_delimited
-from liftsift.tasks.ingest.files import File, explaining_os_errors, find_files, format_of, opened
-from liftsift.tasks.ingest.frames import as_arrow
-from liftsift.tasks.ingest.on_spark import scan_on_spark
-from liftsift.tasks.ingest.pieces import of_parquet, of_table
-from liftsift.tasks.ingest.postgres import fetch
-from liftsift.tasks.ingest.remote import download
+from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors, find_files, format_of, opened
+from liftsift.tasks.ingest.connectors.postgres import fetch
+from liftsift.tasks.ingest.connectors.remote import download
+from liftsift.tasks.ingest.formats.delimited import read_delimited
+from liftsift.tasks.ingest.formats.frames import as_arrow
+from liftsift.tasks.ingest.formats.on_spark import scan_on_spark
+from liftsift.tasks.ingest.formats.pieces import of_parquet, of_table
+from liftsift.tasks.ingest.formats.sheets import scan_sheets
+from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
+from liftsift.tasks.ingest.formats.text_files import LATIN_1, as_utf8, lines
+from liftsift.tasks.ingest.formats.workbooks import read_workbook
 from liftsift.tasks.ingest.scan import Column, Notes, Scan, case_twins, column_of, explaining_read_errors
-from liftsift.tasks.ingest.sheets import scan_sheets
-from liftsift.tasks.ingest.stata import CODES, as_parquet
-from liftsift.tasks.ingest.text_files import LATIN_1, as_utf8, lines
-from liftsift.tasks.ingest.workbooks import read_workbook
 
 KEYS_OF_FORMATS = {
     "table": ("duckdb", "excel"),

@@ -16,14 +16,14 @@ from liftsift.results import Input
 from liftsift.spec import UNITS
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.census import Census, take_census
-from liftsift.tasks.ingest.files import fingerprint, require_unchanged
-from liftsift.tasks.ingest.filters import Filter, bind, near_misses
+from liftsift.tasks.ingest.connectors.files import fingerprint, require_unchanged
 from liftsift.tasks.ingest.loading import load, with_notations
 from liftsift.tasks.ingest.needs import Needs
-from liftsift.tasks.ingest.refusals import Demand, refusal
 from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.table import Counts, Table, count_rows
-from liftsift.tasks.ingest.times import Times, Zones, read_times, wall_clock
+from liftsift.tasks.ingest.values.filters import Filter, bind, near_misses
+from liftsift.tasks.ingest.values.refusals import Demand, refusal
+from liftsift.tasks.ingest.values.times import Times, Zones, read_times, wall_clock
 
 MOST_COPIED_VALUES = 10_000_000
 

@@ -6,7 +6,7 @@ from liftsift.engine import Engine, Sql
 from liftsift.results import Input
 from liftsift.spec import EventSource
 from liftsift.tasks.ingest.census import Census
-from liftsift.tasks.ingest.files import File
+from liftsift.tasks.ingest.connectors.files import File
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.scan import Notes
 

@@ -18,8 +18,8 @@ from liftsift.spec.where import where_columns
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
-from liftsift.tasks.ingest.spellings import respellings
 from liftsift.tasks.ingest.staging import stage
+from liftsift.tasks.ingest.values.spellings import respellings
 from liftsift.tasks.portfolio.columns import TEXTS, resolve
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from liftsift.results.history import read_history
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.stats.testing.exact import Exact
 from liftsift.stats.testing.skew import Pooled
-from liftsift.tasks.ingest.files import find_files, fingerprint
+from liftsift.tasks.ingest.connectors.files import find_files, fingerprint
 from liftsift.tasks.portfolio.entries import Entries
 from liftsift.tasks.test.standing import gain, guard
 from liftsift.tasks.validate.findings import Finding, none_of

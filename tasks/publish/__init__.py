@@ -6,11 +6,11 @@ from pathlib import Path
 
 from liftsift.results import RESULTS_FILE, Results
 from liftsift.tasks.publish.document import assemble
-from liftsift.tasks.publish.index import update_index
-from liftsift.tasks.publish.markdown import as_markdown
-from liftsift.tasks.publish.pages import REPORT_FILE, report_fragment, report_page
-from liftsift.tasks.publish.store import new_run_name, require_writable, store_run
-from liftsift.tasks.publish.tables import parquet_files
+from liftsift.tasks.publish.report.markdown import as_markdown
+from liftsift.tasks.publish.report.pages import REPORT_FILE, report_fragment, report_page
+from liftsift.tasks.publish.store.index import update_index
+from liftsift.tasks.publish.store.runs import new_run_name, require_writable, store_run
+from liftsift.tasks.publish.store.tables import parquet_files
 
 __all__ = [
     "REPORT_FILE",

@@ -6,10 +6,10 @@ from pathlib import Path
 import pyarrow as pa
 
 from liftsift.results.rankings import PORTFOLIO_FILE, PortfolioResults, Summary
-from liftsift.tasks.publish import portfolio_charts, portfolio_text
-from liftsift.tasks.publish.pages import REPORT_FILE, render, spec_text
-from liftsift.tasks.publish.store import new_run_name, store_run
-from liftsift.tasks.publish.tables import TIME, as_csv, as_parquet, as_table, table_of
+from liftsift.tasks.publish.report import portfolio_charts, portfolio_text
+from liftsift.tasks.publish.report.pages import REPORT_FILE, render, spec_text
+from liftsift.tasks.publish.store.runs import new_run_name, store_run
+from liftsift.tasks.publish.store.tables import TIME, as_csv, as_parquet, as_table, table_of
 
 log = logging.getLogger(__name__)
 

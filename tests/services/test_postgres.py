@@ -12,7 +12,7 @@ import pytest
 
 import liftsift
 from liftsift import InputError, LiftsiftError
-from liftsift.tasks.ingest import retrying
+from liftsift.tasks.ingest.connectors import retrying
 from shoppers import shoppers, shoppers_spec
 from support import analyze_table, command, differences, snapshot, table_spec, unavailable, unit_table, write_spec
 from wires import frayed_wire, free_port

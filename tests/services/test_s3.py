@@ -7,7 +7,7 @@ import pytest
 import liftsift
 from arm_tables import arm_table
 from liftsift import InputError
-from liftsift.tasks.ingest import remote, retrying
+from liftsift.tasks.ingest.connectors import remote, retrying
 from support import analyze_table, command, differences, snapshot, table_spec, unit_table, write_spec
 from wires import frayed_wire, free_port
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from liftsift.formats import printable
 from liftsift.results import Check, Results
-from liftsift.tasks.publish.pages import moment_text
-from liftsift.tasks.publish.scorecard import Card, coverage, scorecard
+from liftsift.tasks.publish.report.pages import moment_text
+from liftsift.tasks.publish.report.scorecard import Card, coverage, scorecard
 
 
 def as_markdown(results: Results, report: Path) -> str:

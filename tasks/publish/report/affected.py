@@ -7,8 +7,8 @@ from liftsift.formats import counted, listing, percent
 from liftsift.results import MetricInfo, Results
 from liftsift.results.heterogeneity import Factor, Slope, Subgroup
 from liftsift.tasks.explore.terms import PER_ONE
-from liftsift.tasks.publish.charts import Bar, Span
-from liftsift.tasks.publish.scorecard import NOTHING, Tone, difference, effect_interval, lift_interval
+from liftsift.tasks.publish.report.charts import Bar, Span
+from liftsift.tasks.publish.report.scorecard import NOTHING, Tone, difference, effect_interval, lift_interval
 from liftsift.tasks.test.standing import gain
 
 MOST_SENTENCES = 6

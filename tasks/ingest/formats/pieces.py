@@ -10,7 +10,7 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from liftsift.tasks.ingest.files import File
+from liftsift.tasks.ingest.connectors.files import File
 
 BATCH_ROWS, BATCH_VALUES = 65_536, 4_000_000
 BUFFER_BYTES = 1 << 18

@@ -10,9 +10,9 @@ from rich.text import Text
 
 from liftsift.formats import printable
 from liftsift.results import Check, Results
-from liftsift.tasks.publish.affected import stories
-from liftsift.tasks.publish.pages import moment_text
-from liftsift.tasks.publish.scorecard import Card, Tone, allowances, coverage, scorecard
+from liftsift.tasks.publish.report.affected import stories
+from liftsift.tasks.publish.report.pages import moment_text
+from liftsift.tasks.publish.report.scorecard import Card, Tone, allowances, coverage, scorecard
 
 STYLES: dict[Tone, str] = {"good": "green", "bad": "red", "open": "yellow", "neutral": ""}
 STATUSES = {"pass": ("Passed", "green"), "warn": ("Warning", "yellow"), "fail": ("Failed", "bold red")}

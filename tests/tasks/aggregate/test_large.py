@@ -15,7 +15,8 @@ from liftsift import InputError
 from liftsift.engine import DuckEngine, duck, open_engine
 from liftsift.tasks import aggregate
 from liftsift.tasks.aggregate import replay, trend
-from liftsift.tasks.ingest import pieces, staging
+from liftsift.tasks.ingest import staging
+from liftsift.tasks.ingest.formats import pieces
 from shoppers import shoppers, shoppers_spec
 from support import analyze_file, analyze_table, differences, unit_table
 

@@ -5,7 +5,7 @@ from statistics import fmean
 
 from liftsift.formats import percent
 from liftsift.results import Effect, MetricInfo, Results, Sensitivity, WeightingInfo
-from liftsift.tasks.publish.scorecard import NOTHING, difference
+from liftsift.tasks.publish.report.scorecard import NOTHING, difference
 
 NOTABLE = 0.02
 

@@ -9,10 +9,10 @@ from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import Source
 from liftsift.spec.values import folded
-from liftsift.tasks.ingest.files import File, explaining_os_errors
-from liftsift.tasks.ingest.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header
+from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
+from liftsift.tasks.ingest.formats.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header
+from liftsift.tasks.ingest.formats.sheets import Sheet
 from liftsift.tasks.ingest.scan import Notes
-from liftsift.tasks.ingest.sheets import Sheet
 
 # A workbook keeps 15 digits of a number. Longer ones stay in a form that no id is allowed to have.
 EXACT_BELOW = 1e15

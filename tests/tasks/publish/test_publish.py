@@ -10,8 +10,9 @@ import pytest
 import liftsift
 from liftsift.errors import TransientError
 from liftsift.results import Results, read_results
-from liftsift.tasks.publish import as_markdown, publish, report_page, store, update_index
-from liftsift.tasks.publish.terminal import as_text
+from liftsift.tasks.publish import as_markdown, publish, report_page, update_index
+from liftsift.tasks.publish.report.terminal import as_text
+from liftsift.tasks.publish.store import runs as store
 from people import people
 from support import analyze_table, snapshot, table_spec, unit_table
 

@@ -11,10 +11,10 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql, select, sql
 from liftsift.formats import counted
 from liftsift.spec.values import folded
-from liftsift.tasks.ingest.files import File
-from liftsift.tasks.ingest.grids import Header, Row, write_rows
-from liftsift.tasks.ingest.notation import decimal_hint
+from liftsift.tasks.ingest.connectors.files import File
+from liftsift.tasks.ingest.formats.grids import Header, Row, write_rows
 from liftsift.tasks.ingest.scan import Column, Notes, Scan
+from liftsift.tasks.ingest.values.notation import decimal_hint
 
 
 @dataclass(frozen=True)

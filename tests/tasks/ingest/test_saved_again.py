@@ -167,7 +167,7 @@ def test_what_comes_after_a_long_clean_start(late, here):
 
 
 def test_a_clean_file_is_never_copied(here, monkeypatch):
-    monkeypatch.setattr("liftsift.tasks.ingest.sheets.write_rows", None)
+    monkeypatch.setattr("liftsift.tasks.ingest.formats.sheets.write_rows", None)
     text_form(sep=";", number=european, end="\r\n")(UNITS, here / "t")
     document = analyze_file("t.csv", {"y": {"column": "spend"}}, control="NA")
     assert 'semicolons and decimal commas in "spend"' in check(document, "columns")["message"]

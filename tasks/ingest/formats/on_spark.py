@@ -13,7 +13,7 @@ from liftsift.engine import SparkEngine
 from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.ingest.files import explaining_os_errors, format_by_name, matching_paths
+from liftsift.tasks.ingest.connectors.files import explaining_os_errors, format_by_name, matching_paths
 from liftsift.tasks.ingest.scan import Scan, column_of
 
 FORMATS = ("parquet", "csv", "tsv", "jsonl")

@@ -12,8 +12,8 @@ import fsspec
 from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.spec import Source
 from liftsift.spec.addresses import Secrets
-from liftsift.tasks.ingest.files import File, is_marker, opened
-from liftsift.tasks.ingest.retrying import retrying
+from liftsift.tasks.ingest.connectors.files import File, is_marker, opened
+from liftsift.tasks.ingest.connectors.retrying import retrying
 from liftsift.tasks.ingest.scan import first_line
 
 VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime")

@@ -7,9 +7,9 @@ from rich.text import Text
 
 from liftsift.formats import chance, counted, exact, number, percent, printable, probability
 from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, Summary
-from liftsift.tasks.publish import markdown
-from liftsift.tasks.publish.scorecard import NOTHING
-from liftsift.tasks.publish.terminal import check_line, new_table
+from liftsift.tasks.publish.report import markdown
+from liftsift.tasks.publish.report.scorecard import NOTHING
+from liftsift.tasks.publish.report.terminal import check_line, new_table
 
 LINES_IN_BRIEF = 10
 METHODS = {

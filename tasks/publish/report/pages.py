@@ -10,8 +10,8 @@ from markupsafe import Markup, escape
 
 from liftsift import formats
 from liftsift.results import Results
-from liftsift.tasks.publish import affected, charts, gains, scorecard, trees
-from liftsift.tasks.publish.heat_map import heat_map
+from liftsift.tasks.publish.report import affected, charts, gains, scorecard, trees
+from liftsift.tasks.publish.report.heat_map import heat_map
 
 REPORT_FILE = "report.html"
 SECTIONS = (
@@ -85,7 +85,7 @@ def _report(template: str, results: Results) -> str:
 @cache
 def _environment() -> Environment:
     environment = Environment(
-        loader=PackageLoader("liftsift.tasks.publish.templates", ""),
+        loader=PackageLoader("liftsift.tasks.publish.report.templates", ""),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

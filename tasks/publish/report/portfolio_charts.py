@@ -7,7 +7,7 @@ import numpy as np
 
 from liftsift.formats import exact, percent
 from liftsift.results.rankings import PortfolioResults
-from liftsift.tasks.publish.charts import Span
+from liftsift.tasks.publish.report.charts import Span
 
 MOST_DOTS = 1500
 RATIO_STEPS = (1.001, 1.002, 1.005, 1.01, 1.02, 1.05, 1.1, 1.25, 1.5, 2, 4, 10)

@@ -9,11 +9,11 @@ from itertools import islice
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.spec import Source
-from liftsift.tasks.ingest.files import File
-from liftsift.tasks.ingest.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header, width
+from liftsift.tasks.ingest.connectors.files import File
+from liftsift.tasks.ingest.formats.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header, width
+from liftsift.tasks.ingest.formats.sheets import Sheet
+from liftsift.tasks.ingest.formats.text_files import LONGEST_LINE, SAMPLE_BYTES, UTF_8, describe, encoding_of, lines
 from liftsift.tasks.ingest.scan import Notes
-from liftsift.tasks.ingest.sheets import Sheet
-from liftsift.tasks.ingest.text_files import LONGEST_LINE, SAMPLE_BYTES, UTF_8, describe, encoding_of, lines
 
 # In order of preference where several fit as well. Commas come after those that go with decimal commas.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", "  ": "aligned spaces", " ": "spaces"}

@@ -13,8 +13,8 @@ from liftsift.errors import InputError
 from liftsift.results import Check, Results, read_results
 from liftsift.results.forest_file import FORESTS_FILE
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.ingest.files import format_by_name
-from liftsift.tasks.publish.store import folder_name
+from liftsift.tasks.ingest.connectors.files import format_by_name
+from liftsift.tasks.publish.store.runs import folder_name
 from liftsift.tasks.test.timing import is_too_early
 from liftsift.timeline import DAY, micros
 

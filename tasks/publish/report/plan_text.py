@@ -7,8 +7,8 @@ from rich.text import Text
 
 from liftsift.formats import counted, exact, listing, number, percent, printable
 from liftsift.results.plans import AaRow, AaTest, Plan, PowerAnalysis, PowerRow
-from liftsift.tasks.publish.scorecard import NOTHING
-from liftsift.tasks.publish.terminal import check_line, new_table
+from liftsift.tasks.publish.report.scorecard import NOTHING
+from liftsift.tasks.publish.report.terminal import check_line, new_table
 
 
 def aa_text(test: AaTest) -> RenderableType:

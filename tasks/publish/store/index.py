@@ -8,9 +8,9 @@ from filelock import FileLock
 
 from liftsift.errors import TransientError
 from liftsift.results.history import read_history
-from liftsift.tasks.publish.pages import REPORT_FILE, render
-from liftsift.tasks.publish.portfolio_text import headline
-from liftsift.tasks.publish.store import INDEX_FILE, replace_file
+from liftsift.tasks.publish.report.pages import REPORT_FILE, render
+from liftsift.tasks.publish.report.portfolio_text import headline
+from liftsift.tasks.publish.store.runs import INDEX_FILE, replace_file
 
 log = logging.getLogger(__name__)
 

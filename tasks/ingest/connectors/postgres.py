@@ -12,7 +12,7 @@ from sqlglot import exp
 from liftsift.errors import InputError, TransientError
 from liftsift.spec import Source
 from liftsift.spec.addresses import Secrets
-from liftsift.tasks.ingest.retrying import retrying
+from liftsift.tasks.ingest.connectors.retrying import retrying
 
 # The classes of SQLSTATE for a broken connection, a rolled-back transaction, a lack of resources and a shutdown.
 PASSING = ("08", "40", "53", "57P")

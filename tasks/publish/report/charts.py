@@ -8,7 +8,7 @@ from statistics import median
 
 from liftsift.formats import exact
 from liftsift.results import MetricInfo, Results, TrendPoint
-from liftsift.tasks.publish.scorecard import Card, Line, Tone
+from liftsift.tasks.publish.report.scorecard import Card, Line, Tone
 from liftsift.tasks.test.standing import gain
 
 # A very wide interval that is not significant may be cut short, so that it does not squeeze the others into dots.

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from liftsift.encodings import Encoding, detect_encoding
 from liftsift.errors import InputError
-from liftsift.tasks.ingest.files import File, explaining_os_errors
+from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
 from liftsift.tasks.ingest.scan import Notes
 
 LONGEST_LINE = 2_000_000

@@ -1,0 +1,1 @@
+"""From bytes to columns, for each kind of file or table."""

@@ -1,0 +1,1 @@
+"""What people read: pages, charts and the text for a terminal."""

@@ -1,0 +1,1 @@
+"""What is kept: runs, their tables, the index and the cache."""
