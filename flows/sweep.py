@@ -6,9 +6,9 @@ from pathlib import Path
 from prefect import flow, get_run_logger
 
 from liftsift.errors import LiftsiftError
-from liftsift.flows.folder import read_folder, stage_of
-from liftsift.flows.launch import named
 from liftsift.flows.readout import readout_flow
+from liftsift.flows.runtime.launch import named
+from liftsift.flows.serving.folder import read_folder, stage_of
 from liftsift.formats import listing
 
 

@@ -33,7 +33,7 @@ def run_portfolio(
         results, folder = compute_and_publish(spec, start, out)
     else:
         switch_off_analytics()
-        from liftsift.flows.launch import launch
+        from liftsift.flows.runtime.launch import launch
 
         parameters = {"source": source, "out": str(out), "settings": settings}
         folder = launch("portfolio", spec.name, parameters, quiet=not terminal.debug)

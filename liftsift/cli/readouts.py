@@ -68,7 +68,7 @@ def run_readout(
             _, folder = compute_and_publish(spec, as_of, out, memory_limit=memory_limit, cache=cache, channels=channels)
     if not direct:
         switch_off_analytics()
-        from liftsift.flows.launch import launch
+        from liftsift.flows.runtime.launch import launch
 
         options = {"as_of": as_of, "memory_limit": memory_limit, "alerts": alerts, "cache": cache}
         parameters = {"spec": source, "out": str(out), **options}
@@ -88,6 +88,6 @@ def run_readout(
 
 def _read_secret(name: str) -> str:
     switch_off_analytics()
-    from liftsift.flows.channels import read_secret
+    from liftsift.flows.runtime.channels import read_secret
 
     return read_secret(name)

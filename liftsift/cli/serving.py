@@ -10,7 +10,7 @@ from liftsift.cli.analytics import switch_off_analytics
 from liftsift.cli.reporting import Terminal
 from liftsift.engine import engine_share
 from liftsift.errors import InputError
-from liftsift.flows.folder import read_folder
+from liftsift.flows.serving.folder import read_folder
 from liftsift.formats import printable
 from liftsift.tasks.publish.store.runs import INDEX_FILE, require_writable
 
@@ -27,9 +27,9 @@ def run_serve(
     switch_off_analytics()
     from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-    from liftsift.flows.embedded import embedded_server
-    from liftsift.flows.launch import require_reachable
-    from liftsift.flows.serving import serve
+    from liftsift.flows.runtime.embedded import embedded_server
+    from liftsift.flows.runtime.launch import require_reachable
+    from liftsift.flows.serving.deployments import serve
 
     terminal.keep_lines()
     with ExitStack() as stack, suppress(KeyboardInterrupt):

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import liftsift
-from liftsift.flows.folder import read_folder, stage_of
+from liftsift.flows.serving.folder import read_folder, stage_of
 from liftsift.spec import load_spec
 from support import command, write_spec
 from webhooks import experiment

@@ -10,7 +10,7 @@ import httpx
 import pytest
 
 import liftsift
-from liftsift.flows.embedded import embedded_server
+from liftsift.flows.runtime.embedded import embedded_server
 from support import ROOT, command, snapshot
 from webhooks import TOKEN, eventually, experiment
 
@@ -78,7 +78,7 @@ def test_a_process_worker_completes_each_deployment(here, hook):
     ("module", "function", "call", "published"),
     [
         ("flows.stages", "aggregate", 0, False),
-        ("tasks.publish.store", "_write", 5, False),
+        ("tasks.publish.store.runs", "_write", 5, False),
         ("flows.stages", "send_alerts", 0, True),
         ("tasks.alert.delivery", "_send", 0, True),
         ("flows.stages", "update_index", 0, True),

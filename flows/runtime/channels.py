@@ -8,7 +8,7 @@ from prefect.runtime import deployment
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from liftsift.errors import LiftsiftError
-from liftsift.flows.embedded import embedded_server
+from liftsift.flows.runtime.embedded import embedded_server
 from liftsift.results.alert_files import Alert
 from liftsift.tasks.alert import Channels
 from liftsift.tasks.publish.store.runs import folder_name

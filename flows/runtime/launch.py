@@ -13,7 +13,7 @@ from uuid import UUID
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from liftsift.errors import LiftsiftError
-from liftsift.flows.embedded import embedded_server
+from liftsift.flows.runtime.embedded import embedded_server
 
 if TYPE_CHECKING:
     from prefect import Flow
@@ -75,7 +75,7 @@ def _until_recorded() -> Iterator[None]:
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    from liftsift.flows.as_tasks import started_tasks
+    from liftsift.flows.runtime.as_tasks import started_tasks
 
     started: set[UUID] = set()
     token = started_tasks.set(started)

@@ -40,7 +40,13 @@ def embedded_server(port: int | None = None) -> Iterator[Callable[[], str]]:
     with TemporaryFile() as log:
         process = subprocess.Popen(
             # -P keeps the user's own files in the working directory from shadowing a module.
-            [sys.executable, "-P", "-m", "liftsift.flows.server_process", *([] if port is None else [str(port)])],
+            [
+                sys.executable,
+                "-P",
+                "-m",
+                "liftsift.flows.runtime.server_process",
+                *([] if port is None else [str(port)]),
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,

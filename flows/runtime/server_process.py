@@ -1,4 +1,4 @@
-"""The embedded Prefect server's own process: `python -m liftsift.flows.server_process [PORT]`.
+"""The embedded Prefect server's own process: `python -m liftsift.flows.runtime.server_process [PORT]`.
 
 It writes its port to standard output once it can answer, and stops in good order when standard input closes. That
 also happens if the parent is killed, so no server is ever left behind.

@@ -14,8 +14,8 @@ from prefect.runner import Runner
 from prefect.types.entrypoint import EntrypointType
 
 from liftsift.errors import InputError
-from liftsift.flows.folder import read_folder, stage_of
 from liftsift.flows.readout import readout_flow
+from liftsift.flows.serving.folder import read_folder, stage_of
 from liftsift.formats import quoted
 from liftsift.spec import Spec
 from liftsift.tasks.publish.store.runs import folder_name
