@@ -17,6 +17,8 @@ AsOf = str | date | datetime | None
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 DAY = timedelta(days=1) // MICROSECOND
+# A time outside these is taken for a misreading.
+EARLIEST, LATEST = ((datetime(year, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND for year in (1900, 2200))
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Timeline:
 
     def wall_clock(self, at: int) -> int:
         """A time as the local clock shows it, on which every day is 24 hours long."""
-        return micros(self.moment(at).replace(tzinfo=UTC))
+        return at + offset_at(at, self.zone)
 
     def day(self, at: int) -> int:
         return self.wall_clock(at) // DAY
@@ -74,6 +76,11 @@ def micros(span: datetime | timedelta | None) -> int:
     if span is None:
         return 0
     return (span - EPOCH if isinstance(span, datetime) else span) // MICROSECOND
+
+
+def offset_at(at: int, zone: ZoneInfo) -> int:
+    """How far a zone's clocks are ahead of UTC."""
+    return micros(_moment(at, zone).utcoffset())
 
 
 def _moment(at: int, zone: ZoneInfo) -> datetime:

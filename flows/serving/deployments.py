@@ -18,6 +18,7 @@ from liftsift.flows.readout import readout_flow
 from liftsift.flows.serving.folder import read_folder, stage_of
 from liftsift.formats import quoted
 from liftsift.spec import Spec
+from liftsift.tasks.ingest.connectors.shelf import sharing_downloads
 from liftsift.tasks.publish.store.runs import folder_name
 
 log = logging.getLogger(__name__)
@@ -108,7 +109,8 @@ async def serve(folder: Path, out: Path, *, limit: int, memory_limit: str | None
     watching = asyncio.create_task(watcher.watch())
     watching.add_done_callback(lambda task: task.cancelled() or asyncio.ensure_future(runner.astop()))
     try:
-        await runner.start()
+        with sharing_downloads():
+            await runner.start()
     finally:
         if not watching.cancel():
             watching.result()

@@ -3,13 +3,16 @@
 from contextlib import AbstractContextManager
 
 from liftsift.engine.base import Engine
+from liftsift.engine.blocks import Block, Columns
 from liftsift.engine.duck import DuckEngine, engine_share, open_engine
-from liftsift.engine.queries import Sql, select, sql
+from liftsift.engine.queries import Sql, select, sql, stable_hash
 from liftsift.engine.spark import SparkEngine, open_spark
 from liftsift.engine.threads import in_threads
 from liftsift.spec import Spec
 
 __all__ = [
+    "Block",
+    "Columns",
     "DuckEngine",
     "Engine",
     "SparkEngine",
@@ -20,6 +23,7 @@ __all__ = [
     "open_engine",
     "select",
     "sql",
+    "stable_hash",
 ]
 
 

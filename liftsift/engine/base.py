@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from sqlglot import exp
 
+from liftsift.engine.blocks import Block, Split, Wanted
 from liftsift.engine.queries import Sql, select
 
 T = TypeVar("T")
@@ -56,15 +57,23 @@ class Engine(ABC):
     ) -> T:
         """Summarise rows where they are: `work` takes a share of them, perhaps none, and `merge` joins two summaries.
 
-        Rows alike in the column `together` are in one share, which is in that column's order. The query's own order
-        may be ignored.
+        Rows alike in the column `together` are in one share, which is in that column's order. They must have been
+        stored in that order.
         """
 
     @abstractmethod
+    def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
+        """Scan a query once: keep what `split` makes of its rows in these partitions, and merge its summaries."""
+
+    @abstractmethod
     def fold_blocks(
-        self, queries: Sequence[exp.Select], work: Callable[[Iterator[list[pa.Table]]], T], merge: Callable[[T, T], T]
+        self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
     ) -> T:
-        """Like `fold`, over several queries at once: for each `block` of the first, all their rows with that value."""
+        """Summarise each block and merge them in order. `units` has a `block`, and was stored in order of `seat`."""
+
+    @abstractmethod
+    def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
+        """Make a table of what `work` gives for each block, as in `fold_blocks`. An empty block shows its types."""
 
     @abstractmethod
     def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:

@@ -1,26 +1,34 @@
 """The engine on one machine: a DuckDB database in memory, which spills to disk."""
 
+import errno
+import glob
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import duckdb
 import pyarrow as pa
+import pyarrow.parquet as pq
 from sqlglot import exp
 
 from liftsift.engine.base import Engine, T
-from liftsift.engine.blocks import aligned
+from liftsift.engine.blocks import SPLIT_ROWS, Block, Spill, Split, Wanted, whole_blocks
 from liftsift.engine.queries import DIALECT, Sql, as_text, node, select, sql
 from liftsift.engine.repeats import count_repeats
+from liftsift.engine.threads import in_threads
 from liftsift.errors import InputError, LiftsiftError
 from liftsift.formats import quoted
 
 BATCH_ROWS, BATCH_VALUES = 65_536, 4_000_000
 # What Python, its libraries and the batches take beside DuckDB.
 RESERVED_MB = 700
+NO_BLOCK = sys.maxsize
 
 
 def engine_share(memory_limit: str) -> str:
@@ -50,6 +58,7 @@ class DuckEngine(Engine):
         self.scratch = scratch
         limit = {"memory_limit": engine_share(memory_limit)} if memory_limit else {}
         self._connection = connect(timezone, temp_directory=str(scratch / "spill"), **limit)
+        self._partitions: dict[str, tuple[Spill, int, int]] = {}
 
     def table(self, name: str, query: Sql) -> None:
         self._execute(f"CREATE OR REPLACE TABLE {name} AS {as_text(query)}")
@@ -86,15 +95,47 @@ class DuckEngine(Engine):
         *,
         together: str | None = None,
     ) -> T:
-        unordered = together and not query.args.get("order")
-        return work(self.batches(query.order_by(together) if unordered else query))
+        return work(self.batches(query))
+
+    def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
+        def keep(batch: pa.RecordBatch) -> T:
+            summary, bins, columns = split(batch)
+            spill.add(bins, columns)
+            return summary
+
+        with self._explaining_memory():
+            batches = self._connection.sql(as_text(query)).to_arrow_reader(SPLIT_ROWS)
+            nothing, _, example = split(pa.RecordBatch.from_pylist([], batches.schema))
+            spill = Spill(self.scratch / f"{names[0]}.bins", example)
+            self._partitions |= {name: (spill, len(names), place) for place, name in enumerate(names, 1)}
+            return reduce(merge, in_threads(keep, _unwrapped(batches)), nothing)
 
     def fold_blocks(
-        self, queries: Sequence[exp.Select], work: Callable[[Iterator[list[pa.Table]]], T], merge: Callable[[T, T], T]
+        self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
     ) -> T:
-        with self._explaining_memory(), ExitStack() as stack:
-            ordered = [query if query.args.get("order") else query.order_by("block") for query in queries]
-            return work(aligned([_reader(stack.enter_context(self._connection.cursor()), each) for each in ordered]))
+        return reduce(merge, self._each(whole_blocks(self.batches(units)), wanted, work), start)
+
+    def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
+        """In a plain Parquet file, which is several times as quick to fill as a table."""
+        path, plain = self.scratch / f"{name}.parquet", {"use_dictionary": False, "write_statistics": False}
+        with self._explaining_memory():
+            batches = _reader(self._connection, units)
+            blocks = chain([(NO_BLOCK, batches.schema.empty_table())], whole_blocks(batches))
+            tables = self._each(blocks, wanted, work)
+            with pq.ParquetWriter(path, next(tables).schema, compression="none", **plain) as writer:
+                for rows in filter(len, tables):
+                    writer.write_table(rows)
+        self.view(name, sql("FROM read_parquet($file, hive_partitioning = false)", file=glob.escape(str(path))))
+
+    def _each(self, blocks: Iterable[tuple[int, pa.Table]], wanted: Wanted, work: Callable[[Block], T]) -> Iterator[T]:
+        def on(block: tuple[int, pa.Table]) -> T:
+            rows = {}
+            for name, columns in wanted.items():
+                spill, bins, place = self._partitions[name]
+                rows[name] = spill.read((block[0] - 1) * bins + place, columns)
+            return work(Block(block[1].combine_chunks(), rows))
+
+        return in_threads(on, blocks)
 
     def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
         return select({name: f"dense_rank() OVER (ORDER BY {key})"}, keep="*").from_(query.subquery(f"by_{key}"))
@@ -122,13 +163,25 @@ class DuckEngine(Engine):
     def _explaining_memory(self) -> Iterator[None]:
         try:
             yield
-        except duckdb.OutOfMemoryException as error:
+        except (duckdb.OutOfMemoryException, OSError) as error:
+            if isinstance(error, OSError) and error.errno != errno.ENOSPC:
+                raise
             raise LiftsiftError(f"There is not enough memory, or space in {self.scratch}, for this data.") from error
 
 
 def _reader(connection: duckdb.DuckDBPyConnection, query: Sql) -> pa.RecordBatchReader:
     relation = connection.sql(as_text(query))
     return relation.to_arrow_reader(min(BATCH_ROWS, BATCH_VALUES // len(relation.columns)))
+
+
+def _unwrapped(batches: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
+    """Arrow passes on DuckDB's errors as text."""
+    try:
+        yield from batches
+    except (OSError, pa.ArrowException) as error:
+        stated = re.search(r"(Conversion|Out of Range|Out of Memory|Invalid Input|IO) Error: .*", str(error), re.DOTALL)
+        kind = stated[1].replace(" of ", "Of").replace(" ", "") if stated else "IO"
+        raise getattr(duckdb, f"{kind}Exception")(stated[0] if stated else str(error)) from error
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """How queries are built. They are written once, in DuckDB's dialect, for every engine."""
 
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import sqlglot
 from sqlglot import exp
@@ -50,3 +50,10 @@ def node(fragment: Sql) -> exp.Expr:
 
 def as_text(query: Sql) -> str:
     return node(query).sql(DIALECT, identify=True)
+
+
+def stable_hash(*parts: Sql) -> exp.Expr:
+    """60 bits of MD5, for whatever is seeded or stored. DuckDB's own `hash` may change with its version."""
+    texts = [sql("coalesce($x::VARCHAR, '')", x=node(part)) for part in parts]
+    joined = reduce(lambda left, right: sql("$left || '|' || $right", left=left, right=right), texts)
+    return sql("('0x' || substr(md5($text), 1, 15))::BIGINT", text=joined)

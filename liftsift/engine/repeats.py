@@ -9,22 +9,31 @@ import pyarrow as pa
 
 from liftsift.engine.threads import in_threads
 
-PARTS = 128
+PARTS, MOST_HELD = 128, 12_000_000
 EDGES = np.arange(1, PARTS, dtype=np.uint64) * np.uint64(2**64 // PARTS)
 
 
 def count_repeats(batches: Iterable[pa.RecordBatch], scratch: Path) -> int:
-    """Hashes go to files by their size, so only one part of them is in memory at a time."""
+    """Hashes are parted by their size. When they are many, the parts go to files and are read back a few at a time."""
     with TemporaryDirectory(dir=scratch) as folder:
-        files = [Path(folder, str(part)) for part in range(PARTS)]
-        for hashes in in_threads(lambda batch: np.sort(batch.column(0).to_numpy()), batches):
-            for file, part in zip(files, np.split(hashes, np.searchsorted(hashes, EDGES)), strict=True):
-                if len(part):
+        files, held, count = [Path(folder, str(part)) for part in range(PARTS)], list[list[np.ndarray]](), 0
+        for parts in in_threads(_parted, batches):
+            held.append(parts)
+            if (count := count + sum(map(len, parts))) > MOST_HELD:
+                for file, pieces in zip(files, zip(*held, strict=True), strict=True):
                     with file.open("ab") as stream:
-                        stream.write(part.data)
-        return sum(in_threads(_repeats_in, filter(Path.exists, files)))
+                        stream.writelines(piece.data for piece in pieces)
+                held, count = [], 0
+
+        def repeats_in(part: int) -> int:
+            stored = np.fromfile(files[part], np.uint64) if files[part].exists() else EDGES[:0]
+            hashes = np.concatenate([stored, *(parts[part] for parts in held)])
+            hashes.sort()
+            return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
+
+        return sum(in_threads(repeats_in, range(PARTS)))
 
 
-def _repeats_in(file: Path) -> int:
-    hashes = np.sort(np.fromfile(file, np.uint64))
-    return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
+def _parted(batch: pa.RecordBatch) -> list[np.ndarray]:
+    hashes = np.sort(batch.column(0).to_numpy())
+    return np.split(hashes, np.searchsorted(hashes, EDGES))

@@ -6,6 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 from threadpoolctl import ThreadpoolController
 
@@ -15,7 +16,16 @@ T = TypeVar("T")
 # Each holds a batch and its copies, outside the engine's memory limit.
 MOST_THREADS = 4
 
-_libraries = cache(ThreadpoolController)
+# Just under the most that glibc's allocator will come to reuse.
+REUSED_BYTES = 31 << 20
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    # Once glibc has seen an array of some size freed, it keeps smaller ones' memory. Until then each comes fresh from
+    # the system, which takes longer than most of the work on it.
+    np.empty(REUSED_BYTES, np.uint8)
+    return ThreadpoolController()
 
 
 def in_threads(work: Callable[[S], T], items: Iterable[S], *, most: int = MOST_THREADS) -> Iterator[T]:

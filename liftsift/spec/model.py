@@ -153,6 +153,8 @@ class Spec(Section):
     """The zone in which days begin and end."""
     pre_period: Duration | None = None
     """How many days before each unit's exposure feed its covariates and variance."""
+    look_back: Duration | None = None
+    """How far before `start` variance models look for earlier events. The default is one and a half pre-periods."""
     metrics: dict[Text, Metric] = Field(default_factory=dict, max_length=1000)
     """The metrics, by name."""
     expectations: list[Expectation] = Field(default_factory=list)

@@ -84,6 +84,8 @@ def _timing(spec: Spec) -> Iterator[Problem]:
         yield ("pre_period",), "give a whole number of days, such as 28d."
     elif spec.pre_period and spec.events and not exposure_known:
         yield ("pre_period",), no_exposure
+    if spec.look_back is not None and (not spec.pre_period or spec.look_back < spec.pre_period):
+        yield ("look_back",), "this needs a `pre_period`, and cannot be shorter than it."
     for name, metric in spec.metrics.items():
         timed = [key for key in ("window", "delay") if getattr(metric, key)]
         if timed and not exposure_known:

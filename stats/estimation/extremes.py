@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from liftsift.stats.arrays import Floats
 from liftsift.stats.estimation.shapes import Shape
 
 # The fences stay put however far this share of the values stray; or this many units, if they are as few as that share.
@@ -12,6 +15,8 @@ FENCE = 5.0
 DOMINANT = 1 / 3
 MOST_SKEWNESS, FAR = 2.5, 6.0
 MANY_ZEROS = 0.1
+# This many values tell the variance within the fences to a few percent, so a sample that leaves so much settles it.
+SETTLING_VALUES, SURELY_LEFT = 5000, 0.8
 
 
 def may_be_dominated(shape: Shape) -> bool:
@@ -20,6 +25,15 @@ def may_be_dominated(shape: Shape) -> bool:
         return False
     nearer = min(shape.highest - shape.mean, shape.mean - shape.lowest)
     return abs(shape.skewness) > MOST_SKEWNESS or nearer > FAR * (shape.squares / shape.count) ** 0.5
+
+
+def is_cleared_by(sample: Floats, shape: Shape) -> bool:
+    """Whether a sample from all over the values shows that their bulk has nearly all of their known variance."""
+    ranked = sample[sample != 0] if is_sparse(shape) else sample
+    if len(ranked) < SETTLING_VALUES:
+        return False
+    bulk = np.clip(sample, *fences(shape, *np.quantile(ranked, levels(shape))))
+    return bool(bulk.var() > SURELY_LEFT * shape.squares / shape.count)
 
 
 def is_sparse(shape: Shape) -> bool:

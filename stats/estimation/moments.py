@@ -54,15 +54,12 @@ class Moments:
         return cls(population, mean, products, _dense(totals @ totals.T), clusters)
 
     @classmethod
-    def of_all(cls, values: Floats) -> Moments:
-        """Summarise columns × units that are all in one population. `values` is overwritten."""
-        (width, count), origin = values.shape, values[:, 0].copy()
-        values -= origin[:, None]
-        offset = values @ np.ones(count) / count
-        values -= offset[:, None]
+    def of_deviations(cls, mean: Floats, deviations: Floats) -> Moments:
+        """Summarise columns × units that are all in one population, and are already centred."""
+        width, count = deviations.shape
         products = np.diag(np.full(width + 1, float(count)))
-        products[:width, :width] = values @ values.T
-        return cls(np.zeros(width, dtype=np.int64), origin + offset, products, products, np.array([float(count)]))
+        products[:width, :width] = deviations @ deviations.T
+        return cls(np.zeros(width, dtype=np.int64), mean, products, products, np.array([float(count)]))
 
     def of_columns(self, columns: Sequence[int]) -> Moments:
         """The moments of some of the columns, in that order, with every population."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,20 +30,33 @@ class Running:
         width, days, origin = len(moving), len(moving[0]), np.array([each[:, 0] for each in moving])
         steady = np.vstack([fixed - fixed[:, :1], np.ones(len(entry))])
         sums = np.zeros((days, width + len(steady), width + len(steady)))
-        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(entry)) + 1), len(entry)]):
-            day, x = entry[start], steady[:, start:stop]
-            gaps = [each[day:, start:stop] - own[day:, None] for each, own in zip(moving, origin, strict=True)]
-            for (i, first), (j, second) in product(enumerate(gaps), repeat=2):
-                sums[day:, i, j] += np.vecdot(first, second)
-            for i, each in enumerate(gaps):
-                sums[day:, i, width:] += each @ x.T
-            sums[day:, width:, width:] += x @ x.T
+        gaps = [each - own[:, None] for each, own in zip(moving, origin, strict=True)]
+        edges = np.searchsorted(entry, np.arange(days + 1)).tolist()
+        for day, (start, stop) in enumerate(pairwise(edges)):
+            if start < stop:
+                sums[day, width:, width:] = steady[:, start:stop] @ steady[:, start:stop].T
+                for each in gaps:
+                    each[:day, start:stop] = 0
+        np.cumsum(sums, axis=0, out=sums)
+        for i, each in enumerate(gaps):
+            sums[:, i, width:] = each @ steady.T
+            for j in range(i + 1):
+                sums[:, i, j] = sums[:, j, i] = np.vecdot(each, gaps[j])
         sums[:, width:, :width] = sums[:, :width, width:].swapaxes(1, 2)
         count, totals = sums[:, -1, -1], sums[:, :-1, -1]
         offset = totals / np.maximum(count, 1)[:, None]
         start_values = np.hstack([origin.T, np.tile(fixed[:, 0], (days, 1))])
         mean = np.where(count[:, None] > 0, start_values + offset, 0)
         return cls(count, mean, sums[:, :-1, :-1] - offset[:, :, None] * totals[:, None])
+
+    @classmethod
+    def of_day(cls, values: Floats) -> Running:
+        """For a single day, from values × units, which are overwritten."""
+        origin = values[:, 0].copy()
+        values -= origin[:, None]
+        offset = values.mean(axis=1)
+        values -= offset[:, None]
+        return cls(np.array([float(values.shape[1])]), (origin + offset)[None], (values @ values.T)[None])
 
     def merge(self, other: Running) -> Running:
         share, gap = other.count / np.maximum(self.count + other.count, 1), other.mean - self.mean

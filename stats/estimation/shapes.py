@@ -23,17 +23,16 @@ class Shape:
     cubes: float = 0.0
 
     @classmethod
-    def of_rows(cls, values: Floats) -> list[Shape]:
-        """The shape of each row of a matrix."""
-        count = values.shape[1]
-        if not count:
-            return [cls()] * len(values)
-        lowest, highest = values.min(axis=1), values.max(axis=1)
-        mean = np.where(lowest == highest, lowest, values.mean(axis=1))
-        zeros, ones = ([int(np.count_nonzero(row)) for row in values == tie] for tie in (0, 1))
-        gaps = values - mean[:, None]
-        sums = np.array([lowest, highest, mean, np.vecdot(gaps, gaps), np.vecdot(gaps * gaps, gaps)]).T.tolist()
-        return [cls(count, zero, one, *rest) for zero, one, rest in zip(zeros, ones, sums, strict=True)]
+    def centring(cls, values: Floats) -> Shape:
+        """The shape of some values, which are replaced by their deviations from the mean."""
+        if not len(values):
+            return cls()
+        lowest, highest = float(values.min()), float(values.max())
+        mean = lowest if lowest == highest else float(values.sum()) / len(values)
+        zeros, ones = (int(np.count_nonzero(values == tie)) if lowest <= tie <= highest else 0 for tie in (0, 1))
+        values -= mean
+        squares = values * values
+        return cls(len(values), zeros, ones, lowest, highest, mean, float(values @ values), float(squares @ values))
 
     def merge(self, other: Shape) -> Shape:
         """By the update of Pébay, "Formulas for robust, one-pass parallel computation of covariances"."""

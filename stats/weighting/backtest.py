@@ -39,10 +39,11 @@ def joined_strata(cells: Ints, smallest: int) -> Ints:
 
 def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Scale) -> Gain:
     """`covariates` is units × covariates. The outcome must vary, and its mean must not be zero."""
-    groups = [np.flatnonzero(stratum == each) for each in np.unique(stratum)]
-    size = np.array([len(rows) for rows in groups], dtype=float)
-    mean = np.array([outcome[rows].mean() for rows in groups])
-    variance = np.array([_residual_variance(outcome[rows], covariates[rows]) for rows in groups])
+    order, edges = np.argsort(stratum.astype(np.uint16), kind="stable"), np.cumsum(np.bincount(stratum))
+    groups = [each for each in np.hsplit(np.vstack([outcome, covariates.T]).take(order, axis=1), edges) if each.size]
+    size = np.array([each.shape[1] for each in groups], dtype=float)
+    mean = np.array([each[0].mean() for each in groups])
+    variance = np.array([_residual_variance(each) for each in groups])
     weights = precision_weights(size, np.sign(outcome.mean()) * mean, variance, scale)
     return _gain(outcome, weights**2 @ (variance / size), weights @ mean, weights.sum(), scale)
 
@@ -50,7 +51,7 @@ def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Sc
 def gain_by_unit(outcome: Floats, covariates: Floats, weights: Floats, scale: Scale, *, adjust: bool) -> Gain:
     centre = weights @ outcome / weights.sum()
     regressors = np.column_stack([weights, weights[:, None] * covariates]) if adjust else covariates[:, :0]
-    variance = len(outcome) * _residual_variance(weights * (outcome - centre), regressors)
+    variance = len(outcome) * _residual_variance(np.vstack([weights * (outcome - centre), regressors.T]))
     return _gain(outcome, variance, float(weights @ outcome), weights.sum(), scale)
 
 
@@ -63,12 +64,13 @@ def _gain(outcome: Floats, variance: float, total: float, weight: float, scale: 
     return Gain(float(1 - variance / divisor**2 / plain), float(100 * (1 - total / divisor)))
 
 
-def _residual_variance(outcome: Floats, covariates: Floats) -> float:
-    y, x = outcome - outcome[0], covariates - covariates[0]
-    y, x = y - y.mean(), x - x.mean(axis=0)
-    spread = x.std(axis=0)
-    x = x[:, spread > 0] / spread[spread > 0]
-    if len(y) <= x.shape[1] + 1:
+def _residual_variance(rows: Floats) -> float:
+    """Of the first row, given the others."""
+    rows = rows - rows[:, :1]
+    rows -= rows.mean(axis=1, keepdims=True)
+    spread = np.sqrt(np.vecdot(rows[1:], rows[1:]))
+    y, x = rows[0], rows[1:][spread > 0] / spread[spread > 0, None]
+    if len(y) <= len(x) + 1:
         return float(y.var())
-    residuals = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-10)[0] if x.size else y
-    return float(residuals @ residuals / (len(y) - 1 - x.shape[1]))
+    residuals = y - np.linalg.lstsq(x @ x.T, x @ y, rcond=1e-10)[0] @ x if x.size else y
+    return float(residuals @ residuals / (len(y) - 1 - len(x)))

@@ -65,7 +65,7 @@ class LogLinear:
         trimmed = np.clip(target, 0, np.quantile(target[target > 0], TRIMMED_AT))
         y, centre, spread = trimmed / trimmed.mean(), features.mean(axis=0), features.std(axis=0)
         scale = np.divide(1, spread, out=np.zeros_like(spread), where=np.ptp(features, axis=0) > 0)
-        design = np.column_stack([np.ones(len(y)), (features - centre) * scale])
+        design = np.asfortranarray(np.column_stack([np.ones(len(y)), (features - centre) * scale]))
         penalty = np.concatenate([[0], np.full(features.shape[1], RIDGE)])
 
         def mean(beta: Floats) -> Floats:

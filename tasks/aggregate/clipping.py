@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
+from liftsift.stats.arrays import Floats
 from liftsift.stats.estimation import extremes
 from liftsift.stats.estimation.shapes import Shape
 
@@ -22,9 +23,9 @@ class Clip:
         return sql(template, x=value, low=self.low, high=self.high)
 
 
-def clip_of(engine: Engine, relation: str, value: exp.Expr, shape: Shape) -> Clip | None:
+def clip_of(engine: Engine, relation: str, value: exp.Expr, shape: Shape, sample: Floats) -> Clip | None:
     """None unless the values beyond the fences dominate the variance."""
-    if not extremes.may_be_dominated(shape):
+    if not extremes.may_be_dominated(shape) or extremes.is_cleared_by(sample, shape):
         return None
     ranked = sql("nullif($x, 0)", x=value) if extremes.is_sparse(shape) else value
     quantiles = engine.quantiles(sql(f"SELECT $x FROM {relation}", x=ranked), extremes.levels(shape))

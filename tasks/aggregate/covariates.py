@@ -8,9 +8,9 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import quoted
-from liftsift.stats.estimation.shapes import Shape
+from liftsift.tasks.aggregate.census import Census
 from liftsift.tasks.aggregate.clipping import Clip, clip_of
-from liftsift.tasks.aggregate.daily import position
+from liftsift.tasks.aggregate.measures import position
 from liftsift.tasks.aggregate.outcomes import cap_limit, capped
 from liftsift.tasks.aggregate.shapes import shapes_of
 from liftsift.tasks.ingest import Dataset, Table
@@ -45,14 +45,13 @@ def terms(covariates: Sequence[Covariate]) -> tuple[list[exp.Expr], list[exp.Exp
     return [*(each.bulk for each in covariates if not each.redundant), *shared], shared
 
 
-def column_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covariate]]:
+def column_covariates(engine: Engine, dataset: Dataset, census: Census) -> dict[str, list[Covariate]]:
     """For every column of the unit table that a metric is adjusted for."""
     spec, table = dataset.spec, dataset.units
     columns = dict.fromkeys(column for name in spec.metrics for column in spec.covariates(name))
     numbers = {each: (quoted(each), sql(table.numbers[each])) for each in columns if each not in table.categories}
-    known = {each: shape for each in numbers if (shape := dataset.known_shape(each))}
     categories = {each: _indicators(engine, table, each) for each in columns if each in table.categories}
-    return categories | _of_numbers(engine, dataset, numbers, known)
+    return categories | _of_numbers(engine, dataset, numbers, census)
 
 
 def _indicators(engine: Engine, table: Table, column: str) -> list[Covariate]:
@@ -85,16 +84,20 @@ def history_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covar
             f"{quoted(name)} in the pre-period",
             capped(value, cap_limit(engine, "baseline", column, metric.cap)),
         )
-    return _of_numbers(engine, dataset, values, {})
+    return _of_numbers(engine, dataset, values, Census())
 
 
 def _of_numbers(
-    engine: Engine, dataset: Dataset, values: dict[str, tuple[str, exp.Expr]], known: dict[str, Shape]
+    engine: Engine, dataset: Dataset, values: dict[str, tuple[str, exp.Expr]], census: Census
 ) -> dict[str, list[Covariate]]:
     """A gap takes the mean and sets an indicator, so that no unit is lost and the gap itself can be informative."""
+    known = census.shapes({key: x for key, (_, x) in values.items()})
     shapes = known | shapes_of(engine, "baseline", {key: x for key, (_, x) in values.items() if key not in known})
     guarded, units = dataset.spec.safeguards.extreme_covariates, sum(dataset.cohort.units)
-    clips = {key: clip_of(engine, "baseline", x, shapes[key]) if guarded else None for key, (_, x) in values.items()}
+    clips = {
+        key: clip_of(engine, "baseline", x, shapes[key], census.sample(x)) if guarded else None
+        for key, (_, x) in values.items()
+    }
     found = {key: Covariate(*each, clip=clips[key]) for key, each in values.items()}
     gapped = {key: sql("favg($x)", x=each.bulk) for key, each in found.items() if shapes[key].count < units}
     means = engine.measure("baseline", gapped)

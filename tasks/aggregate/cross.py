@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.engine import Engine, Sql, select, sql
+from liftsift.engine import Engine, Sql, select, sql, stable_hash
 from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.estimation.correlation import bucket_products
-from liftsift.tasks.aggregate.layout import Layout
-from liftsift.tasks.aggregate.stream import Summarised, stream_moments, with_derived
+from liftsift.tasks.aggregate.layout import Layout, with_derived
+from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.ingest import Dataset
 
 BUCKETS = 1000
@@ -52,7 +52,7 @@ def from_buckets(engine: Engine, dataset: Dataset, layout: Layout) -> Cross:
     """Only each bucket's totals leave the engine. A cluster's units share a bucket."""
     key = "cluster_number" if dataset.cohort.clusters else "unit"
     populations, values = list(layout.populations), list(layout.values)
-    totals: dict[str, Sql] = {"bucket": f"hash({key}, {dataset.spec.seed}) % {BUCKETS}"}
+    totals: dict[str, Sql] = {"bucket": sql(f"$key % {BUCKETS}", key=stable_hash(key, str(dataset.spec.seed)))}
     for column, (p, v) in enumerate(layout.columns):
         totals[f"s{column}"] = sql("coalesce(fsum(CASE WHEN $p THEN $v END), 0)", p=populations[p], v=values[v])
     totals |= {f"n{p}": sql("count(*) FILTER (WHERE $p)", p=each) for p, each in enumerate(populations)}

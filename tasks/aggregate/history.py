@@ -1,68 +1,62 @@
 """What was known of each unit before its exposure."""
 
-from sqlglot import exp
+import numpy as np
 
-from liftsift.engine import Engine, Sql, select
-from liftsift.tasks.aggregate.daily import OLDER, PRE_PERIOD, daily_table, day_total, kind_of, over_days, position
-from liftsift.tasks.ingest import Dataset
+from liftsift.engine import Columns
+from liftsift.stats.arrays import Bools, Floats
+from liftsift.stats.estimation.cells import without_dust
+from liftsift.tasks.aggregate.events import Events
+from liftsift.tasks.aggregate.measures import Measure
 
 NEW, DORMANT, ACTIVE = 0, 1, 2
 
 
-def build_baseline(engine: Engine, dataset: Dataset) -> None:
-    """Create `baseline`: the cohort, with its history over the whole pre-period."""
-    query = with_history(dataset, range(-dataset.spec.pre_days, 0))
-    (engine.table if query.args.get("joins") else engine.view)("baseline", query)
+def history_of(measure: Measure, before: Events, units: int, pre_days: int, days: range, *, modelled: bool) -> Columns:
+    """A block's units, summarised over some days of the pre-period, which ends at −1.
 
-
-def with_history(dataset: Dataset, days: range, *, every: int = 1) -> exp.Select:
-    """One in `every` units of the cohort, summarised over some days of the pre-period, which end at −1.
-
-    For metric number i, `history{i}` says whether the unit was new, dormant or active. For an active unit `pre{i}` is
-    the metric over those days, `daily{i}` and `variance{i}` the mean and sample variance of its daily values,
-    `active{i}` the share of days with an event, and `idle{i}` the share that has passed since the last. `older{i}`
-    counts any unit's events from before the pre-period.
+    For metric number i, `pre{i}` is the metric over those days, or NaN for a unit with no events. The rest is for
+    variance models. `history{i}` says whether the unit was new, dormant or active, and `older{i}` counts its events
+    from before the pre-period. For an active unit, `daily{i}` and `variance{i}` are the mean and sample variance of its
+    daily values, `active{i}` the share of days with an event, and `idle{i}` the share that has passed since the last.
     """
-    spec, sampled = dataset.spec, f"unit % {every} = 0" if every > 1 else "TRUE"
-    query = exp.select("c.*").from_(exp.select("*").from_("cohort").where(sampled).subquery("c"))
-    for source, table in dataset.logs.items():
-        names = [name for name in spec.metrics_on(source) if spec.has_history(name)]
-        if not names:
-            continue
-        alias, recent = f"{table.name}_past", f"CASE WHEN slot >= {days.start} THEN {{}} END"
-        daily: dict[str, Sql] = {}
-        summaries: dict[str, Sql] = {}
-        for name in names:
-            index = position(dataset, name)
-            daily[f"total{index}"] = recent.format(day_total(dataset, name))
-            daily[f"events{index}"] = recent.format(f"events{index}")
-            daily[f"old{index}"] = f"CASE WHEN phase = {OLDER} THEN events{index} END"
-            own = _summaries(dataset, name, days) | {f"older{index}": f"sum(old{index})::DOUBLE"}
-            state = f"""CASE WHEN pre{index} IS NOT NULL THEN {ACTIVE}
-                             WHEN {alias}.unit IS NULL THEN {NEW} ELSE {DORMANT} END"""
-            summaries, query = summaries | own, query.select(*own, f"({state})::TINYINT AS history{index}")
-        earlier = select(daily, keep="unit, slot").from_(daily_table(table))
-        earlier = earlier.where(f"phase <= {PRE_PERIOD} AND slot < {days.stop} AND {sampled}")
-        past = select(summaries, keep="unit").from_(earlier.subquery("earlier")).group_by("unit")
-        query = query.join(past.subquery(alias), on=f"{alias}.unit = c.unit", join_type="left")
-    return query
+    matching = measure.matching(before)
+    recent = matching["day"] >= -pre_days
+    events = measure.unrepeated(matching.where(recent))
+    if len(days) < pre_days:
+        events = events.where((events["day"] >= days.start) & (events["day"] < days.stop))
+    whole = measure.cells(events, events["row"], (1, units))
+    is_active = whole.count[0] > 0
+    found = {"pre": np.where(is_active, measure.kind.of(whole)[0], np.nan)}
+    if modelled:
+        was_seen = np.zeros(units, dtype=bool)
+        was_seen[(before if days.stop >= 0 else before.where(before["day"] < days.stop))["row"]] = True
+        daily = measure.cells(events, (events["day"] - days.start) * units + events["row"], (len(days), units))
+        has_event = np.zeros(daily.shape, dtype=bool)
+        has_event.reshape(-1)[daily.cell] = True
+        found |= _of_days(measure.kind.of(daily), has_event)
+        found["history"] = np.select([is_active, was_seen], [ACTIVE, DORMANT], NEW).astype(np.int8)
+        found["older"] = np.bincount(matching.where(~recent)["row"], minlength=units).astype(np.int32)
+    return {f"{name}{measure.index}": column for name, column in found.items()}
 
 
-def _summaries(dataset: Dataset, name: str, days: range) -> dict[str, Sql]:
-    """Days with no events are zeros, merged in as a second group so that no raw squares are subtracted.
+def _of_days(values: Floats, has_event: Bools) -> Columns:
+    """Squares are taken about the first day's value, so that a constant has a variance of exactly zero.
 
-    Single precision keeps units with equal histories in one stratum, whatever order their events were added in.
+    Single precision keeps units with equal histories in one stratum, whichever days their events fell on.
     """
-    index, length = position(dataset, name), len(days)
-    kind, total = kind_of(dataset.spec.metrics[name]), f"total{index}"
-    value = f"{total} / nullif(events{index}, 0)" if kind.over == "mean" else total
-    active, added = f"count({value})", f"fsum({value})" if kind.within else f"sum({value})"
-    squares = f"power({added} / nullif({active}, 0), 2) * {active} * ({length} - {active}) / {length}"
-    squares = squares if kind.flag else f"var_pop({value}) * {active} + {squares}"
+    length, total = len(values), values.sum(axis=0)
+    total = total if values.min(initial=0) >= 0 else without_dust(total, np.abs(values).sum(axis=0))
+    gaps = values - values[0]
+    variance = (length * np.einsum("du,du->u", gaps, gaps) - gaps.sum(axis=0) ** 2) / (length * max(length - 1, 1))
+    numbered = np.arange(1, length + 1, dtype=np.min_scalar_type(length))
+    last = (has_event * numbered[:, None]).max(axis=0)
     return {
-        f"pre{index}": over_days(kind, total, f"events{index}"),
-        f"daily{index}": f"least(coalesce(abs({added}), 0) / {length}, 1e38)::REAL::DOUBLE",
-        f"variance{index}": f"least(coalesce(({squares}) / {max(length - 1, 1)}, 0), 1e38)::REAL::DOUBLE",
-        f"active{index}": f"{active} / {length}",
-        f"idle{index}": f"({days.stop - 1} - max(CASE WHEN {total} IS NOT NULL THEN slot END)) / {length}",
+        "daily": _single(np.abs(total) / length),
+        "variance": _single(variance),
+        "active": has_event.sum(axis=0, dtype=numbered.dtype) / length,
+        "idle": np.where(last > 0, (length - last) / length, 0),
     }
+
+
+def _single(values: Floats) -> np.ndarray:
+    return np.clip(values, 0, 1e38).astype(np.float32)

@@ -1,32 +1,39 @@
-"""The aggregates that turn a unit's events into one value. Each works in two steps: within a day, and over days."""
+"""The aggregates that turn a unit's events into one value.
 
+Each is defined here and nowhere else. The total, the trend, the pre-period and `power` differ only in the cells.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from liftsift.spec import Metric
 from liftsift.spec.metrics import AggregateName
+from liftsift.stats.arrays import Floats
+from liftsift.stats.estimation.cells import Cells
 
 
 @dataclass(frozen=True)
 class Kind:
-    """`within` is SQL for a day's total, from the events' {value}. Without it, the total comes from their number.
-
-    That total is then the number itself, or with `flag` 1. `over` says how days' totals combine: `mean` divides their
-    sum by the number of events. With `first_only`, a value counts the first time that a unit has it.
-    """
+    """`of` gives each cell's value from its events. With `once_a`, only a unit's first of each day or value counts."""
 
     description: str
-    within: str | None = None
-    over: Literal["sum", "max", "mean"] = "sum"
-    flag: bool = False
-    first_only: bool = False
+    of: Callable[[Cells], Floats]
+    once_a: Literal["day", "value"] | None = None
 
 
 KINDS: dict[AggregateName, Kind] = {
-    "sum": Kind("Sum of {column} in {log}", "fsum({value})"),
-    "count": Kind("Number of events in {log}"),
-    "any": Kind("Share of units with any event in {log}", over="max", flag=True),
-    "distinct": Kind("Number of different values of {column} in {log}", first_only=True),
-    "mean": Kind("Mean of {column} in {log}", "fsum({value})", over="mean"),
-    "max": Kind("Largest {column} in {log}", "max({value})", over="max"),
-    "active_days": Kind("Number of days with an event in {log}", flag=True),
+    "sum": Kind("Sum of {column} in {log}", lambda cells: cells.sum),
+    "count": Kind("Number of events in {log}", lambda cells: cells.count),
+    "any": Kind("Share of units with any event in {log}", lambda cells: np.minimum(cells.count, 1)),
+    "distinct": Kind("Number of different values of {column} in {log}", lambda cells: cells.count, once_a="value"),
+    "mean": Kind("Mean of {column} in {log}", lambda cells: cells.sum / np.maximum(cells.count, 1)),
+    "max": Kind("Largest {column} in {log}", lambda cells: cells.extreme(np.fmax)),
+    "active_days": Kind("Number of days with an event in {log}", lambda cells: cells.count, once_a="day"),
 }
+
+
+def kind_of(metric: Metric) -> Kind:
+    return KINDS[metric.aggregate or "sum"]

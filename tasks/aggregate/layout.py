@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 from sqlglot import exp
 
-from liftsift.engine import sql
+from liftsift.engine import select, sql
+from liftsift.stats.arrays import Ints
 from liftsift.stats.estimation.effects import Columns
 from liftsift.stats.weighting.estimators import Scale
 from liftsift.tasks.aggregate.covariates import Covariate, terms
@@ -42,7 +44,8 @@ class Layout:
 
     `populations` and `values` number their SQL expressions, which may use the `derived` columns, and `columns` numbers
     pairs of those numbers. `covariates` maps a description of each covariate to its column over all units, and
-    `presence` each metric that some units lack to the column that marks those that have it.
+    `presence` each metric that some units lack to the column that marks those that have it. `strata` has each
+    population that is one stratum of another: that other, the column of strata, and its number there.
     """
 
     derived: dict[str, exp.Expr] = field(default_factory=dict)
@@ -52,6 +55,12 @@ class Layout:
     metrics: dict[str, MetricColumns] = field(default_factory=dict)
     covariates: dict[str, int] = field(default_factory=dict)
     presence: dict[str, int] = field(default_factory=dict)
+    strata: dict[exp.Expr, tuple[exp.Expr, exp.Expr, int]] = field(default_factory=dict)
+
+    @property
+    def population(self) -> Ints:
+        """Each column's."""
+        return np.array([population for population, _ in self.columns], dtype=np.int64)
 
     def add(self, recipe: Recipe, *, weighted: bool) -> "Layout":
         index, members = recipe.index, recipe.members
@@ -94,6 +103,7 @@ class Layout:
             units = self.block(recipe.members, outcome, weight, [weight, *covariates] if metric.adjust else [], shared)
             return WeightedColumns(overall, (), units, metric.scale)
         populations = [exp.and_(recipe.members, sql(f"stratum{index} = {each}")) for each in range(plan.strata)]
+        self.strata |= {each: (recipe.members, sql(f"stratum{index}"), n) for n, each in enumerate(populations)}
         strata = tuple(self.block(population, outcome, None, covariates) for population in populations)
         return WeightedColumns(overall, strata, None, metric.scale)
 
@@ -118,3 +128,13 @@ class Layout:
             self.values.setdefault(value, len(self.values)),
         )
         return self.columns.setdefault(pair, len(self.columns))
+
+
+def with_derived(layouts: list[Layout], relation: str) -> exp.Subquery:
+    """A column that uses others is in a query above theirs, or the engine would work them out again at each use."""
+    waiting = {name: value for layout in layouts for name, value in layout.derived.items()}
+    query = exp.select("*").from_(relation)
+    while ready := {k: v for k, v in waiting.items() if not any(c.name in waiting for c in v.find_all(exp.Column))}:
+        query = select(ready, keep="*").from_(query.subquery(f"lacking_{len(waiting)}", copy=False), copy=False)
+        waiting = {name: value for name, value in waiting.items() if name not in ready}
+    return query.subquery("derived", copy=False)

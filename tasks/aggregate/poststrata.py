@@ -7,7 +7,7 @@ from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
 from liftsift.tasks.aggregate.covariates import MOST_LEVELS, Covariate
-from liftsift.tasks.aggregate.daily import position
+from liftsift.tasks.aggregate.measures import position
 from liftsift.tasks.aggregate.weighting.strata import cell_sizes, first_of
 from liftsift.tasks.ingest import Dataset
 

@@ -6,8 +6,9 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.spec import Metric
+from liftsift.tasks.aggregate.census import Census
 from liftsift.tasks.aggregate.covariates import Covariate, column_covariates, history_covariates
-from liftsift.tasks.aggregate.daily import position
+from liftsift.tasks.aggregate.measures import position
 from liftsift.tasks.aggregate.poststrata import poststrata
 from liftsift.tasks.aggregate.summaries import Summary
 from liftsift.tasks.aggregate.weighting import Pasts, Weighting, plan_weighting
@@ -32,9 +33,11 @@ class Recipe:
     weighting: Weighting | None
 
 
-def recipes(engine: Engine, dataset: Dataset, summaries: dict[str, Summary], names: list[str]) -> dict[str, Recipe]:
+def recipes(
+    engine: Engine, dataset: Dataset, census: Census, summaries: dict[str, Summary], names: list[str]
+) -> dict[str, Recipe]:
     spec, pasts = dataset.spec, Pasts(engine, dataset)
-    of_column, of_history = column_covariates(engine, dataset), history_covariates(engine, dataset)
+    of_column, of_history = column_covariates(engine, dataset, census), history_covariates(engine, dataset)
 
     def recipe(name: str, metric: Metric) -> Recipe:
         index = position(dataset, name)

@@ -1,155 +1,178 @@
-"""Every day's moments from one scan of the units and their daily rows. Units must not be clustered."""
+"""Every day's moments, from one pass over the units and their events."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import reduce
-from itertools import pairwise
+from functools import partial, reduce
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine import Engine, Sql, in_threads, select, sql
+from liftsift.engine import Block, Engine, Sql, in_threads, select, sql
+from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.running import Running
-from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table, day_total
-from liftsift.tasks.aggregate.layout import Layout
+from liftsift.stats.estimation.seams import Seamed
+from liftsift.tasks.aggregate.events import numbers
+from liftsift.tasks.aggregate.formulas import evaluated
+from liftsift.tasks.aggregate.layout import Layout, with_derived
+from liftsift.tasks.aggregate.measures import Measure, Points, columns_for, logs_of, measures, position
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.paths import Days, Path, capped_ratio, numbers
-from liftsift.tasks.aggregate.stream import Summarised, with_derived
+from liftsift.tasks.aggregate.patterns import Patterns, grouped, merged
+from liftsift.tasks.aggregate.progress import reporting
+from liftsift.tasks.aggregate.stream import Summarised
+from liftsift.tasks.ingest.placing import in_blocks
 
-# Units times points in a block, which bounds its arrays.
-CELLS_A_BLOCK = 1_000_000
-
-Groups = dict[tuple[str, int, int], Running]
-"""By metric, arm and narrowest population."""
+Parts = dict[tuple[str, int, int], Any]
+"""By metric and arm: a `Running` for each pattern, or with clusters a `Seamed` for each point."""
 
 
-@dataclass(frozen=True)
+class _Paths:
+    """A block's units, with each measure's entry and path, which metrics share."""
+
+    def __init__(self, block: Block, chosen: Collection[Measure], points: Points) -> None:
+        self.units, self.points, logs = block.units, points, logs_of(block, chosen)
+        self.exposed, self.entries, self.totals = points.exposing(self.units), {}, {}
+        for each in chosen:
+            events = each.counted(logs[each.index])
+            self.entries[each.index] = np.maximum(self.exposed, each.entry(self.units, events, points))
+            self.totals[f"total{each.index}"] = partial(each.path, events, points)
+
+
+@dataclass(frozen=True, eq=False)
 class _Metric:
-    """The `moving` values of its layout change by day: the outcome, then its denominator or its weighted form."""
+    """The values of its layout, by number: `moving` ones change by day, and `fixed` ones are columns of the units.
+
+    `formulas` lead from the totals of its `measures` to what the moving values are made of. `lone` are its parts that
+    are columns of the unit table.
+    """
 
     name: str
-    layout: Layout
-    parts: list[Path]
-    ratio_cap: float | None
-    moving: list[int]
-    weight: int | None
+    patterns: Patterns
+    measures: list[int]
+    lone: list[str]
+    formulas: dict[str, exp.Expr]
+    moving: dict[int, exp.Expr]
     fixed: dict[int, str]
-    population: str
+    pattern: str
 
-    def groups(self, units: pa.Table, logs: dict[str, Days]) -> Groups:
-        points, populations = len(self.parts[0].limits[0][1]), len(self.layout.populations)
-        entry = np.max([part.entry(units, logs) for part in self.parts], axis=0)
-        group = np.where(entry < points, numbers(units, "arm") * populations + numbers(units, self.population), -1)
-        order = np.argsort(group * (points + 1) + entry, kind="stable")
-        place = np.empty_like(order)
+    def entry(self, paths: _Paths) -> Ints:
+        lacking = [np.where(np.isnan(numbers(paths.units, y)), len(paths.points), paths.exposed) for y in self.lone]
+        return np.asarray(reduce(np.maximum, [*(paths.entries[index] for index in self.measures), *lacking]))
+
+    def values(self, paths: _Paths, order: Ints) -> tuple[list[Floats], Floats]:
+        """The moving values, as points × units, and the fixed ones, with the units in an order."""
+        place, known = np.empty_like(order), dict[str, np.ndarray]()
         place[order] = np.arange(len(order))
-        fixed = {value: numbers(units, column)[order] for value, column in self.fixed.items()}
-        moving = [part.values(units, logs, place) for part in self.parts]
-        if len(moving) > 1:
-            moving[0] = capped_ratio(moving[0], moving[1], self.ratio_cap)
-        elif self.weight is not None:
-            moving.append(moving[0] * fixed[self.weight])
-        steady, entry, group = np.reshape(list(fixed.values()), (-1, len(order))), entry[order], group[order]
+
+        def column(name: str) -> np.ndarray:
+            if name in paths.totals:
+                return known[name] if name in known else known.setdefault(name, paths.totals[name](place))
+            return known[name] if name in known else numbers(paths.units, name).take(order)
+
+        for name, formula in self.formulas.items():
+            known[name] = evaluated(formula, column)
+        shape = len(paths.points), len(order)
+        moving = [np.broadcast_to(evaluated(each, column), shape)[:-1] for each in self.moving.values()]
+        return moving, np.reshape([column(name) for name in self.fixed.values()], (-1, len(order)))
+
+    def by_pattern(self, paths: _Paths) -> Parts:
+        entry, count = self.entry(paths), self.patterns.count
+        group = numbers(paths.units, "arm") * count + numbers(paths.units, self.pattern)
+        order, runs = grouped(np.where(entry < len(paths.points) - 1, group + 1, 0), entry)
+        (moving, fixed), entry = self.values(paths, order), entry.take(order)
         return {
-            (self.name, *divmod(int(group[start]), populations)): Running.of(
-                [each[:, start:stop] for each in moving], steady[:, start:stop], entry[start:stop]
-            )
-            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(group)) + 1), len(group)])
-            if group[start] >= 0
+            (self.name, *divmod(code - 1, count)): Running.of([x[:, own] for x in moving], fixed[:, own], entry[own])
+            for code, own in runs.items()
+            if code
         }
 
-    def on(self, point: int, arm: int, groups: Groups) -> Moments:
-        population, value = np.array(list(self.layout.columns)).T
-        places = np.argsort([*self.moving, *self.fixed])[value]
-        numbered = np.arange(len(self.layout.populations))
-        parts = [
-            groups[self.name, arm, each].on(point, population, places, np.isin(numbered, (0, each)).astype(float))
-            for each in range(len(numbered))
-            if (self.name, arm, each) in groups
-        ]
-        nobody = Moments.of(np.zeros((len(value), 0)), np.zeros((len(numbered), 0), dtype=bool), population)
-        return reduce(Moments.merge, parts, nobody)
+    def by_point(self, paths: _Paths) -> Parts:
+        (order, runs), layout, found = grouped(numbers(paths.units, "arm")), self.patterns.layout, Parts()
+        (moving, fixed), entry = self.values(paths, order), self.entry(paths)[order]
+        cluster, member = numbers(paths.units, "cluster_number")[order], numbers(paths.units, self.pattern)[order]
+        member, population = self.patterns.members(member), layout.population
+        for (arm, own), point in product(runs.items(), range(len(paths.points) - 1)):
+            rows = dict(
+                zip([*self.moving, *self.fixed], [*(x[point, own] for x in moving), *fixed[:, own]], strict=True)
+            )
+            values, present = [rows[value] for _, value in layout.columns], member[:, own] & (entry[own] <= point)
+            found[self.name, arm, point] = Seamed.of(values, present, population, cluster[own])
+        return found
+
+    def on(self, point: int, arm: int, parts: Parts, *, clustered: bool) -> Moments:
+        own = {key: each for (name, its_arm, key), each in parts.items() if (name, its_arm) == (self.name, arm)}
+        if clustered and own:
+            return Seamed.whole(own[point])
+        return self.patterns.moments(own, point, [*self.moving, *self.fixed])
 
 
-def in_one_scan(
+def replayed(
     engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], days: list[int]
 ) -> list[dict[str, Summarised]]:
-    """Each layout is one metric's, so its first population holds all the others, which do not overlap."""
+    """Each layout is one metric's."""
     dataset, columns = outcomes.dataset, dict[str, Sql]()
-    metrics = [_planned(outcomes, name, layout, days, columns) for name, layout in layouts.items()]
-    names = dict.fromkeys(part for name in layouts for part in dataset.spec.parts(name))
-    sources = list(dict.fromkeys(source for name in names if (source := dataset.spec.metrics[name].events)))
+    points, clustered = Points.of(dataset.timeline, days), dataset.cohort.clusters is not None
+    chosen = measures(dataset, dict.fromkeys(part for name in layouts for part in dataset.spec.parts(name)))
+    metrics = [_planned(outcomes, name, layout, chosen, columns) for name, layout in layouts.items()]
+    summarise = _Metric.by_point if clustered else _Metric.by_pattern
 
-    def of_block(tables: list[pa.Table]) -> Groups:
-        logs = {source: _days(tables[0], rows, days) for source, rows in zip(sources, tables[1:], strict=True)}
-        return {key: each for metric in metrics for key, each in metric.groups(tables[0], logs).items()}
+    def of_block(block: Block) -> Parts:
+        paths = _Paths(block, chosen.values(), points)
+        return {key: part for each in metrics for key, part in summarise(each, paths).items()}
 
-    def work(blocks: Iterator[list[pa.Table]]) -> Groups:
-        return reduce(_merged, in_threads(of_block, (each for each in blocks if each[0].num_rows)), {})
+    def of_batches(batches: Iterator[pa.RecordBatch]) -> Parts:
+        return reduce(merged, in_threads(of_block, (Block(pa.table(each), {}) for each in batches if len(each))), {})
 
-    units = select(columns, keep="arm, moment, day").from_(with_derived(list(layouts.values()), "final"))
-    if sources:
-        block = sql(f"(unit // {max(CELLS_A_BLOCK // len(days), 1)})::INTEGER AS block")
-        daily = [_daily(outcomes, source, list(names), days[-1]).select(block) for source in sources]
-        groups = engine.fold_blocks([units.select("unit", block).order_by("unit"), *daily], work, _merged)
+    units = select(columns, keep="arm, moment, day" + ", cluster_number" * clustered)
+    units = units.from_(with_derived(list(layouts.values()), "final"))
+    if chosen:
+        units, work = (
+            in_blocks(units.select("seat"), dataset.block_size),
+            reporting(dataset, "Following the trend", of_block),
+        )
+        parts = engine.fold_blocks(units, columns_for(after=chosen.values()), work, merged, Parts())
     else:
-        units = units.order_by("unit") if dataset.spec.units.id and not dataset.units.lazy else units
-        groups = engine.fold(units, lambda batches: work([pa.table(each)] for each in batches), _merged)
+        parts = engine.fold(units, of_batches, merged, together="cluster_number" if clustered else None)
     arms = range(len(dataset.cohort.variants))
     return [
-        {each.name: Summarised(each.layout, [each.on(point, arm, groups) for arm in arms]) for each in metrics}
+        {
+            m.name: Summarised(layouts[m.name], [m.on(point, arm, parts, clustered=clustered) for arm in arms])
+            for m in metrics
+        }
         for point in range(len(days))
     ]
 
 
-def _planned(outcomes: Outcomes, name: str, layout: Layout, days: list[int], columns: dict[str, Sql]) -> _Metric:
+def _planned(
+    outcomes: Outcomes, name: str, layout: Layout, chosen: dict[str, Measure], columns: dict[str, Sql]
+) -> _Metric:
     """Adds to `columns` what it needs of each unit."""
 
     def added(value: exp.Expr) -> str:
         columns[f"c{len(columns)}"] = value
         return f"c{len(columns) - 1}"
 
-    own, value_of = layout.metrics[name], [value for _, value in layout.columns]
-    weighted = own.weighted.units if own.weighted else None
-    second, weight = (weighted.outcome, weighted.denominator) if weighted else (own.plain.denominator, None)
-    moving = [value_of[column] for column in (own.plain.outcome, second) if column is not None]
-    parts = [Path.of(outcomes, part, days) for part in outcomes.dataset.spec.parts(name)]
-    columns |= {f"y{part.index}": f"y{part.index}" for part in parts}
-    narrowest = [exp.If(this=test.copy(), true=exp.convert(n)) for test, n in layout.populations.items() if n]
+    def names_in(value: exp.Expr) -> list[str]:
+        return [each.name for each in value.find_all(exp.Column)]
+
+    parts = outcomes.dataset.spec.parts(name)
+    formulas = {key: each for part in dict.fromkeys([*parts, name]) for key, each in outcomes.formulas(part).items()}
+    lone = [f"y{position(outcomes.dataset, part)}" for part in parts if part not in chosen]
+    moving = {n: x for x, n in layout.values.items() if {*formulas, *lone} & {*names_in(x)}}
+    columns |= {
+        each: each for each in (*lone, *(key for x in moving.values() for key in names_in(x))) if each not in formulas
+    }
+    patterns = Patterns(layout)
     return _Metric(
         name=name,
-        layout=layout,
-        parts=parts,
-        ratio_cap=outcomes.caps.get(name),
+        patterns=patterns,
+        measures=[chosen[part].index for part in parts if part in chosen],
+        lone=lone,
+        formulas=formulas,
         moving=moving,
-        weight=None if weight is None else value_of[weight],
-        fixed={n: added(sql("coalesce($x, 0)::DOUBLE", x=x)) for x, n in layout.values.items() if n not in moving},
-        population=added(exp.Case(ifs=narrowest, default=exp.convert(0)) if narrowest else exp.convert(0)),
+        fixed={n: added(sql("coalesce($x::DOUBLE, 0)", x=x)) for x, n in layout.values.items() if n not in moving},
+        pattern=added(patterns.code),
     )
-
-
-def _daily(outcomes: Outcomes, source: str, names: list[str], last: int) -> exp.Select:
-    dataset, columns = outcomes.dataset, dict[str, Sql]()
-    for index, (name, metric) in enumerate(dataset.spec.metrics.items()):
-        if name in names and metric.events == source:
-            columns[f"total{index}"] = day_total(dataset, name)
-            columns |= {f"events{index}": f"events{index}"} if metric.aggregate == "mean" else {}
-    rows = select(columns, keep="unit, slot").from_(daily_table(dataset.tables[source]))
-    return rows.where(f"phase = {EXPERIMENT} AND slot <= {last}")
-
-
-def _days(units: pa.Table, rows: pa.Table, days: list[int]) -> Days:
-    """A block's units are numbered closely, so a lookup table finds their rows."""
-    own, slots = numbers(units, "unit"), numbers(rows, "slot")
-    row_of = np.zeros(np.ptp(own) + 1, dtype=np.int64)
-    row_of[own - own.min()] = np.arange(len(own))
-    point_of = np.searchsorted(days, np.arange(days[0], days[-1] + 1))
-    return Days(
-        rows.combine_chunks(), point_of[np.maximum(slots - days[0], 0)], row_of[numbers(rows, "unit") - own.min()]
-    )
-
-
-def _merged(ours: Groups, theirs: Groups) -> Groups:
-    return ours | {key: ours[key].merge(each) if key in ours else each for key, each in theirs.items()}

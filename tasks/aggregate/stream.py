@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
-from itertools import pairwise
+from functools import cache, cached_property, partial, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -13,7 +12,9 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql, in_threads, select, sql
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.estimation.moments import Moments
-from liftsift.tasks.aggregate.layout import Layout
+from liftsift.stats.estimation.seams import Seamed
+from liftsift.tasks.aggregate.layout import Layout, with_derived
+from liftsift.tasks.aggregate.patterns import Patterns, by_pattern
 from liftsift.tasks.ingest import Dataset
 
 T = TypeVar("T")
@@ -56,11 +57,6 @@ class Batch:
         return ((int(arm), np.flatnonzero(arms == arm)) for arm in np.flatnonzero(np.bincount(arms)))
 
 
-def with_derived(layouts: list[Layout], relation: str) -> exp.Subquery:
-    derived = {name: value for layout in layouts for name, value in layout.derived.items()}
-    return select(derived, keep="*").from_(relation).subquery("derived")
-
-
 def fold_units(
     engine: Engine,
     dataset: Dataset,
@@ -84,14 +80,11 @@ def fold_units(
     names = [
         (
             [named("coalesce($x, FALSE)", each) for each in layout.populations],
-            [named("coalesce($x, 0)::DOUBLE", each) for each in layout.values],
+            [named("coalesce($x::DOUBLE, 0)", each) for each in layout.values],
         )
         for layout in layouts
     ]
     query = select(columns, keep="arm").from_(with_derived(layouts, relation), copy=False)
-    # A fixed order fixes how sums are rounded, whatever the order of the files' rows.
-    if clustered or (dataset.spec.units.id and not dataset.units.lazy):
-        query = query.order_by(*["cluster_number"] * clustered, "unit", copy=False)
 
     def on_rows(batches: Iterator[pa.RecordBatch]) -> T:
         return work(Batch(rows, names, clustered=clustered) for rows in batches if rows.num_rows)
@@ -101,17 +94,23 @@ def fold_units(
 
 def stream_moments(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> list[Summarised]:
     """Every layout's moments over the units of `relation`, from one scan."""
-    arms, clustered = len(dataset.cohort.variants), dataset.cohort.clusters is not None
+    arms, patterns = len(dataset.cohort.variants), list(map(Patterns, layouts))
+    if not dataset.cohort.clusters and any(each.strata for each in layouts) and all(each.are_few for each in patterns):
+        return list(map(Summarised, layouts, by_pattern(engine, patterns, relation, arms)))
+    nobody = [Seamed.empty(each.population, len(each.populations)) for each in layouts for _ in range(arms)]
 
-    def work(batches: Iterable[Batch]) -> list[Moments]:
-        totals = [[_Accumulator(layout) for _ in range(arms)] for layout in layouts]
-        for batch in batches:
-            for arm, rows in batch.by_arm():
-                for number, layout in enumerate(layouts):
-                    totals[number][arm].add(*batch.read(number, layout, rows), batch.cluster(rows))
-        return [each.result() for own in totals for each in own]
+    def of_batch(batch: Batch) -> list[Seamed]:
+        found = list(nobody)
+        for arm, rows in batch.by_arm():
+            for number, layout in enumerate(layouts):
+                values, present = batch.read(number, layout, rows)
+                found[number * arms + arm] = Seamed.of(values, present, layout.population, batch.cluster(rows))
+        return found
 
-    found = fold_units(engine, dataset, layouts, in_parts(work, _merged, clustered), _merged, relation=relation)
+    def work(batches: Iterator[Batch]) -> list[Moments]:
+        return [each.whole() for each in reduce(partial(_merged, Seamed.merge), in_threads(of_batch, batches), nobody)]
+
+    found = fold_units(engine, dataset, layouts, work, partial(_merged, Moments.merge), relation=relation)
     return [Summarised(layout, found[number * arms : (number + 1) * arms]) for number, layout in enumerate(layouts)]
 
 
@@ -126,35 +125,5 @@ def added(ours: list[Floats], theirs: list[Floats]) -> list[Floats]:
     return list(map(np.add, ours, theirs))
 
 
-def _merged(ours: list[Moments], theirs: list[Moments]) -> list[Moments]:
-    return list(map(Moments.merge, ours, theirs))
-
-
-class _Accumulator:
-    """One arm's moments so far. The last cluster stays open, because the next batch may continue it."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._population = np.array([population for population, _ in layout.columns], dtype=np.int64)
-        nobody = np.zeros((len(layout.populations), 0), dtype=bool)
-        self._closed = self._open = Moments.of(np.zeros((len(layout.columns), 0)), nobody, self._population)
-        self._open_cluster: int | None = None
-
-    def add(self, values: list[Floats], present: Bools, cluster: Ints | None) -> None:
-        if cluster is None:
-            self._closed = self._closed.merge(Moments.of(values, present, self._population))
-            return
-        continued = int(np.count_nonzero(cluster == self._open_cluster))
-        last = max(int(np.searchsorted(cluster, cluster[-1])), continued)
-        head, middle, tail = (
-            Moments.of(
-                [each[start:stop] for each in values], present[:, start:stop], self._population, cluster[start:stop]
-            )
-            for start, stop in pairwise([0, continued, last, len(cluster)])
-        )
-        self._open = self._open.merge(head)
-        if continued < len(cluster):
-            self._closed = self.result().merge(middle)
-            self._open, self._open_cluster = tail, int(cluster[-1])
-
-    def result(self) -> Moments:
-        return self._closed if self._open_cluster is None else self._closed.merge(self._open.as_one_cluster())
+def _merged(merge: Callable[[T, T], T], ours: list[T], theirs: list[T]) -> list[T]:
+    return list(map(merge, ours, theirs))

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
-from liftsift.engine import Engine, sql
+from liftsift.engine import Engine, select, sql
+from liftsift.spec import UNITS
 from liftsift.stats.estimation.shapes import Shape
-from liftsift.tasks.aggregate.daily import position
+from liftsift.tasks.aggregate.census import Census
+from liftsift.tasks.aggregate.measures import position
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.shapes import shapes_of
+from liftsift.tasks.ingest import Dataset
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,11 @@ class Summary:
         return 1 - max(self.zeros, self.ones) / self.units if self.units else 0.0
 
 
-def summarise(engine: Engine, outcomes: Outcomes, known: dict[str, Shape]) -> dict[str, Summary]:
+def summarise(engine: Engine, outcomes: Outcomes, census: Census) -> dict[str, Summary]:
     dataset = outcomes.dataset
-    rest = {name: f"y{position(dataset, name)}" for name in dataset.spec.metrics if name not in known}
-    shapes = known | shapes_of(engine, "final", rest)
+    values = {name: sql(f"y{position(dataset, name)}") for name in dataset.spec.metrics}
+    shapes = census.shapes(values)
+    shapes |= shapes_of(engine, "final", {name: each for name, each in values.items() if name not in shapes})
     over = {
         name: sql(f"count(CASE WHEN raw{position(dataset, name)} > $cap THEN 1 END)", cap=cap)
         for name, cap in outcomes.caps.items()
@@ -48,3 +52,17 @@ def summarise(engine: Engine, outcomes: Outcomes, known: dict[str, Shape]) -> di
         return Summary(shape.count, shape.zeros, shape.ones, lowest, highest, shape.skewness, cap, capped.get(name))
 
     return {name: summary(name, shapes[name]) for name in dataset.spec.metrics}
+
+
+def gaps_by_arm(engine: Engine, dataset: Dataset, census: Census) -> dict[str, list[int]]:
+    """For metrics on the unit table, the number of units that pass the filter and have no value."""
+    table = dataset.units
+    gaps = {
+        name: f"count(CASE WHEN {table.passes(each.where)} AND {column} IS NULL THEN 1 END)"
+        for name, each in dataset.spec.metrics_on(UNITS).items()
+        if sql(column := table.numbers[str(each.column)]) not in census.whole
+    }
+    query = select({f"m{index}": each for index, each in enumerate(gaps.values())}, keep="arm").from_("cohort")
+    found = {arm: counts for arm, *counts in engine.rows(query.group_by("arm"))} if gaps else {}
+    arms = range(len(dataset.cohort.variants))
+    return {name: [found[arm][index] if arm in found else 0 for arm in arms] for index, name in enumerate(gaps)}

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from sqlglot import exp
 
-from liftsift.engine import Engine, Sql, open_engine, select
+from liftsift.engine import Engine, Sql, open_engine, select, stable_hash
 from liftsift.results.forest_file import FittedForest
 from liftsift.spec import UNITS
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
@@ -35,8 +35,8 @@ def export(engine: Engine, dataset: Dataset, forests: list[FittedForest]) -> Pat
     for factor in () if spec.units.id else spec.factors:
         known[f"factor_{len(known)}"] = table.numbers.get(factor) or table.labels[factor]
     names = ["id"] if spec.units.id else [_apart(factor, spec.factors) for factor in spec.factors]
-    sampled = "" if engine.is_local else f"ORDER BY hash(unit) LIMIT {SAMPLED_UNITS}"
-    engine.view("exported", f"SELECT * FROM final {sampled}")
+    units = exp.select("*").from_("final")
+    engine.view("exported", units if engine.is_local else units.order_by(stable_hash("unit")).limit(SAMPLED_UNITS))
     tables = (each for forest in forests for each in _predicted(engine, table, "exported", forest, known, names))
     first, path = next(tables), engine.scratch / UNIT_EFFECTS_FILE
     with pq.ParquetWriter(path, first.schema.with_metadata({"format_version": str(FORMAT_VERSION)})) as writer:

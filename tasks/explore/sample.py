@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from sqlglot import exp
 
-from liftsift.engine import Engine, Sql, select, sql
+from liftsift.engine import Engine, Sql, select, sql, stable_hash
 from liftsift.results.forest_file import Term
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.stats.arrays import Bools, Floats
@@ -76,11 +76,12 @@ def _keys(dataset: Dataset, index: int, members: exp.Expr) -> exp.Select:
     """A unit with no id is known by its values. Units that are alike in all of them can swap keys unnoticed."""
     table, spec = dataset.units, dataset.spec
     if spec.units.id:
-        own = select({"own": "hash(id)"}, keep="unit, cluster_number").from_("final").where(members)
+        own = select({"own": stable_hash("id")}, keep="unit, cluster_number").from_("final").where(members)
     else:
-        columns = ", ".join(["arm", f"y{index}", *table.numbers.values(), *table.labels.values()])
-        alike = select({"alike": f"hash({columns})"}, keep="unit, cluster_number").from_("final").where(members)
-        numbered = {"own": "hash(alike, row_number() OVER (PARTITION BY alike ORDER BY alike))"}
-        own = select(numbered, keep="unit, cluster_number").from_(alike.subquery("alike"))
-    key = sql(f"hash({'cluster_number' if dataset.cohort.clusters else 'own'}, $seed)", seed=spec.seed)
+        columns = ["arm", f"y{index}", *table.numbers.values(), *table.labels.values()]
+        alike = select({"alike": stable_hash(*columns)}, keep="unit, cluster_number").from_("final").where(members)
+        numbered = {"nth": "row_number() OVER (PARTITION BY alike ORDER BY alike)"}
+        nth = select(numbered, keep="unit, cluster_number, alike").from_(alike.subquery("alike"))
+        own = select({"own": stable_hash("alike", "nth")}, keep="unit, cluster_number").from_(nth.subquery("nth_alike"))
+    key = stable_hash("cluster_number" if dataset.cohort.clusters else "own", str(spec.seed))
     return select({"key": key}, keep="unit, own").from_(own.subquery("owned"))

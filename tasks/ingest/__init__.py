@@ -4,20 +4,21 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
 
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError, TransientError, suggestion
-from liftsift.formats import counted, quoted
+from liftsift.formats import quoted
 from liftsift.spec import UNITS, Source, Spec
 from liftsift.spec.addresses import is_url
-from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.connectors.files import matching_paths, require_unchanged
+from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.needs import needs_of
+from liftsift.tasks.ingest.placing import block_size, place
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
-from liftsift.tasks.ingest.staging import stage
+from liftsift.tasks.ingest.spans import Span, span_of
+from liftsift.tasks.ingest.staging import Stager, stage
 from liftsift.tasks.ingest.table import Table
 from liftsift.tasks.ingest.values.ids import align_ids
 from liftsift.timeline import Timeline
@@ -33,12 +34,13 @@ QUICK_BYTES = 100_000_000
 
 @dataclass(frozen=True)
 class Dataset:
-    """References to tables in the engine. It holds no rows."""
+    """References to tables in the engine. It holds no rows. Each log has a partition, by blocks of so many units."""
 
     spec: Spec
     timeline: Timeline
     tables: dict[str, Table]
     cohort: Cohort
+    block_size: int
 
     @property
     def units(self) -> Table:
@@ -64,13 +66,6 @@ class Dataset:
     def logs(self) -> dict[str, Table]:
         return {name: table for name, table in self.tables.items() if name != UNITS}
 
-    def known_shape(self, column: str) -> Shape | None:
-        """The shape of a column of the units' numbers, where the census has found it."""
-        arms, census = self.cohort.census, self.units.census
-        if not (arms and census and self.units.is_whole(column)):
-            return None
-        return reduce(Shape.merge, (arm.shapes[census.whole[self.units.numbers[column]]] for arm in arms))
-
     def require_unchanged(self) -> None:
         """Call this after the last query, since a lazy table's files must hold still until then."""
         require_unchanged([file for table in self.tables.values() if table.lazy for file in table.files])
@@ -84,25 +79,51 @@ def ingest(
     A large log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
     """
     lone_table = not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
-    tables = {}
-    for name, scan in _opened(engine, spec, _checked(frames, spec)).items():
-        log.info("Reading %s", scan.label)
-        tables[name] = stage(engine, scan, needs_of(spec, name), spec.timezone, may_be_lazy=lone_table or name != UNITS)
-        log.debug("Read %s from %s", counted(tables[name].input.rows, "row"), scan.label)
-    for name in tables.keys() - {UNITS}:
-        tables[name] = align_ids(engine, tables[name], tables[UNITS])
-    return Dataset(spec, timeline, tables, build_cohort(engine, spec, timeline, tables[UNITS]))
+    frames, names = _checked(frames, spec), list(_in_use(spec))
+    scan = _opened(engine, spec, UNITS, frames)
+    log.info("Reading %s", scan.label)
+    units = stage(engine, scan, needs_of(spec, UNITS), spec.timezone, may_be_lazy=lone_table)
+    cohort = build_cohort(engine, spec, timeline, units)
+    spans = {name: span_of(spec, timeline, cohort.first, name) for name in names if name != UNITS}
+    logs = {name: _staged_log(engine, spec, name, frames, span) for name, span in spans.items()}
+    size = block_size(spec, sum(cohort.units), sum(each.table.input.rows for each in logs.values()))
+
+    def placed(name: str, stager: Stager) -> Table:
+        table = stager.checked(
+            lambda table: place(engine, align_ids(engine, table, units), stager.needs, units, spans[name], size)
+        )
+        # A log with nothing for the experiment is read whole, so that the checks can say why.
+        is_barren = stager.span and not table.placed.units
+        return placed(name, _staged_log(engine, spec, name, frames, None)) if is_barren else table
+
+    return Dataset(
+        spec, timeline, {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}, cohort, size
+    )
+
+
+def _staged_log(
+    engine: Engine, spec: Spec, name: str, frames: Frames, span: Span | None, *, by_name: bool = True
+) -> Stager:
+    needs = needs_of(spec, name)
+    source, span = needs.source, span if needs.source.time else None
+    sieve = Sieve(span, None if source.time_format else source.time, by_name) if span and not needs.all_rows else None
+    scan = _opened(engine, spec, name, frames, sieve)
+    log.info("Reading %s", scan.label)
+    stager = Stager(engine, scan, needs, spec.timezone, may_be_lazy=True, span=span)
+    return _staged_log(engine, spec, name, frames, span, by_name=False) if stager.strays() else stager
 
 
 def look_over(spec: Spec) -> None:
     """Raise InputError for a missing file or column, where that can be seen quickly. `ingest` checks again."""
-    sources = _in_use(spec).values()
-    if spec.engine != "duckdb" or any(source.database or is_url(source.path or "") for source in sources):
+    sources = _in_use(spec)
+    if spec.engine != "duckdb" or any(source.database or is_url(source.path or "") for source in sources.values()):
         return
-    paths = [path for source in sources if source.path for path in matching_paths(source.path, spec.folder)]
+    paths = {name: matching_paths(source.path, spec.folder) if source.path else [] for name, source in sources.items()}
     with suppress(TransientError, OSError), open_engine(spec.timezone) as engine:
-        if sum(path.stat().st_size for path in paths) <= QUICK_BYTES:
-            _opened(engine, spec, {})
+        for name, own in paths.items():
+            # Which of a log's many files are to be read is not known yet.
+            if (name == UNITS or len(own) < 2) and sum(path.stat().st_size for path in own) <= QUICK_BYTES:
+                _opened(engine, spec, name, {})
 
 
 def _in_use(spec: Spec) -> dict[str, Source]:
@@ -110,12 +131,10 @@ def _in_use(spec: Spec) -> dict[str, Source]:
     return {name: source for name, source in spec.sources.items() if name in names}
 
 
-def _opened(engine: Engine, spec: Spec, frames: Frames) -> dict[str, Scan]:
-    scans = {
-        name: open_source(engine, f"source{index}", name, source, spec.folder, frames.get(name))
-        for index, (name, source) in enumerate(_in_use(spec).items())
-    }
-    return {name: scan.require(needs_of(spec, name).columns) for name, scan in scans.items()}
+def _opened(engine: Engine, spec: Spec, name: str, frames: Frames, sieve: Sieve | None = None) -> Scan:
+    view = f"source{list(_in_use(spec)).index(name)}"
+    scan = open_source(engine, view, name, spec.sources[name], spec.folder, frames.get(name), sieve)
+    return scan.require(needs_of(spec, name).columns)
 
 
 def _checked(frames: Frames | None, spec: Spec) -> Frames:

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 from sqlglot import exp
 
-from liftsift.engine import Engine, select, sql
+from liftsift.engine import Engine, select, sql, stable_hash
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS, Spec
 from liftsift.spec.model import MOST_VARIANTS
-from liftsift.tasks.ingest.census import Group
 from liftsift.tasks.ingest.table import Table
 from liftsift.tasks.ingest.values.spellings import respellings
 from liftsift.timeline import Timeline
@@ -22,11 +21,11 @@ class Cohort:
 
     The table `assigned` has every unit's first exposure, with `exposures` (how many it had), `mixed` (it or its
     cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
-    `cohort` has those that are kept, numbered as `unit`, with their `arm` and, if any, `cluster_number`.
+    `cohort` has those that are kept, numbered as `unit`, with their `arm` and, if any, `cluster_number`. Unless
+    it is a view, it is stored in order of those numbers, and units with ids have their `seat` in that order, from 0.
     Unless they were `regrouped`, by a repeated id or by clusters, each unit was one row.
     `complete` and `since` select the rows of the unit table that have all their keys and are not too early.
     `spellings` has the ways in which the data writes a variant, where that is not just its name.
-    `census` has each arm's share of the table's census, where that is of just these units.
     """
 
     variants: list[str]
@@ -38,7 +37,6 @@ class Cohort:
     complete: str
     since: int | None
     spellings: dict[str, list[str]]
-    census: list[Group] | None
 
 
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
@@ -77,7 +75,6 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
         complete=complete,
         since=since,
         spellings={name: written[name] for name in changes.values()},
-        census=table.census.of_arms([written.get(name, []) for name in variants], units) if table.census else None,
     )
 
 
@@ -122,7 +119,7 @@ def _assign(engine: Engine, spec: Spec, table: Table) -> bool:
 
 
 def _may_repeat(engine: Engine, table: Table) -> bool:
-    engine.view("hashed_ids", f"SELECT hash({table.key}) AS hashed FROM eligible")
+    engine.view("hashed_ids", f"SELECT hash({table.key}) AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL")
     return bool(engine.repeats("hashed_ids", "hashed"))
 
 
@@ -190,16 +187,24 @@ def _keep(engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants
     start = None if spec.units.time else timeline.start
     kept = exp.select("*").from_("assigned").where(sql("NOT mixed AND $arm IS NOT NULL", arm=arm))
     columns = {
-        "unit": sql("(hash(id) >> 1)::BIGINT" if spec.units.id else "row_number() OVER ()"),
+        "unit": stable_hash("id") if spec.units.id else sql("row_number() OVER ()"),
         "arm": arm,
         "cluster_number": sql("NULL::BIGINT"),
         "moment": sql("moment" if start is None else f"{start}::BIGINT"),
         "day": sql("day" if start is None else str(timeline.day(start))),
     }
+    order = []
+    if spec.units.cluster:
+        kept, columns["cluster_number"] = engine.ranked(kept, "cluster", "cluster_rank"), sql("cluster_rank")
+        order = ["cluster_number", "unit"]
     # A view must not sort all its rows for every query.
-    ranks = {"unit": spec.units.id and not table.lazy and "id", "cluster_number": spec.units.cluster and "cluster"}
-    for name, key in ranks.items():
-        if key:
-            kept, columns[name] = engine.ranked(kept, key, f"{key}_rank"), sql(f"{key}_rank")
+    if spec.units.id and not table.lazy:
+        kept, columns["unit"] = engine.ranked(kept, "id", "id_rank"), sql("id_rank")
+        if spec.units.cluster:
+            paired = select({"pair": f"cluster_rank * {2**31} + id_rank"}, keep="*").from_(kept.subquery("ranked"))
+            kept = engine.ranked(paired, "pair", "pair_rank")
+        columns["seat"], order = sql(f"({'pair_rank' if spec.units.cluster else 'id_rank'} - 1)::INTEGER"), ["seat"]
     keep = [*dict.fromkeys(["id", table.key]), *table.numbers.values(), *table.labels.values(), *table.filters.values()]
-    table.store(engine, "cohort", select(columns, keep=", ".join(keep)).from_(kept.subquery("kept")))
+    query = select(columns, keep=", ".join(keep)).from_(kept.subquery("kept"))
+    # A fixed order fixes how sums are rounded, whatever the order of the files' rows. Spark sorts where it must.
+    table.store(engine, "cohort", query.order_by(*order) if order and engine.is_local else query)

@@ -8,7 +8,8 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.scan import Column, Scan
+from liftsift.tasks.ingest.scan import Scan
+from liftsift.tasks.ingest.values.columns import Column
 from liftsift.tasks.ingest.values.notation import detect_notation
 
 FIRST_ROWS = 1000

@@ -10,7 +10,8 @@ from liftsift.spec.where import where_columns
 class Needs:
     """`columns` maps every column to the first key that names it. `numbers` pairs a column with its metric's filter.
 
-    A `placed` source keeps each row's `file` and its number there, `place`. It has no metrics.
+    A `placed` source keeps each row's `file` and its number there, `place`. It has no metrics. Expectations are about
+    `all_rows`, whatever their time.
     """
 
     source: Source
@@ -21,6 +22,7 @@ class Needs:
     covariates: list[str] = field(default_factory=list)
     filters: list[str] = field(default_factory=list)
     placed: bool = False
+    all_rows: bool = False
 
     @property
     def values(self) -> list[str]:
@@ -43,7 +45,7 @@ class Needs:
 def needs_of(spec: Spec, name: str) -> Needs:
     source = spec.sources[name]
     prefix = UNITS if name == UNITS else f"events.{name}"
-    needs = Needs(source)
+    needs = Needs(source, all_rows=any(each.source == name for each in spec.expectations))
     for key in ("id", "variant", "cluster", "time") if isinstance(source, UnitSource) else ("id", "time"):
         if column := getattr(source, key):
             needs.keys[key] = column

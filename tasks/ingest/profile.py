@@ -8,7 +8,8 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.loading import load, with_notations
-from liftsift.tasks.ingest.scan import Column, Scan, explaining_read_errors
+from liftsift.tasks.ingest.scan import Scan, explaining_read_errors
+from liftsift.tasks.ingest.values.columns import Column
 
 FEW_LEVELS = 20
 LOOKS_LIKE_A_DATE = r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})"

@@ -5,30 +5,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import duckdb
+from sqlglot import exp
 
+from liftsift.engine import Engine, select
 from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.formats import listing, printable, quoted
 from liftsift.spec.values import folded
 from liftsift.tasks.ingest.connectors.files import File, require_unchanged
+from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.formats.pieces import Pieces
-from liftsift.tasks.ingest.values.notation import Hint, Notation
-
-Kind = Literal["text", "integer", "float", "boolean", "local time", "instant"]
-
-
-@dataclass(frozen=True)
-class Column:
-    sql: str
-    kind: Kind
-    notation: Notation | None = None
-    codes: str | None = None
-    """The column that has the numbers behind this one's labels."""
-    is_bigint: bool = False
-    is_numeral: bool = False
-    """Text that a database wrote for numbers, so its point is a decimal point."""
+from liftsift.tasks.ingest.values.columns import Column, column_of
+from liftsift.tasks.ingest.values.notation import Hint
 
 
 @dataclass
@@ -53,6 +42,8 @@ class Scan:
 
     `twins` are names that differ from another only in case, in a format where DuckDB would confuse them. `tidy`
     makes `view` read a tidied copy of files that only looked clean. `origin` is what the results say it came from.
+    Where a `sieve` narrows the view within files, `unsieved` has all their rows. With no files, `identify` gives a
+    fingerprint of some columns.
     """
 
     source: str
@@ -70,6 +61,9 @@ class Scan:
     pieces: Pieces | None = None
     has_order: bool = True
     origin: str | None = None
+    sieve: Sieve | None = None
+    unsieved: str | None = None
+    identify: Callable[[list[str]], str] | None = None
 
     def require(self, wanted: Mapping[str, str]) -> "Scan":
         """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
@@ -102,35 +96,30 @@ class Scan:
     def placed(self) -> str:
         """A query for the rows with their `position` among all, and their `in_file` in their own file."""
         return f"""SELECT *, position - min(position) OVER (PARTITION BY file) + 1 AS in_file
-                   FROM (SELECT *, row_number() OVER () AS position FROM {self.view})"""
+                   FROM (SELECT *, row_number() OVER () AS position FROM {self.unsieved or self.view})"""
 
     def place(self, file: int, row: int) -> str:
         """Where a row is, in the terms of a person who opens the file. Rows count from 1."""
+        row += self.files[file].rows_left if self.files else 0
         where = f"on line {self.line_of(self.files[file], row):,}" if self.line_of else f"in row {row:,}"
         return f"{where} of {self.files[file].name}" if len(self.files) > 1 else where
+
+
+def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
+    """Make a scan's view of a relation."""
+    types = engine.types(exp.select("*").from_(relation))
+    columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
+    if file in map(str.lower, types):
+        file = "0"  # The user's own column hides DuckDB's. Only the place named in an error depends on it.
+    names = {column.sql: exp.column(name, quoted=True) for name, column in columns.items()}
+    engine.view(view, select({**names, "file": file}).from_(relation))
+    return columns
 
 
 def case_twins(names: Iterable[str]) -> frozenset[str]:
     distinct = set(names)
     spellings = Counter(name.lower() for name in distinct)
     return frozenset(name for name in distinct if spellings[name.lower()] > 1)
-
-
-def column_of(name: str, duckdb_type: str) -> Column:
-    is_bigint = re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT", duckdb_type)
-    return Column(name, _kind_of(duckdb_type), is_bigint=bool(is_bigint))
-
-
-def _kind_of(duckdb_type: str) -> Kind:
-    if re.fullmatch(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL\(\d+,0\)", duckdb_type):
-        return "integer"
-    if re.fullmatch(r"FLOAT|DOUBLE|DECIMAL\(.*\)", duckdb_type):
-        return "float"
-    if re.fullmatch(r"TIMESTAMP WITH TIME ZONE|TIMESTAMPTZ\w*", duckdb_type):
-        return "instant"
-    if re.fullmatch(r"DATE|TIMESTAMP(_\w+)?", duckdb_type):
-        return "local time"
-    return "boolean" if duckdb_type == "BOOLEAN" else "text"
 
 
 @contextmanager

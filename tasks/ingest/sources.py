@@ -6,27 +6,27 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 from sqlglot import exp
 
-from liftsift.engine import DuckEngine, Engine, SparkEngine, select, sql
+from liftsift.engine import DuckEngine, Engine, SparkEngine, sql
 from liftsift.errors import InputError, suggestion
 from liftsift.formats import listing, quoted
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors, find_files, format_of, opened
+from liftsift.tasks.ingest.connectors.files import File, find_files, fingerprint, format_of, opened
 from liftsift.tasks.ingest.connectors.postgres import fetch
 from liftsift.tasks.ingest.connectors.remote import download
+from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.formats.delimited import read_delimited
-from liftsift.tasks.ingest.formats.frames import as_arrow
+from liftsift.tasks.ingest.formats.frames import as_arrow, digest
 from liftsift.tasks.ingest.formats.on_spark import scan_on_spark
-from liftsift.tasks.ingest.formats.pieces import of_parquet, of_table
+from liftsift.tasks.ingest.formats.parquet import scan_parquet
+from liftsift.tasks.ingest.formats.pieces import of_table
 from liftsift.tasks.ingest.formats.sheets import scan_sheets
 from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
 from liftsift.tasks.ingest.formats.text_files import LATIN_1, as_utf8, lines
 from liftsift.tasks.ingest.formats.workbooks import read_workbook
-from liftsift.tasks.ingest.scan import Column, Notes, Scan, case_twins, column_of, explaining_read_errors
+from liftsift.tasks.ingest.scan import Notes, Scan, case_twins, explaining_read_errors, renamed
 
 KEYS_OF_FORMATS = {
     "table": ("duckdb", "excel"),
@@ -36,8 +36,10 @@ KEYS_OF_FORMATS = {
 }
 
 
-def open_source(engine: Engine, view: str, name: str, source: Source, folder: Path, frame: object = None) -> Scan:
-    """Open the source called `name` as `view`. A `frame` takes the place of its path."""
+def open_source(
+    engine: Engine, view: str, name: str, source: Source, folder: Path, frame: object = None, sieve: Sieve | None = None
+) -> Scan:
+    """Open the source called `name` as `view`. A `frame` takes the place of its path, and a `sieve` narrows that."""
     if frame is not None:
         return _scan_frame(engine, view, name, frame)
     if source.database:
@@ -45,9 +47,9 @@ def open_source(engine: Engine, view: str, name: str, source: Source, folder: Pa
     if source.path is None and not (source.table and isinstance(engine, SparkEngine)):
         raise InputError(f"The source {quoted(name)} has no `path`, and no table was passed for it in `data`.")
     if isinstance(engine, SparkEngine):
-        return scan_on_spark(engine, view, name, source, folder)
-    path = str(source.path)
-    files = download(source, engine.scratch / view) if is_url(path) else find_files(path, folder, engine.scratch / view)
+        return scan_on_spark(engine, view, name, source, folder, sieve)
+    path, scratch = str(source.path), engine.scratch / view
+    files = download(source, scratch, sieve) if is_url(path) else find_files(path, folder, scratch, sieve)
     label = path if is_url(path) else str(folder / Path(path).expanduser())
     kind = source.format or format_of(files)
     for key, kinds in KEYS_OF_FORMATS.items():
@@ -56,23 +58,13 @@ def open_source(engine: Engine, view: str, name: str, source: Source, folder: Pa
     readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
         **dict.fromkeys(("csv", "tsv"), partial(scan_sheets, read=partial(read_delimited, source))),
         "excel": partial(scan_sheets, read=partial(read_workbook, source)),
-        "parquet": _scan_parquet,
+        "parquet": partial(scan_parquet, sieve=sieve),
         "stata": _scan_stata,
         "jsonl": partial(_scan_json_lines, encoding=source.encoding),
         "duckdb": partial(_scan_database, table=source.table),
     }
     with explaining_read_errors(label, files):
-        return replace(readers[kind](engine, view, name, label, files), origin=path)
-
-
-def _renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
-    types = engine.types(exp.select("*").from_(relation))
-    columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
-    if file in map(str.lower, types):
-        file = "0"  # The user's own column hides DuckDB's. Only the place named in an error depends on it.
-    renamed = {column.sql: exp.column(name, quoted=True) for name, column in columns.items()}
-    engine.view(view, select({**renamed, "file": file}).from_(relation))
-    return columns
+        return replace(readers[kind](engine, view, name, label, files), origin=path, sieve=sieve)
 
 
 def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
@@ -82,47 +74,30 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
         raise InputError(f"{label}: the table has no columns.")
     numbered = table.rename_columns([f"f{index}" for index in range(table.num_columns)])
     engine.register(f"{view}_frame", numbered)
-    columns = _renamed(engine, view, exp.to_table(f"{view}_frame"), "0")
+    columns = renamed(engine, view, exp.to_table(f"{view}_frame"), "0")
     named = dict(zip(table.column_names, columns.values(), strict=True))
     pieces = of_table(numbered, [column.sql for column in columns.values()])
-    return Scan(
-        source, label, view, named, headers={label: table.column_names}, pieces=pieces, has_order=engine.is_local
-    )
-
-
-def _scan_parquet(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
-    schemas = {}
-    for file in files:
-        try:
-            with explaining_os_errors(file.name):
-                schemas[file.name] = pq.read_schema(file.readable)
-        except pa.ArrowInvalid as error:
-            raise InputError(f"{file.name}: this is not a Parquet file, or it is cut short.") from error
-    relation = sql(
-        "read_parquet($files, union_by_name = true, hive_types_autocast = false)", files=[f.pattern for f in files]
-    )
-    headers, columns = (
-        {path: each.names for path, each in schemas.items()},
-        _renamed(engine, view, relation, "file_index"),
-    )
-    pieces = of_parquet(files, list(schemas.values()), {name: column.sql for name, column in columns.items()})
-    twins = frozenset(name for header in headers.values() for name in case_twins(header))
-    return Scan(source, label, view, columns, files, headers, twins=twins, pieces=pieces)
+    scan = Scan(source, label, view, named, headers={label: table.column_names}, pieces=pieces)
+    own = numbered.rename_columns([column.sql for column in columns.values()])
+    return replace(scan, has_order=engine.is_local, identify=lambda read: digest(own.select(read)))
 
 
 def _scan_postgres(engine: Engine, view: str, name: str, source: Source) -> Scan:
     origin = f"{source.database}, {'a query' if source.query else f'table {source.table}'}"
     label = f"{origin} for {quoted(name)}" if source.query else origin
     fetched = fetch(source, label, engine.scratch / f"{view}.parquet")
-    scan = _scan_parquet(engine, view, name, label, [opened(label, fetched.path, engine.scratch)])
+    scan = scan_parquet(engine, view, name, label, [opened(label, fetched.path, engine.scratch)])
     columns = [replace(each, is_numeral=n in fetched.numerals) for n, each in enumerate(scan.columns.values())]
     named = dict(zip(fetched.names, columns, strict=True))
-    return replace(scan, columns=named, files=[], headers={label: fetched.names}, origin=origin)
+    identity = fingerprint(scan.files, by_footers=False)
+    return replace(
+        scan, columns=named, files=[], headers={label: fetched.names}, origin=origin, identify=lambda _: identity
+    )
 
 
 def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
     copies = [as_parquet(file, engine.scratch / f"{view}_{index}.parquet") for index, file in enumerate(files)]
-    scan = _scan_parquet(engine, view, source, label, copies)
+    scan = scan_parquet(engine, view, source, label, copies)
     codes = {name: scan.columns[key].sql for name in scan.columns if (key := CODES.format(name)) in scan.columns}
     columns = {name: replace(each, codes=codes.get(name)) for name, each in scan.columns.items() if " " not in name}
     return replace(scan, columns=columns, pieces=None)
@@ -154,7 +129,7 @@ def _scan_json_lines(
         source,
         label,
         view,
-        _renamed(engine, view, relation, "file_index"),
+        renamed(engine, view, relation, "file_index"),
         files,
         is_text=True,
         twins=twins,
@@ -184,4 +159,4 @@ def _scan_database(engine: Engine, view: str, source: str, label: str, files: li
     if chosen not in tables:
         problem = f"there is no table {quoted(table)}" if table else "say which table to read, with `table`"
         raise InputError(f"{label}: {problem}. {suggestion(table or '', tables, what='tables')}")
-    return Scan(source, f"{label}, table {chosen}", view, _renamed(engine, view, tables[chosen], "0"), files)
+    return Scan(source, f"{label}, table {chosen}", view, renamed(engine, view, tables[chosen], "0"), files)

@@ -1,14 +1,14 @@
 """A staged source, and what one scan of it found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from liftsift.engine import Engine, Sql
 from liftsift.results import Input
-from liftsift.spec import EventSource
-from liftsift.tasks.ingest.census import Census
 from liftsift.tasks.ingest.connectors.files import File
-from liftsift.tasks.ingest.needs import Needs
+from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.formats.pieces import Pieces
 from liftsift.tasks.ingest.scan import Notes
+from liftsift.tasks.ingest.values.columns import Column
 
 
 @dataclass(frozen=True)
@@ -19,13 +19,38 @@ class Counts:
     For a log, `gaps` counts the rows with no value, by a metric's column and filter.
     """
 
-    absent: dict[str, int]
-    incomplete: int
-    first: int | None
-    last: int | None
-    timed: int
-    idle: list[str]
-    gaps: dict[tuple[str, str | None], int]
+    rows: int = 0
+    broken: int = 0
+    absent: dict[str, int] = field(default_factory=dict)
+    incomplete: int = 0
+    first: int | None = None
+    last: int | None = None
+    timed: int = 0
+    idle: list[str] = field(default_factory=list)
+    gaps: dict[tuple[str, str | None], int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The times of the `first` and `last` event of the cohort in a log, and the number of `units` that have any.
+
+    `alike` counts the events that may repeat another, and `strangers` those of other ids.
+    """
+
+    first: int | None = None
+    last: int | None = None
+    units: int = 0
+    strangers: int = 0
+    alike: int = 0
+
+
+@dataclass(frozen=True)
+class AsStored:
+    """Where Arrow can read a large table's `variant` and `numbers` without the engine. They go by staged names."""
+
+    pieces: Pieces
+    variant: Column
+    numbers: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -33,18 +58,18 @@ class Table:
     """Later stages never see the user's column names in SQL.
 
     It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
-    column, and for a log `row_hash`. `key` names the id in its cheapest form: `id`, or `whole_id` for integers.
-    `numbers`, `labels` and `filters` map the user's columns and conditions to the rest. `rows` counts those that pass
-    the source's own `where`. A `lazy` one is a view, so its `files` are read again by every query. `near_misses` are
-    values that a filter passes over for their case alone.
+    column. A log has `row_hash`, and `alike`, a short hash of just the columns that are read.
+    `key` names the id in its cheapest form: `id`, or `whole_id` for integers.
+    `numbers`, `labels` and `filters` map the user's columns and conditions to the rest. `whole` has the rows that pass
+    the source's own `where`, and `name` those of them in the span, for which the `sieve` chose what to open. A `lazy`
+    one is a view, so its `files` are read again by every query. `near_misses` are values that a filter passes over for
+    their case alone.
     """
 
     name: str
     label: str
     input: Input
-    rows: int
-    counts: Counts
-    census: Census | None
+    whole: str
     key: str
     numbers: dict[str, str]
     labels: dict[str, str]
@@ -56,6 +81,14 @@ class Table:
     files: list[File]
     notes: Notes
     near_misses: list[str]
+    sieve: Sieve | None
+    as_stored: AsStored | None
+    counts: Counts = field(default_factory=Counts)
+    placed: Placed = field(default_factory=Placed)
+
+    @property
+    def rows(self) -> int:
+        return self.counts.rows
 
     def store(self, engine: Engine, name: str, query: Sql) -> None:
         """Keep a query on this table's rows as a copy, or if the table is lazy as another view."""
@@ -63,10 +96,6 @@ class Table:
 
     def passes(self, where: str | None) -> str:
         return self.filters[where] if where else "TRUE"
-
-    def is_whole(self, column: str) -> bool:
-        """Whether a column of numbers is already known to have no gaps."""
-        return self.census is not None and self.numbers[column] in self.census.whole
 
     def link(self, other: "Table") -> str:
         """The column on which to join another table."""
@@ -78,36 +107,9 @@ class Table:
             return self.counts.first, self.counts.last, self.counts.timed
         return engine.row(f"SELECT min(moment), max(moment), count(*) FROM {self.name} WHERE moment < {cutoff}")
 
-
-def count_rows(
-    engine: Engine, relation: str, needs: Needs, key: str, numbers: dict[str, str], passes: dict[str, str]
-) -> tuple[int, bool, Counts]:
-    """The number of rows, whether any is `broken`, and the rest of what the checks need, from one scan."""
-    staged = {"id": key, "variant": "variant", "cluster": "cluster", "time": "moment"}
-    absent = {column: f"{staged[role]} IS NULL" for role, column in needs.keys.items()}
-    gaps = {
-        (column, where): f"{passes[where] if where else 'TRUE'} AND {numbers[column]} IS NULL"
-        for column, where in (needs.numbers if isinstance(needs.source, EventSource) else ())
-    }
-    incomplete = " OR ".join(absent.values()) or "FALSE"
-    conditions = [
-        "TRUE",
-        "broken",
-        incomplete,
-        "moment IS NOT NULL",
-        *absent.values(),
-        *gaps.values(),
-        *passes.values(),
-    ]
-    measures = {each: f"count(CASE WHEN {each} THEN 1 END)" for each in conditions}
-    found = engine.measure(relation, measures | {"first": "min(moment)", "last": "max(moment)"})
-    counts = Counts(
-        absent={column: found[each] for column, each in absent.items()},
-        incomplete=found[incomplete],
-        first=found["first"],
-        last=found["last"],
-        timed=found["moment IS NOT NULL"],
-        idle=[where for where, each in passes.items() if not found[each]],
-        gaps={pair: found[each] for pair, each in gaps.items()},
-    )
-    return found["TRUE"], bool(found["broken"]), counts
+    def goes_on(self, engine: Engine, side: str) -> bool:
+        """Whether it has rows "before" or "after" those in its span."""
+        if self.sieve and side in self.sieve.beyond:
+            return True
+        beyond = f"moment < {self.counts.first}" if side == "before" else f"moment > {self.counts.last}"
+        return self.name != self.whole and bool(engine.rows(f"SELECT 1 FROM {self.whole} WHERE {beyond} LIMIT 1"))

@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
-from liftsift.engine import Engine, select
+import numpy as np
+import pyarrow as pa
+
+from liftsift.engine import Engine
 from liftsift.spec import Spec
+from liftsift.stats.arrays import Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
-from liftsift.tasks.aggregate.daily import EXPERIMENT, daily_table
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.stream import stream_moments
+from liftsift.tasks.aggregate.units import build_totals
 from liftsift.tasks.ingest import Dataset
 
 MOST_AGES = 8
@@ -38,13 +42,13 @@ def stages(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str
         for name, recipe in aggregates.recipes.items()
         if grows(dataset.spec, name)
     }
-    entry, ages, last = _ages(engine, dataset) if layouts else ("", [], 0)
+    first, ages, last = _ages(engine, dataset) if layouts else (0, [], 0)
     caps = {name: each.cap for name, each in aggregates.summaries.items() if each.cap is not None}
-    by_age = []
+    parts, by_age = {part for name in layouts for part in dataset.spec.parts(name)}, []
     for age in ages:
-        until = select({"last_day": f"{entry} + {age}"}, keep="unit").from_("cohort")
-        until = until.where(f"arm = 0 AND {entry} + {age} <= {last}")
-        engine.view("aged", Outcomes(dataset, caps).query(dataset.timeline.cutoff, until))
+        build_totals(engine, dataset, "at_an_age", parts, until=partial(_last_days, first, age))
+        aged = Outcomes(dataset, caps, "at_an_age").query()
+        engine.view("aged", aged.where(f"arm = 0 AND coalesce(day, {first}) + {age} <= {last}"))
         by_age.append([each.arms[0] for each in stream_moments(engine, dataset, list(layouts.values()), "aged")])
     # Units that enter through a day have half of it. These, with no time of their own, had it whole.
     whole = not dataset.spec.units.time and not any(table.date_only for table in dataset.logs.values())
@@ -55,17 +59,20 @@ def stages(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str
     }
 
 
-def _ages(engine: Engine, dataset: Dataset) -> tuple[str, list[int], int]:
-    """SQL for a unit's day of entry; evenly spaced numbers of days after it; and the last whole day of the logs."""
-    query = f"SELECT min(slot), max(slot) FROM {{}} WHERE phase = {EXPERIMENT}"
-    spans = [engine.row(query.format(daily_table(table))) for table in dataset.logs.values()]
-    if not (marks := [day for span in spans for day in span if day is not None]):
-        return "", [], 0
-    entry, last = f"coalesce(day, {min(marks)})", min(max(marks), dataset.timeline.day(dataset.timeline.cutoff) - 1)
-    entered = engine.quantiles(f"SELECT {entry} FROM cohort WHERE arm = 0", [OLDEST_SHARE])
+def _last_days(first: int, age: int, units: pa.Table) -> Ints:
+    return np.asarray(units.column("day").fill_null(first).to_numpy() + age)
+
+
+def _ages(engine: Engine, dataset: Dataset) -> tuple[int, list[int], int]:
+    """The logs' first day, for units with none of their own; evenly spaced ages in days; and their last whole day."""
+    timeline, ends = dataset.timeline, [(each.placed.first, each.placed.last) for each in dataset.logs.values()]
+    if not (marks := [timeline.day(end) for pair in ends for end in pair if end is not None]):
+        return 0, [], 0
+    first, last = min(marks), min(max(marks), timeline.day(timeline.cutoff) - 1)
+    entered = engine.quantiles(f"SELECT coalesce(day, {first}) FROM cohort WHERE arm = 0", [OLDEST_SHARE])
     days = last - int(entered[0]) + 1 if entered else 0
     step = max(math.ceil(days / MOST_AGES), 1)
-    return entry, list(range((step - 1) // 2, days, step)), last
+    return first, list(range((step - 1) // 2, days, step)), last
 
 
 def _mixtures(layout: Layout, name: str, days: list[float], by_age: list[Moments], units: int) -> list[Stage]:

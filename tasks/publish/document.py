@@ -5,7 +5,7 @@ from liftsift.results import MetricInfo, Results, Variant
 from liftsift.spec import Metric
 from liftsift.spec.values import duration_text
 from liftsift.tasks.aggregate import Aggregates, Summary
-from liftsift.tasks.aggregate.daily import kind_of
+from liftsift.tasks.aggregate.kinds import kind_of
 from liftsift.tasks.explore import Explored
 from liftsift.tasks.fit import Fit
 from liftsift.tasks.ingest import Dataset

@@ -26,7 +26,6 @@ ON_ROWS = (
     assignment.duplicate_units,
     contents.columns,
     contents.missing_ids,
-    contents.missing_values,
     contents.filters,
     logs.event_match,
     logs.duplicate_events,
@@ -35,6 +34,7 @@ ON_ROWS = (
     settings.margin,
 )
 ON_AGGREGATES = (
+    contents.missing_values,
     distributions.covariate_balance,
     distributions.extreme_covariates,
     distributions.outliers,

@@ -1,9 +1,10 @@
 """Checks on what the sources hold."""
 
-from liftsift.engine import Engine, select
+from liftsift.engine import Engine
 from liftsift.formats import counted, listing, percent, quoted
-from liftsift.spec import UNITS, Metric
+from liftsift.spec import UNITS
 from liftsift.stats.testing.balance import sample_ratio_p
+from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.assignment import SAMPLE_RATIO_LEVEL
 from liftsift.tasks.validate.findings import Finding, none_of
@@ -14,8 +15,12 @@ def columns(engine: Engine, dataset: Dataset) -> Finding:
     sentences = []
     for name, table in dataset.tables.items():
         facts = [counted(table.input.rows, "row")]
+        if table.sieve and table.sieve.beyond:
+            facts[0] += " in the part that was read"
         if table.rows < table.input.rows:
-            facts.append(f"of which {table.rows:,} pass its `where`")
+            tests = ["pass its `where`"] * bool(dataset.spec.sources[name].where)
+            tests += ["fall in the time that the readout needs"] * (table.name != table.whole)
+            facts.append(f"of which {table.rows:,} {listing(tests)}")
         if table.times and table.rows:
             facts.append(f"with {quoted(dataset.spec.sources[name].time)} read as {table.times}")
         if table.categories:
@@ -41,14 +46,17 @@ def missing_ids(engine: Engine, dataset: Dataset) -> Finding:
     return Finding("missing_ids", total, [none_of(total)], message)
 
 
-def missing_values(engine: Engine, dataset: Dataset) -> Finding:
+def missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
     """Gaps that the spec has not already accounted for, by `missing: zero`, earn a warning."""
     sentences, total, unexpected = [], 0, 0
     for source, table in dataset.tables.items():
         metrics = {name: metric for name, metric in dataset.spec.metrics_on(source).items() if metric.reads_numbers}
-        by_arm = _gaps_by_arm(engine, dataset, metrics) if source == UNITS else {}
         for name, metric in metrics.items():
-            missing = by_arm.get(name, []) if source == UNITS else [table.counts.gaps[str(metric.column), metric.where]]
+            missing = (
+                aggregates.gaps.get(name, [])
+                if source == UNITS
+                else [table.counts.gaps[str(metric.column), metric.where]]
+            )
             if not (count := sum(missing)):
                 continue
             total, unexpected = total + count, unexpected + (0 if metric.missing == "zero" else count)
@@ -63,19 +71,6 @@ def missing_values(engine: Engine, dataset: Dataset) -> Finding:
     return Finding(
         "missing_values", total, [none_of(unexpected)], " ".join(sentences) or "No metric has missing values."
     )
-
-
-def _gaps_by_arm(engine: Engine, dataset: Dataset, metrics: dict[str, Metric]) -> dict[str, list[int]]:
-    table = dataset.units
-    gaps = {
-        name: f"count(CASE WHEN {table.passes(each.where)} AND {table.numbers[str(each.column)]} IS NULL THEN 1 END)"
-        for name, each in metrics.items()
-        if not table.is_whole(str(each.column))
-    }
-    query = select({f"m{index}": each for index, each in enumerate(gaps.values())}, keep="arm").from_("cohort")
-    found = {arm: counts for arm, *counts in engine.rows(query.group_by("arm"))} if gaps else {}
-    arms = range(len(dataset.cohort.variants))
-    return {name: [found[arm][index] if arm in found else 0 for arm in arms] for index, name in enumerate(gaps)}
 
 
 def _tilt(dataset: Dataset, missing: list[int]) -> str:

@@ -51,9 +51,9 @@ def _of_table(engine: Engine, table: Table, expectation: Expectation, name: str)
     description, template = STATISTICS[expectation.type]
     column = _column(table, expectation)
     if template:
-        value = engine.value(f"SELECT {template.format(column)} FROM {table.name}")
+        value = engine.value(f"SELECT {template.format(column)} FROM {table.whole}")
     else:
-        value = min(engine.quantiles(f"SELECT {column} FROM {table.name}", [0.5], between=True), default=None)
+        value = min(engine.quantiles(f"SELECT {column} FROM {table.whole}", [0.5], between=True), default=None)
     limit = Limit(
         value,
         expectation.severity,
@@ -64,7 +64,7 @@ def _of_table(engine: Engine, table: Table, expectation: Expectation, name: str)
     )
     found = "unknown" if value is None else exact(value)
     message = f"The {description} of {_subject(expectation)} is {found}, and should be {_range(expectation)}."
-    return Finding(name, table.rows, [limit], message)
+    return Finding(name, engine.value(f"SELECT count(*) FROM {table.whole}"), [limit], message)
 
 
 def _of_values(engine: Engine, table: Table, expectation: Expectation, name: str) -> Finding:
@@ -73,7 +73,7 @@ def _of_values(engine: Engine, table: Table, expectation: Expectation, name: str
     demand, holds = _condition(expectation, column)
     judged = "TRUE" if expectation.type.endswith("null") else f"{column} IS NOT NULL"
     query = f"""SELECT count(*), count(*) FILTER (WHERE NOT holds), min(value) FILTER (WHERE NOT holds)
-                FROM (SELECT {column} AS value, $holds AS holds FROM {table.name} WHERE {judged})"""
+                FROM (SELECT {column} AS value, $holds AS holds FROM {table.whole} WHERE {judged})"""
     try:
         total, broken, example = engine.row(sql(query, holds=holds))
     except duckdb.InvalidInputException as error:

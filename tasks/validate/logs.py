@@ -21,11 +21,7 @@ def event_match(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     sentences, limits, unmatched = [], [], 0
     for name, table in dataset.logs.items():
-        _match_ids(engine, dataset.units, table)
-        units, example, ids, shared, stranger = engine.row(
-            """SELECT count(ours), min(ours::VARCHAR), count(theirs), count(CASE WHEN ours = theirs THEN 1 END),
-                      min(CASE WHEN ours IS NULL THEN theirs::VARCHAR END) FROM matched"""
-        )
+        units, example, ids, shared, stranger = _match_ids(engine, dataset.units, table)
         if not ids:
             continue
         overlap = shared / min(ids, units)
@@ -51,12 +47,21 @@ def event_match(engine: Engine, dataset: Dataset) -> Finding | None:
     return Finding("event_match", unmatched, limits, " ".join(sentences), advice) if sentences else None
 
 
-def _match_ids(engine: Engine, units: Table, log: Table) -> None:
-    """Create `matched`, with each id as `ours` if the units have it, and as `theirs` if the log does."""
+def _match_ids(engine: Engine, units: Table, log: Table) -> tuple[int, str, int, int, str]:
+    """The number of the units' ids and one of them, the number of the log's, how many are shared, and one that is not.
+
+    If any may not be, it creates `matched`: each id, as `ours` if the units have it and `theirs` if the log does.
+    """
+    if (seen := log.placed.units) and not log.placed.strangers:
+        return seen, "", seen, seen, ""
     key = log.link(units)
     ids = f"(SELECT DISTINCT {key} AS {{}} FROM {{}} WHERE {key} IS NOT NULL)"
     ours, theirs = ids.format("ours", units.name), ids.format("theirs", log.name)
     engine.table("matched", f"SELECT ours, theirs FROM {theirs} AS e FULL JOIN {ours} AS u ON ours = theirs")
+    return engine.row(
+        """SELECT count(ours), min(ours::VARCHAR), count(theirs), count(CASE WHEN ours = theirs THEN 1 END),
+                  min(CASE WHEN ours IS NULL THEN theirs::VARCHAR END) FROM matched"""
+    )
 
 
 def _near_misses(engine: Engine) -> tuple[int, str, str]:
@@ -82,7 +87,7 @@ def duplicate_events(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     sentences, total, suspect = [], 0, 0
     for name, table in dataset.logs.items():
-        if count := engine.repeats(table.name, "row_hash"):
+        if count := _repeats(engine, dataset, table):
             sentences.append(
                 f"{counted(count, 'row')} of {quoted(name)} ({percent(count / table.rows)}) "
                 "repeat another in every column."
@@ -92,6 +97,19 @@ def duplicate_events(engine: Engine, dataset: Dataset) -> Finding | None:
     return Finding(
         "duplicate_events", total, [none_of(suspect)], message, "Remove any that were logged or loaded twice."
     )
+
+
+def _repeats(engine: Engine, dataset: Dataset, table: Table) -> int:
+    """Among the events of the experiment's units. Columns that no metric reads are read only if they may matter."""
+    if not table.placed.alike:
+        return 0
+    link = table.link(dataset.units)
+    timed = "moment IS NOT NULL" if table.times else "TRUE"
+    engine.view(
+        "own_rows",
+        f"SELECT row_hash FROM {table.name} JOIN (SELECT {link} FROM cohort) AS c USING ({link}) WHERE {timed}",
+    )
+    return engine.repeats("own_rows", "row_hash")
 
 
 def time_range(engine: Engine, dataset: Dataset) -> Finding | None:
@@ -133,12 +151,13 @@ def _gaps(engine: Engine, dataset: Dataset, name: str, table: Table) -> Iterator
     longest = max((micros(m.delay) + micros(m.window) for m in spec.metrics_on(name).values()), default=0)
     needed_until = min(timeline.cutoff, cohort.last + longest)
     # With an end or a schedule, `freshness` asks for more.
-    if not (spec.end or spec.schedule) and needed_until - (last + DAY * table.date_only) > tolerance:
+    stops = not (spec.end or spec.schedule) and needed_until - (last + DAY * table.date_only) > tolerance
+    if stops and not table.goes_on(engine, "after"):
         yield (
             f"{quoted(name)} stops at {timeline.text(last)}, but its metrics run to {timeline.text(needed_until)} and "
             "count that silence as zero. If the log is incomplete, set `end` or the as-of time to where it stops."
         )
     needed_from = cohort.first - spec.pre_days * DAY
-    if first - needed_from > tolerance:
+    if first - needed_from > tolerance and not table.goes_on(engine, "before"):
         need = "the pre-period" if spec.pre_days else "the experiment"
         yield f"{quoted(name)} begins at {timeline.text(first)}, but {need} begins at {timeline.text(needed_from)}."

@@ -3,11 +3,14 @@
 import json
 
 import pytest
+from fsspec.asyn import sync_wrapper
 
 import liftsift
 from arm_tables import arm_table
 from liftsift import InputError
 from liftsift.tasks.ingest.connectors import remote, retrying
+from liftsift.tasks.ingest.connectors.shelf import sharing_downloads
+from shoppers import shoppers, shoppers_spec
 from support import analyze_table, command, differences, snapshot, table_spec, unit_table, write_spec
 from wires import frayed_wire, free_port
 
@@ -88,14 +91,17 @@ def test_a_connection_that_keeps_breaking_publishes_nothing(store, here, monkeyp
 
 
 def test_a_file_that_arrives_during_the_download_is_not_missed(store, monkeypatch):
-    halves, fetched = [half.to_csv(index=False).encode() for half in (UNITS[:9000], UNITS[9000:])], remote._fetched
+    halves, fetched = (
+        [half.to_csv(index=False).encode() for half in (UNITS[:9000], UNITS[9000:])],
+        remote._Remote.fetched,
+    )
     store.pipe("lab/late/0.csv", halves[0])
 
     def meanwhile(*arguments):
         store.pipe("lab/late/1.csv", halves[1])
         return fetched(*arguments)
 
-    monkeypatch.setattr(remote, "_fetched", meanwhile)
+    monkeypatch.setattr(remote._Remote, "fetched", meanwhile)
     assert agrees(liftsift.analyze(spec_of("late/*.csv", store.port)).to_dict())
 
 
@@ -112,3 +118,25 @@ def test_an_error_names_the_address(path, cause, store):
     store.pipe({"lab/bad/0.csv": b"id,arm,x,y\n1,a,1,1\n", "lab/bad/1.csv": b"id,arm,x,y\n2,b,1,1\n3,b,1,oops\n"})
     with pytest.raises(InputError, match=cause):
         liftsift.analyze(spec_of(path, store.port))
+
+
+def test_only_the_row_groups_of_the_span_are_fetched_and_a_shelf_keeps_them(store, monkeypatch):
+    data, spec, fetched, real = shoppers(3000, days_before=500), shoppers_spec(), [], type(store)._call_s3
+    whole = data["log"].sort_values("at").to_parquet(index=False, row_group_size=5000)
+    store.pipe("lab/log.parquet", whole)
+    expected = liftsift.analyze(spec, data=data).to_dict()["effects"]
+
+    async def counting(self, method, *arguments, **keys):
+        answer = await real(self, method, *arguments, **keys)
+        fetched.extend([answer["ContentLength"]] if method == "get_object" else [])
+        return answer
+
+    monkeypatch.setattr(type(store), "_call_s3", counting)
+    monkeypatch.setattr(type(store), "call_s3", sync_wrapper(counting))
+    spec["events"]["log"] |= {"path": "s3://lab/log.parquet", "storage_options": options(store.port)}
+    with sharing_downloads():
+        assert not differences(expected, liftsift.analyze(spec, data={"units": data["units"]}).to_dict()["effects"])
+        assert len(whole) / 20 < sum(fetched) < len(whole) / 5
+        fetched.clear()
+        assert not differences(expected, liftsift.analyze(spec, data={"units": data["units"]}).to_dict()["effects"])
+    assert not fetched

@@ -1,56 +1,23 @@
-"""A real Spark with two executor processes on loopback, against DuckDB."""
+"""What is particular to Spark. `test_engines.py` has the features that both engines share."""
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+from clusters import CONFIG, CONNECT_PORT, LOOPBACK, ON_CLUSTER, in_parts
 
 import liftsift
-from edgy_logs import METRICS, generate, spec_for
 from liftsift import InputError, LiftsiftError
 from liftsift.engine import SparkEngine
 from shoppers import shoppers, shoppers_spec
-from support import check, differences, table_spec, unavailable, unit_table, write_spec
+from support import check, differences, table_spec, unit_table, write_spec
 from wires import free_port
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")]
-
-CLUSTER, CONNECT_PORT = "local-cluster[2,1,1024]", free_port()
-LOOPBACK = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": False, "spark.sql.shuffle.partitions": 3}
-ON_CLUSTER = {"engine": "spark", "spark": {"master": CLUSTER}}
-# Small batches make units of one cluster or block arrive in several.
-CONFIG = {"spark.sql.execution.arrow.maxRecordsPerBatch": 700, "spark.sql.adaptive.enabled": False}
-
-
-@pytest.fixture(scope="module")
-def spark(tmp_path_factory):
-    if not shutil.which("java"):
-        unavailable("Java is not installed")
-    from pyspark.find_spark_home import _find_spark_home
-    from pyspark.sql import SparkSession
-
-    folder = tmp_path_factory.mktemp("spark")
-    with pytest.MonkeyPatch.context() as patch:
-        environment = {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable, "SPARK_SCALA_VERSION": "2.13"}
-        for name, value in (environment | {"SPARK_HOME": _find_spark_home()}).items():
-            patch.setenv(name, value)
-        connect = {
-            "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
-            "spark.connect.grpc.binding.address": "127.0.0.1",
-            "spark.connect.grpc.binding.port": CONNECT_PORT,
-            "spark.sql.warehouse.dir": str(folder),
-            "spark.driver.memory": "2g",
-            "spark.locality.wait": 0,
-        }
-        session = SparkSession.builder.master(CLUSTER).config(map=LOOPBACK | CONFIG | connect).getOrCreate()
-        session.sparkContext.setLogLevel("OFF")
-        yield session
-        session.stop()
 
 
 @pytest.fixture
@@ -80,13 +47,6 @@ def on_both(spec, engine=ON_CLUSTER, ours=None, data=None):
     return document
 
 
-def in_parts(rows, folder):
-    folder.mkdir()
-    for part in range(3):
-        rows[part::3].to_parquet(folder / f"{part}.parquet", index=False, coerce_timestamps="us")
-    return str(folder / "*.parquet")
-
-
 def test_there_are_two_executor_processes(spark):
     def parent(_):
         import os
@@ -99,63 +59,14 @@ def test_there_are_two_executor_processes(spark):
     assert len({pid for _ in range(3) for pid in spark.sparkContext.range(6, numSlices=6).map(parent).collect()}) == 2
 
 
-def test_every_kind_of_event_metric(spark, tmp_path):
-    zone, first_day = "America/New_York", "2026-03-05"
-    exposures, events, _ = generate(zone, first_day, units=400)
-    spec = spec_for(zone, first_day, METRICS, pre_period="1d")
-    spec["metrics"] |= {
-        "value": {"ratio": ["revenue", "orders"]},
-        "limited": {"ratio": ["revenue", "orders"], "cap": "p90"},
-    }
-    spec["units"]["path"] = in_parts(exposures, tmp_path / "exposures")
-    spec["events"]["log"]["path"] = in_parts(events, tmp_path / "events")
-    document = on_both(spec)
-    assert {row["metric"] for row in document["trend"] if row["ci_low"]} == spec["metrics"].keys()
-    assert check(document, "multiple_variants")["count"]
-
-
-def test_every_estimator_with_subgroups_and_factors(spark, tmp_path, returned):
-    data = shoppers(3000)
-    data["units"]["age"] = np.random.default_rng(1).integers(18, 70, 3000)
-    metrics = {
-        "chosen": {"covariates": ["plan"], "stratify": ["plan"]},
-        "shrunk": {"variance_model": "shrunk", "strata": 3, "scale": "absolute"},
-        "learned": {"variance_model": "learned", "weights": "unit"},
-    }
-    spec = shoppers_spec(metrics, segments=["plan", "age"], factors=["plan", "age"])
+def test_only_summaries_and_declared_samples_leave_the_executors(spark, tmp_path, returned):
+    data, spec = shoppers(3000), shoppers_spec(segments=["plan"])
     spec["units"]["path"] = in_parts(data["units"], tmp_path / "units")
     spec["events"]["log"]["path"] = in_parts(data["log"], tmp_path / "log")
-    document = on_both(spec)
-    assert {row["estimator"] for row in document["effects"] if row["se"]} == {
-        "plain",
-        "stratified",
-        "adjusted",
-        "weighted",
-    }
-    assert {row["method"] for row in document["posteriors"]} == {"bootstrap"}
-    assert 'at most 50,000 units for the variance models of "chosen"' in check(document, "samples")["message"]
+    document = liftsift.analyze(spec | ON_CLUSTER).to_dict()
+    assert 'at most 50,000 units for the variance models of "y"' in check(document, "samples")["message"]
     assert max(returned["answers"]) < 100
-
-
-def test_safeguards_and_doubts(spark, tmp_path):
-    data = shoppers(3000)
-    units = data["units"].assign(arm=lambda t: np.where(t.id % 10, "b", "a"), x=lambda t: t.id % 7 + 900.0 * (t.id < 4))
-    units = units.assign(z=(units.id % 5).mask(units.id % 20 == 0), crashed=1 * (units.id % 500 == 1))
-    spec = shoppers_spec({"sum": {"estimator": "adjusted"}, "mean": {"aggregate": "mean", "estimator": "plain"}})
-    spec["metrics"] |= {
-        "z": {"column": "z", "covariates": ["x"]},
-        "crashed": {"column": "crashed", "role": "guardrail"},
-    }
-    spec["units"]["path"] = in_parts(units, tmp_path / "units")
-    spec["events"]["log"]["path"] = in_parts(data["log"], tmp_path / "log")
-    document = on_both(spec)
-    assert {row["test"] for row in document["effects"]} >= {"pooled", "exact"}
-    assert check(document, "selection")["status"] == "warn"
-    assert check(document, "extreme_covariates")["count"] >= 2
-
-    spec["metrics"] = {"sum": spec["metrics"]["sum"]}
-    ours, theirs = (liftsift.power(each, lift=0.3, units_per_day=100).to_dict() for each in (spec, spec | ON_CLUSTER))
-    assert not differences(ours["estimators"], theirs["estimators"])
+    assert returned["samples"] == [3000] * 3
 
 
 def test_clusters_in_a_catalog_table_over_spark_connect(spark, returned):
@@ -199,12 +110,6 @@ def test_a_forest_takes_its_declared_sample(spark, returned):
     assert (document["forests"][0]["units"], document["forests"][0]["all_units"]) == (1000, 3000)
     assert document["forests"][0]["effect"] == pytest.approx(1.5, abs=0.4)
     assert "at most 1,000 units for each forest" in check(document, "samples")["message"]
-
-
-def test_random_splits_are_the_same(spark):
-    spec, data = table_spec(units={"id": "id"}), {"units": unit_table(1000)}
-    ours, theirs = (liftsift.aa(each, data=data, splits=50).to_dict() for each in (spec, spec | ON_CLUSTER))
-    assert not differences(ours["estimators"], theirs["estimators"])
 
 
 @pytest.mark.parametrize(

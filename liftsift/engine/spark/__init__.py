@@ -1,5 +1,6 @@
 """The engine on a cluster. Joins, groups and windows run in Spark SQL, from the queries that DuckDB runs."""
 
+import math
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -14,9 +15,10 @@ from sqlglot import exp
 
 from liftsift.engine import duck
 from liftsift.engine.base import Engine, T
+from liftsift.engine.blocks import Block, Columns, Split, Wanted
 from liftsift.engine.queries import Sql, as_text, node
-from liftsift.engine.spark import executors
-from liftsift.engine.spark.planning import Planner, empty_like
+from liftsift.engine.spark import executors, packing
+from liftsift.engine.spark.planning import Planner, empty_like, spark_schema
 from liftsift.engine.spark.session import explaining, own_session
 from liftsift.spec.addresses import Secrets
 from liftsift.spec.model import Spark
@@ -34,6 +36,7 @@ class SparkEngine(Engine):
         self.session, self.scratch, self.secrets = session, scratch, secrets
         self._timezone, self._numbers, self._views = timezone, count(), set[str]()
         self._planner = Planner(session, timezone, self._named)
+        self._partitions: dict[str, tuple[Any, Columns]] = {}
 
     def explaining(self) -> AbstractContextManager[None]:
         return explaining(self.secrets)
@@ -87,20 +90,32 @@ class SparkEngine(Engine):
         together: str | None = None,
     ) -> T:
         with self.explaining():
-            return self._folded(self._unordered(query), work, merge, together)
+            frame = self._planner.frame(query)
+            frame = frame.repartition(together).sortWithinPartitions(together) if together else frame
+            return self._folded(frame, work, merge)
+
+    def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
+        with self.explaining():
+            rows = self._planner.frame(query)
+            nothing, _, example = split(pa.RecordBatch.from_pylist([], empty_like(rows).schema))
+            packs = rows.mapInArrow(partial(packing.packed_rows, names, split), packing.PACKS).localCheckpoint()
+            self._partitions |= {name: (packs.where(packs["part"] == name), example) for name in names}
+            return reduce(merge, (pickle.loads(row["pack"]) for row in packs.where("block = 0").collect()), nothing)
 
     def fold_blocks(
-        self, queries: Sequence[exp.Select], work: Callable[[Iterator[list[pa.Table]]], T], merge: Callable[[T, T], T]
+        self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
     ) -> T:
         with self.explaining():
-            frames = [self._unordered(query) for query in queries]
-            parts = [
-                frame.selectExpr("block", f"{n} AS part", *(f"`{name}` AS q{n}_{name}" for name in frame.columns))
-                for n, frame in enumerate(frames)
-            ]
-            stacked = reduce(lambda upper, lower: upper.unionByName(lower, allowMissingColumns=True), parts)
-            by_block = partial(executors.by_block, work, [frame.columns for frame in frames])
-            return self._folded(stacked, by_block, merge, "block")
+            packs, empty = self._packs(units, wanted)
+            return self._folded(packs, lambda rows: reduce(merge, map(work, packing.blocks(empty, rows)), start), merge)
+
+    def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
+        def made(rows: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            return (batch for block in packing.blocks(empty, rows) for batch in work(block).to_batches())
+
+        with self.explaining():
+            packs, empty = self._packs(units, wanted)
+            self.adopt(name, packs.mapInArrow(made, spark_schema(work(empty).schema)).localCheckpoint())
 
     def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
         with self.explaining():
@@ -123,6 +138,7 @@ class SparkEngine(Engine):
 
     def close(self) -> None:
         """Spark frees a checkpoint once nothing names it."""
+        self._partitions.clear()
         for name in list(self._views):
             self.drop_table(name)
 
@@ -130,14 +146,23 @@ class SparkEngine(Engine):
         self.adopt(name := f"step{next(self._numbers)}", frame)
         return name
 
-    def _unordered(self, query: exp.Select) -> Any:
-        query = query.copy()
-        query.set("order", None)
-        return self._planner.frame(query)
+    def _packs(self, units: exp.Select, wanted: Wanted) -> tuple[Any, Block]:
+        """The packs of the units and their rows, a run of blocks to each share, and a block with nothing in it."""
+        frame = self._planner.frame(units)
+        packs = [self._partitions[name][0] for name in wanted]
+        together = reduce(
+            lambda ours, theirs: ours.union(theirs), packs, frame.mapInArrow(packing.packed_units, packing.PACKS)
+        )
+        shares = int(self.session.conf.get("spark.sql.shuffle.partitions"))
+        blocks = frame.selectExpr("max(block)").collect()[0][0] or 1
+        runs = together.selectExpr("*", f"(block - 1) DIV {math.ceil(blocks / shares)} AS run")
+        rows = {name: {each: self._partitions[name][1][each] for each in columns} for name, columns in wanted.items()}
+        return runs.repartitionById(shares, runs["run"].cast("int")).sortWithinPartitions("block"), Block(
+            empty_like(frame), rows
+        )
 
-    def _folded(self, frame: Any, work: Callable[[Any], T], merge: Callable[[T, T], T], together: str | None) -> T:
+    def _folded(self, frame: Any, work: Callable[[Any], T], merge: Callable[[T, T], T]) -> T:
         """Summaries are merged on an executor too, so only one comes back, however many partitions there are."""
-        frame = frame.repartition(together).sortWithinPartitions(together) if together else frame
         shares = frame.mapInArrow(partial(executors.summarised, work), executors.SUMMARY)
         gathered = shares.repartition(1).sortWithinPartitions("share")
         found = gathered.mapInArrow(partial(executors.merged, work, merge), executors.SUMMARY).collect()

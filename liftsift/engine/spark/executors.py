@@ -7,7 +7,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from liftsift.engine.blocks import whole_blocks
 from liftsift.engine.duck import connect
 
 Batches = Iterator[pa.RecordBatch]
@@ -43,16 +42,6 @@ def summarised(work: Callable[[Batches], Any], batches: Batches) -> Batches:
 def merged(work: Callable[[Batches], Any], merge: Callable[[Any, Any], Any], batches: Batches) -> Batches:
     parts = (pickle.loads(each.as_py()) for batch in batches for each in batch.column("summary"))
     yield _packed(0, reduce(merge, parts, work(iter(()))))
-
-
-def by_block(work: Callable[[Iterator[list[pa.Table]]], Any], names: list[list[str]], batches: Batches) -> Any:
-    """Several queries' rows arrive stacked, each with the number of its query in `part` and before its columns."""
-
-    def part(rows: pa.Table, number: int) -> pa.Table:
-        own = rows.select([f"q{number}_{name}" for name in names[number]]).rename_columns(names[number])
-        return own.filter(rows.column("part").to_numpy() == number)
-
-    return work([part(rows, number) for number in range(len(names))] for _, rows in whole_blocks(batches))
 
 
 def _packed(share: int, summary: object) -> pa.RecordBatch:

@@ -22,6 +22,12 @@ def empty_like(frame: Any) -> pa.Table:
     return to_arrow_schema(frame.schema, timezone="UTC").empty_table()
 
 
+def spark_schema(schema: pa.Schema) -> Any:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    return from_arrow_schema(schema, prefer_timestamp_ntz=True)
+
+
 class Planner:
     """`named` gives a frame a name that a query can use."""
 
@@ -54,13 +60,11 @@ class Planner:
         select.set("from_", exp.From(this=exp.to_table(self._named(self._evaluated(source, computed)))))
 
     def _evaluated(self, source: Any, computed: dict[exp.Expr, str]) -> Any:
-        from pyspark.sql.pandas.types import from_arrow_schema
-
         needed = {column.name for each in computed for column in each.find_all(exp.Column)}
         source = source.select([name for name in source.columns if name in needed] or source.columns[:1])
         query = as_text(exp.select(*(exp.alias_(each, name) for each, name in computed.items())).from_("batch"))
         (example,) = executors.evaluated(query, self._timezone, [empty_like(source)])
-        schema = from_arrow_schema(example.schema, prefer_timestamp_ntz=True)
+        schema = spark_schema(example.schema)
         return source.mapInArrow(partial(executors.evaluated_batches, query, self._timezone), schema)
 
 

@@ -9,8 +9,8 @@ from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError
 from liftsift.formats import exact, quoted
 from liftsift.tasks.aggregate.covariates import Covariate
-from liftsift.tasks.aggregate.daily import position
 from liftsift.tasks.aggregate.history import ACTIVE, DORMANT, NEW
+from liftsift.tasks.aggregate.measures import position
 from liftsift.tasks.aggregate.weighting.backtest import Backtest, backtest
 from liftsift.tasks.aggregate.weighting.models import FLOOR_QUANTILE, MODELS
 from liftsift.tasks.aggregate.weighting.past import SHORTEST_BACKTEST_DAYS, Pasts, features

@@ -44,24 +44,24 @@ def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
         outcome, earlier.covariates[counted], np.zeros(len(outcome), dtype=np.int64), "relative"
     )
 
-    accuracies: dict[ModelName, Accuracy] = {}
-    gains: dict[Choice, Gain] = {}
-    predictions = {name: model.backtest(trial) for name, model in MODELS.items()}
+    predictions = dict(zip(MODELS, (model.backtest(trial) for model in MODELS.values()), strict=True))
+    accuracies = {name: accuracy(variance, trial.later.variance) for name, (_, variance) in predictions.items()}
     covariates = np.column_stack([earlier.covariates, predictions["learned"][0]])[counted]
     covariates = covariates if metric.adjust else covariates[:, :0]
-    for name, (mean, variance) in predictions.items():
-        accuracies[name] = accuracy(variance, trial.later.variance)
-        if metric.weights == "unit":
-            weights = (mean if metric.scale == "relative" else 1) / np.maximum(
-                variance, floor_of(variance[earlier.active])
-            )
-            gains[name, None] = gain_by_unit(outcome, covariates, weights[counted], metric.scale, adjust=metric.adjust)
-            continue
-        for count in counts:
-            rank = earlier.state[counted].astype(np.int64)
-            rank[active] = ACTIVE + quantile_ranks(variance[counted][active], count)
-            stratum = joined_strata(np.bincount(rank)[:, None], 2 * SMALLEST_CELL)[rank]
-            gains[name, count] = gain_by_strata(outcome, covariates, stratum, metric.scale)
+
+    def gain(choice: Choice) -> Gain:
+        (mean, variance), count = predictions[choice[0]], choice[1]
+        if count is None:
+            floored = np.maximum(variance, floor_of(variance[earlier.active]))
+            weights = (mean if metric.scale == "relative" else 1) / floored
+            return gain_by_unit(outcome, covariates, weights[counted], metric.scale, adjust=metric.adjust)
+        rank = earlier.state[counted].astype(np.int64)
+        rank[active] = ACTIVE + quantile_ranks(variance[counted][active], count)
+        stratum = joined_strata(np.bincount(rank)[:, None], 2 * SMALLEST_CELL)[rank]
+        return gain_by_strata(outcome, covariates, stratum, metric.scale)
+
+    choices: list[Choice] = [(name, n) for name in MODELS for n in ([None] if metric.weights == "unit" else counts)]
+    gains = dict(zip(choices, map(gain, choices), strict=True))
     return Backtest(trial.later.days, accuracies, unweighted, gains, _simplest_good(gains, metric))
 
 

@@ -1,13 +1,13 @@
 """The variance models. Each predicts a unit's daily mean and variance: for the sample, and in SQL for every unit."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Protocol
 
 import numpy as np
 from sqlglot import exp
 
-from liftsift.engine import sql
+from liftsift.engine import in_threads, sql
 from liftsift.spec.metrics import ModelName
 from liftsift.stats.arrays import Floats
 from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, out_of_sample
@@ -44,7 +44,7 @@ class OwnVariance:
     def in_sql(
         self, whole: Past, trial: Trial | None, index: int, features: list[exp.Expr]
     ) -> tuple[exp.Expr, exp.Expr]:
-        variance = sql(f"variance{index}")
+        variance = sql(f"variance{index}::DOUBLE")
         if self.shrunk:
             fitted, days = _shrinkage(whole), sql(f"active{index} * {whole.days}")
             typical = sql("$a + $b * ln($days)", a=fitted.intercept, b=fitted.slope, days=days)
@@ -59,7 +59,9 @@ class OwnVariance:
             )
         idle_mean, idle_variance = _of_inactive(whole, trial)
         either = f"CASE WHEN history{index} = {ACTIVE} THEN $own ELSE $idle END"
-        return sql(either, own=sql(f"daily{index}"), idle=idle_mean), sql(either, own=variance, idle=idle_variance)
+        return sql(either, own=sql(f"daily{index}::DOUBLE"), idle=idle_mean), sql(
+            either, own=variance, idle=idle_variance
+        )
 
 
 class Learned:
@@ -67,13 +69,16 @@ class Learned:
 
     def backtest(self, trial: Trial) -> tuple[Floats, Floats]:
         inputs, later = trial.earlier.features, trial.later
-        return out_of_sample(inputs, later.mean), out_of_sample(inputs, later.variance)
+        mean, variance = in_threads(partial(out_of_sample, inputs), (later.mean, later.variance))
+        return mean, variance
 
     def in_sql(
         self, whole: Past, trial: Trial | None, index: int, features: list[exp.Expr]
     ) -> tuple[exp.Expr, exp.Expr]:
         assert trial, "the learned model is chosen only where there is a backtest"
-        mean, variance = (LogLinear.fit(trial.earlier.features, y) for y in (trial.later.mean, trial.later.variance))
+        mean, variance = in_threads(
+            partial(LogLinear.fit, trial.earlier.features), (trial.later.mean, trial.later.variance)
+        )
         return _log_linear(mean, features), _log_linear(variance, features)
 
 

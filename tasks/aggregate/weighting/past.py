@@ -9,8 +9,9 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
 from liftsift.stats.arrays import Bools, Floats
-from liftsift.tasks.aggregate.daily import position
-from liftsift.tasks.aggregate.history import ACTIVE, DORMANT, with_history
+from liftsift.tasks.aggregate.history import ACTIVE, DORMANT
+from liftsift.tasks.aggregate.measures import position
+from liftsift.tasks.aggregate.units import build_parts
 from liftsift.tasks.ingest import Dataset
 
 SAMPLE_UNITS = 50_000
@@ -53,7 +54,9 @@ def features(index: int) -> list[exp.Expr]:
 
     The unit table's covariates stay out of models and backtests: they may be computed from the very days held out.
     """
-    logs = [f"CASE WHEN {name}{index} > 0 THEN ln({name}{index}) END" for name in ("active", "daily", "variance")]
+    logs = [
+        f"CASE WHEN {name}{index} > 0 THEN ln({name}{index}::DOUBLE) END" for name in ("active", "daily", "variance")
+    ]
     states = [f"history{index} = {state}" for state in (ACTIVE, DORMANT)]
     older = [f"CASE WHEN history{index} = {state} THEN ln(1 + older{index}) END" for state in (ACTIVE, DORMANT)]
     return [sql(f"coalesce(({each})::DOUBLE, 0)") for each in (*states, *logs, f"idle{index}", *older)]
@@ -74,17 +77,19 @@ class Pasts:
         """None if the pre-period is too short, or too few units vary in it."""
         if self._dataset.spec.pre_days < SHORTEST_BACKTEST_DAYS:
             return None
-        earlier, later = (self._read(table, days, name, history) for table, days in self._parts.items())
+        earlier, later = (
+            self._read(f"(SELECT * FROM backtest WHERE part = {number})", len(days), name, history)
+            for number, days in enumerate(self._parts)
+        )
         halves = [(past.varies & (past.mean > 0))[half::2] for past in (earlier, later) for half in (0, 1)]
         return Trial(earlier, later) if min(map(np.count_nonzero, halves)) >= FEWEST_VARYING else None
 
     @cached_property
-    def _parts(self) -> dict[str, int]:
+    def _parts(self) -> list[range]:
         days = self._dataset.spec.pre_days
-        parts = {"backtest_earlier": range(-days, -(days // 3)), "backtest_later": range(-(days // 3), 0)}
-        for table, part in parts.items():
-            self._engine.table(table, with_history(self._dataset, part, every=self._every))
-        return {table: len(part) for table, part in parts.items()}
+        parts = [range(-days, -(days // 3)), range(-(days // 3), 0)]
+        build_parts(self._engine, self._dataset, "backtest", parts, every=self._every)
+        return parts
 
     def _read(self, relation: exp.Expr | str, days: int, name: str, history: list[exp.Expr]) -> Past:
         index = position(self._dataset, name)

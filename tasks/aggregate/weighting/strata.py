@@ -37,14 +37,28 @@ def stratum_of(
     shares = [step / count for step in range(1, count)]
     active = sql(f"SELECT $variance FROM $units WHERE $state = {ACTIVE}", variance=variance, units=units, state=state)
     edges = sorted(set(engine.quantiles(active, shares)))
-    tests = [sql(f"$state = {below}", state=state) for below in range(ACTIVE)]
-    tests += [sql("$variance <= $edge", variance=variance, edge=float(edge)) for edge in edges]
-    cells = cell_sizes(engine, dataset, units, first_of(tests, list(range(len(tests) + 1))), len(tests) + 1)
+    ranks = list(range(ACTIVE + len(edges) + 1))
+
+    def numbered(numbers: list[int]) -> exp.Expr:
+        tests = [sql(f"$state = {below}", state=state) for below in range(ACTIVE)]
+        return first_of(tests, numbers).else_(_by_edges(variance, edges, numbers[ACTIVE:]))
+
+    cells = cell_sizes(engine, dataset, units, numbered(ranks), len(ranks))
     stratum = joined_strata(cells, SMALLEST_CELL)
     total = int(stratum.max()) + 1
-    return first_of(tests, stratum.tolist()), total, total < int(cells.any(axis=1).sum())
+    return numbered(stratum.tolist()), total, total < int(cells.any(axis=1).sum())
 
 
-def first_of(tests: Sequence[exp.Expr], numbers: list[int]) -> exp.Expr:
+def _by_edges(value: exp.Expr, edges: list[float], numbers: list[int]) -> exp.Expr:
+    """The number of the first edge that a value does not exceed, or else the last. It searches by halves."""
+    if not edges:
+        return exp.convert(numbers[0])
+    middle = len(edges) // 2
+    lower = _by_edges(value, edges[:middle], numbers[: middle + 1])
+    test = exp.If(this=sql("$x <= $edge", x=value, edge=float(edges[middle])), true=lower)
+    return exp.Case(ifs=[test], default=_by_edges(value, edges[middle + 1 :], numbers[middle + 1 :]))
+
+
+def first_of(tests: Sequence[exp.Expr], numbers: list[int]) -> exp.Case:
     cases = [exp.If(this=test.copy(), true=exp.convert(number)) for test, number in zip(tests, numbers, strict=False)]
     return exp.Case(ifs=cases, default=exp.convert(numbers[-1]))

@@ -15,6 +15,7 @@ import fsspec
 import xxhash
 
 from liftsift.errors import InputError, TransientError, suggestion
+from liftsift.tasks.ingest.connectors.sieve import Sieve
 
 FORMATS = {
     **dict.fromkeys((".csv", ".txt"), "csv"),
@@ -35,13 +36,17 @@ MOST_SHA_BYTES = 100_000_000
 
 @dataclass(frozen=True)
 class File:
-    """The user knows it as `name`. `path` is the file or its download, and `readable` that or an unpacked copy."""
+    """The user knows it as `name`. `path` is the file or its download, and `readable` that or an unpacked copy.
+
+    A download of part of a file has `rows_left` out before its first.
+    """
 
     name: str
     path: Path
     readable: Path
     size: int
     modified: int
+    rows_left: int = 0
 
     @property
     def pattern(self) -> str:
@@ -70,10 +75,10 @@ def is_marker(name: str) -> bool:
     return Path(name).name in MARKERS or Path(name).name.startswith("~$")
 
 
-def find_files(pattern: str, folder: Path, scratch: Path) -> list[File]:
+def find_files(pattern: str, folder: Path, scratch: Path, sieve: Sieve | None = None) -> list[File]:
     """`scratch` receives unpacked copies."""
-    found = enumerate(matching_paths(pattern, folder))
-    return [opened(str(path), path, scratch / str(index)) for index, path in found]
+    names = list(map(str, matching_paths(pattern, folder)))
+    return [opened(name, Path(name), scratch / str(n)) for n, name in enumerate(sieve.names(names) if sieve else names)]
 
 
 def opened(name: str, path: Path, scratch: Path) -> File:
@@ -95,15 +100,27 @@ def format_of(files: list[File]) -> str:
     return str(next(iter(formats)))
 
 
-def fingerprint(files: list[File]) -> str:
-    """A digest of the files' bytes."""
+def fingerprint(files: list[File], *, by_footers: bool = True) -> str:
+    """A digest of the files' bytes, or for large Parquet files of their footers, sizes and times."""
     require_unchanged(files)
     digests, name = [], "xxh128" if sum(file.size for file in files) > MOST_SHA_BYTES else "sha256"
     algorithm = DIGESTS[name]
+    if by_footers and name != "sha256" and all(footers := [_footer(file) for file in files]):
+        listed = [f"{file.size} {file.modified} {footer}" for file, footer in zip(files, footers, strict=True)]
+        return f"footers:{algorithm(' '.join(listed).encode()).hexdigest()}"
     for file in files:
         with explaining_os_errors(file.name), file.path.open("rb") as stream:
             digests.append(hashlib.file_digest(stream, algorithm).hexdigest())
     return f"{name}:{digests[0] if len(digests) == 1 else algorithm(''.join(digests).encode()).hexdigest()}"
+
+
+def _footer(file: File) -> str | None:
+    """A Parquet file ends with its footer, the length of that, and a mark."""
+    with explaining_os_errors(file.name), file.path.open("rb") as stream:
+        stream.seek(max(file.size - 8, 0))
+        length, mark = int.from_bytes(stream.read(4), "little"), stream.read()
+        stream.seek(max(file.size - 8 - length, 0))
+        return xxhash.xxh128(stream.read()).hexdigest() if mark == b"PAR1" else None
 
 
 def require_unchanged(files: list[File]) -> None:

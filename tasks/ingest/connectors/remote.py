@@ -1,25 +1,35 @@
-"""Files at a URL. They are downloaded whole, and then read like any others."""
+"""Files at a URL. What can matter of them is downloaded, and then read like any other file."""
 
 import os
-import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
+from urllib.parse import urlsplit
 
 import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
 
+from liftsift.engine import in_threads
 from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.spec import Source
 from liftsift.spec.addresses import Secrets
-from liftsift.tasks.ingest.connectors.files import File, is_marker, opened
+from liftsift.tasks.ingest.connectors.files import File, format_by_name, is_marker, opened
 from liftsift.tasks.ingest.connectors.retrying import retrying
+from liftsift.tasks.ingest.connectors.shelf import Shelf, shelf_for
+from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.scan import first_line
 
-VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime")
+VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime", "Last-Modified")
+TAIL_BYTES = 1 << 14
+# Copying part of a file means writing it anew, which pays only if much is left out.
+MOST_SHARE = 0.8
 
 
-def download(source: Source, scratch: Path) -> list[File]:
+def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
     url, secrets = str(source.path), Secrets()
     address, options = secrets.filled(url), secrets.options(source.storage_options or {})
     try:
@@ -31,17 +41,25 @@ def download(source: Source, scratch: Path) -> list[File]:
         raise InputError(f"{url}: this cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
 
     def transfer() -> list[File]:
-        shutil.rmtree(scratch, ignore_errors=True)
         with _explaining(url, secrets):
             listed = _listing(store, pattern, url)
-            paths = [_fetched(store, name, scratch / str(number)) for number, name in enumerate(listed)]
-            sizes = [(path.stat().st_size, size) for path, (size, *_) in zip(paths, listed.values(), strict=True)]
-            if any(size not in (None, got) for got, size in sizes) or _listing(store, pattern, url) != listed:
+            shelf = shelf_for([address.split("://")[0], urlsplit(address).netloc, options], scratch)
+            remote = {name: _Remote(store, name, version, shelf) for name, version in listed.items()}
+            trial = replace(sieve, beyond=set(), trusted=set()) if sieve else None
+            wanted = _wanted([remote[name] for name in (trial.names(list(listed)) if trial else listed)], source, trial)
+            paths = [each.fetched(groups) for each, groups in wanted]
+            now = _listing(store, pattern, url)
+            if now.keys() != listed.keys() or any(now[each.name] != each.version for each, _ in wanted):
+                shelf.discard(paths)
                 raise TransientError(f"{url}: the files changed, or were cut short, while they were being read.")
-        names = [url if name == pattern else secrets.scrubbed(store.unstrip_protocol(name)) for name in listed]
+        if sieve and trial:
+            sieve.files, sieve.beyond, sieve.trusted = trial.files, trial.beyond, trial.trusted
+        names = [
+            url if each.name == pattern else secrets.scrubbed(store.unstrip_protocol(each.name)) for each, _ in wanted
+        ]
         return [
-            opened(name, path, scratch / "unpacked" / str(n))
-            for n, (name, path) in enumerate(zip(names, paths, strict=True))
+            replace(opened(name, path, scratch / "unpacked" / str(n)), rows_left=each.rows_before(groups))
+            for n, (name, path, (each, groups)) in enumerate(zip(names, paths, wanted, strict=True))
         ]
 
     return retrying(transfer)
@@ -59,15 +77,78 @@ def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
     return {name: tuple(map(info.get, VERSION_KEYS)) for name, info in files.items()}
 
 
-def _fetched(store: Any, name: str, folder: Path) -> Path:
-    """The copy keeps the file's name and time, and any folders named key=value."""
-    *above, last = PurePosixPath(name.split("?")[0] if name.startswith("http") else name).parts
-    path = folder.joinpath(*(part for part in above if "=" in part), last)
-    path.parent.mkdir(parents=True)
-    store.get_file(name, str(path))
-    with suppress(NotImplementedError):
-        os.utime(path, (store.modified(name).timestamp(),) * 2)
-    return path
+class _Remote:
+    """One version of a file. A copy keeps its name and time, and any folders named key=value."""
+
+    def __init__(self, store: Any, name: str, version: tuple[Any, ...], shelf: Shelf) -> None:
+        self._store, self.name, self.version, self._shelf = store, name, version, shelf
+        *above, last = PurePosixPath(name.split("?")[0] if name.startswith("http") else name).parts
+        self.place = Path(*(part for part in above if "=" in part), last)
+
+    @cached_property
+    def footer(self) -> pq.FileMetaData | None:
+        """None if it cannot be had alone."""
+
+        def save(path: Path) -> None:
+            size = self.version[0]
+            tail = self._store.cat_file(self.name, max(size - TAIL_BYTES, 0), size)
+            if (length := int.from_bytes(tail[-8:-4], "little") + 8) > len(tail) and tail.endswith(b"PAR1"):
+                tail = self._store.cat_file(self.name, max(size - length, 0), size)
+            path.write_bytes(tail)
+
+        with suppress(pa.ArrowException, ValueError):
+            return pq.read_metadata(self._kept("footer", save)) if self.version[0] else None
+        return None
+
+    def fetched(self, groups: range | None) -> Path:
+        """All of it, or just some row groups."""
+
+        def save(path: Path) -> None:
+            if not (groups and self._saved_part(path, groups)):
+                self._store.get_file(self.name, str(path))
+                if self.version[0] not in (None, path.stat().st_size):
+                    raise ConnectionError("the files changed, or were cut short, while they were being read")
+            with suppress(NotImplementedError):
+                os.utime(path, (self._store.modified(self.name).timestamp(),) * 2)
+
+        return self._kept(str(groups), save)
+
+    def rows_before(self, groups: range | None) -> int:
+        return sum(self.footer.row_group(n).num_rows for n in range(groups.start)) if groups and self.footer else 0
+
+    def _saved_part(self, path: Path, groups: range) -> bool:
+        """False where a server will not send parts."""
+        with (
+            suppress(ValueError, pa.ArrowNotImplementedError),
+            self._store.open(self.name, cache_type="none") as stream,
+        ):
+            reader = pq.ParquetFile(stream, metadata=self.footer, pre_buffer=True)
+            with pq.ParquetWriter(path, reader.schema_arrow) as writer:
+                for group in groups:
+                    writer.write_table(reader.read_row_group(group))
+            return True
+        return False
+
+    def _kept(self, part: str, save: Callable[[Path], None]) -> Path:
+        # A size alone does not tell versions apart.
+        is_versioned = any(each is not None for each in self.version[1:])
+        return self._shelf.kept([self.name, self.version, part] if is_versioned else None, self.place, save)
+
+
+def _wanted(files: list[_Remote], source: Source, sieve: Sieve | None) -> list[tuple[_Remote, range | None]]:
+    """The files to fetch, each with its row groups if they are a small enough part of it."""
+    is_parquet = all((source.format or format_by_name(each.place)) == "parquet" for each in files)
+    if not (sieve and sieve.column and is_parquet):
+        return [(each, None) for each in files]
+    footers = [footer for footer in in_threads(lambda each: each.footer, files) if footer is not None]
+    if len(footers) < len(files):
+        return [(each, None) for each in files]
+    wanted = []
+    for each, footer, groups in zip(files, footers, sieve.groups(footers), strict=True):
+        if groups or not footer.num_row_groups:
+            run = range(groups[0], groups[-1] + 1) if groups else None
+            wanted.append((each, run if run and len(run) <= MOST_SHARE * footer.num_row_groups else None))
+    return wanted
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import xxhash
 
 from liftsift.errors import InputError
 
@@ -32,3 +33,16 @@ def _column(column: "pd.Series[Any]") -> pa.Array:
     except (pa.ArrowException, OverflowError):
         # Mixed objects go the way of a CSV file: as text, to be read or refused value by value.
         return pa.array(column.astype(object).map(str).where(column.notna(), None), pa.string(), from_pandas=True)
+
+
+def digest(table: pa.Table) -> str:
+    """Of the table's memory, as it lies."""
+    found = xxhash.xxh128(str(table.num_rows).encode())
+    for chunk in (chunk for column in table.columns for chunk in column.chunks):
+        whole = (
+            pa.concat_arrays([chunk]) if chunk.nbytes < chunk.get_total_buffer_size() // 2 or chunk.offset else chunk
+        )
+        for part in (whole, *([whole.dictionary] if pa.types.is_dictionary(whole.type) else [])):
+            for buffer in filter(None, part.buffers()):
+                found.update(buffer)
+    return f"rows:{found.hexdigest()}"

@@ -14,17 +14,21 @@ from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
 from liftsift.tasks.ingest.connectors.files import explaining_os_errors, format_by_name, matching_paths
-from liftsift.tasks.ingest.scan import Scan, column_of
+from liftsift.tasks.ingest.connectors.sieve import MARGIN, Sieve
+from liftsift.tasks.ingest.scan import Scan
+from liftsift.tasks.ingest.spans import Span
+from liftsift.tasks.ingest.values.columns import column_of
+from liftsift.timeline import EARLIEST, EPOCH, LATEST, MICROSECOND
 
 FORMATS = ("parquet", "csv", "tsv", "jsonl")
 
 
-def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, folder: Path) -> Scan:
+def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, folder: Path, sieve: Sieve | None) -> Scan:
     if source.path is None:
         label = f"table {source.table}"
         table = ".".join(exp.to_identifier(part, quoted=True).sql("spark") for part in str(source.table).split("."))
         with engine.explaining():
-            return _adopted(engine, Scan(name, label, view, {}, origin=label), engine.session.table(table))
+            return _adopted(engine, Scan(name, label, view, {}, origin=label), engine.session.table(table), sieve)
     pattern = engine.secrets.filled(source.path) if is_url(source.path) else None
     paths = [] if pattern else [path.absolute() for path in matching_paths(source.path, folder)]
     label = source.path if pattern else str(folder / Path(source.path).expanduser())
@@ -45,7 +49,7 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
             reader = reader.option("basePath", "/".join(fixed))
         # Spark would take brackets and braces in a file's name for a pattern.
         escaped = ["file://" + "".join(f"\\{c}" if c in "[]{}*?\\" else c for c in str(path)) for path in paths]
-        scan = _adopted(engine, scan, reader.load(pattern or escaped))
+        scan = _adopted(engine, scan, reader.load(pattern or escaped), sieve)
     return replace(scan, headers={str(path): _header(path) for path in paths}) if kind == "parquet" else scan
 
 
@@ -59,12 +63,29 @@ def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
     return {**strict, "header": True, "enforceSchema": False, "sep": delimiter, "escape": '"', "multiLine": True}
 
 
-def _adopted(engine: SparkEngine, scan: Scan, frame: Any) -> Scan:
+def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: Sieve | None) -> Scan:
+    def identify(read: list[str]) -> str:
+        """By XXH64, which is Spark's hash."""
+        total = engine.value(f"SELECT coalesce(sum(hash({', '.join(read) or 'file'})), 0) FROM {scan.view}")
+        return f"rows:{int(total) % 2**64:016x}"
+
     renamed = frame.toDF(*(f"r{index}" for index in range(len(frame.columns))))
+    if sieve and dict(frame.dtypes).get(sieve.column) in ("date", "timestamp", "timestamp_ntz"):
+        time = frame.columns.index(sieve.column)
+        renamed = renamed.where(_within(f"r{time}", frame.dtypes[time][1], sieve.span))
     engine.adopt(scan.view, renamed.selectExpr("*", "0 AS file"))
     types = engine.types(f"SELECT * FROM {scan.view}").items()
     columns = {name: column_of(*kind) for name, kind in zip(frame.columns, types, strict=False)}
-    return replace(scan, columns=columns, headers={scan.label: frame.columns}, has_order=False)
+    return replace(scan, columns=columns, headers={scan.label: frame.columns}, has_order=False, identify=identify)
+
+
+def _within(column: str, kind: str, span: Span) -> str:
+    """A condition by which Spark passes over files and row groups. Times that are missing or absurd are kept."""
+    earliest, since, until, latest = (
+        f"CAST('{EPOCH + at * MICROSECOND:%Y-%m-%d}' AS {kind})"
+        for at in (EARLIEST, EARLIEST if span.since is None else span.since - MARGIN, span.until + 2 * MARGIN, LATEST)
+    )
+    return f"{column} BETWEEN {since} AND {until} OR {column} IS NULL OR {column} < {earliest} OR {column} > {latest}"
 
 
 def _header(path: Path) -> list[str]:

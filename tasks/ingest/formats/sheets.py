@@ -13,7 +13,8 @@ from liftsift.formats import counted
 from liftsift.spec.values import folded
 from liftsift.tasks.ingest.connectors.files import File
 from liftsift.tasks.ingest.formats.grids import Header, Row, write_rows
-from liftsift.tasks.ingest.scan import Column, Notes, Scan
+from liftsift.tasks.ingest.scan import Notes, Scan
+from liftsift.tasks.ingest.values.columns import Column
 from liftsift.tasks.ingest.values.notation import decimal_hint
 
 

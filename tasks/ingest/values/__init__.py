@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
-from liftsift.tasks.ingest.scan import Column
+from liftsift.tasks.ingest.values.columns import Column
 
 NOT_A_NUMBER = "('', 'na', 'n/a', '#n/a', 'nan', 'nat', 'null', 'none', '<na>', '.', '\\n')"
 # "NA" is missing here on purpose: it is Namibia.
@@ -41,11 +41,16 @@ def text(column: Column) -> exp.Expr:
 def identifier(column: Column) -> exp.Expr:
     if column.kind != "text":
         return text(column)
+    # Most ids need no change, and telling so is several times as fast as making none.
+    plain = f"""$x > '!' AND strlen($x) = length($x) AND NOT ends_with($x, ' ') AND NOT ends_with($x, '.0')
+                AND (strlen($x) > 4 OR $x NOT IN {NOT_AN_ID})"""
     return sql(
-        rf"""CASE WHEN $id IN {NOT_AN_ID} THEN NULL
+        rf"""CASE WHEN {plain} THEN $x
+                  WHEN $id IN {NOT_AN_ID} THEN NULL
                   WHEN ends_with($id, '.0') THEN regexp_replace($id, '^(-?\d+)\.0$', '\1')
                   ELSE $id END""",
         id=text(column),
+        x=sql(f"{column.sql}::VARCHAR"),
     )
 
 

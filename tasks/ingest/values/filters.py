@@ -78,18 +78,15 @@ def bind(
 
 def near_misses(engine: Engine, scan: Scan, filters: list[Filter]) -> list[str]:
     """Values that the filters pass over for their case alone."""
-    sought = [pair for each in filters for pair in each.words]
-    template = (
-        "min(CASE WHEN list_contains($lowered, lower($text)) AND NOT list_contains($words, $text) THEN $text END)"
-    )
-    measures = {
-        str(number): sql(
-            template, text=values.text(scan.columns[name]), words=words, lowered=[w.lower() for w in words]
-        )
-        for number, (name, words) in enumerate(sought)
-    }
-    found = engine.measure(scan.view, measures).values()
-    return [f"{quoted(word)} in {quoted(name)}" for (name, _), word in zip(sought, found, strict=True) if word]
+    query = """SELECT min($text) FROM (SELECT DISTINCT {} FROM {}) AS written
+               WHERE list_contains($lowered, lower($text)) AND NOT list_contains($words, $text)"""
+    found = []
+    for name, words in dict.fromkeys((name, tuple(words)) for each in filters for name, words in each.words):
+        column, lowered = scan.columns[name], [word.lower() for word in words]
+        own = sql(query.format(column.sql, scan.view), text=values.text(column), words=list(words), lowered=lowered)
+        if word := engine.value(own):
+            found.append(f"{quoted(word)} in {quoted(name)}")
+    return found
 
 
 def _words(scan: Scan, node: exp.Column, name: str) -> list[str]:

@@ -3,12 +3,16 @@
 from dataclasses import replace
 
 from liftsift.engine import Engine
+from liftsift.tasks.ingest.loading import FIRST_ROWS
 from liftsift.tasks.ingest.table import Table
 
 
 def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     """Write a log's ids as the units' are, if one source pads all its ids to one width and the other pads none."""
     texts = [table for table in (log, units) if table.key == "id"]
+    lettered = rf"SELECT 1 FROM (SELECT id FROM {{}} LIMIT {FIRST_ROWS}) WHERE NOT regexp_full_match(id, '\d+') LIMIT 1"
+    if all(engine.rows(lettered.format(table.name)) for table in texts):
+        return log
     padded = [table for table in texts if engine.rows(f"SELECT 1 FROM {table.name} WHERE id LIKE '0_%' LIMIT 1")]
     if len(padded) != 1:
         return log
@@ -23,6 +27,6 @@ def align_ids(engine: Engine, log: Table, units: Table) -> Table:
         else f"CASE WHEN length(id) < {longest} THEN lpad(id, {longest}, '0') ELSE id END"
     )
     name = f"{log.name}_aligned"
-    log.store(engine, name, f"SELECT * REPLACE ({aligned} AS id) FROM {log.name}")
+    engine.view(name, f"SELECT * REPLACE ({aligned} AS id) FROM {log.name}")
     log.notes.add([f"its ids {'stripped of' if padded[0] is log else 'padded with'} leading zeros, like the units'"])
     return replace(log, name=name)

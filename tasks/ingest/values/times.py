@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
+from zoneinfo import ZoneInfo
 
 import duckdb
 from sqlglot import exp
@@ -10,9 +12,13 @@ from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.scan import Column, first_line
+from liftsift.tasks.ingest.scan import first_line
+from liftsift.tasks.ingest.spans import Span
+from liftsift.tasks.ingest.values.columns import Column
+from liftsift.timeline import DAY, offset_at
 
 SAMPLE_ROWS = 2_000
+MOST_STEADY_DAYS = 800
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 MONTH_FIRST, DAY_FIRST = "month/day/year", "day/month/year"
 # Two digits come first, since %Y would take them for a year of antiquity.
@@ -44,7 +50,7 @@ class Reading:
 
     def local_in(self, zone: str) -> exp.Expr:
         """The wall-clock time, or NULL if it is implausible, as the year 26 from a two-digit year is."""
-        local = sql("coalesce($wall, $instant)", wall=self.wall, instant=wall_clock(self.instant, zone))
+        local = _either(self.wall, wall_clock(self.instant, zone))
         return sql("CASE WHEN $t BETWEEN '1900-01-01'::TIMESTAMP AND '2200-01-01'::TIMESTAMP THEN $t END", t=local)
 
 
@@ -59,10 +65,11 @@ class Times:
 
 @dataclass(frozen=True)
 class Zones:
-    """That of the source's times which state none, and the spec's."""
+    """That of the source's times which state none, and the spec's. Most of the times are within any `span`."""
 
     source: str
     spec: str
+    span: Span | None = None
 
 
 def wall_clock(instant: exp.Expr, zone: str) -> exp.Expr:
@@ -70,8 +77,31 @@ def wall_clock(instant: exp.Expr, zone: str) -> exp.Expr:
     return sql("make_timestamp(epoch_us($t))" if zone == "UTC" else "timezone($zone, $t)", t=instant, zone=zone)
 
 
-def _instant(wall: exp.Expr, zone: str) -> exp.Expr:
-    return sql("make_timestamptz(epoch_us($t))" if zone == "UTC" else "timezone($zone, $t)", t=wall, zone=zone)
+def microseconds(instant: exp.Expr) -> exp.Expr:
+    """Since 1970. An instant that was made from them is not converted back."""
+    is_made = isinstance(instant, exp.Anonymous) and instant.name.lower() == "make_timestamptz"
+    return instant.expressions[0] if is_made else sql("epoch_us($t)", t=instant)
+
+
+def _instant(wall: exp.Expr, zone: str, span: Span | None) -> exp.Expr:
+    """Within the span, only the days around a change of the clocks need a calendar."""
+    if zone == "UTC":
+        return sql("make_timestamptz(epoch_us($t))", t=wall)
+    steady = exp.case()
+    for first, last, offset in _steady_stretches(zone, span) if span else ():
+        test = sql(f"epoch_us($t) BETWEEN {first} AND {last}", t=wall)
+        steady = steady.when(test, sql(f"make_timestamptz(epoch_us($t) - ({offset}))", t=wall))
+    by_calendar = sql("timezone($zone, $t)", t=wall, zone=zone)
+    return steady.else_(by_calendar) if steady.args["ifs"] else by_calendar
+
+
+def _steady_stretches(zone: str, span: Span) -> Iterator[tuple[int, int, int]]:
+    since = span.until - MOST_STEADY_DAYS * DAY if span.since is None else span.since
+    marks = range(since - 3 * DAY, min(span.until, since + MOST_STEADY_DAYS * DAY) + 4 * DAY, DAY)
+    for offset, alike in groupby(marks, key=lambda mark: offset_at(mark, ZoneInfo(zone))):
+        first, *rest = alike
+        if rest:
+            yield first + offset + DAY // 8, rest[-1] + offset - DAY // 8, offset
 
 
 def read_times(
@@ -86,10 +116,11 @@ def read_times(
         reading = _given(engine, label, values.text(column), form)
     else:
         reading = _detected(engine, relation, label, name, column)
-    local = reading.local_in(zones.spec)
+    # Parsing text again for each stretch of the span would cost more than it saves.
+    local, typed_span = reading.local_in(zones.spec), None if column.kind == "text" else zones.span
     date_only = not engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $t <> date_trunc('day', $t) LIMIT 1", t=local))
-    timed = sql("coalesce($instant, $wall)", instant=reading.instant, wall=_instant(reading.wall, zones.source))
-    instant = _instant(local, zones.spec) if date_only else timed
+    timed = _either(reading.instant, _instant(reading.wall, zones.source, typed_span))
+    instant = _instant(local, zones.spec, typed_span) if date_only else timed
     unreadable = sql(
         "CASE WHEN $t IS NULL THEN $filled ELSE FALSE END", t=reading.local, filled=values.has_value(column)
     )
@@ -100,6 +131,12 @@ def read_times(
         date_only,
         f"{description} ({reading.description})" if reading.description else description,
     )
+
+
+def _either(first: exp.Expr, second: exp.Expr) -> exp.Expr:
+    """Leaving out one that is always NULL."""
+    given = [each for each in (first, second) if each.find(exp.Column)]
+    return given[0] if len(given) == 1 else sql("coalesce($first, $second)", first=first, second=second)
 
 
 def _no(kind: str) -> exp.Expr:

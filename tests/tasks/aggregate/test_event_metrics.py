@@ -1,5 +1,7 @@
 """Event metrics against a naive computation, on logs that crowd the edges of every window."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,9 @@ import liftsift
 import naive
 from edgy_logs import CASES, METRICS, generate, spec_for
 from liftsift.demo.shop import generate as shop
-from support import check, effect
+from liftsift.tasks.aggregate.kinds import KINDS, Kind
+from shoppers import shoppers, shoppers_spec
+from support import check, differences, effect
 
 
 def assert_plain(row, values, units):
@@ -151,9 +155,38 @@ def test_the_weighted_lift_agrees_with_pandas():
         "events": {"orders": {"id": "user_id", "time": "placed_at"}},
         "control": "current",
         "pre_period": "5d",
+        "look_back": "60d",
         "metrics": {"y": {"events": "orders", "aggregate": "sum", "column": "amount", "estimator": "weighted"}},
     }
     spec["metrics"]["y"] |= {"variance_model": "sample", "strata": 5}
     row = effect(liftsift.analyze(spec, data={"units": tables["exposures"], "orders": tables["orders"]}).to_dict())
     assert row["estimator"] == "weighted"
     assert row["lift"] == approx(top / bottom)
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe"])
+def test_local_times_around_a_change_of_the_clocks_are_placed_as_their_text_is(zone):
+    first_day = dict(CASES.values())[zone]
+    exposures, events, _ = generate(zone, first_day)
+    spec, local = spec_for(zone, first_day, METRICS), events["at"].dt.tz_convert(zone).dt.tz_localize(None)
+    typed, text = (
+        liftsift.analyze(spec, data={"units": exposures, "log": events.assign(at=at)}).to_dict()["trend"]
+        for at in (local, local.dt.strftime("%Y-%m-%d %H:%M:%S.%f"))
+    )
+    assert typed == text
+
+
+def test_a_new_aggregate_is_one_definition(monkeypatch):
+    """Twice the sum, in the place of `max`, gives what the sum of doubled amounts does, everywhere."""
+    monkeypatch.setitem(KINDS, "max", Kind(KINDS["sum"].description, lambda cells: 2 * cells.sum))
+    data, spec = shoppers(1500), shoppers_spec({"y": {"missing": "zero"}})
+    ours = shoppers_spec({"y": {"aggregate": "max", "missing": "zero"}})
+    doubled = data | {"log": data["log"].assign(amount=2 * data["log"].amount)}
+    commands = {
+        liftsift.analyze: ("effects", "trend", "variance_models", "backtest"),
+        partial(liftsift.aa, splits=20): ("estimators",),
+        partial(liftsift.power, lift=0.3, units_per_day=100): ("estimators",),
+    }
+    for command, tables in commands.items():
+        expected, found = command(spec, data=doubled).to_dict(), command(ours, data=data).to_dict()
+        assert all(found[table] and not differences(expected[table], found[table]) for table in tables)

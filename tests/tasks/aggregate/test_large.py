@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import liftsift
 from edgy_logs import CASES, METRICS, generate, spec_for
 from liftsift import InputError
-from liftsift.engine import DuckEngine, duck, open_engine
+from liftsift.engine import DuckEngine, duck, open_engine, repeats
 from liftsift.tasks import aggregate
-from liftsift.tasks.aggregate import replay, trend
-from liftsift.tasks.ingest import staging
+from liftsift.tasks.aggregate import trend
+from liftsift.tasks.ingest import placing, staging
 from liftsift.tasks.ingest.formats import pieces
 from shoppers import shoppers, shoppers_spec
 from support import analyze_file, analyze_table, differences, unit_table
@@ -37,7 +37,7 @@ def large(monkeypatch):
 
 
 def reads_the_log(query):
-    return bool(re.search(r"source1_(raw|staged)\b", query))
+    return bool(re.search(r"source1_(raw|staged)", query))
 
 
 def edgy(case):
@@ -53,16 +53,55 @@ def weighted():
     return shoppers_spec(metrics), shoppers(1500)
 
 
-@pytest.mark.parametrize(("case", "points"), [("fall back", 120), ("utc", 3), (None, 120)])
-def test_the_trend_from_one_scan_is_that_from_a_query_for_each_day(case, points, monkeypatch):
+def in_small_blocks(monkeypatch, units):
+    monkeypatch.setattr(placing, "MOST_UNITS", units)
+    monkeypatch.setattr(duck, "BATCH_ROWS", 3 * units + 1)
+    monkeypatch.setattr(duck, "SPLIT_ROWS", 20 * units)
+
+
+@pytest.mark.parametrize("case", ["fall back", None])
+def test_the_size_of_blocks_changes_nothing(case, monkeypatch):
     spec, data = edgy(case) if case else weighted()
+    expected = liftsift.analyze(spec, data=data).to_dict()
+    in_small_blocks(monkeypatch, 8 if case else 128)
+    assert not differences(expected, liftsift.analyze(spec, data=data).to_dict(), rel=1e-6)
+
+
+@pytest.mark.parametrize(("case", "points", "clusters"), [("fall back", 120, 0), ("utc", 3, 0), ("no midnight", 3, 14)])
+def test_the_trend_is_what_readouts_as_of_each_day_give(case, points, clusters, monkeypatch):
+    spec, data = edgy(case)
+    # Percentile caps, skewness and the covariates' fills are those of the last day.
+    spec = spec | {
+        "pre_period": None,
+        "safeguards": {"skew": False},
+        "metrics": {k: v for k, v in spec["metrics"].items() if k != "trimmed"},
+    }
+    # A unit that changes its variant later would leave the earlier days too.
+    units = data["units"] = data["units"].drop_duplicates("id", keep="last")
+    if clusters:
+        data["units"] = units.assign(group=units.arm + (units.id.str[1:].astype(int) % clusters).astype(str))
+        spec["units"]["cluster"] = "group"
     monkeypatch.setattr(trend, "MOST_POINTS", points)
-    monkeypatch.setattr(replay, "CELLS_A_BLOCK", 300 if case else 5000)
-    monkeypatch.setattr(duck, "BATCH_ROWS", 97 if case else 997)
-    scanned = liftsift.analyze(spec, data=data).to_dict()["trend"]
-    monkeypatch.setattr(trend, "in_one_scan", trend.day_by_day)
-    assert {row["metric"] for row in scanned if row["ci_low"]} == spec["metrics"].keys()
-    assert not differences(liftsift.analyze(spec, data=data).to_dict()["trend"], scanned, rel=1e-6)
+    in_small_blocks(monkeypatch, 8)
+    found = liftsift.analyze(spec, data=data).trend
+    assert set(found.dropna(subset="ci_low").metric) == spec["metrics"].keys()
+    for day in sorted(set(found.date))[1:-1:2]:
+        then = liftsift.analyze(spec | {"end": str(day)[:10]}, data=data).effects.query("headline").set_index("metric")
+        ours = found[found.date == day].set_index("metric")
+        for column in ("n_control", "n_treatment", "effect"):
+            assert list(ours[column]) == pytest.approx(list(then[column][ours.index]), rel=1e-6, nan_ok=True)
+        tested = ours.index[ours.ci_low.notna() & then.ci_low[ours.index].notna()]
+        assert len(tested) > 5
+        assert list(ours.ci_low[tested]) == pytest.approx(list(then.ci_low[tested]), rel=1e-6)
+
+
+def test_the_weighted_trend_of_clusters_of_one_is_that_of_their_units(monkeypatch):
+    spec, data = weighted()
+    in_small_blocks(monkeypatch, 256)
+    expected = liftsift.analyze(spec, data=data).to_dict()
+    spec["units"]["cluster"], data["units"]["alone"] = "alone", -data["units"].id
+    assert {row["estimator"] for row in expected["effects"] if row["headline"]} == {"weighted"}
+    assert not differences(expected["trend"], liftsift.analyze(spec, data=data).to_dict()["trend"], rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -118,9 +157,9 @@ def test_a_folders_name_overrides_a_column_in_a_large_table_too(large, tmp_path)
 def test_a_large_log_is_scanned_no_more_often_for_more_metrics(large, monkeypatch):
     spec, data = edgy("utc")
     expected, queries = liftsift.analyze(spec, data=data).to_dict(), []
-    for name in ("rows", "table"):
+    for name in ("rows", "table", "partition"):
         real = getattr(DuckEngine, name)
-        monkeypatch.setattr(DuckEngine, name, lambda *given, real=real: queries.append(str(given[-1])) or real(*given))
+        monkeypatch.setattr(DuckEngine, name, lambda *given, real=real: queries.append(str(given[1:])) or real(*given))
     large()
     assert not differences(expected, liftsift.analyze(spec, data=data).to_dict())
     many, queries[:] = sum(map(reads_the_log, queries)), []
@@ -141,3 +180,22 @@ def test_quantiles_and_repeats_agree_with_numpy(values, steps):
     assert on == [
         min(x for x in values if 20 * sum(y <= x for y in values) >= step * len(values)) for step in steps if values
     ]
+
+
+@pytest.mark.parametrize(("bots", "looks"), [(0, 0), (8, 1)])
+def test_a_skewed_covariate_is_ranked_only_if_a_sample_leaves_doubt(bots, looks, large, monkeypatch):
+    table, calls, real = unit_table(12_000), [], DuckEngine.quantiles
+    table["x"] = np.sort(np.random.default_rng(0).gamma(0.4, size=len(table)) + 1)
+    table.loc[: bots - 1, "x"] = 500
+    metrics = {"y": {"column": "y", "covariates": ["x"]}}
+    expected = analyze_table(table, metrics)
+    monkeypatch.setattr(DuckEngine, "quantiles", lambda *given: calls.append(1) or real(*given))
+    large()
+    assert not differences(expected, analyze_table(table, metrics), rel=1e-6)
+    assert len(calls) == looks
+
+
+def test_repeats_are_counted_when_they_do_not_fit_in_memory(monkeypatch, tmp_path):
+    monkeypatch.setattr(repeats, "MOST_HELD", 250)
+    hashes = np.random.default_rng(0).choice(np.random.default_rng(1).integers(2**64, size=700, dtype=np.uint64), 1000)
+    assert repeats.count_repeats(pa.table({"h": hashes}).to_batches(100), tmp_path) == 1000 - len(set(hashes))

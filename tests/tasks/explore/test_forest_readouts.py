@@ -1,8 +1,12 @@
+import hashlib
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import liftsift
+from liftsift.engine import open_engine, select, stable_hash
 from people import people
 from support import command, table_spec, write_spec
 
@@ -90,3 +94,11 @@ def test_a_forest_that_cannot_be_fitted_says_why(table, reason):
     assert reason in found.to_html()
     with pytest.raises(liftsift.InputError, match="no forest"):
         found.unit_effects(table)
+
+
+def test_seeded_keys_are_md5_and_each_seed_halves_the_units_afresh():
+    with open_engine() as engine:
+        engine.register("t", pa.table({"n": range(400)}))
+        keys = [[key for (key,) in engine.rows(select({"k": stable_hash("n", seed)}).from_("t"))] for seed in "01"]
+    assert keys[1][7] == int(hashlib.md5(b"7|1").hexdigest()[:15], 16)
+    assert 150 < np.count_nonzero(np.bitwise_xor(*keys) & 1) < 250

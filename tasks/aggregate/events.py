@@ -1,0 +1,124 @@
+"""A block's events, placed in time beside their units' exposures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from liftsift.engine import Block
+from liftsift.stats.arrays import Bools, Ints
+from liftsift.tasks.ingest import Dataset, Table
+from liftsift.tasks.ingest.placing import sides
+from liftsift.timeline import DAY
+
+# Beyond this many cells for each event, sorting the events is quicker than marking the cells.
+SPARSE = 64
+
+
+def numbers(rows: pa.Table, column: str) -> np.ndarray:
+    """A gap is NaN."""
+    return np.asarray(rows.column(column).to_numpy())
+
+
+class Events:
+    """Columns by name, each worked out when it is first asked for. There is always the unit's `row`, and a `day`."""
+
+    def __init__(self, read: Callable[[str], np.ndarray]) -> None:
+        self._read, self._columns = read, dict[str, np.ndarray]()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._columns:
+            self._columns[name] = self._read(name)
+        return self._columns[name]
+
+    def having(self, name: str, column: Callable[[Events], np.ndarray]) -> Events:
+        return Events(lambda asked: column(self) if asked == name else self[asked])
+
+    def where(self, chosen: Bools) -> Events:
+        return self if chosen.all() else self._at(np.flatnonzero(chosen))
+
+    def first_of_each(self, name: str) -> Events:
+        """For each unit and each of its values in a column, one event from the first day that has it.
+
+        For `day` itself, only the `row` and `day` are sure to be kept.
+        """
+        row, day = self["row"], self["day"]
+        if not len(row):
+            return self
+        units, first = int(row.max()) + 1, int(day.min())
+        if name == "day" and (size := (int(day.max()) - first + 1) * units) < SPARSE * len(row):
+            marks = np.zeros(size, dtype=bool)
+            marks[(day - first) * units + row] = True
+            days = (cells := np.flatnonzero(marks)) // units
+            return Events({"row": cells - days * units, "day": days + first}.__getitem__)
+        order = np.lexsort((day, self[name], row))
+        changes = (np.diff(row[order]) != 0) | (np.diff(self[name][order]) != 0)
+        return self._at(order[np.append(True, changes)])
+
+    def _at(self, places: Ints) -> Events:
+        return Events(lambda name: self[name].take(places, mode="clip"))
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """One log's partitions, and its calendar. `midnights` begin each day from the `first_day` on which it has any."""
+
+    before: str
+    after: str
+    is_timed: bool
+    follows_exposure: bool
+    date_only: bool
+    first_day: int
+    midnights: Ints
+
+    @classmethod
+    def of(cls, dataset: Dataset, table: Table) -> Clock:
+        first, last = (dataset.timeline.day(end or 0) for end in (table.placed.first, table.placed.last))
+        midnights = np.array([dataset.timeline.midnight(day) for day in range(first, last + 3)])
+        follows = bool(table.times) and dataset.cohort.first is not None
+        return cls(*sides(table), bool(table.times), follows, table.date_only, first, midnights)
+
+    def days(self, moments: Ints) -> Ints:
+        if not self.is_timed:
+            return np.zeros(len(moments), dtype=np.int64)
+        days: Ints = (moments - self.midnights[0]) // DAY
+        if (np.diff(self.midnights) != DAY).any():
+            days -= moments < self.midnights[days]
+            days += moments >= self.midnights[days + 1]
+        days += self.first_day
+        return days
+
+    def elapsed(self, events: Events, units: pa.Table) -> Ints:
+        """The time since each event's unit was exposed."""
+        if not self.follows_exposure:
+            return np.zeros(len(events["row"]), dtype=np.int64)
+        if self.date_only:
+            return np.asarray((events["day"] - numbers(units, "day").take(events["row"])) * DAY)
+        return np.asarray(events["moment"] - numbers(units, "moment").take(events["row"]))
+
+
+class Log:
+    """One log's events for a block of `units`. Those with no time beside exposure all count as `after` it."""
+
+    def __init__(self, block: Block, clock: Clock) -> None:
+        self.units, self._rows, self._clock = block.units, block.rows, clock
+
+    @cached_property
+    def after(self) -> Events:
+        """A `day` is one of the calendar."""
+        return self._placed(self._clock.after)
+
+    @cached_property
+    def before(self) -> Events:
+        """A `day` counts whole days back from the unit's exposure, from −1, so every unit has as many."""
+        return self._placed(self._clock.before).having("day", lambda each: each["elapsed"] // DAY)
+
+    def _placed(self, partition: str) -> Events:
+        rows, clock, units = self._rows[partition], self._clock, self.units
+        events = Events(lambda name: rows[name].astype(np.intp) if name == "row" else rows[name])
+        events = events.having("day", lambda each: clock.days(each["moment"]))
+        return events.having("elapsed", lambda each: clock.elapsed(each, units))

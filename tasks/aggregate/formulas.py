@@ -1,0 +1,33 @@
+"""SQL on the metrics' values, worked out in NumPy, so that the trend has the same caps and ratios as the total."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sqlglot import exp
+
+OPERATORS: dict[type[exp.Expr], Callable[[Any, Any], Any]] = {
+    exp.Mul: np.multiply,
+    exp.Div: np.divide,
+    exp.GT: np.greater,
+    exp.Nullif: lambda value, gap: np.where(value == gap, np.nan, value),
+}
+
+
+def evaluated(formula: exp.Expr, column: Callable[[str], np.ndarray]) -> Any:
+    """NULL is NaN."""
+
+    def value(node: exp.Expr) -> Any:
+        if isinstance(node, exp.Column):
+            return column(node.name)
+        if isinstance(node, exp.Literal):
+            return float(node.name)
+        if isinstance(node, exp.Paren | exp.Cast):
+            return value(node.this)
+        if isinstance(node, exp.Case):
+            (case,) = node.args["ifs"]
+            return np.where(value(case.this), value(case.args["true"]), value(node.args["default"]))
+        return OPERATORS[type(node)](value(node.this), value(node.expression))
+
+    with np.errstate(all="ignore"):
+        return value(formula)

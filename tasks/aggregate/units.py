@@ -1,0 +1,109 @@
+"""Events to units: tables of the cohort, with what each metric's definition makes of their events."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pyarrow as pa
+from sqlglot import exp
+
+from liftsift.engine import Block, Columns, Engine
+from liftsift.tasks.aggregate.events import Events, Log, numbers
+from liftsift.tasks.aggregate.history import history_of
+from liftsift.tasks.aggregate.measures import Measure, Points, columns_for, logs_of, measures
+from liftsift.tasks.aggregate.progress import reporting
+from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.ingest.placing import in_blocks
+
+
+def build_baseline(engine: Engine, dataset: Dataset) -> None:
+    """Create `baseline`: the cohort, with its history and, for metric number i on events, its `total{i}`."""
+    spec, now = dataset.spec, Points.of(dataset.timeline)
+    chosen, days = measures(dataset, spec.metrics), range(-spec.pre_days, 0)
+    modelled = {each.index: spec.tries_weighting(name) for name, each in chosen.items() if spec.has_history(name)}
+
+    def columns(measure: Measure, log: Log) -> Columns:
+        found = {f"total{measure.index}": measure.total(log.units, measure.counted(log), now)}
+        if measure.index in modelled:
+            units = log.units.num_rows
+            found |= history_of(measure, log.before, units, len(days), days, modelled=modelled[measure.index])
+        return found
+
+    _derive(
+        engine,
+        dataset,
+        "baseline",
+        "cohort",
+        [*chosen.values()],
+        columns,
+        (m for m in chosen.values() if m.index in modelled),
+    )
+
+
+def build_totals(
+    engine: Engine,
+    dataset: Dataset,
+    name: str,
+    metrics: Iterable[str],
+    *,
+    until: Callable[[pa.Table], np.ndarray] | None = None,
+) -> None:
+    """Create a table like `baseline` with some metrics' totals made anew, perhaps `until` a last day for each unit."""
+    now = Points.of(dataset.timeline)
+
+    def columns(measure: Measure, log: Log) -> Columns:
+        events = measure.counted(log)
+        events = events.where(events["day"] <= until(log.units)[events["row"]]) if until else events
+        return {f"total{measure.index}": measure.total(log.units, events, now)}
+
+    _derive(engine, dataset, name, "baseline", [*measures(dataset, metrics).values()], columns)
+
+
+def build_parts(engine: Engine, dataset: Dataset, name: str, parts: list[range], *, every: int) -> None:
+    """Create a table with the history of one in `every` units over each `part` of the pre-period, from 0."""
+    spec, pre_days = dataset.spec, dataset.spec.pre_days
+    modelled = [each for each in spec.metrics if spec.has_history(each) and spec.tries_weighting(each)]
+    chosen = list(measures(dataset, modelled).values())
+
+    def work(block: Block) -> pa.Table:
+        sampled = numbers(block.units, "unit") % every == 0
+        units, places, rows = block.units.filter(sampled), np.cumsum(sampled) - 1, {}
+        for partition, columns in block.rows.items():
+            own = Events(columns.__getitem__).where(sampled.take(columns["row"]))
+            rows[partition] = {key: own[key] for key in columns} | {"row": places[own["row"]]}
+        logs, tables = logs_of(Block(units, rows), chosen), []
+        for number, days in enumerate(parts):
+            found = {"part": np.full(units.num_rows, number)}
+            for each in chosen:
+                found |= history_of(each, logs[each.index].before, units.num_rows, pre_days, days, modelled=True)
+            tables.append(_with(units, found))
+        return pa.concat_tables(tables)
+
+    cohort = in_blocks(exp.select("unit", "seat", "moment", "day").from_("cohort"), dataset.block_size)
+    engine.derive(name, cohort, columns_for(before=chosen), work)
+
+
+def _derive(
+    engine: Engine,
+    dataset: Dataset,
+    name: str,
+    source: str,
+    chosen: list[Measure],
+    columns: Callable[[Measure, Log], Columns],
+    with_history: Iterable[Measure] = (),
+) -> None:
+    def work(block: Block) -> pa.Table:
+        logs = logs_of(block, chosen)
+        return _with(block.units, {k: v for each in chosen for k, v in columns(each, logs[each.index]).items()})
+
+    units, wanted = exp.select("*").from_(source), columns_for(after=chosen, before=with_history)
+    if chosen:
+        engine.derive(
+            name, in_blocks(units, dataset.block_size), wanted, reporting(dataset, "Aggregating events", work)
+        )
+    else:
+        engine.view(name, units)
+
+
+def _with(units: pa.Table, columns: Columns) -> pa.Table:
+    kept = {name: units.column(name) for name in units.column_names if name != "block"}
+    return pa.table(kept | {name: pa.array(each, from_pandas=True) for name, each in columns.items()})

@@ -1,0 +1,83 @@
+"""What the checks need to know of a source's rows, all from one scan."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from liftsift.engine import Engine
+from liftsift.spec import EventSource
+from liftsift.tasks.ingest.needs import Needs
+from liftsift.tasks.ingest.table import Counts, Table
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Some `rows`, the `first` and `last` of their times, and how many `met` each condition."""
+
+    rows: int = 0
+    first: int | None = None
+    last: int | None = None
+    met: Counter["Condition"] = field(default_factory=Counter)
+
+    def merge(self, other: "Tally") -> "Tally":
+        ends = [end for end in (self.first, self.last, other.first, other.last) if end is not None]
+        return Tally(self.rows + other.rows, min(ends, default=None), max(ends, default=None), self.met + other.met)
+
+
+class Condition(NamedTuple):
+    """Rows for which one column `holds`, if it names one, and which are `lacking` any of some others, if it has any."""
+
+    holds: str | None = None
+    lacking: tuple[str, ...] = ()
+
+    @property
+    def sql(self) -> str:
+        return f"{self.holds or 'TRUE'} AND ({' OR '.join(f'{each} IS NULL' for each in self.lacking) or 'TRUE'})"
+
+    def count(self, batch: pa.RecordBatch) -> int:
+        gaps = [reduce(pc.or_, (batch.column(each).is_null() for each in self.lacking))] if self.lacking else []
+        return int(reduce(pc.and_, [*gaps, *([batch.column(self.holds)] if self.holds else [])]).true_count)
+
+
+class Conditions:
+    """Each thing to count."""
+
+    def __init__(self, table: Table, needs: Needs) -> None:
+        staged = {"id": table.key, "variant": "variant", "cluster": "cluster", "time": "moment"}
+        self._time, self._broken = needs.keys.get("time"), Condition("broken")
+        self._filters = {where: Condition(each) for where, each in table.filters.items()}
+        self._absent = {column: Condition(lacking=(staged[role],)) for role, column in needs.keys.items()}
+        self._incomplete = Condition(None if needs.keys else "FALSE", tuple(staged[role] for role in needs.keys))
+        self._gaps = {
+            (column, where): Condition(table.filters[where] if where else None, (table.numbers[column],))
+            for column, where in (needs.numbers if isinstance(needs.source, EventSource) else ())
+        }
+        kinds = (self._absent, self._gaps, self._filters)
+        self.listed = [self._broken, self._incomplete, *(each for kind in kinds for each in kind.values())]
+
+    def counts(self, tally: Tally) -> Counts:
+        absent = {column: tally.met[each] for column, each in self._absent.items()}
+        return Counts(
+            rows=tally.rows,
+            broken=tally.met[self._broken],
+            absent=absent,
+            incomplete=tally.met[self._incomplete],
+            first=tally.first,
+            last=tally.last,
+            timed=tally.rows - absent[self._time] if self._time else 0,
+            idle=[where for where, each in self._filters.items() if not tally.met[each]],
+            gaps={pair: tally.met[each] for pair, each in self._gaps.items()},
+        )
+
+
+def count_rows(engine: Engine, table: Table, needs: Needs) -> Table:
+    conditions = Conditions(table, needs)
+    measures = {each.sql: f"count(CASE WHEN {each.sql} THEN 1 END)" for each in conditions.listed}
+    found = engine.measure(table.name, measures | {"rows": "count(*)", "first": "min(moment)", "last": "max(moment)"})
+    met = Counter({each: found[each.sql] for each in conditions.listed})
+    tally = Tally(found["rows"], found["first"], found["last"], met)
+    return replace(table, counts=conditions.counts(tally))

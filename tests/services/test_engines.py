@@ -1,0 +1,122 @@
+"""Every feature on both engines. Each must show itself, and on Spark its results must be DuckDB's to nine digits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from clusters import ON_CLUSTER, in_parts
+
+import liftsift
+from edgy_logs import METRICS, generate, spec_for
+from liftsift.tasks.ingest import placing
+from shoppers import shoppers, shoppers_spec
+from support import check, differences, effect
+
+pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")
+
+ZONE = "America/New_York", "2026-03-05"
+
+
+@pytest.fixture(params=["duckdb", pytest.param("spark", marks=pytest.mark.services)])
+def run(request, tmp_path, monkeypatch):
+    """Call it with a spec and its tables, for the document of `analyze`, `aa` or `power`."""
+    monkeypatch.setattr(placing, "MOST_UNITS", 256)
+
+    def on_the_engine(spec, data, command=liftsift.analyze, **options):
+        for name, rows in data.items():
+            (spec["units"] if name == "units" else spec["events"][name])["path"] = in_parts(rows, tmp_path / name)
+        expected = command(spec, **options).to_dict()
+        if request.param == "duckdb":
+            return expected
+        request.getfixturevalue("spark")
+        found = command(spec | ON_CLUSTER, **options).to_dict()
+        found["checks"] = [each for each in found["checks"] if each["name"] != "samples"]
+        assert not differences(expected, found)
+        return found
+
+    return on_the_engine
+
+
+def test_every_kind_of_event_metric(run):
+    exposures, events, _ = generate(*ZONE, units=400)
+    ratios = {"value": {"ratio": ["revenue", "orders"]}, "limited": {"ratio": ["revenue", "orders"], "cap": "p90"}}
+    spec = spec_for(*ZONE, METRICS | ratios, pre_period="1d")
+    document = run(spec, {"units": exposures, "log": pd.concat([events, events[:300]])})
+    assert {row["metric"] for row in document["trend"] if row["ci_low"]} == spec["metrics"].keys()
+    assert check(document, "multiple_variants")["count"]
+    assert check(document, "duplicate_events")["count"]
+
+
+def test_every_estimator_with_subgroups_and_factors(run):
+    data = shoppers(3000, days_before=70)
+    data["units"]["age"] = np.random.default_rng(1).integers(18, 70, 3000)
+    metrics = {
+        "chosen": {"covariates": ["plan"], "stratify": ["plan"]},
+        "shrunk": {"variance_model": "shrunk", "strata": 3, "scale": "absolute"},
+        "learned": {"variance_model": "learned", "weights": "unit"},
+    }
+    document = run(shoppers_spec(metrics, segments=["plan", "age"], factors=["plan", "age"]), data)
+    tested = {row["estimator"] for row in document["effects"] if row["se"]}
+    assert tested == {"plain", "stratified", "adjusted", "weighted"}
+    assert {row["method"] for row in document["posteriors"]} == {"bootstrap"}
+
+
+def test_safeguards_and_doubts(run):
+    data = shoppers(3000)
+    units = data["units"].assign(arm=lambda t: np.where(t.id % 10, "b", "a"), x=lambda t: t.id % 7 + 900.0 * (t.id < 4))
+    data["units"] = units.assign(z=(units.id % 5).mask(units.id % 20 == 0), crashed=1 * (units.id % 500 == 1))
+    spec = shoppers_spec({"sum": {"estimator": "adjusted"}, "mean": {"aggregate": "mean", "estimator": "plain"}})
+    spec["metrics"] |= {
+        "z": {"column": "z", "covariates": ["x"]},
+        "crashed": {"column": "crashed", "role": "guardrail"},
+    }
+    document = run(spec, data)
+    assert {row["test"] for row in document["effects"]} >= {"pooled", "exact"}
+    assert check(document, "selection")["status"] == "warn"
+    assert '"x"' in check(document, "extreme_covariates")["message"]
+
+
+def test_a_log_of_clustered_units_with_buckets_and_expectations(run):
+    data, rule = shoppers(2000), {"type": "expect_column_min_to_be_between", "source": "log", "column": "amount"}
+    shop = np.minimum(data["units"].id * 7 % 400, 320)
+    data["units"] = data["units"].assign(shop=shop, arm=np.where(shop % 2, "b", "a"))
+    spec = shoppers_spec({"y": {}, "largest": {"aggregate": "max", "missing": "zero", "estimator": "plain"}})
+    spec |= {"fdr": {"correlation": "buckets"}, "expectations": [rule | {"min_value": 0}]}
+    spec["units"]["cluster"] = "shop"
+    document = run(spec, data)
+    assert len([row for row in document["trend"] if row["ci_low"]]) == 28
+    assert check(document, rule["type"])["count"] == len(data["log"])
+
+
+def test_a_forest(run):
+    data = shoppers(2000, lift=lambda rate: 1.0 * (rate > 0.2))
+    spec = shoppers_spec({"y": {"estimator": "plain", "forest": {"trees": 10, "max_units": 1500}}}, factors=["plan"])
+    assert run(spec, data)["forests"][0]["units"] == 1500
+
+
+def test_random_splits(run):
+    assert len(run(shoppers_spec(), shoppers(1500), liftsift.aa, splits=30)["estimators"]) == 3
+
+
+def test_power_for_a_total_that_grows(run):
+    spec = shoppers_spec({"y": {"estimator": "plain"}}, pre_period=None, end="2026-03-04")
+    assert run(spec, shoppers(1500), liftsift.power, lift=0.3, units_per_day=100)["estimators"][0]["days_needed"] > 4
+
+
+def test_online_retail_with_caps_weights_and_segments(run, public_data):
+    rows = pd.read_parquet(public_data / "online_retail.parquet").dropna(subset="CustomerID")
+    log = pd.DataFrame({"id": rows.CustomerID, "at": rows.InvoiceDate, "amount": rows.Quantity * rows.UnitPrice})
+    units = rows.groupby("CustomerID").Country.min().rename_axis("id").reset_index(name="country")
+    units["arm"] = np.random.default_rng(0).choice(["a", "b"], len(units))
+    metrics = {"y": {"cap": "p99"}, "lines": {"aggregate": "count", "column": None, "estimator": None}}
+    spec = shoppers_spec(metrics, start="2011-09-09", end="2011-12-08", pre_period="182d", segments=["country"])
+    spec["metrics"]["per_line"] = {"ratio": ["y", "lines"]}
+    document = run(spec, {"units": units, "log": log})
+
+    pennies = (log.amount * 1000).round()[log["at"].between("2011-09-09", "2011-12-09")].groupby(log.id).sum()
+    totals = (pennies / 1000).clip(upper=pennies[pennies != 0].quantile(0.99) / 1000).reindex(units.id).fillna(0)
+    assert (pennies == 0).any()
+    assert effect(document, estimator="plain")["mean_control"] == pytest.approx(
+        totals[units.arm.to_numpy() == "a"].mean()
+    )
+    assert effect(document)["estimator"] == "weighted"
+    assert {row["metric"] for row in document["subgroups"]} >= {"y", "lines"}
