@@ -2,7 +2,7 @@
 
 The units are dealt as `liftsift aa` deals them, and each split is fitted by the readout's own code. Twenty metrics are
 twenty independent splits of one outcome, which is the same as shuffling it over the units twenty times.
-It takes the parts to run, `final` or `looks`, and about half an hour for both on two cores.
+It takes the parts to run, `final`, `looks` or `again`, and about 45 minutes for all on two cores.
 """
 
 import logging
@@ -51,6 +51,7 @@ def source(outcome: str) -> tuple[dict[str, Any], dict[str, pd.DataFrame], pd.Ti
             "units": {"id": "id"},
             "events": {"log": {"id": "id", "time": "at"}},
             "pre_period": "182d",
+            "look_back": "365d",
             "metrics": {"y": metric | {"stratify": ["group"]}},
         }
         return spec, {"units": customers(log, start), "log": log}, start
@@ -209,6 +210,18 @@ def span(shares: Sequence[float]) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
+def again(further: int = 50_000) -> None:
+    """The highest rate of many overstates its cell's, so that cell is measured on further splits."""
+    logging.getLogger("liftsift").setLevel(logging.ERROR)
+    with dealt("Online Retail", "50/50", SPLITS + further) as data:
+        found = [
+            deciding(data.fitter(arms).estimates("y", 1), "p_value", METRICS, 1)
+            for arms in islice(data.splits, SPLITS, None)
+        ]
+    rates = pd.DataFrame(found).apply(any_by_dbh)
+    table(["Online Retail, 50/50", "20 metrics"], ([key, span([rate])] for key, rate in rates.items()))
+
+
 if __name__ == "__main__":
-    for each in sys.argv[1:] or ["final", "looks"]:
-        show(each)
+    for each in sys.argv[1:] or ["final", "looks", "again"]:
+        again() if each == "again" else show(each)

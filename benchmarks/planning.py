@@ -99,9 +99,10 @@ class Log:
         )
         outcome = {"count": orders, "any": 1.0 * (orders > 0)}.get(setting.kind, revenue)
         values, inside = np.array([outcome, orders, earlier]), self.entry < day
-        arms = [Moments.of_all(values[:, inside & (self.treated == side)]) for side in (False, True)]
+        sides = [values[:, inside & (self.treated == side)] for side in (False, True)]
+        arms = [Moments.of(each, np.ones((1, each.shape[1]), bool), np.zeros(len(each), int)) for each in sides]
         comparison = compare(arms, 1, Columns(0, 1 if setting.kind == "ratio" else None, (2,) * bool(earlier.any())))
-        skewness = Shape.of_rows(outcome[None, inside])[0].skewness or 0
+        skewness = Shape.centring(outcome[inside].astype(float)).skewness or 0
         return allowing_for_skew(Uncertainty.of(arms, comparison), arms, 1, 0, comparison, skewness).p_value
 
     def finds(self, setting: Setting, days: int) -> bool:

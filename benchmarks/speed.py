@@ -1,6 +1,6 @@
 """liftsift beside its peers on large generated files: times, ratios and peak memory.
 
-Takes the names of the parts to run, or runs them all. The files (6 GB) and an environment for the peers go in build/.
+Takes the names of the parts to run, or runs them all. The files (12 GB) and an environment for the peers go in build/.
 """
 
 import json
@@ -77,11 +77,15 @@ def wide_job(units: int, metrics: int, *, limit: str | None = None, **keys: str)
     return {"tool": "liftsift", "spec": spec, "limit": limit, "runs": 2}
 
 
-def log_job(events: int, limit: str | None = None) -> dict:
-    exposures, log = generated(speed_data.event_log, events, 2_000_000)
+def event_log(events: int, *, text: bool = False) -> list[str]:
+    return generated(speed_data.event_log, events, 2_000_000, text)
+
+
+def log_job(files: list[str], limit: str | None = None, *, cluster: str | None = None, **keys: str) -> dict:
+    exposures, log = files
     ordered = {"events": "log", "where": "kind = 'order'"}
     spec = {
-        "units": {"path": exposures, "variant": "arm", "id": "user", "time": "at"},
+        "units": {"path": exposures, "variant": "arm", "id": "user", "time": "at", "cluster": cluster},
         "events": {"log": {"path": log, "id": "user", "time": "at"}},
         "control": "a",
         "start": "2026-03-01",
@@ -95,7 +99,7 @@ def log_job(events: int, limit: str | None = None) -> dict:
             "order_value": {"ratio": ["revenue", "orders"]},
         },
     }
-    return {"tool": "liftsift", "spec": spec, "limit": limit}
+    return {"tool": "liftsift", "spec": spec | keys, "limit": limit}
 
 
 def wide() -> None:
@@ -114,21 +118,22 @@ def wide() -> None:
 
 
 def log() -> None:
-    jobs = {
-        "A join for one metric": {
-            "tool": "query",
-            "query": JOIN,
-            "files": generated(speed_data.event_log, 50_000_000, 2_000_000),
-            "runs": 2,
-        },
-        "liftsift": log_job(50_000_000),
-        "liftsift, limited to 2GB": log_job(50_000_000, "2GB"),
-    }
-    compare("50 million events", jobs)
+    for ids, files in (("integer", event_log(50_000_000)), ("text", event_log(50_000_000, text=True))):
+        jobs = {"A join for one metric": {"tool": "query", "query": JOIN, "files": files}, "liftsift": log_job(files)}
+        if ids == "integer":
+            jobs["liftsift, limited to 2GB"] = log_job(files, "2GB")
+            jobs["liftsift, in Berlin's time zone"] = log_job(files, timezone="Europe/Berlin")
+            jobs["liftsift, with 2,000 clusters"] = log_job(files, cluster="store")
+        compare(f"50 million events, {ids} ids", jobs, rounds=2)
+
+
+def history() -> None:
+    jobs = {f"{days} days": log_job(generated(speed_data.daily_files, 200_000, 500_000, days)) for days in (56, 560)}
+    compare("Daily files of 200,000 events", jobs, rounds=3)
 
 
 def growth() -> None:
-    compare("Events, limited to 2GB", {f"{n} million": log_job(n * 1_000_000, "2GB") for n in (10, 100)})
+    compare("Events, limited to 2GB", {f"{n} million": log_job(event_log(n * 1_000_000), "2GB") for n in (10, 100)})
     compare("Metrics, limited to 2GB", {str(n): wide_job(1_000_000, n, limit="2GB") for n in (20, 200)})
 
 
@@ -145,7 +150,7 @@ def covariates() -> None:
 
 def spark() -> None:
     """Runs only when asked for, and needs the `spark` extra."""
-    local = log_job(10_000_000)
+    local = log_job(event_log(10_000_000))
     config = {"spark.driver.memory": "12g", "spark.sql.shuffle.partitions": 8, "spark.ui.enabled": False}
     settings = {"master": "local[*]", "config": {**config, "spark.driver.host": "127.0.0.1"}}
     on_spark = local | {"spec": local["spec"] | {"engine": "spark", "spark": settings}}
@@ -155,6 +160,6 @@ def spark() -> None:
 
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (wide, log, growth, covariates)}
+    parts = {part.__name__: part for part in (wide, log, history, growth, covariates)}
     for name in sys.argv[1:] or parts:
         (parts | {"spark": spark})[name]()

@@ -1,6 +1,8 @@
 """Seeded generators of the large Parquet files that speed.py reads. A file that exists already is kept."""
 
+import hashlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,29 +48,51 @@ def wide(folder: Path, units: int, metrics: int) -> Path:
     return _written(folder / f"wide-{units}-{metrics}.parquet", parts)
 
 
-def event_log(folder: Path, events: int, units: int) -> tuple[Path, Path]:
-    """Units enter in the first 14 of 28 days. The log is in order of time, and starts 28 days before the first."""
+def _people(units: int, text: bool) -> tuple[dict, np.ndarray]:
+    """Exposures in the first 14 of 28 days, and each unit's cumulative share of the events."""
     people = np.random.default_rng(0)
     ids, appetite = people.permutation(10 * units)[:units] + 10**9, people.gamma(0.7, size=units)
     entry = START + people.integers(DAYS // 2 * DAY, size=units)
-    exposures = {"user": ids, "arm": ARMS.take(people.integers(2, size=units)), "at": entry}
-    shares = np.cumsum(appetite) / appetite.sum()
+    arms = people.integers(2, size=units)
+    users = pa.array([hashlib.md5(b"%d" % each).hexdigest() for each in ids] if text else ids)
+    exposures = {"user": users, "arm": ARMS.take(arms), "at": entry, "store": 2 * (ids % 1000) + arms}
+    return exposures, np.cumsum(appetite) / appetite.sum()
+
+
+def _events(rng: np.random.Generator, users: pa.Array, shares: np.ndarray, rows: np.ndarray, apart: float) -> dict:
+    """Events numbered from 28 days before the start, so many microseconds `apart` on average."""
+    kind = np.searchsorted([0.6, 0.8], rng.random(len(rows)))
+    elapsed = (rows + rng.random(len(rows))) * apart - DAYS * DAY
+    return {
+        "user": users.take(np.searchsorted(shares[:-1], rng.random(len(rows)))),
+        "at": START + elapsed.astype(np.int64),
+        "kind": KINDS.take(kind),
+        "amount": (kind == 2) * rng.lognormal(3, 1, len(rows)).round(2),
+    }
+
+
+def event_log(folder: Path, events: int, units: int, text: bool = False) -> tuple[Path, Path]:
+    """The log is in order of time, and starts 28 days before the first exposure. `text` ids have 32 characters."""
+    (exposures, shares), name = _people(units, text), f"{units}{'-text' * text}.parquet"
 
     def parts() -> Iterator[dict]:
-        for rng, rows in _groups(events):
-            kind = np.searchsorted([0.6, 0.8], rng.random(len(rows)))
-            elapsed = (rows + rng.random(len(rows))) * (2 * DAYS * DAY / events) - DAYS * DAY
-            yield {
-                "user": ids[np.searchsorted(shares[:-1], rng.random(len(rows)))],
-                "at": START + elapsed.astype(np.int64),
-                "kind": KINDS.take(kind),
-                "amount": (kind == 2) * rng.lognormal(3, 1, len(rows)).round(2),
-            }
+        return (_events(rng, exposures["user"], shares, rows, 2 * DAYS * DAY / events) for rng, rows in _groups(events))
 
     return (
-        _written(folder / f"exposures-{units}.parquet", lambda: iter([exposures])),
-        _written(folder / f"events-{events}-{units}.parquet", parts),
+        _written(folder / f"exposures-{name}", lambda: iter([exposures])),
+        _written(folder / f"events-{events}-{name}", parts),
     )
+
+
+def daily_files(folder: Path, a_day: int, units: int, days: int) -> tuple[Path, Path]:
+    """A file for each of so many days, up to the experiment's last. Their names say nothing of their times."""
+    (exposures, shares), own = _people(units, False), folder / f"daily-{a_day}-{units}-{days}"
+    own.mkdir(exist_ok=True)
+    for back in range(days):
+        rows = np.arange(a_day) + (2 * DAYS - 1 - back) * a_day
+        made = partial(_events, np.random.default_rng(back), exposures["user"], shares, rows, DAY / a_day)
+        _written(own / f"part-{back}.parquet", lambda made=made: iter([made()]))
+    return _written(folder / f"exposures-{units}.parquet", lambda: iter([exposures])), own / "*.parquet"
 
 
 def binary_covariates(folder: Path, units: int, covariates: int) -> Path:

@@ -52,6 +52,7 @@ def run(source: Log, metrics: dict[str, Any], splits: int, control_share: float 
         "start": start.date(),
         "end": (start + pd.Timedelta(days=90)).date(),
         "pre_period": "182d",
+        "look_back": "365d",
         "metrics": {name: REVENUE | keys for name, keys in metrics.items()},
     }
     found = liftsift.aa(spec, data={"units": customers(log, start), "log": log}, splits=splits, lift=LIFT, seed=0)

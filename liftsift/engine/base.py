@@ -76,8 +76,11 @@ class Engine(ABC):
         """Make a table of what `work` gives for each block, as in `fold_blocks`. An empty block shows its types."""
 
     @abstractmethod
-    def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
-        """The query with one more column, which numbers the different values of `key` in order, from 1."""
+    def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
+        """The query with one more column, which numbers the different values of `key` in order, from 1.
+
+        If they are `unique`, its rows come in that order.
+        """
 
     @abstractmethod
     def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:

@@ -1,10 +1,12 @@
 """Rows kept by blocks of units, so that a block's events can be worked on in NumPy, in the processor's cache."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 from pathlib import Path
-from threading import Lock
+from tempfile import TemporaryFile
+from threading import Lock, Thread
 from typing import TypeVar
 
 import numpy as np
@@ -55,20 +57,23 @@ def by_bin(bins: np.ndarray, columns: Columns) -> tuple[np.ndarray, Columns]:
 
 
 class Spill:
-    """The bins of a scan in one file, which the system keeps in memory if it has room. Each batch is a sorted run."""
+    """The bins of a scan in a file with no name, which the system keeps in memory if it has room.
 
-    def __init__(self, path: Path, example: Columns) -> None:
-        self._path, self._types = path, {name: each.dtype for name, each in example.items()}
+    Each batch is a run, sorted by bin.
+    """
+
+    def __init__(self, folder: Path, example: Columns) -> None:
+        self._types = {name: each.dtype for name, each in example.items()}
         self._runs: list[tuple[np.ndarray, dict[str, int]]] = []
-        self._lock = Lock()
-        path.write_bytes(b"")
+        self._file, self._lock = TemporaryFile(dir=folder), Lock()  # noqa: SIM115
 
     def add(self, bins: np.ndarray, columns: Columns) -> None:
         (edges, columns), starts = by_bin(bins, columns), {}
-        with self._lock, self._path.open("ab") as file:
+        with self._lock:
             for name, each in columns.items():
-                starts[name] = file.tell()
-                file.write(each.astype(self._types[name], copy=False).data)
+                starts[name] = self._file.seek(0, os.SEEK_END)
+                self._file.write(each.astype(self._types[name], copy=False).data)
+            self._file.flush()
             self._runs.append((edges, starts))
 
     def read(self, number: int, names: Sequence[str]) -> Columns:
@@ -76,12 +81,21 @@ class Spill:
             (int(edges[number - 1]), int(edges[number]), starts) for edges, starts in self._runs if number < len(edges)
         ]
         found = {name: np.empty(sum(stop - start for start, stop, _ in runs), self._types[name]) for name in names}
-        with self._path.open("rb", buffering=0) as file:
-            for name, column in found.items():
-                rest = column.view(np.uint8).data
-                for start, stop, starts in runs:
-                    file.seek(starts[name] + start * column.itemsize)
-                    rest = rest[file.readinto(rest[: (stop - start) * column.itemsize]) :]
-                if len(rest):
-                    raise OSError(f"{self._path} was cut short")
+        for name, column in found.items():
+            rest, size = column.view(np.uint8).data, column.itemsize
+            for start, stop, starts in runs:
+                rest = rest[self._read_into(rest[: (stop - start) * size], starts[name] + start * size) :]
+            if len(rest):
+                raise OSError("a temporary file was cut short")
         return found
+
+    def close(self) -> None:
+        """The system takes about a second a gigabyte to free it, for which nothing need wait."""
+        Thread(target=self._file.close, daemon=True).start()
+
+    def _read_into(self, target: memoryview, offset: int) -> int:
+        if hasattr(os, "preadv"):
+            return os.preadv(self._file.fileno(), [target], offset)
+        with self._lock:
+            self._file.seek(offset)
+            return self._file.readinto(target)

@@ -106,7 +106,7 @@ class DuckEngine(Engine):
         with self._explaining_memory():
             batches = self._connection.sql(as_text(query)).to_arrow_reader(SPLIT_ROWS)
             nothing, _, example = split(pa.RecordBatch.from_pylist([], batches.schema))
-            spill = Spill(self.scratch / f"{names[0]}.bins", example)
+            spill = Spill(self.scratch, example)
             self._partitions |= {name: (spill, len(names), place) for place, name in enumerate(names, 1)}
             return reduce(merge, in_threads(keep, _unwrapped(batches)), nothing)
 
@@ -137,8 +137,11 @@ class DuckEngine(Engine):
 
         return in_threads(on, blocks)
 
-    def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
-        return select({name: f"dense_rank() OVER (ORDER BY {key})"}, keep="*").from_(query.subquery(f"by_{key}"))
+    def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
+        rank, rows = (
+            ("row_number() OVER ()", query.order_by(key)) if unique else (f"dense_rank() OVER (ORDER BY {key})", query)
+        )
+        return select({name: rank}, keep="*").from_(rows.subquery(f"by_{key}"))
 
     def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
         def ask(measure: str, **values: list[float]) -> Any:
@@ -153,6 +156,8 @@ class DuckEngine(Engine):
             return count_repeats(hashes, self.scratch)
 
     def close(self) -> None:
+        for spill in {spill for spill, _, _ in self._partitions.values()}:
+            spill.close()
         self._connection.close()
 
     def _execute(self, statement: str) -> duckdb.DuckDBPyConnection:

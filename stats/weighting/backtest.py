@@ -40,7 +40,7 @@ def joined_strata(cells: Ints, smallest: int) -> Ints:
 def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Scale) -> Gain:
     """`covariates` is units × covariates. The outcome must vary, and its mean must not be zero."""
     order, edges = np.argsort(stratum.astype(np.uint16), kind="stable"), np.cumsum(np.bincount(stratum))
-    groups = [each for each in np.hsplit(np.vstack([outcome, covariates.T]).take(order, axis=1), edges) if each.size]
+    groups = [each for each in np.hsplit(np.array([outcome, *covariates.T]).take(order, axis=1), edges) if each.size]
     size = np.array([each.shape[1] for each in groups], dtype=float)
     mean = np.array([each[0].mean() for each in groups])
     variance = np.array([_residual_variance(each) for each in groups])
@@ -68,9 +68,12 @@ def _residual_variance(rows: Floats) -> float:
     """Of the first row, given the others."""
     rows = rows - rows[:, :1]
     rows -= rows.mean(axis=1, keepdims=True)
-    spread = np.sqrt(np.vecdot(rows[1:], rows[1:]))
-    y, x = rows[0], rows[1:][spread > 0] / spread[spread > 0, None]
-    if len(y) <= len(x) + 1:
-        return float(y.var())
-    residuals = y - np.linalg.lstsq(x @ x.T, x @ y, rcond=1e-10)[0] @ x if x.size else y
-    return float(residuals @ residuals / (len(y) - 1 - len(x)))
+    products = rows @ rows.T
+    varying = 1 + np.flatnonzero(products.diagonal()[1:])
+    if (count := rows.shape[1]) <= len(varying) + 1:
+        return float(products[0, 0] / count)
+    spread, weights = np.sqrt(products.diagonal()[varying]), np.eye(len(rows))[0]
+    correlations = products[np.ix_(varying, varying)] / np.outer(spread, spread)
+    weights[varying] = -np.linalg.lstsq(correlations, products[0, varying] / spread, rcond=1e-10)[0] / spread
+    residuals = weights @ rows
+    return float(residuals @ residuals / (count - 1 - len(varying)))

@@ -199,11 +199,11 @@ def _keep(engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants
         order = ["cluster_number", "unit"]
     # A view must not sort all its rows for every query.
     if spec.units.id and not table.lazy:
-        kept, columns["unit"] = engine.ranked(kept, "id", "id_rank"), sql("id_rank")
+        kept, columns["unit"] = engine.ranked(kept, "id", "id_rank", unique=True), sql("id_rank")
         if spec.units.cluster:
             paired = select({"pair": f"cluster_rank * {2**31} + id_rank"}, keep="*").from_(kept.subquery("ranked"))
-            kept = engine.ranked(paired, "pair", "pair_rank")
-        columns["seat"], order = sql(f"({'pair_rank' if spec.units.cluster else 'id_rank'} - 1)::INTEGER"), ["seat"]
+            kept = engine.ranked(paired, "pair", "pair_rank", unique=True)
+        columns["seat"], order = sql(f"({'pair_rank' if spec.units.cluster else 'id_rank'} - 1)::INTEGER"), []
     keep = [*dict.fromkeys(["id", table.key]), *table.numbers.values(), *table.labels.values(), *table.filters.values()]
     query = select(columns, keep=", ".join(keep)).from_(kept.subquery("kept"))
     # A fixed order fixes how sums are rounded, whatever the order of the files' rows. Spark sorts where it must.

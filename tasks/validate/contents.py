@@ -14,13 +14,12 @@ def columns(engine: Engine, dataset: Dataset) -> Finding:
     """Ingest has already refused a missing column or an unreadable value. This shows how the rest was read."""
     sentences = []
     for name, table in dataset.tables.items():
-        facts = [counted(table.input.rows, "row")]
-        if table.sieve and table.sieve.beyond:
-            facts[0] += " in the part that was read"
-        if table.rows < table.input.rows:
-            tests = ["pass its `where`"] * bool(dataset.spec.sources[name].where)
-            tests += ["fall in the time that the readout needs"] * (table.name != table.whole)
-            facts.append(f"of which {table.rows:,} {listing(tests)}")
+        if table.name != table.whole:
+            passing = ", that pass its `where`" * bool(dataset.spec.sources[name].where)
+            facts = [f"{counted(table.rows, 'row')} in the time that the readout needs{passing}"]
+        else:
+            facts = [counted(table.input.rows, "row")]
+            facts += [f"of which {table.rows:,} pass its `where`"] * (table.rows < table.input.rows)
         if table.times and table.rows:
             facts.append(f"with {quoted(dataset.spec.sources[name].time)} read as {table.times}")
         if table.categories:

@@ -117,11 +117,16 @@ class SparkEngine(Engine):
             packs, empty = self._packs(units, wanted)
             self.adopt(name, packs.mapInArrow(made, spark_schema(work(empty).schema)).localCheckpoint())
 
-    def ranked(self, query: exp.Select, key: str, name: str) -> exp.Select:
+    def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
         with self.explaining():
-            ranks, _ = self._numbered(self._planner.frame(query).select(key).distinct(), key)
-            ranks = self._named(ranks.selectExpr(key, f"place + 1 AS {name}"))
-        return exp.select("*").from_(query.subquery(f"by_{key}")).join(ranks, using=key)
+            rows = self._planner.frame(query)
+            ranks, _ = self._numbered(rows if unique else rows.select(key).distinct(), key)
+            ranks = self._named(ranks.selectExpr("*", f"place + 1 AS {name}").drop("place"))
+        return (
+            exp.select("*").from_(ranks)
+            if unique
+            else exp.select("*").from_(query.subquery(f"by_{key}")).join(ranks, using=key)
+        )
 
     def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
         def values_at(places: list[int]) -> list[float]:
@@ -171,12 +176,12 @@ class SparkEngine(Engine):
     def _numbered(self, frame: Any, key: str) -> tuple[Any, int]:
         """Each row with its `place` in order, and their number. A window over all rows would run on one executor."""
         marked = frame.repartitionByRange(key).sortWithinPartitions(key)
-        marked = marked.selectExpr(key, "monotonically_increasing_id() AS mark").localCheckpoint()
+        marked = marked.selectExpr("*", "monotonically_increasing_id() AS mark").localCheckpoint()
         part = f"CAST(shiftright(mark, {PARTITION_BITS}) AS INT)"
         sizes = dict(marked.selectExpr(f"{part} AS part").groupBy("part").count().collect())
         starts = list(accumulate((sizes.get(n, 0) for n in range(max(sizes, default=0) + 1)), initial=0))
         place = f"array({', '.join(f'{start}L' for start in starts)})[{part}] + mark % {2**PARTITION_BITS}"
-        return marked.selectExpr(key, f"{place} AS place"), starts[-1]
+        return marked.selectExpr("*", f"{place} AS place").drop("mark"), starts[-1]
 
 
 @contextmanager

@@ -28,6 +28,15 @@ SETTINGS = {
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
     "spark.sql.legacy.allowHashOnMapType": "true",
 }
+# These are only for speed, and give way to any that the user has set.
+DEFAULTS = {
+    "spark.sql.execution.arrow.maxRecordsPerBatch": "131072",
+    # Java will not compile a longer method.
+    "spark.sql.codegen.hugeMethodLimit": "8000",
+    "spark.sql.join.preferSortMergeJoin": "false",
+    "spark.sql.adaptive.autoBroadcastJoinThreshold": "200MB",
+    "spark.sql.constraintPropagation.enabled": "false",
+}
 QUIET = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
 FIRST_CONTACT_RETRIES = 4
 UNREADABLE = re.compile(r"FAILED_READ_FILE|MALFORMED|PATH_NOT_FOUND|_NOT_FOUND|UNABLE_TO_INFER|CANNOT_MERGE|PARQUET_")
@@ -49,6 +58,9 @@ def own_session(settings: Spark, secrets: Secrets) -> Iterator[Any]:
                 session = _connected(secrets.filled(settings.remote), stack)
             else:
                 session = _classic(secrets.filled(settings.master), config, stack)
+            for key, value in DEFAULTS.items():
+                if session.conf.get(key, None) is None:
+                    session.conf.set(key, value)
             for key, value in (config | SETTINGS).items():
                 if key in SETTINGS or settings.remote or session.conf.get(key, None) != value:
                     session.conf.set(key, value)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from liftsift.engine import in_threads
 from liftsift.spec import Metric
 from liftsift.spec.metrics import ModelName
 from liftsift.stats.weighting.backtest import Gain, gain_by_strata, gain_by_unit, joined_strata, quantile_ranks
@@ -61,7 +62,7 @@ def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
         return gain_by_strata(outcome, covariates, stratum, metric.scale)
 
     choices: list[Choice] = [(name, n) for name in MODELS for n in ([None] if metric.weights == "unit" else counts)]
-    gains = dict(zip(choices, map(gain, choices), strict=True))
+    gains = dict(zip(choices, in_threads(gain, choices), strict=True))
     return Backtest(trial.later.days, accuracies, unweighted, gains, _simplest_good(gains, metric))
 
 

@@ -30,7 +30,8 @@ def scan_parquet(
     twins = frozenset(name for header in headers.values() for name in case_twins(header))
     scan = Scan(source, label, view, columns, files, headers, twins=twins, pieces=pieces)
     is_narrowed = any(len(own) < footer.num_row_groups for own, footer in zip(groups, footers, strict=True))
-    if not (sieve and is_narrowed and (time := columns[str(sieve.column)].sql) in pieces.fields):
+    time = columns[sieve.column].sql if sieve and sieve.column in columns else ""
+    if not (sieve and is_narrowed and time in pieces.fields):
         return scan
     found = [
         each[group]

@@ -27,8 +27,10 @@ def read(log, source=None, **keys):
 
 
 def agrees(found, expected):
-    statuses = [[(each["name"], each["status"], each["count"]) for each in it["checks"]] for it in (found, expected)]
-    return statuses[0] == statuses[1] and not differences(expected | {"checks": []}, found | {"checks": []})
+    """But for how the times were read."""
+    return not differences(
+        *(it | {"checks": [c for c in it["checks"] if c["name"] != "columns"]} for it in (expected, found))
+    )
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +48,7 @@ def write_folders(folder, keys, suffix, rows=LOG, spoil=True):
 
 def test_older_and_later_events_change_nothing_unless_the_spec_looks_back_to_them(expected):
     assert agrees(read(LOG[~FAR]), expected)
-    assert "fall in the time that the readout needs" in check(expected, "columns")["message"]
+    assert " rows in the time that the readout needs" in check(expected, "columns")["message"]
     assert effect(read(LOG, look_back="60d"))["se"] != pytest.approx(effect(expected)["se"])
     with pytest.raises(InputError, match=r"look_back.*cannot be shorter"):
         read(LOG, look_back="3d")
