@@ -22,7 +22,9 @@ def main() -> None:
     ports = sys.argv[1:]
     listener = socket.create_server(("127.0.0.1", int(ports[0]) if ports else 0))
     app = create_app(ephemeral=not ports, final=True)
-    server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=10))
+    # Prefect's clients reuse a connection for 25 seconds. To close it sooner could cut off a request as it is sent.
+    config = uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=10, timeout_keep_alive=60)
+    server = uvicorn.Server(config)
     serving = threading.Thread(target=server.run, args=([listener],), daemon=True)
 
     def stop_with_parent() -> None:

@@ -20,15 +20,12 @@ _turn = Lock()
 
 
 def judge(findings: list[Finding]) -> list[Check]:
-    limits = {
-        f"check_{number}_limit_{index}": limit
-        for number, finding in enumerate(findings)
-        for index, limit in enumerate(finding.limits)
-    }
-    broken = _broken(limits)
-    checks = []
-    for number, finding in enumerate(findings):
-        severities = {limits[column].severity for column in broken if column.startswith(f"check_{number}_")}
+    """Many checks have the very same count and limit, and one expectation serves them all."""
+    distinct = dict.fromkeys(limit for finding in findings for limit in finding.limits)
+    limits = {f"limit_{number}": limit for number, limit in enumerate(distinct)}
+    broken, checks = {limits[column] for column in _broken(limits)}, []
+    for finding in findings:
+        severities = {limit.severity for limit in finding.limits if limit in broken}
         status: Status = "fail" if "critical" in severities else "warn" if severities else "pass"
         message = f"{finding.message} {finding.advice}".strip() if severities else finding.message
         checks.append(Check(name=finding.name, status=status, count=finding.count, message=message))

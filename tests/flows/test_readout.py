@@ -90,6 +90,8 @@ def test_two_first_runs_at_once_create_the_database_and_record_every_task(projec
 def test_a_configured_server_is_used_and_a_locked_file_is_retried(project):
     connection = duckdb.connect(project / "busy.duckdb")
     connection.from_df(unit_table()).create("units")
+    # Or closing would write the file, which on a busy disk can outlast the retries.
+    connection.execute("CHECKPOINT")
     write_spec(project / "busy.yaml", table_spec(units={"path": "busy.duckdb"}, allocation={"a": 9, "b": 1}))
     with embedded_server() as address:
         process = start(project, "busy.yaml", "--debug", PREFECT_API_URL=address())
