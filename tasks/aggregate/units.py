@@ -105,5 +105,10 @@ def _derive(
 
 
 def _with(units: pa.Table, columns: Columns) -> pa.Table:
-    kept = {name: units.column(name) for name in units.column_names if name != "block"}
-    return pa.table(kept | {name: pa.array(each, from_pandas=True) for name, each in columns.items()})
+    """Columns that are declared to have no gaps are quicker to store and to read."""
+    table = units.drop_columns([name for name in units.column_names if name == "block" or name in columns])
+    for name, values in columns.items():
+        has_gaps = name.startswith(("total", "pre"))
+        column = pa.array(values, from_pandas=has_gaps)
+        table = table.append_column(pa.field(name, column.type, nullable=has_gaps), column)
+    return table

@@ -1,8 +1,10 @@
 """Which units are in the experiment, and in which arm."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql, stable_hash
@@ -119,8 +121,21 @@ def _assign(engine: Engine, spec: Spec, table: Table) -> bool:
 
 
 def _may_repeat(engine: Engine, table: Table) -> bool:
+    if table.lazy and table.key == "whole_id" and _rises(engine.batches(f"SELECT whole_id FROM {table.name}")):
+        return False
     engine.view("hashed_ids", f"SELECT hash({table.key}) AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL")
     return bool(engine.repeats("hashed_ids", "hashed"))
+
+
+def _rises(batches: Iterable[pa.RecordBatch]) -> bool:
+    """Exports are often in order of id, which is quicker to see than that none repeats. It stops where they are not."""
+    last = None
+    for column in (batch.column(0) for batch in batches if len(batch)):
+        ids = column.to_numpy(zero_copy_only=False)
+        if column.null_count or (last is not None and ids[0] <= last) or (ids[1:] <= ids[:-1]).any():
+            return False
+        last = ids[-1]
+    return True
 
 
 def _first_exposures(spec: Spec, table: Table) -> str:

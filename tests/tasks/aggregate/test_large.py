@@ -18,7 +18,7 @@ from liftsift.tasks.aggregate import trend
 from liftsift.tasks.ingest import placing, staging
 from liftsift.tasks.ingest.formats import pieces
 from shoppers import shoppers, shoppers_spec
-from support import analyze_file, analyze_table, differences, unit_table
+from support import analyze_file, analyze_table, check, differences, unit_table
 
 RATIOS = {"value": {"ratio": ["revenue", "typical"]}, "limited": {"ratio": ["revenue", "orders"], "cap": 8}}
 ADJUSTED = {"y": {"column": "y", "covariates": ["x", "flag"]}, "flag": {"column": "count", "covariates": ["x"]}}
@@ -199,3 +199,11 @@ def test_repeats_are_counted_when_they_do_not_fit_in_memory(monkeypatch, tmp_pat
     monkeypatch.setattr(repeats, "MOST_HELD", 250)
     hashes = np.random.default_rng(0).choice(np.random.default_rng(1).integers(2**64, size=700, dtype=np.uint64), 1000)
     assert repeats.count_repeats(pa.table({"h": hashes}).to_batches(100), tmp_path) == 1000 - len(set(hashes))
+
+
+@pytest.mark.parametrize("twice", [None, 63, 64, 899])
+def test_a_repeat_among_ids_in_order_is_found(twice, large, monkeypatch):
+    large()
+    monkeypatch.setattr(duck, "BATCH_ROWS", 64)
+    table = TABLE.assign(id=np.arange(len(TABLE)) - (TABLE.index == twice))
+    assert check(analyze_table(table, units={"id": "id"}), "multiple_variants")["count"] == bool(twice)
