@@ -102,7 +102,7 @@ class Log:
         sides = [values[:, inside & (self.treated == side)] for side in (False, True)]
         arms = [Moments.of(each, np.ones((1, each.shape[1]), bool), np.zeros(len(each), int)) for each in sides]
         comparison = compare(arms, 1, Columns(0, 1 if setting.kind == "ratio" else None, (2,) * bool(earlier.any())))
-        skewness = Shape.centring(outcome[inside].astype(float)).skewness or 0
+        skewness = Shape.centring(outcome[None, inside].astype(float))[0].skewness or 0
         return allowing_for_skew(Uncertainty.of(arms, comparison), arms, 1, 0, comparison, skewness).p_value
 
     def finds(self, setting: Setting, days: int) -> bool:

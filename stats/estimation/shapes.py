@@ -23,16 +23,16 @@ class Shape:
     cubes: float = 0.0
 
     @classmethod
-    def centring(cls, values: Floats) -> Shape:
-        """The shape of some values, which are replaced by their deviations from the mean."""
-        if not len(values):
-            return cls()
-        lowest, highest = float(values.min()), float(values.max())
-        mean = lowest if lowest == highest else float(values.sum()) / len(values)
-        zeros, ones = (int(np.count_nonzero(values == tie)) if lowest <= tie <= highest else 0 for tie in (0, 1))
-        values -= mean
-        squares = values * values
-        return cls(len(values), zeros, ones, lowest, highest, mean, float(values @ values), float(squares @ values))
+    def centring(cls, values: Floats) -> list[Shape]:
+        """The shape of each row of a matrix, whose values are replaced by their deviations from the row's mean."""
+        if not (count := values.shape[1]):
+            return [cls()] * len(values)
+        lowest, highest = values.min(axis=1), values.max(axis=1)
+        mean = np.where(lowest == highest, lowest, values.sum(axis=1) / count)
+        zeros, ones = ([int(np.count_nonzero(row)) for row in values == tie] for tie in (0, 1))
+        values -= mean[:, None]
+        sums = np.array([lowest, highest, mean, np.vecdot(values, values), np.vecdot(values * values, values)])
+        return [cls(count, zero, one, *rest) for zero, one, rest in zip(zeros, ones, sums.T.tolist(), strict=True)]
 
     def merge(self, other: Shape) -> Shape:
         """By the update of Pébay, "Formulas for robust, one-pass parallel computation of covariances"."""

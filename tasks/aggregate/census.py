@@ -26,7 +26,7 @@ from liftsift.tasks.ingest.table import AsStored
 
 # Each column that a thread has open holds a page or two of its file.
 OPEN_COLUMNS = 1000
-SAMPLED_ROWS = 50_000
+SAMPLED_ROWS, SAMPLED_VALUES, CACHED_VALUES = 50_000, 10_000_000, 65_536
 
 
 @dataclass(frozen=True)
@@ -100,9 +100,11 @@ def _by_name(engine: Engine, stored: AsStored, rows: int) -> Groups:
     if not (stored.numbers and pieces.has_names(variant.sql)) or len(set(wanted)) < len(wanted):
         return {}
 
+    step = rows // min(SAMPLED_ROWS, SAMPLED_VALUES // len(wanted)) | 1
+
     def work(batches: Iterable[pa.RecordBatch]) -> Groups:
         with np.errstate(all="ignore"):
-            return reduce(_merged, (_by_variant(each, rows // SAMPLED_ROWS | 1) for each in batches), {})
+            return reduce(_merged, (_by_variant(each, step) for each in batches), {})
 
     try:
         with np.errstate(all="ignore"):
@@ -132,9 +134,13 @@ def _by_variant(batch: pa.RecordBatch, step: int) -> Groups:
 
 
 def _group(columns: list[Floats], members: Ints, step: int) -> Group:
-    """All the work on one column is done while it is in the processor's cache."""
+    """All the work on a few columns is done while they are in the processor's cache."""
     rows, sampled = np.empty((len(columns), len(members))), members[step // 2 :: step]
-    shapes = [Shape.centring(each.take(members, out=row, mode="clip")) for each, row in zip(columns, rows, strict=True)]
+    shapes, together = [], max(CACHED_VALUES // len(members), 1)
+    for start in range(0, len(columns), together):
+        for each, row in zip(columns[start : start + together], rows[start:], strict=False):
+            each.take(members, out=row, mode="clip")
+        shapes += Shape.centring(rows[start : start + together])
     moments = Moments.of_deviations(np.array([each.mean for each in shapes]), rows)
     return Group(shapes, moments, (np.array([each[sampled] for each in columns]),))
 

@@ -23,7 +23,7 @@ def shapes_of(engine: Engine, relation: str, values: Mapping[K, Sql], *, by: str
 
 def _shapes(width: int, batches: Iterator[pa.RecordBatch]) -> list[Shape]:
     def of_batch(batch: pa.RecordBatch) -> list[Shape]:
-        return [Shape.centring(column.drop_null().to_numpy().astype(float)) for column in batch.columns]
+        return [Shape.centring(column.drop_null().to_numpy().astype(float)[None])[0] for column in batch.columns]
 
     return reduce(_merged, in_threads(of_batch, batches), [Shape()] * width)
 
