@@ -58,13 +58,14 @@ class DuckEngine(Engine):
         self.scratch = scratch
         limit = {"memory_limit": engine_share(memory_limit)} if memory_limit else {}
         self._connection = connect(timezone, temp_directory=str(scratch / "spill"), **limit)
+        self._kinds: dict[str, str] = {}
         self._partitions: dict[str, tuple[Spill, int, int]] = {}
 
     def table(self, name: str, query: Sql) -> None:
-        self._execute(f"CREATE OR REPLACE TABLE {name} AS {as_text(query)}")
+        self._create("TABLE", name, query)
 
     def view(self, name: str, query: Sql) -> None:
-        self._execute(f"CREATE OR REPLACE VIEW {name} AS {as_text(query)}")
+        self._create("VIEW", name, query)
 
     def drop_table(self, name: str) -> None:
         self._execute(f"DROP TABLE IF EXISTS {name}")
@@ -159,6 +160,13 @@ class DuckEngine(Engine):
         for spill in {spill for spill, _, _ in self._partitions.values()}:
             spill.close()
         self._connection.close()
+
+    def _create(self, kind: str, name: str, query: Sql) -> None:
+        """A source that is opened again may be of another size, and so a view where it was a table."""
+        if (before := self._kinds.get(name, kind)) != kind:
+            self._execute(f"DROP {before} IF EXISTS {name}")
+        self._kinds[name] = kind
+        self._execute(f"CREATE OR REPLACE {kind} {name} AS {as_text(query)}")
 
     def _execute(self, statement: str) -> duckdb.DuckDBPyConnection:
         with self._explaining_memory():

@@ -150,3 +150,9 @@ def test_runs_that_share_downloads_fetch_each_version_of_a_file_once(expected, t
         assert len(fetched) == 14
     read(f"file://{pattern}")
     assert len(fetched) == 27
+
+
+def test_a_log_may_be_small_within_the_span_and_large_when_it_is_read_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(staging, "MOST_COPIED_VALUES", 30_000)
+    LOG.assign(id=LOG.id + 1000).to_parquet(tmp_path / "log.parquet", row_group_size=100)
+    assert check(read(tmp_path / "log.parquet"), "event_match")["status"] == "fail"
