@@ -1,6 +1,9 @@
 """Sources at s3:// addresses, on a mock that these tests start on loopback."""
 
 import json
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from fsspec.asyn import sync_wrapper
@@ -140,3 +143,15 @@ def test_only_the_row_groups_of_the_span_are_fetched_and_a_shelf_keeps_them(stor
         fetched.clear()
         assert not differences(expected, liftsift.analyze(spec, data={"units": data["units"]}).to_dict()["effects"])
     assert not fetched
+
+
+def test_a_server_that_sends_no_parts_sends_the_whole_file(tmp_path):
+    data, spec = shoppers(500, days_before=300), shoppers_spec()
+    data["log"].sort_values("at").to_parquet(tmp_path / "log.parquet", index=False, row_group_size=1000)
+    expected = liftsift.analyze(spec, data=data).to_dict()["effects"]
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        spec["events"]["log"]["path"] = f"http://127.0.0.1:{server.server_port}/log.parquet"
+        found = liftsift.analyze(spec, data={"units": data["units"]}).to_dict()["effects"]
+        server.shutdown()
+    assert not differences(expected, found)

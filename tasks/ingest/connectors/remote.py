@@ -91,9 +91,9 @@ class _Remote:
 
         def save(path: Path) -> None:
             size = self.version[0]
-            tail = self._store.cat_file(self.name, max(size - TAIL_BYTES, 0), size)
+            tail = self._store.cat_file(self.name, start=max(size - TAIL_BYTES, 0), end=size)
             if (length := int.from_bytes(tail[-8:-4], "little") + 8) > len(tail) and tail.endswith(b"PAR1"):
-                tail = self._store.cat_file(self.name, max(size - length, 0), size)
+                tail = self._store.cat_file(self.name, start=max(size - length, 0), end=size)
             path.write_bytes(tail)
 
         with suppress(pa.ArrowException, ValueError):
