@@ -30,14 +30,14 @@ class Outcomes:
         simple: dict[str, Sql] = {}
         ratios: dict[str, Sql] = {}
         for name, metric in self.dataset.spec.metrics.items():
-            index, formulas = position(self.dataset, name), self.formulas(name)
+            index = position(self.dataset, name)
             if metric.ratio:
-                top, bottom = self._parts(name)
+                (top, bottom), formulas = self._parts(name), self.formulas(name)
                 numerator = sql(f"CASE WHEN {bottom} IS NOT NULL THEN $y END", y=formulas[f"y{index}"])
                 ratios |= formulas | {f"raw{index}": f"{top} / nullif({bottom}, 0)", f"y{index}": numerator}
             else:
                 raw = self._raw(index, metric)
-                simple |= {f"raw{index}": raw, f"y{index}": formulas.get(f"y{index}", capped(raw, self.caps.get(name)))}
+                simple |= {f"raw{index}": raw, f"y{index}": capped(raw, self.caps.get(name))}
         query = select(simple, keep="*").from_(self.units)
         return select(ratios, keep="*").from_(query.subquery("simple")) if ratios else query
 

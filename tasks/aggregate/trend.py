@@ -32,8 +32,7 @@ def by_day(
 def _days(dataset: Dataset) -> list[int]:
     """From the first exposure to the last day on which anything changed; evenly thinned for a long experiment."""
     timeline, cohort = dataset.timeline, dataset.cohort
-    ends = [(table.placed.first, table.placed.last) for table in dataset.logs.values()]
-    marks = [timeline.day(end) for pair in ends for end in pair if end is not None]
+    marks = dataset.event_days
     if cohort.first is not None and cohort.last is not None:
         spans = [
             micros(metric.delay) + micros(metric.window) for metric in dataset.spec.metrics.values() if metric.window

@@ -66,6 +66,12 @@ class Dataset:
     def logs(self) -> dict[str, Table]:
         return {name: table for name, table in self.tables.items() if name != UNITS}
 
+    @property
+    def event_days(self) -> list[int]:
+        """The days of the cohort's first and last event in each log that has any."""
+        ends = (end for table in self.logs.values() for end in (table.placed.first, table.placed.last))
+        return [self.timeline.day(end) for end in ends if end is not None]
+
     def require_unchanged(self) -> None:
         """Call this after the last query, since a lazy table's files must hold still until then."""
         require_unchanged([file for table in self.tables.values() if table.lazy for file in table.files])

@@ -46,8 +46,8 @@ def _narrowed(engine: Engine, scan: Scan, needs: Needs) -> Scan:
     query, name = query.order_by("position") if needs.placed else query, f"{scan.view}_raw"
     if scan.is_text:
         load(engine, scan, name, query, needs.columns)
-        return replace(scan, view=name, unsieved=None)
-    engine.view(name, query)
+    else:
+        engine.view(name, query)
     return replace(scan, view=name)
 
 

@@ -65,8 +65,8 @@ def _last_days(first: int, age: int, units: pa.Table) -> Ints:
 
 def _ages(engine: Engine, dataset: Dataset) -> tuple[int, list[int], int]:
     """The logs' first day, for units with none of their own; evenly spaced ages in days; and their last whole day."""
-    timeline, ends = dataset.timeline, [(each.placed.first, each.placed.last) for each in dataset.logs.values()]
-    if not (marks := [timeline.day(end) for pair in ends for end in pair if end is not None]):
+    timeline, marks = dataset.timeline, dataset.event_days
+    if not marks:
         return 0, [], 0
     first, last = min(marks), min(max(marks), timeline.day(timeline.cutoff) - 1)
     entered = engine.quantiles(f"SELECT coalesce(day, {first}) FROM cohort WHERE arm = 0", [OLDEST_SHARE])

@@ -45,7 +45,7 @@ def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
         outcome, earlier.covariates[counted], np.zeros(len(outcome), dtype=np.int64), "relative"
     )
 
-    predictions = dict(zip(MODELS, (model.backtest(trial) for model in MODELS.values()), strict=True))
+    predictions = {name: model.backtest(trial) for name, model in MODELS.items()}
     accuracies = {name: accuracy(variance, trial.later.variance) for name, (_, variance) in predictions.items()}
     covariates = np.column_stack([earlier.covariates, predictions["learned"][0]])[counted]
     covariates = covariates if metric.adjust else covariates[:, :0]

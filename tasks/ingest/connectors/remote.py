@@ -53,7 +53,7 @@ def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
                 shelf.discard(paths)
                 raise TransientError(f"{url}: the files changed, or were cut short, while they were being read.")
         if sieve and trial:
-            sieve.files, sieve.beyond, sieve.trusted = trial.files, trial.beyond, trial.trusted
+            sieve.beyond, sieve.trusted = trial.beyond, trial.trusted
         names = [
             url if each.name == pattern else secrets.scrubbed(store.unstrip_protocol(each.name)) for each, _ in wanted
         ]

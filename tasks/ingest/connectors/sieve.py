@@ -31,7 +31,6 @@ class Sieve:
     span: Span
     column: str | None
     by_name: bool = True
-    files: int = 0
     beyond: set[str] = field(default_factory=set)
     trusted: set[str] = field(default_factory=set)
 
@@ -42,7 +41,6 @@ class Sieve:
             return names
         self.trusted |= set(filter(None, sides.values()))
         self.beyond |= self.trusted
-        self.files += sum(map(bool, sides.values()))
         return [name for name, side in sides.items() if not side]
 
     def is_misled(self, name: str, first: int, last: int) -> bool:
@@ -58,7 +56,6 @@ class Sieve:
         if all(map(all, sides)):
             return [list(range(len(own))) for own in sides]
         self.beyond |= {side for own in sides for side in own if side}
-        self.files += sum(bool(own) and all(own) for own in sides)
         return [[number for number, side in enumerate(own) if not side] for own in sides]
 
     def side(self, period: Period | None) -> str | None:
