@@ -21,7 +21,7 @@ def aa_test(
     _require_lift(lift)
     with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
-        checks = validate(engine, dataset)
+        checks = validate(engine, dataset).checks
         aggregates = aggregate(engine, dataset, trend="none")
         checks += validate_aggregates(dataset, aggregates)
         seed = spec.seed if seed is None else seed
@@ -37,7 +37,7 @@ def power_analysis(
     _require_lift(lift)
     with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
-        checks = validate(engine, dataset)
+        checks = validate(engine, dataset).checks
         aggregates = aggregate(engine, dataset, trend="none" if units_per_day else "all")
         checks += validate_aggregates(dataset, aggregates)
         return power_table(engine, dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day)

@@ -3,21 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ParamSpec, Protocol, TypeVar
+from typing import Literal, ParamSpec, Protocol, TypeVar
 
 from liftsift.engine import Engine, engine_for
-from liftsift.results import Check, Effect, Results, is_valid
+from liftsift.results import Results, is_valid
 from liftsift.results.forest_file import FORESTS_FILE, FittedForest, packed
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, aggregate
 from liftsift.tasks.alert import Channels, audience_of, outbox, send_alerts
 from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
-from liftsift.tasks.fit import fit
+from liftsift.tasks.fit import Fit, fit
 from liftsift.tasks.ingest import Dataset, Frames, ingest
 from liftsift.tasks.publish import assemble, publish, require_writable, update_index
 from liftsift.tasks.publish.store.reuse import cache_entry, cache_key, earlier_run
-from liftsift.tasks.test import run_tests
-from liftsift.tasks.validate import validate, validate_aggregates
+from liftsift.tasks.test import Rereader, run_tests
+from liftsift.tasks.validate import Validated, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 
 P = ParamSpec("P")
@@ -34,11 +34,20 @@ def directly(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
     return stage
 
 
+Depth = Literal["brief", "whole", "stored"]
+"""A brief readout has every check, but no trend, posteriors or forests. One that is stored has their exports too."""
+
+
 @dataclass(frozen=True)
 class Computed:
-    dataset: Dataset
     results: Results
     forests: list[FittedForest]
+    unit_effects: Path | None
+
+    @property
+    def attachments(self) -> dict[str, bytes | Path]:
+        files: dict[str, bytes | Path] = {FORESTS_FILE: packed(self.forests)} if self.forests else {}
+        return files | ({self.unit_effects.name: self.unit_effects} if self.unit_effects else {})
 
 
 def compute(
@@ -49,9 +58,9 @@ def compute(
     memory_limit: str | None = None,
     brief: bool = False,
 ) -> Computed:
-    """A `brief` readout has every check, but no trend, posteriors or forests."""
     with engine_for(spec, memory_limit) as engine:
-        return _compute(engine, *_checked(engine, spec, as_of, frames, directly), directly, brief=brief)
+        dataset, validated = _checked(engine, spec, as_of, frames, directly)
+        return _compute(engine, dataset, validated, frames, directly, "brief" if brief else "whole")
 
 
 def compute_and_publish(
@@ -68,13 +77,12 @@ def compute_and_publish(
     require_writable(out)
     audience = audience_of(spec, channels)
     with engine_for(spec, memory_limit) as engine:
-        dataset, checks = _checked(engine, spec, as_of, None, run)
-        key = cache_key(engine, dataset, checks)
-        if cache and (earlier := earlier_run(out, key, dataset, checks)):
-            results, files = earlier.results, earlier.attachments
-        else:
-            computed = _compute(engine, dataset, checks, run, brief=False)
-            results, files = computed.results, _attachments(engine, computed, run)
+        dataset, validated = _checked(engine, spec, as_of, None, run)
+        key = cache_key(dataset, validated)
+        found = (cache and earlier_run(out, key, dataset, validated.checks)) or _compute(
+            engine, dataset, validated, None, run, "stored"
+        )
+        results, files = found.results, found.attachments
         files |= {**cache_entry(key, results, files), **outbox(results, dataset.timeline, audience)}
         folder = run("publish", publish)(results, out, files)
     run("alert", send_alerts)(audience, out)
@@ -82,27 +90,28 @@ def compute_and_publish(
     return results, folder
 
 
-def _checked(
-    engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, run: Runner
-) -> tuple[Dataset, list[Check]]:
+def _checked(engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, run: Runner) -> tuple[Dataset, Validated]:
     dataset = run("ingest", ingest)(engine, spec, Timeline.of(spec, as_of), frames)
     return dataset, run("validate", validate)(engine, dataset)
 
 
-def _compute(engine: Engine, dataset: Dataset, checks: list[Check], run: Runner, *, brief: bool) -> Computed:
-    aggregates = run("aggregate", aggregate)(engine, dataset, trend="none" if brief else "headline")
-    checks = checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
+def _compute(
+    engine: Engine, dataset: Dataset, validated: Validated, frames: Frames | None, run: Runner, depth: Depth
+) -> Computed:
+    aggregates = run("aggregate", aggregate)(engine, dataset, trend="none" if depth == "brief" else "headline")
+    checks = validated.checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
     fitted = run("fit", fit)(dataset, aggregates)
-    tested = run("test", run_tests)(dataset, aggregates, fitted, checks + fitted.checks)
-    explored = (
-        _explore(engine, dataset, aggregates, tested.effects, run, brief=brief) if is_valid(checks) else Explored()
+    explored = _explore(engine, dataset, aggregates, fitted, run, depth) if is_valid(checks) else Explored()
+    tested = run("test", run_tests)(
+        Rereader(engine, dataset, frames), aggregates, fitted, checks + fitted.checks, validated.suspect
     )
     dataset.require_unchanged()
-    return Computed(dataset, assemble(dataset, aggregates, fitted, tested, explored), explored.forests.fitted)
+    results = assemble(dataset, aggregates, fitted, tested, explored, validated.daily)
+    return Computed(results, explored.forests.fitted, explored.unit_effects)
 
 
 def _explore(
-    engine: Engine, dataset: Dataset, aggregates: Aggregates, effects: list[Effect], run: Runner, *, brief: bool
+    engine: Engine, dataset: Dataset, aggregates: Aggregates, fitted: Fit, run: Runner, depth: Depth
 ) -> Explored:
     spec, found = dataset.spec, Explored()
     if spec.segments:
@@ -111,20 +120,12 @@ def _explore(
     if spec.factors:
         found.factors, found.slopes, check = run("factors", find_factors)(engine, dataset, aggregates)
         found.checks.append(check)
-    if not brief:
-        found.posteriors = run("posteriors", find_posteriors)(engine, dataset, aggregates, effects)
-    if not brief and any(metric.forest for metric in spec.metrics.values()):
+    if depth != "brief":
+        headlines = [each.row for each in fitted.headlines.fitted.values()]
+        found.posteriors = run("posteriors", find_posteriors)(engine, dataset, aggregates, headlines)
+    if depth != "brief" and any(metric.forest for metric in spec.metrics.values()):
         found.forests = run("forests", fit_forests)(engine, dataset, aggregates)
+    exporting = {name for name, metric in spec.metrics.items() if metric.forest and metric.forest.export}
+    if depth == "stored" and (wanted := [forest for forest in found.forests.fitted if forest.metric in exporting]):
+        found.unit_effects = run("unit-effects", export)(engine, dataset, wanted)
     return found
-
-
-def _attachments(engine: Engine, computed: Computed, run: Runner) -> dict[str, bytes | Path]:
-    files: dict[str, bytes | Path] = {FORESTS_FILE: packed(computed.forests)} if computed.forests else {}
-    exporting = {
-        name for name, metric in computed.dataset.spec.metrics.items() if metric.forest and metric.forest.export
-    }
-    if wanted := [forest for forest in computed.forests if forest.metric in exporting]:
-        path = run("unit-effects", export)(engine, computed.dataset, wanted)
-        files[path.name] = path
-        computed.dataset.require_unchanged()
-    return files

@@ -9,14 +9,18 @@ from zoneinfo import ZoneInfo
 
 from liftsift.errors import InputError
 from liftsift.spec import Spec
+from liftsift.spec.periods import Period
 from liftsift.spec.rules import instant
-from liftsift.spec.values import parse_moment
+from liftsift.spec.values import Moment, parse_moment
 
 AsOf = str | date | datetime | None
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 DAY = timedelta(days=1) // MICROSECOND
+HOUR = DAY // 24
+# A time this long before all the rest comes from a clock that was never set.
+AGES = 20 * 365 * DAY
 # A time outside these is taken for a misreading.
 EARLIEST, LATEST = ((datetime(year, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND for year in (1900, 2200))
 
@@ -66,6 +70,24 @@ class Timeline:
     def midnight(self, day: int) -> int:
         """The time at which a day begins."""
         return micros(datetime.combine(self.date(day), time(), self.zone))
+
+    def opening(self, moment: Moment) -> int:
+        """When a spec's date or time begins."""
+        return micros(instant(moment, self.zone, through=False))
+
+    def closing(self, moment: Moment) -> int:
+        """When it is over."""
+        return micros(instant(moment, self.zone, through=True))
+
+    def bounds(self, period: Period) -> tuple[int, int]:
+        since = self.opening(period.start)
+        return since, self.closing(period.end) if period.end else self.midnight(self.day(since) + 1)
+
+    @property
+    def future(self) -> int:
+        """No row can truly be later than this. A readout that is dated ahead of the clock gets a year."""
+        now = micros(datetime.now(UTC))
+        return now + DAY if self.cutoff <= now else min(self.cutoff + 366 * DAY, LATEST)
 
     def text(self, at: int) -> str:
         return f"{self.moment(at):%Y-%m-%d %H:%M}".removesuffix(" 00:00")

@@ -54,6 +54,11 @@ class Readout:
         return self._frame("trend")
 
     @property
+    def daily(self) -> pd.DataFrame:
+        """Each variant's new units, and each metric's events, by day."""
+        return self._frame("daily")
+
+    @property
     def variants(self) -> pd.DataFrame:
         return self._frame("variants")
 

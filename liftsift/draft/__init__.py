@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from liftsift.draft.guesses import Guess, guess
-from liftsift.draft.text import as_yaml
+from liftsift.draft.mending import mends_for
+from liftsift.draft.text import draft_text
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
 from liftsift.spec.addresses import is_url
@@ -21,7 +22,8 @@ def draft_spec(data: str, folder: Path, *, variant: str | None = None, control: 
     """YAML for a spec that will be saved in `folder`."""
     fixed = is_url(data) or Path(data).expanduser().is_absolute()
     path = data if fixed else Path(os.path.relpath(data, folder.resolve())).as_posix()
-    return as_yaml(guess(data, variant=variant, control=control), _name(data), path)
+    found = guess(data, variant=variant, control=control)
+    return draft_text(found, _name(data), path, mends_for(draft_text(found, _name(data), data, [])))
 
 
 def spec_from_flags(

@@ -108,6 +108,8 @@ class DuckEngine(Engine):
             batches = self._connection.sql(as_text(query)).to_arrow_reader(SPLIT_ROWS)
             nothing, _, example = split(pa.RecordBatch.from_pylist([], batches.schema))
             spill = Spill(self.scratch, example)
+            for replaced in {self._partitions[name][0] for name in names if name in self._partitions}:
+                replaced.close()
             self._partitions |= {name: (spill, len(names), place) for place, name in enumerate(names, 1)}
             return reduce(merge, in_threads(keep, _unwrapped(batches)), nothing)
 

@@ -1,6 +1,6 @@
 """How queries are built. They are written once, in DuckDB's dialect, for every engine."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, reduce
 
 import sqlglot
@@ -50,6 +50,16 @@ def node(fragment: Sql) -> exp.Expr:
 
 def as_text(query: Sql) -> str:
     return node(query).sql(DIALECT, identify=True)
+
+
+def by_edges(value: exp.Expr, edges: Sequence[float], numbers: Sequence[int]) -> exp.Expr:
+    """The number of the first edge that a value does not exceed, or else the last. It searches by halves."""
+    if not edges:
+        return exp.convert(numbers[0])
+    middle = len(edges) // 2
+    lower = by_edges(value, edges[:middle], numbers[: middle + 1])
+    test = exp.If(this=sql("$x <= $edge", x=value, edge=edges[middle]), true=lower)
+    return exp.Case(ifs=[test], default=by_edges(value, edges[middle + 1 :], numbers[middle + 1 :]))
 
 
 def stable_hash(*parts: Sql) -> exp.Expr:

@@ -4,6 +4,8 @@ import datetime as dt
 from pathlib import Path
 from typing import Any, Literal
 
+from pydantic import Field
+
 from liftsift.results.heterogeneity import (
     Factor,
     ForestInfo,
@@ -101,6 +103,16 @@ class TrendPoint(Record):
     lift: float | None
     lift_low: float | None
     lift_high: float | None
+
+
+class DailyCount(Record):
+    """A metric's own events, or with no `metric` the units or clusters that entered. A check may have `flagged` it."""
+
+    date: dt.date
+    metric: str | None
+    variant: str
+    count: int
+    flagged: bool
 
 
 class Sensitivity(Record):
@@ -203,6 +215,8 @@ class Results(Record):
     variants: list[Variant]
     metrics: list[MetricInfo]
     trend: list[TrendPoint]
+    phases: int = 1
+    daily: list[DailyCount] = Field(default_factory=list)
     testing: Testing
     family: list[Hypothesis]
     sensitivity: list[Sensitivity]

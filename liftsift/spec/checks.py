@@ -2,7 +2,10 @@
 
 CHECKS = (
     "sample_ratio",
+    "allocation_change",
     "multiple_variants",
+    "mixed_experiments",
+    "repeated_units",
     "unknown_variants",
     "duplicate_units",
     "columns",
@@ -10,8 +13,12 @@ CHECKS = (
     "missing_ids",
     "missing_values",
     "filters",
+    "placeholders",
+    "mixed_currencies",
     "event_match",
     "duplicate_events",
+    "tracking",
+    "early_events",
     "time_range",
     "freshness",
     "margin",

@@ -1,6 +1,7 @@
 """Pydantic's errors, reworded for the person who wrote the spec."""
 
 import re
+from collections.abc import Iterator
 from typing import get_args
 
 from pydantic import BaseModel, ValidationError
@@ -27,7 +28,7 @@ def reword(error: ValidationError, root: type[BaseModel]) -> list[Problem]:
     # A misspelt key also leaves the real one missing, and one message is enough for both.
     misspelt = {detail["loc"][:-1] for detail in details if detail["type"] == "extra_forbidden"}
     return [
-        (detail["loc"], _message(detail, root))
+        (tuple(step for step in detail["loc"] if str(step).strip()), _message(detail, root))
         for detail in details
         if not (detail["type"] == "missing" and detail["loc"][:-1] in misspelt)
     ]
@@ -59,11 +60,14 @@ def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
     steps = iter(key)
     for step in steps:
         annotation = model.model_fields[str(step)].annotation
-        if step in ("events", "metrics", "expectations"):
+        if step in ("events", "metrics", "expectations", "phases", "exclude"):
             next(steps, None)
-        model = next(
-            kind
-            for kind in (annotation, *get_args(annotation))
-            if isinstance(kind, type) and issubclass(kind, BaseModel)
-        )
+        model = next(_sections(annotation))
     return list(model.model_fields)
+
+
+def _sections(annotation: object) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for part in get_args(annotation):
+        yield from _sections(part)

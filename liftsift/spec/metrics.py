@@ -8,7 +8,7 @@ from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_valida
 
 from liftsift.formats import quoted
 from liftsift.spec.heterogeneity import ForestSetting
-from liftsift.spec.values import Cap, Duration, Section, Share, Text, Texts
+from liftsift.spec.values import Cap, Duration, Section, Share, SignedDuration, Text, Texts
 from liftsift.spec.where import Where
 
 AggregateName = Literal["sum", "count", "any", "distinct", "mean", "max", "active_days"]
@@ -35,8 +35,8 @@ class Metric(Section):
     """A SQL condition that rows must meet."""
     window: Duration | None = None
     """How long events count for. Units whose window is still open are left out."""
-    delay: Duration | None = None
-    """How long after exposure events start to count."""
+    delay: SignedDuration | None = None
+    """How long after exposure events start to count. A negative one takes in events from just before it."""
     cap: Cap | None = None
     """The most that a unit can count for: a value, or a percentile of the non-zero values, such as p99."""
     missing: Literal["drop", "zero"] | None = None

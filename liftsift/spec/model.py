@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
@@ -12,11 +12,11 @@ from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric
-from liftsift.spec.values import Codec, Cron, Delimiter, Duration, Moment, Section, Share, Text, Texts, Zone
+from liftsift.spec.periods import MOST_PHASES, Allocation, Period, Phase
+from liftsift.spec.values import Codec, Cron, Delimiter, Duration, Moment, NullValues, Section, Share, Text, Texts, Zone
 from liftsift.spec.where import Where
 
 UNITS = "units"
-MOST_VARIANTS = 100
 
 
 class Location(Section):
@@ -63,6 +63,10 @@ class Source(Location):
     """A strptime format for `time`, such as %d/%m/%Y, where it cannot be detected."""
     timezone: Zone | None = None
     """The zone of times that state none. The default is the spec's."""
+    unique: Texts | None = None
+    """Columns that together identify a row. Of rows that agree in all of them, the earliest counts."""
+    null_values: NullValues | None = None
+    """Values that mean missing: a list for every column, or a list by column."""
 
     @property
     def key_columns(self) -> list[str]:
@@ -77,6 +81,8 @@ class UnitSource(Source):
     """The column that names each unit's variant. Only `aa` and `power` can do without it."""
     cluster: Text | None = None
     """The column that was randomised, where that is a group of units such as a school."""
+    without: Where | None = None
+    """A SQL condition. A unit with any row that meets it is left out."""
 
 
 class EventSource(Source):
@@ -141,12 +147,18 @@ class Spec(Section):
     """Event logs, by name."""
     control: Text = ""
     """The variant that the others are compared with. Only `aa` and `power` can do without it."""
-    allocation: dict[Text, Annotated[Share, Field(ge=0)]] | None = Field(None, max_length=MOST_VARIANTS)
+    allocation: Allocation | None = None
     """Each variant's planned weight. Declaring it makes the sample-ratio check binding."""
+    phases: list[Phase] | None = Field(None, min_length=1, max_length=MOST_PHASES)
+    """The planned splits of a ramp, in order. The sample ratio is checked, and effects are estimated, within each."""
     start: Moment | None = None
     """Exposures before this are left out."""
     end: Moment | None = None
     """Exposures and events after this are left out. A date means through the end of that day."""
+    entry_end: Moment | None = None
+    """The last day on which units enter. Their events count until `end`."""
+    exclude: list[Period] | None = Field(None, max_length=1000)
+    """Days whose events count for no variant."""
     min_duration: Duration | None = None
     """No variant gets `ship` before this long after `start`, or else after the day of the first exposure."""
     timezone: Zone = "UTC"
@@ -195,6 +207,16 @@ class Spec(Section):
     @property
     def sources(self) -> dict[str, Source]:
         return {UNITS: self.units, **self.events}
+
+    @property
+    def plans(self) -> list[dict[str, float]]:
+        """Each planned split, in order. An `allocation` holds until the first of any `phases`."""
+        return [*filter(None, [self.allocation]), *(phase.allocation for phase in self.phases or ())]
+
+    @property
+    def planned(self) -> dict[str, bool]:
+        """The variants that any planned split names, and whether each ever takes units."""
+        return {name: any(each.get(name) for each in self.plans) for plan in self.plans for name in plan}
 
     @property
     def pre_days(self) -> int:

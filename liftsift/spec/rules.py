@@ -32,7 +32,7 @@ def problems(spec: Spec, *, planning: bool) -> list[Problem]:
     }
     missing: list[Problem] = [(key, "this key is required.") for key, given in required.items() if not given]
     # The other rules follow references, so those must be sound first.
-    rules = (_design, _timing, _estimators, _heterogeneity, _engine)
+    rules = (_design, _periods, _timing, _estimators, _heterogeneity, _engine)
     return [*missing, *_references(spec)] or [problem for rule in rules for problem in rule(spec)]
 
 
@@ -64,20 +64,40 @@ def _references(spec: Spec) -> Iterator[Problem]:
 def _design(spec: Spec) -> Iterator[Problem]:
     if spec.events and not spec.units.id:
         yield ("units",), "add `id`, the column that joins units to their events."
-    if spec.allocation is None:
+    if spec.allocation is None and not spec.phases:
         return
-    control = spec.control or next(iter(spec.allocation), "")
-    if control not in spec.allocation:
-        hint = suggestion(control, spec.allocation, what="variants there")
-        yield ("control",), f"{quoted(control)} is not in `allocation`. {hint}"
-    elif not spec.allocation[control] or sum(weight > 0 for weight in spec.allocation.values()) < 2:
-        yield ("allocation",), "the control and at least one other variant need a weight above zero."
+    planned, key = spec.planned, "phases" if spec.phases else "allocation"
+    control = spec.control or next(iter(planned), "")
+    if control not in planned:
+        hint = suggestion(control, planned, what="variants there")
+        yield ("control",), f"{quoted(control)} is not in `{key}`. {hint}"
+    elif not any(plan.get(control) and sum(map(bool, plan.values())) > 1 for plan in spec.plans):
+        yield (key,), "the control and at least one other variant need a weight above zero."
+
+
+def _periods(spec: Spec) -> Iterator[Problem]:
+    zone = ZoneInfo(spec.timezone)
+    for key in ("phases", "entry_end"):
+        if getattr(spec, key) and not spec.units.time:
+            yield (key,), "this goes by when each unit entered. Add `time` under `units`."
+    starts = [instant(phase.start, zone, through=False) for phase in spec.phases or ()]
+    for index, phase in enumerate(spec.phases or ()):
+        if index and starts[index] <= starts[index - 1]:
+            yield ("phases", index, "start"), f"{phase.start} is not after the start of the phase before."
+        if not any(phase.allocation.values()):
+            yield ("phases", index, "allocation"), "at least one variant needs a weight above zero."
+    ends: dict[Key, tuple[date | None, date | None]] = {
+        (key,): (spec.start, getattr(spec, key)) for key in ("end", "entry_end")
+    }
+    ends |= {("exclude", index, "end"): (each.start, each.end) for index, each in enumerate(spec.exclude or ())}
+    for place, (start, end) in ends.items():
+        if start and end and instant(end, zone, through=True) <= instant(start, zone, through=False):
+            yield place, f"{end} is not after `start`, {start}."
+    if spec.exclude and not any(log.time for log in spec.events.values()):
+        yield ("exclude",), "this leaves out events by their `time`. To leave out units, give `units` a `where`."
 
 
 def _timing(spec: Spec) -> Iterator[Problem]:
-    zone = ZoneInfo(spec.timezone)
-    if spec.start and spec.end and instant(spec.end, zone, through=True) <= instant(spec.start, zone, through=False):
-        yield ("end",), f"{spec.end} is not after `start`, {spec.start}."
     exposure_known = spec.units.time or spec.start
     no_exposure = "this is measured from exposure. Add `time` under `units`, or a `start` that holds for all units."
     if spec.pre_period is not None and (not spec.pre_period or spec.pre_period % timedelta(days=1)):

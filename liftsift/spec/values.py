@@ -12,14 +12,24 @@ from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
 from cronsim import CronSim, CronSimError
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainSerializer,
+    Tag,
+    WithJsonSchema,
+)
 
 from liftsift.errors import suggestion
 from liftsift.formats import quoted
 
 DATE_FORMS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
-DURATION = r"^(\d{1,5}) ?([wdhm])$"
-DURATION_UNITS = {"w": timedelta(weeks=1), "d": timedelta(days=1), "h": timedelta(hours=1), "m": timedelta(minutes=1)}
+DURATION, SIGNED_DURATION = r"^(\d{1,5}) ?([wdhms])$", r"^(-?\d{1,5}) ?([wdhms])$"
+DURATION_UNITS = {unit[0]: timedelta(**{unit: 1}) for unit in ("weeks", "days", "hours", "minutes", "seconds")}
 # Names that mark a control, from the surest sign to the weakest.
 CONTROL_PATTERNS = (
     r"control|ctrl|baseline|holdout|placebo",
@@ -58,7 +68,7 @@ def folded(name: str) -> str:
 
 
 def as_list(value: object) -> object:
-    return [value] if isinstance(value, str | os.PathLike) else value
+    return [value] if isinstance(value, str | int | float | os.PathLike) else value
 
 
 def parse_moment(value: object) -> date | datetime:
@@ -79,7 +89,7 @@ def parse_moment(value: object) -> date | datetime:
 
 
 def duration_text(duration: timedelta) -> str:
-    suffix = next(suffix for suffix in "dhm" if not duration % DURATION_UNITS[suffix])
+    suffix = next(suffix for suffix in "dhms" if not duration % DURATION_UNITS[suffix])
     return f"{duration // DURATION_UNITS[suffix]}{suffix}"
 
 
@@ -89,13 +99,19 @@ def percentile_of(cap: float | str) -> float | None:
     return float(match[1] or match[2]) if match else None
 
 
-def _duration(value: object) -> timedelta:
-    if isinstance(value, timedelta) and value >= timedelta(0) and not value % DURATION_UNITS["m"]:
+def _signed_duration(value: object) -> timedelta:
+    if isinstance(value, timedelta) and not value % DURATION_UNITS["s"]:
         return value
-    match = re.match(DURATION, str(value).strip())
+    match = re.match(SIGNED_DURATION, str(value).strip().replace("−", "-"))
     if not match:
-        raise ValueError(f"{quoted(value)} is not a duration. Write it as 2w, 7d, 12h or 30m.")
+        raise ValueError(f"{quoted(value)} is not a duration. Write it as 2w, 7d, 12h, 30m or 10s.")
     return int(match[1]) * DURATION_UNITS[match[2]]
+
+
+def _duration(value: object) -> timedelta:
+    if (duration := _signed_duration(value)) < timedelta(0):
+        raise ValueError(f"{quoted(value)} is not a duration, since it is negative. Only a `delay` can be.")
+    return duration
 
 
 def _zone(name: str) -> str:
@@ -157,11 +173,19 @@ Text = Annotated[
 Texts = Annotated[
     list[Text], BeforeValidator(as_list), WithJsonSchema({"type": ["array", "string"], "items": {"type": "string"}})
 ]
+# YAML reads a bare null or NULL as no value at all.
+Value = Annotated[str, BeforeValidator(lambda value: "null" if value is None else as_text(value))]
 Duration = Annotated[
     timedelta,
     BeforeValidator(_duration),
     PlainSerializer(duration_text),
     WithJsonSchema({"type": "string", "pattern": DURATION}),
+]
+SignedDuration = Annotated[
+    timedelta,
+    BeforeValidator(_signed_duration),
+    PlainSerializer(duration_text),
+    WithJsonSchema({"type": "string", "pattern": SIGNED_DURATION}),
 ]
 Moment = Annotated[datetime | date, BeforeValidator(parse_moment), WithJsonSchema({"type": "string"})]
 Share = Annotated[float, BeforeValidator(_share, json_schema_input_type=float | str)]
@@ -173,4 +197,10 @@ Cap = Annotated[
     float | str,
     BeforeValidator(_cap),
     WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string", "pattern": PERCENTILE}]}),
+]
+NullValues = Annotated[
+    Annotated[list[Value], BeforeValidator(as_list), Tag("")]
+    | Annotated[dict[Text, Annotated[list[Value], BeforeValidator(as_list)]], Tag(" ")],
+    Discriminator(lambda given: " " if isinstance(given, dict) else ""),
+    WithJsonSchema({"type": ["array", "object", "string", "number"]}),
 ]

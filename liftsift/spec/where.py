@@ -1,11 +1,13 @@
 """A `where`: one SQL condition over the columns of its own source, and nothing else."""
 
+import re
 from typing import Annotated
 from unicodedata import normalize
 
 import sqlglot
 from pydantic import AfterValidator
 from sqlglot import exp
+from sqlglot.dialects import DuckDB
 from sqlglot.errors import SqlglotError
 
 from liftsift.formats import quoted
@@ -32,18 +34,20 @@ def parse_where(text: str) -> exp.Expr:
     if len(text) > LONGEST:
         raise ValueError(f"a filter can have at most {LONGEST:,} characters.")
     try:
-        statements = [statement for statement in sqlglot.parse(normalize("NFC", text), dialect="duckdb") if statement]
+        # Alone, a condition on a column such as `release` would be taken for a command.
+        statements = list(filter(None, sqlglot.parse(f"SELECT 1 WHERE {normalize('NFC', text)}", dialect="duckdb")))
     except (SqlglotError, RecursionError):
         raise ValueError(f"{quoted(text)} is not a SQL condition such as status = 'paid'.") from None
-    if len(statements) != 1:
+    if [{key for key, part in each.args.items() if part} for each in statements] != [{"expressions", "where"}]:
         raise ValueError(f"{quoted(text)} must be one condition, such as status = 'paid'.")
-    for node in statements[0].walk():
+    condition: exp.Expr = statements[0].args["where"].this.pop()
+    for node in condition.walk():
         if not isinstance(node, ALLOWED):
             raise ValueError(
                 f"{quoted(node.sql('duckdb'))} cannot be used in a filter, "
                 "which compares its own source's columns using operators and simple functions."
             )
-    return statements[0]
+    return condition
 
 
 def column_name(column: exp.Column) -> str:
@@ -53,6 +57,14 @@ def column_name(column: exp.Column) -> str:
 
 def where_columns(text: str) -> list[str]:
     return [column_name(column) for column in parse_where(text).find_all(exp.Column)]
+
+
+def narrowed(where: str | None, column: str, *values: object, among: bool = True) -> str:
+    """A filter that also asks for a column to be `among` some values, or not to be."""
+    is_plain = re.fullmatch(r"[a-z]\w*", column, re.IGNORECASE) and column.upper() not in DuckDB.Tokenizer.KEYWORDS
+    own = exp.column(column, quoted=not is_plain)
+    tests = [(own.eq if among else own.neq)(exp.convert(value)) for value in values]
+    return exp.and_(*([parse_where(where)] if where else []), (exp.or_ if among else exp.and_)(*tests)).sql("duckdb")
 
 
 def _checked(text: str) -> str:

@@ -32,6 +32,13 @@ class Moments:
     products: Floats
     cluster_products: Floats
     cluster_counts: Floats
+    unevenness: float = 1.0
+    """If the units have weights, the factor by which those raise a mean's variance."""
+
+    @classmethod
+    def empty(cls, population: Ints, populations: int) -> Moments:
+        products = np.zeros((len(population) + populations,) * 2)
+        return cls(population, np.zeros(len(population)), products, products, np.zeros(populations))
 
     @classmethod
     def of(
@@ -129,13 +136,16 @@ class Moments:
         return float(self.cluster_products[indicator, indicator] / self.products[indicator, indicator])
 
     def _about(self, centre: Floats, products: Floats) -> Floats:
-        width = len(self.mean)
-        indicator = width + self.population
-        shift = self.mean - centre
-        moved = products.copy()
-        moved[:width] += shift[:, None] * moved[indicator]
-        moved[:, :width] += shift[None, :] * moved[:, indicator]
-        return moved
+        return about(products, self.mean - centre, self.population)
+
+
+def about(products: Floats, shift: Floats, population: Ints) -> Floats:
+    """A matrix of products, or a stack of them, about a centre that lies `shift` below the mean."""
+    width = len(population)
+    moved = products.copy()
+    moved[..., :width, :] += shift[..., :, None] * moved[..., width + population, :]
+    moved[..., :width] += shift[..., None, :] * moved[..., width + population]
+    return moved
 
 
 def _dense_vectors(values: Sequence[Floats] | Floats, present: Bools, population: Ints) -> tuple[Floats, Any]:

@@ -44,16 +44,16 @@ class Projection:
         variances = arm.products[columns, columns] / max(count, 1)
         return cls(count, arm.mean[columns], variances, float(arm.mean[outcome]), slopes, bread)
 
-    def errors(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def errors(self, x: Floats, y: Floats, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
         """Each unit's influence on the slopes, and its score; all are features × units.
 
         The influence is the gradient (7) of Taddy and others, so its outer products sum to their (8), which is HC0.
         The score takes its residual from a fit without that unit (HC3), so that a unit cannot hide its own error.
         """
         scores = x - self.centre[:, None]
-        residuals = y - self.mean - self.slopes @ scores
+        residuals = weights * (y - self.mean - self.slopes @ scores)
         influence = self.bread @ scores
-        leverage = 1 / self.count + np.einsum("ij,ij->j", influence, scores)
+        leverage = weights * (1 / max(self.count, 1) + np.einsum("ij,ij->j", influence, scores))
         influence *= residuals
         scores *= residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))
         return influence, scores

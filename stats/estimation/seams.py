@@ -33,10 +33,6 @@ class Seamed:
         )
         return cls(middle, {int(cluster[-1]): tail, int(cluster[0]): head})
 
-    @classmethod
-    def empty(cls, population: Ints, populations: int) -> Seamed:
-        return cls.of([np.zeros(0)] * len(population), np.zeros((populations, 0), dtype=bool), population, None)
-
     def merge(self, other: Seamed) -> Seamed:
         pieces = self.open | {
             key: self.open[key].merge(it) if key in self.open else it for key, it in other.open.items()

@@ -21,6 +21,7 @@ CONCENTRATIONS = np.array([1e1, 1e3, 1e5])
 class Imbalance:
     p_value: float
     standardised: float
+    difference: float
 
 
 def sample_ratio_p(counts: Sequence[int], weights: Sequence[float]) -> float:
@@ -95,4 +96,4 @@ def imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | Non
     # Welch's error alone is far too small when a rare covariate happens to miss the smaller arm.
     welch, pooled = standard_error(arms, comparison.effect), spread * np.sqrt(np.sum(1 / sizes))
     dof = satterthwaite(arms, comparison.effect, comparison.dof) if welch else comparison.dof[[0, arm]].sum()
-    return Imbalance(two_sided_p(difference / max(welch, pooled), dof), float(difference / spread))
+    return Imbalance(two_sided_p(difference / max(welch, pooled), dof), float(difference / spread), difference)

@@ -65,7 +65,7 @@ def allowing_for_skew(
     Pooling the variances of two arms comes to scaling each one's share of the error by its size over the other's. That
     needs no formula for each estimator, and Fieller's interval then pools the arms as if the lift on trial were true.
     """
-    control, treatment = arms[0].clusters(column), arms[arm].clusters(column)
+    control, treatment = (each.clusters(column) / each.unevenness for each in (arms[0], arms[arm]))
     if not is_material(skewness, control, treatment):
         return own
     pooled = list(arms)

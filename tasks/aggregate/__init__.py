@@ -1,7 +1,7 @@
 """Stage 3: events to units, and units to mergeable moments."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Literal
 
@@ -9,18 +9,17 @@ from sqlglot import exp
 
 from liftsift.engine import Engine
 from liftsift.formats import counted
-from liftsift.spec import Spec
 from liftsift.tasks.aggregate.census import Census, take_census
 from liftsift.tasks.aggregate.cross import Cross, from_buckets, from_control
 from liftsift.tasks.aggregate.layout import Layout, MetricColumns
-from liftsift.tasks.aggregate.other_specs import other_specs
 from liftsift.tasks.aggregate.outcomes import Outcomes, with_caps
+from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.aggregate.recipes import Recipe, recipes
 from liftsift.tasks.aggregate.residuals import skewness
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.aggregate.summaries import Summary, gaps_by_arm, summarise
 from liftsift.tasks.aggregate.trend import by_day, has_trend
-from liftsift.tasks.aggregate.units import build_baseline, build_totals
+from liftsift.tasks.aggregate.units import build_baseline
 from liftsift.tasks.ingest import Dataset
 
 __all__ = ["Aggregates", "Layout", "MetricColumns", "Recipe", "Summarised", "Summary", "Trend", "aggregate"]
@@ -35,8 +34,7 @@ class Aggregates:
     """`metrics` has the moments for all of a metric's estimators, and `cross` what covariances between metrics need.
 
     `days` has each trending metric as it stood at the end of each day. `skewness` is the worst that a metric's tests
-    must allow for, and `gaps` its missing values by arm. `otherwise` has some metrics again under another spec, by
-    the name of the check that calls for it.
+    must allow for, and `gaps` its missing values by arm.
     """
 
     variants: list[str]
@@ -46,8 +44,7 @@ class Aggregates:
     cross: Cross
     metrics: dict[str, Summarised]
     days: dict[date, dict[str, Summarised]]
-    gaps: dict[str, list[int]] = field(default_factory=dict)
-    otherwise: dict[str, tuple[Spec, "Aggregates"]] = field(default_factory=dict)
+    gaps: dict[str, list[int]]
 
     def with_variants(self, variants: list[str]) -> "Aggregates":
         return replace(self, variants=variants)
@@ -59,21 +56,10 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
         log.info("Aggregating %s of %s", counted(table.rows, "event"), table.label)
     build_baseline(engine, dataset)
     log.info("Summarising %s", counted(sum(dataset.cohort.units), "unit"))
-    census, otherwise = take_census(engine, dataset), {}
-    # These come first, because each leaves its own `final`.
-    for check, (other, names) in other_specs(dataset.spec).items():
-        changed = replace(dataset, spec=other)
-        build_totals(engine, changed, "otherwise", other.metrics)
-        otherwise[check] = other, _of_units(engine, Outcomes(changed, units="otherwise"), census, names, "none")
-    found = _of_units(engine, Outcomes(dataset), census, list(dataset.spec.metrics), trend)
-    return replace(found, gaps=gaps_by_arm(engine, dataset, census), otherwise=otherwise)
-
-
-def _of_units(engine: Engine, uncapped: Outcomes, census: Census, names: list[str], trend: Trend) -> Aggregates:
-    dataset, spec, outcomes = uncapped.dataset, uncapped.dataset.spec, with_caps(engine, uncapped)
+    spec, census, outcomes = dataset.spec, take_census(engine, dataset), with_caps(engine, Outcomes(dataset))
     engine.view("final", outcomes.query())
     summaries = summarise(engine, outcomes, census)
-    planned = recipes(engine, dataset, census, summaries, names)
+    planned = recipes(engine, dataset, census, summaries)
     metrics, cross = _moments(engine, dataset, census, planned)
     skewed = skewness(engine, dataset, metrics, summaries)
     trending = {
@@ -82,7 +68,8 @@ def _of_units(engine: Engine, uncapped: Outcomes, census: Census, names: list[st
         if trend != "none" and has_trend(spec, name)
     }
     days = by_day(engine, outcomes, trending, metrics) if trending else {}
-    return Aggregates(dataset.cohort.variants, planned, summaries, skewed, cross, metrics, days)
+    gaps = gaps_by_arm(engine, dataset, census)
+    return Aggregates(dataset.cohort.variants, planned, summaries, skewed, cross, metrics, days, gaps)
 
 
 def _moments(
@@ -102,7 +89,10 @@ def _moments(
         else:
             together.add_balance(recipe)
     layouts = [*apart.values(), *([] if shortcut else [together])]
-    if all(list(each.populations) == [exp.true()] and each.values.keys() <= census.whole.keys() for each in layouts):
+    is_known = all(
+        list(each.populations) == [exp.true()] and each.values.keys() <= census.whole.keys() for each in layouts
+    )
+    if is_known and len(phases_of(dataset.cohort.entries)) == 1:
         summarised = [Summarised(each, census.moments(each.values)) for each in layouts]
     else:
         summarised = stream_moments(engine, dataset, layouts, "final")

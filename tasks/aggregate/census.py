@@ -16,7 +16,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, in_threads, sql
 from liftsift.spec import UNITS
-from liftsift.spec.model import MOST_VARIANTS
+from liftsift.spec.periods import MOST_VARIANTS
 from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.shapes import Shape

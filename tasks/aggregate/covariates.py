@@ -11,7 +11,7 @@ from liftsift.formats import quoted
 from liftsift.tasks.aggregate.census import Census
 from liftsift.tasks.aggregate.clipping import Clip, clip_of
 from liftsift.tasks.aggregate.measures import position
-from liftsift.tasks.aggregate.outcomes import cap_limit, capped
+from liftsift.tasks.aggregate.outcomes import cap_of, capped
 from liftsift.tasks.aggregate.shapes import shapes_of
 from liftsift.tasks.ingest import Dataset, Table
 
@@ -82,7 +82,7 @@ def history_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covar
         value = sql(column if metric.drops_missing else f"coalesce({column}, 0)")
         values[name] = (
             f"{quoted(name)} in the pre-period",
-            capped(value, cap_limit(engine, "baseline", column, metric.cap)),
+            capped(value, cap_of(engine, "baseline", value.sql(), metric.cap)),
         )
     return _of_numbers(engine, dataset, values, Census())
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from liftsift.engine import Block
 from liftsift.stats.arrays import Bools, Ints
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.placing import sides
-from liftsift.timeline import DAY
+from liftsift.timeline import DAY, LATEST
 
 # Beyond this many cells for each event, sorting the events is quicker than marking the cells.
 SPARSE = 64
@@ -41,6 +41,9 @@ class Events:
     def where(self, chosen: Bools) -> Events:
         return self if chosen.all() else self._at(np.flatnonzero(chosen))
 
+    def joined(self, other: Events) -> Events:
+        return Events(lambda name: np.concatenate([self[name], other[name]]))
+
     def first_of_each(self, name: str) -> Events:
         """For each unit and each of its values in a column, one event from the first day that has it.
 
@@ -65,7 +68,10 @@ class Events:
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """One log's partitions, and its calendar. `midnights` begin each day from the `first_day` on which it has any."""
+    """One log's partitions, and its calendar. `midnights` begin each day from the `first_day` on which it has any.
+
+    Events within the `excluded` times count for nothing. A `horizon` is a time, and that time on the wall clock.
+    """
 
     before: str
     after: str
@@ -74,13 +80,21 @@ class Clock:
     date_only: bool
     first_day: int
     midnights: Ints
+    excluded: list[tuple[int, int]]
+    horizon: tuple[int, int]
 
     @classmethod
     def of(cls, dataset: Dataset, table: Table) -> Clock:
-        first, last = (dataset.timeline.day(end or 0) for end in (table.placed.first, table.placed.last))
-        midnights = np.array([dataset.timeline.midnight(day) for day in range(first, last + 3)])
+        timeline = dataset.timeline
+        first, last = (timeline.day(end or 0) for end in (table.placed.first, table.placed.last))
+        midnights = np.array([timeline.midnight(day) for day in range(first, last + 3)])
         follows = bool(table.times) and dataset.cohort.first is not None
-        return cls(*sides(table), bool(table.times), follows, table.date_only, first, midnights)
+        excluded = [timeline.bounds(each) for each in dataset.spec.exclude or () if table.times]
+        if table.date_only:
+            excluded = [(timeline.midnight(timeline.day(since)), until) for since, until in excluded]
+        reach = table.placed.horizon
+        horizon = (reach, timeline.wall_clock(reach)) if reach else (LATEST, LATEST)
+        return cls(*sides(table), bool(table.times), follows, table.date_only, first, midnights, excluded, horizon)
 
     def days(self, moments: Ints) -> Ints:
         if not self.is_timed:
@@ -106,19 +120,42 @@ class Log:
 
     def __init__(self, block: Block, clock: Clock) -> None:
         self.units, self._rows, self._clock = block.units, block.rows, clock
+        self._pasts: dict[int, Events] = {}
 
     @cached_property
     def after(self) -> Events:
-        """A `day` is one of the calendar."""
         return self._placed(self._clock.after)
 
     @cached_property
     def before(self) -> Events:
-        """A `day` counts whole days back from the unit's exposure, from −1, so every unit has as many."""
-        return self._placed(self._clock.before).having("day", lambda each: each["elapsed"] // DAY)
+        return self._placed(self._clock.before)
+
+    def since(self, opens: int) -> Events:
+        """The events from that long after exposure on."""
+        if opens < 0:
+            return self.before.where(self.before["elapsed"] >= opens).joined(self.after)
+        return self.after.where(self.after["elapsed"] >= opens) if opens else self.after
+
+    def past(self, opens: int) -> Events:
+        """The events before exposure, before any that count, and before any `earlier` exposure.
+
+        A `day` counts whole days back, from −1, so every unit has as many.
+        """
+        ends = min(opens, 0)
+        return self._pasts.get(ends) or self._pasts.setdefault(ends, self._until(ends))
+
+    def _until(self, ends: int) -> Events:
+        events = self.before.where(self.before["elapsed"] < ends) if ends else self.before
+        if "earlier" in self.units.column_names:
+            limits = self.units.column("earlier").fill_null(LATEST).to_numpy() - (DAY - 1) * self._clock.date_only
+            events = events.where(events["moment"] < limits.take(events["row"]) + ends)
+        return events.having("day", lambda each: (each["elapsed"] - ends if ends else each["elapsed"]) // DAY)
 
     def _placed(self, partition: str) -> Events:
         rows, clock, units = self._rows[partition], self._clock, self.units
         events = Events(lambda name: rows[name].astype(np.intp) if name == "row" else rows[name])
+        if clock.excluded:
+            moment = rows["moment"]
+            events = events.where(reduce(np.logical_and, ((moment < a) | (moment >= b) for a, b in clock.excluded)))
         events = events.having("day", lambda each: clock.days(each["moment"]))
         return events.having("elapsed", lambda each: clock.elapsed(each, units))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -98,9 +98,8 @@ class Measure:
 
     def counted(self, log: Log) -> Events:
         """The events that make up its value in the experiment."""
-        events = self.matching(log.after)
-        events = events.where(events["elapsed"] >= self.opens) if self.opens else events
-        return self.unrepeated(events.where(events["elapsed"] < self.closes) if self.closes else events)
+        events = self.matching(log.since(self.opens))
+        return self.unrepeated(events if self.closes is None else events.where(events["elapsed"] < self.closes))
 
     def cells(self, events: Events, cell: Ints, shape: tuple[int, int], *, running: bool = False) -> Cells:
         return Cells(cell, events[self.column] if self.column else np.empty(0), shape, running)
@@ -108,10 +107,12 @@ class Measure:
     def entry(self, units: pa.Table, events: Events, points: Points) -> Ints:
         """The first point at which each unit counts once exposed, given its `counted` events. It may be none."""
         entry = np.zeros(units.num_rows, dtype=np.int64)
-        if self.closes and self.clock.date_only:
-            entry = np.maximum(entry, _first_allowing((points.on_the_clock - self.closes) // DAY, units, "day"))
-        elif self.closes:
-            entry = np.maximum(entry, _first_allowing(points.cutoffs - self.closes, units, "moment"))
+        if self.closes is not None:
+            cutoffs, on_the_clock = map(np.minimum, (points.cutoffs, points.on_the_clock), self.clock.horizon)
+            if self.clock.date_only:
+                entry = _first_allowing((on_the_clock - self.closes) // DAY, units, "day")
+            else:
+                entry = _first_allowing(cutoffs - self.closes, units, "moment")
         if self.drops_missing:
             first = np.full(len(entry), len(points))
             np.minimum.at(first, events["row"], points.following(events))
@@ -134,9 +135,10 @@ def measures(dataset: Dataset, names: Iterable[str]) -> dict[str, Measure]:
     return {name: Measure.of(dataset, name) for name in names if dataset.spec.metrics[name].events}
 
 
-def columns_for(*, after: Iterable[Measure] = (), before: Iterable[Measure] = ()) -> dict[str, list[str]]:
+def columns_for(*, after: Collection[Measure] = (), before: Iterable[Measure] = ()) -> dict[str, list[str]]:
     """What to read of each partition, for measures on either side of exposure."""
     wanted: dict[str, list[str]] = {}
+    before = [*before, *(each for each in after if each.opens < 0)]
     for partition, each in [*((m.clock.after, m) for m in after), *((m.clock.before, m) for m in before)]:
         columns = wanted.setdefault(partition, ["row", "moment"])
         columns += [name for name in (each.passes, each.column) if name and name not in columns]

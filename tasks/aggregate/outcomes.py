@@ -14,6 +14,17 @@ from liftsift.tasks.ingest import Dataset
 
 
 @dataclass(frozen=True)
+class Cap:
+    """Where values are zero or negative, as refunds are, a cap is a floor: zero must stay zero."""
+
+    limit: float
+    is_floor: bool = False
+
+    def binds(self, value: exp.Expr) -> exp.Expr:
+        return sql("$limit > $x" if self.is_floor else "$x > $limit", x=value, limit=self.limit)
+
+
+@dataclass(frozen=True)
 class Outcomes:
     """The recipe for a table of the columns of `units` and, for metric number i:
 
@@ -23,7 +34,7 @@ class Outcomes:
     """
 
     dataset: Dataset
-    caps: dict[str, float] = field(default_factory=dict)
+    caps: dict[str, Cap] = field(default_factory=dict)
     units: str = "baseline"
 
     def query(self) -> exp.Select:
@@ -50,8 +61,10 @@ class Outcomes:
         if not metric.ratio:
             return {f"y{index}": capped(self._raw(index, metric), self.caps.get(name))} if metric.events else {}
         top, bottom = self._parts(name)
-        lowered = f"CASE WHEN {top} / nullif({bottom}, 0) > $cap THEN $cap * {bottom} ELSE {top} END"
-        numerator = sql(lowered, cap=self.caps[name]) if name in self.caps else sql(top)
+        numerator = sql(top)
+        if cap := self.caps.get(name):
+            binds = cap.binds(sql(f"{top} / nullif({bottom}, 0)"))
+            numerator = sql(f"CASE WHEN $binds THEN $limit * {bottom} ELSE {top} END", binds=binds, limit=cap.limit)
         return {f"y{index}": numerator, f"d{index}": sql(bottom)}
 
     def _parts(self, ratio: str) -> list[str]:
@@ -65,16 +78,23 @@ class Outcomes:
         return sql(value if metric.drops_missing else f"coalesce({value}, 0)")
 
 
-def capped(value: exp.Expr, limit: float | None) -> exp.Expr:
-    return value if limit is None else sql("CASE WHEN $x > $limit THEN $limit ELSE $x END", x=value, limit=limit)
+def capped(value: exp.Expr, cap: Cap | None) -> exp.Expr:
+    return (
+        sql("CASE WHEN $binds THEN $limit ELSE $x END", x=value, binds=cap.binds(value), limit=cap.limit)
+        if cap
+        else value
+    )
 
 
-def cap_limit(engine: Engine, relation: str, column: str, cap: float | str | None) -> float | None:
-    """A percentile is of the column's non-zero values, in all arms together."""
-    if cap is None or (percentile := percentile_of(cap)) is None:
-        return None if cap is None else float(cap)
-    found = engine.quantiles(f"SELECT nullif({column}, 0) FROM {relation}", [percentile / 100], between=True)
-    return found[0] if found else None
+def cap_of(engine: Engine, relation: str, column: str, cap: float | str | None) -> Cap | None:
+    """A percentile is of the column's non-zero values, in all arms together. A floor's counts from the other end."""
+    if cap is None:
+        return None
+    share, nonzero = (percentile_of(cap) or 0) / 100, f"SELECT nullif({column}, 0) FROM {relation}"
+    if not (limits := engine.quantiles(nonzero, [share, 1 - share], between=True) if share else [float(cap)] * 2):
+        return None
+    is_floor = limits[0] < 0 and bool(engine.rows(f"SELECT 1 FROM {relation} WHERE {column} = 0 LIMIT 1"))
+    return Cap(limits[is_floor], is_floor)
 
 
 def with_caps(engine: Engine, outcomes: Outcomes) -> Outcomes:
@@ -86,9 +106,9 @@ def with_caps(engine: Engine, outcomes: Outcomes) -> Outcomes:
             for name, metric in dataset.spec.metrics.items()
             if metric.cap is not None and bool(metric.ratio) == ratios
         }
-        if measured := [column for column, cap in caps.values() if percentile_of(cap) is not None]:
+        if measured := [column for column, cap in caps.values() if percentile_of(cap) is not None or float(cap) < 0]:
             uncapped = outcomes.query().subquery("outcomes")
             engine.view("uncapped", exp.select(*measured).from_(uncapped))
-        limits = {name: cap_limit(engine, "uncapped", *each) for name, each in caps.items()}
+        limits = {name: cap_of(engine, "uncapped", *each) for name, each in caps.items()}
         outcomes = replace(outcomes, caps=outcomes.caps | {k: v for k, v in limits.items() if v is not None})
     return outcomes

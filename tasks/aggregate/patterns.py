@@ -5,7 +5,7 @@ With strata a layout has hundreds of columns but few different values, and a gro
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -17,8 +17,8 @@ from liftsift.engine import Engine, Sql, in_threads, select, sql
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.running import Running
-from liftsift.stats.estimation.seams import Seamed
 from liftsift.tasks.aggregate.layout import Layout, with_derived
+from liftsift.tasks.aggregate.phases import Phases
 
 K = TypeVar("K")
 
@@ -34,6 +34,10 @@ class Patterns:
         self._digits = {members: 2 for members, _, _ in self._parts if members != exp.true()}
         self._digits |= {strata: number + 1 for _, strata, number in self._parts if strata}
         self.count = math.prod(self._digits.values())
+
+    @cached_property
+    def nobody(self) -> Moments:
+        return Moments.empty(self.layout.population, len(self._parts))
 
     @property
     def are_few(self) -> bool:
@@ -59,18 +63,23 @@ class Patterns:
 
     def moments(self, groups: dict[int, Running], day: int, values: Sequence[int]) -> Moments:
         """From a group for each pattern, which has the layout's values in the order of `values`."""
-        population, codes = self.layout.population, sorted(groups)
+        population, codes = self.layout.population, sorted(code for code, each in groups.items() if each.count[day])
+        if not codes:
+            return self.nobody
         places = np.argsort(values)[[value for _, value in self.layout.columns]]
         members = self.members(np.array(codes, dtype=np.int64)).T.astype(float)
         found = (groups[code].on(day, population, places, member) for code, member in zip(codes, members, strict=True))
-        return reduce(Moments.merge, found, Seamed.empty(population, len(self._parts)).closed)
+        return reduce(Moments.merge, found)
 
 
-def by_pattern(engine: Engine, patterns: list[Patterns], relation: str, arms: int) -> list[list[Moments]]:
-    """Each layout's moments in each arm, from one scan."""
+def by_pattern(engine: Engine, patterns: list[Patterns], relation: str, phases: Phases) -> list[list[Moments]]:
+    """Each layout's moments in each cell, from one scan."""
     values = list(dict.fromkeys(value for each in patterns for value in each.layout.values))
     columns: dict[str, Sql] = {f"v{n}": sql("coalesce($x::DOUBLE, 0)", x=value) for n, value in enumerate(values)}
-    columns |= {f"p{n}": sql(f"arm * {each.count} + $code", code=each.code) for n, each in enumerate(patterns)}
+    columns |= {
+        f"p{n}": sql(f"$cell * {each.count} + $code", cell=phases.cell, code=each.code)
+        for n, each in enumerate(patterns)
+    }
     wanted = [[f"v{values.index(value)}" for value in each.layout.values] for each in patterns]
 
     def of_batch(batch: pa.RecordBatch) -> dict[tuple[int, int], Running]:
@@ -91,11 +100,15 @@ def by_pattern(engine: Engine, patterns: list[Patterns], relation: str, arms: in
     return [
         [
             each.moments(
-                {code % each.count: it for (n, code), it in groups.items() if (n, code // each.count) == (number, arm)},
+                {
+                    code % each.count: it
+                    for (n, code), it in groups.items()
+                    if (n, code // each.count) == (number, cell)
+                },
                 0,
                 range(len(each.layout.values)),
             )
-            for arm in range(arms)
+            for cell in range(phases.cells)
         ]
         for number, each in enumerate(patterns)
     ]

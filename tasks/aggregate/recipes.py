@@ -33,9 +33,7 @@ class Recipe:
     weighting: Weighting | None
 
 
-def recipes(
-    engine: Engine, dataset: Dataset, census: Census, summaries: dict[str, Summary], names: list[str]
-) -> dict[str, Recipe]:
+def recipes(engine: Engine, dataset: Dataset, census: Census, summaries: dict[str, Summary]) -> dict[str, Recipe]:
     spec, pasts = dataset.spec, Pasts(engine, dataset)
     of_column, of_history = column_covariates(engine, dataset, census), history_covariates(engine, dataset)
 
@@ -57,7 +55,7 @@ def recipes(
             weighting=plan_weighting(engine, dataset, pasts, name, history) if weighted else None,
         )
 
-    return {name: recipe(name, spec.metrics[name]) for name in names}
+    return {name: recipe(name, metric) for name, metric in spec.metrics.items()}
 
 
 def _covers_all(dataset: Dataset, name: str, summary: Summary) -> bool:

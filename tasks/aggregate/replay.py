@@ -21,12 +21,13 @@ from liftsift.tasks.aggregate.layout import Layout, with_derived
 from liftsift.tasks.aggregate.measures import Measure, Points, columns_for, logs_of, measures, position
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.patterns import Patterns, grouped, merged
+from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.aggregate.progress import reporting
 from liftsift.tasks.aggregate.stream import Summarised
 from liftsift.tasks.ingest.placing import in_blocks
 
 Parts = dict[tuple[str, int, int], Any]
-"""By metric and arm: a `Running` for each pattern, or with clusters a `Seamed` for each point."""
+"""By metric and cell: a `Running` for each pattern, or with clusters a `Seamed` for each point."""
 
 
 class _Paths:
@@ -80,7 +81,7 @@ class _Metric:
 
     def by_pattern(self, paths: _Paths) -> Parts:
         entry, count = self.entry(paths), self.patterns.count
-        group = numbers(paths.units, "arm") * count + numbers(paths.units, self.pattern)
+        group = numbers(paths.units, "cell") * count + numbers(paths.units, self.pattern)
         order, runs = grouped(np.where(entry < len(paths.points) - 1, group + 1, 0), entry)
         (moving, fixed), entry = self.values(paths, order), entry.take(order)
         return {
@@ -90,30 +91,36 @@ class _Metric:
         }
 
     def by_point(self, paths: _Paths) -> Parts:
-        (order, runs), layout, found = grouped(numbers(paths.units, "arm")), self.patterns.layout, Parts()
+        (order, runs), layout, found = grouped(numbers(paths.units, "cell")), self.patterns.layout, Parts()
         (moving, fixed), entry = self.values(paths, order), self.entry(paths)[order]
         cluster, member = numbers(paths.units, "cluster_number")[order], numbers(paths.units, self.pattern)[order]
         member, population = self.patterns.members(member), layout.population
-        for (arm, own), point in product(runs.items(), range(len(paths.points) - 1)):
+        for (cell, own), point in product(runs.items(), range(len(paths.points) - 1)):
             rows = dict(
                 zip([*self.moving, *self.fixed], [*(x[point, own] for x in moving), *fixed[:, own]], strict=True)
             )
             values, present = [rows[value] for _, value in layout.columns], member[:, own] & (entry[own] <= point)
-            found[self.name, arm, point] = Seamed.of(values, present, population, cluster[own])
+            found[self.name, cell, point] = Seamed.of(values, present, population, cluster[own])
         return found
 
-    def on(self, point: int, arm: int, parts: Parts, *, clustered: bool) -> Moments:
-        own = {key: each for (name, its_arm, key), each in parts.items() if (name, its_arm) == (self.name, arm)}
-        if clustered and own:
-            return Seamed.whole(own[point])
-        return self.patterns.moments(own, point, [*self.moving, *self.fixed])
+    def cells(self, parts: Parts, cells: int, points: int, *, clustered: bool) -> list[list[Moments]]:
+        """Each point's."""
+        by_cell: list[dict[int, Any]] = [{} for _ in range(cells)]
+        for (name, cell, key), each in parts.items():
+            by_cell[cell] |= {key: each} if name == self.name else {}
+        order = [*self.moving, *self.fixed]
+        return [
+            [own[point].whole() if clustered and own else self.patterns.moments(own, point, order) for own in by_cell]
+            for point in range(points)
+        ]
 
 
 def replayed(
     engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], days: list[int]
 ) -> list[dict[str, Summarised]]:
     """Each layout is one metric's."""
-    dataset, columns = outcomes.dataset, dict[str, Sql]()
+    dataset, phases = outcomes.dataset, phases_of(outcomes.dataset.cohort.entries)
+    columns: dict[str, Sql] = {"cell": phases.cell}
     points, clustered = Points.of(dataset.timeline, days), dataset.cohort.clusters is not None
     chosen = measures(dataset, dict.fromkeys(part for name in layouts for part in dataset.spec.parts(name)))
     metrics = [_planned(outcomes, name, layout, chosen, columns) for name, layout in layouts.items()]
@@ -126,7 +133,7 @@ def replayed(
     def of_batches(batches: Iterator[pa.RecordBatch]) -> Parts:
         return reduce(merged, in_threads(of_block, (Block(pa.table(each), {}) for each in batches if len(each))), {})
 
-    units = select(columns, keep="arm, moment, day" + ", cluster_number" * clustered)
+    units = select(columns, keep=", ".join([*dataset.cohort.times, *["cluster_number"] * clustered]))
     units = units.from_(with_derived(list(layouts.values()), "final"))
     if chosen:
         units, work = (
@@ -136,13 +143,10 @@ def replayed(
         parts = engine.fold_blocks(units, columns_for(after=chosen.values()), work, merged, Parts())
     else:
         parts = engine.fold(units, of_batches, merged, together="cluster_number" if clustered else None)
-    arms = range(len(dataset.cohort.variants))
+    found = {each.name: each.cells(parts, phases.cells, len(days), clustered=clustered) for each in metrics}
     return [
-        {
-            m.name: Summarised(layouts[m.name], [m.on(point, arm, parts, clustered=clustered) for arm in arms])
-            for m in metrics
-        }
-        for point in range(len(days))
+        {name: Summarised(layouts[name], cells[point], phases.through(day)) for name, cells in found.items()}
+        for point, day in enumerate(days)
     ]
 
 

@@ -36,7 +36,7 @@ def skewness(
     for name, summarised in metrics.items():
         own = summarised.layout.metrics[name]
         sizes = [size for arm in summarised.arms if (size := arm.clusters(own.plain.outcome))]
-        if not sizes or not (are_uneven(sizes) or are_uneven(list(dataset.shares.values()))):
+        if not sizes or not (summarised.is_phased or are_uneven(sizes) or are_uneven(list(dataset.shares.values()))):
             continue
         for columns in filter(None, (own.plain, own.stratified, own.adjusted)):
             if clustered or columns.covariates or columns.denominator is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, partial, reduce
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +12,11 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql, in_threads, select, sql
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.phases import reweighted
 from liftsift.stats.estimation.seams import Seamed
 from liftsift.tasks.aggregate.layout import Layout, with_derived
 from liftsift.tasks.aggregate.patterns import Patterns, by_pattern
+from liftsift.tasks.aggregate.phases import Phases, phases_of
 from liftsift.tasks.ingest import Dataset
 
 T = TypeVar("T")
@@ -22,10 +24,34 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Summarised:
-    """Each variant's moments, control first, and what their columns are."""
+    """The moments of each cell, and what their columns are. With no `phases`, a cell is a variant."""
 
     layout: Layout
-    arms: list[Moments]
+    cells: list[Moments]
+    phases: Phases | None = None
+
+    @cached_property
+    def arms(self) -> list[Moments]:
+        """Each variant's, control first. To compare two, take those of `against`."""
+        arms = self.phases.arms if self.phases else len(self.cells)
+        return [reduce(Moments.merge, self.cells[arm::arms]) for arm in range(arms)]
+
+    @property
+    def is_phased(self) -> bool:
+        return len(self.cells) > len(self.arms)
+
+    def against(self, arm: int) -> list[Moments]:
+        """Each variant's, with control and one arm weighted to the same mix of phases. The rest are then empty."""
+        if not (self.phases and self.is_phased):
+            return self.arms
+        if arm not in self._compared:
+            weights, sizes, arms = self.phases.weights(arm), self.phases.sizes, self.phases.arms
+            self._compared[arm] = [reweighted(self.cells[n::arms], weights[:, n], sizes[:, n]) for n in range(arms)]
+        return self._compared[arm]
+
+    @cached_property
+    def _compared(self) -> dict[int, list[Moments]]:
+        return {}
 
     @cached_property
     def pooled(self) -> Moments:
@@ -52,9 +78,14 @@ class Batch:
         populations, values = ([self._column(name).take(rows) for name in names] for names in self._names[number])
         return [values[value] for _, value in layout.columns], np.stack(populations)
 
-    def by_arm(self) -> Iterator[tuple[int, Ints]]:
-        arms = self._column("arm")
-        return ((int(arm), np.flatnonzero(arms == arm)) for arm in np.flatnonzero(np.bincount(arms)))
+    @property
+    def cell(self) -> Ints:
+        cell: Ints = self._column("cell")
+        return cell
+
+    def by(self, column: Literal["arm", "cell"]) -> Iterator[tuple[int, Ints]]:
+        groups = self._column(column)
+        return ((int(each), np.flatnonzero(groups == each)) for each in np.flatnonzero(np.bincount(groups)))
 
 
 def fold_units(
@@ -70,6 +101,7 @@ def fold_units(
     """Summarise the layouts' columns where the units are. With clusters, or if `keyed`, batches are in order."""
     clustered = dataset.cohort.clusters is not None
     columns: dict[str, Sql] = {"key": "cluster_number" if clustered else "unit"} if clustered or keyed else {}
+    columns["cell"] = phases_of(dataset.cohort.entries).cell
 
     @cache
     def named(template: str, value: exp.Expr) -> str:
@@ -94,24 +126,28 @@ def fold_units(
 
 def stream_moments(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> list[Summarised]:
     """Every layout's moments over the units of `relation`, from one scan."""
-    arms, patterns = len(dataset.cohort.variants), list(map(Patterns, layouts))
+    phases, patterns = phases_of(dataset.cohort.entries), list(map(Patterns, layouts))
     if not dataset.cohort.clusters and any(each.strata for each in layouts) and all(each.are_few for each in patterns):
-        return list(map(Summarised, layouts, by_pattern(engine, patterns, relation, arms)))
-    nobody = [Seamed.empty(each.population, len(each.populations)) for each in layouts for _ in range(arms)]
+        return [
+            Summarised(*each, phases)
+            for each in zip(layouts, by_pattern(engine, patterns, relation, phases), strict=True)
+        ]
+    cells = phases.cells
+    nobody = [empty for each in patterns for empty in [Seamed(each.nobody, {})] * cells]
 
     def of_batch(batch: Batch) -> list[Seamed]:
         found = list(nobody)
-        for arm, rows in batch.by_arm():
+        for cell, rows in batch.by("cell"):
             for number, layout in enumerate(layouts):
                 values, present = batch.read(number, layout, rows)
-                found[number * arms + arm] = Seamed.of(values, present, layout.population, batch.cluster(rows))
+                found[number * cells + cell] = Seamed.of(values, present, layout.population, batch.cluster(rows))
         return found
 
     def work(batches: Iterator[Batch]) -> list[Moments]:
         return [each.whole() for each in reduce(partial(_merged, Seamed.merge), in_threads(of_batch, batches), nobody)]
 
     found = fold_units(engine, dataset, layouts, work, partial(_merged, Moments.merge), relation=relation)
-    return [Summarised(layout, found[number * arms : (number + 1) * arms]) for number, layout in enumerate(layouts)]
+    return [Summarised(layout, found[n * cells : (n + 1) * cells], phases) for n, layout in enumerate(layouts)]
 
 
 def in_parts(

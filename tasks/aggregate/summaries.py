@@ -7,7 +7,7 @@ from liftsift.spec import UNITS
 from liftsift.stats.estimation.shapes import Shape
 from liftsift.tasks.aggregate.census import Census
 from liftsift.tasks.aggregate.measures import position
-from liftsift.tasks.aggregate.outcomes import Outcomes
+from liftsift.tasks.aggregate.outcomes import Cap, Outcomes
 from liftsift.tasks.aggregate.shapes import shapes_of
 from liftsift.tasks.ingest import Dataset
 
@@ -22,7 +22,7 @@ class Summary:
     lowest: float | None
     highest: float | None
     skewness: float | None
-    cap: float | None
+    cap: Cap | None
     capped_units: int | None
 
     @property
@@ -41,7 +41,7 @@ def summarise(engine: Engine, outcomes: Outcomes, census: Census) -> dict[str, S
     shapes = census.shapes(values)
     shapes |= shapes_of(engine, "final", {name: each for name, each in values.items() if name not in shapes})
     over = {
-        name: sql(f"count(CASE WHEN raw{position(dataset, name)} > $cap THEN 1 END)", cap=cap)
+        name: sql("count(CASE WHEN $binds THEN 1 END)", binds=cap.binds(sql(f"raw{position(dataset, name)}")))
         for name, cap in outcomes.caps.items()
     }
     capped = engine.measure("final", over)

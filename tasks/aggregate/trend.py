@@ -30,18 +30,18 @@ def by_day(
 
 
 def _days(dataset: Dataset) -> list[int]:
-    """From the first exposure to the last day on which anything changed; evenly thinned for a long experiment."""
+    """From the first exposure to the last day on which anything but a stray changed; thinned if that is long."""
     timeline, cohort = dataset.timeline, dataset.cohort
     marks = dataset.event_days
-    if cohort.first is not None and cohort.last is not None:
+    if exposed := cohort.extent:
         spans = [
             micros(metric.delay) + micros(metric.window) for metric in dataset.spec.metrics.values() if metric.window
         ]
         marks += [
-            timeline.day(cohort.first),
-            timeline.day(min(cohort.last + max(spans, default=0), timeline.cutoff - 1)),
+            timeline.day(exposed.first),
+            timeline.day(min(exposed.last + max([0, *spans]), timeline.cutoff - 1)),
         ]
     if not marks:
         return []
-    first, last = min(marks) if cohort.first is None else timeline.day(cohort.first), max(marks)
+    first, last = timeline.day(exposed.first) if exposed else min(marks), max(marks)
     return list(range(last, first - 1, -math.ceil((last - first + 1) / MOST_POINTS)))[::-1]

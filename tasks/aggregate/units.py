@@ -25,7 +25,9 @@ def build_baseline(engine: Engine, dataset: Dataset) -> None:
         found = {f"total{measure.index}": measure.total(log.units, measure.counted(log), now)}
         if measure.index in modelled:
             units = log.units.num_rows
-            found |= history_of(measure, log.before, units, len(days), days, modelled=modelled[measure.index])
+            found |= history_of(
+                measure, log.past(measure.opens), units, len(days), days, modelled=modelled[measure.index]
+            )
         return found
 
     _derive(
@@ -74,11 +76,13 @@ def build_parts(engine: Engine, dataset: Dataset, name: str, parts: list[range],
         for number, days in enumerate(parts):
             found = {"part": np.full(units.num_rows, number)}
             for each in chosen:
-                found |= history_of(each, logs[each.index].before, units.num_rows, pre_days, days, modelled=True)
+                found |= history_of(
+                    each, logs[each.index].past(each.opens), units.num_rows, pre_days, days, modelled=True
+                )
             tables.append(_with(units, found))
         return pa.concat_tables(tables)
 
-    cohort = in_blocks(exp.select("unit", "seat", "moment", "day").from_("cohort"), dataset.block_size)
+    cohort = in_blocks(exp.select("unit", "seat", *dataset.cohort.times).from_("cohort"), dataset.block_size)
     engine.derive(name, cohort, columns_for(before=chosen), work)
 
 

@@ -1,6 +1,7 @@
 """Stage 6: who was affected, and the posteriors. These take a further look at the units in the engine."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from liftsift.results import Check
 from liftsift.results.heterogeneity import Factor, Posterior, Slope, Subgroup
@@ -20,4 +21,5 @@ class Explored:
     slopes: list[Slope] = field(default_factory=list)
     posteriors: list[Posterior] = field(default_factory=list)
     forests: Forests = field(default_factory=Forests)
+    unit_effects: Path | None = None
     checks: list[Check] = field(default_factory=list)

@@ -3,19 +3,19 @@
 from collections.abc import Mapping, Sequence
 
 from liftsift.formats import listing, quoted
-from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.testing.balance import imbalance
+from liftsift.tasks.aggregate import Summarised
 from liftsift.tasks.validate.distributions import BALANCE_LEVEL
 
 
-def unbalanced(columns: Mapping[str, tuple[Sequence[Moments], Sequence[int]]]) -> list[str]:
+def unbalanced(columns: Mapping[str, tuple[Summarised, Sequence[int]]]) -> list[str]:
     """A sentence on the segments or factors whose columns differ between the arms by more than chance."""
     tests = [
         (name, found.p_value)
-        for name, (arms, places) in columns.items()
+        for name, (summarised, places) in columns.items()
         for column in places
-        for arm in range(1, len(arms))
-        if (found := imbalance(arms, arm, column))
+        for arm in range(1, len(summarised.arms))
+        if (found := imbalance(summarised.against(arm), arm, column))
     ]
     names = list(dict.fromkeys(name for name, p_value in tests if p_value * len(tests) < BALANCE_LEVEL))
     sentence = (

@@ -49,7 +49,9 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
     widest = max(fitted.values(), key=lambda each: each.arms[0].count(each.outcome), default=None)
     if widest:
         owners = np.array([term.factor for term in terms], dtype=object)
-        doubts += unbalanced({each: (widest.arms, widest.columns[owners == each].tolist()) for each in spec.factors})
+        doubts += unbalanced(
+            {each: (widest.summarised, widest.columns[owners == each].tolist()) for each in spec.factors}
+        )
     return rows, slopes, doubting("factors", doubts, "Every factor varies, and is balanced between the variants.")
 
 

@@ -10,6 +10,7 @@ from liftsift.stats.bayes.posteriors import QUINTILES
 from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
 from liftsift.tasks.aggregate.weighting.strata import first_of
 from liftsift.tasks.ingest import Dataset, values
+from liftsift.tasks.ingest.values.releases import releases_in
 
 MOST_LEVELS, MOST_UNBINNED = 50, 10
 MISSING, OTHER = "(missing)", "(other)"
@@ -69,10 +70,12 @@ def levels_of(engine: Engine, dataset: Dataset, column: str) -> Levels:
         sql(f"CASE WHEN NOT regexp_matches({label}, '^0[0-9]') THEN TRY_CAST({label} AS DOUBLE) END")
     )
     text = engine.rows(sql(f"SELECT 1 FROM cohort WHERE {label} IS NOT NULL AND $x IS NULL LIMIT 1", x=amount))
-    if not text and column not in dataset.spec.heterogeneity.categories:
+    releases = {value: place for place, value in enumerate(releases_in(engine, "cohort", column, label))}
+    if not (text or releases or column in dataset.spec.heterogeneity.categories):
         return _of_numbers(engine, amount)
     common = common_values(engine, dataset, label)
-    tests = {value: among(label, [value]) for value in sorted(common.kept, key=lambda v: v if text else v.zfill(30))}
+    in_order = sorted(common.kept, key=lambda v: (releases.get(v, len(releases)), v if text else v.zfill(30)))
+    tests = {value: among(label, [value]) for value in in_order}
     if common.pooled:
         tests[_unused(OTHER, tests)] = sql(f"{label} IS NOT NULL AND NOT $kept", kept=among(label, common.kept))
     if common.gaps:

@@ -32,13 +32,16 @@ MOST_SKEWNESS = 0.2
 ROUNDING = 1e-9
 
 
-def find_posteriors(engine: Engine, dataset: Dataset, aggregates: Aggregates, effects: list[Effect]) -> list[Posterior]:
-    spec, rows = dataset.spec, [row for row in effects if row.headline and row.se and row.test != Exact.name]
+def find_posteriors(
+    engine: Engine, dataset: Dataset, aggregates: Aggregates, headlines: list[Effect]
+) -> list[Posterior]:
+    spec, rows = dataset.spec, [row for row in headlines if row.se and row.test != Exact.name]
     skewed = {
         (row.metric, row.variant): _Contributions(aggregates, row)
         for row in rows
         if 2 * abs(aggregates.summaries[row.metric].skewness or 0)
         > MOST_SKEWNESS * min(row.n_control, row.n_treatment) ** 0.5
+        and not aggregates.metrics[row.metric].is_phased
     }
     tallies = dict(zip(skewed, _tallies(engine, dataset, list(skewed.values())), strict=True))
     found = []
@@ -63,7 +66,7 @@ def _closed_form(dataset: Dataset, aggregates: Aggregates, row: Effect) -> Norma
     first_order = Normal(row.effect or 0, (row.se or 0) ** 2)
     if not columns or columns.denominator is not None or columns.shared:
         return first_order
-    if row.estimator == "weighted" or dataset.cohort.clusters:
+    if row.estimator == "weighted" or dataset.cohort.clusters or summarised.is_phased:
         return first_order
     posterior = effect_posterior(summarised.arms, aggregates.variants.index(row.variant), columns)
     return posterior if posterior.variance else first_order
@@ -105,7 +108,7 @@ def _tallies(engine: Engine, dataset: Dataset, wanted: list[_Contributions]) -> 
         tallies = [[Tally.of(np.zeros(0)) for _ in arms] for _ in wanted]
         held = [[ClusterTotals(1) for _ in arms] for _ in wanted]
         for batch in batches:
-            for arm, rows in batch.by_arm():
+            for arm, rows in batch.by("arm"):
                 read = [batch.read(number, layout, rows) for number, layout in enumerate(layouts)]
                 for each, number, own, totals in zip(wanted, numbers, tallies, held, strict=True):
                     closed = totals[arm].closed(*each.of_units(arm, *read[number], batch.cluster(rows)))

@@ -12,7 +12,8 @@ from liftsift.results.forest_file import Term
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.projection import Projection, independent_columns
-from liftsift.tasks.aggregate import Aggregates, Layout
+from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
+from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.aggregate.stream import Batch, added, fold_units, in_parts, stream_moments
 from liftsift.tasks.explore.clusters import ClusterTotals
 from liftsift.tasks.explore.outcome import residual
@@ -21,18 +22,24 @@ from liftsift.tasks.ingest import Dataset
 
 
 class ArmFit:
-    """`meat` sums the outer products of the scores, and `variances` is the diagonal of the posterior covariance."""
+    """`meat` sums the outer products of the scores, and `variances` is the diagonal of the posterior covariance.
 
-    def __init__(self, moments: Moments, outcome: int, columns: Ints) -> None:
+    `weights` are those of the units in each cell.
+    """
+
+    def __init__(self, moments: Moments, outcome: int, columns: Ints, weights: Floats) -> None:
         self.projection = Projection.of(moments, outcome, columns)
-        self.outcome, self.columns = outcome, columns
+        self.outcome, self.columns, self.weights = outcome, columns, weights
         self.meat, self.variances = np.zeros((len(columns), len(columns))), np.zeros(len(columns))
 
-    def errors(self, values: list[Floats], members: Bools, cluster: Ints | None) -> tuple[Floats, Floats, Ints | None]:
-        x, y = np.array([values[column] for column in self.columns]), values[self.outcome]
+    def errors(
+        self, values: list[Floats], members: Bools, cell: Ints, cluster: Ints | None
+    ) -> tuple[Floats, Floats, Ints | None]:
+        x, y, weights = np.array([values[column] for column in self.columns]), values[self.outcome], self.weights[cell]
         if not members.all():
-            x, y, cluster = x[:, members], y[members], None if cluster is None else cluster[members]
-        return *self.projection.errors(x, y), cluster
+            x, y, weights = x[:, members], y[members], weights[members]
+            cluster = None if cluster is None else cluster[members]
+        return *self.projection.errors(x, y, weights), cluster
 
 
 class _Errors:
@@ -59,12 +66,16 @@ class Regressions:
 
     metric: str
     arm: int
-    arms: list[Moments]
+    summarised: Summarised
     outcome: int
     raw: int
     columns: Ints
     kept: Bools
     fits: tuple[ArmFit, ArmFit]
+
+    @property
+    def arms(self) -> list[Moments]:
+        return self.summarised.against(self.arm)
 
 
 def regress(engine: Engine, dataset: Dataset, aggregates: Aggregates, terms: list[Term]) -> list[Regressions]:
@@ -82,18 +93,21 @@ def regress(engine: Engine, dataset: Dataset, aggregates: Aggregates, terms: lis
     pending: dict[tuple[int, int], list[ArmFit]] = {}
 
     @cache
-    def fit(number: int, arm: int, outcome: int, columns: tuple[int, ...]) -> ArmFit:
-        made = ArmFit(summarised[number].arms[arm], outcome, np.array(columns, dtype=np.int64))
+    def fit(number: int, arm: int, compared: int, outcome: int, columns: tuple[int, ...]) -> ArmFit:
+        own, weights = summarised[number], phases_of(dataset.cohort.entries).weights(compared).ravel()
+        made = ArmFit(own.against(compared)[arm], outcome, np.array(columns, dtype=np.int64), weights)
         pending.setdefault((number, arm), []).extend([made] if columns else [])
         return made
 
     found = []
     for name, (number, outcome, raw, places_of_terms) in places.items():
-        arms = summarised[number].arms
-        for arm in range(1, len(arms)):
+        own = summarised[number]
+        for arm in range(1, len(own.arms)):
+            # Without phases, control's fit serves every arm.
+            arms, compared = own.against(arm), arm if own.is_phased else 1
             kept = independent_columns([arms[0], arms[arm]], places_of_terms)
-            control, treatment = (fit(number, each, outcome, tuple(places_of_terms[kept])) for each in (0, arm))
-            found.append(Regressions(name, arm, arms, outcome, raw, places_of_terms, kept, (control, treatment)))
+            control, treatment = (fit(number, n, compared, outcome, tuple(places_of_terms[kept])) for n in (0, arm))
+            found.append(Regressions(name, arm, own, outcome, raw, places_of_terms, kept, (control, treatment)))
     _add_errors(engine, dataset, list(layouts.values()), pending)
     return found
 
@@ -106,12 +120,12 @@ def _add_errors(
     def work(batches: Iterable[Batch]) -> list[Floats]:
         sums = [_Errors(len(fit.columns)) for _, fit in every]
         for batch in batches:
-            for arm, rows in batch.by_arm():
+            for arm, rows in batch.by("arm"):
                 for number, layout in enumerate(layouts):
                     values, (members,) = batch.read(number, layout, rows)
                     for (key, fit), own in zip(every, sums, strict=True):
                         if key == (number, arm):
-                            own.add(*fit.errors(values, members, batch.cluster(rows)))
+                            own.add(*fit.errors(values, members, batch.cell[rows], batch.cluster(rows)))
         return [each.finished() for each in sums]
 
     found = fold_units(engine, dataset, layouts, in_parts(work, added, bool(dataset.cohort.clusters)), added)

@@ -6,17 +6,20 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, select, sql, stable_hash
+from liftsift.engine.queries import by_edges
 from liftsift.results.forest_file import Term
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.stats.arrays import Bools, Floats
 from liftsift.stats.bayes.forests import Features, Keys
+from liftsift.stats.estimation.phases import kept_shares
 from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.explore.levels import Levels
 from liftsift.tasks.explore.outcome import residual
 from liftsift.tasks.explore.terms import feature_of
 from liftsift.tasks.ingest import Dataset
 
-MOST_VALUES = 50_000_000
+MOST_VALUES, LOTS = 50_000_000, 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +50,15 @@ def sample_units(
     members = sql(f"arm IN (0, {arm}) AND y{recipe.index} IS NOT NULL")
     most = recipe.metric.forest.max_units or min(SAMPLED_UNITS, MOST_VALUES // len(terms))
     all_units = engine.value(exp.select("count(*)").from_("final").where(members))
-    engine.table("sampled", _keys(dataset, recipe.index, members).order_by("key", "own").limit(most))
+    engine.table(
+        "sampled", _thinned(dataset, arm, _keys(dataset, recipe.index, members)).order_by("key", "own").limit(most)
+    )
     columns: dict[str, Sql] = {"y": residual(spec, aggregates, name), "nonzero": f"y{recipe.index} <> 0"}
     columns |= {f"x{index}": feature_of(term, dataset.units) for index, term in enumerate(terms)}
     columns |= {f"g{index}": sql("$code::TINYINT", code=each.code) for index, each in enumerate(levels)}
     ranked = "(SELECT unit, key, row_number() OVER (ORDER BY key, own) - 1 AS place FROM sampled)"
     query = select(columns, keep="arm, key, place").from_("final").join(sql(ranked), using="unit")
-    size = min(all_units, most)
+    size = engine.value("SELECT count(*) FROM sampled")
     sample = Sample(
         keys=np.empty(size, np.uint64),
         treated=np.empty(size, bool),
@@ -72,16 +77,31 @@ def sample_units(
     return sample
 
 
+def _thinned(dataset: Dataset, arm: int, keys: exp.Select) -> exp.Select:
+    """Trees take no weights, so units are left out at random until every phase has the same split."""
+    phases = phases_of(dataset.cohort.entries)
+    if len(phases) == 1:
+        return keys
+    limits = (LOTS * kept_shares(phases.sizes, arm)).round().astype(int).ravel().tolist()
+    limit = by_edges(sql("cell"), range(len(limits) - 1), limits)
+    drawn = sql(f"$lot % {LOTS} < $limit", lot=stable_hash("key"), limit=limit)
+    return exp.select("*").from_(keys.subquery("keyed")).where(drawn)
+
+
 def _keys(dataset: Dataset, index: int, members: exp.Expr) -> exp.Select:
     """A unit with no id is known by its values. Units that are alike in all of them can swap keys unnoticed."""
-    table, spec = dataset.units, dataset.spec
+    table, spec, cell = dataset.units, dataset.spec, {"cell": phases_of(dataset.cohort.entries).cell}
     if spec.units.id:
-        own = select({"own": stable_hash("id")}, keep="unit, cluster_number").from_("final").where(members)
+        own = select({"own": stable_hash("id"), **cell}, keep="unit, cluster_number").from_("final").where(members)
     else:
         columns = ["arm", f"y{index}", *table.numbers.values(), *table.labels.values()]
-        alike = select({"alike": stable_hash(*columns)}, keep="unit, cluster_number").from_("final").where(members)
+        alike = (
+            select({"alike": stable_hash(*columns), **cell}, keep="unit, cluster_number").from_("final").where(members)
+        )
         numbered = {"nth": "row_number() OVER (PARTITION BY alike ORDER BY alike)"}
-        nth = select(numbered, keep="unit, cluster_number, alike").from_(alike.subquery("alike"))
-        own = select({"own": stable_hash("alike", "nth")}, keep="unit, cluster_number").from_(nth.subquery("nth_alike"))
+        nth = select(numbered, keep="unit, cluster_number, cell, alike").from_(alike.subquery("alike"))
+        own = select({"own": stable_hash("alike", "nth")}, keep="unit, cluster_number, cell").from_(
+            nth.subquery("nth_alike")
+        )
     key = stable_hash("cluster_number" if dataset.cohort.clusters else "own", str(spec.seed))
-    return select({"key": key}, keep="unit, own").from_(own.subquery("owned"))
+    return select({"key": key}, keep="unit, own, cell").from_(own.subquery("owned"))

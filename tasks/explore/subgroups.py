@@ -57,11 +57,14 @@ def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> 
     summarised = stream_moments(engine, dataset, [*(plan.layout for plan in plans), *sizes.values()], "final")
     rows = []
     for name in spec.metrics:
-        own = [(plan, each.arms) for plan, each in zip(plans, summarised, strict=False) if plan.metric == name]
+        own = [(plan, each) for plan, each in zip(plans, summarised, strict=False) if plan.metric == name]
         for arm in range(1, len(aggregates.variants)):
-            rows += _tested(dataset, [row for each in own for row in _Rows(dataset, aggregates, *each, arm).all()])
+            rows += _tested(
+                dataset,
+                [row for plan, each in own for row in _Rows(dataset, aggregates, plan, each.against(arm), arm).all()],
+            )
     shares = zip(sizes, summarised[len(plans) :], strict=True)
-    doubts = unbalanced({name: (each.arms, range(len(each.layout.columns))) for name, each in shares})
+    doubts = unbalanced({name: (each, range(len(each.layout.columns))) for name, each in shares})
     doubts += [_too_few(name, levels) for name, levels in segments.items() if len(levels.tests) < 2]
     pools = [
         f"{quoted(name)} has {each.pooled:,} rare values pooled." for name, each in segments.items() if each.pooled

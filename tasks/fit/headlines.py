@@ -27,12 +27,13 @@ class Headlines:
         influence = np.zeros((len(fitted), len(cross.products), len(cross.layout.columns)))
         for index, ((name, _), each) in enumerate(fitted.items()):
             if each.test:
-                influence[index] = cross.placed(layouts[name], each.test.comparison.difference.influence)
+                influence[index] = cross.placed(layouts[name], each.test.comparison.difference.influence, each.arm)
         return cls(fitted, correlation(influence, cross.products))
 
     def replacing(self, others: Iterable[Fitted]) -> "Headlines":
         """With other estimates of some of the same comparisons, which are taken to correlate as those did."""
-        return Headlines(self.fitted | _by_pair(others), self.correlation)
+        changed = _by_pair(others)
+        return Headlines({pair: changed.get(pair, each) for pair, each in self.fitted.items()}, self.correlation)
 
     def among(self, pairs: list[Pair]) -> Floats:
         """The correlation of some of them."""

@@ -25,6 +25,7 @@ class Fitted:
     """A weighted estimate also has the p-value of its gap from itself unweighted."""
 
     row: Effect
+    arm: int
     test: Test | None
     disagreement_p: float | None = None
 
@@ -40,10 +41,6 @@ class Fitter:
     aggregates: Aggregates
     summarised: Summarised
     interim: bool
-
-    @property
-    def arms(self) -> Sequence[Moments]:
-        return self.summarised.arms
 
     def estimates(self, name: str, arm: int) -> list[Fitted]:
         """One for each estimator that applies. The headline is the one asked for, or else the next simpler."""
@@ -62,39 +59,40 @@ class Fitter:
     def estimate(self, name: str, arm: int, estimator: str, shift: float = 0.0) -> Fitted:
         """With a `shift`, as if the difference had come out larger by that much."""
         columns, method = self.summarised.layout.metrics[name], ESTIMATORS[estimator]
-        overall = method.overall(columns) or columns.plain
-        sizes = self.arms[0].count(overall.outcome), self.arms[arm].count(overall.outcome)
+        overall, arms = method.overall(columns) or columns.plain, self.summarised.against(arm)
+        sizes = arms[0].count(overall.outcome), arms[arm].count(overall.outcome)
         fields: Fields = {}
         test = None
         try:
             if method.overall(columns) is None:
                 plan = self.aggregates.recipes[name].weighting
                 raise NotEstimableError(plan.fallback if plan else "This estimator does not apply.")
-            comparison = method.compare(self.arms, arm, overall, columns).shifted(shift)
+            comparison = method.compare(arms, arm, overall, columns).shifted(shift)
             comparison = comparison.widened() if self.spec.safeguards.small_strata else comparison
             fields |= _estimates(comparison)
             of_counts = estimator == "plain" and not shift
             inference = self._tester(name, arm).suited(comparison, overall, of_counts=of_counts)
-            progress = sum(each.count(overall.outcome) for each in self.arms) / self.spec.planned_units
+            progress = sum(each.count(overall.outcome) for each in self.summarised.arms) / self.spec.planned_units
             test = Test(comparison, inference, progress if self.interim else None)
-            fields |= self._evidence(name, test) | self._errors(test)
+            fields |= self._evidence(name, test) | self._errors(arms, test)
         except NotEstimableError as error:
-            fields["reason"] = self._explained(name, sizes) or str(error)
+            fields["reason"] = self._explained(name, arm, sizes) or str(error)
             for key, index in (("mean_control", 0), ("mean_treatment", arm)):
                 with suppress(NotEstimableError):
-                    fields.setdefault(key, level(self.arms, index, overall).estimate.value)
+                    fields.setdefault(key, level(arms, index, overall).estimate.value)
         names = {"metric": name, "variant": self.aggregates.variants[arm], "estimator": estimator, "headline": False}
-        return Fitted(Effect.model_validate({**names, "n_control": sizes[0], "n_treatment": sizes[1], **fields}), test)
+        row = Effect.model_validate({**names, "n_control": sizes[0], "n_treatment": sizes[1], **fields})
+        return Fitted(row, arm, test)
 
     def _tester(self, name: str, arm: int) -> Tester:
-        return Tester(self.spec, self.aggregates, self.arms, name, arm)
+        return Tester(self.spec, self.aggregates, self.summarised.against(arm), name, arm)
 
     def _beside(self, name: str, arm: int, weighted: Fitted, unweighted: Fitted) -> Fitted:
         """The test of their gap allows for the two estimates' covariance."""
         if not (weighted.test and unweighted.test):
             return weighted
         gap = unweighted.test.comparison.effect - weighted.test.comparison.effect
-        if not standard_error(self.arms, gap):
+        if not standard_error(self.summarised.against(arm), gap):
             return weighted
         between = replace(weighted.test.comparison, effect=gap, difference=gap)
         column = self.summarised.layout.metrics[name].plain.outcome
@@ -106,7 +104,7 @@ class Fitter:
         if weighted.disagreement_p is None or "weighting" in spec.accept:
             return False
         alike = sum(each.role == role and each.estimator == "weighted" for each in spec.metrics.values())
-        return weighted.disagreement_p * alike * (len(self.arms) - 1) < OVERRULING_LEVEL
+        return weighted.disagreement_p * alike * (len(self.summarised.arms) - 1) < OVERRULING_LEVEL
 
     def _evidence(self, name: str, test: Test) -> Fields:
         known, metric = test.inference, self.spec.metrics[name]
@@ -119,11 +117,11 @@ class Fitter:
             fields["e_value"] = e_value(known.p_value, test.progress)
         return fields
 
-    def _errors(self, test: Test) -> Fields:
+    def _errors(self, arms: Sequence[Moments], test: Test) -> Fields:
         """Standard errors are the estimate's own, whatever the test."""
         lift = test.comparison.lift
         errors = {"se": test.comparison.effect, **({"lift_se": lift} if lift else {})}
-        fields: Fields = {key: se for key, each in errors.items() if (se := standard_error(self.arms, each))}
+        fields: Fields = {key: se for key, each in errors.items() if (se := standard_error(arms, each))}
         fields |= test.bounds(self.spec.fdr.alpha)
         if lift is None:
             return fields | {"reason": "The control mean is zero, so there is no lift."}
@@ -133,7 +131,9 @@ class Fitter:
             return fields | {"reason": "The variant's values are all zero, so the lift has no interval."}
         return fields | {"reason": "The control mean is too close to zero for the lift to have an interval."}
 
-    def _explained(self, name: str, sizes: tuple[int, int]) -> str | None:
+    def _explained(self, name: str, arm: int, sizes: tuple[int, int]) -> str | None:
+        if self.summarised.phases and not self.summarised.phases.weights(arm).any():
+            return "The variant and control never took units at the same time."
         windowed = any(self.spec.metrics[part].window for part in self.spec.parts(name))
         return "No unit's window has closed yet." if windowed and not any(sizes) else None
 

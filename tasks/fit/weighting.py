@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from statistics import fmean
 
-from liftsift.formats import counted, number, p_statement, percent, quoted
+from liftsift.formats import counted, p_statement, percent, quoted
 from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, VarianceModel, WeightingInfo, doubting
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, Recipe, Summary
@@ -119,13 +119,8 @@ def _doubts(spec: Spec, recipe: Recipe, effects: list[Effect], gains: list[Sensi
         if gain.metric == name and _disagrees(gain):
             rival = spec.without_weights(name)
             mend = "the unweighted one decides. Set" if rows[gain.variant, rival].headline else "go by"
-            weighted, unweighted = (_size(rows[gain.variant, estimator]) for estimator in ("weighted", rival))
             yield (
-                f"For {quoted(name)} in {quoted(gain.variant)}, the weighted estimate, {weighted}, disagrees with the "
-                f"unweighted, {unweighted} ({p_statement(gain.disagreement_p or 0)}). "
+                f"For {quoted(name)} in {quoted(gain.variant)}, the weighted estimate disagrees with the "
+                f"unweighted one ({p_statement(gain.disagreement_p or 0)}). "
                 f"Light and heavy users respond differently, so {mend} `estimator: {rival}` for the total."
             )
-
-
-def _size(row: Effect) -> str:
-    return number(row.effect or 0, digits=3, signed=True) if row.lift is None else percent(row.lift, signed=True)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError, TransientError, suggestion
@@ -13,6 +13,7 @@ from liftsift.spec.addresses import is_url
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.connectors.files import matching_paths, require_unchanged
 from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.horizons import horizon_of
 from liftsift.tasks.ingest.needs import needs_of
 from liftsift.tasks.ingest.placing import block_size, place
 from liftsift.tasks.ingest.scan import Scan
@@ -51,7 +52,7 @@ class Dataset:
         """Each variant's planned share of the units, control first: as declared, or as observed, or half each."""
         spec, cohort = self.spec, self.cohort
         observed = dict(zip(cohort.variants, cohort.clusters or cohort.units, strict=True))
-        weights = spec.allocation or (
+        weights = (None if spec.phases else spec.allocation) or (
             observed if spec.units.variant else {spec.control or "control": 1, "treatment": 1}
         )
         live = sorted((name for name in weights if weights[name]), key=lambda name: name != spec.control)
@@ -68,9 +69,13 @@ class Dataset:
 
     @property
     def event_days(self) -> list[int]:
-        """The days of the cohort's first and last event in each log that has any."""
-        ends = (end for table in self.logs.values() for end in (table.placed.first, table.placed.last))
-        return [self.timeline.day(end) for end in ends if end is not None]
+        """The days of the cohort's first and last event in each log that has any, apart from strays."""
+        return [
+            self.timeline.day(min(max(end, table.extent.first), table.extent.last))
+            for table in self.logs.values()
+            for end in (table.placed.first, table.placed.last)
+            if table.extent and end is not None
+        ]
 
     def require_unchanged(self) -> None:
         """Call this after the last query, since a lazy table's files must hold still until then."""
@@ -99,8 +104,11 @@ def ingest(
             lambda table: place(engine, align_ids(engine, table, units), stager.needs, units, spans[name], size)
         )
         # A log with nothing for the experiment is read whole, so that the checks can say why.
-        is_barren = stager.span and not table.placed.units
-        return placed(name, _staged_log(engine, spec, name, frames, None)) if is_barren else table
+        if stager.span and not table.placed.events:
+            return placed(name, _staged_log(engine, spec, name, frames, None))
+        if not any(metric.window for metric in spec.metrics_on(name).values()):
+            return table
+        return replace(table, placed=replace(table.placed, horizon=horizon_of(engine, timeline, cohort, table, size)))
 
     return Dataset(
         spec, timeline, {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}, cohort, size

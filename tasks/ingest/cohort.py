@@ -1,20 +1,25 @@
 """Which units are in the experiment, and in which arm."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql, stable_hash
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import listing, quoted
-from liftsift.spec import UNITS, Spec
-from liftsift.spec.model import MOST_VARIANTS
+from liftsift.formats import counted, listing, quoted
+from liftsift.spec import Spec
+from liftsift.spec.periods import MOST_VARIANTS
+from liftsift.tasks.ingest.entries import Entries, count_entries
+from liftsift.tasks.ingest.exposures import Eligible, assign, before_assignment, respell, select_eligible
+from liftsift.tasks.ingest.extents import Extent, extent_of
+from liftsift.tasks.ingest.hints import means_unassigned
 from liftsift.tasks.ingest.table import Table
 from liftsift.tasks.ingest.values.spellings import respellings
-from liftsift.timeline import Timeline
+from liftsift.timeline import AGES, Timeline
+
+# Fewer units than this share, such as testers, cannot bend an adjustment by having been treated before `start`.
+RESTART_SHARE, FEWEST_RESTARTED = 0.05, 20
 
 
 @dataclass(frozen=True)
@@ -26,57 +31,69 @@ class Cohort:
     `cohort` has those that are kept, numbered as `unit`, with their `arm` and, if any, `cluster_number`. Unless
     it is a view, it is stored in order of those numbers, and units with ids have their `seat` in that order, from 0.
     Unless they were `regrouped`, by a repeated id or by clusters, each unit was one row.
-    `complete` and `since` select the rows of the unit table that have all their keys and are not too early.
-    `spellings` has the ways in which the data writes a variant, where that is not just its name.
+    `spellings` has the ways in which the data writes a variant, where that is not just its name, and `premature` the
+    rows of each word that comes before assignment. `restarted` units were first exposed at an `earlier` time.
     """
 
     variants: list[str]
     units: list[int]
     clusters: list[int] | None
+    entries: Entries
     first: int | None
     last: int | None
+    extent: Extent | None
     regrouped: bool
-    complete: str
-    since: int | None
+    eligible: Eligible
     spellings: dict[str, list[str]]
+    premature: dict[str, int]
+    restarted: int
+
+    @property
+    def times(self) -> list[str]:
+        """The columns that place a unit's events in time."""
+        return ["moment", "day", *["earlier"] * bool(self.restarted)]
 
 
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
-    source = spec.units
-    keys = {"variant": source.variant, table.key: source.id, "cluster": source.cluster, "moment": source.time}
-    complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column) or "TRUE"
-    since = timeline.start
-    if since is not None and table.date_only:
-        since = timeline.midnight(timeline.day(since))
-    eligible = exp.select("*").from_(table.name).where(complete)
-    if source.time:
-        eligible = eligible.where(f"moment < {timeline.cutoff}", f"moment >= {since}" if since is not None else "TRUE")
-    engine.view("as_spelled", eligible)
+    source, eligible = spec.units, select_eligible(engine, spec, timeline, table)
     seen = _sizes(engine, "as_spelled", "variant")
-    changes = respellings({name: each.units for name, each in seen.items()}, [spec.control, *(spec.allocation or ())])
-    _unify(engine, changes)
-    regrouped = _assign(engine, spec, table)
-
+    changes = respellings({name: each.units for name, each in seen.items()}, [spec.control, *spec.planned])
     written = {name: [each for each in seen if changes.get(each, each) == name] for name in {*seen, *changes.values()}}
-    variants = _variants(engine, spec, timeline, table, sorted(name for name in written if written[name]))
-    _keep(engine, spec, timeline, table, variants)
+    names = sorted(name for name in written if written[name])
+    respell(engine, changes)
+    regrouped = assign(engine, spec, table)
+    if premature := before_assignment(engine, spec, names) if regrouped else []:
+        respell(engine, changes, premature)
+        assign(engine, spec, table)
+
+    if not names:
+        raise InputError(_nobody(spec, timeline, table, eligible))
+    variants = _variants(spec, table, [name for name in names if name not in premature])
+    restarted = _restarted(engine, spec, table, eligible, names)
+    _keep(engine, spec, timeline, table, variants, restarted=bool(restarted))
     if regrouped or (timeline.start is not None and not source.time):
         found = _sizes(engine, "cohort", "arm", clusters="count(DISTINCT cluster_number)")
         arms = [[found[arm]] if arm in found else [] for arm in range(len(variants))]
     else:
         arms = [[seen[each] for each in written.get(name, [])] for name in variants]
     units = [sum(each.units for each in arm) for arm in arms]
+    if not any(units):
+        raise InputError(_all_mixed(engine, spec, table))
+    clusters = [sum(each.clusters for each in arm) for arm in arms] if source.cluster else None
     moments = [end for arm in arms for each in arm for end in (each.first, each.last) if end is not None]
     return Cohort(
         variants=variants,
         units=units,
-        clusters=[sum(each.clusters for each in arm) for arm in arms] if source.cluster else None,
+        clusters=clusters,
+        entries=count_entries(engine, spec, timeline, len(arms)) if source.time else Entries.at_once(clusters or units),
         first=min(moments, default=None),
         last=max(moments, default=None),
+        extent=extent_of(engine, "cohort") if moments else None,
         regrouped=regrouped,
-        complete=complete,
-        since=since,
+        eligible=eligible,
         spellings={name: written[name] for name in changes.values()},
+        premature={name: sum(seen[each].units for each in written[name]) for name in premature},
+        restarted=restarted,
     )
 
 
@@ -93,86 +110,19 @@ def _sizes(engine: Engine, relation: str, key: str, clusters: str = "0") -> dict
     return {name: _Size(*rest) for name, *rest in engine.rows(query)}
 
 
-def _unify(engine: Engine, changes: dict[str, str]) -> None:
-    variant = exp.case("variant")
-    for written, name in changes.items():
-        variant = variant.when(exp.Literal.string(written), exp.Literal.string(name))
-    template = "SELECT * REPLACE ($variant AS variant) FROM as_spelled" if changes else "SELECT * FROM as_spelled"
-    engine.view("eligible", sql(template, variant=variant.else_("variant")))
-
-
-def _assign(engine: Engine, spec: Spec, table: Table) -> bool:
-    if repeated := bool(spec.units.id) and _may_repeat(engine, table):
-        engine.table("first_exposures", _first_exposures(spec, table))
-    else:
-        engine.view(
-            "first_exposures", "SELECT *, 1 AS exposures, FALSE AS wandered, FALSE AS conflicting FROM eligible"
-        )
-    if not spec.units.cluster:
-        engine.view("assigned", "SELECT *, wandered AS mixed FROM first_exposures")
-        return repeated
-    engine.table(
-        "assigned",
-        """SELECT *, wandered OR cluster IN (SELECT cluster FROM first_exposures WHERE NOT wandered
-                                             GROUP BY cluster HAVING min(variant) <> max(variant)) AS mixed
-           FROM first_exposures""",
-    )
-    return True
-
-
-def _may_repeat(engine: Engine, table: Table) -> bool:
-    if table.lazy and table.key == "whole_id" and _rises(engine.batches(f"SELECT whole_id FROM {table.name}")):
-        return False
-    engine.view("hashed_ids", f"SELECT hash({table.key}) AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL")
-    return bool(engine.repeats("hashed_ids", "hashed"))
-
-
-def _rises(batches: Iterable[pa.RecordBatch]) -> bool:
-    """Exports are often in order of id, which is quicker to see than that none repeats. It stops where they are not."""
-    last = None
-    for column in (batch.column(0) for batch in batches if len(batch)):
-        ids = column.to_numpy(zero_copy_only=False)
-        if column.null_count or (last is not None and ids[0] <= last) or (ids[1:] <= ids[:-1]).any():
-            return False
-        last = ids[-1]
-    return True
-
-
-def _first_exposures(spec: Spec, table: Table) -> str:
-    """Ties are broken by the rows' values, so that their order in the file does not matter."""
-    everything = ", ".join(
-        ["moment", "cluster", *table.numbers.values(), *table.labels.values(), *table.filters.values()]
-    )
-    outcomes = [
-        f"CASE WHEN {table.passes(metric.where)} THEN {table.numbers[str(metric.column)]} END"
-        for metric in spec.metrics_on(UNITS).values()
-    ]
-    outcome = f"hash({', '.join(outcomes)})" if outcomes else "0"
-    tied = "OVER (PARTITION BY id, moment)"
-    return f"""
-        SELECT * FROM (
-            SELECT *, count(*) OVER (PARTITION BY id) AS exposures,
-                   min(variant) OVER (PARTITION BY id) <> max(variant) OVER (PARTITION BY id) AS wandered,
-                   min({outcome}) {tied} <> max({outcome}) {tied} AS conflicting,
-                   row_number() OVER (PARTITION BY id ORDER BY {everything}, variant) AS nth
-            FROM eligible
-        ) AS numbered WHERE nth = 1"""
-
-
-def _variants(engine: Engine, spec: Spec, timeline: Timeline, table: Table, seen: list[str]) -> list[str]:
+def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
     column = f"{table.label}: column {quoted(spec.units.variant)}"
-    if not seen:
-        raise InputError(_nobody(engine, spec, timeline, table))
     if not spec.units.variant:
         return seen
     if len(seen) > MOST_VARIANTS:
         raise InputError(
             f"{column} has more than {MOST_VARIANTS} different values. Is it the one that names the variant?"
         )
-    if spec.allocation is not None:
-        if not set(seen) & set(spec.allocation):
-            raise InputError(f"{column} has none of the variants in `allocation`. It has {listing(map(quoted, seen))}.")
-        seen = [name for name, weight in spec.allocation.items() if weight or name in seen]
+    if spec.plans:
+        if not set(seen) & set(spec.planned):
+            key = "phases" if spec.phases else "allocation"
+            raise InputError(f"{column} has none of the variants in `{key}`. It has {listing(map(quoted, seen))}.")
+        seen = [name for name, takes_units in spec.planned.items() if takes_units or name in seen]
     elif spec.control not in seen:
         hint = suggestion(spec.control, seen, what="variants")
         raise InputError(f"{column} has no variant {quoted(spec.control)}, the control. {hint}")
@@ -181,20 +131,68 @@ def _variants(engine: Engine, spec: Spec, timeline: Timeline, table: Table, seen
     return [spec.control, *(name for name in seen if name != spec.control)]
 
 
-def _nobody(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> str:
+def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) -> str:
+    if eligible.unwanted:
+        return (
+            f"{table.label}: no unit is left, because each of the {eligible.unwanted:,} has a row that meets `without`."
+        )
     if not table.rows:
-        return f"{table.label}: there are no rows{' that pass its `where`' if table.input.rows else ''}."
+        keys = listing(f"`{key}`" for key in ("where", "without") if getattr(spec.units, key))
+        return f"{table.label}: there are no rows{f' that pass its {keys}' if table.input.rows else ''}."
     first, last = table.counts.first, table.counts.last
-    if first is not None and last is not None and (first >= timeline.cutoff or (timeline.start or first) > last):
+    if first is not None and last is not None and (first >= eligible.until or (timeline.start or first) > last):
         return (
             f"{table.label}: the exposures run from {timeline.text(first)} to {timeline.text(last)}, "
-            "and none is within the experiment. Check `start`, `end` and the as-of time."
+            "and none is within the experiment. "
+            f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and the as-of time."
         )
-    keys = [quoted(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name]
-    return f"{table.label}: no row within the experiment has a value in {listing(keys)}."
+    columns = [
+        quoted(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name
+    ]
+    words = f" An id such as {listing(map(quoted, table.non_ids), joiner='or')} is none." * bool(table.non_ids)
+    return f"{table.label}: no row within the experiment has a value in {listing(columns)}.{words}"
 
 
-def _keep(engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants: list[str]) -> None:
+def _all_mixed(engine: Engine, spec: Spec, table: Table) -> str:
+    units, mixed, wandered = engine.row(
+        "SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned"
+    )
+    if 2 * wandered < mixed:
+        cause, mend = (
+            f"in a {quoted(spec.units.cluster)} that has several variants",
+            "`cluster` must name what was randomised",
+        )
+    else:
+        cause, mend = (
+            "seen in more than one variant",
+            "If the rows are of several experiments, choose one with a `where` under `units`",
+        )
+    rest = ", and the rest in none that is planned" * (mixed < units)
+    return f"{table.label}: no unit is left. Of {counted(units, 'unit')}, {mixed:,} are {cause}{rest}.\n{mend}."
+
+
+def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, variants: list[str]) -> int:
+    """The number of units that were exposed before `start` too, if they are many. It creates `earlier_exposures`."""
+    since, first = eligible.since, table.counts.first
+    if not (spec.start and spec.pre_period and spec.events) or since is None or first is None or first >= since:
+        return 0
+    unassigned = [
+        name for name in variants if name != spec.control and name not in spec.planned and means_unassigned(name)
+    ]
+    query = f"""SELECT id AS earlier_id, min(moment) AS earlier FROM {table.name}
+                WHERE {eligible.complete} AND moment BETWEEN {since - AGES} AND {since - 1} AND NOT $unassigned
+                GROUP BY id"""
+    test = exp.column("variant").isin(*map(exp.Literal.string, unassigned)) if unassigned else exp.false()
+    engine.table("earlier_exposures", sql(query, unassigned=test))
+    units, again = engine.row(
+        "SELECT count(*), count(earlier) FROM assigned LEFT JOIN earlier_exposures ON id = earlier_id"
+    )
+    return int(again) if again >= max(RESTART_SHARE * units, FEWEST_RESTARTED) else 0
+
+
+def _keep(
+    engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants: list[str], *, restarted: bool
+) -> None:
     arm = exp.case("variant")
     for index, name in enumerate(variants):
         arm = arm.when(exp.Literal.string(name), str(index))
@@ -209,6 +207,16 @@ def _keep(engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants
         "day": sql("day" if start is None else str(timeline.day(start))),
     }
     order = []
+    if restarted:
+        kept = (
+            exp.select("*")
+            .from_(kept.subquery("unmixed"))
+            .join("earlier_exposures", on="id = earlier_id", join_type="left")
+        )
+        columns["earlier"] = sql("earlier")
+    if spec.units.cluster and spec.units.time:
+        kept = select({"entered": "min(moment) OVER (PARTITION BY cluster)"}, keep="*").from_(kept.subquery("members"))
+        columns["entered"] = sql("entered")
     if spec.units.cluster:
         kept, columns["cluster_number"] = engine.ranked(kept, "cluster", "cluster_rank"), sql("cluster_rank")
         order = ["cluster_number", "unit"]

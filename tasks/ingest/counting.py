@@ -13,19 +13,20 @@ from liftsift.spec import EventSource
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.table import Counts, Table
 
+Ends = dict[str, tuple[float, float]]
+
 
 @dataclass(frozen=True)
 class Tally:
-    """Some `rows`, the `first` and `last` of their times, and how many `met` each condition."""
+    """Some `rows`, how many `met` each condition, and the `ends` of some columns: their least and greatest values."""
 
     rows: int = 0
-    first: int | None = None
-    last: int | None = None
     met: Counter["Condition"] = field(default_factory=Counter)
+    ends: Ends = field(default_factory=dict)
 
     def merge(self, other: "Tally") -> "Tally":
-        ends = [end for end in (self.first, self.last, other.first, other.last) if end is not None]
-        return Tally(self.rows + other.rows, min(ends, default=None), max(ends, default=None), self.met + other.met)
+        both = {name: (*own, *other.ends.get(name, ())) for name, own in (other.ends | self.ends).items()}
+        return Tally(self.rows + other.rows, self.met + other.met, {name: (min(x), max(x)) for name, x in both.items()})
 
 
 class Condition(NamedTuple):
@@ -48,7 +49,8 @@ class Conditions:
 
     def __init__(self, table: Table, needs: Needs) -> None:
         staged = {"id": table.key, "variant": "variant", "cluster": "cluster", "time": "moment"}
-        self._time, self._broken = needs.keys.get("time"), Condition("broken")
+        self._broken = Condition("broken")
+        self.measured = {name: table.numbers[name] for name in needs.measured}
         self._filters = {where: Condition(each) for where, each in table.filters.items()}
         self._absent = {column: Condition(lacking=(staged[role],)) for role, column in needs.keys.items()}
         self._incomplete = Condition(None if needs.keys else "FALSE", tuple(staged[role] for role in needs.keys))
@@ -59,16 +61,16 @@ class Conditions:
         kinds = (self._absent, self._gaps, self._filters)
         self.listed = [self._broken, self._incomplete, *(each for kind in kinds for each in kind.values())]
 
-    def counts(self, tally: Tally) -> Counts:
+    def counts(self, tally: Tally, first: int | None, last: int | None) -> Counts:
         absent = {column: tally.met[each] for column, each in self._absent.items()}
         return Counts(
             rows=tally.rows,
             broken=tally.met[self._broken],
             absent=absent,
             incomplete=tally.met[self._incomplete],
-            first=tally.first,
-            last=tally.last,
-            timed=tally.rows - absent[self._time] if self._time else 0,
+            first=first,
+            last=last,
+            ends={name: tally.ends[column] for name, column in self.measured.items() if column in tally.ends},
             idle=[where for where, each in self._filters.items() if not tally.met[each]],
             gaps={pair: tally.met[each] for pair, each in self._gaps.items()},
         )
@@ -77,7 +79,15 @@ class Conditions:
 def count_rows(engine: Engine, table: Table, needs: Needs) -> Table:
     conditions = Conditions(table, needs)
     measures = {each.sql: f"count(CASE WHEN {each.sql} THEN 1 END)" for each in conditions.listed}
+    known = {each: table.as_stored.ends(each) for each in conditions.measured.values() if table.as_stored}
+    stored = {each: own for each, own in known.items() if own}
+    unknown = [each for each in conditions.measured.values() if each not in stored]
+    measures |= {each: each for column in unknown for each in (f"min({column})", f"max({column})")}
     found = engine.measure(table.name, measures | {"rows": "count(*)", "first": "min(moment)", "last": "max(moment)"})
     met = Counter({each: found[each.sql] for each in conditions.listed})
-    tally = Tally(found["rows"], found["first"], found["last"], met)
-    return replace(table, counts=conditions.counts(tally))
+    ends = {
+        each: (found[f"min({each})"], found[f"max({each})"]) for each in unknown if found[f"min({each})"] is not None
+    }
+    return replace(
+        table, counts=conditions.counts(Tally(found["rows"], met, stored | ends), found["first"], found["last"])
+    )

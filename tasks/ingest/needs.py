@@ -8,7 +8,8 @@ from liftsift.spec.where import where_columns
 
 @dataclass
 class Needs:
-    """`columns` maps every column to the first key that names it. `numbers` pairs a column with its metric's filter.
+    """`columns` maps every column to the first key that names it. `numbers` pairs a column with its metric's filter,
+    and `measured` has those that metrics read.
 
     A `placed` source keeps each row's `file` and its number there, `place`. It has no metrics. Expectations are about
     `all_rows`, whatever their time.
@@ -18,17 +19,24 @@ class Needs:
     keys: dict[str, str] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
     numbers: list[tuple[str, str | None]] = field(default_factory=list)
+    measured: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     covariates: list[str] = field(default_factory=list)
     filters: list[str] = field(default_factory=list)
     placed: bool = False
     all_rows: bool = False
+    is_watched: bool = False
+    """Whether to look for faults in its other columns."""
 
     @property
     def values(self) -> list[str]:
         """The columns that may be read as numbers."""
         also = {*(name for name, _ in self.numbers), *self.covariates}
-        return [name for name in self.columns if name in also or name not in self.keys.values()]
+        return [
+            name
+            for name in self.columns
+            if name in also or name not in (*self.keys.values(), *(self.source.unique or ()))
+        ]
 
     def note(self, key: str, *columns: str) -> None:
         for column in columns:
@@ -45,16 +53,21 @@ class Needs:
 def needs_of(spec: Spec, name: str) -> Needs:
     source = spec.sources[name]
     prefix = UNITS if name == UNITS else f"events.{name}"
-    needs = Needs(source, all_rows=any(each.source == name for each in spec.expectations))
+    needs = Needs(source, all_rows=any(each.source == name for each in spec.expectations), is_watched=True)
     for key in ("id", "variant", "cluster", "time") if isinstance(source, UnitSource) else ("id", "time"):
         if column := getattr(source, key):
             needs.keys[key] = column
             needs.note(f"{prefix}.{key}", column)
-    if source.where:
-        needs.note(f"{prefix}.where", *where_columns(source.where))
+    for key in ("where", "without"):
+        if condition := getattr(source, key, None):
+            needs.note(f"{prefix}.{key}", *where_columns(condition))
+    needs.note(f"{prefix}.unique", *source.unique or ())
+    needs.note(f"{prefix}.null_values", *source.null_values if isinstance(source.null_values, dict) else ())
     for metric_name, metric in spec.metrics_on(name).items():
         if metric.column:
             needs.read(f"metrics.{metric_name}", metric.column, as_number=metric.reads_numbers, where=metric.where)
+        if metric.column and metric.reads_numbers and metric.column not in needs.measured:
+            needs.measured.append(metric.column)
         if metric.where:
             needs.note(f"metrics.{metric_name}.where", *where_columns(metric.where))
             needs.filters.append(metric.where)

@@ -78,7 +78,7 @@ class Scan:
                 raise InputError(f"{self.label}: another column differs from {quoted(asked)} only in case. Rename one.")
             if name not in self.columns:
                 hint = suggestion(name, self.columns, what="columns")
-                if key.endswith(".where") and not hint.endswith("?"):
+                if key.endswith((".where", ".without")) and not hint.endswith("?"):
                     hint = f"If that is a value, put it in single quotes. {hint}"
                 raise InputError(
                     f"{self.label}: there is no column {quoted(name)}, which {printable(key)} needs. {hint}"

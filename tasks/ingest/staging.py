@@ -1,6 +1,6 @@
 """From a source as it lies to a typed table that holds just what the spec needs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,6 +16,7 @@ from liftsift.formats import listing, quoted
 from liftsift.results import Input
 from liftsift.spec import UNITS
 from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.bystanders import Watched, watch
 from liftsift.tasks.ingest.connectors.files import fingerprint, require_unchanged
 from liftsift.tasks.ingest.counting import count_rows
 from liftsift.tasks.ingest.loading import load, with_notations
@@ -23,8 +24,12 @@ from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.spans import Span
 from liftsift.tasks.ingest.table import AsStored, Table
+from liftsift.tasks.ingest.unique import without_repeats
 from liftsift.tasks.ingest.values.filters import Filter, bind, near_misses
+from liftsift.tasks.ingest.values.nulls import without_null_values
 from liftsift.tasks.ingest.values.refusals import Demand, refusal
+from liftsift.tasks.ingest.values.releases import releases_in
+from liftsift.tasks.ingest.values.slips import Slips
 from liftsift.tasks.ingest.values.times import Times, Zones, microseconds, read_times, wall_clock
 
 MOST_COPIED_VALUES = 10_000_000
@@ -37,11 +42,11 @@ def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_laz
     )
 
 
-def _narrowed(engine: Engine, scan: Scan, needs: Needs) -> Scan:
+def _narrowed(engine: Engine, scan: Scan, needs: Needs, watched: Watched) -> Scan:
     """Text is parsed once, into a table. Other formats are cheap to scan again."""
-    parts = (part for name in needs.columns for part in (scan.columns[name].sql, scan.columns[name].codes) if part)
-    keep = ", ".join(["file", *dict.fromkeys(parts)])
-    extra = {"place": "in_file"} if needs.placed else {} if scan.source == UNITS else _hashes(scan, needs)
+    columns = [scan.columns[name] for name in (*needs.columns, *watched.columns)]
+    keep = ", ".join(["file", *dict.fromkeys(part for each in columns for part in (each.sql, each.codes) if part)])
+    extra = {"place": "in_file"} if needs.placed else {} if scan.source == UNITS else _hashes(scan, needs, watched)
     query = select(extra, keep=keep).from_(f"({scan.placed})" if needs.placed else scan.view)
     query, name = query.order_by("position") if needs.placed else query, f"{scan.view}_raw"
     if scan.is_text:
@@ -51,11 +56,20 @@ def _narrowed(engine: Engine, scan: Scan, needs: Needs) -> Scan:
     return replace(scan, view=name)
 
 
-def _hashes(scan: Scan, needs: Needs) -> dict[str, str]:
-    """`alike` leaves out the id and time, which are at hand where it is used."""
-    whole = ", ".join(dict.fromkeys(column.sql for column in scan.columns.values()))
-    read = ", ".join(scan.columns[name].sql for name in needs.columns if name not in needs.keys.values())
-    return {"row_hash": f"hash({whole})", "alike": f"(hash({read}) % 32768)::SMALLINT" if read else "0::SMALLINT"}
+def _hashes(scan: Scan, needs: Needs, watched: Watched) -> dict[str, str]:
+    """Those for copies leave out the unit, and unless events have ids the time, which are at hand later."""
+
+    def hashed(names: Iterable[str], *more: str) -> str:
+        return f"hash({', '.join([*dict.fromkeys(scan.columns[name].sql for name in names), *more]) or 0})"
+
+    read = [name for name in needs.columns if name not in needs.keys.values()]
+    time, alike = hashed(filter(None, [needs.source.time])), []
+    for event in (scan.columns[name].sql for name in watched.event_ids):
+        alike.append(f"({hashed(read, event, f'CASE WHEN {event} IS NULL THEN {time} END')} % {2**62})::BIGINT")
+    hashes = zip(
+        watched.alike, alike or [f"({hashed(read)} % 32768)::SMALLINT" if read else "0::SMALLINT"], strict=True
+    )
+    return {"row_hash": hashed(scan.columns), "content": hashed(watched.content), **dict(hashes)}
 
 
 class Stager:
@@ -67,11 +81,14 @@ class Stager:
         self.engine, self.scan, self.needs, self.timezone, self.span = engine, scan, needs, timezone, span
         self.columns: dict[str, Sql] = {}
         self.demands: list[Demand] = []
-        self.key, self.in_scope = "id", sql("TRUE")
+        self.key, self.in_scope, self.unique = "id", sql("TRUE"), list[str]()
         self.times = cache(self._read_times)
         with explaining_read_errors(scan.label, scan.files), ThreadPoolExecutor(1) as pool:
             digest = pool.submit(fingerprint, scan.files)
-            self.scan = with_notations(engine, _narrowed(engine, scan, needs), needs.values, needs.source.decimal)
+            scan = without_null_values(engine, scan, needs)
+            self.watched = watch(engine, scan, needs) if needs.is_watched else Watched()
+            narrowed = _narrowed(engine, scan, needs, self.watched)
+            self.scan = with_notations(engine, narrowed, needs.values, needs.source.decimal)
             self.table = self._typed(may_be_lazy and engine.is_local and not scan.is_text, digest)
 
     def checked(self, count: Callable[[Table], Table]) -> Table:
@@ -79,13 +96,14 @@ class Stager:
         scan = self.scan
         with explaining_read_errors(scan.label, scan.files):
             with self._explaining_filters():
-                table = count(self.table)
+                table = count(without_repeats(self.engine, self.table, self.unique) if self.unique else self.table)
             broken = f"SELECT 1 FROM {table.whole} WHERE broken LIMIT 1"
             if self.needs.all_rows and self.span and self.engine.rows(broken):
                 self._check(self.demands, self.in_scope)
             if table.counts.broken:
                 within = self.span.holds(self.columns["moment"]) if self.span else exp.true()
                 self._check(self.demands, exp.and_(self.in_scope, within))
+            table = replace(table, non_ids=self._non_ids(table))
         require_unchanged(scan.files)
         if scan.is_text:
             self.engine.drop_table(scan.view)
@@ -94,16 +112,24 @@ class Stager:
     def _typed(self, may_be_lazy: bool, digest: Future[str]) -> Table:
         needs, scan = self.needs, self.scan
         scope = self._filter(needs.source.where, "source") if needs.source.where else None
+        without = self._filter(given, "source") if (given := getattr(needs.source, "without", None)) else None
         scope_demands, self.demands = self.demands, []
         self._check(scope_demands, exp.true())
         self.in_scope = scope.condition if scope else exp.true()
+        if without and "id" not in needs.keys:
+            self.in_scope, without = (
+                sql("$kept AND NOT coalesce($met, FALSE)", kept=self.in_scope, met=without.condition),
+                None,
+            )
 
         times = self._keys()
         filters = {where: self._filter(where, "metric") for where in dict.fromkeys(needs.filters)}
         categories = [name for name in dict.fromkeys(needs.covariates) if self._is_category(name)]
         numbers = self._numbers(filters, [name for name in needs.covariates if name not in categories])
         labels = {
-            name: self._add("label", values.label(self.engine, scan.view, scan.columns[name]))
+            name: self._add(
+                "label", values.label(self.engine, scan.view, scan.columns[name], is_counted=scan.source != UNITS)
+            )
             for name in dict.fromkeys([*needs.labels, *categories])
         }
         passes = {
@@ -112,8 +138,17 @@ class Stager:
         }
         total = self.engine.value(f"SELECT count(*) FROM {scan.view}")
         lazy = may_be_lazy and total * len(self.columns) > MOST_COPIED_VALUES
+        watched = self.watched.if_large() if lazy else self.watched
+        extras = {name: self._add("extra", self._text(name)) for name in watched.columns}
+        self.unique = [self._add("unique", self._text(name)) for name in needs.source.unique or ()]
         as_stored = self._as_stored(numbers) if lazy else None
         name, whole = self._create(lazy)
+        with self._explaining_filters():
+            slips = (
+                list(Slips(self.engine, scan, needs, lambda where: self._bound(where).condition))
+                if needs.is_watched
+                else []
+            )
         return Table(
             name=name,
             whole=whole,
@@ -130,6 +165,11 @@ class Stager:
             files=scan.files,
             notes=scan.notes,
             near_misses=near_misses(self.engine, scan, [each for each in (scope, *filters.values()) if each]),
+            slips=slips,
+            watched=watched,
+            extras=extras,
+            unwanted=self._unwanted(without) if without else None,
+            span=self.span,
             sieve=scan.sieve,
             as_stored=as_stored,
         )
@@ -138,6 +178,28 @@ class Stager:
         name = f"{prefix}{len(self.columns)}"
         self.columns[name] = value
         return name
+
+    def _text(self, name: str) -> exp.Expr:
+        """A column that tells rows apart. Only text needs tidying for that."""
+        column = self.scan.columns[name]
+        return values.identifier(column) if column.kind in ("text", "float") else sql(column.sql)
+
+    def _unwanted(self, without: Filter) -> str:
+        unit = select({key: self.columns[key] for key in ("id", "moment")}).from_(self.scan.view)
+        with self._explaining_filters():
+            self.engine.table("unwanted", unit.where(without.condition))
+        return "unwanted"
+
+    def _non_ids(self, table: Table) -> list[str]:
+        name = self.needs.keys.get("id")
+        if not (name and table.counts.absent[name] and self.scan.columns[name].kind == "text"):
+            return []
+        query = f"""SELECT DISTINCT $text FROM {self.scan.view}
+                    WHERE $in_scope AND $id IS NULL AND $text IS NOT NULL ORDER BY 1"""
+        found = sql(
+            query, text=values.text(self.scan.columns[name]), id=node(self.columns["id"]), in_scope=self.in_scope
+        )
+        return [word for (word,) in self.engine.rows(found)]
 
     def _keys(self) -> Times | None:
         keys, scan = self.needs.keys, self.scan
@@ -151,7 +213,7 @@ class Stager:
         if self.needs.placed:
             self.columns |= {"file": "file", "place": "place"}
         elif self.scan.source != UNITS:
-            self.columns |= {"row_hash": "row_hash", "alike": "alike"}
+            self.columns |= {name: name for name in ("row_hash", "content", *self.watched.alike)}
         elif "variant" not in keys:
             self.columns["variant"] = "''"
         times = self.times(keys["time"]) if "time" in keys else None
@@ -160,17 +222,24 @@ class Stager:
         self.columns["day"] = sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, self.timezone))
         if times:
             self.demands.append(Demand(times.typed, exp.true(), "source"))
+            scan.notes.add((), times.doubts)
         return times
 
     def _read_times(self, name: str) -> Times:
         scan, source = self.scan, self.needs.source
         form = source.time_format if name == source.time else None
         zones = Zones(source.timezone or self.timezone, self.timezone, self.span)
-        return read_times(self.engine, scan.view, scan.label, name, scan.columns[name], form=form, zones=zones)
+        is_log = scan.source != UNITS and name == source.time
+        return read_times(
+            self.engine, scan.view, scan.label, name, scan.columns[name], form=form, zones=zones, is_log=is_log
+        )
+
+    def _bound(self, where: str) -> Filter:
+        time = self.needs.source.time
+        return bind(self.engine, self.scan, where, time_column=time, as_time=lambda name: self.times(name).typed)
 
     def _filter(self, where: str, owner: str) -> Filter:
-        time = self.needs.source.time
-        bound = bind(self.engine, self.scan, where, time_column=time, as_time=lambda name: self.times(name).typed)
+        bound = self._bound(where)
         # An unreadable value is harmless where the rest of the condition rules its row out.
         undecided = sql("coalesce($condition, TRUE)", condition=bound.condition)
         self.demands += [Demand(typed, undecided, owner) for typed in bound.conversions]
@@ -189,7 +258,7 @@ class Stager:
         return numbers
 
     def _is_category(self, name: str) -> bool:
-        """Text is a category, unless it is mostly numbers: then the rest are mistakes."""
+        """Text is a category, unless it is mostly numbers: then the rest are mistakes. Releases are no numbers."""
         column = self.scan.columns[name]
         if column.kind != "text" or column.codes:
             return bool(column.codes)
@@ -204,12 +273,14 @@ class Stager:
                 in_scope=self.in_scope,
             )
         )
-        return bool(unreadable and numeric <= filled / 2)
+        if unreadable:
+            return bool(numeric <= filled / 2)
+        return not column.notation and bool(releases_in(self.engine, self.scan.view, name, values.text(column)))
 
     def _as_stored(self, numbers: dict[str, str]) -> AsStored | None:
         """A column whose least and greatest values can be read needs no look at the rest."""
         scan, needs = self.scan, self.needs
-        if not scan.pieces or needs.source.where or "variant" not in needs.keys:
+        if not scan.pieces or self.in_scope != exp.true() or self.unique or "variant" not in needs.keys:
             return None
         finite = [name for name in numbers if scan.pieces.is_finite(scan.columns[name].sql)]
         readable = [values.number(name, scan.columns[name]) for name in finite]
@@ -244,7 +315,12 @@ class Stager:
         try:
             yield
         except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
-            if not (wheres := [each for each in (self.needs.source.where, *self.needs.filters) if each]):
+            source = self.needs.source
+            if not (
+                wheres := [
+                    each for each in (source.where, getattr(source, "without", None), *self.needs.filters) if each
+                ]
+            ):
                 raise
             suspects = listing(map(quoted, dict.fromkeys(wheres)), joiner="or")
             raise InputError(f"{self.scan.label}: the filter {suspects} fails: {first_line(error)}.") from error

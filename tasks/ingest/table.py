@@ -1,22 +1,28 @@
 """A staged source, and what one scan of it found."""
 
+import math
 from dataclasses import dataclass, field
 
 from liftsift.engine import Engine, Sql
 from liftsift.results import Input
+from liftsift.tasks.ingest.bystanders import Watched
 from liftsift.tasks.ingest.connectors.files import File
 from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.extents import Extent
 from liftsift.tasks.ingest.formats.pieces import Pieces
 from liftsift.tasks.ingest.scan import Notes
+from liftsift.tasks.ingest.spans import Span
 from liftsift.tasks.ingest.values.columns import Column
+from liftsift.tasks.ingest.values.slips import Slip
 
 
 @dataclass(frozen=True)
 class Counts:
     """`absent` counts the rows that lack each key column, and `incomplete` those that lack any.
 
-    `first` and `last` are the earliest and latest of the `timed` rows. `idle` has the filters that no row passes.
-    For a log, `gaps` counts the rows with no value, by a metric's column and filter.
+    `first` and `last` are the earliest and latest times, and `ends` the least and greatest value of each number that a
+    metric reads. `idle` has the filters that no row passes. For a log, `gaps` counts the rows with no value, by a
+    metric's column and filter, and the `ancient` and `future` times are false ones, which are left out of the rest.
     """
 
     rows: int = 0
@@ -25,23 +31,25 @@ class Counts:
     incomplete: int = 0
     first: int | None = None
     last: int | None = None
-    timed: int = 0
+    ancient: int = 0
+    future: int = 0
+    ends: dict[str, tuple[float, float]] = field(default_factory=dict)
     idle: list[str] = field(default_factory=list)
     gaps: dict[tuple[str, str | None], int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Placed:
-    """The times of the `first` and `last` event of the cohort in a log, and the number of `units` that have any.
+    """The times of the `first` and `last` event of the cohort in a log. `strangers` counts the events of other ids.
 
-    `alike` counts the events that may repeat another, and `strangers` those of other ids.
+    A log that is behind the readout has a `horizon`, beyond which no window closes.
     """
 
     first: int | None = None
     last: int | None = None
-    units: int = 0
+    events: int = 0
     strangers: int = 0
-    alike: int = 0
+    horizon: int | None = None
 
 
 @dataclass(frozen=True)
@@ -52,18 +60,24 @@ class AsStored:
     variant: Column
     numbers: dict[str, str]
 
+    def ends(self, column: str) -> tuple[float, float] | None:
+        """A number's least and greatest value, if they are known without reading it."""
+        known = list(self.pieces.ends(self.pieces.fields[self.numbers[column]].name)) if column in self.numbers else []
+        return (float(min(known)), float(max(known))) if known and not any(map(math.isnan, known)) else None
+
 
 @dataclass(frozen=True)
 class Table:
     """Later stages never see the user's column names in SQL.
 
     It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
-    column. A log has `row_hash`, and `alike`, a short hash of just the columns that are read.
+    column. A log has `row_hash`, a hash of its `content`, and hashes that two copies of an event would share.
     `key` names the id in its cheapest form: `id`, or `whole_id` for integers.
-    `numbers`, `labels` and `filters` map the user's columns and conditions to the rest. `whole` has the rows that pass
-    the source's own `where`, and `name` those of them in the span, for which the `sieve` chose what to open. A `lazy`
-    one is a view, so its `files` are read again by every query. `near_misses` are values that a filter passes over for
-    their case alone.
+    `numbers`, `labels` and `filters` map the user's columns and conditions to the rest, and `extras` the `watched`
+    columns. `whole` has the rows that pass the source's own `where`, and `name` those of them that are no repeats and
+    are in the `span`, for which the `sieve` chose what to open. A `lazy` one is a view, so its `files` are read again
+    by every query. `near_misses` are values that a filter passes over for their case alone, and `non_ids` are words
+    that stand for no id. The table `unwanted` has the `id` and `moment` of each row that meets the source's `without`.
     """
 
     name: str
@@ -81,8 +95,15 @@ class Table:
     files: list[File]
     notes: Notes
     near_misses: list[str]
+    slips: list[Slip]
+    watched: Watched
+    extras: dict[str, str]
+    unwanted: str | None
+    span: Span | None
     sieve: Sieve | None
     as_stored: AsStored | None
+    non_ids: list[str] = field(default_factory=list)
+    extent: Extent | None = None
     counts: Counts = field(default_factory=Counts)
     placed: Placed = field(default_factory=Placed)
 
@@ -101,15 +122,9 @@ class Table:
         """The column on which to join another table."""
         return self.key if self.key == other.key else "id"
 
-    def before(self, engine: Engine, cutoff: int) -> tuple[int | None, int | None, int]:
-        """The first and last time before a cutoff, and the number of such rows."""
-        if self.counts.last is None or self.counts.last < cutoff:
-            return self.counts.first, self.counts.last, self.counts.timed
-        return engine.row(f"SELECT min(moment), max(moment), count(*) FROM {self.name} WHERE moment < {cutoff}")
-
     def goes_on(self, engine: Engine, side: str) -> bool:
-        """Whether it has rows "before" or "after" those in its span."""
-        if self.sieve and side in self.sieve.beyond:
-            return True
-        beyond = f"moment < {self.counts.first}" if side == "before" else f"moment > {self.counts.last}"
-        return self.name != self.whole and bool(engine.rows(f"SELECT 1 FROM {self.whole} WHERE {beyond} LIMIT 1"))
+        """Whether it has rows with true times "before" or "after" its span."""
+        if not self.span or (self.sieve and side in self.sieve.beyond):
+            return bool(self.span)
+        low, high = (self.span.ancient, self.span.since) if side == "before" else (self.span.until, self.span.future)
+        return bool(engine.rows(f"SELECT 1 FROM {self.whole} WHERE moment >= {low} AND moment < {high or low} LIMIT 1"))

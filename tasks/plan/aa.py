@@ -98,7 +98,7 @@ def _false_discoveries(dataset: Dataset, aggregates: Aggregates, readouts: list[
     The first split's correlation serves for all, with the covariances of all units in each of its arms.
     """
     spec, within = dataset.spec, np.sum(aggregates.cross.products, axis=0)
-    cross = replace(aggregates.cross, products=[share * within for share in dataset.shares.values()])
+    cross = replace(aggregates.cross, products=[share * within for share in dataset.shares.values()], phases=None)
     first = Headlines.of(cross, {name: _layout(aggregates, name) for name in spec.metrics}, readouts[0])
     return [
         {

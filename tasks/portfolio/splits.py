@@ -7,7 +7,7 @@ import pandas as pd
 
 from liftsift.formats import counted, listing, percent, quoted
 from liftsift.stats.testing.balance import excess_p, sample_ratio_ps
-from liftsift.tasks.validate.assignment import SAMPLE_RATIO_LEVEL
+from liftsift.tasks.validate.allocation import SAMPLE_RATIO_LEVEL
 from liftsift.tasks.validate.findings import Finding, none_of
 
 # A period is faulty if it has clearly more failures than this share, which is far above what chance gives.

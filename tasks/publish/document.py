@@ -1,11 +1,12 @@
 """The stages' findings, put together as the results document."""
 
 from liftsift.formats import exact, quoted
-from liftsift.results import MetricInfo, Results, Variant
+from liftsift.results import DailyCount, MetricInfo, Results, Variant
 from liftsift.spec import Metric
 from liftsift.spec.values import duration_text
 from liftsift.tasks.aggregate import Aggregates, Summary
 from liftsift.tasks.aggregate.kinds import kind_of
+from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.explore import Explored
 from liftsift.tasks.fit import Fit
 from liftsift.tasks.ingest import Dataset
@@ -13,7 +14,9 @@ from liftsift.tasks.test import Tested
 from liftsift.version import VERSION
 
 
-def assemble(dataset: Dataset, aggregates: Aggregates, fitted: Fit, tested: Tested, explored: Explored) -> Results:
+def assemble(
+    dataset: Dataset, aggregates: Aggregates, fitted: Fit, tested: Tested, explored: Explored, daily: list[DailyCount]
+) -> Results:
     spec, cohort = dataset.spec, dataset.cohort
     resolved = spec.model_dump(mode="json", exclude_none=True)
     for name, metric in resolved["metrics"].items():
@@ -46,6 +49,8 @@ def assemble(dataset: Dataset, aggregates: Aggregates, fitted: Fit, tested: Test
         ],
         metrics=[_described(name, metric, aggregates.summaries[name]) for name, metric in spec.metrics.items()],
         trend=fitted.trend,
+        phases=len(phases_of(cohort.entries)),
+        daily=daily,
         testing=tested.testing,
         family=tested.family,
         sensitivity=fitted.sensitivity,
@@ -68,7 +73,7 @@ def _described(name: str, metric: Metric, summary: Summary) -> MetricInfo:
         margin=metric.margin,
         definition=_definition(metric, summary),
         proportion=counts_units and summary.is_proportion,
-        cap=summary.cap,
+        cap=summary.cap.limit if summary.cap else None,
         capped_units=summary.capped_units,
     )
 
@@ -85,10 +90,11 @@ def _definition(metric: Metric, summary: Summary) -> str:
     if metric.where:
         parts.append(f"where {metric.where}")
     if metric.window or metric.delay:
-        start = f"{duration_text(metric.delay)} after exposure" if metric.delay else "exposure"
+        side = "before" if metric.delay and metric.delay.days < 0 else "after"
+        start = f"{duration_text(abs(metric.delay))} {side} exposure" if metric.delay else "exposure"
         parts.append(f"for {duration_text(metric.window)} from {start}" if metric.window else f"from {start}")
     if metric.missing or metric.aggregate in ("mean", "max"):
         parts.append(f"units with no value {'left out' if metric.drops_missing else 'counted as zero'}")
     if summary.cap is not None:
-        parts.append(f"capped at {exact(summary.cap)}")
+        parts.append(f"capped {'from below ' * summary.cap.is_floor}at {exact(summary.cap.limit)}")
     return f"{', '.join(parts)}."

@@ -3,17 +3,18 @@
 import logging
 from dataclasses import dataclass
 
-from liftsift.results import Check, Decision, Effect, Hypothesis, Testing
+from liftsift.results import Check, Decision, Effect, Hypothesis, Testing, is_valid
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.fit import Fit
-from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.test.doubts import DOUBTS, Evidence
+from liftsift.tasks.test.doubts import DOUBTS, Evidence, suspected
 from liftsift.tasks.test.families import Families
+from liftsift.tasks.test.rereading import Rereader
 from liftsift.tasks.test.timing import timed
-from liftsift.tasks.test.verdicts import decide
+from liftsift.tasks.test.verdicts import DECIDED, decide
 from liftsift.tasks.test.withholding import weigh
+from liftsift.tasks.validate.findings import Finding
 
-__all__ = ["Families", "Tested", "run_tests"]
+__all__ = ["Families", "Rereader", "Tested", "run_tests"]
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +30,18 @@ class Tested:
     family: list[Hypothesis]
 
 
-def run_tests(dataset: Dataset, aggregates: Aggregates, fitted: Fit, checks: list[Check]) -> Tested:
-    evidence = Evidence(dataset, aggregates, fitted)
+def run_tests(
+    rereader: Rereader, aggregates: Aggregates, fitted: Fit, checks: list[Check], suspect: list[Finding]
+) -> Tested:
+    """A doubt may read the data again, so this must be the last stage to use the engine."""
+    dataset = rereader.held
+    evidence = Evidence(dataset, aggregates, fitted, checks, rereader)
     families = Families.of(dataset.spec, fitted.headlines, interim=evidence.interim)
     found, hypotheses = families.results(), families.hypotheses()
     log.info("%d of %d comparisons are significant", sum(bool(r.significant) for r in found.values()), len(hypotheses))
     decisions = decide(dataset.spec, list(found.values()), checks, interim=evidence.interim)
-    doubts = [doubt for source in DOUBTS if (doubt := source(evidence))]
+    doubts = [doubt for source in DOUBTS if is_valid(checks) and (doubt := source(evidence))]
+    doubts += suspected(evidence, suspect) if any(each.verdict in DECIDED for each in decisions) else ()
     decisions, checks = weigh(dataset.spec, decisions, doubts, checks, interim=evidence.interim)
     rows = (each.row for each in fitted.estimates)
     return Tested(

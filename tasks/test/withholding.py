@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from liftsift.results import Check, Decision, is_valid
+from liftsift.results import Check, Decision
 from liftsift.spec import Spec
 from liftsift.tasks.fit import Headlines
 from liftsift.tasks.test.families import Families
@@ -31,10 +31,13 @@ class Doubt:
     mend: str
     readings: Sequence[Reading] = ()
     open_question: bool = False
+    variants: Sequence[str] | None = None
+    """The only ones that it bears on."""
 
     def turns(self, decisions: list[Decision], *, interim: bool) -> set[str]:
         """The variants whose verdict turns on it."""
         own = {each.variant: each.verdict for each in decisions if each.verdict in DECIDED or self.open_question}
+        own = {name: verdict for name, verdict in own.items() if self.variants is None or name in self.variants}
         if not (own and self.readings):
             return set(own)
         others = (each for reading in self.readings for each in _decided(reading, interim=interim))
@@ -45,8 +48,6 @@ def weigh(
     spec: Spec, decisions: list[Decision], doubts: list[Doubt], checks: list[Check], *, interim: bool
 ) -> tuple[list[Decision], list[Check]]:
     """The decisions in the light of the doubts, and the checks with a warning for each doubt that bears on one."""
-    if not is_valid(checks):
-        return decisions, checks
     turned = [(doubt, doubt.turns(decisions, interim=interim)) for doubt in doubts]
     by_name = {check.name: check for check in checks}
     for doubt, variants in turned:

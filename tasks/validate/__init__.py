@@ -1,38 +1,48 @@
 """Stage 2: count problems over all rows in SQL, and let a Great Expectations suite judge the counts."""
 
 import logging
+from dataclasses import dataclass
 
 from liftsift.engine import Engine
-from liftsift.results import Check
+from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.aggregate.survey import survey
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import assignment, contents, distributions, logs, settings
+from liftsift.tasks.validate import allocation, amounts, assignment, contents, distributions, pooling, settings
 from liftsift.tasks.validate.expectations import expectations
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.freshness import freshness
+from liftsift.tasks.validate.logs import event_match
+from liftsift.tasks.validate.repeats import duplicate_events
 from liftsift.tasks.validate.samples import samples
 from liftsift.tasks.validate.selection import selection
 from liftsift.tasks.validate.suite import judge
+from liftsift.tasks.validate.times import time_range
+from liftsift.tasks.validate.tracking import daily_counts, early_events, outages_in, tracking
 
-__all__ = ["judged", "validate", "validate_aggregates"]
+__all__ = ["Validated", "examine", "judged", "validate", "validate_aggregates"]
 
 log = logging.getLogger(__name__)
 
 ON_ROWS = (
-    assignment.sample_ratio,
+    allocation.sample_ratio,
+    allocation.allocation_change,
     assignment.multiple_variants,
     assignment.unknown_variants,
     assignment.variant_names,
     assignment.duplicate_units,
+    pooling.mixed_experiments,
+    pooling.repeated_units,
     contents.columns,
     contents.missing_ids,
     contents.filters,
-    logs.event_match,
-    logs.duplicate_events,
-    logs.time_range,
+    amounts.placeholders,
+    amounts.mixed_currencies,
+    time_range,
     freshness,
     settings.margin,
 )
+ON_EVENTS = (event_match, duplicate_events, early_events)
 ON_AGGREGATES = (
     contents.missing_values,
     distributions.covariate_balance,
@@ -44,11 +54,33 @@ ON_AGGREGATES = (
 )
 
 
-def validate(engine: Engine, dataset: Dataset) -> list[Check]:
+@dataclass(frozen=True)
+class Validated:
+    """`suspect` are the findings that could account for a verdict."""
+
+    checks: list[Check]
+    suspect: list[Finding]
+    daily: list[DailyCount]
+
+
+def validate(engine: Engine, dataset: Dataset) -> Validated:
     """The checks on rows: liftsift's own, then the spec's expectations."""
     log.info("Validating")
-    findings = [finding for check in ON_ROWS if (finding := check(engine, dataset))]
-    return judged("rows", [*findings, *expectations(engine, dataset, taken={finding.name for finding in findings})])
+    findings, daily = examine(engine, dataset)
+    checks = judged("rows", [*findings, *expectations(engine, dataset, taken={finding.name for finding in findings})])
+    return Validated(checks, [finding for finding in findings if finding.suspicion], daily)
+
+
+def examine(engine: Engine, dataset: Dataset) -> tuple[list[Finding], list[DailyCount]]:
+    """What liftsift's own checks find in the rows, and the counts by day that show it."""
+    surveyed = survey(engine, dataset)
+    outages = outages_in(dataset, surveyed)
+    findings = [
+        *(check(engine, dataset) for check in ON_ROWS),
+        *(check(engine, dataset, surveyed) for check in ON_EVENTS),
+        tracking(dataset, surveyed, outages),
+    ]
+    return list(filter(None, findings)), daily_counts(dataset, surveyed, outages)
 
 
 def validate_aggregates(dataset: Dataset, aggregates: Aggregates) -> list[Check]:

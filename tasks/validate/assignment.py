@@ -3,41 +3,16 @@
 from sqlglot import exp
 
 from liftsift.engine import Engine
-from liftsift.formats import counted, listing, p_statement, percent, quoted
+from liftsift.formats import counted, listing, percent, quoted
 from liftsift.spec import UNITS
-from liftsift.stats.testing.balance import sample_ratio_p, sequential_sample_ratio_p
+from liftsift.spec.mends import Mend, told
+from liftsift.spec.values import folded
+from liftsift.spec.where import narrowed
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.tasks.ingest.hints import NO_VALUE
+from liftsift.tasks.validate.findings import Finding, Limit, Suspicion, none_of
 
-SAMPLE_RATIO_LEVEL = 0.001
 MOST_MIXED_SHARE = 0.1
-
-
-def sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
-    """Clusters are what was randomised, so where there are any, they are what is counted."""
-    if not dataset.spec.units.variant:
-        return None
-    cohort, allocation = dataset.cohort, dataset.spec.allocation
-    counts = cohort.clusters or cohort.units
-    weights = [allocation[name] if allocation else 1.0 for name in cohort.variants]
-    interim = dataset.timeline.look == "interim"
-    p_value = (sequential_sample_ratio_p if interim else sample_ratio_p)(counts, weights)
-    sizes = listing(
-        (f"{count:,} in {quoted(name)}" for name, count in zip(cohort.variants, counts, strict=True)), most=10
-    )
-    planned = " / ".join(percent(weight / sum(weights)) for weight in weights)
-    message = (
-        f"{'Clusters' if cohort.clusters else 'Units'}: {sizes}, "
-        f"against {f'the planned {planned}' if allocation else 'an equal split'} "
-        f"({'always-valid ' * interim}{p_statement(p_value)})."
-    )
-    advice = (
-        "Chance does not explain the gap: units are being lost or misassigned, and that biases every metric."
-        if allocation
-        else "If an unequal split was planned, declare it as `allocation`. If not, assignment or logging is broken."
-    )
-    limit = Limit(p_value, "critical" if allocation else "warning", low=SAMPLE_RATIO_LEVEL)
-    return Finding("sample_ratio", sum(counts), [limit], message, advice)
 
 
 def multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
@@ -59,28 +34,51 @@ def multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
 
 
 def unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
-    if dataset.spec.allocation is None or not dataset.spec.units.variant:
+    spec, premature = dataset.spec, dataset.cohort.premature
+    if not (spec.plans or premature) or not spec.units.variant:
         return None
     query = (
         exp.select("variant", "count(*)").from_("assigned").where("NOT mixed").group_by("variant").order_by("variant")
     )
-    unknown = {name: count for name, count in engine.rows(query) if name not in dataset.spec.allocation}
-    count = sum(unknown.values())
-    message = (
-        f"Left out: {counted(count, 'unit')} in {listing(map(quoted, unknown))}, which `allocation` does not name."
-        if unknown
-        else "Every unit is in a variant that `allocation` names."
+    unknown = {name: count for name, count in engine.rows(query) if spec.plans and name not in spec.planned}
+    count, key = sum(unknown.values()), "phases" if spec.phases else "allocation"
+    sentences = [
+        f"Left out: {counted(count, 'unit')} in {listing(map(quoted, unknown))}, which `{key}` does not name."
+    ] * bool(count)
+    sentences += [
+        f"Passed over: {counted(rows, 'row')} in {quoted(name)}, which is logged before a unit is assigned. "
+        "Units count from their first row in a variant."
+        for name, rows in premature.items()
+    ]
+    mends = (
+        [Mend.of_source(UNITS, "where", narrowed(spec.units.where, spec.units.variant, *premature, among=False))]
+        if premature
+        else []
     )
-    return Finding("unknown_variants", count, [none_of(count)], message)
+    advice = f"To confirm that, set {told(mends)}." * bool(mends)
+    message = " ".join(sentences) or f"Every unit is in a variant that `{key}` names."
+    return Finding(
+        "unknown_variants", count + sum(premature.values()), [none_of(len(sentences))], message, advice, mends
+    )
 
 
 def variant_names(engine: Engine, dataset: Dataset) -> Finding | None:
-    if not (spellings := dataset.cohort.spellings):
+    spec, spellings = dataset.spec, dataset.cohort.spellings
+    blanks = [name for name in dataset.cohort.variants[1:] if folded(name) in NO_VALUE and name not in spec.planned]
+    blanks = blanks if len(blanks) < len(dataset.cohort.variants) - 1 else []
+    if not (spellings or blanks):
         return None
     merged = sum(len(written) for written in spellings.values() if len(written) > 1)
     sentences = [f"Read {listing(map(quoted, written))} as {quoted(name)}." for name, written in spellings.items()]
-    advice = "If they are different variants, name each in `allocation`."
-    return Finding("variant_names", merged, [none_of(merged)], " ".join(sentences), advice)
+    advice, mends, suspicion = "If they are different variants, name each in `allocation`.", [], None
+    if blanks:
+        cause = f"{listing(map(quoted, blanks))} may stand for units that were never assigned"
+        sentences.append(f"The variant {cause}. Those would be no random sample.")
+        mends = [Mend.of_null_values(spec, UNITS, {spec.units.variant: blanks})]
+        advice = f"Leave them out with {told(mends)}, or name every real variant in `allocation`."
+        suspicion = Suspicion(cause, variants=blanks, can_be_undone=False)
+    count = merged + len(blanks)
+    return Finding("variant_names", count, [none_of(count)], " ".join(sentences), advice, mends, suspicion)
 
 
 def duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:

@@ -17,15 +17,15 @@ FEWEST_OBSERVATIONS = 30
 def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
     """A covariate that differs between arms beyond chance was probably measured after exposure."""
     covariates = {
-        description: (summarised.arms, column)
+        description: (summarised, column)
         for summarised in aggregates.metrics.values()
         for description, column in summarised.layout.covariates.items()
     }
     tests = [
         (found, description, variant)
-        for description, (arms, column) in covariates.items()
+        for description, (summarised, column) in covariates.items()
         for arm, variant in enumerate(aggregates.variants[1:], 1)
-        if (found := imbalance(arms, arm, column))
+        if (found := imbalance(summarised.against(arm), arm, column))
     ]
     if not tests:
         return None
@@ -42,6 +42,7 @@ def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | Non
         f"{number(worst.standardised, digits=2, signed=True)} standard deviations ({p_statement(min(p_values))})."
     )
     advice = "Either assignment was not random, or that covariate was measured after exposure and must not be used."
+    advice += " After a restart, the `pre_period` was already treated: remove it." * bool(dataset.spec.pre_period)
     limits = [Limit(min(p_values), low=BALANCE_LEVEL), Limit(min(large, default=1.0), "critical", low=GROSS_LEVEL)]
     return Finding("covariate_balance", sum(p < BALANCE_LEVEL for p in p_values), limits, message, advice)
 

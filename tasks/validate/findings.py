@@ -1,7 +1,10 @@
 """What a check measured, and the limits that the suite is to hold it to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
+
+from liftsift.spec.mends import Mend
 
 Severity = Literal["critical", "warning"]
 
@@ -19,14 +22,52 @@ class Limit:
 
 
 @dataclass(frozen=True)
+class Suspicion:
+    """A fault that could account for a verdict. The `cause` follows "because".
+
+    It touches some `metrics` and `variants`, or all. The verdict is then made again: with the finding's mends, or with
+    a `bias` of that share of the control mean taken off. Unless either `can_be_undone`, no verdict stands.
+    """
+
+    cause: str
+    metrics: Sequence[str] | None = None
+    variants: Sequence[str] | None = None
+    bias: float = 0.0
+    can_be_undone: bool = True
+
+
+@dataclass(frozen=True)
 class Finding:
-    """`message` says what was measured. `advice` follows it when a limit is broken."""
+    """`message` says what was measured. `advice` follows it when a limit is broken, and names any `mends`."""
 
     name: str
     count: int
     limits: list[Limit]
     message: str
     advice: str = ""
+    mends: Sequence[Mend] = ()
+    suspicion: Suspicion | None = None
+
+    @classmethod
+    def of_faults(
+        cls,
+        name: str,
+        faults: Sequence[str],
+        otherwise: str,
+        advice: str = "",
+        mends: Sequence[Mend] = (),
+        suspicion: Suspicion | None = None,
+    ) -> "Finding":
+        """It warns of each fault, which is told in a sentence."""
+        return cls(
+            name,
+            len(faults),
+            [none_of(len(faults))],
+            " ".join(faults) or otherwise,
+            advice,
+            mends,
+            suspicion if faults else None,
+        )
 
 
 def none_of(count: float, severity: Severity = "warning") -> Limit:

@@ -5,7 +5,7 @@ from liftsift.formats import quoted
 from liftsift.spec import UNITS
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.validate.findings import Finding, none_of
-from liftsift.tasks.validate.logs import LONG_SILENCE
+from liftsift.tasks.validate.times import LONG_SILENCE
 from liftsift.timeline import DAY, micros
 
 
@@ -15,10 +15,10 @@ def freshness(engine: Engine, dataset: Dataset) -> Finding | None:
     if not (spec.end or spec.schedule):
         return None
     tables = dataset.logs or ({UNITS: dataset.units} if spec.schedule else {})
-    newest = {name: found for name, table in tables.items() if (found := _newest(engine, dataset, table))}
+    newest = {name: found for name, table in tables.items() if (found := _newest(dataset, table))}
     if not newest:
         return None
-    stale = [name for name, (_, fresh_until) in newest.items() if fresh_until < timeline.cutoff]
+    stale = [name for name, (_, is_stale) in newest.items() if is_stale]
     sentences = [
         f"{quoted(name)} {'stops at' if stale else 'runs to'} {timeline.text(newest[name][0])}."
         for name in stale or newest
@@ -30,15 +30,18 @@ def freshness(engine: Engine, dataset: Dataset) -> Finding | None:
     return Finding("freshness", len(stale), [none_of(len(stale))], " ".join(sentences), advice)
 
 
-def _newest(engine: Engine, dataset: Dataset, table: Table) -> tuple[int, float] | None:
-    """The time of the newest row, or with no times of the newest file, and how long that counts as fresh."""
+def _newest(dataset: Dataset, table: Table) -> tuple[int, bool] | None:
+    """The time of the newest row, or with no times of the newest file, and whether that is stale."""
     allowed, cutoff = micros(dataset.spec.stale_after), dataset.timeline.cutoff
     if not table.times:
         if not (dataset.spec.schedule and table.files):
             return None
         written = max(file.modified for file in table.files) // 1000
-        return written, written + (allowed or DAY)
-    first, last, count = table.before(engine, cutoff)
-    if first is None or last is None:
+        return written, written + (allowed or DAY) < cutoff
+    extent = table.extent if dataset.logs else dataset.cohort.extent
+    if extent is None or extent.first >= cutoff:
         return None
-    return last, last + DAY * table.date_only + (allowed or max(DAY, LONG_SILENCE * (last - first) / count))
+    needed, last = cutoff if dataset.logs else dataset.cohort.eligible.until, extent.last + DAY * table.date_only
+    if allowed:
+        return extent.last, needed - last > allowed
+    return extent.last, extent.open_time(dataset.timeline, last, needed) > max(DAY, LONG_SILENCE * extent.usual_gap)

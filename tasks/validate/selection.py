@@ -42,14 +42,15 @@ def tilts(dataset: Dataset, aggregates: Aggregates) -> list[Tilt]:
 
 def _tilts(dataset: Dataset, aggregates: Aggregates, arm: int) -> Iterator[Tilt]:
     for name, summarised in aggregates.metrics.items():
-        arms, column = summarised.arms, summarised.layout.presence.get(name)
+        arms, column = summarised.against(arm), summarised.layout.presence.get(name)
         if column is not None and (found := imbalance(arms, arm, column)):
             yield Tilt(name, arm, float(arms[0].mean[column]), float(arms[arm].mean[column]), found.p_value)
-    if clusters := dataset.cohort.clusters:
+    if dataset.cohort.clusters:
         name, summarised = next(iter(aggregates.metrics.items()))
-        if found := size_imbalance(summarised.arms, arm, summarised.layout.of_everyone(name)):
-            units = dataset.cohort.units
-            yield Tilt(None, arm, units[0] / clusters[0], units[arm] / clusters[arm], found.p_value)
+        arms, column = summarised.against(arm), summarised.layout.of_everyone(name)
+        if found := size_imbalance(arms, arm, column):
+            control = arms[0].count(column) / arms[0].clusters(column)
+            yield Tilt(None, arm, control, control + found.difference, found.p_value)
 
 
 def selection(dataset: Dataset, aggregates: Aggregates) -> Finding | None:

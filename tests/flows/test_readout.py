@@ -19,7 +19,7 @@ from support import command, snapshot, table_spec, unit_table, write_spec
 
 STAGES = [
     *("load-spec", "ingest", "validate", "aggregate", "validate-aggregates"),
-    *("fit", "test", "posteriors", "publish", "alert", "update-index", "create-artifact"),
+    *("fit", "posteriors", "test", "publish", "alert", "update-index", "create-artifact"),
 ]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
+from liftsift.engine.queries import by_edges
 from liftsift.stats.arrays import Ints
 from liftsift.stats.weighting.backtest import joined_strata
 from liftsift.tasks.aggregate.history import ACTIVE
@@ -41,22 +42,12 @@ def stratum_of(
 
     def numbered(numbers: list[int]) -> exp.Expr:
         tests = [sql(f"$state = {below}", state=state) for below in range(ACTIVE)]
-        return first_of(tests, numbers).else_(_by_edges(variance, edges, numbers[ACTIVE:]))
+        return first_of(tests, numbers).else_(by_edges(variance, edges, numbers[ACTIVE:]))
 
     cells = cell_sizes(engine, dataset, units, numbered(ranks), len(ranks))
     stratum = joined_strata(cells, SMALLEST_CELL)
     total = int(stratum.max()) + 1
     return numbered(stratum.tolist()), total, total < int(cells.any(axis=1).sum())
-
-
-def _by_edges(value: exp.Expr, edges: list[float], numbers: list[int]) -> exp.Expr:
-    """The number of the first edge that a value does not exceed, or else the last. It searches by halves."""
-    if not edges:
-        return exp.convert(numbers[0])
-    middle = len(edges) // 2
-    lower = _by_edges(value, edges[:middle], numbers[: middle + 1])
-    test = exp.If(this=sql("$x <= $edge", x=value, edge=float(edges[middle])), true=lower)
-    return exp.Case(ifs=[test], default=_by_edges(value, edges[middle + 1 :], numbers[middle + 1 :]))
 
 
 def first_of(tests: Sequence[exp.Expr], numbers: list[int]) -> exp.Case:

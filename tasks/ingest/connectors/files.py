@@ -18,7 +18,7 @@ from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 
 FORMATS = {
-    **dict.fromkeys((".csv", ".txt"), "csv"),
+    **dict.fromkeys((".csv", ".txt", ".dat"), "csv"),
     **dict.fromkeys((".tsv", ".tab"), "tsv"),
     **dict.fromkeys((".parquet", ".pq"), "parquet"),
     **dict.fromkeys((".jsonl", ".ndjson", ".json"), "jsonl"),

@@ -61,6 +61,9 @@ class Sieve:
     def side(self, period: Period | None) -> str | None:
         if period is None or not EARLIEST < period[0] <= period[1] < LATEST:
             return None
+        # What has nothing but false times is opened, so that they are counted.
+        if period[1] < self.span.ancient or period[0] > self.span.future:
+            return None
         if self.span.since is not None and period[1] + MARGIN <= self.span.since:
             return "before"
         return "after" if period[0] - MARGIN >= self.span.until else None

@@ -18,7 +18,7 @@ from liftsift.tasks.ingest.connectors.sieve import MARGIN, Sieve
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.spans import Span
 from liftsift.tasks.ingest.values.columns import column_of
-from liftsift.timeline import EARLIEST, EPOCH, LATEST, MICROSECOND
+from liftsift.timeline import EARLIEST, EPOCH, MICROSECOND
 
 FORMATS = ("parquet", "csv", "tsv", "jsonl")
 
@@ -80,10 +80,15 @@ def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: Sieve | None) -
 
 
 def _within(column: str, kind: str, span: Span) -> str:
-    """A condition by which Spark passes over files and row groups. Times that are missing or absurd are kept."""
+    """A condition by which Spark passes over files and row groups. Times that are missing or false are kept."""
     earliest, since, until, latest = (
         f"CAST('{EPOCH + at * MICROSECOND:%Y-%m-%d}' AS {kind})"
-        for at in (EARLIEST, EARLIEST if span.since is None else span.since - MARGIN, span.until + 2 * MARGIN, LATEST)
+        for at in (
+            span.ancient,
+            EARLIEST if span.since is None else span.since - MARGIN,
+            span.until + 2 * MARGIN,
+            span.future,
+        )
     )
     return f"{column} BETWEEN {since} AND {until} OR {column} IS NULL OR {column} < {earliest} OR {column} > {latest}"
 

@@ -25,7 +25,7 @@ LARGEST = 1e100
 class Pieces:
     """`fields` is by liftsift's name for a column. `read` takes the source's names, the variant's first.
 
-    `ends` gives the least and greatest values of a column of floats, or NaN where they are not known.
+    `ends` gives the least and greatest values of a column of numbers, or NaN where they are not known.
     """
 
     fields: dict[str, pa.Field]

@@ -9,7 +9,10 @@ from liftsift.tasks.ingest.values.columns import Column
 
 NOT_A_NUMBER = "('', 'na', 'n/a', '#n/a', 'nan', 'nat', 'null', 'none', '<na>', '.', '\\n')"
 # "NA" is missing here on purpose: it is Namibia.
-NOT_AN_ID = "('NULL', 'null', 'NaN', 'nan', '\\N')"
+NOT_TEXT = "('NULL', 'null', 'NaN', 'nan', '\\N')"
+NOT_AN_ID = """('null', '(null)', '\\n', 'nan', '<na>', 'n/a', 'none', 'nil', 'undefined', 'unknown', '(not set)',
+                'anonymous', '[object object]')"""
+LONGEST_NON_ID, ZERO_UUID = 15, "0{8}-?(0{4}-?){3}0{12}"
 TRUE, FALSE = "('true', 't', 'yes', 'y')", "('false', 'f', 'no', 'n')"
 FEW_LEVELS = 10
 
@@ -43,13 +46,15 @@ def identifier(column: Column) -> exp.Expr:
         return text(column)
     # Most ids need no change, and telling so is several times as fast as making none.
     plain = f"""$x > '!' AND strlen($x) = length($x) AND NOT ends_with($x, ' ') AND NOT ends_with($x, '.0')
-                AND (strlen($x) > 4 OR $x NOT IN {NOT_AN_ID})"""
+                AND CASE WHEN strlen($x) > {LONGEST_NON_ID} THEN NOT starts_with($x, '00000000')
+                         ELSE $x < ':' AND $x >= '0' OR lower($x) NOT IN {NOT_AN_ID} END"""
     return sql(
         rf"""CASE WHEN {plain} THEN $x
-                  WHEN $id IN {NOT_AN_ID} THEN NULL
+                  WHEN lower($id) IN {NOT_AN_ID} OR regexp_full_match($id, $zeros) THEN NULL
                   WHEN ends_with($id, '.0') THEN regexp_replace($id, '^(-?\d+)\.0$', '\1')
                   ELSE $id END""",
         id=text(column),
+        zeros=ZERO_UUID,
         x=sql(f"{column.sql}::VARCHAR"),
     )
 
@@ -122,11 +127,12 @@ def is_numeric(engine: Engine, relation: str, column: Column) -> bool:
     return not engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $bad LIMIT 1", bad=number("", column).unreadable))
 
 
-def label(engine: Engine, relation: str, column: Column) -> exp.Expr:
-    """Text, in which "NA" is a missing value only among numbers."""
+def label(engine: Engine, relation: str, column: Column, *, is_counted: bool = False) -> exp.Expr:
+    """Text, in which "NA" is a missing value only among numbers. Where values are counted, "NULL" is none."""
     if column.kind == "text" and not column.codes and is_numeric(engine, relation, column):
         # Many different values will be binned, for which they must be plain.
         if column.notation and engine.value(f"SELECT count(DISTINCT {column.sql}) FROM {relation}") > FEW_LEVELS:
             return sql("$x::VARCHAR", x=number("", column).value)
         return sql("CASE WHEN $filled THEN $text END", filled=has_value(column), text=text(column))
-    return text(column)
+    is_text = is_counted and column.kind == "text"
+    return sql(f"CASE WHEN $x NOT IN {NOT_TEXT} THEN $x END", x=text(column)) if is_text else text(column)

@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
-from liftsift.formats import quoted
+from liftsift.formats import percent, quoted
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.scan import first_line
 from liftsift.tasks.ingest.spans import Span
@@ -19,6 +19,9 @@ from liftsift.timeline import DAY, offset_at
 
 SAMPLE_ROWS = 2_000
 MOST_STEADY_DAYS = 800
+# A log holds dates if its times are mostly midnight, and may hold both kinds if many are.
+MOSTLY, MANY, FEWEST_FOR_A_SHARE = 0.9, 0.4, 100
+DAY_NUMBERS = "day numbers"
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 MONTH_FIRST, DAY_FIRST = "month/day/year", "day/month/year"
 # Two digits come first, since %Y would take them for a year of antiquity.
@@ -61,6 +64,7 @@ class Times:
     typed: values.Typed
     date_only: bool
     description: str
+    doubts: list[str]
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,15 @@ def _steady_stretches(zone: str, span: Span) -> Iterator[tuple[int, int, int]]:
 
 
 def read_times(
-    engine: Engine, relation: str, label: str, name: str, column: Column, *, form: str | None, zones: Zones
+    engine: Engine,
+    relation: str,
+    label: str,
+    name: str,
+    column: Column,
+    *,
+    form: str | None,
+    zones: Zones,
+    is_log: bool = False,
 ) -> Times:
     """Read a column by its type, by the strptime format `form`, or by the one format that fits it."""
     if column.kind == "instant":
@@ -117,20 +129,53 @@ def read_times(
     else:
         reading = _detected(engine, relation, label, name, column)
     # Parsing text again for each stretch of the span would cost more than it saves.
-    local, typed_span = reading.local_in(zones.spec), None if column.kind == "text" else zones.span
-    date_only = not engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $t <> date_trunc('day', $t) LIMIT 1", t=local))
+    typed_span = None if column.kind == "text" else zones.span
+    clocks = dict.fromkeys(
+        map(reading.local_in, (zones.spec, "UTC") if reading.instant.find(exp.Column) else (zones.spec,))
+    )
+    dates, share = _midnights(engine, relation, list(clocks), is_log=is_log)
+    date_only = share >= (MOSTLY if is_log else 1)
     timed = _either(reading.instant, _instant(reading.wall, zones.source, typed_span))
-    instant = _instant(local, zones.spec, typed_span) if date_only else timed
+    instant = _instant(dates, zones.spec, typed_span) if date_only else timed
     unreadable = sql(
         "CASE WHEN $t IS NULL THEN $filled ELSE FALSE END", t=reading.local, filled=values.has_value(column)
     )
     mend = "Correct them, or give their format as the source's `time_format`"
-    description = "dates with no time of day" if date_only else "times"
+    description = (
+        "times" if not date_only else "dates with no time of day" if share == 1 else "dates, though a few have a time"
+    )
+    doubts = [f"has day numbers in {quoted(name)}, which were counted from 1970. SAS and Stata count from 1960"] * (
+        reading.description == DAY_NUMBERS
+    )
+    if is_log and MANY <= share < MOSTLY:
+        doubts.append(
+            f"has {percent(share)} of {quoted(name)} at midnight. If those are dates, "
+            "events on the day of exposure are taken as before it: list such rows as a log of their own"
+        )
     return Times(
         values.Typed(name, instant, unreadable, "dates or times", mend),
         date_only,
         f"{description} ({reading.description})" if reading.description else description,
+        doubts,
     )
+
+
+def _midnights(engine: Engine, relation: str, clocks: list[exp.Expr], *, is_log: bool) -> tuple[exp.Expr, float]:
+    """The dates by the clock on which most times are midnight, and the share that are. A warehouse's clock is UTC.
+
+    In a few rows, a share short of all tells nothing.
+    """
+    found = []
+    for local in clocks:
+        query = """SELECT count(CASE WHEN t = date_trunc('day', t) THEN 1 END), count(t)
+                   FROM (SELECT $t AS t FROM {}) AS times"""
+        first_rows = f"(SELECT * FROM {relation} LIMIT {10 * SAMPLE_ROWS}) AS first_rows"
+        midnights, times = engine.row(sql(query.format(first_rows), t=local))
+        if midnights >= (MANY / 4 if is_log else 1) * times:
+            midnights, times = engine.row(sql(query.format(relation), t=local))
+        share = 1.0 if midnights == times else midnights / times * (times >= FEWEST_FOR_A_SHARE)
+        found.append((local if share == 1 else sql("date_trunc('day', $t)", t=local), share))
+    return max(found, key=lambda each: each[1])
 
 
 def _either(first: exp.Expr, second: exp.Expr) -> exp.Expr:
@@ -180,7 +225,7 @@ def _detected(engine: Engine, relation: str, label: str, name: str, column: Colu
 def _readings(text: exp.Expr) -> Iterator[Reading]:
     yield from (read(text) for read in (_iso, _compact, _epoch))
     yield from (_written(text, name) for name in FORMS)
-    yield _serial(text)
+    yield from (read(text) for read in (_serial, _day_numbers))
 
 
 def _iso(text: exp.Expr) -> Reading:
@@ -229,10 +274,22 @@ def _serial(text: exp.Expr) -> Reading:
     return Reading("a spreadsheet's day numbers", wall, _no("TIMESTAMPTZ"))
 
 
+def _day_numbers(text: exp.Expr) -> Reading:
+    """R's count of days, from 1983 to 2059."""
+    wall = sql(
+        f"CASE WHEN $x BETWEEN 5000 AND 32873 AND $x = floor($x) THEN make_timestamp($x::BIGINT * {DAY}) END",
+        x=sql("TRY_CAST($text AS DOUBLE)", text=text),
+    )
+    return Reading(DAY_NUMBERS, wall, _no("TIMESTAMPTZ"))
+
+
 def _epoch(text: exp.Expr) -> Reading:
-    """From 1985 to 2096, the sizes of seconds, milliseconds, microseconds and nanoseconds do not overlap."""
+    """From 1985 to 2096, the sizes of seconds, milliseconds, microseconds and nanoseconds do not overlap.
+
+    Zero comes from a clock that was never set.
+    """
     micros = sql(
-        """CASE WHEN $x BETWEEN 5e8 AND 4e9 THEN round($x * 1e6)::BIGINT
+        """CASE WHEN $x BETWEEN 5e8 AND 4e9 OR $x = 0 THEN round($x * 1e6)::BIGINT
                 WHEN $x BETWEEN 5e11 AND 4e12 THEN round($x * 1e3)::BIGINT
                 WHEN $x BETWEEN 5e14 AND 4e15 THEN round($x)::BIGINT
                 WHEN $x BETWEEN 5e17 AND 4e18 THEN TRY_CAST($text AS BIGINT) // 1000 END""",

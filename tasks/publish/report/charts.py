@@ -70,7 +70,7 @@ class Axis(Span):
         marks = [*(end for span in ends for end in span[:2]), *filter(None, map(_margin, card.lines))]
         left, right = min(-min(marks), limit), min(max(marks), limit)
         # Each side keeps room for its label.
-        return cls(-_round_up(max(left, right / 3), FINE_STEPS), _round_up(max(right, left / 3), FINE_STEPS))
+        return cls(-round_up(max(left, right / 3), FINE_STEPS), round_up(max(right, left / 3), FINE_STEPS))
 
     @property
     def labels(self) -> tuple[str, str]:
@@ -138,7 +138,7 @@ def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[TrendPoin
     first, last = series[0][0].date, series[0][-1].date
     # The first days' intervals are so wide that they would flatten the rest, so they may run off the chart.
     settled = [value for each in drawn for mark in each[len(each) // 4 :] for value in mark[1:]]
-    step = _round_up((max(0, *settled) - min(0, *settled)) / 4, TICK_STEPS)
+    step = round_up((max(0, *settled) - min(0, *settled)) / 4, TICK_STEPS)
     low, high = math.floor(min(0, *settled) / step), math.ceil(max(0, *settled) / step)
 
     def height(value: float) -> float:
@@ -167,6 +167,6 @@ def _mark(point: TrendPoint, relative: bool) -> Mark | None:
     return None if low is None or centre is None or high is None else (point.date, low, centre, high)
 
 
-def _round_up(size: float, steps: tuple[float, ...]) -> float:
+def round_up(size: float, steps: tuple[float, ...]) -> float:
     power = 10.0 ** math.floor(math.log10(size))
     return next(step * power for step in steps if step * power >= size)

@@ -39,7 +39,9 @@ def table(titles: list[str], rows: list[list[str]]) -> str:
 def _table(card: Card, results: Results) -> str:
     rows = []
     for line in card.lines:
-        result = ", ".join(filter(None, (line.result, line.guardrail))) + (f". {line.note}" if line.note else "")
+        result = ", ".join(filter(None, (line.result, line.guardrail))) + "".join(
+            f". {each}" for each in (line.fewer, line.note) if each
+        )
         rows.append(
             [line.metric.metric, line.control, line.treatment, line.change, line.interval, line.q_value, result]
         )

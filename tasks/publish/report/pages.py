@@ -11,6 +11,7 @@ from markupsafe import Markup, escape
 from liftsift import formats
 from liftsift.results import Results
 from liftsift.tasks.publish.report import affected, charts, gains, scorecard, trees
+from liftsift.tasks.publish.report.days import day_charts
 from liftsift.tasks.publish.report.heat_map import heat_map
 
 REPORT_FILE = "report.html"
@@ -61,7 +62,7 @@ def spec_text(spec: dict[str, object]) -> str:
 
 def _with_code(message: str) -> Markup:
     """Messages name the spec's keys in backticks."""
-    return Markup(re.sub(r"`([\w.,:%\[\] -]+)`", r"<code>\1</code>", str(escape(message))))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(message))))
 
 
 def _report(template: str, results: Results) -> str:
@@ -72,6 +73,7 @@ def _report(template: str, results: Results) -> str:
         results=results,
         cards=cards,
         axis_of=charts.Axis.of,
+        day_charts=day_charts(results),
         trends=charts.trends(results, cards),
         comparisons=gains.comparisons(results) if results.valid else [],
         stories=affected.stories(results),

@@ -34,10 +34,14 @@ NOTHING = "–"
 
 @dataclass(frozen=True)
 class Line:
-    """`change` and `interval` are lifts, or absolute effects where only the effect has an interval."""
+    """`change` and `interval` are lifts, or absolute effects where only the effect has an interval.
+
+    `fewer` has the metric's own numbers of units, where it lacks some of the variants'.
+    """
 
     metric: MetricInfo
     row: Effect
+    fewer: str | None
     control: str
     treatment: str
     change: str
@@ -85,6 +89,8 @@ def allowances(results: Results) -> list[str]:
     families = [f"{size} {name} comparisons".replace(" all ", " ") for name, size in sizes.items() if name and size > 1]
     things = [*sorted(families, key=lambda text: "primary" not in text), *["repeated looks"] * interim]
     sentences = [f"Intervals and results allow for {listing(things)}."] * bool(things)
+    if results.phases > 1:
+        sentences.append("Variants are compared within each phase of entry, so the means are for one mix of phases.")
     headlines = [row for row in results.effects if row.headline]
     if any(row.harm_p_value is not None for row in headlines):
         sentences.append("Each guardrail has its own test for harm.")
@@ -133,9 +139,12 @@ def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
         change, interval = difference(row.effect, metric), effect_interval(row.ci_low, row.ci_high, metric)
     result, tone = MOVEMENTS[movement(row)] if results.valid else ("Invalid", "neutral")
     guarded = results.valid and metric.role == "guardrail"
+    units = {variant.variant: variant.units for variant in results.variants}
+    has_all = (row.n_treatment, row.n_control) == (units[row.variant], units[results.control])
     return Line(
         metric=metric,
         row=row,
+        fewer=None if has_all else f"{counted(row.n_treatment, 'unit')} against {row.n_control:,}",
         control=level(row.mean_control, metric, row.se),
         treatment=level(row.mean_treatment, metric, row.se),
         change=change,

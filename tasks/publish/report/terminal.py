@@ -55,8 +55,8 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
         yield Text(printable(card.decision.why))
         yield _table(card, results)
         for line in card.lines:
-            if line.note:
-                yield Text(f"{printable(line.metric.metric)}: {line.note}", "dim")
+            if note := ". ".join(filter(None, (line.fewer, line.note))):
+                yield Text(f"{printable(line.metric.metric)}: {note.removesuffix('.')}.", "dim")
         for story in told:
             for sentence in story.sentences if story.variant == card.decision.variant else ():
                 yield Text(printable(f"{story.metric}: {sentence}"))

@@ -8,7 +8,6 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.results import Check, Results, read_results
 from liftsift.results.forest_file import FORESTS_FILE
@@ -16,6 +15,7 @@ from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.connectors.files import format_by_name
 from liftsift.tasks.publish.store.runs import folder_name
 from liftsift.tasks.test.timing import is_too_early
+from liftsift.tasks.validate import Validated
 from liftsift.timeline import DAY, micros
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class Earlier:
     attachments: dict[str, bytes | Path]
 
 
-def cache_key(engine: Engine, dataset: Dataset, checks: list[Check]) -> str | None:
+def cache_key(dataset: Dataset, validated: Validated) -> str | None:
     """The as-of time enters only by what it changes: which rows count, and whose windows have closed."""
     spec, cutoff = dataset.spec, dataset.timeline.cutoff
     for name, table in dataset.tables.items():
@@ -43,14 +43,16 @@ def cache_key(engine: Engine, dataset: Dataset, checks: list[Check]) -> str | No
         spec.model_dump_json(),
         dataset.timeline.look,
         is_too_early(dataset),
-        [(check.name, check.status == "fail") for check in checks],
+        [(check.name, check.status == "fail") for check in validated.checks],
+        [repr((each.mends, each.suspicion)) for each in validated.suspect],
+        [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted],
         [metric.has_doubtful_margin for metric in spec.metrics.values()],
         min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
         *(
             [
                 table.input.fingerprint,
                 [file.name for file in table.files],
-                table.times and table.before(engine, cutoff),
+                [table.rows, table.placed.events, table.placed.horizon],
             ]
             for table in dataset.tables.values()
         ),
