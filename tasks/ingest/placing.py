@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import Columns, Engine, select, sql
+from liftsift.engine.lookup import Lookup
 from liftsift.formats import counted
 from liftsift.spec import Spec
 from liftsift.tasks.ingest.counting import Condition, Conditions, Tally
@@ -18,13 +20,18 @@ from liftsift.tasks.ingest.extents import Hours
 from liftsift.tasks.ingest.needs import Needs
 from liftsift.tasks.ingest.spans import Span
 from liftsift.tasks.ingest.table import Placed, Table
-from liftsift.timeline import EARLIEST
+from liftsift.timeline import EARLIEST, LATEST
 
 log = logging.getLogger(__name__)
 
 # These bound a block's arrays, of units by days and of events.
 MOST_UNITS, MOST_CELLS, MOST_EVENTS = 2**15, 1_000_000, 1_000_000
-UNSEATED, ANCIENT, FUTURE = Condition(lacking=("seat",)), Condition("ancient"), Condition("future")
+UNSEATED, ANCIENT, FUTURE = Condition("unseated"), Condition("ancient"), Condition("future")
+# A table of so many ids takes 200 MB, outside the engine's memory limit.
+MOST_LOOKED_UP = 5_000_000
+
+Seating = Callable[[pa.RecordBatch], tuple[np.ndarray, np.ndarray]]
+"""Each event's unit's seat, or −1, and whether it precedes that unit's exposure."""
 
 
 def block_size(spec: Spec, units: int, events: int) -> int:
@@ -53,21 +60,25 @@ def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, 
     coded = f"CASE WHEN {{0}} IS NOT NULL THEN (hash({{0}}) % {2**53})::DOUBLE END"
     kept = {name: name for name in (*table.numbers.values(), *table.filters.values(), *table.watched.alike)}
     kept |= {name: coded.format(name) for name in table.labels.values()}
-    columns = {
-        **{name: name for name in ("seat", "moment", "broken")},
-        "early": f"coalesce({time} < exposed, FALSE)",
+    columns = {"moment": "moment", "broken": "broken", **kept}
+    if link == "whole_id" and engine.is_local and units.rows <= MOST_LOOKED_UP:
+        query, seating = select(columns | {link: link, time: time}).from_(table.name), _looking_up(engine, time)
+    else:
         # Of the id, the counts need only its gaps.
-        table.key: f"CASE WHEN {link} IS NOT NULL THEN 1::TINYINT END",
-    }
-    seats = exp.select(f"{link} AS link", "seat", f"{time} AS exposed").from_("cohort").subquery("seats")
-    query = select(columns | kept).from_(table.name).join(seats, on=f"{link} = link", join_type="left")
+        columns |= {table.key: f"CASE WHEN {link} IS NOT NULL THEN 1::TINYINT END"}
+        columns |= {"seat": "seat", "early": f"coalesce({time} < exposed, FALSE)"}
+        seats = exp.select(f"{link} AS link", "seat", f"{time} AS exposed").from_("cohort").subquery("seats")
+        query, seating = (
+            select(columns).from_(table.name).join(seats, on=f"{link} = link", join_type="left"),
+            _as_joined,
+        )
 
     def merge(ours: _Found, theirs: _Found) -> _Found:
         found = _Found(ours.every.merge(theirs.every), ours.hours.merge(theirs.hours), ours.placed.merge(theirs.placed))
         log.debug("Reading %s: %s", table.label, counted(found.every.rows, "event"))
         return found
 
-    split = partial(_split, conditions, list(kept), span if table.times else None, size)
+    split = partial(_split, seating, conditions, list(kept), span if table.times else None, size)
     every, hours, placed = engine.partition(sides(table), query, split, merge)
     extent = hours.extent()
     counts = conditions.counts(every, *((hours.first, hours.last) if extent else (None, None)))
@@ -86,13 +97,33 @@ class _Found(NamedTuple):
     placed: Tally
 
 
+def _as_joined(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
+    return _filled(batch.column("seat"), -1), _flags(batch.column("early"))
+
+
+def _looking_up(engine: Engine, time: str) -> Seating:
+    query = f"SELECT whole_id, coalesce({time}, {EARLIEST}) FROM cohort"
+    lookup = Lookup(*(each.to_numpy() for each in pa.Table.from_batches(engine.batches(query)).columns))
+
+    def seating(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
+        ids = batch.column("whole_id")
+        seat, exposed = lookup.find(_filled(ids, 0))
+        seat = np.where(_flags(ids.is_null()), -1, seat) if ids.null_count else seat
+        return seat, (_filled(batch.column(time).cast(pa.int64()), LATEST) < exposed) & (seat >= 0)
+
+    return seating
+
+
 def _split(
-    conditions: Conditions, kept: list[str], span: Span | None, size: int, batch: pa.RecordBatch
+    seating: Seating, conditions: Conditions, kept: list[str], span: Span | None, size: int, batch: pa.RecordBatch
 ) -> tuple[_Found, np.ndarray, Columns]:
-    seat, moments = _filled(batch.column("seat"), -1), batch.column("moment")
+    (seat, early), moments = seating(batch), batch.column("moment")
     moment, times = _filled(moments, span.until if span else 0), moments.drop_null().to_numpy()
-    met, hours = Counter({each: each.count(batch) for each in (*conditions.listed, UNSEATED)}), Hours()
-    bins = 2 * (seat >> (size.bit_length() - 1)) + 2 - _flags(batch.column("early"))
+    met, hours = (
+        Counter({each: each.count(batch) for each in conditions.listed} | {UNSEATED: int(np.count_nonzero(seat < 0))}),
+        Hours(),
+    )
+    bins = 2 * (seat >> (size.bit_length() - 1)) + 2 - early
     if span and len(seat):
         since, (first, last) = EARLIEST if span.since is None else span.since, _ends(moment)
         if first < since or last >= span.until:
