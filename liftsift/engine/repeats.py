@@ -25,13 +25,20 @@ def count_repeats(batches: Iterable[pa.RecordBatch], scratch: Path) -> int:
                         stream.writelines(piece.data for piece in pieces)
                 held, count = [], 0
 
+        if len(held) < 2 and not files[0].exists():
+            return sum(_repeats(each) for parts in held for each in parts)
+
         def repeats_in(part: int) -> int:
             stored = np.fromfile(files[part], np.uint64) if files[part].exists() else EDGES[:0]
             hashes = np.concatenate([stored, *(parts[part] for parts in held)])
             hashes.sort()
-            return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
+            return _repeats(hashes)
 
         return sum(in_threads(repeats_in, range(PARTS)))
+
+
+def _repeats(ordered: np.ndarray) -> int:
+    return int(np.count_nonzero(ordered[1:] == ordered[:-1]))
 
 
 def _parted(batch: pa.RecordBatch) -> list[np.ndarray]:

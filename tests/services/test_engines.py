@@ -10,6 +10,7 @@ from edgy_logs import METRICS, generate, spec_for
 from liftsift.tasks.ingest import placing
 from shoppers import shoppers, shoppers_spec
 from support import check, differences, effect
+from trials import DAY, MINUTES, SECOND, START, is_withheld, trial, warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")
 
@@ -85,6 +86,52 @@ def test_a_log_of_clustered_units_with_buckets_and_expectations(run):
     document = run(spec, data)
     assert len([row for row in document["trend"] if row["ci_low"]]) == 28
     assert check(document, rule["type"])["count"] == len(data["log"])
+
+
+def spoilt():
+    """A ramp with staff, a flag that answers early, lost days, repeats, placeholders and strays."""
+    clean = trial(2000, lambda day: (4, 1) if day < 4 else (1, 1), before=7)
+    number, treated = clean.plays.index, clean.group == "b"
+    plays = clean.plays.assign(
+        ticket=[f"t{each}" for each in number],
+        minutes=clean.plays.minutes.mask(number % 50 == 0, -999),
+        played=clean.plays.played.mask(number % 3000 == 0, pd.Timestamp(0)),
+    )[treated | ~clean.day.between(12, 15)]
+    again = plays[plays.index % 5 == 0].assign(played=lambda rows: rows.played + SECOND)
+    units = clean.units.assign(staff=False, plan=np.resize(["free", "free", "paid"], 2000))
+    asked = units[::3].assign(group="off", joined=lambda rows: rows.joined - 30 * SECOND)
+    flagged = units[::40].assign(staff=True, joined=lambda rows: rows.joined + DAY)
+    nobody = units[:30].assign(listener="undefined")
+    return clean.but(units=pd.concat([units, asked, flagged, nobody]), plays=pd.concat([plays, again]))
+
+
+def test_faults_that_are_found(run):
+    found = spoilt()
+    document = run(found.spec(), {"units": found.units, "plays": found.plays})
+    assert warnings(document) >= {"allocation_change", "tracking", "duplicate_events", "placeholders", "missing_ids"}
+    assert {row["date"] for row in document["daily"] if row["flagged"]} >= {"2026-05-17", "2026-05-18"}
+
+
+def test_faults_that_are_mended(run):
+    mended = spoilt().but(source={"without": "staff"}, log={"unique": "ticket", "null_values": {"minutes": [-999]}})
+    phases = [{"start": (START + 4 * DAY).date(), "allocation": {"a": 1, "b": 1}}]
+    spec = mended.spec({"y": MINUTES | {"delay": "-10s"}}, allocation={"a": 4, "b": 1}, phases=phases, pre_period="7d")
+    spec |= {"entry_end": "2026-05-12", "exclude": [{"start": "2026-05-16", "end": "2026-05-19"}], "segments": ["plan"]}
+    document = run(spec, {"units": mended.units, "plays": mended.plays})
+    assert warnings(document) == {"missing_ids", "missing_values", "time_range", "unknown_variants"}
+    assert document["phases"] == 2
+
+
+def test_sessions_and_currencies_in_a_table(run):
+    rng = np.random.default_rng(0)
+    who = np.repeat(np.arange(300), 8)
+    won = (who % 2 == 1) & (rng.random(2400) < 0.1)
+    table = pd.DataFrame({"ref": [f"v{each}" for each in who], "arm": np.where(who % 2, "b", "a")})
+    table = table.assign(currency=np.where(won, "KRW", "USD"), y=rng.gamma(4, 5, 2400) * np.where(won, 1400, 1))
+    spec = {"units": {"variant": "arm"}, "control": "a", "metrics": {"y": {"column": "y"}}}
+    document = run(spec, {"units": table})
+    assert warnings(document) >= {"repeated_units", "mixed_currencies"}
+    assert is_withheld(document, "mixed_currencies")
 
 
 def test_a_forest(run):
