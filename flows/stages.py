@@ -102,9 +102,10 @@ def _compute(
     checks = validated.checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
     fitted = run("fit", fit)(dataset, aggregates)
     explored = _explore(engine, dataset, aggregates, fitted, run, depth) if is_valid(checks) else Explored()
-    tested = run("test", run_tests)(
-        Rereader(engine, dataset, frames), aggregates, fitted, checks + fitted.checks, validated.suspect
-    )
+    # To weigh a fault would give away that there is a verdict.
+    suspect = [] if depth == "brief" else validated.suspect
+    rereader = Rereader(engine, dataset, frames)
+    tested = run("test", run_tests)(rereader, aggregates, fitted, checks + fitted.checks, suspect)
     dataset.require_unchanged()
     results = assemble(dataset, aggregates, fitted, tested, explored, validated.daily)
     return Computed(results, explored.forests.fitted, explored.unit_effects)

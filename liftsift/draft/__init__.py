@@ -23,7 +23,7 @@ def draft_spec(data: str, folder: Path, *, variant: str | None = None, control: 
     fixed = is_url(data) or Path(data).expanduser().is_absolute()
     path = data if fixed else Path(os.path.relpath(data, folder.resolve())).as_posix()
     found = guess(data, variant=variant, control=control)
-    return draft_text(found, _name(data), path, mends_for(draft_text(found, _name(data), data, [])))
+    return draft_text(found, _name(data), path, mends_for(draft_text(found, _name(data), data, []), found.time))
 
 
 def spec_from_flags(

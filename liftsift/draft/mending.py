@@ -4,11 +4,13 @@ import logging
 
 from liftsift.engine import open_engine
 from liftsift.errors import InputError
-from liftsift.spec import load_spec
+from liftsift.formats import quoted
+from liftsift.spec import UNITS, Spec, load_spec
 from liftsift.spec.document import TextLoader
 from liftsift.spec.mends import Mend, combined, mended
 from liftsift.tasks.ingest import ingest
 from liftsift.tasks.validate import examine
+from liftsift.tasks.validate.allocation import allocation_change
 from liftsift.timeline import Timeline
 
 log = logging.getLogger(__name__)
@@ -16,7 +18,7 @@ log = logging.getLogger(__name__)
 ROUNDS = 2
 
 
-def mends_for(draft: str) -> list[tuple[Mend, str]]:
+def mends_for(draft: str, time: str | None) -> list[tuple[Mend, str]]:
     """Each with what was seen. One fault can hide another, so the mended draft is checked once more."""
     found: list[tuple[Mend, str]] = []
     try:
@@ -29,6 +31,8 @@ def mends_for(draft: str) -> list[tuple[Mend, str]]:
             if not (sure := [mend for each in findings for mend in each.mends if not mend.guess]):
                 break
             spec = mended(spec, sure)
+        if time and not spec.units.time:
+            found += _ramp(spec, time)
     except InputError as error:
         log.warning("The draft cannot be run as it stands. %s", error)
     alike = {
@@ -39,3 +43,16 @@ def mends_for(draft: str) -> list[tuple[Mend, str]]:
         (combined(own)[0], " ".join(dict.fromkeys(seen for mend, seen in found if mend in own)))
         for own in alike.values()
     ]
+
+
+def _ramp(spec: Spec, time: str) -> list[tuple[Mend, str]]:
+    """Only a guess: to compare within the days of a time that the treatment can move would bias the result."""
+    mend = Mend.of_source(UNITS, "time", time, guess=True)
+    timed = mended(spec, [mend])
+    try:
+        with open_engine() as engine:
+            change = allocation_change(engine, ingest(engine, timed, Timeline.of(timed)))
+    except InputError:
+        return []
+    seen = f"The variants' shares change with {quoted(time)}. If that is when units were exposed, results need it."
+    return [(mend, seen)] if change and change.count else []

@@ -44,7 +44,7 @@ def _sources(found: Guess, path: str, mends: Mends) -> Iterator[str]:
     yield f"  id: {as_yaml(found.id)}" if found.id else "  # No id column was found, so each row is taken as one unit."
     if found.is_log:
         yield f"  time: {as_yaml(found.time)}  # A unit's first row is taken as its exposure."
-    elif found.time:
+    elif found.time and all(mend.key != "time" for mend, _ in mends):
         yield f"  # time: {as_yaml(found.time)}  # If this is when each unit was exposed, it adds a trend by day."
     if found.cluster:
         yield f"  cluster: {as_yaml(found.cluster)}  # Each lies within one variant, as if it was randomised."

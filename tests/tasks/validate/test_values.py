@@ -152,6 +152,14 @@ def test_init_writes_the_mends_that_it_sees(here):
     assert (warnings(document), verdicts(document)) == ({"missing_values"}, {"b": "inconclusive"})
 
 
+@pytest.mark.parametrize(("first", "noticed"), [(9, True), (1, False)])
+def test_init_notices_a_ramp_in_a_table(here, first, noticed):
+    ramp = trial(shares=lambda day: (first if day < 3 else 1, 1))
+    ramp.units.assign(minutes=ramp.totals()).to_csv("units.csv", index=False)
+    draft = command("init units.csv --variant group --control a").stdout
+    assert ('shares change with "joined"' in draft, draft.count("  # time: joined")) == (noticed, 1)
+
+
 def test_validate_finds_a_fault_without_showing_an_effect(here):
     spoilt = CLEAN.but(plays=pd.concat([PLAYS, PLAYS[RESENT]]), source={"path": "units.csv"}, log={"path": "plays.csv"})
     spoilt.units.to_csv("units.csv", index=False)
@@ -159,4 +167,4 @@ def test_validate_finds_a_fault_without_showing_an_effect(here):
     (here / "spec.yaml").write_text(yaml.safe_dump(spoilt.spec()))
     shown = " ".join(command("validate spec.yaml").output.split())
     assert "Warning: duplicate_events" in shown
-    assert not any(word in shown for word in ("improves", "withheld", "ship"))
+    assert not any(word in shown for word in ("improves", "withheld", "ship", "Deciding"))
