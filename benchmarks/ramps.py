@@ -1,6 +1,6 @@
 """Coverage and false alerts when the variants' shares change over time.
 
-Takes the names of the parts to run, `looks` and `estimators`, or runs both.
+Takes the names of the parts to run, `looks`, `edge` and `estimators`, or runs all.
 """
 
 import logging
@@ -21,6 +21,7 @@ from liftsift.stats.testing.sequential import wald_e_values
 from liftsift.tasks.aggregate.phases import CHANGE_LEVEL
 
 EXPERIMENTS, READOUTS, UNITS, DAYS, LIFT = 1000, 150, 10_000, 28, 0.1
+EDGE_RUNS, REACHES = 4000, (0.02, 0.025, 0.03)
 ENTRY = np.arange(21)
 SHARES = {
     "Steady": np.full(21, 0.5),
@@ -52,8 +53,8 @@ def z_value(phase: np.ndarray, treated: np.ndarray, values: np.ndarray) -> float
     return (means[1] - means[0]) / np.sqrt(variance.sum())
 
 
-def daily_looks(units: pd.DataFrame, log: pd.DataFrame) -> np.ndarray:
-    """For each day: the z-value as liftsift finds it, that with no phases, and the share of the units that are in."""
+def daily_looks(units: pd.DataFrame, log: pd.DataFrame, first: int = 0) -> np.ndarray:
+    """From the `first` day: the z-value as liftsift finds it, that with no phases, and the share of the units that are in."""
     entry, treated = (units.seen - START).dt.days.to_numpy(), (units.arm == "b").to_numpy().astype(int)
     log = log[log["at"] >= log.id.map(units.seen)]
     totals = (
@@ -62,7 +63,7 @@ def daily_looks(units: pd.DataFrame, log: pd.DataFrame) -> np.ndarray:
         .cumsum(axis=0)
     )
     looks = []
-    for day, own in enumerate(totals):
+    for day, own in enumerate(totals[first:], first):
         known = entry <= day
         counts = np.bincount(2 * entry[known] + treated[known], minlength=2 * len(ENTRY)).reshape(-1, 2)
         pooled = z_value(0 * entry[known], treated[known], own[known])
@@ -71,21 +72,44 @@ def daily_looks(units: pd.DataFrame, log: pd.DataFrame) -> np.ndarray:
     return np.array(looks)
 
 
+def look_at(units: pd.DataFrame, log: pd.DataFrame, day: int) -> dict:
+    """The effect in a real readout after that day, of an experiment that is still running."""
+    spec = log_spec({}, START, DAYS + 1, {"revenue": METRICS["revenue"]}) | {"allocation": None, "planned_units": UNITS}
+    as_of = str((START + day * DAY).date())
+    return liftsift.analyze(spec, data={"units": units, "log": log}, as_of=as_of).to_dict()["effects"][0]
+
+
 def of_experiment(name: str, seed: int) -> list[bool]:
-    looks = daily_looks(*steady(np.random.default_rng([5, seed]), SHARES[name], UNITS))
+    """The formula lacks the safeguards, which only take alerts away. So real readouts judge the looks that it flags."""
+    units, log = steady(np.random.default_rng([5, seed]), SHARES[name], UNITS)
+    looks = daily_looks(units, log)
     alerts = np.array([wald_e_values(each[:2] ** 2, 1, each[2]) for each in looks]) >= 20
-    return [*(2 * special.ndtr(-np.abs(looks[-1, :2])) > 0.05), *alerts.any(axis=0)]
+    alerted = any(look_at(units, log, int(day))["significant"] for day in np.flatnonzero(alerts[:, 0]))
+    return [*(2 * special.ndtr(-np.abs(looks[-1, :2])) > 0.05), alerted, alerts[:, 1].any()]
 
 
 def looks() -> None:
     units, log = steady(np.random.default_rng(0), SHARES["1%, 10%, then 50%"], UNITS)
-    spec = log_spec({}, START, DAYS, {"revenue": METRICS["revenue"]}) | {"allocation": None}
-    row = liftsift.analyze(spec, data={"units": units, "log": log}, as_of="2026-03-16").effects.iloc[0]
-    assert np.isclose(row.effect / row.se, daily_looks(units, log)[14, 0]), "the formula is not the pipeline's"
+    row, (z, _, share) = look_at(units, log, 14), daily_looks(units, log)[14]
+    assert np.isclose(row["effect"] / row["se"], z), "the formula is not the pipeline's"
+    assert row["e_value"] <= 1.001 * wald_e_values(np.array([z**2]), 1, share)[0], "the formula would miss alerts"
     with ProcessPoolExecutor() as pool:
         runs = {name: list(pool.map(partial(of_experiment, name), range(EXPERIMENTS), chunksize=50)) for name in SHARES}
     header = ["Treated share", "Coverage", "Taken whole", "Ever alerts", "Taken whole"]
     table(header, ([name, *(f"{share:.1%}" for share in np.mean(each, axis=0))] for name, each in runs.items()))
+
+
+def covers(reach: float, seed: int) -> np.ndarray:
+    units, log = steady(np.random.default_rng([5, seed]), np.linspace(0.5 - reach, 0.5 + reach, len(ENTRY)), UNITS)
+    return 2 * special.ndtr(-np.abs(daily_looks(units, log, DAYS - 1)[0, :2])) > 0.05
+
+
+def edge() -> None:
+    """The worst case, in more runs: drifts that are found only some of the time."""
+    with ProcessPoolExecutor() as pool:
+        runs = {each: list(pool.map(partial(covers, each), range(EDGE_RUNS), chunksize=50)) for each in REACHES}
+    rows = ([f"50% ± {reach:.1%}", *(f"{x:.1%}" for x in np.mean(each, axis=0))] for reach, each in runs.items())
+    table(["Drift", "Coverage", "Taken whole"], rows)
 
 
 def of_readout(name: str, seed: int) -> dict[str, float]:
@@ -121,5 +145,5 @@ def estimators() -> None:
 
 if __name__ == "__main__":
     logging.getLogger("liftsift").setLevel(logging.ERROR)
-    for part in sys.argv[1:] or ("looks", "estimators"):
-        {"looks": looks, "estimators": estimators}[part]()
+    for part in sys.argv[1:] or ("looks", "edge", "estimators"):
+        {"looks": looks, "edge": edge, "estimators": estimators}[part]()

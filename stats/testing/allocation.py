@@ -15,11 +15,14 @@ FITS = 0.01
 
 
 def shares_vary_p(counts: Ints) -> float:
-    """Three tests share the level: for any differences, for one step, and for a steady drift."""
+    """Tests for any differences, for one step and for a steady drift share the level.
+
+    The drift has most of it, since it is the least change that biases a total which grows with time in the test.
+    """
     counts = _in_use(counts)
     if min(counts.shape) < 2:
         return 1.0
-    return min(3 * min(_any_difference_p(counts), _best_step(counts)[1], _drift_p(counts)), 1.0)
+    return min(_any_difference_p(counts) / 0.1, _best_step(counts)[1] / 0.1, _drift_p(counts) / 0.8, 1.0)
 
 
 def independence_p(counts: Ints) -> float:

@@ -16,7 +16,7 @@ from liftsift.stats.estimation.phases import phase_weights
 from liftsift.stats.testing.allocation import fewer_runs, shares_vary_p
 from liftsift.tasks.ingest.entries import Entries
 
-CHANGE_LEVEL = 0.001
+CHANGE_LEVEL = 0.003
 
 
 @dataclass(frozen=True, eq=False)

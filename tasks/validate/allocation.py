@@ -15,7 +15,7 @@ from liftsift.tasks.aggregate.phases import CHANGE_LEVEL, phases_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 
-SAMPLE_RATIO_LEVEL = 0.001
+SAMPLE_RATIO_LEVEL, STEP_LEVEL = 0.001, 0.001
 MOST_STEPS, MOST_LEVELS = 5, 200
 
 
@@ -96,9 +96,7 @@ def allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
         message = declared if len(phases) > 1 else "The variants' shares do not depend on the day of entry."
         return Finding("allocation_change", 0, [none_of(0)], message)
     planned = [rows.start for rows in entries.by_plan().values()]
-    found = [
-        rows.start + row for rows in entries.by_plan().values() for row in steps(entries.counts[rows], CHANGE_LEVEL)
-    ]
+    found = [rows.start + row for rows in entries.by_plan().values() for row in steps(entries.counts[rows], STEP_LEVEL)]
     starts = sorted([*planned, *found])
     splits = {_date(dataset, a): entries.counts[a:b].sum(axis=0) for a, b in pairwise([*starts, len(entries.counts)])}
     if not found:
