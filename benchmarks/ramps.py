@@ -54,7 +54,7 @@ def z_value(phase: np.ndarray, treated: np.ndarray, values: np.ndarray) -> float
 
 
 def daily_looks(units: pd.DataFrame, log: pd.DataFrame, first: int = 0) -> np.ndarray:
-    """From the `first` day: the z-value as liftsift finds it, that with no phases, and the share of the units that are in."""
+    """From the `first` day: the z-value as liftsift finds it, that with no phases, and the share of units in."""
     entry, treated = (units.seen - START).dt.days.to_numpy(), (units.arm == "b").to_numpy().astype(int)
     log = log[log["at"] >= log.id.map(units.seen)]
     totals = (

@@ -14,9 +14,9 @@ def test_independence_is_the_g_test():
 @pytest.mark.parametrize(("a_day", "shares"), [(3, [0.9, 0.1]), (40, [0.8, 0.05, 0.05, 0.1]), (5000, [0.5, 0.5])])
 def test_steady_shares_keep_the_level(a_day, shares):
     rng = np.random.default_rng(0)
-    found = np.array([shares_vary_p(rng.multinomial(rng.poisson(a_day, 30), shares)) for _ in range(500)])
+    found = np.array([shares_vary_p(rng.multinomial(rng.poisson(a_day, 30), shares)) for _ in range(3000)])
     assert (found < 0.05).mean() < 0.06
-    assert found.min() > 1e-4
+    assert (found < 0.003).sum() <= stats.binom.ppf(0.99, 3000, 0.003)
 
 
 def test_steps_and_stretches_are_placed_on_their_days():
