@@ -7,6 +7,8 @@ from datetime import UTC, date, datetime, time, timedelta
 from typing import Literal
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from liftsift.errors import InputError
 from liftsift.spec import Spec
 from liftsift.spec.periods import Period
@@ -107,3 +109,8 @@ def offset_at(at: int, zone: ZoneInfo) -> int:
 
 def _moment(at: int, zone: ZoneInfo) -> datetime:
     return (EPOCH + at * MICROSECOND).astimezone(zone)
+
+
+def weekday(days: np.ndarray) -> np.ndarray:
+    """From Monday as 0. 1970 began on a Thursday."""
+    return np.asarray((days + 3) % 7)

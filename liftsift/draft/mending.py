@@ -35,14 +35,10 @@ def mends_for(draft: str, time: str | None) -> list[tuple[Mend, str]]:
             found += _ramp(spec, time)
     except InputError as error:
         log.warning("The draft cannot be run as it stands. %s", error)
-    alike = {
-        (mend.path, mend.key): [own for own, _ in found if (own.path, own.key) == (mend.path, mend.key)]
-        for mend, _ in found
-    }
-    return [
-        (combined(own)[0], " ".join(dict.fromkeys(seen for mend, seen in found if mend in own)))
-        for own in alike.values()
-    ]
+    seen: dict[tuple[str, ...], dict[str, None]] = {}
+    for mend, message in found:
+        seen.setdefault((*mend.path, mend.key), {})[message] = None
+    return [(mend, " ".join(seen[*mend.path, mend.key])) for mend in combined(mend for mend, _ in found)]
 
 
 def _ramp(spec: Spec, time: str) -> list[tuple[Mend, str]]:

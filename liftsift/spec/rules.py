@@ -24,6 +24,11 @@ def instant(moment: date | datetime, zone: ZoneInfo, *, through: bool) -> dateti
     return moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone)
 
 
+def plan_key(spec: Spec) -> str:
+    """The key that a message names for the planned splits."""
+    return "phases" if spec.phases else "allocation"
+
+
 def problems(spec: Spec, *, planning: bool) -> list[Problem]:
     """Planning can use data from before any experiment, which has no variants."""
     required = {
@@ -66,7 +71,7 @@ def _design(spec: Spec) -> Iterator[Problem]:
         yield ("units",), "add `id`, the column that joins units to their events."
     if spec.allocation is None and not spec.phases:
         return
-    planned, key = spec.planned, "phases" if spec.phases else "allocation"
+    planned, key = spec.planned, plan_key(spec)
     control = spec.control or next(iter(planned), "")
     if control not in planned:
         hint = suggestion(control, planned, what="variants there")

@@ -18,7 +18,7 @@ from liftsift.tasks.aggregate.progress import reporting
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.bystanders import Watched
 from liftsift.tasks.ingest.placing import in_blocks, sides
-from liftsift.timeline import DAY, HOUR
+from liftsift.timeline import DAY, HOUR, weekday
 
 MOST_DAYS, AGES = 366, 32
 # These units tell how events clump well enough.
@@ -179,5 +179,4 @@ def _daily(days: range, events: Ints, entered: Ints, clumps: np.ndarray, totals:
     most = np.sqrt(squares).sum() ** 2 - squares.sum()
     persistence = float(np.clip((totals[0] - squares.sum()) / max(most, 1), 0, 1))
     clump = np.where(counts > 0, squares / np.maximum(counts, 1), max(squares.sum() / max(counts.sum(), 1), 1))
-    # 1970 began on a Thursday.
-    return Daily(events.astype(float), units.astype(float), clump, persistence, (np.array(days) + 3) % 7)
+    return Daily(events.astype(float), units.astype(float), clump, persistence, weekday(np.array(days)))

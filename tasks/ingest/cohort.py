@@ -10,8 +10,9 @@ from liftsift.errors import InputError, suggestion
 from liftsift.formats import counted, listing, quoted
 from liftsift.spec import Spec
 from liftsift.spec.periods import MOST_VARIANTS
+from liftsift.spec.rules import plan_key
 from liftsift.tasks.ingest.entries import Entries, count_entries
-from liftsift.tasks.ingest.exposures import Eligible, assign, before_assignment, respell, select_eligible
+from liftsift.tasks.ingest.exposures import Eligible, assign, before_assignment, count_mixed, respell, select_eligible
 from liftsift.tasks.ingest.extents import Extent, extent_of
 from liftsift.tasks.ingest.hints import means_unassigned
 from liftsift.tasks.ingest.table import Table
@@ -120,7 +121,7 @@ def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
         )
     if spec.plans:
         if not set(seen) & set(spec.planned):
-            key = "phases" if spec.phases else "allocation"
+            key = plan_key(spec)
             raise InputError(f"{column} has none of the variants in `{key}`. It has {listing(map(quoted, seen))}.")
         seen = [name for name, takes_units in spec.planned.items() if takes_units or name in seen]
     elif spec.control not in seen:
@@ -154,9 +155,7 @@ def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) ->
 
 
 def _all_mixed(engine: Engine, spec: Spec, table: Table) -> str:
-    units, mixed, wandered = engine.row(
-        "SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned"
-    )
+    units, mixed, wandered = count_mixed(engine)
     if 2 * wandered < mixed:
         cause, mend = (
             f"in a {quoted(spec.units.cluster)} that has several variants",

@@ -119,6 +119,11 @@ def assign(engine: Engine, spec: Spec, table: Table) -> bool:
     return True
 
 
+def count_mixed(engine: Engine) -> tuple[int, int, int]:
+    """The `assigned` units, those that are mixed, and those of them that are in several variants themselves."""
+    return engine.row("SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned")
+
+
 def _may_repeat(engine: Engine, table: Table) -> bool:
     if table.lazy and table.key == "whole_id" and _rises(engine.batches(f"SELECT whole_id FROM {table.name}")):
         return False

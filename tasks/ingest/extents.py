@@ -7,7 +7,7 @@ import numpy as np
 from liftsift.engine import Engine
 from liftsift.stats.arrays import Ints
 from liftsift.stats.testing.silences import due_after, last_of_bulk
-from liftsift.timeline import DAY, EARLIEST, HOUR, Timeline
+from liftsift.timeline import DAY, EARLIEST, HOUR, Timeline, weekday
 
 # The days, from Monday as 0, and the share of the usual rows below which one is shut.
 WEEKEND, SHUT = [5, 6], 0.02
@@ -70,13 +70,13 @@ class Extent:
 
     def open_time(self, timeline: Timeline, since: int, until: int) -> int:
         """The time between two others, less any days of the weekend on which the source has next to no rows."""
-        weekdays = ((timeline.wall_clock(self.first) // HOUR + np.arange(len(self.by_hour))) // 24 + 3) % 7
+        weekdays = weekday((timeline.wall_clock(self.first) // HOUR + np.arange(len(self.by_hour))) // 24)
         hours, rows = (np.bincount(weekdays, each, 7)[WEEKEND] for each in (None, self.by_hour))
         is_open = rows > SHUT * hours * self.by_hour.mean()
         shut = np.array(WEEKEND)[~is_open & ((hours > 0) | ~is_open.any())]
         # Beyond a week, a weekend makes no difference.
         ahead = np.arange(timeline.wall_clock(since), timeline.wall_clock(min(until, since + 7 * DAY)), HOUR)
-        return until - since - HOUR * int(np.isin((ahead // DAY + 3) % 7, shut).sum())
+        return until - since - HOUR * int(np.isin(weekday(ahead // DAY), shut).sum())
 
 
 def extent_of(engine: Engine, relation: str) -> Extent | None:

@@ -6,9 +6,11 @@ from liftsift.engine import Engine
 from liftsift.formats import counted, listing, percent, quoted
 from liftsift.spec import UNITS
 from liftsift.spec.mends import Mend, told
+from liftsift.spec.rules import plan_key
 from liftsift.spec.values import folded
 from liftsift.spec.where import narrowed
 from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.ingest.exposures import count_mixed
 from liftsift.tasks.ingest.hints import NO_VALUE
 from liftsift.tasks.validate.findings import Finding, Limit, Suspicion, none_of
 
@@ -16,8 +18,7 @@ MOST_MIXED_SHARE = 0.1
 
 
 def multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
-    query = "SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned"
-    total, mixed, wandered = engine.row(query) if dataset.cohort.regrouped else (1, 0, 0)
+    total, mixed, wandered = count_mixed(engine) if dataset.cohort.regrouped else (1, 0, 0)
     limits = [none_of(mixed), Limit(mixed / total, "critical", high=MOST_MIXED_SHARE)]
     if not mixed:
         return Finding("multiple_variants", 0, limits, "No unit was seen in more than one variant.")
@@ -41,7 +42,7 @@ def unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
         exp.select("variant", "count(*)").from_("assigned").where("NOT mixed").group_by("variant").order_by("variant")
     )
     unknown = {name: count for name, count in engine.rows(query) if spec.plans and name not in spec.planned}
-    count, key = sum(unknown.values()), "phases" if spec.phases else "allocation"
+    count, key = sum(unknown.values()), plan_key(spec)
     sentences = [
         f"Left out: {counted(count, 'unit')} in {listing(map(quoted, unknown))}, which `{key}` does not name."
     ] * bool(count)
