@@ -3,6 +3,7 @@
 from liftsift.spec.expectations import Expectation
 from liftsift.spec.loading import SpecSource, load_spec
 from liftsift.spec.metrics import Metric
-from liftsift.spec.model import UNITS, EventSource, Source, Spec, UnitSource
+from liftsift.spec.model import UNITS, Spec
+from liftsift.spec.sources import EventSource, Source, UnitSource
 
 __all__ = ["UNITS", "EventSource", "Expectation", "Metric", "Source", "Spec", "SpecSource", "UnitSource", "load_spec"]

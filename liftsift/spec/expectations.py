@@ -53,6 +53,20 @@ class Expectation(Section):
     def reads_numbers(self) -> bool:
         return self.type in OF_NUMBERS
 
+    @property
+    def columns(self) -> list[str]:
+        return [self.column] if self.column else []
+
+    @property
+    def numbers(self) -> list[str]:
+        """The columns to stage as numbers."""
+        return self.columns if self.reads_numbers else []
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns to stage as text."""
+        return [] if self.reads_numbers else self.columns
+
     @model_validator(mode="before")
     @classmethod
     def _lift_kwargs(cls, given: object) -> object:

@@ -13,7 +13,8 @@ from liftsift.spec import rules
 from liftsift.spec.addresses import is_url
 from liftsift.spec.document import Document, read_document
 from liftsift.spec.messages import reword
-from liftsift.spec.model import Source, Spec
+from liftsift.spec.model import Spec
+from liftsift.spec.sources import Source
 from liftsift.spec.values import as_list
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]

@@ -1,95 +1,22 @@
-"""The spec's top level and its sources."""
+"""The spec's top level."""
 
 from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr
 
-from liftsift.spec.addresses import Address, Options, PathOrUrl, is_url
+from liftsift.spec.addresses import Address, Options
 from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric
 from liftsift.spec.periods import MOST_PHASES, Allocation, Period, Phase
-from liftsift.spec.values import Codec, Cron, Delimiter, Duration, Moment, NullValues, Section, Share, Text, Texts, Zone
-from liftsift.spec.where import Where
+from liftsift.spec.sources import EventSource, Source, UnitSource
+from liftsift.spec.values import Cron, Duration, Moment, Section, Share, Text, Texts, Zone
 
 UNITS = "units"
-
-
-class Location(Section):
-    path: PathOrUrl | None = None
-    """A file or a glob: relative to the spec, or a URL. Leave it out for a table passed to `analyze`."""
-    storage_options: Options | None = Field(None, repr=False)
-    """What fsspec needs to open a URL. ${NAME} stands for an environment variable."""
-    database: Address | None = None
-    """A PostgreSQL address, in place of `path`. ${NAME} stands for an environment variable."""
-    query: Text | None = None
-    """The SELECT to run on `database`."""
-    format: Literal["csv", "tsv", "parquet", "jsonl", "excel", "stata", "duckdb"] | None = None
-    """The files' format, where their names do not tell."""
-    table: Text | None = None
-    """The table to read from a database or Spark's catalog, or the sheet from a workbook."""
-    encoding: Codec | None = None
-    """A text file's encoding, such as cp1250."""
-    delimiter: Delimiter | None = None
-    """What separates a text file's columns: one character, `tab`, or `space` for aligned columns."""
-    header_line: int | None = Field(None, ge=1)
-    """The line, from 1, that has the column names."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark of numbers that are written as text."""
-    where: Where | None = None
-    """A SQL condition that rows must meet to be read at all."""
-
-    @model_validator(mode="after")
-    def _has_one_place(self) -> Self:
-        if self.database and (self.path or bool(self.query) == bool(self.table)):
-            raise ValueError("a `database` needs either a `query` or a `table`, and no `path`.")
-        if self.query and not self.database:
-            raise ValueError("a `query` needs a `database` to run on.")
-        if self.storage_options and not is_url(self.path or ""):
-            raise ValueError("`storage_options` go with a `path` that is a URL.")
-        return self
-
-
-class Source(Location):
-    id: Text | None = None
-    """The column that identifies a unit."""
-    time: Text | None = None
-    """The column with each row's date or time."""
-    time_format: Text | None = None
-    """A strptime format for `time`, such as %d/%m/%Y, where it cannot be detected."""
-    timezone: Zone | None = None
-    """The zone of times that state none. The default is the spec's."""
-    unique: Texts | None = None
-    """Columns that together identify a row. Of rows that agree in all of them, the earliest counts."""
-    null_values: NullValues | None = None
-    """Values that mean missing: a list for every column, or a list by column."""
-
-    @property
-    def key_columns(self) -> list[str]:
-        """The columns by which its header can be known."""
-        return [name for key in ("id", "time", "variant") if (name := getattr(self, key, None))]
-
-
-class UnitSource(Source):
-    """One row per unit, or a log of exposures."""
-
-    variant: Text = ""
-    """The column that names each unit's variant. Only `aa` and `power` can do without it."""
-    cluster: Text | None = None
-    """The column that was randomised, where that is a group of units such as a school."""
-    without: Where | None = None
-    """A SQL condition. A unit with any row that meets it is left out."""
-
-
-class EventSource(Source):
-    """A log with one row per event."""
-
-    id: Text
-    """The column that identifies the unit, with the same values as the unit table's."""
 
 
 class Fdr(Section):

@@ -10,9 +10,9 @@ from pydantic import Field, ValidationError, model_validator
 from liftsift.errors import InputError
 from liftsift.spec.document import Document, read_document
 from liftsift.spec.loading import SpecSource, refusal
+from liftsift.spec.locations import Location
 from liftsift.spec.messages import reword
 from liftsift.spec.metrics import Better
-from liftsift.spec.model import Location
 from liftsift.spec.values import Section, Share, Text
 
 

@@ -147,8 +147,9 @@ def _in_use(spec: Spec) -> dict[str, Source]:
 
 def _opened(engine: Engine, spec: Spec, name: str, frames: Frames, sieve: Sieve | None = None) -> Scan:
     view = f"source{list(_in_use(spec)).index(name)}"
-    scan = open_source(engine, view, name, spec.sources[name], spec.folder, frames.get(name), sieve)
-    return scan.require(needs_of(spec, name).columns)
+    columns = needs_of(spec, name).columns
+    scan = open_source(engine, view, name, spec.sources[name], spec.folder, frames.get(name), sieve, columns)
+    return scan.require(columns)
 
 
 def _checked(frames: Frames | None, spec: Spec) -> Frames:

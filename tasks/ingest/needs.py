@@ -72,8 +72,10 @@ def needs_of(spec: Spec, name: str) -> Needs:
             needs.note(f"metrics.{metric_name}.where", *where_columns(metric.where))
             needs.filters.append(metric.where)
     for expectation in spec.expectations:
-        if expectation.source == name and expectation.column:
-            needs.read(expectation.type, expectation.column, as_number=expectation.reads_numbers)
+        if expectation.source == name:
+            needs.note(expectation.type, *expectation.columns)
+            needs.numbers += [(column, None) for column in expectation.numbers]
+            needs.labels += expectation.labels
     if name == UNITS:
         for metric_name, metric in spec.metrics.items():
             needs.note(f"metrics.{metric_name}.covariates", *metric.covariates)

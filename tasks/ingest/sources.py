@@ -1,45 +1,42 @@
 """Opening a source of any kind."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
-from itertools import islice
 from pathlib import Path
 
 from sqlglot import exp
 
-from liftsift.engine import DuckEngine, Engine, SparkEngine, sql
-from liftsift.errors import InputError, suggestion
-from liftsift.formats import listing, quoted
+from liftsift.engine import Engine, SparkEngine
+from liftsift.errors import InputError
+from liftsift.formats import quoted
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.ingest.connectors.files import File, find_files, fingerprint, format_of, opened
+from liftsift.tasks.ingest.connectors.files import find_files, fingerprint, opened
 from liftsift.tasks.ingest.connectors.postgres import fetch
 from liftsift.tasks.ingest.connectors.remote import download
 from liftsift.tasks.ingest.connectors.sieve import Sieve
-from liftsift.tasks.ingest.formats.delimited import read_delimited
 from liftsift.tasks.ingest.formats.frames import as_arrow, digest
 from liftsift.tasks.ingest.formats.on_spark import scan_on_spark
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.pieces import of_table
-from liftsift.tasks.ingest.formats.sheets import scan_sheets
-from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
-from liftsift.tasks.ingest.formats.text_files import LATIN_1, as_utf8, lines
-from liftsift.tasks.ingest.formats.workbooks import read_workbook
-from liftsift.tasks.ingest.scan import Notes, Scan, case_twins, explaining_read_errors, renamed
-
-KEYS_OF_FORMATS = {
-    "table": ("duckdb", "excel"),
-    "encoding": ("csv", "tsv", "jsonl"),
-    "delimiter": ("csv", "tsv"),
-    "header_line": ("csv", "tsv", "excel"),
-}
+from liftsift.tasks.ingest.formats.readers import scan_files
+from liftsift.tasks.ingest.scan import Scan, renamed
 
 
 def open_source(
-    engine: Engine, view: str, name: str, source: Source, folder: Path, frame: object = None, sieve: Sieve | None = None
+    engine: Engine,
+    view: str,
+    name: str,
+    source: Source,
+    folder: Path,
+    frame: object = None,
+    sieve: Sieve | None = None,
+    columns: Collection[str] | None = None,
 ) -> Scan:
-    """Open the source called `name` as `view`. A `frame` takes the place of its path, and a `sieve` narrows that."""
+    """Open the source called `name` as `view`. A `frame` takes the place of its path, and a `sieve` narrows that.
+
+    With `columns`, those of other names may be left out. The source need not have them all.
+    """
     if frame is not None:
         return _scan_frame(engine, view, name, frame)
     if source.database:
@@ -51,20 +48,7 @@ def open_source(
     path, scratch = str(source.path), engine.scratch / view
     files = download(source, scratch, sieve) if is_url(path) else find_files(path, folder, scratch, sieve)
     label = path if is_url(path) else str(folder / Path(path).expanduser())
-    kind = source.format or format_of(files)
-    for key, kinds in KEYS_OF_FORMATS.items():
-        if getattr(source, key) and kind not in kinds:
-            raise InputError(f"{label}: `{key}` applies to {listing(kinds)} files, and this is {kind}. Remove it.")
-    readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
-        **dict.fromkeys(("csv", "tsv"), partial(scan_sheets, read=partial(read_delimited, source))),
-        "excel": partial(scan_sheets, read=partial(read_workbook, source)),
-        "parquet": partial(scan_parquet, sieve=sieve),
-        "stata": _scan_stata,
-        "jsonl": partial(_scan_json_lines, encoding=source.encoding),
-        "duckdb": partial(_scan_database, table=source.table),
-    }
-    with explaining_read_errors(label, files):
-        return replace(readers[kind](engine, view, name, label, files), origin=path, sieve=sieve)
+    return scan_files(engine, view, name, source, label, files, sieve)
 
 
 def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
@@ -93,70 +77,3 @@ def _scan_postgres(engine: Engine, view: str, name: str, source: Source) -> Scan
     return replace(
         scan, columns=named, files=[], headers={label: fetched.names}, origin=origin, identify=lambda _: identity
     )
-
-
-def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
-    copies = [as_parquet(file, engine.scratch / f"{view}_{index}.parquet") for index, file in enumerate(files)]
-    scan = scan_parquet(engine, view, source, label, copies)
-    codes = {name: scan.columns[key].sql for name in scan.columns if (key := CODES.format(name)) in scan.columns}
-    columns = {name: replace(each, codes=codes.get(name)) for name, each in scan.columns.items() if " " not in name}
-    return replace(scan, columns=columns, pieces=None)
-
-
-def _scan_json_lines(
-    engine: Engine, view: str, source: str, label: str, files: list[File], encoding: str | None
-) -> Scan:
-    notes = Notes()
-    files = [
-        as_utf8(file, encoding, engine.scratch / f"{view}_{index}.json", notes) for index, file in enumerate(files)
-    ]
-    patterns = [file.pattern for file in files]
-    objects = "read_json_objects($files, format = 'auto', hive_partitioning = false)"
-    keys = engine.rows(sql(f"SELECT DISTINCT unnest(json_keys(json)) AS k FROM {objects} ORDER BY k", files=patterns))
-    if not keys:
-        raise InputError(f"{label}: there is no JSON object here. JSON Lines has one on each line.")
-    twins = case_twins(key for (key,) in keys)
-    as_text = [
-        exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR"))
-        for key in {key.lower(): key for (key,) in keys if key}.values()
-    ]
-    relation = sql(
-        "read_json($files, format = 'auto', records = true, columns = $columns, hive_partitioning = false)",
-        files=patterns,
-        columns=exp.Struct(expressions=as_text),
-    )
-    scan = Scan(
-        source,
-        label,
-        view,
-        renamed(engine, view, relation, "file_index"),
-        files,
-        is_text=True,
-        twins=twins,
-        notes=notes,
-    )
-    return replace(scan, line_of=_json_line_of) if files[0].path.suffix != ".json" else scan
-
-
-def _json_line_of(file: File, row: int) -> int:
-    return next(
-        islice((number for number, line in enumerate(lines(file, LATIN_1), 1) if line.strip()), row - 1, None), row
-    )
-
-
-def _scan_database(engine: Engine, view: str, source: str, label: str, files: list[File], table: str | None) -> Scan:
-    if len(files) > 1:
-        raise InputError(f"{label}: this matches {len(files)} databases. Name one.")
-    database = f"database_{abs(hash(files[0].readable.resolve()))}"
-    assert isinstance(engine, DuckEngine)
-    engine.attach(database, files[0].readable)
-    listed = "SELECT table_schema, table_name FROM information_schema.tables WHERE table_catalog = $name ORDER BY 1, 2"
-    tables = {
-        name if schema == "main" else f"{schema}.{name}": exp.table_(name, schema, database, quoted=True)
-        for schema, name in engine.rows(sql(listed, name=database))
-    }
-    chosen = table.removeprefix("main.") if table else next(iter(tables)) if len(tables) == 1 else None
-    if chosen not in tables:
-        problem = f"there is no table {quoted(table)}" if table else "say which table to read, with `table`"
-        raise InputError(f"{label}: {problem}. {suggestion(table or '', tables, what='tables')}")
-    return Scan(source, f"{label}, table {chosen}", view, renamed(engine, view, tables[chosen], "0"), files)

@@ -82,7 +82,7 @@ class Stager:
         self.columns: dict[str, Sql] = {}
         self.demands: list[Demand] = []
         self.key, self.in_scope, self.unique = "id", sql("TRUE"), list[str]()
-        self.times = cache(self._read_times)
+        self.opened, self.times = scan, cache(self._read_times)
         with explaining_read_errors(scan.label, scan.files), ThreadPoolExecutor(1) as pool:
             digest = pool.submit(fingerprint, scan.files)
             scan = without_null_values(engine, scan, needs)
@@ -172,6 +172,8 @@ class Stager:
             span=self.span,
             sieve=scan.sieve,
             as_stored=as_stored,
+            opened=self.opened,
+            in_scope=self.in_scope,
         )
 
     def _add(self, prefix: str, value: exp.Expr) -> str:

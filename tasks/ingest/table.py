@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from sqlglot import exp
+
 from liftsift.engine import Engine, Sql
 from liftsift.results import Input
 from liftsift.tasks.ingest.bystanders import Watched
@@ -10,7 +12,7 @@ from liftsift.tasks.ingest.connectors.files import File
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.extents import Extent
 from liftsift.tasks.ingest.formats.pieces import Pieces
-from liftsift.tasks.ingest.scan import Notes
+from liftsift.tasks.ingest.scan import Notes, Scan
 from liftsift.tasks.ingest.spans import Span
 from liftsift.tasks.ingest.values.columns import Column
 from liftsift.tasks.ingest.values.slips import Slip
@@ -78,6 +80,7 @@ class Table:
     are in the `span`, for which the `sieve` chose what to open. A `lazy` one is a view, so its `files` are read again
     by every query. `near_misses` are values that a filter passes over for their case alone, and `non_ids` are words
     that stand for no id. The table `unwanted` has the `id` and `moment` of each row that meets the source's `without`.
+    `opened` is the source as it lies, and `in_scope` its own `where`, as a condition on that.
     """
 
     name: str
@@ -102,6 +105,8 @@ class Table:
     span: Span | None
     sieve: Sieve | None
     as_stored: AsStored | None
+    opened: Scan
+    in_scope: exp.Expr
     non_ids: list[str] = field(default_factory=list)
     extent: Extent | None = None
     counts: Counts = field(default_factory=Counts)

@@ -12,7 +12,7 @@ from liftsift.errors import InputError, suggestion
 from liftsift.formats import counted, quoted
 from liftsift.results import Input
 from liftsift.spec import Source
-from liftsift.spec.model import Location
+from liftsift.spec.locations import Location
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.spec.where import where_columns
 from liftsift.tasks.ingest.needs import Needs

@@ -1,0 +1,115 @@
+"""Opening files with the reader for their format."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+from sqlglot import exp
+
+from liftsift.engine import DuckEngine, Engine, sql
+from liftsift.errors import InputError, suggestion
+from liftsift.formats import listing, quoted
+from liftsift.spec import Source
+from liftsift.tasks.ingest.connectors.files import File, format_of
+from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.formats.delimited import read_delimited
+from liftsift.tasks.ingest.formats.parquet import scan_parquet
+from liftsift.tasks.ingest.formats.sheets import scan_sheets
+from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
+from liftsift.tasks.ingest.formats.text_files import LATIN_1, as_utf8, lines
+from liftsift.tasks.ingest.formats.workbooks import read_workbook
+from liftsift.tasks.ingest.scan import Notes, Scan, case_twins, explaining_read_errors, renamed
+
+KEYS_OF_FORMATS = {
+    "table": ("duckdb", "excel"),
+    "encoding": ("csv", "tsv", "jsonl"),
+    "delimiter": ("csv", "tsv"),
+    "header_line": ("csv", "tsv", "excel"),
+}
+
+
+def scan_files(
+    engine: Engine, view: str, name: str, source: Source, label: str, files: list[File], sieve: Sieve | None
+) -> Scan:
+    kind = source.format or format_of(files)
+    for key, kinds in KEYS_OF_FORMATS.items():
+        if getattr(source, key) and kind not in kinds:
+            raise InputError(f"{label}: `{key}` applies to {listing(kinds)} files, and this is {kind}. Remove it.")
+    readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
+        **dict.fromkeys(("csv", "tsv"), partial(scan_sheets, read=partial(read_delimited, source))),
+        "excel": partial(scan_sheets, read=partial(read_workbook, source)),
+        "parquet": partial(scan_parquet, sieve=sieve),
+        "stata": _scan_stata,
+        "jsonl": partial(_scan_json_lines, encoding=source.encoding),
+        "duckdb": partial(_scan_database, table=source.table),
+    }
+    with explaining_read_errors(label, files):
+        return replace(readers[kind](engine, view, name, label, files), origin=source.path, sieve=sieve)
+
+
+def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:
+    copies = [as_parquet(file, engine.scratch / f"{view}_{index}.parquet") for index, file in enumerate(files)]
+    scan = scan_parquet(engine, view, source, label, copies)
+    codes = {name: scan.columns[key].sql for name in scan.columns if (key := CODES.format(name)) in scan.columns}
+    columns = {name: replace(each, codes=codes.get(name)) for name, each in scan.columns.items() if " " not in name}
+    return replace(scan, columns=columns, pieces=None)
+
+
+def _scan_json_lines(
+    engine: Engine, view: str, source: str, label: str, files: list[File], encoding: str | None
+) -> Scan:
+    notes = Notes()
+    files = [
+        as_utf8(file, encoding, engine.scratch / f"{view}_{index}.json", notes) for index, file in enumerate(files)
+    ]
+    patterns = [file.pattern for file in files]
+    objects = "read_json_objects($files, format = 'auto', hive_partitioning = false)"
+    keys = engine.rows(sql(f"SELECT DISTINCT unnest(json_keys(json)) AS k FROM {objects} ORDER BY k", files=patterns))
+    if not keys:
+        raise InputError(f"{label}: there is no JSON object here. JSON Lines has one on each line.")
+    twins = case_twins(key for (key,) in keys)
+    as_text = [
+        exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR"))
+        for key in {key.lower(): key for (key,) in keys if key}.values()
+    ]
+    relation = sql(
+        "read_json($files, format = 'auto', records = true, columns = $columns, hive_partitioning = false)",
+        files=patterns,
+        columns=exp.Struct(expressions=as_text),
+    )
+    scan = Scan(
+        source,
+        label,
+        view,
+        renamed(engine, view, relation, "file_index"),
+        files,
+        is_text=True,
+        twins=twins,
+        notes=notes,
+    )
+    return replace(scan, line_of=_json_line_of) if files[0].path.suffix != ".json" else scan
+
+
+def _json_line_of(file: File, row: int) -> int:
+    return next(
+        islice((number for number, line in enumerate(lines(file, LATIN_1), 1) if line.strip()), row - 1, None), row
+    )
+
+
+def _scan_database(engine: Engine, view: str, source: str, label: str, files: list[File], table: str | None) -> Scan:
+    if len(files) > 1:
+        raise InputError(f"{label}: this matches {len(files)} databases. Name one.")
+    database = f"database_{abs(hash(files[0].readable.resolve()))}"
+    assert isinstance(engine, DuckEngine)
+    engine.attach(database, files[0].readable)
+    listed = "SELECT table_schema, table_name FROM information_schema.tables WHERE table_catalog = $name ORDER BY 1, 2"
+    tables = {
+        name if schema == "main" else f"{schema}.{name}": exp.table_(name, schema, database, quoted=True)
+        for schema, name in engine.rows(sql(listed, name=database))
+    }
+    chosen = table.removeprefix("main.") if table else next(iter(tables)) if len(tables) == 1 else None
+    if chosen not in tables:
+        problem = f"there is no table {quoted(table)}" if table else "say which table to read, with `table`"
+        raise InputError(f"{label}: {problem}. {suggestion(table or '', tables, what='tables')}")
+    return Scan(source, f"{label}, table {chosen}", view, renamed(engine, view, tables[chosen], "0"), files)
