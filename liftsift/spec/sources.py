@@ -1,5 +1,7 @@
 """The sources of a spec, and the columns that play a part in each."""
 
+from collections.abc import Iterator, Mapping
+
 from liftsift.spec.locations import Location
 from liftsift.spec.values import NullValues, Text, Texts, Zone
 from liftsift.spec.where import Where
@@ -41,3 +43,35 @@ class EventSource(Source):
 
     id: Text
     """The column that identifies the unit, with the same values as the unit table's."""
+
+
+class AttributeSource(Source):
+    """Facts about units: a row for each, or with a `time` a row for each change."""
+
+    id: Text
+    """The column that identifies the unit, with the same values as the unit table's."""
+
+
+class IdentitySource(Source):
+    """A row for each link between a unit and another id."""
+
+    id: Text
+    """The column that identifies the unit, with the same values as the unit table's."""
+    alias: Text
+    """The column with an id by which logs may know that unit."""
+
+
+def source_problems(
+    units: UnitSource,
+    events: Mapping[str, EventSource],
+    attributes: Mapping[str, AttributeSource],
+    identities: IdentitySource | None,
+) -> Iterator[tuple[tuple[str, ...], str]]:
+    """What is wrong between a spec's sources, and at which key."""
+    if attributes and not units.id:
+        yield ("units",), "add `id`, the column that joins units to their attributes."
+    for name in attributes:
+        if name in ("units", "identities", *events):
+            yield ("attributes", name), "another source has this name. Give this one another."
+    if identities and "identities" in events:
+        yield ("events", "identities"), "another source has this name. Give the log another."
