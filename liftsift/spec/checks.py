@@ -15,6 +15,8 @@ CHECKS = (
     "filters",
     "placeholders",
     "mixed_currencies",
+    "attributes",
+    "identities",
     "event_match",
     "duplicate_events",
     "tracking",

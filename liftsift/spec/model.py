@@ -13,7 +13,7 @@ from liftsift.spec.expectations import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric
 from liftsift.spec.periods import MOST_PHASES, Allocation, Period, Phase
-from liftsift.spec.sources import EventSource, Source, UnitSource
+from liftsift.spec.sources import AttributeSource, EventSource, IdentitySource, Source, UnitSource
 from liftsift.spec.values import Cron, Duration, Moment, Section, Share, Text, Texts, Zone
 
 UNITS = "units"
@@ -72,6 +72,10 @@ class Spec(Section):
     units: UnitSource
     events: dict[Text, EventSource] = Field(default_factory=dict)
     """Event logs, by name."""
+    attributes: dict[Text, AttributeSource] = Field(default_factory=dict)
+    """Tables of facts about the units, by name. Their columns can be named as the unit table's are."""
+    identities: IdentitySource | None = None
+    """A table of the other ids by which logs may know a unit."""
     control: Text = ""
     """The variant that the others are compared with. Only `aa` and `power` can do without it."""
     allocation: Allocation | None = None

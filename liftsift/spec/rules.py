@@ -8,6 +8,7 @@ from liftsift.errors import suggestion
 from liftsift.formats import quoted
 from liftsift.spec.checks import CHECKS
 from liftsift.spec.model import UNITS, Spec
+from liftsift.spec.sources import source_problems
 
 Key = tuple[str | int, ...]
 Problem = tuple[Key, str]
@@ -46,6 +47,7 @@ def _references(spec: Spec) -> Iterator[Problem]:
         yield ("metrics",), "name at least one metric, such as `visit: {column: visit}`."
     if UNITS in spec.events:
         yield ("events", UNITS), "this name is kept for the unit table. Give the log another."
+    yield from source_problems(spec.units, spec.events, spec.attributes, spec.identities)
     for name, metric in spec.metrics.items():
         if metric.events and metric.events not in spec.events:
             hint = suggestion(metric.events, spec.events, what="logs under `events`")
