@@ -20,14 +20,20 @@ def load(engine: Engine, scan: Scan, name: str, query: exp.Select, columns: Iter
     if scan.tidy:
         try:
             engine.table(name, query)
-            cells = [sql(f"coalesce(trim({scan.columns[each].sql}), '') IN ('', $name)", name=each) for each in columns]
-            blank_or_header = exp.and_(*cells) if cells else exp.false()
+            blank_or_header = _is_blank_or_header(scan, columns)
             if not engine.rows(sql(f"SELECT 1 FROM {name} WHERE $untidy LIMIT 1", untidy=blank_or_header)):
                 return
         except duckdb.InvalidInputException:
             pass
         scan.tidy()
     engine.table(name, query)
+
+
+def _is_blank_or_header(scan: Scan, columns: Iterable[str]) -> exp.Expr:
+    """Only the files' own columns can tell. With none of them at hand, any row may be."""
+    own = {scan.columns[name].sql: name for header in scan.headers.values() for name in header if name in scan.columns}
+    read = [raw for name in columns if (raw := scan.columns[name].sql) in own]
+    return exp.and_(exp.true(), *(sql(f"coalesce(trim({raw}), '') IN ('', $name)", name=own[raw]) for raw in read))
 
 
 def with_notations(engine: Engine, scan: Scan, names: Iterable[str], decimal: str | None) -> Scan:

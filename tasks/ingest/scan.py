@@ -19,6 +19,9 @@ from liftsift.tasks.ingest.formats.pieces import Pieces
 from liftsift.tasks.ingest.values.columns import Column, column_of
 from liftsift.tasks.ingest.values.notation import Hint
 
+FILE, SHEET = "_file", "_sheet"
+ORIGINS = {FILE: "rows that are read from files", SHEET: "rows that are read from a workbook"}
+
 
 @dataclass
 class Notes:
@@ -43,7 +46,7 @@ class Scan:
     `twins` are names that differ from another only in case, in a format where DuckDB would confuse them. `tidy`
     makes `view` read a tidied copy of files that only looked clean. `origin` is what the results say it came from.
     Where a `sieve` narrows the view within files, `unsieved` has all their rows. With no files, `identify` gives a
-    fingerprint of some columns.
+    fingerprint of some columns. `on_demand` adds each column that is there only once it is required.
     """
 
     source: str
@@ -64,12 +67,15 @@ class Scan:
     sieve: Sieve | None = None
     unsieved: str | None = None
     identify: Callable[[list[str]], str] | None = None
+    on_demand: Mapping[str, Callable[["Scan"], "Scan"]] = field(default_factory=dict)
 
     def require(self, wanted: Mapping[str, str]) -> "Scan":
         """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
         spellings: dict[str, list[str]] = {}
         for name in self.columns:
             spellings.setdefault(folded(name), []).append(name)
+        if lacking := [name for name in map(folded, wanted) if name in self.on_demand and name not in spellings]:
+            return self.on_demand[lacking[0]](self).require(wanted)
         columns = dict(self.columns)
         for asked, key in wanted.items():
             alike = spellings.get(folded(asked), [])
@@ -78,7 +84,9 @@ class Scan:
                 raise InputError(f"{self.label}: another column differs from {quoted(asked)} only in case. Rename one.")
             if name not in self.columns:
                 hint = suggestion(name, self.columns, what="columns")
-                if key.endswith((".where", ".without")) and not hint.endswith("?"):
+                if name in ORIGINS:
+                    hint = f"Only {ORIGINS[name]} have it."
+                elif key.endswith((".where", ".without")) and not hint.endswith("?"):
                     hint = f"If that is a value, put it in single quotes. {hint}"
                 raise InputError(
                     f"{self.label}: there is no column {quoted(name)}, which {printable(key)} needs. {hint}"
@@ -88,7 +96,8 @@ class Scan:
                 if header.count(name) > 1:
                     raise InputError(f"{path}: two columns are named {quoted(name)}. Rename one.")
                 if holders and path not in holders:
-                    raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.")
+                    mend = " Name the one to read with `table`." * any(file.member for file in self.files)
+                    raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.{mend}")
             columns[asked] = self.columns[name]
         return replace(self, columns=columns)
 
@@ -109,10 +118,11 @@ def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[st
     """Make a scan's view of a relation."""
     types = engine.types(exp.select("*").from_(relation))
     columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
-    if file in map(str.lower, types):
-        file = "0"  # The user's own column hides DuckDB's. Only the place named in an error depends on it.
-    names = {column.sql: exp.column(name, quoted=True) for name, column in columns.items()}
-    engine.view(view, select({**names, "file": file}).from_(relation))
+    names = [column.sql for column in columns.values()]
+    # Renamed at once, no column of the user's can hide one of DuckDB's, such as file_index.
+    rows = relation.copy() if isinstance(relation, exp.Table | exp.Subquery) else exp.Table(this=relation.copy())
+    rows.set("alias", exp.TableAlias(this=exp.to_identifier("stored"), columns=list(map(exp.to_identifier, names))))
+    engine.view(view, select({"file": file}, keep=", ".join(names)).from_(rows))
     return columns
 
 

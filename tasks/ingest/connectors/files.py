@@ -3,32 +3,21 @@
 import glob
 import hashlib
 import lzma
-import shutil
-import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath
 from typing import Any
 
-import fsspec
 import xxhash
 
 from liftsift.errors import InputError, TransientError, suggestion
+from liftsift.tasks.ingest.connectors.names import format_by_name as format_by_name
+from liftsift.tasks.ingest.connectors.names import is_data, stem_of
 from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.connectors.unpacking import decompressed, extracted
 
-FORMATS = {
-    **dict.fromkeys((".csv", ".txt", ".dat"), "csv"),
-    **dict.fromkeys((".tsv", ".tab"), "tsv"),
-    **dict.fromkeys((".parquet", ".pq"), "parquet"),
-    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "jsonl"),
-    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), "excel"),
-    ".dta": "stata",
-    **dict.fromkeys((".duckdb", ".ddb", ".db"), "duckdb"),
-}
-READ_BY_DUCKDB = (".gz", ".zst")
-UNPACKED_FIRST = {".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
-MARKERS = ("_SUCCESS", "_metadata", "_common_metadata")
 DIGESTS: dict[str, Callable[..., Any]] = {"sha256": hashlib.sha256, "xxh128": xxhash.xxh128}
 # SHA-256 takes as long as scanning the data does.
 MOST_SHA_BYTES = 100_000_000
@@ -38,7 +27,8 @@ MOST_SHA_BYTES = 100_000_000
 class File:
     """The user knows it as `name`. `path` is the file or its download, and `readable` that or an unpacked copy.
 
-    A download of part of a file has `rows_left` out before its first.
+    A download of part of a file has `rows_left` out before its first. A `member` of an archive, or a `sheet` of a
+    workbook, is a file of its own with the `path` of the whole.
     """
 
     name: str
@@ -47,6 +37,17 @@ class File:
     size: int
     modified: int
     rows_left: int = 0
+    member: str | None = None
+    sheet: str | None = None
+
+    @property
+    def stem(self) -> str:
+        return stem_of(PurePath(self.member) if self.member else self.path)
+
+    @property
+    def format(self) -> str | None:
+        """By its name, or that of the one file within it."""
+        return format_by_name(self.readable) or format_by_name(self.path)
 
     @property
     def pattern(self) -> str:
@@ -62,33 +63,42 @@ def matching_paths(pattern: str, folder: Path) -> list[Path]:
             f"{path}: this is a folder. Name its files with a glob, such as {Path(pattern) / '*.parquet'}."
         )
     # Path.glob takes no absolute pattern, and matches hidden files.
-    found = glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
-    paths = [path] if path.exists() else sorted(folder / name for name in found if not is_marker(name))
+    expanded = str(Path(pattern).expanduser())
+    found = glob.glob(expanded, root_dir=folder, recursive=True)  # noqa: PTH207
+    paths = [path] if path.exists() else sorted(folder / name for name in found if is_data(name, expanded))
     paths = [each for each in paths if each.is_file()]
     if not paths:
         raise InputError(_absence(path))
     return paths
 
 
-def is_marker(name: str) -> bool:
-    """Spark and Excel leave files of their own beside the data."""
-    return Path(name).name in MARKERS or Path(name).name.startswith("~$")
-
-
 def find_files(pattern: str, folder: Path, scratch: Path, sieve: Sieve | None = None) -> list[File]:
     """`scratch` receives unpacked copies."""
     names = list(map(str, matching_paths(pattern, folder)))
-    return [opened(name, Path(name), scratch / str(n)) for n, name in enumerate(sieve.names(names) if sieve else names)]
+    names = sieve.names(names) if sieve else names
+    return [file for n, name in enumerate(names) for file in files_in(name, Path(name), scratch / str(n))]
+
+
+def files_in(name: str, path: Path, scratch: Path) -> list[File]:
+    """The file, or the members of a zip archive. One that is alone there goes by the archive's name."""
+    if path.suffix.lower() != ".zip":
+        return [opened(name, path, scratch)]
+    with explaining_os_errors(name):
+        status, copies = path.stat(), extracted(name, path, scratch)
+    whole = File(name, path, path, status.st_size, status.st_mtime_ns)
+    if len(copies) == 1:
+        return [replace(whole, readable=copy) for copy in copies.values()]
+    return [replace(whole, name=f"{name}/{member}", readable=copy, member=member) for member, copy in copies.items()]
 
 
 def opened(name: str, path: Path, scratch: Path) -> File:
     with explaining_os_errors(name):
         status = path.stat()
-        return File(name, path, _unpacked(name, path, scratch), status.st_size, status.st_mtime_ns)
+        return File(name, path, decompressed(name, path, scratch), status.st_size, status.st_mtime_ns)
 
 
 def format_of(files: list[File]) -> str:
-    formats = {format_by_name(file.path): file.name for file in files}
+    formats = {file.format: file.name for file in files}
     if None in formats:
         raise InputError(
             f"{formats[None]}: the name does not tell its format. "
@@ -96,12 +106,14 @@ def format_of(files: list[File]) -> str:
         )
     if len(formats) > 1:
         one, other, *_ = formats.values()
-        raise InputError(f"{one} and {other} differ in format. Narrow the glob to one kind of file.")
+        mend = "Name one with `table`" if any(file.member for file in files) else "Narrow the glob to one kind of file"
+        raise InputError(f"{one} and {other} differ in format. {mend}.")
     return str(next(iter(formats)))
 
 
 def fingerprint(files: list[File], *, by_footers: bool = True) -> str:
     """A digest of the files' bytes, or for large Parquet files of their footers, sizes and times."""
+    files = list({file.path: file for file in files}.values())
     require_unchanged(files)
     digests, name = [], "xxh128" if sum(file.size for file in files) > MOST_SHA_BYTES else "sha256"
     algorithm = DIGESTS[name]
@@ -134,28 +146,11 @@ def require_unchanged(files: list[File]) -> None:
 def explaining_os_errors(path: Path | str) -> Iterator[None]:
     try:
         yield
-    except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or str(error)
+        if isinstance(error, EOFError) or "Truncated" in cause:
+            raise InputError(f"{path}: the file is cut short. Copy or export it again.") from error
         raise InputError(f"{path}: the file cannot be read: {cause.rstrip('.')}.") from error
-
-
-def format_by_name(path: Path) -> str | None:
-    packed = path.suffix.lower() in (*READ_BY_DUCKDB, *UNPACKED_FIRST)
-    return FORMATS.get((path.with_suffix("") if packed else path).suffix.lower())
-
-
-def _unpacked(name: str, path: Path, folder: Path) -> Path:
-    compression = UNPACKED_FIRST.get(path.suffix.lower())
-    if compression is None:
-        return path
-    if compression == "zip":
-        with zipfile.ZipFile(path) as archive:
-            if len(archive.namelist()) != 1:
-                raise InputError(f"{name}: the archive must hold exactly one file. Unpack it, and name the files.")
-    folder.mkdir(parents=True, exist_ok=True)
-    with path.open("rb") as packed, (folder / path.stem).open("wb") as target:
-        shutil.copyfileobj(fsspec.compression.compr[compression](packed, mode="r"), target)
-    return folder / path.stem
 
 
 def _absence(path: Path) -> str:

@@ -17,7 +17,8 @@ from liftsift.engine import in_threads
 from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.spec import Source
 from liftsift.spec.addresses import Secrets
-from liftsift.tasks.ingest.connectors.files import File, format_by_name, is_marker, opened
+from liftsift.tasks.ingest.connectors.files import File, files_in
+from liftsift.tasks.ingest.connectors.names import format_by_name, is_data
 from liftsift.tasks.ingest.connectors.retrying import retrying
 from liftsift.tasks.ingest.connectors.shelf import Shelf, shelf_for
 from liftsift.tasks.ingest.connectors.sieve import Sieve
@@ -58,8 +59,9 @@ def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
             url if each.name == pattern else secrets.scrubbed(store.unstrip_protocol(each.name)) for each, _ in wanted
         ]
         return [
-            replace(opened(name, path, scratch / "unpacked" / str(n)), rows_left=each.rows_before(groups))
+            replace(file, rows_left=each.rows_before(groups))
             for n, (name, path, (each, groups)) in enumerate(zip(names, paths, wanted, strict=True))
+            for file in files_in(name, path, scratch / "unpacked" / str(n))
         ]
 
     return retrying(transfer)
@@ -70,7 +72,7 @@ def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
     store.invalidate_cache()
     # In an HTTP address, a question mark starts the query.
     found = store.glob(pattern, detail=True) if "*" in pattern or "[" in pattern else {pattern: store.info(pattern)}
-    files = {name: info for name, info in sorted(found.items()) if info["type"] == "file" and not is_marker(name)}
+    files = {name: info for name, info in sorted(found.items()) if info["type"] == "file" and is_data(name, pattern)}
     if not files:
         cause = "this is a folder. Name its files with a glob" if pattern in found else "no file matches this pattern"
         raise InputError(f"{url}: {cause}.")

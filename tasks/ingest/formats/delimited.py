@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 from liftsift.errors import InputError
@@ -11,6 +12,7 @@ from liftsift.formats import quoted
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.files import File
 from liftsift.tasks.ingest.formats.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header, width
+from liftsift.tasks.ingest.formats.origins import stored
 from liftsift.tasks.ingest.formats.sheets import Sheet
 from liftsift.tasks.ingest.formats.text_files import LONGEST_LINE, SAMPLE_BYTES, UTF_8, describe, encoding_of, lines
 from liftsift.tasks.ingest.scan import Notes
@@ -21,7 +23,7 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", "  "
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 
-def read_delimited(source: Source, file: File, thorough: bool) -> Sheet:
+def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
     encoding = encoding_of(file, source.encoding, thorough=thorough)
     start = _start(lines(file, encoding), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS)
     options = [each for each in DELIMITERS if each[0] == source.delimiter] or [source.delimiter or ""]
@@ -30,7 +32,7 @@ def read_delimited(source: Source, file: File, thorough: bool) -> Sheet:
     headers = {
         each: header
         for each, sample in samples.items()
-        if (header := find_header(sample, source.key_columns, source.header_line))
+        if (header := find_header(sample, stored(source.key_columns), source.header_line))
     }
     if not headers:
         list(_split(start, ",", file.name))
@@ -52,7 +54,8 @@ def read_delimited(source: Source, file: File, thorough: bool) -> Sheet:
     def rows() -> Iterator[Row]:
         return data_rows(_split(lines(file, encoding), delimiter, file.name, header.line), header, f"{file.name}, line")
 
-    return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes)
+    again = partial(read_delimited, source, file, thorough=True)
+    return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes, again)
 
 
 def _start(text: Iterator[str], most: int) -> list[str]:

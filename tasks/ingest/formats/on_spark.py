@@ -13,7 +13,8 @@ from liftsift.engine import SparkEngine
 from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.ingest.connectors.files import explaining_os_errors, format_by_name, matching_paths
+from liftsift.tasks.ingest.connectors.files import explaining_os_errors, matching_paths
+from liftsift.tasks.ingest.connectors.names import format_by_name
 from liftsift.tasks.ingest.connectors.sieve import MARGIN, Sieve
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.spans import Span

@@ -1,19 +1,22 @@
 """Opening files with the reader for their format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from fnmatch import fnmatch
 from functools import partial
 from itertools import islice
+from pathlib import PurePath
 
 from sqlglot import exp
 
 from liftsift.engine import DuckEngine, Engine, sql
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import listing, quoted
+from liftsift.formats import counted, listing, quoted
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.files import File, format_of
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.formats.delimited import read_delimited
+from liftsift.tasks.ingest.formats.origins import share_among, stored, with_origins
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.sheets import scan_sheets
 from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
@@ -30,22 +33,77 @@ KEYS_OF_FORMATS = {
 
 
 def scan_files(
-    engine: Engine, view: str, name: str, source: Source, label: str, files: list[File], sieve: Sieve | None
+    engine: Engine,
+    view: str,
+    name: str,
+    source: Source,
+    label: str,
+    files: list[File],
+    sieve: Sieve | None,
+    columns: Collection[str] | None = None,
 ) -> Scan:
+    """The `columns` that will be required tell which sheets of a workbook, or members of an archive, are meant."""
+    wanted = {*source.key_columns, *(columns or ())}
+    source, files = _members_named(source, label, files)
     kind = source.format or format_of(files)
     for key, kinds in KEYS_OF_FORMATS.items():
         if getattr(source, key) and kind not in kinds:
             raise InputError(f"{label}: `{key}` applies to {listing(kinds)} files, and this is {kind}. Remove it.")
     readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
-        **dict.fromkeys(("csv", "tsv"), partial(scan_sheets, read=partial(read_delimited, source))),
-        "excel": partial(scan_sheets, read=partial(read_workbook, source)),
+        **dict.fromkeys(("csv", "tsv"), partial(_scan_delimited, given=source, wanted=wanted)),
+        "excel": partial(_scan_workbooks, given=source, wanted=wanted),
         "parquet": partial(scan_parquet, sieve=sieve),
         "stata": _scan_stata,
         "jsonl": partial(_scan_json_lines, encoding=source.encoding),
         "duckdb": partial(_scan_database, table=source.table),
     }
     with explaining_read_errors(label, files):
-        return replace(readers[kind](engine, view, name, label, files), origin=source.path, sieve=sieve)
+        scan = replace(readers[kind](engine, view, name, label, files), origin=source.path, sieve=sieve)
+    if members := list(dict.fromkeys(file.member for file in scan.files if file.member)):
+        scan.notes.add([f"{counted(len(members), 'file')} of its archive ({listing(map(quoted, members), most=5)})"])
+    return with_origins(engine, scan)
+
+
+def _members_named(source: Source, label: str, files: list[File]) -> tuple[Source, list[File]]:
+    """Of an archive's members, those that `table` names, or else those of the `format`. Notes beside data are none."""
+    members = {file: PurePath(file.member) for file in files if file.member}
+    if members and (table := source.table):
+        named = [
+            file
+            for file, path in members.items()
+            if any(each == table or fnmatch(each, table) for each in (path.as_posix(), path.name, file.stem))
+        ]
+        if named:
+            return source.model_copy(update={"table": None}), named
+        if not any(file.format in KEYS_OF_FORMATS["table"] for file in members):
+            hint = suggestion(table, (path.as_posix() for path in members.values()), what="files")
+            raise InputError(f"{label}: the archive has no file {quoted(table)}. {hint}")
+    if len({file.format for file in members}) > 1:
+        meant = [
+            file
+            for file, path in members.items()
+            if (file.format == source.format if source.format else path.suffix.lower() != ".txt")
+        ]
+        return source, [file for file in files if not file.member or file in meant] if meant else files
+    return source, files
+
+
+def _scan_delimited(
+    engine: Engine, view: str, source: str, label: str, files: list[File], given: Source, wanted: Collection[str]
+) -> Scan:
+    """A member of an archive that has few of the columns is some other table."""
+    sheets = [read_delimited(given, file) for file in files]
+    shares = [share_among(sheet.header.names, stored(wanted)) for sheet in sheets]
+    half = max(shares) / 2
+    kept = [sheet for sheet, share in zip(sheets, shares, strict=True) if share >= half or not sheet.file.member]
+    return scan_sheets(engine, view, source, label, kept)
+
+
+def _scan_workbooks(
+    engine: Engine, view: str, source: str, label: str, files: list[File], given: Source, wanted: Collection[str]
+) -> Scan:
+    sheets = [sheet for file in files for sheet in read_workbook(given, wanted, file)]
+    return scan_sheets(engine, view, source, label, sheets)
 
 
 def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[File]) -> Scan:

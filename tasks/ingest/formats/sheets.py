@@ -20,7 +20,10 @@ from liftsift.tasks.ingest.values.notation import decimal_hint
 
 @dataclass(frozen=True)
 class Sheet:
-    """`rows` gives the data afresh. With a `delimiter`, the file looks clean enough for DuckDB to read as it lies."""
+    """`rows` gives the data afresh. With a `delimiter`, the file looks clean enough for DuckDB to read as it lies.
+
+    `again` reads it without trusting how it starts.
+    """
 
     file: File
     header: Header
@@ -29,13 +32,12 @@ class Sheet:
     delimiter: str | None = None
     semicolons: bool = False
     notes: Notes = field(default_factory=Notes)
+    again: Callable[[], "Sheet"] | None = None
 
 
-def scan_sheets(
-    engine: Engine, view: str, source: str, label: str, files: list[File], read: Callable[[File, bool], Sheet]
-) -> Scan:
-    """Files may order their columns differently. `read` takes a file, and whether to distrust how it starts."""
-    sheets = {file: read(file, False) for file in files}
+def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[Sheet]) -> Scan:
+    """Sheets may order their columns differently."""
+    sheets, files = {sheet.file: sheet for sheet in given}, [sheet.file for sheet in given]
     headers = _spelled_alike([sheet.header.names for sheet in sheets.values()])
     names, notes = list(dict.fromkeys(name for header in headers for name in header)), Notes()
 
@@ -50,7 +52,7 @@ def scan_sheets(
             notes.add([*sheet.notes.facts, *titles], sheet.notes.doubts)
 
     def tidy() -> None:
-        sheets.update({file: replace(read(file, True), delimiter=None) for file in files})
+        sheets.update({each.file: replace(each.again(), delimiter=None) for each in given if each.again})
         define()
 
     define()

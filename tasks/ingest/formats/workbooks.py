@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import islice
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
@@ -11,33 +12,55 @@ from liftsift.spec import Source
 from liftsift.spec.values import folded
 from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
 from liftsift.tasks.ingest.formats.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header
+from liftsift.tasks.ingest.formats.origins import share_among, stored
 from liftsift.tasks.ingest.formats.sheets import Sheet
-from liftsift.tasks.ingest.scan import Notes
+from liftsift.tasks.ingest.scan import SHEET, Notes
 
 # A workbook keeps 15 digits of a number. Longer ones stay in a form that no id is allowed to have.
 EXACT_BELOW = 1e15
 
 
-def read_workbook(source: Source, file: File, thorough: bool) -> Sheet:
-    """The sheet that `table` names, or the only one that has the source's columns, or else any data."""
-    found = {}
-    for name, cells in _sheets(file, source.table).items():
-        sample = list(islice(_rows(cells), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS))
-        if header := find_header(sample, source.key_columns, source.header_line):
-            found[name] = cells, sample, header
+def read_workbook(source: Source, wanted: Collection[str], file: File) -> list[Sheet]:
+    """The sheet that `table` names, or the only one that has the source's columns, or else any data.
+
+    If `_sheet` is `wanted`, every sheet that has the columns.
+    """
+    named = _sheets(file, source.table).items()
+    found = [sheet for name, cells in named if (sheet := _sheet(source, replace(file, sheet=name), cells))]
     if not found:
         raise InputError(f"{file.name}: the {'sheet' if source.table else 'workbook'} is empty.")
-    best = max(header.fit[:2] for *_, header in found.values())
-    name, *others = (name for name, (*_, header) in found.items() if header.fit[:2] == best)
-    if others:
+    if SHEET in map(folded, wanted) and not any(share_among(each.header.names, [SHEET]) for each in found):
+        return _with_columns(found, stored(wanted))
+    best = max(each.header.fit[:2] for each in found)
+    found = [each for each in found if each.header.fit[:2] == best]
+    if len(found) > 1:
         raise InputError(
             f"{file.name}: say which sheet to read, with `table`. It could be "
-            f"{listing(map(quoted, [name, *others]), joiner='or')}."
+            f"{listing((quoted(each.file.sheet) for each in found), joiner='or')}. "
+            f"To read them all, use the column {SHEET}, which has each row's sheet."
         )
-    cells, sample, header = found[name]
-    place = f"{file.name}, sheet {quoted(name)}, row"
-    notes = Notes([f"the sheet {quoted(name)}"])
-    return Sheet(file, header, sample, lambda: data_rows(_rows(cells), header, place), notes=notes)
+    return found
+
+
+def _with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
+    shares = [share_among(each.header.names, wanted) for each in sheets]
+    kept = [each for each, share in zip(sheets, shares, strict=True) if share == max(shares)]
+    near = [each for each, share in zip(sheets, shares, strict=True) if max(shares) / 2 <= share < max(shares)]
+    doubt = "has only some of the columns in the sheet {}, which was left out"
+    kept[0].notes.add((), (doubt.format(quoted(each.file.sheet)) for each in near))
+    return [replace(each, file=replace(each.file, name=_named(each.file))) for each in kept]
+
+
+def _sheet(source: Source, file: File, cells: list[list[object]]) -> Sheet | None:
+    sample = list(islice(_rows(cells), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS))
+    if not (header := find_header(sample, stored(source.key_columns), source.header_line)):
+        return None
+    notes = Notes([f"the sheet {quoted(file.sheet)}"])
+    return Sheet(file, header, sample, lambda: data_rows(_rows(cells), header, f"{_named(file)}, row"), notes=notes)
+
+
+def _named(file: File) -> str:
+    return f"{file.name}, sheet {quoted(file.sheet)}"
 
 
 def _sheets(file: File, wanted: str | None) -> dict[str, list[list[object]]]:
