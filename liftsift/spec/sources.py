@@ -1,10 +1,14 @@
 """The sources of a spec, and the columns that play a part in each."""
 
 from collections.abc import Iterator, Mapping
+from typing import Self
+
+from pydantic import model_validator
 
 from liftsift.spec.locations import Location
+from liftsift.spec.presets import PRESETS, VARIANT, PresetName
 from liftsift.spec.values import NullValues, Text, Texts, Zone
-from liftsift.spec.where import Where
+from liftsift.spec.where import Expression, Where
 
 
 class Source(Location):
@@ -20,6 +24,34 @@ class Source(Location):
     """Columns that together identify a row. Of rows that agree in all of them, the earliest counts."""
     null_values: NullValues | None = None
     """Values that mean missing: a list for every column, or a list by column."""
+    columns: dict[Text, Expression] | None = None
+    """New columns by name, each an expression in the language of `where`. One can use those before it."""
+    preset: PresetName | None = None
+    """A vendor's export. It sets `id`, `time`, `timezone`, `unique` and a column `event`. Other keys override it."""
+    experiment: Text | None = None
+    """With a `preset` under `units`: the experiment whose exposures and variant to take."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_its_preset(cls, given: object) -> object:
+        if not (isinstance(given, Mapping) and isinstance(name := given.get("preset"), str) and name in PRESETS):
+            return given
+        preset = PRESETS[name]
+        keys = {"id": preset.id, "time": preset.time, "unique": list(preset.unique) or None}
+        keys |= {"timezone": "UTC"} if given.get("time", preset.time) else {}
+        keys |= {"variant": VARIANT} if given.get("experiment") is not None and "variant" in cls.model_fields else {}
+        return {**keys, **given}
+
+    @model_validator(mode="after")
+    def _has_a_preset_for_its_experiment(self) -> Self:
+        if self.experiment and not self.preset:
+            raise ValueError("`experiment` goes with a `preset`. Without one, choose the rows with a `where`.")
+        return self
+
+    @property
+    def other_id(self) -> str | None:
+        """The column with a second id by which a row may belong to a unit."""
+        return PRESETS[self.preset].anonymous if self.preset and self.id == PRESETS[self.preset].id else None
 
     @property
     def key_columns(self) -> list[str]:
@@ -59,6 +91,10 @@ class IdentitySource(Source):
     """The column that identifies the unit, with the same values as the unit table's."""
     alias: Text
     """The column with an id by which logs may know that unit."""
+
+    @property
+    def other_id(self) -> str:
+        return self.alias
 
 
 def source_problems(

@@ -5,12 +5,14 @@ from typing import Annotated
 from unicodedata import normalize
 
 import sqlglot
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator
 from sqlglot import exp
 from sqlglot.dialects import DuckDB
 from sqlglot.errors import SqlglotError
 
 from liftsift.formats import quoted
+from liftsift.spec.paths import path_of
+from liftsift.spec.values import as_text
 
 LONGEST = 100_000
 TEXT_FUNCTIONS = (
@@ -30,29 +32,44 @@ ALLOWED = (
 
 
 def parse_where(text: str) -> exp.Expr:
-    """Parse a condition, or raise ValueError. Subqueries, file access and second statements have no allowed form."""
+    """Parse a condition or a new column, or raise ValueError.
+
+    Subqueries, file access and second statements have no allowed form.
+    """
     if len(text) > LONGEST:
         raise ValueError(f"a filter can have at most {LONGEST:,} characters.")
     try:
         # Alone, a condition on a column such as `release` would be taken for a command.
         statements = list(filter(None, sqlglot.parse(f"SELECT 1 WHERE {normalize('NFC', text)}", dialect="duckdb")))
     except (SqlglotError, RecursionError):
-        raise ValueError(f"{quoted(text)} is not a SQL condition such as status = 'paid'.") from None
+        hint = " Put a name that has a $ in double quotes." * ("$" in text)
+        raise ValueError(f"{quoted(text)} is not a SQL condition such as status = 'paid'.{hint}") from None
     if [{key for key, part in each.args.items() if part} for each in statements] != [{"expressions", "where"}]:
         raise ValueError(f"{quoted(text)} must be one condition, such as status = 'paid'.")
-    condition: exp.Expr = statements[0].args["where"].this.pop()
+    condition: exp.Expr = statements[0].args["where"].this.pop().transform(_as_column)
     for node in condition.walk():
         if not isinstance(node, ALLOWED):
+            hint = " Put a name that has a $ in double quotes." * bool(node.find(exp.Placeholder, exp.Parameter))
             raise ValueError(
                 f"{quoted(node.sql('duckdb'))} cannot be used in a filter, "
-                "which compares its own source's columns using operators and simple functions."
+                f"which compares its own source's columns using operators and simple functions.{hint}"
             )
     return condition
 
 
+def _as_column(node: exp.Expr) -> exp.Expr:
+    """SQL has room for only four steps in a column's name."""
+    if not (isinstance(node, exp.Dot) and isinstance(node.expression, exp.Identifier)):
+        return node
+    start = _as_column(node.this)
+    if not isinstance(start, exp.Column):
+        return node
+    return exp.column(f"{column_name(start)}.{path_of([node.expression.name])}", quoted=True)
+
+
 def column_name(column: exp.Column) -> str:
-    """A filter has no tables, so the dots in a.b.c belong to the column's name."""
-    return ".".join(part.name for part in column.parts)
+    """A filter has no tables, so the dots in a.b.c belong to the column's name or path."""
+    return path_of(part.name for part in column.parts) if column.table else column.name
 
 
 def where_columns(text: str) -> list[str]:
@@ -73,3 +90,4 @@ def _checked(text: str) -> str:
 
 
 Where = Annotated[str, AfterValidator(_checked)]
+Expression = Annotated[Where, BeforeValidator(as_text)]

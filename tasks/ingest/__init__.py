@@ -1,23 +1,22 @@
 """Stage 1: read the sources into the engine, and settle which units are in the experiment."""
 
 import logging
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from liftsift.engine import Engine, open_engine
-from liftsift.errors import InputError, TransientError, suggestion
-from liftsift.formats import quoted
+from liftsift.errors import TransientError
 from liftsift.spec import UNITS, Source, Spec
 from liftsift.spec.addresses import is_url
+from liftsift.tasks.ingest.attributes import Attributes, Lent
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.connectors.files import matching_paths, require_unchanged
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.horizons import horizon_of
+from liftsift.tasks.ingest.identities import Aliases, note_split_units, read_aliases, relinked
 from liftsift.tasks.ingest.needs import needs_of
+from liftsift.tasks.ingest.opening import IDENTITIES, Frames, Opener
 from liftsift.tasks.ingest.placing import block_size, place
-from liftsift.tasks.ingest.scan import Scan
-from liftsift.tasks.ingest.sources import open_source
 from liftsift.tasks.ingest.spans import Span, span_of
 from liftsift.tasks.ingest.staging import Stager, stage
 from liftsift.tasks.ingest.table import Table
@@ -27,8 +26,6 @@ from liftsift.timeline import Timeline
 __all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "look_over"]
 
 log = logging.getLogger(__name__)
-
-Frames = Mapping[str, object]
 
 QUICK_BYTES = 100_000_000
 
@@ -42,6 +39,14 @@ class Dataset:
     tables: dict[str, Table]
     cohort: Cohort
     block_size: int
+    attributes: dict[str, Lent] = field(default_factory=dict)
+    aliases: Aliases | None = None
+
+    @property
+    def inputs(self) -> dict[str, Table]:
+        """Every source that was read."""
+        lenders = {name: each.table for name, each in self.attributes.items()}
+        return self.tables | lenders | ({IDENTITIES: self.aliases.table} if self.aliases else {})
 
     @property
     def units(self) -> Table:
@@ -90,41 +95,43 @@ def ingest(
     A large log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
     """
     lone_table = not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
-    frames, names = _checked(frames, spec), list(_in_use(spec))
-    scan = _opened(engine, spec, UNITS, frames)
+    opener, names = Opener(engine, spec, {} if frames is None else frames), list(_in_use(spec))
+    attributes = Attributes(opener, timeline)
+    scan = opener.shaped(UNITS, needs_of(spec, UNITS), lend=attributes if spec.attributes else None)
     log.info("Reading %s", scan.label)
     units = stage(engine, scan, needs_of(spec, UNITS), spec.timezone, may_be_lazy=lone_table)
+    note_split_units(engine, spec.units, units)
     cohort = build_cohort(engine, spec, timeline, units)
+    aliases = read_aliases(opener, timeline, units)
     spans = {name: span_of(spec, timeline, cohort.first, name) for name in names if name != UNITS}
-    logs = {name: _staged_log(engine, spec, name, frames, span) for name, span in spans.items()}
+    logs = {name: _staged_log(opener, name, span) for name, span in spans.items()}
     size = block_size(spec, sum(cohort.units), sum(each.table.input.rows for each in logs.values()))
 
     def placed(name: str, stager: Stager) -> Table:
-        table = stager.checked(
-            lambda table: place(engine, align_ids(engine, table, units), stager.needs, units, spans[name], size)
-        )
+        def count(table: Table) -> Table:
+            linked = relinked(engine, spec, table if aliases else align_ids(engine, table, units), aliases)
+            return place(engine, linked, stager.needs, units, spans[name], size)
+
+        table = stager.checked(count)
         # A log with nothing for the experiment is read whole, so that the checks can say why.
         if stager.span and not table.placed.events:
-            return placed(name, _staged_log(engine, spec, name, frames, None))
+            return placed(name, _staged_log(opener, name, None))
         if not any(metric.window for metric in spec.metrics_on(name).values()):
             return table
         return replace(table, placed=replace(table.placed, horizon=horizon_of(engine, timeline, cohort, table, size)))
 
-    return Dataset(
-        spec, timeline, {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}, cohort, size
-    )
+    tables = {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}
+    return Dataset(spec, timeline, tables, cohort, size, attributes.lent, aliases)
 
 
-def _staged_log(
-    engine: Engine, spec: Spec, name: str, frames: Frames, span: Span | None, *, by_name: bool = True
-) -> Stager:
-    needs = needs_of(spec, name)
+def _staged_log(opener: Opener, name: str, span: Span | None, *, by_name: bool = True) -> Stager:
+    needs = needs_of(opener.spec, name)
     source, span = needs.source, span if needs.source.time else None
-    sieve = Sieve(span, None if source.time_format else source.time, by_name) if span and not needs.all_rows else None
-    scan = _opened(engine, spec, name, frames, sieve)
+    as_stored = None if source.time_format or source.time in (source.columns or {}) else source.time
+    scan = opener.shaped(name, needs, Sieve(span, as_stored, by_name) if span and not needs.all_rows else None)
     log.info("Reading %s", scan.label)
-    stager = Stager(engine, scan, needs, spec.timezone, may_be_lazy=True, span=span)
-    return _staged_log(engine, spec, name, frames, span, by_name=False) if stager.strays() else stager
+    stager = Stager(opener.engine, scan, needs, opener.spec.timezone, may_be_lazy=True, span=span)
+    return _staged_log(opener, name, span, by_name=False) if stager.strays() else stager
 
 
 def look_over(spec: Spec) -> None:
@@ -136,30 +143,11 @@ def look_over(spec: Spec) -> None:
     with suppress(TransientError, OSError), open_engine(spec.timezone) as engine:
         for name, own in paths.items():
             # Which of a log's many files are to be read is not known yet.
-            if (name == UNITS or len(own) < 2) and sum(path.stat().st_size for path in own) <= QUICK_BYTES:
-                _opened(engine, spec, name, {})
+            is_quick = (name == UNITS or len(own) < 2) and sum(path.stat().st_size for path in own) <= QUICK_BYTES
+            if is_quick and not (name == UNITS and spec.attributes):
+                Opener(engine, spec, {}).shaped(name, needs_of(spec, name))
 
 
 def _in_use(spec: Spec) -> dict[str, Source]:
     names = {UNITS, *(metric.events for metric in spec.metrics.values()), *(e.source for e in spec.expectations)}
     return {name: source for name, source in spec.sources.items() if name in names}
-
-
-def _opened(engine: Engine, spec: Spec, name: str, frames: Frames, sieve: Sieve | None = None) -> Scan:
-    view = f"source{list(_in_use(spec)).index(name)}"
-    columns = needs_of(spec, name).columns
-    scan = open_source(engine, view, name, spec.sources[name], spec.folder, frames.get(name), sieve, columns)
-    return scan.require(columns)
-
-
-def _checked(frames: Frames | None, spec: Spec) -> Frames:
-    if frames is None:
-        return {}
-    if not isinstance(frames, Mapping):
-        raise InputError('`data` maps source names to tables, as in data={"units": frame}.')
-    for name in frames:
-        if name not in spec.sources:
-            raise InputError(
-                f"data: there is no source {quoted(name)}. {suggestion(name, spec.sources, what='sources')}"
-            )
-    return frames

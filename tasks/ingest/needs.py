@@ -23,6 +23,9 @@ class Needs:
     labels: list[str] = field(default_factory=list)
     covariates: list[str] = field(default_factory=list)
     filters: list[str] = field(default_factory=list)
+    other_id: str | None = None
+    carried: list[str] = field(default_factory=list)
+    """Columns to keep for another source: as they lie, unless they are read as numbers."""
     placed: bool = False
     all_rows: bool = False
     is_watched: bool = False
@@ -35,7 +38,7 @@ class Needs:
         return [
             name
             for name in self.columns
-            if name in also or name not in (*self.keys.values(), *(self.source.unique or ()))
+            if name in also or name not in (*self.keys.values(), self.other_id, *(self.source.unique or ()))
         ]
 
     def note(self, key: str, *columns: str) -> None:
@@ -50,19 +53,25 @@ class Needs:
             self.labels.append(column)
 
 
-def needs_of(spec: Spec, name: str) -> Needs:
-    source = spec.sources[name]
-    prefix = UNITS if name == UNITS else f"events.{name}"
-    needs = Needs(source, all_rows=any(each.source == name for each in spec.expectations), is_watched=True)
+def own_needs(source: Source, prefix: str) -> Needs:
+    """What a source's own keys name."""
+    needs = Needs(source, other_id=source.other_id)
     for key in ("id", "variant", "cluster", "time") if isinstance(source, UnitSource) else ("id", "time"):
         if column := getattr(source, key):
             needs.keys[key] = column
             needs.note(f"{prefix}.{key}", column)
+    needs.note(prefix, *filter(None, [source.other_id]))
     for key in ("where", "without"):
         if condition := getattr(source, key, None):
             needs.note(f"{prefix}.{key}", *where_columns(condition))
     needs.note(f"{prefix}.unique", *source.unique or ())
     needs.note(f"{prefix}.null_values", *source.null_values if isinstance(source.null_values, dict) else ())
+    return needs
+
+
+def needs_of(spec: Spec, name: str) -> Needs:
+    needs = own_needs(spec.sources[name], UNITS if name == UNITS else f"events.{name}")
+    needs.all_rows, needs.is_watched = any(each.source == name for each in spec.expectations), True
     for metric_name, metric in spec.metrics_on(name).items():
         if metric.column:
             needs.read(f"metrics.{metric_name}", metric.column, as_number=metric.reads_numbers, where=metric.where)

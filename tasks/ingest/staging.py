@@ -25,6 +25,7 @@ from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.spans import Span
 from liftsift.tasks.ingest.table import AsStored, Table
 from liftsift.tasks.ingest.unique import without_repeats
+from liftsift.tasks.ingest.values.columns import Column
 from liftsift.tasks.ingest.values.filters import Filter, bind, near_misses
 from liftsift.tasks.ingest.values.nulls import without_null_values
 from liftsift.tasks.ingest.values.refusals import Demand, refusal
@@ -40,6 +41,10 @@ def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_laz
     return Stager(engine, scan, needs, timezone, may_be_lazy=may_be_lazy).checked(
         lambda table: count_rows(engine, table, needs)
     )
+
+
+def day_number(instant: exp.Expr, zone: str) -> exp.Expr:
+    return sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, zone))
 
 
 def _narrowed(engine: Engine, scan: Scan, needs: Needs, watched: Watched) -> Scan:
@@ -85,7 +90,7 @@ class Stager:
         self.opened, self.times = scan, cache(self._read_times)
         with explaining_read_errors(scan.label, scan.files), ThreadPoolExecutor(1) as pool:
             digest = pool.submit(fingerprint, scan.files)
-            scan = without_null_values(engine, scan, needs)
+            scan = without_null_values(engine, scan, needs.source, needs.columns)
             self.watched = watch(engine, scan, needs) if needs.is_watched else Watched()
             narrowed = _narrowed(engine, scan, needs, self.watched)
             self.scan = with_notations(engine, narrowed, needs.values, needs.source.decimal)
@@ -136,6 +141,7 @@ class Stager:
             where: self._add("passes", sql("coalesce($condition, FALSE)", condition=each.condition))
             for where, each in filters.items()
         }
+        carried = {name: self._carried(name, numbers) for name in needs.carried}
         total = self.engine.value(f"SELECT count(*) FROM {scan.view}")
         lazy = may_be_lazy and total * len(self.columns) > MOST_COPIED_VALUES
         watched = self.watched.if_large() if lazy else self.watched
@@ -172,6 +178,7 @@ class Stager:
             span=self.span,
             sieve=scan.sieve,
             as_stored=as_stored,
+            carried=carried,
             opened=self.opened,
             in_scope=self.in_scope,
         )
@@ -180,6 +187,13 @@ class Stager:
         name = f"{prefix}{len(self.columns)}"
         self.columns[name] = value
         return name
+
+    def _carried(self, name: str, numbers: dict[str, str]) -> Column:
+        column = self.scan.columns[name]
+        if name in numbers:
+            return Column(numbers[name], "float")
+        codes = column.codes and self._add("codes", sql(column.codes))
+        return replace(column, sql=self._add("carried", sql(column.sql)), codes=codes)
 
     def _text(self, name: str) -> exp.Expr:
         """A column that tells rows apart. Only text needs tidying for that."""
@@ -207,6 +221,8 @@ class Stager:
         keys, scan = self.needs.keys, self.scan
         for key, read in (("id", values.identifier), ("variant", values.text), ("cluster", values.identifier)):
             self.columns[key] = read(self.scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
+        if other := self.needs.other_id:
+            self.columns["other_id"] = values.identifier(scan.columns[other])
         if "id" in keys and scan.columns[keys["id"]].is_bigint:
             self.key, self.columns["whole_id"] = "whole_id", f"{scan.columns[keys['id']].sql}::BIGINT"
         for key in sorted(keys.keys() & {"id", "cluster"}):
@@ -221,7 +237,7 @@ class Stager:
         times = self.times(keys["time"]) if "time" in keys else None
         instant = times.typed.value if times else sql("NULL::TIMESTAMPTZ")
         self.columns["moment"] = microseconds(instant)
-        self.columns["day"] = sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, self.timezone))
+        self.columns["day"] = day_number(instant, self.timezone)
         if times:
             self.demands.append(Demand(times.typed, exp.true(), "source"))
             scan.notes.add((), times.doubts)

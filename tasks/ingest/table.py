@@ -80,6 +80,7 @@ class Table:
     are in the `span`, for which the `sieve` chose what to open. A `lazy` one is a view, so its `files` are read again
     by every query. `near_misses` are values that a filter passes over for their case alone, and `non_ids` are words
     that stand for no id. The table `unwanted` has the `id` and `moment` of each row that meets the source's `without`.
+    A row may have an `other_id`, and columns that are `carried` for another source.
     `opened` is the source as it lies, and `in_scope` its own `where`, as a condition on that.
     """
 
@@ -105,6 +106,7 @@ class Table:
     span: Span | None
     sieve: Sieve | None
     as_stored: AsStored | None
+    carried: dict[str, Column]
     opened: Scan
     in_scope: exp.Expr
     non_ids: list[str] = field(default_factory=list)

@@ -1,7 +1,7 @@
 """A user's `where`, bound to a source whose columns may all be text."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -35,6 +35,46 @@ def bind(
     engine: Engine, scan: Scan, where: str, *, time_column: str | None, as_time: Callable[[str], values.Typed]
 ) -> Filter:
     """Read each column as what it is compared with: `zip = '007'` is about text, and `amount > 7` about numbers."""
+    found = _bound(engine, scan, where, "flag", time_column, as_time)
+    if _type_of(engine, scan, found, f"the filter {quoted(where)}") != "BOOLEAN":
+        raise InputError(f"{scan.label}: the filter {quoted(where)} is not a condition. Compare it with something.")
+    return found
+
+
+def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable[[str], values.Typed]) -> Filter:
+    """Of a new column. Text that it only passes on stays text, unless a number may take its place: it may be an id."""
+    outcomes = list(_outcomes(grammar.parse_where(expression)))
+    kinds = {scan.columns[grammar.column_name(each)].kind for each in outcomes if isinstance(each, exp.Column)}
+    counts = any(each.is_number or isinstance(each, grammar.NUMBER_FUNCTIONS) for each in outcomes)
+    is_text = "text" in kinds or any(each.is_string for each in outcomes)
+    use: Use = "number" if counts else "time" if kinds & {"instant", "local time"} else "text" if is_text else "unknown"
+    found = _bound(engine, scan, expression, use, None, as_time)
+    _type_of(engine, scan, found, f"the expression {quoted(expression)}")
+    return found
+
+
+def _outcomes(node: exp.Expr) -> Iterator[exp.Expr]:
+    """The parts whose value can become an expression's own."""
+    if isinstance(node, exp.Paren | exp.Coalesce):
+        parts = list(node.iter_expressions())
+    elif isinstance(node, exp.Case | exp.If):
+        parts = [*node.args.get("ifs", ()), *filter(None, map(node.args.get, ("true", "false", "default")))]
+    else:
+        parts = [node.this] if isinstance(node, exp.Nullif) else []
+    yield from (each for part in parts for each in _outcomes(part)) if parts else [node]
+
+
+def _type_of(engine: Engine, scan: Scan, bound: Filter, subject: str) -> str:
+    try:
+        return engine.types(select({"x": bound.condition}).from_(scan.view))["x"]
+    except duckdb.Error as error:
+        raise InputError(f"{scan.label}: {subject} cannot be applied: {first_line(error)}.") from error
+
+
+def _bound(
+    engine: Engine, scan: Scan, text: str, use: Use, time_column: str | None, as_time: Callable[[str], values.Typed]
+) -> Filter:
+    """`use` is that of a column whose value becomes the whole's."""
     conversions: list[values.Typed] = []
 
     def converted(typed: values.Typed) -> exp.Expr:
@@ -53,26 +93,23 @@ def bind(
         if column.kind == "float":
             return sql(f"CASE WHEN NOT isnan({column.sql}) THEN {column.sql} END")
         if column.kind != "text":
-            return exp.column(column.sql)
+            return sql(f"{column.sql}::BIGINT" if column.is_bigint and use == "number" else column.sql)
         if use == "long integer":
             return sql("TRY_CAST($x AS HUGEINT)", x=values.text(column))
         if use == "number" or values.is_numeric(engine, scan.view, column):
             return converted(values.number(name, column))
         return values.text(column)
 
-    condition = exp.paren(grammar.parse_where(where))
+    condition = exp.paren(grammar.parse_where(text))
     references = [(node, grammar.column_name(node)) for node in condition.find_all(exp.Column)]
     words = [(name, sought) for node, name in references if (sought := _words(scan, node, name))]
-    for node, name, use in [
-        (node, name, _use(node, scan.columns[name].kind, name == time_column)) for node, name in references
-    ]:
-        node.replace(read(name, use).copy())
-    try:
-        (kind,) = engine.types(select({"passes": condition}).from_(scan.view)).values()
-    except duckdb.Error as error:
-        raise InputError(f"{scan.label}: the filter {quoted(where)} cannot be applied: {first_line(error)}.") from error
-    if kind != "BOOLEAN":
-        raise InputError(f"{scan.label}: the filter {quoted(where)} is not a condition. Compare it with something.")
+    passed_on = set() if use == "flag" else set(map(id, _outcomes(condition)))
+    uses = [
+        use if id(node) in passed_on else _use(node, scan.columns[name].kind, name == time_column)
+        for node, name in references
+    ]
+    for (node, name), own in zip(references, uses, strict=True):
+        node.replace(read(name, own).copy())
     return Filter(condition, conversions, words)
 
 
@@ -101,9 +138,10 @@ def _use(column: exp.Column, kind: str, is_time: bool) -> Use:
     while isinstance(node.parent, exp.Paren):
         node = node.parent
     parent = node.parent
-    if parent is None or isinstance(parent, grammar.LOGIC):
+    is_test = isinstance(parent, exp.If) and node is parent.this and not _is_switch(parent.parent)
+    if parent is None or isinstance(parent, grammar.LOGIC) or is_test:
         return "flag"
-    if isinstance(parent, grammar.TEXT_FUNCTIONS):
+    if isinstance(parent, grammar.TEXT_FUNCTIONS) or (isinstance(parent, exp.Cast) and parent.to.is_type("text")):
         return "text"
     if isinstance(parent, grammar.TIME_FUNCTIONS) or (isinstance(parent, exp.Cast) and _is_time(parent)):
         return "time"
@@ -125,6 +163,10 @@ def _use(column: exp.Column, kind: str, is_time: bool) -> Use:
         return "time"
     ordered = isinstance(parent, grammar.ORDERINGS)
     return "number" if ordered and all(NUMBER.fullmatch(string) for string in strings) else "text"
+
+
+def _is_switch(node: exp.Expr | None) -> bool:
+    return isinstance(node, exp.Case) and node.this is not None
 
 
 def _is_time(node: exp.Expr) -> bool:

@@ -1,23 +1,25 @@
 """A source's `null_values`, taken out before anything else is read."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
-from liftsift.tasks.ingest.needs import Needs
+from liftsift.spec import Source
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.values.columns import Column
 
 
-def without_null_values(engine: Engine, scan: Scan, needs: Needs) -> Scan:
+def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterable[str]) -> Scan:
     """In a list for every column, a number from 0 up spares ids and variants, of which it is likely a real one."""
-    if not (given := needs.source.null_values):
+    if not (given := source.null_values):
         return scan
-    names = {scan.columns[name].sql for key, name in needs.keys.items() if key != "time"}
+    keys = [getattr(source, key, None) for key in ("id", "variant", "cluster", "other_id")]
+    names = {scan.columns[name].sql for name in keys if name in scan.columns}
     missing: dict[str, exp.Expr] = {}
-    for name in given if isinstance(given, dict) else needs.columns:
+    for name in (each for each in read if isinstance(given, list) or each in given):
         column = scan.columns[name]
         listed = given[name] if isinstance(given, dict) else given
         listed = [
@@ -27,11 +29,14 @@ def without_null_values(engine: Engine, scan: Scan, needs: Needs) -> Scan:
             _is_among(column, listed), *([_is_among(Column(column.codes, "float"), listed)] if column.codes else [])
         )
         missing |= dict.fromkeys(filter(None, (column.sql, column.codes)), test)
-    every = dict.fromkeys(raw for each in scan.columns.values() for raw in (each.sql, each.codes) if raw)
+    every = engine.types(f"SELECT * FROM {scan.view}")
     blanked = {raw: sql(f"CASE WHEN $test THEN NULL ELSE {raw} END", test=test) for raw, test in missing.items()}
 
     def view(name: str) -> str:
-        engine.view(f"{name}_blanked", select(blanked, keep=", ".join(["file", *(every.keys() - blanked)])).from_(name))
+        engine.view(
+            f"{name}_blanked",
+            select(blanked, keep=", ".join(each for each in every if each not in blanked)).from_(name),
+        )
         return f"{name}_blanked"
 
     return replace(scan, view=view(scan.view), unsieved=scan.unsieved and view(scan.unsieved), pieces=None)

@@ -1,0 +1,90 @@
+"""A source's `columns`: new ones, worked out from the others."""
+
+from collections.abc import Mapping
+from functools import cache, partial
+
+import duckdb
+from sqlglot import exp
+
+from liftsift.engine import sql
+from liftsift.errors import InputError
+from liftsift.formats import quoted
+from liftsift.spec import Source
+from liftsift.spec.where import column_name, parse_where, where_columns
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.loading import with_notations
+from liftsift.tasks.ingest.scan import first_line
+from liftsift.tasks.ingest.shaping.shaper import Shaper
+from liftsift.tasks.ingest.values.filters import Filter, bind, bind_value
+from liftsift.tasks.ingest.values.nulls import without_null_values
+from liftsift.tasks.ingest.values.refusals import Demand, refusal
+from liftsift.tasks.ingest.values.times import Zones, read_times
+
+
+def in_use(source: Source, wanted: set[str]) -> dict[str, str]:
+    """The new columns that are wanted, and those that they use, in order."""
+    used: dict[str, str] = {}
+    for name, expression in reversed((source.columns or {}).items()):
+        if name in wanted:
+            used, wanted = {name: expression} | used, wanted | {*where_columns(expression)}
+    return used
+
+
+class Deriver:
+    def __init__(self, shaper: Shaper, source: Source, timezone: str) -> None:
+        self._shaper, self._source, self._zones = shaper, source, Zones(source.timezone or timezone, timezone)
+        self._bound: dict[str, Filter] = {}
+        self._added: set[str] = set()
+
+    def require(self, wanted: Mapping[str, str]) -> None:
+        """As `Shaper.require`, once any new columns that they need are there."""
+        for name, expression in in_use(self._source, set(wanted)).items():
+            if name not in self._added:
+                self._add(name, expression)
+                self._added.add(name)
+        self._shaper.require(wanted)
+
+    def _add(self, name: str, expression: str) -> None:
+        shaper, parsed = self._shaper, parse_where(expression)
+        self._prepare(where_columns(expression), f"columns.{name}")
+        if isinstance(parsed, exp.Column):
+            shaper.columns[name] = shaper.columns[column_name(parsed)]
+            return
+        scan = shaper.scan
+        self._bound[name] = bound = shaper.probe.tidily(
+            lambda: bind_value(shaper.engine, scan, expression, as_time=cache(self.as_time))
+        )
+        shaper.columns[name] = shaper.add(bound.condition)
+
+    def check(self) -> None:
+        """Refuse what cannot be worked out for a row that passes the source's `where`."""
+        shaper, source, in_scope = self._shaper, self._source, sql("TRUE")
+        if source.where and self._bound:
+            self._prepare(where_columns(source.where), "the source.where")
+            bound = bind(shaper.engine, shaper.scan, source.where, time_column=source.time, as_time=self.as_time)
+            in_scope = bound.condition
+        for name, each in self._bound.items():
+            demands = [Demand(typed, exp.true(), "source") for typed in each.conversions]
+            counts = [sql("count(CASE WHEN $broken THEN 1 END)", broken=demand.broken) for demand in demands]
+            query = exp.select(sql("count($x)", x=each.condition), *counts).where(in_scope)
+            try:
+                ((_, *broken),) = shaper.probe.rows(query)
+            except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
+                raise InputError(
+                    f"{shaper.opened.label}: the new column {quoted(name)} fails: {first_line(error)}."
+                ) from error
+            for demand in (demand for demand, count in zip(demands, broken, strict=True) if count):
+                raise refusal(shaper.engine, shaper.scan, demand, in_scope)
+
+    def _prepare(self, names: list[str], key: str) -> None:
+        shaper, source = self._shaper, self._source
+        shaper.require(dict.fromkeys(names, key))
+        shaper.scan = without_null_values(shaper.engine, shaper.scan, source, names)
+        shaper.scan = shaper.probe.tidily(partial(with_notations, shaper.engine, shaper.scan, names, source.decimal))
+
+    def as_time(self, name: str) -> values.Typed:
+        scan, source = self._shaper.scan, self._source
+        is_own = name == source.time and (name in self._added or name not in (source.columns or {}))
+        form = source.time_format if is_own else None
+        column = scan.columns[name]
+        return read_times(self._shaper.engine, scan.view, scan.label, name, column, form=form, zones=self._zones).typed
