@@ -12,7 +12,7 @@ import httpx
 import pytest
 
 from support import snapshot
-from webhooks import TOKEN, eventually, experiment
+from webhooks import TOKEN, eventually, experiment, prefect_api
 
 pytestmark = pytest.mark.deployed
 
@@ -34,7 +34,7 @@ def test_a_scheduled_run_fires_publishes_alerts_once_and_is_then_unscheduled(her
         return re.search(pattern, log.read_text())
 
     try:
-        api = httpx.Client(base_url=eventually(lambda: logged(r"PREFECT_API_URL=(\S+)"))[1], timeout=60)
+        api = prefect_api(eventually(lambda: logged(r"PREFECT_API_URL=(\S+)"))[1])
         assert httpx.get(logged(r"UI: (\S+)")[1], follow_redirects=True).status_code == 200
         eventually(lambda: logged("broken.yaml, line"))
         experiment(specs, ["${HOOK}"], first=(datetime.now(UTC) - timedelta(days=11)).date(), schedule="* * * * *")

@@ -6,13 +6,12 @@ import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
 
-import httpx
 import pytest
 
 import liftsift
 from liftsift.flows.runtime.embedded import embedded_server
 from support import ROOT, command, snapshot
-from webhooks import TOKEN, eventually, experiment
+from webhooks import TOKEN, eventually, experiment, prefect_api
 
 pytestmark = pytest.mark.deployed
 
@@ -36,7 +35,7 @@ def test_a_process_worker_completes_each_deployment(here, hook):
     experiment(here / "specs", [], first=first, file="other.yaml")
     with embedded_server(0) as address, (here / "worker.log").open("w") as log:
         environment = {**os.environ, "PREFECT_API_URL": address(), "LIFTSIFT_HOME": str(here), "HOOK": hook.url}
-        api, prefect = httpx.Client(base_url=address(), timeout=60), [sys.executable, "-m", "prefect"]
+        api, prefect = prefect_api(address()), [sys.executable, "-m", "prefect"]
         secret = (
             "import os; from prefect.blocks.system import Secret; Secret(value=os.environ['HOOK']).save('team-hook')"
         )

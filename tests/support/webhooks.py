@@ -64,6 +64,13 @@ def experiment(folder, urls, effect=1.0, first="2026-03-01", file="shop.yaml", *
     return write_spec(folder / file, spec | keys)
 
 
+def prefect_api(address):
+    """While its SQLite file is being written, a server answers 503. Prefect's own client then tries again."""
+    from prefect.client.base import PrefectHttpxSyncClient
+
+    return PrefectHttpxSyncClient(base_url=address, timeout=60)
+
+
 def eventually(condition, seconds=400):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
