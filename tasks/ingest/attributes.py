@@ -129,7 +129,7 @@ class Attributes:
                        lead({since}) OVER (PARTITION BY id ORDER BY moment) AS {name}_until,
                        count(*) OVER (PARTITION BY id, moment) AS {name}_rivals,
                        {", ".join(f"{part} AS {name}_{part}" for part in parts)}
-                FROM (SELECT DISTINCT id, moment, {", ".join(parts)} FROM {table.name}
+                FROM (SELECT DISTINCT id, moment, day, {", ".join(parts)} FROM {table.name}
                       WHERE id IN (SELECT id FROM {ids})
                         AND {"moment IS NOT NULL" if table.times else "TRUE"}) AS different""",
         )

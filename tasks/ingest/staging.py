@@ -55,7 +55,7 @@ def _narrowed(engine: Engine, scan: Scan, needs: Needs, watched: Watched) -> Sca
     query = select(extra, keep=keep).from_(f"({scan.placed})" if needs.placed else scan.view)
     query, name = query.order_by("position") if needs.placed else query, f"{scan.view}_raw"
     if scan.is_text:
-        load(engine, scan, name, query, needs.columns)
+        load(engine, scan, name, query, [each for each in needs.columns if scan.columns[each].kind == "text"])
     else:
         engine.view(name, query)
     return replace(scan, view=name)

@@ -63,18 +63,25 @@ class Deriver:
             self._prepare(where_columns(source.where), "the source.where")
             bound = bind(shaper.engine, shaper.scan, source.where, time_column=source.time, as_time=self.as_time)
             in_scope = bound.condition
-        for name, each in self._bound.items():
-            demands = [Demand(typed, exp.true(), "source") for typed in each.conversions]
-            counts = [sql("count(CASE WHEN $broken THEN 1 END)", broken=demand.broken) for demand in demands]
-            query = exp.select(sql("count($x)", x=each.condition), *counts).where(in_scope)
-            try:
-                ((_, *broken),) = shaper.probe.rows(query)
-            except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
-                raise InputError(
-                    f"{shaper.opened.label}: the new column {quoted(name)} fails: {first_line(error)}."
-                ) from error
-            for demand in (demand for demand, count in zip(demands, broken, strict=True) if count):
-                raise refusal(shaper.engine, shaper.scan, demand, in_scope)
+        for name in self._bound:
+            # What looks unreadable may be a header that is repeated further down.
+            if (broken := self._broken(name, in_scope)) and shaper.opened.tidy:
+                shaper.opened.tidy()
+                broken = self._broken(name, in_scope)
+            if broken:
+                raise refusal(shaper.engine, shaper.scan, broken[0], in_scope)
+
+    def _broken(self, name: str, in_scope: exp.Expr) -> list[Demand]:
+        bound = self._bound[name]
+        demands = [Demand(typed, exp.true(), "source") for typed in bound.conversions]
+        counts = [sql("count(CASE WHEN $broken THEN 1 END)", broken=demand.broken) for demand in demands]
+        query = exp.select(sql("count($x)", x=bound.condition), *counts).where(in_scope)
+        try:
+            ((_, *found),) = self._shaper.probe.rows(query)
+        except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
+            label = self._shaper.opened.label
+            raise InputError(f"{label}: the new column {quoted(name)} fails: {first_line(error)}.") from error
+        return [demand for demand, count in zip(demands, found, strict=True) if count]
 
     def _prepare(self, names: list[str], key: str) -> None:
         shaper, source = self._shaper, self._source
