@@ -25,6 +25,22 @@ JOIN = """
                coalesce(sum(amount) FILTER (WHERE e."at" < u."at" AND e."at" >= u."at" - INTERVAL 28 DAY), 0) AS x
         FROM read_parquet(?) AS u LEFT JOIN read_parquet(?) AS e USING ("user") GROUP BY u."user", arm
     ) GROUP BY arm"""
+GA4 = """
+    WITH seen AS (
+        SELECT user_pseudo_id, event_timestamp,
+               list_filter(event_params, lambda p: p.key = 'exp_variant_string')[1].value.string_value AS variant
+        FROM read_parquet($1) WHERE event_name = 'experience_impression'
+    ), units AS (
+        SELECT user_pseudo_id, min(variant) AS arm, min(event_timestamp) AS exposed FROM seen
+        WHERE variant LIKE 'tool-checkout-%' GROUP BY 1
+    ), orders AS (
+        SELECT user_pseudo_id, event_timestamp, list_filter(event_params, lambda p: p.key = 'value')[1].value AS v
+        FROM read_parquet($1) WHERE event_name = 'purchase'
+    )
+    SELECT arm, count(*), avg(y), var_samp(y) FROM (
+        SELECT arm, coalesce(sum(coalesce(v.double_value, v.int_value)) FILTER (WHERE event_timestamp >= exposed), 0) AS y
+        FROM units LEFT JOIN orders USING (user_pseudo_id) GROUP BY user_pseudo_id, arm
+    ) GROUP BY arm ORDER BY arm"""
 
 
 def generated(generator: Callable, *sizes: int) -> str | list[str]:
@@ -113,7 +129,7 @@ def wide() -> None:
         "liftsift, checking an `id` too": wide_job(10_000_000, 20, id="id"),
     }
     found = compare("10 million units, 20 metrics", jobs, against=2, rounds=3)
-    effects = [run["effect"] for run in found.values() if run["effect"]]
+    effects = [run["effect"] for name, run in found.items() if jobs[name]["tool"] != "query"]
     assert max(effects) / min(effects) < 1.001, "the tools disagree on the first effect"
 
 
@@ -125,6 +141,24 @@ def log() -> None:
             jobs["liftsift, in Berlin's time zone"] = log_job(files, timezone="Europe/Berlin")
             jobs["liftsift, with 2,000 clusters"] = log_job(files, cluster="store")
         compare(f"50 million events, {ids} ids", jobs, rounds=2)
+
+
+def nested() -> None:
+    source = {"path": generated(speed_data.ga4_export, 10_000_000, 500_000), "preset": "ga4"}
+    purchases = {"events": "log", "where": "event = 'purchase'"}
+    metrics = {
+        "revenue": {**purchases, "aggregate": "sum", "column": "event_params.value"},
+        "bought": {**purchases, "aggregate": "any"},
+        "pages": {"events": "log", "aggregate": "count", "where": "event = 'page_view'"},
+    }
+    spec = {"units": {**source, "experiment": "checkout"}, "events": {"log": source}, "control": "a"}
+    jobs = {
+        "A query for one metric": {"tool": "query", "query": GA4, "files": [source["path"]]},
+        "liftsift": {"tool": "liftsift", "spec": spec | {"metrics": metrics, "end": "2026-03-28"}},
+    }
+    query, ours = compare("10 million GA4 events", jobs, rounds=3).values()
+    (_, _, control, _), (_, _, treatment, _) = query["effect"]
+    assert abs(ours["effect"] / (treatment - control) - 1) < 1e-9, "the tools disagree on the first effect"
 
 
 def history() -> None:
@@ -160,6 +194,6 @@ def spark() -> None:
 
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (wide, log, history, growth, covariates)}
+    parts = {part.__name__: part for part in (wide, log, nested, history, growth, covariates)}
     for name in sys.argv[1:] or parts:
         (parts | {"spark": spark})[name]()

@@ -95,6 +95,50 @@ def daily_files(folder: Path, a_day: int, units: int, days: int) -> tuple[Path, 
     return _written(folder / f"exposures-{units}.parquet", lambda: iter([exposures])), own / "*.parquet"
 
 
+def ga4_export(folder: Path, events: int, units: int) -> Path:
+    """Of 28 days, with 7 or 8 parameters an event. One in 10 is an exposure to one of two tests, one in 20 a purchase."""
+    names = pa.array(["page_view", "scroll", "user_engagement", "experience_impression", "purchase"])
+    users = pa.array([f"{n * 7919 % 10**8}.{n * 104729 % 10**10}" for n in range(units)])
+    pages = pa.array([f"https://shop.example/products/{n}" for n in range(2000)])
+    tests = pa.array([f"tool-{test}-{arm}" for test in ("checkout", "search") for arm in "ab"])
+    keys = ["ga_session_id", "ga_session_number", "engagement_time_msec", "engaged_session_event"]
+    keys = pa.array([*keys, "page_location", "page_referrer", "page_title", "exp_variant_string", "value"])
+
+    def parts() -> Iterator[dict]:
+        for rng, rows in _groups(events):
+            who, kind = (
+                rng.integers(units, size=len(rows)),
+                np.searchsorted([0.4, 0.6, 0.85, 0.95], rng.random(len(rows))),
+            )
+            offsets = np.cumsum([0, *(7 + (kind > 2))])
+            event = np.repeat(np.arange(len(rows)), np.diff(offsets))
+            key = np.arange(len(event)) - offsets[event]
+            key += (key == 7) & (kind[event] == 4)
+            draw, amount = rng.integers(2000, size=len(key)), rng.lognormal(3, 1, len(key)).round(2)
+            text = np.where(key == 7, len(pages) + 2 * (draw % 2) + who[event] % 2, draw)
+            slots = {
+                "string_value": pa.concat_arrays([pages, tests]).take(pa.array(text, mask=(key < 4) | (key == 8))),
+                "int_value": pa.array(draw, mask=(key >= 4) & ((key < 8) | (draw >= 200))),
+                "float_value": pa.nulls(len(key), pa.float64()),
+                "double_value": pa.array(amount, mask=(key < 8) | (draw < 200)),
+            }
+            params = {"key": keys.take(key), "value": _struct(slots)}
+            yield {
+                "event_timestamp": START.astype(np.int64)
+                + ((rows + rng.random(len(rows))) * DAYS * DAY // events).astype(int),
+                "event_name": names.take(kind),
+                "event_params": pa.ListArray.from_arrays(offsets, _struct(params)),
+                "user_pseudo_id": users.take(who),
+                "device": _struct({"category": pa.array(["mobile", "desktop", "tablet"]).take(who % 3)}),
+            }
+
+    return _written(folder / f"ga4-{events}-{units}.parquet", parts)
+
+
+def _struct(fields: dict) -> pa.StructArray:
+    return pa.table(fields).to_struct_array().combine_chunks()
+
+
 def binary_covariates(folder: Path, units: int, covariates: int) -> Path:
     """A spend that is mostly zero, and flags of which x0 to x9 change the effect."""
     shares = np.random.default_rng(0).integers(8, 128, size=(covariates, 1), dtype=np.uint8)

@@ -48,9 +48,9 @@ def tea_tasting_job(job: dict, stages: dict[str, float]) -> Callable[[], object]
 def query_job(job: dict, stages: dict[str, float]) -> Callable[[], object]:
     import duckdb
 
-    def work() -> None:
+    def work() -> object:
         with duckdb.connect() as connection:
-            connection.execute("SET enable_progress_bar = false").execute(job["query"], job["files"]).fetchall()
+            return connection.execute("SET enable_progress_bar = false").execute(job["query"], job["files"]).fetchall()
 
     return work
 

@@ -1,0 +1,87 @@
+"""A source's `columns`, against the same sums in pandas."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from exports import analyze_shop, assert_revenue, shop
+from liftsift import InputError
+from support import analyze_file, analyze_table, differences, effect, unit_table
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_columns_build_on_each_other_and_can_replace_one(as_text):
+    units, log = shop(80)
+    parts = log.assign(amount=(log.amount * 100).round().astype("int32"), n=np.int32(2_000_000), off=[None, 1.5, 2] * 80)
+    parts["refund"] = parts.index % 7 == 0
+    columns = {
+        "amount": "amount * n / 200000000 - coalesce(off, 0)",
+        "net": "CASE WHEN refund THEN -amount ELSE amount END",
+        "large": "abs(net) > 10",
+        "unused": "nothing + 1",
+    }
+    data = {"units": units, "log": parts.astype(str) if as_text else parts}
+    found = analyze_shop(data, {"column": "net", "where": "large"}, log={"columns": columns})
+    net = (log.amount - parts.off.fillna(0)) * np.where(parts.refund, -1, 1)
+    assert_revenue(found, units, log.assign(amount=net)[net.abs() > 10])
+
+
+def test_ids_that_look_like_numbers_stay_text():
+    units, log = shop(80)
+    long = {name: f"99957421.2543156{n:03}" for n, name in enumerate(units.id)}
+    ids = log.id.map(long)
+    split = log.assign(user=ids.where(log.index % 2 == 0), anon=ids.where(log.index % 2 == 1)).drop(columns="id")
+    data = {"units": units.assign(id=units.id.map(long)), "log": split}
+    assert_revenue(analyze_shop(data, log={"columns": {"id": "coalesce(user, anon)"}}), units, log)
+
+
+def test_a_variant_and_a_time_can_be_worked_out(tmp_path):
+    units, log = shop(80)
+    texts = units.assign(cell="x_" + units.arm.str.upper(), d=units.seen.dt.date, t=units.seen.dt.time)
+    texts[["id", "cell", "d", "t"]].to_csv(tmp_path / "units.csv", index=False)
+    source = {"path": tmp_path / "units.csv", "columns": {"arm": "lower(right(cell, 1))", "seen": "d || ' ' || t"}}
+    assert_revenue(analyze_shop({"log": log}, units=source), units, log)
+
+
+def test_files_are_not_passed_over_by_a_time_that_is_replaced(tmp_path):
+    units, log = shop(80)
+    stored = log.assign(at=log["at"] - pd.Timedelta(days=6)).sort_values("at")
+    stored.to_parquet(tmp_path / "log.parquet", row_group_size=20)
+    source = {"path": tmp_path / "log.parquet", "columns": {"at": '"at" + INTERVAL 6 DAY'}}
+    assert_revenue(analyze_shop({"units": units}, log=source), units, log)
+
+
+def test_null_values_and_decimal_commas_apply_to_what_is_read(tmp_path):
+    table = unit_table().assign(x=lambda rows: rows.x.mask(rows.index < 9, -999))
+    table.to_csv(tmp_path / "units.csv", sep=";", decimal=",", index=False)
+    with (tmp_path / "units.csv").open("a") as file:
+        file.write("id;arm;x;y\n")
+    found = analyze_file(tmp_path / "units.csv", units={"columns": {"y": "y + x"}, "null_values": [-999]})
+    assert not differences(effect(found), effect(analyze_table(table[9:].assign(y=table.y + table.x))))
+
+
+@pytest.mark.parametrize(
+    ("expression", "message"),
+    [
+        ("coalesce(x, 0) * 2", 'column "x" has 1 value .* "lots" on line 5'),
+        ("z + 1", 'there is no column "z", which columns.y needs'),
+        ("y / (y - y)", 'column "y" has 400 values that are not numbers'),
+        ("CAST(id AS INTEGER)", 'the new column "y" fails'),
+        ("(SELECT 1)", "cannot be used"),
+        ("read_text('units.csv')", "cannot be used"),
+        ("1; DROP TABLE cohort", "must be one"),
+    ],
+)
+def test_what_cannot_be_worked_out_is_refused(expression, message, tmp_path):
+    table = unit_table().astype(str)
+    table.loc[3, "x"] = "lots"
+    table.to_csv(tmp_path / "units.csv", index=False)
+    with pytest.raises(InputError, match=message):
+        analyze_file(tmp_path / "units.csv", units={"columns": {"y": expression}})
+
+
+def test_a_bad_value_in_a_row_that_is_left_out_does_no_harm():
+    table = unit_table()
+    spoilt = table.assign(x=["lots", *map(str, table.x[1:])])
+    found = analyze_table(spoilt, units={"columns": {"y": "2 * x"}, "where": "id <> 'u0'"})
+    assert not differences(effect(found), effect(analyze_table(table[1:].assign(y=2 * table.x))))

@@ -1,0 +1,99 @@
+"""Vendors' exports give the numbers that pandas gets from the tidy tables behind them."""
+
+import pandas as pd
+import pytest
+
+import liftsift
+from exports import FORMS, assert_revenue, export, export_spec, shop, write_lines
+from liftsift import InputError
+from support import check
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_export_in_json_lines(form, tmp_path):
+    units, log = shop()
+    spec = export_spec(form, write_lines(tmp_path / "export.jsonl", export(form, units, log)), timezone="Asia/Tokyo")
+    found = liftsift.analyze(spec).to_dict()
+    assert_revenue(found, units, log)
+    assert [check(found, name)["status"] for name in ("columns", "duplicate_events", "missing_ids")] == ["pass"] * 3
+
+
+@pytest.mark.parametrize("form", ["ga4", "firebase", "segment", "mixpanel", "posthog"])
+def test_an_export_in_parquet(form, tmp_path):
+    units, log = shop()
+    pd.DataFrame(export(form, units, log)).to_parquet(tmp_path / "export.parquet")
+    assert_revenue(liftsift.analyze(export_spec(form, tmp_path / "export.parquet")).to_dict(), units, log)
+
+
+def test_times_with_no_zone_are_in_utc_whatever_the_specs(tmp_path):
+    units, log = shop()
+    spec = export_spec("amplitude", write_lines(tmp_path / "e.json", export("amplitude", units, log)))
+    spec |= {"units": {"id": "id", "variant": "arm", "time": "seen", "timezone": "UTC"}, "timezone": "Asia/Tokyo"}
+    assert_revenue(liftsift.analyze(spec, data={"units": units}).to_dict(), units, log)
+
+
+def test_holdbacks_are_no_exposures_and_other_keys_override(tmp_path):
+    units, log = shop()
+    rows = [each | {"is_holdback": each["visitor_id"] < "u2"} for each in export("optimizely", units, log)]
+    spec = export_spec("optimizely", write_lines(tmp_path / "e.jsonl", rows))
+    spec["events"]["log"]["unique"] = None
+    assert_revenue(liftsift.analyze(spec).to_dict(), units[units.id >= "u2"], pd.concat([log, log[:50]]))
+
+
+def test_an_order_after_a_login_counts_for_the_browser_that_was_exposed(tmp_path):
+    units, log = shop()
+    rows = [
+        each | {"userId": None} if each["event"] == "Experiment Viewed" and each["userId"] < "u2" else each
+        for each in export("segment", units, log)
+    ]
+    found = liftsift.analyze(export_spec("segment", write_lines(tmp_path / "e.jsonl", rows))).to_dict()
+    assert_revenue(found, units, log)
+
+    again = rows[0] | {"userId": "u0", "messageId": "again"}
+    found = liftsift.analyze(export_spec("segment", write_lines(tmp_path / "e.jsonl", [*rows, again]))).to_dict()
+    assert check(found, "columns")["status"] == "warn"
+    assert "1 visitor exposed both before and after a login" in check(found, "columns")["message"]
+
+
+@pytest.mark.parametrize("form", ["ga4", "firebase", "segment", "snowplow", "amplitude's assignments"])
+def test_an_unknown_experiment_is_refused_with_those_that_there_are(form, tmp_path):
+    spec = export_spec(form, write_lines(tmp_path / "e.jsonl", export(form, *shop(20))))
+    spec["units"]["experiment"] = "chekout"
+    with pytest.raises(InputError, match=r'no exposure to the experiment "chekout"\. Did you mean "checkout"'):
+        liftsift.analyze(spec)
+
+
+@pytest.mark.parametrize(
+    ("units", "message"),
+    [
+        ({"preset": "mixpanel"}, 'no column "distinct_id", which `preset: mixpanel` needs'),
+        ({"preset": "segmnt"}, 'Did you mean "segment"'),
+        ({"preset": None}, "`experiment` goes with a `preset`"),
+        ({"experiment": None}, "units.experiment: name the experiment"),
+        ({"experiment": "'); DROP TABLE cohort; --{}.(["}, "no exposure to the experiment"),
+    ],
+)
+def test_a_wrong_preset_is_refused(units, message, tmp_path):
+    spec = export_spec("ga4", write_lines(tmp_path / "e.jsonl", export("ga4", *shop(20))))
+    with pytest.raises(InputError, match=message):
+        liftsift.analyze(spec | {"units": spec["units"] | units})
+
+
+def test_snowplows_own_sample(public_data):
+    rows = pd.read_csv(public_data / "snowplow_events.csv")
+    ids = sorted(set(rows.domain_userid.dropna()))
+    units = pd.DataFrame({"id": ids, "arm": ["a", "b"] * (len(ids) // 2) + ["a"] * (len(ids) % 2)})
+    agent = "contexts_com_snowplowanalytics_snowplow_ua_parser_context_1_0_0"
+    metric = {"events": "log", "aggregate": "count", "where": f"event = 'page_view' AND {agent}.deviceFamily = 'Mac'"}
+    spec = {
+        "units": {"id": "id", "variant": "arm"},
+        "events": {"log": {"path": public_data / "snowplow_events.csv", "preset": "snowplow"}},
+        "control": "a",
+        "metrics": {"y": metric},
+    }
+    (row,) = liftsift.analyze(spec, data={"units": units}).to_dict()["effects"]
+    kept = rows.sort_values("derived_tstamp").drop_duplicates("event_id").dropna(subset="domain_userid")
+    views = kept[(kept.event_name == "page_view") & kept[agent].str.contains('"deviceFamily":"Mac"')]
+    total = row["mean_control"] * row["n_control"] + row["mean_treatment"] * row["n_treatment"]
+    assert total == pytest.approx(len(views))
+    assert len(views) > 10
