@@ -14,6 +14,7 @@ from liftsift.spec import Spec
 from liftsift.spec.periods import Period
 from liftsift.spec.rules import instant
 from liftsift.spec.values import Moment, parse_moment
+from liftsift.spec.zones import zone_named
 
 AsOf = str | date | datetime | None
 
@@ -39,7 +40,7 @@ class Timeline:
 
     @classmethod
     def of(cls, spec: Spec, as_of: AsOf = None) -> Timeline:
-        zone = ZoneInfo(spec.timezone)
+        zone = zone_named(spec.timezone)
         try:
             moment = datetime.now(zone) if as_of is None else parse_moment(as_of)
             taken = micros(instant(moment, zone, through=True))

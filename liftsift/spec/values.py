@@ -26,6 +26,7 @@ from pydantic import (
 
 from liftsift.errors import suggestion
 from liftsift.formats import quoted
+from liftsift.spec.zones import zone_named
 
 DATE_FORMS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
 DURATION, SIGNED_DURATION = r"^(\d{1,5}) ?([wdhms])$", r"^(-?\d{1,5}) ?([wdhms])$"
@@ -115,10 +116,13 @@ def _duration(value: object) -> timedelta:
 
 
 def _zone(name: str) -> str:
+    if name == "localtime":
+        raise ValueError('"localtime" differs from machine to machine. Name the zone, such as America/New_York.')
     try:
         ZoneInfo(name)
+        zone_named(name)
     except (KeyError, ValueError, OSError):
-        hint = suggestion(name, sorted(available_timezones()), what="zones")
+        hint = suggestion(name, sorted(available_timezones() - {name, "localtime"}), what="zones")
         hint = hint if hint.endswith("?") else "Use a name such as UTC or America/New_York."
         raise ValueError(f"{quoted(name)} is not a time zone. {hint}") from None
     return name

@@ -46,7 +46,8 @@ class Scan:
     `twins` are names that differ from another only in case, in a format where DuckDB would confuse them. `tidy`
     makes `view` read a tidied copy of files that only looked clean. `origin` is what the results say it came from.
     Where a `sieve` narrows the view within files, `unsieved` has all their rows. With no files, `identify` gives a
-    fingerprint of some columns. `on_demand` adds each column that is there only once it is required.
+    fingerprint of some columns. `on_demand` adds each column that is there only once it is required, and
+    a column's `remarks` join the `notes` then.
     """
 
     source: str
@@ -68,6 +69,7 @@ class Scan:
     unsieved: str | None = None
     identify: Callable[[list[str]], str] | None = None
     on_demand: Mapping[str, Callable[["Scan"], "Scan"]] = field(default_factory=dict)
+    remarks: Mapping[str, Notes] = field(default_factory=dict)
 
     def require(self, wanted: Mapping[str, str]) -> "Scan":
         """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
@@ -98,6 +100,8 @@ class Scan:
                 if holders and path not in holders:
                     mend = " Name the one to read with `table`." * any(file.member for file in self.files)
                     raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.{mend}")
+            if remark := self.remarks.get(name):
+                self.notes.add(remark.facts, remark.doubts)
             columns[asked] = self.columns[name]
         return replace(self, columns=columns)
 
@@ -119,11 +123,15 @@ def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[st
     types = engine.types(exp.select("*").from_(relation))
     columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
     names = [column.sql for column in columns.values()]
-    # Renamed at once, no column of the user's can hide one of DuckDB's, such as file_index.
+    engine.view(view, select({"file": file}, keep=", ".join(names)).from_(aliased(relation, names)))
+    return columns
+
+
+def aliased(relation: exp.Expr, names: list[str]) -> exp.Expr:
+    """With its columns renamed at once, none of the user's can hide one of DuckDB's, such as file_index."""
     rows = relation.copy() if isinstance(relation, exp.Table | exp.Subquery) else exp.Table(this=relation.copy())
     rows.set("alias", exp.TableAlias(this=exp.to_identifier("stored"), columns=list(map(exp.to_identifier, names))))
-    engine.view(view, select({"file": file}, keep=", ".join(names)).from_(rows))
-    return columns
+    return rows
 
 
 def case_twins(names: Iterable[str]) -> frozenset[str]:
@@ -143,7 +151,7 @@ def explaining_read_errors(label: str, files: list[File]) -> Iterator[None]:
         if "lock" in text.lower() and isinstance(error, duckdb.IOException):
             raise TransientError(f"{label}: another program has this database open for writing. Close it.") from error
         culprit = next((file.name for file in files if str(file.readable.absolute()) in text), label)
-        line = re.search(r"(?:Error on Line: |in line )(\d+)", text)
+        line = re.search(r"Error on Line: (\d+)", text)
         raise InputError(f"{culprit}{f', line {int(line[1]):,}' if line else ''}: {_cause(text)}") from error
 
 
@@ -153,6 +161,6 @@ def first_line(error: object) -> str:
 
 
 def _cause(text: str) -> str:
-    if "Malformed JSON" in text:
-        return "this is not JSON Lines, which has one JSON object on each line."
+    if "Unexpected end of GZIP" in text:
+        return "the file is cut short. Copy or export it again."
     return f"the file cannot be read: {first_line(text)}."

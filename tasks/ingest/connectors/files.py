@@ -14,7 +14,7 @@ import xxhash
 
 from liftsift.errors import InputError, TransientError, suggestion
 from liftsift.tasks.ingest.connectors.names import format_by_name as format_by_name
-from liftsift.tasks.ingest.connectors.names import is_data, stem_of
+from liftsift.tasks.ingest.connectors.names import is_data, partitions_of, stem_of
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.connectors.unpacking import decompressed, extracted
 
@@ -43,6 +43,11 @@ class File:
     @property
     def stem(self) -> str:
         return stem_of(PurePath(self.member) if self.member else self.path)
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that its folders stand for."""
+        return partitions_of(self.path.absolute().parent / (self.member or self.path.name))
 
     @property
     def format(self) -> str | None:

@@ -19,7 +19,7 @@ CODECS = (".snappy", ".lz4", ".br")
 # Spark, Hadoop, macOS, Windows and Excel leave these beside the data.
 MARKERS = ("_SUCCESS", "_metadata", "_common_metadata", "_committed_*", "_started_*", "*_$folder$", "*._COPYING_")
 CLUTTER = ("~$*", "Thumbs.db", "desktop.ini")
-WORKING_FOLDERS = ("_temporary", "_delta_log", "_spark_metadata", "_change_data", "__MACOSX")
+WORKING_FOLDERS = ("_temporary", "_delta_log", "_spark_metadata", "_change_data", "__magic", "__MACOSX")
 NO_PARTITION = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 
 

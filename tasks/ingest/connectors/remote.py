@@ -1,13 +1,15 @@
 """Files at a URL. What can matter of them is downloaded, and then read like any other file."""
 
 import os
+import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 import fsspec
 import pyarrow as pa
@@ -17,6 +19,7 @@ from liftsift.engine import in_threads
 from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.spec import Source
 from liftsift.spec.addresses import Secrets
+from liftsift.tasks.ingest.connectors import web
 from liftsift.tasks.ingest.connectors.files import File, files_in
 from liftsift.tasks.ingest.connectors.names import format_by_name, is_data
 from liftsift.tasks.ingest.connectors.retrying import retrying
@@ -25,6 +28,7 @@ from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.scan import first_line
 
 VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime", "Last-Modified")
+EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
 TAIL_BYTES = 1 << 14
 # Copying part of a file means writing it anew, which pays only if much is left out.
 MOST_SHARE = 0.8
@@ -33,16 +37,20 @@ MOST_SHARE = 0.8
 def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
     url, secrets = str(source.path), Secrets()
     address, options = secrets.filled(url), secrets.options(source.storage_options or {})
-    try:
-        store, pattern = fsspec.url_to_fs(address, **{**options, "skip_instance_cache": True})
-    except ImportError as error:
-        mend = "Install liftsift with its `s3` extra" if address.startswith("s3") else first_line(error)
-        raise InputError(f"{url}: the package that reads this kind of URL is missing. {mend}.") from None
-    except (ValueError, TypeError, OSError) as error:
-        raise InputError(f"{url}: this cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
+    store, pattern = _store(url, address, {**options, "skip_instance_cache": True}, secrets)
+    not_before = 0.0
+
+    def patiently() -> list[File]:
+        nonlocal not_before
+        time.sleep(max(not_before - time.monotonic(), 0))
+        try:
+            return transfer()
+        except TransientError as error:
+            not_before = time.monotonic() + web.seconds_to_wait(error)
+            raise
 
     def transfer() -> list[File]:
-        with _explaining(url, secrets):
+        with _explaining(url, secrets, is_web=web.is_web(address)):
             listed = _listing(store, pattern, url)
             shelf = shelf_for([address.split("://")[0], urlsplit(address).netloc, options], scratch)
             remote = {name: _Remote(store, name, version, shelf) for name, version in listed.items()}
@@ -55,28 +63,51 @@ def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
                 raise TransientError(f"{url}: the files changed, or were cut short, while they were being read.")
         if sieve and trial:
             sieve.beyond, sieve.trusted = trial.beyond, trial.trusted
-        names = [
-            url if each.name == pattern else secrets.scrubbed(store.unstrip_protocol(each.name)) for each, _ in wanted
-        ]
+        names = [url if each.name == pattern else secrets.scrubbed(each.address) for each, _ in wanted]
         return [
             replace(file, rows_left=each.rows_before(groups))
             for n, (name, path, (each, groups)) in enumerate(zip(names, paths, wanted, strict=True))
             for file in files_in(name, path, scratch / "unpacked" / str(n))
         ]
 
-    return retrying(transfer)
+    return retrying(patiently)
+
+
+def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) -> tuple[Any, str]:
+    try:
+        return web.open_web(address, options) if web.is_web(address) else tuple(fsspec.url_to_fs(address, **options))
+    except ImportError as error:
+        extra = EXTRAS.get(address.split("://")[0].lower())
+        mend = (
+            f"Install liftsift with its `{extra}` extra: pip install 'liftsift[{extra}]'"
+            if extra
+            else first_line(error)
+        )
+        raise InputError(f"{url}: the package that reads this kind of URL is missing. {mend}.") from None
+    except (ValueError, TypeError, OSError) as error:
+        raise InputError(f"{url}: this cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
 
 
 def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
     """Each file, with what tells one version of it from another."""
     store.invalidate_cache()
-    # In an HTTP address, a question mark starts the query.
-    found = store.glob(pattern, detail=True) if "*" in pattern or "[" in pattern else {pattern: store.info(pattern)}
-    files = {name: info for name, info in sorted(found.items()) if info["type"] == "file" and is_data(name, pattern)}
+    if web.is_web(pattern):
+        found = web.links(store, pattern)
+    else:
+        found = store.glob(pattern, detail=True) if "*" in pattern or "[" in pattern else {pattern: store.info(pattern)}
+    files = {
+        name: info
+        for name, info in sorted(found.items())
+        if info["type"] == "file" and (name == pattern or is_data(_path(name), _path(pattern)))
+    }
     if not files:
         cause = "this is a folder. Name its files with a glob" if pattern in found else "no file matches this pattern"
         raise InputError(f"{url}: {cause}.")
     return {name: tuple(map(info.get, VERSION_KEYS)) for name, info in files.items()}
+
+
+def _path(name: str) -> str:
+    return unquote(urlsplit(name).path) if web.is_web(name) else name
 
 
 class _Remote:
@@ -84,7 +115,8 @@ class _Remote:
 
     def __init__(self, store: Any, name: str, version: tuple[Any, ...], shelf: Shelf) -> None:
         self._store, self.name, self.version, self._shelf = store, name, version, shelf
-        *above, last = PurePosixPath(name.split("?")[0] if name.startswith("http") else name).parts
+        self.address = name.partition("?")[0] if web.is_web(name) else store.unstrip_protocol(name)
+        *above, last = PurePosixPath("download", _path(name).lstrip("/")).parts
         self.place = Path(*(part for part in above if "=" in part), last)
 
     @cached_property
@@ -110,13 +142,18 @@ class _Remote:
                 self._store.get_file(self.name, str(path))
                 if self.version[0] not in (None, path.stat().st_size):
                     raise ConnectionError("the files changed, or were cut short, while they were being read")
-            with suppress(NotImplementedError):
-                os.utime(path, (self._store.modified(self.name).timestamp(),) * 2)
+            if (modified := self._modified()) is not None:
+                os.utime(path, (modified, modified))
 
         return self._kept(str(groups), save)
 
     def rows_before(self, groups: range | None) -> int:
         return sum(self.footer.row_group(n).num_rows for n in range(groups.start)) if groups and self.footer else 0
+
+    def _modified(self) -> float | None:
+        with suppress(NotImplementedError):
+            return float(self._store.modified(self.name).timestamp())
+        return web.last_modified(dict(zip(VERSION_KEYS, self.version, strict=True)))
 
     def _saved_part(self, path: Path, groups: range) -> bool:
         """False where a server will not send parts."""
@@ -148,22 +185,27 @@ def _wanted(files: list[_Remote], source: Source, sieve: Sieve | None) -> list[t
     wanted = []
     for each, footer, groups in zip(files, footers, sieve.groups(footers), strict=True):
         if groups or not footer.num_row_groups:
-            run = range(groups[0], groups[-1] + 1) if groups else None
+            # Written anew, INT96 times would lose their zone.
+            has_int96 = any(footer.schema.column(n).physical_type == "INT96" for n in range(len(footer.schema)))
+            run = range(groups[0], groups[-1] + 1) if groups and not has_int96 else None
             wanted.append((each, run if run and len(run) <= MOST_SHARE * footer.num_row_groups else None))
     return wanted
 
 
 @contextmanager
-def _explaining(url: str, secrets: Secrets) -> Iterator[None]:
+def _explaining(url: str, secrets: Secrets, *, is_web: bool) -> Iterator[None]:
     """Each store has errors of its own, which may quote credentials. Any that is not plainly lasting may pass."""
     try:
         yield
     except LiftsiftError:
         raise
     except Exception as error:
-        cause = first_line(secrets.scrubbed(str(error))) or type(error).__name__
-        if isinstance(error, FileNotFoundError):
+        if known := is_web and web.explained(url, error):
+            raise known from None
+        true = (error.__cause__ or error) if is_web and isinstance(error, FileNotFoundError) else error
+        if isinstance(true, FileNotFoundError):
             raise InputError(f"{url}: there is no such file, or it cannot be reached.") from None
+        cause = first_line(re.sub(r"\?\S+", "", secrets.scrubbed(str(true)))) or type(true).__name__
         if isinstance(error, PermissionError | TypeError) or "Credentials" in type(error).__name__:
             raise InputError(f"{url}: it cannot be read: {cause}. Check its `storage_options`.") from None
         raise TransientError(f"{url}: the download failed: {cause}.") from None

@@ -7,14 +7,32 @@ from contextlib import suppress
 from functools import partial
 from itertools import islice
 
+from liftsift.encodings import Encoding
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.files import File
-from liftsift.tasks.ingest.formats.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header, width
+from liftsift.tasks.ingest.formats.endings import cut_in_last_cell, filled_out
+from liftsift.tasks.ingest.formats.grids import (
+    MOST_TITLE_LINES,
+    SAMPLE_ROWS,
+    Header,
+    Row,
+    data_rows,
+    find_header,
+    width,
+)
 from liftsift.tasks.ingest.formats.origins import stored
 from liftsift.tasks.ingest.formats.sheets import Sheet
-from liftsift.tasks.ingest.formats.text_files import LONGEST_LINE, SAMPLE_BYTES, UTF_8, describe, encoding_of, lines
+from liftsift.tasks.ingest.formats.text_files import (
+    LONGEST_LINE,
+    SAMPLE_BYTES,
+    UTF_8,
+    describe,
+    encoding_of,
+    lines,
+    unended_lines,
+)
 from liftsift.tasks.ingest.scan import Notes
 
 # In order of preference where several fit as well. Commas come after those that go with decimal commas.
@@ -50,12 +68,40 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
         and all(len(cells) == len(header.names) and width(cells) for _, cells in sample)
         and not any(f'{delimiter} "' in line or line.startswith(' "') for line in start)
     )
-
-    def rows() -> Iterator[Row]:
-        return data_rows(_split(lines(file, encoding), delimiter, file.name, header.line), header, f"{file.name}, line")
-
+    notes.add((), _doubts_of_the_end(file, unended_lines(file, encoding), delimiter, header, sample))
+    rows = partial(_rows, file, encoding, delimiter, header, notes)
     again = partial(read_delimited, source, file, thorough=True)
     return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes, again)
+
+
+def _rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes: Notes) -> Iterator[Row]:
+    """Spaces that start a cell are kept, unless some stand before a quote."""
+    last = ""
+
+    def text() -> Iterator[str]:
+        nonlocal last
+        for line in filter(None, lines(file, encoding)):
+            yield (last := line)
+
+    opening = re.compile(rf'(^|{re.escape(delimiter)}) +"')
+    padded = delimiter[0] == " " or any(' "' in line and opening.search(line) for line in lines(file, encoding))
+    rows = _split(text(), delimiter, file.name, header.line, padded=padded)
+    # Among spaces, nothing shows which cell a short row lacks.
+    if delimiter[0] != " ":
+        rows = filled_out(rows, header, file, notes, lambda: last.endswith("\n"))
+    return data_rows(rows, header, f"{file.name}, line")
+
+
+def _doubts_of_the_end(file: File, end: list[str], delimiter: str, header: Header, sample: list[Row]) -> list[str]:
+    """A cell that ends in a quote is whole."""
+    last = [cells for _, cells in _sample(end, delimiter, file.name)]
+    if not last or end[-1].endswith('"') or len(last[-1]) > len(header.names) or not width(last[-1]):
+        return []
+    *above, final = last
+    first = [cells for line, cells in sample[: len(sample) - len(last)] if line > header.line]
+    return cut_in_last_cell(
+        file, final[-1], [cells[len(final) - 1] for cells in first + above if len(cells) >= len(final)]
+    )
 
 
 def _start(text: Iterator[str], most: int) -> list[str]:
@@ -81,7 +127,7 @@ def _sample(start: list[str], delimiter: str, path: str) -> list[Row]:
     return rows
 
 
-def _split(text: Iterable[str], delimiter: str, path: str, skip: int = 0) -> Iterator[Row]:
+def _split(text: Iterable[str], delimiter: str, path: str, skip: int = 0, *, padded: bool = True) -> Iterator[Row]:
     text = islice(text, skip, None)
     if delimiter == "  ":
         yield from ((number, re.split(r"\s{2,}", line.strip())) for number, line in enumerate(text, skip + 1))
@@ -89,7 +135,7 @@ def _split(text: Iterable[str], delimiter: str, path: str, skip: int = 0) -> Ite
     padding = re.compile(rf'(?<=") +(?={re.escape(delimiter)}|$)')
     text = (line.strip() for line in text) if delimiter == " " else text
     trimmed = (padding.sub("", line) if '" ' in line and delimiter != " " else line for line in text)
-    reader, done = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True), 0
+    reader, done = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=padded, strict=True), 0
     try:
         for cells in reader:
             done = reader.line_num

@@ -47,8 +47,15 @@ def find_header(sample: list[Row], keys: list[str], line: int | None) -> Header 
     named = [row for row in wide if _could_be_names(row[1])] if keyed or _has_title(wide) else []
     number, cells = next(iter(named or keyed or candidates))
     names, below = [name.strip() for name in cells[: width(cells)]], [row[1] for row in rows if row[0] > number]
-    fitting = sum(1 if width(each) <= len(names) <= len(each) else -1 for each in below)
+    fitting = sum(_fit(each, len(names)) for each in below)
     return Header(number, names, len(rows) - len(below) - 1, (bool(keyed), len(names) > 1, fitting))
+
+
+def _fit(cells: list[str], columns: int) -> int:
+    """A row may stop early, but one that is not split at all speaks against the delimiter."""
+    if width(cells) > columns or len(cells) == 1 < columns:
+        return -2
+    return 2 if len(cells) >= columns else 1
 
 
 def _could_be_names(cells: list[str]) -> bool:

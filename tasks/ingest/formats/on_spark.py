@@ -1,9 +1,10 @@
 """Opening a source with Spark's own readers. Text files are read as text, to be typed by the same rules as ever."""
 
 import glob
+import re
 from dataclasses import replace
 from itertools import takewhile
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pyarrow.parquet as pq
@@ -14,14 +15,16 @@ from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
 from liftsift.tasks.ingest.connectors.files import explaining_os_errors, matching_paths
-from liftsift.tasks.ingest.connectors.names import format_by_name
+from liftsift.tasks.ingest.connectors.names import CODECS, COMPRESSED, FORMATS, format_by_name, partitions_of
 from liftsift.tasks.ingest.connectors.sieve import MARGIN, Sieve
-from liftsift.tasks.ingest.scan import Scan
+from liftsift.tasks.ingest.scan import FILE, Scan
 from liftsift.tasks.ingest.spans import Span
-from liftsift.tasks.ingest.values.columns import column_of
+from liftsift.tasks.ingest.values.columns import Column, column_of
 from liftsift.timeline import EARLIEST, EPOCH, MICROSECOND
 
-FORMATS = ("parquet", "csv", "tsv", "jsonl")
+KINDS = ("parquet", "csv", "tsv", "jsonl")
+UNREAD = (".zip", ".xz")
+STEM = "r_file"
 
 
 def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, folder: Path, sieve: Sieve | None) -> Scan:
@@ -34,7 +37,7 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
     paths = [] if pattern else [path.absolute() for path in matching_paths(source.path, folder)]
     label = source.path if pattern else str(folder / Path(source.path).expanduser())
     kinds = {source.format or format_by_name(path) for path in paths or [Path(str(pattern))]}
-    if len(kinds) > 1 or (kind := kinds.pop()) not in FORMATS or any(path.suffix in (".zip", ".xz") for path in paths):
+    if len(kinds) > 1 or (kind := kinds.pop()) not in KINDS or any(path.suffix.lower() in UNREAD for path in paths):
         raise InputError(
             f"{label}: Spark reads files of one `format`: parquet, csv, tsv or jsonl. Say which, or convert them."
         )
@@ -45,13 +48,35 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
         reader = engine.session.read.options(**_options(str(kind), delimiter, source.encoding))
         reader = reader.format({"tsv": "csv", "jsonl": "json"}.get(str(kind), kind))
         whole = pattern or str((folder / Path(source.path).expanduser()).absolute())
-        if "=" in whole or "*" in whole:
-            fixed = takewhile(lambda part: "=" not in part and not glob.has_magic(part), whole.split("/")[:-1])
-            reader = reader.option("basePath", "/".join(fixed))
         # Spark would take brackets and braces in a file's name for a pattern.
         escaped = ["file://" + "".join(f"\\{c}" if c in "[]{}*?\\" else c for c in str(path)) for path in paths]
-        scan = _adopted(engine, scan, reader.load(pattern or escaped), sieve)
+        frame = reader.load(pattern or escaped)
+        if base := _base(whole, frame):
+            frame = reader.option("basePath", base).load(pattern or escaped)
+        scan = _adopted(engine, scan, frame, sieve, _stem(frame))
     return replace(scan, headers={str(path): _header(path) for path in paths}) if kind == "parquet" else scan
+
+
+def _base(pattern: str, frame: Any) -> str | None:
+    """The folder below which those named key=value give columns. None may stand in for a column of the files'."""
+    own, folders = set(map(str.lower, frame.columns)), pattern.split("/")[:-1]
+    if not (keys := {key.lower() for file in frame.inputFiles() for key in partitions_of(PurePosixPath(file))}) - own:
+        return None
+    fixed = list(takewhile(lambda part: not glob.has_magic(part), folders))
+    named = {part.split("=")[0].lower(): depth for depth, part in enumerate(fixed) if "=" in part}
+    if keys & own - named.keys():
+        return None
+    start = max((depth + 1 for key, depth in named.items() if key in own), default=0)
+    return "/".join([*fixed[:start], *takewhile(lambda part: "=" not in part, fixed[start:])])
+
+
+def _stem(frame: Any) -> Any:
+    from pyspark.sql import functions
+
+    name = functions.substring_index(frame.metadataColumn("_metadata")["file_path"], "/", -1)
+    decoded = functions.url_decode(functions.regexp_replace(name, r"\+", "%2B"))
+    suffixes = "|".join(map(re.escape, (*FORMATS, *COMPRESSED, *CODECS)))
+    return functions.regexp_replace(decoded, f"(?i)(?<=.)({suffixes})+$", "")
 
 
 def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
@@ -64,13 +89,18 @@ def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
     return {**strict, "header": True, "enforceSchema": False, "sep": delimiter, "escape": '"', "multiLine": True}
 
 
-def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: Sieve | None) -> Scan:
+def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: Sieve | None, stem: Any = None) -> Scan:
     def identify(read: list[str]) -> str:
         """By XXH64, which is Spark's hash."""
         total = engine.value(f"SELECT coalesce(sum(hash({', '.join(read) or 'file'})), 0) FROM {scan.view}")
         return f"rows:{int(total) % 2**64:016x}"
 
-    renamed = frame.toDF(*(f"r{index}" for index in range(len(frame.columns))))
+    def with_file(narrower: Scan) -> Scan:
+        return replace(narrower, columns={**narrower.columns, FILE: Column(STEM, "text")})
+
+    raw = [f"r{index}" for index in range(len(frame.columns))]
+    renamed = frame.toDF(*raw) if stem is None else frame.select("*", stem).toDF(*raw, STEM)
+    scan = scan if stem is None else replace(scan, on_demand={FILE: with_file})
     if sieve and dict(frame.dtypes).get(sieve.column) in ("date", "timestamp", "timestamp_ntz"):
         time = frame.columns.index(sieve.column)
         renamed = renamed.where(_within(f"r{time}", frame.dtypes[time][1], sieve.span))

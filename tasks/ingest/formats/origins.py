@@ -1,4 +1,7 @@
-"""The columns `_file` and `_sheet`, which say where each row lies. A source has them only once they are asked for."""
+"""The columns `_file` and `_sheet`, which say where each row lies. A source has them only once they are asked for.
+
+So it is with the folders named key=value above a file that is not Parquet.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -13,11 +16,14 @@ from liftsift.tasks.ingest.values.columns import Column
 
 
 def with_origins(engine: Engine, scan: Scan) -> Scan:
-    origins: dict[str, Sequence[str | None]] = {
-        FILE: [file.stem for file in scan.files],
-        SHEET: [file.sheet for file in scan.files],
+    folders = [{folded(key): value for key, value in file.partitions.items()} for file in scan.files]
+    origins = {key: [each[key] for each in folders] for key in folders[0] if all(key in each for each in folders)}
+    origins |= {FILE: [file.stem for file in scan.files], SHEET: [file.sheet for file in scan.files]}
+    supplies = {
+        name: partial(_supplied, engine, name, f"origin{index}", values)
+        for index, (name, values) in enumerate(origins.items())
+        if any(values)
     }
-    supplies = {name: partial(_supplied, engine, name, values) for name, values in origins.items() if any(values)}
     return replace(scan, on_demand=supplies)
 
 
@@ -37,10 +43,10 @@ def share_among(header: list[str], wanted: Collection[str]) -> int:
     return sum(folded(name) in names or folded(name.split(".")[0].strip('"')) in names for name in wanted)
 
 
-def _supplied(engine: Engine, name: str, values: Sequence[str | None], scan: Scan) -> Scan:
+def _supplied(engine: Engine, name: str, raw: str, values: Sequence[str | None], scan: Scan) -> Scan:
     def view(of: str) -> str:
-        engine.view(f"{of}{name}", select({f"r{name}": by_file(values)}, keep="*").from_(of))
-        return f"{of}{name}"
+        engine.view(f"{of}_{raw}", select({raw: by_file(values)}, keep="*").from_(of))
+        return f"{of}_{raw}"
 
-    columns = {**scan.columns, name: Column(f"r{name}", "text")}
+    columns = {**scan.columns, name: Column(raw, "text")}
     return replace(scan, view=view(scan.view), unsieved=scan.unsieved and view(scan.unsieved), columns=columns)

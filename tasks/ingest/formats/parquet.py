@@ -1,17 +1,26 @@
 """Parquet files, narrowed by their footers to the row groups that can matter."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import reduce
+from itertools import groupby
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from sqlglot import exp
 
-from liftsift.engine import Engine, sql
+from liftsift.engine import Engine, Sql, select, sql
 from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
 from liftsift.tasks.ingest.connectors.sieve import Sieve, statistics
+from liftsift.tasks.ingest.formats.origins import by_file
+from liftsift.tasks.ingest.formats.parquet_types import NOTHING, TEXT, Stored, is_empty, mixed, remarks_on, stored_in
 from liftsift.tasks.ingest.formats.pieces import of_parquet
-from liftsift.tasks.ingest.scan import Scan, case_twins, renamed
+from liftsift.tasks.ingest.scan import Scan, aliased, case_twins
+from liftsift.tasks.ingest.values.columns import Column, column_of
+
+Layout = dict[str, Stored]
+"""A file's columns, by their names in lower case."""
 
 
 def scan_parquet(
@@ -20,15 +29,20 @@ def scan_parquet(
     footers = [_footer(file) for file in files]
     groups = sieve.groups(footers) if sieve else [list(range(each.num_row_groups)) for each in footers]
     kept = [number for number, footer in enumerate(footers) if groups[number] or not footer.num_row_groups]
+    layouts = _layouts([files[n] for n in kept], [footers[n] for n in kept])
+    order = sorted(range(len(kept)), key=lambda n: layouts.index(layouts[n]))
+    layouts, kept = [layouts[n] for n in order], [kept[n] for n in order]
     files, footers, groups = [files[n] for n in kept], [footers[n] for n in kept], [groups[n] for n in kept]
-    relation = sql(
-        "read_parquet($files, union_by_name = true, hive_types_autocast = false)", files=[f.pattern for f in files]
-    )
-    headers = {file.name: each.schema.to_arrow_schema().names for file, each in zip(files, footers, strict=True)}
-    columns = renamed(engine, view, relation, "file_index")
+    held: dict[str, dict[Stored, str]] = {}
+    for file, layout in zip(files, layouts, strict=True):
+        for name, stored in layout.items():
+            held.setdefault(name, {}).setdefault(stored, file.name)
+    columns = _stacked(engine, view, files, layouts, {name: _kinds(each) for name, each in held.items()})
+    headers = {file.name: _header(file, footer) for file, footer in zip(files, footers, strict=True)}
     pieces = of_parquet(files, footers, {name: column.sql for name, column in columns.items()})
     twins = frozenset(name for header in headers.values() for name in case_twins(header))
-    scan = Scan(source, label, view, columns, files, headers, twins=twins, pieces=pieces)
+    remarks = {name: remarks_on(name, held.get(name.lower(), {})) for name in columns}
+    scan = Scan(source, label, view, columns, files, headers, twins=twins, pieces=pieces, remarks=remarks)
     is_narrowed = any(len(own) < footer.num_row_groups for own, footer in zip(groups, footers, strict=True))
     time = columns[sieve.column].sql if sieve and sieve.column in columns else ""
     if not (sieve and is_narrowed and time in pieces.fields):
@@ -41,6 +55,64 @@ def scan_parquet(
     ]
     engine.view(f"{view}_sieved", exp.select("*").from_(view).where(_covering(time, found)))
     return replace(scan, view=f"{view}_sieved", unsieved=view)
+
+
+def _header(file: File, footer: pq.FileMetaData) -> list[str]:
+    own = list(footer.schema.to_arrow_schema().names)
+    return own + [key for key in file.partitions if key.lower() not in map(str.lower, own)]
+
+
+def _layouts(files: list[File], footers: list[pq.FileMetaData]) -> list[Layout]:
+    """A folder named key=value gives a column only to a file that lacks it."""
+    layouts: list[Layout] = []
+    own: Layout = {}
+    for number, (file, footer) in enumerate(zip(files, footers, strict=True)):
+        own = own if number and footer.schema.equals(footers[number - 1].schema) else stored_in(footer)
+        layouts.append({key.lower(): Stored(TEXT, in_folder=True) for key in file.partitions} | own)
+    for name in {name for layout in layouts for name in layout}:
+        holders = [(layout, footer) for layout, footer in zip(layouts, footers, strict=True) if name in layout]
+        if len({layout[name].kind for layout, _ in holders}) > 1:
+            for layout, footer in holders:
+                if is_empty(footer, name):
+                    layout[name] = Stored(NOTHING)
+    return layouts
+
+
+def _kinds(stored: Iterable[Stored]) -> set[str]:
+    return {each.kind for each in stored} - {NOTHING}
+
+
+def _stacked(
+    engine: Engine, view: str, files: list[File], layouts: list[Layout], kinds: dict[str, set[str]]
+) -> dict[str, Column]:
+    """Files of one layout are read together. DuckDB would cast the others to one type, and say nothing."""
+    names: dict[str, tuple[str, str]] = {}
+    parts: list[exp.Query] = []
+    for layout, run in groupby(range(len(files)), layouts.__getitem__):
+        first, *rest = run
+        rows, read = _part(engine, files[first : first + 1 + len(rest)], layout)
+        values: dict[str, Sql] = {"file": f"file_index + {first}"}
+        for name, value in read.items():
+            raw, _ = names.setdefault(name.lower(), (f"r{len(names)}", name))
+            stored, every = layout.get(name.lower(), Stored(TEXT)), kinds.get(name.lower(), set())
+            values |= {raw: stored.read(value, every)} if stored.kind != NOTHING or not every else {}
+        parts.append(select(values).from_(rows))
+    engine.view(
+        view, reduce(lambda upper, lower: exp.Union(this=upper, expression=lower, distinct=False, by_name=True), parts)
+    )
+    types = engine.types(f"SELECT * FROM {view}")
+    return {name: mixed(column_of(raw, types[raw]), kinds.get(key, set())) for key, (raw, name) in names.items()}
+
+
+def _part(engine: Engine, files: list[File], layout: Layout) -> tuple[exp.Expr, dict[str, exp.Expr]]:
+    """A relation, and each column's value in it."""
+    patterns = [file.pattern for file in files]
+    relation = sql("read_parquet($files, union_by_name = true, hive_partitioning = false)", files=patterns)
+    own = {name: f"f{index}" for index, name in enumerate(engine.types(exp.select("*").from_(relation)))}
+    folders = [{key.lower(): value for key, value in file.partitions.items()} for file in files]
+    keys = [key for key in files[0].partitions if key.lower() not in map(str.lower, own)]
+    read = {key: by_file([each.get(key.lower()) for each in folders], "file_index") for key in sorted(keys)}
+    return aliased(relation, list(own.values())), {name: sql(raw) for name, raw in own.items()} | read
 
 
 def _footer(file: File) -> pq.FileMetaData:

@@ -58,13 +58,10 @@ def of_table(table: pa.Table, names: list[str]) -> Pieces:
 
 
 def of_parquet(files: list[File], footers: list[pq.FileMetaData], names: dict[str, str]) -> Pieces:
-    """Only columns that have one type in every file, and that no folder named key=value stands in for."""
+    """Only columns that have one type in every file."""
     schemas = [footer.schema.to_arrow_schema() for footer in footers]
     shared = set.intersection(*({(field.name, field.type) for field in schema} for schema in schemas))
-    paths = " ".join(str(file.readable.absolute()).lower() for file in files)
-    fields = {
-        names[name]: pa.field(name, kind) for name, kind in shared if name in names and f"{name.lower()}=" not in paths
-    }
+    fields = {names[name]: pa.field(name, kind) for name, kind in shared if name in names}
     return Pieces(fields, partial(_row_groups, files, footers), partial(_ends, footers))
 
 

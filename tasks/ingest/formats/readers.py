@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from fnmatch import fnmatch
 from functools import partial
-from itertools import islice
 from pathlib import PurePath
 
 from sqlglot import exp
@@ -16,13 +15,13 @@ from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.files import File, format_of
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.formats.delimited import read_delimited
+from liftsift.tasks.ingest.formats.json_lines import scan_json_lines
 from liftsift.tasks.ingest.formats.origins import share_among, stored, with_origins
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.sheets import scan_sheets
 from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
-from liftsift.tasks.ingest.formats.text_files import LATIN_1, as_utf8, lines
 from liftsift.tasks.ingest.formats.workbooks import read_workbook
-from liftsift.tasks.ingest.scan import Notes, Scan, case_twins, explaining_read_errors, renamed
+from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, renamed
 
 KEYS_OF_FORMATS = {
     "table": ("duckdb", "excel"),
@@ -54,7 +53,7 @@ def scan_files(
         "excel": partial(_scan_workbooks, given=source, wanted=wanted),
         "parquet": partial(scan_parquet, sieve=sieve),
         "stata": _scan_stata,
-        "jsonl": partial(_scan_json_lines, encoding=source.encoding),
+        "jsonl": partial(scan_json_lines, encoding=source.encoding),
         "duckdb": partial(_scan_database, table=source.table),
     }
     with explaining_read_errors(label, files):
@@ -112,47 +111,6 @@ def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[
     codes = {name: scan.columns[key].sql for name in scan.columns if (key := CODES.format(name)) in scan.columns}
     columns = {name: replace(each, codes=codes.get(name)) for name, each in scan.columns.items() if " " not in name}
     return replace(scan, columns=columns, pieces=None)
-
-
-def _scan_json_lines(
-    engine: Engine, view: str, source: str, label: str, files: list[File], encoding: str | None
-) -> Scan:
-    notes = Notes()
-    files = [
-        as_utf8(file, encoding, engine.scratch / f"{view}_{index}.json", notes) for index, file in enumerate(files)
-    ]
-    patterns = [file.pattern for file in files]
-    objects = "read_json_objects($files, format = 'auto', hive_partitioning = false)"
-    keys = engine.rows(sql(f"SELECT DISTINCT unnest(json_keys(json)) AS k FROM {objects} ORDER BY k", files=patterns))
-    if not keys:
-        raise InputError(f"{label}: there is no JSON object here. JSON Lines has one on each line.")
-    twins = case_twins(key for (key,) in keys)
-    as_text = [
-        exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR"))
-        for key in {key.lower(): key for (key,) in keys if key}.values()
-    ]
-    relation = sql(
-        "read_json($files, format = 'auto', records = true, columns = $columns, hive_partitioning = false)",
-        files=patterns,
-        columns=exp.Struct(expressions=as_text),
-    )
-    scan = Scan(
-        source,
-        label,
-        view,
-        renamed(engine, view, relation, "file_index"),
-        files,
-        is_text=True,
-        twins=twins,
-        notes=notes,
-    )
-    return replace(scan, line_of=_json_line_of) if files[0].path.suffix != ".json" else scan
-
-
-def _json_line_of(file: File, row: int) -> int:
-    return next(
-        islice((number for number, line in enumerate(lines(file, LATIN_1), 1) if line.strip()), row - 1, None), row
-    )
 
 
 def _scan_database(engine: Engine, view: str, source: str, label: str, files: list[File], table: str | None) -> Scan:

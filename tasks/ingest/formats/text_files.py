@@ -2,6 +2,7 @@
 
 import codecs
 import io
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -16,6 +17,7 @@ from liftsift.tasks.ingest.scan import Notes
 
 LONGEST_LINE = 2_000_000
 SAMPLE_BYTES = 200_000
+LAST_LINES, MOST_UNPACKED_BYTES = 300, 2_000_000
 UTF_8, LATIN_1 = Encoding("utf-8"), Encoding("latin-1")
 
 
@@ -23,7 +25,7 @@ def encoding_of(file: File, given: str | None, *, thorough: bool = False) -> Enc
     """From the file's start, or if `thorough` from all that is not ASCII."""
     if given:
         return Encoding(given)
-    found = detect_encoding(start := _start(file))
+    found = detect_encoding(start := start_of(file))
     if not (found.guessed or (thorough and found == UTF_8 and not start.startswith(codecs.BOM_UTF8))):
         return found
     unusual = (line.encode("latin-1") for line in lines(file, LATIN_1) if not line.isascii())
@@ -45,10 +47,22 @@ def lines(file: File, encoding: Encoding) -> Iterator[str]:
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
+def unended_lines(file: File, encoding: Encoding) -> list[str]:
+    """The last lines of a file with no final line end. None are sought at the end of a large compressed one."""
+    with explaining_os_errors(file.name), pa.input_stream(str(file.readable)) as stream:
+        if stream.seekable() and not encoding.name.startswith(("utf-16", "utf-32")):
+            stream.seek(max(stream.size() - SAMPLE_BYTES // 4, 0))
+            last = stream.read().decode(encoding.name, "replace").rstrip("\x1a").splitlines(keepends=True)[1:]
+        else:
+            is_near = stream.seekable() or file.readable.stat().st_size <= MOST_UNPACKED_BYTES
+            last = list(deque(filter(None, lines(file, encoding)), LAST_LINES)) if is_near else []
+    return last[-LAST_LINES:] if last and not last[-1].endswith(("\n", "\r")) else []
+
+
 def as_utf8(file: File, given: str | None, copy: Path, notes: Notes) -> File:
     """The file itself if it starts as plain UTF-8, and else a copy that is."""
     encoding = encoding_of(file, given)
-    if encoding == UTF_8 and not _start(file).startswith(codecs.BOM_UTF8):
+    if encoding == UTF_8 and not start_of(file).startswith(codecs.BOM_UTF8):
         return file
     notes.add(*describe(encoding))
     with copy.open("w", encoding="utf-8") as target:
@@ -56,7 +70,7 @@ def as_utf8(file: File, given: str | None, copy: Path, notes: Notes) -> File:
     return replace(file, readable=copy)
 
 
-def _start(file: File) -> bytes:
+def start_of(file: File) -> bytes:
     with explaining_os_errors(file.name), pa.input_stream(str(file.readable)) as stream:
         return bytes(stream.read(SAMPLE_BYTES))
 

@@ -34,6 +34,8 @@ def text(column: Column) -> exp.Expr:
     Accents are composed, since macOS stores them apart from their letters.
     """
     name = column.sql
+    if column.kind == "float" and column.is_decimal:
+        return sql(f"CASE WHEN {name} = floor({name}) THEN {name}::HUGEINT::VARCHAR ELSE {name}::VARCHAR END")
     if column.kind == "float":
         return sql(f"""CASE WHEN isnan({name}) THEN NULL
                             WHEN {name} = floor({name}) AND abs({name}) < 1e18 THEN {name}::BIGINT::VARCHAR
@@ -44,25 +46,29 @@ def text(column: Column) -> exp.Expr:
 def identifier(column: Column) -> exp.Expr:
     if column.kind != "text":
         return text(column)
+    # A database writes a whole number with as many zeros as its type has decimals.
+    fraction, whole = ("contains({}, '.0')", r"0+") if column.is_numeral else ("ends_with({}, '.0')", "0")
     # Most ids need no change, and telling so is several times as fast as making none.
-    plain = f"""$x > '!' AND strlen($x) = length($x) AND NOT ends_with($x, ' ') AND NOT ends_with($x, '.0')
+    plain = f"""$x > '!' AND strlen($x) = length($x) AND NOT ends_with($x, ' ') AND NOT {fraction.format("$x")}
                 AND CASE WHEN strlen($x) > {LONGEST_NON_ID} THEN NOT starts_with($x, '00000000')
                          ELSE $x < ':' AND $x >= '0' OR lower($x) NOT IN {NOT_AN_ID} END"""
     return sql(
         rf"""CASE WHEN {plain} THEN $x
                   WHEN lower($id) IN {NOT_AN_ID} OR regexp_full_match($id, $zeros) THEN NULL
-                  WHEN ends_with($id, '.0') THEN regexp_replace($id, '^(-?\d+)\.0$', '\1')
+                  WHEN {fraction.format("$id")} THEN regexp_replace($id, $whole, '\1')
                   ELSE $id END""",
         id=text(column),
         zeros=ZERO_UUID,
+        whole=rf"^(-?\d+)\.{whole}$",
         x=sql(f"{column.sql}::VARCHAR"),
     )
 
 
 def whole_identifier(name: str, column: Column) -> Typed | None:
     """An id that passed through a float or a spreadsheet may have lost digits, and so stand for many units."""
-    if column.kind == "float":
-        rounded = sql(f"coalesce(abs({column.sql}) >= 9007199254740992 AND NOT isnan({column.sql}), FALSE)")
+    if column.exact_below:
+        number = f"TRY_CAST({column.sql} AS DOUBLE)"
+        rounded = sql(f"coalesce(abs({number}) >= {column.exact_below} AND NOT isnan({number}), FALSE)")
     elif column.kind == "text":
         rounded = sql(
             "CASE WHEN contains($cell, '+') THEN regexp_full_match(trim($cell), $form) ELSE FALSE END",

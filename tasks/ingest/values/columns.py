@@ -8,6 +8,8 @@ from liftsift.tasks.ingest.values.notation import Notation
 
 Kind = Literal["text", "integer", "float", "boolean", "local time", "instant"]
 
+EXACT_IN_SINGLE, EXACT_IN_DOUBLE = 2**24, 2**53
+
 
 @dataclass(frozen=True)
 class Column:
@@ -19,11 +21,21 @@ class Column:
     is_bigint: bool = False
     is_numeral: bool = False
     """Text that a database wrote for numbers, so its point is a decimal point."""
+    is_decimal: bool = False
+    """Its numbers have all their digits."""
+    exact_below: int | None = None
+    """From here on, a float that it was stored in cannot tell whole numbers apart."""
 
 
 def column_of(name: str, duckdb_type: str) -> Column:
     is_bigint = re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT", duckdb_type)
-    return Column(name, _kind_of(duckdb_type), is_bigint=bool(is_bigint))
+    return Column(
+        name,
+        _kind_of(duckdb_type),
+        is_bigint=bool(is_bigint),
+        is_decimal=duckdb_type.startswith("DECIMAL"),
+        exact_below={"FLOAT": EXACT_IN_SINGLE, "DOUBLE": EXACT_IN_DOUBLE}.get(duckdb_type),
+    )
 
 
 def _kind_of(duckdb_type: str) -> Kind:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
-from zoneinfo import ZoneInfo
 
 import duckdb
 from sqlglot import exp
@@ -11,6 +10,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formats import percent, quoted
+from liftsift.spec.zones import zone_named
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.scan import first_line
 from liftsift.tasks.ingest.spans import Span
@@ -21,7 +21,7 @@ SAMPLE_ROWS = 2_000
 MOST_STEADY_DAYS = 800
 # A log holds dates if its times are mostly midnight, and may hold both kinds if many are.
 MOSTLY, MANY, FEWEST_FOR_A_SHARE = 0.9, 0.4, 100
-DAY_NUMBERS = "day numbers"
+DAY_NUMBERS, EPOCH = "day numbers", "since 1970"
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 MONTH_FIRST, DAY_FIRST = "month/day/year", "day/month/year"
 # Two digits come first, since %Y would take them for a year of antiquity.
@@ -78,7 +78,11 @@ class Zones:
 
 def wall_clock(instant: exp.Expr, zone: str) -> exp.Expr:
     """UTC needs no calendar, which would cost more than all the rest of reading a log."""
-    return sql("make_timestamp(epoch_us($t))" if zone == "UTC" else "timezone($zone, $t)", t=instant, zone=zone)
+    return (
+        sql("make_timestamp($t)", t=microseconds(instant))
+        if zone == "UTC"
+        else sql("timezone($zone, $t)", t=instant, zone=zone)
+    )
 
 
 def microseconds(instant: exp.Expr) -> exp.Expr:
@@ -102,7 +106,7 @@ def _instant(wall: exp.Expr, zone: str, span: Span | None) -> exp.Expr:
 def _steady_stretches(zone: str, span: Span) -> Iterator[tuple[int, int, int]]:
     since = span.until - MOST_STEADY_DAYS * DAY if span.since is None else span.since
     marks = range(since - 3 * DAY, min(span.until, since + MOST_STEADY_DAYS * DAY) + 4 * DAY, DAY)
-    for offset, alike in groupby(marks, key=lambda mark: offset_at(mark, ZoneInfo(zone))):
+    for offset, alike in groupby(marks, key=lambda mark: offset_at(mark, zone_named(zone))):
         first, *rest = alike
         if rest:
             yield first + offset + DAY // 8, rest[-1] + offset - DAY // 8, offset
@@ -203,7 +207,7 @@ def _detected(engine: Engine, relation: str, label: str, name: str, column: Colu
     text = values.text(column)
     sample = exp.select(column.sql).from_(relation).where(values.has_value(column)).limit(SAMPLE_ROWS).subquery()
     best, most = _iso(text), -1
-    for reading in _readings(text):
+    for reading in _readings(text, column):
         fits, total = engine.row(sql("SELECT count($t), count(*) FROM $sample", t=reading.local, sample=sample))
         best, most = (reading, fits) if fits > most else (best, most)
         if fits == total:
@@ -222,8 +226,8 @@ def _detected(engine: Engine, relation: str, label: str, name: str, column: Colu
     return month_first if months >= days else day_first
 
 
-def _readings(text: exp.Expr) -> Iterator[Reading]:
-    yield from (read(text) for read in (_iso, _compact, _epoch))
+def _readings(text: exp.Expr, column: Column) -> Iterator[Reading]:
+    yield from (_iso(text), _compact(text), _epoch(text, column))
     yield from (_written(text, name) for name in FORMS)
     yield from (read(text) for read in (_serial, _day_numbers))
 
@@ -283,17 +287,26 @@ def _day_numbers(text: exp.Expr) -> Reading:
     return Reading(DAY_NUMBERS, wall, _no("TIMESTAMPTZ"))
 
 
-def _epoch(text: exp.Expr) -> Reading:
+def _epoch(text: exp.Expr, column: Column) -> Reading:
     """From 1985 to 2096, the sizes of seconds, milliseconds, microseconds and nanoseconds do not overlap.
 
-    Zero comes from a clock that was never set.
+    Zero comes from a clock that was never set. Numbers need not pass through text, which is slow.
     """
+    if column.is_bigint:
+        micros = sql(
+            f"""CASE WHEN $x BETWEEN {5 * 10**14} AND {4 * 10**15} OR $x = 0 THEN $x
+                     WHEN $x BETWEEN {5 * 10**11} AND {4 * 10**12} THEN $x * 1000
+                     WHEN $x BETWEEN {5 * 10**8} AND {4 * 10**9} THEN $x * 1000000
+                     WHEN $x BETWEEN {5 * 10**17} AND {4 * 10**18} THEN $x // 1000 END""",
+            x=sql(f"{column.sql}::BIGINT"),
+        )
+        return Reading(EPOCH, _no("TIMESTAMP"), sql("make_timestamptz($micros)", micros=micros))
     micros = sql(
         """CASE WHEN $x BETWEEN 5e8 AND 4e9 OR $x = 0 THEN round($x * 1e6)::BIGINT
                 WHEN $x BETWEEN 5e11 AND 4e12 THEN round($x * 1e3)::BIGINT
                 WHEN $x BETWEEN 5e14 AND 4e15 THEN round($x)::BIGINT
                 WHEN $x BETWEEN 5e17 AND 4e18 THEN TRY_CAST($text AS BIGINT) // 1000 END""",
-        x=sql("TRY_CAST($text AS DOUBLE)", text=text),
-        text=text,
+        x=sql("TRY_CAST($text AS DOUBLE)", text=text) if column.kind != "float" else sql(f"{column.sql}::DOUBLE"),
+        text=text if column.kind != "float" else sql(column.sql),
     )
-    return Reading("since 1970", _no("TIMESTAMP"), sql("timezone('UTC', make_timestamp($micros))", micros=micros))
+    return Reading(EPOCH, _no("TIMESTAMP"), sql("make_timestamptz($micros)", micros=micros))
