@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 SERVICES := build/services
 PIP := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 INSTALL := $(BIN)/python $(PIP)
-SERVICE_EXTRAS := postgres,s3,spark,test-services
+FAKESNOW := build/fakesnow
+SERVICE_EXTRAS := bigquery,clickhouse,delta,iceberg,mysql,postgres,redshift,s3,snowflake,spark,test-services
 
 .PHONY: demo test test-install test-deployed test-services lint schema pins
 
@@ -22,7 +23,7 @@ test-deployed: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m deployed --numprocesses=2 --dist=loadfile
 
 # In an environment of its own, since Great Expectations loads PySpark wherever it finds it.
-test-services: $(SERVICES)/installed
+test-services: $(SERVICES)/installed $(FAKESNOW)/installed
 	$(SERVICES)/bin/python -m pytest -m services tests/services
 
 lint: $(VENV)/installed-dev
@@ -56,4 +57,10 @@ $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 $(SERVICES)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(SERVICES)
 	$(SERVICES)/bin/python $(PIP) --editable '.[$(SERVICE_EXTRAS)]'
+	@touch $@
+
+# The stand-in for Snowflake needs an older SQLGlot than liftsift does, so it runs as a server of its own.
+$(FAKESNOW)/installed: tests/services/fakesnow.txt
+	$(PYTHON) -m venv $(FAKESNOW)
+	$(FAKESNOW)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
 	@touch $@

@@ -4,6 +4,7 @@ import json
 import os
 import re
 from typing import Annotated, Any
+from urllib.parse import unquote
 
 from pydantic import AfterValidator, PlainSerializer
 
@@ -16,6 +17,8 @@ CREDENTIAL = re.compile(
     r"://[^/@:]*:([^@]*)@|(?:^|[?&;\s])[\w-]*(?:password|token|signature|sig|secret|key)\s*=\s*([^&;\s]*)",
     re.IGNORECASE,
 )
+# A password that is not escaped, which another library may split and quote in pieces.
+PASSWORD = re.compile(r"://[^/:]*:(.*)@|(?:password|passwd|pwd)\s*=\s*('[^']*'|.*?(?=[&\s]\w+=|$))", re.IGNORECASE)
 SHORTEST_SECRET = 4
 
 
@@ -30,10 +33,10 @@ def _without_credentials(address: str) -> str:
     return address
 
 
-def _typed(value: Any) -> Any:
+def typed(value: Any) -> Any:
     """A spec's values arrive as text, and another library would take "false" for true."""
     if isinstance(value, dict):
-        return {key: _typed(each) for key, each in value.items()}
+        return {key: typed(each) for key, each in value.items()}
     plain = isinstance(value, str) and re.fullmatch(r"true|false|(0|[1-9]\d{0,8})(\.\d*[1-9])?", value, re.IGNORECASE)
     return json.loads(value.lower()) if plain else value
 
@@ -44,7 +47,7 @@ def _hidden(options: dict[str, Any]) -> dict[str, str]:
 
 Address = Annotated[Text, AfterValidator(_without_credentials)]
 PathOrUrl = Annotated[Text, AfterValidator(lambda path: _without_credentials(path) if is_url(path) else path)]
-Options = Annotated[dict[str, Any], AfterValidator(_typed), PlainSerializer(_hidden)]
+Options = Annotated[dict[str, Any], AfterValidator(typed), PlainSerializer(_hidden)]
 
 
 class Secrets:
@@ -57,7 +60,13 @@ class Secrets:
         """Text, or any nesting of it."""
         if isinstance(value, dict):
             return {key: self.filled(each) for key, each in value.items()}
-        return VARIABLE.sub(self._variable, value) if isinstance(value, str) else value
+        if not isinstance(value, str):
+            return value
+        text = VARIABLE.sub(self._variable, value)
+        for password in (match[1] or match[2] or "" for match in PASSWORD.finditer(text)):
+            for piece in (password, unquote(password), *re.split(r"[@/:?#&='\s]", password)):
+                self._known.setdefault(piece, "(hidden)")
+        return text
 
     def options(self, options: dict[str, Any]) -> dict[str, Any]:
         for value in options.values():

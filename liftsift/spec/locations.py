@@ -13,15 +13,17 @@ class Location(Section):
     path: PathOrUrl | None = None
     """A file or a glob: relative to the spec, or a URL. Leave it out for a table passed to `analyze`."""
     storage_options: Options | None = Field(None, repr=False)
-    """What fsspec needs to open a URL. ${NAME} stands for an environment variable."""
+    """What is needed to open a URL or a `catalog`. ${NAME} stands for an environment variable."""
     database: Address | None = None
-    """A PostgreSQL address, in place of `path`. ${NAME} stands for an environment variable."""
+    """A database's address, in place of `path`. ${NAME} stands for an environment variable."""
     query: Text | None = None
     """The SELECT to run on `database`."""
-    format: Literal["csv", "tsv", "parquet", "jsonl", "excel", "stata", "duckdb"] | None = None
-    """The files' format, where their names do not tell."""
+    catalog: Text | None = None
+    """The name of the Iceberg catalog that has the `table`, in place of `path`."""
+    format: Literal["csv", "tsv", "parquet", "jsonl", "excel", "stata", "duckdb", "delta", "iceberg"] | None = None
+    """The format of the files or the table, where names do not tell."""
     table: Text | None = None
-    """The table to read from a database or Spark's catalog, or the sheet from a workbook."""
+    """The table to read from a database or a catalog, or the sheet from a workbook."""
     encoding: Codec | None = None
     """A text file's encoding, such as cp1250."""
     delimiter: Delimiter | None = None
@@ -39,6 +41,10 @@ class Location(Section):
             raise ValueError("a `database` needs either a `query` or a `table`, and no `path`.")
         if self.query and not self.database:
             raise ValueError("a `query` needs a `database` to run on.")
-        if self.storage_options and not is_url(self.path or ""):
+        if self.catalog and (self.path or self.database or not self.table or self.format not in (None, "iceberg")):
+            raise ValueError("a `catalog` needs the name of an Iceberg `table`, and no `path` or `database`.")
+        if self.format in ("delta", "iceberg") and self.database:
+            raise ValueError("a `database` has no `format`.")
+        if self.storage_options and not (self.catalog or is_url(self.path or "")):
             raise ValueError("`storage_options` go with a `path` that is a URL.")
         return self

@@ -2,7 +2,9 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from hashlib import sha256
 from pathlib import Path
+from tempfile import mkdtemp
 
 from sqlglot import exp
 
@@ -11,8 +13,11 @@ from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
+from liftsift.tasks.ingest.connectors.databases import fetch
+from liftsift.tasks.ingest.connectors.extracts import Extract
 from liftsift.tasks.ingest.connectors.files import find_files, fingerprint, opened
-from liftsift.tasks.ingest.connectors.postgres import fetch
+from liftsift.tasks.ingest.connectors.lakes import read_lake
+from liftsift.tasks.ingest.connectors.lakes.finding import lake_of, refuse_parts
 from liftsift.tasks.ingest.connectors.remote import download
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.formats.frames import as_arrow, digest
@@ -40,15 +45,34 @@ def open_source(
     if frame is not None:
         return _scan_frame(engine, view, name, frame)
     if source.database:
-        return _scan_postgres(engine, view, name, source)
+        origin = f"{source.database}, {'a query' if source.query else f'table {source.table}'}"
+        label = f"{origin} for {quoted(name)}" if source.query else origin
+        extract = fetch(source, label, _new_file(engine), sieve, columns)
+        return _scan_extract(engine, view, name, label, origin, extract, sieve)
+    label = _label(source, folder)
+    if kind := lake_of(source, folder):
+        extract = read_lake(kind, source, folder, label, _new_file(engine), sieve)
+        return _scan_extract(engine, view, name, label, source.path or label, extract, sieve)
     if source.path is None and not (source.table and isinstance(engine, SparkEngine)):
         raise InputError(f"The source {quoted(name)} has no `path`, and no table was passed for it in `data`.")
+    if source.path:
+        refuse_parts(source, folder, label)
     if isinstance(engine, SparkEngine):
         return scan_on_spark(engine, view, name, source, folder, sieve)
     path, scratch = str(source.path), engine.scratch / view
     files = download(source, scratch, sieve) if is_url(path) else find_files(path, folder, scratch, sieve)
-    label = path if is_url(path) else str(folder / Path(path).expanduser())
     return scan_files(engine, view, name, source, label, files, sieve)
+
+
+def is_fetched(source: Source, folder: Path) -> bool:
+    """Whether opening a source copies its rows, so that it cannot be looked over quickly."""
+    return bool(source.database or is_url(source.path or "") or lake_of(source, folder))
+
+
+def _label(source: Source, folder: Path) -> str:
+    if source.path is None:
+        return f"catalog {source.catalog}, table {source.table}"
+    return source.path if is_url(source.path) else str(folder / Path(source.path).expanduser())
 
 
 def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
@@ -66,14 +90,21 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
     return replace(scan, has_order=engine.is_local, identify=lambda read: digest(own.select(read)))
 
 
-def _scan_postgres(engine: Engine, view: str, name: str, source: Source) -> Scan:
-    origin = f"{source.database}, {'a query' if source.query else f'table {source.table}'}"
-    label = f"{origin} for {quoted(name)}" if source.query else origin
-    fetched = fetch(source, label, engine.scratch / f"{view}.parquet")
-    scan = scan_parquet(engine, view, name, label, [opened(label, fetched.path, engine.scratch)])
-    columns = [replace(each, is_numeral=n in fetched.numerals) for n, each in enumerate(scan.columns.values())]
-    named = dict(zip(fetched.names, columns, strict=True))
-    identity = fingerprint(scan.files, by_footers=False)
+def _new_file(engine: Engine) -> Path:
+    """A source may be opened twice, and the engine remembers what it has read of a path."""
+    return Path(mkdtemp(dir=engine.scratch)) / "rows.parquet"
+
+
+def _scan_extract(
+    engine: Engine, view: str, name: str, label: str, origin: str, extract: Extract, sieve: Sieve | None
+) -> Scan:
+    if sieve:
+        sieve.beyond |= extract.beyond
+    scan = scan_parquet(engine, view, name, label, [opened(label, extract.path, engine.scratch)])
+    named = {own: scan.columns[f"f{number}"] for number, own in enumerate(extract.names)}
+    version = extract.version and f"version:{sha256(extract.version.encode()).hexdigest()}"
+    identity = version or fingerprint(scan.files, by_footers=False)
+    headers = {label: extract.header}
     return replace(
-        scan, columns=named, files=[], headers={label: fetched.names}, origin=origin, identify=lambda _: identity
+        scan, columns=named, files=[], headers=headers, origin=origin, sieve=sieve, identify=lambda _: identity
     )

@@ -1,0 +1,90 @@
+"""PostgreSQL, through ADBC."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from liftsift.tasks.ingest.connectors.databases.driver import Driver
+from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
+
+# The classes of SQLSTATE for a broken connection, a rolled-back transaction, a lack of resources and a shutdown.
+PASSING = ("08", "40", "53", "57P")
+REFUSED = re.compile(
+    r"authentication failed|no password|pg_hba|does not exist|invalid|missing \"=\"|permission denied|ERROR:"
+)
+# These times compare as the infinities do, and the checks count them as false ones.
+FINITE = "CASE {0} WHEN 'infinity' THEN '2199-12-30' WHEN '-infinity' THEN '1900-01-03' ELSE {0} END"
+# By the type's number in the catalog.
+READINGS: dict[int, tuple[Kind, str]] = {
+    16: ("boolean", "{0}"),
+    **dict.fromkeys((20, 21, 23), ("integer", "{0}")),
+    700: ("single", "{0}"),
+    701: ("float", "{0}"),
+    790: ("numeral", "{0}::numeric::varchar"),
+    1700: ("numeral", "{0}::varchar"),
+    1082: ("date", FINITE),
+    1114: ("local time", FINITE),
+    1184: ("instant", FINITE),
+}
+RECORDS = """SELECT own.oid::int8 FROM pg_type AS own LEFT JOIN pg_type AS item ON item.oid = own.typelem
+             WHERE own.oid IN ({}) AND ('C' IN (own.typcategory, item.typcategory)
+                                        OR own.typname IN ('hstore', 'record', '_record', '_json', '_jsonb'))"""
+
+
+class Postgres(Driver):
+    title, dialect, extra, packages = "PostgreSQL", "postgres", "postgres", "adbc-driver-postgresql"
+
+    @contextmanager
+    def connected(self, address: str) -> Iterator[None]:
+        from adbc_driver_postgresql import dbapi
+
+        with dbapi.connect(for_libpq(address)) as connection, connection.cursor() as self._cursor:
+            self._cursor.execute("SET TRANSACTION READ ONLY")
+            yield
+
+    def describe(self, query: str) -> list[Field]:
+        """The driver's own types would not tell money from a count of cents. COALESCE sees through a domain."""
+        names = self._table(f"{query} LIMIT 0").column_names
+        if not (numbered := [f"f{number}" for number in range(len(names))]):
+            return []
+        asked = ", ".join(f"pg_typeof(COALESCE({name}, NULL))::oid::int8" for name in numbered)
+        none = f"({query} LIMIT 0) AS none ({', '.join(numbered)})"
+        types = [
+            each[0].as_py() for each in self._table(f"SELECT {asked} FROM (SELECT 1) AS one LEFT JOIN {none} ON true")
+        ]
+        records = self._table(RECORDS.format(", ".join(map(str, types))))[0].to_pylist()
+        return [
+            Field(name, *READINGS.get(kind, ("text", "to_json({0})::text" if kind in records else "{0}::text")))
+            for name, kind in zip(names, types, strict=True)
+        ]
+
+    def batches(self, query: str) -> Iterator[Batch]:
+        self._cursor.execute(query)
+        yield from (batch.columns for batch in self._cursor.fetch_record_batch())
+        # This fails if the connection was lost, even where the driver took that for the end of the rows.
+        self._table("SELECT 1")
+
+    def may_pass(self, error: Exception) -> bool:
+        return may_pass(error)
+
+    def cause(self, message: str) -> str:
+        return cause(message)
+
+    def _table(self, query: str) -> Any:
+        self._cursor.execute(query)
+        return self._cursor.fetch_arrow_table()
+
+
+def for_libpq(address: str) -> str:
+    return re.sub(r"^[\w+]+://", "postgresql://", address)
+
+
+def may_pass(error: Exception) -> bool:
+    state = getattr(error, "sqlstate", None)
+    return str(state).startswith(PASSING) if state else not REFUSED.search(str(error))
+
+
+def cause(message: str) -> str:
+    stated = re.search(r"(?:ERROR|FATAL): +(.*)", message)
+    return stated[1] if stated else re.sub(r"^(\w+: )?(\[libpq\] )?", "", message).split("\n")[0]

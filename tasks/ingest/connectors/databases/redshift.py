@@ -1,0 +1,45 @@
+"""Redshift, through psycopg. It speaks PostgreSQL's protocol, but lacks the COPY that ADBC streams by."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from liftsift.tasks.ingest.connectors.databases import postgres
+from liftsift.tasks.ingest.connectors.databases.driver import BATCH_ROWS, Driver, Url, transposed
+from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
+
+PORT, SUPER = 5439, 4000
+READINGS: dict[int, tuple[Kind, str]] = postgres.READINGS | {SUPER: ("text", "JSON_SERIALIZE({0})")}
+# Redshift's own TEXT ends at 256 bytes.
+AS_TEXT: tuple[Kind, str] = ("text", "{0}::varchar(65535)")
+
+
+class Redshift(Driver):
+    title, dialect, extra, packages = "Redshift", "redshift", "redshift", "'psycopg[binary]'"
+
+    @contextmanager
+    def connected(self, address: str) -> Iterator[None]:
+        import psycopg
+
+        url = Url.of(address)
+        arguments = url.arguments("dbname", host=url.host, port=url.port or PORT, user=url.user, password=url.password)
+        # Redshift calls its encoding by a name that psycopg does not know.
+        with closing(psycopg.connect(**arguments, client_encoding="utf8", prepare_threshold=None)) as self._connection:
+            self._connection.read_only = True
+            self._connection.execute("SET extra_float_digits TO 2")
+            yield
+
+    def describe(self, query: str) -> list[Field]:
+        columns = self._connection.execute(f"{query} LIMIT 0").description
+        return [Field(each.name, *READINGS.get(each.type_code, AS_TEXT)) for each in columns]
+
+    def batches(self, query: str) -> Iterator[Batch]:
+        self._connection.execute(f"DECLARE liftsift CURSOR FOR {query}")
+        while rows := self._connection.execute(f"FETCH FORWARD {BATCH_ROWS} FROM liftsift").fetchall():
+            yield transposed(rows)
+        self._connection.execute("CLOSE liftsift")
+
+    def may_pass(self, error: Exception) -> bool:
+        return type(error).__name__ not in ("DataError", "ProgrammingError") and postgres.may_pass(error)
+
+    def cause(self, message: str) -> str:
+        return postgres.cause(message)

@@ -1,0 +1,49 @@
+"""Snowflake, through its own connector. It has no read-only transactions."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from liftsift.tasks.ingest.connectors.databases.driver import Driver, Url
+from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
+
+LASTING = ("DatabaseError", "ProgrammingError", "ForbiddenError", "TypeError", "ValueError", "FileNotFoundError")
+AS_TEXT = "CAST({0} AS VARCHAR)"
+READINGS: dict[str, tuple[Kind, str]] = {
+    # The connector would make floats of these.
+    "FIXED": ("numeral", AS_TEXT),
+    "REAL": ("float", "{0}"),
+    "BOOLEAN": ("boolean", "{0}"),
+    "DATE": ("date", "{0}"),
+    **dict.fromkeys(("TIMESTAMP", "TIMESTAMP_NTZ"), ("local time", "{0}")),
+    **dict.fromkeys(("TIMESTAMP_LTZ", "TIMESTAMP_TZ"), ("instant", "{0}")),
+    **dict.fromkeys(("OBJECT", "ARRAY", "MAP"), ("text", "TO_JSON(CAST({0} AS VARIANT))")),
+    **dict.fromkeys(("TEXT", "BINARY"), ("text", "{0}")),
+    **dict.fromkeys(("GEOGRAPHY", "GEOMETRY"), ("text", "ST_ASWKT({0})")),
+}
+
+
+class Snowflake(Driver):
+    title, dialect, extra, packages = "Snowflake", "snowflake", "snowflake", "snowflake-connector-python"
+
+    @contextmanager
+    def connected(self, address: str) -> Iterator[None]:
+        from snowflake import connector
+
+        url = Url.of(address)
+        account = url.host.removesuffix(".snowflakecomputing.com")
+        arguments = url.arguments("database", "schema", account=account, user=url.user, password=url.password)
+        # The connector would otherwise ask each cloud's metadata service where it is running.
+        with closing(connector.connect(**{"platform_detection_timeout_seconds": 0.0, **arguments})) as connection:
+            self._cursor, self._types = connection.cursor(), connector.constants.FIELD_ID_TO_NAME
+            yield
+
+    def describe(self, query: str) -> list[Field]:
+        columns = self._cursor.execute(f"{query} LIMIT 0").description
+        return [Field(each.name, *READINGS.get(self._types[each.type_code], ("text", AS_TEXT))) for each in columns]
+
+    def batches(self, query: str) -> Iterator[Batch]:
+        tables = self._cursor.execute(query).fetch_arrow_batches(force_microsecond_precision=True)
+        yield from (table.columns for table in tables)
+
+    def may_pass(self, error: Exception) -> bool:
+        return type(error).__name__ not in LASTING

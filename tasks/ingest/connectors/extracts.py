@@ -1,0 +1,40 @@
+"""Rows from a database or a lake, streamed into a Parquet file of the run's own."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+GROUP_ROWS, GROUP_BYTES = 250_000, 64_000_000
+
+
+@dataclass(frozen=True)
+class Extract:
+    """The file numbers its columns, which are called `names`. `header` has all the source's, fetched or not.
+
+    `beyond` has the sides of the span where rows were passed over. A `version` identifies rows in any order.
+    """
+
+    path: Path
+    names: list[str]
+    header: list[str]
+    beyond: set[str] = field(default_factory=set)
+    version: str | None = None
+
+
+def write(path: Path, types: list[pa.DataType], batches: Iterable[list[pa.Array]]) -> None:
+    """Small batches are gathered into row groups."""
+    schema = pa.schema([(f"f{number}", kind) for number, kind in enumerate(types)])
+    held: list[pa.Table] = []
+    rows = size = 0
+    with pq.ParquetWriter(path, schema) as writer:
+        for columns in batches:
+            held.append(pa.table(columns, names=schema.names).cast(schema))
+            rows, size = rows + held[-1].num_rows, size + held[-1].nbytes
+            if rows >= GROUP_ROWS or size >= GROUP_BYTES:
+                writer.write_table(pa.concat_tables(held))
+                held, rows, size = [], 0, 0
+        if rows:
+            writer.write_table(pa.concat_tables(held))

@@ -1,0 +1,55 @@
+"""Delta and Iceberg tables, whose own libraries know which files and rows are live."""
+
+import re
+from pathlib import Path
+
+from liftsift.errors import InputError, LiftsiftError, TransientError
+from liftsift.formats import printable
+from liftsift.spec import Source
+from liftsift.spec.addresses import Secrets, is_url
+from liftsift.tasks.ingest.connectors.extracts import Extract
+from liftsift.tasks.ingest.connectors.lakes import delta, iceberg
+from liftsift.tasks.ingest.connectors.lakes.places import Place
+from liftsift.tasks.ingest.connectors.retrying import retrying
+from liftsift.tasks.ingest.connectors.sieve import Sieve
+
+READERS = {"delta": delta.read, "iceberg": iceberg.read}
+PACKAGES = {"delta": "deltalake", "iceberg": "'pyiceberg[pyarrow]'"}
+PASSING = re.compile(
+    r"error sending request|timed? ?out|connection (re|ab|cl|br|er)|body error"
+    r"|NETWORK_CONNECTION|slow.?down|\b50[0234] ",
+    re.IGNORECASE,
+)
+
+
+def read_lake(kind: str, source: Source, folder: Path, label: str, path: Path, sieve: Sieve | None) -> Extract:
+    for key in ("encoding", "delimiter", "header_line", *(() if source.catalog else ("table",))):
+        if getattr(source, key):
+            raise InputError(f"{label}: `{key}` does not apply to the `path` of a {kind.title()} table. Remove it.")
+    secrets = Secrets()
+    place = Place.of(source, folder, secrets)
+    if source.path and not is_url(source.path) and not Path(place.address).exists():
+        raise InputError(f"{label}: there is no such table. Name its folder, relative to the spec and with no glob.")
+
+    def transfer() -> Extract:
+        try:
+            return READERS[kind](place, path, sieve)
+        except LiftsiftError as error:
+            raise type(error)(f"{label}: {secrets.scrubbed(str(error))}") from None
+        except Exception as error:
+            raise _explained(kind, label, error, secrets) from None
+
+    return retrying(transfer)
+
+
+def _explained(kind: str, label: str, error: Exception, secrets: Secrets) -> LiftsiftError:
+    if isinstance(error, ImportError):
+        return InputError(
+            f"{label}: {kind.title()} tables need a library. Install it with `pip install {PACKAGES[kind]}`, "
+            f"or install liftsift with its `{kind}` extra."
+        )
+    text = re.sub(r"\x1b\[[\d;]*m|↳", "", secrets.scrubbed(str(error)))
+    cause = printable(" ".join(text.split()))[:400].rstrip(". ") or type(error).__name__
+    if PASSING.search(text):
+        return TransientError(f"{label}: the rows could not all be fetched: {cause}.")
+    return InputError(f"{label}: the {kind.title()} table cannot be read: {cause}.")

@@ -1,0 +1,102 @@
+"""An Iceberg table, through pyiceberg: by its folder, by a metadata file, or from a catalog."""
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, date, datetime, time
+from functools import reduce
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import pyarrow as pa
+
+from liftsift.errors import InputError
+from liftsift.tasks.ingest.connectors.extracts import Extract, write
+from liftsift.tasks.ingest.connectors.gaps import Bound, Gaps, clock_of, gaps_of
+from liftsift.tasks.ingest.connectors.lakes.places import Place
+from liftsift.tasks.ingest.connectors.sieve import Sieve
+
+METADATA = re.compile(r"\.metadata\.json$")
+S3_NAMES = {
+    "key": "s3.access-key-id",
+    "secret": "s3.secret-access-key",
+    "token": "s3.session-token",
+    "endpoint": "s3.endpoint",
+    "region": "s3.region",
+    "anonymous": "s3.anonymous",
+}
+
+
+def read(place: Place, path: Path, sieve: Sieve | None) -> Extract:
+    from pyiceberg.expressions import AlwaysTrue
+    from pyiceberg.io.pyarrow import ArrowScan
+
+    table = _table(place)
+    schema = table.schema().as_arrow()
+    # pyiceberg would take a dot for a step into a struct.
+    gaps = gaps_of(sieve, {field.name: None if "." in field.name else clock_of(field.type) for field in schema})
+    tasks, beyond = _tasks(table, AlwaysTrue()), set()
+    if gaps:
+        kind, everything = schema.field(gaps.column).type, tasks
+        tasks = _tasks(table, _condition(gaps, kind))
+        left = everything.keys() - tasks.keys()
+        beyond = {side for side in gaps.sides if left and left & _tasks(table, _condition(gaps, kind, side)).keys()}
+
+    def batches() -> Iterator[list[pa.Array]]:
+        """File by file, since pyiceberg would read ahead through all of them."""
+        scan = ArrowScan(table.metadata, table.io, table.schema(), AlwaysTrue())
+        for name in sorted(tasks):
+            yield from (batch.columns for batch in scan.to_record_batches([tasks[name]]))
+
+    write(path, schema.types, batches())
+    return Extract(path, schema.names, schema.names, beyond)
+
+
+def metadata_files(store: Any, root: str) -> dict[str, int]:
+    """The names in a table's metadata folder, with their versions."""
+    paths = store.ls(f"{root}/metadata", detail=False) if store.isdir(f"{root}/metadata") else []
+    names = [PurePosixPath(path).name for path in paths if METADATA.search(path)]
+    return {name: int(match[1]) for name in names if (match := re.match(r"v?(\d+)[-.]", name))}
+
+
+def newest_metadata(store: Any, root: str) -> str:
+    """A hint may lag behind, and a commit that lost a race leaves a file with the same number as the winner's."""
+    if not (versions := metadata_files(store, root)):
+        raise InputError("this is not the folder of an Iceberg table: it has no metadata/*.metadata.json.")
+    if len(set(versions.values())) < len(versions):
+        raise InputError(
+            "two of its metadata files have one version, so the folder does not tell which is current. "
+            "Give that file as the `path`, or name the table's `catalog`."
+        )
+    return f"{root}/metadata/{max(versions, key=versions.__getitem__)}"
+
+
+def _table(place: Place) -> Any:
+    from pyiceberg.catalog import load_catalog
+    from pyiceberg.table import StaticTable
+
+    properties = place.properties(S3_NAMES)
+    if place.catalog:
+        return load_catalog(place.catalog, **properties).load_table(place.address)
+    is_file = METADATA.search(place.address)
+    return StaticTable.from_metadata(
+        place.address if is_file else newest_metadata(place.store(), place.address), properties
+    )
+
+
+def _tasks(table: Any, condition: Any) -> dict[str, Any]:
+    return {task.file.file_path: task for task in table.scan(row_filter=condition).plan_files()}
+
+
+def _condition(gaps: Gaps, kind: pa.DataType, side: str | None = None) -> Any:
+    from pyiceberg import expressions as e
+
+    def test(compare: Any, bound: Bound | None) -> Any:
+        if isinstance(bound, date) and pa.types.is_timestamp(kind):
+            bound = datetime.combine(bound, time(), UTC if kind.tz else None)
+        if bound is None:
+            return e.AlwaysTrue()
+        return compare(gaps.column, bound if isinstance(bound, int) else bound.isoformat())
+
+    ranges = gaps.on(side) if side else gaps.rest
+    tests = (e.And(test(e.GreaterThanOrEqual, low), test(e.LessThan, high)) for low, high in ranges)
+    return reduce(e.Or, tests, e.AlwaysFalse() if side else e.IsNull(gaps.column))
