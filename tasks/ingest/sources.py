@@ -61,7 +61,7 @@ def open_source(
         return scan_on_spark(engine, view, name, source, folder, sieve)
     path, scratch = str(source.path), engine.scratch / view
     files = download(source, scratch, sieve) if is_url(path) else find_files(path, folder, scratch, sieve)
-    return scan_files(engine, view, name, source, label, files, sieve)
+    return scan_files(engine, view, name, source, label, files, sieve, columns)
 
 
 def is_fetched(source: Source, folder: Path) -> bool:

@@ -1,25 +1,21 @@
 """Sources in a real PostgreSQL, which these tests start on loopback."""
 
-import os
-import shutil
-import subprocess
-import tempfile
 import uuid
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import liftsift
+import servers
 from liftsift import InputError, LiftsiftError
 from liftsift.tasks.ingest.connectors import retrying
+from servers import PASSWORD
 from shoppers import shoppers, shoppers_spec
-from support import analyze_table, command, differences, snapshot, table_spec, unavailable, unit_table, write_spec
-from wires import frayed_wire, free_port
+from support import analyze_table, command, differences, snapshot, table_spec, unit_table, write_spec
+from wires import frayed_wire
 
 pytestmark = pytest.mark.services
 
-PASSWORD = "tiger-lily-77"
 UNITS = unit_table(20_000).assign(id=lambda rows: [str(uuid.UUID(int=n)) for n in rows.index])
 SHOP = shoppers(1500)
 METRICS = {"y": {"column": "y", "covariates": ["x"]}}
@@ -41,33 +37,13 @@ def run(port, statement):
 def port():
     from adbc_driver_postgresql import dbapi
 
-    initdb = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
-    if not initdb:
-        unavailable("PostgreSQL's server is not installed")
-    # PostgreSQL will not run as root.
-    port, user = free_port(), "nobody" if os.geteuid() == 0 else None
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "password").write_text(PASSWORD)
-        if user:
-            shutil.chown(folder, user)
-
-        def tool(name, *arguments):
-            line = [Path(initdb).with_name(name), "--pgdata", "data", *arguments]
-            subprocess.run(line, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
-
-        tool(
-            "initdb", "--username=analyst", "--pwfile=password", "--auth=scram-sha-256", "--no-sync", "--encoding=UTF8"
-        )
-        tool("pg_ctl", "start", "--log=log", f"--options=-h 127.0.0.1 -p {port} -k ''")
-        try:
-            with dbapi.connect(address(port), autocommit=True) as connection, connection.cursor() as cursor:
-                for name, rows in {"loaded": UNITS, "people": SHOP["units"], "orders": SHOP["log"]}.items():
-                    cursor.adbc_ingest(name, rows)
-            run(port, "CREATE TYPE variant AS ENUM ('a', 'b')")
-            run(port, 'CREATE TABLE "Units" AS SELECT id::uuid, arm::variant, x, y::numeric(12, 3) FROM loaded')
-            yield port
-        finally:
-            tool("pg_ctl", "stop", "--mode=immediate")
+    with servers.postgres() as server:
+        with dbapi.connect(server.address(), autocommit=True) as connection, connection.cursor() as cursor:
+            for name, rows in {"loaded": UNITS, "people": SHOP["units"], "orders": SHOP["log"]}.items():
+                cursor.adbc_ingest(name, rows)
+        server.run("CREATE TYPE variant AS ENUM ('a', 'b')")
+        server.run('CREATE TABLE "Units" AS SELECT id::uuid, arm::variant, x, y::numeric(12, 3) FROM loaded')
+        yield server.port
 
 
 @pytest.fixture(autouse=True)
@@ -114,7 +90,7 @@ def test_a_connection_that_keeps_breaking_publishes_nothing(port, monkeypatch, h
 
 
 def test_a_server_that_ends_the_query_half_way_gives_no_readout():
-    query = "SELECT *, CASE WHEN id LIKE '%3000' THEN pg_terminate_backend(pg_backend_pid()) END AS ended FROM loaded"
+    query = "SELECT * FROM loaded WHERE id NOT LIKE '%3000' OR pg_terminate_backend(pg_backend_pid())"
     with pytest.raises(LiftsiftError, match="could not all be fetched"):
         liftsift.analyze(spec_of(query=query))
 

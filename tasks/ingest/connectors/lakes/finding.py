@@ -56,7 +56,7 @@ def refuse_parts(source: Source, folder: Path, label: str) -> None:
     for root in sorted(roots):
         if kind := _changed_table_at(place, root):
             raise InputError(
-                f"{label}: these are files of a {kind.title()} table, and may hold rows that it has deleted or "
+                f"{label}: these are the {kind.title()} table's own files, and may hold rows that it has deleted or "
                 f"rewritten. Give its folder as the `path`, with no `format`: {secrets.scrubbed(root)}"
             )
 

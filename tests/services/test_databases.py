@@ -1,0 +1,313 @@
+"""What holds for every database. PostgreSQL and MariaDB are real, and PostgreSQL also stands in for Redshift."""
+
+from dataclasses import replace
+
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from sqlglot import exp
+
+import liftsift
+import servers
+from liftsift import InputError
+from liftsift.spec import Source
+from liftsift.tasks.ingest.connectors import retrying
+from liftsift.tasks.ingest.connectors.databases import fetch
+from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.spans import Span
+from liftsift.timeline import micros
+from servers import PASSWORD
+from support import command, differences, snapshot, table_spec, write_spec
+from warehouses import LOG, NEEDED, UNITS, expected, in_parquet, readout, rows_read, spec_of
+from wires import frayed_wire
+
+pytestmark = pytest.mark.services
+
+AT = {"database": "${WAREHOUSE}"}
+ODD_NAME = """a "b" 'c' {0} %s); DROP TABLE people; --"""
+# Whole numbers, text, times and the end of a CREATE TABLE.
+TYPES = {
+    "postgres": ("BIGINT", "TEXT", "TIMESTAMP", ""),
+    "mysql": ("BIGINT", "TEXT", "DATETIME", ""),
+    "clickhouse": ("Int64", "LowCardinality(String)", "Nullable(DateTime('UTC'))", "ENGINE = Memory"),
+    "snowflake": ("NUMBER(38, 0)", "VARCHAR", "TIMESTAMP_NTZ", ""),
+    "bigquery": ("INT64", "STRING", "DATETIME", ""),
+}
+OVER_A_WIRE = ("postgres", "redshift", "mariadb", "clickhouse")
+EVERY = (*OVER_A_WIRE, "snowflake", "bigquery")
+
+
+def literal(value):
+    return "NULL" if pd.isna(value) else repr(str(value) if isinstance(value, pd.Timestamp) else value)
+
+
+def create(server, name, rows, *types):
+    names = [
+        each if each.isalpha() and each != "at" else exp.to_identifier(each, quoted=True).sql(server.dialect)
+        for each in rows
+    ]
+    columns = ", ".join(f"{column} {kind}" for column, kind in zip(names, types, strict=True))
+    server.run(f"CREATE TABLE {name} ({columns}) {TYPES[server.dialect][-1]}")
+    values = ", ".join(f"({', '.join(map(literal, row))})" for row in rows.itertuples(index=False))
+    server.run(f"INSERT INTO {name} VALUES {values}")
+
+
+def stocked(server):
+    whole, text, time, _ = TYPES[server.dialect]
+    create(server, "people", UNITS, whole, text, text)
+    create(server, "orders", LOG, whole, time, "DECIMAL(12, 2)", text)
+    odd = UNITS.head(40).assign(arm=[0, 1] * 20, plan=range(40)).rename(columns={"plan": ODD_NAME})
+    create(server, "odd", odd, whole, "DECIMAL(3, 2)", whole)
+    return server
+
+
+def _fixture(start):
+    @pytest.fixture(scope="module")
+    def started():
+        with start() as server:
+            yield stocked(server)
+
+    return started
+
+
+postgres, mariadb, clickhouse = _fixture(servers.postgres), _fixture(servers.mariadb), _fixture(servers.clickhouse)
+snowflake, bigquery = _fixture(servers.snowflake), _fixture(servers.bigquery)
+
+
+@pytest.fixture
+def redshift(postgres):
+    return replace(postgres, template=postgres.template.replace("postgresql", "redshift"))
+
+
+@pytest.fixture
+def server(request, monkeypatch):
+    server = request.getfixturevalue(request.param)
+    monkeypatch.setenv("WAREHOUSE", server.address())
+    monkeypatch.setattr(retrying, "DELAYS_SECONDS", (0, 0))
+    return server
+
+
+def on(*names):
+    return pytest.mark.parametrize("server", names, indirect=True)
+
+
+def fetched(folder, sieve=None, columns=None, **source):
+    extract = fetch(Source(**AT, **source), "it", folder / "rows.parquet", sieve, columns)
+    return pq.read_table(extract.path).rename_columns([name.lower() for name in extract.names]), extract
+
+
+def march(column):
+    since, until, future = (micros(pd.Timestamp(day, tz="UTC")) for day in ("2026-03-01", "2026-03-15", "2026-08-01"))
+    return Sieve(Span(since, until, future), column)
+
+
+@on(*EVERY)
+def test_results_are_those_of_parquet_and_rows_outside_the_span_stay_behind(server):
+    results = readout({**AT, "table": "orders"}, {**AT, "query": "SELECT * FROM people; -- all"})
+    assert not differences(expected(), results)
+    assert rows_read(results) == NEEDED < len(LOG) - 700
+
+
+@on(*EVERY)
+def test_only_the_columns_asked_for_are_fetched(server, tmp_path):
+    rows, extract = fetched(tmp_path, march("At"), ["ID", "At", "absent"], table="orders")
+    assert rows.column_names == ["id", "at"]
+    assert (extract.beyond, len(extract.header)) == ({"before", "after"}, 4)
+
+
+@on("postgres", "mariadb", "clickhouse")
+@pytest.mark.parametrize("scale", [1, 10**3, 10**6, 10**9])
+def test_counts_since_1970_are_narrowed_too(server, scale, tmp_path):
+    days = ["1970-01-01", "1999-01-01", "2026-02-27", "2026-02-28", "2026-03-15", "2026-09-01"]
+    counts = [int(pd.Timestamp(day).timestamp()) * scale for day in days]
+    query = " UNION ALL ".join(f"SELECT {count} AS t" for count in counts)
+    rows, extract = fetched(tmp_path, march("t"), query=query)
+    assert (sorted(rows["t"].to_pylist()), extract.beyond) == (counts[:2] + counts[3:], {"before"})
+
+
+@on(*EVERY)
+def test_decimal_variants_match_whole_numbers_and_an_odd_name_stays_a_name(server):
+    spec = table_spec({"y": {"column": ODD_NAME}}, {**AT, "table": "odd"}, control=0)
+    effect = liftsift.analyze(spec).to_dict()["effects"][0]
+    assert (effect["variant"], effect["mean_control"], effect["mean_treatment"]) == ("1", 19, 20)
+
+
+@on(*EVERY)
+@pytest.mark.parametrize("mark", ["", '"', "`", '\\"', "\\`"])
+def test_a_tables_name_cannot_become_sql(server, mark, tmp_path):
+    with pytest.raises(InputError):
+        fetched(tmp_path, table=f"people{mark} AS source -- ")
+    assert len(fetched(tmp_path, table="people")[0]) == len(UNITS)
+
+
+@on("postgres", "mariadb")
+def test_a_missing_column_is_told_with_all_of_the_tables(server):
+    with pytest.raises(InputError, match='Did you mean "plan"'):
+        liftsift.analyze(table_spec({"y": {"column": "plam"}}, {**AT, "table": "people"}))
+
+
+@on("postgres", "mariadb")
+def test_a_log_with_nothing_in_the_span_is_judged_as_in_parquet(server):
+    late = {"start": "2026-07-01", "end": "2026-07-14", "pre_period": "1d", "look_back": "2d"}
+    results = readout(
+        {**AT, "query": "SELECT * FROM orders WHERE orders.at BETWEEN '2026-01-01' AND '2026-04-01'"}, **late
+    )
+    assert not differences(in_parquet(LOG[LOG["at"].between("2026-01-01", "2026-04-01")], **late), results)
+
+
+@on("postgres", "redshift", "mariadb")
+def test_a_function_cannot_write(server, tmp_path):
+    server.run("CREATE SEQUENCE IF NOT EXISTS counter")
+    call = "nextval('counter')" if server.dialect == "postgres" else "nextval(counter)"
+    with pytest.raises(InputError, match=r"(?i)read.only"):
+        fetched(tmp_path, query=f"SELECT {call} AS n")
+
+
+@on(*OVER_A_WIRE)
+def test_a_lost_connection_is_tried_again_and_then_publishes_nothing(server, monkeypatch, here):
+    log = {
+        **AT,
+        "query": "SELECT o.*, md5(concat(o.id, o.amount, p.id)) AS uuid FROM orders o, people p WHERE p.id < 20",
+    }
+    if server.dialect == "clickhouse":
+        log["query"] = "SELECT *, toString(generateUUIDv4()) AS uuid FROM orders, numbers(20) AS n"
+    write_spec(here / "s.yaml", spec_of(log, {**AT, "table": "people"}))
+    with frayed_wire(server.port, after=900_000, times=2) as wire:
+        monkeypatch.setenv("WAREHOUSE", server.address(wire.port))
+        assert (len(fetched(here, query=log["query"])[0]), wire.cuts) == (20 * len(LOG), 2)
+    with frayed_wire(server.port, after=900_000, times=99) as wire:
+        monkeypatch.setenv("WAREHOUSE", server.address(wire.port))
+        result = command("run s.yaml --direct")
+    assert (result.exit_code, wire.cuts) == (1, 3)
+    assert "could not all be fetched" in result.stderr
+    assert PASSWORD not in result.output
+    assert not list(here.glob("readouts/*/*/results.json"))
+
+
+@on(*OVER_A_WIRE)
+def test_a_wrong_password_is_told_but_not_shown(server, monkeypatch, here):
+    write_spec(here / "s.yaml", table_spec({"y": {"column": "id"}}, {**AT, "table": "people"}))
+    monkeypatch.setenv("WAREHOUSE", server.address(password=f"{PASSWORD}8"))
+    result = command("run s.yaml --direct")
+    assert result.exit_code == 2
+    assert any(words in result.stderr.lower() for words in ("authentication failed", "access denied"))
+    assert PASSWORD not in result.output
+    assert not any(PASSWORD.encode() in (content or b"") for content in snapshot(here).values())
+    assert not list(here.glob("readouts/*/*/results.json"))
+
+
+UUID = "f81d4fae-7dec-11d0-a765-00a0c91e6bf6"
+NOON = pd.Timestamp("2026-03-01 12:00", tz="UTC")
+
+
+def values_of(folder, **source):
+    return list(fetched(folder, **source)[0].to_pylist()[0].values())
+
+
+@on("postgres")
+def test_postgresqls_types(server, tmp_path):
+    server.run("CREATE DOMAIN price AS money; CREATE TYPE pair AS (key text, value int)")
+    cases = {
+        "1234.56::money": 1234.56,
+        "12.5::price": 12.5,
+        "9007199254740993::numeric(20, 2)": 2**53 + 1,
+        "1e30::numeric + 1": 10**30 + 1,
+        "1e40::numeric + 1": str(10**40 + 1),
+        "1 / 3::numeric": 1 / 3,
+        "'NaN'::numeric": None,
+        "'infinity'::date": pd.Timestamp("2199-12-30").date(),
+        "'-infinity'::timestamp": pd.Timestamp("1900-01-03"),
+        "'2026-03-01 21:00'::timestamptz": NOON,
+        f"'{UUID}'::uuid": UUID,
+        """'{"a": 1}'::jsonb""": '{"a": 1}',
+        "ARRAY[('a', 1)::pair]": '[{"key":"a","value":1}]',
+        "'a'::char(5)": "a",
+        "NULL": None,
+    }
+    query = f"SELECT {', '.join(f'{each} AS c{n}' for n, each in enumerate(cases))}"
+    assert values_of(tmp_path, query=query) == list(cases.values())
+
+
+@on("postgres", "redshift")
+def test_infinite_times_are_false_ones_and_compare_as_they_should(server):
+    endless = "SELECT id, at, amount FROM orders UNION ALL VALUES (1, 'infinity'::timestamp, 5), (2, '-infinity', 5)"
+    ends = "SELECT *, CASE WHEN id < 300 THEN 'infinity'::date ELSE '-infinity' END AS ends FROM people"
+    results = readout({**AT, "query": endless}, {**AT, "query": ends, "where": "ends > '2026-03-01'"})
+    wanted = readout({**AT, "table": "orders"}, {**AT, "table": "people", "where": "id < 300"})
+    assert not differences(wanted["effects"], results["effects"])
+
+
+@on("mariadb")
+def test_mysqls_types(server, tmp_path):
+    cases = [
+        ("DATE", "'0000-00-00'", None),
+        ("DATETIME", "'2026-03-00 10:00:00'", None),
+        ("TIMESTAMP", "'0000-00-00 00:00:00'", None),
+        ("TIMESTAMP(3)", "'2026-03-01 21:00:00.25'", NOON + pd.Timedelta("250ms")),
+        ("DATETIME", "'2026-03-01 12:00:00'", NOON.tz_localize(None)),
+        ("BIGINT UNSIGNED", 2**64 - 1, 2**64 - 1),
+        ("INT(6) ZEROFILL", 7, 7),
+        ("DECIMAL(30, 12)", "0.000000000001", 1e-12),
+        ("FLOAT", 1234567, 1234567),
+        ("DOUBLE", 0.1 + 0.2, 0.1 + 0.2),
+        ("BIT(1)", 1, 1),
+        ("BOOLEAN", "TRUE", 1),
+        ("ENUM('a', 'é')", "'é'", "é"),
+        ("JSON", """'{"a": 1}'""", '{"a": 1}'),
+        ("UUID", repr(UUID), UUID),
+        ("BINARY(16)", f"0x{UUID.replace('-', '')}", UUID),
+        ("VARBINARY(9)", "'abc'", "abc"),
+        ("TIME", "'26:00:00'", "26:00:00"),
+    ]
+    kinds, written, wanted = zip(*cases, strict=True)
+    server.run(f"CREATE TABLE kinds ({', '.join(f'c{n} {kind}' for n, kind in enumerate(kinds))})")
+    server.run(f"INSERT INTO kinds VALUES ({', '.join(map(str, written))})")
+    assert values_of(tmp_path, table="shop.kinds") == list(wanted)
+
+
+@on("clickhouse")
+def test_clickhouses_types(server, tmp_path):
+    cases = {
+        "toUInt64(18446744073709551615)": 2**64 - 1,
+        "toDecimal256('12.50', 40)": 12.5,
+        "toDateTime('2026-03-01 21:00:00', 'Asia/Tokyo')": NOON,
+        "toDateTime64('2026-03-01 12:00:00.000000001', 9, 'UTC')": NOON,
+        "toDate('2026-03-01')": NOON.date(),
+        "CAST('b', 'Enum8(\\'a\\' = 1, \\'b\\' = 2)')": "b",
+        f"toUUID('{UUID}')": UUID,
+        "toFixedString('ab', 4)": "ab",
+        "unhex('ff00ff')": "ff00ff",
+        "map('a', toInt32(1))": '{"a":1}',
+        "toLowCardinality(toNullable('x'))": "x",
+        "true": True,
+        "NULL": None,
+    }
+    query = f"SELECT {', '.join(f'{each} AS c{n}' for n, each in enumerate(cases))}"
+    assert values_of(tmp_path, query=query) == list(cases.values())
+
+
+@pytest.mark.parametrize(
+    ("server", "nested"),
+    [
+        ("snowflake", "OBJECT_CONSTRUCT('a', 1)"),
+        ("snowflake", """PARSE_JSON('{"a":1}')"""),
+        ("bigquery", "STRUCT(1 AS a)"),
+    ],
+    indirect=["server"],
+)
+def test_nested_values_arrive_as_json(server, nested, tmp_path):
+    assert values_of(tmp_path, query=f"SELECT {nested} AS c") == ['{"a":1}']
+
+
+@on("postgres")
+def test_an_address_may_be_a_list_of_keys(server, monkeypatch, tmp_path):
+    monkeypatch.setenv(
+        "WAREHOUSE", f"host=127.0.0.1 port={server.port} user=analyst password={PASSWORD} dbname=postgres"
+    )
+    assert len(fetched(tmp_path, table="people")[0]) == len(UNITS)
+
+
+@on("postgres")
+def test_spark_is_handed_the_rows(server, spark):
+    results = readout({**AT, "table": "orders"}, {**AT, "table": "people"}, engine="spark")
+    assert not differences(expected()["effects"], results["effects"])
