@@ -1,11 +1,14 @@
 """The order of the stages for `aa` and `power`, which publish nothing."""
 
+from functools import partial
+
 from liftsift.engine import engine_for
 from liftsift.errors import InputError
 from liftsift.results.plans import AaTest, PowerAnalysis
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
 from liftsift.tasks.ingest import Frames, ingest
+from liftsift.tasks.ingest.totals import ingest_totals
 from liftsift.tasks.plan import error_rates, power_table
 from liftsift.tasks.validate import validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
@@ -18,6 +21,7 @@ def aa_test(
 ) -> AaTest:
     _require(2 <= splits <= MOST_SPLITS, f"The number of splits must be from 2 to {MOST_SPLITS:,}, not {splits}.")
     _require(seed is None or seed >= 0, "The seed cannot be negative.")
+    _require(not spec.totals, "`aa` splits units at random, so it needs a row for each. Give `units` in place of `totals`.")
     _require_lift(lift)
     with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
@@ -36,7 +40,8 @@ def power_analysis(
     _require(abs(lift) > 1e-9, "A lift of zero cannot be detected. Give one such as 0.05.")
     _require_lift(lift)
     with engine_for(spec) as engine:
-        dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
+        read = ingest_totals if spec.totals else partial(ingest, copy=True)
+        dataset = read(engine, spec, Timeline.of(spec, as_of), frames)
         checks = validate(engine, dataset).checks
         aggregates = aggregate(engine, dataset, trend="none" if units_per_day else "all")
         checks += validate_aggregates(dataset, aggregates)

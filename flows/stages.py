@@ -13,7 +13,8 @@ from liftsift.tasks.aggregate import Aggregates, aggregate
 from liftsift.tasks.alert import Channels, audience_of, outbox, send_alerts
 from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
 from liftsift.tasks.fit import Fit, fit
-from liftsift.tasks.ingest import Dataset, Frames, ingest
+from liftsift.tasks.ingest import Dataset, Frames
+from liftsift.tasks.ingest.totals import reader_of
 from liftsift.tasks.publish import assemble, publish, require_writable, update_index
 from liftsift.tasks.publish.store.reuse import cache_entry, cache_key, earlier_run
 from liftsift.tasks.test import Rereader, run_tests
@@ -91,7 +92,7 @@ def compute_and_publish(
 
 
 def _checked(engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, run: Runner) -> tuple[Dataset, Validated]:
-    dataset = run("ingest", ingest)(engine, spec, Timeline.of(spec, as_of), frames)
+    dataset = run("ingest", reader_of(spec))(engine, spec, Timeline.of(spec, as_of), frames)
     return dataset, run("validate", validate)(engine, dataset)
 
 

@@ -75,7 +75,7 @@ class Readout:
     def correlation(self) -> pd.DataFrame:
         """The correlation of the family's z-values, labelled by metric and variant."""
         labels = pd.MultiIndex.from_frame(self.family[["metric", "variant"]])
-        return pd.DataFrame(self._results.testing.correlation, labels, labels)
+        return pd.DataFrame(self._results.testing.correlation, labels, labels, dtype=float)
 
     @property
     def sensitivity(self) -> pd.DataFrame:
@@ -172,9 +172,9 @@ def analyze(
 ) -> Readout:
     """Compute a readout without starting a server, publishing or sending anything.
 
-    `spec` is a path or a mapping. `data` maps source names ("units", or a key of `events`) to pandas, Polars or Arrow
-    tables, which take the place of `path`. `as_of` ignores later rows; a date means through the end of that day.
-    Beyond about `memory_limit`, such as "2GB", work spills to disk.
+    `spec` is a path or a mapping. `data` maps source names ("units", "totals", or a key of `events`) to pandas,
+    Polars or Arrow tables, which take the place of `path`. `as_of` ignores later rows; a date means through the end of
+    that day. Beyond about `memory_limit`, such as "2GB", work spills to disk.
 
     Raises InputError if the spec or a source cannot be used. Data that fails validation gives a readout that is not
     `valid`.

@@ -162,14 +162,17 @@ class BacktestPoint(Record):
 
 
 class Testing(Record):
-    """`correlation` is of the z-values of the table `family`, in its order."""
+    """`correlation` is of the z-values of the table `family`, in its order. Totals leave that of two metrics unknown.
+
+    `method` is that of the first family, which has any primary metrics.
+    """
 
     method: str
     family: str = "all"
     side: str
     gamma: float | None
     pruned: bool
-    correlation: list[list[float]]
+    correlation: list[list[float | None]]
 
 
 class Hypothesis(Record):

@@ -6,6 +6,8 @@ CHECKS = (
     "multiple_variants",
     "mixed_experiments",
     "repeated_units",
+    "totals",
+    "buyers_only",
     "unknown_variants",
     "duplicate_units",
     "columns",

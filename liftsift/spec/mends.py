@@ -29,9 +29,10 @@ class Mend:
     def of_null_values(cls, spec: Spec, source: str, values: dict[str, list[str]]) -> "Mend":
         """Some more of them, by column."""
         given = spec.sources[source].null_values or {}
+        path = (source,) if source == spec.main_source else ("events", source)
         if isinstance(given, list):
-            return cls.of_source(source, "null_values", [*given, *(each for own in values.values() for each in own)])
-        return cls.of_source(source, "null_values", given | {k: [*given.get(k, ()), *own] for k, own in values.items()})
+            return cls(path, "null_values", [*given, *(each for own in values.values() for each in own)])
+        return cls(path, "null_values", given | {k: [*given.get(k, ()), *own] for k, own in values.items()})
 
     @property
     def line(self) -> str:
@@ -39,10 +40,10 @@ class Mend:
 
     @property
     def place(self) -> str:
-        kinds = {"events": "the log", "metrics": "the metric"}
+        kinds = {"events": "the log", "attributes": "the table", "metrics": "the metric"}
         if len(self.path) > 1:
             return f"for {kinds[self.path[0]]} {quoted(self.path[1])}"
-        return "under `units`" if self.path else ""
+        return f"under `{self.path[0]}`" if self.path else ""
 
 
 def told(mends: Iterable[Mend]) -> str:
@@ -53,7 +54,7 @@ def told(mends: Iterable[Mend]) -> str:
 def mended(spec: Spec, mends: Iterable[Mend]) -> Spec:
     for mend in combined(mends):
         spec = _changed(spec, mend.path, mend)
-    return spec
+    return spec.model_copy(update={UNITS: spec.totals}) if spec.totals else spec
 
 
 def combined(mends: Iterable[Mend]) -> list[Mend]:

@@ -31,6 +31,7 @@ def reword(error: ValidationError, root: type[BaseModel]) -> list[Problem]:
         (tuple(step for step in detail["loc"] if str(step).strip()), _message(detail, root))
         for detail in details
         if not (detail["type"] == "missing" and detail["loc"][:-1] in misspelt)
+        and detail["type"] != "default_factory_not_called"
     ]
 
 
@@ -60,7 +61,7 @@ def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
     steps = iter(key)
     for step in steps:
         annotation = model.model_fields[str(step)].annotation
-        if step in ("events", "metrics", "expectations", "phases", "exclude"):
+        if step in ("events", "attributes", "metrics", "expectations", "phases", "exclude"):
             next(steps, None)
         model = next(_sections(annotation))
     return list(model.model_fields)

@@ -24,7 +24,13 @@ class Metric(Section):
     """One value per unit: a column of the unit table, an aggregate of events, or a ratio of two other metrics."""
 
     column: Text | None = None
-    """The column to read: of the unit table, or of the event log if `events` is set."""
+    """The column to read: of the unit table, of the log in `events`, or of `totals`, where it counts successes."""
+    mean: Text | None = None
+    """In `totals`: the column with the mean of each row's units. It needs `sd` or `variance`."""
+    sd: Text | None = None
+    """In `totals`: the column with the sample standard deviation of each row's units."""
+    units: Text | None = None
+    """In `totals`: the column with this metric's own number of units."""
     events: Text | None = None
     """The event log to aggregate, as named under `events`."""
     aggregate: AggregateName | None = None
@@ -48,7 +54,7 @@ class Metric(Section):
     stratify: Texts = Field(default_factory=list)
     """Columns of the unit table, fixed before exposure, whose combinations are the strata of `stratified`."""
     variance: Text | None = None
-    """For `weighted`: a column of the unit table with each unit's variance from before exposure."""
+    """For `weighted`: a column with each unit's variance from before exposure. In `totals`: the square of `sd`."""
     variance_model: ModelName | None = None
     """For `weighted`: how each unit's variance is found from the pre-period. The default is chosen by a backtest."""
     weights: Literal["strata", "unit"] = "strata"
@@ -82,12 +88,17 @@ class Metric(Section):
 
     @property
     def reads_numbers(self) -> bool:
-        return self.column is not None and (self.events is None or self.aggregate in OF_NUMBERS)
+        return bool(self.column or self.mean) and (self.events is None or self.aggregate in OF_NUMBERS)
 
     @property
     def sets_weighting(self) -> bool:
         keys = ("variance", "variance_model", "weights", "strata", "scale", "adjust")
-        return any(getattr(self, key) != type(self).model_fields[key].default for key in keys)
+        return not self.mean and any(getattr(self, key) != type(self).model_fields[key].default for key in keys)
+
+    @property
+    def columns_of_totals(self) -> dict[str, str]:
+        """By key."""
+        return {key: name for key in ("column", "mean", "sd", "variance", "units") if (name := getattr(self, key))}
 
     @property
     def drops_missing(self) -> bool:
@@ -103,7 +114,9 @@ class Metric(Section):
 
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
-        if self.ratio:
+        if self.mean or self.sd:
+            self._check_mean()
+        elif self.ratio:
             others = ("column", "events", "aggregate", "where", "window", "delay", "missing")
             self._refuse(others, "does not apply to a ratio. Set it on the two metrics that the ratio names.")
             self._refuse(("forest",), "does not apply to a ratio, which has no value for each unit.")
@@ -114,7 +127,7 @@ class Metric(Section):
             if self.column in self.covariates:
                 raise ValueError(f"{quoted(self.column)} cannot be its own covariate. Covariates predate exposure.")
         else:
-            raise ValueError("a metric needs `column`, `events` or `ratio`.")
+            raise ValueError("a metric needs `column`, `events` or `ratio`, or with `totals` a `mean`.")
         if self.variance:
             self._refuse(("variance_model",), "does not apply where `variance` gives each unit's variance.")
         if self.weights == "unit":
@@ -124,6 +137,13 @@ class Metric(Section):
         if self.role != "guardrail":
             self._refuse(("margin",), "applies to guardrails. Add `role: guardrail`.")
         return self
+
+    def _check_mean(self) -> None:
+        if not self.mean:
+            raise ValueError("`sd` goes with `mean`, the column with each row's mean.")
+        if bool(self.sd) == bool(self.variance):
+            raise ValueError("`mean` needs either `sd` or `variance`: how much the units' own values differ.")
+        self._refuse(("column", "events", "ratio"), "does not go with `mean`.")
 
     def _check_aggregate(self) -> None:
         if self.aggregate is None:

@@ -5,7 +5,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator
 
 from liftsift.spec.addresses import Address, Options
 from liftsift.spec.alerts import Alerts
@@ -14,6 +14,7 @@ from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric
 from liftsift.spec.periods import MOST_PHASES, Allocation, Period, Phase
 from liftsift.spec.sources import AttributeSource, EventSource, IdentitySource, Source, UnitSource
+from liftsift.spec.totals import TOTALS, TotalsSource
 from liftsift.spec.values import Cron, Duration, Moment, Section, Share, Text, Texts, Zone
 
 UNITS = "units"
@@ -69,7 +70,10 @@ class Spec(Section):
     """A few sentences for the top of the report."""
     include: Texts = Field(default_factory=list, exclude=True)
     """Files of shared `metrics` and `events`, relative to the spec."""
-    units: UnitSource
+    totals: TotalsSource | None = None
+    """In place of `units`: a table with a row for each variant, or for each variant and day."""
+    # With totals, this is that same source, whose variants and times are read as a unit table's are.
+    units: UnitSource = Field(default_factory=lambda given: given.get(TOTALS) or UnitSource())
     events: dict[Text, EventSource] = Field(default_factory=dict)
     """Event logs, by name."""
     attributes: dict[Text, AttributeSource] = Field(default_factory=dict)
@@ -130,14 +134,26 @@ class Spec(Section):
 
     _folder: Path = PrivateAttr(default_factory=Path)
 
+    @field_validator("expectations")
+    @classmethod
+    def _about_any_totals(cls, given: list[Expectation], info: ValidationInfo) -> list[Expectation]:
+        if not info.data.get(TOTALS):
+            return given
+        return [each.model_copy(update={"source": TOTALS}) if each.source == UNITS else each for each in given]
+
     @property
     def folder(self) -> Path:
         """Where the spec's relative paths start."""
         return self._folder
 
     @property
+    def main_source(self) -> str:
+        """The name of the source that has the variants."""
+        return TOTALS if self.totals else UNITS
+
+    @property
     def sources(self) -> dict[str, Source]:
-        return {UNITS: self.units, **self.events}
+        return {self.main_source: self.units, **self.events}
 
     @property
     def plans(self) -> list[dict[str, float]]:
@@ -167,6 +183,14 @@ class Spec(Section):
         role = self.metrics[name].role
         return "all" if self.fdr.family == "all" else None if role == "guardrail" else role
 
+    def knows_correlation(self, family: str | None) -> bool:
+        """Totals tell how one metric's comparisons move together, through their control, but not two metrics'."""
+        return not (self.totals and family) or sum(self.family(name) == family for name in self.metrics) < 2
+
+    def correction(self, family: str | None) -> str:
+        """A family's method at a final look. Only BY keeps the false discovery rate whatever the correlation."""
+        return "by" if self.fdr.method in ("dbh", "dby") and not self.knows_correlation(family) else self.fdr.method
+
     def with_metrics(self, changes: Mapping[str, Mapping[str, object]]) -> Self:
         """This spec, with other values for some keys of some metrics."""
         metrics = {name: metric.model_copy(update=changes.get(name)) for name, metric in self.metrics.items()}
@@ -181,7 +205,7 @@ class Spec(Section):
         return {
             name: metric
             for name, metric in self.metrics.items()
-            if not metric.ratio and (metric.events or UNITS) == source
+            if not metric.ratio and (metric.events or self.main_source) == source
         }
 
     def covariates(self, name: str) -> list[str]:
@@ -199,7 +223,7 @@ class Spec(Section):
 
     def can_weight(self, name: str) -> bool:
         metric = self.metrics[name]
-        return not metric.ratio and (bool(metric.variance) or self.has_history(name))
+        return not (metric.ratio or self.totals) and (bool(metric.variance) or self.has_history(name))
 
     def tries_weighting(self, name: str) -> bool:
         """Weighting is tried unasked, for comparison, but not on a share: one near 100% cannot rise like the rest."""

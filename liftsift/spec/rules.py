@@ -9,6 +9,7 @@ from liftsift.formats import quoted
 from liftsift.spec.checks import CHECKS
 from liftsift.spec.model import UNITS, Spec
 from liftsift.spec.sources import source_problems
+from liftsift.spec.totals import NEEDS_UNITS, SPEC_KEYS_OF_UNITS, TOTALS, problems_of_totals, problems_of_units
 
 Key = tuple[str | int, ...]
 Problem = tuple[Key, str]
@@ -32,6 +33,8 @@ def plan_key(spec: Spec) -> str:
 
 def problems(spec: Spec, *, planning: bool) -> list[Problem]:
     """Planning can use data from before any experiment, which has no variants."""
+    if kind := list(_kind(spec)):
+        return kind
     required = {
         ("units", "variant"): spec.units.variant or planning,
         ("control",): spec.control or (planning and not spec.units.variant),
@@ -40,6 +43,26 @@ def problems(spec: Spec, *, planning: bool) -> list[Problem]:
     # The other rules follow references, so those must be sound first.
     rules = (_design, _periods, _timing, _estimators, _heterogeneity, _engine)
     return [*missing, *_references(spec)] or [problem for rule in rules for problem in rule(spec)]
+
+
+def _kind(spec: Spec) -> Iterator[Problem]:
+    """A spec has units or totals, and asks only for what those can give."""
+    if not spec.totals and UNITS not in spec.model_fields_set:
+        yield (UNITS,), "this key is required. For a table with a row for each variant, give `totals` in its place."
+    if spec.totals and UNITS in spec.model_fields_set:
+        yield (TOTALS,), "this takes the place of `units`. Give only one of them."
+    for name, metric in spec.metrics.items():
+        for key, problem in (problems_of_totals if spec.totals else problems_of_units)(metric):
+            yield ("metrics", name, key), problem
+    if not spec.totals:
+        return
+    yield from (((key,), NEEDS_UNITS) for key in SPEC_KEYS_OF_UNITS if getattr(spec, key))
+    if spec.fdr.correlation != "exact":
+        yield ("fdr", "correlation"), NEEDS_UNITS
+    if spec.exclude:
+        yield ("exclude",), "this leaves out events. To leave out days of totals, give `totals` a `where`."
+    if spec.engine == "spark":
+        yield ("engine",), "totals are already added up, so Spark has nothing to do. Remove this key."
 
 
 def _references(spec: Spec) -> Iterator[Problem]:
@@ -86,7 +109,7 @@ def _periods(spec: Spec) -> Iterator[Problem]:
     zone = ZoneInfo(spec.timezone)
     for key in ("phases", "entry_end"):
         if getattr(spec, key) and not spec.units.time:
-            yield (key,), "this goes by when each unit entered. Add `time` under `units`."
+            yield (key,), f"this goes by when each unit entered. Add `time` under `{spec.main_source}`."
     starts = [instant(phase.start, zone, through=False) for phase in spec.phases or ()]
     for index, phase in enumerate(spec.phases or ()):
         if index and starts[index] <= starts[index - 1]:
@@ -121,7 +144,8 @@ def _timing(spec: Spec) -> Iterator[Problem]:
             yield ("metrics", name), f"this needs the events' times. Add `time` to the log {quoted(metric.events)}."
     for name, source in spec.sources.items():
         if not source.time and (source.time_format or source.timezone):
-            yield (name,) if name == UNITS else ("events", name), "`time_format` and `timezone` need a `time` column."
+            key = (name,) if name == spec.main_source else ("events", name)
+            yield key, "`time_format` and `timezone` need a `time` column."
 
 
 def _estimators(spec: Spec) -> Iterator[Problem]:

@@ -84,9 +84,11 @@ class Tally:
     totals: Floats
 
     @classmethod
-    def of(cls, contributions: Floats) -> Tally:
+    def of(cls, contributions: Floats, units: Floats | None = None) -> Tally:
+        """Each contribution is one unit's, or that of each of so many `units`."""
+        units = np.ones(len(contributions)) if units is None else units
         steps = np.round(BINS_PER_E * np.log(np.maximum(np.abs(contributions), 1e-300))).astype(np.int64)
-        return cls._gathered(2 * steps + (contributions > 0), np.ones(len(steps)), contributions)
+        return cls._gathered(2 * steps + (contributions > 0), units, units * contributions)
 
     def merge(self, other: Tally) -> Tally:
         return self._gathered(

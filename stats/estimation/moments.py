@@ -68,6 +68,16 @@ class Moments:
         products[:width, :width] = deviations @ deviations.T
         return cls(np.zeros(width, dtype=np.int64), mean, products, products, np.array([float(count)]))
 
+    @classmethod
+    def of_totals(cls, population: Ints, present: Bools, count: float, mean: Floats, squares: Floats) -> Moments:
+        """Summarise units that are all `present` in the same populations. No two columns may vary together."""
+        if not count:
+            return cls.empty(population, len(present))
+        width = len(population)
+        products = np.diag(np.concatenate([squares, np.zeros(len(present))]))
+        products[width:, width:] = count * np.outer(present, present)
+        return cls(population, mean, products, products, count * present)
+
     def of_columns(self, columns: Sequence[int]) -> Moments:
         """The moments of some of the columns, in that order, with every population."""
         kept = np.ix_(*2 * [[*columns, *range(len(self.mean), len(self.products))]])

@@ -18,9 +18,11 @@ from liftsift.tasks.aggregate.recipes import Recipe, recipes
 from liftsift.tasks.aggregate.residuals import skewness
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.aggregate.summaries import Summary, gaps_by_arm, summarise
+from liftsift.tasks.aggregate.totals import Totalled, each_day, within_metrics
 from liftsift.tasks.aggregate.trend import by_day, has_trend
 from liftsift.tasks.aggregate.units import build_baseline
 from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.ingest.totals import Totals
 
 __all__ = ["Aggregates", "Layout", "MetricColumns", "Recipe", "Summarised", "Summary", "Trend", "aggregate"]
 
@@ -52,6 +54,8 @@ class Aggregates:
 
 def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") -> Aggregates:
     """`trend` says which estimators to follow by day. The view `final`, of units, stays in the engine."""
+    if isinstance(dataset, Totals):
+        return _of_totals(dataset, trend)
     for table in dataset.logs.values():
         log.info("Aggregating %s of %s", counted(table.rows, "event"), table.label)
     build_baseline(engine, dataset)
@@ -70,6 +74,22 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     days = by_day(engine, outcomes, trending, metrics) if trending else {}
     gaps = gaps_by_arm(engine, dataset, census)
     return Aggregates(dataset.cohort.variants, planned, summaries, skewed, cross, metrics, days, gaps)
+
+
+def _of_totals(totals: Totals, trend: Trend) -> Aggregates:
+    metrics = {name: Totalled.of(totals, name) for name in totals.spec.metrics}
+    now = {name: each.summarised() for name, each in metrics.items()}
+    summaries = {name: each.summary(now[name]) for name, each in metrics.items()}
+    return Aggregates(
+        variants=totals.cohort.variants,
+        recipes={name: each.recipe for name, each in metrics.items()},
+        summaries=summaries,
+        skewness={name: abs(each.skewness or 0) for name, each in summaries.items()},
+        cross=within_metrics(totals, metrics, now),
+        metrics=now,
+        days=each_day(totals, metrics, now) if trend != "none" and totals.spec.units.time else {},
+        gaps=totals.gaps,
+    )
 
 
 def _moments(

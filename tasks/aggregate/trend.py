@@ -23,13 +23,13 @@ def by_day(
     engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], latest: dict[str, Summarised]
 ) -> dict[date, dict[str, Summarised]]:
     dataset = outcomes.dataset
-    days = _days(dataset)
+    days = trend_days(dataset)
     found = replayed(engine, outcomes, layouts, days[:-1]) if len(days) > 1 else []
     found.append({name: latest[name] for name in layouts})
     return dict(zip(map(dataset.timeline.date, days), found, strict=False))
 
 
-def _days(dataset: Dataset) -> list[int]:
+def trend_days(dataset: Dataset) -> list[int]:
     """From the first exposure to the last day on which anything but a stray changed; thinned if that is long."""
     timeline, cohort = dataset.timeline, dataset.cohort
     marks = dataset.event_days

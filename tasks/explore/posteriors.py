@@ -42,6 +42,7 @@ def find_posteriors(
         if 2 * abs(aggregates.summaries[row.metric].skewness or 0)
         > MOST_SKEWNESS * min(row.n_control, row.n_treatment) ** 0.5
         and not aggregates.metrics[row.metric].is_phased
+        and (not spec.totals or aggregates.summaries[row.metric].is_proportion)
     }
     tallies = dict(zip(skewed, _tallies(engine, dataset, list(skewed.values())), strict=True))
     found = []
@@ -93,9 +94,16 @@ class _Contributions:
         members = present[moments.population[self.outcome]]
         return total[None, members], None if cluster is None else cluster[members]
 
-    def tally(self, totals: Floats) -> Tally:
+    def tally(self, totals: Floats, units: Floats | None = None) -> Tally:
         # Rounding error would make bins of its own, which depend on the order of the rows.
-        return Tally.of(totals[0] * (np.abs(totals[0]) > self._tiny))
+        return Tally.of(totals[0] * (np.abs(totals[0]) > self._tiny), units)
+
+    def of_a_share(self, arm: int) -> Tally:
+        """Its count tells every unit's value."""
+        moments, weight = self.summarised.arms[arm], self.effect.influence[arm][self.outcome]
+        share = moments.mean[self.outcome]
+        units = np.round(moments.count(self.outcome) * np.array([1 - share, share]))
+        return self.tally(weight * (np.array([[0.0, 1.0]]) - share)[:, units > 0], units[units > 0])
 
 
 def _tallies(engine: Engine, dataset: Dataset, wanted: list[_Contributions]) -> list[list[Tally]]:
@@ -103,6 +111,8 @@ def _tallies(engine: Engine, dataset: Dataset, wanted: list[_Contributions]) -> 
     layouts = list({id(each.summarised): each.summarised.layout for each in wanted}.values())
     numbers = [[id(layout) for layout in layouts].index(id(each.summarised.layout)) for each in wanted]
     arms = range(len(dataset.cohort.variants))
+    if dataset.spec.totals:
+        return [list(map(each.of_a_share, arms)) for each in wanted]
 
     def work(batches: Iterator[Batch]) -> list[list[Tally]]:
         tallies = [[Tally.of(np.zeros(0)) for _ in arms] for _ in wanted]

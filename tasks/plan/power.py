@@ -72,7 +72,8 @@ def _target(spec: Spec, name: str, comparisons: int, power: float) -> Target:
     if spec.schedule:
         return Target(level, power, spec.planned_units)
     one_sided = spec.fdr.side == "one" or (_guards(spec, name) and spec.safeguards.guardrail_test)
-    return Target(level / (harmonic(comparisons) if spec.fdr.method == "by" else 1) * (2 if one_sided else 1), power)
+    penalty = harmonic(comparisons) if spec.correction(spec.family(name)) == "by" else 1
+    return Target(level / penalty * (2 if one_sided else 1), power)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from liftsift.formats import exact, quoted
 from liftsift.results import DailyCount, MetricInfo, Results, Variant
-from liftsift.spec import Metric
+from liftsift.spec import UNITS, Metric
+from liftsift.spec.totals import TotalsSource
 from liftsift.spec.values import duration_text
 from liftsift.tasks.aggregate import Aggregates, Summary
 from liftsift.tasks.aggregate.kinds import kind_of
@@ -19,6 +20,8 @@ def assemble(
 ) -> Results:
     spec, cohort = dataset.spec, dataset.cohort
     resolved = spec.model_dump(mode="json", exclude_none=True)
+    if spec.totals:
+        del resolved[UNITS]
     for name, metric in resolved["metrics"].items():
         metric["estimator"] = spec.estimator(name)
         for key in () if spec.tries_weighting(name) else ("weights", "scale", "adjust"):
@@ -47,7 +50,7 @@ def assemble(
             Variant(variant=name, units=cohort.units[arm], clusters=cohort.clusters[arm] if cohort.clusters else None)
             for arm, name in enumerate(cohort.variants)
         ],
-        metrics=[_described(name, metric, aggregates.summaries[name]) for name, metric in spec.metrics.items()],
+        metrics=[_described(name, metric, aggregates.summaries[name], spec.totals) for name, metric in spec.metrics.items()],
         trend=fitted.trend,
         phases=len(phases_of(cohort.entries)),
         daily=daily,
@@ -64,22 +67,25 @@ def assemble(
     )
 
 
-def _described(name: str, metric: Metric, summary: Summary) -> MetricInfo:
+def _described(name: str, metric: Metric, summary: Summary, totals: TotalsSource | None) -> MetricInfo:
     counts_units = not metric.ratio and metric.aggregate in (None, "any")
     return MetricInfo(
         metric=name,
         role=metric.role,
         better=metric.better,
         margin=metric.margin,
-        definition=_definition(metric, summary),
+        definition=_definition(metric, summary, totals),
         proportion=counts_units and summary.is_proportion,
         cap=summary.cap.limit if summary.cap else None,
         capped_units=summary.capped_units,
     )
 
 
-def _definition(metric: Metric, summary: Summary) -> str:
-    if metric.ratio:
+def _definition(metric: Metric, summary: Summary, totals: TotalsSource | None) -> str:
+    if totals:
+        own = f"Total of {quoted(metric.column)} as a share of" if metric.column else f"{quoted(metric.mean)}, averaged over"
+        parts = [f"{own} {quoted(metric.units or totals.units)}"]
+    elif metric.ratio:
         parts = [f"Total of {quoted(metric.ratio[0])} over total of {quoted(metric.ratio[1])}"]
     elif metric.events:
         parts = [kind_of(metric).description.format(column=quoted(metric.column), log=quoted(metric.events))]

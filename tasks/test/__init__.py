@@ -41,7 +41,9 @@ def run_tests(
     log.info("%d of %d comparisons are significant", sum(bool(r.significant) for r in found.values()), len(hypotheses))
     decisions = decide(dataset.spec, list(found.values()), checks, interim=evidence.interim)
     doubts = [doubt for source in DOUBTS if is_valid(checks) and (doubt := source(evidence))]
-    doubts += suspected(evidence, suspect) if any(each.verdict in DECIDED for each in decisions) else ()
+    if not any(each.verdict in DECIDED for each in decisions):
+        suspect = [each for each in suspect if is_valid(checks) and each.suspicion and each.suspicion.bears_on_any]
+    doubts += suspected(evidence, suspect)
     decisions, checks = weigh(dataset.spec, decisions, doubts, checks, interim=evidence.interim)
     rows = (each.row for each in fitted.estimates)
     return Tested(

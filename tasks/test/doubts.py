@@ -93,6 +93,7 @@ def _bias(evidence: Evidence, headline: Fitted, tilt: Tilt) -> float:
     name, fuller = headline.row.metric, tilt.arm if tilt.treatment > tilt.control else 0
     summarised, summary = evidence.aggregates.metrics[name], evidence.aggregates.summaries[name]
     of_values = headline.row.estimator != "weighted" and not evidence.dataset.spec.metrics[name].ratio
+    of_values &= summary.lowest is not None
     return selection_bias(
         summarised.against(tilt.arm)[fuller],
         headline.test.comparison.difference.influence[fuller],
@@ -202,7 +203,6 @@ def suspected(evidence: Evidence, findings: list[Finding]) -> Iterator[Doubt]:
                 each for each in evidence.fit.headlines.fitted.values() if each.row.metric in names and each.test
             ]
             own = evidence.biased((each, suspicion.bias * abs(each.row.mean_control or 0)) for each in touched)
-        mend = f"Set {told(finding.mends)}" if finding.mends else "Mend the data"
-        yield Doubt(
-            finding.name, suspicion.cause, f"{mend}, or `accept: [{finding.name}]`.", own, variants=suspicion.variants
-        )
+        mend = f"Set {told(finding.mends)}" if finding.mends else suspicion.mend
+        mend = f"{mend}, or `accept: [{finding.name}]`."
+        yield Doubt(finding.name, suspicion.cause, mend, own, suspicion.bears_on_any, suspicion.variants)

@@ -30,10 +30,14 @@ class Family:
     correlation: Floats
     interim: bool
 
+    @property
+    def method(self) -> str:
+        return self.spec.correction(self.name)
+
     @cached_property
     def chosen(self) -> Selection:
         if not self.interim:
-            return self._selected(self.spec.fdr.method)
+            return self._selected(self.method)
         e_values, alpha = np.array([row.e_value for row in self.rows]), self.spec.fdr.alpha
         rejected = e_bh(e_values, alpha=alpha)
         return Selection(rejected, interval_levels(1 / e_values, rejected, CUTOFFS["bh"](e_values, alpha)))
@@ -48,7 +52,7 @@ class Family:
         if self.interim or self.spec.fdr.side == "two":
             found = self.chosen.rejected & (self._scores < 0)
         else:
-            found = self._selected(self.spec.fdr.method, turn=-1).rejected
+            found = self._selected(self.method, turn=-1).rejected
         return np.array([self._harms(row, in_family) for row, in_family in zip(self.rows, found, strict=True)])
 
     @property
@@ -67,7 +71,8 @@ class Family:
         ]
 
     def hypotheses(self) -> list[Hypothesis]:
-        found = {key: None if self.interim else self._selected(method).rejected for key, method in COMPARED.items()}
+        unknown = COMPARED if self.interim else () if self.spec.knows_correlation(self.name) else ("dbh",)
+        found = {key: None if key in unknown else self._selected(method).rejected for key, method in COMPARED.items()}
         return [
             Hypothesis(
                 metric=row.metric,
@@ -142,13 +147,21 @@ class Families:
 
     def testing(self) -> Testing:
         return Testing(
-            method="e_bh" if self.interim else self.spec.fdr.method,
+            method="e_bh" if self.interim else self.spec.correction(self.each[0].name if self.each else None),
             family=self.spec.fdr.family,
             side=self.spec.fdr.side,
             gamma=self.each[0].chosen.gamma if self.each else None,
             pruned=any(family.chosen.pruned for family in self.each),
-            correlation=np.round(self.headlines.among(self._tested), 6).tolist(),
+            correlation=self._correlation(),
         )
+
+    def _correlation(self) -> list[list[float | None]]:
+        """Totals do not tell that of two metrics."""
+        tested = self._tested
+        return [
+            [None if self.spec.totals and one != other else value for (other, _), value in zip(tested, row, strict=True)]
+            for (one, _), row in zip(tested, np.round(self.headlines.among(tested), 6).tolist(), strict=True)
+        ]
 
     @property
     def _tested(self) -> list[Pair]:

@@ -9,7 +9,8 @@ from liftsift.errors import InputError
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
 from liftsift.tasks.fit import Fitted, estimates_of
-from liftsift.tasks.ingest import Dataset, Frames, ingest
+from liftsift.tasks.ingest import Dataset, Frames
+from liftsift.tasks.ingest.totals import reader_of
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ class Rereader:
             if not self.is_held(spec):
                 # Should this fail halfway, the engine holds nothing that serves.
                 self.held = replace(self.held, spec=spec.model_copy(update={"metrics": {}}))
-                self.held = ingest(self.engine, spec, timeline, self.frames)
+                self.held = reader_of(spec)(self.engine, spec, timeline, self.frames)
             aggregates = aggregate(self.engine, replace(self.held, spec=spec), trend="none")
         except InputError as error:
             log.info("The other reading cannot be made: %s", error)

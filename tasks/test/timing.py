@@ -31,7 +31,7 @@ def timed(dataset: Dataset, decision: Decision) -> Decision:
         until = f"`min_duration: {duration_text(least)}` allows no shipping before {dataset.timeline.text(earliest)}"
         return withheld(decision, f"But {until}{'' if interim else ', and the data ends sooner'}.", interim=interim)
     if least and earliest is None:
-        unknown = "`min_duration` needs a `start`, or a `time` under `units`."
+        unknown = f"`min_duration` needs a `start`, or a `time` under `{dataset.spec.main_source}`."
         if interim:
             return withheld(decision, f"But the verdict is withheld, because {unknown}", interim=True)
         notes.append(f"Its duration is not checked: {unknown}")

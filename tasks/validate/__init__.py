@@ -13,11 +13,13 @@ from liftsift.tasks.validate.expectations import expectations
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.freshness import freshness
 from liftsift.tasks.validate.logs import event_match
+from liftsift.tasks.validate.population import buyers_only, taken_for_units
 from liftsift.tasks.validate.repeats import duplicate_events
 from liftsift.tasks.validate.samples import samples
 from liftsift.tasks.validate.selection import selection
 from liftsift.tasks.validate.suite import judge
 from liftsift.tasks.validate.times import time_range
+from liftsift.tasks.validate.totals import totals
 from liftsift.tasks.validate.tracking import daily_counts, early_events, outages_in, tracking
 
 __all__ = ["Validated", "examine", "judged", "validate", "validate_aggregates"]
@@ -33,6 +35,9 @@ ON_ROWS = (
     assignment.duplicate_units,
     pooling.mixed_experiments,
     pooling.repeated_units,
+    totals,
+    taken_for_units,
+    buyers_only,
     contents.columns,
     contents.missing_ids,
     contents.filters,

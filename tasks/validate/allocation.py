@@ -13,6 +13,7 @@ from liftsift.stats.testing.allocation import deviance, stands_apart, steps, wor
 from liftsift.stats.testing.balance import sample_ratio_p, sequential_sample_ratio_p
 from liftsift.tasks.aggregate.phases import CHANGE_LEVEL, phases_of
 from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.ingest.totals import counting
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 
 SAMPLE_RATIO_LEVEL, STEP_LEVEL = 0.001, 0.001
@@ -67,7 +68,7 @@ def _seat(engine: Engine, dataset: Dataset, rows: slice, weights: Floats) -> str
     """The level of a segment, or of another category, without which the split fits."""
     table, cohort, found = dataset.units, dataset.cohort, []
     columns = {**{name: table.extras[name] for name in table.watched.categories}, **table.labels}
-    size = "count(DISTINCT cluster)" if cohort.clusters else "count(*)"
+    size = "count(DISTINCT cluster)" if cohort.clusters else counting(dataset)
     edges = [*cohort.entries.first, dataset.timeline.cutoff]
     during = f"moment >= {edges[rows.start]} AND moment < {edges[rows.stop]}" if dataset.spec.phases else "TRUE"
     for name, column in columns.items():

@@ -27,6 +27,8 @@ MOST_CURRENCIES = 200
 
 def placeholders(engine: Engine, dataset: Dataset) -> Finding | None:
     spec, faults, mends, touched = dataset.spec, [], [], list[str]()
+    if spec.totals:
+        return None
     for source, table in dataset.tables.items():
         found = {}
         for column, (lowest, highest) in table.counts.ends.items():

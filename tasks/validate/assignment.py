@@ -1,7 +1,5 @@
 """Checks on how units were assigned to variants."""
 
-from sqlglot import exp
-
 from liftsift.engine import Engine
 from liftsift.formats import counted, listing, percent, quoted
 from liftsift.spec import UNITS
@@ -12,6 +10,7 @@ from liftsift.spec.where import narrowed
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.exposures import count_mixed
 from liftsift.tasks.ingest.hints import NO_VALUE
+from liftsift.tasks.ingest.totals import counting
 from liftsift.tasks.validate.findings import Finding, Limit, Suspicion, none_of
 
 MOST_MIXED_SHARE = 0.1
@@ -38,9 +37,7 @@ def unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
     spec, premature = dataset.spec, dataset.cohort.premature
     if not (spec.plans or premature) or not spec.units.variant:
         return None
-    query = (
-        exp.select("variant", "count(*)").from_("assigned").where("NOT mixed").group_by("variant").order_by("variant")
-    )
+    query = f"SELECT variant, {counting(dataset)} FROM assigned WHERE NOT mixed GROUP BY variant ORDER BY variant"
     unknown = {name: count for name, count in engine.rows(query) if spec.plans and name not in spec.planned}
     count, key = sum(unknown.values()), plan_key(spec)
     sentences = [
@@ -75,7 +72,7 @@ def variant_names(engine: Engine, dataset: Dataset) -> Finding | None:
     if blanks:
         cause = f"{listing(map(quoted, blanks))} may stand for units that were never assigned"
         sentences.append(f"The variant {cause}. Those would be no random sample.")
-        mends = [Mend.of_null_values(spec, UNITS, {spec.units.variant: blanks})]
+        mends = [Mend.of_null_values(spec, spec.main_source, {spec.units.variant: blanks})]
         advice = f"Leave them out with {told(mends)}, or name every real variant in `allocation`."
         suspicion = Suspicion(cause, variants=blanks, can_be_undone=False)
     count = merged + len(blanks)

@@ -92,13 +92,13 @@ def missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
         for name, metric in metrics.items():
             missing = (
                 aggregates.gaps.get(name, [])
-                if source == UNITS
+                if source == dataset.spec.main_source
                 else [table.counts.gaps[str(metric.column), metric.where]]
             )
             if not (count := sum(missing)):
                 continue
             total, unexpected = total + count, unexpected + (0 if metric.missing == "zero" else count)
-            if source != UNITS:
+            if source != dataset.spec.main_source:
                 sentences.append(f"{quoted(name)} skips {counted(count, 'event')} with no {quoted(metric.column)}.")
             elif not metric.drops_missing:
                 sentences.append(f"{quoted(name)} counts {counted(count, 'unit')} with no value as zero.")

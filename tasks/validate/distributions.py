@@ -62,15 +62,17 @@ def extreme_covariates(dataset: Dataset, aggregates: Aggregates) -> Finding | No
     return Finding("extreme_covariates", len(clips), [], message)
 
 
-def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding:
+def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """Totals show no extremes, and only the least that a metric is skewed."""
     sentences, smallest = [], min(dataset.shares.values())
     for name, summary in aggregates.summaries.items():
         column = aggregates.metrics[name].layout.metrics[name].plain.outcome
         pooled = aggregates.metrics[name].pooled
         mean, squares = pooled.mean[column], pooled.products[column, column]
-        if summary.lowest is None or summary.highest is None or summary.is_proportion or not squares:
+        if summary.is_proportion or not squares:
             continue
-        extreme = max(summary.lowest, summary.highest, key=lambda value: abs(value - mean))
+        ends = [end for end in (summary.lowest, summary.highest) if end is not None]
+        extreme = max(ends, key=lambda value: abs(value - mean), default=mean)
         share = (extreme - mean) ** 2 / squares
         if summary.units >= ENOUGH_FOR_AN_OUTLIER and share > MOST_VARIANCE_FROM_ONE_UNIT:
             sentences.append(
@@ -80,8 +82,11 @@ def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding:
             sentences.append(
                 f"{quoted(name)} is too skewed ({number(summary.skewness, digits=2)}) for its smallest variant."
             )
+    if dataset.spec.totals and not sentences:
+        return None
     message = " ".join(sentences) or "No metric's tail is too heavy for its sample."
-    advice = "So heavy a tail makes estimates unsteady. Check the largest values, or set a `cap` such as p99."
+    cap = "cap them before they are added up" if dataset.spec.totals else "set a `cap` such as p99"
+    advice = f"So heavy a tail makes estimates unsteady. Check the largest values, or {cap}."
     return Finding("outliers", len(sentences), [none_of(len(sentences))], message, advice)
 
 

@@ -27,6 +27,7 @@ class Suspicion:
 
     It touches some `metrics` and `variants`, or all. The verdict is then made again: with the finding's mends, or with
     a `bias` of that share of the control mean taken off. Unless either `can_be_undone`, no verdict stands.
+    `mend` says what to do, where no key of the spec would. One that `bears_on_any` verdict is told with every one.
     """
 
     cause: str
@@ -34,6 +35,13 @@ class Suspicion:
     variants: Sequence[str] | None = None
     bias: float = 0.0
     can_be_undone: bool = True
+    mend: str = "Mend the data"
+    bears_on_any: bool = False
+
+    @classmethod
+    def of_any_verdict(cls, cause: str, mend: str) -> "Suspicion":
+        """For rows that may not be what they are taken for, which can hide an effect as well as make one."""
+        return cls(cause, can_be_undone=False, mend=mend, bears_on_any=True)
 
 
 @dataclass(frozen=True)

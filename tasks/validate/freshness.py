@@ -2,7 +2,6 @@
 
 from liftsift.engine import Engine
 from liftsift.formats import quoted
-from liftsift.spec import UNITS
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.validate.findings import Finding, none_of
 from liftsift.tasks.validate.times import LONG_SILENCE
@@ -14,7 +13,7 @@ def freshness(engine: Engine, dataset: Dataset) -> Finding | None:
     spec, timeline = dataset.spec, dataset.timeline
     if not (spec.end or spec.schedule):
         return None
-    tables = dataset.logs or ({UNITS: dataset.units} if spec.schedule else {})
+    tables = dataset.logs or ({spec.main_source: dataset.units} if spec.schedule else {})
     newest = {name: found for name, table in tables.items() if (found := _newest(dataset, table))}
     if not newest:
         return None

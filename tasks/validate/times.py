@@ -11,6 +11,7 @@ from liftsift.formats import counted, listing, percent, quoted
 from liftsift.spec.mends import Mend, told
 from liftsift.stats.testing.allocation import independence_p
 from liftsift.tasks.ingest import Dataset, Table
+from liftsift.tasks.ingest.totals import counting
 from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
 from liftsift.timeline import AGES, DAY, micros
 
@@ -45,8 +46,8 @@ def _exposures(engine: Engine, dataset: Dataset, found: _Told) -> None:
     timeline, cohort, eligible = dataset.timeline, dataset.cohort, dataset.cohort.eligible
     since = "FALSE" if eligible.since is None else f"moment < {eligible.since}"
     early, late, future = engine.row(
-        f"""SELECT count(*) FILTER (WHERE {since}), count(*) FILTER (WHERE moment >= {eligible.until}),
-                   count(*) FILTER (WHERE moment > {timeline.future})
+        f"""SELECT {counting(dataset, since)}, {counting(dataset, f"moment >= {eligible.until}")},
+                   {counting(dataset, f"moment > {timeline.future}")}
             FROM {dataset.units.name} WHERE {eligible.complete}"""
     )
     found.count += early + late

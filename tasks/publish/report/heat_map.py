@@ -41,5 +41,6 @@ class HeatMap:
 def heat_map(results: Results) -> HeatMap:
     largest = sorted(range(len(results.family)), key=lambda index: -abs(results.family[index].z))
     drawn, matrix = sorted(largest[:MOST_DRAWN]), results.testing.correlation
-    cells = [Cell(row, column, matrix[i][j]) for row, i in enumerate(drawn) for column, j in enumerate(drawn)]
+    values = ((row, column, matrix[i][j]) for row, i in enumerate(drawn) for column, j in enumerate(drawn))
+    cells = [Cell(row, column, value) for row, column, value in values if value is not None]
     return HeatMap([index + 1 for index in drawn], cells)
