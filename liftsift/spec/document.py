@@ -1,5 +1,6 @@
 """A YAML file, read so that every scalar stays text and every key remembers its line."""
 
+import json
 import logging
 import re
 from collections.abc import Hashable
@@ -11,12 +12,14 @@ import yaml
 
 from liftsift.encodings import detect_encoding
 from liftsift.errors import InputError
-from liftsift.formats import quoted
-from liftsift.spec.rules import Key
+from liftsift.formats import counted, printable, quoted
+from liftsift.spec.rules import Key, Problem
 
 log = logging.getLogger(__name__)
 
 LARGEST_SPEC, MOST_VALUES = 2_000_000, 200_000
+MOST_PROBLEMS = 5
+JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9]\d{0,99})(\.\d+)?(e[-+]?\d+)?", re.ASCII)
 KEPT_TAGS = ("tag:yaml.org,2002:null", "tag:yaml.org,2002:merge")
 
 
@@ -47,6 +50,14 @@ class Document:
 
     def line_of(self, key: Key) -> tuple[int, int | None]:
         """How many steps of `key` the file holds, and the line of the last of them."""
+        return self._find(key)[1:]
+
+    def typed(self, key: Key, value: Any) -> Any:
+        """The `value` that is at `key`, with the numbers and booleans that JSON would see where there are no quotes."""
+        node, depth, _ = self._find(key)
+        return _typed(node, value) if depth == len(key) else value
+
+    def _find(self, key: Key) -> tuple[yaml.Node | None, int, int | None]:
         node, depth, line = self.root, 0, None
         for step in key:
             if isinstance(node, yaml.MappingNode):
@@ -59,7 +70,17 @@ class Document:
                 break
             (marker, node), depth = entries[-1], depth + 1
             line = marker.start_mark.line + 1
-        return depth, line
+        return node, depth, line
+
+
+def _typed(node: yaml.Node | None, value: Any) -> Any:
+    if isinstance(node, yaml.MappingNode) and isinstance(value, dict):
+        nodes = {key.value: each for key, each in node.value}
+        return {key: _typed(nodes.get(key), each) for key, each in value.items()}
+    if isinstance(node, yaml.SequenceNode) and isinstance(value, list):
+        return list(map(_typed, node.value, value))
+    is_bare = isinstance(node, yaml.ScalarNode) and not node.style and isinstance(value, str)
+    return json.loads(value.lower()) if is_bare and JSON_SCALAR.fullmatch(value.lower()) else value
 
 
 def read_document(path: Path) -> Document:
@@ -86,6 +107,18 @@ def read_document(path: Path) -> Document:
     if encoding.guessed:
         log.warning("%s is not UTF-8, and was read as %s. If names look wrong, save it as UTF-8.", path, encoding.name)
     return Document(str(path), content, root)
+
+
+def refusal(problems: list[Problem], documents: list[Document]) -> InputError:
+    lines = []
+    for key, message in problems[:MOST_PROBLEMS]:
+        document = max(documents, key=lambda candidate: candidate.line_of(key)[0])
+        line = document.line_of(key)[1]
+        place = f"{document.label}, line {line}" if line else document.label
+        lines.append(": ".join(filter(None, (place, printable(".".join(map(str, key))), message))))
+    if len(problems) > MOST_PROBLEMS:
+        lines.append(f"And {counted(len(problems) - MOST_PROBLEMS, 'more problem')}.")
+    return InputError("\n".join(lines))
 
 
 def _tidied(text: str) -> str:

@@ -8,19 +8,19 @@ from typing import Any
 from pydantic import ValidationError
 
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import counted, printable, quoted
+from liftsift.formats import quoted
 from liftsift.spec import rules
 from liftsift.spec.addresses import is_url
-from liftsift.spec.document import Document, read_document
+from liftsift.spec.document import Document, read_document, refusal
 from liftsift.spec.messages import reword
 from liftsift.spec.model import Spec
 from liftsift.spec.sources import Source
+from liftsift.spec.suites import entries_of, relocated
 from liftsift.spec.values import as_list
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 
 SHARED_KEYS = ("events", "metrics")
-MOST_PROBLEMS = 5
 
 
 def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
@@ -32,13 +32,14 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
         document, folder, defaults = read_document(path), path.parent, {"name": path.stem}
     else:
         raise InputError(f"A spec is a path or a mapping, not a {type(source).__name__}.")
-    included = _included(document, folder)
+    included, entries = _included(document, folder), entries_of(document, folder)
+    content = {**defaults, **_merged(document, included), "expectations": [entry.content for entry in entries]}
     try:
-        spec = Spec.model_validate({**defaults, **_merged(document, included)})
+        spec = Spec.model_validate(content)
     except ValidationError as error:
-        raise refusal(reword(error, Spec), [document, *included]) from None
+        raise refusal(relocated(reword(error, Spec), entries), [document, *included]) from None
     if problems := rules.problems(spec, planning=planning):
-        raise refusal(problems, [document, *included])
+        raise refusal(relocated(problems, entries), [document, *included])
     spec._folder = folder
     return spec
 
@@ -93,15 +94,3 @@ def _merged(document: Document, included: list[Document]) -> dict[str, Any]:
                 merged[name] = entry
         content[key] = merged
     return content
-
-
-def refusal(problems: list[rules.Problem], documents: list[Document]) -> InputError:
-    lines = []
-    for key, message in problems[:MOST_PROBLEMS]:
-        document = max(documents, key=lambda candidate: candidate.line_of(key)[0])
-        line = document.line_of(key)[1]
-        place = f"{document.label}, line {line}" if line else document.label
-        lines.append(": ".join(filter(None, (place, printable(".".join(map(str, key))), message))))
-    if len(problems) > MOST_PROBLEMS:
-        lines.append(f"And {counted(len(problems) - MOST_PROBLEMS, 'more problem')}.")
-    return InputError("\n".join(lines))

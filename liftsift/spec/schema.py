@@ -5,7 +5,9 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
+from liftsift.spec.expectations import IGNORED
 from liftsift.spec.model import Spec
+from liftsift.spec.suites import Suite
 
 
 def json_schema() -> dict[str, Any]:
@@ -15,8 +17,19 @@ def json_schema() -> dict[str, Any]:
     for key in ("metrics", "events"):
         entries = schema["properties"][key]
         entries["additionalProperties"] = {"anyOf": [entries["additionalProperties"], {"type": "null"}]}
-    schema["$defs"]["Expectation"]["properties"]["kwargs"] = {"type": "object"}
+    _allow_suites(schema)
     return {"$schema": GenerateJsonSchema.schema_dialect, **schema}
+
+
+def _allow_suites(schema: dict[str, Any]) -> None:
+    expectation, suite = schema["$defs"]["Expectation"], Suite.model_json_schema()
+    expectation["properties"] |= {key: {} for key in ("expectation_type", *sorted(IGNORED))}
+    expectation["anyOf"] = [{"required": [key]} for key in (*expectation.pop("required"), "expectation_type")]
+    schema["$defs"] |= {**suite.pop("$defs", {}), "Suite": suite}
+    entries = schema["properties"]["expectations"]
+    whole = {"type": "object", "required": ["expectations"]}
+    one = [entries.pop("items"), {"$ref": "#/$defs/Suite"}, {"type": "string"}, whole]
+    entries["anyOf"] = [{"type": entries.pop("type"), "items": {"anyOf": one}}, *one]
 
 
 if __name__ == "__main__":
