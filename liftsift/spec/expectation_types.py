@@ -13,7 +13,7 @@ QUERIES = ("unexpected_rows_expectation", "expect_query_results_to_match_compari
 
 @dataclass(frozen=True)
 class Kind:
-    """`scope` is what an outcome rests on: each row alone, a row and the one before, whole columns, or only their names.
+    """`scope` is what an outcome rests on: each row alone, a row and the one before, whole columns, or their names.
 
     `reading` is what it takes a column's values for, which matters where the source has only text.
     """
@@ -87,7 +87,7 @@ _KINDS = {
     "compound_columns_to_be_unique": _several("identity", "column_list", scope="column"),
     "table_row_count_to_be_between": Kind("column", "any", (), (*CONDITION, *BOUNDS)),
     "table_row_count_to_equal": Kind("column", "any", ("value",), CONDITION),
-    "table_row_count_to_equal_other_table": Kind("column", "any", ("other_table_name",), CONDITION),
+    "table_row_count_to_equal_other_table": Kind("column", "any", ("other_table_name",), ()),
     "column_type_to_be": Kind("row", "type", ("column", "type_"), ()),
     "column_to_exist": Kind("schema", "any", ("column",), ("column_index",)),
     "table_column_count_to_be_between": Kind("schema", "any", (), ("min_value", "max_value")),
@@ -103,9 +103,14 @@ def kind_of(name: str) -> Kind | None:
     if name in KINDS:
         return KINDS[name]
     from great_expectations.expectations.expectation import Expectation
-    from great_expectations.expectations.registry import get_expectation_impl, list_registered_expectation_implementations
+    from great_expectations.expectations.registry import (
+        get_expectation_impl,
+        list_registered_expectation_implementations,
+    )
 
     if name not in list_registered_expectation_implementations():
         return None
-    own = {key: each for key, each in get_expectation_impl(name).__fields__.items() if key not in Expectation.__fields__}
+    own = {
+        key: each for key, each in get_expectation_impl(name).__fields__.items() if key not in Expectation.__fields__
+    }
     return Kind("column", "any", tuple(key for key, each in own.items() if each.required), tuple(own))

@@ -1,7 +1,7 @@
 """From a path or a mapping to a checked spec."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +38,17 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
         spec = Spec.model_validate(content)
     except ValidationError as error:
         raise refusal(relocated(reword(error, Spec), entries), [document, *included]) from None
-    if problems := rules.problems(spec, planning=planning):
+    if problems := [*rules.problems(spec, planning=planning), *_other_tables(spec)]:
         raise refusal(relocated(problems, entries), [document, *included])
     spec._folder = folder
     return spec
+
+
+def _other_tables(spec: Spec) -> Iterator[rules.Problem]:
+    for index, expectation in enumerate(spec.expectations):
+        if (name := expectation.other_table_name) and name not in spec.sources:
+            hint = suggestion(name, spec.sources, what="sources")
+            yield ("expectations", index, "other_table_name"), f"there is no source {quoted(name)}. {hint}"
 
 
 def source_at(path: str | None) -> Source:

@@ -8,8 +8,8 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from liftsift.errors import InputError
-from liftsift.spec.document import Document, read_document
-from liftsift.spec.loading import SpecSource, refusal
+from liftsift.spec.document import Document, read_document, refusal
+from liftsift.spec.loading import SpecSource
 from liftsift.spec.locations import Location
 from liftsift.spec.messages import reword
 from liftsift.spec.metrics import Better

@@ -35,7 +35,9 @@ TIME_PARTS = ("year", "month", "day", "hour", "minute", "dayofweek", "weekday")
 def parse_condition(given: str | Mapping[str, Any], parser: str | None) -> ast.expr:
     """Each `ast.Name` in the tree is a column, under its real name. Raises ValueError."""
     if parser == "spark":
-        raise ValueError("Spark's SQL is not run. Write the condition as pandas would, with `condition_parser: pandas`.")
+        raise ValueError(
+            "Spark's SQL is not run. Write the condition as pandas would, with `condition_parser: pandas`."
+        )
     try:
         if not isinstance(given, str):
             tree = _structured(given)

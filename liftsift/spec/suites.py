@@ -65,7 +65,9 @@ def entries_of(document: Document, folder: Path) -> list[Entry]:
 def relocated(problems: list[Problem], entries: list[Entry]) -> list[Problem]:
     """Problems with the expanded list, at the keys that the user wrote."""
     found = [
-        entries[key[1]].problem(key[2:], message) if key[1:] and key[0] == KEY and isinstance(key[1], int) else (key, message)
+        entries[key[1]].problem(key[2:], message)
+        if key[1:] and key[0] == KEY and isinstance(key[1], int)
+        else (key, message)
         for key, message in problems
     ]
     return list(dict.fromkeys(found))
@@ -149,4 +151,6 @@ def _filled(document: Document, entry: Entry, parameters: Mapping[str, object]) 
 
     if not (isinstance(content := entry.content, dict) and isinstance(content.get("kwargs"), Mapping)):
         return entry
-    return replace(entry, content=content | {"kwargs": {key: value(key, each) for key, each in content["kwargs"].items()}})
+    return replace(
+        entry, content=content | {"kwargs": {key: value(key, each) for key, each in content["kwargs"].items()}}
+    )

@@ -39,7 +39,7 @@ def _broken(limits: dict[str, Limit]) -> set[str]:
     from great_expectations.expectations.metadata_types import FailureSeverity
 
     profile = pd.DataFrame({column: [limit.value] for column, limit in limits.items()}, dtype=float)
-    with _profiles() as profiles:
+    with batches() as profiles:
         expectations = [
             ExpectColumnMaxToBeBetween(
                 column=column,
@@ -60,8 +60,8 @@ def _broken(limits: dict[str, Limit]) -> set[str]:
 
 
 @contextmanager
-def _profiles() -> Iterator["BatchDefinition[None]"]:
-    """The context is global, so threads take turns, and a user's own is put back afterwards."""
+def batches() -> Iterator["BatchDefinition[None]"]:
+    """A way to hand the library frames. Its context is global, so threads take turns, and a user's own is put back."""
     from great_expectations.data_context.data_context.context_factory import project_manager
     from great_expectations.exceptions import DataContextRequiredError
 
