@@ -21,7 +21,9 @@ def aa_test(
 ) -> AaTest:
     _require(2 <= splits <= MOST_SPLITS, f"The number of splits must be from 2 to {MOST_SPLITS:,}, not {splits}.")
     _require(seed is None or seed >= 0, "The seed cannot be negative.")
-    _require(not spec.totals, "`aa` splits units at random, so it needs a row for each. Give `units` in place of `totals`.")
+    _require(
+        not spec.totals, "`aa` splits units at random, so it needs a row for each. Give `units` in place of `totals`."
+    )
     _require_lift(lift)
     with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)

@@ -33,6 +33,13 @@ MemoryLimit = Annotated[
 History = Annotated[Path, typer.Argument(metavar="SPEC", help="A spec. Its data needs no variants.")]
 Variant = Annotated[str | None, typer.Option(metavar="COLUMN", help="The table's column that names the variant.")]
 Control = Annotated[str | None, typer.Option(metavar="NAME", help="The variant that the others are compared with.")]
+Units = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="For a table of totals: the column that counts each row's units.")
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="A key of a spec, such as delimiter or where. Repeatable."),
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -61,7 +68,7 @@ def demo(out: Out = Path("readouts"), as_json: Json = False, direct: Direct = Fa
 
 @app.command()
 def run(
-    spec: Annotated[str, typer.Argument(metavar="SPEC", help="A spec, or a table with one row per unit.")],
+    spec: Annotated[str, typer.Argument(metavar="SPEC", help="A spec, or a table of units or of totals.")],
     out: Out = Path("readouts"),
     as_of: AsOf = None,
     as_json: Json = False,
@@ -75,6 +82,8 @@ def run(
     cluster: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The table's column that was randomised, if not each row.")
     ] = None,
+    units: Units = None,
+    keys: Set = None,
     memory_limit: MemoryLimit = None,
     no_alerts: Annotated[
         bool, typer.Option("--no-alerts", help="Send no alerts. A later run sends what holds then.")
@@ -89,10 +98,10 @@ def run(
     with reporting(debug) as terminal:
         from liftsift.cli.readouts import run_readout, spec_source
 
-        source = spec_source(spec, variant=variant, control=control, metrics=metric or [], cluster=cluster)
+        flags = {"variant": variant, "control": control, "cluster": cluster, "units": units}
         run_readout(
             terminal,
-            source,
+            spec_source(terminal, spec, metric or [], keys or [], flags),
             out.expanduser(),
             as_of,
             direct=direct,
@@ -105,19 +114,27 @@ def run(
 
 @app.command()
 def init(
-    data: Annotated[str, typer.Argument(metavar="DATA", help="A table, or a glob of tables.")],
+    data: Annotated[
+        str, typer.Argument(metavar="DATA", help="A table, a log or a vendor's export, or a glob of them.")
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the spec to this new file, instead of printing it.")
     ] = None,
     variant: Variant = None,
     control: Control = None,
+    units: Units = None,
+    experiment: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which of an export's experiments. Default: the largest.")
+    ] = None,
+    keys: Set = None,
     debug: Debug = False,
 ) -> None:
-    """Draft a commented spec from a table."""
+    """Draft a commented spec from your data."""
     with reporting(debug) as terminal:
         from liftsift.cli.specs import draft
 
-        draft(terminal, data, out and out.expanduser(), variant=variant, control=control)
+        flags = {"variant": variant, "control": control, "units": units, "experiment": experiment}
+        draft(terminal, data, out and out.expanduser(), keys or [], flags)
 
 
 @app.command()

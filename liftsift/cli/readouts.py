@@ -24,17 +24,23 @@ Source = str | dict[str, Any]
 
 
 def spec_source(
-    path: str, *, variant: str | None, control: str | None, metrics: list[str], cluster: str | None
+    terminal: Terminal, path: str, metrics: list[str], keys: list[str], flags: dict[str, str | None]
 ) -> Source:
     """The spec's path, or a spec made from the flags if the path is a table's."""
-    flagged = variant is not None or control is not None or metrics or cluster is not None
-    if Path(path).suffix.lower() in (".yaml", ".yml") and flagged:
-        raise InputError(f"{path}: --variant, --control, --metric and --cluster go with a table. Set them in the spec.")
-    if not flagged and (format_by_name(Path(path)) is None or Path(path).suffix.lower() == ".json"):
+    given = [
+        f"--{name}"
+        for name, value in {**flags, "metric": metrics or None, "set": keys or None}.items()
+        if value is not None
+    ]
+    if Path(path).suffix.lower() in (".yaml", ".yml") and given:
+        raise InputError(f"{path}: options such as {given[0]} go with a table. Set them in the spec.")
+    if not given and (format_by_name(Path(path)) is None or Path(path).suffix.lower() == ".json"):
         return path
-    from liftsift.draft import spec_from_flags
+    from liftsift.draft import Settings, spec_from_flags
+    from liftsift.draft.settings import how_to_set
 
-    return spec_from_flags(path, variant=variant, control=control, metrics=metrics, cluster=cluster)
+    settings, terminal.addendum = Settings.of(keys, **flags), how_to_set
+    return spec_from_flags(path, metrics, settings)
 
 
 def run_demo(terminal: Terminal, out: Path, *, direct: bool, as_json: bool) -> None:
@@ -81,6 +87,8 @@ def run_readout(
         terminal.document(results.to_json())
     else:
         terminal.show(as_renderable(results))
+        if more := terminal.addendum(" ".join(each.message for each in results.checks if each.status != "pass")):
+            terminal.say(more)
     terminal.say(f"\nReport: {printable(str(folder.absolute() / REPORT_FILE))}", err=as_json)
     if not results.valid:
         raise typer.Exit(INVALID)

@@ -3,7 +3,7 @@
 import logging
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import typer
@@ -23,6 +23,8 @@ class Terminal(logging.Handler):
     def __init__(self, debug: bool) -> None:
         super().__init__()
         self.debug = debug
+        self.addendum: Callable[[str], str | None] = lambda _: None
+        """What this command has to add to a piece of advice."""
         console = Console(stderr=True)
         self._live = console.is_terminal and not console.is_dumb_terminal and not debug
         self._progress = Progress(
@@ -87,6 +89,8 @@ def reporting(debug: bool) -> Iterator[Terminal]:
         raise
     except Exception as error:
         terminal.say(traceback.format_exc() if debug else explanation(error), err=True)
+        if isinstance(error, InputError) and (more := terminal.addendum(str(error))):
+            terminal.say(more, err=True)
         raise typer.Exit(UNUSABLE if isinstance(error, InputError) else FAILED) from None
     finally:
         terminal.finish()

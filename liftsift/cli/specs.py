@@ -6,7 +6,8 @@ from pathlib import Path
 import typer
 
 from liftsift.cli.reporting import INVALID, Terminal
-from liftsift.draft import draft_spec
+from liftsift.draft import Settings, draft_spec
+from liftsift.draft.settings import how_to_set
 from liftsift.errors import InputError
 from liftsift.flows.stages import compute
 from liftsift.formats import counted, printable
@@ -14,8 +15,9 @@ from liftsift.spec import load_spec
 from liftsift.tasks.publish.report.terminal import check_line
 
 
-def draft(terminal: Terminal, data: str, out: Path | None, *, variant: str | None, control: str | None) -> None:
-    text = draft_spec(data, out.parent if out else Path(), variant=variant, control=control)
+def draft(terminal: Terminal, data: str, out: Path | None, keys: list[str], flags: dict[str, str | None]) -> None:
+    settings, terminal.addendum = Settings.of(keys, **flags), how_to_set
+    text = draft_spec(data, out.parent if out else Path(), settings)
     if out is None:
         terminal.document(text)
         return

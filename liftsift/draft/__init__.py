@@ -6,51 +6,79 @@ import re
 from pathlib import Path
 from typing import Any
 
+from liftsift.draft.exports import export_outline, folders_of
 from liftsift.draft.guesses import Guess, guess
 from liftsift.draft.mending import mends_for
-from liftsift.draft.text import draft_text
+from liftsift.draft.settings import Settings
+from liftsift.draft.tables import outline_of
+from liftsift.draft.text import control_of, draft_text
+from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
+from liftsift.spec import UNITS
 from liftsift.spec.addresses import is_url
+from liftsift.spec.totals import TOTALS
+from liftsift.tasks.ingest.scan import Scan
+from liftsift.tasks.ingest.sources import open_source
 
-__all__ = ["draft_spec", "spec_from_flags"]
+__all__ = ["Settings", "draft_spec", "spec_from_flags"]
 
 log = logging.getLogger(__name__)
 
 
-def draft_spec(data: str, folder: Path, *, variant: str | None = None, control: str | None = None) -> str:
+def draft_spec(data: str, folder: Path, settings: Settings) -> str:
     """YAML for a spec that will be saved in `folder`."""
-    fixed = is_url(data) or Path(data).expanduser().is_absolute()
-    path = data if fixed else Path(os.path.relpath(data, folder.resolve())).as_posix()
-    found = guess(data, variant=variant, control=control)
-    return draft_text(found, _name(data), path, mends_for(draft_text(found, _name(data), data, []), found.time))
+
+    def seen_from(path: str) -> str:
+        fixed = is_url(path) or Path(path).expanduser().is_absolute()
+        return path if fixed else Path(os.path.relpath(path, folder.resolve())).as_posix()
+
+    paths, name = folders_of(data), _name(data)
+    with open_engine() as engine:
+        scan = _opened(engine, paths[0], settings)
+        outline = export_outline(engine, scan, paths, settings) or outline_of(guess(engine, scan, settings), data)
+    mends = mends_for(draft_text(outline, name, settings, [], str), outline.offered("time")) if outline.variants else []
+    return draft_text(outline, name, settings, mends, seen_from)
 
 
-def spec_from_flags(
-    data: str, *, variant: str | None, control: str | None, metrics: list[str], cluster: str | None
-) -> dict[str, Any]:
-    found = guess(data, variant=variant, control=control)
-    if variant is None or control is None:
+def spec_from_flags(data: str, metrics: list[str], settings: Settings) -> dict[str, Any]:
+    with open_engine() as engine:
+        found = guess(engine, _opened(engine, data, settings), settings)
+    if "variant" not in settings.source or "control" not in settings.top:
+        units = f" --units {quoted(found.totals.units)}" if found.totals else ""
         raise InputError(
-            f"{data}: a table needs both --variant and --control, "
-            f"perhaps --variant {quoted(found.variant)} --control {quoted(found.control)}.\n"
+            f"{data}: a table needs both --variant and --control, perhaps "
+            f"--variant {quoted(found.variant)} --control {quoted(control_of(found.variants, settings))}{units}.\n"
             "Or draft a spec for it with `liftsift init`."
         )
-    named, metrics = bool(metrics), metrics or [name for name in found.numbers if name != cluster]
-    if not metrics:
+    source: dict[str, object] = {"path": data}
+    if is_totalled := "units" in settings.source:
+        known = found.totals.metrics if found.totals else {}
+        source |= {"time": found.totals.time} if found.totals and found.totals.is_dated else {}
+    else:
+        known = {name: {"column": name} for name in found.numbers if name != settings.text("cluster")}
+        # With an id, the checks notice rows that repeat a unit, which would otherwise pass for independent ones.
+        source |= {} if "cluster" in settings.source else {"id": found.id}
+    known_as = {keys["mean"]: keys for keys in known.values() if "mean" in keys} | known
+    chosen = {name: known_as.get(name, {"column": name}) for name in metrics} or known
+    if not chosen:
         raise InputError(f"{data}: no column holds a metric. If this is a log, draft a spec with `liftsift init`.")
-    log.info("Testing %s", listing(map(quoted, metrics)))
+    log.info("Testing %s", listing(map(quoted, chosen)))
     # A table also has columns such as an hour or an age, so of several none may decide unless the user names it.
-    role = "primary" if named or len(metrics) == 1 else "secondary"
-    # With an id, the checks notice rows that repeat a unit, which would otherwise pass for independent ones.
-    units = {"path": data, "variant": variant, "cluster": cluster, "id": None if cluster else found.id}
+    role = "primary" if metrics or len(chosen) == 1 else "secondary"
     return {
         "name": _name(data),
-        "description": None if cluster else _caution(found),
-        "units": units,
-        "control": control,
-        "metrics": {name: {"column": name, "role": role} for name in metrics},
+        "description": None if "cluster" in settings.source or is_totalled else _caution(found),
+        TOTALS if is_totalled else UNITS: source | settings.source,
+        "metrics": {name: {**keys, "role": role, **settings.metric} for name, keys in chosen.items()},
+        **settings.top,
     }
+
+
+def _opened(engine: Engine, data: str, settings: Settings) -> Scan:
+    scan = open_source(engine, "source", UNITS, settings.source_at(data), Path())
+    log.info("Looking at %s", scan.label)
+    return scan
 
 
 def _caution(found: Guess) -> str | None:

@@ -1,20 +1,17 @@
 """What each column of a table is probably for. No guess looks at how a metric differs between variants."""
 
-import logging
 import re
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
-from liftsift.engine import open_engine
+from liftsift.draft.settings import Settings
+from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
-from liftsift.spec import UNITS
-from liftsift.spec.loading import source_at
-from liftsift.spec.values import CONTROL_PATTERNS, likely_control, name_words
-from liftsift.tasks.ingest.profile import Profile, nests_within, profile
-from liftsift.tasks.ingest.sources import open_source
-
-log = logging.getLogger(__name__)
+from liftsift.spec.values import CONTROL_PATTERNS, name_words
+from liftsift.tasks.ingest.cells import read_cells
+from liftsift.tasks.ingest.likeness import MOST_ROWS, Likeness, as_totals
+from liftsift.tasks.ingest.profile import Profile, flattened, nests_within, profile
+from liftsift.tasks.ingest.scan import ORIGINS, Scan
 
 # Each list runs from the surest sign to the weakest.
 VARIANT_WORDS = ("variant", "variation", "arm", "treatment", "branch", "condition", "group", "bucket", "cell")
@@ -33,7 +30,6 @@ class Guess:
 
     variant: str
     variants: list[str]
-    control: str
     id: str | None
     time: str | None
     cluster: str | None
@@ -41,37 +37,40 @@ class Guess:
     categories: list[str]
     is_log: bool
     action: Profile | None
+    totals: Likeness | None
 
 
-def guess(data: str, *, variant: str | None, control: str | None) -> Guess:
-    with open_engine() as engine:
-        scan = open_source(engine, "source", UNITS, source_at(data), Path())
-        log.info("Looking at %s", scan.label)
-        if variant is not None:
-            asked = scan.require({variant: "--variant"}).columns[variant]
-            variant = next(name for name, column in scan.columns.items() if column == asked)
-        columns = [column for column in profile(engine, scan) if column.filled or column.name == variant]
-        if not any(column.distinct for column in columns):
-            raise InputError(f"{scan.label}: there are no rows.")
-        arms = next((column for column in columns if column.name == variant), None) or _variant(scan.label, columns)
-        others = [column for column in columns if column is not arms]
-        unit = next((column for column in others if re.fullmatch(UNIT_ID, _words(column))), None)
-        others = [column for column in others if column is not unit]
-        cluster = next(
-            (
-                column.name
-                for column in sorted(others, key=lambda column: -column.distinct)
-                if _could_be_cluster(column, arms) and nests_within(engine, scan, column.name, arms.name)
-            ),
-            None,
-        )
+def guess(engine: Engine, opened: Scan, settings: Settings) -> Guess:
+    variant = settings.text("variant")
+    scan = flattened(engine, opened, settings.source_at(opened.label), {variant: "--variant"} if variant else {})
+    if variant:
+        variant = next(name for name, column in scan.columns.items() if column == scan.columns[variant])
+    columns = [column for column in profile(engine, scan) if column.filled or column.name == variant]
+    if not any(column.distinct for column in columns):
+        raise InputError(f"{scan.label}: there are no rows.")
+    arms = next((column for column in columns if column.name == variant), None) or _variant(scan.label, columns)
+    others = [column for column in columns if column is not arms and column.name not in ORIGINS]
+    unit = next((column for column in others if re.fullmatch(UNIT_ID, _words(column))), None)
+    others = [column for column in others if column is not unit]
+    cluster = next(
+        (
+            column.name
+            for column in sorted(others, key=lambda column: -column.distinct)
+            if _could_be_cluster(column, arms) and nests_within(engine, scan, column.name, arms.name)
+        ),
+        None,
+    )
+    units, totals = settings.text("units"), None
+    if units or (not unit and "cluster" not in settings.source and arms.filled <= MOST_ROWS):
+        kept = {column.name: scan.columns[column.name] for column in (arms, *others)}
+        cells = read_cells(engine, replace(scan, columns=kept))
+        totals = None if cells is None else as_totals(cells, arms.name, units)
     times = [column for column in others if _is_time(column)]
     others = [column for column in others if column not in times and column.name != cluster]
     categories = [column for column in others if column.kind == "text" and len(column.levels) > 1]
     return Guess(
         variant=arms.name,
         variants=arms.levels,
-        control=control if control is not None else likely_control(arms.levels) or next(iter(arms.levels), "control"),
         id=unit.name if unit else None,
         time=times[0].name if times else None,
         cluster=cluster,
@@ -79,11 +78,12 @@ def guess(data: str, *, variant: str | None, control: str | None) -> Guess:
         categories=[column.name for column in categories],
         is_log=bool(unit and times and unit.distinct < 0.95 * unit.filled),
         action=_named(categories, EVENT_WORDS),
+        totals=totals,
     )
 
 
 def _words(column: Profile) -> str:
-    return name_words(column.name)
+    return name_words(column.short_name)
 
 
 def _named(columns: list[Profile], words: tuple[str, ...]) -> Profile | None:

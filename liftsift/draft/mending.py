@@ -9,6 +9,7 @@ from liftsift.spec import UNITS, Spec, load_spec
 from liftsift.spec.document import TextLoader
 from liftsift.spec.mends import Mend, combined, mended
 from liftsift.tasks.ingest import ingest
+from liftsift.tasks.ingest.totals import reader_of
 from liftsift.tasks.validate import examine
 from liftsift.tasks.validate.allocation import allocation_change
 from liftsift.timeline import Timeline
@@ -26,12 +27,12 @@ def mends_for(draft: str, time: str | None) -> list[tuple[Mend, str]]:
         for _ in range(ROUNDS):
             found = [each for each in found if not each[0].guess]
             with open_engine() as engine:
-                findings, _ = examine(engine, ingest(engine, spec, Timeline.of(spec)))
+                findings, _ = examine(engine, reader_of(spec)(engine, spec, Timeline.of(spec), None))
             found = [*((mend, each.message) for each in findings for mend in each.mends), *found]
             if not (sure := [mend for each in findings for mend in each.mends if not mend.guess]):
                 break
             spec = mended(spec, sure)
-        if time and not spec.units.time:
+        if time and not (spec.units.time or spec.totals):
             found += _ramp(spec, time)
     except InputError as error:
         log.warning("The draft cannot be run as it stands. %s", error)

@@ -1,94 +1,109 @@
-"""A guess, written out as YAML with comments on what to check."""
+"""An outline, written out as YAML with comments on what to check."""
 
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from liftsift.draft.guesses import Guess
+from liftsift.draft.outline import LOG, Line, Outline
+from liftsift.draft.settings import Settings
 from liftsift.formats import listing, printable, quoted
-from liftsift.spec import UNITS
 from liftsift.spec.mends import Mend, as_yaml
-from liftsift.spec.where import narrowed
-
-LOG = "log"
+from liftsift.spec.values import likely_control
 
 Mends = list[tuple[Mend, str]]
 
+WIDTH = 116
 
-def draft_text(found: Guess, name: str, path: str, mends: Mends) -> str:
-    metrics = _log_metrics(found, mends) if found.is_log else _table_metrics(found, mends)
+
+def draft_text(outline: Outline, name: str, settings: Settings, mends: Mends, seen_from: Callable[[str], str]) -> str:
+    """`seen_from` gives a path as the spec should have it."""
+    source = _with(outline.source, settings.source, seen_from)
+    shared = {key: value for key, value in settings.of_any_source.items() if key != "experiment"}
+    top = _with([Line("name", name)], {k: v for k, v in settings.top.items() if k != "control"}, seen_from)
     lines = [
         "# A draft by `liftsift init`. Every line is a guess, so read it before you rely on the readout.",
-        f"name: {as_yaml(name)}",
+        *_section(top, []),
         "",
-        *_sources(found, path, mends),
-        "",
-        f"control: {as_yaml(found.control)}  # Check this. The variants are {listing(map(quoted, found.variants))}.",
-        "",
-        "# Declare the planned split, and a mismatch will make the readout invalid rather than only warn.",
-        f"# allocation: {as_yaml(dict.fromkeys(found.variants, 1))}",
-        *_mended(mends),
-        "",
-        "min_duration: 7d  # No verdict to ship in the first week, counted from `start` or else the first exposure.",
+        f"{outline.section}:",
+        *_section(source, mends, outline.section),
+    ]
+    if outline.log:
+        lines += ["", "events:", f"  {LOG}:", *_section(_with(outline.log, shared, seen_from), mends, "events", LOG)]
+    if outline.variants:
+        lines += _design(outline, settings, mends)
+    lines += [
         "",
         "# Metrics are primary, and higher is better, unless they say otherwise:",
-        "#   role: secondary | guardrail     better: lower     margin: 5%     cap: p99",
-        *metrics,
+        "#   role: secondary | guardrail     better: lower     margin: 5%"
+        + "     cap: p99" * (outline.section == "units"),
+        *(line for remark in outline.remarks for line in _comment(remark)),
+        "metrics:" if outline.metrics else "metrics: {}  # No column makes a metric.",
+        *_metrics(outline, settings, mends),
     ]
     return "\n".join(lines)
 
 
-def _sources(found: Guess, path: str, mends: Mends) -> Iterator[str]:
-    yield "units:"
-    yield f"  path: {as_yaml(path)}  # Relative to this file."
-    yield f"  variant: {as_yaml(found.variant)}"
-    yield f"  id: {as_yaml(found.id)}" if found.id else "  # No id column was found, so each row is taken as one unit."
-    if found.is_log:
-        yield f"  time: {as_yaml(found.time)}  # A unit's first row is taken as its exposure."
-    elif found.time and all(mend.key != "time" for mend, _ in mends):
-        yield f"  # time: {as_yaml(found.time)}  # If this is when each unit was exposed, it adds a trend by day."
-    if found.cluster:
-        yield f"  cluster: {as_yaml(found.cluster)}  # Each lies within one variant, as if it was randomised."
-    yield from _mended(mends, UNITS)
-    if found.is_log:
-        yield from ("", "events:", f"  {LOG}:")
+def control_of(variants: list[str], settings: Settings) -> str:
+    return settings.text("control") or likely_control(variants) or next(iter(variants), "control")
+
+
+def _design(outline: Outline, settings: Settings, mends: Mends) -> Iterator[str]:
+    variants = listing(map(quoted, outline.variants))
+    yield from (
+        "",
+        f"control: {as_yaml(control_of(outline.variants, settings))}  # Check this. The variants are {variants}.",
+    )
+    if "allocation" not in settings.top:
         yield from (
-            f"    {key}: {as_yaml(each)}" for key, each in (("path", path), ("id", found.id), ("time", found.time))
+            "",
+            "# Declare the planned split, and a mismatch will make the readout invalid rather than only warn.",
         )
-        yield from _mended(mends, "events", LOG)
+        yield f"# allocation: {as_yaml(dict.fromkeys(outline.variants, 1))}"
+    yield from _mended([each for each in mends if each[0].key not in settings.top])
+    if "min_duration" not in settings.top:
+        yield ""
+        yield "min_duration: 7d  # No verdict to ship in the first week, counted from `start` or the first exposure."
+
+
+def _with(lines: Iterable[Line], given: dict[str, object], seen_from: Callable[[str], str]) -> list[Line]:
+    found = {line.key: line for line in lines}
+    found |= {key: Line(key, value) for key, value in given.items() if key not in found or _differs(found[key], value)}
+    if "path" in found:
+        found["path"] = Line("path", seen_from(str(found["path"].value)), "Relative to this file.")
+    return list(found.values())
+
+
+def _differs(line: Line, value: object) -> bool:
+    return line.is_offered or line.value != value
+
+
+def _section(lines: list[Line], mends: Mends, *path: str) -> Iterator[str]:
+    indent, mended = "  " * len(path), {mend.key for mend, _ in mends if mend.path == path}
+    for line in (each for each in lines if each.key not in mended):
+        if line.value is None:
+            yield from _comment(line.comment, indent)
+        else:
+            comment = f"  # {printable(line.comment)}" * bool(line.comment)
+            yield f"{indent}{'# ' * line.is_offered}{line.key}: {as_yaml(line.value)}{comment}"
+    yield from _mended(mends, *path)
+
+
+def _comment(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(printable(text), WIDTH, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
 
 
 def _mended(mends: Mends, *path: str) -> Iterator[str]:
     """What only the user can confirm is left as a comment."""
     indent = "  " * len(path)
     for mend, seen in (each for each in mends if each[0].path == path):
-        yield from textwrap.wrap(printable(seen), 116, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+        yield from _comment(seen, indent)
         yield f"{indent}{'# ' * mend.guess}{mend.line}"
 
 
-def _table_metrics(found: Guess, mends: Mends) -> Iterator[str]:
-    yield "# A column that was fixed before exposure is not a metric. Delete its line, and name it on the real"
-    yield "# metrics to narrow their intervals:  covariates: [age, country]"
-    if found.categories:
-        yield f"# Text columns can be covariates too: {listing(map(quoted, found.categories), most=10)}."
-    yield "metrics:" if found.numbers else "metrics: {}  # No column holds numbers."
-    yield from _entries(((name, {"column": name}) for name in found.numbers), mends)
-
-
-def _log_metrics(found: Guess, mends: Mends) -> Iterator[str]:
-    yield "metrics:"
-    metrics = [(name, {"aggregate": "sum", "column": name}) for name in found.numbers]
-    if action := found.action:
-        metrics += [
-            (f"any {each}", {"aggregate": "any", "where": narrowed(None, action.name, each)}) for each in action.levels
-        ]
-    yield from _entries(
-        ((name, {"events": LOG, **rest}) for name, rest in metrics or [("events", {"aggregate": "count"})]), mends
-    )
-
-
-def _entries(metrics: Iterable[tuple[str, dict[str, str]]], mends: Mends) -> Iterator[str]:
-    for name, keys in dict(metrics).items():
-        if own := list(_mended(mends, "metrics", name)):
-            yield from (f"  {as_yaml(name)}:", *(f"    {key}: {as_yaml(each)}" for key, each in keys.items()), *own)
+def _metrics(outline: Outline, settings: Settings, mends: Mends) -> Iterator[str]:
+    for name, own in outline.metrics.items():
+        keys = own | settings.metric
+        if any(mend.path == ("metrics", name) for mend, _ in mends):
+            yield f"  {as_yaml(name)}:"
+            yield from _section([Line(*each) for each in keys.items()], mends, "metrics", name)
         else:
             yield f"  {as_yaml(name)}: {as_yaml(keys)}"

@@ -158,14 +158,6 @@ class Expectation(Section):
         """The sources of which it needs every row."""
         return [self.source, *filter(None, [self.other_table_name])]
 
-    @property
-    def numbers(self) -> list[str]:
-        return []
-
-    @property
-    def labels(self) -> list[str]:
-        return []
-
     @model_validator(mode="before")
     @classmethod
     def _flattened(cls, given: object) -> object:

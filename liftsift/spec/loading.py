@@ -1,7 +1,7 @@
 """From a path or a mapping to a checked spec."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,22 +38,15 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
         spec = Spec.model_validate(content)
     except ValidationError as error:
         raise refusal(relocated(reword(error, Spec), entries), [document, *included]) from None
-    if problems := [*rules.problems(spec, planning=planning), *_other_tables(spec)]:
+    if problems := rules.problems(spec, planning=planning):
         raise refusal(relocated(problems, entries), [document, *included])
     spec._folder = folder
     return spec
 
 
-def _other_tables(spec: Spec) -> Iterator[rules.Problem]:
-    for index, expectation in enumerate(spec.expectations):
-        if (name := expectation.other_table_name) and name not in spec.sources:
-            hint = suggestion(name, spec.sources, what="sources")
-            yield ("expectations", index, "other_table_name"), f"there is no source {quoted(name)}. {hint}"
-
-
-def source_at(path: str | None) -> Source:
+def source_at(path: str | None, **keys: object) -> Source:
     try:
-        return Source(path=path)
+        return Source.model_validate({"path": path, **keys})
     except ValidationError as error:
         raise refusal(reword(error, Source), [Document("data", {})]) from None
 

@@ -39,6 +39,8 @@ class Preset:
     anonymous: str | None = None
     amounts: Paths = ("properties.revenue",)
     """Where `init` looks for an event's worth."""
+    folders: tuple[str, str] | None = None
+    """Those of the exposures and of the events, where an export keeps them apart."""
 
 
 def _each(parents: Paths, *names: str) -> Paths:
@@ -175,5 +177,6 @@ PRESETS: dict[PresetName, Preset] = {
         columns={"uuid": ("uuid",), EVENT: ("event_name", "event")},
         exposures=(Exposure((), ("experiment_id",), ("variation_id",), unless=("is_holdback",)),),
         amounts=("revenue", "value"),
+        folders=("type=decisions", "type=events"),
     ),
 }

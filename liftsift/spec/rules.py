@@ -8,7 +8,7 @@ from liftsift.errors import suggestion
 from liftsift.formats import quoted
 from liftsift.spec.checks import CHECKS
 from liftsift.spec.model import UNITS, Spec
-from liftsift.spec.sources import source_problems
+from liftsift.spec.sources import Source, source_problems
 from liftsift.spec.totals import NEEDS_UNITS, SPEC_KEYS_OF_UNITS, TOTALS, problems_of_totals, problems_of_units
 
 Key = tuple[str | int, ...]
@@ -40,6 +40,8 @@ def problems(spec: Spec, *, planning: bool) -> list[Problem]:
         ("control",): spec.control or (planning and not spec.units.variant),
     }
     missing: list[Problem] = [(key, "this key is required.") for key, given in required.items() if not given]
+    if spec.units.preset and not required["units", "variant"]:
+        missing[0] = (UNITS, "experiment"), "name the one whose exposures to take. `liftsift init` lists an export's."
     # The other rules follow references, so those must be sound first.
     rules = (_design, _periods, _timing, _estimators, _heterogeneity, _engine)
     return [*missing, *_references(spec)] or [problem for rule in rules for problem in rule(spec)]
@@ -82,9 +84,10 @@ def _references(spec: Spec) -> Iterator[Problem]:
             elif spec.metrics[part].ratio:
                 yield ("metrics", name, "ratio"), f"{quoted(part)} is itself a ratio, so it cannot be part of one."
     for index, expectation in enumerate(spec.expectations):
-        if expectation.source not in spec.sources:
-            hint = suggestion(expectation.source, spec.sources, what="sources")
-            yield ("expectations", index, "source"), f"there is no source {quoted(expectation.source)}. {hint}"
+        for key, name in zip(("source", "other_table_name"), expectation.sources, strict=False):
+            if name not in spec.sources:
+                hint = suggestion(name, spec.sources, what="sources")
+                yield ("expectations", index, key), f"there is no source {quoted(name)}. {hint}"
     checks = [*CHECKS, *(each.name or each.type for each in spec.expectations)]
     for name in spec.accept:
         if name not in checks:
@@ -142,9 +145,8 @@ def _timing(spec: Spec) -> Iterator[Problem]:
             yield ("metrics", name, timed[0]), no_exposure
         if metric.events and not spec.events[metric.events].time and (timed or metric.aggregate == "active_days"):
             yield ("metrics", name), f"this needs the events' times. Add `time` to the log {quoted(metric.events)}."
-    for name, source in spec.sources.items():
+    for key, source in _sources(spec):
         if not source.time and (source.time_format or source.timezone):
-            key = (name,) if name == spec.main_source else ("events", name)
             yield key, "`time_format` and `timezone` need a `time` column."
 
 
@@ -196,6 +198,13 @@ def _engine(spec: Spec) -> Iterator[Problem]:
         "storage_options": "Give its own settings for the store, under `spark.config`.",
         "header_line": "Remove the lines above the header.",
     }
-    for name, source in spec.sources.items() if spec.engine == "spark" else ():
+    for place, source in _sources(spec) if spec.engine == "spark" else ():
         for key in (each for each in mends if getattr(source, each)):
-            yield (*((name,) if name == UNITS else ("events", name)), key), f"Spark cannot use this. {mends[key]}"
+            yield (*place, key), f"Spark cannot use this. {mends[key]}"
+
+
+def _sources(spec: Spec) -> Iterator[tuple[Key, Source]]:
+    yield (spec.main_source,), spec.units
+    yield from ((("events", name), source) for name, source in spec.events.items())
+    yield from ((("attributes", name), source) for name, source in spec.attributes.items())
+    yield from [(("identities",), spec.identities)] if spec.identities else ()

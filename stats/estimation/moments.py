@@ -76,7 +76,7 @@ class Moments:
         width = len(population)
         products = np.diag(np.concatenate([squares, np.zeros(len(present))]))
         products[width:, width:] = count * np.outer(present, present)
-        return cls(population, mean, products, products, count * present)
+        return cls(population, mean, products, products, np.where(present, count, 0.0))
 
     def of_columns(self, columns: Sequence[int]) -> Moments:
         """The moments of some of the columns, in that order, with every population."""

@@ -47,7 +47,7 @@ class Sums:
     @property
     def units(self) -> Ints:
         """By time and arm."""
-        return self.powers[0].astype(np.int64)
+        return np.asarray(self.powers[0], np.int64)
 
     def increments(self) -> Sums:
         """What each time adds, where these are running totals."""

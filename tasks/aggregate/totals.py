@@ -50,7 +50,7 @@ class Totalled:
         """At the end of a day, or now."""
         times, entries = self.totals.times, self.phases.entries
         stop = len(times) if day is None else np.searchsorted(times, self.totals.timeline.midnight(day + 1))
-        edges = np.minimum([0, *np.searchsorted(times, entries.first[self.phases.starts[1:]]), stop], stop)
+        edges = np.minimum(np.r_[0, np.searchsorted(times, entries.first[self.phases.starts[1:]]), stop], stop)
         cells = [cell for start, end in pairwise(edges) for cell in self._arms(slice(start, end))]
         return Summarised(self.layout, cells, self.phases if day is None else self.phases.through(day))
 
@@ -82,7 +82,9 @@ def _by_entry(totals: Totals, units: Ints) -> Ints:
     return np.add.reduceat(units, [0, *np.searchsorted(totals.times, totals.cohort.entries.first[1:])])
 
 
-def each_day(totals: Totals, metrics: dict[str, Totalled], now: dict[str, Summarised]) -> dict[date, dict[str, Summarised]]:
+def each_day(
+    totals: Totals, metrics: dict[str, Totalled], now: dict[str, Summarised]
+) -> dict[date, dict[str, Summarised]]:
     days = trend_days(totals)
     found = [{name: each.summarised(day) for name, each in metrics.items()} for day in days[:-1]]
     return dict(zip(map(totals.timeline.date, days), [*found, now], strict=False))

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import TransientError
 from liftsift.spec import UNITS, Source, Spec
-from liftsift.spec.addresses import is_url
 from liftsift.tasks.ingest.attributes import Attributes, Lent
 from liftsift.tasks.ingest.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.connectors.files import matching_paths, require_unchanged
@@ -17,6 +16,7 @@ from liftsift.tasks.ingest.identities import Aliases, note_split_units, read_ali
 from liftsift.tasks.ingest.needs import needs_of
 from liftsift.tasks.ingest.opening import IDENTITIES, Frames, Opener
 from liftsift.tasks.ingest.placing import block_size, place
+from liftsift.tasks.ingest.sources import is_fetched
 from liftsift.tasks.ingest.spans import Span, span_of
 from liftsift.tasks.ingest.staging import Stager, stage
 from liftsift.tasks.ingest.table import Table
@@ -39,8 +39,8 @@ class Dataset:
     tables: dict[str, Table]
     cohort: Cohort
     block_size: int
-    attributes: dict[str, Lent] = field(default_factory=dict)
-    aliases: Aliases | None = None
+    attributes: dict[str, Lent] = field(default_factory=dict, kw_only=True)
+    aliases: Aliases | None = field(default=None, kw_only=True)
 
     @property
     def inputs(self) -> dict[str, Table]:
@@ -121,7 +121,7 @@ def ingest(
         return replace(table, placed=replace(table.placed, horizon=horizon_of(engine, timeline, cohort, table, size)))
 
     tables = {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}
-    return Dataset(spec, timeline, tables, cohort, size, attributes.lent, aliases)
+    return Dataset(spec, timeline, tables, cohort, size, attributes=attributes.lent, aliases=aliases)
 
 
 def _staged_log(opener: Opener, name: str, span: Span | None, *, by_name: bool = True) -> Stager:
@@ -137,7 +137,7 @@ def _staged_log(opener: Opener, name: str, span: Span | None, *, by_name: bool =
 def look_over(spec: Spec) -> None:
     """Raise InputError for a missing file or column, where that can be seen quickly. `ingest` checks again."""
     sources = _in_use(spec)
-    if spec.engine != "duckdb" or any(source.database or is_url(source.path or "") for source in sources.values()):
+    if spec.engine != "duckdb" or any(is_fetched(source, spec.folder) for source in sources.values()):
         return
     paths = {name: matching_paths(source.path, spec.folder) if source.path else [] for name, source in sources.items()}
     with suppress(TransientError, OSError), open_engine(spec.timezone) as engine:
@@ -149,5 +149,6 @@ def look_over(spec: Spec) -> None:
 
 
 def _in_use(spec: Spec) -> dict[str, Source]:
-    names = {UNITS, *(metric.events for metric in spec.metrics.values()), *(e.source for e in spec.expectations)}
+    expected = (name for each in spec.expectations for name in each.sources)
+    names = {spec.main_source, *(metric.events for metric in spec.metrics.values()), *expected}
     return {name: source for name, source in spec.sources.items() if name in names}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from itertools import pairwise
 
 from sqlglot import exp
@@ -29,7 +29,7 @@ def without_year(text: str, form: str | None = None) -> date | None:
     bare = " ".join(re.sub(rf"{WEEKDAY}|[,.-]|(?<=\d)(st|nd|rd|th)\b", " ", text).split())
     for written, each in [(text, form)] if form else [(bare, each) for each in FORMS]:
         with suppress(ValueError, re.error):
-            return datetime.strptime(f"{written} {LEAP_YEAR}", f"{each} %Y").date()
+            return datetime.strptime(f"{written} {LEAP_YEAR}", f"{each} %Y").replace(tzinfo=UTC).date()
     return None
 
 

@@ -59,10 +59,14 @@ def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> Li
     others = [name for name in cells.columns if name != variant and cells[name].count()]
     time = next((name for name in others if name != units and holds_days(name, cells[name])), None)
     found = {name: as_numbers(cells[name]) for name in others if name != time}
-    numbers = {name: each for name, each in found.items() if each is not None and not is_named(name, r"(.* )?id|index|")}
+    numbers = {
+        name: each for name, each in found.items() if each is not None and not is_named(name, r"(.* )?id|index|")
+    }
     counts = [name for name, each in numbers.items() if each.min() >= 0 and not (each % 1 > 0).any()]
     means = _means(list(numbers))
-    sizes = [name for name in counts if numbers[name].median() >= FEWEST_UNITS and not re.search(MEAN, name_words(name))]
+    sizes = [
+        name for name in counts if numbers[name].median() >= FEWEST_UNITS and not re.search(MEAN, name_words(name))
+    ]
     sizes.sort(key=lambda name: (not is_named(name, PEOPLE), not is_named(name, SIZES), -numbers[name].sum()))
     if not (size := units or next(iter(sizes), None)):
         return None
@@ -71,11 +75,15 @@ def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> Li
     shares = [name for name in counts if name not in spent and not (numbers[name] > limit).any()]
     metrics = means | {name: {"column": name} for name in shares if not is_named(name, RATE)}
     labels = [name for name, each in found.items() if each is None]
-    seen = _sign(cells, variant, time, labels, size, has_means=bool(means), has_metrics=len(numbers) > 1, has_shares=bool(shares))
+    seen = _sign(
+        cells, variant, time, labels, size, has_means=bool(means), has_metrics=len(numbers) > 1, has_shares=bool(shares)
+    )
     if not (units or seen):
         return None
     is_dated = time is not None and _are_dates(cells[time])
-    return Likeness(seen or "", size, time, is_dated, metrics, [name for name in numbers if name not in (*spent, *metrics)])
+    return Likeness(
+        seen or "", size, time, is_dated, metrics, [name for name in numbers if name not in (*spent, *metrics)]
+    )
 
 
 def _sign(
@@ -93,14 +101,20 @@ def _sign(
     is_people, is_size = is_named(size, PEOPLE), is_named(size, SIZES)
     if not cells[variant].duplicated().any():
         return "Each variant has a single row" if has_metrics else None
-    keys = [[time]] * bool(time) + [[name] for name in labels] + [[*filter(None, [time]), *labels]]
+    keys = [[name] for name in (time, *labels) if name] + [[*filter(None, [time]), *labels]]
     grid = next((each for each in keys if each and _is_grid(cells, variant, each)), None)
     by_day = grid is not None and time in grid
-    if grid and has_metrics and (is_people or (is_size and (by_day or has_shares or has_means)) or (by_day and has_means)):
+    if (
+        grid
+        and has_metrics
+        and (is_people or (is_size and (by_day or has_shares or has_means)) or (by_day and has_means))
+    ):
         return "Each variant has one row for each day" if grid == [time] else "Each variant has the same breakdown"
     if grid == [time] and has_shares:
         return "Each variant has one row for each day"
-    if (is_people and has_shares) or (has_means and (is_people or is_size) and cells[size].nunique() > 1 and not labels):
+    if (is_people and has_shares) or (
+        has_means and (is_people or is_size) and cells[size].nunique() > 1 and not labels
+    ):
         return "Its columns are named like totals"
     return None
 

@@ -12,7 +12,7 @@ class Needs:
     and `measured` has those that metrics read.
 
     A `placed` source keeps each row's `file` and its number there, `place`. It has no metrics. Expectations are about
-    `all_rows`, whatever their time.
+    `all_rows`, whatever their time, and some about `all_columns`.
     """
 
     source: Source
@@ -28,6 +28,9 @@ class Needs:
     """Columns to keep for another source: as they lie, unless they are read as numbers."""
     placed: bool = False
     all_rows: bool = False
+    all_columns: bool = False
+    if_there: list[str] = field(default_factory=list)
+    """Columns to open but not to stage, whose absence fails an expectation and nothing else."""
     is_watched: bool = False
     """Whether to look for faults in its other columns."""
 
@@ -70,8 +73,8 @@ def own_needs(source: Source, prefix: str) -> Needs:
 
 
 def needs_of(spec: Spec, name: str) -> Needs:
-    needs = own_needs(spec.sources[name], UNITS if name == UNITS else f"events.{name}")
-    needs.all_rows, needs.is_watched = any(each.source == name for each in spec.expectations), True
+    needs = own_needs(spec.sources[name], name if name == spec.main_source else f"events.{name}")
+    needs.all_rows, needs.is_watched = any(name in each.sources for each in spec.expectations), True
     for metric_name, metric in spec.metrics_on(name).items():
         if metric.column:
             needs.read(f"metrics.{metric_name}", metric.column, as_number=metric.reads_numbers, where=metric.where)
@@ -83,8 +86,8 @@ def needs_of(spec: Spec, name: str) -> Needs:
     for expectation in spec.expectations:
         if expectation.source == name:
             needs.note(expectation.type, *expectation.columns)
-            needs.numbers += [(column, None) for column in expectation.numbers]
-            needs.labels += expectation.labels
+            needs.if_there += expectation.named
+            needs.all_columns |= expectation.reads_every_column
     if name == UNITS:
         for metric_name, metric in spec.metrics.items():
             needs.note(f"metrics.{metric_name}.covariates", *metric.covariates)

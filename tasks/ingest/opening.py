@@ -45,5 +45,5 @@ class Opener:
         return open_source(self.engine, view, name, source, self.spec.folder, frame, sieve, columns)
 
     def shaped(self, name: str, needs: Needs, sieve: Sieve | None = None, lend: Lender | None = None) -> Scan:
-        scan = self.as_it_lies(name, needs.columns, sieve)
-        return shaped(self.engine, scan, needs.source, needs.columns, self.spec.timezone, lend)
+        scan = self.as_it_lies(name, None if needs.all_columns else [*needs.columns, *needs.if_there], sieve)
+        return shaped(self.engine, scan, needs.source, needs.columns, self.spec.timezone, lend, needs.if_there)

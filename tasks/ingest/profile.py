@@ -1,17 +1,23 @@
 """What each column of a table holds, for drafting a spec where there is none."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Literal
 
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
+from liftsift.spec import Source
+from liftsift.spec.paths import path_of, steps_of
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.loading import load, with_notations
-from liftsift.tasks.ingest.scan import Scan, explaining_read_errors
+from liftsift.tasks.ingest.scan import FILE, SHEET, Scan, explaining_read_errors
+from liftsift.tasks.ingest.shaping import shaped
+from liftsift.tasks.ingest.shaping.shaper import Shaper
 from liftsift.tasks.ingest.values.columns import Column
 
-FEW_LEVELS = 20
+FEW_LEVELS, DEEPEST, MOST_FIELDS = 20, 5, 100
 LOOKS_LIKE_A_DATE = r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})"
 
 
@@ -28,13 +34,50 @@ class Profile:
     distinct: int
     whole: bool
     levels: list[str]
+    short_name: str
+
+
+def flattened(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, str]) -> Scan:
+    """As `profiled`, with the fields of a nested column in its place, and where each row lies if that varies."""
+    origins = {FILE: [file.stem for file in scan.files], SHEET: [str(file.sheet) for file in scan.files]}
+    wanted = {name: name for name, own in origins.items() if len(set(own)) > 1 and name in scan.on_demand}
+    scan = shaped(engine, scan, source, {name: name for name in source.columns or ()} | wanted | {**asked})
+    with explaining_read_errors(scan.label, scan.files):
+        load(engine, scan, "loaded", exp.select("*").from_(scan.view), scan.columns)
+    loaded = replace(scan, view="loaded", unsieved=None, tidy=None, headers={}, twins=frozenset())
+    shaper, columns = Shaper(engine, loaded), dict[str, Column]()
+    for name, column in scan.columns.items():
+        paths = list(islice(_leaves(shaper, [name]), MOST_FIELDS))
+        fields = {path: found for path in paths if (found := shaper.find(path))}
+        columns |= fields if paths and name not in asked else {name: column}
+    engine.view("profiled", exp.select("*").from_(shaper.scan.view))
+    return replace(loaded, view="profiled", columns=columns, headers={scan.label: list(scan.columns)})
+
+
+def _leaves(shaper: Shaper, steps: list[str]) -> Iterator[str]:
+    """The paths within a column. A list with no keys is left out, since its first entry does not stand for it."""
+    part = shaper.part(*steps) if len(steps) <= DEEPEST else None
+    within = part.steps() if part and not (part.entries and not part.entries.key) else []
+    for step in within:
+        yield from _leaves(shaper, [*steps, step])
+    if part and not (within or part.entries) and steps[1:]:
+        yield path_of(steps)
 
 
 def profile(engine: Engine, scan: Scan) -> list[Profile]:
-    with explaining_read_errors(scan.label, scan.files):
-        load(engine, scan, "profiled", exp.select("*").from_(scan.view), scan.columns)
-    scan = with_notations(engine, replace(scan, view="profiled"), scan.columns, None)
-    return [_profile(engine, name, column) for name, column in scan.columns.items() if name]
+    """Of a scan that was `flattened`."""
+    own, scan = scan.headers[scan.label], with_notations(engine, scan, scan.columns, None)
+    return [
+        _profile(engine, name, name if name in own else _last_of(name), column)
+        for name, column in scan.columns.items()
+        if name
+    ]
+
+
+def _last_of(path: str) -> str:
+    """As much of a path as says what it holds."""
+    steps = steps_of(path)
+    return " ".join(steps[-2:]) if steps[-1].lower() in ("id", "name", "key") else steps[-1]
 
 
 def nests_within(engine: Engine, scan: Scan, inner: str, outer: str) -> bool:
@@ -43,7 +86,7 @@ def nests_within(engine: Engine, scan: Scan, inner: str, outer: str) -> bool:
     return not engine.rows(sql(query, inner=values.text(scan.columns[inner]), outer=values.text(scan.columns[outer])))
 
 
-def _profile(engine: Engine, name: str, column: Column) -> Profile:
+def _profile(engine: Engine, name: str, short_name: str, column: Column) -> Profile:
     text, timed = values.text(column), column.kind in ("instant", "local time")
     number = sql("NULL::DOUBLE") if timed else values.number(name, column).value
     digits = values.has_digits(column) if column.notation else exp.false()
@@ -66,4 +109,5 @@ def _profile(engine: Engine, name: str, column: Column) -> Profile:
         distinct=found["distinct"],
         whole=found["whole"],
         levels=[level for (level,) in engine.rows(listed)] if found["distinct"] <= FEW_LEVELS else [],
+        short_name=short_name,
     )

@@ -51,6 +51,10 @@ def open_source(
         return _scan_extract(engine, view, name, label, origin, extract, sieve)
     label = _label(source, folder)
     if kind := lake_of(source, folder):
+        if isinstance(engine, SparkEngine):
+            raise InputError(
+                f"{label}: Spark reads {kind.title()} tables from its own catalog. Name the `table` there."
+            )
         extract = read_lake(kind, source, folder, label, _new_file(engine), sieve)
         return _scan_extract(engine, view, name, label, source.path or label, extract, sieve)
     if source.path is None and not (source.table and isinstance(engine, SparkEngine)):

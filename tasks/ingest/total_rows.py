@@ -1,4 +1,4 @@
-"""The rows of a table of totals: those that only add up others are set aside, and one that cannot be right is refused."""
+"""The rows of a table of totals: those that add up others are set aside, and one that cannot be right is refused."""
 
 from __future__ import annotations
 
@@ -132,7 +132,7 @@ def require_possible(spec: Spec, rows: Rows) -> None:
 
 
 def _may_split(label: pd.Series[str]) -> bool:
-    """A breakdown has words, or a few numbers that recur. Other numbers are more metrics, which a restatement changes."""
+    """A breakdown has words, or a few numbers that recur. Other numbers are metrics, which a restatement changes."""
     return as_numbers(label) is None or label.nunique() <= label.count() / 2
 
 
@@ -140,7 +140,9 @@ def _require_values(rows: Rows, metric: Metric) -> None:
     size, name = metric.units or rows.source.units, str(metric.column or metric.mean)
     units, value = rows.numbers[size], rows.numbers[name]
     for each in (size, rows.source.units):
-        rows.refuse(value.notna() & rows.numbers[each].isna(), f"{quoted(name)} has a value, but {quoted(each)} is empty")
+        rows.refuse(
+            value.notna() & rows.numbers[each].isna(), f"{quoted(name)} has a value, but {quoted(each)} is empty"
+        )
     _require_counts(rows, size, "It must be a number of units. Correct it")
     if metric.column:
         amounts = "For an amount, or for what a unit can do twice, give the metric `mean` and `sd`"

@@ -11,7 +11,7 @@ import pyarrow as pa
 from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formats import quoted
-from liftsift.spec import UNITS, Metric, Spec
+from liftsift.spec import Metric, Spec
 from liftsift.spec.totals import TOTALS, TotalsSource
 from liftsift.stats.arrays import Ints
 from liftsift.stats.estimation.totals import Sums, increments
@@ -22,9 +22,8 @@ from liftsift.tasks.ingest.days import with_plain_days
 from liftsift.tasks.ingest.entries import Entries
 from liftsift.tasks.ingest.extents import Hours
 from liftsift.tasks.ingest.needs import Needs, needs_of
+from liftsift.tasks.ingest.opening import Opener
 from liftsift.tasks.ingest.scan import explaining_read_errors
-from liftsift.tasks.ingest.shaping import shaped
-from liftsift.tasks.ingest.sources import open_source
 from liftsift.tasks.ingest.staging import stage
 from liftsift.tasks.ingest.total_rows import Rows, grand_totals, read_rows, require_possible
 from liftsift.timeline import HOUR, Timeline
@@ -75,9 +74,8 @@ def counting(dataset: Dataset, condition: str = "TRUE") -> str:
 def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None) -> Totals:
     assert spec.totals
     source, needs = spec.totals, _needs(spec, spec.totals)
-    opened = open_source(engine, "source0", TOTALS, source, spec.folder, _frame(frames))
-    log.info("Reading %s", opened.label)
-    scan = shaped(engine, opened, source, needs.columns, spec.timezone)
+    scan = Opener(engine, spec, {} if frames is None else frames).shaped(TOTALS, needs)
+    log.info("Reading %s", scan.label)
     with explaining_read_errors(scan.label, scan.files):
         dated, is_rewritten = with_plain_days(engine, scan, spec, timeline)
     needs.source = source.model_copy(update={"time_format": None}) if is_rewritten else source
@@ -100,19 +98,12 @@ def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames
 
 def _needs(spec: Spec, source: TotalsSource) -> Needs:
     needs = needs_of(spec, TOTALS)
-    needs.columns = {name: key.removeprefix("events.") for name, key in needs.columns.items()}
-    needs.placed, needs.is_watched = True, False
+    needs.placed, needs.is_watched, needs.all_columns = True, False, True
     needs.read(f"{TOTALS}.units", source.units, as_number=True)
     for name, metric in spec.metrics.items():
         for key, column in metric.columns_of_totals.items():
             needs.read(f"metrics.{name}.{key}", column, as_number=True, where=metric.where)
     return needs
-
-
-def _frame(frames: Frames | None) -> object:
-    if frames is not None and (not hasattr(frames, "keys") or set(frames.keys()) - {TOTALS}):
-        raise InputError(f'`data` maps source names to tables. This spec has no {quoted(UNITS)}: pass {{"totals": frame}}.')
-    return (frames or {}).get(TOTALS)
 
 
 def _without(engine: Engine, table: Table, rows: "pd.Series[bool]") -> Table:
@@ -165,7 +156,10 @@ def _entered(spec: Spec, rows: Rows, shape: tuple[int, int], cells_of: Callable[
 
 
 def _sums(rows: Rows, metric: Metric, shape: tuple[int, int], cells_of: Callable[[Rows], tuple[Ints, Ints]]) -> Sums:
-    units, value = rows.numbers[metric.units or rows.source.units].round(), rows.numbers[str(metric.column or metric.mean)]
+    units, value = (
+        rows.numbers[metric.units or rows.source.units].round(),
+        rows.numbers[str(metric.column or metric.mean)],
+    )
     variance = rows.numbers[metric.sd] ** 2 if metric.sd else rows.numbers[metric.variance or rows.source.units]
     # One unit has no standard deviation, and needs none.
     variance = variance.mask((units == 1) | value.isna(), 0)

@@ -50,7 +50,9 @@ def assemble(
             Variant(variant=name, units=cohort.units[arm], clusters=cohort.clusters[arm] if cohort.clusters else None)
             for arm, name in enumerate(cohort.variants)
         ],
-        metrics=[_described(name, metric, aggregates.summaries[name], spec.totals) for name, metric in spec.metrics.items()],
+        metrics=[
+            _described(name, metric, aggregates.summaries[name], spec.totals) for name, metric in spec.metrics.items()
+        ],
         trend=fitted.trend,
         phases=len(phases_of(cohort.entries)),
         daily=daily,
@@ -61,7 +63,7 @@ def assemble(
         variance_models=fitted.variance_models,
         backtest=fitted.backtest,
         spec=resolved,
-        inputs=[table.input for table in dataset.tables.values()],
+        inputs=[table.input for table in dataset.inputs.values()],
         seed=spec.seed,
         package_version=VERSION,
     )
@@ -83,7 +85,11 @@ def _described(name: str, metric: Metric, summary: Summary, totals: TotalsSource
 
 def _definition(metric: Metric, summary: Summary, totals: TotalsSource | None) -> str:
     if totals:
-        own = f"Total of {quoted(metric.column)} as a share of" if metric.column else f"{quoted(metric.mean)}, averaged over"
+        own = (
+            f"Total of {quoted(metric.column)} as a share of"
+            if metric.column
+            else f"{quoted(metric.mean)}, averaged over"
+        )
         parts = [f"{own} {quoted(metric.units or totals.units)}"]
     elif metric.ratio:
         parts = [f"Total of {quoted(metric.ratio[0])} over total of {quoted(metric.ratio[1])}"]

@@ -159,7 +159,10 @@ class Families:
         """Totals do not tell that of two metrics."""
         tested = self._tested
         return [
-            [None if self.spec.totals and one != other else value for (other, _), value in zip(tested, row, strict=True)]
+            [
+                None if self.spec.totals and one != other else value
+                for (other, _), value in zip(tested, row, strict=True)
+            ]
             for (one, _), row in zip(tested, np.round(self.headlines.among(tested), 6).tolist(), strict=True)
         ]
 

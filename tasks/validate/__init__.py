@@ -8,7 +8,7 @@ from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.survey import survey
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import allocation, amounts, assignment, contents, distributions, pooling, settings
+from liftsift.tasks.validate import allocation, amounts, assignment, contents, distributions, joins, pooling, settings
 from liftsift.tasks.validate.expectations import expectations
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.freshness import freshness
@@ -38,6 +38,8 @@ ON_ROWS = (
     totals,
     taken_for_units,
     buyers_only,
+    joins.attributes,
+    joins.identities,
     contents.columns,
     contents.missing_ids,
     contents.filters,

@@ -61,14 +61,20 @@ def buyers_only(engine: Engine, dataset: Dataset) -> Finding | None:
         name: table
         for name, table in dataset.tables.items()
         if name == UNITS
-        or (name in spec.events and own[0] and (spec.events[name].path, spec.events[name].table, spec.events[name].where) == own)
+        or (
+            name in spec.events
+            and own[0]
+            and (spec.events[name].path, spec.events[name].table, spec.events[name].where) == own
+        )
     }
     amounts = [column for name, table in same.items() for column in _never_zero(engine, dataset, name, table)]
     if not amounts:
         return None
     seen = f"Next to every unit has some {listing(map(quoted, amounts))}"
     if not (sign := _second_sign(dataset, amounts)):
-        return Finding("buyers_only", 0, [none_of(0)], f"{seen}. That is right only if the table is not just of buyers.")
+        return Finding(
+            "buyers_only", 0, [none_of(0)], f"{seen}. That is right only if the table is not just of buyers."
+        )
     message = (
         f"{seen}, and {sign}, so the table may hold only buyers. "
         "The comparison is then conditional on buying, and a variant that drives small buyers away looks better."
@@ -94,7 +100,9 @@ def _of_purchases(dataset: Dataset) -> str | None:
     if column := next((name for name in dataset.units.opened.columns if is_named(name, OF_A_PURCHASE)), None):
         return f"there is a column {quoted(column)}"
     name = source.table or PurePath(source.path or "").name.split(".")[0]
-    return f"the table is named {quoted(name)}" if is_named(name, PURCHASES) and not is_named(name, ".*users?.*") else None
+    return (
+        f"the table is named {quoted(name)}" if is_named(name, PURCHASES) and not is_named(name, ".*users?.*") else None
+    )
 
 
 def _second_sign(dataset: Dataset, amounts: list[str]) -> str | None:

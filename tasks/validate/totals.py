@@ -36,14 +36,15 @@ def totals(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     spec, rows = dataset.spec, dataset.rows
     parts = [rows.passing(where) for where in dict.fromkeys(metric.where for metric in spec.metrics.values())]
-    found = (
-        fault for own in parts for look in (_running, _unlabelled_total, _repeated) if (fault := look(spec, own))
-    )
+    found = (fault for own in parts for look in (_running, _unlabelled_total, _repeated) if (fault := look(spec, own)))
     faults = list({each.cause: each for each in (*found, *_misnamed(spec, rows), *_phased(dataset))}.values())
     message = " ".join([*(each.seen for each in faults), *_facts(dataset)])
     if not faults:
         return Finding("totals", len(dataset.set_aside), [none_of(0)], message)
-    advice, suspicion = " ".join(f"{each.mend}." for each in faults), Suspicion.of_any_verdict(faults[0].cause, faults[0].mend)
+    advice, suspicion = (
+        " ".join(f"{each.mend}." for each in faults),
+        Suspicion.of_any_verdict(faults[0].cause, faults[0].mend),
+    )
     return Finding("totals", len(faults), [none_of(len(faults))], message, advice, suspicion=suspicion)
 
 
@@ -108,7 +109,9 @@ def _repeated(spec: Spec, rows: Rows) -> _Fault | None:
     copies = pd.concat([keys, rows.numbers, rows.labels], axis=1, ignore_index=True).duplicated() & (units >= MANY)
     again = pd.concat([keys, units], axis=1).duplicated(keep=False)
     # Equal batches are planned, and are round numbers or the same in every variant.
-    if not copies.any() and not (again.all() and units.nunique() > 1 and (units % 10 > 0).any() and units.min() >= MANY):
+    if not copies.any() and not (
+        again.all() and units.nunique() > 1 and (units % 10 > 0).any() and units.min() >= MANY
+    ):
         return None
     if copies.any():
         seen, mend = f"The row {rows.first(copies)} is a copy of an earlier one.", "Remove the copies"

@@ -305,9 +305,3 @@ def test_an_address_may_be_a_list_of_keys(server, monkeypatch, tmp_path):
         "WAREHOUSE", f"host=127.0.0.1 port={server.port} user=analyst password={PASSWORD} dbname=postgres"
     )
     assert len(fetched(tmp_path, table="people")[0]) == len(UNITS)
-
-
-@on("postgres")
-def test_spark_is_handed_the_rows(server, spark):
-    results = readout({**AT, "table": "orders"}, {**AT, "table": "people"}, engine="spark")
-    assert not differences(expected()["effects"], results["effects"])

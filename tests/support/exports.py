@@ -110,7 +110,12 @@ def _posthog(n, who, at, event, properties):
 
 
 def _statsig(n, who, at, event, **rest):
-    return {"timeUUID": f"t{n}", "user": {"userID": who}, "timestamp": str(at.value // 10**6), "eventName": event} | rest
+    return {
+        "timeUUID": f"t{n}",
+        "user": {"userID": who},
+        "timestamp": str(at.value // 10**6),
+        "eventName": event,
+    } | rest
 
 
 def _optimizely(n, who, at, **columns):

@@ -1,8 +1,10 @@
 """From a source's own columns to those that a spec names: by a path, by a preset, or worked out from others."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 
 from liftsift.engine import Engine
+from liftsift.errors import InputError
 from liftsift.spec import Source, UnitSource
 from liftsift.spec.paths import roots_of
 from liftsift.spec.presets import EVENT, PRESETS
@@ -26,9 +28,10 @@ def shaped(
     wanted: Mapping[str, str],
     timezone: str = "UTC",
     lend: Lender | None = None,
+    if_there: Collection[str] = (),
 ) -> Scan:
     """The scan with a column of each wanted name, or InputError. Each maps to the key that asks for it."""
-    shaper, experiment, inputs = Shaper(engine, scan), _experiment(source), inputs_of(source, wanted)
+    shaper, experiment, inputs = Shaper(engine, scan), _experiment(source), inputs_of(source, [*wanted, *if_there])
     deriver = Deriver(shaper, source, timezone)
     with explaining_read_errors(scan.label, scan.files):
         if source.preset:
@@ -39,6 +42,9 @@ def shaped(
             deriver.require({name: key for name, key in wanted.items() if name in (source.id, source.time)})
             lend(shaper, deriver, [name for name in inputs if not (shaper.has(name) or name in (source.columns or {}))])
         deriver.require(wanted)
+        for name in if_there:
+            with suppress(InputError):
+                deriver.require({name: name})
         deriver.check()
     return shaper.finished()
 

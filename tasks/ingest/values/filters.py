@@ -151,7 +151,9 @@ def _use(column: exp.Column, kind: str, is_time: bool) -> Use:
     if isinstance(parent, grammar.NUMBER_FUNCTIONS):
         return "number"
     if isinstance(parent, exp.Coalesce | exp.Nullif) and kind == "text":
-        return "number" if any(o.is_number for o in others) else "text" if any(o.is_string for o in others) else "unknown"
+        return (
+            "number" if any(o.is_number for o in others) else "text" if any(o.is_string for o in others) else "unknown"
+        )
     if not isinstance(parent, (*grammar.EQUALITIES, *grammar.ORDERINGS, exp.Is)):
         return "unknown"
     if any(isinstance(other, exp.Boolean) for other in others):

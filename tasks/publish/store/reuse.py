@@ -13,6 +13,7 @@ from liftsift.results import Check, Results, read_results
 from liftsift.results.forest_file import FORESTS_FILE
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.connectors.files import format_by_name
+from liftsift.tasks.ingest.opening import every_source
 from liftsift.tasks.publish.store.runs import folder_name
 from liftsift.tasks.test.timing import is_too_early
 from liftsift.tasks.validate import Validated
@@ -33,9 +34,9 @@ class Earlier:
 def cache_key(dataset: Dataset, validated: Validated) -> str | None:
     """The as-of time enters only by what it changes: which rows count, and whose windows have closed."""
     spec, cutoff = dataset.spec, dataset.timeline.cutoff
-    for name, table in dataset.tables.items():
+    for name, table in dataset.inputs.items():
         # A database's views and its write-ahead log can change while its file does not.
-        if "duckdb" in (spec.sources[name].format, *(format_by_name(file.path) for file in table.files)):
+        if "duckdb" in (every_source(spec)[name].format, *(format_by_name(file.path) for file in table.files)):
             return None
     windows = [micros(metric.delay) + micros(metric.window) for metric in spec.metrics.values() if metric.window]
     facts = [
@@ -54,7 +55,7 @@ def cache_key(dataset: Dataset, validated: Validated) -> str | None:
                 [file.name for file in table.files],
                 [table.rows, table.placed.events, table.placed.horizon],
             ]
-            for table in dataset.tables.values()
+            for table in dataset.inputs.values()
         ),
     ]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()

@@ -211,7 +211,9 @@ def rows_of(engine: Engine, spec: Spec, table: Table, named: Iterable[str]) -> I
     with explaining_read_errors(opened.label, opened.files):
         # Views that are made from this one must not take the names of those that the staged table reads.
         engine.view(f"{name}_opened", f"SELECT * FROM {opened.view}")
-        scan = without_null_values(engine, replace(opened, view=f"{name}_opened", unsieved=None), needs)
+        scan = without_null_values(
+            engine, replace(opened, view=f"{name}_opened", unsieved=None), needs.source, needs.columns
+        )
         if scan.is_text:
             columns = [scan.columns[each] for each in needs.columns]
             kept = dict.fromkeys(["file", *(raw for each in columns for raw in (each.sql, each.codes) if raw)])

@@ -49,7 +49,9 @@ def test_the_last_row_before_exposure_counts(dated, own_time):
     plans = plans.drop_duplicates().assign(plan=lambda rows: rng.choice(["free", "plus", "pro"], len(rows)))
     own = {"time": "seen"} if own_time else {}
     found = with_attributes(units, {"plans": plans}, None, own, {"time": "at"}, segments="plan", start="2026-03-01")
-    before = units.assign(seen=units.seen.dt.floor("D") if dated else units.seen).merge(plans, left_on="id", right_on="who")
+    before = units.assign(seen=units.seen.dt.floor("D") if dated else units.seen).merge(
+        plans, left_on="id", right_on="who"
+    )
     last = before[before["at"] < before.seen].sort_values("at").groupby("id").plan.last()
     assert levels(found) == last.value_counts().to_dict() | {"(missing)": 400 - len(last)}
     assert check(found, "attributes")["count"] == 400 - len(last)

@@ -84,7 +84,9 @@ def test_every_type_of_the_library_is_known_and_compared():
     }
     assert registered.keys() == {*KINDS, *QUERIES}
     for name, kind in KINDS.items():
-        fields = registered[name].__fields__.keys() - IGNORED - {"severity", "description", "windows", "library_metadata"}
+        fields = (
+            registered[name].__fields__.keys() - IGNORED - {"severity", "description", "windows", "library_metadata"}
+        )
         unused = {"row_condition", "condition_parser"} if name.endswith("other_table") else set()
         assert fields - unused == {*kind.needs, *kind.takes} <= Expectation.model_fields.keys(), name
         assert kind.scope == "schema" or name.removeprefix("expect_") in wording.DEMANDS | wording.STATISTICS
@@ -98,9 +100,14 @@ def test_like_patterns_mean_what_they_do_in_sql():
         "code LIKE 'u%'": ("match_like_pattern", {"like_pattern": "u%"}),
         "code NOT LIKE '%!_%' ESCAPE '!'": ("not_match_like_pattern", {"like_pattern": "%!_%", "escape": "!"}),
         "code LIKE '_' OR code LIKE ' %'": ("match_like_pattern_list", {"like_pattern_list": ["_", " %"]}),
-        "code NOT LIKE 'US%' AND code NOT LIKE '..'": ("not_match_like_pattern_list", {"like_pattern_list": ["US%", ".."]}),
+        "code NOT LIKE 'US%' AND code NOT LIKE '..'": (
+            "not_match_like_pattern_list",
+            {"like_pattern_list": ["US%", ".."]},
+        ),
     }
-    found = judged(TABLE, *((f"column_values_to_{kind}", {"column": "code", **given}) for kind, given in cases.values()))
+    found = judged(
+        TABLE, *((f"column_values_to_{kind}", {"column": "code", **given}) for kind, given in cases.values())
+    )
     counts = [duckdb.from_arrow(pa.table(TABLE[["code"]])).filter(f"NOT ({test})").shape[0] for test in cases]
     assert [each["count"] for each in found] == counts
 
@@ -148,7 +155,17 @@ def test_text_files_are_typed_by_what_is_asked(tmp_path, either_size):
         ("column_values_to_be_in_set", {"column": "mixed", "value_set": [1, 2, "other"]}),
         ("column_mean_to_be_between", {"column": "mixed", "min_value": 0}),
         ("column_values_to_be_null", {"column": "y", "row_condition": "zip == '007'"}),
-    ) == [("fail", 1), ("pass", 0), ("fail", 2), ("fail", 2), *[("fail", 1)] * 3, ("pass", 0), ("fail", 1), ("pass", 0), *[("fail", 1)] * 2]
+    ) == [
+        ("fail", 1),
+        ("pass", 0),
+        ("fail", 2),
+        ("fail", 2),
+        *[("fail", 1)] * 3,
+        ("pass", 0),
+        ("fail", 1),
+        ("pass", 0),
+        *[("fail", 1)] * 2,
+    ]
 
 
 def test_stored_types_keep_their_meaning(either_size):
@@ -176,7 +193,19 @@ def test_stored_types_keep_their_meaning(either_size):
         ("column_values_to_be_unique", {"column": "nested"}),
         ("column_values_to_be_in_set", {"kwargs": {"column": "y", "value_set": ["1", "2", "3", "4"]}}),
         timezone="Asia/Tokyo",
-    ) == [("pass", 0), ("fail", 1), ("fail", 1), ("fail", 2), ("pass", 0), ("pass", 4), ("pass", 0), ("fail", 1), ("pass", 0), ("fail", 2), ("fail", 4)]
+    ) == [
+        ("pass", 0),
+        ("fail", 1),
+        ("fail", 1),
+        ("fail", 2),
+        ("pass", 0),
+        ("pass", 4),
+        ("pass", 0),
+        ("fail", 1),
+        ("pass", 0),
+        ("fail", 2),
+        ("fail", 4),
+    ]
 
 
 def test_the_sources_where_and_null_values_apply(tmp_path):

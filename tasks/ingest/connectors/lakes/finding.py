@@ -16,6 +16,7 @@ from liftsift.tasks.ingest.connectors.lakes.iceberg import METADATA, metadata_fi
 from liftsift.tasks.ingest.connectors.lakes.places import Place
 
 LOG, FIRST_COMMIT = "_delta_log", f"{0:020}.json"
+TITLES = {"delta": "a Delta table", "iceberg": "an Iceberg table"}
 
 
 def lake_of(source: Source, folder: Path) -> str | None:

@@ -12,7 +12,9 @@ from support import analyze_file, analyze_table, differences, effect, unit_table
 @pytest.mark.parametrize("as_text", [False, True])
 def test_columns_build_on_each_other_and_can_replace_one(as_text):
     units, log = shop(80)
-    parts = log.assign(amount=(log.amount * 100).round().astype("int32"), n=np.int32(2_000_000), off=[None, 1.5, 2] * 80)
+    parts = log.assign(
+        amount=(log.amount * 100).round().astype("int32"), n=np.int32(2_000_000), off=[None, 1.5, 2] * 80
+    )
     parts["refund"] = parts.index % 7 == 0
     columns = {
         "amount": "amount * n / 200000000 - coalesce(off, 0)",

@@ -13,7 +13,7 @@ from liftsift import InputError
 from liftsift.spec.paths import path_of, steps_of
 from support import analyze_file, analyze_table, check, differences, unit_table
 
-ODD = "it's \"a/b~.c\" $"
+ODD = 'it\'s "a/b~.c" $'
 NESTS = {
     "p.cart.total": lambda x: {"cart": {"total": x, "items": 2}},
     "p.a.b.c.d.e": lambda x: {"a": {"b": {"c": {"d": {"e": x}}}}},
@@ -65,7 +65,9 @@ def test_every_key_that_names_a_column_takes_a_path(tmp_path):
     path = write_lines(tmp_path / "units.jsonl", ({"u": row} for row in flat.to_dict("records")))
     nested, plain = analyze_file(path, **keys("u.")), analyze_table(flat, **keys(""))
     assert not differences(nested["effects"], plain["effects"])
-    assert [row["effect"] for row in nested["subgroups"]] == pytest.approx([row["effect"] for row in plain["subgroups"]])
+    assert [row["effect"] for row in nested["subgroups"]] == pytest.approx(
+        [row["effect"] for row in plain["subgroups"]]
+    )
 
 
 def test_a_key_that_first_comes_late(tmp_path):
@@ -121,9 +123,9 @@ def test_a_bad_value_within_json_is_told_by_its_line(tmp_path):
 
 def test_a_change_within_a_frames_nested_column_changes_its_fingerprint():
     prints = {
-        analyze_table(pd.DataFrame({"arm": list("abab"), "p": [{"y": y} for y in (1, 2, 3, last)]}), {"y": {"column": "p.y"}})[
-            "inputs"
-        ][0]["fingerprint"]
+        analyze_table(
+            pd.DataFrame({"arm": list("abab"), "p": [{"y": y} for y in (1, 2, 3, last)]}), {"y": {"column": "p.y"}}
+        )["inputs"][0]["fingerprint"]
         for last in (4, 5)
     }
     assert len(prints) == 2
