@@ -38,7 +38,8 @@ GA4 = """
         FROM read_parquet($1) WHERE event_name = 'purchase'
     )
     SELECT arm, count(*), avg(y), var_samp(y) FROM (
-        SELECT arm, coalesce(sum(coalesce(v.double_value, v.int_value)) FILTER (WHERE event_timestamp >= exposed), 0) AS y
+        SELECT arm,
+               coalesce(sum(coalesce(v.double_value, v.int_value)) FILTER (WHERE event_timestamp >= exposed), 0) AS y
         FROM units LEFT JOIN orders USING (user_pseudo_id) GROUP BY user_pseudo_id, arm
     ) GROUP BY arm ORDER BY arm"""
 

@@ -96,7 +96,7 @@ def daily_files(folder: Path, a_day: int, units: int, days: int) -> tuple[Path, 
 
 
 def ga4_export(folder: Path, events: int, units: int) -> Path:
-    """Of 28 days, with 7 or 8 parameters an event. One in 10 is an exposure to one of two tests, one in 20 a purchase."""
+    """Of 28 days, with 7 or 8 parameters an event. One in 10 is an exposure to either test, one in 20 a purchase."""
     names = pa.array(["page_view", "scroll", "user_engagement", "experience_impression", "purchase"])
     users = pa.array([f"{n * 7919 % 10**8}.{n * 104729 % 10**10}" for n in range(units)])
     pages = pa.array([f"https://shop.example/products/{n}" for n in range(2000)])

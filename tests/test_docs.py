@@ -38,8 +38,11 @@ def test_specs_load(block, here):
         return
     shared = {"metrics": {name: {"column": name} for name in ("revenue", "refunds")}}
     (here / "shared").mkdir()
+    (here / "orders_suite.json").write_text('{"expectations": []}')
     write_spec(here / "shared" / "metrics.yaml", shared)
-    around = {} if "units" in keys else table_spec(units={"id": "id"}, events={"orders": {"id": "id"}})
+    around = (
+        {} if keys.keys() & {"units", "totals"} else table_spec(units={"id": "id"}, events={"orders": {"id": "id"}})
+    )
     assert load_spec(write_spec(path, around | keys)).metrics
 
 
@@ -47,7 +50,8 @@ def test_the_commands_on_a_table_of_your_own_run(here):
     rng = np.random.default_rng(0)
     pd.DataFrame({"arm": ["old", "new"] * 200, "revenue": rng.gamma(2, 10, 400)}).to_csv("users.csv", index=False)
     arm_table().to_csv("tests.csv", index=False)
-    text = (ROOT / "README.md").read_text() + (ROOT / "docs" / "portfolio.md").read_text()
+    (here / "totals.csv").write_text("arm,visitors,orders\nold,900,40\nnew,900,50\n")
+    text = "".join((ROOT / name).read_text() for name in ("README.md", "docs/portfolio.md", "docs/totals.md"))
     lines = re.findall(r"^liftsift ((?:run|init|portfolio) .*)", text, re.MULTILINE)
     assert len(lines) >= 5
     for line in lines:

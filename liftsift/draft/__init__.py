@@ -18,6 +18,7 @@ from liftsift.formats import listing, quoted
 from liftsift.spec import UNITS
 from liftsift.spec.addresses import is_url
 from liftsift.spec.totals import TOTALS
+from liftsift.tasks.ingest.likeness import is_side_by_side
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.sources import open_source
 
@@ -36,6 +37,11 @@ def draft_spec(data: str, folder: Path, settings: Settings) -> str:
     paths, name = folders_of(data), _name(data)
     with open_engine() as engine:
         scan = _opened(engine, paths[0], settings)
+        if is_side_by_side(scan.columns) and not settings.text("variant"):
+            raise InputError(
+                f"{scan.label}: each row seems to have the totals of two variants, side by side. "
+                "Give each variant a row of its own."
+            )
         outline = export_outline(engine, scan, paths, settings) or outline_of(guess(engine, scan, settings), data)
     mends = mends_for(draft_text(outline, name, settings, [], str), outline.offered("time")) if outline.variants else []
     return draft_text(outline, name, settings, mends, seen_from)

@@ -20,6 +20,7 @@ from liftsift.tasks.ingest.sources import open_source
 log = logging.getLogger(__name__)
 
 MOST_METRICS, MOST_NAMED = 8, 40
+FILES = "/**/*.parquet"
 
 
 def folders_of(data: str) -> tuple[str, str]:
@@ -27,7 +28,8 @@ def folders_of(data: str) -> tuple[str, str]:
     for exposures, events in filter(None, (preset.folders for preset in PRESETS.values())):
         root = data.partition(exposures)[0] if exposures in data else f"{data.rstrip('/')}/"
         if all(Path(root, each).expanduser().is_dir() for each in (exposures, events)):
-            return data if exposures in data else root + exposures, root + events
+            own = data if exposures in data else root + exposures
+            return f"{own.rstrip('/')}{FILES}" if Path(own).expanduser().is_dir() else own, root + events + FILES
     return data, data
 
 

@@ -9,7 +9,7 @@ from liftsift.errors import InputError
 from liftsift.formats import listing, quoted
 from liftsift.spec.values import CONTROL_PATTERNS, name_words
 from liftsift.tasks.ingest.cells import read_cells
-from liftsift.tasks.ingest.likeness import MOST_ROWS, Likeness, as_totals
+from liftsift.tasks.ingest.likeness import MOST_ROWS, Likeness, as_totals, is_worth_a_look
 from liftsift.tasks.ingest.profile import Profile, flattened, nests_within, profile
 from liftsift.tasks.ingest.scan import ORIGINS, Scan
 
@@ -61,9 +61,9 @@ def guess(engine: Engine, opened: Scan, settings: Settings) -> Guess:
         None,
     )
     units, totals = settings.text("units"), None
-    if units or (not unit and "cluster" not in settings.source and arms.filled <= MOST_ROWS):
+    if units or (not unit and "cluster" not in settings.source and is_worth_a_look(scan.columns, arms.filled)):
         kept = {column.name: scan.columns[column.name] for column in (arms, *others)}
-        cells = read_cells(engine, replace(scan, columns=kept))
+        cells = read_cells(engine, replace(scan, columns=kept), most=MOST_ROWS)
         totals = None if cells is None else as_totals(cells, arms.name, units)
     times = [column for column in others if _is_time(column)]
     others = [column for column in others if column not in times and column.name != cluster]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, JsonValue, PlainValidator, field_validator, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, PlainValidator, TypeAdapter, field_validator, model_validator
 
 from liftsift.errors import suggestion
 from liftsift.formats import listing, quoted
@@ -201,6 +201,16 @@ class Expectation(Section):
             raise ValueError(f"the schema may refer to {quoted(outside[0])}, which is not fetched. Put it in `$defs`.")
         return schema
 
+    @field_validator("quantile_ranges")
+    @classmethod
+    def _pairs_up(cls, given: dict[str, JsonValue]) -> dict[str, JsonValue]:
+        shares, ranges = TypeAdapter(tuple[list[float], list[tuple[float | None, float | None]]]).validate_python(
+            (given.get("quantiles", []), given.get("value_ranges", []))
+        )
+        if not shares or len(shares) != len(ranges) or not all(0 <= share <= 1 for share in shares):
+            raise ValueError("give `quantiles` from 0 to 1, and for each a pair of bounds in `value_ranges`.")
+        return given | {"quantiles": [*shares], "value_ranges": [[*pair] for pair in ranges]}
+
     @model_validator(mode="after")
     def _has_its_arguments(self) -> Self:
         kind, given = self.kind, self.arguments
@@ -218,7 +228,8 @@ class Expectation(Section):
     def _has_sound_bounds(self) -> Self:
         bounds = [each for each in (self.min_value, self.max_value) if each is not None]
         times = [datetime.fromisoformat(each) for each in bounds if isinstance(each, str)]
-        if not bounds and "strict_min" in self.kind.takes and (self.kind.scope == "row" or not self.exported):
+        needs_one = self.type in KINDS and "strict_min" in self.kind.takes
+        if not bounds and needs_one and (self.kind.scope == "row" or not self.exported):
             raise ValueError(f"{self.type} needs `min_value`, `max_value` or both.")
         if times and self.type in KINDS and self.type not in OF_TIMES:
             raise ValueError(f"the bounds of {self.type} are numbers.")

@@ -41,7 +41,7 @@ def problems(spec: Spec, *, planning: bool) -> list[Problem]:
     }
     missing: list[Problem] = [(key, "this key is required.") for key, given in required.items() if not given]
     if spec.units.preset and not required["units", "variant"]:
-        missing[0] = (UNITS, "experiment"), "name the one whose exposures to take. `liftsift init` lists an export's."
+        missing[0] = (UNITS, "experiment"), "name the experiment to read out. `liftsift init` lists an export's."
     # The other rules follow references, so those must be sound first.
     rules = (_design, _periods, _timing, _estimators, _heterogeneity, _engine)
     return [*missing, *_references(spec)] or [problem for rule in rules for problem in rule(spec)]

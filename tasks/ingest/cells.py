@@ -1,5 +1,7 @@
 """Every cell of a small source as text, for what must look at columns that a spec does not name."""
 
+from dataclasses import replace
+
 import duckdb
 import pandas as pd
 import pyarrow as pa
@@ -13,8 +15,15 @@ MOST_COLUMNS = 200
 TOTAL = r"(?i)\(?((grand |sub-? ?)?totals?|all|overall|sum|combined)\)?:?|(totals?|all) .+|.+ total"
 
 
-def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None) -> pd.DataFrame | None:
-    """By each row's file and its number there. A column that nothing needs may be unreadable, which gives None."""
+def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None, most: int = 0) -> pd.DataFrame | None:
+    """By each row's file and its number there. A column that nothing needs may be unreadable, which gives None.
+
+    With `most`, only so many of the first rows are read.
+    """
+    if most:
+        first = exp.select("*").from_(scan.view).where(in_scope or exp.true()).limit(most)
+        engine.view(f"{scan.view}_first", first)
+        scan = replace(scan, view=f"{scan.view}_first", unsieved=None)
     names = dict(list({each.sql: name for name, each in reversed(scan.columns.items())}.items())[::-1][:MOST_COLUMNS])
     texts = {f"text{number}": values.text(scan.columns[name]) for number, name in enumerate(names.values())}
     query = select(texts, keep="file, in_file").from_(f"({scan.placed})").where(in_scope or exp.true())

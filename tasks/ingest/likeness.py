@@ -1,6 +1,7 @@
-"""Whether a small table holds totals rather than units, and which of its columns would be what."""
+"""Whether a table holds totals rather than units, and which of its columns would be what."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import pandas as pd
@@ -26,6 +27,7 @@ RATE = r"(.* )?(rate|ratio|pct|percent|percentage|share|cvr|ctr|cr)( .*)?"
 STANDARD_ERROR = r"(.* )?(se|sem|stderr|(std|standard) err(or)?)( .*)?"
 DAY = r"(.* )?(date|day|week|month|hour|dt|ds)( (no|number|index))?"
 ISO_DATE = r"\d{4}-\d\d-\d\d([ T].*)?"
+SIDES = ({"c", "t"}, {"a", "b"}, {"control", "treatment"}, {"control", "test"}, {"control", "variant"})
 OTHER_DATE = r"\d\d?[/.]\d\d?[/.]\d{2,4}"
 
 
@@ -42,6 +44,16 @@ class Likeness:
     is_dated: bool
     metrics: dict[str, dict[str, str]]
     others: list[str]
+
+
+def is_worth_a_look(names: Collection[str], rows: int) -> bool:
+    """A long table is taken for units unless its names say otherwise. Then its first rows are looked at."""
+    return rows <= MOST_ROWS or bool(_means(list(names))) or any(is_named(name, PEOPLE) for name in names)
+
+
+def is_side_by_side(names: Collection[str]) -> bool:
+    """Whether each row has the mean and the spread of two variants."""
+    return any(sides <= _means(list(names)).keys() for sides in SIDES)
 
 
 def holds_days(name: str, cells: "pd.Series[str]") -> bool:

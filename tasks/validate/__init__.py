@@ -9,7 +9,7 @@ from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.survey import survey
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate import allocation, amounts, assignment, contents, distributions, joins, pooling, settings
-from liftsift.tasks.validate.expectations import expectations
+from liftsift.tasks.validate.expectations import expected
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.freshness import freshness
 from liftsift.tasks.validate.logs import event_match
@@ -74,7 +74,7 @@ def validate(engine: Engine, dataset: Dataset) -> Validated:
     """The checks on rows: liftsift's own, then the spec's expectations."""
     log.info("Validating")
     findings, daily = examine(engine, dataset)
-    checks = judged("rows", [*findings, *expectations(engine, dataset, taken={finding.name for finding in findings})])
+    checks = judged("rows", [*findings, *expected(engine, dataset, taken={finding.name for finding in findings})])
     return Validated(checks, [finding for finding in findings if finding.suspicion], daily)
 
 

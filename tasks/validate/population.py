@@ -9,7 +9,7 @@ from liftsift.stats.testing.balance import sample_ratio_p
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.cells import read_cells
 from liftsift.tasks.ingest.hints import is_named
-from liftsift.tasks.ingest.likeness import MOST_ROWS, as_totals
+from liftsift.tasks.ingest.likeness import MOST_ROWS, as_totals, is_side_by_side, is_worth_a_look
 from liftsift.tasks.validate.allocation import SAMPLE_RATIO_LEVEL
 from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
 
@@ -32,21 +32,25 @@ def taken_for_units(engine: Engine, dataset: Dataset) -> Finding | None:
     source = spec.units
     if spec.totals or source.id or source.cluster or not source.variant or not engine.is_local:
         return None
-    cells = read_cells(engine, table.opened, table.in_scope) if table.input.rows <= MOST_ROWS else None
-    if cells is None:
+    if is_side_by_side(table.opened.columns):
+        mend = "Give each variant a row of its own, and list the table under `totals`"
+        return _as_totals(table, "Each row has the mean and the spread of two variants", mend)
+    is_worth = is_worth_a_look(table.opened.columns, table.rows)
+    if not is_worth or (cells := read_cells(engine, table.opened, table.in_scope, MOST_ROWS)) is None:
         return None
     raw = table.opened.columns
     variant = next((name for name in cells.columns if raw[name].sql == raw[source.variant].sql), None)
     if variant is None or not (found := as_totals(cells, variant)):
         return None
-    message = (
-        f"This looks like a table of totals. {found.seen}, and {quoted(found.units)} may count units. "
-        "But each row was taken for one unit."
-    )
     mend = (
         f"Give `totals` in place of `units`, with the column that counts units, as in `units: {found.units}`, "
         "or --units for a table with no spec"
     )
+    return _as_totals(table, f"{found.seen}, and {quoted(found.units)} may count units", mend)
+
+
+def _as_totals(table: Table, seen: str, mend: str) -> Finding:
+    message = f"This looks like a table of totals. {seen}. But each row was taken for one unit."
     suspicion = Suspicion.of_any_verdict("the rows look like totals, and each was taken for one unit", mend)
     return Finding("totals", table.rows, [none_of(1)], message, f"{mend}.", suspicion=suspicion)
 

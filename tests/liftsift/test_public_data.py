@@ -5,8 +5,10 @@ import json
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import yaml
 from pytest import approx
 
+import liftsift
 from support import ROOT, check, command, effect, verdicts
 
 
@@ -134,3 +136,39 @@ def test_init_drafts_a_spec_that_runs(name, units, control, public_data, here):
     assert result.exit_code == 0, result.stderr
     spec = json.loads(result.stdout)["spec"]
     assert (spec["units"], spec["control"]) == ({"path": str(public_data / name), **units}, control)
+
+
+def test_udacitys_daily_totals(run):
+    document = run("udacity.yaml")
+    enrolled, paid = effect(document, "enrolled"), effect(document, "paid")
+    assert (enrolled["n_control"], enrolled["n_treatment"]) == (17293, 17260)
+    assert (enrolled["effect"], paid["effect"], enrolled["p_value"]) == approx((-0.020555, -0.004874, 3e-6), abs=5e-7)
+
+
+def test_optimizelys_export(run):
+    row = effect(run("optimizely.yaml"), "bought", "18817551468", "plain")
+    assert (row["mean_control"], row["mean_treatment"]) == approx((163 / 3304, 223 / 3329))
+
+
+def test_the_ga4_sample_has_its_published_revenue(public_data, here):
+    (here / "data").symlink_to(public_data)
+    spec = yaml.safe_load((ROOT / "examples" / "ga4.yaml").read_text())
+    assert len(liftsift.aa(spec, splits=20).estimators) == 2
+    halves = {"columns": {"half": "right(user_pseudo_id, 1) < '5'"}, "variant": "half"}
+    row = effect(liftsift.analyze(spec | {"units": spec["units"] | halves, "control": "false"}).to_dict(), "revenue")
+    assert row["n_control"] * row["mean_control"] + row["n_treatment"] * row["mean_treatment"] == approx(41534.96)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("udacity/*.csv", ["totals:", "variant: _file", "units: Pageviews", "control: control_data"]),
+        ("optimizely", ["preset: optimizely", "experiment: 18786493712", "type=events", '"add_to_cart" (2,264)']),
+        ("ga4_events.parquet", ["preset: ga4", "No experiment was found", "column: event_params.value"]),
+        ("snowplow_events.csv", ["preset: snowplow", "No experiment was found", '"page_view" (']),
+    ],
+)
+def test_init_knows_real_exports_and_totals(name, expected, public_data, here):
+    result = command("init", public_data / name)
+    assert [each for each in expected if each not in result.stdout] == []
+    assert "cannot be run" not in result.stderr

@@ -75,7 +75,7 @@ def test_icebergs_files_are_refused_once_they_are_not_the_table(here):
     table, files = iceberg(here), {"path": "shop/orders/data/*.parquet"}
     assert not differences(expected(), readout(files))
     table.delete("amount > 60")
-    with pytest.raises(InputError, match="files of an Iceberg table"):
+    with pytest.raises(InputError, match="Iceberg table's own files"):
         readout(files)
 
 
@@ -111,7 +111,7 @@ def test_delta_at_a_url(s3):
     write_deltalake("s3://lake/orders", LOG, storage_options=own)
     DeltaTable("s3://lake/orders", storage_options=own).delete("amount > 60")
     assert not differences(in_parquet(KEPT), readout({"path": "s3://lake/orders/", "storage_options": s3}))
-    with pytest.raises(InputError, match="files of a Delta table"):
+    with pytest.raises(InputError, match="Delta table's own files"):
         readout({"path": "s3://lake/orders/*.parquet", "storage_options": s3})
     closed = own | {"aws_endpoint_url": f"http://127.0.0.1:{free_port()}", "max_retries": "0"}
     with pytest.raises(LiftsiftError, match="could not all be fetched") as raised:

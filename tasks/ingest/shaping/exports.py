@@ -25,9 +25,11 @@ def paths_of(preset: Preset, *, with_exposures: bool) -> list[str]:
 
 
 def recognised(shaper: Shaper) -> PresetName | None:
-    return next(
-        (name for name, preset in PRESETS.items() for marks in preset.marks if all(map(shaper.find, marks))), None
-    )
+    def has(path: str) -> bool:
+        *above, last = steps_of(path)
+        return last in shaper.steps_from(path_of(above)) if above else shaper.has(path)
+
+    return next((name for name, preset in PRESETS.items() for marks in preset.marks if all(map(has, marks))), None)
 
 
 def add_columns(shaper: Shaper, name: PresetName, wanted: Collection[str]) -> None:

@@ -22,7 +22,7 @@ from liftsift.tasks.validate.findings import Finding, Severity, none_of
 MOST_ROWS = 250_000
 
 
-def expectations(engine: Engine, dataset: Dataset, *, taken: set[str]) -> Iterator[Finding]:
+def expected(engine: Engine, dataset: Dataset, *, taken: set[str]) -> Iterator[Finding]:
     spec = dataset.spec
     with ExitStack() as stack:
         sources: dict[str, Rows] = {}

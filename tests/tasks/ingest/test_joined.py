@@ -62,7 +62,7 @@ def test_a_table_that_one_variant_is_more_often_in_is_warned_of():
     members = pd.DataFrame({"who": units.id[(units.arm == "b") | (units.index < 200)], "land": "DE"})
     found = check(with_attributes(units, {"members": members}, segments="land"), "attributes")
     assert found["status"] == "warn"
-    assert '50% in "a" and 100% in "b"' in found["message"]
+    assert '50.0% in "a" and 100% in "b"' in found["message"]
 
 
 def test_ids_that_lost_their_zeros_still_join():

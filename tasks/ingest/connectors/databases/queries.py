@@ -1,7 +1,7 @@
 """A spec's `table` or `query` as something to select from, which can be nothing else."""
 
 import re
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import sqlglot
 from sqlglot import TokenType, exp
@@ -14,6 +14,7 @@ from liftsift.spec import Source
 STARTS = (TokenType.SELECT, TokenType.WITH, TokenType.L_PAREN, TokenType.VALUES, TokenType.TABLE, TokenType.FROM)
 DEPTHS = {TokenType.L_PAREN: 1, TokenType.R_PAREN: -1}
 WRITES = (exp.DML, exp.DDL, exp.Into, exp.Lock)
+WRITING_WORDS = (TokenType.INSERT, TokenType.UPDATE, TokenType.DELETE, TokenType.MERGE, TokenType.INTO)
 # What these dialects read as an escape within a quoted name. A driver may end its statement at a NUL.
 UNQUOTABLE = {"bigquery": "\\`\n\r", "clickhouse": "\\"}
 ONE_SELECT = "`query` must be one SELECT, since the database is read-only to liftsift."
@@ -51,15 +52,17 @@ def _one_select(query: str, dialect: str) -> str:
     depths = list(accumulate(DEPTHS.get(kind, 0) for kind in kinds))
     # MySQL runs what is in such a comment.
     is_hiding = dialect == "mysql" and re.search(r"/\*M?!", query)
-    if not kinds or kinds[0] not in STARTS or TokenType.SEMICOLON in kinds or is_hiding or _writes(query, dialect):
+    is_one = kinds and kinds[0] in STARTS and TokenType.SEMICOLON not in kinds
+    if not is_one or is_hiding or _writes(query, kinds, dialect):
         raise InputError(ONE_SELECT)
     if min(depths) < 0 or depths[-1]:
         raise InputError(f"{ONE_SELECT} Its brackets do not match.")
     return query
 
 
-def _writes(query: str, dialect: str) -> bool:
+def _writes(query: str, kinds: list[TokenType], dialect: str) -> bool:
+    """What SQLGlot cannot parse is judged by its words. One before a bracket names a function."""
     try:
         return sqlglot.parse_one(query, dialect).find(*WRITES) is not None
     except (SqlglotError, RecursionError):
-        return False
+        return any(kind in WRITING_WORDS and after != TokenType.L_PAREN for kind, after in pairwise(kinds))

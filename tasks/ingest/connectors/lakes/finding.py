@@ -16,7 +16,6 @@ from liftsift.tasks.ingest.connectors.lakes.iceberg import METADATA, metadata_fi
 from liftsift.tasks.ingest.connectors.lakes.places import Place
 
 LOG, FIRST_COMMIT = "_delta_log", f"{0:020}.json"
-TITLES = {"delta": "a Delta table", "iceberg": "an Iceberg table"}
 
 
 def lake_of(source: Source, folder: Path) -> str | None:
@@ -43,10 +42,8 @@ def refuse_parts(source: Source, folder: Path, label: str) -> None:
     """A table's folder keeps the files of deleted and rewritten rows. Only if it has only grown are its files right."""
     secrets = Secrets()
     place = Place.of(source, folder, secrets)
-    if place.address.startswith("http") or (source.format or format_by_name(Path(place.address))) not in (
-        "parquet",
-        None,
-    ):
+    may_be_parquet = (source.format or format_by_name(Path(place.address))) in ("parquet", None)
+    if place.address.startswith("http") or not may_be_parquet:
         return
     if is_url(str(source.path)):
         fixed = takewhile(lambda part: not glob.has_magic(part) and "=" not in part, place.address.split("/")[:-1])

@@ -117,7 +117,7 @@ def test_a_path_that_leads_nowhere_is_refused(path, message, stored):
 
 def test_a_bad_value_within_json_is_told_by_its_line(tmp_path):
     rows = [{"arm": "ab"[n % 2], "p": {"y": "ten" if n == 6 else n}} for n in range(20)]
-    with pytest.raises(InputError, match='"p.y" has 1 value .* "ten" on line 7'):
+    with pytest.raises(InputError, match=r'"p.y" has 1 value .* "ten" on line 7'):
         analyze_file(write_lines(tmp_path / "units.jsonl", rows), {"y": {"column": "p.y"}})
 
 
