@@ -74,6 +74,11 @@ class _Glimpse:
         return self.distinct >= NESTED * self.pairs > 0
 
     @property
+    def is_bundle(self) -> bool:
+        """Properties in a struct, a list or JSON differ much, and name nothing."""
+        return any(re.match(r"\[[{\]]|\{['\"}]|\{\w+=", end) for end in self.ends)
+
+    @property
     def is_time(self) -> bool:
         is_dated = any(re.match(r"\d{4}-\d\d-\d\d([t ]|$)", end) for end in self.ends)
         return self.kind in ("local time", "instant") or is_dated or is_named(self.name, hints.TIME)
@@ -155,7 +160,7 @@ def _may_name_experiments(column: _Glimpse) -> bool:
 
 def _may_group(column: _Glimpse, needs: Needs) -> bool:
     """With an `id`, only a person's would be worth the doubt. Buckets nest by design, and hold random units."""
-    if "cluster" in needs.keys or ("id" in needs.keys and not is_named(column.name, hints.PERSON)):
+    if "cluster" in needs.keys or column.is_bundle or ("id" in needs.keys and not is_named(column.name, hints.PERSON)):
         return False
     is_bucket = is_named(column.name, hints.BUCKET) and not is_named(column.name, hints.PERSON)
     goes_on = column.gaps + column.filled == GLIMPSED_ROWS
@@ -166,7 +171,7 @@ def _may_group(column: _Glimpse, needs: Needs) -> bool:
 
 def _of_log(needs: Needs, names: list[str], found: list[_Glimpse], currencies: list[str]) -> Watched:
     def may_identify(each: _Glimpse) -> bool:
-        if each.is_time or is_named(each.name, f"{hints.WIDER_THAN_AN_EVENT}|{hints.DELIVERY}"):
+        if each.is_time or each.is_bundle or is_named(each.name, f"{hints.WIDER_THAN_AN_EVENT}|{hints.DELIVERY}"):
             return False
         return each.is_nested and (
             is_named(each.name, hints.EVENT_ID) or each.distinct >= MOSTLY_DIFFERENT * each.filled

@@ -67,6 +67,8 @@ class Scan:
     origin: str | None = None
     sieve: Sieve | None = None
     unsieved: str | None = None
+    unkept: str | None = None
+    """The view from which a preset picked the exposures, whose rows are cheaper to count."""
     identify: Callable[[list[str]], str] | None = None
     on_demand: Mapping[str, Callable[["Scan"], "Scan"]] = field(default_factory=dict)
     remarks: Mapping[str, Notes] = field(default_factory=dict)
@@ -85,7 +87,8 @@ class Scan:
             if name in self.twins:
                 raise InputError(f"{self.label}: another column differs from {quoted(asked)} only in case. Rename one.")
             if name not in self.columns:
-                hint = suggestion(name, self.columns, what="columns")
+                stated = (each for header in self.headers.values() for each in header if each)
+                hint = suggestion(name, dict.fromkeys([*self.columns, *stated]), what="columns")
                 if name in ORIGINS:
                     hint = f"Only {ORIGINS[name]} have it."
                 elif key.endswith((".where", ".without")) and not hint.endswith("?"):

@@ -142,7 +142,7 @@ class Stager:
             for where, each in filters.items()
         }
         carried = {name: self._carried(name, numbers) for name in needs.carried}
-        total = self.engine.value(f"SELECT count(*) FROM {scan.view}")
+        total = self.engine.value(f"SELECT count(*) FROM {scan.unkept or scan.view}")
         lazy = may_be_lazy and total * len(self.columns) > MOST_COPIED_VALUES
         watched = self.watched.if_large() if lazy else self.watched
         extras = {name: self._add("extra", self._text(name)) for name in watched.columns}

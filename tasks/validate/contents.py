@@ -26,7 +26,8 @@ def columns(engine: Engine, dataset: Dataset) -> Finding:
             facts = [f"{counted(table.rows, 'row')} in the time that the readout needs{passing}"]
         else:
             facts = [counted(table.input.rows, "row")]
-            kept = "pass its `where`" if not dataset.spec.sources[name].unique else "are kept"
+            source = dataset.spec.sources[name]
+            kept = "are kept" if source.unique or source.experiment else "pass its `where`"
             facts += [f"of which {table.rows:,} {kept}"] * (table.rows < table.input.rows)
         if table.times and table.rows:
             facts.append(f"with {quoted(dataset.spec.sources[name].time)} read as {table.times}")

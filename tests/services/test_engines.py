@@ -1,5 +1,7 @@
 """Every feature on both engines. Each must show itself, and on Spark its results must be DuckDB's to nine digits."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,11 @@ from clusters import ON_CLUSTER, in_parts
 
 import liftsift
 from edgy_logs import METRICS, generate, spec_for
+from expected import CASES, TABLE, answers, named
+from exports import assert_revenue, export, export_spec, shop, shop_spec
 from liftsift.tasks.ingest import placing
 from shoppers import shoppers, shoppers_spec
-from support import check, differences, effect
+from support import check, differences, effect, table_spec
 from trials import DAY, MINUTES, SECOND, START, is_withheld, trial, warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")
@@ -24,7 +28,8 @@ def run(request, tmp_path, monkeypatch):
 
     def on_the_engine(spec, data, command=liftsift.analyze, **options):
         for name, rows in data.items():
-            (spec["units"] if name == "units" else spec["events"][name])["path"] = in_parts(rows, tmp_path / name)
+            sources = spec | spec.get("events", {}) | spec.get("attributes", {})
+            sources[name]["path"] = in_parts(rows, tmp_path / name)
         expected = command(spec, **options).to_dict()
         if request.param == "duckdb":
             return expected
@@ -78,8 +83,8 @@ def test_safeguards_and_doubts(run):
 
 def test_a_log_of_clustered_units_with_buckets_and_expectations(run):
     data, rule = shoppers(2000), {"type": "expect_column_min_to_be_between", "source": "log", "column": "amount"}
-    shop = np.minimum(data["units"].id * 7 % 400, 320)
-    data["units"] = data["units"].assign(shop=shop, arm=np.where(shop % 2, "b", "a"))
+    shops = np.minimum(data["units"].id * 7 % 400, 320)
+    data["units"] = data["units"].assign(shop=shops, arm=np.where(shops % 2, "b", "a"))
     spec = shoppers_spec({"y": {}, "largest": {"aggregate": "max", "missing": "zero", "estimator": "plain"}})
     spec |= {"fdr": {"correlation": "buckets"}, "expectations": [rule | {"min_value": 0}]}
     spec["units"]["cluster"] = "shop"
@@ -132,6 +137,36 @@ def test_sessions_and_currencies_in_a_table(run):
     document = run(spec, {"units": table})
     assert warnings(document) >= {"repeated_units", "mixed_currencies"}
     assert is_withheld(document, "mixed_currencies")
+
+
+def test_a_nested_export(run):
+    units, log = shop()
+    rows = pd.DataFrame(export("ga4", units, log))
+    assert_revenue(run(export_spec("ga4", ""), {"units": rows, "log": rows}), units, log)
+
+
+def test_json_new_columns_attributes_and_identities(run):
+    units, log = shop()
+    carts = [json.dumps({"cart": {"cents": round(100 * each)}}) for each in log.amount]
+    data = {
+        "units": units.drop(columns="arm"),
+        "arms": pd.concat([units.assign(seen=units.seen - DAY), units.assign(arm="later", seen=units.seen + DAY)]),
+        "identities": pd.DataFrame({"id": units.id, "login": "m" + units.id}),
+        "log": pd.DataFrame({"id": "m" + log.id, "at": log["at"], "details": carts}),
+    }
+    joined = {"attributes": {"arms": {"id": "id", "time": "seen"}}, "identities": {"id": "id", "alias": "login"}}
+    spec = shop_spec(log={"columns": {"amount": "details.cart.cents / 100"}}, **joined)
+    assert_revenue(run(spec, data), units, log)
+
+
+def test_expectations_in_batches_and_in_sql(run):
+    kinds = ("values_to_match_regex", "values_to_be_unique", "mean_to_be_between", "pair_values_to_be_equal")
+    cases = [next(case for case in CASES if case["type"] == f"expect_column_{kind}") for kind in kinds]
+    spec = table_spec(expectations=named(cases))
+    document = run(spec, {"units": TABLE})
+    assert [check(document, f"case{n}")["status"] == "pass" for n in range(4)] == [
+        a.success for a in answers(TABLE, cases)
+    ]
 
 
 def test_a_forest(run):

@@ -5,6 +5,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
+import servers
 from liftsift import InputError, LiftsiftError
 from liftsift.tasks.ingest.connectors import retrying
 from support import differences
@@ -90,17 +91,13 @@ def test_a_folder_with_rival_commits_is_refused(here):
 def s3(monkeypatch):
     """Options in the words of s3fs."""
     import s3fs
-    from moto.server import ThreadedMotoServer
 
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("STORE_SECRET", SECRET)
     monkeypatch.setattr(retrying, "DELAYS_SECONDS", (0, 0))
-    server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
-    server.start()
-    given = {"key": "AKIDEXAMPLE", "endpoint_url": f"http://127.0.0.1:{port}"}
-    s3fs.S3FileSystem(**given, secret=SECRET).mkdirs("lake", exist_ok=True)
-    yield given | {"secret": "${STORE_SECRET}", "client_kwargs": {"region_name": "us-east-1"}}
-    server.stop()
+    with servers.s3() as port:
+        given = {"key": "AKIDEXAMPLE", "endpoint_url": f"http://127.0.0.1:{port}"}
+        s3fs.S3FileSystem(**given, secret=SECRET).mkdirs("lake", exist_ok=True)
+        yield given | {"secret": "${STORE_SECRET}", "client_kwargs": {"region_name": "us-east-1"}}
 
 
 def test_delta_at_a_url(s3):

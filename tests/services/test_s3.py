@@ -9,13 +9,14 @@ import pytest
 from fsspec.asyn import sync_wrapper
 
 import liftsift
+import servers
 from arm_tables import arm_table
 from liftsift import InputError
 from liftsift.tasks.ingest.connectors import remote, retrying
 from liftsift.tasks.ingest.connectors.shelf import sharing_downloads
 from shoppers import shoppers, shoppers_spec
 from support import analyze_table, command, differences, snapshot, table_spec, unit_table, write_spec
-from wires import frayed_wire, free_port
+from wires import frayed_wire
 
 pytestmark = pytest.mark.services
 
@@ -32,14 +33,10 @@ def options(port, secret="${STORE_SECRET}"):
 @pytest.fixture(scope="module")
 def store():
     import s3fs
-    from moto.server import ThreadedMotoServer
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    with pytest.MonkeyPatch.context() as patch, servers.s3() as port:
         patch.setenv("STORE_SECRET", SECRET)
         patch.setattr(retrying, "DELAYS_SECONDS", (0, 0))
-        server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
-        server.start()
         store = s3fs.S3FileSystem(**options(port, SECRET))
         store.port = port
         store.mkdir("lab")
@@ -48,7 +45,6 @@ def store():
         for arm, rows in UNITS.groupby("arm"):
             store.pipe(f"lab/parts/arm={arm}/0.parquet", rows.drop(columns="arm").to_parquet(index=False))
         yield store
-        server.stop()
 
 
 def spec_of(path, port):

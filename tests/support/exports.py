@@ -226,7 +226,7 @@ def export_spec(form, path, **keys):
     source = {"path": str(path), "preset": preset}
     return {
         "units": {**source, "experiment": "checkout"},
-        "events": {"log": source},
+        "events": {"log": {**source}},
         "control": "a",
         "metrics": {"y": REVENUE | {"column": amount, "where": "event = 'order'"}},
         **keys,

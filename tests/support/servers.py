@@ -6,6 +6,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -46,10 +47,21 @@ def _serving(line, port, stop=signal.SIGKILL):
             with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
                 break
             time.sleep(0.1)
+        assert process.poll() is None, f"{line[0]} did not start"
         yield
     finally:
         process.send_signal(stop)
         process.wait()
+
+
+@contextmanager
+def s3():
+    """The port of a mock. It has a process of its own, since deltalake holds the interpreter's lock while it waits."""
+    port = free_port()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        with _serving([sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", str(port)], port):
+            yield port
 
 
 @contextmanager

@@ -121,7 +121,7 @@ class Shaper:
         """Only some rows. The places of all stay known."""
         scan = self.scan
         self._layer(exp.select("*").where(condition), unsieved=scan.unsieved or scan.view)
-        self._scan = replace(self._scan, pieces=None)
+        self._scan = replace(self._scan, pieces=None, unkept=scan.view)
 
     def join(self, table: str, on: str) -> None:
         """With the one row of a table, if any, that meets a condition. A join forgets the order of the rows."""

@@ -65,6 +65,8 @@ def _array(values: Any, kind: Kind) -> pa.Array:
     if kind == "numeral":
         text = values.cast(pa.string()) if is_arrow else pa.array(map(_text, values), pa.string())
         return pc.replace_substring_regex(pc.if_else(pc.equal(text, "NaN"), None, text), ZERO_FRACTION, "")
+    if is_arrow and kind in ("local time", "instant") and not pa.types.is_temporal(values.type):
+        values = values.cast(pa.int64())  # Microseconds, in whichever type the batch found wide enough.
     if kind != "text":
         # Times lose their nanoseconds, as they do in the engine.
         return values.cast(TYPES[kind], safe=kind == "integer") if is_arrow else pa.array(values, TYPES[kind])

@@ -7,15 +7,15 @@ from liftsift.tasks.ingest.connectors.databases.driver import Driver, Url
 from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
 
 LASTING = ("DatabaseError", "ProgrammingError", "ForbiddenError", "TypeError", "ValueError", "FileNotFoundError")
-AS_TEXT = "CAST({0} AS VARCHAR)"
+AS_TEXT, AS_MICROSECONDS = "CAST({0} AS VARCHAR)", "DATE_PART(EPOCH_MICROSECOND, {0})"
 READINGS: dict[str, tuple[Kind, str]] = {
     # The connector would make floats of these.
     "FIXED": ("numeral", AS_TEXT),
     "REAL": ("float", "{0}"),
     "BOOLEAN": ("boolean", "{0}"),
     "DATE": ("date", "{0}"),
-    **dict.fromkeys(("TIMESTAMP", "TIMESTAMP_NTZ"), ("local time", "{0}")),
-    **dict.fromkeys(("TIMESTAMP_LTZ", "TIMESTAMP_TZ"), ("instant", "{0}")),
+    **dict.fromkeys(("TIMESTAMP", "TIMESTAMP_NTZ"), ("local time", AS_MICROSECONDS)),
+    **dict.fromkeys(("TIMESTAMP_LTZ", "TIMESTAMP_TZ"), ("instant", AS_MICROSECONDS)),
     **dict.fromkeys(("OBJECT", "ARRAY", "MAP"), ("text", "TO_JSON(CAST({0} AS VARIANT))")),
     **dict.fromkeys(("TEXT", "BINARY"), ("text", "{0}")),
     **dict.fromkeys(("GEOGRAPHY", "GEOMETRY"), ("text", "ST_ASWKT({0})")),
@@ -42,7 +42,7 @@ class Snowflake(Driver):
         return [Field(each.name, *READINGS.get(self._types[each.type_code], ("text", AS_TEXT))) for each in columns]
 
     def batches(self, query: str) -> Iterator[Batch]:
-        tables = self._cursor.execute(query).fetch_arrow_batches(force_microsecond_precision=True)
+        tables = self._cursor.execute(query).fetch_arrow_batches()
         yield from (table.columns for table in tables)
 
     def may_pass(self, error: Exception) -> bool:

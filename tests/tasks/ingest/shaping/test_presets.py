@@ -1,10 +1,12 @@
 """Vendors' exports give the numbers that pandas gets from the tidy tables behind them."""
 
+import json
+
 import pandas as pd
 import pytest
 
 import liftsift
-from exports import FORMS, assert_revenue, export, export_spec, shop, write_lines
+from exports import FORMS, analyze_shop, assert_revenue, export, export_spec, shop, write_lines
 from liftsift import InputError
 from support import check
 
@@ -97,3 +99,10 @@ def test_snowplows_own_sample(public_data):
     total = row["mean_control"] * row["n_control"] + row["mean_treatment"] * row["n_treatment"]
     assert total == pytest.approx(len(views))
     assert len(views) > 10
+
+
+def test_properties_that_recur_are_no_id_of_an_event(here):
+    units, log = shop()
+    again = log.assign(at=log["at"] + pd.Timedelta(hours=1))
+    rows = pd.concat([log, again]).assign(properties=lambda rows: [json.dumps({"page": n}) for n in rows.index])
+    assert check(analyze_shop({"units": units, "log": rows}), "duplicate_events")["status"] == "pass"
