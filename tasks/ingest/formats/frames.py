@@ -1,5 +1,6 @@
 """Tables that are already in memory: pandas, Polars and Arrow."""
 
+import json
 from typing import Any
 
 import pandas as pd
@@ -58,7 +59,11 @@ def _column(column: "pd.Series[Any]") -> pa.Array:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):
         # Mixed objects go the way of a CSV file: as text, to be read or refused value by value.
-        return pa.array(column.astype(object).map(str).where(column.notna(), None), pa.string(), from_pandas=True)
+        return pa.array(column.astype(object).map(_as_text).where(column.notna(), None), pa.string(), from_pandas=True)
+
+
+def _as_text(value: object) -> str:
+    return json.dumps(value, default=str, skipkeys=True) if isinstance(value, dict | list) else str(value)
 
 
 def digest(table: pa.Table) -> str:

@@ -10,7 +10,7 @@ import liftsift
 from liftsift.flows import stages
 from liftsift.spec import load_spec
 from liftsift.tasks.alert import Channels, audience_of, delivery, send_alerts
-from support import command, snapshot
+from support import command, snapshot, write_spec
 from webhooks import TOKEN, experiment, webhook
 
 URLS = ["${HOOK}"]
@@ -179,3 +179,18 @@ def test_a_damaged_record_is_set_aside_and_a_later_one_left_alone(here, hook):
     state.write_text("{")
     run(5)
     assert (len(hook.messages), len(list(state.parent.glob("alerts.damaged-*")))) == (2, 1)
+
+
+def test_daily_totals_raise_alerts(here, hook):
+    days = (
+        f"2026-03-0{day},{arm},{2000 + day},{count}\n" for day in (1, 2, 3) for arm, count in (("a", 99), ("b", 200))
+    )
+    (here / "days.csv").write_text("day,arm,n,bought\n" + "".join(days))
+    totals = {"path": "days.csv", "variant": "arm", "units": "n", "time": "day"}
+    spec = {"totals": totals, "control": "a", "metrics": {"bought": {"column": "bought"}}, "end": "2026-03-03"}
+    write_spec(here / "shop.yaml", spec | {"alerts": {"urls": URLS}})
+    run(2)
+    run(4)
+    assert ["bought is significantly better" in hook.messages[0], "Final verdict on b: ship" in hook.messages[1]] == [
+        True
+    ] * 2

@@ -5,7 +5,7 @@ import pytest
 
 import liftsift
 from people import people
-from support import command, table_spec, write_spec
+from support import command, table_spec, unit_table, write_spec
 from webhooks import experiment
 
 
@@ -49,3 +49,13 @@ def test_forests_are_carried_over(here):
     assert [run()[1], run()[1]] == [False, True]
     first, second = ({file.name for file in folder.iterdir()} for folder in here.glob("readouts/shop/*"))
     assert first == second > {"forests.json.gz", "unit_effects.parquet"}
+
+
+def test_changed_attributes_are_not_reused(here):
+    table = unit_table()
+    table[["id", "arm"]].to_csv("units.csv", index=False)
+    attributes = {"facts": {"path": "facts.csv", "id": "id"}}
+    write_spec(here / "shop.yaml", table_spec(None, {"path": "units.csv", "id": "id"}, attributes=attributes))
+    for scale in (1, 2):
+        table[["id"]].assign(y=table.y * scale).to_csv("facts.csv", index=False)
+        assert [run()[1], run()[1]] == [False, True]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from exports import analyze_shop, assert_revenue, shop, slots, write_lines
 from liftsift import InputError
 from liftsift.spec.paths import path_of, steps_of
-from support import analyze_file, analyze_table, check, differences, unit_table
+from support import analyze_file, analyze_table, check, effect, unit_table
 
 ODD = 'it\'s "a/b~.c" $'
 NESTS = {
@@ -129,3 +129,9 @@ def test_a_change_within_a_frames_nested_column_changes_its_fingerprint():
         for last in (4, 5)
     }
     assert len(prints) == 2
+
+
+def test_dictionaries_whose_values_differ_in_type():
+    table = unit_table()
+    nested = table.assign(p=[{"y": y, "other": n % 2 or "x"} for n, y in enumerate(table.y)])
+    assert effect(analyze_table(nested, {"y": {"column": "p.y"}})) == effect(analyze_table(table))
