@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from exports import analyze_shop, assert_revenue, shop, slots, write_lines
 from liftsift import InputError
 from liftsift.spec.paths import path_of, steps_of
-from support import analyze_file, analyze_table, check, effect, unit_table
+from support import analyze_file, analyze_table, check, differences, effect, unit_table
 
 ODD = 'it\'s "a/b~.c" $'
 NESTS = {
