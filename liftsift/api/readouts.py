@@ -59,6 +59,26 @@ class Readout:
         return self._frame("daily")
 
     @property
+    def funnel_steps(self) -> pd.DataFrame:
+        """The share of all units that took each step of each funnel."""
+        return self._frame("funnel_steps")
+
+    @property
+    def days_since_exposure(self) -> pd.DataFrame:
+        """The effect on each day's own value, counted from each unit's exposure."""
+        return self._frame("days_since_exposure")
+
+    @property
+    def splits(self) -> pd.DataFrame:
+        """The effect in each level of the column that a metric is split `by`."""
+        return self._frame("splits")
+
+    @property
+    def overall(self) -> pd.DataFrame:
+        """With an `activation`: each headline effect, spread over all exposed units."""
+        return self._frame("overall")
+
+    @property
     def variants(self) -> pd.DataFrame:
         return self._frame("variants")
 

@@ -52,7 +52,7 @@ def as_text(query: Sql) -> str:
     return node(query).sql(DIALECT, identify=True)
 
 
-def by_edges(value: exp.Expr, edges: Sequence[float], numbers: Sequence[int]) -> exp.Expr:
+def by_edges(value: exp.Expr, edges: Sequence[float], numbers: Sequence[int | exp.Expr]) -> exp.Expr:
     """The number of the first edge that a value does not exceed, or else the last. It searches by halves."""
     if not edges:
         return exp.convert(numbers[0])

@@ -16,6 +16,7 @@ from liftsift.results.heterogeneity import (
     Subgroup,
     TreeNode,
 )
+from liftsift.results.parts import DaySinceExposure, FunnelStep, Overall, Split
 from liftsift.results.records import Record, read_stored
 from liftsift.spec.metrics import Better, Role
 
@@ -220,6 +221,10 @@ class Results(Record):
     trend: list[TrendPoint]
     phases: int = 1
     daily: list[DailyCount] = Field(default_factory=list)
+    funnel_steps: list[FunnelStep] = Field(default_factory=list)
+    days_since_exposure: list[DaySinceExposure] = Field(default_factory=list)
+    splits: list[Split] = Field(default_factory=list)
+    overall: list[Overall] = Field(default_factory=list)
     testing: Testing
     family: list[Hypothesis]
     sensitivity: list[Sensitivity]

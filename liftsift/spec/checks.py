@@ -31,6 +31,8 @@ CHECKS = (
     "outliers",
     "small_samples",
     "selection",
+    "activation",
+    "novelty",
     "unstated_missing",
     "weighting",
     "stratification",

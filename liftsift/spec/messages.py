@@ -61,7 +61,7 @@ def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
     steps = iter(key)
     for step in steps:
         annotation = model.model_fields[str(step)].annotation
-        if step in ("events", "attributes", "metrics", "expectations", "phases", "exclude"):
+        if step in ("events", "attributes", "metrics", "expectations", "phases", "exclude", "funnel"):
             next(steps, None)
         model = next(_sections(annotation))
     return list(model.model_fields)

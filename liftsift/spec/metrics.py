@@ -4,20 +4,34 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Literal, Self
 
-from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
 
 from liftsift.formats import quoted
 from liftsift.spec.heterogeneity import ForestSetting
 from liftsift.spec.values import Cap, Duration, Section, Share, SignedDuration, Text, Texts
 from liftsift.spec.where import Where
 
-AggregateName = Literal["sum", "count", "any", "distinct", "mean", "max", "active_days"]
+AggregateName = Literal[
+    "sum", "count", "any", "distinct", "mean", "max", "min", "first", "last", "quantile", "active_days"
+]
 EstimatorName = Literal["plain", "stratified", "adjusted", "weighted"]
 ModelName = Literal["sample", "shrunk", "learned"]
 Role = Literal["primary", "secondary", "guardrail"]
 Better = Literal["higher", "lower"]
 
-OF_NUMBERS = ("sum", "mean", "max")
+# A unit with no events has none of these.
+OF_SOME_EVENTS = ("mean", "max", "min", "first", "last")
+OF_NUMBERS = ("sum", "quantile", *OF_SOME_EVENTS)
+MOST_STEPS = 20
+
+
+class Step(Section):
+    """Some of a log's events."""
+
+    events: Text
+    """The event log, as named under `events`."""
+    where: Where | None = None
+    """A SQL condition that its rows must meet."""
 
 
 class Metric(Section):
@@ -45,6 +59,16 @@ class Metric(Section):
     """How long after exposure events start to count. A negative one takes in events from just before it."""
     cap: Cap | None = None
     """The most that a unit can count for: a value, or a percentile of the non-zero values, such as p99."""
+    floor: Cap | None = None
+    """The least that a unit can count for: a value, or a percentile of all values, such as p1."""
+    at_least: float | None = Field(None, allow_inf_nan=False)
+    """Makes the metric the share of units whose value reaches this."""
+    quantile: Share | None = Field(None, gt=0, lt=1)
+    """Makes the metric this quantile of the units' values or, with `aggregate: quantile`, of the events'."""
+    funnel: list[Step] | None = Field(None, min_length=2, max_length=MOST_STEPS)
+    """Steps to take in order, each by another event. The metric is the share of all units that take the last."""
+    by: Text | None = None
+    """A column of the log, to split a sum or a count by."""
     missing: Literal["drop", "zero"] | None = None
     """What a unit with no value counts as. The default is drop for a column and zero for events."""
     covariates: Texts = Field(default_factory=list)
@@ -84,11 +108,40 @@ class Metric(Section):
     @property
     def has_unstated_missing(self) -> bool:
         """A unit with no events has no mean or maximum, and counts as zero only by default."""
-        return self.aggregate in ("mean", "max") and self.missing is None
+        return self.aggregate in OF_SOME_EVENTS and self.missing is None
+
+    @property
+    def has_denominator(self) -> bool:
+        """Whether it is over something other than units."""
+        return bool(self.ratio) or self.aggregate == "quantile"
+
+    @property
+    def is_a_mean(self) -> bool:
+        """Of one value for each unit."""
+        return not (self.ratio or self.quantile)
+
+    @property
+    def is_a_share(self) -> bool:
+        """By its definition. A column of 0s and 1s is one by its values."""
+        return self.aggregate == "any" or self.at_least is not None
+
+    @property
+    def is_as_it_is(self) -> bool:
+        """Whether each unit counts for just its own value."""
+        return (self.cap, self.floor, self.at_least, self.quantile) == (None,) * 4
+
+    @property
+    def steps(self) -> list[Step]:
+        """A funnel's. The last is the metric's own `events` and `where`."""
+        return [*self.funnel[:-1], Step(events=str(self.events), where=self.where)] if self.funnel else []
 
     @property
     def reads_numbers(self) -> bool:
         return bool(self.column or self.mean) and (self.events is None or self.aggregate in OF_NUMBERS)
+
+    @property
+    def takes_weights(self) -> bool:
+        return not (self.quantile or self.funnel) and self.at_least is None
 
     @property
     def sets_weighting(self) -> bool:
@@ -112,6 +165,45 @@ class Metric(Section):
             metric._margin_has_sign = str(given.get("margin")).endswith("%")
         return metric
 
+    @model_validator(mode="before")
+    @classmethod
+    def _as_its_last_step(cls, given: object) -> object:
+        """A funnel is `any` of its last step's events, but for those that come out of order."""
+        steps = given.get("funnel") if isinstance(given, Mapping) else None
+        if not (isinstance(given, Mapping) and isinstance(steps, list | tuple) and steps):
+            return given
+        try:
+            last = Step.model_validate(steps[-1])
+        except ValidationError:
+            return given  # The field reports it.
+        return {"events": last.events, "where": last.where, "aggregate": "any", **given}
+
+    @model_validator(mode="after")
+    def _is_shaped_one_way(self) -> Self:
+        weighting = ("variance", "variance_model", "strata")
+        if self.aggregate == "quantile" and not self.quantile:
+            raise ValueError("`aggregate: quantile` needs a `quantile`, such as 0.9.")
+        if self.quantile:
+            self._refuse(("cap", "floor", "at_least", "by", "forest", *weighting), "does not apply to a quantile.")
+        if self.at_least is not None:
+            self._refuse(("cap", "floor", "by", *weighting), "does not go with `at_least`.")
+        if self.funnel:
+            last = self.funnel[-1]
+            if (self.events, self.where, self.aggregate) != (last.events, last.where, "any"):
+                raise ValueError("a `funnel` has its `events` and `where` in its steps, and no `aggregate`.")
+            self._refuse(("cap", "floor", "at_least", "quantile", *weighting), "does not apply to a funnel.")
+            if self.delay and self.delay < timedelta(0):
+                raise ValueError("the `delay` of a funnel cannot be negative.")
+        if self.missing == "drop" and (self.funnel or self.aggregate == "quantile"):
+            raise ValueError("`missing: drop` does not apply here, where a unit with no events needs no value.")
+        if self.estimator == "weighted" and not self.takes_weights:
+            raise ValueError("`weighted` does not apply to a quantile, a funnel or `at_least`. Use `adjusted`.")
+        if self.by and self.aggregate not in ("sum", "count"):
+            raise ValueError("`by` splits a `sum` or a `count` of events.")
+        if isinstance(self.floor, float) and isinstance(self.cap, float) and self.floor >= self.cap:
+            raise ValueError("`floor` must be below `cap`.")
+        return self
+
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
         if self.mean or self.sd:
@@ -119,7 +211,10 @@ class Metric(Section):
         elif self.ratio:
             others = ("column", "events", "aggregate", "where", "window", "delay", "missing")
             self._refuse(others, "does not apply to a ratio. Set it on the two metrics that the ratio names.")
-            self._refuse(("forest",), "does not apply to a ratio, which has no value for each unit.")
+            self._refuse(
+                ("forest", "floor", "at_least", "quantile"),
+                "does not apply to a ratio, which has no value for each unit.",
+            )
         elif self.events:
             self._check_aggregate()
         elif self.column:
@@ -127,7 +222,7 @@ class Metric(Section):
             if self.column in self.covariates:
                 raise ValueError(f"{quoted(self.column)} cannot be its own covariate. Covariates predate exposure.")
         else:
-            raise ValueError("a metric needs `column`, `events` or `ratio`, or with `totals` a `mean`.")
+            raise ValueError("a metric needs `column`, `events`, `funnel` or `ratio`, or with `totals` a `mean`.")
         if self.variance:
             self._refuse(("variance_model",), "does not apply where `variance` gives each unit's variance.")
         if self.weights == "unit":

@@ -11,7 +11,7 @@ from liftsift.spec.addresses import Address, Options
 from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
-from liftsift.spec.metrics import EstimatorName, Metric
+from liftsift.spec.metrics import EstimatorName, Metric, Step
 from liftsift.spec.periods import MOST_PHASES, Allocation, Period, Phase
 from liftsift.spec.sources import AttributeSource, EventSource, IdentitySource, Source, UnitSource
 from liftsift.spec.totals import TOTALS, TotalsSource
@@ -80,6 +80,8 @@ class Spec(Section):
     """Tables of facts about the units, by name. Their columns can be named as the unit table's are."""
     identities: IdentitySource | None = None
     """A table of the other ids by which logs may know a unit."""
+    activation: Step | None = None
+    """Units count from their first such event at or after exposure. The rest are left out."""
     control: Text = ""
     """The variant that the others are compared with. Only `aa` and `power` can do without it."""
     allocation: Allocation | None = None
@@ -208,6 +210,15 @@ class Spec(Section):
             if not metric.ratio and (metric.events or self.main_source) == source
         }
 
+    def steps_on(self, log: str) -> dict[str, Step]:
+        """What picks events of a log, apart from the metrics on it, by its key."""
+        steps = {"activation": self.activation} | {
+            f"metrics.{name}.funnel.{number}": step
+            for name, metric in self.metrics.items()
+            for number, step in enumerate(metric.steps[:-1])
+        }
+        return {key: step for key, step in steps.items() if step and step.events == log}
+
     def covariates(self, name: str) -> list[str]:
         """The unit columns that a metric is adjusted for. A ratio adds those of its parts."""
         owners = [name, *self.parts(name)]
@@ -218,12 +229,18 @@ class Spec(Section):
         events = self.metrics[name].events
         return bool(self.pre_period and events and self.events[events].time)
 
+    def has_overall(self, name: str) -> bool:
+        """Whether its effect on activated units can be spread over all that were exposed."""
+        metric = self.metrics[name]
+        return metric.is_a_mean and not (metric.events and metric.drops_missing)
+
     def can_adjust(self, name: str) -> bool:
         return bool(self.covariates(name)) or any(map(self.has_history, self.parts(name)))
 
     def can_weight(self, name: str) -> bool:
         metric = self.metrics[name]
-        return not (metric.ratio or self.totals) and (bool(metric.variance) or self.has_history(name))
+        has_variance = bool(metric.variance) or self.has_history(name)
+        return metric.takes_weights and not (metric.ratio or self.totals) and has_variance
 
     def tries_weighting(self, name: str) -> bool:
         """Weighting is tried unasked, for comparison, but not on a share: one near 100% cannot rise like the rest."""

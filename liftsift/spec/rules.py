@@ -73,25 +73,41 @@ def _references(spec: Spec) -> Iterator[Problem]:
     if UNITS in spec.events:
         yield ("events", UNITS), "this name is kept for the unit table. Give the log another."
     yield from source_problems(spec.units, spec.events, spec.attributes, spec.identities)
+    for key, log, is_ordered in _logs_named(spec):
+        if log not in spec.events:
+            hint = suggestion(log, spec.events, what="logs under `events`")
+            yield key, f"there is no event log {quoted(log)}. {hint}"
+        elif is_ordered and not spec.events[log].time:
+            yield key, f"this needs the order of the events. Add `time` to the log {quoted(log)}."
     for name, metric in spec.metrics.items():
-        if metric.events and metric.events not in spec.events:
-            hint = suggestion(metric.events, spec.events, what="logs under `events`")
-            yield ("metrics", name, "events"), f"there is no event log {quoted(metric.events)}. {hint}"
         for part in metric.ratio or []:
             if part not in spec.metrics:
                 hint = suggestion(part, spec.metrics, what="metrics")
                 yield ("metrics", name, "ratio"), f"there is no metric {quoted(part)}. {hint}"
             elif spec.metrics[part].ratio:
                 yield ("metrics", name, "ratio"), f"{quoted(part)} is itself a ratio, so it cannot be part of one."
+            elif spec.metrics[part].quantile:
+                yield ("metrics", name, "ratio"), f"{quoted(part)} is a quantile, so it has no total for a ratio."
     for index, expectation in enumerate(spec.expectations):
-        for key, name in zip(("source", "other_table_name"), expectation.sources, strict=False):
+        for own, name in zip(("source", "other_table_name"), expectation.sources, strict=False):
             if name not in spec.sources:
                 hint = suggestion(name, spec.sources, what="sources")
-                yield ("expectations", index, key), f"there is no source {quoted(name)}. {hint}"
+                yield ("expectations", index, own), f"there is no source {quoted(name)}. {hint}"
     checks = [*CHECKS, *(each.name or each.type for each in spec.expectations)]
     for name in spec.accept:
         if name not in checks:
             yield ("accept",), f"there is no check {quoted(name)}. {suggestion(name, checks, what='checks')}"
+
+
+def _logs_named(spec: Spec) -> Iterator[tuple[Key, str, bool]]:
+    """Each key that names a log, and whether it needs the order of its events."""
+    if spec.activation:
+        yield ("activation", "events"), spec.activation.events, True
+    for name, metric in spec.metrics.items():
+        for number, step in enumerate(metric.steps):
+            yield ("metrics", name, "funnel", number, "events"), step.events, True
+        if metric.events and not metric.funnel:
+            yield ("metrics", name, "events"), metric.events, metric.aggregate in ("first", "last")
 
 
 def _design(spec: Spec) -> Iterator[Problem]:

@@ -12,7 +12,16 @@ from liftsift.spec.values import Text
 TOTALS = "totals"
 
 NEEDS_UNITS = "this needs a row for each unit, which `totals` lacks. Remove it, or give `units` in place of `totals`."
-SPEC_KEYS_OF_UNITS = ("events", "attributes", "identities", "pre_period", "look_back", "segments", "factors")
+SPEC_KEYS_OF_UNITS = (
+    "activation",
+    "events",
+    "attributes",
+    "identities",
+    "pre_period",
+    "look_back",
+    "segments",
+    "factors",
+)
 METRIC_KEYS = ("column", "mean", "sd", "variance", "units", "where", "missing", "role", "better", "margin", "estimator")
 
 

@@ -1,6 +1,6 @@
 """Values gathered into a grid of rows (days, say) by units. No result depends on the order of the values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +23,8 @@ class Cells:
     values: Floats
     shape: tuple[int, int]
     running: bool = False
+    times: Callable[[], Ints] | None = None
+    """Each value's, where their order is needed."""
 
     @cached_property
     def count(self) -> Floats:
@@ -45,6 +47,18 @@ class Cells:
         found = np.full(self.shape, np.nan)
         of.at(found.reshape(-1), self.cell, self.values)
         return np.nan_to_num(self._carried(of, found), copy=False)
+
+    def at_an_end(self, *, last: bool) -> Floats:
+        """The value with the first time, or the last. Those that tie are averaged."""
+        assert self.times
+        times, ends = self.times() * (1 if last else -1), np.full(self.shape[0] * self.shape[1], np.iinfo(np.int64).min)
+        np.maximum.at(ends, self.cell, times)
+        own = times == ends.take(self.cell)
+        tied = Cells(self.cell[own], self.values[own], self.shape)
+        found: Floats = np.divide(tied.sum, tied.count, out=np.full(self.shape, np.nan), where=tied.count > 0)
+        for row in range(1, len(found) if self.running else 0):
+            np.copyto(found[row], found[row - 1], where=np.isnan(found[row]) if last else ~np.isnan(found[row - 1]))
+        return np.nan_to_num(found, copy=False)
 
     def _added(self, cell: Ints, values: Floats) -> Floats:
         grid = np.bincount(cell, values, self.shape[0] * self.shape[1]).astype(float, copy=False)

@@ -89,6 +89,15 @@ class Moments:
             self.cluster_counts,
         )
 
+    def alone(self, column: int) -> Moments:
+        """The moments of one column, with only its own population."""
+        own = [self.population[column]]
+        kept = np.ix_(*2 * [[column, len(self.mean) + own[0]]])
+        only = np.zeros(1, dtype=np.int64)
+        return Moments(
+            only, self.mean[[column]], self.products[kept], self.cluster_products[kept], self.cluster_counts[own]
+        )
+
     def merge(self, other: Moments) -> Moments:
         """The moments of both groups together. No cluster may have units in both."""
         if not (self.counts.any() and other.counts.any()):

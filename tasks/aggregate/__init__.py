@@ -1,7 +1,7 @@
 """Stage 3: events to units, and units to mergeable moments."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal
 
@@ -9,10 +9,15 @@ from sqlglot import exp
 
 from liftsift.engine import Engine
 from liftsift.formats import counted
+from liftsift.tasks.aggregate import quantiles
+from liftsift.tasks.aggregate.activation import with_onsets
+from liftsift.tasks.aggregate.ages import Stretches, by_age
 from liftsift.tasks.aggregate.census import Census, take_census
 from liftsift.tasks.aggregate.cross import Cross, from_buckets, from_control
 from liftsift.tasks.aggregate.layout import Layout, MetricColumns
-from liftsift.tasks.aggregate.outcomes import Outcomes, with_caps
+from liftsift.tasks.aggregate.levels import Levels
+from liftsift.tasks.aggregate.outcomes import Outcomes, with_limits
+from liftsift.tasks.aggregate.parts import Part, parts_of
 from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.aggregate.recipes import Recipe, recipes
 from liftsift.tasks.aggregate.residuals import skewness
@@ -40,6 +45,7 @@ class Aggregates:
     """
 
     variants: list[str]
+    outcomes: Outcomes
     recipes: dict[str, Recipe]
     summaries: dict[str, Summary]
     skewness: dict[str, float]
@@ -47,20 +53,30 @@ class Aggregates:
     metrics: dict[str, Summarised]
     days: dict[date, dict[str, Summarised]]
     gaps: dict[str, list[int]]
+    parts: list[Part] = field(default_factory=list)
+    ages: list[Part] = field(default_factory=list)
+    stretches: list[Stretches] = field(default_factory=list)
 
     def with_variants(self, variants: list[str]) -> "Aggregates":
         return replace(self, variants=variants)
 
 
 def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") -> Aggregates:
-    """`trend` says which estimators to follow by day. The view `final`, of units, stays in the engine."""
+    """`trend` says which estimators to follow by day. Only a readout follows the headlines, and has the parts too.
+
+    The view `final`, of units, stays in the engine.
+    """
     if isinstance(dataset, Totals):
         return _of_totals(dataset, trend)
     for table in dataset.logs.values():
         log.info("Aggregating %s of %s", counted(table.rows, "event"), table.label)
-    build_baseline(engine, dataset)
+    spec, cohort = dataset.spec, with_onsets(engine, dataset)
+    tangents = quantiles.of_events(engine, dataset, cohort)
+    levels = {name: Levels.of(engine, dataset, name) for name, metric in spec.metrics.items() if metric.by}
+    build_baseline(engine, dataset, cohort, tangents, levels)
     log.info("Summarising %s", counted(sum(dataset.cohort.units), "unit"))
-    spec, census, outcomes = dataset.spec, take_census(engine, dataset), with_caps(engine, Outcomes(dataset))
+    census, outcomes = take_census(engine, dataset), with_limits(engine, Outcomes(dataset))
+    outcomes = replace(outcomes, tangents=tangents | quantiles.of_units(engine, dataset, outcomes.query()))
     engine.view("final", outcomes.query())
     summaries = summarise(engine, outcomes, census)
     planned = recipes(engine, dataset, census, summaries)
@@ -73,7 +89,11 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     }
     days = by_day(engine, outcomes, trending, metrics) if trending else {}
     gaps = gaps_by_arm(engine, dataset, census)
-    return Aggregates(dataset.cohort.variants, planned, summaries, skewed, cross, metrics, days, gaps)
+    found = Aggregates(dataset.cohort.variants, outcomes, planned, summaries, skewed, cross, metrics, days, gaps)
+    if trend != "headline":
+        return found
+    ages, stretches = by_age(engine, outcomes)
+    return replace(found, parts=parts_of(engine, dataset, planned, levels), ages=ages, stretches=stretches)
 
 
 def _of_totals(totals: Totals, trend: Trend) -> Aggregates:
@@ -82,6 +102,7 @@ def _of_totals(totals: Totals, trend: Trend) -> Aggregates:
     summaries = {name: each.summary(now[name]) for name, each in metrics.items()}
     return Aggregates(
         variants=totals.cohort.variants,
+        outcomes=Outcomes(totals),
         recipes={name: each.recipe for name, each in metrics.items()},
         summaries=summaries,
         skewness={name: abs(each.skewness or 0) for name, each in summaries.items()},

@@ -88,7 +88,7 @@ def take_census(engine: Engine, dataset: Dataset) -> Census:
     whole |= {
         f"y{position(dataset, name)}": whole[column]
         for name, metric in dataset.spec.metrics_on(UNITS).items()
-        if (column := table.numbers[str(metric.column)]) in whole and not metric.where and metric.cap is None
+        if (column := table.numbers[str(metric.column)]) in whole and not metric.where and metric.is_as_it_is
     }
     return Census({sql(name): place for name, place in whole.items()}, arms)
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
+from liftsift.engine.queries import by_edges
 from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.tasks.aggregate.census import Census
 from liftsift.tasks.aggregate.clipping import Clip, clip_of
 from liftsift.tasks.aggregate.measures import position
-from liftsift.tasks.aggregate.outcomes import cap_of, capped
+from liftsift.tasks.aggregate.outcomes import cap_of, capped, floor_of
 from liftsift.tasks.aggregate.shapes import shapes_of
 from liftsift.tasks.ingest import Dataset, Table
 
@@ -80,11 +81,20 @@ def history_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covar
     for name in filter(dataset.spec.has_history, dataset.spec.metrics):
         metric, column = dataset.spec.metrics[name], f"pre{position(dataset, name)}"
         value = sql(column if metric.drops_missing else f"coalesce({column}, 0)")
-        values[name] = (
-            f"{quoted(name)} in the pre-period",
-            capped(value, cap_of(engine, "baseline", value.sql(), metric.cap)),
-        )
+        limited = capped(value, floor_of(engine, "baseline", value.sql(), metric.floor))
+        limited = capped(limited, cap_of(engine, "baseline", value.sql(), metric.cap))
+        values[name] = (f"{quoted(name)} in the pre-period", limited)
+        if metric.quantile and not metric.has_denominator:
+            values[name] = (values[name][0], _rank(engine, value, metric.quantile))
     return _of_numbers(engine, dataset, values, Census())
+
+
+def _rank(engine: Engine, value: exp.Expr, share: float) -> exp.Expr:
+    """How far up a value stands about a quantile, in a few steps. Its size says little of which side it ends on."""
+    shares = [share * part for part in (0.4, 0.7, 0.9)] + [1 - (1 - share) * part for part in (1, 0.9, 0.7, 0.4)]
+    edges = sorted(set(engine.quantiles(f"SELECT {value.sql()} FROM baseline", shares)))
+    steps = by_edges(value, edges, range(len(edges) + 1))
+    return sql("CASE WHEN $x IS NOT NULL THEN $steps::DOUBLE END", x=value, steps=steps)
 
 
 def _of_numbers(

@@ -18,6 +18,11 @@ from liftsift.timeline import DAY, LATEST
 # Beyond this many cells for each event, sorting the events is quicker than marking the cells.
 SPARSE = 64
 
+Onset = tuple[str, str]
+"""The columns with the moment and the day from which a unit counts."""
+EXPOSURE: Onset = ("moment", "day")
+ACTIVATION: Onset = ("activated", "activated_day")
+
 
 def numbers(rows: pa.Table, column: str) -> np.ndarray:
     """A gap is NaN."""
@@ -39,7 +44,7 @@ class Events:
         return Events(lambda asked: column(self) if asked == name else self[asked])
 
     def where(self, chosen: Bools) -> Events:
-        return self if chosen.all() else self._at(np.flatnonzero(chosen))
+        return self if chosen.all() else self.at(np.flatnonzero(chosen))
 
     def joined(self, other: Events) -> Events:
         return Events(lambda name: np.concatenate([self[name], other[name]]))
@@ -60,9 +65,9 @@ class Events:
             return Events({"row": cells - days * units, "day": days + first}.__getitem__)
         order = np.lexsort((day, self[name], row))
         changes = (np.diff(row[order]) != 0) | (np.diff(self[name][order]) != 0)
-        return self._at(order[np.append(True, changes)])
+        return self.at(order[np.append(True, changes)])
 
-    def _at(self, places: Ints) -> Events:
+    def at(self, places: Ints) -> Events:
         return Events(lambda name: self[name].take(places, mode="clip"))
 
 
@@ -106,21 +111,30 @@ class Clock:
         days += self.first_day
         return days
 
-    def elapsed(self, events: Events, units: pa.Table) -> Ints:
-        """The time since each event's unit was exposed."""
-        if not self.follows_exposure:
+    def elapsed(self, events: Events, units: pa.Table, onset: Onset = EXPOSURE) -> Ints:
+        """The time since each event's unit was exposed, or activated."""
+        if not (self.follows_exposure if onset == EXPOSURE else self.is_timed):
             return np.zeros(len(events["row"]), dtype=np.int64)
         if self.date_only:
-            return np.asarray((events["day"] - numbers(units, "day").take(events["row"])) * DAY)
-        return np.asarray(events["moment"] - numbers(units, "moment").take(events["row"]))
+            return np.asarray((events["day"] - numbers(units, onset[1]).take(events["row"])) * DAY)
+        return np.asarray(events["moment"] - numbers(units, onset[0]).take(events["row"]))
 
 
 class Log:
     """One log's events for a block of `units`. Those with no time beside exposure all count as `after` it."""
 
-    def __init__(self, block: Block, clock: Clock) -> None:
+    def __init__(self, block: Block, clock: Clock, logs: dict[str, Log]) -> None:
         self.units, self._rows, self._clock = block.units, block.rows, clock
+        self._block, self._logs = block, logs
         self._pasts: dict[int, Events] = {}
+
+    @classmethod
+    def among(cls, logs: dict[str, Log], block: Block, clock: Clock) -> Log:
+        """Each of a block's `logs` is placed in time once."""
+        return logs.get(clock.after) or logs.setdefault(clock.after, cls(block, clock, logs))
+
+    def other(self, clock: Clock) -> Log:
+        return self.among(self._logs, self._block, clock)
 
     @cached_property
     def after(self) -> Events:
@@ -130,8 +144,12 @@ class Log:
     def before(self) -> Events:
         return self._placed(self._clock.before)
 
-    def since(self, opens: int) -> Events:
-        """The events from that long after exposure on."""
+    def since(self, opens: int, onset: Onset = EXPOSURE) -> Events:
+        """The events from that long after the onset on, with the time `elapsed` since that."""
+        if onset != EXPOSURE:
+            events = self.since(min(opens, 0))
+            events = events.having("elapsed", lambda each: self._clock.elapsed(each, self.units, onset))
+            return events.where(events["elapsed"] >= opens)
         if opens < 0:
             return self.before.where(self.before["elapsed"] >= opens).joined(self.after)
         return self.after.where(self.after["elapsed"] >= opens) if opens else self.after

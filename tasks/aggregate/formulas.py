@@ -10,6 +10,7 @@ OPERATORS: dict[type[exp.Expr], Callable[[Any, Any], Any]] = {
     exp.Mul: np.multiply,
     exp.Div: np.divide,
     exp.GT: np.greater,
+    exp.GTE: lambda value, least: 1.0 * (value >= least),
     exp.Nullif: lambda value, gap: np.where(value == gap, np.nan, value),
 }
 

@@ -31,6 +31,11 @@ KINDS: dict[AggregateName, Kind] = {
     "distinct": Kind("Number of different values of {column} in {log}", lambda cells: cells.count, once_a="value"),
     "mean": Kind("Mean of {column} in {log}", lambda cells: cells.sum / np.maximum(cells.count, 1)),
     "max": Kind("Largest {column} in {log}", lambda cells: cells.extreme(np.fmax)),
+    "min": Kind("Smallest {column} in {log}", lambda cells: cells.extreme(np.fmin)),
+    "first": Kind("First {column} in {log}", lambda cells: cells.at_an_end(last=False)),
+    "last": Kind("Last {column} in {log}", lambda cells: cells.at_an_end(last=True)),
+    # Its events' values are replaced by their scores first.
+    "quantile": Kind("{column} over all events in {log}", lambda cells: cells.sum),
     "active_days": Kind("Number of days with an event in {log}", lambda cells: cells.count, once_a="day"),
 }
 

@@ -10,6 +10,7 @@ from liftsift.engine import select, sql
 from liftsift.stats.arrays import Ints
 from liftsift.stats.estimation.effects import Columns
 from liftsift.stats.weighting.estimators import Scale
+from liftsift.tasks.aggregate.activation import IS_ACTIVATED
 from liftsift.tasks.aggregate.covariates import Covariate, terms
 from liftsift.tasks.aggregate.recipes import Recipe
 
@@ -56,6 +57,10 @@ class Layout:
     covariates: dict[str, int] = field(default_factory=dict)
     presence: dict[str, int] = field(default_factory=dict)
     strata: dict[exp.Expr, tuple[exp.Expr, exp.Expr, int]] = field(default_factory=dict)
+    activation: int | None = None
+    """The column that marks the units that activated."""
+    exposed: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """A metric's column over all exposed units, and the one that marks those of them that activated."""
 
     @property
     def population(self) -> Ints:
@@ -64,7 +69,7 @@ class Layout:
 
     def add(self, recipe: Recipe, *, weighted: bool) -> "Layout":
         index, members = recipe.index, recipe.members
-        outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if recipe.metric.ratio else None
+        outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if recipe.metric.has_denominator else None
 
         def over(covariates: list[Covariate] | None) -> Columns | None:
             return None if covariates is None else self.block(members, outcome, denominator, *terms(covariates))
@@ -80,11 +85,20 @@ class Layout:
         for each in (*(recipe.covariates or ()), *(recipe.cells or ())):
             self.covariates[each.description] = self.column(exp.true(), each.bulk)
         if recipe.members != exp.true():
-            self.presence[recipe.name] = self.column(exp.true(), recipe.members)
+            self.presence[recipe.name] = self.column(
+                IS_ACTIVATED if recipe.is_activated else exp.true(), recipe.members
+            )
+        if recipe.is_activated:
+            self.activation = self.column(exp.true(), IS_ACTIVATED)
+        if recipe.has_overall:
+            value, counts = sql(f"exposed{recipe.index}"), sql(f"exposed{recipe.index} IS NOT NULL")
+            self.exposed[recipe.name] = self.column(counts, value), self.column(counts, IS_ACTIVATED)
         return self
 
     def of_everyone(self, name: str) -> int:
         """A column that every unit has, once that metric's balance is added."""
+        if self.activation is not None:
+            return self.activation
         return self.presence.get(name, self.metrics[name].plain.outcome)
 
     def _weighted(self, recipe: Recipe, overall: Columns) -> WeightedColumns | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,8 @@ from liftsift.errors import InputError
 from liftsift.formats import quoted
 from liftsift.stats.arrays import Floats, Ints
 from liftsift.stats.estimation.cells import Cells
-from liftsift.tasks.aggregate.events import Clock, Events, Log
+from liftsift.tasks.aggregate.events import ACTIVATION, EXPOSURE, Clock, Events, Log, Onset
+from liftsift.tasks.aggregate.funnels import Gate, first_through
 from liftsift.tasks.aggregate.kinds import Kind, kind_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import DAY, Timeline, micros
@@ -23,6 +25,15 @@ from liftsift.timeline import DAY, Timeline, micros
 def position(dataset: Dataset, metric: str) -> int:
     """The number that stands for a metric in column names."""
     return list(dataset.spec.metrics).index(metric)
+
+
+def onset_of(dataset: Dataset) -> Onset:
+    return ACTIVATION if dataset.spec.activation else EXPOSURE
+
+
+def times_of(dataset: Dataset) -> list[str]:
+    """The columns that place a unit's events in time."""
+    return list(dict.fromkeys((*dataset.cohort.times, *onset_of(dataset))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +52,9 @@ class Points:
     def __len__(self) -> int:
         return len(self.cutoffs)
 
-    def exposing(self, units: pa.Table) -> Ints:
-        """The first point by which each unit was exposed."""
-        return _first_allowing(self.cutoffs - 1, units, "moment")
+    def starting(self, units: pa.Table, onset: Onset) -> Ints:
+        """The first point by which each unit was exposed, or activated."""
+        return _first_allowing(self.cutoffs - 1, units, onset[0])
 
     def following(self, events: Events) -> Ints:
         """The first point by which each event had happened."""
@@ -55,7 +66,10 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """A metric on events. `passes` and `column` are columns of its log, and the times are since exposure."""
+    """A metric on events. `passes` and `column` are columns of its log, and the times are since the `onset`.
+
+    A funnel's events are those that pass all of its `gates` in order.
+    """
 
     index: int
     kind: Kind
@@ -65,15 +79,19 @@ class Measure:
     opens: int
     closes: int | None
     drops_missing: bool
+    onset: Onset
+    gates: tuple[Gate, ...]
+    by: str | None
 
     @classmethod
     def of(cls, dataset: Dataset, name: str) -> Measure:
         metric = dataset.spec.metrics[name]
         table = dataset.tables[str(metric.events)]
-        for span in (metric.delay, metric.window):
-            if span and table.date_only and table.rows and span % timedelta(days=1):
+        logs = [table, *(dataset.tables[step.events] for step in metric.steps)]
+        for log, span in product(logs, (metric.delay, metric.window)):
+            if span and log.date_only and log.rows and span % timedelta(days=1):
                 raise InputError(
-                    f"{table.label}: the events have dates but no times, "
+                    f"{log.label}: the events have dates but no times, "
                     f"so the `window` and `delay` of {quoted(name)} must be whole days."
                 )
         return cls(
@@ -85,6 +103,9 @@ class Measure:
             opens=micros(metric.delay),
             closes=micros(metric.delay) + micros(metric.window) if metric.window else None,
             drops_missing=metric.drops_missing,
+            onset=onset_of(dataset),
+            gates=tuple(Gate.of(dataset, step) for step in metric.steps),
+            by=table.labels[metric.by] if metric.by else None,
         )
 
     def matching(self, events: Events) -> Events:
@@ -96,23 +117,36 @@ class Measure:
         once_a = self.kind.once_a
         return events.first_of_each("day" if once_a == "day" else str(self.column)) if once_a else events
 
+    def timely(self, log: Log) -> Events:
+        """All of a log's events within the window."""
+        events = log.since(self.opens, self.onset)
+        return events if self.closes is None else events.where(events["elapsed"] < self.closes)
+
     def counted(self, log: Log) -> Events:
         """The events that make up its value in the experiment."""
-        events = self.matching(log.since(self.opens))
-        return self.unrepeated(events if self.closes is None else events.where(events["elapsed"] < self.closes))
+        return self.steps(log)[-1] if self.gates else self.unrepeated(self.matching(self.timely(log)))
+
+    def steps(self, log: Log) -> list[Events]:
+        """The events by which units took each step of a funnel."""
+        logs = {gate.clock.after: gate.clock for gate in self.gates}
+        timely = {name: self.timely(log.other(clock)) for name, clock in logs.items()}
+        return list(first_through(self.gates, timely, log.units.num_rows))
 
     def cells(self, events: Events, cell: Ints, shape: tuple[int, int], *, running: bool = False) -> Cells:
-        return Cells(cell, events[self.column] if self.column else np.empty(0), shape, running)
+        values = events[self.column] if self.column else np.empty(0)
+        return Cells(cell, values, shape, running, lambda: events["moment"])
 
     def entry(self, units: pa.Table, events: Events, points: Points) -> Ints:
         """The first point at which each unit counts once exposed, given its `counted` events. It may be none."""
-        entry = np.zeros(units.num_rows, dtype=np.int64)
+        entry, (moment, day) = np.zeros(units.num_rows, dtype=np.int64), self.onset
         if self.closes is not None:
             cutoffs, on_the_clock = map(np.minimum, (points.cutoffs, points.on_the_clock), self.clock.horizon)
             if self.clock.date_only:
-                entry = _first_allowing((on_the_clock - self.closes) // DAY, units, "day")
+                entry = _first_allowing((on_the_clock - self.closes) // DAY, units, day)
             else:
-                entry = _first_allowing(cutoffs - self.closes, units, "moment")
+                entry = _first_allowing(cutoffs - self.closes, units, moment)
+        if self.onset != EXPOSURE:
+            entry = np.maximum(entry, points.starting(units, self.onset))
         if self.drops_missing:
             first = np.full(len(entry), len(points))
             np.minimum.at(first, events["row"], points.following(events))
@@ -137,18 +171,22 @@ def measures(dataset: Dataset, names: Iterable[str]) -> dict[str, Measure]:
 
 def columns_for(*, after: Collection[Measure] = (), before: Iterable[Measure] = ()) -> dict[str, list[str]]:
     """What to read of each partition, for measures on either side of exposure."""
-    wanted: dict[str, list[str]] = {}
     before = [*before, *(each for each in after if each.opens < 0)]
-    for partition, each in [*((m.clock.after, m) for m in after), *((m.clock.before, m) for m in before)]:
-        columns = wanted.setdefault(partition, ["row", "moment"])
-        columns += [name for name in (each.passes, each.column) if name and name not in columns]
+    read = [
+        *((each.clock.after, (each.passes, each.column, each.by)) for each in after),
+        *((gate.clock.after, (gate.passes,)) for each in after for gate in each.gates),
+        *((each.clock.before, (each.passes, each.column, each.by if each.opens < 0 else None)) for each in before),
+    ]
+    wanted: dict[str, list[str]] = {}
+    for partition, names in read:
+        wanted[partition] = list(dict.fromkeys([*wanted.get(partition, ("row", "moment")), *filter(None, names)]))
     return wanted
 
 
 def logs_of(block: Block, chosen: Iterable[Measure]) -> dict[int, Log]:
     """By the index of each measure. Those on one log share it."""
     logs: dict[str, Log] = {}
-    return {each.index: logs.setdefault(each.clock.after, Log(block, each.clock)) for each in chosen}
+    return {each.index: Log.among(logs, block, each.clock) for each in chosen}
 
 
 def _first_allowing(limits: Ints, units: pa.Table, column: str) -> Ints:

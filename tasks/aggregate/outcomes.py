@@ -1,4 +1,4 @@
-"""Each unit's value of each metric, with its cap."""
+"""Each unit's value of each metric, with its cap, floor or threshold."""
 
 from __future__ import annotations
 
@@ -9,8 +9,13 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql, select, sql
 from liftsift.spec import Metric
 from liftsift.spec.values import percentile_of
+from liftsift.tasks.aggregate.activation import IS_ACTIVATED
 from liftsift.tasks.aggregate.measures import position
+from liftsift.tasks.aggregate.quantiles import Tangents
 from liftsift.tasks.ingest import Dataset
+
+# A sum such as 0.1 + 0.7 falls short of 0.8 by rounding alone.
+SLACK = 1e-12
 
 
 @dataclass(frozen=True)
@@ -28,13 +33,16 @@ class Cap:
 class Outcomes:
     """The recipe for a table of the columns of `units` and, for metric number i:
 
-    - `y{i}`, its value (a ratio's numerator), or NULL if the unit does not count for it;
-    - `d{i}`, a ratio's denominator;
-    - `raw{i}`, its value (a ratio's, for that unit) before its own cap.
+    - `y{i}`, its value (a ratio's numerator, or a quantile's score), or NULL if the unit does not count for it;
+    - `d{i}`, a ratio's denominator, or the number of a quantile's events;
+    - `raw{i}`, its value (a ratio's, for that unit) before it is `shaped`;
+    - `exposed{i}`, its value had there been no activation.
     """
 
     dataset: Dataset
     caps: dict[str, Cap] = field(default_factory=dict)
+    floors: dict[str, Cap] = field(default_factory=dict)
+    tangents: dict[str, Tangents] = field(default_factory=dict)
     units: str = "baseline"
 
     def query(self) -> exp.Select:
@@ -47,8 +55,7 @@ class Outcomes:
                 numerator = sql(f"CASE WHEN {bottom} IS NOT NULL THEN $y END", y=formulas[f"y{index}"])
                 ratios |= formulas | {f"raw{index}": f"{top} / nullif({bottom}, 0)", f"y{index}": numerator}
             else:
-                raw = self._raw(index, metric)
-                simple |= {f"raw{index}": raw, f"y{index}": capped(raw, self.caps.get(name))}
+                simple |= self._simple(name, index, metric)
         query = select(simple, keep="*").from_(self.units)
         return select(ratios, keep="*").from_(query.subquery("simple")) if ratios else query
 
@@ -59,7 +66,7 @@ class Outcomes:
         """
         metric, index = self.dataset.spec.metrics[name], position(self.dataset, name)
         if not metric.ratio:
-            return {f"y{index}": capped(self._raw(index, metric), self.caps.get(name))} if metric.events else {}
+            return {f"y{index}": self.shaped(name, sql(f"total{index}"))} if metric.events else {}
         top, bottom = self._parts(name)
         numerator = sql(top)
         if cap := self.caps.get(name):
@@ -70,12 +77,26 @@ class Outcomes:
     def _parts(self, ratio: str) -> list[str]:
         return [f"y{position(self.dataset, part)}" for part in self.dataset.spec.parts(ratio)]
 
-    def _raw(self, index: int, metric: Metric) -> exp.Expr:
-        if metric.events:
-            return sql(f"total{index}")
-        table = self.dataset.units
-        value = f"CASE WHEN {table.passes(metric.where)} THEN {table.numbers[str(metric.column)]} END"
-        return sql(value if metric.drops_missing else f"coalesce({value}, 0)")
+    def shaped(self, name: str, value: exp.Expr) -> exp.Expr:
+        metric = self.dataset.spec.metrics[name]
+        if metric.at_least is not None:
+            return sql("($x >= $least)::DOUBLE", x=value, least=metric.at_least - SLACK * abs(metric.at_least))
+        if name in self.tangents and not metric.has_denominator:
+            return self.tangents[name].as_sql(value)
+        return capped(capped(value, self.floors.get(name)), self.caps.get(name))
+
+    def _simple(self, name: str, index: int, metric: Metric) -> dict[str, Sql]:
+        spec, table = self.dataset.spec, self.dataset.units
+        raw, exposed = sql(f"total{index}"), sql(f"total{index}_exposed")
+        if not metric.events:
+            value = f"CASE WHEN {table.passes(metric.where)} THEN {table.numbers[str(metric.column)]} END"
+            raw = exposed = sql(value if metric.drops_missing else f"coalesce({value}, 0)")
+            raw = sql("CASE WHEN $counts THEN $x END", counts=IS_ACTIVATED, x=raw) if spec.activation else raw
+        found: dict[str, Sql] = {f"raw{index}": raw, f"y{index}": self.shaped(name, raw)}
+        found |= {f"d{index}": f"counted{index}"} if metric.has_denominator else {}
+        return found | (
+            {f"exposed{index}": self.shaped(name, exposed)} if spec.activation and spec.has_overall(name) else {}
+        )
 
 
 def capped(value: exp.Expr, cap: Cap | None) -> exp.Expr:
@@ -97,9 +118,22 @@ def cap_of(engine: Engine, relation: str, column: str, cap: float | str | None) 
     return Cap(limits[is_floor], is_floor)
 
 
-def with_caps(engine: Engine, outcomes: Outcomes) -> Outcomes:
-    """Ratios come second, because they are made of values that are already capped."""
+def floor_of(engine: Engine, relation: str, column: str, floor: float | str | None) -> Cap | None:
+    """A percentile is of all the column's values."""
+    share = (percentile_of(floor or 0) or 0) / 100
+    limits = engine.quantiles(f"SELECT {column} FROM {relation}", [share], between=True) if share else [floor]
+    return next((Cap(float(limit), is_floor=True) for limit in limits if limit is not None), None)
+
+
+def with_limits(engine: Engine, outcomes: Outcomes) -> Outcomes:
+    """Ratios come last, because they are made of values that are already capped."""
     dataset = outcomes.dataset
+    if floored := {name: each.floor for name, each in dataset.spec.metrics.items() if each.floor is not None}:
+        engine.view("unfloored", outcomes.query())
+        floors = {
+            name: floor_of(engine, "unfloored", f"raw{position(dataset, name)}", x) for name, x in floored.items()
+        }
+        outcomes = replace(outcomes, floors={name: each for name, each in floors.items() if each})
     for ratios in (False, True):
         caps = {
             name: (f"raw{position(dataset, name)}", metric.cap)

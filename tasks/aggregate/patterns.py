@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +14,11 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, in_threads, select, sql
 from liftsift.stats.arrays import Bools, Floats, Ints
+from liftsift.stats.estimation.merging import merged
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.running import Running
 from liftsift.tasks.aggregate.layout import Layout, with_derived
 from liftsift.tasks.aggregate.phases import Phases
-
-K = TypeVar("K")
 
 MOST_PATTERNS, MOST_PRODUCTS = 256, 1_000_000
 
@@ -120,7 +118,3 @@ def grouped(group: Ints, within: Ints | None = None) -> tuple[Ints, dict[int, sl
     order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
     edges = [0, *np.cumsum(np.bincount(group)).tolist()]
     return order, {code: slice(start, stop) for code, (start, stop) in enumerate(pairwise(edges)) if start < stop}
-
-
-def merged(ours: dict[K, Any], theirs: dict[K, Any]) -> dict[K, Any]:
-    return ours | {key: ours[key].merge(each) if key in ours else each for key, each in theirs.items()}

@@ -31,6 +31,8 @@ class Recipe:
     cells: list[Covariate] | None
     pooled_cells: int
     weighting: Weighting | None
+    is_activated: bool = False
+    has_overall: bool = False
 
 
 def recipes(engine: Engine, dataset: Dataset, census: Census, summaries: dict[str, Summary]) -> dict[str, Recipe]:
@@ -53,6 +55,8 @@ def recipes(engine: Engine, dataset: Dataset, census: Census, summaries: dict[st
             cells=cells,
             pooled_cells=pooled,
             weighting=plan_weighting(engine, dataset, pasts, name, history) if weighted else None,
+            is_activated=bool(spec.activation),
+            has_overall=bool(spec.activation) and spec.has_overall(name),
         )
 
     return {name: recipe(name, metric) for name, metric in spec.metrics.items()}
@@ -62,4 +66,4 @@ def _covers_all(dataset: Dataset, name: str, summary: Summary) -> bool:
     """Whether every unit has a value, on every day of the trend as well as now."""
     parts = [dataset.spec.metrics[part] for part in dataset.spec.parts(name)]
     joins_later = any(part.events and (part.window or part.drops_missing) for part in parts)
-    return summary.units == sum(dataset.cohort.units) and not joins_later
+    return summary.units == sum(dataset.cohort.units) and not (joins_later or dataset.spec.activation)

@@ -12,15 +12,25 @@ from sqlglot import exp
 
 from liftsift.engine import Block, Engine, Sql, in_threads, select, sql
 from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.estimation.merging import merged
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.running import Running
 from liftsift.stats.estimation.seams import Seamed
-from liftsift.tasks.aggregate.events import numbers
+from liftsift.tasks.aggregate.events import Onset, numbers
 from liftsift.tasks.aggregate.formulas import evaluated
 from liftsift.tasks.aggregate.layout import Layout, with_derived
-from liftsift.tasks.aggregate.measures import Measure, Points, columns_for, logs_of, measures, position
+from liftsift.tasks.aggregate.measures import (
+    Measure,
+    Points,
+    columns_for,
+    logs_of,
+    measures,
+    onset_of,
+    position,
+    times_of,
+)
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.patterns import Patterns, grouped, merged
+from liftsift.tasks.aggregate.patterns import Patterns, grouped
 from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.aggregate.progress import reporting
 from liftsift.tasks.aggregate.stream import Summarised
@@ -33,9 +43,9 @@ Parts = dict[tuple[str, int, int], Any]
 class _Paths:
     """A block's units, with each measure's entry and path, which metrics share."""
 
-    def __init__(self, block: Block, chosen: Collection[Measure], points: Points) -> None:
+    def __init__(self, block: Block, chosen: Collection[Measure], points: Points, onset: Onset) -> None:
         self.units, self.points, logs = block.units, points, logs_of(block, chosen)
-        self.exposed, self.entries, self.totals = points.exposing(self.units), {}, {}
+        self.exposed, self.entries, self.totals = points.starting(self.units, onset), {}, {}
         for each in chosen:
             events = each.counted(logs[each.index])
             self.entries[each.index] = np.maximum(self.exposed, each.entry(self.units, events, points))
@@ -124,16 +134,17 @@ def replayed(
     points, clustered = Points.of(dataset.timeline, days), dataset.cohort.clusters is not None
     chosen = measures(dataset, dict.fromkeys(part for name in layouts for part in dataset.spec.parts(name)))
     metrics = [_planned(outcomes, name, layout, chosen, columns) for name, layout in layouts.items()]
+    onset = onset_of(dataset)
     summarise = _Metric.by_point if clustered else _Metric.by_pattern
 
     def of_block(block: Block) -> Parts:
-        paths = _Paths(block, chosen.values(), points)
+        paths = _Paths(block, chosen.values(), points, onset)
         return {key: part for each in metrics for key, part in summarise(each, paths).items()}
 
     def of_batches(batches: Iterator[pa.RecordBatch]) -> Parts:
         return reduce(merged, in_threads(of_block, (Block(pa.table(each), {}) for each in batches if len(each))), {})
 
-    units = select(columns, keep=", ".join([*dataset.cohort.times, *["cluster_number"] * clustered]))
+    units = select(columns, keep=", ".join([*times_of(dataset), *["cluster_number"] * clustered]))
     units = units.from_(with_derived(list(layouts.values()), "final"))
     if chosen:
         units, work = (

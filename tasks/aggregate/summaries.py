@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from liftsift.engine import Engine, select, sql
 from liftsift.spec import UNITS
 from liftsift.stats.estimation.shapes import Shape
+from liftsift.tasks.aggregate.activation import IS_ACTIVATED
 from liftsift.tasks.aggregate.census import Census
 from liftsift.tasks.aggregate.measures import position
 from liftsift.tasks.aggregate.outcomes import Cap, Outcomes
@@ -24,6 +25,11 @@ class Summary:
     skewness: float | None
     cap: Cap | None
     capped_units: int | None
+
+    @classmethod
+    def of(cls, shape: Shape, cap: Cap | None = None, capped_units: int | None = None) -> "Summary":
+        lowest, highest = (shape.lowest, shape.highest) if shape.count else (None, None)
+        return cls(shape.count, shape.zeros, shape.ones, lowest, highest, shape.skewness, cap, capped_units)
 
     @property
     def is_proportion(self) -> bool:
@@ -45,13 +51,7 @@ def summarise(engine: Engine, outcomes: Outcomes, census: Census) -> dict[str, S
         for name, cap in outcomes.caps.items()
     }
     capped = engine.measure("final", over)
-
-    def summary(name: str, shape: Shape) -> Summary:
-        lowest, highest = (shape.lowest, shape.highest) if shape.count else (None, None)
-        cap = outcomes.caps.get(name)
-        return Summary(shape.count, shape.zeros, shape.ones, lowest, highest, shape.skewness, cap, capped.get(name))
-
-    return {name: summary(name, shapes[name]) for name in dataset.spec.metrics}
+    return {name: Summary.of(shapes[name], outcomes.caps.get(name), capped.get(name)) for name in dataset.spec.metrics}
 
 
 def gaps_by_arm(engine: Engine, dataset: Dataset, census: Census) -> dict[str, list[int]]:
@@ -62,7 +62,8 @@ def gaps_by_arm(engine: Engine, dataset: Dataset, census: Census) -> dict[str, l
         for name, each in dataset.spec.metrics_on(UNITS).items()
         if sql(column := table.numbers[str(each.column)]) not in census.whole
     }
-    query = select({f"m{index}": each for index, each in enumerate(gaps.values())}, keep="arm").from_("cohort")
+    query = select({f"m{index}": each for index, each in enumerate(gaps.values())}, keep="arm")
+    query = query.from_("baseline").where(IS_ACTIVATED) if dataset.spec.activation else query.from_("cohort")
     found = {arm: counts for arm, *counts in engine.rows(query.group_by("arm"))} if gaps else {}
     arms = range(len(dataset.cohort.variants))
     return {name: [found[arm][index] if arm in found else 0 for arm in arms] for index, name in enumerate(gaps)}

@@ -16,7 +16,9 @@ MOST_POINTS = 120
 
 
 def has_trend(spec: Spec, name: str) -> bool:
-    return all(spec.sources[spec.metrics[part].events or UNITS].time for part in spec.parts(name))
+    """A quantile's scores hold only near today's value."""
+    is_timed = all(spec.sources[spec.metrics[part].events or UNITS].time for part in spec.parts(name))
+    return is_timed and not spec.metrics[name].quantile
 
 
 def by_day(

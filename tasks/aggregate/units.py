@@ -1,43 +1,69 @@
 """Events to units: tables of the cohort, with what each metric's definition makes of their events."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import Block, Columns, Engine
-from liftsift.tasks.aggregate.events import Events, Log, numbers
+from liftsift.tasks.aggregate.events import EXPOSURE, Events, Log, numbers
 from liftsift.tasks.aggregate.history import history_of
+from liftsift.tasks.aggregate.levels import Levels
 from liftsift.tasks.aggregate.measures import Measure, Points, columns_for, logs_of, measures
 from liftsift.tasks.aggregate.progress import reporting
+from liftsift.tasks.aggregate.quantiles import Tangents
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.placing import in_blocks
 
 
-def build_baseline(engine: Engine, dataset: Dataset) -> None:
-    """Create `baseline`: the cohort, with its history and, for metric number i on events, its `total{i}`."""
+def build_baseline(
+    engine: Engine, dataset: Dataset, cohort: str, tangents: Mapping[str, Tangents], levels: Mapping[str, Levels]
+) -> None:
+    """Create `baseline`: the cohort, with its history and, for metric number i on events, its `total{i}`.
+
+    Each step of a funnel and each level of a split has a `total{i}_{k}`. A quantile's events are `counted{i}`, and with
+    an activation `total{i}_exposed` counts from exposure.
+    """
     spec, now = dataset.spec, Points.of(dataset.timeline)
     chosen, days = measures(dataset, spec.metrics), range(-spec.pre_days, 0)
+    names = {each.index: name for name, each in chosen.items()}
     modelled = {each.index: spec.tries_weighting(name) for name, each in chosen.items() if spec.has_history(name)}
 
     def columns(measure: Measure, log: Log) -> Columns:
-        found = {f"total{measure.index}": measure.total(log.units, measure.counted(log), now)}
-        if measure.index in modelled:
-            units = log.units.num_rows
-            found |= history_of(
-                measure, log.past(measure.opens), units, len(days), days, modelled=modelled[measure.index]
-            )
+        name, total, units = names[measure.index], f"total{measure.index}", log.units
+        steps = measure.steps(log) if measure.gates else []
+        events, found = steps[-1] if steps else measure.counted(log), Columns()
+        past = log.past(measure.opens) if measure.index in modelled else None
+        if name in tangents:
+            events, past = _scored(tangents[name], str(measure.column), numbers(units, "arm"), events, past)
+            found[f"counted{measure.index}"] = np.bincount(events["row"], minlength=units.num_rows).astype(float)
+        found[total] = measure.total(units, events, now)
+        parts = [measure.total(units, each, now) for each in steps]
+        if name in levels:
+            cell = levels[name].numbered(events[str(measure.by)]) * units.num_rows + events["row"]
+            parts = list(measure.kind.of(measure.cells(events, cell, (len(levels[name].names), units.num_rows))))
+        found |= {f"{total}_{number}": part for number, part in enumerate(parts)}
+        if spec.activation and spec.has_overall(name):
+            exposed = replace(measure, onset=EXPOSURE)
+            found[f"{total}_exposed"] = exposed.total(units, exposed.counted(log), now)
+        if past:
+            found |= history_of(measure, past, units.num_rows, len(days), days, modelled=modelled[measure.index])
         return found
 
-    _derive(
-        engine,
-        dataset,
-        "baseline",
-        "cohort",
-        [*chosen.values()],
-        columns,
-        (m for m in chosen.values() if m.index in modelled),
+    with_history = (each for each in chosen.values() if each.index in modelled)
+    _derive(engine, dataset, "baseline", cohort, [*chosen.values()], columns, with_history)
+
+
+def _scored(
+    tangents: Tangents, column: str, arm: np.ndarray, events: Events, past: Events | None
+) -> tuple[Events, Events | None]:
+    """With their scores in place of their values. Those of the past are about zero, as a unit with none is."""
+    pooled, earlier = tangents.pooled, past
+    return (
+        events.having(column, lambda _: tangents.scored(events[column], arm.take(events["row"]))),
+        earlier and earlier.having(column, lambda _: pooled.scored(earlier[column]) - pooled.quantile),
     )
 
 

@@ -38,7 +38,8 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
             names, found = {"metric": name, "variant": variant}, fitted.get((name, arm))
             try:
                 if found is None:
-                    raise NotEstimableError("A ratio has no value for each unit, so it has no factors.")
+                    kind = "ratio" if spec.metrics[name].ratio else "quantile"
+                    raise NotEstimableError(f"A {kind} has no value for each unit, so it has no factors.")
                 unused = _unused(spec.factors, terms, found)
                 fields = _selected(dataset, aggregates, terms, found) | {k: {"reason": v} for k, v in unused.items()}
                 slopes += _slopes(names, every_term, found)

@@ -82,7 +82,7 @@ def regress(engine: Engine, dataset: Dataset, aggregates: Aggregates, terms: lis
     """Metrics over the same units share one layout, and so one matrix of the factors' products."""
     values, layouts, places = [value_of(term, dataset.units) for term in terms], dict[exp.Expr, Layout](), {}
     for name, recipe in aggregates.recipes.items():
-        if not recipe.metric.ratio:
+        if recipe.metric.is_a_mean:
             layout = layouts.setdefault(recipe.members, Layout())
             outcomes = (residual(dataset.spec, aggregates, name), exp.column(f"y{recipe.index}"))
             outcome, raw, *columns = (layout.column(recipe.members, each) for each in (*outcomes, *values))

@@ -87,7 +87,7 @@ def _indicators(levels: Levels) -> Layout:
 
 def _plan(dataset: Dataset, recipe: Recipe, segment: str, levels: Levels) -> _Plan:
     estimator, covariates = adjustment(dataset.spec, recipe)
-    outcome, denominator = sql(f"y{recipe.index}"), sql(f"d{recipe.index}") if recipe.metric.ratio else None
+    outcome, denominator = sql(f"y{recipe.index}"), sql(f"d{recipe.index}") if recipe.metric.has_denominator else None
     layout = Layout()
 
     def level(test: exp.Expr) -> Level:
@@ -128,6 +128,10 @@ class _Rows:
             "scale": settings.scale,
         }
         try:
+            if self.dataset.spec.metrics[plan.metric].quantile:
+                raise NotEstimableError(
+                    "A quantile is not estimated by subgroup. Give it a `where` for the one that matters."
+                )
             proportion = self.aggregates.summaries[plan.metric].is_proportion
             within = compare_within(arms, arm, level, proportion=proportion)
             overall = compare(arms, arm, plan.overall)

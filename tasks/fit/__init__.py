@@ -5,10 +5,14 @@ from dataclasses import dataclass
 
 from liftsift.formats import counted
 from liftsift.results import BacktestPoint, Check, Sensitivity, TrendPoint, VarianceModel, WeightingInfo
+from liftsift.results.parts import DaySinceExposure, FunnelStep, Overall, Split
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.fit import weighting
 from liftsift.tasks.fit.headlines import Headlines, Pair
+from liftsift.tasks.fit.novelty import novelty
+from liftsift.tasks.fit.overall import overall
+from liftsift.tasks.fit.parts import PartFitter
 from liftsift.tasks.fit.rows import Fitted, Fitter
 from liftsift.tasks.fit.sensitivity import sensitivity
 from liftsift.tasks.ingest import Dataset
@@ -28,6 +32,10 @@ class Fit:
     variance_models: list[VarianceModel]
     backtest: list[BacktestPoint]
     checks: list[Check]
+    funnel_steps: list[FunnelStep]
+    days_since_exposure: list[DaySinceExposure]
+    splits: list[Split]
+    overall: list[Overall]
 
 
 def estimates_of(spec: Spec, aggregates: Aggregates, *, interim: bool) -> dict[tuple[str, int], list[Fitted]]:
@@ -51,6 +59,7 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
         if name in then and (earlier := Fitter(spec, aggregates, then[name], interim))
     ]
     gains = [gain for own in fitted.values() for gain in sensitivity(dataset, own)]
+    parts = PartFitter(spec, aggregates, interim)
     log.info("Fitted %s", counted(len(effects), "estimate"))
     return Fit(
         estimates=estimates,
@@ -60,5 +69,9 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
         weighting=weighting.advice(aggregates, effects, gains),
         variance_models=weighting.variance_models(aggregates),
         backtest=weighting.backtest_points(aggregates),
-        checks=weighting.checks(spec, aggregates, effects, gains),
+        checks=weighting.checks(spec, aggregates, effects, gains) + novelty(aggregates),
+        funnel_steps=list(parts.funnel_steps()),
+        days_since_exposure=list(parts.days()),
+        splits=list(parts.splits()),
+        overall=[overall(spec, aggregates, each) for each in estimates if spec.activation and each.row.headline],
     )

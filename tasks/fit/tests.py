@@ -16,6 +16,8 @@ from liftsift.tasks.aggregate import Aggregates
 # Below this many expected non-zero values of a rare metric, an arm with none at all is common, and Welch's test
 # would take its variance of zero at face value.
 RARE_SHARE, FEWEST_EXPECTED = 0.05, 5
+# A quantile's slope needs some values beyond it, and holds only about as far as it was measured.
+FEWEST_IN_A_TAIL, FURTHEST_SPANS = 10, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,8 @@ class Tester:
             raise NotEstimableError(
                 f"There are too few {'clusters' if spec.units.cluster else 'units'} to tell the noise."
             )
+        if quantile := spec.metrics[self.name].quantile:
+            return self._of_a_quantile(comparison, columns, min(quantile, 1 - quantile))
         varies, share = bool(standard_error(self.arms, comparison.difference)), summary.unusual_share
         rare = share < RARE_SHARE and share * min(each.count(columns.outcome) for each in pair) < FEWEST_EXPECTED
         if varies and not rare:
@@ -72,6 +76,22 @@ class Tester:
         if varies:
             raise NotEstimableError("Too few units differ from the metric's usual value for a test to hold.")
         raise NotEstimableError("The metric does not vary within the variants, so there is nothing to test.")
+
+    def _of_a_quantile(self, comparison: Comparison, columns: Columns, tail: float) -> Inference:
+        for arm in (0, self.arm):
+            own = self.arms[arm]
+            values = own.count(columns.outcome) * (1 if columns.denominator is None else own.mean[columns.denominator])
+            if round(values * tail, 6) < FEWEST_IN_A_TAIL:
+                raise NotEstimableError(f"Fewer than {FEWEST_IN_A_TAIL} values of a variant lie beyond the quantile.")
+        if not standard_error(self.arms, comparison.difference):
+            raise NotEstimableError("The quantile is a value that very many share, so it has no noise to test by.")
+        tangent = self.aggregates.outcomes.tangents[self.name].arms[0]
+        is_remixed = len(self.arms) > 2 and any(each.unevenness != 1 or not each.counts.any() for each in self.arms)
+        if is_remixed and abs(comparison.control.value - tangent.quantile) > FURTHEST_SPANS * tangent.span:
+            raise NotEstimableError(
+                "Control's quantile differs too much between the variants' phases. Compare one at a time."
+            )
+        return self.normal(comparison, columns.outcome)
 
     def _usual_value(self, *, rare: bool) -> int | None:
         """None unless the values mark rare events. A guardrail's amounts pass for that, so that harm is sought."""

@@ -21,7 +21,7 @@ from liftsift.tasks.ingest.spans import Span, span_of
 from liftsift.tasks.ingest.staging import Stager, stage
 from liftsift.tasks.ingest.table import Table
 from liftsift.tasks.ingest.values.ids import align_ids
-from liftsift.timeline import Timeline
+from liftsift.timeline import EARLIEST, Timeline
 
 __all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "look_over"]
 
@@ -81,6 +81,11 @@ class Dataset:
             for end in (table.placed.first, table.placed.last)
             if table.extent and end is not None
         ]
+
+    def reach(self, log: Table) -> int:
+        """The time up to which a log has whole days of events."""
+        timeline = self.timeline
+        return min(timeline.cutoff, timeline.midnight(timeline.day(log.extent.last) + 1)) if log.extent else EARLIEST
 
     def require_unchanged(self) -> None:
         """Call this after the last query, since a lazy table's files must hold still until then."""
@@ -151,4 +156,4 @@ def look_over(spec: Spec) -> None:
 def _in_use(spec: Spec) -> dict[str, Source]:
     expected = (name for each in spec.expectations for name in each.sources)
     names = {spec.main_source, *(metric.events for metric in spec.metrics.values()), *expected}
-    return {name: source for name, source in spec.sources.items() if name in names}
+    return {name: source for name, source in spec.sources.items() if name in names or spec.steps_on(name)}

@@ -83,6 +83,12 @@ def needs_of(spec: Spec, name: str) -> Needs:
         if metric.where:
             needs.note(f"metrics.{metric_name}.where", *where_columns(metric.where))
             needs.filters.append(metric.where)
+        if metric.by:
+            needs.read(f"metrics.{metric_name}.by", metric.by, as_number=False)
+    for key, step in spec.steps_on(name).items():
+        if step.where:
+            needs.note(f"{key}.where", *where_columns(step.where))
+            needs.filters.append(step.where)
     for expectation in spec.expectations:
         if expectation.source == name:
             needs.note(expectation.type, *expectation.columns)

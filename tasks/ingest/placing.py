@@ -50,6 +50,11 @@ def sides(table: Table) -> tuple[str, str]:
     return f"{table.name}_before", f"{table.name}_after"
 
 
+def coded(label: str) -> str:
+    """SQL for the number that stands for a label."""
+    return f"CASE WHEN {label} IS NOT NULL THEN (hash({label}) % {2**53})::DOUBLE END"
+
+
 def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, size: int) -> Table:
     """Make the log's partitions, of its events within the span that belong to the cohort.
 
@@ -57,9 +62,8 @@ def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, 
     is there as a number that stands for it, and a gap is NaN. With dates alone, the day of exposure comes after it.
     """
     link, conditions, time = table.link(units), Conditions(table, needs), "day" if table.date_only else "moment"
-    coded = f"CASE WHEN {{0}} IS NOT NULL THEN (hash({{0}}) % {2**53})::DOUBLE END"
     kept = {name: name for name in (*table.numbers.values(), *table.filters.values(), *table.watched.alike)}
-    kept |= {name: coded.format(name) for name in table.labels.values()}
+    kept |= {name: coded(name) for name in table.labels.values()}
     columns = {"moment": "moment", "broken": "broken", **kept}
     if link == "whole_id" and engine.is_local and units.rows <= MOST_LOOKED_UP:
         query, seating = select(columns | {link: link, time: time}).from_(table.name), _looking_up(engine, time)

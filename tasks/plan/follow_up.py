@@ -1,7 +1,7 @@
 """Metrics whose totals grow, as they would stand in a new experiment whose units enter at an even pace."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -12,7 +12,6 @@ from liftsift.spec import Spec
 from liftsift.stats.arrays import Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
-from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.stream import stream_moments
 from liftsift.tasks.aggregate.units import build_totals
 from liftsift.tasks.ingest import Dataset
@@ -32,7 +31,8 @@ class Stage:
 
 def grows(spec: Spec, name: str) -> bool:
     parts = [spec.metrics[part] for part in spec.parts(name)]
-    return any(part.events and spec.events[part.events].time for part in parts) and not any(p.window for p in parts)
+    is_timed = any(part.events and spec.events[part.events].time for part in parts)
+    return is_timed and not any(part.window or part.quantile for part in parts)
 
 
 def stages(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Stage]]:
@@ -43,11 +43,10 @@ def stages(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str
         if grows(dataset.spec, name)
     }
     first, ages, last = _ages(engine, dataset) if layouts else (0, [], 0)
-    caps = {name: each.cap for name, each in aggregates.summaries.items() if each.cap is not None}
     parts, by_age = {part for name in layouts for part in dataset.spec.parts(name)}, []
     for age in ages:
         build_totals(engine, dataset, "at_an_age", parts, until=partial(_last_days, first, age))
-        aged = Outcomes(dataset, caps, "at_an_age").query()
+        aged = replace(aggregates.outcomes, units="at_an_age").query()
         engine.view("aged", aged.where(f"arm = 0 AND coalesce(day, {first}) + {age} <= {last}"))
         by_age.append([each.arms[0] for each in stream_moments(engine, dataset, list(layouts.values()), "aged")])
     # Units that enter through a day have half of it. These, with no time of their own, had it whole.

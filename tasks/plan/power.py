@@ -175,7 +175,7 @@ class _Planner:
             return None
         control, *treated = self.dataset.shares.values()
         metric = self.dataset.spec.metrics[self.name]
-        is_rate = self.aggregates.summaries[self.name].is_proportion and not metric.ratio and row.mean_control < 1
+        is_rate = self.aggregates.summaries[self.name].is_proportion and metric.is_a_mean and row.mean_control < 1
         skewness = self.aggregates.skewness[self.name] if self.dataset.spec.safeguards.skew else 0
         noise = row.lift_se**2 * row.n_control / 2
         return Design(noise, control, min(treated), row.mean_control if is_rate else None, skewness)

@@ -92,7 +92,7 @@ def _bias(evidence: Evidence, headline: Fitted, tilt: Tilt) -> float:
     assert headline.test
     name, fuller = headline.row.metric, tilt.arm if tilt.treatment > tilt.control else 0
     summarised, summary = evidence.aggregates.metrics[name], evidence.aggregates.summaries[name]
-    of_values = headline.row.estimator != "weighted" and not evidence.dataset.spec.metrics[name].ratio
+    of_values = headline.row.estimator != "weighted" and evidence.dataset.spec.metrics[name].is_a_mean
     of_values &= summary.lowest is not None
     return selection_bias(
         summarised.against(tilt.arm)[fuller],

@@ -9,6 +9,7 @@ from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.survey import survey
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate import allocation, amounts, assignment, contents, distributions, joins, pooling, settings
+from liftsift.tasks.validate.activation import activation
 from liftsift.tasks.validate.expectations import expected
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.freshness import freshness
@@ -57,6 +58,7 @@ ON_AGGREGATES = (
     distributions.outliers,
     distributions.small_samples,
     selection,
+    activation,
     samples,
 )
 

@@ -54,6 +54,7 @@ def cache_key(dataset: Dataset, validated: Validated) -> str | None:
                 table.input.fingerprint,
                 [file.name for file in table.files],
                 [table.rows, table.placed.events, table.placed.horizon],
+                dataset.reach(table),
             ]
             for table in dataset.inputs.values()
         ),

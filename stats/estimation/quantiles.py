@@ -1,0 +1,105 @@
+"""Quantiles as means, so that every estimator, test and correlation of means serves for them too.
+
+Near its quantile, an arm's distribution is taken for a straight line. Each value then has a score, whose mean is that
+quantile and whose error is the share's below it, times the line's slope. That is Deng, Knoblich and Lu's method, in
+"Applying the delta method in metric analytics". Ties are spanned by mid-quantiles, as in Ma, Genton and Parzen,
+"Asymptotic properties of sample quantiles of discrete distributions".
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from liftsift.stats.arrays import Floats, Ints
+
+MOST_BINS, MOST_COUNTS = 2**16, 2**20
+# A value that is this many times as common as the next is no point of a grid, but a spike such as zero spend.
+SPIKE = 20
+# The slope is measured over so many standard errors of the share on each side, or half the way to the nearer end.
+REACH = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """Each arm's `counts` in bins that run from a `low` value to a `high` one, in order.
+
+    A bin's values agree but for their last few bits, of which only so many are `dropped` that the bins are few. So any
+    order of merging gives the same, and few different values are kept exactly.
+    """
+
+    dropped: int
+    low: Floats
+    high: Floats
+    counts: Floats
+
+    @classmethod
+    def of(cls, values: Floats, arm: Ints, weight: Floats, arms: int) -> Histogram:
+        """Weights are whole numbers, so that their sums are exact."""
+        order = np.argsort(values)
+        values = values.take(order) + 0.0
+        dropped, starts = _bins(values, 0, arms)
+        cell = arm.take(order) * len(starts) + np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values)))
+        counts = np.bincount(cell, weight.take(order), arms * len(starts)).reshape(arms, len(starts))
+        return cls(dropped, values[starts], np.maximum.reduceat(values, starts), counts.astype(float))
+
+    def merge(self, other: Histogram) -> Histogram:
+        order = np.argsort(low := np.concatenate([self.low, other.low]), kind="stable")
+        high, counts = np.concatenate([self.high, other.high])[order], np.hstack([self.counts, other.counts])[:, order]
+        dropped, starts = _bins(low[order], max(self.dropped, other.dropped), len(counts))
+        return Histogram(
+            dropped, low[order[starts]], np.maximum.reduceat(high, starts), np.add.reduceat(counts, starts, 1)
+        )
+
+
+def _bins(values: Floats, least: int, arms: int) -> tuple[int, Ints]:
+    """For sorted values: the bits to drop, and where each bin then starts."""
+    bits, most = values.view(np.uint64), min(MOST_BINS, MOST_COUNTS // arms)
+    changes = bits[1:] ^ bits[:-1]
+    dropped = max(least, int(np.partition(changes, -most)[-most]).bit_length()) if len(changes) >= most else least
+    return dropped, np.flatnonzero(np.concatenate([[True], changes >> np.uint64(dropped) > 0])[: len(values)])
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """The line at a `quantile`, as steps: a value has the score of the first of the `edges` that it does not exceed.
+
+    The line was fitted over values that `span` so much.
+    """
+
+    quantile: float
+    span: float
+    edges: tuple[float, ...]
+    scores: tuple[float, ...]
+
+    @classmethod
+    def of(cls, histogram: Histogram, counts: Floats, share: float, units: int) -> Tangent:
+        """For some of the histogram's counts, which came from so many units."""
+        bins = np.repeat(np.flatnonzero(counts), 2)
+        if not len(bins):
+            return cls(0.0, 0.0, (), (0.0,))
+        within = _knots(histogram.counts.sum(axis=0))[counts > 0].ravel()
+        levels = (np.cumsum(counts)[bins] - (1 - within) * counts[bins]) / counts.sum()
+        values = histogram.low[bins] / 2 + histogram.high[bins] / 2
+        reach = min(REACH * sqrt(share * (1 - share) / max(units, 1)), min(share, 1 - share) / 2)
+        low, quantile, high = np.interp([share - reach, share, share + reach], levels, values)
+        upper = int(np.clip(np.searchsorted(levels, share, "right"), 1, len(levels) - 1))
+        along = (share - levels[upper - 1]) / (levels[upper] - levels[upper - 1])
+        first, second = bins[upper - 1], bins[upper]
+        edges = [np.nextafter(histogram.low[first], -np.inf), histogram.high[first], histogram.high[second]]
+        in_first = (1 - along) * within[upper - 1] + along * (1 if second > first else within[upper])
+        below = np.array([1, in_first, along * within[upper], 0])
+        scores = quantile + (share - below) * (high - low) / (2 * reach)
+        return cls(float(quantile), float(high - low), tuple(map(float, edges)), tuple(scores.tolist()))
+
+    def scored(self, values: Floats) -> Floats:
+        """A gap stays one."""
+        return np.where(np.isnan(values), np.nan, np.take(self.scores, np.searchsorted(self.edges, values)))
+
+
+def _knots(counts: Floats) -> Floats:
+    """For each bin, the shares of its own count between which the quantile is its value: in a grid, only a half."""
+    beside = np.concatenate([[0], counts, [0]])
+    return np.column_stack([0.5 * (counts < SPIKE * beside[:-2]), 1 - 0.5 * (counts < SPIKE * beside[2:])])
