@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 TOLERATED_MISSES, SURE = 1.4, 0.05
 
 GUARDRAILS = "guardrail"
+SLOPE_IS_KNOWN = "Every split uses the slope that all units give at the quantile, so its own noise is not tried."
 
 Runs = list[list[Effect]]
 
@@ -45,7 +46,9 @@ def error_rates(
         for readout, run in zip(readouts, null, strict=True):
             readout += [each for each in run if each.row.headline]
         quiet = [[each.row for each in run] for run in null]
-        rows += _summaries(quiet, lifted, lift, spec.fdr.alpha, spec.estimator(name))
+        own = _summaries(quiet, lifted, lift, spec.fdr.alpha, spec.estimator(name))
+        caveat = SLOPE_IS_KNOWN if spec.metrics[name].quantile else None
+        rows += [row.model_copy(update={"reason": row.reason or caveat}) for row in own]
     found = _false_discoveries(dataset, aggregates, readouts)
     return AaTest(
         experiment=spec.name,

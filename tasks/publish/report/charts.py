@@ -1,13 +1,15 @@
 """Where the report's marks go, as percentages of each chart's width and height. The templates draw them as SVG."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
 from statistics import median
 
 from liftsift.formats import exact
-from liftsift.results import MetricInfo, Results, TrendPoint
+from liftsift.results import MetricInfo, TrendPoint
+from liftsift.results.parts import DaySinceExposure
 from liftsift.tasks.publish.report.scorecard import Card, Line, Tone
 from liftsift.tasks.test.standing import gain
 
@@ -109,25 +111,27 @@ class Trend:
 
     metric: MetricInfo
     relative: bool
-    first: date
-    last: date
+    first: date | int
+    last: date | int
     zero: float
     ticks: dict[float, str]
     panels: list[Panel]
 
 
-Mark = tuple[date, float, float, float]
+Point = TrendPoint | DaySinceExposure
+Mark = tuple[int, float, float, float]
 
 
-def trends(results: Results, cards: list[Card]) -> list[Trend]:
-    points: dict[tuple[str, str], list[TrendPoint]] = {}
-    for point in results.trend:
+def trends(rows: Sequence[Point], cards: list[Card]) -> list[Trend]:
+    """By date, or by days since exposure."""
+    points: dict[tuple[str, str], list[Point]] = {}
+    for point in rows:
         points.setdefault((point.metric, point.variant), []).append(point)
     by_metric = zip(*(card.lines for card in cards), strict=True)
     return [trend for lines in by_metric if (trend := _trend(lines, points))]
 
 
-def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[TrendPoint]]) -> Trend | None:
+def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[Point]]) -> Trend | None:
     metric = lines[0].metric
     relative = all(line.row.lift_low is not None for line in lines if line.row.ci_low is not None)
     series = [points.get((metric.metric, line.row.variant), []) for line in lines]
@@ -135,16 +139,18 @@ def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[TrendPoin
     drawn = [known for each in marks if len(known := [mark for mark in each if mark]) > 1]
     if not drawn:
         return None
-    first, last = series[0][0].date, series[0][-1].date
-    # The first days' intervals are so wide that they would flatten the rest, so they may run off the chart.
-    settled = [value for each in drawn for mark in each[len(each) // 4 :] for value in mark[1:]]
+    ends, by_date = (series[0][0], series[0][-1]), isinstance(series[0][0], TrendPoint)
+    first, last = map(_place, ends)
+    # The intervals of the days with the fewest units would flatten the rest, so they may run off the chart.
+    steady = (each[len(each) // 4 :] if by_date else each[: len(each) - len(each) // 4] for each in drawn)
+    settled = [value for each in steady for mark in each for value in mark[1:]]
     step = round_up((max(0, *settled) - min(0, *settled)) / 4, TICK_STEPS)
     low, high = math.floor(min(0, *settled) / step), math.ceil(max(0, *settled) / step)
 
     def height(value: float) -> float:
         return round(100 * (high - value / step) / (high - low), 2)
 
-    def path(run: list[tuple[date, float]]) -> str:
+    def path(run: list[tuple[int, float]]) -> str:
         return " ".join(f"{100 * (day - first) / (last - first):.2f},{height(value)}" for day, value in run)
 
     panels = []
@@ -157,14 +163,19 @@ def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[TrendPoin
     ticks = {
         height(k * step): f"{'+' * (k > 0)}{exact(scale * k * step)}{unit * bool(k)}" for k in range(low, high + 1)
     }
-    return Trend(metric, relative, first, last, height(0), ticks, panels)
+    left, right = (each.date if isinstance(each, TrendPoint) else each.day for each in ends)
+    return Trend(metric, relative, left, right, height(0), ticks, panels)
 
 
-def _mark(point: TrendPoint, relative: bool) -> Mark | None:
+def _place(point: Point) -> int:
+    return point.date.toordinal() if isinstance(point, TrendPoint) else point.day
+
+
+def _mark(point: Point, relative: bool) -> Mark | None:
     low, centre, high = (
         (point.lift_low, point.lift, point.lift_high) if relative else (point.ci_low, point.effect, point.ci_high)
     )
-    return None if low is None or centre is None or high is None else (point.date, low, centre, high)
+    return None if low is None or centre is None or high is None else (_place(point), low, centre, high)
 
 
 def round_up(size: float, steps: tuple[float, ...]) -> float:

@@ -10,7 +10,7 @@ from markupsafe import Markup, escape
 
 from liftsift import formats
 from liftsift.results import Results
-from liftsift.tasks.publish.report import affected, charts, gains, scorecard, trees
+from liftsift.tasks.publish.report import affected, charts, gains, parts, scorecard, trees
 from liftsift.tasks.publish.report.days import day_charts
 from liftsift.tasks.publish.report.heat_map import heat_map
 
@@ -19,6 +19,7 @@ SECTIONS = (
     "verdicts",
     "doubts",
     "scorecard",
+    "parts",
     "trend",
     "affected",
     "forests",
@@ -74,7 +75,9 @@ def _report(template: str, results: Results) -> str:
         cards=cards,
         axis_of=charts.Axis.of,
         day_charts=day_charts(results),
-        trends=charts.trends(results, cards),
+        trends=charts.trends(results.trend, cards),
+        ages=charts.trends(results.days_since_exposure, cards),
+        parts=parts,
         comparisons=gains.comparisons(results) if results.valid else [],
         stories=affected.stories(results),
         groves=trees.groves(results),

@@ -1,0 +1,176 @@
+"""Coverage and false alerts for quantiles, funnels, activation and the other kinds, and false alarms of `novelty`.
+
+Each experiment has several independent copies of every kind. Takes the parts to run: `coverage`, `looks`, `novelty`.
+"""
+
+import logging
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from common import table
+from threadpoolctl import threadpool_limits
+
+from liftsift.engine import open_engine
+from liftsift.spec import load_spec
+from liftsift.tasks.aggregate import aggregate
+from liftsift.tasks.fit import Fit, fit
+from liftsift.tasks.ingest import ingest
+from liftsift.timeline import Timeline
+
+START, DAY, DAYS, ENTRY_DAYS = pd.Timestamp("2026-03-01"), pd.Timedelta(days=1), 14, 7
+UNITS, COPIES, LIFT, GRID, ENOUGH = 15200, 10, 0.1, 100, 1500
+# Two variants are named for how they and control share their units.
+SHARES = {"a": 9 / 19, "50/50": 9 / 19, "90/10": 1 / 19}
+# Each is a metric on the copy numbered {}.
+KINDS = {
+    "p90 of events": {"aggregate": "quantile", "column": "x{}", "quantile": 0.9},
+    "p90 of events on a grid": {"aggregate": "quantile", "column": "grid{}", "quantile": 0.9},
+    "Median of events on a grid": {"aggregate": "quantile", "column": "grid{}", "quantile": 0.5},
+    "Median of units": {"aggregate": "sum", "column": "x{}", "quantile": 0.5},
+    "`at_least`": {"aggregate": "max", "column": "x{}", "at_least": ENOUGH, "missing": "zero"},
+    "`floor`": {"aggregate": "sum", "column": "x{}", "floor": ENOUGH},
+    "`min`": {"aggregate": "min", "column": "x{}", "missing": "drop"},
+    "`first`": {"aggregate": "first", "column": "x{}", "missing": "drop"},
+    "`last`": {"aggregate": "last", "column": "x{}", "missing": "drop"},
+    "Funnel": {},
+}
+TOTAL = {"aggregate": "sum", "column": "x{}"}
+
+
+def experiment(seed: int, lift: float, shares: dict = SHARES, units: int = UNITS, copies: int = COPIES) -> dict:
+    """A unit's events have its own rate and size, also in the week before. Half activate, after a day."""
+    rng = np.random.default_rng(seed)
+    arm, seen = rng.choice(list(shares), units, p=list(shares.values())), rng.uniform(0, ENTRY_DAYS, units)
+    who = np.repeat(np.arange(units), rng.poisson(rng.gamma(2, 0.3, units) * (DAYS + 7 - seen)))
+    at, activates = rng.uniform(seen[who] - 7, DAYS), rng.random(units) < 0.5
+    log = {"id": who, "at": START + pd.to_timedelta(at, "D"), "after": at >= seen[who]}
+    lifted, later = (arm != "a")[who] & log["after"], activates[who] & (at >= seen[who] + 1)
+    for copy in range(copies):
+        size = rng.lognormal(6, 0.5, units)[who] * rng.lognormal(0, 0.4, len(who))
+        log[f"x{copy}"], log[f"late{copy}"] = size * (1 + lift * lifted), size * (1 + lift * (lifted & later))
+        log[f"grid{copy}"] = (log[f"x{copy}"] / GRID).round() * GRID
+        log[f"kind{copy}"] = np.searchsorted([0.5, 0.8], rng.random(len(who)) + lift * lifted)
+    exposures = pd.DataFrame({"id": range(units), "arm": arm, "at": START + seen * DAY})
+    visits = exposures[activates].assign(at=lambda rows: rows["at"] + DAY)
+    return {"units": exposures, "log": pd.DataFrame(log), "visits": visits}
+
+
+def metric(kind: dict, copy: int) -> dict:
+    if not kind:
+        return {"funnel": [{"events": "log", "where": f"kind{copy} = {step}"} for step in range(3)]}
+    return {"events": "log"} | {key: each.format(copy) if isinstance(each, str) else each for key, each in kind.items()}
+
+
+def fitted(data: dict, kinds: dict, as_of: object = None, trend: str = "none", **keys: object) -> Fit:
+    metrics = {f"{name}:{copy}": metric(kind, copy) for name, kind in kinds.items() for copy in range(COPIES)}
+    source = {"id": "id", "time": "at"}
+    spec = {"units": {**source, "variant": "arm"}, "events": {"log": source, "visits": source}, "control": "a"}
+    spec |= {"start": "2026-03-01", "end": "2026-03-14", "planned_units": UNITS, "metrics": metrics, **keys}
+    for each in metrics.values():
+        each["estimator"] = "adjusted" if "pre_period" in keys else "plain"
+    spec = load_spec(spec | {"split": SHARES, "fdr": {"correlation": "control"}})
+    with threadpool_limits(1), open_engine() as engine:
+        dataset = ingest(engine, spec, Timeline.of(spec, as_of), data)
+        return fit(dataset, aggregate(engine, dataset, trend=trend))
+
+
+def mid_quantile(values: pd.Series, share: float) -> float:
+    shares = values.value_counts(normalize=True).sort_index()
+    return float(np.interp(share, shares.cumsum() - shares / 2, shares.index))
+
+
+def levels(lift: float) -> dict[str, float]:
+    """By pandas, on many units. With one seed, the two levels' errors nearly cancel."""
+    data = experiment(10**6, lift, {"b": 1}, 1_000_000, 1)
+    log, everyone = data["log"].query("after"), data["units"].id
+    by_unit, reached = log.groupby("id").x0, data["units"]["at"]
+    for step in range(3):
+        own = log[log.kind0 == step]
+        reached = own[own["at"] >= own.id.map(reached)].groupby("id")["at"].min()
+    return {
+        "p90 of events on a grid": mid_quantile(log.grid0, 0.9),
+        "Median of events on a grid": mid_quantile(log.grid0, 0.5),
+        "`at_least`": (by_unit.max() >= ENOUGH).sum(),
+        "`floor`": by_unit.sum().reindex(everyone, fill_value=0).clip(lower=ENOUGH).mean(),
+        "Funnel": len(reached),
+        "Overall, with an activation": log.late0.sum(),
+    }
+
+
+@cache
+def true_lifts() -> dict[str, float]:
+    """Of those kinds that do not simply grow with the values."""
+    before, after = levels(0), levels(LIFT)
+    return {name: after[name] / before[name] - 1 for name in before}
+
+
+def covered(truth: dict[str, float], seed: int) -> pd.DataFrame:
+    data = experiment(seed, LIFT)
+    rows = [each.row for each in fitted(data, KINDS, pre_period="7d").estimates]
+    found = [(row.metric.split(":")[0], row.estimator, row) for row in rows]
+    parts = fitted(data, {"": TOTAL | {"column": "late{}"}}, trend="headline", activation={"events": "visits"})
+    found += [("Activated units", "plain", each.row) for each in parts.estimates]
+    found += [("Overall, with an activation", "plain", row) for row in parts.overall]
+    found += [("Day 3", "plain", row) for row in parts.days_since_exposure if row.day == 3]
+    hits = [
+        (kind, row.variant, estimator, (row.lift_low or 1) <= truth.get(kind, LIFT) <= (row.lift_high or 0))
+        for kind, estimator, row in found
+    ]
+    return pd.DataFrame(hits, columns=["kind", "split", "estimator", "hit"])
+
+
+def coverage(experiments: int = 100) -> None:
+    with ProcessPoolExecutor() as pool:
+        found = pd.concat(pool.map(partial(covered, true_lifts()), range(experiments)))
+    rates = found.pivot_table("hit", "kind", ["split", "estimator"], sort=False)
+    table(
+        ["Kind", *(f"{split}, {estimator}" for split, estimator in rates)],
+        ([kind, *("–" if np.isnan(rate) else f"{rate:.1%}" for rate in row)] for kind, row in rates.iterrows()),
+    )
+
+
+def alerts(seed: int) -> pd.DataFrame:
+    data, found = experiment(seed, 0), []
+    for day in pd.date_range(START, periods=DAYS - 1).date:
+        late = fitted(data, {"Activated units": TOTAL}, day, activation={"events": "visits"})
+        rows = (each.row for each in (*fitted(data, KINDS, day).estimates, *late.estimates))
+        found += [(*row.metric.split(":"), row.variant, (row.e_value or 0) >= 20) for row in rows]
+    looked = pd.DataFrame(found, columns=["kind", "copy", "split", "alert"])
+    return looked.groupby(["kind", "copy", "split"], sort=False).any()
+
+
+def looks(experiments: int = 10) -> None:
+    with ProcessPoolExecutor() as pool:
+        rates = pd.concat(pool.map(alerts, range(experiments))).pivot_table("alert", "kind", "split", sort=False)
+    table(["Ever alerts", *rates], ([kind, *(f"{rate:.1%}" for rate in row)] for kind, row in rates.iterrows()))
+
+
+def warned(seed: int) -> bool:
+    """One readout has a constant lift in two sums, and none in a count, for both variants."""
+    data = experiment(seed, 0.3, copies=1)
+    source, total = {"id": "id", "time": "at"}, metric(TOTAL, 0)
+    metrics = {
+        "sum": total,
+        "rare": total | {"where": "x0 > 0 AND id % 5 = 0"},
+        "count": total | {"aggregate": "count"},
+    }
+    keys = {"units": {**source, "variant": "arm"}, "events": {"log": source}, "control": "a", "metrics": metrics}
+    spec = load_spec(keys | {"end": "2026-03-14", "split": SHARES})
+    with threadpool_limits(1), open_engine() as engine:
+        dataset = ingest(engine, spec, Timeline.of(spec), {name: data[name] for name in ("units", "log")})
+        (check,) = fit(dataset, aggregate(engine, dataset)).checks
+    return check.status == "warn"
+
+
+def novelty(experiments: int = 300) -> None:
+    with ProcessPoolExecutor() as pool:
+        table(["Experiments", "`novelty` warns"], [[str(experiments), str(sum(pool.map(warned, range(experiments))))]])
+
+
+if __name__ == "__main__":
+    logging.getLogger("liftsift").setLevel(logging.ERROR)
+    for part in sys.argv[1:] or ("coverage", "looks", "novelty"):
+        {"coverage": coverage, "looks": looks, "novelty": novelty}[part]()
