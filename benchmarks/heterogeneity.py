@@ -11,7 +11,7 @@ from liftsift.stats.estimation.effects import Columns, NotEstimableError, compar
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.projection import Projection
 from liftsift.stats.heterogeneity.factors import printed_slopes, robust_slopes, select_factors
-from liftsift.stats.heterogeneity.subgroups import Level, compare_within, deviation, printed_deviations
+from liftsift.stats.heterogeneity.subgroups import Level, compare_within, deviation, knockoff_levels, printed_deviations
 from liftsift.stats.testing.multiplicity import reject
 
 RUNS, GROUPS, FACTORS = 400, 30, 40
@@ -35,8 +35,15 @@ def rates(found: tuple[np.ndarray, ...], truth: np.ndarray) -> str:
 
 
 def subgroup_run(
-    rng: np.random.Generator, outcome: Outcome, effects: np.ndarray, units: int, share: float, scale: str
+    rng: np.random.Generator,
+    outcome: Outcome,
+    effects: np.ndarray,
+    units: int,
+    share: float,
+    scale: str,
+    seed: int | None = None,
 ) -> list[np.ndarray]:
+    """What BH and the printed form find, or with a `seed` what knockoffs and BH do."""
     group, treated = rng.integers(GROUPS, size=units), rng.random(units) < share
     y = outcome(rng, BASELINES[group] + treated * effects[group])
     present = np.vstack([group >= 0, group == np.arange(GROUPS)[:, None]])
@@ -45,12 +52,15 @@ def subgroup_run(
         Moments.of([y[a], *[y[a], 1.0 * (y[a] != 0)] * GROUPS], present[:, a], population) for a in (~treated, treated)
     ]
     levels = [Level(Columns(1 + 2 * k), 2 + 2 * k) for k in range(GROUPS)]
-    overall, p_values = compare(arms, 1, Columns(0)), np.full(GROUPS, np.nan)
+    overall, tested = compare(arms, 1, Columns(0)), {}
     for k, level in enumerate(levels):
         with suppress(NotEstimableError):
-            p_values[k] = deviation(arms, 1, level, compare_within(arms, 1, level), overall, scale).p_value
-    found, tested = np.zeros(GROUPS, dtype=bool), ~np.isnan(p_values)
-    found[tested] = reject(p_values[tested], "bh", 0.1)
+            tested[k] = deviation(arms, 1, level, compare_within(arms, 1, level), overall, scale)
+    found, filtered = np.zeros((2, GROUPS), dtype=bool)
+    found[list(tested)] = reject(np.array([each.p_value for each in tested.values()]), "bh", 0.1)
+    if seed is not None:
+        filtered[list(tested)] = knockoff_levels(arms, list(tested.values()), 0.1, seed)
+        return [filtered, found]
     printed = [each.p_value for each in printed_deviations(*arms, [level.columns.outcome for level in levels])]
     return [found, reject(np.array(printed), "bh", 0.1)]
 
@@ -79,6 +89,20 @@ def subgroups() -> None:
     table(
         ["Outcome", "Units", "Treated", "Scale", "Default, none", "Default, six", "Printed, none", "Printed, six"], rows
     )
+
+
+def filtered_subgroups() -> None:
+    """As in `subgroups`, with none or eight pairs that differ."""
+    rows, shift = [], np.zeros(GROUPS)
+    for low in range(3, 27, 3):
+        shift[[low, low + 1]] = 0.4 * BASELINES[low] * np.array([1, -1])
+    for outcome, units in ((normal, 15_000), (normal, 60_000), (heavy, 120_000)):
+        for own in (0 * shift, shift):
+            rng = np.random.default_rng(0)
+            runs = [subgroup_run(rng, outcome, 0.5 + own, units, 2 / 3, "absolute", seed) for seed in range(RUNS)]
+            cells = [rates(found, own != 0) for found in zip(*runs, strict=True)]
+            rows.append([outcome.__name__, f"{units:,}", np.count_nonzero(own), *cells])
+    table(["Outcome", "Units", "Subgroups that differ", "Knockoffs", "BH"], rows)
 
 
 def factor_run(
@@ -120,4 +144,5 @@ def factors() -> None:
 
 if __name__ == "__main__":
     subgroups()
+    filtered_subgroups()
     factors()

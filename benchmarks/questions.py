@@ -1,6 +1,7 @@
 """Coverage and false alerts for quantiles, funnels, activation and the other kinds, and false alarms of `novelty`.
 
-Each experiment has several independent copies of every kind. Takes the parts to run: `coverage`, `looks`, `novelty`.
+Each experiment has several independent logs, each with a metric of every kind.
+Takes the parts to run: `coverage`, `looks`, `novelty`.
 """
 
 import logging
@@ -24,54 +25,56 @@ START, DAY, DAYS, ENTRY_DAYS = pd.Timestamp("2026-03-01"), pd.Timedelta(days=1),
 UNITS, COPIES, LIFT, GRID, ENOUGH = 15200, 10, 0.1, 100, 1500
 # Two variants are named for how they and control share their units.
 SHARES = {"a": 9 / 19, "50/50": 9 / 19, "90/10": 1 / 19}
-# Each is a metric on the copy numbered {}.
 KINDS = {
-    "p90 of events": {"aggregate": "quantile", "column": "x{}", "quantile": 0.9},
-    "p90 of events on a grid": {"aggregate": "quantile", "column": "grid{}", "quantile": 0.9},
-    "Median of events on a grid": {"aggregate": "quantile", "column": "grid{}", "quantile": 0.5},
-    "Median of units": {"aggregate": "sum", "column": "x{}", "quantile": 0.5},
-    "`at_least`": {"aggregate": "max", "column": "x{}", "at_least": ENOUGH, "missing": "zero"},
-    "`floor`": {"aggregate": "sum", "column": "x{}", "floor": ENOUGH},
-    "`min`": {"aggregate": "min", "column": "x{}", "missing": "drop"},
-    "`first`": {"aggregate": "first", "column": "x{}", "missing": "drop"},
-    "`last`": {"aggregate": "last", "column": "x{}", "missing": "drop"},
+    "p90 of events": {"aggregate": "quantile", "column": "x", "quantile": 0.9},
+    "p90 of events on a grid": {"aggregate": "quantile", "column": "grid", "quantile": 0.9},
+    "Median of events on a grid": {"aggregate": "quantile", "column": "grid", "quantile": 0.5},
+    "Median of units": {"aggregate": "sum", "column": "x", "quantile": 0.5},
+    "`at_least`": {"aggregate": "max", "column": "x", "at_least": ENOUGH, "missing": "zero"},
+    "`floor`": {"aggregate": "sum", "column": "x", "floor": ENOUGH},
+    "`min`": {"aggregate": "min", "column": "x", "missing": "drop"},
+    "`first`": {"aggregate": "first", "column": "x", "missing": "drop"},
+    "`last`": {"aggregate": "last", "column": "x", "missing": "drop"},
     "Funnel": {},
 }
-TOTAL = {"aggregate": "sum", "column": "x{}"}
+TOTAL = {"aggregate": "sum", "column": "x"}
 
 
 def experiment(seed: int, lift: float, shares: dict = SHARES, units: int = UNITS, copies: int = COPIES) -> dict:
     """A unit's events have its own rate and size, also in the week before. Half activate, after a day."""
     rng = np.random.default_rng(seed)
     arm, seen = rng.choice(list(shares), units, p=list(shares.values())), rng.uniform(0, ENTRY_DAYS, units)
-    who = np.repeat(np.arange(units), rng.poisson(rng.gamma(2, 0.3, units) * (DAYS + 7 - seen)))
-    at, activates = rng.uniform(seen[who] - 7, DAYS), rng.random(units) < 0.5
-    log = {"id": who, "at": START + pd.to_timedelta(at, "D"), "after": at >= seen[who]}
-    lifted, later = (arm != "a")[who] & log["after"], activates[who] & (at >= seen[who] + 1)
-    for copy in range(copies):
+    activates = rng.random(units) < 0.5
+
+    def log() -> pd.DataFrame:
+        who = np.repeat(np.arange(units), rng.poisson(rng.gamma(2, 0.3, units) * (DAYS + 7 - seen)))
+        at = rng.uniform(seen[who] - 7, DAYS)
+        lifted, later = (arm != "a")[who] & (at >= seen[who]), activates[who] & (at >= seen[who] + 1)
         size = rng.lognormal(6, 0.5, units)[who] * rng.lognormal(0, 0.4, len(who))
-        log[f"x{copy}"], log[f"late{copy}"] = size * (1 + lift * lifted), size * (1 + lift * (lifted & later))
-        log[f"grid{copy}"] = (log[f"x{copy}"] / GRID).round() * GRID
-        log[f"kind{copy}"] = np.searchsorted([0.5, 0.8], rng.random(len(who)) + lift * lifted)
+        rows = pd.DataFrame({"id": who, "at": START + pd.to_timedelta(at, "D"), "after": at >= seen[who]})
+        return rows.assign(
+            x=(x := size * (1 + lift * lifted)),
+            grid=(x / GRID).round() * GRID,
+            late=size * (1 + lift * (lifted & later)),
+            kind=np.searchsorted([0.5, 0.8], rng.random(len(who)) + lift * lifted),
+        )
+
     exposures = pd.DataFrame({"id": range(units), "arm": arm, "at": START + seen * DAY})
     visits = exposures[activates].assign(at=lambda rows: rows["at"] + DAY)
-    return {"units": exposures, "log": pd.DataFrame(log), "visits": visits}
+    return {"units": exposures, "visits": visits} | {f"log{copy}": log() for copy in range(copies)}
 
 
 def metric(kind: dict, copy: int) -> dict:
-    if not kind:
-        return {"funnel": [{"events": "log", "where": f"kind{copy} = {step}"} for step in range(3)]}
-    return {"events": "log"} | {key: each.format(copy) if isinstance(each, str) else each for key, each in kind.items()}
+    own = {"events": f"log{copy}"}
+    return own | kind if kind else {"funnel": [own | {"where": f"kind = {step}"} for step in range(3)]}
 
 
 def fitted(data: dict, kinds: dict, as_of: object = None, trend: str = "none", **keys: object) -> Fit:
     metrics = {f"{name}:{copy}": metric(kind, copy) for name, kind in kinds.items() for copy in range(COPIES)}
     source = {"id": "id", "time": "at"}
-    spec = {"units": {**source, "variant": "arm"}, "events": {"log": source, "visits": source}, "control": "a"}
-    spec |= {"start": "2026-03-01", "end": "2026-03-14", "planned_units": UNITS, "metrics": metrics, **keys}
-    for each in metrics.values():
-        each["estimator"] = "adjusted" if "pre_period" in keys else "plain"
-    spec = load_spec(spec | {"split": SHARES, "fdr": {"correlation": "control"}})
+    spec = {"units": {**source, "variant": "arm"}, "events": {name: source for name in data if name != "units"}}
+    spec |= {"control": "a", "allocation": SHARES, "start": "2026-03-01", "end": "2026-03-14", "planned_units": UNITS}
+    spec = load_spec(spec | {"metrics": metrics, "fdr": {"correlation": "control"}, **keys})
     with threadpool_limits(1), open_engine() as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), data)
         return fit(dataset, aggregate(engine, dataset, trend=trend))
@@ -85,18 +88,18 @@ def mid_quantile(values: pd.Series, share: float) -> float:
 def levels(lift: float) -> dict[str, float]:
     """By pandas, on many units. With one seed, the two levels' errors nearly cancel."""
     data = experiment(10**6, lift, {"b": 1}, 1_000_000, 1)
-    log, everyone = data["log"].query("after"), data["units"].id
-    by_unit, reached = log.groupby("id").x0, data["units"]["at"]
+    log, everyone = data["log0"].query("after"), data["units"].id
+    by_unit, reached = log.groupby("id").x, data["units"]["at"]
     for step in range(3):
-        own = log[log.kind0 == step]
+        own = log[log.kind == step]
         reached = own[own["at"] >= own.id.map(reached)].groupby("id")["at"].min()
     return {
-        "p90 of events on a grid": mid_quantile(log.grid0, 0.9),
-        "Median of events on a grid": mid_quantile(log.grid0, 0.5),
+        "p90 of events on a grid": mid_quantile(log.grid, 0.9),
+        "Median of events on a grid": mid_quantile(log.grid, 0.5),
         "`at_least`": (by_unit.max() >= ENOUGH).sum(),
         "`floor`": by_unit.sum().reindex(everyone, fill_value=0).clip(lower=ENOUGH).mean(),
         "Funnel": len(reached),
-        "Overall, with an activation": log.late0.sum(),
+        "Overall, with an activation": log.late.sum(),
     }
 
 
@@ -111,7 +114,7 @@ def covered(truth: dict[str, float], seed: int) -> pd.DataFrame:
     data = experiment(seed, LIFT)
     rows = [each.row for each in fitted(data, KINDS, pre_period="7d").estimates]
     found = [(row.metric.split(":")[0], row.estimator, row) for row in rows]
-    parts = fitted(data, {"": TOTAL | {"column": "late{}"}}, trend="headline", activation={"events": "visits"})
+    parts = fitted(data, {"": TOTAL | {"column": "late"}}, trend="headline", activation={"events": "visits"})
     found += [("Activated units", "plain", each.row) for each in parts.estimates]
     found += [("Overall, with an activation", "plain", row) for row in parts.overall]
     found += [("Day 3", "plain", row) for row in parts.days_since_exposure if row.day == 3]
@@ -154,13 +157,13 @@ def warned(seed: int) -> bool:
     source, total = {"id": "id", "time": "at"}, metric(TOTAL, 0)
     metrics = {
         "sum": total,
-        "rare": total | {"where": "x0 > 0 AND id % 5 = 0"},
+        "rare": total | {"where": "id % 5 = 0"},
         "count": total | {"aggregate": "count"},
     }
-    keys = {"units": {**source, "variant": "arm"}, "events": {"log": source}, "control": "a", "metrics": metrics}
-    spec = load_spec(keys | {"end": "2026-03-14", "split": SHARES})
+    keys = {"units": {**source, "variant": "arm"}, "events": {"log0": source}, "control": "a", "metrics": metrics}
+    spec = load_spec(keys | {"end": "2026-03-14", "allocation": SHARES})
     with threadpool_limits(1), open_engine() as engine:
-        dataset = ingest(engine, spec, Timeline.of(spec), {name: data[name] for name in ("units", "log")})
+        dataset = ingest(engine, spec, Timeline.of(spec), {name: data[name] for name in ("units", "log0")})
         (check,) = fit(dataset, aggregate(engine, dataset)).checks
     return check.status == "warn"
 

@@ -144,6 +144,18 @@ def log() -> None:
         compare(f"50 million events, {ids} ids", jobs, rounds=2)
 
 
+def questions() -> None:
+    files = event_log(50_000_000)
+    job = log_job(files)
+    metrics = job["spec"]["metrics"] | {
+        "p90": job["spec"]["metrics"]["orders"] | {"aggregate": "quantile", "column": "amount", "quantile": 0.9},
+        "funnel": {"funnel": [{"events": "log", "where": f"kind = '{kind}'"} for kind in ("view", "cart", "order")]},
+    }
+    jobs = {"A join for one metric": {"tool": "query", "query": JOIN, "files": files}, "liftsift": job}
+    jobs["With a quantile and a funnel"] = job | {"spec": job["spec"] | {"metrics": metrics}}
+    compare("50 million events, integer ids", jobs, rounds=2)
+
+
 def nested() -> None:
     source = {"path": generated(speed_data.ga4_export, 10_000_000, 500_000), "preset": "ga4"}
     purchases = {"events": "log", "where": "event = 'purchase'"}
@@ -195,6 +207,6 @@ def spark() -> None:
 
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (wide, log, nested, history, growth, covariates)}
+    parts = {part.__name__: part for part in (wide, log, questions, nested, history, growth, covariates)}
     for name in sys.argv[1:] or parts:
         (parts | {"spark": spark})[name]()

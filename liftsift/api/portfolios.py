@@ -46,6 +46,11 @@ class Portfolio:
         return as_frame(self._results, "prior")
 
     @property
+    def shipped(self) -> pd.DataFrame:
+        """For a folder of readouts: what the changes that they say to ship add up to, in each metric."""
+        return as_frame(self._results, "shipped")
+
+    @property
     def checks(self) -> pd.DataFrame:
         return as_frame(self._results, "checks")
 

@@ -4,6 +4,8 @@ from typing import Literal
 
 from liftsift.results.records import Record
 
+PosteriorMethod = Literal["closed_form", "bootstrap", "refit"]
+
 
 class Subgroup(Record):
     """`deviation` is the subgroup's effect or lift, as `scale` says, less the overall one.
@@ -69,7 +71,7 @@ class Posterior(Record):
     metric: str
     variant: str
     estimator: str
-    method: Literal["closed_form", "bootstrap"]
+    method: PosteriorMethod
     mean: float
     sd: float
     low: float

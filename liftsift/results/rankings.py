@@ -4,7 +4,7 @@ import datetime as dt
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 from pydantic.dataclasses import dataclass
 
 from liftsift.results import Check, Input, is_valid
@@ -48,7 +48,10 @@ class Candidate:
 
 
 class Outlook(Record):
-    """What a method ships at a level. The expectations need a fitted prior."""
+    """What a method ships at a level. The expectations need a fitted prior.
+
+    `lift_per_rejection` is the mean observed lift of what ships, where a fall counts as a gain if lower is better.
+    """
 
     method: Literal["rbl", "bh", "uncorrected", "adaptive_bh", "sun_cai", "bcds"]
     alpha: float
@@ -56,6 +59,8 @@ class Outlook(Record):
     cost: float
     expected_profit: float | None
     expected_wasted_cost: float | None
+    expected_net_profit: float | None = None
+    lift_per_rejection: float | None = None
 
 
 class Summary(Outlook):
@@ -72,6 +77,22 @@ class PriorPoint(Record):
     typical_lift: float
 
 
+class ShippedTotal(Record):
+    """The compound lift of the changes that readouts say to ship, corrected for picking them, with a 95% interval.
+
+    Of the `experiments` that could have added to it, some `shipped`. The `unmeasured` shipped with no lift to add.
+    """
+
+    metric: str
+    experiments: int
+    shipped: int
+    unmeasured: int
+    naive_lift: float
+    lift: float
+    lift_low: float
+    lift_high: float
+
+
 class PortfolioResults(Record):
     format_version: int = FORMAT_VERSION
     name: str
@@ -82,6 +103,7 @@ class PortfolioResults(Record):
     tradeoff: list[Outlook]
     methods: list[Outlook]
     prior: list[PriorPoint]
+    shipped: list[ShippedTotal] = Field(default_factory=list)
     spec: dict[str, Any]
     inputs: list[Input]
     package_version: str

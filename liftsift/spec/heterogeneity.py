@@ -14,8 +14,8 @@ class Heterogeneity(Section):
     """The false discovery rate among one metric's subgroups in one variant, and among its factors. Default: `fdr`'s."""
     scale: Literal["absolute", "relative"] = "absolute"
     """Whether a subgroup's effect or its lift is compared with the overall one."""
-    subgroup_test: Literal["robust", "printed"] = "robust"
-    """`printed` is the paper's form, which does not hold its error rate where baselines differ."""
+    subgroup_test: Literal["robust", "knockoff", "printed"] = "robust"
+    """`knockoff` filters each segment's levels. `printed` is the paper's form, which fails where baselines differ."""
     factor_test: Literal["auto", "wald", "knockoff", "printed"] = "wald"
     """Wald tests with BH, or the knockoff filter. `auto` takes the filter beyond 5 / alpha factors."""
     features: Literal["raw", "quintiles"] = "raw"
@@ -36,6 +36,8 @@ class Forest(Section):
     """The depth of each variant's trees, which predict units' effects."""
     tree_depth: int = Field(3, ge=1, le=5)
     """The depth of the tree that the report shows."""
+    prune: bool = False
+    """Whether that tree loses the splits that do not predict in cross-validation."""
     min_leaf: int | None = Field(None, ge=2)
     """About the fewest units in a leaf. The default is 1% of the units, and at least 50."""
     max_units: int | None = Field(None, ge=1000)

@@ -89,6 +89,8 @@ class Metric(Section):
     """For `weighted`: whether units are taken to share a lift or an absolute effect."""
     adjust: bool = True
     """For `weighted`: whether to adjust for covariates as well."""
+    bootstrap: int | None = Field(None, ge=200, le=10_000)
+    """The number of times to fit again under random weights, for errors and the posterior."""
     forest: ForestSetting = None
     """`true`, or settings, for Bayesian forests of this metric's effect on the spec's `factors`."""
     role: Role = "primary"
@@ -184,7 +186,8 @@ class Metric(Section):
         if self.aggregate == "quantile" and not self.quantile:
             raise ValueError("`aggregate: quantile` needs a `quantile`, such as 0.9.")
         if self.quantile:
-            self._refuse(("cap", "floor", "at_least", "by", "forest", *weighting), "does not apply to a quantile.")
+            others = ("cap", "floor", "at_least", "by", "forest", "bootstrap", *weighting)
+            self._refuse(others, "does not apply to a quantile.")
         if self.at_least is not None:
             self._refuse(("cap", "floor", "by", *weighting), "does not go with `at_least`.")
         if self.funnel:

@@ -243,11 +243,13 @@ class Spec(Section):
         return metric.takes_weights and not (metric.ratio or self.totals) and has_variance
 
     def tries_weighting(self, name: str) -> bool:
-        """Weighting is tried unasked, for comparison, but not on a share: one near 100% cannot rise like the rest."""
+        """Weighting is tried unasked, for comparison, but not where it is bound to mislead.
+
+        A share near 100% cannot rise like the rest, nor can a unit at the floor. Days say little of a single event.
+        """
         metric = self.metrics[name]
-        return metric.estimator == "weighted" or (
-            self.can_weight(name) and (metric.aggregate != "any" or metric.sets_weighting)
-        )
+        suits = metric.aggregate not in ("any", "min", "first", "last") and metric.floor is None
+        return metric.estimator == "weighted" or (self.can_weight(name) and (suits or metric.sets_weighting))
 
     def estimator(self, name: str) -> EstimatorName:
         metric = self.metrics[name]

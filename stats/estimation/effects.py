@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from liftsift.stats.arrays import Floats
-from liftsift.stats.estimation.delta import Estimate
+from liftsift.stats.estimation.delta import Estimate, standard_error
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.regression import ArmMean, arm_mean
 
@@ -57,6 +57,14 @@ class Comparison:
             replace(each, influence=each.influence * self.inflation**0.5) for each in (self.effect, self.difference)
         )
         return replace(self, effect=effect, difference=difference, inflation=1.0)
+
+    def with_errors(self, arms: Sequence[Moments], errors: Floats) -> Comparison:
+        """With standard errors for the effect and the difference that were found in another way."""
+        effect, difference = (
+            replace(each, influence=each.influence * se / (standard_error(arms, each) or 1))
+            for each, se in zip((self.effect, self.difference), errors, strict=True)
+        )
+        return replace(self, effect=effect, difference=difference)
 
     def shifted(self, change: float) -> Comparison:
         """The same comparison, had its difference come out larger by that much."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from liftsift.stats.arrays import Bools, Floats, Ints
+from liftsift.stats.arrays import Bools, Floats
 from liftsift.stats.estimation.moments import Moments
 
 MOST_PRODUCTS = 4_000_000
@@ -20,11 +20,13 @@ def deviations(values: Sequence[Floats], present: Bools, whole: Moments) -> Floa
     return np.vstack([*centred, present])
 
 
-def add_products(sums: Floats, vectors: Floats, indicators: int, arm_of: Ints) -> None:
+def add_products(
+    sums: Floats | Sequence[Floats], vectors: Floats, indicators: int, weights: Sequence[Floats | Bools]
+) -> None:
     """Add each vector's outer product to the upper triangle of `sums[arm, :, :, split]`.
 
-    `vectors` is entries × units and ends with `indicators` rows; `arm_of` is units × splits. Units in the same
-    populations have their zeros in the same places, so each such group takes one small dense product.
+    `vectors` is entries × units and ends with `indicators` rows; each arm's `weights` are units × splits. Units in the
+    same populations have their zeros in the same places, so each such group takes one small dense product.
     """
     pattern = np.unique(np.packbits(vectors[-indicators:] > 0, axis=0), axis=1, return_inverse=True)[1]
     for group in (np.flatnonzero(pattern == each) for each in np.unique(pattern)):
@@ -33,8 +35,8 @@ def add_products(sums: Floats, vectors: Floats, indicators: int, arm_of: Ints) -
         for units in np.array_split(group, 1 + len(group) * len(rows) // MOST_PRODUCTS):
             block = vectors[:, units]
             products = block[rows] * block[columns]
-            for arm, total in enumerate(sums):
-                total[rows, columns] += products @ (arm_of[units] == arm).astype(float)
+            for total, own in zip(sums, weights, strict=True):
+                total[rows, columns] += products @ own[units].astype(float)
 
 
 def moments_of(whole: Moments, products: Floats, cluster_products: Floats, cluster_counts: Floats) -> Moments:

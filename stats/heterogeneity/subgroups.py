@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.stats.arrays import Floats
-from liftsift.stats.estimation.delta import Estimate, satterthwaite, standard_error
+from liftsift.stats.arrays import Bools, Floats
+from liftsift.stats.estimation.delta import Estimate, covariance, satterthwaite, standard_error
 from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.strata import StrataFit
+from liftsift.stats.heterogeneity.knockoffs import SINGULAR, knockoff_statistics, knockoff_threshold
 from liftsift.stats.testing.inference import two_sided_p
 from liftsift.stats.weighting.estimators import Scale
 
@@ -31,6 +32,8 @@ class Deviation:
     value: float
     se: float
     p_value: float
+    tested: tuple[Estimate, float] | None = None
+    """What the test is of, and its standard error."""
 
 
 def compare_within(arms: Sequence[Moments], arm: int, level: Level, *, proportion: bool = False) -> Comparison:
@@ -88,9 +91,29 @@ def deviation(
     if scale == "relative" and min(ours.value + 1, theirs.value + 1, within.control.value, overall.control.value) > 0:
         # A lift's standard error grows with the lift, so its own test would find low lifts too often.
         tested = _log_growth(ours) - _log_growth(theirs)
-    t = tested.value / _cautious_se(arms, arm, level, tested)
-    p_value = two_sided_p(t, satterthwaite(arms, tested, within.dof))
-    return Deviation(gap.value, _cautious_se(arms, arm, level, gap), p_value)
+    se = _cautious_se(arms, arm, level, tested)
+    p_value = two_sided_p(tested.value / se, satterthwaite(arms, tested, within.dof))
+    return Deviation(gap.value, _cautious_se(arms, arm, level, gap), p_value, (tested, se))
+
+
+def knockoff_levels(arms: Sequence[Moments], deviations: Sequence[Deviation], alpha: float, seed: int) -> Bools:
+    """Which of one segment's deviations the knockoff filter selects.
+
+    They add up to zero, so the surest is the reference, which cannot be selected.
+    """
+    selected, tested = np.zeros(len(deviations), dtype=bool), [each.tested for each in deviations if each.tested]
+    if len(tested) < 2:
+        return selected
+    shared = covariance(arms, [gap for gap, _ in tested])
+    kept = np.delete(np.arange(len(tested)), shared.diagonal().argmin())
+    values, errors = np.array([(gap.value, se) for gap, se in tested])[kept].T
+    # What caution adds to a variance is taken for independent noise.
+    correlation = shared[np.ix_(kept, kept)] / np.outer(errors, errors)
+    np.fill_diagonal(correlation, 1)
+    if np.linalg.eigvalsh(correlation)[0] > SINGULAR:
+        statistics = knockoff_statistics(values / errors, correlation, np.random.default_rng(seed))
+        selected[kept] = knockoff_threshold(statistics, alpha)
+    return selected
 
 
 def _log_growth(lift: Estimate) -> Estimate:

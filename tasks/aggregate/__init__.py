@@ -20,6 +20,7 @@ from liftsift.tasks.aggregate.outcomes import Outcomes, with_limits
 from liftsift.tasks.aggregate.parts import Part, parts_of
 from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.aggregate.recipes import Recipe, recipes
+from liftsift.tasks.aggregate.resamples import resamples
 from liftsift.tasks.aggregate.residuals import skewness
 from liftsift.tasks.aggregate.stream import Summarised, stream_moments
 from liftsift.tasks.aggregate.summaries import Summary, gaps_by_arm, summarise
@@ -56,6 +57,7 @@ class Aggregates:
     parts: list[Part] = field(default_factory=list)
     ages: list[Part] = field(default_factory=list)
     stretches: list[Stretches] = field(default_factory=list)
+    resamples: dict[str, list[Summarised]] = field(default_factory=dict)
 
     def with_variants(self, variants: list[str]) -> "Aggregates":
         return replace(self, variants=variants)
@@ -93,7 +95,9 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     if trend != "headline":
         return found
     ages, stretches = by_age(engine, outcomes)
-    return replace(found, parts=parts_of(engine, dataset, planned, levels), ages=ages, stretches=stretches)
+    drawn = {name: resamples(engine, dataset, each) for name, each in planned.items() if each.metric.bootstrap}
+    parts = parts_of(engine, dataset, planned, levels)
+    return replace(found, parts=parts, ages=ages, stretches=stretches, resamples=drawn)
 
 
 def _of_totals(totals: Totals, trend: Trend) -> Aggregates:

@@ -7,7 +7,7 @@ import numpy as np
 
 from liftsift.engine import Engine
 from liftsift.results import Effect
-from liftsift.results.heterogeneity import Posterior
+from liftsift.results.heterogeneity import Posterior, PosteriorMethod
 from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.bayes.posteriors import (
     Normal,
@@ -22,6 +22,7 @@ from liftsift.stats.testing.exact import Exact
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.aggregate.stream import Batch, fold_units
 from liftsift.tasks.explore.clusters import ClusterTotals
+from liftsift.tasks.fit.bootstrap import refits
 from liftsift.tasks.fit.estimators import ESTIMATORS
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.test.standing import gain
@@ -36,19 +37,28 @@ def find_posteriors(
     engine: Engine, dataset: Dataset, aggregates: Aggregates, headlines: list[Effect]
 ) -> list[Posterior]:
     spec, rows = dataset.spec, [row for row in headlines if row.se and row.test != Exact.name]
+    refitted = {
+        (row.metric, row.variant): draws[0]
+        for row in rows
+        if (draws := refits(aggregates, row.metric, aggregates.variants.index(row.variant), row.estimator)) is not None
+    }
     skewed = {
         (row.metric, row.variant): _Contributions(aggregates, row)
         for row in rows
         if 2 * abs(aggregates.summaries[row.metric].skewness or 0)
         > MOST_SKEWNESS * min(row.n_control, row.n_treatment) ** 0.5
         and not aggregates.metrics[row.metric].is_phased
+        and (row.metric, row.variant) not in refitted
         and (not spec.totals or aggregates.summaries[row.metric].is_proportion)
     }
     tallies = dict(zip(skewed, _tallies(engine, dataset, list(skewed.values())), strict=True))
     found = []
     for row in rows:
         better, sampled = gain(1, spec.metrics[row.metric].better), skewed.get((row.metric, row.variant))
-        if sampled:
+        method: PosteriorMethod = "bootstrap" if sampled else "closed_form"
+        if (row.metric, row.variant) in refitted:
+            method, summary = "refit", sampled_summary(refitted[row.metric, row.variant], better, spec.fdr.alpha)
+        elif sampled:
             draws = bayesian_bootstrap(
                 sampled.effect.value, tallies[row.metric, row.variant], draws=DRAWS, seed=spec.seed
             )
@@ -56,7 +66,7 @@ def find_posteriors(
         else:
             summary = normal_summary(_closed_form(dataset, aggregates, row), better, spec.fdr.alpha)
         names = {"metric": row.metric, "variant": row.variant, "estimator": row.estimator}
-        found.append(Posterior(**names, method="bootstrap" if sampled else "closed_form", **asdict(summary)))
+        found.append(Posterior(**names, method=method, **asdict(summary)))
     return found
 
 

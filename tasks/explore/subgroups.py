@@ -3,6 +3,7 @@
 import logging
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from sqlglot import exp
@@ -18,6 +19,7 @@ from liftsift.stats.heterogeneity.subgroups import (
     Level,
     compare_within,
     deviation,
+    knockoff_levels,
     least_skewness,
     printed_deviations,
 )
@@ -113,9 +115,15 @@ class _Rows:
         if spec.heterogeneity.subgroup_test == "printed" and plan.overall.denominator is None:
             outcomes = [level.columns.outcome for level in plan.levels.values()]
             printed = printed_deviations(self.arms[0], self.arms[self.arm], outcomes)
-        return [self._row(*level, own) for level, own in zip(plan.levels.items(), printed, strict=True)]
+        found = [self._row(*level, own) for level, own in zip(plan.levels.items(), printed, strict=True)]
+        if not _uses_knockoffs(self.dataset):
+            return [row for row, _ in found]
+        tested = {row.level: each for row, each in found if each}
+        selected = knockoff_levels(self.arms, list(tested.values()), spec.heterogeneity_alpha, spec.seed)
+        chosen = set(compress(tested, selected))
+        return [row.model_copy(update={"heterogeneous": row.level in chosen}) for row, _ in found]
 
-    def _row(self, name: str, level: Level, printed: Deviation | None) -> Subgroup:
+    def _row(self, name: str, level: Level, printed: Deviation | None) -> tuple[Subgroup, Deviation | None]:
         plan, settings, (arms, arm) = self.plan, self.dataset.spec.heterogeneity, (self.arms, self.arm)
         fields: dict[str, object] = {
             "metric": plan.metric,
@@ -127,6 +135,7 @@ class _Rows:
             "n_treatment": arms[arm].count(level.columns.outcome),
             "scale": settings.scale,
         }
+        found = None
         try:
             if self.dataset.spec.metrics[plan.metric].quantile:
                 raise NotEstimableError(
@@ -144,7 +153,7 @@ class _Rows:
             fields |= {"deviation": found.value, "deviation_se": found.se, "p_value": found.p_value}
         except NotEstimableError as error:
             fields["reason"] = str(error)
-        return Subgroup.model_validate(fields)
+        return Subgroup.model_validate(fields), found
 
     def _estimates(self, level: Level, within: Comparison) -> dict[str, object]:
         own = Uncertainty.of(self.arms, within)
@@ -159,6 +168,11 @@ class _Rows:
         return {"effect": own.effect, "se": own.se, "lift": own.lift, "test": known.name, **dict(bounds)}
 
 
+def _uses_knockoffs(dataset: Dataset) -> bool:
+    """The filter does not hold under repeated looks."""
+    return dataset.spec.heterogeneity.subgroup_test == "knockoff" and dataset.progress is None
+
+
 def _tested(dataset: Dataset, rows: list[Subgroup]) -> list[Subgroup]:
     family = {index: row.p_value for index, row in enumerate(rows) if row.p_value is not None}
     if not family:
@@ -167,6 +181,8 @@ def _tested(dataset: Dataset, rows: list[Subgroup]) -> list[Subgroup]:
     q_values = bh_q_values(np.array(list(family.values())))
     e_values = [None if progress is None else e_value(p, progress) for p in family.values()]
     found = q_values <= alpha if progress is None else e_bh(np.array(e_values), alpha=alpha)
+    if _uses_knockoffs(dataset):
+        found = np.array([rows[index].heterogeneous for index in family])
     updates = {
         index: {"q_value": float(q), "e_value": e, "heterogeneous": bool(differs)}
         for index, q, e, differs in zip(family, q_values, e_values, found, strict=True)

@@ -8,15 +8,18 @@ from liftsift.results.forest_file import Term
 from liftsift.results.heterogeneity import SplitProbability, TreeNode
 from liftsift.spec import Spec
 from liftsift.spec.heterogeneity import Forest
-from liftsift.stats.arrays import Bools
+from liftsift.stats.arrays import Bools, Floats
 from liftsift.stats.bayes.forests import (
     Cart,
+    Features,
+    Keys,
     Split,
     node_members,
     split_probabilities,
     transformed_outcome,
     unit_weights,
 )
+from liftsift.stats.bayes.pruning import cross_validated
 from liftsift.stats.estimation.effects import Columns, NotEstimableError
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.heterogeneity.subgroups import Level, compare_within, deviation
@@ -24,6 +27,8 @@ from liftsift.stats.testing.intervals import Uncertainty
 from liftsift.stats.testing.multiplicity import reject
 from liftsift.tasks.explore.sample import Sample
 from liftsift.tasks.explore.terms import rules
+
+FOLDS = 5
 
 
 def grow(
@@ -35,8 +40,7 @@ def grow(
     trees = [cart.fit(unit_weights(sample.keys, spec.seed, draw)) for draw in range(forest.trees)]
     chances = split_probabilities(trees, factor_of, depth)
     choosing = (sample.keys & np.uint64(1)).astype(bool)
-    half = Cart(sample.features[choosing], target[choosing], depth=depth, min_leaf=max(min_leaf // 2, 2))
-    splits = half.fit(np.ones(choosing.sum())).splits()
+    splits = _chosen(sample.features[choosing], target[choosing], sample.keys[choosing], forest, max(min_leaf // 2, 2))
     members = node_members(splits, sample.features)
     fields = _measured(spec, sample, {node: units & ~choosing for node, units in members.items()})
     for split in splits:
@@ -49,6 +53,17 @@ def grow(
         for factor, row in zip(spec.factors, chances, strict=False)
         for level, chance in enumerate(row, 1)
     ]
+
+
+def _chosen(features: Features, target: Floats, keys: Keys, forest: Forest, min_leaf: int) -> list[Split]:
+    def splits(units: Bools) -> list[Split]:
+        cart = Cart(features[units], target[units], depth=forest.tree_depth, min_leaf=min_leaf)
+        return cart.fit(np.ones(units.sum())).splits()
+
+    fold = ((keys >> np.uint64(1)) % np.uint64(FOLDS)).astype(np.int64)
+    if forest.prune and len(np.unique(fold)) > 1:
+        return cross_validated(splits, features, target, fold)
+    return splits(np.ones(len(target), dtype=bool))
 
 
 def _rules(sample: Sample, split: Split, term: Term) -> tuple[str, str]:

@@ -32,7 +32,9 @@ class _Change:
         how = "turns round" if early * late < 0 and 2 * abs(late) > abs(early) > abs(late) / 2 else None
         how = how or ("fades" if abs(early) > abs(late) else "grows")
         sizes = ", then ".join(f"{percent(lift, signed=True)} on {_days(days)}" for days, lift in self.lifts.items())
-        return f"The lift of {quoted(self.metric)} in {quoted(self.variant)} {how}: {sizes}."
+        return (
+            f"The lift of {quoted(self.metric)} in {quoted(self.variant)} {how}: {sizes}, in units with all those days."
+        )
 
 
 def novelty(aggregates: Aggregates) -> list[Check]:

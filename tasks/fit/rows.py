@@ -11,6 +11,7 @@ from liftsift.stats.estimation.effects import Comparison, NotEstimableError, lev
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.testing.sequential import e_value
 from liftsift.tasks.aggregate import Aggregates, Summarised
+from liftsift.tasks.fit.bootstrap import refits
 from liftsift.tasks.fit.estimators import ESTIMATORS
 from liftsift.tasks.fit.tests import Test, Tester
 
@@ -68,6 +69,9 @@ class Fitter:
                 plan = self.aggregates.recipes[name].weighting
                 raise NotEstimableError(plan.fallback if plan else "This estimator does not apply.")
             comparison = method.compare(arms, arm, overall, columns).shifted(shift)
+            is_own = self.summarised is self.aggregates.metrics.get(name)
+            if is_own and (draws := refits(self.aggregates, name, arm, estimator)) is not None:
+                comparison = comparison.with_errors(arms, draws.std(axis=1, ddof=1))
             comparison = comparison.widened() if self.spec.safeguards.small_strata else comparison
             fields |= _estimates(comparison)
             of_counts = estimator == "plain" and not shift

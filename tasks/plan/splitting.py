@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.arrays import Bools, Floats, Ints
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.splits import add_products, deviations, moments_of
 from liftsift.tasks.aggregate import Layout
@@ -69,7 +69,7 @@ class _Sums:
         if not self._clustered:
             self._add_clusters(vectors, keys)
             return
-        add_products(self._products, vectors, self._populations, self._dealer.arms(keys))
+        add_products(self._products, vectors, self._populations, self._dealt(keys))
         keys, starts = np.unique(np.concatenate([self._open[1], keys]), return_index=True)
         totals = np.add.reduceat(np.hstack([self._open[0], vectors]), starts, axis=1)
         self._add_clusters(totals[:, :-1], keys[:-1])
@@ -81,7 +81,11 @@ class _Sums:
 
     def _add_clusters(self, totals: Floats, keys: Ints) -> None:
         if len(keys):
-            arm_of = self._dealer.arms(keys)
-            add_products(self._cluster_products, totals, self._populations, arm_of)
+            dealt = self._dealt(keys)
+            add_products(self._cluster_products, totals, self._populations, dealt)
             present = (totals[-self._populations :] > 0).astype(float)
-            self._clusters += [present @ (arm_of == arm) for arm in range(len(self._clusters))]
+            self._clusters += [present @ arm for arm in dealt]
+
+    def _dealt(self, keys: Ints) -> list[Bools]:
+        arm_of = self._dealer.arms(keys)
+        return [arm_of == arm for arm in range(len(self._clusters))]

@@ -1,10 +1,11 @@
 """A portfolio's tests, wherever they came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from liftsift.results import Input
+from liftsift.results.rankings import ShippedTotal
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.tasks.validate.findings import Finding
 
@@ -21,3 +22,4 @@ class Entries:
     arms: pd.DataFrame
     findings: list[Finding]
     inputs: list[Input]
+    shipped: list[ShippedTotal] = field(default_factory=list)

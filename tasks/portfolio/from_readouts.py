@@ -14,7 +14,8 @@ from liftsift.stats.testing.exact import Exact
 from liftsift.stats.testing.skew import Pooled
 from liftsift.tasks.ingest.connectors.files import find_files, fingerprint
 from liftsift.tasks.portfolio.entries import Entries
-from liftsift.tasks.test.standing import gain, guard
+from liftsift.tasks.portfolio.shipped import shipped_totals
+from liftsift.tasks.test.standing import gain, objection
 from liftsift.tasks.validate.findings import Finding, none_of
 
 OF_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed")
@@ -43,7 +44,7 @@ def from_readouts(spec: PortfolioSpec, out: Path) -> Entries:
     source = Input(source="readouts", path=spec.path, files=len(files), rows=len(arms), fingerprint=digest)
     numbers = dict.fromkeys(("mean_control", "mean_treatment", "lift", "log_lift", "se", *STAKES), float)
     findings = [Finding("readouts", len(running), [none_of(0)], message)]
-    return Entries(spec, pd.DataFrame(arms).astype(numbers), findings, [source])
+    return Entries(spec, pd.DataFrame(arms).astype(numbers), findings, [source], shipped_totals(readouts))
 
 
 def _headlines(results: Results, wanted: str | None) -> list[Effect]:
@@ -67,7 +68,7 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
         se = _log_lift_se(results, row, row.lift, row.lift_se)
         # The correction of section 4.2, with the variance shared between the arms as their sizes suggest.
         imbalance = (row.n_control - row.n_treatment) / (row.n_control + row.n_treatment)
-        log_lift, reason = math.log1p(row.lift) + imbalance * se**2 / 2, _objection(results, row.variant)
+        log_lift, reason = math.log1p(row.lift) + imbalance * se**2 / 2, objection(results, row.variant)
     return {
         "test": results.experiment,
         "arm": row.variant,
@@ -87,17 +88,3 @@ def _log_lift_se(results: Results, row: Effect, lift: float, lift_se: float) -> 
     z = next((each.z for each in results.family if (each.metric, each.variant) == (row.metric, row.variant)), 0)
     implied = abs(math.log1p(lift) / z) if row.test == Pooled.name and z else 0
     return max(lift_se / (1 + lift), implied)
-
-
-def _objection(results: Results, variant: str) -> str | None:
-    """A ranking on one metric does not overrule what the readout says of the others."""
-    if any(each.variant == variant and each.verdict == "do_not_ship" for each in results.decisions):
-        return "The readout says not to ship it."
-    if any(each.variant == variant and each.withheld for each in results.decisions):
-        return "The readout withholds its verdict."
-    guardrails = {each.metric: each for each in results.metrics if each.role == "guardrail"}
-    for row in results.effects:
-        metric = guardrails.get(row.metric)
-        if metric and row.headline and row.variant == variant and guard(row, metric, results.alpha) != "holds":
-            return "A guardrail of the readout is unproven."
-    return None

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from liftsift.results import Check
 from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
-from liftsift.stats.arrays import Bools
+from liftsift.stats.arrays import Bools, Floats
 from liftsift.stats.ranking.by_lifts import Contest, Ranking
 from liftsift.stats.ranking.log_lifts import LogLifts
 from liftsift.stats.testing.inference import SMALLEST_P
@@ -34,8 +34,9 @@ def rank(entries: Entries, checks: list[Check]) -> PortfolioResults:
         eligible=arms["reason"].isna().to_numpy(),
     )
     ranking = contest.ranked(spec.alpha)
+    gains = (arms["direction"] * arms["lift"].fillna(np.expm1(arms["log_lift"].clip(upper=700)))).to_numpy(float)
     selections = {ranking.method: ranking.selected, **ranking.comparators}
-    methods = [_outlook(contest, method, spec.alpha, chosen) for method, chosen in selections.items()]
+    methods = [_outlook(contest, gains, method, spec.alpha, chosen) for method, chosen in selections.items()]
     log.info("Selected %d of %d arms", ranking.selected.sum(), len(arms))
     return PortfolioResults(
         name=spec.name,
@@ -46,18 +47,19 @@ def rank(entries: Entries, checks: list[Check]) -> PortfolioResults:
         checks=checks,
         ranking=_candidates(arms, contest, ranking),
         tradeoff=[
-            _outlook(contest, ranking.method, level, contest.ranked(level).selected)
+            _outlook(contest, gains, ranking.method, level, contest.ranked(level).selected)
             for level in sorted({*LEVELS, spec.alpha})
         ],
         methods=methods,
         prior=_prior(contest, arms),
+        shipped=entries.shipped,
         spec=spec.model_dump(mode="json", exclude_none=True),
         inputs=entries.inputs,
         package_version=VERSION,
     )
 
 
-def _outlook(contest: Contest, method: str, alpha: float, chosen: Bools) -> Outlook:
+def _outlook(contest: Contest, gains: Floats, method: str, alpha: float, chosen: Bools) -> Outlook:
     fitted = contest.prior is not None
     return Outlook.model_validate(
         {
@@ -67,6 +69,8 @@ def _outlook(contest: Contest, method: str, alpha: float, chosen: Bools) -> Outl
             "cost": contest.cost[chosen].sum(),
             "expected_profit": contest.value[chosen].sum() if fitted else None,
             "expected_wasted_cost": (contest.cost * contest.lfdr)[chosen].sum() if fitted else None,
+            "expected_net_profit": (contest.value - contest.cost)[chosen].sum() if fitted else None,
+            "lift_per_rejection": gains[chosen].mean() if chosen.any() else None,
         }
     )
 

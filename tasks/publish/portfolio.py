@@ -13,7 +13,7 @@ from liftsift.tasks.publish.store.tables import TIME, as_csv, as_parquet, as_tab
 
 log = logging.getLogger(__name__)
 
-TABLES = ("ranking", "tradeoff", "methods", "prior")
+TABLES = ("ranking", "tradeoff", "methods", "prior", "shipped")
 
 
 def publish_portfolio(results: PortfolioResults, out: Path) -> Path:

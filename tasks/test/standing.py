@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from liftsift.results import Effect, MetricInfo
+from liftsift.results import Effect, MetricInfo, Results
 from liftsift.spec.metrics import Better, Metric
 from liftsift.stats.testing.exact import Exact
 
@@ -38,3 +38,17 @@ def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
         return "holds"
     beyond = row.lift is None or gain(row.lift, better) < -margin
     return "breached" if moved == "worse" and beyond else "open"
+
+
+def objection(results: Results, variant: str) -> str | None:
+    """What stands against a variant in a readout, however well it does on one metric."""
+    if any(each.variant == variant and each.verdict == "do_not_ship" for each in results.decisions):
+        return "The readout says not to ship it."
+    if any(each.variant == variant and each.withheld for each in results.decisions):
+        return "The readout withholds its verdict."
+    guardrails = {each.metric: each for each in results.metrics if each.role == "guardrail"}
+    for row in results.effects:
+        metric = guardrails.get(row.metric)
+        if metric and row.headline and row.variant == variant and guard(row, metric, results.alpha) != "holds":
+            return "A guardrail of the readout is unproven."
+    return None

@@ -12,6 +12,7 @@ from edgy_logs import METRICS, generate, spec_for
 from expected import CASES, TABLE, answers, named
 from exports import assert_revenue, export, export_spec, shop, shop_spec
 from liftsift.tasks.ingest import placing
+from questions import AMOUNT, store, store_spec
 from shoppers import shoppers, shoppers_spec
 from support import check, differences, effect, table_spec
 from trials import DAY, MINUTES, SECOND, START, is_withheld, trial, warnings
@@ -137,6 +138,28 @@ def test_sessions_and_currencies_in_a_table(run):
     document = run(spec, {"units": table})
     assert warnings(document) >= {"repeated_units", "mixed_currencies"}
     assert is_withheld(document, "mixed_currencies")
+
+
+def test_quantiles_funnels_splits_and_the_bootstrap(run):
+    units, log = store(800)
+    metrics = {
+        "p90": AMOUNT | {"aggregate": "quantile", "quantile": 0.9},
+        "median": AMOUNT | {"quantile": 0.5},
+        "funnel": {"funnel": [{"events": "log", "where": f"kind = '{kind}'"} for kind in ("view", "cart", "pay")]},
+        "last": AMOUNT | {"aggregate": "last", "missing": "drop", "floor": "p10"},
+        "large": AMOUNT | {"aggregate": "min", "missing": "zero", "at_least": 9},
+        "split": AMOUNT | {"by": "kind", "bootstrap": 200},
+    }
+    document = run(store_spec(None, metrics=metrics, pre_period="1d"), {"units": units, "log": log})
+    assert {row["metric"] for row in document["effects"] if row["se"]} == metrics.keys()
+    assert (len(document["funnel_steps"]), len(document["splits"]), len(document["days_since_exposure"])) == (3, 3, 13)
+
+
+def test_activation(run):
+    units, log = store(800)
+    spec = store_spec(AMOUNT, activation={"events": "log", "where": "kind = 'view'"})
+    document = run(spec, {"units": units, "log": log})
+    assert 0 < document["overall"][0]["effect"] / effect(document)["effect"] < 1
 
 
 def test_a_nested_export(run):

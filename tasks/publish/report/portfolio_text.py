@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from liftsift.formats import chance, counted, exact, number, percent, printable, probability
-from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, Summary
+from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, ShippedTotal, Summary
 from liftsift.tasks.publish.report import markdown
 from liftsift.tasks.publish.report.scorecard import NOTHING
 from liftsift.tasks.publish.report.terminal import check_line, new_table
@@ -57,6 +57,18 @@ def wasted_share(row: Outlook) -> str:
     return NOTHING if row.expected_wasted_cost is None or not row.cost else percent(row.expected_wasted_cost / row.cost)
 
 
+def between(row: ShippedTotal) -> str:
+    return f"{percent(row.lift_low, signed=True)} to {percent(row.lift_high, signed=True)}"
+
+
+def _totals(results: PortfolioResults) -> list[str]:
+    return [
+        f"In {printable(row.metric)}, the total of {counted(row.shipped, 'shipped change')} is "
+        f"{percent(row.lift, signed=True)} ({between(row)}), corrected from {percent(row.naive_lift, signed=True)}."
+        for row in results.shipped[:LINES_IN_BRIEF]
+    ]
+
+
 def titles(results: PortfolioResults) -> list[str]:
     fitted = ["Expected lift", "Chance of no gain", "Expected profit"] if results.prior else ["p"]
     return ["Observed lift", *fitted]
@@ -80,6 +92,7 @@ def as_renderable(results: PortfolioResults) -> RenderableType:
         Text(outlook(results)),
         *([table] if results.summary.shipped else []),
         *(Text(line, "dim") for line in _rest(results)),
+        *map(Text, _totals(results)),
     )
 
 
@@ -90,6 +103,7 @@ def as_markdown(results: PortfolioResults, report: Path) -> str:
         *markdown.doubts(results.checks),
         *([markdown.table(["#", "Test", "Arm", *titles(results)], _brief(results))] if results.summary.shipped else []),
         *_rest(results),
+        *map(markdown.escaped, _totals(results)),
         f"Report: {markdown.escaped(str(report))}",
     ]
     return "\n\n".join(blocks) + "\n"

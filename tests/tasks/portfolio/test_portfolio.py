@@ -52,6 +52,8 @@ def test_the_command_publishes_a_report_and_tables_that_agree(here):
     assert shipped.order.tolist() == list(range(1, summary["shipped"] + 1))
     assert summary["expected_profit"] == pytest.approx(shipped.value.sum())
     assert summary["expected_wasted_cost"] == pytest.approx(shipped.lfdr.sum())
+    assert summary["expected_net_profit"] == pytest.approx((shipped.value - shipped.cost).sum())
+    assert summary["lift_per_rejection"] == pytest.approx(shipped.lift.mean())
     assert summary["expected_wasted_cost"] <= 0.1 * summary["cost"]
     assert found.tradeoff.expected_profit.is_monotonic_increasing
     assert duckdb.sql(f"SELECT min(test), count(*) FROM '{folder}/ranking.parquet'").fetchall() == [("000", 160)]

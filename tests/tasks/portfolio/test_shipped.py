@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+from pytest import approx
+from scipy import stats
+
+import liftsift
+from liftsift.results import Results
+from liftsift.stats.ranking.winners import Edge, Pick, total_of
+from liftsift.tasks.portfolio.shipped import shipped_totals
+from questions import AMOUNT, asked, store
+from support import analyze_table, command, effect, table_spec, write_spec
+
+NOISE = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+SE = NOISE.std(ddof=1) * (2 / 400) ** 0.5
+
+
+def arms(*z):
+    """Each variant is exactly so many standard errors from control."""
+    parts = [pd.DataFrame({"arm": "abc"[n], "y": 10 + NOISE + own * SE}) for n, own in enumerate((0, *z))]
+    return pd.concat(parts, ignore_index=True)
+
+
+def total(*tables, metrics=None):
+    return shipped_totals([Results.model_validate(analyze_table(each, metrics)) for each in tables])
+
+
+def test_the_correction_removes_the_luck_of_picking():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(0, 1, 40_000)
+    z = truth + rng.normal(size=len(truth))
+    found = total_of(Pick(each * (each > 1.96), float(each > 1.96), (Edge(each - 1.96, 1),)) for each in z)
+    assert found.naive > 1.9 * truth[z > 1.96].sum()
+    assert found.corrected == approx(truth[z > 1.96].sum(), abs=2.5 * found.se)
+
+
+def test_clear_winners_compound_as_they_are_and_are_published(here):
+    for name, table in {"one": arms(9), "two": arms(8, 15), "lost": arms(-9)}.items():
+        table.to_csv("units.csv", index=False)
+        write_spec(here / "spec.yaml", table_spec(units={"path": "units.csv"}, name=name))
+        command("run spec.yaml --direct")
+    assert "the total of 2 shipped changes is +17.6%" in " ".join(command("portfolio readouts --direct").stdout.split())
+    found = liftsift.portfolio("readouts")
+    (row,) = found.shipped.itertuples()
+    assert (row.lift, row.naive_lift) == approx(2 * [(1 + 0.9 * SE) * (1 + 1.5 * SE) - 1])
+    assert "What the shipped changes add up to" in found.to_html()
+    assert found.methods.lift_per_rejection[0] == approx(1.2 * SE)
+
+
+def test_narrow_wins_near_misses_and_close_races_are_discounted_in_either_direction():
+    (narrow,), (missed,), (race,) = total(arms(2.1)), total(arms(9), arms(1.9)), total(arms(9, 9.1))
+    for row in (narrow, missed, race):
+        assert 0.5 < (row.naive_lift - row.lift) / (SE / 10) < 1.5
+    (fall,) = total(arms(-2.1), metrics={"y": {"column": "y", "better": "lower"}})
+    assert fall.lift == approx(-narrow.lift, rel=0.05)
+    assert total(arms(1.9)) == []
+
+
+def test_another_metric_is_corrected_as_far_as_it_moves_with_the_one_that_decided():
+    table = arms(2.3).assign(mirror=lambda t: 20 - t.y, apart=lambda t: 10 + t.index % 2)
+    metrics = {"y": {"column": "y"}} | {key: {"column": key, "role": "secondary"} for key in ("mirror", "apart")}
+    y, mirror, apart = (row.lift - row.naive_lift for row in total(table, metrics=metrics))
+    assert y < -SE / 40
+    assert (mirror, apart) == approx((-y, 0), abs=-y / 10)
+
+
+def test_an_activation_counts_by_its_lift_over_all_units():
+    units, log = store(3000)
+    log["amount"] *= 1 + 0.5 * (log.kind == "pay") * log.id.isin(units.id[units.arm == "b"])
+    document = asked(units, log, AMOUNT, activation={"events": "log", "where": "kind = 'view'"})
+    (row,) = shipped_totals([Results.model_validate(document)])
+    assert row.naive_lift == approx(document["overall"][0]["lift"])
+    assert row.naive_lift < 0.9 * effect(document)["lift"]
