@@ -1,7 +1,7 @@
 """Coverage and false alerts for quantiles, funnels, activation and the other kinds, and false alarms of `novelty`.
 
 Each experiment has several independent logs, each with a metric of every kind.
-Takes the parts to run: `coverage`, `looks`, `novelty`.
+Takes the parts to run: `coverage`, `shares` (more runs of `at_least`), `looks`, `novelty`.
 """
 
 import logging
@@ -110,14 +110,15 @@ def true_lifts() -> dict[str, float]:
     return {name: after[name] / before[name] - 1 for name in before}
 
 
-def covered(truth: dict[str, float], seed: int) -> pd.DataFrame:
+def covered(truth: dict[str, float], kinds: dict, seed: int) -> pd.DataFrame:
     data = experiment(seed, LIFT)
-    rows = [each.row for each in fitted(data, KINDS, pre_period="7d").estimates]
+    rows = [each.row for each in fitted(data, kinds, pre_period="7d").estimates]
     found = [(row.metric.split(":")[0], row.estimator, row) for row in rows]
-    parts = fitted(data, {"": TOTAL | {"column": "late"}}, trend="headline", activation={"events": "visits"})
-    found += [("Activated units", "plain", each.row) for each in parts.estimates]
-    found += [("Overall, with an activation", "plain", row) for row in parts.overall]
-    found += [("Day 3", "plain", row) for row in parts.days_since_exposure if row.day == 3]
+    if kinds == KINDS:
+        parts = fitted(data, {"": TOTAL | {"column": "late"}}, trend="headline", activation={"events": "visits"})
+        found += [("Activated units", "plain", each.row) for each in parts.estimates]
+        found += [("Overall, with an activation", "plain", row) for row in parts.overall]
+        found += [("Day 3", "plain", row) for row in parts.days_since_exposure if row.day == 3]
     hits = [
         (kind, row.variant, estimator, (row.lift_low or 1) <= truth.get(kind, LIFT) <= (row.lift_high or 0))
         for kind, estimator, row in found
@@ -125,9 +126,9 @@ def covered(truth: dict[str, float], seed: int) -> pd.DataFrame:
     return pd.DataFrame(hits, columns=["kind", "split", "estimator", "hit"])
 
 
-def coverage(experiments: int = 100) -> None:
+def coverage(experiments: int = 100, kinds: dict = KINDS) -> None:
     with ProcessPoolExecutor() as pool:
-        found = pd.concat(pool.map(partial(covered, true_lifts()), range(experiments)))
+        found = pd.concat(pool.map(partial(covered, true_lifts(), kinds), range(experiments)))
     rates = found.pivot_table("hit", "kind", ["split", "estimator"], sort=False)
     table(
         ["Kind", *(f"{split}, {estimator}" for split, estimator in rates)],
@@ -175,5 +176,7 @@ def novelty(experiments: int = 300) -> None:
 
 if __name__ == "__main__":
     logging.getLogger("liftsift").setLevel(logging.ERROR)
-    for part in sys.argv[1:] or ("coverage", "looks", "novelty"):
-        {"coverage": coverage, "looks": looks, "novelty": novelty}[part]()
+    shares = partial(coverage, 400, {"`at_least`": KINDS["`at_least`"]})
+    runs = {"coverage": coverage, "shares": shares, "looks": looks, "novelty": novelty}
+    for part in sys.argv[1:] or runs:
+        runs[part]()

@@ -20,6 +20,8 @@ MOST_BINS, MOST_COUNTS = 2**16, 2**20
 SPIKE = 20
 # The slope is measured over so many standard errors of the share on each side, or half the way to the nearer end.
 REACH = 2.5
+# A chord toward another quantile runs for at most this many reaches, and counts if it is steeper beyond so much noise.
+LONGEST_CHORD, NOISE = 1.6, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +77,8 @@ class Tangent:
     scores: tuple[float, ...]
 
     @classmethod
-    def of(cls, histogram: Histogram, counts: Floats, share: float, units: int) -> Tangent:
-        """For some of the histogram's counts, which came from so many units."""
+    def of(cls, histogram: Histogram, counts: Floats, share: float, units: int, rival: float | None = None) -> Tangent:
+        """For some of the histogram's counts, which came from so many units. It is to be compared with a `rival`."""
         bins = np.repeat(np.flatnonzero(counts), 2)
         if not len(bins):
             return cls(0.0, 0.0, (), (0.0,))
@@ -85,18 +87,35 @@ class Tangent:
         values = histogram.low[bins] / 2 + histogram.high[bins] / 2
         reach = min(REACH * sqrt(share * (1 - share) / max(units, 1)), min(share, 1 - share) / 2)
         low, quantile, high = np.interp([share - reach, share, share + reach], levels, values)
+        slope = (high - low) / (2 * reach)
+        if rival is not None:
+            slope = _over_any_gap(levels - share, values - quantile, rival - quantile, slope, reach, units)
         upper = int(np.clip(np.searchsorted(levels, share, "right"), 1, len(levels) - 1))
         along = (share - levels[upper - 1]) / (levels[upper] - levels[upper - 1])
         first, second = bins[upper - 1], bins[upper]
         edges = [np.nextafter(histogram.low[first], -np.inf), histogram.high[first], histogram.high[second]]
         in_first = (1 - along) * within[upper - 1] + along * (1 if second > first else within[upper])
         below = np.array([1, in_first, along * within[upper], 0])
-        scores = quantile + (share - below) * (high - low) / (2 * reach)
+        scores = quantile + (share - below) * slope
         return cls(float(quantile), float(high - low), tuple(map(float, edges)), tuple(scores.tolist()))
 
     def scored(self, values: Floats) -> Floats:
         """A gap stays one."""
         return np.where(np.isnan(values), np.nan, np.take(self.scores, np.searchsorted(self.edges, values)))
+
+
+def _over_any_gap(levels: Floats, values: Floats, rival: float, slope: float, reach: float, units: int) -> float:
+    """The slope to use, where levels and values are counted from the quantile's own.
+
+    A gap between two arms' quantiles, such as that above zero spend, would pass for an effect. With the chord to the
+    pooled quantile as the slope, the test becomes Mood's, of the shares below it, which holds for any distribution.
+    """
+    if rival < 0:
+        levels, values, rival = -levels[::-1], -values[::-1], -rival
+    beyond = np.searchsorted(values, rival) + 1
+    run = min(max(np.interp(rival, values[:beyond], levels[:beyond]), 1 / units), LONGEST_CHORD * reach)
+    chord = min(rival, np.interp(run, levels, values)) / run
+    return float(chord if chord > slope * (1 + NOISE / sqrt(run * units)) else slope)
 
 
 def _knots(counts: Floats) -> Floats:

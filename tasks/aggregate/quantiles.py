@@ -63,9 +63,9 @@ class _Seen:
 
     def tangents(self, share: float) -> Tangents:
         counts = self.histogram.counts
-        groups = [*zip(counts, self.units.tolist(), strict=True), (counts.sum(axis=0), int(self.units.sum()))]
-        *arms, pooled = (Tangent.of(self.histogram, own, share, units) for own, units in groups)
-        return Tangents(arms, pooled)
+        pooled = Tangent.of(self.histogram, counts.sum(axis=0), share, int(self.units.sum()))
+        arms = zip(counts, self.units.tolist(), strict=True)
+        return Tangents([Tangent.of(self.histogram, own, share, n, pooled.quantile) for own, n in arms], pooled)
 
 
 def of_events(engine: Engine, dataset: Dataset, cohort: str) -> dict[str, Tangents]:

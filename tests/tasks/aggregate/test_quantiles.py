@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
+from scipy.stats import median_test
 
 import liftsift
 from liftsift.stats.estimation import quantiles
@@ -103,6 +104,18 @@ def test_a_median_within_a_spike_is_that_value_and_is_not_tested():
     table = pd.DataFrame({"arm": ["a", "b"] * 5000, "y": rng.gamma(2, 20, 10_000) * (rng.random(10_000) < 0.2)})
     row = effect(analyze_table(table, {"y": {"column": "y", "quantile": 0.5, "role": "guardrail", "margin": 0.1}}))
     assert (levels(row), row["p_value"], "very many share" in row["reason"]) == ((0, 0), None, True)
+
+
+@pytest.mark.parametrize(("zeros", "found"), [((0.47, 0.52), False), ((0.52, 0.47), False), ((0.45, 0.65), True)])
+def test_a_median_beside_a_gap_is_tested_as_mood_would(zeros, found):
+    def spend(size, share):
+        return np.r_[np.zeros(round(size * share)), np.linspace(200, 900, round(size * (1 - share)))]
+
+    a, b = spend(2000, zeros[0]), spend(200, zeros[1])
+    table = pd.DataFrame({"arm": ["a"] * 2000 + ["b"] * 200, "y": np.r_[a, b]})
+    row = effect(analyze_table(table, {"y": {"column": "y", "quantile": 0.5}}))
+    assert abs(row["effect"]) > 200
+    assert (row["p_value"] < 0.05, median_test(a, b).pvalue < 0.05) == (found, found)
 
 
 def test_a_thin_tail_and_subgroups_get_a_reason():
