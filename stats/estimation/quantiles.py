@@ -87,7 +87,7 @@ class Tangent:
         values = histogram.low[bins] / 2 + histogram.high[bins] / 2
         reach = min(REACH * sqrt(share * (1 - share) / max(units, 1)), min(share, 1 - share) / 2)
         low, quantile, high = np.interp([share - reach, share, share + reach], levels, values)
-        slope = (high - low) / (2 * reach)
+        slope = float(high - low) / (2 * reach)
         if rival is not None:
             slope = _over_any_gap(levels - share, values - quantile, rival - quantile, slope, reach, units)
         upper = int(np.clip(np.searchsorted(levels, share, "right"), 1, len(levels) - 1))
