@@ -28,7 +28,7 @@ from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.scan import first_line
 
 VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime", "Last-Modified")
-PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "http": "aiohttp", "https": "aiohttp"}
+EXTRAS, PACKAGES = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}, {"s3": "s3fs", "http": "aiohttp"}
 TAIL_BYTES = 1 << 14
 # Copying part of a file means writing it anew, which pays only if much is left out.
 MOST_SHARE = 0.8
@@ -77,8 +77,9 @@ def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) ->
     try:
         return web.open_web(address, options) if web.is_web(address) else tuple(fsspec.url_to_fs(address, **options))
     except ImportError as error:
-        package = PACKAGES.get(address.split("://")[0].lower())
-        mend = f"Install it with `pip install {package}`" if package else first_line(error)
+        mend = first_line(error)
+        if extra := EXTRAS.get(address.split("://")[0].lower()):
+            mend = f"Install it with `pip install {PACKAGES[extra]}`, or as the extra liftsift[{extra}]"
         raise InputError(f"{url}: the package that reads this kind of URL is missing. {mend}.") from None
     except (ValueError, TypeError, OSError) as error:
         raise InputError(f"{url}: this cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None

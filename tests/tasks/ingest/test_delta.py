@@ -66,7 +66,8 @@ def test_new_columns_partitions_and_nested_values(here):
     tags = pa.array([[("k", "v")]], pa.map_(pa.string(), pa.string()))
     write_deltalake("table", pa.table(old), partition_by="part")
     write_deltalake("table", pa.table({**old, "id": [2], "tags": tags}), mode="append", schema_mode="merge")
-    rows = pa.table(rows_of(here) | {"tags": list(map(str, rows_of(here)["tags"]))}).sort_by("id").to_pydict()
+    read = rows_of(here)
+    rows = pa.table(read | {"tags": list(map(str, read["tags"]))}).sort_by("id").to_pydict()
     assert rows == {"id": [1, 2], "part": ["a/b"] * 2, "cart": old["cart"] * 2, "tags": ["None", "[('k', 'v')]"]}
 
 
