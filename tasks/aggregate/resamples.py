@@ -24,7 +24,7 @@ def resamples(engine: Engine, dataset: Dataset, recipe: Recipe) -> list[Summaris
     (actual,) = stream_moments(engine, dataset, [layout], "final")
     if actual.is_phased:
         return []
-    whole, draws = actual.pooled, recipe.metric.bootstrap or 0
+    whole, draws, seed = actual.pooled, recipe.metric.bootstrap or 0, dataset.spec.seed
     size, populations = len(whole.products), len(whole.counts)
     if draws > (most := MOST_NUMBERS // (len(actual.arms) * size**2)):
         raise InputError(f"metrics.{recipe.name}.bootstrap: with so many covariates and strata, {most} draws fit.")
@@ -35,7 +35,7 @@ def resamples(engine: Engine, dataset: Dataset, recipe: Recipe) -> list[Summaris
             for arm, rows in batch.by("arm"):
                 for part in np.array_split(rows, 1 + len(rows) // UNITS_AT_ONCE):
                     keys = batch.key[part].astype(np.uint64)
-                    weights = np.column_stack([unit_weights(keys, dataset.spec.seed, draw) for draw in numbers])
+                    weights = np.column_stack([unit_weights(keys, seed, draw) for draw in numbers])
                     add_products([sums[arm]], deviations(*batch.read(0, layout, part), whole), populations, [weights])
         return sums
 
