@@ -1,7 +1,7 @@
 """Coverage and false alerts for quantiles, funnels, activation and the other kinds, and false alarms of `novelty`.
 
 Each experiment has several independent logs, each with a metric of every kind.
-Takes the parts to run: `coverage`, `shares` (more runs of `at_least`), `looks`, `novelty`.
+Takes the parts to run: `coverage`, `thresholds`, `looks`, `novelty`.
 """
 
 import logging
@@ -110,15 +110,14 @@ def true_lifts() -> dict[str, float]:
     return {name: after[name] / before[name] - 1 for name in before}
 
 
-def covered(truth: dict[str, float], kinds: dict, seed: int) -> pd.DataFrame:
+def covered(truth: dict[str, float], seed: int) -> pd.DataFrame:
     data = experiment(seed, LIFT)
-    rows = [each.row for each in fitted(data, kinds, pre_period="7d").estimates]
+    rows = [each.row for each in fitted(data, KINDS, pre_period="7d").estimates]
     found = [(row.metric.split(":")[0], row.estimator, row) for row in rows]
-    if kinds == KINDS:
-        parts = fitted(data, {"": TOTAL | {"column": "late"}}, trend="headline", activation={"events": "visits"})
-        found += [("Activated units", "plain", each.row) for each in parts.estimates]
-        found += [("Overall, with an activation", "plain", row) for row in parts.overall]
-        found += [("Day 3", "plain", row) for row in parts.days_since_exposure if row.day == 3]
+    parts = fitted(data, {"": TOTAL | {"column": "late"}}, trend="headline", activation={"events": "visits"})
+    found += [("Activated units", "plain", each.row) for each in parts.estimates]
+    found += [("Overall, with an activation", "plain", row) for row in parts.overall]
+    found += [("Day 3", "plain", row) for row in parts.days_since_exposure if row.day == 3]
     hits = [
         (kind, row.variant, estimator, (row.lift_low or 1) <= truth.get(kind, LIFT) <= (row.lift_high or 0))
         for kind, estimator, row in found
@@ -126,14 +125,37 @@ def covered(truth: dict[str, float], kinds: dict, seed: int) -> pd.DataFrame:
     return pd.DataFrame(hits, columns=["kind", "split", "estimator", "hit"])
 
 
-def coverage(experiments: int = 100, kinds: dict = KINDS) -> None:
+def coverage(experiments: int = 100) -> None:
     with ProcessPoolExecutor() as pool:
-        found = pd.concat(pool.map(partial(covered, true_lifts(), kinds), range(experiments)))
+        found = pd.concat(pool.map(partial(covered, true_lifts()), range(experiments)))
     rates = found.pivot_table("hit", "kind", ["split", "estimator"], sort=False)
     table(
         ["Kind", *(f"{split}, {estimator}" for split, estimator in rates)],
         ([kind, *("–" if np.isnan(rate) else f"{rate:.1%}" for rate in row)] for kind, row in rates.iterrows()),
     )
+
+
+def thresholds(experiments: int = 50, copies: int = 100) -> None:
+    """Many more runs of `at_least`, on units drawn from one large log as columns of a table."""
+    logs = (experiment(10**6, lift, {"b": 1}, 1_000_000, 1)["log0"] for lift in (0, LIFT))
+    # By lift, unit, and before or after exposure.
+    largest = np.array([each.groupby(["id", "after"]).x.max().unstack().reindex(range(1_000_000)) for each in logs])
+    largest, rng, hits = np.nan_to_num(largest), np.random.default_rng(0), []
+    reached = (largest[:, :, 1] >= ENOUGH).mean(axis=1)
+    metrics = {f"y{n}": {"column": f"y{n}", "at_least": ENOUGH, "covariates": [f"x{n}"]} for n in range(copies)}
+    keys = {"units": {"variant": "arm"}, "control": "a", "allocation": SHARES, "fdr": {"correlation": "control"}}
+    spec = load_spec(keys | {"metrics": metrics})
+    for _ in range(experiments):
+        columns = {"arm": rng.choice(list(SHARES), UNITS, p=list(SHARES.values()))}
+        for n in range(copies):
+            before, after = largest[1 * (columns["arm"] != "a"), rng.integers(1_000_000, size=UNITS)].T
+            columns |= {f"x{n}": 1 * (before >= ENOUGH), f"y{n}": after}
+        with open_engine() as engine:
+            dataset = ingest(engine, spec, Timeline.of(spec), {"units": pd.DataFrame(columns)})
+            rows = [each.row for each in fit(dataset, aggregate(engine, dataset)).estimates]
+        hits += [(r.variant, r.estimator, r.lift_low <= reached[1] / reached[0] - 1 <= r.lift_high) for r in rows]
+    rates = pd.DataFrame(hits).groupby([0, 1])[2].mean()
+    table(["`at_least`", "Covers"], ([", ".join(names), f"{rate:.1%}"] for names, rate in rates.items()))
 
 
 def alerts(seed: int) -> pd.DataFrame:
@@ -176,7 +198,6 @@ def novelty(experiments: int = 300) -> None:
 
 if __name__ == "__main__":
     logging.getLogger("liftsift").setLevel(logging.ERROR)
-    shares = partial(coverage, 400, {"`at_least`": KINDS["`at_least`"]})
-    runs = {"coverage": coverage, "shares": shares, "looks": looks, "novelty": novelty}
-    for part in sys.argv[1:] or runs:
-        runs[part]()
+    parts = {part.__name__: part for part in (coverage, thresholds, looks, novelty)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
