@@ -12,7 +12,7 @@ from liftsift.stats.estimation.delta import Estimate, covariance, satterthwaite,
 from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.strata import StrataFit
-from liftsift.stats.heterogeneity.knockoffs import SINGULAR, knockoff_statistics, knockoff_threshold
+from liftsift.stats.heterogeneity.knockoffs import SINGULAR, knockoff_whiteout
 from liftsift.stats.testing.inference import two_sided_p
 from liftsift.stats.weighting.estimators import Scale
 
@@ -111,8 +111,7 @@ def knockoff_levels(arms: Sequence[Moments], deviations: Sequence[Deviation], al
     correlation = shared[np.ix_(kept, kept)] / np.outer(errors, errors)
     np.fill_diagonal(correlation, 1)
     if np.linalg.eigvalsh(correlation)[0] > SINGULAR:
-        statistics = knockoff_statistics(values / errors, correlation, np.random.default_rng(seed))
-        selected[kept] = knockoff_threshold(statistics, alpha)
+        selected[kept] = knockoff_whiteout(values / errors, correlation, alpha=alpha, seed=seed)
     return selected
 
 

@@ -11,6 +11,7 @@ from liftsift.stats.arrays import Floats
 from liftsift.stats.bayes.forests import unit_weights
 from liftsift.stats.estimation.splits import add_products, deviations, moments_of
 from liftsift.tasks.aggregate.layout import Layout
+from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.aggregate.recipes import Recipe
 from liftsift.tasks.aggregate.stream import Batch, Summarised, added, fold_units, stream_moments
 from liftsift.tasks.ingest import Dataset
@@ -20,10 +21,10 @@ DRAWS_A_SCAN, UNITS_AT_ONCE, MOST_NUMBERS = 250, 8192, 50_000_000
 
 def resamples(engine: Engine, dataset: Dataset, recipe: Recipe) -> list[Summarised]:
     """One for each draw of its `bootstrap`. There are none where the variants are compared phase by phase."""
+    if len(phases_of(dataset.cohort.entries)) > 1:
+        return []
     layout = Layout().add(recipe, weighted=dataset.spec.estimator(recipe.name) == "weighted")
     (actual,) = stream_moments(engine, dataset, [layout], "final")
-    if actual.is_phased:
-        return []
     whole, draws, seed = actual.pooled, recipe.metric.bootstrap or 0, dataset.spec.seed
     size, populations = len(whole.products), len(whole.counts)
     if draws > (most := MOST_NUMBERS // (len(actual.arms) * size**2)):

@@ -8,12 +8,12 @@ from liftsift.engine import Engine, sql
 from liftsift.formats import exact, number
 from liftsift.stats.bayes.posteriors import QUINTILES
 from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
+from liftsift.tasks.aggregate.levels import MISSING, OTHER
 from liftsift.tasks.aggregate.weighting.strata import first_of
 from liftsift.tasks.ingest import Dataset, values
 from liftsift.tasks.ingest.values.releases import releases_in
 
 MOST_LEVELS, MOST_UNBINNED = 50, 10
-MISSING, OTHER = "(missing)", "(other)"
 
 
 @dataclass(frozen=True)

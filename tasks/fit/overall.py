@@ -8,6 +8,7 @@ from liftsift.results.parts import Overall
 from liftsift.spec import Spec
 from liftsift.stats.estimation.delta import standard_error
 from liftsift.stats.estimation.effects import Columns, level
+from liftsift.stats.testing.exact import Exact
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.fit.rows import Fitted
 from liftsift.tasks.fit.tests import Test, Tester
@@ -32,7 +33,7 @@ def overall(spec: Spec, aggregates: Aggregates, headline: Fitted) -> Overall:
     comparison = replace(headline.test.comparison, control=control, effect=effect, difference=effect, baseline=control)
     fields = {"activated": share.value, "mean_control": control.value, "mean_treatment": control.value + effect.value}
     fields |= {"effect": effect.value, **({"lift": comparison.lift.value} if comparison.lift else {})}
-    if headline.test.inference.name == "exact" or not (se := standard_error(arms, effect)):
+    if headline.test.inference.name == Exact.name or not (se := standard_error(arms, effect)):
         return known.model_copy(update={**fields, "reason": "Too few units have any for an interval over all."})
     inference = Tester(spec, aggregates, arms, row.metric, arm).normal(
         comparison, layout.metrics[row.metric].plain.outcome
