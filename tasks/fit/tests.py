@@ -1,4 +1,4 @@
-"""Which test suits a comparison: Welch's, the same with the pooled error as a floor, or Fisher's."""
+"""Which test suits a comparison: Welch's, the same with the pooled error as a floor, a likelihood ratio, or Fisher's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.testing.exact import Exact
 from liftsift.stats.testing.intervals import Inference, Uncertainty
 from liftsift.stats.testing.sequential import nominal_alpha
-from liftsift.stats.testing.skew import allowing_for_skew
+from liftsift.stats.testing.shares import Shares
+from liftsift.stats.testing.skew import Pooled, allowing_for_skew
 from liftsift.tasks.aggregate import Aggregates
 
 # Below this many expected non-zero values of a rare metric, an arm with none at all is common, and Welch's test
@@ -67,7 +68,11 @@ class Tester:
         varies, share = bool(standard_error(self.arms, comparison.difference)), summary.unusual_share
         rare = share < RARE_SHARE and share * min(each.count(columns.outcome) for each in pair) < FEWEST_EXPECTED
         if varies and not rare:
-            return self.normal(comparison, columns.outcome)
+            known = self.normal(comparison, columns.outcome)
+            is_share = summary.is_proportion and spec.metrics[self.name].is_a_mean and not spec.units.cluster
+            if is_share and isinstance(known, Pooled):
+                return Shares.of(self.arms, self.arm, comparison, self.aggregates.skewness[self.name]) or known
+            return known
         usual = self._usual_value(rare=rare)
         # A margin needs an interval even where nothing happened.
         wanted = varies or comparison.effect.value or spec.metrics[self.name].margin

@@ -11,6 +11,7 @@ from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
 from liftsift.results.history import read_history
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.stats.testing.exact import Exact
+from liftsift.stats.testing.shares import Shares
 from liftsift.stats.testing.skew import Pooled
 from liftsift.tasks.ingest.connectors.files import find_files, fingerprint
 from liftsift.tasks.portfolio.entries import Entries
@@ -86,5 +87,5 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
 def _log_lift_se(results: Results, row: Effect, lift: float, lift_se: float) -> float:
     """Where the readout did not trust the estimate's own error, it is at least what the readout's test implies."""
     z = next((each.z for each in results.family if (each.metric, each.variant) == (row.metric, row.variant)), 0)
-    implied = abs(math.log1p(lift) / z) if row.test == Pooled.name and z else 0
+    implied = abs(math.log1p(lift) / z) if row.test in (Pooled.name, Shares.name) and z else 0
     return max(lift_se / (1 + lift), implied)
