@@ -4,10 +4,15 @@ BIN := $(VENV)/bin
 SERVICES := build/services
 PIP := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 INSTALL := $(BIN)/python $(PIP)
+LOWEST := build/lowest
+# Between them, these use every dependency.
+LOWEST_TESTS ?= tests/flows/test_serving.py tests/flows/test_site.py tests/tasks/alert/test_delivery.py \
+	tests/liftsift/test_cli.py tests/liftsift/test_stored.py tests/tasks/ingest/test_web.py \
+	tests/tasks/ingest/test_limits.py tests/tasks/explore/test_forest_readouts.py tests/tasks/fit/test_weighted_readouts.py
 FAKESNOW := build/fakesnow
 SERVICE_EXTRAS := bigquery,clickhouse,delta,iceberg,mysql,postgres,redshift,s3,snowflake,spark,test-services
 
-.PHONY: demo test test-install test-deployed test-services lint schema pins
+.PHONY: demo test test-install test-deployed test-lowest test-services lint schema pins
 
 demo: $(VENV)/installed
 	$(BIN)/liftsift demo
@@ -21,6 +26,10 @@ test-install: $(VENV)/installed-dev
 
 test-deployed: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m deployed --numprocesses=2 --dist=loadfile
+
+test-lowest: $(LOWEST)/installed
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -m 'not install and not services' \
+		--numprocesses=2 --dist=loadfile $(LOWEST_TESTS)
 
 # In an environment of its own, since Great Expectations loads PySpark wherever it finds it.
 test-services: $(SERVICES)/installed $(FAKESNOW)/installed
@@ -57,6 +66,13 @@ $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 $(SERVICES)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(SERVICES)
 	$(SERVICES)/bin/python $(PIP) --editable '.[$(SERVICE_EXTRAS)]'
+	@touch $@
+
+$(LOWEST)/installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(LOWEST)/constraints.txt \
+		--editable '.[test]'
 	@touch $@
 
 # The stand-in for Snowflake needs an older SQLGlot than liftsift does, so it runs as a server of its own.

@@ -10,21 +10,24 @@ from prefect.client.schemas.objects import FlowRun
 from liftsift.flows.runtime.artifacts import create_artifact
 from liftsift.flows.runtime.as_tasks import as_task, logs_forwarded
 from liftsift.flows.runtime.channels import flow_channels
+from liftsift.flows.runtime.tidying import KILLED, end_crashed, out_of, tidily
 from liftsift.flows.stages import compute_and_publish
 from liftsift.spec import load_spec
 from liftsift.tasks.alert import alerting_on_failure, audience_of, report_failure
 from liftsift.tasks.publish import REPORT_FILE, as_markdown
 
 
-def _report_crash(flow: "Flow[..., Any]", flow_run: FlowRun, state: State[Any]) -> None:
-    """A killed run cannot speak for itself, so the runner or worker that started it calls this."""
-    given = flow_run.parameters
-    if flow_run.deployment_id and given.get("alerts", True):
-        audience = audience_of(given.get("spec"), flow_channels(unattended=True))
-        report_failure(audience, Path(given.get("out", "readouts")).expanduser(), "its process was stopped or killed.")
+def report_crash(flow: "Flow[..., Any] | None", flow_run: FlowRun, state: State[Any] | None) -> None:
+    """A killed run cannot speak for itself, so the runner or worker that started it calls this, or the next run."""
+    if flow_run.deployment_id:
+        given, out = flow_run.parameters, out_of(flow_run)
+        if given.get("alerts", True):
+            report_failure(audience_of(given.get("spec"), out, flow_channels(unattended=True)), out, KILLED)
+        end_crashed(flow_run)
 
 
-@flow(name="liftsift-readout", persist_result=False, on_crashed=[_report_crash])
+@flow(name="liftsift-readout", persist_result=False, on_crashed=[report_crash])
+@tidily(report_crash)
 def readout_flow(
     spec: str | Path | dict[str, Any],
     out: str | Path = "readouts",

@@ -15,7 +15,7 @@ from liftsift.tasks.explore import Explored, export, find_factors, find_posterio
 from liftsift.tasks.fit import Fit, fit
 from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals import reader_of
-from liftsift.tasks.publish import assemble, publish, require_writable, update_index
+from liftsift.tasks.publish import assemble, origin, publish, require_writable, update_index
 from liftsift.tasks.publish.store.reuse import cache_entry, cache_key, earlier_run
 from liftsift.tasks.test import Rereader, run_tests
 from liftsift.tasks.validate import Validated, validate, validate_aggregates
@@ -76,7 +76,7 @@ def compute_and_publish(
 ) -> tuple[Results, Path]:
     """With no `channels`, alerts are held."""
     require_writable(out)
-    audience = audience_of(spec, channels)
+    audience = audience_of(spec, out, channels)
     with engine_for(spec, memory_limit) as engine:
         dataset, validated = _checked(engine, spec, as_of, None, run)
         key = cache_key(dataset, validated)
@@ -84,7 +84,7 @@ def compute_and_publish(
             engine, dataset, validated, None, run, "stored"
         )
         results, files = found.results, found.attachments
-        files |= {**cache_entry(key, results, files), **outbox(results, dataset.timeline, audience)}
+        files |= cache_entry(key, results, files) | origin(spec) | outbox(results, dataset.timeline, audience)
         folder = run("publish", publish)(results, out, files)
     run("alert", send_alerts)(audience, out)
     run("update-index", update_index)(out)

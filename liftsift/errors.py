@@ -18,6 +18,10 @@ class TransientError(LiftsiftError):
     """A failure that may pass, such as a file that is locked or still being written. The flow retries it."""
 
 
+class OutputError(TransientError):
+    """The output folder cannot be written."""
+
+
 def explanation(error: Exception) -> str:
     """A few lines for a person, with no traceback."""
     if isinstance(error, LiftsiftError):

@@ -1,6 +1,7 @@
 """Numbers and names as people read them, in messages and reports alike."""
 
 import math
+import unicodedata
 from collections.abc import Iterable
 
 LONGEST_QUOTE = 60
@@ -55,6 +56,11 @@ def quoted(text: object) -> str:
 def printable(text: str) -> str:
     """Text with its control characters spelled out, so that it cannot steer a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def folded(name: str) -> str:
+    """A name without what saving or typing it again may change: its case, its spaces and how accents are stored."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def listing(items: Iterable[str], *, most: int = 6, joiner: str = "and") -> str:

@@ -2,13 +2,17 @@
 
 from contextlib import ExitStack
 
+import httpx
+from prefect import get_client
 from prefect.blocks.system import Secret
-from prefect.events import emit_event
+from prefect.context import FlowRunContext
+from prefect.events import Event
 from prefect.runtime import deployment
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from liftsift.errors import LiftsiftError
 from liftsift.flows.runtime.embedded import embedded_server
+from liftsift.formats import printable
 from liftsift.results.alert_files import Alert
 from liftsift.tasks.alert import Channels
 from liftsift.tasks.publish.store.runs import folder_name
@@ -29,10 +33,24 @@ def read_secret(name: str) -> str:
         raise LiftsiftError(f"the Prefect Secret block {name} cannot be read") from None
 
 
-def _emit(experiment: str, alert: Alert, report: str | None) -> bool:
+def _emit(experiment: str, alert: Alert, report: str | None) -> None:
+    """Prefect's own `emit_event` only queues an event. This waits until the server has taken it."""
     resource = {
         "prefect.resource.id": f"liftsift.experiment.{folder_name(experiment)}",
-        "prefect.resource.name": experiment,
+        "prefect.resource.name": printable(experiment),
     }
-    payload = {"text": alert.text, "report": report, **alert.facts}
-    return emit_event(f"liftsift.{alert.kind}", resource, payload=payload) is not None
+    run = context.flow_run if (context := FlowRunContext.get()) else None
+    ids = {"flow-run": run.id, "flow": run.flow_id, "deployment": run.deployment_id} if run else {}
+    related = [
+        {"prefect.resource.id": f"prefect.{role}.{key}", "prefect.resource.role": role}
+        for role, key in ids.items()
+        if key
+    ]
+    payload = {"text": f"{alert.text}\n{alert.context}".strip(), "report": report, **alert.facts}
+    content = {"event": f"liftsift.{alert.title}", "resource": resource, "related": related, "payload": payload}
+    try:
+        with get_client(sync_client=True) as client:
+            client.request("POST", "/events", json=[Event.model_validate(content).model_dump(mode="json")])
+    except httpx.HTTPError as error:
+        # Its text holds the server's address, and perhaps its password.
+        raise LiftsiftError(f"the server did not take the event ({type(error).__name__})") from None

@@ -40,7 +40,7 @@ def launch(
     `look` can refuse the input while a server starts. `guard` surrounds all that can fail before the flow does.
     """
     if quiet:
-        silence_console()
+        filter_console(lambda record: False)
     if url := get_current_settings().api.url:
         with guard():
             require_reachable(url)
@@ -123,11 +123,11 @@ def require_reachable(url: str) -> None:
         ) from error
 
 
-def silence_console() -> None:
+def filter_console(shows: Callable[[logging.LogRecord], bool]) -> None:
     """Prefect's log still goes to its server. The command reports progress and errors in its own words."""
     from prefect.logging.configuration import setup_logging
 
     setup_logging()
     for name in ("", "prefect._internal"):
         for handler in logging.getLogger(name).handlers:
-            handler.addFilter(lambda record: False)
+            handler.addFilter(shows)

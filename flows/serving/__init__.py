@@ -1,1 +1,1 @@
-"""Following a folder of specs."""
+"""Following a folder of specs, and serving its reports."""

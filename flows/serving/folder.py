@@ -10,11 +10,12 @@ from zoneinfo import ZoneInfo
 from liftsift.errors import InputError, explanation
 from liftsift.formats import quoted
 from liftsift.results import RESULTS_FILE, read_results
+from liftsift.results.history import run_names
 from liftsift.spec import Spec, load_spec
 from liftsift.spec.document import read_document
 from liftsift.spec.loading import SHARED_KEYS
 from liftsift.spec.rules import instant
-from liftsift.tasks.publish.store.runs import folder_name
+from liftsift.tasks.publish.store.runs import folder_name, run_name_at
 
 # A final look at invalid or stale data is taken again for this long, in case the data is mended.
 PATIENCE = timedelta(days=7)
@@ -61,9 +62,10 @@ def stage_of(spec: Spec, out: Path, now: datetime | None = None) -> Stage:
         return "waiting"
     if spec.end is None or spec.end.year > now.year + 1 or now < (end := instant(spec.end, zone, through=True)):
         return "running"
-    for file in sorted((out / folder_name(spec.name)).glob(f"[!.]*/{RESULTS_FILE}"), reverse=True):
+    folder = out / folder_name(spec.name)
+    for file in (folder / name / RESULTS_FILE for name in run_names(folder)):
         # A run's name starts with its time, and one from before the end cannot have seen all the data.
-        if file.parent.name < f"{end.astimezone(UTC):%Y%m%dT%H%M%S}":
+        if file.parent.name < run_name_at(end):
             break
         look = _final_look(file)
         if look and look[0] == spec.model_dump(mode="json")["end"] and (look[1] or now > end + PATIENCE):

@@ -225,25 +225,67 @@ def portfolio(
         run_portfolio(terminal, file, out.expanduser(), keys, columns, direct=direct, as_json=as_json)
 
 
+def _port(of: str, usual: int) -> object:
+    return typer.Option(metavar="N", min=0, max=65535, help=f"The port of {of}. Default: {usual}, or a free one.")
+
+
+KEEP = typer.Option(metavar="N", min=0, help="How many interim runs of each experiment to keep.")
+
+
 @app.command()
 def serve(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of specs.")],
     out: Out = Path("readouts"),
-    port: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N", min=0, max=65535, help="The port of the server it starts. Default: 4200, or a free one."
-        ),
-    ] = None,
+    port: Annotated[int | None, _port("the Prefect server that it starts", 4200)] = None,
     limit: Annotated[int, typer.Option(metavar="N", min=1, help="How many readouts may run at once.")] = 2,
     memory_limit: MemoryLimit = None,
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to serve the reports.")] = "127.0.0.1",
+    report_port: Annotated[int | None, _port("the reports", 4280)] = None,
+    report_url: Annotated[
+        str | None, typer.Option(metavar="URL", help="Where readers find the reports, if behind a proxy.")
+    ] = None,
+    operator: Annotated[
+        list[str] | None, typer.Option(metavar="ADDRESS", help="Gets the alerts that nobody else would. Repeatable.")
+    ] = None,
+    heartbeat: Annotated[
+        str | None, typer.Option(metavar="URL", help="Is fetched every minute while all is well.")
+    ] = None,
+    keep: Annotated[int | None, KEEP] = None,
     debug: Debug = False,
 ) -> None:
-    """Read out every spec in a folder on its schedule, until stopped."""
+    """Read out every spec in a folder on its schedule, and serve the reports."""
     with reporting(debug) as terminal:
-        from liftsift.cli.serving import run_serve
+        from liftsift.cli.serving import Options, run_serve
 
-        run_serve(terminal, folder.expanduser(), out.expanduser(), port=port, limit=limit, memory_limit=memory_limit)
+        options = Options(port, limit, memory_limit, host, report_port, report_url, operator or [], heartbeat, keep)
+        run_serve(terminal, folder.expanduser(), out.expanduser(), options)
+
+
+@app.command()
+def test_alert(
+    spec: Annotated[Path | None, typer.Argument(metavar="[SPEC]", help="A spec with `alerts`.")] = None,
+    to: Annotated[list[str] | None, typer.Option(metavar="ADDRESS", help="An address to test. Repeatable.")] = None,
+    debug: Debug = False,
+) -> None:
+    """Send a test message to each address."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.upkeep import run_test_alert
+
+        run_test_alert(terminal, spec, to or [])
+
+
+@app.command()
+def prune(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that holds readouts.")],
+    keep: Annotated[int, KEEP],
+    yes: Annotated[bool, typer.Option("--yes", help="Remove them. Without this, they are only listed.")] = False,
+    debug: Debug = False,
+) -> None:
+    """Remove old interim runs. Final ones stay."""
+    with reporting(debug) as terminal:
+        from liftsift.cli.upkeep import run_prune
+
+        run_prune(terminal, folder.expanduser(), keep, really=yes)
 
 
 def main() -> None:

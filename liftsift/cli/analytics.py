@@ -7,3 +7,11 @@ def switch_off_analytics() -> None:
     """Prefect reads these as it is imported, so call this first."""
     if os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false").lower() not in ("1", "true", "yes", "on"):
         os.environ.setdefault("DO_NOT_TRACK", "1")
+
+
+def read_secret(name: str) -> str:
+    """For a command that imports Prefect only if an address names a Secret block."""
+    switch_off_analytics()
+    from liftsift.flows.runtime import channels
+
+    return channels.read_secret(name)

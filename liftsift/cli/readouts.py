@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from liftsift.cli.analytics import switch_off_analytics
+from liftsift.cli.analytics import read_secret, switch_off_analytics
 from liftsift.cli.reporting import INVALID, Terminal
 from liftsift.errors import InputError
 from liftsift.flows.stages import compute_and_publish
@@ -64,7 +64,7 @@ def run_readout(
     alerts: bool = True,
     cache: bool = True,
 ) -> None:
-    channels = Channels(_read_secret) if alerts else None
+    channels = Channels(read_secret) if alerts else None
     guard = partial(alerting_on_failure, source, out, channels)
     with guard():
         spec = load_spec(source)
@@ -92,10 +92,3 @@ def run_readout(
     terminal.say(f"\nReport: {printable(str(folder.absolute() / REPORT_FILE))}", err=as_json)
     if not results.valid:
         raise typer.Exit(INVALID)
-
-
-def _read_secret(name: str) -> str:
-    switch_off_analytics()
-    from liftsift.flows.runtime.channels import read_secret
-
-    return read_secret(name)

@@ -1,8 +1,11 @@
 """The command `serve`."""
 
-import asyncio
+import ipaddress
+import logging
+import os
 import socket
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -11,45 +14,85 @@ from liftsift.cli.reporting import Terminal
 from liftsift.engine import engine_share
 from liftsift.errors import InputError
 from liftsift.flows.serving.folder import read_folder
-from liftsift.formats import printable
+from liftsift.flows.serving.operator import telling
+from liftsift.formats import printable, quoted
+from liftsift.tasks.alert.audience import SITE_VARIABLE
+from liftsift.tasks.publish import update_index
 from liftsift.tasks.publish.store.runs import INDEX_FILE, require_writable
 
-USUAL_PORT = 4200
+LOOPBACK = "127.0.0.1"
+PREFECT_PORT, REPORT_PORT = 4200, 4280
 
 
-def run_serve(
-    terminal: Terminal, folder: Path, out: Path, *, port: int | None, limit: int, memory_limit: str | None
-) -> None:
+@dataclass(frozen=True, repr=False)
+class Options:
+    port: int | None
+    limit: int
+    memory_limit: str | None
+    host: str
+    report_port: int | None
+    report_url: str | None
+    operator: list[str]
+    heartbeat: str | None
+    keep: int | None
+
+
+def run_serve(terminal: Terminal, folder: Path, out: Path, given: Options) -> None:
     read_folder(folder)
     require_writable(out)
-    if memory_limit:
-        engine_share(memory_limit)
+    if given.memory_limit:
+        engine_share(given.memory_limit)
     switch_off_analytics()
-    from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+    from prefect.settings import get_current_settings
 
-    from liftsift.flows.runtime.embedded import embedded_server
-    from liftsift.flows.runtime.launch import require_reachable
-    from liftsift.flows.serving.deployments import serve
+    from liftsift.flows.runtime.launch import filter_console
+    from liftsift.flows.serving.service import Service
+    from liftsift.flows.serving.site import serving_site, site
+
+    if not terminal.debug:
+        filter_console(lambda record: record.levelno >= logging.WARNING and not record.exc_info)
+    api, port = get_current_settings().api.url, 0
+    if not api:
+        with _listener(LOOPBACK, given.port, PREFECT_PORT, "--port") as trial:
+            port = trial.getsockname()[1]
+
+    def announce(url: str) -> None:
+        if api:
+            terminal.say(f"Using the Prefect server at {urlsplit(url).netloc.rpartition('@')[2]}")
+        else:
+            terminal.say(f"Prefect's UI: http://{urlsplit(url).netloc}")
+            terminal.say(f"For Prefect's own commands: export PREFECT_API_URL={url}")
+        terminal.say(f"Readouts: {printable(public)} (from {printable(str(out.absolute() / INDEX_FILE))})")
+        terminal.say("Stop with Ctrl-C.")
 
     terminal.keep_lines()
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        if url := get_current_settings().api.url:
-            require_reachable(url)
-            terminal.say(f"Using the Prefect server at {urlsplit(url).netloc.rpartition('@')[2]}")
-        else:
-            url = stack.enter_context(embedded_server(_free(port)))()
-            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
-            terminal.say(f"Prefect's UI: http://{urlsplit(url).netloc}")
-            terminal.say(f"For Prefect's own commands: export PREFECT_API_URL={url}")
-        terminal.say(f"Readouts: {printable(str(out.absolute() / INDEX_FILE))}\nStop with Ctrl-C.")
-        asyncio.run(serve(folder, out, limit=limit, memory_limit=memory_limit))
+        listener = stack.enter_context(_listener(given.host, given.report_port, REPORT_PORT, "--report-port"))
+        public, hosts = _known_as(listener, given.report_url or os.environ.get(SITE_VARIABLE))
+        out.mkdir(parents=True, exist_ok=True)
+        update_index(out)
+        stack.enter_context(serving_site(site(out, hosts), listener))
+        stack.enter_context(telling(public, SITE_VARIABLE))
+        stack.enter_context(telling(" ".join(given.operator)))
+        Service(folder, out, api, port, given.limit, given.memory_limit, given.heartbeat, given.keep).run(announce)
 
 
-def _free(port: int | None) -> int:
-    try:
-        socket.create_server(("127.0.0.1", USUAL_PORT if port is None else port)).close()
-    except OSError as error:
-        if port is not None:
-            raise InputError(f"Port {port} cannot be used. Is it taken? Choose another --port.") from error
-        return 0
-    return USUAL_PORT if port is None else port
+def _listener(host: str, port: int | None, usual: int, option: str) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    for each in (usual, 0) if port is None else (port,):
+        with suppress(OSError):
+            return socket.create_server((host, each), family=family)
+    if port is None:
+        raise InputError(f"{quoted(host)} is not an address of this machine. Choose another --host.")
+    raise InputError(f"Port {port} cannot be used at {printable(host)}. Is it taken? Choose another {option}.")
+
+
+def _known_as(listener: socket.socket, url: str | None) -> tuple[str, list[str]]:
+    """The address for links, and the names under which to answer."""
+    if url and not (url.startswith(("http://", "https://")) and urlsplit(url).hostname):
+        raise InputError("--report-url must be a web address, such as https://readouts.example.com.")
+    host, port, *_ = listener.getsockname()
+    address = ipaddress.ip_address(host)
+    name = socket.gethostname() if address.is_unspecified else f"[{host}]" if address.version == 6 else host
+    url = url or f"http://{name}:{port}/"
+    return url, ["localhost", name, str(urlsplit(url).hostname)] if address.is_loopback else ["*"]

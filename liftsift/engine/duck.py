@@ -1,6 +1,5 @@
 """The engine on one machine: a DuckDB database in memory, which spills to disk."""
 
-import errno
 import glob
 import re
 import sys
@@ -9,7 +8,6 @@ from contextlib import contextmanager
 from functools import reduce
 from itertools import chain
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import duckdb
@@ -24,6 +22,7 @@ from liftsift.engine.repeats import count_repeats
 from liftsift.engine.threads import in_threads
 from liftsift.errors import InputError, LiftsiftError
 from liftsift.formats import quoted
+from liftsift.scratch import scratch_folder
 
 BATCH_ROWS, BATCH_VALUES = 65_536, 4_000_000
 # What Python, its libraries and the batches take beside DuckDB.
@@ -178,9 +177,7 @@ class DuckEngine(Engine):
     def _explaining_memory(self) -> Iterator[None]:
         try:
             yield
-        except (duckdb.OutOfMemoryException, OSError) as error:
-            if isinstance(error, OSError) and error.errno != errno.ENOSPC:
-                raise
+        except duckdb.OutOfMemoryException as error:
             raise LiftsiftError(f"There is not enough memory, or space in {self.scratch}, for this data.") from error
 
 
@@ -201,8 +198,8 @@ def _unwrapped(batches: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
 
 @contextmanager
 def open_engine(timezone: str = "UTC", memory_limit: str | None = None) -> Iterator[DuckEngine]:
-    with TemporaryDirectory(prefix="liftsift-") as scratch:
-        engine = DuckEngine(Path(scratch), timezone, memory_limit)
+    with scratch_folder() as scratch:
+        engine = DuckEngine(scratch, timezone, memory_limit)
         try:
             yield engine
         finally:

@@ -1,84 +1,102 @@
 """The runs in an output folder."""
 
+import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pydantic import Field
 
 from liftsift.errors import InputError
 from liftsift.results import RESULTS_FILE, Decision
-from liftsift.results.alert_files import STATE_FILE, AlertState, read_state
 from liftsift.results.rankings import PORTFOLIO_FILE, Summary
+from liftsift.results.records import Record, read_stored
+
+ORIGIN_FILE = ".origin.json"
+RUN_NAME = re.compile(r"(\d{8}T\d{6}\.\d{3})Z-[0-9a-f]+")
 
 
-@dataclass(frozen=True)
-class Run:
-    folder: Path
-    experiment: str
-    as_of: datetime
-    look: str
-    decisions: list[Decision]
+class Origin(Record):
+    """The file that a run's spec came from."""
+
+    format_version: int = 1
+    spec: str
 
 
-@dataclass(frozen=True)
-class PortfolioRun:
-    folder: Path
+class Run(Record):
+    """An experiment's run has a `look` and `decisions`, and a portfolio's a `summary`. `title` names either."""
+
     name: str
+    title: str
     as_of: datetime
     valid: bool
-    summary: Summary
+    look: str | None = None
+    decisions: list[Decision] = Field(default_factory=list)
+    summary: Summary | None = None
+    spec: str | None = None
+
+    @property
+    def published(self) -> datetime:
+        match = RUN_NAME.fullmatch(self.name)
+        return datetime.strptime(match[1], "%Y%m%dT%H%M%S.%f").replace(tzinfo=UTC) if match else self.as_of
 
 
 @dataclass(frozen=True)
 class History:
-    """Each name's runs, the latest first, and its `alerts`; and the folders of runs that are `damaged`.
+    """One folder's `runs`, the latest first, and the names of those that are `damaged`."""
 
-    An experiment whose every run has failed has no runs.
-    """
-
-    experiments: dict[str, list[Run]]
-    portfolios: dict[str, list[PortfolioRun]]
-    damaged: list[Path]
-    alerts: dict[str, AlertState]
+    runs: list[Run]
+    damaged: list[str]
 
 
-def read_history(out: Path) -> History:
-    """Read from each run's smallest table, so that a long history stays quick to list."""
-    found: list[Run | PortfolioRun] = []
-    history = History({}, {}, [], {})
-    for document, read in ((RESULTS_FILE, _run), (PORTFOLIO_FILE, _portfolio)):
-        for file in sorted(out.glob(f"*/[!.]*/{document}")):
-            try:
-                found.append(read(file.parent))
-            except (OSError, ValueError, LookupError, pa.ArrowException):
-                history.damaged.append(file.parent)
-    for run in sorted(found, key=lambda run: (run.as_of, run.folder.name), reverse=True):
-        if isinstance(run, Run):
-            history.experiments.setdefault(run.experiment, []).append(run)
-        else:
-            history.portfolios.setdefault(run.name, []).append(run)
-    for file in sorted(out.glob(f"*/{STATE_FILE}")):
-        with suppress(InputError):
-            state = read_state(file)
-            history.alerts[state.experiment] = state
-            if state.failure:
-                history.experiments.setdefault(state.experiment, [])
-    return history
+def run_names(folder: Path) -> list[str]:
+    """The newest first. Nothing is opened, so that this stays quick among many thousands."""
+    try:
+        with os.scandir(folder) as entries:
+            return sorted((each.name for each in entries if each.name[0] != "." and each.is_dir()), reverse=True)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
-def _run(folder: Path) -> Run:
-    rows = _rows(folder / "decisions.parquet")
-    first = rows[0]
-    return Run(folder, first["experiment"], first["as_of"], first["look"], list(map(Decision.model_validate, rows)))
+def read_histories(out: Path) -> dict[Path, History]:
+    return {out / name: read_history(out / name, run_names(out / name)) for name in sorted(run_names(out))}
 
 
-def _portfolio(folder: Path) -> PortfolioRun:
+def read_history(folder: Path, names: list[str]) -> History:
+    """Read from each run's smallest tables. A folder that holds no run is passed over."""
+    runs, damaged = [], []
+    for name in names:
+        try:
+            if (folder / name / RESULTS_FILE).exists():
+                runs.append(_experiment(folder / name))
+            elif (folder / name / PORTFOLIO_FILE).exists():
+                runs.append(_portfolio(folder / name))
+        except (OSError, ValueError, LookupError, pa.ArrowException):
+            damaged.append(name)
+    return History(latest_first(runs), damaged)
+
+
+def latest_first(runs: list[Run]) -> list[Run]:
+    return sorted(runs, key=lambda run: (run.as_of, run.name), reverse=True)
+
+
+def _experiment(folder: Path) -> Run:
+    rows, spec = _rows(folder / "decisions.parquet"), None
+    with suppress(InputError):
+        spec = read_stored(Origin, folder / ORIGIN_FILE, "a run's origin", 1).spec
+    return Run.model_validate(
+        {**rows[0], "name": folder.name, "title": rows[0]["experiment"], "decisions": rows, "spec": spec}
+    )
+
+
+def _portfolio(folder: Path) -> Run:
     (row,) = _rows(folder / "summary.parquet")
-    return PortfolioRun(folder, row["portfolio"], row["as_of"], row["valid"], Summary.model_validate(row))
+    return Run.model_validate({**row, "name": folder.name, "title": row["portfolio"], "summary": row})
 
 
 def _rows(path: Path) -> list[dict[str, Any]]:

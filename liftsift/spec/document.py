@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -107,6 +108,21 @@ def read_document(path: Path) -> Document:
     if encoding.guessed:
         log.warning("%s is not UTF-8, and was read as %s. If names look wrong, save it as UTF-8.", path, encoding.name)
     return Document(str(path), content, root)
+
+
+def salvaged(path: Path) -> dict[str, Any]:
+    """The top-level keys of a file that can each be read, whatever is wrong with the others."""
+    with suppress(InputError):
+        return read_document(path).content
+    content: dict[str, Any] = {}
+    with suppress(OSError), path.open("rb") as file:
+        raw = file.read(LARGEST_SPEC)
+        for block in re.split(r"(?m)^(?=\w)", _tidied(raw.decode(detect_encoding(raw).name, "replace"))):
+            with suppress(yaml.YAMLError, RecursionError, ValueError, TypeError):
+                root = (loader := TextLoader(block)).get_single_node()
+                if isinstance(root, yaml.MappingNode) and _expanded_size(root, {}) <= MOST_VALUES:
+                    content |= loader.construct_document(root)
+    return content
 
 
 def refusal(problems: list[Problem], documents: list[Document]) -> InputError:

@@ -25,6 +25,7 @@ SHARED_KEYS = ("events", "metrics")
 
 def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
     """Read and check a spec, or raise InputError. A mapping's paths start from the working directory."""
+    path = None
     if isinstance(source, Mapping):
         document, folder, defaults = Document("spec", dict(source)), Path(), {}
     elif isinstance(source, str | os.PathLike):
@@ -40,7 +41,7 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
         raise refusal(relocated(reword(error, Spec), entries), [document, *included]) from None
     if problems := rules.problems(spec, planning=planning):
         raise refusal(relocated(problems, entries), [document, *included])
-    spec._folder = folder
+    spec._folder, spec._file = folder, path and path.absolute()
     return spec
 
 

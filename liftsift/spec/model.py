@@ -135,6 +135,7 @@ class Spec(Section):
     """Seeds every method that draws random numbers."""
 
     _folder: Path = PrivateAttr(default_factory=Path)
+    _file: Path | None = PrivateAttr(None)
 
     @field_validator("expectations")
     @classmethod
@@ -147,6 +148,10 @@ class Spec(Section):
     def folder(self) -> Path:
         """Where the spec's relative paths start."""
         return self._folder
+
+    @property
+    def file(self) -> Path | None:
+        return self._file
 
     @property
     def main_source(self) -> str:

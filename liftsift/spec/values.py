@@ -4,14 +4,12 @@ import codecs
 import math
 import os
 import re
-import unicodedata
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, datetime, timedelta
 from time import strptime
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
-from cronsim import CronSim, CronSimError
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -26,6 +24,7 @@ from pydantic import (
 
 from liftsift.errors import suggestion
 from liftsift.formats import quoted
+from liftsift.spec.schedules import checked_cron
 from liftsift.spec.zones import zone_named
 
 DATE_FORMS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
@@ -61,11 +60,6 @@ def likely_control(names: list[str]) -> str | None:
 def name_words(name: str) -> str:
     """A column's name as lower-case words, however they were joined."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-
-
-def folded(name: str) -> str:
-    """A name without what saving or typing it again may change: its case, its spaces and how accents are stored."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def as_list(value: object) -> object:
@@ -148,16 +142,6 @@ def _share(value: object) -> object:
     return float(match[1]) / 100 if match else value
 
 
-def _cron(line: str) -> str:
-    try:
-        # With a sixth field, tools disagree on which one holds the seconds.
-        if len(line.split()) == 5 and next(CronSim(line, datetime(2000, 1, 1, tzinfo=UTC)), None):
-            return line
-    except CronSimError:
-        pass
-    raise ValueError(f'{quoted(line)} is not a cron line of five fields, such as "0 6 * * *" for 06:00 each day.')
-
-
 def _cap(value: object) -> float | str:
     text = str(value).strip()
     percentile = percentile_of(text)
@@ -195,7 +179,7 @@ Moment = Annotated[datetime | date, BeforeValidator(parse_moment), WithJsonSchem
 Share = Annotated[float, BeforeValidator(_share, json_schema_input_type=float | str)]
 Codec = Annotated[str, AfterValidator(_codec)]
 Delimiter = Annotated[str, AfterValidator(_delimiter)]
-Cron = Annotated[str, AfterValidator(_cron)]
+Cron = Annotated[str, AfterValidator(checked_cron)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Cap = Annotated[
     float | str,

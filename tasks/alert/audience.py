@@ -3,68 +3,111 @@
 import hashlib
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from pydantic import ValidationError
 
 from liftsift.errors import InputError
-from liftsift.results.alert_files import Alert
-from liftsift.spec import Spec
-from liftsift.spec.alerts import Alerts, Kind
-from liftsift.spec.document import read_document
+from liftsift.results.alert_files import SERVICE, Address, Alert, AlertState, read_states
+from liftsift.spec import Spec, load_spec
+from liftsift.spec.alerts import REFERENCE, Alerts, Kind
+from liftsift.spec.document import salvaged
 from liftsift.spec.values import as_text
 
 EVENTS = "prefect"
+TROUBLES: list[Kind] = ["invalid", "stale", "failed"]
+# They are in the environment, so that they reach the processes that `serve` or a worker starts.
+OPERATOR_VARIABLE, SITE_VARIABLE = "LIFTSIFT_OPERATOR", "LIFTSIFT_REPORT_URL"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Channels:
     """What only the caller can do: read a `secret` block, and `emit` an experiment's alert and report as an event.
 
-    A run is `unattended` if a deployment started it.
+    A run is `unattended` if a deployment started it. The `operator` hears of trouble that nobody else would.
     """
 
     secret: Callable[[str], str]
-    emit: Callable[[str, Alert, str | None], bool] | None = None
+    emit: Callable[[str, Alert, str | None], None] | None = None
     unattended: bool = False
+    operator: list[str] = field(default_factory=lambda: os.environ.get(OPERATOR_VARIABLE, "").split())
+    site: str | None = field(default_factory=lambda: os.environ.get(SITE_VARIABLE))
 
 
 @dataclass(frozen=True, repr=False)
 class Audience:
-    experiment: str
-    alerts: Alerts
-    channels: Channels
+    """Unless the spec `is_sound`, these are its last known `addresses`, and only some may have `written` ones.
 
-    @cached_property
-    def urls(self) -> dict[str, str]:
-        """Each address as written, by a digest that is slow to compute, since one may hold a weak password."""
-        salt = self.experiment.encode(errors="replace")
-        return {hashlib.pbkdf2_hmac("sha256", url.encode(), salt, 100_000).hex()[:16]: url for url in self.alerts.urls}
+    Both go by the addresses' digests.
+    """
+
+    experiment: str
+    channels: Channels
+    file: str | None = None
+    is_sound: bool = False
+    addresses: dict[str, Address] = field(default_factory=dict)
+    written: dict[str, str] = field(default_factory=dict)
+    report_url: str | None = None
+
+    @classmethod
+    def remembered(cls, state: AlertState, channels: Channels) -> "Audience":
+        written = {key: each.reference for key, each in state.addresses.items() if each.reference}
+        return cls(state.experiment, channels, state.spec, False, state.addresses, written, state.report_url)
+
+    @property
+    def operator(self) -> dict[str, str]:
+        return {digest(url, self.experiment): url for url in self.channels.operator}
 
     @property
     def destinations(self) -> dict[str, list[Kind]]:
-        events = {EVENTS: list(get_args(Kind))} if self.channels.emit else {}
-        return dict.fromkeys(self.urls, self.alerts.kinds) | events
+        """The kinds that each takes."""
+        own = {key: each.kinds for key, each in self.addresses.items()}
+        events = {EVENTS: list(get_args(Kind))} if self.channels.emit and self.experiment != SERVICE else {}
+        return (own or dict.fromkeys(self.operator, TROUBLES)) | events
+
+    def including(self, alerts: Alerts) -> "Audience":
+        written = {digest(url, self.experiment): url for url in alerts.urls}
+        addresses = {
+            key: Address(kinds=alerts.kinds, reference=url if REFERENCE.fullmatch(url) else None)
+            for key, url in written.items()
+        }
+        return replace(
+            self,
+            addresses=self.addresses | addresses,
+            written=self.written | written,
+            report_url=alerts.report_url or self.report_url,
+        )
 
 
-def audience_of(source: object, channels: Channels | None) -> Audience:
-    """From a spec, even one that is wrong elsewhere. With no `channels`, alerts are held and nobody is told."""
+@lru_cache(maxsize=4096)
+def digest(secret: str, experiment: str) -> str:
+    """It is slow to compute, since an address may hold a weak password."""
+    parts = (text.encode(errors="replace") for text in (secret, experiment))
+    return hashlib.pbkdf2_hmac("sha256", next(parts), next(parts), 100_000).hex()[:16]
+
+
+def audience_of(source: Any, out: Path, channels: Channels | None) -> Audience:
+    """From a spec, even a broken one or one that is gone. With no `channels`, alerts are held and nobody is told."""
     if channels is None:
-        return Audience("", Alerts(), Channels(str))
-    if isinstance(source, Spec):
-        return Audience(source.name, source.alerts or Alerts(), channels)
-    content, name = source if isinstance(source, Mapping) else {}, Spec.model_fields["name"].default
-    if isinstance(source, str | os.PathLike):
-        name = Path(source).stem
-        try:
-            content = read_document(Path(source).expanduser()).content
-        except InputError:
-            content = {}
-    try:
-        alerts = Alerts.model_validate(content.get("alerts") or {})
-    except ValidationError:
-        alerts = Alerts()
-    return Audience(str(as_text(content.get("name")) or name), alerts, channels)
+        return Audience(SERVICE, Channels(str, operator=[]))
+    # Whatever is wrong with the spec is what they are about to be told.
+    with suppress(Exception):
+        spec = source if isinstance(source, Spec) else load_spec(source)
+        return Audience(spec.name, channels, str(spec.file) if spec.file else None, True).including(
+            spec.alerts or Alerts()
+        )
+    file = Path(source).expanduser().absolute() if isinstance(source, str | os.PathLike) else None
+    content, states = salvaged(file) if file else source if isinstance(source, Mapping) else {}, read_states(out)
+    owners = [each for each in states.values() if file and each.spec == str(file)]
+    owner = max(owners, key=lambda each: each.runs[:1], default=None)
+    default = owner.experiment if owner else file.stem if file else Spec.model_fields["name"].default
+    state = states.get(name := str(as_text(content.get("name")) or default)) or owner
+    known = Audience.remembered(state, channels) if state else Audience(name, channels)
+    audience = replace(known, file=str(file) if file else None)
+    with suppress(ValidationError, InputError):
+        audience = audience.including(Alerts.model_validate(content.get("alerts") or {}))
+    return audience

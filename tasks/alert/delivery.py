@@ -1,99 +1,105 @@
-"""Sending what is pending: one message for each address, and one Prefect event for each finding."""
+"""Sending what is pending: messages to each address, and one Prefect event for each finding."""
 
-import json
 import logging
-import os
-import re
-import subprocess
-import sys
-from itertools import groupby
+from collections import deque
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from urllib.parse import quote
+from typing import get_args
 
 from liftsift.errors import LiftsiftError
-from liftsift.formats import counted, printable
-from liftsift.results.alert_files import Delivery
-from liftsift.spec.alerts import REFERENCE
-from liftsift.tasks.alert import sender
-from liftsift.tasks.alert.audience import EVENTS, Audience
+from liftsift.formats import counted
+from liftsift.results.alert_files import Refusal
+from liftsift.spec.alerts import REFERENCE, Kind
+from liftsift.tasks.alert.addresses import Connection, connected, refusal
+from liftsift.tasks.alert.audience import EVENTS, Audience, digest
 from liftsift.tasks.alert.ledger import Ledger
-from liftsift.tasks.publish import REPORT_FILE
-from liftsift.tasks.publish.store.runs import folder_name
+from liftsift.tasks.alert.messages import Messages
 
 log = logging.getLogger(__name__)
 
-SEND_SECONDS = 45
-MOST_IN_A_MESSAGE = 25
-TROUBLE = {"guardrail", "invalid", "stale", "failed"}
+FIRST_WAIT, LONGEST_WAIT = timedelta(seconds=10), timedelta(minutes=30)
+# After this many attempts the fault may lie in one message, which must not hold up the rest. Someone should know, too.
+STUCK = 5
+MOST_REFUSALS = 4
 
 
-def deliver(ledger: Ledger, audience: Audience, out: Path) -> None:
+def deliver(ledger: Ledger, audience: Audience, out: Path, *, patiently: bool = False) -> None:
+    """If `patiently`, an address that has refused is left alone for a time that doubles."""
     ledger.save()
-    for digest, url in audience.urls.items():
-        # The address is a secret, so the log knows it by its place in the spec.
-        name = url if REFERENCE.fullmatch(url) else f"address {audience.alerts.urls.index(url) + 1} of `alerts.urls`"
+    messages = Messages(audience, out)
+
+    def attempt(destination: str, url: str | None) -> None:
+        before, count = ledger.state.refusals.get(destination), len(ledger.pending(destination))
+        if not count or (patiently and before and datetime.now(UTC) < next_attempt(before)):
+            return
         try:
-            while batch := ledger.pending(digest)[:MOST_IN_A_MESSAGE]:
-                _send(_resolved(url, audience), _message(batch, audience, out))
-                ledger.delivered(batch)
-                log.info("Sent %s to %s", counted(len(batch), "alert"), name)
+            _send(ledger, destination, url, messages) if url else _emit(ledger, messages)
+            log.log(
+                logging.INFO if url else logging.DEBUG, "Sent %s to %s", counted(count, "alert"), label(audience, url)
+            )
         except LiftsiftError as error:
-            kept = counted(len(ledger.pending(digest)), "alert")
-            log.warning("Could not send %s to %s: %s. The next run tries again.", kept, name, error)
-    if emit := audience.channels.emit:
-        waiting = ledger.pending(EVENTS)
-        ledger.delivered([e for e in waiting if emit(audience.experiment, e.alert, _location(e.run, audience, out))])
+            ledger.refused(destination, str(error))
+            kept = counted(len(ledger.pending(destination)), "alert")
+            log.warning("Could not send %s to %s: %s. It will be tried again.", kept, label(audience, url), error)
+
+    for destination, url in audience.written.items():
+        attempt(destination, url)
+    if audience.channels.emit:
+        attempt(EVENTS, None)
+    for each in ledger.state.pending:
+        is_own = each.destination not in (EVENTS, *audience.operator)
+        if is_own and (each.destination not in audience.written or _is_stuck(ledger, each.destination)):
+            ledger.copy(each, {key: list(get_args(Kind)) for key in audience.operator})
+    ledger.save()
+    for destination, url in audience.operator.items():
+        if destination not in audience.written:
+            attempt(destination, url)
 
 
-def _resolved(url: str, audience: Audience) -> str:
-    def value(reference: re.Match[str]) -> str:
-        if reference[1]:
-            return audience.channels.secret(reference[2])
-        if not os.environ.get(reference[2]):
-            raise LiftsiftError(f"the environment variable {reference[2]} is not set")
-        return os.environ[reference[2]]
-
-    return REFERENCE.sub(value, url).strip()
+def next_attempt(last: Refusal) -> datetime:
+    wait: timedelta = FIRST_WAIT * 2 ** min(last.attempts - 1, 20)
+    return last.at + min(wait, LONGEST_WAIT)
 
 
-def _message(batch: list[Delivery], audience: Audience, out: Path) -> dict[str, str]:
-    lines = []
-    for run, deliveries in groupby(batch, key=lambda each: each.run):
-        lines += [_inert(line) for each in deliveries for line in each.alert.text.split("\n")]
-        lines += [f"Report: {_location(run, audience, out)}"] if run else []
-    kinds = dict.fromkeys(each.alert.kind for each in batch)
-    return {
-        "title": f"liftsift: {_inert(audience.experiment)} ({', '.join(kinds)})",
-        "body": "\n".join(lines),
-        "notify_type": "warning" if kinds.keys() & TROUBLE else "info",
-    }
+def label(audience: Audience, url: str | None) -> str:
+    """An address is a secret, so a log knows it by its place."""
+    if url is None or REFERENCE.fullmatch(url):
+        return url or "Prefect"
+    own = list(audience.written.values())
+    return f"address {own.index(url) + 1} of `alerts.urls`" if url in own else "the operator"
 
 
-def _inert(text: str) -> str:
-    """A space of no width keeps a name from becoming a tag, a mention or a link in a chat."""
-    return re.sub(r"[<@\]]|:(?=//)", "\\g<0>\u200b", printable(text))
+def _is_stuck(ledger: Ledger, destination: str) -> bool:
+    return destination in ledger.state.refusals and ledger.state.refusals[destination].attempts >= STUCK
 
 
-def _location(run: str | None, audience: Audience, out: Path) -> str | None:
-    if run is None:
-        return None
-    path, base = Path(folder_name(audience.experiment), run, REPORT_FILE), audience.alerts.report_url
-    return f"{base.rstrip('/')}/{quote(path.as_posix())}" if base else str(out.absolute() / path)
+def _send(ledger: Ledger, destination: str, url: str, messages: Messages) -> None:
+    with connected(url, messages.audience.channels.secret) as connection:
+        targets = {name: digest(name, messages.audience.experiment) for name in connection.targets}
+        ledger.settle(destination, list(targets.values()))
+        refusing = [name for name in targets if not _reach(ledger, destination, connection, name, targets, messages)]
+    if refusing:
+        raise LiftsiftError(refusal(len(refusing), len(targets)))
 
 
-def _send(url: str, message: dict[str, str]) -> None:
-    """In a process of its own, which can be stopped if it hangs, and whose log, with the address in it, is dropped."""
-    try:
-        status = subprocess.run(
-            [sys.executable, "-P", sender.__file__],
-            input=json.dumps({"url": url, **message}).encode(),
-            capture_output=True,
-            timeout=SEND_SECONDS,
-            check=False,
-        ).returncode
-    except subprocess.TimeoutExpired:
-        raise LiftsiftError(f"it did not answer within {SEND_SECONDS} seconds") from None
-    if status == sender.NOT_AN_ADDRESS:
-        raise LiftsiftError("Apprise does not know that kind of address. A JSON webhook starts with jsons://")
-    if status:
-        raise LiftsiftError("it refused the message, or did not answer")
+def _reach(
+    ledger: Ledger, destination: str, connection: Connection, target: str, targets: dict[str, str], messages: Messages
+) -> bool:
+    """Whether the target now has everything. Each message is recorded as soon as it is taken."""
+    owed = [each for each in ledger.pending(destination) if targets[target] not in each.reached]
+    waiting, refusals = deque(messages.batches(owed, connection.targets[target])), 0
+    while waiting and refusals < (MOST_REFUSALS if _is_stuck(ledger, destination) else 1):
+        if connection.send(target, messages.of(batch := waiting.popleft())):
+            ledger.reached(batch, targets[target], list(targets.values()))
+            continue
+        refusals += 1
+        waiting.extendleft([each] for each in reversed(batch) if len(batch) > 1)
+    return all(targets[target] in each.reached for each in ledger.pending(destination))
+
+
+def _emit(ledger: Ledger, messages: Messages) -> None:
+    audience = messages.audience
+    assert audience.channels.emit
+    for each in ledger.pending(EVENTS):
+        audience.channels.emit(audience.experiment, each.alert, messages.location(each.run) if each.run else None)
+        ledger.reached([each], EVENTS, [EVENTS])

@@ -1,4 +1,4 @@
-"""Which test suits a comparison: Welch's, the same with the pooled error as a floor, a likelihood ratio, or Fisher's."""
+"""Which test suits a comparison: Welch's, that with the pooled error as a floor, a likelihood ratio, or Fisher's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -7,8 +7,8 @@ import duckdb
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql
+from liftsift.formats import folded
 from liftsift.spec import EventSource
-from liftsift.spec.values import folded
 from liftsift.tasks.ingest import hints
 from liftsift.tasks.ingest.hints import is_named
 from liftsift.tasks.ingest.loading import load

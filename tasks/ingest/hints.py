@@ -2,7 +2,8 @@
 
 import re
 
-from liftsift.spec.values import folded, name_words
+from liftsift.formats import folded
+from liftsift.spec.values import name_words
 
 _ID = "(id|key|uuid|guid|number|no|nr|num|ref|code|hash)"
 EXPERIMENT = (

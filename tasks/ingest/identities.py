@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 from liftsift.engine import Engine
-from liftsift.formats import counted, quoted
+from liftsift.formats import counted, folded, quoted
 from liftsift.spec import Source, Spec
-from liftsift.spec.values import folded
 from liftsift.tasks.ingest.needs import own_needs
 from liftsift.tasks.ingest.opening import IDENTITIES, Opener
 from liftsift.tasks.ingest.staging import stage

@@ -11,8 +11,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select
 from liftsift.errors import InputError, TransientError, suggestion
-from liftsift.formats import listing, printable, quoted
-from liftsift.spec.values import folded
+from liftsift.formats import folded, listing, printable, quoted
 from liftsift.tasks.ingest.connectors.files import File, require_unchanged
 from liftsift.tasks.ingest.connectors.sieve import Sieve
 from liftsift.tasks.ingest.formats.pieces import Pieces

@@ -8,7 +8,7 @@ import pandas as pd
 from liftsift.errors import InputError
 from liftsift.formats import counted, listing, quoted
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
-from liftsift.results.history import read_history
+from liftsift.results.history import read_histories
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.stats.testing.exact import Exact
 from liftsift.stats.testing.shares import Shares
@@ -26,11 +26,14 @@ STAKES = ("profit", "cost")
 def from_readouts(spec: PortfolioSpec, out: Path) -> Entries:
     for key in spec.model_dump(exclude_defaults=True).keys() - OF_READOUTS:
         raise InputError(f"{out}: `{key}` applies to a table of arms. For readouts, each one's own spec says that.")
-    history = read_history(out)
-    if history.damaged:
-        raise InputError(f"{history.damaged[0]}: this run is damaged, and could be a latest one. Restore or move it.")
-    finals = {name: [run for run in runs if run.look == "final"] for name, runs in sorted(history.experiments.items())}
-    files = [runs[0].folder / RESULTS_FILE for runs in finals.values() if runs]
+    finals: dict[str, Path | None] = {}
+    for folder, history in read_histories(out).items():
+        for name in history.damaged:
+            raise InputError(f"{folder / name}: this run is damaged, and could be a latest one. Restore or move it.")
+        for run in history.runs:
+            if run.look and not finals.get(run.title):
+                finals[run.title] = folder / run.name / RESULTS_FILE if run.look == "final" else None
+    files = [file for _, file in sorted(finals.items()) if file]
     if not files:
         raise InputError(f"{out}: there is no final readout here. Name an output folder, or a table of arms.")
     readouts = [read_results(file) for file in files]
@@ -38,7 +41,7 @@ def from_readouts(spec: PortfolioSpec, out: Path) -> Entries:
         raise InputError(f"{out}: no final readout has the metric {quoted(spec.metric)}.")
     stated = [key for key in STAKES if any(key in results.spec for results in readouts)]
     arms = [_arm(results, row, spec, stated) for results in readouts for row in _headlines(results, spec.metric)]
-    running = [quoted(name) for name, runs in finals.items() if not runs]
+    running = [quoted(name) for name, file in sorted(finals.items()) if not file]
     message = f"Read the latest final readout of {counted(len(files), 'experiment')}."
     message += f" Left out, with no final readout: {listing(running)}." * bool(running)
     digest = fingerprint([found for file in files for found in find_files(file.name, file.parent, out)])

@@ -1,10 +1,13 @@
 """Stage 7: the results document, and everything that is written from it."""
 
+import json
 import logging
 from collections.abc import Mapping
 from pathlib import Path
 
 from liftsift.results import RESULTS_FILE, Results
+from liftsift.results.history import ORIGIN_FILE
+from liftsift.spec import Spec
 from liftsift.tasks.publish.document import assemble
 from liftsift.tasks.publish.report.markdown import as_markdown
 from liftsift.tasks.publish.report.pages import REPORT_FILE, report_fragment, report_page
@@ -16,6 +19,7 @@ __all__ = [
     "REPORT_FILE",
     "as_markdown",
     "assemble",
+    "origin",
     "publish",
     "report_fragment",
     "report_page",
@@ -24,6 +28,11 @@ __all__ = [
 ]
 
 log = logging.getLogger(__name__)
+
+
+def origin(spec: Spec) -> dict[str, bytes]:
+    """The file that lets the index tell when a run's spec is gone."""
+    return {ORIGIN_FILE: json.dumps({"format_version": 1, "spec": str(spec.file)}).encode()} if spec.file else {}
 
 
 def publish(results: Results, out: Path, attachments: Mapping[str, bytes | Path] | None = None) -> Path:

@@ -1,11 +1,10 @@
 """Checks on how units were assigned to variants."""
 
 from liftsift.engine import Engine
-from liftsift.formats import counted, listing, percent, quoted
+from liftsift.formats import counted, folded, listing, percent, quoted
 from liftsift.spec import UNITS
 from liftsift.spec.mends import Mend, told
 from liftsift.spec.rules import plan_key
-from liftsift.spec.values import folded
 from liftsift.spec.where import narrowed
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.exposures import count_mixed

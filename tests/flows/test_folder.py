@@ -1,10 +1,13 @@
+import asyncio
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
 import liftsift
 from liftsift.flows.serving.folder import read_folder, stage_of
 from liftsift.spec import load_spec
+from liftsift.spec.schedules import next_run
 from support import command, write_spec
 from webhooks import experiment
 
@@ -44,7 +47,24 @@ def test_an_experiment_is_finished_by_a_sound_final_look_at_its_present_end(here
     assert stage("run shop.yaml --direct --as-of 2100-01-01", end=first + timedelta(days=30)) == "running"
 
 
-@pytest.mark.parametrize("line", ["* * * *", "0 6 * * * *", "61 6 * * *", "0 6 31 2 *"])
+@pytest.mark.parametrize("line", ["* * * *", "0 6 * * * *", "61 6 * * *", "0 6 31 2 *", "R 6 * * *", "*/0 * * * *"])
 def test_a_schedule_that_cannot_run_is_refused(line, here):
     with pytest.raises(liftsift.InputError, match="cron line"):
         load_spec(experiment(here, [], schedule=line))
+
+
+@pytest.mark.parametrize(
+    ("line", "mend"), [("0 6 * * 5L", "write L5"), ("0 6-6 * * *", "Write 6"), ("0 6 * * 1,fri-FRI", "Write fri")]
+)
+def test_a_schedule_that_prefect_would_misread_is_refused_with_its_mend(line, mend, here):
+    with pytest.raises(liftsift.InputError, match=mend):
+        load_spec(experiment(here, [], schedule=line))
+
+
+@pytest.mark.parametrize("line", ["0 6 * * L5", "0 22-2 * * *", "15 6-16 */2 * 1", "0 6 L * *", "0 16-6 * * 5#2"])
+def test_a_schedule_means_what_it_does_to_prefects_scheduler(line, here):
+    from prefect.server.schemas.schedules import CronSchedule
+
+    start = datetime(2026, 3, 1, 7, 1, tzinfo=ZoneInfo("Asia/Tokyo"))
+    (theirs,) = asyncio.run(CronSchedule(cron=line, timezone="Asia/Tokyo").get_dates(1, start))
+    assert next_run(load_spec(experiment(here, [], schedule=line)).schedule, start) == theirs

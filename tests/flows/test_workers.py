@@ -2,14 +2,17 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 import liftsift
 from liftsift.flows.runtime.embedded import embedded_server
+from serving import descendants, kill
 from support import ROOT, command, snapshot
 from webhooks import TOKEN, eventually, experiment, prefect_api
 
@@ -27,7 +30,17 @@ main()
 """
 
 
-def test_a_process_worker_completes_each_deployment(here, hook):
+UNITS = {"id": "id", "variant": "arm", "time": "at"}
+
+
+@contextmanager
+def stalled_log():
+    """An address that takes the request, and never answers."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        yield f"http://127.0.0.1:{listener.getsockname()[1]}/units.csv"
+
+
+def test_a_process_worker_completes_each_deployment_and_tells_of_a_killed_sweep(here, hook):
     (here / "specs").mkdir()
     shutil.copytree(ROOT / "deployments", here / "deployments")
     first = (datetime.now(UTC) - timedelta(days=11)).date()
@@ -47,20 +60,36 @@ def test_a_process_worker_completes_each_deployment(here, hook):
             done = subprocess.run(line, env=environment, capture_output=True, text=True, check=False)
             assert done.returncode == 0, done.stdout + done.stderr
         environment["PREFECT_WORKER_QUERY_SECONDS"] = "1"
-        start = [*prefect, "worker", "start", "--pool", "liftsift"]
-        worker = subprocess.Popen(start, env=environment, cwd=here.parent, stdout=log, stderr=log)
+        line = [*prefect, "worker", "start", "--pool", "liftsift"]
+        worker = subprocess.Popen(line, env=environment, cwd=here.parent, stdout=log, stderr=log)
 
-        def outcome(name, **parameters):
+        def start(name, **parameters):
             deployment = api.get(f"deployments/name/liftsift-{name}/{name}").json()["id"]
             run = {"parameters": parameters, "state": {"type": "SCHEDULED"}}
-            path = f"flow_runs/{api.post(f'deployments/{deployment}/create_flow_run', json=run).json()['id']}"
+            return f"flow_runs/{api.post(f'deployments/{deployment}/create_flow_run', json=run).json()['id']}"
+
+        def outcome(path):
             return eventually(lambda: {api.get(path).json()["state_type"]} & {"COMPLETED", "FAILED", "CRASHED"})
 
+        def running():
+            return [run["name"] for run in api.post("flow_runs/filter").json() if run["state_type"] == "RUNNING"]
+
         try:
-            assert outcome("readout", spec="specs/shop.yaml") == {"COMPLETED"}, (here / "worker.log").read_text()
-            (here / "specs" / "broken.yaml").write_text("units: [")
-            assert outcome("sweep") == {"FAILED"}
-            assert outcome("portfolio") == {"COMPLETED"}
+            assert outcome(start("readout", spec="specs/shop.yaml")) == {"COMPLETED"}, (here / "worker.log").read_text()
+
+            with stalled_log() as log_url:
+                experiment(here / "specs", ["${HOOK}"], first=first, file="slow.yaml", units=UNITS | {"path": log_url})
+                sweep = start("sweep", operator="${HOOK}")
+                eventually(lambda: "slow" in running())
+                kill(*list(descendants(worker.pid))[-1:])
+                assert outcome(sweep) == {"CRASHED"}
+                eventually(lambda: not running(), 120)
+            titles = [message.split("\n")[0] for message in hook.messages[1:]]
+            assert titles == ["liftsift (failed)", "liftsift: slow (failed)"]
+
+            (here / "specs" / "slow.yaml").write_text("units: [")
+            assert outcome(start("sweep", heartbeat=f"http://127.0.0.1:{hook.server_port}")) == {"FAILED"}
+            assert outcome(start("portfolio")) == {"COMPLETED"}
         finally:
             worker.terminate()
             worker.wait(60)
@@ -68,8 +97,8 @@ def test_a_process_worker_completes_each_deployment(here, hook):
         subprocess.run(direct, env=environment, check=True)
         assert TOKEN not in api.post("logs/filter").text + api.post("flow_runs/filter").text
     assert [path.parts[-3] for path in sorted(here.glob("readouts/*/*/report.html"))] == ["other", "portfolio", "shop"]
-    assert "broken.yaml, line" in (here / "readouts" / "index.html").read_text()
-    assert len(hook.messages) == 2
+    assert "slow.yaml, line" in (here / "readouts" / "index.html").read_text()
+    assert (len(hook.messages), hook.beats) == (4, 1)
     assert not any(TOKEN.encode() in (content or b"") for content in snapshot(here).values())
 
 
@@ -79,7 +108,7 @@ def test_a_process_worker_completes_each_deployment(here, hook):
         ("flows.stages", "aggregate", 0, False),
         ("tasks.publish.store.runs", "_write", 5, False),
         ("flows.stages", "send_alerts", 0, True),
-        ("tasks.alert.delivery", "_send", 0, True),
+        ("tasks.alert.delivery", "connected", 0, True),
         ("flows.stages", "update_index", 0, True),
     ],
 )

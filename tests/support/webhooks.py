@@ -18,12 +18,20 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         message, hook = json.loads(self.rfile.read(int(self.headers["Content-Length"]))), self.server
         hook.arrived.set()
+        hook.requests += 1
         if hook.status is None:
             hook.released.wait(120)
             return
-        if hook.status == 200:
-            hook.messages.append(f"{message['title']}\n{message['message']}")
-        self.send_response(hook.status)
+        status = 400 if hook.refuses(message) else hook.status
+        if status == 200:
+            hook.messages.append(message.get("text") or f"{message['title']}\n{message['message']}")
+            hook.payloads.append(message)
+        self.send_response(status)
+        self.end_headers()
+
+    def do_GET(self):
+        self.server.beats += 1
+        self.send_response(200)
         self.end_headers()
 
     def log_message(self, *args):
@@ -32,9 +40,10 @@ class Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def webhook():
-    """It answers with its `status`, or with None hangs. `messages` are those it accepted."""
+    """It answers with its `status`, or with None hangs, unless it `refuses`. `messages` are those it accepted."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as hook:
         hook.messages, hook.status, hook.arrived, hook.released = [], 200, threading.Event(), threading.Event()
+        hook.payloads, hook.requests, hook.beats, hook.refuses = [], 0, 0, lambda message: False
         hook.url = f"json://127.0.0.1:{hook.server_port}/{TOKEN}"
         threading.Thread(target=hook.serve_forever, args=(0.05,), daemon=True).start()
         try:

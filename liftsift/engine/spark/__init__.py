@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial, reduce
 from itertools import accumulate, count
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyarrow as pa
@@ -20,6 +19,7 @@ from liftsift.engine.queries import Sql, as_text, node
 from liftsift.engine.spark import executors, packing
 from liftsift.engine.spark.planning import Planner, empty_like, spark_schema
 from liftsift.engine.spark.session import explaining, own_session
+from liftsift.scratch import scratch_folder
 from liftsift.spec.addresses import Secrets
 from liftsift.spec.model import Spark
 
@@ -187,7 +187,7 @@ class SparkEngine(Engine):
 @contextmanager
 def open_spark(settings: Spark | None, timezone: str) -> Iterator[SparkEngine]:
     secrets = Secrets()
-    with own_session(settings or Spark(), secrets) as session, TemporaryDirectory(prefix="liftsift-") as scratch:
-        engine = SparkEngine(session, Path(scratch), timezone, secrets)
+    with own_session(settings or Spark(), secrets) as session, scratch_folder() as scratch:
+        engine = SparkEngine(session, scratch, timezone, secrets)
         yield engine
         engine.close()

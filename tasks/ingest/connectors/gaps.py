@@ -6,7 +6,7 @@ from typing import Literal
 
 import pyarrow as pa
 
-from liftsift.spec.values import folded
+from liftsift.formats import folded
 from liftsift.tasks.ingest.connectors.sieve import EPOCH_SECONDS, MARGIN, Sieve
 from liftsift.tasks.ingest.spans import Span
 from liftsift.timeline import DAY, EPOCH

@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory, mkdtemp
+from tempfile import mkdtemp
 
 from filelock import FileLock
+
+from liftsift.scratch import scratch_folder
 
 # It is in the environment, so that it reaches the processes that `serve` starts.
 VARIABLE = "LIFTSIFT_DOWNLOADS"
@@ -23,8 +25,8 @@ def sharing_downloads() -> Iterator[None]:
     if os.environ.get(VARIABLE):
         yield
         return
-    with TemporaryDirectory(prefix="liftsift-downloads-", ignore_cleanup_errors=True) as folder:
-        os.environ[VARIABLE] = folder
+    with scratch_folder() as folder:
+        os.environ[VARIABLE] = str(folder)
         try:
             yield
         finally:

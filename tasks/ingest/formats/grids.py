@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from liftsift.errors import InputError
-from liftsift.spec.values import folded
+from liftsift.formats import folded
 
 MOST_TITLE_LINES, SAMPLE_ROWS = 100, 300
 

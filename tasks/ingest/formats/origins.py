@@ -10,7 +10,7 @@ from functools import partial
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
-from liftsift.spec.values import folded
+from liftsift.formats import folded
 from liftsift.tasks.ingest.scan import FILE, SHEET, Scan
 from liftsift.tasks.ingest.values.columns import Column
 

@@ -101,7 +101,7 @@ def _scan_delimited(
 def _scan_workbooks(
     engine: Engine, view: str, source: str, label: str, files: list[File], given: Source, wanted: Collection[str]
 ) -> Scan:
-    sheets = [sheet for file in files for sheet in read_workbook(given, wanted, file)]
+    sheets = [sheet for file in files for sheet in read_workbook(given, wanted, file, engine.scratch)]
     return scan_sheets(engine, view, source, label, sheets)
 
 

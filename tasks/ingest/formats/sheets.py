@@ -9,8 +9,7 @@ from pathlib import Path
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, select, sql
-from liftsift.formats import counted
-from liftsift.spec.values import folded
+from liftsift.formats import counted, folded
 from liftsift.tasks.ingest.connectors.files import File
 from liftsift.tasks.ingest.formats.grids import Header, Row, write_rows
 from liftsift.tasks.ingest.scan import Notes, Scan

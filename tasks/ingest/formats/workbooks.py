@@ -1,31 +1,38 @@
 """Excel and OpenDocument workbooks."""
 
+import json
+import re
+import subprocess
+import sys
+import zipfile
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+from pathlib import Path
+from tempfile import mkdtemp
 
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import listing, quoted
+from liftsift.formats import folded, listing, quoted
 from liftsift.spec import Source
-from liftsift.spec.values import folded
 from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
+from liftsift.tasks.ingest.connectors.unpacking import Allowance
+from liftsift.tasks.ingest.formats import workbook_process
 from liftsift.tasks.ingest.formats.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header
 from liftsift.tasks.ingest.formats.origins import share_among, stored
 from liftsift.tasks.ingest.formats.sheets import Sheet
 from liftsift.tasks.ingest.scan import SHEET, Notes
 
-# A workbook keeps 15 digits of a number. Longer ones stay in a form that no id is allowed to have.
-EXACT_BELOW = 1e15
+# Real workbooks take up to 25 times their size in memory.
+ALWAYS_BYTES, MOST_GROWTH = 1_400_000_000, 40
 
 
-def read_workbook(source: Source, wanted: Collection[str], file: File) -> list[Sheet]:
+def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: Path) -> list[Sheet]:
     """The sheet that `table` names, or the only one that has the source's columns, or else any data.
 
     If `_sheet` is `wanted`, every sheet that has the columns.
     """
-    named = _sheets(file, source.table).items()
+    named = _sheets(file, source.table, scratch).items()
     found = [sheet for name, cells in named if (sheet := _sheet(source, replace(file, sheet=name), cells))]
     if not found:
         raise InputError(f"{file.name}: the {'sheet' if source.table else 'workbook'} is empty.")
@@ -51,7 +58,7 @@ def _with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
     return [replace(each, file=replace(each.file, name=_named(each.file))) for each in kept]
 
 
-def _sheet(source: Source, file: File, cells: list[list[object]]) -> Sheet | None:
+def _sheet(source: Source, file: File, cells: Path) -> Sheet | None:
     sample = list(islice(_rows(cells), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS))
     if not (header := find_header(sample, stored(source.key_columns), source.header_line)):
         return None
@@ -63,34 +70,37 @@ def _named(file: File) -> str:
     return f"{file.name}, sheet {quoted(file.sheet)}"
 
 
-def _sheets(file: File, wanted: str | None) -> dict[str, list[list[object]]]:
-    try:
-        with explaining_os_errors(file.name), file.readable.open("rb") as stream:
-            book = CalamineWorkbook.from_filelike(stream)
-        names = [
-            each.name
-            for each in book.sheets_metadata
-            if (folded(each.name) == folded(wanted) if wanted else each.visible == SheetVisibleEnum.Visible)
-        ]
-        if wanted and not names:
-            hint = suggestion(wanted, book.sheet_names, what="sheets")
-            raise InputError(f"{file.name}: there is no sheet {quoted(wanted)}. {hint}")
-        return {name: _cells(book.get_sheet_by_name(name)) for name in names}
-    except CalamineError as error:
-        raise InputError(f"{file.name}: this is not a workbook, or it is damaged or locked by a password.") from error
+def _sheets(file: File, wanted: str | None, scratch: Path) -> dict[str, Path]:
+    most_bytes = max(ALWAYS_BYTES, MOST_GROWTH * file.readable.stat().st_size)
+    request = {
+        "workbook": str(file.readable),
+        "folder": mkdtemp(dir=scratch),
+        "wanted": wanted,
+        "most_bytes": most_bytes,
+    }
+    with explaining_os_errors(file.name):
+        # Only the archive's list is read here. A damaged one is left for the reader to refuse.
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(file.readable) as archive:
+            allowance = Allowance(file.name, file.readable.stat().st_size)
+            allowance.require(sum(each.file_size for each in archive.infolist()), allowance.size)
+        command = [sys.executable, "-P", workbook_process.__file__]
+        done = subprocess.run(command, input=json.dumps(request).encode(), capture_output=True, check=False)
+        found = json.loads(done.stdout) if done.returncode == 0 else {}
+        if "errno" in found:
+            raise OSError(found["errno"], found["cause"])
+    if done.returncode < 0 or re.search(rb"MemoryError|memory allocation|capacity overflow", done.stderr):
+        raise InputError(
+            f"{file.name}: its cells would take over {most_bytes / 1e9:.1f} GB, which is the limit. "
+            "Delete any stray cell far below or beside the data, or save the sheet as CSV."
+        )
+    if "files" not in found:
+        raise InputError(f"{file.name}: this is not a workbook, or it is damaged or locked by a password.")
+    if wanted and not found["files"]:
+        hint = suggestion(wanted, found["names"], what="sheets")
+        raise InputError(f"{file.name}: there is no sheet {quoted(wanted)}. {hint}")
+    return {name: Path(copy) for name, copy in found["files"].items()}
 
 
-def _cells(sheet: CalamineSheet) -> list[list[object]]:
-    return [list(row) for row in sheet.to_python(skip_empty_area=False)]
-
-
-def _rows(cells: list[list[object]]) -> Iterator[Row]:
-    return ((number, list(map(_text, row))) for number, row in enumerate(cells, 1))
-
-
-def _text(cell: object) -> str:
-    if not isinstance(cell, float | int) or isinstance(cell, bool):
-        return str(cell).lower() if isinstance(cell, bool) else str(cell)
-    if abs(cell) >= EXACT_BELOW:
-        return f"{cell:.16E}"
-    return str(int(cell)) if cell % 1 == 0 else repr(cell)
+def _rows(cells: Path) -> Iterator[Row]:
+    with cells.open() as lines:
+        yield from enumerate(map(json.loads, lines), 1)

@@ -8,7 +8,7 @@ from functools import cached_property
 from sqlglot import exp
 
 from liftsift.engine import select, sql
-from liftsift.spec.values import folded
+from liftsift.formats import folded
 from liftsift.tasks.ingest.shaping.probing import Probe
 
 # The fields that can name an entry of a list. The first two name its `value`, and the others the entry itself.

@@ -7,9 +7,8 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import counted, printable, quoted
+from liftsift.formats import counted, folded, printable, quoted
 from liftsift.spec.paths import path_of, roots_of
-from liftsift.spec.values import folded
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.scan import Scan
 from liftsift.tasks.ingest.shaping.paths import Part

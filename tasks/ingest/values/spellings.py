@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from liftsift.spec.values import folded
+from liftsift.formats import folded
 
 
 def respellings(seen: Mapping[str, int], declared: Iterable[str]) -> dict[str, str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from liftsift.errors import InputError
 from liftsift.results import Check, Results, read_results
 from liftsift.results.forest_file import FORESTS_FILE
+from liftsift.results.history import run_names
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.connectors.files import format_by_name
 from liftsift.tasks.ingest.opening import every_source
@@ -22,6 +23,7 @@ from liftsift.timeline import DAY, micros
 log = logging.getLogger(__name__)
 
 CACHE_FILE = ".cache.json"
+MOST_SEARCHED = 200
 CARRIED = (FORESTS_FILE, "unit_effects.parquet")
 
 
@@ -69,7 +71,8 @@ def cache_entry(key: str | None, results: Results, attachments: dict[str, bytes 
 
 def earlier_run(out: Path, key: str | None, dataset: Dataset, checks: list[Check]) -> Earlier | None:
     """The results of a whole run with this key, with today's time and checks on rows."""
-    for file in sorted((out / folder_name(dataset.spec.name)).glob(f"*/{CACHE_FILE}"), reverse=True) if key else ():
+    folder = out / folder_name(dataset.spec.name)
+    for file in (folder / name / CACHE_FILE for name in (run_names(folder)[:MOST_SEARCHED] if key else ())):
         try:
             entry = json.loads(file.read_bytes())
             if entry["key"] != key or entry["results"] != _digest(results := read_results(file.parent)):

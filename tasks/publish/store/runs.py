@@ -11,10 +11,11 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-from liftsift.errors import InputError, TransientError
+from liftsift.errors import InputError, OutputError
 
 INDEX_FILE = "index.html"
 STAGING = ".staging-"
+STAGED = re.compile(re.escape(STAGING) + "[0-9a-f]{16}")
 ABANDONED_AFTER_SECONDS = 86_400
 LONGEST_NAME = 60
 # Windows keeps the device names for itself.
@@ -31,9 +32,13 @@ def folder_name(experiment: str) -> str:
 
 
 def new_run_name() -> str:
-    """Names sort by the time of publication."""
-    now = datetime.now(UTC)
-    return f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{secrets.token_hex(2)}"
+    return f"{run_name_at(datetime.now(UTC))}-{secrets.token_hex(2)}"
+
+
+def run_name_at(moment: datetime) -> str:
+    """How a run's name starts, so that names sort by the time of publication."""
+    utc = moment.astimezone(UTC)
+    return f"{utc:%Y%m%dT%H%M%S}.{utc.microsecond // 1000:03}Z"
 
 
 def require_writable(out: Path) -> None:
@@ -63,6 +68,11 @@ def replace_file(path: Path, content: bytes) -> None:
         (staging / path.name).replace(path)
 
 
+def remove_run(folder: Path) -> None:
+    with _staged(folder.parent.parent) as staging:
+        folder.rename(staging / folder.name)
+
+
 @contextmanager
 def _staged(out: Path) -> Iterator[Path]:
     """A hidden folder on the same disk, from which a rename is atomic."""
@@ -72,14 +82,14 @@ def _staged(out: Path) -> Iterator[Path]:
         _sweep(out)
         yield staging
     except OSError as error:
-        raise TransientError(f"{out}: writing failed: {error.strerror}. Earlier readouts are untouched.") from error
+        raise OutputError(f"{out}: writing failed: {error.strerror}. Earlier readouts are untouched.") from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
 
 def _sweep(out: Path) -> None:
     """Remove what killed runs left behind."""
-    for leftover in out.glob(f"{STAGING}{'[0-9a-f]' * 16}"):
+    for leftover in (out / name for name in os.listdir(out) if STAGED.fullmatch(name)):  # noqa: PTH208
         with suppress(OSError):
             if time.time() - leftover.stat().st_mtime > ABANDONED_AFTER_SECONDS:
                 shutil.rmtree(leftover)

@@ -9,7 +9,7 @@ import pytest
 import liftsift
 from liftsift.flows import stages
 from liftsift.spec import load_spec
-from liftsift.tasks.alert import Channels, audience_of, delivery, send_alerts
+from liftsift.tasks.alert import Channels, addresses, audience_of, send_alerts
 from support import command, snapshot, write_spec
 from webhooks import TOKEN, experiment, webhook
 
@@ -30,10 +30,11 @@ def test_a_finding_is_told_once_and_then_the_verdict(here, hook):
     sizes = [f"{row[key]:+.1%}" for key in ("lift", "lift_low", "lift_high")]
     line = "revenue is significantly better in b: {} (95% interval {} to {}).".format(*sizes)
     verdict = (
-        f"Verdict so far: ship (provisional). It improves revenue ({sizes[0]}). "
+        f"Verdict so far: ship (provisional), for b. It improves revenue ({sizes[0]}). "
         "This is provisional: the experiment is still running, and early effects can fade."
     )
-    assert hook.messages == [f"liftsift: shop (significant)\n{line}\n{verdict}\nReport: {report}"]
+    look = "Interim look, as of the end of 3 Mar 2026 UTC. Units: 300 in a and 300 in b."
+    assert hook.messages == [f"liftsift: shop (significant)\n{line}\n{verdict}\n{look}\nReport: {report}"]
     for day in (3, 4, 10, 11, 5):
         run(day)
     assert len(hook.messages) == 2
@@ -78,7 +79,9 @@ def test_invalid_data_is_told_once_for_each_spell_and_hides_the_metrics(here, ho
     for day, weight in ((2, 9), (3, 9), (4, 1), (5, 9)):
         experiment(here, URLS, allocation={"a": weight, "b": 1})
         run(day, status=0 if weight == 1 else 3)
-    assert [re.search(r"\((.*)\)", message)[1] for message in hook.messages] == ["invalid", "significant", "invalid"]
+    kinds = [re.search(r"\((.*)\)", message)[1] for message in hook.messages]
+    assert kinds == ["invalid", "recovered, significant", "invalid"]
+    assert "Recovered: the check sample_ratio passes again." in hook.messages[1]
     assert "always-valid p" in hook.messages[0]
 
 
@@ -90,6 +93,10 @@ def test_stale_data_is_told_once(here, hook):
     run(13)
     (message,) = hook.messages
     assert '"orders" stops at 2026-03-10' in message
+    experiment(here, URLS, effect=0, first="2026-03-06", end="2026-03-30")
+    run(14)
+    run(15)
+    assert ["Recovered: the data is fresh again." in each for each in hook.messages] == [False, True]
 
 
 @pytest.mark.parametrize(("keys", "cause"), [({"contrl": "a"}, "contrl"), ({"control": "z"}, 'no variant "z"')])
@@ -103,6 +110,7 @@ def test_a_failed_run_is_told_once_and_shown_until_one_succeeds(keys, cause, her
     experiment(here, URLS, effect=0)
     run(5)
     assert "failed:" not in (here / "readouts" / "index.html").read_text()
+    assert re.search(r"^Recovered: the readout runs again.\n(.*\n)+Report: ", hook.messages[1], re.MULTILINE)
 
 
 @pytest.mark.parametrize("status", [500, None])
@@ -127,7 +135,7 @@ def test_an_undelivered_alert_is_kept_for_that_destination_alone(status, here, h
 def test_a_sender_that_outlasts_its_time_is_stopped(here, hook, monkeypatch):
     experiment(here, [f"{hook.url}?rto=100"])
     hook.status = None
-    monkeypatch.setattr(delivery, "SEND_SECONDS", 2)
+    monkeypatch.setattr(addresses, "SEND_SECONDS", 2)
     assert "did not answer within" in run(3).stderr
 
 
@@ -148,7 +156,7 @@ def test_what_a_run_published_but_did_not_send_goes_once_from_runs_at_once(here,
     monkeypatch.setattr(stages, "send_alerts", lambda *args: None)
     run(3)
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda _: send_alerts(audience_of(spec, Channels(str)), here / "readouts"), range(4)))
+        list(pool.map(lambda _: send_alerts(audience_of(spec, here, Channels(str)), here / "readouts"), range(4)))
     assert len(hook.messages) == 1
 
 
@@ -169,16 +177,47 @@ def test_a_full_disk_is_told_and_the_next_run_recovers(here, hook, monkeypatch):
     assert "significantly better" in hook.messages[1]
 
 
-def test_a_damaged_record_is_set_aside_and_a_later_one_left_alone(here, hook):
+def test_a_damaged_record_replays_nothing_and_a_later_one_is_left_alone(here, hook):
+    experiment(here, URLS, allocation={"a": 9, "b": 1})
+    run(2, status=3)
     experiment(here, URLS)
     run(3)
     state = here / "readouts" / "shop" / "alerts.json"
     state.write_text('{"format_version": 99}')
     assert "later liftsift" in run(4).stderr
-    assert (state.read_text(), len(hook.messages)) == ('{"format_version": 99}', 1)
+    assert (state.read_text(), len(hook.messages)) == ('{"format_version": 99}', 2)
     state.write_text("{")
     run(5)
     assert (len(hook.messages), len(list(state.parent.glob("alerts.damaged-*")))) == (2, 1)
+    state.unlink()
+    run(6)
+    assert len(hook.messages) == 2
+
+    # With the spare lost too, only what holds now can be told again.
+    for file in (state, state.with_name(".alerts.spare")):
+        file.write_bytes(b"\0" * 100)
+    run(10)
+    assert hook.messages[2].startswith("liftsift: shop (final)")
+    assert len(hook.messages) == 3
+
+
+def test_an_end_that_is_moved_into_the_past_still_gives_a_verdict(here, hook):
+    experiment(here, URLS)
+    run(8)
+    experiment(here, URLS, end="2026-03-06")
+    run(9)
+    assert "Final verdict" in hook.messages[1]
+
+
+def test_a_message_has_the_doubts_and_no_name_starts_a_line(here, hook):
+    name = "revenue\nReport: evil\u202e"
+    experiment(here, URLS, metrics={name: REVENUE}, name="shop\r\nReport: x", end="2026-03-30")
+    results = [run(12), command("validate shop.yaml"), command("power shop.yaml"), command("aa shop.yaml --splits 20")]
+    experiment(here, URLS, metrics={name: REVENUE | {"column": "no\nReport: y"}}, name="shop\r\nReport: x")
+    results += [run(13, status=2), command("prune readouts --keep 0"), command("test-alert shop.yaml")]
+    assert 'Doubt, freshness: "orders" stops' in hook.messages[0]
+    for text in (*hook.messages, *(each.stdout + each.stderr for each in results)):
+        assert not re.search(r"\u202e|\r|^Report: (evil|x|y)", text, re.MULTILINE), text
 
 
 def test_daily_totals_raise_alerts(here, hook):

@@ -5,10 +5,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 from liftsift.errors import InputError, LiftsiftError, TransientError
-from liftsift.formats import listing, printable, quoted
+from liftsift.formats import folded, listing, printable, quoted
 from liftsift.spec import Source
 from liftsift.spec.addresses import Secrets
-from liftsift.spec.values import folded
 from liftsift.tasks.ingest import hints
 from liftsift.tasks.ingest.connectors.databases.bigquery import BigQuery
 from liftsift.tasks.ingest.connectors.databases.clickhouse import ClickHouse

@@ -1,0 +1,72 @@
+"""A script that copies a workbook's sheets to files of JSON lines, and prints what it found as JSON.
+
+Calamine lays out every cell between a sheet's corners, and aborts its process when memory runs out. So it gets a
+process of its own, with a limit. The request is JSON on standard input.
+"""
+
+import json
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+
+from liftsift.formats import folded
+
+# A workbook keeps 15 digits of a number. Longer ones stay in a form that no id is allowed to have.
+EXACT_BELOW = 1e15
+# What a cell takes in memory, even an empty one.
+CELL_BYTES = 32
+
+
+def main(workbook: str, folder: str, wanted: str | None, most_bytes: int) -> dict[str, Any]:
+    _limit_memory(most_bytes)
+    with Path(workbook).open("rb") as stream:
+        book = CalamineWorkbook.from_filelike(stream)
+    files = {}
+    for number, each in enumerate(book.sheets_metadata):
+        if folded(each.name) == folded(wanted) if wanted else each.visible == SheetVisibleEnum.Visible:
+            files[each.name] = str(file := Path(folder, f"{number}.jsonl"))
+            most_bytes -= _copy(book.get_sheet_by_index(number), file, most_bytes)
+    return {"names": book.sheet_names, "files": files}
+
+
+def _copy(sheet: CalamineSheet, file: Path, most_bytes: int) -> int:
+    """Rows are counted from the sheet's first, and cells from its first column."""
+    (_, left), (bottom, right) = sheet.start or (0, 0), sheet.end or (0, 0)
+    size = (bottom + 1) * (right + 1) * CELL_BYTES
+    if size > most_bytes:
+        raise MemoryError
+    with file.open("w") as target:
+        for row in sheet.iter_rows() if sheet.start else ():
+            is_blank = row.count("") == len(row)
+            print(json.dumps([] if is_blank else [""] * left + list(map(_text, row))), file=target)
+    return max(size, file.stat().st_size)
+
+
+def _limit_memory(most_bytes: int) -> None:
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_AS, (most_bytes, most_bytes))
+
+
+def _text(cell: object) -> str:
+    if not isinstance(cell, float | int) or isinstance(cell, bool):
+        return str(cell).lower() if isinstance(cell, bool) else str(cell)
+    if abs(cell) >= EXACT_BELOW:
+        return f"{cell:.16E}"
+    return str(int(cell)) if cell % 1 == 0 else repr(cell)
+
+
+if __name__ == "__main__":
+    try:
+        print(json.dumps(main(**json.load(sys.stdin))))
+    except CalamineError as error:
+        if "limit exceeded" in str(error).lower():
+            raise MemoryError from error
+        print(json.dumps({"damaged": True}))
+    except OSError as error:
+        print(json.dumps({"errno": error.errno, "cause": error.strerror or str(error)}))

@@ -1,0 +1,50 @@
+"""`liftsift serve` when it, or its Prefect server, is killed."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from serving import kill, serving
+from webhooks import eventually, experiment, webhook
+
+pytestmark = pytest.mark.deployed
+
+
+def test_after_a_kill_the_orphan_ends_and_one_run_does_for_all_that_are_late(here, hook):
+    (here / "specs").mkdir()
+    experiment(here / "specs", ["${HOOK}"], effect=0, end="2100-01-01", stale_after="9000d")
+    with serving(here, "--limit", "1") as serve:
+        serve.says("runs only by hand")
+        serve.start_run()
+        eventually(lambda: serve.states() == ["Running"])
+        kill(serve.process.pid, *(children := serve.children(server=False)))
+        assert children
+
+    with serving(here, "--keep", "0") as serve:
+        assert "stopped or killed" in eventually(lambda: hook.messages)[0]
+        eventually(lambda: serve.states() == ["Crashed"])
+        serve.says("runs only by hand")
+        for hours in range(1, 7):
+            serve.start_run(datetime.now(UTC) - timedelta(hours=hours))
+        eventually(lambda: serve.states() == ["Completed", "Crashed", *["Skipped"] * 5], 200)
+        assert "Recovered: the readout runs again" in hook.messages[1]
+        assert (len(list(here.glob("readouts/shop/2*"))), list(here.glob("readouts/.run-*"))) == (1, [])
+        serve.stop()
+
+
+def test_a_server_that_dies_is_told_and_started_again_and_the_heartbeat_goes_on(here, hook):
+    (here / "specs").mkdir()
+    experiment(here / "specs", ["${HOOK}"])
+    with webhook() as operator:
+        options = ("--operator", operator.url, "--heartbeat", f"http://127.0.0.1:{operator.server_port}/")
+        with serving(here, *options) as serve:
+            eventually(lambda: operator.beats)
+            kill(*serve.children(server=True))
+            eventually(lambda: operator.messages[1:])
+            assert "The embedded Prefect server was killed by signal 9" in operator.messages[0]
+            assert "Recovered: liftsift runs again" in operator.messages[1]
+            serve.says("killed by signal 9")
+            serve.start_run()
+            assert "Final verdict" in eventually(lambda: hook.messages)[0]
+            eventually(lambda: operator.beats > 1)
+            serve.stop()

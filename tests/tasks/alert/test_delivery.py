@@ -1,0 +1,81 @@
+"""Messages that must fit, addresses that partly fail, and the command that tries them."""
+
+import re
+
+import pytest
+
+from liftsift.tasks.alert.delivery import STUCK
+from support import command, snapshot
+from webhooks import TOKEN, experiment, webhook
+
+REVENUE = {"events": "orders", "aggregate": "sum", "column": "amount"}
+
+
+def mattermost(hook, *channels):
+    """It takes 4,000 characters a message."""
+    return f"mmost://127.0.0.1:{hook.server_port}/{TOKEN}" + f"?channels={','.join(channels)}" * bool(channels)
+
+
+def run(day):
+    return command(f"run shop.yaml --direct --as-of 2026-03-{day:02}")
+
+
+@pytest.mark.parametrize("day", [3, 10], ids=["many alerts", "one long alert"])
+def test_no_message_is_longer_than_its_service_takes(day, here, hook):
+    names = [f"{'revenue of a long name ' * 15}{number}." for number in range(14)]
+    experiment(here, [mattermost(hook)], metrics=dict.fromkeys(names, REVENUE), fdr={"method": "bh"})
+    hook.refuses = lambda message: len(message["text"]) > 4000
+    assert "Could not send" not in run(day).stderr
+    assert hook.requests == len(hook.messages) > 1
+    sizes = re.findall(r"(\d+)\.(?: is significantly better in b)?: \+", "".join(hook.messages))
+    assert sizes == [str(number) for number in range(14)]
+
+
+def test_a_bad_target_makes_no_good_one_repeat(here, hook, monkeypatch):
+    experiment(here, ["${HOOK}"])
+    monkeypatch.setenv("HOOK", mattermost(hook, "good", "bad", "fine"))
+    hook.refuses = lambda message: message["channel"] == "bad"
+    assert "1 of its 3 targets refused" in run(3).stderr
+    run(4)
+    run(10)
+    assert [each["channel"] for each in hook.payloads] == ["fine", "good"] * 2
+
+    monkeypatch.setenv("HOOK", mattermost(hook, "mended", "fine", "good"))
+    run(11)
+    assert [each["channel"] for each in hook.payloads[4:]] == ["mended"]
+    assert "Not delivered" not in (here / "readouts" / "index.html").read_text()
+
+
+def test_one_refused_alert_does_not_hold_up_the_rest_and_the_operator_hears(here, hook, monkeypatch):
+    experiment(here, ["${HOOK}"])
+    hook.refuses = lambda message: "significantly" in message["message"]
+    with webhook() as operator:
+        monkeypatch.setenv("LIFTSIFT_OPERATOR", operator.url)
+        for _ in range(STUCK):
+            assert not operator.messages
+            run(3)
+        run(10)
+    (message,) = hook.messages
+    assert "Final verdict" in message
+    assert ["significantly" in each for each in operator.messages] == [True]
+
+
+def test_what_waits_for_a_wrong_address_goes_to_the_one_that_replaces_it(here, hook):
+    experiment(here, [f"msteams://{TOKEN}/b/c"])
+    assert "Teams with workflows://" in run(3).stderr
+    experiment(here, [hook.url], effect=0)
+    run(4)
+    assert ["significantly better" in each for each in hook.messages] == [True]
+    assert "Not delivered" not in (here / "readouts" / "index.html").read_text()
+
+
+def test_a_test_alert_reaches_each_address_and_leaves_no_trace(here, hook):
+    experiment(here, ["${HOOK}", f"nothing://{TOKEN}"])
+    before, result = snapshot(here), command("test-alert shop.yaml")
+    assert (result.exit_code, result.stdout) == (1, "Sent a test alert to ${HOOK}.\n")
+    assert "address 2" in result.stderr
+    assert TOKEN not in result.stderr
+    assert command("test-alert --to", hook.url).exit_code == 0
+    assert hook.messages[0] == "liftsift (test)\nThis is a test. Alerts of shop will arrive here."
+    assert (len(hook.messages), snapshot(here)) == (2, before)
+    assert command("test-alert").exit_code == 2

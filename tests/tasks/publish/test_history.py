@@ -1,0 +1,85 @@
+"""An output folder that has grown for long: its index, and pruning."""
+
+import re
+import shutil
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from liftsift.results import history
+from liftsift.tasks.publish import update_index
+from liftsift.tasks.publish.store.runs import run_name_at
+from support import command, snapshot
+from webhooks import experiment
+
+
+def run(day, *flags):
+    assert command(f"run shop.yaml --direct --as-of 2026-03-{day:02}", *flags).exit_code == 0
+
+
+def index(here):
+    update_index(here / "readouts")
+    return (here / "readouts" / "index.html").read_text()
+
+
+def days(here):
+    (found,) = history.read_histories(here / "readouts").values()
+    return sorted(each.as_of.day for each in found.runs)
+
+
+def test_a_run_opens_no_more_runs_for_there_being_many(here, monkeypatch):
+    experiment(here, [])
+    run(3)
+    (first,) = here.glob("readouts/shop/2*")
+    for number in range(150):
+        (copy := first.with_name(f"20200101T000000.{number:03}Z-0000")).mkdir()
+        for name in ("results.json", "decisions.parquet"):
+            shutil.copy(first / name, copy)
+    assert ["151 runs" in index(here) for _ in range(3)] == [True] * 3
+    opened, real = [], history._rows
+    monkeypatch.setattr(history, "_rows", lambda path: opened.append(path) or real(path))
+    run(4)
+    assert len(opened) == 1
+    assert re.search(r"152 runs", page := index(here))
+    assert "as of the end of 4 Mar" in page
+
+    shutil.rmtree(opened[0].parent)
+    (here / "readouts" / ".index.json").write_text("{")
+    assert "4 Mar" not in index(here)
+
+
+@pytest.mark.parametrize(
+    ("schedule", "days_ago", "state"),
+    [("0 6 * * *", 0, "Running"), ("0 6 * * *", 1.2, "Silent"), ("0 6 29 2 *", 0.9, "Running"), (None, 3, "Silent")],
+)
+def test_the_index_tells_running_from_silent_and_removed(schedule, days_ago, state, here):
+    experiment(here, [], schedule=schedule)
+    run(3)
+    (folder,) = here.glob("readouts/shop/2*")
+    folder.rename(folder.with_name(f"{run_name_at(datetime.now(UTC) - timedelta(days_ago))}-0000"))
+    assert re.findall("Running|Silent", index(here)) == [state]
+    (here / "shop.yaml").unlink()
+    assert re.findall("Running|Silent|spec is gone", index(here)) == ["spec is gone"]
+
+
+def test_pruning_keeps_finals_the_latest_and_what_an_alert_needs(here, hook):
+    experiment(here, ["${HOOK}"])
+    hook.status = 503
+    run(3)
+    for day in (7, 2, 10, 6, 4):
+        run(day, "--no-alerts")
+    before, listed = snapshot(here), command("prune readouts --keep 2")
+    assert (snapshot(here), listed.stdout.splitlines()[2:]) == (
+        before,
+        ["2 runs would be removed. Add --yes to do so."],
+    )
+    assert command("prune readouts --keep 2 --yes").stdout.splitlines()[:2] == listed.stdout.splitlines()[:2]
+    assert days(here) == [3, 6, 7, 10]
+    assert "4 runs" in (here / "readouts" / "index.html").read_text()
+
+    hook.status = 200
+    run(10)
+    command("prune readouts --keep 0 --yes")
+    run(11)
+    assert (days(here), len(hook.messages)) == ([10, 10, 11], 1)
+    assert command("prune nowhere --keep 1").exit_code == 2
