@@ -1,0 +1,223 @@
+"""Twenty experiments through sixty days of real sweeps, while webhooks fail, specs break, logs stall and sweeps die.
+
+What is owed is worked out from the published results and from the faults that were planted, not from liftsift's record.
+"""
+
+import hashlib
+import json
+import multiprocessing
+import os
+import re
+import signal
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+import yaml
+from common import table
+
+EXPERIMENTS, DAYS, LENGTH, UNITS = 20, 60, 14, 1400
+START, DAY = pd.Timestamp("2026-03-01"), pd.Timedelta(days=1)
+KINDS = {
+    "significant": "is significantly better",
+    "final": "Final verdict",
+    "stale": "The data is stale",
+    "fresh again": "Recovered: the data is fresh",
+    "failed": "The readout failed",
+    "runs again": "Recovered: the (readout runs|spec is sound)",
+}
+
+
+@dataclass
+class Experiment:
+    """Days are counted from the soak's first. Every other address is written out, and so cannot be stored."""
+
+    number: int
+    first: int
+    stalled: range
+    broken: range
+    was_seen_broken: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"test-{self.number}"
+
+    def write(self, folder: Path, day: int, port: int) -> None:
+        rng, number = np.random.default_rng(self.number), np.arange(UNITS)
+        at = START + (self.first + LENGTH * number / UNITS) * DAY
+        rows = pd.DataFrame({"id": number, "arm": np.where(number % 2, "b", "a"), "at": at.astype("datetime64[s]")})
+        rows["amount"] = rng.normal(10, 1, UNITS) + 0.4 * (number % 2) * (self.number % 3 > 0)
+        through = START + (self.stalled.start if day in self.stalled else day + 1) * DAY
+        rows[["id", "arm", "at"]].to_csv(folder / f"units{self.number}.csv", index=False)
+        rows[rows["at"] < through].drop(columns="arm").to_csv(folder / f"orders{self.number}.csv", index=False)
+        os.environ[variable := f"HOOK{self.number}"] = url = f"json://127.0.0.1:{port}/{self.name}"
+        spec = {
+            "name": self.name,
+            "units": {"path": f"units{self.number}.csv", "id": "id", "variant": "arm", "time": "at"},
+            "events": {"orders": {"path": f"orders{self.number}.csv", "id": "id", "time": "at"}},
+            "control": "a",
+            "end": (START + (self.first + LENGTH - 1) * DAY).date(),
+            "planned_units": UNITS,
+            "metrics": {"revenue": {"events": "orders", "aggregate": "sum", "column": "amount"}},
+            "alerts": {"urls": [url if self.number % 2 else f"${{{variable}}}"]},
+        }
+        text = yaml.safe_dump(spec)
+        if day in self.broken:
+            text = text.replace("control: a", "control: [a") if self.number % 2 else "units: ["
+        (folder / f"spec{self.number}.yaml").write_text(text)
+
+
+@dataclass
+class Hooks:
+    """`received` has each message's hook and text. Those at the places in `cut_short` were a killed sweep's last."""
+
+    rng: np.random.Generator
+    down: set[str] = field(default_factory=set)
+    flaky: float = 0.0
+    victim: int | None = None
+    received: list[tuple[str, str]] = field(default_factory=list)
+    cut_short: set[int] = field(default_factory=set)
+    refused: int = 0
+
+    def handler(self) -> type[BaseHTTPRequestHandler]:
+        hooks = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self) -> None:
+                message, name = json.loads(self.rfile.read(int(self.headers["Content-Length"]))), self.path[1:]
+                is_refused = name in hooks.down or hooks.rng.random() < hooks.flaky
+                hooks.refused += is_refused
+                hooks.received += [(name, message["message"])] * (not is_refused)
+                if hooks.victim and not is_refused:
+                    kill(hooks.victim)
+                with suppress(OSError):
+                    self.send_response(503 if is_refused else 200)
+                    self.end_headers()
+
+            def log_message(self, *args: object) -> None:
+                pass
+
+        return Handler
+
+
+def kill(pid: int) -> None:
+    with suppress(ProcessLookupError):
+        os.kill(pid, signal.SIGKILL)
+
+
+def sweep(folder: Path, day: int, environment: dict[str, str]) -> None:
+    os.environ.update(environment)
+    for descriptor in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+    from liftsift.flows.sweep import sweep_flow
+
+    sweep_flow(folder / "specs", folder / "readouts", str((START + day * DAY).date()), return_state=True)
+
+
+def digests(out: Path) -> dict[Path, str]:
+    return {
+        run: hashlib.sha256(b"".join(file.read_bytes() for file in sorted(run.iterdir()))).hexdigest()
+        for run in out.glob("*/2*")
+    }
+
+
+def play(folder: Path, experiments: list[Experiment], hooks: Hooks, port: int) -> tuple[int, dict[Path, str]]:
+    """The number of kills, and each run as it was when first seen. The last day is calm."""
+    context, rng = multiprocessing.get_context("forkserver"), np.random.default_rng(1)
+    context.set_forkserver_preload(["great_expectations", "liftsift.flows.sweep"])
+    kills, seen, usual = 0, dict[Path, str](), 3.0
+    for day in range(DAYS):
+        is_calm, before = day == DAYS - 1, len(hooks.received)
+        for each in (each for each in experiments if each.first <= day):
+            each.write(folder / "specs", day, port)
+        down = {each.name for each in experiments if rng.random() < (0.7 if each.name in hooks.down else 0.15)}
+        hooks.down, hooks.flaky = (set(), 0) if is_calm else (down, 0.1)
+        fate = "lives" if is_calm else rng.choice(["lives", "dies", "dies on sending"], p=[0.6, 0.3, 0.1])
+        (process := context.Process(target=sweep, args=(folder, day, dict(os.environ)))).start()
+        began, hooks.victim = time.monotonic(), process.pid if fate == "dies on sending" else None
+        process.join(rng.uniform(0, usual) if fate == "dies" else None)
+        if process.is_alive():
+            process.kill()
+            process.join()
+        if process.exitcode:
+            assert process.exitcode == -signal.SIGKILL
+            # The sender outlives the sweep by a moment.
+            time.sleep(1)
+            kills += 1
+            hooks.cut_short |= {len(hooks.received) - 1} if len(hooks.received) > before else set()
+        else:
+            usual = time.monotonic() - began
+            for each in experiments:
+                each.was_seen_broken |= day in each.broken
+        seen = digests(folder / "readouts") | seen
+    return kills, seen
+
+
+def owed(out: Path, each: Experiment) -> set[str]:
+    found = {"failed", "runs again"} if each.was_seen_broken else set()
+    for file in sorted(out.glob(f"{each.name}/2*/results.json")):
+        results = json.loads(file.read_text())
+        is_stale = any(check["name"] == "freshness" and check["status"] == "warn" for check in results["checks"])
+        found |= {"stale"} if is_stale else {"fresh again"} if "stale" in found else set()
+        is_better = any(row["headline"] and row["significant"] and row["effect"] > 0 for row in results["effects"])
+        found |= {"final"} if results["look"] == "final" else {"significant"} if is_better else set()
+    assert "final" in found
+    return found
+
+
+def main(folder: Path) -> None:
+    (folder / "specs").mkdir()
+    (folder / "tmp").mkdir()
+    os.environ |= {"PREFECT_HOME": str(folder / "prefect"), "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
+    os.environ |= {"DO_NOT_TRACK": "1", "TMPDIR": str(folder / "tmp")}
+    import liftsift
+    from liftsift.flows.runtime.embedded import embedded_server
+
+    rng, out = np.random.default_rng(0), folder / "readouts"
+
+    def spell(first: int, days: int) -> range:
+        return range(begin := first + int(rng.integers(3, LENGTH - 5)), begin + days * (rng.random() < 0.7))
+
+    experiments = [Experiment(n, 2 * n, spell(2 * n, 4), spell(2 * n, 2)) for n in range(EXPERIMENTS)]
+    hooks = Hooks(rng)
+    with ThreadingHTTPServer(("127.0.0.1", 0), hooks.handler()) as server, embedded_server() as address:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        os.environ["PREFECT_API_URL"] = address()
+        kills, seen = play(folder, experiments, hooks, server.server_port)
+
+    due = {(each.name, kind) for each in experiments for kind in owed(out, each)}
+    arrived, excused = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
+    for place, (name, text) in enumerate(hooks.received):
+        for kind, words in KINDS.items():
+            # A finding is rightly told again once its withheld verdict stands.
+            if re.search(words, text) and (kind, True) != ("significant", "withh" in text):
+                arrived[name, kind] += 1
+                excused[name, kind] += place in hooks.cut_short
+    repeats = {key: count - 1 for key, count in arrived.items()}
+    now = digests(out)
+    rows = {
+        "Runs published": len([liftsift.read_readout(run) for run in now]),
+        "Runs that changed or vanished": sum(now.get(run) != digest for run, digest in seen.items()),
+        "Sweeps killed": kills,
+        "Messages refused": hooks.refused,
+        "Alerts owed": len(due),
+        "Of those, never arrived": len(missing := sorted(due - set(arrived))),
+        "Repeats after a kill between sending and recording": sum(min(n, excused[key]) for key, n in repeats.items()),
+        "Other repeats": sum(max(n - excused[key], 0) for key, n in repeats.items()),
+        "Temporary folders left": len(list(folder.glob("tmp/liftsift-*"))),
+    }
+    table(["", "Number"], rows.items())
+    for name in {name for name, _ in (*missing, *(key for key, n in repeats.items() if n > excused[key]))}:
+        print(name, missing, *(text for hook, text in hooks.received if hook == name), sep="\n\n")
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as name:
+        main(Path(name))
