@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 LONGEST_QUOTE = 60
+CURRENCIES = {"EUR": "€", "GBP": "£", "INR": "₹", "JPY": "¥", "USD": "$"}
 
 
 def number(value: float, *, digits: int = 4, signed: bool = False) -> str:
@@ -16,6 +17,28 @@ def number(value: float, *, digits: int = 4, signed: bool = False) -> str:
         return _sign(value, signed) + f"{size:.{digits - 1}e}"
     places = max(digits - 1 - math.floor(math.log10(size)), 0)
     return _sign(value, signed) + f"{size:,.{places}f}"
+
+
+def amount(value: float, unit: str | None, *, digits: int = 4, signed: bool = False) -> str:
+    """Money has whole cents, unless that would hide it."""
+    if unit and is_money(unit) and 0.01 <= abs(value) < 10 ** (digits - 1):
+        places = max(2, digits - 1 - math.floor(math.log10(max(abs(value), 1))) - 2)
+        return with_unit(f"{_sign(value, signed)}{abs(value):,.{places}f}", unit)
+    return with_unit(number(value, digits=digits, signed=signed), unit)
+
+
+def with_unit(figure: str, unit: str | None) -> str:
+    """A currency's sign goes before the digits, and any other unit after them."""
+    if not unit:
+        return figure
+    if is_money(unit):
+        digits = figure.lstrip("+−")
+        return f"{figure.removesuffix(digits)}{CURRENCIES.get(unit, unit)}{digits}"
+    return f"{figure}{' ' * (unit != '%')}{unit}"
+
+
+def is_money(unit: str) -> bool:
+    return unit in CURRENCIES or (len(unit) <= 3 and unicodedata.category(unit[-1]) == "Sc")
 
 
 def exact(value: float) -> str:

@@ -79,6 +79,16 @@ class Readout:
         return self._frame("overall")
 
     @property
+    def distributions(self) -> pd.DataFrame:
+        """Each variant's histogram of each metric's values."""
+        return self._frame("distributions")
+
+    @property
+    def outlook(self) -> pd.DataFrame:
+        """For an undecided test: how many more units and days a worthwhile lift would need."""
+        return self._frame("outlook")
+
+    @property
     def variants(self) -> pd.DataFrame:
         return self._frame("variants")
 

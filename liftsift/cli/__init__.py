@@ -58,12 +58,21 @@ def _options(
 
 
 @app.command()
-def demo(out: Out = Path("readouts"), as_json: Json = False, direct: Direct = False, debug: Debug = False) -> None:
+def demo(
+    out: Out = Path("readouts"),
+    as_json: Json = False,
+    direct: Direct = False,
+    logs: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write the tutorial's raw logs, here.")] = None,
+    debug: Debug = False,
+) -> None:
     """Generate an experiment with known effects, and read it out."""
     with reporting(debug) as terminal:
-        from liftsift.cli.readouts import run_demo
+        from liftsift.cli.readouts import run_demo, write_logs
 
-        run_demo(terminal, out.expanduser(), direct=direct, as_json=as_json)
+        if logs:
+            write_logs(terminal, logs.expanduser())
+        else:
+            run_demo(terminal, out.expanduser(), direct=direct, as_json=as_json)
 
 
 @app.command()

@@ -1,17 +1,19 @@
 """The commands that publish a readout: `run` and `demo`."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import typer
+from rich.console import RenderableType
 
 from liftsift.cli.analytics import read_secret, switch_off_analytics
 from liftsift.cli.reporting import INVALID, Terminal
 from liftsift.errors import InputError
 from liftsift.flows.stages import compute_and_publish
 from liftsift.formats import printable
-from liftsift.results import read_results
+from liftsift.results import Results, read_results
 from liftsift.spec import load_spec
 from liftsift.tasks.alert import Channels, alerting_on_failure
 from liftsift.tasks.ingest import look_over
@@ -43,12 +45,21 @@ def spec_source(
     return spec_from_flags(path, metrics, settings)
 
 
+def write_logs(terminal: Terminal, folder: Path) -> None:
+    from liftsift.demo import write_sample
+
+    require_writable(folder)
+    for file in write_sample(folder):
+        terminal.say(f"Wrote {printable(str(file))}")
+
+
 def run_demo(terminal: Terminal, out: Path, *, direct: bool, as_json: bool) -> None:
     from liftsift.demo import write_demo
+    from liftsift.demo.truth import beside_the_truth
 
     require_writable(out)
     spec = write_demo(out / "demo-data")
-    run_readout(terminal, str(spec), out, None, direct=direct, as_json=as_json)
+    run_readout(terminal, str(spec), out, None, direct=direct, as_json=as_json, epilogue=beside_the_truth)
     terminal.say(f"The demo's spec, beside its generated logs: {printable(str(spec.absolute()))}", err=as_json)
 
 
@@ -63,6 +74,7 @@ def run_readout(
     memory_limit: str | None = None,
     alerts: bool = True,
     cache: bool = True,
+    epilogue: Callable[[Results], RenderableType] | None = None,
 ) -> None:
     channels = Channels(read_secret) if alerts else None
     guard = partial(alerting_on_failure, source, out, channels)
@@ -87,6 +99,8 @@ def run_readout(
         terminal.document(results.to_json())
     else:
         terminal.show(as_renderable(results))
+        if epilogue:
+            terminal.show(epilogue(results))
         if more := terminal.addendum(" ".join(each.message for each in results.checks if each.status != "pass")):
             terminal.say(more)
     terminal.say(f"\nReport: {printable(str(folder.absolute() / REPORT_FILE))}", err=as_json)

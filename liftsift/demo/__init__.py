@@ -7,6 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from liftsift.demo.sample import sample_logs
 from liftsift.demo.shop import generate
 from liftsift.errors import InputError
 from liftsift.tasks.publish.store.runs import replace_file
@@ -27,6 +28,17 @@ def write_demo(folder: Path) -> Path:
         if not (folder / name).is_file() or (folder / name).read_bytes() != content:
             replace_file(folder / name, content)
     return folder / SPEC_FILE
+
+
+def write_sample(folder: Path) -> list[Path]:
+    """The tutorial's logs. No other file is written over."""
+    contents = {folder / name: content for name, content in sample_logs().items()}
+    for file, content in contents.items():
+        if file.exists() and not (file.is_file() and file.read_bytes() == content):
+            raise InputError(f"{file}: something else is there. Choose another folder for --logs.")
+    for file, content in contents.items():
+        replace_file(file, content)
+    return list(contents)
 
 
 def _parquet(table: pa.Table) -> bytes:

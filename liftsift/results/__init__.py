@@ -42,6 +42,8 @@ class Variant(Record):
 
 
 class MetricInfo(Record):
+    """`per` is what a unit is called, for a metric that is an amount for each."""
+
     metric: str
     role: Role
     better: Better
@@ -50,6 +52,13 @@ class MetricInfo(Record):
     proportion: bool
     cap: float | None
     capped_units: int | None
+    label: str | None = None
+    unit: str | None = None
+    per: str | None = None
+
+    @property
+    def title(self) -> str:
+        return self.label or self.metric
 
 
 class Check(Record):
@@ -104,6 +113,27 @@ class TrendPoint(Record):
     lift: float | None
     lift_low: float | None
     lift_high: float | None
+    mean_control: float | None = None
+    mean_treatment: float | None = None
+
+
+class Bin(Record):
+    """The `share` of a variant's values from `low` up to `high`. None is an open end. Zeros may have their own."""
+
+    metric: str
+    variant: str
+    low: float | None
+    high: float | None
+    share: float
+
+
+class Outlook(Record):
+    """What it would take, beyond the data so far, to find this `lift` in an undecided metric with 80% power."""
+
+    metric: str
+    lift: float
+    more_units: int
+    more_days: int | None
 
 
 class DailyCount(Record):
@@ -225,6 +255,8 @@ class Results(Record):
     days_since_exposure: list[DaySinceExposure] = Field(default_factory=list)
     splits: list[Split] = Field(default_factory=list)
     overall: list[Overall] = Field(default_factory=list)
+    distributions: list[Bin] = Field(default_factory=list)
+    outlook: list[Outlook] = Field(default_factory=list)
     testing: Testing
     family: list[Hypothesis]
     sensitivity: list[Sensitivity]

@@ -13,11 +13,12 @@ import pyarrow.parquet as pq
 from pydantic import Field
 
 from liftsift.errors import InputError
-from liftsift.results import RESULTS_FILE, Decision
+from liftsift.results import RESULTS_FILE, Decision, Effect, MetricInfo
 from liftsift.results.rankings import PORTFOLIO_FILE, Summary
 from liftsift.results.records import Record, read_stored
 
 ORIGIN_FILE = ".origin.json"
+UNREADABLE = (OSError, ValueError, LookupError, pa.ArrowException)
 RUN_NAME = re.compile(r"(\d{8}T\d{6}\.\d{3})Z-[0-9a-f]+")
 
 
@@ -44,6 +45,15 @@ class Run(Record):
     def published(self) -> datetime:
         match = RUN_NAME.fullmatch(self.name)
         return datetime.strptime(match[1], "%Y%m%dT%H%M%S.%f").replace(tzinfo=UTC) if match else self.as_of
+
+
+class Gist(Record):
+    """Of one `run`: its first primary metric, that metric's headline `effects`, and the checks that did not pass."""
+
+    run: str
+    metric: MetricInfo
+    effects: list[Effect]
+    doubts: list[str]
 
 
 @dataclass(frozen=True)
@@ -76,9 +86,21 @@ def read_history(folder: Path, names: list[str]) -> History:
                 runs.append(_experiment(folder / name))
             elif (folder / name / PORTFOLIO_FILE).exists():
                 runs.append(_portfolio(folder / name))
-        except (OSError, ValueError, LookupError, pa.ArrowException):
+        except UNREADABLE:
             damaged.append(name)
     return History(latest_first(runs), damaged)
+
+
+def read_gist(run: Path) -> Gist | None:
+    try:
+        metric = min(_rows(run / "metrics.parquet"), key=lambda row: row["role"] != "primary")
+        effects = [
+            row for row in _rows(run / "effects.parquet") if row["headline"] and row["metric"] == metric["metric"]
+        ]
+        doubts = [row["name"] for row in _rows(run / "checks.parquet") if row["status"] != "pass"]
+        return Gist.model_validate({"run": run.name, "metric": metric, "effects": effects, "doubts": doubts})
+    except UNREADABLE:
+        return None
 
 
 def latest_first(runs: list[Run]) -> list[Run]:

@@ -99,6 +99,12 @@ class Metric(Section):
     """The direction that is good."""
     margin: Share | None = Field(None, gt=0)
     """For a guardrail, the worsening that can be lived with, as a share of the control mean."""
+    label: Text | None = None
+    """The name to show in reports and alerts."""
+    unit: Text | None = None
+    """What its values are in: a currency such as € or EUR, or a unit such as ms."""
+    worthwhile: Share | None = Field(None, gt=0, lt=1)
+    """The least gain that matters, as a share of the control mean. An undecided readout says how long that needs."""
 
     _margin_has_sign: bool = PrivateAttr(default=False)
 

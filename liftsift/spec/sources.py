@@ -68,6 +68,8 @@ class UnitSource(Source):
     """The column that was randomised, where that is a group of units such as a school."""
     without: Where | None = None
     """A SQL condition. A unit with any row that meets it is left out."""
+    noun: Text | None = None
+    """What to call one unit, such as customer. The default comes from a name such as `customer_id`."""
 
 
 class EventSource(Source):

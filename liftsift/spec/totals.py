@@ -22,7 +22,22 @@ SPEC_KEYS_OF_UNITS = (
     "segments",
     "factors",
 )
-METRIC_KEYS = ("column", "mean", "sd", "variance", "units", "where", "missing", "role", "better", "margin", "estimator")
+METRIC_KEYS = (
+    "column",
+    "mean",
+    "sd",
+    "variance",
+    "units",
+    "where",
+    "missing",
+    "role",
+    "better",
+    "margin",
+    "estimator",
+    "label",
+    "unit",
+    "worthwhile",
+)
 
 
 class TotalsSource(UnitSource):

@@ -9,6 +9,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine
 from liftsift.formats import counted
+from liftsift.stats.estimation.quantiles import Histogram
 from liftsift.tasks.aggregate import quantiles
 from liftsift.tasks.aggregate.activation import with_onsets
 from liftsift.tasks.aggregate.ages import Stretches, by_age
@@ -58,6 +59,7 @@ class Aggregates:
     ages: list[Part] = field(default_factory=list)
     stretches: list[Stretches] = field(default_factory=list)
     resamples: dict[str, list[Summarised]] = field(default_factory=dict)
+    histograms: dict[str, Histogram] = field(default_factory=dict)
 
     def with_variants(self, variants: list[str]) -> "Aggregates":
         return replace(self, variants=variants)
@@ -97,7 +99,10 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     ages, stretches = by_age(engine, outcomes)
     drawn = {name: resamples(engine, dataset, each) for name, each in planned.items() if each.metric.bootstrap}
     parts = parts_of(engine, dataset, planned, levels)
-    return replace(found, parts=parts, ages=ages, stretches=stretches, resamples=drawn)
+    amounts = [name for name, each in spec.metrics.items() if each.is_a_mean and not summaries[name].is_proportion]
+    histograms = quantiles.histograms(engine, dataset, sorted(amounts, key=lambda n: spec.metrics[n].role != "primary"))
+    histograms |= {name: each.histogram for name, each in outcomes.tangents.items()}
+    return replace(found, parts=parts, ages=ages, stretches=stretches, resamples=drawn, histograms=histograms)
 
 
 def _of_totals(totals: Totals, trend: Trend) -> Aggregates:

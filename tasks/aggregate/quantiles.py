@@ -23,6 +23,8 @@ from liftsift.tasks.ingest.placing import in_blocks
 
 # The phases' weights are rounded to so many parts. The estimators make up for the rest.
 PARTS = 1024
+# The most values, over all metrics, that are sorted only to be drawn.
+MOST_DRAWN = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Tangents:
 
     arms: list[Tangent]
     pooled: Tangent
+    histogram: Histogram
 
     def scored(self, values: Floats, arm: Ints) -> Floats:
         found = np.empty(len(values))
@@ -65,7 +68,9 @@ class _Seen:
         counts = self.histogram.counts
         pooled = Tangent.of(self.histogram, counts.sum(axis=0), share, int(self.units.sum()))
         arms = zip(counts, self.units.tolist(), strict=True)
-        return Tangents([Tangent.of(self.histogram, own, share, n, pooled.quantile) for own, n in arms], pooled)
+        return Tangents(
+            [Tangent.of(self.histogram, own, share, n, pooled.quantile) for own, n in arms], pooled, self.histogram
+        )
 
 
 def of_events(engine: Engine, dataset: Dataset, cohort: str) -> dict[str, Tangents]:
@@ -92,10 +97,24 @@ def of_events(engine: Engine, dataset: Dataset, cohort: str) -> dict[str, Tangen
 
 def of_units(engine: Engine, dataset: Dataset, outcomes: exp.Select) -> dict[str, Tangents]:
     """For the metrics that are quantiles of the units' values."""
-    phases, metrics = phases_of(dataset.cohort.entries), dataset.spec.metrics
+    metrics = dataset.spec.metrics
     chosen = {
         name: f"raw{position(dataset, name)}" for name, m in metrics.items() if m.quantile and not m.has_denominator
     }
+    seen = _of_columns(engine, dataset, outcomes, chosen)
+    return {name: each.tangents(metrics[name].quantile or 0) for name, each in seen.items()}
+
+
+def histograms(engine: Engine, dataset: Dataset, names: list[str]) -> dict[str, Histogram]:
+    """Of the units' values, for as many of these metrics as is quick. They are only drawn."""
+    chosen = names[: MOST_DRAWN // max(sum(dataset.cohort.units), 1)]
+    columns = {name: f"y{position(dataset, name)}" for name in chosen}
+    seen = _of_columns(engine, dataset, exp.select("*").from_("final"), columns)
+    return {name: each.histogram for name, each in seen.items()}
+
+
+def _of_columns(engine: Engine, dataset: Dataset, outcomes: exp.Select, chosen: dict[str, str]) -> dict[str, _Seen]:
+    phases = phases_of(dataset.cohort.entries)
 
     def of_batch(batch: pa.RecordBatch) -> dict[str, _Seen]:
         cell, found = batch.column("cell").to_numpy(), {}
@@ -110,7 +129,7 @@ def of_units(engine: Engine, dataset: Dataset, outcomes: exp.Select) -> dict[str
     if not chosen:
         return {}
     query = select({"cell": phases.cell}, keep=", ".join(chosen.values())).from_(outcomes.subquery("outcomes"))
-    return {name: each.tangents(metrics[name].quantile or 0) for name, each in engine.fold(query, work, merged).items()}
+    return engine.fold(query, work, merged)
 
 
 def _weights(phases: Phases) -> Floats:

@@ -72,10 +72,10 @@ def _movements(results: Results, card: Card) -> Iterator[Alert]:
     for line in card.lines:
         name, facts, moved = line.metric.metric, line.row.model_dump(include=FACTS), movement(line.row)
         if line.metric.role == "primary" and moved in ("better", "worse"):
-            text = f"{name} is significantly {moved} in {variant}: {_size(results, line)}."
+            text = f"{line.metric.title} is significantly {moved} in {variant}: {_size(results, line)}."
             yield _alert("significant", [name, variant, moved, *held], [text], **facts, verdict=verdict)
         elif line.guardrail == "guardrail breached":
-            text = f"{variant} breaches the guardrail on {name}: {_size(results, line)}."
+            text = f"{variant} breaches the guardrail on {line.metric.title}: {_size(results, line)}."
             yield _alert("guardrail", [name, variant], [text], **facts, verdict=verdict)
 
 
@@ -83,7 +83,7 @@ def _verdict(results: Results, card: Card) -> Alert:
     variant, verdict = card.decision.variant, card.decision.verdict
     lines = [f"Final verdict on {variant}: {card.verdict.lower()}. {card.decision.why}"]
     lines += [
-        f"- {line.metric.metric}: {_size(results, line)}"
+        f"- {line.metric.title}: {_size(results, line)}"
         for line in card.lines
         if line.metric.role == "primary" or line.guardrail not in (None, "guardrail holds")
     ]

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
@@ -34,10 +35,7 @@ def power_table(
 ) -> PowerAnalysis:
     spec, staged = dataset.spec, stages(engine, dataset, aggregates) if units_per_day else {}
     sizes = _family_sizes(spec, len(dataset.shares) - 1)
-    planners = (
-        _Planner(dataset, aggregates, name, lift, _target(spec, name, sizes[name], power), staged.get(name, []))
-        for name in spec.metrics
-    )
+    planners = (planner_for(dataset, aggregates, name, lift, power, staged.get(name, ())) for name in spec.metrics)
     return PowerAnalysis(
         experiment=spec.name,
         units=sum(dataset.cohort.units),
@@ -48,8 +46,17 @@ def power_table(
         side=spec.fdr.side,
         always_valid=bool(spec.schedule),
         comparisons=sizes[min(spec.metrics, key=lambda name: spec.metrics[name].role != "primary")],
-        estimators=[row for each in planners for row in each.rows(sizes[each.name], units_per_day)],
+        estimators=[row for each in planners for row in each.rows(units_per_day)],
         checks=checks,
+    )
+
+
+def planner_for(
+    dataset: Dataset, aggregates: Aggregates, name: str, lift: float, power: float, staged: Sequence[Stage] = ()
+) -> "Planner":
+    comparisons = _family_sizes(dataset.spec, len(dataset.shares) - 1)[name]
+    return Planner(
+        dataset, aggregates, name, lift, _target(dataset.spec, name, comparisons, power), comparisons, staged
     )
 
 
@@ -77,25 +84,28 @@ def _target(spec: Spec, name: str, comparisons: int, power: float) -> Target:
 
 
 @dataclass(frozen=True)
-class _Planner:
+class Planner:
     dataset: Dataset
     aggregates: Aggregates
     name: str
     lift: float
     target: Target
-    stages: list[Stage]
+    comparisons: int
+    stages: Sequence[Stage]
 
-    def rows(self, comparisons: int, units_per_day: float | None) -> list[PowerRow]:
-        now = self.aggregates.metrics[self.name]
-        return [
-            PowerRow.model_validate({"comparisons": comparisons, **self._fields(each.row, now, units_per_day)})
-            for each in self._against_itself(now).estimates(self.name, 1)
-        ]
+    def rows(self, units_per_day: float | None) -> list[PowerRow]:
+        fitted = self._against_itself(self.aggregates.metrics[self.name]).estimates(self.name, 1)
+        return [PowerRow.model_validate(self._fields(each.row, units_per_day)) for each in fitted]
 
-    def _fields(self, row: Effect, now: Summarised, units_per_day: float | None) -> dict[str, object]:
-        design, units = self._design(row), self._units(now)
+    def row(self, estimator: str) -> PowerRow:
+        """At the pace of the data."""
+        fitted = self._against_itself(self.aggregates.metrics[self.name]).estimate(self.name, 1, estimator)
+        return PowerRow.model_validate(self._fields(fitted.row, None))
+
+    def _fields(self, row: Effect, units_per_day: float | None) -> dict[str, object]:
+        design, units = self._design(row), self._units(self.aggregates.metrics[self.name])
         known: dict[str, object] = {"metric": row.metric, "estimator": row.estimator, "headline": row.headline}
-        known |= {"units": units, "mean": row.mean_control}
+        known |= {"comparisons": self.comparisons, "units": units, "mean": row.mean_control}
         if design is None:
             return {**known, "reason": row.reason}
         detectable = design.detectable_lift(units, self.target)

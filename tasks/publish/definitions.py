@@ -1,5 +1,6 @@
 """A metric's definition, in words."""
 
+import re
 from collections.abc import Iterator
 
 from liftsift.formats import exact, quoted
@@ -8,6 +9,14 @@ from liftsift.spec.metrics import OF_SOME_EVENTS
 from liftsift.spec.values import duration_text
 from liftsift.tasks.aggregate.kinds import kind_of
 from liftsift.tasks.aggregate.outcomes import Outcomes
+
+NOUNS = "user|customer|visitor|member|player|account|device|session|student|subscriber|patient|shopper|buyer|seller"
+
+
+def noun(spec: Spec) -> str:
+    """What one unit is called."""
+    named = re.match(NOUNS, (spec.totals.units if spec.totals else spec.units.id or "").lower())
+    return spec.units.noun or (named[0] if named else "unit")
 
 
 def definition(spec: Spec, name: str, outcomes: Outcomes) -> str:

@@ -1,13 +1,16 @@
 """The stages' findings, put together as the results document."""
 
-from liftsift.results import DailyCount, MetricInfo, Results, Variant
+from liftsift.results import Bin, DailyCount, MetricInfo, Results, Variant
 from liftsift.spec import UNITS, Spec
+from liftsift.spec.metrics import OF_SOME_EVENTS
+from liftsift.stats.estimation.histograms import coarse
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.phases import phases_of
 from liftsift.tasks.explore import Explored
 from liftsift.tasks.fit import Fit
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.publish.definitions import definition
+from liftsift.tasks.plan.outlook import outlook
+from liftsift.tasks.publish.definitions import definition, noun
 from liftsift.tasks.test import Tested
 from liftsift.version import VERSION
 
@@ -55,6 +58,13 @@ def assemble(
         days_since_exposure=fitted.days_since_exposure,
         splits=fitted.splits,
         overall=fitted.overall,
+        distributions=[
+            Bin(metric=name, variant=variant, low=low, high=high, share=shares[arm])
+            for name, histogram in aggregates.histograms.items()
+            for low, high, shares in coarse(histogram)
+            for arm, variant in enumerate(cohort.variants)
+        ],
+        outlook=outlook(dataset, aggregates, tested.decisions, tested.effects),
         testing=tested.testing,
         family=tested.family,
         sensitivity=fitted.sensitivity,
@@ -80,4 +90,7 @@ def _described(spec: Spec, aggregates: Aggregates, name: str) -> MetricInfo:
         proportion=counts_units and summary.is_proportion,
         cap=summary.cap.limit if summary.cap else None,
         capped_units=summary.capped_units,
+        label=metric.label,
+        unit=metric.unit,
+        per=noun(spec) if metric.is_a_mean and metric.aggregate not in OF_SOME_EVENTS else None,
     )

@@ -39,21 +39,21 @@ def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Ve
     breached = [row for row, state in zip(guardrails, states, strict=True) if state == "breached"]
     unsettled = [row for row, state in zip(guardrails, states, strict=True) if state == "open"]
     improved, worsened = moved("primary", "better"), moved("primary", "worse")
-    good_news = f"It improves {_changes(improved)}"
+    good_news = f"It improves {_changes(improved, spec)}"
 
     if worsened or breached:
-        harms = [f"worsens {_changes(worsened)}"] if worsened else []
-        harms += [f"breaches the guardrail on {_changes(breached)}"] if breached else []
+        harms = [f"worsens {_changes(worsened, spec)}"] if worsened else []
+        harms += [f"breaches the guardrail on {_changes(breached, spec)}"] if breached else []
         return (
             "do_not_ship",
-            f"It {' and '.join(harms)}{f', though it improves {_changes(improved)}' if improved else ''}.",
+            f"It {' and '.join(harms)}{f', though it improves {_changes(improved, spec)}' if improved else ''}.",
         )
     if improved and unsettled:
         return undecided, f"{good_news}, but {listing(_doubt(row, spec) for row in unsettled)}."
     if improved:
         held = f", and {'its guardrail holds' if len(guardrails) == 1 else 'its guardrails hold'}" if guardrails else ""
         costs = moved("secondary", "worse") + moved("guardrail", "worse")
-        return "ship", f"{good_news}{held}{f', at some cost to {_changes(costs)}' if costs else ''}."
+        return "ship", f"{good_news}{held}{f', at some cost to {_changes(costs, spec)}' if costs else ''}."
     if moved("primary", "unclear"):
         return (
             undecided,
@@ -64,8 +64,8 @@ def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Ve
     return undecided, "There is no primary metric to decide by. Name what matters, with `--metric` or `role: primary`."
 
 
-def _changes(rows: list[Effect]) -> str:
-    return listing(f"{row.metric} ({_size(row)})" for row in rows)
+def _changes(rows: list[Effect], spec: Spec) -> str:
+    return listing(f"{spec.metrics[row.metric].label or row.metric} ({_size(row)})" for row in rows)
 
 
 def _size(row: Effect) -> str:
@@ -75,9 +75,9 @@ def _size(row: Effect) -> str:
 
 
 def _doubt(row: Effect, spec: Spec) -> str:
-    margin = spec.metrics[row.metric].margin
+    margin, name = spec.metrics[row.metric].margin, spec.metrics[row.metric].label or row.metric
     if row.p_value is None:
-        return f"the guardrail on {row.metric} cannot be tested"
+        return f"the guardrail on {name} cannot be tested"
     if margin is None:
-        return f"the guardrail on {_changes([row])} looks harmed, which is not yet certain"
-    return f"{row.metric} is not shown to stay within its margin of {exact(100 * margin)}%"
+        return f"the guardrail on {_changes([row], spec)} looks harmed, which is not yet certain"
+    return f"{name} is not shown to stay within its margin of {exact(100 * margin)}%"

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from liftsift.formats import counted, listing, percent
-from liftsift.results import MetricInfo, Results
+from liftsift.results import Effect, MetricInfo, Results
 from liftsift.results.heterogeneity import Factor, Slope, Subgroup
 from liftsift.tasks.explore.terms import PER_ONE
 from liftsift.tasks.publish.report.charts import Bar, Span
+from liftsift.tasks.publish.report.grouping import by_comparison
 from liftsift.tasks.publish.report.scorecard import NOTHING, Tone, difference, effect_interval, lift_interval
 from liftsift.tasks.test.standing import gain
 
@@ -29,7 +30,7 @@ class PlotRow:
 class Story:
     """One metric in one variant. `zero` and `overall` are places on the plot, as percentages of its width."""
 
-    metric: str
+    metric: MetricInfo
     variant: str
     sentences: list[str]
     rows: list[PlotRow]
@@ -43,17 +44,27 @@ def stories(results: Results) -> list[Story]:
     """Every metric and variant, whether or not anything was found."""
     if not results.subgroups and not results.factors:
         return []
-    return [_story(results, metric, each.variant) for each in results.decisions for metric in results.metrics]
+    subgroups, factors = by_comparison(results.subgroups), by_comparison(results.factors)
+    slopes, effects = by_comparison(results.slopes), by_comparison(results.effects)
+    return [
+        _story(metric, each.variant, subgroups[key], factors[key], slopes[key], effects[key])
+        for each in results.decisions
+        for metric in results.metrics
+        if (key := (metric.metric, each.variant))
+    ]
 
 
-def _story(results: Results, metric: MetricInfo, variant: str) -> Story:
-    key = metric.metric, variant
-    subgroups = [row for row in results.subgroups if (row.metric, row.variant) == key]
-    factors = [row for row in results.factors if (row.metric, row.variant) == key]
-    slopes = [row for row in results.slopes if (row.metric, row.variant) == key]
+def _story(
+    metric: MetricInfo,
+    variant: str,
+    subgroups: list[Subgroup],
+    factors: list[Factor],
+    slopes: list[Slope],
+    effects: list[Effect],
+) -> Story:
     relative = any(row.scale == "relative" for row in subgroups)
     estimators = {row.estimator for row in subgroups}
-    whole = next((r for r in results.effects if (r.metric, r.variant) == key and r.estimator in estimators), None)
+    whole = next((row for row in effects if row.estimator in estimators), None)
     overall = (whole.lift if relative else whole.effect) if whole else None
     ends = [_ends(row) for row in subgroups]
     span = Span.around([end for end in ends if end], [overall or 0])
@@ -64,17 +75,13 @@ def _story(results: Results, metric: MetricInfo, variant: str) -> Story:
             interval=lift_interval(row.lift_low, row.lift_high)
             if relative
             else effect_interval(row.ci_low, row.ci_high, metric),
-            tone="neutral"
-            if not row.heterogeneous
-            else "good"
-            if gain(row.deviation or 0, metric.better) > 0
-            else "bad",
+            tone=_tone(end, metric) if row.heterogeneous and end else "neutral",
             bar=span.bar(*end) if end else None,
         )
         for row, end in zip(subgroups, ends, strict=True)
     ]
     return Story(
-        metric=metric.metric,
+        metric=metric,
         variant=variant,
         sentences=[*_on_subgroups(subgroups, metric, overall or 0), *_on_factors(factors, slopes, metric)],
         rows=rows,
@@ -89,6 +96,12 @@ def _ends(row: Subgroup) -> tuple[float, float, float] | None:
     relative = row.scale == "relative"
     low, point, high = (row.lift_low, row.lift, row.lift_high) if relative else (row.ci_low, row.effect, row.ci_high)
     return None if low is None or point is None or high is None else (low, point, high)
+
+
+def _tone(ends: tuple[float, float, float], metric: MetricInfo) -> Tone:
+    """By the subgroup's own change. To be harmed less than the rest is not good."""
+    low, point, high = ends
+    return "neutral" if low <= 0 <= high else "good" if gain(point, metric.better) > 0 else "bad"
 
 
 def _size(value: float | None, metric: MetricInfo, relative: bool) -> str:

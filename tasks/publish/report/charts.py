@@ -7,10 +7,10 @@ from datetime import date
 from itertools import groupby
 from statistics import median
 
-from liftsift.formats import exact
+from liftsift.formats import exact, with_unit
 from liftsift.results import MetricInfo, TrendPoint
 from liftsift.results.parts import DaySinceExposure
-from liftsift.tasks.publish.report.scorecard import Card, Line, Tone
+from liftsift.tasks.publish.report.scorecard import Line, Tone
 from liftsift.tasks.test.standing import gain
 
 # A very wide interval that is not significant may be cut short, so that it does not squeeze the others into dots.
@@ -44,7 +44,7 @@ class Span:
         return cls(low, high if high > low else 1)
 
     def place(self, value: float) -> float:
-        return round(100 * max(0, min((value - self.low) / (self.high - self.low), 1)), 2)
+        return round(100 * max(0, min((value - self.low) / (self.high - self.low), 1)), 1)
 
     def bar(self, low: float, point: float, high: float, margin: float | None = None) -> Bar:
         return Bar(
@@ -59,17 +59,17 @@ class Span:
 
 @dataclass(frozen=True)
 class Axis(Span):
-    """The scale of one variant's lifts."""
+    """The scale of the scorecard's lifts."""
 
     @classmethod
-    def of(cls, card: Card) -> "Axis | None":
-        spans = [(line.row.lift_low, line.row.lift_high, line.tone != "neutral") for line in card.lines]
+    def of(cls, lines: list[Line]) -> "Axis | None":
+        spans = [(line.row.lift_low, line.row.lift_high, line.tone != "neutral") for line in lines]
         ends = [(low, high, found) for low, high, found in spans if low is not None and high is not None]
         if not ends:
             return None
         typical = median(max(-low, high) for low, high, _ in ends)
         limit = max(max(-low, high) if found else WIDEST_TO_TYPICAL * typical for low, high, found in ends)
-        marks = [*(end for span in ends for end in span[:2]), *filter(None, map(_margin, card.lines))]
+        marks = [*(end for span in ends for end in span[:2]), *filter(None, map(_margin, lines))]
         left, right = min(-min(marks), limit), min(max(marks), limit)
         # Each side keeps room for its label.
         return cls(-round_up(max(left, right / 3), FINE_STEPS), round_up(max(right, left / 3), FINE_STEPS))
@@ -122,19 +122,11 @@ Point = TrendPoint | DaySinceExposure
 Mark = tuple[int, float, float, float]
 
 
-def trends(rows: Sequence[Point], cards: list[Card]) -> list[Trend]:
-    """By date, or by days since exposure."""
-    points: dict[tuple[str, str], list[Point]] = {}
-    for point in rows:
-        points.setdefault((point.metric, point.variant), []).append(point)
-    by_metric = zip(*(card.lines for card in cards), strict=True)
-    return [trend for lines in by_metric if (trend := _trend(lines, points))]
-
-
-def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[Point]]) -> Trend | None:
+def trend(lines: Sequence[Line], rows: Sequence[Point]) -> Trend | None:
+    """One metric's change by date, or by days since exposure."""
     metric = lines[0].metric
     relative = all(line.row.lift_low is not None for line in lines if line.row.ci_low is not None)
-    series = [points.get((metric.metric, line.row.variant), []) for line in lines]
+    series = [[point for point in rows if point.variant == line.row.variant] for line in lines]
     marks = [[_mark(point, relative) for point in each] for each in series]
     drawn = [known for each in marks if len(known := [mark for mark in each if mark]) > 1]
     if not drawn:
@@ -148,10 +140,10 @@ def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[Point]]) 
     low, high = math.floor(min(0, *settled) / step), math.ceil(max(0, *settled) / step)
 
     def height(value: float) -> float:
-        return round(100 * (high - value / step) / (high - low), 2)
+        return round(100 * (high - value / step) / (high - low), 1)
 
     def path(run: list[tuple[int, float]]) -> str:
-        return " ".join(f"{100 * (day - first) / (last - first):.2f},{height(value)}" for day, value in run)
+        return " ".join(f"{100 * (day - first) / (last - first):.1f},{height(value)}" for day, value in run)
 
     panels = []
     for line, each in zip(lines, marks, strict=True):
@@ -159,9 +151,10 @@ def _trend(lines: tuple[Line, ...], points: dict[tuple[str, str], list[Point]]) 
         centres = [path([(mark[0], mark[2]) for mark in run]) for run in runs]
         bands = [path([(m[0], m[1]) for m in run] + [(m[0], m[3]) for m in reversed(run)]) for run in runs]
         panels.append(Panel(line.row.variant, line.tone, line.change, centres, bands))
-    scale, unit = (100, "%") if relative else (100, " pt") if metric.proportion else (1, "")
+    scale, unit = (100, "%") if relative else (100, "pt") if metric.proportion else (1, metric.unit)
     ticks = {
-        height(k * step): f"{'+' * (k > 0)}{exact(scale * k * step)}{unit * bool(k)}" for k in range(low, high + 1)
+        height(k * step): with_unit(f"{'+' * (k > 0)}{exact(scale * k * step)}", unit if k else None)
+        for k in range(low, high + 1)
     }
     left, right = (each.date if isinstance(each, TrendPoint) else each.day for each in ends)
     return Trend(metric, relative, left, right, height(0), ticks, panels)

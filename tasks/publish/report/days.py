@@ -1,30 +1,16 @@
 """Charts of each variant's units or events by day, for the checks that are clearer as a picture."""
 
-from dataclasses import dataclass
-from datetime import date
 from itertools import groupby
 
 from liftsift.formats import exact, listing
 from liftsift.results import DailyCount, Results
-from liftsift.tasks.publish.report.charts import TICK_STEPS, round_up
+from liftsift.tasks.publish.report.lines import MOST_VARIANTS, Chart, day_text, plotted
 
 OF_UNITS, OF_EVENTS = ("allocation_change", "sample_ratio"), ("tracking", "freshness")
-MOST_CHARTS, MOST_VARIANTS = 4, 8
+MOST_CHARTS = 4
 
 
-@dataclass(frozen=True)
-class DayChart:
-    """`lines` are SVG point lists by variant. `shades` are the left edges and widths of the days that are flagged."""
-
-    title: str
-    first: date
-    last: date
-    ticks: dict[float, str]
-    lines: dict[str, str]
-    shades: list[tuple[float, float]]
-
-
-def day_charts(results: Results) -> dict[str, list[DayChart]]:
+def day_charts(results: Results) -> dict[str, list[Chart]]:
     """By the name of the check that they go with. Of two checks on the same counts, the first has the charts."""
     warned = {check.name for check in results.checks if check.status != "pass"}
     shown = [each.variant for each in results.variants[:MOST_VARIANTS]]
@@ -35,10 +21,14 @@ def day_charts(results: Results) -> dict[str, list[DayChart]]:
     for metric, rows in series.items():
         if metric and ("tracking" not in warned or any(row.flagged for row in rows)):
             alike.setdefault(tuple(row.count for row in rows), []).append(metric)
+    titles = {each.metric: each.title for each in results.metrics}
     entering = f"New {'units' if results.variants[0].clusters is None else 'clusters'} a day"
     wanted = {
         OF_UNITS: [(entering, series.get(None, []))],
-        OF_EVENTS: [(f"Events a day of {listing(names, most=3)}", series[names[0]]) for names in alike.values()],
+        OF_EVENTS: [
+            (f"Events a day of {listing((titles.get(name, name) for name in names), most=3)}", series[names[0]])
+            for names in alike.values()
+        ],
     }
     return {
         next(name for name in checks if name in warned): [_chart(*each) for each in own if _can_draw(each[1])][
@@ -53,22 +43,14 @@ def _can_draw(rows: list[DailyCount]) -> bool:
     return any(row.count for row in rows) and rows[0].date < rows[-1].date
 
 
-def _chart(title: str, rows: list[DailyCount]) -> DayChart:
-    first, last, most = rows[0].date, rows[-1].date, max(row.count for row in rows)
-    step, width = max(round_up(most / 3, TICK_STEPS), 1), 100 / ((last - first).days + 1)
-    top = -(-most // step) * step
-    lines: dict[str, list[str]] = {}
+def _chart(title: str, rows: list[DailyCount]) -> Chart:
+    first, last = rows[0].date, rows[-1].date
+    width, series = 100 / ((last - first).days + 1), dict[str, list[tuple[float, float]]]()
     for row in rows:
-        lines.setdefault(row.variant, []).append(
-            f"{((row.date - first).days + 0.5) * width:.2f},{100 - 100 * row.count / top:.2f}"
-        )
+        series.setdefault(row.variant, []).append((((row.date - first).days + 0.5) * width, row.count))
     flagged = sorted({(row.date - first).days for row in rows if row.flagged})
     runs = [[day for _, day in run] for _, run in groupby(enumerate(flagged), lambda each: each[1] - each[0])]
-    return DayChart(
-        title=title,
-        first=first,
-        last=last,
-        ticks={round(100 - 100 * k * step / top, 2): exact(k * step) for k in range(int(top / step) + 1)},
-        lines={variant: " ".join(points) for variant, points in lines.items()},
-        shades=[(round(run[0] * width, 2), round(len(run) * width, 2)) for run in runs],
-    )
+    shades = [(round(run[0] * width, 2), round(len(run) * width, 2)) for run in runs]
+    ticks, lines = plotted(series, exact, least_step=1)
+    labels = {0.0: day_text(first), 100.0: day_text(last, year=True)} | ({50.0: "Shaded: in doubt"} if shades else {})
+    return Chart(title, ticks, labels, lines, shades)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from liftsift.formats import percent
-from liftsift.results import Effect, MetricInfo, Results, Sensitivity, WeightingInfo
+from liftsift.results import Effect, MetricInfo, Sensitivity, WeightingInfo
 from liftsift.tasks.publish.report.scorecard import NOTHING, difference
 
 NOTABLE = 0.02
@@ -23,29 +23,19 @@ class Gain:
 
 @dataclass(frozen=True)
 class Comparison:
-    metric: str
     gains: list[Gain]
     advice: str | None
-    recommended: bool
 
 
-def comparisons(results: Results) -> list[Comparison]:
-    """Metrics on which no estimator gains anything to speak of are left out."""
-    weighting = {each.metric: each for each in results.weighting}
-    found = []
-    for metric in results.metrics:
-        rows = [row for row in results.sensitivity if row.metric == metric.metric]
-        effects = [row for row in results.effects if row.metric == metric.metric]
-        gains = [_gain(name, metric, rows, effects) for name in dict.fromkeys(row.estimator for row in rows)]
-        in_use = any(gain.headline and gain.estimator == "weighted" for gain in gains)
-        if in_use or any(gain.removed >= NOTABLE for gain in gains):
-            info = weighting.get(metric.metric)
-            found.append(
-                Comparison(
-                    metric.metric, gains, _advice(info, in_use) if info else None, bool(info and info.recommended)
-                )
-            )
-    return found
+def comparison(
+    metric: MetricInfo, rows: list[Sensitivity], effects: list[Effect], info: WeightingInfo | None
+) -> Comparison | None:
+    """None where no estimator gains anything to speak of."""
+    gains = [_gain(name, metric, rows, effects) for name in dict.fromkeys(row.estimator for row in rows)]
+    in_use = any(gain.headline and gain.estimator == "weighted" for gain in gains)
+    if not (in_use or any(gain.removed >= NOTABLE for gain in gains)):
+        return None
+    return Comparison(gains, _advice(info, in_use) if info else None)
 
 
 def _gain(estimator: str, metric: MetricInfo, rows: list[Sensitivity], effects: list[Effect]) -> Gain:

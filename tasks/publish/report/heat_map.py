@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from liftsift.results import Results
 
-MOST_DRAWN, MOST_LABELLED = 40, 14
+MOST_DRAWN, MOST_LABELLED = 30, 14
 
 
 @dataclass(frozen=True)

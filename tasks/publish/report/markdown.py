@@ -42,9 +42,7 @@ def _table(card: Card, results: Results) -> str:
         result = ", ".join(filter(None, (line.result, line.guardrail))) + "".join(
             f". {each}" for each in (line.fewer, line.note) if each
         )
-        rows.append(
-            [line.metric.metric, line.control, line.treatment, line.change, line.interval, line.q_value, result]
-        )
+        rows.append([line.metric.title, line.control, line.treatment, line.change, line.interval, line.q_value, result])
     return table(["Metric", "Control", "Variant", "Change", f"{coverage(results)} interval", "q", "Result"], rows)
 
 

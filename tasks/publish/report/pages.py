@@ -1,7 +1,10 @@
-"""HTML from templates. Pages hold no script and fetch nothing, and every value in them is escaped."""
+"""HTML from templates. Pages fetch nothing, read without their one script, and have every value escaped."""
 
+import base64
+import hashlib
 import re
-from datetime import date, datetime, time
+from collections.abc import Callable
+from datetime import datetime, time
 from functools import cache
 
 import yaml
@@ -10,28 +13,18 @@ from markupsafe import Markup, escape
 
 from liftsift import formats
 from liftsift.results import Results
-from liftsift.tasks.publish.report import affected, charts, gains, parts, scorecard, trees
+from liftsift.tasks.publish.report import affected, charts, parts, scorecard
 from liftsift.tasks.publish.report.days import day_charts
+from liftsift.tasks.publish.report.details import Body, details, fitted
 from liftsift.tasks.publish.report.heat_map import heat_map
+from liftsift.tasks.publish.report.lines import day_text
+from liftsift.tasks.publish.report.prospects import prospects
 
 REPORT_FILE = "report.html"
-SECTIONS = (
-    "verdicts",
-    "doubts",
-    "scorecard",
-    "parts",
-    "trend",
-    "affected",
-    "forests",
-    "posteriors",
-    "sensitivity",
-    "estimates",
-    "multiplicity",
-    "weighting",
-    "checks",
-    "methods",
-    "provenance",
-)
+SECTIONS = ("verdicts", "doubts", "scorecard", "overall", "affected", "multiplicity", "checks", "methods", "provenance")
+# What a metric's row opens to.
+PARTS = ("trend", "parts", "subgroups", "forests", "estimates", "weighting")
+MOST_BYTES = 2_900_000
 
 
 def report_page(results: Results) -> str:
@@ -53,10 +46,6 @@ def moment_text(moment: datetime) -> str:
     return f"{day_text(moment)} {moment:%Y, %H:%M %Z}"
 
 
-def day_text(day: date) -> str:
-    return f"{day.day} {day:%b}"
-
-
 def spec_text(spec: dict[str, object]) -> str:
     return yaml.safe_dump(spec, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
@@ -66,36 +55,46 @@ def _with_code(message: str) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(message))))
 
 
+def _first_sentence(message: str) -> tuple[str, str]:
+    """And the rest. A full stop within quotes or code ends none."""
+    match = re.match(r'((?:"[^"]*"|`[^`]*`|[^"`])*?\.) (?=[A-Z"`\d])', message)
+    return (match[1], message[match.end() :]) if match else (message, "")
+
+
 def _report(template: str, results: Results) -> str:
-    cards = scorecard.scorecard(results)
-    return render(
-        template,
-        sections=SECTIONS,
-        results=results,
-        cards=cards,
-        axis_of=charts.Axis.of,
-        day_charts=day_charts(results),
-        trends=charts.trends(results.trend, cards),
-        ages=charts.trends(results.days_since_exposure, cards),
-        parts=parts,
-        comparisons=gains.comparisons(results) if results.valid else [],
-        stories=affected.stories(results),
-        groves=trees.groves(results),
-        heat=heat_map(results),
-        coverage=scorecard.coverage(results),
-        spec_text=spec_text(results.spec),
-    )
+    cards, stories = scorecard.scorecard(results), affected.stories(results)
+    rows = details(results, cards, stories)
+    shared = {"results": results, "several": len(cards) > 1, "coverage": scorecard.coverage(results)}
+    context = shared | {
+        "sections": SECTIONS,
+        "cards": cards,
+        "titles": {each.metric: each.title for each in results.metrics},
+        "details": rows,
+        "stories": stories,
+        "prospects": prospects,
+        "axis": charts.Axis.of([line for card in cards for line in card.lines]),
+        "day_charts": day_charts(results),
+        "overall": parts.by_variant(results, results.overall),
+        "heat": heat_map(results),
+        "spec_text": spec_text(results.spec),
+    }
+    markups = [render("detail.html", **shared, detail=each, parts=PARTS) for each in rows]
+    frame = render(template, **context, bodies=[Body()] * len(rows)).encode(errors="replace")
+    return render(template, **context, bodies=fitted(markups, MOST_BYTES - len(frame)))
+
+
+class _Unindented(PackageLoader):
+    def get_source(self, environment: Environment, template: str) -> tuple[str, str, Callable[[], bool] | None]:
+        source, name, is_current = super().get_source(environment, template)
+        return re.sub(r"(?m)^ +", "", source), name, is_current
 
 
 @cache
 def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("liftsift.tasks.publish.report.templates", ""),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals |= {"formats": formats, "words": scorecard}
-    environment.filters |= {"moment": moment_text, "day": day_text, "code": _with_code}
+    loader = _Unindented("liftsift.tasks.publish.report.templates", "")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    script = loader.get_source(environment, "script.js")[0]
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    environment.globals |= {"formats": formats, "words": scorecard, "script": Markup(script), "script_digest": digest}
+    environment.filters |= {"moment": moment_text, "day": day_text, "code": _with_code, "opening": _first_sentence}
     return environment

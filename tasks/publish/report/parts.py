@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 from liftsift.formats import percent
 from liftsift.results import MetricInfo, Results
@@ -31,18 +30,9 @@ class Table:
     zero: float
 
 
-def by_metric(results: Results, rows: Sequence[Compared], *, relative: bool) -> list[Table]:
-    """One for each metric in each variant."""
-    several = len(results.variants) > 2
-    return [
-        _table(results, f"{metric} in {variant}" if several else metric, list(own), relative=relative)
-        for (metric, variant), own in groupby(rows, lambda row: (row.metric, row.variant))
-    ]
-
-
-def by_variant(results: Results, rows: Sequence[Compared]) -> list[Table]:
+def by_variant(results: Results, rows: Sequence[Compared], *, relative: bool = True) -> list[Table]:
     own = {each.variant: [row for row in rows if row.variant == each.variant] for each in results.decisions}
-    return [_table(results, variant, each, relative=True) for variant, each in own.items() if each]
+    return [_table(results, variant, each, relative=relative) for variant, each in own.items() if each]
 
 
 def _table(results: Results, title: str, rows: list[Compared], *, relative: bool) -> Table:

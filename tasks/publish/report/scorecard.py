@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
 
-from liftsift.formats import counted, exact, listing, number, p_statement, percent, probability
-from liftsift.results import Decision, Effect, MetricInfo, Results, Verdict
+from liftsift.formats import amount, counted, exact, listing, number, p_statement, percent, probability
+from liftsift.results import Check, Decision, Effect, MetricInfo, Results, Verdict
 from liftsift.tasks.test.standing import Guard, Movement, guard, movement
 
 Tone = Literal["good", "bad", "open", "neutral"]
@@ -82,6 +82,14 @@ def verdict_label(verdict: Verdict, look: str) -> tuple[str, Tone]:
     return f"{label} (provisional)" if (verdict, look) == ("ship", "interim") else label, tone
 
 
+def doubts(checks: list[Check]) -> list[Check]:
+    """Failures first. Where the shares changed, that they are also unequal goes without saying."""
+    found = {check.name: check.status for check in checks}
+    implied = ("sample_ratio", "warn") if found.get("allocation_change") == "warn" else None
+    told = (check for check in checks if check.status != "pass" and (check.name, check.status) != implied)
+    return sorted(told, key=lambda check: check.status)
+
+
 def allowances(results: Results) -> list[str]:
     """What the intervals and results allow for, in a sentence or two."""
     interim = results.look == "interim"
@@ -94,8 +102,9 @@ def allowances(results: Results) -> list[str]:
     headlines = [row for row in results.effects if row.headline]
     if any(row.harm_p_value is not None for row in headlines):
         sentences.append("Each guardrail has its own test for harm.")
+    titles = {metric.metric: metric.title for metric in results.metrics}
     for test, told in TESTS.items():
-        if names := dict.fromkeys(row.metric for row in headlines if row.test == test):
+        if names := dict.fromkeys(titles[row.metric] for row in headlines if row.test == test):
             sentences.append(f"For {listing(names)}, {told}.")
     return sentences
 
@@ -111,7 +120,7 @@ def level(value: float | None, metric: MetricInfo, se: float | None = None) -> s
     digits = 4
     while se and digits < 15 and abs(value) / 10 ** (digits - 1) > 10 * se:
         digits += 1
-    return f"{number(100 * value, digits=digits)}%" if metric.proportion else number(value, digits=digits)
+    return f"{number(100 * value, digits=digits)}%" if metric.proportion else amount(value, metric.unit, digits=digits)
 
 
 def difference(value: float | None, metric: MetricInfo) -> str:
@@ -120,7 +129,19 @@ def difference(value: float | None, metric: MetricInfo) -> str:
         return NOTHING
     if metric.proportion:
         return f"{number(100 * value, digits=3, signed=True)} pt"
-    return number(value, digits=3, signed=True)
+    return amount(value, metric.unit, digits=3, signed=True)
+
+
+def in_words(effect: float | None, metric: MetricInfo) -> str:
+    """Such as "€0.77 more per customer"."""
+    if not effect:
+        return "" if effect is None else "no difference"
+    if metric.proportion:
+        return f"{number(100 * abs(effect), digits=2)} points {'higher' if effect > 0 else 'lower'}"
+    size = amount(abs(effect), metric.unit, digits=2)
+    if metric.per:
+        return f"{size} {'more' if effect > 0 else 'less'} per {metric.per}"
+    return f"{size} {'higher' if effect > 0 else 'lower'}"
 
 
 def lift_interval(low: float | None, high: float | None) -> str:
@@ -131,12 +152,16 @@ def effect_interval(low: float | None, high: float | None, metric: MetricInfo) -
     return NOTHING if low is None else f"{difference(low, metric).removesuffix(' pt')} to {difference(high, metric)}"
 
 
-def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
+def change(own: Effect, metric: MetricInfo) -> tuple[str, str]:
+    """As the scorecard gives it, with its interval."""
     row = _as_shown(own, metric)
     if row.lift is not None and (row.lift_low is not None or row.ci_low is None):
-        change, interval = percent(row.lift, signed=True), lift_interval(row.lift_low, row.lift_high)
-    else:
-        change, interval = difference(row.effect, metric), effect_interval(row.ci_low, row.ci_high, metric)
+        return percent(row.lift, signed=True), lift_interval(row.lift_low, row.lift_high)
+    return difference(row.effect, metric), effect_interval(row.ci_low, row.ci_high, metric)
+
+
+def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
+    row, (size, interval) = _as_shown(own, metric), change(own, metric)
     result, tone = MOVEMENTS[movement(row)] if results.valid else ("Invalid", "neutral")
     guarded = results.valid and metric.role == "guardrail"
     units = {variant.variant: variant.units for variant in results.variants}
@@ -147,7 +172,7 @@ def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
         fewer=None if has_all else f"{counted(row.n_treatment, 'unit')} against {row.n_control:,}",
         control=level(row.mean_control, metric, row.se),
         treatment=level(row.mean_treatment, metric, row.se),
-        change=change,
+        change=size,
         interval=interval,
         q_value=NOTHING if row.q_value is None else probability(row.q_value),
         result=result,

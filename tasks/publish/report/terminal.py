@@ -12,7 +12,8 @@ from liftsift.formats import printable
 from liftsift.results import Check, Results
 from liftsift.tasks.publish.report.affected import stories
 from liftsift.tasks.publish.report.pages import moment_text
-from liftsift.tasks.publish.report.scorecard import Card, Tone, allowances, coverage, scorecard
+from liftsift.tasks.publish.report.prospects import prospects
+from liftsift.tasks.publish.report.scorecard import Card, Tone, allowances, coverage, doubts, scorecard
 
 STYLES: dict[Tone, str] = {"good": "green", "bad": "red", "open": "yellow", "neutral": ""}
 STATUSES = {"pass": ("Passed", "green"), "warn": ("Warning", "yellow"), "fail": ("Failed", "bold red")}
@@ -42,7 +43,7 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
     yield Text.assemble((printable(results.experiment), "bold"), heading)
     if results.description:
         yield Text(printable(" ".join(results.description.split())))
-    for check in sorted((check for check in results.checks if check.status != "pass"), key=lambda check: check.status):
+    for check in doubts(results.checks):
         yield Text()
         yield check_line(check)
     told = stories(results)
@@ -53,13 +54,15 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
             f" ({card.sizes} in {printable(results.control)})",
         )
         yield Text(printable(card.decision.why))
+        for sentence in prospects(results, card):
+            yield Text(printable(sentence))
         yield _table(card, results)
         for line in card.lines:
             if note := ". ".join(filter(None, (line.fewer, line.note))):
-                yield Text(f"{printable(line.metric.metric)}: {note.removesuffix('.')}.", "dim")
+                yield Text(f"{printable(line.metric.title)}: {note.removesuffix('.')}.", "dim")
         for story in told:
             for sentence in story.sentences if story.variant == card.decision.variant else ():
-                yield Text(printable(f"{story.metric}: {sentence}"))
+                yield Text(printable(f"{story.metric.title}: {sentence}"))
     if sentences := allowances(results):
         yield Text(f"\n{printable(' '.join(sentences))}", "dim")
 
@@ -78,5 +81,5 @@ def _table(card: Card, results: Results) -> Table:
         role = "" if line.metric.role == "primary" else f"; {line.guardrail or line.metric.role}"
         figures = (line.control, line.treatment, line.change, line.interval)
         result = Text.assemble((line.result, STYLES[line.tone]), role)
-        table.add_row(Text(printable(line.metric.metric)), *map(Text, figures), result)
+        table.add_row(Text(printable(line.metric.title)), *map(Text, figures), result)
     return table

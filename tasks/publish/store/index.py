@@ -14,6 +14,7 @@ from liftsift.tasks.publish.report.portfolio_text import headline
 from liftsift.tasks.publish.store.catalogue import updated_catalogue
 from liftsift.tasks.publish.store.runs import INDEX_FILE, folder_name, replace_file
 from liftsift.tasks.publish.store.standing import Standing
+from liftsift.tasks.test.standing import movement
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,9 @@ def _page(out: Path) -> str:
     experiments, portfolios, service = [], [], alerts.pop(SERVICE, None)
     for folder, entry in sorted(folders.items(), key=lambda pair: [run.as_of for run in pair[1].latest], reverse=True):
         if runs := [run for run in entry.latest if run.look]:
-            experiments.append(Standing(runs[0].title, folder, runs, entry.count, alerts.pop(runs[0].title, None), now))
+            experiments.append(
+                Standing(runs[0].title, folder, runs, entry.count, alerts.pop(runs[0].title, None), now, entry.gist)
+            )
         if runs := [run for run in entry.latest if run.summary]:
             portfolios.append(Standing(runs[0].title, folder, runs, entry.count, None, now))
     # A spec that could not be read went by its file's name, until it was read out under its own.
@@ -48,8 +51,9 @@ def _page(out: Path) -> str:
         if state.failure and not (state.spec in known and known[state.spec] > state.failure.at)
     ]
     damaged = [(folder, name) for folder, entry in folders.items() for name in entry.damaged]
-    context = {"experiments": experiments, "unread": unread, "portfolios": portfolios, "damaged": damaged}
-    return render("index.html", **context, service=service, link=report_link, headline=headline)
+    troubled = sorted((each for each in unread + experiments if each.concerns), key=lambda each: each.concerns[0][0])
+    context = {"experiments": experiments, "troubled": troubled, "portfolios": portfolios, "damaged": damaged}
+    return render("index.html", **context, service=service, link=report_link, movement=movement, headline=headline)
 
 
 def report_link(folder: str, run: str) -> str:

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Literal
 
 from liftsift.errors import InputError
+from liftsift.formats import counted, listing
 from liftsift.results.alert_files import AlertState
-from liftsift.results.history import Run
+from liftsift.results.history import Gist, Run
 from liftsift.spec.document import read_document
 from liftsift.spec.schedules import next_run
 from liftsift.spec.zones import zone_named
+from liftsift.tasks.publish.report.pages import moment_text
 
 State = Literal["running", "finished", "removed", "silent", "unread"]
 
@@ -29,6 +31,7 @@ class Standing:
     count: int
     alerts: AlertState | None
     now: datetime
+    gist: Gist | None = None
 
     @property
     def last(self) -> Run:
@@ -48,6 +51,31 @@ class Standing:
         if self.spec and not Path(self.spec).exists():
             return "removed"
         return "silent" if self.now > self._overdue() else "running"
+
+    @property
+    def concerns(self) -> list[tuple[Literal["bad", "open"], str]]:
+        """Why someone should look, the worst first. A finished experiment's verdict is no longer news."""
+        alerts, state, decisions = self.alerts, self.state, self.runs[0].decisions if self.runs else []
+        doubts = self.gist.doubts if self.gist else []
+        harmful = [each.variant for each in decisions if each.verdict == "do_not_ship" and state == "running"]
+        found: list[tuple[Literal["bad", "open"], str]] = []
+        if alerts and (failure := alerts.failure):
+            what = "The run" if self.runs else "Its spec has no readout. The attempt"
+            found.append(("bad", f"{what} at {moment_text(failure.at)} failed: {failure.message}"))
+        if self.runs and not self.runs[0].valid:
+            found.append(("bad", decisions[0].why))
+        if harmful:
+            found.append(("bad", f"It is doing harm in {listing(harmful)}, and has not been stopped."))
+        if state == "silent":
+            found.append(("open", f"A run is overdue. The last was at {moment_text(self.last.published)}."))
+        if "freshness" in doubts and state != "removed":
+            found.append(("open", "Its data is stale."))
+        if any(each.withheld for each in decisions) and doubts and state != "removed":
+            found.append(("open", "A doubt withholds its verdict."))
+        if alerts and alerts.pending:
+            causes = "".join(f" At the last attempt {each.cause}." for each in alerts.refusals.values())
+            found.append(("open", f"Not delivered yet: {counted(len(alerts.pending), 'alert')}.{causes}"))
+        return found
 
     def _overdue(self) -> datetime:
         with suppress(InputError, ValueError, LookupError):

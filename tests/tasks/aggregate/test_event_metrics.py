@@ -133,7 +133,7 @@ def test_with_dates_alone_the_day_of_exposure_belongs_to_the_experiment():
 
 def test_the_weighted_lift_agrees_with_pandas():
     """Five days are too few for a backtest, so the pre-period total is the only covariate."""
-    tables = shop(users=16_000)
+    tables = shop(users=16_000, ramp=False)
     units = tables["exposures"].to_pandas().query("arm != 'upsell'").set_index("user_id")
     orders = tables["orders"].to_pandas().join(units.exposed_at, on="user_id", how="inner")
     orders["day"] = (orders.placed_at - orders.exposed_at) // pd.Timedelta(days=1)

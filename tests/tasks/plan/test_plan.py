@@ -81,7 +81,7 @@ def test_power_is_not_swayed_by_the_effect_in_the_data():
 
 
 def test_the_days_needed_are_those_after_which_the_readout_is_precise_enough():
-    tables = generate(users=8000)
+    tables = generate(users=8000, ramp=False)
     spec = {
         "units": {"id": "user_id", "time": "exposed_at"},
         "events": {"visits": {"id": "user_id", "time": "visited_at"}},
