@@ -1,4 +1,4 @@
-"""A Hillstrom readout under Prefect, against a script that only imports Great Expectations and runs an empty flow."""
+"""A Hillstrom readout, direct and under Prefect, against only importing the libraries."""
 
 import os
 import subprocess
@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from common import DATA, ROOT, table
 
 ROUNDS = 5
-EMPTY_FLOW = "import great_expectations\nfrom prefect import flow\n\n\n@flow\ndef empty():\n    pass\n\n\nempty()\n"
+IMPORTS = "import duckdb, great_expectations, pandas, scipy.stats"
 
 
 def seconds(folder: Path, *arguments: str) -> float:
@@ -26,15 +26,13 @@ def seconds(folder: Path, *arguments: str) -> float:
 
 
 def main() -> None:
-    again = ("-m", "liftsift", "run", "hillstrom.yaml")
-    run = (*again, "--no-cache")
+    run = ("-m", "liftsift", "run", "--no-cache")
     commands = {
-        "Import Great Expectations and run an empty flow": ("empty.py",),
-        "`liftsift run --no-cache`": run,
-        "`liftsift run --no-cache --direct`": (*run, "--direct"),
-        "`liftsift run --no-cache`, with no forest": ("-m", "liftsift", "run", "no-forest.yaml", "--no-cache"),
-        "`liftsift run`, from the cache": again,
-        "`liftsift --help`": ("-m", "liftsift", "--help"),
+        "Import DuckDB, pandas, SciPy and Great Expectations": ("-c", IMPORTS),
+        "`run --direct`, with no forest": (*run, "no-forest.yaml", "--direct"),
+        "The same as a flow": (*run, "no-forest.yaml"),
+        "`run --direct`, with the forest": (*run, "hillstrom.yaml", "--direct"),
+        "That as a flow": (*run, "hillstrom.yaml"),
     }
     with TemporaryDirectory() as name:
         folder = Path(name)
@@ -42,11 +40,10 @@ def main() -> None:
         spec = (ROOT / "examples" / "hillstrom.yaml").read_text()
         (folder / "hillstrom.yaml").write_text(spec)
         (folder / "no-forest.yaml").write_text(spec.replace("forest: true", "forest: false"))
-        (folder / "empty.py").write_text(EMPTY_FLOW)
-        first = seconds(folder, *run)
+        first = seconds(folder, *run, "no-forest.yaml")
         rounds = [[seconds(folder, *arguments) for arguments in commands.values()] for _ in range(ROUNDS)]
     times = dict(zip(commands, map(median, zip(*rounds, strict=True)), strict=True))
-    times["`liftsift run` with no Prefect database yet (one run)"] = first
+    times["A flow with no Prefect database yet, and no forest"] = first
     baseline = next(iter(times.values()))
     table(["Command", "Seconds", "Ratio"], [[key, f"{t:.1f}", f"{t / baseline:.2f}"] for key, t in times.items()])
 

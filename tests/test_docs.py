@@ -51,7 +51,9 @@ def test_the_commands_on_a_table_of_your_own_run(here):
     pd.DataFrame({"arm": ["old", "new"] * 200, "revenue": rng.gamma(2, 10, 400)}).to_csv("users.csv", index=False)
     arm_table().to_csv("tests.csv", index=False)
     (here / "totals.csv").write_text("arm,visitors,orders\nold,900,40\nnew,900,50\n")
-    text = "".join((ROOT / name).read_text() for name in ("README.md", "docs/portfolio.md", "docs/totals.md"))
+    text = "".join(
+        (ROOT / name).read_text() for name in ("README.md", "docs/recipes.md", "docs/portfolio.md", "docs/totals.md")
+    )
     lines = re.findall(r"^liftsift ((?:run|init|portfolio) .*)", text, re.MULTILINE)
     assert len(lines) >= 5
     for line in lines:
@@ -67,3 +69,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_each_check_has_its_recipe():
+    recipes = (ROOT / "docs" / "recipes.md").read_text().partition("## When a check")[2]
+    checks = re.findall(
+        r"^\| `(\w+)`", (ROOT / "docs" / "checks.md").read_text().partition("## Your own")[0], re.MULTILINE
+    )
+    assert len(checks) > 30
+    assert [name for name in checks if f"`{name}`" not in recipes] == []

@@ -22,6 +22,7 @@ from liftsift.spec.metrics import Better, Role
 
 FORMAT_VERSION = 1
 RESULTS_FILE = "results.json"
+LONGEST_SHORT_UNIT = 8
 
 Status = Literal["pass", "warn", "fail"]
 Verdict = Literal["ship", "do_not_ship", "keep_running", "inconclusive", "invalid"]
@@ -59,6 +60,11 @@ class MetricInfo(Record):
     @property
     def title(self) -> str:
         return self.label or self.metric
+
+    @property
+    def short_unit(self) -> str | None:
+        """A long one fits a sentence, but not each cell of a table."""
+        return self.unit if len(self.unit or "") <= LONGEST_SHORT_UNIT else None
 
 
 class Check(Record):

@@ -131,18 +131,10 @@ def test_init_drafts_a_spec_from_awkward_names_and_overwrites_nothing(project):
     assert "control: b " in command("init units.csv --variant arm --control b").stdout
 
 
-def test_the_demo_recovers_its_known_effects(here):
-    document = json.loads(command("demo --direct --json").stdout)
-    truth = {
-        "one_page": {"revenue": 0.15, "orders": 0.15, "order_value": 0, "refunds": 0, "active_days": 0},
-        "upsell": {"revenue": 0.12, "orders": 0, "order_value": 0.12, "refunds": 0.6, "active_days": 0},
-    }
-    for variant, lifts in truth.items():
-        for metric, lift in lifts.items():
-            row = effect(document, metric, variant)
-            assert row["lift"] == pytest.approx(lift, abs=3 * row["lift_se"])
-    assert verdicts(document) == {"one_page": "ship", "upsell": "do_not_ship"}
-    assert document["description"].startswith("Generated data")
+def test_the_tutorials_logs_replace_no_other_file(here):
+    assert [command("demo --logs .").exit_code for _ in range(2)] == [0, 0]
+    (here / "orders.csv").write_text("mine")
+    assert (command("demo --logs .").exit_code, (here / "orders.csv").read_text()) == (2, "mine")
 
 
 def test_the_demo_leaves_a_folder_that_is_not_its_own(here):

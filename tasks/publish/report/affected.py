@@ -9,7 +9,7 @@ from liftsift.results.heterogeneity import Factor, Slope, Subgroup
 from liftsift.tasks.explore.terms import PER_ONE
 from liftsift.tasks.publish.report.charts import Bar, Span
 from liftsift.tasks.publish.report.grouping import by_comparison
-from liftsift.tasks.publish.report.scorecard import NOTHING, Tone, difference, effect_interval, lift_interval
+from liftsift.tasks.publish.report.scorecard import NOTHING, ROLES, Tone, difference, effect_interval, lift_interval
 from liftsift.tasks.test.standing import gain
 
 MOST_SENTENCES = 6
@@ -26,7 +26,7 @@ class PlotRow:
     bar: Bar | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Story:
     """One metric in one variant. `zero` and `overall` are places on the plot, as percentages of its width."""
 
@@ -48,8 +48,8 @@ def stories(results: Results) -> list[Story]:
     slopes, effects = by_comparison(results.slopes), by_comparison(results.effects)
     return [
         _story(metric, each.variant, subgroups[key], factors[key], slopes[key], effects[key])
+        for metric in sorted(results.metrics, key=lambda metric: ROLES.index(metric.role))
         for each in results.decisions
-        for metric in results.metrics
         if (key := (metric.metric, each.variant))
     ]
 

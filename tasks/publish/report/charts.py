@@ -151,7 +151,7 @@ def trend(lines: Sequence[Line], rows: Sequence[Point]) -> Trend | None:
         centres = [path([(mark[0], mark[2]) for mark in run]) for run in runs]
         bands = [path([(m[0], m[1]) for m in run] + [(m[0], m[3]) for m in reversed(run)]) for run in runs]
         panels.append(Panel(line.row.variant, line.tone, line.change, centres, bands))
-    scale, unit = (100, "%") if relative else (100, "pt") if metric.proportion else (1, metric.unit)
+    scale, unit = (100, "%") if relative else (100, "pt") if metric.proportion else (1, metric.short_unit)
     ticks = {
         height(k * step): with_unit(f"{'+' * (k > 0)}{exact(scale * k * step)}", unit if k else None)
         for k in range(low, high + 1)

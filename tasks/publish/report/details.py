@@ -41,7 +41,7 @@ class Detail:
     def keys(self) -> list[str | float | None]:
         """What it is sorted by: its name, its largest change, and its result with the surest harm first."""
         lifts = [line.row.lift for line in self.lines if line.row.lift is not None]
-        evidence = min(ORDER[line.tone] + (line.row.p_value or 1) / 2 for line in self.lines)
+        evidence = min(ORDER[line.tone] + 1 / (2 - math.log(line.row.p_value or 1)) for line in self.lines)
         largest = max(lifts, key=math.fabs, default=None)
         return [self.metric.title, largest and round(largest, 6), round(evidence, 6)]
 

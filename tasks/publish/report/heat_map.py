@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from liftsift.results import Results
 
-MOST_DRAWN, MOST_LABELLED = 30, 14
+MOST_LISTED, MOST_DRAWN, MOST_LABELLED = 60, 30, 14
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,9 @@ class Cell:
 
 @dataclass(frozen=True)
 class HeatMap:
-    """`numbers` are the comparisons that are drawn, counted from 1."""
+    """`numbers` are the comparisons that are drawn, counted from 1, among those that are `listed`."""
 
+    listed: list[int]
     numbers: list[int]
     cells: list[Cell]
 
@@ -43,4 +44,4 @@ def heat_map(results: Results) -> HeatMap:
     drawn, matrix = sorted(largest[:MOST_DRAWN]), results.testing.correlation
     values = ((row, column, matrix[i][j]) for row, i in enumerate(drawn) for column, j in enumerate(drawn))
     cells = [Cell(row, column, value) for row, column, value in values if value is not None]
-    return HeatMap([index + 1 for index in drawn], cells)
+    return HeatMap([index + 1 for index in sorted(largest[:MOST_LISTED])], [index + 1 for index in drawn], cells)

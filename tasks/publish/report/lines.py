@@ -55,7 +55,7 @@ def values_over_time(metric: MetricInfo, control: str, points: Sequence[TrendPoi
         place = 100 * (each.date - days[0]) / (days[-1] - days[0])
         series[control] += [(place, each.mean_control or 0)] * (each.variant == known[0].variant)
         series.setdefault(each.variant, []).append((place, each.mean_treatment or 0))
-    scale, unit = (100, "%") if metric.proportion else (1, metric.unit)
+    scale, unit = (100, "%") if metric.proportion else (1, metric.short_unit)
     ticks, lines = plotted(series, lambda value: with_unit(exact(scale * value), unit))
     title = f"Value{f' per {metric.per}' if metric.per and not metric.proportion else ''}, up to each day"
     return Chart(title, ticks, {0: day_text(days[0]), 100: day_text(days[-1], year=True)}, lines)
@@ -72,7 +72,7 @@ def distribution(metric: MetricInfo, bins: Sequence[Bin]) -> Chart | None:
         series.setdefault(each.variant, []).extend((100 * (place + k) / len(places), each.share) for k in (0, 1))
     ticks, lines = plotted(series, lambda share: f"{exact(100 * share)}%", least_step=1e-9)
     edges = [(100 * n / len(places), low) for (low, _), n in places.items() if low is not None]
-    labels = {round(x, 1): with_unit(exact(low), metric.unit) for x, low in edges[:: math.ceil(len(edges) / 4)]}
+    labels = {round(x, 1): with_unit(exact(low), metric.short_unit) for x, low in edges[:: math.ceil(len(edges) / 4)]}
     shares = ", ".join(f"{percent(each.share)} in {each.variant}" for each in zeros[:MOST_VARIANTS])
     notes = [f"Not drawn, at zero: {shares}."] * bool(zeros)
     notes += ["The last step holds all larger values."] * (rest[-1].high is None)

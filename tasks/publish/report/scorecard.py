@@ -120,7 +120,11 @@ def level(value: float | None, metric: MetricInfo, se: float | None = None) -> s
     digits = 4
     while se and digits < 15 and abs(value) / 10 ** (digits - 1) > 10 * se:
         digits += 1
-    return f"{number(100 * value, digits=digits)}%" if metric.proportion else amount(value, metric.unit, digits=digits)
+    return (
+        f"{number(100 * value, digits=digits)}%"
+        if metric.proportion
+        else amount(value, metric.short_unit, digits=digits)
+    )
 
 
 def difference(value: float | None, metric: MetricInfo) -> str:
@@ -129,7 +133,7 @@ def difference(value: float | None, metric: MetricInfo) -> str:
         return NOTHING
     if metric.proportion:
         return f"{number(100 * value, digits=3, signed=True)} pt"
-    return amount(value, metric.unit, digits=3, signed=True)
+    return amount(value, metric.short_unit, digits=3, signed=True)
 
 
 def in_words(effect: float | None, metric: MetricInfo) -> str:

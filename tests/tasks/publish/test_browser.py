@@ -2,19 +2,26 @@
 
 import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from axe_playwright_python.sync_playwright import Axe
+from playwright.sync_api import expect, sync_playwright
 
 from arm_tables import arm_table
-from liftsift.results import Results
-from liftsift.tasks.publish import publish
+from liftsift.demo.shop import true_lifts
+from liftsift.results import Results, read_results
+from liftsift.tasks.publish import publish, update_index
 from people import people
-from support import analyze_table, command, unavailable, unit_table
+from support import analyze_table, command, unavailable, unit_table, write_spec
 
 FLAGS = [
     *("--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
 ]
+HOSTILE = "</script><img src=x onerror=alert(1)>'\"" + "W" * 70
+MEASURES = ("effect", "lift", "ci_", "fcr_", "mean", "share", "slope", "variance_removed")
+WIDTHS = pytest.mark.parametrize("width", [1280, 360])
 
 
 @pytest.fixture(scope="module")
@@ -26,56 +33,195 @@ def browser():
         yield playwright.chromium.launch(executable_path=program, args=FLAGS)
 
 
+def hostile_log(out):
+    """A ramp, a funnel, a split and an activation, with that text for every name."""
+    rng, number = np.random.default_rng(0), np.arange(3000)
+    at = pd.Timestamp("2026-03-01") + pd.to_timedelta(number * 200, "s")
+    arm = np.where(rng.random(3000) < np.where(number < 1000, 0.2, 0.5), HOSTILE, f"c{HOSTILE}")
+    pd.DataFrame({"id": number, "arm": arm, "at": at}).to_csv(out / "units.csv", index=False)
+    who = rng.integers(3000, size=9000)
+    log = {"id": who, "at": at[who] + pd.to_timedelta(rng.uniform(0, 4, 9000), "D"), "x": rng.gamma(2, 5, 9000)}
+    pd.DataFrame(log | {HOSTILE: rng.choice([HOSTILE, "plain"], 9000)}).to_csv(out / "log.csv", index=False)
+    own, named = {"events": HOSTILE}, {"label": f"l{HOSTILE}", "unit": HOSTILE}
+    spec = {
+        "name": f"log {HOSTILE}",
+        "description": HOSTILE,
+        "units": {"path": "units.csv", "id": "id", "variant": "arm", "time": "at", "noun": HOSTILE},
+        "events": {HOSTILE: {"path": "log.csv", "id": "id", "time": "at"}},
+        "control": f"c{HOSTILE}",
+        "activation": own,
+        "end": "2026-03-30",
+        "metrics": {
+            HOSTILE: own | named | {"aggregate": "sum", "column": "x", "by": HOSTILE},
+            f"f{HOSTILE}": named | {"funnel": [own, own | {"where": "x > 9"}]},
+        },
+    }
+    done = command("run --direct --as-of 2026-03-09 --out", out, write_spec(out / "log.yaml", spec))
+    assert done.exit_code == 0, done.stderr
+    return next(out.glob("log-*/*/report.html"))
+
+
+def multiplied(results, metrics, variants):
+    """The demo's revenue in one_page, as so many metrics in so many variants, each with numbers of its own."""
+    document, rng = results.model_dump(), np.random.default_rng(0)
+
+    def copies(row):
+        names = [{"metric": f"metric {n}", "label": None} for n in range(metrics)] if "metric" in row else [{}]
+        arms = [{"variant": f"arm {n}"} for n in range(variants)] if row.get("variant") == "one_page" else [{}]
+        for name in names if row.get("metric", "revenue") == "revenue" and row.get("variant") != "upsell" else ():
+            for arm in arms:
+                sizes = {key: row[key] * rng.uniform(0.9, 1) for key in row if row[key] and key.startswith(MEASURES)}
+                yield row | sizes | name | arm
+
+    tables = {key: rows for key, rows in document.items() if isinstance(rows, list) and key not in ("daily", "family")}
+    document |= {key: [each for row in rows for each in copies(row)] for key, rows in tables.items()}
+    document["family"] = [each for row in document["family"] for each in copies(row)]
+    document["testing"]["correlation"] = rng.uniform(size=[metrics * variants] * 2).round(2).tolist()
+    document["spec"]["metrics"] = {f"metric {n}": document["spec"]["metrics"]["revenue"] for n in range(metrics)}
+    return Results.model_validate(document | {"experiment": "many"})
+
+
 @pytest.fixture(scope="module")
 def pages(browser, tmp_path_factory):
     out = tmp_path_factory.mktemp("readouts")
-    assert command("demo --direct --out", out).exit_code == 0
-    long = "<img src=x onerror=alert(1)>" + "W" * 80
-    table = unit_table(effect=1).replace({"b": long}).assign(flat=0)
-    metrics = {long: {"column": "y"}, "flat": {"column": "flat"}}
-    wide = people(effect=lambda t: 3 * (t.country == "DE")).replace({"DE": long}).rename(columns={"country": long})
-    explored = analyze_table(
-        wide, {long: {"column": "y", "forest": {"trees": 10}}}, segments=[long], factors=[long, "age"]
+    demo = command("demo --direct --out", out)
+    (out / "demo.txt").write_text(demo.stdout)
+    table = unit_table(effect=1).replace({"b": HOSTILE}).assign(flat=0)
+    metrics = {HOSTILE: {"column": "y"}, "flat": {"column": "flat"}}
+    wide = (
+        people(effect=lambda t: 3 * (t.country == "DE")).replace({"DE": HOSTILE}).rename(columns={"country": HOSTILE})
     )
-    awkward = analyze_table(table, metrics, name=long, allocation={"a": 3, long: 1})
-    folder = publish(Results.model_validate(awkward), out)
-    arm_table(arms=("control", long)).assign(label=long).to_csv(out / "tests.csv", index=False)
+    forest = {HOSTILE: {"column": "y", "forest": {"trees": 10}}}
+    explored = analyze_table(wide, forest, segments=[HOSTILE], factors=[HOSTILE, "age"])
+    invalid = analyze_table(table, metrics, name=HOSTILE, allocation={"a": 3, HOSTILE: 1})
+    arm_table(arms=("control", HOSTILE)).assign(label=HOSTILE).to_csv(out / "tests.csv", index=False)
     assert command("portfolio --direct --out", out, out / "tests.csv").exit_code == 0
-    return {
-        "demo": next(out.glob("demo/*/report.html")),
-        "awkward": folder / "report.html",
+    found = {
+        "demo": (report := next(out.glob("demo/*/report.html"))),
+        "invalid": publish(Results.model_validate(invalid), out) / "report.html",
         "explored": publish(Results.model_validate(explored), out) / "report.html",
+        "log": hostile_log(out),
+        "many": publish(multiplied(read_results(report.parent), 200, 4), out) / "report.html",
         "portfolio": next(out.glob("tests/*/report.html")),
         "index": out / "index.html",
     }
+    update_index(out)
+    return found
 
 
-@pytest.mark.parametrize("width", [1280, 360])
-@pytest.mark.parametrize("name", ["demo", "awkward", "explored", "portfolio", "index"])
-def test_a_page_loads_cleanly_and_fits_the_screen(name, width, browser, pages):
-    page, problems, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
-    page.on("console", lambda message: problems.append(message.text))
-    page.on("pageerror", problems.append)
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto(pages[name].as_uri())
-    for summary in page.locator("summary").all():
-        if summary.locator("..").get_attribute("open") is None:
-            summary.click()
+@pytest.fixture
+def visit(browser, pages):
+    """No page may log anything, or fetch anything but itself."""
+    problems, requests, contexts = [], [], []
+
+    def visit(name, width=1280, **options):
+        contexts.append(browser.new_context(viewport={"width": width, "height": 800}, **options))
+        page = contexts[-1].new_page()
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", problems.append)
+        page.on("dialog", problems.append)
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(pages[name].as_uri())
+        return page
+
+    yield visit
+    for each in contexts:
+        each.close()
     assert problems == []
-    assert requests == [pages[name].as_uri()]
+    assert set(requests) <= {each.as_uri() for each in pages.values()}
+
+
+def names(page):
+    return page.locator("[data-keys]:visible").evaluate_all("rows => rows.map(row => row.dataset.name)")
+
+
+@WIDTHS
+@pytest.mark.parametrize("name", ["demo", "invalid", "explored", "log", "portfolio", "index"])
+def test_a_page_opens_fits_the_screen_and_is_accessible(name, width, visit):
+    page = visit(name, width)
+    page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.locator("img").count() == 0
+    # The demo's details are many and alike, and take the checker long.
+    page.evaluate("document.querySelectorAll('.metric:nth-child(n+5)').forEach(each => each.open = false)")
+    found = Axe().run(page).response["violations"]
+    serious = [each for each in found if each["impact"] in ("serious", "critical")]
+    assert [(each["id"], each["nodes"][0]["html"][:200]) for each in serious] == []
 
 
-def test_the_index_leads_to_a_report_whose_marks_match_its_words(browser, pages):
-    page = browser.new_page()
-    page.goto(pages["index"].as_uri())
+@WIDTHS
+def test_the_scorecard_is_searched_and_sorted(width, visit):
+    page = visit("demo", width)
+    given, change = names(page), page.get_by_role("button", name="Change")
+    change.click()
+    falling = names(page)
+    assert (falling[0], falling[-1]) == ("refunds", "load_p90")
+    change.click()
+    assert names(page) == falling[::-1]
+    change.click()
+    assert names(page) == given
+    page.get_by_role("button", name="Result").click()
+    assert names(page)[0] == "refunds"
+    page.get_by_role("searchbox").fill("ORDER secondary")
+    assert (sorted(names(page)), page.get_by_role("status").inner_text()) == (["order_value", "orders"], "2 of 7")
+    page.locator("#affected").get_by_role("link", name="Revenue").first.click()
+    expect(page.locator("#metric-1").get_by_text("By days since exposure")).to_be_visible()
+
+
+@WIDTHS
+def test_the_index_puts_trouble_first_and_is_searched_and_sorted(width, visit):
+    page = visit("index", width)
+    assert page.locator("section").first.get_attribute("id") == "attention"
+    assert "failed validation" in page.locator("#attention p").first.inner_text()
+    page.get_by_role("button", name="Experiment").click()
+    assert names(page) == [HOSTILE, "demo", "experiment", f"log {HOSTILE}", "many"]
+    page.get_by_role("searchbox").fill("<img running")
+    assert names(page) == [f"log {HOSTILE}"]
+    page.get_by_role("searchbox").fill("upsell")
+    lift = page.locator(".experiment:visible .good b").first.inner_text()
     page.get_by_role("link", name="demo", exact=True).click()
-    assert [section.get_attribute("id") for section in page.locator("section").all()][:2] == ["verdicts", "scorecard"]
-    assert "Generated data" in page.locator("header").inner_text()
-    assert page.locator("#trend figure").count() == 12
+    assert page.locator(".metric .change b").first.inner_text() == lift
 
-    refunds = page.locator(".card").nth(1).locator("tr", has_text="refunds")
-    assert "Worse" in refunds.inner_text()
-    assert refunds.locator(".bar.bad").count() == 1
-    zero, margin, point = (refunds.locator(mark).bounding_box()["x"] for mark in (".zero", ".margin", "circle"))
-    assert zero < margin < point
+
+@WIDTHS
+def test_two_hundred_metrics_in_five_arms_stay_small_and_each_still_opens(width, visit, pages):
+    assert pages["many"].stat().st_size < 3_000_000
+    page = visit("many", width)
+    page.get_by_role("button", name="Metric").first.dblclick()
+    assert names(page)[:2] == ["metric 199", "metric 198"]
+    page.get_by_role("searchbox").fill("metric 199")
+    (row := page.locator("[data-name='metric 199']")).locator("summary").click()
+    expect(row.locator("figure")).to_have_count(10)
+    assert row.locator(".subgroups").count() == 8
+
+
+def test_the_first_screen_answers_and_the_rest_reads_and_prints_without_scripts(visit):
+    page = visit("demo", java_script_enabled=False)
+    for part in ("#verdicts", "#doubts", "#metric-1"):
+        box = page.locator(part).bounding_box()
+        assert box["y"] + box["height"] <= 800
+    assert "more per customer" in page.locator("#metric-1").inner_text()
+    expect(page.get_by_role("searchbox")).to_be_hidden()
+    page.locator("#metric-1 > summary").click()
+    assert page.locator("#metric-1 figure:visible").count() == 6
+
+    upsell = page.locator("[data-name=refunds] .line").nth(1)
+    zero, margin, point = (upsell.locator(mark).bounding_box()["x"] for mark in (".zero", ".margin", "circle"))
+    assert ("Worse" in upsell.inner_text(), upsell.locator(".bar.bad").count(), zero < margin < point) == (
+        True,
+        1,
+        True,
+    )
+    page.emulate_media(media="print")
+    assert page.locator("[data-name=joined_club] .parts").first.bounding_box()["height"] > 50
+
+
+def test_the_demo_finds_what_was_planted(pages):
+    results, printed = read_results(pages["demo"].parent), (pages["index"].parent / "demo.txt").read_text()
+    for row in (row for row in results.effects if row.headline):
+        assert row.lift == pytest.approx(true_lifts()[row.variant][row.metric], abs=3 * row.lift_se)
+    assert [each.verdict for each in results.decisions] == ["ship", "do_not_ship"]
+    for words in ("True lift", "Found: changing shares.", "Found: country BR.", "Found: connection."):
+        assert words in printed
+    removed = {row.estimator: row.variance_removed for row in results.sensitivity if row.metric == "revenue"}
+    assert removed["weighted"] > removed["adjusted"] + 0.1

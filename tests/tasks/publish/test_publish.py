@@ -83,7 +83,7 @@ def test_users_text_stays_text(tmp_path):
     publish(results, tmp_path)
     update_index(tmp_path)
     for page in (report_page(results), (tmp_path / "index.html").read_text()):
-        assert "<script" not in page
+        assert (page.count("<script"), "<script>alert" in page) == (1, False)
         assert "&lt;script&gt;alert(&#34;x&#34;)&lt;/script&gt; {{ 7*7 }}" in page
     assert not re.search(r"<script|!\[|a\|b|\x1b", as_markdown(results, tmp_path))
     assert "[red]a|b[/]" in as_text(results)
@@ -92,7 +92,7 @@ def test_users_text_stays_text(tmp_path):
 
 def test_a_section_with_nothing_to_say_is_left_out(results):
     page = report_page(results)
-    assert re.findall(r'<section id="(\w+)"', page) == ["verdicts", "scorecard", "posteriors"]
+    assert re.findall(r'<section id="(\w+)"', page) == ["verdicts", "scorecard"]
 
 
 def test_an_invalid_readout_calls_nothing_better():
