@@ -15,10 +15,16 @@ def beside_the_truth(results: Results) -> RenderableType:
         new_table(["Metric", "Variant"], ["True lift", "Estimate", f"{coverage(results)} interval"]),
         true_lifts(),
     )
-    for line in (line for card in scorecard(results) for line in card.lines):
+    lines, missed = [line for card in scorecard(results) for line in card.lines], 0
+    for line in lines:
         lift = truth[line.row.variant][line.metric.metric]
+        missed += not (line.row.lift_low or 0) <= lift <= (line.row.lift_high or 0)
         table.add_row(line.metric.title, line.row.variant, percent(lift, signed=True), line.change, line.interval)
-    return Group(Text("\nThe truth beside the estimates", "bold"), table, *map(Text, _findings(results)))
+    sentences = [
+        f"Intervals that miss the truth: {missed} of {len(lines)}. By chance, one in twenty can.",
+        *_findings(results),
+    ]
+    return Group(Text("\nThe truth beside the estimates", "bold"), table, *map(Text, sentences))
 
 
 def _findings(results: Results) -> list[str]:

@@ -5,15 +5,16 @@ from liftsift.results import Outlook, Results
 from liftsift.tasks.publish.report.scorecard import Card, Line
 from liftsift.tasks.test.standing import gain, movement
 
-MOST_METRICS, YEAR = 3, 365
+MOST_SENTENCES, MONTH, YEAR = 3, 30, 365
 
 
 def prospects(results: Results, card: Card) -> list[str]:
-    """A sentence or two for each primary metric that is unclear."""
+    """A sentence or two for the first primary metrics that are unclear, so few that the scorecard stays in view."""
     if card.decision.verdict not in ("keep_running", "inconclusive") or card.decision.withheld:
         return []
+    most = max(MOST_SENTENCES // len(results.decisions), 1)
     unclear = [line for line in card.lines if line.metric.role == "primary" and movement(line.row) == "unclear"]
-    return [" ".join(filter(None, (_ruled_out(line), _needed(results, line)))) for line in unclear[:MOST_METRICS]]
+    return [" ".join(filter(None, (_ruled_out(line), _needed(results, line)))) for line in unclear[:most]]
 
 
 def _ruled_out(line: Line) -> str:
@@ -39,4 +40,8 @@ def _needed(results: Results, line: Line) -> str | None:
 def _time(outlook: Outlook) -> str:
     if outlook.more_days is None:
         return f"about {counted(int(float(f'{outlook.more_units:.2g}')), 'more unit')}"
-    return "over a year more" if outlook.more_days > YEAR else f"about {counted(outlook.more_days, 'more day')}"
+    if outlook.more_days > 3 * MONTH:
+        return (
+            "over a year more" if outlook.more_days > YEAR else f"about {round(outlook.more_days / MONTH)} more months"
+        )
+    return f"about {counted(outlook.more_days, 'more day')}"
