@@ -15,7 +15,10 @@ IMPORTS = "import duckdb, great_expectations, pandas, scipy.stats"
 
 
 def seconds(folder: Path, *arguments: str) -> float:
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")} | {
+    """With bytecode, as an installed package has."""
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "PYTHONDONT"))
+    } | {
         "PREFECT_HOME": str(folder / "prefect"),
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
         "DO_NOT_TRACK": "1",

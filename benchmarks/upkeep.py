@@ -91,7 +91,7 @@ def limits(folder: Path) -> None:
     workbook(
         folder / "one-long-text.xlsx", [b"<row>" + b'<c t="s"><v>0</v></c>' * 100 + b"</row>"] * 10_000, b"x" * 30_000
     )
-    for name, count in (("30-million-cells", 30_000), ("100-million-cells", 100_000)):
+    for name, count in (("13-million-cells", 13_000), ("30-million-cells", 30_000), ("100-million-cells", 100_000)):
         workbook(folder / f"{name}.xlsx", [b"<row>" + b"<c><v>1</v></c>" * 1000 + b"</row>"] * count)
 
     rows = []

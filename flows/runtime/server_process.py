@@ -12,11 +12,15 @@ import time
 
 import uvicorn
 from filelock import FileLock
-from prefect.server.api.server import create_app
-from prefect.settings import get_current_settings
+
+from liftsift.startup import spare_the_collector
 
 
 def main() -> None:
+    spare_the_collector()
+    from prefect.server.api.server import create_app
+    from prefect.settings import get_current_settings
+
     announcement = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     ports = sys.argv[1:]

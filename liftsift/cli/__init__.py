@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from liftsift.cli.reporting import reporting
+from liftsift.startup import spare_the_collector
 from liftsift.version import VERSION
 
 app = typer.Typer(
@@ -298,6 +299,7 @@ def prune(
 
 
 def main() -> None:
+    spare_the_collector()
     # Great Expectations loads PySpark if it is there. liftsift passes it Arrow, never pandas.
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     app(prog_name="liftsift")

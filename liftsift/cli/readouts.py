@@ -1,9 +1,13 @@
-"""The commands that publish a readout: `run` and `demo`."""
+"""The commands that publish a readout: `run` and `demo`.
 
-from collections.abc import Callable
+The stages are imported late, so that an embedded Prefect server starts while they load.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import typer
 from rich.console import RenderableType
@@ -11,17 +15,14 @@ from rich.console import RenderableType
 from liftsift.cli.analytics import read_secret, switch_off_analytics
 from liftsift.cli.reporting import INVALID, Terminal
 from liftsift.errors import InputError
-from liftsift.flows.stages import compute_and_publish
 from liftsift.formats import printable
 from liftsift.results import Results, read_results
-from liftsift.spec import load_spec
-from liftsift.tasks.alert import Channels, alerting_on_failure
-from liftsift.tasks.ingest import look_over
-from liftsift.tasks.ingest.connectors.files import format_by_name
-from liftsift.tasks.publish import REPORT_FILE, require_writable
-from liftsift.tasks.publish.report.terminal import as_renderable
+from liftsift.spec import Spec, load_spec
+from liftsift.startup import importing
 from liftsift.timeline import Timeline
 
+P = ParamSpec("P")
+T = TypeVar("T")
 Source = str | dict[str, Any]
 
 
@@ -34,8 +35,12 @@ def spec_source(
         for name, value in {**flags, "metric": metrics or None, "set": keys or None}.items()
         if value is not None
     ]
-    if Path(path).suffix.lower() in (".yaml", ".yml") and given:
-        raise InputError(f"{path}: options such as {given[0]} go with a table. Set them in the spec.")
+    if Path(path).suffix.lower() in (".yaml", ".yml"):
+        if given:
+            raise InputError(f"{path}: options such as {given[0]} go with a table. Set them in the spec.")
+        return path
+    from liftsift.tasks.ingest.connectors.files import format_by_name
+
     if not given and (format_by_name(Path(path)) is None or Path(path).suffix.lower() == ".json"):
         return path
     from liftsift.draft import Settings, spec_from_flags
@@ -47,6 +52,7 @@ def spec_source(
 
 def write_logs(terminal: Terminal, folder: Path) -> None:
     from liftsift.demo import write_sample
+    from liftsift.tasks.publish import require_writable
 
     require_writable(folder)
     for file in write_sample(folder):
@@ -56,6 +62,7 @@ def write_logs(terminal: Terminal, folder: Path) -> None:
 def run_demo(terminal: Terminal, out: Path, *, direct: bool, as_json: bool) -> None:
     from liftsift.demo import write_demo
     from liftsift.demo.truth import beside_the_truth
+    from liftsift.tasks.publish import require_writable
 
     require_writable(out)
     spec = write_demo(out / "demo-data")
@@ -76,23 +83,32 @@ def run_readout(
     cache: bool = True,
     epilogue: Callable[[Results], RenderableType] | None = None,
 ) -> None:
-    channels = Channels(read_secret) if alerts else None
-    guard = partial(alerting_on_failure, source, out, channels)
+    guard = partial(_alerting, source, out, alerts=alerts)
     with guard():
         spec = load_spec(source)
         Timeline.of(spec, as_of)
-        require_writable(out)
-        if direct:
-            _, folder = compute_and_publish(spec, as_of, out, memory_limit=memory_limit, cache=cache, channels=channels)
-    if not direct:
+    if direct:
+        from liftsift.flows.stages import compute_and_publish, directly
+        from liftsift.tasks.alert import Channels
+
+        channels = Channels(read_secret) if alerts else None
+        # Two threads must not import one library at once, as they might with Spark or the user's expectations.
+        run = directly if spec.engine == "spark" or spec.expectations else _overlapping
+        with guard():
+            _, folder = compute_and_publish(
+                spec, as_of, out, memory_limit=memory_limit, cache=cache, channels=channels, run=run
+            )
+    else:
         switch_off_analytics()
         from liftsift.flows.runtime.launch import launch
 
         options = {"as_of": as_of, "memory_limit": memory_limit, "alerts": alerts, "cache": cache}
         parameters = {"spec": source, "out": str(out), **options}
-        folder = launch(
-            "readout", spec.name, parameters, quiet=not terminal.debug, look=partial(look_over, spec), guard=guard
-        )
+        look = partial(_look_over, spec, out)
+        folder = launch("readout", spec.name, parameters, quiet=not terminal.debug, look=look, guard=guard)
+
+    from liftsift.tasks.publish import REPORT_FILE
+    from liftsift.tasks.publish.report.terminal import as_renderable
 
     results = read_results(folder)
     if as_json:
@@ -106,3 +122,27 @@ def run_readout(
     terminal.say(f"\nReport: {printable(str(folder.absolute() / REPORT_FILE))}", err=as_json)
     if not results.valid:
         raise typer.Exit(INVALID)
+
+
+@contextmanager
+def _alerting(source: Source, out: Path, *, alerts: bool) -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        from liftsift.tasks.alert import Channels, alerting_on_failure
+
+        with alerting_on_failure(source, out, Channels(read_secret) if alerts else None):
+            raise
+
+
+def _look_over(spec: Spec, out: Path) -> None:
+    from liftsift.tasks.ingest import look_over
+    from liftsift.tasks.publish import require_writable
+
+    require_writable(out)
+    look_over(spec)
+
+
+def _overlapping(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
+    """Great Expectations takes seconds to load, which it can do while DuckDB reads."""
+    return importing("great_expectations")(stage) if name == "ingest" else stage

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from liftsift.engine import Engine
+from liftsift.engine import Engine, in_threads
 from liftsift.results import Effect
 from liftsift.results.heterogeneity import Posterior, PosteriorMethod
 from liftsift.stats.arrays import Bools, Floats, Ints
@@ -52,8 +52,8 @@ def find_posteriors(
         and (not spec.totals or aggregates.summaries[row.metric].is_proportion)
     }
     tallies = dict(zip(skewed, _tallies(engine, dataset, list(skewed.values())), strict=True))
-    found = []
-    for row in rows:
+
+    def posterior(row: Effect) -> Posterior:
         better, sampled = gain(1, spec.metrics[row.metric].better), skewed.get((row.metric, row.variant))
         method: PosteriorMethod = "bootstrap" if sampled else "closed_form"
         if (row.metric, row.variant) in refitted:
@@ -66,8 +66,9 @@ def find_posteriors(
         else:
             summary = normal_summary(_closed_form(dataset, aggregates, row), better, spec.fdr.alpha)
         names = {"metric": row.metric, "variant": row.variant, "estimator": row.estimator}
-        found.append(Posterior(**names, method=method, **asdict(summary)))
-    return found
+        return Posterior(**names, method=method, **asdict(summary))
+
+    return list(in_threads(posterior, rows))
 
 
 def _closed_form(dataset: Dataset, aggregates: Aggregates, row: Effect) -> Normal:

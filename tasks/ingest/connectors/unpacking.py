@@ -26,7 +26,7 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO], Any]]] = {
 READ_BY_DUCKDB = (".gz", ".zst")
 ABOUT_THE_DATA = r"(read_?me|licen[cs]e|copying|changelog|manifest)(\.\w+)?"
 # Logs shrink 5 to 50 times. A limit on the ratio spares real files of any size.
-ALWAYS_BYTES, MOST_GROWTH, USUAL_GROWTH, MOST_MEMBERS = 500_000_000, 250, 50, 20_000
+ALWAYS_BYTES, MOST_GROWTH, USUAL_GROWTH, MOST_MEMBERS = 200_000_000, 250, 50, 20_000
 # Deflate can do no better than this.
 GZIP_GROWTH, GZIP_SAMPLE_BYTES = 1032, 8_000_000
 

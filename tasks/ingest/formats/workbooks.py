@@ -23,8 +23,8 @@ from liftsift.tasks.ingest.formats.origins import share_among, stored
 from liftsift.tasks.ingest.formats.sheets import Sheet
 from liftsift.tasks.ingest.scan import SHEET, Notes
 
-# Real workbooks take up to 25 times their size in memory.
-ALWAYS_BYTES, MOST_GROWTH = 1_400_000_000, 40
+# A cell takes at least 2 bytes of a real file, and up to about 110 of memory.
+ALWAYS_BYTES, MOST_GROWTH = 700_000_000, 80
 
 
 def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: Path) -> list[Sheet]:

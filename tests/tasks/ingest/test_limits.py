@@ -64,7 +64,7 @@ def test_a_workbook_with_a_far_cell_is_refused(corner, here):
         book.active.append(row)
     book.active[corner] = 1
     book.save("far.xlsx")
-    with pytest.raises(liftsift.InputError, match=r"far.xlsx: its cells would take over 1.4 GB.*stray cell"):
+    with pytest.raises(liftsift.InputError, match=r"far.xlsx: its cells would take over 0.7 GB.*stray cell"):
         analyze_file("far.xlsx")
 
 
