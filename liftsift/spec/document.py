@@ -110,14 +110,15 @@ def read_document(path: Path) -> Document:
     return Document(str(path), content, root)
 
 
-def salvaged(path: Path) -> dict[str, Any]:
-    """The top-level keys of a file that can each be read, whatever is wrong with the others."""
+def salvaged(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
+    """At least those of these top-level keys that can be read, whatever is wrong with the rest of the file."""
     with suppress(InputError):
         return read_document(path).content
     content: dict[str, Any] = {}
     with suppress(OSError), path.open("rb") as file:
         raw = file.read(LARGEST_SPEC)
-        for block in re.split(r"(?m)^(?=\w)", _tidied(raw.decode(detect_encoding(raw).name, "replace"))):
+        blocks = re.split(r"(?m)^(?=\w)", _tidied(raw.decode(detect_encoding(raw).name, "replace")))
+        for block in (each for each in blocks if each.partition(":")[0] in keys):
             with suppress(yaml.YAMLError, RecursionError, ValueError, TypeError):
                 root = (loader := TextLoader(block)).get_single_node()
                 if isinstance(root, yaml.MappingNode) and _expanded_size(root, {}) <= MOST_VALUES:

@@ -101,7 +101,8 @@ def audience_of(source: Any, out: Path, channels: Channels | None) -> Audience:
             spec.alerts or Alerts()
         )
     file = Path(source).expanduser().absolute() if isinstance(source, str | os.PathLike) else None
-    content, states = salvaged(file) if file else source if isinstance(source, Mapping) else {}, read_states(out)
+    content = salvaged(file, ("name", "alerts")) if file else source if isinstance(source, Mapping) else {}
+    states = read_states(out)
     owners = [each for each in states.values() if file and each.spec == str(file)]
     owner = max(owners, key=lambda each: each.runs[:1], default=None)
     default = owner.experiment if owner else file.stem if file else Spec.model_fields["name"].default

@@ -40,8 +40,9 @@ def findings(results: Results) -> list[Alert]:
 
 def context(results: Results) -> str:
     """What a reader needs in order to act on any alert from this readout."""
+    several = len(results.decisions) > 1
     lines = [
-        f"Verdict so far: {card.verdict.lower()}, for {card.decision.variant}. {card.decision.why}"
+        f"Verdict so far: {card.verdict.lower()}{f', for {card.decision.variant}' * several}. {card.decision.why}"
         for card in (scorecard(results) if results.valid and results.look == "interim" else ())
     ]
     doubts = [check for check in results.checks if check.status == "warn"]

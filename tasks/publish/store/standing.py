@@ -1,5 +1,7 @@
 """How each experiment in an output folder stands, and whether someone should look at it."""
 
+import os
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -16,6 +18,7 @@ from liftsift.spec.zones import zone_named
 from liftsift.tasks.publish.report.pages import moment_text
 
 State = Literal["running", "finished", "removed", "silent", "unread"]
+Concern = tuple[Literal["bad", "open"], str]
 
 # How late a scheduled run may be, and how long an experiment with no schedule may go without one.
 LATE, QUIET = timedelta(hours=3), timedelta(days=2)
@@ -48,34 +51,40 @@ class Standing:
             return "unread"
         if self.runs[0].look == "final":
             return "finished"
-        if self.spec and not Path(self.spec).exists():
+        if self._is_gone:
             return "removed"
         return "silent" if self.now > self._overdue() else "running"
 
     @property
-    def concerns(self) -> list[tuple[Literal["bad", "open"], str]]:
-        """Why someone should look, the worst first. A finished experiment's verdict is no longer news."""
-        alerts, state, decisions = self.alerts, self.state, self.runs[0].decisions if self.runs else []
-        doubts = self.gist.doubts if self.gist else []
-        harmful = [each.variant for each in decisions if each.verdict == "do_not_ship" and state == "running"]
-        found: list[tuple[Literal["bad", "open"], str]] = []
-        if alerts and (failure := alerts.failure):
-            what = "The run" if self.runs else "Its spec has no readout. The attempt"
-            found.append(("bad", f"{what} at {moment_text(failure.at)} failed: {failure.message}"))
-        if self.runs and not self.runs[0].valid:
-            found.append(("bad", decisions[0].why))
-        if harmful:
-            found.append(("bad", f"It is doing harm in {listing(harmful)}, and has not been stopped."))
-        if state == "silent":
-            found.append(("open", f"A run is overdue. The last was at {moment_text(self.last.published)}."))
-        if "freshness" in doubts and state != "removed":
-            found.append(("open", "Its data is stale."))
-        if any(each.withheld for each in decisions) and doubts and state != "removed":
-            found.append(("open", "A doubt withholds its verdict."))
-        if alerts and alerts.pending:
+    def concerns(self) -> list[Concern]:
+        """Why someone should look, the worst first. Once its spec is gone, only an unsent alert is still news."""
+        found = [] if self.runs and self._is_gone else list(self._troubles())
+        if (alerts := self.alerts) and alerts.pending:
             causes = "".join(f" At the last attempt {each.cause}." for each in alerts.refusals.values())
             found.append(("open", f"Not delivered yet: {counted(len(alerts.pending), 'alert')}.{causes}"))
         return found
+
+    @property
+    def _is_gone(self) -> bool:
+        return bool(self.spec and not os.path.exists(self.spec))  # noqa: PTH110 (Path.exists can raise)
+
+    def _troubles(self) -> Iterator[Concern]:
+        decisions, doubts = self.runs[0].decisions if self.runs else [], self.gist.doubts if self.gist else []
+        if self.alerts and (failure := self.alerts.failure):
+            what = "The run" if self.runs else "Its spec has no readout. The attempt"
+            yield "bad", f"{what} at {moment_text(failure.at)} failed: {failure.message}"
+        if self.runs and not self.runs[0].valid:
+            yield "bad", decisions[0].why
+        if self.state == "running" and (
+            harmful := [each.variant for each in decisions if each.verdict == "do_not_ship"]
+        ):
+            yield "bad", f"It is doing harm in {listing(harmful)}, and is still running."
+        if self.state == "silent":
+            yield "open", f"A run is overdue. The last was at {moment_text(self.last.published)}."
+        if "freshness" in doubts:
+            yield "open", "Its data is stale."
+        if doubts and any(each.withheld for each in decisions):
+            yield "open", "Its verdict is withheld, and there are doubts about its data."
 
     def _overdue(self) -> datetime:
         with suppress(InputError, ValueError, LookupError):

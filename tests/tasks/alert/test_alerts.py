@@ -30,7 +30,7 @@ def test_a_finding_is_told_once_and_then_the_verdict(here, hook):
     sizes = [f"{row[key]:+.1%}" for key in ("lift", "lift_low", "lift_high")]
     line = "revenue is significantly better in b: {} (95% interval {} to {}).".format(*sizes)
     verdict = (
-        f"Verdict so far: ship (provisional), for b. It improves revenue ({sizes[0]}). "
+        f"Verdict so far: ship (provisional). It improves revenue ({sizes[0]}). "
         "This is provisional: the experiment is still running, and early effects can fade."
     )
     look = "Interim look, as of the end of 3 Mar 2026 UTC. Units: 300 in a and 300 in b."
