@@ -187,6 +187,7 @@ def test_the_index_puts_trouble_first_and_is_searched_and_sorted(width, visit):
 def test_two_hundred_metrics_in_five_arms_stay_small_and_each_still_opens(width, visit, pages):
     assert pages["many"].stat().st_size < 3_000_000
     page = visit("many", width)
+    assert "800 comparisons have findings, and about 40 could by chance" in page.locator("#affected").inner_text()
     page.get_by_role("button", name="Metric").first.dblclick()
     assert names(page)[:2] == ["metric 199", "metric 198"]
     page.get_by_role("searchbox").fill("metric 199")
