@@ -143,6 +143,10 @@ async def serve_deployments(folder: Path, out: Path, look: Look, *, limit: int, 
     watching.add_done_callback(give_up)
     try:
         await runner.start()
+    except Exception:
+        # To be unable to pause the deployments is no reason to go on after being told to stop.
+        if not runner.stopping:
+            raise
     finally:
         if not watching.cancel():
             watching.result()

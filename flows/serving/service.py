@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 ROUND_SECONDS, BEAT_SECONDS, PRUNE_SECONDS = 10, 60, 3600
 FIRST_WAIT_SECONDS, LONGEST_WAIT_SECONDS = 1, 60
 # The runner counts as stopped when it has not asked for runs in this long, and the courier after that long.
-RUNNER_SECONDS, COURIER_SECONDS = 120, 1800
+RUNNER_SECONDS, COURIER_SECONDS = 45, 1800
 
 
 @dataclass
@@ -87,6 +87,8 @@ class Service:
         return url, server.require_alive
 
     async def _serve(self, require_alive: Callable[[], None] | None) -> None:
+        began = time.monotonic()
+
         def look(has_polled: bool, refusals: list[str]) -> None:
             if require_alive:
                 require_alive()
@@ -94,6 +96,9 @@ class Service:
                 self._polled = time.monotonic()
                 self._note("prefect", None)
                 self._note("deployments", " ".join(refusals) or None)
+            elif time.monotonic() - max(self._polled, began) > RUNNER_SECONDS:
+                # The runner itself goes on trying for many minutes.
+                self._note("prefect", "Scheduled readouts have stopped. The Prefect server does not answer.")
 
         await serve_deployments(self.folder, self.out, look, limit=self.limit, memory_limit=self.memory_limit)
 

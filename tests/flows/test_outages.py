@@ -1,9 +1,12 @@
 """`liftsift serve` when it, or its Prefect server, is killed."""
 
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
+from urllib.parse import urlsplit
 
 import pytest
 
+from liftsift.flows.runtime.embedded import embedded_server
 from serving import kill, serving
 from webhooks import eventually, experiment, webhook
 
@@ -47,4 +50,19 @@ def test_a_server_that_dies_is_told_and_started_again_and_the_heartbeat_goes_on(
             serve.start_run()
             assert "Final verdict" in eventually(lambda: hook.messages)[0]
             eventually(lambda: operator.beats > 1)
+            serve.stop()
+
+
+def test_an_outage_of_the_users_own_server_is_told_and_waited_out(here, hook):
+    (here / "specs").mkdir()
+    experiment(here / "specs", [])
+    with ExitStack() as server:
+        api = server.enter_context(embedded_server(0))()
+        with serving(here, "--operator", "${HOOK}", api=api) as serve:
+            serve.says("runs only by hand")
+            server.close()
+            assert "The Prefect server does not answer" in eventually(lambda: hook.messages)[0]
+            server.enter_context(embedded_server(urlsplit(api).port))()
+            assert "Recovered" in eventually(lambda: hook.messages[1:])[0]
+            server.close()
             serve.stop()

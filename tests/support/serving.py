@@ -28,9 +28,9 @@ def kill(*pids):
 
 
 class Serving:
-    def __init__(self, process, log):
+    def __init__(self, process, log, api):
         self.process, self.log = process, log
-        self.api = prefect_api(self.says(r"PREFECT_API_URL=(\S+)")[1])
+        self.api = prefect_api(api or self.says(r"PREFECT_API_URL=(\S+)")[1])
         self.site = self.says(r"Readouts: (\S+)")[1]
 
     def says(self, pattern):
@@ -65,15 +65,18 @@ class Serving:
 
 
 @contextmanager
-def serving(here, *options):
-    """It serves specs/, on a Prefect database in the same folder."""
+def serving(here, *options, api=None):
+    """It serves specs/, on the Prefect server at `api`, or else on a database in the same folder."""
     line = [sys.executable, "-m", "liftsift", "serve", "specs", "--port", "0", "--report-port", "0", *options]
     with (log := here / "log.txt").open("w") as file:
         process = subprocess.Popen(
-            line, stdout=file, stderr=file, env={**os.environ, "PREFECT_HOME": str(here / "prefect")}
+            line,
+            stdout=file,
+            stderr=file,
+            env={**os.environ, "PREFECT_HOME": str(here / "prefect"), **({"PREFECT_API_URL": api} if api else {})},
         )
     try:
-        yield Serving(process, log)
+        yield Serving(process, log, api)
     finally:
         kill(*descendants(process.pid), process.pid)
         process.wait()
