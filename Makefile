@@ -6,7 +6,7 @@ PIP := -m pip install --quiet --disable-pip-version-check --constraint constrain
 INSTALL := $(BIN)/python $(PIP)
 LOWEST := build/lowest
 # Between them, these use every dependency.
-LOWEST_TESTS ?= tests/flows/test_serving.py tests/flows/test_site.py tests/tasks/alert/test_delivery.py \
+LOWEST_TESTS := tests/flows/test_serving.py tests/flows/test_site.py tests/tasks/alert/test_delivery.py \
 	tests/liftsift/test_cli.py tests/liftsift/test_stored.py tests/tasks/ingest/test_web.py \
 	tests/tasks/ingest/test_limits.py tests/tasks/explore/test_forest_readouts.py tests/tasks/fit/test_weighted_readouts.py
 FAKESNOW := build/fakesnow
