@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from liftsift.flows.serving.folder import Specs
-from liftsift.results.alert_files import SERVICE, AlertState, read_states
+from liftsift.results.alert_files import AlertState, read_states
 from liftsift.spec import Spec
 from liftsift.spec.alerts import Alerts
 from liftsift.tasks.alert import Audience, Channels, audience_of, report_failure, report_recovery, send_alerts
@@ -61,7 +61,7 @@ class Courier:
         if not (is_over or state.pending):
             return
         audience = audience_of(file, self.out, self.channels) if file else None
-        if state.experiment == SERVICE or not audience or audience.experiment != state.experiment:
+        if not audience or audience.experiment != state.experiment:
             audience = Audience.remembered(state, self.channels)
         audience = self._with_remembered(audience)
         if is_over:

@@ -51,12 +51,12 @@ def site(out: Path, hosts: list[str]) -> Starlette:
 
 
 @contextmanager
-def serving_site(app: Starlette, listener: socket.socket) -> Iterator[threading.Thread]:
+def serving_site(app: Starlette, listener: socket.socket) -> Iterator[None]:
     server = uvicorn.Server(uvicorn.Config(app, log_config=None, log_level="critical", lifespan="off", ws="none"))
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()
     try:
-        yield thread
+        yield
     finally:
         server.should_exit = True
         thread.join(5)

@@ -38,7 +38,8 @@ def outbox(results: Results, timeline: Timeline, audience: Audience) -> dict[str
         return {}
     # Not the cutoff alone: with `end` moved to a day gone by, the final look would pass for a backfill.
     through = min(max(timeline.moment(timeline.cutoff), timeline.as_of), datetime.now(UTC))
-    alerts, context = findings.findings(results), findings.context(results)
+    context = findings.context_of(results)
+    alerts = findings.findings(results, context)
     box = Outbox(through=through, destinations=audience.destinations, alerts=alerts, context=context)
     return {OUTBOX_FILE: box.model_dump_json().encode()}
 

@@ -86,8 +86,8 @@ class Audience:
 @lru_cache(maxsize=4096)
 def digest(secret: str, experiment: str) -> str:
     """It is slow to compute, since an address may hold a weak password."""
-    parts = (text.encode(errors="replace") for text in (secret, experiment))
-    return hashlib.pbkdf2_hmac("sha256", next(parts), next(parts), 100_000).hex()[:16]
+    salt = experiment.encode(errors="replace")
+    return hashlib.pbkdf2_hmac("sha256", secret.encode(errors="replace"), salt, 100_000).hex()[:16]
 
 
 def audience_of(source: Any, out: Path, channels: Channels | None) -> Audience:

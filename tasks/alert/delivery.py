@@ -49,7 +49,7 @@ def deliver(ledger: Ledger, audience: Audience, out: Path, *, patiently: bool = 
     for each in ledger.state.pending:
         is_own = each.destination not in (EVENTS, *audience.operator)
         if is_own and (each.destination not in audience.written or _is_stuck(ledger, each.destination)):
-            ledger.copy(each, {key: list(get_args(Kind)) for key in audience.operator})
+            ledger.copy(each.alert, each.run, {key: list(get_args(Kind)) for key in audience.operator})
     ledger.save()
     for destination, url in audience.operator.items():
         if destination not in audience.written:

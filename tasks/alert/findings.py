@@ -18,7 +18,7 @@ RECOVERIES = {"stale": "the data is fresh again", "invalid": "the check {} passe
 LONGEST_DOUBT, MOST_DOUBTS = 300, 5
 
 
-def findings(results: Results) -> list[Alert]:
+def findings(results: Results, context: str) -> list[Alert]:
     """Alerts on single metrics rest on always-valid evidence. A final look gives its verdicts instead."""
     alerts = [
         _alert(
@@ -35,10 +35,10 @@ def findings(results: Results) -> list[Alert]:
     for card in scorecard(results) if results.valid else ():
         alerts += [_verdict(results, card)] if results.look == "final" else _movements(results, card)
     shared = {"as_of": results.as_of.isoformat(), "look": results.look, "units": sum(v.units for v in results.variants)}
-    return [each.model_copy(update={"facts": each.facts | shared, "context": context(results)}) for each in alerts]
+    return [each.model_copy(update={"facts": each.facts | shared, "context": context}) for each in alerts]
 
 
-def context(results: Results) -> str:
+def context_of(results: Results) -> str:
     """What a reader needs in order to act on any alert from this readout."""
     several = len(results.decisions) > 1
     lines = [

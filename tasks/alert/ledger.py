@@ -62,14 +62,14 @@ class Ledger:
             present = {*audience.addresses, *audience.operator, EVENTS}
             for each in [each for each in self.state.pending if each.destination not in present]:
                 self._drop(each)
-                self.copy(each, {key: address.kinds for key, address in audience.addresses.items()})
+                self.copy(each.alert, each.run, {key: address.kinds for key, address in audience.addresses.items()})
 
     def take_failure(self, failure: Failure, alert: Alert, destinations: dict[str, list[Kind]]) -> None:
         if not (known := self.state.failure) or known.message != failure.message:
             self._set(failure=failure)
             self.queue([alert], destinations, None)
         else:
-            self.copy(Delivery(destination="", alert=alert, run=None), destinations)
+            self.copy(alert, None, destinations)
 
     def end_troubles(self, lasting: set[str], run: str | None, context: str, kinds: list[Kind] = TROUBLES) -> None:
         """Whoever heard of a trouble hears of its end, and of it again if it comes back.
@@ -101,12 +101,12 @@ class Ledger:
                 elif waiting:
                     self._swap(waiting, waiting.model_copy(update={"alert": alert, "run": run}))
 
-    def copy(self, delivery: Delivery, destinations: dict[str, list[Kind]]) -> None:
+    def copy(self, alert: Alert, run: str | None, destinations: dict[str, list[Kind]]) -> None:
         """To those that have not been told. The end of a trouble is only for those who heard of it."""
-        if not delivery.alert.over:
+        if not alert.over:
             told = self.state.told
-            untold = {key: kinds for key, kinds in destinations.items() if delivery.alert.key not in told.get(key, ())}
-            self.queue([delivery.alert], untold, delivery.run)
+            untold = {key: kinds for key, kinds in destinations.items() if alert.key not in told.get(key, ())}
+            self.queue([alert], untold, run)
 
     def pending(self, destination: str) -> list[Delivery]:
         return [each for each in self.state.pending if each.destination == destination]

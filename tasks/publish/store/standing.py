@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -45,7 +46,7 @@ class Standing:
     def spec(self) -> str | None:
         return (self.alerts and self.alerts.spec) or (self.last.spec if self.runs else None)
 
-    @property
+    @cached_property
     def state(self) -> State:
         if not self.runs:
             return "unread"
