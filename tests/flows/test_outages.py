@@ -1,5 +1,9 @@
 """`liftsift serve` when it, or its Prefect server, is killed."""
 
+import os
+import re
+import subprocess
+import sys
 from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from urllib.parse import urlsplit
@@ -66,3 +70,13 @@ def test_an_outage_of_the_users_own_server_is_told_and_waited_out(here, hook):
             assert "Recovered" in eventually(lambda: hook.messages[1:])[0]
             server.close()
             serve.stop()
+
+
+def test_the_servers_own_errors_reach_the_log(here):
+    (here / "prefect.db").write_text("This is not a database. " * 100)
+    line = [sys.executable, "-m", "liftsift", "serve", ".", "--port", "0", "--report-port", "0"]
+    done = subprocess.run(
+        line, env={**os.environ, "PREFECT_HOME": str(here)}, capture_output=True, text=True, timeout=400
+    )
+    assert done.returncode == 1
+    assert re.search(r"^Prefect's server: .*not a database", done.stderr, re.MULTILINE), done.stderr
