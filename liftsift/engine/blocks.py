@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import accumulate, chain, groupby, pairwise
 from pathlib import Path
 from tempfile import TemporaryFile
 from threading import Lock, Thread
@@ -23,7 +23,10 @@ Bin 0 is not kept. The rest are each partition's share of block 1, then of block
 Wanted = Mapping[str, Sequence[str]]
 """The columns to read of each partition."""
 
+# So many rows are binned together, that each bin gets many.
 SPLIT_ROWS = 750_000
+# The system fills no more buffers in one call.
+MOST_TARGETS = 1024
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,18 @@ def _pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordB
             yield int(blocks[start]), batch.slice(start, stop - start)
 
 
+def gathered(batches: Iterable[pa.RecordBatch], least: int) -> Iterator[list[pa.RecordBatch]]:
+    """With at `least` so many rows at a time. A reader's batches may be as small as a file's row groups."""
+    held, rows = [], 0
+    for batch in batches:
+        held.append(batch)
+        if (rows := rows + batch.num_rows) >= least:
+            yield held
+            held, rows = [], 0
+    if rows:
+        yield held
+
+
 def by_bin(bins: np.ndarray, columns: Columns) -> tuple[np.ndarray, Columns]:
     """The rows in the order of their bins, and edges: bin b runs from `edges[b - 1]` to `edges[b]`."""
     # NumPy sorts integers of one or two bytes by counting.
@@ -56,46 +71,58 @@ def by_bin(bins: np.ndarray, columns: Columns) -> tuple[np.ndarray, Columns]:
     return ends - ends[0], {name: each.take(order[ends[0] :], mode="clip") for name, each in columns.items()}
 
 
+def runs_of(edges: np.ndarray) -> dict[int, slice]:
+    """Each bin that has rows, by its number less one."""
+    return {number: slice(start, stop) for number, (start, stop) in enumerate(pairwise(edges.tolist())) if start < stop}
+
+
 class Spill:
     """The bins of a scan in a file with no name, which the system keeps in memory if it has room.
 
-    Each batch is a run, sorted by bin.
+    It is written in runs, sorted by bin. Within a run a bin's columns lie together, so that one call reads them all.
     """
 
     def __init__(self, folder: Path, example: Columns) -> None:
         self._types = {name: each.dtype for name, each in example.items()}
-        self._runs: list[tuple[np.ndarray, dict[str, int]]] = []
-        self._file, self._lock = TemporaryFile(dir=folder), Lock()  # noqa: SIM115
+        self._width = sum(each.itemsize for each in self._types.values())
+        self._runs: list[tuple[list[int], int]] = []
+        self._file, self._lock = TemporaryFile(dir=folder, buffering=2**20), Lock()  # noqa: SIM115
 
-    def add(self, bins: np.ndarray, columns: Columns) -> None:
-        (edges, columns), starts = by_bin(bins, columns), {}
+    def add(self, pieces: Sequence[tuple[np.ndarray, Columns]]) -> None:
+        """One run, from pieces that are each sorted `by_bin`."""
+        parts: list[list[memoryview]] = [[] for _ in range(max(len(edges) for edges, _ in pieces))]
+        for name, kind in self._types.items():
+            for edges, columns in pieces:
+                column = columns[name].astype(kind, copy=False).data
+                for number, own in runs_of(edges).items():
+                    parts[number].append(column[own])
+        sizes = (sum(each.nbytes for each in own) // self._width for own in parts[:-1])
         with self._lock:
-            for name, each in columns.items():
-                starts[name] = self._file.seek(0, os.SEEK_END)
-                self._file.write(each.astype(self._types[name], copy=False).data)
+            self._runs.append((list(accumulate(sizes, initial=0)), self._file.seek(0, os.SEEK_END)))
+            self._file.writelines(chain.from_iterable(parts))
             self._file.flush()
-            self._runs.append((edges, starts))
 
     def read(self, number: int, names: Sequence[str]) -> Columns:
         runs = [
-            (int(edges[number - 1]), int(edges[number]), starts) for edges, starts in self._runs if number < len(edges)
+            (edges[number] - edges[number - 1], start + edges[number - 1] * self._width)
+            for edges, start in self._runs
+            if number < len(edges) and edges[number] > edges[number - 1]
         ]
-        found = {name: np.empty(sum(stop - start for start, stop, _ in runs), self._types[name]) for name in names}
-        for name, column in found.items():
-            rest, size = column.view(np.uint8).data, column.itemsize
-            for start, stop, starts in runs:
-                rest = rest[self._read_into(rest[: (stop - start) * size], starts[name] + start * size) :]
-            if len(rest):
+        found = {name: np.empty(sum(rows for rows, _ in runs), kind) for name, kind in self._types.items()}
+        done = 0
+        for rows, offset in runs:
+            if self._read_into([each[done : done + rows] for each in found.values()], offset) < rows * self._width:
                 raise OSError("a temporary file was cut short")
-        return found
+            done += rows
+        return {name: found[name] for name in names}
 
     def close(self) -> None:
         """The system takes about a second a gigabyte to free it, for which nothing need wait."""
         Thread(target=self._file.close, daemon=True).start()
 
-    def _read_into(self, target: memoryview, offset: int) -> int:
-        if hasattr(os, "preadv"):
-            return os.preadv(self._file.fileno(), [target], offset)
+    def _read_into(self, targets: list[np.ndarray], offset: int) -> int:
+        if hasattr(os, "preadv") and len(targets) <= MOST_TARGETS:
+            return os.preadv(self._file.fileno(), [each.data for each in targets], offset)
         with self._lock:
             self._file.seek(offset)
-            return self._file.readinto(target)
+            return sum(self._file.readinto(each.data) for each in targets)

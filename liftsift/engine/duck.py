@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from liftsift.engine.base import Engine, T
-from liftsift.engine.blocks import SPLIT_ROWS, Block, Spill, Split, Wanted, whole_blocks
+from liftsift.engine.blocks import SPLIT_ROWS, Block, Spill, Split, Wanted, by_bin, gathered, whole_blocks
 from liftsift.engine.queries import DIALECT, Sql, as_text, node, select, sql
 from liftsift.engine.repeats import count_repeats
 from liftsift.engine.threads import in_threads
@@ -24,7 +24,7 @@ from liftsift.errors import InputError, LiftsiftError
 from liftsift.formats import quoted
 from liftsift.scratch import scratch_folder
 
-BATCH_ROWS, BATCH_VALUES = 65_536, 4_000_000
+BATCH_ROWS, BATCH_VALUES = 131_072, 4_000_000
 # What Python, its libraries and the batches take beside DuckDB.
 RESERVED_MB = 700
 NO_BLOCK = sys.maxsize
@@ -95,22 +95,23 @@ class DuckEngine(Engine):
         *,
         together: str | None = None,
     ) -> T:
-        return work(self.batches(query))
+        least = min(BATCH_ROWS, BATCH_VALUES // len(query.expressions)) * 3 // 4
+        return work(pa.concat_batches(run) if run[1:] else run[0] for run in gathered(self.batches(query), least))
 
     def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
-        def keep(batch: pa.RecordBatch) -> T:
-            summary, bins, columns = split(batch)
-            spill.add(bins, columns)
-            return summary
+        def keep(run: list[pa.RecordBatch]) -> T:
+            found = [(summary, by_bin(bins, columns)) for summary, bins, columns in map(split, run)]
+            spill.add([piece for _, piece in found])
+            return reduce(merge, (summary for summary, _ in found))
 
         with self._explaining_memory():
-            batches = self._connection.sql(as_text(query)).to_arrow_reader(SPLIT_ROWS)
+            batches = self._connection.sql(as_text(query)).to_arrow_reader(BATCH_ROWS)
             nothing, _, example = split(pa.RecordBatch.from_pylist([], batches.schema))
             spill = Spill(self.scratch, example)
             for replaced in {self._partitions[name][0] for name in names if name in self._partitions}:
                 replaced.close()
             self._partitions |= {name: (spill, len(names), place) for place, name in enumerate(names, 1)}
-            return reduce(merge, in_threads(keep, _unwrapped(batches)), nothing)
+            return reduce(merge, in_threads(keep, gathered(_unwrapped(batches), SPLIT_ROWS)), nothing)
 
     def fold_blocks(
         self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T

@@ -39,7 +39,8 @@ class Running:
                     each[:day, start:stop] = 0
         np.cumsum(sums, axis=0, out=sums)
         for i, each in enumerate(gaps):
-            sums[:, i, width:] = each @ steady.T
+            # Unlike `@`, `dot` lets other threads run however small its result is.
+            sums[:, i, width:] = np.dot(steady, each.T).T
             for j in range(i + 1):
                 sums[:, i, j] = sums[:, j, i] = np.vecdot(each, gaps[j])
         sums[:, width:, :width] = sums[:, :width, width:].swapaxes(1, 2)
@@ -56,7 +57,7 @@ class Running:
         values -= origin[:, None]
         offset = values.mean(axis=1)
         values -= offset[:, None]
-        return cls(np.array([float(values.shape[1])]), (origin + offset)[None], (values @ values.T)[None])
+        return cls(np.array([float(values.shape[1])]), (origin + offset)[None], np.dot(values, values.T)[None])
 
     def merge(self, other: Running) -> Running:
         share, gap = other.count / np.maximum(self.count + other.count, 1), other.mean - self.mean

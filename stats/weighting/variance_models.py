@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize, special
@@ -68,17 +69,21 @@ class LogLinear:
         design = np.asfortranarray(np.column_stack([np.ones(len(y)), (features - centre) * scale]))
         penalty = np.concatenate([[0], np.full(features.shape[1], RIDGE)])
 
-        def mean(beta: Floats) -> Floats:
+        observed = y @ design
+
+        @lru_cache(maxsize=1)
+        def mean(*beta: float) -> Floats:
             return np.asarray(np.exp(np.minimum(design @ beta, 50)))
 
         def loss(beta: Floats) -> float:
-            return float(mean(beta).sum() - y @ (design @ beta) + penalty @ beta**2 / 2)
+            return float(mean(*beta).sum() - observed @ beta + penalty @ beta**2 / 2)
 
         def gradient(beta: Floats) -> Floats:
-            return np.asarray((mean(beta) - y) @ design + penalty * beta)
+            return np.asarray(mean(*beta) @ design - observed + penalty * beta)
 
         def curvature(beta: Floats) -> Floats:
-            return np.asarray(design.T @ (design * mean(beta)[:, None]) + np.diag(penalty))
+            rooted = design * np.sqrt(mean(*beta))[:, None]
+            return np.asarray(rooted.T @ rooted + np.diag(penalty))
 
         beta = optimize.minimize(loss, np.zeros(len(penalty)), jac=gradient, hess=curvature, method="trust-exact").x
         slopes = beta[1:] * scale

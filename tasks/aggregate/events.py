@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -117,24 +117,19 @@ class Clock:
             return np.zeros(len(events["row"]), dtype=np.int64)
         if self.date_only:
             return np.asarray((events["day"] - numbers(units, onset[1]).take(events["row"])) * DAY)
-        return np.asarray(events["moment"] - numbers(units, onset[0]).take(events["row"]))
+        onsets = numbers(units, onset[0]).take(events["row"])
+        return np.asarray(np.subtract(events["moment"], onsets, out=onsets))
 
 
 class Log:
     """One log's events for a block of `units`. Those with no time beside exposure all count as `after` it."""
 
-    def __init__(self, block: Block, clock: Clock, logs: dict[str, Log]) -> None:
-        self.units, self._rows, self._clock = block.units, block.rows, clock
-        self._block, self._logs = block, logs
+    def __init__(self, block: Block, clock: Clock) -> None:
+        self.units, self._block, self._clock = block.units, block, clock
         self._pasts: dict[int, Events] = {}
 
-    @classmethod
-    def among(cls, logs: dict[str, Log], block: Block, clock: Clock) -> Log:
-        """Each of a block's `logs` is placed in time once."""
-        return logs.get(clock.after) or logs.setdefault(clock.after, cls(block, clock, logs))
-
     def other(self, clock: Clock) -> Log:
-        return self.among(self._logs, self._block, clock)
+        return self if clock.after == self._clock.after else Log(self._block, clock)
 
     @cached_property
     def after(self) -> Events:
@@ -147,8 +142,9 @@ class Log:
     def since(self, opens: int, onset: Onset = EXPOSURE) -> Events:
         """The events from that long after the onset on, with the time `elapsed` since that."""
         if onset != EXPOSURE:
-            events = self.since(min(opens, 0))
-            events = events.having("elapsed", lambda each: self._clock.elapsed(each, self.units, onset))
+            events = self.since(min(opens, 0)).having(
+                "elapsed", partial(self._clock.elapsed, units=self.units, onset=onset)
+            )
             return events.where(events["elapsed"] >= opens)
         if opens < 0:
             return self.before.where(self.before["elapsed"] >= opens).joined(self.after)
@@ -170,7 +166,7 @@ class Log:
         return events.having("day", lambda each: (each["elapsed"] - ends if ends else each["elapsed"]) // DAY)
 
     def _placed(self, partition: str) -> Events:
-        rows, clock, units = self._rows[partition], self._clock, self.units
+        rows, clock, units = self._block.rows[partition], self._clock, self.units
         events = Events(lambda name: rows[name].astype(np.intp) if name == "row" else rows[name])
         if clock.excluded:
             moment = rows["moment"]

@@ -17,18 +17,18 @@ OPERATORS: dict[type[exp.Expr], Callable[[Any, Any], Any]] = {
 
 def evaluated(formula: exp.Expr, column: Callable[[str], np.ndarray]) -> Any:
     """NULL is NaN."""
-
-    def value(node: exp.Expr) -> Any:
-        if isinstance(node, exp.Column):
-            return column(node.name)
-        if isinstance(node, exp.Literal):
-            return float(node.name)
-        if isinstance(node, exp.Paren | exp.Cast):
-            return value(node.this)
-        if isinstance(node, exp.Case):
-            (case,) = node.args["ifs"]
-            return np.where(value(case.this), value(case.args["true"]), value(node.args["default"]))
-        return OPERATORS[type(node)](value(node.this), value(node.expression))
-
     with np.errstate(all="ignore"):
-        return value(formula)
+        return _value(formula, column)
+
+
+def _value(node: exp.Expr, column: Callable[[str], np.ndarray]) -> Any:
+    if isinstance(node, exp.Column):
+        return column(node.name)
+    if isinstance(node, exp.Literal):
+        return float(node.name)
+    if isinstance(node, exp.Paren | exp.Cast):
+        return _value(node.this, column)
+    if isinstance(node, exp.Case):
+        (case,) = node.args["ifs"]
+        return np.where(*(_value(each, column) for each in (case.this, case.args["true"], node.args["default"])))
+    return OPERATORS[type(node)](_value(node.this, column), _value(node.expression, column))

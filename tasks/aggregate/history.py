@@ -42,11 +42,12 @@ def history_of(measure: Measure, before: Events, units: int, pre_days: int, days
 def _of_days(values: Floats, has_event: Bools) -> Columns:
     """Squares are taken about the first day's value, so that a constant has a variance of exactly zero.
 
-    Single precision keeps units with equal histories in one stratum, whichever days their events fell on.
+    Single precision keeps units with equal histories in one stratum, whichever days their events fell on. The values
+    are overwritten.
     """
     length, total = len(values), values.sum(axis=0)
     total = total if values.min(initial=0) >= 0 else without_dust(total, np.abs(values).sum(axis=0))
-    gaps = values - values[0]
+    gaps = np.subtract(values, values[0].copy(), out=values)
     variance = (length * np.einsum("du,du->u", gaps, gaps) - gaps.sum(axis=0) ** 2) / (length * max(length - 1, 1))
     numbered = np.arange(1, length + 1, dtype=np.min_scalar_type(length))
     last = (has_event * numbered[:, None]).max(axis=0)

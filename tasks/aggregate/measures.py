@@ -186,7 +186,7 @@ def columns_for(*, after: Collection[Measure] = (), before: Iterable[Measure] = 
 def logs_of(block: Block, chosen: Iterable[Measure]) -> dict[int, Log]:
     """By the index of each measure. Those on one log share it."""
     logs: dict[str, Log] = {}
-    return {each.index: Log.among(logs, block, each.clock) for each in chosen}
+    return {each.index: logs.setdefault(each.clock.after, Log(block, each.clock)) for each in chosen}
 
 
 def _first_allowing(limits: Ints, units: pa.Table, column: str) -> Ints:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from sqlglot import exp
 
-from liftsift.engine import Block, Engine
+from liftsift.engine import Block, Columns, Engine
 from liftsift.stats.arrays import Ints
 from liftsift.stats.testing.outages import Daily
 from liftsift.tasks.aggregate.events import Events, Log, numbers
@@ -115,12 +115,19 @@ def _seen_and_alike(block: Block, partitions: tuple[str, str], watched: Watched)
         seen[rows["row"]] = True
     for name in watched.alike:
         if watched.event_ids:
-            keys = np.concatenate([rows[name] + rows["row"].astype(np.int64) * SPREAD for rows in both])
+            parts = [np.concatenate([rows[name] + rows["row"].astype(np.int64) * SPREAD for rows in both])]
         else:
-            keys = np.concatenate([((x[name].astype(np.int64) << 16) + x["row"]) * SPREAD + x["moment"] for x in both])
-        keys.sort()
-        alike += int(np.count_nonzero(keys[1:] == keys[:-1]))
+            parts = [_timed_keys(rows[name], rows) for rows in both]
+        for keys in parts:
+            keys.sort()
+            alike += int(np.count_nonzero(keys[1:] == keys[:-1]))
     return np.array([np.count_nonzero(seen), alike])
+
+
+def _timed_keys(content: np.ndarray, rows: Columns) -> Ints:
+    keys: Ints = np.multiply(content.astype(np.int32) << 16 | rows["row"], SPREAD, dtype=np.int64)
+    keys += rows["moment"]
+    return keys
 
 
 class _Counter:

@@ -107,13 +107,18 @@ def _as_joined(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
 
 def _looking_up(engine: Engine, time: str) -> Seating:
     query = f"SELECT whole_id, coalesce({time}, {EARLIEST}) FROM cohort"
-    lookup = Lookup(*(each.to_numpy() for each in pa.Table.from_batches(engine.batches(query)).columns))
+    keys, exposed = (each.to_numpy() for each in pa.Table.from_batches(engine.batches(query)).columns)
+    lookup, (earliest, latest) = Lookup(keys), _ends(exposed)
 
     def seating(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
-        ids = batch.column("whole_id")
-        seat, exposed = lookup.find(_filled(ids, 0))
+        ids, times = batch.column("whole_id"), _filled(batch.column(time).cast(pa.int64()), LATEST)
+        seat = lookup.find(_filled(ids, 0))
         seat = np.where(_flags(ids.is_null()), -1, seat) if ids.null_count else seat
-        return seat, (_filled(batch.column(time).cast(pa.int64()), LATEST) < exposed) & (seat >= 0)
+        # Only while units were entering does it matter whose event it is.
+        early = times < latest
+        unsure = np.flatnonzero(early & (times >= earliest))
+        early[unsure] = times.take(unsure) < exposed.take(seat.take(unsure))
+        return seat, early & (seat >= 0)
 
     return seating
 
@@ -127,7 +132,7 @@ def _split(
         Counter({each: each.count(batch) for each in conditions.listed} | {UNSEATED: int(np.count_nonzero(seat < 0))}),
         Hours(),
     )
-    bins = 2 * (seat >> (size.bit_length() - 1)) + 2 - early
+    bins = 2 * (seat.astype(np.int32) >> (size.bit_length() - 1)) + 2 - early
     if span and len(seat):
         since, (first, last) = EARLIEST if span.since is None else span.since, _ends(moment)
         if first < since or last >= span.until:
@@ -138,7 +143,7 @@ def _split(
                 times[~(ancient | future)],
             )
         hours = Hours.of(times)
-    columns = {"row": (seat & (size - 1)).astype(np.uint16), "moment": moment}
+    columns = {"row": seat.astype(np.uint16) & (size - 1), "moment": moment}
     for name in kept:
         column = batch.column(name)
         columns[name] = _flags(column) if column.type == pa.bool_() else column.to_numpy(zero_copy_only=False)

@@ -1,14 +1,13 @@
 """Blocks on Spark. Rows travel in packs, one for each block of a batch, since Spark shuffles single rows slowly."""
 
 import pickle
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from liftsift.engine.blocks import SPLIT_ROWS, Block, Split, by_bin, whole_blocks
+from liftsift.engine.blocks import SPLIT_ROWS, Block, Split, by_bin, gathered, runs_of, whole_blocks
 
 Batches = Iterator[pa.RecordBatch]
 
@@ -19,18 +18,18 @@ UNITS = ""
 
 def packed_rows(names: Sequence[str], split: Split[Any], batches: Batches) -> Batches:
     """Block 0 carries the summaries."""
-    for batch in _enlarged(batches):
+    for batch in map(pa.concat_batches, gathered(batches, SPLIT_ROWS)):
         summary, bins, columns = split(batch)
         edges, columns = by_bin(bins, columns)
-        runs = {(n // len(names) + 1, names[n % len(names)]): own for n, own in _runs(edges).items()}
+        runs = {(n // len(names) + 1, names[n % len(names)]): own for n, own in runs_of(edges).items()}
         packs = {key: {name: each[own] for name, each in columns.items()} for key, own in runs.items()}
         yield _packs({(0, ""): summary, **packs})
 
 
 def packed_units(batches: Batches) -> Batches:
-    for batch in _enlarged(batches):
+    for batch in map(pa.concat_batches, gathered(batches, SPLIT_ROWS)):
         edges, order = by_bin(batch.column("block").to_numpy(), {"row": np.arange(batch.num_rows)})
-        yield _packs({(n + 1, UNITS): batch.take(order["row"][own]) for n, own in _runs(edges).items()})
+        yield _packs({(n + 1, UNITS): batch.take(order["row"][own]) for n, own in runs_of(edges).items()})
 
 
 def blocks(empty: Block, batches: Batches) -> Iterator[Block]:
@@ -46,21 +45,6 @@ def blocks(empty: Block, batches: Batches) -> Iterator[Block]:
         yield Block(pa.Table.from_batches(parts[UNITS]).sort_by("seat").combine_chunks(), rows)
 
 
-def _runs(edges: np.ndarray) -> dict[int, slice]:
-    return {number: slice(start, stop) for number, (start, stop) in enumerate(pairwise(edges)) if start < stop}
-
-
 def _packs(contents: Mapping[tuple[int, str], object]) -> pa.RecordBatch:
     packs = [pickle.dumps(each, protocol=5) for each in contents.values()]
     return pa.record_batch([*map(list, zip(*contents, strict=True)), packs], SCHEMA)
-
-
-def _enlarged(batches: Iterable[pa.RecordBatch]) -> Batches:
-    held, rows = [], 0
-    for batch in batches:
-        held.append(batch)
-        if (rows := rows + batch.num_rows) >= SPLIT_ROWS:
-            yield pa.concat_batches(held)
-            held, rows = [], 0
-    if rows:
-        yield pa.concat_batches(held)

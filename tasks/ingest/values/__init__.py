@@ -93,8 +93,14 @@ def number(name: str, column: Column) -> Typed:
         return Typed(name, sql(f"{column.sql}::DOUBLE"), exp.false(), "numbers")
     if column.codes:
         return number(name, Column(column.codes, "float"))
-    written = sql(f"{column.sql}::VARCHAR")
-    value = figure(column) if column.kind == "float" else number_in(written, figure(column))
+    if column.kind == "float":
+        return Typed(
+            name,
+            figure(column),
+            sql(f"coalesce(abs({column.sql}::DOUBLE) BETWEEN 1e100 AND 'inf'::DOUBLE, FALSE)"),
+            "numbers",
+        )
+    value = number_in(sql(f"{column.sql}::VARCHAR"), figure(column))
     unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
     if column.notation and column.notation.decimal is None:
         mend = 'If a point or comma could be read two ways, give the source `decimal: ","` or `decimal: "."`'
