@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from io import BufferedRandom
 from itertools import accumulate, chain, groupby, pairwise
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -86,7 +87,8 @@ class Spill:
         self._types = {name: each.dtype for name, each in example.items()}
         self._width = sum(each.itemsize for each in self._types.values())
         self._runs: list[tuple[list[int], int]] = []
-        self._file, self._lock = TemporaryFile(dir=folder, buffering=2**20), Lock()  # noqa: SIM115
+        self._file = BufferedRandom(TemporaryFile(dir=folder, buffering=0), 2**20)  # noqa: SIM115
+        self._lock = Lock()
 
     def add(self, pieces: Sequence[tuple[np.ndarray, Columns]]) -> None:
         """One run, from pieces that are each sorted `by_bin`."""

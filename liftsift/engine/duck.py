@@ -27,6 +27,8 @@ from liftsift.scratch import scratch_folder
 BATCH_ROWS, BATCH_VALUES = 131_072, 4_000_000
 # What Python, its libraries and the batches take beside DuckDB.
 RESERVED_MB = 700
+# With no limit, so much of what is worked out from events stays in memory.
+HELD_BYTES = 500_000_000
 NO_BLOCK = sys.maxsize
 
 
@@ -57,6 +59,7 @@ class DuckEngine(Engine):
         self.scratch = scratch
         limit = {"memory_limit": engine_share(memory_limit)} if memory_limit else {}
         self._connection = connect(timezone, temp_directory=str(scratch / "spill"), **limit)
+        self._room, self._held = 0 if memory_limit else HELD_BYTES, dict[str, int]()
         self._kinds: dict[str, str] = {}
         self._partitions: dict[str, tuple[Spill, int, int]] = {}
 
@@ -119,16 +122,27 @@ class DuckEngine(Engine):
         return reduce(merge, self._each(whole_blocks(self.batches(units)), wanted, work), start)
 
     def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
-        """In a plain Parquet file, which is several times as quick to fill as a table."""
-        path, plain = self.scratch / f"{name}.parquet", {"use_dictionary": False, "write_statistics": False}
         with self._explaining_memory():
             batches = _reader(self._connection, units)
             blocks = chain([(NO_BLOCK, batches.schema.empty_table())], whole_blocks(batches))
-            tables = self._each(blocks, wanted, work)
-            with pq.ParquetWriter(path, next(tables).schema, compression="none", **plain) as writer:
-                for rows in filter(len, tables):
-                    writer.write_table(rows)
-        self.view(name, sql("FROM read_parquet($file, hive_partitioning = false)", file=glob.escape(str(path))))
+            self._keep(name, self._each(blocks, wanted, work))
+
+    def _keep(self, name: str, tables: Iterator[pa.Table]) -> None:
+        """As they are while there is room, or else in plain Parquet. A table is several times as slow to fill."""
+        room, held = self._room - sum(size for other, size in self._held.items() if other != name), []
+        for rows in tables:
+            held.append(rows)
+            if (room := room - rows.nbytes) < 0:
+                break
+        else:
+            self._held[name] = (whole := pa.concat_tables(held)).nbytes
+            self.register(f"{name}_held", whole)
+            return self.view(name, f"FROM {name}_held")
+        path, plain = self.scratch / f"{name}.parquet", {"use_dictionary": False, "write_statistics": False}
+        with pq.ParquetWriter(path, held[0].schema, compression="none", **plain) as writer:
+            for rows in filter(len, chain(held, tables)):
+                writer.write_table(rows)
+        return self.view(name, sql("FROM read_parquet($file, hive_partitioning = false)", file=glob.escape(str(path))))
 
     def _each(self, blocks: Iterable[tuple[int, pa.Table]], wanted: Wanted, work: Callable[[Block], T]) -> Iterator[T]:
         def on(block: tuple[int, pa.Table]) -> T:

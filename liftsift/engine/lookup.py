@@ -36,7 +36,7 @@ class Lookup:
         places[others] = -1
         if self._rest and len(others := others.compress(held.take(others) > 0)):
             places[others] = self._lost.take(self._rest.find(_stirred(hashes.take(others))))
-        return places
+        return np.asarray(places)
 
     def _hashed(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hashes = keys.view(np.uint64) * SPREAD

@@ -21,7 +21,7 @@ def with_onsets(engine: Engine, dataset: Dataset) -> str:
     gate = Gate.of(dataset, dataset.spec.activation)
 
     def work(block: Block) -> pa.Table:
-        size, events = block.units.num_rows, Log(block, gate.clock, {}).after
+        size, events = block.units.num_rows, Log(block, gate.clock).after
         (first,) = first_through([gate], {gate.clock.after: events}, size)
         moment, day = np.full(size, LATEST), np.full(size, LATEST // DAY)
         # An event that has only a date can be earlier in its day than the exposure.

@@ -1,6 +1,8 @@
 """The shortcuts for large data give what the plain way gives."""
 
+import gc
 import re
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ import liftsift
 from edgy_logs import CASES, METRICS, generate, spec_for
 from liftsift import InputError
 from liftsift.engine import DuckEngine, duck, open_engine, repeats
+from liftsift.stats.estimation.cells import Cells
 from liftsift.tasks import aggregate
 from liftsift.tasks.aggregate import trend
 from liftsift.tasks.ingest import placing, staging
@@ -207,3 +210,32 @@ def test_a_repeat_among_ids_in_order_is_found(twice, large, monkeypatch):
     monkeypatch.setattr(duck, "BATCH_ROWS", 64)
     table = TABLE.assign(id=np.arange(len(TABLE)) - (TABLE.index == twice))
     assert check(analyze_table(table, units={"id": "id"}), "multiple_variants")["count"] == bool(twice)
+
+
+@pytest.mark.parametrize("room", [0, 40_000])
+def test_units_that_do_not_fit_in_memory_give_the_same(room, monkeypatch):
+    spec, data = weighted()
+    in_small_blocks(monkeypatch, 128)
+    expected = liftsift.analyze(spec, data=data).to_dict()
+    monkeypatch.setattr(duck, "HELD_BYTES", room)
+    assert not differences(expected, liftsift.analyze(spec, data=data).to_dict(), rel=1e-9)
+
+
+def test_no_blocks_arrays_wait_for_the_garbage_collector(monkeypatch):
+    """They would pile up by the gigabyte, since it counts objects and not their size."""
+    spec, data = edgy("utc")
+    made, added = [], Cells._added
+
+    def watched(cells, *arguments):
+        made.extend(map(weakref.ref, (grid := added(cells, *arguments), cells.cell)))
+        return grid
+
+    monkeypatch.setattr(Cells, "_added", watched)
+    gc.disable()
+    try:
+        liftsift.analyze(spec, data=data)
+        alive = [each for each in made if each() is not None]
+    finally:
+        gc.enable()
+    assert len(made) > 50
+    assert not alive
