@@ -22,9 +22,13 @@ def _lightgbm() -> Any:
     return lightgbm
 
 
-def _threads(features: Features) -> int:
+def has_own_threads(features: Features) -> bool:
     """On small data, threads that wait for each other on a busy machine take many times as long as one."""
-    return 1 if features.size < 5_000_000 else 0
+    return features.size >= 5_000_000
+
+
+def _threads(features: Features) -> int:
+    return 0 if has_own_threads(features) else 1
 
 
 def unit_weights(keys: Keys, seed: int, draw: int) -> Floats:
@@ -142,12 +146,20 @@ class Draw:
 
 
 def per_arm_forests(
-    features: Features, outcome: Floats, treated: Bools, keys: Keys, *, trees: int, depth: int, min_leaf: int, seed: int
+    features: Features,
+    outcome: Floats,
+    treated: Bools,
+    keys: Keys,
+    *,
+    draws: range,
+    depth: int,
+    min_leaf: int,
+    seed: int,
 ) -> Iterator[Draw]:
     control, treatment = (
         Cart(features[arm], outcome[arm], depth=depth, min_leaf=min_leaf) for arm in (~treated, treated)
     )
-    for draw in range(trees):
+    for draw in draws:
         weights = unit_weights(keys, seed, draw)
         yield Draw(control.fit(weights[~treated]), treatment.fit(weights[treated]), weights)
 

@@ -1,12 +1,17 @@
 """Bayesian forests, for the metrics that ask for them."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
+from itertools import chain
+from operator import call
+from typing import Any
 
 import numpy as np
 
-from liftsift.engine import Engine
+from liftsift.engine import Engine, in_threads
 from liftsift.errors import LiftsiftError
 from liftsift.formats import counted
 from liftsift.results.forest_file import FittedForest, Term
@@ -14,7 +19,7 @@ from liftsift.results.heterogeneity import ForestInfo, GroupEffect, SplitProbabi
 from liftsift.spec import Spec
 from liftsift.spec.heterogeneity import Forest
 from liftsift.stats.arrays import Floats
-from liftsift.stats.bayes.forests import per_arm_forests
+from liftsift.stats.bayes.forests import Tree, has_own_threads, per_arm_forests
 from liftsift.stats.bayes.posteriors import sampled_summary
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.explore.levels import Levels, levels_of
@@ -26,6 +31,8 @@ from liftsift.tasks.ingest import Dataset
 log = logging.getLogger(__name__)
 
 FEWEST_IN_AN_ARM, SMALLEST_LEAF, LEAF_SHARE = 100, 50, 0.01
+# The draws are fitted in so many parts, side by side. Each takes about as long as the tree that the report shows.
+PARTS = 3
 
 
 @dataclass
@@ -74,17 +81,24 @@ def _fit(
         found.infos.append(ForestInfo.model_validate({**info, "reason": reason}))
         return
     min_leaf = forest.min_leaf or max(SMALLEST_LEAF, round(LEAF_SHARE * len(sample.keys)))
-    nodes, chances = grow(spec, names, sample, terms, forest, min_leaf)
+    groupings = [np.zeros(len(sample.keys), np.int8), *sample.groups]
+
+    def drawn(draws: range) -> list[tuple[tuple[Tree, Tree], list[Floats]]]:
+        arrays = (sample.features, sample.outcome, sample.treated, sample.keys)
+        own = per_arm_forests(*arrays, draws=draws, depth=forest.depth, min_leaf=min_leaf, seed=spec.seed)
+        return [((each.control, each.treatment), each.group_effects(sample.features, groupings)) for each in own]
+
+    parts = 1 if has_own_threads(sample.features) else PARTS
+    shares = [range(forest.trees * part // parts, forest.trees * (part + 1) // parts) for part in range(parts)]
+    jobs: list[Callable[[], Any]] = [partial(grow, spec, names, sample, terms, forest, min_leaf)]
+    jobs += [partial(drawn, each) for each in shares]
+    (nodes, chances), *fitted = in_threads(call, jobs) if parts > 1 else map(call, jobs)
+    pairs, effects = zip(*chain.from_iterable(fitted), strict=True)
     found.tree += nodes
     found.split_probabilities += chances
-    groupings, pairs, effects = [np.zeros(len(sample.keys), np.int8), *sample.groups], [], []
-    arrays = (sample.features, sample.outcome, sample.treated, sample.keys)
-    for draw in per_arm_forests(*arrays, trees=forest.trees, depth=forest.depth, min_leaf=min_leaf, seed=spec.seed):
-        pairs.append((draw.control, draw.treatment))
-        effects.append(draw.group_effects(sample.features, groupings))
     average, *by_factor = (np.transpose(each) for each in zip(*effects, strict=True))
     found.infos.append(ForestInfo.model_validate({**info, **_summary(average[0], spec)}))
-    found.fitted.append(FittedForest(**names, terms=terms, draws=pairs))
+    found.fitted.append(FittedForest(**names, terms=terms, draws=list(pairs)))
     for (factor, own), codes, draws in zip(levels.items(), sample.groups, by_factor, strict=True):
         found.group_effects += [
             GroupEffect.model_validate({**names, "factor": factor, "level": level, "units": n, **_summary(each, spec)})
