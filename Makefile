@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 SERVICES := build/services
 PIP := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 INSTALL := $(BIN)/python $(PIP)
+# Two test processes that each start a thread for every core slow each other down.
+ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+SELF_CONTAINED := not install and not deployed and not services
 LOWEST := build/lowest
 # Between them, these use every dependency.
 LOWEST_TESTS := tests/flows/test_serving.py tests/flows/test_site.py tests/tasks/alert/test_delivery.py \
@@ -12,14 +15,16 @@ LOWEST_TESTS := tests/flows/test_serving.py tests/flows/test_site.py tests/tasks
 FAKESNOW := build/fakesnow
 SERVICE_EXTRAS := bigquery,clickhouse,delta,iceberg,mysql,postgres,redshift,s3,snowflake,spark,test-services
 
-.PHONY: demo test test-install test-deployed test-lowest test-services lint schema pins
+.PHONY: demo test test-slow test-install test-deployed test-lowest test-services lint schema pins
 
 demo: $(VENV)/installed
 	$(BIN)/liftsift demo
 
-# Two test processes that each start a thread for every core slow each other down.
 test: $(VENV)/installed-dev
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest -m 'not slow and $(SELF_CONTAINED)' --numprocesses=2 --dist=loadfile
+
+test-slow: $(VENV)/installed-dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -m 'slow and $(SELF_CONTAINED)' --numprocesses=2 --dist=loadfile
 
 test-install: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m install
@@ -28,7 +33,7 @@ test-deployed: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -m deployed --numprocesses=2 --dist=loadfile
 
 test-lowest: $(LOWEST)/installed
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -m 'not install and not services' \
+	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest -m 'not install and not services' \
 		--numprocesses=2 --dist=loadfile $(LOWEST_TESTS)
 
 # In an environment of its own, since Great Expectations loads PySpark wherever it finds it.

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("LIFTSIFT_TEST_DATA", ROOT.parent / "shared" / "data")).resolve()
+
+
+def pytest_collection_finish():
+    """Or the collector would search the libraries' millions of objects again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -40,7 +40,7 @@ def _parsed(template: str) -> exp.Expr:
 
 def select(columns: Mapping[str, Sql], *, keep: str = "") -> exp.Select:
     """A SELECT of named expressions, after the existing columns listed in `keep`."""
-    named = [exp.alias_(node(column), name, quoted=True) for name, column in columns.items()]
+    named = [exp.alias_(node(x), name, quoted=True, copy=not isinstance(x, str)) for name, x in columns.items()]
     return exp.select(*keep.replace(",", " ").split(), *named, dialect=DIALECT, copy=False)
 
 
@@ -49,7 +49,7 @@ def node(fragment: Sql) -> exp.Expr:
 
 
 def as_text(query: Sql) -> str:
-    return node(query).sql(DIALECT, identify=True)
+    return node(query).sql(DIALECT, identify=True, copy=not isinstance(query, str))
 
 
 def by_edges(value: exp.Expr, edges: Sequence[float], numbers: Sequence[int | exp.Expr]) -> exp.Expr:

@@ -310,7 +310,8 @@ class Stager:
         """The names of the rows within the span, and of all."""
         whole = self.scan.view.removesuffix("_raw") + "_staged"
         broken = exp.or_(exp.false(), *(each.broken for each in self.demands if each.typed.unreadable != exp.false()))
-        query = select({**self.columns, "broken": broken}).from_(self.scan.view).where(self.in_scope)
+        query = select({**self.columns, "broken": broken}).from_(self.scan.view, copy=False)
+        query = query.where(self.in_scope.copy(), copy=False)
         with self._explaining_filters():
             (self.engine.view if lazy else self.engine.table)(whole, query)
         if not self.span:

@@ -40,6 +40,7 @@ def run(day):
     return command(f"run shop.yaml --direct --as-of 2026-03-{day:02}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_removed", [False, True])
 def test_a_final_verdict_is_owed_until_it_arrives(is_removed, here, hook):
     experiment(here, ["${HOOK}"])
@@ -66,6 +67,7 @@ def test_the_wait_between_attempts_doubles_up_to_a_limit(here, hook, monkeypatch
     assert (hook.requests, [each.seconds / 60 for each in waits]) == (1, [10, 20, 30, 30])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", BREAKS)
 def test_a_broken_spec_alerts_its_last_addresses_under_its_own_name(how, here, hook, operator):
     spec = experiment(here, ["${HOOK}"], effect=0, name="checkout")
@@ -83,6 +85,7 @@ def test_a_broken_spec_alerts_its_last_addresses_under_its_own_name(how, here, h
     assert (len(hook.messages), operator.messages) == (2, [])
 
 
+@pytest.mark.slow
 def test_an_address_with_a_secret_is_salvaged_or_remembered_but_never_stored(here, hook, operator):
     spec, serving = experiment(here, [hook.url], effect=0), courier(here, operator)
     sound = spec.read_text()

@@ -63,6 +63,7 @@ def tasks_of(name):
     )
 
 
+@pytest.mark.slow
 def test_two_first_runs_at_once_create_the_database_and_record_every_task(project):
     (project / "bad.csv").write_text("arm,y\na,1\nb,many\n")
     write_spec(project / "bad.yaml", table_spec(units={"path": "bad.csv"}))
@@ -106,6 +107,7 @@ def test_a_configured_server_is_used_and_a_locked_file_is_retried(project):
     assert recorded("SELECT state_type FROM flow_run WHERE name = 'busy'") == [("COMPLETED",)]
 
 
+@pytest.mark.slow
 def test_a_portfolio_is_a_flow_too(project):
     arm_table().to_csv(project / "arms.csv", index=False)
     status, output, errors = finish(start(project, "arms.csv", "--alpha", "0.1", verb="portfolio"))
@@ -115,6 +117,7 @@ def test_a_portfolio_is_a_flow_too(project):
     assert tasks_of("arms") == [(name, "COMPLETED", 1) for name in stages]
 
 
+@pytest.mark.slow
 def test_a_server_that_does_not_answer_gets_a_short_message(project):
     before = snapshot(project)
     with socket.socket() as ours:

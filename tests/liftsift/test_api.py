@@ -34,6 +34,7 @@ def test_wrong_data_is_explained(data, message):
         liftsift.analyze(table_spec(), data=data)
 
 
+@pytest.mark.slow
 def test_analyze_needs_no_prefect_and_prints_nothing(tmp_path):
     unit_table().to_csv(tmp_path / "u.csv")
     spec = write_spec(tmp_path / "s.yaml", table_spec(units={"path": "u.csv"}))

@@ -75,6 +75,7 @@ def test_invalid_data_is_published_and_exits_with_3(project):
     assert command("validate spec.yaml").exit_code == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "keys", "cause"),
     [

@@ -26,6 +26,7 @@ def run(line):
     return json.loads(result.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_an_export_is_recognised_with_its_experiments_and_events(form, here):
     units, log = shop()
@@ -49,6 +50,7 @@ def test_an_experiment_that_the_export_lacks_is_told_with_those_it_has(here):
     assert 'Did you mean "checkout"' in command("init export.jsonl --experiment chekout").stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["jsonl", "parquet", "csv"])
 def test_nested_fields_are_drafted_by_their_paths(kind, here):
     table = unit_table()

@@ -32,6 +32,7 @@ def assert_lin(row, fitted, term):
     assert row["se"] == approx(fitted.bse[term], rel=0.01)
 
 
+@pytest.mark.slow
 def test_hillstrom(run, public_data):
     document = run("hillstrom.yaml")
     published = {
@@ -104,6 +105,7 @@ def test_brazilian_schools(run, public_data):
     )
 
 
+@pytest.mark.slow
 def test_a_table_whose_clusters_are_ignored_gets_a_caution(public_data, here):
     line = "run --direct --json --variant treatment --control 0 --metric outcome.test.score"
     naive = json.loads(command(line, public_data / "brazil_schools.csv").stdout)
@@ -120,6 +122,7 @@ def test_homepage_log(run):
     assert (row["mean_control"], row["mean_treatment"]) == approx((932 / 3332, 928 / 2996))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "units", "control"),
     [
@@ -150,6 +153,7 @@ def test_optimizelys_export(run):
     assert (row["mean_control"], row["mean_treatment"]) == approx((163 / 3304, 223 / 3329))
 
 
+@pytest.mark.slow
 def test_the_ga4_sample_has_its_published_revenue(public_data, here):
     (here / "data").symlink_to(public_data)
     spec = yaml.safe_load((ROOT / "examples" / "ga4.yaml").read_text())

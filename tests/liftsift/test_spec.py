@@ -68,6 +68,7 @@ def test_the_published_schema_is_current():
     assert json.loads((ROOT / "docs" / "spec.schema.json").read_text()) == json_schema(), "run `make schema`"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", [*sorted(ROOT.glob("examples/*.yaml")), ROOT / "liftsift/demo/spec.yaml"], ids=lambda path: path.name
 )

@@ -207,6 +207,7 @@ def test_power_for_a_total_that_grows(run):
     assert run(spec, shoppers(1500), liftsift.power, lift=0.3, units_per_day=100)["estimators"][0]["days_needed"] > 4
 
 
+@pytest.mark.slow
 def test_online_retail_with_caps_weights_and_segments(run, public_data):
     rows = pd.read_parquet(public_data / "online_retail.parquet").dropna(subset="CustomerID")
     log = pd.DataFrame({"id": rows.CustomerID, "at": rows.InvoiceDate, "amount": rows.Quantity * rows.UnitPrice})

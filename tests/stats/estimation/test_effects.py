@@ -84,6 +84,7 @@ def test_clustered_errors_match_statsmodels():
     assert standard_error(arms, compare(arms, 1, Columns(0)).effect) == approx(reference.bse[1] * 1.0025, rel=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [Columns(0), Columns(0, 1), Columns(0, None, (2, 3)), Columns(0, 1, (2, 3))])
 def test_errors_and_correlations_match_repeated_experiments(columns):
     """Slopes differ between arms, so the covariates' own sampling error matters."""

@@ -26,6 +26,7 @@ def test_entries_are_where_a_lasso_on_the_rows_starts_to_use_each_variable():
         assert [fit.coef_[column] != 0 for fit in fits] == [False, True]
 
 
+@pytest.mark.slow
 def test_a_null_statistic_is_as_likely_negative_as_positive_even_beside_a_correlated_signal():
     rng, covariance = np.random.default_rng(1), linalg.toeplitz([1, 0.6, 0.36]) * np.outer([1, 10, 0.1], [1, 10, 0.1])
     signs = np.sign(
@@ -41,6 +42,7 @@ def rates(select, corr, runs=150):
     return np.mean(found[:, ~truth].sum(axis=1) / np.maximum(found.sum(axis=1), 1)), found[:, truth].mean()
 
 
+@pytest.mark.slow
 def test_whiteout_holds_its_level_and_loses_its_power_to_correlation():
     for corr, powerful in ((np.eye(40), True), (0.8 + 0.2 * np.eye(40), False)):
         fdr, power = rates(lambda z, seed, corr=corr: knockoff_whiteout(z, corr, alpha=0.2, seed=seed), corr)

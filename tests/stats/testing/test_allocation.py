@@ -11,6 +11,7 @@ def test_independence_is_the_g_test():
     assert independence_p(counts) == pytest.approx(stats.chi2_contingency(counts, lambda_=0).pvalue, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a_day", "shares"), [(3, [0.9, 0.1]), (40, [0.8, 0.05, 0.05, 0.1]), (5000, [0.5, 0.5])])
 def test_steady_shares_keep_the_level(a_day, shares):
     rng = np.random.default_rng(0)

@@ -42,6 +42,7 @@ def test_every_reference_problem(public_data):
         assert np.flatnonzero(found.calibrated).tolist() == line["calibrated"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["two", "right", "left"])
 @pytest.mark.parametrize("seed", range(8))
 def test_calibration_agrees_with_a_brute_force_integral(seed, side, monkeypatch):
@@ -155,6 +156,7 @@ P_VALUES = st.lists(st.sampled_from([1e-9, 0.01, 0.02, 1.0]) | st.floats(0.001, 
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(P_VALUES)
 def test_the_other_methods_agree_with_scipy_and_statsmodels(p):

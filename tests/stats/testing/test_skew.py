@@ -43,6 +43,7 @@ def test_even_arms_mild_skew_and_large_samples_keep_welchs_test(sizes, skewness)
     assert found is own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [Columns(0), Columns(0, 1), Columns(0, None, (2,))], ids=["mean", "ratio", "lin"])
 def test_the_far_tail_keeps_its_level_where_welchs_does_not(columns):
     rng, p_values = np.random.default_rng(0), []

@@ -47,6 +47,7 @@ def test_a_proportional_lift_is_recovered_with_an_honest_and_smaller_error():
     assert lifts.std() < plain.std() / 3
 
 
+@pytest.mark.slow
 def test_small_strata_have_a_larger_error_than_first_order_shows():
     rng, stratum, z = np.random.default_rng(0), np.arange(36) % 3, []
     for _ in range(5000):
@@ -83,6 +84,7 @@ def estimate(data, by, scale, adjust):
     return arms, compare_by_strata(arms, 1, overall, [Columns(c, None, (c + 1,) * adjust) for c in (5, 7, 9)], scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjust", [False, True])
 @pytest.mark.parametrize("scale", ["relative", "absolute"])
 @pytest.mark.parametrize("by", ["strata", "unit"])

@@ -24,6 +24,7 @@ def assert_plain(row, values, units):
     assert row["se"] == approx(np.hypot(control.sem(), treatment.sem())), row["metric"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "first_day"), CASES.values(), ids=CASES)
 def test_every_aggregate_agrees_with_pandas(zone, first_day):
     exposures, events, days = generate(zone, first_day)
@@ -34,6 +35,7 @@ def test_every_aggregate_agrees_with_pandas(zone, first_day):
         assert_plain(effect(document, name), naive.unit_values(units, events, metric, days[8], zone), units)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_of", ["2026-03-08", "2026-03-09T13:00:00", "2026-03-10T02:00:00+09:00"])
 def test_the_as_of_time_cuts_exposures_events_and_windows(as_of):
     zone, first_day = CASES["spring forward"]
@@ -58,6 +60,7 @@ WRITINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("write", "keys"), WRITINGS.values(), ids=WRITINGS)
 def test_times_mean_the_same_however_they_are_written(write, keys, tmp_path):
     zone, first_day = CASES["spring forward"]
@@ -72,6 +75,7 @@ def test_times_mean_the_same_however_they_are_written(write, keys, tmp_path):
         assert_plain(effect(document, name), naive.unit_values(units, events, metric, days[8], zone), units)
 
 
+@pytest.mark.slow
 def test_the_pre_period_feeds_the_adjustment():
     zone, first_day = CASES["fall back"]
     exposures, events, days = generate(zone, first_day)
@@ -104,6 +108,7 @@ def test_a_ratio_is_of_totals_with_the_delta_methods_error():
         assert effect(document, name)["se"] == approx(np.hypot(*linear.groupby(units.arm).sem()))
 
 
+@pytest.mark.slow
 def test_each_day_of_the_trend_is_the_readout_that_ended_on_that_day():
     zone, first_day = CASES["spring forward"]
     exposures, events, _ = generate(zone, first_day)
@@ -164,6 +169,7 @@ def test_the_weighted_lift_agrees_with_pandas():
     assert row["lift"] == approx(top / bottom)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe"])
 def test_local_times_around_a_change_of_the_clocks_are_placed_as_their_text_is(zone):
     first_day = dict(CASES.values())[zone]

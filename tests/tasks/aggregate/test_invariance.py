@@ -35,6 +35,7 @@ def read(rows, delimiter, encoding="utf-8", end="\n"):
         return engine.rows(f"SELECT {table.labels['name']}, {table.numbers['y']} FROM {table.name} ORDER BY place")
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(words, st.integers(-(10**9), 10**9)), min_size=1, max_size=6),
     st.sampled_from(",;|\t"),
@@ -48,6 +49,7 @@ def test_what_is_written_is_what_is_read(rows, delimiter, encoding, end, marks):
     assert read(written, delimiter, encoding, end) == [(name, cents / 100) for name, cents in rows]
 
 
+@pytest.mark.slow
 @given(st.lists(st.text("0123456789.,-%$e (", max_size=6), min_size=1, max_size=4))
 def test_any_cells_are_numbers_or_a_refusal_with_a_line(cells):
     try:
@@ -58,6 +60,7 @@ def test_any_cells_are_numbers_or_a_refusal_with_a_line(cells):
         assert [y is None for _, y in found] == [cell.strip() in ("", ".") for cell in cells]
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds, st.lists(st.integers(1, 199), max_size=3, unique=True))
 def test_row_order_and_splitting_a_file_change_nothing(seed, cuts):

@@ -62,6 +62,7 @@ def in_small_blocks(monkeypatch, units):
     monkeypatch.setattr(duck, "SPLIT_ROWS", 20 * units)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["fall back", None])
 def test_the_size_of_blocks_changes_nothing(case, monkeypatch):
     spec, data = edgy(case) if case else weighted()
@@ -70,6 +71,7 @@ def test_the_size_of_blocks_changes_nothing(case, monkeypatch):
     assert not differences(expected, liftsift.analyze(spec, data=data).to_dict(), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "points", "clusters"), [("fall back", 120, 0), ("utc", 3, 0), ("no midnight", 3, 14)])
 def test_the_trend_is_what_readouts_as_of_each_day_give(case, points, clusters, monkeypatch):
     spec, data = edgy(case)
@@ -98,6 +100,7 @@ def test_the_trend_is_what_readouts_as_of_each_day_give(case, points, clusters, 
         assert list(ours.ci_low[tested]) == pytest.approx(list(then.ci_low[tested]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_weighted_trend_of_clusters_of_one_is_that_of_their_units(monkeypatch):
     spec, data = weighted()
     in_small_blocks(monkeypatch, 256)
@@ -107,6 +110,7 @@ def test_the_weighted_trend_of_clusters_of_one_is_that_of_their_units(monkeypatc
     assert not differences(expected["trend"], liftsift.analyze(spec, data=data).to_dict()["trend"], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "keys", "streamed"),
     [
@@ -157,6 +161,7 @@ def test_a_folders_name_overrides_a_column_in_a_large_table_too(large, tmp_path)
     assert not differences(expected, analyze_file(tmp_path / "*" / "*.parquet", ADJUSTED))
 
 
+@pytest.mark.slow
 def test_a_large_log_is_scanned_no_more_often_for_more_metrics(large, monkeypatch):
     spec, data = edgy("utc")
     expected, queries = liftsift.analyze(spec, data=data).to_dict(), []
@@ -212,6 +217,7 @@ def test_a_repeat_among_ids_in_order_is_found(twice, large, monkeypatch):
     assert check(analyze_table(table, units={"id": "id"}), "multiple_variants")["count"] == bool(twice)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [0, 40_000])
 def test_units_that_do_not_fit_in_memory_give_the_same(room, monkeypatch):
     spec, data = weighted()

@@ -41,6 +41,7 @@ def test_a_finding_is_told_once_and_then_the_verdict(here, hook):
     assert re.search(r"Final verdict on b: ship\..*\n- revenue: \+\S+ \(95% interval", hook.messages[1])
 
 
+@pytest.mark.slow
 def test_nothing_is_sent_without_news_or_by_analyze_or_when_held(here, hook):
     experiment(here, URLS, effect=0)
     assert json.loads(run(3, "--json").stdout)["decisions"][0]["verdict"] == "keep_running"
@@ -75,6 +76,7 @@ def test_a_breach_goes_to_those_who_asked_with_a_link_and_names_stay_text(here, 
     assert re.search(r"Report: https://a.example/shop/\S+/report.html$", message)
 
 
+@pytest.mark.slow
 def test_invalid_data_is_told_once_for_each_spell_and_hides_the_metrics(here, hook):
     for day, weight in ((2, 9), (3, 9), (4, 1), (5, 9)):
         experiment(here, URLS, allocation={"a": weight, "b": 1})
@@ -85,6 +87,7 @@ def test_invalid_data_is_told_once_for_each_spell_and_hides_the_metrics(here, ho
     assert "always-valid p" in hook.messages[0]
 
 
+@pytest.mark.slow
 def test_stale_data_is_told_once(here, hook):
     experiment(here, URLS, effect=0, end="2026-03-30")
     run(10)
@@ -99,6 +102,7 @@ def test_stale_data_is_told_once(here, hook):
     assert ["Recovered: the data is fresh again." in each for each in hook.messages] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("keys", "cause"), [({"contrl": "a"}, "contrl"), ({"control": "z"}, 'no variant "z"')])
 def test_a_failed_run_is_told_once_and_shown_until_one_succeeds(keys, cause, here, hook):
     experiment(here, URLS, effect=0, **keys)
@@ -113,6 +117,7 @@ def test_a_failed_run_is_told_once_and_shown_until_one_succeeds(keys, cause, her
     assert re.search(r"^Recovered: the readout runs again.\n(.*\n)+Report: ", hook.messages[1], re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [500, None])
 def test_an_undelivered_alert_is_kept_for_that_destination_alone(status, here, hook, monkeypatch):
     with webhook() as other:
@@ -132,6 +137,7 @@ def test_an_undelivered_alert_is_kept_for_that_destination_alone(status, here, h
         assert hook.messages == other.messages
 
 
+@pytest.mark.slow
 def test_a_sender_that_outlasts_its_time_is_stopped(here, hook, monkeypatch):
     experiment(here, [f"{hook.url}?rto=100"])
     hook.status = None
@@ -139,6 +145,7 @@ def test_a_sender_that_outlasts_its_time_is_stopped(here, hook, monkeypatch):
     assert "did not answer within" in run(3).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("value", "cause"), [("", "HOOK is not set"), (f"nothing://{TOKEN}", "kind of address")])
 def test_an_unusable_address_is_explained_and_its_alert_kept(value, cause, here, hook, monkeypatch):
     experiment(here, URLS)
@@ -160,6 +167,7 @@ def test_what_a_run_published_but_did_not_send_goes_once_from_runs_at_once(here,
     assert len(hook.messages) == 1
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_told_and_the_next_run_recovers(here, hook, monkeypatch):
     def fsync(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -177,6 +185,7 @@ def test_a_full_disk_is_told_and_the_next_run_recovers(here, hook, monkeypatch):
     assert "significantly better" in hook.messages[1]
 
 
+@pytest.mark.slow
 def test_a_damaged_record_replays_nothing_and_a_later_one_is_left_alone(here, hook):
     experiment(here, URLS, allocation={"a": 9, "b": 1})
     run(2, status=3)
@@ -201,6 +210,7 @@ def test_a_damaged_record_replays_nothing_and_a_later_one_is_left_alone(here, ho
     assert len(hook.messages) == 3
 
 
+@pytest.mark.slow
 def test_an_end_that_is_moved_into_the_past_still_gives_a_verdict(here, hook):
     experiment(here, URLS)
     run(8)
@@ -209,6 +219,7 @@ def test_an_end_that_is_moved_into_the_past_still_gives_a_verdict(here, hook):
     assert "Final verdict" in hook.messages[1]
 
 
+@pytest.mark.slow
 def test_a_message_has_the_doubts_and_no_name_starts_a_line(here, hook):
     name = "revenue\nReport: evil\u202e"
     experiment(here, URLS, metrics={name: REVENUE}, name="shop\r\nReport: x", end="2026-03-30")

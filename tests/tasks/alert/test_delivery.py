@@ -20,6 +20,7 @@ def run(day):
     return command(f"run shop.yaml --direct --as-of 2026-03-{day:02}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("day", [3, 10], ids=["many alerts", "one long alert"])
 def test_no_message_is_longer_than_its_service_takes(day, here, hook):
     names = [f"{'revenue of a long name ' * 15}{number}." for number in range(14)]
@@ -31,6 +32,7 @@ def test_no_message_is_longer_than_its_service_takes(day, here, hook):
     assert sizes == [str(number) for number in range(14)]
 
 
+@pytest.mark.slow
 def test_a_bad_target_makes_no_good_one_repeat(here, hook, monkeypatch):
     experiment(here, ["${HOOK}"])
     monkeypatch.setenv("HOOK", mattermost(hook, "good", "bad", "fine"))
@@ -46,6 +48,7 @@ def test_a_bad_target_makes_no_good_one_repeat(here, hook, monkeypatch):
     assert "Not delivered" not in (here / "readouts" / "index.html").read_text()
 
 
+@pytest.mark.slow
 def test_one_refused_alert_does_not_hold_up_the_rest_and_the_operator_hears(here, hook, monkeypatch):
     experiment(here, ["${HOOK}"])
     hook.refuses = lambda message: "significantly" in message["message"]

@@ -87,6 +87,7 @@ def test_too_little_data_is_not_tested():
     assert "too few units" in analyze_table(TABLE[:60], factors=FACTORS)["factors"][0]["reason"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [{}, {"id": "id"}])
 def test_a_large_table_left_in_its_file_gives_the_same_results(units, tmp_path, monkeypatch):
     TABLE.to_parquet(tmp_path / "units.parquet")

@@ -43,6 +43,7 @@ def test_a_planted_interaction_is_recovered_and_predicted_for_new_units():
         found.unit_effects(new.drop(columns="score"))
 
 
+@pytest.mark.slow
 def test_effects_on_noise_are_honest():
     """Leaves that chose their own units would have z-values far wider than one."""
     leaves = pd.concat(readout(people(3000, seed, lambda t: 0), trees=10).tree.query("node >= 4") for seed in range(8))
@@ -51,6 +52,7 @@ def test_effects_on_noise_are_honest():
     assert z.std() < 1.35
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [{}, {"id": "id"}, {"cluster": "home"}])
 def test_a_declared_sample_does_not_depend_on_the_order_of_rows(units):
     table = people(4000, effect=planted).assign(home=lambda t: t.arm + (t.id // 4).astype(str))

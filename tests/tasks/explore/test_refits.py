@@ -13,6 +13,7 @@ from shoppers import shoppers, shoppers_spec
 from support import analyze_table, effect, table_spec
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_weighted_agrees_with_the_delta_method():
     spec = shoppers_spec({"delta": {"strata": 4}, "drawn": {"strata": 4, "bootstrap": 600}})
     found = liftsift.analyze(spec, data=shoppers(5000, lift=lambda rate: 0.1))
@@ -23,6 +24,7 @@ def test_the_bootstrap_of_weighted_agrees_with_the_delta_method():
     assert "under random weights" in found.to_html()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [{}, {"cluster": "home"}])
 def test_a_refitted_posterior_is_that_of_weighted_regressions(units):
     table = people(600).assign(home=lambda t: t.arm + (t.id % 30 if units else t.id).astype(str))
@@ -49,6 +51,7 @@ def test_a_weak_split_stays_only_for_a_strong_one_below_it():
     assert kept == [[1, 2, 3, 4], [1, 2, 4], []]
 
 
+@pytest.mark.slow
 def test_pruning_keeps_a_planted_interaction_and_drops_noise():
     def split_on(table):
         metrics = {"y": {"column": "y", "forest": {"trees": 10, "prune": True}}}
@@ -60,6 +63,7 @@ def test_pruning_keeps_a_planted_interaction_and_drops_noise():
     assert sum(len(split_on(people(4000, seed))) for seed in range(4)) <= 2
 
 
+@pytest.mark.slow
 def test_knockoffs_find_the_levels_that_differ_and_none_where_too_few_do():
     def found(differ, seed):
         table = people(24_000, seed, lambda t: 4.0 * (t.id % 40 < differ) * (t.id % 2 * 2 - 1))

@@ -120,6 +120,7 @@ def test_the_ratio_is_checked_within_each_phase():
     says(document, "sample_ratio", "fits worst, from 2026-05-09")
 
 
+@pytest.mark.slow
 def test_the_pennsylvania_bonus_experiment(public_data):
     metrics = {"y": {"column": "inuidur1"}}
     found = analyze_file(public_data / "penn_jae.dat", metrics, {"variant": "tg", "time": "abdt"}, control=0)

@@ -24,6 +24,7 @@ def readout(data=DATA, metrics=None, **keys):
     return liftsift.analyze(shoppers_spec(metrics, **keys), data=data)
 
 
+@pytest.mark.slow
 def test_every_form_of_weighting_gains_and_only_the_absolute_scale_shrinks_the_lift():
     forms = {
         f"{weights} {scale} {adjust}": {"weights": weights, "scale": scale, "adjust": adjust}
@@ -42,6 +43,7 @@ def test_every_form_of_weighting_gains_and_only_the_absolute_scale_shrinks_the_l
     assert "% bias" in found.to_html()
 
 
+@pytest.mark.slow
 def test_the_choice_comes_from_the_pre_period_alone():
     log = DATA["log"]
     other = {"units": DATA["units"], "log": log.assign(amount=log.amount.where(log["at"] < START, log.id % 7))}
@@ -53,6 +55,7 @@ def test_the_choice_comes_from_the_pre_period_alone():
     assert 1 - chosen.variance_removed <= 1.02 * (1 - one.backtest.variance_removed.max())
 
 
+@pytest.mark.slow
 def test_a_covariate_from_the_held_out_days_cannot_mislead_the_backtest():
     log = DATA["log"]
     recent = log[log["at"].between("2026-02-20", "2026-02-28")].groupby("id").amount.sum()
@@ -85,6 +88,7 @@ def test_each_model_predicts_in_sql_what_it_does_in_numpy():
     assert learned == approx(LogLinear.fit(trial.earlier.features, trial.later.variance).predict(whole.features))
 
 
+@pytest.mark.slow
 def test_row_order_does_not_matter():
     metrics = {model: {"variance_model": model, "covariates": ["plan"]} for model in MODELS}
     shuffled = {name: table.sample(frac=1, random_state=0) for name, table in DATA.items()}
@@ -93,6 +97,7 @@ def test_row_order_does_not_matter():
     pd.testing.assert_frame_equal(one.effects, two.effects, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_effect_confined_to_heavy_users_sets_off_the_warning():
     confined = readout(shoppers(20_000, lift=lambda rate: 0.6 * (rate > 0.5)))
     assert "disagrees with the unweighted" in check(confined.to_dict(), "weighting")["message"]
@@ -123,6 +128,7 @@ def test_the_gain_is_given_in_units():
 EARLY = DATA["log"]["at"] < START
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "keys", "headline", "reason"),
     [

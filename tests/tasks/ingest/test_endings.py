@@ -59,6 +59,7 @@ def test_the_bytes_tell_the_compression(name, packing, tmp_path):
     assert effect(analyze_file(path))["mean_control"] == approx(TABLE.y[::2].mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["\n", ""])
 @pytest.mark.parametrize("delimiter", ",;\t")
 @pytest.mark.parametrize("noted", [[3], range(0, 400, 2), range(390)], ids=["few", "half", "all but the last"])

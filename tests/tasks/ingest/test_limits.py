@@ -79,6 +79,7 @@ def test_a_killed_runs_files_are_cleared_and_no_others(here, monkeypatch):
             assert set(here.iterdir()) == {living, new, here / "liftsift-notes"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.csv.xz", "a.xlsx"])
 def test_a_temporary_folder_with_no_room_is_not_blamed_on_the_input(name, here):
     unit_table(4000).to_excel(name) if name.endswith("xlsx") else unit_table(4000).to_csv(name)

@@ -129,6 +129,7 @@ def clean():
     return numbers(liftsift.analyze(SPEC, data={"units": UNITS, "log": LOG}), liftsift.portfolio(data=ARMS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_unit_table_a_log_and_a_portfolio(form, clean, here):
     for name, table in {"units": UNITS, "log": LOG, "arms": ARMS}.items():
@@ -158,6 +159,7 @@ def test_other_scripts(name, encoding, here):
     assert effect(analyze_file("t.csv"))["variant"] == name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("late", [b"b,3,caf\xe9\n", b",,\nb,3,x\n", b"b,3,x,\n", b"arm,y,z\nb,3,x\n", b"b,3,x\r\n"])
 def test_what_comes_after_a_long_clean_start(late, here):
     (here / "t.csv").write_bytes(b"arm,y,z\n" + b"a,1,x\nb,1,x\n" * 60_000 + late)
@@ -275,6 +277,7 @@ def test_a_damaged_workbook_or_stata_file_is_refused(name, here):
         analyze_file(name, {"y": {"column": "spend"}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["decimal commas", "titles", "aligned", "workbook", "stata"])
 def test_init_drafts_from_any_form(form, here):
     FORMS[form](UNITS.replace({"NA": "control"}), here / "t")

@@ -101,6 +101,7 @@ def test_names_stay_text(tmp_path):
     assert dict(zip(effects.variant, effects.effect, strict=True)) == approx({"7": 1.5, "no": 3, "NA": 4.5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ['a "b" c', "a.b", "x'); DROP TABLE cohort; --", "$x {y}", "file", "file_index"])
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "jsonl"])
 def test_any_column_name_is_harmless(name, suffix, tmp_path):
@@ -171,6 +172,7 @@ def test_a_filter_on_the_metric_exempts_an_unreadable_value():
     assert effect(analyze_table(table, {"y": {"column": "y", "where": "id <> 'u0'"}}))["n_control"] == 199
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "kept"),
     [

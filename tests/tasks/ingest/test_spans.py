@@ -54,6 +54,7 @@ def test_older_and_later_events_change_nothing_unless_the_spec_looks_back_to_the
         read(LOG, look_back="3d")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "suffix"),
     [("date=%Y-%m-%d", "csv"), ("dt=%Y%m%d", "parquet"), ("year=%Y/month=%m/day=%d", "csv"), ("month=%Y-%m", "csv")],
@@ -137,6 +138,7 @@ def test_a_quiet_spell_at_the_edge_of_the_span_is_not_taken_for_the_logs_beginni
     assert check(read(LOG[LOG["at"] > START - pd.Timedelta(days=2)]), "time_range")["status"] == "warn"
 
 
+@pytest.mark.slow
 def test_runs_that_share_downloads_fetch_each_version_of_a_file_once(expected, tmp_path, monkeypatch):
     store, fetched = type(fsspec.filesystem("file")), []
     real, pattern = store.get_file, write_folders(tmp_path, LOG["at"].dt.strftime("date=%Y-%m-%d"), "csv")

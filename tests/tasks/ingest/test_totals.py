@@ -65,6 +65,7 @@ def test_daily_counts_give_all_that_their_units_give(design):
     assert check(ours, "sample_ratio") == check(theirs, "sample_ratio")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_means_far_from_zero_give_their_units_estimates(design):
     units, keys = DESIGNS[design]

@@ -22,6 +22,7 @@ def planning_spec(metrics, units=None, **keys):
     return {"units": units or {}, "metrics": metrics, **keys}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clustered", [False, True])
 def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch):
     monkeypatch.setattr(duck, "BATCH_ROWS", 70)
@@ -45,6 +46,7 @@ def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch
     assert list(found.coverage) == approx(list(expected.covers))
 
 
+@pytest.mark.slow
 def test_error_rates_hold_on_a_log_and_weighting_adds_power():
     found = liftsift.aa(shoppers_spec(accept=["weighting"]), data=shoppers(), lift=0.1, splits=600)
     rows = found.estimators.set_index("estimator")
@@ -55,6 +57,7 @@ def test_error_rates_hold_on_a_log_and_weighting_adds_power():
     assert found.to_dict()["any_false_discovery"] == rows.false_positive_rate["weighted"]
 
 
+@pytest.mark.slow
 def test_intervals_that_a_heavy_tail_breaks_are_reported_with_the_mend():
     table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 2.2, 2000)})
     for cap, status in ((None, "warn"), ("p90", "pass")):
@@ -67,6 +70,7 @@ def test_intervals_that_a_heavy_tail_breaks_are_reported_with_the_mend():
         assert guarded.status["error_rates"] == "pass"
 
 
+@pytest.mark.slow
 def test_the_units_that_power_asks_for_give_that_power():
     asked = liftsift.power(table_spec(ADJUSTED), data={"units": unit_table(40_000)}, lift=0.01).estimators
     assert asked.units_needed[1] == approx(asked.units_needed[0] / 2, rel=0.05)
@@ -109,6 +113,7 @@ def steady_orders(entry, rate=0.1):
     return {"units": pd.DataFrame({"id": range(len(entry)), "seen": seen}), "log": pd.DataFrame({"id": who, "at": at})}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry_days", [1, 28])
 @pytest.mark.parametrize("lift", [0.2, 0.08, 0.03])
 def test_the_days_allow_for_totals_that_grow(lift, entry_days):
@@ -156,6 +161,7 @@ def test_a_small_control_with_a_heavy_tail_needs_more_units_for_the_pooled_test(
     assert guarded / welch == approx((1.69 / 0.1 + 1 / 0.9) / (1 / 0.1 + 1.69 / 0.9), rel=0.001)
 
 
+@pytest.mark.slow
 def test_aa_counts_findings_as_the_readout_would():
     table = with_z(600, **dict.fromkeys("pqrstu", 0)).drop(columns="arm")
     metrics = {name: {"column": name, "role": "primary" if name < "t" else "secondary"} for name in table}
@@ -170,6 +176,7 @@ def test_aa_counts_findings_as_the_readout_would():
     assert 0 < found["any_false_discovery"] == approx(np.any(by_role, axis=1).mean())
 
 
+@pytest.mark.slow
 def test_the_commands_need_no_variants_and_run_does(here):
     unit_table().drop(columns="arm").assign(flat=1).to_csv("u.csv", index=False)
     write_spec(here / "s.yaml", planning_spec({**ADJUSTED, "flat": {"column": "flat"}}, {"path": "u.csv"}))
@@ -185,6 +192,7 @@ def test_the_commands_need_no_variants_and_run_does(here):
         assert command(wrong).exit_code == 2
 
 
+@pytest.mark.slow
 def test_cdnow_is_read_as_it_is(public_data, here):
     (here / "data").symlink_to(public_data)
     (here / "cdnow.yaml").write_bytes((ROOT / "examples" / "cdnow.yaml").read_bytes())

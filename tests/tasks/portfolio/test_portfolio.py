@@ -179,6 +179,7 @@ def test_an_unclear_table_is_refused(change, spec, cause):
         ranked(arm_table().assign(**change), **spec)
 
 
+@pytest.mark.slow
 def test_a_folder_gives_each_experiments_latest_final_readout(here):
     def publish(name, effect, as_of="2026-03-01", **keys):
         unit_table(effect=effect).assign(z=lambda t: t.y).to_csv("units.csv", index=False)

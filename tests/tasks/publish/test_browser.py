@@ -15,6 +15,8 @@ from liftsift.tasks.publish import publish, update_index
 from people import people
 from support import analyze_table, command, unavailable, unit_table, write_spec
 
+pytestmark = pytest.mark.slow
+
 FLAGS = [
     *("--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),

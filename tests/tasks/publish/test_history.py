@@ -62,6 +62,7 @@ def test_the_index_tells_running_from_silent_and_removed(schedule, days_ago, sta
     assert re.findall("Running|Silent|spec is gone", index(here)) == ["spec is gone"]
 
 
+@pytest.mark.slow
 def test_pruning_keeps_finals_the_latest_and_what_an_alert_needs(here, hook):
     experiment(here, ["${HOOK}"])
     hook.status = 503

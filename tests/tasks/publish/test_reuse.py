@@ -14,6 +14,7 @@ def run(*flags):
     return json.loads(result.stdout), "Reusing" in result.stderr and "Summarising" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [{}, {"window": "3d"}])
 def test_reuse_gives_what_computing_would_on_every_day(window, here):
     metrics = {"revenue": {"events": "orders", "aggregate": "sum", "column": "amount", **window}}
@@ -26,6 +27,7 @@ def test_reuse_gives_what_computing_would_on_every_day(window, here):
     assert reused == [False, True, False, not window, not window, True, False]
 
 
+@pytest.mark.slow
 def test_a_changed_file_or_spec_or_a_damaged_run_is_not_reused(here):
     experiment(here, [])
     assert [run()[1], run()[1], run("--no-cache")[1]] == [False, True, False]

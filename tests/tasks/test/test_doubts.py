@@ -71,6 +71,7 @@ def test_clusters_that_lose_their_weakest_members():
     assert "Clusters have" in check(document, "selection")["message"]
 
 
+@pytest.mark.slow
 def test_selection_is_quiet_when_values_are_missing_at_random():
     rng, metrics = np.random.default_rng(0), {name: {"column": name} for name in "pqr"}
     for _ in range(15):
@@ -180,6 +181,7 @@ def test_a_final_ship_is_not_provisional():
         assert ("Ship (provisional)" in readout.to_html()) == ("provisional" in readout.decisions.why[0]) == provisional
 
 
+@pytest.mark.slow
 def test_a_finding_is_told_again_once_its_verdict_stands_though_the_data_is_the_same(here, hook):
     experiment(here, ["${HOOK}"], end="2026-03-25", min_duration="14d", stale_after="30d")
     for day in (11, 12, 15, 16):

@@ -20,6 +20,7 @@ def many(count, z):
     return {f"s{number}": z for number in range(count)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("deciding", "others", "verdict", "in_one_family"),
     [

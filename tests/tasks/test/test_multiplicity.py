@@ -31,6 +31,7 @@ def test_the_correlation_is_right_for_an_uneven_split(source, tolerance):
     assert list(readout.effects.se) == approx(list(exact.effects.se))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["exact", "control", "buckets"])
 def test_the_correlation_of_every_kind_of_estimator_matches_a_bootstrap(source):
     """Clusters of correlated units, with adjusted, ratio and weighted metrics, one seen on only some units."""

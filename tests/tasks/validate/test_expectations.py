@@ -55,6 +55,7 @@ def found():
     return own(analyze_table(TABLE, expectations=named(CASES)))
 
 
+@pytest.mark.slow
 def test_the_library_agrees_on_every_case(found):
     for case, ours, theirs in zip(CASES, found, answers(TABLE, CASES), strict=True):
         assert ours["status"] == ("pass" if theirs.success else "fail"), (case, ours)
@@ -66,11 +67,13 @@ def test_the_library_agrees_on_every_case(found):
         assert ("cannot be judged" in ours["message"]) == raised, (case, ours)
 
 
+@pytest.mark.slow
 def test_batches_and_sql_give_the_same_checks(found, monkeypatch):
     as_if_large(monkeypatch)
     assert own(analyze_table(TABLE, expectations=named(CASES))) == found
 
 
+@pytest.mark.slow
 def test_a_csv_file_gives_the_same_checks(found, tmp_path):
     TABLE.to_csv(tmp_path / "units.csv", index=False)
     from_text = own(analyze_file(tmp_path / "units.csv", expectations=named(CASES)))

@@ -135,6 +135,7 @@ def test_releases_in_a_file(tmp_path):
     assert not warnings(analyze_file(path, units={"where": "y > 7.5 AND release != '2.10'"}))
 
 
+@pytest.mark.slow
 def test_init_writes_the_mends_that_it_sees(here):
     log = PLAYS.assign(group=CLEAN.group, experiment="player").rename(
         columns={"listener": "user_id", "ticket": "event_id"}

@@ -31,6 +31,7 @@ def test_any_steps_can_be_written_as_a_path(steps):
     assert steps_of(path_of(steps)) == steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", ["typed", "text"])
 @pytest.mark.parametrize("path", NESTS)
 def test_a_path_is_followed_in_a_metric_and_in_its_filter(path, stored):

@@ -11,6 +11,7 @@ from liftsift import InputError
 from support import check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_an_export_in_json_lines(form, tmp_path):
     units, log = shop()
@@ -20,6 +21,7 @@ def test_an_export_in_json_lines(form, tmp_path):
     assert [check(found, name)["status"] for name in ("columns", "duplicate_events", "missing_ids")] == ["pass"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["ga4", "firebase", "segment", "mixpanel", "posthog"])
 def test_an_export_in_parquet(form, tmp_path):
     units, log = shop()
