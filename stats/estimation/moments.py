@@ -42,11 +42,17 @@ class Moments:
 
     @classmethod
     def of(
-        cls, values: Sequence[Floats] | Floats, present: Bools, population: Ints, cluster: Ints | None = None
+        cls,
+        values: Sequence[Floats] | Floats,
+        present: Bools,
+        population: Ints,
+        cluster: Ints | None = None,
+        copies: Floats | None = None,
     ) -> Moments:
         """Summarise `values` (columns × units), where `present` (populations × units) marks each population's units.
 
-        Column j belongs to population `population[j]`; its values outside that population are ignored.
+        Column j belongs to population `population[j]`; its values outside that population are ignored. A unit
+        counts as so many `copies` in its cluster's totals, and only there.
         """
         width = len(population)
         filled = np.count_nonzero(present, axis=1)[population].sum()
@@ -56,7 +62,8 @@ class Moments:
         if cluster is None or not len(cluster):
             return cls(population, mean, products, products, products.diagonal()[width:].copy())
         codes = np.unique(cluster, return_inverse=True)[1]
-        totals = vectors @ sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+        copies = np.ones(len(codes)) if copies is None else copies
+        totals = vectors @ sparse.csr_array((copies, codes, np.arange(len(codes) + 1)))
         clusters = np.asarray((totals[width:] > 0).sum(axis=1), dtype=float)
         return cls(population, mean, products, _dense(totals @ totals.T), clusters)
 
@@ -87,15 +94,6 @@ class Moments:
             self.products[kept],
             self.cluster_products[kept],
             self.cluster_counts,
-        )
-
-    def alone(self, column: int) -> Moments:
-        """The moments of one column, with only its own population."""
-        own = [self.population[column]]
-        kept = np.ix_(*2 * [[column, len(self.mean) + own[0]]])
-        only = np.zeros(1, dtype=np.int64)
-        return Moments(
-            only, self.mean[[column]], self.products[kept], self.cluster_products[kept], self.cluster_counts[own]
         )
 
     def merge(self, other: Moments) -> Moments:

@@ -11,6 +11,7 @@ import numpy as np
 
 from liftsift.engine import Block, Engine, select
 from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.estimation.clumps import Clumps, Clustered
 from liftsift.stats.estimation.merging import merged
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.running import Running
@@ -34,7 +35,7 @@ MOST_DAYS, FIRST_DAYS = 56, (1, 3, 7)
 ONLY = np.zeros(1, dtype=np.int64)
 
 Sums = dict[tuple[str, str, int], Any]
-"""By metric, by "days" or "stretches", and by cell."""
+"""By metric, by "days", "clusters" or "stretches", and by cell."""
 
 
 @dataclass(frozen=True)
@@ -63,36 +64,38 @@ class _Ageing:
         return [first for first in FIRST_DAYS if 2 * first <= self.common]
 
     def sums(self, log: Log, *, clustered: bool) -> Iterator[tuple[tuple[str, str, int], Any]]:
-        units, length = log.units, len(self.days)
-        moment, day = (numbers(units, each) for each in self.measure.onset)
+        length = len(self.days)
+        moment, day = (numbers(log.units, each) for each in self.measure.onset)
         age = self.reach - day if self.measure.clock.date_only else (self.reach - moment) // DAY
         lacking = length - np.clip(age.astype(np.int64) - self.days.start, 0, length)
-        cells = np.where(lacking < length, numbers(units, "cell") + 1, 0)
-        order, runs = grouped(cells, None if clustered else lacking)
+        cells = np.where(lacking < length, numbers(log.units, "cell") + 1, 0)
+        order, runs = grouped(cells, lacking)
         values, lacking = self._values(log, order), lacking.take(order)
-        cluster = numbers(units, "cluster_number").take(order) if clustered else None
+        cluster = numbers(log.units, "cluster_number").take(order) if clustered else None
         stretches = [values[days].sum(axis=0) for cut in self.cuts for days in (slice(cut), slice(cut, self.common))]
         for cell, own in ((code - 1, own) for code, own in runs.items() if code):
             members = None if cluster is None else cluster[own]
-            if clustered:
-                present = np.arange(length)[:, None] < length - lacking[own]
-                days: Running | Seamed = Seamed.of(list(values[:, own]), present, np.arange(length), members)
-            else:
-                # Counted from the last day back, units come in as they do in a trend.
-                days = Running.of([values[::-1, own]], np.empty((0, own.stop - own.start)), lacking[own])
-            yield (self.name, "days", cell), days
+            # Counted from the last day back, units come in as they do in a trend.
+            days = [values[::-1, own]], np.empty((0, own.stop - own.start)), lacking[own]
+            yield (self.name, "days", cell), Running.of(*days)
+            if members is not None:
+                clumps = Clumps.of(*days, members, np.zeros_like(members), lambda alike: alike[None] == 0)
+                yield (self.name, "clusters", cell), Clustered(ONLY, ONLY, clumps).settled()
             if stretches:
-                complete, population = lacking[None, own] <= length - self.common, np.zeros(len(stretches), np.int64)
+                units = own if members is None else own.start + np.argsort(members, kind="stable")
+                complete, population = lacking[None, units] <= length - self.common, np.zeros(len(stretches), np.int64)
+                in_order = None if cluster is None else cluster[units]
                 yield (
                     (self.name, "stretches", cell),
-                    Seamed.of([x[own] for x in stretches], complete, population, members),
+                    Seamed.of([x[units] for x in stretches], complete, population, in_order),
                 )
 
-    def on(self, found: Running | Seamed | None, day: int) -> Moments:
-        """From one cell's sums."""
-        if isinstance(found, Running):
-            return found.on(len(self.days) - 1 - day, ONLY, ONLY, np.ones(1))
-        return found.closed.alone(day) if found else Moments.empty(ONLY, 1)
+    def by_day(self, sums: Sums, cell: int) -> list[Moments]:
+        running, clusters = (sums.get((self.name, kind, cell)) for kind in ("days", "clusters"))
+        if not running:
+            return [Moments.empty(ONLY, 1)] * len(self.days)
+        backwards = [running.on(day, ONLY, ONLY, np.ones(1)) for day in range(len(self.days))]
+        return list(reversed(clusters.applied(backwards) if clusters else backwards))
 
     def _values(self, log: Log, order: Ints) -> Floats:
         """Days × units, in an order."""
@@ -121,16 +124,15 @@ def by_age(engine: Engine, outcomes: Outcomes) -> tuple[list[Part], list[Stretch
     units = select({"cell": phases.cell}, keep=", ".join(["seat", *times_of(dataset), *["cluster_number"] * clustered]))
     units, work_told = in_blocks(units.from_("baseline"), dataset.block_size), reporting(dataset, "Counting days", work)
     sums = engine.fold_blocks(units, columns_for(after=chosen), work_told, merged, Sums())
-    sums = {key: Seamed(each.whole(), {}) if isinstance(each, Seamed) else each for key, each in sums.items()}
     days, stretches = [], []
     for each in ageing:
-        found, layout = [sums.get((each.name, "days", cell)) for cell in range(phases.cells)], lone_layout(each.name)
+        found, layout = [each.by_day(sums, cell) for cell in range(phases.cells)], lone_layout(each.name)
         for number, day in enumerate(each.days):
-            summarised = Summarised(layout, [each.on(own, number) for own in found], phases)
+            summarised = Summarised(layout, [own[number] for own in found], phases)
             days.append(Part(each.name, day, summarised, _summary(summarised.pooled, each.measure)))
         if each.cuts:
             nobody = Seamed(Moments.empty(np.zeros(2 * len(each.cuts), np.int64), 1), {})
-            cells = [sums.get((each.name, "stretches", cell), nobody).closed for cell in range(phases.cells)]
+            cells = [sums.get((each.name, "stretches", cell), nobody).whole() for cell in range(phases.cells)]
             stretches.append(
                 Stretches(each.name, each.days[: each.common], each.cuts, Summarised(Layout(), cells, phases))
             )

@@ -59,12 +59,16 @@ class Patterns:
             ]
         )
 
+    def places(self, values: Sequence[int]) -> Ints:
+        """Where each column's value is among the numbers of all `values`."""
+        return np.argsort(values)[[value for _, value in self.layout.columns]]
+
     def moments(self, groups: dict[int, Running], day: int, values: Sequence[int]) -> Moments:
         """From a group for each pattern, which has the layout's values in the order of `values`."""
         population, codes = self.layout.population, sorted(code for code, each in groups.items() if each.count[day])
         if not codes:
             return self.nobody
-        places = np.argsort(values)[[value for _, value in self.layout.columns]]
+        places = self.places(values)
         members = self.members(np.array(codes, dtype=np.int64)).T.astype(float)
         found = (groups[code].on(day, population, places, member) for code, member in zip(codes, members, strict=True))
         return reduce(Moments.merge, found)

@@ -16,7 +16,8 @@ from liftsift.stats.estimation.phases import phase_weights
 from liftsift.stats.testing.allocation import fewer_runs, shares_vary_p
 from liftsift.tasks.ingest.entries import Entries
 
-CHANGE_LEVEL = 0.003
+# A drift that goes unfound still biases the result, so this is higher than the other checks' levels.
+CHANGE_LEVEL = 0.006
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ from sqlglot import exp
 
 from liftsift.engine import Block, Engine, Sql, in_threads, select, sql
 from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.estimation.clumps import Clumps, Clustered
 from liftsift.stats.estimation.merging import merged
 from liftsift.stats.estimation.moments import Moments
 from liftsift.stats.estimation.running import Running
-from liftsift.stats.estimation.seams import Seamed
 from liftsift.tasks.aggregate.events import Onset, numbers
 from liftsift.tasks.aggregate.formulas import evaluated
 from liftsift.tasks.aggregate.layout import Layout, with_derived
@@ -37,7 +36,8 @@ from liftsift.tasks.aggregate.stream import Summarised
 from liftsift.tasks.ingest.placing import in_blocks
 
 Parts = dict[tuple[str, int, int], Any]
-"""By metric and cell: a `Running` for each pattern, or with clusters a `Seamed` for each point."""
+"""By metric and cell: a `Running` for each pattern, and a `Clustered` for any `CLUSTERS`."""
+CLUSTERS = -1
 
 
 class _Paths:
@@ -89,40 +89,42 @@ class _Metric:
         moving = [np.broadcast_to(evaluated(each, column), shape)[:-1] for each in self.moving.values()]
         return moving, np.reshape([column(name) for name in self.fixed.values()], (-1, len(order)))
 
-    def by_pattern(self, paths: _Paths) -> Parts:
+    @property
+    def rows(self) -> list[int]:
+        """The number of each of its `values`."""
+        return [*self.moving, *self.fixed]
+
+    def parts(self, paths: _Paths, *, clustered: bool) -> Parts:
         entry, count = self.entry(paths), self.patterns.count
         group = numbers(paths.units, "cell") * count + numbers(paths.units, self.pattern)
         order, runs = grouped(np.where(entry < len(paths.points) - 1, group + 1, 0), entry)
-        (moving, fixed), entry = self.values(paths, order), entry.take(order)
-        return {
-            (self.name, *divmod(code - 1, count)): Running.of([x[:, own] for x in moving], fixed[:, own], entry[own])
-            for code, own in runs.items()
-            if code
-        }
-
-    def by_point(self, paths: _Paths) -> Parts:
-        (order, runs), layout, found = grouped(numbers(paths.units, "cell")), self.patterns.layout, Parts()
-        (moving, fixed), entry = self.values(paths, order), self.entry(paths)[order]
-        cluster, member = numbers(paths.units, "cluster_number")[order], numbers(paths.units, self.pattern)[order]
-        member, population = self.patterns.members(member), layout.population
-        for (cell, own), point in product(runs.items(), range(len(paths.points) - 1)):
-            rows = dict(
-                zip([*self.moving, *self.fixed], [*(x[point, own] for x in moving), *fixed[:, own]], strict=True)
+        (moving, fixed), entry, found = self.values(paths, order), entry.take(order), Parts()
+        cells: dict[int, slice] = {}
+        for (cell, pattern), own in ((divmod(code - 1, count), own) for code, own in runs.items() if code):
+            found[self.name, cell, pattern] = Running.of([x[:, own] for x in moving], fixed[:, own], entry[own])
+            cells[cell] = slice(cells.get(cell, own).start, own.stop)
+        for cell, own in cells.items() if clustered else ():
+            cluster, patterns = (
+                numbers(paths.units, name).take(order[own]) for name in ("cluster_number", self.pattern)
             )
-            values, present = [rows[value] for _, value in layout.columns], member[:, own] & (entry[own] <= point)
-            found[self.name, cell, point] = Seamed.of(values, present, population, cluster[own])
+            clumps = Clumps.of(
+                [x[:, own] for x in moving], fixed[:, own], entry[own], cluster, patterns, self.patterns.members
+            )
+            value = self.patterns.places(self.rows)
+            found[self.name, cell, CLUSTERS] = Clustered(self.patterns.layout.population, value, clumps).settled()
         return found
 
-    def cells(self, parts: Parts, cells: int, points: int, *, clustered: bool) -> list[list[Moments]]:
+    def cells(self, parts: Parts, cells: int, points: int) -> list[list[Moments]]:
         """Each point's."""
         by_cell: list[dict[int, Any]] = [{} for _ in range(cells)]
         for (name, cell, key), each in parts.items():
             by_cell[cell] |= {key: each} if name == self.name else {}
-        order = [*self.moving, *self.fixed]
-        return [
-            [own[point].whole() if clustered and own else self.patterns.moments(own, point, order) for own in by_cell]
-            for point in range(points)
-        ]
+        found = []
+        for own in by_cell:
+            clusters = own.pop(CLUSTERS, None)
+            days = [self.patterns.moments(own, point, self.rows) for point in range(points)]
+            found.append(clusters.applied(days) if clusters else days)
+        return list(map(list, zip(*found, strict=True)))
 
 
 def replayed(
@@ -135,11 +137,10 @@ def replayed(
     chosen = measures(dataset, dict.fromkeys(part for name in layouts for part in dataset.spec.parts(name)))
     metrics = [_planned(outcomes, name, layout, chosen, columns) for name, layout in layouts.items()]
     onset = onset_of(dataset)
-    summarise = _Metric.by_point if clustered else _Metric.by_pattern
 
     def of_block(block: Block) -> Parts:
         paths = _Paths(block, chosen.values(), points, onset)
-        return {key: part for each in metrics for key, part in summarise(each, paths).items()}
+        return {key: part for each in metrics for key, part in each.parts(paths, clustered=clustered).items()}
 
     def of_batches(batches: Iterator[pa.RecordBatch]) -> Parts:
         return reduce(merged, in_threads(of_block, (Block(pa.table(each), {}) for each in batches if len(each))), {})
@@ -154,7 +155,7 @@ def replayed(
         parts = engine.fold_blocks(units, columns_for(after=chosen.values()), work, merged, Parts())
     else:
         parts = engine.fold(units, of_batches, merged, together="cluster_number" if clustered else None)
-    found = {each.name: each.cells(parts, phases.cells, len(days), clustered=clustered) for each in metrics}
+    found = {each.name: each.cells(parts, phases.cells, len(days)) for each in metrics}
     return [
         {name: Summarised(layouts[name], cells[point], phases.through(day)) for name, cells in found.items()}
         for point, day in enumerate(days)

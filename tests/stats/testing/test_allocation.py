@@ -4,6 +4,7 @@ from scipy import stats
 
 from liftsift.stats.testing.allocation import fewer_runs, independence_p, shares_vary_p, steps, worst_stretch
 from liftsift.stats.testing.silences import due_after, last_of_bulk
+from liftsift.tasks.aggregate.phases import CHANGE_LEVEL
 
 
 def test_independence_is_the_g_test():
@@ -17,7 +18,7 @@ def test_steady_shares_keep_the_level(a_day, shares):
     rng = np.random.default_rng(0)
     found = np.array([shares_vary_p(rng.multinomial(rng.poisson(a_day, 30), shares)) for _ in range(3000)])
     assert (found < 0.05).mean() < 0.06
-    assert (found < 0.003).sum() <= stats.binom.ppf(0.99, 3000, 0.003)
+    assert (found < CHANGE_LEVEL).sum() <= stats.binom.ppf(0.99, 3000, CHANGE_LEVEL)
 
 
 def test_steps_and_stretches_are_placed_on_their_days():
