@@ -10,7 +10,7 @@ from liftsift.stats.bayes.posteriors import QUINTILES
 from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
 from liftsift.tasks.aggregate.levels import MISSING, OTHER
 from liftsift.tasks.aggregate.weighting.strata import first_of
-from liftsift.tasks.ingest import Dataset, values
+from liftsift.tasks.ingest import Dataset, Table, values
 from liftsift.tasks.ingest.values.releases import releases_in
 
 MOST_LEVELS, MOST_UNBINNED = 50, 10
@@ -63,7 +63,7 @@ def among(label: str, texts: list[str]) -> exp.Expr:
 def levels_of(engine: Engine, dataset: Dataset, column: str) -> Levels:
     table = dataset.units
     if column not in table.labels:
-        return _of_numbers(engine, sql(table.numbers[column]))
+        return _of_numbers(engine, table, sql(table.numbers[column]))
     label = table.labels[column]
     # A leading zero marks a code.
     amount = values.finite(
@@ -72,7 +72,7 @@ def levels_of(engine: Engine, dataset: Dataset, column: str) -> Levels:
     text = engine.rows(sql(f"SELECT 1 FROM cohort WHERE {label} IS NOT NULL AND $x IS NULL LIMIT 1", x=amount))
     releases = {value: place for place, value in enumerate(releases_in(engine, "cohort", column, label))}
     if not (text or releases or column in dataset.spec.heterogeneity.categories):
-        return _of_numbers(engine, amount)
+        return _of_numbers(engine, table, amount)
     common = common_values(engine, dataset, label)
     in_order = sorted(common.kept, key=lambda v: (releases.get(v, len(releases)), v if text else v.zfill(30)))
     tests = {value: among(label, [value]) for value in in_order}
@@ -87,20 +87,20 @@ def _unused(name: str, taken: dict[str, exp.Expr]) -> str:
     return _unused(f"({name})", taken) if name in taken else name
 
 
-def _of_numbers(engine: Engine, value: exp.Expr) -> Levels:
+def _of_numbers(engine: Engine, table: Table, value: exp.Expr) -> Levels:
     """A few values are a level each. More are cut at their quintiles, after a lowest value that many units share."""
-    query = "SELECT approx_count_distinct($x), min($x), count($x), count(*) FROM cohort"
-    about, lowest, filled, units = engine.row(sql(query, x=value))
-    listed = "SELECT DISTINCT $x FROM cohort WHERE $x IS NOT NULL ORDER BY 1"
-    edges = [edge for (edge,) in engine.rows(sql(listed, x=value))] if about < 10 * MOST_UNBINNED else None
+    table.store(engine, "binned", sql("SELECT $x AS x FROM cohort", x=value))
+    about, lowest, filled, units = engine.row("SELECT approx_count_distinct(x), min(x), count(x), count(*) FROM binned")
+    listed = "SELECT DISTINCT x FROM binned WHERE x IS NOT NULL ORDER BY 1"
+    edges = [edge for (edge,) in engine.rows(listed)] if about < 10 * MOST_UNBINNED else None
     if edges is None or len(edges) > MOST_UNBINNED:
-        at_lowest = engine.value(sql("SELECT count(*) FROM cohort WHERE $x = $lowest", x=value, lowest=lowest))
+        at_lowest = engine.value(sql("SELECT count(*) FROM binned WHERE x = $lowest", lowest=lowest))
         spike = at_lowest > filled * QUINTILES[0]
-        above = sql(f"SELECT $x FROM cohort WHERE $x {'>' if spike else '>='} $lowest", x=value, lowest=lowest)
+        above = sql(f"SELECT x FROM binned WHERE x {'>' if spike else '>='} $lowest", lowest=lowest)
         edges = sorted({*[lowest] * spike, *engine.quantiles(above, QUINTILES)})
-    bins = first_of([sql("$x <= $edge", x=value, edge=edge) for edge in edges], list(range(len(edges) + 1)))
-    query = "SELECT min($x), max($x) FROM cohort WHERE $x IS NOT NULL GROUP BY $bins ORDER BY 1"
-    spans = engine.rows(sql(query, x=value, bins=bins)) if edges else []
+    bins = first_of([sql("x <= $edge", edge=edge) for edge in edges], list(range(len(edges) + 1)))
+    query = "SELECT min(x), max(x) FROM binned WHERE x IS NOT NULL GROUP BY $bins ORDER BY 1"
+    spans = engine.rows(sql(query, bins=bins)) if edges else []
     text = written({end for span in spans for end in span})
     tests = {
         text[low] if low == high else f"{text[low]} to {text[high]}": sql(
