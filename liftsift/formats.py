@@ -20,8 +20,8 @@ def number(value: float, *, digits: int = 4, signed: bool = False) -> str:
 
 
 def amount(value: float, unit: str | None, *, digits: int = 4, signed: bool = False) -> str:
-    """Money has whole cents, unless that would hide it."""
-    if unit and is_money(unit) and 0.01 <= abs(value) < 10 ** (digits - 1):
+    """Money has whole cents, unless that would leave it a single digit."""
+    if unit and is_money(unit) and 0.1 <= abs(value) < 10 ** (digits - 1):
         places = max(2, digits - 1 - math.floor(math.log10(max(abs(value), 1))) - 2)
         return with_unit(f"{_sign(value, signed)}{abs(value):,.{places}f}", unit)
     return with_unit(number(value, digits=digits, signed=signed), unit)

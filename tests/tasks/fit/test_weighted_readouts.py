@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -123,6 +124,13 @@ def test_the_gain_is_given_in_units():
     plain, weighted = (effect(document, estimator=name) for name in ("plain", "weighted"))
     ratio = (plain["lift_se"] / (1 + plain["lift"]) / weighted["lift_se"] * (1 + weighted["lift"])) ** 2
     assert document["sensitivity"][-1]["worth_units"] == approx(6000 * (ratio - 1), abs=1)
+
+
+@pytest.mark.parametrize(("lift", "has_share"), [(0, False), (0.4, True)])
+def test_the_gap_is_given_as_a_share_only_of_an_effect_that_is_clear(lift, has_share):
+    page = readout(shoppers(lift=lambda rate: lift)).to_html()
+    (share,) = re.findall(r"The weighted effect is\s+([\d.,]+%)?\s*(?:short of|beyond) the unweighted", page)
+    assert bool(share) == has_share
 
 
 EARLY = DATA["log"]["at"] < START
