@@ -166,37 +166,34 @@ def about(products: Floats, shift: Floats, population: Ints) -> Floats:
 
 
 def _dense_vectors(values: Sequence[Floats] | Floats, present: Bools, population: Ints) -> tuple[Floats, Any]:
-    vectors = np.zeros((len(population) + len(present), present.shape[1]))
+    vectors, mean = np.zeros((len(population) + len(present), present.shape[1])), np.zeros(len(population))
     vectors[len(population) :] = present
-    mean = [_centre(values[column], present[index], out=vectors[column]) for column, index in enumerate(population)]
-    return np.array(mean), vectors
+    members = [slice(None) if row.all() else np.flatnonzero(row) for row in present]
+    for column, units in enumerate(members[index] for index in population):
+        mean[column], vectors[column][units] = _centred(values[column][units])
+    return mean, vectors
 
 
 def _sparse_vectors(values: Sequence[Floats] | Floats, present: Bools, population: Ints) -> tuple[Floats, Any]:
     members = [np.flatnonzero(row) for row in present]
     units = [*(members[index] for index in population), *members]
     starts = np.cumsum([0, *map(len, units)])
-    entries = np.ones(starts[-1])
-    mean = [
-        _centre(values[column][rows], np.ones(len(rows), dtype=bool), out=entries[starts[column] : starts[column + 1]])
-        for column, rows in enumerate(units[: len(population)])
-    ]
-    return np.array(mean), sparse.csr_array((entries, np.concatenate(units), starts), (len(units), present.shape[1]))
+    entries, mean = np.ones(starts[-1]), np.zeros(len(population))
+    for column, rows in enumerate(units[: len(population)]):
+        mean[column], entries[starts[column] : starts[column + 1]] = _centred(values[column][rows])
+    return mean, sparse.csr_array((entries, np.concatenate(units), starts), (len(units), present.shape[1]))
 
 
 def _dense(matrix: Any) -> Floats:
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
-def _centre(values: Floats, members: Bools, *, out: Floats) -> float:
-    """Write the members' deviations from their mean into their places in `out`, and return the mean."""
-    count = np.count_nonzero(members)
-    if not count:
-        return 0.0
-    where = True if count == len(members) else members
+def _centred(values: Floats) -> tuple[float, Floats]:
+    """The mean, and the deviations from it."""
+    if not len(values):
+        return 0.0, values
     # Starting from an observed value leaves a constant column with deviations of exactly zero.
-    origin = values[members.argmax()]
-    np.subtract(values, origin, out=out, where=where)
-    offset = out.sum() / count
-    np.subtract(out, offset, out=out, where=where)
-    return float(origin + offset)
+    deviations = np.subtract(values, values[0], dtype=float)
+    offset = deviations.sum() / len(values)
+    deviations -= offset
+    return float(values[0] + offset), deviations
