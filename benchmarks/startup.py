@@ -1,6 +1,7 @@
 """A Hillstrom readout, direct and under Prefect, against only importing the libraries."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -30,23 +31,22 @@ def seconds(folder: Path, *arguments: str) -> float:
 
 def main() -> None:
     run = ("-m", "liftsift", "run", "--no-cache")
-    commands = {
-        "Import DuckDB, pandas, SciPy and Great Expectations": ("-c", IMPORTS),
-        "`run --direct`, with no forest": (*run, "no-forest.yaml", "--direct"),
-        "The same as a flow": (*run, "no-forest.yaml"),
-        "`run --direct`, with the forest": (*run, "hillstrom.yaml", "--direct"),
-        "That as a flow": (*run, "hillstrom.yaml"),
-    }
+    whole = (ROOT / "examples" / "hillstrom.yaml").read_text()
+    no_forest = whole.replace("forest: true", "forest: false")
+    plain = re.sub(r"(?m)^(segments|factors):.*", "", no_forest)
+    specs = {"metrics.yaml": plain, "and-subgroups.yaml": no_forest, "and-a-forest.yaml": whole}
+    commands = {"Import DuckDB, pandas, SciPy and Great Expectations": ("-c", IMPORTS)}
+    for file in specs:
+        commands |= {f"`run {file} --direct`": (*run, file, "--direct"), f"`run {file}`": (*run, file)}
     with TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "data").symlink_to(DATA)
-        spec = (ROOT / "examples" / "hillstrom.yaml").read_text()
-        (folder / "hillstrom.yaml").write_text(spec)
-        (folder / "no-forest.yaml").write_text(spec.replace("forest: true", "forest: false"))
-        first = seconds(folder, *run, "no-forest.yaml")
+        for file, spec in specs.items():
+            (folder / file).write_text(spec)
+        first = seconds(folder, *run, "metrics.yaml")
         rounds = [[seconds(folder, *arguments) for arguments in commands.values()] for _ in range(ROUNDS)]
     times = dict(zip(commands, map(median, zip(*rounds, strict=True)), strict=True))
-    times["A flow with no Prefect database yet, and no forest"] = first
+    times["`run metrics.yaml`, with no Prefect database yet"] = first
     baseline = next(iter(times.values()))
     table(["Command", "Seconds", "Ratio"], [[key, f"{t:.1f}", f"{t / baseline:.2f}"] for key, t in times.items()])
 
