@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import pyarrow as pa
 
+from liftsift.engine.blocks import gathered
 from liftsift.errors import InputError
 from liftsift.formats import printable, quoted
 from liftsift.tasks.validate.expectations.questions import Question
@@ -17,6 +18,7 @@ from liftsift.tasks.validate.suite import batches
 if TYPE_CHECKING:
     from great_expectations.expectations.expectation import Expectation
 
+# Each call of the library has a fixed cost.
 BATCH_ROWS = 250_000
 
 
@@ -110,7 +112,7 @@ def in_batches(question: Question, stream: Iterator[pa.RecordBatch]) -> Outcome 
     """For an expectation about each row alone, or about a row and the value before it. None for no batches."""
     total, last = None, None
     try:
-        for frame in map(question.shape.frame, _gathered(stream)):
+        for frame in map(question.shape.frame, gathered(stream, BATCH_ROWS)):
             if last is not None and len(last):
                 # The library passes a first value, whatever it is.
                 own = on_frame(question, frame := pd.concat([last, frame], ignore_index=True))
@@ -135,15 +137,3 @@ def merged(question: Question, one: Outcome | None, other: Outcome | None) -> Ou
         examples.sort(key=lambda example: [(each is None, each) for each in example])
     counts = (one.rows + other.rows, one.judged + other.judged, one.unexpected + other.unexpected)
     return Outcome.of_counts(question, *counts, next(iter(examples), ()))
-
-
-def _gathered(stream: Iterator[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
-    """Each call of the library has a fixed cost."""
-    held: list[pa.RecordBatch] = []
-    for batch in stream:
-        held.append(batch)
-        if sum(map(len, held)) >= BATCH_ROWS:
-            yield held
-            held = []
-    if held:
-        yield held
