@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +15,9 @@ from liftsift.engine.blocks import Block, Split, Wanted
 from liftsift.engine.queries import Sql, select
 
 T = TypeVar("T")
+
+Places = Callable[[int], list[int]]
+"""From a number of values to the places of some among them, from 0, once they are sorted."""
 
 
 class Engine(ABC):
@@ -83,8 +87,8 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
-        """How many values a query's one column has, and a function for those at some places, from 0, once sorted."""
+    def values_at(self, query: Sql, places: Places) -> tuple[int, list[float]]:
+        """How many values a query's one column has, and those at some places."""
 
     @abstractmethod
     def repeats(self, relation: str, column: str) -> int:
@@ -95,15 +99,14 @@ class Engine(ABC):
 
         Places are worked out in fractions, since engines round differently where one falls exactly on a value.
         """
-        count, values_at = self.in_order(query) if shares else (0, list)
         exact = [Fraction(share).limit_denominator(10**9) for share in shares]
-        if not count:
+        if not exact:
             return []
         if not between:
-            return list(map(float, values_at([max(math.ceil(count * share) - 1, 0) for share in exact])))
-        places = [(count - 1) * share for share in exact]
-        ends = values_at([rounded(place) for place in places for rounded in (math.floor, math.ceil)])
-        return [low + (high - low) * float(at % 1) for low, high, at in zip(ends[::2], ends[1::2], places, strict=True)]
+            return list(map(float, self.values_at(query, partial(_at_or_above, exact))[1]))
+        count, ends = self.values_at(query, partial(_either_side, exact))
+        parts = (float((count - 1) * share % 1) for share in exact)
+        return [low + (high - low) * part for low, high, part in zip(ends[::2], ends[1::2], parts, strict=False)]
 
     def row(self, query: Sql) -> tuple[Any, ...]:
         return self.rows(query)[0]
@@ -117,3 +120,11 @@ class Engine(ABC):
             return {}
         query = select({f"m{index}": measure for index, measure in enumerate(measures.values())})
         return dict(zip(measures, self.row(query.from_(relation, copy=False)), strict=True))
+
+
+def _at_or_above(shares: list[Fraction], count: int) -> list[int]:
+    return [max(math.ceil(count * share) - 1, 0) for share in shares if count]
+
+
+def _either_side(shares: list[Fraction], count: int) -> list[int]:
+    return [rounded((count - 1) * share) for share in shares for rounded in (math.floor, math.ceil) if count]

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from sqlglot import exp
 
-from liftsift.engine.base import Engine, T
+from liftsift.engine.base import Engine, Places, T
 from liftsift.engine.blocks import SPLIT_ROWS, Block, Spill, Split, Wanted, by_bin, gathered, whole_blocks
 from liftsift.engine.queries import DIALECT, Sql, as_text, node, select, sql
 from liftsift.engine.repeats import count_repeats
@@ -160,12 +160,13 @@ class DuckEngine(Engine):
         )
         return select({name: rank}, keep="*").from_(rows.subquery(f"by_{key}"))
 
-    def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
+    def values_at(self, query: Sql, places: Places) -> tuple[int, list[float]]:
         def ask(measure: str, **values: list[float]) -> Any:
             return self.value(sql(f"SELECT {measure} FROM ($rows) AS t(x)", rows=node(query), **values))
 
         count = ask("count(x)")
-        return count, lambda places: ask("quantile_disc(x, $at::DOUBLE[])", at=[(n + 0.5) / count for n in places])
+        shares = [(place + 0.5) / count for place in places(count)]
+        return count, ask("quantile_disc(x, $at::DOUBLE[])", at=shares) if shares else []
 
     def repeats(self, relation: str, column: str) -> int:
         with self._explaining_memory():

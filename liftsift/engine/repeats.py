@@ -26,18 +26,18 @@ def count_repeats(batches: Iterable[pa.RecordBatch], scratch: Path) -> int:
                 held, count = [], 0
 
         if len(held) < 2 and not files[0].exists():
-            return sum(_repeats(each) for parts in held for each in parts)
+            return sum(repeats_in(each) for parts in held for each in parts)
 
-        def repeats_in(part: int) -> int:
+        def of_part(part: int) -> int:
             stored = np.fromfile(files[part], np.uint64) if files[part].exists() else EDGES[:0]
             hashes = np.concatenate([stored, *(parts[part] for parts in held)])
             hashes.sort()
-            return _repeats(hashes)
+            return repeats_in(hashes)
 
-        return sum(in_threads(repeats_in, range(PARTS)))
+        return sum(in_threads(of_part, range(PARTS)))
 
 
-def _repeats(ordered: np.ndarray) -> int:
+def repeats_in(ordered: np.ndarray) -> int:
     return int(np.count_nonzero(ordered[1:] == ordered[:-1]))
 
 

@@ -20,11 +20,17 @@ MOST_THREADS = 4
 REUSED_BYTES = 31 << 20
 
 
+def reuse_memory() -> None:
+    """Once glibc has seen an array of some size freed, it keeps smaller ones' memory.
+
+    Until then each comes fresh from the system, which takes longer than most of the work on it.
+    """
+    np.empty(REUSED_BYTES, np.uint8)
+
+
 @cache
 def _libraries() -> ThreadpoolController:
-    # Once glibc has seen an array of some size freed, it keeps smaller ones' memory. Until then each comes fresh from
-    # the system, which takes longer than most of the work on it.
-    np.empty(REUSED_BYTES, np.uint8)
+    reuse_memory()
     return ThreadpoolController()
 
 

@@ -99,7 +99,7 @@ def ingest(
 
     A large log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
     """
-    lone_table = not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
+    lone_table = engine.is_local and not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
     opener, names = Opener(engine, spec, {} if frames is None else frames), list(_in_use(spec))
     attributes = Attributes(opener, timeline)
     scan = opener.shaped(UNITS, needs_of(spec, UNITS), lend=attributes if spec.attributes else None)

@@ -63,6 +63,8 @@ class Scan:
     tidy: Callable[[], None] | None = None
     pieces: Pieces | None = None
     has_order: bool = True
+    is_slow: bool = False
+    """Whether it is to be read only once, though it may not be text."""
     origin: str | None = None
     sieve: Sieve | None = None
     unsieved: str | None = None

@@ -48,7 +48,7 @@ def day_number(instant: exp.Expr, zone: str) -> exp.Expr:
 
 
 def _narrowed(engine: Engine, scan: Scan, needs: Needs, watched: Watched) -> Scan:
-    """Text is parsed once, into a table. Other formats are cheap to scan again."""
+    """What is slow to read, as text is, is read once, into a table."""
     columns = [scan.columns[name] for name in (*needs.columns, *watched.columns)]
     keep = ", ".join(["file", *dict.fromkeys(part for each in columns for part in (each.sql, each.codes) if part)])
     extra = {"place": "in_file"} if needs.placed else {} if scan.source == UNITS else _hashes(scan, needs, watched)
@@ -57,7 +57,7 @@ def _narrowed(engine: Engine, scan: Scan, needs: Needs, watched: Watched) -> Sca
     if scan.is_text:
         load(engine, scan, name, query, [each for each in needs.columns if scan.columns[each].kind == "text"])
     else:
-        engine.view(name, query)
+        (engine.table if scan.is_slow else engine.view)(name, query)
     return replace(scan, view=name)
 
 
@@ -94,7 +94,7 @@ class Stager:
             self.watched = watch(engine, scan, needs) if needs.is_watched else Watched()
             narrowed = _narrowed(engine, scan, needs, self.watched)
             self.scan = with_notations(engine, narrowed, needs.values, needs.source.decimal)
-            self.table = self._typed(may_be_lazy and engine.is_local and not scan.is_text, digest)
+            self.table = self._typed(may_be_lazy and not scan.is_text, digest)
 
     def checked(self, count: Callable[[Table], Table]) -> Table:
         """`count` gives the table with its counts. A view's filters run only when read, and one may fail there."""

@@ -5,13 +5,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from clusters import ON_CLUSTER, in_parts
+from clusters import ON_CLUSTER, as_if_large, in_parts
 
 import liftsift
 from edgy_logs import METRICS, generate, spec_for
 from expected import CASES, TABLE, answers, named
 from exports import assert_revenue, export, export_spec, shop, shop_spec
-from liftsift.tasks.ingest import placing
+from liftsift.tasks.ingest import placing, staging
+from liftsift.tasks.ingest.formats import on_spark
 from questions import AMOUNT, store, store_spec
 from shoppers import shoppers, shoppers_spec
 from support import check, differences, effect, table_spec
@@ -22,19 +23,26 @@ pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully suppo
 ZONE = "America/New_York", "2026-03-05"
 
 
-@pytest.fixture(params=["duckdb", pytest.param("spark", marks=pytest.mark.services)])
+@pytest.fixture(params=["duckdb", *(pytest.param(each, marks=pytest.mark.services) for each in ("spark", "large"))])
 def run(request, tmp_path, monkeypatch):
-    """Call it with a spec and its tables, for the document of `analyze`, `aa` or `power`."""
+    """Call it with a spec and its tables, for the document of `analyze`, `aa` or `power`.
+
+    On `large`, Spark itself reads the files, and the engine works as it does on tables too large for one executor.
+    """
     monkeypatch.setattr(placing, "MOST_UNITS", 256)
 
     def on_the_engine(spec, data, command=liftsift.analyze, **options):
+        sources = spec | spec.get("events", {}) | spec.get("attributes", {})
         for name, rows in data.items():
-            sources = spec | spec.get("events", {}) | spec.get("attributes", {})
             sources[name]["path"] = in_parts(rows, tmp_path / name)
         expected = command(spec, **options).to_dict()
         if request.param == "duckdb":
             return expected
         request.getfixturevalue("spark")
+        if request.param == "large":
+            as_if_large(monkeypatch)
+            monkeypatch.setattr(on_spark, "_are_plain", lambda paths: False)
+            monkeypatch.setattr(staging, "MOST_COPIED_VALUES", 0)
         found = command(spec | ON_CLUSTER, **options).to_dict()
         found["checks"] = [each for each in found["checks"] if each["name"] != "samples"]
         assert not differences(expected, found)

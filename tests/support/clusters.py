@@ -1,5 +1,6 @@
 """The settings of a real Spark with two executor processes on loopback."""
 
+from liftsift.engine.spark import files, shares
 from wires import free_port
 
 CLUSTER, CONNECT_PORT = "local-cluster[2,1,1024]", free_port()
@@ -14,3 +15,10 @@ def in_parts(rows, folder):
     for part in range(3):
         rows[part::3].to_parquet(folder / f"{part}.parquet", index=False, coerce_timestamps="us")
     return str(folder / "*.parquet")
+
+
+def as_if_large(monkeypatch):
+    """No table is left to one executor, files are read in pieces, and summaries are merged before they come back."""
+    for name, value in {"SMALL_BYTES": -1, "MOST_SUMMARIES": 1}.items():
+        monkeypatch.setattr(shares, name, value)
+    monkeypatch.setattr(files, "PIECE_ROWS", 500)

@@ -1,6 +1,5 @@
-"""The engine on a cluster. Joins, groups and windows run in Spark SQL, from the queries that DuckDB runs."""
+"""The engine on a cluster. Spark reads, holds and moves rows, and on its executors DuckDB and NumPy do the work."""
 
-import math
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -12,13 +11,14 @@ from typing import Any
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine import duck
-from liftsift.engine.base import Engine, T
+from liftsift.engine.base import Engine, Places, T
 from liftsift.engine.blocks import Block, Columns, Split, Wanted
-from liftsift.engine.queries import Sql, as_text, node
-from liftsift.engine.spark import executors, packing
-from liftsift.engine.spark.planning import Planner, empty_like, spark_schema
-from liftsift.engine.spark.session import explaining, own_session
+from liftsift.engine.duck import BATCH_ROWS, DuckEngine
+from liftsift.engine.queries import Sql, node
+from liftsift.engine.spark import executors
+from liftsift.engine.spark.planning import Planner
+from liftsift.engine.spark.session import explaining, own_session, reading_rows
+from liftsift.engine.spark.shares import Cluster, Shares, Stored, in_python
 from liftsift.scratch import scratch_folder
 from liftsift.spec.addresses import Secrets
 from liftsift.spec.model import Spark
@@ -28,58 +28,54 @@ PARTITION_BITS = 33
 
 
 class SparkEngine(Engine):
-    """A table is a checkpoint. If an executor that holds part of one is lost, the run fails: nothing is read twice."""
+    """A DuckDB in this process has every table and view with no rows, and so knows their types and their mistakes."""
 
     is_local = False
 
-    def __init__(self, session: Any, scratch: Path, timezone: str, secrets: Secrets) -> None:
-        self.session, self.scratch, self.secrets = session, scratch, secrets
-        self._timezone, self._numbers, self._views = timezone, count(), set[str]()
-        self._planner = Planner(session, timezone, self._named)
-        self._partitions: dict[str, tuple[Any, Columns]] = {}
+    def __init__(self, cluster: Cluster, scratch: Path, secrets: Secrets) -> None:
+        self.session, self.scratch, self.secrets = cluster.session, scratch, secrets
+        self._cluster, self._numbers, self._views = cluster, count(), list[str]()
+        self._planner, self._outline = Planner(cluster, self._named), DuckEngine(scratch, cluster.timezone, None)
+        self._partitions: dict[str, tuple[Stored, Columns]] = {}
 
     def explaining(self) -> AbstractContextManager[None]:
         return explaining(self.secrets)
 
     def table(self, name: str, query: Sql) -> None:
         with self.explaining():
-            self.adopt(name, self._planner.frame(query).localCheckpoint())
+            rows = self._planner.shares(query)
+            with reading_rows(self.session, only=rows.is_source):
+                self._keep(name, rows.stored())
 
     def view(self, name: str, query: Sql) -> None:
-        with self.explaining():
-            self.adopt(name, self._planner.frame(query))
+        self._outline.view(name, query)
+        self._planner.relations[name] = node(query).copy()
 
     def adopt(self, name: str, frame: Any) -> None:
-        frame.createOrReplaceTempView(name)
-        self._views.add(name)
+        """A frame that Spark reads from a source."""
+        self._keep(name, Shares.of_rows(self._cluster, frame, is_source=True))
 
     def drop_table(self, name: str) -> None:
-        with self.explaining():
-            self.session.catalog.dropTempView(name)
-            self._views.discard(name)
+        self._planner.relations.pop(name, None)
 
     def register(self, name: str, table: pa.Table) -> None:
         with self.explaining():
-            (plain,) = executors.evaluated("SELECT * FROM batch", self._timezone, [table])
-            self.adopt(name, self.session.createDataFrame(plain))
+            plain = executors.evaluated("FROM given", self._cluster.timezone, {"given": table})
+            self._keep(name, Stored.sent(self._cluster, plain))
 
     def rows(self, query: Sql) -> list[tuple[Any, ...]]:
-        if not node(query).find(exp.From):
-            with duck.connect(self._timezone) as connection:
-                return connection.execute(as_text(query)).fetchall()
+        if not node(query).find(exp.Table):
+            return self._outline.rows(query)
         with self.explaining():
-            return list(map(tuple, self._planner.frame(query).collect()))
+            return list(zip(*map(_values, self._planner.answer(query).columns), strict=True))
 
     def types(self, query: Sql) -> dict[str, str]:
-        with self.explaining(), duck.connect(self._timezone) as connection:
-            for table in node(query).find_all(exp.Table):
-                connection.register(table.name, empty_like(self.session.table(table.name)))
-            return {name: kind for name, kind, *_ in connection.execute(f"DESCRIBE {as_text(query)}").fetchall()}
+        return self._outline.types(query)
 
     def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
         with self.explaining():
-            rows = self._planner.frame(query).toArrow()
-        yield from rows.combine_chunks().to_batches(duck.BATCH_ROWS)
+            rows = self._planner.answer(query)
+        yield from rows.combine_chunks().to_batches(BATCH_ROWS)
 
     def fold(
         self,
@@ -89,93 +85,111 @@ class SparkEngine(Engine):
         *,
         together: str | None = None,
     ) -> T:
+        def of_each(tables: executors.Tables) -> T:
+            return reduce(merge, (work(executors.in_batches([each])) for each in tables), work(iter(())))
+
         with self.explaining():
-            frame = self._planner.frame(query)
-            frame = frame.repartition(together).sortWithinPartitions(together) if together else frame
-            return self._folded(frame, work, merge)
+            rows = self._planner.shares(query)
+            if together:
+                return rows.regrouped(together).then(f'FROM chunk ORDER BY "{together}"').fold(of_each, merge)
+            return rows.fold(lambda tables: work(executors.in_batches(tables)), merge)
 
     def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
         with self.explaining():
-            rows = self._planner.frame(query)
-            nothing, _, example = split(pa.RecordBatch.from_pylist([], empty_like(rows).schema))
-            packs = rows.mapInArrow(partial(packing.packed_rows, names, split), packing.PACKS).localCheckpoint()
-            self._partitions |= {name: (packs.where(packs["part"] == name), example) for name in names}
-            return reduce(merge, (pickle.loads(row["pack"]) for row in packs.where("block = 0").collect()), nothing)
+            rows = self._planner.shares(query)
+            nothing, _, example = split(pa.RecordBatch.from_pylist([], rows.example.schema))
+            packs = rows.mapped(partial(executors.to_blocks, len(names), split)).localCheckpoint(eager=False)
+            summary = f"CASE WHEN key = {executors.SUMMARIES} THEN columns[0] END"
+            sizes = f"CASE WHEN key > {executors.SUMMARIES} THEN key END", "part", "size"
+            found = packs.selectExpr(*sizes, summary).toArrow().to_pydict().values()
+            keys, parts, sizes, summaries = found
+            for part, name in enumerate(names):
+                own = [(key, size) for key, its, size in zip(keys, parts, sizes, strict=True) if key and its == part]
+                frame = packs.where(f"key > {executors.SUMMARIES} AND part = {part}")
+                self._partitions[name] = Stored(frame, pa.table(example).schema, sorted(own), 0), example
+            return reduce(merge, map(pickle.loads, filter(None, summaries)), nothing)
 
     def fold_blocks(
         self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
     ) -> T:
+        def of_share(batches: Iterator[pa.RecordBatch]) -> T:
+            return reduce(merge, map(work, executors.blocks(empty, batches)), start)
+
         with self.explaining():
-            packs, empty = self._packs(units, wanted)
-            return self._folded(packs, lambda rows: reduce(merge, map(work, packing.blocks(empty, rows)), start), merge)
+            packs, empty, shares = self._blocks(units, wanted)
+            summaries = in_python(packs, partial(executors.summarised, of_share))
+            return reduce(merge, self._cluster.folded(summaries, shares, merge), start)
 
     def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
-        def made(rows: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            return (batch for block in packing.blocks(empty, rows) for batch in work(block).to_batches())
-
         with self.explaining():
-            packs, empty = self._packs(units, wanted)
-            self.adopt(name, packs.mapInArrow(made, spark_schema(work(empty).schema)).localCheckpoint())
+            packs, empty, _ = self._blocks(units, wanted)
+            made = in_python(packs, lambda rows: executors.to_packs(map(work, executors.blocks(empty, rows))))
+            self._keep(name, Stored.of(made, work(empty).schema))
 
     def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
         with self.explaining():
-            rows = self._planner.frame(query)
-            ranks, _ = self._numbered(rows if unique else rows.select(key).distinct(), key)
-            ranks = self._named(ranks.selectExpr("*", f"place + 1 AS {name}").drop("place"))
-        return (
-            exp.select("*").from_(ranks)
-            if unique
-            else exp.select("*").from_(query.subquery(f"by_{key}")).join(ranks, using=key)
-        )
+            rows = self._planner.shares(query)
+            if rows.is_small:
+                return self._outline.ranked(query, key, name, unique=unique)
+            ranks, _ = self._numbered(rows.as_rows() if unique else rows.as_rows().select(key).distinct(), key)
+            ranks = Shares.of_rows(self._cluster, ranks.selectExpr("*", f"place + 1 AS {name}").drop("place"))
+            self._keep(kept := f"ranks{next(self._numbers)}", ranks)
+        if unique:
+            return exp.select("*").from_(kept)
+        return exp.select("*").from_(query.subquery(f"by_{key}")).join(kept, using=key)
 
-    def in_order(self, query: Sql) -> tuple[int, Callable[[list[int]], list[float]]]:
-        def values_at(places: list[int]) -> list[float]:
-            with self.explaining():
-                found = dict(numbered.where(numbered["place"].isin(places)).select("place", "x").collect())
-            return [found[place] for place in places]
-
+    def values_at(self, query: Sql, places: Places) -> tuple[int, list[float]]:
         with self.explaining():
-            numbered, total = self._numbered(self._planner.frame(query).toDF("x").where("x IS NOT NULL"), "x")
-        return total, values_at
+            rows = self._planner.shares(query)
+            rows = rows.then(f"SELECT x FROM {rows.sql} AS t(x) WHERE x IS NOT NULL")
+            if rows.is_small:
+                return rows.whole().fold(partial(executors.values_at, places), max)
+            numbered, total = self._numbered(rows.as_rows(), "x")
+            found = dict(numbered.where(numbered["place"].isin(places(total))).select("place", "x").collect())
+        return total, [found[place] for place in places(total)]
 
     def repeats(self, relation: str, column: str) -> int:
-        return int(self.value(f"SELECT count(*) - count(DISTINCT {column}) FROM {relation}"))
+        with self.explaining():
+            rows = self._planner.shares(f"SELECT {column} FROM {relation}")
+            together = rows.whole() if rows.is_small else rows.regrouped(column)
+            return together.fold(executors.repeats, int.__add__)
 
     def close(self) -> None:
         """Spark frees a checkpoint once nothing names it."""
         self._partitions.clear()
-        for name in list(self._views):
-            self.drop_table(name)
+        self._planner.relations.clear()
+        self._outline.close()
+        with self.explaining():
+            for name in self._views:
+                self.session.catalog.dropTempView(name)
+
+    def _keep(self, name: str, rows: Stored | Shares) -> None:
+        empty = rows.schema.empty_table() if isinstance(rows, Stored) else rows.example
+        self._outline.register(f"{name}_empty", empty)
+        self._outline.view(name, f"FROM {name}_empty")
+        self._planner.relations[name] = rows
 
     def _named(self, frame: Any) -> str:
-        self.adopt(name := f"step{next(self._numbers)}", frame)
+        frame.createOrReplaceTempView(name := f"step{next(self._numbers)}")
+        self._views.append(name)
         return name
 
-    def _packs(self, units: exp.Select, wanted: Wanted) -> tuple[Any, Block]:
-        """The packs of the units and their rows, a run of blocks to each share, and a block with nothing in it."""
-        frame = self._planner.frame(units)
-        packs = [self._partitions[name][0] for name in wanted]
-        together = reduce(
-            lambda ours, theirs: ours.union(theirs), packs, frame.mapInArrow(packing.packed_units, packing.PACKS)
-        )
-        shares = int(self.session.conf.get("spark.sql.shuffle.partitions"))
-        blocks = frame.selectExpr("max(block)").collect()[0][0] or 1
-        runs = together.selectExpr("*", f"(block - 1) DIV {math.ceil(blocks / shares)} AS run")
-        rows = {name: {each: self._partitions[name][1][each] for each in columns} for name, columns in wanted.items()}
-        return runs.repartitionById(shares, runs["run"].cast("int")).sortWithinPartitions("block"), Block(
-            empty_like(frame), rows
-        )
-
-    def _folded(self, frame: Any, work: Callable[[Any], T], merge: Callable[[T, T], T]) -> T:
-        """Summaries are merged on an executor too, so only one comes back, however many partitions there are."""
-        shares = frame.mapInArrow(partial(executors.summarised, work), executors.SUMMARY)
-        gathered = shares.repartition(1).sortWithinPartitions("share")
-        found = gathered.mapInArrow(partial(executors.merged, work, merge), executors.SUMMARY).collect()
-        return pickle.loads(found[0]["summary"]) if found else work(iter(()))
+    def _blocks(self, units: exp.Select, wanted: Wanted) -> tuple[Any, Block, int]:
+        """The packs of the units and their rows, a block with nothing in it, and the number of shares."""
+        rows, own = self._planner.shares(units), {name: self._partitions[name] for name in wanted}
+        packs = [rows.mapped(partial(executors.to_keys, "block", executors.UNITS))]
+        packs += [
+            stored.packs(list(dict.fromkeys(wanted[name])), part)
+            for part, (name, (stored, _)) in enumerate(own.items())
+        ]
+        blocks = max((stored.sizes[-1][0] for stored, _ in own.values() if stored.sizes), default=1)
+        size = (rows.rows or 0) + sum(stored.rows for stored, _ in own.values())
+        empty = {name: {each: example[each] for each in wanted[name]} for name, (_, example) in own.items()}
+        return self._cluster.shuffled(packs, blocks, size), Block(rows.example, empty), self._cluster.shares_for(size)
 
     def _numbered(self, frame: Any, key: str) -> tuple[Any, int]:
         """Each row with its `place` in order, and their number. A window over all rows would run on one executor."""
-        marked = frame.repartitionByRange(key).sortWithinPartitions(key)
+        marked = frame.localCheckpoint().repartitionByRange(key).sortWithinPartitions(key)
         marked = marked.selectExpr("*", "monotonically_increasing_id() AS mark").localCheckpoint()
         part = f"CAST(shiftright(mark, {PARTITION_BITS}) AS INT)"
         sizes = dict(marked.selectExpr(f"{part} AS part").groupBy("part").count().collect())
@@ -184,10 +198,16 @@ class SparkEngine(Engine):
         return marked.selectExpr("*", f"{place} AS place").drop("mark"), starts[-1]
 
 
+def _values(column: pa.ChunkedArray) -> list[Any]:
+    """Arrow has no type for DuckDB's sums of integers."""
+    is_whole = column.type == pa.decimal128(38, 0)
+    return [each if each is None or not is_whole else int(each) for each in column.to_pylist()]
+
+
 @contextmanager
 def open_spark(settings: Spark | None, timezone: str) -> Iterator[SparkEngine]:
     secrets = Secrets()
-    with own_session(settings or Spark(), secrets) as session, scratch_folder() as scratch:
-        engine = SparkEngine(session, scratch, timezone, secrets)
+    with own_session(settings or Spark(), secrets) as (session, cores), scratch_folder() as scratch:
+        engine = SparkEngine(Cluster(session, timezone, cores), scratch, secrets)
         yield engine
         engine.close()

@@ -6,6 +6,12 @@ from sqlglot import exp
 
 DIALECT = "spark"
 RENAMED = {"fsum": exp.Sum, "favg": exp.Avg}
+NAMES: dict[type, str] = {
+    exp.LogicalOr: "bool_or",
+    exp.LogicalAnd: "bool_and",
+    exp.VariancePop: "var_pop",
+    exp.StddevPop: "stddev_pop",
+}
 NUMBERS = (exp.DType.DOUBLE, exp.DType.FLOAT, exp.DType.BIGINT, exp.DType.INT, exp.DType.SMALLINT, exp.DType.TINYINT)
 SHARED = (
     *(exp.Column, exp.Identifier, exp.Literal, exp.Boolean, exp.Null, exp.Paren, exp.DataType),
@@ -14,7 +20,7 @@ SHARED = (
     *(exp.Between, exp.Case, exp.If, exp.Coalesce, exp.Nullif, exp.Least, exp.Greatest),
 )
 OVER_ROWS = (
-    *(exp.AggFunc, exp.Window, exp.RowNumber, exp.Filter, exp.Where, exp.Distinct, exp.Star),
+    *(exp.Window, exp.RowNumber, exp.Filter, exp.Where, exp.Distinct, exp.Star),
     *(exp.Query, exp.Alias, exp.Group, exp.Order, exp.Ordered),
 )
 
@@ -22,7 +28,7 @@ OVER_ROWS = (
 def with_plain_sums(node: exp.Expr) -> exp.Expr:
     """Spark has no compensated sums."""
     for call in reversed(list(node.find_all(exp.Anonymous))):
-        if call.name.lower() in RENAMED:
+        if _is_renamed(call):
             call.replace(RENAMED[call.name.lower()](this=call.expressions[0]))
     return node
 
@@ -31,14 +37,34 @@ def is_shared(node: exp.Expr) -> bool:
     """Anything to do with text, times or parsing is not."""
     if type(node) is exp.Cast:
         return node.to.this in NUMBERS or isinstance(node.this, exp.Null)
-    return type(node) in SHARED or _is_hash(node)
+    return type(node) in SHARED
+
+
+def clauses_of(query: exp.Expr) -> set[str]:
+    return {name for name, clause in query.args.items() if clause}
+
+
+def kind_of(call: exp.Expr) -> str:
+    """A function's name in DuckDB, if it is one that chunks' answers are merged for."""
+    return call.name.lower() if isinstance(call, exp.Anonymous) else NAMES.get(type(call), call.key)
+
+
+def aggregates_in(node: exp.Expr) -> list[exp.Expr]:
+    return [each for each in node.walk() if isinstance(each, exp.AggFunc) or _is_renamed(each)]
+
+
+def is_row_wise(query: exp.Select, *clauses: str) -> bool:
+    """Whether each row of its source is taken by itself, but for these clauses."""
+    own = [*query.expressions, *filter(None, [query.args.get("where")])]
+    is_plain = not any(aggregates_in(each) or each.find(exp.Window) for each in own)
+    return is_plain and clauses_of(query) <= {"expressions", "from_", "where", *clauses}
 
 
 def row_wise(node: exp.Expr) -> list[exp.Expr]:
     """The largest parts of a clause that each depend on one row alone. Subqueries are left out."""
     if isinstance(node, exp.Query | exp.Identifier | exp.Star):
         return []
-    if not node.find(*OVER_ROWS):
+    if not (node.find(*OVER_ROWS) or aggregates_in(node)):
         return [node]
     return [part for child in node.iter_expressions() for part in row_wise(child)]
 
@@ -59,16 +85,11 @@ def _translated(node: exp.Expr) -> exp.Expr:
         return _call("try_divide", node.this, node.expression)
     if isinstance(node, exp.Window) and not (node.args.get("partition_by") or node.args.get("order")):
         return _call("monotonically_increasing_id") if isinstance(node.this, exp.RowNumber) else node
-    if _is_hash(node):
-        # Spark's hash passes over a NULL, and has a sign.
-        parts = [part for each in node.expressions for part in (each.copy(), exp.paren(each).is_(exp.null()))]
-        hashed = _call("shiftrightunsigned", _call("xxhash64", *parts), exp.convert(1))
-        return exp.cast(hashed, "DECIMAL(38, 0)") if isinstance(node.parent, exp.Sum) else hashed
     return node
 
 
-def _is_hash(node: exp.Expr) -> bool:
-    return isinstance(node, exp.Anonymous) and node.name.lower() == "hash"
+def _is_renamed(node: exp.Expr) -> bool:
+    return isinstance(node, exp.Anonymous) and node.name.lower() in RENAMED
 
 
 def _call(name: str, *arguments: exp.Expr) -> exp.Expr:

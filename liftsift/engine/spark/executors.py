@@ -1,48 +1,174 @@
 """What runs in Python on Spark's executors."""
 
-import pickle
-from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+import gc
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache, reduce
+from itertools import chain, groupby
 from typing import Any
 
+import duckdb
+import numpy as np
 import pyarrow as pa
 
-from liftsift.engine.duck import connect
+from liftsift.engine.base import Places
+from liftsift.engine.blocks import Block, Split, by_bin, runs_of
+from liftsift.engine.duck import BATCH_ROWS, BATCH_VALUES, connect
+from liftsift.engine.repeats import repeats_in
+from liftsift.engine.spark.packing import Batches, Pack, by_key, packed, packed_value, packs_in, scattered, slices
+from liftsift.engine.threads import reuse_memory
 
-Batches = Iterator[pa.RecordBatch]
-SUMMARY = "share int, summary binary"
+Tables = Iterator[pa.Table]
+Inputs = Mapping[str, pa.Table | str]
+"""The tables of a query, by their names. Each has its rows, or is a query for them."""
 
-
-def evaluated(query: str, timezone: str, batches: Iterable[pa.RecordBatch | pa.Table]) -> Iterator[pa.Table]:
-    """A query on each batch, which it knows as `batch`, by DuckDB's rules."""
-    with connect(timezone, threads="1") as connection:
-        for batch in batches:
-            connection.register("batch", pa.table(batch))
-            found = connection.sql(query).to_arrow_table()
-            yield pa.table([_for_spark(column) for column in found.columns], found.column_names)
-
-
-def evaluated_batches(query: str, timezone: str, batches: Batches) -> Batches:
-    return (batch for table in evaluated(query, timezone, batches) for batch in table.to_batches())
-
-
-def _for_spark(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    if pa.types.is_timestamp(column.type) and column.type.tz:
-        return column.cast(pa.timestamp("us", "UTC"))
-    return column.cast(pa.int64(), safe=False) if pa.types.is_unsigned_integer(column.type) else column
+# So much is queried at once.
+CHUNK_BYTES = 32_000_000
+# A stored pack's key is its share's number, shifted this far, and its first row's place there.
+PLACE_BITS = 40
+# The key of the packs that hold summaries, and the part of those that hold a block's units.
+SUMMARIES, UNITS = 0, -1
 
 
-def summarised(work: Callable[[Batches], Any], batches: Batches) -> Batches:
+def prepared(work: Callable[[Batches], Batches], batches: Batches) -> Batches:
+    """Every task runs through this."""
+    _settle(len(sys.modules))
+    return work(batches)
+
+
+@cache
+def _settle(modules: int) -> None:
+    """Spark collects all garbage after each task. With our libraries loaded, that takes longer than most tasks."""
+    reuse_memory()
+    pa.set_memory_pool(pa.system_memory_pool())
+    gc.collect()
+    gc.freeze()
+
+
+@cache
+def _connection(timezone: str) -> duckdb.DuckDBPyConnection:
+    return connect(timezone, threads="1")
+
+
+def evaluated(query: str, timezone: str, inputs: Inputs) -> pa.Table:
+    with _connection(timezone).cursor() as cursor:
+        for name, table in inputs.items():
+            if isinstance(table, str):
+                cursor.execute(f"CREATE TEMPORARY VIEW {name} AS {table}")
+            else:
+                cursor.register(name, table)
+        return cursor.sql(query).to_arrow_table()
+
+
+def chunks(tables: Iterable[pa.Table]) -> Tables:
+    held, size = [], 0
+    for table in tables:
+        held.append(table)
+        if (size := size + table.nbytes) >= CHUNK_BYTES:
+            yield pa.concat_tables(held)
+            held, size = [], 0
+    if held:
+        yield pa.concat_tables(held)
+
+
+def of_rows(batches: Batches) -> Tables:
+    return chunks(map(pa.table, batches))
+
+
+def of_packs(names: Sequence[str], batches: Batches) -> Tables:
+    return chunks(pack.table(names) for pack in packs_in(batches))
+
+
+def of_keys(names: Sequence[str], batches: Batches) -> Tables:
+    return (pa.concat_tables(pack.table(names) for pack in packs) for _, packs in by_key(batches))
+
+
+def paired(left: pa.Schema, right: pa.Schema, batches: Batches) -> Iterator[Inputs]:
+    """For each key, all of the right side's rows, whose packs come first, with a chunk of the left's at a time."""
+    for _, packs in by_key(batches):
+        held = right.empty_table()
+        for is_left, own in groupby(packs, key=lambda pack: pack.part):
+            if is_left:
+                yield from ({"lefts": rows, "rights": held} for rows in chunks(each.table(left.names) for each in own))
+            else:
+                held = pa.concat_tables(each.table(right.names) for each in own)
+
+
+def to_packs(tables: Tables) -> Batches:
+    key = _share() << PLACE_BITS
+    for rows in chain.from_iterable(map(slices, chunks(tables))):
+        yield from packed([(key, 0, rows)])
+        key += len(rows)
+
+
+def to_keys(column: str, part: int, tables: Tables) -> Batches:
+    return packed(chain.from_iterable(scattered(table, column, part) for table in chunks(tables)))
+
+
+def to_rows(tables: Tables) -> Batches:
+    return (batch for table in tables for batch in for_spark(table).to_batches())
+
+
+def for_spark(table: pa.Table) -> pa.Table:
+    def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
+        if pa.types.is_timestamp(column.type) and column.type.tz:
+            return column.cast(pa.timestamp("us", "UTC"))
+        return column.cast(pa.int64(), safe=False) if pa.types.is_unsigned_integer(column.type) else column
+
+    return pa.table(list(map(plain, table.columns)), table.column_names)
+
+
+def to_blocks(parts: int, split: Split[Any], tables: Tables) -> Batches:
+    for table in filter(len, chunks(tables)):
+        summary, bins, columns = split(pa.concat_batches(table.to_batches()))
+        edges, columns = by_bin(bins, columns)
+        rows = pa.table(columns)
+        yield packed_value(SUMMARIES, summary)
+        yield from packed((n // parts + 1, n % parts, rows[own]) for n, own in runs_of(edges).items())
+
+
+def blocks(empty: Block, batches: Batches) -> Iterator[Block]:
+    """A pack's part is the place of its partition among the empty block's."""
+
+    def rows(packs: list[Pack], nothing: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        table = pa.concat_tables([pa.table(nothing), *(pack.table(list(nothing)) for pack in packs)])
+        return {name: table.column(name).to_numpy() for name in nothing}
+
+    for _, own in by_key(batches):
+        parts = {part: list(packs) for part, packs in groupby(own, key=lambda pack: pack.part)}
+        units = pa.concat_tables(pack.table(empty.units.column_names) for pack in parts[UNITS])
+        units = units if (np.diff(units.column("seat").to_numpy()) > 0).all() else units.sort_by("seat")
+        yield Block(
+            units.combine_chunks(),
+            {name: rows(parts.get(part, []), nothing) for part, (name, nothing) in enumerate(empty.rows.items())},
+        )
+
+
+def in_batches(tables: Iterable[pa.Table]) -> Batches:
+    for table in filter(len, tables):
+        step = min(BATCH_ROWS, BATCH_VALUES // table.num_columns)
+        yield from (pa.concat_batches(table.slice(start, step).to_batches()) for start in range(0, len(table), step))
+
+
+def values_at(places: Places, tables: Tables) -> tuple[int, list[float]]:
+    values = np.sort(pa.concat_tables(tables).column(0).to_numpy())
+    return len(values), values.take(np.array(places(len(values)), dtype=np.intp)).tolist()
+
+
+def repeats(tables: Tables) -> int:
+    return sum(repeats_in(np.sort(table.column(0).to_numpy())) for table in tables)
+
+
+def summarised(work: Callable[[Any], Any], items: Iterator[Any]) -> Batches:
+    yield packed_value(_share(), work(items))
+
+
+def merged(merge: Callable[[Any, Any], Any], batches: Batches) -> Batches:
+    yield packed_value(0, reduce(merge, (pack.value() for pack in packs_in(batches))))
+
+
+def _share() -> int:
     from pyspark import TaskContext
 
     context = TaskContext.get()
-    yield _packed(context.partitionId() if context else 0, work(batches))
-
-
-def merged(work: Callable[[Batches], Any], merge: Callable[[Any, Any], Any], batches: Batches) -> Batches:
-    parts = (pickle.loads(each.as_py()) for batch in batches for each in batch.column("summary"))
-    yield _packed(0, reduce(merge, parts, work(iter(()))))
-
-
-def _packed(share: int, summary: object) -> pa.RecordBatch:
-    return pa.record_batch({"share": pa.array([share], pa.int32()), "summary": [pickle.dumps(summary)]})
+    return context.partitionId() if context else 0

@@ -1,50 +1,89 @@
-"""Blocks on Spark. Rows travel in packs, one for each block of a batch, since Spark shuffles single rows slowly."""
+"""The form in which rows lie on Spark. It handles single rows slowly, so one of its rows is a pack of many.
+
+A pack has a `key`, by which it is shuffled, and each column by itself, so that a query takes only those it needs.
+"""
 
 import pickle
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from liftsift.engine.blocks import SPLIT_ROWS, Block, Split, by_bin, gathered, runs_of, whole_blocks
+from liftsift.engine.blocks import by_bin, runs_of
 
 Batches = Iterator[pa.RecordBatch]
 
-PACKS = "block int, part string, pack binary"
-SCHEMA = pa.schema({"block": pa.int32(), "part": pa.string(), "pack": pa.binary()})
-UNITS = ""
+PACKS = "key long, part int, size long, columns array<binary>"
+SCHEMA = pa.schema({"key": pa.int64(), "part": pa.int32(), "size": pa.int64(), "columns": pa.list_(pa.binary())})
+PACK_BYTES = 8_000_000
+OPTIONS = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+# A table with no columns could not be queried, so it has this one.
+FILLER = "_"
 
 
-def packed_rows(names: Sequence[str], split: Split[Any], batches: Batches) -> Batches:
-    """Block 0 carries the summaries."""
-    for batch in map(pa.concat_batches, gathered(batches, SPLIT_ROWS)):
-        summary, bins, columns = split(batch)
-        edges, columns = by_bin(bins, columns)
-        runs = {(n // len(names) + 1, names[n % len(names)]): own for n, own in runs_of(edges).items()}
-        packs = {key: {name: each[own] for name, each in columns.items()} for key, own in runs.items()}
-        yield _packs({(0, ""): summary, **packs})
+class Pack(NamedTuple):
+    """Where the packs of several tables are shuffled together, `part` tells them apart."""
+
+    key: int
+    part: int
+    size: int
+    columns: Sequence[pa.BinaryScalar]
+
+    def table(self, names: Sequence[str]) -> pa.Table:
+        """Of its first columns."""
+        columns = [pa.ipc.open_stream(self.columns[n].as_buffer()).read_all().column(0) for n in range(len(names))]
+        return pa.table(columns or [pa.nulls(self.size)], list(names) or [FILLER])
+
+    def value(self) -> object:
+        return pickle.loads(self.columns[0].as_buffer())
 
 
-def packed_units(batches: Batches) -> Batches:
-    for batch in map(pa.concat_batches, gathered(batches, SPLIT_ROWS)):
-        edges, order = by_bin(batch.column("block").to_numpy(), {"row": np.arange(batch.num_rows)})
-        yield _packs({(n + 1, UNITS): batch.take(order["row"][own]) for n, own in runs_of(edges).items()})
+def packs_in(batches: Iterable[pa.RecordBatch]) -> Iterator[Pack]:
+    for batch in batches:
+        yield from map(Pack, *(each.to_pylist() for each in batch.columns[:3]), batch.column(3))
 
 
-def blocks(empty: Block, batches: Batches) -> Iterator[Block]:
-    """From packs in the order of their blocks."""
-    for _, packs in whole_blocks(batches):
-        parts: dict[str, list[Any]] = {name: [columns] for name, columns in empty.rows.items()} | {UNITS: []}
-        for name, pack in zip(packs.column("part").to_pylist(), packs.column("pack"), strict=True):
-            parts[name].append(pickle.loads(pack.as_buffer()))
-        rows = {
-            name: {key: np.concatenate([part[key] for part in parts[name]]) for key in columns}
-            for name, columns in empty.rows.items()
-        }
-        yield Block(pa.Table.from_batches(parts[UNITS]).sort_by("seat").combine_chunks(), rows)
+def by_key(batches: Batches) -> Iterator[tuple[int, Iterator[Pack]]]:
+    return groupby(packs_in(batches), key=lambda pack: pack.key)
 
 
-def _packs(contents: Mapping[tuple[int, str], object]) -> pa.RecordBatch:
-    packs = [pickle.dumps(each, protocol=5) for each in contents.values()]
-    return pa.record_batch([*map(list, zip(*contents, strict=True)), packs], SCHEMA)
+def slices(table: pa.Table) -> Iterator[pa.Table]:
+    """Each small enough for a pack."""
+    step = max(len(table) * PACK_BYTES // max(table.nbytes, 1), 1)
+    return (table.slice(start, step) for start in range(0, len(table), step))
+
+
+def packed(tables: Iterable[tuple[int, int, pa.Table]]) -> Batches:
+    """Each table comes after its key and part."""
+    for key, part, table in tables:
+        for rows in slices(table):
+            sink = pa.BufferOutputStream()
+            ends = [_written(column, sink) for column in rows.columns]
+            yield _pack(key, part, len(rows), sink.getvalue(), ends)
+
+
+def packed_value(key: int, value: object) -> pa.RecordBatch:
+    pickled = pa.py_buffer(pickle.dumps(value, protocol=5))
+    return _pack(key, 0, 0, pickled, [pickled.size])
+
+
+def scattered(table: pa.Table, column: str, part: int) -> Iterator[tuple[int, int, pa.Table]]:
+    """The rows by their keys, which are in a column and count from 1."""
+    edges, order = by_bin(table.column(column).to_numpy(), {"row": np.arange(len(table))})
+    in_order = table if (np.diff(order["row"]) > 0).all() else table.take(order["row"])
+    return ((number + 1, part, in_order[own]) for number, own in runs_of(edges).items())
+
+
+def _written(column: pa.ChunkedArray, sink: pa.BufferOutputStream) -> int:
+    table = pa.table([column], [""])
+    with pa.ipc.new_stream(sink, table.schema, options=OPTIONS) as stream:
+        stream.write_table(table)
+    return int(sink.tell())
+
+
+def _pack(key: int, part: int, size: int, content: pa.Buffer, ends: list[int]) -> pa.RecordBatch:
+    edges = pa.py_buffer(np.array([0, *ends], dtype=np.int32))
+    columns = pa.Array.from_buffers(pa.binary(), len(ends), [None, edges, content])
+    return pa.record_batch([[key], [part], [size], pa.ListArray.from_arrays([0, len(ends)], columns)], SCHEMA)

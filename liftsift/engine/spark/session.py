@@ -28,9 +28,11 @@ SETTINGS = {
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
     "spark.sql.legacy.allowHashOnMapType": "true",
 }
+BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 # These are only for speed, and give way to any that the user has set.
 DEFAULTS = {
-    "spark.sql.execution.arrow.maxRecordsPerBatch": "131072",
+    "spark.sql.execution.arrow.maxRecordsPerBatch": "32768",
+    BATCH_BYTES: "1000000",
     # Java will not compile a longer method.
     "spark.sql.codegen.hugeMethodLimit": "8000",
     "spark.sql.join.preferSortMergeJoin": "false",
@@ -38,13 +40,23 @@ DEFAULTS = {
     "spark.sql.constraintPropagation.enabled": "false",
 }
 QUIET = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
+# For a Spark that is started on this machine, and lives for one readout. Java's second compiler would take more time
+# than it saves, and packs are compressed already.
+LOCAL = {
+    "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:MetaspaceSize=300m -XX:+UseTransparentHugePages",
+    "spark.shuffle.compress": "false",
+    "spark.buffer.size": str(2**20),
+}
 FIRST_CONTACT_RETRIES = 4
 UNREADABLE = re.compile(r"FAILED_READ_FILE|MALFORMED|PATH_NOT_FOUND|_NOT_FOUND|UNABLE_TO_INFER|CANNOT_MERGE|PARQUET_")
 
 
 @contextmanager
-def own_session(settings: Spark, secrets: Secrets) -> Iterator[Any]:
-    """It shares no temporary view or setting with the user's. A Spark that was started for it is stopped after."""
+def own_session(settings: Spark, secrets: Secrets) -> Iterator[tuple[Any, int]]:
+    """With the number of its cores.
+
+    It shares no temporary view or setting with the user's. A Spark that was started for it is stopped after.
+    """
     config = {key: _text(value) for key, value in secrets.options(settings.config).items()}
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
@@ -64,8 +76,20 @@ def own_session(settings: Spark, secrets: Secrets) -> Iterator[Any]:
             for key, value in (config | SETTINGS).items():
                 if key in SETTINGS or settings.remote or session.conf.get(key, None) != value:
                     session.conf.set(key, value)
-            _require_liftsift(session)
-        yield session
+            cores = _cores_with_liftsift(session)
+        yield session, cores
+
+
+@contextmanager
+def reading_rows(session: Any, *, only: bool) -> Iterator[None]:
+    """Where `only` a source's rows pass to Python, Spark need not add up a batch's size again after each."""
+    if only and session.conf.get(BATCH_BYTES) == DEFAULTS[BATCH_BYTES]:
+        session.conf.set(BATCH_BYTES, 2**31 - 1)
+    try:
+        yield
+    finally:
+        if only and session.conf.get(BATCH_BYTES) == str(2**31 - 1):
+            session.conf.set(BATCH_BYTES, DEFAULTS[BATCH_BYTES])
 
 
 def _text(value: object) -> str:
@@ -100,6 +124,9 @@ def _classic(master: str | None, config: dict[str, str], stack: ExitStack) -> An
     except PySparkRuntimeError:
         if (master or "local").startswith("local"):
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        if master and re.fullmatch(r"local(\[.*\])?", master):
+            is_ours = os.environ["PYSPARK_PYTHON"] == sys.executable
+            config = LOCAL | ({"spark.python.daemon.module": "liftsift.spark_daemon"} if is_ours else {}) | config
         builder = SparkSession.Builder().appName(name := f"liftsift-{uuid4().hex[:8]}").config(map={**QUIET, **config})
         shared = (builder.master(master) if master else builder).getOrCreate()
         # A context that the user made without a session keeps its own name, and must go on.
@@ -113,21 +140,28 @@ def _classic(master: str | None, config: dict[str, str], stack: ExitStack) -> An
     return shared.newSession()
 
 
-def _require_liftsift(session: Any) -> None:
-    def version(batches: object) -> Iterator[Any]:
+def _cores_with_liftsift(session: Any) -> int:
+    """Spark gives each core a share of a range."""
+
+    def version(batches: Iterator[Any]) -> Iterator[Any]:
+        from importlib import import_module
         from importlib.util import find_spec
 
         import pyarrow as pa
 
+        list(batches)
         found = find_spec("liftsift") and __import__("liftsift").__version__
+        if found == VERSION:
+            import_module("liftsift.engine")
         yield pa.record_batch({"version": [found or "none"]})
 
-    (found,) = session.range(1, numPartitions=1).mapInArrow(version, "version string").collect()[0]
-    if found != VERSION:
+    versions = [row[0] for row in session.range(1).mapInArrow(version, "version string").collect()]
+    if found := min(set(versions) - {VERSION}, default=None):
         raise LiftsiftError(
             f"Spark's executors need liftsift {VERSION}, and have {printable(found)}.\n"
             "Install it there, or name a Python that has it in the environment variable PYSPARK_PYTHON."
         )
+    return len(versions)
 
 
 @contextmanager

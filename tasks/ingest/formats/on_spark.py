@@ -1,4 +1,4 @@
-"""Opening a source with Spark's own readers. Text files are read as text, to be typed by the same rules as ever."""
+"""Opening a source on Spark. Its own readers take text files as text, to be typed by the same rules as ever."""
 
 import glob
 import re
@@ -7,16 +7,18 @@ from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import pyarrow.parquet as pq
+import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import SparkEngine
 from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.ingest.connectors.files import explaining_os_errors, matching_paths
+from liftsift.tasks.ingest.connectors.files import find_files, matching_paths
 from liftsift.tasks.ingest.connectors.names import CODECS, COMPRESSED, FORMATS, format_by_name, partitions_of
 from liftsift.tasks.ingest.connectors.sieve import MARGIN, Sieve
+from liftsift.tasks.ingest.formats.parquet import footer_of
+from liftsift.tasks.ingest.formats.readers import scan_files
 from liftsift.tasks.ingest.scan import FILE, Scan
 from liftsift.tasks.ingest.spans import Span
 from liftsift.tasks.ingest.values.columns import Column, column_of
@@ -41,6 +43,9 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
         raise InputError(
             f"{label}: Spark reads files of one `format`: parquet, csv, tsv or jsonl. Say which, or convert them."
         )
+    if kind == "parquet" and _are_plain(paths):
+        files = find_files(source.path, folder, engine.scratch / view, sieve)
+        return replace(scan_files(engine, view, name, source, label, files, sieve), has_order=False)
     delimiter = source.delimiter or ("\t" if kind == "tsv" else ",")
     scan = Scan(name, label, view, {}, is_text=kind != "parquet", origin=source.path)
     scan = replace(scan, decimal=None if delimiter == "," else "doubtful")
@@ -54,7 +59,15 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
         if base := _base(whole, frame):
             frame = reader.option("basePath", base).load(pattern or escaped)
         scan = _adopted(engine, scan, frame, sieve, _stem(frame))
-    return replace(scan, headers={str(path): _header(path) for path in paths}) if kind == "parquet" else scan
+    return replace(scan, headers={str(path): _schema(path).names for path in paths}) if kind == "parquet" else scan
+
+
+def _are_plain(paths: list[Path]) -> bool:
+    """Whether DuckDB can read each of these Parquet files by itself."""
+    if not paths or any(path.suffix.lower() in COMPRESSED for path in paths):
+        return False
+    first, *rest = ((_schema(path), list(partitions_of(path))) for path in paths)
+    return all(each == first for each in rest)
 
 
 def _base(pattern: str, frame: Any) -> str | None:
@@ -91,9 +104,11 @@ def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
 
 def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: Sieve | None, stem: Any = None) -> Scan:
     def identify(read: list[str]) -> str:
-        """By XXH64, which is Spark's hash."""
-        total = engine.value(f"SELECT coalesce(sum(hash({', '.join(read) or 'file'})), 0) FROM {scan.view}")
-        return f"rows:{int(total) % 2**64:016x}"
+        """By XXH64, which is Spark's hash. It passes over a NULL, and has a sign."""
+        hashed = f"xxhash64({', '.join(f'{each}, {each} IS NULL' for each in read or ['file'])})"
+        with engine.explaining():
+            (total,) = rows.selectExpr(f"sum(CAST(shiftrightunsigned({hashed}, 1) AS DECIMAL(38, 0)))").collect()[0]
+        return f"rows:{int(total or 0) % 2**64:016x}"
 
     def with_file(narrower: Scan) -> Scan:
         return replace(narrower, columns={**narrower.columns, FILE: Column(STEM, "text")})
@@ -104,10 +119,12 @@ def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: Sieve | None, s
     if sieve and dict(frame.dtypes).get(sieve.column) in ("date", "timestamp", "timestamp_ntz"):
         time = frame.columns.index(sieve.column)
         renamed = renamed.where(_within(f"r{time}", frame.dtypes[time][1], sieve.span))
-    engine.adopt(scan.view, renamed.selectExpr("*", "0 AS file"))
+    engine.adopt(scan.view, rows := renamed.selectExpr("*", "0 AS file"))
     types = engine.types(f"SELECT * FROM {scan.view}").items()
     columns = {name: column_of(*kind) for name, kind in zip(frame.columns, types, strict=False)}
-    return replace(scan, columns=columns, headers={scan.label: frame.columns}, has_order=False, identify=identify)
+    return replace(
+        scan, columns=columns, headers={scan.label: frame.columns}, has_order=False, is_slow=True, identify=identify
+    )
 
 
 def _within(column: str, kind: str, span: Span) -> str:
@@ -124,6 +141,5 @@ def _within(column: str, kind: str, span: Span) -> str:
     return f"{column} BETWEEN {since} AND {until} OR {column} IS NULL OR {column} < {earliest} OR {column} > {latest}"
 
 
-def _header(path: Path) -> list[str]:
-    with explaining_os_errors(path):
-        return list(pq.read_schema(path).names)
+def _schema(path: Path) -> pa.Schema:
+    return footer_of(str(path), path).schema.to_arrow_schema()

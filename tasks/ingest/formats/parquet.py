@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
 from itertools import groupby
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -26,7 +27,7 @@ Layout = dict[str, Stored]
 def scan_parquet(
     engine: Engine, view: str, source: str, label: str, files: list[File], sieve: Sieve | None = None
 ) -> Scan:
-    footers = [_footer(file) for file in files]
+    footers = [footer_of(file.name, file.readable) for file in files]
     groups = sieve.groups(footers) if sieve else [list(range(each.num_row_groups)) for each in footers]
     kept = [number for number, footer in enumerate(footers) if groups[number] or not footer.num_row_groups]
     layouts = _layouts([files[n] for n in kept], [footers[n] for n in kept])
@@ -115,12 +116,12 @@ def _part(engine: Engine, files: list[File], layout: Layout) -> tuple[exp.Expr, 
     return aliased(relation, list(own.values())), {name: sql(raw) for name, raw in own.items()} | read
 
 
-def _footer(file: File) -> pq.FileMetaData:
+def footer_of(name: str, path: Path) -> pq.FileMetaData:
     try:
-        with explaining_os_errors(file.name):
-            return pq.read_metadata(file.readable)
+        with explaining_os_errors(name):
+            return pq.read_metadata(path)
     except pa.ArrowInvalid as error:
-        raise InputError(f"{file.name}: this is not a Parquet file, or it is cut short.") from error
+        raise InputError(f"{name}: this is not a Parquet file, or it is cut short.") from error
 
 
 def _covering(column: str, groups: list[pq.Statistics | None]) -> exp.Expr:

@@ -126,11 +126,14 @@ class Summary:
 
     def quantile_ranges(self) -> Outcome | None:
         """Each quantile is judged as a column of one value. pandas' default is the nearest, and a tie goes to even."""
-        ranges = self.argument("quantile_ranges")
-        count, values_at = self.engine.in_order(f"SELECT s0::DOUBLE FROM {VIEW}")
-        if not count or self.argument("allow_relative_error", "nearest") != "nearest":
+        ranges, success = self.argument("quantile_ranges"), True
+        if self.argument("allow_relative_error", "nearest") != "nearest":
             return None
-        observed, success = values_at([round((count - 1) * share) for share in ranges["quantiles"]]), True
+        count, observed = self.engine.values_at(
+            f"SELECT s0::DOUBLE FROM {VIEW}", lambda n: [round((n - 1) * share) for share in ranges["quantiles"] if n]
+        )
+        if not count:
+            return None
         for share, bounds, value in zip(ranges["quantiles"], ranges["value_ranges"], observed, strict=True):
             one = {"column": "s0", "quantile_ranges": {"quantiles": [share], "value_ranges": [bounds]}}
             success &= asked(self.question.type, one, pd.DataFrame({"s0": [value]}))[0]

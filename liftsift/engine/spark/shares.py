@@ -1,0 +1,235 @@
+"""Rows that are spread over the executors, and what DuckDB is yet to do with them there."""
+
+from __future__ import annotations
+
+import math
+import pickle
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from liftsift.engine.base import T
+from liftsift.engine.spark import executors
+from liftsift.engine.spark.executors import Inputs, Tables, evaluated
+from liftsift.engine.spark.packing import FILLER, PACKS, SCHEMA, Batches
+
+# One executor takes rows of up to this size by itself. A text is taken to be of the second.
+SMALL_BYTES, TEXT_BYTES = 200_000_000, 24
+# The most that a task should get, and the fewest rows that are worth several.
+SHARE_ROWS, FEWEST_SPREAD = 20_000_000, 200_000
+# More summaries than this are merged on an executor.
+MOST_SUMMARIES = 32
+
+
+class Cluster(NamedTuple):
+    session: Any
+    timezone: str
+    cores: int
+
+    def shares_for(self, rows: int) -> int:
+        return self.cores * max(math.ceil(rows / (self.cores * SHARE_ROWS)), 1)
+
+    def shuffled(self, packs: Sequence[Any], keys: int, rows: int) -> Any:
+        """In order of key and part. Each share has a run of keys, and the last has any beyond so many."""
+        shares, every = min(self.shares_for(rows), keys), reduce(lambda ours, theirs: ours.union(theirs), packs)
+        return _in_runs(every, "key - 1", keys, shares).sortWithinPartitions("key", "part")
+
+    def folded(self, summaries: Any, shares: int | None, merge: Callable[[T, T], T]) -> list[T]:
+        """In the order of their shares. Many come back as one."""
+        if (shares or math.inf) > MOST_SUMMARIES:
+            in_one = summaries.repartition(1).sortWithinPartitions("key")
+            summaries = in_python(in_one, partial(executors.merged, merge))
+        return [pickle.loads(row["columns"][0]) for row in summaries.collect()]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A checkpoint of packs, with the key and size of each. If an executor that holds some is lost, the run fails."""
+
+    frame: Any
+    schema: pa.Schema
+    sizes: list[tuple[int, int]]
+    shares: int
+
+    @classmethod
+    def of(cls, packs: Any, schema: pa.Schema) -> Stored:
+        kept = packs.localCheckpoint(eager=False)
+        found = kept.selectExpr("key", "size", "spark_partition_id()").collect()
+        return cls(kept, schema, sorted((key, size) for key, size, _ in found), len({share for *_, share in found}))
+
+    @classmethod
+    def sent(cls, cluster: Cluster, table: pa.Table) -> Stored:
+        packs = pa.Table.from_batches(executors.to_packs(iter([table])), SCHEMA)
+        return cls.of(cluster.session.createDataFrame(packs), table.schema)
+
+    @property
+    def rows(self) -> int:
+        return sum(size for _, size in self.sizes)
+
+    def head(self, rows: int) -> Stored:
+        """As many of the first packs as hold so many rows."""
+        before = accumulate((size for _, size in self.sizes), initial=0)
+        sizes = [pack for pack, earlier in zip(self.sizes, before, strict=False) if earlier < rows]
+        return replace(self, frame=self.frame.where(f"key <= {sizes[-1][0] if sizes else -1}"), sizes=sizes)
+
+    def packs(self, names: Sequence[str], part: int = 0) -> Any:
+        columns = ", ".join(f"columns[{self.schema.names.index(name)}]" for name in names)
+        return self.frame.selectExpr(
+            "key", f"{part} AS part", "size", f"CAST(array({columns}) AS array<binary>) columns"
+        )
+
+
+@dataclass(frozen=True)
+class Shares:
+    """`read` turns a partition of the `frame` into the inputs of the `query`, a chunk at a time. `empty` is like one.
+
+    With no query, the rows are its one input. The inputs have so many `rows` and `shares`, if that is known. A frame
+    `is_native` if it has Spark's own rows. One that `is_whole` has a single chunk.
+    """
+
+    cluster: Cluster
+    frame: Any
+    read: Callable[[Batches], Iterator[Inputs]]
+    empty: Mapping[str, pa.Table]
+    query: str | None = None
+    rows: int | None = None
+    shares: int | None = None
+    is_native: bool = False
+    is_source: bool = False
+    is_whole: bool = False
+
+    @classmethod
+    def of_rows(cls, cluster: Cluster, frame: Any, rows: int | None = None, *, is_source: bool = False) -> Shares:
+        from pyspark.sql.pandas.types import to_arrow_schema
+
+        empty = to_arrow_schema(frame.schema, timezone="UTC").empty_table()
+        read = partial(_alone, executors.of_rows)
+        return cls(cluster, frame, read, {"chunk": empty}, rows=rows, is_native=True, is_source=is_source)
+
+    @classmethod
+    def of_packs(cls, cluster: Cluster, stored: Stored, wanted: Collection[str] | None = None) -> Shares:
+        fields = [field for field in stored.schema if wanted is None or field.name in wanted]
+        names, empty = [field.name for field in fields], pa.schema(fields or {FILLER: pa.null()}).empty_table()
+        read = partial(_alone, partial(executors.of_packs, names))
+        return cls(cluster, stored.packs(names), read, {"chunk": empty}, rows=stored.rows, shares=max(stored.shares, 1))
+
+    @property
+    def sql(self) -> str:
+        return f"({self.query})" if self.query else "chunk"
+
+    @cached_property
+    def example(self) -> pa.Table:
+        """What comes of no rows."""
+        return evaluated(self.query, self.cluster.timezone, self.empty) if self.query else self.empty["chunk"]
+
+    @property
+    def is_small(self) -> bool:
+        return self.rows is not None and len(self.empty) == 1 and self._bytes(self.empty["chunk"]) <= SMALL_BYTES
+
+    def then(self, query: str) -> Shares:
+        """A query on `sql`, for each chunk."""
+        return replace(self, query=query)
+
+    def whole(self) -> Shares:
+        """On one executor, in one chunk."""
+        if self.is_whole:
+            return self
+        read = partial(_at_once, self.read, self.empty["chunk"])
+        return replace(self, frame=self.frame.coalesce(1), read=read, shares=1, is_whole=True)
+
+    def mapped(self, work: Callable[[Tables], Batches], schema: Any = PACKS) -> Any:
+        return in_python(self.frame, partial(_mapped, self.read, self.query, self.cluster.timezone, work), schema)
+
+    def as_rows(self) -> Any:
+        """A frame of Spark's own."""
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        if self.is_native and not self.query:
+            return self.frame
+        schema = from_arrow_schema(executors.for_spark(self.example).schema, prefer_timestamp_ntz=True)
+        return self.mapped(executors.to_rows, schema)
+
+    def stored(self) -> Stored:
+        packs = self.mapped(executors.to_packs)
+        if self.is_whole and self.rows and self.rows >= FEWEST_SPREAD:
+            packs = _in_runs(packs, "key", self.rows, self.cluster.cores)
+        return Stored.of(packs, self.example.schema)
+
+    def fold(self, work: Callable[[Tables], T], merge: Callable[[T, T], T]) -> T:
+        found = self.cluster.folded(self.mapped(partial(executors.summarised, work)), self.shares, merge)
+        return reduce(merge, found) if found else work(iter([self.example]))
+
+    def collected(self) -> pa.Table:
+        found = self.fold(list, list.__add__)
+        return pa.concat_tables(found or [self.example])
+
+    def counted(self) -> Shares:
+        """With a known number of `rows`."""
+        return self if self.rows is not None else Shares.of_packs(self.cluster, self.stored())
+
+    def joined(self, other: Shares, keys: tuple[str, str]) -> Shares:
+        """Inputs `lefts` and `rights`, in which the rows that are alike in these columns meet."""
+        other = other.counted()
+        rows = max(self.rows or 0, other.rows or 0)
+        buckets = other._buckets(rows)
+        packs = [other._scattered(keys[1], buckets, 0), self._scattered(keys[0], buckets, 1)]
+        empty = {"lefts": self.example, "rights": other.example}
+        read = partial(executors.paired, empty["lefts"].schema, empty["rights"].schema)
+        frame = self.cluster.shuffled(packs, buckets, rows)
+        return Shares(self.cluster, frame, read, empty, shares=self.cluster.shares_for(rows))
+
+    def regrouped(self, key: str) -> Shares:
+        """In chunks that each have all the rows with some values of a column."""
+        own = self.counted()
+        buckets, rows, empty = own._buckets(own.rows or 0), own.rows or 0, own.example
+        frame = self.cluster.shuffled([own._scattered(key, buckets, 0)], buckets, rows)
+        read = partial(_alone, partial(executors.of_keys, empty.column_names))
+        return Shares(self.cluster, frame, read, {"chunk": empty}, shares=self.cluster.shares_for(rows))
+
+    def _bytes(self, like: pa.Table) -> int:
+        widths = (
+            kind.bit_width / 8 if pa.types.is_primitive(kind) and kind != pa.null() else TEXT_BYTES
+            for kind in like.schema.types
+        )
+        return int((self.rows or 0) * sum(widths))
+
+    def _buckets(self, rows: int) -> int:
+        """So many that each is a chunk's size, and that the shares of some rows get equally many."""
+        shares = self.cluster.shares_for(rows)
+        return shares * max(math.ceil(self._bytes(self.example) / executors.CHUNK_BYTES / shares), 1)
+
+    def _scattered(self, key: str, buckets: int, part: int) -> Any:
+        keyed = self.then(f'SELECT *, (hash("{key}") % {buckets} + 1)::INTEGER AS bucket FROM {self.sql}')
+        return keyed.mapped(partial(executors.to_keys, "bucket", part))
+
+
+def in_python(frame: Any, work: Callable[[Batches], Batches], schema: Any = PACKS) -> Any:
+    return frame.mapInArrow(partial(executors.prepared, work), schema)
+
+
+def _in_runs(packs: Any, place: str, places: int, shares: int) -> Any:
+    marked = packs.selectExpr("*", f"CAST(least(({place}) * {shares} DIV {places}, {shares - 1}) AS INT) AS share")
+    return marked.repartitionById(shares, marked["share"])
+
+
+def _alone(read: Callable[[Batches], Tables], batches: Batches) -> Iterator[Inputs]:
+    return ({"chunk": table} for table in read(batches))
+
+
+def _at_once(read: Callable[[Batches], Iterator[Inputs]], empty: pa.Table, batches: Batches) -> Iterator[Inputs]:
+    parts = [each["chunk"] for each in read(batches)] or [empty]
+    yield {"chunk": " UNION ALL ".join(parts) if isinstance(parts[0], str) else pa.concat_tables(parts)}
+
+
+def _mapped(
+    read: Callable[[Batches], Iterator[Inputs]],
+    query: str | None,
+    timezone: str,
+    work: Callable[[Tables], Batches],
+    batches: Batches,
+) -> Batches:
+    return work(evaluated(query, timezone, inputs) if query else inputs["chunk"] for inputs in read(batches))
