@@ -98,7 +98,7 @@ def event_log(events: int, *, text: bool = False) -> list[str]:
     return generated(speed_data.event_log, events, 2_000_000, text)
 
 
-def log_job(files: list[str], limit: str | None = None, *, cluster: str | None = None, **keys: str) -> dict:
+def log_job(files: list[str], limit: str | None = None, *, cluster: str | None = None, **keys: object) -> dict:
     exposures, log = files
     ordered = {"events": "log", "where": "kind = 'order'"}
     spec = {
@@ -200,9 +200,15 @@ def spark() -> None:
     local = log_job(event_log(10_000_000))
     config = {"spark.driver.memory": "12g", "spark.sql.shuffle.partitions": 8, "spark.ui.enabled": False}
     settings = {"master": "local[*]", "config": {**config, "spark.driver.host": "127.0.0.1"}}
-    on_spark = local | {"spec": local["spec"] | {"engine": "spark", "spark": settings}}
-    ours, theirs = compare("10 million events", {"DuckDB": local, "Spark, in local mode": on_spark}).values()
-    print(f"The first effects differ by {abs(theirs['effect'] / ours['effect'] - 1):.0e} of their size.")
+    on_spark = {"engine": "spark", "spark": settings}
+    by_url = [Path(each).absolute().as_uri() for each in event_log(10_000_000)]
+    jobs = {
+        "DuckDB": local,
+        "Spark, in local mode": local | {"spec": local["spec"] | on_spark},
+        "The same by URLs, which Spark's own reader opens": log_job(by_url, **on_spark),
+    }
+    ours, *theirs = (run["effect"] for run in compare("10 million events", jobs, rounds=3).values())
+    print(f"The first effects differ by {max(abs(each / ours - 1) for each in theirs):.0e} of their size.")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def run(request, tmp_path, monkeypatch):
         request.getfixturevalue("spark")
         if request.param == "large":
             as_if_large(monkeypatch)
-            monkeypatch.setattr(on_spark, "_are_plain", lambda paths: False)
+            monkeypatch.setattr(on_spark, "_are_alike", lambda files: False)
             monkeypatch.setattr(staging, "MOST_COPIED_VALUES", 0)
         found = command(spec | ON_CLUSTER, **options).to_dict()
         found["checks"] = [each for each in found["checks"] if each["name"] != "samples"]

@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore:PySpark d
 ROWS = 3000
 QUERIES = [
     "SELECT count(*), count(x), sum(n), min(word), max(x), bool_or(x > 1e9), bool_and(n >= 0) FROM t",
-    "SELECT count(*), sum(n), avg(x), var_pop(x), min(word) FROM t WHERE n < 0",
+    "SELECT 7, count(*), sum(n), avg(x), var_pop(x), min(word) FROM t WHERE n < 0",
     "SELECT word, avg(x), favg(n), fsum(x), var_pop(x), stddev_pop(x) / avg(n) FROM t GROUP BY word ORDER BY 1",
     "SELECT var_pop(x) FILTER (WHERE n < 40), count(*) FILTER (WHERE upper(word) = 'É') FROM t",
     "SELECT count(*) FROM t GROUP BY n % 7 ORDER BY n % 7 DESC",

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +101,32 @@ def test_text_files_are_read_by_the_same_rules(spark, tmp_path):
         table_spec(metrics, {"path": str(tmp_path / "u 100%.csv"), "time": "day"}) | {"control": names[0]}
     )
     assert [each["variant"] for each in document["variants"]] == names
+
+
+def test_parquet_of_any_type_is_read_on_the_executors(spark, tmp_path):
+    rows = unit_table(300).assign(n=range(300))
+    odd = """uuid() AS device, md5(id)::UUID AS account, y::DECIMAL(9, 2) AS paid, {'x': x, 'tags': [id]} AS more,
+             (TIMESTAMP '2026-03-01' + to_hours(n))::TIMESTAMP_NS AS seen, TIME '10:00' AS clock, n::UBIGINT AS big,
+             to_json({'k': n % 2}) AS props, to_days(n) AS gap, id::BLOB AS raw, MAP {'a': n} AS pairs, n::VARIANT v"""
+    duckdb.connect().from_df(rows).query("t", f"SELECT *, {odd} FROM t").write_parquet(str(tmp_path / "u.parquet"))
+    metrics = {"paid": {"column": "paid", "covariates": ["more.x"], "where": "props.k = 1 AND big > 9"}}
+    document = on_both(table_spec(metrics, {"path": str(tmp_path / "u.parquet"), "id": "account", "time": "seen"}))
+    assert document["effects"][0]["n_control"] + document["effects"][0]["n_treatment"] >= 145
+
+
+@pytest.mark.parametrize("are_alike", [True, False])
+def test_daily_folders_of_parquet(are_alike, spark, tmp_path):
+    data, spec = shoppers(300), shoppers_spec({"y": {"estimator": "plain"}}, pre_period=None)
+    for number, (day, rows) in enumerate(data["log"].groupby(data["log"]["at"].dt.date)):
+        (folder := tmp_path / f"date={day}").mkdir()
+        rows = rows if are_alike or number % 2 else rows.assign(note="")
+        rows.to_parquet(folder / "events.parquet", index=False, coerce_timestamps="us")
+    spec["units"]["path"] = in_parts(data["units"], tmp_path / "units")
+    spec["events"]["log"]["path"] = str(tmp_path / "date=*" / "*.parquet")
+    expected, found = (liftsift.analyze(spec | engine).to_dict() for engine in ({}, ON_CLUSTER))
+    assert not differences(expected["effects"], found["effects"])
+    assert 0 < expected["inputs"][1]["files"] < number
+    assert (found["inputs"][1] == expected["inputs"][1]) == are_alike
 
 
 def test_a_forest_takes_its_declared_sample(spark, returned):

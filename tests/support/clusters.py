@@ -19,6 +19,6 @@ def in_parts(rows, folder):
 
 def as_if_large(monkeypatch):
     """No table is left to one executor, files are read in pieces, and summaries are merged before they come back."""
-    for name, value in {"SMALL_BYTES": -1, "MOST_SUMMARIES": 1}.items():
+    for name, value in {"SMALL_BYTES": -1, "FEWEST_ROWS": 1, "MOST_SUMMARIES": 1}.items():
         monkeypatch.setattr(shares, name, value)
     monkeypatch.setattr(files, "PIECE_ROWS", 500)

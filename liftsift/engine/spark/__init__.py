@@ -1,6 +1,5 @@
 """The engine on a cluster. Spark reads, holds and moves rows, and on its executors DuckDB and NumPy do the work."""
 
-import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial, reduce
@@ -12,13 +11,14 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine.base import Engine, Places, T
-from liftsift.engine.blocks import Block, Columns, Split, Wanted
+from liftsift.engine.blocks import Block, Split, Wanted
 from liftsift.engine.duck import BATCH_ROWS, DuckEngine
 from liftsift.engine.queries import Sql, node
 from liftsift.engine.spark import executors
+from liftsift.engine.spark.partitions import Blocks, Partition, partitioned
 from liftsift.engine.spark.planning import Planner
 from liftsift.engine.spark.session import explaining, own_session, reading_rows
-from liftsift.engine.spark.shares import Cluster, Shares, Stored, in_python
+from liftsift.engine.spark.shares import Cluster, Shares, Stored
 from liftsift.scratch import scratch_folder
 from liftsift.spec.addresses import Secrets
 from liftsift.spec.model import Spark
@@ -36,7 +36,7 @@ class SparkEngine(Engine):
         self.session, self.scratch, self.secrets = cluster.session, scratch, secrets
         self._cluster, self._numbers, self._views = cluster, count(), list[str]()
         self._planner, self._outline = Planner(cluster, self._named), DuckEngine(scratch, cluster.timezone, None)
-        self._partitions: dict[str, tuple[Stored, Columns]] = {}
+        self._partitions: dict[str, Partition] = {}
 
     def explaining(self) -> AbstractContextManager[None]:
         return explaining(self.secrets)
@@ -96,35 +96,23 @@ class SparkEngine(Engine):
 
     def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
         with self.explaining():
-            rows = self._planner.shares(query)
-            nothing, _, example = split(pa.RecordBatch.from_pylist([], rows.example.schema))
-            packs = rows.mapped(partial(executors.to_blocks, len(names), split)).localCheckpoint(eager=False)
-            summary = f"CASE WHEN key = {executors.SUMMARIES} THEN columns[0] END"
-            sizes = f"CASE WHEN key > {executors.SUMMARIES} THEN key END", "part", "size"
-            found = packs.selectExpr(*sizes, summary).toArrow().to_pydict().values()
-            keys, parts, sizes, summaries = found
-            for part, name in enumerate(names):
-                own = [(key, size) for key, its, size in zip(keys, parts, sizes, strict=True) if key and its == part]
-                frame = packs.where(f"key > {executors.SUMMARIES} AND part = {part}")
-                self._partitions[name] = Stored(frame, pa.table(example).schema, sorted(own), 0), example
-            return reduce(merge, map(pickle.loads, filter(None, summaries)), nothing)
+            partitions, summary = partitioned(self._planner.shares(query), len(names), split, merge)
+        self._partitions |= dict(zip(names, partitions, strict=True))
+        return summary
 
     def fold_blocks(
         self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
     ) -> T:
-        def of_share(batches: Iterator[pa.RecordBatch]) -> T:
-            return reduce(merge, map(work, executors.blocks(empty, batches)), start)
-
         with self.explaining():
-            packs, empty, shares = self._blocks(units, wanted)
-            summaries = in_python(packs, partial(executors.summarised, of_share))
-            return reduce(merge, self._cluster.folded(summaries, shares, merge), start)
+            blocks = self._blocks(units, wanted)
+            summaries = blocks.mapped(partial(executors.summarised, lambda own: reduce(merge, map(work, own), start)))
+            return reduce(merge, self._cluster.folded(summaries, blocks.shares, merge), start)
 
     def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
         with self.explaining():
-            packs, empty, _ = self._blocks(units, wanted)
-            made = in_python(packs, lambda rows: executors.to_packs(map(work, executors.blocks(empty, rows))))
-            self._keep(name, Stored.of(made, work(empty).schema))
+            blocks = self._blocks(units, wanted)
+            made = blocks.mapped(lambda own: executors.to_packs(map(work, own)))
+            self._keep(name, Stored.of(made, work(blocks.empty).schema))
 
     def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
         with self.explaining():
@@ -174,18 +162,9 @@ class SparkEngine(Engine):
         self._views.append(name)
         return name
 
-    def _blocks(self, units: exp.Select, wanted: Wanted) -> tuple[Any, Block, int]:
-        """The packs of the units and their rows, a block with nothing in it, and the number of shares."""
-        rows, own = self._planner.shares(units), {name: self._partitions[name] for name in wanted}
-        packs = [rows.mapped(partial(executors.to_keys, "block", executors.UNITS))]
-        packs += [
-            stored.packs(list(dict.fromkeys(wanted[name])), part)
-            for part, (name, (stored, _)) in enumerate(own.items())
-        ]
-        blocks = max((stored.sizes[-1][0] for stored, _ in own.values() if stored.sizes), default=1)
-        size = (rows.rows or 0) + sum(stored.rows for stored, _ in own.values())
-        empty = {name: {each: example[each] for each in wanted[name]} for name, (_, example) in own.items()}
-        return self._cluster.shuffled(packs, blocks, size), Block(rows.example, empty), self._cluster.shares_for(size)
+    def _blocks(self, units: exp.Select, wanted: Wanted) -> Blocks:
+        own = {name: (self._partitions[name], columns) for name, columns in wanted.items()}
+        return Blocks.of(self._planner.shares(units), own)
 
     def _numbered(self, frame: Any, key: str) -> tuple[Any, int]:
         """Each row with its `place` in order, and their number. A window over all rows would run on one executor."""

@@ -12,10 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from liftsift.engine.base import Places
-from liftsift.engine.blocks import Block, Split, by_bin, runs_of
 from liftsift.engine.duck import BATCH_ROWS, BATCH_VALUES, connect
 from liftsift.engine.repeats import repeats_in
-from liftsift.engine.spark.packing import Batches, Pack, by_key, packed, packed_value, packs_in, scattered, slices
+from liftsift.engine.spark.packing import Batches, by_key, packed, packed_value, packs_in, scattered, slices
 from liftsift.engine.threads import reuse_memory
 
 Tables = Iterator[pa.Table]
@@ -26,8 +25,6 @@ Inputs = Mapping[str, pa.Table | str]
 CHUNK_BYTES = 32_000_000
 # A stored pack's key is its share's number, shifted this far, and its first row's place there.
 PLACE_BITS = 40
-# The key of the packs that hold summaries, and the part of those that hold a block's units.
-SUMMARIES, UNITS = 0, -1
 
 
 def prepared(work: Callable[[Batches], Batches], batches: Batches) -> Batches:
@@ -116,32 +113,6 @@ def for_spark(table: pa.Table) -> pa.Table:
         return column.cast(pa.int64(), safe=False) if pa.types.is_unsigned_integer(column.type) else column
 
     return pa.table(list(map(plain, table.columns)), table.column_names)
-
-
-def to_blocks(parts: int, split: Split[Any], tables: Tables) -> Batches:
-    for table in filter(len, chunks(tables)):
-        summary, bins, columns = split(pa.concat_batches(table.to_batches()))
-        edges, columns = by_bin(bins, columns)
-        rows = pa.table(columns)
-        yield packed_value(SUMMARIES, summary)
-        yield from packed((n // parts + 1, n % parts, rows[own]) for n, own in runs_of(edges).items())
-
-
-def blocks(empty: Block, batches: Batches) -> Iterator[Block]:
-    """A pack's part is the place of its partition among the empty block's."""
-
-    def rows(packs: list[Pack], nothing: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        table = pa.concat_tables([pa.table(nothing), *(pack.table(list(nothing)) for pack in packs)])
-        return {name: table.column(name).to_numpy() for name in nothing}
-
-    for _, own in by_key(batches):
-        parts = {part: list(packs) for part, packs in groupby(own, key=lambda pack: pack.part)}
-        units = pa.concat_tables(pack.table(empty.units.column_names) for pack in parts[UNITS])
-        units = units if (np.diff(units.column("seat").to_numpy()) > 0).all() else units.sort_by("seat")
-        yield Block(
-            units.combine_chunks(),
-            {name: rows(parts.get(part, []), nothing) for part, (name, nothing) in enumerate(empty.rows.items())},
-        )
 
 
 def in_batches(tables: Iterable[pa.Table]) -> Batches:

@@ -62,7 +62,7 @@ def partials(query: exp.Select) -> Partials | None:
         return None
     columns: list[exp.Expr] = []
     try:
-        shown = [_merged(each, columns, is_grouped=is_grouped) for each in [*outputs, *sorted_by, *keys]]
+        shown = [_merged(each, columns) for each in [*outputs, *sorted_by, *keys]]
     except KeyError:
         return None
     each = exp.select(
@@ -75,9 +75,8 @@ def partials(query: exp.Select) -> Partials | None:
         *(exp.alias_(x, own.alias_or_name or "_") for x, own in zip(shown, query.expressions, strict=False))
     )
     final.set("order", exp.Order(expressions=terms) if terms else None)
-    if keys:
-        plain = [n for n, x in enumerate(columns) if not aggregates_in(x)]
-        each.set("group", exp.Group(expressions=[exp.convert(n + 1) for n in plain]))
+    if is_grouped and (plain := [n for n, x in enumerate(columns) if not aggregates_in(x)]):
+        each.set("group", exp.Group(expressions=[exp.convert(n + 1) for n in plain]) if keys else None)
         final.set("group", exp.Group(expressions=[exp.column(f"p{n}") for n in plain]))
     for name in ("from_", "where", "distinct"):
         each.set(name, query.args.get(name) and query.args[name].copy())
@@ -89,7 +88,7 @@ def partials(query: exp.Select) -> Partials | None:
     return Partials(each, as_text(final.from_("parts", copy=False)))
 
 
-def _merged(value: exp.Expr, columns: list[exp.Expr], *, is_grouped: bool) -> exp.Expr:
+def _merged(value: exp.Expr, columns: list[exp.Expr]) -> exp.Expr:
     """A value in terms of the chunks' `columns`, to which it adds. KeyError if it has no such terms."""
 
     def column(of: exp.Expr) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import accumulate
@@ -19,8 +19,8 @@ from liftsift.engine.spark.packing import FILLER, PACKS, SCHEMA, Batches
 
 # One executor takes rows of up to this size by itself. A text is taken to be of the second.
 SMALL_BYTES, TEXT_BYTES = 200_000_000, 24
-# The most that a task should get, and the fewest rows that are worth several.
-SHARE_ROWS, FEWEST_SPREAD = 20_000_000, 200_000
+# The fewest and the most rows for one task.
+FEWEST_ROWS, SHARE_ROWS = 100_000, 20_000_000
 # More summaries than this are merged on an executor.
 MOST_SUMMARIES = 32
 
@@ -30,12 +30,14 @@ class Cluster(NamedTuple):
     timezone: str
     cores: int
 
-    def shares_for(self, rows: int) -> int:
-        return self.cores * max(math.ceil(rows / (self.cores * SHARE_ROWS)), 1)
+    def shares_for(self, rows: int | None) -> int:
+        if rows is None:
+            return self.cores
+        return max(min(self.cores * math.ceil(rows / (self.cores * SHARE_ROWS)), rows // FEWEST_ROWS), 1)
 
-    def shuffled(self, packs: Sequence[Any], keys: int, rows: int) -> Any:
+    def shuffled(self, packs: Sequence[Any], keys: int, shares: int) -> Any:
         """In order of key and part. Each share has a run of keys, and the last has any beyond so many."""
-        shares, every = min(self.shares_for(rows), keys), reduce(lambda ours, theirs: ours.union(theirs), packs)
+        every = reduce(lambda ours, theirs: ours.union(theirs), packs)
         return _in_runs(every, "key - 1", keys, shares).sortWithinPartitions("key", "part")
 
     def folded(self, summaries: Any, shares: int | None, merge: Callable[[T, T], T]) -> list[T]:
@@ -76,12 +78,6 @@ class Stored:
         sizes = [pack for pack, earlier in zip(self.sizes, before, strict=False) if earlier < rows]
         return replace(self, frame=self.frame.where(f"key <= {sizes[-1][0] if sizes else -1}"), sizes=sizes)
 
-    def packs(self, names: Sequence[str], part: int = 0) -> Any:
-        columns = ", ".join(f"columns[{self.schema.names.index(name)}]" for name in names)
-        return self.frame.selectExpr(
-            "key", f"{part} AS part", "size", f"CAST(array({columns}) AS array<binary>) columns"
-        )
-
 
 @dataclass(frozen=True)
 class Shares:
@@ -115,7 +111,14 @@ class Shares:
         fields = [field for field in stored.schema if wanted is None or field.name in wanted]
         names, empty = [field.name for field in fields], pa.schema(fields or {FILLER: pa.null()}).empty_table()
         read = partial(_alone, partial(executors.of_packs, names))
-        return cls(cluster, stored.packs(names), read, {"chunk": empty}, rows=stored.rows, shares=max(stored.shares, 1))
+        return cls(
+            cluster,
+            with_columns(stored.frame, map(stored.schema.names.index, names)),
+            read,
+            {"chunk": empty},
+            rows=stored.rows,
+            shares=max(stored.shares, 1),
+        )
 
     @property
     def sql(self) -> str:
@@ -124,7 +127,7 @@ class Shares:
     @cached_property
     def example(self) -> pa.Table:
         """What comes of no rows."""
-        return evaluated(self.query, self.cluster.timezone, self.empty) if self.query else self.empty["chunk"]
+        return _answered(self.query, self.cluster.timezone, self.empty)
 
     @property
     def is_small(self) -> bool:
@@ -138,7 +141,7 @@ class Shares:
         """On one executor, in one chunk."""
         if self.is_whole:
             return self
-        read = partial(_at_once, self.read, self.empty["chunk"])
+        read = partial(_at_once, self.read, self.empty["chunk"], self.cluster.timezone)
         return replace(self, frame=self.frame.coalesce(1), read=read, shares=1, is_whole=True)
 
     def mapped(self, work: Callable[[Tables], Batches], schema: Any = PACKS) -> Any:
@@ -155,8 +158,8 @@ class Shares:
 
     def stored(self) -> Stored:
         packs = self.mapped(executors.to_packs)
-        if self.is_whole and self.rows and self.rows >= FEWEST_SPREAD:
-            packs = _in_runs(packs, "key", self.rows, self.cluster.cores)
+        if self.is_whole and self.rows and (shares := self.cluster.shares_for(self.rows)) > 1:
+            packs = _in_runs(packs, "key", self.rows, shares)
         return Stored.of(packs, self.example.schema)
 
     def fold(self, work: Callable[[Tables], T], merge: Callable[[T, T], T]) -> T:
@@ -174,21 +177,19 @@ class Shares:
     def joined(self, other: Shares, keys: tuple[str, str]) -> Shares:
         """Inputs `lefts` and `rights`, in which the rows that are alike in these columns meet."""
         other = other.counted()
-        rows = max(self.rows or 0, other.rows or 0)
-        buckets = other._buckets(rows)
+        shares = max(self.cluster.shares_for(each.rows) for each in (self, other))
+        buckets, empty = other._buckets(shares), {"lefts": self.example, "rights": other.example}
         packs = [other._scattered(keys[1], buckets, 0), self._scattered(keys[0], buckets, 1)]
-        empty = {"lefts": self.example, "rights": other.example}
-        read = partial(executors.paired, empty["lefts"].schema, empty["rights"].schema)
-        frame = self.cluster.shuffled(packs, buckets, rows)
-        return Shares(self.cluster, frame, read, empty, shares=self.cluster.shares_for(rows))
+        read = partial(executors.paired, self.example.schema, other.example.schema)
+        return Shares(self.cluster, self.cluster.shuffled(packs, buckets, shares), read, empty, shares=shares)
 
     def regrouped(self, key: str) -> Shares:
         """In chunks that each have all the rows with some values of a column."""
         own = self.counted()
-        buckets, rows, empty = own._buckets(own.rows or 0), own.rows or 0, own.example
-        frame = self.cluster.shuffled([own._scattered(key, buckets, 0)], buckets, rows)
-        read = partial(_alone, partial(executors.of_keys, empty.column_names))
-        return Shares(self.cluster, frame, read, {"chunk": empty}, shares=self.cluster.shares_for(rows))
+        buckets = own._buckets(shares := self.cluster.shares_for(own.rows))
+        frame = self.cluster.shuffled([own._scattered(key, buckets, 0)], buckets, shares)
+        read = partial(_alone, partial(executors.of_keys, own.example.column_names))
+        return Shares(self.cluster, frame, read, {"chunk": own.example}, shares=shares)
 
     def _bytes(self, like: pa.Table) -> int:
         widths = (
@@ -197,9 +198,8 @@ class Shares:
         )
         return int((self.rows or 0) * sum(widths))
 
-    def _buckets(self, rows: int) -> int:
-        """So many that each is a chunk's size, and that the shares of some rows get equally many."""
-        shares = self.cluster.shares_for(rows)
+    def _buckets(self, shares: int) -> int:
+        """So many that each is a chunk's size, and that the shares get equally many."""
         return shares * max(math.ceil(self._bytes(self.example) / executors.CHUNK_BYTES / shares), 1)
 
     def _scattered(self, key: str, buckets: int, part: int) -> Any:
@@ -211,6 +211,11 @@ def in_python(frame: Any, work: Callable[[Batches], Batches], schema: Any = PACK
     return frame.mapInArrow(partial(executors.prepared, work), schema)
 
 
+def with_columns(packs: Any, places: Iterable[int], part: int = 0) -> Any:
+    columns = ", ".join(f"columns[{place}]" for place in places)
+    return packs.selectExpr("key", f"{part} AS part", "size", f"CAST(array({columns}) AS array<binary>) AS columns")
+
+
 def _in_runs(packs: Any, place: str, places: int, shares: int) -> Any:
     marked = packs.selectExpr("*", f"CAST(least(({place}) * {shares} DIV {places}, {shares - 1}) AS INT) AS share")
     return marked.repartitionById(shares, marked["share"])
@@ -220,9 +225,15 @@ def _alone(read: Callable[[Batches], Tables], batches: Batches) -> Iterator[Inpu
     return ({"chunk": table} for table in read(batches))
 
 
-def _at_once(read: Callable[[Batches], Iterator[Inputs]], empty: pa.Table, batches: Batches) -> Iterator[Inputs]:
-    parts = [each["chunk"] for each in read(batches)] or [empty]
-    yield {"chunk": " UNION ALL ".join(parts) if isinstance(parts[0], str) else pa.concat_tables(parts)}
+def _at_once(
+    read: Callable[[Batches], Iterator[Inputs]], empty: pa.Table, timezone: str, batches: Batches
+) -> Iterator[Inputs]:
+    yield {"chunk": pa.concat_tables([_answered(None, timezone, each) for each in read(batches)] or [empty])}
+
+
+def _answered(query: str | None, timezone: str, inputs: Inputs) -> pa.Table:
+    is_at_hand = not query and isinstance(inputs["chunk"], pa.Table)
+    return inputs["chunk"] if is_at_hand else evaluated(query or "FROM chunk", timezone, inputs)
 
 
 def _mapped(
@@ -232,4 +243,4 @@ def _mapped(
     work: Callable[[Tables], Batches],
     batches: Batches,
 ) -> Batches:
-    return work(evaluated(query, timezone, inputs) if query else inputs["chunk"] for inputs in read(batches))
+    return work(_answered(query, timezone, inputs) for inputs in read(batches))

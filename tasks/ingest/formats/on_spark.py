@@ -7,14 +7,13 @@ from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import SparkEngine
 from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.addresses import is_url
-from liftsift.tasks.ingest.connectors.files import find_files, matching_paths
+from liftsift.tasks.ingest.connectors.files import File, find_files, matching_paths
 from liftsift.tasks.ingest.connectors.names import CODECS, COMPRESSED, FORMATS, format_by_name, partitions_of
 from liftsift.tasks.ingest.connectors.sieve import MARGIN, Sieve
 from liftsift.tasks.ingest.formats.parquet import footer_of
@@ -43,9 +42,10 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
         raise InputError(
             f"{label}: Spark reads files of one `format`: parquet, csv, tsv or jsonl. Say which, or convert them."
         )
-    if kind == "parquet" and _are_plain(paths):
+    if kind == "parquet" and paths and not any(path.suffix.lower() in COMPRESSED for path in paths):
         files = find_files(source.path, folder, engine.scratch / view, sieve)
-        return replace(scan_files(engine, view, name, source, label, files, sieve), has_order=False)
+        if _are_alike(files):
+            return replace(scan_files(engine, view, name, source, label, files, sieve), has_order=False)
     delimiter = source.delimiter or ("\t" if kind == "tsv" else ",")
     scan = Scan(name, label, view, {}, is_text=kind != "parquet", origin=source.path)
     scan = replace(scan, decimal=None if delimiter == "," else "doubtful")
@@ -59,15 +59,13 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
         if base := _base(whole, frame):
             frame = reader.option("basePath", base).load(pattern or escaped)
         scan = _adopted(engine, scan, frame, sieve, _stem(frame))
-    return replace(scan, headers={str(path): _schema(path).names for path in paths}) if kind == "parquet" else scan
+    return replace(scan, headers={str(path): _header(path) for path in paths}) if kind == "parquet" else scan
 
 
-def _are_plain(paths: list[Path]) -> bool:
+def _are_alike(files: list[File]) -> bool:
     """Whether DuckDB can read each of these Parquet files by itself."""
-    if not paths or any(path.suffix.lower() in COMPRESSED for path in paths):
-        return False
-    first, *rest = ((_schema(path), list(partitions_of(path))) for path in paths)
-    return all(each == first for each in rest)
+    (schema, keys), *rest = ((footer_of(file.name, file.path).schema, list(file.partitions)) for file in files)
+    return all(its.equals(schema) and own == keys for its, own in rest)
 
 
 def _base(pattern: str, frame: Any) -> str | None:
@@ -141,5 +139,5 @@ def _within(column: str, kind: str, span: Span) -> str:
     return f"{column} BETWEEN {since} AND {until} OR {column} IS NULL OR {column} < {earliest} OR {column} > {latest}"
 
 
-def _schema(path: Path) -> pa.Schema:
-    return footer_of(str(path), path).schema.to_arrow_schema()
+def _header(path: Path) -> list[str]:
+    return list(footer_of(str(path), path).schema.to_arrow_schema().names)
