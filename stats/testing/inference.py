@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special, stats
+import scipy  # It loads `stats` when that is first used, which on Spark's executors it never is.
+from scipy import special
 
 from liftsift.stats.arrays import Floats
 
@@ -22,4 +23,4 @@ def critical_value(alpha: float, dof: float) -> float:
 
 def bh_q_values(p_values: Floats) -> Floats:
     """The smallest false discovery rate at which Benjamini and Hochberg's procedure rejects each hypothesis."""
-    return np.asarray(stats.false_discovery_control(p_values, method="bh"), dtype=np.float64)
+    return np.asarray(scipy.stats.false_discovery_control(p_values, method="bh"), dtype=np.float64)

@@ -37,7 +37,6 @@ def prepared(work: Callable[[Batches], Batches], batches: Batches) -> Batches:
 def _settle(modules: int) -> None:
     """Spark collects all garbage after each task. With our libraries loaded, that takes longer than most tasks."""
     reuse_memory()
-    pa.set_memory_pool(pa.system_memory_pool())
     gc.collect()
     gc.freeze()
 

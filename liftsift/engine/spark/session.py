@@ -43,8 +43,11 @@ QUIET = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
 # For a Spark that is started on this machine, and lives for one readout. Java's second compiler would take more time
 # than it saves, and packs are compressed already.
 LOCAL = {
-    "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:MetaspaceSize=300m -XX:+UseTransparentHugePages",
+    "spark.driver.defaultJavaOptions": (
+        "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m -XX:MetaspaceSize=300m -XX:+UseTransparentHugePages"
+    ),
     "spark.shuffle.compress": "false",
+    "spark.shuffle.file.buffer": "1m",
     "spark.buffer.size": str(2**20),
 }
 FIRST_CONTACT_RETRIES = 4
