@@ -17,7 +17,7 @@ from liftsift.engine.queries import Sql, node
 from liftsift.engine.spark import executors
 from liftsift.engine.spark.partitions import Blocks, Partition, partitioned
 from liftsift.engine.spark.planning import Planner
-from liftsift.engine.spark.session import explaining, own_session, reading_rows
+from liftsift.engine.spark.session import explaining, own_session, tuned
 from liftsift.engine.spark.shares import Cluster, Shares, Stored
 from liftsift.scratch import scratch_folder
 from liftsift.spec.addresses import Secrets
@@ -43,9 +43,7 @@ class SparkEngine(Engine):
 
     def table(self, name: str, query: Sql) -> None:
         with self.explaining():
-            rows = self._planner.shares(query)
-            with reading_rows(self.session, only=rows.is_source):
-                self._keep(name, rows.stored())
+            self._keep(name, self._planner.shares(query).stored())
 
     def view(self, name: str, query: Sql) -> None:
         self._outline.view(name, query)
@@ -53,7 +51,7 @@ class SparkEngine(Engine):
 
     def adopt(self, name: str, frame: Any) -> None:
         """A frame that Spark reads from a source."""
-        self._keep(name, Shares.of_rows(self._cluster, frame, is_source=True))
+        self._keep(name, Shares.of_rows(self._cluster, frame, origin="source"))
 
     def drop_table(self, name: str) -> None:
         self._planner.relations.pop(name, None)
@@ -106,13 +104,15 @@ class SparkEngine(Engine):
         with self.explaining():
             blocks = self._blocks(units, wanted)
             summaries = blocks.mapped(partial(executors.summarised, lambda own: reduce(merge, map(work, own), start)))
-            return reduce(merge, self._cluster.folded(summaries, blocks.shares, merge), start)
+            with tuned(self.session, blocks.origin):
+                return reduce(merge, self._cluster.folded(summaries, blocks.shares, merge), start)
 
     def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
         with self.explaining():
             blocks = self._blocks(units, wanted)
             made = blocks.mapped(lambda own: executors.to_packs(map(work, own)))
-            self._keep(name, Stored.of(made, work(blocks.empty).schema))
+            with tuned(self.session, blocks.origin):
+                self._keep(name, Stored.of(made, work(blocks.empty).schema))
 
     def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
         with self.explaining():

@@ -16,7 +16,8 @@ from liftsift.engine.base import T
 from liftsift.engine.blocks import Block, Columns, Split, by_bin, runs_of
 from liftsift.engine.spark import executors
 from liftsift.engine.spark.packing import Batches, Pack, by_key, packed, packed_value
-from liftsift.engine.spark.shares import Shares, in_python, with_columns
+from liftsift.engine.spark.session import Origin
+from liftsift.engine.spark.shares import Shares, in_python, shuffled_from, with_columns
 
 # The key of the packs that hold summaries, and the part of those that hold a block's units.
 SUMMARIES, UNITS = 0, -1
@@ -37,8 +38,9 @@ class Partition:
 
 def partitioned(rows: Shares, parts: int, split: Split[T], merge: Callable[[T, T], T]) -> tuple[list[Partition], T]:
     nothing, _, example = split(pa.RecordBatch.from_pylist([], rows.example.schema))
-    packs = rows.mapped(partial(_split, parts, split)).localCheckpoint(eager=False)
-    found = [pickle.loads(row["columns"][0]) for row in packs.where(f"key = {SUMMARIES}").collect()]
+    with rows.running():
+        packs = rows.mapped(partial(_split, parts, split)).localCheckpoint(eager=False)
+        found = [pickle.loads(row["columns"][0]) for row in packs.where(f"key = {SUMMARIES}").collect()]
     kept, blocks = sum(each.rows for each in found), max((each.blocks for each in found), default=1)
     own = (packs.where(f"key <> {SUMMARIES} AND part = {part}") for part in range(parts))
     return [Partition(each, example, kept, blocks) for each in own], reduce(merge, (x.summary for x in found), nothing)
@@ -50,6 +52,7 @@ class Blocks(NamedTuple):
     packs: Any
     shares: int
     empty: Block
+    origin: Origin
 
     @classmethod
     def of(cls, units: Shares, wanted: Mapping[str, tuple[Partition, Sequence[str]]]) -> Blocks:
@@ -61,7 +64,9 @@ class Blocks(NamedTuple):
         ]
         blocks = max((each.blocks for each in partitions), default=1)
         shares = min(units.cluster.shares_for((units.rows or 0) + sum(each.rows for each in partitions)), blocks)
-        return cls(units.cluster.shuffled(packs, blocks, shares), shares, Block(units.example, empty))
+        return cls(
+            units.cluster.shuffled(packs, blocks, shares), shares, Block(units.example, empty), shuffled_from(units)
+        )
 
     def mapped(self, work: Callable[[Iterator[Block]], Batches]) -> Any:
         empty = self.empty

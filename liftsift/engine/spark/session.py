@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, Literal
 from uuid import uuid4
 
 import duckdb
@@ -28,26 +28,37 @@ SETTINGS = {
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
     "spark.sql.legacy.allowHashOnMapType": "true",
 }
-BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 # These are only for speed, and give way to any that the user has set.
 DEFAULTS = {
     "spark.sql.execution.arrow.maxRecordsPerBatch": "32768",
-    BATCH_BYTES: "1000000",
+    "spark.sql.execution.arrow.maxBytesPerBatch": "1000000",
     # Java will not compile a longer method.
     "spark.sql.codegen.hugeMethodLimit": "8000",
     "spark.sql.join.preferSortMergeJoin": "false",
     "spark.sql.adaptive.autoBroadcastJoinThreshold": "200MB",
     "spark.sql.constraintPropagation.enabled": "false",
 }
+Origin = Literal["packs", "source", "sql"]
+"""What a job starts from: nothing but packs, nothing but a source that Spark reads, or anything else."""
+TUNING: dict[Origin, dict[str, str]] = {
+    # Packs are too few to be worth compiling code for.
+    "packs": {"spark.sql.codegen.factoryMode": "NO_CODEGEN"},
+    # With any other limit, Spark adds up a batch's size again after each row.
+    "source": {"spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1)},
+    "sql": {},
+}
 QUIET = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
 # For a Spark that is started on this machine, and lives for one readout. Java's second compiler would take more time
 # than it saves, and packs are compressed already.
 LOCAL = {
     "spark.driver.defaultJavaOptions": (
-        "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m -XX:MetaspaceSize=300m -XX:+UseTransparentHugePages"
+        "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m -XX:MetaspaceSize=300m "
+        "-XX:MaxNewSize=200m -XX:+UseTransparentHugePages"
     ),
     "spark.shuffle.compress": "false",
     "spark.shuffle.file.buffer": "1m",
+    "spark.shuffle.checksum.enabled": "false",
+    "spark.buffer.pageSize": "8m",
     "spark.buffer.size": str(2**20),
 }
 FIRST_CONTACT_RETRIES = 4
@@ -84,15 +95,16 @@ def own_session(settings: Spark, secrets: Secrets) -> Iterator[tuple[Any, int]]:
 
 
 @contextmanager
-def reading_rows(session: Any, *, only: bool) -> Iterator[None]:
-    """Where `only` a source's rows pass to Python, Spark need not add up a batch's size again after each."""
-    if only and session.conf.get(BATCH_BYTES) == DEFAULTS[BATCH_BYTES]:
-        session.conf.set(BATCH_BYTES, 2**31 - 1)
+def tuned(session: Any, origin: Origin) -> Iterator[None]:
+    """For one job."""
+    before = {key: session.conf.get(key) for key in TUNING[origin]}
+    for key, value in TUNING[origin].items():
+        session.conf.set(key, value)
     try:
         yield
     finally:
-        if only and session.conf.get(BATCH_BYTES) == str(2**31 - 1):
-            session.conf.set(BATCH_BYTES, DEFAULTS[BATCH_BYTES])
+        for key, value in before.items():
+            session.conf.set(key, value)
 
 
 def _text(value: object) -> str:
@@ -158,7 +170,8 @@ def _cores_with_liftsift(session: Any) -> int:
             import_module("liftsift.engine")
         yield pa.record_batch({"version": [found or "none"]})
 
-    versions = [row[0] for row in session.range(1).mapInArrow(version, "version string").collect()]
+    with tuned(session, "packs"):
+        versions = [row[0] for row in session.range(1).mapInArrow(version, "version string").collect()]
     if found := min(set(versions) - {VERSION}, default=None):
         raise LiftsiftError(
             f"Spark's executors need liftsift {VERSION}, and have {printable(found)}.\n"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import pickle
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import accumulate
@@ -16,6 +17,7 @@ from liftsift.engine.base import T
 from liftsift.engine.spark import executors
 from liftsift.engine.spark.executors import Inputs, Tables, evaluated
 from liftsift.engine.spark.packing import FILLER, PACKS, SCHEMA, Batches
+from liftsift.engine.spark.session import Origin, tuned
 
 # One executor takes rows of up to this size by itself. A text is taken to be of the second.
 SMALL_BYTES, TEXT_BYTES = 200_000_000, 24
@@ -95,16 +97,16 @@ class Shares:
     rows: int | None = None
     shares: int | None = None
     is_native: bool = False
-    is_source: bool = False
+    origin: Origin = "packs"
     is_whole: bool = False
 
     @classmethod
-    def of_rows(cls, cluster: Cluster, frame: Any, rows: int | None = None, *, is_source: bool = False) -> Shares:
+    def of_rows(cls, cluster: Cluster, frame: Any, rows: int | None = None, origin: Origin = "sql") -> Shares:
         from pyspark.sql.pandas.types import to_arrow_schema
 
         empty = to_arrow_schema(frame.schema, timezone="UTC").empty_table()
         read = partial(_alone, executors.of_rows)
-        return cls(cluster, frame, read, {"chunk": empty}, rows=rows, is_native=True, is_source=is_source)
+        return cls(cluster, frame, read, {"chunk": empty}, rows=rows, is_native=True, origin=origin)
 
     @classmethod
     def of_packs(cls, cluster: Cluster, stored: Stored, wanted: Collection[str] | None = None) -> Shares:
@@ -156,14 +158,19 @@ class Shares:
         schema = from_arrow_schema(executors.for_spark(self.example).schema, prefer_timestamp_ntz=True)
         return self.mapped(executors.to_rows, schema)
 
+    def running(self) -> AbstractContextManager[None]:
+        return tuned(self.cluster.session, self.origin)
+
     def stored(self) -> Stored:
         packs = self.mapped(executors.to_packs)
         if self.is_whole and self.rows and (shares := self.cluster.shares_for(self.rows)) > 1:
             packs = _in_runs(packs, "key", self.rows, shares)
-        return Stored.of(packs, self.example.schema)
+        with self.running():
+            return Stored.of(packs, self.example.schema)
 
     def fold(self, work: Callable[[Tables], T], merge: Callable[[T, T], T]) -> T:
-        found = self.cluster.folded(self.mapped(partial(executors.summarised, work)), self.shares, merge)
+        with self.running():
+            found = self.cluster.folded(self.mapped(partial(executors.summarised, work)), self.shares, merge)
         return reduce(merge, found) if found else work(iter([self.example]))
 
     def collected(self) -> pa.Table:
@@ -181,7 +188,8 @@ class Shares:
         buckets, empty = other._buckets(shares), {"lefts": self.example, "rights": other.example}
         packs = [other._scattered(keys[1], buckets, 0), self._scattered(keys[0], buckets, 1)]
         read = partial(executors.paired, self.example.schema, other.example.schema)
-        return Shares(self.cluster, self.cluster.shuffled(packs, buckets, shares), read, empty, shares=shares)
+        frame = self.cluster.shuffled(packs, buckets, shares)
+        return Shares(self.cluster, frame, read, empty, shares=shares, origin=shuffled_from(self, other))
 
     def regrouped(self, key: str) -> Shares:
         """In chunks that each have all the rows with some values of a column."""
@@ -189,7 +197,7 @@ class Shares:
         buckets = own._buckets(shares := self.cluster.shares_for(own.rows))
         frame = self.cluster.shuffled([own._scattered(key, buckets, 0)], buckets, shares)
         read = partial(_alone, partial(executors.of_keys, own.example.column_names))
-        return Shares(self.cluster, frame, read, {"chunk": own.example}, shares=shares)
+        return Shares(self.cluster, frame, read, {"chunk": own.example}, shares=shares, origin=shuffled_from(own))
 
     def _bytes(self, like: pa.Table) -> int:
         widths = (
@@ -205,6 +213,10 @@ class Shares:
     def _scattered(self, key: str, buckets: int, part: int) -> Any:
         keyed = self.then(f'SELECT *, (hash("{key}") % {buckets} + 1)::INTEGER AS bucket FROM {self.sql}')
         return keyed.mapped(partial(executors.to_keys, "bucket", part))
+
+
+def shuffled_from(*sources: Shares) -> Origin:
+    return "packs" if all(each.origin == "packs" for each in sources) else "sql"
 
 
 def in_python(frame: Any, work: Callable[[Batches], Batches], schema: Any = PACKS) -> Any:
