@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine.blocks import Block, Split, Wanted
+from liftsift.engine.blocks import Block, Splitter, Wanted
 from liftsift.engine.queries import Sql, select
 
 T = TypeVar("T")
@@ -66,8 +66,18 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
-        """Scan a query once: keep what `split` makes of its rows in these partitions, and merge its summaries."""
+    def partition(
+        self,
+        names: Sequence[str],
+        query: exp.Select,
+        splitter: Splitter[T],
+        merge: Callable[[T, T], T],
+        beside: Sql | None,
+    ) -> T:
+        """Scan a query once: keep what is split from its rows in these partitions, and merge the summaries.
+
+        The `splitter` gets all rows of the query `beside`, if there is one, wherever it runs.
+        """
 
     @abstractmethod
     def fold_blocks(

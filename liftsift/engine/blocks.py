@@ -21,6 +21,8 @@ Split = Callable[[pa.RecordBatch], tuple[T, np.ndarray, Columns]]
 
 Bin 0 is not kept. The rest are each partition's share of block 1, then of block 2, and so on.
 """
+Splitter = Callable[[pa.Table], Split[T]]
+"""It makes a `Split` that may look things up in a small table."""
 Wanted = Mapping[str, Sequence[str]]
 """The columns to read of each partition."""
 

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from liftsift.engine.base import Engine, Places, T
-from liftsift.engine.blocks import SPLIT_ROWS, Block, Spill, Split, Wanted, by_bin, gathered, whole_blocks
+from liftsift.engine.blocks import SPLIT_ROWS, Block, Spill, Splitter, Wanted, by_bin, gathered, whole_blocks
 from liftsift.engine.queries import DIALECT, Sql, as_text, node, select, sql
 from liftsift.engine.repeats import count_repeats
 from liftsift.engine.threads import in_threads
@@ -101,13 +101,21 @@ class DuckEngine(Engine):
         least = min(BATCH_ROWS, BATCH_VALUES // len(query.expressions)) * 3 // 4
         return work(pa.concat_batches(run) if run[1:] else run[0] for run in gathered(self.batches(query), least))
 
-    def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
+    def partition(
+        self,
+        names: Sequence[str],
+        query: exp.Select,
+        splitter: Splitter[T],
+        merge: Callable[[T, T], T],
+        beside: Sql | None,
+    ) -> T:
         def keep(run: list[pa.RecordBatch]) -> T:
             found = [(summary, by_bin(bins, columns)) for summary, bins, columns in map(split, run)]
             spill.add([piece for _, piece in found])
             return reduce(merge, (summary for summary, _ in found))
 
         with self._explaining_memory():
+            split = splitter(_reader(self._connection, beside).read_all() if beside else pa.table({}))
             batches = self._connection.sql(as_text(query)).to_arrow_reader(BATCH_ROWS)
             nothing, _, example = split(pa.RecordBatch.from_pylist([], batches.schema))
             spill = Spill(self.scratch, example)

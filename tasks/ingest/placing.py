@@ -12,6 +12,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import Columns, Engine, select, sql
+from liftsift.engine.blocks import Split
 from liftsift.engine.lookup import Lookup
 from liftsift.formats import counted
 from liftsift.spec import Spec
@@ -65,25 +66,28 @@ def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, 
     kept = {name: name for name in (*table.numbers.values(), *table.filters.values(), *table.watched.alike)}
     kept |= {name: coded(name) for name in table.labels.values()}
     columns = {"moment": "moment", "broken": "broken", **kept}
-    if link == "whole_id" and engine.is_local and units.rows <= MOST_LOOKED_UP:
-        query, seating = select(columns | {link: link, time: time}).from_(table.name), _looking_up(engine, time)
+    if link == "whole_id" and units.rows <= MOST_LOOKED_UP:
+        query = select(columns | {link: link, time: time}).from_(table.name)
+        beside = f"SELECT seat, whole_id, coalesce({time}, {EARLIEST}) AS exposed FROM cohort"
     else:
         # Of the id, the counts need only its gaps.
         columns |= {table.key: f"CASE WHEN {link} IS NOT NULL THEN 1::TINYINT END"}
         columns |= {"seat": "seat", "early": f"coalesce({time} < exposed, FALSE)"}
         seats = exp.select(f"{link} AS link", "seat", f"{time} AS exposed").from_("cohort").subquery("seats")
-        query, seating = (
-            select(columns).from_(table.name).join(seats, on=f"{link} = link", join_type="left"),
-            _as_joined,
-        )
+        query, beside = select(columns).from_(table.name).join(seats, on=f"{link} = link", join_type="left"), None
 
     def merge(ours: _Found, theirs: _Found) -> _Found:
         found = _Found(ours.every.merge(theirs.every), ours.hours.merge(theirs.hours), ours.placed.merge(theirs.placed))
         log.debug("Reading %s: %s", table.label, counted(found.every.rows, "event"))
         return found
 
-    split = partial(_split, seating, conditions, list(kept), span if table.times else None, size)
-    every, hours, placed = engine.partition(sides(table), query, split, merge)
+    def splitter(cohort: pa.Table) -> Split[_Found]:
+        return partial(
+            _split, _looking_up(cohort, time) if beside else _as_joined, conditions, list(kept), within, size
+        )
+
+    within = span if table.times else None
+    every, hours, placed = engine.partition(sides(table), query, splitter, merge, beside)
     extent = hours.extent()
     counts = conditions.counts(every, *((hours.first, hours.last) if extent else (None, None)))
     first, last = map(int, placed.ends["moment"]) if placed.ends else (None, None)
@@ -105,10 +109,10 @@ def _as_joined(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
     return _filled(batch.column("seat"), -1), _flags(batch.column("early"))
 
 
-def _looking_up(engine: Engine, time: str) -> Seating:
-    query = f"SELECT whole_id, coalesce({time}, {EARLIEST}) FROM cohort"
-    keys, exposed = (each.to_numpy() for each in pa.Table.from_batches(engine.batches(query)).columns)
-    lookup, (earliest, latest) = Lookup(keys), _ends(exposed)
+def _looking_up(cohort: pa.Table, time: str) -> Seating:
+    keys, exposed, seats = *np.empty((2, len(cohort)), dtype=np.int64), cohort.column("seat").to_numpy()
+    keys[seats], exposed[seats] = cohort.column("whole_id").to_numpy(), cohort.column("exposed").to_numpy()
+    lookup, earliest, latest = Lookup(keys), exposed.min(initial=LATEST), exposed.max(initial=EARLIEST)
 
     def seating(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
         ids, times = batch.column("whole_id"), _filled(batch.column(time).cast(pa.int64()), LATEST)

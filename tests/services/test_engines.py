@@ -42,6 +42,7 @@ def run(request, tmp_path, monkeypatch):
         if request.param == "large":
             as_if_large(monkeypatch)
             monkeypatch.setattr(on_spark, "_are_alike", lambda files: False)
+            monkeypatch.setattr(placing, "MOST_LOOKED_UP", 0)
             monkeypatch.setattr(staging, "MOST_COPIED_VALUES", 0)
         found = command(spec | ON_CLUSTER, **options).to_dict()
         found["checks"] = [each for each in found["checks"] if each["name"] != "samples"]

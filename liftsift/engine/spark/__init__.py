@@ -11,20 +11,17 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine.base import Engine, Places, T
-from liftsift.engine.blocks import Block, Split, Wanted
+from liftsift.engine.blocks import Block, Splitter, Wanted
 from liftsift.engine.duck import BATCH_ROWS, DuckEngine
 from liftsift.engine.queries import Sql, node
 from liftsift.engine.spark import executors
 from liftsift.engine.spark.partitions import Blocks, Partition, partitioned
 from liftsift.engine.spark.planning import Planner
 from liftsift.engine.spark.session import explaining, own_session, tuned
-from liftsift.engine.spark.shares import Cluster, Shares, Stored
+from liftsift.engine.spark.shares import PARTITION_BITS, Cluster, Shares, Stored
 from liftsift.scratch import scratch_folder
 from liftsift.spec.addresses import Secrets
 from liftsift.spec.model import Spark
-
-# Spark numbers a row by its partition, shifted this far, and its place there.
-PARTITION_BITS = 33
 
 
 class SparkEngine(Engine):
@@ -92,9 +89,17 @@ class SparkEngine(Engine):
                 return rows.regrouped(together).then(f'FROM chunk ORDER BY "{together}"').fold(of_each, merge)
             return rows.fold(lambda tables: work(executors.in_batches(tables)), merge)
 
-    def partition(self, names: Sequence[str], query: exp.Select, split: Split[T], merge: Callable[[T, T], T]) -> T:
+    def partition(
+        self,
+        names: Sequence[str],
+        query: exp.Select,
+        splitter: Splitter[T],
+        merge: Callable[[T, T], T],
+        beside: Sql | None,
+    ) -> T:
         with self.explaining():
-            partitions, summary = partitioned(self._planner.shares(query), len(names), split, merge)
+            rows, side = self._planner.shares(query), self._planner.shares(beside) if beside else None
+            partitions, summary = partitioned(rows, side, len(names), splitter, merge)
         self._partitions |= dict(zip(names, partitions, strict=True))
         return summary
 

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from liftsift.engine.base import T
-from liftsift.engine.blocks import Block, Columns, Split, by_bin, runs_of
+from liftsift.engine.blocks import Block, Columns, Splitter, by_bin, runs_of
 from liftsift.engine.spark import executors
 from liftsift.engine.spark.packing import Batches, Pack, by_key, packed, packed_value
 from liftsift.engine.spark.session import Origin
@@ -36,10 +36,14 @@ class Partition:
         return with_columns(self.frame, [list(self.example).index(name) for name in names], part)
 
 
-def partitioned(rows: Shares, parts: int, split: Split[T], merge: Callable[[T, T], T]) -> tuple[list[Partition], T]:
-    nothing, _, example = split(pa.RecordBatch.from_pylist([], rows.example.schema))
+def partitioned(
+    rows: Shares, beside: Shares | None, parts: int, splitter: Splitter[T], merge: Callable[[T, T], T]
+) -> tuple[list[Partition], T]:
+    work, like = partial(_split, parts, splitter), beside.example if beside else pa.table({})
+    nothing, _, example = splitter(like)(pa.RecordBatch.from_pylist([], rows.example.schema))
     with rows.running():
-        packs = rows.mapped(partial(_split, parts, split)).localCheckpoint(eager=False)
+        packs = rows.mapped_beside(beside, work) if beside else rows.mapped(partial(work, like))
+        packs = packs.localCheckpoint(eager=False)
         found = [pickle.loads(row["columns"][0]) for row in packs.where(f"key = {SUMMARIES}").collect()]
     kept, blocks = sum(each.rows for each in found), max((each.blocks for each in found), default=1)
     own = (packs.where(f"key <> {SUMMARIES} AND part = {part}") for part in range(parts))
@@ -79,7 +83,8 @@ class _Found(NamedTuple):
     blocks: int
 
 
-def _split(parts: int, split: Split[Any], tables: executors.Tables) -> Batches:
+def _split(parts: int, splitter: Splitter[Any], beside: pa.Table, tables: executors.Tables) -> Batches:
+    split = splitter(beside)
     for table in filter(len, executors.chunks(tables)):
         summary, bins, columns = split(pa.concat_batches(table.to_batches()))
         edges, columns = by_bin(bins, columns)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -25,6 +25,8 @@ SMALL_BYTES, TEXT_BYTES = 200_000_000, 24
 FEWEST_ROWS, SHARE_ROWS = 100_000, 20_000_000
 # More summaries than this are merged on an executor.
 MOST_SUMMARIES = 32
+# Spark numbers a row by its partition, shifted this far, and its place there.
+PARTITION_BITS = 33
 
 
 class Cluster(NamedTuple):
@@ -147,7 +149,15 @@ class Shares:
         return replace(self, frame=self.frame.coalesce(1), read=read, shares=1, is_whole=True)
 
     def mapped(self, work: Callable[[Tables], Batches], schema: Any = PACKS) -> Any:
-        return in_python(self.frame, partial(_mapped, self.read, self.query, self.cluster.timezone, work), schema)
+        tables = self._tables
+        return in_python(self.frame, lambda batches: work(tables(batches)), schema)
+
+    def mapped_beside(self, small: Shares, work: Callable[[pa.Table, Tables], Batches]) -> Any:
+        """Each share's work gets all of a small table, which Spark broadcasts and joins to the share's first row."""
+        marked = self.frame.selectExpr("*", f"monotonically_increasing_id() % {2**PARTITION_BITS} = 0 AS is_first")
+        in_one = small.frame.selectExpr("collect_list(struct(*)) AS beside").hint("broadcast")
+        joined = marked.join(in_one, marked["is_first"], "left").drop("is_first")
+        return in_python(joined, partial(_beside, small._tables, small.example, self._tables, work))
 
     def as_rows(self) -> Any:
         """A frame of Spark's own."""
@@ -199,6 +209,10 @@ class Shares:
         read = partial(_alone, partial(executors.of_keys, own.example.column_names))
         return Shares(self.cluster, frame, read, {"chunk": own.example}, shares=shares, origin=shuffled_from(own))
 
+    @property
+    def _tables(self) -> Callable[[Batches], Tables]:
+        return partial(_answers, self.read, self.query, self.cluster.timezone)
+
     def _bytes(self, like: pa.Table) -> int:
         widths = (
             kind.bit_width / 8 if pa.types.is_primitive(kind) and kind != pa.null() else TEXT_BYTES
@@ -248,11 +262,18 @@ def _answered(query: str | None, timezone: str, inputs: Inputs) -> pa.Table:
     return inputs["chunk"] if is_at_hand else evaluated(query or "FROM chunk", timezone, inputs)
 
 
-def _mapped(
-    read: Callable[[Batches], Iterator[Inputs]],
-    query: str | None,
-    timezone: str,
-    work: Callable[[Tables], Batches],
+def _answers(read: Callable[[Batches], Iterator[Inputs]], query: str | None, timezone: str, batches: Batches) -> Tables:
+    return (_answered(query, timezone, inputs) for inputs in read(batches))
+
+
+def _beside(
+    small: Callable[[Batches], Tables],
+    empty: pa.Table,
+    own: Callable[[Batches], Tables],
+    work: Callable[[pa.Table, Tables], Batches],
     batches: Batches,
 ) -> Batches:
-    return work(_answered(query, timezone, inputs) for inputs in read(batches))
+    if (first := next(batches, None)) is not None:
+        sent = pa.RecordBatch.from_struct_array(first.column("beside")[0].values)
+        rest = (batch.drop_columns("beside") for batch in chain([first], batches))
+        yield from work(pa.concat_tables(list(small(iter([sent]))) or [empty]), own(rest))
