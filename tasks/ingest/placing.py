@@ -65,7 +65,7 @@ def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, 
     link, conditions, time = table.link(units), Conditions(table, needs), "day" if table.date_only else "moment"
     kept = {name: name for name in (*table.numbers.values(), *table.filters.values(), *table.watched.alike)}
     kept |= {name: coded(name) for name in table.labels.values()}
-    columns = {"moment": "moment", "broken": "broken", **kept}
+    columns, within = {"moment": "moment", "broken": "broken", **kept}, span if table.times else None
     if link == "whole_id" and units.rows <= MOST_LOOKED_UP:
         query = select(columns | {link: link, time: time}).from_(table.name)
         beside = f"SELECT seat, whole_id, coalesce({time}, {EARLIEST}) AS exposed FROM cohort"
@@ -82,11 +82,9 @@ def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, 
         return found
 
     def splitter(cohort: pa.Table) -> Split[_Found]:
-        return partial(
-            _split, _looking_up(cohort, time) if beside else _as_joined, conditions, list(kept), within, size
-        )
+        seating = _looking_up(cohort, time) if beside else _as_joined
+        return partial(_split, seating, conditions, list(kept), within, size)
 
-    within = span if table.times else None
     every, hours, placed = engine.partition(sides(table), query, splitter, merge, beside)
     extent = hours.extent()
     counts = conditions.counts(every, *((hours.first, hours.last) if extent else (None, None)))

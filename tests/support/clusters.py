@@ -1,6 +1,6 @@
 """The settings of a real Spark with two executor processes on loopback."""
 
-from liftsift.engine.spark import files, shares
+from liftsift.engine.spark import cluster, files, shares
 from wires import free_port
 
 CLUSTER, CONNECT_PORT = "local-cluster[2,1,1024]", free_port()
@@ -19,6 +19,7 @@ def in_parts(rows, folder):
 
 def as_if_large(monkeypatch):
     """No table is left to one executor, files are read in pieces, and summaries are merged before they come back."""
-    for name, value in {"SMALL_BYTES": -1, "FEWEST_ROWS": 1, "MOST_SUMMARIES": 1}.items():
-        monkeypatch.setattr(shares, name, value)
+    monkeypatch.setattr(shares, "SMALL_BYTES", -1)
+    monkeypatch.setattr(cluster, "FEWEST_ROWS", 1)
+    monkeypatch.setattr(cluster, "MOST_SUMMARIES", 1)
     monkeypatch.setattr(files, "PIECE_ROWS", 500)

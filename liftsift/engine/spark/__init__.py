@@ -15,10 +15,11 @@ from liftsift.engine.blocks import Block, Splitter, Wanted
 from liftsift.engine.duck import BATCH_ROWS, DuckEngine
 from liftsift.engine.queries import Sql, node
 from liftsift.engine.spark import executors
+from liftsift.engine.spark.cluster import PARTITION_BITS, Cluster, Stored
 from liftsift.engine.spark.partitions import Blocks, Partition, partitioned
 from liftsift.engine.spark.planning import Planner
 from liftsift.engine.spark.session import explaining, own_session, tuned
-from liftsift.engine.spark.shares import PARTITION_BITS, Cluster, Shares, Stored
+from liftsift.engine.spark.shares import Shares
 from liftsift.scratch import scratch_folder
 from liftsift.spec.addresses import Secrets
 from liftsift.spec.model import Spark

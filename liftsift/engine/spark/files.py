@@ -11,9 +11,10 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine.queries import as_text
+from liftsift.engine.spark.cluster import Cluster
 from liftsift.engine.spark.executors import Inputs, evaluated
 from liftsift.engine.spark.packing import Batches
-from liftsift.engine.spark.shares import Cluster, Shares
+from liftsift.engine.spark.shares import Shares
 
 PIECE_ROWS = 500_000
 

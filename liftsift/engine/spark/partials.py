@@ -61,9 +61,8 @@ def partials(query: exp.Select) -> Partials | None:
     if query.args.get("limit") and keys and (any(map(aggregates_in, sorted_by)) or not set(keys) <= set(sorted_by)):
         return None
     columns: list[exp.Expr] = []
-    try:
-        shown = [_merged(each, columns) for each in [*outputs, *sorted_by, *keys]]
-    except KeyError:
+    values = [*outputs, *sorted_by, *keys]
+    if len(shown := [merged for each in values if (merged := _merged(each, columns))]) < len(values):
         return None
     each = exp.select(
         *(exp.alias_(x, f"p{n}", copy=False) for n, x in enumerate(columns)), exp.alias_("1", "one"), copy=False
@@ -88,8 +87,8 @@ def partials(query: exp.Select) -> Partials | None:
     return Partials(each, as_text(final.from_("parts", copy=False)))
 
 
-def _merged(value: exp.Expr, columns: list[exp.Expr]) -> exp.Expr:
-    """A value in terms of the chunks' `columns`, to which it adds. KeyError if it has no such terms."""
+def _merged(value: exp.Expr, columns: list[exp.Expr]) -> exp.Expr | None:
+    """A value in terms of the chunks' `columns`, to which it adds, if it has such terms."""
 
     def column(of: exp.Expr) -> str:
         if of not in columns:
@@ -102,11 +101,11 @@ def _merged(value: exp.Expr, columns: list[exp.Expr]) -> exp.Expr:
     for call in aggregates_in(merged):
         whole = call.parent if isinstance(call.parent, exp.Filter) else call
         argument = call.expressions[0] if isinstance(call, exp.Anonymous) else call.this
-        names, template = MERGED["" if isinstance(argument, exp.Distinct | exp.Order) else kind_of(call)]
+        if kind_of(call) not in MERGED or isinstance(argument, exp.Distinct | exp.Order):
+            return None
+        names, template = MERGED[kind_of(call)]
         kept = whole.expression.this if whole is not call else None
         form = "{}($x)" + " FILTER (WHERE $kept)" * bool(kept)
         own = [column(sql(form.format(name), x=argument, kept=kept or 0)) for name in names]
         whole.replace(exp.var(template.format(*own)))
-    if merged.find(exp.Column):
-        raise KeyError
-    return merged
+    return None if merged.find(exp.Column) else merged

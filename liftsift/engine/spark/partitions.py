@@ -15,9 +15,10 @@ import pyarrow as pa
 from liftsift.engine.base import T
 from liftsift.engine.blocks import Block, Columns, Splitter, by_bin, runs_of
 from liftsift.engine.spark import executors
+from liftsift.engine.spark.cluster import in_python, with_columns
 from liftsift.engine.spark.packing import Batches, Pack, by_key, packed, packed_value
 from liftsift.engine.spark.session import Origin
-from liftsift.engine.spark.shares import Shares, in_python, shuffled_from, with_columns
+from liftsift.engine.spark.shares import Shares, shuffled_from
 
 # The key of the packs that hold summaries, and the part of those that hold a block's units.
 SUMMARIES, UNITS = 0, -1

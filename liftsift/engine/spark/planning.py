@@ -13,11 +13,12 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine.queries import Sql, as_text, node
+from liftsift.engine.spark.cluster import Cluster, Stored
 from liftsift.engine.spark.dialect import as_spark, is_row_wise, is_shared, row_wise, with_plain_sums
 from liftsift.engine.spark.executors import evaluated
 from liftsift.engine.spark.files import Files
 from liftsift.engine.spark.partials import ignores_repeats, partials
-from liftsift.engine.spark.shares import Cluster, Shares, Stored
+from liftsift.engine.spark.shares import Shares
 
 Wanted = Collection[str] | None
 """The names of the columns that may be read, or None for all."""
