@@ -99,6 +99,7 @@ def test_quantiles_repeats_and_ranks(both):
     assert answers(both[1]) == answers(both[0])
 
 
+@pytest.mark.parametrize("both", ["large"], indirect=True)
 def test_rows_that_belong_together_are_folded_once_and_in_order(both):
     def tags(batches):
         seen = [tag for batch in batches for tag in batch.column("tag").to_pylist()]
