@@ -9,9 +9,9 @@ ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 SELF_CONTAINED := not install and not deployed and not services
 LOWEST := build/lowest
 # Between them, these use every dependency.
-LOWEST_TESTS := tests/flows/test_serving.py tests/flows/test_site.py tests/tasks/alert/test_delivery.py \
-	tests/liftsift/test_cli.py tests/liftsift/test_stored.py tests/tasks/ingest/test_web.py \
-	tests/tasks/ingest/test_limits.py tests/tasks/explore/test_forest_readouts.py tests/tasks/fit/test_weighted_readouts.py
+LOWEST_TESTS := tests/flows/test_serving.py tests/flows/test_report_server.py tests/tasks/alert/test_delivery.py \
+	tests/liftsift/test_cli.py tests/liftsift/test_stored.py tests/tasks/ingest/test_http_files.py \
+	tests/tasks/ingest/test_limits.py tests/tasks/explore/test_forest_readouts.py tests/tasks/estimate/test_weighted_readouts.py
 FAKESNOW := build/fakesnow
 SERVICE_EXTRAS := bigquery,clickhouse,delta,iceberg,mysql,postgres,redshift,s3,snowflake,spark,test-services
 
@@ -47,7 +47,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 
 schema: $(VENV)/installed
-	$(BIN)/python -m liftsift.spec.schema > docs/spec.schema.json
+	$(BIN)/python -m liftsift.spec.json_schema > docs/spec.schema.json
 
 # Pins the newest versions that pyproject.toml allows. Run the tests on them before committing.
 pins:

@@ -9,7 +9,7 @@ from common import table
 from scipy import linalg, special
 
 from liftsift.stats import dbh, knockoff_seqstep, knockoff_whiteout
-from liftsift.stats.testing.multiplicity import CUTOFFS, interval_levels, reject
+from liftsift.stats.fdr.p_value_corrections import CUTOFFS, interval_levels, reject
 
 RUNS, SIZE, SIGNALS = 1000, 50, 5
 STRUCTURES = {

@@ -24,15 +24,15 @@ from weighting_on_logs import cdnow, customers, retail
 
 from liftsift.engine import engine_for
 from liftsift.spec import Spec, load_spec
-from liftsift.spec.model import Safeguards
+from liftsift.spec.experiment import Safeguards
 from liftsift.stats import dbh
-from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised, aggregate
-from liftsift.tasks.fit import Fitted, Fitter
-from liftsift.tasks.fit.rows import OVERRULING_LEVEL
+from liftsift.tasks.estimate import Fitted, Fitter
+from liftsift.tasks.estimate.effect_rows import OVERRULING_LEVEL
 from liftsift.tasks.ingest import ingest
-from liftsift.tasks.plan.splitting import random_splits
+from liftsift.tasks.plan.random_splits import random_splits
 from liftsift.timeline import Timeline
 
 OUTCOMES = ("Hillstrom spend", "Cookie Cats rounds", "CDNOW", "Online Retail")

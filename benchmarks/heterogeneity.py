@@ -7,12 +7,12 @@ import numpy as np
 from common import table
 from scipy import stats
 
-from liftsift.stats.estimation.effects import Columns, NotEstimableError, compare
-from liftsift.stats.estimation.moments import Moments
-from liftsift.stats.estimation.projection import Projection
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.robust_ols import Projection
+from liftsift.stats.estimation.treatment_effects import Columns, NotEstimableError, compare
+from liftsift.stats.fdr.p_value_corrections import reject
 from liftsift.stats.heterogeneity.factors import printed_slopes, robust_slopes, select_factors
 from liftsift.stats.heterogeneity.subgroups import Level, compare_within, deviation, knockoff_levels, printed_deviations
-from liftsift.stats.testing.multiplicity import reject
 
 RUNS, GROUPS, FACTORS = 400, 30, 40
 BASELINES = np.geomspace(1, 20, GROUPS)

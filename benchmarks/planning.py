@@ -12,12 +12,12 @@ import pandas as pd
 from common import table
 
 import liftsift
-from liftsift.stats.estimation.effects import Columns, compare
-from liftsift.stats.estimation.moments import Moments
-from liftsift.stats.estimation.shapes import Shape
-from liftsift.stats.testing.intervals import Uncertainty
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
+from liftsift.stats.estimation.treatment_effects import Columns, compare
+from liftsift.stats.testing.confidence_intervals import Uncertainty
 from liftsift.stats.testing.sequential import e_value
-from liftsift.stats.testing.skew import allowing_for_skew
+from liftsift.stats.testing.skewed_metrics import allowing_for_skew
 
 HISTORIES, EXPERIMENTS, HISTORY_DAYS, PRE_DAYS, ALPHA, PLANNED = 10, 100, 28, 14, 0.05, 30_000
 START = pd.Timestamp("2026-03-01")

@@ -10,15 +10,15 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from clean_experiments import DAY, METRICS, START, log_spec, steady
 from common import table
-from fault_data import DAY, METRICS, START, log_spec, steady
 from scipy import special
 
 import liftsift
-from liftsift.stats.estimation.phases import phase_weights
-from liftsift.stats.testing.allocation import shares_vary_p
+from liftsift.stats.diagnostics.allocation_change import shares_vary_p
+from liftsift.stats.estimation.ramp_phase_weights import phase_weights
 from liftsift.stats.testing.sequential import wald_e_values
-from liftsift.tasks.aggregate.phases import CHANGE_LEVEL
+from liftsift.tasks.aggregate.adjustment.ramp_phases import CHANGE_LEVEL
 
 EXPERIMENTS, READOUTS, UNITS, DAYS, LIFT = 1000, 150, 10_000, 28, 0.1
 EDGE_RUNS, REACHES = 4000, (0.02, 0.025, 0.03)

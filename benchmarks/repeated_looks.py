@@ -9,7 +9,7 @@ from common import DATA, table
 from scipy import special
 
 import liftsift
-from liftsift.stats.testing.multiplicity import reject
+from liftsift.stats.fdr.p_value_corrections import reject
 from liftsift.stats.testing.sequential import e_bh, wald_e_values
 
 EXPERIMENTS, UNITS, DAYS, METRICS, ALPHA = 1000, 5000, 28, 20, 0.05

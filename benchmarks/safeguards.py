@@ -8,7 +8,7 @@ import pandas as pd
 from common import table
 
 import liftsift
-from liftsift.stats.testing.exact import Exact, Rate
+from liftsift.stats.testing.fisher_exact import Exact, Rate
 from liftsift.stats.testing.sequential import e_value
 
 UNITS, SPLITS, READOUTS, ALPHA = 10_000, 4000, 400, 0.05

@@ -13,9 +13,9 @@ from scipy import special
 import liftsift
 from liftsift.results import Results
 from liftsift.spec import Spec, load_spec
-from liftsift.stats.testing.multiplicity import reject
-from liftsift.tasks.portfolio.shipped import REACH, shipped_totals
-from liftsift.tasks.test.verdicts import decide
+from liftsift.stats.fdr.p_value_corrections import reject
+from liftsift.tasks.decide.verdicts import decide
+from liftsift.tasks.portfolio.shipped_impact import REACH, shipped_totals
 
 FOLDERS, SE = 500, 0.01
 # True lifts, in standard errors.

@@ -178,7 +178,7 @@ def main(folder: Path) -> None:
     os.environ |= {"PREFECT_HOME": str(folder / "prefect"), "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
     os.environ |= {"DO_NOT_TRACK": "1", "TMPDIR": str(folder / "tmp")}
     import liftsift
-    from liftsift.flows.runtime.embedded import embedded_server
+    from liftsift.flows.runtime.embedded_server import embedded_server
 
     rng, out = np.random.default_rng(0), folder / "readouts"
 

@@ -7,8 +7,8 @@ import numpy as np
 from common import ROOT, table
 
 import liftsift
-from liftsift.stats.estimation.effects import Columns, compare
-from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.treatment_effects import Columns, compare
 from liftsift.stats.weighting.backtest import quantile_ranks
 from liftsift.stats.weighting.estimators import compare_by_strata, compare_by_unit
 

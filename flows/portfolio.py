@@ -7,7 +7,7 @@ from prefect import flow
 
 from liftsift.flows.portfolio_stages import compute_and_publish
 from liftsift.flows.runtime.artifacts import create_artifact
-from liftsift.flows.runtime.as_tasks import as_task
+from liftsift.flows.runtime.prefect_tasks import as_task
 from liftsift.spec.portfolio import load_portfolio
 from liftsift.tasks.publish import REPORT_FILE
 from liftsift.tasks.publish.report.portfolio_text import as_markdown

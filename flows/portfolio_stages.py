@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from liftsift.flows.stages import Runner, directly
-from liftsift.results.rankings import PortfolioResults
+from liftsift.results.portfolio import PortfolioResults
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.tasks.portfolio import gather, rank, validate_entries
 from liftsift.tasks.publish import require_writable, update_index

@@ -7,10 +7,10 @@ from typing import Any
 from prefect import Flow, State, flow
 from prefect.client.schemas.objects import FlowRun
 
+from liftsift.flows.runtime.alert_channels import flow_channels
 from liftsift.flows.runtime.artifacts import create_artifact
-from liftsift.flows.runtime.as_tasks import as_task, logs_forwarded
-from liftsift.flows.runtime.channels import flow_channels
-from liftsift.flows.runtime.tidying import KILLED, end_crashed, out_of, tidily
+from liftsift.flows.runtime.prefect_tasks import as_task, logs_forwarded
+from liftsift.flows.runtime.stale_runs import KILLED, end_crashed, out_of, tidily
 from liftsift.flows.stages import compute_and_publish
 from liftsift.spec import load_spec
 from liftsift.tasks.alert import alerting_on_failure, audience_of, report_failure

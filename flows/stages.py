@@ -7,17 +7,17 @@ from typing import Literal, ParamSpec, Protocol, TypeVar
 
 from liftsift.engine import Engine, engine_for
 from liftsift.results import Results, is_valid
-from liftsift.results.forest_file import FORESTS_FILE, FittedForest, packed
+from liftsift.results.stored_forests import FORESTS_FILE, FittedForest, packed
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, aggregate
 from liftsift.tasks.alert import Channels, audience_of, outbox, send_alerts
+from liftsift.tasks.decide import Rereader, run_tests
+from liftsift.tasks.estimate import Fit, fit
 from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
-from liftsift.tasks.fit import Fit, fit
 from liftsift.tasks.ingest import Dataset, Frames
-from liftsift.tasks.ingest.totals import reader_of
+from liftsift.tasks.ingest.totals.read_totals import reader_of
 from liftsift.tasks.publish import assemble, origin, publish, require_writable, update_index
-from liftsift.tasks.publish.store.reuse import cache_entry, cache_key, earlier_run
-from liftsift.tasks.test import Rereader, run_tests
+from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, earlier_run
 from liftsift.tasks.validate import Validated, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 

@@ -11,19 +11,19 @@ from prefect.client.schemas.objects import FlowRun
 
 from liftsift.errors import InputError, LiftsiftError, explanation
 from liftsift.flows.readout import readout_flow
-from liftsift.flows.runtime.as_tasks import logs_forwarded
-from liftsift.flows.runtime.channels import flow_channels
-from liftsift.flows.runtime.launch import named
-from liftsift.flows.runtime.tidying import KILLED, end_crashed, out_of, tidily
-from liftsift.flows.serving.courier import Courier
-from liftsift.flows.serving.folder import read_folder, stage_of
-from liftsift.flows.serving.operator import Operator, beat, telling
-from liftsift.formats import listing
-from liftsift.results.history import run_names
+from liftsift.flows.runtime.alert_channels import flow_channels
+from liftsift.flows.runtime.launch_flow import named
+from liftsift.flows.runtime.prefect_tasks import logs_forwarded
+from liftsift.flows.runtime.stale_runs import KILLED, end_crashed, out_of, tidily
+from liftsift.flows.serving.operator_alerts import Operator, beat, telling
+from liftsift.flows.serving.pending_alerts import Courier
+from liftsift.flows.serving.spec_folder import read_folder, stage_of
+from liftsift.formatting import listing
+from liftsift.results.run_history import run_names
 from liftsift.tasks.alert import audience_of, report_failure
-from liftsift.tasks.ingest.connectors.shelf import sharing_downloads
-from liftsift.tasks.publish.store.pruning import prune
-from liftsift.tasks.publish.store.runs import folder_name, run_name_at
+from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
+from liftsift.tasks.publish.store.prune_runs import prune
+from liftsift.tasks.publish.store.run_folders import folder_name, run_name_at
 
 
 def report_crash(flow: "Flow[..., Any] | None", flow_run: FlowRun, state: State[Any] | None) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from liftsift.formats import listing, printable, quoted
+from liftsift.formatting import listing, printable, quoted
 
 
 class LiftsiftError(Exception):

@@ -11,10 +11,10 @@ import numpy as np
 
 from liftsift.errors import InputError
 from liftsift.spec import Spec
-from liftsift.spec.periods import Period
-from liftsift.spec.rules import instant
-from liftsift.spec.values import Moment, parse_moment
-from liftsift.spec.zones import zone_named
+from liftsift.spec.consistency_rules import instant
+from liftsift.spec.parsing.field_types import Moment, parse_moment
+from liftsift.spec.parsing.time_zones import zone_named
+from liftsift.spec.time_periods import Period
 
 AsOf = str | date | datetime | None
 

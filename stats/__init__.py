@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from liftsift.stats.fdr.dbh import dbh
     from liftsift.stats.heterogeneity.knockoffs import knockoff_seqstep, knockoff_whiteout
     from liftsift.stats.ranking.by_lifts import rank_by_lifts, rank_log_lifts
     from liftsift.stats.ranking.priors import Prior
-    from liftsift.stats.testing.dependent_fdr import dbh
 
 __all__ = ["Prior", "dbh", "knockoff_seqstep", "knockoff_whiteout", "rank_by_lifts", "rank_log_lifts"]
 
-_HOMES = "heterogeneity.knockoffs", "ranking.by_lifts", "ranking.priors", "testing.dependent_fdr"
+_HOMES = "heterogeneity.knockoffs", "ranking.by_lifts", "ranking.priors", "fdr.dbh"
 
 
 def __getattr__(name: str) -> object:

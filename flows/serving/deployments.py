@@ -20,11 +20,11 @@ from prefect.types.entrypoint import EntrypointType
 
 from liftsift.errors import InputError
 from liftsift.flows.readout import readout_flow, report_crash
-from liftsift.flows.runtime.tidying import orphans
-from liftsift.flows.serving.folder import read_folder, stage_of
-from liftsift.formats import quoted
+from liftsift.flows.runtime.stale_runs import orphans
+from liftsift.flows.serving.spec_folder import read_folder, stage_of
+from liftsift.formatting import quoted
 from liftsift.spec import Spec
-from liftsift.tasks.publish.store.runs import folder_name
+from liftsift.tasks.publish.store.run_folders import folder_name
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 """The Python API, which the package itself offers by these names."""
 
-from liftsift.api.planning import Planning, aa, power
+from liftsift.api.aa_and_power import Planning, aa, power
 from liftsift.api.portfolios import Portfolio, portfolio, read_portfolio
 from liftsift.api.readouts import Readout, analyze, read_readout
 

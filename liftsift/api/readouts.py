@@ -12,12 +12,12 @@ import pandas as pd
 from liftsift.errors import InputError
 from liftsift.flows.stages import compute
 from liftsift.results import Results, read_results
-from liftsift.results.forest_file import FittedForest, read_forests
+from liftsift.results.stored_forests import FittedForest, read_forests
 from liftsift.spec import SpecSource, load_spec
 from liftsift.tasks.explore import predict
 from liftsift.tasks.publish import report_fragment, report_page
 from liftsift.tasks.publish.report.terminal import as_text
-from liftsift.tasks.publish.store.tables import as_frame
+from liftsift.tasks.publish.store.result_tables import as_frame
 
 
 class Readout:

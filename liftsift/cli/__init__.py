@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from liftsift.cli.reporting import reporting
-from liftsift.startup import spare_the_collector
+from liftsift.cli.terminal_output import reporting
+from liftsift.fast_startup import spare_the_collector
 from liftsift.version import VERSION
 
 app = typer.Typer(
@@ -68,7 +68,7 @@ def demo(
 ) -> None:
     """Generate an experiment with known effects, and read it out."""
     with reporting(debug) as terminal:
-        from liftsift.cli.readouts import run_demo, write_logs
+        from liftsift.cli.commands.run_and_demo import run_demo, write_logs
 
         if logs:
             write_logs(terminal, logs.expanduser())
@@ -106,7 +106,7 @@ def run(
     Give a spec, or a table together with --variant and --control.
     """
     with reporting(debug) as terminal:
-        from liftsift.cli.readouts import run_readout, spec_source
+        from liftsift.cli.commands.run_and_demo import run_readout, spec_source
 
         flags = {"variant": variant, "control": control, "cluster": cluster, "units": units}
         run_readout(
@@ -141,7 +141,7 @@ def init(
 ) -> None:
     """Draft a commented spec from your data."""
     with reporting(debug) as terminal:
-        from liftsift.cli.specs import draft
+        from liftsift.cli.commands.init_and_validate import draft
 
         flags = {"variant": variant, "control": control, "units": units, "experiment": experiment}
         draft(terminal, data, out and out.expanduser(), keys or [], flags)
@@ -155,7 +155,7 @@ def validate(
 ) -> None:
     """Check a spec and its data. No effect is shown or published."""
     with reporting(debug) as terminal:
-        from liftsift.cli.specs import check
+        from liftsift.cli.commands.init_and_validate import check
 
         check(terminal, spec, as_of)
 
@@ -172,7 +172,7 @@ def aa(
 ) -> None:
     """Measure error rates by splitting your own units at random."""
     with reporting(debug) as terminal:
-        from liftsift.cli.planning import run_aa
+        from liftsift.cli.commands.aa_and_power import run_aa
 
         run_aa(terminal, spec, as_of, splits=splits, lift=lift, seed=seed, as_json=as_json)
 
@@ -191,7 +191,7 @@ def power(
 ) -> None:
     """Find the detectable lift, sample size and duration."""
     with reporting(debug) as terminal:
-        from liftsift.cli.planning import run_power
+        from liftsift.cli.commands.aa_and_power import run_power
 
         run_power(terminal, spec, as_of, lift=lift, power=power, rate=units_per_day, as_json=as_json)
 
@@ -227,7 +227,7 @@ def portfolio(
     Columns with ordinary names are found without their options.
     """
     with reporting(debug) as terminal:
-        from liftsift.cli.portfolio import run_portfolio
+        from liftsift.cli.commands.portfolio import run_portfolio
 
         keys = {"alpha": alpha, "control": control, "metric": metric, "where": where}
         columns = {"test": test, "arm": arm, "n": n, "conversions": conversions, "mean": mean, "variance": variance}
@@ -265,7 +265,7 @@ def serve(
 ) -> None:
     """Read out every spec in a folder on its schedule, and serve the reports."""
     with reporting(debug) as terminal:
-        from liftsift.cli.serving import Options, run_serve
+        from liftsift.cli.commands.serve import Options, run_serve
 
         options = Options(port, limit, memory_limit, host, report_port, report_url, operator or [], heartbeat, keep)
         run_serve(terminal, folder.expanduser(), out.expanduser(), options)
@@ -279,7 +279,7 @@ def test_alert(
 ) -> None:
     """Send a test message to each address."""
     with reporting(debug) as terminal:
-        from liftsift.cli.upkeep import run_test_alert
+        from liftsift.cli.commands.prune_and_test_alert import run_test_alert
 
         run_test_alert(terminal, spec, to or [])
 
@@ -293,7 +293,7 @@ def prune(
 ) -> None:
     """Remove old interim runs. Final ones stay."""
     with reporting(debug) as terminal:
-        from liftsift.cli.upkeep import run_prune
+        from liftsift.cli.commands.prune_and_test_alert import run_prune
 
         run_prune(terminal, folder.expanduser(), keep, really=yes)
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from liftsift.demo.sample import sample_logs
-from liftsift.demo.shop import generate
+from liftsift.demo.simulated_shop import generate
+from liftsift.demo.tutorial_data import sample_logs
 from liftsift.errors import InputError
-from liftsift.tasks.publish.store.runs import replace_file
+from liftsift.tasks.publish.store.run_folders import replace_file
 
 log = logging.getLogger(__name__)
 

@@ -6,21 +6,21 @@ import re
 from pathlib import Path
 from typing import Any
 
-from liftsift.draft.exports import export_outline, folders_of
-from liftsift.draft.guesses import Guess, guess
-from liftsift.draft.mending import mends_for
-from liftsift.draft.settings import Settings
-from liftsift.draft.tables import outline_of
-from liftsift.draft.text import control_of, draft_text
+from liftsift.draft.cli_overrides import Settings
+from liftsift.draft.from_table import outline_of
+from liftsift.draft.from_vendor_export import export_outline, folders_of
+from liftsift.draft.guess_column_roles import Guess, guess
+from liftsift.draft.suggested_fixes import mends_for
+from liftsift.draft.write_yaml import control_of, draft_text
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError
-from liftsift.formats import listing, quoted
+from liftsift.formatting import listing, quoted
 from liftsift.spec import UNITS
-from liftsift.spec.addresses import is_url
-from liftsift.spec.totals import TOTALS
-from liftsift.tasks.ingest.likeness import is_side_by_side
-from liftsift.tasks.ingest.scan import Scan
-from liftsift.tasks.ingest.sources import open_source
+from liftsift.spec.sources.totals_table import TOTALS
+from liftsift.spec.sources.urls_and_secrets import is_url
+from liftsift.tasks.ingest.open_source import open_source
+from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.totals.detect_totals import is_side_by_side
 
 __all__ = ["Settings", "draft_spec", "spec_from_flags"]
 

@@ -2,12 +2,12 @@
 
 from contextlib import AbstractContextManager
 
-from liftsift.engine.base import Engine
-from liftsift.engine.blocks import Block, Columns
-from liftsift.engine.duck import DuckEngine, engine_share, open_engine
-from liftsift.engine.queries import Sql, select, sql, stable_hash
+from liftsift.engine.duckdb_engine import DuckEngine, engine_share, open_engine
+from liftsift.engine.interface import Engine
 from liftsift.engine.spark import SparkEngine, open_spark
-from liftsift.engine.threads import in_threads
+from liftsift.engine.sql_builder import Sql, select, sql, stable_hash
+from liftsift.engine.thread_pool import in_threads
+from liftsift.engine.unit_blocks import Block, Columns
 from liftsift.spec import Spec
 
 __all__ = [

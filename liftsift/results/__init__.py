@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from liftsift.results.breakdowns import DaySinceExposure, FunnelStep, Overall, Split
 from liftsift.results.heterogeneity import (
     Factor,
     ForestInfo,
@@ -16,8 +17,7 @@ from liftsift.results.heterogeneity import (
     Subgroup,
     TreeNode,
 )
-from liftsift.results.parts import DaySinceExposure, FunnelStep, Overall, Split
-from liftsift.results.records import Record, read_stored
+from liftsift.results.versioned_files import Record, read_stored
 from liftsift.spec.metrics import Better, Role
 
 FORMAT_VERSION = 1

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from liftsift.results.records import Record
+from liftsift.results.versioned_files import Record
 
 PosteriorMethod = Literal["closed_form", "bootstrap", "refit"]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import BeforeValidator, Field, field_serializer
 
-from liftsift.spec.values import Section, Text, Texts, as_list
+from liftsift.spec.parsing.field_types import Section, Text, Texts, as_list
 
 Kind = Literal["significant", "guardrail", "invalid", "stale", "failed", "final"]
 

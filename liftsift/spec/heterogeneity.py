@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
-from liftsift.spec.values import Section, Share, Texts
+from liftsift.spec.parsing.field_types import Section, Share, Texts
 
 
 class Heterogeneity(Section):

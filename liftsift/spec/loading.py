@@ -8,15 +8,15 @@ from typing import Any
 from pydantic import ValidationError
 
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import quoted
-from liftsift.spec import rules
-from liftsift.spec.addresses import is_url
-from liftsift.spec.document import Document, read_document, refusal
-from liftsift.spec.messages import reword
-from liftsift.spec.model import Spec
-from liftsift.spec.sources import Source
-from liftsift.spec.suites import entries_of, relocated
-from liftsift.spec.values import as_list
+from liftsift.formatting import quoted
+from liftsift.spec import consistency_rules
+from liftsift.spec.expectations.suite_files import entries_of, relocated
+from liftsift.spec.experiment import Spec
+from liftsift.spec.parsing.error_messages import reword
+from liftsift.spec.parsing.field_types import as_list
+from liftsift.spec.parsing.yaml_document import Document, read_document, refusal
+from liftsift.spec.sources.source_types import Source
+from liftsift.spec.sources.urls_and_secrets import is_url
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -39,7 +39,7 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
         spec = Spec.model_validate(content)
     except ValidationError as error:
         raise refusal(relocated(reword(error, Spec), entries), [document, *included]) from None
-    if problems := rules.problems(spec, planning=planning):
+    if problems := consistency_rules.problems(spec, planning=planning):
         raise refusal(relocated(problems, entries), [document, *included])
     spec._folder, spec._file = folder, path and path.absolute()
     return spec

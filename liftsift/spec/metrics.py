@@ -6,10 +6,10 @@ from typing import Literal, Self
 
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
 
-from liftsift.formats import quoted
+from liftsift.formatting import quoted
 from liftsift.spec.heterogeneity import ForestSetting
-from liftsift.spec.values import Cap, Duration, Section, Share, SignedDuration, Text, Texts
-from liftsift.spec.where import Where
+from liftsift.spec.parsing.field_types import Cap, Duration, Section, Share, SignedDuration, Text, Texts
+from liftsift.spec.parsing.where_clause import Where
 
 AggregateName = Literal[
     "sum", "count", "any", "distinct", "mean", "max", "min", "first", "last", "quantile", "active_days"

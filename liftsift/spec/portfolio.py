@@ -8,12 +8,12 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from liftsift.errors import InputError
-from liftsift.spec.document import Document, read_document, refusal
 from liftsift.spec.loading import SpecSource
-from liftsift.spec.locations import Location
-from liftsift.spec.messages import reword
 from liftsift.spec.metrics import Better
-from liftsift.spec.values import Section, Share, Text
+from liftsift.spec.parsing.error_messages import reword
+from liftsift.spec.parsing.field_types import Section, Share, Text
+from liftsift.spec.parsing.yaml_document import Document, read_document, refusal
+from liftsift.spec.sources.location import Location
 
 
 class Columns(Section):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftsift.stats.arrays import Bools, Floats, Ints
+from liftsift.stats.array_types import Bools, Floats, Ints
 
 Keys = NDArray[np.uint64]
 Features = NDArray[np.float32]

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from liftsift.stats.arrays import Floats, Ints
-from liftsift.stats.estimation.effects import Columns, compare
-from liftsift.stats.estimation.moments import Moments
-from liftsift.stats.estimation.projection import Projection
+from liftsift.stats.array_types import Floats, Ints
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.robust_ols import Projection
+from liftsift.stats.estimation.treatment_effects import Columns, compare
 
 QUINTILES = (0.2, 0.4, 0.6, 0.8)
 # Values within 1% of each other are resampled as one, which loses a hundred-thousandth of their variance.

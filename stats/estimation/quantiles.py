@@ -13,7 +13,7 @@ from math import sqrt
 
 import numpy as np
 
-from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.array_types import Floats, Ints
 
 MOST_BINS, MOST_COUNTS = 2**16, 2**20
 # A value that is this many times as common as the next is no point of a grid, but a spike such as zero spend.

@@ -9,14 +9,14 @@ from typing import Literal
 import numpy as np
 from scipy import linalg, special
 
-from liftsift.stats.arrays import Bools, Floats, Ints
-from liftsift.stats.estimation.effects import NotEstimableError
-from liftsift.stats.estimation.moments import Moments
-from liftsift.stats.estimation.projection import Projection
-from liftsift.stats.estimation.regression import pseudo_inverse
+from liftsift.stats.array_types import Bools, Floats, Ints
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.regression_adjustment import pseudo_inverse
+from liftsift.stats.estimation.robust_ols import Projection
+from liftsift.stats.estimation.treatment_effects import NotEstimableError
+from liftsift.stats.fdr.p_value_corrections import reject
 from liftsift.stats.heterogeneity.knockoffs import knockoff_statistics, knockoff_threshold
-from liftsift.stats.testing.inference import SMALLEST_P
-from liftsift.stats.testing.multiplicity import reject
+from liftsift.stats.testing.p_values import SMALLEST_P
 from liftsift.stats.testing.sequential import e_bh, wald_e_values
 
 Method = Literal["wald", "knockoff"]

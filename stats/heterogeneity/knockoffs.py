@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from liftsift.stats import arguments
-from liftsift.stats.arguments import Side
-from liftsift.stats.arrays import Bools, Floats, Ints
+from liftsift.stats import argument_checks
+from liftsift.stats.argument_checks import Side
+from liftsift.stats.array_types import Bools, Floats, Ints
 
 # At the full distance the joint Gram matrix is singular, and the Lasso path is not unique.
 SHORT_OF_SINGULAR = 0.99
@@ -72,9 +72,9 @@ def knockoff_whiteout(z: ArrayLike, corr: ArrayLike, *, alpha: float, seed: int 
     It holds the false discovery rate, but finds nothing unless it can find 1 / alpha at once, and strong correlation
     makes it add so much noise that it finds nothing at all.
     """
-    values = arguments.numbers(z, "z")
-    matrix = arguments.correlation_matrix(corr, len(values))
-    arguments.level(alpha)
+    values = argument_checks.numbers(z, "z")
+    matrix = argument_checks.correlation_matrix(corr, len(values))
+    argument_checks.level(alpha)
     if not len(values):
         return np.zeros(0, dtype=bool)
     if np.linalg.eigvalsh(matrix)[0] < SINGULAR:
@@ -87,7 +87,7 @@ def knockoff_seqstep(z: ArrayLike, *, alpha: float, side: Side = "two") -> Bools
 
     It holds the false discovery rate only if the nulls are independent, and finds nothing unless it finds 1 / alpha.
     """
-    values = arguments.oriented(z, side)
+    values = argument_checks.oriented(z, side)
     if side == "two":
         values = -special.ndtri_exp(np.minimum(np.log(2) + special.log_ndtr(-np.abs(values)), -1e-300))
-    return knockoff_threshold(values, arguments.level(alpha))
+    return knockoff_threshold(values, argument_checks.level(alpha))

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.stats.arrays import Bools, Floats
-from liftsift.stats.estimation.delta import Estimate, covariance, satterthwaite, standard_error
-from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError
-from liftsift.stats.estimation.moments import Moments
-from liftsift.stats.estimation.strata import StrataFit
+from liftsift.stats.array_types import Bools, Floats
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.delta_method import Estimate, covariance, satterthwaite, standard_error
+from liftsift.stats.estimation.stratum_means import StrataFit
+from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError
 from liftsift.stats.heterogeneity.knockoffs import SINGULAR, knockoff_whiteout
-from liftsift.stats.testing.inference import two_sided_p
+from liftsift.stats.testing.p_values import two_sided_p
 from liftsift.stats.weighting.estimators import Scale
 
 FEWEST_INFORMATIVE = 20

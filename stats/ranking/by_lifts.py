@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from liftsift.stats import arguments
-from liftsift.stats.arrays import Bools, Floats, Ints
+from liftsift.stats import argument_checks
+from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.ranking.log_lifts import LogLifts, log_relative_risk
 from liftsift.stats.ranking.priors import Bands, Prior, PriorScale, belief, fit_priors
 from liftsift.stats.ranking.selection_rules import bcds, knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
@@ -58,19 +58,21 @@ def rank_by_lifts(
     most is selected. The guarantee is asymptotic in the number of tests, or exact if the true `prior` is given.
     With `prior_scale="standardised"`, a fitted prior is never on the lift's own scale.
     """
-    size = len(arguments.numbers(control_conversions, "control_conversions"))
+    size = len(argument_checks.numbers(control_conversions, "control_conversions"))
     counts = []
     for arm, given in {
         "control": (control_conversions, control_n),
         "treatment": (treatment_conversions, treatment_n),
     }.items():
         conversions, n = (
-            arguments.per_test(given[0], f"{arm}_conversions", size),
-            arguments.per_test(given[1], f"{arm}_n", size),
+            argument_checks.per_test(given[0], f"{arm}_conversions", size),
+            argument_checks.per_test(given[1], f"{arm}_n", size),
         )
-        arguments.require(conversions >= 0, f"{arm}_conversions", "is negative")
-        arguments.require(conversions % 1 == 0, f"{arm}_conversions", "is not a whole number. Give counts, not rates")
-        arguments.require(conversions <= n, f"{arm}_conversions", f"is more than {arm}_n")
+        argument_checks.require(conversions >= 0, f"{arm}_conversions", "is negative")
+        argument_checks.require(
+            conversions % 1 == 0, f"{arm}_conversions", "is not a whole number. Give counts, not rates"
+        )
+        argument_checks.require(conversions <= n, f"{arm}_conversions", f"is more than {arm}_n")
         counts += [conversions, n]
     return Contest.of(log_relative_risk(*counts), profit, cost, test, prior, scale=prior_scale).ranked(alpha)
 
@@ -87,18 +89,20 @@ def rank_log_lifts(
     prior_scale: PriorScale = "auto",
 ) -> Ranking:
     """`rank_by_lifts` for any metric, from each log(treatment / control) and its standard error."""
-    values = arguments.numbers(log_lift, "log_lift")
-    errors = arguments.per_test(se, "se", len(values))
-    arguments.require(errors > 0, "se", "is not above zero")
+    values = argument_checks.numbers(log_lift, "log_lift")
+    errors = argument_checks.per_test(se, "se", len(values))
+    argument_checks.require(errors > 0, "se", "is not above zero")
     return Contest.of(LogLifts(values, errors), profit, cost, test, prior, scale=prior_scale).ranked(alpha)
 
 
 def _checked(prior: Prior) -> Prior:
-    means = arguments.numbers(prior.means, "prior.means")
-    sds, weights = (arguments.per_test(getattr(prior, key), f"prior.{key}", len(means)) for key in ("sds", "weights"))
-    arguments.require(sds >= 0, "prior.sds", "is negative")
-    arguments.require(weights >= 0, "prior.weights", "is negative")
-    if abs(weights.sum() - 1) > arguments.ROUNDING:
+    means = argument_checks.numbers(prior.means, "prior.means")
+    sds, weights = (
+        argument_checks.per_test(getattr(prior, key), f"prior.{key}", len(means)) for key in ("sds", "weights")
+    )
+    argument_checks.require(sds >= 0, "prior.sds", "is negative")
+    argument_checks.require(weights >= 0, "prior.weights", "is negative")
+    if abs(weights.sum() - 1) > argument_checks.ROUNDING:
         raise ValueError("prior.weights must add up to 1.")
     return Prior(means, sds, weights)
 
@@ -134,9 +138,9 @@ class Contest:
     ) -> Contest:
         """`direction` is −1 where lower is better."""
         size, known = len(lifts.se), ~np.isnan(lifts.value)
-        profits, costs = arguments.per_test(profit, "profit", size), arguments.per_test(cost, "cost", size)
-        arguments.require(profits >= 0, "profit", "is negative")
-        arguments.require(costs > 0, "cost", "is not above zero")
+        profits, costs = argument_checks.per_test(profit, "profit", size), argument_checks.per_test(cost, "cost", size)
+        argument_checks.require(profits >= 0, "profit", "is negative")
+        argument_checks.require(costs > 0, "cost", "is not above zero")
         if test is not None and np.shape(test) != (size,):
             raise ValueError(f"test must have one label for each of the {size} comparisons.")
         if scale not in get_args(PriorScale):
@@ -157,7 +161,7 @@ class Contest:
         return cls(lifts, profits, costs, tests, known & eligible, prior, len(bands.priors), *beliefs)
 
     def ranked(self, alpha: float) -> Ranking:
-        weight = self.cost * (self.lfdr - arguments.level(alpha))
+        weight = self.cost * (self.lfdr - argument_checks.level(alpha))
         by_p, chosen = self._best(self.p_values), dict[str, Bools]()
         # A test's best arm is picked by its result, so its p-value pays for the other arms.
         arms = np.bincount(self.test, ~np.isnan(self.p_values))[self.test[by_p]]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.stats.arrays import Floats
+from liftsift.stats.array_types import Floats
 
 FEWEST_EXPECTED = 5
 

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import optimize, special
 
-from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.array_types import Floats, Ints
 
 # True lifts much under one standard error cannot be told from none. Counting them as winners would understate every
 # lfdr, so the grid leaves them to the spike.

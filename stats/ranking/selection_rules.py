@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from liftsift.stats.arrays import Bools, Floats, Ints
+from liftsift.stats.array_types import Bools, Floats, Ints
 
 
 def quadrants(value: Floats, weight: Floats) -> Ints:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from liftsift.stats.arrays import Floats
+from liftsift.stats.array_types import Floats
 from liftsift.stats.testing.sequential import nominal_alpha
-from liftsift.stats.testing.skew import is_material
+from liftsift.stats.testing.skewed_metrics import is_material
 
 LARGEST_LIFT = 100.0
 # The `signal` for 80% power at a level of 5%.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from liftsift.stats.arrays import Bools, Floats
+from liftsift.stats.array_types import Bools, Floats
 
 # The ratio of the mixture's variance to the estimate's at which the 95% boundary is lowest (3.04 standard errors).
 BEST_RATIO = 8.2

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.stats.arrays import Floats, Ints
+from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.weighting.estimators import Scale, precision_weights
 
 

@@ -8,11 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from liftsift.stats.arrays import Floats
-from liftsift.stats.estimation.delta import Estimate
-from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError, compare
-from liftsift.stats.estimation.moments import Moments
-from liftsift.stats.estimation.strata import StrataFit
+from liftsift.stats.array_types import Floats
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.delta_method import Estimate
+from liftsift.stats.estimation.stratum_means import StrataFit
+from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, compare
 
 Scale = Literal["relative", "absolute"]
 """What the strata are taken to share: a lift, or, as in the paper, an absolute effect.

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, special
 
-from liftsift.stats.arrays import Floats
+from liftsift.stats.array_types import Floats
 
 LEAST_SPREAD_OF_DAYS = 0.05
 RIDGE, TRIMMED_AT = 10.0, 0.99

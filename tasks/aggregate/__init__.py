@@ -8,28 +8,28 @@ from typing import Literal
 from sqlglot import exp
 
 from liftsift.engine import Engine
-from liftsift.formats import counted
+from liftsift.formatting import counted
 from liftsift.stats.estimation.quantiles import Histogram
-from liftsift.tasks.aggregate import quantiles
-from liftsift.tasks.aggregate.activation import with_onsets
-from liftsift.tasks.aggregate.ages import Stretches, by_age
-from liftsift.tasks.aggregate.census import Census, take_census
-from liftsift.tasks.aggregate.cross import Cross, from_buckets, from_control
-from liftsift.tasks.aggregate.layout import Layout, MetricColumns
-from liftsift.tasks.aggregate.levels import Levels
-from liftsift.tasks.aggregate.outcomes import Outcomes, with_limits
-from liftsift.tasks.aggregate.parts import Part, parts_of
-from liftsift.tasks.aggregate.phases import phases_of
-from liftsift.tasks.aggregate.recipes import Recipe, recipes
-from liftsift.tasks.aggregate.resamples import resamples
-from liftsift.tasks.aggregate.residuals import skewness
-from liftsift.tasks.aggregate.stream import Summarised, stream_moments
-from liftsift.tasks.aggregate.summaries import Summary, gaps_by_arm, summarise
-from liftsift.tasks.aggregate.totals import Totalled, each_day, within_metrics
-from liftsift.tasks.aggregate.trend import by_day, has_trend
-from liftsift.tasks.aggregate.units import build_baseline
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import Recipe, recipes
+from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
+from liftsift.tasks.aggregate.adjustment.residual_skewness import skewness
+from liftsift.tasks.aggregate.metric_summaries import Summary, gaps_by_arm, summarise
+from liftsift.tasks.aggregate.metrics import quantiles
+from liftsift.tasks.aggregate.metrics.activation import with_onsets
+from liftsift.tasks.aggregate.metrics.breakdowns import Part, parts_of
+from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes, with_limits
+from liftsift.tasks.aggregate.metrics.split_by_levels import Levels
+from liftsift.tasks.aggregate.metrics.unit_tables import build_baseline
+from liftsift.tasks.aggregate.moments.bootstrap import resamples
+from liftsift.tasks.aggregate.moments.by_days_since_exposure import Stretches, by_age
+from liftsift.tasks.aggregate.moments.column_layout import Layout, MetricColumns
+from liftsift.tasks.aggregate.moments.cross_metric_covariance import Cross, from_buckets, from_control
+from liftsift.tasks.aggregate.moments.daily_trend import by_day, has_trend
+from liftsift.tasks.aggregate.moments.from_arrow_columns import Census, take_census
+from liftsift.tasks.aggregate.moments.from_totals import Totalled, each_day, within_metrics
+from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised, stream_moments
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.ingest.totals import Totals
+from liftsift.tasks.ingest.totals.read_totals import Totals
 
 __all__ = ["Aggregates", "Layout", "MetricColumns", "Recipe", "Summarised", "Summary", "Trend", "aggregate"]
 

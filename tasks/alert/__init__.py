@@ -7,15 +7,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from liftsift.errors import explanation
-from liftsift.formats import printable
+from liftsift.formatting import printable
 from liftsift.results import Results
-from liftsift.results.alert_files import OUTBOX_FILE, SERVICE, AlertState, Failure, Outbox
-from liftsift.tasks.alert import findings
-from liftsift.tasks.alert.audience import Audience, Channels, audience_of
+from liftsift.results.alert_state import OUTBOX_FILE, SERVICE, AlertState, Failure, Outbox
+from liftsift.tasks.alert import triggers
 from liftsift.tasks.alert.delivery import deliver
-from liftsift.tasks.alert.ledger import Ledger, ledger_folder, open_ledger
+from liftsift.tasks.alert.delivery_log import Ledger, ledger_folder, open_ledger
+from liftsift.tasks.alert.recipients import Audience, Channels, audience_of
 from liftsift.tasks.publish import update_index
-from liftsift.tasks.publish.report.pages import moment_text
+from liftsift.tasks.publish.report.html_pages import moment_text
 from liftsift.timeline import Timeline
 
 __all__ = [
@@ -38,8 +38,8 @@ def outbox(results: Results, timeline: Timeline, audience: Audience) -> dict[str
         return {}
     # Not the cutoff alone: with `end` moved to a day gone by, the final look would pass for a backfill.
     through = min(max(timeline.moment(timeline.cutoff), timeline.as_of), datetime.now(UTC))
-    context = findings.context_of(results)
-    alerts = findings.findings(results, context)
+    context = triggers.context_of(results)
+    alerts = triggers.findings(results, context)
     box = Outbox(through=through, destinations=audience.destinations, alerts=alerts, context=context)
     return {OUTBOX_FILE: box.model_dump_json().encode()}
 
@@ -57,7 +57,7 @@ def report_failure(audience: Audience, out: Path, message: str, *, patiently: bo
     if not (audience.destinations or channels.unattended):
         return
     failure = Failure(at=now, message=printable(" ".join(message.split())), of_spec=not audience.is_sound)
-    alert = findings.failure(failure.message, now, of_service=audience.experiment == SERVICE)
+    alert = triggers.failure(failure.message, now, of_service=audience.experiment == SERVICE)
     is_kept = audience.addresses or channels.operator or channels.unattended
     unsaved = nullcontext(Ledger(AlertState(experiment=audience.experiment)))
     with _harmless():

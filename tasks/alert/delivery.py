@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import get_args
 
 from liftsift.errors import LiftsiftError
-from liftsift.formats import counted
-from liftsift.results.alert_files import Refusal
+from liftsift.formatting import counted
+from liftsift.results.alert_state import Refusal
 from liftsift.spec.alerts import REFERENCE, Kind
-from liftsift.tasks.alert.addresses import Connection, connected, refusal
-from liftsift.tasks.alert.audience import EVENTS, Audience, digest
-from liftsift.tasks.alert.ledger import Ledger
-from liftsift.tasks.alert.messages import Messages
+from liftsift.tasks.alert.apprise_client import Connection, connected, refusal
+from liftsift.tasks.alert.delivery_log import Ledger
+from liftsift.tasks.alert.message_formatting import Messages
+from liftsift.tasks.alert.recipients import EVENTS, Audience, digest
 
 log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from liftsift.results import Check
 from liftsift.results.heterogeneity import Factor, Posterior, Slope, Subgroup
-from liftsift.tasks.explore.factors import find_factors
-from liftsift.tasks.explore.forests import Forests, fit_forests
+from liftsift.tasks.explore.factor_selection import find_factors
+from liftsift.tasks.explore.forests.fit_forests import Forests, fit_forests
+from liftsift.tasks.explore.forests.unit_effects import export, predict
 from liftsift.tasks.explore.posteriors import find_posteriors
-from liftsift.tasks.explore.predictions import export, predict
 from liftsift.tasks.explore.subgroups import find_subgroups
 
 __all__ = ["Explored", "export", "find_factors", "find_posteriors", "find_subgroups", "fit_forests", "predict"]

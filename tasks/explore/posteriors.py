@@ -8,7 +8,7 @@ import numpy as np
 from liftsift.engine import Engine, in_threads
 from liftsift.results import Effect
 from liftsift.results.heterogeneity import Posterior, PosteriorMethod
-from liftsift.stats.arrays import Bools, Floats, Ints
+from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.bayes.posteriors import (
     Normal,
     Tally,
@@ -17,15 +17,15 @@ from liftsift.stats.bayes.posteriors import (
     normal_summary,
     sampled_summary,
 )
-from liftsift.stats.estimation.delta import Estimate
-from liftsift.stats.testing.exact import Exact
+from liftsift.stats.estimation.delta_method import Estimate
+from liftsift.stats.testing.fisher_exact import Exact
 from liftsift.tasks.aggregate import Aggregates, Summarised
-from liftsift.tasks.aggregate.stream import Batch, fold_units
-from liftsift.tasks.explore.clusters import ClusterTotals
-from liftsift.tasks.fit.bootstrap import refits
-from liftsift.tasks.fit.estimators import ESTIMATORS
+from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, fold_units
+from liftsift.tasks.decide.metric_status import gain
+from liftsift.tasks.estimate.bootstrap import refits
+from liftsift.tasks.estimate.estimators import ESTIMATORS
+from liftsift.tasks.explore.cluster_totals import ClusterTotals
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.test.standing import gain
 
 DRAWS = 4000
 # A mean's posterior has about twice the data's skewness over the root of n. Beyond this it is not taken as normal.

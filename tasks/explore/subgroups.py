@@ -9,11 +9,11 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
-from liftsift.formats import counted, quoted
+from liftsift.formatting import counted, quoted
 from liftsift.results import Check, doubting
 from liftsift.results.heterogeneity import Subgroup
-from liftsift.stats.estimation.effects import Columns, Comparison, NotEstimableError, compare
-from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, compare
 from liftsift.stats.heterogeneity.subgroups import (
     Deviation,
     Level,
@@ -23,16 +23,16 @@ from liftsift.stats.heterogeneity.subgroups import (
     least_skewness,
     printed_deviations,
 )
-from liftsift.stats.testing.inference import bh_q_values
-from liftsift.stats.testing.intervals import Inference, Uncertainty
+from liftsift.stats.testing.confidence_intervals import Inference, Uncertainty
+from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh, e_value, nominal_alpha
-from liftsift.stats.testing.skew import allowing_for_skew
+from liftsift.stats.testing.skewed_metrics import allowing_for_skew
 from liftsift.tasks.aggregate import Aggregates, Layout, Recipe
-from liftsift.tasks.aggregate.covariates import terms
-from liftsift.tasks.aggregate.stream import stream_moments
-from liftsift.tasks.explore.doubts import unbalanced
-from liftsift.tasks.explore.levels import Levels, levels_of
-from liftsift.tasks.explore.outcome import adjustment
+from liftsift.tasks.aggregate.adjustment.covariates import terms
+from liftsift.tasks.aggregate.moments.from_unit_batches import stream_moments
+from liftsift.tasks.explore.adjusted_outcome import adjustment
+from liftsift.tasks.explore.balance_warnings import unbalanced
+from liftsift.tasks.explore.segment_levels import Levels, levels_of
 from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)

@@ -7,20 +7,20 @@ from dataclasses import dataclass, field, replace
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import TransientError
 from liftsift.spec import UNITS, Source, Spec
-from liftsift.tasks.ingest.attributes import Attributes, Lent
-from liftsift.tasks.ingest.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.connectors.files import matching_paths, require_unchanged
-from liftsift.tasks.ingest.connectors.sieve import Sieve
-from liftsift.tasks.ingest.horizons import horizon_of
-from liftsift.tasks.ingest.identities import Aliases, note_split_units, read_aliases, relinked
-from liftsift.tasks.ingest.needs import needs_of
-from liftsift.tasks.ingest.opening import IDENTITIES, Frames, Opener
-from liftsift.tasks.ingest.placing import block_size, place
-from liftsift.tasks.ingest.sources import is_fetched
-from liftsift.tasks.ingest.spans import Span, span_of
-from liftsift.tasks.ingest.staging import Stager, stage
-from liftsift.tasks.ingest.table import Table
-from liftsift.tasks.ingest.values.ids import align_ids
+from liftsift.tasks.ingest.connectors.file_discovery import matching_paths, require_unchanged
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.events.needed_time_range import Span, span_of
+from liftsift.tasks.ingest.events.scan_event_log import block_size, place
+from liftsift.tasks.ingest.events.watermark import horizon_of
+from liftsift.tasks.ingest.open_source import is_fetched
+from liftsift.tasks.ingest.open_spec_sources import IDENTITIES, Frames, Opener
+from liftsift.tasks.ingest.staging.required_columns import needs_of
+from liftsift.tasks.ingest.staging.stage_source import Stager, stage
+from liftsift.tasks.ingest.staging.staged_table import Table
+from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
+from liftsift.tasks.ingest.units.identity_resolution import Aliases, note_split_units, read_aliases, relinked
+from liftsift.tasks.ingest.units.joined_attributes import Attributes, Lent
+from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
 from liftsift.timeline import EARLIEST, Timeline
 
 __all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "look_over"]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.tasks.portfolio.checks import validate_entries
-from liftsift.tasks.portfolio.entries import Entries
+from liftsift.tasks.portfolio.comparisons import Entries
 from liftsift.tasks.portfolio.from_readouts import from_readouts
 from liftsift.tasks.portfolio.from_table import from_table
 from liftsift.tasks.portfolio.rank import rank

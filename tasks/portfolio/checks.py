@@ -1,9 +1,9 @@
 """The checks on a portfolio, judged by the same suite as a readout's."""
 
-from liftsift.formats import counted
+from liftsift.formatting import counted
 from liftsift.results import Check
 from liftsift.stats.ranking.by_lifts import FEWEST_TESTS
-from liftsift.tasks.portfolio.entries import Entries
+from liftsift.tasks.portfolio.comparisons import Entries
 from liftsift.tasks.validate import judged
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 

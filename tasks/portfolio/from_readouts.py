@@ -6,17 +6,17 @@ from pathlib import Path
 import pandas as pd
 
 from liftsift.errors import InputError
-from liftsift.formats import counted, listing, quoted
+from liftsift.formatting import counted, listing, quoted
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
-from liftsift.results.history import read_histories
+from liftsift.results.run_history import read_histories
 from liftsift.spec.portfolio import PortfolioSpec
-from liftsift.stats.testing.exact import Exact
-from liftsift.stats.testing.shares import Shares
-from liftsift.stats.testing.skew import Pooled
-from liftsift.tasks.ingest.connectors.files import find_files, fingerprint
-from liftsift.tasks.portfolio.entries import Entries
-from liftsift.tasks.portfolio.shipped import shipped_totals
-from liftsift.tasks.test.standing import gain, objection
+from liftsift.stats.testing.fisher_exact import Exact
+from liftsift.stats.testing.skewed_metrics import Pooled
+from liftsift.stats.testing.two_proportions import Shares
+from liftsift.tasks.decide.metric_status import gain, objection
+from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerprint
+from liftsift.tasks.portfolio.comparisons import Entries
+from liftsift.tasks.portfolio.shipped_impact import shipped_totals
 from liftsift.tasks.validate.findings import Finding, none_of
 
 OF_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed")

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from liftsift.errors import InputError
-from liftsift.formats import counted, listing, quoted
+from liftsift.formatting import counted, listing, quoted
 from liftsift.spec.portfolio import Columns, PortfolioSpec
 from liftsift.stats.ranking.log_lifts import log_ratio, log_relative_risk
-from liftsift.tasks.portfolio import splits
-from liftsift.tasks.portfolio.arm_table import ArmTable, read_arms
-from liftsift.tasks.portfolio.columns import COUNTS
-from liftsift.tasks.portfolio.controls import choose_controls
-from liftsift.tasks.portfolio.entries import Entries
-from liftsift.tasks.validate.distributions import FEWEST_OBSERVATIONS
+from liftsift.tasks.portfolio import srm_check
+from liftsift.tasks.portfolio.choose_controls import choose_controls
+from liftsift.tasks.portfolio.column_roles import COUNTS
+from liftsift.tasks.portfolio.comparisons import Entries
+from liftsift.tasks.portfolio.read_arm_table import ArmTable, read_arms
 from liftsift.tasks.validate.findings import Finding, none_of
+from liftsift.tasks.validate.values.balance_and_outliers import FEWEST_OBSERVATIONS
 
 # Beyond this standard error of the log lift, a mean is too close to zero for its log to be near normal.
 LARGEST_SE = 0.7
@@ -40,10 +40,10 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Entries:
     _require_stakes(table, pairs)
     arms = _estimated(pairs).assign(direction=-1.0 if spec.better == "lower" else 1.0)
     if spec.equal_split or "share" in table.roles:
-        failing = splits.failing_tests(every_arm)
-        findings.append(splits.sample_ratio(failing, declared="share" in table.roles))
+        failing = srm_check.failing_tests(every_arm)
+        findings.append(srm_check.sample_ratio(failing, declared="share" in table.roles))
         if "period" in rows and rows["period"].notna().any():
-            findings.append(splits.faulty_periods(failing, rows, table.roles["period"]))
+            findings.append(srm_check.faulty_periods(failing, rows, table.roles["period"]))
         aside = arms["test"].map(failing)
         arms.loc[aside, ["log_lift", "se"]] = np.nan
         arms.loc[aside, "reason"] = "The test fails the sample-ratio check."

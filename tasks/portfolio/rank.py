@@ -9,12 +9,12 @@ import pandas as pd
 import pyarrow as pa
 
 from liftsift.results import Check
-from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
-from liftsift.stats.arrays import Bools, Floats
+from liftsift.results.portfolio import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
+from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.ranking.by_lifts import Contest, Ranking
 from liftsift.stats.ranking.log_lifts import LogLifts
-from liftsift.stats.testing.inference import SMALLEST_P
-from liftsift.tasks.portfolio.entries import Entries
+from liftsift.stats.testing.p_values import SMALLEST_P
+from liftsift.tasks.portfolio.comparisons import Entries
 from liftsift.version import VERSION
 
 log = logging.getLogger(__name__)

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from liftsift.results import RESULTS_FILE, Results
-from liftsift.results.history import ORIGIN_FILE
+from liftsift.results.run_history import ORIGIN_FILE
 from liftsift.spec import Spec
-from liftsift.tasks.publish.document import assemble
+from liftsift.tasks.publish.assemble_results import assemble
+from liftsift.tasks.publish.report.html_pages import REPORT_FILE, report_fragment, report_page
 from liftsift.tasks.publish.report.markdown import as_markdown
-from liftsift.tasks.publish.report.pages import REPORT_FILE, report_fragment, report_page
-from liftsift.tasks.publish.store.index import update_index
-from liftsift.tasks.publish.store.runs import new_run_name, require_writable, store_run
-from liftsift.tasks.publish.store.tables import parquet_files
+from liftsift.tasks.publish.store.index_page import update_index
+from liftsift.tasks.publish.store.result_tables import parquet_files
+from liftsift.tasks.publish.store.run_folders import new_run_name, require_writable, store_run
 
 __all__ = [
     "REPORT_FILE",

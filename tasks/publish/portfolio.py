@@ -5,11 +5,12 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from liftsift.results.rankings import PORTFOLIO_FILE, PortfolioResults, Summary
-from liftsift.tasks.publish.report import portfolio_charts, portfolio_text
-from liftsift.tasks.publish.report.pages import REPORT_FILE, render, spec_text
-from liftsift.tasks.publish.store.runs import new_run_name, store_run
-from liftsift.tasks.publish.store.tables import TIME, as_csv, as_parquet, as_table, table_of
+from liftsift.results.portfolio import PORTFOLIO_FILE, PortfolioResults, Summary
+from liftsift.tasks.publish.report import portfolio_text
+from liftsift.tasks.publish.report.charts import portfolio as portfolio_charts
+from liftsift.tasks.publish.report.html_pages import REPORT_FILE, render, spec_text
+from liftsift.tasks.publish.store.result_tables import TIME, as_csv, as_parquet, as_table, table_of
+from liftsift.tasks.publish.store.run_folders import new_run_name, store_run
 
 log = logging.getLogger(__name__)
 

@@ -6,57 +6,59 @@ from dataclasses import dataclass
 from liftsift.engine import Engine
 from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.aggregate.survey import survey
+from liftsift.tasks.aggregate.event_diagnostics import survey
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import allocation, amounts, assignment, contents, distributions, joins, pooling, settings
-from liftsift.tasks.validate.activation import activation
+from liftsift.tasks.validate import guardrail_margin, joined_tables
+from liftsift.tasks.validate.assignment import randomization_unit, sample_ratio, variant_consistency
+from liftsift.tasks.validate.assignment.activation_balance import activation
+from liftsift.tasks.validate.assignment.selection_bias import selection
+from liftsift.tasks.validate.assignment.unit_population import buyers_only, taken_for_units
+from liftsift.tasks.validate.events.duplicate_events import duplicate_events
+from liftsift.tasks.validate.events.freshness import freshness
+from liftsift.tasks.validate.events.id_match import event_match
+from liftsift.tasks.validate.events.time_range import time_range
+from liftsift.tasks.validate.events.tracking_outages import daily_counts, early_events, outages_in, tracking
 from liftsift.tasks.validate.expectations import expected
 from liftsift.tasks.validate.findings import Finding
-from liftsift.tasks.validate.freshness import freshness
-from liftsift.tasks.validate.logs import event_match
-from liftsift.tasks.validate.population import buyers_only, taken_for_units
-from liftsift.tasks.validate.repeats import duplicate_events
-from liftsift.tasks.validate.samples import samples
-from liftsift.tasks.validate.selection import selection
-from liftsift.tasks.validate.suite import judge
-from liftsift.tasks.validate.times import time_range
-from liftsift.tasks.validate.totals import totals
-from liftsift.tasks.validate.tracking import daily_counts, early_events, outages_in, tracking
+from liftsift.tasks.validate.great_expectations_suite import judge
+from liftsift.tasks.validate.spark_samples import samples
+from liftsift.tasks.validate.totals_table import totals
+from liftsift.tasks.validate.values import balance_and_outliers, missing_data_and_filters, placeholders_and_currencies
 
 __all__ = ["Validated", "examine", "judged", "validate", "validate_aggregates"]
 
 log = logging.getLogger(__name__)
 
 ON_ROWS = (
-    allocation.sample_ratio,
-    allocation.allocation_change,
-    assignment.multiple_variants,
-    assignment.unknown_variants,
-    assignment.variant_names,
-    assignment.duplicate_units,
-    pooling.mixed_experiments,
-    pooling.repeated_units,
+    sample_ratio.sample_ratio,
+    sample_ratio.allocation_change,
+    variant_consistency.multiple_variants,
+    variant_consistency.unknown_variants,
+    variant_consistency.variant_names,
+    variant_consistency.duplicate_units,
+    randomization_unit.mixed_experiments,
+    randomization_unit.repeated_units,
     totals,
     taken_for_units,
     buyers_only,
-    joins.attributes,
-    joins.identities,
-    contents.columns,
-    contents.missing_ids,
-    contents.filters,
-    amounts.placeholders,
-    amounts.mixed_currencies,
+    joined_tables.attributes,
+    joined_tables.identities,
+    missing_data_and_filters.columns,
+    missing_data_and_filters.missing_ids,
+    missing_data_and_filters.filters,
+    placeholders_and_currencies.placeholders,
+    placeholders_and_currencies.mixed_currencies,
     time_range,
     freshness,
-    settings.margin,
+    guardrail_margin.margin,
 )
 ON_EVENTS = (event_match, duplicate_events, early_events)
 ON_AGGREGATES = (
-    contents.missing_values,
-    distributions.covariate_balance,
-    distributions.extreme_covariates,
-    distributions.outliers,
-    distributions.small_samples,
+    missing_data_and_filters.missing_values,
+    balance_and_outliers.covariate_balance,
+    balance_and_outliers.extreme_covariates,
+    balance_and_outliers.outliers,
+    balance_and_outliers.small_samples,
     selection,
     activation,
     samples,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from liftsift.spec.mends import Mend
+from liftsift.spec.fixes import Mend
 
 Severity = Literal["critical", "warning"]
 

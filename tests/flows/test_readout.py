@@ -14,7 +14,7 @@ import duckdb
 import pytest
 
 from arm_tables import arm_table
-from liftsift.flows.runtime.embedded import embedded_server
+from liftsift.flows.runtime.embedded_server import embedded_server
 from support import command, snapshot, table_spec, unit_table, write_spec
 
 STAGES = [

@@ -11,7 +11,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import liftsift
-from liftsift.flows.runtime.embedded import embedded_server
+from liftsift.flows.runtime.embedded_server import embedded_server
 from serving import descendants, kill
 from support import ROOT, command, snapshot
 from webhooks import TOKEN, eventually, experiment, prefect_api

@@ -6,7 +6,7 @@ import yaml
 
 from liftsift import InputError
 from liftsift.spec import load_spec
-from liftsift.spec.schema import json_schema
+from liftsift.spec.json_schema import json_schema
 from support import ROOT
 
 HEAD = "units: {path: u.csv, variant: arm, id: id, time: at}\ncontrol: a\nevents: {log: {path: e.csv, id: id}}\n"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import liftsift
-from liftsift.results.alert_files import read_outbox, read_state
+from liftsift.results.alert_state import read_outbox, read_state
 from liftsift.tasks.publish import update_index
 from support import ROOT
 

@@ -2,8 +2,8 @@ import shutil
 import sys
 
 import pytest
-from clusters import CLUSTER, CONFIG, CONNECT_PORT, LOOPBACK
 
+from spark_cluster import CLUSTER, CONFIG, CONNECT_PORT, LOOPBACK
 from support import unavailable
 
 

@@ -13,13 +13,13 @@ from liftsift import InputError
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors import retrying
 from liftsift.tasks.ingest.connectors.databases import fetch
-from liftsift.tasks.ingest.connectors.sieve import Sieve
-from liftsift.tasks.ingest.spans import Span
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.timeline import micros
+from network import frayed_wire
 from servers import PASSWORD
 from support import command, differences, snapshot, table_spec, write_spec
 from warehouses import LOG, NEEDED, UNITS, expected, in_parquet, readout, rows_read, spec_of
-from wires import frayed_wire
 
 pytestmark = pytest.mark.services
 

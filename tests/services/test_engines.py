@@ -5,18 +5,19 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from clusters import ON_CLUSTER, as_if_large, in_parts
 
 import liftsift
-from edgy_logs import METRICS, generate, spec_for
-from expected import CASES, TABLE, answers, named
+from boundary_logs import METRICS, generate, spec_for
+from clean_experiment import DAY, MINUTES, SECOND, START, is_withheld, trial, warnings
+from expectation_cases import CASES, TABLE, answers, named
 from exports import assert_revenue, export, export_spec, shop, shop_spec
-from liftsift.tasks.ingest import placing, staging
-from liftsift.tasks.ingest.formats import on_spark
-from questions import AMOUNT, store, store_spec
+from funnel_shop import AMOUNT, store, store_spec
+from liftsift.tasks.ingest.events import scan_event_log
+from liftsift.tasks.ingest.formats import spark_readers
+from liftsift.tasks.ingest.staging import stage_source
 from shoppers import shoppers, shoppers_spec
+from spark_cluster import ON_CLUSTER, as_if_large, in_parts
 from support import check, differences, effect, table_spec
-from trials import DAY, MINUTES, SECOND, START, is_withheld, trial, warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")
 
@@ -29,7 +30,7 @@ def run(request, tmp_path, monkeypatch):
 
     On `large`, Spark itself reads the files, and the engine works as it does on tables too large for one executor.
     """
-    monkeypatch.setattr(placing, "MOST_UNITS", 256)
+    monkeypatch.setattr(scan_event_log, "MOST_UNITS", 256)
 
     def on_the_engine(spec, data, command=liftsift.analyze, **options):
         sources = spec | spec.get("events", {}) | spec.get("attributes", {})
@@ -41,9 +42,9 @@ def run(request, tmp_path, monkeypatch):
         request.getfixturevalue("spark")
         if request.param == "large":
             as_if_large(monkeypatch)
-            monkeypatch.setattr(on_spark, "_are_alike", lambda files: False)
-            monkeypatch.setattr(placing, "MOST_LOOKED_UP", 0)
-            monkeypatch.setattr(staging, "MOST_COPIED_VALUES", 0)
+            monkeypatch.setattr(spark_readers, "_are_alike", lambda files: False)
+            monkeypatch.setattr(scan_event_log, "MOST_LOOKED_UP", 0)
+            monkeypatch.setattr(stage_source, "MOST_COPIED_VALUES", 0)
         found = command(spec | ON_CLUSTER, **options).to_dict()
         found["checks"] = [each for each in found["checks"] if each["name"] != "samples"]
         assert not differences(expected, found)

@@ -8,9 +8,9 @@ import pytest
 import servers
 from liftsift import InputError, LiftsiftError
 from liftsift.tasks.ingest.connectors import retrying
+from network import free_port
 from support import differences
 from warehouses import LOG, expected, in_parquet, readout, rows_read
-from wires import free_port
 
 pytestmark = pytest.mark.services
 

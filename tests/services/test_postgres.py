@@ -9,10 +9,10 @@ import liftsift
 import servers
 from liftsift import InputError, LiftsiftError
 from liftsift.tasks.ingest.connectors import retrying
+from network import frayed_wire
 from servers import PASSWORD
 from shoppers import shoppers, shoppers_spec
 from support import analyze_table, command, differences, snapshot, table_spec, unit_table, write_spec
-from wires import frayed_wire
 
 pytestmark = pytest.mark.services
 

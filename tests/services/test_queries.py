@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from clusters import CLUSTER, as_if_large
 
 from liftsift.engine import open_engine, open_spark, sql
-from liftsift.spec.model import Spark
+from liftsift.spec.experiment import Spark
+from spark_cluster import CLUSTER, as_if_large
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")]
 

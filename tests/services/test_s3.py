@@ -12,11 +12,11 @@ import liftsift
 import servers
 from arm_tables import arm_table
 from liftsift import InputError
-from liftsift.tasks.ingest.connectors import remote, retrying
-from liftsift.tasks.ingest.connectors.shelf import sharing_downloads
+from liftsift.tasks.ingest.connectors import remote_files, retrying
+from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
+from network import frayed_wire
 from shoppers import shoppers, shoppers_spec
 from support import analyze_table, command, differences, snapshot, table_spec, unit_table, write_spec
-from wires import frayed_wire
 
 pytestmark = pytest.mark.services
 
@@ -92,7 +92,7 @@ def test_a_connection_that_keeps_breaking_publishes_nothing(store, here, monkeyp
 def test_a_file_that_arrives_during_the_download_is_not_missed(store, monkeypatch):
     halves, fetched = (
         [half.to_csv(index=False).encode() for half in (UNITS[:9000], UNITS[9000:])],
-        remote._Remote.fetched,
+        remote_files._Remote.fetched,
     )
     store.pipe("lab/late/0.csv", halves[0])
 
@@ -100,7 +100,7 @@ def test_a_file_that_arrives_during_the_download_is_not_missed(store, monkeypatc
         store.pipe("lab/late/1.csv", halves[1])
         return fetched(*arguments)
 
-    monkeypatch.setattr(remote._Remote, "fetched", meanwhile)
+    monkeypatch.setattr(remote_files._Remote, "fetched", meanwhile)
     assert agrees(liftsift.analyze(spec_of("late/*.csv", store.port)).to_dict())
 
 

@@ -9,14 +9,14 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
-from clusters import CONFIG, CONNECT_PORT, LOOPBACK, ON_CLUSTER, in_parts
 
 import liftsift
 from liftsift import InputError, LiftsiftError
 from liftsift.engine import SparkEngine
+from network import free_port
 from shoppers import shoppers, shoppers_spec
+from spark_cluster import CONFIG, CONNECT_PORT, LOOPBACK, ON_CLUSTER, in_parts
 from support import check, differences, table_spec, unit_table, write_spec
-from wires import free_port
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")]
 

@@ -22,8 +22,8 @@ import duckdb
 import pytest
 import sqlglot
 
+from network import free_port
 from support import ROOT, unavailable
-from wires import free_port
 
 PASSWORD = "tiger-lily-77"
 

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import liftsift
 from liftsift.cli import app
-from liftsift.stats.estimation.moments import Moments
+from liftsift.stats.estimation.accumulators.moments import Moments
 
 ROOT = Path(__file__).resolve().parents[2]
 

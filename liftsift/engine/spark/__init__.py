@@ -10,19 +10,19 @@ from typing import Any
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine.base import Engine, Places, T
-from liftsift.engine.blocks import Block, Splitter, Wanted
-from liftsift.engine.duck import BATCH_ROWS, DuckEngine
-from liftsift.engine.queries import Sql, node
-from liftsift.engine.spark import executors
-from liftsift.engine.spark.cluster import PARTITION_BITS, Cluster, Stored
-from liftsift.engine.spark.partitions import Blocks, Partition, partitioned
-from liftsift.engine.spark.planning import Planner
+from liftsift.engine.duckdb_engine import BATCH_ROWS, DuckEngine
+from liftsift.engine.interface import Engine, Places, T
+from liftsift.engine.spark import executor_functions
+from liftsift.engine.spark.distributed_rows import Shares
+from liftsift.engine.spark.event_partitions import Blocks, Partition, partitioned
+from liftsift.engine.spark.query_planner import Planner
 from liftsift.engine.spark.session import explaining, own_session, tuned
-from liftsift.engine.spark.shares import Shares
-from liftsift.scratch import scratch_folder
-from liftsift.spec.addresses import Secrets
-from liftsift.spec.model import Spark
+from liftsift.engine.spark.shuffle_and_persist import PARTITION_BITS, Cluster, Stored
+from liftsift.engine.sql_builder import Sql, node
+from liftsift.engine.unit_blocks import Block, Splitter, Wanted
+from liftsift.spec.experiment import Spark
+from liftsift.spec.sources.urls_and_secrets import Secrets
+from liftsift.temp_folders import scratch_folder
 
 
 class SparkEngine(Engine):
@@ -56,7 +56,7 @@ class SparkEngine(Engine):
 
     def register(self, name: str, table: pa.Table) -> None:
         with self.explaining():
-            plain = executors.evaluated("FROM given", self._cluster.timezone, {"given": table})
+            plain = executor_functions.evaluated("FROM given", self._cluster.timezone, {"given": table})
             self._keep(name, Stored.sent(self._cluster, plain))
 
     def rows(self, query: Sql) -> list[tuple[Any, ...]]:
@@ -81,14 +81,14 @@ class SparkEngine(Engine):
         *,
         together: str | None = None,
     ) -> T:
-        def of_each(tables: executors.Tables) -> T:
-            return reduce(merge, (work(executors.in_batches([each])) for each in tables), work(iter(())))
+        def of_each(tables: executor_functions.Tables) -> T:
+            return reduce(merge, (work(executor_functions.in_batches([each])) for each in tables), work(iter(())))
 
         with self.explaining():
             rows = self._planner.shares(query)
             if together:
                 return rows.regrouped(together).then(f'FROM chunk ORDER BY "{together}"').fold(of_each, merge)
-            return rows.fold(lambda tables: work(executors.in_batches(tables)), merge)
+            return rows.fold(lambda tables: work(executor_functions.in_batches(tables)), merge)
 
     def partition(
         self,
@@ -109,14 +109,16 @@ class SparkEngine(Engine):
     ) -> T:
         with self.explaining():
             blocks = self._blocks(units, wanted)
-            summaries = blocks.mapped(partial(executors.summarised, lambda own: reduce(merge, map(work, own), start)))
+            summaries = blocks.mapped(
+                partial(executor_functions.summarised, lambda own: reduce(merge, map(work, own), start))
+            )
             with tuned(self.session, blocks.origin):
                 return reduce(merge, self._cluster.folded(summaries, blocks.shares, merge), start)
 
     def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
         with self.explaining():
             blocks = self._blocks(units, wanted)
-            made = blocks.mapped(lambda own: executors.to_packs(map(work, own)))
+            made = blocks.mapped(lambda own: executor_functions.to_packs(map(work, own)))
             with tuned(self.session, blocks.origin):
                 self._keep(name, Stored.of(made, work(blocks.empty).schema))
 
@@ -137,7 +139,7 @@ class SparkEngine(Engine):
             rows = self._planner.shares(query)
             rows = rows.then(f"SELECT x FROM {rows.sql} AS t(x) WHERE x IS NOT NULL")
             if rows.is_small:
-                return rows.whole().fold(partial(executors.values_at, places), max)
+                return rows.whole().fold(partial(executor_functions.values_at, places), max)
             numbered, total = self._numbered(rows.as_rows(), "x")
             found = dict(numbered.where(numbered["place"].isin(places(total))).select("place", "x").collect())
         return total, [found[place] for place in places(total)]
@@ -146,7 +148,7 @@ class SparkEngine(Engine):
         with self.explaining():
             rows = self._planner.shares(f"SELECT {column} FROM {relation}")
             together = rows.whole() if rows.is_small else rows.regrouped(column)
-            return together.fold(executors.repeats, int.__add__)
+            return together.fold(executor_functions.repeats, int.__add__)
 
     def close(self) -> None:
         """Spark frees a checkpoint once nothing names it."""

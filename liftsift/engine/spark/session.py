@@ -12,9 +12,9 @@ from uuid import uuid4
 import duckdb
 
 from liftsift.errors import InputError, LiftsiftError
-from liftsift.formats import printable
-from liftsift.spec.addresses import Secrets
-from liftsift.spec.model import Spark
+from liftsift.formatting import printable
+from liftsift.spec.experiment import Spark
+from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.version import VERSION
 
 # The results depend on these, so they hold whatever the cluster's defaults are.

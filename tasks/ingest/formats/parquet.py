@@ -12,13 +12,13 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, select, sql
 from liftsift.errors import InputError
-from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
-from liftsift.tasks.ingest.connectors.sieve import Sieve, statistics
-from liftsift.tasks.ingest.formats.origins import by_file
+from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve, statistics
+from liftsift.tasks.ingest.formats.arrow_chunks import of_parquet
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import by_file
 from liftsift.tasks.ingest.formats.parquet_types import NOTHING, TEXT, Stored, is_empty, mixed, remarks_on, stored_in
-from liftsift.tasks.ingest.formats.pieces import of_parquet
-from liftsift.tasks.ingest.scan import Scan, aliased, case_twins
-from liftsift.tasks.ingest.values.columns import Column, column_of
+from liftsift.tasks.ingest.raw_source import Scan, aliased, case_twins
+from liftsift.tasks.ingest.values.column_types import Column, column_of
 
 Layout = dict[str, Stored]
 """A file's columns, by their names in lower case."""

@@ -10,18 +10,18 @@ from sqlglot import exp
 
 from liftsift.engine import DuckEngine, Engine, sql
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import counted, listing, quoted
+from liftsift.formatting import counted, listing, quoted
 from liftsift.spec import Source
-from liftsift.tasks.ingest.connectors.files import File, format_of
-from liftsift.tasks.ingest.connectors.sieve import Sieve
-from liftsift.tasks.ingest.formats.delimited import read_delimited
-from liftsift.tasks.ingest.formats.json_lines import scan_json_lines
-from liftsift.tasks.ingest.formats.origins import share_among, stored, with_origins
+from liftsift.tasks.ingest.connectors.file_discovery import File, format_of
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import share_among, stored, with_origins
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
-from liftsift.tasks.ingest.formats.sheets import scan_sheets
 from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
+from liftsift.tasks.ingest.formats.text.delimited import read_delimited
+from liftsift.tasks.ingest.formats.text.json_lines import scan_json_lines
+from liftsift.tasks.ingest.formats.text.read_cells_as_text import scan_sheets
 from liftsift.tasks.ingest.formats.workbooks import read_workbook
-from liftsift.tasks.ingest.scan import Scan, explaining_read_errors, renamed
+from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors, renamed
 
 KEYS_OF_FORMATS = {
     "table": ("duckdb", "excel"),

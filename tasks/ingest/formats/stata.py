@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from liftsift.errors import InputError
-from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
+from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
 
 ROWS_A_PART = 100_000
 # No Stata name has a space, so these cannot collide with one.

@@ -12,7 +12,7 @@ from typing import Any
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
-from liftsift.formats import folded
+from liftsift.formatting import folded
 
 # A workbook keeps 15 digits of a number. Longer ones stay in a form that no id is allowed to have.
 EXACT_BELOW = 1e15

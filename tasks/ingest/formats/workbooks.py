@@ -13,15 +13,21 @@ from pathlib import Path
 from tempfile import mkdtemp
 
 from liftsift.errors import InputError, suggestion
-from liftsift.formats import folded, listing, quoted
+from liftsift.formatting import folded, listing, quoted
 from liftsift.spec import Source
-from liftsift.tasks.ingest.connectors.files import File, explaining_os_errors
-from liftsift.tasks.ingest.connectors.unpacking import Allowance
+from liftsift.tasks.ingest.connectors.decompression import Allowance
+from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
 from liftsift.tasks.ingest.formats import workbook_process
-from liftsift.tasks.ingest.formats.grids import MOST_TITLE_LINES, SAMPLE_ROWS, Row, data_rows, find_header
-from liftsift.tasks.ingest.formats.origins import share_among, stored
-from liftsift.tasks.ingest.formats.sheets import Sheet
-from liftsift.tasks.ingest.scan import SHEET, Notes
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import share_among, stored
+from liftsift.tasks.ingest.formats.text.header_detection import (
+    MOST_TITLE_LINES,
+    SAMPLE_ROWS,
+    Row,
+    data_rows,
+    find_header,
+)
+from liftsift.tasks.ingest.formats.text.read_cells_as_text import Sheet
+from liftsift.tasks.ingest.raw_source import SHEET, Notes
 
 # A cell takes at least 2 bytes of a real file, and up to about 110 of memory.
 ALWAYS_BYTES, MOST_GROWTH = 700_000_000, 80

@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from liftsift.formats import printable
+from liftsift.formatting import printable
 from liftsift.results import Check, Results
-from liftsift.tasks.publish.report.pages import moment_text
-from liftsift.tasks.publish.report.scorecard import Card, coverage, scorecard
+from liftsift.tasks.publish.report.html_pages import moment_text
+from liftsift.tasks.publish.report.sections.scorecard import Card, coverage, scorecard
 
 
 def as_markdown(results: Results, report: Path) -> str:

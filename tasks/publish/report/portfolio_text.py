@@ -5,10 +5,10 @@ from pathlib import Path
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from liftsift.formats import chance, counted, exact, number, percent, printable, probability
-from liftsift.results.rankings import Candidate, Outlook, PortfolioResults, ShippedTotal, Summary
+from liftsift.formatting import chance, counted, exact, number, percent, printable, probability
+from liftsift.results.portfolio import Candidate, Outlook, PortfolioResults, ShippedTotal, Summary
 from liftsift.tasks.publish.report import markdown
-from liftsift.tasks.publish.report.scorecard import NOTHING
+from liftsift.tasks.publish.report.sections.scorecard import NOTHING
 from liftsift.tasks.publish.report.terminal import check_line, new_table
 
 LINES_IN_BRIEF = 10

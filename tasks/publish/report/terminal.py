@@ -8,12 +8,12 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from liftsift.formats import printable
+from liftsift.formatting import printable
 from liftsift.results import Check, Results
-from liftsift.tasks.publish.report.affected import stories
-from liftsift.tasks.publish.report.pages import moment_text
-from liftsift.tasks.publish.report.prospects import prospects
-from liftsift.tasks.publish.report.scorecard import Card, Tone, allowances, coverage, doubts, scorecard
+from liftsift.tasks.publish.report.html_pages import moment_text
+from liftsift.tasks.publish.report.sections.heterogeneity import stories
+from liftsift.tasks.publish.report.sections.scorecard import Card, Tone, allowances, coverage, doubts, scorecard
+from liftsift.tasks.publish.report.sections.time_to_power import prospects
 
 STYLES: dict[Tone, str] = {"good": "green", "bad": "red", "open": "yellow", "neutral": ""}
 STATUSES = {"pass": ("Passed", "green"), "warn": ("Warning", "yellow"), "fail": ("Failed", "bold red")}

@@ -8,14 +8,21 @@ import pandas as pd
 
 from liftsift.engine import Engine
 from liftsift.errors import InputError
-from liftsift.formats import quoted
+from liftsift.formatting import quoted
 from liftsift.spec import Expectation
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate.expectations.library import Outcome, asked, in_batches, merged, on_frame, require_sound
-from liftsift.tasks.validate.expectations.questions import Question, question_of
-from liftsift.tasks.validate.expectations.rows import Rows, UnfitError, rows_of
-from liftsift.tasks.validate.expectations.summaries import summarised
-from liftsift.tasks.validate.expectations.wording import message
+from liftsift.tasks.validate.expectations.bind_columns import Question, question_of
+from liftsift.tasks.validate.expectations.messages import message
+from liftsift.tasks.validate.expectations.run_great_expectations import (
+    Outcome,
+    asked,
+    in_batches,
+    merged,
+    on_frame,
+    require_sound,
+)
+from liftsift.tasks.validate.expectations.sql_pushdown import summarised
+from liftsift.tasks.validate.expectations.typed_rows import Rows, UnfitError, rows_of
 from liftsift.tasks.validate.findings import Finding, Severity, none_of
 
 # With more rows than this, the engine does what it can.

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
 
-from liftsift.stats.estimation.delta import covariance, satterthwaite, standard_error
-from liftsift.stats.estimation.effects import Columns, NotEstimableError, compare
-from liftsift.stats.testing.inference import critical_value, two_sided_p
-from liftsift.stats.testing.intervals import Uncertainty
+from liftsift.stats.estimation.delta_method import covariance, satterthwaite, standard_error
+from liftsift.stats.estimation.treatment_effects import Columns, NotEstimableError, compare
+from liftsift.stats.testing.confidence_intervals import Uncertainty
+from liftsift.stats.testing.p_values import critical_value, two_sided_p
 from support import moments
 
 

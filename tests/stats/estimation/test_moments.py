@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from liftsift.stats.estimation.moments import Moments
-from liftsift.stats.estimation.shapes import Shape
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from support import moments
 
 POPULATION = np.array([0, 0, 1, 2])
@@ -54,7 +54,7 @@ def test_many_strata_give_the_same_moments_sparse_as_dense(monkeypatch):
     rng = np.random.default_rng(0)
     arguments = rng.normal(5, 1, (40, 500)), rng.integers(19, size=500) == np.arange(20)[:, None], np.arange(40) // 2
     sparse = Moments.of(*arguments, np.arange(500) // 7)
-    monkeypatch.setattr("liftsift.stats.estimation.moments.SPARSE_BELOW", 0)
+    monkeypatch.setattr("liftsift.stats.estimation.accumulators.moments.SPARSE_BELOW", 0)
     for field, value in vars(Moments.of(*arguments, np.arange(500) // 7)).items():
         assert_allclose(getattr(sparse, field), value, atol=1e-10)
 

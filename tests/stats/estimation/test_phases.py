@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from liftsift.stats.estimation.delta import standard_error
-from liftsift.stats.estimation.effects import Columns, compare
-from liftsift.stats.estimation.phases import kept_shares, phase_weights, reweighted
+from liftsift.stats.estimation.delta_method import standard_error
+from liftsift.stats.estimation.ramp_phase_weights import kept_shares, phase_weights, reweighted
+from liftsift.stats.estimation.treatment_effects import Columns, compare
 from support import moments
 
 SIZES = np.array([[60, 40, 0], [50, 70, 30], [80, 0, 45]])

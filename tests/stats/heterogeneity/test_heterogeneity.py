@@ -14,8 +14,8 @@ from liftsift.stats.bayes.posteriors import (
     normal_summary,
     sampled_summary,
 )
-from liftsift.stats.estimation.effects import Columns
-from liftsift.stats.estimation.projection import Projection, independent_columns
+from liftsift.stats.estimation.robust_ols import Projection, independent_columns
+from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.stats.heterogeneity.factors import Slopes, method_for, printed_slopes, robust_slopes, select_factors
 from liftsift.stats.testing.sequential import wald_e_values
 from support import moments

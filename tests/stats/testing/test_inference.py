@@ -6,8 +6,8 @@ from pytest import approx
 from scipy import integrate, stats
 from statsmodels.stats.multitest import multipletests
 
-from liftsift.stats.testing.balance import imbalance, sample_ratio_p
-from liftsift.stats.testing.inference import bh_q_values, two_sided_p
+from liftsift.stats.diagnostics.srm_and_balance import imbalance, sample_ratio_p
+from liftsift.stats.testing.p_values import bh_q_values, two_sided_p
 from liftsift.stats.testing.sequential import BEST_RATIO, e_bh, e_value, nominal_alpha
 from support import moments
 

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
 
-from liftsift.stats.estimation.effects import Columns, compare
-from liftsift.stats.testing.intervals import Uncertainty
-from liftsift.stats.testing.skew import allowing_for_skew
+from liftsift.stats.estimation.treatment_effects import Columns, compare
+from liftsift.stats.testing.confidence_intervals import Uncertainty
+from liftsift.stats.testing.skewed_metrics import allowing_for_skew
 from support import moments
 
 

@@ -10,9 +10,9 @@ from pytest import approx
 
 import liftsift
 import naive
-from edgy_logs import CASES, METRICS, generate, spec_for
-from liftsift.demo.shop import generate as shop
-from liftsift.tasks.aggregate.kinds import KINDS, Kind
+from boundary_logs import CASES, METRICS, generate, spec_for
+from liftsift.demo.simulated_shop import generate as shop
+from liftsift.tasks.aggregate.metrics.aggregate_kinds import KINDS, Kind
 from shoppers import shoppers, shoppers_spec
 from support import check, differences, effect
 

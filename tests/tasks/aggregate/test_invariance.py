@@ -14,9 +14,9 @@ import liftsift
 from liftsift import InputError
 from liftsift.engine import open_engine
 from liftsift.spec import Source
-from liftsift.tasks.ingest.needs import Needs
-from liftsift.tasks.ingest.sources import open_source
-from liftsift.tasks.ingest.staging import stage
+from liftsift.tasks.ingest.open_source import open_source
+from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.stage_source import stage
 from support import analyze_file, analyze_table, effect, unit_table
 
 METRICS = {"y": {"column": "y", "covariates": ["x"]}}

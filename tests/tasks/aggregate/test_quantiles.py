@@ -11,9 +11,9 @@ from pytest import approx
 from scipy.stats import median_test
 
 import liftsift
+from funnel_shop import AMOUNT, DAY, START, after, asked, store, store_spec, totals
 from liftsift.stats.estimation import quantiles
 from liftsift.stats.estimation.quantiles import Histogram, Tangent
-from questions import AMOUNT, DAY, START, after, asked, store, store_spec, totals
 from support import analyze_table, effect
 
 UNITS, LOG = store(3000)

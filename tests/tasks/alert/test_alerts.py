@@ -9,7 +9,7 @@ import pytest
 import liftsift
 from liftsift.flows import stages
 from liftsift.spec import load_spec
-from liftsift.tasks.alert import Channels, addresses, audience_of, send_alerts
+from liftsift.tasks.alert import Channels, apprise_client, audience_of, send_alerts
 from support import command, snapshot, write_spec
 from webhooks import TOKEN, experiment, webhook
 
@@ -141,7 +141,7 @@ def test_an_undelivered_alert_is_kept_for_that_destination_alone(status, here, h
 def test_a_sender_that_outlasts_its_time_is_stopped(here, hook, monkeypatch):
     experiment(here, [f"{hook.url}?rto=100"])
     hook.status = None
-    monkeypatch.setattr(addresses, "SEND_SECONDS", 2)
+    monkeypatch.setattr(apprise_client, "SEND_SECONDS", 2)
     assert "did not answer within" in run(3).stderr
 
 

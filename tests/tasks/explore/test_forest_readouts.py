@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 
 import liftsift
+from heterogeneous_units import people
 from liftsift.engine import open_engine, select, stable_hash
-from people import people
 from support import command, table_spec, write_spec
 
 FACTORS = ["country", "member", "age", "score"]

@@ -6,9 +6,9 @@ import pytest
 from pytest import approx
 
 import liftsift
+from heterogeneous_units import people
 from liftsift.stats.bayes.forests import Split
-from liftsift.stats.bayes.pruning import pruned
-from people import people
+from liftsift.stats.bayes.tree_pruning import pruned
 from shoppers import shoppers, shoppers_spec
 from support import analyze_table, effect, table_spec
 

@@ -5,8 +5,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 
+from heterogeneous_units import people
 from liftsift import InputError
-from people import people
 from support import analyze_table, check
 
 

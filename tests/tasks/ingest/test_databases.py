@@ -9,9 +9,9 @@ from sqlglot import exp
 import liftsift
 from liftsift import InputError
 from liftsift.spec import Source
-from liftsift.spec.addresses import Secrets
+from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.tasks.ingest.connectors.databases.driver import Url
-from liftsift.tasks.ingest.connectors.databases.queries import relation_of
+from liftsift.tasks.ingest.connectors.databases.table_or_query import relation_of
 from support import table_spec
 
 DIALECTS = ("postgres", "redshift", "mysql", "clickhouse", "snowflake", "bigquery")

@@ -16,8 +16,8 @@ import pyarrow as pa
 import pytest
 
 import liftsift
-from liftsift.scratch import scratch_folder
-from liftsift.tasks.ingest.connectors import unpacking
+from liftsift.tasks.ingest.connectors import decompression
+from liftsift.temp_folders import scratch_folder
 from support import analyze_file, effect, table_spec, unit_table, write_spec
 
 ENDLESS = b"arm,y\n" + b"a,1\nb,2\n" * 1_500_000
@@ -44,7 +44,7 @@ PACKINGS = {
 
 @pytest.mark.parametrize("name", PACKINGS)
 def test_unpacking_stops_at_its_limit(name, here, monkeypatch):
-    monkeypatch.setattr(unpacking, "ALWAYS_BYTES", 2_000_000)
+    monkeypatch.setattr(decompression, "ALWAYS_BYTES", 2_000_000)
     (here / name).write_bytes(PACKINGS[name](ENDLESS))
     with pytest.raises(liftsift.InputError, match=f"{name}: this unpacks to over 2 MB and over 250 times its size"):
         analyze_file(name)
@@ -52,7 +52,7 @@ def test_unpacking_stops_at_its_limit(name, here, monkeypatch):
 
 @pytest.mark.parametrize("name", ["a.csv.gz", "a.csv.zst", "a.zip"])
 def test_real_data_of_any_size_is_within_it(name, here, monkeypatch):
-    monkeypatch.setattr(unpacking, "ALWAYS_BYTES", 1000)
+    monkeypatch.setattr(decompression, "ALWAYS_BYTES", 1000)
     (here / name).write_bytes(PACKINGS[name](unit_table(4000).to_csv().encode()))
     assert effect(analyze_file(name))["n_control"] == 2000
 
@@ -71,7 +71,7 @@ def test_a_workbook_with_a_far_cell_is_refused(corner, here):
 def test_a_killed_runs_files_are_cleared_and_no_others(here, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(here))
     (here / "liftsift-notes").mkdir()
-    script = "import os\nfrom liftsift.scratch import *\nwith scratch_folder(): os.kill(os.getpid(), 9)"
+    script = "import os\nfrom liftsift.temp_folders import *\nwith scratch_folder(): os.kill(os.getpid(), 9)"
     with scratch_folder() as living:
         subprocess.run([sys.executable, "-c", script], env={**os.environ, "TMPDIR": str(here)}, check=False)
         assert len(list(here.iterdir())) == 3

@@ -12,7 +12,7 @@ from pytest import approx
 from liftsift import InputError
 from liftsift.engine import open_engine
 from liftsift.spec import Source
-from liftsift.tasks.ingest.sources import open_source
+from liftsift.tasks.ingest.open_source import open_source
 from support import analyze_file, analyze_table, check, effect, unit_table
 
 TABLE = unit_table(effect=0.3)

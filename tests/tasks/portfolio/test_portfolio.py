@@ -9,7 +9,7 @@ from scipy import stats
 import liftsift
 from arm_tables import arm_table
 from liftsift.stats import rank_by_lifts
-from liftsift.stats.testing.balance import sample_ratio_ps
+from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_ps
 from support import check, command, table_spec, unit_table, write_spec
 
 

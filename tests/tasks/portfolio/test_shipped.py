@@ -4,10 +4,10 @@ from pytest import approx
 from scipy import stats
 
 import liftsift
+from funnel_shop import AMOUNT, asked, store
 from liftsift.results import Results
-from liftsift.stats.ranking.winners import Edge, Pick, total_of
-from liftsift.tasks.portfolio.shipped import shipped_totals
-from questions import AMOUNT, asked, store
+from liftsift.stats.ranking.winners_curse import Edge, Pick, total_of
+from liftsift.tasks.portfolio.shipped_impact import shipped_totals
 from support import analyze_table, command, effect, table_spec, write_spec
 
 NOISE = stats.norm.ppf((np.arange(400) + 0.5) / 400)

@@ -9,10 +9,10 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
 from arm_tables import arm_table
-from liftsift.demo.shop import true_lifts
+from heterogeneous_units import people
+from liftsift.demo.simulated_shop import true_lifts
 from liftsift.results import Results, read_results
 from liftsift.tasks.publish import publish, update_index
-from people import people
 from support import analyze_table, command, unavailable, unit_table, write_spec
 
 pytestmark = pytest.mark.slow

@@ -6,9 +6,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from liftsift.results import history
+from liftsift.results import run_history
 from liftsift.tasks.publish import update_index
-from liftsift.tasks.publish.store.runs import run_name_at
+from liftsift.tasks.publish.store.run_folders import run_name_at
 from support import command, snapshot
 from webhooks import experiment
 
@@ -23,7 +23,7 @@ def index(here):
 
 
 def days(here):
-    (found,) = history.read_histories(here / "readouts").values()
+    (found,) = run_history.read_histories(here / "readouts").values()
     return sorted(each.as_of.day for each in found.runs)
 
 
@@ -36,8 +36,8 @@ def test_a_run_opens_no_more_runs_for_there_being_many(here, monkeypatch):
         for name in ("results.json", "decisions.parquet"):
             shutil.copy(first / name, copy)
     assert ["151 runs" in index(here) for _ in range(3)] == [True] * 3
-    opened, real = [], history._rows
-    monkeypatch.setattr(history, "_rows", lambda path: opened.append(path) or real(path))
+    opened, real = [], run_history._rows
+    monkeypatch.setattr(run_history, "_rows", lambda path: opened.append(path) or real(path))
     run(4)
     assert len({path.parent for path in opened}) == 1
     assert re.search(r"152 runs", page := index(here))

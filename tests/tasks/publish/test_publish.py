@@ -8,12 +8,12 @@ import duckdb
 import pytest
 
 import liftsift
+from heterogeneous_units import people
 from liftsift.errors import TransientError
 from liftsift.results import Results, read_results
 from liftsift.tasks.publish import as_markdown, publish, report_page, update_index
 from liftsift.tasks.publish.report.terminal import as_text
-from liftsift.tasks.publish.store import runs as store
-from people import people
+from liftsift.tasks.publish.store import run_folders
 from support import analyze_table, snapshot, table_spec, unit_table
 
 HOSTILE = '<script>alert("x")</script> {{ 7*7 }} [red]a|b[/] ![i](x) \x1b[2J'
@@ -71,7 +71,7 @@ def test_the_index_lists_runs_published_at_once_and_survives_a_damaged_one(resul
 
 def test_a_name_cannot_lead_out_of_the_folder_or_collide():
     names = ["../up", "..", "/", "a/b", "a b", "a-b", "index.html", "NUL", ".hidden", "x" * 300, "x" * 301, "テスト"]
-    folders = [store.folder_name(name) for name in names]
+    folders = [run_folders.folder_name(name) for name in names]
     assert len(set(folders)) == len(names)
     assert all(re.fullmatch(r"\w[\w-]{0,70}", folder) for folder in folders)
 

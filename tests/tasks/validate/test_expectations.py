@@ -10,14 +10,14 @@ import pytest
 from great_expectations.expectations import registry
 
 import liftsift
-from expected import CASES, TABLE, answers, named
+from expectation_cases import CASES, TABLE, answers, named
 from liftsift import InputError
-from liftsift.engine import duck
-from liftsift.formats import exact
-from liftsift.spec.expectation_types import KINDS, QUERIES
-from liftsift.spec.expectations import IGNORED, Expectation
+from liftsift.engine import duckdb_engine
+from liftsift.formatting import exact
+from liftsift.spec.expectations.expectation import IGNORED, Expectation
+from liftsift.spec.expectations.known_types import KINDS, QUERIES
 from liftsift.tasks.validate import expectations
-from liftsift.tasks.validate.expectations import library, wording
+from liftsift.tasks.validate.expectations import messages, run_great_expectations
 from support import analyze_file, analyze_table, check, table_spec, verdicts
 
 FEW = pd.DataFrame({"arm": [*"abab"], "y": [1, 2, 3, 4]})
@@ -25,8 +25,8 @@ FEW = pd.DataFrame({"arm": [*"abab"], "y": [1, 2, 3, 4]})
 
 def as_if_large(patch):
     patch.setattr(expectations, "MOST_ROWS", 0)
-    patch.setattr(library, "BATCH_ROWS", 8)
-    patch.setattr(duck, "BATCH_ROWS", 8)
+    patch.setattr(run_great_expectations, "BATCH_ROWS", 8)
+    patch.setattr(duckdb_engine, "BATCH_ROWS", 8)
 
 
 @pytest.fixture(params=["small", "large"])
@@ -95,7 +95,7 @@ def test_every_type_of_the_library_is_known_and_compared():
         )
         unused = {"row_condition", "condition_parser"} if name.endswith("other_table") else set()
         assert fields - unused == {*kind.needs, *kind.takes} <= Expectation.model_fields.keys(), name
-        assert kind.scope == "schema" or name.removeprefix("expect_") in wording.DEMANDS | wording.STATISTICS
+        assert kind.scope == "schema" or name.removeprefix("expect_") in messages.DEMANDS | messages.STATISTICS
     # The library runs the rest only on a database.
     assert all("like" in name or "other_table" in name for name in KINDS.keys() - {case["type"] for case in CASES})
 

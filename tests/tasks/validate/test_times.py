@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import liftsift
+from clean_experiment import DAY, MINUTES, SECOND, START, estimate, is_withheld, says, trial, warnings, welch
 from support import check, effect, verdicts
-from trials import DAY, MINUTES, SECOND, START, estimate, is_withheld, says, trial, warnings, welch
 
 CLEAN = trial(entry=21)
 WINDOW = {"y": MINUTES | {"window": "2d"}}

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from clean_experiment import DAY, MINUTES, SECOND, START, estimate, is_withheld, says, trial, warnings, welch
 from support import check, effect, verdicts
-from trials import DAY, MINUTES, SECOND, START, estimate, is_withheld, says, trial, warnings, welch
 
 THREE = trial(4500, lambda day: (2, 1, 1))
 LOT = np.random.default_rng(0).random(len(THREE.plays))

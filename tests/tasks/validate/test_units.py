@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import liftsift
+from clean_experiment import SECOND, estimate, is_withheld, says, trial, warnings, welch
 from support import analyze_file, analyze_table, check, effect, unit_table, verdicts
-from trials import SECOND, estimate, is_withheld, says, trial, warnings, welch
 
 CLEAN, TABLE = trial(1500, lift=0.3), unit_table(3000, effect=0.3)
 

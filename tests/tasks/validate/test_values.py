@@ -6,8 +6,8 @@ import pytest
 import yaml
 
 import liftsift
+from clean_experiment import DAY, MINUTES, SECOND, estimate, is_withheld, says, trial, warnings, welch
 from support import analyze_file, analyze_table, check, command, effect, unit_table, verdicts
-from trials import DAY, MINUTES, SECOND, estimate, is_withheld, says, trial, warnings, welch
 
 CLEAN, TABLE = trial(), unit_table(3000)
 PLAYS = CLEAN.plays.assign(ticket=[f"t{number}" for number in CLEAN.plays.index])

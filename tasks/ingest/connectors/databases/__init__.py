@@ -5,23 +5,23 @@ from collections.abc import Collection
 from pathlib import Path
 
 from liftsift.errors import InputError, LiftsiftError, TransientError
-from liftsift.formats import folded, listing, printable, quoted
+from liftsift.formatting import folded, listing, printable, quoted
 from liftsift.spec import Source
-from liftsift.spec.addresses import Secrets
-from liftsift.tasks.ingest import hints
+from liftsift.spec.sources.urls_and_secrets import Secrets
+from liftsift.tasks.ingest import column_name_hints
 from liftsift.tasks.ingest.connectors.databases.bigquery import BigQuery
 from liftsift.tasks.ingest.connectors.databases.clickhouse import ClickHouse
+from liftsift.tasks.ingest.connectors.databases.column_types import Field, save
 from liftsift.tasks.ingest.connectors.databases.driver import Driver
-from liftsift.tasks.ingest.connectors.databases.fields import Field, save
 from liftsift.tasks.ingest.connectors.databases.mysql import MySql
 from liftsift.tasks.ingest.connectors.databases.postgres import Postgres
-from liftsift.tasks.ingest.connectors.databases.queries import identifier, relation_of
 from liftsift.tasks.ingest.connectors.databases.redshift import Redshift
 from liftsift.tasks.ingest.connectors.databases.snowflake import Snowflake
-from liftsift.tasks.ingest.connectors.extracts import Extract
-from liftsift.tasks.ingest.connectors.gaps import gaps_of
+from liftsift.tasks.ingest.connectors.databases.table_or_query import identifier, relation_of
+from liftsift.tasks.ingest.connectors.parquet_extract import Extract
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
 from liftsift.tasks.ingest.connectors.retrying import retrying
-from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import gaps_of
 
 DRIVERS: dict[str, type[Driver]] = {
     "postgresql": Postgres,
@@ -34,7 +34,9 @@ DRIVERS: dict[str, type[Driver]] = {
     "redshift": Redshift,
 }
 # The checks for mixed experiments and currencies, and for repeated units and events, read columns that no spec names.
-WATCHED = "|".join((hints.EXPERIMENT, hints.CURRENCY, hints.PERSON, hints.EVENT_ID))
+WATCHED = "|".join(
+    (column_name_hints.EXPERIMENT, column_name_hints.CURRENCY, column_name_hints.PERSON, column_name_hints.EVENT_ID)
+)
 
 
 def fetch(source: Source, label: str, path: Path, sieve: Sieve | None, wanted: Collection[str] | None) -> Extract:
@@ -96,7 +98,9 @@ def _chosen(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
     if not (single := [each for each in fields if names.count(each.name) == 1]):
         raise InputError("there is no column with a name of its own.")
     chosen = [
-        each for each in single if wanted is None or folded(each.name) in asked or hints.is_named(each.name, WATCHED)
+        each
+        for each in single
+        if wanted is None or folded(each.name) in asked or column_name_hints.is_named(each.name, WATCHED)
     ]
     return chosen or single[:1]
 

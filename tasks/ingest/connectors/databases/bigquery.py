@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from liftsift.errors import InputError
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
 from liftsift.tasks.ingest.connectors.databases.driver import Driver, Url
-from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
 
 PASSING = (408, 429, 500, 502, 503, 504)
 AS_TEXT, AS_JSON = "CAST({0} AS STRING)", "NULLIF(TO_JSON_STRING({0}), 'null')"

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
 from liftsift.tasks.ingest.connectors.databases.driver import Driver, Url
-from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
 
 # A timeout, too many queries, a broken socket or network, and a cancelled query.
 PASSING = ("159", "202", "209", "210", "394")

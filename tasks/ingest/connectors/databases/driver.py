@@ -9,8 +9,8 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 from liftsift.errors import InputError
-from liftsift.spec.addresses import typed
-from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field
+from liftsift.spec.sources.urls_and_secrets import typed
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field
 
 BATCH_ROWS = 10_000
 # A password that comes from a variable is seldom escaped, so it runs to the last @.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import date
 
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
 from liftsift.tasks.ingest.connectors.databases.driver import BATCH_ROWS, Driver, Url, transposed
-from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
 
 # Too many connections, a shutdown, a lock, a killed query or connection, and no connection or a lost one.
 PASSING = (1040, 1053, 1205, 1213, 1317, 1927, 2002, 2003, 2006, 2013)

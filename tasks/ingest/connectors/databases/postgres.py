@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
 from liftsift.tasks.ingest.connectors.databases.driver import Driver
-from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
 
 # The classes of SQLSTATE for a broken connection, a rolled-back transaction, a lack of resources and a shutdown.
 PASSING = ("08", "40", "53", "57P")

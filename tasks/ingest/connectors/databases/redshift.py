@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from liftsift.tasks.ingest.connectors.databases import postgres
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
 from liftsift.tasks.ingest.connectors.databases.driver import BATCH_ROWS, Driver, Url, transposed
-from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
 
 PORT, SUPER = 5439, 4000
 READINGS: dict[int, tuple[Kind, str]] = postgres.READINGS | {SUPER: ("text", "JSON_SERIALIZE({0})")}

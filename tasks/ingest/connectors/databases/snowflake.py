@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
 from liftsift.tasks.ingest.connectors.databases.driver import Driver, Url
-from liftsift.tasks.ingest.connectors.databases.fields import Batch, Field, Kind
 
 LASTING = ("DatabaseError", "ProgrammingError", "ForbiddenError", "TypeError", "ValueError", "FileNotFoundError")
 AS_TEXT, AS_MICROSECONDS = "CAST({0} AS VARCHAR)", "DATE_PART(EPOCH_MICROSECOND, {0})"

@@ -4,14 +4,14 @@ import re
 from pathlib import Path
 
 from liftsift.errors import InputError, LiftsiftError, TransientError
-from liftsift.formats import printable
+from liftsift.formatting import printable
 from liftsift.spec import Source
-from liftsift.spec.addresses import Secrets, is_url
-from liftsift.tasks.ingest.connectors.extracts import Extract
+from liftsift.spec.sources.urls_and_secrets import Secrets, is_url
 from liftsift.tasks.ingest.connectors.lakes import delta, iceberg
-from liftsift.tasks.ingest.connectors.lakes.places import Place
+from liftsift.tasks.ingest.connectors.lakes.table_location import Place
+from liftsift.tasks.ingest.connectors.parquet_extract import Extract
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
 from liftsift.tasks.ingest.connectors.retrying import retrying
-from liftsift.tasks.ingest.connectors.sieve import Sieve
 
 READERS = {"delta": delta.read, "iceberg": iceberg.read}
 PACKAGES = {"delta": "deltalake", "iceberg": "'pyiceberg[pyarrow]'"}

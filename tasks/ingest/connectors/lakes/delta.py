@@ -6,10 +6,10 @@ from typing import Any
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.tasks.ingest.connectors.extracts import Extract, write
-from liftsift.tasks.ingest.connectors.gaps import Gaps, clock_of, gaps_of
-from liftsift.tasks.ingest.connectors.lakes.places import Place
-from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.connectors.lakes.table_location import Place
+from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, clock_of, gaps_of
 
 S3_NAMES = {
     "key": "aws_access_key_id",

@@ -10,10 +10,10 @@ from typing import Any
 import pyarrow as pa
 
 from liftsift.errors import InputError
-from liftsift.tasks.ingest.connectors.extracts import Extract, write
-from liftsift.tasks.ingest.connectors.gaps import Bound, Gaps, clock_of, gaps_of
-from liftsift.tasks.ingest.connectors.lakes.places import Place
-from liftsift.tasks.ingest.connectors.sieve import Sieve
+from liftsift.tasks.ingest.connectors.lakes.table_location import Place
+from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import Bound, Gaps, clock_of, gaps_of
 
 METADATA = re.compile(r"\.metadata\.json$")
 S3_NAMES = {

@@ -1,0 +1,1 @@
+"""The spec's `expectations`: the user's own data checks, written for Great Expectations."""

@@ -1,0 +1,1 @@
+"""Summaries of unit values that can be computed in pieces and merged."""

@@ -1,0 +1,48 @@
+"""The moments of many random splits of the same units, from one pass over them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from liftsift.stats.array_types import Bools, Floats
+from liftsift.stats.estimation.accumulators.moments import Moments
+
+MOST_PRODUCTS = 4_000_000
+
+
+def deviations(values: Sequence[Floats], present: Bools, whole: Moments) -> Floats:
+    """Each unit's vector as `Moments` defines it, about the means of the `whole` group."""
+    centred = [
+        np.where(present[p], v - mean, 0) for v, p, mean in zip(values, whole.population, whole.mean, strict=True)
+    ]
+    return np.vstack([*centred, present])
+
+
+def add_products(
+    sums: Floats | Sequence[Floats], vectors: Floats, indicators: int, weights: Sequence[Floats | Bools]
+) -> None:
+    """Add each vector's outer product to the upper triangle of `sums[arm, :, :, split]`.
+
+    `vectors` is entries × units and ends with `indicators` rows; each arm's `weights` are units × splits. Units in the
+    same populations have their zeros in the same places, so each such group takes one small dense product.
+    """
+    pattern = np.unique(np.packbits(vectors[-indicators:] > 0, axis=0), axis=1, return_inverse=True)[1]
+    for group in (np.flatnonzero(pattern == each) for each in np.unique(pattern)):
+        live = np.flatnonzero(vectors[:, group].any(axis=1))
+        rows, columns = (live[side] for side in np.triu_indices(len(live)))
+        for units in np.array_split(group, 1 + len(group) * len(rows) // MOST_PRODUCTS):
+            block = vectors[:, units]
+            products = block[rows] * block[columns]
+            for total, own in zip(sums, weights, strict=True):
+                total[rows, columns] += products @ own[units].astype(float)
+
+
+def moments_of(whole: Moments, products: Floats, cluster_products: Floats, cluster_counts: Floats) -> Moments:
+    """One arm's moments, from upper triangles of sums about the means of the `whole` group."""
+    products, cluster_products = (np.triu(each, 1).T + each for each in (products, cluster_products))
+    about_whole = Moments(whole.population, whole.mean, products, cluster_products, cluster_counts)
+    columns = np.arange(len(whole.mean))
+    gaps = products[columns, len(columns) + whole.population] / np.maximum(about_whole.counts[whole.population], 1)
+    return about_whole.recentred(whole.mean + gaps)

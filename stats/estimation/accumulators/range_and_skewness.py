@@ -1,0 +1,59 @@
+"""What covariances do not tell about a column: its extremes, its ties at 0 and 1, and its skewness."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftsift.stats.array_types import Floats
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`squares` and `cubes` sum powers of the deviations from the mean. The default is that of no values."""
+
+    count: int = 0
+    zeros: int = 0
+    ones: int = 0
+    lowest: float = np.inf
+    highest: float = -np.inf
+    mean: float = 0.0
+    squares: float = 0.0
+    cubes: float = 0.0
+
+    @classmethod
+    def centring(cls, values: Floats) -> list[Shape]:
+        """The shape of each row of a matrix, whose values are replaced by their deviations from the row's mean."""
+        if not (count := values.shape[1]):
+            return [cls()] * len(values)
+        lowest, highest = values.min(axis=1), values.max(axis=1)
+        mean = np.where(lowest == highest, lowest, values.sum(axis=1) / count)
+        zeros, ones = ([int(np.count_nonzero(row)) for row in values == tie] for tie in (0, 1))
+        values -= mean[:, None]
+        sums = np.array([lowest, highest, mean, np.vecdot(values, values), np.vecdot(values * values, values)])
+        return [cls(count, zero, one, *rest) for zero, one, rest in zip(zeros, ones, sums.T.tolist(), strict=True)]
+
+    def merge(self, other: Shape) -> Shape:
+        """By the update of Pébay, "Formulas for robust, one-pass parallel computation of covariances"."""
+        if not (self.count and other.count):
+            return self if self.count else other
+        count, gap = self.count + other.count, other.mean - self.mean
+        ours, theirs = self.count / count, other.count / count
+        between = gap * gap * ours * theirs * count
+        skew = gap * (between * (ours - theirs) + 3 * (ours * other.squares - theirs * self.squares))
+        return Shape(
+            count=count,
+            zeros=self.zeros + other.zeros,
+            ones=self.ones + other.ones,
+            lowest=min(self.lowest, other.lowest),
+            highest=max(self.highest, other.highest),
+            mean=self.mean + theirs * gap,
+            squares=self.squares + other.squares + between,
+            cubes=self.cubes + other.cubes + skew,
+        )
+
+    @property
+    def skewness(self) -> float | None:
+        scale = (self.squares / self.count) ** 1.5 if self.count else 0
+        return self.cubes / self.count / scale if scale else None

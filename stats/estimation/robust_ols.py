@@ -1,0 +1,63 @@
+"""Least squares within one arm, from its moments, with the sandwich variance from a second look at its units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftsift.stats.array_types import Bools, Floats, Ints
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.regression_adjustment import pseudo_inverse
+
+# A column with less than this share of its variance to itself adds nothing to those before it.
+COLLINEAR = 1e-7
+MOST_LEVERAGE = 0.99
+
+
+def independent_columns(arms: Sequence[Moments], columns: Ints) -> Bools:
+    """Which columns vary apart from the earlier ones that were kept, in every arm."""
+    left = np.array([arm.products[columns[:, None], columns] for arm in arms])
+    floor, kept = COLLINEAR * left.diagonal(axis1=1, axis2=2), np.zeros(len(columns), dtype=bool)
+    for j in range(len(columns)):
+        kept[j] = (left[:, j, j] > floor[:, j]).all()
+        if kept[j]:
+            left[:, j:, j:] -= left[:, j:, j, None] * left[:, None, j, j:] / left[:, j, j, None, None]
+    return kept
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    count: int
+    centre: Floats
+    variances: Floats
+    mean: float
+    slopes: Floats
+    bread: Floats
+
+    @classmethod
+    def of(cls, arm: Moments, outcome: int, columns: Ints) -> Projection:
+        bread = pseudo_inverse(arm.products[columns[:, None], columns])
+        slopes = bread @ arm.products[columns, outcome]
+        count = arm.count(outcome)
+        variances = arm.products[columns, columns] / max(count, 1)
+        return cls(count, arm.mean[columns], variances, float(arm.mean[outcome]), slopes, bread)
+
+    def errors(self, x: Floats, y: Floats, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """Each unit's influence on the slopes, and its score; all are features × units.
+
+        The influence is the gradient (7) of Taddy and others, so its outer products sum to their (8), which is HC0.
+        The score takes its residual from a fit without that unit (HC3), so that a unit cannot hide its own error.
+        """
+        scores = x - self.centre[:, None]
+        residuals = weights * (y - self.mean - self.slopes @ scores)
+        influence = self.bread @ scores
+        leverage = weights * (1 / max(self.count, 1) + np.einsum("ij,ij->j", influence, scores))
+        influence *= residuals
+        scores *= residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))
+        return influence, scores
+
+    def sandwich(self, meat: Floats) -> Floats:
+        """The slopes' covariance, where `meat` sums the scores' outer products."""
+        return self.bread @ meat @ self.bread

@@ -1,0 +1,104 @@
+"""The effect of a treatment arm against control, which is always arm 0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from liftsift.stats.array_types import Floats
+from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.delta_method import Estimate, standard_error
+from liftsift.stats.estimation.regression_adjustment import ArmMean, arm_mean
+
+# A mean this small beside its column's spread is zero but for rounding, as in 0.1 + 0.2 − 0.3.
+NEGLIGIBLE = 1e-12
+
+
+class NotEstimableError(Exception):
+    """The data cannot give this estimate. The message says why, in words fit for a report."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where a metric stands in the moments. All of its columns share one population.
+
+    `shared` has those of the covariates that get one slope for all arms.
+    """
+
+    outcome: int
+    denominator: int | None = None
+    covariates: tuple[int, ...] = ()
+    shared: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`difference` is what is tested, and over `baseline` it gives the lift. Without weights they are the effect and
+    the control mean. `dof` has each arm's degrees of freedom.
+    """
+
+    control: Estimate
+    effect: Estimate
+    difference: Estimate
+    baseline: Estimate
+    dof: Floats
+    inflation: float = 1.0
+
+    @property
+    def lift(self) -> Estimate | None:
+        """Dividing by the absolute baseline gives the lift the effect's sign."""
+        return self.difference / abs(self.baseline) if self.baseline.value else None
+
+    def widened(self) -> Comparison:
+        """With the variance that first-order errors leave out, which is `inflation` times theirs in all."""
+        effect, difference = (
+            replace(each, influence=each.influence * self.inflation**0.5) for each in (self.effect, self.difference)
+        )
+        return replace(self, effect=effect, difference=difference, inflation=1.0)
+
+    def with_errors(self, arms: Sequence[Moments], errors: Floats) -> Comparison:
+        """With standard errors for the effect and the difference that were found in another way."""
+        effect, difference = (
+            replace(each, influence=each.influence * se / (standard_error(arms, each) or 1))
+            for each, se in zip((self.effect, self.difference), errors, strict=True)
+        )
+        return replace(self, effect=effect, difference=difference)
+
+    def shifted(self, change: float) -> Comparison:
+        """The same comparison, had its difference come out larger by that much."""
+        scale = abs(self.control.value / self.baseline.value) if self.baseline.value else 1.0
+        effect = replace(self.effect, value=self.effect.value + scale * change)
+        return replace(self, effect=effect, difference=replace(self.difference, value=self.difference.value + change))
+
+
+def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
+    """The difference of two arms' means or ratios of means, adjusted for any covariates in `columns`."""
+    control, treatment = level(arms, 0, columns), level(arms, arm, columns)
+    effect = treatment.estimate - control.estimate
+    dof = np.array([max(other.clusters(columns.outcome) - 1.0, 0.0) for other in arms])
+    dof[[0, arm]] = control.dof, treatment.dof
+    return Comparison(control.estimate, effect, effect, control.estimate, dof)
+
+
+def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
+    """A metric's value in one arm: a mean, or a ratio of two means."""
+    where = "the variant" if arm else "control"
+    if not arms[arm].count(columns.outcome):
+        raise NotEstimableError(f"No unit in {where} has a value.")
+    numerator = _mean(arms, arm, columns.outcome, columns)
+    if columns.denominator is None:
+        return numerator
+    denominator = _mean(arms, arm, columns.denominator, columns)
+    if not denominator.estimate.value:
+        raise NotEstimableError(f"The denominator is zero in {where}.")
+    return ArmMean(numerator.estimate / denominator.estimate, numerator.dof)
+
+
+def _mean(arms: Sequence[Moments], arm: int, column: int, columns: Columns) -> ArmMean:
+    mean = arm_mean(arms, arm, column, columns.covariates, columns.shared)
+    spread = np.sqrt(max(arms[arm].products[column, column], 0) / arms[arm].count(column))
+    if abs(mean.estimate.value) > NEGLIGIBLE * spread:
+        return mean
+    return ArmMean(Estimate(0.0, mean.estimate.influence), mean.dof)

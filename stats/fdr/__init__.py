@@ -1,0 +1,1 @@
+"""False discovery rate (FDR) control and other multiple-testing corrections."""

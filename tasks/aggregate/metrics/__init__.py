@@ -1,0 +1,1 @@
+"""From events to one value of each metric for each unit."""

@@ -1,0 +1,50 @@
+"""A metric's moments under fresh random weights on the units, or on their clusters."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from liftsift.engine import Engine
+from liftsift.errors import InputError
+from liftsift.stats.array_types import Floats
+from liftsift.stats.bayes.forests import unit_weights
+from liftsift.stats.estimation.accumulators.aa_split_moments import add_products, deviations, moments_of
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import Recipe
+from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
+from liftsift.tasks.aggregate.moments.column_layout import Layout
+from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, Summarised, added, fold_units, stream_moments
+from liftsift.tasks.ingest import Dataset
+
+DRAWS_A_SCAN, UNITS_AT_ONCE, MOST_NUMBERS = 250, 8192, 50_000_000
+
+
+def resamples(engine: Engine, dataset: Dataset, recipe: Recipe) -> list[Summarised]:
+    """One for each draw of its `bootstrap`. There are none where the variants are compared phase by phase."""
+    if len(phases_of(dataset.cohort.entries)) > 1:
+        return []
+    layout = Layout().add(recipe, weighted=dataset.spec.estimator(recipe.name) == "weighted")
+    (actual,) = stream_moments(engine, dataset, [layout], "final")
+    whole, draws, seed = actual.pooled, recipe.metric.bootstrap or 0, dataset.spec.seed
+    size, populations = len(whole.products), len(whole.counts)
+    if draws > (most := MOST_NUMBERS // (len(actual.arms) * size**2)):
+        raise InputError(f"metrics.{recipe.name}.bootstrap: with so many covariates and strata, {most} draws fit.")
+
+    def work(numbers: range, batches: Iterator[Batch]) -> list[Floats]:
+        sums = [np.zeros((size, size, len(numbers))) for _ in actual.arms]
+        for batch in batches:
+            for arm, rows in batch.by("arm"):
+                for part in np.array_split(rows, 1 + len(rows) // UNITS_AT_ONCE):
+                    keys = batch.key[part].astype(np.uint64)
+                    weights = np.column_stack([unit_weights(keys, seed, draw) for draw in numbers])
+                    add_products([sums[arm]], deviations(*batch.read(0, layout, part), whole), populations, [weights])
+        return sums
+
+    found = []
+    for first in range(0, draws, DRAWS_A_SCAN):
+        numbers = range(first, min(first + DRAWS_A_SCAN, draws))
+        sums = fold_units(engine, dataset, [layout], partial(work, numbers), added, keyed=True)
+        for draw in zip(*(np.moveaxis(each, -1, 0) for each in sums), strict=True):
+            arms = [moments_of(whole, own, own, arm.cluster_counts) for own, arm in zip(draw, actual.arms, strict=True)]
+            found.append(Summarised(layout, arms))
+    return found

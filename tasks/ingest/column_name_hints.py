@@ -1,0 +1,65 @@
+"""Names and values that hint at what a column is for. A hint says where to look; the data decides."""
+
+import re
+
+from liftsift.formatting import folded
+from liftsift.spec.parsing.field_types import name_words
+
+_ID = "(id|key|uuid|guid|number|no|nr|num|ref|code|hash)"
+EXPERIMENT = (
+    r"((ab|a b|split|feature) ?)?(experiment|exp|expt|test|flag|study)"
+    r"|(.* )?(ab)?(experiment|exp|expt|test|flag|study) ?(id|key|name|slug|code|label|uuid)"
+)
+PERSON = rf"(.* )?(user|customer|visitor|member|player|account|device|client|person|household|anonymous) ?{_ID}?|uid"
+BUCKET = r".*\b(bucket|slot|hash|shard|variant|variation)\b.*"
+EVENT_ID = (
+    rf"(.* )?(event|evt|order|transaction|txn|tx|purchase|payment|invoice|receipt|booking|message|insert) ?{_ID}"
+    r"|(.* )?(idempotency|dedupe?|deduplication)( .*)?|uuid|guid|id|order|transaction|txn|invoice|receipt|booking"
+)
+# Several different events of one unit share these.
+WIDER_THAN_AN_EVENT = rf".*(session|visit|cart|basket|subscription|mail|cookie|\bip\b).*|{PERSON}"
+# These can differ between two copies of an event.
+DELIVERY = r".*(attempt|retry|batch|load|ingest|offset|receiv|\bsent\b|\bfile|unnamed).*|index"
+TIME = r"(.* )?(time|timestamp|tstamp|ts|at|date)( (ms|us|micros|utc))?"
+ACTION = r"(.* )?(event|action|kind|step|page)( (name|type))?|type|name"
+CURRENCY = r".*(currency|\bccy\b|\bcurr?\b).*"
+MONEY = (
+    r".*(amount|amt|price|revenue|value|total|spend|spent|sales|gmv|cost|paid|payment|profit|refund|fee|net|gross).*"
+)
+CONVERTED = r".*(converted|normali[sz]ed|\bbase\b|reporting|\bhome\b).*"
+
+CURRENCIES = frozenset(
+    """aed ars aud bdt bgn brl cad chf clp cny cop czk dkk egp eur gbp hkd huf idr ils inr isk jpy kes krw kwd kzt lkr
+    mad mxn myr ngn nok nzd pen php pkr pln qar ron rsd rub sar sek sgd thb try twd uah usd vnd zar
+    $ € £ ¥ ₹ ₩""".split()  # noqa: SIM905
+)
+NO_VALUE = frozenset(
+    (
+        "na",
+        "n/a",
+        "#n/a",
+        "<na>",
+        "nan",
+        "null",
+        "(null)",
+        "\\n",
+        "none",
+        "nil",
+        "undefined",
+        "unknown",
+        "(not set)",
+        "-",
+    )
+)
+UNASSIGNED = (
+    r"false|off|default|disabled|excluded|ineligible|pending|(un|not[ _-]?)(assigned|enrolled|bucketed|eligible)"
+)
+YES_OR_NO = frozenset(("true", "false", "t", "f", "yes", "no", "y", "n", "0", "1"))
+
+
+def is_named(column: str, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, name_words(column)))
+
+
+def means_unassigned(variant: str) -> bool:
+    return folded(variant) in NO_VALUE or bool(re.fullmatch(UNASSIGNED, folded(variant)))

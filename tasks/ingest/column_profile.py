@@ -1,0 +1,113 @@
+"""What each column of a table holds, for drafting a spec where there is none."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Literal
+
+from sqlglot import exp
+
+from liftsift.engine import Engine, sql
+from liftsift.spec import Source
+from liftsift.spec.parsing.dotted_paths import path_of, steps_of
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.columns import shaped
+from liftsift.tasks.ingest.columns.column_builder import Shaper
+from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan, explaining_read_errors
+from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
+from liftsift.tasks.ingest.values.column_types import Column
+
+FEW_LEVELS, DEEPEST, MOST_FIELDS = 20, 5, 100
+LOOKS_LIKE_A_DATE = r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})"
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A column is a `number` or a `time` if most of its values are, so that a few bad ones are reported, not hidden.
+
+    `levels` has the values in order, where there are few. `whole` says that all numbers are integers.
+    """
+
+    name: str
+    kind: Literal["number", "time", "text"]
+    filled: int
+    distinct: int
+    whole: bool
+    levels: list[str]
+    short_name: str
+
+
+def flattened(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, str]) -> Scan:
+    """As `profiled`, with the fields of a nested column in its place, and where each row lies if that varies."""
+    origins = {FILE: [file.stem for file in scan.files], SHEET: [str(file.sheet) for file in scan.files]}
+    wanted = {name: name for name, own in origins.items() if len(set(own)) > 1 and name in scan.on_demand}
+    scan = shaped(engine, scan, source, {name: name for name in source.columns or ()} | wanted | {**asked})
+    with explaining_read_errors(scan.label, scan.files):
+        load(engine, scan, "loaded", exp.select("*").from_(scan.view), scan.columns)
+    loaded = replace(scan, view="loaded", unsieved=None, tidy=None, headers={}, twins=frozenset())
+    shaper, columns = Shaper(engine, loaded), dict[str, Column]()
+    for name, column in scan.columns.items():
+        paths = list(islice(_leaves(shaper, [name]), MOST_FIELDS))
+        fields = {path: found for path in paths if (found := shaper.find(path))}
+        columns |= fields if paths and name not in asked else {name: column}
+    engine.view("profiled", exp.select("*").from_(shaper.scan.view))
+    return replace(loaded, view="profiled", columns=columns, headers={scan.label: list(scan.columns)})
+
+
+def _leaves(shaper: Shaper, steps: list[str]) -> Iterator[str]:
+    """The paths within a column. A list with no keys is left out, since its first entry does not stand for it."""
+    part = shaper.part(*steps) if len(steps) <= DEEPEST else None
+    within = part.steps() if part and not (part.entries and not part.entries.key) else []
+    for step in within:
+        yield from _leaves(shaper, [*steps, step])
+    if part and not (within or part.entries) and steps[1:]:
+        yield path_of(steps)
+
+
+def profile(engine: Engine, scan: Scan) -> list[Profile]:
+    """Of a scan that was `flattened`."""
+    own, scan = scan.headers[scan.label], with_notations(engine, scan, scan.columns, None)
+    return [
+        _profile(engine, name, name if name in own else _last_of(name), column)
+        for name, column in scan.columns.items()
+        if name
+    ]
+
+
+def _last_of(path: str) -> str:
+    """As much of a path as says what it holds."""
+    steps = steps_of(path)
+    return " ".join(steps[-2:]) if steps[-1].lower() in ("id", "name", "key") else steps[-1]
+
+
+def nests_within(engine: Engine, scan: Scan, inner: str, outer: str) -> bool:
+    """Whether each value of one profiled column goes with a single value of another."""
+    query = "SELECT 1 FROM profiled WHERE $inner IS NOT NULL GROUP BY $inner HAVING min($outer) <> max($outer) LIMIT 1"
+    return not engine.rows(sql(query, inner=values.text(scan.columns[inner]), outer=values.text(scan.columns[outer])))
+
+
+def _profile(engine: Engine, name: str, short_name: str, column: Column) -> Profile:
+    text, timed = values.text(column), column.kind in ("instant", "local time")
+    number = sql("NULL::DOUBLE") if timed else values.number(name, column).value
+    digits = values.has_digits(column) if column.notation else exp.false()
+    found = engine.measure(
+        "profiled",
+        {
+            "filled": sql("count(*) FILTER (WHERE $filled)", filled=values.has_value(column)),
+            "distinct": sql("count(DISTINCT $text)", text=text),
+            "numbers": sql("count(*) FILTER (WHERE $x IS NOT NULL OR $digits)", x=number, digits=digits),
+            "whole": sql("coalesce(bool_and($x = floor($x)), FALSE)", x=number),
+            "dates": sql("count(*) FILTER (WHERE regexp_matches($text, $date))", text=text, date=LOOKS_LIKE_A_DATE),
+        },
+    )
+    most = found["filled"] / 2
+    listed = sql("SELECT DISTINCT $text FROM profiled WHERE $text IS NOT NULL ORDER BY 1", text=text)
+    return Profile(
+        name=name,
+        kind="number" if found["numbers"] > most else "time" if found["dates"] > most else "text",
+        filled=found["filled"],
+        distinct=found["distinct"],
+        whole=found["whole"],
+        levels=[level for (level,) in engine.rows(listed)] if found["distinct"] <= FEW_LEVELS else [],
+        short_name=short_name,
+    )

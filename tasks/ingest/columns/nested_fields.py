@@ -1,0 +1,158 @@
+"""Following a dotted path into a struct, a map, a list, or JSON in text."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+from sqlglot import exp
+
+from liftsift.engine import select, sql
+from liftsift.formatting import folded
+from liftsift.tasks.ingest.columns.probe_source import Probe
+
+# The fields that can name an entry of a list. The first two name its `value`, and the others the entry itself.
+KEYS, KEYS_OF_ENTRIES = ("key", "name"), ("experiment_id", "experimentId")
+# GA4 keeps a value in whichever of these fits it.
+SLOTS = ("string_value", "int_value", "double_value", "float_value")
+TEXT, MOST_KEYS = "VARCHAR", 1000
+_ENTRY = exp.to_identifier("entry")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A column, or something within one, with DuckDB's name for its `type`. Text may hold JSON.
+
+    It `is_numeral` if any numbers in its text were written by a program.
+    """
+
+    probe: Probe
+    value: exp.Expr
+    type: str
+    is_numeral: bool = False
+
+    def at(self, step: str) -> "Part | None":
+        """None if no row can have it. A list takes one of its keys, or a place from 0."""
+        if self.fields:
+            name = step if step in self.fields else next((n for n in self.fields if folded(n) == folded(step)), None)
+            return None if name is None else self._part(_field(self.value, name, self.type), self.fields[name])
+        if not self.entries:
+            return self._part(_field(self.value, step, TEXT), TEXT) if isinstance(self._example, dict) else None
+        if self.entries.key:
+            return self.entries.named(step)
+        return self.entries.placed(int(step)) if step.isdecimal() else self.entries.only(step)
+
+    def steps(self) -> list[str]:
+        """Where a path can go from here. Keys are sought in all rows, since one may first come late."""
+        if self.fields:
+            return list(self.fields)
+        if self.entries:
+            return self._distinct(self.entries.keys) if self.entries.key else ["0"]
+        keys = sql("TRY(json_keys($x))", x=self.value)
+        return self._distinct(keys) if isinstance(self._example, dict) else []
+
+    def plain(self) -> "Part":
+        """With the one value of any typed slots."""
+        names = self.fields or (self._example if isinstance(self._example, dict) else {})
+        if not names.keys() & {*SLOTS}:
+            return self
+        slots = [exp.cast(each.value, TEXT) for slot in SLOTS if (each := self.at(slot))]
+        return Part(self.probe, exp.Coalesce(this=slots[0], expressions=slots[1:]), TEXT, is_numeral=True)
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the source's types say that it exists. A key is known only by looking."""
+        return not self.value.find(exp.Lambda, exp.Try)
+
+    @cached_property
+    def fields(self) -> dict[str, str]:
+        is_struct = self.type.startswith("STRUCT") and self.type.endswith(")")
+        return self.probe.types(exp.select(sql("unnest($x)", x=self.value))) if is_struct else {}
+
+    @cached_property
+    def entries(self) -> "_Entries | None":
+        if self.type.endswith("]"):
+            return _Entries(self, self.value)
+        if self.type.startswith("MAP"):
+            return _Entries(self, _call("map_entries", self.value))
+        if not isinstance(self._example, list):
+            return None
+        return _Entries(self, exp.Try(this=_call("json_extract_string", self.value, "$[*]")))
+
+    @cached_property
+    def _example(self) -> object:
+        """The first JSON object or array that has anything in it."""
+        if self.type not in (TEXT, "JSON"):
+            return None
+        test = sql(r"regexp_matches($x, '^\s*(\{\s*\x22|\[\s*[^\s\]])') AND json_valid($x)", x=self.value)
+        for (text,) in self.probe.rows(select({"x": self.value}).where(test).limit(1)):
+            with suppress(ValueError):
+                return json.loads(text)
+        return None
+
+    def _part(self, value: exp.Expr, kind: str) -> "Part":
+        return Part(self.probe, value, kind)
+
+    def _distinct(self, keys: exp.Expr) -> list[str]:
+        query = "SELECT DISTINCT k FROM ($rows) AS keys WHERE k <> '' ORDER BY k LIMIT $most"
+        rows = select({"k": sql("unnest($keys)", keys=keys)}).from_(self.probe.view)
+        return [key for (key,) in self.probe.rows(sql(query, rows=rows, most=MOST_KEYS))]
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """Of a list, a map or a JSON array."""
+
+    owner: Part
+    listed: exp.Expr
+
+    @cached_property
+    def first(self) -> Part:
+        return self.placed(0)
+
+    @cached_property
+    def key(self) -> str | None:
+        keys = (*(KEYS if "value" in self._names else ()), *KEYS_OF_ENTRIES)
+        return next((name for name in keys if name in self._names), None)
+
+    @property
+    def keys(self) -> exp.Expr:
+        return sql("list_transform($all, lambda entry: $key)", all=self.listed, key=self._key_of_each)
+
+    def named(self, key: str) -> Part | None:
+        found = sql("list_filter($all, lambda entry: $own = $key)", all=self.listed, own=self._key_of_each, key=key)
+        entry = Part(self.owner.probe, _call("list_extract", found, 1), self.first.type)
+        if self.key not in KEYS:
+            return entry
+        value = _field(entry.value, "value", entry.type)
+        return Part(self.owner.probe, value, self.first.fields.get("value", TEXT)).plain()
+
+    def placed(self, place: int) -> Part:
+        value = _call("list_extract", self.listed, min(place + 1, 2**31))
+        return Part(self.owner.probe, value, self.owner.probe.types(select({"x": value}))["x"])
+
+    def only(self, step: str) -> Part | None:
+        """A list that never has a second entry stands for its first."""
+        has_more = self.owner.probe.has(sql("len($all) > 1", all=self.listed))
+        return None if has_more else self.first.at(step)
+
+    @property
+    def _names(self) -> dict[str, object] | dict[str, str]:
+        example = self.first._example
+        return self.first.fields or (example if isinstance(example, dict) else {})
+
+    @property
+    def _key_of_each(self) -> exp.Expr:
+        return exp.cast(_field(_ENTRY, str(self.key), self.first.type), TEXT)
+
+
+def _field(value: exp.Expr, name: str, kind: str) -> exp.Expr:
+    if kind.startswith("STRUCT"):
+        return _call("struct_extract", value, name)
+    pointer = "/" + name.replace("~", "~0").replace("/", "~1")
+    return exp.Try(this=_call("json_extract_string", value, pointer))
+
+
+def _call(name: str, *arguments: exp.Expr | str | int) -> exp.Expr:
+    """As it is written: SQLGlot would read a key as part of a JSON path."""
+    return exp.Anonymous(this=name, expressions=[exp.convert(each, copy=True) for each in arguments])

@@ -1,0 +1,121 @@
+"""Compressed files and archives. A file's first bytes tell its compression, since downloads change one or the other."""
+
+import bz2
+import gzip
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePath, PurePosixPath
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+
+from liftsift.errors import InputError
+from liftsift.tasks.ingest.connectors.file_names import format_by_name, is_data, uncompressed
+
+CHUNK_BYTES = 1 << 20
+COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO], Any]]] = {
+    ".gz": (rb"\x1f\x8b", gzip.open),
+    ".zst": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", partial(pa.input_stream, compression="zstd")),
+    ".bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    ".xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
+READ_BY_DUCKDB = (".gz", ".zst")
+ABOUT_THE_DATA = r"(read_?me|licen[cs]e|copying|changelog|manifest)(\.\w+)?"
+# Logs shrink 5 to 50 times. A limit on the ratio spares real files of any size.
+ALWAYS_BYTES, MOST_GROWTH, USUAL_GROWTH, MOST_MEMBERS = 200_000_000, 250, 50, 20_000
+# Deflate can do no better than this.
+GZIP_GROWTH, GZIP_SAMPLE_BYTES = 1032, 8_000_000
+
+
+@dataclass
+class Allowance:
+    """What a file of this size, with all that is packed within it, has `unpacked` to so far."""
+
+    name: str
+    size: int
+    unpacked: int = 0
+
+    def require(self, unpacked: int, packed: int) -> None:
+        if unpacked > max(ALWAYS_BYTES, MOST_GROWTH * packed):
+            raise InputError(
+                f"{self.name}: this unpacks to over {ALWAYS_BYTES // 10**6} MB and over {MOST_GROWTH} times its size, "
+                "which is the limit. If that is real data, unpack it and name the files."
+            )
+
+    def chunks(self, stream: Any, packed: BinaryIO | None = None) -> Iterator[bytes]:
+        """How far the `packed` file has been read gives an excess away early."""
+        own = 0
+        while chunk := stream.read(CHUNK_BYTES):
+            own, self.unpacked = own + len(chunk), self.unpacked + len(chunk)
+            self.require(self.unpacked, self.size)
+            self.require(own, packed.tell() if packed else self.size)
+            yield chunk
+
+
+def decompressed(name: str, path: Path, folder: Path, allowance: Allowance | None = None) -> Path:
+    """The file itself if DuckDB can read it as it lies, and else a copy in `folder`."""
+    with path.open("rb") as packed:
+        start, size = packed.read(10), path.stat().st_size
+        found = next((suffix for suffix, (mark, _) in COMPRESSIONS.items() if re.match(mark, start)), None)
+        if found is None and uncompressed(path) == path:
+            return path
+        if found is None and len(start) < 10:
+            raise InputError(f"{name}: the file is cut short. Copy or export it again.")
+        packed.seek(0)
+        is_nested, allowance = allowance is not None, allowance or Allowance(name, size)
+        with COMPRESSIONS[found][1](packed) if found else packed as stream:
+            chunks = allowance.chunks(stream, packed)
+            if not (
+                found in READ_BY_DUCKDB and found == path.suffix and format_by_name(path) in ("csv", "tsv", "jsonl")
+            ):
+                return _copied(chunks, folder / uncompressed(path).name)
+            # DuckDB takes the end of a Zstandard file for the end of its data. A gzip file is judged by how it starts.
+            is_sampled = found == ".gz" and not is_nested
+            for _ in () if is_sampled and size * GZIP_GROWTH <= ALWAYS_BYTES else chunks:
+                if is_sampled and GZIP_SAMPLE_BYTES < allowance.unpacked < USUAL_GROWTH * packed.tell():
+                    break
+            return path
+
+
+def extracted(name: str, path: Path, folder: Path) -> dict[str, Path]:
+    """Copies of the data in a zip archive, by their names within it."""
+    allowance = Allowance(name, path.stat().st_size)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = _data_among([each.filename for each in archive.infolist() if not each.is_dir()])
+            if not members:
+                raise InputError(f"{name}: the archive holds no file of data.")
+            if len(members) > MOST_MEMBERS:
+                raise InputError(f"{name}: the archive has over {MOST_MEMBERS:,} files. Unpack it, and name them.")
+            allowance.require(sum(archive.getinfo(member).file_size for member in members), allowance.size)
+            copies = {}
+            for number, member in enumerate(members):
+                with archive.open(member) as stream:
+                    copy = _copied(allowance.chunks(stream), folder / str(number) / PurePath(member).name)
+                copies[member] = decompressed(f"{name}/{member}", copy, copy.parent / "unpacked", allowance)
+            return copies
+    except zipfile.BadZipFile as error:
+        raise InputError(f"{name}: this is not a zip archive, or it is damaged or cut short.") from error
+    except RuntimeError as error:
+        raise InputError(
+            f"{name}: the archive has a password, or a rare kind of compression. Unpack it, and name the files."
+        ) from error
+
+
+def _data_among(members: list[str]) -> list[str]:
+    """Notes and pictures are left out where something else is likelier to be the data."""
+    paths = {name: PurePosixPath(name) for name in sorted(members) if is_data(name)}
+    unread = [name for name, path in paths.items() if not re.fullmatch(ABOUT_THE_DATA, path.name, re.IGNORECASE)]
+    known = [name for name in unread if format_by_name(paths[name])]
+    return known or unread or list(paths)
+
+
+def _copied(chunks: Iterator[bytes], path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as target:
+        target.writelines(chunks)
+    return path

@@ -1,0 +1,166 @@
+"""The files behind a source: finding them, telling their format, and fingerprinting them."""
+
+import glob
+import hashlib
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath
+from typing import Any
+
+import xxhash
+
+from liftsift.errors import InputError, TransientError, suggestion
+from liftsift.tasks.ingest.connectors.decompression import decompressed, extracted
+from liftsift.tasks.ingest.connectors.file_names import format_by_name as format_by_name
+from liftsift.tasks.ingest.connectors.file_names import is_data, partitions_of, stem_of
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+
+DIGESTS: dict[str, Callable[..., Any]] = {"sha256": hashlib.sha256, "xxh128": xxhash.xxh128}
+# SHA-256 takes as long as scanning the data does.
+MOST_SHA_BYTES = 100_000_000
+
+
+@dataclass(frozen=True)
+class File:
+    """The user knows it as `name`. `path` is the file or its download, and `readable` that or an unpacked copy.
+
+    A download of part of a file has `rows_left` out before its first. A `member` of an archive, or a `sheet` of a
+    workbook, is a file of its own with the `path` of the whole.
+    """
+
+    name: str
+    path: Path
+    readable: Path
+    size: int
+    modified: int
+    rows_left: int = 0
+    member: str | None = None
+    sheet: str | None = None
+
+    @property
+    def stem(self) -> str:
+        return stem_of(PurePath(self.member) if self.member else self.path)
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that its folders stand for."""
+        return partitions_of(self.path.absolute().parent / (self.member or self.path.name))
+
+    @property
+    def format(self) -> str | None:
+        """By its name, or that of the one file within it."""
+        return format_by_name(self.readable) or format_by_name(self.path)
+
+    @property
+    def pattern(self) -> str:
+        """The path for DuckDB, which would otherwise expand any * or [ in it."""
+        return glob.escape(str(self.readable.absolute()))
+
+
+def matching_paths(pattern: str, folder: Path) -> list[Path]:
+    """The files that a path or glob names, in order."""
+    path = folder / Path(pattern).expanduser()
+    if path.is_dir():
+        raise InputError(
+            f"{path}: this is a folder. Name its files with a glob, such as {Path(pattern) / '*.parquet'}."
+        )
+    # Path.glob takes no absolute pattern, and matches hidden files.
+    expanded = str(Path(pattern).expanduser())
+    found = glob.glob(expanded, root_dir=folder, recursive=True)  # noqa: PTH207
+    paths = [path] if path.exists() else sorted(folder / name for name in found if is_data(name, expanded))
+    paths = [each for each in paths if each.is_file()]
+    if not paths:
+        raise InputError(_absence(path))
+    return paths
+
+
+def find_files(pattern: str, folder: Path, scratch: Path, sieve: Sieve | None = None) -> list[File]:
+    """`scratch` receives unpacked copies."""
+    names = list(map(str, matching_paths(pattern, folder)))
+    names = sieve.names(names) if sieve else names
+    return [file for n, name in enumerate(names) for file in files_in(name, Path(name), scratch / str(n))]
+
+
+def files_in(name: str, path: Path, scratch: Path) -> list[File]:
+    """The file, or the members of a zip archive. One that is alone there goes by the archive's name."""
+    if path.suffix.lower() != ".zip":
+        return [opened(name, path, scratch)]
+    with explaining_os_errors(name):
+        status, copies = path.stat(), extracted(name, path, scratch)
+    whole = File(name, path, path, status.st_size, status.st_mtime_ns)
+    if len(copies) == 1:
+        return [replace(whole, readable=copy) for copy in copies.values()]
+    return [replace(whole, name=f"{name}/{member}", readable=copy, member=member) for member, copy in copies.items()]
+
+
+def opened(name: str, path: Path, scratch: Path) -> File:
+    with explaining_os_errors(name):
+        status = path.stat()
+        return File(name, path, decompressed(name, path, scratch), status.st_size, status.st_mtime_ns)
+
+
+def format_of(files: list[File]) -> str:
+    formats = {file.format: file.name for file in files}
+    if None in formats:
+        raise InputError(
+            f"{formats[None]}: the name does not tell its format. "
+            "liftsift reads csv, tsv, parquet, jsonl, excel, stata and duckdb; say which with the source's `format`."
+        )
+    if len(formats) > 1:
+        one, other, *_ = formats.values()
+        mend = "Name one with `table`" if any(file.member for file in files) else "Narrow the glob to one kind of file"
+        raise InputError(f"{one} and {other} differ in format. {mend}.")
+    return str(next(iter(formats)))
+
+
+def fingerprint(files: list[File], *, by_footers: bool = True) -> str:
+    """A digest of the files' bytes, or for large Parquet files of their footers, sizes and times."""
+    files = list({file.path: file for file in files}.values())
+    require_unchanged(files)
+    digests, name = [], "xxh128" if sum(file.size for file in files) > MOST_SHA_BYTES else "sha256"
+    algorithm = DIGESTS[name]
+    if by_footers and name != "sha256" and all(footers := [_footer(file) for file in files]):
+        listed = [f"{file.size} {file.modified} {footer}" for file, footer in zip(files, footers, strict=True)]
+        return f"footers:{algorithm(' '.join(listed).encode()).hexdigest()}"
+    for file in files:
+        with explaining_os_errors(file.name), file.path.open("rb") as stream:
+            digests.append(hashlib.file_digest(stream, algorithm).hexdigest())
+    return f"{name}:{digests[0] if len(digests) == 1 else algorithm(''.join(digests).encode()).hexdigest()}"
+
+
+def _footer(file: File) -> str | None:
+    """A Parquet file ends with its footer, the length of that, and a mark."""
+    with explaining_os_errors(file.name), file.path.open("rb") as stream:
+        stream.seek(max(file.size - 8, 0))
+        length, mark = int.from_bytes(stream.read(4), "little"), stream.read()
+        stream.seek(max(file.size - 8 - length, 0))
+        return xxhash.xxh128(stream.read()).hexdigest() if mark == b"PAR1" else None
+
+
+def require_unchanged(files: list[File]) -> None:
+    for file in files:
+        status = file.path.stat() if file.path.exists() else None
+        if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
+            raise TransientError(f"{file.name}: the file changed while it was being read. Run again once it is whole.")
+
+
+@contextmanager
+def explaining_os_errors(path: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        if isinstance(error, EOFError) or "Truncated" in cause:
+            raise InputError(f"{path}: the file is cut short. Copy or export it again.") from error
+        raise InputError(f"{path}: the file cannot be read: {cause.rstrip('.')}.") from error
+
+
+def _absence(path: Path) -> str:
+    if glob.escape(str(path)) != str(path):
+        return f"{path}: no file matches this pattern. Paths are relative to the spec."
+    neighbours = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+    hint = suggestion(path.name, neighbours, what="files")
+    return f"{path}: there is no such file. {hint if hint.endswith('?') else 'Paths are relative to the spec.'}"

@@ -1,0 +1,91 @@
+"""Telling a lake's table from other folders, and refusing its files where they are not the table."""
+
+import glob
+import json
+import re
+from contextlib import suppress
+from itertools import takewhile
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from liftsift.errors import InputError
+from liftsift.spec import Source
+from liftsift.spec.sources.urls_and_secrets import Secrets, is_url
+from liftsift.tasks.ingest.connectors.file_discovery import format_by_name, matching_paths
+from liftsift.tasks.ingest.connectors.lakes.iceberg import METADATA, metadata_files, newest_metadata
+from liftsift.tasks.ingest.connectors.lakes.table_location import Place
+
+LOG, FIRST_COMMIT = "_delta_log", f"{0:020}.json"
+
+
+def lake_of(source: Source, folder: Path) -> str | None:
+    """The table's format, or None for any other source."""
+    if not source.path:
+        return "iceberg" if source.catalog else None
+    if source.format in ("delta", "iceberg"):
+        return source.format
+    if source.format:
+        return None
+    place = Place.of(source, folder, Secrets())
+    if METADATA.search(place.address):
+        return "iceberg"
+    is_file = format_by_name(Path(place.address)) or glob.has_magic(place.address) or place.address.startswith("http")
+    if is_url(source.path) and is_file:
+        return None
+    # Whatever is wrong with the address, reading it as files will say.
+    with suppress(Exception):
+        return _kind_at(place.store(), place.address)
+    return None
+
+
+def refuse_parts(source: Source, folder: Path, label: str) -> None:
+    """A table's folder keeps the files of deleted and rewritten rows. Only if it has only grown are its files right."""
+    secrets = Secrets()
+    place = Place.of(source, folder, secrets)
+    may_be_parquet = (source.format or format_by_name(Path(place.address))) in ("parquet", None)
+    if place.address.startswith("http") or not may_be_parquet:
+        return
+    if is_url(str(source.path)):
+        fixed = takewhile(lambda part: not glob.has_magic(part) and "=" not in part, place.address.split("/")[:-1])
+        roots = {(prefix := "/".join(fixed)), prefix.removesuffix("/data")}
+    else:
+        parents = {path.absolute().parent for path in matching_paths(str(source.path), folder)}
+        roots = {str(each) for parent in parents for each in (parent, *parent.parents)}
+    for root in sorted(roots):
+        if kind := _changed_table_at(place, root):
+            raise InputError(
+                f"{label}: these are the {kind.title()} table's own files, and may hold rows that it has deleted or "
+                f"rewritten. Give its folder as the `path`, with no `format`: {secrets.scrubbed(root)}"
+            )
+
+
+def _kind_at(store: Any, root: str) -> str | None:
+    if store.isdir(f"{root}/{LOG}"):
+        return "delta"
+    return "iceberg" if metadata_files(store, root) else None
+
+
+def _changed_table_at(place: Place, root: str) -> str | None:
+    """Credentials for some files need not allow a look around them."""
+    kind = None
+    with suppress(Exception):
+        store = place.store()
+        kind = _kind_at(store, root)
+        if kind and (_delta_only_grew if kind == "delta" else _iceberg_only_grew)(store, root):
+            return None
+    return kind
+
+
+def _delta_only_grew(store: Any, root: str) -> bool:
+    commits = [name for name in store.ls(f"{root}/{LOG}", detail=False) if name.endswith(".json")]
+    is_whole = FIRST_COMMIT in (PurePosixPath(name).name for name in commits)
+    return is_whole and not any(re.search(rb'"remove"\s*:\s*\{', store.cat_file(name)) for name in commits)
+
+
+def _iceberg_only_grew(store: Any, root: str) -> bool:
+    metadata = json.loads(store.cat_file(newest_metadata(store, root)))
+    snapshots = metadata["snapshots"]
+    line = [None, *(each["snapshot-id"] for each in snapshots)]
+    parents = [*(each.get("parent-snapshot-id") for each in snapshots), metadata["current-snapshot-id"]]
+    is_whole = line == parents and metadata.get("last-sequence-number", 0) <= len(snapshots)
+    return is_whole and all(each["summary"]["operation"] == "append" for each in snapshots)

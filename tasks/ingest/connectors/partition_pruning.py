@@ -1,0 +1,121 @@
+"""Telling the files and row groups of a log that lie outside a span of time, without reading their rows."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta
+from pathlib import PurePath
+from urllib.parse import unquote
+
+import pyarrow.parquet as pq
+
+from liftsift.tasks.ingest.events.needed_time_range import Span
+from liftsift.timeline import DAY, EARLIEST, LATEST, micros
+
+Period = tuple[int, int]
+
+# Names and footers do not say which zone they are in.
+MARGIN = DAY
+DATE = re.compile(r"(\d{4})(-?)(\d\d)\2(\d\d)(?:[-T _].*)?")
+# From 1985 to 2096, the sizes of seconds, milliseconds, microseconds and nanoseconds do not overlap.
+EPOCH_SECONDS = (5e8, 4e9)
+
+
+@dataclass
+class Sieve:
+    """`column` has the times, or is None if footers cannot tell them. The other fields record what was passed over.
+
+    `trusted` has the ends of the span, "before" or "after", at which names alone ruled a file out.
+    """
+
+    span: Span
+    column: str | None
+    by_name: bool = True
+    beyond: set[str] = field(default_factory=set)
+    trusted: set[str] = field(default_factory=set)
+
+    def names(self, names: list[str]) -> list[str]:
+        """The files that folders such as date=2026-03-01 do not rule out, or all if they rule out every one."""
+        sides = {name: self.side(period_of(name)) if self.by_name else None for name in names}
+        if all(sides.values()):
+            return names
+        self.trusted |= set(filter(None, sides.values()))
+        self.beyond |= self.trusted
+        return [name for name, side in sides.items() if not side]
+
+    def is_misled(self, name: str, first: int, last: int) -> bool:
+        """Whether a file's rows leave its folder's period in a way that could hide some in those passed over."""
+        since, until = period_of(name) or (first, last)
+        return ("before" in self.trusted and last > until + MARGIN) or (
+            "after" in self.trusted and first < since - MARGIN
+        )
+
+    def groups(self, footers: list[pq.FileMetaData]) -> list[list[int]]:
+        """Each file's row groups that may hold rows of the span, or all if none may."""
+        sides = [[self.side(_period(each)) for each in statistics(footer, self.column)] for footer in footers]
+        if all(map(all, sides)):
+            return [list(range(len(own))) for own in sides]
+        self.beyond |= {side for own in sides for side in own if side}
+        return [[number for number, side in enumerate(own) if not side] for own in sides]
+
+    def side(self, period: Period | None) -> str | None:
+        if period is None or not EARLIEST < period[0] <= period[1] < LATEST:
+            return None
+        # What has nothing but false times is opened, so that they are counted.
+        if period[1] < self.span.ancient or period[0] > self.span.future:
+            return None
+        if self.span.since is not None and period[1] + MARGIN <= self.span.since:
+            return "before"
+        return "after" if period[0] - MARGIN >= self.span.until else None
+
+
+def statistics(footer: pq.FileMetaData, column: str | None) -> list[pq.Statistics | None]:
+    """A column's, in each row group."""
+    places = [n for n, name in enumerate(footer.schema.names) if name == column == footer.schema.column(n).path]
+    found = [footer.row_group(n).column(places[0]).statistics if places else None for n in range(footer.num_row_groups)]
+    return [each if each is not None and each.has_min_max else None for each in found]
+
+
+def period_of(path: str) -> Period | None:
+    """What a path's folders state: the innermost date, or else a `year`, `month` and `day`."""
+    pairs = [unquote(part).lower().split("=", 1) for part in PurePath(path).parts[:-1] if "=" in part]
+    keys, days = dict(pairs), [at for _, value in pairs if (at := _day(value.upper())) is not None]
+    if days:
+        return days[-1], days[-1] + DAY
+    year, _, month = keys.get("month", "").rpartition("-")
+    with suppress(ValueError):
+        day = keys.get("day") if month else None
+        since = datetime(int(year or keys.get("year", "")), int(month or 1), int(day or 1), tzinfo=UTC)
+        until = since + timedelta(days=1) if day else (since + timedelta(days=31 if month else 366)).replace(day=1)
+        return micros(since), micros(until)
+    return None
+
+
+def _day(text: str) -> int | None:
+    with suppress(ValueError):
+        if match := DATE.fullmatch(text):
+            return micros(datetime(int(match[1]), int(match[3]), int(match[4]), tzinfo=UTC))
+    return None
+
+
+def _period(statistics: pq.Statistics | None) -> Period | None:
+    """Only where all that lies between the least and greatest value must be read as a time between theirs."""
+    try:
+        low, high = (statistics.min, statistics.max) if statistics else (None, None)
+    except (ValueError, OverflowError):
+        return None
+    if isinstance(low, date) and isinstance(high, date):
+        return _instant(low), _instant(high)
+    if isinstance(low, int) and isinstance(high, int):
+        for scale in (1, 10**3, 10**6, 10**9):
+            if EPOCH_SECONDS[0] * scale <= low <= high <= EPOCH_SECONDS[1] * scale:
+                return low * 10**6 // scale, high * 10**6 // scale
+    elif not (isinstance(low, str) and isinstance(high, str) and low[:6] == high[:6]):
+        return None
+    since, until = _day(str(low)), _day(str(high))
+    return None if since is None or until is None else (since, until + DAY)
+
+
+def _instant(value: date) -> int:
+    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+    return int((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() * 1e6)

@@ -1,0 +1,212 @@
+"""Files at a URL. What can matter of them is downloaded, and then read like any other file."""
+
+import os
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from liftsift.engine import in_threads
+from liftsift.errors import InputError, LiftsiftError, TransientError
+from liftsift.spec import Source
+from liftsift.spec.sources.urls_and_secrets import Secrets
+from liftsift.tasks.ingest.connectors import http_files
+from liftsift.tasks.ingest.connectors.download_cache import Shelf, shelf_for
+from liftsift.tasks.ingest.connectors.file_discovery import File, files_in
+from liftsift.tasks.ingest.connectors.file_names import format_by_name, is_data
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.retrying import retrying
+from liftsift.tasks.ingest.raw_source import first_line
+
+VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime", "Last-Modified")
+EXTRAS, PACKAGES = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}, {"s3": "s3fs", "http": "aiohttp"}
+TAIL_BYTES = 1 << 14
+# Copying part of a file means writing it anew, which pays only if much is left out.
+MOST_SHARE = 0.8
+
+
+def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
+    url, secrets = str(source.path), Secrets()
+    address, options = secrets.filled(url), secrets.options(source.storage_options or {})
+    store, pattern = _store(url, address, {**options, "skip_instance_cache": True}, secrets)
+    not_before = 0.0
+
+    def patiently() -> list[File]:
+        nonlocal not_before
+        time.sleep(max(not_before - time.monotonic(), 0))
+        try:
+            return transfer()
+        except TransientError as error:
+            not_before = time.monotonic() + http_files.seconds_to_wait(error)
+            raise
+
+    def transfer() -> list[File]:
+        with _explaining(url, secrets, is_web=http_files.is_web(address)):
+            listed = _listing(store, pattern, url)
+            shelf = shelf_for([address.split("://")[0], urlsplit(address).netloc, options], scratch)
+            remote = {name: _Remote(store, name, version, shelf) for name, version in listed.items()}
+            trial = replace(sieve, beyond=set(), trusted=set()) if sieve else None
+            wanted = _wanted([remote[name] for name in (trial.names(list(listed)) if trial else listed)], source, trial)
+            paths = [each.fetched(groups) for each, groups in wanted]
+            now = _listing(store, pattern, url)
+            if now.keys() != listed.keys() or any(now[each.name] != each.version for each, _ in wanted):
+                shelf.discard(paths)
+                raise TransientError(f"{url}: the files changed, or were cut short, while they were being read.")
+        if sieve and trial:
+            sieve.beyond, sieve.trusted = trial.beyond, trial.trusted
+        names = [url if each.name == pattern else secrets.scrubbed(each.address) for each, _ in wanted]
+        return [
+            replace(file, rows_left=each.rows_before(groups))
+            for n, (name, path, (each, groups)) in enumerate(zip(names, paths, wanted, strict=True))
+            for file in files_in(name, path, scratch / "unpacked" / str(n))
+        ]
+
+    return retrying(patiently)
+
+
+def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) -> tuple[Any, str]:
+    try:
+        return (
+            http_files.open_web(address, options)
+            if http_files.is_web(address)
+            else tuple(fsspec.url_to_fs(address, **options))
+        )
+    except ImportError as error:
+        mend = first_line(error)
+        if extra := EXTRAS.get(address.split("://")[0].lower()):
+            mend = f"Install it with `pip install {PACKAGES[extra]}`, or as the extra liftsift[{extra}]"
+        raise InputError(f"{url}: the package that reads this kind of URL is missing. {mend}.") from None
+    except (ValueError, TypeError, OSError) as error:
+        raise InputError(f"{url}: this cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
+
+
+def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
+    """Each file, with what tells one version of it from another."""
+    store.invalidate_cache()
+    if http_files.is_web(pattern):
+        found = http_files.links(store, pattern)
+    else:
+        found = store.glob(pattern, detail=True) if "*" in pattern or "[" in pattern else {pattern: store.info(pattern)}
+    files = {
+        name: info
+        for name, info in sorted(found.items())
+        if info["type"] == "file" and (name == pattern or is_data(_path(name), _path(pattern)))
+    }
+    if not files:
+        cause = "this is a folder. Name its files with a glob" if pattern in found else "no file matches this pattern"
+        raise InputError(f"{url}: {cause}.")
+    return {name: tuple(map(info.get, VERSION_KEYS)) for name, info in files.items()}
+
+
+def _path(name: str) -> str:
+    return unquote(urlsplit(name).path) if http_files.is_web(name) else name
+
+
+class _Remote:
+    """One version of a file. A copy keeps its name and time, and any folders named key=value."""
+
+    def __init__(self, store: Any, name: str, version: tuple[Any, ...], shelf: Shelf) -> None:
+        self._store, self.name, self.version, self._shelf = store, name, version, shelf
+        self.address = name.partition("?")[0] if http_files.is_web(name) else store.unstrip_protocol(name)
+        *above, last = PurePosixPath("download", _path(name).lstrip("/")).parts
+        self.place = Path(*(part for part in above if "=" in part), last)
+
+    @cached_property
+    def footer(self) -> pq.FileMetaData | None:
+        """None if it cannot be had alone."""
+
+        def save(path: Path) -> None:
+            size = self.version[0]
+            tail = self._store.cat_file(self.name, start=max(size - TAIL_BYTES, 0), end=size)
+            if (length := int.from_bytes(tail[-8:-4], "little") + 8) > len(tail) and tail.endswith(b"PAR1"):
+                tail = self._store.cat_file(self.name, start=max(size - length, 0), end=size)
+            path.write_bytes(tail)
+
+        with suppress(pa.ArrowException, ValueError):
+            return pq.read_metadata(self._kept("footer", save)) if self.version[0] else None
+        return None
+
+    def fetched(self, groups: range | None) -> Path:
+        """All of it, or just some row groups."""
+
+        def save(path: Path) -> None:
+            if not (groups and self._saved_part(path, groups)):
+                self._store.get_file(self.name, str(path))
+                if self.version[0] not in (None, path.stat().st_size):
+                    raise ConnectionError("the files changed, or were cut short, while they were being read")
+            if (modified := self._modified()) is not None:
+                os.utime(path, (modified, modified))
+
+        return self._kept(str(groups), save)
+
+    def rows_before(self, groups: range | None) -> int:
+        return sum(self.footer.row_group(n).num_rows for n in range(groups.start)) if groups and self.footer else 0
+
+    def _modified(self) -> float | None:
+        with suppress(NotImplementedError):
+            return float(self._store.modified(self.name).timestamp())
+        return http_files.last_modified(dict(zip(VERSION_KEYS, self.version, strict=True)))
+
+    def _saved_part(self, path: Path, groups: range) -> bool:
+        """False where a server will not send parts."""
+        with (
+            suppress(ValueError, pa.ArrowNotImplementedError),
+            self._store.open(self.name, cache_type="none") as stream,
+        ):
+            reader = pq.ParquetFile(stream, metadata=self.footer, pre_buffer=True)
+            with pq.ParquetWriter(path, reader.schema_arrow) as writer:
+                for group in groups:
+                    writer.write_table(reader.read_row_group(group))
+            return True
+        return False
+
+    def _kept(self, part: str, save: Callable[[Path], None]) -> Path:
+        # A size alone does not tell versions apart.
+        is_versioned = any(each is not None for each in self.version[1:])
+        return self._shelf.kept([self.name, self.version, part] if is_versioned else None, self.place, save)
+
+
+def _wanted(files: list[_Remote], source: Source, sieve: Sieve | None) -> list[tuple[_Remote, range | None]]:
+    """The files to fetch, each with its row groups if they are a small enough part of it."""
+    is_parquet = all((source.format or format_by_name(each.place)) == "parquet" for each in files)
+    if not (sieve and sieve.column and is_parquet):
+        return [(each, None) for each in files]
+    footers = [footer for footer in in_threads(lambda each: each.footer, files) if footer is not None]
+    if len(footers) < len(files):
+        return [(each, None) for each in files]
+    wanted = []
+    for each, footer, groups in zip(files, footers, sieve.groups(footers), strict=True):
+        if groups or not footer.num_row_groups:
+            # Written anew, INT96 times would lose their zone.
+            has_int96 = any(footer.schema.column(n).physical_type == "INT96" for n in range(len(footer.schema)))
+            run = range(groups[0], groups[-1] + 1) if groups and not has_int96 else None
+            wanted.append((each, run if run and len(run) <= MOST_SHARE * footer.num_row_groups else None))
+    return wanted
+
+
+@contextmanager
+def _explaining(url: str, secrets: Secrets, *, is_web: bool) -> Iterator[None]:
+    """Each store has errors of its own, which may quote credentials. Any that is not plainly lasting may pass."""
+    try:
+        yield
+    except LiftsiftError:
+        raise
+    except Exception as error:
+        if known := is_web and http_files.explained(url, error):
+            raise known from None
+        true = (error.__cause__ or error) if is_web and isinstance(error, FileNotFoundError) else error
+        if isinstance(true, FileNotFoundError):
+            raise InputError(f"{url}: there is no such file, or it cannot be reached.") from None
+        cause = first_line(re.sub(r"\?\S+", "", secrets.scrubbed(str(true)))) or type(true).__name__
+        if isinstance(error, PermissionError | TypeError) or "Credentials" in type(error).__name__:
+            raise InputError(f"{url}: it cannot be read: {cause}. Check its `storage_options`.") from None
+        raise TransientError(f"{url}: the download failed: {cause}.") from None

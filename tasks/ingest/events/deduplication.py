@@ -1,0 +1,40 @@
+"""A source's `unique`: of the rows that agree in some columns, the earliest counts."""
+
+from dataclasses import replace
+
+from liftsift.engine import Engine
+from liftsift.formatting import counted, percent
+from liftsift.tasks.ingest.staging.staged_table import Table
+
+# Beyond this share of the repeats, those of another unit are no slip of the logging.
+MOST_SHARED = 0.2
+
+
+def without_repeats(engine: Engine, table: Table, keys: list[str]) -> Table:
+    """A row that lacks any of the `keys` repeats none. Only the few whose hash repeats are sorted."""
+    name, listed, whole = f"{table.name}_unique", ", ".join(keys), " AND ".join(f"{key} IS NOT NULL" for key in keys)
+    engine.view(f"{name}_marked", f"SELECT *, CASE WHEN {whole} THEN hash({listed}) END AS mark FROM {table.name}")
+    engine.table(
+        f"{name}_marks", f"SELECT mark FROM {name}_marked WHERE mark IS NOT NULL GROUP BY mark HAVING count(*) > 1"
+    )
+    ties = ", ".join(
+        ["moment", "id", "variant", *table.numbers.values(), *table.labels.values(), *table.filters.values()]
+    )
+    engine.table(
+        f"{name}_copies",
+        f"""SELECT *, row_number() OVER (PARTITION BY {listed} ORDER BY {ties}) AS nth_copy,
+                   first_value(id) OVER (PARTITION BY {listed} ORDER BY {ties}) AS first_id
+            FROM {name}_marked WHERE mark IN (SELECT mark FROM {name}_marks)""",
+    )
+    columns = ", ".join(engine.types(f"SELECT * FROM {table.name}"))
+    single = f"{name}_marked LEFT JOIN (SELECT mark AS repeated FROM {name}_marks) AS marks ON mark = repeated"
+    query = f"""SELECT {columns} FROM {single} WHERE repeated IS NULL
+                UNION ALL SELECT {columns} FROM {name}_copies WHERE nth_copy = 1"""
+    table.store(engine, name, query)
+    copies, shared = engine.row(
+        f"SELECT count(*), count(CASE WHEN id <> first_id THEN 1 END) FROM {name}_copies WHERE nth_copy > 1"
+    )
+    doubt = f"has different units under one value of `unique`, in {percent(shared / max(copies, 1))} of its repeats. "
+    doubt += "If each unit numbers its own events, add the `id` column to `unique`"
+    table.notes.add([f"{counted(copies, 'repeat')} left out by `unique`"], [doubt] * (shared > MOST_SHARED * copies))
+    return replace(table, name=name)

@@ -1,0 +1,44 @@
+"""The stretch of time in which a log's events can matter."""
+
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from liftsift.engine import Sql, sql
+from liftsift.engine.sql_builder import node
+from liftsift.spec import Spec
+from liftsift.timeline import AGES, DAY, EARLIEST, LATEST, Timeline, micros
+
+PRE_PERIODS_BACK = 1.5
+
+
+@dataclass(frozen=True)
+class Span:
+    """From `since`, if exposures have a known time, up to but not at `until`. No time can be beyond the `future`."""
+
+    since: int | None
+    until: int
+    future: int = LATEST
+
+    @property
+    def ancient(self) -> int:
+        """A time before this is as false as one in the future."""
+        return EARLIEST if self.since is None else max(self.since - AGES, EARLIEST)
+
+    def holds(self, moment: Sql) -> exp.Expr:
+        """A row with no time, or a false one, is kept: to be counted, or if its time is absurd to be refused."""
+        test = f"$t < {self.until}" if self.since is None else f"$t BETWEEN {self.since} AND {self.until - 1}"
+        return sql(f"{test} OR $t IS NULL OR $t NOT BETWEEN {self.ancient} AND {self.future}", t=node(moment))
+
+
+def span_of(spec: Spec, timeline: Timeline, first_exposure: int | None, log: str) -> Span:
+    """Only variance models look further back than the pre-period, to tell dormant units from new ones."""
+    if first_exposure is None:
+        return Span(None, timeline.cutoff, timeline.future)
+    names = spec.metrics_on(log)
+    back = spec.pre_days * DAY if names else 0
+    if any(map(spec.tries_weighting, names)):
+        back = micros(spec.look_back) or int(PRE_PERIODS_BACK * back)
+    back -= min([0, *(micros(metric.delay) for metric in names.values())])
+    since = (first_exposure if timeline.start is None else timeline.start) - back
+    return Span(timeline.midnight(timeline.day(max(since, EARLIEST))), timeline.cutoff, timeline.future)

@@ -1,0 +1,88 @@
+"""The time that a source's rows cover, apart from a few strays."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from liftsift.engine import Engine
+from liftsift.stats.array_types import Ints
+from liftsift.stats.diagnostics.event_log_lag import due_after, last_of_bulk
+from liftsift.timeline import DAY, EARLIEST, HOUR, Timeline, weekday
+
+# The days, from Monday as 0, and the share of the usual rows below which one is shut.
+WEEKEND, SHUT = [5, 6], 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Hours:
+    """The number of rows in each hour, from that of the `first` time to that of the `last`."""
+
+    first: int = 0
+    last: int = 0
+    counts: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    @classmethod
+    def of(cls, moments: Ints) -> "Hours":
+        if not len(moments):
+            return cls()
+        first, last = int(moments.min()), int(moments.max())
+        edges = np.arange(first // HOUR, last // HOUR + 2) * HOUR
+        if (moments[1:] >= moments[:-1]).all():
+            return cls(first, last, np.diff(np.searchsorted(moments, edges)))
+        return cls(first, last, np.bincount((moments - edges[0]) // HOUR))
+
+    def merge(self, other: "Hours") -> "Hours":
+        if not (len(self.counts) and len(other.counts)):
+            return self if len(self.counts) else other
+        first, last = min(self.first, other.first), max(self.last, other.last)
+        counts = np.zeros(last // HOUR - first // HOUR + 1, dtype=np.int64)
+        for each in (self, other):
+            counts[each.first // HOUR - first // HOUR :][: len(each.counts)] += each.counts
+        return Hours(first, last, counts)
+
+    def extent(self) -> "Extent | None":
+        if not len(self.counts):
+            return None
+        stop = last_of_bulk(self.counts) + 1
+        start = stop - 1 - last_of_bulk(self.counts[:stop][::-1])
+        bulk, origin = self.counts[start:stop], self.first // HOUR * HOUR
+        first = origin + start * HOUR if start else self.first
+        last = max(origin + (stop - 1) * HOUR, first) if stop < len(self.counts) else self.last
+        return Extent(first, last, bulk, int(self.counts[stop:].sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """The `first` and `last` time of the bulk, which beside strays are known to the hour, and the `late` strays."""
+
+    first: int
+    last: int
+    by_hour: Ints
+    late: int
+
+    @property
+    def usual_gap(self) -> float:
+        return (self.last - self.first) / int(self.by_hour.sum())
+
+    def due_until(self, cutoff: int) -> float:
+        """The rows that should have come between the last and a cutoff."""
+        return due_after(self.by_hour, max(cutoff // HOUR - self.last // HOUR - 1, 0))
+
+    def open_time(self, timeline: Timeline, since: int, until: int) -> int:
+        """The time between two others, less any days of the weekend on which the source has next to no rows."""
+        weekdays = weekday((timeline.wall_clock(self.first) // HOUR + np.arange(len(self.by_hour))) // 24)
+        hours, rows = (np.bincount(weekdays, each, 7)[WEEKEND] for each in (None, self.by_hour))
+        is_open = rows > SHUT * hours * self.by_hour.mean()
+        shut = np.array(WEEKEND)[~is_open & ((hours > 0) | ~is_open.any())]
+        # Beyond a week, a weekend makes no difference.
+        ahead = np.arange(timeline.wall_clock(since), timeline.wall_clock(min(until, since + 7 * DAY)), HOUR)
+        return until - since - HOUR * int(np.isin(weekday(ahead // DAY), shut).sum())
+
+
+def extent_of(engine: Engine, relation: str) -> Extent | None:
+    query = f"""SELECT (moment - ({EARLIEST})) // {HOUR}, count(*), min(moment), max(moment) FROM {relation}
+                WHERE moment IS NOT NULL GROUP BY 1 ORDER BY 1"""
+    if not (rows := engine.rows(query)):
+        return None
+    hour, count, first, last = np.array(rows, dtype=np.int64).T
+    return Hours(int(first[0]), int(last[-1]), np.bincount(hour - hour[0], count).astype(np.int64)).extent()

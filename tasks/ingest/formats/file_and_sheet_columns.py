@@ -1,0 +1,52 @@
+"""The columns `_file` and `_sheet`, which say where each row lies. A source has them only once they are asked for.
+
+So it is with the folders named key=value above a file that is not Parquet.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+
+from sqlglot import exp
+
+from liftsift.engine import Engine, select, sql
+from liftsift.formatting import folded
+from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan
+from liftsift.tasks.ingest.values.column_types import Column
+
+
+def with_origins(engine: Engine, scan: Scan) -> Scan:
+    folders = [{folded(key): value for key, value in file.partitions.items()} for file in scan.files]
+    origins = {key: [each[key] for each in folders] for key in folders[0] if all(key in each for each in folders)}
+    origins |= {FILE: [file.stem for file in scan.files], SHEET: [file.sheet for file in scan.files]}
+    supplies = {
+        name: partial(_supplied, engine, name, f"origin{index}", values)
+        for index, (name, values) in enumerate(origins.items())
+        if any(values)
+    }
+    return replace(scan, on_demand=supplies)
+
+
+def by_file(values: Sequence[str | None], file: str = "file") -> exp.Expr:
+    """Each row's value, from one for each file. DuckDB can pass over whole files by a condition on it."""
+    return sql(f"list_extract($values::VARCHAR[], {file}::BIGINT + 1)", values=exp.convert(list(values)))
+
+
+def stored(names: Iterable[str]) -> list[str]:
+    """Those that a header could be expected to have."""
+    return [name for name in names if folded(name) not in (FILE, SHEET)]
+
+
+def share_among(header: list[str], wanted: Collection[str]) -> int:
+    """How many of some columns a header has. A dotted path needs only its first part."""
+    names = set(map(folded, header))
+    return sum(folded(name) in names or folded(name.split(".")[0].strip('"')) in names for name in wanted)
+
+
+def _supplied(engine: Engine, name: str, raw: str, values: Sequence[str | None], scan: Scan) -> Scan:
+    def view(of: str) -> str:
+        engine.view(f"{of}_{raw}", select({raw: by_file(values)}, keep="*").from_(of))
+        return f"{of}_{raw}"
+
+    columns = {**scan.columns, name: Column(raw, "text")}
+    return replace(scan, view=view(scan.view), unsieved=scan.unsieved and view(scan.unsieved), columns=columns)

@@ -1,0 +1,1 @@
+"""Readers for CSV, JSON Lines and other files whose cells are read as text."""

@@ -1,0 +1,147 @@
+"""CSV and its kin: how a text file is split into cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+
+from liftsift.errors import InputError
+from liftsift.formatting import quoted
+from liftsift.spec import Source
+from liftsift.tasks.ingest.connectors.file_discovery import File
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import stored
+from liftsift.tasks.ingest.formats.text.header_detection import (
+    MOST_TITLE_LINES,
+    SAMPLE_ROWS,
+    Header,
+    Row,
+    data_rows,
+    find_header,
+    width,
+)
+from liftsift.tasks.ingest.formats.text.line_reader import (
+    LONGEST_LINE,
+    SAMPLE_BYTES,
+    UTF_8,
+    describe,
+    encoding_of,
+    lines,
+    unended_lines,
+)
+from liftsift.tasks.ingest.formats.text.read_cells_as_text import Sheet
+from liftsift.tasks.ingest.formats.text.truncation_detection import cut_in_last_cell, filled_out
+from liftsift.tasks.ingest.raw_source import Notes
+from liftsift.text_encoding import Encoding
+
+# In order of preference where several fit as well. Commas come after those that go with decimal commas.
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", "  ": "aligned spaces", " ": "spaces"}
+
+csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
+
+
+def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
+    encoding = encoding_of(file, source.encoding, thorough=thorough)
+    start = _start(lines(file, encoding), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS)
+    options = [each for each in DELIMITERS if each[0] == source.delimiter] or [source.delimiter or ""]
+    options = options if source.delimiter else [each for each in DELIMITERS if any(each in line for line in start)]
+    samples = {each: _sample(start, each, file.name) for each in options or [","]}
+    headers = {
+        each: header
+        for each, sample in samples.items()
+        if (header := find_header(sample, stored(source.key_columns), source.header_line))
+    }
+    if not headers:
+        list(_split(start, ",", file.name))
+        cause = f"there is no line {source.header_line}" if source.header_line else "the file is empty"
+        raise InputError(f"{file.name}: {cause}. It must have a line of column names.")
+    delimiter = max(headers, key=lambda each: headers[each].fit)
+    header, sample, notes = headers[delimiter], samples[delimiter], Notes()
+    notes.add(*describe(encoding))
+    notes.add([f"columns set apart by {DELIMITERS.get(delimiter, quoted(delimiter))}"] * (delimiter != ","))
+    clean = (
+        encoding == UTF_8
+        and header.line == 1
+        and delimiter.isascii()
+        and delimiter[0] != " "
+        and all(len(cells) == len(header.names) and width(cells) for _, cells in sample)
+        and not any(f'{delimiter} "' in line or line.startswith(' "') for line in start)
+    )
+    notes.add((), _doubts_of_the_end(file, unended_lines(file, encoding), delimiter, header, sample))
+    rows = partial(_rows, file, encoding, delimiter, header, notes)
+    again = partial(read_delimited, source, file, thorough=True)
+    return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes, again)
+
+
+def _rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes: Notes) -> Iterator[Row]:
+    """Spaces that start a cell are kept, unless some stand before a quote."""
+    last = ""
+
+    def text() -> Iterator[str]:
+        nonlocal last
+        for line in filter(None, lines(file, encoding)):
+            yield (last := line)
+
+    opening = re.compile(rf'(^|{re.escape(delimiter)}) +"')
+    padded = delimiter[0] == " " or any(' "' in line and opening.search(line) for line in lines(file, encoding))
+    rows = _split(text(), delimiter, file.name, header.line, padded=padded)
+    # Among spaces, nothing shows which cell a short row lacks.
+    if delimiter[0] != " ":
+        rows = filled_out(rows, header, file, notes, lambda: last.endswith("\n"))
+    return data_rows(rows, header, f"{file.name}, line")
+
+
+def _doubts_of_the_end(file: File, end: list[str], delimiter: str, header: Header, sample: list[Row]) -> list[str]:
+    """A cell that ends in a quote is whole."""
+    last = [cells for _, cells in _sample(end, delimiter, file.name)]
+    if not last or end[-1].endswith('"') or len(last[-1]) > len(header.names) or not width(last[-1]):
+        return []
+    *above, final = last
+    first = [cells for line, cells in sample[: len(sample) - len(last)] if line > header.line]
+    return cut_in_last_cell(
+        file, final[-1], [cells[len(final) - 1] for cells in first + above if len(cells) >= len(final)]
+    )
+
+
+def _start(text: Iterator[str], most: int) -> list[str]:
+    start, size = [], 0
+    for line in islice(text, most):
+        start.append(line)
+        if (size := size + len(line)) > SAMPLE_BYTES and len(start) > 5:
+            break
+    return start
+
+
+def _sample(start: list[str], delimiter: str, path: str) -> list[Row]:
+    """A title may have stray quotes, and the sample may end within a value. Neither is an error yet."""
+    rows: list[Row] = []
+    skip = 0
+    while skip < min(len(start), MOST_TITLE_LINES):
+        with suppress(InputError):
+            for row in _split(start, delimiter, path, skip):
+                rows.append(row)
+                skip = row[0]
+            break
+        skip += 1
+    return rows
+
+
+def _split(text: Iterable[str], delimiter: str, path: str, skip: int = 0, *, padded: bool = True) -> Iterator[Row]:
+    text = islice(text, skip, None)
+    if delimiter == "  ":
+        yield from ((number, re.split(r"\s{2,}", line.strip())) for number, line in enumerate(text, skip + 1))
+        return
+    padding = re.compile(rf'(?<=") +(?={re.escape(delimiter)}|$)')
+    text = (line.strip() for line in text) if delimiter == " " else text
+    trimmed = (padding.sub("", line) if '" ' in line and delimiter != " " else line for line in text)
+    reader, done = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=padded, strict=True), 0
+    try:
+        for cells in reader:
+            done = reader.line_num
+            yield skip + done, cells
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {skip + done + 1:,}: a quoted value is not closed, or has text after its closing quote. "
+            "Correct the line."
+        ) from error

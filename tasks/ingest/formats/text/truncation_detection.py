@@ -1,0 +1,56 @@
+"""Telling a delimited file that was cut short from one that leaves out empty cells, or its last line end."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from liftsift.errors import InputError
+from liftsift.formatting import counted, quoted
+from liftsift.tasks.ingest.connectors.file_discovery import File
+from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, width
+from liftsift.tasks.ingest.raw_source import Notes
+
+# By chance, the last of so many cells is the shortest in one file of fifty.
+FEWEST_CELLS, MOST_LEVELS = 50, 20
+
+
+def filled_out(
+    rows: Iterable[Row], header: Header, file: File, notes: Notes, ended: Callable[[], bool]
+) -> Iterator[Row]:
+    """Rows that stop early get empty cells. After the last, `ended` says whether it had a line end."""
+    full, short, first, narrowest, writes_gaps = len(header.names), 0, 0, len(header.names), False
+    last, is_narrowest = 0, False
+    for number, cells in rows:
+        if number > header.line and width(cells):
+            last, is_narrowest = number, len(cells) < narrowest
+            if len(cells) < full:
+                short, first, narrowest = short + 1, first or number, min(narrowest, len(cells))
+            else:
+                writes_gaps = writes_gaps or not cells[full - 1]
+        yield number, cells + [""] * (full - len(cells))
+    if first == last > 0 and not ended():
+        raise InputError(
+            f"{file.name}, line {last:,}: the file is cut short: it ends in a row with fewer fields than the header's "
+            f"{full}. Copy or export it again."
+        )
+    notes.add([f"empty cells at the end of {counted(short, 'short row')}"] * bool(short))
+    if is_narrowest:
+        notes.add((), [f"may be cut short, or end in a note: line {last:,} of {file.name} has the fewest fields"])
+    elif short and writes_gaps:
+        doubt = f"has rows with fewer fields than the header, the first on line {first:,} of {file.name}, "
+        notes.add((), [f"{doubt}though other rows write out their empty cells. See that no value has slipped left"])
+
+
+def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
+    """A doubt if the last cell of a file with no final line end is the mere start of what its column holds."""
+    cell, others = cell.strip(), [each.strip() for each in others]
+    if len(others) < FEWEST_CELLS or cell in others:
+        return []
+    is_word = len(set(others)) <= MOST_LEVELS and not cell.isdigit() and any(each.startswith(cell) for each in others)
+    measures: list[Callable[[str], int]] = [len, _decimals]
+    # An empty cell says nothing of how long a value is.
+    if not (is_word or any(size(cell) < min(map(size, filter(None, others)), default=0) for size in measures)):
+        return []
+    return [f"may be cut short: {file.name} stops at {quoted(cell)}, unlike the values above it, with no line end"]
+
+
+def _decimals(cell: str) -> int:
+    return len(cell.replace(",", ".").partition(".")[2])

@@ -1,0 +1,49 @@
+"""Opening the sources that a spec names, each under a view of its own."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from liftsift.engine import Engine
+from liftsift.errors import InputError, suggestion
+from liftsift.formatting import quoted
+from liftsift.spec import Source, Spec
+from liftsift.tasks.ingest.columns import Lender, columns_behind, shaped
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.open_source import open_source
+from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.staging.required_columns import Needs
+
+IDENTITIES = "identities"
+
+Frames = Mapping[str, object]
+
+
+def every_source(spec: Spec) -> dict[str, Source]:
+    return {**spec.sources, **spec.attributes, **({IDENTITIES: spec.identities} if spec.identities else {})}
+
+
+@dataclass(frozen=True)
+class Opener:
+    """`frames` take the place of some sources' paths."""
+
+    engine: Engine
+    spec: Spec
+    frames: Frames
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.frames, Mapping):
+            raise InputError('`data` maps source names to tables, as in data={"units": frame}.')
+        for name in self.frames:
+            if name not in (known := every_source(self.spec)):
+                raise InputError(f"data: there is no source {quoted(name)}. {suggestion(name, known, what='sources')}")
+
+    def as_it_lies(self, name: str, wanted: Collection[str] | None, sieve: Sieve | None = None) -> Scan:
+        """With at least the columns that are `wanted`, where it has them."""
+        sources, frame = every_source(self.spec), self.frames.get(name)
+        view, source = f"source{list(sources).index(name)}", sources[name]
+        columns = None if wanted is None else columns_behind(source, wanted)
+        return open_source(self.engine, view, name, source, self.spec.folder, frame, sieve, columns)
+
+    def shaped(self, name: str, needs: Needs, sieve: Sieve | None = None, lend: Lender | None = None) -> Scan:
+        scan = self.as_it_lies(name, None if needs.all_columns else [*needs.columns, *needs.if_there], sieve)
+        return shaped(self.engine, scan, needs.source, needs.columns, self.spec.timezone, lend, needs.if_there)

@@ -1,0 +1,170 @@
+"""A source as it lies, opened as a view whose columns have liftsift's own names."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import duckdb
+from sqlglot import exp
+
+from liftsift.engine import Engine, select
+from liftsift.errors import InputError, TransientError, suggestion
+from liftsift.formatting import folded, listing, printable, quoted
+from liftsift.tasks.ingest.connectors.file_discovery import File, require_unchanged
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
+from liftsift.tasks.ingest.values.column_types import Column, column_of
+from liftsift.tasks.ingest.values.number_formats import Hint
+
+FILE, SHEET = "_file", "_sheet"
+ORIGINS = {FILE: "rows that are read from files", SHEET: "rows that are read from a workbook"}
+
+
+@dataclass
+class Notes:
+    """What was detected about a source, for its checks. Each doubt continues a sentence that starts with its name."""
+
+    facts: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def add(self, facts: Iterable[str], doubts: Iterable[str] = ()) -> None:
+        self.facts += [fact for fact in dict.fromkeys(facts) if fact not in self.facts]
+        self.doubts += [doubt for doubt in dict.fromkeys(doubts) if doubt not in self.doubts]
+
+    def sentences(self, name: str) -> list[str]:
+        facts = [f"{name} was read with {listing(self.facts, most=12)}."] * bool(self.facts)
+        return [*facts, *(f"{name} {doubt}." for doubt in self.doubts)]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`view` has one column for each of `columns`, and `file`, an index into `files`.
+
+    `twins` are names that differ from another only in case, in a format where DuckDB would confuse them. `tidy`
+    makes `view` read a tidied copy of files that only looked clean. `origin` is what the results say it came from.
+    Where a `sieve` narrows the view within files, `unsieved` has all their rows. With no files, `identify` gives a
+    fingerprint of some columns. `on_demand` adds each column that is there only once it is required, and
+    a column's `remarks` join the `notes` then.
+    """
+
+    source: str
+    label: str
+    view: str
+    columns: dict[str, Column]
+    files: list[File] = field(default_factory=list)
+    headers: Mapping[str, list[str]] = field(default_factory=dict)
+    is_text: bool = False
+    line_of: Callable[[File, int], int] | None = None
+    twins: frozenset[str] = frozenset()
+    notes: Notes = field(default_factory=Notes)
+    decimal: Hint = None
+    tidy: Callable[[], None] | None = None
+    pieces: Pieces | None = None
+    has_order: bool = True
+    is_slow: bool = False
+    """Whether it is to be read only once, though it may not be text."""
+    origin: str | None = None
+    sieve: Sieve | None = None
+    unsieved: str | None = None
+    unkept: str | None = None
+    """The view from which a preset picked the exposures, whose rows are cheaper to count."""
+    identify: Callable[[list[str]], str] | None = None
+    on_demand: Mapping[str, Callable[["Scan"], "Scan"]] = field(default_factory=dict)
+    remarks: Mapping[str, Notes] = field(default_factory=dict)
+
+    def require(self, wanted: Mapping[str, str]) -> "Scan":
+        """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
+        spellings: dict[str, list[str]] = {}
+        for name in self.columns:
+            spellings.setdefault(folded(name), []).append(name)
+        if lacking := [name for name in map(folded, wanted) if name in self.on_demand and name not in spellings]:
+            return self.on_demand[lacking[0]](self).require(wanted)
+        columns = dict(self.columns)
+        for asked, key in wanted.items():
+            alike = spellings.get(folded(asked), [])
+            name = alike[0] if asked not in self.columns and len(alike) == 1 else asked
+            if name in self.twins:
+                raise InputError(f"{self.label}: another column differs from {quoted(asked)} only in case. Rename one.")
+            if name not in self.columns:
+                stated = (each for header in self.headers.values() for each in header if each)
+                hint = suggestion(name, dict.fromkeys([*self.columns, *stated]), what="columns")
+                if name in ORIGINS:
+                    hint = f"Only {ORIGINS[name]} have it."
+                elif key.endswith((".where", ".without")) and not hint.endswith("?"):
+                    hint = f"If that is a value, put it in single quotes. {hint}"
+                raise InputError(
+                    f"{self.label}: there is no column {quoted(name)}, which {printable(key)} needs. {hint}"
+                )
+            holders = [path for path, header in self.headers.items() if name.lower() in map(str.lower, header)]
+            for path, header in self.headers.items():
+                if header.count(name) > 1:
+                    raise InputError(f"{path}: two columns are named {quoted(name)}. Rename one.")
+                if holders and path not in holders:
+                    mend = " Name the one to read with `table`." * any(file.member for file in self.files)
+                    raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.{mend}")
+            if remark := self.remarks.get(name):
+                self.notes.add(remark.facts, remark.doubts)
+            columns[asked] = self.columns[name]
+        return replace(self, columns=columns)
+
+    @property
+    def placed(self) -> str:
+        """A query for the rows with their `position` among all, and their `in_file` in their own file."""
+        return f"""SELECT *, position - min(position) OVER (PARTITION BY file) + 1 AS in_file
+                   FROM (SELECT *, row_number() OVER () AS position FROM {self.unsieved or self.view})"""
+
+    def place(self, file: int, row: int) -> str:
+        """Where a row is, in the terms of a person who opens the file. Rows count from 1."""
+        row += self.files[file].rows_left if self.files else 0
+        where = f"on line {self.line_of(self.files[file], row):,}" if self.line_of else f"in row {row:,}"
+        return f"{where} of {self.files[file].name}" if len(self.files) > 1 else where
+
+
+def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
+    """Make a scan's view of a relation."""
+    types = engine.types(exp.select("*").from_(relation))
+    columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
+    names = [column.sql for column in columns.values()]
+    engine.view(view, select({"file": file}, keep=", ".join(names)).from_(aliased(relation, names)))
+    return columns
+
+
+def aliased(relation: exp.Expr, names: list[str]) -> exp.Expr:
+    """With its columns renamed at once, none of the user's can hide one of DuckDB's, such as file_index."""
+    rows = relation.copy() if isinstance(relation, exp.Table | exp.Subquery) else exp.Table(this=relation.copy())
+    rows.set("alias", exp.TableAlias(this=exp.to_identifier("stored"), columns=list(map(exp.to_identifier, names))))
+    return rows
+
+
+def case_twins(names: Iterable[str]) -> frozenset[str]:
+    distinct = set(names)
+    spellings = Counter(name.lower() for name in distinct)
+    return frozenset(name for name in distinct if spellings[name.lower()] > 1)
+
+
+@contextmanager
+def explaining_read_errors(label: str, files: list[File]) -> Iterator[None]:
+    """Turn DuckDB's account of an unreadable file into a short one."""
+    try:
+        yield
+    except (duckdb.InvalidInputException, duckdb.IOException, duckdb.ConversionException) as error:
+        require_unchanged(files)
+        text = str(error)
+        if "lock" in text.lower() and isinstance(error, duckdb.IOException):
+            raise TransientError(f"{label}: another program has this database open for writing. Close it.") from error
+        culprit = next((file.name for file in files if str(file.readable.absolute()) in text), label)
+        line = re.search(r"Error on Line: (\d+)", text)
+        raise InputError(f"{culprit}{f', line {int(line[1]):,}' if line else ''}: {_cause(text)}") from error
+
+
+def first_line(error: object) -> str:
+    """DuckDB's message without its class name and its excerpt of the query."""
+    return printable(re.sub(r"^[\w ]+ Error: ", "", str(error).strip().split("\n")[0]))[:300].rstrip(". ")
+
+
+def _cause(text: str) -> str:
+    if "Unexpected end of GZIP" in text:
+        return "the file is cut short. Copy or export it again."
+    return f"the file cannot be read: {first_line(text)}."

@@ -1,0 +1,137 @@
+"""A staged source, and what one scan of it found."""
+
+import math
+from dataclasses import dataclass, field
+
+from sqlglot import exp
+
+from liftsift.engine import Engine, Sql
+from liftsift.results import Input
+from liftsift.tasks.ingest.connectors.file_discovery import File
+from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.events.needed_time_range import Span
+from liftsift.tasks.ingest.events.time_coverage import Extent
+from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
+from liftsift.tasks.ingest.raw_source import Notes, Scan
+from liftsift.tasks.ingest.staging.diagnostic_columns import Watched
+from liftsift.tasks.ingest.values.column_types import Column
+from liftsift.tasks.ingest.values.filter_warnings import Slip
+
+
+@dataclass(frozen=True)
+class Counts:
+    """`absent` counts the rows that lack each key column, and `incomplete` those that lack any.
+
+    `first` and `last` are the earliest and latest times, and `ends` the least and greatest value of each number that a
+    metric reads. `idle` has the filters that no row passes. For a log, `gaps` counts the rows with no value, by a
+    metric's column and filter, and the `ancient` and `future` times are false ones, which are left out of the rest.
+    """
+
+    rows: int = 0
+    broken: int = 0
+    absent: dict[str, int] = field(default_factory=dict)
+    incomplete: int = 0
+    first: int | None = None
+    last: int | None = None
+    ancient: int = 0
+    future: int = 0
+    ends: dict[str, tuple[float, float]] = field(default_factory=dict)
+    idle: list[str] = field(default_factory=list)
+    gaps: dict[tuple[str, str | None], int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The times of the `first` and `last` event of the cohort in a log. `strangers` counts the events of other ids.
+
+    A log that is behind the readout has a `horizon`, beyond which no window closes.
+    """
+
+    first: int | None = None
+    last: int | None = None
+    events: int = 0
+    strangers: int = 0
+    horizon: int | None = None
+
+
+@dataclass(frozen=True)
+class AsStored:
+    """Where Arrow can read a large table's `variant` and `numbers` without the engine. They go by staged names."""
+
+    pieces: Pieces
+    variant: Column
+    numbers: dict[str, str]
+
+    def ends(self, column: str) -> tuple[float, float] | None:
+        """A number's least and greatest value, if they are known without reading it."""
+        known = list(self.pieces.ends(self.pieces.fields[self.numbers[column]].name)) if column in self.numbers else []
+        return (float(min(known)), float(max(known))) if known and not any(map(math.isnan, known)) else None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Later stages never see the user's column names in SQL.
+
+    It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
+    column. A log has `row_hash`, a hash of its `content`, and hashes that two copies of an event would share.
+    `key` names the id in its cheapest form: `id`, or `whole_id` for integers.
+    `numbers`, `labels` and `filters` map the user's columns and conditions to the rest, and `extras` the `watched`
+    columns. `whole` has the rows that pass the source's own `where`, and `name` those of them that are no repeats and
+    are in the `span`, for which the `sieve` chose what to open. A `lazy` one is a view, so its `files` are read again
+    by every query. `near_misses` are values that a filter passes over for their case alone, and `non_ids` are words
+    that stand for no id. The table `unwanted` has the `id` and `moment` of each row that meets the source's `without`.
+    A row may have an `other_id`, and columns that are `carried` for another source.
+    `opened` is the source as it lies, and `in_scope` its own `where`, as a condition on that.
+    """
+
+    name: str
+    label: str
+    input: Input
+    whole: str
+    key: str
+    numbers: dict[str, str]
+    labels: dict[str, str]
+    filters: dict[str, str]
+    categories: list[str]
+    times: str | None
+    date_only: bool
+    lazy: bool
+    files: list[File]
+    notes: Notes
+    near_misses: list[str]
+    slips: list[Slip]
+    watched: Watched
+    extras: dict[str, str]
+    unwanted: str | None
+    span: Span | None
+    sieve: Sieve | None
+    as_stored: AsStored | None
+    carried: dict[str, Column]
+    opened: Scan
+    in_scope: exp.Expr
+    non_ids: list[str] = field(default_factory=list)
+    extent: Extent | None = None
+    counts: Counts = field(default_factory=Counts)
+    placed: Placed = field(default_factory=Placed)
+
+    @property
+    def rows(self) -> int:
+        return self.counts.rows
+
+    def store(self, engine: Engine, name: str, query: Sql) -> None:
+        """Keep a query on this table's rows as a copy, or if the table is lazy as another view."""
+        (engine.view if self.lazy else engine.table)(name, query)
+
+    def passes(self, where: str | None) -> str:
+        return self.filters[where] if where else "TRUE"
+
+    def link(self, other: "Table") -> str:
+        """The column on which to join another table."""
+        return self.key if self.key == other.key else "id"
+
+    def goes_on(self, engine: Engine, side: str) -> bool:
+        """Whether it has rows with true times "before" or "after" its span."""
+        if not self.span or (self.sieve and side in self.sieve.beyond):
+            return bool(self.span)
+        low, high = (self.span.ancient, self.span.since) if side == "before" else (self.span.until, self.span.future)
+        return bool(engine.rows(f"SELECT 1 FROM {self.whole} WHERE moment >= {low} AND moment < {high or low} LIMIT 1"))

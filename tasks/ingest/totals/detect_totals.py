@@ -1,0 +1,153 @@
+"""Whether a table holds totals rather than units, and which of its columns would be what."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import pandas as pd
+
+from liftsift.spec.parsing.field_types import name_words
+from liftsift.tasks.ingest.column_name_hints import is_named
+from liftsift.tasks.ingest.totals.dates_without_year import without_year
+from liftsift.tasks.ingest.totals.text_cells import as_numbers, says_total
+
+MOST_ROWS = 5000
+# A typical row of totals has at least this many units.
+FEWEST_UNITS = 10
+
+_PEOPLE = "visitors|users|uniques|participants|recipients|subjects|respondents|customers|players|people|exposed"
+# No single unit has many of these. It can have many of the next, or they can mean something else.
+PEOPLE = rf"(.* )?({_PEOPLE}|sample size|(user|visitor|unit) count)( (count|total))?"
+SIZES = (
+    r"((total|num|number of|n|unique) )?"
+    r"(n|nobs|obs|count|size|total|units|samples?|trials|sent|exposures|sessions|visits|impressions|(page ?)?views)"
+)
+MEAN, SD, VARIANCE = r"\b(mean|avg|average)\b", r"\b(sd|std ?dev|stdev|std|standard deviation)\b", r"\b(var|variance)\b"
+RATE = r"(.* )?(rate|ratio|pct|percent|percentage|share|cvr|ctr|cr)( .*)?"
+STANDARD_ERROR = r"(.* )?(se|sem|stderr|(std|standard) err(or)?)( .*)?"
+DAY = r"(.* )?(date|day|week|month|hour|dt|ds)( (no|number|index))?"
+ISO_DATE = r"\d{4}-\d\d-\d\d([ T].*)?"
+SIDES = ({"c", "t"}, {"a", "b"}, {"control", "treatment"}, {"control", "test"}, {"control", "variant"})
+OTHER_DATE = r"\d\d?[/.]\d\d?[/.]\d{2,4}"
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """The `units` and `time` of a table of totals, and its `metrics` as a spec has them.
+
+    `is_dated` says that the time can be read with no format. `others` are numbers that make no metric, such as sums.
+    """
+
+    seen: str
+    units: str
+    time: str | None
+    is_dated: bool
+    metrics: dict[str, dict[str, str]]
+    others: list[str]
+
+
+def is_worth_a_look(names: Collection[str], rows: int) -> bool:
+    """A long table is taken for units unless its names say otherwise. Then its first rows are looked at."""
+    return rows <= MOST_ROWS or bool(_means(list(names))) or any(is_named(name, PEOPLE) for name in names)
+
+
+def is_side_by_side(names: Collection[str]) -> bool:
+    """Whether each row has the mean and the spread of two variants."""
+    return any(sides <= _means(list(names)).keys() for sides in SIDES)
+
+
+def holds_days(name: str, cells: "pd.Series[str]") -> bool:
+    return is_named(name, DAY) or _are_dates(cells) or bool(cells.str.fullmatch(OTHER_DATE).mean() > 0.5)
+
+
+def _are_dates(cells: "pd.Series[str]") -> bool:
+    days = cells[~says_total(cells)].dropna().unique()
+    return len(days) > 0 and all(re.fullmatch(ISO_DATE, each) or without_year(each) for each in days)
+
+
+def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> Likeness | None:
+    """None for a table that looks like one of units, unless its column of `units` is given."""
+    cells = cells[cells[variant].notna() & ~says_total(cells[variant])] if cells[variant].nunique() > 2 else cells
+    others = [name for name in cells.columns if name != variant and cells[name].count()]
+    time = next((name for name in others if name != units and holds_days(name, cells[name])), None)
+    found = {name: as_numbers(cells[name]) for name in others if name != time}
+    numbers = {
+        name: each for name, each in found.items() if each is not None and not is_named(name, r"(.* )?id|index|")
+    }
+    counts = [name for name, each in numbers.items() if each.min() >= 0 and not (each % 1 > 0).any()]
+    means = _means(list(numbers))
+    sizes = [
+        name for name in counts if numbers[name].median() >= FEWEST_UNITS and not re.search(MEAN, name_words(name))
+    ]
+    sizes.sort(key=lambda name: (not is_named(name, PEOPLE), not is_named(name, SIZES), -numbers[name].sum()))
+    if not (size := units or next(iter(sizes), None)):
+        return None
+    limit = numbers.get(size, float("inf"))
+    spent = {size, *(name for keys in means.values() for name in keys.values())}
+    shares = [name for name in counts if name not in spent and not (numbers[name] > limit).any()]
+    metrics = means | {name: {"column": name} for name in shares if not is_named(name, RATE)}
+    labels = [name for name, each in found.items() if each is None]
+    seen = _sign(
+        cells, variant, time, labels, size, has_means=bool(means), has_metrics=len(numbers) > 1, has_shares=bool(shares)
+    )
+    if not (units or seen):
+        return None
+    is_dated = time is not None and _are_dates(cells[time])
+    return Likeness(
+        seen or "", size, time, is_dated, metrics, [name for name in numbers if name not in (*spent, *metrics)]
+    )
+
+
+def _sign(
+    cells: pd.DataFrame,
+    variant: str,
+    time: str | None,
+    labels: list[str],
+    size: str,
+    *,
+    has_means: bool,
+    has_metrics: bool,
+    has_shares: bool,
+) -> str | None:
+    """How the rows are laid out, if that and the name of their size are enough to tell."""
+    is_people, is_size = is_named(size, PEOPLE), is_named(size, SIZES)
+    if not cells[variant].duplicated().any():
+        return "Each variant has a single row" if has_metrics else None
+    keys = [[name] for name in (time, *labels) if name] + [[*filter(None, [time]), *labels]]
+    grid = next((each for each in keys if each and _is_grid(cells, variant, each)), None)
+    by_day = grid is not None and time in grid
+    if (
+        grid
+        and has_metrics
+        and (is_people or (is_size and (by_day or has_shares or has_means)) or (by_day and has_means))
+    ):
+        return "Each variant has one row for each day" if grid == [time] else "Each variant has the same breakdown"
+    if grid == [time] and has_shares:
+        return "Each variant has one row for each day"
+    if (is_people and has_shares) or (
+        has_means and (is_people or is_size) and cells[size].nunique() > 1 and not labels
+    ):
+        return "Its columns are named like totals"
+    return None
+
+
+def _is_grid(cells: pd.DataFrame, variant: str, keys: list[str]) -> bool:
+    """Whether each variant has one row for each value of the keys, but for a few that are missing."""
+    rows, levels = len(cells), len(cells.drop_duplicates(keys))
+    single = len(cells.drop_duplicates([variant, *keys]))
+    return single >= 0.95 * rows and single >= 0.8 * levels * cells[variant].nunique()
+
+
+def _means(names: list[str]) -> dict[str, dict[str, str]]:
+    """Each column of means that has one of deviations or variances, named alike."""
+
+    def rest(name: str, word: str) -> str | None:
+        words = name_words(name)
+        return " ".join(re.sub(word, "", words).split()) if re.search(word, words) else None
+
+    spreads = {rest(name, word): {key: name} for key, word in (("variance", VARIANCE), ("sd", SD)) for name in names}
+    return {
+        subject or name: {"mean": name, **spreads[subject]}
+        for name in names
+        if (subject := rest(name, MEAN)) is not None and subject in spreads
+    }

@@ -1,0 +1,202 @@
+"""A table of totals, read as the units that it stands for."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from liftsift.engine import Engine
+from liftsift.errors import InputError
+from liftsift.formatting import quoted
+from liftsift.spec import Metric, Spec
+from liftsift.spec.sources.totals_table import TOTALS, TotalsSource
+from liftsift.stats.array_types import Ints
+from liftsift.stats.estimation.accumulators.additive_totals import Sums, increments
+from liftsift.tasks.ingest import Dataset, Frames, Table, ingest
+from liftsift.tasks.ingest.events.time_coverage import Hours
+from liftsift.tasks.ingest.open_spec_sources import Opener
+from liftsift.tasks.ingest.raw_source import explaining_read_errors
+from liftsift.tasks.ingest.staging.counts_for_checks import count_rows
+from liftsift.tasks.ingest.staging.required_columns import Needs, needs_of
+from liftsift.tasks.ingest.staging.stage_source import stage
+from liftsift.tasks.ingest.totals.dates_without_year import with_plain_days
+from liftsift.tasks.ingest.totals.validate_rows import Rows, grand_totals, read_rows, require_possible
+from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
+from liftsift.tasks.ingest.units.daily_exposures import Entries
+from liftsift.timeline import HOUR, Timeline
+
+log = logging.getLogger(__name__)
+
+# Running totals dip a little when late data is corrected.
+DEEPEST_DIP = 0.9
+
+
+@dataclass(frozen=True)
+class Totals(Dataset):
+    """The engine's `cohort` has the `rows` that count, but `cohort` here counts their units.
+
+    So many units `entered` each arm at each of the `times`, in order, and each metric has its `sums` by the same.
+    `gaps` counts each metric's units in rows with no value, by arm. `set_aside` says where the rows are that only add
+    up others.
+    """
+
+    rows: Rows
+    times: Ints
+    entered: Ints
+    sums: dict[str, Sums]
+    gaps: dict[str, list[int]]
+    set_aside: list[str]
+
+    @property
+    def units(self) -> Table:
+        return self.tables[TOTALS]
+
+    @property
+    def logs(self) -> dict[str, Table]:
+        return {}
+
+
+def reader_of(spec: Spec) -> Callable[[Engine, Spec, Timeline, Frames | None], Dataset]:
+    return ingest_totals if spec.totals else ingest
+
+
+def counting(dataset: Dataset, condition: str = "TRUE") -> str:
+    """SQL for the number of units in those rows of the main source that meet a condition."""
+    if not isinstance(dataset, Totals):
+        return "count(*)" if condition == "TRUE" else f"count(*) FILTER (WHERE {condition})"
+    column, total = dataset.units.numbers[dataset.rows.source.units], "max" if dataset.rows.source.cumulative else "sum"
+    return f"coalesce(TRY_CAST({total}({column}) FILTER (WHERE {condition}) AS BIGINT), 0)"
+
+
+def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None) -> Totals:
+    assert spec.totals
+    source, needs = spec.totals, _needs(spec, spec.totals)
+    scan = Opener(engine, spec, {} if frames is None else frames).shaped(TOTALS, needs)
+    log.info("Reading %s", scan.label)
+    with explaining_read_errors(scan.label, scan.files):
+        dated, is_rewritten = with_plain_days(engine, scan, spec, timeline)
+    needs.source = source.model_copy(update={"time_format": None}) if is_rewritten else source
+    table = stage(engine, dated, needs, spec.timezone)
+    rows, cells = read_rows(engine, source, scan, table)
+    grand = grand_totals(spec, rows, cells)
+    table = count_rows(engine, _without(engine, table, grand), needs) if grand.any() else table
+    cohort = build_cohort(engine, spec, timeline, table)
+    rows = _counted(engine, rows.only(~grand), cohort, timeline)
+    require_possible(spec, rows)
+    times, cells_of = _cells(rows, cohort)
+    shape = (len(times), len(cohort.variants))
+    entered = _entered(spec, rows, shape, cells_of)
+    sums = {name: _sums(rows.passing(each.where), each, shape, cells_of) for name, each in spec.metrics.items()}
+    gaps = {name: _gaps(rows.passing(each.where), each, cohort) for name, each in spec.metrics.items()}
+    cohort = _of_units(spec, timeline, cohort, times, entered)
+    set_aside = [scan.place(*map(int, row)) for row in grand.index[grand]]
+    return Totals(spec, timeline, {TOTALS: table}, cohort, 1, rows, times, entered, sums, gaps, set_aside)
+
+
+def _needs(spec: Spec, source: TotalsSource) -> Needs:
+    needs = needs_of(spec, TOTALS)
+    needs.placed, needs.is_watched, needs.all_columns = True, False, True
+    needs.read(f"{TOTALS}.units", source.units, as_number=True)
+    for name, metric in spec.metrics.items():
+        for key, column in metric.columns_of_totals.items():
+            needs.read(f"metrics.{name}.{key}", column, as_number=True, where=metric.where)
+    return needs
+
+
+def _without(engine: Engine, table: Table, rows: "pd.Series[bool]") -> Table:
+    engine.register("grand_totals", pa.Table.from_pandas(rows[rows].index.to_frame(index=False)))
+    engine.view("parts", f"SELECT * FROM {table.name} ANTI JOIN grand_totals USING (file, place)")
+    return replace(table, name="parts")
+
+
+def _counted(engine: Engine, rows: Rows, cohort: Cohort, timeline: Timeline) -> Rows:
+    """Those that are within the experiment, with their variants as it spells them."""
+    if rows.source.cumulative and cohort.eligible.since is not None:
+        rows.refuse(
+            (rows.keys["moment"] < cohort.eligible.since) & (rows.units > 0),
+            "the running totals already have units, before `start`. Every later row holds those too",
+            "Move `start` back. To count them all the same, remove the row",
+        )
+    spelled = pa.Table.from_batches(engine.batches("SELECT file, place, variant FROM assigned")).to_pandas()
+    variant = spelled.set_index(["file", "place"])["variant"].reindex(rows.keys.index)
+    return replace(rows, keys=rows.keys.assign(variant=variant)).only(variant.isin(cohort.variants))
+
+
+def _cells(rows: Rows, cohort: Cohort) -> tuple[Ints, Callable[[Rows], tuple[Ints, Ints]]]:
+    """The times, and what finds some rows' places among those and the arms."""
+    times, arms = np.unique(rows.keys["moment"].fillna(0).to_numpy(np.int64)), pd.Index(cohort.variants)
+
+    def cells_of(some: Rows) -> tuple[Ints, Ints]:
+        time = np.searchsorted(times, some.keys["moment"].fillna(0).to_numpy(np.int64))
+        return time, arms.get_indexer(pd.Index(some.keys["variant"]))
+
+    return times, cells_of
+
+
+def _entered(spec: Spec, rows: Rows, shape: tuple[int, int], cells_of: Callable[[Rows], tuple[Ints, Ints]]) -> Ints:
+    """Metrics that pick rows of their own may each list the same units, so those of the fullest are counted."""
+    entered = np.zeros(shape)
+    for where in dict.fromkeys(metric.where for metric in spec.metrics.values()):
+        own, units = rows.passing(where), np.zeros(shape)
+        np.add.at(units, cells_of(own), own.units.fillna(0).round().to_numpy())
+        entered = np.maximum(entered, units)
+    if not entered.any():
+        filtered = " in the rows that pass a metric's `where`" * all(each.where for each in spec.metrics.values())
+        raise InputError(f"{rows.scan.label}: {quoted(rows.source.units)} counts no units{filtered}.")
+    if not rows.source.cumulative:
+        return entered.astype(np.int64)
+    fallen = (entered > 0) & (entered < DEEPEST_DIP * np.maximum.accumulate(entered))
+    problem = f"{quoted(rows.source.units)} is lower than at an earlier time, so it is no running total"
+    rows.refuse(pd.Series(fallen[cells_of(rows)], rows.keys.index), problem, "Remove `cumulative`, correct the row")
+    running = np.minimum.accumulate(increments(entered, entered > 0).cumsum(axis=0)[::-1])[::-1]
+    return np.diff(running, axis=0, prepend=0).astype(np.int64)
+
+
+def _sums(rows: Rows, metric: Metric, shape: tuple[int, int], cells_of: Callable[[Rows], tuple[Ints, Ints]]) -> Sums:
+    units, value = (
+        rows.numbers[metric.units or rows.source.units].round(),
+        rows.numbers[str(metric.column or metric.mean)],
+    )
+    variance = rows.numbers[metric.sd] ** 2 if metric.sd else rows.numbers[metric.variance or rows.source.units]
+    # One unit has no standard deviation, and needs none.
+    variance = variance.mask((units == 1) | value.isna(), 0)
+    value = value if metric.drops_missing else value.fillna(0)
+    known = (units > 0) & value.notna() & variance.notna()
+    cells, (units, value, variance) = cells_of(rows.only(known)), (each[known] for each in (units, value, variance))
+    if metric.column:
+        sums = Sums.of_successes(shape, cells, units.to_numpy(), value.round().to_numpy())
+    else:
+        sums = Sums.of_means(shape, cells, units.to_numpy(), value.to_numpy(), variance.to_numpy())
+    return sums.increments() if rows.source.cumulative else sums
+
+
+def _gaps(rows: Rows, metric: Metric, cohort: Cohort) -> list[int]:
+    """Of running totals, only the latest could be missed."""
+    numbers, variant = rows.numbers, rows.keys["variant"]
+    units = numbers[metric.units or rows.source.units].fillna(rows.units)
+    lacking = numbers[str(metric.column or metric.mean)].isna()
+    lacking |= numbers[list(metric.columns_of_totals.values())].isna().any(axis=1) & (units > 1)
+    if rows.source.cumulative:
+        latest = rows.keys["moment"] == rows.keys["moment"].groupby(variant).transform("max")
+        units = units - units.where(~lacking).groupby(variant).transform("max").fillna(0)
+        lacking &= latest
+    return [max(int(units[lacking & (variant == name)].sum()), 0) for name in cohort.variants]
+
+
+def _of_units(spec: Spec, timeline: Timeline, cohort: Cohort, times: Ints, entered: Ints) -> Cohort:
+    units = entered.sum(axis=0).tolist()
+    if not spec.units.time:
+        return replace(cohort, units=units, entries=Entries.at_once(units))
+    live = entered.any(axis=1)
+    first, last = int(times[live][0]), int(times[-1] if spec.totals and spec.totals.cumulative else times[live][-1])
+    times, entered = times[live], entered[live]
+    changes = [timeline.opening(phase.start) for phase in (spec.phases or [])[not spec.allocation :]]
+    keys = np.column_stack([[timeline.day(each) for each in times.tolist()], np.searchsorted(changes, times, "right")])
+    starts = np.sort(np.unique(keys, axis=0, return_index=True)[1])
+    entries = Entries(np.add.reduceat(entered, starts), keys[starts, 0], keys[starts, 1], times[starts])
+    by_hour = np.bincount(times // HOUR - first // HOUR, entered.sum(axis=1), last // HOUR - first // HOUR + 1)
+    extent = Hours(first, last, by_hour.astype(np.int64)).extent()
+    return replace(cohort, units=units, entries=entries, first=first, last=last, extent=extent)

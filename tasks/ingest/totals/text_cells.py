@@ -1,0 +1,48 @@
+"""Every cell of a small source as text, for what must look at columns that a spec does not name."""
+
+from dataclasses import replace
+
+import duckdb
+import pandas as pd
+import pyarrow as pa
+from sqlglot import exp
+
+from liftsift.engine import Engine, select
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.raw_source import Scan
+
+MOST_COLUMNS = 200
+TOTAL = r"(?i)\(?((grand |sub-? ?)?totals?|all|overall|sum|combined)\)?:?|(totals?|all) .+|.+ total"
+
+
+def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None, most: int = 0) -> pd.DataFrame | None:
+    """By each row's file and its number there. A column that nothing needs may be unreadable, which gives None.
+
+    With `most`, only so many of the first rows are read.
+    """
+    if most:
+        first = exp.select("*").from_(scan.view).where(in_scope or exp.true()).limit(most)
+        engine.view(f"{scan.view}_first", first)
+        scan = replace(scan, view=f"{scan.view}_first", unsieved=None)
+    names = dict(list({each.sql: name for name, each in reversed(scan.columns.items())}.items())[::-1][:MOST_COLUMNS])
+    texts = {f"text{number}": values.text(scan.columns[name]) for number, name in enumerate(names.values())}
+    query = select(texts, keep="file, in_file").from_(f"({scan.placed})").where(in_scope or exp.true())
+    try:
+        batches = [batch for batch in engine.batches(query.order_by("position")) if batch.num_rows]
+    except (duckdb.Error, pa.ArrowException, OSError):
+        return None
+    if not batches:
+        return None
+    cells: pd.DataFrame = pa.Table.from_batches(batches).to_pandas().set_index(["file", "in_file"])
+    return cells.rename_axis(["file", "place"]).set_axis(list(names.values()), axis=1).astype("string")
+
+
+def as_numbers(cells: "pd.Series[str]") -> "pd.Series[float] | None":
+    """Roughly, however thousands are marked. None unless most of the cells that have a value are numbers."""
+    plain = cells.str.replace(r"[,'’\s]([0-9]{3})\b", r"\1", regex=True).str.replace(",", ".").str.strip("%$€£ ")
+    numbers = pd.to_numeric(plain, errors="coerce").astype(float)
+    return numbers if numbers.count() > cells.count() / 2 else None
+
+
+def says_total(cells: "pd.Series[str]") -> "pd.Series[bool]":
+    return cells.str.fullmatch(TOTAL).fillna(False).astype(bool)

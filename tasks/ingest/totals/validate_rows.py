@@ -1,0 +1,163 @@
+"""The rows of a table of totals: those that add up others are set aside, and one that cannot be right is refused."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import pandas as pd
+import pyarrow as pa
+
+from liftsift.engine import Engine, select
+from liftsift.errors import InputError
+from liftsift.formatting import counted, exact, listing, quoted
+from liftsift.spec import Metric, Spec
+from liftsift.spec.parsing.where_clause import where_columns
+from liftsift.spec.sources.totals_table import TotalsSource
+from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.staging.staged_table import Table
+from liftsift.tasks.ingest.totals.text_cells import as_numbers, read_cells, says_total
+
+MOST_ROWS = 1_000_000
+MOST_UNITS, LARGEST = 1e12, 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each frame is indexed by `file` and `place`.
+
+    `keys` has `variant`, `moment` and `day`. `numbers` and `passes` go by the spec's own columns and conditions, and
+    `labels` has, as text, every other column but the variant and the time.
+    """
+
+    source: TotalsSource
+    scan: Scan
+    keys: pd.DataFrame
+    numbers: pd.DataFrame
+    passes: pd.DataFrame
+    labels: pd.DataFrame
+
+    @property
+    def units(self) -> pd.Series[float]:
+        return self.numbers[self.source.units]
+
+    def only(self, kept: pd.Series[bool]) -> Rows:
+        return replace(
+            self, keys=self.keys[kept], numbers=self.numbers[kept], passes=self.passes[kept], labels=self.labels[kept]
+        )
+
+    def passing(self, where: str | None) -> Rows:
+        return self.only(self.passes[where]) if where else self
+
+    def first(self, marked: pd.Series[bool]) -> str:
+        """Such as: on line 4."""
+        return self.scan.place(*map(int, marked[marked].index[0]))
+
+    def refuse(self, wrong: pd.Series[bool], problem: str, mend: str = "Correct it") -> None:
+        if wrong.any():
+            more = f" The same goes for {counted(int(wrong.sum()) - 1, 'more row')}." * bool(wrong.sum() > 1)
+            raise InputError(
+                f"{self.scan.label}: {self.first(wrong)}, {problem}.{more}\n"
+                f"{mend}, or leave it out with a `where` under `totals`."
+            )
+
+    def refuse_value(self, name: str, wrong: pd.Series[bool], problem: str, mend: str = "Correct it") -> None:
+        if wrong.any():
+            self.refuse(wrong, f"{quoted(name)} is {exact(self.numbers[name][wrong].iloc[0])}, {problem}", mend)
+
+
+def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) -> tuple[Rows, pd.DataFrame]:
+    """Those of the staged table, and all their cells as they were written."""
+    if table.rows > MOST_ROWS:
+        raise InputError(f"{table.label}: this has over {MOST_ROWS:,} rows. If each is a unit, list it under `units`.")
+    if not table.rows:
+        raise InputError(f"{table.label}: there are no rows{' that pass its `where`' * bool(table.input.rows)}.")
+    keys = ["variant", "moment", "day"]
+    columns = ", ".join(["file", "place", *keys, *table.numbers.values(), *table.filters.values()])
+    query = select({}, keep=columns).from_(table.name).order_by("file", "place")
+    staged = pa.Table.from_batches(engine.batches(query)).to_pandas().set_index(["file", "place"])
+    found = read_cells(engine, scan)
+    cells = pd.DataFrame(index=staged.index) if found is None else found.reindex(staged.index)
+    read = {scan.columns[name].sql for name in (*table.numbers, source.variant, source.time) if name}
+    numbers, passes = (
+        staged[list(names.values())].set_axis(list(names), axis=1) for names in (table.numbers, table.filters)
+    )
+    labels = cells[[name for name in cells if scan.columns[str(name)].sql not in read]]
+    return Rows(source, scan, staged[keys], numbers.astype(float), passes.astype(bool), labels), cells
+
+
+def grand_totals(spec: Spec, rows: Rows, cells: pd.DataFrame) -> pd.Series[bool]:
+    """The rows that say "Total" or the like, and add up the others that agree with them in what else they say."""
+    source, raw = rows.source, {name: column.sql for name, column in rows.scan.columns.items()}
+    keys = [raw[name] for name in (source.variant, source.time) if name]
+    words = cells[[name for name in cells.columns if raw[name] in keys or as_numbers(cells[name]) is None]]
+    # Where each metric picks its own rows, "total" may be the name of one.
+    filters = [metric.where for metric in spec.metrics.values() if metric.where]
+    picking = {raw[name] for where in filters if len(filters) == len(spec.metrics) for name in where_columns(where)}
+    marks = words.apply(lambda column: says_total(column) & (raw[str(column.name)] not in picking))
+    marked, found = marks.any(axis=1), pd.Series(False, index=cells.index)
+    if not marked.any():
+        return found
+    variant, silent = rows.keys["variant"].fillna("total"), marks | words.isna()
+    may_be_a_variant = variant.isin([spec.control, *spec.planned]) | ~variant.str.contains("total", case=False)
+    for _, pattern in silent[marked].drop_duplicates().iterrows():
+        said = [name for name in words.columns if not pattern[name]]
+        spans_variants = keys[0] not in [raw[name] for name in said]
+        parts = rows.units.where(~marked).groupby([words[name] for name in said] or found & False, dropna=False)
+        own = marked & silent.eq(pattern).all(axis=1) & (parts.transform("count") > spans_variants)
+        adds_up = parts.transform("sum") == rows.units
+        rows.refuse(
+            own & ~adds_up & ~(may_be_a_variant & spans_variants),
+            f"the row looks like a total, but its {quoted(source.units)} is not the sum of the rows that it covers",
+            "If a unit can count in several rows, as on each day that it comes back, keep only the totals. "
+            "Otherwise correct it",
+        )
+        found |= own & adds_up
+    return found
+
+
+def require_possible(spec: Spec, rows: Rows) -> None:
+    _require_counts(rows, rows.source.units, "It must be a number of units. Correct it")
+    for metric in spec.metrics.values():
+        _require_values(rows.passing(metric.where), metric)
+    if not rows.source.time:
+        return
+    keys = [quoted(name) for name in (rows.source.variant, rows.source.time)]
+    words = rows.labels[[name for name in rows.labels if _may_split(rows.labels[name])]]
+    repeated = pd.concat([rows.keys, rows.passes, words], axis=1, ignore_index=True).duplicated()
+    rows.refuse(
+        repeated,
+        f"an earlier row has the same {listing(keys)}, and no other column tells the two apart",
+        "Its units would count twice. Remove it, keep one of each with `unique`",
+    )
+
+
+def _may_split(label: pd.Series[str]) -> bool:
+    """A breakdown has words, or a few numbers that recur. Other numbers are metrics, which a restatement changes."""
+    return as_numbers(label) is None or label.nunique() <= label.count() / 2
+
+
+def _require_values(rows: Rows, metric: Metric) -> None:
+    size, name = metric.units or rows.source.units, str(metric.column or metric.mean)
+    units, value = rows.numbers[size], rows.numbers[name]
+    for each in (size, rows.source.units):
+        rows.refuse(
+            value.notna() & rows.numbers[each].isna(), f"{quoted(name)} has a value, but {quoted(each)} is empty"
+        )
+    _require_counts(rows, size, "It must be a number of units. Correct it")
+    if metric.column:
+        amounts = "For an amount, or for what a unit can do twice, give the metric `mean` and `sd`"
+        rate = f"For a rate, make a count under `totals`, as with `columns: {{count: round(rate * units)}}`. {amounts}"
+        _require_counts(rows, name, f"A `column` counts the units that succeeded. {rate}. Otherwise correct it")
+        rows.refuse_value(name, value > units, f"which is more than {quoted(size)}", f"{amounts}. Otherwise correct it")
+    elif spread := metric.sd or metric.variance:
+        rows.refuse_value(spread, rows.numbers[spread] < 0, "which is negative")
+        for each in (name, spread):
+            rows.refuse_value(each, rows.numbers[each].abs() > LARGEST, "which is too large to work with")
+
+
+def _require_counts(rows: Rows, name: str, mend: str) -> None:
+    count = rows.numbers[name]
+    rows.refuse_value(name, count < 0, "which is negative")
+    # A count that was worked out from a rate may be off in its last digits.
+    rows.refuse_value(name, (count - count.round()).abs() > 1e-6, "which is not a whole number", mend)
+    rows.refuse_value(name, count > MOST_UNITS, "which is too large for a count")

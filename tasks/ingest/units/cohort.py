@@ -1,0 +1,239 @@
+"""Which units are in the experiment, and in which arm."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from sqlglot import exp
+
+from liftsift.engine import Engine, select, sql, stable_hash
+from liftsift.errors import InputError, suggestion
+from liftsift.formatting import counted, listing, quoted
+from liftsift.spec import Spec
+from liftsift.spec.consistency_rules import plan_key
+from liftsift.spec.time_periods import MOST_VARIANTS
+from liftsift.tasks.ingest.column_name_hints import means_unassigned
+from liftsift.tasks.ingest.events.time_coverage import Extent, extent_of
+from liftsift.tasks.ingest.staging.staged_table import Table
+from liftsift.tasks.ingest.units.daily_exposures import Entries, count_entries
+from liftsift.tasks.ingest.units.first_exposure import (
+    Eligible,
+    assign,
+    before_assignment,
+    count_mixed,
+    respell,
+    select_eligible,
+)
+from liftsift.tasks.ingest.values.variant_spellings import respellings
+from liftsift.timeline import AGES, Timeline
+
+# Fewer units than this share, such as testers, cannot bend an adjustment by having been treated before `start`.
+RESTART_SHARE, FEWEST_RESTARTED = 0.05, 20
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The units that count. Arm 0 is control; where the spec names no variants, it holds every unit.
+
+    The table `assigned` has every unit's first exposure, with `exposures` (how many it had), `mixed` (it or its
+    cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
+    `cohort` has those that are kept, numbered as `unit`, with their `arm` and, if any, `cluster_number`. Unless
+    it is a view, it is stored in order of those numbers, and units with ids have their `seat` in that order, from 0.
+    Unless they were `regrouped`, by a repeated id or by clusters, each unit was one row.
+    `spellings` has the ways in which the data writes a variant, where that is not just its name, and `premature` the
+    rows of each word that comes before assignment. `restarted` units were first exposed at an `earlier` time.
+    """
+
+    variants: list[str]
+    units: list[int]
+    clusters: list[int] | None
+    entries: Entries
+    first: int | None
+    last: int | None
+    extent: Extent | None
+    regrouped: bool
+    eligible: Eligible
+    spellings: dict[str, list[str]]
+    premature: dict[str, int]
+    restarted: int
+
+    @property
+    def times(self) -> list[str]:
+        """The columns that place a unit's events in time."""
+        return ["moment", "day", *["earlier"] * bool(self.restarted)]
+
+
+def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
+    source, eligible = spec.units, select_eligible(engine, spec, timeline, table)
+    seen = _sizes(engine, "as_spelled", "variant")
+    changes = respellings({name: each.units for name, each in seen.items()}, [spec.control, *spec.planned])
+    written = {name: [each for each in seen if changes.get(each, each) == name] for name in {*seen, *changes.values()}}
+    names = sorted(name for name in written if written[name])
+    respell(engine, changes)
+    regrouped = assign(engine, spec, table)
+    if premature := before_assignment(engine, spec, names) if regrouped else []:
+        respell(engine, changes, premature)
+        assign(engine, spec, table)
+
+    if not names:
+        raise InputError(_nobody(spec, timeline, table, eligible))
+    variants = _variants(spec, table, [name for name in names if name not in premature])
+    restarted = _restarted(engine, spec, table, eligible, names)
+    _keep(engine, spec, timeline, table, variants, restarted=bool(restarted))
+    if regrouped or (timeline.start is not None and not source.time):
+        found = _sizes(engine, "cohort", "arm", clusters="count(DISTINCT cluster_number)")
+        arms = [[found[arm]] if arm in found else [] for arm in range(len(variants))]
+    else:
+        arms = [[seen[each] for each in written.get(name, [])] for name in variants]
+    units = [sum(each.units for each in arm) for arm in arms]
+    if not any(units):
+        raise InputError(_all_mixed(engine, spec, table))
+    clusters = [sum(each.clusters for each in arm) for arm in arms] if source.cluster else None
+    moments = [end for arm in arms for each in arm for end in (each.first, each.last) if end is not None]
+    return Cohort(
+        variants=variants,
+        units=units,
+        clusters=clusters,
+        entries=count_entries(engine, spec, timeline, len(arms)) if source.time else Entries.at_once(clusters or units),
+        first=min(moments, default=None),
+        last=max(moments, default=None),
+        extent=extent_of(engine, "cohort") if moments else None,
+        regrouped=regrouped,
+        eligible=eligible,
+        spellings={name: written[name] for name in changes.values()},
+        premature={name: sum(seen[each].units for each in written[name]) for name in premature},
+        restarted=restarted,
+    )
+
+
+class _Size(NamedTuple):
+    units: int
+    clusters: int
+    first: int | None
+    last: int | None
+
+
+def _sizes(engine: Engine, relation: str, key: str, clusters: str = "0") -> dict[Any, _Size]:
+    query = f"""SELECT {key}, count(*), {clusters}, min(moment), max(moment) FROM {relation}
+                GROUP BY 1 ORDER BY 1 LIMIT {10 * MOST_VARIANTS}"""
+    return {name: _Size(*rest) for name, *rest in engine.rows(query)}
+
+
+def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
+    column = f"{table.label}: column {quoted(spec.units.variant)}"
+    if not spec.units.variant:
+        return seen
+    if len(seen) > MOST_VARIANTS:
+        raise InputError(
+            f"{column} has more than {MOST_VARIANTS} different values. Is it the one that names the variant?"
+        )
+    if spec.plans:
+        if not set(seen) & set(spec.planned):
+            key = plan_key(spec)
+            raise InputError(f"{column} has none of the variants in `{key}`. It has {listing(map(quoted, seen))}.")
+        seen = [name for name, takes_units in spec.planned.items() if takes_units or name in seen]
+    elif spec.control not in seen:
+        hint = suggestion(spec.control, seen, what="variants")
+        raise InputError(f"{column} has no variant {quoted(spec.control)}, the control. {hint}")
+    elif len(seen) == 1:
+        raise InputError(f"{column} has only the control, {quoted(spec.control)}. There is nothing to compare it with.")
+    return [spec.control, *(name for name in seen if name != spec.control)]
+
+
+def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) -> str:
+    if eligible.unwanted:
+        return (
+            f"{table.label}: no unit is left, because each of the {eligible.unwanted:,} has a row that meets `without`."
+        )
+    if not table.rows:
+        keys = listing(f"`{key}`" for key in ("where", "without") if getattr(spec.units, key))
+        return f"{table.label}: there are no rows{f' that pass its {keys}' if table.input.rows else ''}."
+    first, last = table.counts.first, table.counts.last
+    if first is not None and last is not None and (first >= eligible.until or (timeline.start or first) > last):
+        return (
+            f"{table.label}: the exposures run from {timeline.text(first)} to {timeline.text(last)}, "
+            "and none is within the experiment. "
+            f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and the as-of time."
+        )
+    columns = [
+        quoted(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name
+    ]
+    words = f" An id such as {listing(map(quoted, table.non_ids), joiner='or')} is none." * bool(table.non_ids)
+    return f"{table.label}: no row within the experiment has a value in {listing(columns)}.{words}"
+
+
+def _all_mixed(engine: Engine, spec: Spec, table: Table) -> str:
+    units, mixed, wandered = count_mixed(engine)
+    if 2 * wandered < mixed:
+        cause, mend = (
+            f"in a {quoted(spec.units.cluster)} that has several variants",
+            "`cluster` must name what was randomised",
+        )
+    else:
+        cause, mend = (
+            "seen in more than one variant",
+            "If the rows are of several experiments, choose one with a `where` under `units`",
+        )
+    rest = ", and the rest in none that is planned" * (mixed < units)
+    return f"{table.label}: no unit is left. Of {counted(units, 'unit')}, {mixed:,} are {cause}{rest}.\n{mend}."
+
+
+def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, variants: list[str]) -> int:
+    """The number of units that were exposed before `start` too, if they are many. It creates `earlier_exposures`."""
+    since, first = eligible.since, table.counts.first
+    if not (spec.start and spec.pre_period and spec.events) or since is None or first is None or first >= since:
+        return 0
+    unassigned = [
+        name for name in variants if name != spec.control and name not in spec.planned and means_unassigned(name)
+    ]
+    query = f"""SELECT id AS earlier_id, min(moment) AS earlier FROM {table.name}
+                WHERE {eligible.complete} AND moment BETWEEN {since - AGES} AND {since - 1} AND NOT $unassigned
+                GROUP BY id"""
+    test = exp.column("variant").isin(*map(exp.Literal.string, unassigned)) if unassigned else exp.false()
+    engine.table("earlier_exposures", sql(query, unassigned=test))
+    units, again = engine.row(
+        "SELECT count(*), count(earlier) FROM assigned LEFT JOIN earlier_exposures ON id = earlier_id"
+    )
+    return int(again) if again >= max(RESTART_SHARE * units, FEWEST_RESTARTED) else 0
+
+
+def _keep(
+    engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants: list[str], *, restarted: bool
+) -> None:
+    arm = exp.case("variant")
+    for index, name in enumerate(variants):
+        arm = arm.when(exp.Literal.string(name), str(index))
+    # With no time of their own, all units are exposed at the start.
+    start = None if spec.units.time else timeline.start
+    kept = exp.select("*").from_("assigned").where(sql("NOT mixed AND $arm IS NOT NULL", arm=arm))
+    columns = {
+        "unit": stable_hash("id") if spec.units.id else sql("row_number() OVER ()"),
+        "arm": arm,
+        "cluster_number": sql("NULL::BIGINT"),
+        "moment": sql("moment" if start is None else f"{start}::BIGINT"),
+        "day": sql("day" if start is None else str(timeline.day(start))),
+    }
+    order = []
+    if restarted:
+        kept = (
+            exp.select("*")
+            .from_(kept.subquery("unmixed"))
+            .join("earlier_exposures", on="id = earlier_id", join_type="left")
+        )
+        columns["earlier"] = sql("earlier")
+    if spec.units.cluster and spec.units.time:
+        kept = select({"entered": "min(moment) OVER (PARTITION BY cluster)"}, keep="*").from_(kept.subquery("members"))
+        columns["entered"] = sql("entered")
+    if spec.units.cluster:
+        kept, columns["cluster_number"] = engine.ranked(kept, "cluster", "cluster_rank"), sql("cluster_rank")
+        order = ["cluster_number", "unit"]
+    # A view must not sort all its rows for every query.
+    if spec.units.id and not table.lazy:
+        kept, columns["unit"] = engine.ranked(kept, "id", "id_rank", unique=True), sql("id_rank")
+        if spec.units.cluster:
+            paired = select({"pair": f"cluster_rank * {2**31} + id_rank"}, keep="*").from_(kept.subquery("ranked"))
+            kept = engine.ranked(paired, "pair", "pair_rank", unique=True)
+        columns["seat"], order = sql(f"({'pair_rank' if spec.units.cluster else 'id_rank'} - 1)::INTEGER"), []
+    keep = [*dict.fromkeys(["id", table.key]), *table.numbers.values(), *table.labels.values(), *table.filters.values()]
+    query = select(columns, keep=", ".join(keep)).from_(kept.subquery("kept"))
+    # A fixed order fixes how sums are rounded, whatever the order of the files' rows. Spark sorts where it must.
+    table.store(engine, "cohort", query.order_by(*order) if order and engine.is_local else query)

@@ -1,0 +1,163 @@
+"""From the rows of the unit table to each unit's first exposure."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pyarrow as pa
+from sqlglot import exp
+
+from liftsift.engine import Engine, sql
+from liftsift.spec import UNITS, Spec
+from liftsift.tasks.ingest.column_name_hints import means_unassigned
+from liftsift.tasks.ingest.staging.staged_table import Table
+from liftsift.timeline import AGES, Timeline, micros
+
+MOST_SUSPECTS = 5
+# A word such as `false` precedes assignment if this share of its units go on to a variant, mostly in that order.
+GO_ON, IN_ORDER = 0.2, 0.9
+
+
+@dataclass(frozen=True)
+class Eligible:
+    """`complete` and `since` select the rows of the unit table that have all their keys and are not too early.
+
+    Units enter `until` some time. The source's `without` left out so many that were `unwanted`.
+    """
+
+    complete: str
+    since: int | None
+    until: int
+    unwanted: int
+
+
+def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Eligible:
+    """Create `as_spelled`. A unit that entered in time keeps its rows after `entry_end`, which may show it wander."""
+    source, since = spec.units, _since(engine, timeline, table)
+    keys = {"variant": source.variant, table.key: source.id, "cluster": source.cluster, "moment": source.time}
+    complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column) or "TRUE"
+    until = min(timeline.closing(spec.entry_end), timeline.cutoff) if spec.entry_end else timeline.cutoff
+    tests, unwanted = [complete], 0
+    if source.time:
+        tests += [f"moment < {timeline.cutoff}", f"moment >= {since}" if since is not None else "TRUE"]
+    if until < timeline.cutoff:
+        in_time = f"SELECT id FROM {table.name} WHERE {' AND '.join(tests)} AND moment < {until}"
+        tests.append(f"id IN ({in_time})" if source.id else f"moment < {until}")
+    if table.unwanted:
+        known = f"coalesce(moment <= {micros(timeline.as_of)}, TRUE)"
+        ids = f"SELECT id FROM {table.unwanted} WHERE id IS NOT NULL AND {known}"
+        unwanted = engine.value(
+            f"SELECT count(DISTINCT id) FROM {table.name} WHERE {' AND '.join(tests)} AND id IN ({ids})"
+        )
+        tests.append(f"id NOT IN ({ids})")
+    engine.view("as_spelled", exp.select("*").from_(table.name).where(*tests))
+    return Eligible(complete, since, until, unwanted)
+
+
+def _since(engine: Engine, timeline: Timeline, table: Table) -> int | None:
+    """With no `start`, only the times of clocks that were never set are too early."""
+    if timeline.start is not None:
+        return timeline.midnight(timeline.day(timeline.start)) if table.date_only else timeline.start
+    first, last = table.counts.first, table.counts.last
+    if first is None or last is None or last - first < AGES:
+        return None
+    (middle,) = engine.quantiles(f"SELECT moment FROM {table.name}", [0.5])
+    return int(middle) - AGES
+
+
+def respell(engine: Engine, changes: dict[str, str], passed_over: Iterable[str] = ()) -> None:
+    """Create `eligible`, without the rows of some variants."""
+    variant = exp.case("variant")
+    for written, name in changes.items():
+        variant = variant.when(exp.Literal.string(written), exp.Literal.string(name))
+    template = "SELECT * REPLACE ($variant AS variant) FROM as_spelled" if changes else "SELECT * FROM as_spelled"
+    query = sql(template, variant=variant.else_("variant"))
+    if names := [exp.Literal.string(name) for name in passed_over]:
+        query = sql(
+            "SELECT * FROM ($rows) AS respelled WHERE NOT $test", rows=query, test=exp.column("variant").isin(*names)
+        )
+    engine.view("eligible", query)
+
+
+def before_assignment(engine: Engine, spec: Spec, variants: list[str]) -> list[str]:
+    """Those of the variants that are what a flag answers until a unit is assigned, as `false` is."""
+    suspects = [name for name in variants if name != spec.control and name not in spec.planned]
+    suspects = sorted((name for name in suspects if spec.plans or means_unassigned(name)), key=means_unassigned)
+    if not (suspects and len(variants) > 2 and engine.rows("SELECT 1 FROM first_exposures WHERE wandered LIMIT 1")):
+        return []
+    query = """SELECT count(*), count(other), count(CASE WHEN own < other THEN 1 END)
+               FROM (SELECT min(CASE WHEN variant = $name THEN coalesce(moment, 0) END) AS own,
+                            min(CASE WHEN variant <> $name THEN coalesce(moment, 0) END) AS other
+                     FROM eligible GROUP BY id) AS firsts WHERE own IS NOT NULL"""
+
+    def is_premature(name: str) -> bool:
+        units, go_on, in_order = engine.row(sql(query, name=name))
+        comes_first = in_order >= IN_ORDER * go_on
+        if spec.plans:
+            return bool(go_on and (comes_first or means_unassigned(name)))
+        return bool(go_on >= GO_ON * units and (comes_first or not spec.units.time))
+
+    return sorted(filter(is_premature, suspects[-MOST_SUSPECTS:]))
+
+
+def assign(engine: Engine, spec: Spec, table: Table) -> bool:
+    """Create `assigned`, and say whether rows were regrouped for it."""
+    if repeated := bool(spec.units.id) and _may_repeat(engine, table):
+        engine.table("first_exposures", _first_exposures(spec, table))
+    else:
+        engine.view(
+            "first_exposures", "SELECT *, 1 AS exposures, FALSE AS wandered, FALSE AS conflicting FROM eligible"
+        )
+    if not spec.units.cluster:
+        engine.view("assigned", "SELECT *, wandered AS mixed FROM first_exposures")
+        return repeated
+    engine.table(
+        "assigned",
+        """SELECT *, wandered OR cluster IN (SELECT cluster FROM first_exposures WHERE NOT wandered
+                                             GROUP BY cluster HAVING min(variant) <> max(variant)) AS mixed
+           FROM first_exposures""",
+    )
+    return True
+
+
+def count_mixed(engine: Engine) -> tuple[int, int, int]:
+    """The `assigned` units, those that are mixed, and those of them that are in several variants themselves."""
+    return engine.row("SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned")
+
+
+def _may_repeat(engine: Engine, table: Table) -> bool:
+    if table.lazy and table.key == "whole_id" and _rises(engine.batches(f"SELECT whole_id FROM {table.name}")):
+        return False
+    engine.view("hashed_ids", f"SELECT hash({table.key}) AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL")
+    return bool(engine.repeats("hashed_ids", "hashed"))
+
+
+def _rises(batches: Iterable[pa.RecordBatch]) -> bool:
+    """Exports are often in order of id, which is quicker to see than that none repeats. It stops where they are not."""
+    last = None
+    for column in (batch.column(0) for batch in batches if len(batch)):
+        ids = column.to_numpy(zero_copy_only=False)
+        if column.null_count or (last is not None and ids[0] <= last) or (ids[1:] <= ids[:-1]).any():
+            return False
+        last = ids[-1]
+    return True
+
+
+def _first_exposures(spec: Spec, table: Table) -> str:
+    """Ties are broken by the rows' values, so that their order in the file does not matter."""
+    everything = ", ".join(
+        ["moment", "cluster", *table.numbers.values(), *table.labels.values(), *table.filters.values()]
+    )
+    outcomes = [
+        f"CASE WHEN {table.passes(metric.where)} THEN {table.numbers[str(metric.column)]} END"
+        for metric in spec.metrics_on(UNITS).values()
+    ]
+    outcome = f"hash({', '.join(outcomes)})" if outcomes else "0"
+    tied = "OVER (PARTITION BY id, moment)"
+    return f"""
+        SELECT * FROM (
+            SELECT *, count(*) OVER (PARTITION BY id) AS exposures,
+                   min(variant) OVER (PARTITION BY id) <> max(variant) OVER (PARTITION BY id) AS wandered,
+                   min({outcome}) {tied} <> max({outcome}) {tied} AS conflicting,
+                   row_number() OVER (PARTITION BY id ORDER BY {everything}, variant) AS nth
+            FROM eligible
+        ) AS numbered WHERE nth = 1"""

@@ -1,0 +1,154 @@
+"""A spec's `attributes`: columns that other tables lend to the units."""
+
+from dataclasses import dataclass, field, replace
+
+from liftsift.engine import sql
+from liftsift.errors import InputError, suggestion
+from liftsift.formatting import listing, printable, quoted
+from liftsift.spec import UNITS
+from liftsift.spec.sources.vendor_presets import PRESETS
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.columns import shaped
+from liftsift.tasks.ingest.columns.column_builder import Shaper
+from liftsift.tasks.ingest.columns.derived_columns import Deriver
+from liftsift.tasks.ingest.open_spec_sources import Opener
+from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.staging.required_columns import Needs, needs_of, own_needs
+from liftsift.tasks.ingest.staging.stage_source import day_number, stage
+from liftsift.tasks.ingest.staging.staged_table import Table
+from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
+from liftsift.tasks.ingest.values.timestamps import microseconds
+from liftsift.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Lent:
+    """`versions` has a row of the `table` for each id, or for each stretch of time in which it held."""
+
+    table: Table
+    versions: str
+
+    def holds(self, unit: str, moment: str, day: str) -> str:
+        """The condition on which to join a unit, given its id and its exposure."""
+        exposed = day if self.table.date_only else moment
+        own, since, until = (f"{self.versions}_{part}" for part in ("id", "since", "until"))
+        in_time = f" AND {exposed} >= {since} AND ({until} IS NULL OR {exposed} < {until})"
+        return f"{unit} = {own}{in_time * bool(self.table.times)}"
+
+
+@dataclass
+class Attributes:
+    """A `Lender`. `lent` has the sources that were needed."""
+
+    opener: Opener
+    timeline: Timeline
+    lent: dict[str, Lent] = field(default_factory=dict)
+
+    def __call__(self, units: Shaper, deriver: Deriver, lacking: list[str]) -> None:
+        spec = self.opener.spec
+        if not lacking:
+            return
+        scans = {
+            name: self.opener.as_it_lies(
+                name, [*own_needs(source, name).columns, *(_within(name, each) for each in lacking)]
+            )
+            for name, source in spec.attributes.items()
+        }
+        holders = {column: self._holder(units, scans, column) for column in lacking}
+        unit = units.add(values.identifier(units.columns[str(spec.units.id)])).sql
+        is_timed = any(spec.attributes[name].time for name in holders.values())
+        exposed = self._exposure(units, deriver) if is_timed else ("NULL", "NULL")
+        for name in dict.fromkeys(holders.values()):
+            columns = {column: _within(name, column) for column, holder in holders.items() if holder == name}
+            self.lent[name] = lent = self._lent(scans[name], self._needs(name, columns), units, unit)
+            units.join(lent.versions, lent.holds(unit, *exposed))
+            self._refuse_conflicts(lent, units)
+            for column, own in columns.items():
+                carried = lent.table.carried[own]
+                codes = carried.codes and f"{lent.versions}_{carried.codes}"
+                units.columns[column] = replace(carried, sql=f"{lent.versions}_{carried.sql}", codes=codes)
+
+    def _exposure(self, units: Shaper, deriver: Deriver) -> tuple[str, str]:
+        """Its moment and day."""
+        spec, start = self.opener.spec, self.timeline.start
+        if time := spec.units.time:
+            instant = units.probe.tidily(lambda: deriver.as_time(time)).value
+            return units.add(microseconds(instant)).sql, units.add(day_number(instant, spec.timezone)).sql
+        if start is None:
+            raise InputError(
+                "Attributes with a `time` are taken from before exposure. "
+                "Add `time` under `units`, or a `start` that holds for all units."
+            )
+        return str(start), str(self.timeline.day(start))
+
+    def _holder(self, units: Shaper, scans: dict[str, Scan], column: str) -> str:
+        sources = self.opener.spec.attributes
+
+        def has(name: str) -> bool:
+            source, own = sources[name], _within(name, column)
+            made = [*(source.columns or ()), *(PRESETS[source.preset].columns if source.preset else ())]
+            return own in made or Shaper(units.engine, scans[name]).has(own)
+
+        holders = [name for name in scans if _within(name, column) != column] or list(filter(has, scans))
+        if len(holders) > 1:
+            raise InputError(
+                f"{quoted(column)} is in the attributes {listing(map(quoted, holders))}. "
+                f"Say which, as in {quoted(f'{holders[0]}.{column}')}."
+            )
+        if not holders:
+            every = [*units.columns, *(name for scan in scans.values() for name in scan.columns)]
+            label = listing([units.opened.label, *(scan.label for scan in scans.values())])
+            key = needs_of(self.opener.spec, UNITS).columns.get(column, "`columns`")
+            hint = suggestion(column, every, what="columns")
+            raise InputError(f"{label}: there is no column {quoted(column)}, which {printable(key)} needs. {hint}")
+        return holders[0]
+
+    def _needs(self, name: str, columns: dict[str, str]) -> Needs:
+        """Numbers are read here, so that a bad one is told by its own file and line."""
+        needs = own_needs(self.opener.spec.attributes[name], f"attributes.{name}")
+        asked = needs_of(self.opener.spec, UNITS)
+        for column, own in columns.items():
+            needs.note(asked.columns.get(column, "`columns`"), own)
+            needs.carried.append(own)
+            needs.numbers += [(own, None)] * (column in dict(asked.numbers) and column not in asked.labels)
+            needs.covariates += [own] * (column in asked.covariates and column not in asked.labels)
+        return needs
+
+    def _lent(self, scan: Scan, needs: Needs, units: Shaper, unit: str) -> Lent:
+        """A row that has only a date may have been written late that day, so it holds from the next."""
+        engine, zone = self.opener.engine, self.opener.spec.timezone
+        table = stage(engine, shaped(engine, scan, needs.source, needs.columns, zone), needs, zone)
+        name, ids = f"{scan.view}_versions", f"{scan.view}_units"
+        engine.table(ids, f"SELECT DISTINCT {unit} AS id FROM {units.scan.view}")
+        table = align_ids(engine, table, replace(table, name=ids, key="id"))
+        parts = list(dict.fromkeys(part for each in table.carried.values() for part in (each.sql, each.codes) if part))
+        since = "day + 1" if table.date_only else "moment + 1"
+        engine.table(
+            name,
+            f"""SELECT id AS {name}_id, {since} AS {name}_since,
+                       lead({since}) OVER (PARTITION BY id ORDER BY moment) AS {name}_until,
+                       count(*) OVER (PARTITION BY id, moment) AS {name}_rivals,
+                       {", ".join(f"{part} AS {name}_{part}" for part in parts)}
+                FROM (SELECT DISTINCT id, moment, day, {", ".join(parts)} FROM {table.name}
+                      WHERE id IN (SELECT id FROM {ids})
+                        AND {"moment IS NOT NULL" if table.times else "TRUE"}) AS different""",
+        )
+        return Lent(table, name)
+
+    def _refuse_conflicts(self, lent: Lent, units: Shaper) -> None:
+        own, name = f"{lent.versions}_id", lent.table.input.source
+        ((count, example),) = units.probe.rows(
+            sql(f"SELECT count(DISTINCT {own}), min({own}) WHERE {lent.versions}_rivals > 1")
+        )
+        if count:
+            mend = "a `where` that keeps one" if lent.table.times else "a `time`, and the last before exposure counts"
+            raise InputError(
+                f"{lent.table.label}: the id {quoted(example)}{f' and {count - 1:,} more' * (count > 1)}: rows of one "
+                f"unit disagree on {listing(map(quoted, lent.table.carried), joiner='or')}.\n"
+                f"Give the attributes {quoted(name)} {mend}."
+            )
+
+
+def _within(source: str, column: str) -> str:
+    """A name may start with its source's."""
+    return column.removeprefix(f"{source}.")

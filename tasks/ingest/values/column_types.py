@@ -1,0 +1,50 @@
+"""A column of a source, and the kind of values that it holds."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from liftsift.tasks.ingest.values.number_formats import Notation
+
+Kind = Literal["text", "integer", "float", "boolean", "local time", "instant"]
+
+EXACT_IN_SINGLE, EXACT_IN_DOUBLE = 2**24, 2**53
+
+
+@dataclass(frozen=True)
+class Column:
+    sql: str
+    kind: Kind
+    notation: Notation | None = None
+    codes: str | None = None
+    """The column that has the numbers behind this one's labels."""
+    is_bigint: bool = False
+    is_numeral: bool = False
+    """Text that a database wrote for numbers, so its point is a decimal point."""
+    is_decimal: bool = False
+    """Its numbers have all their digits."""
+    exact_below: int | None = None
+    """From here on, a float that it was stored in cannot tell whole numbers apart."""
+
+
+def column_of(name: str, duckdb_type: str) -> Column:
+    is_bigint = re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT", duckdb_type)
+    return Column(
+        name,
+        _kind_of(duckdb_type),
+        is_bigint=bool(is_bigint),
+        is_decimal=duckdb_type.startswith("DECIMAL"),
+        exact_below={"FLOAT": EXACT_IN_SINGLE, "DOUBLE": EXACT_IN_DOUBLE}.get(duckdb_type),
+    )
+
+
+def _kind_of(duckdb_type: str) -> Kind:
+    if re.fullmatch(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL\(\d+,0\)", duckdb_type):
+        return "integer"
+    if re.fullmatch(r"FLOAT|DOUBLE|DECIMAL\(.*\)", duckdb_type):
+        return "float"
+    if re.fullmatch(r"TIMESTAMP WITH TIME ZONE|TIMESTAMPTZ\w*", duckdb_type):
+        return "instant"
+    if re.fullmatch(r"DATE|TIMESTAMP(_\w+)?", duckdb_type):
+        return "local time"
+    return "boolean" if duckdb_type == "BOOLEAN" else "text"

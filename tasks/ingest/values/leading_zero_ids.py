@@ -1,0 +1,32 @@
+"""Ids that kept their leading zeros in one source and lost them in another."""
+
+from dataclasses import replace
+
+from liftsift.engine import Engine
+from liftsift.tasks.ingest.staging.load_text_columns import FIRST_ROWS
+from liftsift.tasks.ingest.staging.staged_table import Table
+
+
+def align_ids(engine: Engine, log: Table, units: Table) -> Table:
+    """Write a log's ids as the units' are, if one source pads all its ids to one width and the other pads none."""
+    texts = [table for table in (log, units) if table.key == "id"]
+    lettered = rf"SELECT 1 FROM (SELECT id FROM {{}} LIMIT {FIRST_ROWS}) WHERE NOT regexp_full_match(id, '\d+') LIMIT 1"
+    if all(engine.rows(lettered.format(table.name)) for table in texts):
+        return log
+    padded = [table for table in texts if engine.rows(f"SELECT 1 FROM {table.name} WHERE id LIKE '0_%' LIMIT 1")]
+    if len(padded) != 1:
+        return log
+    shortest, longest, digits = engine.row(
+        rf"SELECT min(length(id)), max(length(id)), bool_and(regexp_full_match(id, '\d+')) FROM {padded[0].name}"
+    )
+    if shortest != longest or not digits:
+        return log
+    aligned = (
+        r"regexp_replace(id, '^0+(\d)', '\1')"
+        if padded[0] is log
+        else f"CASE WHEN length(id) < {longest} THEN lpad(id, {longest}, '0') ELSE id END"
+    )
+    name = f"{log.name}_aligned"
+    engine.view(name, f"SELECT * REPLACE ({aligned} AS id) FROM {log.name}")
+    log.notes.add([f"its ids {'stripped of' if padded[0] is log else 'padded with'} leading zeros, like the units'"])
+    return replace(log, name=name)

@@ -1,0 +1,137 @@
+"""How the numbers in a column of text are written: the decimal mark, thousands, and a currency or percent sign."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlglot import exp
+
+from liftsift.engine import Engine, sql
+from liftsift.formatting import quoted
+
+Hint = Literal[".", ",", "doubtful"] | None
+
+SPACES = " \u00a0\u202f\u2009"
+SYMBOL = re.compile(r"[A-Z]{0,2}[$€£¥₹₩₽₺₪]")
+CODE = re.compile(r"USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|KRW|kr|zł|Kč")
+# One separator before three digits could be either kind.
+TWO_WAYS = r"[1-9]\d{0,2}[.,]\d{3}"
+
+
+def _unsigned(decimal: str) -> str:
+    point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    thousands = rf"[1-9]\d{{0,2}}(({group}\d{{3}})+|([{SPACES}'’]\d{{3}})+)"
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" * (decimal == ".")
+    return rf"((\d+|{thousands}{lakhs})({point}\d*)?|{point}\d+)([eE][-+]?\d+)?"
+
+
+@dataclass(frozen=True)
+class Notation:
+    """With no `decimal`, values that could be read two ways are not read."""
+
+    decimal: str | None
+    mark: str = ""
+
+    def read(self, text: exp.Expr) -> exp.Expr:
+        bare = sql("replace($text, '−', '-')", text=text)
+        if self.mark:
+            mark = f"[{SPACES}]*{re.escape(self.mark)}[{SPACES}]*"
+            bare = sql("regexp_replace($bare, $mark, '')", bare=bare, mark=mark)
+        decimal, number = self.decimal or ".", _unsigned(self.decimal or ".")
+        value = sql(
+            r"""CASE WHEN regexp_full_match($bare, $form) AND NOT regexp_full_match($bare, $unclear)
+                     THEN TRY_CAST(replace(regexp_replace($bare, $noise, '', 'g'), ',', '.') AS DOUBLE)
+                          * CASE WHEN regexp_matches($bare, '^[-(]|-$') THEN -1 ELSE 1 END END""",
+            bare=bare,
+            form=rf"[-+]?{number}|\({number}\)|{number}-",
+            unclear="" if self.decimal else rf"[-+(]?{TWO_WAYS}[-)]?",
+            noise=rf"^[-+(]|[-)]$|[{SPACES}'’{',' if decimal == '.' else '.'}]",
+        )
+        if self.mark != "%":
+            return value
+        return sql("CASE WHEN contains($text, '%') THEN $x / 100 WHEN $x = 0 THEN 0 END", text=text, x=value)
+
+    @property
+    def description(self) -> str:
+        signs = {"": "", "%": " and percent signs"}.get(self.mark, f" and {quoted(self.mark)}")
+        return f"decimal {'commas' if self.decimal == ',' else 'points'}{signs}"
+
+
+def decimal_hint(cells: Iterable[str], *, semicolons: bool) -> Hint:
+    """What a file's other values suggest. Semicolons usually go with decimal commas, so they leave a point in doubt.
+
+    Without semicolons, a comma elsewhere may be a list such as "1,2", so it only raises a doubt.
+    """
+    forms = {mark: re.compile(_unsigned(mark)) for mark in ".,"}
+    figures = {SYMBOL.sub("", cell).strip(f"-+()%{SPACES}") for cell in cells if "." in cell or "," in cell}
+    fits = (
+        [mark for mark, form in forms.items() if form.fullmatch(figure)] for figure in figures if figure[-1:].isdigit()
+    )
+    marks = {each[0] for each in fits if len(each) == 1}
+    if semicolons:
+        return "." if marks == {"."} else "," if marks == {","} else "doubtful"
+    return "." if "." in marks else "doubtful" if marks else None
+
+
+def detect_notation(
+    engine: Engine, relation: str, text: exp.Expr, unplain: exp.Expr, *, given: str | None, hint: Hint
+) -> Notation | None:
+    """From all of a column's values, or None if they are plain. `unplain` marks those that a cast cannot read."""
+
+    def exists(condition: exp.Expr) -> bool:
+        return bool(engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $condition LIMIT 1", condition=condition)))
+
+    if not exists(sql("CASE WHEN $unplain THEN regexp_matches($text, '\\d') END", unplain=unplain, text=text)):
+        pointed = sql("contains($text, '.')", text=text)
+        sure = sql("$pointed AND NOT regexp_full_match($text, $form)", pointed=pointed, text=text, form=f"-?{TWO_WAYS}")
+        if given == "." or (given is None and exists(sure)) or not exists(pointed):
+            return None
+    kinds = engine.rows(
+        sql(
+            rf"""SELECT mark, count(*) FILTER (WHERE regexp_matches(core, '[1-9]')),
+                        count(*) FILTER (WHERE as_point AND NOT as_comma),
+                        count(*) FILTER (WHERE as_comma AND NOT as_point),
+                        count(*) FILTER (WHERE two_ways AND contains(core, '.')),
+                        count(*) FILTER (WHERE two_ways AND contains(core, ',')),
+                        count(*) FILTER (WHERE two_ways AND ends_with(core, '0')),
+                        count(*) FILTER (WHERE regexp_full_match(core, '[1-9]\d?\d?'))
+                 FROM (SELECT *, regexp_full_match(core, $point) AS as_point,
+                              regexp_full_match(core, $comma) AS as_comma,
+                              regexp_full_match(core, $two_ways) AS two_ways
+                       FROM (SELECT regexp_extract($text, $core) AS core,
+                                    regexp_replace(regexp_replace($text, $core, ''), $signs, '', 'g') AS mark
+                             FROM {relation}))
+                 WHERE as_point OR as_comma GROUP BY mark ORDER BY 2 DESC, 1 LIMIT 50""",
+            text=text,
+            point=_unsigned("."),
+            comma=_unsigned(","),
+            two_ways=TWO_WAYS,
+            core=rf"[.,]?\d([\d.,'’{SPACES}]*\d)?([eE][-+]?\d+)?",
+            signs=f"[-+−(){SPACES}]",
+        )
+    )
+    total = sum(kind[1] for kind in kinds)
+    # A word beside a few numbers is a mistake. So is a percent sign, which would put them on another scale.
+    marks = (m for m, n, *_ in kinds if SYMBOL.fullmatch(m) or ((m == "%" or CODE.fullmatch(m)) and 2 * n >= total))
+    mark = next(marks, "")
+    counts = [sum(kind[index] for kind in kinds if kind[0] in ("", mark)) for index in range(2, 8)]
+    return Notation(given or _decimal(hint, *counts), mark)
+
+
+def _decimal(hint: Hint, *counts: int) -> str | None:
+    points, commas, unclear_points, unclear_commas, round_ones, small = counts
+    if points or commas:
+        # A stray "1,5" among values such as 1.234 must not turn them all into thousands.
+        outnumbered = unclear_commas > 20 * points if points >= commas else unclear_points > 20 * commas
+        return None if outnumbered and not small else "." if points >= commas else ","
+    if not (unclear_points or unclear_commas):
+        return "."
+    if unclear_points and unclear_commas:
+        return None
+    # Decimals would be written as 12,000 and 1,230, or as 12 and 1,23. Only thousands give 12 and 1,230.
+    if small and round_ones:
+        return "." if unclear_commas else "," if hint in (",", "doubtful") else None
+    if hint in (".", ","):
+        return hint
+    return "." if unclear_points and hint is None else None

@@ -1,0 +1,49 @@
+"""Refusing values that cannot be read, with the place of the first one."""
+
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from liftsift.engine import Engine, sql
+from liftsift.errors import InputError
+from liftsift.formatting import quoted
+from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.values import Typed
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A column must be readable in the rows where `applies` holds. `filter_on` says whose `where` could exempt one."""
+
+    typed: Typed
+    applies: exp.Expr
+    filter_on: str
+
+    @property
+    def broken(self) -> exp.Expr:
+        return sql("coalesce($applies AND $unreadable, FALSE)", applies=self.applies, unreadable=self.typed.unreadable)
+
+
+def refusal(engine: Engine, scan: Scan, demand: Demand, in_scope: exp.Expr) -> InputError:
+    typed = demand.typed
+    written, parts = f"{scan.columns[typed.column].sql}::VARCHAR", {"in_scope": in_scope, "broken": demand.broken}
+    if scan.has_order:
+        query = f"""SELECT count(*) OVER (), {written}, file, in_file FROM ({scan.placed})
+                    WHERE $in_scope AND $broken ORDER BY position LIMIT 1"""
+        count, value, file, row = engine.row(sql(query, **parts))
+        example, lead = f"{quoted(value)} {scan.place(file, row)}", "the first"
+    else:
+        query = f"SELECT count(*), min({written}) FROM {scan.view} WHERE $in_scope AND $broken"
+        count, value = engine.row(sql(query, **parts))
+        example, lead = quoted(value), "such as"
+    found = (
+        f"1 value that is not among the {typed.expected} it should hold: {example}"
+        if count == 1
+        else f"{count:,} values that are not {typed.expected}, {lead} {example}"
+    )
+    mend = typed.mend.replace("them", "it").replace("their", "the") if count == 1 else typed.mend
+    rows = "that row" if count == 1 else "those rows"
+    return InputError(
+        f"{scan.label}: column {quoted(typed.column)} has {found}.\n"
+        f"{mend}, or leave {rows} out with a `where` on the {demand.filter_on}."
+    )

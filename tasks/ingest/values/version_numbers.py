@@ -1,0 +1,28 @@
+"""Release numbers, in which 4.10 is not 4.1 and comes after 4.9."""
+
+import re
+
+from liftsift.engine import Engine, sql
+from liftsift.engine.sql_builder import Sql, node
+from liftsift.tasks.ingest.column_name_hints import is_named
+
+RELEASE = r"[vV]?\d+(\.\d+)*"
+NAMED = r".*(version|release|\bver\b|\bbuild\b|\bsdk\b).*"
+MOST_RELEASES = 500
+
+
+def releases_in(engine: Engine, relation: str, name: str, text: Sql) -> list[str]:
+    """A column's values in order, if they are releases. Decimals have a fixed number of places, or no final zero."""
+    query = f"SELECT DISTINCT $x FROM {relation} WHERE $x IS NOT NULL LIMIT {MOST_RELEASES + 1}"
+    values = [value for (value,) in engine.rows(sql(query, x=node(text)))]
+    found = sorted((value for value in values if re.fullmatch(RELEASE, value)), key=release_order)
+    if len(values) > MOST_RELEASES or 2 * len(found) <= len(values):
+        return []
+    tails = [value.partition(".")[2] for value in found if "." in value]
+    keeps_zeros = any(len(tail) > 1 and tail.endswith("0") for tail in tails) and len(set(map(len, tails))) > 1
+    return found if tails and (keeps_zeros or any("." in tail for tail in tails) or is_named(name, NAMED)) else []
+
+
+def release_order(text: str) -> tuple[int, ...]:
+    """4.9 is 4.9.0."""
+    return tuple(map(int, re.sub(r"(\.0+)+$", "", text).lstrip("vV").split(".")))

@@ -1,0 +1,177 @@
+"""A user's `where`, bound to a source whose columns may all be text."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import duckdb
+from sqlglot import exp
+
+from liftsift.engine import Engine, select, sql
+from liftsift.errors import InputError
+from liftsift.formatting import quoted
+from liftsift.spec.parsing import where_clause
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.raw_source import Scan, first_line
+
+Use = Literal["text", "number", "long integer", "flag", "time", "unknown"]
+
+NUMBER = re.compile(r"-?\d+(\.\d+)?")
+DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+EXACT_IN_A_FLOAT = 2**53
+
+
+@dataclass(frozen=True)
+class Filter:
+    """`conversions` are the columns that the condition reads as numbers or times, and `words` what it seeks in each."""
+
+    condition: exp.Expr
+    conversions: list[values.Typed]
+    words: list[tuple[str, list[str]]]
+
+
+def bind(
+    engine: Engine, scan: Scan, where: str, *, time_column: str | None, as_time: Callable[[str], values.Typed]
+) -> Filter:
+    """Read each column as what it is compared with: `zip = '007'` is about text, and `amount > 7` about numbers."""
+    found = _bound(engine, scan, where, "flag", time_column, as_time)
+    if _type_of(engine, scan, found, f"the filter {quoted(where)}") != "BOOLEAN":
+        raise InputError(f"{scan.label}: the filter {quoted(where)} is not a condition. Compare it with something.")
+    return found
+
+
+def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable[[str], values.Typed]) -> Filter:
+    """Of a new column. Text that it only passes on stays text, unless a number may take its place: it may be an id."""
+    outcomes = list(_outcomes(where_clause.parse_where(expression)))
+    kinds = {scan.columns[where_clause.column_name(each)].kind for each in outcomes if isinstance(each, exp.Column)}
+    counts = any(each.is_number or isinstance(each, where_clause.NUMBER_FUNCTIONS) for each in outcomes)
+    is_text = "text" in kinds or any(each.is_string for each in outcomes)
+    use: Use = "number" if counts else "time" if kinds & {"instant", "local time"} else "text" if is_text else "unknown"
+    found = _bound(engine, scan, expression, use, None, as_time)
+    _type_of(engine, scan, found, f"the expression {quoted(expression)}")
+    return found
+
+
+def _outcomes(node: exp.Expr) -> Iterator[exp.Expr]:
+    """The parts whose value can become an expression's own."""
+    if isinstance(node, exp.Paren | exp.Coalesce):
+        parts = list(node.iter_expressions())
+    elif isinstance(node, exp.Case | exp.If):
+        parts = [*node.args.get("ifs", ()), *filter(None, map(node.args.get, ("true", "false", "default")))]
+    else:
+        parts = [node.this] if isinstance(node, exp.Nullif) else []
+    yield from (each for part in parts for each in _outcomes(part)) if parts else [node]
+
+
+def _type_of(engine: Engine, scan: Scan, bound: Filter, subject: str) -> str:
+    try:
+        return engine.types(select({"x": bound.condition}).from_(scan.view))["x"]
+    except duckdb.Error as error:
+        raise InputError(f"{scan.label}: {subject} cannot be applied: {first_line(error)}.") from error
+
+
+def _bound(
+    engine: Engine, scan: Scan, text: str, use: Use, time_column: str | None, as_time: Callable[[str], values.Typed]
+) -> Filter:
+    """`use` is that of a column whose value becomes the whole's."""
+    conversions: list[values.Typed] = []
+
+    def converted(typed: values.Typed) -> exp.Expr:
+        conversions.append(typed)
+        return typed.value
+
+    def read(name: str, use: Use) -> exp.Expr:
+        column = scan.columns[name]
+        if name == time_column or (use == "time" and column.kind == "text"):
+            instant = converted(as_time(name))
+            return sql("$t::VARCHAR", t=instant) if use == "text" else instant
+        if use == "flag":
+            return sql("($x <> 0)", x=converted(values.number(name, column)))
+        if use == "text":
+            return values.text(column)
+        if column.kind == "float":
+            return sql(f"CASE WHEN NOT isnan({column.sql}) THEN {column.sql} END")
+        if column.kind != "text":
+            return sql(f"{column.sql}::BIGINT" if column.is_bigint and use == "number" else column.sql)
+        if use == "long integer":
+            return sql("TRY_CAST($x AS HUGEINT)", x=values.text(column))
+        if use == "number" or values.is_numeric(engine, scan.view, column):
+            return converted(values.number(name, column))
+        return values.text(column)
+
+    condition = exp.paren(where_clause.parse_where(text))
+    references = [(node, where_clause.column_name(node)) for node in condition.find_all(exp.Column)]
+    words = [(name, sought) for node, name in references if (sought := _words(scan, node, name))]
+    passed_on = set() if use == "flag" else set(map(id, _outcomes(condition)))
+    uses = [
+        use if id(node) in passed_on else _use(node, scan.columns[name].kind, name == time_column)
+        for node, name in references
+    ]
+    for (node, name), own in zip(references, uses, strict=True):
+        node.replace(read(name, own).copy())
+    return Filter(condition, conversions, words)
+
+
+def near_misses(engine: Engine, scan: Scan, filters: list[Filter]) -> list[str]:
+    """Values that the filters pass over for their case alone."""
+    query = """SELECT min($text) FROM (SELECT DISTINCT {} FROM {}) AS written
+               WHERE list_contains($lowered, lower($text)) AND NOT list_contains($words, $text)"""
+    found = []
+    for name, words in dict.fromkeys((name, tuple(words)) for each in filters for name, words in each.words):
+        column, lowered = scan.columns[name], [word.lower() for word in words]
+        own = sql(query.format(column.sql, scan.view), text=values.text(column), words=list(words), lowered=lowered)
+        if word := engine.value(own):
+            found.append(f"{quoted(word)} in {quoted(name)}")
+    return found
+
+
+def _words(scan: Scan, node: exp.Column, name: str) -> list[str]:
+    if scan.columns[name].kind != "text" or not isinstance(node.parent, where_clause.EQUALITIES):
+        return []
+    strings = [each.name for each in node.parent.iter_expressions() if each.is_string]
+    return [each for each in strings if each.lower() != each.upper()]
+
+
+def _use(column: exp.Column, kind: str, is_time: bool) -> Use:
+    node: exp.Expr = column
+    while isinstance(node.parent, exp.Paren):
+        node = node.parent
+    parent = node.parent
+    is_test = isinstance(parent, exp.If) and node is parent.this and not _is_switch(parent.parent)
+    if parent is None or isinstance(parent, where_clause.LOGIC) or is_test:
+        return "flag"
+    if isinstance(parent, where_clause.TEXT_FUNCTIONS) or (isinstance(parent, exp.Cast) and parent.to.is_type("text")):
+        return "text"
+    if isinstance(parent, where_clause.TIME_FUNCTIONS) or (isinstance(parent, exp.Cast) and _is_time(parent)):
+        return "time"
+    others = [other.unnest() for other in parent.iter_expressions() if other is not node]
+    if any(isinstance(other, exp.Interval) or _is_time(other) for other in others):
+        return "time"
+    if isinstance(parent, where_clause.NUMBER_FUNCTIONS):
+        return "number"
+    if isinstance(parent, exp.Coalesce | exp.Nullif) and kind == "text":
+        return (
+            "number" if any(o.is_number for o in others) else "text" if any(o.is_string for o in others) else "unknown"
+        )
+    if not isinstance(parent, (*where_clause.EQUALITIES, *where_clause.ORDERINGS, exp.Is)):
+        return "unknown"
+    if any(isinstance(other, exp.Boolean) for other in others):
+        return "flag"
+    if numbers := [float(other.sql()) for other in others if other.is_number]:
+        return "long integer" if max(map(abs, numbers)) >= EXACT_IN_A_FLOAT else "number"
+    strings = [other.name for other in others if other.is_string]
+    if not strings or kind != "text" or is_time:
+        return "unknown"
+    if all(DATE.fullmatch(string) for string in strings):
+        return "time"
+    ordered = isinstance(parent, where_clause.ORDERINGS)
+    return "number" if ordered and all(NUMBER.fullmatch(string) for string in strings) else "text"
+
+
+def _is_switch(node: exp.Expr | None) -> bool:
+    return isinstance(node, exp.Case) and node.this is not None
+
+
+def _is_time(node: exp.Expr) -> bool:
+    return isinstance(node, exp.Cast) and node.to.is_type(*exp.DataType.TEMPORAL_TYPES)

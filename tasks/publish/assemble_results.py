@@ -1,0 +1,96 @@
+"""The stages' findings, put together as the results document."""
+
+from liftsift.results import Bin, DailyCount, MetricInfo, Results, Variant
+from liftsift.spec import UNITS, Spec
+from liftsift.spec.metrics import OF_SOME_EVENTS
+from liftsift.stats.estimation.histogram_binning import coarse
+from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
+from liftsift.tasks.decide import Tested
+from liftsift.tasks.estimate import Fit
+from liftsift.tasks.explore import Explored
+from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.plan.time_to_power import outlook
+from liftsift.tasks.publish.metric_descriptions import definition, noun
+from liftsift.version import VERSION
+
+
+def assemble(
+    dataset: Dataset, aggregates: Aggregates, fitted: Fit, tested: Tested, explored: Explored, daily: list[DailyCount]
+) -> Results:
+    spec, cohort = dataset.spec, dataset.cohort
+    resolved = spec.model_dump(mode="json", exclude_none=True)
+    if spec.totals:
+        del resolved[UNITS]
+    for name, metric in resolved["metrics"].items():
+        metric["estimator"] = spec.estimator(name)
+        for key in () if spec.tries_weighting(name) else ("weights", "scale", "adjust"):
+            del metric[key]
+    if not spec.segments and not spec.factors:
+        del resolved["heterogeneity"]
+    return Results(
+        experiment=spec.name,
+        description=spec.description,
+        as_of=dataset.timeline.as_of,
+        look=dataset.timeline.look,
+        control=spec.control,
+        alpha=spec.fdr.alpha,
+        decisions=tested.decisions,
+        checks=tested.checks + explored.checks,
+        effects=tested.effects,
+        subgroups=explored.subgroups,
+        factors=explored.factors,
+        slopes=explored.slopes,
+        posteriors=explored.posteriors,
+        forests=explored.forests.infos,
+        tree=explored.forests.tree,
+        split_probabilities=explored.forests.split_probabilities,
+        group_effects=explored.forests.group_effects,
+        variants=[
+            Variant(variant=name, units=cohort.units[arm], clusters=cohort.clusters[arm] if cohort.clusters else None)
+            for arm, name in enumerate(cohort.variants)
+        ],
+        metrics=[_described(spec, aggregates, name) for name in spec.metrics],
+        trend=fitted.trend,
+        phases=len(phases_of(cohort.entries)),
+        daily=daily,
+        funnel_steps=fitted.funnel_steps,
+        days_since_exposure=fitted.days_since_exposure,
+        splits=fitted.splits,
+        overall=fitted.overall,
+        distributions=[
+            Bin(metric=name, variant=variant, low=low, high=high, share=shares[arm])
+            for name, histogram in aggregates.histograms.items()
+            for low, high, shares in coarse(histogram)
+            for arm, variant in enumerate(cohort.variants)
+        ],
+        outlook=outlook(dataset, aggregates, tested.decisions, tested.effects),
+        testing=tested.testing,
+        family=tested.family,
+        sensitivity=fitted.sensitivity,
+        weighting=fitted.weighting,
+        variance_models=fitted.variance_models,
+        backtest=fitted.backtest,
+        spec=resolved,
+        inputs=[table.input for table in dataset.inputs.values()],
+        seed=spec.seed,
+        package_version=VERSION,
+    )
+
+
+def _described(spec: Spec, aggregates: Aggregates, name: str) -> MetricInfo:
+    metric, summary = spec.metrics[name], aggregates.summaries[name]
+    counts_units = metric.is_a_mean and (metric.is_a_share or not metric.aggregate)
+    return MetricInfo(
+        metric=name,
+        role=metric.role,
+        better=metric.better,
+        margin=metric.margin,
+        definition=definition(spec, name, aggregates.outcomes),
+        proportion=counts_units and summary.is_proportion,
+        cap=summary.cap.limit if summary.cap else None,
+        capped_units=summary.capped_units,
+        label=metric.label,
+        unit=metric.unit,
+        per=noun(spec) if metric.is_a_mean and metric.aggregate not in OF_SOME_EVENTS else None,
+    )

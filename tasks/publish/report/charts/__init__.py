@@ -1,0 +1,1 @@
+"""The coordinates of the report's charts. The templates draw them as SVG."""

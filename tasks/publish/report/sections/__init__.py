@@ -1,0 +1,1 @@
+"""The text and tables of each section of the report."""

@@ -1,0 +1,79 @@
+"""The results as tables. Their columns never depend on the data, so a whole history can be queried as one."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from typing import Any, get_args
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from liftsift.results import Results
+from liftsift.results.versioned_files import Record
+
+TABLES = [
+    name
+    for name, field in Results.model_fields.items()
+    for row in get_args(field.annotation)
+    if isinstance(row, type) and issubclass(row, Record) and name != "inputs"
+]
+TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_(), dt.date: pa.date32()}
+TIME = pa.timestamp("us", "UTC")
+
+
+def as_table(document: Record, name: str) -> pa.Table:
+    """One of a document's lists of rows."""
+    (row_type,) = get_args(type(document).model_fields[name].annotation)
+    return table_of(row_type, getattr(document, name))
+
+
+def as_frame(document: Record, name: str) -> pd.DataFrame:
+    frame: pd.DataFrame = as_table(document, name).to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
+    return frame
+
+
+def table_of(row_type: Any, rows: Sequence[object]) -> pa.Table:
+    """For rows of a pydantic model or dataclass."""
+    fields = row_type.__pydantic_fields__
+    return pa.table(
+        {key: pa.array([getattr(row, key) for row in rows], _type(fields[key].annotation)) for key in fields}
+    )
+
+
+def parquet_files(results: Results, run: str) -> dict[str, bytes]:
+    provenance = {
+        "experiment": pa.scalar(results.experiment),
+        "run": pa.scalar(run),
+        "as_of": pa.scalar(results.as_of, TIME),
+        "look": pa.scalar(results.look),
+        "valid": pa.scalar(results.valid),
+        "format_version": pa.scalar(results.format_version),
+    }
+    return {f"{name}.parquet": as_parquet(as_table(results, name), provenance) for name in TABLES}
+
+
+def as_parquet(table: pa.Table, provenance: Mapping[str, pa.Scalar]) -> bytes:
+    for position, (key, value) in enumerate(provenance.items()):
+        table = table.add_column(position, key, pa.repeat(value, table.num_rows))
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink)
+    return bytes(sink.getvalue())
+
+
+def as_csv(table: pa.Table) -> bytes:
+    """For spreadsheets: marked as UTF-8, and with an apostrophe before any text that one would run as a formula."""
+    columns = [
+        pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1") if column.type == pa.string() else column
+        for column in table.columns
+    ]
+    sink = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(pa.table(columns, table.column_names), sink)
+    return b"\xef\xbb\xbf" + bytes(sink.getvalue())
+
+
+def _type(annotation: Any) -> pa.DataType:
+    """A field is a plain type, an optional one, or a choice of texts."""
+    first = next(iter(get_args(annotation)), annotation)
+    return TYPES[str if isinstance(first, str) else first]

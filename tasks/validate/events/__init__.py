@@ -1,0 +1,1 @@
+"""Checks on event logs: freshness, ids, duplicates, timestamps and tracking outages."""

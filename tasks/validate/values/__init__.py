@@ -1,0 +1,1 @@
+"""Checks on the values that metrics and covariates read."""

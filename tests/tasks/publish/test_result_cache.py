@@ -1,0 +1,63 @@
+import json
+import os
+
+import pytest
+
+import liftsift
+from heterogeneous_units import people
+from support import command, table_spec, unit_table, write_spec
+from webhooks import experiment
+
+
+def run(*flags):
+    result = command("run shop.yaml --direct --json", *flags)
+    return json.loads(result.stdout), "Reusing" in result.stderr and "Summarising" not in result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [{}, {"window": "3d"}])
+def test_reuse_gives_what_computing_would_on_every_day(window, here):
+    metrics = {"revenue": {"events": "orders", "aggregate": "sum", "column": "amount", **window}}
+    experiment(here, [], end="2026-03-25", metrics=metrics)
+    reused = []
+    for day in ("05", "05", "10", "12", "20", "21", "25"):
+        document, cached = run("--as-of", f"2026-03-{day}")
+        assert document == liftsift.analyze("shop.yaml", as_of=f"2026-03-{day}").to_dict()
+        reused.append(cached)
+    assert reused == [False, True, False, not window, not window, True, False]
+
+
+@pytest.mark.slow
+def test_a_changed_file_or_spec_or_a_damaged_run_is_not_reused(here):
+    experiment(here, [])
+    assert [run()[1], run()[1], run("--no-cache")[1]] == [False, True, False]
+    orders, status = here / "orders.csv", (here / "orders.csv").stat()
+    orders.write_text(orders.read_text().replace(",10.", ",19.", 1))
+    os.utime(orders, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert not run()[1]
+    experiment(here, [], fdr={"alpha": 0.1})
+    document, cached = run()
+    assert not cached
+    stored = max(here.glob("readouts/shop/*/results.json"))
+    stored.write_text(stored.read_text().replace('"n_control": 1000', '"n_control": 1001'))
+    again, cached = run()
+    assert (again["effects"], cached) == (document["effects"], False)
+
+
+def test_forests_are_carried_over(here):
+    people().to_parquet("units.parquet")
+    metrics = {"y": {"column": "y", "forest": {"trees": 10, "export": True}}}
+    write_spec(here / "shop.yaml", table_spec(metrics, {"path": "units.parquet"}, factors=["age"]))
+    assert [run()[1], run()[1]] == [False, True]
+    first, second = ({file.name for file in folder.iterdir()} for folder in here.glob("readouts/shop/*"))
+    assert first == second > {"forests.json.gz", "unit_effects.parquet"}
+
+
+def test_changed_attributes_are_not_reused(here):
+    table = unit_table()
+    table[["id", "arm"]].to_csv("units.csv", index=False)
+    attributes = {"facts": {"path": "facts.csv", "id": "id"}}
+    write_spec(here / "shop.yaml", table_spec(None, {"path": "units.csv", "id": "id"}, attributes=attributes))
+    for scale in (1, 2):
+        table[["id"]].assign(y=table.y * scale).to_csv("facts.csv", index=False)
+        assert [run()[1], run()[1]] == [False, True]
