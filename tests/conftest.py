@@ -15,7 +15,7 @@ DATA = Path(os.environ.get("LIFTSIFT_TEST_DATA", ROOT.parent / "shared" / "data"
 
 
 def pytest_collection_finish():
-    """Or the collector would search the libraries' millions of objects again and again."""
+    """Exempt the imported libraries' millions of objects from garbage collection, which would rescan them often."""
     gc.collect()
     gc.freeze()
 
@@ -25,18 +25,6 @@ def public_data():
     if not (DATA / "hillstrom.csv").exists():
         unavailable(f"the public data sets are not in {DATA}; set LIFTSIFT_TEST_DATA")
     return DATA
-
-
-@pytest.fixture(scope="session", autouse=True)
-def own_prefect_home(tmp_path_factory):
-    """No test may touch the developer's own Prefect database or server."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("PREFECT_")]:
-            patch.delenv(name)
-        patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
-        patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
-        patch.setenv("DO_NOT_TRACK", "1")
-        yield
 
 
 @pytest.fixture
