@@ -1,4 +1,4 @@
-"""The spec: what an experiment is, where its data lies, and what to measure."""
+"""The experiment spec: models of its design, data sources and metrics, and the code that loads and validates them."""
 
 from liftsift.spec.expectations.expectation import Expectation
 from liftsift.spec.experiment import UNITS, Spec

@@ -1,4 +1,4 @@
-"""The names of liftsift's own checks on a readout, which `accept` may list."""
+"""The names of liftsift's built-in data-quality checks, which a spec may list under `accept`."""
 
 CHECKS = (
     "sample_ratio",

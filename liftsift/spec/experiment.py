@@ -1,4 +1,4 @@
-"""The spec's top level."""
+"""The model of a whole spec, `Spec`, and of its sections on multiple testing, safeguards and Spark."""
 
 from collections.abc import Mapping
 from datetime import timedelta
@@ -21,194 +21,240 @@ UNITS = "units"
 
 
 class Fdr(Section):
-    """How the metrics of all variants are tested together."""
+    """How to correct for testing many metrics and variants at once: false discovery rate (FDR) control."""
 
     family: Literal["role", "all"] = "role"
-    """`role` corrects primary and secondary metrics apart, and guardrails not at all. `all` makes them one family."""
+    """Which comparisons are corrected together. `role` corrects primary and secondary metrics separately, and
+    guardrails not at all. `all` corrects all of them together.
+    """
     method: Literal["dbh", "dby", "bh", "adaptive_bh", "by", "holm", "bonferroni", "none"] = "dbh"
-    """The correction at a final look."""
+    """The multiple-testing correction at the final analysis. The default is dependence-adjusted Benjamini-Hochberg."""
     alpha: Share = Field(0.05, gt=0, le=0.5)
-    """The false discovery rate. Intervals have coverage 1 − alpha."""
+    """The false discovery rate to allow. Confidence intervals have coverage 1 − alpha."""
     side: Literal["two", "one"] = "two"
-    """One-sided tests look for a change in each metric's `better` direction."""
+    """Two-sided or one-sided tests. A one-sided test looks for a change in the metric's `better` direction."""
     correlation: Literal["exact", "control", "buckets"] = "exact"
-    """Where the metrics' correlation comes from. The other two are quicker for very many metrics."""
+    """How to estimate the correlation between metrics: from all units (`exact`), from the control alone, or from random
+    buckets of units. The last two are faster for very many metrics.
+    """
 
 
 class Safeguards(Section):
-    """Departures from the textbook methods, each made only where those fail. Switch one off to compare."""
+    """Changes to the textbook methods, each applied only where those methods fail. Switch one off to compare."""
 
     skew: bool = True
-    """Where a skewed metric meets unequal variants, tests and intervals also use the error pooled over both."""
+    """For a skewed metric in variants of unequal size, also use the pooled standard error in tests and intervals."""
     exact_tests: bool = True
-    """Rare events get Fisher's exact test, rather than none."""
+    """Use Fisher's exact test for rare events. Without it, they get no test."""
     extreme_covariates: bool = True
-    """Where a few units dominate a covariate, their excess gets one slope for all variants."""
+    """Where a few units dominate a CUPED covariate, fit the extreme part of their values with one slope for all
+    variants.
+    """
     small_strata: bool = True
-    """Where a weighted estimate has many small strata, its error allows for their weights and slopes being fitted."""
+    """Where a variance-weighted estimate has many small strata, widen its standard error to allow for their estimated
+    weights and slopes.
+    """
     guardrail_test: bool = True
-    """Each guardrail has a one-sided test of its own for harm."""
+    """Give each guardrail its own one-sided test for harm."""
 
 
 class Spark(Section):
-    """Which Spark to use. With neither `master` nor `remote`, it is this process's session, or Spark's default."""
+    """How to connect to Spark. Without `master` or `remote`, this process's session or Spark's default is used."""
 
     master: Address | None = None
-    """A master, such as spark://host:7077, yarn or local[4]."""
+    """A Spark master URL, such as spark://host:7077, yarn or local[4]."""
     remote: Address | None = None
     """A Spark Connect address, such as sc://host:15002. ${NAME} stands for an environment variable."""
     config: Options = Field(default_factory=dict, repr=False)
-    """Spark's own settings. ${NAME} stands for an environment variable."""
+    """Spark configuration properties. ${NAME} stands for an environment variable."""
 
 
 class Spec(Section):
-    """An experiment: its data, its design and its metrics."""
+    """An experiment: its data sources, its design and its metrics."""
 
     name: Text = "experiment"
-    """The experiment's name. The default is the spec file's."""
+    """The experiment's name. The default is the name of the spec file."""
     description: Text | None = None
-    """A few sentences for the top of the report."""
+    """A few sentences to show at the top of the report."""
     include: Texts = Field(default_factory=list, exclude=True)
-    """Files of shared `metrics` and `events`, relative to the spec."""
+    """Files with shared definitions of `metrics` and `events`. Paths are relative to the spec."""
     totals: TotalsSource | None = None
-    """In place of `units`: a table with a row for each variant, or for each variant and day."""
-    # With totals, this is that same source, whose variants and times are read as a unit table's are.
-    units: UnitSource = Field(default_factory=lambda given: given.get(TOTALS) or UnitSource())
+    """A pre-aggregated table to use instead of `units`, with one row per variant, or per variant and day."""
+    # In a spec with `totals`, this is that same source, because its variants and times are read like a unit table's.
+    units: UnitSource = Field(default_factory=lambda fields: fields.get(TOTALS) or UnitSource())
     events: dict[Text, EventSource] = Field(default_factory=dict)
-    """Event logs, by name."""
+    """Event logs (fact tables), by name."""
     attributes: dict[Text, AttributeSource] = Field(default_factory=dict)
-    """Tables of facts about the units, by name. Their columns can be named as the unit table's are."""
+    """Tables of unit attributes, by name. Their columns can be used like columns of the unit table."""
     identities: IdentitySource | None = None
-    """A table of the other ids by which logs may know a unit."""
+    """A table that links units to other ids that event logs use for them, such as device ids."""
     activation: Step | None = None
-    """Units count from their first such event at or after exposure. The rest are left out."""
+    """For a triggered analysis: a unit counts from its first such event at or after exposure. Units with no such event
+    are left out.
+    """
     control: Text = ""
-    """The variant that the others are compared with. Only `aa` and `power` can do without it."""
+    """The variant that the others are compared with. Required, except for `liftsift aa` and `liftsift power`."""
     allocation: Allocation | None = None
-    """Each variant's planned weight. Declaring it makes the sample-ratio check binding."""
+    """The planned traffic split, as a weight for each variant. With it, a sample ratio mismatch (SRM) makes the readout
+    invalid.
+    """
     phases: list[Phase] | None = Field(None, min_length=1, max_length=MOST_PHASES)
-    """The planned splits of a ramp, in order. The sample ratio is checked, and effects are estimated, within each."""
+    """The phases of a ramp, in order, each with its traffic split. Sample ratio mismatch is checked, and effects are
+    estimated, within each phase.
+    """
     start: Moment | None = None
-    """Exposures before this are left out."""
+    """When the experiment started. Earlier exposures are left out."""
     end: Moment | None = None
-    """Exposures and events after this are left out. A date means through the end of that day."""
+    """When the experiment ends. Later exposures and events are left out. A date includes that whole day."""
     entry_end: Moment | None = None
-    """The last day on which units enter. Their events count until `end`."""
+    """The last day on which units enter the experiment. Their events still count until `end`."""
     exclude: list[Period] | None = Field(None, max_length=1000)
-    """Days whose events count for no variant."""
+    """Periods whose events are left out for every variant, such as a tracking outage."""
     min_duration: Duration | None = None
-    """No variant gets `ship` before this long after `start`, or else after the day of the first exposure."""
+    """The minimum run time before a verdict can be `ship`. It counts from `start`, or else from the day of the first
+    exposure.
+    """
     timezone: Zone = "UTC"
-    """The zone in which days begin and end."""
+    """The time zone in which days begin and end."""
     pre_period: Duration | None = None
-    """How many days before each unit's exposure feed its covariates and variance."""
+    """How many days before each unit's exposure to use for CUPED covariates and variance models, such as 28d."""
     look_back: Duration | None = None
-    """How far before `start` variance models look for earlier events. The default is one and a half pre-periods."""
+    """How far before `start` variance models look for earlier events. The default is 1.5 times `pre_period`."""
     metrics: dict[Text, Metric] = Field(default_factory=dict, max_length=1000)
     """The metrics, by name."""
     expectations: list[Expectation] = Field(default_factory=list)
-    """Checks of your own on the data."""
+    """Your own data checks, as expectations or suites of Great Expectations."""
     accept: Texts = Field(default_factory=list)
-    """Checks whose warnings are not to withhold a verdict."""
+    """The names of checks whose warnings you accept, so that they do not withhold a verdict."""
     fdr: Fdr = Field(default_factory=Fdr)
     safeguards: Safeguards = Field(default_factory=Safeguards)
     planned_units: int = Field(20_000, gt=0)
-    """The expected final number of units. Interim looks are most sensitive near it. Fix it before the first look."""
+    """The expected final number of units. Sequential tests are most sensitive near this sample size. Set it before the
+    first interim analysis, and do not change it.
+    """
     schedule: Cron | None = None
-    """A cron line, in `timezone`, for `liftsift serve`. A scheduled experiment's looks are interim until `end`."""
+    """A cron schedule, in `timezone`, for `liftsift serve`. Until `end`, scheduled readouts are interim analyses."""
     stale_after: Duration | None = None
-    """How long a log may be silent before it is stale. The default is a day, or longer for a sparse log."""
+    """How long an event log may go without new events before it counts as stale. The default is a day, or longer for a
+    log with few events.
+    """
     segments: Texts = Field(default_factory=list, max_length=200)
-    """Columns of the unit table, fixed before exposure, whose levels are subgroups to test."""
+    """Columns of the unit table, fixed before exposure, whose values define the subgroups to test."""
     factors: Texts = Field(default_factory=list, max_length=1000)
-    """Columns of the unit table, fixed before exposure, that may drive differences in effect."""
+    """Columns of the unit table, fixed before exposure, that may explain why the effect differs between units."""
     heterogeneity: Heterogeneity = Field(default_factory=Heterogeneity)
     alerts: Alerts | None = None
     profit: float | None = Field(None, ge=0)
-    """For `liftsift portfolio`: what control earns, so that a lift of 1% is worth 1% of this."""
+    """For `liftsift portfolio`: what the control earns, so that a lift of 1% is worth 1% of this amount."""
     cost: float | None = Field(None, gt=0)
     """For `liftsift portfolio`: what it costs to ship a variant."""
     engine: Literal["duckdb", "spark"] = "duckdb"
-    """What counts and aggregates the rows."""
+    """The query engine that reads and aggregates the data."""
     spark: Spark | None = None
     seed: int = Field(0, ge=0, lt=2**63)
-    """Seeds every method that draws random numbers."""
+    """The seed for every method that draws random numbers."""
 
     _folder: Path = PrivateAttr(default_factory=Path)
     _file: Path | None = PrivateAttr(None)
 
     @field_validator("expectations")
     @classmethod
-    def _about_any_totals(cls, given: list[Expectation], info: ValidationInfo) -> list[Expectation]:
+    def _point_expectations_at_totals(cls, expectations: list[Expectation], info: ValidationInfo) -> list[Expectation]:
+        """In a spec with `totals`, make expectations on `units`, the default source, check the totals instead."""
         if not info.data.get(TOTALS):
-            return given
-        return [each.model_copy(update={"source": TOTALS}) if each.source == UNITS else each for each in given]
+            return expectations
+        return [
+            expectation.model_copy(update={"source": TOTALS}) if expectation.source == UNITS else expectation
+            for expectation in expectations
+        ]
 
     @property
     def folder(self) -> Path:
-        """Where the spec's relative paths start."""
+        """The folder that the spec's relative paths start from."""
         return self._folder
 
     @property
     def file(self) -> Path | None:
+        """The absolute path of the spec's file, or None if the spec was given as a mapping."""
         return self._file
 
     @property
     def main_source(self) -> str:
-        """The name of the source that has the variants."""
+        """The name of the source that has the variants: "units" or "totals"."""
         return TOTALS if self.totals else UNITS
 
     @property
     def sources(self) -> dict[str, Source]:
+        """The main source and the event logs, by name. Attribute and identity tables are not included."""
         return {self.main_source: self.units, **self.events}
 
     @property
     def plans(self) -> list[dict[str, float]]:
-        """Each planned split, in order. An `allocation` holds until the first of any `phases`."""
-        return [*filter(None, [self.allocation]), *(phase.allocation for phase in self.phases or ())]
+        """The planned traffic splits, in time order. A top-level `allocation` applies until the first ramp phase."""
+        allocations = [self.allocation] if self.allocation else []
+        return allocations + [phase.allocation for phase in self.phases or ()]
 
     @property
     def planned(self) -> dict[str, bool]:
-        """The variants that any planned split names, and whether each ever takes units."""
-        return {name: any(each.get(name) for each in self.plans) for plan in self.plans for name in plan}
+        """Every variant in the planned traffic splits, mapped to whether its weight is ever above zero."""
+        has_traffic: dict[str, bool] = {}
+        for allocation in self.plans:
+            for variant, weight in allocation.items():
+                has_traffic[variant] = has_traffic.get(variant, False) or bool(weight)
+        return has_traffic
 
     @property
     def pre_days(self) -> int:
+        """The length of the pre-period in days, or 0 if there is none."""
         return self.pre_period // timedelta(days=1) if self.pre_period else 0
 
     @property
     def heterogeneity_alpha(self) -> float:
+        """The false discovery rate for tests of segments and factors."""
         return self.heterogeneity.alpha or self.fdr.alpha
 
     @property
     def deciding(self) -> list[str]:
-        """The metrics that a verdict rests on."""
+        """The names of the metrics that the verdict depends on: primary metrics and guardrails."""
         return [name for name, metric in self.metrics.items() if metric.role != "secondary"]
 
     def family(self, name: str) -> str | None:
-        """The name of the family in which a metric is corrected, or None for a guardrail, which stands alone."""
+        """Return the FDR family in which a metric is corrected, or None for a guardrail that is tested on its own."""
+        if self.fdr.family == "all":
+            return "all"
         role = self.metrics[name].role
-        return "all" if self.fdr.family == "all" else None if role == "guardrail" else role
+        return None if role == "guardrail" else role
 
     def knows_correlation(self, family: str | None) -> bool:
-        """Totals tell how one metric's comparisons move together, through their control, but not two metrics'."""
-        return not (self.totals and family) or sum(self.family(name) == family for name in self.metrics) < 2
+        """Return whether the correlation between the comparisons of an FDR family can be estimated from the data.
+
+        Totals give the correlation between one metric's comparisons, which share a control, but not between metrics.
+        """
+        if not self.totals or not family:
+            return True
+        return sum(self.family(name) == family for name in self.metrics) < 2
 
     def correction(self, family: str | None) -> str:
-        """A family's method at a final look. Only BY keeps the false discovery rate whatever the correlation."""
-        return "by" if self.fdr.method in ("dbh", "dby") and not self.knows_correlation(family) else self.fdr.method
+        """Return the multiple-testing method for an FDR family at the final analysis.
+
+        The dependence-adjusted methods need the correlation. Where it is unknown they fall back to Benjamini-Yekutieli,
+        which controls the false discovery rate under any correlation.
+        """
+        if self.fdr.method in ("dbh", "dby") and not self.knows_correlation(family):
+            return "by"
+        return self.fdr.method
 
     def with_metrics(self, changes: Mapping[str, Mapping[str, object]]) -> Self:
-        """This spec, with other values for some keys of some metrics."""
+        """Return a copy of the spec with some metrics changed. `changes` maps a metric's name to its new key values."""
         metrics = {name: metric.model_copy(update=changes.get(name)) for name, metric in self.metrics.items()}
         return self.model_copy(update={"metrics": metrics})
 
     def parts(self, name: str) -> list[str]:
-        """The metrics whose values make up this one: itself, or a ratio's two."""
+        """Return the names of a ratio metric's numerator and denominator, or just the name of any other metric."""
         return self.metrics[name].ratio or [name]
 
     def metrics_on(self, source: str) -> dict[str, Metric]:
-        """The metrics that read a source directly, which ratios do not."""
+        """Return the metrics that read a source directly, by name. Ratios read other metrics, so they are left out."""
         return {
             name: metric
             for name, metric in self.metrics.items()
@@ -216,52 +262,63 @@ class Spec(Section):
         }
 
     def steps_on(self, log: str) -> dict[str, Step]:
-        """What picks events of a log, apart from the metrics on it, by its key."""
-        steps = {"activation": self.activation} | {
-            f"metrics.{name}.funnel.{number}": step
-            for name, metric in self.metrics.items()
-            for number, step in enumerate(metric.steps[:-1])
-        }
-        return {key: step for key, step in steps.items() if step and step.events == log}
+        """Return the activation and the funnel steps that read an event log, by their dotted path in the spec.
+
+        A funnel's last step is left out, because it is the metric's own `events` and `where`.
+        """
+        steps = {"activation": self.activation} if self.activation else {}
+        for name, metric in self.metrics.items():
+            for index, step in enumerate(metric.steps[:-1]):
+                steps[f"metrics.{name}.funnel.{index}"] = step
+        return {path: step for path, step in steps.items() if step.events == log}
 
     def covariates(self, name: str) -> list[str]:
-        """The unit columns that a metric is adjusted for. A ratio adds those of its parts."""
-        owners = [name, *self.parts(name)]
-        return list(dict.fromkeys(column for owner in owners for column in self.metrics[owner].covariates))
+        """Return the unit-table columns that a metric is adjusted for. A ratio also gets those of its two parts."""
+        metrics = [self.metrics[metric_name] for metric_name in (name, *self.parts(name))]
+        return list(dict.fromkeys(column for metric in metrics for column in metric.covariates))
 
     def has_history(self, name: str) -> bool:
-        """Whether a metric can be computed over the pre-period too."""
+        """Return whether a metric can also be computed over the pre-period, which needs an event log with times."""
         events = self.metrics[name].events
         return bool(self.pre_period and events and self.events[events].time)
 
     def has_overall(self, name: str) -> bool:
-        """Whether its effect on activated units can be spread over all that were exposed."""
+        """Return whether a metric's effect on activated units can be diluted to an effect on all exposed units."""
         metric = self.metrics[name]
         return metric.is_a_mean and not (metric.events and metric.drops_missing)
 
     def can_adjust(self, name: str) -> bool:
+        """Return whether CUPED (regression adjustment) is possible for a metric, from covariates or a pre-period."""
         return bool(self.covariates(name)) or any(map(self.has_history, self.parts(name)))
 
     def can_weight(self, name: str) -> bool:
+        """Return whether a metric can be variance-weighted, which needs each unit's variance from before exposure."""
         metric = self.metrics[name]
         has_variance = bool(metric.variance) or self.has_history(name)
         return metric.takes_weights and not (metric.ratio or self.totals) and has_variance
 
     def tries_weighting(self, name: str) -> bool:
-        """Weighting is tried unasked, for comparison, but not where it is bound to mislead.
+        """Return whether to compute a metric's variance-weighted estimate.
 
-        A share near 100% cannot rise like the rest, nor can a unit at the floor. Days say little of a single event.
+        By default it is also computed for comparison, except where it would mislead. Units whose conversion rate is
+        near 100%, or whose value is at the floor, cannot have the same lift as the rest, and daily variance says little
+        about a value that comes from a single event.
         """
         metric = self.metrics[name]
-        suits = metric.aggregate not in ("any", "min", "first", "last") and metric.floor is None
-        return metric.estimator == "weighted" or (self.can_weight(name) and (suits or metric.sets_weighting))
+        if metric.estimator == "weighted":
+            return True
+        suits_weighting = metric.aggregate not in ("any", "min", "first", "last") and metric.floor is None
+        return self.can_weight(name) and (suits_weighting or metric.has_weighting_settings)
 
     def estimator(self, name: str) -> EstimatorName:
+        """Return a metric's headline estimator: the one it names, or else the first that its inputs allow."""
         metric = self.metrics[name]
-        return metric.estimator or (
-            "adjusted" if self.can_adjust(name) else "stratified" if metric.stratify else "plain"
-        )
+        if metric.estimator:
+            return metric.estimator
+        if self.can_adjust(name):
+            return "adjusted"
+        return "stratified" if metric.stratify else "plain"
 
     def without_weights(self, name: str) -> EstimatorName:
-        """The estimator that `weighted` would be, were all of its weights equal."""
+        """Return the estimator that a metric's variance-weighted estimator reduces to if all weights are equal."""
         return "adjusted" if self.metrics[name].adjust and self.can_adjust(name) else "plain"

@@ -1,4 +1,7 @@
-"""Changes to a spec that mend a fault in its data. Each serves the message, the second reading and `init`."""
+"""Changes to a spec that fix a data-quality problem.
+
+A fix has three uses: a check's message suggests it, the sensitivity analysis applies it, and `liftsift init` drafts it.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -11,75 +14,94 @@ from pydantic import BaseModel, TypeAdapter
 from liftsift.formatting import listing, printable, quoted
 from liftsift.spec.experiment import UNITS, Spec
 
+ENTRY_NOUNS = {"events": "the event log", "attributes": "the table", "metrics": "the metric"}
+
 
 @dataclass(frozen=True)
 class Mend:
-    """A `value`, as a spec would have it, for a `key` of the section at `path`. Only a user can confirm a `guess`."""
+    """A new value for one key of a spec."""
 
     path: tuple[str, ...]
+    """The section that holds the key, such as `("events", "orders")`. It is empty for a top-level key."""
     key: str
     value: object
+    """The value as it would be written in the spec, before validation."""
     guess: bool = False
+    """Whether the data cannot confirm that the fix is right, so that only the user can."""
 
     @classmethod
     def of_source(cls, source: str, key: str, value: object, *, guess: bool = False) -> "Mend":
+        """Return a fix that sets a key of the unit table or of an event log."""
         return cls((UNITS,) if source == UNITS else ("events", source), key, value, guess)
 
     @classmethod
     def of_null_values(cls, spec: Spec, source: str, values: dict[str, list[str]]) -> "Mend":
-        """Some more of them, by column."""
-        given = spec.sources[source].null_values or {}
+        """Return a fix that adds values, given by column, to a source's `null_values`, and keeps the existing ones."""
+        existing = spec.sources[source].null_values or {}
         path = (source,) if source == spec.main_source else ("events", source)
-        if isinstance(given, list):
-            return cls(path, "null_values", [*given, *(each for own in values.values() for each in own)])
-        return cls(path, "null_values", given | {k: [*given.get(k, ()), *own] for k, own in values.items()})
+        if isinstance(existing, list):
+            added = [value for column_values in values.values() for value in column_values]
+            return cls(path, "null_values", existing + added)
+        extended = {column: existing.get(column, []) + column_values for column, column_values in values.items()}
+        return cls(path, "null_values", existing | extended)
 
     @property
     def line(self) -> str:
+        """The fix as a line of YAML, such as `unique: order_id`."""
         return f"{self.key}: {as_yaml(self.value)}"
 
     @property
     def place(self) -> str:
-        kinds = {"events": "the log", "attributes": "the table", "metrics": "the metric"}
-        if len(self.path) > 1:
-            return f"for {kinds[self.path[0]]} {quoted(self.path[1])}"
-        return f"under `{self.path[0]}`" if self.path else ""
+        """A phrase that says where the line goes, such as 'for the metric "revenue"'. Empty for a top-level key."""
+        if not self.path:
+            return ""
+        if len(self.path) == 1:
+            return f"under `{self.path[0]}`"
+        section, name = self.path[:2]
+        return f"for {ENTRY_NOUNS[section]} {quoted(name)}"
 
 
 def told(mends: Iterable[Mend]) -> str:
-    """Such as: `unique: order_id` for the log "orders"."""
-    return listing(dict.fromkeys(f"`{printable(mend.line)}` {mend.place}".strip() for mend in mends), most=3)
+    """Return a phrase that lists fixes for a message, such as '`unique: order_id` for the event log "orders"'."""
+    phrases = [f"`{printable(fix.line)}` {fix.place}".strip() for fix in mends]
+    return listing(dict.fromkeys(phrases), most=3)
 
 
 def mended(spec: Spec, mends: Iterable[Mend]) -> Spec:
-    for mend in combined(mends):
-        spec = _changed(spec, mend.path, mend)
+    """Return a copy of the spec with the fixes applied."""
+    for fix in combined(mends):
+        spec = _apply_at_path(spec, fix.path, fix)
+    # With totals, `units` must stay the same source as `totals`.
     return spec.model_copy(update={UNITS: spec.totals}) if spec.totals else spec
 
 
 def combined(mends: Iterable[Mend]) -> list[Mend]:
-    """One for each key. Values by column are joined, and of others the first stands."""
-    found: dict[tuple[str, ...], Mend] = {}
-    for mend in mends:
-        first = found.setdefault((*mend.path, mend.key), mend)
-        if isinstance(first.value, dict) and isinstance(mend.value, dict):
-            found[*mend.path, mend.key] = replace(first, value=mend.value | first.value)
-    return list(found.values())
+    """Return one fix for each key. Values that are mappings are merged, and in any conflict the first fix wins."""
+    fixes_by_key: dict[tuple[str, ...], Mend] = {}
+    for fix in mends:
+        full_key = (*fix.path, fix.key)
+        first = fixes_by_key.setdefault(full_key, fix)
+        if isinstance(first.value, dict) and isinstance(fix.value, dict):
+            fixes_by_key[full_key] = replace(first, value=fix.value | first.value)
+    return list(fixes_by_key.values())
 
 
-def _changed(part: Any, path: tuple[str, ...], mend: Mend) -> Any:
+def _apply_at_path(section: Any, path: tuple[str, ...], fix: Mend) -> Any:
+    """Return a copy of a model or dict in which the section at `path` has the fix's value, validated for its field."""
     if not path:
-        kind: Any = type(part).model_fields[mend.key].rebuild_annotation()
-        return part.model_copy(update={mend.key: TypeAdapter(kind).validate_python(mend.value)})
-    if isinstance(part, BaseModel):
-        return part.model_copy(update={path[0]: _changed(getattr(part, path[0]), path[1:], mend)})
-    return {**part, path[0]: _changed(part[path[0]], path[1:], mend)}
+        field_type: Any = type(section).model_fields[fix.key].rebuild_annotation()
+        return section.model_copy(update={fix.key: TypeAdapter(field_type).validate_python(fix.value)})
+    name, rest = path[0], path[1:]
+    if isinstance(section, BaseModel):
+        return section.model_copy(update={name: _apply_at_path(getattr(section, name), rest, fix)})
+    return {**section, name: _apply_at_path(section[name], rest, fix)}
 
 
 def as_yaml(value: object) -> str:
-    """On one line, with quotes only where they are needed."""
+    """Format a value as one line of YAML, with quotes only where they are needed."""
     if isinstance(value, Mapping):
-        return f"{{{', '.join(f'{as_yaml(key)}: {as_yaml(each)}' for key, each in value.items())}}}"
+        entries = ", ".join(f"{as_yaml(key)}: {as_yaml(item)}" for key, item in value.items())
+        return "{" + entries + "}"
     if isinstance(value, list):
         return f"[{', '.join(map(as_yaml, value))}]"
     text = str(value)

@@ -1,4 +1,4 @@
-"""A metric's definition."""
+"""The model of a metric's definition, and the rules for which of its keys go together."""
 
 from collections.abc import Mapping
 from datetime import timedelta
@@ -19,247 +19,290 @@ ModelName = Literal["sample", "shrunk", "learned"]
 Role = Literal["primary", "secondary", "guardrail"]
 Better = Literal["higher", "lower"]
 
-# A unit with no events has none of these.
+# These aggregates are undefined for a unit with no events.
 OF_SOME_EVENTS = ("mean", "max", "min", "first", "last")
-OF_NUMBERS = ("sum", "quantile", *OF_SOME_EVENTS)
-MOST_STEPS = 20
+NUMERIC_AGGREGATES = ("sum", "quantile", *OF_SOME_EVENTS)
+MAX_FUNNEL_STEPS = 20
 
 
 class Step(Section):
-    """Some of a log's events."""
+    """A selection of events from an event log: one step of a funnel, or the activation event."""
 
     events: Text
-    """The event log, as named under `events`."""
+    """The name of the event log, as listed under `events`."""
     where: Where | None = None
-    """A SQL condition that its rows must meet."""
+    """A SQL condition that the events must meet."""
 
 
 class Metric(Section):
-    """One value per unit: a column of the unit table, an aggregate of events, or a ratio of two other metrics."""
+    """A metric: a column of the unit table, an aggregate of each unit's events, a funnel, or a ratio of two metrics."""
 
     column: Text | None = None
-    """The column to read: of the unit table, of the log in `events`, or of `totals`, where it counts successes."""
+    """The column to read, from the unit table or from the event log in `events`. With `totals`, it is the column that
+    counts conversions.
+    """
     mean: Text | None = None
-    """In `totals`: the column with the mean of each row's units. It needs `sd` or `variance`."""
+    """With `totals`: the column that holds each row's mean. It needs `sd` or `variance`."""
     sd: Text | None = None
-    """In `totals`: the column with the sample standard deviation of each row's units."""
+    """With `totals`: the column that holds each row's sample standard deviation."""
     units: Text | None = None
-    """In `totals`: the column with this metric's own number of units."""
+    """With `totals`: the column that holds the number of units, if this metric has its own."""
     events: Text | None = None
-    """The event log to aggregate, as named under `events`."""
+    """The name of the event log to aggregate, as listed under `events`."""
     aggregate: AggregateName | None = None
-    """How a unit's events become one value."""
+    """How to aggregate a unit's events into one value."""
     ratio: list[Text] | None = Field(None, min_length=2, max_length=2)
     """The numerator and denominator, as names of other metrics."""
     where: Where | None = None
     """A SQL condition that rows must meet."""
     window: Duration | None = None
-    """How long events count for. Units whose window is still open are left out."""
+    """The conversion window: how long events count for, such as 7d. Units whose window is still open are left out."""
     delay: SignedDuration | None = None
-    """How long after exposure events start to count. A negative one takes in events from just before it."""
+    """How long after exposure the window opens. A negative delay includes events from just before exposure."""
     cap: Cap | None = None
-    """The most that a unit can count for: a value, or a percentile of the non-zero values, such as p99."""
+    """Caps (winsorizes) each unit's value at a number, or at a percentile of the non-zero values, such as p99."""
     floor: Cap | None = None
-    """The least that a unit can count for: a value, or a percentile of all values, such as p1."""
+    """Raises each unit's value to at least a number, or a percentile of all values, such as p1."""
     at_least: float | None = Field(None, allow_inf_nan=False)
-    """Makes the metric the share of units whose value reaches this."""
+    """Turns the metric into the proportion of units whose value is at least this."""
     quantile: Share | None = Field(None, gt=0, lt=1)
-    """Makes the metric this quantile of the units' values or, with `aggregate: quantile`, of the events'."""
-    funnel: list[Step] | None = Field(None, min_length=2, max_length=MOST_STEPS)
-    """Steps to take in order, each by another event. The metric is the share of all units that take the last."""
+    """Turns the metric into this quantile of the units' values or, with `aggregate: quantile`, of the events' values.
+    """
+    funnel: list[Step] | None = Field(None, min_length=2, max_length=MAX_FUNNEL_STEPS)
+    """Steps that a unit must complete in order, each with a different event. The metric is the proportion of all units
+    that complete the last step.
+    """
     by: Text | None = None
-    """A column of the log, to split a sum or a count by."""
+    """A column of the event log by which to break down a sum or a count."""
     missing: Literal["drop", "zero"] | None = None
-    """What a unit with no value counts as. The default is drop for a column and zero for events."""
+    """Whether a unit with no value is left out or counts as zero. The default is `drop` for a column of the unit table,
+    and `zero` for events.
+    """
     covariates: Texts = Field(default_factory=list)
-    """Columns of the unit table that were fixed before exposure."""
+    """Columns of the unit table, fixed before exposure, to use for CUPED (regression adjustment)."""
     estimator: EstimatorName | None = None
-    """The headline estimator. The default is adjusted where covariates or a pre-period exist, else plain."""
+    """The estimator that the verdict uses: unadjusted (`plain`), post-stratified, CUPED (`adjusted`) or
+    variance-weighted. The default is `adjusted` if there are covariates or a pre-period, else `stratified` if
+    `stratify` is set, else `plain`.
+    """
     stratify: Texts = Field(default_factory=list)
-    """Columns of the unit table, fixed before exposure, whose combinations are the strata of `stratified`."""
+    """Columns of the unit table, fixed before exposure, whose combinations are the strata for post-stratification."""
     variance: Text | None = None
-    """For `weighted`: a column with each unit's variance from before exposure. In `totals`: the square of `sd`."""
+    """For `weighted`: a column with each unit's variance from before exposure. With `totals`: the column that holds
+    each row's sample variance, instead of `sd`.
+    """
     variance_model: ModelName | None = None
-    """For `weighted`: how each unit's variance is found from the pre-period. The default is chosen by a backtest."""
+    """For `weighted`: how to predict each unit's variance from the pre-period. By default a backtest chooses."""
     weights: Literal["strata", "unit"] = "strata"
-    """For `weighted`: whether quantile strata or single units get weights."""
+    """For `weighted`: whether to weight strata of units with similar variance, or single units."""
     strata: int | None = Field(None, ge=1, le=100)
-    """For `weighted`: the number of quantile strata. The default is chosen by a backtest."""
+    """For `weighted`: the number of strata, which are quantiles of the variance. By default a backtest chooses."""
     scale: Literal["relative", "absolute"] = "relative"
-    """For `weighted`: whether units are taken to share a lift or an absolute effect."""
+    """For `weighted`: whether all units are assumed to have the same relative lift or the same absolute effect."""
     adjust: bool = True
-    """For `weighted`: whether to adjust for covariates as well."""
+    """For `weighted`: whether to apply CUPED (regression adjustment) as well."""
     bootstrap: int | None = Field(None, ge=200, le=10_000)
-    """The number of times to fit again under random weights, for errors and the posterior."""
+    """The number of Bayesian bootstrap draws. Their spread replaces the delta method's standard error."""
     forest: ForestSetting = None
-    """`true`, or settings, for Bayesian forests of this metric's effect on the spec's `factors`."""
+    """`true`, or settings, to fit Bayesian forests of how this metric's effect depends on the spec's `factors`."""
     role: Role = "primary"
-    """Primary metrics decide the verdict, guardrails can block it, and secondary metrics only inform."""
+    """Primary metrics decide the verdict, guardrails can block it, and secondary metrics are for information."""
     better: Better = "higher"
-    """The direction that is good."""
+    """Whether higher or lower values are better."""
     margin: Share | None = Field(None, gt=0)
-    """For a guardrail, the worsening that can be lived with, as a share of the control mean."""
+    """A guardrail's non-inferiority margin: the largest acceptable worsening, relative to the control mean, such as 2%.
+    """
     label: Text | None = None
     """The name to show in reports and alerts."""
     unit: Text | None = None
-    """What its values are in: a currency such as € or EUR, or a unit such as ms."""
+    """The unit of measurement: a currency such as € or EUR, or a unit such as ms."""
     worthwhile: Share | None = Field(None, gt=0, lt=1)
-    """The least gain that matters, as a share of the control mean. An undecided readout says how long that needs."""
+    """The minimum detectable effect (MDE): the smallest lift that matters, such as 2%. An inconclusive readout says how
+    much longer it would take to detect it.
+    """
 
-    _margin_has_sign: bool = PrivateAttr(default=False)
+    _margin_has_percent_sign: bool = PrivateAttr(default=False)
 
     @property
     def has_doubtful_margin(self) -> bool:
-        """A margin of 1 or more that was written with no percent sign usually means percent all the same."""
-        return self.margin is not None and self.margin >= 1 and not self._margin_has_sign
+        """Whether the margin is 1 or more with no percent sign. `margin: 5` is read as 500%, but usually means 5%."""
+        return self.margin is not None and self.margin >= 1 and not self._margin_has_percent_sign
 
     @property
     def has_unstated_missing(self) -> bool:
-        """A unit with no events has no mean or maximum, and counts as zero only by default."""
+        """Whether units with no events count as zero only by default, in an aggregate such as a mean or a maximum."""
         return self.aggregate in OF_SOME_EVENTS and self.missing is None
 
     @property
     def has_denominator(self) -> bool:
-        """Whether it is over something other than units."""
+        """Whether the metric is divided by something other than the number of units: another metric, or events."""
         return bool(self.ratio) or self.aggregate == "quantile"
 
     @property
     def is_a_mean(self) -> bool:
-        """Of one value for each unit."""
+        """Whether the metric is the mean of one value per unit, and not a ratio or a quantile."""
         return not (self.ratio or self.quantile)
 
     @property
     def is_a_share(self) -> bool:
-        """By its definition. A column of 0s and 1s is one by its values."""
+        """Whether the definition alone makes the metric a proportion. A column of 0s and 1s is found from the data."""
         return self.aggregate == "any" or self.at_least is not None
 
     @property
     def is_as_it_is(self) -> bool:
-        """Whether each unit counts for just its own value."""
-        return (self.cap, self.floor, self.at_least, self.quantile) == (None,) * 4
+        """Whether each unit's value is used unchanged, with no cap, floor, threshold or quantile."""
+        return all(setting is None for setting in (self.cap, self.floor, self.at_least, self.quantile))
 
     @property
     def steps(self) -> list[Step]:
-        """A funnel's. The last is the metric's own `events` and `where`."""
+        """The steps of a funnel, or none for other metrics. The last step is the metric's own `events` and `where`."""
         return [*self.funnel[:-1], Step(events=str(self.events), where=self.where)] if self.funnel else []
 
     @property
     def reads_numbers(self) -> bool:
-        return bool(self.column or self.mean) and (self.events is None or self.aggregate in OF_NUMBERS)
+        """Whether the metric reads a column as numbers, and not as labels to count."""
+        return bool(self.column or self.mean) and (self.events is None or self.aggregate in NUMERIC_AGGREGATES)
 
     @property
     def takes_weights(self) -> bool:
+        """Whether variance weighting is defined for this kind of metric. It is not for quantiles, funnels or
+        thresholds.
+        """
         return not (self.quantile or self.funnel) and self.at_least is None
 
     @property
-    def sets_weighting(self) -> bool:
+    def has_weighting_settings(self) -> bool:
+        """Whether the spec changes any setting of the variance-weighted estimator from its default."""
         keys = ("variance", "variance_model", "weights", "strata", "scale", "adjust")
         return not self.mean and any(getattr(self, key) != type(self).model_fields[key].default for key in keys)
 
     @property
     def columns_of_totals(self) -> dict[str, str]:
-        """By key."""
-        return {key: name for key in ("column", "mean", "sd", "variance", "units") if (name := getattr(self, key))}
+        """The columns that the metric reads from a table of totals, by the spec key that names them."""
+        keys = ("column", "mean", "sd", "variance", "units")
+        return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     @property
     def drops_missing(self) -> bool:
+        """Whether units with no value are left out of the metric, instead of counting as zero."""
         return self.missing == "drop" or (self.missing is None and self.events is None)
 
     @model_validator(mode="wrap")
     @classmethod
-    def _noting_the_margin(cls, given: object, handler: ModelWrapValidatorHandler[Self]) -> Self:
-        metric = handler(given)
-        if isinstance(given, Mapping):
-            metric._margin_has_sign = str(given.get("margin")).endswith("%")
+    def _record_percent_sign(cls, raw: object, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        """Record whether `margin` was written with a percent sign, which is lost once it is parsed as a number."""
+        metric = handler(raw)
+        if isinstance(raw, Mapping):
+            metric._margin_has_percent_sign = str(raw.get("margin")).endswith("%")
         return metric
 
     @model_validator(mode="before")
     @classmethod
-    def _as_its_last_step(cls, given: object) -> object:
-        """A funnel is `any` of its last step's events, but for those that come out of order."""
-        steps = given.get("funnel") if isinstance(given, Mapping) else None
-        if not (isinstance(given, Mapping) and isinstance(steps, list | tuple) and steps):
-            return given
+    def _fill_keys_from_funnel(cls, raw: object) -> object:
+        """Give a funnel metric the `events` and `where` of its last step, and `aggregate: any`.
+
+        A funnel is then computed like that conversion metric, but only from events that follow the earlier steps.
+        """
+        if not isinstance(raw, Mapping):
+            return raw
+        steps = raw.get("funnel")
+        if not (isinstance(steps, list | tuple) and steps):
+            return raw
         try:
-            last = Step.model_validate(steps[-1])
+            last_step = Step.model_validate(steps[-1])
         except ValidationError:
-            return given  # The field reports it.
-        return {"events": last.events, "where": last.where, "aggregate": "any", **given}
+            return raw  # Validation of the `funnel` field reports this mistake.
+        return {"events": last_step.events, "where": last_step.where, "aggregate": "any", **raw}
 
     @model_validator(mode="after")
-    def _is_shaped_one_way(self) -> Self:
-        weighting = ("variance", "variance_model", "strata")
+    def _check_transformations(self) -> Self:
+        """Check that the keys which transform values, such as `cap`, `quantile` and `funnel`, do not conflict."""
+        weighting_keys = ("variance", "variance_model", "strata")
         if self.aggregate == "quantile" and not self.quantile:
             raise ValueError("`aggregate: quantile` needs a `quantile`, such as 0.9.")
         if self.quantile:
-            others = ("cap", "floor", "at_least", "by", "forest", "bootstrap", *weighting)
-            self._refuse(others, "does not apply to a quantile.")
+            other_keys = ("cap", "floor", "at_least", "by", "forest", "bootstrap", *weighting_keys)
+            self._reject_keys(other_keys, "does not apply to a quantile.")
         if self.at_least is not None:
-            self._refuse(("cap", "floor", "by", *weighting), "does not go with `at_least`.")
+            self._reject_keys(("cap", "floor", "by", *weighting_keys), "cannot be combined with `at_least`.")
         if self.funnel:
-            last = self.funnel[-1]
-            if (self.events, self.where, self.aggregate) != (last.events, last.where, "any"):
-                raise ValueError("a `funnel` has its `events` and `where` in its steps, and no `aggregate`.")
-            self._refuse(("cap", "floor", "at_least", "quantile", *weighting), "does not apply to a funnel.")
+            last_step = self.funnel[-1]
+            if (self.events, self.where, self.aggregate) != (last_step.events, last_step.where, "any"):
+                raise ValueError(
+                    "a `funnel` takes `events` and `where` only inside its steps, and takes no `aggregate`."
+                )
+            self._reject_keys(("cap", "floor", "at_least", "quantile", *weighting_keys), "does not apply to a funnel.")
             if self.delay and self.delay < timedelta(0):
                 raise ValueError("the `delay` of a funnel cannot be negative.")
         if self.missing == "drop" and (self.funnel or self.aggregate == "quantile"):
-            raise ValueError("`missing: drop` does not apply here, where a unit with no events needs no value.")
+            raise ValueError("`missing: drop` does not apply to a funnel or a quantile of events. Remove it.")
         if self.estimator == "weighted" and not self.takes_weights:
             raise ValueError("`weighted` does not apply to a quantile, a funnel or `at_least`. Use `adjusted`.")
         if self.by and self.aggregate not in ("sum", "count"):
-            raise ValueError("`by` splits a `sum` or a `count` of events.")
+            raise ValueError("`by` can break down only a metric with `aggregate: sum` or `aggregate: count`.")
         if isinstance(self.floor, float) and isinstance(self.cap, float) and self.floor >= self.cap:
             raise ValueError("`floor` must be below `cap`.")
         return self
 
     @model_validator(mode="after")
-    def _is_one_kind(self) -> Self:
+    def _check_definition(self) -> Self:
+        """Check that the metric is defined in exactly one way, and has only the keys that apply to that definition."""
         if self.mean or self.sd:
-            self._check_mean()
+            self._check_mean_from_totals()
         elif self.ratio:
-            others = ("column", "events", "aggregate", "where", "window", "delay", "missing")
-            self._refuse(others, "does not apply to a ratio. Set it on the two metrics that the ratio names.")
-            self._refuse(
+            other_keys = ("column", "events", "aggregate", "where", "window", "delay", "missing")
+            self._reject_keys(other_keys, "does not apply to a ratio. Set it on the two metrics that the ratio names.")
+            self._reject_keys(
                 ("forest", "floor", "at_least", "quantile"),
                 "does not apply to a ratio, which has no value for each unit.",
             )
         elif self.events:
             self._check_aggregate()
         elif self.column:
-            self._refuse(("aggregate", "window", "delay"), "applies to events. Name their log with `events`.")
+            self._reject_keys(
+                ("aggregate", "window", "delay"), "applies only to metrics on events. Name the event log with `events`."
+            )
             if self.column in self.covariates:
-                raise ValueError(f"{quoted(self.column)} cannot be its own covariate. Covariates predate exposure.")
+                raise ValueError(
+                    f"{quoted(self.column)} cannot be its own covariate. Use a column from before exposure."
+                )
         else:
-            raise ValueError("a metric needs `column`, `events`, `funnel` or `ratio`, or with `totals` a `mean`.")
+            raise ValueError(
+                "a metric needs `column`, `events`, `funnel` or `ratio`. With `totals`, use `column` or `mean`."
+            )
         if self.variance:
-            self._refuse(("variance_model",), "does not apply where `variance` gives each unit's variance.")
+            self._reject_keys(
+                ("variance_model",), "is not needed, because `variance` already gives each unit's variance."
+            )
         if self.weights == "unit":
-            self._refuse(("strata",), "does not apply to `weights: unit`.")
+            self._reject_keys(("strata",), "does not apply to `weights: unit`.")
         if self.estimator == "stratified" and not self.stratify:
             raise ValueError("`estimator: stratified` needs the columns to `stratify` by.")
         if self.role != "guardrail":
-            self._refuse(("margin",), "applies to guardrails. Add `role: guardrail`.")
+            self._reject_keys(("margin",), "applies to guardrails only. Add `role: guardrail`.")
         return self
 
-    def _check_mean(self) -> None:
+    def _check_mean_from_totals(self) -> None:
+        """Check that a metric on a table of totals has `mean` and exactly one of `sd` and `variance`."""
         if not self.mean:
-            raise ValueError("`sd` goes with `mean`, the column with each row's mean.")
+            raise ValueError("`sd` also needs `mean`, the column that holds each row's mean.")
         if bool(self.sd) == bool(self.variance):
-            raise ValueError("`mean` needs either `sd` or `variance`: how much the units' own values differ.")
-        self._refuse(("column", "events", "ratio"), "does not go with `mean`.")
+            raise ValueError("`mean` needs either `sd` or `variance`: the column with the spread of the units' values.")
+        self._reject_keys(("column", "events", "ratio"), "cannot be combined with `mean`.")
 
     def _check_aggregate(self) -> None:
+        """Check that a metric on events has an `aggregate`, a `column` if that needs one, and a window above zero."""
         if self.aggregate is None:
             raise ValueError("a metric on events needs `aggregate`, such as sum, count or any.")
-        if self.aggregate in (*OF_NUMBERS, "distinct") and not self.column:
+        if self.aggregate in (*NUMERIC_AGGREGATES, "distinct") and not self.column:
             raise ValueError(f"`aggregate: {self.aggregate}` needs a `column`.")
         if self.aggregate in ("any", "active_days"):
-            self._refuse(("column",), f"does not apply to `{self.aggregate}`. Choose the events with `where`.")
+            self._reject_keys(("column",), f"does not apply to `{self.aggregate}`. Choose the events with `where`.")
         if self.window == timedelta(0):
             raise ValueError("`window` must be longer than zero.")
 
-    def _refuse(self, keys: tuple[str, ...], why: str) -> None:
+    def _reject_keys(self, keys: tuple[str, ...], reason: str) -> None:
+        """Raise ValueError for the first of these keys that is set, with the key's name followed by `reason`."""
         for key in keys:
             if getattr(self, key) is not None:
-                raise ValueError(f"`{key}` {why}")
+                raise ValueError(f"`{key}` {reason}")

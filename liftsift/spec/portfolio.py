@@ -1,4 +1,4 @@
-"""The spec of a portfolio: many tests, of which some are to be shipped."""
+"""The spec of a portfolio analysis, which looks at many experiments together to choose which variants to ship."""
 
 import os
 from collections.abc import Mapping
@@ -10,14 +10,14 @@ from pydantic import Field, ValidationError, model_validator
 from liftsift.errors import InputError
 from liftsift.spec.loading import SpecSource
 from liftsift.spec.metrics import Better
-from liftsift.spec.parsing.error_messages import reword
+from liftsift.spec.parsing.error_messages import describe_validation_error
 from liftsift.spec.parsing.field_types import Section, Share, Text
-from liftsift.spec.parsing.yaml_document import Document, read_document, refusal
+from liftsift.spec.parsing.yaml_document import Document, build_spec_error, read_document
 from liftsift.spec.sources.location import Location
 
 
 class Columns(Section):
-    """What each column of a table of arms holds. One that is not named here is found by its name."""
+    """The names of the columns in a table with one row per variant. Any that is not set is detected from its name."""
 
     test: Text | None = None
     arm: Text | None = None
@@ -40,7 +40,7 @@ class Columns(Section):
 
 
 class PortfolioSpec(Location):
-    """`path` is a table of arms, or an output folder of readouts."""
+    """A portfolio's data and settings. `path` is a table with one row per variant, or an output folder of readouts."""
 
     name: Text = "portfolio"
     columns: Columns = Field(default_factory=Columns)
@@ -53,28 +53,36 @@ class PortfolioSpec(Location):
     seed: int = Field(0, ge=0, lt=2**63)
 
     @model_validator(mode="after")
-    def _has_one_outcome(self) -> Self:
+    def _check_outcome_columns(self) -> Self:
+        """Check that the outcome is given either as conversions or as a mean and variance."""
         if self.columns.conversions and (self.columns.mean or self.columns.variance):
-            raise ValueError("name either `conversions`, or `mean` and `variance`.")
+            raise ValueError(
+                "name either the `conversions` column, or the `mean` and `variance` columns, but not both."
+            )
         return self
 
 
 def load_portfolio(source: SpecSource, settings: Mapping[str, Any] | None = None) -> tuple[PortfolioSpec, Path]:
-    """From a spec, a table or a folder: the spec, with `settings` over its own, and where its paths start."""
+    """Return a validated portfolio spec and the folder that its paths are relative to, or raise InputError.
+
+    `source` is a mapping, a YAML file, or the path of the data itself. `settings` override the spec's own keys.
+    """
     if isinstance(source, Mapping):
         document, folder = Document("spec", dict(source)), Path()
     elif not isinstance(source, str | os.PathLike):
-        raise InputError(f"A portfolio is a path or a mapping, not a {type(source).__name__}. Pass a table as `data`.")
+        raise InputError(
+            f"A portfolio must be a path or a mapping, not a {type(source).__name__}. Pass a table as `data`."
+        )
     elif (path := Path(source).expanduser()).suffix.lower() in (".yaml", ".yml"):
         document, folder = read_document(path), path.parent
         document.content.setdefault("name", path.stem)
     else:
-        name = {} if path.is_dir() else {"name": path.name.split(".")[0].strip("*?") or "portfolio"}
-        document, folder = Document("options", {"path": os.fspath(source), **name}), Path()
+        defaults = {} if path.is_dir() else {"name": path.name.split(".")[0].strip("*?") or "portfolio"}
+        document, folder = Document("options", {"path": os.fspath(source), **defaults}), Path()
     content = {**document.content, **(settings or {})}
-    if isinstance(own := document.content.get("columns"), Mapping):
-        content["columns"] = {**own, **content["columns"]}
+    if isinstance(spec_columns := document.content.get("columns"), Mapping):
+        content["columns"] = {**spec_columns, **content["columns"]}
     try:
         return PortfolioSpec.model_validate(content), folder
     except ValidationError as error:
-        raise refusal(reword(error, PortfolioSpec), [document]) from None
+        raise build_spec_error(describe_validation_error(error, PortfolioSpec), [document]) from None

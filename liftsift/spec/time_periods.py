@@ -1,4 +1,4 @@
-"""Stretches of an experiment's time: the phases of its allocation, and those that are left out."""
+"""Models of periods within an experiment: the phases of a ramp, and the days that are excluded."""
 
 from typing import Annotated
 
@@ -12,14 +12,18 @@ Allocation = Annotated[dict[Text, Annotated[Share, Field(ge=0)]], Field(max_leng
 
 
 class Phase(Section):
-    """A planned split, which holds for the units that enter until the next phase starts."""
+    """One phase of a ramp: the traffic split for units that enter from `start` until the next phase starts."""
 
     start: Moment
+    """When the phase starts."""
     allocation: Allocation
-    """Each variant's planned weight. One that is not named takes no units."""
+    """Each variant's planned weight. A variant that is not listed gets no units in this phase."""
 
 
 class Period(Section):
+    """A period whose events are left out."""
+
     start: Moment
+    """When the period starts."""
     end: Moment | None = None
-    """A date means through the end of that day. The default is the end of the day of `start`."""
+    """When the period ends. A date includes that whole day. The default is the end of the day of `start`."""

@@ -68,7 +68,7 @@ def test_every_way_to_give_a_suite_loads_the_same(load, suite, tmp_path):
     assert Spec.model_validate_json(spec.model_dump_json()).expectations == expected
 
 
-def test_a_suite_can_be_pointed_and_trimmed(load):
+def test_a_spec_can_set_a_suites_source_severity_parameters_and_skipped_types(load):
     keys = "source: orders, severity: warning, suite_parameters: {most: 9}, skip: expect_table_columns_to_match_set"
     found = load(f"[{json.dumps(UNIQUE)}, {{suite: suite.json, {keys}}}]").expectations
     assert [(each.source, each.severity) for each in found] == [("units", "critical"), *[("orders", "warning")] * 2]
@@ -112,9 +112,9 @@ def _with(kind="expect_column_values_to_be_unique", **kwargs):
         (_with(row_condition="y > 9 ** 9"), "may not use"),
         (_with(row_condition="y > @limit"), "is not a row condition"),
         (_with(row_condition={"type": "comparison"}), "is not a row condition"),
-        (_with(row_condition="y > 1", condition_parser="spark"), "Spark's SQL is not run"),
+        (_with(row_condition="y > 1", condition_parser="spark"), "Spark SQL are not supported"),
         (_with("expect_column_values_to_match_json_schema", json_schema={"not": {"$ref": "a.json"}}), "not fetched"),
-        (_with("expect_column_mean_to_be_between", min_value="2026-01-01"), "are numbers"),
+        (_with("expect_column_mean_to_be_between", min_value="2026-01-01"), "must be numbers"),
         (7, "expected keys and values"),
     ],
 )

@@ -1,1 +1,1 @@
-"""The spec's `expectations`: the user's own data checks, written for Great Expectations."""
+"""The spec's `expectations`: data checks that users write in the format of Great Expectations."""

@@ -1,6 +1,7 @@
-"""Cron lines, as read by the library that runs them."""
+"""Validates cron schedules and finds their next run, with the same library that Prefect runs them with."""
 
 import re
+from contextlib import suppress
 from datetime import datetime
 from functools import cache
 from importlib.util import find_spec
@@ -12,35 +13,37 @@ from zoneinfo import ZoneInfo
 from liftsift.formatting import quoted
 
 
-def checked_cron(line: str) -> str:
-    # Prefect takes 6-6 for the whole cycle from 6 round to 6.
-    if same := re.search(r"(?<![^\s,])0*(\w+)-0*\1(?![^\s,/])", line, re.IGNORECASE):
-        raise ValueError(f"Prefect would read {quoted(same[0])} as every value. Write {same[1]} alone.")
-    if last := re.search(r"\b(\d)L$", line.strip(), re.IGNORECASE):
-        raise ValueError(f"Prefect cannot run {quoted(last[0])}. For the last such weekday, write L{last[1]}.")
-    try:
-        # With a sixth field, tools disagree on which one holds the seconds. R would pick a new time at each look.
-        if len(line.split()) == 5 and not re.search(r"\b[RH]\b", line, re.IGNORECASE):
+def validate_cron(line: str) -> str:
+    """Return a five-field cron schedule unchanged, or raise ValueError if Prefect would reject or misread it."""
+    # Prefect reads a range such as 6-6 as the whole cycle, from 6 round to 6.
+    if same_ends := re.search(r"(?<![^\s,])0*(\w+)-0*\1(?![^\s,/])", line, re.IGNORECASE):
+        raise ValueError(f"Prefect would read {quoted(same_ends[0])} as every value. Write {same_ends[1]} alone.")
+    if last_weekday := re.search(r"\b(\d)L$", line.strip(), re.IGNORECASE):
+        raise ValueError(
+            f"Prefect cannot run {quoted(last_weekday[0])}. "
+            f"For the last such weekday of the month, write L{last_weekday[1]}."
+        )
+    # With a sixth field, tools disagree on which field holds the seconds. R (random) would pick a new time at each run.
+    if len(line.split()) == 5 and not re.search(r"\b[RH]\b", line, re.IGNORECASE):
+        with suppress(ValueError, LookupError, ArithmeticError):
             next_run(line, datetime(2000, 1, 1, tzinfo=ZoneInfo("UTC")))
             return line
-    except (ValueError, LookupError, ArithmeticError):
-        pass
     raise ValueError(f'{quoted(line)} is not a cron line of five fields, such as "0 6 * * *" for 06:00 each day.')
 
 
 def next_run(line: str, after: datetime) -> datetime | None:
-    """By the clock of `after`'s zone."""
-    if (croniter := _croniter()) is None:
+    """Return a schedule's first run after a time, by the wall clock of that time's zone, or None without croniter."""
+    if (croniter := _load_croniter()) is None:
         return None
-    found: datetime = croniter(line, after.replace(tzinfo=None)).get_next(datetime)
-    return found.replace(tzinfo=after.tzinfo)
+    next_time: datetime = croniter(line, after.replace(tzinfo=None)).get_next(datetime)
+    return next_time.replace(tzinfo=after.tzinfo)
 
 
 @cache
-def _croniter() -> Any:
-    """Prefect's own copy, without the seconds that importing Prefect takes.
+def _load_croniter() -> Any:
+    """Return Prefect's vendored `croniter` class, or None if it is missing, without the seconds of importing Prefect.
 
-    Should a later Prefect move it, a bad line is still refused when `serve` deploys it.
+    If a later Prefect moves it, an invalid schedule is still rejected when `liftsift serve` deploys it.
     """
     package = find_spec("prefect")
     file = Path(package.origin).parent / "_vendor/croniter/croniter.py" if package and package.origin else None

@@ -1,21 +1,33 @@
-"""Dotted paths, such as properties.cart."total $", which reach into a column."""
+"""Splits and joins dotted paths, such as `properties.cart."total $"`, which name a field inside a nested column."""
 
 import re
 from collections.abc import Iterable
 
-_STEP = re.compile(r'"((?:[^"]|"")*)"(?=\.|$)|([^.]+)')
+_PATH_STEP = re.compile(r'"((?:[^"]|"")*)"(?=\.|$)|([^.]+)')
 
 
 def steps_of(path: str) -> list[str]:
-    """Double quotes keep a dot within a step."""
-    return [plain or in_quotes.replace('""', '"') for in_quotes, plain in _STEP.findall(path)]
+    """Split a dotted path into its steps. A step in double quotes may contain dots."""
+    return [unquoted or in_quotes.replace('""', '"') for in_quotes, unquoted in _PATH_STEP.findall(path)]
 
 
 def path_of(steps: Iterable[str]) -> str:
-    return ".".join('"{}"'.format(step.replace('"', '""')) if re.search(r'^"|\.|^$', step) else step for step in steps)
+    """Join steps into a dotted path, in a form that splits back into the same steps."""
+    return ".".join(map(_quote_if_needed, steps))
+
+
+def _quote_if_needed(step: str) -> str:
+    """Put a step of a path in double quotes if it is empty, contains a dot or starts with a quote."""
+    if not re.search(r'^"|\.|^$', step):
+        return step
+    return '"' + step.replace('"', '""') + '"'
 
 
 def roots_of(path: str) -> list[tuple[str, list[str]]]:
-    """Each column that a path may start from, with the steps that then remain. The longest name comes first."""
+    """Return each way to read a path as a column name followed by nested fields, longest column name first.
+
+    A column's own name may contain dots, so `a.b` is either the column `a.b` or the field `b` of the column `a`.
+    """
     steps = steps_of(path)
-    return [(path, []), *((".".join(steps[:taken]), steps[taken:]) for taken in range(len(steps), 0, -1))]
+    splits = [(".".join(steps[:length]), steps[length:]) for length in range(len(steps), 0, -1)]
+    return [(path, []), *splits]

@@ -1,4 +1,4 @@
-"""Pydantic's errors, reworded for the person who wrote the spec."""
+"""Rewrites pydantic's validation errors as messages for the person who wrote the spec."""
 
 import re
 from collections.abc import Iterator
@@ -9,9 +9,9 @@ from pydantic_core import ErrorDetails
 
 from liftsift.errors import suggestion
 from liftsift.formatting import quoted
-from liftsift.spec.consistency_rules import Key, Problem
+from liftsift.spec.consistency_rules import KeyPath, Problem
 
-SHAPES = {
+EXPECTED_BY_ERROR_TYPE = {
     "model_type": "keys and values",
     "dict_type": "keys and values",
     "list_type": "a list, such as [a, b]",
@@ -23,52 +23,66 @@ SHAPES = {
 }
 
 
-def reword(error: ValidationError, root: type[BaseModel]) -> list[Problem]:
+COLLECTION_KEYS = ("events", "attributes", "metrics", "expectations", "phases", "exclude", "funnel")
+"""Keys that hold several sections, so that the next step of a key path is a name or an index, not a field."""
+
+
+def describe_validation_error(error: ValidationError, model: type[BaseModel]) -> list[Problem]:
+    """Return the key path and a plain message for each mistake that pydantic found while validating `model`."""
     details = error.errors()
-    # A misspelt key also leaves the real one missing, and one message is enough for both.
-    misspelt = {detail["loc"][:-1] for detail in details if detail["type"] == "extra_forbidden"}
-    return [
-        (tuple(step for step in detail["loc"] if str(step).strip()), _message(detail, root))
-        for detail in details
-        if not (detail["type"] == "missing" and detail["loc"][:-1] in misspelt)
-        and detail["type"] != "default_factory_not_called"
-    ]
+    sections_with_unknown_keys = {detail["loc"][:-1] for detail in details if detail["type"] == "extra_forbidden"}
+    problems = []
+    for detail in details:
+        # A misspelt key also leaves the real key missing, and one message is enough for both.
+        is_misspelt = detail["type"] == "missing" and detail["loc"][:-1] in sections_with_unknown_keys
+        if is_misspelt or detail["type"] == "default_factory_not_called":
+            continue
+        # Blank steps are the tags of a union, such as `NullValues`, which the user never wrote.
+        key = tuple(step for step in detail["loc"] if str(step).strip())
+        problems.append((key, _describe_mistake(detail, model)))
+    return problems
 
 
-def _message(detail: ErrorDetails, root: type[BaseModel]) -> str:
-    kind, key, given = detail["type"], detail["loc"], detail["input"]
-    if kind == "extra_forbidden":
-        return f"unknown key. {suggestion(str(key[-1]), _keys_at(root, key[:-1]), what='keys here')}"
-    if kind == "missing":
+def _describe_mistake(detail: ErrorDetails, model: type[BaseModel]) -> str:
+    """Return the message for one of pydantic's errors. It never quotes a value that may be a secret."""
+    error_type, key, value = detail["type"], detail["loc"], detail["input"]
+    if error_type == "extra_forbidden":
+        return f"unknown key. {suggestion(str(key[-1]), _list_valid_keys(model, key[:-1]), what='keys here')}"
+    if error_type == "missing":
         return "this key is required."
-    if kind == "too_long":
+    if error_type == "too_long":
         return f"this can have at most {detail['ctx']['max_length']:,} entries."
-    if kind == "value_error":
+    if error_type == "value_error":
         return str(detail["ctx"]["error"])
-    if kind == "literal_error":
+    if error_type == "literal_error":
         choices = re.findall(r"'([\w.,]+)'(?=,| or|$)", detail["ctx"]["expected"])
-        return f"{quoted(given)} is not a choice. {suggestion(str(given), choices, what='choices')}"
-    expected = f"expected {SHAPES[kind]}" if kind in SHAPES else detail["msg"].replace("Input should", "this should")
-    if given is None:
+        return f"{quoted(value)} is not a valid choice. {suggestion(str(value), choices, what='choices')}"
+    if error_type in EXPECTED_BY_ERROR_TYPE:
+        expected = f"expected {EXPECTED_BY_ERROR_TYPE[error_type]}"
+    else:
+        expected = detail["msg"].replace("Input should", "this should")
+    if value is None:
         return f"{expected}, but it is empty."
-    secret = key[0] in ("alerts", "spark") or "storage_options" in key
-    return (
-        f"{expected}, not {quoted(given)}." if isinstance(given, str | float | int) and not secret else f"{expected}."
-    )
+    may_be_secret = key[0] in ("alerts", "spark") or "storage_options" in key
+    if isinstance(value, str | float | int) and not may_be_secret:
+        return f"{expected}, not {quoted(value)}."
+    return f"{expected}."
 
 
-def _keys_at(model: type[BaseModel], key: Key) -> list[str]:
-    steps = iter(key)
+def _list_valid_keys(model: type[BaseModel], section_path: KeyPath) -> list[str]:
+    """Return the keys that are allowed in the section at a path within a model."""
+    steps = iter(section_path)
     for step in steps:
         annotation = model.model_fields[str(step)].annotation
-        if step in ("events", "attributes", "metrics", "expectations", "phases", "exclude", "funnel"):
+        if step in COLLECTION_KEYS:
             next(steps, None)
-        model = next(_sections(annotation))
+        model = next(_find_models(annotation))
     return list(model.model_fields)
 
 
-def _sections(annotation: object) -> Iterator[type[BaseModel]]:
+def _find_models(annotation: object) -> Iterator[type[BaseModel]]:
+    """Yield the pydantic models within a type annotation, such as `Metric` in `dict[str, Metric]`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for part in get_args(annotation):
-        yield from _sections(part)
+        yield from _find_models(part)

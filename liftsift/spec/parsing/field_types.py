@@ -1,4 +1,4 @@
-"""The kinds of value that a spec holds: text, durations, moments, time zones and caps."""
+"""The types of a spec's values, such as text, durations, dates, time zones and caps, each with its parser."""
 
 import codecs
 import math
@@ -24,13 +24,13 @@ from pydantic import (
 
 from liftsift.errors import suggestion
 from liftsift.formatting import quoted
-from liftsift.spec.parsing.cron import checked_cron
+from liftsift.spec.parsing.cron import validate_cron
 from liftsift.spec.parsing.time_zones import zone_named
 
-DATE_FORMS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
+DATE_FORMATS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
 DURATION, SIGNED_DURATION = r"^(\d{1,5}) ?([wdhms])$", r"^(-?\d{1,5}) ?([wdhms])$"
 DURATION_UNITS = {unit[0]: timedelta(**{unit: 1}) for unit in ("weeks", "days", "hours", "minutes", "seconds")}
-# Names that mark a control, from the surest sign to the weakest.
+# Variant names that suggest a control, from the strongest sign to the weakest.
 CONTROL_PATTERNS = (
     r"control|ctrl|baseline|holdout|placebo",
     r"^(old|current|original|default|none|no|off|false|0|a)\b",
@@ -39,13 +39,13 @@ PERCENTILE = r"^(?:p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?) ?%)$"
 
 
 class Section(BaseModel):
-    """A part of the spec. Unknown keys are errors."""
+    """The base of every model in a spec. It is immutable, and rejects unknown keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
 
 def as_text(value: object) -> object:
-    """Names are text, even when a Python mapping gives them as numbers, booleans or paths."""
+    """Convert a number, boolean or path to text, as YAML would have given it. Return other values unchanged."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):
@@ -54,47 +54,59 @@ def as_text(value: object) -> object:
 
 
 def likely_control(names: list[str]) -> str | None:
-    return next((name for pattern in CONTROL_PATTERNS for name in names if re.search(pattern, name.lower())), None)
+    """Return the variant whose name most suggests that it is the control, or None if no name does."""
+    for pattern in CONTROL_PATTERNS:
+        for name in names:
+            if re.search(pattern, name.lower()):
+                return name
+    return None
 
 
 def name_words(name: str) -> str:
-    """A column's name as lower-case words, however they were joined."""
+    """Return a column's name as lower-case words with spaces, so that `userId` and `USER_ID` both give "user id"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def as_list(value: object) -> object:
+    """Wrap a single value in a list. Return other values unchanged."""
     return [value] if isinstance(value, str | int | float | os.PathLike) else value
 
 
 def parse_moment(value: object) -> date | datetime:
-    """A date stays a date, because it stands for a whole day."""
+    """Parse a date or time in ISO 8601, or a date in a common format. Raise ValueError if it is invalid or ambiguous.
+
+    A date is not converted to midnight, because it stands for a whole day.
+    """
     if isinstance(value, date):
         return value
     text = str(value).strip()
     with suppress(ValueError):
         return date.fromisoformat(text) if len(text) <= len("2026-03-28") else datetime.fromisoformat(text)
-    readings = set()
-    for form in DATE_FORMS:
+    possible_dates = set()
+    for date_format in DATE_FORMATS:
         with suppress(ValueError):
-            readings.add(date(*strptime(text.replace(",", ""), form)[:3]))
-    if len(readings) != 1:
-        problem = "could have its day and month swapped" if readings else "is not a date or time"
+            parsed = strptime(text.replace(",", ""), date_format)
+            possible_dates.add(date(parsed.tm_year, parsed.tm_mon, parsed.tm_mday))
+    if len(possible_dates) != 1:
+        problem = "could have its day and month swapped" if possible_dates else "is not a date or time"
         raise ValueError(f"{quoted(value)} {problem}. Write it as 2026-03-28 or 2026-03-28T18:00:00.")
-    return readings.pop()
+    return possible_dates.pop()
 
 
 def duration_text(duration: timedelta) -> str:
+    """Format a duration as a spec writes it, such as 7d or 90m, in the largest unit up to days that divides it."""
     suffix = next(suffix for suffix in "dhms" if not duration % DURATION_UNITS[suffix])
     return f"{duration // DURATION_UNITS[suffix]}{suffix}"
 
 
 def percentile_of(cap: float | str) -> float | None:
-    """The percentile that a cap names, or None for a fixed value."""
+    """Return the percentile, from 0 to 100, in a cap such as p99 or 99%, or None if the cap is a fixed value."""
     match = re.match(PERCENTILE, cap) if isinstance(cap, str) else None
     return float(match[1] or match[2]) if match else None
 
 
-def _signed_duration(value: object) -> timedelta:
+def _parse_signed_duration(value: object) -> timedelta:
+    """Parse a duration that may be negative, such as 7d or -30m, or raise ValueError."""
     if isinstance(value, timedelta) and not value % DURATION_UNITS["s"]:
         return value
     match = re.match(SIGNED_DURATION, str(value).strip().replace("−", "-"))
@@ -103,15 +115,17 @@ def _signed_duration(value: object) -> timedelta:
     return int(match[1]) * DURATION_UNITS[match[2]]
 
 
-def _duration(value: object) -> timedelta:
-    if (duration := _signed_duration(value)) < timedelta(0):
-        raise ValueError(f"{quoted(value)} is not a duration, since it is negative. Only a `delay` can be.")
+def _parse_duration(value: object) -> timedelta:
+    """Parse a duration such as 7d, or raise ValueError if it is malformed or negative."""
+    if (duration := _parse_signed_duration(value)) < timedelta(0):
+        raise ValueError(f"{quoted(value)} is not a duration, because it is negative. Only `delay` can be negative.")
     return duration
 
 
-def _zone(name: str) -> str:
+def _validate_time_zone(name: str) -> str:
+    """Return a time zone's name unchanged, or raise ValueError unless both Python and DuckDB know it."""
     if name == "localtime":
-        raise ValueError('"localtime" differs from machine to machine. Name the zone, such as America/New_York.')
+        raise ValueError('"localtime" differs from machine to machine. Name a time zone, such as America/New_York.')
     try:
         ZoneInfo(name)
         zone_named(name)
@@ -122,7 +136,8 @@ def _zone(name: str) -> str:
     return name
 
 
-def _codec(name: str) -> str:
+def _parse_encoding(name: str) -> str:
+    """Return Python's standard name for a text encoding, or raise ValueError if it is unknown."""
     try:
         "".encode(name)
     except (LookupError, ValueError):
@@ -130,19 +145,22 @@ def _codec(name: str) -> str:
     return codecs.lookup(name).name
 
 
-def _delimiter(text: str) -> str:
+def _parse_delimiter(text: str) -> str:
+    """Return the character that a `delimiter` setting stands for, or raise ValueError."""
     character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(character) != 1 or character in '"\r\n':
-        raise ValueError(f"{quoted(text)} is not a delimiter. Give one character, or tab or space.")
+        raise ValueError(f"{quoted(text)} is not a delimiter. Give one character, or the word tab or space.")
     return character
 
 
-def _share(value: object) -> object:
+def _parse_percent(value: object) -> object:
+    """Convert a percentage such as "5%" to 0.05. Return other values unchanged."""
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?%", value) if isinstance(value, str) else None
     return float(match[1]) / 100 if match else value
 
 
-def _cap(value: object) -> float | str:
+def _parse_cap(value: object) -> float | str:
+    """Parse a `cap` or `floor`: return a percentile such as p99 as text and a fixed limit as a number."""
     text = str(value).strip()
     percentile = percentile_of(text)
     if percentile is not None and 0 < percentile <= 100:
@@ -152,7 +170,9 @@ def _cap(value: object) -> float | str:
             return limit
     except ValueError:
         pass
-    raise ValueError(f"{quoted(value)} is not a cap. Give a value, such as 500, or a percentile, such as p99.")
+    raise ValueError(
+        f"{quoted(value)} is not a cap or floor. Give a number, such as 500, or a percentile, such as p99."
+    )
 
 
 Text = Annotated[
@@ -161,34 +181,41 @@ Text = Annotated[
 Texts = Annotated[
     list[Text], BeforeValidator(as_list), WithJsonSchema({"type": ["array", "string"], "items": {"type": "string"}})
 ]
+"""A list of text values. A single value needs no brackets."""
 # YAML reads a bare null or NULL as no value at all.
 Value = Annotated[str, BeforeValidator(lambda value: "null" if value is None else as_text(value))]
 Duration = Annotated[
     timedelta,
-    BeforeValidator(_duration),
+    BeforeValidator(_parse_duration),
     PlainSerializer(duration_text),
     WithJsonSchema({"type": "string", "pattern": DURATION}),
 ]
 SignedDuration = Annotated[
     timedelta,
-    BeforeValidator(_signed_duration),
+    BeforeValidator(_parse_signed_duration),
     PlainSerializer(duration_text),
     WithJsonSchema({"type": "string", "pattern": SIGNED_DURATION}),
 ]
 Moment = Annotated[datetime | date, BeforeValidator(parse_moment), WithJsonSchema({"type": "string"})]
-Share = Annotated[float, BeforeValidator(_share, json_schema_input_type=float | str)]
-Codec = Annotated[str, AfterValidator(_codec)]
-Delimiter = Annotated[str, AfterValidator(_delimiter)]
-Cron = Annotated[str, AfterValidator(checked_cron)]
-Zone = Annotated[str, AfterValidator(_zone)]
+"""A date, which stands for a whole day, or a date and time."""
+Share = Annotated[float, BeforeValidator(_parse_percent, json_schema_input_type=float | str)]
+"""A number that may be written as a percentage: 0.05 or 5%."""
+Codec = Annotated[str, AfterValidator(_parse_encoding)]
+Delimiter = Annotated[str, AfterValidator(_parse_delimiter)]
+Cron = Annotated[str, AfterValidator(validate_cron)]
+Zone = Annotated[str, AfterValidator(_validate_time_zone)]
 Cap = Annotated[
     float | str,
-    BeforeValidator(_cap),
+    BeforeValidator(_parse_cap),
     WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string", "pattern": PERCENTILE}]}),
 ]
+"""A limit on a metric's values: a number, or a percentile such as p99."""
+# Pydantic puts a union's tags in the path of an error. These are blank, so that they can be told from the user's keys.
+_LIST_TAG, _BY_COLUMN_TAG = "", " "
 NullValues = Annotated[
-    Annotated[list[Value], BeforeValidator(as_list), Tag("")]
-    | Annotated[dict[Text, Annotated[list[Value], BeforeValidator(as_list)]], Tag(" ")],
-    Discriminator(lambda given: " " if isinstance(given, dict) else ""),
+    Annotated[list[Value], BeforeValidator(as_list), Tag(_LIST_TAG)]
+    | Annotated[dict[Text, Annotated[list[Value], BeforeValidator(as_list)]], Tag(_BY_COLUMN_TAG)],
+    Discriminator(lambda value: _BY_COLUMN_TAG if isinstance(value, dict) else _LIST_TAG),
     WithJsonSchema({"type": ["array", "object", "string", "number"]}),
 ]
+"""Values that mean missing: one list for all columns, or a list for each column."""

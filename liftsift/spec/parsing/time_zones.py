@@ -1,7 +1,7 @@
-"""Time zones by DuckDB's rules.
+"""Builds Python time zones that follow DuckDB's rules.
 
-Python's come from the system, and differ wherever a country has lately changed its clocks. DuckDB places the rows and
-runs the filters, so its rules decide, on every machine alike.
+Python's own rules come from the operating system, and differ from DuckDB's wherever a country has recently changed its
+clocks. DuckDB assigns rows to days and runs the filters, so its rules are used throughout, the same on every machine.
 """
 
 import struct
@@ -12,55 +12,67 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-# From 1900 to 2200. No zone has changed its clocks twice within a step.
-FIRST_SECOND, LAST_SECOND, STEP = -2_208_988_800, 7_258_118_400, 3 * 86_400
-OFFSETS = """SELECT epoch(timezone($zone, to_timestamp(second)))::BIGINT - second AS ahead
-             FROM ({}) AS seconds(second)"""
+# Offsets are sampled from 1900 to 2200, in Unix seconds. No zone has changed its clocks twice within one step.
+FIRST_SECOND, LAST_SECOND, STEP_SECONDS = -2_208_988_800, 7_258_118_400, 3 * 86_400
+OFFSET_QUERY = """SELECT epoch(timezone($zone, to_timestamp(second)))::BIGINT - second AS utc_offset
+                  FROM ({}) AS seconds(second)"""
 
 
-class _Zone(ZoneInfo):
+class _PicklableZone(ZoneInfo):
+    """A time zone that is pickled by name. A plain ZoneInfo that was read from a file cannot be pickled."""
+
     def __reduce__(self) -> tuple[Any, ...]:
         return zone_named, (self.key,)
 
 
 @cache
 def zone_named(name: str) -> ZoneInfo:
-    """KeyError if DuckDB has none of that name."""
-    return ZoneInfo(name) if name == "UTC" else _Zone.from_file(BytesIO(_tzif(*_changes(name))), key=name)
+    """Return the time zone of that name with DuckDB's rules, or raise KeyError if DuckDB does not know it."""
+    if name == "UTC":
+        return ZoneInfo(name)
+    transitions, offsets = _find_transitions(name)
+    return _PicklableZone.from_file(BytesIO(_encode_tzif(transitions, offsets)), key=name)
 
 
-def _changes(name: str) -> tuple[list[int], list[int]]:
-    """The seconds at which the clocks change, and the offsets from UTC before the first and after each."""
+def _find_transitions(name: str) -> tuple[list[int], list[int]]:
+    """Return the Unix seconds at which a zone's clocks change, and its UTC offsets before the first and after each.
+
+    DuckDB is asked for the offset at regular steps, and each change is then located to the second by bisection.
+    """
     import duckdb
 
-    def offsets(query: str, **values: list[int]) -> np.ndarray:
-        return np.asarray(connection.execute(OFFSETS.format(query), {"zone": name, **values}).fetchnumpy()["ahead"])
+    def query_offsets(seconds_query: str, **parameters: list[int]) -> np.ndarray:
+        """Return the zone's UTC offset, in seconds, at each Unix second that a query gives."""
+        result = connection.execute(OFFSET_QUERY.format(seconds_query), {"zone": name, **parameters})
+        return np.asarray(result.fetchnumpy()["utc_offset"])
 
     with duckdb.connect(config={"autoinstall_known_extensions": False, "threads": 1}) as connection:
         try:
-            ahead = offsets(f"FROM range({FIRST_SECOND}, {LAST_SECOND}, {STEP})")
+            offsets = query_offsets(f"FROM range({FIRST_SECOND}, {LAST_SECOND}, {STEP_SECONDS})")
         except duckdb.NotImplementedException:
             raise KeyError(name) from None
-        (steps,) = np.nonzero(np.diff(ahead))
-        before, after = FIRST_SECOND + steps * STEP, FIRST_SECOND + (steps + 1) * STEP
+        (changing_steps,) = np.nonzero(np.diff(offsets))
+        before = FIRST_SECOND + changing_steps * STEP_SECONDS
+        after = before + STEP_SECONDS
         while np.any(after - before > 1):
             middle = (before + after) // 2
-            is_early = offsets("SELECT unnest($seconds::BIGINT[])", seconds=middle.tolist()) == ahead[steps]
-            before, after = np.where(is_early, middle, before), np.where(is_early, after, middle)
-    return after.tolist(), [int(ahead[0]), *ahead[steps + 1].tolist()]
+            middle_offsets = query_offsets("SELECT unnest($seconds::BIGINT[])", seconds=middle.tolist())
+            is_before_change = middle_offsets == offsets[changing_steps]
+            before, after = np.where(is_before_change, middle, before), np.where(is_before_change, after, middle)
+    return after.tolist(), [int(offsets[0]), *offsets[changing_steps + 1].tolist()]
 
 
-def _tzif(changes: list[int], offsets: list[int]) -> bytes:
-    """The file that ZoneInfo reads (RFC 8536, version 2), with no abbreviations."""
-    kinds = list(dict.fromkeys(offsets))
+def _encode_tzif(transitions: list[int], offsets: list[int]) -> bytes:
+    """Encode a zone's clock changes as the TZif file that ZoneInfo reads (RFC 8536, version 2, no abbreviations)."""
+    distinct_offsets = list(dict.fromkeys(offsets))
     header = struct.Struct(">4sc15x6l")
     return b"".join(
         [
             header.pack(b"TZif", b"2", 0, 0, 0, 0, 0, 0),
-            header.pack(b"TZif", b"2", 0, 0, 0, len(changes), len(kinds), 1),
-            struct.pack(f">{len(changes)}q", *changes),
-            bytes(map(kinds.index, offsets[1:])),
-            *(struct.pack(">lBB", offset, 0, 0) for offset in kinds),
+            header.pack(b"TZif", b"2", 0, 0, 0, len(transitions), len(distinct_offsets), 1),
+            struct.pack(f">{len(transitions)}q", *transitions),
+            bytes(map(distinct_offsets.index, offsets[1:])),
+            *(struct.pack(">lBB", offset, 0, 0) for offset in distinct_offsets),
             b"\0\n\n",
         ]
     )

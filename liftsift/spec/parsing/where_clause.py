@@ -1,4 +1,4 @@
-"""A `where`: one SQL condition over the columns of its own source, and nothing else."""
+"""Parses and validates `where` filters: single SQL conditions that can read only their own source's columns."""
 
 import re
 from typing import Annotated
@@ -14,7 +14,8 @@ from liftsift.formatting import quoted
 from liftsift.spec.parsing.dotted_paths import path_of
 from liftsift.spec.parsing.field_types import as_text
 
-LONGEST = 100_000
+MAX_LENGTH = 100_000
+DOLLAR_HINT = " If a column's name contains $, put the name in double quotes."
 TEXT_FUNCTIONS = (
     *(exp.Like, exp.ILike, exp.RegexpLike, exp.RegexpFullMatch, exp.StartsWith, exp.EndsWith, exp.Contains),
     *(exp.Lower, exp.Upper, exp.Trim, exp.Length, exp.Substring, exp.Left, exp.Right, exp.Replace, exp.DPipe),
@@ -24,7 +25,7 @@ TIME_FUNCTIONS = (exp.Extract, exp.Year, exp.Month, exp.Day, exp.Hour, exp.DayOf
 EQUALITIES = (exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.NullSafeNEQ, exp.In)
 ORDERINGS = (exp.GT, exp.GTE, exp.LT, exp.LTE, exp.Between)
 LOGIC = (exp.And, exp.Or, exp.Not)
-ALLOWED = (
+ALLOWED_NODES = (
     *(*TEXT_FUNCTIONS, *NUMBER_FUNCTIONS, *TIME_FUNCTIONS, *EQUALITIES, *ORDERINGS, *LOGIC),
     *(exp.Column, exp.Identifier, exp.Literal, exp.Boolean, exp.Null, exp.Paren, exp.Is, exp.Escape, exp.Var),
     *(exp.Case, exp.If, exp.Coalesce, exp.Nullif, exp.Cast, exp.DataType, exp.DataTypeParam, exp.Interval),
@@ -32,62 +33,71 @@ ALLOWED = (
 
 
 def parse_where(text: str) -> exp.Expr:
-    """Parse a condition or a new column, or raise ValueError.
+    """Parse a SQL filter, or the expression of a derived column, into a syntax tree, or raise ValueError.
 
-    Subqueries, file access and second statements have no allowed form.
+    Only the listed operators and functions are allowed, which rules out subqueries, file access and second statements.
     """
-    if len(text) > LONGEST:
-        raise ValueError(f"a filter can have at most {LONGEST:,} characters.")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"a filter can have at most {MAX_LENGTH:,} characters.")
     try:
-        # Alone, a condition on a column such as `release` would be taken for a command.
-        statements = list(filter(None, sqlglot.parse(f"SELECT 1 WHERE {normalize('NFC', text)}", dialect="duckdb")))
+        # Without the SELECT, a condition on a column such as `release` would be parsed as a SQL command.
+        parsed = sqlglot.parse(f"SELECT 1 WHERE {normalize('NFC', text)}", dialect="duckdb")
     except (SqlglotError, RecursionError):
-        hint = " Put a name that has a $ in double quotes." * ("$" in text)
+        hint = DOLLAR_HINT if "$" in text else ""
         raise ValueError(f"{quoted(text)} is not a SQL condition such as status = 'paid'.{hint}") from None
-    if [{key for key, part in each.args.items() if part} for each in statements] != [{"expressions", "where"}]:
+    statements = [statement for statement in parsed if statement]
+    clauses = {key for statement in statements for key, clause in statement.args.items() if clause}
+    if len(statements) != 1 or clauses != {"expressions", "where"}:
         raise ValueError(f"{quoted(text)} must be one condition, such as status = 'paid'.")
-    condition: exp.Expr = statements[0].args["where"].this.pop().transform(_as_column)
+    condition: exp.Expr = statements[0].args["where"].this.pop().transform(_merge_dots_into_column)
     for node in condition.walk():
-        if not isinstance(node, ALLOWED):
-            hint = " Put a name that has a $ in double quotes." * bool(node.find(exp.Placeholder, exp.Parameter))
+        if not isinstance(node, ALLOWED_NODES):
+            hint = DOLLAR_HINT if node.find(exp.Placeholder, exp.Parameter) else ""
             raise ValueError(
-                f"{quoted(node.sql('duckdb'))} cannot be used in a filter, "
-                f"which compares its own source's columns using operators and simple functions.{hint}"
+                f"{quoted(node.sql('duckdb'))} cannot be used in a filter. "
+                f"A filter can only compare its own source's columns, using operators and simple functions.{hint}"
             )
     return condition
 
 
-def _as_column(node: exp.Expr) -> exp.Expr:
-    """SQL has room for only four steps in a column's name."""
+def _merge_dots_into_column(node: exp.Expr) -> exp.Expr:
+    """Turn a long dotted path into one column node. SQL parses only four dotted parts as a column's name."""
     if not (isinstance(node, exp.Dot) and isinstance(node.expression, exp.Identifier)):
         return node
-    start = _as_column(node.this)
+    start = _merge_dots_into_column(node.this)
     if not isinstance(start, exp.Column):
         return node
     return exp.column(f"{column_name(start)}.{path_of([node.expression.name])}", quoted=True)
 
 
 def column_name(column: exp.Column) -> str:
-    """A filter has no tables, so the dots in a.b.c belong to the column's name or path."""
+    """Return a column node's full name. A filter has no tables, so the dots in a.b.c are part of the name or path."""
     return path_of(part.name for part in column.parts) if column.table else column.name
 
 
 def where_columns(text: str) -> list[str]:
+    """Return the names of the columns that a filter reads, with any repeats."""
     return [column_name(column) for column in parse_where(text).find_all(exp.Column)]
 
 
 def narrowed(where: str | None, column: str, *values: object, among: bool = True) -> str:
-    """A filter that also asks for a column to be `among` some values, or not to be."""
-    is_plain = re.fullmatch(r"[a-z]\w*", column, re.IGNORECASE) and column.upper() not in DuckDB.Tokenizer.KEYWORDS
-    own = exp.column(column, quoted=not is_plain)
-    tests = [(own.eq if among else own.neq)(exp.convert(value)) for value in values]
-    return exp.and_(*([parse_where(where)] if where else []), (exp.or_ if among else exp.and_)(*tests)).sql("duckdb")
+    """Return a filter extended to require that a column equals one of some values or, if not `among`, none of them."""
+    is_identifier = re.fullmatch(r"[a-z]\w*", column, re.IGNORECASE)
+    is_keyword = column.upper() in DuckDB.Tokenizer.KEYWORDS
+    column_node = exp.column(column, quoted=not is_identifier or is_keyword)
+    if among:
+        value_test = exp.or_(*(column_node.eq(exp.convert(value)) for value in values))
+    else:
+        value_test = exp.and_(*(column_node.neq(exp.convert(value)) for value in values))
+    conditions = [parse_where(where), value_test] if where else [value_test]
+    return exp.and_(*conditions).sql("duckdb")
 
 
-def _checked(text: str) -> str:
+def _validate_where(text: str) -> str:
+    """Return a filter's text unchanged, or raise ValueError if it is not an allowed SQL condition."""
     parse_where(text)
     return text
 
 
-Where = Annotated[str, AfterValidator(_checked)]
+Where = Annotated[str, AfterValidator(_validate_where)]
 Expression = Annotated[Where, BeforeValidator(as_text)]

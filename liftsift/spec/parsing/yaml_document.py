@@ -1,4 +1,4 @@
-"""A YAML file, read so that every scalar stays text and every key remembers its line."""
+"""Reads a YAML file so that every scalar stays text, and errors can name the line of each key."""
 
 import json
 import logging
@@ -7,32 +7,34 @@ from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import yaml
 
 from liftsift.errors import InputError
 from liftsift.formatting import counted, printable, quoted
-from liftsift.spec.consistency_rules import Key, Problem
+from liftsift.spec.consistency_rules import KeyPath, Problem
 from liftsift.text_encoding import detect_encoding
 
 log = logging.getLogger(__name__)
 
-LARGEST_SPEC, MOST_VALUES = 2_000_000, 200_000
-MOST_PROBLEMS = 5
+MAX_SPEC_BYTES, MAX_EXPANDED_VALUES = 2_000_000, 200_000
+MAX_PROBLEMS_SHOWN = 5
 JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9]\d{0,99})(\.\d+)?(e[-+]?\d+)?", re.ASCII)
 KEPT_TAGS = ("tag:yaml.org,2002:null", "tag:yaml.org,2002:merge")
+"""The only YAML types that are still recognised without a tag: null, and the merge key `<<`."""
 
 
 class TextLoader(yaml.SafeLoader):
-    """Leaves `0`, `no` and `007` as written; the spec's model converts what should be a number."""
+    """A YAML loader that keeps `0`, `no` and `007` as written. The spec's models convert what should be a number."""
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
-        first: [(tag, pattern) for tag, pattern in resolvers if tag in KEPT_TAGS]
-        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+        first_character: [(tag, pattern) for tag, pattern in resolvers if tag in KEPT_TAGS]
+        for first_character, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        """Build a mapping, and raise an error for a repeated key, which PyYAML would silently overwrite."""
         seen = set()
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode) and key.value in seen:
@@ -43,116 +45,156 @@ class TextLoader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+class KeyMatch(NamedTuple):
+    """How much of a key path a YAML file contains."""
+
+    depth: int
+    """The number of leading steps of the path that exist."""
+    node: yaml.Node | None
+    """The value of the last step that exists."""
+    line: int | None
+    """The line of that step, from 1, or None if no step exists."""
+
+
 @dataclass(frozen=True)
 class Document:
+    """The content of a YAML file, or of a mapping that stands in for one."""
+
     label: str
+    """What messages call the document, usually its path."""
     content: dict[str, Any]
     root: yaml.Node | None = None
+    """The parse tree, which has line numbers and quoting. None if the content did not come from a file."""
 
-    def line_of(self, key: Key) -> tuple[int, int | None]:
-        """How many steps of `key` the file holds, and the line of the last of them."""
-        return self._find(key)[1:]
+    def restore_types(self, key: KeyPath, value: Any) -> Any:
+        """Return `value`, which was read from `key`, with its unquoted numbers and booleans converted from text."""
+        match = self.find_key(key)
+        return _restore_scalar_types(match.node, value) if match.depth == len(key) else value
 
-    def typed(self, key: Key, value: Any) -> Any:
-        """The `value` that is at `key`, with the numbers and booleans that JSON would see where there are no quotes."""
-        node, depth, _ = self._find(key)
-        return _typed(node, value) if depth == len(key) else value
-
-    def _find(self, key: Key) -> tuple[yaml.Node | None, int, int | None]:
+    def find_key(self, key: KeyPath) -> KeyMatch:
+        """Follow a key path through the file for as long as its steps exist."""
         node, depth, line = self.root, 0, None
         for step in key:
             if isinstance(node, yaml.MappingNode):
-                entries = [entry for entry in node.value if entry[0].value == step]
+                entries = [(key_node, value_node) for key_node, value_node in node.value if key_node.value == step]
             elif isinstance(node, yaml.SequenceNode) and isinstance(step, int):
                 entries = [(item, item) for item in node.value[step : step + 1]]
             else:
                 break
             if not entries:
                 break
-            (marker, node), depth = entries[-1], depth + 1
-            line = marker.start_mark.line + 1
-        return node, depth, line
+            first_node, node = entries[-1]
+            depth += 1
+            line = first_node.start_mark.line + 1
+        return KeyMatch(depth, node, line)
 
 
-def _typed(node: yaml.Node | None, value: Any) -> Any:
+def _restore_scalar_types(node: yaml.Node | None, value: Any) -> Any:
+    """Convert the text in a nested value to numbers and booleans, as JSON would, wherever its YAML node is unquoted."""
     if isinstance(node, yaml.MappingNode) and isinstance(value, dict):
-        nodes = {key.value: each for key, each in node.value}
-        return {key: _typed(nodes.get(key), each) for key, each in value.items()}
+        nodes_by_key = {key_node.value: value_node for key_node, value_node in node.value}
+        return {key: _restore_scalar_types(nodes_by_key.get(key), item) for key, item in value.items()}
     if isinstance(node, yaml.SequenceNode) and isinstance(value, list):
-        return list(map(_typed, node.value, value))
-    is_bare = isinstance(node, yaml.ScalarNode) and not node.style and isinstance(value, str)
-    return json.loads(value.lower()) if is_bare and JSON_SCALAR.fullmatch(value.lower()) else value
+        return list(map(_restore_scalar_types, node.value, value))
+    is_unquoted = isinstance(node, yaml.ScalarNode) and not node.style and isinstance(value, str)
+    return json.loads(value.lower()) if is_unquoted and JSON_SCALAR.fullmatch(value.lower()) else value
 
 
 def read_document(path: Path) -> Document:
+    """Read a YAML file that holds a mapping, or raise InputError if it is missing, invalid or too large."""
     try:
-        if path.stat().st_size > LARGEST_SPEC:
-            raise InputError(f"{path}: this is too large to be a spec. For a table, add --variant and --control.")
+        if path.stat().st_size > MAX_SPEC_BYTES:
+            raise InputError(
+                f"{path}: this file is too large to be a spec. If it is a data table, add --variant and --control."
+            )
         raw = path.read_bytes()
-        loader = TextLoader(_tidied(raw.decode((encoding := detect_encoding(raw)).name)))
+        encoding = detect_encoding(raw)
+        loader = TextLoader(_normalize_whitespace(raw.decode(encoding.name)))
         root = loader.get_single_node()
-        if root and _expanded_size(root, {}) > MOST_VALUES:
-            raise InputError(f"{path}: with its aliases expanded, this has over {MOST_VALUES:,} values.")
+        if root and _count_expanded_values(root, {}) > MAX_EXPANDED_VALUES:
+            raise InputError(
+                f"{path}: with its YAML aliases expanded, this file has over {MAX_EXPANDED_VALUES:,} values, "
+                "which is the limit."
+            )
         content = loader.construct_document(root) if root else None
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file.") from None
     except OSError as error:
         raise InputError(f"{path}: the file cannot be read: {error.strerror}.") from None
     except yaml.MarkedYAMLError as error:
-        place = f"{path}, line {error.problem_mark.line + 1}" if error.problem_mark else path
-        raise InputError(f"{place}: this is not valid YAML: {_problem(error)}.") from None
+        location = f"{path}, line {error.problem_mark.line + 1}" if error.problem_mark else path
+        cause = "it has a tab, where YAML needs spaces" if "'\\t'" in str(error.problem) else error.problem
+        raise InputError(f"{location}: this is not valid YAML: {cause}.") from None
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{path}: this is not a YAML file. If it is, save it as UTF-8.") from None
     if not isinstance(content, dict):
-        raise InputError(f"{path}: a spec is a YAML mapping. `liftsift init DATA` drafts one.")
+        raise InputError(
+            f"{path}: a spec must be a YAML mapping of keys to values. To draft one, run `liftsift init DATA`."
+        )
     if encoding.guessed:
         log.warning("%s is not UTF-8, and was read as %s. If names look wrong, save it as UTF-8.", path, encoding.name)
     return Document(str(path), content, root)
 
 
 def salvaged(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
-    """At least those of these top-level keys that can be read, whatever is wrong with the rest of the file."""
+    """Return what can be read of some top-level keys of a YAML file, even if the rest of the file is invalid.
+
+    A valid file is returned whole. Otherwise the block of each of those keys is parsed on its own.
+    """
     with suppress(InputError):
         return read_document(path).content
     content: dict[str, Any] = {}
     with suppress(OSError), path.open("rb") as file:
-        raw = file.read(LARGEST_SPEC)
-        blocks = re.split(r"(?m)^(?=\w)", _tidied(raw.decode(detect_encoding(raw).name, "replace")))
-        for block in (each for each in blocks if each.partition(":")[0] in keys):
+        raw = file.read(MAX_SPEC_BYTES)
+        text = _normalize_whitespace(raw.decode(detect_encoding(raw).name, "replace"))
+        for block in re.split(r"(?m)^(?=\w)", text):
+            if block.partition(":")[0] not in keys:
+                continue
             with suppress(yaml.YAMLError, RecursionError, ValueError, TypeError):
-                root = (loader := TextLoader(block)).get_single_node()
-                if isinstance(root, yaml.MappingNode) and _expanded_size(root, {}) <= MOST_VALUES:
+                loader = TextLoader(block)
+                root = loader.get_single_node()
+                if isinstance(root, yaml.MappingNode) and _count_expanded_values(root, {}) <= MAX_EXPANDED_VALUES:
                     content |= loader.construct_document(root)
     return content
 
 
-def refusal(problems: list[Problem], documents: list[Document]) -> InputError:
+def build_spec_error(problems: list[Problem], documents: list[Document]) -> InputError:
+    """Return an error that lists the first few problems, each as "file, line: key: message".
+
+    A problem is attributed to the document, the spec or a file that it includes, that has the most of its key path.
+    """
     lines = []
-    for key, message in problems[:MOST_PROBLEMS]:
-        document = max(documents, key=lambda candidate: candidate.line_of(key)[0])
-        line = document.line_of(key)[1]
-        place = f"{document.label}, line {line}" if line else document.label
-        lines.append(": ".join(filter(None, (place, printable(".".join(map(str, key))), message))))
-    if len(problems) > MOST_PROBLEMS:
-        lines.append(f"And {counted(len(problems) - MOST_PROBLEMS, 'more problem')}.")
+    for key, message in problems[:MAX_PROBLEMS_SHOWN]:
+        document = max(documents, key=lambda candidate: candidate.find_key(key).depth)
+        line = document.find_key(key).line
+        location = f"{document.label}, line {line}" if line else document.label
+        dotted_key = printable(".".join(map(str, key)))
+        lines.append(": ".join(part for part in (location, dotted_key, message) if part))
+    if len(problems) > MAX_PROBLEMS_SHOWN:
+        lines.append(f"And {counted(len(problems) - MAX_PROBLEMS_SHOWN, 'more problem')}.")
     return InputError("\n".join(lines))
 
 
-def _tidied(text: str) -> str:
-    """Without what editors and web pages add unseen: spaces that do not break, and tabs or a mark at an end."""
-    text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda spaces: " " * len(spaces[0]), text.strip("\ufeff\x1a"))
-    return re.sub(r"(?<=:)\t", " ", "\n".join(line.rstrip(" \t\xa0") for line in re.split(r"\r\n?|\n", text)))
+def _normalize_whitespace(text: str) -> str:
+    """Remove or replace invisible characters that editors and web pages add, and that would break YAML.
+
+    These are byte-order and end-of-file marks, non-breaking spaces, trailing whitespace, and a tab after a colon.
+    """
+    text = text.strip("\ufeff\x1a")
+    text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda spaces: " " * len(spaces[0]), text)
+    text = "\n".join(line.rstrip(" \t\xa0") for line in re.split(r"\r\n?|\n", text))
+    return re.sub(r"(?<=:)\t", " ", text)
 
 
-def _problem(error: yaml.MarkedYAMLError) -> str | None:
-    return "it has a tab, where YAML needs spaces" if "'\\t'" in str(error.problem) else error.problem
-
-
-def _expanded_size(node: yaml.Node, known: dict[int, int]) -> int:
-    if id(node) not in known:
-        known[id(node)] = MOST_VALUES  # An alias within its own anchor never ends.
-        children = [each for pair in node.value for each in pair] if isinstance(node, yaml.MappingNode) else node.value
-        known[id(node)] = (
-            1 if isinstance(node, yaml.ScalarNode) else 1 + sum(_expanded_size(c, known) for c in children)
-        )
-    return known[id(node)]
+def _count_expanded_values(node: yaml.Node, counts_by_node_id: dict[int, int]) -> int:
+    """Return how many values a YAML node has once its aliases are expanded, without expanding them."""
+    if isinstance(node, yaml.ScalarNode):
+        return 1
+    if id(node) not in counts_by_node_id:
+        # An alias inside its own anchor expands for ever. If the recursion comes back here, it exceeds the limit.
+        counts_by_node_id[id(node)] = MAX_EXPANDED_VALUES
+        children = node.value
+        if isinstance(node, yaml.MappingNode):
+            children = [child for key_and_value in node.value for child in key_and_value]
+        counts_by_node_id[id(node)] = 1 + sum(_count_expanded_values(child, counts_by_node_id) for child in children)
+    return counts_by_node_id[id(node)]

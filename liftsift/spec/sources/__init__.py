@@ -1,1 +1,1 @@
-"""The spec's data sources: where they are, how they are written, and what their columns mean."""
+"""Models of the spec's data sources: where they are, their file formats, and what their columns mean."""

@@ -1,4 +1,4 @@
-"""Where a source's rows lie, and how they are written."""
+"""The keys that say where a source's data is and how to parse it."""
 
 from typing import Literal, Self
 
@@ -10,33 +10,36 @@ from liftsift.spec.sources.urls_and_secrets import Address, Options, PathOrUrl, 
 
 
 class Location(Section):
+    """Where a table is stored (files, a database or a catalog), and how to parse it."""
+
     path: PathOrUrl | None = None
-    """A file or a glob: relative to the spec, or a URL. Leave it out for a table passed to `analyze`."""
+    """A file or glob pattern, relative to the spec, or a URL. Leave it out for a table passed to `analyze`."""
     storage_options: Options | None = Field(None, repr=False)
-    """What is needed to open a URL or a `catalog`. ${NAME} stands for an environment variable."""
+    """Credentials and settings for opening a URL or a `catalog`. ${NAME} stands for an environment variable."""
     database: Address | None = None
-    """A database's address, in place of `path`. ${NAME} stands for an environment variable."""
+    """A database connection URL, instead of `path`. ${NAME} stands for an environment variable."""
     query: Text | None = None
-    """The SELECT to run on `database`."""
+    """The SELECT statement to run on `database`."""
     catalog: Text | None = None
-    """The name of the Iceberg catalog that has the `table`, in place of `path`."""
+    """The name of the Iceberg catalog that holds `table`, instead of `path`."""
     format: Literal["csv", "tsv", "parquet", "jsonl", "excel", "stata", "duckdb", "delta", "iceberg"] | None = None
-    """The format of the files or the table, where names do not tell."""
+    """The format of the files or the table, if it cannot be detected from their names."""
     table: Text | None = None
-    """The table to read from a database or a catalog, or the sheet from a workbook."""
+    """The table to read from a database or a catalog, or the sheet to read from a workbook."""
     encoding: Codec | None = None
     """A text file's encoding, such as cp1250."""
     delimiter: Delimiter | None = None
-    """What separates a text file's columns: one character, `tab`, or `space` for aligned columns."""
+    """The column separator of a text file: one character, `tab`, or `space` for aligned columns."""
     header_line: int | None = Field(None, ge=1)
-    """The line, from 1, that has the column names."""
+    """The number of the line that holds the column names, counting from 1."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark of numbers that are written as text."""
+    """The decimal separator of numbers that are stored as text."""
     where: Where | None = None
-    """A SQL condition that rows must meet to be read at all."""
+    """A SQL condition. Rows that do not meet it are left out of everything."""
 
     @model_validator(mode="after")
-    def _has_one_place(self) -> Self:
+    def _check_single_location(self) -> Self:
+        """Check that the source names at most one of a path, a database and a catalog, with the keys that it needs."""
         if self.database and (self.path or bool(self.query) == bool(self.table)):
             raise ValueError("a `database` needs either a `query` or a `table`, and no `path`.")
         if self.query and not self.database:
@@ -44,7 +47,7 @@ class Location(Section):
         if self.catalog and (self.path or self.database or not self.table or self.format not in (None, "iceberg")):
             raise ValueError("a `catalog` needs the name of an Iceberg `table`, and no `path` or `database`.")
         if self.format in ("delta", "iceberg") and self.database:
-            raise ValueError("a `database` has no `format`.")
+            raise ValueError("`format` does not apply to a `database`. Remove it.")
         if self.storage_options and not (self.catalog or is_url(self.path or "")):
-            raise ValueError("`storage_options` go with a `path` that is a URL.")
+            raise ValueError("`storage_options` apply only to a `catalog`, or to a `path` that is a URL.")
         return self

@@ -1,6 +1,6 @@
-"""The sources of a spec, and the columns that play a part in each."""
+"""Models of each type of source: the unit table, event logs, attribute tables and the identity table."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Self
 
 from pydantic import model_validator
@@ -12,104 +12,100 @@ from liftsift.spec.sources.vendor_presets import PRESETS, VARIANT, PresetName
 
 
 class Source(Location):
+    """A table that a spec reads: its location, its key columns, and how to clean its rows."""
+
     id: Text | None = None
     """The column that identifies a unit."""
     time: Text | None = None
-    """The column with each row's date or time."""
+    """The column that holds each row's date or timestamp."""
     time_format: Text | None = None
-    """A strptime format for `time`, such as %d/%m/%Y, where it cannot be detected."""
+    """A strptime format for `time`, such as %d/%m/%Y, if it cannot be detected."""
     timezone: Zone | None = None
-    """The zone of times that state none. The default is the spec's."""
+    """The time zone of timestamps that do not state one. The default is the spec's `timezone`."""
     unique: Texts | None = None
-    """Columns that together identify a row. Of rows that agree in all of them, the earliest counts."""
+    """Columns that together identify a row. Of rows that are duplicates in all of them, the earliest is kept."""
     null_values: NullValues | None = None
-    """Values that mean missing: a list for every column, or a list by column."""
+    """Values that mean missing: one list for all columns, or a list for each column."""
     columns: dict[Text, Expression] | None = None
-    """New columns by name, each an expression in the language of `where`. One can use those before it."""
+    """Derived columns by name, each a SQL expression like those in `where`. Each can use the ones before it."""
     preset: PresetName | None = None
-    """A vendor's export. It sets `id`, `time`, `timezone`, `unique` and a column `event`. Other keys override it."""
+    """The vendor whose raw export this is. It sets `id`, `time`, `timezone` and `unique`, unless you set them, and adds
+    a column `event`.
+    """
     experiment: Text | None = None
-    """With a `preset` under `units`: the experiment whose exposures and variant to take."""
+    """With a `preset` under `units`: the experiment whose exposures and variants to read from the export."""
 
     @model_validator(mode="before")
     @classmethod
-    def _with_its_preset(cls, given: object) -> object:
-        if not (isinstance(given, Mapping) and isinstance(name := given.get("preset"), str) and name in PRESETS):
-            return given
+    def _apply_preset_defaults(cls, raw: object) -> object:
+        """Fill in the keys that a vendor `preset` implies. Keys that the user wrote take precedence."""
+        if not isinstance(raw, Mapping):
+            return raw
+        name = raw.get("preset")
+        if not (isinstance(name, str) and name in PRESETS):
+            return raw
         preset = PRESETS[name]
-        keys = {"id": preset.id, "time": preset.time, "unique": list(preset.unique) or None}
-        keys |= {"timezone": "UTC"} if given.get("time", preset.time) else {}
-        keys |= {"variant": VARIANT} if given.get("experiment") is not None and "variant" in cls.model_fields else {}
-        return {**keys, **given}
+        defaults = {"id": preset.id, "time": preset.time, "unique": list(preset.unique) or None}
+        if raw.get("time", preset.time):
+            defaults["timezone"] = "UTC"
+        if raw.get("experiment") is not None and "variant" in cls.model_fields:
+            defaults["variant"] = VARIANT
+        return {**defaults, **raw}
 
     @model_validator(mode="after")
-    def _has_a_preset_for_its_experiment(self) -> Self:
+    def _check_experiment_has_preset(self) -> Self:
         if self.experiment and not self.preset:
-            raise ValueError("`experiment` goes with a `preset`. Without one, choose the rows with a `where`.")
+            raise ValueError("`experiment` needs a `preset`. Without one, select the experiment's rows with a `where`.")
         return self
 
     @property
     def other_id(self) -> str | None:
-        """The column with a second id by which a row may belong to a unit."""
-        return PRESETS[self.preset].anonymous if self.preset and self.id == PRESETS[self.preset].id else None
+        """The column with a second id that can link a row to a unit, such as an export's anonymous id."""
+        if self.preset and self.id == PRESETS[self.preset].id:
+            return PRESETS[self.preset].anonymous
+        return None
 
     @property
     def key_columns(self) -> list[str]:
-        """The columns by which its header can be known."""
-        return [name for key in ("id", "time", "variant") if (name := getattr(self, key, None))]
+        """The id, time and variant columns that are set. They identify the header among a file's first lines."""
+        return [column for column in (self.id, self.time, getattr(self, "variant", None)) if column]
 
 
 class UnitSource(Source):
-    """One row per unit, or a log of exposures."""
+    """The unit table: one row per unit, or an exposure log with one row per exposure."""
 
     variant: Text = ""
-    """The column that names each unit's variant. Only `aa` and `power` can do without it."""
+    """The column that names each unit's variant. Required, except for `liftsift aa` and `liftsift power`."""
     cluster: Text | None = None
-    """The column that was randomised, where that is a group of units such as a school."""
+    """For a cluster-randomised experiment: the column with the group that was randomised, such as a school."""
     without: Where | None = None
-    """A SQL condition. A unit with any row that meets it is left out."""
+    """A SQL condition. A unit is left out if any of its rows meets it."""
     noun: Text | None = None
-    """What to call one unit, such as customer. The default comes from a name such as `customer_id`."""
+    """What the report calls one unit, such as customer. The default comes from a column name like `customer_id`."""
 
 
 class EventSource(Source):
-    """A log with one row per event."""
+    """An event log (fact table), with one row per event."""
 
     id: Text
-    """The column that identifies the unit, with the same values as the unit table's."""
+    """The column that identifies the unit, with the same values as `id` under `units`."""
 
 
 class AttributeSource(Source):
-    """Facts about units: a row for each, or with a `time` a row for each change."""
+    """A table of unit attributes: one row per unit or, with `time`, one row per change."""
 
     id: Text
-    """The column that identifies the unit, with the same values as the unit table's."""
+    """The column that identifies the unit, with the same values as `id` under `units`."""
 
 
 class IdentitySource(Source):
-    """A row for each link between a unit and another id."""
+    """A table with one row for each link between a unit and another id, such as a device id."""
 
     id: Text
-    """The column that identifies the unit, with the same values as the unit table's."""
+    """The column that identifies the unit, with the same values as `id` under `units`."""
     alias: Text
-    """The column with an id by which logs may know that unit."""
+    """The column with the other id, which event logs may use for that unit."""
 
     @property
     def other_id(self) -> str:
         return self.alias
-
-
-def source_problems(
-    units: UnitSource,
-    events: Mapping[str, EventSource],
-    attributes: Mapping[str, AttributeSource],
-    identities: IdentitySource | None,
-) -> Iterator[tuple[tuple[str, ...], str]]:
-    """What is wrong between a spec's sources, and at which key."""
-    if attributes and not units.id:
-        yield ("units",), "add `id`, the column that joins units to their attributes."
-    for name in attributes:
-        if name in ("units", "identities", *events):
-            yield ("attributes", name), "another source has this name. Give this one another."
-    if identities and "identities" in events:
-        yield ("events", "identities"), "another source has this name. Give the log another."

@@ -1,9 +1,9 @@
-"""A table of totals, in place of one of units, and what a spec can ask of it."""
+"""The model of a pre-aggregated table (`totals`), and the rules for which spec keys it supports."""
 
 from collections.abc import Iterator
 from typing import Self
 
-from pydantic import BaseModel, model_validator
+from pydantic import model_validator
 
 from liftsift.spec.metrics import Metric
 from liftsift.spec.parsing.field_types import Text
@@ -11,8 +11,10 @@ from liftsift.spec.sources.source_types import UnitSource
 
 TOTALS = "totals"
 
-NEEDS_UNITS = "this needs a row for each unit, which `totals` lacks. Remove it, or give `units` in place of `totals`."
-SPEC_KEYS_OF_UNITS = (
+NEEDS_UNIT_DATA = (
+    "this needs a row for each unit, which `totals` lacks. Remove it, or give `units` instead of `totals`."
+)
+UNIT_LEVEL_SPEC_KEYS = (
     "activation",
     "events",
     "attributes",
@@ -22,7 +24,7 @@ SPEC_KEYS_OF_UNITS = (
     "segments",
     "factors",
 )
-METRIC_KEYS = (
+SUPPORTED_METRIC_KEYS = (
     "column",
     "mean",
     "sd",
@@ -41,46 +43,45 @@ METRIC_KEYS = (
 
 
 class TotalsSource(UnitSource):
-    """A row for each variant, or for each variant and day. No unit may be counted in two rows."""
+    """A pre-aggregated table with one row per variant, or per variant and day. No unit may be counted in two rows."""
 
     variant: Text
     """The column that names each row's variant."""
     units: Text
-    """The column with the number of units in each row."""
+    """The column that holds the number of units in each row."""
     cumulative: bool | None = None
-    """Whether each row also holds all the units of earlier times. Say `false` to confirm that rising totals do not."""
+    """Whether the rows are running totals, each including all earlier units. Set `false` to confirm that totals which
+    rise over time are not.
+    """
 
     @model_validator(mode="after")
-    def _has_no_units_of_its_own(self) -> Self:
+    def _check_keys(self) -> Self:
+        """Reject source keys that need unit-level data, and running totals with no time column."""
         for key in ("id", "cluster", "preset", "without"):
             if getattr(self, key, None):
-                raise ValueError(f"`{key}` needs a row for each unit. Remove it, or give `units` in place of `totals`.")
+                raise ValueError(f"`{key}` needs a row for each unit. Remove it, or give `units` instead of `totals`.")
         if self.cumulative and not self.time:
             raise ValueError("`cumulative` needs a `time` column, to put the rows in order.")
         return self
 
 
-def changed_keys(section: BaseModel) -> list[str]:
-    """Those that are not at their defaults."""
-    fields = type(section).model_fields.items()
-    return [key for key, field in fields if getattr(section, key) != field.get_default(call_default_factory=True)]
-
-
-def problems_of_totals(metric: Metric) -> Iterator[tuple[str, str]]:
-    """Each key of a metric that totals cannot serve, and why."""
-    hints = {
-        "ratio": " For a share of some of the units, give the metric `column` and its own `units`.",
-        "cap": " Cap the values before they are added up.",
+def check_metric_on_totals(metric: Metric) -> Iterator[tuple[str, str]]:
+    """Yield the key and a message for each setting of a metric that cannot be computed from totals."""
+    alternatives = {
+        "ratio": "For a rate among only some of the units, give the metric a `column` and its own `units` column.",
+        "cap": "To cap the values, do so before you aggregate them.",
     }
-    for key in changed_keys(metric):
-        if key not in METRIC_KEYS or (key == "estimator" and metric.estimator != "plain"):
-            yield key, NEEDS_UNITS + hints.get(key, "")
+    for key, field in Metric.model_fields.items():
+        if getattr(metric, key) == field.get_default(call_default_factory=True):
+            continue
+        if key not in SUPPORTED_METRIC_KEYS or (key == "estimator" and metric.estimator != "plain"):
+            yield key, f"{NEEDS_UNIT_DATA} {alternatives[key]}" if key in alternatives else NEEDS_UNIT_DATA
     if metric.column and metric.variance:
-        yield "variance", "this goes with `mean`. A `column` counts successes, and needs no variance."
+        yield "variance", "`variance` applies only with `mean`. A `column` counts conversions, and needs no variance."
 
 
-def problems_of_units(metric: Metric) -> Iterator[tuple[str, str]]:
-    """Each key of a metric that only totals can serve."""
+def check_metric_on_units(metric: Metric) -> Iterator[tuple[str, str]]:
+    """Yield the key and a message for each setting of a metric that is meaningful only for totals."""
     for key in ("mean", "units"):
         if getattr(metric, key):
-            yield key, "this goes with `totals`, a table with a row for each variant. For a row per unit, use `column`."
+            yield key, "this applies only to `totals`, a table with a row per variant. With `units`, use `column`."

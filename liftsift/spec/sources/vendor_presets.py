@@ -1,50 +1,55 @@
-"""Vendors' raw exports. Where a part has several paths, a row's value is the first that it has."""
+"""Describes the raw exports of analytics vendors: where each keeps its ids, timestamps, events and exposures."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 PresetName = Literal["ga4", "segment", "snowplow", "amplitude", "mixpanel", "posthog", "statsig", "optimizely"]
 Paths = tuple[str, ...]
+"""Columns or dotted paths. Where they are alternatives for one value, a row uses the first that it has."""
 
 EVENT, VARIANT = "event", "variant"
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """Rows of one of some `events`, or of any, that name the `experiment` and are not ruled out by the flag `unless`.
-
-    A {} in a path of `variant` stands for the experiment. One that is `joined` reads tool-experiment-variant.
-    """
+    """One way in which a vendor's export records that a unit was exposed to an experiment."""
 
     events: tuple[str, ...]
+    """The names of the events that are exposures. If empty, any event can be one."""
     experiment: Paths
+    """Where the experiment's name is. If empty, the name is part of the variant's path or value."""
     variant: Paths
+    """Where the variant's name is. A {} in a path stands for the experiment's name."""
     joined: bool = False
+    """Whether the variant's value has the form tool-experiment-variant."""
     unless: Paths = ()
+    """Flags that, if set, mean that the row is not an exposure."""
 
 
 @dataclass(frozen=True)
 class Preset:
-    """`id`, `time` and `unique` name real columns, or the preset's own `columns`. An export has all of some `marks`.
-
-    `anonymous` is the id that stands in before a login, and `exposures` are tried in order.
-    """
+    """The layout of one vendor's export. `id`, `time` and `unique` name columns of the export or of `columns`."""
 
     marks: tuple[Paths, ...]
+    """Sets of columns by which to recognise the export. It has every column of at least one set."""
     id: str
     time: str
     unique: Paths
     columns: dict[str, Paths]
+    """The columns that the preset adds, each with the paths that it may be read from."""
     exposures: tuple[Exposure, ...]
+    """The ways in which exposures may be recorded, in the order to try them."""
     anonymous: str | None = None
+    """The column that identifies a visitor before they log in."""
     amounts: Paths = ("properties.revenue",)
-    """Where `init` looks for an event's worth."""
+    """Where `liftsift init` looks for an event's monetary value."""
     folders: tuple[str, str] | None = None
-    """Those of the exposures and of the events, where an export keeps them apart."""
+    """The folder of the exposures and the folder of the events, if the export keeps them apart."""
 
 
-def _each(parents: Paths, *names: str) -> Paths:
-    return tuple(f"{parent}{name}" for parent in parents for name in names)
+def _combine_paths(prefixes: Paths, *names: str) -> Paths:
+    """Return every path made of one of the prefixes followed by one of the names."""
+    return tuple(f"{prefix}{name}" for prefix in prefixes for name in names)
 
 
 PRESETS: dict[PresetName, Preset] = {
@@ -74,8 +79,10 @@ PRESETS: dict[PresetName, Preset] = {
         exposures=(
             Exposure(
                 ("Experiment Viewed", "experiment_viewed"),
-                _each(("properties.", ""), "experiment_id", "experimentId", "experiment_name", "experimentName"),
-                _each(("properties.", ""), "variation_name", "variationName", "variation_id", "variationId"),
+                _combine_paths(
+                    ("properties.", ""), "experiment_id", "experimentId", "experiment_name", "experimentName"
+                ),
+                _combine_paths(("properties.", ""), "variation_name", "variationName", "variation_id", "variationId"),
             ),
         ),
         anonymous="anonymousId",
@@ -91,8 +98,8 @@ PRESETS: dict[PresetName, Preset] = {
             Exposure(
                 (),
                 (),
-                _each(
-                    _each(("contexts_com_optimizely_optimizelyx_summary_1",), ".{}.", "_0_0.{}."),
+                _combine_paths(
+                    _combine_paths(("contexts_com_optimizely_optimizelyx_summary_1",), ".{}.", "_0_0.{}."),
                     *("variationName", "variation_name", "variationId", "variation_id", "variation"),
                 ),
             ),
@@ -113,8 +120,8 @@ PRESETS: dict[PresetName, Preset] = {
         exposures=(
             Exposure(
                 ("[Experiment] Exposure", "$exposure"),
-                _each(("event_properties.",), "[Experiment] Flag Key", "flag_key"),
-                _each(("event_properties.",), "[Experiment] Variant", "variant"),
+                _combine_paths(("event_properties.",), "[Experiment] Flag Key", "flag_key"),
+                _combine_paths(("event_properties.",), "[Experiment] Variant", "variant"),
             ),
             Exposure(("[Experiment] Assignment",), (), ('event_properties."[Experiment] {}.variant"',)),
             Exposure((), (), ("user_properties.[Experiment] {}",)),
