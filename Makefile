@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SERVICES := build/services
-PIP := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-INSTALL := $(BIN)/python $(PIP)
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# The tests need five environments. uv fills each in seconds, from one download.
+UV := $(BIN)/uv
+# The tests start hundreds of Python processes, and without cached bytecode each would compile liftsift again.
+unexport PYTHONDONTWRITEBYTECODE
 # Two test processes that each start a thread for every core slow each other down.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 SELF_CONTAINED := not install and not deployed and not services
@@ -15,10 +18,12 @@ LOWEST_TESTS := tests/flows/test_serving.py tests/flows/test_report_server.py te
 FAKESNOW := build/fakesnow
 SERVICE_EXTRAS := bigquery,clickhouse,delta,iceberg,mysql,postgres,redshift,s3,snowflake,spark,test-services
 
-.PHONY: demo test test-slow test-install test-deployed test-lowest test-services lint schema pins
+.PHONY: demo environments test test-slow test-install test-deployed test-lowest test-services lint schema pins
 
 demo: $(VENV)/installed
 	$(BIN)/liftsift demo
+
+environments: $(VENV)/installed-dev $(SERVICES)/installed $(FAKESNOW)/installed $(LOWEST)/installed
 
 test: $(VENV)/installed-dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -m 'not slow and $(SELF_CONTAINED)' --numprocesses=2 --dist=loadfile
@@ -27,10 +32,10 @@ test-slow: $(VENV)/installed-dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -m 'slow and $(SELF_CONTAINED)' --numprocesses=2 --dist=loadfile
 
 test-install: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -m install
+	$(ONE_THREAD) $(BIN)/python -m pytest -m install
 
 test-deployed: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -m deployed --numprocesses=2 --dist=loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest -m deployed --numprocesses=2 --dist=loadfile
 
 test-lowest: $(LOWEST)/installed
 	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest -m 'not install and not services' \
@@ -38,7 +43,7 @@ test-lowest: $(LOWEST)/installed
 
 # In an environment of its own, since Great Expectations loads PySpark wherever it finds it.
 test-services: $(SERVICES)/installed $(FAKESNOW)/installed
-	$(SERVICES)/bin/python -m pytest -m services tests/services
+	$(ONE_THREAD) $(SERVICES)/bin/python -m pytest -m services tests/services
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -61,27 +66,29 @@ $(BIN)/python:
 
 $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing liftsift into $(VENV). This takes a minute or two, once."
-	$(INSTALL) --editable .
+	$(PIP_INSTALL) --editable .
 	@touch $@
 
-$(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[test,lint]'
+$(UV): | $(BIN)/python
+	$(PIP_INSTALL) uv
+
+$(VENV)/installed-dev: pyproject.toml constraints.txt | $(UV)
+	$(UV) pip install --quiet --python $(VENV) --compile-bytecode --constraint constraints.txt --editable '.[test,lint]'
 	@touch $@ $(VENV)/installed
 
-$(SERVICES)/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(SERVICES)
-	$(SERVICES)/bin/python $(PIP) --editable '.[$(SERVICE_EXTRAS)]'
+$(SERVICES)/installed: pyproject.toml constraints.txt | $(UV)
+	$(PYTHON) -m venv --without-pip $(SERVICES)
+	$(UV) pip install --quiet --python $(SERVICES) --constraint constraints.txt --editable '.[$(SERVICE_EXTRAS)]'
 	@touch $@
 
-$(LOWEST)/installed: pyproject.toml .ci/lowest.py
-	$(PYTHON) -m venv $(LOWEST)
+$(LOWEST)/installed: pyproject.toml .ci/lowest.py | $(UV)
+	$(PYTHON) -m venv --without-pip $(LOWEST)
 	$(PYTHON) .ci/lowest.py > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(LOWEST)/constraints.txt \
-		--editable '.[test]'
+	$(UV) pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/constraints.txt --editable '.[test]'
 	@touch $@
 
 # The stand-in for Snowflake needs an older SQLGlot than liftsift does, so it runs as a server of its own.
-$(FAKESNOW)/installed: tests/services/fakesnow.txt
-	$(PYTHON) -m venv $(FAKESNOW)
-	$(FAKESNOW)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+$(FAKESNOW)/installed: tests/services/fakesnow.txt | $(UV)
+	$(PYTHON) -m venv --without-pip $(FAKESNOW)
+	$(UV) pip install --quiet --python $(FAKESNOW) --requirement $<
 	@touch $@

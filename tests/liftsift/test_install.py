@@ -13,6 +13,8 @@ import pytest
 
 from support import ROOT
 
+PINNED = "--constraint", ROOT / "constraints.txt"
+
 
 def run(*arguments, **options):
     result = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, check=False, **options)
@@ -23,7 +25,7 @@ def run(*arguments, **options):
 def install(scripts, source):
     pip = (scripts / "python", "-m", "pip", "--quiet")
     run(*pip, "uninstall", "--yes", "liftsift")
-    run(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", source, cwd=scripts.parent)
+    run(*pip, "install", "--no-compile", *PINNED, source, cwd=scripts.parent)
 
 
 @pytest.fixture(scope="module")
@@ -48,9 +50,11 @@ def wheel(repository, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def scripts(tmp_path_factory):
+def scripts(wheel, tmp_path_factory):
+    """The bin folder of a new environment with only what the wheel requires. Each test reinstalls liftsift with pip."""
     folder = tmp_path_factory.mktemp("environment")
     run(sys.executable, "-m", "venv", folder)
+    run(sys.executable, "-m", "uv", "pip", "install", "--python", folder, *PINNED, wheel)
     return folder / "bin"
 
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from spark_cluster import CLUSTER, CONFIG, CONNECT_PORT, LOOPBACK
+from spark_cluster import CLUSTER, CONFIG, CONNECT_PORT, LOOPBACK, SHORT_LIVED
 from support import unavailable
 
 
@@ -27,7 +27,8 @@ def spark(tmp_path_factory):
             "spark.driver.memory": "2g",
             "spark.locality.wait": 0,
         }
-        session = SparkSession.builder.master(CLUSTER).config(map=LOOPBACK | CONFIG | connect).getOrCreate()
+        settings = LOOPBACK | CONFIG | SHORT_LIVED | connect
+        session = SparkSession.builder.master(CLUSTER).config(map=settings).getOrCreate()
         session.sparkContext.setLogLevel("OFF")
         yield session
         session.stop()

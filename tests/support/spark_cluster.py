@@ -8,6 +8,16 @@ LOOPBACK = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": False, "spark.
 ON_CLUSTER = {"engine": "spark", "spark": {"master": CLUSTER}}
 # Small batches make units of one cluster or block arrive in several.
 CONFIG = {"spark.sql.execution.arrow.maxRecordsPerBatch": 700, "spark.sql.adaptive.enabled": False}
+# The tests run thousands of tiny jobs. On those, Java's optimising compiler, its parallel collector and the plans that
+# Spark formats for its UI only cost time.
+JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m -XX:MetaspaceSize=300m -XX:+UseSerialGC"
+SHORT_LIVED = {
+    "spark.driver.extraJavaOptions": JAVA_OPTIONS,
+    "spark.executor.extraJavaOptions": JAVA_OPTIONS,
+    "spark.python.daemon.module": "liftsift.spark_daemon",
+    "spark.python.sql.dataFrameDebugging.enabled": False,
+    "spark.sql.ui.explainMode": "simple",
+}
 
 
 def in_parts(rows, folder):
