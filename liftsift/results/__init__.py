@@ -1,4 +1,8 @@
-"""The results document: what a readout found, as stored in results.json."""
+"""The results of a readout, as stored in results.json. Each list in `Results` is also a Parquet table.
+
+In every table, an effect is the absolute difference from control, and a lift is the relative one: 0.05 is 5%. Pairs
+such as `ci_low` and `ci_high`, or `lift_low` and `lift_high`, are the ends of a confidence interval.
+"""
 
 import datetime as dt
 from pathlib import Path
@@ -29,33 +33,44 @@ Verdict = Literal["ship", "do_not_ship", "keep_running", "inconclusive", "invali
 
 
 class Input(Record):
+    """One row for each source that was read."""
+
     source: str
     path: str | None
     files: int
     rows: int
     fingerprint: str
+    """A hash of the files or rows that were read, which changes when the data does."""
 
 
 class Variant(Record):
+    """One row for each variant, control first, with its size. `clusters` is None unless clusters were randomised."""
+
     variant: str
     units: int
     clusters: int | None
 
 
 class MetricInfo(Record):
-    """`per` is what a unit is called, for a metric that is an amount for each."""
+    """One row for each metric, saying how it is defined and displayed."""
 
     metric: str
     role: Role
     better: Better
     margin: float | None
+    """A guardrail's non-inferiority margin: the relative worsening that it tolerates."""
     definition: str
+    """What the metric measures, in words."""
     proportion: bool
+    """Whether every value is 0 or 1, so that the mean is a rate."""
     cap: float | None
+    """The value at which the metric was capped (winsorized). `capped_units` counts the units beyond it."""
     capped_units: int | None
     label: str | None = None
     unit: str | None = None
+    """The unit of measurement, such as "EUR" or "ms"."""
     per: str | None = None
+    """What a randomised unit is called, such as "user", if the metric is an amount for each one."""
 
     @property
     def title(self) -> str:
@@ -63,26 +78,37 @@ class MetricInfo(Record):
 
     @property
     def short_unit(self) -> str | None:
-        """A long one fits a sentence, but not each cell of a table."""
+        """The unit of measurement if it is short enough to repeat in every cell of a table, and otherwise None."""
         return self.unit if len(self.unit or "") <= LONGEST_SHORT_UNIT else None
 
 
 class Check(Record):
+    """One row for each data-quality check that applies. A failed check makes the readout invalid."""
+
     name: str
     status: Status
     count: int
+    """How many rows, units or other things the check counted. docs/checks.md says which, for each check."""
     message: str
 
 
 class Effect(Record):
+    """One row for each metric, treatment variant and estimator: the comparison with control.
+
+    The fields from `q_value` to `fcr_lift_high`, apart from `e_value`, are set only on headline rows.
+    """
+
     metric: str
     variant: str
     estimator: str
+    """Such as "plain" (unadjusted), "adjusted" (CUPED), "weighted" (variance-weighted) or "stratified"."""
     headline: bool
+    """Whether this is the estimate that the verdict uses."""
     n_control: int
     n_treatment: int
     mean_control: float | None = None
     mean_treatment: float | None = None
+    """The two means are this estimator's, so `effect` is their difference. The unadjusted row has the raw means."""
     effect: float | None = None
     se: float | None = None
     ci_low: float | None = None
@@ -92,21 +118,29 @@ class Effect(Record):
     lift_low: float | None = None
     lift_high: float | None = None
     test: str | None = None
+    """The name of the statistical test that gave `p_value`."""
     p_value: float | None = None
     harm_p_value: float | None = None
+    """For a guardrail, the one-sided p-value of its own test for harm."""
     q_value: float | None = None
+    """The Benjamini-Hochberg adjusted p-value, within the comparison's FDR family."""
     e_value: float | None = None
+    """In an interim analysis, the evidence from the sequential test, which makes peeking safe."""
     significant: bool | None = None
+    """Whether the change is significant after the multiple-testing correction."""
     worsened: bool | None = None
+    """Whether the metric moved significantly in its worse direction."""
     fcr_ci_low: float | None = None
+    """The `fcr_` confidence intervals are adjusted for selection, to control the false coverage rate (FCR)."""
     fcr_ci_high: float | None = None
     fcr_lift_low: float | None = None
     fcr_lift_high: float | None = None
     reason: str | None = None
+    """Why some of the values could not be estimated, if any could not."""
 
 
 class TrendPoint(Record):
-    """The headline estimate from the data through the end of `date`."""
+    """One row for each metric, variant and day: the headline estimate from all data up to the end of `date`."""
 
     date: dt.date
     metric: str
@@ -124,7 +158,10 @@ class TrendPoint(Record):
 
 
 class Bin(Record):
-    """The `share` of a variant's values from `low` up to `high`. None is an open end. Zeros may have their own."""
+    """One histogram bin of a metric in one variant: `share` is the proportion of values from `low` up to `high`.
+
+    None is an open end. Zeros may have a bin of their own.
+    """
 
     metric: str
     variant: str
@@ -134,7 +171,7 @@ class Bin(Record):
 
 
 class Outlook(Record):
-    """What it would take, beyond the data so far, to find this `lift` in an undecided metric with 80% power."""
+    """One row for each undecided primary metric: the further units and days needed to detect `lift` with 80% power."""
 
     metric: str
     lift: float
@@ -143,81 +180,108 @@ class Outlook(Record):
 
 
 class DailyCount(Record):
-    """A metric's own events, or with no `metric` the units or clusters that entered. A check may have `flagged` it."""
+    """One row for each day, variant and metric on events: the number of events that day."""
 
     date: dt.date
     metric: str | None
+    """None for the rows that count the units, or clusters, that entered the experiment."""
     variant: str
     count: int
     flagged: bool
+    """Whether the `tracking` check found a drop or a surge on this day."""
 
 
 class Sensitivity(Record):
-    """What an estimator gains over `plain`. The last two fields compare `weighted` with itself unweighted."""
+    """One row for each metric, variant and estimator: how much precision it gains over the unadjusted estimate."""
 
     metric: str
     variant: str
     estimator: str
     variance_removed: float
+    """The variance reduction, as a proportion of the unadjusted variance."""
     worth_units: int
+    """The extra units that the unadjusted estimate would need to be as precise."""
     worth_days: float | None
+    """The extra days of enrolment that those units would take."""
     signal_to_noise: float
+    """The size of the effect divided by its standard error."""
     percent_bias: float | None = None
+    """For the variance-weighted estimate, how far it falls short of the unweighted one, in percent."""
     disagreement_p: float | None = None
+    """For the variance-weighted estimate, the p-value of its difference from the unweighted one."""
 
 
 class WeightingInfo(Record):
+    """One row for each metric with a variance-weighted estimate: how it was weighted, and whether that is recommended."""
+
     metric: str
     model: str | None
+    """The model that predicts each unit's variance from the pre-period."""
     weights: str
+    """"strata" for one weight for each stratum, or "unit" for one for each unit."""
     scale: str
+    """Whether the effect is assumed to be the same in all units on the "relative" or the "absolute" scale."""
     quantiles: int | None
+    """The number of groups into which units are split by their predicted variance."""
     strata: int | None
     cv: float | None
+    """The coefficient of variation of the units' variances. Weighting gains more when it is larger."""
     backtest_days: int | None
     recommended: bool
     why: str
 
 
 class VarianceModel(Record):
+    """One row for each metric and candidate model of the units' variances, with its R² and mean squared error."""
+
     metric: str
     model: str
     r2: float
     mse: float
     cv: float
+    """The coefficient of variation of the variances."""
 
 
 class BacktestPoint(Record):
-    """A `model` of None is the adjusted estimator with no weights."""
+    """One row for each metric, variance model and number of quantiles that was tried on pre-period data."""
 
     metric: str
     model: str | None
+    """None for the baseline, which is CUPED with no weights."""
     quantiles: int | None
     variance_removed: float
     percent_bias: float
     chosen: bool
+    """Whether the readout uses this model and number of quantiles."""
 
 
 class Testing(Record):
-    """`correlation` is of the z-values of the table `family`, in its order. Totals leave that of two metrics unknown.
-
-    `method` is that of the first family, which has any primary metrics.
-    """
+    """How the comparisons were corrected for multiple testing."""
 
     method: str
+    """The correction in the first FDR family, which holds the primary metrics if there are any."""
     family: str = "all"
+    """"role" if primary and secondary metrics are corrected separately, or "all" if every metric is corrected together.
+    """
     side: str
     gamma: float | None
+    """dBH's tuning parameter in the first family."""
     pruned: bool
+    """Whether dBH needed its randomised pruning step in any family."""
     correlation: list[list[float | None]]
+    """Of the z-values in the table `family`, in its order. From totals it is None between different metrics."""
 
 
 class Hypothesis(Record):
-    """What three methods find at a final look, whichever the spec uses. With no `family` it is tested alone."""
+    """One row for each tested comparison: whether it is significant with no correction, by BH and by dBH.
+
+    All three are given whichever method the spec uses. They are None in an interim analysis.
+    """
 
     metric: str
     variant: str
     family: str | None = "all"
+    """The FDR family in which it is corrected, or None for a guardrail that is tested alone."""
     z: float
     uncorrected: bool | None
     bh: bool | None
@@ -225,20 +289,24 @@ class Hypothesis(Record):
 
 
 class Decision(Record):
-    """`withheld` is the verdict that the numbers would give, where a doubt or `min_duration` holds it back."""
+    """One row for each treatment variant: its verdict, and the reason in words."""
 
     variant: str
     verdict: Verdict
     why: str
     withheld: str | None = None
+    """The verdict that the numbers give, if a data-quality warning or `min_duration` holds it back."""
 
 
 class Results(Record):
+    """Everything that one readout found. docs/results.md describes each table."""
+
     format_version: int = FORMAT_VERSION
     experiment: str
     description: str | None
     as_of: dt.datetime
     look: Literal["interim", "final"]
+    """Whether this is an interim analysis, with sequential tests, or the final one."""
     control: str
     alpha: float
     decisions: list[Decision]
@@ -256,6 +324,7 @@ class Results(Record):
     metrics: list[MetricInfo]
     trend: list[TrendPoint]
     phases: int = 1
+    """The number of ramp phases within which effects are estimated."""
     daily: list[DailyCount] = Field(default_factory=list)
     funnel_steps: list[FunnelStep] = Field(default_factory=list)
     days_since_exposure: list[DaySinceExposure] = Field(default_factory=list)
@@ -270,6 +339,7 @@ class Results(Record):
     variance_models: list[VarianceModel]
     backtest: list[BacktestPoint]
     spec: dict[str, Any]
+    """The spec with its defaults filled in, and no secrets."""
     inputs: list[Input]
     seed: int
     package_version: str
@@ -282,15 +352,16 @@ class Results(Record):
         return self.model_dump_json(indent=2)
 
 
-def doubting(name: str, doubts: list[str], otherwise: str) -> Check:
-    """A check that warns of each doubt, or passes if there is none."""
-    distinct = list(dict.fromkeys(doubts))
+def doubting(name: str, warnings: list[str], otherwise: str) -> Check:
+    """Return a check that warns with each distinct warning as a sentence, or passes with a message if there is none."""
+    distinct = list(dict.fromkeys(warnings))
     return Check(
-        name=name, status="warn" if doubts else "pass", count=len(distinct), message=" ".join(distinct) or otherwise
+        name=name, status="warn" if warnings else "pass", count=len(distinct), message=" ".join(distinct) or otherwise
     )
 
 
 def is_valid(checks: list[Check]) -> bool:
+    """Return whether no check failed. Warnings leave a readout valid."""
     return all(check.status != "fail" for check in checks)
 
 

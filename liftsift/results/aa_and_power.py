@@ -1,37 +1,48 @@
-"""The documents of `aa` and `power`."""
+"""The results of the planning commands: `aa` (A/A tests on random splits) and `power` (power analysis)."""
 
 from liftsift.results import Check
 from liftsift.results.versioned_files import Record
 
 
 class AaRow(Record):
-    """`false_positive_rate` is from the splits with no effect. The rest is about the lift, injected if there is one."""
+    """One row for each metric, variant and estimator: how it behaved over many random splits.
+
+    `false_positive_rate` comes from the splits with no effect. The later fields are about the lift, which is injected
+    if one was asked for.
+    """
 
     metric: str
     variant: str
     estimator: str
     headline: bool
     tests: int
+    """The number of splits that could be tested."""
     false_positive_rate: float | None
     intervals: int
+    """The number of splits that gave a confidence interval."""
     coverage: float | None
+    """The proportion of those confidence intervals that contain the true lift."""
     bias: float | None
+    """The mean estimated lift minus the true lift. `bias_se` is its standard error."""
     bias_se: float | None
     power: float | None
     variance_removed: float | None
+    """The variance reduction, as a proportion of the unadjusted variance."""
     reason: str | None
 
 
 class PowerRow(Record):
-    """`comparisons` share this metric's level."""
+    """One row for each metric and estimator: its minimum detectable effect (MDE), and the sample size for the lift."""
 
     metric: str
     estimator: str
     headline: bool
     comparisons: int
+    """The number of comparisons that share this metric's significance level."""
     units: int
     mean: float | None
     detectable_lift: float | None = None
+    """The relative MDE with this many `units`. `detectable_effect` is the absolute MDE."""
     detectable_effect: float | None = None
     units_needed: int | None = None
     days_needed: int | None = None
@@ -39,29 +50,38 @@ class PowerRow(Record):
 
 
 class Plan(Record):
+    """The fields that the results of an A/A test and of a power analysis have in common."""
+
     format_version: int = 1
     experiment: str
     units: int
     shares: dict[str, float]
+    """The planned allocation: each variant's proportion of the units."""
     lift: float
+    """The lift that an A/A test injects, or that a power analysis aims to detect."""
     alpha: float
     checks: list[Check]
 
 
 class AaTest(Plan):
-    """Of the splits with no effect, the share in which a readout finds anything: at all, and in each family."""
+    """The results of an A/A test: how often readouts of random splits find an effect that is not there."""
 
     splits: int
     seed: int
     method: str
     any_false_discovery: float
+    """The proportion of splits with no effect in which a readout finds anything."""
     false_discoveries: dict[str, float]
+    """The same proportion for each FDR family."""
     estimators: list[AaRow]
 
 
 class PowerAnalysis(Plan):
+    """The results of a power analysis: what each metric can detect, and how many units and days it needs."""
+
     power: float
     side: str
     always_valid: bool
+    """Whether the plan is for a sequential test, which needs more units than a fixed-horizon one."""
     comparisons: int
     estimators: list[PowerRow]

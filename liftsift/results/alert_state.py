@@ -1,4 +1,4 @@
-"""What is stored about alerts: each run's findings, and each experiment's record of what was sent."""
+"""What is stored about alerts: each run's outbox, and each experiment's record of what has been sent."""
 
 import datetime as dt
 from contextlib import suppress
@@ -11,23 +11,27 @@ from liftsift.results.versioned_files import Record, read_stored
 from liftsift.spec.alerts import Kind
 
 FORMAT_VERSION = 1
-OUTBOX_FILE, STATE_FILE, SPARE_FILE = "outbox.json", "alerts.json", ".alerts.spare"
-SERVICE, SERVICE_FOLDER = "", ".service"
-"""What stands for an experiment's name and folder, in alerts about `serve` or a sweep itself."""
+OUTBOX_FILE = "outbox.json"
+STATE_FILE = "alerts.json"
+# A backup copy of the state file.
+SPARE_FILE = ".alerts.spare"
+# Alerts about `serve` or a sweep itself belong to no experiment, and are stored under this name and folder.
+SERVICE = ""
+SERVICE_FOLDER = ".service"
 
 
 class Alert(Record):
-    """`key` is the same for as long as the finding is. `facts` are for programs, and `text` for people.
-
-    `context` is what all of a run's alerts have in common. One that is `over` says that a trouble has ended.
-    """
+    """One thing to tell people about, as `text` for people and as `facts` for programs."""
 
     key: str
+    """Stays the same for as long as the finding does, so that it is not sent twice."""
     kind: Kind
     text: str
     facts: dict[str, str | int | float | None] = Field(default_factory=dict)
     context: str = ""
+    """The text that all of a run's alerts have in common."""
     over: bool = False
+    """True for a recovery alert, which says that an earlier problem has ended."""
 
     @property
     def title(self) -> str:
@@ -35,42 +39,46 @@ class Alert(Record):
 
 
 class Outbox(Record):
-    """Published with its run, so that a run that is killed next loses nothing. Its data runs `through` a time.
-
-    `destinations` maps a digest of each address to the kinds that it takes.
-    """
+    """A run's alerts. They are published with the run, so none is lost if the process is killed before sending them."""
 
     format_version: int = FORMAT_VERSION
     through: dt.datetime
+    """The time up to which the run's data goes."""
     destinations: dict[str, list[Kind]]
+    """The kinds of alert that each address takes, by a hash of the address."""
     alerts: list[Alert]
     context: str = ""
 
 
 class Delivery(Record):
-    """`reached` has digests of those of the address's targets that have it already."""
+    """An alert that is waiting to be sent to one destination, which is identified by a hash of its address."""
 
     destination: str
     alert: Alert
     run: str | None
     reached: list[str] = Field(default_factory=list)
+    """Hashes of the targets that already have the alert, since one address can stand for several."""
 
 
 class Failure(Record):
+    """A run that failed with an error."""
+
     at: dt.datetime
     message: str
     of_spec: bool = False
+    """Whether the error was in the spec itself."""
 
 
 class Address(Record):
-    """Only an address that is a `reference` and nothing else is known to hold no secret."""
+    """What is remembered about a destination: the kinds of alert that it takes, and how to find its address."""
 
     kinds: list[Kind]
     reference: str | None = None
+    """The address, if it is only a reference such as `${HOOK}`. Any other may hold a secret, and is not stored."""
 
 
 class Refusal(Record):
-    """The latest of some `attempts` in a row that failed."""
+    """The latest failure to deliver to a destination, and how many `attempts` in a row have failed."""
 
     attempts: int
     at: dt.datetime
@@ -78,26 +86,30 @@ class Refusal(Record):
 
 
 class AlertState(Record):
-    """`told` has the keys that each destination was sent, or that are `pending` for it. `runs` are those taken in.
+    """One experiment's record of the alerts that were sent and those still to send, stored in alerts.json.
 
-    `spec`, `addresses` and `report_url` are as last known, for when the spec is broken or gone.
+    `spec`, `addresses` and `report_url` are the last known values, for use when the spec is broken or gone.
     """
 
     format_version: int = FORMAT_VERSION
     experiment: str
     through: dt.datetime | None = None
+    """The time up to which the data of the latest processed run goes."""
     runs: list[str] = Field(default_factory=list)
+    """The runs whose outboxes have been processed."""
     told: dict[str, list[str]] = Field(default_factory=dict)
+    """For each destination, the keys of the alerts that it was sent or that are pending for it."""
     pending: list[Delivery] = Field(default_factory=list)
     failure: Failure | None = None
     spec: str | None = None
     addresses: dict[str, Address] = Field(default_factory=dict)
     report_url: str | None = None
     refusals: dict[str, Refusal] = Field(default_factory=dict)
+    """For each destination that is failing, its latest failure."""
 
 
 def read_outbox(file: Path) -> Outbox:
-    return read_stored(Outbox, file, "a run's alerts", FORMAT_VERSION)
+    return read_stored(Outbox, file, "a run's outbox of alerts", FORMAT_VERSION)
 
 
 def read_state(file: Path) -> AlertState:
@@ -105,7 +117,10 @@ def read_state(file: Path) -> AlertState:
 
 
 def read_states(out: Path) -> dict[str, AlertState]:
-    """By experiment. A record that is damaged is known by its spare, and else passed over."""
+    """Return the alert state of each experiment in an output folder, by the experiment's name.
+
+    A damaged file is replaced by its backup copy, and skipped if that cannot be read either.
+    """
     states = {}
     for folder in sorted(out.iterdir()) if out.is_dir() else ():
         for name in (STATE_FILE, SPARE_FILE):

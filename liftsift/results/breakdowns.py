@@ -1,10 +1,12 @@
-"""The tables that show a metric in parts, or over more units than its headline."""
+"""The tables that break a metric down by funnel step, day or category, or dilute its effect over all exposed units."""
 
 from liftsift.results.versioned_files import Record
 
 
 class Compared(Record):
-    """A variant against control, with intervals that hold for this row alone."""
+    """The fields of every breakdown row: a variant against control, with confidence intervals that are not corrected
+    for other rows.
+    """
 
     metric: str
     variant: str
@@ -24,19 +26,26 @@ class Compared(Record):
 
 
 class FunnelStep(Compared):
-    """The means are shares of all units. The rates are of those that took the step before, and are not tested."""
+    """One row for each step of a funnel, counted from 1. The means are the proportions of all units that reach the
+    step.
+    """
 
     step: int
     description: str
     rate_control: float | None = None
     rate_treatment: float | None = None
+    """The two rates are conversion from the previous step. They are descriptive, and are not tested."""
 
 
 class DaySinceExposure(Compared):
+    """One row for each day since a unit's exposure, counted from 0, which shows whether an effect fades or grows."""
+
     day: int
 
 
 class Split(Compared):
+    """One row for each `level` of a metric's `by` column: the metric on only the events with that value."""
+
     level: str
     q_value: float | None = None
     e_value: float | None = None
@@ -44,6 +53,7 @@ class Split(Compared):
 
 
 class Overall(Compared):
-    """The headline effect, spread over all exposed units, of which a share `activated`."""
+    """For a triggered analysis, the headline effect diluted over all exposed units."""
 
     activated: float | None = None
+    """The proportion of exposed units that activated."""

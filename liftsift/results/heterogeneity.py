@@ -1,4 +1,7 @@
-"""The results on who was affected, and the posteriors."""
+"""The tables on heterogeneous effects (who was affected), and the Bayesian posteriors.
+
+Where a row has `sd`, `low` and `high`, they are a posterior's standard deviation and credible interval.
+"""
 
 from typing import Literal
 
@@ -8,10 +11,8 @@ PosteriorMethod = Literal["closed_form", "bootstrap", "refit"]
 
 
 class Subgroup(Record):
-    """`deviation` is the subgroup's effect or lift, as `scale` says, less the overall one.
-
-    `lift_p_value` tests the lift's deviation on either scale, uncorrected, to tell a higher baseline from a stronger
-    response.
+    """One row for each metric, variant and level of a segment: its effect, and whether that differs from the overall
+    one.
     """
 
     metric: str
@@ -32,17 +33,23 @@ class Subgroup(Record):
     test: str | None = None
     scale: Literal["absolute", "relative"]
     deviation: float | None = None
+    """The subgroup's effect minus the overall effect, or on the relative `scale` the same for lifts."""
     deviation_se: float | None = None
     p_value: float | None = None
+    """This, `q_value` and `e_value` test the deviation, not the effect itself."""
     q_value: float | None = None
     e_value: float | None = None
     lift_p_value: float | None = None
+    """The uncorrected test of the lift's deviation, which tells a stronger response from a higher baseline."""
     heterogeneous: bool = False
+    """Whether the deviation is significant after the multiple-testing correction."""
     reason: str | None = None
 
 
 class Factor(Record):
-    """`p_value` is Wald's, whichever `method` selects. `statistic` is the knockoff filter's W."""
+    """One row for each metric, variant and factor: whether the effect changes with it, with the other factors held
+    fixed.
+    """
 
     metric: str
     variant: str
@@ -50,12 +57,16 @@ class Factor(Record):
     selected: bool = False
     method: str | None = None
     p_value: float | None = None
+    """From a Wald test, whichever `method` selects the factors."""
     statistic: float | None = None
+    """The knockoff filter's statistic W."""
     reason: str | None = None
 
 
 class Slope(Record):
-    """The posterior of the change in the effect with one term of a factor, the other terms held fixed."""
+    """One row for each term of a factor: the posterior of how the effect changes with it, with the other terms held
+    fixed.
+    """
 
     metric: str
     variant: str
@@ -66,7 +77,7 @@ class Slope(Record):
 
 
 class Posterior(Record):
-    """Of the headline effect. `expected_loss` is the mean shortfall against control, counting a gain as none."""
+    """One row for each headline estimate: the posterior distribution of its effect."""
 
     metric: str
     variant: str
@@ -77,15 +88,18 @@ class Posterior(Record):
     low: float
     high: float
     chance_to_beat: float
+    """The probability that the variant is better than control."""
     expected_loss: float
+    """The expected shortfall against control, counting any gain as zero."""
 
 
 class ForestInfo(Record):
-    """The forests were fitted on `units` of the `all_units` in the two variants. The effect is their average."""
+    """One row for each metric and variant with Bayesian forests: their size, and their estimate of the average effect."""
 
     metric: str
     variant: str
     units: int
+    """The units that the forests were fitted on, out of `all_units` in the variant and control."""
     all_units: int
     trees: int
     effect: float | None = None
@@ -96,27 +110,32 @@ class ForestInfo(Record):
 
 
 class TreeNode(Record):
-    """Node n has the children 2n and 2n + 1. Counts and effects are from units that did not choose the splits.
+    """One row for each node of the tree that splits units by their effect. Node n has the children 2n and 2n + 1.
 
-    `rule` leads here from the parent. A node that splits has its `factor`, the forest's `probability` of splitting on
-    that factor by this depth, and a test of whether its children's effects differ.
+    The counts and effects are honest: they come from units that were not used to choose the splits.
     """
 
     metric: str
     variant: str
     node: int
     rule: str | None
+    """The condition that leads from the parent to this node."""
     units: int
     effect: float | None = None
     ci_low: float | None = None
     ci_high: float | None = None
     factor: str | None = None
+    """The factor that this node splits on, or None for a leaf."""
     probability: float | None = None
+    """The proportion of the forest that splits on that factor by this depth."""
     p_value: float | None = None
+    """From the test of whether the two children's effects differ. `confirmed` is its outcome."""
     confirmed: bool | None = None
 
 
 class SplitProbability(Record):
+    """One row for each factor and depth: the probability that a tree of the forest splits on the factor by that depth."""
+
     metric: str
     variant: str
     factor: str
@@ -125,7 +144,7 @@ class SplitProbability(Record):
 
 
 class GroupEffect(Record):
-    """The per-arm forests' posterior of the average effect among the units at one level of a factor."""
+    """One row for each level of a factor: the posterior of its units' average effect, from one forest for each variant."""
 
     metric: str
     variant: str

@@ -1,4 +1,7 @@
-"""The portfolio document: which of many tests to ship, as stored in portfolio.json."""
+"""The results of a portfolio, which says which of many tests to ship, as stored in portfolio.json.
+
+The method is that of Basu and Berman, "Ranking by Lifts".
+"""
 
 import datetime as dt
 from pathlib import Path
@@ -14,12 +17,13 @@ FORMAT_VERSION = 1
 PORTFOLIO_FILE = "portfolio.json"
 
 
-# A portfolio may have a million of these, and a model would take several times the memory.
+# A dataclass, because a portfolio may have a million of these, and a Record takes several times the memory.
 @dataclass(frozen=True, slots=True, config=ConfigDict(allow_inf_nan=False))
 class Candidate:
-    """One arm against its test's control. `order` counts those that are selected, from 1."""
+    """One row for each treatment arm of each test: its comparison with the test's control, and whether to ship it."""
 
     order: int | None
+    """The arm's rank among those that are selected, from 1."""
     selected: bool
     test: str
     arm: str
@@ -32,26 +36,32 @@ class Candidate:
     lift: float | None
     log_lift: float | None
     se: float | None
+    """The standard error of `log_lift`."""
     p_value: float | None
+    """One-sided, for a gain."""
     expected_lift: float | None
+    """The shrinkage estimate of the lift: its posterior mean."""
     lfdr: float | None
+    """The local false discovery rate: the posterior probability that the true gain is zero or less."""
     profit: float | None
     cost: float | None
     value: float | None
+    """The expected profit, `profit` times `expected_lift`, which the selection maximises."""
     weight: float | None
+    """What the arm uses of the false-discovery budget: `cost` times (`lfdr` minus alpha)."""
     quadrant: int | None
+    """Which of the four combinations of the signs of `value` and `weight` the arm has, numbered as in the paper."""
     uncorrected: bool
+    """This and the next three fields say whether each alternative method would ship the arm."""
     adaptive_bh: bool
     sun_cai: bool | None
     bcds: bool | None
     reason: str | None
+    """Why the arm is not ranked or is held back, if it is."""
 
 
 class Outlook(Record):
-    """What a method ships at a level. The expectations need a fitted prior.
-
-    `lift_per_rejection` is the mean observed lift of what ships, where a fall counts as a gain if lower is better.
-    """
+    """What one selection method ships at one level of `alpha`. The expected values are None without a fitted prior."""
 
     method: Literal["rbl", "bh", "uncorrected", "adaptive_bh", "sun_cai", "bcds"]
     alpha: float
@@ -59,41 +69,49 @@ class Outlook(Record):
     cost: float
     expected_profit: float | None
     expected_wasted_cost: float | None
+    """The cost that is expected to go on changes that gain nothing."""
     expected_net_profit: float | None = None
     lift_per_rejection: float | None = None
+    """The mean observed lift of what ships, where a fall counts as a gain if lower is better."""
 
 
 class Summary(Outlook):
+    """The outcome of the portfolio's own method, with the number of `tests` and how many of them could be `ranked`."""
+
     tests: int
     ranked: int
 
 
 class PriorPoint(Record):
-    """One normal part of the prior, in standard errors of gain. `typical_lift` is its mean in the median test."""
+    """One normal component of the fitted prior on true gains. `mean` and `sd` are in standard errors."""
 
     mean: float
     sd: float
     weight: float
     typical_lift: float
+    """The mean as a lift, in the test with the median standard error."""
 
 
 class ShippedTotal(Record):
-    """The compound lift of the changes that readouts say to ship, corrected for picking them, with a 95% interval.
-
-    Of the `experiments` that could have added to it, some `shipped`. The `unmeasured` shipped with no lift to add.
-    """
+    """One row for each metric: the compound lift of all the changes that readouts say to ship."""
 
     metric: str
     experiments: int
+    """The experiments that could have added to the total. `shipped` counts those that say to ship."""
     shipped: int
     unmeasured: int
+    """The shipped changes that have no lift to add."""
     naive_lift: float
+    """The compound of the observed lifts, which picking winners inflates."""
     lift: float
+    """The total after the winner's-curse correction. `lift_low` and `lift_high` are its 95% confidence interval."""
     lift_low: float
     lift_high: float
 
 
 class PortfolioResults(Record):
+    """Everything that one portfolio run found. docs/portfolio.md describes each table."""
+
     format_version: int = FORMAT_VERSION
     name: str
     as_of: dt.datetime
@@ -101,7 +119,9 @@ class PortfolioResults(Record):
     checks: list[Check]
     ranking: list[Candidate]
     tradeoff: list[Outlook]
+    """What would ship at other levels of `alpha`."""
     methods: list[Outlook]
+    """What each alternative method would ship."""
     prior: list[PriorPoint]
     shipped: list[ShippedTotal] = Field(default_factory=list)
     spec: dict[str, Any]
@@ -114,5 +134,6 @@ class PortfolioResults(Record):
 
 
 def read_portfolio_results(path: Path) -> PortfolioResults:
+    """Open a stored portfolio, given the file or its run's folder."""
     file = path / PORTFOLIO_FILE if path.is_dir() else path
     return read_stored(PortfolioResults, file, "a portfolio", FORMAT_VERSION)

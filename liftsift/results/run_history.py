@@ -1,4 +1,4 @@
-"""The runs in an output folder."""
+"""List the published runs in an output folder, reading only their smallest files."""
 
 import os
 import re
@@ -18,97 +18,114 @@ from liftsift.results.portfolio import PORTFOLIO_FILE, Summary
 from liftsift.results.versioned_files import Record, read_stored
 
 ORIGIN_FILE = ".origin.json"
+# The errors that reading a damaged run can raise.
 UNREADABLE = (OSError, ValueError, LookupError, pa.ArrowException)
+# A run's folder is named for its UTC time of publication, followed by a random suffix.
 RUN_NAME = re.compile(r"(\d{8}T\d{6}\.\d{3})Z-[0-9a-f]+")
 
 
 class Origin(Record):
-    """The file that a run's spec came from."""
+    """The path of the file that a run's spec came from."""
 
     format_version: int = 1
     spec: str
 
 
 class Run(Record):
-    """An experiment's run has a `look` and `decisions`, and a portfolio's a `summary`. `title` names either."""
+    """A short summary of one published run. An experiment's has a `look` and `decisions`, and a portfolio's a
+    `summary`.
+    """
 
     name: str
+    """The name of the run's folder."""
     title: str
+    """The name of the experiment or portfolio."""
     as_of: datetime
     valid: bool
     look: str | None = None
     decisions: list[Decision] = Field(default_factory=list)
     summary: Summary | None = None
     spec: str | None = None
+    """The path of the spec's file, if it is known."""
 
     @property
     def published(self) -> datetime:
+        """When the run was published, from its folder's name, or its as-of time if the folder was renamed."""
         match = RUN_NAME.fullmatch(self.name)
         return datetime.strptime(match[1], "%Y%m%dT%H%M%S.%f").replace(tzinfo=UTC) if match else self.as_of
 
 
 class Gist(Record):
-    """Of one `run`: its first primary metric, that metric's headline `effects`, and the checks that did not pass."""
+    """The highlights of one run for the index page: its first primary metric, with that metric's headline estimates."""
 
     run: str
     metric: MetricInfo
     effects: list[Effect]
     doubts: list[str]
+    """The names of the checks that did not pass."""
 
 
 @dataclass(frozen=True)
 class History:
-    """One folder's `runs`, the latest first, and the names of those that are `damaged`."""
+    """One folder's `runs`, the latest first, and the names of the `damaged` runs that could not be read."""
 
     runs: list[Run]
     damaged: list[str]
 
 
 def run_names(folder: Path) -> list[str]:
-    """The newest first. Nothing is opened, so that this stays quick among many thousands."""
+    """Return the names of a folder's visible subfolders in reverse order, which for runs is the newest first.
+
+    No file is opened, so that this stays quick among many thousands of runs.
+    """
     try:
         with os.scandir(folder) as entries:
-            return sorted((each.name for each in entries if each.name[0] != "." and each.is_dir()), reverse=True)
+            return sorted((entry.name for entry in entries if entry.name[0] != "." and entry.is_dir()), reverse=True)
     except (FileNotFoundError, NotADirectoryError):
         return []
 
 
 def read_histories(out: Path) -> dict[Path, History]:
+    """Return the history of each experiment and portfolio in an output folder, by its own folder."""
     return {out / name: read_history(out / name, run_names(out / name)) for name in sorted(run_names(out))}
 
 
 def read_history(folder: Path, names: list[str]) -> History:
-    """Read from each run's smallest tables. A folder that holds no run is passed over."""
+    """Summarize the named runs in a folder. A subfolder that holds no results is skipped."""
     runs, damaged = [], []
     for name in names:
         try:
             if (folder / name / RESULTS_FILE).exists():
-                runs.append(_experiment(folder / name))
+                runs.append(_read_experiment_run(folder / name))
             elif (folder / name / PORTFOLIO_FILE).exists():
-                runs.append(_portfolio(folder / name))
+                runs.append(_read_portfolio_run(folder / name))
         except UNREADABLE:
             damaged.append(name)
     return History(latest_first(runs), damaged)
 
 
 def read_gist(run: Path) -> Gist | None:
+    """Return the highlights of the run in a folder, or None if its tables cannot be read."""
     try:
-        metric = min(_rows(run / "metrics.parquet"), key=lambda row: row["role"] != "primary")
+        metric = min(_read_parquet_rows(run / "metrics.parquet"), key=lambda row: row["role"] != "primary")
         effects = [
-            row for row in _rows(run / "effects.parquet") if row["headline"] and row["metric"] == metric["metric"]
+            row
+            for row in _read_parquet_rows(run / "effects.parquet")
+            if row["headline"] and row["metric"] == metric["metric"]
         ]
-        doubts = [row["name"] for row in _rows(run / "checks.parquet") if row["status"] != "pass"]
-        return Gist.model_validate({"run": run.name, "metric": metric, "effects": effects, "doubts": doubts})
+        not_passed = [row["name"] for row in _read_parquet_rows(run / "checks.parquet") if row["status"] != "pass"]
+        return Gist.model_validate({"run": run.name, "metric": metric, "effects": effects, "doubts": not_passed})
     except UNREADABLE:
         return None
 
 
 def latest_first(runs: list[Run]) -> list[Run]:
+    """Sort runs by their as-of time and then by when they were published, the latest first."""
     return sorted(runs, key=lambda run: (run.as_of, run.name), reverse=True)
 
 
-def _experiment(folder: Path) -> Run:
-    rows, spec = _rows(folder / "decisions.parquet"), None
+def _read_experiment_run(folder: Path) -> Run:
+    rows, spec = _read_parquet_rows(folder / "decisions.parquet"), None
     with suppress(InputError):
         spec = read_stored(Origin, folder / ORIGIN_FILE, "a run's origin", 1).spec
     return Run.model_validate(
@@ -116,12 +133,12 @@ def _experiment(folder: Path) -> Run:
     )
 
 
-def _portfolio(folder: Path) -> Run:
-    (row,) = _rows(folder / "summary.parquet")
+def _read_portfolio_run(folder: Path) -> Run:
+    (row,) = _read_parquet_rows(folder / "summary.parquet")
     return Run.model_validate({**row, "name": folder.name, "title": row["portfolio"], "summary": row})
 
 
-def _rows(path: Path) -> list[dict[str, Any]]:
+def _read_parquet_rows(path: Path) -> list[dict[str, Any]]:
     with path.open("rb") as file:
         rows: list[dict[str, Any]] = pq.ParquetFile(file).read(use_threads=False).to_pylist()
     return rows

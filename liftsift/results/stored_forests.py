@@ -14,11 +14,11 @@ FORESTS_FILE = "forests.json.gz"
 
 
 class Term(Record):
-    """One numeric feature of a factor.
+    """One numeric feature that encodes part of a factor. Its `kind` says how it is computed from the factor's value.
 
-    A `number` is the value less `origin`, or `value` in a gap. `at_least` and `missing` mark numbers; `level` marks
-    the text in `levels`, or with none a gap, and `other` any text outside `levels`. A `reference` term is implied by
-    the rest, so a regression leaves it out.
+    A "number" is the value minus `origin`, or `value` where it is missing. The other kinds are indicators: "at_least"
+    for a number of at least `value`, "missing" for a missing number, "level" for text in `levels` (or for missing text,
+    if `levels` is empty), and "other" for any text outside `levels`.
     """
 
     factor: str
@@ -27,6 +27,7 @@ class Term(Record):
     origin: float = 0.0
     levels: tuple[str, ...] = ()
     reference: bool = False
+    """True for the reference level, which the other terms imply, so that a regression leaves it out."""
 
     @property
     def is_text(self) -> bool:
@@ -34,7 +35,7 @@ class Term(Record):
 
 
 class FittedForest(Record):
-    """Each draw is control's tree and the variant's."""
+    """The forests of one metric and variant. Each posterior draw is a pair of trees: control's, then the variant's."""
 
     metric: str
     variant: str
@@ -43,15 +44,19 @@ class FittedForest(Record):
 
 
 class ForestFile(Record):
+    """The contents of forests.json.gz."""
+
     format_version: int = FORMAT_VERSION
     forests: list[FittedForest]
 
 
 def packed(forests: list[FittedForest]) -> bytes:
+    """Return the forests as gzipped JSON. It has no timestamp, so the same forests always give the same bytes."""
     return gzip.compress(ForestFile(forests=forests).model_dump_json().encode(), compresslevel=4, mtime=0)
 
 
 def read_forests(folder: Path) -> list[FittedForest]:
+    """Return the forests that are stored in a run's folder, or raise InputError if they cannot be read."""
     file = folder / FORESTS_FILE
     try:
         content = gzip.decompress(file.read_bytes())

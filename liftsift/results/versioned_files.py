@@ -1,4 +1,4 @@
-"""What every stored document has in common."""
+"""The base class of stored records, and the reading of JSON files that carry a format version."""
 
 import json
 from pathlib import Path
@@ -10,41 +10,47 @@ from liftsift.errors import InputError
 
 
 class Record(BaseModel):
-    """NaN and infinity are refused: what cannot be estimated is None, with a reason."""
+    """An immutable stored record. It refuses NaN and infinity: a value that cannot be estimated is None, with a reason."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
 class LaterFormatError(InputError):
-    """A stored file that is sound, but from a later release."""
+    """A stored file is intact, but was written by a later release in a format that this one cannot read."""
 
 
 R = TypeVar("R", bound=Record)
 
 
-def read_stored(model: type[R], file: Path, what: str, latest: int) -> R:
+def read_stored(model: type[R], file: Path, description: str, latest_version: int) -> R:
+    """Read a versioned JSON file into a model, as `parse_stored` does, or raise InputError."""
     try:
         content = file.read_bytes()
     except OSError as error:
         raise InputError(f"{file}: the file cannot be read: {error.strerror}.") from error
-    return parse_stored(model, content, file, what, latest)
+    return parse_stored(model, content, file, description, latest_version)
 
 
-def parse_stored(model: type[R], content: bytes, file: Path, what: str, latest: int) -> R:
-    """Read a JSON document that carries a format version, or raise InputError."""
+def parse_stored(model: type[R], content: bytes, file: Path, description: str, latest_version: int) -> R:
+    """Parse a versioned JSON document into a model, or raise InputError.
+
+    `description` says what the file should be, such as "a portfolio", and `latest_version` is the newest format known.
+    """
     try:
         document = json.loads(content)
     except ValueError as error:
-        raise InputError(f"{file}: this is not {what}, because it is not valid JSON.") from error
+        raise InputError(f"{file}: this file is not {description}, because it is not valid JSON.") from error
     version = document.get("format_version") if isinstance(document, dict) else None
     if not isinstance(version, int):
-        raise InputError(f"{file}: this is not {what}, because it has no format_version.")
-    if version > latest:
+        raise InputError(f"{file}: this file is not {description}, because it has no format_version key.")
+    if version > latest_version:
         raise LaterFormatError(
-            f"{file}: this has format {version}, from a later liftsift. Upgrade liftsift to open it."
+            f"{file}: this file has format version {version}, from a later liftsift release. Upgrade liftsift to open it."
         )
     try:
         return model.model_validate(document)
     except ValidationError as error:
         key = ".".join(map(str, error.errors()[0]["loc"]))
-        raise InputError(f"{file}: this is {what}, but it is damaged at {key}.") from error
+        raise InputError(
+            f"{file}: this file is {description}, but it is damaged at {key}: that value is missing or invalid."
+        ) from error

@@ -1,16 +1,16 @@
-"""Stage 5: which effects are real, and what to do about each variant."""
+"""Stage 5: correct for multiple comparisons, and give each variant a verdict."""
 
 import logging
 from dataclasses import dataclass
 
 from liftsift.results import Check, Decision, Effect, Hypothesis, Testing, is_valid
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.decide.early_verdicts import timed
+from liftsift.tasks.decide.early_verdicts import apply_timing_rules
 from liftsift.tasks.decide.fdr_families import Families
 from liftsift.tasks.decide.reanalysis import Rereader
-from liftsift.tasks.decide.sensitivity_analyses import DOUBTS, Evidence, suspected
-from liftsift.tasks.decide.verdicts import DECIDED, decide
-from liftsift.tasks.decide.withhold_verdicts import weigh
+from liftsift.tasks.decide.sensitivity_analyses import WARNING_SOURCES, Evidence, warn_of_possible_biases
+from liftsift.tasks.decide.verdicts import DECISIVE_VERDICTS, decide
+from liftsift.tasks.decide.withhold_verdicts import apply_warnings
 from liftsift.tasks.estimate import Fit
 from liftsift.tasks.validate.findings import Finding
 
@@ -21,35 +21,49 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Tested:
-    """`checks` are all of the readout's so far, with a warning for each doubt on which a verdict turns."""
+    """The output of the decide stage."""
 
     effects: list[Effect]
+    """Every estimate. The headline estimates now say whether they are significant."""
     decisions: list[Decision]
     checks: list[Check]
+    """All of the readout's checks so far, with a warning for each problem that could change a verdict."""
     testing: Testing
     family: list[Hypothesis]
 
 
 def run_tests(
-    rereader: Rereader, aggregates: Aggregates, fitted: Fit, checks: list[Check], suspect: list[Finding]
+    sensitivity: Rereader, aggregates: Aggregates, fit: Fit, checks: list[Check], bias_findings: list[Finding]
 ) -> Tested:
-    """A doubt may read the data again, so this must be the last stage to use the engine."""
-    dataset = rereader.held
-    evidence = Evidence(dataset, aggregates, fitted, checks, rereader)
-    families = Families.of(dataset.spec, fitted.headlines, interim=evidence.interim)
-    found, hypotheses = families.results(), families.hypotheses()
-    log.info("%d of %d comparisons are significant", sum(bool(r.significant) for r in found.values()), len(hypotheses))
-    decisions = decide(dataset.spec, list(found.values()), checks, interim=evidence.interim)
-    doubts = [doubt for source in DOUBTS if is_valid(checks) and (doubt := source(evidence))]
-    if not any(each.verdict in DECIDED for each in decisions):
-        suspect = [each for each in suspect if is_valid(checks) and each.suspicion and each.suspicion.bears_on_any]
-    doubts += suspected(evidence, suspect)
-    decisions, checks = weigh(dataset.spec, decisions, doubts, checks, interim=evidence.interim)
-    rows = (each.row for each in fitted.estimates)
+    """Find the significant effects, decide each variant's verdict, and withhold any that a data problem could explain.
+
+    A sensitivity analysis may read the data again and replace the engine's tables, so no later stage may use the engine.
+    """
+    dataset = sensitivity.loaded_dataset
+    evidence = Evidence(dataset, aggregates, fit, checks, sensitivity)
+    families = Families.of(dataset.spec, fit.headlines, interim=evidence.interim)
+    headlines, hypotheses = families.headline_rows(), families.hypotheses()
+    significant = sum(bool(row.significant) for row in headlines.values())
+    log.info("%d of %d comparisons are significant", significant, len(hypotheses))
+    decisions = decide(dataset.spec, list(headlines.values()), checks, interim=evidence.interim)
+
+    # A failed check has already made every verdict invalid, so there is then nothing to withhold.
+    if is_valid(checks):
+        warnings = [warning for source in WARNING_SOURCES if (warning := source(evidence))]
+        if not any(decision.verdict in DECISIVE_VERDICTS for decision in decisions):
+            bias_findings = [
+                finding for finding in bias_findings if finding.suspicion and finding.suspicion.can_hide_effect
+            ]
+        warnings += warn_of_possible_biases(evidence, bias_findings)
+    else:
+        warnings = []
+    decisions, checks = apply_warnings(dataset.spec, decisions, warnings, checks, interim=evidence.interim)
+
+    rows = (estimate.row for estimate in fit.estimates)
     return Tested(
-        effects=[found[row.metric, row.variant] if row.headline else row for row in rows],
-        decisions=[timed(dataset, decision) for decision in decisions],
+        effects=[headlines[row.metric, row.variant] if row.headline else row for row in rows],
+        decisions=[apply_timing_rules(dataset, decision) for decision in decisions],
         checks=checks,
-        testing=families.testing(),
+        testing=families.summary(),
         family=hypotheses,
     )

@@ -1,38 +1,55 @@
-"""What the time of a look means for a verdict to ship: too early, or provisional."""
+"""The timing rules for a verdict to ship: it is withheld before `min_duration`, and provisional until the end."""
 
 from liftsift.results import Decision
 from liftsift.spec.parsing.field_types import duration_text
-from liftsift.tasks.decide.verdicts import withheld
+from liftsift.tasks.decide.verdicts import withhold
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import micros
 
-PROVISIONAL = "This is provisional: the experiment is still running, and early effects can fade."
+PROVISIONAL = "This verdict is provisional: the experiment is still running, and early effects can fade."
 
 
-def earliest_ship(dataset: Dataset) -> int | None:
-    """When `min_duration` is over, by the local clock. None without one, or if nothing tells when the test began."""
-    timeline, first = dataset.timeline, dataset.cohort.first
-    start = timeline.start if timeline.start is not None or first is None else timeline.midnight(timeline.day(first))
+def find_earliest_ship_time(dataset: Dataset) -> int | None:
+    """Return the timestamp at which `min_duration` is over, or None if it is not set or the start is unknown.
+
+    The duration runs on the local clock, from `start` or else from midnight before the first exposure.
+    """
+    timeline, first_exposure = dataset.timeline, dataset.cohort.first
+    start = timeline.start
+    if start is None and first_exposure is not None:
+        start = timeline.midnight(timeline.day(first_exposure))
     if start is None or not dataset.spec.min_duration:
         return None
     return micros(timeline.moment(start) + dataset.spec.min_duration)
 
 
 def is_too_early(dataset: Dataset) -> bool:
-    return (earliest := earliest_ship(dataset)) is not None and dataset.timeline.cutoff < earliest
+    """Return whether the analysis ends before the spec's `min_duration` is over."""
+    earliest = find_earliest_ship_time(dataset)
+    return earliest is not None and dataset.timeline.cutoff < earliest
 
 
-def timed(dataset: Dataset, decision: Decision) -> Decision:
+def apply_timing_rules(dataset: Dataset, decision: Decision) -> Decision:
+    """Withhold a verdict to ship until `min_duration` is over, and mark it as provisional in an interim analysis.
+
+    Other verdicts are returned unchanged, so that a harmful variant can be stopped at once.
+    """
     if decision.verdict != "ship":
         return decision
-    least, earliest, interim = dataset.spec.min_duration, earliest_ship(dataset), dataset.timeline.look == "interim"
-    notes = [PROVISIONAL] * interim
-    if least and earliest is not None and is_too_early(dataset):
-        until = f"`min_duration: {duration_text(least)}` allows no shipping before {dataset.timeline.text(earliest)}"
-        return withheld(decision, f"But {until}{'' if interim else ', and the data ends sooner'}.", interim=interim)
-    if least and earliest is None:
-        unknown = f"`min_duration` needs a `start`, or a `time` under `{dataset.spec.main_source}`."
+    min_duration, earliest = dataset.spec.min_duration, find_earliest_ship_time(dataset)
+    interim = dataset.timeline.look == "interim"
+    if min_duration and earliest is not None and is_too_early(dataset):
+        reason = (
+            f"The verdict is withheld because `min_duration: {duration_text(min_duration)}` allows no shipping before "
+            f"{dataset.timeline.text(earliest)}"
+        )
+        return withhold(decision, f"{reason}." if interim else f"{reason}, and the data ends sooner.", interim=interim)
+    why = decision.why
+    if min_duration and earliest is None:
+        needs = f"`min_duration` needs a `start`, or a `time` under `{dataset.spec.main_source}`"
         if interim:
-            return withheld(decision, f"But the verdict is withheld, because {unknown}", interim=True)
-        notes.append(f"Its duration is not checked: {unknown}")
-    return decision.model_copy(update={"why": " ".join([decision.why, *notes])})
+            return withhold(decision, f"The verdict is withheld because {needs}.", interim=True)
+        why += f" The experiment's duration is not checked, because {needs}."
+    if interim:
+        why += f" {PROVISIONAL}"
+    return decision.model_copy(update={"why": why})

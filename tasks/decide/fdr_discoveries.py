@@ -1,4 +1,4 @@
-"""Which hypotheses of the family are discoveries, by the spec's method."""
+"""Apply a multiple-testing correction to one FDR family."""
 
 from dataclasses import dataclass
 
@@ -11,30 +11,37 @@ from liftsift.stats.argument_checks import Side
 from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.fdr.p_value_corrections import CUTOFFS, harmonic, interval_levels, reject
 
-# Each method that uses the correlation, with the one whose cutoffs come nearest to its own.
-CALIBRATED = {"dbh": "bh", "dby": "bh"}
+# The methods that use the correlation between comparisons. They have no fixed p-value cutoffs, so their confidence
+# intervals use those of the nearest method that has.
+DEPENDENCE_ADJUSTED = {"dbh": "bh", "dby": "bh"}
 
 
 @dataclass(frozen=True)
-class Selection:
-    """`levels` has the level of each hypothesis's interval, allowing for the selection."""
+class Discoveries:
+    """Which of a family's null hypotheses are rejected."""
 
     rejected: Bools
-    levels: Floats
+    interval_alphas: Floats
+    """The significance level of each hypothesis's confidence interval, adjusted for the selection."""
     pruned: bool = False
+    """Whether dBH needed its randomised pruning step."""
     gamma: float | None = None
+    """dBH's tuning parameter, or None for a method that has none."""
 
 
-def select(z: Floats, correlation: Floats, method: str, side: Side, spec: Spec) -> Selection:
+def find_discoveries(z: Floats, correlation: Floats, method: str, side: Side, spec: Spec) -> Discoveries:
+    """Test correlated z-values together at the spec's `fdr.alpha`, with a correction such as BH or dBH."""
     alpha = spec.fdr.alpha
-    two_sided = 2 * special.ndtr(-np.abs(z))
-    p_values = two_sided if side == "two" else special.ndtr(-z)
-    if method in CALIBRATED:
+    p_values = 2 * special.ndtr(-np.abs(z)) if side == "two" else special.ndtr(-z)
+    if method in DEPENDENCE_ADJUSTED:
         gamma = 1 / harmonic(len(z)) if method == "dby" else None
-        found = dbh(z, correlation, alpha=alpha, side=side, gamma=gamma, seed=spec.seed)
-        rejected, pruned, gamma = found.rejected, found.pruned, found.gamma
+        result = dbh(z, correlation, alpha=alpha, side=side, gamma=gamma, seed=spec.seed)
+        rejected, pruned, gamma = result.rejected, result.pruned, result.gamma
     else:
         rejected, pruned, gamma = reject(p_values, method, alpha), False, None
-    levels = interval_levels(p_values, rejected, CUTOFFS[CALIBRATED.get(method, method)](p_values, alpha))
-    # A one-sided bound at some level is one end of a two-sided interval at twice that level.
-    return Selection(rejected, levels if side == "two" else np.minimum(2 * levels, 0.99), pruned, gamma)
+    cutoffs = CUTOFFS[DEPENDENCE_ADJUSTED.get(method, method)](p_values, alpha)
+    interval_alphas = interval_levels(p_values, rejected, cutoffs)
+    if side != "two":
+        # A one-sided bound at some level is one end of a two-sided interval at twice that level.
+        interval_alphas = np.minimum(2 * interval_alphas, 0.99)
+    return Discoveries(rejected, interval_alphas, pruned, gamma)

@@ -1,4 +1,4 @@
-"""Which headline estimates are significant. Each family is corrected apart from the others."""
+"""Group the headline estimates into FDR families, and find the significant ones in each family separately."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,117 +11,143 @@ from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.fdr.p_value_corrections import CUTOFFS, interval_levels
 from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh
-from liftsift.tasks.decide.fdr_discoveries import Selection, select
+from liftsift.tasks.decide.fdr_discoveries import Discoveries, find_discoveries
 from liftsift.tasks.decide.metric_status import gain
 from liftsift.tasks.estimate import Headlines, Pair
 from liftsift.tasks.estimate.choose_test import Test
 
-COMPARED = {"uncorrected": "none", "bh": "bh", "dbh": "dbh"}
-
 
 @dataclass(frozen=True)
 class Family:
-    """Comparisons that are corrected together. With no `name`, it is a guardrail in one variant, alone."""
+    """Comparisons with control that are corrected together. `rows`, `tests` and `correlation` are in the same order."""
 
     spec: Spec
     name: str | None
+    """One of "primary", "secondary" and "all". None is one guardrail in one variant, which is tested alone."""
     rows: list[Effect]
     tests: list[Test]
     correlation: Floats
     interim: bool
 
-    @property
-    def method(self) -> str:
-        return self.spec.correction(self.name)
-
     @cached_property
-    def chosen(self) -> Selection:
+    def discoveries(self) -> Discoveries:
+        """The rejections by the spec's correction, or in an interim analysis by e-BH, which makes peeking safe."""
         if not self.interim:
-            return self._selected(self.method)
+            return self._apply_correction(self.spec.correction(self.name))
         e_values, alpha = np.array([row.e_value for row in self.rows]), self.spec.fdr.alpha
         rejected = e_bh(e_values, alpha=alpha)
-        return Selection(rejected, interval_levels(1 / e_values, rejected, CUTOFFS["bh"](e_values, alpha)))
+        return Discoveries(rejected, interval_levels(1 / e_values, rejected, CUTOFFS["bh"](e_values, alpha)))
 
     @property
     def significant(self) -> Bools:
-        return self.chosen.rejected & ((self._scores > 0) | (self.spec.fdr.side == "two"))
+        """Which comparisons are significant. With one-sided tests, only an improvement can be."""
+        return self.discoveries.rejected & ((self._improvement_z > 0) | (self.spec.fdr.side == "two"))
 
     @property
     def worsened(self) -> Bools:
-        """One-sided tests look only for gains. So that no harm ships unseen, the same method looks the other way."""
+        """Which comparisons show significant harm.
+
+        One-sided tests look only for improvements, so the same correction is run again in the other direction, to keep
+        harm from shipping unseen.
+        """
         if self.interim or self.spec.fdr.side == "two":
-            found = self.chosen.rejected & (self._scores < 0)
+            harmed = self.discoveries.rejected & (self._improvement_z < 0)
         else:
-            found = self._selected(self.method, turn=-1).rejected
-        return np.array([self._harms(row, in_family) for row, in_family in zip(self.rows, found, strict=True)])
+            harmed = self._apply_correction(self.spec.correction(self.name), direction=-1).rejected
+        return np.array([self._is_harmed(row, in_family) for row, in_family in zip(self.rows, harmed, strict=True)])
 
     @property
     def finds_any(self) -> bool:
-        """A guardrail that stands alone can only be found harmed."""
+        """Whether the family has any discovery. For a guardrail that is tested alone, only harm counts."""
         return bool(self.worsened.any() or (self.name and self.significant.any()))
 
-    def results(self) -> list[Effect]:
-        q_values = bh_q_values(np.array([row.p_value for row in self.rows]))
-        outcomes = zip(q_values.tolist(), self.significant.tolist(), self.worsened.tolist(), strict=True)
-        return [
-            row.model_copy(update={"q_value": q, "significant": found, "worsened": worse, **test.bounds(level, "fcr_")})
-            for row, test, level, (q, found, worse) in zip(
-                self.rows, self.tests, self.chosen.levels, outcomes, strict=True
-            )
-        ]
+    def corrected_rows(self) -> list[Effect]:
+        """Return the rows with their q-values, significance and selection-adjusted (FCR) confidence intervals."""
+        q_values = bh_q_values(np.array([row.p_value for row in self.rows])).tolist()
+        significant, worsened = self.significant.tolist(), self.worsened.tolist()
+        rows = []
+        for index, (row, test) in enumerate(zip(self.rows, self.tests, strict=True)):
+            outcome = {"q_value": q_values[index], "significant": significant[index], "worsened": worsened[index]}
+            rows.append(row.model_copy(update=outcome | test.bounds(self.discoveries.interval_alphas[index], "fcr_")))
+        return rows
 
     def hypotheses(self) -> list[Hypothesis]:
-        unknown = COMPARED if self.interim else () if self.spec.knows_correlation(self.name) else ("dbh",)
-        found = {key: None if key in unknown else self._selected(method).rejected for key, method in COMPARED.items()}
+        """Return each comparison's z-value, and whether it is rejected with no correction, by BH and by dBH.
+
+        None of the three is valid in an interim analysis, and dBH needs the correlation. Those results are None.
+        """
+
+        def rejections(method: str, *, applies: bool) -> list[bool | None]:
+            if not applies:
+                return [None] * len(self.rows)
+            return [bool(rejected) for rejected in self._apply_correction(method).rejected]
+
+        by_no_correction = rejections("none", applies=not self.interim)
+        by_bh = rejections("bh", applies=not self.interim)
+        by_dbh = rejections("dbh", applies=not self.interim and self.spec.knows_correlation(self.name))
         return [
             Hypothesis(
                 metric=row.metric,
                 variant=row.variant,
                 family=self.name,
                 z=test.inference.z,
-                **{key: None if rejected is None else bool(rejected[index]) for key, rejected in found.items()},
+                uncorrected=by_no_correction[index],
+                bh=by_bh[index],
+                dbh=by_dbh[index],
             )
             for index, (row, test) in enumerate(zip(self.rows, self.tests, strict=True))
         ]
 
     @cached_property
     def _signs(self) -> Floats:
+        """1 for each comparison whose metric is better when higher, and -1 for each that is better when lower."""
         return np.array([gain(1.0, self.spec.metrics[row.metric].better) for row in self.rows])
 
     @cached_property
-    def _scores(self) -> Floats:
-        """The z-values, turned so that each metric's better direction is up."""
+    def _improvement_z(self) -> Floats:
+        """The z-values, with signs such that positive always means better."""
         return self._signs * [test.inference.z for test in self.tests]
 
-    def _selected(self, method: str, turn: int = 1) -> Selection:
-        correlation, two_sided = self.correlation * np.outer(self._signs, self._signs), self.spec.fdr.side == "two"
-        method = method if self.name else "none"
-        return select(turn * self._scores, correlation, method, "two" if two_sided else "right", self.spec)
+    def _apply_correction(self, method: str, direction: int = 1) -> Discoveries:
+        """Run a correction on the family. One-sided tests look for improvements, or with `direction` -1 for harm."""
+        return find_discoveries(
+            direction * self._improvement_z,
+            self.correlation * np.outer(self._signs, self._signs),
+            method if self.name else "none",
+            "two" if self.spec.fdr.side == "two" else "right",
+            self.spec,
+        )
 
-    def _harms(self, row: Effect, in_family: bool) -> bool:
-        """A correction would make a guardrail's harm easier to miss, so its own test decides."""
+    def _is_harmed(self, row: Effect, harmed_in_family: bool) -> bool:
+        """Return whether a comparison shows harm: by a guardrail's own test, and otherwise by the family's result.
+
+        A correction would make harm to a guardrail easier to miss. An interim analysis also needs the sequential test.
+        """
         alpha = self.spec.fdr.alpha
         if row.harm_p_value is None:
-            return bool(in_family)
+            return bool(harmed_in_family)
         return row.harm_p_value <= alpha and (row.e_value is None or row.e_value >= 1 / alpha)
 
 
 @dataclass(frozen=True)
 class Families:
-    """Every family of a readout, that of its primary metrics first."""
+    """All the FDR families of a readout."""
 
     spec: Spec
     headlines: Headlines
     each: list[Family]
+    """The families, with the one that holds the primary metrics first."""
     interim: bool
 
     @classmethod
     def of(cls, spec: Spec, headlines: Headlines, *, interim: bool) -> "Families":
+        """Group the headline estimates that can be tested into the spec's families."""
+        # A guardrail that is in no named family has one of its own, under the key of its metric and variant.
         members: dict[str | Pair, dict[Pair, Test]] = {"all": {}, "primary": {}, "secondary": {}}
-        for pair, fitted in headlines.fitted.items():
-            if fitted.test:
-                members.setdefault(spec.family(pair[0]) or pair, {})[pair] = fitted.test
-        each = [
+        for (metric, variant), estimate in headlines.fitted.items():
+            if estimate.test:
+                members.setdefault(spec.family(metric) or (metric, variant), {})[metric, variant] = estimate.test
+        families = [
             Family(
                 spec=spec,
                 name=key if isinstance(key, str) else None,
@@ -133,39 +159,41 @@ class Families:
             for key, tests in members.items()
             if tests
         ]
-        return cls(spec, headlines, each, interim)
+        return cls(spec, headlines, families, interim)
 
-    def results(self) -> dict[Pair, Effect]:
-        """Every headline row, with what was found."""
+    def headline_rows(self) -> dict[Pair, Effect]:
+        """Return every headline row after correction, by metric and variant. One with no test is not significant."""
         untested = {"significant": False, "worsened": False}
-        rows = {pair: each.row.model_copy(update=untested) for pair, each in self.headlines.fitted.items()}
-        return rows | {(row.metric, row.variant): row for family in self.each for row in family.results()}
+        rows = {pair: estimate.row.model_copy(update=untested) for pair, estimate in self.headlines.fitted.items()}
+        return rows | {(row.metric, row.variant): row for family in self.each for row in family.corrected_rows()}
 
     def hypotheses(self) -> list[Hypothesis]:
-        found = {(each.metric, each.variant): each for family in self.each for each in family.hypotheses()}
-        return [found[pair] for pair in self._tested]
+        """Return the hypotheses of all the families, in the order of the headline estimates."""
+        by_pair = {(row.metric, row.variant): row for family in self.each for row in family.hypotheses()}
+        return [by_pair[pair] for pair in self._tested_pairs]
 
-    def testing(self) -> Testing:
+    def summary(self) -> Testing:
+        """Return the record of how the comparisons were corrected. Its method and gamma are the first family's."""
+        first = self.each[0] if self.each else None
         return Testing(
-            method="e_bh" if self.interim else self.spec.correction(self.each[0].name if self.each else None),
+            method="e_bh" if self.interim else self.spec.correction(first.name if first else None),
             family=self.spec.fdr.family,
             side=self.spec.fdr.side,
-            gamma=self.each[0].chosen.gamma if self.each else None,
-            pruned=any(family.chosen.pruned for family in self.each),
-            correlation=self._correlation(),
+            gamma=first.discoveries.gamma if first else None,
+            pruned=any(family.discoveries.pruned for family in self.each),
+            correlation=self._correlation_matrix(),
         )
 
-    def _correlation(self) -> list[list[float | None]]:
-        """Totals do not tell that of two metrics."""
-        tested = self._tested
+    def _correlation_matrix(self) -> list[list[float | None]]:
+        """Return the correlation of the tested comparisons. From totals it is None between different metrics."""
+        metrics = [metric for metric, _ in self._tested_pairs]
+        matrix = np.round(self.headlines.among(self._tested_pairs), 6).tolist()
         return [
-            [
-                None if self.spec.totals and one != other else value
-                for (other, _), value in zip(tested, row, strict=True)
-            ]
-            for (one, _), row in zip(tested, np.round(self.headlines.among(tested), 6).tolist(), strict=True)
+            [None if self.spec.totals and metric != other else value for other, value in zip(metrics, row, strict=True)]
+            for metric, row in zip(metrics, matrix, strict=True)
         ]
 
     @property
-    def _tested(self) -> list[Pair]:
-        return [pair for pair, each in self.headlines.fitted.items() if each.test]
+    def _tested_pairs(self) -> list[Pair]:
+        """The metric and variant of each headline estimate that has a test."""
+        return [pair for pair, estimate in self.headlines.fitted.items() if estimate.test]

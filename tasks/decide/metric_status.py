@@ -1,4 +1,4 @@
-"""How a headline estimate stands: good or bad rather than up or down."""
+"""Classify a headline estimate as better or worse, rather than up or down, and say whether a guardrail holds."""
 
 from typing import Literal
 
@@ -6,49 +6,60 @@ from liftsift.results import Effect, MetricInfo, Results
 from liftsift.spec.metrics import Better, Metric
 from liftsift.stats.testing.fisher_exact import Exact
 
+# "unclear" is no significant change.
 Movement = Literal["better", "worse", "unclear", "untested"]
+# "open" is neither shown to hold nor shown to be breached.
 Guard = Literal["holds", "breached", "open"]
 
 
 def gain(value: float, better: Better) -> float:
+    """Return a change with its sign such that positive is good: negated, for a metric that is better when lower."""
     return value if better == "higher" else -value
 
 
 def movement(row: Effect) -> Movement:
+    """Return whether a corrected headline estimate is significantly better or worse, neither, or was not tested."""
     if row.p_value is None or row.effect is None:
         return "untested"
-    return "worse" if row.worsened else "better" if row.significant else "unclear"
+    if row.worsened:
+        return "worse"
+    return "better" if row.significant else "unclear"
 
 
 def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
-    """With a margin, a guardrail holds only if the lift's whole interval is on the right side of it.
+    """Return whether a guardrail holds, is breached, or is still open.
 
-    A variant with none of a rare, bad event holds too, since it could not have done better.
+    With no non-inferiority margin, it is breached by significant harm. It is open if it cannot be tested and may be
+    worse, or if the fixed-horizon test finds harm that an interim analysis's stricter sequential test does not.
 
-    With no margin, it is open while the ordinary test finds harm that an interim look's stricter test does not.
+    With a margin, it holds only if the lift's whole confidence interval is on the good side of the margin. A variant
+    with none of a rare, bad event holds too, since it could not have done better.
     """
-    moved, better, margin = movement(row), metric.better, metric.margin
+    change, better, margin = movement(row), metric.better, metric.margin
     if margin is None:
-        unknown = moved == "untested" and (row.effect is None or gain(row.effect, better) < 0)
-        sinking = row.harm_p_value is not None and row.harm_p_value <= alpha
-        return "breached" if moved == "worse" else "open" if unknown or sinking else "holds"
+        if change == "worse":
+            return "breached"
+        may_be_worse = change == "untested" and (row.effect is None or gain(row.effect, better) < 0)
+        looks_harmed = row.harm_p_value is not None and row.harm_p_value <= alpha
+        return "open" if may_be_worse or looks_harmed else "holds"
     bounds = [gain(bound, better) for bound in (row.lift_low, row.lift_high) if bound is not None]
-    spotless = row.test == Exact.name and better == "lower" and row.mean_treatment == 0
-    if moved == "better" or spotless or (bounds and min(bounds) > -margin):
+    has_no_bad_events = row.test == Exact.name and better == "lower" and row.mean_treatment == 0
+    if change == "better" or has_no_bad_events or (bounds and min(bounds) > -margin):
         return "holds"
-    beyond = row.lift is None or gain(row.lift, better) < -margin
-    return "breached" if moved == "worse" and beyond else "open"
+    is_beyond_margin = row.lift is None or gain(row.lift, better) < -margin
+    return "breached" if change == "worse" and is_beyond_margin else "open"
 
 
 def objection(results: Results, variant: str) -> str | None:
-    """What stands against a variant in a readout, however well it does on one metric."""
-    if any(each.variant == variant and each.verdict == "do_not_ship" for each in results.decisions):
-        return "The readout says not to ship it."
-    if any(each.variant == variant and each.withheld for each in results.decisions):
-        return "The readout withholds its verdict."
-    guardrails = {each.metric: each for each in results.metrics if each.role == "guardrail"}
+    """Return a sentence on why a readout rules out shipping a variant, however well one metric does, or None."""
+    decisions = [decision for decision in results.decisions if decision.variant == variant]
+    if any(decision.verdict == "do_not_ship" for decision in decisions):
+        return "The experiment's readout says not to ship this variant."
+    if any(decision.withheld for decision in decisions):
+        return "The experiment's readout withholds its verdict on this variant."
+    guardrails = {metric.metric: metric for metric in results.metrics if metric.role == "guardrail"}
     for row in results.effects:
         metric = guardrails.get(row.metric)
         if metric and row.headline and row.variant == variant and guard(row, metric, results.alpha) != "holds":
-            return "A guardrail of the readout is unproven."
+            return "The experiment's readout does not show that this variant stays within every guardrail's limit."
     return None

@@ -1,4 +1,7 @@
-"""The same data under another spec. This replaces the readout's tables in the engine, so nothing may use them after."""
+"""Estimate the same data again under a changed spec, for a sensitivity analysis.
+
+This replaces the readout's tables in the engine, so nothing may use them afterwards.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -17,33 +20,40 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Rereader:
-    """`held` is the dataset whose rows the engine now holds."""
+    """Re-estimates metrics under other specs, and reads the sources again only when it must."""
 
     engine: Engine
-    held: Dataset
+    loaded_dataset: Dataset
+    """The dataset whose rows the engine now holds."""
     frames: Frames | None
 
-    def is_held(self, other: Spec) -> bool:
-        """Whether those rows serve, so that no source need be read again."""
-        metrics = self.held.spec.metrics
+    def can_reuse_rows(self, spec: Spec) -> bool:
+        """Return whether the engine's rows suit a spec, because it has the same sources and the same metric filters."""
+        loaded = self.loaded_dataset.spec
         same_filters = all(
-            name in metrics and each.where == metrics[name].where for name, each in other.metrics.items()
+            name in loaded.metrics and metric.where == loaded.metrics[name].where
+            for name, metric in spec.metrics.items()
         )
-        return same_filters and other.sources == self.held.spec.sources
+        return same_filters and spec.sources == loaded.sources
 
-    def headlines(self, other: Spec, names: Sequence[str]) -> list[Fitted] | None:
-        """Of some metrics. None if that spec leaves nothing to read."""
-        wanted = {part for name in names for part in (name, *other.parts(name))}
-        metrics = {name: each for name, each in other.metrics.items() if name in wanted}
-        spec, timeline = other.model_copy(update={"metrics": metrics, "expectations": []}), self.held.timeline
+    def estimate_headlines(self, spec: Spec, metric_names: Sequence[str]) -> list[Fitted] | None:
+        """Return some metrics' headline estimates under a spec, or None if that spec leaves no usable data."""
+        needed = {part for name in metric_names for part in (name, *spec.parts(name))}
+        metrics = {name: metric for name, metric in spec.metrics.items() if name in needed}
+        spec = spec.model_copy(update={"metrics": metrics, "expectations": []})
+        timeline = self.loaded_dataset.timeline
         try:
-            if not self.is_held(spec):
-                # Should this fail halfway, the engine holds nothing that serves.
-                self.held = replace(self.held, spec=spec.model_copy(update={"metrics": {}}))
-                self.held = reader_of(spec)(self.engine, spec, timeline, self.frames)
-            aggregates = aggregate(self.engine, replace(self.held, spec=spec), trend="none")
+            if not self.can_reuse_rows(spec):
+                # Mark the engine as holding no metric's rows, in case reading fails halfway.
+                self.loaded_dataset = replace(self.loaded_dataset, spec=spec.model_copy(update={"metrics": {}}))
+                self.loaded_dataset = reader_of(spec)(self.engine, spec, timeline, self.frames)
+            aggregates = aggregate(self.engine, replace(self.loaded_dataset, spec=spec), trend="none")
         except InputError as error:
-            log.info("The other reading cannot be made: %s", error)
+            log.info("A sensitivity analysis cannot be run: %s", error)
             return None
-        estimates = estimates_of(spec, aggregates, interim=timeline.look == "interim").values()
-        return [each for own in estimates for each in own if each.row.headline and each.row.metric in names]
+        return [
+            estimate
+            for estimates in estimates_of(spec, aggregates, interim=timeline.look == "interim").values()
+            for estimate in estimates
+            if estimate.row.headline and estimate.row.metric in metric_names
+        ]

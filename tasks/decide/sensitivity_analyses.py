@@ -1,208 +1,343 @@
-"""The doubts that can withhold a verdict. Each gives the other readings of the same data, or None if it is absent."""
+"""The data-quality warnings that can withhold a verdict, each with the scenarios that test whether it matters."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from math import copysign, inf
 
 from liftsift.formatting import exact, listing, quoted
 from liftsift.results import Check
-from liftsift.spec.fixes import mended, told
+from liftsift.spec.fixes import Mend, mended, told
 from liftsift.stats.diagnostics.srm_and_balance import selection_bias
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.decide.metric_status import gain
 from liftsift.tasks.decide.reanalysis import Rereader
-from liftsift.tasks.decide.withhold_verdicts import Doubt, Reading
+from liftsift.tasks.decide.withhold_verdicts import DataQualityWarning, Scenario
 from liftsift.tasks.estimate import Fit, Fitted, Fitter
 from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_LEVEL
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate.assignment.selection_bias import Tilt, tilts
-from liftsift.tasks.validate.findings import Finding
+from liftsift.tasks.validate.assignment.selection_bias import Imbalance, measure_imbalances
+from liftsift.tasks.validate.findings import Finding, PossibleBias
+from liftsift.tasks.validate.wording import label_names
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """Everything that the verdicts rest on, with ways to build scenarios from it."""
+
     dataset: Dataset
     aggregates: Aggregates
     fit: Fit
     checks: list[Check]
-    rereader: Rereader
+    sensitivity: Rereader
 
     @property
     def interim(self) -> bool:
         return self.dataset.timeline.look == "interim"
 
-    def reading(self, others: Iterable[Fitted]) -> Reading:
-        return Reading(self.dataset.spec, self.fit.headlines.replacing(others))
+    def scenario_with(self, estimates: Iterable[Fitted]) -> Scenario:
+        """Return the scenario in which these estimates replace the headline estimates of the same comparisons."""
+        return Scenario(self.dataset.spec, self.fit.headlines.replacing(estimates))
 
-    def shifted(self, headline: Fitted, change: float) -> Fitted:
-        """As if its difference had come out larger by that much."""
+    def shift_estimate(self, headline: Fitted, change: float) -> Fitted:
+        """Return a headline estimate as it would be if its effect had come out larger by `change`."""
         row = headline.row
         fitter = Fitter(self.dataset.spec, self.aggregates, self.aggregates.metrics[row.metric], self.interim)
         return fitter.estimate(row.metric, headline.arm, row.estimator, change)
 
-    def biased(self, biases: Iterable[tuple[Fitted, float]]) -> list[Reading]:
-        """With each headline's bias taken off, in whichever direction made the verdict."""
-        weaker, worse = [], []
+    def scenarios_without_bias(self, biases: Iterable[tuple[Fitted, float]]) -> list[Scenario]:
+        """Return two scenarios that take a bias of a known size, but unknown direction, off each headline estimate.
+
+        In the first, every effect moves towards zero. In the second, the guardrails move towards harm instead. Between
+        them they cover whichever direction produced the verdict.
+        """
+        weaker_effects, worse_guardrails = [], []
         for headline, bias in biases:
-            metric, difference = (
-                self.dataset.spec.metrics[headline.row.metric],
-                headline.test.comparison.difference.value if headline.test else 0,
+            metric = self.dataset.spec.metrics[headline.row.metric]
+            effect = headline.test.comparison.difference.value if headline.test else 0
+            towards_zero = -copysign(min(bias, abs(effect)), effect)
+            towards_harm = -gain(bias, metric.better)
+            weaker_effects.append(self.shift_estimate(headline, towards_zero))
+            worse_guardrails.append(
+                self.shift_estimate(headline, towards_harm if metric.role == "guardrail" else towards_zero)
             )
-            toward_zero = -copysign(min(bias, abs(difference)), difference)
-            weaker.append(self.shifted(headline, toward_zero))
-            worse.append(
-                self.shifted(headline, -gain(bias, metric.better) if metric.role == "guardrail" else toward_zero)
-            )
-        return [self.reading(weaker), self.reading(worse)]
+        return [self.scenario_with(weaker_effects), self.scenario_with(worse_guardrails)]
 
-    def deciding(self, metrics: Sequence[str] | None) -> list[str]:
-        """The metrics of the verdict that are made of any of these, or all of them."""
+    def find_deciding_metrics(self, affected: Sequence[str] | None) -> list[str]:
+        """Return the primary metrics and guardrails that are built from any affected metric, or all of them for None."""
         spec = self.dataset.spec
-        return [name for name in spec.deciding if metrics is None or set(metrics) & set(spec.parts(name))]
+        return [name for name in spec.deciding if affected is None or set(affected) & set(spec.parts(name))]
 
 
-def selection(evidence: Evidence) -> Doubt | None:
-    """The units that only one variant has could be the most extreme, in whichever direction made the verdict."""
-    spec = evidence.dataset.spec
-    clear = [tilt for tilt in tilts(evidence.dataset, evidence.aggregates) if tilt.is_clear]
-    touched = [(name, tilt) for name in spec.deciding for tilt in clear if tilt.metric in (None, name)]
-    if not touched:
+def warn_of_selection_bias(evidence: Evidence) -> DataQualityWarning | None:
+    """Warn if the variants differ in which units are observed for a primary metric or guardrail.
+
+    The scenarios assume the worst: that the extra units in one variant have the most extreme values possible.
+    """
+    imbalances = [test for test in measure_imbalances(evidence.dataset, evidence.aggregates) if test.is_significant]
+    # An imbalance in cluster sizes has no metric, and affects every metric.
+    by_metric = {
+        name: [test for test in imbalances if test.metric in (None, name)] for name in evidence.dataset.spec.deciding
+    }
+    relevant = [test for tests in by_metric.values() for test in tests]
+    if not relevant:
         return None
-    biases = [
-        (headline, sum(_bias(evidence, headline, tilt) for tilt in own))
-        for (name, _), headline in evidence.fit.headlines.fitted.items()
-        if headline.test and (own := [tilt for each, tilt in touched if (each, tilt.arm) == (name, headline.arm)])
-    ]
-    gapped = list(dict.fromkeys(quoted(name) for name, tilt in touched if tilt.metric))
-    causes = [f"which units have a value of {listing(gapped)}"] * bool(gapped)
-    causes += ["the sizes of their clusters"] * any(tilt.metric is None for _, tilt in touched)
-    mend = "Set `missing: zero` if no value means none" if gapped else "Find the units that were lost"
-    return Doubt(
+    biases = []
+    for (name, _), headline in evidence.fit.headlines.fitted.items():
+        in_this_arm = [test for test in by_metric.get(name, ()) if test.arm == headline.arm]
+        if headline.test and in_this_arm:
+            biases.append((headline, sum(_bound_selection_bias(evidence, headline, test) for test in in_this_arm)))
+
+    differences, advice = [], "Find out which units were lost."
+    if metrics := dict.fromkeys(test.metric for test in relevant if test.metric):
+        differences.append(f"which units have a value of the {label_names('metric', metrics)}")
+        advice = "If a missing value means zero, set `missing: zero`."
+    if any(test.metric is None for test in relevant):
+        differences.append("the sizes of their clusters")
+    return DataQualityWarning(
         "selection",
-        f"the variants differ in {' and in '.join(causes)}",
-        f"{mend}, or `accept: [selection]` to compare them all the same.",
-        evidence.biased(biases),
+        f"The variants differ in {' and in '.join(differences)}, so different kinds of unit are compared.",
+        f"{advice} {_suggest_accepting('selection')}",
+        evidence.scenarios_without_bias(biases),
     )
 
 
-def _bias(evidence: Evidence, headline: Fitted, tilt: Tilt) -> float:
+def _bound_selection_bias(evidence: Evidence, headline: Fitted, imbalance: Imbalance) -> float:
+    """Return the most that a headline's effect could owe to the extra units in the arm that has more of them."""
     assert headline.test
-    name, fuller = headline.row.metric, tilt.arm if tilt.treatment > tilt.control else 0
-    summarised, summary = evidence.aggregates.metrics[name], evidence.aggregates.summaries[name]
-    of_values = headline.row.estimator != "weighted" and evidence.dataset.spec.metrics[name].is_a_mean
-    of_values &= summary.lowest is not None
+    name = headline.row.metric
+    larger_arm = imbalance.arm if imbalance.treatment > imbalance.control else 0
+    metric, summary = evidence.aggregates.metrics[name], evidence.aggregates.summaries[name]
+    # The range of the values also bounds the bias, but only for an unweighted mean of them.
+    is_bounded_by_range = (
+        headline.row.estimator != "weighted"
+        and evidence.dataset.spec.metrics[name].is_a_mean
+        and summary.lowest is not None
+    )
     return selection_bias(
-        summarised.against(tilt.arm)[fuller],
-        headline.test.comparison.difference.influence[fuller],
-        summarised.layout.metrics[name].plain.outcome,
-        surplus=1 - min(tilt.control, tilt.treatment) / max(tilt.control, tilt.treatment),
-        span=(summary.highest or 0) - (summary.lowest or 0) if of_values else inf,
+        metric.against(imbalance.arm)[larger_arm],
+        headline.test.comparison.difference.influence[larger_arm],
+        metric.layout.metrics[name].plain.outcome,
+        surplus=1 - min(imbalance.control, imbalance.treatment) / max(imbalance.control, imbalance.treatment),
+        span=(summary.highest or 0) - (summary.lowest or 0) if is_bounded_by_range else inf,
     )
 
 
-def unstated_missing(evidence: Evidence) -> Doubt | None:
+def warn_of_unstated_missing(evidence: Evidence) -> DataQualityWarning | None:
+    """Warn if a metric such as a mean of events counts units with no events as zero only because that is the default.
+
+    The scenario leaves those units out.
+    """
     spec = evidence.dataset.spec
-    unstated = {name: {"missing": "drop"} for name, metric in spec.metrics.items() if metric.has_unstated_missing}
-    if not (deciding := evidence.deciding(list(unstated))):
+    changes = {name: {"missing": "drop"} for name, metric in spec.metrics.items() if metric.has_unstated_missing}
+    if not (deciding := evidence.find_deciding_metrics(list(changes))):
         return None
-    names = dict.fromkeys(quoted(part) for name in deciding for part in spec.parts(name) if part in unstated)
-    return Doubt(
+    metrics = dict.fromkeys(part for name in deciding for part in spec.parts(name) if part in changes)
+    estimates = evidence.sensitivity.estimate_headlines(spec.with_metrics(changes), deciding)
+    return DataQualityWarning(
         "unstated_missing",
-        f"units with no events count as zero in {listing(names)}, and leaving them out gives another verdict",
-        "Say which is meant, with `missing: drop` or `missing: zero`.",
-        [evidence.reading(evidence.rereader.headlines(spec.with_metrics(unstated), deciding) or ())],
-        open_question=True,
+        f"Units with no events count as zero in the {label_names('metric', metrics)}, "
+        "and leaving them out gives a different verdict.",
+        "Set `missing: drop` to leave them out, or `missing: zero` to count them.",
+        [evidence.scenario_with(estimates or ())],
+        applies_to_undecided=True,
     )
 
 
-def margin(evidence: Evidence) -> Doubt | None:
+def warn_of_ambiguous_margin(evidence: Evidence) -> DataQualityWarning | None:
+    """Warn of a guardrail's margin of 1 or more with no percent sign. The scenario reads it as a percentage."""
     spec = evidence.dataset.spec
-    sizes = {name: each.margin for name, each in spec.metrics.items() if each.margin and each.has_doubtful_margin}
-    if not sizes:
+    margins = {
+        name: metric.margin for name, metric in spec.metrics.items() if metric.margin and metric.has_doubtful_margin
+    }
+    if not margins:
         return None
-    meant = listing(f"{exact(size)} on {quoted(name)} may mean {exact(size)}%" for name, size in sizes.items())
-    in_percent = spec.with_metrics({name: {"margin": size / 100} for name, size in sizes.items()})
-    readings = [Reading(in_percent, evidence.fit.headlines)]
-    return Doubt("margin", f"the margin of {meant}", "Write the `margin` with a percent sign.", readings)
-
-
-def weighting(evidence: Evidence) -> Doubt | None:
-    """For a weighted headline that was not overruled outright, but that its unweighted twin tells against."""
-    spec = evidence.dataset.spec
-    estimates = {(each.row.metric, each.row.variant, each.row.estimator): each for each in evidence.fit.estimates}
-    twins = (
-        (each, estimates[name, variant, spec.without_weights(name)])
-        for (name, variant), each in evidence.fit.headlines.fitted.items()
-        if each.row.estimator == "weighted" and name in spec.deciding
+    meanings = listing(
+        f"`margin` of {exact(margin)} on the guardrail {quoted(name)} may mean {exact(margin)}%"
+        for name, margin in margins.items()
     )
-    if not (rivals := [rival for weighted, rival in twins if _contradicts(rival, weighted, spec.fdr.alpha)]):
+    in_percent = spec.with_metrics({name: {"margin": margin / 100} for name, margin in margins.items()})
+    return DataQualityWarning(
+        "margin",
+        f"The {meanings}, which gives a different verdict.",
+        "Write the `margin` with a percent sign.",
+        [Scenario(in_percent, evidence.fit.headlines)],
+    )
+
+
+def warn_of_weighting(evidence: Evidence) -> DataQualityWarning | None:
+    """Warn if a variance-weighted headline is contradicted by its unweighted estimate, which the scenario uses.
+
+    A gross disagreement has already made the unweighted estimate the headline, so this covers the milder ones.
+    """
+    spec = evidence.dataset.spec
+    estimates = {
+        (estimate.row.metric, estimate.row.variant, estimate.row.estimator): estimate
+        for estimate in evidence.fit.estimates
+    }
+    contradicting = []
+    for (name, variant), headline in evidence.fit.headlines.fitted.items():
+        if headline.row.estimator == "weighted" and name in spec.deciding:
+            unweighted = estimates[name, variant, spec.without_weights(name)]
+            if _contradicts(unweighted, headline, spec.fdr.alpha):
+                contradicting.append(unweighted)
+    if not contradicting:
         return None
-    names = listing(dict.fromkeys(quoted(each.row.metric) for each in rivals))
-    return Doubt(
+    metrics = label_names("metric", dict.fromkeys(estimate.row.metric for estimate in contradicting))
+    return DataQualityWarning(
         "weighting",
-        f"the unweighted estimate of {names} gives another verdict",
-        f"Set `estimator: {rivals[0].row.estimator}` to go by the total, or `accept: [weighting]`.",
-        [evidence.reading(rivals)],
+        f"The unweighted estimate of the {metrics} gives a different verdict from the variance-weighted one.",
+        f"To decide by the effect on the total, set `estimator: {contradicting[0].row.estimator}`. "
+        f"{_suggest_accepting('weighting')}",
+        [evidence.scenario_with(contradicting)],
     )
 
 
-def _contradicts(rival: Fitted, weighted: Fitted, alpha: float) -> bool:
-    """The two differ by more than chance, or the unweighted one finds a change that the weighted one does not."""
-    if not (rival.test and weighted.test and weighted.disagreement_p):
+def _contradicts(unweighted: Fitted, weighted: Fitted, alpha: float) -> bool:
+    """Return whether the two estimates differ beyond chance, or only the unweighted one finds a significant change."""
+    if not (unweighted.test and weighted.test and weighted.disagreement_p):
         return False
-    theirs, ours = rival.test.inference, weighted.test.inference
-    missed = theirs.p_value <= alpha and ours.one_sided_p(rise=theirs.rises) > alpha / 2
-    return missed or weighted.disagreement_p < DISAGREEMENT_LEVEL
+    unweighted_result, weighted_result = unweighted.test.inference, weighted.test.inference
+    weighted_misses_change = (
+        unweighted_result.p_value <= alpha and weighted_result.one_sided_p(rise=unweighted_result.rises) > alpha / 2
+    )
+    return weighted_misses_change or weighted.disagreement_p < DISAGREEMENT_LEVEL
 
 
-def covariate_balance(evidence: Evidence) -> Doubt | None:
-    """A covariate that the treatment has already moved takes the effect out with it."""
+def warn_of_covariate_imbalance(evidence: Evidence) -> DataQualityWarning | None:
+    """Warn if a covariate is imbalanced. The scenario uses the unadjusted estimates.
+
+    Adjusting for a covariate that the treatment has changed removes part of the effect.
+    """
     if not any((check.name, check.status) == ("covariate_balance", "warn") for check in evidence.checks):
         return None
-    plain = [each for each in evidence.fit.estimates if each.row.estimator == "plain"]
-    return Doubt(
+    unadjusted = [estimate for estimate in evidence.fit.estimates if estimate.row.estimator == "plain"]
+    return DataQualityWarning(
         "covariate_balance",
-        "the variants differ in what they are adjusted for, and the plain estimate gives another verdict",
-        "Set `estimator: plain` if the treatment could have changed that, or else `accept: [covariate_balance]`.",
-        [evidence.reading(plain)],
+        "The variants differ in a covariate that the results are adjusted for, "
+        "and the unadjusted estimate gives a different verdict.",
+        "If the treatment could have changed that covariate, set `estimator: plain`. "
+        f"{_suggest_accepting('covariate_balance')}",
+        [evidence.scenario_with(unadjusted)],
     )
 
 
-DOUBTS: tuple[Callable[[Evidence], Doubt | None], ...] = (
-    selection,
-    unstated_missing,
-    margin,
-    weighting,
-    covariate_balance,
+# Each returns a warning, or None if its problem is absent. Only a warning that changes a verdict is ever shown.
+WARNING_SOURCES: tuple[Callable[[Evidence], DataQualityWarning | None], ...] = (
+    warn_of_selection_bias,
+    warn_of_unstated_missing,
+    warn_of_ambiguous_margin,
+    warn_of_weighting,
+    warn_of_covariate_imbalance,
 )
 
 
-def suspected(evidence: Evidence, findings: list[Finding]) -> Iterator[Doubt]:
-    """The doubts that checks raised. Faults can add up, so all that the spec does not accept are mended at once too."""
-    spec, reread = evidence.dataset.spec, evidence.rereader
-    raised = [(each, each.suspicion, evidence.deciding(each.suspicion.metrics)) for each in findings if each.suspicion]
-    raised = [(each, suspicion, names) for each, suspicion, names in raised if names]
-    others = {each.name: (list(each.mends), names) for each, it, names in raised if it.can_be_undone and not it.bias}
-    if len(joint := [name for name in others if name not in spec.accept]) > 1:
-        others[""] = (
-            [mend for name in joint for mend in others[name][0]],
-            list(dict.fromkeys(n for name in joint for n in others[name][1])),
+@dataclass(frozen=True)
+class _Problem:
+    """A check's possible bias, with its spec fixes and the primary metrics and guardrails that it affects."""
+
+    check: str
+    bias: PossibleBias
+    fixes: Sequence[Mend]
+    metrics: list[str]
+
+
+@dataclass(frozen=True)
+class _Rerun:
+    """One re-estimation of some metrics, with the fixes of one or more checks applied to the spec."""
+
+    checks: list[str]
+    fixes: list[Mend]
+    metrics: list[str]
+
+    @classmethod
+    def fixing(cls, problems: list[_Problem]) -> "_Rerun":
+        """Return the rerun that applies all these problems' fixes at once."""
+        return cls(
+            checks=[problem.check for problem in problems],
+            fixes=[fix for problem in problems for fix in problem.fixes],
+            metrics=list(dict.fromkeys(metric for problem in problems for metric in problem.metrics)),
         )
-    readings = {}
-    for name, (mends, names) in sorted(others.items(), key=lambda item: not reread.is_held(mended(spec, item[1][0]))):
-        log.info("Deciding again, with %s", told(mends))
-        if (headlines := reread.headlines(mended(spec, mends), names)) is not None:
-            readings[name] = evidence.reading(headlines)
-    for finding, suspicion, names in raised:
-        own = [readings[key] for key in (finding.name, *[""] * (finding.name in joint)) if key in readings]
-        if suspicion.bias:
-            touched = [
-                each for each in evidence.fit.headlines.fitted.values() if each.row.metric in names and each.test
-            ]
-            own = evidence.biased((each, suspicion.bias * abs(each.row.mean_control or 0)) for each in touched)
-        mend = f"Set {told(finding.mends)}" if finding.mends else suspicion.mend
-        mend = f"{mend}, or `accept: [{finding.name}]`."
-        yield Doubt(finding.name, suspicion.cause, mend, own, suspicion.bears_on_any, suspicion.variants)
+
+
+def warn_of_possible_biases(evidence: Evidence, findings: list[Finding]) -> list[DataQualityWarning]:
+    """Return a warning for each check whose possible bias affects a primary metric or guardrail.
+
+    Its scenarios take off a bias of known size, or else apply the check's spec fixes. A problem that cannot be
+    corrected has no scenarios, so no verdict stands.
+    """
+    problems = _find_deciding_problems(evidence, findings)
+    scenarios_by_check = _run_reruns(evidence, _plan_reruns(problems, accepted=evidence.dataset.spec.accept))
+    warnings = []
+    for problem in problems:
+        if problem.bias.relative_bias:
+            scenarios = _remove_known_bias(evidence, problem)
+        else:
+            scenarios = scenarios_by_check.get(problem.check, [])
+        advice = f"Set {told(problem.fixes)}." if problem.fixes else problem.bias.advice
+        warnings.append(
+            DataQualityWarning(
+                problem.check,
+                problem.bias.cause,
+                f"{advice} {_suggest_accepting(problem.check)}",
+                scenarios,
+                applies_to_undecided=problem.bias.can_hide_effect,
+                variants=problem.bias.variants,
+            )
+        )
+    return warnings
+
+
+def _find_deciding_problems(evidence: Evidence, findings: list[Finding]) -> list[_Problem]:
+    """Return the findings' possible biases, without those that affect only secondary metrics."""
+    problems = []
+    for finding in findings:
+        if (bias := finding.suspicion) and (metrics := evidence.find_deciding_metrics(bias.metrics)):
+            problems.append(_Problem(finding.name, bias, finding.mends, metrics))
+    return problems
+
+
+def _plan_reruns(problems: list[_Problem], accepted: Sequence[str]) -> list[_Rerun]:
+    """Return a rerun for each problem that spec fixes can correct, and one that corrects several together.
+
+    Problems can add up, which is why all those that the spec does not accept are also fixed at once.
+    """
+    fixable = [problem for problem in problems if problem.bias.is_correctable and not problem.bias.relative_bias]
+    reruns = [_Rerun.fixing([problem]) for problem in fixable]
+    unaccepted = [problem for problem in fixable if problem.check not in accepted]
+    if len(unaccepted) > 1:
+        reruns.append(_Rerun.fixing(unaccepted))
+    return reruns
+
+
+def _run_reruns(evidence: Evidence, reruns: list[_Rerun]) -> dict[str, list[Scenario]]:
+    """Re-estimate the metrics for each rerun, and return the resulting scenarios by the name of each check it fixes.
+
+    Reruns that can use the rows already in the engine go first, since any other replaces those rows. A rerun that
+    leaves no usable data gives no scenario.
+    """
+    spec, sensitivity = evidence.dataset.spec, evidence.sensitivity
+    scenarios: dict[str, list[Scenario]] = {}
+    for rerun in sorted(reruns, key=lambda rerun: not sensitivity.can_reuse_rows(mended(spec, rerun.fixes))):
+        log.info("Deciding again with %s, to see whether the verdict changes", told(rerun.fixes))
+        estimates = sensitivity.estimate_headlines(mended(spec, rerun.fixes), rerun.metrics)
+        if estimates is not None:
+            scenario = evidence.scenario_with(estimates)
+            for check in rerun.checks:
+                scenarios.setdefault(check, []).append(scenario)
+    return scenarios
+
+
+def _remove_known_bias(evidence: Evidence, problem: _Problem) -> list[Scenario]:
+    """Return the scenarios that take a problem's bias, a proportion of the control mean, off the metrics it affects."""
+    return evidence.scenarios_without_bias(
+        (headline, problem.bias.relative_bias * abs(headline.row.mean_control or 0))
+        for headline in evidence.fit.headlines.fitted.values()
+        if headline.row.metric in problem.metrics and headline.test
+    )
+
+
+def _suggest_accepting(check: str) -> str:
+    return f"To go by the data as it is, set `accept: [{check}]`."

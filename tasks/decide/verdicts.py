@@ -1,83 +1,108 @@
-"""The verdict on a variant, with its reason in a sentence."""
+"""The decision rule: each variant's verdict, and the reason for it in words."""
 
 from liftsift.formatting import exact, listing, number, percent
 from liftsift.results import Check, Decision, Effect, Verdict
 from liftsift.spec import Spec
-from liftsift.tasks.decide.metric_status import guard, movement
+from liftsift.tasks.decide.metric_status import Movement, guard, movement
+from liftsift.tasks.validate.wording import inflect
 
-DECIDED = ("ship", "do_not_ship")
+# The verdicts that tell the reader to act, and that can therefore be withheld.
+DECISIVE_VERDICTS = ("ship", "do_not_ship")
 
 
 def decide(spec: Spec, headlines: list[Effect], checks: list[Check], *, interim: bool) -> list[Decision]:
-    """Ship a variant when a primary metric improves, none worsens, and every guardrail holds."""
+    """Return each variant's verdict: ship if a primary metric improves, none worsens, and every guardrail holds."""
     decisions = []
     for variant in dict.fromkeys(row.variant for row in headlines):
         rows = [row for row in headlines if row.variant == variant]
-        verdict, why = _reasoned(rows, spec, checks, _undecided(interim=interim))
+        verdict, why = _decide_variant(rows, spec, checks, interim=interim)
         decisions.append(Decision(variant=variant, verdict=verdict, why=why))
     return decisions
 
 
-def withheld(decision: Decision, why: str, *, interim: bool) -> Decision:
-    verdict = _undecided(interim=interim)
-    return Decision(variant=decision.variant, verdict=verdict, why=f"{decision.why} {why}", withheld=decision.verdict)
+def withhold(decision: Decision, reason: str, *, interim: bool) -> Decision:
+    """Return an undecided verdict in place of a decision. It records the withheld verdict, and adds the reason."""
+    verdict = _undecided_verdict(interim=interim)
+    return Decision(
+        variant=decision.variant, verdict=verdict, why=f"{decision.why} {reason}", withheld=decision.verdict
+    )
 
 
-def _undecided(*, interim: bool) -> Verdict:
+def _undecided_verdict(*, interim: bool) -> Verdict:
     return "keep_running" if interim else "inconclusive"
 
 
-def _reasoned(rows: list[Effect], spec: Spec, checks: list[Check], undecided: Verdict) -> tuple[Verdict, str]:
+def _decide_variant(rows: list[Effect], spec: Spec, checks: list[Check], *, interim: bool) -> tuple[Verdict, str]:
+    """Return the verdict and its reason, from one variant's corrected headline estimates."""
     if failed := [check.name.replace("_", " ") for check in checks if check.status == "fail"]:
-        return "invalid", f"The data failed validation ({listing(failed)}), so these numbers cannot be trusted."
+        failed_checks = f"{listing(failed)} {inflect(len(failed), 'check', 'checks')}"
+        return "invalid", f"The data failed validation (the {failed_checks}), so these numbers cannot be trusted."
 
-    def moved(role: str, how: str) -> list[Effect]:
-        return [r for r in rows if spec.metrics[r.metric].role == role and movement(r) == how]
+    def select(role: str, change: Movement) -> list[Effect]:
+        return [row for row in rows if spec.metrics[row.metric].role == role and movement(row) == change]
 
     guardrails = [row for row in rows if spec.metrics[row.metric].role == "guardrail"]
-    states = [guard(row, spec.metrics[row.metric], spec.fdr.alpha) for row in guardrails]
-    breached = [row for row, state in zip(guardrails, states, strict=True) if state == "breached"]
-    unsettled = [row for row, state in zip(guardrails, states, strict=True) if state == "open"]
-    improved, worsened = moved("primary", "better"), moved("primary", "worse")
-    good_news = f"It improves {_changes(improved, spec)}"
+    breached = [row for row in guardrails if guard(row, spec.metrics[row.metric], spec.fdr.alpha) == "breached"]
+    unproven = [row for row in guardrails if guard(row, spec.metrics[row.metric], spec.fdr.alpha) == "open"]
+    improved, worsened = select("primary", "better"), select("primary", "worse")
+    undecided = _undecided_verdict(interim=interim)
 
     if worsened or breached:
-        harms = [f"worsens {_changes(worsened, spec)}"] if worsened else []
-        harms += [f"breaches the guardrail on {_changes(breached, spec)}"] if breached else []
-        return (
-            "do_not_ship",
-            f"It {' and '.join(harms)}{f', though it improves {_changes(improved, spec)}' if improved else ''}.",
-        )
-    if improved and unsettled:
-        return undecided, f"{good_news}, but {listing(_doubt(row, spec) for row in unsettled)}."
+        return "do_not_ship", _explain_harm(worsened, breached, improved, spec)
+    if improved and unproven:
+        concerns = listing(_describe_unproven_guardrail(row, spec) for row in unproven)
+        return undecided, f"This variant improves {_list_changes(improved, spec)}, but {concerns}."
     if improved:
-        held = f", and {'its guardrail holds' if len(guardrails) == 1 else 'its guardrails hold'}" if guardrails else ""
-        costs = moved("secondary", "worse") + moved("guardrail", "worse")
-        return "ship", f"{good_news}{held}{f', at some cost to {_changes(costs, spec)}' if costs else ''}."
-    if moved("primary", "unclear"):
-        return (
-            undecided,
-            f"No primary metric has moved by more than chance can explain{' so far' * (undecided == 'keep_running')}.",
-        )
-    if untested := moved("primary", "untested"):
+        side_effects = select("secondary", "worse") + select("guardrail", "worse")
+        return "ship", _explain_ship(improved, len(guardrails), side_effects, spec)
+    if select("primary", "unclear"):
+        return undecided, f"No primary metric has changed significantly{' so far' if interim else ''}."
+    if untested := select("primary", "untested"):
         return undecided, f"No primary metric can be tested. {untested[0].reason}"
-    return undecided, "There is no primary metric to decide by. Name what matters, with `--metric` or `role: primary`."
+    return undecided, "There is no primary metric to base a verdict on. Choose one with `--metric` or `role: primary`."
 
 
-def _changes(rows: list[Effect], spec: Spec) -> str:
-    return listing(f"{spec.metrics[row.metric].label or row.metric} ({_size(row)})" for row in rows)
+def _explain_harm(worsened: list[Effect], breached: list[Effect], improved: list[Effect], spec: Spec) -> str:
+    """Return the reason not to ship: the primary metrics that worsened and the guardrails that are breached."""
+    harms = []
+    if worsened:
+        harms.append(f"worsens {_list_changes(worsened, spec)}")
+    if breached:
+        harms.append(
+            f"breaches the {inflect(len(breached), 'guardrail', 'guardrails')} on {_list_changes(breached, spec)}"
+        )
+    concession = f", though it improves {_list_changes(improved, spec)}" if improved else ""
+    return f"This variant {' and '.join(harms)}{concession}."
 
 
-def _size(row: Effect) -> str:
+def _explain_ship(improved: list[Effect], guardrail_count: int, side_effects: list[Effect], spec: Spec) -> str:
+    """Return the reason to ship. `side_effects` are metrics that worsened significantly without blocking the verdict."""
+    reason = f"This variant improves {_list_changes(improved, spec)}"
+    if guardrail_count:
+        reason += f", and breaches {inflect(guardrail_count, 'no guardrail', 'none of its guardrails')}"
+    if side_effects:
+        return f"{reason}. It also worsens {_list_changes(side_effects, spec)}, which does not block shipping."
+    return f"{reason}."
+
+
+def _list_changes(rows: list[Effect], spec: Spec) -> str:
+    """Return words such as "Revenue (+4.0%) and Orders (+2.5%)"."""
+    return listing(f"{spec.metrics[row.metric].label or row.metric} ({_format_change(row)})" for row in rows)
+
+
+def _format_change(row: Effect) -> str:
+    """Return the lift as a percentage if it has a confidence interval, and otherwise the absolute effect."""
     if row.lift is not None and row.lift_low is not None:
         return percent(row.lift, signed=True)
     return number(row.effect or 0, digits=3, signed=True)
 
 
-def _doubt(row: Effect, spec: Spec) -> str:
-    margin, name = spec.metrics[row.metric].margin, spec.metrics[row.metric].label or row.metric
+def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
+    """Return a clause on why a guardrail that is not breached is still not shown to hold."""
+    metric = spec.metrics[row.metric]
+    title = metric.label or row.metric
     if row.p_value is None:
-        return f"the guardrail on {name} cannot be tested"
-    if margin is None:
-        return f"the guardrail on {_changes([row], spec)} looks harmed, which is not yet certain"
-    return f"{name} is not shown to stay within its margin of {exact(100 * margin)}%"
+        return f"the guardrail on {title} cannot be tested"
+    if metric.margin is None:
+        return f"there are early signs of harm to the guardrail on {_list_changes([row], spec)}"
+    return f"the data does not rule out that {title} worsens by more than its guardrail's limit of {exact(100 * metric.margin)}%"

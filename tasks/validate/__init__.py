@@ -1,4 +1,8 @@
-"""Stage 2: count problems over all rows in SQL, and let a Great Expectations suite judge the counts."""
+"""Stage 2: the data-quality checks.
+
+Each check measures a problem over all rows, in SQL, and a Great Expectations suite turns those measurements into a
+pass, a warning or a failure.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -8,99 +12,108 @@ from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.event_diagnostics import survey
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import guardrail_margin, joined_tables
-from liftsift.tasks.validate.assignment import randomization_unit, sample_ratio, variant_consistency
-from liftsift.tasks.validate.assignment.activation_balance import activation
-from liftsift.tasks.validate.assignment.selection_bias import selection
-from liftsift.tasks.validate.assignment.unit_population import buyers_only, taken_for_units
-from liftsift.tasks.validate.events.duplicate_events import duplicate_events
-from liftsift.tasks.validate.events.freshness import freshness
-from liftsift.tasks.validate.events.id_match import event_match
-from liftsift.tasks.validate.events.time_range import time_range
-from liftsift.tasks.validate.events.tracking_outages import daily_counts, early_events, outages_in, tracking
-from liftsift.tasks.validate.expectations import expected
+from liftsift.tasks.validate import guardrail_margin, joined_tables, spark_samples, totals_table
+from liftsift.tasks.validate.assignment import (
+    activation_balance,
+    randomization_unit,
+    sample_ratio,
+    selection_bias,
+    unit_population,
+    variant_consistency,
+)
+from liftsift.tasks.validate.events import duplicate_events, freshness, id_match, time_range, tracking_outages
+from liftsift.tasks.validate.expectations import check_expectations
 from liftsift.tasks.validate.findings import Finding
-from liftsift.tasks.validate.great_expectations_suite import judge
-from liftsift.tasks.validate.spark_samples import samples
-from liftsift.tasks.validate.totals_table import totals
+from liftsift.tasks.validate.great_expectations_suite import apply_limits
 from liftsift.tasks.validate.values import balance_and_outliers, missing_data_and_filters, placeholders_and_currencies
 
 __all__ = ["Validated", "examine", "judged", "validate", "validate_aggregates"]
 
 log = logging.getLogger(__name__)
 
-ON_ROWS = (
-    sample_ratio.sample_ratio,
+# A check returns None where it does not apply. Results are reported in this order.
+ROW_CHECKS = (
+    sample_ratio.check_sample_ratio,
     sample_ratio.allocation_change,
-    variant_consistency.multiple_variants,
-    variant_consistency.unknown_variants,
-    variant_consistency.variant_names,
-    variant_consistency.duplicate_units,
-    randomization_unit.mixed_experiments,
-    randomization_unit.repeated_units,
-    totals,
-    taken_for_units,
-    buyers_only,
-    joined_tables.attributes,
-    joined_tables.identities,
-    missing_data_and_filters.columns,
-    missing_data_and_filters.missing_ids,
-    missing_data_and_filters.filters,
-    placeholders_and_currencies.placeholders,
-    placeholders_and_currencies.mixed_currencies,
-    time_range,
-    freshness,
-    guardrail_margin.margin,
+    variant_consistency.check_multiple_variants,
+    variant_consistency.check_unknown_variants,
+    variant_consistency.check_variant_names,
+    variant_consistency.check_duplicate_units,
+    randomization_unit.check_mixed_experiments,
+    randomization_unit.check_repeated_units,
+    totals_table.check_totals,
+    unit_population.check_totals_read_as_units,
+    unit_population.check_buyers_only,
+    joined_tables.check_attributes,
+    joined_tables.check_identities,
+    missing_data_and_filters.check_columns,
+    missing_data_and_filters.check_missing_ids,
+    missing_data_and_filters.check_filters,
+    placeholders_and_currencies.check_placeholders,
+    placeholders_and_currencies.check_mixed_currencies,
+    time_range.check_time_range,
+    freshness.check_freshness,
+    guardrail_margin.check_margin,
 )
-ON_EVENTS = (event_match, duplicate_events, early_events)
-ON_AGGREGATES = (
-    missing_data_and_filters.missing_values,
-    balance_and_outliers.covariate_balance,
-    balance_and_outliers.extreme_covariates,
-    balance_and_outliers.outliers,
-    balance_and_outliers.small_samples,
-    selection,
-    activation,
-    samples,
+EVENT_CHECKS = (
+    id_match.check_event_match,
+    duplicate_events.check_duplicate_events,
+    tracking_outages.check_early_events,
+)
+AGGREGATE_CHECKS = (
+    missing_data_and_filters.check_missing_values,
+    balance_and_outliers.check_covariate_balance,
+    balance_and_outliers.report_extreme_covariates,
+    balance_and_outliers.check_outliers,
+    balance_and_outliers.check_small_samples,
+    selection_bias.check_selection,
+    activation_balance.check_activation,
+    spark_samples.report_samples,
 )
 
 
 @dataclass(frozen=True)
 class Validated:
-    """`suspect` are the findings that could account for a verdict."""
+    """The outcome of the checks on rows."""
 
     checks: list[Check]
     suspect: list[Finding]
+    """The findings with a possible bias, which could account for a verdict."""
     daily: list[DailyCount]
+    """Exposures and events by day, for the report's charts."""
 
 
 def validate(engine: Engine, dataset: Dataset) -> Validated:
-    """The checks on rows: liftsift's own, then the spec's expectations."""
-    log.info("Validating")
-    findings, daily = examine(engine, dataset)
-    checks = judged("rows", [*findings, *expected(engine, dataset, taken={finding.name for finding in findings})])
-    return Validated(checks, [finding for finding in findings if finding.suspicion], daily)
+    """Run the checks on rows: the built-in ones, then the spec's own expectations."""
+    log.info("Checking the data")
+    findings, daily_counts = examine(engine, dataset)
+    expectation_findings = check_expectations(engine, dataset, used_names={finding.name for finding in findings})
+    checks = judged("rows", [*findings, *expectation_findings])
+    return Validated(checks, [finding for finding in findings if finding.suspicion], daily_counts)
 
 
 def examine(engine: Engine, dataset: Dataset) -> tuple[list[Finding], list[DailyCount]]:
-    """What liftsift's own checks find in the rows, and the counts by day that show it."""
-    surveyed = survey(engine, dataset)
-    outages = outages_in(dataset, surveyed)
+    """Return the measurements of the built-in checks on rows, and the daily counts of exposures and events."""
+    diagnostics = survey(engine, dataset)
+    outages = tracking_outages.find_outages(dataset, diagnostics)
     findings = [
-        *(check(engine, dataset) for check in ON_ROWS),
-        *(check(engine, dataset, surveyed) for check in ON_EVENTS),
-        tracking(dataset, surveyed, outages),
+        *(check(engine, dataset) for check in ROW_CHECKS),
+        *(check(engine, dataset, diagnostics) for check in EVENT_CHECKS),
+        tracking_outages.check_tracking(dataset, diagnostics, outages),
     ]
-    return list(filter(None, findings)), daily_counts(dataset, surveyed, outages)
+    daily_counts = tracking_outages.count_by_day(dataset, diagnostics, outages)
+    return [finding for finding in findings if finding], daily_counts
 
 
 def validate_aggregates(dataset: Dataset, aggregates: Aggregates) -> list[Check]:
-    """The checks that need each unit's values, which for an event log exist only after aggregation."""
-    return judged("aggregates", [finding for check in ON_AGGREGATES if (finding := check(dataset, aggregates))])
+    """Run the checks that need each unit's metric values, which for an event log exist only after aggregation."""
+    findings = (check(dataset, aggregates) for check in AGGREGATE_CHECKS)
+    return judged("aggregates", [finding for finding in findings if finding])
 
 
 def judged(subject: str, findings: list[Finding]) -> list[Check]:
-    checks = judge(findings)
+    """Turn measurements into checks with a status, and log each one. `subject` names what was checked, for the log."""
+    checks = apply_limits(findings)
     for check in checks:
         level = logging.DEBUG if check.status == "pass" else logging.WARNING
         log.log(level, "%s: %s", check.name, check.message, extra={"check": check})

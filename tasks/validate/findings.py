@@ -1,4 +1,4 @@
-"""What a check measured, and the limits that the suite is to hold it to."""
+"""What a check measured, the limits that the measurement must meet, and how a problem could bias the verdict."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,10 @@ Severity = Literal["critical", "warning"]
 
 @dataclass(frozen=True)
 class Limit:
-    """Breaking a critical limit fails the check and makes the readout invalid. A value of None breaks any limit."""
+    """A measured value, and the range that it must lie in. A value of None is outside any range.
+
+    Breaking a critical limit fails the check and makes the readout invalid. Breaking any other is a warning.
+    """
 
     value: float | None
     severity: Severity = "warning"
@@ -22,61 +25,66 @@ class Limit:
 
 
 @dataclass(frozen=True)
-class Suspicion:
-    """A fault that could account for a verdict. The `cause` follows "because".
+class PossibleBias:
+    """A data-quality problem that could account for a verdict.
 
-    It touches some `metrics` and `variants`, or all. The verdict is then made again: with the finding's mends, or with
-    a `bias` of that share of the control mean taken off. Unless either `can_be_undone`, no verdict stands.
-    `mend` says what to do, where no key of the spec would. One that `bears_on_any` verdict is told with every one.
+    The decide stage makes the verdict again, either with the finding's spec fixes applied or with `relative_bias` taken
+    off the effect, and withholds the verdict if it changes.
     """
 
     cause: str
+    """A complete sentence that says what may be wrong."""
     metrics: Sequence[str] | None = None
+    """The metrics that are affected, or None for all."""
     variants: Sequence[str] | None = None
-    bias: float = 0.0
-    can_be_undone: bool = True
-    mend: str = "Mend the data"
-    bears_on_any: bool = False
+    """The variants that are affected, or None for all."""
+    relative_bias: float = 0.0
+    """The size of the bias, if it is known, as a proportion of the control mean."""
+    is_correctable: bool = True
+    """False if neither a spec fix nor a known bias can undo the problem. Then no verdict stands."""
+    advice: str = "Correct the data."
+    """What to do, in complete sentences, where the finding has no spec fix."""
+    can_hide_effect: bool = False
+    """True if the problem could also explain a lack of effect, so that it is reported with undecided verdicts too."""
 
     @classmethod
-    def of_any_verdict(cls, cause: str, mend: str) -> "Suspicion":
-        """For rows that may not be what they are taken for, which can hide an effect as well as make one."""
-        return cls(cause, can_be_undone=False, mend=mend, bears_on_any=True)
+    def for_every_verdict(cls, cause: str, advice: str) -> "PossibleBias":
+        """Return the bias from misreading what a row is, which can hide an effect as well as create one."""
+        return cls(cause, is_correctable=False, advice=advice, can_hide_effect=True)
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`message` says what was measured. `advice` follows it when a limit is broken, and names any `mends`."""
+    """One check's measurement, before its limits are applied to give it a status."""
 
     name: str
     count: int
+    """How many rows, units or other things the check counted. docs/checks.md says which, for each check."""
     limits: list[Limit]
     message: str
+    """What was measured. It is shown whatever the status."""
     advice: str = ""
+    """What to do, naming any spec fixes. It follows the message only if a limit is broken."""
     mends: Sequence[Mend] = ()
-    suspicion: Suspicion | None = None
+    """Changes to the spec that would remove the problem."""
+    suspicion: PossibleBias | None = None
 
     @classmethod
-    def of_faults(
+    def from_problems(
         cls,
         name: str,
-        faults: Sequence[str],
-        otherwise: str,
+        problems: Sequence[str],
+        pass_message: str,
         advice: str = "",
-        mends: Sequence[Mend] = (),
-        suspicion: Suspicion | None = None,
+        fixes: Sequence[Mend] = (),
+        possible_bias: PossibleBias | None = None,
     ) -> "Finding":
-        """It warns of each fault, which is told in a sentence."""
-        return cls(
-            name,
-            len(faults),
-            [none_of(len(faults))],
-            " ".join(faults) or otherwise,
-            advice,
-            mends,
-            suspicion if faults else None,
-        )
+        """Return a finding that warns of the problems, each given as a sentence, or that passes if there are none."""
+        message = " ".join(problems) or pass_message
+        limits = [none_of(len(problems))]
+        return cls(name, len(problems), limits, message, advice, fixes, possible_bias if problems else None)
 
 
 def none_of(count: float, severity: Severity = "warning") -> Limit:
+    """Return a limit that is broken by any count above zero."""
     return Limit(count, severity, high=0)

@@ -1,4 +1,7 @@
-"""The Great Expectations suite. It has no DuckDB source, so it judges a one-row profile of all the rows."""
+"""Apply the checks' limits with Great Expectations.
+
+The library cannot read DuckDB, so it is given a one-row profile with a column for each measurement.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,14 +19,16 @@ if TYPE_CHECKING:
     from great_expectations.core.batch_definition import BatchDefinition
     from great_expectations.data_context import AbstractDataContext
 
-_turn = Lock()
+_context_lock = Lock()
 
 
-def judge(findings: list[Finding]) -> list[Check]:
-    """Many checks have the very same count and limit, and one expectation serves them all."""
+def apply_limits(findings: list[Finding]) -> list[Check]:
+    """Return a check for each finding: failed if a critical limit is broken, a warning if another is, else passed."""
+    # Many findings have the same value and limit, and one expectation serves them all.
     distinct = dict.fromkeys(limit for finding in findings for limit in finding.limits)
     limits = {f"limit_{number}": limit for number, limit in enumerate(distinct)}
-    broken, checks = {limits[column] for column in _broken(limits)}, []
+    broken = {limits[column] for column in _find_broken_limits(limits)}
+    checks = []
     for finding in findings:
         severities = {limit.severity for limit in finding.limits if limit in broken}
         status: Status = "fail" if "critical" in severities else "warn" if severities else "pass"
@@ -32,14 +37,15 @@ def judge(findings: list[Finding]) -> list[Check]:
     return checks
 
 
-def _broken(limits: dict[str, Limit]) -> set[str]:
-    # Importing it takes seconds, which a run that stops at a bad file should not wait for.
+def _find_broken_limits(limits: dict[str, Limit]) -> set[str]:
+    """Return the keys of the limits whose value is out of range."""
+    # Importing the library takes seconds, which a run that stops at a bad file should not wait for.
     from great_expectations.core import ExpectationSuite
     from great_expectations.expectations import ExpectColumnMaxToBeBetween
     from great_expectations.expectations.metadata_types import FailureSeverity
 
     profile = pd.DataFrame({column: [limit.value] for column, limit in limits.items()}, dtype=float)
-    with batches() as profiles:
+    with use_batch_definition() as batch_definition:
         expectations = [
             ExpectColumnMaxToBeBetween(
                 column=column,
@@ -51,36 +57,43 @@ def _broken(limits: dict[str, Limit]) -> set[str]:
             )
             for column, limit in limits.items()
         ]
-        batch = profiles.get_batch({"dataframe": profile})
+        batch = batch_definition.get_batch({"dataframe": profile})
         results = batch.validate(ExpectationSuite(name="liftsift", expectations=expectations)).results
-    outcomes = {str(r.expectation_config.kwargs["column"]): r.success for r in results if r.expectation_config}
+    outcomes = {
+        str(result.expectation_config.kwargs["column"]): result.success
+        for result in results
+        if result.expectation_config
+    }
     if outcomes.keys() != limits.keys():
-        raise LiftsiftError("Great Expectations did not judge every check, so the data cannot be called valid.")
+        raise LiftsiftError("Great Expectations returned no result for some checks, so the data is not validated.")
     return {column for column, success in outcomes.items() if not success}
 
 
 @contextmanager
-def batches() -> Iterator["BatchDefinition[None]"]:
-    """A way to hand the library frames. Its context is global, so threads take turns, and a user's own is put back."""
+def use_batch_definition() -> Iterator["BatchDefinition[None]"]:
+    """Yield the batch definition through which Great Expectations is given data frames.
+
+    The library's context is global, so threads take turns under a lock, and a user's own context is restored afterwards.
+    """
     from great_expectations.data_context.data_context.context_factory import project_manager
     from great_expectations.exceptions import DataContextRequiredError
 
-    with _turn:
+    with _context_lock:
         try:
             previous = project_manager.get_current_project()
         except DataContextRequiredError:
             previous = None
         try:
-            context, profiles = _context()
+            context, batch_definition = _create_context()
             project_manager.set_project(context)
-            yield profiles
+            yield batch_definition
         finally:
             project_manager.set_project(previous)
 
 
 @cache
-def _context() -> tuple["AbstractDataContext", "BatchDefinition[None]"]:
-    """In memory, with analytics off. Making one takes longer than using it."""
+def _create_context() -> tuple["AbstractDataContext", "BatchDefinition[None]"]:
+    """Create an in-memory context with analytics off. It is cached, as creating it takes longer than using it."""
     from great_expectations.data_context.data_context.context_factory import get_context
     from great_expectations.data_context.types.base import (
         DataContextConfig,

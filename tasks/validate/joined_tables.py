@@ -8,61 +8,93 @@ from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES
 from liftsift.tasks.ingest.units.identity_resolution import is_named_as
-from liftsift.tasks.validate.events.id_match import LEAST_MATCHING_SHARE
-from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
+from liftsift.tasks.validate.events.id_match import MIN_MATCH_RATE
+from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.wording import inflect, label_names
 
-LEVEL = 0.001
+# The significance level for a difference between the variants' match rates.
+MATCH_RATE_LEVEL = 0.001
 
 
-def attributes(engine: Engine, dataset: Dataset) -> Finding | None:
-    """A table that more units of one variant are in was written after exposure."""
-    sentences, advice, total, doubts = [], [], 0, 0
-    for name, lent in dataset.attributes.items():
-        query = f"""SELECT arm, count({lent.versions}_id), count(*) - count({lent.versions}_id)
-                    FROM cohort LEFT JOIN {lent.versions} ON {lent.holds("id", "moment", "day")}
+def check_attributes(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that each attribute table matches enough units, and the same proportion of every variant.
+
+    A table that holds more of one variant's units was written after exposure.
+    """
+    sentences, advice = [], []
+    unmatched_units = read_warnings = 0
+    for name, joined in dataset.attributes.items():
+        query = f"""SELECT arm, count({joined.versions}_id), count(*) - count({joined.versions}_id)
+                    FROM cohort LEFT JOIN {joined.versions} ON {joined.holds("id", "moment", "day")}
                     GROUP BY arm ORDER BY arm"""
-        arms, found, lacking = np.array(engine.rows(query), dtype=np.int64).T
-        share, when = found.sum() / (found + lacking).sum(), " from before exposure" * bool(lent.table.times)
-        sentences.append(f"{quoted(name)} has a row{when} for {counted(int(found.sum()), 'unit')} ({percent(share)}).")
-        sentences += lent.table.notes.sentences(quoted(name))
-        total, doubts = total + int(lacking.sum()), doubts + len(lent.table.notes.doubts)
-        if share < LEAST_MATCHING_SHARE:
-            advice.append(f"Check that the `id` of {quoted(name)} holds the same kind of id as the units'.")
-        elif share < 1 and not dataset.spec.units.cluster and independence_p(np.array([found, lacking])) < LEVEL:
-            shares = zip(arms, found / (found + lacking), strict=True)
-            told = listing(f"{percent(own)} in {quoted(dataset.cohort.variants[arm])}" for arm, own in shares)
-            sentences.append(f"That is {told}.")
+        arms, matched, unmatched = np.array(engine.rows(query), dtype=np.int64).T
+        match_rate = matched.sum() / (matched + unmatched).sum()
+        row = "a row from before exposure" if joined.table.times else "a row"
+        sentences.append(
+            f"The attribute table {quoted(name)} has {row} for {counted(int(matched.sum()), 'unit')} "
+            f"({percent(match_rate)})."
+        )
+        sentences += joined.table.notes.sentences(quoted(name))
+        unmatched_units += int(unmatched.sum())
+        read_warnings += len(joined.table.notes.doubts)
+        if match_rate < MIN_MATCH_RATE:
+            advice.append(f"Check that the `id` column of {quoted(name)} holds the same kind of id as the unit table.")
+        elif (
+            match_rate < 1
+            and not dataset.spec.units.cluster
+            and independence_p(np.array([matched, unmatched])) < MATCH_RATE_LEVEL
+        ):
+            rates = listing(
+                f"{percent(rate)} in {quoted(dataset.cohort.variants[arm])}"
+                for arm, rate in zip(arms, matched / (matched + unmatched), strict=True)
+            )
+            sentences.append(f"The proportion of units with a row differs between the variants: {rates}.")
             advice.append(
-                f"The variant changes who is in {quoted(name)}, which biases any segment, covariate or filter on it. "
-                "Give it a `time`, so that only rows from before exposure count."
+                f"The variant changes which units are in {quoted(name)}, so any segment, covariate or filter that uses "
+                "that table is biased. Give the table a `time`, so that only rows from before exposure count."
             )
     if not sentences:
         return None
-    return Finding("attributes", total, [none_of(doubts + len(advice))], " ".join(sentences), " ".join(advice))
+    limits = [none_of(read_warnings + len(advice))]
+    return Finding("attributes", unmatched_units, limits, " ".join(sentences), " ".join(advice))
 
 
-def identities(engine: Engine, dataset: Dataset) -> Finding | None:
+def check_identities(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that the identity table gives the units aliases (other ids), and that each alias means only one unit."""
     if not (aliases := dataset.aliases):
         return None
     spec, notes = dataset.spec, aliases.table.notes
-    unclear = [name for name in dataset.logs if aliases.clashing and not is_named_as(spec, spec.events[name])]
-    sentences = [f"The units have {aliases.count:,} {'alias' if aliases.count == 1 else 'aliases'}."]
-    sentences += [f"Of those, {aliases.shared:,} belong to several units, and count for none."] * bool(aliases.shared)
-    sentences += [
-        f"{aliases.clashing:,} are also the own id of another unit, and count for none in "
-        f"{listing(map(quoted, unclear))}."
-    ] * bool(unclear)
-    advice = ["Check that its `id` holds the same kind of id as the units'."] * (not aliases.count)
-    advice += [
-        "Say which kind a log holds: with `columns`, name its id as the `id` or the `alias` is named here."
-    ] * bool(unclear)
-    metrics = [metric for name in unclear for metric in spec.metrics_on(name)]
-    suspicion = Suspicion("some ids in a log could stand for either of two units", metrics, can_be_undone=False)
+    # An event log is ambiguous if its id column's name does not say whether it holds unit ids or aliases.
+    ambiguous_logs = [name for name in dataset.logs if aliases.clashing and not is_named_as(spec, spec.events[name])]
+    sentences = [f"The `identities` table gives the units {_count_aliases(aliases.count)} (other ids)."]
+    advice, count, possible_bias = [], aliases.shared, None
+    if not aliases.count:
+        advice.append("Check that the `id` column of `identities` holds the same kind of id as the unit table.")
+    if aliases.shared:
+        sentences.append(f"The analysis ignores {_count_aliases(aliases.shared)} shared by several units.")
+    if ambiguous_logs:
+        count += aliases.clashing
+        sentences.append(
+            f"In the {label_names('event log', ambiguous_logs)}, the analysis ignores "
+            f"{_count_aliases(aliases.clashing)} that {inflect(aliases.clashing, 'is', 'are')} also the id of "
+            "another unit."
+        )
+        advice.append(
+            "To say which kind of id an event log holds, use `columns` to give its id column the same name as the "
+            "`id` or the `alias` column of `identities`."
+        )
+        metrics = [metric for name in ambiguous_logs for metric in spec.metrics_on(name)]
+        cause = "Some ids in an event log could belong to either of two units."
+        possible_bias = PossibleBias(cause, metrics, is_correctable=False)
     return Finding(
         "identities",
-        aliases.shared + aliases.clashing * bool(unclear),
+        count,
         [none_of(aliases.shared + len(advice) + len(notes.doubts))],
         " ".join([*sentences, *notes.sentences(quoted(IDENTITIES))]),
         " ".join(advice),
-        suspicion=suspicion if unclear else None,
+        suspicion=possible_bias,
     )
+
+
+def _count_aliases(count: int) -> str:
+    return f"{count:,} {inflect(count, 'alias', 'aliases')}"

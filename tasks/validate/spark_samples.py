@@ -1,4 +1,4 @@
-"""On a cluster: which unit rows leave it."""
+"""A notice, on Spark, of which samples of unit rows are copied out of the cluster."""
 
 from liftsift.formatting import listing, quoted
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
@@ -8,22 +8,27 @@ from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding
 
 
-def samples(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+def report_samples(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """List the samples that are taken out of Spark to fit variance models and forests. This check never warns."""
     spec = dataset.spec
     if spec.engine != "spark":
         return None
-    modelled = [
+    samples = []
+    modelled_metrics = [
         quoted(name)
         for name, metric in spec.metrics.items()
         if aggregates.recipes[name].weighting and spec.has_history(name) and not metric.variance
     ]
-    taken = [f"at most {SAMPLE_UNITS:,} units for the variance models of {listing(modelled)}"] * bool(modelled)
-    taken += [
-        f"at most {metric.forest.max_units or SAMPLED_UNITS:,} units for each forest of {quoted(name)}"
-        + f", and {SAMPLED_UNITS:,} for its export" * metric.forest.export
-        for name, metric in spec.metrics.items()
-        if metric.forest
-    ]
-    rest = f", apart from samples: {'; '.join(taken)}" * bool(taken)
-    message = f"Spark counted and aggregated all {sum(dataset.cohort.units):,} units. No unit's row left it{rest}."
-    return Finding("samples", len(taken), [], message)
+    if modelled_metrics:
+        samples.append(f"at most {SAMPLE_UNITS:,} units for the variance models of {listing(modelled_metrics)}")
+    for name, metric in spec.metrics.items():
+        if forest := metric.forest:
+            export = f", and {SAMPLED_UNITS:,} for its export" if forest.export else ""
+            size = forest.max_units or SAMPLED_UNITS
+            samples.append(f"at most {size:,} units for each forest of {quoted(name)}{export}")
+    message = f"Spark counted and aggregated all {sum(dataset.cohort.units):,} units. "
+    if samples:
+        message += f"Only these samples of unit rows were copied out of Spark: {'; '.join(samples)}."
+    else:
+        message += "No unit rows were copied out of Spark."
+    return Finding("samples", len(samples), [], message)

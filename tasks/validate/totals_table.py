@@ -1,4 +1,4 @@
-"""The check that each unit of a table of totals is counted once, and that its counts are counts."""
+"""The check that a table of totals (pre-aggregated data) counts each unit once, and that its counts are counts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, quoted
+from liftsift.formatting import counted, quoted
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
@@ -14,135 +14,167 @@ from liftsift.tasks.ingest.column_name_hints import is_named
 from liftsift.tasks.ingest.totals.detect_totals import RATE, STANDARD_ERROR, holds_days
 from liftsift.tasks.ingest.totals.read_totals import Totals
 from liftsift.tasks.ingest.totals.validate_rows import Rows
-from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.wording import inflect, label_names
 
-# Totals that never fall, and grow by this much, are taken for running ones. Three days could do that by chance.
-GROWTH, GROWTH_IN_THREE = 1.5, 2.0
-# Fewer units than this could be the same in two rows by chance.
-MANY = 30
+# Daily counts that never fall, and grow by this factor, look like running totals. Over only three days that could
+# happen by chance, so more growth is required.
+MIN_GROWTH = 1.5
+MIN_GROWTH_OVER_THREE_DAYS = 2.0
+# Two rows with fewer units than this could match by chance.
+MIN_UNITS_TO_MATCH = 30
 
 
 @dataclass(frozen=True)
-class _Fault:
-    """The `cause` follows "because". `seen` and `mend` are sentences, the last with no full stop."""
+class _Problem:
+    """A sign that the totals are misread, in complete sentences: what may be wrong, what was seen and what to do."""
 
     cause: str
-    seen: str
-    mend: str
+    evidence: str
+    advice: str
 
 
-def totals(engine: Engine, dataset: Dataset) -> Finding | None:
+def check_totals(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check a table of totals for units that are counted twice, and for columns that are not what the spec says."""
     if not isinstance(dataset, Totals):
         return None
-    spec, rows = dataset.spec, dataset.rows
-    parts = [rows.passing(where) for where in dict.fromkeys(metric.where for metric in spec.metrics.values())]
-    found = (fault for own in parts for look in (_running, _unlabelled_total, _repeated) if (fault := look(spec, own)))
-    faults = list({each.cause: each for each in (*found, *_misnamed(spec, rows), *_phased(dataset))}.values())
-    message = " ".join([*(each.seen for each in faults), *_facts(dataset)])
-    if not faults:
+    problems = _find_problems(dataset)
+    message = " ".join([*(problem.evidence for problem in problems), *_describe_totals(dataset)])
+    if not problems:
         return Finding("totals", len(dataset.set_aside), [none_of(0)], message)
-    advice, suspicion = (
-        " ".join(f"{each.mend}." for each in faults),
-        Suspicion.of_any_verdict(faults[0].cause, faults[0].mend),
-    )
-    return Finding("totals", len(faults), [none_of(len(faults))], message, advice, suspicion=suspicion)
+    advice = " ".join(problem.advice for problem in problems)
+    possible_bias = PossibleBias.for_every_verdict(problems[0].cause, problems[0].advice)
+    return Finding("totals", len(problems), [none_of(len(problems))], message, advice, suspicion=possible_bias)
 
 
-def _facts(dataset: Totals) -> Iterator[str]:
-    spec, rows, aside = dataset.spec, dataset.rows, dataset.set_aside
+def _find_problems(dataset: Totals) -> list[_Problem]:
+    """Return one problem for each cause, looking separately at the rows that each metric's filter selects."""
+    spec, rows = dataset.spec, dataset.rows
+    problems: list[_Problem | None] = []
+    for where in dict.fromkeys(metric.where for metric in spec.metrics.values()):
+        selected = rows.passing(where)
+        problems += [_find_running_totals(selected), _find_total_row(spec, selected), _find_repeated_units(selected)]
+    problems += [*_find_misnamed_columns(spec, rows), _find_ramp_in_running_totals(dataset)]
+    return list({problem.cause: problem for problem in problems if problem}.values())
+
+
+def _describe_totals(dataset: Totals) -> Iterator[str]:
+    """Yield sentences on how the table was read, and on what totals cannot show."""
+    spec, rows, total_rows = dataset.spec, dataset.rows, dataset.set_aside
     kind = "running totals" if rows.source.cumulative else "totals"
-    yield f"{counted(len(rows.keys), 'row')} of {kind} stand for {counted(sum(dataset.cohort.units), 'unit')}."
-    if aside:
-        yield f"Left out: {counted(len(aside), 'row')} with the total of others, the first {aside[0]}."
-    if not rows.source.cumulative and len(rows.keys) > len(dataset.cohort.variants):
-        yield "Rows are added up, so no unit may count in two, as one that comes back on another day could."
-    if not all(each.is_share for each in dataset.sums.values()):
-        yield "A mean's outliers cannot be seen in totals."
-    families = {spec.family(name) for name in spec.metrics}
-    if dataset.timeline.look == "final" and any(spec.correction(each) != spec.fdr.method for each in families):
+    units = counted(sum(dataset.cohort.units), "unit")
+    yield f"The table has {counted(len(rows.keys), 'row')} of {kind}, covering {units}."
+    if total_rows:
         yield (
-            "Totals do not tell how metrics move together, so a family of several is corrected by "
-            "Benjamini and Yekutieli's procedure (BY), which holds whatever their correlation."
+            f"The analysis leaves out {counted(len(total_rows), 'row')} holding the total of other rows, "
+            f"the first {total_rows[0]}."
+        )
+    if not rows.source.cumulative and len(rows.keys) > len(dataset.cohort.variants):
+        yield "The rows are added up, so a unit must not be counted in two rows, as a returning visitor could be."
+    if not all(sums.is_share for sums in dataset.sums.values()):
+        yield "Outliers cannot be checked, because totals do not show each unit's value."
+    families = {spec.family(name) for name in spec.metrics}
+    if dataset.timeline.look == "final" and any(spec.correction(family) != spec.fdr.method for family in families):
+        yield (
+            "Totals do not show how metrics are correlated, so the false-discovery correction across metrics is "
+            "Benjamini and Yekutieli's procedure (BY), which is valid for any correlation."
         )
 
 
-def _running(spec: Spec, rows: Rows) -> _Fault | None:
+def _find_running_totals(rows: Rows) -> _Problem | None:
+    """Look for unit counts that only ever rise by day, in every variant, where the spec omits `cumulative`."""
     source = rows.source
-    day = source.time or next((name for name in rows.labels.columns if holds_days(name, rows.labels[name])), None)
-    if source.cumulative is not None or day is None or rows.keys.empty:
+    day_column = source.time or next(
+        (name for name in rows.labels.columns if holds_days(name, rows.labels[name])), None
+    )
+    if source.cumulative is not None or day_column is None or rows.keys.empty:
         return None
-    order = rows.keys["moment"] if source.time else rows.labels[day]
+    days = rows.keys["moment"] if source.time else rows.labels[day_column]
     for _, units in rows.units.groupby(rows.keys["variant"]):
-        days = units.groupby(order[units.index], sort=bool(source.time)).sum()
+        daily = units.groupby(days[units.index], sort=bool(source.time)).sum()
         # With no `time`, a file may list its newest day first.
-        days = days if source.time or days.is_monotonic_increasing else days.iloc[::-1]
-        days = days[days > 0]
-        least = GROWTH if len(days) > 3 else GROWTH_IN_THREE
-        if len(days) < 3 or not days.is_monotonic_increasing or days.iloc[-1] < least * days.iloc[0]:
+        if not source.time and not daily.is_monotonic_increasing:
+            daily = daily.iloc[::-1]
+        daily = daily[daily > 0]
+        min_growth = MIN_GROWTH if len(daily) > 3 else MIN_GROWTH_OVER_THREE_DAYS
+        if len(daily) < 3 or not daily.is_monotonic_increasing or daily.iloc[-1] < min_growth * daily.iloc[0]:
             return None
-    keys = "`cumulative: true`" if source.time else f"`time: {day}` and `cumulative: true`"
-    return _Fault(
-        "the rows may be running totals, which count each unit many times",
-        f"In every variant {quoted(source.units)} only ever rises with {quoted(day)}, as a running total does.",
-        f"Under `totals`, set {keys} if it is one, and `cumulative: false` if each row has only its own units",
+    keys = "`cumulative: true`" if source.time else f"`time: {day_column}` and `cumulative: true`"
+    return _Problem(
+        "The rows may be running totals, which count each unit many times.",
+        f"In every variant, the column {quoted(source.units)} only ever rises with {quoted(day_column)}, "
+        "as a running total does.",
+        f"Under `totals`, set {keys} if the rows are running totals, "
+        "or `cumulative: false` if each row counts different units.",
     )
 
 
-def _unlabelled_total(spec: Spec, rows: Rows) -> _Fault | None:
-    """One row in each variant has half of its units, and half of its successes."""
-    counts = rows.numbers[list({rows.source.units, *(each.column for each in spec.metrics.values() if each.column)})]
-    variant, by_variant = rows.keys["variant"], counts.fillna(0).groupby(rows.keys["variant"])
-    is_half = (2 * counts.fillna(0) == by_variant.transform("sum")).all(axis=1)
-    is_total = is_half & (rows.units.groupby(variant).transform("count") > 2) & (rows.units >= MANY)
+def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
+    """Look for an unlabelled total: a row in every variant with exactly half of its units and of its successes."""
+    columns = {rows.source.units, *(metric.column for metric in spec.metrics.values() if metric.column)}
+    counts, variant = rows.numbers[list(columns)].fillna(0), rows.keys["variant"]
+    is_half = (2 * counts == counts.groupby(variant).transform("sum")).all(axis=1)
+    is_total = is_half & (rows.units.groupby(variant).transform("count") > 2) & (rows.units >= MIN_UNITS_TO_MATCH)
     if rows.source.cumulative or not is_total.any() or not is_total.groupby(variant).any().all():
         return None
-    return _Fault(
-        "a row may be the total of the others, which counts each unit twice",
-        f"In every variant one row is the sum of the others, the first {rows.first(is_total)}.",
-        "Leave those out with a `where` under `totals`",
+    return _Problem(
+        "One row may be the total of the others, which counts each unit twice.",
+        f"In every variant, one row is the sum of the others. The first such row is {rows.first(is_total)}.",
+        "Leave out the total rows with a `where` under `totals`.",
     )
 
 
-def _repeated(spec: Spec, rows: Rows) -> _Fault | None:
-    """Copies of a row, or the same units listed again, as they are for each metric of a long table."""
+def _find_repeated_units(rows: Rows) -> _Problem | None:
+    """Look for copies of a row, or for the same units listed again, as in a long table with a row for each metric."""
     keys, units = rows.keys[["variant", "moment"]], rows.units
-    copies = pd.concat([keys, rows.numbers, rows.labels], axis=1, ignore_index=True).duplicated() & (units >= MANY)
-    again = pd.concat([keys, units], axis=1).duplicated(keep=False)
-    # Equal batches are planned, and are round numbers or the same in every variant.
-    if not copies.any() and not (
-        again.all() and units.nunique() > 1 and (units % 10 > 0).any() and units.min() >= MANY
-    ):
-        return None
-    if copies.any():
-        seen, mend = f"The row {rows.first(copies)} is a copy of an earlier one.", "Remove the copies"
-    else:
-        seen = f"Each variant has several rows with the very same {quoted(rows.source.units)}."
-        mend = "If each row is of another metric, choose a metric's rows with its `where`"
-    return _Fault("the same units may be counted in several rows", seen, mend)
+    cause = "The same units may be counted in several rows."
+    whole_rows = pd.concat([keys, rows.numbers, rows.labels], axis=1, ignore_index=True)
+    is_copy = whole_rows.duplicated() & (units >= MIN_UNITS_TO_MATCH)
+    if is_copy.any():
+        return _Problem(cause, f"The row {rows.first(is_copy)} is a copy of an earlier one.", "Remove the copied rows.")
+    is_count_repeated = pd.concat([keys, units], axis=1).duplicated(keep=False)
+    # Batches of equal size can be planned, but they are then round numbers, or the same in every variant.
+    if is_count_repeated.all() and units.nunique() > 1 and (units % 10 > 0).any() and units.min() >= MIN_UNITS_TO_MATCH:
+        return _Problem(
+            cause,
+            f"Each variant has several rows with exactly the same count in the column {quoted(rows.source.units)}.",
+            "If each of those rows is for a different metric, give each metric a `where` that selects its rows.",
+        )
+    return None
 
 
-def _misnamed(spec: Spec, rows: Rows) -> Iterator[_Fault]:
-    """Whole percentages pass for counts, and a standard error for a deviation. Only their names tell."""
+def _find_misnamed_columns(spec: Spec, rows: Rows) -> Iterator[_Problem]:
+    """Look for whole percentages that are read as counts, and standard errors that are read as standard deviations.
+
+    The values look alike, so only the columns' names can tell.
+    """
     metrics = spec.metrics.values()
-    named = [each.column for each in metrics if each.column and is_named(each.column, RATE)]
-    if rates := [quoted(name) for name in dict.fromkeys(named) if 0 < rows.numbers[name].max() <= 100]:
-        yield _Fault(
-            f"{listing(rates)} may hold percentages, not counts",
-            f"{listing(rates)} is read as the number of units that succeeded, but is named like a rate.",
-            "For a rate, make a count under `totals`, as with `columns: {count: round(rate / 100 * units)}`",
+    named_like_rates = [metric.column for metric in metrics if metric.column and is_named(metric.column, RATE)]
+    if rates := [name for name in dict.fromkeys(named_like_rates) if 0 < rows.numbers[name].max() <= 100]:
+        columns, verb = label_names("column", rates), inflect(len(rates), "is", "are")
+        yield _Problem(
+            f"The {columns} may hold percentages, not counts.",
+            f"The {columns} {verb} read as the number of units that converted, but {verb} named like a rate.",
+            "Turn a rate into a count under `totals`, for example with `columns: {count: round(rate / 100 * units)}`.",
         )
-    if errors := [quoted(each.sd) for each in metrics if each.sd and is_named(each.sd, STANDARD_ERROR)]:
-        yield _Fault(
-            f"{listing(errors)} may hold standard errors, which would make every interval far too narrow",
-            f"{listing(errors)} is read as the units' standard deviation, but is named like a standard error.",
-            "For one, make a `variance` under `totals`, as with `columns: {variance: se * se * units}`",
+    if errors := [metric.sd for metric in metrics if metric.sd and is_named(metric.sd, STANDARD_ERROR)]:
+        columns, verb = label_names("column", errors), inflect(len(errors), "is", "are")
+        yield _Problem(
+            f"The {columns} may hold standard errors, which would make every confidence interval far too narrow.",
+            f"The {columns} {verb} read as a standard deviation, but {verb} named like a standard error.",
+            "Turn a standard error into a `variance` under `totals`, "
+            "for example with `columns: {variance: se * se * units}`.",
         )
 
 
-def _phased(dataset: Totals) -> Iterator[_Fault]:
-    if dataset.rows.source.cumulative and len(phases_of(dataset.cohort.entries)) > 1:
-        yield _Fault(
-            "running totals do not tell in which phase the units behind a later outcome entered",
-            "The variants' shares changed, and what the running totals gained in a phase is put down to its new units.",
-            "Give totals by each unit's day of entry",
-        )
+def _find_ramp_in_running_totals(dataset: Totals) -> _Problem | None:
+    """Look for an allocation that changed while the table has only running totals, which mix the ramp phases."""
+    if not (dataset.rows.source.cumulative and len(phases_of(dataset.cohort.entries)) > 1):
+        return None
+    return _Problem(
+        "Running totals do not show whether a later outcome came from a unit that entered before or after the traffic "
+        "split changed.",
+        "The traffic split changed during the experiment, and everything that the running totals gained in a ramp phase "
+        "is credited to the units that entered in that phase.",
+        "Provide totals by the day on which units entered the experiment.",
+    )

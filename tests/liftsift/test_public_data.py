@@ -26,7 +26,8 @@ def run(public_data, here):
     return run
 
 
-def assert_lin(row, fitted, term):
+def assert_matches_lin(row, fitted, term):
+    """Assert that a CUPED row agrees with statsmodels' fit of Lin's regression with interactions."""
     assert row["estimator"] == "adjusted"
     assert row["effect"] == approx(fitted.params[term], rel=1e-8)
     assert row["se"] == approx(fitted.bse[term], rel=0.01)
@@ -54,7 +55,7 @@ def test_hillstrom(run, public_data):
         for variant, values in published.items():
             row = effect(document, metric, variant, "plain")
             assert (row["effect"], row["se"]) == approx(values[metric], abs=5e-7)
-            assert_lin(effect(document, metric, variant), fitted, f"{arm}[T.{variant}]")
+            assert_matches_lin(effect(document, metric, variant), fitted, f"{arm}[T.{variant}]")
     assert verdicts(document) == {"Mens E-Mail": "ship", "Womens E-Mail": "ship"}
     subgroups, factors, tree = (
         pd.DataFrame(document[key]).query("metric == 'visit' and variant == 'Womens E-Mail'")
@@ -64,7 +65,7 @@ def test_hillstrom(run, public_data):
     assert womens.effect.to_dict() == approx({"1": 0.073, "0": 0.011}, abs=0.001)
     assert factors.factor[factors.selected].tolist() == ["womens"]
     assert tree.factor.iloc[0] == "womens"
-    assert {each["status"] for each in document["checks"]} == {"pass"}
+    assert {result["status"] for result in document["checks"]} == {"pass"}
 
 
 def test_cookie_cats(run):
@@ -84,7 +85,7 @@ def test_social_pressure(run, public_data):
     for variant, mean in {"Civic Duty": 0.314538, "Hawthorne": 0.322375, "Neighbors": 0.377948}.items():
         row = effect(document, "voted", variant, "plain")
         assert (row["mean_control"], row["mean_treatment"]) == approx((0.296638, mean), abs=5e-7)
-        assert_lin(effect(document, "voted", variant), fitted, f"{arm}[T.{variant}]")
+        assert_matches_lin(effect(document, "voted", variant), fitted, f"{arm}[T.{variant}]")
     assert check(document, "sample_ratio")["status"] == "pass"
 
 
@@ -95,18 +96,18 @@ def test_brazilian_schools(run, public_data):
 
     table = pd.read_csv(public_data / "brazil_schools.csv").rename(columns=lambda name: name.replace(".", "_"))
     covariates = [name.replace(".", "_") for name in document["spec"]["metrics"]["test_score"]["covariates"]]
-    gaps = table[covariates].isna().add_suffix("_missing").astype(float)
-    assert gaps.any(axis=None)
-    filled = table.fillna(table[covariates].mean()).join(gaps)
-    terms = " + ".join(f"center({name})" for name in [*covariates, *gaps])
+    missing = table[covariates].isna().add_suffix("_missing").astype(float)
+    assert missing.any(axis=None)
+    filled = table.fillna(table[covariates].mean()).join(missing)
+    terms = " + ".join(f"center({name})" for name in [*covariates, *missing])
     model = smf.ols(f"outcome_test_score ~ treatment * ({terms})", filled)
-    assert_lin(
+    assert_matches_lin(
         effect(document, "test_score"), model.fit(cov_type="cluster", cov_kwds={"groups": table.school}), "treatment"
     )
 
 
 @pytest.mark.slow
-def test_a_table_whose_clusters_are_ignored_gets_a_caution(public_data, here):
+def test_a_table_whose_clusters_are_ignored_gets_a_warning(public_data, here):
     line = "run --direct --json --variant treatment --control 0 --metric outcome.test.score"
     naive = json.loads(command(line, public_data / "brazil_schools.csv").stdout)
     assert effect(naive, "outcome.test.score")["se"] == approx(0.222, abs=5e-4)
@@ -174,5 +175,5 @@ def test_the_ga4_sample_has_its_published_revenue(public_data, here):
 )
 def test_init_knows_real_exports_and_totals(name, expected, public_data, here):
     result = command("init", public_data / name)
-    assert [each for each in expected if each not in result.stdout] == []
+    assert [text for text in expected if text not in result.stdout] == []
     assert "cannot be run" not in result.stderr

@@ -1,4 +1,4 @@
-"""The check that activation does not depend on the variant. If it does, the activated units are no fair comparison."""
+"""The check that activation does not depend on the variant, which a triggered analysis needs to be unbiased."""
 
 from liftsift.formatting import counted, p_statement, percent, quoted
 from liftsift.stats.diagnostics.srm_and_balance import imbalance
@@ -7,25 +7,40 @@ from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 
-LEVEL = 0.001
+ACTIVATION_LEVEL = 0.001
 
 
-def activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
-    """At an interim look its test is always valid."""
-    summarised, progress = next(iter(aggregates.metrics.values())), dataset.progress
-    if (column := summarised.layout.activation) is None:
+def check_activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """Check that some units activated, and that each variant's activation rate is the same as control's.
+
+    The p-values have Bonferroni's correction for the number of variants. An interim analysis uses a sequential test.
+    """
+    first_metric, progress = next(iter(aggregates.metrics.values())), dataset.progress
+    if (column := first_metric.layout.activation) is None:
         return None
-    share, treated = float(summarised.pooled.mean[column]), range(1, len(aggregates.variants))
-    activated = round(share * summarised.pooled.count(column))
-    sentences, p_values = [f"{counted(activated, 'unit')} activated, {percent(share)} of those exposed."], [1.0]
-    for arm in treated:
-        if found := imbalance(arms := summarised.against(arm), arm, column):
-            p_values.append(
-                len(treated) * (found.p_value if progress is None else 1 / e_value(found.p_value, progress))
+    rate = float(first_metric.pooled.mean[column])
+    activated_units = round(rate * first_metric.pooled.count(column))
+    sentences = [f"{counted(activated_units, 'unit')} activated, which is {percent(rate)} of the exposed units."]
+    treatment_arms = range(1, len(aggregates.variants))
+    p_values = [1.0]
+    for arm in treatment_arms:
+        moments = first_metric.against(arm)
+        if not (test := imbalance(moments, arm, column)):
+            continue
+        p_value = len(treatment_arms) * (test.p_value if progress is None else 1 / e_value(test.p_value, progress))
+        p_values.append(p_value)
+        if p_value < ACTIVATION_LEVEL:
+            treatment_rate, control_rate = float(moments[arm].mean[column]), float(moments[0].mean[column])
+            sentences.append(
+                f"The activation rate is {percent(treatment_rate)} in {quoted(aggregates.variants[arm])} but "
+                f"{percent(control_rate)} in control ({p_statement(test.p_value)})."
             )
-            ours, theirs = (percent(float(arms[each].mean[column])) for each in (arm, 0))
-            told = f"That is {ours} in {quoted(aggregates.variants[arm])} and {theirs} in control"
-            sentences += [f"{told} ({p_statement(found.p_value)})."] * (p_values[-1] < LEVEL)
-    advice = "The variant changes who activates. Choose an event that comes before any difference is seen."
-    limits = [Limit(min(p_values), "critical", low=LEVEL), none_of(not activated)]
-    return Finding("activation", activated, limits, " ".join(sentences), advice if activated else "Check its `where`.")
+    if activated_units:
+        advice = (
+            "The variant changes which units activate, so comparing them is biased. "
+            "Choose an `activation` event that happens before a unit can see any difference between the variants."
+        )
+    else:
+        advice = "Check the `where` of the `activation`."
+    limits = [Limit(min(p_values), "critical", low=ACTIVATION_LEVEL), none_of(not activated_units)]
+    return Finding("activation", activated_units, limits, " ".join(sentences), advice)

@@ -1,4 +1,4 @@
-"""Checks that the rows of the unit table are the units of one experiment, and were randomised one by one."""
+"""Checks that the rows of the unit table belong to one experiment, and were randomised one by one."""
 
 from collections import Counter
 
@@ -12,108 +12,143 @@ from liftsift.spec.parsing.where_clause import narrowed
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.staging.diagnostic_columns import FEWEST_GROUPS
-from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.wording import label_names
 
-MOST_CELLS = 10_000
-# A variant that should have this many rows at a level, and has none, is not run there.
-SURELY_ABSENT = 20
-# A column accounts for the variants if it leaves this share of what would otherwise be mixed.
-LEFT_MIXED = 0.1
-# The log of the chance that single rows would fall so neatly into variants.
-SURELY_NESTED = -20
+# The most combinations of a column's value and a variant that are read.
+MAX_COMBINATIONS = 10_000
+# Fewer rows than this, whether absent from a variant or in several variants, could be chance.
+MIN_ROWS_FOR_EVIDENCE = 20
+# A column explains the assignment if grouping by it leaves at most this proportion of the expected mixing of variants.
+MAX_REMAINING_MIXING = 0.1
+# Groups are nested in variants if rows randomised one by one would fall so neatly with a log probability below this.
+NESTING_LOG_PROBABILITY = -20
 
-Cells = dict[object, Counter[str]]
+# For each value of a column, the number of rows in each variant.
+CountsByValue = dict[object, Counter[str]]
 
 
-def mixed_experiments(engine: Engine, dataset: Dataset) -> Finding | None:
-    """A name is enough. Without one, the values must have variants of their own, or explain why units have several."""
-    table, watched = dataset.units, dataset.units.watched
-    for name in dict.fromkeys([*watched.experiments, *watched.categories]):
-        column, cells = table.extras[name], Cells()
-        query = (
-            f"SELECT {column}, variant, count(*) FROM eligible WHERE {column} IS NOT NULL GROUP BY 1, 2 ORDER BY 1, 2"
-        )
-        for level, variant, rows in engine.rows(f"{query} LIMIT {MOST_CELLS}"):
-            cells.setdefault(level, Counter())[variant] = rows
-        if len(cells) < 2 or max(map(len, cells.values())) < 2:
+def check_mixed_experiments(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that the unit table does not mix several experiments, told apart by the values of some column.
+
+    For a column that is named like an experiment id, several values are enough. Any other column's values must each
+    have their own set of variants, or explain why units are in several variants.
+    """
+    table, diagnostic_columns = dataset.units, dataset.units.watched
+    for name in dict.fromkeys([*diagnostic_columns.experiments, *diagnostic_columns.categories]):
+        column, counts = table.extras[name], CountsByValue()
+        query = f"""SELECT {column}, variant, count(*) FROM eligible WHERE {column} IS NOT NULL
+                    GROUP BY 1, 2 ORDER BY 1, 2 LIMIT {MAX_COMBINATIONS}"""
+        for value, variant, rows in engine.rows(query):
+            counts.setdefault(value, Counter())[variant] = rows
+        if len(counts) < 2 or max(map(len, counts.values())) < 2:
             continue
         if (
-            name in watched.experiments
-            or _have_own_variants(dataset, cells)
-            or _explains_wandering(engine, dataset, column)
+            name in diagnostic_columns.experiments
+            or _values_have_different_variants(dataset, counts)
+            or _explains_multiple_variants(engine, dataset, column)
         ):
-            return _of_experiments(dataset, name, cells)
-    single = f"{listing(map(quoted, watched.experiments))} shows a single experiment."
-    return Finding("mixed_experiments", 0, [none_of(0)], single) if watched.experiments else None
+            return _report_mixed_experiments(dataset, name, counts)
+    if not diagnostic_columns.experiments:
+        return None
+    message = f"Only one experiment appears in the {label_names('column', diagnostic_columns.experiments)}."
+    return Finding("mixed_experiments", 0, [none_of(0)], message)
 
 
-def _have_own_variants(dataset: Dataset, cells: Cells) -> bool:
-    every = sum(cells.values(), Counter[str]())
-    are_experiments = all(len(own) > 1 and dataset.spec.control in own for own in cells.values())
-    lacking = (
-        own.total() * rows / every.total() for own in cells.values() for name, rows in every.items() if name not in own
+def _values_have_different_variants(dataset: Dataset, counts: CountsByValue) -> bool:
+    """Return whether each value has control and a treatment, and some value clearly lacks a variant that others have.
+
+    A ramp can add variants over time, so this is never true of an experiment with several phases.
+    """
+    overall = sum(counts.values(), Counter[str]())
+    look_like_experiments = all(len(variants) > 1 and dataset.spec.control in variants for variants in counts.values())
+    expected_but_absent = (
+        variants.total() * rows / overall.total()
+        for variants in counts.values()
+        for variant, rows in overall.items()
+        if variant not in variants
     )
-    return are_experiments and len(phases_of(dataset.cohort.entries)) == 1 and max(lacking, default=0) >= SURELY_ABSENT
+    return (
+        look_like_experiments
+        and len(phases_of(dataset.cohort.entries)) == 1
+        and max(expected_but_absent, default=0) >= MIN_ROWS_FOR_EVIDENCE
+    )
 
 
-def _explains_wandering(engine: Engine, dataset: Dataset, column: str) -> bool:
+def _explains_multiple_variants(engine: Engine, dataset: Dataset, column: str) -> bool:
+    """Return whether many units are in several variants, yet almost none is within any one value of the column."""
     if not (dataset.cohort.regrouped and dataset.spec.units.id):
         return False
-    if (wandered := engine.value("SELECT count(*) FROM assigned WHERE wandered")) < max(
-        SURELY_ABSENT, LEFT_MIXED * sum(dataset.cohort.units)
-    ):
+    mixed_overall = engine.value("SELECT count(*) FROM assigned WHERE wandered")
+    if mixed_overall < max(MIN_ROWS_FOR_EVIDENCE, MAX_REMAINING_MIXING * sum(dataset.cohort.units)):
         return False
-    still = f"""SELECT count(*)
-                FROM (SELECT id FROM eligible GROUP BY id, {column} HAVING min(variant) <> max(variant)) AS mixed"""
-    return bool(engine.value(still) <= LEFT_MIXED**2 * wandered)
+    mixed_within_value = engine.value(
+        f"""SELECT count(*)
+            FROM (SELECT id FROM eligible GROUP BY id, {column} HAVING min(variant) <> max(variant)) AS mixed"""
+    )
+    return bool(mixed_within_value <= MAX_REMAINING_MIXING**2 * mixed_overall)
 
 
-def _of_experiments(dataset: Dataset, name: str, cells: Cells) -> Finding:
+def _report_mixed_experiments(dataset: Dataset, column_name: str, counts: CountsByValue) -> Finding:
+    """Return the warning, with a filter for the likeliest experiment: by the spec's name, its control, then by size."""
     spec = dataset.spec
-    levels = sorted(
-        cells, key=lambda level: (str(level) != spec.name, spec.control not in cells[level], -cells[level].total())
+    values = sorted(
+        counts, key=lambda value: (str(value) != spec.name, spec.control not in counts[value], -counts[value].total())
     )
-    mends = [Mend.of_source(UNITS, "where", narrowed(spec.units.where, name, levels[0]))]
-    sizes = listing(f"{quoted(level)} ({counted(cells[level].total(), 'row')})" for level in levels)
+    fixes = [Mend.of_source(UNITS, "where", narrowed(spec.units.where, column_name, values[0]))]
+    sizes = listing(f"{quoted(value)} ({counted(counts[value].total(), 'row')})" for value in values)
     message = (
-        f"{quoted(name)} suggests that {len(cells):,} experiments are pooled: {sizes}. The effect is then none's own."
+        f"The column {quoted(column_name)} suggests that the data mixes {len(counts):,} experiments: {sizes}. "
+        "A result from the mixed data does not describe any one of them."
     )
-    suspicion = Suspicion(f"the units may be those of several experiments, by {quoted(name)}", can_be_undone=False)
-    return Finding(
-        "mixed_experiments", len(cells), [none_of(1)], message, f"Choose one, as with {told(mends)}.", mends, suspicion
-    )
+    advice = f"Choose one experiment, for example with {told(fixes)}."
+    cause = f"The column {quoted(column_name)} suggests that the units come from several experiments."
+    possible_bias = PossibleBias(cause, is_correctable=False)
+    return Finding("mixed_experiments", len(counts), [none_of(1)], message, advice, fixes, possible_bias)
 
 
-def repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
-    """Of several columns that nest within the variants, the finest is the likeliest to have been randomised."""
-    table, shares = dataset.units, np.array(dataset.cohort.units) / sum(dataset.cohort.units)
+def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check for undeclared cluster randomisation: a column whose values repeat, each within a single variant.
+
+    Of several such columns the finest is reported, since it is the likeliest to be the randomisation unit.
+    """
+    table = dataset.units
+    allocation = np.array(dataset.cohort.units) / sum(dataset.cohort.units)
     for name in table.watched.groups:
-        engine.view(
-            "grouped",
-            f"SELECT hash({table.extras[name]}) AS hashed FROM assigned WHERE {table.extras[name]} IS NOT NULL",
-        )
+        column = table.extras[name]
+        engine.view("grouped", f"SELECT hash({column}) AS hashed FROM assigned WHERE {column} IS NOT NULL")
         if not engine.repeats("grouped", "hashed"):
             continue
-        groups = f"""SELECT count(*) AS size, min(variant) AS one, max(variant) AS other FROM assigned
-                     WHERE {table.extras[name]} IS NOT NULL AND NOT mixed GROUP BY {table.extras[name]}"""
+        groups_query = f"""SELECT count(*) AS size, min(variant) AS one, max(variant) AS other FROM assigned
+                           WHERE {column} IS NOT NULL AND NOT mixed GROUP BY {column}"""
         query = f"""SELECT size, count(*), count(CASE WHEN one <> other THEN 1 END), min(one), max(other)
-                    FROM ({groups}) AS groups GROUP BY 1"""
-        if not (found := engine.rows(query)):
+                    FROM ({groups_query}) AS groups GROUP BY 1"""
+        if not (by_size := engine.rows(query)):
             continue
-        size, count, mixed = np.array([row[:3] for row in found]).T
-        unmixed = np.maximum((shares[:, None] ** size).sum(axis=0), 1e-300)
-        are_many = (
-            count.sum() >= max(FEWEST_GROUPS, 2 * len(shares)) and len({name for row in found for name in row[3:]}) > 1
-        )
-        if are_many and count @ np.log(unmixed) < SURELY_NESTED and mixed.sum() <= LEFT_MIXED * count @ (1 - unmixed):
-            rows, values, mends = int(size @ count), int(count.sum()), [Mend.of_source(UNITS, "cluster", name)]
-            message = (
-                f"{counted(rows, 'row')} share {values:,} values of {quoted(name)}, each within one variant. "
-                "If those were randomised, the rows are not independent, and every interval is too narrow."
-            )
-            advice = (
-                f"Set {told(mends)}, or --cluster for a table with no spec. If the rows are copies, make it the `id`."
-            )
-            suspicion = Suspicion(f"the variants seem to have been assigned by {quoted(name)}, and not row by row")
-            return Finding("repeated_units", rows - values, [none_of(1)], message, advice, mends, suspicion)
+        sizes, groups, mixed_groups, first_variants, last_variants = map(np.array, zip(*by_size, strict=True))
+        # The chance that a group of each size falls within one variant, if its rows are randomised one by one.
+        p_unmixed = np.maximum((allocation[:, None] ** sizes).sum(axis=0), 1e-300)
+        if (
+            groups.sum() >= max(FEWEST_GROUPS, 2 * len(allocation))
+            and len({*first_variants, *last_variants}) > 1
+            and groups @ np.log(p_unmixed) < NESTING_LOG_PROBABILITY
+            and mixed_groups.sum() <= MAX_REMAINING_MIXING * groups @ (1 - p_unmixed)
+        ):
+            return _report_repeated_units(name, rows=int(sizes @ groups), values=int(groups.sum()))
     return None
+
+
+def _report_repeated_units(column_name: str, *, rows: int, values: int) -> Finding:
+    """Return the warning that so many rows share so many values of a column, which may be the randomisation unit."""
+    fixes = [Mend.of_source(UNITS, "cluster", column_name)]
+    message = (
+        f"{counted(rows, 'row')} share {values:,} values of {quoted(column_name)}, and each value stays within one "
+        f"variant. If variants were assigned by {quoted(column_name)}, the rows are not independent, and every "
+        "confidence interval is too narrow."
+    )
+    advice = (
+        f"Set {told(fixes)}, or use --cluster for a table with no spec. "
+        "If the rows are copies of each other, make that column the `id` instead."
+    )
+    possible_bias = PossibleBias(f"The variants seem to have been assigned by {quoted(column_name)}, not row by row.")
+    return Finding("repeated_units", rows - values, [none_of(1)], message, advice, fixes, possible_bias)

@@ -1,6 +1,7 @@
-"""Checks on the variants' shares of the units: against the plan, and over time."""
+"""Checks on the traffic split: sample ratio mismatch (SRM), and changes in the allocation over time."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from sqlglot import exp
@@ -16,118 +17,197 @@ from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.totals.read_totals import counting
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
 
-SAMPLE_RATIO_LEVEL, STEP_LEVEL = 0.001, 0.001
-MOST_STEPS, MOST_LEVELS = 5, 200
+# Significance levels: for an SRM, and for a step change in the allocation.
+SAMPLE_RATIO_LEVEL = 0.001
+STEP_LEVEL = 0.001
+# The most phases that a message lists, and the most weights that it writes out as a suggested `phases`.
+MAX_LISTED_PHASES = 5
+MAX_SUGGESTED_WEIGHTS = 12
+# A column with this many values is not searched for the source of an SRM.
+MAX_SEGMENT_VALUES = 200
 
 
-def sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
-    """Clusters are what was randomised, so where there are any, they are what is counted."""
-    spec, cohort, interim = dataset.spec, dataset.cohort, dataset.timeline.look == "interim"
+class _PhaseCounts(NamedTuple):
+    """The units in each variant during one planned phase, and the weights that were planned for it."""
+
+    days: slice
+    """The phase's rows in the table of daily exposures."""
+    counts: list[int]
+    weights: list[float]
+
+
+class _SegmentMismatch(NamedTuple):
+    """A value of a column without which the split fits the plan."""
+
+    deviance: float
+    column: str
+    value: object
+    counts: Ints
+
+
+def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check for a sample ratio mismatch (SRM) against the planned allocation, or against an equal split if none is.
+
+    Each planned phase is tested, with Bonferroni's correction, and the worst is reported. Where clusters were
+    randomised, clusters are counted. An interim analysis uses a sequential test.
+    """
+    spec, cohort = dataset.spec, dataset.cohort
     if not spec.units.variant:
         return None
-    plans, test = (
-        spec.plans or [dict.fromkeys(cohort.variants, 1.0)],
-        sequential_sample_ratio_p if interim else sample_ratio_p,
-    )
-    splits = [
-        (rows, cohort.entries.counts[rows].sum(axis=0).tolist(), [plans[plan].get(name, 0) for name in cohort.variants])
-        for plan, rows in cohort.entries.by_plan().items()
+    is_interim = dataset.timeline.look == "interim"
+    srm_test = sequential_sample_ratio_p if is_interim else sample_ratio_p
+    plans = spec.plans or [dict.fromkeys(cohort.variants, 1.0)]
+    phases = [
+        _PhaseCounts(
+            days,
+            counts=cohort.entries.counts[days].sum(axis=0).tolist(),
+            weights=[plans[plan].get(variant, 0) for variant in cohort.variants],
+        )
+        for plan, days in cohort.entries.by_plan().items()
     ]
-    rows, counts, weights = min(splits, key=lambda split: test(*split[1:]))
-    p_value = min(test(counts, weights) * len(plans), 1.0)
-    sizes = listing((f"{n:,} in {quoted(name)}" for name, n in zip(cohort.variants, counts, strict=True)), most=10)
-    phase = f" in the phase that fits worst, from {_date(dataset, rows.start)}" * (len(splits) > 1)
+    worst = min(phases, key=lambda phase: srm_test(phase.counts, phase.weights))
+    p_value = min(srm_test(worst.counts, worst.weights) * len(plans), 1.0)
+    is_mismatch = p_value < SAMPLE_RATIO_LEVEL
+
+    outcome = "There is a sample ratio mismatch (SRM)" if is_mismatch else "No sample ratio mismatch (SRM) was found"
+    when = ""
+    if len(phases) > 1:
+        when = f"in the ramp phase that fits worst, from {_format_date(dataset, worst.days.start)}, "
+    sizes = listing(
+        (f"{count:,} in {quoted(variant)}" for variant, count in zip(cohort.variants, worst.counts, strict=True)),
+        most=10,
+    )
+    expected = f"the planned split is {_format_split(worst.weights)}" if spec.plans else "an equal split is assumed"
+    evidence = f"sequential test, {p_statement(p_value)}" if is_interim else p_statement(p_value)
     message = (
-        f"{'Clusters' if cohort.clusters else 'Units'}{phase}: {sizes}, "
-        f"against {f'the planned {_split(weights)}' if spec.plans else 'an equal split'} "
-        f"({'always-valid ' * interim}{p_statement(p_value)})."
+        f"{outcome}: {when}the {'cluster' if cohort.clusters else 'unit'} counts are {sizes}, "
+        f"and {expected} ({evidence})."
     )
-    advice = (
-        "Chance does not explain the gap: units are being lost or misassigned, and that biases every metric."
-        if spec.plans
-        else "If an unequal split was planned, declare it as `allocation`. If not, assignment or logging is broken."
-    )
-    if p_value < SAMPLE_RATIO_LEVEL:
-        planned = np.array(weights, dtype=float)
-        advice = " ".join(filter(None, (_onset(dataset, rows, planned), _seat(engine, dataset, rows, planned), advice)))
+
+    advice = []
+    if is_mismatch:
+        weights = np.array(worst.weights, dtype=float)
+        advice.append(_describe_mismatch_days(dataset, worst.days, weights))
+        advice.append(_describe_mismatch_segment(engine, dataset, worst.days, weights))
+    if spec.plans:
+        advice.append(
+            "Chance does not explain the mismatch: units are being lost or misassigned, which biases every metric."
+        )
+    else:
+        advice.append(
+            "If an unequal split was planned, declare it as `allocation`. If not, assignment or logging is broken."
+        )
     limit = Limit(p_value, "critical" if spec.plans else "warning", low=SAMPLE_RATIO_LEVEL)
-    return Finding("sample_ratio", sum(cohort.clusters or cohort.units), [limit], message, advice)
+    count = sum(cohort.clusters or cohort.units)
+    return Finding("sample_ratio", count, [limit], message, " ".join(filter(None, advice)))
 
 
-def _onset(dataset: Dataset, rows: slice, weights: Floats) -> str | None:
-    counts = dataset.cohort.entries.counts[rows]
+def _describe_mismatch_days(dataset: Dataset, days: slice, weights: Floats) -> str | None:
+    """Return a sentence on which days an SRM comes from, or None if exposures have no time."""
     if not dataset.spec.units.time:
         return None
+    counts = dataset.cohort.entries.counts[days]
     if (stretch := worst_stretch(counts, weights)) is None:
-        return f"The gap is not confined to some days: it began with the first, {_date(dataset, rows.start)}."
-    until = f" and lasted through {_date(dataset, rows.start + stretch.stop - 1)}" * (stretch.stop < len(counts))
-    return f"The gap began on {_date(dataset, rows.start + stretch.start)}{until}. The other days fit."
+        first_day = _format_date(dataset, days.start)
+        return f"The mismatch is not confined to some days: it has been there since the first day, {first_day}."
+    period = f"began on {_format_date(dataset, days.start + stretch.start)}"
+    if stretch.stop < len(counts):
+        period += f" and lasted through {_format_date(dataset, days.start + stretch.stop - 1)}"
+    return f"The mismatch {period}. The other days have the expected split."
 
 
-def _seat(engine: Engine, dataset: Dataset, rows: slice, weights: Floats) -> str | None:
-    """The level of a segment, or of another category, without which the split fits."""
-    table, cohort, found = dataset.units, dataset.cohort, []
+def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, weights: Floats) -> str | None:
+    """Return a sentence on which value of a segment or other category an SRM comes from, or None if there is none."""
+    table, cohort = dataset.units, dataset.cohort
     columns = {**{name: table.extras[name] for name in table.watched.categories}, **table.labels}
-    size = "count(DISTINCT cluster)" if cohort.clusters else counting(dataset)
+    if not columns:
+        return None
+    count_sql = "count(DISTINCT cluster)" if cohort.clusters else counting(dataset)
     edges = [*cohort.entries.first, dataset.timeline.cutoff]
-    during = f"moment >= {edges[rows.start]} AND moment < {edges[rows.stop]}" if dataset.spec.phases else "TRUE"
+    in_phase = f"moment >= {edges[days.start]} AND moment < {edges[days.stop]}" if dataset.spec.phases else "TRUE"
+    candidates = []
     for name, column in columns.items():
-        query = exp.select(column, "variant", size).from_("assigned").where("NOT mixed", during).group_by("1", "2")
-        cells = {(level, variant): n for level, variant, n in engine.rows(query.limit(MOST_LEVELS * len(weights)))}
-        levels = sorted({level for level, _ in cells}, key=str)
-        counts = np.array([[cells.get((level, variant), 0) for variant in cohort.variants] for level in levels])
-        misfits = deviance(counts, np.maximum(weights / weights.sum(), 1e-9))
-        worst = counts[misfits.argmax()]
-        if len(levels) < MOST_LEVELS and stands_apart(worst, counts.sum(axis=0) - worst, weights):
-            found.append((round(misfits.max(), 6), name, levels[misfits.argmax()], _split(worst)))
-    if not found:
-        return f"No one value of {listing(map(quoted, columns), joiner='or')} accounts for it." if columns else None
-    _, name, level, split = max(found, key=lambda each: each[:2])
-    value = "missing" if level is None else quoted(level)
-    return f"It is concentrated where {quoted(name)} is {value}, at {split}. The rest fit."
+        query = exp.select(column, "variant", count_sql).from_("assigned").where("NOT mixed", in_phase)
+        rows = engine.rows(query.group_by("1", "2").limit(MAX_SEGMENT_VALUES * len(weights)))
+        cells = {(value, variant): count for value, variant, count in rows}
+        values = sorted({value for value, _ in cells}, key=str)
+        counts = np.array([[cells.get((value, variant), 0) for variant in cohort.variants] for value in values])
+        deviances = deviance(counts, np.maximum(weights / weights.sum(), 1e-9))
+        worst = deviances.argmax()
+        if len(values) < MAX_SEGMENT_VALUES and stands_apart(
+            counts[worst], counts.sum(axis=0) - counts[worst], weights
+        ):
+            candidates.append(_SegmentMismatch(round(deviances.max(), 6), name, values[worst], counts[worst]))
+    if not candidates:
+        return f"No one value of {listing(map(quoted, columns), joiner='or')} accounts for the mismatch."
+    segment = max(candidates, key=lambda candidate: (candidate.deviance, candidate.column))
+    shown_value = "missing" if segment.value is None else quoted(segment.value)
+    return (
+        f"The mismatch is concentrated in units whose {quoted(segment.column)} is {shown_value}, where the split is "
+        f"{_format_split(segment.counts)}. The other units have the expected split."
+    )
 
 
 def allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that the traffic split does not change from day to day, other than as the spec's `phases` declare.
+
+    If it changes in a few clear steps, suggest the `phases` that would declare them.
+    """
     entries, variants = dataset.cohort.entries, dataset.cohort.variants
     if len(entries.counts) < 2 or len(variants) < 2:
         return None
     phases = phases_of(entries)
     if phases.p_value >= CHANGE_LEVEL:
-        declared = f"Effects are estimated within each of the {len(phases)} phases, in which the shares are steady."
-        message = declared if len(phases) > 1 else "The variants' shares do not depend on the day of entry."
+        if len(phases) > 1:
+            message = f"The traffic split is steady in each of the {len(phases)} ramp phases, and effects are estimated within each."
+        else:
+            message = "The traffic split between the variants does not change from day to day."
         return Finding("allocation_change", 0, [none_of(0)], message)
-    planned = [rows.start for rows in entries.by_plan().values()]
-    found = [rows.start + row for rows in entries.by_plan().values() for row in steps(entries.counts[rows], STEP_LEVEL)]
-    starts = sorted([*planned, *found])
-    splits = {_date(dataset, a): entries.counts[a:b].sum(axis=0) for a, b in pairwise([*starts, len(entries.counts)])}
-    if not found:
-        course = f"vary from day to day, from {_date(dataset, 0)} to {_date(dataset, -1)}"
+
+    planned_phases = entries.by_plan().values()
+    changes = [days.start + step for days in planned_phases for step in steps(entries.counts[days], STEP_LEVEL)]
+    starts = sorted([*(days.start for days in planned_phases), *changes])
+    counts_by_start = {
+        _format_date(dataset, start): entries.counts[start:stop].sum(axis=0)
+        for start, stop in pairwise([*starts, len(entries.counts)])
+    }
+    if changes:
+        splits = (f"{_format_split(counts)} from {date}" for date, counts in counts_by_start.items())
+        history = f"changed during the experiment: it was {listing(splits, most=MAX_LISTED_PHASES)}"
     else:
-        course = "were " + listing((f"{_split(each)} from {day}" for day, each in splits.items()), most=MOST_STEPS)
+        history = f"varies from day to day between {_format_date(dataset, 0)} and {_format_date(dataset, -1)}"
     message = (
-        f"The shares of {' / '.join(map(quoted, variants))} {course} ({p_statement(phases.p_value)}). "
-        "Taken whole, the variants hold units from different days, so they are compared within each day of entry."
+        f"The traffic split of {' / '.join(map(quoted, variants))} {history} ({p_statement(phases.p_value)}). "
+        "The variants therefore hold units from different days, so units are compared only with others that entered "
+        "on the same day."
     )
-    stated = [
-        {"start": day, "allocation": dict(zip(variants, _weights(each), strict=True))} for day, each in splits.items()
+
+    suggested_phases = [
+        {"start": date, "allocation": dict(zip(variants, _guess_planned_weights(counts), strict=True))}
+        for date, counts in counts_by_start.items()
     ]
-    mends = [Mend((), "phases", stated, guess=True)] * (0 < len(found) < MOST_STEPS)
-    example = f", as in {told(mends)}" if mends and len(variants) * len(stated) <= 12 else " as `phases`"
-    advice = f"If that was planned, declare the planned shares{example}. If not, find out which units were lost."
-    return Finding("allocation_change", max(len(found), 1), [none_of(1)], message, advice, mends)
+    fixes = [Mend((), "phases", suggested_phases, guess=True)] if 0 < len(changes) < MAX_LISTED_PHASES else []
+    is_short = len(variants) * len(suggested_phases) <= MAX_SUGGESTED_WEIGHTS
+    how = f", for example with {told(fixes)}" if fixes and is_short else " as `phases`"
+    advice = f"If the change was planned, declare the planned splits{how}. If not, find out which units were lost."
+    return Finding("allocation_change", max(len(changes), 1), [none_of(1)], message, advice, fixes)
 
 
-def _date(dataset: Dataset, row: int) -> str:
+def _format_date(dataset: Dataset, row: int) -> str:
+    """Return the date of a row in the table of daily exposures."""
     return str(dataset.timeline.date(int(dataset.cohort.entries.day[row])))
 
 
-def _split(weights: Ints | list[float]) -> str:
+def _format_split(weights: Ints | list[float]) -> str:
+    """Return counts or weights as percentages, such as "90.0% / 10.0%"."""
     return " / ".join(percent(weight / sum(weights)) for weight in weights)
 
 
-def _weights(counts: Ints) -> list[int]:
-    """In percent: the multiples of five that fit, as plans mostly are, or else the nearest whole ones."""
-    rough, fine = (np.maximum(np.round(100 * counts / counts.sum() / step) * step, counts > 0) for step in (5, 1))
-    return [
-        int(each) for each in (rough if sample_ratio_p(counts.tolist(), rough.tolist()) > SAMPLE_RATIO_LEVEL else fine)
-    ]
+def _guess_planned_weights(counts: Ints) -> list[int]:
+    """Return the percentages that were probably planned: multiples of five if those fit, else the nearest integers."""
+
+    def round_to(step: int) -> Floats:
+        return np.maximum(np.round(100 * counts / counts.sum() / step) * step, counts > 0)
+
+    fives_fit = sample_ratio_p(counts.tolist(), round_to(5).tolist()) > SAMPLE_RATIO_LEVEL
+    return [int(weight) for weight in round_to(5 if fives_fit else 1)]

@@ -1,22 +1,27 @@
-"""The check that the variants compare like units: that neither has lost some, or has values for more of them."""
+"""The check for selection bias: a variant that has lost units, or has metric values for more of them than control."""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from liftsift.formatting import listing, number, p_statement, percent, quoted
+from liftsift.formatting import number, p_statement, percent, quoted
 from liftsift.stats.diagnostics.srm_and_balance import imbalance, size_imbalance
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit
+from liftsift.tasks.validate.wording import label_names
 
 SELECTION_LEVEL = 0.003
-MOST_TOLD = 3
+MAX_DESCRIBED_IMBALANCES = 3
 
 
 @dataclass(frozen=True)
-class Tilt:
-    """The share of units with a value of the `metric` in control and in an arm, or with no metric the mean cluster."""
+class Imbalance:
+    """A comparison of one treatment arm with control, in which units are observed.
+
+    With a `metric`, `control` and `treatment` are the proportions of units that have a value of it. With None, they
+    are the mean numbers of units in a cluster.
+    """
 
     metric: str | None
     arm: int
@@ -25,54 +30,68 @@ class Tilt:
     p_value: float
 
     @property
-    def is_clear(self) -> bool:
+    def is_significant(self) -> bool:
         return self.p_value < SELECTION_LEVEL
 
 
-def tilts(dataset: Dataset, aggregates: Aggregates) -> list[Tilt]:
-    """Bonferroni's correction keeps secondary metrics apart, so that they cannot hide a fault in the others."""
-
-    def group(tilt: Tilt) -> bool | None:
-        return None if tilt.metric is None else tilt.metric in dataset.spec.deciding
-
-    found = [tilt for arm in range(1, len(aggregates.variants)) for tilt in _tilts(dataset, aggregates, arm)]
-    sizes = Counter(map(group, found))
-    return [replace(tilt, p_value=min(tilt.p_value * sizes[group(tilt)], 1.0)) for tilt in found]
-
-
-def _tilts(dataset: Dataset, aggregates: Aggregates, arm: int) -> Iterator[Tilt]:
-    for name, summarised in aggregates.metrics.items():
-        arms, column = summarised.against(arm), summarised.layout.presence.get(name)
-        if column is not None and (found := imbalance(arms, arm, column)):
-            yield Tilt(name, arm, float(arms[0].mean[column]), float(arms[arm].mean[column]), found.p_value)
-    if dataset.cohort.clusters:
-        name, summarised = next(iter(aggregates.metrics.items()))
-        arms, column = summarised.against(arm), summarised.layout.of_everyone(name)
-        if found := size_imbalance(arms, arm, column):
-            control = arms[0].count(column) / arms[0].clusters(column)
-            yield Tilt(None, arm, control, control + found.difference, found.p_value)
-
-
-def selection(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
-    if not (tried := tilts(dataset, aggregates)):
+def check_selection(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """Check that the variants match control in the proportion of units with a value, and in their clusters' sizes."""
+    if not (imbalances := measure_imbalances(dataset, aggregates)):
         return None
-    clear = sorted((tilt for tilt in tried if tilt.is_clear), key=lambda tilt: tilt.p_value)
-    sentences = [_told(tilt, aggregates.variants[tilt.arm]) for tilt in clear[:MOST_TOLD]]
-    if rest := [quoted(tilt.metric) for tilt in clear[MOST_TOLD:] if tilt.metric]:
-        sentences.append(f"The same goes for {listing(dict.fromkeys(rest))}.")
-    advice = "The variants then compare different kinds of unit, which can make or hide an effect."
-    if any(tilt.metric for tilt in clear):
-        advice += " Where no value means none, as with revenue, set `missing: zero`."
-    message = " ".join(sentences) or "The variants are alike in which of their units have values."
-    limit = Limit(min(tilt.p_value for tilt in tried), low=SELECTION_LEVEL)
-    return Finding("selection", len(clear), [limit], message, advice)
+    significant = sorted((test for test in imbalances if test.is_significant), key=lambda test: test.p_value)
+    sentences = [
+        _describe_imbalance(test, aggregates.variants[test.arm]) for test in significant[:MAX_DESCRIBED_IMBALANCES]
+    ]
+    if other_metrics := dict.fromkeys(test.metric for test in significant[MAX_DESCRIBED_IMBALANCES:] if test.metric):
+        sentences.append(
+            f"The variants also differ in which units have a value of the {label_names('metric', other_metrics)}."
+        )
+    message = " ".join(sentences) or "The variants do not differ in which of their units have metric values."
+    advice = "Different kinds of unit are being compared (selection bias), which can create or hide an effect."
+    if any(test.metric for test in significant):
+        advice += " If a missing value means zero, as it does for revenue, set `missing: zero`."
+    limit = Limit(min(test.p_value for test in imbalances), low=SELECTION_LEVEL)
+    return Finding("selection", len(significant), [limit], message, advice)
 
 
-def _told(tilt: Tilt, variant: str) -> str:
-    if tilt.metric is None:
-        ours, theirs = (number(size, digits=3) for size in (tilt.treatment, tilt.control))
-        fact = f"Clusters have {ours} units on average in {quoted(variant)} and {theirs} in control"
-    else:
-        ours, theirs = percent(tilt.treatment), percent(tilt.control)
-        fact = f"{quoted(tilt.metric)} has a value for {ours} of the units in {quoted(variant)} and {theirs} in control"
-    return f"{fact} ({p_statement(tilt.p_value)})."
+def measure_imbalances(dataset: Dataset, aggregates: Aggregates) -> list[Imbalance]:
+    """Compare every treatment arm with control, and return the comparisons with Bonferroni-corrected p-values.
+
+    Cluster sizes, the metrics that decide the verdict and the secondary metrics are corrected separately, so that many
+    secondary metrics cannot hide a problem in the others.
+    """
+
+    def correction_group(test: Imbalance) -> str:
+        if test.metric is None:
+            return "clusters"
+        return "deciding" if test.metric in dataset.spec.deciding else "secondary"
+
+    tests = [test for arm in range(1, len(aggregates.variants)) for test in _compare_arm(dataset, aggregates, arm)]
+    group_sizes = Counter(map(correction_group, tests))
+    return [replace(test, p_value=min(test.p_value * group_sizes[correction_group(test)], 1.0)) for test in tests]
+
+
+def _compare_arm(dataset: Dataset, aggregates: Aggregates, arm: int) -> Iterator[Imbalance]:
+    """Yield one arm's uncorrected comparisons with control: each metric that some units lack, then cluster size."""
+    for name, metric in aggregates.metrics.items():
+        moments, column = metric.against(arm), metric.layout.presence.get(name)
+        if column is not None and (test := imbalance(moments, arm, column)):
+            yield Imbalance(name, arm, float(moments[0].mean[column]), float(moments[arm].mean[column]), test.p_value)
+    if dataset.cohort.clusters:
+        name, metric = next(iter(aggregates.metrics.items()))
+        moments, column = metric.against(arm), metric.layout.of_everyone(name)
+        if test := size_imbalance(moments, arm, column):
+            control_size = moments[0].count(column) / moments[0].clusters(column)
+            yield Imbalance(None, arm, control_size, control_size + test.difference, test.p_value)
+
+
+def _describe_imbalance(test: Imbalance, variant: str) -> str:
+    if test.metric is None:
+        return (
+            f"Clusters have {number(test.treatment, digits=3)} units on average in {quoted(variant)} but "
+            f"{number(test.control, digits=3)} in control ({p_statement(test.p_value)})."
+        )
+    return (
+        f"The metric {quoted(test.metric)} has a value for {percent(test.treatment)} of the units in {quoted(variant)} "
+        f"but {percent(test.control)} in control ({p_statement(test.p_value)})."
+    )

@@ -1,123 +1,148 @@
-"""Checks that the rows of the unit table are units, and all of them: not totals, and not only those that bought."""
+"""Checks that the unit table has one row for every exposed unit: not totals, and not only the units that bought."""
 
 from pathlib import PurePath
 
 from liftsift.engine import Engine
 from liftsift.formatting import listing, quoted
-from liftsift.spec import UNITS
+from liftsift.spec import UNITS, Spec
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.column_name_hints import is_named
 from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, as_totals, is_side_by_side, is_worth_a_look
 from liftsift.tasks.ingest.totals.text_cells import read_cells
 from liftsift.tasks.validate.assignment.sample_ratio import SAMPLE_RATIO_LEVEL
-from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
 
+# Patterns for the names of columns and tables, as lower-case words with spaces between them.
 _PURCHASE = "order|transaction|txn|purchase|invoice|receipt|booking|payment"
 _AMOUNT = "amount|amt|revenue|spend|spent|sales|gmv|price|paid|subtotal"
-AMOUNT = rf"(.* )?({_AMOUNT}|aov|basket|({_PURCHASE}|cart) (value|total))( .*)?|(total|value)( (usd|eur|gbp))?"
-OF_A_PURCHASE = rf"({_PURCHASE})(e?d)? ?(id|number|no|ref|uuid|date|time|timestamp|ts|at)"
-PER_PURCHASE = rf"({_PURCHASE}|basket) (value|total|amount)( .*)?|aov"
-PURCHASES = rf"(.* )?(({_PURCHASE})s|buyers|purchasers)( .*)?"
-BOUGHT = rf"((is|has|did|n|num) )?(converted|conversions?|bought|buyer|purchased|ordered|({_PURCHASE})s?( count)?)"
-# An orders table may have a few that are free.
-MOST_ZEROS, FEWEST_ROWS = 0.02, 20
-# No plan is this close to even without being even.
-NEARLY_EVEN = 1.4
+AMOUNT_COLUMN = rf"(.* )?({_AMOUNT}|aov|basket|({_PURCHASE}|cart) (value|total))( .*)?|(total|value)( (usd|eur|gbp))?"
+PURCHASE_KEY_COLUMN = rf"({_PURCHASE})(e?d)? ?(id|number|no|ref|uuid|date|time|timestamp|ts|at)"
+PURCHASE_VALUE_COLUMN = rf"({_PURCHASE}|basket) (value|total|amount)( .*)?|aov"
+PURCHASES_TABLE = rf"(.* )?(({_PURCHASE})s|buyers|purchasers)( .*)?"
+BOUGHT_COLUMN = (
+    rf"((is|has|did|n|num) )?(converted|conversions?|bought|buyer|purchased|ordered|({_PURCHASE})s?( count)?)"
+)
+# A table of orders may still have this proportion of zero amounts, for orders that were free.
+MAX_ZERO_PROPORTION = 0.02
+MIN_ROWS = 20
+# Variants whose sizes are within this ratio were meant to be equal: nobody plans a split so slightly uneven.
+NEARLY_EVEN_RATIO = 1.4
 
 
-def taken_for_units(engine: Engine, dataset: Dataset) -> Finding | None:
-    """An id says that rows are units, and a cluster that the user knows what they are."""
+def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that a table listed under `units` is not really a table of totals.
+
+    It is skipped with an `id`, which shows that rows are units, or a `cluster`, which shows that the user knows them.
+    """
     spec, table = dataset.spec, dataset.units
-    source = spec.units
+    source, columns = spec.units, table.opened.columns
     if spec.totals or source.id or source.cluster or not source.variant or not engine.is_local:
         return None
-    if is_side_by_side(table.opened.columns):
-        mend = "Give each variant a row of its own, and list the table under `totals`"
-        return _as_totals(table, "Each row has the mean and the spread of two variants", mend)
-    is_worth = is_worth_a_look(table.opened.columns, table.rows)
-    if not is_worth or (cells := read_cells(engine, table.opened, table.in_scope, MOST_ROWS)) is None:
+    if is_side_by_side(columns):
+        return _report_totals(
+            table,
+            "Each row has the mean and the variance or standard deviation of two variants.",
+            "Give each variant a row of its own, and list the table under `totals`.",
+        )
+    if not is_worth_a_look(columns, table.rows):
         return None
-    raw = table.opened.columns
-    variant = next((name for name in cells.columns if raw[name].sql == raw[source.variant].sql), None)
-    if variant is None or not (found := as_totals(cells, variant)):
+    if (cells := read_cells(engine, table.opened, table.in_scope, MOST_ROWS)) is None:
         return None
-    mend = (
-        f"Give `totals` in place of `units`, with the column that counts units, as in `units: {found.units}`, "
-        "or --units for a table with no spec"
+    variant_column = next((name for name in cells.columns if columns[name].sql == columns[source.variant].sql), None)
+    if variant_column is None or not (layout := as_totals(cells, variant_column)):
+        return None
+    return _report_totals(
+        table,
+        f"{layout.seen}, and the column {quoted(layout.units)} may be a count of units.",
+        f"List the table under `totals` instead of `units`, and name the column that counts units, as in "
+        f"`units: {layout.units}`. For a table with no spec, use --units.",
     )
-    return _as_totals(table, f"{found.seen}, and {quoted(found.units)} may count units", mend)
 
 
-def _as_totals(table: Table, seen: str, mend: str) -> Finding:
-    message = f"This looks like a table of totals. {seen}. But each row was taken for one unit."
-    suspicion = Suspicion.of_any_verdict("the rows look like totals, and each was taken for one unit", mend)
-    return Finding("totals", table.rows, [none_of(1)], message, f"{mend}.", suspicion=suspicion)
+def _report_totals(table: Table, evidence: str, advice: str) -> Finding:
+    """Return the warning that the unit table looks like totals. Both texts are complete sentences."""
+    message = f"The unit table looks like a table of totals, but each row was analysed as one unit. {evidence}"
+    cause = "The rows look like totals, but each was analysed as one unit."
+    possible_bias = PossibleBias.for_every_verdict(cause, advice)
+    return Finding("totals", table.rows, [none_of(1)], message, advice, suspicion=possible_bias)
 
 
-def buyers_only(engine: Engine, dataset: Dataset) -> Finding | None:
-    """Amounts that are never zero are not enough, since everyone may pay something. It takes a second sign."""
+def check_buyers_only(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that the unit table lists everyone who was exposed, and not only the buyers.
+
+    Amounts that are almost never zero are not enough to warn, since everyone may pay something. That takes a second
+    sign, such as a column of order ids.
+    """
     spec = dataset.spec
-    if spec.totals or not spec.units.variant or dataset.units.rows < FEWEST_ROWS:
+    if spec.totals or not spec.units.variant or dataset.units.rows < MIN_ROWS:
         return None
-    own = (spec.units.path, spec.units.table, spec.units.where)
-    same = {
-        name: table
-        for name, table in dataset.tables.items()
-        if name == UNITS
-        or (
-            name in spec.events
-            and own[0]
-            and (spec.events[name].path, spec.events[name].table, spec.events[name].where) == own
-        )
-    }
-    amounts = [column for name, table in same.items() for column in _never_zero(engine, dataset, name, table)]
-    if not amounts:
+    amount_columns = []
+    for name, table in dataset.tables.items():
+        if _reads_unit_table(spec, name):
+            amount_columns += _find_nonzero_amounts(engine, dataset, table)
+    if not amount_columns:
         return None
-    seen = f"Next to every unit has some {listing(map(quoted, amounts))}"
-    if not (sign := _second_sign(dataset, amounts)):
-        return Finding(
-            "buyers_only", 0, [none_of(0)], f"{seen}. That is right only if the table is not just of buyers."
-        )
+    evidence = f"Almost every unit has a non-zero value of {listing(map(quoted, amount_columns))}"
+    if not (second_sign := _find_second_sign(dataset, amount_columns)):
+        message = f"{evidence}. Make sure that the table lists everyone who was exposed, and not only the buyers."
+        return Finding("buyers_only", 0, [none_of(0)], message)
     message = (
-        f"{seen}, and {sign}, so the table may hold only buyers. "
-        "The comparison is then conditional on buying, and a variant that drives small buyers away looks better."
+        f"{evidence}, and {second_sign}, so the table may list only buyers. "
+        "If only buyers are compared, a variant that drives small buyers away looks better than it is."
     )
-    mend = "Give `units` everyone who was exposed, and list the purchases under `events`"
-    suspicion = Suspicion.of_any_verdict("the table may hold only buyers, and a variant can change who buys", mend)
-    return Finding("buyers_only", len(amounts), [none_of(1)], message, f"{mend}.", suspicion=suspicion)
+    advice = "List everyone who was exposed under `units`, and the purchases under `events`."
+    cause = "The table may list only buyers, and a variant can change who buys."
+    possible_bias = PossibleBias.for_every_verdict(cause, advice)
+    return Finding("buyers_only", len(amount_columns), [none_of(1)], message, advice, suspicion=possible_bias)
 
 
-def _never_zero(engine: Engine, dataset: Dataset, source: str, table: Table) -> list[str]:
-    """The columns of amounts that have next to no zeros or gaps."""
-    names = [name for name in table.counts.ends if is_named(name, AMOUNT)]
-    if not names or any(low == 0 for name, (low, _) in table.counts.ends.items() if is_named(name, BOUGHT)):
+def _reads_unit_table(spec: Spec, source: str) -> bool:
+    """Return whether a source is the unit table, or an event log that reads the same rows of the same file."""
+    if source == UNITS:
+        return True
+    if source not in spec.events or not spec.units.path:
+        return False
+    events, units = spec.events[source], spec.units
+    return (events.path, events.table, events.where) == (units.path, units.table, units.where)
+
+
+def _find_nonzero_amounts(engine: Engine, dataset: Dataset, table: Table) -> list[str]:
+    """Return the columns that are named like amounts of money and are almost never zero or missing."""
+    minimums = {name: minimum for name, (minimum, _) in table.counts.ends.items()}
+    names = [name for name in minimums if is_named(name, AMOUNT_COLUMN)]
+    has_non_buyers = any(minimum == 0 for name, minimum in minimums.items() if is_named(name, BOUGHT_COLUMN))
+    if not names or has_non_buyers:
         return []
-    if not _of_purchases(dataset):
-        names = [name for name in names if table.counts.ends[name][0] > 0]
-    counts = {name: f"count(CASE WHEN {table.numbers[name]} <> 0 THEN 1 END)" for name in names}
-    return [name for name, paid in engine.measure(table.name, counts).items() if paid >= (1 - MOST_ZEROS) * table.rows]
+    if not _find_sign_of_purchase_rows(dataset):
+        names = [name for name in names if minimums[name] > 0]
+    count_sql = {name: f"count(CASE WHEN {table.numbers[name]} <> 0 THEN 1 END)" for name in names}
+    nonzero_rows = engine.measure(table.name, count_sql)
+    return [name for name, rows in nonzero_rows.items() if rows >= (1 - MAX_ZERO_PROPORTION) * table.rows]
 
 
-def _of_purchases(dataset: Dataset) -> str | None:
+def _find_sign_of_purchase_rows(dataset: Dataset) -> str | None:
+    """Return a clause on a column name or table name that suggests one row for each purchase, or None."""
     source = dataset.spec.units
-    if column := next((name for name in dataset.units.opened.columns if is_named(name, OF_A_PURCHASE)), None):
+    if column := next((name for name in dataset.units.opened.columns if is_named(name, PURCHASE_KEY_COLUMN)), None):
         return f"there is a column {quoted(column)}"
-    name = source.table or PurePath(source.path or "").name.split(".")[0]
-    return (
-        f"the table is named {quoted(name)}" if is_named(name, PURCHASES) and not is_named(name, ".*users?.*") else None
-    )
+    table_name = source.table or PurePath(source.path or "").name.split(".")[0]
+    if is_named(table_name, PURCHASES_TABLE) and not is_named(table_name, ".*users?.*"):
+        return f"the table is named {quoted(table_name)}"
+    return None
 
 
-def _second_sign(dataset: Dataset, amounts: list[str]) -> str | None:
-    spec, sizes = dataset.spec, dataset.cohort.clusters or dataset.cohort.units
-    if sign := _of_purchases(dataset):
+def _find_second_sign(dataset: Dataset, amount_columns: list[str]) -> str | None:
+    """Return a clause on further evidence that the table lists only buyers, beside its non-zero amounts, or None."""
+    if sign := _find_sign_of_purchase_rows(dataset):
         return sign
-    if any(is_named(name, PER_PURCHASE) for name in amounts):
-        return "that is named like one purchase's value"
-    if flags := [name for name, (low, _) in dataset.units.counts.ends.items() if low == 1 and is_named(name, BOUGHT)]:
-        return f"{quoted(flags[0])} is never zero"
-    is_nearly_even = not spec.plans and max(sizes) < NEARLY_EVEN * min(sizes)
+    if any(is_named(name, PURCHASE_VALUE_COLUMN) for name in amount_columns):
+        return "that name suggests the value of a single purchase"
+    for name, (minimum, _) in dataset.units.counts.ends.items():
+        if minimum == 1 and is_named(name, BOUGHT_COLUMN):
+            return f"the column {quoted(name)} is never zero"
+    sizes = dataset.cohort.clusters or dataset.cohort.units
+    is_nearly_even = not dataset.spec.plans and max(sizes) < NEARLY_EVEN_RATIO * min(sizes)
     if is_nearly_even and sample_ratio_p(sizes, [1] * len(sizes)) < SAMPLE_RATIO_LEVEL:
         return "the variants differ in size"
     return None

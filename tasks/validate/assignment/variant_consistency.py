@@ -1,4 +1,4 @@
-"""Checks on how units were assigned to variants."""
+"""Checks that each unit has one row and one variant, and that the variants are the planned ones."""
 
 from liftsift.engine import Engine
 from liftsift.formatting import counted, folded, listing, percent, quoted
@@ -10,86 +10,106 @@ from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.column_name_hints import NO_VALUE
 from liftsift.tasks.ingest.totals.read_totals import counting
 from liftsift.tasks.ingest.units.first_exposure import count_mixed
-from liftsift.tasks.validate.findings import Finding, Limit, Suspicion, none_of
+from liftsift.tasks.validate.findings import Finding, Limit, PossibleBias, none_of
+from liftsift.tasks.validate.wording import label_names
 
-MOST_MIXED_SHARE = 0.1
+# The check fails if more than this proportion of the units is in several variants.
+MAX_MIXED_PROPORTION = 0.1
 
 
-def multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
-    total, mixed, wandered = count_mixed(engine) if dataset.cohort.regrouped else (1, 0, 0)
-    limits = [none_of(mixed), Limit(mixed / total, "critical", high=MOST_MIXED_SHARE)]
-    if not mixed:
+def check_multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
+    """Count the units that were left out because they, or their cluster, appeared in more than one variant."""
+    total, left_out, in_several_variants = count_mixed(engine) if dataset.cohort.regrouped else (1, 0, 0)
+    limits = [none_of(left_out), Limit(left_out / total, "critical", high=MAX_MIXED_PROPORTION)]
+    if not left_out:
         return Finding("multiple_variants", 0, limits, "No unit was seen in more than one variant.")
-    cause = (
-        "seen in more than one variant" if mixed == wandered else "in more than one variant, or in a cluster that is"
-    )
-    message = f"Left out: {counted(mixed, 'unit')} ({percent(mixed / total)}) {cause}."
-    advice = (
-        "Check that assignment is stable for each unit."
-        if mixed == wandered
-        else "`cluster` must name what was randomised, so that all of a cluster's units share a variant."
-    )
-    return Finding("multiple_variants", mixed, limits, message, advice)
+    if left_out == in_several_variants:
+        reason = "that appeared in more than one variant"
+        advice = "Check that each unit is always assigned to the same variant."
+    else:
+        reason = "that appeared in more than one variant, or whose cluster did"
+        advice = "Check that `cluster` names what was randomised, so that all the units of a cluster share a variant."
+    message = f"The analysis leaves out {counted(left_out, 'unit')} ({percent(left_out / total)}) {reason}."
+    return Finding("multiple_variants", left_out, limits, message, advice)
 
 
-def unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
-    spec, premature = dataset.spec, dataset.cohort.premature
-    if not (spec.plans or premature) or not spec.units.variant:
+def check_unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Count the units in variants that were not planned, and the rows that were logged before a unit was assigned."""
+    spec, pre_assignment_rows = dataset.spec, dataset.cohort.premature
+    if not (spec.plans or pre_assignment_rows) or not spec.units.variant:
         return None
     query = f"SELECT variant, {counting(dataset)} FROM assigned WHERE NOT mixed GROUP BY variant ORDER BY variant"
-    unknown = {name: count for name, count in engine.rows(query) if spec.plans and name not in spec.planned}
-    count, key = sum(unknown.values()), plan_key(spec)
-    sentences = [
-        f"Left out: {counted(count, 'unit')} in {listing(map(quoted, unknown))}, which `{key}` does not name."
-    ] * bool(count)
-    sentences += [
-        f"Passed over: {counted(rows, 'row')} in {quoted(name)}, which is logged before a unit is assigned. "
-        "Units count from their first row in a variant."
-        for name, rows in premature.items()
-    ]
-    mends = (
-        [Mend.of_source(UNITS, "where", narrowed(spec.units.where, spec.units.variant, *premature, among=False))]
-        if premature
-        else []
-    )
-    advice = f"To confirm that, set {told(mends)}." * bool(mends)
-    message = " ".join(sentences) or f"Every unit is in a variant that `{key}` names."
-    return Finding(
-        "unknown_variants", count + sum(premature.values()), [none_of(len(sentences))], message, advice, mends
-    )
+    unplanned = {name: units for name, units in engine.rows(query) if spec.plans and name not in spec.planned}
+    unplanned_units, key = sum(unplanned.values()), plan_key(spec)
+    sentences, fixes, advice = [], [], ""
+    if unplanned_units:
+        sentences.append(
+            f"The analysis leaves out {counted(unplanned_units, 'unit')} in the {label_names('variant', unplanned)}, "
+            f"which `{key}` does not list."
+        )
+    for name, rows in pre_assignment_rows.items():
+        sentences.append(
+            f"The analysis ignores {counted(rows, 'row')} with the variant {quoted(name)}, which seems to be logged "
+            "before a unit is assigned. Each unit counts from its first row in a real variant."
+        )
+    if pre_assignment_rows:
+        where = narrowed(spec.units.where, spec.units.variant, *pre_assignment_rows, among=False)
+        fixes = [Mend.of_source(UNITS, "where", where)]
+        advice = f"To confirm that those rows should be ignored, set {told(fixes)}."
+    message = " ".join(sentences) or f"Every unit is in a variant that `{key}` lists."
+    count = unplanned_units + sum(pre_assignment_rows.values())
+    return Finding("unknown_variants", count, [none_of(len(sentences))], message, advice, fixes)
 
 
-def variant_names(engine: Engine, dataset: Dataset) -> Finding | None:
+def check_variant_names(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Report spellings that were merged into one variant, and variants with a name like "NA" that may mean none."""
     spec, spellings = dataset.spec, dataset.cohort.spellings
-    blanks = [name for name in dataset.cohort.variants[1:] if folded(name) in NO_VALUE and name not in spec.planned]
-    blanks = blanks if len(blanks) < len(dataset.cohort.variants) - 1 else []
-    if not (spellings or blanks):
+    treatments = dataset.cohort.variants[1:]
+    null_like = [name for name in treatments if folded(name) in NO_VALUE and name not in spec.planned]
+    if len(null_like) == len(treatments):
+        # An experiment has at least one treatment, so these names are meant.
+        null_like = []
+    if not (spellings or null_like):
         return None
-    merged = sum(len(written) for written in spellings.values() if len(written) > 1)
-    sentences = [f"Read {listing(map(quoted, written))} as {quoted(name)}." for name, written in spellings.items()]
-    advice, mends, suspicion = "If they are different variants, name each in `allocation`.", [], None
-    if blanks:
-        cause = f"{listing(map(quoted, blanks))} may stand for units that were never assigned"
-        sentences.append(f"The variant {cause}. Those would be no random sample.")
-        mends = [Mend.of_null_values(spec, spec.main_source, {spec.units.variant: blanks})]
-        advice = f"Leave them out with {told(mends)}, or name every real variant in `allocation`."
-        suspicion = Suspicion(cause, variants=blanks, can_be_undone=False)
-    count = merged + len(blanks)
-    return Finding("variant_names", count, [none_of(count)], " ".join(sentences), advice, mends, suspicion)
+    sentences = [
+        f"The analysis reads {listing(map(quoted, written))} as the variant {quoted(name)}."
+        for name, written in spellings.items()
+    ]
+    advice = "If those spellings are different variants, list each of them in `allocation`."
+    fixes, possible_bias = [], None
+    if null_like:
+        cause = f"The {label_names('variant', null_like)} may hold units that were never assigned."
+        sentences.append(f"{cause} Such units are not a random sample, so they cannot be compared with control.")
+        fixes = [Mend.of_null_values(spec, spec.main_source, {spec.units.variant: null_like})]
+        advice = f"Leave them out with {told(fixes)}, or list every real variant in `allocation`."
+        possible_bias = PossibleBias(cause, variants=null_like, is_correctable=False)
+    count = sum(len(written) for written in spellings.values() if len(written) > 1) + len(null_like)
+    return Finding("variant_names", count, [none_of(count)], " ".join(sentences), advice, fixes, possible_bias)
 
 
-def duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
-    """Repeats are normal in a log of exposures, and suspect in a table that holds each unit's outcomes."""
+def check_duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Count the rows that repeat a unit's id, and fail if a unit's earliest rows disagree on a metric.
+
+    Repeats are normal in an exposure log, so they warn only if the table also holds the units' outcomes.
+    """
     if not dataset.spec.units.id:
         return None
     query = """SELECT coalesce(sum(exposures - 1), 0), count(*) FILTER (WHERE conflicting),
                       min(id) FILTER (WHERE conflicting)
                FROM assigned WHERE NOT mixed"""
-    repeats, conflicts, example = engine.row(query) if dataset.cohort.regrouped else (0, 0, None)
+    repeats, conflicts, example_id = engine.row(query) if dataset.cohort.regrouped else (0, 0, None)
     limits = [none_of(conflicts, "critical"), none_of(repeats if dataset.spec.metrics_on(UNITS) else 0)]
-    message = f"{counted(repeats, 'row')} repeated a unit. Each unit counts once, by its first exposure."
+    message = (
+        f"The unit table has {counted(repeats, 'extra row')} for units that it already lists. "
+        "Each unit is counted once, from its first exposure."
+    )
     advice = ""
     if conflicts:
-        message += f" For {counted(conflicts, 'unit')}, such as {quoted(example)}, the first rows disagree on a metric."
-        advice = "If rows are sessions or orders, list the table under `events`, or use `cluster` in place of `id`."
-    return Finding("duplicate_units", repeats, limits, message if repeats else "No unit has more than one row.", advice)
+        message += (
+            f" For {counted(conflicts, 'unit')}, such as {quoted(example_id)}, the earliest rows have different values "
+            "of a metric."
+        )
+        advice = "If the rows are sessions or orders, list the table under `events`, or use `cluster` instead of `id`."
+    if not repeats:
+        message = "No unit has more than one row."
+    return Finding("duplicate_units", repeats, limits, message, advice)

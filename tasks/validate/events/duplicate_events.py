@@ -10,115 +10,146 @@ from liftsift.spec.fixes import Mend, told
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.tasks.aggregate.event_diagnostics import Survey
 from liftsift.tasks.ingest import Dataset, Table, column_name_hints
-from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.wording import inflect, label_names
 from liftsift.timeline import HOUR
 
-# Where one id has several lines, this share of them can be alike by chance, unless one variant has clearly more.
-ALIKE_LINES, LOPSIDED, TIMES = 0.03, 1e-4, 5
-# With no hint in its name, a column is an id if this share of its repeats are copies, of many kinds or sent at once.
-MOSTLY, MANY, AT_ONCE = 0.8, 20, HOUR // 60
-# Fewer repeats than this many standard deviations of the number of events cannot move a verdict.
-HARMLESS = 0.05
+# Where one id has several line items, as an order does, this proportion of them can be identical by chance.
+MAX_IDENTICAL_LINE_ITEMS = 0.03
+# That is not chance if the variants' duplicate rates differ at this significance level, and by this factor.
+IMBALANCE_LEVEL = 1e-4
+IMBALANCE_RATIO = 5
+# A column whose name gives no hint is an event id if this proportion of its repeats, and at least this many, are
+# duplicates. The rows must also have that many different contents, or the duplicates mostly come within a minute.
+MIN_DUPLICATE_PROPORTION = 0.8
+MIN_DUPLICATES = 20
+RESEND_DELAY = HOUR // 60
+# Fewer duplicates than this many standard deviations of the number of events cannot change a verdict.
+NEGLIGIBLE_DEVIATIONS = 0.05
 
 
 @dataclass(frozen=True)
-class _Copies:
-    """Of one log. With no `mend`, they are not suspect."""
+class _Duplicates:
+    """The duplicate rows in one event log."""
 
     count: int
-    told: str
-    mend: Mend | None
+    description: str
+    fix: Mend | None
+    """The `unique` key that would drop them, or None if the rows may well be separate events."""
 
 
-def duplicate_events(engine: Engine, dataset: Dataset, survey: Survey) -> Finding | None:
+def check_duplicate_events(engine: Engine, dataset: Dataset, diagnostics: Survey) -> Finding | None:
+    """Check each event log for duplicates among the events of the experiment's units, and suggest a `unique` key."""
     if not dataset.logs:
         return None
-    found = {name: copies for name in dataset.logs if survey.alike[name] and (copies := _copies(engine, dataset, name))}
-    suspect = {name: each.mend for name, each in found.items() if each.mend}
-    many = [name for name in suspect if found[name].count > HARMLESS * dataset.logs[name].placed.events ** 0.5]
-    sentences, mends = [each.told for each in found.values()], list(suspect.values())
-    message = " ".join([*sentences, "All are counted."]) if found else "No event repeats another."
-    advice = f"If they were sent or loaded twice, they inflate sums and counts: set {told(mends)}."
-    metrics = [metric for name in many for metric in dataset.spec.metrics_on(name)]
-    suspicion = Suspicion(f"events in {listing(map(quoted, many))} seem to be logged twice", metrics) if many else None
-    count = sum(each.count for each in found.values())
-    return Finding("duplicate_events", count, [none_of(len(suspect))], message, advice, mends, suspicion)
+    sentences, fixes, biased_logs, count = [], [], [], 0
+    for name, table in dataset.logs.items():
+        if not diagnostics.alike[name] or not (duplicates := _find_duplicates(engine, dataset, name)):
+            continue
+        sentences.append(duplicates.description)
+        count += duplicates.count
+        if duplicates.fix:
+            fixes.append(duplicates.fix)
+            if duplicates.count > NEGLIGIBLE_DEVIATIONS * table.placed.events**0.5:
+                biased_logs.append(name)
+    message = " ".join([*sentences, "The metrics count every row."]) if sentences else "No event is logged twice."
+    advice = f"If those events were sent or loaded twice, they inflate sums and counts: set {told(fixes)}."
+    possible_bias = None
+    if biased_logs:
+        metrics = [metric for name in biased_logs for metric in dataset.spec.metrics_on(name)]
+        cause = f"Some events in the {label_names('event log', biased_logs)} seem to be logged twice."
+        possible_bias = PossibleBias(cause, metrics)
+    return Finding("duplicate_events", count, [none_of(len(fixes))], message, advice, fixes, possible_bias)
 
 
-def _copies(engine: Engine, dataset: Dataset, name: str) -> _Copies | None:
-    """Among the events of the experiment's units. Rows with no time of day can be alike and still be no copies."""
-    table, source = dataset.logs[name], dataset.spec.events[name]
-    link, timed = table.link(dataset.units), "moment IS NOT NULL" if table.times else "TRUE"
+def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> _Duplicates | None:
+    """Return an event log's duplicates: rows that repeat under an event id, or else rows that repeat in every column.
+
+    Rows with no time of day can be identical and still be separate events, so they get no fix.
+    """
+    table, source = dataset.logs[log_name], dataset.spec.events[log_name]
+    unit_key = table.link(dataset.units)
+    has_time = "moment IS NOT NULL" if table.times else "TRUE"
     engine.view(
         "own_rows",
-        f"SELECT * FROM {table.name} JOIN (SELECT {link}, arm FROM cohort) AS c USING ({link}) WHERE {timed}",
+        f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM cohort) AS c USING ({unit_key}) WHERE {has_time}",
     )
-    under_ids = [
-        copies for column in table.watched.event_ids if (copies := _under_one_id(engine, dataset, name, column))
-    ]
-    if under_ids:
-        return max(under_ids, key=lambda each: (bool(each.mend), each.count))
+    by_id_column = (_find_duplicates_by_id(engine, dataset, log_name, column) for column in table.watched.event_ids)
+    if candidates := [duplicates for duplicates in by_id_column if duplicates]:
+        return max(candidates, key=lambda duplicates: (bool(duplicates.fix), duplicates.count))
     if not (count := engine.repeats("own_rows", "row_hash")):
         return None
-    columns = [source.id, *filter(None, [source.time]), *table.watched.filled]
-    mend = Mend.of_source(name, "unique", columns, guess=True) if table.times and not table.date_only else None
-    return _Copies(count, f"{_some(count, name, table)} repeat another in every column.", mend)
+    fix = None
+    if table.times and not table.date_only:
+        columns = [source.id, *filter(None, [source.time]), *table.watched.filled]
+        fix = Mend.of_source(log_name, "unique", columns, guess=True)
+    return _Duplicates(count, f"{_describe_repeats(count, log_name, table)} another row in every column.", fix)
 
 
-def _under_one_id(engine: Engine, dataset: Dataset, name: str, column: str) -> _Copies | None:
-    """Copies agree in their content. Rows at one time that another id tells apart are lines, and no copies."""
-    table, unit = dataset.logs[name], dataset.logs[name].link(dataset.units)
-    own, others = table.extras[column], [table.extras[each] for each in table.watched.event_ids if each != column]
+def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_column: str) -> _Duplicates | None:
+    """Return the rows that repeat another's unit, content and `id_column`, or None if that column is no event id.
+
+    Rows with the same timestamp that another id column tells apart are line items, not duplicates. The view `own_rows`
+    must hold the events of the experiment's units.
+    """
+    table = dataset.logs[log_name]
+    unit_key, event_id = table.link(dataset.units), table.extras[id_column]
     engine.view(
-        "identified", f"SELECT *, hash({unit}, {own}, content) AS copy_hash FROM own_rows WHERE {own} IS NOT NULL"
+        "identified",
+        f"SELECT *, hash({unit_key}, {event_id}, content) AS copy_hash FROM own_rows WHERE {event_id} IS NOT NULL",
     )
     if not engine.repeats("identified", "copy_hash"):
         return None
-    other = f"hash({', '.join(others) or 0})"
+    other_ids = [table.extras[column] for column in table.watched.event_ids if column != id_column]
+    other_ids_hash = f"hash({', '.join(other_ids) or 0})"
     engine.table(
         "events_by_id",
-        f"""SELECT arm, {unit}, {own}, content, count(*) AS sent, max(moment) AS latest,
+        f"""SELECT arm, {unit_key}, {event_id}, content, count(*) AS sent, max(moment) AS latest,
                    max(moment) - min(moment) AS apart,
-                   CASE WHEN min({other}) = max({other}) OR min(moment) < max(moment)
+                   CASE WHEN min({other_ids_hash}) = max({other_ids_hash}) OR min(moment) < max(moment)
                         THEN count(*) - 1 ELSE 0 END AS copies
             FROM identified GROUP BY 1, 2, 3, 4""",
     )
-    rows, ids, values, kinds, quick, first, last = engine.row(
-        f"""SELECT sum(sent), count(DISTINCT hash({unit}, {own})), count(DISTINCT {own}), count(DISTINCT content),
-                   sum(CASE WHEN apart <= {AT_ONCE} THEN copies ELSE 0 END),
+    rows, unit_id_pairs, distinct_ids, distinct_contents, quick_resends, first_time, last_time = engine.row(
+        f"""SELECT sum(sent), count(DISTINCT hash({unit_key}, {event_id})), count(DISTINCT {event_id}),
+                   count(DISTINCT content), sum(CASE WHEN apart <= {RESEND_DELAY} THEN copies ELSE 0 END),
                    min(CASE WHEN copies > 0 THEN latest END), max(CASE WHEN copies > 0 THEN latest END)
             FROM events_by_id"""
     )
-    arms, *by_arm = zip(
-        *engine.rows("SELECT arm, sum(copies), count(*) FROM events_by_id GROUP BY 1 ORDER BY 1"), strict=True
+    by_arm = engine.rows("SELECT arm, sum(copies), count(*) FROM events_by_id GROUP BY 1 ORDER BY 1")
+    arms, duplicates_by_arm, originals_by_arm = np.array(by_arm, dtype=np.int64).T
+    duplicates = int(duplicates_by_arm.sum())
+    repeats = rows - unit_id_pairs  # Rows that repeat a unit and an id, whatever their content.
+    is_event_id = column_name_hints.is_named(id_column, column_name_hints.EVENT_ID) or (
+        duplicates >= max(MIN_DUPLICATE_PROPORTION * repeats, MIN_DUPLICATES)
+        and (distinct_contents >= MIN_DUPLICATES or quick_resends >= MIN_DUPLICATE_PROPORTION * duplicates)
     )
-    counts = np.array(by_arm, dtype=np.int64)
-    copies, extra = int(counts[0].sum()), rows - ids
-    is_id = column_name_hints.is_named(column, column_name_hints.EVENT_ID) or (
-        copies >= max(MOSTLY * extra, MANY) and (kinds >= MANY or quick >= MOSTLY * copies)
-    )
-    if not (copies and is_id):
+    if not (duplicates and is_event_id):
         return None
-    rates = counts[0] / counts.sum(axis=0)
-    is_lopsided = independence_p(counts) < LOPSIDED and bool(rates.max() > TIMES * rates.min())
-    if copies < ALIKE_LINES * extra and not is_lopsided:
-        return _Copies(copies, f"{_some(copies, name, table)} are alike lines of one {quoted(column)}.", None)
-    shares = listing(
-        f"{percent(rate)} in {quoted(dataset.cohort.variants[arm])}" for arm, rate in zip(arms, rates, strict=True)
-    )
-    when = f", from {dataset.timeline.text(first)} to {dataset.timeline.text(last)}" if table.times else ""
-    columns = [
-        *[dataset.spec.events[name].id] * (values < ids),
-        column,
-        *(table.watched.filled if copies < extra else ()),
-    ]
-    mend = Mend.of_source(name, "unique", columns if len(columns) > 1 else column)
-    return _Copies(
-        copies,
-        f"{_some(copies, name, table)} repeat an event under its {quoted(column)}{when}{f': {shares}' * is_lopsided}.",
-        mend,
-    )
+
+    rates = duplicates_by_arm / (duplicates_by_arm + originals_by_arm)
+    p_value = independence_p(np.array([duplicates_by_arm, originals_by_arm]))
+    is_imbalanced = p_value < IMBALANCE_LEVEL and bool(rates.max() > IMBALANCE_RATIO * rates.min())
+    description = f"{_describe_repeats(duplicates, log_name, table)} another row with the same {quoted(id_column)}"
+    if duplicates < MAX_IDENTICAL_LINE_ITEMS * repeats and not is_imbalanced:
+        return _Duplicates(duplicates, f"{description}, which is normal for identical line items.", None)
+    if table.times:
+        description += f", from {dataset.timeline.text(first_time)} to {dataset.timeline.text(last_time)}"
+    if is_imbalanced:
+        description += ": " + listing(
+            f"{percent(rate)} in {quoted(dataset.cohort.variants[arm])}" for arm, rate in zip(arms, rates, strict=True)
+        )
+
+    key = [id_column]
+    if distinct_ids < unit_id_pairs:  # Different units reuse the same ids.
+        key.insert(0, dataset.spec.events[log_name].id)
+    if duplicates < repeats:  # Some rows with the same id are separate line items.
+        key += table.watched.filled
+    fix = Mend.of_source(log_name, "unique", key if len(key) > 1 else id_column)
+    return _Duplicates(duplicates, f"{description}.", fix)
 
 
-def _some(count: int, name: str, table: Table) -> str:
-    return f"{counted(count, 'row')} of {quoted(name)} ({percent(count / table.rows)})"
+def _describe_repeats(count: int, log_name: str, table: Table) -> str:
+    """Return the start of a sentence, such as `In the event log "orders", 12 rows (2.0%) repeat`."""
+    rows = f"{counted(count, 'row')} ({percent(count / table.rows)})"
+    return f"In the event log {quoted(log_name)}, {rows} {inflect(count, 'repeats', 'repeat')}"

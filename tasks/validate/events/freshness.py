@@ -1,46 +1,62 @@
 """The check that data which should keep arriving still does."""
 
+from typing import NamedTuple
+
 from liftsift.engine import Engine
-from liftsift.formatting import quoted
 from liftsift.tasks.ingest import Dataset, Table
-from liftsift.tasks.validate.events.time_range import LONG_SILENCE
+from liftsift.tasks.validate.events.time_range import LONG_GAP_FACTOR
 from liftsift.tasks.validate.findings import Finding, none_of
+from liftsift.tasks.validate.wording import label_source
 from liftsift.timeline import DAY, micros
 
 
-def freshness(engine: Engine, dataset: Dataset) -> Finding | None:
-    """Enrolment may close before the experiment does, so exposures are judged only where there is no log."""
+class _LatestData(NamedTuple):
+    timestamp: int
+    is_stale: bool
+
+
+def check_freshness(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that each event log has recent rows, if the experiment has an `end` or a `schedule`.
+
+    Enrolment may close before the experiment does, so the unit table is checked only if there is no event log.
+    """
     spec, timeline = dataset.spec, dataset.timeline
     if not (spec.end or spec.schedule):
         return None
     tables = dataset.logs or ({spec.main_source: dataset.units} if spec.schedule else {})
-    newest = {name: found for name, table in tables.items() if (found := _newest(dataset, table))}
-    if not newest:
+    latest = {name: data for name, table in tables.items() if (data := _find_latest_data(dataset, table))}
+    if not latest:
         return None
-    stale = [name for name, (_, is_stale) in newest.items() if is_stale]
+    stale = [name for name, data in latest.items() if data.is_stale]
+    verb = "stops at" if stale else "has data up to"
     sentences = [
-        f"{quoted(name)} {'stops at' if stale else 'runs to'} {timeline.text(newest[name][0])}."
-        for name in stale or newest
+        f"The {label_source(spec, name)} {verb} {timeline.text(latest[name].timestamp)}." for name in stale or latest
     ]
     advice = (
-        f"The readout runs to {timeline.text(timeline.cutoff)}, and counts that silence as zero. "
-        "Mend the feed, or set `end` or the as-of time to where it stops."
+        f"The analysis runs to {timeline.text(timeline.cutoff)}, and counts the time with no data as no activity. "
+        "Repair the data feed, or set `end` or the as-of time to where the data stops."
     )
     return Finding("freshness", len(stale), [none_of(len(stale))], " ".join(sentences), advice)
 
 
-def _newest(dataset: Dataset, table: Table) -> tuple[int, bool] | None:
-    """The time of the newest row, or with no times of the newest file, and whether that is stale."""
-    allowed, cutoff = micros(dataset.spec.stale_after), dataset.timeline.cutoff
+def _find_latest_data(dataset: Dataset, table: Table) -> _LatestData | None:
+    """Return the time of a table's newest row and whether it is stale, or None if that cannot be told.
+
+    A table with no time column goes by its newest file, and only on a schedule. Without `stale_after`, data is stale
+    after a day, or after a gap far longer than is usual for the table if that is longer.
+    """
+    stale_after, cutoff = micros(dataset.spec.stale_after), dataset.timeline.cutoff
     if not table.times:
         if not (dataset.spec.schedule and table.files):
             return None
-        written = max(file.modified for file in table.files) // 1000
-        return written, written + (allowed or DAY) < cutoff
+        modified = max(file.modified for file in table.files) // 1000
+        return _LatestData(modified, is_stale=modified + (stale_after or DAY) < cutoff)
     extent = table.extent if dataset.logs else dataset.cohort.extent
     if extent is None or extent.first >= cutoff:
         return None
-    needed, last = cutoff if dataset.logs else dataset.cohort.eligible.until, extent.last + DAY * table.date_only
-    if allowed:
-        return extent.last, needed - last > allowed
-    return extent.last, extent.open_time(dataset.timeline, last, needed) > max(DAY, LONG_SILENCE * extent.usual_gap)
+    needed_until = cutoff if dataset.logs else dataset.cohort.eligible.until
+    covered_until = extent.last + DAY if table.date_only else extent.last
+    if stale_after:
+        return _LatestData(extent.last, is_stale=needed_until - covered_until > stale_after)
+    gap = extent.open_time(dataset.timeline, covered_until, needed_until)
+    return _LatestData(extent.last, is_stale=gap > max(DAY, LONG_GAP_FACTOR * extent.usual_gap))

@@ -1,4 +1,4 @@
-"""The check that the sources' times fit the experiment."""
+"""The check that the timestamps of exposures and events fit the experiment's dates."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,155 +12,195 @@ from liftsift.spec.fixes import Mend, told
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.totals.read_totals import counting
-from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
 from liftsift.timeline import AGES, DAY, micros
 
-# A silence this many times the log's usual gap between events is no accident.
-LONG_SILENCE = 10
-LOPSIDED = 0.001
+# A gap this many times as long as an event log's usual gap between events is no accident.
+LONG_GAP_FACTOR = 10
+# The significance level for a difference between the variants in their events with impossible timestamps.
+IMBALANCE_LEVEL = 0.001
 
 
 @dataclass
-class _Told:
+class _Report:
+    """What the parts of the check have found so far. Only `warnings` make it warn."""
+
     facts: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    count: int = 0
-    suspicion: Suspicion | None = None
+    warnings: list[str] = field(default_factory=list)
+    rows_out_of_range: int = 0
+    possible_bias: PossibleBias | None = None
 
 
-def time_range(engine: Engine, dataset: Dataset) -> Finding | None:
+def check_time_range(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check for rows outside the experiment's dates, event logs that do not cover them, and windows still open."""
     if not any(table.times for table in dataset.tables.values()):
         return None
-    found = _Told()
+    report = _Report()
     if dataset.units.times:
-        _exposures(engine, dataset, found)
+        _check_exposure_times(engine, dataset, report)
     for name, table in dataset.logs.items():
-        _strays(engine, dataset, name, table, found)
-        found.doubts += _gaps(engine, dataset, name, table)
-        _windows(engine, dataset, name, table, found)
-    message = " ".join([*found.doubts, *found.facts]) or "The logs' times fit the experiment."
-    return Finding("time_range", found.count, [none_of(len(found.doubts))], message, suspicion=found.suspicion)
+        _check_stray_events(engine, dataset, name, table, report)
+        report.warnings += _describe_coverage_gaps(engine, dataset, name, table)
+        _check_open_windows(engine, dataset, name, table, report)
+    message = " ".join([*report.warnings, *report.facts]) or "The event logs' timestamps fit the experiment's dates."
+    limits = [none_of(len(report.warnings))]
+    return Finding("time_range", report.rows_out_of_range, limits, message, suspicion=report.possible_bias)
 
 
-def _exposures(engine: Engine, dataset: Dataset, found: _Told) -> None:
+def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> None:
+    """Add to the report the exposures that are too early, too late or in the future, and any sign of a restart."""
     timeline, cohort, eligible = dataset.timeline, dataset.cohort, dataset.cohort.eligible
-    since = "FALSE" if eligible.since is None else f"moment < {eligible.since}"
+    is_early = "FALSE" if eligible.since is None else f"moment < {eligible.since}"
     early, late, future = engine.row(
-        f"""SELECT {counting(dataset, since)}, {counting(dataset, f"moment >= {eligible.until}")},
+        f"""SELECT {counting(dataset, is_early)}, {counting(dataset, f"moment >= {eligible.until}")},
                    {counting(dataset, f"moment > {timeline.future}")}
             FROM {dataset.units.name} WHERE {eligible.complete}"""
     )
-    found.count += early + late
+    report.rows_out_of_range += early + late
     if cohort.first is not None and cohort.last is not None:
-        found.facts.append(f"Exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}.")
+        report.facts.append(f"Exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}.")
     if late > future:
-        last = "`entry_end`" if eligible.until < timeline.cutoff else "the end or the as-of time"
-        found.facts.append(f"Left out: {counted(late - future, 'exposure')} after {last}.")
+        deadline = "`entry_end`" if eligible.until < timeline.cutoff else "the end or the as-of time"
+        report.facts.append(f"The analysis leaves out {counted(late - future, 'exposure')} after {deadline}.")
     if future:
-        found.doubts.append(f"Left out: {counted(future, 'exposure')} dated in the future. A clock is wrong.")
+        report.warnings.append(
+            f"The analysis leaves out {counted(future, 'exposure')} dated in the future, so some clock must be wrong."
+        )
     if early:
-        first = "before `start`" if dataset.spec.start else f"dated over {AGES // DAY // 365} years before the rest"
-        found.doubts.append(f"Left out: {counted(early, 'exposure')} {first}.")
+        when = "before `start`" if dataset.spec.start else f"dated over {AGES // DAY // 365} years before the rest"
+        report.warnings.append(f"The analysis leaves out {counted(early, 'exposure')} {when}.")
     if cohort.restarted:
-        found.doubts.append(
-            f"This looks like a restart: {counted(cohort.restarted, 'unit')} had been exposed by then, so their "
-            "pre-period was already treated. It counts only up to that first exposure. "
-            "A longer `pre_period` reaches further back."
+        report.warnings.append(
+            f"The experiment looks like a restart: {counted(cohort.restarted, 'unit')} had already been exposed before "
+            "it began, which affects their pre-period. Each unit's pre-period is used only up to its earliest exposure. "
+            "Set a longer `pre_period` to use more data from before that."
         )
 
 
-def _strays(engine: Engine, dataset: Dataset, name: str, table: Table, found: _Told) -> None:
-    counts, late = table.counts, table.extent.late if table.extent else 0
-    found.count += counts.ancient + counts.future + late
+def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: Table, report: _Report) -> None:
+    """Add to the report an event log's rows that come long after the rest, or that have impossible timestamps."""
+    counts = table.counts
+    late = table.extent.late if table.extent else 0
+    report.rows_out_of_range += counts.ancient + counts.future + late
     if late and table.extent:
-        last = dataset.timeline.text(table.extent.last)
-        found.doubts.append(
-            f"{quoted(name)} has only {counted(late, 'stray row')} after about {last}, so it is taken to stop there."
+        report.warnings.append(
+            f"The event log {quoted(log_name)} has only {counted(late, 'stray row')} after about "
+            f"{dataset.timeline.text(table.extent.last)}, so it is treated as ending then."
         )
-    kinds = {"dated decades ago": counts.ancient, "dated in the future": counts.future}
-    if not (table.span and any(kinds.values())):
+    impossible = {"dated decades ago": counts.ancient, "dated in the future": counts.future}
+    if not (table.span and any(impossible.values())):
         return
     rows = listing(
-        f"{counted(count, 'row')} ({percent(count / table.rows)}) {kind}" for kind, count in kinds.items() if count
+        f"{counted(count, 'row')} ({percent(count / table.rows)}) {kind}" for kind, count in impossible.items() if count
     )
-    link, sizes = table.link(dataset.units), np.zeros((2, len(dataset.cohort.variants)), dtype=np.int64)
+    unit_key = table.link(dataset.units)
+    lost, kept = np.zeros((2, len(dataset.cohort.variants)), dtype=np.int64)
     query = f"""SELECT arm, count(CASE WHEN moment NOT BETWEEN {table.span.ancient} AND {table.span.future} THEN 1 END),
                        count(CASE WHEN moment BETWEEN exposed AND {table.span.until} THEN 1 END)
-                FROM {table.name} JOIN (SELECT {link}, arm, moment AS exposed FROM cohort) AS c USING ({link})
+                FROM {table.name} JOIN (SELECT {unit_key}, arm, moment AS exposed FROM cohort) AS c USING ({unit_key})
                 GROUP BY 1"""
-    for arm, *own in engine.rows(query) if sum(kinds.values()) ** 2 > table.placed.events / 100 else ():
-        sizes[:, arm] = own
-    where = ""
-    if independence_p(sizes) < LOPSIDED:
-        shares = sizes[0] / np.maximum(sizes[1], 1)
-        where = f", most of all in {quoted(dataset.cohort.variants[shares.argmax()])}"
-        cause = f"the variants differ in how many events of {quoted(name)} have false times"
-        found.suspicion = Suspicion(cause, list(dataset.spec.metrics_on(name)), bias=float(np.ptp(shares)))
-    found.doubts.append(
-        f"Left out of {quoted(name)}: {rows}{where}. Some clocks are wrong, and those events are lost. "
-        "If the log has the server's time too, make that its `time`."
+    # Under a tenth of a standard deviation of the number of events is too few to be worth the query.
+    if sum(impossible.values()) ** 2 > table.placed.events / 100:
+        for arm, lost_events, kept_events in engine.rows(query):
+            lost[arm], kept[arm] = lost_events, kept_events
+    if independence_p(np.array([lost, kept])) < IMBALANCE_LEVEL:
+        loss_rates = lost / np.maximum(kept, 1)
+        rows += f", most of all in {quoted(dataset.cohort.variants[loss_rates.argmax()])}"
+        report.possible_bias = PossibleBias(
+            f"The variants lose different proportions of the events in {quoted(log_name)} to impossible timestamps.",
+            list(dataset.spec.metrics_on(log_name)),
+            relative_bias=float(np.ptp(loss_rates)),
+        )
+    report.warnings.append(
+        f"In the event log {quoted(log_name)}, the analysis leaves out {rows}. Some devices' clocks must be wrong, "
+        "and their events are lost. If the event log also has a server timestamp, use that column as its `time`."
     )
 
 
-def _gaps(engine: Engine, dataset: Dataset, name: str, table: Table) -> Iterator[str]:
-    """Where a log does not cover the time that its metrics need, silence would be taken for zero."""
-    spec, timeline, exposed, extent = dataset.spec, dataset.timeline, dataset.cohort.extent, table.extent
+def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, table: Table) -> Iterator[str]:
+    """Yield a warning wherever an event log does not cover the time that its metrics need, which would count as zero."""
+    spec, timeline = dataset.spec, dataset.timeline
+    exposures, events = dataset.cohort.extent, table.extent
     if not table.rows:
         return
-    if table.times is None or exposed is None:
-        if table.times or exposed:
-            yield f"Events in {quoted(name)} cannot be placed before or after exposure, so all of them count."
+    if table.times is None or exposures is None:
+        if table.times or exposures:
+            yield (
+                f"All events in {quoted(log_name)} are counted, including any from before exposure, because the event "
+                "log and the unit table do not both have a `time`."
+            )
         return
-    if extent is None:
+    if events is None:
         return
-    tolerance = max(DAY, LONG_SILENCE * extent.usual_gap)
-    longest = max((micros(m.delay) + micros(m.window) for m in spec.metrics_on(name).values()), default=0)
-    needed_until = min(timeline.cutoff, exposed.last + longest)
-    # With an end or a schedule, `freshness` asks for more.
-    stops = extent.open_time(timeline, extent.last + DAY * table.date_only, needed_until) > tolerance
-    if stops and not (spec.end or spec.schedule) and not table.goes_on(engine, "after"):
+    tolerance = max(DAY, LONG_GAP_FACTOR * events.usual_gap)
+    metrics = spec.metrics_on(log_name).values()
+    longest_window = max((micros(metric.delay) + micros(metric.window) for metric in metrics), default=0)
+    needed_until = min(timeline.cutoff, exposures.last + longest_window)
+    covered_until = events.last + DAY if table.date_only else events.last
+    stops_early = events.open_time(timeline, covered_until, needed_until) > tolerance
+    # With an `end` or a `schedule`, the stricter `freshness` check reports this instead.
+    if stops_early and not (spec.end or spec.schedule) and not table.goes_on(engine, "after"):
         yield (
-            f"{quoted(name)} stops at {timeline.text(extent.last)}, but its metrics run to "
-            f"{timeline.text(needed_until)}, and may count that silence as zero. "
-            "If the log is incomplete, set `end` or the as-of time to where it stops."
+            f"The event log {quoted(log_name)} stops at {timeline.text(events.last)}, but its metrics run to "
+            f"{timeline.text(needed_until)}, and may count the time with no data as no activity. "
+            "If the event log is incomplete, set `end` or the as-of time to where it stops."
         )
-    needed_from = exposed.first - spec.pre_days * DAY
-    if extent.open_time(timeline, needed_from, extent.first) > tolerance and not table.goes_on(engine, "before"):
-        need = "the pre-period" if spec.pre_days else "the experiment"
-        first, needed = timeline.text(extent.first), timeline.text(needed_from)
-        yield f"{quoted(name)} begins at {first}, but {need} begins at {needed}."
+    needed_from = exposures.first - spec.pre_days * DAY
+    if events.open_time(timeline, needed_from, events.first) > tolerance and not table.goes_on(engine, "before"):
+        period = "the pre-period" if spec.pre_days else "the experiment"
+        yield (
+            f"The event log {quoted(log_name)} begins at {timeline.text(events.first)}, but {period} begins at "
+            f"{timeline.text(needed_from)}, so earlier events may be missing."
+        )
 
 
-def _windows(engine: Engine, dataset: Dataset, name: str, table: Table, found: _Told) -> None:
-    """Open windows are to be expected at an interim look."""
-    timeline, cohort, horizon = dataset.timeline, dataset.cohort, table.placed.horizon
-    closing = {key: micros(m.delay) + micros(m.window) for key, m in dataset.spec.metrics_on(name).items() if m.window}
-    if not (closing and cohort.extent):
+def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: Table, report: _Report) -> None:
+    """Add to the report the units that metrics leave out because their conversion window has not closed.
+
+    Open windows are normal in an interim analysis, so only a final analysis warns of them.
+    """
+    timeline, cohort, watermark = dataset.timeline, dataset.cohort, table.placed.horizon
+    window_ends = {
+        name: micros(metric.delay) + micros(metric.window)
+        for name, metric in dataset.spec.metrics_on(log_name).items()
+        if metric.window
+    }
+    if not (window_ends and cohort.extent):
         return
-    exposure = "moment" if not table.date_only else f"moment - {DAY - 1}"
-    still_open = {
-        f"{key} {until}": f"count(CASE WHEN {exposure} > {until - closes} THEN 1 END)"
-        for key, closes in closing.items()
-        for until in (timeline.cutoff, horizon or timeline.cutoff)
+    exposure = f"moment - {DAY - 1}" if table.date_only else "moment"
+    count_sql = {
+        f"{name} {until}": f"count(CASE WHEN {exposure} > {until - window_end} THEN 1 END)"
+        for name, window_end in window_ends.items()
+        for until in (timeline.cutoff, watermark or timeline.cutoff)
     }
-    counts, units, is_final = engine.measure("cohort", still_open), sum(cohort.units), timeline.look == "final"
-    behind = {
-        key: n for key in closing if horizon and (n := counts[f"{key} {horizon}"] - counts[f"{key} {timeline.cutoff}"])
-    }
-    if behind and horizon:
-        lost = listing(f"{counted(n, 'more unit')} from {quoted(key)}" for key, n in behind.items())
-        (found.doubts if is_final else found.facts).append(
-            f"{quoted(name)} reaches only to {timeline.text(horizon)}, so windows that close later stay open. "
-            f"That leaves out {lost}, until the log catches up."
-        )
-    if is_final and (most := {key: n for key in closing if (n := counts[f"{key} {timeline.cutoff}"]) > units / 2}):
-        last = timeline.date(timeline.day(cohort.extent.last))
-        mends = [
-            Mend((), "entry_end", last),
-            Mend((), "end", last + timedelta(days=-(-max(map(closing.__getitem__, most)) // DAY))),
+    counts = engine.measure("cohort", count_sql)
+    open_at_cutoff = {name: counts[f"{name} {timeline.cutoff}"] for name in window_ends}
+    is_final = timeline.look == "final"
+
+    if watermark:
+        delayed = {name: counts[f"{name} {watermark}"] - open_at_cutoff[name] for name in window_ends}
+        losses = [
+            f"{counted(units, 'more unit')} from the metric {quoted(name)}" for name, units in delayed.items() if units
         ]
-        lost = listing(f"{percent(n / units)} of the units from {quoted(key)}" for key, n in most.items())
-        found.doubts.append(
-            f"Open windows leave out {lost}, so the result is that of the first to enter. "
-            f"Shorten the `window`, or follow all up with {told(mends[not dataset.spec.units.time :])}."
+        if losses:
+            sentences = report.warnings if is_final else report.facts
+            sentences.append(
+                f"The event log {quoted(log_name)} reaches only to {timeline.text(watermark)}, so conversion windows "
+                f"that end later are treated as still open. Until the event log catches up, that leaves out {listing(losses)}."
+            )
+
+    all_units = sum(cohort.units)
+    mostly_open = {name: units for name, units in open_at_cutoff.items() if units > all_units / 2}
+    if is_final and mostly_open:
+        last_entry = timeline.date(timeline.day(cohort.extent.last))
+        days_to_close = -(-max(window_ends[name] for name in mostly_open) // DAY)  # Rounded up.
+        fixes = [Mend((), "entry_end", last_entry)] if dataset.spec.units.time else []
+        fixes.append(Mend((), "end", last_entry + timedelta(days=days_to_close)))
+        losses = [
+            f"{percent(units / all_units)} of the units from the metric {quoted(name)}"
+            for name, units in mostly_open.items()
+        ]
+        report.warnings.append(
+            f"Conversion windows that are still open leave out {listing(losses)}, so the result describes only the "
+            f"earliest units. Shorten the `window`, or let every window close by setting {told(fixes)}."
         )

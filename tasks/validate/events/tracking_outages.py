@@ -1,8 +1,9 @@
-"""Checks on when each metric's own events were logged: days that lost or gained them, and a pile before exposure."""
+"""Checks on when each metric's events were logged: days of lost or inflated tracking, and events before exposure."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,164 +18,237 @@ from liftsift.stats.diagnostics.outage_in_all_arms import in_all_arms
 from liftsift.stats.diagnostics.outage_in_one_arm import Outage, in_one_arm
 from liftsift.tasks.aggregate.event_diagnostics import LEADS, MOST_DAYS, Stream, Survey
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate.findings import Finding, Suspicion
+from liftsift.tasks.validate.findings import Finding, PossibleBias
+from liftsift.tasks.validate.wording import label_names
 from liftsift.timeline import micros
 
-TRACKING_LEVEL, EARLY_LEVEL = 0.004, 0.001
-MOST_TOLD = 4
-# Events pile up if they come this many times as often as a little earlier, and in a variant this many times as often
-# as in another. Sessions pile up in all variants alike, so there they must also outnumber those just after exposure.
-PILE, LOPSIDED, OVER_AFTER, SHARE_OF_EVENTS, FEWEST_IN_A_PILE = 3.0, 1.3, 2.0, 0.01, 20
-SHARED_LEADS = 3
+# Significance levels, each divided among all the tests that its check makes.
+TRACKING_LEVEL = 0.004
+EARLY_EVENTS_LEVEL = 0.001
+MAX_DESCRIBED_OUTAGES = 4
+# Events spike before exposure if their rate is this many times the rate a little earlier.
+SPIKE_RATIO = 3.0
+# A spike is in one variant if it involves this many times the proportion of units that it does in another.
+IMBALANCE_RATIO = 1.3
+# Any session has events just before exposure. So a spike in all variants must also involve this many times the units
+# with an event just after exposure, this proportion of the number of all events, and this many units.
+MIN_RATIO_TO_AFTER = 2.0
+MIN_PROPORTION_OF_EVENTS = 0.01
+MIN_UNITS_IN_SPIKE = 20
+# A spike in all variants is looked for only in this many of the shortest lead times.
+LEAD_TIMES_FOR_ALL_VARIANTS = 3
 
-Outages = list[tuple[Stream, Outage]]
+
+class StreamOutage(NamedTuple):
+    """A run of days on which the events that some metrics share dropped or surged."""
+
+    stream: Stream
+    outage: Outage
 
 
-def outages_in(dataset: Dataset, survey: Survey) -> Outages:
-    """A log's last day may be partial, which spoils only the comparison with other days."""
-    timeline, arms = dataset.timeline, range(1, len(dataset.cohort.variants))
-    days, found = np.array(survey.days), Outages()
-    usable = np.ones(len(days), dtype=bool)
+class _OutagePattern(NamedTuple):
+    """What outages in different metrics must share to be described in one sentence. Days are indexes."""
+
+    first: int
+    last: int
+    arm: int | None
+    is_surge: bool
+
+
+def find_outages(dataset: Dataset, diagnostics: Survey) -> list[StreamOutage]:
+    """Return the runs of days on which a metric's events dropped or surged, in one variant or in all of them."""
+    timeline, treatment_arms = dataset.timeline, range(1, len(dataset.cohort.variants))
+    days = np.array(diagnostics.days)
+    is_included = np.ones(len(days), dtype=bool)
     for since, until in map(timeline.bounds, dataset.spec.exclude or ()):
-        usable &= (days < timeline.day(since)) | (days > timeline.day(until - 1))
-    for stream in survey.streams:
-        level, extent = TRACKING_LEVEL / len(survey.streams), dataset.logs[stream.log].extent
-        own = [each for arm in arms for each in in_one_arm(stream.daily, arm, usable, level / len(arms))]
-        whole = usable & (days < (timeline.day(extent.last) if extent else 0))
-        for each in own:
-            whole[each.first : each.last + 1] = False
-        found += [(stream, each) for each in _joined([*own, *in_all_arms(stream.daily, whole, level)])]
-    return found
+        is_included &= (days < timeline.day(since)) | (days > timeline.day(until - 1))
+    stream_outages = []
+    for stream in diagnostics.streams:
+        level, extent = TRACKING_LEVEL / len(diagnostics.streams), dataset.logs[stream.log].extent
+        outages: list[Outage] = []
+        for arm in treatment_arms:
+            outages += in_one_arm(stream.daily, arm, is_included, level / len(treatment_arms))
+        # An event log's last day may be partial. That spoils a comparison between days, but not between variants.
+        is_comparable = is_included & (days < (timeline.day(extent.last) if extent else 0))
+        for outage in outages:
+            is_comparable[outage.first : outage.last + 1] = False
+        outages += in_all_arms(stream.daily, is_comparable, level)
+        stream_outages += [StreamOutage(stream, outage) for outage in _merge_adjacent(outages)]
+    return stream_outages
 
 
-def _joined(outages: list[Outage]) -> Iterator[Outage]:
-    """Control's fault shows against every arm, and a partial day apart from the whole ones beside it."""
-    ordered = sorted(outages, key=lambda each: (each.arm is None, each.arm, each.factor > 1, each.first, -each.last))
-    while ordered:
-        own = ordered.pop(0)
-        while (
-            ordered
-            and (ordered[0].arm, ordered[0].factor > 1) == (own.arm, own.factor > 1)
-            and ordered[0].first <= own.last + 1
+def _merge_adjacent(outages: list[Outage]) -> list[Outage]:
+    """Merge outages that overlap or touch, in the same arm and direction, averaging their sizes over their days.
+
+    An outage in control is found once against each treatment, and a partial day apart from the whole days beside it.
+    """
+
+    def sort_key(outage: Outage) -> tuple[bool, int | None, bool, int, int]:
+        return outage.arm is None, outage.arm, outage.factor > 1, outage.first, -outage.last
+
+    merged: list[Outage] = []
+    for outage in sorted(outages, key=sort_key):
+        previous = merged[-1] if merged else None
+        if (
+            previous is not None
+            and (outage.arm, outage.factor > 1) == (previous.arm, previous.factor > 1)
+            and outage.first <= previous.last + 1
         ):
-            other = ordered.pop(0)
-            factor = float(
-                np.average([own.factor, other.factor], weights=[each.last - each.first + 1 for each in (own, other)])
-            )
-            own = replace(own, last=max(own.last, other.last), factor=factor)
-        yield own
+            lengths = [previous.last - previous.first + 1, outage.last - outage.first + 1]
+            factor = float(np.average([previous.factor, outage.factor], weights=lengths))
+            merged[-1] = replace(previous, last=max(previous.last, outage.last), factor=factor)
+        else:
+            merged.append(outage)
+    return merged
 
 
-def tracking(dataset: Dataset, survey: Survey, outages: Outages) -> Finding | None:
-    if not survey.streams:
+def check_tracking(dataset: Dataset, diagnostics: Survey, outages: list[StreamOutage]) -> Finding | None:
+    """Warn of tracking outages, and suggest an `exclude` for their days. One in a single variant is a possible bias."""
+    if not diagnostics.streams:
         return None
-    dates = [str(dataset.timeline.date(day)) for day in survey.days]
-    alike: dict[tuple[int, int, int | None, bool], Outages] = {}
-    for stream, each in outages:
-        alike.setdefault((each.first, each.last, each.arm, each.factor > 1), []).append((stream, each))
-    faults = []
-    for (first, last, arm, rises), same in alike.items():
-        names, factor = listing(quoted(name) for stream, _ in same for name in stream.metrics), same[0][1].factor
-        when = f"On {dates[first]}" if first == last else f"From {dates[first]} to {dates[last]}"
-        size = f"surged to {number(factor, digits=2)} times" if rises else f"fell to {factor:.0%} of"
-        where = "in all variants" if arm is None else f"in {quoted(dataset.cohort.variants[arm])} alone"
-        faults.append(f"{when}, the events of {names} {size} the usual, {where}.")
-    faults[MOST_TOLD:] = [f"The chart shows {len(faults) - MOST_TOLD} more."] * (len(faults) > MOST_TOLD)
-    lopsided = [name for stream, each in outages if each.arm is not None for name in stream.metrics]
-    given = [each.model_dump(mode="json", exclude_none=True) for each in dataset.spec.exclude or ()]
-    periods = [{"start": dates[first], "end": dates[last]} for first, last in sorted({key[:2] for key in alike})]
-    mends = [Mend((), "exclude", [*given, *periods], guess=True)] * bool(periods)
-    harm = (
-        "That makes a difference between the variants."
-        if lopsided
-        else "The comparison stays fair, but the totals are off."
-    )
+    dates = [str(dataset.timeline.date(day)) for day in diagnostics.days]
+    by_pattern: dict[_OutagePattern, list[StreamOutage]] = {}
+    for stream, outage in outages:
+        pattern = _OutagePattern(outage.first, outage.last, outage.arm, is_surge=outage.factor > 1)
+        by_pattern.setdefault(pattern, []).append(StreamOutage(stream, outage))
+    problems = [_describe_outages(group, dates, dataset.cohort.variants) for group in by_pattern.values()]
+    if (undescribed := len(problems) - MAX_DESCRIBED_OUTAGES) > 0:
+        problems[MAX_DESCRIBED_OUTAGES:] = [f"The report's chart shows {counted(undescribed, 'more such period')}."]
+
+    fixes = []
+    if outages:
+        excluded = [period.model_dump(mode="json", exclude_none=True) for period in dataset.spec.exclude or ()]
+        for first, last in sorted({(pattern.first, pattern.last) for pattern in by_pattern}):
+            excluded.append({"start": dates[first], "end": dates[last]})
+        fixes.append(Mend((), "exclude", excluded, guess=True))
+
+    if biased_metrics := [name for stream, outage in outages if outage.arm is not None for name in stream.metrics]:
+        consequence = "A change in only one variant looks like an effect."
+        possible_bias = PossibleBias("One variant's events dropped or surged on some days.", biased_metrics)
+    else:
+        consequence = "The comparison between the variants stays fair, but their totals are distorted."
+        possible_bias = None
     advice = (
-        f"{harm} The data cannot tell faulty tracking from a real change, such as a broken product. "
-        f"If it was the tracking, set {told(mends)}."
+        f"{consequence} The data cannot tell faulty tracking from a real change, such as a broken product. "
+        f"If the tracking was faulty, leave those days out with {told(fixes)}."
     )
-    suspicion = Suspicion("one variant's events collapsed or surged on some days", lopsided) if lopsided else None
-    return Finding.of_faults(
-        "tracking", faults, "No metric's events collapse or surge on any day.", advice, mends, suspicion
-    )
+    pass_message = "No metric's events drop or surge on any day."
+    return Finding.from_problems("tracking", problems, pass_message, advice, fixes, possible_bias)
 
 
-def daily_counts(dataset: Dataset, survey: Survey, outages: Outages) -> list[DailyCount]:
-    timeline, cohort, rows = dataset.timeline, dataset.cohort, list[DailyCount]()
+def _describe_outages(outages: list[StreamOutage], dates: list[str], variants: list[str]) -> str:
+    """Return one sentence for outages that have the same days, arm and direction. It gives the size of the first."""
+    outage = outages[0].outage
+    metrics = label_names("metric", (name for stream, _ in outages for name in stream.metrics))
+    first, last = dates[outage.first], dates[outage.last]
+    when = f"On {first}" if first == last else f"From {first} to {last}"
+    if outage.factor > 1:
+        change = f"surged to {number(outage.factor, digits=2)} times"
+    else:
+        change = f"fell to {outage.factor:.0%} of"
+    where = "in all variants" if outage.arm is None else f"in the variant {quoted(variants[outage.arm])} alone"
+    return f"{when}, the events of the {metrics} {change} their usual number, {where}."
+
+
+def count_by_day(dataset: Dataset, diagnostics: Survey, outages: list[StreamOutage]) -> list[DailyCount]:
+    """Return each variant's daily exposures, then each metric's daily events with the days of outages flagged."""
+    timeline, cohort = dataset.timeline, dataset.cohort
+    rows: list[DailyCount] = []
     if dataset.spec.units.time and cohort.extent:
-        days = range(timeline.day(cohort.extent.first), timeline.day(cohort.extent.last) + 1)[-MOST_DAYS:]
-        rows += [
-            DailyCount(date=timeline.date(day), metric=None, variant=variant, count=count, flagged=False)
-            for day in days
-            for variant, count in zip(
-                cohort.variants, cohort.entries.counts[cohort.entries.day == day].sum(axis=0).tolist(), strict=True
-            )
-        ]
-    for stream in survey.streams:
+        for day in range(timeline.day(cohort.extent.first), timeline.day(cohort.extent.last) + 1)[-MOST_DAYS:]:
+            exposures = cohort.entries.counts[cohort.entries.day == day].sum(axis=0).tolist()
+            rows += [
+                DailyCount(date=timeline.date(day), metric=None, variant=variant, count=count, flagged=False)
+                for variant, count in zip(cohort.variants, exposures, strict=True)
+            ]
+    for stream in diagnostics.streams:
         counts = stream.daily.events.sum(axis=1).astype(int)
         flagged = np.zeros(counts.shape, dtype=bool)
-        for each in (outage for own, outage in outages if own is stream):
-            flagged[slice(None) if each.arm is None else each.arm, each.first : each.last + 1] = True
-        rows += [
-            DailyCount(
-                date=timeline.date(day),
-                metric=name,
-                variant=variant,
-                count=int(counts[arm, place]),
-                flagged=bool(flagged[arm, place]),
-            )
-            for name in stream.metrics
-            for place, day in enumerate(survey.days)
-            for arm, variant in enumerate(cohort.variants)
-        ]
+        for outage_stream, outage in outages:
+            if outage_stream is stream:
+                arms = slice(None) if outage.arm is None else outage.arm
+                flagged[arms, outage.first : outage.last + 1] = True
+        for name in stream.metrics:
+            for day_index, day in enumerate(diagnostics.days):
+                rows += [
+                    DailyCount(
+                        date=timeline.date(day),
+                        metric=name,
+                        variant=variant,
+                        count=int(counts[arm, day_index]),
+                        flagged=bool(flagged[arm, day_index]),
+                    )
+                    for arm, variant in enumerate(cohort.variants)
+                ]
     return rows
 
 
-def early_events(engine: Engine, dataset: Dataset, survey: Survey) -> Finding | None:
-    """A metric with a `delay` of its own passes over the first moments anyway."""
-    streams = [(stream, stream.leads) for stream in survey.streams if stream.leads is not None]
-    units, faults, mends, lopsided = np.array(dataset.cohort.units), [], [], []
-    for stream, leads in streams:
-        names = [name for name in stream.metrics if micros(dataset.spec.metrics[name].delay) <= 0]
-        piles = dict(_piles(leads, units, stream.daily.events.sum(), EARLY_LEVEL / len(streams) / len(LEADS)))
-        if not (names and piles):
+def check_early_events(engine: Engine, dataset: Dataset, diagnostics: Survey) -> Finding | None:
+    """Check for a spike of events just before exposure, a sign that exposure is logged late, and suggest a `delay`.
+
+    A metric with a positive `delay` is skipped, since it ignores the time around exposure anyway.
+    """
+    streams = [(stream, stream.leads) for stream in diagnostics.streams if stream.leads is not None]
+    if not streams:
+        return None
+    units, level = np.array(dataset.cohort.units), EARLY_EVENTS_LEVEL / len(streams) / len(LEADS)
+    problems, fixes, biased_metrics = [], [], []
+    for stream, lead_counts in streams:
+        metrics = [name for name in stream.metrics if micros(dataset.spec.metrics[name].delay) <= 0]
+        spikes = dict(_find_spikes(lead_counts, units, stream.daily.events.sum(), level))
+        if not (metrics and spikes):
             continue
-        place, lead = max(piles), timedelta(microseconds=int(LEADS[max(piles)]))
-        sizes = listing(
-            f"{counted(n, 'unit')} in {quoted(name)}"
-            for name, n in zip(dataset.cohort.variants, leads[0, :, place].tolist(), strict=True)
+        longest = max(spikes)
+        lead_time = timedelta(microseconds=int(LEADS[longest]))
+        units_with_early_events = listing(
+            f"{counted(count, 'unit')} in {quoted(variant)}"
+            for variant, count in zip(dataset.cohort.variants, lead_counts[0, :, longest].tolist(), strict=True)
         )
-        faults.append(
-            f"Events of {listing(map(quoted, names))} pile up in the last {duration_text(lead)} "
-            f"before exposure, for {sizes}."
+        problems.append(
+            f"Events of the {label_names('metric', metrics)} spike in the last {duration_text(lead_time)} "
+            f"before exposure, for {units_with_early_events}."
         )
-        mends += [
-            Mend(("metrics", name), "delay", duration_text(timedelta(microseconds=stream.opens) - lead), guess=True)
-            for name in names
-        ]
-        lopsided += names * any(piles.values())
-    advice = f"If the exposure is logged late, they belong to the experiment and are being lost: set {told(mends)}."
-    suspicion = (
-        Suspicion("one variant has more events just before its exposure is logged", lopsided) if lopsided else None
+        delay = duration_text(timedelta(microseconds=stream.opens) - lead_time)
+        fixes += [Mend(("metrics", name), "delay", delay, guess=True) for name in metrics]
+        if any(spikes.values()):
+            biased_metrics += metrics
+    advice = (
+        f"If exposure is logged late, those events belong to the experiment but are not counted: set {told(fixes)}."
     )
-    finding = Finding.of_faults(
-        "early_events", faults, "No events pile up just before exposure.", advice, mends, suspicion
-    )
-    return finding if streams else None
+    possible_bias = None
+    if biased_metrics:
+        possible_bias = PossibleBias("One variant has more events just before its exposure is logged.", biased_metrics)
+    pass_message = "There is no spike of events just before exposure."
+    return Finding.from_problems("early_events", problems, pass_message, advice, fixes, possible_bias)
 
 
-def _piles(leads: Ints, units: Ints, total: float, level: float) -> Iterator[tuple[int, bool]]:
-    """The leads that add to a pile, each with whether the variants differ in it."""
-    before, events, after = leads
-    added = np.diff(before, axis=1, prepend=0)
-    rates = np.diff(events, axis=1, prepend=0) / np.diff(LEADS, prepend=0)
-    usual = np.minimum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]
-    for place in range(len(LEADS) - 1):
-        is_piled = rates[:, place] > PILE * usual[:, place + 1]
-        shares = added[units > 0, place] / units[units > 0]
-        differs = independence_p(np.array([added[:, place], units - added[:, place]])) < level
-        if differs and is_piled[units > 0][shares.argmax()] and shares.max() > LOPSIDED * shares.min():
-            yield place, True
-        elif place < SHARED_LEADS and is_piled[units > 0].all():
-            enough = max(FEWEST_IN_A_PILE, SHARE_OF_EVENTS * total, OVER_AFTER * after[:, place].sum())
-            yield from [(place, False)] * bool(added[:, place].sum() > enough)
+def _find_spikes(lead_counts: Ints, units: Ints, total_events: float, level: float) -> Iterator[tuple[int, bool]]:
+    """Yield the index of each lead time before exposure at which events spike, and whether the variants differ in it.
+
+    `lead_counts` holds three cumulative counts by arm and lead time: the units with an event within that time before
+    exposure, those events, and the units with an event within that time after exposure.
+    """
+    units_before, events_before, units_after = lead_counts
+    new_units = np.diff(units_before, axis=1, prepend=0)
+    rates = np.diff(events_before, axis=1, prepend=0) / np.diff(LEADS, prepend=0)
+    # The lowest rate at each lead time or any longer one.
+    baseline_rates = np.minimum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]
+    has_units = units > 0
+    for lead in range(len(LEADS) - 1):
+        is_spike = (rates[:, lead] > SPIKE_RATIO * baseline_rates[:, lead + 1])[has_units]
+        proportions = new_units[has_units, lead] / units[has_units]
+        variants_differ = independence_p(np.array([new_units[:, lead], units - new_units[:, lead]])) < level
+        if (
+            variants_differ
+            and is_spike[proportions.argmax()]
+            and proportions.max() > IMBALANCE_RATIO * proportions.min()
+        ):
+            yield lead, True
+        elif lead < LEAD_TIMES_FOR_ALL_VARIANTS and is_spike.all():
+            threshold = max(
+                MIN_UNITS_IN_SPIKE,
+                MIN_PROPORTION_OF_EVENTS * total_events,
+                MIN_RATIO_TO_AFTER * units_after[:, lead].sum(),
+            )
+            if new_units[:, lead].sum() > threshold:
+                yield lead, False

@@ -1,4 +1,4 @@
-"""The spec's own expectations, judged by Great Expectations on the values of a source as they lie."""
+"""Run the spec's own `expectations` with Great Expectations, on each source's values as they are stored."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -11,84 +11,102 @@ from liftsift.errors import InputError
 from liftsift.formatting import quoted
 from liftsift.spec import Expectation
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate.expectations.bind_columns import Question, question_of
-from liftsift.tasks.validate.expectations.messages import message
+from liftsift.tasks.validate.expectations.bind_columns import BoundExpectation, bind_expectation
+from liftsift.tasks.validate.expectations.messages import describe_outcome
 from liftsift.tasks.validate.expectations.run_great_expectations import (
     Outcome,
-    asked,
-    in_batches,
-    merged,
-    on_frame,
-    require_sound,
+    evaluate_batches,
+    evaluate_frame,
+    merge_outcomes,
+    require_valid_arguments,
+    run_expectation,
 )
-from liftsift.tasks.validate.expectations.sql_pushdown import summarised
-from liftsift.tasks.validate.expectations.typed_rows import Rows, UnfitError, rows_of
+from liftsift.tasks.validate.expectations.sql_pushdown import evaluate_in_sql
+from liftsift.tasks.validate.expectations.typed_rows import SourceRows, UnsuitableDataError, open_source_rows
 from liftsift.tasks.validate.findings import Finding, Severity, none_of
 
-# With more rows than this, the engine does what it can.
-MOST_ROWS = 250_000
+# With more rows than this, an expectation is evaluated in SQL if it can be.
+MAX_ROWS_IN_PANDAS = 250_000
 
 
-def expected(engine: Engine, dataset: Dataset, *, taken: set[str]) -> Iterator[Finding]:
-    spec = dataset.spec
+def check_expectations(engine: Engine, dataset: Dataset, *, used_names: set[str]) -> Iterator[Finding]:
+    """Yield a finding for each of the spec's expectations, with a name that no other check has."""
+    spec, used_names = dataset.spec, set(used_names)
     with ExitStack() as stack:
-        sources: dict[str, Rows] = {}
-        for source in dict.fromkeys(source for each in spec.expectations for source in each.sources):
-            named = [name for each in spec.expectations if each.source == source for name in each.named]
-            sources[source] = stack.enter_context(rows_of(engine, spec, dataset.tables[source], named))
+        sources: dict[str, SourceRows] = {}
+        for source in dict.fromkeys(source for expectation in spec.expectations for source in expectation.sources):
+            columns = [
+                column
+                for expectation in spec.expectations
+                if expectation.source == source
+                for column in expectation.named
+            ]
+            sources[source] = stack.enter_context(open_source_rows(engine, spec, dataset.tables[source], columns))
         for expectation in spec.expectations:
-            name = base = expectation.name or expectation.type
-            for number in range(2, len(taken) + 2):
-                name = f"{base}_{number}" if name in taken else name
-            taken = taken | {name}
-            yield _finding(expectation, name, sources)
+            name = _make_unique(expectation.name or expectation.type, used_names)
+            used_names.add(name)
+            yield _check_expectation(expectation, name, sources)
 
 
-def _finding(expectation: Expectation, name: str, sources: dict[str, Rows]) -> Finding:
+def _make_unique(name: str, used_names: set[str]) -> str:
+    """Return the name, with a suffix such as `_2` if it is already used."""
+    unique_name, number = name, 2
+    while unique_name in used_names:
+        unique_name, number = f"{name}_{number}", number + 1
+    return unique_name
+
+
+def _check_expectation(expectation: Expectation, name: str, sources: dict[str, SourceRows]) -> Finding:
+    """Return one expectation's finding. Unsuitable data breaks the expectation, while bad arguments stop the run."""
     try:
-        outcome = _outcome(expectation, sources)
-    except UnfitError as error:
-        outcome = Outcome.of_fault(error)
+        outcome = _evaluate(expectation, sources)
+    except UnsuitableDataError as error:
+        outcome = Outcome.from_error(error)
     except InputError as error:
         raise InputError(f"The expectation {quoted(name)} cannot be applied: {str(error).rstrip('.')}.") from None
     severity: Severity = "critical" if expectation.severity == "critical" else "warning"
-    count = outcome.rows if outcome.judged is None else outcome.unexpected
-    words = message(expectation, outcome, sources[expectation.source].header)
-    return Finding(name, count, [none_of(int(not outcome.success), severity)], words)
+    count = outcome.rows if outcome.evaluated is None else outcome.unexpected
+    message = describe_outcome(expectation, outcome, sources[expectation.source].header)
+    return Finding(name, count, [none_of(int(not outcome.success), severity)], message)
 
 
-def _outcome(expectation: Expectation, sources: dict[str, Rows]) -> Outcome:
+def _evaluate(expectation: Expectation, sources: dict[str, SourceRows]) -> Outcome:
+    """Evaluate an expectation in the way that suits it: on the header, in SQL, on whole columns or in batches."""
     rows, scope = sources[expectation.source], expectation.kind.scope
     engine = rows.engine
     if scope == "schema":
-        return _of_columns(expectation, rows)
-    if other := expectation.other_table_name:
-        found = {"observed_value": rows.count, "other": sources[other].count}
-        return Outcome(rows.count == sources[other].count, rows.count, found=found)
-    question = question_of(expectation, rows)
-    require_sound(question)
-    if (rows.count > MOST_ROWS or not engine.is_local) and (outcome := summarised(question, rows)):
+        return _evaluate_on_header(expectation, rows)
+    if other_source := expectation.other_table_name:
+        other_count = sources[other_source].count
+        return Outcome(
+            rows.count == other_count, rows.count, details={"observed_value": rows.count, "other": other_count}
+        )
+    bound = bind_expectation(expectation, rows)
+    require_valid_arguments(bound)
+    if (rows.count > MAX_ROWS_IN_PANDAS or not engine.is_local) and (outcome := evaluate_in_sql(bound, rows)):
         return outcome
     if scope != "row" and not engine.is_local:
-        need = "the rows' order" if scope == "sequence" else "its whole column in one place"
-        raise InputError(f"it needs {need}, which Spark does not give. Remove it, or use `engine: duckdb`")
+        need = "the order of the rows" if scope == "sequence" else "its whole column in one place"
+        raise InputError(f"it needs {need}, which Spark does not provide. Remove it, or use `engine: duckdb`")
     if scope == "column":
-        return _of_whole_columns(question, rows)
-    outcome = engine.fold(rows.query(question.shape), partial(in_batches, question), partial(merged, question))
-    return outcome or on_frame(question, question.shape.frame([]))
+        return _evaluate_on_whole_columns(bound, rows)
+    outcome = engine.fold(rows.query(bound.layout), partial(evaluate_batches, bound), partial(merge_outcomes, bound))
+    return outcome or evaluate_frame(bound, bound.layout.to_frame([]))
 
 
-def _of_whole_columns(question: Question, rows: Rows) -> Outcome:
-    frames = [question.shape.frame([batch]) for batch in rows.engine.batches(rows.query(question.shape))]
-    return on_frame(question, pd.concat(frames, ignore_index=True) if frames else question.shape.frame([]))
+def _evaluate_on_whole_columns(bound: BoundExpectation, rows: SourceRows) -> Outcome:
+    """Load the expectation's columns into one data frame, and evaluate it there."""
+    frames = [bound.layout.to_frame([batch]) for batch in rows.engine.batches(rows.query(bound.layout))]
+    return evaluate_frame(bound, pd.concat(frames, ignore_index=True) if frames else bound.layout.to_frame([]))
 
 
-def _of_columns(expectation: Expectation, rows: Rows) -> Outcome:
+def _evaluate_on_header(expectation: Expectation, rows: SourceRows) -> Outcome:
+    """Evaluate an expectation about the source's column names, on an empty data frame with those columns."""
     names = rows.header if expectation.reads_every_column else list(rows.scan.columns)
     if rows.scan.is_text and not rows.scan.headers:
-        # The keys of JSON have no order.
-        wanted = [name for name in dict.fromkeys(expectation.column_list or ()) if name in names]
-        names = [*wanted, *(name for name in names if name not in wanted)]
+        # The keys of JSON have no order, so any expected order is met.
+        expected = [name for name in dict.fromkeys(expectation.column_list or ()) if name in names]
+        names = [*expected, *(name for name in names if name not in expected)]
         expectation = expectation.model_copy(update={"column_index": None})
-    success, found = asked(expectation.type, expectation.arguments, pd.DataFrame(columns=names))
-    return Outcome(success, rows.count, found=found)
+    success, details = run_expectation(expectation.type, expectation.arguments, pd.DataFrame(columns=names))
+    return Outcome(success, rows.count, details=details)

@@ -1,7 +1,7 @@
-"""What an expectation asked for and what was seen, in words."""
+"""The message of an expectation's check: what it requires, and what was found."""
 
 import ast
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from decimal import Decimal
 from numbers import Real
@@ -13,12 +13,15 @@ import pandas as pd
 from liftsift.formatting import counted, exact, listing, percent, printable, quoted
 from liftsift.spec import Expectation
 from liftsift.tasks.validate.expectations.run_great_expectations import Outcome
+from liftsift.tasks.validate.wording import inflect
 
-Words = Callable[[Expectation], str]
-LONGEST_FAULT = 300
+Describe = Callable[[Expectation], str]
+# Row conditions and errors are cut to this many characters.
+MAX_QUOTED_LENGTH = 300
 
 
-def shown(value: Any) -> str:
+def format_value(value: Any) -> str:
+    """Return a cell's value or an argument as a message shows it. Text is quoted, and long integers keep every digit."""
     if value is None or pd.isna(value) is True:
         return "no value"
     if isinstance(value, bool | np.bool_):
@@ -28,64 +31,73 @@ def shown(value: Any) -> str:
     if isinstance(value, Real | Decimal):
         return exact(float(value))
     if isinstance(value, list | tuple):
-        return f"({', '.join(map(shown, value))})"
-    return (
-        str(pd.Timestamp(value) if isinstance(value, np.datetime64) else value)
-        if isinstance(value, date | np.datetime64)
-        else quoted(value)
+        return f"({', '.join(map(format_value, value))})"
+    if isinstance(value, np.datetime64):
+        return str(pd.Timestamp(value))
+    return str(value) if isinstance(value, date) else quoted(value)
+
+
+def _list_or(values: Iterable[object] | None) -> str:
+    return listing(map(format_value, values or ()), joiner="or") or "nothing"
+
+
+def _list_and(values: Iterable[object] | None) -> str:
+    return listing(map(format_value, values or ())) or "nothing"
+
+
+def _describe_bounds(expectation: Expectation) -> str:
+    """Return words such as "at least 0 and below 100"."""
+    bounds = {
+        "above" if expectation.strict_min else "at least": expectation.min_value,
+        "below" if expectation.strict_max else "at most": expectation.max_value,
+    }
+    phrases = [
+        f"{comparison} {bound if isinstance(bound, str) else exact(bound)}"
+        for comparison, bound in bounds.items()
+        if bound is not None
+    ]
+    return " and ".join(phrases) or "anything"
+
+
+def _describe_patterns(expectation: Expectation) -> str:
+    """Return words such as `not match "a%" or "b%"`, for regular expressions or LIKE patterns."""
+    patterns = (
+        expectation.regex_list or expectation.like_pattern_list or [expectation.regex or expectation.like_pattern or ""]
     )
+    verb = "not match" if "_not_" in expectation.type else "match"
+    return f"{verb} {_list_and(patterns) if expectation.match_on == 'all' else _list_or(patterns)}"
 
 
-def _any(members: Iterable[object] | None, joiner: str = "or") -> str:
-    return listing(map(shown, members or ()), joiner=joiner) or "nothing"
+def _describe_quantile_ranges(expectation: Expectation) -> str:
+    """Return words such as "at least 1 at 25% and at most 9 at 75%"."""
+    ranges = expectation.arguments["quantile_ranges"]
+    phrases = []
+    for probability, (low, high) in zip(ranges["quantiles"], ranges["value_ranges"], strict=True):
+        bounds = _describe_bounds(expectation.model_copy(update={"min_value": low, "max_value": high}))
+        phrases.append(f"{bounds} at {exact(100 * probability)}%")
+    return listing(phrases)
 
 
-def _all(members: Iterable[object] | None) -> str:
-    return _any(members, "and")
-
-
-def _range(e: Expectation) -> str:
-    bounds = (
-        ("above" if e.strict_min else "at least", e.min_value),
-        ("below" if e.strict_max else "at most", e.max_value),
-    )
-    words = [f"{word} {end if isinstance(end, str) else exact(end)}" for word, end in bounds if end is not None]
-    return " and ".join(words) or "anything"
-
-
-def _matching(e: Expectation) -> str:
-    patterns = e.regex_list or e.like_pattern_list or [e.regex or e.like_pattern or ""]
-    return f"{'not ' * ('_not_' in e.type)}match {_all(patterns) if e.match_on == 'all' else _any(patterns)}"
-
-
-def _quantile_ranges(e: Expectation) -> str:
-    ranges = e.arguments["quantile_ranges"]
-    return listing(
-        f"{_range(e.model_copy(update={'min_value': low, 'max_value': high}))} at {exact(100 * share)}%"
-        for share, (low, high) in zip(ranges["quantiles"], ranges["value_ranges"], strict=True)
-    )
-
-
-# Each follows "should".
-DEMANDS: dict[str, Words] = {
+# What each type of expectation about values requires, in words that follow "should". `e` is the expectation.
+REQUIREMENTS: dict[str, Describe] = {
     "column_values_to_be_null": lambda e: "be missing",
     "column_values_to_not_be_null": lambda e: "be present",
     "column_values_to_be_unique": lambda e: "be unique",
-    "column_values_to_be_between": lambda e: f"be {_range(e)}",
-    "column_values_to_be_in_set": lambda e: f"be {_any(e.value_set)}",
-    "column_values_to_not_be_in_set": lambda e: f"not be {_any(e.value_set)}",
-    "column_values_to_be_of_type": lambda e: f"be of the type {shown(e.type_)}",
-    "column_type_to_be": lambda e: f"be of the type {shown(e.type_)}",
-    "column_values_to_be_in_type_list": lambda e: f"be of the type {_any(e.type_list)}",
-    "column_value_lengths_to_be_between": lambda e: f"have a length {_range(e)}",
-    "column_value_lengths_to_equal": lambda e: f"have a length of {shown(e.value)}",
+    "column_values_to_be_between": lambda e: f"be {_describe_bounds(e)}",
+    "column_values_to_be_in_set": lambda e: f"be {_list_or(e.value_set)}",
+    "column_values_to_not_be_in_set": lambda e: f"not be {_list_or(e.value_set)}",
+    "column_values_to_be_of_type": lambda e: f"be of the type {format_value(e.type_)}",
+    "column_type_to_be": lambda e: f"be of the type {format_value(e.type_)}",
+    "column_values_to_be_in_type_list": lambda e: f"be of the type {_list_or(e.type_list)}",
+    "column_value_lengths_to_be_between": lambda e: f"have a length of {_describe_bounds(e)}",
+    "column_value_lengths_to_equal": lambda e: f"have a length of {format_value(e.value)}",
     **{
-        f"column_values_to_{no}match_{form}{many}": _matching
-        for no in ("", "not_")
-        for form in ("regex", "like_pattern")
-        for many in ("", "_list")
+        f"column_values_to_{negation}match_{syntax}{suffix}": _describe_patterns
+        for negation in ("", "not_")
+        for syntax in ("regex", "like_pattern")
+        for suffix in ("", "_list")
     },
-    "column_values_to_match_strftime_format": lambda e: f"be times in the format {shown(e.strftime_format)}",
+    "column_values_to_match_strftime_format": lambda e: f"be times in the format {format_value(e.strftime_format)}",
     "column_values_to_be_dateutil_parseable": lambda e: "be dates or times",
     "column_values_to_be_json_parseable": lambda e: "be JSON",
     "column_values_to_match_json_schema": lambda e: "be JSON that fits the schema",
@@ -96,130 +108,168 @@ DEMANDS: dict[str, Words] = {
         + ("standard deviations of the mean" if e.method == "std" else "interquartile ranges of the quartiles")
     ),
     "column_value_z_scores_to_be_less_than": lambda e: (
-        f"be less than {shown(e.threshold)} standard deviations {'from' if e.double_sided else 'above'} the mean"
+        f"be less than {format_value(e.threshold)} standard deviations {'from' if e.double_sided else 'above'} the mean"
     ),
-    "column_distinct_values_to_be_in_set": lambda e: f"be {_any(e.value_set)}",
-    "column_distinct_values_to_contain_set": lambda e: f"include {_all(e.value_set)}",
-    "column_distinct_values_to_equal_set": lambda e: f"include {_all(e.value_set)}, and no others",
+    "column_distinct_values_to_be_in_set": lambda e: f"be {_list_or(e.value_set)}",
+    "column_distinct_values_to_contain_set": lambda e: f"include {_list_and(e.value_set)}",
+    "column_distinct_values_to_equal_set": lambda e: f"include {_list_and(e.value_set)}, and no others",
     "column_pair_values_a_to_be_greater_than_b": lambda e: (
         f"have the first {'at least as great as' if e.or_equal else 'greater than'} the second"
     ),
     "column_pair_values_to_be_equal": lambda e: "be equal",
-    "column_pair_values_to_be_in_set": lambda e: f"be {_any(e.value_pairs_set)}",
-    "multicolumn_sum_to_equal": lambda e: f"add up to {shown(e.sum_total)}",
+    "column_pair_values_to_be_in_set": lambda e: f"be {_list_or(e.value_pairs_set)}",
+    "multicolumn_sum_to_equal": lambda e: f"add up to {format_value(e.sum_total)}",
     "multicolumn_values_to_be_equal": lambda e: "be equal",
     "select_column_values_to_be_unique_within_record": lambda e: "differ within each row",
     "compound_columns_to_be_unique": lambda e: "be unique together",
 }
-# What is measured, and what that should be.
-STATISTICS: dict[str, tuple[str, Words]] = {
-    "column_min_to_be_between": ("minimum", _range),
-    "column_max_to_be_between": ("maximum", _range),
-    "column_mean_to_be_between": ("mean", _range),
-    "column_median_to_be_between": ("median", _range),
-    "column_sum_to_be_between": ("sum", _range),
-    "column_stdev_to_be_between": ("standard deviation", _range),
-    "column_unique_value_count_to_be_between": ("number of different values", _range),
-    "column_proportion_of_unique_values_to_be_between": ("share of different values", _range),
-    "column_proportion_of_non_null_values_to_be_between": ("share of rows with a value", _range),
-    "column_quantile_values_to_be_between": ("list of quantiles", _quantile_ranges),
+# For each type of expectation about a statistic: its name, and what it should be, in words that follow "should be".
+STATISTICS: dict[str, tuple[str, Describe]] = {
+    "column_min_to_be_between": ("minimum", _describe_bounds),
+    "column_max_to_be_between": ("maximum", _describe_bounds),
+    "column_mean_to_be_between": ("mean", _describe_bounds),
+    "column_median_to_be_between": ("median", _describe_bounds),
+    "column_sum_to_be_between": ("sum", _describe_bounds),
+    "column_stdev_to_be_between": ("standard deviation", _describe_bounds),
+    "column_unique_value_count_to_be_between": ("number of distinct values", _describe_bounds),
+    "column_proportion_of_unique_values_to_be_between": ("proportion of distinct values", _describe_bounds),
+    "column_proportion_of_non_null_values_to_be_between": ("proportion of rows with a value", _describe_bounds),
+    "column_quantile_values_to_be_between": ("list of quantiles", _describe_quantile_ranges),
     "column_most_common_value_to_be_in_set": (
         "most common value",
-        lambda e: _any(e.value_set) + ("" if e.ties_okay else ", with no tie"),
+        lambda e: _list_or(e.value_set) + ("" if e.ties_okay else ", with no tie"),
     ),
     "column_kl_divergence_to_be_less_than": (
-        "divergence from the expected distribution",
+        "Kullback-Leibler divergence from the expected distribution",
         lambda e: "anything" if e.threshold is None else f"at most {exact(e.threshold)}",
     ),
-    "table_row_count_to_be_between": ("number of rows", _range),
-    "table_row_count_to_equal": ("number of rows", lambda e: shown(e.value)),
+    "table_row_count_to_be_between": ("number of rows", _describe_bounds),
+    "table_row_count_to_equal": ("number of rows", lambda e: format_value(e.value)),
     "table_row_count_to_equal_other_table": ("number of rows", lambda e: f"that of {quoted(e.other_table_name)}"),
-    "table_column_count_to_be_between": ("number of columns", _range),
-    "table_column_count_to_equal": ("number of columns", lambda e: shown(e.value)),
+    "table_column_count_to_be_between": ("number of columns", _describe_bounds),
+    "table_column_count_to_equal": ("number of columns", lambda e: format_value(e.value)),
 }
 
 
-def message(expectation: Expectation, outcome: Outcome, header: list[str]) -> str:
-    kind, subject = expectation.type.removeprefix("expect_"), _subject(expectation)
-    opening = f"{printable(expectation.description.strip()).rstrip('.')}. " if expectation.description else ""
+def describe_outcome(expectation: Expectation, outcome: Outcome, header: list[str]) -> str:
+    """Return an expectation's message: its `description` if it has one, what it requires, and what was found."""
+    kind = expectation.type.removeprefix("expect_")
+    sentences = []
+    if expectation.description:
+        sentences.append(f"{printable(expectation.description.strip()).rstrip('.')}.")
     if kind in STATISTICS:
-        measure, demand = STATISTICS[kind]
-        seen = "" if outcome.fault else f" is {_observed(expectation, outcome)}, and"
-        other = f", which is {outcome.found['other']:,}" if "other" in outcome.found else ""
-        return f"{opening}The {measure} of {subject}{seen} should be {demand(expectation)}{other}.{_fault(outcome)}"
-    if expectation.kind.scope == "schema":
-        return opening + _of_columns(expectation, outcome, header)
-    demand_words = DEMANDS[kind](expectation) if kind in DEMANDS else f"meet {expectation.type}"
-    mostly = expectation.mostly
-    some = "Values" if mostly in (None, 1) else f"At least {exact(100 * (mostly or 0))}% of the values"
-    return f"{opening}{some} of {subject} should {demand_words}.{_fault(outcome) or _seen(expectation, outcome)}"
+        sentences.append(_describe_statistic(expectation, outcome, kind))
+        if outcome.error:
+            sentences.append(_describe_error(outcome.error))
+    elif expectation.kind.scope == "schema":
+        sentences.append(_describe_columns(expectation, outcome, header))
+    else:
+        requirement = REQUIREMENTS[kind](expectation) if kind in REQUIREMENTS else f"meet {expectation.type}"
+        mostly = expectation.mostly
+        values = "Values" if mostly in (None, 1) else f"At least {exact(100 * (mostly or 0))}% of the values"
+        sentences.append(f"{values} of {_describe_subject(expectation)} should {requirement}.")
+        sentences.append(_describe_error(outcome.error) if outcome.error else _describe_values(expectation, outcome))
+    return " ".join(sentences)
 
 
-def _subject(expectation: Expectation) -> str:
+def _describe_subject(expectation: Expectation) -> str:
+    """Return what an expectation is about, such as `"amount" in "orders"`, with any row condition."""
     source = quoted(expectation.source)
-    subject = f"{_all(expectation.subjects)} in {source}" if expectation.subjects else source
+    subject = f"{_list_and(expectation.subjects)} in {source}" if expectation.subjects else source
     if condition := expectation.condition:
-        return f"{subject}, where {printable(ast.unparse(condition))[:LONGEST_FAULT]},"
+        return f"{subject}, where {printable(ast.unparse(condition))[:MAX_QUOTED_LENGTH]},"
     return subject
 
 
-def _fault(outcome: Outcome) -> str:
-    if not outcome.fault:
-        return ""
-    cause = printable(" ".join(outcome.fault.split()))[:LONGEST_FAULT]
-    return f" That cannot be judged: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
+def _describe_error(error: str) -> str:
+    """Return a sentence on why an expectation could not be evaluated, on one line and of limited length."""
+    cause = printable(" ".join(error.split()))[:MAX_QUOTED_LENGTH]
+    return f"This expectation cannot be checked: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
 
 
-def _observed(expectation: Expectation, outcome: Outcome) -> str:
-    value = outcome.found.get("observed_value")
+def _describe_statistic(expectation: Expectation, outcome: Outcome, kind: str) -> str:
+    """Return a sentence such as `The mean of "amount" in "orders" is 3, and should be at most 2.`"""
+    statistic, describe_requirement = STATISTICS[kind]
+    observed = "" if outcome.error else f" is {_format_observed_value(expectation, outcome)}, and"
+    requirement = describe_requirement(expectation)
+    if "other" in outcome.details:
+        requirement += f", which is {outcome.details['other']:,}"
+    return f"The {statistic} of {_describe_subject(expectation)}{observed} should be {requirement}."
+
+
+def _format_observed_value(expectation: Expectation, outcome: Outcome) -> str:
+    """Return the statistic that the library observed. It reports an infinite divergence as None."""
+    value = outcome.details.get("observed_value")
     if isinstance(value, dict) and "values" in value:
-        return _all(value["values"])
+        return _list_and(value["values"])
     if isinstance(value, list):
-        return _all(value) if value else "unknown"
+        return _list_and(value) if value else "unknown"
     if value is None:
         return "infinite" if expectation.partition_object and outcome.rows else "unknown"
-    return shown(value)
+    return format_value(value)
 
 
-def _seen(expectation: Expectation, outcome: Outcome) -> str:
+def _describe_values(expectation: Expectation, outcome: Outcome) -> str:
+    """Return sentences on how many of the values, or rows of several columns, meet an expectation."""
+    if outcome.evaluated is None:
+        return _describe_details(outcome)
     noun = "row" if len(expectation.subjects) > 1 else "value"
-    if outcome.judged is None:
-        parts = [
-            _some(outcome.found, "unexpected", "other value", "Found"),
-            _some(outcome.found, "missing", "value", "Did not find"),
-            f" Found {shown(seen)}." if (seen := outcome.found.get("observed_value")) is not None else "",
-        ]
-        return "".join(parts) or (" They do." if outcome.success else " They do not.")
+    if not outcome.evaluated:
+        return f"There are no {noun}s to check."
+    evaluated = counted(outcome.evaluated, noun)
     if not outcome.unexpected:
-        return f" All {outcome.judged:,} meet that." if outcome.judged else f" There is no {noun} to judge."
-    share, example = percent(outcome.unexpected / outcome.judged), outcome.example
-    named = any(each is not None for each in example) and not expectation.type.endswith("null")
-    such = f", such as {shown(example if example[1:] else example[0])}" if named else ""
-    return f" Of {counted(outcome.judged, noun)}, {outcome.unexpected:,} ({share}) fall short{such}."
+        return f"That is true of {inflect(outcome.evaluated, f'the only {noun}', f'all {evaluated}')}."
+    proportion, example = percent(outcome.unexpected / outcome.evaluated), outcome.example
+    sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {inflect(outcome.unexpected, 'breaks', 'break')} that rule"
+    if any(value is not None for value in example) and not expectation.type.endswith("null"):
+        sentence += f", such as {format_value(example if len(example) > 1 else example[0])}"
+    return f"{sentence}."
 
 
-def _some(found: Any, key: str, noun: str, verb: str) -> str:
-    """Where the library lists only some, which ones is a matter of chance."""
-    if not (count := found.get(f"{key}_count")):
-        return ""
-    listed = found.get(f"partial_{key}_list") or []
-    names = f": {listing(sorted(map(shown, listed)))}" if len(listed) == count else ""
-    return f" {verb} {counted(count, noun)}{names}."
+def _describe_details(outcome: Outcome) -> str:
+    """Return sentences on what the library found for a whole column, such as its set of distinct values or its type."""
+    sentences = []
+    if unexpected := _count_and_list(outcome.details, "unexpected", "other value"):
+        sentences.append(f"The column has {unexpected}.")
+    if missing := _count_and_list(outcome.details, "missing", "expected value"):
+        sentences.append(f"The column lacks {missing}.")
+    if (observed := outcome.details.get("observed_value")) is not None:
+        sentences.append(f"The check found {format_value(observed)}.")
+    return " ".join(sentences) or ("The values meet that rule." if outcome.success else "The values break that rule.")
 
 
-def _of_columns(expectation: Expectation, outcome: Outcome, header: list[str]) -> str:
-    wanted = expectation.column_list or expectation.column_set or list(filter(None, [expectation.column]))
-    is_closed = not expectation.column and expectation.exact_match is not False
-    demand = f"the column{'s' * (len(wanted) != 1)} {_all(wanted)}" + ", and no others" * is_closed
-    demand += ", in that order" * (expectation.column_list is not None)
-    demand += "" if expectation.column_index is None else f" at index {expectation.column_index}"
-    lacking, extra = [each for each in wanted if each not in header], [each for each in header if each not in wanted]
-    faults = [f"It lacks {_all(lacking)}."] * bool(lacking) + [f"It also has {_all(extra)}."] * bool(
-        extra and is_closed
-    )
-    seen = (
-        "It does."
-        if outcome.success
-        else " ".join(faults) or f"Their order is {listing(map(quoted, header), most=30)}."
-    )
-    return f"{quoted(expectation.source)} should have {demand}. {seen}"
+def _count_and_list(details: Mapping[str, Any], key: str, noun: str) -> str | None:
+    """Return words such as `2 other values: "a" and "b"` for the library's unexpected or missing values, or None.
+
+    They are listed only if the library gives all of them, since which ones it would pick is a matter of chance.
+    """
+    if not (count := details.get(f"{key}_count")):
+        return None
+    values = details.get(f"partial_{key}_list") or []
+    if len(values) != count:
+        return counted(count, noun)
+    return f"{counted(count, noun)}: {listing(sorted(map(format_value, values)))}"
+
+
+def _describe_columns(expectation: Expectation, outcome: Outcome, header: list[str]) -> str:
+    """Return sentences on which columns a source should have, and how its header differs."""
+    expected = expectation.column_list or expectation.column_set or list(filter(None, [expectation.column]))
+    forbids_others = not expectation.column and expectation.exact_match is not False
+    requirement = f"the {inflect(len(expected), 'column', 'columns')} {_list_and(expected)}"
+    if forbids_others:
+        requirement += ", and no others"
+    if expectation.column_list is not None:
+        requirement += ", in that order"
+    if expectation.column_index is not None:
+        requirement += f" at index {expectation.column_index}"
+
+    differences = []
+    if missing := [name for name in expected if name not in header]:
+        differences.append(f"It lacks {_list_and(missing)}.")
+    if forbids_others and (extra := [name for name in header if name not in expected]):
+        differences.append(f"It also has {_list_and(extra)}.")
+    if outcome.success:
+        result = "It meets that rule."
+    else:
+        result = " ".join(differences) or f"Its columns are in the order {listing(map(quoted, header), most=30)}."
+    return f"The source {quoted(expectation.source)} should have {requirement}. {result}"

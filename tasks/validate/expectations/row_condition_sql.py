@@ -1,4 +1,4 @@
-"""A row condition in SQL, where it is plain enough to mean the same as in pandas."""
+"""Translate an expectation's row condition from pandas to SQL, where it is simple enough to mean the same in both."""
 
 import ast
 import math
@@ -7,61 +7,72 @@ from collections.abc import Mapping, Sequence
 from sqlglot import exp
 
 from liftsift.engine import sql
-from liftsift.tasks.validate.expectations.typed_rows import EXACT_IN_A_FLOAT, Field, Sort
+from liftsift.tasks.validate.expectations.typed_rows import MAX_EXACT_FLOAT, TypedColumn, ValueType
 
-SIGNS = {ast.Eq: "=", ast.NotEq: "=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
+# `!=` is translated as `=` and then negated, so that it is true of a missing value, as in pandas.
+SQL_OPERATORS = {ast.Eq: "=", ast.NotEq: "=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 
 
-def is_comparable(sort: Sort, value: object) -> bool:
+def is_comparable(value_type: ValueType, value: object) -> bool:
+    """Return whether SQL and pandas agree when they compare a column of this type with a literal value."""
     if isinstance(value, bool):
-        return sort == "flag"
+        return value_type == "flag"
     if isinstance(value, int | float):
-        return sort == "number" and abs(value) < EXACT_IN_A_FLOAT and not math.isnan(value)
-    return sort == "text" and isinstance(value, str) and "\0" not in value
+        return value_type == "number" and abs(value) < MAX_EXACT_FLOAT and not math.isnan(value)
+    return value_type == "text" and isinstance(value, str) and "\0" not in value
 
 
-def among(column: str, members: Sequence[str | float]) -> exp.Expr:
-    listed = [sql("$x", x=each) for each in members]
-    return (
-        sql("coalesce($test, FALSE)", test=sql(column).isin(*listed)) if listed else sql(f"{column} IS NULL AND FALSE")
-    )
+def is_in_sql(column: str, members: Sequence[str | float]) -> exp.Expr:
+    """Return SQL for `column IN (members)` that is false, never NULL, for a missing value or an empty list."""
+    if not members:
+        return sql(f"{column} IS NULL AND FALSE")
+    return sql("coalesce($test, FALSE)", test=sql(column).isin(*(sql("$x", x=member) for member in members)))
 
 
-def as_sql(node: ast.expr, fields: Mapping[str, Field]) -> exp.Expr | None:
-    """As in pandas, a comparison with a missing value is false, and so its opposite is true."""
+def condition_to_sql(node: ast.expr, columns: Mapping[str, TypedColumn]) -> exp.Expr | None:
+    """Return a row condition as SQL, or None if any part of it has no sure translation.
+
+    As in pandas, a comparison with a missing value is false, and so its negation is true.
+    """
     match node:
-        case ast.BoolOp(operator, parts):
-            tests = [test for part in parts if (test := as_sql(part, fields))]
-            return (
-                (exp.and_ if isinstance(operator, ast.And) else exp.or_)(*tests) if len(tests) == len(parts) else None
-            )
-        case ast.UnaryOp(ast.Not() | ast.Invert(), part):
-            return _opposite(as_sql(part, fields))
+        case ast.BoolOp(operator, operands):
+            tests = [test for operand in operands if (test := condition_to_sql(operand, columns))]
+            if len(tests) < len(operands):
+                return None
+            return exp.and_(*tests) if isinstance(operator, ast.And) else exp.or_(*tests)
+        case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+            return _negate(condition_to_sql(operand, columns))
         case ast.Call(ast.Attribute(ast.Name(name), "isnull" | "isna"), [], []):
             return sql(f"{name} IS NULL")
         case ast.Call(ast.Attribute(ast.Name(name), "notnull" | "notna"), [], []):
             return sql(f"{name} IS NOT NULL")
         case ast.Call(ast.Attribute(ast.Name(name), "isin"), [members], []):
-            return _compared(name, ast.In(), members, fields)
+            return _comparison_to_sql(name, ast.In(), members, columns)
         case ast.Compare(ast.Name(name), [operator], [other]):
-            test = _compared(name, operator, other, fields)
-            return _opposite(test) if isinstance(operator, ast.NotEq | ast.NotIn) else test
+            test = _comparison_to_sql(name, operator, other, columns)
+            return _negate(test) if isinstance(operator, ast.NotEq | ast.NotIn) else test
     return None
 
 
-def _opposite(test: exp.Expr | None) -> exp.Expr | None:
+def _negate(test: exp.Expr | None) -> exp.Expr | None:
     return exp.not_(test) if test else None
 
 
-def _compared(name: str, operator: ast.cmpop, other: ast.expr, fields: Mapping[str, Field]) -> exp.Expr | None:
-    sort, sign = fields[name].sort, SIGNS.get(type(operator))
+def _comparison_to_sql(
+    name: str, operator: ast.cmpop, other: ast.expr, columns: Mapping[str, TypedColumn]
+) -> exp.Expr | None:
+    """Return SQL that compares a column with another column, a literal or a list, or None if pandas might disagree.
+
+    For `!=` and `not in` it returns the positive test, which the caller negates.
+    """
+    value_type, sign = columns[name].type, SQL_OPERATORS.get(type(operator))
     if isinstance(other, ast.Name):
-        is_alike = sort == fields[other.id].sort and sort in ("number", "text", "time", "instant")
-        return sql(f"coalesce({name} {sign} {other.id}, FALSE)") if sign and is_alike else None
+        same_type = value_type == columns[other.id].type and value_type in ("number", "text", "time", "instant")
+        return sql(f"coalesce({name} {sign} {other.id}, FALSE)") if sign and same_type else None
     try:
         value = ast.literal_eval(other)
     except ValueError:
         return None
     if isinstance(operator, ast.In | ast.NotIn) and isinstance(value, list | tuple):
-        return among(name, value) if all(is_comparable(sort, each) for each in value) else None
-    return sql(f"coalesce({name} {sign} $x, FALSE)", x=value) if sign and is_comparable(sort, value) else None
+        return is_in_sql(name, value) if all(is_comparable(value_type, member) for member in value) else None
+    return sql(f"coalesce({name} {sign} $x, FALSE)", x=value) if sign and is_comparable(value_type, value) else None

@@ -1,4 +1,4 @@
-"""Great Expectations' own judgement of a frame, and of a stream of them."""
+"""Evaluate an expectation with Great Expectations itself, on one data frame or on a stream of batches."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,129 +11,160 @@ import pyarrow as pa
 from liftsift.engine.unit_blocks import gathered
 from liftsift.errors import InputError
 from liftsift.formatting import printable, quoted
-from liftsift.tasks.validate.expectations.bind_columns import Question
-from liftsift.tasks.validate.expectations.typed_rows import UnfitError
-from liftsift.tasks.validate.great_expectations_suite import batches
+from liftsift.tasks.validate.expectations.bind_columns import BoundExpectation
+from liftsift.tasks.validate.expectations.typed_rows import UnsuitableDataError
+from liftsift.tasks.validate.great_expectations_suite import use_batch_definition
 
 if TYPE_CHECKING:
     from great_expectations.expectations.expectation import Expectation
 
-# Each call of the library has a fixed cost.
+# Batches are large because each call of the library has a fixed cost.
 BATCH_ROWS = 250_000
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of `rows`, an expectation about each value `judged` some and found some `unexpected`, the least its `example`.
-
-    Any other has what the library `found`. One that could not be applied has a `fault`.
-    """
+    """The result of evaluating one expectation on some `rows`."""
 
     success: bool
     rows: int
-    judged: int | None = None
+    evaluated: int | None = None
+    """For an expectation about each value, how many were tested. None for any other, such as one about a mean."""
     unexpected: int = 0
+    """How many of the tested values break the expectation."""
     example: tuple[Any, ...] = ()
-    found: Mapping[str, Any] = field(default_factory=dict)
-    fault: str | None = None
+    """The smallest unexpected value, with one element for each tested column."""
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """The library's result, such as `observed_value`, for an expectation that is not about each value."""
+    error: str | None = None
+    """Why the expectation could not be evaluated, if it could not."""
 
     @classmethod
-    def of_counts(cls, question: Question, rows: int, judged: int, unexpected: int, example: tuple[Any, ...]) -> Self:
-        """By the library's own rule for `mostly`."""
-        success = not judged or (judged - unexpected) / judged >= question.arguments.get("mostly", 1)
-        return cls(success, rows, judged, unexpected, example)
+    def from_counts(
+        cls, bound: BoundExpectation, rows: int, evaluated: int, unexpected: int, example: tuple[Any, ...]
+    ) -> Self:
+        """Return an outcome that succeeds if the proportion `mostly` of the values is as expected, as the library's does."""
+        success = not evaluated or (evaluated - unexpected) / evaluated >= bound.arguments.get("mostly", 1)
+        return cls(success, rows, evaluated, unexpected, example)
 
     @classmethod
-    def of_fault(cls, error: UnfitError) -> Self:
-        return cls(False, error.count, fault=error.cause)
+    def from_error(cls, error: UnsuitableDataError) -> Self:
+        return cls(False, error.count, error=error.cause)
 
 
-def require_sound(question: Question) -> None:
-    """Raise InputError for arguments that no data could meet, whichever way the rows are then judged."""
-    with batches():
-        _built(question.type, question.arguments)
-    for regex in question.arguments.get("regex_list") or filter(None, [question.arguments.get("regex")]):
+def require_valid_arguments(bound: BoundExpectation) -> None:
+    """Raise InputError for invalid arguments, so that they are refused even if the expectation is then run in SQL."""
+    with use_batch_definition():
+        _build_expectation(bound.type, bound.arguments)
+    for regex in bound.arguments.get("regex_list") or filter(None, [bound.arguments.get("regex")]):
         try:
             pd.Series([""]).astype(str).str.contains(regex)
         except (re.error, ValueError) as error:
             raise InputError(f"{quoted(regex)} is not a regular expression: {error}") from None
 
 
-def _built(kind: str, arguments: Mapping[str, Any]) -> "Expectation":
+def _build_expectation(expectation_type: str, arguments: Mapping[str, Any]) -> "Expectation":
+    """Return the library's object for an expectation, or raise InputError if it refuses the arguments."""
     from great_expectations.expectations.registry import get_expectation_impl
 
     try:
-        return get_expectation_impl(kind)(**arguments)
+        return get_expectation_impl(expectation_type)(**arguments)
     except Exception as error:
         raise InputError(printable(" ".join(str(error).split()))) from None
 
 
-def asked(kind: str, arguments: Mapping[str, Any], frame: pd.DataFrame) -> tuple[bool, dict[str, Any]]:
-    """Whether the library finds an expectation met, and its result."""
-    with batches() as definition:
-        expectation = _built(kind, arguments)
+def run_expectation(
+    expectation_type: str, arguments: Mapping[str, Any], frame: pd.DataFrame
+) -> tuple[bool, dict[str, Any]]:
+    """Return whether a data frame meets an expectation, and the library's detailed result.
+
+    Raises UnsuitableDataError if the library raises an exception, or records one in its result.
+    """
+    with use_batch_definition() as definition:
+        expectation = _build_expectation(expectation_type, arguments)
         try:
             result = definition.get_batch({"dataframe": frame}).validate(expectation, result_format="BASIC")
         except Exception as error:
-            raise UnfitError(str(error)) from None
-    raised = result.exception_info or {}
-    for each in [raised] if "raised_exception" in raised else raised.values():
-        if each["raised_exception"]:
-            raise UnfitError(str(each["exception_message"]))
+            raise UnsuitableDataError(str(error)) from None
+    # The library gives either one record of an exception, or one for each of its metrics.
+    exception_info = result.exception_info or {}
+    for record in [exception_info] if "raised_exception" in exception_info else exception_info.values():
+        if record["raised_exception"]:
+            raise UnsuitableDataError(str(record["exception_message"]))
     return bool(result.success), dict(result.result)
 
 
-def on_frame(question: Question, frame: pd.DataFrame) -> Outcome:
-    success, result = asked(question.type, question.arguments, frame)
-    if "element_count" not in result:
-        return Outcome(success, len(frame), found=result)
-    judged, unexpected = result["element_count"] - (result.get("missing_count") or 0), result["unexpected_count"] or 0
-    return Outcome(success, len(frame), int(judged), int(unexpected), _least(question, frame) if unexpected else ())
+def evaluate_frame(bound: BoundExpectation, frame: pd.DataFrame) -> Outcome:
+    """Evaluate an expectation on one data frame, and count the unexpected values if it is about each value."""
+    success, details = run_expectation(bound.type, bound.arguments, frame)
+    if "element_count" not in details:
+        return Outcome(success, len(frame), details=details)
+    evaluated = details["element_count"] - (details.get("missing_count") or 0)
+    unexpected = details["unexpected_count"] or 0
+    return Outcome(
+        success, len(frame), int(evaluated), int(unexpected), _find_example(bound, frame) if unexpected else ()
+    )
 
 
-def _least(question: Question, frame: pd.DataFrame) -> tuple[Any, ...]:
-    """The library names the first unexpected values. The least does not depend on the order of the rows."""
-    if not _is_sequence(question):
+def _find_example(bound: BoundExpectation, frame: pd.DataFrame) -> tuple[Any, ...]:
+    """Return the smallest unexpected value, or the first one if the expectation is about the rows' order.
+
+    The library lists the first unexpected values. Sorting makes the example independent of the order of the rows.
+    """
+    if not _depends_on_order(bound):
         try:
             frame = frame.sort_values(list(frame.columns))
         except (TypeError, ValueError):
             return ()
-    for first in asked(question.type, question.arguments, frame)[1].get("partial_unexpected_list") or ():
-        parts: Iterable[Any] = first.values() if isinstance(first, dict) else first if frame.shape[1] > 1 else [first]
-        return tuple(None if pd.isna(each) is True else each for each in parts)
-    return ()
+    _, details = run_expectation(bound.type, bound.arguments, frame)
+    if not (unexpected := details.get("partial_unexpected_list")):
+        return ()
+    first = unexpected[0]
+    if isinstance(first, dict):
+        values: Iterable[Any] = first.values()
+    else:
+        values = first if frame.shape[1] > 1 else [first]
+    return tuple(None if pd.isna(value) is True else value for value in values)
 
 
-def _is_sequence(question: Question) -> bool:
-    return question.type.endswith(("increasing", "decreasing"))
+def _depends_on_order(bound: BoundExpectation) -> bool:
+    return bound.type.endswith(("increasing", "decreasing"))
 
 
-def in_batches(question: Question, stream: Iterator[pa.RecordBatch]) -> Outcome | None:
-    """For an expectation about each row alone, or about a row and the value before it. None for no batches."""
-    total, last = None, None
+def evaluate_batches(bound: BoundExpectation, batches: Iterator[pa.RecordBatch]) -> Outcome | None:
+    """Evaluate an expectation batch by batch, and merge the outcomes. Return None if there are no batches.
+
+    This suits an expectation about each row alone, or about a row and the value before it.
+    """
+    total, previous_row = None, None
     try:
-        for frame in map(question.shape.frame, gathered(stream, BATCH_ROWS)):
-            if last is not None and len(last):
-                # The library passes a first value, whatever it is.
-                own = on_frame(question, frame := pd.concat([last, frame], ignore_index=True))
-                own = replace(own, rows=own.rows - 1, judged=(own.judged or 1) - 1)
+        for frame in map(bound.layout.to_frame, gathered(batches, BATCH_ROWS)):
+            if previous_row is not None and len(previous_row):
+                # The library always passes a first value, so the previous batch's last goes first and is not counted.
+                frame = pd.concat([previous_row, frame], ignore_index=True)
+                outcome = evaluate_frame(bound, frame)
+                outcome = replace(outcome, rows=outcome.rows - 1, evaluated=(outcome.evaluated or 1) - 1)
             else:
-                own = on_frame(question, frame)
-            total, last = merged(question, total, own), frame.dropna().tail(1) if _is_sequence(question) else None
-    except UnfitError as error:
-        return Outcome.of_fault(error)
+                outcome = evaluate_frame(bound, frame)
+            total = merge_outcomes(bound, total, outcome)
+            if _depends_on_order(bound):
+                previous_row = frame.dropna().tail(1)
+    except UnsuitableDataError as error:
+        return Outcome.from_error(error)
     return total
 
 
-def merged(question: Question, one: Outcome | None, other: Outcome | None) -> Outcome | None:
-    if one is None or other is None:
-        return one or other
-    if one.fault or other.fault:
-        return one if one.fault else other
-    if one.judged is None or other.judged is None:
-        return replace(other if one.success else one, rows=one.rows + other.rows)
-    examples = [each.example for each in (one, other) if each.example]
-    if not _is_sequence(question):
-        examples.sort(key=lambda example: [(each is None, each) for each in example])
-    counts = (one.rows + other.rows, one.judged + other.judged, one.unexpected + other.unexpected)
-    return Outcome.of_counts(question, *counts, next(iter(examples), ()))
+def merge_outcomes(bound: BoundExpectation, first: Outcome | None, second: Outcome | None) -> Outcome | None:
+    """Return the outcome for two sets of rows together. None stands for no rows, and an error overrides the rest."""
+    if first is None or second is None:
+        return first or second
+    if first.error or second.error:
+        return first if first.error else second
+    rows = first.rows + second.rows
+    if first.evaluated is None or second.evaluated is None:
+        return replace(second if first.success else first, rows=rows)
+    examples = [outcome.example for outcome in (first, second) if outcome.example]
+    if not _depends_on_order(bound):
+        examples.sort(key=lambda example: [(value is None, value) for value in example])
+    evaluated, unexpected = first.evaluated + second.evaluated, first.unexpected + second.unexpected
+    return Outcome.from_counts(bound, rows, evaluated, unexpected, examples[0] if examples else ())

@@ -1,4 +1,7 @@
-"""A source's values as they lie, typed once for all rows, so that every batch looks alike to Great Expectations."""
+"""Read a source's raw columns for Great Expectations, with the types that pandas would give them.
+
+Each type is decided once, from all rows, so that every batch looks the same to the library.
+"""
 
 import ast
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,24 +25,29 @@ from liftsift.tasks.ingest.staging.required_columns import needs_of
 from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.null_values import without_null_values
 
-Sort = Literal["text", "number", "single", "flag", "date", "time", "instant", "other"]
-Use = Reading | Literal["time", "instant"]
+# "single" is a 32-bit float, "flag" a boolean, "time" a timestamp with no time zone, and "instant" one with a zone.
+ValueType = Literal["text", "number", "single", "flag", "date", "time", "instant", "other"]
+# How an expectation needs a column to be read.
+ReadAs = Reading | Literal["time", "instant"]
 
-# What pandas takes for missing. Here it counts only among numbers, booleans or times.
-MARKS = ["", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "NaN", "nan", "-NaN", "-nan", "None"]
-FORMS = {
-    "whole": r"\s*[+-]?\d+\s*",
-    "figure": r"(?i)\s*[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)\s*",
-    "flag": r"(?i)true|false",
-    "padded": r"\s*[+-]?0\d.*",
+# The text that pandas reads as missing. Here it is missing only in a column of numbers, booleans or timestamps.
+NA_STRINGS = ["", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "NaN", "nan", "-NaN", "-nan", "None"]
+# Patterns by which the type of a text column is inferred.
+TEXT_PATTERNS = {
+    "integer": r"\s*[+-]?\d+\s*",
+    "float": r"(?i)\s*[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)\s*",
+    "boolean": r"(?i)true|false",
+    "leading_zero": r"\s*[+-]?0\d.*",
 }
-EMPTY: dict[Sort, str] = {"text": "str", "number": "float64", "single": "float32", "flag": "bool"}
-EXACT_IN_A_FLOAT = 2**53
+# The pandas type of a column with no rows.
+EMPTY_DTYPES: dict[ValueType, str] = {"text": "str", "number": "float64", "single": "float32", "flag": "bool"}
+# From here up, a float cannot hold every integer.
+MAX_EXACT_FLOAT = 2**53
 VIEW = "expected"
 
 
-class UnfitError(Exception):
-    """The data is not such that the expectation can be applied, which fails it."""
+class UnsuitableDataError(Exception):
+    """An expectation cannot be evaluated on this data, which breaks it. `count` is the number of values at fault."""
 
     def __init__(self, cause: str, count: int = 1) -> None:
         super().__init__(cause, count)
@@ -47,166 +55,204 @@ class UnfitError(Exception):
 
 
 @dataclass(frozen=True)
-class Field:
-    """A column as the library sees it. It `is_object` where pandas would otherwise type each batch by its gaps."""
+class TypedColumn:
+    """A column's SQL expression, and the type that Great Expectations sees."""
 
     value: exp.Expr
-    sort: Sort
+    type: ValueType
     is_object: bool = False
+    """Force pandas' object type, where a batch's type would otherwise depend on whether it has missing values."""
 
 
 @dataclass(frozen=True)
-class Shape:
-    """The names and types of a query's columns, and the `condition` on them. It goes to where the rows are."""
+class FrameLayout:
+    """How to turn batches of a query into an expectation's data frame. On Spark it is sent to the executors."""
 
-    fields: dict[str, Field]
-    subjects: list[str]
+    columns: dict[str, TypedColumn]
+    tested: list[str]
+    """The columns that the expectation is about. The others are only for its row `condition`."""
     condition: ast.expr | None
     timezone: str
 
-    def frame(self, batches: Sequence[pa.RecordBatch]) -> pd.DataFrame:
-        """The subjects, in the rows that meet the condition."""
+    def to_frame(self, batches: Sequence[pa.RecordBatch]) -> pd.DataFrame:
+        """Return the tested columns, in the rows that meet the row condition."""
         table = pa.Table.from_batches(batches) if batches else None
-        frame = pd.DataFrame({name: self._series(table, name) for name in self.fields})
+        frame = pd.DataFrame({name: self._to_series(table, name) for name in self.columns})
         if self.condition and len(frame):
-            # pandas looks for backticks before it parses, and can mistake where a text ends.
-            written = ast.unparse(self.condition).replace("`", r"\x60")
+            # Backticks are escaped, because pandas looks for them before it parses and can mistake where a string ends.
+            expression = ast.unparse(self.condition).replace("`", r"\x60")
             try:
-                passes = frame.eval(written, engine="python", local_dict={}, global_dict={})
+                passes = frame.eval(expression, engine="python", local_dict={}, global_dict={})
             except Exception as error:
-                raise UnfitError(f"its row condition does not fit the values: {error}") from None
+                raise UnsuitableDataError(f"its row condition does not fit the values: {error}") from None
             if not (isinstance(passes, pd.Series) and pd.api.types.is_bool_dtype(passes)):
-                raise UnfitError("its row condition is not true or false of each row")
+                raise UnsuitableDataError("its row condition does not give true or false for each row")
             frame = frame[passes]
-        return frame[self.subjects].reset_index(drop=True)
+        return frame[self.tested].reset_index(drop=True)
 
-    def _series(self, table: pa.Table | None, name: str) -> pd.Series:
-        field = self.fields[name]
+    def _to_series(self, table: pa.Table | None, name: str) -> pd.Series:
+        """Return one column of an Arrow table as pandas should see it, or an empty column if there is no table."""
+        column = self.columns[name]
         if table is None:
-            return pd.Series(dtype=EMPTY.get(field.sort, "object"))
+            return pd.Series(dtype=EMPTY_DTYPES.get(column.type, "object"))
         series: pd.Series = table[name].to_pandas(integer_object_nulls=True)
-        series = series.dt.tz_convert(self.timezone) if field.sort == "instant" else series
-        return series.astype(object) if field.is_object else series
+        series = series.dt.tz_convert(self.timezone) if column.type == "instant" else series
+        return series.astype(object) if column.is_object else series
 
 
-class Rows:
-    """The rows of a source that pass its `where`."""
+class SourceRows:
+    """The rows of a source that pass its `where`, whose columns are typed on demand."""
 
     def __init__(self, engine: Engine, spec: Spec, table: Table, scan: Scan) -> None:
         self.engine, self.table, self.scan, self.timezone = engine, table, scan, spec.timezone
-        self._source, self._fields = spec.sources[scan.source], dict[tuple[str, Use], Field]()
+        self._source = spec.sources[scan.source]
+        self._typed_columns: dict[tuple[str, ReadAs], TypedColumn] = {}
         self.count: int = engine.value(f"SELECT count(*) FROM {scan.view}")
 
     @property
     def header(self) -> list[str]:
-        """The source's own columns, without those that the spec derives or spells otherwise."""
+        """The names of the source's own columns, without derived columns or the spec's other spellings of a name."""
         scan = self.table.opened
         if scan.headers:
             return list(dict.fromkeys(name for header in scan.headers.values() for name in header))
-        first = {column.sql: name for name, column in reversed(scan.columns.items())}
+        first_names = {column.sql: name for name, column in reversed(scan.columns.items())}
         derived = getattr(self._source, "columns", None) or ()
-        return [name for name, column in scan.columns.items() if first[column.sql] == name and name not in derived]
+        return [
+            name for name, column in scan.columns.items() if first_names[column.sql] == name and name not in derived
+        ]
 
-    def query(self, shape: Shape) -> exp.Select:
-        return select({name: field.value for name, field in shape.fields.items()}).from_(self.scan.view)
+    def query(self, layout: FrameLayout) -> exp.Select:
+        return select({name: column.value for name, column in layout.columns.items()}).from_(self.scan.view)
 
-    def field(self, name: str, use: Use) -> Field:
-        if (name, use) not in self._fields:
-            self._fields[name, use] = self._typed(name, use)
-        return self._fields[name, use]
+    def typed_column(self, name: str, read_as: ReadAs) -> TypedColumn:
+        """Return a column, read as an expectation needs it. The result is cached, since typing takes a scan."""
+        if (name, read_as) not in self._typed_columns:
+            self._typed_columns[name, read_as] = self._choose_type(name, read_as)
+        return self._typed_columns[name, read_as]
 
-    def _typed(self, name: str, use: Use) -> Field:
+    def _choose_type(self, name: str, read_as: ReadAs) -> TypedColumn:
+        """Keep a column's stored type if it has one. Read text as timestamps or numbers if asked, or else infer it."""
         column = self.scan.columns[name]
         if column.kind != "text":
-            return self._stored(sql(column.sql), use)
-        if use == "type" and self._type(sql(column.sql)) != "VARCHAR":
-            return Field(sql(column.sql), "other", is_object=True)
-        text = Field(sql(f"{column.sql}::VARCHAR"), "text")
-        if use in ("time", "instant"):
-            return self._times(name, text.value, use)
+            return self._from_stored_type(sql(column.sql), read_as)
+        if read_as == "type" and self._sql_type(sql(column.sql)) != "VARCHAR":
+            return TypedColumn(sql(column.sql), "other", is_object=True)
+        text = TypedColumn(sql(f"{column.sql}::VARCHAR"), "text")
+        if read_as in ("time", "instant"):
+            return self._parse_timestamps(name, text.value, read_as)
         is_untyped = self.scan.is_text or column.is_numeral
-        found = self._numbers(name, must=use == "number") if use in ("number", "order") else None
-        if found is None and is_untyped and use != "text":
-            found = self._inferred(text.value, use)
-        return found or text
+        typed = self._parse_numbers(name, required=read_as == "number") if read_as in ("number", "order") else None
+        if typed is None and is_untyped and read_as != "text":
+            typed = self._infer_from_text(text.value, read_as)
+        return typed or text
 
-    def _type(self, value: exp.Expr) -> str:
+    def _sql_type(self, value: exp.Expr) -> str:
         return self.engine.types(select({"x": value}).from_(self.scan.view))["x"]
 
-    def _stored(self, value: exp.Expr, use: Use) -> Field:
-        """As pandas reads it from Parquet, except that no digit of a long integer is lost to a gap."""
-        kind = self._type(value)
-        if kind in ("DOUBLE", "FLOAT"):
-            known = sql("CASE WHEN NOT isnan($x) THEN $x END", x=value)
-            return Field(known, "number" if kind == "DOUBLE" else "single")
-        if kind == "DATE":
-            return Field(value, "date", is_object=True)
-        if kind.startswith("TIMESTAMP"):
-            return Field(value, "instant" if "ZONE" in kind or "TZ" in kind else "time", is_object=use == "text")
-        gaps = self._count(sql("$x IS NULL", x=value))
-        if kind == "BOOLEAN":
-            as_number = Field(sql("$x::DOUBLE", x=value), "number")
-            return as_number if use == "number" else Field(value, "flag", is_object=bool(gaps))
-        is_decimal = kind.startswith("DECIMAL") or "HUGE" in kind
-        if not (gaps or is_decimal):
-            return Field(value, "number")
-        is_long = self._count(sql(f"abs($x::DOUBLE) >= {EXACT_IN_A_FLOAT}", x=value))
-        if use == "text" or (use == "type" and is_decimal) or (is_long and use not in ("type", "number")):
-            return Field(value, "other", is_object=True)
-        return Field(sql("$x::DOUBLE", x=value), "number")
+    def _from_stored_type(self, value: exp.Expr, read_as: ReadAs) -> TypedColumn:
+        """Type a column as pandas would from Parquet, except that long integers beside missing values keep every digit."""
+        sql_type = self._sql_type(value)
+        if sql_type in ("DOUBLE", "FLOAT"):
+            without_nan = sql("CASE WHEN NOT isnan($x) THEN $x END", x=value)
+            return TypedColumn(without_nan, "number" if sql_type == "DOUBLE" else "single")
+        if sql_type == "DATE":
+            return TypedColumn(value, "date", is_object=True)
+        if sql_type.startswith("TIMESTAMP"):
+            return TypedColumn(
+                value, "instant" if "ZONE" in sql_type or "TZ" in sql_type else "time", is_object=read_as == "text"
+            )
+        missing = self._count_rows(sql("$x IS NULL", x=value))
+        if sql_type == "BOOLEAN":
+            as_number = TypedColumn(sql("$x::DOUBLE", x=value), "number")
+            return as_number if read_as == "number" else TypedColumn(value, "flag", is_object=bool(missing))
+        is_decimal = sql_type.startswith("DECIMAL") or "HUGE" in sql_type
+        if not (missing or is_decimal):
+            return TypedColumn(value, "number")
+        has_long_integers = self._count_rows(sql(f"abs($x::DOUBLE) >= {MAX_EXACT_FLOAT}", x=value))
+        if (
+            read_as == "text"
+            or (read_as == "type" and is_decimal)
+            or (has_long_integers and read_as not in ("type", "number"))
+        ):
+            return TypedColumn(value, "other", is_object=True)
+        return TypedColumn(sql("$x::DOUBLE", x=value), "number")
 
-    def _inferred(self, text: exp.Expr, use: Use) -> Field | None:
-        """As `pandas.read_csv` would, from all rows. To tell values apart, 007 is not 7."""
-        cell = sql("CASE WHEN NOT list_contains($marks, $x) THEN $x END", x=text, marks=MARKS)
-        tests = {name: sql("regexp_full_match($x, $form)", x=cell, form=form) for name, form in FORMS.items()}
-        tests |= {"fits": sql("TRY_CAST($x AS BIGINT) IS NOT NULL", x=cell), "filled": sql("$x IS NOT NULL", x=cell)}
-        tests |= {"written": sql("$x IS NOT NULL", x=text)}
-        found = self.engine.measure(
+    def _infer_from_text(self, text: exp.Expr, read_as: ReadAs) -> TypedColumn | None:
+        """Infer numbers or booleans from all rows, as `pandas.read_csv` would, or return None to keep the text.
+
+        Where values are only told apart, as for uniqueness, leading zeros keep a column as text: 007 is not 7.
+        """
+        cell = sql("CASE WHEN NOT list_contains($marks, $x) THEN $x END", x=text, marks=NA_STRINGS)
+        tests = {
+            name: sql("regexp_full_match($x, $pattern)", x=cell, pattern=pattern)
+            for name, pattern in TEXT_PATTERNS.items()
+        }
+        tests |= {
+            "fits_bigint": sql("TRY_CAST($x AS BIGINT) IS NOT NULL", x=cell),
+            "present": sql("$x IS NOT NULL", x=cell),
+        }
+        tests |= {"not_null": sql("$x IS NOT NULL", x=text)}
+        counts = self.engine.measure(
             self.scan.view, {name: sql("count(*) FILTER (WHERE $test)", test=test) for name, test in tests.items()}
         )
-        if not found["written"]:
-            return Field(sql("TRY_CAST($x AS DOUBLE)", x=text), "number")
-        if not (filled := found["filled"]) or (use == "identity" and found["padded"]):
+        if not counts["not_null"]:
+            return TypedColumn(sql("TRY_CAST($x AS DOUBLE)", x=text), "number")
+        if not (present := counts["present"]) or (read_as == "identity" and counts["leading_zero"]):
             return None
-        if found["whole"] == filled:
-            return self._stored(sql("TRY_CAST($x AS BIGINT)", x=cell), use) if found["fits"] == filled else None
-        if found["figure"] == filled:
-            return Field(sql("TRY_CAST($x AS DOUBLE)", x=cell), "number")
-        return self._stored(sql("lower($x) = 'true'", x=cell), use) if found["flag"] == filled else None
+        if counts["integer"] == present:
+            return (
+                self._from_stored_type(sql("TRY_CAST($x AS BIGINT)", x=cell), read_as)
+                if counts["fits_bigint"] == present
+                else None
+            )
+        if counts["float"] == present:
+            return TypedColumn(sql("TRY_CAST($x AS DOUBLE)", x=cell), "number")
+        return (
+            self._from_stored_type(sql("lower($x) = 'true'", x=cell), read_as) if counts["boolean"] == present else None
+        )
 
-    def _numbers(self, name: str, *, must: bool) -> Field | None:
-        """Text that should be numbers is read as a metric reads it, in its own notation."""
+    def _parse_numbers(self, name: str, *, required: bool) -> TypedColumn | None:
+        """Parse text as numbers the way a metric would, in the source's notation, such as decimal commas.
+
+        If some values are not numbers, raise UnsuitableDataError if `required`, and otherwise return None.
+        """
         column: Column = with_notations(self.engine, self.scan, [name], self._source.decimal).columns[name]
-        if not (column.notation or column.codes) and (plain := self._inferred(sql(f"{column.sql}::VARCHAR"), "number")):
-            return plain
+        if not (column.notation or column.codes) and (
+            inferred := self._infer_from_text(sql(f"{column.sql}::VARCHAR"), "number")
+        ):
+            return inferred
         typed = values.number(name, column)
-        if must:
-            self._require(name, sql(f"{column.sql}::VARCHAR"), typed.unreadable, "a number")
-        return Field(typed.value, "number") if must or not self._count(typed.unreadable) else None
+        if required:
+            self._require_readable(name, sql(f"{column.sql}::VARCHAR"), typed.unreadable, "a number")
+        return TypedColumn(typed.value, "number") if required or not self._count_rows(typed.unreadable) else None
 
-    def _times(self, name: str, text: exp.Expr, use: Literal["time", "instant"]) -> Field:
+    def _parse_timestamps(self, name: str, text: exp.Expr, read_as: Literal["time", "instant"]) -> TypedColumn:
+        """Parse ISO 8601 text as timestamps, or raise UnsuitableDataError if some values are not."""
         instant = sql("TRY_CAST($x AS TIMESTAMPTZ)", x=text)
-        unreadable = sql("$t IS NULL AND NOT list_contains($marks, coalesce($x, ''))", t=instant, x=text, marks=MARKS)
-        self._require(name, text, unreadable, "a time in ISO 8601")
-        return Field(instant if use == "instant" else sql("$t::TIMESTAMP", t=instant), use)
+        unreadable = sql(
+            "$t IS NULL AND NOT list_contains($marks, coalesce($x, ''))", t=instant, x=text, marks=NA_STRINGS
+        )
+        self._require_readable(name, text, unreadable, "a time in ISO 8601")
+        return TypedColumn(instant if read_as == "instant" else sql("$t::TIMESTAMP", t=instant), read_as)
 
-    def _require(self, name: str, text: exp.Expr, unreadable: exp.Expr, expected: str) -> None:
+    def _require_readable(self, name: str, text: exp.Expr, unreadable: exp.Expr, expected: str) -> None:
+        """Raise UnsuitableDataError, with an example, if any row meets the SQL condition `unreadable`."""
         query = sql(f"SELECT count(*), min($x) FROM {self.scan.view} WHERE $bad", x=text, bad=unreadable)
         count, example = self.engine.row(query)
         if count:
-            cause = f"{quoted(name)} has {counted(count, 'value')} that cannot be read as {expected}"
-            raise UnfitError(f"{cause}, such as {quoted(example)}", count)
+            cause = f"the column {quoted(name)} has {counted(count, 'value')} that cannot be read as {expected}"
+            raise UnsuitableDataError(f"{cause}, such as {quoted(example)}", count)
 
-    def _count(self, test: exp.Expr) -> int:
+    def _count_rows(self, test: exp.Expr) -> int:
         return int(self.engine.value(sql(f"SELECT count(*) FROM {self.scan.view} WHERE $test", test=test)))
 
 
 @contextmanager
-def rows_of(engine: Engine, spec: Spec, table: Table, named: Iterable[str]) -> Iterator[Rows]:
-    """With those of the `named` columns that it has. The source's `null_values` are missing here too."""
+def open_source_rows(engine: Engine, spec: Spec, table: Table, column_names: Iterable[str]) -> Iterator[SourceRows]:
+    """Yield a source's rows, with those of the named columns that exist. Its `null_values` are read as missing."""
     opened, name = table.opened, f"{VIEW}_{table.name}"
     needs = needs_of(spec, opened.source)
-    needs.note("an expectation", *(each for each in named if each in opened.columns))
+    needs.note("an expectation", *(column for column in column_names if column in opened.columns))
     opened = opened.require(needs.columns)
     with explaining_read_errors(opened.label, opened.files):
         # Views that are made from this one must not take the names of those that the staged table reads.
@@ -215,11 +261,11 @@ def rows_of(engine: Engine, spec: Spec, table: Table, named: Iterable[str]) -> I
             engine, replace(opened, view=f"{name}_opened", unsieved=None), needs.source, needs.columns
         )
         if scan.is_text:
-            columns = [scan.columns[each] for each in needs.columns]
-            kept = dict.fromkeys(["file", *(raw for each in columns for raw in (each.sql, each.codes) if raw)])
+            columns = [scan.columns[column] for column in needs.columns]
+            kept = dict.fromkeys(["file", *(raw for column in columns for raw in (column.sql, column.codes) if raw)])
             load(engine, scan, f"{name}_parsed", exp.select(*kept).from_(scan.view), needs.columns)
             scan = replace(scan, view=f"{name}_parsed")
         engine.view(name, exp.select("*").from_(scan.view).where(table.in_scope))
-        yield Rows(engine, spec, table, replace(scan, view=name))
+        yield SourceRows(engine, spec, table, replace(scan, view=name))
     engine.drop_table(f"{name}_parsed")
     require_unchanged(opened.files)

@@ -1,114 +1,159 @@
 """Checks on the units' values: whether covariates are balanced, and whether the normal approximation can hold."""
 
+from typing import NamedTuple
+
 from liftsift.formatting import counted, exact, listing, number, p_statement, percent, quoted
 from liftsift.stats.diagnostics.srm_and_balance import imbalance
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.tasks.validate.wording import label_names
 
+# An imbalanced covariate warns at this significance level.
 BALANCE_LEVEL = 0.001
-GROSS_LEVEL, GROSS_DIFFERENCE = 1e-6, 0.25
-MOST_VARIANCE_FROM_ONE_UNIT, ENOUGH_FOR_AN_OUTLIER = 0.25, 100
-# On real revenue, 95% intervals start to cover under 93% at about this many units per squared skewness.
+# It fails at this level, if the difference is also over this many standard deviations.
+SEVERE_IMBALANCE_LEVEL = 1e-6
+SEVERE_DIFFERENCE = 0.25
+# A unit is an outlier if it accounts for over this proportion of the variance, among at least this many units.
+MAX_VARIANCE_FROM_ONE_UNIT = 0.25
+MIN_UNITS_FOR_OUTLIER = 100
+# On real revenue, 95% confidence intervals start to cover under 93% at about this many units per squared skewness.
 UNITS_PER_SQUARED_SKEWNESS = 10
+# The normal approximation needs this many informative observations in each variant.
 FEWEST_OBSERVATIONS = 30
 
 
-def covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
-    """A covariate that differs between arms beyond chance was probably measured after exposure."""
+class _BalanceTest(NamedTuple):
+    """One covariate in one variant against control. The p-value is uncorrected."""
+
+    covariate: str
+    variant: str
+    standardised_difference: float
+    p_value: float
+
+
+def check_covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """Check that no covariate differs from control beyond chance. One that does was probably measured after exposure."""
     covariates = {
-        description: (summarised, column)
-        for summarised in aggregates.metrics.values()
-        for description, column in summarised.layout.covariates.items()
+        description: (metric, column)
+        for metric in aggregates.metrics.values()
+        for description, column in metric.layout.covariates.items()
     }
-    tests = [
-        (found, description, variant)
-        for description, (summarised, column) in covariates.items()
-        for arm, variant in enumerate(aggregates.variants[1:], 1)
-        if (found := imbalance(summarised.against(arm), arm, column))
-    ]
+    tests = []
+    for description, (metric, column) in covariates.items():
+        for arm, variant in enumerate(aggregates.variants[1:], 1):
+            if result := imbalance(metric.against(arm), arm, column):
+                tests.append(_BalanceTest(description, variant, result.standardised, result.p_value))
     if not tests:
         return None
-    # A category's two levels tie but for rounding, which must not decide between them.
-    worst, description, variant = min(
-        tests, key=lambda test: (float(f"{test[0].p_value:.6g}"), -round(abs(test[0].standardised), 9))
-    )
+    # The two levels of a category tie except for floating-point error, which must not decide between them.
+    worst = min(tests, key=lambda test: (float(f"{test.p_value:.6g}"), -round(abs(test.standardised_difference), 9)))
     # Bonferroni's correction, so that the false-alarm rate does not grow with the number of covariates.
-    p_values = [min(found.p_value * len(tests), 1.0) for found, *_ in tests]
-    large = [p for p, (found, *_) in zip(p_values, tests, strict=True) if abs(found.standardised) > GROSS_DIFFERENCE]
+    p_values = [min(test.p_value * len(tests), 1.0) for test in tests]
+    severe_p_values = [
+        p_value
+        for p_value, test in zip(p_values, tests, strict=True)
+        if abs(test.standardised_difference) > SEVERE_DIFFERENCE
+    ]
+    imbalanced = sum(p_value < BALANCE_LEVEL for p_value in p_values)
+    outcome = "differ from control by more than chance" if imbalanced else "match control within chance"
     message = (
-        f"Of {counted(len(tests), 'comparison')} with control, "
-        f"the least balanced is {description} in {quoted(variant)}: "
-        f"{number(worst.standardised, digits=2, signed=True)} standard deviations ({p_statement(min(p_values))})."
+        f"The variants {outcome} in their covariates, the values from before exposure that results are adjusted for. "
+        f"In {counted(len(tests), 'comparison')}, the clearest difference is in {worst.covariate}, where the variant "
+        f"{quoted(worst.variant)} differs by {number(worst.standardised_difference, digits=2, signed=True)} standard "
+        f"deviations ({p_statement(min(p_values))})."
     )
     advice = "Either assignment was not random, or that covariate was measured after exposure and must not be used."
-    advice += " After a restart, the `pre_period` was already treated: remove it." * bool(dataset.spec.pre_period)
-    limits = [Limit(min(p_values), low=BALANCE_LEVEL), Limit(min(large, default=1.0), "critical", low=GROSS_LEVEL)]
-    return Finding("covariate_balance", sum(p < BALANCE_LEVEL for p in p_values), limits, message, advice)
+    if dataset.spec.pre_period:
+        advice += " If the experiment was restarted, its earlier run affected the pre-period, so remove `pre_period`."
+    limits = [
+        Limit(min(p_values), low=BALANCE_LEVEL),
+        Limit(min(severe_p_values, default=1.0), "critical", low=SEVERE_IMBALANCE_LEVEL),
+    ]
+    return Finding("covariate_balance", imbalanced, limits, message, advice)
 
 
-def extreme_covariates(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
-    """This only says what was done."""
-    clips = {
-        each.description: each.clip
+def report_extreme_covariates(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """List the covariates whose extreme values were capped in the regression adjustment. This check never warns."""
+    caps = {
+        covariate.description: covariate.clip
         for recipe in aggregates.recipes.values()
-        for each in recipe.covariates or ()
-        if each.clip
+        for covariate in recipe.covariates or ()
+        if covariate.clip
     }
-    if not clips:
+    if not caps:
         return None
-    told = listing(f"{description} ({counted(clip.units, 'unit')})" for description, clip in clips.items())
-    message = f"A few far values dominate {told}, so their excess is adjusted for with one slope for all variants."
-    return Finding("extreme_covariates", len(clips), [], message)
+    covariates = listing(f"{description} ({counted(cap.units, 'unit')})" for description, cap in caps.items())
+    message = (
+        f"A few units have extreme values of {covariates}. To keep them from distorting the CUPED adjustment, the "
+        "extreme part of those values is adjusted for in the same way in all variants. No action is needed."
+    )
+    return Finding("extreme_covariates", len(caps), [], message)
 
 
-def outliers(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
-    """Totals show no extremes, and only the least that a metric is skewed."""
-    sentences, smallest = [], min(dataset.shares.values())
+def check_outliers(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
+    """Check that no single unit dominates a metric's variance, and that no metric is too skewed for its sample size.
+
+    A table of totals shows no extreme values and only a lower bound on skewness, so it can warn but never pass.
+    """
+    smallest_allocation = min(dataset.shares.values())
+    warnings = []
     for name, summary in aggregates.summaries.items():
         column = aggregates.metrics[name].layout.metrics[name].plain.outcome
         pooled = aggregates.metrics[name].pooled
-        mean, squares = pooled.mean[column], pooled.products[column, column]
-        if summary.is_proportion or not squares:
+        mean, sum_of_squares = pooled.mean[column], pooled.products[column, column]
+        if summary.is_proportion or not sum_of_squares:
             continue
-        ends = [end for end in (summary.lowest, summary.highest) if end is not None]
-        extreme = max(ends, key=lambda value: abs(value - mean), default=mean)
-        share = (extreme - mean) ** 2 / squares
-        if summary.units >= ENOUGH_FOR_AN_OUTLIER and share > MOST_VARIANCE_FROM_ONE_UNIT:
-            sentences.append(
-                f"One unit, at {exact(extreme)}, makes {percent(share)} of the variance of {quoted(name)}."
+        extremes = [value for value in (summary.lowest, summary.highest) if value is not None]
+        extreme = max(extremes, key=lambda value: abs(value - mean), default=mean)
+        variance_proportion = (extreme - mean) ** 2 / sum_of_squares
+        if summary.units >= MIN_UNITS_FOR_OUTLIER and variance_proportion > MAX_VARIANCE_FROM_ONE_UNIT:
+            warnings.append(
+                f"One unit, with a value of {exact(extreme)}, accounts for {percent(variance_proportion)} of the "
+                f"variance of the metric {quoted(name)}."
             )
-        elif summary.skewness and summary.skewness**2 * UNITS_PER_SQUARED_SKEWNESS > summary.units * smallest:
-            sentences.append(
-                f"{quoted(name)} is too skewed ({number(summary.skewness, digits=2)}) for its smallest variant."
+        elif (
+            summary.skewness and summary.skewness**2 * UNITS_PER_SQUARED_SKEWNESS > summary.units * smallest_allocation
+        ):
+            warnings.append(
+                f"The metric {quoted(name)} is too skewed (skewness {number(summary.skewness, digits=2)}) for the "
+                "number of units in the smallest variant."
             )
-    if dataset.spec.totals and not sentences:
+    if dataset.spec.totals and not warnings:
         return None
-    message = " ".join(sentences) or "No metric's tail is too heavy for its sample."
-    cap = "cap them before they are added up" if dataset.spec.totals else "set a `cap` such as p99"
-    advice = f"So heavy a tail makes estimates unsteady. Check the largest values, or {cap}."
-    return Finding("outliers", len(sentences), [none_of(len(sentences))], message, advice)
+    message = " ".join(warnings) or "No metric has outliers that are too extreme for its sample size."
+    capping = "cap them before they are added up" if dataset.spec.totals else "limit them with a `cap` such as p99"
+    advice = f"A few extreme values make the estimate unreliable. Check the largest values, or {capping}."
+    return Finding("outliers", len(warnings), [none_of(len(warnings))], message, advice)
 
 
-def small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
-    """Judged on the number of non-zero values that the smallest arm should have, not on the number it happens to."""
-    thin = []
+def check_small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
+    """Check that every variant has enough units, clusters and non-zero values of each metric.
+
+    It goes by the non-zero values that a variant should have at the pooled rate, not by how many it happens to have.
+    """
+    small_metrics = []
     for name, summary in aggregates.summaries.items():
         column = aggregates.metrics[name].layout.metrics[name].plain.outcome
-        arms = [arm for arm in aggregates.metrics[name].arms if arm.count(column)]
-        informative = [
-            min(arm.count(column) / arm.cluster_size(column), arm.count(column) * summary.unusual_share) for arm in arms
+        effective_sizes = [
+            min(arm.count(column) / arm.cluster_size(column), arm.count(column) * summary.unusual_share)
+            for arm in aggregates.metrics[name].arms
+            if arm.count(column)
         ]
         if not dataset.spec.units.variant:
-            informative = [share * size for size in informative for share in dataset.shares.values()]
-        if len(informative) < 2 or min(informative) < FEWEST_OBSERVATIONS:
-            thin.append(quoted(name))
-    message = (
-        f"In some variant, {listing(thin)} can rest on "
-        f"fewer than {FEWEST_OBSERVATIONS} units, clusters or non-zero values."
-        if thin
-        else "Every metric has enough data in every variant for its intervals to hold."
+            # Data for planning has no variants, so it is divided by the planned allocation.
+            effective_sizes = [allocation * size for size in effective_sizes for allocation in dataset.shares.values()]
+        if len(effective_sizes) < 2 or min(effective_sizes) < FEWEST_OBSERVATIONS:
+            small_metrics.append(name)
+    if small_metrics:
+        message = (
+            f"The sample is small for the {label_names('metric', small_metrics)}: a variant can be expected to have "
+            f"fewer than {FEWEST_OBSERVATIONS} units, clusters or non-zero values."
+        )
+    else:
+        message = "Every metric has enough data in every variant for reliable confidence intervals."
+    advice = (
+        "With so little data, p-values and confidence intervals are only approximate, unless they come from an exact "
+        "test. Collect more data before relying on them."
     )
-    return Finding(
-        "small_samples", len(thin), [none_of(len(thin))], message, "Any test but an exact one is then only rough."
-    )
+    return Finding("small_samples", len(small_metrics), [none_of(len(small_metrics))], message, advice)

@@ -1,4 +1,4 @@
-"""Checks on what the sources hold."""
+"""Checks on what the sources hold: how they were read, rows with missing keys or values, and mistakes in filters."""
 
 import re
 
@@ -8,143 +8,192 @@ from liftsift.spec import UNITS, Spec
 from liftsift.spec.fixes import Mend, told
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.values.filter_warnings import Slip
 from liftsift.tasks.validate.assignment.sample_ratio import SAMPLE_RATIO_LEVEL
-from liftsift.tasks.validate.findings import Finding, Suspicion, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.wording import inflect, label_names, label_source
 
-# An id with this many times the rows of the busiest ordinary one is shared.
-CROWD = 10
+# Ids that look like placeholders: one character repeated, such as 0 or -1, or a word with no digits.
+PLACEHOLDER_ID = r"-?(\w)(-?\1)*|\D+"
+# Such an id is shared by many units if it has this many times the rows of the busiest ordinary id.
+SHARED_ID_RATIO = 10
+# The spec keys for the columns that every row needs, each with what a message calls the column's value.
+KEY_NOUNS = {"id": "id", "variant": "variant", "cluster": "cluster", "time": "timestamp"}
 
 
-def columns(engine: Engine, dataset: Dataset) -> Finding:
-    """Ingest has already refused a missing column or an unreadable value. This shows how the rest was read."""
-    sentences = []
+def check_columns(engine: Engine, dataset: Dataset) -> Finding:
+    """Report how each source was read, and warn if one is empty or reading it took a guess.
+
+    A missing column or an unreadable value has already stopped the run, in the ingest stage.
+    """
+    sentences = ["Every column is present and readable."]
     for name, table in dataset.tables.items():
-        if table.span:
-            passing = ", that pass its `where`" * bool(dataset.spec.sources[name].where)
-            facts = [f"{counted(table.rows, 'row')} in the time that the readout needs{passing}"]
-        else:
-            facts = [counted(table.input.rows, "row")]
-            source = dataset.spec.sources[name]
-            kept = "are kept" if source.unique or source.experiment else "pass its `where`"
-            facts += [f"of which {table.rows:,} {kept}"] * (table.rows < table.input.rows)
-        if table.times and table.rows:
-            facts.append(f"with {quoted(dataset.spec.sources[name].time)} read as {table.times}")
-        if table.categories:
-            facts.append(f"with {listing(map(quoted, table.categories))} read as categories")
-        sentences.append(f"{quoted(name)} has {', '.join(facts)}.")
-        sentences += table.notes.sentences(quoted(name))
-        if table.unwanted:
-            sentences.append(f"`without` leaves out {counted(dataset.cohort.eligible.unwanted, 'unit')}.")
-    empty = sum(not table.rows for table in dataset.tables.values())
-    doubts = empty + sum(len(table.notes.doubts) for table in dataset.tables.values())
-    message = " ".join(["Every column is present and readable.", *sentences])
-    return Finding("columns", doubts, [none_of(doubts)], message, "An empty log makes its metrics zero." * bool(empty))
+        sentences += _describe_table(dataset, name, table)
+    empty_tables = sum(not table.rows for table in dataset.tables.values())
+    warnings = empty_tables + sum(len(table.notes.doubts) for table in dataset.tables.values())
+    advice = "The metrics of an empty event log are zero for every unit." if empty_tables else ""
+    return Finding("columns", warnings, [none_of(warnings)], " ".join(sentences), advice)
 
 
-def missing_ids(engine: Engine, dataset: Dataset) -> Finding:
-    parts, total = [], 0
-    for name, table in dataset.tables.items():
-        if count := table.counts.incomplete:
-            empty = listing((quoted(column) for column, found in table.counts.absent.items() if found), joiner="or")
-            words = f", which {listing(map(quoted, table.non_ids), joiner='or')} is not" * bool(table.non_ids)
-            parts.append(
-                f"{counted(count, 'row')} of {quoted(name)} ({percent(count / table.rows)}) with no {empty}{words}"
-            )
-            total += count
-    message = (
-        f"Left out: {listing(parts)}." if parts else "Every row has its id, variant and time, where these are used."
+def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
+    """Return sentences on how many of a source's rows are used, and how its columns were read."""
+    source = dataset.spec.sources[name]
+    if table.span:
+        rows = f"{counted(table.rows, 'row')} in the period that the analysis needs"
+        if source.where:
+            rows += ", after its `where` filter"
+    else:
+        rows = counted(table.input.rows, "row")
+        if table.rows < table.input.rows:
+            keeper = "the analysis" if source.unique or source.experiment else "its `where` filter"
+            rows += f", of which {keeper} keeps {table.rows:,}"
+    clauses = [f"The {label_source(dataset.spec, name)} has {rows}"]
+    if table.times and table.rows:
+        clauses.append(f"with {quoted(source.time)} read as {table.times}")
+    if table.categories:
+        clauses.append(f"with {listing(map(quoted, table.categories))} read as categories")
+    sentences = [f"{', '.join(clauses)}.", *table.notes.sentences(quoted(name))]
+    if table.unwanted:
+        sentences.append(f"The filter `without` leaves out {counted(dataset.cohort.eligible.unwanted, 'unit')}.")
+    return sentences
+
+
+def check_missing_ids(engine: Engine, dataset: Dataset) -> Finding:
+    """Count the rows that lack an id, variant, cluster or timestamp, and warn of an id that many units may share."""
+    incomplete = {name: table for name, table in dataset.tables.items() if table.counts.incomplete}
+    incomplete_rows = sum(table.counts.incomplete for table in incomplete.values())
+    sentences = [_describe_incomplete_rows(dataset.spec, name, table) for name, table in incomplete.items()]
+    if not (shared_ids := _find_shared_ids(engine, dataset)):
+        message = " ".join(sentences) or "No row lacks an id, variant or timestamp that the analysis needs."
+        return Finding("missing_ids", incomplete_rows, [none_of(incomplete_rows)], message)
+    ids, shared_rows = label_names("id", shared_ids), sum(shared_ids.values())
+    sentences.append(
+        f"The unit table has {counted(shared_rows, 'row')} with the {ids}, which may be a placeholder that many units share."
     )
-    if not (shared := _shared_ids(engine, dataset)):
-        return Finding("missing_ids", total, [none_of(total)], message)
-    ids, mends = (
-        listing(map(quoted, shared)),
-        [Mend.of_null_values(dataset.spec, UNITS, {str(dataset.spec.units.id): [*shared]})],
-    )
-    crowd = f"The id {ids} has {counted(sum(shared.values()), 'row')}, so it may stand for many units."
-    advice, suspicion = f"If so, set {told(mends)}.", Suspicion(f"the id {ids} may stand for many units")
-    return Finding(
-        "missing_ids",
-        total + sum(shared.values()),
-        [none_of(1)],
-        f"{message} {crowd}" if parts else crowd,
-        advice,
-        mends,
-        suspicion,
-    )
+    fixes = [Mend.of_null_values(dataset.spec, UNITS, {str(dataset.spec.units.id): [*shared_ids]})]
+    advice = f"If it is a placeholder, leave those rows out with {told(fixes)}."
+    possible_bias = PossibleBias(f"The {ids} may be shared by many units.")
+    count = incomplete_rows + shared_rows
+    return Finding("missing_ids", count, [none_of(1)], " ".join(sentences), advice, fixes, possible_bias)
 
 
-def _shared_ids(engine: Engine, dataset: Dataset) -> dict[str, int]:
-    """Ids such as 0, −1 or "guest", which could be real but for their many rows."""
+def _describe_incomplete_rows(spec: Spec, name: str, table: Table) -> str:
+    """Return a sentence on a source's incomplete rows, which says what they lack and in which column."""
+    source, count = spec.sources[name], table.counts.incomplete
+    nouns = {getattr(source, key, None): noun for key, noun in KEY_NOUNS.items()}
+    lacking = [
+        f"no {nouns.get(column, 'value')} in the column {quoted(column)}"
+        for column, rows in table.counts.absent.items()
+        if rows
+    ]
+    description = (
+        f"The analysis leaves out {counted(count, 'row')} ({percent(count / table.rows)}) of the "
+        f"{label_source(spec, name)} that {inflect(count, 'has', 'have')} {listing(lacking, joiner='or')}."
+    )
+    if table.non_ids:
+        description += f" An id of {listing(map(quoted, table.non_ids), joiner='or')} is treated as missing."
+    return description
+
+
+def _find_shared_ids(engine: Engine, dataset: Dataset) -> dict[str, int]:
+    """Return the row counts of ids such as 0, -1 or "guest", which could be real ids if they had fewer rows."""
     if not (dataset.cohort.regrouped and dataset.spec.units.id):
         return {}
     busiest = dict(engine.rows("SELECT id, exposures FROM assigned WHERE exposures > 1 ORDER BY 2 DESC, 1 LIMIT 5"))
-    odd = {name for name in list(busiest)[:-1] or busiest if re.fullmatch(r"-?(\w)(-?\1)*|\D+", name)}
-    usual = max((rows for name, rows in busiest.items() if name not in odd), default=2)
-    return {name: rows for name, rows in busiest.items() if name in odd and rows >= CROWD * usual}
+    # The least busy of several ids always counts as ordinary, so that there is one to compare with.
+    candidates = list(busiest)[:-1] or list(busiest)
+    placeholders = {unit_id for unit_id in candidates if re.fullmatch(PLACEHOLDER_ID, unit_id)}
+    ordinary_rows = max((rows for unit_id, rows in busiest.items() if unit_id not in placeholders), default=2)
+    return {
+        unit_id: rows
+        for unit_id, rows in busiest.items()
+        if unit_id in placeholders and rows >= SHARED_ID_RATIO * ordinary_rows
+    }
 
 
-def missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
-    """Gaps that the spec has not already accounted for, by `missing: zero`, earn a warning."""
-    sentences, total, unexpected = [], 0, 0
+def check_missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
+    """Count each metric's missing values, and warn unless the metric expects them with `missing: zero`."""
+    spec = dataset.spec
+    sentences, total, unexpected, advice = [], 0, 0, ""
     for source, table in dataset.tables.items():
-        metrics = {name: metric for name, metric in dataset.spec.metrics_on(source).items() if metric.reads_numbers}
-        for name, metric in metrics.items():
-            missing = (
-                aggregates.gaps.get(name, [])
-                if source == dataset.spec.main_source
-                else [table.counts.gaps[str(metric.column), metric.where]]
-            )
-            if not (count := sum(missing)):
+        is_event_log = source != spec.main_source
+        for name, metric in spec.metrics_on(source).items():
+            if not metric.reads_numbers:
                 continue
-            total, unexpected = total + count, unexpected + (0 if metric.missing == "zero" else count)
-            if source != dataset.spec.main_source:
-                sentences.append(f"{quoted(name)} skips {counted(count, 'event')} with no {quoted(metric.column)}.")
-            elif not metric.drops_missing:
-                sentences.append(f"{quoted(name)} counts {counted(count, 'unit')} with no value as zero.")
-            else:
+            missing_by_arm = aggregates.gaps.get(name, [])
+            count = table.counts.gaps[str(metric.column), metric.where] if is_event_log else sum(missing_by_arm)
+            if not count:
+                continue
+            total += count
+            if metric.missing != "zero":
+                unexpected += count
+            if is_event_log:
                 sentences.append(
-                    f"{quoted(name)} leaves out {counted(count, 'unit')} with no value{_tilt(dataset, missing)}."
+                    f"The metric {quoted(name)} uses only the events that have a value in the column "
+                    f"{quoted(metric.column)}, which is empty in {counted(count, 'event')}."
                 )
-    return Finding(
-        "missing_values", total, [none_of(unexpected)], " ".join(sentences) or "No metric has missing values."
-    )
+                if metric.missing != "zero":
+                    advice = (
+                        "Empty values are normal if an event log also holds other types of event. In that case nothing "
+                        "is lost, and a `where` on the metric that selects its event type clears this warning."
+                    )
+            elif metric.drops_missing:
+                sentences.append(f"The metric {quoted(name)} leaves out {counted(count, 'unit')} with no value.")
+                if imbalance := _describe_missing_imbalance(dataset, missing_by_arm):
+                    sentences.append(imbalance)
+            else:
+                sentences.append(f"The metric {quoted(name)} counts {counted(count, 'unit')} with no value as zero.")
+    message = " ".join(sentences) or "No metric has missing values."
+    return Finding("missing_values", total, [none_of(unexpected)], message, advice)
 
 
-def _tilt(dataset: Dataset, missing: list[int]) -> str:
+def _describe_missing_imbalance(dataset: Dataset, missing_by_arm: list[int]) -> str | None:
+    """Return a sentence on how the variants differ in their rates of missing values, or None if chance explains it."""
     units = dataset.cohort.units
-    if sample_ratio_p(missing, units) >= SAMPLE_RATIO_LEVEL:
-        return ""
-    shares = [count / size for count, size in zip(missing, units, strict=True) if size]
-    return f", from {percent(min(shares))} of one variant to {percent(max(shares))} of another, which can bias it"
-
-
-def filters(engine: Engine, dataset: Dataset) -> Finding | None:
-    misses = list(dict.fromkeys(miss for table in dataset.tables.values() for miss in table.near_misses))
-    slips = [(name, slip) for name, table in dataset.tables.items() for slip in table.slips]
-    if not (misses or slips or any(table.filters for table in dataset.tables.values())):
+    if sample_ratio_p(missing_by_arm, units) >= SAMPLE_RATIO_LEVEL:
         return None
-    idle = [quoted(where) for table in dataset.tables.values() for where in table.counts.idle]
-    sentences = [f"No row passes {listing(idle, joiner='or')}."] * bool(idle)
-    sentences += [f"A filter misses {listing(misses)} by its case alone."] * bool(misses)
-    advice = ["Check the spelling and case of the values."] * bool(sentences)
-    mends = [mend for source, slip in slips for mend in _mends(dataset.spec, source, slip)]
-    advice += [f"If that is not meant, set {told(mends)}."] * bool(mends)
-    message = (
-        " ".join([*sentences, *(slip.told for _, slip in slips)]) or "Every metric's filter lets some rows through."
+    rates = [missing / size for missing, size in zip(missing_by_arm, units, strict=True) if size]
+    return (
+        f"Values are missing for {percent(min(rates))} of the units in one variant and {percent(max(rates))} in "
+        "another, which can bias the result."
     )
-    on_metrics = [mend.path[1] for mend in mends] if all(mend.path[0] == "metrics" for mend in mends) else None
-    suspicion = Suspicion("a filter may not keep the rows that it is meant to", on_metrics) if mends else None
-    count = len(idle) + len(misses) + len(slips)
-    return Finding("filters", count, [none_of(count)], message, " ".join(advice), mends, suspicion)
 
 
-def _mends(spec: Spec, source: str, slip: Slip) -> list[Mend]:
-    if spec.sources[source].where == slip.where:
-        return [Mend.of_source(source, slip.key, slip.mend)]
+def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check for `where` filters that match no row, miss a value by its case, or keep other rows than seems meant."""
+    tables = dataset.tables
+    case_misses = list(dict.fromkeys(miss for table in tables.values() for miss in table.near_misses))
+    mistakes = [(name, mistake) for name, table in tables.items() for mistake in table.slips]
+    if not (case_misses or mistakes or any(table.filters for table in tables.values())):
+        return None
+    empty_filters = [quoted(where) for table in tables.values() for where in table.counts.idle]
+    sentences, advice = [], []
+    if empty_filters:
+        sentences.append(f"No row passes the filter {listing(empty_filters, joiner='or')}.")
+    if case_misses:
+        sentences.append(f"A filter misses {listing(case_misses)} only because of upper and lower case.")
+    if sentences:
+        advice.append("Check the spelling and case of the values in the filter.")
+    sentences += [mistake.told for _, mistake in mistakes]
+    fixes = [fix for source, mistake in mistakes for fix in _suggest_filter_fixes(dataset.spec, source, mistake)]
+    possible_bias = None
+    if fixes:
+        advice.append(f"If that is not intended, set {told(fixes)}.")
+        # A source's filter affects every metric.
+        metrics = [fix.path[1] for fix in fixes] if all(fix.path[0] == "metrics" for fix in fixes) else None
+        possible_bias = PossibleBias("A `where` filter may not keep the rows that it is meant to keep.", metrics)
+    message = " ".join(sentences) or "Every metric's filter matches some rows."
+    count = len(empty_filters) + len(case_misses) + len(mistakes)
+    return Finding("filters", count, [none_of(count)], message, " ".join(advice), fixes, possible_bias)
+
+
+def _suggest_filter_fixes(spec: Spec, source: str, mistake: Slip) -> list[Mend]:
+    """Return the corrected filter as a fix for the source, if the filter is its own, or else for each metric using it."""
+    if spec.sources[source].where == mistake.where:
+        return [Mend.of_source(source, mistake.key, mistake.mend)]
     return [
-        Mend(("metrics", name), slip.key, slip.mend)
-        for name, each in spec.metrics_on(source).items()
-        if each.where == slip.where
+        Mend(("metrics", name), mistake.key, mistake.mend)
+        for name, metric in spec.metrics_on(source).items()
+        if metric.where == mistake.where
     ]

@@ -1,8 +1,9 @@
-"""Checks that the numbers which metrics read are all real amounts, of one kind."""
+"""Checks that the numbers which metrics read are real amounts: no placeholders such as -999, and one currency."""
 
 import math
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from liftsift.engine import Engine
 from liftsift.formatting import counted, listing, number, percent, quoted
@@ -11,140 +12,204 @@ from liftsift.spec.fixes import Mend, told
 from liftsift.spec.parsing.field_types import name_words
 from liftsift.spec.parsing.where_clause import narrowed
 from liftsift.tasks.ingest import Dataset, Table, column_name_hints
-from liftsift.tasks.validate.findings import Finding, Suspicion
+from liftsift.tasks.validate.findings import Finding, PossibleBias
+from liftsift.tasks.validate.wording import label_names, label_source
 
-# Nines, a last digit or two apart; one digit repeated; a power of ten; the limits of integer types.
-CODES = r"77|88|9[789]|9+9\d|9+\.9+|(\d)\1\1+|10{3,}|255|3276[78]|65535|214748364[78]|4294967295|9223372036854775\d{3}"
-MOST_CODES, FEWEST_IN_A_SPIKE = 3, 5
-# A code lies this many times as far from zero as any real value does, or beyond zero from values that reach this far.
-APART, LEAST_REACH = 1.5, 3
-# Beside a few round prices, it takes this many times.
-APART_FROM_PRICES = 20
-# Currencies whose amounts differ this much in size are not converted, whatever the column is called.
-UNLIKE_SIZES = 3.0
-MOST_CURRENCIES = 200
+# Numbers that often stand for "unknown": nines, give or take the last digit; one digit repeated; a power of ten; and
+# the limits of integer types.
+PLACEHOLDER_PATTERN = (
+    r"77|88|9[789]|9+9\d|9+\.9+|(\d)\1\1+|10{3,}|255|3276[78]|65535|214748364[78]|4294967295|9223372036854775\d{3}"
+)
+# The most placeholders that are looked for at each end of a column's range.
+MAX_PLACEHOLDERS = 3
+# A placeholder, a price or a currency with fewer rows than this is not evidence of anything.
+MIN_ROWS = 5
+# A positive placeholder is this many times the largest real value, or far more if the real values are a few prices.
+MIN_RATIO_TO_VALUES = 1.5
+MIN_RATIO_TO_PRICES = 20
+# Values that lie within this distance of zero, or of each other, may be the steps of a rating scale.
+SCALE_RANGE = 3
+# Currencies whose typical amounts differ by this factor have not been converted, whatever the column is called.
+UNCONVERTED_RATIO = 3.0
+MAX_CURRENCIES = 200
 
 
-def placeholders(engine: Engine, dataset: Dataset) -> Finding | None:
-    spec, faults, mends, touched = dataset.spec, [], [], list[str]()
-    if spec.totals:
+class _ValueCount(NamedTuple):
+    value: float
+    rows: int
+
+
+class _CurrencyAmounts(NamedTuple):
+    """The non-zero amounts in one currency: how many there are, and the mean logarithm of their size."""
+
+    currency: str
+    rows: int
+    mean_log_amount: float
+
+
+def check_placeholders(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check the metrics' columns for placeholders such as -1 or 9999 that mean "unknown", and suggest `null_values`."""
+    spec = dataset.spec
+    if spec.totals or not any(table.counts.ends for table in dataset.tables.values()):
         return None
+    problems, fixes, affected_metrics = [], [], []
     for source, table in dataset.tables.items():
-        found = {}
+        null_values = {}
         for column, (lowest, highest) in table.counts.ends.items():
-            readers = [
-                name for name, each in spec.metrics_on(source).items() if each.reads_numbers and each.column == column
+            metrics = [
+                name
+                for name, metric in spec.metrics_on(source).items()
+                if metric.reads_numbers and metric.column == column
             ]
-            read = " OR ".join(dict.fromkeys(table.passes(spec.metrics[name].where) for name in readers))
-            if spikes := dict(_spikes(engine, table, table.numbers[column], read, lowest, highest)):
-                values = listing(
-                    f"{_plain(value)} in {counted(rows, 'row')} ({percent(rows / table.rows)})"
-                    for value, rows in spikes.items()
-                )
-                faults.append(f"{quoted(column)} of {quoted(source)} is {values}, apart from all its other values.")
-                found[column], touched = list(map(_plain, spikes)), touched + readers
-        mends += [Mend.of_null_values(spec, source, found)] if found else []
-    if not any(table.counts.ends for table in dataset.tables.values()):
-        return None
-    advice = f"If that means unknown, it distorts {listing(map(quoted, touched))}: set {told(mends)}."
-    suspicion = Suspicion(f"codes for a missing value may be counted in {listing(map(quoted, touched))}", touched)
-    return Finding.of_faults(
-        "placeholders", faults, "No value looks like a code for a missing one.", advice, mends, suspicion
+            is_used = " OR ".join(dict.fromkeys(table.passes(spec.metrics[name].where) for name in metrics))
+            placeholders = dict(_find_placeholders(engine, table, table.numbers[column], is_used, lowest, highest))
+            if not placeholders:
+                continue
+            values = listing(
+                f"{_format_value(value)} in {counted(rows, 'row')} ({percent(rows / table.rows)})"
+                for value, rows in placeholders.items()
+            )
+            problems.append(
+                f"The column {quoted(column)} of the {label_source(spec, source)} is {values}, "
+                "which stands apart from all its other values."
+            )
+            null_values[column] = list(map(_format_value, placeholders))
+            affected_metrics += metrics
+        if null_values:
+            fixes.append(Mend.of_null_values(spec, source, null_values))
+    affected = label_names("metric", affected_metrics)
+    advice = f"If that is a placeholder for an unknown value, it distorts the {affected}: set {told(fixes)}."
+    cause = f"Placeholders for unknown values may be counted as real numbers in the {affected}."
+    pass_message = "No value looks like a placeholder for missing data, such as -999."
+    return Finding.from_problems(
+        "placeholders", problems, pass_message, advice, fixes, PossibleBias(cause, affected_metrics)
     )
 
 
-def _spikes(
-    engine: Engine, table: Table, column: str, read: str, lowest: float, highest: float
-) -> Iterator[tuple[float, int]]:
-    """Only a column's extremes can be codes, so most columns need no query."""
-    for end, order in ((lowest, "ASC"), (highest, "DESC")):
-        if not (_is_code(end) and (end < 0) == (order == "ASC")):
+def _find_placeholders(
+    engine: Engine, table: Table, column: str, is_used: str, lowest: float, highest: float
+) -> Iterator[_ValueCount]:
+    """Yield the placeholders in a column, among the rows that meet the SQL condition `is_used`.
+
+    Only a negative minimum, a positive maximum and the values next to them can be placeholders, so most columns need
+    no query.
+    """
+    for extreme, order in ((lowest, "ASC"), (highest, "DESC")):
+        if not (_looks_like_placeholder(extreme) and (extreme < 0) == (order == "ASC")):
             continue
-        query = f"SELECT {column}, count(*) FROM {table.name} WHERE {column} IS NOT NULL AND ({read}) GROUP BY 1"
-        rows = engine.rows(f"{query} ORDER BY 1 {order} LIMIT {MOST_CODES + 3}")
-        for count in range(min(MOST_CODES, len(rows) - 1), 0, -1):
-            codes, rest = rows[:count], rows[count:]
-            are_spikes = (
-                all(_is_code(value) and value * end > 0 for value, _ in codes)
-                and sum(n for _, n in codes) >= FEWEST_IN_A_SPIKE
-            )
-            # A scale from −3 to 3 goes through zero without a gap.
-            are_spikes &= not (count > 1 and [value for value, _ in codes] == list(range(-count, 0)) and highest <= 10)
-            if are_spikes and _is_apart(codes[-1][0], rest, highest):
-                yield from codes
+        query = f"""SELECT {column}, count(*) FROM {table.name} WHERE {column} IS NOT NULL AND ({is_used})
+                    GROUP BY 1 ORDER BY 1 {order} LIMIT {MAX_PLACEHOLDERS + 3}"""
+        outermost = [_ValueCount(*row) for row in engine.rows(query)]
+        for count in range(min(MAX_PLACEHOLDERS, len(outermost) - 1), 0, -1):
+            candidates, real_values = outermost[:count], outermost[count:]
+            values = [candidate.value for candidate in candidates]
+            # A scale such as -3 to 3 goes through zero without a gap.
+            is_rating_scale = count > 1 and values == list(range(-count, 0)) and highest <= 10
+            if (
+                all(_looks_like_placeholder(value) and value * extreme > 0 for value in values)
+                and sum(candidate.rows for candidate in candidates) >= MIN_ROWS
+                and not is_rating_scale
+                and _stands_apart(values[-1], real_values, highest)
+            ):
+                yield from candidates
                 break
 
 
-def _is_code(value: float) -> bool:
-    return (value < 0 and value.is_integer() and value > -10) or bool(re.fullmatch(CODES, _plain(abs(value))))
+def _looks_like_placeholder(value: float) -> bool:
+    is_small_negative_integer = -10 < value < 0 and value.is_integer()
+    return is_small_negative_integer or bool(re.fullmatch(PLACEHOLDER_PATTERN, _format_value(abs(value))))
 
 
-def _is_apart(inner: float, rest: list[tuple[float, int]], highest: float) -> bool:
-    """For the innermost code, and the next values with their rows. Votes of −1, 0 and 1 are no codes."""
-    (nearest, rows), (further, _) = rest[0], rest[:2][-1]
-    if inner > 0:
-        are_prices = rows >= FEWEST_IN_A_SPIKE and nearest - further > LEAST_REACH
+def _stands_apart(placeholder: float, next_values: list[_ValueCount], highest: float) -> bool:
+    """Return whether a possible placeholder is too far from a column's next values, nearest first, to be a real value.
+
+    The -1 in votes of -1, 0 and 1 is not, nor is 999 beside prices of 49 and 99.
+    """
+    nearest = next_values[0]
+    second_nearest = next_values[1] if len(next_values) > 1 else nearest
+    if placeholder > 0:
+        are_prices = nearest.rows >= MIN_ROWS and nearest.value - second_nearest.value > SCALE_RANGE
+        min_ratio = MIN_RATIO_TO_PRICES if are_prices else MIN_RATIO_TO_VALUES
         return (
-            nearest > 0
-            and inner >= (APART_FROM_PRICES if are_prices else APART) * nearest
-            and (inner >= 99 or nearest <= 10)
+            nearest.value > 0
+            and placeholder >= min_ratio * nearest.value
+            and (placeholder >= 99 or nearest.value <= 10)
         )
-    if nearest >= 0:
-        return highest >= LEAST_REACH or inner <= -LEAST_REACH * max(highest, 1)
-    return inner <= min(-99, LEAST_REACH * nearest)
+    if nearest.value >= 0:
+        return highest >= SCALE_RANGE or placeholder <= -SCALE_RANGE * max(highest, 1)
+    return placeholder <= min(-99, SCALE_RANGE * nearest.value)
 
 
-def _plain(value: float) -> str:
+def _format_value(value: float) -> str:
+    """Return a number as a spec would write it, with no thousands separator or trailing zero."""
     return str(int(value)) if value.is_integer() else f"{value:.7g}"
 
 
-def mixed_currencies(engine: Engine, dataset: Dataset) -> Finding | None:
-    spec, faults, mends, dominated, looked = dataset.spec, [], [], [], False
+def check_mixed_currencies(engine: Engine, dataset: Dataset) -> Finding | None:
+    """Check that no metric adds up amounts in several currencies, if its source has a currency column.
+
+    It warns if the amounts' column is named like unconverted money, or if their sizes differ widely by currency. Only
+    the latter is a possible bias.
+    """
+    spec = dataset.spec
+    problems, fixes, biased_metrics, is_applicable = [], [], [], False
     for source, table in dataset.tables.items():
-        for currency in table.watched.currencies:
-            for (column, where), readers in _readers(spec, source).items():
-                amount, code, looked = table.numbers[column], table.extras[currency], True
-                query = f"""SELECT min({code}), count(*), avg(ln(abs({amount}))) FROM {table.name}
-                            WHERE {code} IS NOT NULL AND {amount} <> 0 AND {table.passes(where)}
-                            GROUP BY upper({code})"""
-                rows = engine.rows(f"{query} ORDER BY 2 DESC, 1 LIMIT {MOST_CURRENCIES}")
-                logs = [size for _, count, size in rows if count >= FEWEST_IN_A_SPIKE]
-                are_unlike = max(logs, default=0) - min(logs, default=0) > math.log(UNLIKE_SIZES)
-                if len(rows) < 2 or not (are_unlike or _is_local_money(column)):
+        for currency_column in table.watched.currencies:
+            for (column, where), metrics in _group_metrics_by_input(spec, source).items():
+                is_applicable = True
+                currencies = _summarize_currencies(engine, table, column, currency_column, where)
+                log_sizes = [amounts.mean_log_amount for amounts in currencies if amounts.rows >= MIN_ROWS]
+                sizes_differ = max(log_sizes, default=0) - min(log_sizes, default=0) > math.log(UNCONVERTED_RATIO)
+                if len(currencies) < 2 or not (sizes_differ or _is_named_like_unconverted_money(column)):
                     continue
-                kinds = listing(
-                    f"{quoted(name)} ({counted(count, 'row')}, typically {number(math.exp(size), digits=2)})"
-                    for name, count, size in rows
+                breakdown = listing(
+                    f"{quoted(currency)} ({counted(rows, 'row')}, typical amount {number(math.exp(log_size), digits=2)})"
+                    for currency, rows, log_size in currencies
                 )
-                faults.append(
-                    f"{quoted(column)} of {quoted(source)} pools amounts whose {quoted(currency)} is {kinds}."
+                problems.append(
+                    f"The column {quoted(column)} of the {label_source(spec, source)} mixes currencies: "
+                    f"the column {quoted(currency_column)} has {breakdown}."
                 )
-                mends += [
-                    Mend(("metrics", name), "where", narrowed(where, currency, rows[0][0]), guess=True)
-                    for name in readers
-                ]
-                dominated += readers * are_unlike
-    advice = f"Their total means nothing. Read a column that is converted, or keep to one currency with {told(mends)}."
-    suspicion = (
-        Suspicion(f"{listing(map(quoted, dominated))} adds up several currencies", dominated) if dominated else None
+                commonest_only = narrowed(where, currency_column, currencies[0].currency)
+                fixes += [Mend(("metrics", name), "where", commonest_only, guess=True) for name in metrics]
+                if sizes_differ:
+                    biased_metrics += metrics
+    if not is_applicable:
+        return None
+    advice = (
+        "A total of different currencies has no meaning. Use a column that is converted to one currency, "
+        f"or keep to one currency with {told(fixes)}."
     )
-    finding = Finding.of_faults(
-        "mixed_currencies", faults, "No metric adds up several currencies.", advice, mends, suspicion
-    )
-    return finding if looked else None
+    possible_bias = None
+    if biased_metrics:
+        cause = f"Amounts in several currencies are added up in the {label_names('metric', biased_metrics)}."
+        possible_bias = PossibleBias(cause, biased_metrics)
+    pass_message = "No metric adds up several currencies."
+    return Finding.from_problems("mixed_currencies", problems, pass_message, advice, fixes, possible_bias)
 
 
-def _readers(spec: Spec, source: str) -> dict[tuple[str, str | None], list[str]]:
-    """The metrics that read each column of numbers under each filter."""
-    found: dict[tuple[str, str | None], list[str]] = {}
+def _summarize_currencies(
+    engine: Engine, table: Table, column: str, currency_column: str, where: str | None
+) -> list[_CurrencyAmounts]:
+    """Summarize a column's amounts by currency, the commonest first, in the rows that pass a metric's filter."""
+    amount, currency = table.numbers[column], table.extras[currency_column]
+    query = f"""SELECT min({currency}), count(*), avg(ln(abs({amount}))) FROM {table.name}
+                WHERE {currency} IS NOT NULL AND {amount} <> 0 AND {table.passes(where)}
+                GROUP BY upper({currency}) ORDER BY 2 DESC, 1 LIMIT {MAX_CURRENCIES}"""
+    return [_CurrencyAmounts(*row) for row in engine.rows(query)]
+
+
+def _group_metrics_by_input(spec: Spec, source: str) -> dict[tuple[str, str | None], list[str]]:
+    """Return the names of a source's numeric metrics, by the column that they read and their filter."""
+    groups: dict[tuple[str, str | None], list[str]] = {}
     for name, metric in spec.metrics_on(source).items():
         if metric.column and metric.reads_numbers:
-            found.setdefault((metric.column, metric.where), []).append(name)
-    return found
+            groups.setdefault((metric.column, metric.where), []).append(name)
+    return groups
 
 
-def _is_local_money(column: str) -> bool:
-    is_converted = column_name_hints.is_named(
-        column, column_name_hints.CONVERTED
-    ) or column_name_hints.CURRENCIES & set(name_words(column).split())
+def _is_named_like_unconverted_money(column: str) -> bool:
+    """Return True for a name such as "price", and False for one such as "price_usd" or "clicks"."""
+    names_a_currency = bool(column_name_hints.CURRENCIES & set(name_words(column).split()))
+    is_converted = column_name_hints.is_named(column, column_name_hints.CONVERTED) or names_a_currency
     return column_name_hints.is_named(column, column_name_hints.MONEY) and not is_converted

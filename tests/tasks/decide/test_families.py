@@ -1,4 +1,4 @@
-"""Families by role, and the guardrails' own test."""
+"""FDR families by role, and hypothesis guardrail's own test for harm."""
 
 import pandas as pd
 import pytest
@@ -12,11 +12,11 @@ RUNNING = {"end": "2026-03-28", "as_of": "2026-03-10"}
 
 
 def readout(zs, **keys):
-    """A metric's first letter is that of its role."""
+    """Analyze metrics with the given z-values. The first letter of a metric's name gives its role."""
     return analyze_table(with_z(**zs), {name: {"column": name, "role": ROLES[name[0]]} for name in zs}, **keys)
 
 
-def many(count, z):
+def secondaries(count, z):
     return {f"s{number}": z for number in range(count)}
 
 
@@ -24,9 +24,9 @@ def many(count, z):
 @pytest.mark.parametrize(
     ("deciding", "others", "verdict", "in_one_family"),
     [
-        ({"p": 2.3}, many(12, 0.1), "ship", "inconclusive"),
-        ({"p": 2.05, "p1": 0.1, "p2": 0.1}, many(20, 8), "inconclusive", "ship"),
-        ({"p": 6, "g": -2.2}, many(12, 0.1), "do_not_ship", "ship"),
+        ({"p": 2.3}, secondaries(12, 0.1), "ship", "inconclusive"),
+        ({"p": 2.05, "p1": 0.1, "p2": 0.1}, secondaries(20, 8), "inconclusive", "ship"),
+        ({"p": 6, "g": -2.2}, secondaries(12, 0.1), "do_not_ship", "ship"),
     ],
 )
 def test_secondary_metrics_change_no_verdict(deciding, others, verdict, in_one_family):
@@ -42,7 +42,12 @@ def test_q_values_are_bhs_within_each_family():
         rows = pd.DataFrame(document["effects"])
         assert list(rows.q_value) == approx(list(rows.p_value.groupby(groups).transform(stats.false_discovery_control)))
         assert document["testing"]["family"] == family
-    assert [each["family"] for each in readout(zs)["family"]][:4] == ["primary", "secondary", "primary", None]
+    assert [hypothesis["family"] for hypothesis in readout(zs)["family"]][:4] == [
+        "primary",
+        "secondary",
+        "primary",
+        None,
+    ]
 
 
 @pytest.mark.parametrize("fdr", [{}, {"family": "all"}, {"method": "bonferroni"}, {"side": "one"}])
@@ -55,7 +60,7 @@ def test_a_guardrail_is_tested_one_sided_and_uncorrected(z, verdict, fdr):
 
 
 @pytest.mark.parametrize(("z", "verdict"), [(-1.5, "ship"), (-1.8, "keep_running"), (-5, "do_not_ship")])
-def test_at_an_interim_look_a_sinking_guardrail_withholds_ship(z, verdict):
-    document = readout({"p": 7, "g": z} | many(5, 0), **RUNNING)
+def test_in_an_interim_analysis_early_harm_to_a_guardrail_withholds_ship(z, verdict):
+    document = readout({"p": 7, "g": z} | secondaries(5, 0), **RUNNING)
     assert verdicts(document) == {"b": verdict}
-    assert ("looks harmed" in document["decisions"][0]["why"]) == (verdict == "keep_running")
+    assert ("early signs of harm" in document["decisions"][0]["why"]) == (verdict == "keep_running")

@@ -1,3 +1,5 @@
+"""The correlation between comparisons, and each multiple-testing correction."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,7 +48,7 @@ def test_the_correlation_of_every_kind_of_estimator_matches_a_bootstrap(source):
         "ratio": {"ratio": ["s", "q"]},
     }
     spec = table_spec(metrics, {"cluster": "school"}, fdr={"correlation": source})
-    found = liftsift.analyze(spec, data={"units": rows}).correlation
+    correlation = liftsift.analyze(spec, data={"units": rows}).correlation
 
     def levels(part, w):
         mean = lambda x, keep=True: np.average(np.nan_to_num(x), weights=w * keep)  # noqa: E731
@@ -65,16 +67,16 @@ def test_the_correlation_of_every_kind_of_estimator_matches_a_bootstrap(source):
         weights = rng.exponential(size=8000)
         a, b, c = (levels(part, weights[part.school]) for part in arms)
         draws.append(np.column_stack([b - a, c - a]).ravel())
-    assert found.to_numpy() == approx(np.corrcoef(np.transpose(draws)), abs=0.15)
+    assert correlation.to_numpy() == approx(np.corrcoef(np.transpose(draws)), abs=0.15)
 
 
 def test_the_default_is_dbh_on_the_published_z_values_and_correlation():
     for seed in range(40):
         document = analyze_table(table((0.01, 0.009, 0.003, 0), seed=seed), METRICS)
         family = pd.DataFrame(document["family"])
-        found = dbh(family.z, document["testing"]["correlation"], alpha=0.05).rejected
-        assert [row["significant"] for row in document["effects"]] == list(found) == list(family.dbh)
-        assert [not row["fcr_lift_low"] <= 0 <= row["fcr_lift_high"] for row in document["effects"]] == list(found)
+        rejected = dbh(family.z, document["testing"]["correlation"], alpha=0.05).rejected
+        assert [row["significant"] for row in document["effects"]] == list(rejected) == list(family.dbh)
+        assert [not row["fcr_lift_low"] <= 0 <= row["fcr_lift_high"] for row in document["effects"]] == list(rejected)
         if list(family.dbh) != list(family.bh):
             return
     pytest.fail("dBH never differed from BH")
@@ -92,8 +94,10 @@ def test_each_method_is_applied_with_intervals_that_agree(method):
 
 def test_a_discoverys_interval_has_benjamini_and_yekutielis_level():
     document = analyze_table(table((0.05, 0.05, 0, 0)), METRICS, fdr={"method": "bh"})
-    row, found = effect(document, "p", "b"), sum(row["significant"] for row in document["effects"])
-    assert row["fcr_ci_high"] == approx(row["effect"] + stats.norm.isf(0.05 * found / 8 / 2) * row["se"], rel=1e-3)
+    row, discoveries = effect(document, "p", "b"), sum(row["significant"] for row in document["effects"])
+    assert row["fcr_ci_high"] == approx(
+        row["effect"] + stats.norm.isf(0.05 * discoveries / 8 / 2) * row["se"], rel=1e-3
+    )
 
 
 def test_one_sided_tests_follow_better_and_still_stop_harm():

@@ -1,3 +1,5 @@
+"""The decision rule, and the reason that it gives for each verdict."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,16 +26,20 @@ def experiment(*metrics, arms="ab", **keys):
     [
         ([(0.1, {})], "ship", "improves m0 (+10.0%)"),
         ([(-0.1, {"better": "lower"})], "ship", "improves m0 (−10.0%)"),
-        ([(0.005, {})], "inconclusive", "No primary metric has moved"),
+        ([(0.005, {})], "inconclusive", "No primary metric has changed significantly"),
         ([(0.1, {}), (-0.1, {})], "do_not_ship", "worsens m1"),
-        ([(0.1, {}), (-0.1, {"role": "secondary"})], "ship", "at some cost to m1"),
-        ([(0, {}), (0.1, {"role": "secondary"})], "inconclusive", "No primary metric has moved"),
-        ([(0.1, {}), (-0.01, GUARD)], "ship", "guardrail holds"),
+        ([(0.1, {}), (-0.1, {"role": "secondary"})], "ship", "also worsens m1"),
+        ([(0, {}), (0.1, {"role": "secondary"})], "inconclusive", "No primary metric has changed significantly"),
+        ([(0.1, {}), (-0.01, GUARD)], "ship", "breaches no guardrail"),
         ([(0.1, {}), (-0.05, GUARD)], "do_not_ship", "breaches the guardrail on m1"),
-        ([(0.1, {}), (-0.05, {**GUARD, "margin": 0.1})], "ship", "at some cost to m1"),
-        ([(0.1, {}), (0, {**GUARD, "margin": 0.01})], "inconclusive", "not shown to stay within its margin of 1%"),
-        ([(0.1, {}), (0.2, {**GUARD, "margin": 0.1, "better": "lower"})], "do_not_ship", "breaches"),
-        ([(0.1, {}), (-0.2, {**GUARD, "margin": 0.1, "better": "lower"})], "ship", "guardrail holds"),
+        ([(0.1, {}), (-0.05, {**GUARD, "margin": 0.1})], "ship", "also worsens m1"),
+        (
+            [(0.1, {}), (0, {**GUARD, "margin": 0.01})],
+            "inconclusive",
+            "m1 worsens by more than its guardrail's limit of 1%",
+        ),
+        ([(0.1, {}), (0.2, {**GUARD, "margin": 0.1, "better": "lower"})], "do_not_ship", "breaches the guardrail"),
+        ([(0.1, {}), (-0.2, {**GUARD, "margin": 0.1, "better": "lower"})], "ship", "breaches no guardrail"),
     ],
 )
 def test_the_verdict_and_its_reason(metrics, verdict, why):
@@ -50,7 +56,7 @@ def test_the_family_spans_metrics_and_arms():
     assert 0 < rejected.sum() < 6
 
 
-def test_an_interim_look_asks_for_more_evidence():
+def test_an_interim_analysis_asks_for_more_evidence():
     running = {"end": "2026-03-28", "planned_units": 400}
     final, interim = (experiment((0.025, {}), as_of=as_of, **running) for as_of in ("2026-03-28", "2026-03-27"))
     assert (final["look"], verdicts(final)) == ("final", {"b": "ship"})

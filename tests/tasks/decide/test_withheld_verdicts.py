@@ -14,12 +14,12 @@ from webhooks import experiment
 
 
 def decision(document):
-    (found,) = document["decisions"]
-    return found
+    (only_decision,) = document["decisions"]
+    return only_decision
 
 
 def warnings(document):
-    return {each["name"] for each in document["checks"] if each["status"] != "pass"}
+    return {result["name"] for result in document["checks"] if result["status"] != "pass"}
 
 
 def buyers(driven_away=17, lift=0.0):
@@ -43,7 +43,7 @@ def test_a_gain_that_selection_could_make_is_withheld_until_accepted(metric):
 
     accepted = liftsift.analyze(table_spec({"y": metric}, accept=["selection"]), data={"units": buyers()})
     assert list(accepted.decisions.verdict) == ["ship"]
-    assert "stands only by <code>accept: [selection]</code>" in accepted.to_html()
+    assert "overrides a data-quality warning with <code>accept: [selection]</code>" in accepted.to_html()
     assert "selection" in warnings(accepted.to_dict())
 
 
@@ -90,7 +90,7 @@ def page_loads(share=0.6, **metric):
 
 
 @pytest.mark.parametrize("aggregate", ["mean", "max"])
-def test_a_verdict_that_turns_on_an_unstated_missing_is_withheld(aggregate):
+def test_a_verdict_that_depends_on_an_unstated_missing_is_withheld(aggregate):
     unstated, zero = page_loads(aggregate=aggregate), page_loads(aggregate=aggregate, missing="zero")
     assert unstated["effects"] == zero["effects"]
     assert (decision(unstated)["verdict"], decision(unstated)["withheld"]) == ("inconclusive", "do_not_ship")
@@ -170,9 +170,9 @@ def test_every_documented_check_can_be_accepted():
 )
 def test_min_duration_holds_back_only_ship(z, keys, verdict, why):
     keys = {"start": "2026-03-01", "end": "2026-03-28", "min_duration": "7d"} | keys
-    found = decision(analyze_table(with_z(y=z), **keys))
-    assert found["verdict"] == verdict
-    assert why in found["why"]
+    result = decision(analyze_table(with_z(y=z), **keys))
+    assert result["verdict"] == verdict
+    assert why in result["why"]
 
 
 def test_a_final_ship_is_not_provisional():
@@ -182,7 +182,7 @@ def test_a_final_ship_is_not_provisional():
 
 
 @pytest.mark.slow
-def test_a_finding_is_told_again_once_its_verdict_stands_though_the_data_is_the_same(here, hook):
+def test_a_finding_is_alerted_again_once_its_verdict_stands_though_the_data_is_the_same(here, hook):
     experiment(here, ["${HOOK}"], end="2026-03-25", min_duration="14d", stale_after="30d")
     for day in (11, 12, 15, 16):
         command(f"run shop.yaml --direct --as-of 2026-03-{day}")
@@ -194,9 +194,9 @@ def test_a_finding_is_told_again_once_its_verdict_stands_though_the_data_is_the_
 
 def test_a_portfolio_holds_back_a_withheld_verdict(here):
     buyers().to_parquet("units.parquet")
-    for name, accept in (("doubted", []), ("accepted", ["selection"])):
+    for name, accept in (("withheld", []), ("accepted", ["selection"])):
         write_spec(here / f"{name}.yaml", table_spec(units={"path": "units.parquet"}, accept=accept))
         command(f"run {name}.yaml --direct")
     rows = {row["test"]: row for row in json.loads(command("portfolio readouts --direct --json").stdout)["ranking"]}
-    assert (rows["accepted"]["selected"], rows["doubted"]["selected"]) == (True, False)
-    assert "withholds" in rows["doubted"]["reason"]
+    assert (rows["accepted"]["selected"], rows["withheld"]["selected"]) == (True, False)
+    assert "withholds" in rows["withheld"]["reason"]

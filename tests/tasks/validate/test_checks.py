@@ -1,3 +1,5 @@
+"""The basic data-quality checks, result on a small table with one problem."""
+
 import os
 import time
 
@@ -27,16 +29,17 @@ LOG = pd.DataFrame({"id": TABLE.id[:700], "at": pd.date_range("2026-03-01 10:00"
 
 def test_clean_data_passes_every_check():
     document = analyze_table(TABLE, {"y": {"column": "y", "covariates": ["x"]}}, {"id": "id"}, allocation=EVEN)
-    assert {each["status"] for each in document["checks"]} == {"pass"}
-    assert {each["status"] for each in with_log(LOG, end="2026-03-07")["checks"]} == {"pass"}
+    assert {result["status"] for result in document["checks"]} == {"pass"}
+    assert {result["status"] for result in with_log(LOG, end="2026-03-07")["checks"]} == {"pass"}
 
 
 def test_a_sample_ratio_mismatch_fails_only_against_a_declared_allocation():
-    lopsided = TABLE[(TABLE.arm == "a") | (TABLE.index < 600)]
-    assert check(analyze_table(lopsided), "sample_ratio")["status"] == "warn"
-    assert check(analyze_table(lopsided, allocation={"a": 5, "b": 3}), "sample_ratio")["status"] == "pass"
-    declared = analyze_table(lopsided, allocation=EVEN)
+    unequal = TABLE[(TABLE.arm == "a") | (TABLE.index < 600)]
+    assert check(analyze_table(unequal), "sample_ratio")["status"] == "warn"
+    assert check(analyze_table(unequal, allocation={"a": 5, "b": 3}), "sample_ratio")["status"] == "pass"
+    declared = analyze_table(unequal, allocation=EVEN)
     assert check(declared, "sample_ratio")["status"] == "fail"
+    assert check(declared, "sample_ratio")["message"].startswith("There is a sample ratio mismatch (SRM)")
     assert verdicts(declared) == {"b": "invalid"}
 
 
@@ -67,6 +70,7 @@ def test_rows_without_keys_or_in_unknown_variants_are_left_out_and_counted():
     strays = pd.DataFrame({"id": [None, "p", "q", "r"], "arm": ["a", " ", "deleted", "deleted"], "y": 1e6})
     document = analyze_table(pd.concat([TABLE, strays]), units={"id": "id"}, allocation=EVEN)
     assert outcome(document, "missing_ids") == outcome(document, "unknown_variants") == ("warn", 2)
+    assert 'no id in the column "id" or no variant in the column "arm"' in check(document, "missing_ids")["message"]
     assert document["effects"] == analyze_table(TABLE, units={"id": "id"})["effects"]
 
 
@@ -113,7 +117,10 @@ def test_a_tail_that_is_too_heavy_for_the_smallest_arm_suggests_a_cap():
     y = np.repeat([0, 1, 300], [8000, 1960, 40])
     even, uneven = (pd.DataFrame({"y": y, "arm": np.where(np.arange(10_000) % k, "a", "b")}) for k in (2, 10))
     assert outcome(analyze_table(even), "outliers") == ("pass", 0)
-    assert "too skewed (16) for its smallest variant" in check(analyze_table(uneven), "outliers")["message"]
+    assert (
+        "too skewed (skewness 16) for the number of units in the smallest variant"
+        in check(analyze_table(uneven), "outliers")["message"]
+    )
     assert "`cap`" in check(analyze_table(uneven), "outliers")["message"]
 
 
@@ -124,10 +131,10 @@ def test_a_small_sample_warns():
 def test_a_join_that_matches_nothing_fails_and_shows_both_kinds_of_id():
     document = with_log(LOG.assign(id=LOG.id.str.upper()))
     assert outcome(document, "event_match") == ("fail", 700)
-    assert 'look like "U0", and the units\' like "u0"' in check(document, "event_match")["message"]
+    assert 'look like "U0", and the unit table\'s look like "u0"' in check(document, "event_match")["message"]
 
 
-def test_repeated_events_and_idle_filters_warn():
+def test_repeated_events_and_filters_that_match_nothing_warn():
     document = with_log(pd.concat([LOG, LOG[:3]]), {"where": "id = 'nobody'"})
     assert outcome(document, "duplicate_events") == ("warn", 3)
     assert outcome(document, "filters") == ("warn", 1)
@@ -138,9 +145,9 @@ def test_repeated_events_and_idle_filters_warn():
     [({"end": "2026-03-14"}, "freshness", "stops at"), ({"pre_period": "7d"}, "time_range", "begins at")],
 )
 def test_a_log_that_does_not_cover_the_experiment_warns(keys, name, words):
-    found = check(with_log(LOG, **keys), name)
-    assert found["status"] == "warn"
-    assert words in found["message"]
+    result = check(with_log(LOG, **keys), name)
+    assert result["status"] == "warn"
+    assert words in result["message"]
 
 
 def test_a_scheduled_table_with_no_times_is_stale_when_its_file_is_old(tmp_path):

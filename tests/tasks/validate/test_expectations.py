@@ -1,4 +1,4 @@
-"""Whichever way an expectation is judged, Great Expectations itself, given all the rows, must agree."""
+"""Whichever way an expectation is evaluated, Great Expectations itself, given all the rows, must agree."""
 
 import datetime as dt
 from decimal import Decimal
@@ -24,7 +24,7 @@ FEW = pd.DataFrame({"arm": [*"abab"], "y": [1, 2, 3, 4]})
 
 
 def as_if_large(patch):
-    patch.setattr(expectations, "MOST_ROWS", 0)
+    patch.setattr(expectations, "MAX_ROWS_IN_PANDAS", 0)
     patch.setattr(run_great_expectations, "BATCH_ROWS", 8)
     patch.setattr(duckdb_engine, "BATCH_ROWS", 8)
 
@@ -35,50 +35,50 @@ def either_size(request, monkeypatch):
         as_if_large(monkeypatch)
 
 
-def own(document):
-    return [each for each in document["checks"] if each["name"].startswith("case")]
+def expectation_checks(document):
+    return [result for result in document["checks"] if result["name"].startswith("case")]
 
 
-def judged(frame, *cases, **keys):
-    """Each case is a type, without its prefix, and arguments."""
+def run_cases(frame, *cases, **keys):
+    """Return the checks for some cases, result an expectation's type without its prefix, and its arguments."""
     entries = named([{"type": f"expect_{kind}", **arguments} for kind, arguments in cases])
     analyze = analyze_table if isinstance(frame, pd.DataFrame | pa.Table) else analyze_file
-    return own(analyze(frame, expectations=entries, **keys))
+    return expectation_checks(analyze(frame, expectations=entries, **keys))
 
 
 def outcomes(*arguments, **keys):
-    return [(each["status"], each["count"]) for each in judged(*arguments, **keys)]
+    return [(result["status"], result["count"]) for result in run_cases(*arguments, **keys)]
 
 
 @pytest.fixture(scope="module")
-def found():
-    return own(analyze_table(TABLE, expectations=named(CASES)))
+def case_checks():
+    return expectation_checks(analyze_table(TABLE, expectations=named(CASES)))
 
 
 @pytest.mark.slow
-def test_the_library_agrees_on_every_case(found):
-    for case, ours, theirs in zip(CASES, found, answers(TABLE, CASES), strict=True):
+def test_the_library_agrees_on_every_case(case_checks):
+    for case, ours, theirs in zip(CASES, case_checks, answers(TABLE, CASES), strict=True):
         assert ours["status"] == ("pass" if theirs.success else "fail"), (case, ours)
         if "element_count" in theirs.result:
             assert ours["count"] == theirs.result["unexpected_count"], (case, ours)
         elif isinstance(observed := theirs.result.get("observed_value"), int | float):
             assert f" is {exact(observed)}, and should" in ours["message"], case
         raised = "raised_exception" not in theirs.exception_info
-        assert ("cannot be judged" in ours["message"]) == raised, (case, ours)
+        assert ("cannot be checked" in ours["message"]) == raised, (case, ours)
 
 
 @pytest.mark.slow
-def test_batches_and_sql_give_the_same_checks(found, monkeypatch):
+def test_batches_and_sql_give_the_same_checks(case_checks, monkeypatch):
     as_if_large(monkeypatch)
-    assert own(analyze_table(TABLE, expectations=named(CASES))) == found
+    assert expectation_checks(analyze_table(TABLE, expectations=named(CASES))) == case_checks
 
 
 @pytest.mark.slow
-def test_a_csv_file_gives_the_same_checks(found, tmp_path):
+def test_a_csv_file_gives_the_same_checks(case_checks, tmp_path):
     TABLE.to_csv(tmp_path / "units.csv", index=False)
-    from_text = own(analyze_file(tmp_path / "units.csv", expectations=named(CASES)))
-    assert [(each["status"], each["count"]) for each in from_text] == [
-        (each["status"], each["count"]) for each in found
+    from_text = expectation_checks(analyze_file(tmp_path / "units.csv", expectations=named(CASES)))
+    assert [(result["status"], result["count"]) for result in from_text] == [
+        (result["status"], result["count"]) for result in case_checks
     ]
 
 
@@ -95,7 +95,7 @@ def test_every_type_of_the_library_is_known_and_compared():
         )
         unused = {"row_condition", "condition_parser"} if name.endswith("other_table") else set()
         assert fields - unused == {*kind.needs, *kind.takes} <= Expectation.model_fields.keys(), name
-        assert kind.scope == "schema" or name.removeprefix("expect_") in messages.DEMANDS | messages.STATISTICS
+        assert kind.scope == "schema" or name.removeprefix("expect_") in messages.REQUIREMENTS | messages.STATISTICS
     # The library runs the rest only on a database.
     assert all("like" in name or "other_table" in name for name in KINDS.keys() - {case["type"] for case in CASES})
 
@@ -111,11 +111,11 @@ def test_like_patterns_mean_what_they_do_in_sql():
             {"like_pattern_list": ["US%", ".."]},
         ),
     }
-    found = judged(
+    results = run_cases(
         TABLE, *((f"column_values_to_{kind}", {"column": "code", **given}) for kind, given in cases.values())
     )
     counts = [duckdb.from_arrow(pa.table(TABLE[["code"]])).filter(f"NOT ({test})").shape[0] for test in cases]
-    assert [each["count"] for each in found] == counts
+    assert [result["count"] for result in results] == counts
 
 
 def test_rows_are_counted_against_another_source():
@@ -124,9 +124,9 @@ def test_rows_are_counted_against_another_source():
         {"n": {"events": "log", "aggregate": "count"}}, {"id": "y"}, events={"log": {"id": "y"}}, expectations=[rule]
     )
     for rows, status in ((4, "pass"), (3, "fail")):
-        (found,) = own(liftsift.analyze(spec, data={"units": FEW, "log": FEW[:rows]}).to_dict())
-        assert found["status"] == status
-    assert found["message"] == 'The number of rows of "units" is 4, and should be that of "log", which is 3.'
+        (result,) = expectation_checks(liftsift.analyze(spec, data={"units": FEW, "log": FEW[:rows]}).to_dict())
+        assert result["status"] == status
+    assert result["message"] == 'The number of rows of "units" is 4, and should be that of "log", which is 3.'
 
 
 def test_a_type_that_the_program_registers_runs():
@@ -181,7 +181,7 @@ def test_stored_types_keep_their_meaning(either_size):
     columns = {
         "id": [2**60, 2**60 + 1, None, 2**60 + 2],
         "price": [Decimal("0.10"), Decimal("2.50"), None, Decimal("0.10")],
-        "day": [each and each.date() for each in days],
+        "day": [day and day.date() for day in days],
         "at": days,
         "instant": pa.array(days, pa.timestamp("us", "UTC")),
         "flag": [True, None, False, True],
@@ -230,11 +230,12 @@ def test_a_source_with_no_rows_in_a_condition_passes(either_size):
 
 def test_a_missing_column_stops_only_a_run_that_names_it_directly():
     with pytest.raises(InputError, match='no column "yy"'):
-        judged(FEW, ("column_values_to_be_unique", {"column": "yy"}))
+        run_cases(FEW, ("column_values_to_be_unique", {"column": "yy"}))
     rules = [("column_to_exist", {"column": "yy"}), ("column_values_to_be_unique", {"kwargs": {"column": "yy"}})]
-    assert [each["message"] for each in judged(FEW, *rules) if each["status"] == "fail"] == [
-        '"units" should have the column "yy". It lacks "yy".',
-        'Values of "yy" in "units" should be unique. That cannot be judged: there is no column "yy". Did you mean "y"?',
+    assert [result["message"] for result in run_cases(FEW, *rules) if result["status"] == "fail"] == [
+        'The source "units" should have the column "yy". It lacks "yy".',
+        'Values of "yy" in "units" should be unique. '
+        'This expectation cannot be checked: there is no column "yy". Did you mean "y"?',
     ]
 
 
@@ -247,31 +248,31 @@ def test_a_missing_column_stops_only_a_run_that_names_it_directly():
 )
 def test_arguments_that_the_library_refuses_stop_the_run(kind, arguments):
     with pytest.raises(InputError, match='The expectation "case0" cannot be applied'):
-        judged(FEW, (kind, arguments))
+        run_cases(FEW, (kind, arguments))
 
 
 def test_text_in_a_condition_stays_text(either_size):
     texts = ["x\\", "`", "` or y > 0 or `", "'; --"]
-    condition = " or ".join(f"note == {each!r}" for each in texts[:3])
+    condition = " or ".join(f"note == {text!r}" for text in texts[:3])
     rule = ("table_row_count_to_equal", {"value": 3, "row_condition": condition})
     assert outcomes(FEW.assign(note=texts), rule) == [("pass", 3)]
 
 
 def test_messages_say_what_was_expected_and_seen():
-    found = judged(
+    results = run_cases(
         TABLE,
         ("column_values_to_be_in_set", {"column": "code", "value_set": ["US", "DE"], "mostly": 0.9}),
         ("column_mean_to_be_between", {"column": "gappy", "max_value": 2, "description": "Baskets are small"}),
         ("column_values_to_be_between", {"column": "y", "min_value": 1, "row_condition": "plan == 'pro'"}),
         ("column_distinct_values_to_equal_set", {"column": "arm", "value_set": ["a", "c"]}),
     )
-    assert [each["message"] for each in found] == [
+    assert [result["message"] for result in results] == [
         'At least 90% of the values of "code" in "units" should be "US" or "DE". '
-        'Of 22 values, 16 (72.7%) fall short, such as " US".',
+        'Of 22 values, 16 (72.7%) break that rule, such as " US".',
         'Baskets are small. The mean of "gappy" in "units" is 3, and should be at most 2.',
-        'Values of "y" in "units", where plan == \'pro\', should be at least 1. All 10 meet that.',
+        'Values of "y" in "units", where plan == \'pro\', should be at least 1. That is true of all 10 values.',
         'Values of "arm" in "units" should include "a" and "c", and no others. '
-        'Found 1 other value: "b". Did not find 1 value: "c".',
+        'The column has 1 other value: "b". The column lacks 1 expected value: "c".',
     ]
 
 
@@ -287,4 +288,4 @@ def test_a_warning_leaves_the_readout_valid():
 )
 def test_quantiles_need_their_ranges(ranges):
     with pytest.raises(InputError, match="quantile_ranges"):
-        judged(FEW, ("column_quantile_values_to_be_between", {"column": "y", "quantile_ranges": ranges}))
+        run_cases(FEW, ("column_quantile_values_to_be_between", {"column": "y", "quantile_ranges": ranges}))

@@ -1,4 +1,4 @@
-"""Rows that are taken for all the units, and are totals or only buyers."""
+"""Unit tables that are really totals, or that list only the buyers."""
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ BUYERS = pd.DataFrame({"arm": ["a", "b"] * 500, "amount": RNG.gamma(2, [10, 14] 
 AMOUNT = {"y": {"column": "amount"}}
 
 
-def names(document, status):
-    return [each["name"] for each in document["checks"] if each["status"] == status]
+def check_names(document, status):
+    return [result["name"] for result in document["checks"] if result["status"] == status]
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def names(document, status):
         DAYS.assign(mean_c=1.5, mean_t=2.5, variance_c=1, variance_t=1),
     ],
 )
-def test_totals_are_not_taken_for_units_without_a_word(rows):
+def test_totals_that_are_read_as_units_warn(rows):
     document = analyze_table(rows)
     assert "looks like a table of totals" in check(document, "totals")["message"]
     assert verdicts(document) == {"b": "inconclusive"}
@@ -43,7 +43,7 @@ def test_units_with_counts_are_not_taken_for_totals(size):
         .drop(columns="id")
         .assign(date=day, sessions=rng.poisson(30, size), clicks=rng.poisson(3, size))
     )
-    assert "totals" not in names(analyze_table(rows), "warn")
+    assert "totals" not in check_names(analyze_table(rows), "warn")
 
 
 @pytest.mark.parametrize(
@@ -51,12 +51,12 @@ def test_units_with_counts_are_not_taken_for_totals(size):
 )
 def test_a_table_of_buyers_withholds_the_verdict(rows):
     document = analyze_table(rows, AMOUNT)
-    assert "buyers_only" in names(document, "warn")
+    assert "buyers_only" in check_names(document, "warn")
     assert verdicts(document) == {"b": "inconclusive"}
 
 
-def test_amounts_that_everyone_may_pay_get_a_word_and_amounts_with_zeros_none():
+def test_amounts_that_everyone_may_pay_only_get_a_note_and_amounts_with_zeros_get_none():
     document = analyze_table(BUYERS, AMOUNT)
     assert (check(document, "buyers_only")["status"], verdicts(document)) == ("pass", {"b": "ship"})
     everyone = BUYERS.assign(order_id=range(1000), amount=BUYERS.amount * (BUYERS.index % 3 > 0))
-    assert "buyers_only" not in [each["name"] for each in analyze_table(everyone, AMOUNT)["checks"]]
+    assert "buyers_only" not in [result["name"] for result in analyze_table(everyone, AMOUNT)["checks"]]

@@ -1,4 +1,4 @@
-"""Logs that lag, stray or hold dates, restarts, and the end of entry."""
+"""Event logs that lag, have stray timestamps or hold only dates; restarts; and the end of enrolment."""
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ def test_quiet_weekends_and_events_that_end_naturally_close_every_window():
     assert sizes(effect(short.but(plays=at_once).read(WINDOW))) == 3000
 
 
-def test_strays_hide_no_dead_log_and_stretch_no_trend():
+def test_stray_timestamps_neither_hide_a_stale_log_nor_extend_the_trend():
     short = trial(entry=5)
     dead = with_plays_at(short.but(plays=short.plays[short.day < 9]), "1970-01-02", "2026-05-24 22:00", "2099-01-01")
     document = dead.read()
@@ -93,12 +93,12 @@ def test_a_restart_keeps_treated_days_out_of_the_pre_period(share):
     assert abs(adjusted["lift"] - 0.25) < 3 * adjusted["lift_se"] < 3 * 0.8 * plain["lift_se"]
 
 
-def test_a_treated_pre_period_with_no_earlier_rows_is_a_doubt():
+def test_a_treated_pre_period_with_no_earlier_rows_warns():
     first = trial(6000, entry=0, rate=2, days=14, lift=0.1)
     stronger = first.plays.minutes * np.where((first.group == "b") & (first.day < 7), 1.02, 1)
     restart = first.but(units=first.units.drop(columns="joined"), plays=first.plays.assign(minutes=stronger))
     document = restart.read(start="2026-05-11", pre_period="7d", metrics={"y": MINUTES | {"better": "lower"}})
-    says(document, "covariate_balance", "After a restart")
+    says(document, "covariate_balance", "If the experiment was restarted")
     assert verdicts(document) != {"b": "ship"}
 
 
@@ -126,18 +126,18 @@ def test_a_log_that_is_half_dates_warns():
     says(CLEAN.but(plays=CLEAN.plays.assign(played=mixed)).read(), "columns", "at midnight")
 
 
-def test_entry_ends_while_events_and_wandering_still_count():
+def test_entry_ends_while_events_and_variant_switches_still_count():
     early = CLEAN.units.joined < START + 7 * DAY
-    wanderer = CLEAN.units[early][:1].assign(
+    switcher = CLEAN.units[early][:1].assign(
         group=lambda rows: rows.group.map({"a": "b", "b": "a"}), joined=START + 12 * DAY
     )
-    document = CLEAN.but(units=pd.concat([CLEAN.units, wanderer])).read(entry_end="2026-05-10")
-    kept = early & ~CLEAN.units.listener.isin(wanderer.listener)
+    document = CLEAN.but(units=pd.concat([CLEAN.units, switcher])).read(entry_end="2026-05-10")
+    kept = early & ~CLEAN.units.listener.isin(switcher.listener)
     assert estimate(effect(document)) == welch(CLEAN.units.group[kept], CLEAN.totals()[kept])
     assert warnings(document) == {"multiple_variants"}
 
 
-def test_windows_that_leave_most_units_out_warn_at_the_final_look_only():
+def test_windows_that_leave_most_units_out_warn_at_the_final_analysis_only():
     long = {"y": MINUTES | {"window": "2w"}}
     says(CLEAN.read(long), "time_range", "`entry_end: 2026-05-24` and `end: 2026-06-07`")
     assert not warnings(CLEAN.read(long, as_of="2026-05-20"))

@@ -1,4 +1,4 @@
-"""Who is a unit."""
+"""Checks on which rows are units: undeclared clusters, mixed experiments, and placeholder ids or variants."""
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ CLEAN, TABLE = trial(1500, lift=0.3), unit_table(3000, effect=0.3)
 
 
 def visits(arms, shift):
-    """The visitors' own levels cancel within each arm, so that only `shift` tells the arms apart."""
+    """The visitors' own levels cancel within rows arm, so that only `shift` tells the arms apart."""
     rng = np.random.default_rng(0)
     who = np.repeat(np.arange(300), rng.integers(5, 30, 300))
-    table = pd.DataFrame({"ref": [f"v{each}" for each in who], "arm": rng.choice(list(arms), 300)[who]})
+    table = pd.DataFrame({"ref": [f"v{visitor}" for visitor in who], "arm": rng.choice(list(arms), 300)[who]})
     noise = pd.Series(rng.normal(size=300)[who])
     return table.assign(y=10 + noise - noise.groupby(table.arm).transform("mean") + shift * (table.arm == "b"))
 
@@ -55,15 +55,15 @@ def test_columns_that_only_look_like_clusters_or_experiments_raise_nothing():
 def test_words_that_stand_for_no_id(word):
     lost = CLEAN.units.listener[:100]
     units, plays = (
-        each.assign(listener=each.listener.mask(each.listener.isin(lost), word)) for each in (CLEAN.units, CLEAN.plays)
+        rows.assign(listener=rows.listener.mask(rows.listener.isin(lost), word)) for rows in (CLEAN.units, CLEAN.plays)
     )
     document = CLEAN.but(units=units, plays=plays).read()
     says(document, "missing_ids", word)
     assert estimate(effect(document)) == welch(CLEAN.units.group[100:], CLEAN.totals()[100:])
 
 
-def test_an_id_of_zero_is_real_unless_it_has_a_crowd_of_rows():
-    units, plays = (each.assign(listener=each.listener.str[1:].astype(int)) for each in (CLEAN.units, CLEAN.plays))
+def test_an_id_of_zero_is_real_unless_it_has_very_many_rows():
+    units, plays = (rows.assign(listener=rows.listener.str[1:].astype(int)) for rows in (CLEAN.units, CLEAN.plays))
     assert not warnings(CLEAN.but(units=units, plays=plays).read())
     crowd = pd.concat([units, *[units[:1]] * 50])
     says(CLEAN.but(units=crowd, plays=plays).read(), "missing_ids", "`null_values: {listener: [0]}`")
@@ -89,7 +89,7 @@ def test_a_word_for_no_variant_gets_no_verdict(word):
 
 
 @pytest.mark.parametrize(
-    ("table", "mend"),
+    ("table", "where"),
     [
         (TABLE.assign(flagKey=TABLE.index // 2 % 3), "flagKey = 0"),
         (
@@ -100,11 +100,11 @@ def test_a_word_for_no_variant_gets_no_verdict(word):
         ),
     ],
 )
-def test_several_experiments_by_name_or_by_their_variants(table, mend):
+def test_several_experiments_by_name_or_by_their_variants(table, where):
     document = analyze_table(table)
-    says(document, "mixed_experiments", mend)
+    says(document, "mixed_experiments", where)
     assert is_withheld(document, "mixed_experiments")
-    assert "mixed_experiments" not in warnings(analyze_table(table, units={"where": mend}))
+    assert "mixed_experiments" not in warnings(analyze_table(table, units={"where": where}))
 
 
 def test_a_column_that_explains_why_units_have_several_variants():

@@ -1,4 +1,4 @@
-"""Events that are sent twice, and values that are not what they seem."""
+"""Duplicate events, placeholder values, mixed currencies and mistakes in filters."""
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,9 @@ def test_copies_under_an_id_whose_name_tells_nothing():
     document = doubled.read()
     says(document, "duplicate_events", '`unique: ticket` for the log "plays"', '0% in "a"')
     assert is_withheld(document, "duplicate_events")
-    mended = doubled.but(log={"unique": "ticket"}).read()
-    assert estimate(effect(mended)) == welch(CLEAN.units.group, CLEAN.totals())
-    assert f"{(again.played < '2026-05-25').sum():,} repeats left out" in check(mended, "columns")["message"]
+    fixed = doubled.but(log={"unique": "ticket"}).read()
+    assert estimate(effect(fixed)) == welch(CLEAN.units.group, CLEAN.totals())
+    assert f"{(again.played < '2026-05-25').sum():,} repeats left out" in check(fixed, "columns")["message"]
 
 
 def test_the_lines_of_an_order_are_no_repeats_until_they_are_sent_again():
@@ -40,7 +40,7 @@ def test_a_file_that_is_loaded_twice_and_the_views_of_a_session():
     assert not warnings(CLEAN.but(plays=views.rename(columns={"ticket": "session_id"})).read())
 
 
-def test_unique_keeps_rows_with_no_id_and_doubts_ids_that_units_share():
+def test_unique_keeps_rows_with_no_id_and_warns_of_ids_that_units_share():
     gapped = CLEAN.but(plays=PLAYS.assign(ticket=PLAYS.ticket.mask(PLAYS.index % 2 == 0)), log={"unique": ["ticket"]})
     assert estimate(effect(gapped.read())) == welch(CLEAN.units.group, CLEAN.totals())
     numbered = gapped.but(plays=PLAYS.assign(ticket=PLAYS.groupby("listener").cumcount()))
@@ -61,9 +61,9 @@ def test_survey_codes_in_a_file_spare_the_ids(tmp_path):
     document = analyze_file(path)
     says(document, "placeholders", "[99, 98]")
     assert is_withheld(document, "placeholders")
-    mended = analyze_file(path, units={"id": "id", "null_values": [98, 99]})
-    assert estimate(effect(mended)) == welch(TABLE.arm, coded.mask(coded > 5))
-    assert check(mended, "missing_ids")["count"] == 0
+    fixed = analyze_file(path, units={"id": "id", "null_values": [98, 99]})
+    assert estimate(effect(fixed)) == welch(TABLE.arm, coded.mask(coded > 5))
+    assert check(fixed, "missing_ids")["count"] == 0
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_null_as_text_is_not_counted(aggregate):
     artists = pd.Series(np.resize(["NA", "null", "None", "NaN", "x"], len(PLAYS)))
     metric = {"y": {"events": "plays", "aggregate": aggregate, "column": "artist"}}
     written, missing = (
-        CLEAN.but(plays=PLAYS.assign(artist=each)) for each in (artists, artists.replace(["null", "NaN"], None))
+        CLEAN.but(plays=PLAYS.assign(artist=column)) for column in (artists, artists.replace(["null", "NaN"], None))
     )
     assert estimate(effect(written.read(metric))) == estimate(effect(missing.read(metric)))
 
@@ -136,7 +136,7 @@ def test_releases_in_a_file(tmp_path):
 
 
 @pytest.mark.slow
-def test_init_writes_the_mends_that_it_sees(here):
+def test_init_writes_the_fixes_that_it_finds(here):
     log = PLAYS.assign(group=CLEAN.group, experiment="player").rename(
         columns={"listener": "user_id", "ticket": "event_id"}
     )
@@ -161,11 +161,11 @@ def test_init_notices_a_ramp_in_a_table(here, first, noticed):
     assert ('shares change with "joined"' in draft, draft.count("  # time: joined")) == (noticed, 1)
 
 
-def test_validate_finds_a_fault_without_showing_an_effect(here):
-    spoilt = CLEAN.but(plays=pd.concat([PLAYS, PLAYS[RESENT]]), source={"path": "units.csv"}, log={"path": "plays.csv"})
-    spoilt.units.to_csv("units.csv", index=False)
-    spoilt.plays.to_csv("plays.csv", index=False)
-    (here / "spec.yaml").write_text(yaml.safe_dump(spoilt.spec()))
+def test_validate_finds_a_data_quality_problem_without_showing_an_effect(here):
+    broken = CLEAN.but(plays=pd.concat([PLAYS, PLAYS[RESENT]]), source={"path": "units.csv"}, log={"path": "plays.csv"})
+    broken.units.to_csv("units.csv", index=False)
+    broken.plays.to_csv("plays.csv", index=False)
+    (here / "spec.yaml").write_text(yaml.safe_dump(broken.spec()))
     shown = " ".join(command("validate spec.yaml").output.split())
     assert "Warning: duplicate_events" in shown
     assert not any(word in shown for word in ("improves", "withheld", "ship", "Deciding"))
