@@ -1,4 +1,8 @@
-"""Pure statistics: arrays and moments in, frozen dataclasses out. No I/O and no global state."""
+"""Pure statistics: arrays and moments in, frozen dataclasses out. No I/O and no global state.
+
+The public functions control the false discovery rate (`dbh`, `knockoff_whiteout`, `knockoff_seqstep`) and choose
+which of many A/B tests to ship (`rank_by_lifts`, `rank_log_lifts`).
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -11,15 +15,15 @@ if TYPE_CHECKING:
 
 __all__ = ["Prior", "dbh", "knockoff_seqstep", "knockoff_whiteout", "rank_by_lifts", "rank_log_lifts"]
 
-_HOMES = "heterogeneity.knockoffs", "ranking.by_lifts", "ranking.priors", "fdr.dbh"
+_PUBLIC_MODULES = "heterogeneity.knockoffs", "ranking.by_lifts", "ranking.priors", "fdr.dbh"
 
 
 def __getattr__(name: str) -> object:
-    """They load most of SciPy, which Spark's executors do not need."""
+    """Import a public name on first use. Its module loads most of SciPy, which Spark's executors do not need."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    homes = (import_module(f"{__name__}.{home}") for home in _HOMES)
-    return next(getattr(home, name) for home in homes if hasattr(home, name))
+    modules = (import_module(f"{__name__}.{module}") for module in _PUBLIC_MODULES)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 
 def __dir__() -> list[str]:

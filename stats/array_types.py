@@ -1,4 +1,4 @@
-"""Names for the array types that the statistics exchange."""
+"""Short names for the NumPy array types used throughout the package."""
 
 import numpy as np
 from numpy.typing import NDArray

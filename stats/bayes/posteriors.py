@@ -1,4 +1,8 @@
-"""Posteriors under independent Exp(1) weights on the units. Equation numbers are those of Taddy and others."""
+"""Posteriors of means and effects under the Bayesian bootstrap, which gives each unit an independent Exp(1) weight.
+
+Equation numbers refer to Taddy, Gardner, Chen and Draper, "A nonparametric Bayesian analysis of heterogeneous
+treatment effects in digital experimentation".
+"""
 
 from __future__ import annotations
 
@@ -15,18 +19,24 @@ from liftsift.stats.estimation.treatment_effects import Columns, compare
 
 QUINTILES = (0.2, 0.4, 0.6, 0.8)
 # Values within 1% of each other are resampled as one, which loses a hundred-thousandth of their variance.
-BINS_PER_E = 100
+BINS_PER_LOG_UNIT = 100
+# Bootstrap weights are drawn about this many at a time, to limit memory.
+WEIGHTS_PER_BATCH = 2_000_000
 
 
 @dataclass(frozen=True)
-class Normal:
+class NormalPosterior:
     mean: float
     variance: float
 
 
 @dataclass(frozen=True)
-class Summary:
-    """`expected_loss` is the mean of how much worse than control the variant is, counting better as zero."""
+class PosteriorSummary:
+    """The posterior of an effect, with a credible interval from `low` to `high`.
+
+    `chance_to_beat` is the probability that the variant is better than control. `expected_loss` is the mean amount by
+    which it is worse, counting better as zero.
+    """
 
     mean: float
     sd: float
@@ -36,85 +46,105 @@ class Summary:
     expected_loss: float
 
 
-def mean_posterior(arm: Moments, column: int) -> Normal:
-    """(3), which is exact."""
-    count = arm.count(column)
-    return Normal(float(arm.mean[column]), float(arm.products[column, column]) / count / (count + 1))
+def mean_posterior(arm: Moments, column: int) -> NormalPosterior:
+    """Return the exact posterior mean and variance of a column's mean in one arm (equation 3)."""
+    n = arm.count(column)
+    return NormalPosterior(float(arm.mean[column]), float(arm.products[column, column]) / n / (n + 1))
 
 
-def effect_posterior(arms: Sequence[Moments], arm: int, columns: Columns) -> Normal:
-    """(10), or with covariates (11) and (13): each arm's variance less the share that its regression explains."""
-    variance, x = 0.0, np.array(columns.covariates, dtype=np.int64)
-    for each in (arms[0], arms[arm]):
-        explained = Projection.of(each, columns.outcome, x).slopes @ each.products[x, columns.outcome]
-        unexplained = 1 - explained / (each.products[columns.outcome, columns.outcome] or 1)
-        variance += mean_posterior(each, columns.outcome).variance * max(float(unexplained), 0)
-    return Normal(compare(arms, arm, columns).effect.value, variance)
+def effect_posterior(arms: Sequence[Moments], arm: int, columns: Columns) -> NormalPosterior:
+    """Return the posterior of the effect of `arm` against control (equation 10; with covariates, 11 and 13).
+
+    Each arm adds the variance of its mean, times 1 − R² of its regression on the covariates.
+    """
+    x, y = np.array(columns.covariates, dtype=np.int64), columns.outcome
+    variance = 0.0
+    for moments in (arms[0], arms[arm]):
+        explained = Projection.of(moments, y, x).slopes @ moments.products[x, y]
+        r_squared = explained / (moments.products[y, y] or 1)
+        variance += mean_posterior(moments, y).variance * max(float(1 - r_squared), 0)
+    return NormalPosterior(compare(arms, arm, columns).effect.value, variance)
 
 
-def normal_summary(posterior: Normal, better: float, alpha: float) -> Summary:
-    """`better` is 1 where higher is better, and −1 where lower is."""
+def summarise_normal(posterior: NormalPosterior, direction: float, alpha: float) -> PosteriorSummary:
+    """Summarise a normal posterior. `direction` is 1 if higher is better, and −1 if lower is."""
     sd = float(np.sqrt(posterior.variance))
-    z, reach = better * posterior.mean / sd, -sd * float(special.ndtri(alpha / 2))
+    z = direction * posterior.mean / sd
+    half_width = -sd * float(special.ndtri(alpha / 2))
     loss = sd * max(np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z), 0)
-    return Summary(
-        posterior.mean, sd, posterior.mean - reach, posterior.mean + reach, float(special.ndtr(z)), float(loss)
+    return PosteriorSummary(
+        mean=posterior.mean,
+        sd=sd,
+        low=posterior.mean - half_width,
+        high=posterior.mean + half_width,
+        chance_to_beat=float(special.ndtr(z)),
+        expected_loss=float(loss),
     )
 
 
-def sampled_summary(draws: Floats, better: float, alpha: float) -> Summary:
+def summarise_draws(draws: Floats, direction: float, alpha: float) -> PosteriorSummary:
+    """Summarise draws from a posterior. `direction` is 1 if higher is better, and −1 if lower is."""
     low, high = np.quantile(draws, [alpha / 2, 1 - alpha / 2]).tolist()
-    gains = better * draws
-    return Summary(
-        float(draws.mean()),
-        float(draws.std()),
-        low,
-        high,
-        float(np.mean(gains > 0)),
-        float(np.maximum(-gains, 0).mean()),
+    gains = direction * draws
+    return PosteriorSummary(
+        mean=float(draws.mean()),
+        sd=float(draws.std()),
+        low=low,
+        high=high,
+        chance_to_beat=float(np.mean(gains > 0)),
+        expected_loss=float(np.maximum(-gains, 0).mean()),
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
-    """Units' contributions to an estimate, gathered into narrow bins. It is mergeable, and free of their order."""
+class InfluenceHistogram:
+    """A histogram, in narrow logarithmic bins, of the units' influence values: their contributions to an estimate.
+
+    Each bin has its number of units in `counts`, and the sum of their values in `totals`. Histograms can be merged,
+    and do not depend on the order of the units.
+    """
 
     bins: Ints
     counts: Floats
     totals: Floats
 
     @classmethod
-    def of(cls, contributions: Floats, units: Floats | None = None) -> Tally:
-        """Each contribution is one unit's, or that of each of so many `units`."""
-        units = np.ones(len(contributions)) if units is None else units
-        steps = np.round(BINS_PER_E * np.log(np.maximum(np.abs(contributions), 1e-300))).astype(np.int64)
-        return cls._gathered(2 * steps + (contributions > 0), units, units * contributions)
+    def from_values(cls, values: Floats, counts: Floats | None = None) -> InfluenceHistogram:
+        """Bin influence values. `counts` is the number of units that have each value, by default one."""
+        counts = np.ones(len(values)) if counts is None else counts
+        magnitudes = np.round(BINS_PER_LOG_UNIT * np.log(np.maximum(np.abs(values), 1e-300))).astype(np.int64)
+        # Positive values get odd bins, and the others even bins.
+        return cls._sum_by_bin(2 * magnitudes + (values > 0), counts, counts * values)
 
-    def merge(self, other: Tally) -> Tally:
-        return self._gathered(
-            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+    def merge(self, other: InfluenceHistogram) -> InfluenceHistogram:
+        return self._sum_by_bin(
+            np.concatenate([self.bins, other.bins]),
+            np.concatenate([self.counts, other.counts]),
+            np.concatenate([self.totals, other.totals]),
         )
 
     @classmethod
-    def _gathered(cls, bins: Ints, counts: Floats, totals: Floats) -> Tally:
-        distinct, place = np.unique(bins, return_inverse=True)
-        return cls(distinct, np.bincount(place, counts).astype(float), np.bincount(place, totals).astype(float))
+    def _sum_by_bin(cls, bins: Ints, counts: Floats, totals: Floats) -> InfluenceHistogram:
+        distinct, index = np.unique(bins, return_inverse=True)
+        return cls(distinct, np.bincount(index, counts).astype(float), np.bincount(index, totals).astype(float))
 
 
-def bayesian_bootstrap(estimate: float, arms: Sequence[Tally], *, draws: int, seed: int) -> Floats:
-    """Draws of an estimate that is a sum of contributions which add to zero in each arm.
+def bayesian_bootstrap(estimate: float, arms: Sequence[InfluenceHistogram], *, draws: int, seed: int) -> Floats:
+    """Draw from the posterior of an estimate, given its influence values, which sum to zero in each arm.
 
-    The weights of k like units add to a Gamma(k), so the cost does not grow with the number of units. For a difference
-    in means this is Rubin's bootstrap itself; slopes and ratios are followed to first order.
+    The weights of the k units in a bin sum to a Gamma(k), so the cost does not grow with the number of units. For a
+    difference in means this is Rubin's Bayesian bootstrap. For slopes and ratios it is a first-order approximation.
     """
-    rng, sampled = np.random.default_rng(seed), np.full(draws, estimate)
-    for arm in (each for each in arms if each.totals.any()):
-        for part in np.array_split(np.arange(draws), 1 + draws * len(arm.bins) // 2_000_000):
-            weights = rng.gamma(arm.counts, size=(len(part), len(arm.counts)))
-            sampled[part] += weights @ (arm.totals / arm.counts) * arm.counts.sum() / weights.sum(axis=1)
-    return sampled
+    rng, samples = np.random.default_rng(seed), np.full(draws, estimate)
+    for arm in arms:
+        if not arm.totals.any():
+            continue
+        for batch in np.array_split(np.arange(draws), 1 + draws * len(arm.bins) // WEIGHTS_PER_BATCH):
+            weights = rng.gamma(arm.counts, size=(len(batch), len(arm.counts)))
+            samples[batch] += weights @ (arm.totals / arm.counts) * arm.counts.sum() / weights.sum(axis=1)
+    return samples
 
 
-def positive_quintile_edges(lowest: float, quintiles: Sequence[float]) -> list[float]:
-    """Section 2.1: a feature becomes "at least" indicators, at its lowest positive value and its positive quintiles."""
-    return sorted({lowest, *quintiles})
+def positive_quintile_edges(lowest_positive: float, quintiles: Sequence[float]) -> list[float]:
+    """Return the thresholds of a feature's "at least" indicators (section 2.1), from its positive values' quintiles."""
+    return sorted({lowest_positive, *quintiles})

@@ -1,4 +1,7 @@
-"""Whether the arms' shares depend on when units entered, and from when. Counts are days × arms."""
+"""Tests of whether the allocation between arms changed during an experiment, and searches for when it did.
+
+Throughout, `counts` is a table of new units: days × arms.
+"""
 
 from __future__ import annotations
 
@@ -8,101 +11,120 @@ from scipy import special
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 
-# Days are joined until the smallest arm should have this many, so that the chi-squared distribution holds far out.
-FEWEST_EXPECTED = 20
-# A stretch of days stands for a fault in the split only if the rest fit the plan at least this well.
-FITS = 0.01
+# Days are merged until the smallest arm expects this many units, so that the chi-squared tail is accurate.
+MIN_EXPECTED_COUNT = 20
+# A sample ratio mismatch is blamed on some units only if, at this level, the rest fit the plan and differ from them.
+LOCALISATION_ALPHA = 0.01
 
 
 def shares_vary_p(counts: Ints) -> float:
-    """Tests for any differences, for one step and for a steady drift share the level.
+    """Return the p-value for the hypothesis that the allocation is the same on every day.
 
-    The drift has most of it, since it is the least change that biases a total which grows with time in the test.
+    It is a weighted Bonferroni combination of three tests: for any difference, for one step, and for a steady drift.
+    The drift has most of the weight, since it is the smallest change that biases a cumulative metric.
     """
-    counts = _in_use(counts)
+    counts = _drop_empty_rows_and_columns(counts)
     if min(counts.shape) < 2:
         return 1.0
-    return min(_any_difference_p(counts) / 0.1, _best_step(counts)[1] / 0.1, _drift_p(counts) / 0.8, 1.0)
+    _, step_p = _best_change_point(counts)
+    return min(_any_difference_p(counts) / 0.1, step_p / 0.1, _drift_p(counts) / 0.8, 1.0)
 
 
 def independence_p(counts: Ints) -> float:
-    """The likelihood-ratio test that the shares are the same in every row, with Williams's correction."""
-    counts = _in_use(counts)
+    """Return the p-value of the G-test (likelihood ratio) of independence in a table, with Williams's correction."""
+    counts = _drop_empty_rows_and_columns(counts)
     if min(counts.shape) < 2:
         return 1.0
-    total, dof = counts.sum(), np.prod(np.subtract(counts.shape, 1))
-    rows, columns = (total * np.sum(1 / counts.sum(axis=axis)) - 1 for axis in (1, 0))
-    statistic = deviance(counts, counts.sum(axis=0) / total).sum() / (1 + rows * columns / (6 * total * dof))
-    return float(special.chdtrc(dof, max(statistic, 0)))
+    n, dof = counts.sum(), np.prod(np.subtract(counts.shape, 1))
+    row_term = n * np.sum(1 / counts.sum(axis=1)) - 1
+    column_term = n * np.sum(1 / counts.sum(axis=0)) - 1
+    williams_factor = 1 + row_term * column_term / (6 * n * dof)
+    g = deviance(counts, counts.sum(axis=0) / n).sum() / williams_factor
+    return float(special.chdtrc(dof, max(g, 0)))
 
 
-def steps(counts: Ints, level: float) -> list[int]:
-    """The rows at which the shares clearly change, by binary segmentation."""
+def steps(counts: Ints, alpha: float) -> list[int]:
+    """Return the days (row indices) on which the allocation changes significantly, by binary segmentation."""
     if len(counts) < 2:
         return []
-    row, p_value = _best_step(counts)
-    if p_value >= level:
+    row, p_value = _best_change_point(counts)
+    if p_value >= alpha:
         return []
-    return [*steps(counts[:row], level), row, *(row + each for each in steps(counts[row:], level))]
+    earlier = steps(counts[:row], alpha)
+    later = [row + offset for offset in steps(counts[row:], alpha)]
+    return [*earlier, row, *later]
 
 
-def fewer_runs(counts: Ints, most: int) -> list[int]:
-    """The first rows of at most so many runs, made by joining the neighbours whose shares are most alike."""
+def fewer_runs(counts: Ints, max_periods: int) -> list[int]:
+    """Merge the days into at most `max_periods` periods, and return the first row of each.
+
+    The two adjacent periods with the most similar allocations are merged first.
+    """
     starts = list(range(len(counts)))
-    while len(starts) > most:
-        runs = np.add.reduceat(counts, starts)
-        del starts[1 + int(np.argmin(_between(runs[:-1], runs[1:])))]
+    while len(starts) > max_periods:
+        periods = np.add.reduceat(counts, starts)
+        del starts[1 + int(np.argmin(_two_sample_deviance(periods[:-1], periods[1:])))]
     return starts
 
 
 def worst_stretch(counts: Ints, weights: Floats) -> slice | None:
-    """The rows that depart most from planned weights, if the others do not."""
-    shares, totals = weights / weights.sum(), np.vstack([np.zeros(len(weights)), np.cumsum(counts, axis=0)])
-    misfits = [deviance(totals[first + 1 :] - totals[first], np.maximum(shares, 1e-9)) for first in range(len(counts))]
-    first = int(np.argmax([each.max() for each in misfits]))
-    stretch = slice(first, first + 1 + int(misfits[first].argmax()))
-    inside = counts[stretch].sum(axis=0)
-    return stretch if stands_apart(inside, counts.sum(axis=0) - inside, weights) else None
+    """Return the consecutive days that depart most from the planned `weights`, or None unless the other days fit."""
+    planned = np.maximum(weights / weights.sum(), 1e-9)
+    cumulative = np.vstack([np.zeros(len(weights)), np.cumsum(counts, axis=0)])
+    deviances_by_start = [deviance(cumulative[row + 1 :] - cumulative[row], planned) for row in range(len(counts))]
+    start = int(np.argmax([deviances.max() for deviances in deviances_by_start]))
+    period = slice(start, start + 1 + int(deviances_by_start[start].argmax()))
+    inside = counts[period].sum(axis=0)
+    return period if stands_apart(inside, counts.sum(axis=0) - inside, weights) else None
 
 
 def stands_apart(inside: Ints, outside: Ints, weights: Floats) -> bool:
-    """Whether some units' split differs from the others', which is as planned."""
-    fits = sample_ratio_p(outside.tolist(), weights.tolist()) > FITS
-    return fits and independence_p(np.array([inside, outside])) < FITS
+    """Return whether a sample ratio mismatch is confined to one group of units, given each arm's counts.
+
+    That is so if the units `outside` the group fit the planned `weights`, and those `inside` differ from them.
+    """
+    rest_fits_plan = sample_ratio_p(outside.tolist(), weights.tolist()) > LOCALISATION_ALPHA
+    return rest_fits_plan and independence_p(np.array([inside, outside])) < LOCALISATION_ALPHA
 
 
-def deviance(counts: Ints | Floats, shares: Floats) -> Floats:
-    """Of each row, from the shares that it should have."""
-    return np.asarray(2 * special.rel_entr(counts, counts.sum(axis=-1, keepdims=True) * shares).sum(axis=-1))
+def deviance(counts: Ints | Floats, proportions: Floats) -> Floats:
+    """Return each row's multinomial deviance (G statistic) from the expected proportions."""
+    expected = counts.sum(axis=-1, keepdims=True) * proportions
+    return np.asarray(2 * special.rel_entr(counts, expected).sum(axis=-1))
 
 
-def _in_use(counts: Ints) -> Ints:
+def _drop_empty_rows_and_columns(counts: Ints) -> Ints:
     return counts[np.ix_(counts.any(axis=1), counts.any(axis=0))]
 
 
-def _between(first: Ints, second: Ints) -> Floats:
-    shares = (first + second) / np.maximum((first + second).sum(axis=-1, keepdims=True), 1)
-    return deviance(first, shares) + deviance(second, shares)
+def _two_sample_deviance(first: Ints, second: Ints) -> Floats:
+    """Return, row by row, the G statistic for the hypothesis that two sets of counts have the same proportions."""
+    pooled = (first + second) / np.maximum((first + second).sum(axis=-1, keepdims=True), 1)
+    return deviance(first, pooled) + deviance(second, pooled)
 
 
 def _any_difference_p(counts: Ints) -> float:
-    expected = np.cumsum(counts.sum(axis=1)) * counts.sum(axis=0).min() / counts.sum()
+    """Return the G-test's p-value for any difference in allocation between days, after merging days with few units."""
+    cumulative_expected = np.cumsum(counts.sum(axis=1)) * counts.sum(axis=0).min() / counts.sum()
     starts = [0]
-    for row, so_far in enumerate(expected[:-1], 1):
-        earlier = expected[starts[-1] - 1] if starts[-1] else 0
-        starts += [row] * bool(min(so_far - earlier, expected[-1] - so_far) >= FEWEST_EXPECTED)
+    for row, before_row in enumerate(cumulative_expected[:-1], 1):
+        before_period = cumulative_expected[starts[-1] - 1] if starts[-1] else 0
+        if min(before_row - before_period, cumulative_expected[-1] - before_row) >= MIN_EXPECTED_COUNT:
+            starts.append(row)
     return independence_p(np.add.reduceat(counts, starts))
 
 
-def _best_step(counts: Ints) -> tuple[int, float]:
+def _best_change_point(counts: Ints) -> tuple[int, float]:
+    """Return the row at which a single change in allocation fits best, and its Bonferroni-corrected p-value."""
     before = np.cumsum(counts, axis=0)[:-1]
-    gains, dof = _between(before, counts.sum(axis=0) - before), max(int(counts.any(axis=0).sum()) - 1, 1)
-    return 1 + int(gains.argmax()), float(special.chdtrc(dof, gains.max(initial=0))) * len(gains)
+    g = _two_sample_deviance(before, counts.sum(axis=0) - before)
+    dof = max(int(counts.any(axis=0).sum()) - 1, 1)
+    return 1 + int(g.argmax()), float(special.chdtrc(dof, g.max(initial=0))) * len(g)
 
 
 def _drift_p(counts: Ints) -> float:
-    """Kruskal and Wallis's test, with the units ranked by their day of entry."""
-    sizes, total = counts.sum(axis=1), counts.sum()
-    ranks = np.cumsum(sizes) - sizes / 2 - total / 2
-    statistic = np.sum((ranks @ counts) ** 2 / counts.sum(axis=0)) / (sizes @ ranks**2 / (total - 1))
-    return float(special.chdtrc(counts.shape[1] - 1, statistic))
+    """Return the p-value of the Kruskal-Wallis test that no arm's units tend to enter on later days than another's."""
+    day_sizes, n = counts.sum(axis=1), counts.sum()
+    centred_ranks = np.cumsum(day_sizes) - day_sizes / 2 - n / 2
+    h = np.sum((centred_ranks @ counts) ** 2 / counts.sum(axis=0)) / (day_sizes @ centred_ranks**2 / (n - 1))
+    return float(special.chdtrc(counts.shape[1] - 1, h))

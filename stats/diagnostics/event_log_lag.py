@@ -1,4 +1,7 @@
-"""Whether a log's silence is more than a quiet night or weekend. Counts are of its rows, by hour."""
+"""Telling an event log that has stopped from one that is only quiet for a night or a weekend.
+
+Throughout, `counts` has the event log's number of rows in each hour.
+"""
 
 from __future__ import annotations
 
@@ -7,37 +10,48 @@ import numpy as np
 from liftsift.stats.array_types import Ints
 
 DAY, WEEK = 24, 168
-# A log too young to show its week is given the benefit of a silence of so many hours.
-WEEKEND = 40, 70
-# Rows in fewer different hours show no rhythm.
-FEWEST_HOURS = 5
-# A silence in which so many rows were due is no accident.
+# In an event log too short to show its weekly cycle, a gap of this many hours is taken for a weekend.
+MIN_WEEKEND_HOURS, MAX_WEEKEND_HOURS = 40, 70
+# Rows in fewer different hours than this give no forecast.
+MIN_ACTIVE_HOURS = 5
+# A gap in which this many rows were expected is not due to chance.
 SURELY_DUE = 20
-# Rows beyond such a silence are strays if they are this few, or this small a share of those due and of all.
-FEW, SHARE_OF_DUE, SHARE_OF_ALL = 3, 0.01, 0.002
+# The rows after such a gap are strays if they are this few, or this small a proportion of the expected and of all rows.
+MAX_STRAY_ROWS, MAX_STRAY_OF_EXPECTED, MAX_STRAY_OF_ALL = 3, 0.01, 0.002
 
 
 def due_after(counts: Ints, hours: int) -> float:
-    """The rows to expect in the next hours: those of the same hours a week or a day before, less any waning."""
-    if np.count_nonzero(counts) < FEWEST_HOURS:
+    """Forecast the number of rows in the next `hours`.
+
+    The forecast is the count in the same hours a week earlier, or else a day earlier, scaled down if traffic has
+    fallen since. With less than two days of history, it uses the mean hourly count.
+    """
+    if np.count_nonzero(counts) < MIN_ACTIVE_HOURS:
         return 0.0
-    lag = next((lag for lag in (WEEK, DAY) if len(counts) >= lag + DAY), None)
-    if lag is None:
+    season = next((season for season in (WEEK, DAY) if len(counts) >= season + DAY), None)
+    if season is None:
         return float(counts.mean() * hours)
-    lately, then = counts[-DAY:].sum(), counts[-lag - DAY : -lag].sum()
-    return float(counts[-lag:][:hours].sum() * max(hours / lag, 1) * min(lately / max(then, 1), 1))
+    last_day, day_a_season_ago = counts[-DAY:].sum(), counts[-season - DAY : -season].sum()
+    decline = min(last_day / max(day_a_season_ago, 1), 1)
+    return float(counts[-season:][:hours].sum() * max(hours / season, 1) * decline)
 
 
 def last_of_bulk(counts: Ints) -> int:
-    """The last hour before any strays. The counts begin and end with an hour that has rows."""
-    hours, total = np.flatnonzero(counts), counts.sum()
-    beyond = total - np.cumsum(counts[hours])
-    for place in np.flatnonzero((beyond[:-1] <= max(FEW, SHARE_OF_ALL * total)) & (np.diff(hours) > 1)):
-        history = counts[: hours[place] + 1]
-        silence, rest = (int(each) - len(history) for each in (hours[place + 1], hours[-1]))
-        if len(history) < WEEK + DAY and WEEKEND[0] <= silence <= WEEKEND[1]:
+    """Return the index of the event log's last hour, ignoring a few stray rows that follow an unexpected gap.
+
+    The first and last of the `counts` must not be zero.
+    """
+    active_hours, total = np.flatnonzero(counts), counts.sum()
+    rows_after = total - np.cumsum(counts[active_hours])
+    is_near_end = rows_after[:-1] <= max(MAX_STRAY_ROWS, MAX_STRAY_OF_ALL * total)
+    precedes_gap = np.diff(active_hours) > 1
+    for index in np.flatnonzero(is_near_end & precedes_gap):
+        history = counts[: active_hours[index] + 1]
+        gap_hours = int(active_hours[index + 1]) - len(history)
+        remaining_hours = int(active_hours[-1]) - len(history)
+        if len(history) < WEEK + DAY and MIN_WEEKEND_HOURS <= gap_hours <= MAX_WEEKEND_HOURS:
             continue
-        is_few = beyond[place] <= max(FEW, SHARE_OF_DUE * due_after(history, rest))
-        if is_few and total > SURELY_DUE * beyond[place] and due_after(history, silence) >= SURELY_DUE:
-            return int(hours[place])
+        are_few = rows_after[index] <= max(MAX_STRAY_ROWS, MAX_STRAY_OF_EXPECTED * due_after(history, remaining_hours))
+        if are_few and total > SURELY_DUE * rows_after[index] and due_after(history, gap_hours) >= SURELY_DUE:
+            return int(active_hours[index])
     return len(counts) - 1

@@ -1,4 +1,7 @@
-"""dBH's calibration of one hypothesis: whether its expected share of the false discoveries is small enough."""
+"""dBH's calibration step: whether one hypothesis's expected contribution to the false discovery rate is small enough.
+
+The source is Fithian and Lei, "Conditional calibration for false discovery rate control under dependence".
+"""
 
 from __future__ import annotations
 
@@ -8,96 +11,134 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from liftsift.stats.array_types import Floats
-from liftsift.stats.fdr.dbh_rejection_path import Sweep, rejections
+from liftsift.stats.array_types import Bools, Floats, Ints
+from liftsift.stats.fdr.dbh_rejection_path import CountRange, ThresholdSweep, count_bh_rejections
 
 # The normal density is exactly zero in floating point beyond this.
-FARTHEST = 40.0
-MOST_CROSSINGS = 20_000
+MAX_Z = 40.0
+# A segment with more threshold crossings than this is split before it is integrated, to limit memory.
+MAX_CROSSINGS = 20_000
 
 
-def bh_thresholds(level: float, count: int, *, two_sided: bool) -> Floats:
-    return np.asarray(-special.ndtri(min(level, 1) * np.arange(1, count + 1) / count / (1 + two_sided)))
+def bh_z_thresholds(alpha: float, m: int, *, two_sided: bool) -> Floats:
+    """Return the Benjamini-Hochberg (BH) thresholds on the z scale for m hypotheses, from the highest to the lowest."""
+    tails = 2 if two_sided else 1
+    return np.asarray(-special.ndtri(min(alpha, 1) * np.arange(1, m + 1) / m / tails))
 
 
 @dataclass(frozen=True, order=True)
-class _Piece:
-    """A stretch of one tail, with bounds on its part of the integral. The loosest sorts first."""
+class _Segment:
+    """The values of t from `low` to `high` in one tail (`sign`), with bounds on their part of the integral.
 
-    slack: float
+    `negative_gap` is the lower bound minus the upper bound, so that the loosest segment sorts first. `counts` bounds
+    BH's number of rejections at the q-value's and the baseline's thresholds, and is None if not yet worked out.
+    """
+
+    negative_gap: float
     sign: int
     low: float
     high: float
-    least: float
-    counts: tuple[tuple[int, int], ...] = field(compare=False)
+    lower_bound: float
+    counts: tuple[CountRange, CountRange] | None = field(compare=False)
 
 
-class Calibration:
-    """g = E[1{BH at level q rejects i in z(t)} / R(t)], where z(t) = rest + column × t and t is standard normal.
+class CalibrationIntegral:
+    """dBH's integral for hypothesis i: g = E[1{BH at level q rejects i in z(t)} / R(t)], for a standard normal t.
 
-    R(t) counts the rejections at the `baseline` thresholds, with i counted in. The integrand is constant between
-    knots, and is integrated exactly. Pieces of the line are first bounded, and refined only until the answer is known.
+    Here q is i's q-value, and z(t) = residual + correlations × t is the vector of z-values when i's is t. R(t) is the
+    number of BH's rejections at the baseline thresholds, counting i as rejected. The integrand is piecewise constant,
+    so it can be integrated exactly.
     """
 
-    def __init__(self, rest: Floats, column: Floats, own: Floats, baseline: Floats, *, two_sided: bool) -> None:
-        self._rest, self._column, self._levels, self._two_sided = rest, column, (own, baseline), two_sided
+    def __init__(
+        self,
+        residual: Floats,
+        correlations: Floats,
+        q_thresholds: Floats,
+        baseline_thresholds: Floats,
+        *,
+        two_sided: bool,
+    ) -> None:
+        self._residual, self._correlations, self._two_sided = residual, correlations, two_sided
+        self._q_thresholds, self._baseline_thresholds = q_thresholds, baseline_thresholds
 
     def is_at_most(self, limit: float) -> bool:
-        near = max(float(self._levels[0][-1]), -FARTHEST)
+        """Return whether the integral is at most `limit`, by branch and bound.
+
+        Segments of t are first bounded. The loosest is then integrated or split, until the bounds give the answer.
+        """
+        near = max(float(self._q_thresholds[-1]), -MAX_Z)
         far = max(-float(special.ndtri(limit / 1000)), near)
         signs = (1, -1) if self._two_sided else (1,)
-        pieces = [self._bounded(sign, near, far) for sign in signs]
-        pieces += [_Piece(-_mass(far, FARTHEST), sign, far, FARTHEST, 0.0, ()) for sign in signs]
-        heapq.heapify(pieces)
-        settled = 0.0
-        while pieces:
-            least = settled + sum(piece.least for piece in pieces)
-            if least > limit or least - sum(piece.slack for piece in pieces) <= limit:
-                return least <= limit
-            piece = heapq.heappop(pieces)
-            exact = self._exact(piece) if piece.counts else None
+        segments = [self._bound_segment(sign, near, far) for sign in signs]
+        segments += [_Segment(-_normal_mass(far, MAX_Z), sign, far, MAX_Z, 0.0, None) for sign in signs]
+        heapq.heapify(segments)
+        integrated = 0.0
+        while segments:
+            lower_bound = integrated + sum(segment.lower_bound for segment in segments)
+            upper_bound = lower_bound - sum(segment.negative_gap for segment in segments)
+            if lower_bound > limit or upper_bound <= limit:
+                return lower_bound <= limit
+            loosest = heapq.heappop(segments)
+            exact = self._integrate_segment(loosest)
             if exact is not None:
-                settled += exact
+                integrated += exact
                 continue
-            middle = piece.low + min((piece.high - piece.low) / 2, 1)
-            for low, high in ((piece.low, middle), (middle, piece.high)):
-                heapq.heappush(pieces, self._bounded(piece.sign, low, high))
-        return settled <= limit
+            middle = loosest.low + min((loosest.high - loosest.low) / 2, 1)
+            heapq.heappush(segments, self._bound_segment(loosest.sign, loosest.low, middle))
+            heapq.heappush(segments, self._bound_segment(loosest.sign, middle, loosest.high))
+        return integrated <= limit
 
-    def _bounded(self, sign: int, low: float, high: float) -> _Piece:
-        """BH's count is monotone in every statistic, and a line's extremes are at its ends or at zero."""
-        one, other = (sign * self._rest + self._column * t for t in (low, high))
-        bottom, top = np.minimum(one, other), np.maximum(one, other)
+    def _bound_segment(self, sign: int, low: float, high: float) -> _Segment:
+        """Bound the integral over a segment, from the smallest and largest that each statistic becomes in it.
+
+        BH's number of rejections is monotone in every statistic, and a statistic's extremes are at the segment's ends
+        or, for a two-sided test, at zero.
+        """
+        z_low, z_high = (sign * self._residual + self._correlations * t for t in (low, high))
+        smallest, largest = np.minimum(z_low, z_high), np.maximum(z_low, z_high)
         if self._two_sided:
-            bottom, top = np.maximum(np.maximum(bottom, -top), 0), np.maximum(top, -bottom)
-        bottom, top = np.sort(bottom)[::-1], np.sort(top)[::-1]
-        counts = tuple((rejections(bottom, each), rejections(top, each)) for each in self._levels)
-        (fewest, most), (smallest, largest) = counts
-        surely, possibly = (_mass(max(low, self._levels[0][k - 1]), high) if k else 0.0 for k in (fewest, most))
-        least = surely / (largest + 1)
-        return _Piece(least - possibly / max(smallest, 1), sign, low, high, least, counts)
+            smallest, largest = np.maximum(np.maximum(smallest, -largest), 0), np.maximum(largest, -smallest)
+        smallest, largest = np.sort(smallest)[::-1], np.sort(largest)[::-1]
+        at_q, at_baseline = (
+            CountRange(count_bh_rejections(smallest, thresholds), count_bh_rejections(largest, thresholds))
+            for thresholds in (self._q_thresholds, self._baseline_thresholds)
+        )
+        # The probability that t is in the segment and i is rejected, if BH makes k rejections.
+        min_mass, max_mass = (_normal_mass(max(low, self._q_thresholds[k - 1]), high) if k else 0.0 for k in at_q)
+        lower_bound, upper_bound = min_mass / (at_baseline.most + 1), max_mass / max(at_baseline.fewest, 1)
+        return _Segment(lower_bound - upper_bound, sign, low, high, lower_bound, (at_q, at_baseline))
 
-    def _exact(self, piece: _Piece) -> float | None:
-        """None where there are too many knots to hold at once."""
-        start, slope = piece.sign * self._rest + self._column * piece.low, self._column
+    def _integrate_segment(self, segment: _Segment) -> float | None:
+        """Return the exact integral over a segment, or None if the segment must be split first."""
+        if segment.counts is None:
+            return None
+        start, slope = segment.sign * self._residual + self._correlations * segment.low, self._correlations
         if self._two_sided:
             start, slope = np.concatenate([start, -start]), np.concatenate([slope, -slope])
-        length = piece.high - piece.low
-        sweeps = [
-            Sweep.of(start, slope, length, each, *ends) for each, ends in zip(self._levels, piece.counts, strict=True)
-        ]
-        if sum(sweep.crossings for sweep in sweeps) > MOST_CROSSINGS and length > 1e-9:
+        length = segment.high - segment.low
+        at_q, at_baseline = segment.counts
+        q_sweep = ThresholdSweep.from_lines(start, slope, length, self._q_thresholds, at_q)
+        baseline_sweep = ThresholdSweep.from_lines(start, slope, length, self._baseline_thresholds, at_baseline)
+        if q_sweep.crossings + baseline_sweep.crossings > MAX_CROSSINGS and length > 1e-9:
             return None
-        paths = [sweep.path() for sweep in sweeps]
-        edges = np.sort(np.concatenate([[0, length], *(knots for knots, _ in paths)]))
-        middles = (edges[:-1] + edges[1:]) / 2
-        own, baseline = (counts[np.searchsorted(knots, middles)] for knots, counts in paths)
-        rejected, counted = (
-            (count > 0) & (piece.low + middles >= thresholds[count - 1])
-            for count, thresholds in zip((own, baseline), self._levels, strict=True)
-        )
-        return float(np.sum(-np.diff(special.ndtr(-piece.low - edges)) * rejected / (baseline + ~counted)))
+        q_knots, q_counts = q_sweep.rejection_path()
+        baseline_knots, baseline_counts = baseline_sweep.rejection_path()
+        edges = np.sort(np.concatenate([[0, length], q_knots, baseline_knots]))
+        midpoints = (edges[:-1] + edges[1:]) / 2
+        t = segment.low + midpoints
+        rejected_at_q = _bh_rejects(t, q_counts[np.searchsorted(q_knots, midpoints)], self._q_thresholds)
+        baseline_count = baseline_counts[np.searchsorted(baseline_knots, midpoints)]
+        r = baseline_count + ~_bh_rejects(t, baseline_count, self._baseline_thresholds)
+        masses = -np.diff(special.ndtr(-segment.low - edges))
+        return float(np.sum(masses * rejected_at_q / r))
 
 
-def _mass(low: float, high: float) -> float:
+def _bh_rejects(z: Floats, rejections: Ints, thresholds: Floats) -> Bools:
+    """Return whether BH rejects a hypothesis with each z-value, given BH's total number of rejections in each case."""
+    return (rejections > 0) & (z >= thresholds[rejections - 1])
+
+
+def _normal_mass(low: float, high: float) -> float:
+    """Return the probability that a standard normal value is between `low` and `high`."""
     return max(float(special.ndtr(-low) - special.ndtr(-high)), 0.0)

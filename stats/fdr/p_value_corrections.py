@@ -1,4 +1,4 @@
-"""Corrections for multiple comparisons that need only the p-values, and the intervals that go with a selection."""
+"""Multiple-testing corrections that need only p-values, and confidence levels that agree with their discoveries."""
 
 from __future__ import annotations
 
@@ -9,48 +9,57 @@ import numpy as np
 from liftsift.stats.array_types import Bools, Floats
 
 
-def harmonic(count: int) -> float:
-    return float(np.sum(1 / np.arange(1, count + 1)))
+def harmonic(m: int) -> float:
+    """Return 1 + 1/2 + … + 1/m, by which the Benjamini-Yekutieli procedure divides alpha."""
+    return float(np.sum(1 / np.arange(1, m + 1)))
 
 
 def _ranks(p_values: Floats) -> Floats:
+    """Return 1, 2, …, m for m p-values."""
     return np.arange(1.0, len(p_values) + 1)
 
 
-def _adaptive(p_values: Floats, alpha: float) -> Floats:
-    """Storey, Taylor and Siegmund's estimate of the number of nulls, from the p-values above one half."""
-    return np.asarray(np.minimum(alpha * _ranks(p_values) / (2 * (1 + np.sum(p_values > 0.5))), 0.5))
+def _adaptive_bh_cutoffs(p_values: Floats, alpha: float) -> Floats:
+    """Return Benjamini-Hochberg cutoffs that use Storey, Taylor and Siegmund's estimate of the number of true nulls."""
+    estimated_nulls = 2 * (1 + np.sum(p_values > 0.5))
+    return np.asarray(np.minimum(alpha * _ranks(p_values) / estimated_nulls, 0.5))
 
 
 CUTOFFS: dict[str, Callable[[Floats, float], Floats]] = {
     "bh": lambda p, alpha: alpha * _ranks(p) / len(p),
-    "adaptive_bh": _adaptive,
+    "adaptive_bh": _adaptive_bh_cutoffs,
     "by": lambda p, alpha: alpha * _ranks(p) / len(p) / harmonic(len(p)),
     "holm": lambda p, alpha: alpha / _ranks(p)[::-1],
     "bonferroni": lambda p, alpha: np.full(len(p), alpha / len(p)),
     "none": lambda p, alpha: np.full(len(p), alpha),
 }
-"""For each method, the largest that the smallest, second smallest, … p-value may be."""
+"""Each method's cutoffs for the p-values in ascending order. "bh" is Benjamini-Hochberg, "by" Benjamini-Yekutieli."""
 
 
 def reject(p_values: Floats, method: str, alpha: float) -> Bools:
-    """Holm stops at the first p-value that fails. The others go on to the last that passes."""
+    """Return which hypotheses are rejected under a multiple-testing correction, named by its key in `CUTOFFS`.
+
+    Holm's step-down procedure stops at the first p-value above its cutoff. The others step up to the last one below.
+    """
     if not len(p_values):
         return np.zeros(0, dtype=bool)
     ordered = np.sort(p_values)
-    passing = ordered <= CUTOFFS[method](p_values, alpha)
-    passed = ordered[np.logical_and.accumulate(passing) if method == "holm" else passing]
-    return p_values <= (passed[-1] if len(passed) else -1)
+    passes = ordered <= CUTOFFS[method](p_values, alpha)
+    if method == "holm":
+        passes = np.logical_and.accumulate(passes)
+    passing = ordered[passes]
+    return p_values <= (passing[-1] if len(passing) else -1)
 
 
 def interval_levels(p_values: Floats, rejected: Bools, cutoffs: Floats) -> Floats:
-    """For each hypothesis, the level of an interval that leaves out zero just when it is rejected.
+    """Return each hypothesis's alpha for a confidence interval that excludes zero exactly when it is rejected.
 
-    With R discoveries it is the R-th cutoff. For BH that is α R / m, which holds the false coverage rate at α
-    (Benjamini and Yekutieli). The others get the next cutoff, which they missed. dBH's choices can differ from its
-    cutoffs at the margin, and such an interval ends at zero.
+    With R discoveries, each gets the R-th cutoff. For Benjamini-Hochberg that is α R / m, which controls the false
+    coverage rate (FCR) at α (Benjamini and Yekutieli). The other hypotheses get the next cutoff, which they missed.
+    dBH can disagree with the cutoffs on a borderline hypothesis, whose confidence interval then ends at zero.
     """
-    found = int(rejected.sum())
-    reached, missed = cutoffs[max(found - 1, 0)], cutoffs[min(found, len(cutoffs) - 1)]
-    above, below = np.maximum(reached, p_values * (1 + 1e-6)), np.minimum(missed, p_values * (1 - 1e-6))
-    return np.asarray(np.where(rejected, above, below))
+    r = int(rejected.sum())
+    last_passed, first_missed = cutoffs[max(r - 1, 0)], cutoffs[min(r, len(cutoffs) - 1)]
+    if_rejected = np.maximum(last_passed, p_values * (1 + 1e-6))
+    if_not_rejected = np.minimum(first_missed, p_values * (1 - 1e-6))
+    return np.asarray(np.where(rejected, if_rejected, if_not_rejected))

@@ -1,4 +1,8 @@
-"""HTE-Knockoff and its alternative: which factors drive the differences in effect."""
+"""Selection of the factors (unit attributes) that change the treatment effect, by Wald tests or HTE-Knockoff.
+
+HTE-Knockoff comes from "Controlling False Discovery Rates in Detecting Heterogeneous Treatment Effects for Online
+Experiments". A factor is encoded as one or more regression columns, called terms.
+"""
 
 from __future__ import annotations
 
@@ -15,21 +19,21 @@ from liftsift.stats.estimation.regression_adjustment import pseudo_inverse
 from liftsift.stats.estimation.robust_ols import Projection
 from liftsift.stats.estimation.treatment_effects import NotEstimableError
 from liftsift.stats.fdr.p_value_corrections import reject
-from liftsift.stats.heterogeneity.knockoffs import knockoff_statistics, knockoff_threshold
+from liftsift.stats.heterogeneity.knockoffs import knockoff_plus_select, knockoff_statistics
 from liftsift.stats.testing.p_values import SMALLEST_P
 from liftsift.stats.testing.sequential import e_bh, wald_e_values
 
-Method = Literal["wald", "knockoff"]
+SelectionMethod = Literal["wald", "knockoff"]
 
-# The filter selects at least 1 / alpha factors or none, so it needs several times that many to choose from.
+# The knockoff filter selects at least 1 / alpha factors or none, so it needs several times that many to choose from.
 FACTORS_PER_SELECTION = 5
-# In simulations the plain sandwich holds its level up to about twice this.
-MOST_SKEWNESS = 0.15
+# In simulations, the ordinary sandwich covariance keeps its false positive rate up to about twice this skewness.
+MAX_SLOPE_SKEWNESS = 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
-    """How the effect changes with each column, and the covariance of those estimates."""
+class InteractionSlopes:
+    """How much the treatment effect changes with each term, and the covariance matrix of those estimates."""
 
     values: Floats
     covariance: Floats
@@ -37,76 +41,95 @@ class Slopes:
 
 @dataclass(frozen=True, eq=False)
 class FactorSelection:
-    """One entry per factor. `p_values` are Wald's, whichever method selects; `statistics` are the knockoffs' W."""
+    """One entry per factor. `p_values` are always from Wald tests. `statistics` is the knockoff filter's W, if used."""
 
     selected: Bools
     p_values: Floats
     statistics: Floats | None
 
 
-def method_for(factors: int, alpha: float) -> Method:
-    return "knockoff" if factors > FACTORS_PER_SELECTION / alpha else "wald"
+def choose_selection_method(factor_count: int, alpha: float) -> SelectionMethod:
+    """Return "knockoff" if there are enough factors for the knockoff filter to have power, and otherwise "wald"."""
+    return "knockoff" if factor_count > FACTORS_PER_SELECTION / alpha else "wald"
 
 
-def robust_slopes(fits: Sequence[Projection], meats: Sequence[Floats], skewness: float) -> Slopes:
-    """The difference of control's and the treatment's regressions, with a sandwich covariance.
+def robust_slopes(fits: Sequence[Projection], meats: Sequence[Floats], skewness: float) -> InteractionSlopes:
+    """Return the treatment's regression slopes minus control's, with a sandwich (robust) covariance.
 
+    `fits` and `meats` have control's and then the treatment's regression, and the middle matrix of its sandwich.
     A small arm that happens to miss a skewed metric's large values understates its own variance. Where that is a risk,
-    the sandwich that pools both arms' residuals is taken in any direction in which it is larger.
+    the covariance is raised to that from both arms' pooled residuals, in every direction in which that is larger.
     """
-    own, gaps = sum(fit.sandwich(meat) for fit, meat in zip(fits, meats, strict=True)), fits[1].slopes - fits[0].slopes
-    spread = np.sqrt(np.diagonal(own))
-    scaling = np.outer(spread, spread)
-    if not spread.all() or np.linalg.eigvalsh(own / scaling)[0] < 1e-12:
-        raise NotEstimableError("The metric varies too little for so many factors.")
-    if _slope_skewness(fits, skewness) <= MOST_SKEWNESS:
-        return Slopes(gaps, np.asarray(own))
-    per_unit = sum(meats) / sum(fit.count for fit in fits)
-    pooled = sum(fit.sandwich(np.asarray(fit.count * per_unit)) for fit in fits)
-    ratios, directions = linalg.eigh(pooled / scaling, own / scaling)
-    back = own / scaling @ directions
-    return Slopes(gaps, (back * np.maximum(ratios, 1)) @ back.T * scaling)
-
-
-def _slope_skewness(fits: Sequence[Projection], skewness: float) -> float:
-    """About the skewness of a difference of slopes on the rarest term, for terms whose lowest value is zero."""
     control, treatment = fits
-    shares = control.centre**2 / (control.centre**2 + control.variances)
-    rarest, sizes = np.minimum(shares, 1 - shares).min(), (control.count, treatment.count)
-    return float(abs(skewness * (sizes[1] - sizes[0])) / np.sqrt(max(rarest, 1e-12) * sizes[0] * sizes[1] * sum(sizes)))
+    differences = treatment.slopes - control.slopes
+    unpooled = sum(fit.sandwich(meat) for fit, meat in zip(fits, meats, strict=True))
+    se = np.sqrt(np.diagonal(unpooled))
+    scaling = np.outer(se, se)
+    if not se.all() or np.linalg.eigvalsh(unpooled / scaling)[0] < 1e-12:
+        raise NotEstimableError("The metric varies too little to test this many factors.")
+    if _slope_skewness(control, treatment, skewness) <= MAX_SLOPE_SKEWNESS:
+        return InteractionSlopes(differences, np.asarray(unpooled))
+    meat_per_unit = sum(meats) / sum(fit.count for fit in fits)
+    pooled = sum(fit.sandwich(np.asarray(fit.count * meat_per_unit)) for fit in fits)
+    variance_ratios, directions = linalg.eigh(pooled / scaling, unpooled / scaling)
+    root = unpooled / scaling @ directions
+    return InteractionSlopes(differences, (root * np.maximum(variance_ratios, 1)) @ root.T * scaling)
 
 
-def printed_slopes(control: Moments, treatment: Moments, outcome: int, columns: Ints) -> Slopes:
-    """The paper's form: one regression of the transformed outcome, with one error variance for all units."""
-    total = control.count(outcome) + treatment.count(outcome)
-    both = control.scaled([outcome], -total / control.count(outcome)).merge(
-        treatment.scaled([outcome], total / treatment.count(outcome))
+def _slope_skewness(control: Projection, treatment: Projection, skewness: float) -> float:
+    """Approximate the skewness of the two arms' difference in slopes on the rarest term, from the metric's skewness.
+
+    Each term's lowest value must be zero. For a 0/1 term, `frequency` is then the proportion of ones.
+    """
+    frequency = control.centre**2 / (control.centre**2 + control.variances)
+    rarest = np.minimum(frequency, 1 - frequency).min()
+    n0, n1 = control.count, treatment.count
+    return float(abs(skewness * (n1 - n0)) / np.sqrt(max(rarest, 1e-12) * n0 * n1 * (n0 + n1)))
+
+
+def printed_slopes(control: Moments, treatment: Moments, outcome: int, columns: Ints) -> InteractionSlopes:
+    """Return interaction slopes as the HTE-Knockoff paper prints them: one regression of the transformed outcome.
+
+    The covariance assumes the same error variance for all units.
+    """
+    n = control.count(outcome) + treatment.count(outcome)
+    transformed = control.scaled([outcome], -n / control.count(outcome)).merge(
+        treatment.scaled([outcome], n / treatment.count(outcome))
     )
-    bread = pseudo_inverse(both.products[columns[:, None], columns])
-    slopes = bread @ both.products[columns, outcome]
-    residual = both.products[outcome, outcome] - slopes @ both.products[columns, outcome]
-    if residual <= 0:
-        raise NotEstimableError("The metric does not vary.")
-    return Slopes(slopes, bread * residual / (total - len(columns) - 1))
+    xx_inverse = pseudo_inverse(transformed.products[columns[:, None], columns])
+    slopes = xx_inverse @ transformed.products[columns, outcome]
+    residual_squares = transformed.products[outcome, outcome] - slopes @ transformed.products[columns, outcome]
+    if residual_squares <= 0:
+        raise NotEstimableError("The metric does not vary, so no factor can be tested.")
+    return InteractionSlopes(slopes, xx_inverse * residual_squares / (n - len(columns) - 1))
 
 
 def select_factors(
-    slopes: Slopes, factor_of: Ints, method: Method, *, alpha: float, seed: int = 0, progress: float | None = None
+    slopes: InteractionSlopes,
+    term_factors: Ints,
+    method: SelectionMethod,
+    *,
+    alpha: float,
+    seed: int = 0,
+    progress: float | None = None,
 ) -> FactorSelection:
-    """All the columns of one factor, numbered from 0 in `factor_of`, stand or fall together.
+    """Select the factors that change the treatment effect, controlling the false discovery rate at `alpha`.
 
-    At an interim look, after `progress` times the planned units, selection is by always-valid Wald tests and e-BH.
+    `term_factors` has the index of each slope's factor, and a factor's terms are tested together. At an interim
+    analysis, `progress` is the sample size over the planned one, and sequential Wald tests with e-BH replace `method`.
     """
-    wald = np.array([_wald(slopes, np.flatnonzero(factor_of == each)) for each in np.unique(factor_of)])
-    p_values = np.maximum(special.chdtrc(np.bincount(factor_of), wald), SMALLEST_P)
+    wald = np.array([_wald_statistic(slopes, np.flatnonzero(term_factors == k)) for k in np.unique(term_factors)])
+    dof = np.bincount(term_factors)
+    p_values = np.maximum(special.chdtrc(dof, wald), SMALLEST_P)
     if progress is not None:
-        return FactorSelection(e_bh(wald_e_values(wald, np.bincount(factor_of), progress), alpha=alpha), p_values, None)
+        return FactorSelection(e_bh(wald_e_values(wald, dof, progress), alpha=alpha), p_values, None)
     if method == "wald":
         return FactorSelection(reject(p_values, "bh", alpha), p_values, None)
-    statistics = knockoff_statistics(slopes.values, slopes.covariance, np.random.default_rng(seed), factor_of)
-    return FactorSelection(knockoff_threshold(statistics, alpha), p_values, statistics)
+    statistics = knockoff_statistics(slopes.values, slopes.covariance, np.random.default_rng(seed), term_factors)
+    return FactorSelection(knockoff_plus_select(statistics, alpha), p_values, statistics)
 
 
-def _wald(slopes: Slopes, columns: Ints) -> float:
-    values = slopes.values[columns]
-    return float(values @ pseudo_inverse(slopes.covariance[columns[:, None], columns]) @ values)
+def _wald_statistic(slopes: InteractionSlopes, terms: Ints) -> float:
+    """Return the chi-squared statistic for the hypothesis that the slopes of these terms are all zero."""
+    values = slopes.values[terms]
+    return float(values @ pseudo_inverse(slopes.covariance[terms[:, None], terms]) @ values)

@@ -1,9 +1,14 @@
-"""HTE-BH: whether a subgroup's effect differs from the overall one."""
+"""Tests of whether a subgroup's treatment effect differs from the overall effect (HTE-BH).
+
+HTE-BH comes from "Controlling False Discovery Rates in Detecting Heterogeneous Treatment Effects for Online
+Experiments". A subgroup is the units that have one level (value) of a segment.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,138 +17,181 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import Estimate, covariance, satterthwaite, standard_error
 from liftsift.stats.estimation.stratum_means import StrataFit
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError
-from liftsift.stats.heterogeneity.knockoffs import SINGULAR, knockoff_whiteout
+from liftsift.stats.heterogeneity.knockoffs import SINGULAR_EIGENVALUE, knockoff_whiteout
 from liftsift.stats.testing.p_values import two_sided_p
 from liftsift.stats.weighting.estimators import Scale
 
-FEWEST_INFORMATIVE = 20
+# Each arm needs this many clusters, and should have this many non-zero values, for the normal approximation.
+MIN_INFORMATIVE_UNITS = 20
+# A lift is tested only if the control mean is this many standard errors from zero.
+MIN_CONTROL_Z = 4
 
 
 @dataclass(frozen=True)
 class Level:
-    """A subgroup's columns. `nonzero` is the column that marks its units whose outcome is not zero."""
+    """Where a subgroup's metric is in the moments. `nonzero` is a 0/1 column that marks its non-zero outcomes."""
 
     columns: Columns
     nonzero: int
 
 
+class Contrast(NamedTuple):
+    """The quantity that a subgroup's test compares with zero, and the standard error that the test uses."""
+
+    estimate: Estimate
+    se: float
+
+
 @dataclass(frozen=True)
 class Deviation:
+    """A subgroup's effect or lift minus the overall one. For lifts, the tested `contrast` is on the log scale."""
+
     value: float
     se: float
     p_value: float
-    tested: tuple[Estimate, float] | None = None
-    """What the test is of, and its standard error."""
+    contrast: Contrast | None = None
 
 
-def compare_within(arms: Sequence[Moments], arm: int, level: Level, *, proportion: bool = False) -> Comparison:
-    """The effect in one subgroup. Whether it is large enough is judged over both arms, so that it favours neither."""
-    outcome, pair = level.columns.outcome, (arms[0], arms[arm])
-    counts = np.array([each.count(outcome) for each in pair])
-    if not counts.all():
-        raise NotEstimableError("It has no units in one of the two variants.")
-    share = counts @ [each.mean[level.nonzero] for each in pair] / counts.sum()
-    informative = counts.min() * (min(share, 1 - share) if proportion else share)
-    if min(informative, *(each.clusters(outcome) for each in pair)) < FEWEST_INFORMATIVE:
-        raise NotEstimableError("It has too few units, clusters or non-zero values for a test to hold.")
-    control, treatment = _means(arms, arm, outcome, level.columns.covariates)
-    if level.columns.denominator is not None:
-        bottoms = _means(arms, arm, level.columns.denominator, level.columns.covariates)
-        if not all(each.value for each in bottoms):
-            raise NotEstimableError("Its denominator is zero.")
-        control, treatment = control / bottoms[0], treatment / bottoms[1]
+def compare_within(arms: Sequence[Moments], arm: int, subgroup: Level, *, proportion: bool = False) -> Comparison:
+    """Estimate the effect of `arm` against control within one subgroup. `proportion` says that the metric is 0 or 1.
+
+    Whether the subgroup has enough data is judged from both arms together, so that the rule favours neither.
+    """
+    columns, pair = subgroup.columns, (arms[0], arms[arm])
+    n = np.array([moments.count(columns.outcome) for moments in pair])
+    if not n.all():
+        raise NotEstimableError("This subgroup has no units in one of the two variants.")
+    nonzero_rate = n @ [moments.mean[subgroup.nonzero] for moments in pair] / n.sum()
+    informative_units = n.min() * (min(nonzero_rate, 1 - nonzero_rate) if proportion else nonzero_rate)
+    if min(informative_units, *(moments.clusters(columns.outcome) for moments in pair)) < MIN_INFORMATIVE_UNITS:
+        raise NotEstimableError("This subgroup has too few units, clusters or non-zero values for a reliable test.")
+    control, treatment = _adjusted_means(arms, arm, columns.outcome, columns.covariates)
+    if columns.denominator is not None:
+        control_denominator, treatment_denominator = _adjusted_means(arms, arm, columns.denominator, columns.covariates)
+        if not (control_denominator.value and treatment_denominator.value):
+            raise NotEstimableError("The metric's denominator is zero in this subgroup.")
+        control, treatment = control / control_denominator, treatment / treatment_denominator
     effect = treatment - control
     if not standard_error(arms, effect):
-        raise NotEstimableError("The metric does not vary in it.")
-    return Comparison(control, effect, effect, control, np.array([each.clusters(outcome) - 1.0 for each in arms]))
+        raise NotEstimableError("The metric does not vary in this subgroup.")
+    dof = np.array([moments.clusters(columns.outcome) - 1.0 for moments in arms])
+    return Comparison(control, effect, effect, control, dof)
 
 
-def least_skewness(arms: Sequence[Moments], level: Level) -> float:
-    """The skewness that a subgroup's zeros alone give it, which may be far above that of all units."""
-    counts = np.array([each.count(level.nonzero) for each in arms])
-    share = counts @ [each.mean[level.nonzero] for each in arms] / counts.sum()
-    return float(abs(1 - 2 * share) / np.sqrt(share * (1 - share))) if 0 < share < 1 - 1e-12 else 0.0
+def skewness_from_zeros(arms: Sequence[Moments], subgroup: Level) -> float:
+    """Return the skewness that a subgroup's zeros alone imply, which may be far above the skewness over all units."""
+    n = np.array([moments.count(subgroup.nonzero) for moments in arms])
+    p = n @ [moments.mean[subgroup.nonzero] for moments in arms] / n.sum()
+    return float(abs(1 - 2 * p) / np.sqrt(p * (1 - p))) if 0 < p < 1 - 1e-12 else 0.0
 
 
-def _means(arms: Sequence[Moments], arm: int, column: int, covariates: tuple[int, ...]) -> list[Estimate]:
+def _adjusted_means(arms: Sequence[Moments], arm: int, column: int, covariates: tuple[int, ...]) -> list[Estimate]:
+    """Return a column's mean in control and in `arm`, adjusted for the covariates with slopes that the arms share."""
     fit = StrataFit.of(arms, [Columns(column, None, covariates)])
     if fit.spare[0] < 1:
-        raise NotEstimableError("It has too few units for its covariates.")
+        raise NotEstimableError("This subgroup has too few units to adjust for the metric's covariates.")
     return [fit.average(index, np.ones(1)) for index in (0, arm)]
 
 
 def deviation(
-    arms: Sequence[Moments], arm: int, level: Level, within: Comparison, overall: Comparison, scale: Scale = "absolute"
+    arms: Sequence[Moments],
+    arm: int,
+    subgroup: Level,
+    within: Comparison,
+    overall: Comparison,
+    scale: Scale = "absolute",
 ) -> Deviation:
-    """The subgroup's effect or lift less the overall one, with the variance of that contrast.
+    """Test whether the effect `within` a subgroup differs from the `overall` one, or on the relative scale its lift.
 
-    The variance is the larger of Welch's and the one that pools both arms. With a skewed metric, the smaller arm often
-    misses the large values, which lowers its mean and its variance together, and Welch's test then rejects too often.
+    The t-test allows for the covariance of the two estimates, and uses a conservative standard error.
     """
-    ours, theirs = (within.effect, overall.effect) if scale == "absolute" else (within.lift, overall.lift)
-    if ours is None or theirs is None:
-        raise NotEstimableError("The control mean is zero, so there is no lift.")
-    if scale == "relative" and abs(within.control.value) < 4 * standard_error(arms, within.control):
-        raise NotEstimableError("The control mean is too noisy for a test of the lift.")
-    gap = tested = ours - theirs
-    if standard_error(arms, gap) < 1e-6 * standard_error(arms, ours):
-        raise NotEstimableError("It holds every unit that counts.")
-    if scale == "relative" and min(ours.value + 1, theirs.value + 1, within.control.value, overall.control.value) > 0:
-        # A lift's standard error grows with the lift, so its own test would find low lifts too often.
-        tested = _log_growth(ours) - _log_growth(theirs)
-    se = _cautious_se(arms, arm, level, tested)
-    p_value = two_sided_p(tested.value / se, satterthwaite(arms, tested, within.dof))
-    return Deviation(gap.value, _cautious_se(arms, arm, level, gap), p_value, (tested, se))
+    in_subgroup, in_all = (within.effect, overall.effect) if scale == "absolute" else (within.lift, overall.lift)
+    if in_subgroup is None or in_all is None:
+        raise NotEstimableError("The control mean is zero, so a relative lift cannot be computed.")
+    if scale == "relative" and abs(within.control.value) < MIN_CONTROL_Z * standard_error(arms, within.control):
+        raise NotEstimableError("The control mean in this subgroup is too noisy to test a relative lift.")
+    difference = contrast = in_subgroup - in_all
+    if standard_error(arms, difference) < 1e-6 * standard_error(arms, in_subgroup):
+        raise NotEstimableError(
+            "This subgroup has all the units that contribute to the metric, so it cannot differ from the overall effect."
+        )
+    has_positive_means = min(in_subgroup.value + 1, in_all.value + 1, within.control.value, overall.control.value) > 0
+    if scale == "relative" and has_positive_means:
+        # A lift's standard error grows with the lift, so a test of the lift itself would find low lifts too often.
+        contrast = _log_lift(in_subgroup) - _log_lift(in_all)
+    se = _conservative_se(arms, arm, subgroup, contrast)
+    return Deviation(
+        value=difference.value,
+        se=_conservative_se(arms, arm, subgroup, difference),
+        p_value=two_sided_p(contrast.value / se, satterthwaite(arms, contrast, within.dof)),
+        contrast=Contrast(contrast, se),
+    )
 
 
 def knockoff_levels(arms: Sequence[Moments], deviations: Sequence[Deviation], alpha: float, seed: int) -> Bools:
-    """Which of one segment's deviations the knockoff filter selects.
+    """Return which of one segment's subgroups the knockoff filter selects as differing from the overall effect.
 
-    They add up to zero, so the surest is the reference, which cannot be selected.
+    The deviations are linearly dependent, since they average to zero. So the most precise one is left out as the
+    reference, and cannot be selected.
     """
-    selected, tested = np.zeros(len(deviations), dtype=bool), [each.tested for each in deviations if each.tested]
-    if len(tested) < 2:
+    selected = np.zeros(len(deviations), dtype=bool)
+    contrasts = [subgroup.contrast for subgroup in deviations if subgroup.contrast]
+    if len(contrasts) < 2:
         return selected
-    shared = covariance(arms, [gap for gap, _ in tested])
-    kept = np.delete(np.arange(len(tested)), shared.diagonal().argmin())
-    values, errors = np.array([(gap.value, se) for gap, se in tested])[kept].T
-    # What caution adds to a variance is taken for independent noise.
-    correlation = shared[np.ix_(kept, kept)] / np.outer(errors, errors)
+    covariances = covariance(arms, [contrast.estimate for contrast in contrasts])
+    candidates = np.delete(np.arange(len(contrasts)), covariances.diagonal().argmin())
+    values, se = np.array([(contrast.estimate.value, contrast.se) for contrast in contrasts])[candidates].T
+    # The extra variance in a conservative standard error is treated as independent noise.
+    correlation = covariances[np.ix_(candidates, candidates)] / np.outer(se, se)
     np.fill_diagonal(correlation, 1)
-    if np.linalg.eigvalsh(correlation)[0] > SINGULAR:
-        selected[kept] = knockoff_whiteout(values / errors, correlation, alpha=alpha, seed=seed)
+    if np.linalg.eigvalsh(correlation)[0] > SINGULAR_EIGENVALUE:
+        selected[candidates] = knockoff_whiteout(values / se, correlation, alpha=alpha, seed=seed)
     return selected
 
 
-def _log_growth(lift: Estimate) -> Estimate:
+def _log_lift(lift: Estimate) -> Estimate:
+    """Return log(1 + lift), by the delta method."""
     return Estimate(float(np.log1p(lift.value)), lift.influence / (1 + lift.value))
 
 
-def _cautious_se(arms: Sequence[Moments], arm: int, level: Level, gap: Estimate) -> float:
-    width, counts = gap.influence.shape[1], np.array([arms[index].count(level.columns.outcome) for index in (0, arm)])
-    per_unit = (arms[0].cluster_products + arms[arm].cluster_products)[:width, :width] / counts.sum()
-    pooled = sum(count * rows @ per_unit @ rows for count, rows in zip(counts, gap.influence[[0, arm]], strict=True))
-    return max(standard_error(arms, gap), float(np.sqrt(max(pooled, 0))))
+def _conservative_se(arms: Sequence[Moments], arm: int, subgroup: Level, estimate: Estimate) -> float:
+    """Return the larger of an estimate's Welch standard error and the one that pools both arms' variances.
+
+    With a skewed metric, the smaller arm often misses the large values. That lowers its mean and its variance
+    together, and Welch's test then rejects too often.
+    """
+    width = estimate.influence.shape[1]
+    n = np.array([arms[index].count(subgroup.columns.outcome) for index in (0, arm)])
+    pooled_covariance = (arms[0].cluster_products + arms[arm].cluster_products)[:width, :width] / n.sum()
+    pooled_variance = sum(
+        count * influence @ pooled_covariance @ influence
+        for count, influence in zip(n, estimate.influence[[0, arm]], strict=True)
+    )
+    return max(standard_error(arms, estimate), float(np.sqrt(max(pooled_variance, 0))))
 
 
 def printed_deviations(control: Moments, treatment: Moments, outcomes: Sequence[int]) -> list[Deviation | None]:
-    """The paper's form: regress the transformed outcome, less the average effect, on one segment's indicators.
+    """Test one segment's subgroups as the HTE-BH paper prints it. `outcomes` has each subgroup's outcome column.
 
-    It pools one error variance and takes the average effect as known, so it fails where baselines differ.
+    The transformed outcome, minus the average effect, is regressed on the subgroups' indicators. This assumes one
+    error variance and a known average effect, so it gives too many false discoveries where baselines differ.
+    A subgroup that cannot be tested gets None.
     """
     columns = np.array(outcomes, dtype=np.int64)
+    # The next four arrays have a row for control and a row for the treatment.
     counts = np.array([arm.counts[arm.population[columns]] for arm in (control, treatment)])
     if not counts.sum(axis=1).all():
         return [None] * len(columns)
-    factors = np.array([[-1], [1]]) * counts.sum() / counts.sum(axis=1, keepdims=True)
-    means: Floats = factors * [arm.mean[columns] for arm in (control, treatment)]
-    squares = factors**2 * [arm.products[columns, columns] for arm in (control, treatment)]
-    size = counts.sum(axis=0)
-    fitted = (counts * means).sum(axis=0) / np.maximum(size, 1)
-    dof = size.sum() - np.count_nonzero(size)
-    variance = (squares + counts * (means - fitted) ** 2).sum() / max(dof, 1)
-    gaps, errors = fitted - size @ fitted / size.sum(), np.sqrt(variance / np.maximum(size, 1))
+    transform = np.array([[-1], [1]]) * counts.sum() / counts.sum(axis=1, keepdims=True)
+    means: Floats = transform * [arm.mean[columns] for arm in (control, treatment)]
+    squares = transform**2 * [arm.products[columns, columns] for arm in (control, treatment)]
+    sizes = counts.sum(axis=0)
+    effects = (counts * means).sum(axis=0) / np.maximum(sizes, 1)
+    dof = sizes.sum() - np.count_nonzero(sizes)
+    residual_variance = (squares + counts * (means - effects) ** 2).sum() / max(dof, 1)
+    differences = effects - sizes @ effects / sizes.sum()
+    standard_errors = np.sqrt(residual_variance / np.maximum(sizes, 1))
     return [
-        Deviation(float(gap), float(se), two_sided_p(gap / se, dof)) if count and se and dof else None
-        for gap, se, count in zip(gaps, errors, size, strict=True)
+        Deviation(float(difference), float(se), two_sided_p(difference / se, dof)) if size and se and dof else None
+        for difference, se, size in zip(differences, standard_errors, sizes, strict=True)
     ]

@@ -1,4 +1,8 @@
-"""Rules for choosing among many tests: Basu and Berman's knapsack, and the procedures they compare it with."""
+"""Rules for choosing among many A/B tests: Basu and Berman's knapsack, and the procedures that they compare it with.
+
+Sections and tables refer to their "Ranking by Lifts: A Cost-Benefit Approach to Large-Scale A/B Tests". A test's lfdr
+(local false discovery rate) is the posterior probability that its true lift is zero or less.
+"""
 
 from __future__ import annotations
 
@@ -8,39 +12,55 @@ from liftsift.stats.array_types import Bools, Floats, Ints
 
 
 def quadrants(value: Floats, weight: Floats) -> Ints:
-    """Table 1: 1 is always shipped and 3 never; 2 is out and 4 is in, until the ranking says otherwise."""
+    """Classify each test by the signs of its value and its weight in the knapsack (Table 1).
+
+    1 has a positive value only, and always ships. 3 has a positive weight only, and never does. 2 has both, and starts
+    outside the selection. 4 has neither, and starts inside it.
+    """
     return np.where(value > 0, np.where(weight > 0, 2, 1), np.where(weight > 0, 3, 4))
 
 
 def knapsack(value: Floats, weight: Floats) -> Bools:
-    """Section 3.3. Negative weights make room, which is spent on switching quadrants 2 and 4, best ratio first."""
+    """Select tests for the most total value at a total weight of at most zero, by the greedy rule of section 3.3.
+
+    Tests with a negative weight start selected, and provide the capacity. It is spent on adding tests of quadrant 2
+    and dropping tests of quadrant 4, in descending order of value per unit of weight.
+    """
     selected = weight <= 0
-    open_ = np.flatnonzero(np.isin(quadrants(value, weight), (2, 4)))
-    size = np.abs(weight[open_])
-    order = np.argsort(-np.abs(value[open_]) / np.maximum(size, 1e-200), kind="stable")
-    selected[open_[order[np.cumsum(size[order]) <= -weight[selected].sum()]]] ^= True
+    capacity = -weight[selected].sum()
+    undecided = np.flatnonzero(np.isin(quadrants(value, weight), (2, 4)))
+    size = np.abs(weight[undecided])
+    order = np.argsort(-np.abs(value[undecided]) / np.maximum(size, 1e-200), kind="stable")
+    switched = undecided[order[np.cumsum(size[order]) <= capacity]]
+    selected[switched] = ~selected[switched]
     return selected
 
 
 def weighted_bh(p_values: Floats, alpha: float, cost: Floats) -> Bools:
-    """Benjamini and Hochberg's rule for the false share of the discoveries' cost. With equal costs it is BH."""
+    """Select by weighted Benjamini-Hochberg, which controls the proportion of the selected cost that is wasted.
+
+    With equal costs it is the ordinary Benjamini-Hochberg procedure.
+    """
     order = np.argsort(p_values)
-    passing = p_values[order][p_values[order] <= alpha * np.cumsum(cost[order]) / (cost.sum() or 1)]
+    cutoffs = alpha * np.cumsum(cost[order]) / (cost.sum() or 1)
+    passing = p_values[order][p_values[order] <= cutoffs]
     return p_values <= (passing[-1] if len(passing) else -1)
 
 
 def two_stage_bh(p_values: Floats, alpha: float) -> Bools:
-    """Benjamini, Krieger and Yekutieli's adaptive BH: a first pass estimates the number of nulls."""
-    level, ones = alpha / (1 + alpha), np.ones(len(p_values))
-    first = weighted_bh(p_values, level, ones)
-    return first if first.all() else weighted_bh(p_values, level * len(first) / np.sum(~first), ones)
+    """Select by Benjamini, Krieger and Yekutieli's adaptive procedure, whose first stage estimates the true nulls."""
+    level, equal_costs = alpha / (1 + alpha), np.ones(len(p_values))
+    first_stage = weighted_bh(p_values, level, equal_costs)
+    if first_stage.all():
+        return first_stage
+    return weighted_bh(p_values, level * len(first_stage) / np.sum(~first_stage), equal_costs)
 
 
 def sun_cai(lfdr: Floats, alpha: float) -> Bools:
-    """The most tests whose mean lfdr is within alpha."""
+    """Select by Sun and Cai's rule: as many tests as possible, with a mean local FDR of at most alpha."""
     return knapsack(1 - lfdr, lfdr - alpha)
 
 
 def bcds(lfdr: Floats, alpha: float, profit: Floats, cost: Floats) -> Bools:
-    """Basu, Cai, Das and Sun: the most profit-weighted true discoveries, whatever the size of their lifts."""
+    """Select by Basu, Cai, Das and Sun's rule: the most profit-weighted true discoveries, whatever their lifts."""
     return knapsack(profit * (1 - lfdr), cost * (lfdr - alpha))

@@ -1,9 +1,9 @@
-"""What the estimates that were picked for looking good truly add up to.
+"""The winner's-curse correction: the true total of estimates that were selected because they looked good.
 
-By Stein's lemma, picking biases a normal estimate only through the edges of the rule: by the density of results at an
-edge, times the estimate's covariance with the distance from it. Lee and Shen's "Winner's curse: bias estimation for
-total effects of features in online controlled experiments" takes that density from a normal about each result, which
-spreads it too wide. A narrow kernel of the fourth order leaves much less bias.
+By Stein's lemma, selection biases a normal estimate only through the boundaries of the selection rule: by the density
+of results at a boundary, times the estimate's covariance with the distance from it. Lee and Shen's "Winner's curse:
+bias estimation for total effects of features in online controlled experiments" takes that density from a normal around
+each result, which spreads it too wide. A narrow fourth-order kernel leaves much less bias.
 """
 
 from __future__ import annotations
@@ -12,14 +12,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import exp, pi, sqrt
 
+# The kernel's bandwidth, in standard errors.
 BANDWIDTH = 0.5
 
 
 @dataclass(frozen=True)
 class Edge:
-    """A result is `distance` standard errors past a point at which its estimate would no longer be picked.
+    """A boundary of the selection rule, such as the significance threshold, as seen from one experiment's result.
 
-    `covariance` is that of the estimate with the distance.
+    The result is `distance` standard errors on the selected side of it. `covariance` is that of the estimate with
+    this distance.
     """
 
     distance: float
@@ -27,30 +29,38 @@ class Edge:
 
     @property
     def bias(self) -> float:
+        """The selection bias due to this boundary: the covariance times a fourth-order Gaussian kernel."""
         u = self.distance / BANDWIDTH
         return self.covariance * (3 - u**2) / 2 * exp(-(u**2) / 2) / sqrt(2 * pi) / BANDWIDTH
 
 
 @dataclass(frozen=True)
 class Pick:
-    """One experiment's part. The `estimate` and its `se` are zero if nothing was picked."""
+    """What one experiment adds to the total. The `estimate` and its `se` are zero if no variant was selected."""
 
     estimate: float
     se: float
-    edges: tuple[Edge, ...]
+    boundaries: tuple[Edge, ...]
 
 
 @dataclass(frozen=True)
-class Total:
+class CorrectedTotal:
+    """The sum of the selected estimates, before (`naive`) and after the correction, and the latter's standard error."""
+
     naive: float
     corrected: float
     se: float
 
 
-def total_of(picks: Iterable[Pick]) -> Total:
-    """Experiments are independent. Those that picked nothing count too, since their near misses show the luck."""
-    naive = bias = variance = 0.0
-    for pick in picks:
-        own = sum(edge.bias for edge in pick.edges)
-        naive, bias, variance = naive + pick.estimate, bias + own, variance + pick.se**2 + own**2
-    return Total(naive, naive - bias, sqrt(variance))
+def total_of(experiments: Iterable[Pick]) -> CorrectedTotal:
+    """Add up the selected estimates of independent experiments, and correct the total for the winner's curse.
+
+    Experiments that selected nothing must be included, since their near misses show how much of the total is luck.
+    """
+    naive = total_bias = variance = 0.0
+    for experiment in experiments:
+        bias = sum(boundary.bias for boundary in experiment.boundaries)
+        naive += experiment.estimate
+        total_bias += bias
+        variance = variance + experiment.se**2 + bias**2
+    return CorrectedTotal(naive, naive - total_bias, sqrt(variance))

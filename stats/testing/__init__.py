@@ -1,1 +1,1 @@
-"""Is it real? Tests and intervals, false discovery control under dependence, and repeated looks."""
+"""Hypothesis tests, confidence intervals, sequential testing and power for one comparison with control."""

@@ -1,4 +1,4 @@
-"""The few numbers from which a comparison's test, and its intervals at any level, follow."""
+"""The interface of a hypothesis test with confidence intervals, and the default one: Welch's t-test."""
 
 from __future__ import annotations
 
@@ -15,41 +15,51 @@ from liftsift.stats.estimation.delta_method import covariance, satterthwaite, st
 from liftsift.stats.estimation.treatment_effects import Comparison
 from liftsift.stats.testing.p_values import critical_value, two_sided_p
 
-Bounds = tuple[float, float]
+# A lower and an upper limit.
+Interval = tuple[float, float]
 
 
-class Inference(ABC):
-    """A two-sided test of a comparison, and intervals that leave out zero just when it rejects."""
+class HypothesisTest(ABC):
+    """A two-sided test of a treatment against control, with confidence intervals that exclude zero when it rejects."""
 
     name: ClassVar[str]
+    """The value of the results' `test` field."""
 
     @property
     @abstractmethod
-    def p_value(self) -> float: ...
+    def p_value(self) -> float:
+        """The two-sided p-value."""
 
     @property
     @abstractmethod
-    def rises(self) -> bool: ...
+    def rises(self) -> bool:
+        """Whether the treatment's estimate is at least control's."""
 
     @abstractmethod
-    def effect_bounds(self, alpha: float) -> Bounds: ...
+    def effect_interval(self, alpha: float) -> Interval:
+        """Return the 1 − alpha confidence interval of the absolute effect."""
 
     @abstractmethod
-    def lift_bounds(self, alpha: float) -> Bounds | None:
-        """None if they are unbounded."""
+    def lift_bounds(self, alpha: float) -> Interval | None:
+        """Return the 1 − alpha confidence interval of the relative lift, or None if there is no bounded one."""
 
     @property
     def z(self) -> float:
-        """The normal score with the same p-value."""
+        """The z-value that has the same two-sided p-value, with the sign of the effect."""
         return abs(float(special.ndtri(self.p_value / 2))) * (1 if self.rises else -1)
 
     def one_sided_p(self, *, rise: bool) -> float:
+        """Return the one-sided p-value for an increase if `rise` is true, and for a decrease otherwise."""
         return self.p_value / 2 if self.rises == rise else 1 - self.p_value / 2
 
 
 @dataclass(frozen=True)
-class Uncertainty(Inference):
-    """`noise` is the baseline's variance over its square, and `shared` its covariance with the lift, over itself."""
+class Uncertainty(HypothesisTest):
+    """Welch's t-test, with Fieller's confidence interval for the lift.
+
+    The baseline is the control mean that the lift divides by. Fieller's interval needs the variance of the baseline's
+    relative error (`baseline_variance`), and that error's covariance with the lift (`baseline_covariance`).
+    """
 
     name = "welch"
 
@@ -59,19 +69,30 @@ class Uncertainty(Inference):
     se: float
     lift: float | None = None
     lift_se: float = 0.0
-    shared: float = 0.0
-    noise: float = 0.0
+    baseline_covariance: float = 0.0
+    baseline_variance: float = 0.0
 
     @classmethod
     def of(cls, arms: Sequence[Moments], comparison: Comparison) -> Uncertainty:
-        """For a comparison whose difference has a positive variance."""
+        """Run Welch's test on a comparison, whose difference must have a positive variance."""
         difference, effect, lift = comparison.difference, comparison.effect, comparison.lift
-        t, dof = difference.value / standard_error(arms, difference), satterthwaite(arms, difference, comparison.dof)
+        t = difference.value / standard_error(arms, difference)
+        dof = satterthwaite(arms, difference, comparison.dof)
         se = standard_error(arms, effect)
         if lift is None:
             return cls(t, dof, effect.value, se)
-        _, (shared, noise) = covariance(arms, [lift, comparison.baseline.times(1 / comparison.baseline.value)])
-        return cls(t, dof, effect.value, se, lift.value, standard_error(arms, lift), float(shared), float(noise))
+        relative_baseline = comparison.baseline.times(1 / comparison.baseline.value)
+        covariances = covariance(arms, [lift, relative_baseline])
+        return cls(
+            t=t,
+            dof=dof,
+            effect=effect.value,
+            se=se,
+            lift=lift.value,
+            lift_se=standard_error(arms, lift),
+            baseline_covariance=float(covariances[1, 0]),
+            baseline_variance=float(covariances[1, 1]),
+        )
 
     @property
     def p_value(self) -> float:
@@ -81,19 +102,20 @@ class Uncertainty(Inference):
     def rises(self) -> bool:
         return self.t >= 0
 
-    def effect_bounds(self, alpha: float) -> Bounds:
-        reach = critical_value(alpha, self.dof) * self.se
-        return self.effect - reach, self.effect + reach
+    def effect_interval(self, alpha: float) -> Interval:
+        half_width = critical_value(alpha, self.dof) * self.se
+        return self.effect - half_width, self.effect + half_width
 
-    def lift_bounds(self, alpha: float) -> Bounds | None:
-        """Fieller's interval: the lifts that a test at this level accepts.
+    def lift_bounds(self, alpha: float) -> Interval | None:
+        """Return Fieller's confidence interval: the lifts that a t-test at this level does not reject.
 
-        It tends to lift ± t × se, but keeps its coverage where the control mean is noisy, and it leaves out zero
-        exactly when the test of the difference rejects.
+        It tends to lift ± t × se, but keeps its coverage where the control mean is noisy, and it excludes zero exactly
+        when the test of the difference rejects. It is None if the control mean is not significantly far from zero.
         """
-        square = critical_value(alpha, self.dof) ** 2
-        shared, room = square * self.shared, 1 - square * self.noise
-        if self.lift is None or not self.lift_se or room <= 0:
+        t_squared = critical_value(alpha, self.dof) ** 2
+        # The limits are the roots of a quadratic, with the leading coefficient a.
+        a, b = 1 - t_squared * self.baseline_variance, t_squared * self.baseline_covariance
+        if self.lift is None or not self.lift_se or a <= 0:
             return None
-        half = np.sqrt(shared**2 + room * square * self.lift_se**2)
-        return float(self.lift - (shared + half) / room), float(self.lift - (shared - half) / room)
+        root = np.sqrt(b**2 + a * t_squared * self.lift_se**2)
+        return float(self.lift - (b + root) / a), float(self.lift - (b - root) / a)

@@ -1,13 +1,15 @@
-"""Fisher's exact test for rare events, with the melded intervals that agree with it.
+"""Fisher's exact test for rare events, with the melded confidence intervals that agree with it.
 
-A rate's lower limit is a quantile of Beta(x, n − x + 1), and its upper limit one of Beta(x + 1, n − x). The lower limit
-of a difference or ratio is the quantile of one arm's lower distribution less, or over, the other's upper distribution.
+For x events in n trials, a rate's exact lower limit is a quantile of Beta(x, n − x + 1), and its upper limit one of
+Beta(x + 1, n − x). Melding combines these two distributions across arms: the lower limit of a difference or ratio is a
+quantile of one arm's lower distribution minus, or over, the other arm's upper distribution.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -15,15 +17,24 @@ from scipy import optimize, special, stats
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.treatment_effects import Columns, NotEstimableError
-from liftsift.stats.testing.confidence_intervals import Bounds, Inference
+from liftsift.stats.testing.confidence_intervals import HypothesisTest, Interval
 from liftsift.stats.testing.p_values import SMALLEST_P
 
-Link = Callable[[Floats], Floats]
+QUADRATURE_POINTS = 121
+# This replaces a Beta shape parameter of zero, which stands for a rate of exactly 0 or 1.
+MIN_BETA_SHAPE = 1e-12
 
-POINTS = 121
-# A shape of zero stands for a rate of exactly 0 or 1.
-LEAST_SHAPE = 1e-12
-LARGEST_LOG_RATIO = 600.0
+
+class _Link(NamedTuple):
+    """A scale on which two rates are subtracted, and the largest difference that is searched for on it."""
+
+    forward: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+    max_difference: float
+
+
+_IDENTITY_LINK = _Link(np.positive, np.positive, 1 + 1e-9)
+_LOG_LINK = _Link(np.log, np.exp, 600.0)
 
 
 @dataclass(frozen=True)
@@ -33,97 +44,108 @@ class Rate:
 
 
 @dataclass(frozen=True)
-class Exact(Inference):
-    """The metric's value is `size` times a rate."""
+class Exact(HypothesisTest):
+    """Fisher's exact test of two event rates. The metric's value is `event_size` times the rate."""
 
     name = "exact"
 
     control: Rate
     treatment: Rate
-    size: float = 1.0
+    event_size: float = 1.0
 
     @classmethod
-    def of(cls, pair: Sequence[Moments], columns: Columns, usual: int = 0) -> Exact:
-        """For control and a treatment whose values are 0 or 1, or else not negative and `usual`ly zero.
+    def from_moments(cls, pair: Sequence[Moments], columns: Columns, usual_value: int = 0) -> Exact:
+        """Set up the test from control's and a treatment's moments.
 
-        Only 0s and 1s of independent units are tested exactly. Amounts, and events that come in clusters, count as
-        fewer events of one size, which have the same total and the same variance. With none, a cluster is one trial.
+        The values must be 0 or 1, of which `usual_value` is the commoner, or else be non-negative and mostly zero.
+        The test is exact only for 0s and 1s of independent units. Amounts, and events that come in clusters, count as
+        fewer events of one size, with the same total and variance. If there are no events, each cluster is one trial.
         """
-        column, sign = columns.outcome, 1 - 2 * usual
-        counts = np.array([each.count(column) for each in pair])
-        totals = counts * sign * (np.array([each.mean[column] for each in pair]) - usual)
-        size, clump = 1.0, max(each.cluster_size(column) for each in pair)
+        column, sign = columns.outcome, -1 if usual_value else 1
+        units = np.array([arm.count(column) for arm in pair])
+        totals = units * sign * (np.array([arm.mean[column] for arm in pair]) - usual_value)
+        # The average event's size, and the average total in that event's cluster. Both are weighted by size.
+        event_size, cluster_total = 1.0, max(arm.cluster_size(column) for arm in pair)
         if totals.sum() > 0:
-            size, clump = (
-                sum(_squares(each, column, usual, clustered=clustered) for each in pair) / totals.sum()
+            event_size, cluster_total = (
+                sum(_sum_of_squares(arm, column, usual_value, clustered=clustered) for arm in pair) / totals.sum()
                 for clustered in (False, True)
             )
-        exposure = counts if columns.denominator is None else counts * [each.mean[columns.denominator] for each in pair]
-        if exposure.min() <= 0:
-            raise NotEstimableError("The denominator is negative.")
-        per_unit = exposure.sum() / counts.sum()
-        trials = np.maximum(np.round(exposure / per_unit * size / clump), 1)
-        events = np.clip(np.round(totals / clump), 0, trials)
-        control, treatment = (Rate(int(n - x if usual else x), int(n)) for x, n in zip(events, trials, strict=True))
-        return cls(control, treatment, float(size / per_unit))
+        denominators = units if columns.denominator is None else units * [arm.mean[columns.denominator] for arm in pair]
+        if denominators.min() <= 0:
+            raise NotEstimableError("The metric's denominator is negative, so its rate of events cannot be tested.")
+        denominator_per_unit = denominators.sum() / units.sum()
+        trials = np.maximum(np.round(denominators / denominator_per_unit * event_size / cluster_total), 1)
+        rare_events = np.clip(np.round(totals / cluster_total), 0, trials)
+        events = trials - rare_events if usual_value else rare_events
+        control, treatment = (Rate(int(x), int(n)) for x, n in zip(events, trials, strict=True))
+        return cls(control, treatment, float(event_size / denominator_per_unit))
 
     @property
     def p_value(self) -> float:
-        """Twice the smaller one-sided p-value."""
-        more, fewer = (self.treatment, self.control) if self.rises else (self.control, self.treatment)
-        tail = stats.hypergeom.sf(more.events - 1, more.trials + fewer.trials, more.events + fewer.events, more.trials)
+        """Twice the smaller one-sided p-value of Fisher's exact test."""
+        higher, lower = (self.treatment, self.control) if self.rises else (self.control, self.treatment)
+        all_trials, all_events = higher.trials + lower.trials, higher.events + lower.events
+        tail = stats.hypergeom.sf(higher.events - 1, all_trials, all_events, higher.trials)
         return min(max(2 * float(tail), SMALLEST_P), 1.0)
 
     @property
     def rises(self) -> bool:
         return self.treatment.events * self.control.trials >= self.control.events * self.treatment.trials
 
-    def effect_bounds(self, alpha: float) -> Bounds:
-        low, high = self._bounds(alpha, np.positive, np.positive, 1 + 1e-9)
-        return self.size * low, self.size * high
+    def effect_interval(self, alpha: float) -> Interval:
+        low, high = self._melded_interval(alpha, _IDENTITY_LINK)
+        return self.event_size * low, self.event_size * high
 
-    def lift_bounds(self, alpha: float) -> Bounds | None:
+    def lift_bounds(self, alpha: float) -> Interval | None:
         if not self.control.events:
             return None
-        low, high = self._bounds(alpha, np.log, np.exp, LARGEST_LOG_RATIO)
+        low, high = self._melded_interval(alpha, _LOG_LINK)
         return float(np.expm1(low)), float(np.expm1(high))
 
-    def _bounds(self, alpha: float, link: Link, inverse: Link, reach: float) -> Bounds:
-        """Of link(the treatment's rate) − link(control's), which is within ± `reach`."""
-        low, high = (
-            _lower_limit(*rates, alpha / 2, link, inverse, reach)
-            for rates in ((self.treatment, self.control), (self.control, self.treatment))
+    def _melded_interval(self, alpha: float, link: _Link) -> Interval:
+        """Return the melded confidence interval of link(treatment rate) − link(control rate)."""
+        return (
+            _melded_lower_limit(self.treatment, self.control, alpha / 2, link),
+            -_melded_lower_limit(self.control, self.treatment, alpha / 2, link),
         )
-        return low, -high
 
 
-def _lower_limit(first: Rate, second: Rate, tail: float, link: Link, inverse: Link, reach: float) -> float:
-    """The integral runs over the narrower of the two distributions, on which the other's is smooth."""
-    shapes = np.maximum(
-        [[first.events, first.trials - first.events + 1], [second.events + 1, second.trials - second.events]],
-        LEAST_SHAPE,
+def _melded_lower_limit(first: Rate, second: Rate, tail: float, link: _Link) -> float:
+    """Return the lower confidence limit of link(first rate) − link(second rate), with probability `tail` below it.
+
+    It is a quantile of the difference between the first rate's lower Beta distribution and the second's upper one.
+    The numerical integral runs over the narrower of the two, on which the other's distribution function is smooth.
+    """
+    first_shape = np.maximum([first.events, first.trials - first.events + 1], MIN_BETA_SHAPE)
+    second_shape = np.maximum([second.events + 1, second.trials - second.events], MIN_BETA_SHAPE)
+    z = np.linspace(-1, 1, QUADRATURE_POINTS) * (4 - special.ndtri(tail))
+    weights, tails = special.softmax(-(z**2) / 2), special.ndtr(-np.abs(z))
+    first_points, second_points = (
+        link.forward(np.maximum(np.where(z < 0, special.betaincinv(a, b, tails), special.betainccinv(a, b, tails)), 1e-300))
+        for a, b in (first_shape, second_shape)
     )
-    scores = np.linspace(-1, 1, POINTS) * (4 - special.ndtri(tail))
-    weights, tails = special.softmax(-(scores**2) / 2), special.ndtr(-np.abs(scores))
-    lower, upper = (
-        link(
-            np.maximum(np.where(scores < 0, special.betaincinv(a, b, tails), special.betainccinv(a, b, tails)), 1e-300)
-        )
-        for a, b in shapes
-    )
-    over_upper = weights @ np.abs(upper - weights @ upper) <= weights @ np.abs(lower - weights @ lower)
+    first_spread, second_spread = (weights @ np.abs(x - weights @ x) for x in (first_points, second_points))
 
-    def excess(gap: float) -> float:
-        if over_upper:
-            return (
-                float(weights @ special.betainc(shapes[0, 0], shapes[0, 1], np.clip(inverse(upper + gap), 0, 1))) - tail
-            )
-        return float(weights @ special.betaincc(shapes[1, 0], shapes[1, 1], np.clip(inverse(lower - gap), 0, 1))) - tail
+    def probability_below_minus_tail(difference: float) -> float:
+        if second_spread <= first_spread:
+            a, b = first_shape
+            below = special.betainc(a, b, np.clip(link.inverse(second_points + difference), 0, 1))
+        else:
+            a, b = second_shape
+            below = special.betaincc(a, b, np.clip(link.inverse(first_points - difference), 0, 1))
+        return float(weights @ below) - tail
 
-    return -reach if excess(-reach) >= 0 else float(optimize.brentq(excess, -reach, reach, xtol=1e-15, maxiter=500))
+    limit = link.max_difference
+    if probability_below_minus_tail(-limit) >= 0:
+        return -limit
+    return float(optimize.brentq(probability_below_minus_tail, -limit, limit, xtol=1e-15, maxiter=500))
 
 
-def _squares(arm: Moments, column: int, usual: int, *, clustered: bool) -> float:
-    """The sum of the squares of each unit's, or each cluster's, total distance from the usual value."""
-    places, weights = [column, len(arm.mean) + arm.population[column]], np.array([1, arm.mean[column] - usual])
-    return float(weights @ (arm.cluster_products if clustered else arm.products)[np.ix_(places, places)] @ weights)
+def _sum_of_squares(arm: Moments, column: int, usual_value: int, *, clustered: bool) -> float:
+    """Return the sum of squares of each unit's distance from the usual value, or of each cluster's total distance."""
+    # The moments are centred, so the column that counts the units is used to move the centre to the usual value.
+    indices = [column, len(arm.mean) + arm.population[column]]
+    weights = np.array([1, arm.mean[column] - usual_value])
+    products = arm.cluster_products if clustered else arm.products
+    return float(weights @ products[np.ix_(indices, indices)] @ weights)

@@ -1,4 +1,8 @@
-"""The power of a two-sided test of a lift, by the normal approximation."""
+"""Power, sample size and minimum detectable effect (MDE) for a two-sided test of a lift, by the normal approximation.
+
+The sample size is the product of two factors: the z² that the test requires (`PowerTarget.required_z_squared`), and
+the number of units at which the lift equals one standard error (`Design.units_per_z_squared`).
+"""
 
 from __future__ import annotations
 
@@ -10,100 +14,120 @@ from scipy import optimize, special
 
 from liftsift.stats.array_types import Floats
 from liftsift.stats.testing.sequential import nominal_alpha
-from liftsift.stats.testing.skewed_metrics import is_material
+from liftsift.stats.testing.skewed_metrics import is_difference_skewed
 
-LARGEST_LIFT = 100.0
-# The `signal` for 80% power at a level of 5%.
-USUAL_SIGNAL = 7.85
-# A unit's noise is taken to stop falling after this many times the longest time for which it was seen.
-FURTHEST = 10.0
+MAX_LIFT = 100.0
+# The required z² for 80% power at a significance level of 5%.
+TYPICAL_Z_SQUARED = 7.85
+# A unit's relative variance is assumed to stop falling after this many times the longest observed time in the test.
+MAX_EXTRAPOLATION = 10.0
 
 
 @dataclass(frozen=True)
-class Target:
-    """With `planned_units`, the test is the always-valid one that is tuned to them."""
+class PowerTarget:
+    """A significance level and the power wanted. With `planned_units`, the test is sequential and tuned to them."""
 
     alpha: float
     power: float
     planned_units: int | None = None
 
-    def signal(self, units: float) -> float:
-        """The square of the number of standard errors that an effect must span, in a test of that many units."""
-        level = nominal_alpha(self.alpha, units / self.planned_units) if self.planned_units else self.alpha
-        return float(special.ndtri(self.power) - special.ndtri(level / 2)) ** 2
+    def required_z_squared(self, units: float) -> float:
+        """Return (effect / standard error)² at which the test has the wanted power, at a sample size of `units`."""
+        alpha = nominal_alpha(self.alpha, units / self.planned_units) if self.planned_units else self.alpha
+        return float(special.ndtri(self.power) - special.ndtri(alpha / 2)) ** 2
 
-    def units_needed(self, burden: float) -> float:
-        return first_reached(lambda units: units - burden * self.signal(units), 1e-3) or np.inf
+    def spare_units(self, units: float, units_per_z_squared: float) -> float:
+        """Return by how many `units` exceed the number that gives the wanted power. It is negative if they are short."""
+        return units - units_per_z_squared * self.required_z_squared(units)
+
+    def units_needed(self, units_per_z_squared: float) -> float:
+        """Return the sample size that gives the wanted power, or infinity if none does."""
+        return find_zero_crossing(lambda units: self.spare_units(units, units_per_z_squared), 1e-3) or np.inf
 
 
 @dataclass(frozen=True)
 class Design:
-    """`noise` is the variance of one unit's value, after any adjustment, over the squared control mean.
+    """A metric's variance, and the proportions of all units that go to control and to one treatment.
 
-    A lift scales the treated units' values. If the metric is a `proportion` of that size, it changes their rate.
-    Where its `skewness` calls for the pooled error too, the larger of the two counts.
+    `relative_variance` is the variance of one unit's value, after any adjustment, over the squared control mean.
+    A lift is assumed to scale the treated units' values. For a 0/1 metric, `control_rate` is set, and a lift changes
+    the rate instead.
     """
 
-    noise: float
-    control_share: float
-    treatment_share: float
-    proportion: float | None = None
+    relative_variance: float
+    control_allocation: float
+    treatment_allocation: float
+    control_rate: float | None = None
     skewness: float = 0.0
 
-    def burden(self, lift: float) -> float:
-        """The units at which the lift is one standard error, over all arms, of which the two may be only a part."""
-        growth = (1 + lift) ** 2
-        if self.proportion is not None:
-            growth = (1 + lift) * (1 - self.proportion * (1 + lift)) / (1 - self.proportion)
-        control, treatment, scale = self.control_share, self.treatment_share, self.noise / lift**2
-        own, pooled = scale * (1 / control + growth / treatment), scale * (growth / control + 1 / treatment)
-        units = USUAL_SIGNAL * own
-        return max(own, pooled) if is_material(self.skewness, units * control, units * treatment) else own
+    def units_per_z_squared(self, lift: float) -> float:
+        """Return the number of units, over all arms of the experiment, at which the lift equals one standard error.
+
+        If the metric's skewness calls for the pooled test as well as Welch's, the larger of their numbers counts.
+        """
+        variance_ratio = (1 + lift) ** 2
+        if self.control_rate is not None:
+            variance_ratio = (1 + lift) * (1 - self.control_rate * (1 + lift)) / (1 - self.control_rate)
+        control, treatment = self.control_allocation, self.treatment_allocation
+        scale = self.relative_variance / lift**2
+        welch = scale * (1 / control + variance_ratio / treatment)
+        pooled = scale * (variance_ratio / control + 1 / treatment)
+        units = TYPICAL_Z_SQUARED * welch
+        return max(welch, pooled) if is_difference_skewed(self.skewness, units * control, units * treatment) else welch
 
     @property
-    def largest_lift(self) -> float:
-        return LARGEST_LIFT if self.proportion is None else 1 / self.proportion - 1
+    def max_lift(self) -> float:
+        """The largest lift that is considered. For a 0/1 metric, it takes the rate to 100%."""
+        return MAX_LIFT if self.control_rate is None else 1 / self.control_rate - 1
 
-    def detectable_lift(self, units: float, target: Target) -> float | None:
-        """The smallest rise that is found with the target's power, or None if no rise is."""
-        most = units / target.signal(units)
-        if self.burden(self.largest_lift) >= most:
+    def detectable_lift(self, units: float, target: PowerTarget) -> float | None:
+        """Return the smallest positive lift that `units` detect with the target's power (the MDE), or None if none."""
+        available = units / target.required_z_squared(units)
+        if self.units_per_z_squared(self.max_lift) >= available:
             return None
-        return float(np.exp(optimize.brentq(lambda x: self.burden(np.exp(x)) - most, -80, np.log(self.largest_lift))))
+        log_lift = optimize.brentq(lambda x: self.units_per_z_squared(np.exp(x)) - available, -80, np.log(self.max_lift))
+        return float(np.exp(log_lift))
 
 
 @dataclass(frozen=True, eq=False)
-class Fading:
-    """A `Design`'s burden against the units' mean time in the test, which rises along `ages`.
+class SampleSizeCurve:
+    """How a cumulative metric's `units_per_z_squared` falls with the units' mean days in the test, called their age.
 
-    Where units act at steady rates of their own, it is a / age + b: chance averages out with time, and the differences
-    between units do not. So that form serves between the ages that were seen, and beyond them.
+    If each unit acts at its own steady rate, the curve is a / age + b: chance averages out with time, and the
+    differences between units do not. That form interpolates between the observed `ages`, and extrapolates beyond them.
     """
 
     ages: Floats
-    burdens: Floats
+    values: Floats
 
     @classmethod
-    def of(cls, points: Sequence[tuple[float, float]]) -> Fading:
-        return cls(*np.array(points, dtype=float).T)
+    def from_points(cls, points: Sequence[tuple[float, float]]) -> SampleSizeCurve:
+        """Build the curve from (age, units per z²) pairs, in ascending order of age."""
+        ages, values = np.array(points, dtype=float).T
+        return cls(ages, values)
 
-    def at(self, age: float) -> float:
-        ages, burdens = self.ages, self.burdens
+    def units_per_z_squared(self, age: float) -> float:
+        """Return the curve's value at an age, interpolating or extrapolating linearly in 1 / age."""
+        ages, values = self.ages, self.values
         if age <= ages[0]:
-            return float(burdens[0] * ages[0] / age)
+            return float(values[0] * ages[0] / age)
         if age <= ages[-1]:
-            return float(np.interp(-1 / age, -1 / ages, burdens))
-        later = ages >= ages[-1] / 4
-        gaps, excess = 1 / ages[later] - 1 / ages[-1], burdens[later] - burdens[-1]
-        chance = np.clip(gaps @ excess / (gaps @ gaps or 1), 0, burdens[-1] * ages[-1])
-        return float(burdens[-1] - chance * (1 / ages[-1] - 1 / min(age, FURTHEST * ages[-1])))
+            return float(np.interp(-1 / age, -1 / ages, values))
+        # Fit a by least squares on the later ages, through the last point. Neither a nor b may be negative.
+        is_late = ages >= ages[-1] / 4
+        x, y = 1 / ages[is_late] - 1 / ages[-1], values[is_late] - values[-1]
+        a = np.clip(x @ y / (x @ x or 1), 0, values[-1] * ages[-1])
+        return float(values[-1] - a * (1 / ages[-1] - 1 / min(age, MAX_EXTRAPOLATION * ages[-1])))
 
 
-def first_reached(surplus: Callable[[float], float], start: float) -> float | None:
-    """Where a surplus that grows reaches zero, from a positive `start` on. None if it never does."""
-    if surplus(start) >= 0:
+def find_zero_crossing(increasing: Callable[[float], float], start: float) -> float | None:
+    """Return the first point, from a positive `start` on, at which an increasing function is at least zero.
+
+    Return None if it stays negative.
+    """
+    if increasing(start) >= 0:
         return start
     for low in start * 2.0 ** np.arange(120):
-        if surplus(2 * low) >= 0:
-            return float(optimize.brentq(surplus, low, 2 * low))
+        if increasing(2 * low) >= 0:
+            return float(optimize.brentq(increasing, low, 2 * low))
     return None

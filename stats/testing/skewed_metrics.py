@@ -1,8 +1,8 @@
-"""Tests and intervals that keep their level when a skewed metric meets arms of unequal size.
+"""A test that keeps its false positive rate for a skewed metric in arms of unequal size.
 
 A small arm that happens to miss the large values understates its mean and its variance together, so Welch's test errs
-in one direction. The error pooled over both arms does not shrink then. It fails in the other direction, and where the
-small arm truly varies more, but there Welch's holds. So a finding needs both tests.
+in one direction. The standard error that pools both arms does not shrink then. It fails in the other direction, and
+where the small arm truly varies more, but there Welch's test holds. So a significant result must pass both tests.
 """
 
 from __future__ import annotations
@@ -13,67 +13,74 @@ from math import sqrt
 
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.treatment_effects import Comparison
-from liftsift.stats.testing.confidence_intervals import Bounds, Inference, Uncertainty
+from liftsift.stats.testing.confidence_intervals import HypothesisTest, Interval, Uncertainty
 
-# At this skewness of the difference, Welch's test rejects about a tenth too often at three standard errors.
-MOST_SKEWNESS = 0.05
-# Arms closer in size than this are an even split, give or take chance.
-EVEN = 1.1
+# At this skewness of the difference in means, Welch's test rejects about a tenth too often at three standard errors.
+MAX_DIFFERENCE_SKEWNESS = 0.05
+# Arms whose sizes are within this ratio count as an even split, give or take chance.
+MAX_EVEN_RATIO = 1.1
 
 
 def are_uneven(sizes: Sequence[float]) -> bool:
-    return max(sizes) > EVEN * min(sizes)
+    """Return whether the arms' sizes differ by more than an even split would give."""
+    return max(sizes) > MAX_EVEN_RATIO * min(sizes)
 
 
-def is_material(skewness: float, control: float, treatment: float) -> bool:
-    """Whether values of that skewness, in arms of those sizes, leave the difference of the means too skewed."""
-    if not are_uneven((control, treatment)):
+def is_difference_skewed(skewness: float, n_control: float, n_treatment: float) -> bool:
+    """Return whether a metric's skewness, in arms of these sizes, skews the difference in means too much for Welch."""
+    if not are_uneven((n_control, n_treatment)):
         return False
-    return abs(skewness * (control - treatment)) / sqrt(control * treatment * (control + treatment)) > MOST_SKEWNESS
+    n = n_control + n_treatment
+    return abs(skewness * (n_control - n_treatment)) / sqrt(n_control * n_treatment * n) > MAX_DIFFERENCE_SKEWNESS
 
 
 @dataclass(frozen=True)
-class Pooled(Inference):
-    """The larger p-value of two tests, and all that either's interval holds."""
+class Pooled(HypothesisTest):
+    """Welch's test and the pooled-variance test together: the larger p-value, and intervals that span both tests'."""
 
     name = "pooled"
 
-    own: Uncertainty
+    welch: Uncertainty
     pooled: Uncertainty
 
     @property
     def p_value(self) -> float:
-        return max(self.own.p_value, self.pooled.p_value)
+        return max(self.welch.p_value, self.pooled.p_value)
 
     @property
     def rises(self) -> bool:
-        return self.own.rises
+        return self.welch.rises
 
-    def effect_bounds(self, alpha: float) -> Bounds:
-        return _hull(self.own.effect_bounds(alpha), self.pooled.effect_bounds(alpha))
+    def effect_interval(self, alpha: float) -> Interval:
+        return _span_intervals(self.welch.effect_interval(alpha), self.pooled.effect_interval(alpha))
 
-    def lift_bounds(self, alpha: float) -> Bounds | None:
-        own, pooled = self.own.lift_bounds(alpha), self.pooled.lift_bounds(alpha)
-        return _hull(own, pooled) if own and pooled else None
+    def lift_bounds(self, alpha: float) -> Interval | None:
+        welch, pooled = self.welch.lift_bounds(alpha), self.pooled.lift_bounds(alpha)
+        return _span_intervals(welch, pooled) if welch and pooled else None
 
 
 def allowing_for_skew(
-    own: Uncertainty, arms: Sequence[Moments], arm: int, column: int, comparison: Comparison, skewness: float
-) -> Inference:
-    """`own` itself, unless values of that skewness in the population of `column` would spoil it.
+    welch: Uncertainty, arms: Sequence[Moments], arm: int, column: int, comparison: Comparison, skewness: float
+) -> HypothesisTest:
+    """Return Welch's test, combined with the pooled-variance test if the metric's skewness makes it unreliable.
 
-    Pooling the variances of two arms comes to scaling each one's share of the error by its size over the other's. That
-    needs no formula for each estimator, and Fieller's interval then pools the arms as if the lift on trial were true.
+    The arms' sizes are those of the units that have `column`. Pooling two arms' variances amounts to scaling each
+    arm's part of the variance by its size over the other's. That works for every estimator, and Fieller's interval then
+    pools the arms as if the lift under test were true.
     """
-    control, treatment = (each.clusters(column) / each.unevenness for each in (arms[0], arms[arm]))
-    if not is_material(skewness, control, treatment):
-        return own
-    pooled = list(arms)
-    for index, factor in ((0, control / treatment), (arm, treatment / control)):
-        each = arms[index]
-        pooled[index] = replace(each, products=factor * each.products, cluster_products=factor * each.cluster_products)
-    return Pooled(own, Uncertainty.of(pooled, comparison))
+    n_control, n_treatment = (moments.clusters(column) / moments.unevenness for moments in (arms[0], arms[arm]))
+    if not is_difference_skewed(skewness, n_control, n_treatment):
+        return welch
+    pooled_arms = list(arms)
+    for index, factor in ((0, n_control / n_treatment), (arm, n_treatment / n_control)):
+        moments = arms[index]
+        pooled_arms[index] = replace(
+            moments, products=factor * moments.products, cluster_products=factor * moments.cluster_products
+        )
+    return Pooled(welch, Uncertainty.of(pooled_arms, comparison))
 
 
-def _hull(first: Bounds, second: Bounds) -> Bounds:
-    return min(first[0], second[0]), max(first[1], second[1])
+def _span_intervals(first: Interval, second: Interval) -> Interval:
+    """Return the smallest interval that contains both."""
+    (first_low, first_high), (second_low, second_high) = first, second
+    return min(first_low, second_low), max(first_high, second_high)

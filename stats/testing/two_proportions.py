@@ -1,7 +1,7 @@
-"""The likelihood-ratio test of two shares, with profile intervals.
+"""The likelihood-ratio test of two proportions, with profile-likelihood confidence intervals.
 
-A share's variance follows from its mean, so where unequal arms spoil Welch's test, nothing has to be given away for
-caution. The signed root of the deviance is close to normal in both tails.
+A proportion's variance follows from its mean. So where unequal arms make Welch's test unreliable, this test needs no
+conservative standard error, and loses no power. The signed root of its deviance is close to normal in both tails.
 """
 
 from __future__ import annotations
@@ -15,108 +15,135 @@ from scipy import optimize, special
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import variance_by_arm
 from liftsift.stats.estimation.treatment_effects import Comparison
-from liftsift.stats.testing.confidence_intervals import Bounds, Inference
+from liftsift.stats.testing.confidence_intervals import HypothesisTest, Interval
 from liftsift.stats.testing.p_values import SMALLEST_P
 
-# The smaller arm should have this many of the rarer outcome, for the deviance to be chi-squared.
-FEWEST_EXPECTED = 10
-# Residuals this much more skewed than the share itself do not behave as a binomial count does.
-MOST_EXCESS_SKEWNESS = 1.25
-# A tilt is searched for in its logarithm, up to where a share can no longer be told from 0 or 1.
-FURTHEST = 30.0
+# The smaller arm must expect this many of the rarer outcome, for the deviance to be chi-squared.
+MIN_EXPECTED_COUNT = 10
+# Residuals with more than this many times a 0/1 variable's skewness do not behave like a binomial count.
+MAX_SKEWNESS_RATIO = 1.25
+# The search for a confidence limit uses a logarithmic step. Beyond this, a proportion cannot be told from 0 or 1.
+MAX_STEP = 30.0
 
 
 @dataclass(frozen=True)
-class Share:
-    """`trials` is the size of a binomial sample that would be as precise."""
+class Proportion:
+    """An estimated proportion. `trials` is its effective sample size: that of a binomial sample as precise."""
 
     value: float
     trials: float
 
-    def deviance(self, truth: float) -> float:
-        value, gap = self.value, self.value - truth
-        return 2 * self.trials * (value * log1p(gap / truth) + (1 - value) * log1p(-gap / (1 - truth)))
+    def deviance(self, p: float) -> float:
+        """Return the binomial deviance of this estimate from a true proportion p."""
+        error = self.value - p
+        return 2 * self.trials * (self.value * log1p(error / p) + (1 - self.value) * log1p(-error / (1 - p)))
 
-    def lowered(self, slope: float) -> float:
-        """The share at which the log likelihood has this slope."""
-        if slope < 0:
-            return 1 - Share(1 - self.value, self.trials).lowered(-slope)
-        tilt = slope / self.trials
-        return 2 * self.value / (1 + tilt + sqrt((1 + tilt) ** 2 - 4 * tilt * self.value))
+    def solve_score(self, score: float) -> float:
+        """Return the p at which the log-likelihood's derivative with respect to p equals `score`."""
+        if score < 0:
+            return 1 - Proportion(1 - self.value, self.trials).solve_score(-score)
+        s = score / self.trials
+        return 2 * self.value / (1 + s + sqrt((1 + s) ** 2 - 4 * s * self.value))
 
-    def scaled(self, slope: float) -> float:
-        """The same, for a slope against the share's logarithm."""
-        return (self.value * self.trials - slope) / (self.trials - slope)
+    def solve_log_score(self, score: float) -> float:
+        """Return the p at which the log-likelihood's derivative with respect to log(p) equals `score`."""
+        return (self.value * self.trials - score) / (self.trials - score)
 
 
 @dataclass(frozen=True)
-class Shares(Inference):
-    """At an interval's end the two arms' slopes cancel, so one number traces all the candidates."""
+class Shares(HypothesisTest):
+    """The likelihood-ratio test (G-test) of two proportions."""
 
     name = "likelihood"
 
-    control: Share
-    treatment: Share
+    control: Proportion
+    treatment: Proportion
 
     @classmethod
-    def of(cls, arms: Sequence[Moments], arm: int, comparison: Comparison, skewness: float) -> Shares | None:
-        """None where values of that skewness, compared in that way, are not two ample binomial samples."""
+    def from_comparison(
+        cls, arms: Sequence[Moments], arm: int, comparison: Comparison, skewness: float
+    ) -> Shares | None:
+        """Set up the test for a 0/1 metric, or return None if the arms do not behave like two large binomial samples.
+
+        That rules out a weighted estimate, too few of either outcome, and residuals that are too skewed.
+        """
         control, effect = comparison.control.value, comparison.effect.value
-        values, parts = (control, control + effect), variance_by_arm(arms, comparison.difference)
-        own = parts[[0, arm]]
-        if effect != comparison.difference.value or not own.all() or not all(0 < value < 1 for value in values):
+        rates = (control, control + effect)
+        variances = variance_by_arm(arms, comparison.difference)
+        pair_variances = variances[[0, arm]]
+        if effect != comparison.difference.value or not pair_variances.all() or not all(0 < p < 1 for p in rates):
             return None
-        variances = (own * parts.sum() / own.sum()).tolist()
-        found = cls(*(Share(p, p * (1 - p) / variance) for p, variance in zip(values, variances, strict=True)))
-        common, fewest = found._common, min(found.control.trials, found.treatment.trials)
-        is_binomial = abs(skewness) * sqrt(common * (1 - common)) <= MOST_EXCESS_SKEWNESS * abs(1 - 2 * common)
-        return found if is_binomial and fewest * min(common, 1 - common) >= FEWEST_EXPECTED else None
+        # Any variance that comes from the other arms is spread over these two.
+        scaled = (pair_variances * variances.sum() / pair_variances.sum()).tolist()
+        test = cls(*(Proportion(p, p * (1 - p) / variance) for p, variance in zip(rates, scaled, strict=True)))
+        p, n = test._pooled_rate, min(test.control.trials, test.treatment.trials)
+        is_binomial = abs(skewness) * sqrt(p * (1 - p)) <= MAX_SKEWNESS_RATIO * abs(1 - 2 * p)
+        return test if is_binomial and n * min(p, 1 - p) >= MIN_EXPECTED_COUNT else None
 
     @property
     def p_value(self) -> float:
-        return max(float(special.chdtrc(1, max(self._deviance(self._common, self._common), 0))), SMALLEST_P)
+        deviance = self.control.deviance(self._pooled_rate) + self.treatment.deviance(self._pooled_rate)
+        return max(float(special.chdtrc(1, max(deviance, 0))), SMALLEST_P)
 
     @property
     def rises(self) -> bool:
         return self.treatment.value >= self.control.value
 
-    def effect_bounds(self, alpha: float) -> Bounds:
-        def bound(falling: Share, rising: Share) -> float:
-            def shares(step: float) -> Bounds:
-                slope = min(falling.trials, rising.trials) * expm1(step)
-                return falling.lowered(slope), rising.lowered(-slope)
+    def effect_interval(self, alpha: float) -> Interval:
+        return (
+            -_upper_limit_of_difference(self.control, self.treatment, alpha),
+            _upper_limit_of_difference(self.treatment, self.control, alpha),
+        )
 
-            low, high = _end(falling, rising, shares, alpha)
-            return high - low
-
-        return -bound(self.treatment, self.control), bound(self.control, self.treatment)
-
-    def lift_bounds(self, alpha: float) -> Bounds:
-        def bound(falling: Share, rising: Share) -> float:
-            def shares(step: float) -> Bounds:
-                slope = falling.value * falling.trials * (1 - exp(-step))
-                return falling.scaled(slope), rising.scaled(-slope)
-
-            low, high = _end(falling, rising, shares, alpha)
-            return high / low
-
-        return 1 / bound(self.treatment, self.control) - 1, bound(self.control, self.treatment) - 1
+    def lift_bounds(self, alpha: float) -> Interval:
+        return (
+            1 / _upper_limit_of_ratio(self.control, self.treatment, alpha) - 1,
+            _upper_limit_of_ratio(self.treatment, self.control, alpha) - 1,
+        )
 
     @property
-    def _common(self) -> float:
-        both = (self.control, self.treatment)
-        return sum(each.value * each.trials for each in both) / sum(each.trials for each in both)
-
-    def _deviance(self, control: float, treatment: float) -> float:
-        return self.control.deviance(control) + self.treatment.deviance(treatment)
+    def _pooled_rate(self) -> float:
+        arms = (self.control, self.treatment)
+        return sum(arm.value * arm.trials for arm in arms) / sum(arm.trials for arm in arms)
 
 
-def _end(falling: Share, rising: Share, shares: Callable[[float], Bounds], alpha: float) -> Bounds:
-    """The two shares on a path at which the test at this level starts to reject."""
+def _upper_limit_of_difference(first: Proportion, second: Proportion, alpha: float) -> float:
+    """Return the upper profile-likelihood confidence limit of first − second."""
+
+    def profile(step: float) -> tuple[float, float]:
+        """Return the likeliest two proportions for some difference. There the arms' scores cancel."""
+        score = min(second.trials, first.trials) * expm1(step)
+        return first.solve_score(-score), second.solve_score(score)
+
+    p_first, p_second = _find_profile_limit(first, second, profile, alpha)
+    return p_first - p_second
+
+
+def _upper_limit_of_ratio(first: Proportion, second: Proportion, alpha: float) -> float:
+    """Return the upper profile-likelihood confidence limit of first / second."""
+
+    def profile(step: float) -> tuple[float, float]:
+        """Return the likeliest two proportions for some ratio. There the arms' scores on the log scale cancel."""
+        score = second.value * second.trials * (1 - exp(-step))
+        return first.solve_log_score(-score), second.solve_log_score(score)
+
+    p_first, p_second = _find_profile_limit(first, second, profile, alpha)
+    return p_first / p_second
+
+
+def _find_profile_limit(
+    first: Proportion, second: Proportion, profile: Callable[[float], tuple[float, float]], alpha: float
+) -> tuple[float, float]:
+    """Return the two proportions at which the likelihood-ratio test starts to reject, along a profile path.
+
+    `profile` gives the estimates at a step of 0. As the step grows, it raises the first and lowers the second.
+    """
     critical = float(special.chdtri(1, alpha))
 
-    def excess(step: float) -> float:
-        low, high = shares(step)
-        return falling.deviance(low) + rising.deviance(min(high, 1 - 1e-16)) - critical
+    def excess_deviance(step: float) -> float:
+        p_first, p_second = profile(step)
+        return second.deviance(p_second) + first.deviance(min(p_first, 1 - 1e-16)) - critical
 
-    return shares(optimize.brentq(excess, 0, FURTHEST, xtol=1e-15) if excess(FURTHEST) > 0 else FURTHEST)
+    if excess_deviance(MAX_STEP) > 0:
+        return profile(optimize.brentq(excess_deviance, 0, MAX_STEP, xtol=1e-15))
+    return profile(MAX_STEP)

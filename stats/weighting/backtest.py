@@ -1,4 +1,4 @@
-"""What weighting would have gained on outcomes from before the experiment, where no treatment can mislead it."""
+"""Backtests of variance weighting on pre-period outcomes, which no treatment effect can have influenced."""
 
 from __future__ import annotations
 
@@ -12,68 +12,88 @@ from liftsift.stats.weighting.estimators import Scale, precision_weights
 
 @dataclass(frozen=True)
 class Gain:
-    """Against the plain estimator. `percent_bias` is Liou and Taylor's (20), were the effect proportional."""
+    """A weighted estimator's variance reduction and bias, against the unadjusted estimator.
+
+    `percent_bias` is Liou and Taylor's equation 20, for an effect that is proportional to the outcome.
+    """
 
     variance_removed: float
     percent_bias: float
 
 
 def quantile_ranks(values: Floats, count: int) -> Ints:
-    """Each value's stratum, from 0. Ties stay together, so some strata may be empty."""
+    """Assign each value to one of `count` quantile strata, from 0. Ties stay together, so a stratum may be empty."""
     edges = np.quantile(values, np.arange(1, count) / count, method="inverted_cdf")
     return np.searchsorted(edges, values).astype(np.int64)
 
 
-def joined_strata(cells: Ints, smallest: int) -> Ints:
-    """Join consecutive rows of `cells` (strata × arms) until each run has enough in every arm, and number the runs.
+def joined_strata(counts: Ints, min_units: int) -> Ints:
+    """Merge consecutive strata until each has `min_units` in every arm, and return each stratum's new index.
 
-    What is left over at the end joins the last run.
+    `counts` is strata × arms. Strata that are left over at the end join the last merged stratum.
     """
-    runs, start, run = np.zeros(len(cells), dtype=np.int64), 0, 0
-    for row in range(len(cells)):
-        runs[row] = run
-        if cells.size and cells[start : row + 1].sum(axis=0).min() >= smallest:
-            start, run = row + 1, run + 1
-    return np.minimum(runs, max(run - 1, 0))
+    new_index = np.zeros(len(counts), dtype=np.int64)
+    start = completed = 0
+    for row in range(len(counts)):
+        new_index[row] = completed
+        if counts.size and counts[start : row + 1].sum(axis=0).min() >= min_units:
+            start, completed = row + 1, completed + 1
+    return np.minimum(new_index, max(completed - 1, 0))
 
 
 def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Scale) -> Gain:
-    """`covariates` is units × covariates. The outcome must vary, and its mean must not be zero."""
+    """Return the variance reduction and bias from weighting each stratum by its precision.
+
+    `covariates` is units × covariates, and `stratum` has each unit's stratum. The outcome must vary, and its mean
+    must not be zero.
+    """
     order, edges = np.argsort(stratum.astype(np.uint16), kind="stable"), np.cumsum(np.bincount(stratum))
-    groups = [each for each in np.hsplit(np.array([outcome, *covariates.T]).take(order, axis=1), edges) if each.size]
-    size = np.array([each.shape[1] for each in groups], dtype=float)
-    mean = np.array([each[0].mean() for each in groups])
-    variance = np.array([_residual_variance(each) for each in groups])
+    # Each block has one stratum's outcomes in its first row, and its covariates in the others.
+    blocks = [block for block in np.hsplit(np.array([outcome, *covariates.T]).take(order, axis=1), edges) if block.size]
+    size = np.array([block.shape[1] for block in blocks], dtype=float)
+    mean = np.array([block[0].mean() for block in blocks])
+    variance = np.array([_residual_variance(block) for block in blocks])
     weights = precision_weights(size, np.sign(outcome.mean()) * mean, variance, scale)
-    return _gain(outcome, weights**2 @ (variance / size), weights @ mean, weights.sum(), scale)
+    return _compare_with_unadjusted(outcome, weights @ mean, weights**2 @ (variance / size), weights.sum(), scale)
 
 
 def gain_by_unit(outcome: Floats, covariates: Floats, weights: Floats, scale: Scale, *, adjust: bool) -> Gain:
-    centre = weights @ outcome / weights.sum()
+    """Return the variance reduction and bias from giving each unit its own weight, with CUPED if `adjust` is set."""
+    weighted_mean = weights @ outcome / weights.sum()
     regressors = np.column_stack([weights, weights[:, None] * covariates]) if adjust else covariates[:, :0]
-    variance = len(outcome) * _residual_variance(np.vstack([weights * (outcome - centre), regressors.T]))
-    return _gain(outcome, variance, float(weights @ outcome), weights.sum(), scale)
+    variance = len(outcome) * _residual_variance(np.vstack([weights * (outcome - weighted_mean), regressors.T]))
+    return _compare_with_unadjusted(outcome, float(weights @ outcome), variance, weights.sum(), scale)
 
 
-def _gain(outcome: Floats, variance: float, total: float, weight: float, scale: Scale) -> Gain:
-    """`total` is the weighted sum of the outcome, `variance` its variance, and `weight` the sum of the weights."""
-    divisor = total if scale == "relative" else weight * outcome.mean()
-    if not divisor:
+def _compare_with_unadjusted(
+    outcome: Floats, weighted_sum: float, variance_of_sum: float, total_weight: float, scale: Scale
+) -> Gain:
+    """Compare the relative variance of a weighted sum of the outcome with that of the outcome's ordinary mean."""
+    baseline = weighted_sum if scale == "relative" else total_weight * outcome.mean()
+    if not baseline:
         return Gain(0.0, 0.0)
-    plain = outcome.var(ddof=1) / len(outcome) / outcome.mean() ** 2
-    return Gain(float(1 - variance / divisor**2 / plain), float(100 * (1 - total / divisor)))
+    unadjusted_variance = outcome.var(ddof=1) / len(outcome) / outcome.mean() ** 2
+    return Gain(
+        variance_removed=float(1 - variance_of_sum / baseline**2 / unadjusted_variance),
+        percent_bias=float(100 * (1 - weighted_sum / baseline)),
+    )
 
 
 def _residual_variance(rows: Floats) -> float:
-    """Of the first row, given the others."""
+    """Return the residual variance from regressing the first row on the others. Each column is a unit.
+
+    With too few units for a regression, return the first row's own variance.
+    """
+    # Subtracting the first unit's values makes a constant row exactly zero.
     rows = rows - rows[:, :1]
     rows -= rows.mean(axis=1, keepdims=True)
-    products = rows @ rows.T
-    varying = 1 + np.flatnonzero(products.diagonal()[1:])
-    if (count := rows.shape[1]) <= len(varying) + 1:
-        return float(products[0, 0] / count)
-    spread, weights = np.sqrt(products.diagonal()[varying]), np.eye(len(rows))[0]
-    correlations = products[np.ix_(varying, varying)] / np.outer(spread, spread)
-    weights[varying] = -np.linalg.lstsq(correlations, products[0, varying] / spread, rcond=1e-10)[0] / spread
-    residuals = weights @ rows
-    return float(residuals @ residuals / (count - 1 - len(varying)))
+    products, n = rows @ rows.T, rows.shape[1]
+    regressors = 1 + np.flatnonzero(products.diagonal()[1:])
+    if n <= len(regressors) + 1:
+        return float(products[0, 0] / n)
+    norms = np.sqrt(products.diagonal()[regressors])
+    correlations = products[np.ix_(regressors, regressors)] / np.outer(norms, norms)
+    coefficients = np.eye(len(rows))[0]
+    coefficients[regressors] = -np.linalg.lstsq(correlations, products[0, regressors] / norms, rcond=1e-10)[0] / norms
+    residuals = coefficients @ rows
+    return float(residuals @ residuals / (n - 1 - len(regressors)))

@@ -1,4 +1,7 @@
-"""The variance-weighted estimators of Liou and Taylor, by strata or by unit."""
+"""Variance-weighted estimators of a treatment effect, with a weight for each stratum or for each unit.
+
+The source is Liou and Taylor, "Variance-Weighted Estimators to Improve Sensitivity in Online Experiments".
+"""
 
 from __future__ import annotations
 
@@ -15,43 +18,52 @@ from liftsift.stats.estimation.stratum_means import StrataFit
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, compare
 
 Scale = Literal["relative", "absolute"]
-"""What the strata are taken to share: a lift, or, as in the paper, an absolute effect.
+"""What all strata are assumed to have in common: a relative lift or, as in the paper, an absolute effect.
 
 Most real effects grow with a unit's activity, and the units with the least variance are the least active, so pooling
-absolute effects shrinks such an effect toward zero.
+absolute effects biases such an effect toward zero.
 """
 
-# Beyond this, a test at 5% would reject over 5.2% of the time.
-MOST_INFLATION = 1.02
+# A variance inflation up to this is ignored. Beyond it, a test at 5% would reject over 5.2% of the time.
+MAX_IGNORED_INFLATION = 1.02
 
 
 def compare_by_strata(
     arms: Sequence[Moments], arm: int, overall: Columns, strata: Sequence[Columns], scale: Scale = "relative"
 ) -> Comparison:
-    """Pool the strata's effects d and control means c, as a lift, Σwd / |Σwc|, or as an effect, Σwd / Σw."""
+    """Estimate the effect of `arm` against control, weighting each stratum by its precision.
+
+    With weights w, stratum effects d and control means c, the lift is Σwd / |Σwc| on the relative scale, and the
+    effect is Σwd / Σw on the absolute scale. `overall` locates the metric over all units.
+    """
     unweighted = compare(arms, arm, overall)
     fit = StrataFit.of(arms, strata)
     if fit.clusters[[0, arm]].min() < 2 or fit.spare.min() < 1:
-        raise NotEstimableError("A stratum has too few units in one of the variants.")
+        raise NotEstimableError("One of the groups (strata) used for weighting has too few units in a variant.")
     weights = precision_weights(fit.size, np.sign(unweighted.control.value) * fit.mean[:, 0], fit.variance, scale)
     control, treatment = (fit.average(index, weights / (weights.sum() or 1)) for index in (0, arm))
-    comparison, inflation = _on_scale(unweighted, control, treatment - control, scale), _inflation(fit, weights)
-    return replace(comparison, inflation=inflation) if inflation > MOST_INFLATION else comparison
+    comparison = _rescale_to_all_units(unweighted, control, treatment - control, scale)
+    inflation = _variance_inflation(fit, weights)
+    return replace(comparison, inflation=inflation) if inflation > MAX_IGNORED_INFLATION else comparison
 
 
 def compare_by_unit(
     arms: Sequence[Moments], arm: int, overall: Columns, weighted: Columns, scale: Scale = "relative"
 ) -> Comparison:
-    """Compare weighted means. `weighted` has each unit's weight times its outcome, over its weight."""
-    means = compare(arms, arm, weighted)
-    return _on_scale(compare(arms, arm, overall), means.control, means.effect, scale)
+    """Estimate the effect of `arm` against control from weighted means, with a weight for each unit.
+
+    `weighted` locates a ratio: each unit's weight times its outcome, over its weight. `overall` locates the
+    unweighted metric.
+    """
+    weighted_means = compare(arms, arm, weighted)
+    return _rescale_to_all_units(compare(arms, arm, overall), weighted_means.control, weighted_means.effect, scale)
 
 
 def precision_weights(size: Floats, mean: Floats, variance: Floats, scale: Scale) -> Floats:
-    """n m / v on the relative scale, and n / v on the absolute: the inverse of what the paper's (19) prints.
+    """Return each stratum's weight: size × mean / variance on the relative scale, and size / variance on the absolute.
 
-    On the relative scale a stratum whose mean is not positive gets no weight. One that does not vary gets as much per
-    unit as the best of the others, and so never an infinite weight.
+    Liou and Taylor's equation 19 misprints the weight as the variance itself. On the relative scale, a stratum whose
+    mean is not positive gets no weight. One with no variance gets the others' largest weight per unit, not infinity.
     """
     signal = np.maximum(mean, 0) if scale == "relative" else np.ones_like(mean)
     per_unit = np.divide(signal, variance, out=np.zeros_like(signal), where=variance > 0)
@@ -59,20 +71,29 @@ def precision_weights(size: Floats, mean: Floats, variance: Floats, scale: Scale
     return np.asarray(size * per_unit)
 
 
-def _inflation(fit: StrataFit, weights: Floats) -> float:
-    """What fitting each stratum's weight and slopes adds to the variance, to second order."""
-    parts = weights**2 * fit.variance / fit.size
-    shares, slopes = parts / (parts.sum() or 1), np.maximum(fit.clusters - 1, 0).sum(axis=0) - fit.spare
-    return float(1 + shares @ ((4 * (1 - shares) + slopes) / fit.spare))
+def _variance_inflation(fit: StrataFit, weights: Floats) -> float:
+    """Return the factor by which estimating the strata's weights and slopes inflates the variance, to second order."""
+    variances = weights**2 * fit.variance / fit.size
+    proportions = variances / (variances.sum() or 1)
+    fitted_slopes = np.maximum(fit.clusters - 1, 0).sum(axis=0) - fit.spare
+    return float(1 + proportions @ ((4 * (1 - proportions) + fitted_slopes) / fit.spare))
 
 
-def _on_scale(unweighted: Comparison, control: Estimate, difference: Estimate, scale: Scale) -> Comparison:
-    """Express the weighted comparison in terms of the control mean of all units."""
-    base = unweighted.control
+def _rescale_to_all_units(
+    unweighted: Comparison, weighted_control: Estimate, weighted_difference: Estimate, scale: Scale
+) -> Comparison:
+    """Express a weighted difference as an effect on the unweighted control mean.
+
+    On the relative scale, that effect is the weighted lift times the unweighted control mean.
+    """
+    control = unweighted.control
     if scale == "absolute":
-        return Comparison(base, difference, difference, base, unweighted.dof)
-    if not base.value:
-        raise NotEstimableError("The control mean is zero, so there are no lifts to pool.")
-    if control.value * base.value <= 0:
-        raise NotEstimableError("The weights leave no usable control mean.")
-    return Comparison(base, difference / abs(control) * abs(base), difference, control, unweighted.dof)
+        return Comparison(control, weighted_difference, weighted_difference, control, unweighted.dof)
+    if not control.value:
+        raise NotEstimableError("The control mean is zero, so a variance-weighted lift cannot be computed.")
+    if weighted_control.value * control.value <= 0:
+        raise NotEstimableError(
+            "Variance weighting makes the control mean zero or changes its sign, so no weighted lift can be computed."
+        )
+    effect = weighted_difference / abs(weighted_control) * abs(control)
+    return Comparison(control, effect, weighted_difference, weighted_control, unweighted.dof)

@@ -1,4 +1,7 @@
-"""Models of each unit's variance, from its daily values before the experiment."""
+"""Models that predict each unit's variance from its daily values in the pre-period.
+
+The source is Liou and Taylor, "Variance-Weighted Estimators to Improve Sensitivity in Online Experiments".
+"""
 
 from __future__ import annotations
 
@@ -10,16 +13,19 @@ from scipy import optimize, special
 
 from liftsift.stats.array_types import Floats
 
-LEAST_SPREAD_OF_DAYS = 0.05
-RIDGE, TRIMMED_AT = 10.0, 0.99
+# Sampling noise can be told from real differences between units only if 1 / (active days) varies this much.
+MIN_SD_OF_INVERSE_DAYS = 0.05
+RIDGE_PENALTY = 10.0
+# The log-linear model's target is capped at this quantile of its positive values.
+CAP_QUANTILE = 0.99
 
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """Empirical Bayes on the log scale, toward what is typical of units with as many active days.
+    """Empirical Bayes shrinkage of a unit's log variance, toward that of units with as many active days.
 
-    A unit's log variance is intercept + slope × log(days) + u + e. The unit's own part u has variance `signal`, and
-    the sampling error e has variance `noise` / days, so a variance that rests on few days is shrunk the most.
+    A unit's log sample variance is intercept + slope × log(days) + u + e. Its true deviation u has variance `signal`,
+    and the sampling error e has variance `noise` / days, so a variance that rests on few days is shrunk the most.
     """
 
     intercept: float
@@ -29,28 +35,34 @@ class Shrinkage:
 
     @classmethod
     def fit(cls, variance: Floats, active_days: Floats) -> Shrinkage:
-        """By moments, from units whose variance is positive."""
+        """Fit the model by the method of moments. Every unit's sample variance must be positive."""
         design = np.column_stack([np.ones(len(variance)), np.log(active_days)])
-        trend = np.linalg.lstsq(design, np.log(variance))[0]
-        squares = (np.log(variance) - design @ trend) ** 2
-        if np.std(1 / active_days) > LEAST_SPREAD_OF_DAYS:
-            signal, noise = optimize.nnls(np.column_stack([design[:, 0], 1 / active_days]), squares)[0]
+        coefficients = np.linalg.lstsq(design, np.log(variance))[0]
+        squared_residuals = (np.log(variance) - design @ coefficients) ** 2
+        if np.std(1 / active_days) > MIN_SD_OF_INVERSE_DAYS:
+            signal, noise = optimize.nnls(np.column_stack([design[:, 0], 1 / active_days]), squared_residuals)[0]
         else:
-            # With the same days for all, the data cannot tell the two apart. Take the noise of a normal sample.
+            # If all units have as many days, the data cannot separate the two. Assume the noise of a normal sample.
             noise = active_days.mean() * special.polygamma(1, max(active_days.mean() - 1, 1) / 2)
-            signal = max(np.mean(squares - noise / active_days), 0)
-        return cls(float(trend[0]), float(trend[1]), float(signal), max(float(noise), 1e-12))
+            signal = max(np.mean(squared_residuals - noise / active_days), 0)
+        intercept, slope = coefficients
+        return cls(float(intercept), float(slope), float(signal), max(float(noise), 1e-12))
 
     def predict(self, variance: Floats, active_days: Floats) -> Floats:
-        """The posterior mean of each variance."""
-        typical = self.intercept + self.slope * np.log(active_days)
-        trust = self.signal / (self.signal + self.noise / active_days)
-        return np.asarray(np.exp(typical + trust * (np.log(variance) - typical) + (1 - trust) * self.signal / 2))
+        """Return the posterior mean of each unit's true variance, given its sample variance."""
+        prior_mean = self.intercept + self.slope * np.log(active_days)
+        reliability = self.signal / (self.signal + self.noise / active_days)
+        posterior_mean = prior_mean + reliability * (np.log(variance) - prior_mean)
+        posterior_variance = (1 - reliability) * self.signal
+        return np.asarray(np.exp(posterior_mean + posterior_variance / 2))
 
 
 @dataclass(frozen=True, eq=False)
 class LogLinear:
-    """A mean that is the exponential of a linear score. The score is held to the range that it had in training."""
+    """A log-linear regression: the prediction is exp(intercept + features × slopes).
+
+    The exponent is clipped to the range from `lowest` to `highest`, which it had in the training data.
+    """
 
     intercept: float
     slopes: Floats
@@ -59,59 +71,63 @@ class LogLinear:
 
     @classmethod
     def fit(cls, features: Floats, target: Floats) -> LogLinear:
-        """Poisson pseudo-likelihood with a slight ridge. It needs only the mean's form, and takes zeros as they are.
+        """Fit by Poisson pseudo-likelihood with a slight ridge penalty, which allows zeros and assumes no distribution.
 
-        `features` is units × features. The target needs a positive value, and is trimmed so that no unit rules the fit.
+        `features` is units × features. The target needs a positive value, and is capped so that no unit dominates.
         """
-        trimmed = np.clip(target, 0, np.quantile(target[target > 0], TRIMMED_AT))
-        y, centre, spread = trimmed / trimmed.mean(), features.mean(axis=0), features.std(axis=0)
-        scale = np.divide(1, spread, out=np.zeros_like(spread), where=np.ptp(features, axis=0) > 0)
-        design = np.asfortranarray(np.column_stack([np.ones(len(y)), (features - centre) * scale]))
-        penalty = np.concatenate([[0], np.full(features.shape[1], RIDGE)])
-
-        observed = y @ design
+        capped = np.clip(target, 0, np.quantile(target[target > 0], CAP_QUANTILE))
+        y, centre, sd = capped / capped.mean(), features.mean(axis=0), features.std(axis=0)
+        inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=np.ptp(features, axis=0) > 0)
+        design = np.asfortranarray(np.column_stack([np.ones(len(y)), (features - centre) * inverse_sd]))
+        penalty = np.concatenate([[0], np.full(features.shape[1], RIDGE_PENALTY)])
+        y_design = y @ design
 
         @lru_cache(maxsize=1)
-        def mean(*beta: float) -> Floats:
+        def fitted_means(*beta: float) -> Floats:
             return np.asarray(np.exp(np.minimum(design @ beta, 50)))
 
         def loss(beta: Floats) -> float:
-            return float(mean(*beta).sum() - observed @ beta + penalty @ beta**2 / 2)
+            return float(fitted_means(*beta).sum() - y_design @ beta + penalty @ beta**2 / 2)
 
         def gradient(beta: Floats) -> Floats:
-            return np.asarray(mean(*beta) @ design - observed + penalty * beta)
+            return np.asarray(fitted_means(*beta) @ design - y_design + penalty * beta)
 
-        def curvature(beta: Floats) -> Floats:
-            rooted = design * np.sqrt(mean(*beta))[:, None]
-            return np.asarray(rooted.T @ rooted + np.diag(penalty))
+        def hessian(beta: Floats) -> Floats:
+            weighted_design = design * np.sqrt(fitted_means(*beta))[:, None]
+            return np.asarray(weighted_design.T @ weighted_design + np.diag(penalty))
 
-        beta = optimize.minimize(loss, np.zeros(len(penalty)), jac=gradient, hess=curvature, method="trust-exact").x
-        slopes = beta[1:] * scale
-        intercept = float(beta[0] + np.log(trimmed.mean()) - centre @ slopes)
-        scores = intercept + features @ slopes
-        return cls(intercept, slopes, float(scores.min()), float(scores.max()))
+        beta = optimize.minimize(loss, np.zeros(len(penalty)), jac=gradient, hess=hessian, method="trust-exact").x
+        slopes = beta[1:] * inverse_sd
+        intercept = float(beta[0] + np.log(capped.mean()) - centre @ slopes)
+        exponents = intercept + features @ slopes
+        return cls(intercept, slopes, float(exponents.min()), float(exponents.max()))
 
     def predict(self, features: Floats) -> Floats:
         return np.asarray(np.exp(np.clip(self.intercept + features @ self.slopes, self.lowest, self.highest)))
 
 
 def out_of_sample(features: Floats, target: Floats) -> Floats:
-    """Each unit's prediction by a LogLinear model of the other half. Each half needs a positive target."""
-    odd = np.arange(len(target)) % 2 == 1
+    """Predict each unit's target by a log-linear model fitted to the other half of the units (two-fold cross-fitting).
+
+    Each half needs a positive target.
+    """
+    is_odd = np.arange(len(target)) % 2 == 1
     predicted = np.empty(len(target))
-    for half in (odd, ~odd):
+    for half in (is_odd, ~is_odd):
         predicted[half] = LogLinear.fit(features[~half], target[~half]).predict(features[half])
     return predicted
 
 
 @dataclass(frozen=True)
 class Accuracy:
+    """A variance model's R² and mean squared error, and the coefficient of variation of its predictions."""
+
     r2: float
     mse: float
     cv: float
 
 
 def accuracy(predicted: Floats, realised: Floats) -> Accuracy:
-    """Liou and Taylor's R² (15, with its missing square) and MSE (16), and the predictions' CV."""
+    """Score predicted variances by Liou and Taylor's R² (equation 15, with its missing square) and MSE (16)."""
     mse = float(np.mean((realised - predicted) ** 2))
-    return Accuracy(1 - mse / float(realised.var()), mse, float(predicted.std() / predicted.mean()))
+    return Accuracy(r2=1 - mse / float(realised.var()), mse=mse, cv=float(predicted.std() / predicted.mean()))
