@@ -1,5 +1,5 @@
-# Deployments for a process work pool named liftsift. docs/scheduling.md says how to run them.
-# LIFTSIFT_HOME, when you deploy, is the folder that holds specs/ and readouts/ on every worker.
+# Prefect deployments for a process work pool named liftsift. docs/scheduling.md says how to run them.
+# Before you deploy, set LIFTSIFT_HOME to the folder that holds specs/ and readouts/. It must be the same on every worker.
 name: liftsift
 
 pull:
@@ -8,13 +8,13 @@ pull:
 
 deployments:
   - name: readout
-    description: One experiment. Give `spec` when you start a run.
+    description: Analyse one experiment. Give the `spec` parameter when you start a run.
     entrypoint: liftsift.flows.readout.readout_flow
     parameters: {out: readouts}
     work_pool: {name: liftsift}
 
   - name: sweep
-    description: Every experiment in specs/ that has started and not finished.
+    description: Analyse every experiment in specs/ that has started and not finished.
     entrypoint: liftsift.flows.sweep.sweep_flow
     parameters: {folder: specs, out: readouts}
     schedules:
@@ -22,7 +22,7 @@ deployments:
     work_pool: {name: liftsift}
 
   - name: portfolio
-    description: Which of the finished experiments to ship.
+    description: Rank the finished experiments, and choose which to ship.
     entrypoint: liftsift.flows.portfolio.portfolio_flow
     parameters: {source: readouts, out: readouts}
     schedules:

@@ -1,4 +1,4 @@
-# Bruhn and others' trial of financial education (2016): pupils were measured, but schools were randomised.
+# Bruhn and others' trial of financial education (2016): pupils were measured, but whole schools were randomised.
 name: brazil-schools
 units: {path: data/brazil_schools.csv, variant: treatment, cluster: school}
 control: 0

@@ -1,4 +1,4 @@
-# CDNOW's purchases (Fader and Hardie): a log with no experiment, for `liftsift aa` and `liftsift power`.
+# CDNOW's purchases (Fader and Hardie): an event log with no experiment, for `liftsift aa` and `liftsift power`.
 name: cdnow
 units: {path: data/cdnow.txt, id: customer_id}
 events:

@@ -6,5 +6,5 @@ allocation: {gate_30: 1, gate_40: 1}
 metrics:
   day_7: {column: retention_7}
   day_1: {column: retention_1, role: secondary}
-  rounds: {column: sum_gamerounds, role: secondary}  # One player dominates this, and a check says so.
+  rounds: {column: sum_gamerounds, role: secondary}  # One extreme player dominates this metric, so a check warns.
   capped_rounds: {column: sum_gamerounds, cap: p99, role: secondary}

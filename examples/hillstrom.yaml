@@ -1,4 +1,4 @@
-# Kevin Hillstrom's e-mail test (MineThatData, 2008): one row per customer, three arms.
+# Kevin Hillstrom's e-mail test (MineThatData, 2008): one row per customer, three variants.
 name: email
 units: {path: data/hillstrom.csv, variant: segment}
 control: No E-Mail

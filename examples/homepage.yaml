@@ -1,4 +1,4 @@
-# Udacity's homepage log: one file holds both the exposures (views) and the events (clicks).
+# Udacity's homepage test: one file holds both the exposures (views) and the events (clicks).
 name: homepage
 units: {path: data/homepage_actions.csv, id: id, variant: group, time: date, where: "action = 'view'"}
 events:

@@ -1,5 +1,5 @@
 # Gerber, Green and Larimer's voter mailings (2008): an unequal split, and a pre-period covariate.
-# The study randomised households. This table does not identify them, so its intervals are somewhat too narrow.
+# The study randomised households. This table does not identify them, so the confidence intervals are a bit too narrow.
 name: social-pressure
 units: {path: data/social_pressure.parquet, variant: messages}
 control: Control

@@ -1,4 +1,4 @@
-# Udacity's free-trial screener: daily totals, in a file for each arm. The last 14 days have no outcomes yet.
+# Udacity's free-trial screener: daily totals, in a file for each variant. The last 14 days have no outcomes yet.
 name: udacity
 totals: {path: data/udacity/*.csv, variant: _file, units: Clicks, time: Date}
 control: control_data

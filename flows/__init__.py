@@ -1,1 +1,5 @@
-"""Flows chain the tasks. `stages` and `portfolio_stages` have their order, which the flows run under Prefect."""
+"""The Prefect flows, and the order in which their stages run.
+
+`stages`, `portfolio_stages` and `planning_stages` define that order without Prefect. `readout`, `portfolio` and `sweep`
+are the flows, which run the same stages as Prefect tasks.
+"""

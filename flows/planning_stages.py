@@ -1,4 +1,4 @@
-"""The order of the stages for `aa` and `power`, which publish nothing."""
+"""The order of the stages of an A/A test and of a power analysis. Neither publishes anything."""
 
 from functools import partial
 
@@ -13,18 +13,23 @@ from liftsift.tasks.plan import error_rates, power_table
 from liftsift.tasks.validate import validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 
-MOST_SPLITS = 100_000
+MAX_SPLITS = 100_000
 
 
-def aa_test(
+def run_aa_test(
     spec: Spec, as_of: AsOf, *, frames: Frames | None = None, splits: int, lift: float, seed: int | None
 ) -> AaTest:
-    _require(2 <= splits <= MOST_SPLITS, f"The number of splits must be from 2 to {MOST_SPLITS:,}, not {splits}.")
-    _require(seed is None or seed >= 0, "The seed cannot be negative.")
-    _require(
-        not spec.totals, "`aa` splits units at random, so it needs a row for each. Give `units` in place of `totals`."
-    )
-    _require_lift(lift)
+    """Read and check the spec's data, then measure each estimator's error rates over random splits of the units."""
+    if not 2 <= splits <= MAX_SPLITS:
+        raise InputError(f"The number of random splits must be from 2 to {MAX_SPLITS:,}, not {splits}.")
+    if seed is not None and seed < 0:
+        raise InputError("The random seed cannot be negative.")
+    if spec.totals:
+        raise InputError(
+            "An A/A test splits units at random, so it needs a row for each unit. "
+            "Give the spec a `units` table in place of `totals`."
+        )
+    _check_lift_range(lift)
     with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
         checks = validate(engine, dataset).checks
@@ -34,13 +39,17 @@ def aa_test(
         return error_rates(engine, dataset, aggregates, checks, splits=splits, lift=lift, seed=seed)
 
 
-def power_analysis(
+def run_power_analysis(
     spec: Spec, as_of: AsOf, *, frames: Frames | None = None, lift: float, power: float, units_per_day: float | None
 ) -> PowerAnalysis:
-    _require(0.5 <= power < 1, f"Power must be at least 0.5 and below 1, such as 0.8, not {power}.")
-    _require(units_per_day is None or 0 < units_per_day < 1e15, "Units per day must be above zero.")
-    _require(abs(lift) > 1e-9, "A lift of zero cannot be detected. Give one such as 0.05.")
-    _require_lift(lift)
+    """Read and check the spec's data, then find each estimator's detectable lift, sample size and duration."""
+    if not 0.5 <= power < 1:
+        raise InputError(f"Power must be at least 0.5 and below 1, such as 0.8, not {power}.")
+    if units_per_day is not None and not 0 < units_per_day < 1e15:
+        raise InputError("The number of new units per day must be above zero.")
+    if not abs(lift) > 1e-9:
+        raise InputError("A lift of zero cannot be detected. Give the lift to plan for, such as 0.05 for 5%.")
+    _check_lift_range(lift)
     with engine_for(spec) as engine:
         read = ingest_totals if spec.totals else partial(ingest, copy=True)
         dataset = read(engine, spec, Timeline.of(spec, as_of), frames)
@@ -50,10 +59,6 @@ def power_analysis(
         return power_table(engine, dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day)
 
 
-def _require_lift(lift: float) -> None:
-    _require(-1 < lift <= 1, f"A lift is a share above −1 and at most 1, so 5% is 0.05. This one is {lift:g}.")
-
-
-def _require(holds: bool, message: str) -> None:
-    if not holds:
-        raise InputError(message)
+def _check_lift_range(lift: float) -> None:
+    if not -1 < lift <= 1:
+        raise InputError(f"The lift must be above −1 and at most 1, not {lift:g}. It is a proportion, so 5% is 0.05.")

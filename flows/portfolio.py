@@ -1,4 +1,4 @@
-"""A portfolio as a Prefect flow."""
+"""The Prefect flow that ranks a portfolio of tests."""
 
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,38 @@ from liftsift.tasks.publish.report.portfolio_text import as_markdown
 def portfolio_flow(
     source: str | Path | dict[str, Any], out: str | Path = "readouts", settings: dict[str, Any] | None = None
 ) -> Path:
-    """Rank the tests of a spec, a table or a folder of readouts, publish under `out`, and return the run's folder.
+    """Rank many finished A/B tests, choose which to ship, and publish the report.
 
-    `settings` are keys of a portfolio's spec, which take the place of its own.
+    Args:
+        source: A portfolio spec (a path or a mapping), the path of a table with one row per variant of each test, or
+            the path of a folder of readouts.
+        out: The folder to publish in.
+        settings: Portfolio spec keys that override those of the source, such as `{"alpha": 0.1}`.
+
+    Returns:
+        The folder of the published run, which holds report.html and portfolio.json.
+
+    Raises:
+        InputError: The spec, the table or the output folder cannot be used.
+        LiftsiftError: A file still cannot be read or written after two retries.
+
+    Example:
+        >>> import pandas as pd
+        >>> import liftsift
+        >>> from liftsift.flows.portfolio import portfolio_flow
+        >>> tests = pd.DataFrame({
+        ...     "test": ["banner", "banner", "search", "search"],
+        ...     "arm": ["control", "new", "control", "new"],
+        ...     "n": 10_000,
+        ...     "conversions": [500, 505, 500, 620],
+        ... })
+        >>> tests.to_csv("tests.csv", index=False)
+        >>> run_folder = portfolio_flow("tests.csv", out="readouts", settings={"alpha": 0.1})
+        >>> liftsift.read_portfolio(run_folder).ranking.query("selected")["test"].tolist()
+        ['search']
     """
-    spec, start = as_task("load-spec", load_portfolio)(source, settings)
-    results, folder = compute_and_publish(spec, start, Path(out).expanduser(), run=as_task)
-    as_task("create-artifact", create_artifact)(as_markdown(results, folder.absolute() / REPORT_FILE), folder)
-    return folder
+    spec, base_folder = as_task("load-spec", load_portfolio)(source, settings)
+    results, run_folder = compute_and_publish(spec, base_folder, Path(out).expanduser(), runner=as_task)
+    summary = as_markdown(results, run_folder.absolute() / REPORT_FILE)
+    as_task("create-artifact", create_artifact)(summary, run_folder)
+    return run_folder

@@ -1,8 +1,8 @@
-"""The order of a portfolio's stages. The Prefect flow and the direct path both follow it."""
+"""The order of a portfolio's stages, which is the same with and without Prefect."""
 
 from pathlib import Path
 
-from liftsift.flows.stages import Runner, directly
+from liftsift.flows.stages import StageRunner, directly
 from liftsift.results.portfolio import PortfolioResults
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.tasks.portfolio import gather, rank, validate_entries
@@ -10,17 +10,24 @@ from liftsift.tasks.publish import require_writable, update_index
 from liftsift.tasks.publish.portfolio import publish_portfolio
 
 
-def compute(spec: PortfolioSpec, folder: Path, frame: object = None, *, run: Runner = directly) -> PortfolioResults:
-    entries = run("ingest", gather)(spec, folder, frame)
-    checks = run("validate", validate_entries)(entries)
-    return run("rank", rank)(entries, checks)
+def compute_portfolio(
+    spec: PortfolioSpec, base_folder: Path, frame: object = None, *, runner: StageRunner = directly
+) -> PortfolioResults:
+    """Read, check and rank a portfolio's tests.
+
+    Paths in the spec are relative to `base_folder`. `frame` is a table in memory that replaces the spec's `path`.
+    """
+    comparisons = runner("ingest", gather)(spec, base_folder, frame)
+    checks = runner("validate", validate_entries)(comparisons)
+    return runner("rank", rank)(comparisons, checks)
 
 
 def compute_and_publish(
-    spec: PortfolioSpec, folder: Path, out: Path, *, run: Runner = directly
+    spec: PortfolioSpec, base_folder: Path, out: Path, *, runner: StageRunner = directly
 ) -> tuple[PortfolioResults, Path]:
+    """Rank a portfolio and publish it in the output folder. Return the results and the new run's folder."""
     require_writable(out)
-    results = compute(spec, folder, run=run)
-    published = run("publish", publish_portfolio)(results, out)
-    run("update-index", update_index)(out)
-    return results, published
+    results = compute_portfolio(spec, base_folder, runner=runner)
+    run_folder = runner("publish", publish_portfolio)(results, out)
+    runner("update-index", update_index)(out)
+    return results, run_folder

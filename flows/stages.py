@@ -1,4 +1,4 @@
-"""The order of a readout's stages. The Prefect flow and the direct path both follow it."""
+"""The order of a readout's stages, which is the same with and without Prefect."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from liftsift.results import Results, is_valid
 from liftsift.results.stored_forests import FORESTS_FILE, FittedForest, packed
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, aggregate
-from liftsift.tasks.alert import Channels, audience_of, outbox, send_alerts
+from liftsift.tasks.alert import Channels, build_outbox, find_recipients, send_alerts
 from liftsift.tasks.decide import Rereader, run_tests
 from liftsift.tasks.estimate import Fit, fit
 from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
@@ -25,43 +25,56 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Runner(Protocol):
-    """How a stage is carried out: as a plain call, or as a Prefect task of that name."""
+class StageRunner(Protocol):
+    """Wraps a stage's function to decide how it runs: as a plain call, or as a Prefect task with the given name."""
 
     def __call__(self, name: str, stage: Callable[P, T], /) -> Callable[P, T]: ...
 
 
 def directly(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
+    """Return a stage unchanged. This is the `StageRunner` for running without Prefect."""
     return stage
 
 
-Depth = Literal["brief", "whole", "stored"]
-"""A brief readout has every check, but no trend, posteriors or forests. One that is stored has their exports too."""
+Scope = Literal["checks_only", "full", "full_with_exports"]
+"""How much of a readout to compute.
+
+`checks_only` runs every check, but skips the trend, posteriors, forests and sensitivity analyses. `full_with_exports`
+also writes the per-unit effects that the spec asks for, and is used when the readout is published.
+"""
 
 
 @dataclass(frozen=True)
-class Computed:
+class ComputedReadout:
+    """A readout's results, with its fitted forests and the file of per-unit effects, if there are any."""
+
     results: Results
     forests: list[FittedForest]
     unit_effects: Path | None
 
     @property
     def attachments(self) -> dict[str, bytes | Path]:
-        files: dict[str, bytes | Path] = {FORESTS_FILE: packed(self.forests)} if self.forests else {}
-        return files | ({self.unit_effects.name: self.unit_effects} if self.unit_effects else {})
+        """The extra files to publish beside the results, by file name."""
+        files: dict[str, bytes | Path] = {}
+        if self.forests:
+            files[FORESTS_FILE] = packed(self.forests)
+        if self.unit_effects:
+            files[self.unit_effects.name] = self.unit_effects
+        return files
 
 
-def compute(
+def compute_readout(
     spec: Spec,
     as_of: AsOf = None,
     *,
     frames: Frames | None = None,
     memory_limit: str | None = None,
-    brief: bool = False,
-) -> Computed:
+    checks_only: bool = False,
+) -> ComputedReadout:
+    """Compute a readout without publishing it. `frames` are tables in memory that replace the spec's paths."""
     with engine_for(spec, memory_limit) as engine:
-        dataset, validated = _checked(engine, spec, as_of, frames, directly)
-        return _compute(engine, dataset, validated, frames, directly, "brief" if brief else "whole")
+        dataset, validation = _ingest_and_validate(engine, spec, as_of, frames, directly)
+        return _analyze(engine, dataset, validation, frames, directly, "checks_only" if checks_only else "full")
 
 
 def compute_and_publish(
@@ -72,62 +85,72 @@ def compute_and_publish(
     memory_limit: str | None = None,
     cache: bool = True,
     channels: Channels | None = None,
-    run: Runner = directly,
+    runner: StageRunner = directly,
 ) -> tuple[Results, Path]:
-    """With no `channels`, alerts are held."""
+    """Compute a readout, publish it in the output folder and send its alerts. Return the results and the run's folder.
+
+    With `cache`, an earlier run's results are reused if nothing has changed. With no `channels`, no alerts are sent.
+    """
     require_writable(out)
-    audience = audience_of(spec, out, channels)
+    recipients = find_recipients(spec, out, channels)
     with engine_for(spec, memory_limit) as engine:
-        dataset, validated = _checked(engine, spec, as_of, None, run)
-        key = cache_key(dataset, validated)
-        found = (cache and earlier_run(out, key, dataset, validated.checks)) or _compute(
-            engine, dataset, validated, None, run, "stored"
-        )
-        results, files = found.results, found.attachments
-        files |= cache_entry(key, results, files) | origin(spec) | outbox(results, dataset.timeline, audience)
-        folder = run("publish", publish)(results, out, files)
-    run("alert", send_alerts)(audience, out)
-    run("update-index", update_index)(out)
-    return results, folder
+        dataset, validation = _ingest_and_validate(engine, spec, as_of, None, runner)
+        key = cache_key(dataset, validation)
+        cached = earlier_run(out, key, dataset, validation.checks) if cache else None
+        readout = cached or _analyze(engine, dataset, validation, None, runner, "full_with_exports")
+        results, files = readout.results, readout.attachments
+        files |= cache_entry(key, results, files) | origin(spec) | build_outbox(results, dataset.timeline, recipients)
+        run_folder = runner("publish", publish)(results, out, files)
+    runner("alert", send_alerts)(recipients, out)
+    runner("update-index", update_index)(out)
+    return results, run_folder
 
 
-def _checked(engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, run: Runner) -> tuple[Dataset, Validated]:
-    dataset = run("ingest", reader_of(spec))(engine, spec, Timeline.of(spec, as_of), frames)
-    return dataset, run("validate", validate)(engine, dataset)
+def _ingest_and_validate(
+    engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, runner: StageRunner
+) -> tuple[Dataset, Validated]:
+    dataset = runner("ingest", reader_of(spec))(engine, spec, Timeline.of(spec, as_of), frames)
+    return dataset, runner("validate", validate)(engine, dataset)
 
 
-def _compute(
-    engine: Engine, dataset: Dataset, validated: Validated, frames: Frames | None, run: Runner, depth: Depth
-) -> Computed:
-    aggregates = run("aggregate", aggregate)(engine, dataset, trend="none" if depth == "brief" else "headline")
-    checks = validated.checks + run("validate-aggregates", validate_aggregates)(dataset, aggregates)
-    fitted = run("fit", fit)(dataset, aggregates)
-    explored = _explore(engine, dataset, aggregates, fitted, run, depth) if is_valid(checks) else Explored()
-    # To weigh a fault would give away that there is a verdict.
-    suspect = [] if depth == "brief" else validated.suspect
-    rereader = Rereader(engine, dataset, frames)
-    tested = run("test", run_tests)(rereader, aggregates, fitted, checks + fitted.checks, suspect)
+def _analyze(
+    engine: Engine, dataset: Dataset, validation: Validated, frames: Frames | None, runner: StageRunner, scope: Scope
+) -> ComputedReadout:
+    """Run the stages after validation: aggregate the metrics, estimate effects, explore them, and decide verdicts."""
+    aggregates = runner("aggregate", aggregate)(engine, dataset, trend="none" if scope == "checks_only" else "headline")
+    checks = validation.checks + runner("validate-aggregates", validate_aggregates)(dataset, aggregates)
+    estimates = runner("fit", fit)(dataset, aggregates)
+    exploration = _explore(engine, dataset, aggregates, estimates, runner, scope) if is_valid(checks) else Explored()
+    # `validate` must not reveal effects, and a sensitivity analysis would reveal that there is a verdict to test.
+    possible_biases = [] if scope == "checks_only" else validation.suspect
+    sensitivity_analysis = Rereader(engine, dataset, frames)
+    test_results = runner("test", run_tests)(
+        sensitivity_analysis, aggregates, estimates, checks + estimates.checks, possible_biases
+    )
     dataset.require_unchanged()
-    results = assemble(dataset, aggregates, fitted, tested, explored, validated.daily)
-    return Computed(results, explored.forests.fitted, explored.unit_effects)
+    results = assemble(dataset, aggregates, estimates, test_results, exploration, validation.daily)
+    return ComputedReadout(results, exploration.forests.fitted, exploration.unit_effects)
 
 
 def _explore(
-    engine: Engine, dataset: Dataset, aggregates: Aggregates, fitted: Fit, run: Runner, depth: Depth
+    engine: Engine, dataset: Dataset, aggregates: Aggregates, estimates: Fit, runner: StageRunner, scope: Scope
 ) -> Explored:
-    spec, found = dataset.spec, Explored()
+    """Compute the Bayesian posteriors, and the subgroup, factor and forest analyses that the spec asks for."""
+    spec, exploration = dataset.spec, Explored()
     if spec.segments:
-        found.subgroups, check = run("subgroups", find_subgroups)(engine, dataset, aggregates)
-        found.checks.append(check)
+        exploration.subgroups, check = runner("subgroups", find_subgroups)(engine, dataset, aggregates)
+        exploration.checks.append(check)
     if spec.factors:
-        found.factors, found.slopes, check = run("factors", find_factors)(engine, dataset, aggregates)
-        found.checks.append(check)
-    if depth != "brief":
-        headlines = [each.row for each in fitted.headlines.fitted.values()]
-        found.posteriors = run("posteriors", find_posteriors)(engine, dataset, aggregates, headlines)
-    if depth != "brief" and any(metric.forest for metric in spec.metrics.values()):
-        found.forests = run("forests", fit_forests)(engine, dataset, aggregates)
-    exporting = {name for name, metric in spec.metrics.items() if metric.forest and metric.forest.export}
-    if depth == "stored" and (wanted := [forest for forest in found.forests.fitted if forest.metric in exporting]):
-        found.unit_effects = run("unit-effects", export)(engine, dataset, wanted)
-    return found
+        exploration.factors, exploration.slopes, check = runner("factors", find_factors)(engine, dataset, aggregates)
+        exploration.checks.append(check)
+    if scope == "checks_only":
+        return exploration
+    headline_rows = [estimate.row for estimate in estimates.headlines.fitted.values()]
+    exploration.posteriors = runner("posteriors", find_posteriors)(engine, dataset, aggregates, headline_rows)
+    if any(metric.forest for metric in spec.metrics.values()):
+        exploration.forests = runner("forests", fit_forests)(engine, dataset, aggregates)
+    exported_metrics = {name for name, metric in spec.metrics.items() if metric.forest and metric.forest.export}
+    forests_to_export = [forest for forest in exploration.forests.fitted if forest.metric in exported_metrics]
+    if scope == "full_with_exports" and forests_to_export:
+        exploration.unit_effects = runner("unit-effects", export)(engine, dataset, forests_to_export)
+    return exploration

@@ -1,4 +1,4 @@
-"""A readout of every running experiment in a folder, as a Prefect flow."""
+"""The Prefect flow that runs a sweep: a readout of every running experiment in a folder of specs."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -11,37 +11,48 @@ from prefect.client.schemas.objects import FlowRun
 
 from liftsift.errors import InputError, LiftsiftError, explanation
 from liftsift.flows.readout import readout_flow
-from liftsift.flows.runtime.alert_channels import flow_channels
-from liftsift.flows.runtime.launch_flow import named
-from liftsift.flows.runtime.prefect_tasks import logs_forwarded
-from liftsift.flows.runtime.stale_runs import KILLED, end_crashed, out_of, tidily
-from liftsift.flows.serving.operator_alerts import Operator, beat, telling
-from liftsift.flows.serving.pending_alerts import Courier
-from liftsift.flows.serving.spec_folder import read_folder, stage_of
+from liftsift.flows.runtime.alert_channels import make_prefect_channels
+from liftsift.flows.runtime.launch_flow import with_run_name
+from liftsift.flows.runtime.prefect_tasks import forward_logs_to_prefect
+from liftsift.flows.runtime.stale_runs import KILLED_REASON, get_output_folder, handle_stale_runs, mark_crashed
+from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbeat, set_environment_variable
+from liftsift.flows.serving.pending_alerts import PendingAlertSender
+from liftsift.flows.serving.spec_folder import find_experiment_status, read_spec_folder
 from liftsift.formatting import listing
 from liftsift.results.run_history import run_names
-from liftsift.tasks.alert import audience_of, report_failure
+from liftsift.tasks.alert import find_recipients, report_failure
+from liftsift.tasks.alert.recipients import OPERATOR_VARIABLE
 from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
 from liftsift.tasks.publish.store.prune_runs import prune
 from liftsift.tasks.publish.store.run_folders import folder_name, run_name_at
 
 
 def report_crash(flow: "Flow[..., Any] | None", flow_run: FlowRun, state: State[Any] | None) -> None:
-    """Prefect calls no hook of the readouts within a sweep. Each experiment that went without one is told."""
-    given, out = flow_run.parameters, out_of(flow_run)
-    if flow_run.deployment_id and given.get("alerts", True):
-        began = run_name_at(flow_run.start_time or datetime.now(UTC))
-        with telling(given.get("operator")), suppress(InputError):
-            channels = flow_channels(unattended=True)
-            Operator(out, channels).failed(f"The sweep did not finish: {KILLED}")
-            for spec in read_folder(Path(given["folder"]).expanduser()).sound.values():
-                if stage_of(spec, out) == "running" and run_names(out / folder_name(spec.name))[:1] < [began]:
-                    report_failure(audience_of(spec, out, channels), out, "the sweep was stopped or killed.")
-    end_crashed(flow_run)
+    """Alert the operator, and each experiment that missed its readout, that a deployed sweep was killed.
+
+    Prefect does not call the crash hooks of the readouts within a sweep, so this hook alerts on their behalf.
+    """
+    parameters, out = flow_run.parameters, get_output_folder(flow_run)
+    if flow_run.deployment_id and parameters.get("alerts", True):
+        # Run names start with their time, so they sort by it.
+        sweep_start = run_name_at(flow_run.start_time or datetime.now(UTC))
+        with set_environment_variable(OPERATOR_VARIABLE, parameters.get("operator")), suppress(InputError):
+            channels = make_prefect_channels(unattended=True)
+            OperatorAlerts(out, channels).report_failure(
+                f"The sweep over all running experiments did not finish: {KILLED_REASON}"
+            )
+            for spec in read_spec_folder(Path(parameters["folder"]).expanduser()).valid.values():
+                if find_experiment_status(spec, out) != "running":
+                    continue
+                latest_run = next(iter(run_names(out / folder_name(spec.name))), None)
+                if latest_run is None or latest_run < sweep_start:
+                    reason = "the sweep that should have run it was stopped or killed."
+                    report_failure(find_recipients(spec, out, channels), out, reason)
+    mark_crashed(flow_run)
 
 
 @flow(name="liftsift-sweep", persist_result=False, on_crashed=[report_crash])
-@tidily(report_crash)
+@handle_stale_runs(report_crash)
 def sweep_flow(
     folder: str | Path,
     out: str | Path = "readouts",
@@ -52,35 +63,71 @@ def sweep_flow(
     heartbeat: str | None = None,
     keep: int | None = None,
 ) -> list[Path]:
-    """Read out each spec that has started and not finished, and send every alert that is owed.
+    """Publish a readout of every running experiment in a folder of specs, then send any alerts that are pending.
 
-    One that fails fails the sweep, after the rest have run.
+    An experiment is running from its `start` until it has had its final analysis after its `end`.
+
+    Args:
+        folder: The folder of specs.
+        out: The folder to publish in.
+        as_of: Ignore rows after this time. A date includes the whole of that day. The default is now.
+        memory_limit: Spill to disk beyond about this much memory, such as "2GB".
+        alerts: Whether to send alerts. If not, a later run sends those that still apply.
+        operator: Apprise addresses, separated by spaces, that get alerts about the sweep itself and alerts that
+            nobody else would get. The default is the environment variable LIFTSIFT_OPERATOR.
+        heartbeat: A URL to fetch at the end of the sweep, for a monitor that notices when sweeps stop. The default is
+            the environment variable LIFTSIFT_HEARTBEAT.
+        keep: How many interim runs of each experiment to keep. Older ones are deleted. The default is to keep all.
+
+    Returns:
+        The folder of each published run, in the order of the specs' file names.
+
+    Raises:
+        InputError: The folder of specs does not exist, or `keep` is negative.
+        LiftsiftError: A spec has an error, or its readout failed. This is raised after all the others have run.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import pandas as pd
+        >>> from liftsift.flows.sweep import sweep_flow
+        >>> Path("specs").mkdir()
+        >>> users = pd.DataFrame({"arm": ["old", "new"] * 500, "minutes": [n % 17 + n % 2 for n in range(1000)]})
+        >>> users.to_csv("specs/users.csv", index=False)
+        >>> _ = Path("specs/player.yaml").write_text('''
+        ... units: {path: users.csv, variant: arm}
+        ... control: old
+        ... metrics: {minutes: {column: minutes}}
+        ... ''')
+        >>> [run_folder.parent.name for run_folder in sweep_flow("specs", out="readouts")]
+        ['player']
     """
     out = Path(out).expanduser()
-    with telling(operator), logs_forwarded():
-        channels = flow_channels(unattended=True)
-        service = Operator(out, channels if alerts else replace(channels, operator=[], unattended=False))
+    with set_environment_variable(OPERATOR_VARIABLE, operator), forward_logs_to_prefect():
+        channels = make_prefect_channels(unattended=True)
+        operator_alerts = OperatorAlerts(out, channels if alerts else replace(channels, operator=[], unattended=False))
         try:
-            specs = read_folder(Path(folder).expanduser())
+            specs = read_spec_folder(Path(folder).expanduser())
             with sharing_downloads():
                 states = {
-                    path: named(readout_flow, path.stem)(
+                    path: with_run_name(readout_flow, path.stem)(
                         str(path), str(out), as_of, memory_limit, alerts, return_state=True
                     )
-                    for path, spec in specs.sound.items()
-                    if stage_of(spec, out) == "running"
+                    for path, spec in specs.valid.items()
+                    if find_experiment_status(spec, out) == "running"
                 }
             if alerts:
-                Courier(out, channels).go_round(specs)
-                service.recovered()
+                PendingAlertSender(out, channels).send_all(specs)
+                operator_alerts.report_recovery()
             if keep is not None and out.is_dir():
                 prune(out, keep)
         except Exception as error:
-            service.failed(f"The sweep failed: {explanation(error)}")
+            operator_alerts.report_failure(f"The sweep over all running experiments failed: {explanation(error)}")
             raise
-        beat(heartbeat, channels)
-    for problem in specs.broken.values():
-        get_run_logger().error("%s", problem)
-    if failed := {*specs.broken, *(path for path, state in states.items() if not state.is_completed())}:
-        raise LiftsiftError(f"These specs failed: {listing(sorted(path.name for path in failed), most=50)}.")
+        send_heartbeat(heartbeat, channels)
+    for message in specs.errors.values():
+        get_run_logger().error("%s", message)
+    failed_paths = {*specs.errors, *(path for path, state in states.items() if not state.is_completed())}
+    if failed_paths:
+        names = listing(sorted(path.name for path in failed_paths), most=50)
+        raise LiftsiftError(f"The readout failed for {names}. The log of this sweep has the errors.")
     return [state.result() for state in states.values()]

@@ -1,4 +1,8 @@
-"""liftsift turns the raw logs of A/B tests into readouts a team can act on."""
+"""liftsift turns the raw logs of A/B tests into readouts a team can act on.
+
+Start with `analyze`, which analyses one experiment. `power` and `aa` help to plan one, and `portfolio` ranks many
+finished ones. `read_readout` and `read_portfolio` open results that were published earlier.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -25,7 +29,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """The API loads on first use, so that `liftsift --help` does not wait for DuckDB, pandas and SciPy."""
+    """Import the API on first use, so that `liftsift --help` does not wait for DuckDB, pandas and SciPy."""
     if name not in __all__:
         raise AttributeError(f"module 'liftsift' has no attribute {name!r}")
     from liftsift import api

@@ -1,4 +1,4 @@
-"""`python -m liftsift`."""
+"""Runs the command line as `python -m liftsift`."""
 
 from liftsift.cli import main
 

@@ -1,4 +1,4 @@
-"""The errors that liftsift raises on purpose. Their messages are written for the person who has to mend the cause."""
+"""The errors that liftsift raises on purpose, and helpers that word them for the person who must fix the cause."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -7,15 +7,29 @@ from liftsift.formatting import listing, printable, quoted
 
 
 class LiftsiftError(Exception):
-    """Anything that liftsift can explain without a traceback."""
+    """The base class of every error that liftsift raises on purpose.
+
+    The message says what went wrong and what to do, and can be shown to a user without a traceback.
+    """
 
 
 class InputError(LiftsiftError):
-    """The spec or a file cannot be used."""
+    """The spec, a data source or an argument cannot be used.
+
+    Data that can be read but fails a check does not raise this error: it gives a result whose `valid` is False.
+
+    Example:
+        >>> import liftsift
+        >>> try:
+        ...     liftsift.analyze("missing.yaml")
+        ... except liftsift.InputError as error:
+        ...     print(error)
+        missing.yaml: ...no such file...
+    """
 
 
 class TransientError(LiftsiftError):
-    """A failure that may pass, such as a file that is locked or still being written. The flow retries it."""
+    """A failure that may be temporary, such as a file that is locked or still being written. The flows retry it."""
 
 
 class OutputError(TransientError):
@@ -23,18 +37,26 @@ class OutputError(TransientError):
 
 
 def explanation(error: Exception) -> str:
-    """A few lines for a person, with no traceback."""
+    """Describe an error in a few lines for a user, without a traceback and with control characters escaped."""
     if isinstance(error, LiftsiftError):
         return "\n".join(map(printable, str(error).split("\n")))
-    cause = printable(next(iter(str(error).splitlines()), ""))[:300]
-    return f"liftsift failed unexpectedly: {type(error).__name__}: {cause}\nRun again with --debug to see where."
+    first_line = printable(next(iter(str(error).splitlines()), ""))[:300]
+    return (
+        f"liftsift failed unexpectedly: {type(error).__name__}: {first_line}\n"
+        "Run the command again with --debug to see where it failed."
+    )
 
 
 def suggestion(wrong: str, known: Iterable[str], *, what: str) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """Return a sentence that suggests the valid name closest to a mistyped one, or else lists the valid names.
+
+    The last argument is a plural noun for the names, such as "columns".
+    """
     names = list(known)
-    by_folded = {name.strip().casefold(): name for name in names}
-    nearest = get_close_matches(wrong.strip().casefold(), by_folded, n=1)
-    if nearest:
-        return f"Did you mean {quoted(by_folded[nearest[0]])}?"
-    return f"The {what} are {listing(map(quoted, names), most=20)}." if names else f"There are no {what}."
+    names_by_lowercase = {name.strip().casefold(): name for name in names}
+    closest = get_close_matches(wrong.strip().casefold(), names_by_lowercase, n=1)
+    if closest:
+        return f"Did you mean {quoted(names_by_lowercase[closest[0]])}?"
+    if not names:
+        return f"There are no {what}."
+    return f"The {what} are {listing(map(quoted, names), most=20)}."

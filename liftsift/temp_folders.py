@@ -1,4 +1,4 @@
-"""Temporary folders. Those of killed runs are cleared away, and a full disk is not blamed on the input."""
+"""Creates temporary folders, removes those that killed runs left behind, and explains a full disk."""
 
 import re
 import shutil
@@ -11,45 +11,55 @@ from filelock import FileLock
 
 from liftsift.errors import LiftsiftError, OutputError
 
-PREFIX, LOCK, MARK = "liftsift-", ".lock", ".scratch"
-# DuckDB and Arrow pass on the system's words, and not its number.
-NO_ROOM = re.compile("No space left on device|Disk quota exceeded|File too large|not enough space on the disk")
+FOLDER_PREFIX, LOCK_FILE, MARKER_FILE = "liftsift-", ".lock", ".scratch"
+# DuckDB and Arrow pass on the operating system's message, but not its error number.
+DISK_FULL = re.compile("No space left on device|Disk quota exceeded|File too large|not enough space on the disk")
 
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
+    """Yield a new temporary folder, and remove it afterwards.
+
+    If the disk fills up during the block, raise an error that says so, rather than one that blames the input.
+    """
     try:
-        _clear_abandoned()
-        with TemporaryDirectory(prefix=PREFIX, ignore_cleanup_errors=True) as name, FileLock(Path(name, LOCK)):
-            # Marked only once it is locked, so a marked folder with a free lock has lost its process.
-            Path(name, MARK).touch()
-            yield Path(name)
+        _remove_abandoned_folders()
+        with (
+            TemporaryDirectory(prefix=FOLDER_PREFIX, ignore_cleanup_errors=True) as folder,
+            FileLock(Path(folder, LOCK_FILE)),
+        ):
+            # The marker is written after the lock is taken, so a marker beside a free lock means a dead process.
+            Path(folder, MARKER_FILE).touch()
+            yield Path(folder)
     except Exception as error:
-        if not _lacks_room(error):
+        if not _is_temp_disk_full(error):
             raise
         raise LiftsiftError(
             f"The temporary folder {gettempdir()} is full. Free some space there, or set TMPDIR to a larger folder."
         ) from error
 
 
-def is_held(lock: Path) -> bool:
-    """Whether a living process holds the lock. The system frees that of a killed one."""
+def is_locked(lock_file: Path) -> bool:
+    """Return whether a running process holds the lock. The operating system releases the locks of a killed one."""
     try:
-        with FileLock(lock, blocking=False):
+        with FileLock(lock_file, blocking=False):
             return False
     except TimeoutError:
         return True
 
 
-def _clear_abandoned() -> None:
-    for mark in Path(gettempdir()).glob(f"{PREFIX}*/{MARK}"):
+def _remove_abandoned_folders() -> None:
+    """Remove the temporary folders of liftsift processes that were killed before they could clean up."""
+    for marker in Path(gettempdir()).glob(f"{FOLDER_PREFIX}*/{MARKER_FILE}"):
         with suppress(OSError):
-            if not mark.parent.is_symlink() and not is_held(mark.with_name(LOCK)):
-                shutil.rmtree(mark.parent)
+            if not marker.parent.is_symlink() and not is_locked(marker.with_name(LOCK_FILE)):
+                shutil.rmtree(marker.parent)
 
 
-def _lacks_room(error: BaseException | None) -> bool:
+def _is_temp_disk_full(error: BaseException | None) -> bool:
+    """Return whether an error, or one of its causes, reports a full disk. A full output folder has its own error."""
     if error is None or isinstance(error, OutputError):
         return False
-    is_said = not isinstance(error, LiftsiftError) and NO_ROOM.search(str(error))
-    return bool(is_said) or _lacks_room(error.__cause__ or error.__context__)
+    if not isinstance(error, LiftsiftError) and DISK_FULL.search(str(error)):
+        return True
+    return _is_temp_disk_full(error.__cause__ or error.__context__)

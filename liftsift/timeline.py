@@ -1,4 +1,8 @@
-"""When a readout is taken, and what that means for its data. The engine sees times as whole microseconds."""
+"""The time range that a readout covers, and conversions between timestamps, day numbers and dates.
+
+A timestamp is a whole number of microseconds since 1970-01-01 UTC, as in the engine. A day number counts the days
+since 1970-01-01 in the experiment's time zone.
+"""
 
 from __future__ import annotations
 
@@ -20,98 +24,120 @@ AsOf = str | date | datetime | None
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
+# The lengths of a day and of an hour, in microseconds.
 DAY = timedelta(days=1) // MICROSECOND
 HOUR = DAY // 24
-# A time this long before all the rest comes from a clock that was never set.
+# A timestamp this long before all the others comes from a device whose clock was never set.
 AGES = 20 * 365 * DAY
-# A time outside these is taken for a misreading.
+# A timestamp outside this range is assumed to have been parsed wrongly.
 EARLIEST, LATEST = ((datetime(year, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND for year in (1900, 2200))
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Rows count from `start` up to, but not at, `cutoff`. Days are numbered from 1970-01-01 in `zone`."""
+    """The time range of one readout, in the experiment's time zone."""
 
     zone: ZoneInfo
     as_of: datetime
+    """The as-of time, as it is shown to the user."""
     start: int | None
+    """The timestamp from which rows count, if the spec has a `start`."""
     cutoff: int
+    """Rows at or after this timestamp are ignored. It is the earlier of the as-of time and the spec's `end`."""
     look: Literal["interim", "final"]
+    """Whether this is an interim analysis of a running experiment, or its final analysis."""
 
     @classmethod
     def of(cls, spec: Spec, as_of: AsOf = None) -> Timeline:
+        """Build the timeline of a readout as of a date or time, which is now by default.
+
+        The analysis is final once the spec's `end` is reached. With no `end`, it is final unless there is a `schedule`.
+        """
         zone = zone_named(spec.timezone)
         try:
-            moment = datetime.now(zone) if as_of is None else parse_moment(as_of)
-            taken = micros(instant(moment, zone, through=True))
+            requested = datetime.now(zone) if as_of is None else parse_moment(as_of)
+            as_of_timestamp = micros(instant(requested, zone, through=True))
             end = micros(instant(spec.end, zone, through=True)) if spec.end else None
         except ValueError as error:
-            raise InputError(f"The as-of time: {error}") from None
+            raise InputError(f"The as-of time cannot be used: {error}") from None
         except OverflowError:
-            raise InputError("The as-of time or `end` is too far in the future. Leave it out instead.") from None
+            raise InputError(
+                "The as-of time or the spec's `end` is too far in the future. Give an earlier one, or leave it out."
+            ) from None
         start = micros(instant(spec.start, zone, through=False)) if spec.start else None
-        if start is not None and taken <= start:
-            raise InputError(f"The experiment starts on {spec.start}, so there is nothing to read as of {moment}.")
-        final = taken >= end if end is not None else not spec.schedule
-        shown = taken if isinstance(moment, datetime) and moment.time() != time.max else taken - 1
-        cutoff = taken if end is None else min(taken, end)
-        return cls(zone, _moment(shown, zone), start, cutoff, "final" if final else "interim")
+        if start is not None and as_of_timestamp <= start:
+            raise InputError(
+                f"The experiment starts on {spec.start}, so there is nothing to analyse as of {requested}."
+            )
+        is_final = as_of_timestamp >= end if end is not None else not spec.schedule
+        # A whole day ends at the next midnight, but is shown as its own last microsecond, so that the date is right.
+        has_time_of_day = isinstance(requested, datetime) and requested.time() != time.max
+        displayed = as_of_timestamp if has_time_of_day else as_of_timestamp - 1
+        cutoff = as_of_timestamp if end is None else min(as_of_timestamp, end)
+        return cls(zone, _to_datetime(displayed, zone), start, cutoff, "final" if is_final else "interim")
 
-    def moment(self, at: int) -> datetime:
-        return _moment(at, self.zone)
+    def moment(self, timestamp: int) -> datetime:
+        """Convert a timestamp to a datetime in the experiment's time zone."""
+        return _to_datetime(timestamp, self.zone)
 
-    def wall_clock(self, at: int) -> int:
-        """A time as the local clock shows it, on which every day is 24 hours long."""
-        return at + offset_at(at, self.zone)
+    def wall_clock(self, timestamp: int) -> int:
+        """Shift a timestamp to local clock time, in which every day is 24 hours long despite daylight saving."""
+        return timestamp + offset_at(timestamp, self.zone)
 
-    def day(self, at: int) -> int:
-        return self.wall_clock(at) // DAY
+    def day(self, timestamp: int) -> int:
+        """Return the number of the local day that contains a timestamp."""
+        return self.wall_clock(timestamp) // DAY
 
     def date(self, day: int) -> date:
+        """Convert a day number to a date."""
         return EPOCH.date() + timedelta(days=day)
 
     def midnight(self, day: int) -> int:
-        """The time at which a day begins."""
+        """Return the timestamp at which the local day with this number begins."""
         return micros(datetime.combine(self.date(day), time(), self.zone))
 
-    def opening(self, moment: Moment) -> int:
-        """When a spec's date or time begins."""
-        return micros(instant(moment, self.zone, through=False))
+    def opening(self, date_or_time: Moment) -> int:
+        """Convert a date or time from the spec to a timestamp. A date means the start of that day."""
+        return micros(instant(date_or_time, self.zone, through=False))
 
-    def closing(self, moment: Moment) -> int:
-        """When it is over."""
-        return micros(instant(moment, self.zone, through=True))
+    def closing(self, date_or_time: Moment) -> int:
+        """Convert a date or time from the spec to a timestamp. A date means the end of that day."""
+        return micros(instant(date_or_time, self.zone, through=True))
 
     def bounds(self, period: Period) -> tuple[int, int]:
-        since = self.opening(period.start)
-        return since, self.closing(period.end) if period.end else self.midnight(self.day(since) + 1)
+        """Return the timestamps at which a period starts and ends. With no `end`, it ends with its first day."""
+        start = self.opening(period.start)
+        end = self.closing(period.end) if period.end else self.midnight(self.day(start) + 1)
+        return start, end
 
     @property
     def future(self) -> int:
-        """No row can truly be later than this. A readout that is dated ahead of the clock gets a year."""
+        """The latest timestamp that a row can plausibly have: a day from now, or a year after a future cutoff."""
         now = micros(datetime.now(UTC))
         return now + DAY if self.cutoff <= now else min(self.cutoff + 366 * DAY, LATEST)
 
-    def text(self, at: int) -> str:
-        return f"{self.moment(at):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+    def text(self, timestamp: int) -> str:
+        """Format a timestamp as a local date and time, or as only a date if it is midnight."""
+        return f"{self.moment(timestamp):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
 
 
-def micros(span: datetime | timedelta | None) -> int:
-    """A time since the epoch, or a duration, in microseconds. No duration is zero."""
-    if span is None:
+def micros(value: datetime | timedelta | None) -> int:
+    """Convert a datetime to microseconds since the epoch, or a duration to microseconds. None gives zero."""
+    if value is None:
         return 0
-    return (span - EPOCH if isinstance(span, datetime) else span) // MICROSECOND
+    duration = value - EPOCH if isinstance(value, datetime) else value
+    return duration // MICROSECOND
 
 
-def offset_at(at: int, zone: ZoneInfo) -> int:
-    """How far a zone's clocks are ahead of UTC."""
-    return micros(_moment(at, zone).utcoffset())
+def offset_at(timestamp: int, zone: ZoneInfo) -> int:
+    """Return how many microseconds a time zone's clocks are ahead of UTC at a timestamp."""
+    return micros(_to_datetime(timestamp, zone).utcoffset())
 
 
-def _moment(at: int, zone: ZoneInfo) -> datetime:
-    return (EPOCH + at * MICROSECOND).astimezone(zone)
+def _to_datetime(timestamp: int, zone: ZoneInfo) -> datetime:
+    return (EPOCH + timestamp * MICROSECOND).astimezone(zone)
 
 
 def weekday(days: np.ndarray) -> np.ndarray:
-    """From Monday as 0. 1970 began on a Thursday."""
+    """Return the day of the week of each day number, with Monday as 0. Day 0, 1970-01-01, was a Thursday."""
     return np.asarray((days + 3) % 7)

@@ -1,1 +1,1 @@
-"""What runs the flows: stages as Prefect tasks, the embedded server, launching, events and artifacts."""
+"""Support for running the flows under Prefect: tasks, the embedded server, launching, events and artifacts."""

@@ -1,7 +1,8 @@
-"""A Prefect server for the length of one command, on the user's own Prefect database.
+"""Runs a Prefect server for the length of one command, on the user's own Prefect database.
 
-Prefect's temporary server gives up after 20 seconds, which a first start exceeds; it starts only when first needed;
-and it prints to the terminal. This one starts in the background, is waited for patiently, and has its errors read.
+Prefect's own temporary server does not suit: it gives up after 20 seconds, which a first start exceeds; it starts only
+when first needed; and it prints to the terminal. This one starts in the background, is given ten minutes, and has its
+errors captured.
 """
 
 import io
@@ -25,84 +26,94 @@ from liftsift.formatting import printable
 
 log = logging.getLogger(__name__)
 
-START_SECONDS, STOP_SECONDS = 600, 30
+START_TIMEOUT_SECONDS, STOP_TIMEOUT_SECONDS = 600, 30
 LOOPBACK = "127.0.0.1"
-# A log's line at the level of an error, or the last line of a traceback.
-ERROR = re.compile(r"(?:.*?\| (?:ERROR|CRITICAL) *\||ERROR:|(?=[\w.]*(?:Error|Exception)\b))(.+)")
+# Matches a log line at the level ERROR or CRITICAL, or the last line of a traceback.
+ERROR_LINE = re.compile(r"(?:.*?\| (?:ERROR|CRITICAL) *\||ERROR:|(?=[\w.]*(?:Error|Exception)\b))(.+)")
 
 
-class Server:
-    """Calling it waits until it can answer, and gives its API's address. With `loud`, its errors go to the log."""
+class EmbeddedServer:
+    """A handle on the embedded Prefect server's process, which may still be starting."""
 
-    def __init__(self, process: "subprocess.Popen[bytes]", home: Path, *, loud: bool) -> None:
+    def __init__(self, process: "subprocess.Popen[bytes]", prefect_home: Path, *, log_errors: bool) -> None:
         assert process.stdout and process.stderr
-        self._process, self._home, self._errors = process, home, deque[str](maxlen=20)
-        self.announcement = _next_line(process.stdout)
-        self._listener = threading.Thread(target=self._listen, args=(process.stderr, loud), daemon=True)
-        self._listener.start()
+        self._process = process
+        self._prefect_home = prefect_home
+        self._recent_errors = deque[str](maxlen=20)
+        self.announced_port = _read_in_background(process.stdout)
+        """The port that the process prints once it is ready. It is empty if the process exits first."""
+        self._error_reader = threading.Thread(target=self._read_errors, args=(process.stderr, log_errors), daemon=True)
+        self._error_reader.start()
 
-    def __call__(self) -> str:
+    def wait_for_url(self) -> str:
+        """Wait until the server is ready, and return the URL of its API."""
         try:
-            bound = self.announcement.result(START_SECONDS).strip()
+            port = self.announced_port.result(START_TIMEOUT_SECONDS).strip()
         except TimeoutError:
-            bound = b""
-        if not bound:
+            port = b""
+        if not port:
             raise LiftsiftError(
-                f"The embedded Prefect server did not start{self._cause()}.\n"
-                f"Its database is in {self._home}. Set PREFECT_HOME to another folder, or use --direct."
+                f"The embedded Prefect server did not start{self._describe_last_error()}.\n"
+                f"Its database is in {self._prefect_home}. "
+                "Set PREFECT_HOME to another folder, or add --direct to run without Prefect."
             )
-        return f"http://{LOOPBACK}:{int(bound)}{_base_path()}"
+        return f"http://{LOOPBACK}:{int(port)}{_get_api_base_path()}"
 
     def require_alive(self) -> None:
-        if (status := self._process.poll()) is not None:
-            how = f"was killed by signal {-status}" if status < 0 else f"stopped{self._cause()}"
-            raise LiftsiftError(f"The embedded Prefect server {how}.")
+        """Raise an error that says why the server's process has exited, if it has."""
+        exit_status = self._process.poll()
+        if exit_status is None:
+            return
+        if exit_status < 0:
+            raise LiftsiftError(f"The embedded Prefect server was killed by signal {-exit_status}.")
+        raise LiftsiftError(f"The embedded Prefect server stopped{self._describe_last_error()}.")
 
-    def _cause(self) -> str:
-        self._listener.join(1)
-        return f": {self._errors[-1]}" if self._errors else ""
+    def _describe_last_error(self) -> str:
+        """Return the server's last error after a colon, to end a sentence with, or "" if there was none."""
+        self._error_reader.join(1)
+        return f": {self._recent_errors[-1]}" if self._recent_errors else ""
 
-    def _listen(self, stream: IO[bytes], loud: bool) -> None:
-        """An error that keeps coming back is told once."""
-        # Not through the stream's own buffer, whose lock would hold up the interpreter's exit.
-        for raw in io.FileIO(stream.fileno(), closefd=False):
-            if found := ERROR.match(raw.decode(errors="replace")):
-                line = printable(found[1].strip())[:300]
-                if loud and line not in self._errors:
-                    log.warning("Prefect's server: %s", line)
-                self._errors.append(line)
+    def _read_errors(self, stream: IO[bytes], log_errors: bool) -> None:
+        """Collect the error lines that the server prints, and optionally log them. A recurring one is logged once."""
+        # This bypasses the stream's own buffer, whose lock would block the interpreter's exit.
+        for line in io.FileIO(stream.fileno(), closefd=False):
+            if match := ERROR_LINE.match(line.decode(errors="replace")):
+                message = printable(match[1].strip())[:300]
+                if log_errors and message not in self._recent_errors:
+                    log.warning("The Prefect server reported an error: %s", message)
+                self._recent_errors.append(message)
 
 
 @contextmanager
-def embedded_server(port: int | None = None) -> Iterator[Server]:
-    """With a `port`, or 0 for any, it has Prefect's scheduler and UI too."""
+def embedded_server(port: int | None = None) -> Iterator[EmbeddedServer]:
+    """Start a Prefect server in another process, and stop it when the block ends.
+
+    Given a `port` (0 for any free one), the server also runs Prefect's scheduler and UI, and its errors are logged.
+    """
     settings = get_current_settings()
-    _require_home(settings.home)
-    for name in ("NO_PROXY", "no_proxy"):
-        others = os.environ.get(name) or os.environ.get(name.swapcase()) or ""
-        is_covered = others == "*" or LOOPBACK in others.split(",")
-        os.environ[name] = others if is_covered else f"{others},{LOOPBACK}".lstrip(",")
+    _create_prefect_home(settings.home)
+    _bypass_proxy_for_loopback()
     environment = {**os.environ, **settings.to_environment_variables(exclude_unset=True)}
-    environment |= {"PREFECT_UI_ENABLED": "0"} if port is None else {"PREFECT_SERVER_UI_API_URL": _base_path()}
+    # -P keeps the user's own files in the working directory from shadowing a module.
+    command = [sys.executable, "-P", "-m", "liftsift.flows.runtime.embedded_server_process"]
+    if port is None:
+        environment["PREFECT_UI_ENABLED"] = "0"
+    else:
+        environment["PREFECT_SERVER_UI_API_URL"] = _get_api_base_path()
+        command.append(str(port))
     process = subprocess.Popen(
-        # -P keeps the user's own files in the working directory from shadowing a module.
-        [
-            sys.executable,
-            "-P",
-            "-m",
-            "liftsift.flows.runtime.embedded_server_process",
-            *([] if port is None else [str(port)]),
-        ],
+        command,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         env=environment,
         start_new_session=True,  # Ctrl-C must not stop the server before the interrupted run is recorded.
     )
-    server = Server(process, settings.home, loud=port is not None)
+    server = EmbeddedServer(process, settings.home, log_errors=port is not None)
     try:
         yield server
     except Exception as error:
+        # If the server has died, that explains an unexpected error better than the error itself does.
         if not isinstance(error, LiftsiftError):
             server.require_alive()
         raise
@@ -110,32 +121,42 @@ def embedded_server(port: int | None = None) -> Iterator[Server]:
         assert process.stdin
         process.stdin.close()
         # A server that is still starting may be migrating its database, so it is left to stop by itself.
-        if server.announcement.done():
+        if server.announced_port.done():
             _wait_or_kill(process)
 
 
-def _base_path() -> str:
+def _bypass_proxy_for_loopback() -> None:
+    """Add the loopback address to NO_PROXY, so that requests to the embedded server never go through a proxy."""
+    for variable in ("NO_PROXY", "no_proxy"):
+        hosts = os.environ.get(variable) or os.environ.get(variable.swapcase()) or ""
+        is_covered = hosts == "*" or LOOPBACK in hosts.split(",")
+        os.environ[variable] = hosts if is_covered else f"{hosts},{LOOPBACK}".lstrip(",")
+
+
+def _get_api_base_path() -> str:
     return get_current_settings().server.api.base_path or "/api"
 
 
-def _next_line(stream: IO[bytes]) -> Future[bytes]:
-    line: Future[bytes] = Future()
-    threading.Thread(target=lambda: line.set_result(os.read(stream.fileno(), 64)), daemon=True).start()
-    return line
+def _read_in_background(stream: IO[bytes]) -> Future[bytes]:
+    """Return a future for the first bytes (up to 64) that arrive on a stream."""
+    output: Future[bytes] = Future()
+    threading.Thread(target=lambda: output.set_result(os.read(stream.fileno(), 64)), daemon=True).start()
+    return output
 
 
 def _wait_or_kill(process: "subprocess.Popen[bytes]") -> None:
     try:
-        process.wait(STOP_SECONDS)
+        process.wait(STOP_TIMEOUT_SECONDS)
     except subprocess.TimeoutExpired:
         process.kill()
         process.wait()
 
 
-def _require_home(home: Path) -> None:
+def _create_prefect_home(home: Path) -> None:
     try:
         home.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise LiftsiftError(
-            f"{home}: Prefect cannot keep its database here: {error.strerror}. Set PREFECT_HOME, or use --direct."
+            f"{home}: Prefect cannot keep its database here: {error.strerror}. "
+            "Set PREFECT_HOME to another folder, or add --direct to run without Prefect."
         ) from error

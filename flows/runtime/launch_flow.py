@@ -1,4 +1,4 @@
-"""Running a flow from a command: on the user's Prefect server if one is configured, else on an embedded one."""
+"""Runs a flow for a command: on the user's Prefect server if one is configured, or else on an embedded one."""
 
 import logging
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
 from urllib.parse import urlsplit
 from uuid import UUID
 
@@ -22,85 +22,92 @@ log = logging.getLogger(__name__)
 
 P = ParamSpec("P")
 T = TypeVar("T")
+FlowKind = Literal["readout", "portfolio"]
 
-RECORDING_SECONDS = 30
+RECORDING_TIMEOUT_SECONDS = 30
 
 
-def launch(
-    kind: str,
-    name: str,
+def launch_flow(
+    kind: FlowKind,
+    run_name: str,
     parameters: dict[str, Any],
     *,
     quiet: bool,
-    look: Callable[[], object] = bool,
-    guard: Callable[[], AbstractContextManager[None]] = nullcontext,
+    check_input: Callable[[], None] | None = None,
+    setup_context: Callable[[], AbstractContextManager[None]] = nullcontext,
 ) -> Path:
-    """Run the flow of this `kind`, and return the run's folder.
+    """Run the readout or portfolio flow, and return the folder of the published run.
 
-    `look` can refuse the input while a server starts. `guard` surrounds all that can fail before the flow does.
+    `quiet` hides Prefect's own log. `check_input` runs while an embedded server starts, so that bad input fails
+    early. `setup_context` wraps everything that can fail before the flow starts, so that the caller can alert on it.
     """
     if quiet:
-        filter_console(lambda record: False)
+        filter_prefect_console(lambda record: False)
     if url := get_current_settings().api.url:
-        with guard():
+        with setup_context():
             require_reachable(url)
-        return _run(kind, name, parameters)
+        return _run_flow(kind, run_name, parameters)
     log.info("Starting an embedded Prefect server")
     with ExitStack() as stack:
-        with guard():
-            address = stack.enter_context(embedded_server())
-            look()
-            # These imports take seconds, which here overlap with the server's start.
+        with setup_context():
+            server = stack.enter_context(embedded_server())
+            if check_input:
+                check_input()
+            # These imports take seconds, so they are done while the server starts.
             for module in ("great_expectations", f"liftsift.flows.{kind}"):
                 import_module(module)
-            url = address()
-        with temporary_settings({PREFECT_API_URL: url}), _until_recorded():
-            return _run(kind, name, parameters)
+            url = server.wait_for_url()
+        with temporary_settings({PREFECT_API_URL: url}), _wait_for_recording_on_exit():
+            return _run_flow(kind, run_name, parameters)
 
 
-def _run(kind: str, name: str, parameters: dict[str, Any]) -> Path:
+def _run_flow(kind: FlowKind, run_name: str, parameters: dict[str, Any]) -> Path:
     flow = getattr(import_module(f"liftsift.flows.{kind}"), f"{kind}_flow")
-    folder: Path = named(flow, name)(**parameters)
-    return folder
+    run_folder: Path = with_run_name(flow, run_name)(**parameters)
+    return run_folder
 
 
-def named(flow: "Flow[P, T]", name: str) -> "Flow[P, T]":
-    # Prefect takes the name as a format string.
+def with_run_name(flow: "Flow[P, T]", name: str) -> "Flow[P, T]":
+    """Return a copy of a flow whose runs have this name. Braces are escaped, since Prefect treats it as a template."""
     return flow.with_options(flow_run_name=name.replace("{", "{{").replace("}", "}}"))
 
 
 @contextmanager
-def _until_recorded() -> Iterator[None]:
-    """Task runs reach the server as events, some time after they end. Stopping it sooner would lose them."""
+def _wait_for_recording_on_exit() -> Iterator[None]:
+    """When the block ends, wait until the Prefect server has recorded every task that ran in it.
+
+    Task runs reach the server as events, some time after they end. Stopping the server sooner would lose them.
+    """
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    from liftsift.flows.runtime.prefect_tasks import started_tasks
+    from liftsift.flows.runtime.prefect_tasks import started_task_ids
 
-    started: set[UUID] = set()
-    token = started_tasks.set(started)
+    task_run_ids: set[UUID] = set()
+    token = started_task_ids.set(task_run_ids)
     try:
         yield
     finally:
-        started_tasks.reset(token)
-        EventsWorker.drain_all(timeout=RECORDING_SECONDS)
-        APILogWorker.drain_all(timeout=RECORDING_SECONDS)
-        if started and not _recorded(started):
-            log.warning("Prefect has not recorded every task of this run. The readout does not depend on that.")
+        started_task_ids.reset(token)
+        EventsWorker.drain_all(timeout=RECORDING_TIMEOUT_SECONDS)
+        APILogWorker.drain_all(timeout=RECORDING_TIMEOUT_SECONDS)
+        if task_run_ids and not _wait_until_recorded(task_run_ids):
+            log.warning("Some steps of this run are missing from Prefect's history. The results are not affected.")
 
 
-def _recorded(task_runs: set[UUID]) -> bool:
+def _wait_until_recorded(task_run_ids: set[UUID]) -> bool:
+    """Poll the server until all these task runs have a final state. Return False on a timeout or an HTTP error."""
     import httpx
     from prefect import get_client
     from prefect.client.schemas.filters import TaskRunFilter, TaskRunFilterId
 
-    wanted = TaskRunFilter(id=TaskRunFilterId(any_=list(task_runs)))
-    deadline = time.monotonic() + RECORDING_SECONDS
+    task_run_filter = TaskRunFilter(id=TaskRunFilterId(any_=list(task_run_ids)))
+    deadline = time.monotonic() + RECORDING_TIMEOUT_SECONDS
     try:
         with get_client(sync_client=True) as client:
             while time.monotonic() < deadline:
-                runs = client.read_task_runs(task_run_filter=wanted)
-                if sum(bool(run.state and run.state.is_final()) for run in runs) == len(task_runs):
+                runs = client.read_task_runs(task_run_filter=task_run_filter)
+                if sum(bool(run.state and run.state.is_final()) for run in runs) == len(task_run_ids):
                     return True
                 time.sleep(0.05)
     except httpx.HTTPError:
@@ -109,25 +116,30 @@ def _recorded(task_runs: set[UUID]) -> bool:
 
 
 def require_reachable(url: str) -> None:
+    """Raise an error unless the configured Prefect server answers. `url` is its address, for the message."""
     from prefect import get_client
 
     try:
         get_client(sync_client=True).hello().raise_for_status()
     except Exception as error:
-        # The address may hold a password, and so may the error's text.
+        # The address may contain a password, and so may the error's text.
         host = urlsplit(url).netloc.rpartition("@")[2]
         status = getattr(getattr(error, "response", None), "status_code", None)
-        cause = f"refuses the request (HTTP {status})" if status else "does not answer"
+        problem = f"refuses the request (HTTP {status})" if status else "does not answer"
         raise LiftsiftError(
-            f"The Prefect server at {host} {cause}.\nStart it, correct or unset PREFECT_API_URL, or use --direct."
+            f"The Prefect server at {host} {problem}.\n"
+            "Start the server, correct or unset PREFECT_API_URL, or add --direct to run without Prefect."
         ) from error
 
 
-def filter_console(shows: Callable[[logging.LogRecord], bool]) -> None:
-    """Prefect's log still goes to its server. The command reports progress and errors in its own words."""
+def filter_prefect_console(should_show: Callable[[logging.LogRecord], bool]) -> None:
+    """Limit which of Prefect's log records reach the terminal. All of them still go to the Prefect server.
+
+    Commands report progress and errors in their own words, so Prefect's log would only repeat them.
+    """
     from prefect.logging.configuration import setup_logging
 
     setup_logging()
-    for name in ("", "prefect._internal"):
-        for handler in logging.getLogger(name).handlers:
-            handler.addFilter(shows)
+    for logger in (logging.getLogger(), logging.getLogger("prefect._internal")):
+        for handler in logger.handlers:
+            handler.addFilter(should_show)

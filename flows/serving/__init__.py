@@ -1,1 +1,1 @@
-"""Following a folder of specs, and serving its reports."""
+"""The parts of `liftsift serve`, which runs a folder of specs on their schedules and serves the reports."""

@@ -1,4 +1,4 @@
-"""Serving a folder: a Prefect deployment for each spec, kept in step with the files, and a runner for their runs."""
+"""Keeps one Prefect deployment in step with each spec in a folder, and executes the deployments' runs."""
 
 import asyncio
 import logging
@@ -20,133 +20,163 @@ from prefect.types.entrypoint import EntrypointType
 
 from liftsift.errors import InputError
 from liftsift.flows.readout import readout_flow, report_crash
-from liftsift.flows.runtime.stale_runs import orphans
-from liftsift.flows.serving.spec_folder import read_folder, stage_of
+from liftsift.flows.runtime.stale_runs import find_orphaned_runs
+from liftsift.flows.serving.spec_folder import find_experiment_status, read_spec_folder
 from liftsift.formatting import quoted
 from liftsift.spec import Spec
 from liftsift.tasks.publish.store.run_folders import folder_name
 
 log = logging.getLogger(__name__)
 
-WATCH_SECONDS, MOST_REFUSALS = 5, 3
+POLL_SECONDS = 5
+# A deployment is reported to the health check once Prefect has rejected it this many times in a row.
+REJECTIONS_BEFORE_ALERT = 3
 
-Look = Callable[[bool, list[str]], None]
-"""Is told whether the runner has lately asked for runs, and what Prefect keeps refusing. It may raise an error."""
+HealthCheck = Callable[[bool, list[str]], None]
+"""Takes whether the runner has polled Prefect recently, and a message for each deployment that Prefect keeps rejecting.
+
+It can raise an error to stop the runner.
+"""
 
 
 @dataclass(frozen=True)
-class Served:
-    """A deployment as it should be. With no `cron`, runs start only by hand."""
+class DeploymentPlan:
+    """The deployment that an experiment should have."""
 
-    path: Path
+    spec_path: Path
     cron: str | None
+    """With None, runs start only by hand."""
     timezone: str
-    status: str
+    description: str
+    """What to log about the experiment's schedule. It follows the experiment's name in a sentence."""
 
 
-class Watcher:
-    def __init__(self, runner: Runner, folder: Path, parameters: dict[str, Any]) -> None:
-        self._runner, self._folder, self._parameters = runner, folder, parameters
-        self._refusals: dict[str, int] = {}
-        self._served: dict[str, Served] = {}
-        self._problems: set[str] = set()
+class SpecFolderWatcher:
+    """Creates and updates a runner's deployments as the specs in a folder change."""
 
-    async def watch(self, look: Look) -> None:
+    def __init__(self, runner: Runner, folder: Path, flow_parameters: dict[str, Any]) -> None:
+        self._runner, self._folder, self._flow_parameters = runner, folder, flow_parameters
+        self._rejection_counts: dict[str, int] = {}  # By message.
+        self._deployed: dict[str, DeploymentPlan] = {}  # By experiment name.
+        self._logged_problems: set[str] = set()
+
+    async def watch(self, check_health: HealthCheck) -> None:
+        """Run the health check and update the deployments every few seconds, forever. Log each new problem once."""
         while True:
-            polled = self._runner.last_polled
-            has_polled = bool(polled and (datetime.now(UTC) - polled).total_seconds() < 4 * WATCH_SECONDS)
-            await asyncio.to_thread(
-                look, has_polled, [each for each, n in self._refusals.items() if n >= MOST_REFUSALS]
-            )
-            problems = await self._synchronise()
-            for problem in sorted(problems - self._problems):
+            last_poll = self._runner.last_polled
+            has_polled = bool(last_poll and (datetime.now(UTC) - last_poll).total_seconds() < 4 * POLL_SECONDS)
+            rejections = [text for text, count in self._rejection_counts.items() if count >= REJECTIONS_BEFORE_ALERT]
+            await asyncio.to_thread(check_health, has_polled, rejections)
+            problems = await self._update_deployments()
+            for problem in sorted(problems - self._logged_problems):
                 log.warning("%s", problem)
-            self._problems = problems
-            await asyncio.sleep(WATCH_SECONDS)
+            self._logged_problems = problems
+            await asyncio.sleep(POLL_SECONDS)
 
-    async def _synchronise(self) -> set[str]:
+    async def _update_deployments(self) -> set[str]:
+        """Deploy each experiment whose plan is new or has changed. Return a message for each current problem."""
         try:
-            wanted, problems = await asyncio.to_thread(self._wanted)
+            plans, problems = await asyncio.to_thread(self._plan_deployments)
         except (InputError, OSError) as error:
             return {str(error)}
-        before, self._refusals = self._refusals, {}
-        for name, served in wanted.items():
+        previous_counts, self._rejection_counts = self._rejection_counts, {}
+        for name, plan in plans.items():
             try:
-                if served != self._served.get(name) and not self._runner.stopping:
-                    if name not in self._served:
-                        await asyncio.to_thread(_end_orphans, name)
-                    await self._runner.aadd_deployment(self._deployment(name, served))
-                    self._served[name] = served
-                    log.info("%s: %s", quoted(name), served.status)
+                if plan != self._deployed.get(name) and not self._runner.stopping:
+                    if name not in self._deployed:
+                        await asyncio.to_thread(_report_orphaned_runs, name)
+                    await self._runner.aadd_deployment(self._build_deployment(name, plan))
+                    self._deployed[name] = plan
+                    log.info("Experiment %s %s.", quoted(name), plan.description)
             except Exception as error:
-                # An HTTP error's text holds the server's address, and perhaps its password.
+                # An HTTP error's text contains the server's address, and perhaps its password.
                 cause = type(error).__name__ if isinstance(error, httpx.HTTPError) else " ".join(str(error).split())
-                refusal = f"{served.path}: Prefect did not take the deployment ({cause[:200]}). Trying again."
-                self._refusals[refusal] = before.get(refusal, 0) + 1
-        return problems | self._refusals.keys()
+                message = (
+                    f"{plan.spec_path}: Prefect did not accept this spec's deployment ({cause[:200]}). "
+                    "liftsift will try again."
+                )
+                self._rejection_counts[message] = previous_counts.get(message, 0) + 1
+        return problems | self._rejection_counts.keys()
 
-    def _wanted(self) -> tuple[dict[str, Served], set[str]]:
-        """A spec that breaks keeps its schedule, so that its next run fails and says so."""
-        specs = read_folder(self._folder)
-        kept = specs.broken.keys() - specs.namesakes
-        wanted = {
-            name: served if served.path in kept else replace(served, cron=None, status="its spec is gone, so it stops")
-            for name, served in self._served.items()
-        }
-        wanted |= {spec.name: self._plan(path, spec) for path, spec in specs.sound.items()}
-        return wanted, set(specs.broken.values()) or (set() if wanted else {f"{self._folder}: there is no spec yet."})
+    def _plan_deployments(self) -> tuple[dict[str, DeploymentPlan], set[str]]:
+        """Return the plan for each experiment by name, and a message for each problem with the folder's specs.
 
-    def _plan(self, path: Path, spec: Spec) -> Served:
-        stage = stage_of(spec, Path(self._parameters["out"]))
-        status = {
-            "waiting": f"waits for its start, {spec.start}",
-            "running": f"runs on the schedule {spec.schedule} ({spec.timezone})",
-            "finished": "has had its final look, so it is no longer scheduled",
-        }[stage]
-        cron = spec.schedule if stage == "running" else None
-        return Served(
-            path, cron, spec.timezone, status if spec.schedule else "has no schedule, so it runs only by hand"
-        )
+        A spec that no longer loads keeps its schedule, so that its next run fails and sends an alert.
+        """
+        specs = read_spec_folder(self._folder)
+        unloadable_paths = specs.errors.keys() - specs.duplicates
+        plans = {}
+        for name, plan in self._deployed.items():
+            if plan.spec_path in unloadable_paths:
+                plans[name] = plan
+            else:
+                plans[name] = replace(plan, cron=None, description="is no longer scheduled, because its spec is gone")
+        plans |= {spec.name: self._plan_deployment(path, spec) for path, spec in specs.valid.items()}
+        if not plans and not specs.errors:
+            return plans, {f"{self._folder}: this folder has no spec yet. Add a .yaml spec, and it will be picked up."}
+        return plans, set(specs.errors.values())
 
-    def _deployment(self, name: str, served: Served) -> RunnerDeployment:
-        crons = [CronSchedule(cron=served.cron, timezone=served.timezone)] if served.cron else []
+    def _plan_deployment(self, path: Path, spec: Spec) -> DeploymentPlan:
+        """Plan one experiment's deployment. It has the spec's schedule only while the experiment is running."""
+        status = find_experiment_status(spec, Path(self._flow_parameters["out"]))
+        if not spec.schedule:
+            description = "has no `schedule`, so it runs only by hand"
+        elif status == "waiting":
+            description = f"will be scheduled once it starts, on {spec.start}"
+        elif status == "running":
+            description = f"runs on the schedule {spec.schedule} ({spec.timezone})"
+        else:
+            description = "has had its final analysis, so it is no longer scheduled"
+        return DeploymentPlan(path, spec.schedule if status == "running" else None, spec.timezone, description)
+
+    def _build_deployment(self, name: str, plan: DeploymentPlan) -> RunnerDeployment:
+        schedules = []
+        if plan.cron:
+            cron = CronSchedule(cron=plan.cron, timezone=plan.timezone)
+            schedules.append(DeploymentScheduleCreate(schedule=cron, active=True))
         return RunnerDeployment.from_flow(
             readout_flow,
             name=folder_name(name),
-            schedules=[DeploymentScheduleCreate(schedule=cron, active=True) for cron in crons],
-            parameters={"spec": str(served.path), **self._parameters},
+            schedules=schedules,
+            parameters={"spec": str(plan.spec_path), **self._flow_parameters},
             tags=["liftsift"],
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
 
 
-def _end_orphans(name: str) -> None:
-    """The runs that an earlier `serve` had under way when it was killed."""
+def _report_orphaned_runs(experiment: str) -> None:
+    """Report as crashed the experiment's runs that were in progress when an earlier `serve` was killed."""
     with suppress(ObjectNotFound), get_client(sync_client=True) as client:
-        deployment = client.read_deployment_by_name(f"{readout_flow.name}/{folder_name(name)}")
-        for orphan in orphans(deployment.id, at_start=True):
+        deployment = client.read_deployment_by_name(f"{readout_flow.name}/{folder_name(experiment)}")
+        for orphan in find_orphaned_runs(deployment.id, at_startup=True):
             report_crash(None, orphan, None)
 
 
-async def serve_deployments(folder: Path, out: Path, look: Look, *, limit: int, memory_limit: str | None) -> None:
-    """Serve until stopped. The deployments are then paused, so that no runs pile up."""
-    runner = Runner(name="liftsift", limit=limit, query_seconds=WATCH_SECONDS, prefetch_seconds=0)
-    watcher = Watcher(runner, folder, {"out": str(out.absolute()), "memory_limit": memory_limit})
-    watching, running = asyncio.create_task(watcher.watch(look)), asyncio.current_task()
-    assert running
+async def serve_deployments(
+    folder: Path, out: Path, check_health: HealthCheck, *, max_concurrent_runs: int, memory_limit: str | None
+) -> None:
+    """Deploy the specs in a folder and execute their runs, until stopped or until the health check raises an error.
 
-    def give_up(task: asyncio.Task[None]) -> None:
+    Stopping pauses the deployments, so that no runs pile up. An error leaves them active.
+    """
+    runner = Runner(name="liftsift", limit=max_concurrent_runs, query_seconds=POLL_SECONDS, prefetch_seconds=0)
+    watcher = SpecFolderWatcher(runner, folder, {"out": str(out.absolute()), "memory_limit": memory_limit})
+    watcher_task, runner_task = asyncio.create_task(watcher.watch(check_health)), asyncio.current_task()
+    assert runner_task
+
+    def stop_runner_if_failed(task: asyncio.Task[None]) -> None:
         if not task.cancelled():
             runner.pause_on_shutdown = False
-            running.cancel()
+            runner_task.cancel()
 
-    watching.add_done_callback(give_up)
+    watcher_task.add_done_callback(stop_runner_if_failed)
     try:
         await runner.start()
     except Exception:
-        # To be unable to pause the deployments is no reason to go on after being told to stop.
+        # After a request to stop, a failure to pause the deployments must not cause a restart.
         if not runner.stopping:
             raise
     finally:
-        if not watching.cancel():
-            watching.result()
+        # If the watcher has already ended, it failed, and this raises its error.
+        if not watcher_task.cancel():
+            watcher_task.result()

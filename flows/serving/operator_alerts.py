@@ -1,4 +1,4 @@
-"""Whoever runs `serve` or the sweep: their alerts, and the heartbeat that tells them when there can be none."""
+"""Alerts for the operator, who runs `serve` or the sweep, and the heartbeat that shows liftsift is still running."""
 
 import logging
 import os
@@ -11,52 +11,62 @@ import httpx
 
 from liftsift.errors import LiftsiftError
 from liftsift.results.alert_state import SERVICE
-from liftsift.tasks.alert import Audience, Channels, report_failure, report_recovery
-from liftsift.tasks.alert.apprise_client import resolved, send_now
-from liftsift.tasks.alert.recipients import OPERATOR_VARIABLE
+from liftsift.tasks.alert import Channels, Recipients, report_failure, report_recovery
+from liftsift.tasks.alert.apprise_client import expand_references, send_once
 
 log = logging.getLogger(__name__)
 
 HEARTBEAT_VARIABLE = "LIFTSIFT_HEARTBEAT"
-BEAT_SECONDS = 10
+HEARTBEAT_TIMEOUT_SECONDS = 10
 
 
 @dataclass(frozen=True)
-class Operator:
-    """A failure of the service is told once, and so is its end."""
+class OperatorAlerts:
+    """Alerts the operator once when `serve` or the sweep itself fails, and once when it recovers."""
 
     out: Path
     channels: Channels
 
-    def failed(self, message: str) -> None:
-        report_failure(Audience(SERVICE, self.channels), self.out, message, patiently=True)
+    def report_failure(self, message: str) -> None:
+        report_failure(Recipients(SERVICE, self.channels), self.out, message, back_off=True)
 
-    def recovered(self) -> None:
-        report_recovery(Audience(SERVICE, self.channels), self.out)
+    def report_recovery(self) -> None:
+        report_recovery(Recipients(SERVICE, self.channels), self.out)
 
 
 @contextmanager
-def telling(operator: str | None, variable: str = OPERATOR_VARIABLE) -> Iterator[None]:
-    """Hand an address on to every run from here, without making it a parameter that Prefect records."""
-    before = os.environ.get(variable)
-    if operator:
-        os.environ[variable] = operator
+def set_environment_variable(name: str, value: str | None) -> Iterator[None]:
+    """Set an environment variable while the block runs. An empty value leaves the variable as it is.
+
+    This passes an address to every run that the block starts, without making it a parameter that Prefect records.
+    """
+    previous = os.environ.get(name)
+    if value:
+        os.environ[name] = value
     try:
         yield
     finally:
-        os.environ.pop(variable, None)
-        os.environ.update({variable: before} if before is not None else {})
+        if previous is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = previous
 
 
-def beat(address: str | None, channels: Channels) -> None:
-    """Fetch a web address, as a dead man's switch expects. Any other kind gets a message."""
-    if not (address := address or os.environ.get(HEARTBEAT_VARIABLE)):
+def send_heartbeat(address: str | None, channels: Channels) -> None:
+    """Signal to a monitor (a dead man's switch) that liftsift is running. A failure is only logged.
+
+    A web address is fetched, and any other Apprise address is sent a message.
+    """
+    address = address or os.environ.get(HEARTBEAT_VARIABLE)
+    if not address:
         return
     try:
-        if (url := resolved(address, channels.secret)).startswith(("http://", "https://")):
-            httpx.get(url, timeout=BEAT_SECONDS, follow_redirects=True).raise_for_status()
+        url = expand_references(address, channels.read_secret)
+        if url.startswith(("http://", "https://")):
+            httpx.get(url, timeout=HEARTBEAT_TIMEOUT_SECONDS, follow_redirects=True).raise_for_status()
         else:
-            send_now(url, channels.secret, "liftsift (heartbeat)", "liftsift is running.")
+            send_once(url, channels.read_secret, "liftsift (heartbeat)", "liftsift is running.")
     except (httpx.HTTPError, httpx.InvalidURL, LiftsiftError) as error:
-        # An HTTP error's text holds the address.
-        log.warning("The heartbeat failed: %s.", error if isinstance(error, LiftsiftError) else type(error).__name__)
+        # An HTTP error's text contains the address, which may be secret.
+        cause = error if isinstance(error, LiftsiftError) else type(error).__name__
+        log.warning("The heartbeat could not be sent to its monitoring address: %s.", cause)

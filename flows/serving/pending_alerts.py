@@ -1,74 +1,87 @@
-"""The alerts that no readout will send: those still owed, and those about specs that cannot run."""
+"""Sends the alerts that no readout will send: those still undelivered, and those about specs that do not load."""
 
 import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from liftsift.flows.serving.spec_folder import Specs
+from liftsift.flows.serving.spec_folder import SpecFolder
 from liftsift.results.alert_state import AlertState, read_states
 from liftsift.spec import Spec
 from liftsift.spec.alerts import Alerts
-from liftsift.tasks.alert import Audience, Channels, audience_of, report_failure, report_recovery, send_alerts
-from liftsift.tasks.alert.delivery_log import ledger_folder
+from liftsift.tasks.alert import Channels, Recipients, find_recipients, report_failure, report_recovery, send_alerts
+from liftsift.tasks.alert.delivery_log import get_delivery_log_folder
 from liftsift.tasks.publish import update_index
 
 
 @dataclass
-class Courier:
-    """One with a `patience` in seconds backs off from addresses that refuse, and lets an edit to a spec finish.
-
-    It remembers each file's last sound spec, whose addresses may hold secrets that cannot be stored.
-    """
+class PendingAlertSender:
+    """Retries undelivered alerts, and alerts when a spec stops loading or loads again."""
 
     out: Path
     channels: Channels
-    patience: float = 0
-    _sound: dict[Path, Spec] = field(default_factory=dict, repr=False)
+    grace_seconds: float = 0
+    """How long a spec must stay broken before it is reported, so that an edit in progress causes no alert.
+
+    If this is above zero, the sender also backs off from addresses that keep failing.
+    """
+    _last_valid_specs: dict[Path, Spec] = field(default_factory=dict, repr=False)
+    """Kept in memory, because their addresses may contain secrets that cannot be stored."""
     _broken_since: dict[Path, float] = field(default_factory=dict)
 
-    def go_round(self, specs: Specs) -> None:
-        now, patiently, states = time.monotonic(), bool(self.patience), read_states(self.out)
-        self._sound |= specs.sound
-        self._broken_since = {path: self._broken_since.get(path, now) for path in specs.broken}
-        for spec in specs.sound.values():
-            audience, state = audience_of(spec, self.out, self.channels), states.pop(spec.name, None)
+    def send_all(self, specs: SpecFolder) -> None:
+        """Make one pass over the specs and the stored alert states, send what is due, and update the index page."""
+        now, back_off = time.monotonic(), bool(self.grace_seconds)
+        unmatched_states = read_states(self.out)
+        self._last_valid_specs |= specs.valid
+        self._broken_since = {path: self._broken_since.get(path, now) for path in specs.errors}
+        for spec in specs.valid.values():
+            recipients, state = find_recipients(spec, self.out, self.channels), unmatched_states.pop(spec.name, None)
             if state and state.failure and state.failure.of_spec:
-                report_recovery(audience, self.out)
-            elif ledger_folder(self.out, spec.name).is_dir():
-                send_alerts(audience, self.out, patiently=patiently)
-        for path, problem in specs.broken.items():
-            audience = self._of_broken(path, specs)
-            states.pop(audience.experiment, None)
-            if now - self._broken_since[path] >= self.patience:
-                report_failure(audience, self.out, problem, patiently=patiently)
-        for state in states.values():
-            self._tend_unclaimed(state, specs)
+                report_recovery(recipients, self.out)
+            elif get_delivery_log_folder(self.out, spec.name).is_dir():
+                send_alerts(recipients, self.out, back_off=back_off)
+        for path, message in specs.errors.items():
+            recipients = self._find_broken_spec_recipients(path, specs)
+            unmatched_states.pop(recipients.experiment, None)
+            if now - self._broken_since[path] >= self.grace_seconds:
+                report_failure(recipients, self.out, message, back_off=back_off)
+        for state in unmatched_states.values():
+            self._send_for_missing_spec(state, specs)
         if self.out.is_dir():
             update_index(self.out)
 
-    def _of_broken(self, path: Path, specs: Specs) -> Audience:
-        """A copy of another spec goes by its file's name, so as not to speak for the experiment that it names."""
-        audience = self._with_remembered(audience_of(path, self.out, self.channels))
-        if not any(spec.name == audience.experiment for spec in specs.sound.values()):
-            return replace(audience, is_sound=False)
-        own = Audience(path.name, self.channels, str(path), report_url=audience.report_url)
-        return own.including(Alerts(urls=list(audience.written.values())))
+    def _find_broken_spec_recipients(self, path: Path, specs: SpecFolder) -> Recipients:
+        """Return who should be told that a spec file has an error.
 
-    def _tend_unclaimed(self, state: AlertState, specs: Specs) -> None:
-        """The record of a spec that is gone, renamed, or kept in another folder."""
-        file = Path(state.spec) if state.spec else None
-        is_over = state.failure and state.failure.of_spec and file and (file in specs.sound or not file.exists())
-        if not (is_over or state.pending):
+        If a valid spec has the same experiment name, the broken file is reported under its file name instead, so that
+        the working experiment is not marked as failed.
+        """
+        recipients = self._add_last_known_addresses(find_recipients(path, self.out, self.channels))
+        if not any(spec.name == recipients.experiment for spec in specs.valid.values()):
+            return replace(recipients, spec_is_valid=False)
+        under_file_name = Recipients(path.name, self.channels, str(path), report_url=recipients.report_url)
+        return under_file_name.with_addresses(Alerts(urls=list(recipients.urls.values())))
+
+    def _send_for_missing_spec(self, state: AlertState, specs: SpecFolder) -> None:
+        """Handle an experiment whose spec is deleted, renamed or in another folder.
+
+        Its undelivered alerts are sent. If its spec had an error and is now valid or deleted, that failure is cleared.
+        """
+        spec_file = Path(state.spec) if state.spec else None
+        had_spec_error = state.failure and state.failure.of_spec
+        is_resolved = had_spec_error and spec_file and (spec_file in specs.valid or not spec_file.exists())
+        if not (is_resolved or state.pending):
             return
-        audience = audience_of(file, self.out, self.channels) if file else None
-        if not audience or audience.experiment != state.experiment:
-            audience = Audience.remembered(state, self.channels)
-        audience = self._with_remembered(audience)
-        if is_over:
-            report_recovery(audience, self.out, quietly=file not in specs.sound)
+        recipients = find_recipients(spec_file, self.out, self.channels) if spec_file else None
+        if not recipients or recipients.experiment != state.experiment:
+            recipients = Recipients.from_state(state, self.channels)
+        recipients = self._add_last_known_addresses(recipients)
+        if is_resolved:
+            report_recovery(recipients, self.out, silently=spec_file not in specs.valid)
         else:
-            send_alerts(audience, self.out, patiently=bool(self.patience))
+            send_alerts(recipients, self.out, back_off=bool(self.grace_seconds))
 
-    def _with_remembered(self, audience: Audience) -> Audience:
-        spec = self._sound.get(Path(audience.file)) if audience.file else None
-        return audience.including(spec.alerts) if spec and spec.alerts else audience
+    def _add_last_known_addresses(self, recipients: Recipients) -> Recipients:
+        """Add the alert addresses that the recipients' spec file had when this sender last saw it valid."""
+        spec = self._last_valid_specs.get(Path(recipients.spec_file)) if recipients.spec_file else None
+        return recipients.with_addresses(spec.alerts) if spec and spec.alerts else recipients

@@ -1,4 +1,4 @@
-"""The output folder over HTTP. Only the index, reports and results can be fetched."""
+"""Serves the output folder over HTTP. Only the index page, reports and results can be fetched."""
 
 import re
 import socket
@@ -22,40 +22,47 @@ from liftsift.tasks.publish import REPORT_FILE, portfolio
 from liftsift.tasks.publish.store import result_tables
 from liftsift.tasks.publish.store.run_folders import INDEX_FILE
 
-# Not a run's exported units, its forests or its alerts.
-PUBLIC = {
-    *(REPORT_FILE, RESULTS_FILE, PORTFOLIO_FILE),
-    *(
-        f"{name}.{kind}"
-        for name in (*result_tables.TABLES, *portfolio.TABLES, "summary")
-        for kind in ("parquet", "csv")
-    ),
-}
-IN_A_RUN = re.compile(rf"[\w-][\w.-]*/{RUN_NAME.pattern}/(?P<file>[\w.]+)")
+TABLE_NAMES = (*result_tables.TABLES, *portfolio.TABLES, "summary")
+TABLE_FILES = {f"{table}.{extension}" for table in TABLE_NAMES for extension in ("parquet", "csv")}
+# A run's per-unit effects, fitted forests and alerts are left out on purpose.
+PUBLIC_FILES = {REPORT_FILE, RESULTS_FILE, PORTFOLIO_FILE, *TABLE_FILES}
+# Matches EXPERIMENT/RUN/FILE.
+RUN_FILE_PATH = re.compile(rf"[\w-][\w.-]*/{RUN_NAME.pattern}/(?P<file>[\w.]+)")
 HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
 
 
-def site(out: Path, hosts: list[str]) -> Starlette:
-    """Only these `hosts` are answered, so that no page on the web can reach it by a name of its own."""
+def create_report_app(out: Path, allowed_hosts: list[str]) -> Starlette:
+    """Create the web app that serves the public files of the output folder.
 
-    def fetch(request: Request) -> Response:
+    It answers only requests for the allowed host names, so that a web page cannot reach it by DNS rebinding.
+    """
+
+    def serve_file(request: Request) -> Response:
         path = request.path_params["path"] or INDEX_FILE
-        if path == INDEX_FILE or ((match := IN_A_RUN.fullmatch(path)) and match["file"] in PUBLIC):
+        if _is_public(path):
             with suppress(OSError):
-                # A link could lead out of the folder.
-                if (file := out.resolve() / path) == file.resolve() and file.is_file():
-                    # The index is replaced as it is being sent, so it is read in one go.
+                file = out.resolve() / path
+                # A symbolic link could lead out of the folder.
+                if file == file.resolve() and file.is_file():
+                    # The index page can be replaced while it is being sent, so it is read in one go.
                     if path == INDEX_FILE:
                         return Response(file.read_bytes(), headers=HEADERS, media_type="text/html")
                     return FileResponse(file, headers=HEADERS)
         return PlainTextResponse("There is no such report.", 404, HEADERS)
 
-    guard = Middleware(TrustedHostMiddleware, allowed_hosts=hosts, www_redirect=False)
-    return Starlette(routes=[Route("/{path:path}", fetch)], middleware=[guard])
+    host_check = Middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts, www_redirect=False)
+    return Starlette(routes=[Route("/{path:path}", serve_file)], middleware=[host_check])
+
+
+def _is_public(path: str) -> bool:
+    """Return whether a path within the output folder is one that may be fetched."""
+    match = RUN_FILE_PATH.fullmatch(path)
+    return path == INDEX_FILE or (match is not None and match["file"] in PUBLIC_FILES)
 
 
 @contextmanager
-def serving_site(app: Starlette, listener: socket.socket) -> Iterator[None]:
+def serve_in_background(app: Starlette, listener: socket.socket) -> Iterator[None]:
+    """Serve a web app from another thread while the block runs."""
     server = uvicorn.Server(uvicorn.Config(app, log_config=None, log_level="critical", lifespan="off", ws="none"))
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()

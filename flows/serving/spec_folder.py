@@ -1,6 +1,6 @@
-"""A folder of specs, and which of them are due for readouts."""
+"""Reads a folder of specs, and works out which of their experiments still need readouts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
@@ -17,68 +17,97 @@ from liftsift.spec.loading import SHARED_KEYS
 from liftsift.spec.parsing.yaml_document import read_document
 from liftsift.tasks.publish.store.run_folders import folder_name, run_name_at
 
-# A final look at invalid or stale data is taken again for this long, in case the data is mended.
-PATIENCE = timedelta(days=7)
+# A final analysis of invalid or stale data is repeated for this long after the end, in case the data is fixed.
+FINAL_RETRY_PERIOD = timedelta(days=7)
 
-Stage = Literal["waiting", "running", "finished"]
+ExperimentStatus = Literal["waiting", "running", "finished"]
 
 
 @dataclass(frozen=True)
-class Specs:
-    """The sound specs by their paths, and what is wrong with each `broken` one. `namesakes` only repeat a name."""
+class SpecFolder:
+    """The experiment specs in a folder, by path."""
 
-    sound: dict[Path, Spec]
-    broken: dict[Path, str]
-    namesakes: set[Path]
+    valid: dict[Path, Spec] = field(default_factory=dict)
+    errors: dict[Path, str] = field(default_factory=dict)
+    """The error message of each spec that cannot be used."""
+    duplicates: set[Path] = field(default_factory=set)
+    """The specs in `errors` whose only problem is that another spec has the same experiment name."""
 
 
-def read_folder(folder: Path) -> Specs:
-    """Files of shared definitions and portfolios' specs may lie there too, and are passed over."""
+@dataclass(frozen=True)
+class _FinalAnalysis:
+    spec_end: str | None
+    """The `end` that the spec had when the analysis ran."""
+    is_valid_and_fresh: bool
+
+
+def read_spec_folder(folder: Path) -> SpecFolder:
+    """Load every experiment spec in a folder, skipping files of shared definitions and portfolio specs."""
     if not folder.is_dir():
-        raise InputError(f"{folder}: there is no such folder. Name the one that holds the specs.")
-    specs, owners = Specs({}, {}, set()), dict[str, Path]()
+        raise InputError(f"{folder}: there is no such folder. Give the folder that holds the specs.")
+    specs = SpecFolder()
+    paths_by_name: dict[str, Path] = {}
     for path in sorted(folder.absolute().glob("[!.]*")):
         try:
-            if path.suffix.lower() not in (".yaml", ".yml") or _is_other(path):
+            if path.suffix.lower() not in (".yaml", ".yml") or _is_shared_or_portfolio_file(path):
                 continue
             spec = load_spec(path)
-            if (owner := owners.setdefault(spec.name, path)) != path:
-                specs.namesakes.add(path)
-                raise InputError(f"{path}: the name {quoted(spec.name)} is taken by {owner.name}. Change one.")
-            specs.sound[path] = spec
+            first_path = paths_by_name.setdefault(spec.name, path)
+            if first_path != path:
+                specs.duplicates.add(path)
+                raise InputError(
+                    f"{path}: the experiment name {quoted(spec.name)} is already taken by {first_path.name}. "
+                    "Change `name` in one of the two specs."
+                )
+            specs.valid[path] = spec
         except Exception as error:
-            specs.broken[path] = explanation(error)
+            specs.errors[path] = explanation(error)
     return specs
 
 
-def _is_other(path: Path) -> bool:
+def _is_shared_or_portfolio_file(path: Path) -> bool:
+    """Return whether a YAML file holds shared definitions or a portfolio spec, rather than an experiment spec."""
     keys = read_document(path).content.keys()
-    return keys <= set(SHARED_KEYS) or ("path" in keys and not keys & {"units", "metrics"})
+    is_portfolio = "path" in keys and not keys & {"units", "metrics"}
+    return keys <= set(SHARED_KEYS) or is_portfolio
 
 
-def stage_of(spec: Spec, out: Path, now: datetime | None = None) -> Stage:
+def find_experiment_status(spec: Spec, out: Path, now: datetime | None = None) -> ExperimentStatus:
+    """Return whether an experiment is waiting for its `start`, running, or finished.
+
+    It is finished once a final analysis has been published for the spec's current `end`. If that analysis had invalid
+    or stale data, the experiment counts as running until `FINAL_RETRY_PERIOD` is over.
+    """
     zone, now = ZoneInfo(spec.timezone), now or datetime.now(UTC)
     if spec.start and now <= instant(spec.start, zone, through=False):
         return "waiting"
-    if spec.end is None or spec.end.year > now.year + 1 or now < (end := instant(spec.end, zone, through=True)):
+    # A placeholder such as 9999-12-31 would overflow below.
+    if spec.end is None or spec.end.year > now.year + 1:
         return "running"
-    folder = out / folder_name(spec.name)
-    for file in (folder / name / RESULTS_FILE for name in run_names(folder)):
-        # A run's name starts with its time, and one from before the end cannot have seen all the data.
-        if file.parent.name < run_name_at(end):
+    end = instant(spec.end, zone, through=True)
+    if now < end:
+        return "running"
+    experiment_folder = out / folder_name(spec.name)
+    for run_name in run_names(experiment_folder):
+        # Runs come newest first and are named by their time. One from before the end cannot have seen all the data.
+        if run_name < run_name_at(end):
             break
-        look = _final_look(file)
-        if look and look[0] == spec.model_dump(mode="json")["end"] and (look[1] or now > end + PATIENCE):
+        analysis = _read_final_analysis(experiment_folder / run_name / RESULTS_FILE)
+        if analysis is None or analysis.spec_end != spec.model_dump(mode="json")["end"]:
+            continue
+        if analysis.is_valid_and_fresh or now > end + FINAL_RETRY_PERIOD:
             return "finished"
     return "running"
 
 
 @lru_cache(maxsize=4096)
-def _final_look(file: Path) -> tuple[str | None, bool] | None:
-    """The `end` that a final look was taken at, and whether its data was valid and fresh."""
+def _read_final_analysis(results_file: Path) -> _FinalAnalysis | None:
+    """Summarise a published run, or return None if it is an interim analysis or cannot be read."""
     try:
-        results = read_results(file)
+        results = read_results(results_file)
     except InputError:
         return None
-    stale = any(check.name == "freshness" and check.status != "pass" for check in results.checks)
-    return (results.spec.get("end"), results.valid and not stale) if results.look == "final" else None
+    if results.look != "final":
+        return None
+    is_stale = any(check.name == "freshness" and check.status != "pass" for check in results.checks)
+    return _FinalAnalysis(results.spec.get("end"), results.valid and not is_stale)

@@ -1,4 +1,8 @@
-"""What keeps `serve` going: it starts again what has stopped, and does its chores whether or not Prefect answers."""
+"""Keeps `liftsift serve` running.
+
+It restarts the Prefect runner and the embedded server when they stop. Its background jobs (pending alerts, the
+heartbeat and pruning) run whether or not Prefect answers.
+"""
 
 import asyncio
 import logging
@@ -10,175 +14,225 @@ from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 import httpx
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from liftsift.errors import InputError, LiftsiftError, explanation
-from liftsift.flows.runtime.alert_channels import flow_channels
+from liftsift.flows.runtime.alert_channels import make_prefect_channels
 from liftsift.flows.runtime.embedded_server import embedded_server
 from liftsift.flows.runtime.launch_flow import require_reachable
 from liftsift.flows.serving.deployments import serve_deployments
-from liftsift.flows.serving.operator_alerts import Operator, beat
-from liftsift.flows.serving.pending_alerts import Courier
-from liftsift.flows.serving.spec_folder import Specs, read_folder
+from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbeat
+from liftsift.flows.serving.pending_alerts import PendingAlertSender
+from liftsift.flows.serving.spec_folder import SpecFolder, read_spec_folder
 from liftsift.formatting import counted
 from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
 from liftsift.tasks.publish.store.prune_runs import prune
 
 log = logging.getLogger(__name__)
 
-ROUND_SECONDS, BEAT_SECONDS, PRUNE_SECONDS = 10, 60, 3600
-FIRST_WAIT_SECONDS, LONGEST_WAIT_SECONDS = 1, 60
-# The runner counts as stopped when it has not asked for runs in this long, and the courier after that long.
-RUNNER_SECONDS, COURIER_SECONDS = 45, 1800
+ALERT_INTERVAL_SECONDS, HEARTBEAT_INTERVAL_SECONDS, PRUNE_INTERVAL_SECONDS = 10, 60, 3600
+MIN_RETRY_SECONDS, MAX_RETRY_SECONDS = 1, 60
+# The Prefect runner counts as stopped if it has not polled the server for this long.
+RUNNER_TIMEOUT_SECONDS = 45
+# The sender of pending alerts counts as stopped if it has not finished a pass for this long.
+ALERT_SENDER_TIMEOUT_SECONDS = 1800
+NEVER = float("-inf")
+
+
+class _ServerConnection(NamedTuple):
+    url: str
+    require_alive: Callable[[], None]
+    """Raises an error if the server's process is known to have exited."""
 
 
 @dataclass
-class Service:
-    """With no `api`, it has a Prefect server of its own on `port`."""
+class Supervisor:
+    """Runs the scheduled readouts of a folder of specs, and alerts the operator when any part of that fails."""
 
     folder: Path
     out: Path
-    api: str | None
+    api_url: str | None
+    """The user's Prefect server. With None, an embedded server is started on `port`."""
     port: int
-    limit: int
+    max_concurrent_runs: int
     memory_limit: str | None
-    heartbeat: str | None = field(repr=False)
-    keep: int | None
-    _polled: float = float("-inf")
-    _went_round: float = float("-inf")
-    # A good start ends whatever failure an earlier `serve` left behind.
-    _troubles: dict[str, str] = field(default_factory=lambda: {"prefect": "It has not started."})
+    heartbeat_url: str | None = field(repr=False)
+    runs_to_keep: int | None
+    _last_poll_time: float = NEVER
+    _last_alert_pass_time: float = NEVER
+    _problems: dict[str, str] = field(default_factory=lambda: {"prefect": "The Prefect runner has not started yet."})
+    """The current problem of each failing component.
 
-    def run(self, announce: Callable[[str], None]) -> None:
-        """Until it is stopped. What fails at the very start is raised, since someone is there to mend it."""
-        wait = FIRST_WAIT_SECONDS
-        with ExitStack() as stack, ExitStack() as server:
+    It starts with one, so that a good start counts as a recovery from any failure that an earlier `serve` left behind.
+    """
+
+    def run(self, on_connected: Callable[[str], None]) -> None:
+        """Serve until stopped, restarting after each failure with exponential backoff.
+
+        A failure of the first connection is raised instead, since the user is still there to fix it. `on_connected` is
+        called once, with the URL of the Prefect API.
+        """
+        retry_seconds = MIN_RETRY_SECONDS
+        with ExitStack() as stack, ExitStack() as server_stack:
             stack.enter_context(sharing_downloads())
-            url, require_alive = self._connect(server)
-            announce(url)
-            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
-            self._start_chores(stack)
+            first_connection = self._connect(server_stack)
+            on_connected(first_connection.url)
+            stack.enter_context(temporary_settings({PREFECT_API_URL: first_connection.url}))
+            self._start_background_jobs(stack)
+            connection: _ServerConnection | None = first_connection
             while True:
-                began = time.monotonic()
+                start_time = time.monotonic()
                 try:
-                    require_alive = require_alive or self._connect(server)[1]
-                    asyncio.run(self._serve(require_alive))
+                    connection = connection or self._connect(server_stack)
+                    asyncio.run(self._serve(connection))
                     return
                 except Exception as error:
-                    self._note("prefect", f"Scheduled readouts have stopped. {_cause(error, require_alive)}")
+                    cause = _describe_runner_failure(error, connection)
+                    self._record_problem("prefect", f"Scheduled readouts have stopped. {cause}")
+                # The stopped runner leaves its own SIGTERM handler behind.
                 signal.signal(signal.SIGTERM, signal.default_int_handler)
-                server.close()
-                wait = FIRST_WAIT_SECONDS if time.monotonic() - began > RUNNER_SECONDS else wait
-                require_alive, self._polled = None, float("-inf")
-                time.sleep(wait)
-                wait = min(2 * wait, LONGEST_WAIT_SECONDS)
+                server_stack.close()
+                if time.monotonic() - start_time > RUNNER_TIMEOUT_SECONDS:
+                    retry_seconds = MIN_RETRY_SECONDS
+                connection, self._last_poll_time = None, NEVER
+                time.sleep(retry_seconds)
+                retry_seconds = min(2 * retry_seconds, MAX_RETRY_SECONDS)
 
-    def _connect(self, stack: ExitStack) -> tuple[str, Callable[[], None] | None]:
-        """The server's address, and what raises an error once it is known to be gone."""
-        if self.api:
-            require_reachable(self.api)
-            return self.api, lambda: None
+    def _connect(self, stack: ExitStack) -> _ServerConnection:
+        """Connect to the user's Prefect server, or start an embedded one that runs until `stack` is closed."""
+        if self.api_url:
+            require_reachable(self.api_url)
+            return _ServerConnection(self.api_url, lambda: None)
         with temporary_settings(restore_defaults=[PREFECT_API_URL]):
             server = stack.enter_context(embedded_server(self.port))
-        self.port = urlsplit(url := server()).port or self.port
-        return url, server.require_alive
+        url = server.wait_for_url()
+        # A restarted server must have the same address.
+        self.port = urlsplit(url).port or self.port
+        return _ServerConnection(url, server.require_alive)
 
-    async def _serve(self, require_alive: Callable[[], None] | None) -> None:
-        began = time.monotonic()
+    async def _serve(self, connection: _ServerConnection) -> None:
+        """Run the deployments until stopped or until an error, recording whether Prefect is healthy."""
+        start_time = time.monotonic()
 
-        def look(has_polled: bool, refusals: list[str]) -> None:
-            if require_alive:
-                require_alive()
+        def check_health(has_polled: bool, rejections: list[str]) -> None:
+            connection.require_alive()
             if has_polled:
-                self._polled = time.monotonic()
-                self._note("prefect", None)
-                self._note("deployments", " ".join(refusals) or None)
-            elif time.monotonic() - max(self._polled, began) > RUNNER_SECONDS:
-                # The runner itself goes on trying for many minutes.
-                self._note("prefect", "Scheduled readouts have stopped. The Prefect server does not answer.")
+                self._last_poll_time = time.monotonic()
+                self._clear_problem("prefect")
+                if rejections:
+                    self._record_problem("deployments", " ".join(rejections))
+                else:
+                    self._clear_problem("deployments")
+            elif time.monotonic() - max(self._last_poll_time, start_time) > RUNNER_TIMEOUT_SECONDS:
+                # The runner itself would keep trying for many minutes before it raised an error.
+                self._record_problem("prefect", "Scheduled readouts have stopped. The Prefect server does not answer.")
 
-        await serve_deployments(self.folder, self.out, look, limit=self.limit, memory_limit=self.memory_limit)
+        await serve_deployments(
+            self.folder,
+            self.out,
+            check_health,
+            max_concurrent_runs=self.max_concurrent_runs,
+            memory_limit=self.memory_limit,
+        )
 
-    def _start_chores(self, stack: ExitStack) -> None:
-        channels = flow_channels(unattended=True)
-        courier, self._operator = Courier(self.out, channels, ROUND_SECONDS), Operator(self.out, channels)
+    def _start_background_jobs(self, stack: ExitStack) -> None:
+        """Start the threads that send pending alerts, send the heartbeat and prune, until `stack` is closed."""
+        channels = make_prefect_channels(unattended=True)
+        alert_sender = PendingAlertSender(self.out, channels, grace_seconds=ALERT_INTERVAL_SECONDS)
+        self._operator_alerts = OperatorAlerts(self.out, channels)
 
-        def go_round() -> None:
+        def send_pending_alerts() -> None:
             try:
-                specs = read_folder(self.folder)
-                self._note("folder", None)
+                specs = read_spec_folder(self.folder)
+                self._clear_problem("folder")
             except (InputError, OSError) as error:
-                specs = Specs({}, {}, set())
-                self._note("folder", f"The specs cannot be read. {error}")
-            courier.go_round(specs)
-            self._went_round = time.monotonic()
+                specs = SpecFolder()
+                self._record_problem("folder", f"The folder of specs cannot be read. {error}")
+            alert_sender.send_all(specs)
+            self._last_alert_pass_time = time.monotonic()
 
-        def beat_if_well() -> bool:
-            now = time.monotonic()
-            is_well = now - self._polled < RUNNER_SECONDS and now - self._went_round < COURIER_SECONDS
-            if is_well := is_well and not self._troubles:
-                beat(self.heartbeat, channels)
-            return not is_well
+        def send_heartbeat_if_healthy() -> bool:
+            """Send the heartbeat if all is well. Otherwise return True, to be called again soon."""
+            if not self._is_healthy():
+                return True
+            send_heartbeat(self.heartbeat_url, channels)
+            return False
 
         def prune_old_runs() -> None:
-            if self.keep is not None and (removed := prune(self.out, self.keep)):
-                log.info("Removed %s", counted(len(removed), "old run"))
+            if self.runs_to_keep is not None and (removed := prune(self.out, self.runs_to_keep)):
+                log.info("Removed %s", counted(len(removed), "old interim run"))
 
-        for chore, seconds in (
-            (go_round, ROUND_SECONDS),
-            (beat_if_well, BEAT_SECONDS),
-            (prune_old_runs, PRUNE_SECONDS),
-        ):
-            stack.enter_context(self._repeating(chore, seconds))
+        stack.enter_context(self._repeat_in_background(send_pending_alerts, ALERT_INTERVAL_SECONDS))
+        stack.enter_context(self._repeat_in_background(send_heartbeat_if_healthy, HEARTBEAT_INTERVAL_SECONDS))
+        stack.enter_context(self._repeat_in_background(prune_old_runs, PRUNE_INTERVAL_SECONDS))
+
+    def _is_healthy(self) -> bool:
+        """Return whether the runner and the alert sender have both been active recently, and nothing is failing."""
+        now = time.monotonic()
+        return (
+            now - self._last_poll_time < RUNNER_TIMEOUT_SECONDS
+            and now - self._last_alert_pass_time < ALERT_SENDER_TIMEOUT_SECONDS
+            and not self._problems
+        )
 
     @contextmanager
-    def _repeating(self, chore: Callable[[], bool | None], seconds: float) -> Iterator[None]:
-        """A chore that returns True is tried again sooner."""
+    def _repeat_in_background(self, job: Callable[[], bool | None], interval_seconds: float) -> Iterator[None]:
+        """Call a job at intervals in another thread while the block runs, recording its errors as problems.
+
+        A job that returns True is called again after a second, rather than after the full interval.
+        """
         stop = threading.Event()
 
-        def repeat() -> None:
-            is_due = True
-            while not stop.wait(FIRST_WAIT_SECONDS if is_due else seconds):
+        def repeat_until_stopped() -> None:
+            run_soon = True
+            while not stop.wait(MIN_RETRY_SECONDS if run_soon else interval_seconds):
                 try:
-                    is_due = bool(chore())
-                    self._note(chore.__name__, None)
+                    run_soon = bool(job())
+                    self._clear_problem(job.__name__)
                 except Exception as error:
-                    is_due = False
-                    self._note(chore.__name__, explanation(error))
+                    run_soon = False
+                    self._record_problem(job.__name__, explanation(error))
 
-        thread = threading.Thread(target=copy_context().run, args=(repeat,), daemon=True)
+        thread = threading.Thread(target=copy_context().run, args=(repeat_until_stopped,), daemon=True)
         thread.start()
         try:
             yield
         finally:
             stop.set()
-            # So that a message on its way is recorded.
-            thread.join(ROUND_SECONDS)
+            # Wait, so that an alert that is being sent gets recorded as sent.
+            thread.join(ALERT_INTERVAL_SECONDS)
 
-    def _note(self, part: str, trouble: str | None) -> None:
-        """The operator hears when the first part fails, and when the last has recovered."""
-        if trouble and self._troubles.get(part) != trouble:
-            self._troubles[part] = trouble
-            log.warning("%s", " ".join(trouble.split()))
-            self._operator.failed(trouble)
-        elif not trouble and part in self._troubles:
-            del self._troubles[part]
-            if not self._troubles:
-                self._operator.recovered()
+    def _record_problem(self, component: str, message: str) -> None:
+        """Log a component's problem if it is new, and report it. The operator gets one alert for each outage."""
+        if self._problems.get(component) != message:
+            self._problems[component] = message
+            log.warning("%s", " ".join(message.split()))
+            self._operator_alerts.report_failure(message)
+
+    def _clear_problem(self, component: str) -> None:
+        """Record that a component works. If it was the last one failing, tell the operator of the recovery."""
+        if component in self._problems:
+            del self._problems[component]
+            if not self._problems:
+                self._operator_alerts.report_recovery()
 
 
-def _cause(error: BaseException, require_alive: Callable[[], None] | None) -> str:
+def _describe_runner_failure(error: BaseException, connection: _ServerConnection | None) -> str:
+    """Say why the Prefect runner stopped, and what happens next, for the operator's alert."""
     try:
-        if require_alive:
-            require_alive()
-    except LiftsiftError as death:
-        return f"{death} Starting it again."
+        if connection:
+            connection.require_alive()
+    except LiftsiftError as server_exit:
+        return f"{server_exit} liftsift is starting it again."
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    # An HTTP error's text holds the server's address, and perhaps its password.
-    is_lost = isinstance(error, httpx.HTTPError | RuntimeError)
-    said = explanation(error).split("\n")[0] if isinstance(error, Exception) and not is_lost else None
-    return f"{said or f'The Prefect server does not answer ({type(error).__name__}).'} Trying again."
+    # A connection error's text contains the server's address, and perhaps its password, so it is not quoted.
+    if isinstance(error, Exception) and not isinstance(error, httpx.HTTPError | RuntimeError):
+        cause = explanation(error).split("\n")[0]
+    else:
+        cause = f"The Prefect server does not answer ({type(error).__name__})."
+    return f"{cause} liftsift will try again."

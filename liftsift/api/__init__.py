@@ -1,4 +1,4 @@
-"""The Python API, which the package itself offers by these names."""
+"""The public Python API. Import these names from `liftsift` itself."""
 
 from liftsift.api.aa_and_power import Planning, aa, power
 from liftsift.api.portfolios import Portfolio, portfolio, read_portfolio

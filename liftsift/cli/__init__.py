@@ -1,4 +1,8 @@
-"""The command line. Each command imports what it needs when it runs, so that --help is instant."""
+"""The command line: each command's options and help text.
+
+Typer shows the docstrings of the commands as their help. Each command imports its body from `commands` only when it
+runs, so that --help is instant.
+"""
 
 import warnings
 from pathlib import Path
@@ -6,14 +10,21 @@ from typing import Annotated
 
 import typer
 
-from liftsift.cli.terminal_output import reporting
-from liftsift.fast_startup import spare_the_collector
+from liftsift.cli.terminal_output import open_terminal
+from liftsift.fast_startup import reduce_garbage_collection
 from liftsift.version import VERSION
 
 app = typer.Typer(
     name="liftsift",
-    help="Turn the raw logs of an A/B test into a readout. Start with: liftsift demo",
-    epilog="Exit status: 0 published; 2 the spec or a file cannot be used; 3 the data failed validation; 1 other.",
+    help=(
+        "Turn the raw logs of an A/B test into a readout: a verdict, a scorecard and a report.\n\n"
+        "An experiment is described by a spec, a YAML file that says where the data is and what to measure. "
+        "To see an example, run: liftsift demo"
+    ),
+    epilog=(
+        "Exit status: 0 success; 2 the spec, a file or an option cannot be used; 3 the data failed a check; "
+        "1 any other error."
+    ),
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -21,36 +32,63 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds readouts.")]
-AsOf = Annotated[
-    str | None, typer.Option(metavar="TIME", help="Ignore later rows. A date means through the end of that day.")
+OutOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder to publish reports and results in.")]
+AsOfOption = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Ignore rows after this time. A date includes that whole day. Default: now."),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")]
-Direct = Annotated[bool, typer.Option("--direct", help="Skip Prefect. The results are the same.")]
-Debug = Annotated[bool, typer.Option("--debug", help="Show tracebacks and Prefect's own log.")]
-MemoryLimit = Annotated[
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")]
+DirectOption = Annotated[
+    bool,
+    typer.Option("--direct", help="Run without Prefect, the tool that records runs. The results are the same."),
+]
+DebugOption = Annotated[bool, typer.Option("--debug", help="Show tracebacks and Prefect's own log.")]
+MemoryLimitOption = Annotated[
     str | None, typer.Option(metavar="SIZE", help="Spill to disk beyond about this much memory, such as 2GB.")
 ]
-History = Annotated[Path, typer.Argument(metavar="SPEC", help="A spec. Its data needs no variants.")]
-Variant = Annotated[str | None, typer.Option(metavar="COLUMN", help="The table's column that names the variant.")]
-Control = Annotated[str | None, typer.Option(metavar="NAME", help="The variant that the others are compared with.")]
-Units = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="For a table of totals: the column that counts each row's units.")
+PlanningSpecArgument = Annotated[
+    Path,
+    typer.Argument(metavar="SPEC", help="A spec. Its data needs no variants, so it can be from before the experiment."),
 ]
-Set = Annotated[
+VariantOption = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="The data file's column that says which variant each row is in.")
+]
+ControlOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The control variant, which the others are compared with.")
+]
+UnitsOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMN", help="For a data file of aggregated totals: the column with each row's number of units."
+    ),
+]
+SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="A key of a spec, such as delimiter or where. Repeatable."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="For a data file: set any spec key, as in --set cap=p99. Repeatable."
+    ),
 ]
+KEEP_OPTION = typer.Option(metavar="N", min=0, help="Keep the latest N interim runs of each experiment.")
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _make_column_option(contents: str) -> object:
+    return typer.Option(metavar="COLUMN", help=f"The column with {contents}.")
+
+
+def _make_port_option(purpose: str, default_port: int) -> object:
+    return typer.Option(
+        metavar="N", min=0, max=65535, help=f"The port for {purpose}. Default: {default_port}, or else a free one."
+    )
+
+
+def _show_version(requested: bool) -> None:
+    if requested:
         typer.echo(f"liftsift {VERSION}")
         raise typer.Exit
 
 
 @app.callback()
-def _options(
+def _declare_global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
     ] = False,
@@ -60,58 +98,68 @@ def _options(
 
 @app.command()
 def demo(
-    out: Out = Path("readouts"),
-    as_json: Json = False,
-    direct: Direct = False,
-    logs: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write the tutorial's raw logs, here.")] = None,
-    debug: Debug = False,
+    out: OutOption = Path("readouts"),
+    as_json: JsonOption = False,
+    direct: DirectOption = False,
+    logs: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the tutorial's two CSV files to this folder, and stop.")
+    ] = None,
+    debug: DebugOption = False,
 ) -> None:
-    """Generate an experiment with known effects, and read it out."""
-    with reporting(debug) as terminal:
-        from liftsift.cli.commands.run_and_demo import run_demo, write_logs
+    """Analyse a simulated experiment with known effects."""
+    with open_terminal(debug) as terminal:
+        from liftsift.cli.commands.run_and_demo import run_demo, write_tutorial_logs
 
         if logs:
-            write_logs(terminal, logs.expanduser())
+            write_tutorial_logs(terminal, logs.expanduser())
         else:
             run_demo(terminal, out.expanduser(), direct=direct, as_json=as_json)
 
 
 @app.command()
 def run(
-    spec: Annotated[str, typer.Argument(metavar="SPEC", help="A spec, or a table of units or of totals.")],
-    out: Out = Path("readouts"),
-    as_of: AsOf = None,
-    as_json: Json = False,
-    direct: Direct = False,
-    variant: Variant = None,
-    control: Control = None,
+    spec: Annotated[
+        str, typer.Argument(metavar="SPEC", help="A spec, or a data file with one row per unit or with totals.")
+    ],
+    out: OutOption = Path("readouts"),
+    as_of: AsOfOption = None,
+    as_json: JsonOption = False,
+    direct: DirectOption = False,
+    variant: VariantOption = None,
+    control: ControlOption = None,
     metric: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN", help="A column of the table to test. Repeatable. Default: all numeric ones."),
+        typer.Option(
+            metavar="COLUMN", help="A column of the data file to test. Repeatable. Default: every numeric column."
+        ),
     ] = None,
     cluster: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The table's column that was randomised, if not each row.")
+        str | None,
+        typer.Option(metavar="COLUMN", help="If groups such as stores were randomised: the column of groups."),
     ] = None,
-    units: Units = None,
-    keys: Set = None,
-    memory_limit: MemoryLimit = None,
+    units: UnitsOption = None,
+    set_options: SetOption = None,
+    memory_limit: MemoryLimitOption = None,
     no_alerts: Annotated[
-        bool, typer.Option("--no-alerts", help="Send no alerts. A later run sends what holds then.")
+        bool, typer.Option("--no-alerts", help="Send no alerts. A later run sends those that still apply.")
     ] = False,
-    no_cache: Annotated[bool, typer.Option("--no-cache", help="Aggregate again, even if nothing has changed.")] = False,
-    debug: Debug = False,
+    no_cache: Annotated[
+        bool, typer.Option("--no-cache", help="Recompute the results, even if the spec and data have not changed.")
+    ] = False,
+    debug: DebugOption = False,
 ) -> None:
-    """Read out an experiment, and publish the report.
+    """Analyse an experiment, and publish its report.
 
-    Give a spec, or a table together with --variant and --control.
+    Give a spec, or give a data file together with --variant and --control. The options --variant, --control, --metric,
+    --cluster, --units and --set are only for a data file: a spec has its own keys for them.
     """
-    with reporting(debug) as terminal:
-        from liftsift.cli.commands.run_and_demo import run_readout, spec_source
+    with open_terminal(debug) as terminal:
+        from liftsift.cli.commands.run_and_demo import resolve_spec_source, run_readout
 
         flags = {"variant": variant, "control": control, "cluster": cluster, "units": units}
         run_readout(
             terminal,
-            spec_source(terminal, spec, metric or [], keys or [], flags),
+            resolve_spec_source(terminal, spec, metric or [], set_options or [], flags),
             out.expanduser(),
             as_of,
             direct=direct,
@@ -125,53 +173,65 @@ def run(
 @app.command()
 def init(
     data: Annotated[
-        str, typer.Argument(metavar="DATA", help="A table, a log or a vendor's export, or a glob of them.")
+        str,
+        typer.Argument(
+            metavar="DATA", help="A table of units or totals, an event log, or an analytics export. A glob works too."
+        ),
     ],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the spec to this new file, instead of printing it.")
     ] = None,
-    variant: Variant = None,
-    control: Control = None,
-    units: Units = None,
+    variant: VariantOption = None,
+    control: ControlOption = None,
+    units: UnitsOption = None,
     experiment: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Which of an export's experiments. Default: the largest.")
+        str | None,
+        typer.Option(metavar="NAME", help="The experiment to use, if an export has several. Default: the largest."),
     ] = None,
-    keys: Set = None,
-    debug: Debug = False,
+    set_options: SetOption = None,
+    debug: DebugOption = False,
 ) -> None:
     """Draft a commented spec from your data."""
-    with reporting(debug) as terminal:
-        from liftsift.cli.commands.init_and_validate import draft
+    with open_terminal(debug) as terminal:
+        from liftsift.cli.commands.init_and_validate import run_init
 
         flags = {"variant": variant, "control": control, "units": units, "experiment": experiment}
-        draft(terminal, data, out and out.expanduser(), keys or [], flags)
+        run_init(terminal, data, out.expanduser() if out else None, set_options or [], flags)
 
 
 @app.command()
 def validate(
     spec: Annotated[Path, typer.Argument(metavar="SPEC", help="The spec to check.")],
-    as_of: AsOf = None,
-    debug: Debug = False,
+    as_of: AsOfOption = None,
+    debug: DebugOption = False,
 ) -> None:
-    """Check a spec and its data. No effect is shown or published."""
-    with reporting(debug) as terminal:
-        from liftsift.cli.commands.init_and_validate import check
+    """Check a spec and its data, without showing any effects.
 
-        check(terminal, spec, as_of)
+    Nothing is published.
+    """
+    with open_terminal(debug) as terminal:
+        from liftsift.cli.commands.init_and_validate import run_validate
+
+        run_validate(terminal, spec, as_of)
 
 
 @app.command()
 def aa(
-    spec: History,
-    splits: Annotated[int, typer.Option(metavar="N", help="How many times to split the units.")] = 1000,
-    lift: Annotated[float, typer.Option(metavar="SHARE", help="An effect to inject, such as 0.05 for 5%.")] = 0.0,
-    seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds the splits. Default: the spec's.")] = None,
-    as_of: AsOf = None,
-    as_json: Json = False,
-    debug: Debug = False,
+    spec: PlanningSpecArgument,
+    splits: Annotated[int, typer.Option(metavar="N", help="How many random splits to test.")] = 1000,
+    lift: Annotated[
+        float, typer.Option(metavar="PROPORTION", help="A lift to inject, to measure power too, such as 0.05 for 5%.")
+    ] = 0.0,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="The random seed. Default: the spec's seed.")] = None,
+    as_of: AsOfOption = None,
+    as_json: JsonOption = False,
+    debug: DebugOption = False,
 ) -> None:
-    """Measure error rates by splitting your own units at random."""
-    with reporting(debug) as terminal:
+    """Measure false positive rates with A/A tests on your data.
+
+    The units are split at random many times, and each split is analysed as if it were an experiment.
+    """
+    with open_terminal(debug) as terminal:
         from liftsift.cli.commands.aa_and_power import run_aa
 
         run_aa(terminal, spec, as_of, splits=splits, lift=lift, seed=seed, as_json=as_json)
@@ -179,106 +239,126 @@ def aa(
 
 @app.command()
 def power(
-    spec: History,
-    lift: Annotated[float, typer.Option(metavar="SHARE", help="The lift to plan for, such as 0.05 for 5%.")] = 0.05,
-    power: Annotated[float, typer.Option(metavar="SHARE", help="The chance of finding it.")] = 0.8,
+    spec: PlanningSpecArgument,
+    lift: Annotated[
+        float, typer.Option(metavar="PROPORTION", help="The lift to plan for, such as 0.05 for 5%.")
+    ] = 0.05,
+    power: Annotated[
+        float, typer.Option(metavar="PROPORTION", help="The probability of detecting that lift if it is real.")
+    ] = 0.8,
     units_per_day: Annotated[
-        float | None, typer.Option(metavar="N", help="New units a day. Default: as in the data.")
+        float | None, typer.Option(metavar="N", help="How many new units enter each day. Default: as in the data.")
     ] = None,
-    as_of: AsOf = None,
-    as_json: Json = False,
-    debug: Debug = False,
+    as_of: AsOfOption = None,
+    as_json: JsonOption = False,
+    debug: DebugOption = False,
 ) -> None:
-    """Find the detectable lift, sample size and duration."""
-    with reporting(debug) as terminal:
+    """Find the sample size and duration that a test needs.
+
+    It also gives each metric's minimum detectable effect (MDE) at the current sample size.
+    """
+    with open_terminal(debug) as terminal:
         from liftsift.cli.commands.aa_and_power import run_power
 
-        run_power(terminal, spec, as_of, lift=lift, power=power, rate=units_per_day, as_json=as_json)
-
-
-def _column(holds: str) -> object:
-    return typer.Option(metavar="COLUMN", help=f"The column with {holds}.")
+        run_power(terminal, spec, as_of, lift=lift, power=power, units_per_day=units_per_day, as_json=as_json)
 
 
 @app.command()
 def portfolio(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A table of arms, its spec, or a folder of readouts.")],
-    out: Out = Path("readouts"),
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE", help="A table with a row per variant of each test, a portfolio spec, or a readouts folder."
+        ),
+    ],
+    out: OutOption = Path("readouts"),
     alpha: Annotated[
-        float | None, typer.Option(metavar="SHARE", help="The share of the cost that may be wasted. Default: 0.05.")
+        float | None,
+        typer.Option(
+            metavar="PROPORTION",
+            help="The proportion of the shipping cost that may go on changes with no real gain. Default: 0.05.",
+        ),
     ] = None,
-    test: Annotated[str | None, _column("each arm's test")] = None,
-    arm: Annotated[str | None, _column("each arm's name")] = None,
-    n: Annotated[str | None, _column("the number of units")] = None,
-    conversions: Annotated[str | None, _column("the number that converted")] = None,
-    mean: Annotated[str | None, _column("the metric's mean, in place of conversions")] = None,
-    variance: Annotated[str | None, _column("the variance of the units' values")] = None,
-    profit: Annotated[str | None, _column("what control earns")] = None,
-    cost: Annotated[str | None, _column("what shipping costs")] = None,
-    control: Control = None,
-    metric: Annotated[str | None, typer.Option(metavar="NAME", help="The metric to rank by, of several.")] = None,
-    where: Annotated[str | None, typer.Option(metavar="SQL", help="A condition that rows must meet.")] = None,
-    as_json: Json = False,
-    direct: Direct = False,
-    debug: Debug = False,
+    test: Annotated[str | None, _make_column_option("the test's name")] = None,
+    arm: Annotated[str | None, _make_column_option("the variant's name")] = None,
+    n: Annotated[str | None, _make_column_option("the number of units")] = None,
+    conversions: Annotated[str | None, _make_column_option("the number of units that converted")] = None,
+    mean: Annotated[str | None, _make_column_option("the metric's mean, in place of conversions")] = None,
+    variance: Annotated[str | None, _make_column_option("the metric's variance between units")] = None,
+    profit: Annotated[str | None, _make_column_option("the profit that the control variant earns")] = None,
+    cost: Annotated[str | None, _make_column_option("the cost of shipping the variant")] = None,
+    control: ControlOption = None,
+    metric: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The metric to rank by, if there are several.")
+    ] = None,
+    where: Annotated[str | None, typer.Option(metavar="SQL", help="Use only rows that meet this condition.")] = None,
+    as_json: JsonOption = False,
+    direct: DirectOption = False,
+    debug: DebugOption = False,
 ) -> None:
-    """Choose which of many tests to ship.
+    """Rank many finished tests, and choose which to ship.
 
-    Columns with ordinary names are found without their options.
+    Columns with ordinary names, such as experiment_id or visitors, are detected. Use the options to name the others.
     """
-    with reporting(debug) as terminal:
+    with open_terminal(debug) as terminal:
         from liftsift.cli.commands.portfolio import run_portfolio
 
-        keys = {"alpha": alpha, "control": control, "metric": metric, "where": where}
+        spec_keys = {"alpha": alpha, "control": control, "metric": metric, "where": where}
         columns = {"test": test, "arm": arm, "n": n, "conversions": conversions, "mean": mean, "variance": variance}
         columns |= {"profit": profit, "cost": cost}
-        run_portfolio(terminal, file, out.expanduser(), keys, columns, direct=direct, as_json=as_json)
-
-
-def _port(of: str, usual: int) -> object:
-    return typer.Option(metavar="N", min=0, max=65535, help=f"The port of {of}. Default: {usual}, or a free one.")
-
-
-KEEP = typer.Option(metavar="N", min=0, help="How many interim runs of each experiment to keep.")
+        run_portfolio(terminal, file, out.expanduser(), spec_keys, columns, direct=direct, as_json=as_json)
 
 
 @app.command()
 def serve(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of specs.")],
-    out: Out = Path("readouts"),
-    port: Annotated[int | None, _port("the Prefect server that it starts", 4200)] = None,
+    out: OutOption = Path("readouts"),
+    port: Annotated[int | None, _make_port_option("the Prefect server, if this command starts one", 4200)] = None,
     limit: Annotated[int, typer.Option(metavar="N", min=1, help="How many readouts may run at once.")] = 2,
-    memory_limit: MemoryLimit = None,
-    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to serve the reports.")] = "127.0.0.1",
-    report_port: Annotated[int | None, _port("the reports", 4280)] = None,
+    memory_limit: MemoryLimitOption = None,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="The network address to serve the reports on.")
+    ] = "127.0.0.1",
+    report_port: Annotated[int | None, _make_port_option("the reports", 4280)] = None,
     report_url: Annotated[
-        str | None, typer.Option(metavar="URL", help="Where readers find the reports, if behind a proxy.")
+        str | None, typer.Option(metavar="URL", help="The reports' public URL, for links, if they are behind a proxy.")
     ] = None,
     operator: Annotated[
-        list[str] | None, typer.Option(metavar="ADDRESS", help="Gets the alerts that nobody else would. Repeatable.")
+        list[str] | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="An address for alerts about this service, and for alerts that nobody else would get. Repeatable.",
+        ),
     ] = None,
     heartbeat: Annotated[
-        str | None, typer.Option(metavar="URL", help="Is fetched every minute while all is well.")
+        str | None, typer.Option(metavar="URL", help="A monitoring URL to fetch every minute while all is well.")
     ] = None,
-    keep: Annotated[int | None, KEEP] = None,
-    debug: Debug = False,
+    keep: Annotated[int | None, KEEP_OPTION] = None,
+    debug: DebugOption = False,
 ) -> None:
-    """Read out every spec in a folder on its schedule, and serve the reports."""
-    with reporting(debug) as terminal:
-        from liftsift.cli.commands.serve import Options, run_serve
+    """Run a folder of specs on schedule, and serve the reports.
 
-        options = Options(port, limit, memory_limit, host, report_port, report_url, operator or [], heartbeat, keep)
+    Each spec runs on its own `schedule`, and sends its own alerts. Changes to the folder are picked up as they happen.
+    """
+    with open_terminal(debug) as terminal:
+        from liftsift.cli.commands.serve import ServeOptions, run_serve
+
+        options = ServeOptions(
+            port, limit, memory_limit, host, report_port, report_url, operator or [], heartbeat, keep
+        )
         run_serve(terminal, folder.expanduser(), out.expanduser(), options)
 
 
 @app.command()
 def test_alert(
-    spec: Annotated[Path | None, typer.Argument(metavar="[SPEC]", help="A spec with `alerts`.")] = None,
-    to: Annotated[list[str] | None, typer.Option(metavar="ADDRESS", help="An address to test. Repeatable.")] = None,
-    debug: Debug = False,
+    spec: Annotated[Path | None, typer.Argument(metavar="[SPEC]", help="A spec whose `alerts.urls` to test.")] = None,
+    to: Annotated[
+        list[str] | None, typer.Option(metavar="ADDRESS", help="Another alert address to test. Repeatable.")
+    ] = None,
+    debug: DebugOption = False,
 ) -> None:
-    """Send a test message to each address."""
-    with reporting(debug) as terminal:
+    """Send a test message to each alert address."""
+    with open_terminal(debug) as terminal:
         from liftsift.cli.commands.prune_and_test_alert import run_test_alert
 
         run_test_alert(terminal, spec, to or [])
@@ -286,20 +366,21 @@ def test_alert(
 
 @app.command()
 def prune(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that holds readouts.")],
-    keep: Annotated[int, KEEP],
-    yes: Annotated[bool, typer.Option("--yes", help="Remove them. Without this, they are only listed.")] = False,
-    debug: Debug = False,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that readouts were published in.")],
+    keep: Annotated[int, KEEP_OPTION],
+    yes: Annotated[bool, typer.Option("--yes", help="Remove the runs. Without this, they are only listed.")] = False,
+    debug: DebugOption = False,
 ) -> None:
-    """Remove old interim runs. Final ones stay."""
-    with reporting(debug) as terminal:
+    """Remove old interim runs. Final analyses are always kept."""
+    with open_terminal(debug) as terminal:
         from liftsift.cli.commands.prune_and_test_alert import run_prune
 
-        run_prune(terminal, folder.expanduser(), keep, really=yes)
+        run_prune(terminal, folder.expanduser(), keep, dry_run=not yes)
 
 
 def main() -> None:
-    spare_the_collector()
-    # Great Expectations loads PySpark if it is there. liftsift passes it Arrow, never pandas.
+    """Run the `liftsift` command."""
+    reduce_garbage_collection()
+    # Great Expectations imports PySpark if it is installed. liftsift passes it Arrow data, never pandas.
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     app(prog_name="liftsift")

@@ -1,17 +1,18 @@
-"""Prefect's usage analytics, which commands leave off unless the user has switched them on."""
+"""Keeps Prefect's usage analytics off in liftsift's commands, unless the user has switched them on."""
 
 import os
 
 
-def switch_off_analytics() -> None:
-    """Prefect reads these as it is imported, so call this first."""
-    if os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false").lower() not in ("1", "true", "yes", "on"):
+def disable_prefect_analytics() -> None:
+    """Switch the analytics off by default. Call this before importing Prefect, which reads the setting at import."""
+    setting = os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+    if setting.lower() not in ("1", "true", "yes", "on"):
         os.environ.setdefault("DO_NOT_TRACK", "1")
 
 
 def read_secret(name: str) -> str:
-    """For a command that imports Prefect only if an address names a Secret block."""
-    switch_off_analytics()
+    """Return the value of a Prefect Secret block. Prefect is imported only now, since most commands never need one."""
+    disable_prefect_analytics()
     from liftsift.flows.runtime import alert_channels
 
     return alert_channels.read_secret(name)

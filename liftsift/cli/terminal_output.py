@@ -1,4 +1,4 @@
-"""What a command tells its user: results on standard output, progress and errors on standard error."""
+"""A command's output: results go to standard output, and progress and errors to standard error."""
 
 import logging
 import sys
@@ -13,20 +13,23 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from liftsift.errors import InputError, explanation
 from liftsift.formatting import printable
 
-FAILED, UNUSABLE, INVALID = 1, 2, 3
-WIDTH_IN_A_FILE = 120
+EXIT_FAILURE, EXIT_BAD_INPUT, EXIT_INVALID_DATA = 1, 2, 3
+REDIRECTED_OUTPUT_WIDTH = 120
 
 
 class Terminal(logging.Handler):
-    """Shows the package's log as progress: one live line on a terminal, and a line per step elsewhere."""
+    """Prints a command's results, and shows liftsift's log as progress.
+
+    On an interactive terminal, progress is one line with a spinner. Elsewhere, each step gets its own line.
+    """
 
     def __init__(self, debug: bool) -> None:
         super().__init__()
         self.debug = debug
-        self.addendum: Callable[[str], str | None] = lambda _: None
-        """What this command has to add to a piece of advice."""
+        self.suggest_hint: Callable[[str], str | None] = lambda message: None
+        """Returns an extra line to print after an error or a warning, if the command has one. Commands can set it."""
         console = Console(stderr=True)
-        self._live = console.is_terminal and not console.is_dumb_terminal and not debug
+        self._uses_spinner = console.is_terminal and not console.is_dumb_terminal and not debug
         self._progress = Progress(
             SpinnerColumn("line"),
             TimeElapsedColumn(),
@@ -35,51 +38,59 @@ class Terminal(logging.Handler):
             transient=True,
             redirect_stdout=False,
         )
-        self._step = self._progress.add_task("Starting")
-        if self._live:
+        self._progress_task = self._progress.add_task("Starting")
+        if self._uses_spinner:
             self._progress.start()
 
     def emit(self, record: logging.LogRecord) -> None:
-        # Checks are shown with the results.
+        """Show a log record beside the spinner, and print it on its own line if it is important enough."""
+        # The messages of checks are shown later, with the results.
         if hasattr(record, "check"):
             return
         message = printable(record.getMessage())
-        self._progress.update(self._step, description=message)
-        if record.levelno >= (logging.WARNING if self._live else logging.DEBUG if self.debug else logging.INFO):
+        self._progress.update(self._progress_task, description=message)
+        if self._uses_spinner:
+            min_level = logging.WARNING
+        elif self.debug:
+            min_level = logging.DEBUG
+        else:
+            min_level = logging.INFO
+        if record.levelno >= min_level:
             print(message, file=sys.stderr, flush=True)
 
-    def finish(self) -> None:
-        if self._live:
+    def stop_spinner(self) -> None:
+        if self._uses_spinner:
             self._progress.stop()
 
-    def keep_lines(self) -> None:
-        """From now on give each step a line of its own, as a command that runs for days should."""
-        self.finish()
-        self._live = False
+    def switch_to_log_lines(self) -> None:
+        """Replace the spinner with a line for each step, which suits a command that runs for days."""
+        self.stop_spinner()
+        self._uses_spinner = False
 
-    def show(self, content: RenderableType) -> None:
-        self.finish()
-        Console(width=None if sys.stdout.isatty() else WIDTH_IN_A_FILE, highlight=False).print(content)
+    def print_rich(self, content: RenderableType) -> None:
+        """Print tables or styled text, wrapped to the terminal's width."""
+        self.stop_spinner()
+        Console(width=None if sys.stdout.isatty() else REDIRECTED_OUTPUT_WIDTH, highlight=False).print(content)
 
-    def say(self, text: str, *, err: bool = False) -> None:
-        """Plain text, never wrapped, so that a path in it can be copied."""
-        self.finish()
-        print(text, file=sys.stderr if err else sys.stdout, flush=True)
+    def print_text(self, text: str, *, to_stderr: bool = False) -> None:
+        """Print plain text without wrapping it, so that a path in it can be copied."""
+        self.stop_spinner()
+        print(text, file=sys.stderr if to_stderr else sys.stdout, flush=True)
 
-    def document(self, text: str) -> None:
-        """JSON or YAML, which is UTF-8 whatever the terminal's encoding."""
-        self.finish()
+    def print_document(self, text: str) -> None:
+        """Print JSON or YAML as UTF-8, whatever the terminal's encoding."""
+        self.stop_spinner()
         typer.echo(text.encode())
 
 
 @contextmanager
-def reporting(debug: bool) -> Iterator[Terminal]:
-    """Run a command, turning an error into a few lines and an exit status."""
+def open_terminal(debug: bool) -> Iterator[Terminal]:
+    """Yield the terminal for a command, and turn any error in the block into a short message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="replace")
     logger, terminal = logging.getLogger("liftsift"), Terminal(debug)
-    level, propagate = logger.level, logger.propagate
+    previous_level, previous_propagate = logger.level, logger.propagate
     logger.setLevel(logging.DEBUG)
     logger.propagate = False
     logger.addHandler(terminal)
@@ -88,12 +99,12 @@ def reporting(debug: bool) -> Iterator[Terminal]:
     except (typer.Exit, BrokenPipeError):
         raise
     except Exception as error:
-        terminal.say(traceback.format_exc() if debug else explanation(error), err=True)
-        if isinstance(error, InputError) and (more := terminal.addendum(str(error))):
-            terminal.say(more, err=True)
-        raise typer.Exit(UNUSABLE if isinstance(error, InputError) else FAILED) from None
+        terminal.print_text(traceback.format_exc() if debug else explanation(error), to_stderr=True)
+        if isinstance(error, InputError) and (hint := terminal.suggest_hint(str(error))):
+            terminal.print_text(hint, to_stderr=True)
+        raise typer.Exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE) from None
     finally:
-        terminal.finish()
+        terminal.stop_spinner()
         logger.removeHandler(terminal)
-        logger.setLevel(level)
-        logger.propagate = propagate
+        logger.setLevel(previous_level)
+        logger.propagate = previous_propagate

@@ -1,116 +1,228 @@
-"""A generated online shop: many dormant users, a few heavy ones, and frequent visitors entering the test first."""
+"""Simulates the demo's experiment in an online shop.
+
+As in a real shop, many users are dormant, a few are very active, and frequent visitors enter the test first. Times are
+simulated as days since the start of the experiment, and are negative in the pre-period.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import pyarrow as pa
 
 from liftsift.stats.array_types import Floats, Ints
 
 START = np.datetime64("2026-03-02", "s")
-DAYS, DAYS_BEFORE, RAMP_DAYS = 28, 42, 3
-SECONDS_A_DAY = 86_400
+EXPERIMENT_DAYS, PRE_PERIOD_DAYS, RAMP_DAYS = 28, 42, 3
+SECONDS_PER_DAY = 86_400
 
 
 @dataclass(frozen=True)
-class Arm:
-    """Its share of the users, during the ramp and after it, and its factors on what they do.
+class Variant:
+    """A variant's proportion of the traffic, and its true effects as multipliers: 1.15 is a lift of 15%."""
 
-    Only users on a slow connection feel the factor on `orders`. `finish` is on the last step of joining the club.
-    """
+    ramp_allocation: float
+    final_allocation: float
+    order_rate: float = 1.0
+    """This effect applies only to users on a slow connection."""
+    order_value: float = 1.0
+    refund_rate: float = 1.0
+    load_time: float = 1.0
+    join_rate: float = 1.0
+    """This effect applies to the last step of the funnel for joining the shop's club."""
 
-    shares: tuple[float, float]
-    orders: float = 1.0
-    value: float = 1.0
-    refunds: float = 1.0
-    load: float = 1.0
-    finish: float = 1.0
+
+class SegmentLevel(NamedTuple):
+    """A level's proportion of the users, and the multiplier on their rate of visits."""
+
+    proportion: float
+    activity: float = 1.0
 
 
-ARMS = {
-    "current": Arm((0.7, 0.4)),
-    "one_page": Arm((0.15, 0.3), orders=1.6, load=0.85, finish=1.15),
-    "upsell": Arm((0.15, 0.3), value=1.12, refunds=1.6),
+CONTROL = "current"
+VARIANTS = {
+    CONTROL: Variant(0.7, 0.4),
+    "one_page": Variant(0.15, 0.3, order_rate=1.6, load_time=0.85, join_rate=1.15),
+    "upsell": Variant(0.15, 0.3, order_value=1.12, refund_rate=1.6),
 }
-
-# Each level's share of the users, and its factor on their activity.
 SEGMENTS = {
-    "platform": {"ios": (0.35, 1.0), "android": (0.4, 1.0), "web": (0.25, 1.0)},
-    "country": {"US": (0.45, 1.1), "DE": (0.2, 1.0), "BR": (0.2, 1.0), "JP": (0.15, 1.0)},
+    "platform": {"ios": SegmentLevel(0.35), "android": SegmentLevel(0.4), "web": SegmentLevel(0.25)},
+    "country": {
+        "US": SegmentLevel(0.45, activity=1.1),
+        "DE": SegmentLevel(0.2),
+        "BR": SegmentLevel(0.2),
+        "JP": SegmentLevel(0.15),
+    },
 }
-SLOW_SHARES = {"US": 0.12, "DE": 0.12, "BR": 0.85, "JP": 0.12}
-NEW_SHARE, DORMANT_SHARE = 0.15, 0.35
+SLOW_CONNECTION_RATES = {"US": 0.12, "DE": 0.12, "BR": 0.85, "JP": 0.12}
+NEW_PROPORTION, DORMANT_PROPORTION, REGULAR_PROPORTION = 0.15, 0.35, 0.5
 ORDERS_PER_VISIT, REFUNDS_PER_VISIT = 0.22, 0.015
-# The chance of each step of a sign-up to the shop's club, given the one before.
-STEPS = {"offer": 0.4, "form": 0.5, "joined": 0.5}
+# The probability of each step of the funnel for joining the shop's club, given the step before.
+FUNNEL_RATES = {"offer": 0.4, "form": 0.5, "joined": 0.5}
+
+
+@dataclass(frozen=True)
+class _Users:
+    """The simulated users. Each array has one entry per user."""
+
+    ids: pa.Array
+    segments: dict[str, pa.Array]
+    has_slow_connection: npt.NDArray[np.bool_]
+    exposure_day: Floats
+    variant_index: Ints
+    daily_visits_before_exposure: Floats
+    daily_visits_after_exposure: Floats
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def get_multipliers(self, effect: str) -> Floats:
+        """Return each user's multiplier for one of the effects in `Variant`, such as "load_time"."""
+        return np.asarray(np.take([getattr(variant, effect) for variant in VARIANTS.values()], self.variant_index))
+
+
+class _Events(NamedTuple):
+    """Simulated events: the index of each one's user, and its time in days since the start."""
+
+    user: Ints
+    day: Floats
 
 
 def true_lifts() -> dict[str, dict[str, float]]:
-    """By variant and metric."""
-    activity = {name: share * factor for name, (share, factor) in SEGMENTS["country"].items()}
-    slow = sum(SLOW_SHARES[name] * each for name, each in activity.items()) / sum(activity.values())
+    """Return the lifts that are built into the simulation, by treatment variant and metric."""
+    visits = {country: level.proportion * level.activity for country, level in SEGMENTS["country"].items()}
+    slow_visits = sum(SLOW_CONNECTION_RATES[country] * weight for country, weight in visits.items())
+    slow_proportion = slow_visits / sum(visits.values())
     lifts = {}
-    for name, arm in list(ARMS.items())[1:]:
-        orders = 1 + slow * (arm.orders - 1)
-        factors = {"revenue": orders * arm.value, "orders": orders, "order_value": arm.value, "refunds": arm.refunds}
-        factors |= {"load_p90": arm.load, "joined_club": arm.finish, "active_days": 1}
-        lifts[name] = {metric: factor - 1 for metric, factor in factors.items()}
+    for name, variant in VARIANTS.items():
+        if name == CONTROL:
+            continue
+        order_multiplier = 1 + slow_proportion * (variant.order_rate - 1)
+        multipliers = {
+            "revenue": order_multiplier * variant.order_value,
+            "orders": order_multiplier,
+            "order_value": variant.order_value,
+            "refunds": variant.refund_rate,
+            "load_p90": variant.load_time,
+            "joined_club": variant.join_rate,
+            "active_days": 1,
+        }
+        lifts[name] = {metric: multiplier - 1 for metric, multiplier in multipliers.items()}
     return lifts
 
 
 def generate(users: int = 60_000, seed: int = 0, *, ramp: bool = True) -> dict[str, pa.Table]:
-    """The tables `exposures`, `orders`, `visits` and `club`. Times are drawn in days since the start."""
+    """Simulate the experiment, and return its tables by name: `exposures`, `orders`, `visits` and `club`.
+
+    With `ramp`, the treatments get less traffic in the first days.
+    """
     rng = np.random.default_rng(seed)
-    ids = pa.array([f"u{number:06}" for number in range(users)])
-    visits_a_day = 0.25 * rng.lognormal(-0.5, 1.0, users)
+    population = _simulate_users(rng, users, ramp_days=RAMP_DAYS if ramp else 0)
+    variant_names = pa.array(list(VARIANTS)).take(population.variant_index)
+    exposures = _build_log(
+        population.ids, "exposed_at", population.exposure_day, arm=variant_names, **population.segments
+    )
+    visits = _simulate_visits(rng, population)
+    orders = _simulate_orders(rng, population)
+    club = _simulate_club_funnel(rng, population)
+    return {"exposures": exposures, "orders": orders, "visits": visits, "club": club}
+
+
+def _simulate_users(rng: np.random.Generator, count: int, ramp_days: int) -> _Users:
+    """Draw each user's segments, activity, exposure time and variant."""
+    daily_visits = 0.25 * rng.lognormal(-0.5, 1.0, count)
     segments = {}
     for name, levels in SEGMENTS.items():
-        shares, factors = np.array(list(levels.values())).T
-        level = rng.choice(len(levels), users, p=shares)
-        segments[name], visits_a_day = pa.array(list(levels)).take(level), visits_a_day * factors[level]
-    is_slow = rng.random(users) < np.array([SLOW_SHARES[each] for each in segments["country"].to_pylist()])
+        proportions, activities = np.array(list(levels.values())).T
+        level_index = rng.choice(len(levels), count, p=proportions)
+        segments[name] = pa.array(list(levels)).take(level_index)
+        daily_visits = daily_visits * activities[level_index]
+    slow_rates = np.array([SLOW_CONNECTION_RATES[country] for country in segments["country"].to_pylist()])
+    is_slow = rng.random(count) < slow_rates
     segments["connection"] = pa.array(["fast", "slow"]).take(is_slow.astype(int))
-    new, dormant = rng.multinomial(1, [NEW_SHARE, DORMANT_SHARE, 0.5], users).T[:2].astype(bool)
-    exposed = DAYS * rng.beta(1, 1 + 3 * np.minimum(visits_a_day, 1))
-    limits = np.cumsum([each.shares for each in ARMS.values()], axis=0)[:-1, 1 * (exposed >= RAMP_DAYS * ramp)]
-    arm = (rng.random(users) > limits).sum(axis=0)
-    before = np.where(new, 0, np.where(dormant, 0.05, 1)) * visits_a_day
-    after = np.where(dormant, 0.3, 1) * visits_a_day * rng.lognormal(-0.08, 0.4, users)
-
-    def factor(name: str) -> Floats:
-        return np.asarray(np.take([getattr(each, name) for each in ARMS.values()], arm))
-
-    def arrivals(per_visit: float, lifted: Floats | float) -> tuple[Ints, Floats]:
-        """Poisson events, before and after each user's exposure. Only the later ones feel the arm's factor."""
-        early = np.repeat(np.arange(users), rng.poisson(per_visit * before * (DAYS_BEFORE + exposed)))
-        late = np.repeat(np.arange(users), rng.poisson(per_visit * lifted * after * (DAYS - exposed)))
-        days = [rng.uniform(-DAYS_BEFORE, exposed[early]), rng.uniform(exposed[late], DAYS)]
-        return np.concatenate([early, late]), np.concatenate(days)
-
-    def sizes(usual: Floats, name: str, user: Ints, days: Floats) -> Floats:
-        return usual[user] * rng.lognormal(0, 0.6, len(user)) * np.where(days >= exposed[user], factor(name)[user], 1)
-
-    visitor, visited = arrivals(1, 1)
-    load = sizes(np.where(is_slow, 900, 400) * rng.lognormal(0, 0.3, users), "load", visitor, visited)
-    paid = arrivals(ORDERS_PER_VISIT, np.where(is_slow, factor("orders"), 1))
-    refunded = arrivals(REFUNDS_PER_VISIT, factor("refunds"))
-    buyer, placed = np.concatenate([paid[0], refunded[0]]), np.concatenate([paid[1], refunded[1]])
-    amount = sizes(rng.lognormal(3.4, 0.5, users), "value", buyer, placed)
-    status = pa.array(["paid", "refunded"]).take(np.repeat([0, 1], [len(paid[0]), len(refunded[0])]))
-    chances = np.outer(list(STEPS.values()), np.ones(users)) * [np.ones(users), np.ones(users), factor("finish")]
-    step, member = np.nonzero(np.cumprod(rng.random(chances.shape) < chances, axis=0))
-    stepped = exposed[member] + (DAYS - exposed[member]) * (step + 1) / 5 * rng.random(users)[member]
-    offered = np.flatnonzero(rng.random(users) < STEPS["offer"])
-    member, step = np.concatenate([member, offered]), np.concatenate([step, np.zeros_like(offered)])
-    stepped = np.concatenate([stepped, rng.uniform(-DAYS_BEFORE, 0, len(offered))])
-    return {
-        "exposures": _log(ids, "exposed_at", exposed, arm=pa.array(list(ARMS)).take(arm), **segments),
-        "orders": _log(ids.take(buyer), "placed_at", placed, amount=pa.array(amount.round(2)), status=status),
-        "visits": _log(ids.take(visitor), "visited_at", visited, load_ms=pa.array(load.round())),
-        "club": _log(ids.take(member), "at", stepped, step=pa.array(list(STEPS)).take(step)),
-    }
+    user_types = rng.multinomial(1, [NEW_PROPORTION, DORMANT_PROPORTION, REGULAR_PROPORTION], count)
+    is_new, is_dormant, _ = user_types.T.astype(bool)
+    # Frequent visitors tend to be exposed early.
+    exposure_day = EXPERIMENT_DAYS * rng.beta(1, 1 + 3 * np.minimum(daily_visits, 1))
+    # A user's variant is the number of cumulative allocations that a uniform draw exceeds.
+    allocations = [(variant.ramp_allocation, variant.final_allocation) for variant in VARIANTS.values()]
+    phase = np.where(exposure_day >= ramp_days, 1, 0)
+    thresholds = np.cumsum(allocations, axis=0)[:-1, phase]
+    variant_index = (rng.random(count) > thresholds).sum(axis=0)
+    return _Users(
+        ids=pa.array([f"u{number:06}" for number in range(count)]),
+        segments=segments,
+        has_slow_connection=is_slow,
+        exposure_day=exposure_day,
+        variant_index=variant_index,
+        daily_visits_before_exposure=np.where(is_new, 0, np.where(is_dormant, 0.05, 1)) * daily_visits,
+        daily_visits_after_exposure=np.where(is_dormant, 0.3, 1) * daily_visits * rng.lognormal(-0.08, 0.4, count),
+    )
 
 
-def _log(ids: pa.Array, time: str, days: Floats, **columns: pa.Array) -> pa.Table:
-    moments = START + np.floor(days * SECONDS_A_DAY * 1000).astype("timedelta64[ms]")
-    return pa.table({"user_id": ids, time: pa.array(moments, pa.timestamp("ms", "UTC")), **columns}).sort_by(time)
+def _simulate_visits(rng: np.random.Generator, users: _Users) -> pa.Table:
+    """Simulate the event log of visits, each with its page load time."""
+    visits = _draw_events(rng, users, events_per_visit=1, multiplier=1)
+    typical_load_ms = np.where(users.has_slow_connection, 900, 400) * rng.lognormal(0, 0.3, len(users))
+    load_ms = _draw_event_values(rng, users, visits, typical_load_ms, users.get_multipliers("load_time"))
+    return _build_log(users.ids.take(visits.user), "visited_at", visits.day, load_ms=pa.array(load_ms.round()))
+
+
+def _simulate_orders(rng: np.random.Generator, users: _Users) -> pa.Table:
+    """Simulate the event log of paid and refunded orders, each with its amount."""
+    order_multiplier = np.where(users.has_slow_connection, users.get_multipliers("order_rate"), 1)
+    paid = _draw_events(rng, users, ORDERS_PER_VISIT, order_multiplier)
+    refunded = _draw_events(rng, users, REFUNDS_PER_VISIT, users.get_multipliers("refund_rate"))
+    orders = _Events(np.concatenate([paid.user, refunded.user]), np.concatenate([paid.day, refunded.day]))
+    typical_amount = rng.lognormal(3.4, 0.5, len(users))
+    amount = _draw_event_values(rng, users, orders, typical_amount, users.get_multipliers("order_value"))
+    status = pa.array(["paid", "refunded"]).take(np.repeat([0, 1], [len(paid.user), len(refunded.user)]))
+    return _build_log(
+        users.ids.take(orders.user), "placed_at", orders.day, amount=pa.array(amount.round(2)), status=status
+    )
+
+
+def _simulate_club_funnel(rng: np.random.Generator, users: _Users) -> pa.Table:
+    """Simulate the event log of the steps towards joining the club. In the pre-period, users only see the offer."""
+    step_rates = np.outer(list(FUNNEL_RATES.values()), np.ones(len(users)))
+    step_rates[-1] *= users.get_multipliers("join_rate")
+    # A user reaches a step only by passing every step before it.
+    step, user = np.nonzero(np.cumprod(rng.random(step_rates.shape) < step_rates, axis=0))
+    exposure_day = users.exposure_day[user]
+    day = exposure_day + (EXPERIMENT_DAYS - exposure_day) * (step + 1) / 5 * rng.random(len(users))[user]
+    offered_earlier = np.flatnonzero(rng.random(len(users)) < FUNNEL_RATES["offer"])
+    user = np.concatenate([user, offered_earlier])
+    step = np.concatenate([step, np.zeros_like(offered_earlier)])
+    day = np.concatenate([day, rng.uniform(-PRE_PERIOD_DAYS, 0, len(offered_earlier))])
+    return _build_log(users.ids.take(user), "at", day, step=pa.array(list(FUNNEL_RATES)).take(step))
+
+
+def _draw_events(
+    rng: np.random.Generator, users: _Users, events_per_visit: float, multiplier: Floats | float
+) -> _Events:
+    """Draw Poisson events before and after each user's exposure. `multiplier` scales only the rate after it."""
+    exposure_day, user_index = users.exposure_day, np.arange(len(users))
+    mean_before = events_per_visit * users.daily_visits_before_exposure * (PRE_PERIOD_DAYS + exposure_day)
+    mean_after = events_per_visit * multiplier * users.daily_visits_after_exposure * (EXPERIMENT_DAYS - exposure_day)
+    user_before = np.repeat(user_index, rng.poisson(mean_before))
+    user_after = np.repeat(user_index, rng.poisson(mean_after))
+    day_before = rng.uniform(-PRE_PERIOD_DAYS, exposure_day[user_before])
+    day_after = rng.uniform(exposure_day[user_after], EXPERIMENT_DAYS)
+    return _Events(np.concatenate([user_before, user_after]), np.concatenate([day_before, day_after]))
+
+
+def _draw_event_values(
+    rng: np.random.Generator, users: _Users, events: _Events, typical_values: Floats, multipliers: Floats
+) -> Floats:
+    """Draw a log-normal value for each event around its user's typical one, scaled by the multiplier once exposed."""
+    is_exposed = events.day >= users.exposure_day[events.user]
+    noise = rng.lognormal(0, 0.6, len(events.user))
+    return typical_values[events.user] * noise * np.where(is_exposed, multipliers[events.user], 1)
+
+
+def _build_log(user_ids: pa.Array, time_column: str, days: Floats, **columns: pa.Array) -> pa.Table:
+    """Build a table sorted by time, converting days since the start to UTC timestamps."""
+    timestamps = START + np.floor(days * SECONDS_PER_DAY * 1000).astype("timedelta64[ms]")
+    table = pa.table({"user_id": user_ids, time_column: pa.array(timestamps, pa.timestamp("ms", "UTC")), **columns})
+    return table.sort_by(time_column)

@@ -1,4 +1,4 @@
-"""The demo's planted effects, beside what its readout found."""
+"""Compares the demo's estimates with the true effects that are built into its simulation."""
 
 from rich.console import Group, RenderableType
 from rich.text import Text
@@ -10,36 +10,45 @@ from liftsift.tasks.publish.report.sections.scorecard import coverage, scorecard
 from liftsift.tasks.publish.report.terminal import new_table
 
 
-def beside_the_truth(results: Results) -> RenderableType:
-    table, truth = (
-        new_table(["Metric", "Variant"], ["True lift", "Estimate", f"{coverage(results)} interval"]),
-        true_lifts(),
-    )
-    lines, missed = [line for card in scorecard(results) for line in card.lines], 0
+def compare_with_true_effects(results: Results) -> RenderableType:
+    """Return a table of each true lift beside its estimate, and notes on which simulated patterns were detected."""
+    table = new_table(["Metric", "Variant"], ["True lift", "Estimate", f"{coverage(results)} confidence interval"])
+    lifts = true_lifts()
+    lines = [line for card in scorecard(results) for line in card.lines]
+    covered_count = 0
     for line in lines:
-        lift = truth[line.row.variant][line.metric.metric]
-        missed += not (line.row.lift_low or 0) <= lift <= (line.row.lift_high or 0)
-        table.add_row(line.metric.title, line.row.variant, percent(lift, signed=True), line.change, line.interval)
-    sentences = [
-        f"Intervals that miss the truth: {missed} of {len(lines)}. By chance, one in twenty can.",
-        *_findings(results),
+        true_lift = lifts[line.row.variant][line.metric.metric]
+        if (line.row.lift_low or 0) <= true_lift <= (line.row.lift_high or 0):
+            covered_count += 1
+        table.add_row(line.metric.title, line.row.variant, percent(true_lift, signed=True), line.change, line.interval)
+    notes = [
+        f"The true lift is inside {covered_count} of the {len(lines)} confidence intervals. "
+        "About one in twenty is expected to miss by chance.",
+        *_describe_detected_patterns(results),
     ]
-    return Group(Text("\nThe truth beside the estimates", "bold"), table, *map(Text, sentences))
+    heading = Text("\nThe data is simulated, so the estimates can be compared with the true effects", "bold")
+    return Group(heading, table, *map(Text, notes))
 
 
-def _findings(results: Results) -> list[str]:
-    key = ("orders", "one_page")
-    levels = [row for row in results.subgroups if (row.metric, row.variant) == key and row.heterogeneous]
-    stronger = [f"{row.segment} {row.level}" for row in levels if (row.deviation or 0) > 0]
-    factors = [row.factor for row in results.factors if (row.metric, row.variant) == key and row.selected]
-    removed = {
+def _describe_detected_patterns(results: Results) -> list[str]:
+    """Say whether the readout found the simulated ramp-up, subgroup and factor, and how much variance it removed."""
+    comparison = ("orders", "one_page")
+    stronger_subgroups = [
+        f"{row.segment} {row.level}"
+        for row in results.subgroups
+        if (row.metric, row.variant) == comparison and row.heterogeneous and (row.deviation or 0) > 0
+    ]
+    factors = [row.factor for row in results.factors if (row.metric, row.variant) == comparison and row.selected]
+    variance_reductions = {
         row.estimator: percent(row.variance_removed)
         for row in results.sensitivity
         if (row.metric, row.variant) == ("revenue", "one_page")
     }
+    allocation_change = "a change in the traffic split" if results.phases > 1 else "no change"
     return [
-        f"Planted: a ramp after {RAMP_DAYS} days. Found: {'changing shares' if results.phases > 1 else 'none'}.",
-        f"Planted: one_page gains most orders in country BR. Found: {listing(stronger) or 'no subgroup'}.",
-        f"Planted: the factor behind that is connection. Found: {listing(factors) or 'no factor'}.",
-        f"Of revenue's variance, weighting removes {removed['weighted']}, and CUPED alone {removed['adjusted']}.",
+        f"Simulated: both treatments get more traffic after {RAMP_DAYS} days. Found: {allocation_change}.",
+        f"Simulated: one_page raises orders most in Brazil. Found: {listing(stronger_subgroups) or 'no subgroup'}.",
+        f"Simulated: one_page raises orders only on slow connections. Found: {listing(factors) or 'no factor'}.",
+        f"Variance reduction for revenue: {variance_reductions['adjusted']} with CUPED alone, and "
+        f"{variance_reductions['weighted']} with variance weighting as well.",
     ]

@@ -1,4 +1,4 @@
-"""Specs for a table that has none: a commented draft, or one made from a command's flags."""
+"""Creates a spec for a data file: a commented draft for `liftsift init`, or one from the options of `liftsift run`."""
 
 import logging
 import os
@@ -6,12 +6,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-from liftsift.draft.cli_overrides import Settings
-from liftsift.draft.from_table import outline_of
-from liftsift.draft.from_vendor_export import export_outline, folders_of
-from liftsift.draft.guess_column_roles import Guess, guess
-from liftsift.draft.suggested_fixes import mends_for
-from liftsift.draft.write_yaml import control_of, draft_text
+from liftsift.draft.cli_overrides import SpecOverrides
+from liftsift.draft.from_table import outline_table
+from liftsift.draft.from_vendor_export import find_export_paths, outline_export
+from liftsift.draft.guess_column_roles import ColumnRoles, guess_column_roles
+from liftsift.draft.suggested_fixes import suggest_fixes
+from liftsift.draft.write_yaml import choose_control, render_draft
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError
 from liftsift.formatting import listing, quoted
@@ -22,81 +22,104 @@ from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.totals.detect_totals import is_side_by_side
 
-__all__ = ["Settings", "draft_spec", "spec_from_flags"]
+__all__ = ["SpecOverrides", "build_spec_from_options", "draft_spec"]
 
 log = logging.getLogger(__name__)
 
 
-def draft_spec(data: str, folder: Path, settings: Settings) -> str:
-    """YAML for a spec that will be saved in `folder`."""
+def draft_spec(data_path: str, spec_folder: Path, overrides: SpecOverrides) -> str:
+    """Return a commented YAML spec for a data file, with its paths relative to the folder it will be saved in.
 
-    def seen_from(path: str) -> str:
-        fixed = is_url(path) or Path(path).expanduser().is_absolute()
-        return path if fixed else Path(os.path.relpath(path, folder.resolve())).as_posix()
+    The checks are run on a first draft, and the fixes that they suggest are written into the final one.
+    """
 
-    paths, name = folders_of(data), _name(data)
+    def make_relative_to_spec(path: str) -> str:
+        if is_url(path) or Path(path).expanduser().is_absolute():
+            return path
+        return Path(os.path.relpath(path, spec_folder.resolve())).as_posix()
+
+    paths, name = find_export_paths(data_path), _derive_experiment_name(data_path)
     with open_engine() as engine:
-        scan = _opened(engine, paths[0], settings)
-        if is_side_by_side(scan.columns) and not settings.text("variant"):
+        source = _open_data(engine, paths.exposures, overrides)
+        if is_side_by_side(source.columns) and not overrides.get_text("variant"):
             raise InputError(
-                f"{scan.label}: each row seems to have the totals of two variants, side by side. "
+                f"{source.label}: each row seems to have the totals of two variants, side by side. "
                 "Give each variant a row of its own."
             )
-        outline = export_outline(engine, scan, paths, settings) or outline_of(guess(engine, scan, settings), data)
-    mends = mends_for(draft_text(outline, name, settings, [], str), outline.offered("time")) if outline.variants else []
-    return draft_text(outline, name, settings, mends, seen_from)
+        outline = outline_export(engine, source, paths, overrides)
+        if outline is None:
+            outline = outline_table(guess_column_roles(engine, source, overrides), data_path)
+    fixes = []
+    if outline.variants:
+        first_draft = render_draft(outline, name, overrides, fixes=[], rewrite_path=str)
+        fixes = suggest_fixes(first_draft, outline.get_commented_out_value("time"))
+    return render_draft(outline, name, overrides, fixes, make_relative_to_spec)
 
 
-def spec_from_flags(data: str, metrics: list[str], settings: Settings) -> dict[str, Any]:
+def build_spec_from_options(data_path: str, metric_columns: list[str], overrides: SpecOverrides) -> dict[str, Any]:
+    """Return the spec, as a mapping, for `liftsift run` on a data file with --variant and --control.
+
+    With no `metric_columns`, every column that looks like a metric is tested.
+    """
     with open_engine() as engine:
-        found = guess(engine, _opened(engine, data, settings), settings)
-    if "variant" not in settings.source or "control" not in settings.top:
-        units = f" --units {quoted(found.totals.units)}" if found.totals else ""
+        roles = guess_column_roles(engine, _open_data(engine, data_path, overrides), overrides)
+    if "variant" not in overrides.source or "control" not in overrides.top_level:
+        units_option = f" --units {quoted(roles.totals.units)}" if roles.totals else ""
         raise InputError(
-            f"{data}: a table needs both --variant and --control, perhaps "
-            f"--variant {quoted(found.variant)} --control {quoted(control_of(found.variants, settings))}{units}.\n"
-            "Or draft a spec for it with `liftsift init`."
+            f"{data_path}: to run on a data file, give both --variant and --control, perhaps "
+            f"--variant {quoted(roles.variant)} --control {quoted(choose_control(roles.variants, overrides))}"
+            f"{units_option}.\nOr draft a spec for the file with `liftsift init`."
         )
-    source: dict[str, object] = {"path": data}
-    if is_totalled := "units" in settings.source:
-        known = found.totals.metrics if found.totals else {}
-        source |= {"time": found.totals.time} if found.totals and found.totals.is_dated else {}
+    is_totals, is_clustered = "units" in overrides.source, "cluster" in overrides.source
+    source: dict[str, object] = {"path": data_path}
+    if is_totals:
+        detected_metrics = roles.totals.metrics if roles.totals else {}
+        if roles.totals and roles.totals.is_dated:
+            source["time"] = roles.totals.time
     else:
-        known = {name: {"column": name} for name in found.numbers if name != settings.text("cluster")}
-        # With an id, the checks notice rows that repeat a unit, which would otherwise pass for independent ones.
-        source |= {} if "cluster" in settings.source else {"id": found.id}
-    known_as = {keys["mean"]: keys for keys in known.values() if "mean" in keys} | known
-    chosen = {name: known_as.get(name, {"column": name}) for name in metrics} or known
-    if not chosen:
-        raise InputError(f"{data}: no column holds a metric. If this is a log, draft a spec with `liftsift init`.")
-    log.info("Testing %s", listing(map(quoted, chosen)))
-    # A table also has columns such as an hour or an age, so of several none may decide unless the user names it.
-    role = "primary" if metrics or len(chosen) == 1 else "secondary"
+        cluster = overrides.get_text("cluster")
+        detected_metrics = {name: {"column": name} for name in roles.numeric_columns if name != cluster}
+        if not is_clustered:
+            # With an id, the checks notice rows that repeat a unit, which would otherwise count as independent.
+            source["id"] = roles.id
+    # In a table of totals, --metric can name a metric ("spend") or the column of its mean ("spend_mean").
+    definitions = {keys["mean"]: keys for keys in detected_metrics.values() if "mean" in keys} | detected_metrics
+    metrics = {name: definitions.get(name, {"column": name}) for name in metric_columns} or detected_metrics
+    if not metrics:
+        raise InputError(
+            f"{data_path}: no column looks like a metric. If this is an event log, draft a spec with `liftsift init`."
+        )
+    log.info("Testing %s", listing(map(quoted, metrics)))
+    # Numeric columns such as an hour or an age are not outcomes. So if there are several, and the user has named none,
+    # none is allowed to decide the verdict.
+    role = "primary" if metric_columns or len(metrics) == 1 else "secondary"
     return {
-        "name": _name(data),
-        "description": None if "cluster" in settings.source or is_totalled else _caution(found),
-        TOTALS if is_totalled else UNITS: source | settings.source,
-        "metrics": {name: {**keys, "role": role, **settings.metric} for name, keys in chosen.items()},
-        **settings.top,
+        "name": _derive_experiment_name(data_path),
+        "description": None if is_clustered or is_totals else _describe_possible_clustering(roles),
+        TOTALS if is_totals else UNITS: source | overrides.source,
+        "metrics": {name: {**keys, "role": role, **overrides.metric} for name, keys in metrics.items()},
+        **overrides.top_level,
     }
 
 
-def _opened(engine: Engine, data: str, settings: Settings) -> Scan:
-    scan = open_source(engine, "source", UNITS, settings.source_at(data), Path())
-    log.info("Looking at %s", scan.label)
-    return scan
+def _open_data(engine: Engine, data_path: str, overrides: SpecOverrides) -> Scan:
+    source = open_source(engine, "source", UNITS, overrides.build_source(data_path), Path())
+    log.info("Looking at %s", source.label)
+    return source
 
 
-def _caution(found: Guess) -> str | None:
-    if found.cluster is None:
+def _describe_possible_clustering(roles: ColumnRoles) -> str | None:
+    """Return a caution for the report if groups of rows, rather than single rows, seem to have been randomised."""
+    if roles.cluster is None:
         return None
     return (
-        f"Caution: all rows with the same {quoted(found.cluster)} are in the same variant. If that is what was "
-        "randomised, these intervals are too narrow. Run again with --cluster."
+        f"Caution: all rows with the same {quoted(roles.cluster)} are in the same variant. If those groups were "
+        "randomised, rather than single rows, the confidence intervals here are too narrow. In that case, run again "
+        f"with --cluster {quoted(roles.cluster)}."
     )
 
 
-def _name(data: str) -> str:
-    """The file's name, or for a glob the last part that is fixed."""
-    parts = [re.split(r"[.*?\[]", part)[0].strip("-_ ") for part in Path(data).absolute().parts[1:]]
-    return next(filter(None, reversed(parts)), "experiment")
+def _derive_experiment_name(data_path: str) -> str:
+    """Name an experiment after its data file, or after the last fixed part of a glob: "logs/*.csv" gives "logs"."""
+    stems = [re.split(r"[.*?\[]", part)[0].strip("-_ ") for part in Path(data_path).absolute().parts[1:]]
+    return next(filter(None, reversed(stems)), "experiment")

@@ -1,50 +1,65 @@
-"""The outline of a spec for a table of units, a log, or a table of totals."""
+"""Outlines a spec for a table of units, an event log, or a table of totals."""
 
-from liftsift.draft.guess_column_roles import Guess
-from liftsift.draft.spec_outline import LOG, Keys, Line, Outline
+from liftsift.draft.guess_column_roles import ColumnRoles
+from liftsift.draft.spec_outline import EVENT_LOG_NAME, MetricKeys, SpecLine, SpecOutline
 from liftsift.formatting import listing, quoted
 from liftsift.spec.parsing.where_clause import narrowed
 from liftsift.tasks.ingest.totals.detect_totals import Likeness
 
 
-def outline_of(found: Guess, path: str) -> Outline:
-    source = [Line("path", path), Line("variant", found.variant)]
-    if found.totals:
-        return _of_totals(found, found.totals, source)
-    source.append(Line("id", found.id, "" if found.id else "No id column was found, so each row is taken as one unit."))
-    if found.is_log:
-        source.append(Line("time", found.time, "A unit's first row is taken as its exposure."))
-    elif found.time:
-        source.append(Line("time", found.time, "If this is when each unit was exposed, it adds a trend by day.", True))
-    if found.cluster:
-        source.append(Line("cluster", found.cluster, "Each lies within one variant, as if it was randomised."))
-    if found.is_log:
-        log = [Line("path", path), Line("id", found.id), Line("time", found.time)]
-        return Outline(source, found.variants, _log_metrics(found), log)
-    remarks = [
-        "A column that was fixed before exposure is not a metric. Delete its line, and name it on the real metrics "
-        "to narrow their intervals:  covariates: [age, country]"
+def outline_table(roles: ColumnRoles, path: str) -> SpecOutline:
+    """Outline a spec from the guessed roles of a table's columns."""
+    source = [SpecLine("path", path), SpecLine("variant", roles.variant)]
+    if roles.totals:
+        return _outline_totals(roles, roles.totals, source)
+    id_comment = "" if roles.id else "No id column was found, so each row counts as one unit."
+    source.append(SpecLine("id", roles.id, id_comment))
+    if roles.is_event_log:
+        source.append(SpecLine("time", roles.time, "Each unit's first row counts as its exposure."))
+    elif roles.time:
+        comment = "Uncomment if this is when each unit was exposed. It adds a daily trend."
+        source.append(SpecLine("time", roles.time, comment, is_commented_out=True))
+    if roles.cluster:
+        comment = "Each value is in only one variant, so these groups seem to be what was randomised."
+        source.append(SpecLine("cluster", roles.cluster, comment))
+    if roles.is_event_log:
+        event_log = [SpecLine("path", path), SpecLine("id", roles.id), SpecLine("time", roles.time)]
+        return SpecOutline(source, roles.variants, _propose_event_metrics(roles), event_log)
+    notes = [
+        "A column that was known before exposure, such as age, is not a metric. Delete its line, and add it to the "
+        "real metrics as a covariate (CUPED), to narrow their confidence intervals:  covariates: [age, country]"
     ]
-    if found.categories:
-        remarks.append(f"Text columns can be covariates too: {listing(map(quoted, found.categories), most=10)}.")
-    return Outline(source, found.variants, {name: {"column": name} for name in found.numbers}, remarks=remarks)
+    if roles.categorical_columns:
+        notes.append(f"Text columns can be covariates too: {listing(map(quoted, roles.categorical_columns), most=10)}.")
+    metrics: dict[str, MetricKeys] = {name: {"column": name} for name in roles.numeric_columns}
+    return SpecOutline(source, roles.variants, metrics, metric_notes=notes)
 
 
-def _log_metrics(found: Guess) -> dict[str, Keys]:
-    metrics: dict[str, Keys] = {name: {"aggregate": "sum", "column": name} for name in found.numbers}
-    if action := found.action:
-        for each in action.levels:
-            metrics[f"any {each}"] = {"aggregate": "any", "where": narrowed(None, action.name, each)}
-    return {name: {"events": LOG, **rest} for name, rest in (metrics or {"events": {"aggregate": "count"}}).items()}
+def _propose_event_metrics(roles: ColumnRoles) -> dict[str, MetricKeys]:
+    """Propose a sum of each numeric column and a conversion for each event type or, failing both, an event count."""
+    metrics: dict[str, MetricKeys] = {name: {"aggregate": "sum", "column": name} for name in roles.numeric_columns}
+    if column := roles.event_type_column:
+        for event_type in column.levels:
+            metrics[f"any {event_type}"] = {"aggregate": "any", "where": narrowed(None, column.name, event_type)}
+    if not metrics:
+        metrics["events"] = {"aggregate": "count"}
+    return {name: {"events": EVENT_LOG_NAME, **keys} for name, keys in metrics.items()}
 
 
-def _of_totals(found: Guess, totals: Likeness, source: list[Line]) -> Outline:
-    source.append(Line("units", totals.units, "Each row is taken for the totals of so many units."))
+def _outline_totals(roles: ColumnRoles, totals: Likeness, source: list[SpecLine]) -> SpecOutline:
+    """Outline a spec for a table whose rows are totals over many units. `source` has its first lines."""
+    source.append(SpecLine("units", totals.units, "Each row seems to hold totals. This column counts its units."))
     if totals.time:
-        hint = "" if totals.is_dated else "With a `time_format`, this adds a trend by day."
-        source.append(Line("time", totals.time, hint, is_offered=not totals.is_dated))
-    remarks = ["A `column` counts the units that succeeded. For a share of only some units, give it its own `units`."]
+        comment = "" if totals.is_dated else "For a daily trend, uncomment this and add a `time_format`."
+        source.append(SpecLine("time", totals.time, comment, is_commented_out=not totals.is_dated))
+    notes = [
+        "A metric's `column` counts the units that converted. If its rate is out of only some units, give the metric "
+        "its own `units` column as the denominator."
+    ]
     if totals.others:
-        others = listing(map(quoted, totals.others), most=10)
-        remarks.append(f"Left out: {others}. An amount or a repeated act needs a `mean`, with its `sd` or `variance`.")
-    return Outline(source, found.variants, {name: {**keys} for name, keys in totals.metrics.items()}, remarks=remarks)
+        notes.append(
+            f"Left out: {listing(map(quoted, totals.others), most=10)}. To test an amount, or something a unit can do "
+            "more than once, give the metric a `mean` column and an `sd` or `variance` column."
+        )
+    metrics: dict[str, MetricKeys] = {name: {**keys} for name, keys in totals.metrics.items()}
+    return SpecOutline(source, roles.variants, metrics, metric_notes=notes)

@@ -1,12 +1,13 @@
-"""The outline of a spec for a vendor's export, with its experiments and its events."""
+"""Outlines a spec for the export of an analytics or experimentation vendor, such as GA4 or Optimizely."""
 
 import logging
 from pathlib import Path
+from typing import NamedTuple
 
 from sqlglot import exp
 
-from liftsift.draft.cli_overrides import Settings
-from liftsift.draft.spec_outline import LOG, Keys, Line, Outline
+from liftsift.draft.cli_overrides import SpecOverrides
+from liftsift.draft.spec_outline import EVENT_LOG_NAME, MetricKeys, SpecLine, SpecOutline
 from liftsift.engine import Engine, sql
 from liftsift.formatting import listing, quoted
 from liftsift.spec.parsing.where_clause import narrowed
@@ -19,80 +20,137 @@ from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
 
 log = logging.getLogger(__name__)
 
-MOST_METRICS, MOST_NAMED = 8, 40
-FILES = "/**/*.parquet"
+MAX_EVENTS_WITH_METRICS, MAX_NAMES_IN_COMMENT = 8, 40
+PARQUET_GLOB = "/**/*.parquet"
 
 
-def folders_of(data: str) -> tuple[str, str]:
-    """Where the exposures are, and where the events. Most exports have them together."""
-    for exposures, events in filter(None, (preset.folders for preset in PRESETS.values())):
-        root = data.partition(exposures)[0] if exposures in data else f"{data.rstrip('/')}/"
-        if all(Path(root, each).expanduser().is_dir() for each in (exposures, events)):
-            own = data if exposures in data else root + exposures
-            return f"{own.rstrip('/')}{FILES}" if Path(own).expanduser().is_dir() else own, root + events + FILES
-    return data, data
+class ExportPaths(NamedTuple):
+    exposures: str
+    events: str
 
 
-def export_outline(engine: Engine, scan: Scan, paths: tuple[str, str], settings: Settings) -> Outline | None:
-    """None for a source that is no export. One with its own column of variants may only share some names with one."""
-    shaper, given = Shaper(engine, scan), settings.source_at(paths[1])
-    with explaining_read_errors(scan.label, scan.files):
-        if not (preset := given.preset or recognised(shaper)):
+def find_export_paths(data_path: str) -> ExportPaths:
+    """Return the paths of the exposures and the events. Both are `data_path`, unless each has its own folder."""
+    for exposures_folder, events_folder in filter(None, (preset.folders for preset in PRESETS.values())):
+        if exposures_folder in data_path:
+            root, exposures_path = data_path.partition(exposures_folder)[0], data_path
+        else:
+            root = f"{data_path.rstrip('/')}/"
+            exposures_path = root + exposures_folder
+        if all(Path(root, folder).expanduser().is_dir() for folder in (exposures_folder, events_folder)):
+            if Path(exposures_path).expanduser().is_dir():
+                exposures_path = exposures_path.rstrip("/") + PARQUET_GLOB
+            return ExportPaths(exposures_path, root + events_folder + PARQUET_GLOB)
+    return ExportPaths(data_path, data_path)
+
+
+def outline_export(engine: Engine, source: Scan, paths: ExportPaths, overrides: SpecOverrides) -> SpecOutline | None:
+    """Outline a spec for a vendor's export, or return None if the source is not one.
+
+    A source that has its own variant column, and no experiment in the vendor's format, is taken for an ordinary table
+    that only shares some column names with an export.
+    """
+    builder, events_settings = Shaper(engine, source), overrides.build_source(paths.events)
+    with explaining_read_errors(source.label, source.files):
+        preset = events_settings.preset or recognised(builder)
+        if not preset:
             return None
         log.info("This is an export from %s", preset)
-        add_columns(shaper, preset, [EVENT])
-        exposures, variants = _exposures(shaper, preset, settings)
-        if not (variants or given.preset) and _has_a_variant(scan):
+        add_columns(builder, preset, [EVENT])
+        exposure_line, variants = _find_exposures(builder, preset, overrides)
+        if not (variants or events_settings.preset) and _has_variant_column(source):
             return None
-    events = scan if paths[0] == paths[1] else open_source(engine, "events", LOG, given, Path())
+    if paths.exposures == paths.events:
+        events = source
+    else:
+        events = open_source(engine, "events", EVENT_LOG_NAME, events_settings, Path())
     with explaining_read_errors(events.label, events.files):
-        metrics, remarks = _events(Shaper(engine, events), preset)
-    source = [Line("path", paths[0]), Line("preset", preset), exposures]
-    return Outline(source, variants, metrics, [Line("path", paths[1]), Line("preset", preset)], remarks)
-
-
-def _has_a_variant(scan: Scan) -> bool:
-    return any(name.lower() in (VARIANT, "arm", "variation", "treatment") for name in scan.columns)
-
-
-def _exposures(shaper: Shaper, preset: PresetName, settings: Settings) -> tuple[Line, list[str]]:
-    if variant := settings.text("variant"):
-        shaper.require({variant: "--variant"})
-        line = Line("variant", variant, "A unit's first row that has one is taken as its exposure.")
-        return line, sorted(commonest(shaper, values.text(shaper.columns[variant]), exp.true()))
-    known = experiments(shaper, preset)
-    if not (chosen := settings.text("experiment") or next(iter(known), None)):
-        comment = (
-            "No experiment was found. Name the `variant`, or use this spec with `liftsift aa` and `liftsift power`."
-        )
-        return Line("experiment", None, comment), []
-    keep_exposures(shaper, preset, chosen)
-    others = listing((quoted(each) for each in known if each != chosen), most=MOST_NAMED)
-    line = Line("experiment", chosen, f"The export also has {others}." if others else "The export has no other.")
-    return line, sorted(commonest(shaper, values.text(shaper.columns[VARIANT]), exp.true()))
-
-
-def _events(shaper: Shaper, preset: PresetName) -> tuple[dict[str, Keys], list[str]]:
-    """Events that are worth an amount decide. The commonest of the others are shown beside them."""
-    add_columns(shaper, preset, [EVENT])
-    event, exposing = values.text(shaper.columns[EVENT]), [e for way in PRESETS[preset].exposures for e in way.events]
-    counts = {name: count for name, count in commonest(shaper, event, exp.true()).items() if name not in exposing}
-    amounts: dict[str, str] = {}
-    for path in PRESETS[preset].amounts:
-        if column := shaper.find(path):
-            worth = commonest(shaper, event, sql("$x <> 0", x=values.number(path, column).value))
-            amounts = {
-                name: path for name, count in worth.items() if name in counts and count > counts[name] / 2
-            } | amounts
-    metrics: dict[str, Keys] = {}
-    for name in sorted(counts, key=lambda name: name not in amounts)[:MOST_METRICS]:
-        own: Keys = {"where": narrowed(None, EVENT, name)} | ({"role": "secondary"} if name not in amounts else {})
-        metrics[f"any {name}"] = {"events": LOG, "aggregate": "any", **own}
-        if name in amounts:
-            metrics[f"{name} value"] = {"events": LOG, "aggregate": "sum", "column": amounts[name], **own}
-    listed = listing((f"{quoted(name)} ({count:,})" for name, count in counts.items()), most=MOST_NAMED)
-    remarks = [f"The events are {listed}."] * bool(counts)
-    remarks += ["None has an amount, so all are secondary. Make the one that decides primary."] * bool(
-        counts and not amounts
+        metrics, notes = _propose_metrics(Shaper(engine, events), preset)
+    return SpecOutline(
+        source=[SpecLine("path", paths.exposures), SpecLine("preset", preset), exposure_line],
+        variants=variants,
+        metrics=metrics,
+        event_log=[SpecLine("path", paths.events), SpecLine("preset", preset)],
+        metric_notes=notes,
     )
-    return metrics or {"events": {"events": LOG, "aggregate": "count"}}, remarks
+
+
+def _has_variant_column(source: Scan) -> bool:
+    return any(name.lower() in (VARIANT, "arm", "variation", "treatment") for name in source.columns)
+
+
+def _find_exposures(builder: Shaper, preset: PresetName, overrides: SpecOverrides) -> tuple[SpecLine, list[str]]:
+    """Return the spec line that selects an export's exposures, and the names of the variants.
+
+    It uses the --variant column if there is one, or else the --experiment, or else the export's largest experiment.
+    """
+    if variant_column := overrides.get_text("variant"):
+        builder.require({variant_column: "--variant"})
+        line = SpecLine("variant", variant_column, "Each unit's first row with a variant counts as its exposure.")
+        return line, _list_values(builder, variant_column)
+    experiment_names = experiments(builder, preset)
+    experiment = overrides.get_text("experiment") or next(iter(experiment_names), None)
+    if not experiment:
+        comment = (
+            "No experiment was found in this export. Add `variant` with the column that holds the variants, or use "
+            "this spec as it is to plan a test with `liftsift aa` and `liftsift power`."
+        )
+        return SpecLine("experiment", None, comment), []
+    keep_exposures(builder, preset, experiment)
+    others = listing((quoted(name) for name in experiment_names if name != experiment), most=MAX_NAMES_IN_COMMENT)
+    comment = f"Other experiments in this export: {others}." if others else "The export has no other experiment."
+    return SpecLine("experiment", experiment, comment), _list_values(builder, VARIANT)
+
+
+def _list_values(builder: Shaper, column: str) -> list[str]:
+    """Return the most common values of a column, as text, in alphabetical order."""
+    return sorted(commonest(builder, values.text(builder.columns[column]), exp.true()))
+
+
+def _propose_metrics(builder: Shaper, preset: PresetName) -> tuple[dict[str, MetricKeys], list[str]]:
+    """Return metrics for an export's event types, and the comments to put above them.
+
+    An event type with an amount, such as a purchase, gets primary metrics for conversion and value. The most common
+    of the other types get a secondary conversion metric.
+    """
+    add_columns(builder, preset, [EVENT])
+    exposure_events = [event for exposure in PRESETS[preset].exposures for event in exposure.events]
+    all_counts = commonest(builder, values.text(builder.columns[EVENT]), exp.true())
+    event_counts = {event: count for event, count in all_counts.items() if event not in exposure_events}
+    if not event_counts:
+        return {"events": {"events": EVENT_LOG_NAME, "aggregate": "count"}}, []
+    amount_columns = _find_amount_columns(builder, preset, event_counts)
+
+    metrics: dict[str, MetricKeys] = {}
+    events_with_amounts_first = sorted(event_counts, key=lambda event: event not in amount_columns)
+    for event in events_with_amounts_first[:MAX_EVENTS_WITH_METRICS]:
+        where = narrowed(None, EVENT, event)
+        conversion: MetricKeys = {"events": EVENT_LOG_NAME, "aggregate": "any", "where": where}
+        if event in amount_columns:
+            metrics[f"any {event}"] = conversion
+            column = amount_columns[event]
+            metrics[f"{event} value"] = {"events": EVENT_LOG_NAME, "aggregate": "sum", "column": column, "where": where}
+        else:
+            metrics[f"any {event}"] = conversion | {"role": "secondary"}
+
+    described_events = (f"{quoted(event)} ({count:,})" for event, count in event_counts.items())
+    notes = [f"Event types in this export, with their counts: {listing(described_events, most=MAX_NAMES_IN_COMMENT)}."]
+    if not amount_columns:
+        notes.append(
+            "No event type has an amount, such as revenue, so every metric is secondary. Remove `role: secondary` from "
+            "the one that should decide the verdict."
+        )
+    return metrics, notes
+
+
+def _find_amount_columns(builder: Shaper, preset: PresetName, event_counts: dict[str, int]) -> dict[str, str]:
+    """Map each event type to the first of the vendor's amount columns that is non-zero in most of its events."""
+    event_type = values.text(builder.columns[EVENT])
+    amount_columns: dict[str, str] = {}
+    for path in PRESETS[preset].amounts:
+        if column := builder.find(path):
+            nonzero_counts = commonest(builder, event_type, sql("$x <> 0", x=values.number(path, column).value))
+            for event, nonzero_count in nonzero_counts.items():
+                if event in event_counts and nonzero_count > event_counts[event] / 2:
+                    amount_columns.setdefault(event, path)
+    return amount_columns

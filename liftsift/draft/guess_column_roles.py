@@ -1,9 +1,9 @@
-"""What each column of a table is probably for. No guess looks at how a metric differs between variants."""
+"""Guesses what each column of a table is for. No guess depends on how a metric differs between the variants."""
 
 import re
 from dataclasses import dataclass, replace
 
-from liftsift.draft.cli_overrides import Settings
+from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formatting import listing, quoted
@@ -13,105 +13,151 @@ from liftsift.tasks.ingest.raw_source import ORIGINS, Scan
 from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, Likeness, as_totals, is_worth_a_look
 from liftsift.tasks.ingest.totals.text_cells import read_cells
 
-# Each list runs from the surest sign to the weakest.
+# Words in column names. Each list runs from the surest sign to the weakest.
 VARIANT_WORDS = ("variant", "variation", "arm", "treatment", "branch", "condition", "group", "bucket", "cell")
-VARIANT_WORDS_IF_NO_OTHER = ("version", "segment", "test", "experiment")
-UNIT_ID = r"(user|customer|visitor|member|player|account|device|client|subject|unit|person|anonymous|u)? ?id|user|uuid"
-ANY_ID = r"(.* )?(id|uuid|key|index)|unnamed.*"
+WEAK_VARIANT_WORDS = ("version", "segment", "test", "experiment")
 TIME_WORDS = ("time", "timestamp", "date", "ts", "at")
-EVENT_WORDS = ("event", "action", "type")
-# So many rows sharing both a value and a variant would be a one in a billion chance, were rows randomised singly.
-SURE_OF_NESTING, FEWEST_CLUSTERS = 30, 6
+EVENT_TYPE_WORDS = ("event", "action", "type")
+UNIT_ID_PATTERN = (
+    r"(user|customer|visitor|member|player|account|device|client|subject|unit|person|anonymous|u)? ?id|user|uuid"
+)
+ANY_ID_PATTERN = r"(.* )?(id|uuid|key|index)|unnamed.*"
+# If single rows were randomised, this many repeats would all share a variant only once in a billion times.
+MIN_REPEATS_FOR_CLUSTER = 30
+MIN_CLUSTERS = 6
 
 
 @dataclass(frozen=True)
-class Guess:
-    """`is_log` says that ids repeat over time. `action` is a log's column of event types."""
+class ColumnRoles:
+    """The guessed role of each column in a table. `variant`, `id`, `time` and `cluster` are column names."""
 
     variant: str
     variants: list[str]
+    """The values of the variant column."""
     id: str | None
     time: str | None
     cluster: str | None
-    numbers: list[str]
-    categories: list[str]
-    is_log: bool
-    action: Profile | None
+    numeric_columns: list[str]
+    """The numeric columns with no other role, which are the candidate metrics."""
+    categorical_columns: list[str]
+    is_event_log: bool
+    """Whether unit ids repeat over time, so that each row is an event rather than a unit."""
+    event_type_column: Profile | None
     totals: Likeness | None
+    """The table's layout, if each row holds the totals of many units."""
 
 
-def guess(engine: Engine, opened: Scan, settings: Settings) -> Guess:
-    variant = settings.text("variant")
-    scan = flattened(engine, opened, settings.source_at(opened.label), {variant: "--variant"} if variant else {})
-    if variant:
-        variant = next(name for name, column in scan.columns.items() if column == scan.columns[variant])
-    columns = [column for column in profile(engine, scan) if column.filled or column.name == variant]
+def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -> ColumnRoles:
+    """Guess the variant, id, time, cluster and metric columns from their names and values.
+
+    The --variant and --units options take the place of a guess.
+    """
+    variant_name = overrides.get_text("variant")
+    required_columns = {variant_name: "--variant"} if variant_name else {}
+    table = flattened(engine, source, overrides.build_source(source.label), required_columns)
+    if variant_name:
+        # The option may spell the column differently from the table, so use the table's own name for it.
+        variant_name = next(name for name, column in table.columns.items() if column == table.columns[variant_name])
+    columns = [column for column in profile(engine, table) if column.filled or column.name == variant_name]
     if not any(column.distinct for column in columns):
-        raise InputError(f"{scan.label}: there are no rows.")
-    arms = next((column for column in columns if column.name == variant), None) or _variant(scan.label, columns)
-    others = [column for column in columns if column is not arms and column.name not in ORIGINS]
-    unit = next((column for column in others if re.fullmatch(UNIT_ID, _words(column))), None)
-    others = [column for column in others if column is not unit]
-    cluster = next(
-        (
-            column.name
-            for column in sorted(others, key=lambda column: -column.distinct)
-            if _could_be_cluster(column, arms) and nests_within(engine, scan, column.name, arms.name)
-        ),
-        None,
-    )
-    units, totals = settings.text("units"), None
-    if units or (not unit and "cluster" not in settings.source and is_worth_a_look(scan.columns, arms.filled)):
-        kept = {column.name: scan.columns[column.name] for column in (arms, *others)}
-        cells = read_cells(engine, replace(scan, columns=kept), most=MOST_ROWS)
-        totals = None if cells is None else as_totals(cells, arms.name, units)
-    times = [column for column in others if _is_time(column)]
-    others = [column for column in others if column not in times and column.name != cluster]
-    categories = [column for column in others if column.kind == "text" and len(column.levels) > 1]
-    return Guess(
-        variant=arms.name,
-        variants=arms.levels,
-        id=unit.name if unit else None,
-        time=times[0].name if times else None,
+        raise InputError(f"{table.label}: there are no rows of data.")
+    variant = next((column for column in columns if column.name == variant_name), None)
+    if variant is None:
+        variant = _guess_variant_column(table.label, columns)
+
+    remaining = [column for column in columns if column is not variant and column.name not in ORIGINS]
+    unit_id = next((column for column in remaining if re.fullmatch(UNIT_ID_PATTERN, _get_name_words(column))), None)
+    remaining = [column for column in remaining if column is not unit_id]
+    cluster = _guess_cluster_column(engine, table, remaining, variant)
+
+    units_column, totals = overrides.get_text("units"), None
+    has_unit_rows = unit_id or "cluster" in overrides.source
+    if units_column or (not has_unit_rows and is_worth_a_look(table.columns, variant.filled)):
+        kept_columns = {column.name: table.columns[column.name] for column in (variant, *remaining)}
+        cells = read_cells(engine, replace(table, columns=kept_columns), most=MOST_ROWS)
+        totals = None if cells is None else as_totals(cells, variant.name, units_column)
+
+    time_columns = [column for column in remaining if _is_time_column(column)]
+    remaining = [column for column in remaining if column not in time_columns and column.name != cluster]
+    categorical = [column for column in remaining if column.kind == "text" and len(column.levels) > 1]
+    return ColumnRoles(
+        variant=variant.name,
+        variants=variant.levels,
+        id=unit_id.name if unit_id else None,
+        time=time_columns[0].name if time_columns else None,
         cluster=cluster,
-        numbers=[c.name for c in others if c.kind == "number" and not re.fullmatch(ANY_ID, _words(c))],
-        categories=[column.name for column in categories],
-        is_log=bool(unit and times and unit.distinct < 0.95 * unit.filled),
-        action=_named(categories, EVENT_WORDS),
+        numeric_columns=[
+            column.name
+            for column in remaining
+            if column.kind == "number" and not re.fullmatch(ANY_ID_PATTERN, _get_name_words(column))
+        ],
+        categorical_columns=[column.name for column in categorical],
+        is_event_log=bool(unit_id and time_columns and unit_id.distinct < 0.95 * unit_id.filled),
+        event_type_column=_find_column_by_words(categorical, EVENT_TYPE_WORDS),
         totals=totals,
     )
 
 
-def _words(column: Profile) -> str:
+def _get_name_words(column: Profile) -> str:
+    """Return a column's name as lower-case words with spaces between them: "userId" gives "user id"."""
     return name_words(column.short_name)
 
 
-def _named(columns: list[Profile], words: tuple[str, ...]) -> Profile | None:
-    """The first column called just one of `words`, or failing that, with one of them in its name."""
-    exact = (column for word in words for column in columns if _words(column) == word)
-    return next(exact, None) or next((c for word in words for c in columns if word in _words(c).split()), None)
+def _find_column_by_words(columns: list[Profile], words: tuple[str, ...]) -> Profile | None:
+    """Return a column whose name is one of the words or, failing that, contains one. Earlier words take priority."""
+    for word in words:
+        for column in columns:
+            if _get_name_words(column) == word:
+                return column
+    for word in words:
+        for column in columns:
+            if word in _get_name_words(column).split():
+                return column
+    return None
 
 
-def _variant(label: str, columns: list[Profile]) -> Profile:
+def _guess_variant_column(source_label: str, columns: list[Profile]) -> Profile:
+    """Return the first column with a value such as "control" or, failing that, with a name such as "variant"."""
     candidates = [column for column in columns if len(column.levels) > 1 and column.kind != "time"]
-    with_control = (c for c in candidates if any(re.search(CONTROL_PATTERNS[0], level.lower()) for level in c.levels))
-    found = next(with_control, None) or _named(candidates, VARIANT_WORDS + VARIANT_WORDS_IF_NO_OTHER)
-    if found is None:
-        options = f" It could be {listing((quoted(c.name) for c in candidates), joiner='or')}." if candidates else ""
-        raise InputError(f"{label}: it is not clear which column names the variant. Say so with --variant.{options}")
-    return found
+    for column in candidates:
+        if any(re.search(CONTROL_PATTERNS[0], level.lower()) for level in column.levels):
+            return column
+    if named_column := _find_column_by_words(candidates, VARIANT_WORDS + WEAK_VARIANT_WORDS):
+        return named_column
+    message = f"{source_label}: it is not clear which column holds the variant. Name that column with --variant."
+    if candidates:
+        message += f" It could be {listing((quoted(column.name) for column in candidates), joiner='or')}."
+    raise InputError(message)
 
 
-def _is_time(column: Profile) -> bool:
-    """Times written as numbers are known by their name alone, and "time on site" is not one."""
-    words = _words(column).split()
-    by_name = (
-        bool(words) and words[-1] in TIME_WORDS and (words[-1] != "time" or words in (["time"], ["event", "time"]))
-    )
-    return column.kind == "time" or (column.kind == "number" and by_name and column.whole)
+def _guess_cluster_column(engine: Engine, table: Scan, columns: list[Profile], variant: Profile) -> str | None:
+    """Return a column whose values each occur in only one variant, as if groups of rows were randomised together.
+
+    Of several such columns, the one with the most distinct values is chosen.
+    """
+    for column in sorted(columns, key=lambda column: -column.distinct):
+        if _could_be_cluster(column, variant) and nests_within(engine, table, column.name, variant.name):
+            return column.name
+    return None
 
 
-def _could_be_cluster(column: Profile, arms: Profile) -> bool:
-    label = column.kind == "text" or column.whole
-    enough = column.distinct >= max(FEWEST_CLUSTERS, 2 * arms.distinct)
-    return label and enough and column.filled - column.distinct >= SURE_OF_NESTING
+def _could_be_cluster(column: Profile, variant: Profile) -> bool:
+    """Return whether a column holds labels, with enough distinct values and enough repeats to identify clusters."""
+    holds_labels = column.kind == "text" or column.whole
+    has_enough_values = column.distinct >= max(MIN_CLUSTERS, 2 * variant.distinct)
+    return holds_labels and has_enough_values and column.filled - column.distinct >= MIN_REPEATS_FOR_CLUSTER
+
+
+def _is_time_column(column: Profile) -> bool:
+    """Return whether a column holds timestamps.
+
+    A column of whole numbers counts only if its name says so, as "created_at" does. "session_time" is a duration.
+    """
+    if column.kind == "time":
+        return True
+    words = _get_name_words(column).split()
+    if not (column.kind == "number" and column.whole and words):
+        return False
+    if words[-1] == "time":
+        return words in (["time"], ["event", "time"])
+    return words[-1] in TIME_WORDS

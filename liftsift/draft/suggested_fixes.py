@@ -1,6 +1,7 @@
-"""The mends that a draft needs, found by running the checks on it."""
+"""Finds the fixes that a draft spec needs, by running the data-quality checks on it."""
 
 import logging
+from dataclasses import dataclass
 
 from liftsift.engine import open_engine
 from liftsift.errors import InputError
@@ -16,40 +17,74 @@ from liftsift.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
-ROUNDS = 2
+MAX_CHECK_ROUNDS = 2
 
 
-def mends_for(draft: str, time: str | None) -> list[tuple[Mend, str]]:
-    """Each with what was seen. One fault can hide another, so the mended draft is checked once more."""
-    found: list[tuple[Mend, str]] = []
+@dataclass(frozen=True)
+class SuggestedFix:
+    """A fix for the draft, and the problem in the data that it solves, which is written as a comment above it."""
+
+    fix: Mend
+    reason: str
+
+
+def suggest_fixes(draft_yaml: str, possible_time_column: str | None) -> list[SuggestedFix]:
+    """Run the checks on a draft spec, and return the fixes that they suggest, one for each spec key.
+
+    One problem can hide another, so the checks run again with the certain fixes applied. `possible_time_column` may
+    hold the exposure times, and is suggested as `time` if the allocation changes over it.
+    """
+    suggestions: list[SuggestedFix] = []
     try:
-        spec = load_spec(TextLoader(draft).get_single_data())
-        for _ in range(ROUNDS):
-            found = [each for each in found if not each[0].guess]
-            with open_engine() as engine:
-                findings, _ = examine(engine, reader_of(spec)(engine, spec, Timeline.of(spec), None))
-            found = [*((mend, each.message) for each in findings for mend in each.mends), *found]
-            if not (sure := [mend for each in findings for mend in each.mends if not mend.guess]):
+        spec = load_spec(TextLoader(draft_yaml).get_single_data())
+        for _ in range(MAX_CHECK_ROUNDS):
+            # Guesses from the last round were not applied, so this round finds them again if they still hold.
+            suggestions = [suggestion for suggestion in suggestions if not suggestion.fix.guess]
+            new_suggestions = _run_checks(spec)
+            suggestions = new_suggestions + suggestions
+            certain_fixes = [suggestion.fix for suggestion in new_suggestions if not suggestion.fix.guess]
+            if not certain_fixes:
                 break
-            spec = mended(spec, sure)
-        if time and not (spec.units.time or spec.totals):
-            found += _ramp(spec, time)
+            spec = mended(spec, certain_fixes)
+        if possible_time_column and not (spec.units.time or spec.totals):
+            suggestions += _suggest_time_if_ramped(spec, possible_time_column)
     except InputError as error:
-        log.warning("The draft cannot be run as it stands. %s", error)
-    seen: dict[tuple[str, ...], dict[str, None]] = {}
-    for mend, message in found:
-        seen.setdefault((*mend.path, mend.key), {})[message] = None
-    return [(mend, " ".join(seen[*mend.path, mend.key])) for mend in combined(mend for mend, _ in found)]
+        log.warning("The draft spec cannot be run until you edit it. %s", error)
+    return _merge_by_key(suggestions)
 
 
-def _ramp(spec: Spec, time: str) -> list[tuple[Mend, str]]:
-    """Only a guess: to compare within the days of a time that the treatment can move would bias the result."""
-    mend = Mend.of_source(UNITS, "time", time, guess=True)
-    timed = mended(spec, [mend])
+def _run_checks(spec: Spec) -> list[SuggestedFix]:
+    """Read the spec's data, and return every fix that the checks propose, each with its check's message."""
+    with open_engine() as engine:
+        findings, _ = examine(engine, reader_of(spec)(engine, spec, Timeline.of(spec), None))
+    return [SuggestedFix(fix, finding.message) for finding in findings for fix in finding.mends]
+
+
+def _merge_by_key(suggestions: list[SuggestedFix]) -> list[SuggestedFix]:
+    """Merge the suggestions that set the same spec key, joining their distinct reasons."""
+    merged = []
+    for fix in combined(suggestion.fix for suggestion in suggestions):
+        reasons = [other.reason for other in suggestions if (other.fix.path, other.fix.key) == (fix.path, fix.key)]
+        merged.append(SuggestedFix(fix, " ".join(dict.fromkeys(reasons))))
+    return merged
+
+
+def _suggest_time_if_ramped(spec: Spec, time_column: str) -> list[SuggestedFix]:
+    """Suggest a column as the exposure time if the allocation changes over it, as it does in a ramp-up.
+
+    This is only a guess. If the treatment can affect that time, comparing within its days would bias the result.
+    """
+    fix = Mend.of_source(UNITS, "time", time_column, guess=True)
+    spec_with_time = mended(spec, [fix])
     try:
         with open_engine() as engine:
-            change = allocation_change(engine, ingest(engine, timed, Timeline.of(timed)))
+            change = allocation_change(engine, ingest(engine, spec_with_time, Timeline.of(spec_with_time)))
     except InputError:
         return []
-    seen = f"The variants' shares change with {quoted(time)}. If that is when units were exposed, results need it."
-    return [(mend, seen)] if change and change.count else []
+    if not (change and change.count):
+        return []
+    reason = (
+        f"The traffic split changes with {quoted(time_column)}, as in a ramp-up. If that column is when each unit was "
+        "exposed, uncomment the next line, or the results may be biased."
+    )
+    return [SuggestedFix(fix, reason)]

@@ -1,109 +1,134 @@
-"""An outline, written out as YAML with comments on what to check."""
+"""Writes a spec outline as YAML, with comments that say what the user should check."""
 
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
 
-from liftsift.draft.cli_overrides import Settings
-from liftsift.draft.spec_outline import LOG, Line, Outline
+from liftsift.draft.cli_overrides import SpecOverrides
+from liftsift.draft.spec_outline import EVENT_LOG_NAME, SpecLine, SpecOutline
+from liftsift.draft.suggested_fixes import SuggestedFix
 from liftsift.formatting import listing, printable, quoted
-from liftsift.spec.fixes import Mend, as_yaml
+from liftsift.spec.fixes import as_yaml
 from liftsift.spec.parsing.field_types import likely_control
 
-Mends = list[tuple[Mend, str]]
+COMMENT_WIDTH = 116
+INDENT = "  "
 
-WIDTH = 116
 
-
-def draft_text(outline: Outline, name: str, settings: Settings, mends: Mends, seen_from: Callable[[str], str]) -> str:
-    """`seen_from` gives a path as the spec should have it."""
-    source = _with(outline.source, settings.source, seen_from)
-    shared = {key: value for key, value in settings.of_any_source.items() if key != "experiment"}
-    top = _with([Line("name", name)], {k: v for k, v in settings.top.items() if k != "control"}, seen_from)
+def render_draft(
+    outline: SpecOutline,
+    name: str,
+    overrides: SpecOverrides,
+    fixes: list[SuggestedFix],
+    rewrite_path: Callable[[str], str],
+) -> str:
+    """Return the YAML text of a draft spec. `rewrite_path` converts a data path to its form in the spec."""
+    top_level_overrides = {key: value for key, value in overrides.top_level.items() if key != "control"}
+    top_level = _apply_overrides([SpecLine("name", name)], top_level_overrides, rewrite_path)
+    source = _apply_overrides(outline.source, overrides.source, rewrite_path)
     lines = [
-        "# A draft by `liftsift init`. Every line is a guess, so read it before you rely on the readout.",
-        *_section(top, []),
+        "# Drafted by `liftsift init`. Every line is a guess from your data, so check it before you trust the results.",
+        *_render_section(top_level, fixes=[], section=()),
         "",
-        f"{outline.section}:",
-        *_section(source, mends, outline.section),
+        f"{outline.source_section}:",
+        *_render_section(source, fixes, (outline.source_section,)),
     ]
-    if outline.log:
-        lines += ["", "events:", f"  {LOG}:", *_section(_with(outline.log, shared, seen_from), mends, "events", LOG)]
+    if outline.event_log:
+        event_log = _apply_overrides(outline.event_log, overrides.common_source_keys, rewrite_path)
+        lines += ["", "events:", f"{INDENT}{EVENT_LOG_NAME}:"]
+        lines += _render_section(event_log, fixes, ("events", EVENT_LOG_NAME))
     if outline.variants:
-        lines += _design(outline, settings, mends)
-    lines += [
-        "",
-        "# Metrics are primary, and higher is better, unless they say otherwise:",
-        "#   role: secondary | guardrail     better: lower     margin: 5%"
-        + "     cap: p99" * (outline.section == "units"),
-        *(line for remark in outline.remarks for line in _comment(remark)),
-        "metrics:" if outline.metrics else "metrics: {}  # No column makes a metric.",
-        *_metrics(outline, settings, mends),
-    ]
+        lines += _render_design(outline, overrides, fixes)
+    lines += _render_metrics(outline, overrides, fixes)
     return "\n".join(lines)
 
 
-def control_of(variants: list[str], settings: Settings) -> str:
-    return settings.text("control") or likely_control(variants) or next(iter(variants), "control")
+def choose_control(variants: list[str], overrides: SpecOverrides) -> str:
+    """Return the control that the user named, or else the variant whose name suggests one, or else the first."""
+    return overrides.get_text("control") or likely_control(variants) or next(iter(variants), "control")
 
 
-def _design(outline: Outline, settings: Settings, mends: Mends) -> Iterator[str]:
-    variants = listing(map(quoted, outline.variants))
-    yield from (
-        "",
-        f"control: {as_yaml(control_of(outline.variants, settings))}  # Check this. The variants are {variants}.",
-    )
-    if "allocation" not in settings.top:
-        yield from (
-            "",
-            "# Declare the planned split, and a mismatch will make the readout invalid rather than only warn.",
-        )
-        yield f"# allocation: {as_yaml(dict.fromkeys(outline.variants, 1))}"
-    yield from _mended([each for each in mends if each[0].key not in settings.top])
-    if "min_duration" not in settings.top:
+def _render_design(outline: SpecOutline, overrides: SpecOverrides, fixes: list[SuggestedFix]) -> Iterator[str]:
+    """Yield the lines about the experiment's design: its control, allocation, top-level fixes and minimum duration."""
+    control, variants = choose_control(outline.variants, overrides), listing(map(quoted, outline.variants))
+    yield ""
+    yield f"control: {as_yaml(control)}  # Check that this is the control. The variants are {variants}."
+    if "allocation" not in overrides.top_level:
         yield ""
-        yield "min_duration: 7d  # No verdict to ship in the first week, counted from `start` or the first exposure."
+        yield "# Uncomment this and enter the planned traffic split. A sample ratio mismatch (SRM) then makes the"
+        yield "# readout invalid. Without it, an uneven split only gives a warning."
+        yield f"# allocation: {as_yaml(dict.fromkeys(outline.variants, 1))}"
+    not_overridden = [suggestion for suggestion in fixes if suggestion.fix.key not in overrides.top_level]
+    yield from _render_fixes(not_overridden, section=())
+    if "min_duration" not in overrides.top_level:
+        yield ""
+        yield 'min_duration: 7d  # No "ship" verdict in the first week, counted from `start` or the first exposure.'
 
 
-def _with(lines: Iterable[Line], given: dict[str, object], seen_from: Callable[[str], str]) -> list[Line]:
-    found = {line.key: line for line in lines}
-    found |= {key: Line(key, value) for key, value in given.items() if key not in found or _differs(found[key], value)}
-    if "path" in found:
-        found["path"] = Line("path", seen_from(str(found["path"].value)), "Relative to this file.")
-    return list(found.values())
+def _render_metrics(outline: SpecOutline, overrides: SpecOverrides, fixes: list[SuggestedFix]) -> Iterator[str]:
+    """Yield the `metrics` section and the comments above it. A metric takes one line, unless it has a fix."""
+    yield ""
+    yield "# By default a metric is primary (it decides the verdict), and higher is better. Keys that you can add:"
+    yield "#   role: secondary   Report the metric, but do not decide on it."
+    yield "#   role: guardrail   The metric must not get worse. Add `margin: 5%` to tolerate a loss of up to 5%."
+    yield "#   better: lower     A decrease is good."
+    if outline.source_section == "units":
+        yield "#   cap: p99          Cap (winsorize) extreme values at the 99th percentile."
+    for note in outline.metric_notes:
+        yield from _wrap_comment(note)
+    yield "metrics:" if outline.metrics else "metrics: {}  # No column looks like a metric. Add at least one."
+    for name, drafted_keys in outline.metrics.items():
+        keys, section = drafted_keys | overrides.metric, ("metrics", name)
+        if any(suggestion.fix.path == section for suggestion in fixes):
+            yield f"{INDENT}{as_yaml(name)}:"
+            yield from _render_section([SpecLine(key, value) for key, value in keys.items()], fixes, section)
+        else:
+            yield f"{INDENT}{as_yaml(name)}: {as_yaml(keys)}"
 
 
-def _differs(line: Line, value: object) -> bool:
-    return line.is_offered or line.value != value
+def _apply_overrides(
+    lines: Iterable[SpecLine], overrides: dict[str, object], rewrite_path: Callable[[str], str]
+) -> list[SpecLine]:
+    """Return a section's lines with the user's values in place of the guessed ones, and with its path rewritten.
+
+    A line that already has the user's value keeps its comment.
+    """
+    lines_by_key = {line.key: line for line in lines}
+    for key, value in overrides.items():
+        guessed = lines_by_key.get(key)
+        if guessed is None or guessed.is_commented_out or guessed.value != value:
+            lines_by_key[key] = SpecLine(key, value)
+    if "path" in lines_by_key:
+        path = rewrite_path(str(lines_by_key["path"].value))
+        lines_by_key["path"] = SpecLine("path", path, "A relative path starts from this spec's folder.")
+    return list(lines_by_key.values())
 
 
-def _section(lines: list[Line], mends: Mends, *path: str) -> Iterator[str]:
-    indent, mended = "  " * len(path), {mend.key for mend, _ in mends if mend.path == path}
-    for line in (each for each in lines if each.key not in mended):
+def _render_section(lines: list[SpecLine], fixes: list[SuggestedFix], section: tuple[str, ...]) -> Iterator[str]:
+    """Yield the YAML of one section, such as ("events", "log"), then its fixes. A fix replaces its key's line."""
+    indent = INDENT * len(section)
+    fixed_keys = {suggestion.fix.key for suggestion in fixes if suggestion.fix.path == section}
+    for line in lines:
+        if line.key in fixed_keys:
+            continue
         if line.value is None:
-            yield from _comment(line.comment, indent)
+            yield from _wrap_comment(line.comment, indent)
         else:
-            comment = f"  # {printable(line.comment)}" * bool(line.comment)
-            yield f"{indent}{'# ' * line.is_offered}{line.key}: {as_yaml(line.value)}{comment}"
-    yield from _mended(mends, *path)
+            prefix = "# " if line.is_commented_out else ""
+            comment = f"  # {printable(line.comment)}" if line.comment else ""
+            yield f"{indent}{prefix}{line.key}: {as_yaml(line.value)}{comment}"
+    yield from _render_fixes(fixes, section)
 
 
-def _comment(text: str, indent: str = "") -> list[str]:
-    return textwrap.wrap(printable(text), WIDTH, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+def _render_fixes(fixes: list[SuggestedFix], section: tuple[str, ...]) -> Iterator[str]:
+    """Yield each of a section's fixes below its reason. A fix that only the user can confirm is commented out."""
+    indent = INDENT * len(section)
+    for suggestion in fixes:
+        if suggestion.fix.path == section:
+            yield from _wrap_comment(suggestion.reason, indent)
+            prefix = "# " if suggestion.fix.guess else ""
+            yield f"{indent}{prefix}{suggestion.fix.line}"
 
 
-def _mended(mends: Mends, *path: str) -> Iterator[str]:
-    """What only the user can confirm is left as a comment."""
-    indent = "  " * len(path)
-    for mend, seen in (each for each in mends if each[0].path == path):
-        yield from _comment(seen, indent)
-        yield f"{indent}{'# ' * mend.guess}{mend.line}"
-
-
-def _metrics(outline: Outline, settings: Settings, mends: Mends) -> Iterator[str]:
-    for name, own in outline.metrics.items():
-        keys = own | settings.metric
-        if any(mend.path == ("metrics", name) for mend, _ in mends):
-            yield f"  {as_yaml(name)}:"
-            yield from _section([Line(*each) for each in keys.items()], mends, "metrics", name)
-        else:
-            yield f"  {as_yaml(name)}: {as_yaml(keys)}"
+def _wrap_comment(text: str, indent: str = "") -> list[str]:
+    """Wrap text into YAML comment lines. Empty text gives no lines."""
+    return textwrap.wrap(printable(text), COMMENT_WIDTH, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")

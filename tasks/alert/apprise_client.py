@@ -1,4 +1,8 @@
-"""Reaching an address. Apprise runs in a process that can be stopped, and whose log, with secrets in it, is dropped."""
+"""Sends messages to an alert address through the Apprise library.
+
+Apprise runs in a process of its own, so that it can be killed if it hangs, and so that its log, which contains secrets,
+can be discarded. The errors raised here are clauses that complete "Could not send to ...:".
+"""
 
 import json
 import os
@@ -14,64 +18,80 @@ from liftsift.errors import LiftsiftError
 from liftsift.spec.alerts import REFERENCE
 from liftsift.tasks.alert import apprise_process
 
-SEND_SECONDS = 45
-UNKNOWN = "Apprise does not know that kind of address. A JSON webhook starts with jsons://, and Teams with workflows://"
+SEND_TIMEOUT_SECONDS = 45
+UNKNOWN_ADDRESS_MESSAGE = (
+    "Apprise, the library that sends alerts, does not know this kind of address. "
+    "A JSON webhook starts with jsons://, and Microsoft Teams with workflows://"
+)
 
 
-class Connection:
-    """`targets` has the number of characters that a message to each can hold."""
+class AppriseConnection:
+    """A connection to the Apprise process for one address. An address can have several targets, such as channels."""
 
     def __init__(self, process: "subprocess.Popen[bytes]", url: str) -> None:
         self._process = process
-        self.targets: dict[str, int] = self._ask(url)
-        if not self.targets:
-            raise LiftsiftError(UNKNOWN)
+        self.max_lengths: dict[str, int] = self._request(url)
+        """The number of characters that a message can hold, for each of the address's targets by name."""
+        if not self.max_lengths:
+            raise LiftsiftError(UNKNOWN_ADDRESS_MESSAGE)
 
     def send(self, target: str, message: dict[str, str]) -> bool:
-        return bool(self._ask({"target": target, **message}))
+        """Send a message to one target, and return whether the target accepted it."""
+        return bool(self._request({"target": target, **message}))
 
-    def _ask(self, request: object) -> Any:
+    def _request(self, request: object) -> Any:
+        """Send the process a line of JSON, and return its reply. Kill the process if the reply takes too long."""
         assert self._process.stdin and self._process.stdout
-        (timer := threading.Timer(SEND_SECONDS, self._process.kill)).start()
+        timer = threading.Timer(SEND_TIMEOUT_SECONDS, self._process.kill)
+        timer.start()
         try:
             self._process.stdin.write(json.dumps(request).encode() + b"\n")
             self._process.stdin.flush()
             return json.loads(self._process.stdout.readline())
         except (OSError, ValueError):
-            raise LiftsiftError(f"it did not answer within {SEND_SECONDS} seconds") from None
+            raise LiftsiftError(f"the address did not answer within {SEND_TIMEOUT_SECONDS} seconds") from None
         finally:
             timer.cancel()
 
 
 @contextmanager
-def connected(url: str, secret: Callable[[str], str]) -> Iterator[Connection]:
-    url, command = resolved(url, secret), [sys.executable, "-P", apprise_process.__file__]
+def connect(url: str, read_secret: Callable[[str], str]) -> Iterator[AppriseConnection]:
+    """Start an Apprise process for an address, and kill it when the block ends."""
+    url = expand_references(url, read_secret)
+    command = [sys.executable, "-P", apprise_process.__file__]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with suppress(BrokenPipeError), subprocess.Popen(command, **pipes) as process:
         try:
-            yield Connection(process, url)
+            yield AppriseConnection(process, url)
         finally:
             process.kill()
 
 
-def send_now(url: str, secret: Callable[[str], str], title: str, body: str) -> None:
-    """A message that is not recorded, or sent again."""
-    with connected(url, secret) as connection:
-        refusing = [each for each in connection.targets if not connection.send(each, {"title": title, "body": body})]
-        if refusing:
-            raise LiftsiftError(refusal(len(refusing), len(connection.targets)))
+def send_once(url: str, read_secret: Callable[[str], str], title: str, body: str) -> None:
+    """Send a message to every target of an address, without recording or retrying it. Raise an error if any fails."""
+    with connect(url, read_secret) as connection:
+        targets = list(connection.max_lengths)
+        failed_targets = [target for target in targets if not connection.send(target, {"title": title, "body": body})]
+        if failed_targets:
+            raise LiftsiftError(describe_failed_targets(len(failed_targets), len(targets)))
 
 
-def refusal(refusing: int, targets: int) -> str:
-    return f"{'it' if refusing == targets else f'{refusing} of its {targets} targets'} refused, or did not answer"
+def describe_failed_targets(failed_count: int, target_count: int) -> str:
+    """Say how many of an address's targets did not accept a message."""
+    if failed_count == target_count:
+        return "the address refused the message or did not answer"
+    return f"{failed_count} of the address's {target_count} recipients refused the message or did not answer"
 
 
-def resolved(url: str, secret: Callable[[str], str]) -> str:
-    def value(reference: re.Match[str]) -> str:
-        if reference[1]:
-            return secret(reference[2])
-        if not os.environ.get(reference[2]):
-            raise LiftsiftError(f"the environment variable {reference[2]} is not set")
-        return os.environ[reference[2]]
+def expand_references(url: str, read_secret: Callable[[str], str]) -> str:
+    """Replace `${NAME}` in an address with that environment variable, and `${secret:name}` with that Prefect secret."""
 
-    return REFERENCE.sub(value, url).strip()
+    def look_up_reference(reference: re.Match[str]) -> str:
+        is_secret, name = reference[1], reference[2]
+        if is_secret:
+            return read_secret(name)
+        if not os.environ.get(name):
+            raise LiftsiftError(f"the environment variable {name} is not set")
+        return os.environ[name]
+
+    return REFERENCE.sub(look_up_reference, url).strip()

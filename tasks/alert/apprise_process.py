@@ -1,7 +1,7 @@
-"""A script that sends messages through Apprise, to one target at a time. It speaks in lines of JSON.
+"""A script that sends messages through Apprise, to one target at a time. Its input and output are lines of JSON.
 
-It reads an address, and answers with each target's name and the room in its messages, or with null. Then it reads
-messages, and answers whether each was taken.
+It first reads an address, and replies with each target's name and maximum message length, or with null if Apprise does
+not know the address. It then reads messages, and replies whether each was accepted.
 """
 
 import copy
@@ -10,41 +10,50 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-# Where Apprise's services keep their targets.
-TARGETS = ("targets", "channels", "topics", "rooms", "users")
+# The attributes in which Apprise's services keep their targets.
+TARGET_ATTRIBUTES = ("targets", "channels", "topics", "rooms", "users")
 
 
 def main() -> None:
-    answers, sys.stdout = sys.stdout, sys.stderr
+    """Read an address from standard input, then send it each message that follows, until the input closes."""
+    # Standard output is reserved for replies. Anything that Apprise prints goes to standard error.
+    reply_pipe, sys.stdout = sys.stdout, sys.stderr
     import apprise
 
-    def answer(value: object) -> None:
-        print(json.dumps(value), file=answers, flush=True)
+    def reply(value: object) -> None:
+        print(json.dumps(value), file=reply_pipe, flush=True)
 
     services = apprise.Apprise()
     if not services.add(json.loads(sys.stdin.readline())):
-        answer(None)
+        reply(None)
         return
-    targets = {name: each for service in services for name, each in _apart(service)}
-    answer({name: each.body_maxlen for name, each in targets.items()})
+    targets = {name: target for service in services for name, target in _split_by_target(service)}
+    reply({name: target.body_maxlen for name, target in targets.items()})
     for message in map(json.loads, sys.stdin):
-        service = targets[message.pop("target")]
-        if service.overflow_mode == apprise.OverflowMode.UPSTREAM:
-            service.overflow_mode = apprise.OverflowMode.SPLIT
-        answer(bool(apprise.Apprise(service).notify(**message, body_format=apprise.NotifyFormat.TEXT)))
+        target = targets[message.pop("target")]
+        if target.overflow_mode == apprise.OverflowMode.UPSTREAM:
+            target.overflow_mode = apprise.OverflowMode.SPLIT
+        reply(bool(apprise.Apprise(target).notify(**message, body_format=apprise.NotifyFormat.TEXT)))
 
 
-def _apart(service: Any) -> Iterator[tuple[str, Any]]:
-    """Apprise says only whether all of a service's targets took a message."""
-    lists = {key: value for key in TARGETS if isinstance(value := vars(service).get(key), list | set)}
-    targets = [(key, target) for key, value in lists.items() for target in value]
+def _split_by_target(service: Any) -> Iterator[tuple[str, Any]]:
+    """Yield a name and a copy of an Apprise service for each of its targets, or the service itself if it cannot split.
+
+    Apprise reports only whether all of a service's targets accepted a message. Without the split, a retry for one
+    target would repeat the message to the others.
+    """
+    attributes = vars(service)
+    target_lists = {key: attributes[key] for key in TARGET_ATTRIBUTES if isinstance(attributes.get(key), list | set)}
+    targets = [(key, target) for key, target_list in target_lists.items() for target in target_list]
+    # A service's length is the number of requests it may make. A mismatch means that it has targets we cannot see.
     if not targets or len(targets) * (service.retry + 1) != len(service):
         yield service.url(), service
         return
-    for key, target in targets:
-        own = copy.copy(service)
-        vars(own).update({other: type(value)([target] * (other == key)) for other, value in lists.items()})
-        yield repr((service.url_id() or service.service_name, key, target)), own
+    for target_key, target in targets:
+        single_target_service = copy.copy(service)
+        for key, target_list in target_lists.items():
+            vars(single_target_service)[key] = type(target_list)([target] if key == target_key else [])
+        yield repr((service.url_id() or service.service_name, target_key, target)), single_target_service
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Sending what is pending: messages to each address, and one Prefect event for each finding."""
+"""Delivers the pending alerts: as messages to each address, and as one Prefect event for each alert."""
 
 import logging
 from collections import deque
@@ -10,96 +10,139 @@ from liftsift.errors import LiftsiftError
 from liftsift.formatting import counted
 from liftsift.results.alert_state import Refusal
 from liftsift.spec.alerts import REFERENCE, Kind
-from liftsift.tasks.alert.apprise_client import Connection, connected, refusal
-from liftsift.tasks.alert.delivery_log import Ledger
-from liftsift.tasks.alert.message_formatting import Messages
-from liftsift.tasks.alert.recipients import EVENTS, Audience, digest
+from liftsift.tasks.alert.apprise_client import AppriseConnection, connect, describe_failed_targets
+from liftsift.tasks.alert.delivery_log import DeliveryLog
+from liftsift.tasks.alert.message_formatting import MessageFormatter
+from liftsift.tasks.alert.recipients import PREFECT_EVENTS, Recipients, hash_address
 
 log = logging.getLogger(__name__)
 
-FIRST_WAIT, LONGEST_WAIT = timedelta(seconds=10), timedelta(minutes=30)
-# After this many attempts the fault may lie in one message, which must not hold up the rest. Someone should know, too.
-STUCK = 5
-MOST_REFUSALS = 4
+MIN_RETRY_WAIT, MAX_RETRY_WAIT = timedelta(seconds=10), timedelta(minutes=30)
+# After this many failed attempts in a row, an address is stuck. One bad message may be the cause, so its alerts are
+# then tried one by one. The operator gets them too.
+ATTEMPTS_UNTIL_STUCK = 5
+# How many messages a stuck address may refuse in one attempt. Any other attempt ends at the first refusal.
+MAX_REFUSALS_WHEN_STUCK = 4
 
 
-def deliver(ledger: Ledger, audience: Audience, out: Path, *, patiently: bool = False) -> None:
-    """If `patiently`, an address that has refused is left alone for a time that doubles."""
-    ledger.save()
-    messages = Messages(audience, out)
+def deliver_pending(delivery_log: DeliveryLog, recipients: Recipients, out: Path, *, back_off: bool = False) -> None:
+    """Try to send every pending alert, and copy to the operator those that cannot be delivered.
 
-    def attempt(destination: str, url: str | None) -> None:
-        before, count = ledger.state.refusals.get(destination), len(ledger.pending(destination))
-        if not count or (patiently and before and datetime.now(UTC) < next_attempt(before)):
+    With `back_off`, an address that failed is skipped until its next retry is due.
+    """
+    delivery_log.save()
+    formatter = MessageFormatter(recipients, out)
+
+    def try_destination(destination: str, url: str | None) -> None:
+        """Send a destination's pending alerts, and record and log any failure. With no `url`, emit Prefect events."""
+        last_failure = delivery_log.state.refusals.get(destination)
+        pending_count = len(delivery_log.list_pending(destination))
+        if not pending_count or (back_off and last_failure and datetime.now(UTC) < next_retry_time(last_failure)):
             return
+        name = describe_address(recipients, url)
         try:
-            _send(ledger, destination, url, messages) if url else _emit(ledger, messages)
-            log.log(
-                logging.INFO if url else logging.DEBUG, "Sent %s to %s", counted(count, "alert"), label(audience, url)
-            )
+            if url:
+                _send_to_address(delivery_log, destination, url, formatter)
+            else:
+                _emit_events(delivery_log, formatter)
+            log.log(logging.INFO if url else logging.DEBUG, "Sent %s to %s", counted(pending_count, "alert"), name)
         except LiftsiftError as error:
-            ledger.refused(destination, str(error))
-            kept = counted(len(ledger.pending(destination)), "alert")
-            log.warning("Could not send %s to %s: %s. It will be tried again.", kept, label(audience, url), error)
+            delivery_log.record_failed_attempt(destination, str(error))
+            unsent = counted(len(delivery_log.list_pending(destination)), "alert")
+            log.warning("Could not send %s to %s: %s. liftsift will try again later.", unsent, name, error)
 
-    for destination, url in audience.written.items():
-        attempt(destination, url)
-    if audience.channels.emit:
-        attempt(EVENTS, None)
-    for each in ledger.state.pending:
-        is_own = each.destination not in (EVENTS, *audience.operator)
-        if is_own and (each.destination not in audience.written or _is_stuck(ledger, each.destination)):
-            ledger.copy(each.alert, each.run, {key: list(get_args(Kind)) for key in audience.operator})
-    ledger.save()
-    for destination, url in audience.operator.items():
-        if destination not in audience.written:
-            attempt(destination, url)
+    for destination, url in recipients.urls.items():
+        try_destination(destination, url)
+    if recipients.channels.emit_event:
+        try_destination(PREFECT_EVENTS, None)
+    _copy_undeliverable_to_operator(delivery_log, recipients)
+    for destination, url in recipients.operator_urls.items():
+        if destination not in recipients.urls:
+            try_destination(destination, url)
 
 
-def next_attempt(last: Refusal) -> datetime:
-    wait: timedelta = FIRST_WAIT * 2 ** min(last.attempts - 1, 20)
-    return last.at + min(wait, LONGEST_WAIT)
+def next_retry_time(last_failure: Refusal) -> datetime:
+    """Return when to try a failing address again. The wait doubles with each failed attempt, up to a limit."""
+    wait: timedelta = MIN_RETRY_WAIT * 2 ** min(last_failure.attempts - 1, 20)
+    return last_failure.at + min(wait, MAX_RETRY_WAIT)
 
 
-def label(audience: Audience, url: str | None) -> str:
-    """An address is a secret, so a log knows it by its place."""
-    if url is None or REFERENCE.fullmatch(url):
-        return url or "Prefect"
-    own = list(audience.written.values())
-    return f"address {own.index(url) + 1} of `alerts.urls`" if url in own else "the operator"
+def describe_address(recipients: Recipients, url: str | None) -> str:
+    """Name an address for the log without revealing it: by its `${NAME}` reference, or by its position in the spec."""
+    if url is None:
+        return "Prefect"
+    if REFERENCE.fullmatch(url):
+        return url
+    spec_urls = list(recipients.urls.values())
+    return f"address {spec_urls.index(url) + 1} of `alerts.urls`" if url in spec_urls else "the operator's address"
 
 
-def _is_stuck(ledger: Ledger, destination: str) -> bool:
-    return destination in ledger.state.refusals and ledger.state.refusals[destination].attempts >= STUCK
+def _copy_undeliverable_to_operator(delivery_log: DeliveryLog, recipients: Recipients) -> None:
+    """Queue for the operator each pending alert whose own address is stuck, or whose URL is no longer known."""
+    operator_destinations = {destination: list(get_args(Kind)) for destination in recipients.operator_urls}
+    for delivery in delivery_log.state.pending:
+        destination = delivery.destination
+        if destination == PREFECT_EVENTS or destination in operator_destinations:
+            continue
+        if destination not in recipients.urls or _is_stuck(delivery_log, destination):
+            delivery_log.queue_where_unsent(delivery.alert, delivery.run, operator_destinations)
+    delivery_log.save()
 
 
-def _send(ledger: Ledger, destination: str, url: str, messages: Messages) -> None:
-    with connected(url, messages.audience.channels.secret) as connection:
-        targets = {name: digest(name, messages.audience.experiment) for name in connection.targets}
-        ledger.settle(destination, list(targets.values()))
-        refusing = [name for name in targets if not _reach(ledger, destination, connection, name, targets, messages)]
-    if refusing:
-        raise LiftsiftError(refusal(len(refusing), len(targets)))
+def _is_stuck(delivery_log: DeliveryLog, destination: str) -> bool:
+    """Return whether so many attempts to reach a destination have failed in a row that it needs special handling."""
+    last_failure = delivery_log.state.refusals.get(destination)
+    return last_failure is not None and last_failure.attempts >= ATTEMPTS_UNTIL_STUCK
 
 
-def _reach(
-    ledger: Ledger, destination: str, connection: Connection, target: str, targets: dict[str, str], messages: Messages
+def _send_to_address(delivery_log: DeliveryLog, destination: str, url: str, formatter: MessageFormatter) -> None:
+    """Send an address's pending alerts to each of its targets, such as chat channels. Raise an error if any fails."""
+    recipients = formatter.recipients
+    with connect(url, recipients.channels.read_secret) as connection:
+        target_hashes = {target: hash_address(target, recipients.experiment) for target in connection.max_lengths}
+        delivery_log.remove_delivered(destination, list(target_hashes.values()))
+        failed_targets = [
+            target
+            for target in target_hashes
+            if not _send_to_target(delivery_log, destination, connection, target, target_hashes, formatter)
+        ]
+    if failed_targets:
+        raise LiftsiftError(describe_failed_targets(len(failed_targets), len(target_hashes)))
+
+
+def _send_to_target(
+    delivery_log: DeliveryLog,
+    destination: str,
+    connection: AppriseConnection,
+    target: str,
+    target_hashes: dict[str, str],
+    formatter: MessageFormatter,
 ) -> bool:
-    """Whether the target now has everything. Each message is recorded as soon as it is taken."""
-    owed = [each for each in ledger.pending(destination) if targets[target] not in each.reached]
-    waiting, refusals = deque(messages.batches(owed, connection.targets[target])), 0
-    while waiting and refusals < (MOST_REFUSALS if _is_stuck(ledger, destination) else 1):
-        if connection.send(target, messages.of(batch := waiting.popleft())):
-            ledger.reached(batch, targets[target], list(targets.values()))
+    """Send one target of an address the pending alerts that it lacks, and return whether it now has them all.
+
+    Each message is recorded as soon as it is accepted. If the address is stuck, a refused batch is retried one alert
+    at a time.
+    """
+    target_hash = target_hashes[target]
+    unsent = [delivery for delivery in delivery_log.list_pending(destination) if target_hash not in delivery.reached]
+    batches = deque(formatter.split_into_batches(unsent, connection.max_lengths[target]))
+    refusals = 0
+    while batches and refusals < (MAX_REFUSALS_WHEN_STUCK if _is_stuck(delivery_log, destination) else 1):
+        batch = batches.popleft()
+        if connection.send(target, formatter.format_message(batch)):
+            delivery_log.record_delivery(batch, target_hash, list(target_hashes.values()))
             continue
         refusals += 1
-        waiting.extendleft([each] for each in reversed(batch) if len(batch) > 1)
-    return all(targets[target] in each.reached for each in ledger.pending(destination))
+        if len(batch) > 1:
+            batches.extendleft([delivery] for delivery in reversed(batch))
+    return all(target_hash in delivery.reached for delivery in delivery_log.list_pending(destination))
 
 
-def _emit(ledger: Ledger, messages: Messages) -> None:
-    audience = messages.audience
-    assert audience.channels.emit
-    for each in ledger.pending(EVENTS):
-        audience.channels.emit(audience.experiment, each.alert, messages.location(each.run) if each.run else None)
-        ledger.reached([each], EVENTS, [EVENTS])
+def _emit_events(delivery_log: DeliveryLog, formatter: MessageFormatter) -> None:
+    """Send each alert that is pending for Prefect as an event, and record it as delivered."""
+    recipients = formatter.recipients
+    assert recipients.channels.emit_event
+    for delivery in delivery_log.list_pending(PREFECT_EVENTS):
+        report_location = formatter.locate_report(delivery.run) if delivery.run else None
+        recipients.channels.emit_event(recipients.experiment, delivery.alert, report_location)
+        delivery_log.record_delivery([delivery], PREFECT_EVENTS, [PREFECT_EVENTS])

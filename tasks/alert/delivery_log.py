@@ -1,4 +1,4 @@
-"""An experiment's record of what each destination has been told, and of what is still to be sent."""
+"""An experiment's delivery log: which alerts each destination has been sent, and which are still pending."""
 
 import json
 import logging
@@ -28,181 +28,254 @@ from liftsift.results.alert_state import (
 from liftsift.results.run_history import run_names
 from liftsift.results.versioned_files import LaterFormatError
 from liftsift.spec.alerts import Kind
-from liftsift.tasks.alert.recipients import EVENTS, TROUBLES, Audience
-from liftsift.tasks.alert.triggers import recovery
+from liftsift.tasks.alert.recipients import PREFECT_EVENTS, PROBLEM_KINDS, Recipients
+from liftsift.tasks.alert.triggers import make_recovery_alert
 from liftsift.tasks.publish.store.run_folders import folder_name, new_run_name, replace_file
 
 log = logging.getLogger(__name__)
 
-LOCK_SECONDS = 900
-FAILED = json.dumps(["failed"])
+LOCK_TIMEOUT_SECONDS = 900
+FAILURE_ALERT_KEY = json.dumps(["failed"])
 
 
-class Ledger:
-    """With no `folder`, nothing is saved."""
+class DeliveryLog:
+    """Updates and saves an experiment's `AlertState`.
 
-    def __init__(self, state: AlertState, folder: Path | None = None, saved: AlertState | None = None) -> None:
-        self.state, self._saved, self._folder = state, saved, folder
+    An alert's key identifies its finding. `state.told` lists the keys that were ever queued for each destination, which
+    prevents repeats, and `state.pending` holds the alerts that have not arrived yet. With no `folder`, nothing is
+    saved. `saved_state` is what the folder holds already, so that an unchanged state is not written again.
+    """
 
-    def take_runs(self, folder: Path, *, only_latest: bool = False) -> None:
-        """Queue the findings of runs that are new here. A backfill of an earlier day has no news."""
-        names, taken = run_names(folder), set(self.state.runs)
-        boxes = [(run, box) for run in reversed(names) if run not in taken and (box := _outbox(folder / run))]
-        for run, box in sorted(boxes, key=lambda pair: pair[1].through)[-1:] if only_latest else boxes:
-            if self.state.through is None or box.through >= self.state.through:
-                self._set(through=box.through)
-                self.end_troubles({alert.key for alert in box.alerts}, run, box.context)
-                self.queue(box.alerts, box.destinations, run)
-        self._set(runs=names)
+    def __init__(self, state: AlertState, folder: Path | None = None, saved_state: AlertState | None = None) -> None:
+        self.state, self._saved_state, self._folder = state, saved_state, folder
 
-    def take_audience(self, audience: Audience) -> None:
-        """Remember the addresses. What waits for one that a sound spec has replaced goes to the new ones."""
-        self._set(spec=audience.file or self.state.spec, addresses=audience.addresses, report_url=audience.report_url)
-        if audience.is_sound and audience.addresses:
-            present = {*audience.addresses, *audience.operator, EVENTS}
-            for each in [each for each in self.state.pending if each.destination not in present]:
-                self._drop(each)
-                self.copy(each.alert, each.run, {key: address.kinds for key, address in audience.addresses.items()})
+    def queue_new_runs(self, experiment_folder: Path, *, only_latest: bool = False) -> None:
+        """Queue the alerts of the published runs that this log has not seen yet.
 
-    def take_failure(self, failure: Failure, alert: Alert, destinations: dict[str, list[Kind]]) -> None:
-        if not (known := self.state.failure) or known.message != failure.message:
-            self._set(failure=failure)
-            self.queue([alert], destinations, None)
-        else:
-            self.copy(alert, None, destinations)
-
-    def end_troubles(self, lasting: set[str], run: str | None, context: str, kinds: list[Kind] = TROUBLES) -> None:
-        """Whoever heard of a trouble hears of its end, and of it again if it comes back.
-
-        A metric that hovers at its boundary is not told again.
+        A backfill, whose data ends before that of a run already seen, is skipped because its findings are out of date.
         """
-        told, starts = {}, tuple(json.dumps([kind])[:-1] for kind in kinds)
+        all_runs, seen_runs = run_names(experiment_folder), set(self.state.runs)
+        outboxes: dict[str, Outbox] = {}
+        for run in reversed(all_runs):
+            if run not in seen_runs and (outbox := _load_outbox(experiment_folder / run)):
+                outboxes[run] = outbox
+        new_runs = list(outboxes)
+        if only_latest:
+            new_runs = sorted(new_runs, key=lambda run: outboxes[run].through)[-1:]
+        for run in new_runs:
+            outbox = outboxes[run]
+            if self.state.through is None or outbox.through >= self.state.through:
+                self._update_state(through=outbox.through)
+                self.queue_recoveries({alert.key for alert in outbox.alerts}, run, outbox.context)
+                self.queue_alerts(outbox.alerts, outbox.destinations, run)
+        self._update_state(runs=all_runs)
+
+    def update_recipients(self, recipients: Recipients) -> None:
+        """Store the current addresses. If a valid spec has replaced an address, move its alerts to the new ones."""
+        self._update_state(
+            spec=recipients.spec_file or self.state.spec,
+            addresses=recipients.addresses,
+            report_url=recipients.report_url,
+        )
+        if not (recipients.spec_is_valid and recipients.addresses):
+            return
+        current_destinations = {*recipients.addresses, *recipients.operator_urls, PREFECT_EVENTS}
+        spec_destinations = {destination: address.kinds for destination, address in recipients.addresses.items()}
+        stranded = [delivery for delivery in self.state.pending if delivery.destination not in current_destinations]
+        for delivery in stranded:
+            self._remove_pending(delivery)
+            self.queue_where_unsent(delivery.alert, delivery.run, spec_destinations)
+
+    def record_failure(self, failure: Failure, alert: Alert, destinations: dict[str, list[Kind]]) -> None:
+        """Record a failure and queue its alert. A repeat of the same failure keeps the time of the first."""
+        if self.state.failure and self.state.failure.message == failure.message:
+            self.queue_where_unsent(alert, None, destinations)
+        else:
+            self._update_state(failure=failure)
+            self.queue_alerts([alert], destinations, None)
+
+    def queue_recoveries(
+        self, ongoing_keys: set[str], run: str | None, context: str, kinds: list[Kind] = PROBLEM_KINDS
+    ) -> None:
+        """Queue a recovery alert for each problem that has ended, to the destinations that were alerted to it.
+
+        The problem's key is then forgotten, so it is alerted again if it returns. Alerts about metrics are never
+        forgotten, so a metric that hovers around significance is alerted only once.
+        """
+        # A key is a JSON list that starts with the alert's kind.
+        key_prefixes = tuple(json.dumps([kind]).removesuffix("]") for kind in kinds)
+        is_service = self.state.experiment == SERVICE
+        remaining_keys = {}
         for destination, keys in self.state.told.items():
-            ended = [key for key in keys if key.startswith(starts) and key not in lasting]
-            told[destination] = [key for key in keys if key not in ended]
-            for key in ended:
-                alert = recovery(key, context, of_service=self.state.experiment == SERVICE, has_run=bool(run))
-                self._put(Delivery(destination=destination, alert=alert, run=run))
-        self._set(told=told, failure=None)
+            ended_keys = [key for key in keys if key.startswith(key_prefixes) and key not in ongoing_keys]
+            remaining_keys[destination] = [key for key in keys if key not in ended_keys]
+            for key in ended_keys:
+                alert = make_recovery_alert(key, context, is_service=is_service, has_run=bool(run))
+                self._add_pending(Delivery(destination=destination, alert=alert, run=run))
+        self._update_state(told=remaining_keys, failure=None)
 
     def forget_failure(self) -> None:
-        self._set(
-            failure=None, told={key: [each for each in keys if each != FAILED] for key, keys in self.state.told.items()}
-        )
+        """Clear the recorded failure without queueing a recovery alert."""
+        remaining_keys = {
+            destination: [key for key in keys if key != FAILURE_ALERT_KEY]
+            for destination, keys in self.state.told.items()
+        }
+        self._update_state(failure=None, told=remaining_keys)
 
-    def queue(self, alerts: list[Alert], destinations: dict[str, list[Kind]], run: str | None) -> None:
-        """An alert that is still waiting takes the newer wording."""
+    def queue_alerts(self, alerts: list[Alert], destinations: dict[str, list[Kind]], run: str | None) -> None:
+        """Queue each alert for the destinations that take its kind and have not had it before.
+
+        An alert that is still pending is updated with the newer text and run.
+        """
         for destination, kinds in destinations.items():
-            for alert in (alert for alert in alerts if alert.kind in kinds):
-                waiting, told = self._waiting(destination, alert), self.state.told.get(destination, [])
-                if alert.key not in told:
-                    self._set(told=self.state.told | {destination: [*told, alert.key]})
-                    self._put(Delivery(destination=destination, alert=alert, run=run))
-                elif waiting:
-                    self._swap(waiting, waiting.model_copy(update={"alert": alert, "run": run}))
+            for alert in alerts:
+                if alert.kind not in kinds:
+                    continue
+                queued_keys = self.state.told.get(destination, [])
+                if alert.key not in queued_keys:
+                    self._update_state(told=self.state.told | {destination: [*queued_keys, alert.key]})
+                    self._add_pending(Delivery(destination=destination, alert=alert, run=run))
+                elif pending := self._find_pending(destination, alert):
+                    self._replace_pending(pending, pending.model_copy(update={"alert": alert, "run": run}))
 
-    def copy(self, alert: Alert, run: str | None, destinations: dict[str, list[Kind]]) -> None:
-        """To those that have not been told. The end of a trouble is only for those who heard of it."""
-        if not alert.over:
-            told = self.state.told
-            untold = {key: kinds for key, kinds in destinations.items() if alert.key not in told.get(key, ())}
-            self.queue([alert], untold, run)
+    def queue_where_unsent(self, alert: Alert, run: str | None, destinations: dict[str, list[Kind]]) -> None:
+        """Queue an alert only for the destinations that have never had it, leaving pending copies as they are.
 
-    def pending(self, destination: str) -> list[Delivery]:
-        return [each for each in self.state.pending if each.destination == destination]
+        A recovery alert is not passed on, because it is only for those who were alerted to the problem.
+        """
+        if alert.over:
+            return
+        new_destinations = {
+            destination: kinds
+            for destination, kinds in destinations.items()
+            if alert.key not in self.state.told.get(destination, ())
+        }
+        self.queue_alerts([alert], new_destinations, run)
 
-    def reached(self, deliveries: list[Delivery], target: str, targets: list[str]) -> None:
-        """One of an address's `targets` has these."""
-        for each in deliveries:
-            if waiting := self._waiting(each.destination, each.alert):
-                self._swap(waiting, waiting.model_copy(update={"reached": [*waiting.reached, target]}))
-        self.settle(deliveries[0].destination, targets)
+    def list_pending(self, destination: str) -> list[Delivery]:
+        return [delivery for delivery in self.state.pending if delivery.destination == destination]
 
-    def settle(self, destination: str, targets: list[str]) -> None:
-        """What all of its `targets` have is delivered."""
-        for each in self.pending(destination):
-            if set(targets) <= set(each.reached):
-                self._drop(each)
+    def record_delivery(self, deliveries: list[Delivery], target: str, all_targets: list[str]) -> None:
+        """Record that one of an address's targets, such as a chat channel, has received these alerts, and save."""
+        for delivery in deliveries:
+            if pending := self._find_pending(delivery.destination, delivery.alert):
+                self._replace_pending(pending, pending.model_copy(update={"reached": [*pending.reached, target]}))
+        self.remove_delivered(deliveries[0].destination, all_targets)
+
+    def remove_delivered(self, destination: str, all_targets: list[str]) -> None:
+        """Remove from the queue the alerts that every target of a destination has received, and save."""
+        for delivery in self.list_pending(destination):
+            if set(all_targets) <= set(delivery.reached):
+                self._remove_pending(delivery)
         self.save()
 
-    def refused(self, destination: str, cause: str) -> None:
-        attempts = before.attempts + 1 if (before := self.state.refusals.get(destination)) else 1
-        refusal = Refusal(attempts=attempts, at=datetime.now(UTC), cause=cause)
-        self._set(refusals=self.state.refusals | {destination: refusal})
+    def record_failed_attempt(self, destination: str, cause: str) -> None:
+        """Count one more consecutive failure to reach a destination, and save."""
+        previous = self.state.refusals.get(destination)
+        attempts = previous.attempts + 1 if previous else 1
+        failed_attempt = Refusal(attempts=attempts, at=datetime.now(UTC), cause=cause)
+        self._update_state(refusals=self.state.refusals | {destination: failed_attempt})
         self.save()
 
     def save(self) -> None:
-        """Where the disk is full, alerts still go out, at the risk of going out again."""
-        waiting = {each.destination for each in self.state.pending}
-        self._set(refusals={key: each for key, each in self.state.refusals.items() if key in waiting})
+        """Write the state and its backup copy if it has changed, dropping the failures of emptied queues.
+
+        If the disk is full, only a warning is logged: alerts still go out, at the risk of going out again.
+        """
+        pending_destinations = {delivery.destination for delivery in self.state.pending}
+        current_failures = {
+            destination: failed_attempt
+            for destination, failed_attempt in self.state.refusals.items()
+            if destination in pending_destinations
+        }
+        self._update_state(refusals=current_failures)
         try:
-            if self._folder and self.state != self._saved:
+            if self._folder and self.state != self._saved_state:
                 content = json.dumps(self.state.model_dump(mode="json"), indent=2).encode()
-                for name in (SPARE_FILE, STATE_FILE):
-                    replace_file(self._folder / name, content)
-                self._saved = self.state
+                for file_name in (SPARE_FILE, STATE_FILE):
+                    replace_file(self._folder / file_name, content)
+                self._saved_state = self.state
         except TransientError as error:
-            log.warning("The record of alerts cannot be saved, so some may be sent again. %s", error)
+            log.warning("The record of sent alerts cannot be saved, so some alerts may be sent twice. %s", error)
 
-    def _waiting(self, destination: str, alert: Alert) -> Delivery | None:
-        return next((each for each in self.pending(destination) if each.alert.key == alert.key), None)
+    def _find_pending(self, destination: str, alert: Alert) -> Delivery | None:
+        """Return the destination's pending delivery of an alert with the same key, if there is one."""
+        return next((delivery for delivery in self.list_pending(destination) if delivery.alert.key == alert.key), None)
 
-    def _put(self, delivery: Delivery) -> None:
-        """A trouble that comes and goes during an outage keeps only its latest turn, so the queue stays short."""
-        if waiting := self._waiting(delivery.destination, delivery.alert):
-            self._drop(waiting)
-        self._set(pending=[*self.state.pending, delivery])
+    def _add_pending(self, delivery: Delivery) -> None:
+        """Add a delivery to the end of the queue, removing any earlier one of the same alert.
 
-    def _swap(self, old: Delivery, new: Delivery) -> None:
-        self._set(pending=[new if each is old else each for each in self.state.pending])
+        This keeps the queue short if a problem comes and goes several times while an address is down.
+        """
+        if earlier := self._find_pending(delivery.destination, delivery.alert):
+            self._remove_pending(earlier)
+        self._update_state(pending=[*self.state.pending, delivery])
 
-    def _drop(self, delivery: Delivery) -> None:
-        self._set(pending=[each for each in self.state.pending if each is not delivery])
+    def _replace_pending(self, old: Delivery, new: Delivery) -> None:
+        self._update_state(pending=[new if delivery is old else delivery for delivery in self.state.pending])
 
-    def _set(self, **fields: object) -> None:
+    def _remove_pending(self, delivery: Delivery) -> None:
+        self._update_state(pending=[other for other in self.state.pending if other is not delivery])
+
+    def _update_state(self, **fields: object) -> None:
         self.state = self.state.model_copy(update=fields)
 
 
-def ledger_folder(out: Path, experiment: str) -> Path:
+def get_delivery_log_folder(out: Path, experiment: str) -> Path:
+    """Return the folder of an experiment's delivery log. Alerts about the service itself have their own folder."""
     return out / (SERVICE_FOLDER if experiment == SERVICE else folder_name(experiment))
 
 
 @contextmanager
-def open_ledger(out: Path, audience: Audience) -> Iterator[Ledger]:
-    """Held by one run at a time, so that two runs at once do not both send a finding."""
-    folder, is_writable = ledger_folder(out, audience.experiment), True
+def open_delivery_log(out: Path, recipients: Recipients) -> Iterator[DeliveryLog]:
+    """Lock and load an experiment's delivery log, and bring it up to date with new runs and the current addresses.
+
+    The lock keeps two runs at once from both sending an alert.
+    """
+    folder = get_delivery_log_folder(out, recipients.experiment)
+    is_writable = True
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(folder / ".alerts.lock", timeout=LOCK_SECONDS))
+            stack.enter_context(FileLock(folder / ".alerts.lock", timeout=LOCK_TIMEOUT_SECONDS))
         except TimeoutError as error:
-            raise TransientError(f"{folder}: another run is still sending alerts.") from error
+            raise TransientError(f"{folder}: another run of this experiment is still sending its alerts.") from error
         except OSError as error:
-            log.warning("%s: alerts cannot be recorded here, so some may be sent again: %s.", folder, error.strerror)
+            log.warning(
+                "%s: the record of sent alerts cannot be saved here (%s), so some alerts may be sent twice.",
+                folder,
+                error.strerror,
+            )
             is_writable = False
-        saved = _stored(folder / STATE_FILE)
-        known = saved or _stored(folder / SPARE_FILE)
-        ledger = Ledger(known or AlertState(experiment=audience.experiment), folder if is_writable else None, saved)
-        # With no record left of what was sent, only what holds now is worth the risk of telling twice.
-        ledger.take_runs(folder, only_latest=not known and any(folder.glob("*alerts.damaged-*")))
-        ledger.take_audience(audience)
-        yield ledger
+        saved_state = _load_state(folder / STATE_FILE)
+        state = saved_state or _load_state(folder / SPARE_FILE)
+        delivery_log = DeliveryLog(
+            state or AlertState(experiment=recipients.experiment), folder if is_writable else None, saved_state
+        )
+        # If both copies were damaged, we cannot know what was sent. Only the latest findings are worth a repeat.
+        is_history_lost = not state and any(folder.glob("*alerts.damaged-*"))
+        delivery_log.queue_new_runs(folder, only_latest=is_history_lost)
+        delivery_log.update_recipients(recipients)
+        yield delivery_log
 
 
-def _stored(file: Path) -> AlertState | None:
+def _load_state(file: Path) -> AlertState | None:
+    """Read a stored alert state, or return None if it is missing or damaged. A damaged file is renamed and kept."""
     try:
         return read_state(file) if file.exists() else None
     except InputError as error:
         if isinstance(error, LaterFormatError) or isinstance(error.__cause__, OSError):
             raise
-        aside = file.rename(file.with_suffix(f".damaged-{new_run_name()}"))
-        log.warning("%s It is kept as %s, and made again.", error, aside.name)
+        renamed = file.rename(file.with_suffix(f".damaged-{new_run_name()}"))
+        log.warning("%s The damaged file is kept as %s, and a new one will be written.", error, renamed.name)
         return None
 
 
-def _outbox(run: Path) -> Outbox | None:
+def _load_outbox(run_folder: Path) -> Outbox | None:
+    """Read the alerts that were published with a run, or return None if it has none or they cannot be read."""
+    file = run_folder / OUTBOX_FILE
     try:
-        return read_outbox(run / OUTBOX_FILE) if (run / OUTBOX_FILE).exists() else None
+        return read_outbox(file) if file.exists() else None
     except LaterFormatError:
         raise
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Alerts as messages that fit their service."""
+"""Formats alerts as messages that fit the length limit of the receiving service."""
 
 import re
 from dataclasses import dataclass
@@ -7,59 +7,72 @@ from pathlib import Path
 
 from liftsift.formatting import printable
 from liftsift.results.alert_state import SERVICE, Delivery
-from liftsift.tasks.alert.recipients import TROUBLES, Audience
+from liftsift.tasks.alert.recipients import PROBLEM_KINDS, Recipients
 from liftsift.tasks.publish import REPORT_FILE
 from liftsift.tasks.publish.store.index_page import report_link
 from liftsift.tasks.publish.store.run_folders import folder_name
 
-MOST_IN_A_MESSAGE = 25
-# A service may set the title above the text, in markup of its own.
-MARKUP = 30
+MAX_ALERTS_PER_MESSAGE = 25
+# Characters reserved for a service that puts the title above the text, in markup of its own.
+TITLE_MARKUP_LENGTH = 30
 
 
 @dataclass(frozen=True)
-class Messages:
-    audience: Audience
+class MessageFormatter:
+    """Builds the messages that carry one experiment's alerts."""
+
+    recipients: Recipients
     out: Path
 
-    def batches(self, deliveries: list[Delivery], room: int) -> list[list[Delivery]]:
-        """As few as fit. Apprise splits an alert that is too long by itself."""
+    def split_into_batches(self, deliveries: list[Delivery], max_length: int) -> list[list[Delivery]]:
+        """Group alerts, in order, into as few messages as fit the limit. Apprise splits a single overlong alert."""
         batches: list[list[Delivery]] = []
-        for each in deliveries:
-            if batches and len(batches[-1]) < MOST_IN_A_MESSAGE and self._length([*batches[-1], each]) <= room:
-                batches[-1].append(each)
+        for delivery in deliveries:
+            if batches and self._fits_in_message([*batches[-1], delivery], max_length):
+                batches[-1].append(delivery)
             else:
-                batches.append([each])
+                batches.append([delivery])
         return batches
 
-    def of(self, batch: list[Delivery]) -> dict[str, str]:
-        blocks = []
-        for (run, context), alike in groupby(batch, key=lambda each: (each.run, each.alert.context)):
-            texts = filter(None, [*(each.alert.text for each in alike), context])
-            lines = [inert(line) for text in texts for line in text.split("\n")]
-            if place := self.location(run):
-                lines.append(f"{'Report' if run else 'Readouts'}: {printable(place)}")
-            blocks.append("\n".join(lines))
-        titles = dict.fromkeys(each.alert.title for each in batch)
-        name = "" if self.audience.experiment == SERVICE else f": {inert(self.audience.experiment)}"
+    def format_message(self, batch: list[Delivery]) -> dict[str, str]:
+        """Return the title, body and severity of one message, as arguments for Apprise.
+
+        Alerts from the same run form one paragraph, which ends with their shared context and a link.
+        """
+        paragraphs = []
+        for (run, context), deliveries in groupby(batch, key=lambda delivery: (delivery.run, delivery.alert.context)):
+            texts = filter(None, [*(delivery.alert.text for delivery in deliveries), context])
+            lines = [escape_chat_markup(line) for text in texts for line in text.split("\n")]
+            if location := self.locate_report(run):
+                lines.append(f"{'Report' if run else 'Readouts'}: {printable(location)}")
+            paragraphs.append("\n".join(lines))
+        alert_titles = dict.fromkeys(delivery.alert.title for delivery in batch)
+        experiment = self.recipients.experiment
+        subject = "liftsift" if experiment == SERVICE else f"liftsift: {escape_chat_markup(experiment)}"
         return {
-            "title": f"liftsift{name} ({', '.join(titles)})",
-            "body": "\n\n".join(blocks),
-            "notify_type": "warning" if titles.keys() & {"guardrail", *TROUBLES} else "info",
+            "title": f"{subject} ({', '.join(alert_titles)})",
+            "body": "\n\n".join(paragraphs),
+            "notify_type": "warning" if alert_titles.keys() & {"guardrail", *PROBLEM_KINDS} else "info",
         }
 
-    def location(self, run: str | None) -> str | None:
-        """That of a run's report, or else of the index where it is served."""
-        site, folder = self.audience.report_url or self.audience.channels.site, folder_name(self.audience.experiment)
-        if site:
-            return f"{site.rstrip('/')}/{report_link(folder, run) if run else ''}"
-        return run and str(self.out.absolute() / folder / run / REPORT_FILE)
+    def locate_report(self, run: str | None) -> str | None:
+        """Return the URL of a run's report if reports are served, or else its path.
 
-    def _length(self, batch: list[Delivery]) -> int:
-        message = self.of(batch)
-        return len(message["title"]) + len(message["body"]) + MARKUP
+        With no run, return the URL of the index page, or None if reports are not served.
+        """
+        base_url = self.recipients.report_url or self.recipients.channels.report_url
+        experiment_folder = folder_name(self.recipients.experiment)
+        if base_url:
+            return f"{base_url.rstrip('/')}/{report_link(experiment_folder, run) if run else ''}"
+        return str(self.out.absolute() / experiment_folder / run / REPORT_FILE) if run else None
+
+    def _fits_in_message(self, batch: list[Delivery], max_length: int) -> bool:
+        if len(batch) > MAX_ALERTS_PER_MESSAGE:
+            return False
+        message = self.format_message(batch)
+        return len(message["title"]) + len(message["body"]) + TITLE_MARKUP_LENGTH <= max_length
 
 
-def inert(text: str) -> str:
-    """A space of no width keeps a name from becoming a tag, a mention or a link in a chat."""
+def escape_chat_markup(text: str) -> str:
+    """Insert zero-width spaces, so that a name in the text cannot become a tag, a mention or a link in a chat."""
     return re.sub(r"[<@\]]|:(?=//)", "\\g<0>\u200b", printable(text))

@@ -1,4 +1,4 @@
-"""Who is to be told about an experiment, and by what means."""
+"""Works out who gets an experiment's alerts, and through which channels."""
 
 import hashlib
 import os
@@ -18,97 +18,133 @@ from liftsift.spec.alerts import REFERENCE, Alerts, Kind
 from liftsift.spec.parsing.field_types import as_text
 from liftsift.spec.parsing.yaml_document import salvaged
 
-EVENTS = "prefect"
-TROUBLES: list[Kind] = ["invalid", "stale", "failed"]
-# They are in the environment, so that they reach the processes that `serve` or a worker starts.
-OPERATOR_VARIABLE, SITE_VARIABLE = "LIFTSIFT_OPERATOR", "LIFTSIFT_REPORT_URL"
+# The destination that stands for Prefect's event stream. Every other destination is the hash of an address.
+PREFECT_EVENTS = "prefect"
+# The kinds of alert that report a problem, and are followed by a recovery alert when it ends.
+PROBLEM_KINDS: list[Kind] = ["invalid", "stale", "failed"]
+# These settings are environment variables so that they reach the processes that `serve` or a worker starts.
+OPERATOR_VARIABLE, REPORT_URL_VARIABLE = "LIFTSIFT_OPERATOR", "LIFTSIFT_REPORT_URL"
 
 
 @dataclass(frozen=True, repr=False)
 class Channels:
-    """What only the caller can do: read a `secret` block, and `emit` an experiment's alert and report as an event.
+    """The means of alerting that come from the caller and the environment, rather than from a spec."""
 
-    A run is `unattended` if a deployment started it. The `operator` hears of trouble that nobody else would.
-    """
-
-    secret: Callable[[str], str]
-    emit: Callable[[str, Alert, str | None], None] | None = None
+    read_secret: Callable[[str], str]
+    """Returns the value of the Prefect Secret block with a given name."""
+    emit_event: Callable[[str, Alert, str | None], None] | None = None
+    """Emits a Prefect event, given the experiment's name, an alert and the report's location."""
     unattended: bool = False
+    """Whether nobody is watching the run, as when a deployment started it. Failures are then always recorded."""
     operator: list[str] = field(default_factory=lambda: os.environ.get(OPERATOR_VARIABLE, "").split())
-    site: str | None = field(default_factory=lambda: os.environ.get(SITE_VARIABLE))
+    """The addresses of whoever runs liftsift. They get the alerts about problems that nobody else would get."""
+    report_url: str | None = field(default_factory=lambda: os.environ.get(REPORT_URL_VARIABLE))
+    """Where the output folder is served, for links. A spec's own `alerts.report_url` takes precedence."""
 
 
 @dataclass(frozen=True, repr=False)
-class Audience:
-    """Unless the spec `is_sound`, these are its last known `addresses`, and only some may have `written` ones.
-
-    Both go by the addresses' digests.
-    """
+class Recipients:
+    """Where one experiment's alerts go. An address may contain a secret, so it is identified by its hash."""
 
     experiment: str
     channels: Channels
-    file: str | None = None
-    is_sound: bool = False
+    spec_file: str | None = None
+    spec_is_valid: bool = False
+    """If False, `addresses` are only the last known ones, and some may be missing from `urls`."""
     addresses: dict[str, Address] = field(default_factory=dict)
-    written: dict[str, str] = field(default_factory=dict)
+    """What can safely be stored about each address, by its hash."""
+    urls: dict[str, str] = field(default_factory=dict)
+    """Each address as the spec writes it, by its hash."""
     report_url: str | None = None
 
     @classmethod
-    def remembered(cls, state: AlertState, channels: Channels) -> "Audience":
-        written = {key: each.reference for key, each in state.addresses.items() if each.reference}
-        return cls(state.experiment, channels, state.spec, False, state.addresses, written, state.report_url)
+    def from_state(cls, state: AlertState, channels: Channels) -> "Recipients":
+        """Return the last known recipients from a stored state. Only `${NAME}` references have their URL stored."""
+        urls = {key: address.reference for key, address in state.addresses.items() if address.reference}
+        return cls(
+            state.experiment, channels, state.spec, addresses=state.addresses, urls=urls, report_url=state.report_url
+        )
 
     @property
-    def operator(self) -> dict[str, str]:
-        return {digest(url, self.experiment): url for url in self.channels.operator}
+    def operator_urls(self) -> dict[str, str]:
+        """The operator's addresses, by their hashes."""
+        return {hash_address(url, self.experiment): url for url in self.channels.operator}
 
     @property
     def destinations(self) -> dict[str, list[Kind]]:
-        """The kinds that each takes."""
-        own = {key: each.kinds for key, each in self.addresses.items()}
-        events = {EVENTS: list(get_args(Kind))} if self.channels.emit and self.experiment != SERVICE else {}
-        return (own or dict.fromkeys(self.operator, TROUBLES)) | events
+        """The kinds of alert that each destination takes. If the spec has no address, problems go to the operator."""
+        if self.addresses:
+            destinations = {key: address.kinds for key, address in self.addresses.items()}
+        else:
+            destinations = dict.fromkeys(self.operator_urls, PROBLEM_KINDS)
+        if self.channels.emit_event and self.experiment != SERVICE:
+            destinations[PREFECT_EVENTS] = list(get_args(Kind))
+        return destinations
 
-    def including(self, alerts: Alerts) -> "Audience":
-        written = {digest(url, self.experiment): url for url in alerts.urls}
+    def with_addresses(self, alerts: Alerts) -> "Recipients":
+        """Return a copy that also has the addresses, and any report URL, from a spec's `alerts` section."""
+        urls = {hash_address(url, self.experiment): url for url in alerts.urls}
         addresses = {
             key: Address(kinds=alerts.kinds, reference=url if REFERENCE.fullmatch(url) else None)
-            for key, url in written.items()
+            for key, url in urls.items()
         }
         return replace(
             self,
             addresses=self.addresses | addresses,
-            written=self.written | written,
+            urls=self.urls | urls,
             report_url=alerts.report_url or self.report_url,
         )
 
 
 @lru_cache(maxsize=4096)
-def digest(secret: str, experiment: str) -> str:
-    """It is slow to compute, since an address may hold a weak password."""
+def hash_address(address: str, experiment: str) -> str:
+    """Return a salted hash that identifies an address in stored files.
+
+    The hash is slow on purpose, because an address may contain a weak password.
+    """
     salt = experiment.encode(errors="replace")
-    return hashlib.pbkdf2_hmac("sha256", secret.encode(errors="replace"), salt, 100_000).hex()[:16]
+    return hashlib.pbkdf2_hmac("sha256", address.encode(errors="replace"), salt, 100_000).hex()[:16]
 
 
-def audience_of(source: Any, out: Path, channels: Channels | None) -> Audience:
-    """From a spec, even a broken one or one that is gone. With no `channels`, alerts are held and nobody is told."""
+def find_recipients(spec_source: Any, out: Path, channels: Channels | None) -> Recipients:
+    """Return the recipients of a spec, given as a `Spec`, a path or a mapping, even if it is broken or deleted.
+
+    With no `channels`, alerts are switched off and there are no recipients.
+    """
     if channels is None:
-        return Audience(SERVICE, Channels(str, operator=[]))
-    # Whatever is wrong with the spec is what they are about to be told.
+        return Recipients(SERVICE, Channels(str, operator=[]))
+    # An error in the spec is not raised here, since it is what the recipients are about to be alerted to.
     with suppress(Exception):
-        spec = source if isinstance(source, Spec) else load_spec(source)
-        return Audience(spec.name, channels, str(spec.file) if spec.file else None, True).including(
-            spec.alerts or Alerts()
-        )
-    file = Path(source).expanduser().absolute() if isinstance(source, str | os.PathLike) else None
-    content = salvaged(file, ("name", "alerts")) if file else source if isinstance(source, Mapping) else {}
+        spec = spec_source if isinstance(spec_source, Spec) else load_spec(spec_source)
+        recipients = Recipients(spec.name, channels, str(spec.file) if spec.file else None, spec_is_valid=True)
+        return recipients.with_addresses(spec.alerts or Alerts())
+    return _recover_recipients(spec_source, out, channels)
+
+
+def _recover_recipients(spec_source: Any, out: Path, channels: Channels) -> Recipients:
+    """Return the recipients of a spec that does not load, from the stored alert state and what can be read of it."""
+    file = Path(spec_source).expanduser().absolute() if isinstance(spec_source, str | os.PathLike) else None
+    content: Mapping[str, Any] = {}
+    if file:
+        content = salvaged(file, ("name", "alerts"))
+    elif isinstance(spec_source, Mapping):
+        content = spec_source
+
     states = read_states(out)
-    owners = [each for each in states.values() if file and each.spec == str(file)]
-    owner = max(owners, key=lambda each: each.runs[:1], default=None)
-    default = owner.experiment if owner else file.stem if file else Spec.model_fields["name"].default
-    state = states.get(name := str(as_text(content.get("name")) or default)) or owner
-    known = Audience.remembered(state, channels) if state else Audience(name, channels)
-    audience = replace(known, file=str(file) if file else None)
+    # If the experiment was renamed, several states point to this file. The one with the latest run is current.
+    states_of_file = [state for state in states.values() if file and state.spec == str(file)]
+    latest_state = max(states_of_file, key=lambda state: state.runs[:1], default=None)
+    if latest_state:
+        default_name = latest_state.experiment
+    elif file:
+        default_name = file.stem
+    else:
+        default_name = Spec.model_fields["name"].default
+    name = str(as_text(content.get("name")) or default_name)
+
+    state = states.get(name) or latest_state
+    recipients = Recipients.from_state(state, channels) if state else Recipients(name, channels)
+    recipients = replace(recipients, spec_file=str(file) if file else None)
     with suppress(ValidationError, InputError):
-        audience = audience.including(Alerts.model_validate(content.get("alerts") or {}))
-    return audience
+        recipients = recipients.with_addresses(Alerts.model_validate(content.get("alerts") or {}))
+    return recipients

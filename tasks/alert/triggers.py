@@ -1,4 +1,4 @@
-"""What in a readout is worth an alert."""
+"""Decides what in a readout deserves an alert, and writes the text of each alert."""
 
 import json
 from collections.abc import Iterator
@@ -13,90 +13,130 @@ from liftsift.tasks.decide.metric_status import movement
 from liftsift.tasks.publish.report.html_pages import moment_text
 from liftsift.tasks.publish.report.sections.scorecard import Card, Line, coverage, scorecard
 
-FACTS = {"metric", "variant", "effect", "ci_low", "ci_high", "lift", "lift_low", "lift_high"}
-RECOVERIES = {"stale": "the data is fresh again", "invalid": "the check {} passes again"}
-LONGEST_DOUBT, MOST_DOUBTS = 300, 5
+# The fields of an effect that an alert about a metric carries for programs to read.
+EFFECT_FIELDS = {"metric", "variant", "effect", "ci_low", "ci_high", "lift", "lift_low", "lift_high"}
+MAX_WARNING_LENGTH, MAX_WARNINGS = 300, 5
 
 
-def findings(results: Results, context: str) -> list[Alert]:
-    """Alerts on single metrics rest on always-valid evidence. A final look gives its verdicts instead."""
-    alerts = [
-        _alert(
-            "invalid", [check.name], [f"The data failed validation. {check.name}: {check.message}"], check=check.name
+def find_alerts(results: Results, context: str) -> list[Alert]:
+    """Return a readout's alerts: failed checks, stale data and, if the data is valid, the findings for each variant.
+
+    An interim analysis alerts on single metrics, which is safe because its tests are sequential. A final analysis
+    alerts its verdicts instead. `context` is the text that follows each alert.
+    """
+    alerts = []
+    for check in results.checks:
+        if check.status == "fail":
+            text = f"The data failed the {check.name} check, so the results cannot be trusted. {check.message}"
+            alerts.append(_make_alert("invalid", [check.name], [text], check=check.name))
+    for check in results.checks:
+        if check.name == "freshness" and check.status == "warn":
+            alerts.append(_make_alert("stale", [], [f"The data is stale. {check.message}"]))
+    if results.valid:
+        for card in scorecard(results):
+            if results.look == "final":
+                alerts.append(_make_verdict_alert(results, card))
+            else:
+                alerts.extend(_find_metric_alerts(results, card))
+    total_units = sum(variant.units for variant in results.variants)
+    shared_facts = {"as_of": results.as_of.isoformat(), "look": results.look, "units": total_units}
+    return [alert.model_copy(update={"facts": alert.facts | shared_facts, "context": context}) for alert in alerts]
+
+
+def summarize_readout(results: Results) -> str:
+    """Return the context that follows a readout's alerts: verdicts so far, data-quality warnings and sample sizes."""
+    lines = []
+    if results.valid and results.look == "interim":
+        for card in scorecard(results):
+            for_variant = f" for {card.decision.variant}" if len(results.decisions) > 1 else ""
+            lines.append(f"Verdict so far{for_variant}: {card.verdict.lower()}. {card.decision.why}")
+    warnings = [check for check in results.checks if check.status == "warn"]
+    for check in warnings[:MAX_WARNINGS]:
+        lines.append(f"Warning from the {check.name} check: {shorten(check.message, MAX_WARNING_LENGTH)}")
+    if len(warnings) > MAX_WARNINGS:
+        lines.append(
+            f"The report also has warnings from: {', '.join(check.name for check in warnings[MAX_WARNINGS:])}."
         )
-        for check in results.checks
-        if check.status == "fail"
-    ]
-    alerts += [
-        _alert("stale", [], [f"The data is stale. {check.message}"])
-        for check in results.checks
-        if check.name == "freshness" and check.status == "warn"
-    ]
-    for card in scorecard(results) if results.valid else ():
-        alerts += [_verdict(results, card)] if results.look == "final" else _movements(results, card)
-    shared = {"as_of": results.as_of.isoformat(), "look": results.look, "units": sum(v.units for v in results.variants)}
-    return [each.model_copy(update={"facts": each.facts | shared, "context": context}) for each in alerts]
-
-
-def context_of(results: Results) -> str:
-    """What a reader needs in order to act on any alert from this readout."""
-    several = len(results.decisions) > 1
-    lines = [
-        f"Verdict so far: {card.verdict.lower()}{f', for {card.decision.variant}' * several}. {card.decision.why}"
-        for card in (scorecard(results) if results.valid and results.look == "interim" else ())
-    ]
-    doubts = [check for check in results.checks if check.status == "warn"]
-    lines += [f"Doubt, {check.name}: {shorten(check.message, LONGEST_DOUBT)}" for check in doubts[:MOST_DOUBTS]]
-    lines += [f"More doubts: {', '.join(check.name for check in doubts[MOST_DOUBTS:])}."] * (len(doubts) > MOST_DOUBTS)
-    units = listing((f"{each.units:,} in {each.variant}" for each in results.variants), most=8)
-    lines.append(f"{results.look.capitalize()} look, as of {moment_text(results.as_of)}. Units: {units}.")
+    sample_sizes = listing((f"{variant.units:,} in {variant.variant}" for variant in results.variants), most=8)
+    lines.append(f"{results.look.capitalize()} analysis, as of {moment_text(results.as_of)}. Units: {sample_sizes}.")
     return "\n".join(map(printable, lines))
 
 
-def failure(message: str, at: datetime, *, of_service: bool) -> Alert:
-    alert = _alert("failed", [], [message if of_service else f"The readout failed: {message}"])
-    return alert.model_copy(update={"context": f"That was at {moment_text(at)}."})
+def describe_time(time: datetime) -> str:
+    """Return the sentence that says when a failure or a recovery was noticed."""
+    return f"liftsift noticed this at {moment_text(time)}."
 
 
-def recovery(key: str, context: str, *, of_service: bool, has_run: bool) -> Alert:
-    """The end of the trouble that has this key."""
-    kind, *about = json.loads(key)
-    mended = "liftsift runs again" if of_service else "the readout runs again" if has_run else "the spec is sound again"
-    text = f"Recovered: {RECOVERIES.get(kind, mended).format(*about)}."
-    facts: dict[str, str | int | float | None] = {"from": kind, **dict(zip(["check"], about, strict=False))}
-    return Alert(key=json.dumps(["over", kind, *about]), kind=kind, text=text, facts=facts, context=context, over=True)
+def make_failure_alert(message: str, time: datetime, *, is_service: bool) -> Alert:
+    """Return the alert for a failed readout or, with `is_service`, for a failure of `serve` or the sweep itself."""
+    alert = _make_alert("failed", [], [message if is_service else f"The readout failed: {message}"])
+    return alert.model_copy(update={"context": describe_time(time)})
 
 
-def _movements(results: Results, card: Card) -> Iterator[Alert]:
-    """A finding that was told while its verdict was withheld is told again once that stands."""
-    variant, verdict, held = card.decision.variant, card.decision.verdict, ["withheld"] * bool(card.decision.withheld)
+def make_recovery_alert(problem_key: str, context: str, *, is_service: bool, has_run: bool) -> Alert:
+    """Return the alert that says a problem has ended, given the key of the alert that reported the problem.
+
+    `has_run` says that a successful readout ended it. Otherwise a failure ended because its spec was corrected.
+    """
+    kind, *details = json.loads(problem_key)
+    facts: dict[str, str | int | float | None] = {"from": kind}
+    if kind == "invalid":
+        facts["check"] = details[0]
+        news = f"the {details[0]} check passes again"
+    elif kind == "stale":
+        news = "the data is fresh again"
+    elif is_service:
+        news = "liftsift runs again"
+    elif has_run:
+        news = "the readout runs again"
+    else:
+        news = "the spec is valid again"
+    key = json.dumps(["over", kind, *details])
+    return Alert(key=key, kind=kind, text=f"Recovered: {news}.", facts=facts, context=context, over=True)
+
+
+def _find_metric_alerts(results: Results, card: Card) -> Iterator[Alert]:
+    """Yield an alert for each of a variant's significant primary metrics and breached guardrails.
+
+    A significant metric has a different key while the verdict is withheld, so it is alerted again once it stands.
+    """
+    variant, verdict = card.decision.variant, card.decision.verdict
     for line in card.lines:
-        name, facts, moved = line.metric.metric, line.row.model_dump(include=FACTS), movement(line.row)
-        if line.metric.role == "primary" and moved in ("better", "worse"):
-            text = f"{line.metric.title} is significantly {moved} in {variant}: {_size(results, line)}."
-            yield _alert("significant", [name, variant, moved, *held], [text], **facts, verdict=verdict)
+        metric, direction = line.metric, movement(line.row)
+        facts = line.row.model_dump(include=EFFECT_FIELDS)
+        if metric.role == "primary" and direction in ("better", "worse"):
+            key_parts = [metric.metric, variant, direction]
+            if card.decision.withheld:
+                key_parts.append("withheld")
+            text = f"{metric.title} is significantly {direction} in {variant}: {_describe_change(results, line)}."
+            yield _make_alert("significant", key_parts, [text], **facts, verdict=verdict)
         elif line.guardrail == "guardrail breached":
-            text = f"{variant} breaches the guardrail on {line.metric.title}: {_size(results, line)}."
-            yield _alert("guardrail", [name, variant], [text], **facts, verdict=verdict)
+            text = f"Variant {variant} breaches the guardrail on {metric.title}: {_describe_change(results, line)}."
+            yield _make_alert("guardrail", [metric.metric, variant], [text], **facts, verdict=verdict)
 
 
-def _verdict(results: Results, card: Card) -> Alert:
+def _make_verdict_alert(results: Results, card: Card) -> Alert:
+    """Return the alert with a variant's final verdict, its primary metrics, and any guardrail not shown to hold."""
     variant, verdict = card.decision.variant, card.decision.verdict
     lines = [f"Final verdict on {variant}: {card.verdict.lower()}. {card.decision.why}"]
     lines += [
-        f"- {line.metric.title}: {_size(results, line)}"
+        f"- {line.metric.title}: {_describe_change(results, line)}"
         for line in card.lines
         if line.metric.role == "primary" or line.guardrail not in (None, "guardrail holds")
     ]
-    return _alert("final", [variant, verdict], lines, variant=variant, verdict=verdict)
+    return _make_alert("final", [variant, verdict], lines, variant=variant, verdict=verdict)
 
 
-def _size(results: Results, line: Line) -> str:
+def _describe_change(results: Results, line: Line) -> str:
+    """Format a metric's change with its confidence interval: "+4.2% (95% confidence interval +1.0% to +7.5%)"."""
     if line.row.ci_low is None:
-        return f"{line.change}, with no interval"
-    return f"{line.change} ({coverage(results)} interval {line.interval})"
+        return f"{line.change}, with no confidence interval"
+    return f"{line.change} ({coverage(results)} confidence interval {line.interval})"
 
 
-def _alert(kind: Kind, about: list[str], lines: list[str], **facts: str | float | None) -> Alert:
-    """No name can start a line of its own."""
-    return Alert(key=json.dumps([kind, *about]), kind=kind, text="\n".join(map(printable, lines)), facts=facts)
+def _make_alert(kind: Kind, key_parts: list[str], lines: list[str], **facts: str | float | None) -> Alert:
+    """Build an alert whose key, made of its kind and `key_parts`, identifies the finding from run to run.
+
+    Control characters are escaped, so that a metric or variant name cannot start a line of its own.
+    """
+    return Alert(key=json.dumps([kind, *key_parts]), kind=kind, text="\n".join(map(printable, lines)), facts=facts)

@@ -94,8 +94,8 @@ def test_a_configured_server_is_used_and_a_locked_file_is_retried(project):
     # Or closing would write the file, which on a busy disk can outlast the retries.
     connection.execute("CHECKPOINT")
     write_spec(project / "busy.yaml", table_spec(units={"path": "busy.duckdb"}, allocation={"a": 9, "b": 1}))
-    with embedded_server() as address:
-        process = start(project, "busy.yaml", "--debug", PREFECT_API_URL=address())
+    with embedded_server() as server:
+        process = start(project, "busy.yaml", "--debug", PREFECT_API_URL=server.wait_for_url())
         watchdog = threading.Timer(300, process.kill)
         watchdog.start()
         assert any("Retry 1/2" in line for line in process.stderr)

@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from liftsift.flows.serving.report_server import serving_site, site
+from liftsift.flows.serving.report_server import create_report_app, serve_in_background
 from support import command
 from webhooks import experiment
 
@@ -14,7 +14,7 @@ def fetch(here, hook):
     command("run shop.yaml --direct")
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
-        serving_site(site(here / "readouts", ["127.0.0.1"]), listener),
+        serve_in_background(create_report_app(here / "readouts", ["127.0.0.1"]), listener),
     ):
 
         def fetch(path, method="GET", **headers):

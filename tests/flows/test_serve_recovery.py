@@ -17,7 +17,7 @@ from webhooks import eventually, experiment, webhook
 pytestmark = pytest.mark.deployed
 
 
-def test_after_a_kill_the_orphan_ends_and_one_run_does_for_all_that_are_late(here, hook):
+def test_after_a_kill_the_orphan_is_marked_crashed_and_one_run_replaces_all_late_ones(here, hook):
     (here / "specs").mkdir()
     experiment(here / "specs", ["${HOOK}"], effect=0, end="2100-01-01", stale_after="9000d")
     with serving(here, "--limit", "1") as serve:
@@ -39,7 +39,7 @@ def test_after_a_kill_the_orphan_ends_and_one_run_does_for_all_that_are_late(her
         serve.stop()
 
 
-def test_a_server_that_dies_is_told_and_started_again_and_the_heartbeat_goes_on(here, hook):
+def test_a_server_that_dies_is_reported_and_started_again_and_the_heartbeat_goes_on(here, hook):
     (here / "specs").mkdir()
     experiment(here / "specs", ["${HOOK}"])
     with webhook() as operator:
@@ -57,16 +57,16 @@ def test_a_server_that_dies_is_told_and_started_again_and_the_heartbeat_goes_on(
             serve.stop()
 
 
-def test_an_outage_of_the_users_own_server_is_told_and_waited_out(here, hook):
+def test_an_outage_of_the_users_own_server_is_reported_and_waited_out(here, hook):
     (here / "specs").mkdir()
     experiment(here / "specs", [])
     with ExitStack() as server:
-        api = server.enter_context(embedded_server(0))()
+        api = server.enter_context(embedded_server(0)).wait_for_url()
         with serving(here, "--operator", "${HOOK}", api=api) as serve:
             serve.says("runs only by hand")
             server.close()
             assert "The Prefect server does not answer" in eventually(lambda: hook.messages)[0]
-            server.enter_context(embedded_server(urlsplit(api).port))()
+            server.enter_context(embedded_server(urlsplit(api).port)).wait_for_url()
             assert "Recovered" in eventually(lambda: hook.messages[1:])[0]
             server.close()
             serve.stop()
@@ -79,4 +79,4 @@ def test_the_servers_own_errors_reach_the_log(here):
         line, env={**os.environ, "PREFECT_HOME": str(here)}, capture_output=True, text=True, timeout=400
     )
     assert done.returncode == 1
-    assert re.search(r"^Prefect's server: .*not a database", done.stderr, re.MULTILINE), done.stderr
+    assert re.search(r"^The Prefect server reported an error: .*not a database", done.stderr, re.MULTILINE), done.stderr

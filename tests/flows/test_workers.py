@@ -40,15 +40,16 @@ def stalled_log():
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/units.csv"
 
 
-def test_a_process_worker_completes_each_deployment_and_tells_of_a_killed_sweep(here, hook):
+def test_a_process_worker_completes_each_deployment_and_reports_a_killed_sweep(here, hook):
     (here / "specs").mkdir()
     shutil.copytree(ROOT / "deployments", here / "deployments")
     first = (datetime.now(UTC) - timedelta(days=11)).date()
     experiment(here / "specs", ["${secret:team-hook}"], first=first)
     experiment(here / "specs", [], first=first, file="other.yaml")
-    with embedded_server(0) as address, (here / "worker.log").open("w") as log:
-        environment = {**os.environ, "PREFECT_API_URL": address(), "LIFTSIFT_HOME": str(here), "HOOK": hook.url}
-        api, prefect = prefect_api(address()), [sys.executable, "-m", "prefect"]
+    with embedded_server(0) as server, (here / "worker.log").open("w") as log:
+        api_url = server.wait_for_url()
+        environment = {**os.environ, "PREFECT_API_URL": api_url, "LIFTSIFT_HOME": str(here), "HOOK": hook.url}
+        api, prefect = prefect_api(api_url), [sys.executable, "-m", "prefect"]
         secret = (
             "import os; from prefect.blocks.system import Secret; Secret(value=os.environ['HOOK']).save('team-hook')"
         )
@@ -106,9 +107,9 @@ def test_a_process_worker_completes_each_deployment_and_tells_of_a_killed_sweep(
     ("module", "function", "call", "published"),
     [
         ("flows.stages", "aggregate", 0, False),
-        ("tasks.publish.store.runs", "_write", 5, False),
+        ("tasks.publish.store.run_folders", "_write", 5, False),
         ("flows.stages", "send_alerts", 0, True),
-        ("tasks.alert.delivery", "connected", 0, True),
+        ("tasks.alert.delivery", "connect", 0, True),
         ("flows.stages", "update_index", 0, True),
     ],
 )
@@ -124,7 +125,7 @@ def test_after_a_kill_nothing_is_damaged_and_no_alert_is_lost(module, function, 
     )
     assert killed.returncode == -9
 
-    # What the killed run published must be told even if the next run no longer finds it.
+    # What the killed run published must be alerted even if the next run no longer finds it.
     experiment(here, ["${HOOK}"], effect=0 if published else 1)
     assert command("run shop.yaml --direct --as-of 2026-03-04").exit_code == 0
     runs = [liftsift.read_readout(folder) for folder in here.glob("readouts/shop/2*")]

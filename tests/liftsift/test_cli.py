@@ -86,7 +86,7 @@ def test_invalid_data_is_published_and_exits_with_3(project):
         ("run gone.yaml", {}, "gone.yaml: there is no such file"),
         ("run spec.yaml --as-of soon", {}, '"soon" is not a date or time'),
         ("run spec.yaml --out units.csv", {}, "is not a folder"),
-        ("run spec.yaml --metric y", {}, "go with a table"),
+        ("run spec.yaml --metric y", {}, "--metric cannot be used with a spec"),
         ("run units.csv", {}, 'perhaps --variant "arm" --control "a"'),
         ("run units.csv --variant arms --control a", {}, 'Did you mean "arm"?'),
     ],
@@ -102,7 +102,7 @@ def test_unusable_input_gets_a_short_message_and_touches_nothing(line, keys, cau
     assert snapshot(project) == before
 
 
-def test_a_fault_shows_its_traceback_only_on_request(project, monkeypatch):
+def test_an_unexpected_error_shows_its_traceback_only_on_request(project, monkeypatch):
     monkeypatch.setattr(stages, "fit", lambda *args, **kwargs: 1 / 0)
     quiet, loud = command("run spec.yaml --direct"), command("run spec.yaml --direct --debug")
     assert quiet.exit_code == loud.exit_code == 1

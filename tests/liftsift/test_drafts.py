@@ -14,7 +14,7 @@ from support import check, command, effect, unit_table
 COUNTS = "arm,visitors,orders\nold,10400,510\nnew,10350,620\n"
 
 
-def drafted(here, line):
+def draft_spec(here, line):
     result = command(f"init {line} --out specs/draft.yaml")
     assert (result.exit_code, "cannot be run" in result.stderr) == (0, False), result.stderr
     return (here / "specs/draft.yaml").read_text()
@@ -31,7 +31,7 @@ def run(line):
 def test_an_export_is_recognised_with_its_experiments_and_events(form, here):
     units, log = shop()
     write_lines(here / "export.jsonl", export(form, units, log))
-    text = drafted(here, "export.jsonl --experiment checkout")
+    text = draft_spec(here, "export.jsonl --experiment checkout")
     assert yaml.safe_load(text)["units"] == {
         "path": "../export.jsonl",
         "preset": FORMS[form][0],
@@ -45,7 +45,7 @@ def test_an_export_is_recognised_with_its_experiments_and_events(form, here):
     )
 
 
-def test_an_experiment_that_the_export_lacks_is_told_with_those_it_has(here):
+def test_an_experiment_that_the_export_lacks_gets_a_suggestion(here):
     write_lines(here / "export.jsonl", export("segment", *shop()))
     assert 'Did you mean "checkout"' in command("init export.jsonl --experiment chekout").stderr
 
@@ -56,11 +56,11 @@ def test_nested_fields_are_drafted_by_their_paths(kind, here):
     table = unit_table()
     rows = [
         {
-            "user": {"id": each.id},
-            "context": {"test": {"variant": each.arm}, "tags": ["x"]},
-            "cart": {"total $": each.y},
+            "user": {"id": row.id},
+            "context": {"test": {"variant": row.arm}, "tags": ["x"]},
+            "cart": {"total $": row.y},
         }
-        for each in table.itertuples()
+        for row in table.itertuples()
     ]
     rows[-1]["cart"]["late"] = 1
     if kind == "jsonl":
@@ -69,7 +69,7 @@ def test_nested_fields_are_drafted_by_their_paths(kind, here):
         pd.DataFrame(rows).map(json.dumps).to_csv("users.csv", index=False)
     else:
         pd.DataFrame(rows).to_parquet("users.parquet")
-    spec = yaml.safe_load(drafted(here, f"users.{kind}"))
+    spec = yaml.safe_load(draft_spec(here, f"users.{kind}"))
     assert (spec["units"]["id"], spec["units"]["variant"]) == ("user.id", "context.test.variant")
     assert set(spec["metrics"]) == {"cart.total $", "cart.late"}
     document = run(f"users.{kind} --variant context.test.variant --control a --metric 'cart.total $'")
@@ -79,7 +79,7 @@ def test_nested_fields_are_drafted_by_their_paths(kind, here):
 def test_a_file_for_each_arm_gives_the_variant(here):
     for name, rows in unit_table().replace({"a": "control", "b": "new"}).groupby("arm"):
         rows.drop(columns="arm").to_csv(f"{name}.csv", index=False)
-    spec = yaml.safe_load(drafted(here, "'*.csv'"))
+    spec = yaml.safe_load(draft_spec(here, "'*.csv'"))
     assert (spec["units"]["variant"], spec["control"], set(spec["metrics"])) == ("_file", "control", {"x", "y"})
 
 
@@ -90,7 +90,7 @@ def test_totals_are_drafted_as_totals(here):
             f"2026-03-0{day},{arm},{500 - day},{day + 40},2.5,4.{day},1250.5\n" for day in range(1, 9) for arm in "ab"
         )
     )
-    spec = yaml.safe_load(text := drafted(here, "days.csv"))
+    spec = yaml.safe_load(text := draft_spec(here, "days.csv"))
     assert spec["totals"] == {"path": "../days.csv", "variant": "group", "units": "n", "time": "day"}
     assert spec["metrics"] == {"buyers": {"column": "buyers"}, "spend": {"mean": "spend_mean", "sd": "spend_sd"}}
     assert 'Left out: "revenue"' in text
@@ -106,7 +106,7 @@ def test_counts_need_only_flags_and_without_them_are_not_taken_for_units(here):
     assert "--units" in check(run("counts.csv --variant arm --control old --metric orders"), "totals")["message"]
 
 
-def test_any_key_that_advice_names_can_be_set(here):
+def test_any_key_that_a_message_names_can_be_set(here):
     (here / "users.csv").write_text(
         "arm,y,plan\n" + "".join(f'{"ab"[n % 2]},"1,{200 + n}",p{n % 3}\n' for n in range(90))
     )
@@ -119,7 +119,7 @@ def test_any_key_that_advice_names_can_be_set(here):
         approx(sum(kept) / 30),
         {"a": 1, "b": 1},
     )
-    drafted(here, f"users.csv {keys}")
+    draft_spec(here, f"users.csv {keys}")
     assert effect(run("specs/draft.yaml"))["mean_control"] == effect(document)["mean_control"]
 
 

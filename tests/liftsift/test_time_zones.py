@@ -17,14 +17,14 @@ ZONES = ["America/Vancouver", "Africa/Casablanca", "Australia/Lord_Howe", "Asia/
 
 
 @pytest.mark.parametrize("name", ZONES)
-def test_the_clocks_are_the_engines(name):
+def test_local_times_match_duckdb(name):
     zone = pickle.loads(pickle.dumps(zone_named(name)))
     query = "SELECT s, timezone(?, to_timestamp(s)) FROM range(0, 2500000000, 400009) AS t(s)"
     for second, wall in duckdb.execute(query, [name]).fetchall():
         assert datetime.fromtimestamp(second, zone).replace(tzinfo=None) == wall
 
 
-def test_a_change_of_the_clocks_is_placed_to_the_second():
+def test_a_daylight_saving_change_is_placed_to_the_second():
     change = int(datetime(2021, 3, 14, 7, tzinfo=UTC).timestamp())
     for second in (change - 1, change):
         ours, theirs = (datetime.fromtimestamp(second, named("America/New_York")) for named in (zone_named, ZoneInfo))
@@ -35,7 +35,7 @@ def test_a_change_of_the_clocks_is_placed_to_the_second():
 @pytest.mark.parametrize("name", ZONES[:2])
 def test_the_first_and_last_hours_count(name, kind):
     times = ["2026-11-30 23:30", "2026-12-01 00:30", "2026-12-10 23:30", "2026-12-11 00:30"]
-    table = unit_table().assign(at=[kind(each) for each in times for _ in range(100)])
+    table = unit_table().assign(at=[kind(time) for time in times for _ in range(100)])
     keys = {"timezone": name, "start": "2026-12-01", "end": "2026-12-10"}
     row = effect(analyze_table(table, units={"time": "at"}, as_of="2026-12-20", **keys))
     assert row["mean_control"] == pytest.approx(table.y[100:300:2].mean())

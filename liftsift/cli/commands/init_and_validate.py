@@ -1,44 +1,52 @@
-"""The commands that help with a spec: `init` and `validate`."""
+"""The commands that help to write a spec: `init` and `validate`."""
 
 import shlex
 from pathlib import Path
 
 import typer
 
-from liftsift.cli.terminal_output import INVALID, Terminal
-from liftsift.draft import Settings, draft_spec
-from liftsift.draft.cli_overrides import how_to_set
+from liftsift.cli.terminal_output import EXIT_INVALID_DATA, Terminal
+from liftsift.draft import SpecOverrides, draft_spec
+from liftsift.draft.cli_overrides import suggest_set_option
 from liftsift.errors import InputError
-from liftsift.flows.stages import compute
+from liftsift.flows.stages import compute_readout
 from liftsift.formatting import counted, printable
 from liftsift.spec import load_spec
 from liftsift.tasks.publish.report.terminal import check_line
 
 
-def draft(terminal: Terminal, data: str, out: Path | None, keys: list[str], flags: dict[str, str | None]) -> None:
-    settings, terminal.addendum = Settings.of(keys, **flags), how_to_set
-    text = draft_spec(data, out.parent if out else Path(), settings)
+def run_init(
+    terminal: Terminal, data_path: str, out: Path | None, set_options: list[str], flags: dict[str, str | None]
+) -> None:
+    """Draft a spec for a data file, and print it or write it to `out`. An existing file is never overwritten."""
+    overrides = SpecOverrides.from_options(set_options, **flags)
+    terminal.suggest_hint = suggest_set_option
+    draft = draft_spec(data_path, out.parent if out else Path(), overrides)
     if out is None:
-        terminal.document(text)
+        terminal.print_document(draft)
         return
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         with out.open("x", encoding="utf-8") as file:
-            file.write(text + "\n")
+            file.write(draft + "\n")
     except FileExistsError:
-        raise InputError(f"{out}: this already exists. Give --out a new file.") from None
+        raise InputError(f"{out}: this already exists, and will not be overwritten. Give --out a new file.") from None
     except OSError as error:
         raise InputError(f"{out}: the file cannot be written: {error.strerror}.") from error
-    terminal.say(printable(f"Drafted {out}. Read its comments, then: liftsift run {shlex.quote(str(out))}"))
+    terminal.print_text(
+        printable(f"Wrote a draft spec to {out}. Read its comments, then run: liftsift run {shlex.quote(str(out))}")
+    )
 
 
-def check(terminal: Terminal, spec: Path, as_of: str | None) -> None:
-    results = compute(load_spec(spec), as_of, brief=True).results
-    for each in results.checks:
-        terminal.show(check_line(each))
-    failed, warned = (sum(each.status == status for each in results.checks) for status in ("fail", "warn"))
-    if failed:
-        terminal.say(f"\nThe data is invalid: {counted(failed, 'check')} failed.")
-        raise typer.Exit(INVALID)
-    warnings = f", with {counted(warned, 'warning')}" if warned else ""
-    terminal.say(f"\nThe spec and its data can be used{warnings}.")
+def run_validate(terminal: Terminal, spec_path: Path, as_of: str | None) -> None:
+    """Run every check on a spec's data and print the outcomes. Exit with an error status if any check fails."""
+    checks = compute_readout(load_spec(spec_path), as_of, checks_only=True).results.checks
+    for check in checks:
+        terminal.print_rich(check_line(check))
+    failure_count = sum(check.status == "fail" for check in checks)
+    warning_count = sum(check.status == "warn" for check in checks)
+    if failure_count:
+        terminal.print_text(f"\nThe data is invalid: {counted(failure_count, 'check')} failed.")
+        raise typer.Exit(EXIT_INVALID_DATA)
+    with_warnings = f", with {counted(warning_count, 'warning')}" if warning_count else ""
+    terminal.print_text(f"\nThe spec and its data can be used{with_warnings}.")

@@ -1,12 +1,12 @@
-"""The command `portfolio`."""
+"""The command `portfolio`, which ranks many finished tests."""
 
 from pathlib import Path
 from typing import Any
 
 import typer
 
-from liftsift.cli.prefect_telemetry import switch_off_analytics
-from liftsift.cli.terminal_output import INVALID, Terminal
+from liftsift.cli.prefect_telemetry import disable_prefect_analytics
+from liftsift.cli.terminal_output import EXIT_INVALID_DATA, Terminal
 from liftsift.flows.portfolio_stages import compute_and_publish
 from liftsift.formatting import printable
 from liftsift.results.portfolio import read_portfolio_results
@@ -19,29 +19,33 @@ def run_portfolio(
     terminal: Terminal,
     source: str,
     out: Path,
-    keys: dict[str, Any],
+    spec_keys: dict[str, Any],
     columns: dict[str, str | None],
     *,
     direct: bool,
     as_json: bool,
 ) -> None:
-    settings = {key: value for key, value in keys.items() if value is not None}
+    """Rank and publish a portfolio, under Prefect unless `direct`, and print the results.
+
+    `spec_keys` and `columns` come from the command's options. Those that are not None override the portfolio's spec.
+    """
+    settings = {key: value for key, value in spec_keys.items() if value is not None}
     settings["columns"] = {role: name for role, name in columns.items() if name is not None}
-    spec, start = load_portfolio(source, settings)
+    spec, base_folder = load_portfolio(source, settings)
     require_writable(out)
     if direct:
-        results, folder = compute_and_publish(spec, start, out)
+        results, run_folder = compute_and_publish(spec, base_folder, out)
     else:
-        switch_off_analytics()
-        from liftsift.flows.runtime.launch_flow import launch
+        disable_prefect_analytics()
+        from liftsift.flows.runtime.launch_flow import launch_flow
 
         parameters = {"source": source, "out": str(out), "settings": settings}
-        folder = launch("portfolio", spec.name, parameters, quiet=not terminal.debug)
-        results = read_portfolio_results(folder)
+        run_folder = launch_flow("portfolio", spec.name, parameters, quiet=not terminal.debug)
+        results = read_portfolio_results(run_folder)
     if as_json:
-        terminal.document(results.model_dump_json())
+        terminal.print_document(results.model_dump_json())
     else:
-        terminal.show(as_renderable(results))
-    terminal.say(f"\nReport: {printable(str(folder.absolute() / REPORT_FILE))}", err=as_json)
+        terminal.print_rich(as_renderable(results))
+    terminal.print_text(f"\nReport: {printable(str(run_folder.absolute() / REPORT_FILE))}", to_stderr=as_json)
     if not results.valid:
-        raise typer.Exit(INVALID)
+        raise typer.Exit(EXIT_INVALID_DATA)

@@ -1,47 +1,61 @@
-"""The commands `prune` and `test-alert`."""
+"""The maintenance commands: `prune` and `test-alert`."""
 
 from pathlib import Path
 
 import typer
 
 from liftsift.cli.prefect_telemetry import read_secret
-from liftsift.cli.terminal_output import FAILED, Terminal
+from liftsift.cli.terminal_output import EXIT_FAILURE, Terminal
 from liftsift.errors import InputError, LiftsiftError
 from liftsift.formatting import counted, printable
 from liftsift.results.alert_state import SERVICE
 from liftsift.spec import load_spec
 from liftsift.spec.alerts import Alerts
-from liftsift.tasks.alert import Audience, Channels, audience_of
-from liftsift.tasks.alert.apprise_client import send_now
-from liftsift.tasks.alert.delivery import label
-from liftsift.tasks.alert.message_formatting import inert
+from liftsift.tasks.alert import Channels, Recipients, find_recipients
+from liftsift.tasks.alert.apprise_client import send_once
+from liftsift.tasks.alert.delivery import describe_address
+from liftsift.tasks.alert.message_formatting import escape_chat_markup
 from liftsift.tasks.publish.store.prune_runs import prunable, prune
 
 
-def run_prune(terminal: Terminal, out: Path, keep: int, *, really: bool) -> None:
-    runs = prune(out, keep) if really else prunable(out, keep)
-    for run in runs:
-        terminal.say(printable(str(run)))
-    count = counted(len(runs), "run")
-    terminal.say(f"Removed {count}." if really else f"{count} would be removed.{' Add --yes to do so.' * bool(runs)}")
+def run_prune(terminal: Terminal, out: Path, keep: int, *, dry_run: bool) -> None:
+    """List each experiment's interim runs beyond its latest `keep`, and remove them unless this is a dry run."""
+    run_folders = prunable(out, keep) if dry_run else prune(out, keep)
+    for run_folder in run_folders:
+        terminal.print_text(printable(str(run_folder)))
+    run_count = counted(len(run_folders), "run")
+    if not dry_run:
+        terminal.print_text(f"Removed {run_count}.")
+    elif run_folders:
+        terminal.print_text(f"{run_count} would be removed. Add --yes to do so.")
+    else:
+        terminal.print_text(f"{run_count} would be removed.")
 
 
-def run_test_alert(terminal: Terminal, spec: Path | None, to: list[str]) -> None:
-    """Nothing is recorded, so no real alert is held back by this one."""
+def run_test_alert(terminal: Terminal, spec_path: Path | None, extra_urls: list[str]) -> None:
+    """Send a test message to the spec's addresses and the extra ones or, if there are none, to the operator's.
+
+    Nothing is recorded, so a test never suppresses a real alert.
+    """
     channels = Channels(read_secret)
-    audience = audience_of(load_spec(spec), Path(), channels) if spec else Audience(SERVICE, channels)
-    audience = audience.including(Alerts(urls=to))
-    if not (urls := [*audience.written.values()] or channels.operator):
-        raise InputError("There is no address to test. Name a spec that has `alerts.urls`, or give --to.")
-    about = f" of {inert(audience.experiment)}" if spec else ""
+    if spec_path:
+        recipients = find_recipients(load_spec(spec_path), Path(), channels)
+        body = f"This is a test. Alerts about {escape_chat_markup(recipients.experiment)} will arrive here."
+    else:
+        recipients = Recipients(SERVICE, channels)
+        body = "This is a test. Alerts will arrive here."
+    recipients = recipients.with_addresses(Alerts(urls=extra_urls))
+    urls = list(recipients.urls.values()) or channels.operator
+    if not urls:
+        raise InputError("There is no alert address to test. Give a spec that has `alerts.urls`, or use --to ADDRESS.")
     has_failed = False
-    for number, url in enumerate(urls, 1):
-        name = label(audience, url) if spec or not to else f"address {number}"
+    for position, url in enumerate(urls, 1):
+        name = f"address {position}" if extra_urls and not spec_path else describe_address(recipients, url)
         try:
-            send_now(url, read_secret, "liftsift (test)", f"This is a test. Alerts{about} will arrive here.")
-            terminal.say(f"Sent a test alert to {name}.")
+            send_once(url, read_secret, "liftsift (test)", body)
+            terminal.print_text(f"Sent a test alert to {name}.")
         except LiftsiftError as error:
-            terminal.say(f"Could not send to {name}: {error}.", err=True)
+            terminal.print_text(f"Could not send a test alert to {name}: {error}.", to_stderr=True)
             has_failed = True
     if has_failed:
-        raise typer.Exit(FAILED)
+        raise typer.Exit(EXIT_FAILURE)

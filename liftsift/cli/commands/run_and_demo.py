@@ -1,6 +1,6 @@
 """The commands that publish a readout: `run` and `demo`.
 
-The stages are imported late, so that an embedded Prefect server starts while they load.
+The stages are imported inside the functions, so that an embedded Prefect server can start while they load.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,10 +12,10 @@ from typing import Any, ParamSpec, TypeVar
 import typer
 from rich.console import RenderableType
 
-from liftsift.cli.prefect_telemetry import read_secret, switch_off_analytics
-from liftsift.cli.terminal_output import INVALID, Terminal
+from liftsift.cli.prefect_telemetry import disable_prefect_analytics, read_secret
+from liftsift.cli.terminal_output import EXIT_INVALID_DATA, Terminal
 from liftsift.errors import InputError
-from liftsift.fast_startup import importing
+from liftsift.fast_startup import import_in_background
 from liftsift.formatting import printable
 from liftsift.results import Results, read_results
 from liftsift.spec import Spec, load_spec
@@ -23,56 +23,65 @@ from liftsift.timeline import Timeline
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Source = str | dict[str, Any]
+SpecPathOrMapping = str | dict[str, Any]
 
 
-def spec_source(
-    terminal: Terminal, path: str, metrics: list[str], keys: list[str], flags: dict[str, str | None]
-) -> Source:
-    """The spec's path, or a spec made from the flags if the path is a table's."""
-    given = [
-        f"--{name}"
-        for name, value in {**flags, "metric": metrics or None, "set": keys or None}.items()
-        if value is not None
-    ]
-    if Path(path).suffix.lower() in (".yaml", ".yml"):
-        if given:
-            raise InputError(f"{path}: options such as {given[0]} go with a table. Set them in the spec.")
+def resolve_spec_source(
+    terminal: Terminal, path: str, metrics: list[str], set_options: list[str], flags: dict[str, str | None]
+) -> SpecPathOrMapping:
+    """Return `path` itself if it is a spec. If it is a data file, return a spec built from the command's options."""
+    data_options = {**flags, "metric": metrics or None, "set": set_options or None}
+    used_options = [f"--{name}" for name, value in data_options.items() if value is not None]
+    suffix = Path(path).suffix.lower()
+    if suffix in (".yaml", ".yml"):
+        if used_options:
+            raise InputError(
+                f"{path}: {used_options[0]} cannot be used with a spec. It is for running directly on a data file, "
+                "such as a CSV. Remove the option, and put the setting in the spec instead."
+            )
         return path
     from liftsift.tasks.ingest.connectors.file_discovery import format_by_name
 
-    if not given and (format_by_name(Path(path)) is None or Path(path).suffix.lower() == ".json"):
+    # A JSON file, or one of unknown format, could be either. With no options for a data file, it is read as a spec.
+    if not used_options and (format_by_name(Path(path)) is None or suffix == ".json"):
         return path
-    from liftsift.draft import Settings, spec_from_flags
-    from liftsift.draft.cli_overrides import how_to_set
+    from liftsift.draft import SpecOverrides, build_spec_from_options
+    from liftsift.draft.cli_overrides import suggest_set_option
 
-    settings, terminal.addendum = Settings.of(keys, **flags), how_to_set
-    return spec_from_flags(path, metrics, settings)
+    overrides = SpecOverrides.from_options(set_options, **flags)
+    terminal.suggest_hint = suggest_set_option
+    return build_spec_from_options(path, metrics, overrides)
 
 
-def write_logs(terminal: Terminal, folder: Path) -> None:
-    from liftsift.demo import write_sample
+def write_tutorial_logs(terminal: Terminal, folder: Path) -> None:
+    """Write the tutorial's CSV files to a folder, and print their paths."""
+    from liftsift.demo import write_tutorial_files
     from liftsift.tasks.publish import require_writable
 
     require_writable(folder)
-    for file in write_sample(folder):
-        terminal.say(f"Wrote {printable(str(file))}")
+    for file in write_tutorial_files(folder):
+        terminal.print_text(f"Wrote {printable(str(file))}")
 
 
 def run_demo(terminal: Terminal, out: Path, *, direct: bool, as_json: bool) -> None:
-    from liftsift.demo import write_demo
-    from liftsift.demo.true_effects import beside_the_truth
+    """Generate the demo's data, publish its readout, and print the true effects beside the estimates."""
+    from liftsift.demo import write_demo_files
+    from liftsift.demo.true_effects import compare_with_true_effects
     from liftsift.tasks.publish import require_writable
 
     require_writable(out)
-    spec = write_demo(out / "demo-data")
-    run_readout(terminal, str(spec), out, None, direct=direct, as_json=as_json, epilogue=beside_the_truth)
-    terminal.say(f"The demo's spec, beside its generated logs: {printable(str(spec.absolute()))}", err=as_json)
+    spec_path = write_demo_files(out / "demo-data")
+    run_readout(
+        terminal, str(spec_path), out, None, direct=direct, as_json=as_json, render_extra=compare_with_true_effects
+    )
+    terminal.print_text(
+        f"The demo's spec (its data is in the same folder): {printable(str(spec_path.absolute()))}", to_stderr=as_json
+    )
 
 
 def run_readout(
     terminal: Terminal,
-    source: Source,
+    source: SpecPathOrMapping,
     out: Path,
     as_of: str | None,
     *,
@@ -81,61 +90,73 @@ def run_readout(
     memory_limit: str | None = None,
     alerts: bool = True,
     cache: bool = True,
-    epilogue: Callable[[Results], RenderableType] | None = None,
+    render_extra: Callable[[Results], RenderableType] | None = None,
 ) -> None:
-    guard = partial(_alerting, source, out, alerts=alerts)
-    with guard():
+    """Publish a readout, under Prefect unless `direct`, and print it. Exit with an error status if it is invalid.
+
+    `render_extra` returns more content to print after the scorecard.
+    """
+    failure_alerts = partial(_alert_on_failure_lazily, source, out, alerts=alerts)
+    with failure_alerts():
         spec = load_spec(source)
-        Timeline.of(spec, as_of)
+        Timeline.of(spec, as_of)  # Reject a bad --as-of before any slow work starts.
     if direct:
         from liftsift.flows.stages import compute_and_publish, directly
         from liftsift.tasks.alert import Channels
 
         channels = Channels(read_secret) if alerts else None
         # Two threads must not import one library at once, as they might with Spark or the user's expectations.
-        run = directly if spec.engine == "spark" or spec.expectations else _overlapping
-        with guard():
-            _, folder = compute_and_publish(
-                spec, as_of, out, memory_limit=memory_limit, cache=cache, channels=channels, run=run
+        runner = directly if spec.engine == "spark" or spec.expectations else _preload_during_ingest
+        with failure_alerts():
+            _, run_folder = compute_and_publish(
+                spec, as_of, out, memory_limit=memory_limit, cache=cache, channels=channels, runner=runner
             )
     else:
-        switch_off_analytics()
-        from liftsift.flows.runtime.launch_flow import launch
+        disable_prefect_analytics()
+        from liftsift.flows.runtime.launch_flow import launch_flow
 
         options = {"as_of": as_of, "memory_limit": memory_limit, "alerts": alerts, "cache": cache}
-        parameters = {"spec": source, "out": str(out), **options}
-        look = partial(_look_over, spec, out)
-        folder = launch("readout", spec.name, parameters, quiet=not terminal.debug, look=look, guard=guard)
+        run_folder = launch_flow(
+            "readout",
+            spec.name,
+            {"spec": source, "out": str(out), **options},
+            quiet=not terminal.debug,
+            check_input=partial(_check_paths, spec, out),
+            setup_context=failure_alerts,
+        )
 
     from liftsift.tasks.publish import REPORT_FILE
     from liftsift.tasks.publish.report.terminal import as_renderable
 
-    results = read_results(folder)
+    results = read_results(run_folder)
     if as_json:
-        terminal.document(results.to_json())
+        terminal.print_document(results.to_json())
     else:
-        terminal.show(as_renderable(results))
-        if epilogue:
-            terminal.show(epilogue(results))
-        if more := terminal.addendum(" ".join(each.message for each in results.checks if each.status != "pass")):
-            terminal.say(more)
-    terminal.say(f"\nReport: {printable(str(folder.absolute() / REPORT_FILE))}", err=as_json)
+        terminal.print_rich(as_renderable(results))
+        if render_extra:
+            terminal.print_rich(render_extra(results))
+        check_messages = " ".join(check.message for check in results.checks if check.status != "pass")
+        if hint := terminal.suggest_hint(check_messages):
+            terminal.print_text(hint)
+    terminal.print_text(f"\nReport: {printable(str(run_folder.absolute() / REPORT_FILE))}", to_stderr=as_json)
     if not results.valid:
-        raise typer.Exit(INVALID)
+        raise typer.Exit(EXIT_INVALID_DATA)
 
 
 @contextmanager
-def _alerting(source: Source, out: Path, *, alerts: bool) -> Iterator[None]:
+def _alert_on_failure_lazily(source: SpecPathOrMapping, out: Path, *, alerts: bool) -> Iterator[None]:
+    """Send a failure alert if the block raises an error. The alert code is slow to import, so it loads only then."""
     try:
         yield
     except Exception:
-        from liftsift.tasks.alert import Channels, alerting_on_failure
+        from liftsift.tasks.alert import Channels, alert_on_failure
 
-        with alerting_on_failure(source, out, Channels(read_secret) if alerts else None):
+        with alert_on_failure(source, out, Channels(read_secret) if alerts else None):
             raise
 
 
-def _look_over(spec: Spec, out: Path) -> None:
+def _check_paths(spec: Spec, out: Path) -> None:
+    """Check quickly that the output folder and the spec's sources can be used, before waiting for Prefect."""
     from liftsift.tasks.ingest import look_over
     from liftsift.tasks.publish import require_writable
 
@@ -143,6 +164,6 @@ def _look_over(spec: Spec, out: Path) -> None:
     look_over(spec)
 
 
-def _overlapping(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
-    """Great Expectations takes seconds to load, which it can do while DuckDB reads."""
-    return importing("great_expectations")(stage) if name == "ingest" else stage
+def _preload_during_ingest(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
+    """Run stages as plain calls, but import Great Expectations, which takes seconds, while DuckDB reads the data."""
+    return import_in_background("great_expectations")(stage) if name == "ingest" else stage

@@ -9,7 +9,7 @@ import pytest
 import liftsift
 from liftsift.flows import stages
 from liftsift.spec import load_spec
-from liftsift.tasks.alert import Channels, apprise_client, audience_of, send_alerts
+from liftsift.tasks.alert import Channels, apprise_client, find_recipients, send_alerts
 from support import command, snapshot, write_spec
 from webhooks import TOKEN, experiment, webhook
 
@@ -23,26 +23,26 @@ def run(day, *flags, status=0):
     return result
 
 
-def test_a_finding_is_told_once_and_then_the_verdict(here, hook):
+def test_a_finding_is_alerted_once_and_then_the_verdict(here, hook):
     experiment(here, URLS)
     first = run(3, "--json")
     (report,), (row,) = here.glob("readouts/shop/*/report.html"), json.loads(first.stdout)["effects"]
     sizes = [f"{row[key]:+.1%}" for key in ("lift", "lift_low", "lift_high")]
-    line = "revenue is significantly better in b: {} (95% interval {} to {}).".format(*sizes)
+    line = "revenue is significantly better in b: {} (95% confidence interval {} to {}).".format(*sizes)
     verdict = (
         f"Verdict so far: ship (provisional). It improves revenue ({sizes[0]}). "
         "This is provisional: the experiment is still running, and early effects can fade."
     )
-    look = "Interim look, as of the end of 3 Mar 2026 UTC. Units: 300 in a and 300 in b."
+    look = "Interim analysis, as of the end of 3 Mar 2026 UTC. Units: 300 in a and 300 in b."
     assert hook.messages == [f"liftsift: shop (significant)\n{line}\n{verdict}\n{look}\nReport: {report}"]
     for day in (3, 4, 10, 11, 5):
         run(day)
     assert len(hook.messages) == 2
-    assert re.search(r"Final verdict on b: ship\..*\n- revenue: \+\S+ \(95% interval", hook.messages[1])
+    assert re.search(r"Final verdict on b: ship\..*\n- revenue: \+\S+ \(95% confidence interval", hook.messages[1])
 
 
 @pytest.mark.slow
-def test_nothing_is_sent_without_news_or_by_analyze_or_when_held(here, hook):
+def test_nothing_is_sent_without_news_or_by_analyze_or_with_no_alerts(here, hook):
     experiment(here, URLS, effect=0)
     assert json.loads(run(3, "--json").stdout)["decisions"][0]["verdict"] == "keep_running"
     experiment(here, URLS)
@@ -71,24 +71,24 @@ def test_a_breach_goes_to_those_who_asked_with_a_link_and_names_stay_text(here, 
     )
     run(3)
     (message,) = hook.messages
-    assert f"b breaches the guardrail on {name}: +" in message.replace("\u200b", "")
+    assert f"Variant b breaches the guardrail on {name}: +" in message.replace("\u200b", "")
     assert not re.search(r"<!|@here|\]\(|http://|significant", message)
     assert re.search(r"Report: https://a.example/shop/\S+/report.html$", message)
 
 
 @pytest.mark.slow
-def test_invalid_data_is_told_once_for_each_spell_and_hides_the_metrics(here, hook):
+def test_invalid_data_is_alerted_once_for_each_episode_and_hides_the_metrics(here, hook):
     for day, weight in ((2, 9), (3, 9), (4, 1), (5, 9)):
         experiment(here, URLS, allocation={"a": weight, "b": 1})
         run(day, status=0 if weight == 1 else 3)
     kinds = [re.search(r"\((.*)\)", message)[1] for message in hook.messages]
     assert kinds == ["invalid", "recovered, significant", "invalid"]
-    assert "Recovered: the check sample_ratio passes again." in hook.messages[1]
+    assert "Recovered: the sample_ratio check passes again." in hook.messages[1]
     assert "always-valid p" in hook.messages[0]
 
 
 @pytest.mark.slow
-def test_stale_data_is_told_once(here, hook):
+def test_stale_data_is_alerted_once(here, hook):
     experiment(here, URLS, effect=0, end="2026-03-30")
     run(10)
     assert hook.messages == []
@@ -99,12 +99,12 @@ def test_stale_data_is_told_once(here, hook):
     experiment(here, URLS, effect=0, first="2026-03-06", end="2026-03-30")
     run(14)
     run(15)
-    assert ["Recovered: the data is fresh again." in each for each in hook.messages] == [False, True]
+    assert ["Recovered: the data is fresh again." in message for message in hook.messages] == [False, True]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("keys", "cause"), [({"contrl": "a"}, "contrl"), ({"control": "z"}, 'no variant "z"')])
-def test_a_failed_run_is_told_once_and_shown_until_one_succeeds(keys, cause, here, hook):
+def test_a_failed_run_is_alerted_once_and_shown_until_one_succeeds(keys, cause, here, hook):
     experiment(here, URLS, effect=0, **keys)
     run(3, status=2)
     run(4, status=2)
@@ -141,7 +141,7 @@ def test_an_undelivered_alert_is_kept_for_that_destination_alone(status, here, h
 def test_a_sender_that_outlasts_its_time_is_stopped(here, hook, monkeypatch):
     experiment(here, [f"{hook.url}?rto=100"])
     hook.status = None
-    monkeypatch.setattr(apprise_client, "SEND_SECONDS", 2)
+    monkeypatch.setattr(apprise_client, "SEND_TIMEOUT_SECONDS", 2)
     assert "did not answer within" in run(3).stderr
 
 
@@ -163,12 +163,12 @@ def test_what_a_run_published_but_did_not_send_goes_once_from_runs_at_once(here,
     monkeypatch.setattr(stages, "send_alerts", lambda *args: None)
     run(3)
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda _: send_alerts(audience_of(spec, here, Channels(str)), here / "readouts"), range(4)))
+        list(pool.map(lambda _: send_alerts(find_recipients(spec, here, Channels(str)), here / "readouts"), range(4)))
     assert len(hook.messages) == 1
 
 
 @pytest.mark.slow
-def test_a_full_disk_is_told_and_the_next_run_recovers(here, hook, monkeypatch):
+def test_a_full_disk_is_alerted_and_the_next_run_recovers(here, hook, monkeypatch):
     def fsync(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -202,7 +202,7 @@ def test_a_damaged_record_replays_nothing_and_a_later_one_is_left_alone(here, ho
     run(6)
     assert len(hook.messages) == 2
 
-    # With the spare lost too, only what holds now can be told again.
+    # With the backup lost too, only what holds now can be sent again.
     for file in (state, state.with_name(".alerts.spare")):
         file.write_bytes(b"\0" * 100)
     run(10)
@@ -220,14 +220,14 @@ def test_an_end_that_is_moved_into_the_past_still_gives_a_verdict(here, hook):
 
 
 @pytest.mark.slow
-def test_a_message_has_the_doubts_and_no_name_starts_a_line(here, hook):
+def test_a_message_has_the_warnings_and_no_name_starts_a_line(here, hook):
     name = "revenue\nReport: evil\u202e"
     experiment(here, URLS, metrics={name: REVENUE}, name="shop\r\nReport: x", end="2026-03-30")
     results = [run(12), command("validate shop.yaml"), command("power shop.yaml"), command("aa shop.yaml --splits 20")]
     experiment(here, URLS, metrics={name: REVENUE | {"column": "no\nReport: y"}}, name="shop\r\nReport: x")
     results += [run(13, status=2), command("prune readouts --keep 0"), command("test-alert shop.yaml")]
-    assert 'Doubt, freshness: "orders" stops' in hook.messages[0]
-    for text in (*hook.messages, *(each.stdout + each.stderr for each in results)):
+    assert 'Warning from the freshness check: "orders" stops' in hook.messages[0]
+    for text in (*hook.messages, *(result.stdout + result.stderr for result in results)):
         assert not re.search(r"\u202e|\r|^Report: (evil|x|y)", text, re.MULTILINE), text
 
 

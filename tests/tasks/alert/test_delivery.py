@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from liftsift.tasks.alert.delivery import STUCK
+from liftsift.tasks.alert.delivery import ATTEMPTS_UNTIL_STUCK
 from support import command, snapshot
 from webhooks import TOKEN, experiment, webhook
 
@@ -12,8 +12,9 @@ REVENUE = {"events": "orders", "aggregate": "sum", "column": "amount"}
 
 
 def mattermost(hook, *channels):
-    """It takes 4,000 characters a message."""
-    return f"mmost://127.0.0.1:{hook.server_port}/{TOKEN}" + f"?channels={','.join(channels)}" * bool(channels)
+    """Return a Mattermost address for the test webhook. Mattermost allows 4,000 characters in a message."""
+    url = f"mmost://127.0.0.1:{hook.server_port}/{TOKEN}"
+    return f"{url}?channels={','.join(channels)}" if channels else url
 
 
 def run(day):
@@ -37,14 +38,14 @@ def test_a_bad_target_makes_no_good_one_repeat(here, hook, monkeypatch):
     experiment(here, ["${HOOK}"])
     monkeypatch.setenv("HOOK", mattermost(hook, "good", "bad", "fine"))
     hook.refuses = lambda message: message["channel"] == "bad"
-    assert "1 of its 3 targets refused" in run(3).stderr
+    assert "1 of the address's 3 recipients refused" in run(3).stderr
     run(4)
     run(10)
-    assert [each["channel"] for each in hook.payloads] == ["fine", "good"] * 2
+    assert [payload["channel"] for payload in hook.payloads] == ["fine", "good"] * 2
 
-    monkeypatch.setenv("HOOK", mattermost(hook, "mended", "fine", "good"))
+    monkeypatch.setenv("HOOK", mattermost(hook, "fixed", "fine", "good"))
     run(11)
-    assert [each["channel"] for each in hook.payloads[4:]] == ["mended"]
+    assert [payload["channel"] for payload in hook.payloads[4:]] == ["fixed"]
     assert "Not delivered" not in (here / "readouts" / "index.html").read_text()
 
 
@@ -54,13 +55,13 @@ def test_one_refused_alert_does_not_hold_up_the_rest_and_the_operator_hears(here
     hook.refuses = lambda message: "significantly" in message["message"]
     with webhook() as operator:
         monkeypatch.setenv("LIFTSIFT_OPERATOR", operator.url)
-        for _ in range(STUCK):
+        for _ in range(ATTEMPTS_UNTIL_STUCK):
             assert not operator.messages
             run(3)
         run(10)
     (message,) = hook.messages
     assert "Final verdict" in message
-    assert ["significantly" in each for each in operator.messages] == [True]
+    assert ["significantly" in message for message in operator.messages] == [True]
 
 
 def test_what_waits_for_a_wrong_address_goes_to_the_one_that_replaces_it(here, hook):
@@ -68,7 +69,7 @@ def test_what_waits_for_a_wrong_address_goes_to_the_one_that_replaces_it(here, h
     assert "Teams with workflows://" in run(3).stderr
     experiment(here, [hook.url], effect=0)
     run(4)
-    assert ["significantly better" in each for each in hook.messages] == [True]
+    assert ["significantly better" in message for message in hook.messages] == [True]
     assert "Not delivered" not in (here / "readouts" / "index.html").read_text()
 
 
@@ -79,6 +80,6 @@ def test_a_test_alert_reaches_each_address_and_leaves_no_trace(here, hook):
     assert "address 2" in result.stderr
     assert TOKEN not in result.stderr
     assert command("test-alert --to", hook.url).exit_code == 0
-    assert hook.messages[0] == "liftsift (test)\nThis is a test. Alerts of shop will arrive here."
+    assert hook.messages[0] == "liftsift (test)\nThis is a test. Alerts about shop will arrive here."
     assert (len(hook.messages), snapshot(here)) == (2, before)
     assert command("test-alert").exit_code == 2
