@@ -1,4 +1,4 @@
-"""What holds a readout's rows while it is computed, and the way queries for it are built."""
+"""The query engines (DuckDB and Spark) that hold a readout's rows, and helpers that build their queries."""
 
 from contextlib import AbstractContextManager
 

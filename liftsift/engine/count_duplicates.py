@@ -1,4 +1,4 @@
-"""Counting repeated hashes by sorting them, which NumPy does several times as fast as DuckDB groups them."""
+"""Counts duplicate hashes by sorting them, which NumPy does several times as fast as DuckDB groups them."""
 
 from collections.abc import Iterable
 from pathlib import Path

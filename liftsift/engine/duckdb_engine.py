@@ -1,4 +1,4 @@
-"""The engine on one machine: a DuckDB database in memory, which spills to disk."""
+"""The single-machine engine: an in-memory DuckDB database that spills to disk."""
 
 import glob
 import re
@@ -202,7 +202,9 @@ class DuckEngine(Engine):
         try:
             yield
         except duckdb.OutOfMemoryException as error:
-            raise LiftsiftError(f"There is not enough memory, or space in {self.scratch}, for this data.") from error
+            raise LiftsiftError(
+                f"There is not enough memory, or disk space in {self.scratch}, for this data."
+            ) from error
 
 
 def _reader(connection: duckdb.DuckDBPyConnection, query: Sql) -> pa.RecordBatchReader:

@@ -1,4 +1,4 @@
-"""Finding whole numbers among others, which NumPy does several times as fast as DuckDB joins them."""
+"""Looks up integer keys in a hash table, which NumPy does several times as fast as DuckDB joins them."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What the stages may ask of an engine."""
+"""The interface that every query engine implements."""
 
 import math
 from abc import ABC, abstractmethod
@@ -21,7 +21,10 @@ Places = Callable[[int], list[int]]
 
 
 class Engine(ABC):
-    """Named tables and views, and small answers about them. `scratch` is a local folder that goes with the engine."""
+    """A query engine that holds named tables and views, and answers queries about them.
+
+    `scratch` is a local folder that is deleted with the engine.
+    """
 
     scratch: Path
     is_local: bool

@@ -1,4 +1,4 @@
-"""How queries are built. They are written once, in DuckDB's dialect, for every engine."""
+"""Builds SQL queries as syntax trees. They are written once, in DuckDB's dialect, for every engine."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, reduce

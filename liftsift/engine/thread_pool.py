@@ -1,4 +1,4 @@
-"""Summarising several batches at once."""
+"""Applies a function to several batches at once in threads, keeping their order."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

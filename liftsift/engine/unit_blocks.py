@@ -1,4 +1,4 @@
-"""Rows kept by blocks of units, so that a block's events can be worked on in NumPy, in the processor's cache."""
+"""Stores events by blocks of units, so that NumPy can process one block's events within the processor's cache."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

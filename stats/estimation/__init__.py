@@ -1,1 +1,1 @@
-"""How large is the effect? Mergeable moments, and the estimates and errors that follow from them."""
+"""Estimates treatment effects and their standard errors from mergeable moments (counts, means and covariances)."""

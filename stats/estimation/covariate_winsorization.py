@@ -1,4 +1,4 @@
-"""Where to cut a covariate that a few units dominate. Neither the arms nor any outcome take part."""
+"""Chooses where to winsorize a covariate that a few units dominate, without using the arms or any outcome."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The delta method, carried out by arithmetic on estimates."""
+"""Computes standard errors and covariances by the delta method, through arithmetic on estimates."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The correlation of many estimates from one experiment."""
+"""Computes the correlation matrix of many effect estimates from one experiment."""
 
 from __future__ import annotations
 

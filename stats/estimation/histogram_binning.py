@@ -1,4 +1,4 @@
-"""A fine histogram, made coarse enough to draw."""
+"""Merges the bins of a fine histogram into a few that can be drawn."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Quantiles as means, so that every estimator, test and correlation of means serves for them too.
+"""Linearises quantiles as means, so that every estimator, test and correlation of means applies to them too.
 
 Near its quantile, an arm's distribution is taken for a straight line. Each value then has a score, whose mean is that
 quantile and whose error is the share's below it, times the line's slope. That is Deng, Knoblich and Lu's method, in
@@ -66,9 +66,9 @@ def _bins(values: Floats, least: int, arms: int) -> tuple[int, Ints]:
 
 @dataclass(frozen=True)
 class Tangent:
-    """The line at a `quantile`, as steps: a value has the score of the first of the `edges` that it does not exceed.
+    """A quantile as the mean of scores: a value gets the score of the first of the `edges` that it does not exceed.
 
-    The line was fitted over values that `span` so much.
+    The scores come from a straight line that was fitted to the distribution over a range of values of width `span`.
     """
 
     quantile: float

@@ -1,6 +1,6 @@
-"""Comparing two arms whose shares changed over time: within each phase of entry, and pooled.
+"""Weights units so that two arms whose traffic split changed over time have the same mix of ramp phases.
 
-Units are weighted so that both arms have the same mix of phases. Every estimator then works on the weighted moments.
+Every estimator then works on the weighted moments, which compares the arms within each phase and pools the results.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""An arm's mean, adjusted for covariates by least squares within the arm."""
+"""Estimates an arm's mean with regression adjustment (CUPED), by least squares within the arm."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ COLLINEAR = 1e-10
 
 @dataclass(frozen=True)
 class ArmMean:
-    """`dof` is what is left to estimate the mean's variance from; at zero the variance is unknown."""
+    """An arm's estimated mean, and the degrees of freedom for its variance. At zero the variance is unknown."""
 
     estimate: Estimate
     dof: float

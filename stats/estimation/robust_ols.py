@@ -1,4 +1,4 @@
-"""Least squares within one arm, from its moments, with the sandwich variance from a second look at its units."""
+"""Fits least squares within one arm from its moments, with a sandwich variance from a second pass over its units."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ def independent_columns(arms: Sequence[Moments], columns: Ints) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
+    """A least-squares fit of an outcome on some columns, within one arm."""
+
     count: int
     centre: Floats
     variances: Floats

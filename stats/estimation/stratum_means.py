@@ -1,4 +1,4 @@
-"""Adjusted means within many small groups of units."""
+"""Estimates regression-adjusted means within many small strata of units."""
 
 from __future__ import annotations
 

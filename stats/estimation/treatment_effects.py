@@ -1,4 +1,4 @@
-"""The effect of a treatment arm against control, which is always arm 0."""
+"""Estimates the effect of a treatment arm against control, which is always arm 0."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class NotEstimableError(Exception):
 
 @dataclass(frozen=True)
 class Columns:
-    """Where a metric stands in the moments. All of its columns share one population.
+    """The positions in the moments of a metric's outcome, denominator and covariates. All share one population.
 
     `shared` has those of the covariates that get one slope for all arms.
     """
@@ -35,8 +35,10 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`difference` is what is tested, and over `baseline` it gives the lift. Without weights they are the effect and
-    the control mean. `dof` has each arm's degrees of freedom.
+    """The estimates that compare one arm with control.
+
+    `difference` is what is tested, and divided by `baseline` it gives the lift. Without variance weights they are the
+    effect and the control mean. `dof` has each arm's degrees of freedom.
     """
 
     control: Estimate
@@ -84,9 +86,9 @@ def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
 
 def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
     """A metric's value in one arm: a mean, or a ratio of two means."""
-    where = "the variant" if arm else "control"
+    where = "the variant" if arm else "the control"
     if not arms[arm].count(columns.outcome):
-        raise NotEstimableError(f"No unit in {where} has a value.")
+        raise NotEstimableError(f"No unit in {where} has a value for this metric.")
     numerator = _mean(arms, arm, columns.outcome, columns)
     if columns.denominator is None:
         return numerator

@@ -1,4 +1,4 @@
-"""Stage 3: events to units, and units to mergeable moments."""
+"""Stage 3: aggregates events to one value per unit, and units to mergeable moments (counts, means and covariances)."""
 
 import logging
 from dataclasses import dataclass, field, replace
@@ -40,10 +40,11 @@ Trend = Literal["none", "headline", "all"]
 
 @dataclass(frozen=True)
 class Aggregates:
-    """`metrics` has the moments for all of a metric's estimators, and `cross` what covariances between metrics need.
+    """Everything that the later stages need to know about the metrics, with no unit-level rows.
 
-    `days` has each trending metric as it stood at the end of each day. `skewness` is the worst that a metric's tests
-    must allow for, and `gaps` its missing values by arm.
+    `metrics` has the moments for all of a metric's estimators, and `cross_products` what covariances between metrics
+    need. `metrics_by_day` has each metric with a trend as it stood at the end of each day. `skewness` is the worst that
+    a metric's tests must allow for, and `missing_units` counts its units with no value, by arm.
     """
 
     variants: list[str]
@@ -73,7 +74,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     if isinstance(dataset, Totals):
         return _of_totals(dataset, trend)
     for table in dataset.logs.values():
-        log.info("Aggregating %s of %s", counted(table.rows, "event"), table.label)
+        log.info("Aggregating %s from %s", counted(table.rows, "event"), table.label)
     spec, cohort = dataset.spec, with_onsets(engine, dataset)
     tangents = quantiles.of_events(engine, dataset, cohort)
     levels = {name: Levels.of(engine, dataset, name) for name, metric in spec.metrics.items() if metric.by}

@@ -1,4 +1,4 @@
-"""The shapes of a query's columns, from one scan."""
+"""Computes the range, mean, variance and skewness of several columns in one scan."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial, reduce

@@ -1,4 +1,4 @@
-"""What the checks need to know of the placed events, from one pass over their blocks."""
+"""Counts what the data-quality checks need to know about the cohort's events, in one pass."""
 
 from __future__ import annotations
 
@@ -33,10 +33,11 @@ Sums = dict[tuple[str, object], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """The events that some `metrics` share.
+    """Daily counts of the events that some `metrics` share.
 
-    `leads` has three counts by arm and each of the `LEADS`: the units with an event at most that long before exposure,
-    those events, and the units with one as soon after it. It is None unless both have a time of day.
+    `near_exposure_counts` has three counts by arm and by each of the `LEAD_TIMES`: the units with an event at most that
+    long before exposure, those events, and the units with an event as soon after it. It is None unless both events and
+    exposures have a time of day.
     """
 
     log: str
@@ -48,7 +49,10 @@ class Stream:
 
 @dataclass(frozen=True)
 class Survey:
-    """By log, the units that are `seen` in it, and the events that are `alike` enough to be copies of another."""
+    """The event counts that the data-quality checks use.
+
+    By event log, it has the number of units that appear in it, and of events that may be duplicates of another.
+    """
 
     days: range
     seen: Counter[str]

@@ -1,4 +1,4 @@
-"""What moments do not tell about a metric's values: extremes, ties and caps."""
+"""Summarises what moments do not show about a metric's values: extremes, counts of 0 and 1, and capping."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,10 @@ from liftsift.tasks.ingest import Dataset
 
 @dataclass(frozen=True)
 class Summary:
-    """Over all arms together, so that nothing decided from it can favour one. A ratio's is of its numerator."""
+    """The range, skewness and capping of one metric's values. For a ratio, these are of its numerator.
+
+    It pools all arms, so that nothing decided from it can favour one.
+    """
 
     units: int
     zeros: int

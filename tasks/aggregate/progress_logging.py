@@ -1,4 +1,4 @@
-"""Saying how far a pass over the blocks has come."""
+"""Logs the progress of a pass over the blocks of units."""
 
 import logging
 import math

@@ -1,4 +1,4 @@
-"""Stage 1: read the sources into the engine, and settle which units are in the experiment."""
+"""Stage 1: loads the spec's sources into the engine, and decides which units are in the experiment."""
 
 import logging
 from contextlib import suppress
@@ -32,7 +32,11 @@ QUICK_BYTES = 100_000_000
 
 @dataclass(frozen=True)
 class Dataset:
-    """References to tables in the engine. It holds no rows. Each log has a partition, by blocks of so many units."""
+    """An experiment's ingested data: its cohort, and references to its tables in the engine. It holds no rows itself.
+
+    `tables` has the unit table and the event logs, by name. Each event log is partitioned into blocks of `block_size`
+    units.
+    """
 
     spec: Spec
     timeline: Timeline

@@ -1,4 +1,4 @@
-"""Names and values that hint at what a column is for. A hint says where to look; the data decides."""
+"""Patterns that guess a column's purpose from its name or values. A match only says which data is worth checking."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""What each column of a table holds, for drafting a spec where there is none."""
+"""Profiles each column of a table (its type, and how many values it has), so that a spec can be drafted for it."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -23,9 +23,10 @@ LOOKS_LIKE_A_DATE = r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})"
 
 @dataclass(frozen=True)
 class Profile:
-    """A column is a `number` or a `time` if most of its values are, so that a few bad ones are reported, not hidden.
+    """The type and the value counts of one column.
 
-    `levels` has the values in order, where there are few. `whole` says that all numbers are integers.
+    It is a `number` or a `time` if most of its values are, so that a few bad ones are reported and not hidden. `levels`
+    has its distinct values in order, if there are few.
     """
 
     name: str

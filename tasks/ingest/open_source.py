@@ -1,4 +1,4 @@
-"""Opening a source of any kind."""
+"""Opens a source of any kind (files, a URL, a database, a lakehouse table or a dataframe) as a view in the engine."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -53,7 +53,8 @@ def open_source(
     if kind := lake_of(source, folder):
         if isinstance(engine, SparkEngine):
             raise InputError(
-                f"{label}: Spark reads {kind.title()} tables from its own catalog. Name the `table` there."
+                f"{label}: Spark reads {kind.title()} tables only from its own catalog. "
+                "Set `table` to the table's name in that catalog."
             )
         extract = read_lake(kind, source, folder, label, _new_file(engine), sieve)
         return _scan_extract(engine, view, name, label, source.path or label, extract, sieve)

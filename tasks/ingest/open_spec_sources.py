@@ -1,4 +1,4 @@
-"""Opening the sources that a spec names, each under a view of its own."""
+"""Opens the sources that a spec names, each as its own view in the engine."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Opener:
 
     def __post_init__(self) -> None:
         if not isinstance(self.frames, Mapping):
-            raise InputError('`data` maps source names to tables, as in data={"units": frame}.')
+            raise InputError('`data` must map source names to tables, as in data={"units": frame}.')
         for name in self.frames:
             if name not in (known := every_source(self.spec)):
                 raise InputError(f"data: there is no source {quoted(name)}. {suggestion(name, known, what='sources')}")

@@ -1,4 +1,4 @@
-"""A source as it lies, opened as a view whose columns have liftsift's own names."""
+"""Describes a source that is opened but not yet typed: a view whose columns have liftsift's internal names."""
 
 import re
 from collections import Counter
@@ -24,7 +24,10 @@ ORIGINS = {FILE: "rows that are read from files", SHEET: "rows that are read fro
 
 @dataclass
 class Notes:
-    """What was detected about a source, for its checks. Each doubt continues a sentence that starts with its name."""
+    """What was detected while reading a source, for the checks to report.
+
+    Each fact completes "<source> was read with ...", and each warning completes a sentence that starts with its name.
+    """
 
     facts: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -40,13 +43,13 @@ class Notes:
 
 @dataclass(frozen=True)
 class Scan:
-    """`view` has one column for each of `columns`, and `file`, an index into `files`.
+    """A source opened as a view in the engine, before its values are typed.
 
-    `twins` are names that differ from another only in case, in a format where DuckDB would confuse them. `tidy`
-    makes `view` read a tidied copy of files that only looked clean. `origin` is what the results say it came from.
-    Where a `sieve` narrows the view within files, `unsieved` has all their rows. With no files, `identify` gives a
-    fingerprint of some columns. `on_demand` adds each column that is there only once it is required, and
-    a column's `remarks` join the `notes` then.
+    `view` has one column for each of `columns`, and `file`, an index into `files`. `twins` are names that differ from
+    another only in case, in a format where DuckDB would confuse them. `tidy` makes `view` read a cleaned copy of files
+    that only looked clean. `origin` is what the results say it came from. Where partition pruning narrows the view
+    within files, `unpruned_view` has all their rows. With no files, `identify` gives a fingerprint of some columns.
+    `on_demand` adds each column that exists only once it is required, and a column's `remarks` then join the `notes`.
     """
 
     source: str
@@ -91,9 +94,9 @@ class Scan:
                 stated = (each for header in self.headers.values() for each in header if each)
                 hint = suggestion(name, dict.fromkeys([*self.columns, *stated]), what="columns")
                 if name in ORIGINS:
-                    hint = f"Only {ORIGINS[name]} have it."
+                    hint = f"Only {ORIGINS[name]} have that column."
                 elif key.endswith((".where", ".without")) and not hint.endswith("?"):
-                    hint = f"If that is a value, put it in single quotes. {hint}"
+                    hint = f"If that is a value and not a column, put it in single quotes. {hint}"
                 raise InputError(
                     f"{self.label}: there is no column {quoted(name)}, which {printable(key)} needs. {hint}"
                 )
@@ -102,7 +105,7 @@ class Scan:
                 if header.count(name) > 1:
                     raise InputError(f"{path}: two columns are named {quoted(name)}. Rename one.")
                 if holders and path not in holders:
-                    mend = " Name the one to read with `table`." * any(file.member for file in self.files)
+                    mend = " Choose the file to read with `table`." * any(file.member for file in self.files)
                     raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.{mend}")
             if remark := self.remarks.get(name):
                 self.notes.add(remark.facts, remark.doubts)
@@ -153,7 +156,9 @@ def explaining_read_errors(label: str, files: list[File]) -> Iterator[None]:
         require_unchanged(files)
         text = str(error)
         if "lock" in text.lower() and isinstance(error, duckdb.IOException):
-            raise TransientError(f"{label}: another program has this database open for writing. Close it.") from error
+            raise TransientError(
+                f"{label}: another program has this database open for writing. Close it and run again."
+            ) from error
         culprit = next((file.name for file in files if str(file.readable.absolute()) in text), label)
         line = re.search(r"Error on Line: (\d+)", text)
         raise InputError(f"{culprit}{f', line {int(line[1]):,}' if line else ''}: {_cause(text)}") from error

@@ -1,4 +1,4 @@
-"""The engine on a cluster. Spark reads, holds and moves rows, and on its executors DuckDB and NumPy do the work."""
+"""The cluster engine. Spark reads, holds and shuffles rows, and DuckDB and NumPy compute on its executors."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -26,7 +26,10 @@ from liftsift.temp_folders import scratch_folder
 
 
 class SparkEngine(Engine):
-    """A DuckDB in this process has every table and view with no rows, and so knows their types and their mistakes."""
+    """The engine that runs on a Spark cluster.
+
+    A DuckDB in this process has an empty copy of every table and view, to find their types and any mistake in a query.
+    """
 
     is_local = False
 

@@ -1,4 +1,4 @@
-"""The form in which rows lie on Spark. It handles single rows slowly, so one of its rows is a pack of many.
+"""Packs many rows into each Spark row, as Arrow data, because Spark handles single rows slowly.
 
 A pack has a `key`, by which it is shuffled, and each column by itself, so that a query takes only those it needs.
 """

@@ -1,4 +1,4 @@
-"""Rows that are spread over the executors, and what DuckDB is yet to do with them there."""
+"""Represents rows that are spread over Spark's executors, with the DuckDB query that is still to run on them."""
 
 from __future__ import annotations
 

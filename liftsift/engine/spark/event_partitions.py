@@ -1,4 +1,4 @@
-"""A log's rows by blocks of units, and how they meet those units on the executors."""
+"""Partitions an event log by blocks of units on Spark, and brings each block's events and units together."""
 
 from __future__ import annotations
 

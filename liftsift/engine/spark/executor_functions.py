@@ -1,4 +1,4 @@
-"""What runs in Python on Spark's executors."""
+"""The Python functions that run on Spark's executors."""
 
 import gc
 import sys

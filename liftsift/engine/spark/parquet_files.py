@@ -1,4 +1,4 @@
-"""Parquet files that every executor can open. DuckDB reads them there, since Spark hands over rows slowly."""
+"""Reads Parquet files with DuckDB on Spark's executors, because Spark hands rows to Python slowly."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A query with a small answer, as one for each chunk of rows and one that puts their answers together."""
+"""Splits an aggregate query into one query for each chunk of rows, and one that merges their results."""
 
 from typing import NamedTuple
 

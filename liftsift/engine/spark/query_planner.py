@@ -1,4 +1,4 @@
-"""From a query to the work that answers it.
+"""Plans which parts of a query run in DuckDB on the executors, and which in Spark SQL.
 
 DuckDB does on the executors whatever can be done a chunk at a time, or by one of them, and joins on one column. Spark
 SQL does the rest. The two read text, numbers and times differently in many small ways, so where a SELECT has any such

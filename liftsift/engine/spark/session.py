@@ -1,4 +1,4 @@
-"""A Spark session of a readout's own, and what its errors mean."""
+"""Opens a separate Spark session for a readout, and turns Spark's errors into short messages."""
 
 import os
 import re
@@ -149,7 +149,10 @@ def _classic(master: str | None, config: dict[str, str], stack: ExitStack) -> An
             stack.callback(shared.stop)
     else:
         if master and master != shared.conf.get("spark.master"):
-            raise InputError("This process already has a Spark session on another master. Stop it, or remove `master`.")
+            raise InputError(
+                "This process already has a Spark session on another master. "
+                "Stop that session, or remove `master` from the spec."
+            )
         # Making a frame makes its session the active one, so the user's makes the last.
         stack.callback(shared.createDataFrame, [(0,)])
     return shared.newSession()
@@ -174,8 +177,8 @@ def _cores_with_liftsift(session: Any) -> int:
         versions = [row[0] for row in session.range(1).mapInArrow(version, "version string").collect()]
     if found := min(set(versions) - {VERSION}, default=None):
         raise LiftsiftError(
-            f"Spark's executors need liftsift {VERSION}, and have {printable(found)}.\n"
-            "Install it there, or name a Python that has it in the environment variable PYSPARK_PYTHON."
+            f"Spark's executors need liftsift {VERSION}, but have {printable(found)}.\n"
+            "Install it on the executors, or set the environment variable PYSPARK_PYTHON to a Python that has it."
         )
     return len(versions)
 

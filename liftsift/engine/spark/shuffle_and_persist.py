@@ -1,4 +1,4 @@
-"""What Spark itself does with packs: it shares them out, shuffles them, and holds them."""
+"""Distributes, shuffles and checkpoints packs of rows with Spark."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From DuckDB's SQL to Spark's, for the parts of it that are known to mean the same in both."""
+"""Translates DuckDB SQL to Spark SQL, for the constructs that are known to mean the same in both."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The moments of many random splits of the same units, from one pass over them."""
+"""Computes the moments of many random A/A splits of the same units, in one pass over them."""
 
 from __future__ import annotations
 

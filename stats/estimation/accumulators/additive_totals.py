@@ -1,4 +1,4 @@
-"""A metric's totals by time and arm, in a form that adds up over any stretch of time."""
+"""Holds a metric's totals by time and arm, in a form that can be added up over any period."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """`powers` sums the powers 0, 1 and 2 of the units' distances from their arm's `centre`, by time and arm.
+    """One metric's totals by time and arm.
 
-    The centre is a mean that was observed, so taking squares about the true mean cancels little. A share's is zero,
-    which keeps its sums whole. Unless a mean was `negative`, the values are taken never to be.
+    `powers` sums the powers 0, 1 and 2 of the units' distances from their arm's `centre`. The centre is a mean that was
+    observed, so taking squares about the true mean cancels little. A proportion's is zero, which keeps its sums whole.
+    Unless a mean was `negative`, the values are assumed never to be.
     """
 
     powers: Floats

@@ -1,4 +1,4 @@
-"""Moments of clustered units that are summarised in pieces, where a cluster may run from one piece into the next."""
+"""Accumulates the moments of clustered units batch by batch, where a cluster may continue into the next batch."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 
 @dataclass(frozen=True, eq=False)
 class Seamed:
-    """The first and last cluster stay `open`, by their numbers. Pieces must be merged in their clusters' order."""
+    """The moments of a batch of clustered units, whose first and last cluster stay `open`, by their numbers.
+
+    Batches must be merged in the order of their clusters.
+    """
 
     closed: Moments
     open: dict[int, Moments]

@@ -1,4 +1,7 @@
-"""The products of clusters' totals on each of several days, from clumps: a cluster's units that share a pattern."""
+"""Accumulates the products of clusters' totals on each of several days.
+
+It works on clumps: the units of one cluster that belong to the same populations.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,10 @@ MOST_WAITING = 500_000
 
 @dataclass(frozen=True, eq=False)
 class Clumps:
-    """Each array ends in an axis of clumps: `member` is by population, `size` by day, and `mean` by value and day."""
+    """The size and means, by day, of clumps: the units of one cluster that belong to the same populations.
+
+    Each array ends in an axis of clumps: `member` is by population, `size` by day, and `mean` by value and day.
+    """
 
     cluster: Ints
     member: Bools
@@ -58,9 +64,10 @@ class Clumps:
 
 @dataclass(frozen=True, eq=False)
 class Clustered:
-    """For moments whose column j is `value[j]` over `population[j]`. Pieces must be merged in their clusters' order.
+    """The products of clusters' totals by day, for moments whose column j is `value[j]` over `population[j]`.
 
-    Of each day that is `done`, only the clusters' products and counts hold, and its mean is just their centre.
+    Batches must be merged in the order of their clusters. Of each day that is `done`, only the clusters' products and
+    counts are valid, and its mean is just their centre.
     """
 
     population: Ints

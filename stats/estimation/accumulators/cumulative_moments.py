@@ -1,4 +1,4 @@
-"""The moments of a group on each of several days, while its units come in and their values grow."""
+"""Accumulates a group's moments on each of several days, as its units enter and their values grow."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Joining summaries that are kept by name."""
+"""Merges two dicts of mergeable summaries, key by key."""
 
 from typing import Any, TypeVar
 

@@ -1,4 +1,4 @@
-"""Mergeable summaries of one group of units: counts, means and centred co-moments."""
+"""Accumulates the moments of one group of units: counts, means and centred cross-products, in a form that merges."""
 
 from __future__ import annotations
 

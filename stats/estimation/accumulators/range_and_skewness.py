@@ -1,4 +1,4 @@
-"""What covariances do not tell about a column: its extremes, its ties at 0 and 1, and its skewness."""
+"""Accumulates what covariances do not show about a column: its range, its counts of 0 and 1, and its skewness."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from liftsift.stats.array_types import Floats
 
 @dataclass(frozen=True)
 class Shape:
-    """`squares` and `cubes` sum powers of the deviations from the mean. The default is that of no values."""
+    """The count, range, mean and skewness of one column. The default is that of no values.
+
+    `squares` and `cubes` sum those powers of the deviations from the mean.
+    """
 
     count: int = 0
     zeros: int = 0

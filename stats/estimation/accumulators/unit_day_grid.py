@@ -1,4 +1,4 @@
-"""Values gathered into a grid of rows (days, say) by units. No result depends on the order of the values."""
+"""Aggregates values into a grid of rows (such as days) by units. No result depends on the order of the values."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,9 +14,9 @@ DUST = 4 * np.finfo(float).eps
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Each of the `values` is in a `cell`, numbered row by row. If `running`, a row takes in the rows above it.
+    """Values assigned to the cells of a grid, numbered row by row, ready to be aggregated by cell.
 
-    A cell with no values has zero for everything.
+    If `running`, each row includes the rows above it. A cell with no values has zero for every aggregate.
     """
 
     cell: Ints

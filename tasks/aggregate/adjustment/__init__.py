@@ -1,1 +1,1 @@
-"""What the estimators adjust for: CUPED covariates, post-strata and the phases of a ramp."""
+"""Prepares what the estimators adjust for: CUPED covariates, post-strata and the phases of a ramp."""

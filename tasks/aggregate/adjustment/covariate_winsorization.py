@@ -1,4 +1,4 @@
-"""The limits of a covariate that a few units dominate."""
+"""Finds the winsorization limits of a covariate whose variance a few units dominate."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 
 @dataclass(frozen=True)
 class Clip:
-    """`units` lie beyond the limits."""
+    """The winsorization limits of a covariate, and the number of `units` that lie beyond them."""
 
     low: float
     high: float

@@ -1,4 +1,4 @@
-"""Covariates as columns of numbers with no gaps."""
+"""Turns CUPED covariates into numeric columns with no missing values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,9 +21,11 @@ MOST_LEVELS = 100
 
 @dataclass(frozen=True)
 class Covariate:
-    """`redundant` marks a category's first level, which the others imply but whose balance is still worth a test.
+    """One numeric covariate, as SQL, with its description for messages.
 
-    Where a few units dominate the `value`, it is adjusted for in two parts: what is within the `clip`, and the excess.
+    `redundant` marks a category's first level, which the others imply but whose balance is still worth a test. Where a
+    few units dominate the `value`, it is adjusted for in two parts: what is within the limits of `clip`, and the
+    excess.
     """
 
     description: str

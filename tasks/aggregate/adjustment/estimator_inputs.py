@@ -1,4 +1,4 @@
-"""What each metric's estimators need of a unit, in SQL over the table `final`."""
+"""Collects what each metric's estimators need from a unit, as SQL over the table `final`."""
 
 from dataclasses import dataclass, replace
 
@@ -17,9 +17,11 @@ from liftsift.tasks.ingest import Dataset
 
 @dataclass(frozen=True)
 class Recipe:
-    """`covariates`, `cells` and `weighting` are None where adjusted, stratified and weighted do not apply.
+    """The inputs of one metric's estimators: which units count, and the covariates, strata and weights.
 
-    `in_strata` are the covariates with the pre-period's left whole, since strata already set its extreme units apart.
+    `covariates`, `poststrata` and `weighting` are None where CUPED, post-stratification and variance weighting do not
+    apply. `in_strata` are the covariates with the pre-period's not winsorized, because strata already set extreme units
+    apart.
     """
 
     name: str

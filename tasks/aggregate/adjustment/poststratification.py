@@ -1,4 +1,4 @@
-"""Post-stratification on named columns, as adjustment for one indicator per stratum. The two are the same estimator."""
+"""Builds one indicator per stratum of the `stratify` columns. Adjusting for these equals post-stratification."""
 
 import numpy as np
 from sqlglot import exp
@@ -28,7 +28,8 @@ def poststrata(engine: Engine, dataset: Dataset, name: str) -> tuple[list[Covari
     )
     if len(levels) > MOST_LEVELS:
         raise InputError(
-            f"{dataset.units.label}: {listing(map(quoted, columns))} make more than {MOST_LEVELS} strata for "
+            f"{dataset.units.label}: stratifying by {listing(map(quoted, columns))} gives more than "
+            f"{MOST_LEVELS} strata for "
             f"{quoted(name)}. Use fewer columns, group their values, or list numbers under `covariates`."
         )
     if len(levels) < 2:

@@ -1,4 +1,4 @@
-"""The phases of entry within which variants are compared: as declared, or by day where the shares vary."""
+"""Finds the ramp phases within which variants are compared: as declared, or by day if the traffic split changed."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ CHANGE_LEVEL = 0.006
 
 @dataclass(frozen=True, eq=False)
 class Phases:
-    """Each phase is a run of the rows of `entries`, from one of `starts`. A cell is one arm in one phase.
+    """The ramp phases within which variants are compared. A cell is one arm in one phase.
 
-    `p_value` is that of the shares' varying where the spec plans no change.
+    Each phase is a run of the rows of the daily exposures, from one of `starts`. `p_value` tests whether the traffic
+    split changed where the spec plans no change.
     """
 
     entries: Entries

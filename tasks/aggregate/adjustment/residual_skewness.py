@@ -1,4 +1,4 @@
-"""What is left of a metric once its covariates have had their say, and how skewed that is."""
+"""Computes a metric's residuals after regression adjustment, and their skewness."""
 
 import numpy as np
 from sqlglot import exp

@@ -1,1 +1,1 @@
-"""From events to one value of each metric for each unit."""
+"""Computes each unit's value of each metric from its events."""

@@ -1,4 +1,4 @@
-"""When each unit activated, and what the check and the effect on all exposed units need to know of that."""
+"""Finds when each unit activated, for a triggered analysis."""
 
 import numpy as np
 import pyarrow as pa

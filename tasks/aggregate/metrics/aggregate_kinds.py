@@ -1,6 +1,6 @@
-"""The aggregates that turn a unit's events into one value.
+"""Defines the aggregates, such as sum and count, that turn a unit's events into one value.
 
-Each is defined here and nowhere else. The total, the trend, the pre-period and `power` differ only in the cells.
+Each is defined only here. The total, the trend, the pre-period and `power` differ only in how events are grouped.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,10 @@ from liftsift.stats.estimation.accumulators.unit_day_grid import Cells
 
 @dataclass(frozen=True)
 class Kind:
-    """`of` gives each cell's value from its events. With `once_a`, only a unit's first of each day or value counts."""
+    """One aggregate: its description for reports, and the function that computes each cell's value from its events.
+
+    With `once_a`, only a unit's first event of each day, or of each value, counts.
+    """
 
     description: str
     of: Callable[[Cells], Floats]

@@ -1,4 +1,4 @@
-"""The parts of a metric that are shown beside it: a funnel's steps, and the levels that a total is split by."""
+"""Computes the breakdowns that are shown beside a metric: a funnel's steps, and the levels of its `by` column."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from liftsift.tasks.ingest import Dataset
 
 @dataclass(frozen=True)
 class Part:
-    """One value of each unit, as the only column of its metric in `summarised`. `key` is its step, level or day."""
+    """The moments of one part of a metric. `key` is its funnel step, its level, or its day since exposure."""
 
     metric: str
     key: int | str

@@ -1,4 +1,4 @@
-"""Each unit's value of each metric, with its cap, floor or threshold."""
+"""Builds the SQL for each unit's value of each metric, after any cap (winsorization), floor or threshold."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ SLACK = 1e-12
 
 @dataclass(frozen=True)
 class Cap:
-    """Where values are zero or negative, as refunds are, a cap is a floor: zero must stay zero."""
+    """The limit at which a metric's values are capped.
+
+    Where values are zero or negative, as refunds are, a cap is a floor: zero must stay zero.
+    """
 
     limit: float
     is_floor: bool = False
@@ -31,7 +34,7 @@ class Cap:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The recipe for a table of the columns of `units` and, for metric number i:
+    """The caps, floors and quantile scores that define a table with the columns of `units` and, for metric number i:
 
     - `y{i}`, its value (a ratio's numerator, or a quantile's score), or NULL if the unit does not count for it;
     - `d{i}`, a ratio's denominator, or the number of a quantile's events;

@@ -1,4 +1,4 @@
-"""A block's events, placed in time beside their units' exposures."""
+"""Gives access to one block's events, with each event's day and its time since the unit's exposure."""
 
 from __future__ import annotations
 

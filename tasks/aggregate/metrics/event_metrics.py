@@ -1,4 +1,4 @@
-"""What a metric on events means: which of them count, for which units, and as of when."""
+"""Defines a metric on events: which events count, for which units, and as of when."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Which of a unit's events take it through some steps, in order."""
+"""Finds the events with which each unit completes a funnel's steps in order."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

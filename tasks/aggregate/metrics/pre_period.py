@@ -1,4 +1,4 @@
-"""What was known of each unit before its exposure."""
+"""Summarises each unit's events in the pre-period, for CUPED and the variance models."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Each arm's quantile of a metric, from one pass in bounded memory, and the scores that stand for its values."""
+"""Computes each arm's quantile of a metric in one pass with bounded memory, and linearises it as a mean of scores."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ MOST_DRAWN = 4_000_000
 
 @dataclass(frozen=True)
 class Tangents:
-    """One for each of the `arms`. The `pooled` one does not tell them apart, so it can score the pre-period."""
+    """A metric's linearised quantile in each of the `arms`, and in all of them `pooled`.
+
+    The pooled one does not depend on the arm, so it can score the pre-period.
+    """
 
     arms: list[Tangent]
     pooled: Tangent

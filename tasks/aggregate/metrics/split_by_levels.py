@@ -1,4 +1,4 @@
-"""The levels of the column that a metric is split `by`."""
+"""Chooses the values of a metric's `by` column that get their own row in its breakdown."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Events to units: tables of the cohort, with what each metric's definition makes of their events."""
+"""Builds tables with one row per unit of the cohort, and a column for each metric's total of its events."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace

@@ -1,1 +1,1 @@
-"""From unit values to moments (counts, means and covariances): overall, by day and across metrics."""
+"""Computes moments (counts, means and covariances) from unit values: overall, by day and across metrics."""

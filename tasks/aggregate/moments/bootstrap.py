@@ -1,4 +1,4 @@
-"""A metric's moments under fresh random weights on the units, or on their clusters."""
+"""Computes a metric's moments for each bootstrap draw, with random weights on the units or their clusters."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -28,7 +28,11 @@ def resamples(engine: Engine, dataset: Dataset, recipe: Recipe) -> list[Summaris
     whole, draws, seed = actual.pooled, recipe.metric.bootstrap or 0, dataset.spec.seed
     size, populations = len(whole.products), len(whole.counts)
     if draws > (most := MOST_NUMBERS // (len(actual.arms) * size**2)):
-        raise InputError(f"metrics.{recipe.name}.bootstrap: with so many covariates and strata, {most} draws fit.")
+        raise InputError(
+            f"metrics.{recipe.name}.bootstrap: with this many covariates and strata, "
+            f"at most {most} draws fit in memory. "
+            "Use fewer draws, covariates or strata."
+        )
 
     def work(numbers: range, batches: Iterator[Batch]) -> list[Floats]:
         sums = [np.zeros((size, size, len(numbers))) for _ in actual.arms]

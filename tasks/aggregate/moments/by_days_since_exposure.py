@@ -1,4 +1,4 @@
-"""A metric by days since exposure: each day's own value, and its first days beside its later ones."""
+"""Computes a metric's moments by days since exposure: for each day, and for its first days against its later ones."""
 
 from __future__ import annotations
 
@@ -40,7 +40,10 @@ Sums = dict[tuple[str, str, int], Any]
 
 @dataclass(frozen=True)
 class Stretches:
-    """Over the units that completed all of some `days`: for each cut, a column for the days before it, and the rest."""
+    """The moments of a metric's early and late days since exposure, over the units that completed all `days`.
+
+    For each of the `cuts` there is a column for the days before it, and one for the rest.
+    """
 
     metric: str
     days: range
@@ -122,7 +125,10 @@ def by_age(engine: Engine, outcomes: Outcomes) -> tuple[list[Part], list[Stretch
         return dict(pair for each in ageing for pair in each.sums(logs[each.measure.index], clustered=clustered))
 
     units = select({"cell": phases.cell}, keep=", ".join(["seat", *times_of(dataset), *["cluster_number"] * clustered]))
-    units, work_told = in_blocks(units.from_("baseline"), dataset.block_size), reporting(dataset, "Counting days", work)
+    units, work_told = (
+        in_blocks(units.from_("baseline"), dataset.block_size),
+        reporting(dataset, "Aggregating by days since exposure", work),
+    )
     sums = engine.fold_blocks(units, columns_for(after=chosen), work_told, merged, Sums())
     days, stretches = [], []
     for each in ageing:

@@ -1,6 +1,6 @@
-"""Moments from groups of units that are in the very same populations.
+"""Computes moments faster by grouping units that belong to exactly the same populations.
 
-With strata a layout has hundreds of columns but few different values, and a group needs the products of those alone.
+With strata a layout has hundreds of columns but few different values, and a group needs only the products of those.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Which columns the moments have, and which of them each estimator reads."""
+"""Lays out the columns of the moments, and records which columns each estimator reads."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -27,6 +27,8 @@ class WeightedColumns:
 
 @dataclass(frozen=True)
 class MetricColumns:
+    """The columns that each of one metric's estimators reads. An estimator that does not apply has None."""
+
     plain: Columns
     stratified: Columns | None
     adjusted: Columns | None
@@ -41,7 +43,7 @@ class MetricColumns:
 
 @dataclass
 class Layout:
-    """Each column of the moments is a value over a population. Metrics share those that they have in common.
+    """The columns of a set of moments. Each is a value over a population, and metrics share those they have in common.
 
     `populations` and `values` number their SQL expressions, which may use the `derived` columns, and `columns` numbers
     pairs of those numbers. `covariates` maps a description of each covariate to its column over all units, and

@@ -1,4 +1,4 @@
-"""What the covariances between metrics come from: all units, control alone, or buckets of units."""
+"""Computes the products behind the covariances between metrics: from all units, control alone, or random buckets."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ BUCKETS = 1000
 
 @dataclass(frozen=True)
 class Cross:
-    """Each cell's products of every metric's centred headline columns, summed within clusters first."""
+    """The products of all metrics' centred headline columns in each phase and arm, summed within clusters first."""
 
     layout: Layout
     products: list[Floats]

@@ -1,4 +1,4 @@
-"""Every day's moments, from one pass over the units and their events."""
+"""Computes the cumulative moments at the end of every day, in one pass over the units and their events."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -150,7 +150,7 @@ def replayed(
     if chosen:
         units, work = (
             in_blocks(units.select("seat"), dataset.block_size),
-            reporting(dataset, "Following the trend", of_block),
+            reporting(dataset, "Computing the daily trend", of_block),
         )
         parts = engine.fold_blocks(units, columns_for(after=chosen.values()), work, merged, Parts())
     else:

@@ -1,4 +1,4 @@
-"""The moments as they stood at the end of each day."""
+"""Chooses the days of a metric's trend, and collects its moments as they stood at the end of each."""
 
 import math
 from datetime import date

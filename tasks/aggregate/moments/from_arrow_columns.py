@@ -1,6 +1,6 @@
-"""The first pass over a large unit table: Arrow hands over its plain columns, for their shapes and moments at once.
+"""Computes the moments and ranges of a large unit table's plain columns in a first pass, directly through Arrow.
 
-For metrics and covariates that are such columns, with no gaps, no later pass then needs to read them.
+No later pass then needs to read the metrics and covariates that are such columns and have no missing values.
 """
 
 from __future__ import annotations

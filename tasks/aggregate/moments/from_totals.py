@@ -1,4 +1,4 @@
-"""From a table of totals to the moments that its units' own rows would give."""
+"""Converts a table of totals to the moments that its units' own rows would give."""
 
 from dataclasses import dataclass, replace
 from datetime import date

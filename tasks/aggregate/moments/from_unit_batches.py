@@ -1,4 +1,4 @@
-"""Units to moments, one bounded Arrow batch at a time."""
+"""Computes moments from the table of units, one bounded Arrow batch at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -24,7 +24,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Summarised:
-    """The moments of each cell, and what their columns are. With no `phases`, a cell is a variant."""
+    """The moments of each cell (one arm in one ramp phase), and the layout of their columns.
+
+    With no `phases`, a cell is a variant.
+    """
 
     layout: Layout
     cells: list[Moments]
@@ -59,7 +62,7 @@ class Summarised:
 
 
 class Batch:
-    """Some units, in the order of their `key`: the number of their cluster, or else their own."""
+    """A batch of units, in the order of their `key`: the number of their cluster, or else their own."""
 
     def __init__(self, rows: pa.RecordBatch, names: list[tuple[list[str], list[str]]], *, clustered: bool) -> None:
         self._names, self._clustered = names, clustered

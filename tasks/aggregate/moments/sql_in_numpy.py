@@ -1,4 +1,4 @@
-"""SQL on the metrics' values, worked out in NumPy, so that the trend has the same caps and ratios as the total."""
+"""Evaluates simple SQL expressions in NumPy, so that the trend has the same caps and ratios as the total."""
 
 from collections.abc import Callable
 from typing import Any

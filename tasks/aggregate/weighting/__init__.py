@@ -1,4 +1,4 @@
-"""How each metric is to be weighted. Everything here rests on what was known before exposure."""
+"""Plans each metric's variance weighting, using only what was known before exposure."""
 
 import logging
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ DEFAULT_STRATA = 5
 
 @dataclass(frozen=True)
 class Weighting:
-    """Either a `fallback`, which says why there is no weighting, or columns to add to each unit.
+    """One metric's plan for variance weighting: columns to add to each unit, or a `fallback` that says why not.
 
     In `derived`, for metric number i, `expected{i}` and `noise{i}` are the model's mean and variance, and either
     `stratum{i}` is one of `strata` or `weight{i}` is the unit's own weight. `quantiles` is the number asked for.
@@ -47,15 +47,15 @@ def plan_weighting(engine: Engine, dataset: Dataset, pasts: Pasts, name: str, hi
     """`history` has the metric's covariates from the pre-period."""
     spec, index = dataset.spec, position(dataset, name)
     if spec.metrics[name].ratio:
-        return Weighting("A ratio cannot be weighted.")
+        return Weighting("A ratio cannot be variance-weighted.")
     if spec.metrics[name].variance:
         return _finished(engine, dataset, name, _from_column(engine, dataset, name))
     if not spec.has_history(name):
-        return Weighting("Weighting needs a `variance` column, or events with times and a `pre_period`.")
+        return Weighting("Variance weighting needs a `variance` column, or an event log with times and a `pre_period`.")
     if spec.pre_days < 2:
-        return Weighting("One day of pre-period gives no variance.")
+        return Weighting("Variance weighting needs a `pre_period` of at least 2 days, to measure each unit's variance.")
     if not engine.value(f"SELECT count(*) FROM baseline WHERE variance{index} > 0"):
-        return Weighting("No unit's daily values varied in the pre-period.")
+        return Weighting("No unit's daily values varied in the pre-period, so there is no variance to weight by.")
     log.debug("Trying variance models for %s", name)
     return _finished(
         engine, dataset, name, _from_history(engine, dataset, pasts, name, [each.value for each in history])
@@ -75,7 +75,7 @@ def _from_history(engine: Engine, dataset: Dataset, pasts: Pasts, name: str, his
         model = "shrunk" if metric.variance_model == "shrunk" and whole.varies.any() else "sample"
         quantiles = metric.strata or DEFAULT_STRATA
         cause = "has too little activity" if whole.days >= SHORTEST_BACKTEST_DAYS else "is too short"
-        notes = (f"The pre-period {cause} for a backtest, so the model is `{model}`.",)
+        notes = (f"The pre-period {cause} for a backtest of the variance models, so `{model}` is used.",)
     mean, variance = MODELS[model].in_sql(whole, trial, index, features(index))
     derived = {f"state{index}": sql(f"history{index}"), f"expected{index}": mean, f"noise{index}": variance}
     if trial and tried and metric.adjust:
@@ -115,17 +115,18 @@ def _finished(engine: Engine, dataset: Dataset, name: str, plan: Weighting) -> W
     cv = engine.value(sql("SELECT stddev_pop($noise) / nullif(avg($noise), 0) FROM scored", noise=noise))
     known = sql(f"SELECT $noise FROM scored WHERE $noise > 0 AND $state = {ACTIVE}", noise=noise, state=state)
     if not (floor := engine.quantiles(known, [FLOOR_QUANTILE], between=True)):
-        return replace(plan, fallback="No unit that counts has a variance from before exposure.", derived={})
+        return replace(
+            plan, fallback="No unit in this metric has a variance from before exposure to weight by.", derived={}
+        )
     if metric.weights == "unit":
         signal = f"expected{index}" if metric.scale == "relative" else "1"
         weight = sql(f"{signal} / greatest($noise, $floor)", noise=noise, floor=float(floor[0]))
         return replace(plan, cv=cv, quantiles=None, derived={**plan.derived, f"weight{index}": weight})
     stratum, strata, joined = stratum_of(engine, dataset, units, state, noise, plan.quantiles or 1)
+    enough = f"{SMALLEST_CELL} {'clusters' if dataset.cohort.clusters else 'units'}"
     if strata < 2:
-        fallback = (
-            f"No two strata have {SMALLEST_CELL} {'clusters' if dataset.cohort.clusters else 'units'} in every variant."
-        )
+        fallback = f"Variance weighting needs two strata with at least {enough} in every variant, and there are fewer."
         return replace(plan, cv=cv, fallback=fallback, derived={})
-    note = f"Strata with under {SMALLEST_CELL} in some variant were joined to their neighbours."
+    note = f"Strata with fewer than {enough} in some variant were merged with their neighbours."
     derived = {**plan.derived, f"stratum{index}": stratum}
     return replace(plan, cv=cv, strata=strata, derived=derived, notes=(*plan.notes, note) if joined else plan.notes)

@@ -1,4 +1,4 @@
-"""Trying every variance model and number of strata inside the pre-period, and choosing among them."""
+"""Backtests every variance model and number of strata within the pre-period, and chooses among them."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,10 @@ Choice = tuple[ModelName, int | None]
 
 @dataclass(frozen=True)
 class Backtest:
-    """`gains` is by model and number of quantile strata, which is None for weights by unit."""
+    """The results of trying each variance model within the pre-period, and the `choice` among them.
+
+    `gains` is by model and number of quantile strata, which is None for weights by unit.
+    """
 
     days: int
     accuracies: dict[ModelName, Accuracy]

@@ -1,4 +1,4 @@
-"""A bounded sample of the units' pre-periods, on which variance models are fitted and tried."""
+"""Draws a bounded sample of the units' pre-periods, on which variance models are fitted and backtested."""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ FEWEST_VARYING = 25
 
 @dataclass(frozen=True, eq=False)
 class Past:
-    """One metric over `days` days, for each sampled unit. The first of the `covariates` is the metric itself."""
+    """One metric over `days` days of the pre-period, by sampled unit. The first covariate is the metric itself."""
 
     days: int
     state: Floats
@@ -43,7 +43,7 @@ class Past:
 
 @dataclass(frozen=True)
 class Trial:
-    """The pre-period cut in two, as if an experiment had started between them."""
+    """The pre-period split in two for a backtest, as if an experiment had started between the parts."""
 
     earlier: Past
     later: Past
@@ -63,7 +63,10 @@ def features(index: int) -> list[exp.Expr]:
 
 
 class Pasts:
-    """The same units serve every metric. They are picked by the rank of their ids, so row order does not matter."""
+    """A sample of the units' pre-periods, shared by every metric.
+
+    Units are picked by the rank of their ids, so the order of the rows does not matter.
+    """
 
     def __init__(self, engine: Engine, dataset: Dataset) -> None:
         self._engine, self._dataset = engine, dataset

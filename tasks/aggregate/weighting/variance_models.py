@@ -1,4 +1,4 @@
-"""The variance models. Each predicts a unit's daily mean and variance: for the sample, and in SQL for every unit."""
+"""Models that predict a unit's daily mean and variance: in NumPy for the sample, and in SQL for every unit."""
 
 from dataclasses import dataclass
 from functools import partial, reduce

@@ -1,4 +1,4 @@
-"""Strata of units with like variance. No outcome takes part."""
+"""Groups units into strata of similar pre-period variance, without using any outcome."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""From a source's own columns to those that a spec names: by a path, by a preset, or worked out from others."""
+"""Adds the columns that a spec names but a source does not store: nested fields, vendor presets and derived columns."""
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""A scan that gains columns."""
+"""Adds computed columns, filters and joins to an opened source, one view at a time."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -19,7 +19,10 @@ WITHIN_AN_EXAMPLE = 60
 
 
 class Shaper:
-    """Columns are added to `scan` in layers, each a view of the one before. The source's own keep their names there."""
+    """An opened source to which columns can be added.
+
+    Each addition is a view on top of the one before, in which the source's own columns keep their names.
+    """
 
     def __init__(self, engine: Engine, scan: Scan) -> None:
         self.engine, self.opened, self._scan = engine, scan, scan
@@ -159,11 +162,11 @@ class Shaper:
         taken = next(n for n in range(len(steps), -1, -1) if not n or self._is_named(root, steps[:n], filled=True))
         above, place = self.part(root, *steps[:taken]), quoted(path_of([root, *steps[:taken]]))
         if above and above.entries and not above.entries.key:
-            hint = f"{place} is a list. Name an entry by its place, as in {path_of([root, *steps[:taken], '0'])}."
+            hint = f"{place} is a list. Choose an entry by its position, as in {path_of([root, *steps[:taken], '0'])}."
         elif known := above.steps() if above else []:
             hint = suggestion(steps[min(taken, len(steps) - 1)], known, what=f"keys in {place}")
         else:
-            hint = f"{place} has no keys within it."
+            hint = f"{place} has no nested keys."
         raise InputError(f"{self.opened.label}: no row has {quoted(path)}, which {printable(key)} needs. {hint}")
 
     def _is_named(self, root: str, steps: list[str], *, filled: bool = False) -> bool:
@@ -183,4 +186,6 @@ class Shaper:
         ((count, example),) = self._probe.rows(query)
         if count:
             doubt = f"has {counted(count, 'value')} in {quoted(root)} that cannot be read as JSON"
-            self.opened.notes.add((), [f"{doubt}, such as {quoted(example[:WITHIN_AN_EXAMPLE])}. They count as empty"])
+            self.opened.notes.add(
+                (), [f"{doubt}, such as {quoted(example[:WITHIN_AN_EXAMPLE])}. Such values are treated as empty"]
+            )

@@ -1,4 +1,4 @@
-"""A source's `columns`: new ones, worked out from the others."""
+"""Computes a source's derived `columns` from its other columns."""
 
 from collections.abc import Mapping
 from functools import cache, partial
@@ -80,7 +80,9 @@ class Deriver:
             ((_, *found),) = self._shaper.probe.rows(query)
         except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
             label = self._shaper.opened.label
-            raise InputError(f"{label}: the new column {quoted(name)} fails: {first_line(error)}.") from error
+            raise InputError(
+                f"{label}: the derived column {quoted(name)} cannot be computed: {first_line(error)}."
+            ) from error
         return [demand for demand, count in zip(demands, found, strict=True) if count]
 
     def _prepare(self, names: list[str], key: str) -> None:

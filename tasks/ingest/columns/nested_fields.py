@@ -1,4 +1,4 @@
-"""Following a dotted path into a struct, a map, a list, or JSON in text."""
+"""Follows a dotted path into a nested column: a struct, a map, a list, or JSON stored as text."""
 
 import json
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Asking about a source before it is staged."""
+"""Runs small queries on a source before it is staged, to learn about its columns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A source's `preset`: the columns that it stands for, and an experiment's exposures."""
+"""Applies a vendor `preset` to a source: adds the preset's columns, and keeps one experiment's exposures."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -54,7 +54,7 @@ def keep_exposures(shaper: Shaper, name: PresetName, experiment: str) -> None:
             shaper.keep(found[0])
             return
     known = experiments(shaper, name)
-    hint = suggestion(experiment, known, what="experiments") if known else f"It has none that `preset: {name}` knows."
+    hint = suggestion(experiment, known, what="experiments") if known else f"`preset: {name}` finds no exposures."
     raise InputError(f"{shaper.opened.label}: there is no exposure to the experiment {quoted(experiment)}. {hint}")
 
 

@@ -1,1 +1,1 @@
-"""Where bytes come from: files, URLs and databases."""
+"""Fetches a source's data from local files, URLs, databases and lakehouse tables."""

@@ -1,4 +1,7 @@
-"""Compressed files and archives. A file's first bytes tell its compression, since downloads change one or the other."""
+"""Unpacks compressed files and zip archives, with limits on their size.
+
+The compression is detected from a file's first bytes, because downloading can change either its name or its content.
+"""
 
 import bz2
 import gzip
@@ -42,8 +45,9 @@ class Allowance:
     def require(self, unpacked: int, packed: int) -> None:
         if unpacked > max(ALWAYS_BYTES, MOST_GROWTH * packed):
             raise InputError(
-                f"{self.name}: this unpacks to over {ALWAYS_BYTES // 10**6} MB and over {MOST_GROWTH} times its size, "
-                "which is the limit. If that is real data, unpack it and name the files."
+                f"{self.name}: this file unpacks to over {ALWAYS_BYTES // 10**6} MB "
+                f"and over {MOST_GROWTH} times its size, "
+                "which is the limit. If it is real data, unpack it and point `path` at the files."
             )
 
     def chunks(self, stream: Any, packed: BinaryIO | None = None) -> Iterator[bytes]:
@@ -88,9 +92,11 @@ def extracted(name: str, path: Path, folder: Path) -> dict[str, Path]:
         with zipfile.ZipFile(path) as archive:
             members = _data_among([each.filename for each in archive.infolist() if not each.is_dir()])
             if not members:
-                raise InputError(f"{name}: the archive holds no file of data.")
+                raise InputError(f"{name}: the archive holds no data file.")
             if len(members) > MOST_MEMBERS:
-                raise InputError(f"{name}: the archive has over {MOST_MEMBERS:,} files. Unpack it, and name them.")
+                raise InputError(
+                    f"{name}: the archive has over {MOST_MEMBERS:,} files. Unpack it and point `path` at them."
+                )
             allowance.require(sum(archive.getinfo(member).file_size for member in members), allowance.size)
             copies = {}
             for number, member in enumerate(members):
@@ -102,7 +108,8 @@ def extracted(name: str, path: Path, folder: Path) -> dict[str, Path]:
         raise InputError(f"{name}: this is not a zip archive, or it is damaged or cut short.") from error
     except RuntimeError as error:
         raise InputError(
-            f"{name}: the archive has a password, or a rare kind of compression. Unpack it, and name the files."
+            f"{name}: the archive has a password, or an unsupported kind of compression. "
+            "Unpack it and point `path` at the files."
         ) from error
 
 

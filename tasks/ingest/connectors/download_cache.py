@@ -1,4 +1,4 @@
-"""Where downloads are kept: with one run, or for all the runs of a sweep or of `serve`."""
+"""Caches downloaded files, either for one run or for all the runs of a sweep or of `liftsift serve`."""
 
 import hashlib
 import os
@@ -35,7 +35,10 @@ def sharing_downloads() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Shelf:
-    """`owner` stands for the store and credentials, so that no spec is handed what only another may read."""
+    """A folder of cached downloads.
+
+    `owner` identifies the store and the credentials, so that no spec gets a file that only another spec may read.
+    """
 
     owner: str
     folder: Path

@@ -1,4 +1,4 @@
-"""The files behind a source: finding them, telling their format, and fingerprinting them."""
+"""Finds a source's local files, detects their format, and fingerprints their content."""
 
 import glob
 import hashlib
@@ -65,7 +65,7 @@ def matching_paths(pattern: str, folder: Path) -> list[Path]:
     path = folder / Path(pattern).expanduser()
     if path.is_dir():
         raise InputError(
-            f"{path}: this is a folder. Name its files with a glob, such as {Path(pattern) / '*.parquet'}."
+            f"{path}: this is a folder. Select its files with a glob pattern, such as {Path(pattern) / '*.parquet'}."
         )
     # Path.glob takes no absolute pattern, and matches hidden files.
     expanded = str(Path(pattern).expanduser())
@@ -106,12 +106,12 @@ def format_of(files: list[File]) -> str:
     formats = {file.format: file.name for file in files}
     if None in formats:
         raise InputError(
-            f"{formats[None]}: the name does not tell its format. "
-            "liftsift reads csv, tsv, parquet, jsonl, excel, stata and duckdb; say which with the source's `format`."
+            f"{formats[None]}: the format cannot be detected from the file's name. "
+            "Set the source's `format` to csv, tsv, parquet, jsonl, excel, stata or duckdb."
         )
     if len(formats) > 1:
         one, other, *_ = formats.values()
-        mend = "Name one with `table`" if any(file.member for file in files) else "Narrow the glob to one kind of file"
+        mend = "Choose one with `table`" if any(file.member for file in files) else "Make `path` match only one format"
         raise InputError(f"{one} and {other} differ in format. {mend}.")
     return str(next(iter(formats)))
 
@@ -144,7 +144,9 @@ def require_unchanged(files: list[File]) -> None:
     for file in files:
         status = file.path.stat() if file.path.exists() else None
         if status is None or (status.st_size, status.st_mtime_ns) != (file.size, file.modified):
-            raise TransientError(f"{file.name}: the file changed while it was being read. Run again once it is whole.")
+            raise TransientError(
+                f"{file.name}: the file changed while it was being read. Run again once it is complete."
+            )
 
 
 @contextmanager

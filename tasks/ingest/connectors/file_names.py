@@ -1,4 +1,4 @@
-"""What a file's name tells: its format, its stem, and whether it is data at all."""
+"""Infers from a file's path its format, its stem, its partition columns, and whether it holds data."""
 
 from fnmatch import fnmatchcase
 from pathlib import PurePath

@@ -1,4 +1,4 @@
-"""What sets HTTP apart from other stores: queries, status codes, and links in place of a listing."""
+"""Handles what is particular to HTTP sources: query strings, status codes, and links instead of folder listings."""
 
 import re
 import socket
@@ -62,10 +62,12 @@ def explained(url: str, error: BaseException) -> LiftsiftError | None:
         if not (status := getattr(cause, "status", None)):
             continue
         if status in PASSING or status >= 500:
-            return TransientError(f"{url}: the server cannot answer just now (HTTP {status}).")
+            return TransientError(f"{url}: the server is temporarily unavailable (HTTP {status}).")
         if status in (404, 410):
             return InputError(f"{url}: there is no such file.")
-        return InputError(f"{url}: the server refuses it (HTTP {status}). Check the address and its `storage_options`.")
+        return InputError(
+            f"{url}: the server refuses the request (HTTP {status}). Check the address and its `storage_options`."
+        )
     return None
 
 

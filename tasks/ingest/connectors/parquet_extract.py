@@ -1,4 +1,4 @@
-"""Rows from a database or a lake, streamed into a Parquet file of the run's own."""
+"""Streams rows from a database or a lakehouse table into a temporary Parquet file."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field

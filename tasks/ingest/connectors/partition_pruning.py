@@ -1,4 +1,4 @@
-"""Telling the files and row groups of a log that lie outside a span of time, without reading their rows."""
+"""Skips the files and row groups of an event log that lie outside the needed time range, without reading their rows."""
 
 import re
 from contextlib import suppress
@@ -23,9 +23,11 @@ EPOCH_SECONDS = (5e8, 4e9)
 
 @dataclass
 class Sieve:
-    """`column` has the times, or is None if footers cannot tell them. The other fields record what was passed over.
+    """The time range to read from an event log, and a record of the files and row groups that were skipped.
 
-    `trusted` has the ends of the span, "before" or "after", at which names alone ruled a file out.
+    `column` is the time column, or None if Parquet statistics cannot be used for it. `beyond` has the sides of the
+    range, "before" or "after", on which rows were skipped, and `trusted` those on which folder names alone ruled a file
+    out.
     """
 
     span: Span

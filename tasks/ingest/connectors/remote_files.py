@@ -1,4 +1,4 @@
-"""Files at a URL. What can matter of them is downloaded, and then read like any other file."""
+"""Downloads the needed parts of files at a URL, so that they can be read like local files."""
 
 import os
 import re
@@ -86,7 +86,7 @@ def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) ->
             mend = f"Install it with `pip install {PACKAGES[extra]}`, or as the extra liftsift[{extra}]"
         raise InputError(f"{url}: the package that reads this kind of URL is missing. {mend}.") from None
     except (ValueError, TypeError, OSError) as error:
-        raise InputError(f"{url}: this cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
+        raise InputError(f"{url}: this URL cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
 
 
 def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
@@ -102,7 +102,11 @@ def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
         if info["type"] == "file" and (name == pattern or is_data(_path(name), _path(pattern)))
     }
     if not files:
-        cause = "this is a folder. Name its files with a glob" if pattern in found else "no file matches this pattern"
+        cause = (
+            "this is a folder. Select its files with a glob pattern"
+            if pattern in found
+            else "no file matches this pattern"
+        )
         raise InputError(f"{url}: {cause}.")
     return {name: tuple(map(info.get, VERSION_KEYS)) for name, info in files.items()}
 
@@ -208,5 +212,7 @@ def _explaining(url: str, secrets: Secrets, *, is_web: bool) -> Iterator[None]:
             raise InputError(f"{url}: there is no such file, or it cannot be reached.") from None
         cause = first_line(re.sub(r"\?\S+", "", secrets.scrubbed(str(true)))) or type(true).__name__
         if isinstance(error, PermissionError | TypeError) or "Credentials" in type(error).__name__:
-            raise InputError(f"{url}: it cannot be read: {cause}. Check its `storage_options`.") from None
+            raise InputError(
+                f"{url}: the file cannot be read: {cause}. Check the source's `storage_options`."
+            ) from None
         raise TransientError(f"{url}: the download failed: {cause}.") from None

@@ -1,4 +1,4 @@
-"""Trying a transfer again, from its start, when a connection is lost."""
+"""Retries a download or a database read from its start after a temporary failure."""
 
 import logging
 import time

@@ -1,4 +1,4 @@
-"""The stretches of a column of times that a database or a lake need not send."""
+"""Builds a time filter for a database or a lakehouse table, so that it does not send events that are not needed."""
 
 from dataclasses import dataclass
 from datetime import date, timedelta

@@ -1,1 +1,1 @@
-"""Reading an event log (fact table): which time range is needed, and how much of it the log covers."""
+"""Reads event logs (fact tables): finds the time range that is needed, and how much of it each log covers."""

@@ -1,4 +1,4 @@
-"""A source's `unique`: of the rows that agree in some columns, the earliest counts."""
+"""Removes duplicate rows by a source's `unique` columns, keeping the earliest of each set."""
 
 from dataclasses import replace
 
@@ -34,7 +34,10 @@ def without_repeats(engine: Engine, table: Table, keys: list[str]) -> Table:
     copies, shared = engine.row(
         f"SELECT count(*), count(CASE WHEN id <> first_id THEN 1 END) FROM {name}_copies WHERE nth_copy > 1"
     )
-    doubt = f"has different units under one value of `unique`, in {percent(shared / max(copies, 1))} of its repeats. "
-    doubt += "If each unit numbers its own events, add the `id` column to `unique`"
-    table.notes.add([f"{counted(copies, 'repeat')} left out by `unique`"], [doubt] * (shared > MOST_SHARED * copies))
+    doubt = (
+        f"may have lost real events to `unique`: {percent(shared / max(copies, 1))} of the rows removed as duplicates "
+        "belong to a different unit than the row that was kept. "
+        "If event ids are unique only within a unit, add the `id` column to `unique`"
+    )
+    table.notes.add([f"{counted(copies, 'duplicate')} left out by `unique`"], [doubt] * (shared > MOST_SHARED * copies))
     return replace(table, name=name)

@@ -1,4 +1,4 @@
-"""The stretch of time in which a log's events can matter."""
+"""Finds the time range in which an event log's events can affect the readout."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,10 @@ PRE_PERIODS_BACK = 1.5
 
 @dataclass(frozen=True)
 class Span:
-    """From `since`, if exposures have a known time, up to but not at `until`. No time can be beyond the `future`."""
+    """The time range of the events to read: from `since`, if exposure times are known, up to but excluding `until`.
+
+    A timestamp after `future` cannot be real.
+    """
 
     since: int | None
     until: int

@@ -1,4 +1,4 @@
-"""The one scan of a log: it counts what the checks need, and keeps the units' events by block."""
+"""Scans an event log once, to count what the checks need and to partition the cohort's events by blocks of units."""
 
 import logging
 from collections import Counter

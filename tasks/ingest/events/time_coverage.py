@@ -1,4 +1,4 @@
-"""The time that a source's rows cover, apart from a few strays."""
+"""Finds the time range that a source's rows cover, ignoring a few outlying timestamps."""
 
 from dataclasses import dataclass, field
 
@@ -53,7 +53,11 @@ class Hours:
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """The `first` and `last` time of the bulk, which beside strays are known to the hour, and the `late` strays."""
+    """The time range that holds the bulk of a source's rows, and the number of rows in each of its hours.
+
+    Where outliers were cut off, `first` and `last` are accurate only to the hour. The outliers after `last` are
+    counted.
+    """
 
     first: int
     last: int

@@ -1,4 +1,4 @@
-"""How far a log reaches, where it is behind the readout. No window closes beyond that."""
+"""Finds the watermark of a lagging event log: the time up to which it is complete. No window closes after it."""
 
 import operator
 from functools import partial

@@ -1,1 +1,1 @@
-"""From bytes to columns, for each kind of file or table."""
+"""Readers that open each file format, and in-memory tables, as a view in the engine."""

@@ -1,4 +1,4 @@
-"""Columns that Arrow can hand over as they lie, in pieces that threads can read side by side.
+"""Reads stored columns directly through Arrow, in chunks that threads can process in parallel.
 
 Exporting them from DuckDB would take half as long again.
 """

@@ -1,4 +1,4 @@
-"""Tables that are already in memory: pandas, Polars and Arrow."""
+"""Converts in-memory pandas, Polars and Arrow tables to Arrow tables that DuckDB can read."""
 
 import json
 from typing import Any

@@ -1,6 +1,6 @@
-"""The columns `_file` and `_sheet`, which say where each row lies. A source has them only once they are asked for.
+"""Adds the columns `_file` and `_sheet`, which say where each row came from, if a spec asks for them.
 
-So it is with the folders named key=value above a file that is not Parquet.
+The same goes for the columns from folders named key=value above a file that is not Parquet.
 """
 
 from collections.abc import Collection, Iterable, Sequence

@@ -1,4 +1,4 @@
-"""Parquet files, narrowed by their footers to the row groups that can matter."""
+"""Opens Parquet files, using their footers to skip row groups outside the needed time range."""
 
 from collections.abc import Iterable
 from dataclasses import replace

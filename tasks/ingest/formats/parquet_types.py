@@ -1,4 +1,4 @@
-"""The types that the Parquet files of one source give a column, and how it is read where they differ."""
+"""Reconciles a column's type where the Parquet files of one source store it differently."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ KINDS = {
     ZONED: lambda kind: pa.types.is_timestamp(kind) and kind.tz,
     NAIVE: pa.types.is_timestamp,
     DATES: pa.types.is_date,
-    "flags": pa.types.is_boolean,
+    "booleans": pa.types.is_boolean,
     NOTHING: pa.types.is_null,
     "structs": pa.types.is_struct,
     "maps": pa.types.is_map,
@@ -97,10 +97,12 @@ def remarks_on(name: str, held: dict[Stored, str]) -> Notes:
         column = quoted(".".join((name, *path)))
         kinds = " and ".join(f"{kind} in {file}" for kind, file in files.items())
         if path or len(files.keys() & TIMES) > 1:
-            mend = "Write them alike" if path else "Those with no zone were read on the source's `timezone`"
+            mend = (
+                "Export all files with one type" if path else "Times with no zone were read in the source's `timezone`"
+            )
             notes.add((), [f"has files that differ in the type of {column}: {kinds}. {mend}"])
         else:
-            notes.add([f"{column} as text, since it has {kinds}"])
+            notes.add([f"{column} as text (it has {kinds})"])
     return notes
 
 

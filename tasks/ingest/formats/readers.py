@@ -1,4 +1,4 @@
-"""Opening files with the reader for their format."""
+"""Chooses the reader for a source's file format, and opens the files with it."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -47,7 +47,9 @@ def scan_files(
     kind = source.format or format_of(files)
     for key, kinds in KEYS_OF_FORMATS.items():
         if getattr(source, key) and kind not in kinds:
-            raise InputError(f"{label}: `{key}` applies to {listing(kinds)} files, and this is {kind}. Remove it.")
+            raise InputError(
+                f"{label}: `{key}` applies to {listing(kinds)} files, but the format here is {kind}. Remove that key."
+            )
     readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
         **dict.fromkeys(("csv", "tsv"), partial(_scan_delimited, given=source, wanted=wanted)),
         "excel": partial(_scan_workbooks, given=source, wanted=wanted),
@@ -59,7 +61,7 @@ def scan_files(
     with explaining_read_errors(label, files):
         scan = replace(readers[kind](engine, view, name, label, files), origin=source.path, sieve=sieve)
     if members := list(dict.fromkeys(file.member for file in scan.files if file.member)):
-        scan.notes.add([f"{counted(len(members), 'file')} of its archive ({listing(map(quoted, members), most=5)})"])
+        scan.notes.add([f"{counted(len(members), 'file')} from its archive ({listing(map(quoted, members), most=5)})"])
     return with_origins(engine, scan)
 
 
@@ -115,7 +117,7 @@ def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[
 
 def _scan_database(engine: Engine, view: str, source: str, label: str, files: list[File], table: str | None) -> Scan:
     if len(files) > 1:
-        raise InputError(f"{label}: this matches {len(files)} databases. Name one.")
+        raise InputError(f"{label}: this `path` matches {len(files)} DuckDB databases. Make it match only one.")
     database = f"database_{abs(hash(files[0].readable.resolve()))}"
     assert isinstance(engine, DuckEngine)
     engine.attach(database, files[0].readable)

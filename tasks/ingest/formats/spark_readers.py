@@ -1,4 +1,4 @@
-"""Opening a source on Spark. Its own readers take text files as text, to be typed by the same rules as ever."""
+"""Opens a source on Spark. Text files are read as text, and then typed by the same rules as on DuckDB."""
 
 import glob
 import re
@@ -40,7 +40,8 @@ def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, fol
     kinds = {source.format or format_by_name(path) for path in paths or [Path(str(pattern))]}
     if len(kinds) > 1 or (kind := kinds.pop()) not in KINDS or any(path.suffix.lower() in UNREAD for path in paths):
         raise InputError(
-            f"{label}: Spark reads files of one `format`: parquet, csv, tsv or jsonl. Say which, or convert them."
+            f"{label}: Spark reads files of one `format`: parquet, csv, tsv or jsonl. "
+            "Set the source's `format`, or convert the files."
         )
     if kind == "parquet" and paths and not any(path.suffix.lower() in COMPRESSED for path in paths):
         files = find_files(source.path, folder, engine.scratch / view, sieve)

@@ -1,4 +1,4 @@
-"""Stata files, which are copied to Parquet a part at a time."""
+"""Converts Stata files to Parquet, one chunk at a time."""
 
 import struct
 import warnings

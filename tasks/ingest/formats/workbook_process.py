@@ -1,7 +1,7 @@
-"""A script that copies a workbook's sheets to files of JSON lines, and prints what it found as JSON.
+"""A script that copies a workbook's sheets to JSON Lines files, and prints what it found as JSON.
 
-Calamine lays out every cell between a sheet's corners, and aborts its process when memory runs out. So it gets a
-process of its own, with a limit. The request is JSON on standard input.
+Calamine allocates every cell between a sheet's corners, and aborts its process when memory runs out. So it runs in a
+process of its own, with a memory limit. The request is JSON on standard input.
 """
 
 import json

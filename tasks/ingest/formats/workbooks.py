@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks."""
+"""Reads Excel and OpenDocument workbooks, and chooses which of their sheets hold the data."""
 
 import json
 import re
@@ -50,7 +50,7 @@ def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: 
         raise InputError(
             f"{file.name}: say which sheet to read, with `table`. It could be "
             f"{listing((quoted(each.file.sheet) for each in found), joiner='or')}. "
-            f"To read them all, use the column {SHEET}, which has each row's sheet."
+            f"To read them all, use the column {SHEET}, which names each row's sheet."
         )
     return found
 
@@ -59,7 +59,7 @@ def _with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
     shares = [share_among(each.header.names, wanted) for each in sheets]
     kept = [each for each, share in zip(sheets, shares, strict=True) if share == max(shares)]
     near = [each for each, share in zip(sheets, shares, strict=True) if max(shares) / 2 <= share < max(shares)]
-    doubt = "has only some of the columns in the sheet {}, which was left out"
+    doubt = "was read without the sheet {}, which has only some of the needed columns"
     kept[0].notes.add((), (doubt.format(quoted(each.file.sheet)) for each in near))
     return [replace(each, file=replace(each.file, name=_named(each.file))) for each in kept]
 
@@ -96,7 +96,7 @@ def _sheets(file: File, wanted: str | None, scratch: Path) -> dict[str, Path]:
             raise OSError(found["errno"], found["cause"])
     if done.returncode < 0 or re.search(rb"MemoryError|memory allocation|capacity overflow", done.stderr):
         raise InputError(
-            f"{file.name}: its cells would take over {most_bytes / 1e9:.1f} GB, which is the limit. "
+            f"{file.name}: its cells would take over {most_bytes / 1e9:.1f} GB of memory, which is the limit. "
             "Delete any stray cell far below or beside the data, or save the sheet as CSV."
         )
     if "files" not in found:

@@ -1,1 +1,1 @@
-"""From a raw source to a typed table with only the columns that the spec and the checks need."""
+"""Turns a raw source into a typed table with only the columns that the spec and the checks need."""

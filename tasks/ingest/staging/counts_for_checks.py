@@ -1,4 +1,4 @@
-"""What the checks need to know of a source's rows, all from one scan."""
+"""Counts what the data-quality checks need to know about a source's rows, in one scan."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace

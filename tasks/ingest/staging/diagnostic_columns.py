@@ -1,4 +1,4 @@
-"""Columns that the spec may not name, but that can show a fault. A source's first rows tell which to read in full."""
+"""Picks columns that the spec does not name but that may reveal a data-quality problem, from a source's first rows."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -26,10 +26,11 @@ MOSTLY_DIFFERENT = 0.3
 
 @dataclass(frozen=True)
 class Watched:
-    """Columns that may name `experiments`, be other `categories`, or be `groups` of rows that were randomised together.
+    """The extra columns of a source that the data-quality checks look at.
 
-    In a log, `event_ids` may identify an event. Its copies would agree in their `content`, of which
-    the `filled` columns have no gaps.
+    They may name `experiments`, hold other `categories` or `currencies`, or mark `groups` of rows that were randomised
+    together. In an event log, `event_ids` may identify an event. Duplicates of an event would agree in the
+    `content_columns`, of which the `complete_columns` have no missing values.
     """
 
     experiments: list[str] = field(default_factory=list)

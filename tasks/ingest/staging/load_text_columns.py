@@ -1,4 +1,4 @@
-"""Parsing a source's text once, into the engine, and finding how its numbers are written."""
+"""Parses a text source once into an engine table, and detects how its numbers are written."""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What a spec asks of one source."""
+"""Works out which columns and filters a spec needs from one source."""
 
 from dataclasses import dataclass, field
 
@@ -8,11 +8,13 @@ from liftsift.spec.parsing.where_clause import where_columns
 
 @dataclass
 class Needs:
-    """`columns` maps every column to the first key that names it. `numbers` pairs a column with its metric's filter,
+    """The columns and filters that a spec needs from one source.
+
+    `columns` maps every column to the first spec key that names it. `numbers` pairs a column with its metric's filter,
     and `measured` has those that metrics read.
 
-    A `placed` source keeps each row's `file` and its number there, `place`. It has no metrics. Expectations are about
-    `all_rows`, whatever their time, and some about `all_columns`.
+    With `keeps_row_numbers`, the source keeps each row's `file` and its number there, `place`, and has no metrics.
+    Expectations need `all_rows`, whatever their time, and some need `all_columns`.
     """
 
     source: Source

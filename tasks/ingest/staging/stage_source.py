@@ -1,4 +1,4 @@
-"""From a source as it lies to a typed table that holds just what the spec needs."""
+"""Stages a raw source: parses the columns that the spec needs into a typed table, and rejects unreadable values."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -342,7 +342,9 @@ class Stager:
             ):
                 raise
             suspects = listing(map(quoted, dict.fromkeys(wheres)), joiner="or")
-            raise InputError(f"{self.scan.label}: the filter {suspects} fails: {first_line(error)}.") from error
+            raise InputError(
+                f"{self.scan.label}: the filter {suspects} fails on this data: {first_line(error)}."
+            ) from error
 
     def _check(self, demands: list[Demand], in_scope: exp.Expr) -> None:
         for demand in demands:

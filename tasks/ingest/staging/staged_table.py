@@ -1,4 +1,4 @@
-"""A staged source, and what one scan of it found."""
+"""Describes a staged (typed) source, and the counts from one scan of it."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,11 +20,13 @@ from liftsift.tasks.ingest.values.filter_warnings import Slip
 
 @dataclass(frozen=True)
 class Counts:
-    """`absent` counts the rows that lack each key column, and `incomplete` those that lack any.
+    """Row counts and value ranges from one scan of a staged source.
 
-    `first` and `last` are the earliest and latest times, and `ends` the least and greatest value of each number that a
-    metric reads. `idle` has the filters that no row passes. For a log, `gaps` counts the rows with no value, by a
-    metric's column and filter, and the `ancient` and `future` times are false ones, which are left out of the rest.
+    `missing_by_column` counts the rows that lack each key column, and `incomplete` those that lack any. `first` and
+    `last` are the earliest and latest timestamps, and `value_ranges` the minimum and maximum of each number that a
+    metric reads. `unmatched_filters` are those that no row passes. For an event log, `missing_values` counts the rows
+    with no value, by a metric's column and filter. Timestamps that are `too_old` or `in_future` cannot be real, and are
+    left out of the rest.
     """
 
     rows: int = 0
@@ -42,9 +44,10 @@ class Counts:
 
 @dataclass(frozen=True)
 class Placed:
-    """The times of the `first` and `last` event of the cohort in a log. `strangers` counts the events of other ids.
+    """A summary of the events in one event log that belong to the cohort.
 
-    A log that is behind the readout has a `horizon`, beyond which no window closes.
+    It has the timestamps of the `first` and `last`, the number of `events`, and the number of `unmatched_events`, whose
+    ids are not in the cohort. A lagging log has a `watermark`, after which no conversion window closes.
     """
 
     first: int | None = None
@@ -70,18 +73,24 @@ class AsStored:
 
 @dataclass(frozen=True)
 class Table:
-    """Later stages never see the user's column names in SQL.
+    """A staged source: a typed table in the engine, and what was learned while reading it.
 
-    It has `id` and `variant` and `cluster` (text), `moment` (microseconds) and `day`, each NULL where the spec names no
-    column. A log has `row_hash`, a hash of its `content`, and hashes that two copies of an event would share.
-    `key` names the id in its cheapest form: `id`, or `whole_id` for integers.
-    `numbers`, `labels` and `filters` map the user's columns and conditions to the rest, and `extras` the `watched`
-    columns. `whole` has the rows that pass the source's own `where`, and `name` those of them that are no repeats and
-    are in the `span`, for which the `sieve` chose what to open. A `lazy` one is a view, so its `files` are read again
-    by every query. `near_misses` are values that a filter passes over for their case alone, and `non_ids` are words
-    that stand for no id. The table `unwanted` has the `id` and `moment` of each row that meets the source's `without`.
-    A row may have an `other_id`, and columns that are `carried` for another source.
-    `opened` is the source as it lies, and `in_scope` its own `where`, as a condition on that.
+    Later stages never see the user's column names in SQL. The table has `id`, `variant` and `cluster` (text), `moment`
+    (microseconds) and `day`, each NULL where the spec names no column. An event log also has `row_hash`, a hash of its
+    `content`, and hashes that two copies of an event would share. A row may have an `other_id`, and columns that are
+    `carried` for another source.
+
+    `key` names the id in its cheapest form: `id`, or `whole_id` for integers. `numbers`, `labels` and `filters` map the
+    user's columns and conditions to the table's columns, and `diagnostic_sql_names` does so for the
+    `diagnostic_columns`.
+
+    `all_rows_name` names the rows that pass the source's `where`, and `name` those of them that are not duplicates and
+    are in the `time_range`. A `lazy` table is a view, so every query reads its `files` again. `raw_source` is the
+    source before staging, and `where_condition` its `where`, as a condition on that.
+
+    `case_mismatches` are values that a filter misses only because of their case, and `placeholder_ids` are words such
+    as "null" in the id column. `excluded_rows_name` names a table with the `id` and `moment` of each row that meets the
+    source's `without`.
     """
 
     name: str

@@ -1,1 +1,1 @@
-"""Reading a table of totals (pre-aggregated counts, sums or means) in place of unit-level data."""
+"""Reads a table of totals (pre-aggregated counts or means) instead of unit-level data."""

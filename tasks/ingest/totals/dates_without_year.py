@@ -1,4 +1,4 @@
-"""The days of a report, which are written for people: with no year, and among them the word "Total"."""
+"""Parses the dates in a table of totals that was written for people: with no year, or with a row called "Total"."""
 
 import re
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
         for text, each in dates.items():
             dated = dated.when(exp.Literal.string(text), exp.Literal.string(each.isoformat()))
         day = dated.else_(day.copy())
-        hint = "" if spec.start or spec.end else " (`start` sets it)"
+        hint = "" if spec.start or spec.end else " (set `start` to choose another year)"
         scan.notes.add([f"{min(dates.values()).year} as the year in which {quoted(name)} begins{hint}"])
 
     def view(of: str) -> str:
@@ -72,8 +72,8 @@ def _dated(days: dict[str, date], spec: Spec, timeline: Timeline, subject: str) 
     if not fitting:
         raise InputError(
             f"{subject} has days with no year, such as {quoted(next(iter(days)))}, "
-            f"and they fit none {'around' if stated else 'up to'} {anchor.year}.\n"
-            "Give a `start` in their year, or write the year in each."
+            f"and they fit no year {'around' if stated else 'up to'} {anchor.year}.\n"
+            "Set the spec's `start` to a date in the right year, or add the year to each date."
         )
     return min(fitting, key=lambda dates: min(abs(each - anchor) for each in dates.values()))
 

@@ -1,4 +1,4 @@
-"""Whether a table holds totals rather than units, and which of its columns would be what."""
+"""Detects whether a table holds pre-aggregated totals instead of units, and guesses the role of each column."""
 
 import re
 from collections.abc import Collection
@@ -33,9 +33,10 @@ OTHER_DATE = r"\d\d?[/.]\d\d?[/.]\d{2,4}"
 
 @dataclass(frozen=True)
 class Likeness:
-    """The `units` and `time` of a table of totals, and its `metrics` as a spec has them.
+    """A guess at how to read a table as totals: its `units` and `time` columns, and its `metrics` as a spec has them.
 
-    `is_dated` says that the time can be read with no format. `others` are numbers that make no metric, such as sums.
+    `evidence` says what suggests totals. `is_dated` means that the time can be read with no format. `unused_columns`
+    are numeric columns that make no metric, such as sums.
     """
 
     seen: str
@@ -121,13 +122,15 @@ def _sign(
         and has_metrics
         and (is_people or (is_size and (by_day or has_shares or has_means)) or (by_day and has_means))
     ):
-        return "Each variant has one row for each day" if grid == [time] else "Each variant has the same breakdown"
+        return (
+            "Each variant has one row for each day" if grid == [time] else "Each variant has one row for each category"
+        )
     if grid == [time] and has_shares:
         return "Each variant has one row for each day"
     if (is_people and has_shares) or (
         has_means and (is_people or is_size) and cells[size].nunique() > 1 and not labels
     ):
-        return "Its columns are named like totals"
+        return "The columns are named like totals"
     return None
 
 

@@ -1,4 +1,4 @@
-"""A table of totals, read as the units that it stands for."""
+"""Ingests a table of totals, and counts the units that its rows stand for."""
 
 import logging
 from collections.abc import Callable
@@ -36,11 +36,12 @@ DEEPEST_DIP = 0.9
 
 @dataclass(frozen=True)
 class Totals(Dataset):
-    """The engine's `cohort` has the `rows` that count, but `cohort` here counts their units.
+    """An experiment's ingested data, where that is a table of totals.
 
-    So many units `entered` each arm at each of the `times`, in order, and each metric has its `sums` by the same.
-    `gaps` counts each metric's units in rows with no value, by arm. `set_aside` says where the rows are that only add
-    up others.
+    The engine's table `cohort` has the `rows` that count, but the field `cohort` counts their units. `entered` has the
+    units that entered each arm at each of the `times`, in order, and each metric's `sums` have the same shape.
+    `missing_units` counts each metric's units in rows with no value, by arm. `grand_total_rows` says where the rows are
+    that only add up other rows, and were left out.
     """
 
     rows: Rows
@@ -117,8 +118,8 @@ def _counted(engine: Engine, rows: Rows, cohort: Cohort, timeline: Timeline) -> 
     if rows.source.cumulative and cohort.eligible.since is not None:
         rows.refuse(
             (rows.keys["moment"] < cohort.eligible.since) & (rows.units > 0),
-            "the running totals already have units, before `start`. Every later row holds those too",
-            "Move `start` back. To count them all the same, remove the row",
+            "the running totals already count units from before `start`, and every later row includes them",
+            "Move `start` earlier. To count those units anyway, remove the row",
         )
     spelled = pa.Table.from_batches(engine.batches("SELECT file, place, variant FROM assigned")).to_pandas()
     variant = spelled.set_index(["file", "place"])["variant"].reindex(rows.keys.index)
@@ -149,7 +150,7 @@ def _entered(spec: Spec, rows: Rows, shape: tuple[int, int], cells_of: Callable[
     if not rows.source.cumulative:
         return entered.astype(np.int64)
     fallen = (entered > 0) & (entered < DEEPEST_DIP * np.maximum.accumulate(entered))
-    problem = f"{quoted(rows.source.units)} is lower than at an earlier time, so it is no running total"
+    problem = f"{quoted(rows.source.units)} is lower than at an earlier time, so it is not a running total"
     rows.refuse(pd.Series(fallen[cells_of(rows)], rows.keys.index), problem, "Remove `cumulative`, correct the row")
     running = np.minimum.accumulate(increments(entered, entered > 0).cumsum(axis=0)[::-1])[::-1]
     return np.diff(running, axis=0, prepend=0).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Every cell of a small source as text, for what must look at columns that a spec does not name."""
+"""Reads every cell of a small source as text, for checks that look at columns which the spec does not name."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The rows of a table of totals: those that add up others are set aside, and one that cannot be right is refused."""
+"""Validates the rows of a table of totals: leaves out grand totals, and rejects rows that cannot be right."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ MOST_UNITS, LARGEST = 1e12, 1e100
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Each frame is indexed by `file` and `place`.
+    """The rows of a table of totals, as data frames that are indexed by `file` and `place` (the row number).
 
-    `keys` has `variant`, `moment` and `day`. `numbers` and `passes` go by the spec's own columns and conditions, and
+    `keys` has `variant`, `moment` and `day`. `numbers` and `passes` are by the spec's own columns and filters, and
     `labels` has, as text, every other column but the variant and the time.
     """
 
@@ -57,7 +57,7 @@ class Rows:
             more = f" The same goes for {counted(int(wrong.sum()) - 1, 'more row')}." * bool(wrong.sum() > 1)
             raise InputError(
                 f"{self.scan.label}: {self.first(wrong)}, {problem}.{more}\n"
-                f"{mend}, or leave it out with a `where` under `totals`."
+                f"{mend}, or leave the row out with a `where` under `totals`."
             )
 
     def refuse_value(self, name: str, wrong: pd.Series[bool], problem: str, mend: str = "Correct it") -> None:
@@ -68,7 +68,10 @@ class Rows:
 def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) -> tuple[Rows, pd.DataFrame]:
     """Those of the staged table, and all their cells as they were written."""
     if table.rows > MOST_ROWS:
-        raise InputError(f"{table.label}: this has over {MOST_ROWS:,} rows. If each is a unit, list it under `units`.")
+        raise InputError(
+            f"{table.label}: this table has over {MOST_ROWS:,} rows, the limit for `totals`. "
+            "If each row is one unit, list the table under `units`."
+        )
     if not table.rows:
         raise InputError(f"{table.label}: there are no rows{' that pass its `where`' * bool(table.input.rows)}.")
     keys = ["variant", "moment", "day"]
@@ -108,7 +111,7 @@ def grand_totals(spec: Spec, rows: Rows, cells: pd.DataFrame) -> pd.Series[bool]
         rows.refuse(
             own & ~adds_up & ~(may_be_a_variant & spans_variants),
             f"the row looks like a total, but its {quoted(source.units)} is not the sum of the rows that it covers",
-            "If a unit can count in several rows, as on each day that it comes back, keep only the totals. "
+            "If one unit can be counted in several rows, such as on each day it returns, keep only the total rows. "
             "Otherwise correct it",
         )
         found |= own & adds_up
@@ -127,7 +130,7 @@ def require_possible(spec: Spec, rows: Rows) -> None:
     rows.refuse(
         repeated,
         f"an earlier row has the same {listing(keys)}, and no other column tells the two apart",
-        "Its units would count twice. Remove it, keep one of each with `unique`",
+        "These units would be counted twice. Remove the duplicate, set `unique` to keep one of each",
     )
 
 
@@ -145,9 +148,11 @@ def _require_values(rows: Rows, metric: Metric) -> None:
         )
     _require_counts(rows, size, "It must be a number of units. Correct it")
     if metric.column:
-        amounts = "For an amount, or for what a unit can do twice, give the metric `mean` and `sd`"
-        rate = f"For a rate, make a count under `totals`, as with `columns: {{count: round(rate * units)}}`. {amounts}"
-        _require_counts(rows, name, f"A `column` counts the units that succeeded. {rate}. Otherwise correct it")
+        amounts = "For an amount, or something a unit can do more than once, give the metric `mean` and `sd`"
+        rate = f"Convert a rate to a count under `totals`, with `columns: {{count: round(rate * units)}}`. {amounts}"
+        _require_counts(
+            rows, name, f"A metric's `column` must count the units that converted. {rate}. Otherwise correct it"
+        )
         rows.refuse_value(name, value > units, f"which is more than {quoted(size)}", f"{amounts}. Otherwise correct it")
     elif spread := metric.sd or metric.variance:
         rows.refuse_value(spread, rows.numbers[spread] < 0, "which is negative")

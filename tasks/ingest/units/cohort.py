@@ -1,4 +1,4 @@
-"""Which units are in the experiment, and in which arm."""
+"""Builds the cohort: the units that count in the experiment, each with its variant and first exposure."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -32,15 +32,17 @@ RESTART_SHARE, FEWEST_RESTARTED = 0.05, 20
 
 @dataclass(frozen=True)
 class Cohort:
-    """The units that count. Arm 0 is control; where the spec names no variants, it holds every unit.
+    """The units that count in the experiment. Arm 0 is control. If the spec names no variants, it holds every unit.
 
-    The table `assigned` has every unit's first exposure, with `exposures` (how many it had), `mixed` (it or its
-    cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
-    `cohort` has those that are kept, numbered as `unit`, with their `arm` and, if any, `cluster_number`. Unless
-    it is a view, it is stored in order of those numbers, and units with ids have their `seat` in that order, from 0.
-    Unless they were `regrouped`, by a repeated id or by clusters, each unit was one row.
-    `spellings` has the ways in which the data writes a variant, where that is not just its name, and `premature` the
-    rows of each word that comes before assignment. `restarted` units were first exposed at an `earlier` time.
+    The engine's table `assigned` has every unit's first exposure, with `exposures` (how many it had), `mixed` (it or
+    its cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
+    `cohort` has those that are kept, numbered as `unit`, with their `arm` and any `cluster_number`. Unless it is a
+    view, it is stored in order of those numbers, and units with ids have their index in that order, `seat`.
+
+    Unless the rows were `regrouped`, by a repeated id or by clusters, each unit was one row. `spellings` has the ways
+    in which the data writes a variant, where that is not just its name. `pre_assignment_rows` counts the rows of each
+    value, such as `false`, that a unit has before it is assigned. `restarted_units` counts those that were also exposed
+    before `start`, at the time in the column `earlier`.
     """
 
     variants: list[str]
@@ -124,7 +126,8 @@ def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
         return seen
     if len(seen) > MOST_VARIANTS:
         raise InputError(
-            f"{column} has more than {MOST_VARIANTS} different values. Is it the one that names the variant?"
+            f"{column} has more than {MOST_VARIANTS} different values. "
+            "Check that it is the column that names each unit's variant."
         )
     if spec.plans:
         if not set(seen) & set(spec.planned):
@@ -142,7 +145,8 @@ def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
 def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) -> str:
     if eligible.unwanted:
         return (
-            f"{table.label}: no unit is left, because each of the {eligible.unwanted:,} has a row that meets `without`."
+            f"{table.label}: no unit is left, because every unit ({eligible.unwanted:,} in all) "
+            "has a row that meets the `without` condition."
         )
     if not table.rows:
         keys = listing(f"`{key}`" for key in ("where", "without") if getattr(spec.units, key))
@@ -151,13 +155,15 @@ def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) ->
     if first is not None and last is not None and (first >= eligible.until or (timeline.start or first) > last):
         return (
             f"{table.label}: the exposures run from {timeline.text(first)} to {timeline.text(last)}, "
-            "and none is within the experiment. "
+            "and none is within the experiment's dates. "
             f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and the as-of time."
         )
     columns = [
         quoted(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name
     ]
-    words = f" An id such as {listing(map(quoted, table.non_ids), joiner='or')} is none." * bool(table.non_ids)
+    words = f" An id such as {listing(map(quoted, table.non_ids), joiner='or')} counts as missing." * bool(
+        table.non_ids
+    )
     return f"{table.label}: no row within the experiment has a value in {listing(columns)}.{words}"
 
 
@@ -165,16 +171,17 @@ def _all_mixed(engine: Engine, spec: Spec, table: Table) -> str:
     units, mixed, wandered = count_mixed(engine)
     if 2 * wandered < mixed:
         cause, mend = (
-            f"in a {quoted(spec.units.cluster)} that has several variants",
-            "`cluster` must name what was randomised",
+            f"in a {quoted(spec.units.cluster)} cluster that has several variants",
+            "Check that `cluster` names the column that was randomised",
         )
     else:
         cause, mend = (
             "seen in more than one variant",
-            "If the rows are of several experiments, choose one with a `where` under `units`",
+            "If the rows come from several experiments, choose one with a `where` under `units`",
         )
-    rest = ", and the rest in none that is planned" * (mixed < units)
-    return f"{table.label}: no unit is left. Of {counted(units, 'unit')}, {mixed:,} are {cause}{rest}.\n{mend}."
+    verb = "is" if mixed == 1 else "are"
+    rest = ", and the rest are in no planned variant" * (mixed < units)
+    return f"{table.label}: no unit is left. Of {counted(units, 'unit')}, {mixed:,} {verb} {cause}{rest}.\n{mend}."
 
 
 def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, variants: list[str]) -> int:

@@ -1,4 +1,4 @@
-"""How many units entered each variant on each day."""
+"""Counts how many units entered each variant on each day."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,10 +15,11 @@ from liftsift.timeline import Timeline
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """A row for each `day` and `plan`, an index into the spec's, with its `first` time and its `counts` by arm.
+    """The number of units that entered each arm, with one row for each day and planned traffic split.
 
-    With clusters it counts those, each from its first unit's exposure. `column` has that time, in the cohort. With no
-    times there is one row.
+    `allocation_index` points into the spec's allocations, and `first` is the row's earliest exposure. With clusters it
+    counts those, each from its first unit's exposure. `column` names the cohort's column with that time. Without
+    exposure times there is one row.
     """
 
     counts: Ints

@@ -1,4 +1,4 @@
-"""From the rows of the unit table to each unit's first exposure."""
+"""Finds each unit's first exposure among the rows of the unit table."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,9 +19,10 @@ GO_ON, IN_ORDER = 0.2, 0.9
 
 @dataclass(frozen=True)
 class Eligible:
-    """`complete` and `since` select the rows of the unit table that have all their keys and are not too early.
+    """The conditions under which a row of the unit table counts as an exposure.
 
-    Units enter `until` some time. The source's `without` left out so many that were `unwanted`.
+    `complete_sql` selects the rows that have all their key columns. Units enter from `since` and before `until`.
+    `excluded_units` counts those that the source's `without` left out.
     """
 
     complete: str

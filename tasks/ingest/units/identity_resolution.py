@@ -1,4 +1,4 @@
-"""Events that know their unit by another id: one from the spec's `identities`, or an export's anonymous one."""
+"""Links events to units through another id: one from the spec's `identities`, or an export's anonymous id."""
 
 from dataclasses import dataclass, replace
 
@@ -15,8 +15,10 @@ from liftsift.timeline import Timeline
 
 @dataclass(frozen=True)
 class Aliases:
-    """The table `aliases` has each `alias` of the experiment's units, its `owner` unless it is shared, and whether
-    it `clashes`: it is also the own id of a unit other than its owner.
+    """The staged `identities` source, with the number of aliases, and of those that are shared or clash.
+
+    The engine's table `aliases` has each `alias` of the experiment's units, its `owner` unless several units share it,
+    and whether it `clashes`: it is also the own id of a unit other than its owner.
     """
 
     table: Table
@@ -71,7 +73,7 @@ def note_split_units(engine: Engine, source: Source, units: Table) -> None:
     query = f"""SELECT count(DISTINCT other_id) FROM {units.name}
                 WHERE other_id <> id AND other_id IN (SELECT id FROM {units.name})"""
     if source.other_id and (split := engine.value(query)):
-        doubt = f"has {counted(split, 'visitor')} exposed both before and after a login, who count twice. "
+        doubt = f"has {counted(split, 'visitor')} exposed both before and after a login, and so counted twice. "
         units.notes.add(
             (), [f"{doubt}If browsers were randomised, set `id` to {quoted(source.other_id)} in every source"]
         )

@@ -1,4 +1,4 @@
-"""A spec's `attributes`: columns that other tables lend to the units."""
+"""Joins columns from the spec's `attributes` tables to the units."""
 
 from dataclasses import dataclass, field, replace
 
@@ -23,7 +23,10 @@ from liftsift.timeline import Timeline
 
 @dataclass(frozen=True)
 class Lent:
-    """`versions` has a row of the `table` for each id, or for each stretch of time in which it held."""
+    """An attribute table whose columns are joined to the units.
+
+    `versions` names a table in the engine with one row for each id, or for each period in which its values held.
+    """
 
     table: Table
     versions: str
@@ -76,7 +79,7 @@ class Attributes:
             return units.add(microseconds(instant)).sql, units.add(day_number(instant, spec.timezone)).sql
         if start is None:
             raise InputError(
-                "Attributes with a `time` are taken from before exposure. "
+                "Attributes with a `time` are read as of each unit's exposure, but the spec gives no exposure time. "
                 "Add `time` under `units`, or a `start` that holds for all units."
             )
         return str(start), str(self.timeline.day(start))
@@ -92,8 +95,8 @@ class Attributes:
         holders = [name for name in scans if _within(name, column) != column] or list(filter(has, scans))
         if len(holders) > 1:
             raise InputError(
-                f"{quoted(column)} is in the attributes {listing(map(quoted, holders))}. "
-                f"Say which, as in {quoted(f'{holders[0]}.{column}')}."
+                f"{quoted(column)} is in the attribute tables {listing(map(quoted, holders))}. "
+                f"Say which to use, as in {quoted(f'{holders[0]}.{column}')}."
             )
         if not holders:
             every = [*units.columns, *(name for scan in scans.values() for name in scan.columns)]
@@ -141,11 +144,15 @@ class Attributes:
             sql(f"SELECT count(DISTINCT {own}), min({own}) WHERE {lent.versions}_rivals > 1")
         )
         if count:
-            mend = "a `where` that keeps one" if lent.table.times else "a `time`, and the last before exposure counts"
+            if lent.table.times:
+                fix = "a `where` that keeps one row per unit and time"
+            else:
+                fix = "a `time`, so that each unit's last row before exposure is used"
+            more = f" and {count - 1:,} more" if count > 1 else ""
             raise InputError(
-                f"{lent.table.label}: the id {quoted(example)}{f' and {count - 1:,} more' * (count > 1)}: rows of one "
-                f"unit disagree on {listing(map(quoted, lent.table.carried), joiner='or')}.\n"
-                f"Give the attributes {quoted(name)} {mend}."
+                f"{lent.table.label}: rows of one unit disagree on "
+                f"{listing(map(quoted, lent.table.carried), joiner='or')}, for the id {quoted(example)}{more}.\n"
+                f"Give the attribute table {quoted(name)} {fix}."
             )
 
 

@@ -1,4 +1,4 @@
-"""How a column's values are read as text, as ids and as numbers."""
+"""Builds the SQL that reads a column's values as text, as ids or as numbers."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,10 @@ FEW_LEVELS = 10
 
 @dataclass(frozen=True)
 class Typed:
-    """A column read as some type. `unreadable` marks the rows that have a value which is not of that type."""
+    """A column read as some type, as SQL. `unreadable` marks the rows whose value is not of that type.
+
+    `expected` names the type in an error message, and `fix` says what to do about unreadable values.
+    """
 
     column: str
     value: exp.Expr
@@ -103,8 +106,8 @@ def number(name: str, column: Column) -> Typed:
     value = number_in(sql(f"{column.sql}::VARCHAR"), figure(column))
     unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
     if column.notation and column.notation.decimal is None:
-        mend = 'If a point or comma could be read two ways, give the source `decimal: ","` or `decimal: "."`'
-        return Typed(name, value, unreadable, "clear numbers", mend)
+        mend = 'To say which character is the decimal mark, give the source `decimal: ","` or `decimal: "."`'
+        return Typed(name, value, unreadable, "unambiguous numbers", mend)
     return Typed(name, value, unreadable, "numbers")
 
 

@@ -1,4 +1,4 @@
-"""A column of a source, and the kind of values that it holds."""
+"""Describes a source's column: its name in SQL, and the kind of values that it holds."""
 
 import re
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ EXACT_IN_SINGLE, EXACT_IN_DOUBLE = 2**24, 2**53
 
 @dataclass(frozen=True)
 class Column:
+    """One column of an opened source: its name in SQL, its kind of values, and how its numbers are written."""
+
     sql: str
     kind: Kind
     notation: Notation | None = None

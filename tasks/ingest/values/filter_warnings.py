@@ -1,4 +1,4 @@
-"""Filters that are valid, but probably do not do what their writer meant."""
+"""Finds `where` filters that are valid, but probably do not do what their author meant."""
 
 import operator
 import re
@@ -31,7 +31,7 @@ COMPARISONS: dict[type[exp.Expr], Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Slip:
-    """What a `where` does, in a sentence, and a filter for the `key` that mends it."""
+    """A warning about one `where` filter: what it does, and a better filter to set as the spec's `key`."""
 
     where: str
     told: str
@@ -70,7 +70,11 @@ class Slips:
             return None
         empty = listing(dict.fromkeys(names), joiner="or")
         return Slip(
-            where, f"The filter {quoted(where)} also drops {counted(rows, 'row')} with no {empty}.", "where", mend
+            where,
+            f"The filter {quoted(where)} also drops {counted(rows, 'row')} with no {empty}, "
+            "because in SQL an empty value fails every comparison.",
+            "where",
+            mend,
         )
 
     def _releases(self, where: str) -> Slip | None:
@@ -95,7 +99,10 @@ class Slips:
             if misjudged := [quoted(each) for each in found if (each in meant) != (each in passing)]:
                 wrong += misjudged
                 part.replace(column.copy().isin(*(each for each in found if each in meant)) if meant else exp.false())
-        told = f"The filter {quoted(where)} misjudges {listing(wrong)}, since it does not compare them as releases."
+        told = (
+            f"The filter {quoted(where)} gives the wrong answer for {listing(wrong)}, "
+            "because it does not compare values as version numbers, in which 4.10 comes after 4.9."
+        )
         return Slip(where, told, "where", _written(condition)) if wrong else None
 
     def _other_rows(self, where: str, id_column: str) -> Iterator[Slip]:
@@ -121,7 +128,8 @@ class Slips:
         if units := self.engine.value(sql(query, rows=rows)):
             yield Slip(
                 where,
-                f"The filter {quoted(where)} keeps {counted(units, 'unit')} that it would drop by another row.",
+                f"The filter {quoted(where)} keeps {counted(units, 'unit')} with both a row that passes "
+                "and a row that fails, because `where` drops rows, not units.",
                 "without",
                 mend,
             )

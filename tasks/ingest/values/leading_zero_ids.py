@@ -1,4 +1,4 @@
-"""Ids that kept their leading zeros in one source and lost them in another."""
+"""Matches ids that kept their leading zeros in one source and lost them in another."""
 
 from dataclasses import replace
 
@@ -28,5 +28,7 @@ def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     )
     name = f"{log.name}_aligned"
     engine.view(name, f"SELECT * REPLACE ({aligned} AS id) FROM {log.name}")
-    log.notes.add([f"its ids {'stripped of' if padded[0] is log else 'padded with'} leading zeros, like the units'"])
+    log.notes.add(
+        [f"its ids {'stripped of' if padded[0] is log else 'padded with'} leading zeros, to match the unit table"]
+    )
     return replace(log, name=name)

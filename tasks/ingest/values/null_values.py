@@ -1,4 +1,4 @@
-"""A source's `null_values`, taken out before anything else is read."""
+"""Replaces a source's `null_values` with NULL before anything else is read."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""How the numbers in a column of text are written: the decimal mark, thousands, and a currency or percent sign."""
+"""Detects and parses how numbers are written as text: the decimal mark, thousands, and currency or percent signs."""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Refusing values that cannot be read, with the place of the first one."""
+"""Builds the error for values that cannot be read as their column's type, with the location of the first."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ def refusal(engine: Engine, scan: Scan, demand: Demand, in_scope: exp.Expr) -> I
         count, value = engine.row(sql(query, **parts))
         example, lead = quoted(value), "such as"
     found = (
-        f"1 value that is not among the {typed.expected} it should hold: {example}"
+        f"1 value that cannot be read: {example}. The column should hold {typed.expected}"
         if count == 1
         else f"{count:,} values that are not {typed.expected}, {lead} {example}"
     )

@@ -1,4 +1,4 @@
-"""How a column's values are read as times."""
+"""Detects the format of a date or time column, and builds the SQL that reads it as timestamps."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ SAMPLE_ROWS = 2_000
 MOST_STEADY_DAYS = 800
 # A log holds dates if its times are mostly midnight, and may hold both kinds if many are.
 MOSTLY, MANY, FEWEST_FOR_A_SHARE = 0.9, 0.4, 100
-DAY_NUMBERS, EPOCH = "day numbers", "since 1970"
+DAY_NUMBERS, EPOCH = "day numbers", "Unix time"
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 MONTH_FIRST, DAY_FIRST = "month/day/year", "day/month/year"
 # Two digits come first, since %Y would take them for a year of antiquity.
@@ -146,15 +146,20 @@ def read_times(
     )
     mend = "Correct them, or give their format as the source's `time_format`"
     description = (
-        "times" if not date_only else "dates with no time of day" if share == 1 else "dates, though a few have a time"
+        "times"
+        if not date_only
+        else "dates with no time of day"
+        if share == 1
+        else "dates, though a few have a time of day"
     )
-    doubts = [f"has day numbers in {quoted(name)}, which were counted from 1970. SAS and Stata count from 1960"] * (
-        reading.description == DAY_NUMBERS
-    )
+    doubts = [
+        f"has day numbers in {quoted(name)}, which were read as days since 1970. "
+        "If they come from SAS or Stata, which count from 1960, convert them to dates"
+    ] * (reading.description == DAY_NUMBERS)
     if is_log and MANY <= share < MOSTLY:
         doubts.append(
-            f"has {percent(share)} of {quoted(name)} at midnight. If those are dates, "
-            "events on the day of exposure are taken as before it: list such rows as a log of their own"
+            f"has {percent(share)} of {quoted(name)} at midnight. If those are dates with no time, "
+            "events on the day of exposure count as before exposure, so list those rows as a separate event log"
         )
     return Times(
         values.Typed(name, instant, unreadable, "dates or times", mend),

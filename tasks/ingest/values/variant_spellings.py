@@ -1,4 +1,4 @@
-"""Variant names that are spelled in several ways."""
+"""Merges variant names that differ only in spelling, such as in case or spacing."""
 
 import re
 from collections.abc import Iterable, Mapping

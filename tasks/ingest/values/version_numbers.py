@@ -1,4 +1,4 @@
-"""Release numbers, in which 4.10 is not 4.1 and comes after 4.9."""
+"""Detects and orders version numbers, in which 4.10 is not 4.1 and comes after 4.9."""
 
 import re
 

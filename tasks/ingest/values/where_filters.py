@@ -1,4 +1,4 @@
-"""A user's `where`, bound to a source whose columns may all be text."""
+"""Turns a user's `where` into SQL on a source whose columns may all be text, casting each as the filter needs."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -37,7 +37,9 @@ def bind(
     """Read each column as what it is compared with: `zip = '007'` is about text, and `amount > 7` about numbers."""
     found = _bound(engine, scan, where, "flag", time_column, as_time)
     if _type_of(engine, scan, found, f"the filter {quoted(where)}") != "BOOLEAN":
-        raise InputError(f"{scan.label}: the filter {quoted(where)} is not a condition. Compare it with something.")
+        raise InputError(
+            f"{scan.label}: the filter {quoted(where)} is not a condition. Make it a comparison, such as amount > 0."
+        )
     return found
 
 

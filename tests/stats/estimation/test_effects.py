@@ -21,7 +21,7 @@ def draw(rng, size, effect=0.0, slope=1.0):
 
 
 @given(seed=st.integers(0, 1000), sizes=st.tuples(st.integers(2, 80), st.integers(2, 80)))
-def test_plain_is_welch(seed, sizes):
+def test_the_unadjusted_estimate_is_welchs(seed, sizes):
     rng = np.random.default_rng(seed)
     control, treatment = rng.normal(3, 1, sizes[0]), rng.normal(4, 3, sizes[1])
     arms = [moments(control), moments(treatment)]
@@ -126,7 +126,7 @@ def test_a_control_mean_of_zero_gives_an_effect_and_no_lift():
 
 
 def test_a_zero_denominator_and_an_empty_arm_are_not_estimable():
-    with pytest.raises(NotEstimableError, match="denominator is zero in control"):
+    with pytest.raises(NotEstimableError, match="denominator is zero in the control"):
         compare([moments([1, 2], [0, 0]), moments([1, 2], [1, 1])], 1, Columns(0, 1))
     with pytest.raises(NotEstimableError, match="No unit in the variant"):
         compare([moments([1, 2]), moments([])], 1, Columns(0))

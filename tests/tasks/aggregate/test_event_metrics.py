@@ -171,7 +171,7 @@ def test_the_weighted_lift_agrees_with_pandas():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe"])
-def test_local_times_around_a_change_of_the_clocks_are_placed_as_their_text_is(zone):
+def test_local_times_around_a_change_of_the_clocks_match_the_same_times_as_text(zone):
     first_day = dict(CASES.values())[zone]
     exposures, events, _ = generate(zone, first_day)
     spec, local = spec_for(zone, first_day, METRICS), events["at"].dt.tz_convert(zone).dt.tz_localize(None)

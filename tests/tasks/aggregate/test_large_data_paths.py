@@ -178,7 +178,7 @@ def test_a_large_log_is_scanned_no_more_often_for_more_metrics(large, monkeypatc
 
 
 @given(st.lists(st.integers(-5, 50), max_size=40), st.lists(st.integers(0, 20), min_size=1, max_size=4))
-def test_quantiles_and_repeats_agree_with_numpy(values, steps):
+def test_quantiles_and_duplicate_counts_agree_with_numpy(values, steps):
     shares = [step / 20 for step in steps]
     with open_engine() as engine:
         engine.register("t", pa.table({"x": pa.array([*values, None], pa.float64())}))
@@ -192,7 +192,7 @@ def test_quantiles_and_repeats_agree_with_numpy(values, steps):
 
 
 @pytest.mark.parametrize(("bots", "looks"), [(0, 0), (8, 1)])
-def test_a_skewed_covariate_is_ranked_only_if_a_sample_leaves_doubt(bots, looks, large, monkeypatch):
+def test_a_skewed_covariate_is_ranked_only_if_a_sample_is_inconclusive(bots, looks, large, monkeypatch):
     table, calls, real = unit_table(12_000), [], DuckEngine.quantiles
     table["x"] = np.sort(np.random.default_rng(0).gamma(0.4, size=len(table)) + 1)
     table.loc[: bots - 1, "x"] = 500
@@ -204,14 +204,14 @@ def test_a_skewed_covariate_is_ranked_only_if_a_sample_leaves_doubt(bots, looks,
     assert len(calls) == looks
 
 
-def test_repeats_are_counted_when_they_do_not_fit_in_memory(monkeypatch, tmp_path):
+def test_duplicates_are_counted_when_they_do_not_fit_in_memory(monkeypatch, tmp_path):
     monkeypatch.setattr(count_duplicates, "MOST_HELD", 250)
     hashes = np.random.default_rng(0).choice(np.random.default_rng(1).integers(2**64, size=700, dtype=np.uint64), 1000)
     assert count_duplicates.count_repeats(pa.table({"h": hashes}).to_batches(100), tmp_path) == 1000 - len(set(hashes))
 
 
 @pytest.mark.parametrize("twice", [None, 63, 64, 899])
-def test_a_repeat_among_ids_in_order_is_found(twice, large, monkeypatch):
+def test_a_duplicate_among_ids_in_order_is_found(twice, large, monkeypatch):
     large()
     monkeypatch.setattr(duckdb_engine, "BATCH_ROWS", 64)
     table = TABLE.assign(id=np.arange(len(TABLE)) - (TABLE.index == twice))

@@ -33,7 +33,7 @@ def as_it_stood(document, day):
 
 
 @pytest.mark.parametrize("aggregate", ["min", "first", "last"])
-def test_an_end_of_a_units_events_where_ties_are_averaged(aggregate):
+def test_first_and_last_average_events_that_tie(aggregate):
     log = LOG.assign(at=LOG["at"].dt.ceil("2D") + pd.Timedelta("1s"))
     own = after(UNITS, log)
     chosen = own.groupby("id")["amount" if aggregate == "min" else "at"].transform(
@@ -47,7 +47,7 @@ def test_an_end_of_a_units_events_where_ties_are_averaged(aggregate):
     assert as_it_stood(document, "2026-03-06") == approx((earlier["effect"], earlier["n_control"]))
 
 
-def test_at_least_allows_for_rounding_and_keeps_gaps():
+def test_at_least_allows_for_rounding_and_keeps_missing_values():
     log = pd.DataFrame({"id": np.repeat(UNITS.id[:300], 2), "at": END - DAY, "amount": [0.1, 0.7] * 300})
     assert_welch(effect(asked(UNITS, log, AMOUNT | {"at_least": 0.8})), UNITS, UNITS.index < 300)
     table = UNITS.assign(y=(UNITS.id % 7).mask(UNITS.id % 5 == 0))
@@ -198,7 +198,7 @@ def test_days_and_steps_allow_for_clusters():
 
 
 @pytest.mark.parametrize(("lift", "word"), [(lambda age: 0.8 * (age < 1), "fades"), (lambda age: 0.15 * age, "grows")])
-def test_a_lift_that_changes_with_age_is_told(lift, word):
+def test_a_lift_that_changes_with_days_since_exposure_is_reported(lift, word):
     units, log = store(8000)
     joined = log.merge(units, on="id")
     log["amount"] *= 1 + lift((joined["at"] - joined.seen) // DAY) * (joined.arm == "b")
@@ -218,7 +218,7 @@ def test_a_lift_that_is_larger_for_late_entrants_is_no_novelty():
     [
         (AMOUNT | {"aggregate": "quantile"}, "needs a `quantile`"),
         (AMOUNT | {"quantile": 0.5, "cap": "p99"}, "`cap` does not apply to a quantile"),
-        (AMOUNT | {"aggregate": "max", "by": "kind"}, "`by` splits"),
+        (AMOUNT | {"aggregate": "max", "by": "kind"}, "`by` can break down only"),
         (AMOUNT | {"floor": 5, "cap": 1}, "below `cap`"),
         (AMOUNT | {"at_least": 1, "estimator": "weighted"}, "Use `adjusted`"),
         (steps("view", "pay") | {"aggregate": "sum"}, "no `aggregate`"),

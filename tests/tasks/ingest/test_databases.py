@@ -81,7 +81,7 @@ def test_a_missing_driver_gives_its_install_command(scheme, module, package, mon
         liftsift.analyze(table_spec(units={"database": f"{scheme}://127.0.0.1/shop", "table": "t"}))
 
 
-def test_an_unknown_kind_of_database_is_told_the_known_ones():
+def test_an_unknown_database_scheme_lists_the_supported_ones():
     with pytest.raises(InputError, match=r"must start with postgresql://.*redshift://"):
         liftsift.analyze(table_spec(units={"database": "oracle://127.0.0.1/shop", "table": "t"}))
 

@@ -27,7 +27,7 @@ def rows_of(folder):
     return pq.read_table(extract.path).rename_columns(extract.names).to_pydict()
 
 
-def test_deleted_rows_do_not_count_and_files_outside_the_span_are_not_opened(here):
+def test_deleted_rows_do_not_count_and_files_outside_the_time_range_are_not_opened(here):
     write_deltalake("orders", MONTHLY, partition_by="month")
     DeltaTable("orders").delete("amount > 60")
     for month in ("2025-08", "2026-05"):
@@ -36,7 +36,7 @@ def test_deleted_rows_do_not_count_and_files_outside_the_span_are_not_opened(her
     assert not differences(in_parquet(MONTHLY[MONTHLY.amount <= 60]), results)
 
 
-def test_rows_outside_the_span_are_left_within_a_file_too(here):
+def test_rows_outside_the_time_range_are_left_within_a_file_too(here):
     counted = LOG.assign(at=LOG["at"].astype("int64").astype("Int64").where(LOG["at"].notna()))
     write_deltalake("orders", counted.rename(columns={"at": 'the "at". --'}))
     results = readout({"path": "orders", "format": "delta", "time": 'the "at". --'})

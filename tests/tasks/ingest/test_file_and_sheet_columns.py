@@ -105,7 +105,7 @@ def test_archives(members, units, tmp_path):
 
 def test_an_archive_says_what_was_read_and_what_is_amiss(tmp_path):
     parts = write_zip(tmp_path / "t.zip", {"1.csv": TABLE[:99], "2.csv": TABLE[99:]})
-    assert '2 files of its archive ("1.csv" and "2.csv")' in check(analyze_file(parts), "columns")["message"]
+    assert '2 files from its archive ("1.csv" and "2.csv")' in check(analyze_file(parts), "columns")["message"]
     with pytest.raises(InputError, match=r'no file "22.csv". Did you mean "2.csv"'):
         analyze_file(parts, units={"table": "22.csv"})
     write_zip(parts, {"1.csv": TABLE[:99], "2.csv": TABLE[99:].drop(columns="y")})

@@ -205,7 +205,7 @@ def mean_of(cells, here, sep="|", **keys):
         (["12,5 %", "0", "1%"], {}, [0.125, 0, 0.01]),
     ],
 )
-def test_numbers_that_can_be_told(cells, keys, values, here):
+def test_unambiguous_number_formats_are_read(cells, keys, values, here):
     assert mean_of(cells, here, **keys) == approx(np.mean(values))
 
 
@@ -225,7 +225,7 @@ def test_numbers_that_can_be_told(cells, keys, values, here):
         (["1", "2", "1 2"], {}, '"1 2"'),
     ],
 )
-def test_numbers_that_cannot(cells, keys, cause, here):
+def test_ambiguous_number_formats_are_refused(cells, keys, cause, here):
     with pytest.raises(InputError, match=cause):
         mean_of(cells, here, **keys)
 

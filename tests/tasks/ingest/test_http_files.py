@@ -1,4 +1,4 @@
-"""Files over HTTP, from a server on loopback, and what globs pass over."""
+"""Files over HTTP, from a server on loopback, and which files globs skip."""
 
 import os
 import sys
@@ -70,8 +70,10 @@ def test_a_busy_server_is_tried_again_when_it_says(status, site, monkeypatch):
         analyze_file(f"{site.url}/t.csv")
 
 
-@pytest.mark.parametrize(("status", "cause"), [(404, "there is no such file"), (403, r"refuses it \(HTTP 403\)")])
-def test_a_lasting_refusal_is_not_tried_again_and_shows_no_secret(status, cause, site, monkeypatch):
+@pytest.mark.parametrize(
+    ("status", "cause"), [(404, "there is no such file"), (403, r"refuses the request \(HTTP 403\)")]
+)
+def test_a_permanent_http_error_is_not_retried_and_shows_no_secret(status, cause, site, monkeypatch):
     site.refusals = [status] * 2
     monkeypatch.setenv("PASS", "hush hush")
     with pytest.raises(InputError, match=cause) as raised:
@@ -112,7 +114,7 @@ def test_a_missing_client_names_its_extra(site, monkeypatch):
 
 
 @pytest.mark.parametrize("place", ["local", "memory", "http"])
-def test_a_glob_passes_over_hidden_and_unfinished_files(place, site, tmp_path):
+def test_a_glob_skips_hidden_and_unfinished_files(place, site, tmp_path):
     store = fsspec.filesystem(
         "memory" if place == "memory" else "file", **{"auto_mkdir": True} if place != "memory" else {}
     )

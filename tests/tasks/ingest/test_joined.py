@@ -75,7 +75,7 @@ def test_ids_that_lost_their_zeros_still_join():
     ("others", "source", "message"),
     [
         ({"p": {"who": ["u1", "u1"], "age": [1, 2]}}, {}, 'disagree on "age".*\n.*a `time`'),
-        ({"p": {"who": ["u1"], "age": [1]}, "q": {"who": ["u1"], "age": [1]}}, {}, 'Say which, as in "p.age"'),
+        ({"p": {"who": ["u1"], "age": [1]}, "q": {"who": ["u1"], "age": [1]}}, {}, 'Say which to use, as in "p.age"'),
         ({"p": {"who": ["u1"], "aged": [1]}}, {}, 'no column "age".*Did you mean "aged"'),
         ({"p": {"who": ["u1", "u2", "u3"], "age": ["1", "2", "x3"]}}, {}, r'data\["p"\].*"x3" in row 3'),
         ({"p": {"who": ["u1"], "age": [1], "at": ["2026-01-01"]}}, {"time": "at"}, "Add `time` under `units`"),

@@ -86,7 +86,7 @@ def test_constant_metrics_and_covariates():
     assert effect(document, "half")["effect"] == approx(np.polyval(line, table.half.mean()) - TABLE.y[A].mean())
 
 
-def test_segment_cells_with_one_unit_or_none_and_gaps_of_both_kinds():
+def test_segment_cells_with_one_unit_or_none_and_missing_values():
     place = np.resize(["x", "x", None, "", " ", None], 400).astype(object)
     place[0], place[1:200:2] = "lone", "b only"
     rows = {row["level"]: row for row in analyze_table(TABLE.assign(place=place), segments=["place"])["subgroups"]}
@@ -102,7 +102,7 @@ def test_values_near_a_billion_keep_their_spread():
     assert (far["effect"], far["se"]) == approx((near["effect"], near["se"]), rel=1e-5)
 
 
-def test_nan_is_a_gap_and_infinity_an_error(tmp_path):
+def test_nan_is_a_missing_value_and_infinity_an_error(tmp_path):
     assert means(analyze_table(TABLE.assign(y=TABLE.y.mask(TABLE.index == 0))))[0] == approx(TABLE.y[2::2].mean())
     TABLE.assign(y=TABLE.y.mask(TABLE.index == 3, -np.inf)).to_parquet(tmp_path / "t.parquet")
     with pytest.raises(InputError, match='"-inf" in row 4'):

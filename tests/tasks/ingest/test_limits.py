@@ -46,7 +46,9 @@ PACKINGS = {
 def test_unpacking_stops_at_its_limit(name, here, monkeypatch):
     monkeypatch.setattr(decompression, "ALWAYS_BYTES", 2_000_000)
     (here / name).write_bytes(PACKINGS[name](ENDLESS))
-    with pytest.raises(liftsift.InputError, match=f"{name}: this unpacks to over 2 MB and over 250 times its size"):
+    with pytest.raises(
+        liftsift.InputError, match=f"{name}: this file unpacks to over 2 MB and over 250 times its size"
+    ):
         analyze_file(name)
 
 

@@ -20,14 +20,14 @@ FAR = (LOG["at"] < START - pd.Timedelta(days=9)) | (LOG["at"] >= START + pd.Time
 
 
 def read(log, source=None, **keys):
-    """The span is from 6 days before the start to 5 after."""
+    """The needed time range is from 6 days before the start to 5 after."""
     spec, is_table = shoppers_spec(**{"pre_period": "4d", "end": "2026-03-05", **keys}), isinstance(log, pd.DataFrame)
     spec["events"]["log"] |= (source or {}) | ({} if is_table else {"path": str(log)})
     return liftsift.analyze(spec, data={"units": DATA["units"]} | ({"log": log} if is_table else {})).to_dict()
 
 
 def agrees(found, expected):
-    """But for how the times were read."""
+    """Compare two readouts, apart from how their times were read."""
     return not differences(
         *(it | {"checks": [c for c in it["checks"] if c["name"] != "columns"]} for it in (expected, found))
     )
@@ -100,7 +100,7 @@ def test_row_groups_of_other_days_are_not_read(written, expected, tmp_path, monk
 
 
 @pytest.mark.parametrize("url", [False, True])
-def test_rows_with_no_time_are_counted_and_bad_ones_placed_in_the_whole_file(url, tmp_path):
+def test_rows_with_no_time_are_counted_and_bad_ones_located_in_the_whole_file(url, tmp_path):
     row, path = int(np.flatnonzero(LOG["at"] >= START)[0]), tmp_path / "log.parquet"
     address = f"file://{path}" if url else path
     found = read(with_spoilt_groups(LOG.assign(at=LOG["at"].mask(LOG.index == row)), path) and address)
@@ -110,7 +110,7 @@ def test_rows_with_no_time_are_counted_and_bad_ones_placed_in_the_whole_file(url
         read(address)
 
 
-def test_an_absurd_time_is_refused_not_passed_over(tmp_path):
+def test_an_absurd_time_is_refused_not_skipped(tmp_path):
     LOG.assign(at=LOG["at"].mask(LOG.index == 3, pd.Timestamp("1026-03-02"))).to_parquet(
         tmp_path / "l.pq", row_group_size=100
     )
@@ -132,7 +132,7 @@ def test_a_log_that_misses_the_experiment_is_described_whole():
     assert "stops at 2025-03-14" in check(found, "freshness")["message"]
 
 
-def test_a_quiet_spell_at_the_edge_of_the_span_is_not_taken_for_the_logs_beginning():
+def test_a_quiet_spell_at_the_edge_of_the_time_range_is_not_taken_for_the_logs_beginning():
     quiet = LOG["at"].between(START - pd.Timedelta(days=7), START - pd.Timedelta(days=2))
     assert check(read(LOG[~quiet]), "time_range")["status"] == "pass"
     assert check(read(LOG[LOG["at"] > START - pd.Timedelta(days=2)]), "time_range")["status"] == "warn"
@@ -154,7 +154,7 @@ def test_runs_that_share_downloads_fetch_each_version_of_a_file_once(expected, t
     assert len(fetched) == 27
 
 
-def test_a_log_may_be_small_within_the_span_and_large_when_it_is_read_whole(tmp_path, monkeypatch):
+def test_a_log_may_be_small_within_the_time_range_and_large_when_it_is_read_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(stage_source, "MOST_COPIED_VALUES", 30_000)
     LOG.assign(id=LOG.id + 1000).to_parquet(tmp_path / "log.parquet", row_group_size=100)
     assert check(read(tmp_path / "log.parquet"), "event_match")["status"] == "fail"

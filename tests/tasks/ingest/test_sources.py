@@ -87,7 +87,7 @@ def test_a_glob_whose_files_order_their_columns_differently(suffix, tmp_path):
 
 def test_format_and_table_say_what_the_name_cannot(tmp_path):
     write_database(tmp_path / "warehouse", ["units", "other"])
-    with pytest.raises(InputError, match="does not tell its format"):
+    with pytest.raises(InputError, match="format cannot be detected from the file's name"):
         analyze_file(tmp_path / "warehouse")
     with pytest.raises(InputError, match=r'say which table.*"other" and "units"'):
         analyze_file(tmp_path / "warehouse", units={"format": "duckdb"})

@@ -79,7 +79,7 @@ def test_times_with_and_without_a_zone_are_each_read_as_such(tmp_path):
 def test_numbers_and_text_are_read_value_by_value(tmp_path):
     document = analyze_file(halves(tmp_path, "y", HALVES[0].y, HALVES[1].y.astype(str)))
     assert_read_whole(document)
-    assert '"y" as text, since it has floating-point numbers in' in check(document, "columns")["message"]
+    assert '"y" as text (it has floating-point numbers in' in check(document, "columns")["message"]
     with pytest.raises(InputError, match=r'"1,5" in row 1 of .*1\.parquet'):
         analyze_file(halves(tmp_path, "y", HALVES[0].y, "1,5"), units={"decimal": ","})
 
@@ -116,7 +116,7 @@ def test_decimals_are_exact_ids_and_plain_names(control, other, tmp_path):
     assert_read_whole(analyze_table(table.to_pandas().astype(str), units={"id": "id"}, control=control))
 
 
-def test_releases_stay_apart():
+def test_version_numbers_stay_distinct():
     document = analyze_table(TABLE.assign(arm=["1.1", "1.10"] * 200), control="1.1")
     assert effect(document)["variant"] == "1.10"
 
@@ -137,6 +137,6 @@ def test_half_precision(tmp_path):
 
 @pytest.mark.parametrize("kind", ["int64", "float64"])
 @pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
-def test_numbers_since_1970(unit, kind):
+def test_unix_times(unit, kind):
     table = TABLE.assign(at=(EVENING - pd.Timestamp(0)) // pd.Timedelta(1, unit)).astype({"at": kind})
     assert "from 2026-03-01 20:00" in check(analyze_table(table, units={"time": "at"}), "time_range")["message"]

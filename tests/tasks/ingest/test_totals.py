@@ -119,7 +119,7 @@ def test_running_totals_are_noticed_and_read_once_declared():
     assert verdicts(declared) == {"b": "ship"}
 
 
-def test_rows_that_add_up_others_are_set_aside():
+def test_grand_total_rows_are_left_out():
     document = readout(
         "arm,day,n,bought\na,2026-03-01,500,50\na,2026-03-02,400,30\na,Total,900,80\n"
         "b,2026-03-01,510,70\nb,2026-03-02,390,60\nb,Total,900,130\nTotal,,1800,210\n",
@@ -192,5 +192,5 @@ def test_days_with_no_year_take_it_from_their_weekdays():
     assert [row["date"] for row in trend] == ["2025-12-31", "2026-01-01"]
 
 
-def test_a_mismatch_of_the_planned_split_counts_units_and_not_rows():
+def test_the_sample_ratio_mismatch_check_counts_units_and_not_rows():
     assert verdicts(readout("arm,n,bought\na,10000,500\nb,9000,500\n", allocation={"a": 1, "b": 1})) == {"b": "invalid"}

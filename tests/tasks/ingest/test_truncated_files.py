@@ -89,13 +89,13 @@ def test_a_last_row_that_alone_is_short_and_unended_is_refused(encoding, tmp_pat
     ],
     ids=["a short line", "a lost cell", "no value", "a number", "a word", "cents"],
 )
-def test_what_may_be_cut_is_doubted(content, doubt, tmp_path):
+def test_a_possibly_truncated_file_gets_a_warning(content, doubt, tmp_path):
     found = check(analyze_file(saved(tmp_path, content), units={"where": "arm <> 'tre'"}), "columns")
     assert found["status"] == "warn"
     assert re.search(doubt, found["message"])
 
 
-def test_a_missing_line_end_alone_raises_no_doubt(tmp_path):
+def test_a_missing_final_line_break_alone_gives_no_warning(tmp_path):
     rng = np.random.default_rng(0)
     columns = [
         lambda: rng.gamma(2, 9, 300).round(2),

@@ -1,4 +1,7 @@
-"""A database's table or query. All take this path: a driver only connects, names types and hands over batches."""
+"""Copies a database table or query to a local Parquet file.
+
+All databases share this code. A driver only connects, describes column types and returns batches of rows.
+"""
 
 import re
 from collections.abc import Collection
@@ -67,7 +70,9 @@ def _driver_for(address: str) -> Driver:
     """An address with no scheme is PostgreSQL's list of keys and values."""
     match = re.match(r"(\w+)(\+\w+)?://", address)
     if (scheme := match[1].lower() if match else "postgresql") not in DRIVERS:
-        raise InputError(f"the address must start with {listing((f'{s}://' for s in DRIVERS), joiner='or', most=9)}.")
+        raise InputError(
+            f"the `database` address must start with {listing((f'{s}://' for s in DRIVERS), joiner='or', most=9)}."
+        )
     return DRIVERS[scheme]()
 
 
@@ -96,7 +101,7 @@ def _chosen(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
         if names.count(name) > 1:
             raise InputError(f"two columns are named {quoted(name)}. Rename one.")
     if not (single := [each for each in fields if names.count(each.name) == 1]):
-        raise InputError("there is no column with a name of its own.")
+        raise InputError("there is no column with a unique name. Rename the columns in a `query`.")
     chosen = [
         each
         for each in single
@@ -115,4 +120,4 @@ def _explained(driver: Driver, error: Exception, secrets: Secrets) -> LiftsiftEr
     cause = printable(driver.cause(secrets.scrubbed(str(error))))[:300].rstrip(". ") or type(error).__name__
     if driver.may_pass(error):
         return TransientError(f"the rows could not all be fetched: {cause}.")
-    return InputError(f"{driver.title} refuses it: {cause}.")
+    return InputError(f"{driver.title} refuses the request: {cause}.")

@@ -1,4 +1,4 @@
-"""BigQuery, through Google's client. It has no read-only transactions."""
+"""Reads from BigQuery through Google's client. BigQuery has no read-only transactions."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -32,7 +32,9 @@ class BigQuery(Driver):
 
         url, self._config = Url.of(address), bigquery.QueryJobConfig
         if url.options.keys() - OPTIONS:
-            raise InputError(f"the options of a BigQuery address are {', '.join(OPTIONS)}.")
+            raise InputError(
+                f"the address has an unknown option. The options of a BigQuery address are {', '.join(OPTIONS)}."
+            )
         job = self._config()
         if url.path:
             job.default_dataset = ".".join([url.host, *url.path][-2:])

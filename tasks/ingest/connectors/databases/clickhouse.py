@@ -1,4 +1,4 @@
-"""ClickHouse, through its own client for HTTP."""
+"""Reads from ClickHouse through its HTTP client."""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""A database's types, as the types that the same rows would have in Parquet."""
+"""Converts a database's column types to the types that the same rows would have in Parquet."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""What differs from one database to another."""
+"""The interface that each database driver implements, and a parser for connection URLs."""
 
 import re
 from abc import ABC, abstractmethod
@@ -66,7 +66,7 @@ class Url:
     @classmethod
     def of(cls, address: str) -> "Url":
         if not (parts := URL.fullmatch(address.strip())):
-            raise InputError("the address is not of the form scheme://user:password@host:port/database.")
+            raise InputError("the `database` address is not of the form scheme://user:password@host:port/database.")
         options = parse_qsl(parts["options"] or "")
         return cls(
             parts["scheme"].lower(),

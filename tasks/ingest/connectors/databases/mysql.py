@@ -1,4 +1,4 @@
-"""MySQL and MariaDB, through PyMySQL."""
+"""Reads from MySQL and MariaDB through PyMySQL."""
 
 import re
 from collections.abc import Iterator

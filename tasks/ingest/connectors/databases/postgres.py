@@ -1,4 +1,4 @@
-"""PostgreSQL, through ADBC."""
+"""Reads from PostgreSQL through ADBC."""
 
 import re
 from collections.abc import Iterator

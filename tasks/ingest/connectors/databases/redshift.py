@@ -1,4 +1,4 @@
-"""Redshift, through psycopg. It speaks PostgreSQL's protocol, but lacks the COPY that ADBC streams by."""
+"""Reads from Redshift through psycopg. Redshift speaks PostgreSQL's protocol, but lacks the COPY that ADBC needs."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager

@@ -1,4 +1,4 @@
-"""Snowflake, through its own connector. It has no read-only transactions."""
+"""Reads from Snowflake through its Python connector. Snowflake has no read-only transactions."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager

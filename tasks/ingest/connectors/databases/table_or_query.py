@@ -1,4 +1,4 @@
-"""A spec's `table` or `query` as something to select from, which can be nothing else."""
+"""Turns a source's `table` or `query` into SQL to select from, and rejects anything but a single SELECT."""
 
 import re
 from itertools import accumulate, pairwise
@@ -17,7 +17,7 @@ WRITES = (exp.DML, exp.DDL, exp.Into, exp.Lock)
 WRITING_WORDS = (TokenType.INSERT, TokenType.UPDATE, TokenType.DELETE, TokenType.MERGE, TokenType.INTO)
 # What these dialects read as an escape within a quoted name. A driver may end its statement at a NUL.
 UNQUOTABLE = {"bigquery": "\\`\n\r", "clickhouse": "\\"}
-ONE_SELECT = "`query` must be one SELECT, since the database is read-only to liftsift."
+ONE_SELECT = "`query` must be one SELECT statement, because liftsift treats the database as read-only."
 
 
 def relation_of(source: Source, dialect: str) -> str:
@@ -56,7 +56,7 @@ def _one_select(query: str, dialect: str) -> str:
     if not is_one or is_hiding or _writes(query, kinds, dialect):
         raise InputError(ONE_SELECT)
     if min(depths) < 0 or depths[-1]:
-        raise InputError(f"{ONE_SELECT} Its brackets do not match.")
+        raise InputError(f"{ONE_SELECT} Its parentheses do not match.")
     return query
 
 

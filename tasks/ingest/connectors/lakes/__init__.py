@@ -1,4 +1,4 @@
-"""Delta and Iceberg tables, whose own libraries know which files and rows are live."""
+"""Reads Delta and Iceberg tables through their own libraries, which know which files and rows are current."""
 
 import re
 from pathlib import Path
@@ -29,7 +29,10 @@ def read_lake(kind: str, source: Source, folder: Path, label: str, path: Path, s
     secrets = Secrets()
     place = Place.of(source, folder, secrets)
     if source.path and not is_url(source.path) and not Path(place.address).exists():
-        raise InputError(f"{label}: there is no such table. Name its folder, relative to the spec and with no glob.")
+        raise InputError(
+            f"{label}: there is no such table. "
+            "Set `path` to the table's folder, relative to the spec and with no wildcard."
+        )
 
     def transfer() -> Extract:
         try:

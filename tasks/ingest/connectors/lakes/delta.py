@@ -1,4 +1,4 @@
-"""A Delta table, through deltalake's own scan, which applies deletion vectors and column mapping."""
+"""Reads a Delta table with deltalake's own scan, which applies deletion vectors and column mapping."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""Telling a lake's table from other folders, and refusing its files where they are not the table."""
+"""Detects Delta and Iceberg tables, and rejects a path to their raw files where those may hold deleted rows."""
 
 import glob
 import json
@@ -55,7 +55,7 @@ def refuse_parts(source: Source, folder: Path, label: str) -> None:
         if kind := _changed_table_at(place, root):
             raise InputError(
                 f"{label}: these are the {kind.title()} table's own files, and may hold rows that it has deleted or "
-                f"rewritten. Give its folder as the `path`, with no `format`: {secrets.scrubbed(root)}"
+                f"rewritten. Set `path` to the table's folder, with no `format`: {secrets.scrubbed(root)}"
             )
 
 

@@ -1,4 +1,4 @@
-"""An Iceberg table, through pyiceberg: by its folder, by a metadata file, or from a catalog."""
+"""Reads an Iceberg table through pyiceberg, from its folder, a metadata file or a catalog."""
 
 import re
 from collections.abc import Iterator
@@ -64,8 +64,8 @@ def newest_metadata(store: Any, root: str) -> str:
         raise InputError("this is not the folder of an Iceberg table: it has no metadata/*.metadata.json.")
     if len(set(versions.values())) < len(versions):
         raise InputError(
-            "two of its metadata files have one version, so the folder does not tell which is current. "
-            "Give that file as the `path`, or name the table's `catalog`."
+            "two of the table's metadata files have the same version, so it is unclear which is current. "
+            "Set `path` to the current metadata file, or name the table's `catalog`."
         )
     return f"{root}/metadata/{max(versions, key=versions.__getitem__)}"
 

@@ -1,4 +1,4 @@
-"""Where a lake's table lies, and how to reach it."""
+"""Resolves the address and the storage options of a Delta or Iceberg table."""
 
 from dataclasses import dataclass, field
 from pathlib import Path

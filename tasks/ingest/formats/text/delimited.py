@@ -1,4 +1,4 @@
-"""CSV and its kin: how a text file is split into cells."""
+"""Reads CSV and other delimited text files: detects the delimiter, and splits lines into cells."""
 
 import csv
 import re
@@ -59,7 +59,7 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
     delimiter = max(headers, key=lambda each: headers[each].fit)
     header, sample, notes = headers[delimiter], samples[delimiter], Notes()
     notes.add(*describe(encoding))
-    notes.add([f"columns set apart by {DELIMITERS.get(delimiter, quoted(delimiter))}"] * (delimiter != ","))
+    notes.add([f"columns separated by {DELIMITERS.get(delimiter, quoted(delimiter))}"] * (delimiter != ","))
     clean = (
         encoding == UTF_8
         and header.line == 1

@@ -1,4 +1,4 @@
-"""Rows of cells, from a text file or a sheet: which is the header, and which are data."""
+"""Finds the header among the first rows of a text file or a sheet, and yields the data rows below it."""
 
 import csv
 import re

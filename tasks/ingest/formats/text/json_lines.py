@@ -1,4 +1,4 @@
-"""JSON Lines. Every key of every line is a column, whose values are text."""
+"""Reads JSON Lines files. Every key that appears on any line becomes a text column."""
 
 import re
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ def scan_json_lines(
     notes = Notes()
     files = [as_utf8(file, encoding, engine.scratch / f"{view}_{n}.json", notes) for n, file in enumerate(files)]
     if not (keys := _keys(engine, label, files)):
-        raise InputError(f"{label}: there is no JSON object here. JSON Lines has one on each line.")
+        raise InputError(f"{label}: there is no JSON object in this file. JSON Lines needs one object on each line.")
     as_text = [
         exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR"))
         for key in {key.lower(): key for key in keys if key}.values()

@@ -1,4 +1,4 @@
-"""A text file as lines, whatever its encoding and line ends."""
+"""Reads a text file line by line, whatever its encoding and line endings."""
 
 import codecs
 import io
@@ -41,7 +41,7 @@ def lines(file: File, encoding: Encoding) -> Iterator[str]:
             if "\0" in line:
                 raise InputError(
                     f"{file.name}, line {number:,}: this is not {encoding.name} text. "
-                    "Save the file as UTF-8, or give the source's `encoding` or `format`."
+                    "Save the file as UTF-8, or set the source's `encoding` or `format`."
                 )
             # Old programs end a file with Ctrl-Z, and joined files keep their byte-order marks.
             yield line.lstrip("\ufeff").rstrip("\x1a")
@@ -78,7 +78,7 @@ def start_of(file: File) -> bytes:
 def describe(encoding: Encoding) -> tuple[list[str], list[str]]:
     """What to say of it: as a fact, and as a doubt."""
     if encoding.guessed:
-        return [], [f"is not UTF-8, and was read as {encoding.name}. If names look wrong, give its `encoding`"]
+        return [], [f"is not UTF-8, and was read as {encoding.name}. If names look wrong, set its `encoding`"]
     return [f"{encoding.name} text"] * (encoding != UTF_8), []
 
 

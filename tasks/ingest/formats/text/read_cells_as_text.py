@@ -1,4 +1,4 @@
-"""A file as a sheet of cells. Every value is read as text, so that nothing is guessed from the first rows."""
+"""Opens delimited files and sheets with every column as text, so that no type is guessed from the first rows."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -47,7 +47,7 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
         ]
         engine.view(view, _stacked(parts, names))
         for sheet in sheets.values():
-            titles = [f"{counted(sheet.header.titles, 'line')} above the header"] * bool(sheet.header.titles)
+            titles = [f"{counted(sheet.header.titles, 'line')} above the header skipped"] * bool(sheet.header.titles)
             notes.add([*sheet.notes.facts, *titles], sheet.notes.doubts)
 
     def tidy() -> None:

@@ -1,4 +1,4 @@
-"""Telling a delimited file that was cut short from one that leaves out empty cells, or its last line end."""
+"""Detects a truncated delimited file, as opposed to one that only omits empty cells or its final line break."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -31,12 +31,14 @@ def filled_out(
             f"{file.name}, line {last:,}: the file is cut short: it ends in a row with fewer fields than the header's "
             f"{full}. Copy or export it again."
         )
-    notes.add([f"empty cells at the end of {counted(short, 'short row')}"] * bool(short))
+    notes.add([f"empty cells added at the end of {counted(short, 'short row')}"] * bool(short))
     if is_narrowest:
-        notes.add((), [f"may be cut short, or end in a note: line {last:,} of {file.name} has the fewest fields"])
+        notes.add((), [f"may be cut short, or end in a footnote: line {last:,} of {file.name} has the fewest fields"])
     elif short and writes_gaps:
         doubt = f"has rows with fewer fields than the header, the first on line {first:,} of {file.name}, "
-        notes.add((), [f"{doubt}though other rows write out their empty cells. See that no value has slipped left"])
+        notes.add(
+            (), [f"{doubt}though other rows write out their empty cells. Check that no value is in the wrong column"]
+        )
 
 
 def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
@@ -49,7 +51,10 @@ def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
     # An empty cell says nothing of how long a value is.
     if not (is_word or any(size(cell) < min(map(size, filter(None, others)), default=0) for size in measures)):
         return []
-    return [f"may be cut short: {file.name} stops at {quoted(cell)}, unlike the values above it, with no line end"]
+    return [
+        f"may be cut short: {file.name} stops at {quoted(cell)} with no final line break, "
+        "and that value looks incomplete next to those above it"
+    ]
 
 
 def _decimals(cell: str) -> int:

@@ -37,7 +37,7 @@ def test_ids_that_look_like_numbers_stay_text():
     assert_revenue(analyze_shop(data, log={"columns": {"id": "coalesce(user, anon)"}}), units, log)
 
 
-def test_a_variant_and_a_time_can_be_worked_out(tmp_path):
+def test_the_variant_and_time_can_be_derived_columns(tmp_path):
     units, log = shop(80)
     texts = units.assign(cell="x_" + units.arm.str.upper(), d=units.seen.dt.date, t=units.seen.dt.time)
     texts[["id", "cell", "d", "t"]].to_csv(tmp_path / "units.csv", index=False)
@@ -45,7 +45,7 @@ def test_a_variant_and_a_time_can_be_worked_out(tmp_path):
     assert_revenue(analyze_shop({"log": log}, units=source), units, log)
 
 
-def test_files_are_not_passed_over_by_a_time_that_is_replaced(tmp_path):
+def test_files_are_not_pruned_by_a_time_column_that_is_replaced(tmp_path):
     units, log = shop(80)
     stored = log.assign(at=log["at"] - pd.Timedelta(days=6)).sort_values("at")
     stored.to_parquet(tmp_path / "log.parquet", row_group_size=20)
@@ -68,13 +68,13 @@ def test_null_values_and_decimal_commas_apply_to_what_is_read(tmp_path):
         ("coalesce(x, 0) * 2", 'column "x" has 1 value .* "lots" on line 5'),
         ("z + 1", 'there is no column "z", which columns.y needs'),
         ("y / (y - y)", 'column "y" has 400 values that are not numbers'),
-        ("CAST(id AS INTEGER)", 'the new column "y" fails'),
+        ("CAST(id AS INTEGER)", 'the derived column "y" cannot be computed'),
         ("(SELECT 1)", "cannot be used"),
         ("read_text('units.csv')", "cannot be used"),
         ("1; DROP TABLE cohort", "must be one"),
     ],
 )
-def test_what_cannot_be_worked_out_is_refused(expression, message, tmp_path):
+def test_a_column_that_cannot_be_computed_is_refused(expression, message, tmp_path):
     table = unit_table().astype(str)
     table.loc[3, "x"] = "lots"
     table.to_csv(tmp_path / "units.csv", index=False)

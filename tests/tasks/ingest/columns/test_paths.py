@@ -103,8 +103,8 @@ def test_text_that_is_not_json_is_counted():
         ("p.cart.totl", r'no row has "p.cart.totl", which metrics.y needs. Did you mean "total"'),
         ("p.crt.total", 'Did you mean "cart"'),
         ("p.params.taks", 'The keys in "p.params" are "tax"'),
-        ("p.cart.total.more", '"p.cart.total" has no keys within it'),
-        ("p.items.price", '"p.items" is a list. Name an entry by its place, as in p.items.0'),
+        ("p.cart.total.more", '"p.cart.total" has no nested keys'),
+        ("p.items.price", '"p.items" is a list. Choose an entry by its position, as in p.items.0'),
         ("q.cart", 'there is no column "q.cart"'),
         ("p.cart", "that are not numbers"),
     ],
@@ -116,7 +116,7 @@ def test_a_path_that_leads_nowhere_is_refused(path, message, stored):
         analyze_shop({"units": units, "log": log.assign(p=[stored(value)] * len(log))}, {"column": path})
 
 
-def test_a_bad_value_within_json_is_told_by_its_line(tmp_path):
+def test_a_bad_value_within_json_is_reported_with_its_line(tmp_path):
     rows = [{"arm": "ab"[n % 2], "p": {"y": "ten" if n == 6 else n}} for n in range(20)]
     with pytest.raises(InputError, match=r'"p.y" has 1 value .* "ten" on line 7'):
         analyze_file(write_lines(tmp_path / "units.jsonl", rows), {"y": {"column": "p.y"}})

@@ -72,7 +72,7 @@ def test_an_unknown_experiment_is_refused_with_those_that_there_are(form, tmp_pa
     [
         ({"preset": "mixpanel"}, 'no column "distinct_id", which `preset: mixpanel` needs'),
         ({"preset": "segmnt"}, 'Did you mean "segment"'),
-        ({"preset": None}, "`experiment` goes with a `preset`"),
+        ({"preset": None}, "`experiment` needs a `preset`"),
         ({"experiment": None}, "units.experiment: name the experiment"),
         ({"experiment": "'); DROP TABLE cohort; --{}.(["}, "no exposure to the experiment"),
     ],
