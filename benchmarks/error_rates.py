@@ -29,7 +29,7 @@ from liftsift.stats import dbh
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised, aggregate
-from liftsift.tasks.estimate import Fitted, Fitter
+from liftsift.tasks.estimate import EffectFitter, FittedEffect
 from liftsift.tasks.estimate.effect_rows import OVERRULING_LEVEL
 from liftsift.tasks.ingest import ingest
 from liftsift.tasks.plan.random_splits import random_splits
@@ -78,11 +78,13 @@ class Dealt:
     layout: Layout
     splits: Iterator[list[Moments]]
 
-    def fitter(self, arms: list[Moments], lift: float = 0, off: Sequence[str] = (), *, interim: bool = False) -> Fitter:
+    def fitter(
+        self, arms: list[Moments], lift: float = 0, off: Sequence[str] = (), *, interim: bool = False
+    ) -> EffectFitter:
         """With some safeguards `off`."""
         spec = self.spec.model_copy(update={"safeguards": Safeguards(**dict.fromkeys(off, False))})
         treated = arms[1].scaled(sorted(self.layout.metrics["y"].outcomes), 1 + lift) if lift else arms[1]
-        return Fitter(spec, self.aggregates, Summarised(self.layout, [arms[0], treated]), interim)
+        return EffectFitter(spec, self.aggregates, Summarised(self.layout, [arms[0], treated]), interim)
 
     def power(self, splits: list[list[Moments]], lifts: pd.Series, *off: str) -> pd.Series:
         def finds(arms: list[Moments], estimator: str) -> bool:
@@ -107,7 +109,7 @@ def dealt(outcome: str, split: str, count: int, *, day: int = 91, clipping: bool
         )
 
 
-def deciding(estimates: list[Fitted], field: str, metrics: int, untested: float) -> dict[str, float]:
+def deciding(estimates: list[FittedEffect], field: str, metrics: int, untested: float) -> dict[str, float]:
     """A field of the row that decides, for a spec with that many metrics that asks for each estimator in turn."""
     rows = {each.row.estimator: each.row for each in estimates}
     gap = estimates[-1].disagreement_p
@@ -116,7 +118,7 @@ def deciding(estimates: list[Fitted], field: str, metrics: int, untested: float)
     return {key: getattr(row, field) or untested for key, row in rows.items()}
 
 
-def covers(estimates: list[Fitted]) -> dict[str, bool]:
+def covers(estimates: list[FittedEffect]) -> dict[str, bool]:
     """An unbounded interval covers."""
     rows = [each.row for each in estimates]
     return {row.estimator: row.lift_low is None or row.lift_low <= LIFT <= (row.lift_high or 0) for row in rows}
@@ -137,7 +139,7 @@ def rates(data: Dealt, splits: Iterable[list[Moments]], *off: str) -> pd.DataFra
     """For each estimator, also the spread of its lifts with no effect."""
     found = []
     for arms in splits:
-        null, lifted = (data.fitter(arms, lift, off).estimates("y", 1) for lift in (0, LIFT))
+        null, lifted = (data.fitter(arms, lift, off).estimate_all("y", 1) for lift in (0, LIFT))
         lifts = {each.row.estimator: each.row.lift for each in null}
         found.append((deciding(null, "p_value", 1, 1), deciding(null, "p_value", METRICS, 1), covers(lifted), lifts))
     one, twenty, covered, lifts = (pd.DataFrame(each) for each in zip(*found, strict=True))
@@ -173,7 +175,7 @@ def over_daily_looks(outcome: str, split: str) -> pd.DataFrame:
     alone, together, sizes = [], [], np.zeros(SPLITS_FOR_LOOKS)
     for day in range(1, DAYS + 1):
         with dealt(outcome, split, SPLITS_FOR_LOOKS, day=day) as data:
-            fits = [data.fitter(arms, interim=True).estimates("y", 1) for arms in data.splits]
+            fits = [data.fitter(arms, interim=True).estimate_all("y", 1) for arms in data.splits]
         alone.append(pd.DataFrame([deciding(each, "e_value", 1, 0) for each in fits]))
         together.append(pd.DataFrame([deciding(each, "e_value", METRICS, 0) for each in fits]))
         before, sizes = sizes, np.array([each[0].row.n_control for each in fits])
@@ -215,7 +217,7 @@ def again(further: int = 50_000) -> None:
     logging.getLogger("liftsift").setLevel(logging.ERROR)
     with dealt("Online Retail", "50/50", SPLITS + further) as data:
         found = [
-            deciding(data.fitter(arms).estimates("y", 1), "p_value", METRICS, 1)
+            deciding(data.fitter(arms).estimate_all("y", 1), "p_value", METRICS, 1)
             for arms in islice(data.splits, SPLITS, None)
         ]
     rates = pd.DataFrame(found).apply(any_by_dbh)

@@ -11,8 +11,14 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.robust_ols import Projection
 from liftsift.stats.estimation.treatment_effects import Columns, NotEstimableError, compare
 from liftsift.stats.fdr.p_value_corrections import reject
-from liftsift.stats.heterogeneity.factors import printed_slopes, robust_slopes, select_factors
-from liftsift.stats.heterogeneity.subgroups import Level, compare_within, deviation, knockoff_levels, printed_deviations
+from liftsift.stats.heterogeneity.factors import published_hte_knockoff_slopes, robust_slopes, select_factors
+from liftsift.stats.heterogeneity.subgroups import (
+    SubgroupColumns,
+    compare_within,
+    estimate_deviation,
+    published_hte_bh_deviations,
+    select_subgroups_by_knockoffs,
+)
 
 RUNS, GROUPS, FACTORS = 400, 30, 40
 BASELINES = np.geomspace(1, 20, GROUPS)
@@ -51,17 +57,17 @@ def subgroup_run(
     arms = [
         Moments.of([y[a], *[y[a], 1.0 * (y[a] != 0)] * GROUPS], present[:, a], population) for a in (~treated, treated)
     ]
-    levels = [Level(Columns(1 + 2 * k), 2 + 2 * k) for k in range(GROUPS)]
+    levels = [SubgroupColumns(Columns(1 + 2 * k), 2 + 2 * k) for k in range(GROUPS)]
     overall, tested = compare(arms, 1, Columns(0)), {}
     for k, level in enumerate(levels):
         with suppress(NotEstimableError):
-            tested[k] = deviation(arms, 1, level, compare_within(arms, 1, level), overall, scale)
+            tested[k] = estimate_deviation(arms, 1, level, compare_within(arms, 1, level), overall, scale)
     found, filtered = np.zeros((2, GROUPS), dtype=bool)
     found[list(tested)] = reject(np.array([each.p_value for each in tested.values()]), "bh", 0.1)
     if seed is not None:
-        filtered[list(tested)] = knockoff_levels(arms, list(tested.values()), 0.1, seed)
+        filtered[list(tested)] = select_subgroups_by_knockoffs(arms, list(tested.values()), 0.1, seed)
         return [filtered, found]
-    printed = [each.p_value for each in printed_deviations(*arms, [level.columns.outcome for level in levels])]
+    printed = [each.p_value for each in published_hte_bh_deviations(*arms, [level.columns.outcome for level in levels])]
     return [found, reject(np.array(printed), "bh", 0.1)]
 
 
@@ -120,7 +126,7 @@ def factor_run(
     fits = [Projection.of(arm, 0, columns) for arm in arms]
     scores = [fit.errors(x[:, a], y[a])[1] for fit, a in zip(fits, (~treated, treated), strict=True)]
     robust = robust_slopes(fits, [each @ each.T for each in scores], stats.skew(y))
-    ways = ((robust, "knockoff"), (robust, "wald"), (printed_slopes(*arms, 0, columns), "knockoff"))
+    ways = ((robust, "knockoff"), (robust, "wald"), (published_hte_knockoff_slopes(*arms, 0, columns), "knockoff"))
     return [select_factors(found, columns - 1, method, alpha=0.2, seed=seed).selected for found, method in ways]
 
 

@@ -15,9 +15,9 @@ import liftsift
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.treatment_effects import Columns, compare
-from liftsift.stats.testing.confidence_intervals import Uncertainty
+from liftsift.stats.testing.confidence_intervals import WelchTest
 from liftsift.stats.testing.sequential import e_value
-from liftsift.stats.testing.skewed_metrics import allowing_for_skew
+from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
 
 HISTORIES, EXPERIMENTS, HISTORY_DAYS, PRE_DAYS, ALPHA, PLANNED = 10, 100, 28, 14, 0.05, 30_000
 START = pd.Timestamp("2026-03-01")
@@ -103,7 +103,9 @@ class Log:
         arms = [Moments.of(each, np.ones((1, each.shape[1]), bool), np.zeros(len(each), int)) for each in sides]
         comparison = compare(arms, 1, Columns(0, 1 if setting.kind == "ratio" else None, (2,) * bool(earlier.any())))
         skewness = Shape.centring(outcome[None, inside].astype(float))[0].skewness or 0
-        return allowing_for_skew(Uncertainty.of(arms, comparison), arms, 1, 0, comparison, skewness).p_value
+        return adjust_test_for_skew(
+            WelchTest.from_comparison(arms, comparison), arms, 1, 0, comparison, skewness
+        ).p_value
 
     def finds(self, setting: Setting, days: int) -> bool:
         """With a schedule, at any of the daily looks."""

@@ -8,7 +8,7 @@ import pandas as pd
 from common import table
 
 import liftsift
-from liftsift.stats.testing.fisher_exact import Exact, Rate
+from liftsift.stats.testing.fisher_exact import FisherExactTest, Rate
 from liftsift.stats.testing.sequential import e_value
 
 UNITS, SPLITS, READOUTS, ALPHA = 10_000, 4000, 400, 0.05
@@ -92,7 +92,7 @@ def rare_events_by_day(experiments: int = 2000, days: int = 28) -> None:
     rng, sizes, alerts = np.random.default_rng(0), np.array([100, 900]), 0
     for _ in range(experiments):
         events = rng.binomial(sizes, 40 / days / sizes.sum(), (days, 2)).cumsum(axis=0)
-        tests = (Exact(*map(Rate, each, sizes * day)) for day, each in enumerate(events, 1))
+        tests = (FisherExactTest(*map(Rate, each, sizes * day)) for day, each in enumerate(events, 1))
         alerts += any(e_value(test.p_value, day / days) >= 1 / ALPHA for day, test in enumerate(tests, 1))
     print(f"Over {days} daily looks, the exact test alerts in {alerts} of {experiments:,} experiments.")
 

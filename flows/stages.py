@@ -13,7 +13,14 @@ from liftsift.tasks.aggregate import Aggregates, aggregate
 from liftsift.tasks.alert import Channels, build_outbox, find_recipients, send_alerts
 from liftsift.tasks.decide import Rereader, run_tests
 from liftsift.tasks.estimate import Fit, fit
-from liftsift.tasks.explore import Explored, export, find_factors, find_posteriors, find_subgroups, fit_forests
+from liftsift.tasks.explore import (
+    Exploration,
+    export_unit_effects,
+    find_factors,
+    find_posteriors,
+    find_subgroups,
+    fit_forests,
+)
 from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals.read_totals import reader_of
 from liftsift.tasks.publish import assemble, origin, publish, require_writable, update_index
@@ -120,7 +127,7 @@ def _analyze(
     aggregates = runner("aggregate", aggregate)(engine, dataset, trend="none" if scope == "checks_only" else "headline")
     checks = validation.checks + runner("validate-aggregates", validate_aggregates)(dataset, aggregates)
     estimates = runner("fit", fit)(dataset, aggregates)
-    exploration = _explore(engine, dataset, aggregates, estimates, runner, scope) if is_valid(checks) else Explored()
+    exploration = _explore(engine, dataset, aggregates, estimates, runner, scope) if is_valid(checks) else Exploration()
     # `validate` must not reveal effects, and a sensitivity analysis would reveal that there is a verdict to test.
     possible_biases = [] if scope == "checks_only" else validation.suspect
     sensitivity_analysis = Rereader(engine, dataset, frames)
@@ -134,9 +141,9 @@ def _analyze(
 
 def _explore(
     engine: Engine, dataset: Dataset, aggregates: Aggregates, estimates: Fit, runner: StageRunner, scope: Scope
-) -> Explored:
+) -> Exploration:
     """Compute the Bayesian posteriors, and the subgroup, factor and forest analyses that the spec asks for."""
-    spec, exploration = dataset.spec, Explored()
+    spec, exploration = dataset.spec, Exploration()
     if spec.segments:
         exploration.subgroups, check = runner("subgroups", find_subgroups)(engine, dataset, aggregates)
         exploration.checks.append(check)
@@ -152,5 +159,5 @@ def _explore(
     exported_metrics = {name for name, metric in spec.metrics.items() if metric.forest and metric.forest.export}
     forests_to_export = [forest for forest in exploration.forests.fitted if forest.metric in exported_metrics]
     if scope == "full_with_exports" and forests_to_export:
-        exploration.unit_effects = runner("unit-effects", export)(engine, dataset, forests_to_export)
+        exploration.unit_effects = runner("unit-effects", export_unit_effects)(engine, dataset, forests_to_export)
     return exploration

@@ -14,7 +14,7 @@ from liftsift.flows.stages import compute_readout
 from liftsift.results import Results, read_results
 from liftsift.results.stored_forests import FittedForest, read_forests
 from liftsift.spec import SpecSource, load_spec
-from liftsift.tasks.explore import predict
+from liftsift.tasks.explore import predict_unit_effects
 from liftsift.tasks.publish import report_fragment, report_page
 from liftsift.tasks.publish.report.terminal import as_text
 from liftsift.tasks.publish.store.result_tables import as_frame
@@ -236,7 +236,7 @@ class Readout:
                 "This readout has no forest to predict from. In the spec, list some `factors` and give a metric "
                 "`forest: true`."
             )
-        predictions: pd.DataFrame = predict(self._load_forests(), data).to_pandas()
+        predictions: pd.DataFrame = predict_unit_effects(self._load_forests(), data).to_pandas()
         return predictions
 
     def to_dict(self) -> dict[str, Any]:

@@ -87,7 +87,9 @@ def _slope_skewness(control: Projection, treatment: Projection, skewness: float)
     return float(abs(skewness * (n1 - n0)) / np.sqrt(max(rarest, 1e-12) * n0 * n1 * (n0 + n1)))
 
 
-def printed_slopes(control: Moments, treatment: Moments, outcome: int, columns: Ints) -> InteractionSlopes:
+def published_hte_knockoff_slopes(
+    control: Moments, treatment: Moments, outcome: int, columns: Ints
+) -> InteractionSlopes:
     """Return interaction slopes as the HTE-Knockoff paper prints them: one regression of the transformed outcome.
 
     The covariance assumes the same error variance for all units.

@@ -28,7 +28,7 @@ MIN_CONTROL_Z = 4
 
 
 @dataclass(frozen=True)
-class Level:
+class SubgroupColumns:
     """Where a subgroup's metric is in the moments. `nonzero` is a 0/1 column that marks its non-zero outcomes."""
 
     columns: Columns
@@ -52,7 +52,9 @@ class Deviation:
     contrast: Contrast | None = None
 
 
-def compare_within(arms: Sequence[Moments], arm: int, subgroup: Level, *, proportion: bool = False) -> Comparison:
+def compare_within(
+    arms: Sequence[Moments], arm: int, subgroup: SubgroupColumns, *, proportion: bool = False
+) -> Comparison:
     """Estimate the effect of `arm` against control within one subgroup. `proportion` says that the metric is 0 or 1.
 
     Whether the subgroup has enough data is judged from both arms together, so that the rule favours neither.
@@ -78,7 +80,7 @@ def compare_within(arms: Sequence[Moments], arm: int, subgroup: Level, *, propor
     return Comparison(control, effect, effect, control, dof)
 
 
-def skewness_from_zeros(arms: Sequence[Moments], subgroup: Level) -> float:
+def skewness_from_zeros(arms: Sequence[Moments], subgroup: SubgroupColumns) -> float:
     """Return the skewness that a subgroup's zeros alone imply, which may be far above the skewness over all units."""
     n = np.array([moments.count(subgroup.nonzero) for moments in arms])
     p = n @ [moments.mean[subgroup.nonzero] for moments in arms] / n.sum()
@@ -93,10 +95,10 @@ def _adjusted_means(arms: Sequence[Moments], arm: int, column: int, covariates: 
     return [fit.average(index, np.ones(1)) for index in (0, arm)]
 
 
-def deviation(
+def estimate_deviation(
     arms: Sequence[Moments],
     arm: int,
-    subgroup: Level,
+    subgroup: SubgroupColumns,
     within: Comparison,
     overall: Comparison,
     scale: Scale = "absolute",
@@ -128,7 +130,9 @@ def deviation(
     )
 
 
-def knockoff_levels(arms: Sequence[Moments], deviations: Sequence[Deviation], alpha: float, seed: int) -> Bools:
+def select_subgroups_by_knockoffs(
+    arms: Sequence[Moments], deviations: Sequence[Deviation], alpha: float, seed: int
+) -> Bools:
     """Return which of one segment's subgroups the knockoff filter selects as differing from the overall effect.
 
     The deviations are linearly dependent, since they average to zero. So the most precise one is left out as the
@@ -154,7 +158,7 @@ def _log_lift(lift: Estimate) -> Estimate:
     return Estimate(float(np.log1p(lift.value)), lift.influence / (1 + lift.value))
 
 
-def _conservative_se(arms: Sequence[Moments], arm: int, subgroup: Level, estimate: Estimate) -> float:
+def _conservative_se(arms: Sequence[Moments], arm: int, subgroup: SubgroupColumns, estimate: Estimate) -> float:
     """Return the larger of an estimate's Welch standard error and the one that pools both arms' variances.
 
     With a skewed metric, the smaller arm often misses the large values. That lowers its mean and its variance
@@ -170,7 +174,9 @@ def _conservative_se(arms: Sequence[Moments], arm: int, subgroup: Level, estimat
     return max(standard_error(arms, estimate), float(np.sqrt(max(pooled_variance, 0))))
 
 
-def printed_deviations(control: Moments, treatment: Moments, outcomes: Sequence[int]) -> list[Deviation | None]:
+def published_hte_bh_deviations(
+    control: Moments, treatment: Moments, outcomes: Sequence[int]
+) -> list[Deviation | None]:
     """Test one segment's subgroups as the HTE-BH paper prints it. `outcomes` has each subgroup's outcome column.
 
     The transformed outcome, minus the average effect, is regressed on the subgroups' indicators. This assumes one

@@ -162,7 +162,9 @@ def _fit_mixture_weights(log_likelihoods: Floats) -> _MixtureFit:
         return float(loss / n), 2 * root_weights * gradient / n
 
     start = np.sqrt(np.where(np.arange(components) == 0, 0.8, 0.2 / components))
-    root_weights = optimize.minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-11, "gtol": 1e-6}).x
+    root_weights = optimize.minimize(
+        loss_and_gradient, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-11, "gtol": 1e-6}
+    ).x
     weights = root_weights**2 / np.sum(root_weights**2)
     log_marginals = np.log(likelihoods @ weights + 1e-300) + special.logsumexp(log_likelihoods, axis=1)
     return _MixtureFit(float(np.sum(log_marginals)), weights)

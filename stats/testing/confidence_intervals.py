@@ -40,7 +40,7 @@ class HypothesisTest(ABC):
         """Return the 1 − alpha confidence interval of the absolute effect."""
 
     @abstractmethod
-    def lift_bounds(self, alpha: float) -> Interval | None:
+    def lift_interval(self, alpha: float) -> Interval | None:
         """Return the 1 − alpha confidence interval of the relative lift, or None if there is no bounded one."""
 
     @property
@@ -54,7 +54,7 @@ class HypothesisTest(ABC):
 
 
 @dataclass(frozen=True)
-class Uncertainty(HypothesisTest):
+class WelchTest(HypothesisTest):
     """Welch's t-test, with Fieller's confidence interval for the lift.
 
     The baseline is the control mean that the lift divides by. Fieller's interval needs the variance of the baseline's
@@ -73,7 +73,7 @@ class Uncertainty(HypothesisTest):
     baseline_variance: float = 0.0
 
     @classmethod
-    def of(cls, arms: Sequence[Moments], comparison: Comparison) -> Uncertainty:
+    def from_comparison(cls, arms: Sequence[Moments], comparison: Comparison) -> WelchTest:
         """Run Welch's test on a comparison, whose difference must have a positive variance."""
         difference, effect, lift = comparison.difference, comparison.effect, comparison.lift
         t = difference.value / standard_error(arms, difference)
@@ -106,7 +106,7 @@ class Uncertainty(HypothesisTest):
         half_width = critical_value(alpha, self.dof) * self.se
         return self.effect - half_width, self.effect + half_width
 
-    def lift_bounds(self, alpha: float) -> Interval | None:
+    def lift_interval(self, alpha: float) -> Interval | None:
         """Return Fieller's confidence interval: the lifts that a t-test at this level does not reject.
 
         It tends to lift ± t × se, but keeps its coverage where the control mean is noisy, and it excludes zero exactly

@@ -44,7 +44,7 @@ class Rate:
 
 
 @dataclass(frozen=True)
-class Exact(HypothesisTest):
+class FisherExactTest(HypothesisTest):
     """Fisher's exact test of two event rates. The metric's value is `event_size` times the rate."""
 
     name = "exact"
@@ -54,7 +54,7 @@ class Exact(HypothesisTest):
     event_size: float = 1.0
 
     @classmethod
-    def from_moments(cls, pair: Sequence[Moments], columns: Columns, usual_value: int = 0) -> Exact:
+    def from_moments(cls, pair: Sequence[Moments], columns: Columns, usual_value: int = 0) -> FisherExactTest:
         """Set up the test from control's and a treatment's moments.
 
         The values must be 0 or 1, of which `usual_value` is the commoner, or else be non-negative and mostly zero.
@@ -97,7 +97,7 @@ class Exact(HypothesisTest):
         low, high = self._melded_interval(alpha, _IDENTITY_LINK)
         return self.event_size * low, self.event_size * high
 
-    def lift_bounds(self, alpha: float) -> Interval | None:
+    def lift_interval(self, alpha: float) -> Interval | None:
         if not self.control.events:
             return None
         low, high = self._melded_interval(alpha, _LOG_LINK)
@@ -122,7 +122,9 @@ def _melded_lower_limit(first: Rate, second: Rate, tail: float, link: _Link) -> 
     z = np.linspace(-1, 1, QUADRATURE_POINTS) * (4 - special.ndtri(tail))
     weights, tails = special.softmax(-(z**2) / 2), special.ndtr(-np.abs(z))
     first_points, second_points = (
-        link.forward(np.maximum(np.where(z < 0, special.betaincinv(a, b, tails), special.betainccinv(a, b, tails)), 1e-300))
+        link.forward(
+            np.maximum(np.where(z < 0, special.betaincinv(a, b, tails), special.betainccinv(a, b, tails)), 1e-300)
+        )
         for a, b in (first_shape, second_shape)
     )
     first_spread, second_spread = (weights @ np.abs(x - weights @ x) for x in (first_points, second_points))

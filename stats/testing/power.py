@@ -85,7 +85,9 @@ class Design:
         available = units / target.required_z_squared(units)
         if self.units_per_z_squared(self.max_lift) >= available:
             return None
-        log_lift = optimize.brentq(lambda x: self.units_per_z_squared(np.exp(x)) - available, -80, np.log(self.max_lift))
+        log_lift = optimize.brentq(
+            lambda x: self.units_per_z_squared(np.exp(x)) - available, -80, np.log(self.max_lift)
+        )
         return float(np.exp(log_lift))
 
 

@@ -13,7 +13,7 @@ from math import sqrt
 
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.treatment_effects import Comparison
-from liftsift.stats.testing.confidence_intervals import HypothesisTest, Interval, Uncertainty
+from liftsift.stats.testing.confidence_intervals import HypothesisTest, Interval, WelchTest
 
 # At this skewness of the difference in means, Welch's test rejects about a tenth too often at three standard errors.
 MAX_DIFFERENCE_SKEWNESS = 0.05
@@ -35,13 +35,13 @@ def is_difference_skewed(skewness: float, n_control: float, n_treatment: float) 
 
 
 @dataclass(frozen=True)
-class Pooled(HypothesisTest):
+class WelchAndPooledTest(HypothesisTest):
     """Welch's test and the pooled-variance test together: the larger p-value, and intervals that span both tests'."""
 
     name = "pooled"
 
-    welch: Uncertainty
-    pooled: Uncertainty
+    welch: WelchTest
+    pooled: WelchTest
 
     @property
     def p_value(self) -> float:
@@ -54,13 +54,13 @@ class Pooled(HypothesisTest):
     def effect_interval(self, alpha: float) -> Interval:
         return _span_intervals(self.welch.effect_interval(alpha), self.pooled.effect_interval(alpha))
 
-    def lift_bounds(self, alpha: float) -> Interval | None:
-        welch, pooled = self.welch.lift_bounds(alpha), self.pooled.lift_bounds(alpha)
+    def lift_interval(self, alpha: float) -> Interval | None:
+        welch, pooled = self.welch.lift_interval(alpha), self.pooled.lift_interval(alpha)
         return _span_intervals(welch, pooled) if welch and pooled else None
 
 
-def allowing_for_skew(
-    welch: Uncertainty, arms: Sequence[Moments], arm: int, column: int, comparison: Comparison, skewness: float
+def adjust_test_for_skew(
+    welch: WelchTest, arms: Sequence[Moments], arm: int, column: int, comparison: Comparison, skewness: float
 ) -> HypothesisTest:
     """Return Welch's test, combined with the pooled-variance test if the metric's skewness makes it unreliable.
 
@@ -77,7 +77,7 @@ def allowing_for_skew(
         pooled_arms[index] = replace(
             moments, products=factor * moments.products, cluster_products=factor * moments.cluster_products
         )
-    return Pooled(welch, Uncertainty.of(pooled_arms, comparison))
+    return WelchAndPooledTest(welch, WelchTest.from_comparison(pooled_arms, comparison))
 
 
 def _span_intervals(first: Interval, second: Interval) -> Interval:

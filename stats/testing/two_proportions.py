@@ -51,7 +51,7 @@ class Proportion:
 
 
 @dataclass(frozen=True)
-class Shares(HypothesisTest):
+class LikelihoodRatioTest(HypothesisTest):
     """The likelihood-ratio test (G-test) of two proportions."""
 
     name = "likelihood"
@@ -62,7 +62,7 @@ class Shares(HypothesisTest):
     @classmethod
     def from_comparison(
         cls, arms: Sequence[Moments], arm: int, comparison: Comparison, skewness: float
-    ) -> Shares | None:
+    ) -> LikelihoodRatioTest | None:
         """Set up the test for a 0/1 metric, or return None if the arms do not behave like two large binomial samples.
 
         That rules out a weighted estimate, too few of either outcome, and residuals that are too skewed.
@@ -95,7 +95,7 @@ class Shares(HypothesisTest):
             _upper_limit_of_difference(self.treatment, self.control, alpha),
         )
 
-    def lift_bounds(self, alpha: float) -> Interval:
+    def lift_interval(self, alpha: float) -> Interval:
         return (
             1 / _upper_limit_of_ratio(self.control, self.treatment, alpha) - 1,
             _upper_limit_of_ratio(self.treatment, self.control, alpha) - 1,

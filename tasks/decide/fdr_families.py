@@ -13,8 +13,8 @@ from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.decide.fdr_discoveries import Discoveries, find_discoveries
 from liftsift.tasks.decide.metric_status import gain
-from liftsift.tasks.estimate import Headlines, Pair
-from liftsift.tasks.estimate.choose_test import Test
+from liftsift.tasks.estimate import Headlines, MetricVariant
+from liftsift.tasks.estimate.choose_test import ComparisonTest
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Family:
     name: str | None
     """One of "primary", "secondary" and "all". None is one guardrail in one variant, which is tested alone."""
     rows: list[Effect]
-    tests: list[Test]
+    tests: list[ComparisonTest]
     correlation: Floats
     interim: bool
 
@@ -68,7 +68,9 @@ class Family:
         rows = []
         for index, (row, test) in enumerate(zip(self.rows, self.tests, strict=True)):
             outcome = {"q_value": q_values[index], "significant": significant[index], "worsened": worsened[index]}
-            rows.append(row.model_copy(update=outcome | test.bounds(self.discoveries.interval_alphas[index], "fcr_")))
+            rows.append(
+                row.model_copy(update=outcome | test.interval_fields(self.discoveries.interval_alphas[index], "fcr_"))
+            )
         return rows
 
     def hypotheses(self) -> list[Hypothesis]:
@@ -143,7 +145,11 @@ class Families:
     def of(cls, spec: Spec, headlines: Headlines, *, interim: bool) -> "Families":
         """Group the headline estimates that can be tested into the spec's families."""
         # A guardrail that is in no named family has one of its own, under the key of its metric and variant.
-        members: dict[str | Pair, dict[Pair, Test]] = {"all": {}, "primary": {}, "secondary": {}}
+        members: dict[str | MetricVariant, dict[MetricVariant, ComparisonTest]] = {
+            "all": {},
+            "primary": {},
+            "secondary": {},
+        }
         for (metric, variant), estimate in headlines.fitted.items():
             if estimate.test:
                 members.setdefault(spec.family(metric) or (metric, variant), {})[metric, variant] = estimate.test
@@ -153,7 +159,7 @@ class Families:
                 name=key if isinstance(key, str) else None,
                 rows=[headlines.fitted[pair].row for pair in tests],
                 tests=list(tests.values()),
-                correlation=headlines.among(list(tests)),
+                correlation=headlines.correlation_among(list(tests)),
                 interim=interim,
             )
             for key, tests in members.items()
@@ -161,7 +167,7 @@ class Families:
         ]
         return cls(spec, headlines, families, interim)
 
-    def headline_rows(self) -> dict[Pair, Effect]:
+    def headline_rows(self) -> dict[MetricVariant, Effect]:
         """Return every headline row after correction, by metric and variant. One with no test is not significant."""
         untested = {"significant": False, "worsened": False}
         rows = {pair: estimate.row.model_copy(update=untested) for pair, estimate in self.headlines.fitted.items()}
@@ -187,13 +193,13 @@ class Families:
     def _correlation_matrix(self) -> list[list[float | None]]:
         """Return the correlation of the tested comparisons. From totals it is None between different metrics."""
         metrics = [metric for metric, _ in self._tested_pairs]
-        matrix = np.round(self.headlines.among(self._tested_pairs), 6).tolist()
+        matrix = np.round(self.headlines.correlation_among(self._tested_pairs), 6).tolist()
         return [
             [None if self.spec.totals and metric != other else value for other, value in zip(metrics, row, strict=True)]
             for metric, row in zip(metrics, matrix, strict=True)
         ]
 
     @property
-    def _tested_pairs(self) -> list[Pair]:
+    def _tested_pairs(self) -> list[MetricVariant]:
         """The metric and variant of each headline estimate that has a test."""
         return [pair for pair, estimate in self.headlines.fitted.items() if estimate.test]

@@ -4,7 +4,7 @@ from typing import Literal
 
 from liftsift.results import Effect, MetricInfo, Results
 from liftsift.spec.metrics import Better, Metric
-from liftsift.stats.testing.fisher_exact import Exact
+from liftsift.stats.testing.fisher_exact import FisherExactTest
 
 # "unclear" is no significant change.
 Movement = Literal["better", "worse", "unclear", "untested"]
@@ -43,7 +43,7 @@ def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
         looks_harmed = row.harm_p_value is not None and row.harm_p_value <= alpha
         return "open" if may_be_worse or looks_harmed else "holds"
     bounds = [gain(bound, better) for bound in (row.lift_low, row.lift_high) if bound is not None]
-    has_no_bad_events = row.test == Exact.name and better == "lower" and row.mean_treatment == 0
+    has_no_bad_events = row.test == FisherExactTest.name and better == "lower" and row.mean_treatment == 0
     if change == "better" or has_no_bad_events or (bounds and min(bounds) > -margin):
         return "holds"
     is_beyond_margin = row.lift is None or gain(row.lift, better) < -margin

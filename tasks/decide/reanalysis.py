@@ -11,7 +11,7 @@ from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.estimate import Fitted, estimates_of
+from liftsift.tasks.estimate import FittedEffect, estimate_effects
 from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals.read_totals import reader_of
 
@@ -36,7 +36,7 @@ class Rereader:
         )
         return same_filters and spec.sources == loaded.sources
 
-    def estimate_headlines(self, spec: Spec, metric_names: Sequence[str]) -> list[Fitted] | None:
+    def estimate_headlines(self, spec: Spec, metric_names: Sequence[str]) -> list[FittedEffect] | None:
         """Return some metrics' headline estimates under a spec, or None if that spec leaves no usable data."""
         needed = {part for name in metric_names for part in (name, *spec.parts(name))}
         metrics = {name: metric for name, metric in spec.metrics.items() if name in needed}
@@ -53,7 +53,7 @@ class Rereader:
             return None
         return [
             estimate
-            for estimates in estimates_of(spec, aggregates, interim=timeline.look == "interim").values()
+            for estimates in estimate_effects(spec, aggregates, interim=timeline.look == "interim").values()
             for estimate in estimates
             if estimate.row.headline and estimate.row.metric in metric_names
         ]

@@ -13,8 +13,8 @@ from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.decide.metric_status import gain
 from liftsift.tasks.decide.reanalysis import Rereader
 from liftsift.tasks.decide.withhold_verdicts import DataQualityWarning, Scenario
-from liftsift.tasks.estimate import Fit, Fitted, Fitter
-from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_LEVEL
+from liftsift.tasks.estimate import EffectFitter, Fit, FittedEffect
+from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_WARNING_ALPHA
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.assignment.selection_bias import Imbalance, measure_imbalances
 from liftsift.tasks.validate.findings import Finding, PossibleBias
@@ -37,17 +37,17 @@ class Evidence:
     def interim(self) -> bool:
         return self.dataset.timeline.look == "interim"
 
-    def scenario_with(self, estimates: Iterable[Fitted]) -> Scenario:
+    def scenario_with(self, estimates: Iterable[FittedEffect]) -> Scenario:
         """Return the scenario in which these estimates replace the headline estimates of the same comparisons."""
-        return Scenario(self.dataset.spec, self.fit.headlines.replacing(estimates))
+        return Scenario(self.dataset.spec, self.fit.headlines.with_estimates(estimates))
 
-    def shift_estimate(self, headline: Fitted, change: float) -> Fitted:
+    def shift_estimate(self, headline: FittedEffect, change: float) -> FittedEffect:
         """Return a headline estimate as it would be if its effect had come out larger by `change`."""
         row = headline.row
-        fitter = Fitter(self.dataset.spec, self.aggregates, self.aggregates.metrics[row.metric], self.interim)
+        fitter = EffectFitter(self.dataset.spec, self.aggregates, self.aggregates.metrics[row.metric], self.interim)
         return fitter.estimate(row.metric, headline.arm, row.estimator, change)
 
-    def scenarios_without_bias(self, biases: Iterable[tuple[Fitted, float]]) -> list[Scenario]:
+    def scenarios_without_bias(self, biases: Iterable[tuple[FittedEffect, float]]) -> list[Scenario]:
         """Return two scenarios that take a bias of a known size, but unknown direction, off each headline estimate.
 
         In the first, every effect moves towards zero. In the second, the guardrails move towards harm instead. Between
@@ -104,7 +104,7 @@ def warn_of_selection_bias(evidence: Evidence) -> DataQualityWarning | None:
     )
 
 
-def _bound_selection_bias(evidence: Evidence, headline: Fitted, imbalance: Imbalance) -> float:
+def _bound_selection_bias(evidence: Evidence, headline: FittedEffect, imbalance: Imbalance) -> float:
     """Return the most that a headline's effect could owe to the extra units in the arm that has more of them."""
     assert headline.test
     name = headline.row.metric
@@ -121,7 +121,7 @@ def _bound_selection_bias(evidence: Evidence, headline: Fitted, imbalance: Imbal
         headline.test.comparison.difference.influence[larger_arm],
         metric.layout.metrics[name].plain.outcome,
         surplus=1 - min(imbalance.control, imbalance.treatment) / max(imbalance.control, imbalance.treatment),
-        span=(summary.highest or 0) - (summary.lowest or 0) if is_bounded_by_range else inf,
+        value_range=(summary.highest or 0) - (summary.lowest or 0) if is_bounded_by_range else inf,
     )
 
 
@@ -195,7 +195,7 @@ def warn_of_weighting(evidence: Evidence) -> DataQualityWarning | None:
     )
 
 
-def _contradicts(unweighted: Fitted, weighted: Fitted, alpha: float) -> bool:
+def _contradicts(unweighted: FittedEffect, weighted: FittedEffect, alpha: float) -> bool:
     """Return whether the two estimates differ beyond chance, or only the unweighted one finds a significant change."""
     if not (unweighted.test and weighted.test and weighted.disagreement_p):
         return False
@@ -203,7 +203,7 @@ def _contradicts(unweighted: Fitted, weighted: Fitted, alpha: float) -> bool:
     weighted_misses_change = (
         unweighted_result.p_value <= alpha and weighted_result.one_sided_p(rise=unweighted_result.rises) > alpha / 2
     )
-    return weighted_misses_change or weighted.disagreement_p < DISAGREEMENT_LEVEL
+    return weighted_misses_change or weighted.disagreement_p < DISAGREEMENT_WARNING_ALPHA
 
 
 def warn_of_covariate_imbalance(evidence: Evidence) -> DataQualityWarning | None:

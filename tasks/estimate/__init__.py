@@ -1,4 +1,4 @@
-"""Stage 4: effects and lifts, with their intervals, from moments alone."""
+"""The estimation stage: computes effects and lifts, with confidence intervals, from the aggregated moments alone."""
 
 import logging
 from dataclasses import dataclass
@@ -8,23 +8,25 @@ from liftsift.results import BacktestPoint, Check, Sensitivity, TrendPoint, Vari
 from liftsift.results.breakdowns import DaySinceExposure, FunnelStep, Overall, Split
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.estimate import weighting_summary as weighting
-from liftsift.tasks.estimate.breakdowns import PartFitter
-from liftsift.tasks.estimate.diluted_effect import overall
-from liftsift.tasks.estimate.effect_rows import Fitted, Fitter
-from liftsift.tasks.estimate.headline_estimates import Headlines, Pair
-from liftsift.tasks.estimate.novelty_effect import novelty
-from liftsift.tasks.estimate.variance_reduction import sensitivity
+from liftsift.tasks.estimate import weighting_summary
+from liftsift.tasks.estimate.breakdowns import BreakdownFitter
+from liftsift.tasks.estimate.diluted_effect import estimate_diluted_effect
+from liftsift.tasks.estimate.effect_rows import EffectFitter, FittedEffect
+from liftsift.tasks.estimate.headline_estimates import Headlines, MetricVariant
+from liftsift.tasks.estimate.novelty_effect import check_novelty
+from liftsift.tasks.estimate.variance_reduction import measure_variance_reduction
 from liftsift.tasks.ingest import Dataset
 
-__all__ = ["Fit", "Fitted", "Fitter", "Headlines", "Pair", "estimates_of", "fit"]
+__all__ = ["EffectFitter", "Fit", "FittedEffect", "Headlines", "MetricVariant", "estimate_effects", "fit"]
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Fit:
-    estimates: list[Fitted]
+    """Everything that the estimation stage computes, before any correction for multiple comparisons."""
+
+    estimates: list[FittedEffect]
     headlines: Headlines
     trend: list[TrendPoint]
     sensitivity: list[Sensitivity]
@@ -38,40 +40,48 @@ class Fit:
     overall: list[Overall]
 
 
-def estimates_of(spec: Spec, aggregates: Aggregates, *, interim: bool) -> dict[tuple[str, int], list[Fitted]]:
-    """Every estimator's, by metric and arm."""
+def estimate_effects(spec: Spec, aggregates: Aggregates, *, interim: bool) -> dict[tuple[str, int], list[FittedEffect]]:
+    """Estimate each metric's effect in each treatment arm with every estimator that applies, keyed by both."""
     return {
-        (name, arm): Fitter(spec, aggregates, summarised, interim).estimates(name, arm)
-        for name, summarised in aggregates.metrics.items()
+        (metric, arm): EffectFitter(spec, aggregates, moments, interim).estimate_all(metric, arm)
+        for metric, moments in aggregates.metrics.items()
         for arm in range(1, len(aggregates.variants))
     }
 
 
 def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
+    """Estimate the effects, their daily trend, their breakdowns, and how much each estimator reduces variance."""
     spec, interim = dataset.spec, dataset.timeline.look == "interim"
-    fitted = estimates_of(spec, aggregates, interim=interim)
-    estimates = [each for own in fitted.values() for each in own]
-    effects = [each.row for each in estimates]
-    trend = [
-        TrendPoint(date=day, **earlier.estimate(name, arm, row.estimator).row.model_dump())
-        for (name, arm), row in zip(fitted, (row for row in effects if row.headline), strict=True)
-        for day, then in aggregates.days.items()
-        if name in then and (earlier := Fitter(spec, aggregates, then[name], interim))
-    ]
-    gains = [gain for own in fitted.values() for gain in sensitivity(dataset, own)]
-    parts = PartFitter(spec, aggregates, interim)
+    by_comparison = estimate_effects(spec, aggregates, interim=interim)
+    estimates = [estimate for group in by_comparison.values() for estimate in group]
+    headlines = [estimate for estimate in estimates if estimate.row.headline]
+    effects = [estimate.row for estimate in estimates]
+    reductions = [row for group in by_comparison.values() for row in measure_variance_reduction(dataset, group)]
+    breakdowns = BreakdownFitter(spec, aggregates, interim)
+    layouts = {metric: moments.layout for metric, moments in aggregates.metrics.items()}
     log.info("Fitted %s", counted(len(effects), "estimate"))
     return Fit(
         estimates=estimates,
-        headlines=Headlines.of(aggregates.cross, {k: each.layout for k, each in aggregates.metrics.items()}, estimates),
-        trend=trend,
-        sensitivity=gains,
-        weighting=weighting.advice(aggregates, effects, gains),
-        variance_models=weighting.variance_models(aggregates),
-        backtest=weighting.backtest_points(aggregates),
-        checks=weighting.checks(spec, aggregates, effects, gains) + novelty(aggregates),
-        funnel_steps=list(parts.funnel_steps()),
-        days_since_exposure=list(parts.days()),
-        splits=list(parts.splits()),
-        overall=[overall(spec, aggregates, each) for each in estimates if spec.activation and each.row.headline],
+        headlines=Headlines.from_estimates(aggregates.cross, layouts, estimates),
+        trend=[point for headline in headlines for point in _daily_trend(spec, aggregates, headline, interim=interim)],
+        sensitivity=reductions,
+        weighting=weighting_summary.recommend_weighting(aggregates, effects, reductions),
+        variance_models=weighting_summary.variance_model_rows(aggregates),
+        backtest=weighting_summary.backtest_points(aggregates),
+        checks=weighting_summary.check_estimators(spec, aggregates, effects, reductions) + check_novelty(aggregates),
+        funnel_steps=list(breakdowns.funnel_steps()),
+        days_since_exposure=list(breakdowns.days_since_exposure()),
+        splits=list(breakdowns.splits()),
+        overall=[estimate_diluted_effect(spec, aggregates, headline) for headline in headlines if spec.activation],
     )
+
+
+def _daily_trend(spec: Spec, aggregates: Aggregates, headline: FittedEffect, *, interim: bool) -> list[TrendPoint]:
+    """Repeat a headline estimate on the data as it stood at the end of each day."""
+    metric, points = headline.row.metric, []
+    for day, moments_by_metric in aggregates.days.items():
+        if metric in moments_by_metric:
+            fitter = EffectFitter(spec, aggregates, moments_by_metric[metric], interim)
+            row = fitter.estimate(metric, headline.arm, headline.row.estimator).row
+            points.append(TrendPoint(date=day, **row.model_dump()))
+    return points

@@ -1,4 +1,4 @@
-"""An estimator, fitted again under each draw of a metric's `bootstrap`."""
+"""Refits an estimator on each bootstrap resample, for the metrics that set `bootstrap`."""
 
 from contextlib import suppress
 
@@ -9,16 +9,20 @@ from liftsift.stats.estimation.treatment_effects import NotEstimableError
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.estimate.estimators import ESTIMATORS
 
-FEWEST_FITTED = 0.99
+MIN_SUCCESS_RATE = 0.99
 
 
-def refits(aggregates: Aggregates, name: str, arm: int, estimator: str) -> Floats | None:
-    """The effect and the tested difference, each by draw. None if there are no draws, or too many cannot be fitted."""
-    method, draws, found = ESTIMATORS[estimator], aggregates.resamples.get(name, []), []
-    for draw in draws:
-        columns = draw.layout.metrics[name]
-        if overall := method.overall(columns):
+def bootstrap_estimates(aggregates: Aggregates, metric: str, arm: int, estimator_name: str) -> Floats | None:
+    """Return the bootstrap draws of the effect (first row) and of the tested difference (second row).
+
+    Return None if the metric has no resamples, or if the estimator fails on too many of them.
+    """
+    estimator, resamples = ESTIMATORS[estimator_name], aggregates.resamples.get(metric, [])
+    draws = []
+    for resample in resamples:
+        columns = resample.layout.metrics[metric]
+        if mean_columns := estimator.mean_columns(columns):
             with suppress(NotEstimableError):
-                comparison = method.compare(draw.arms, arm, overall, columns)
-                found.append((comparison.effect.value, comparison.difference.value))
-    return np.array(found).T if len(found) > FEWEST_FITTED * len(draws) else None
+                comparison = estimator.compare(resample.arms, arm, mean_columns, columns)
+                draws.append((comparison.effect.value, comparison.difference.value))
+    return np.array(draws).T if len(draws) > MIN_SUCCESS_RATE * len(resamples) else None

@@ -1,4 +1,4 @@
-"""Which test suits a comparison: Welch's, that with the pooled error as a floor, a likelihood ratio, or Fisher's."""
+"""Chooses a comparison's hypothesis test: Welch's, Welch's with the pooled test, the likelihood ratio, or Fisher's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,101 +7,118 @@ from liftsift.spec import Spec
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError
-from liftsift.stats.testing.confidence_intervals import Inference, Uncertainty
-from liftsift.stats.testing.fisher_exact import Exact
+from liftsift.stats.testing.confidence_intervals import HypothesisTest, WelchTest
+from liftsift.stats.testing.fisher_exact import FisherExactTest
 from liftsift.stats.testing.sequential import nominal_alpha
-from liftsift.stats.testing.skewed_metrics import Pooled, allowing_for_skew
-from liftsift.stats.testing.two_proportions import Shares
+from liftsift.stats.testing.skewed_metrics import WelchAndPooledTest, adjust_test_for_skew
+from liftsift.stats.testing.two_proportions import LikelihoodRatioTest
 from liftsift.tasks.aggregate import Aggregates
 
 # Below this many expected non-zero values of a rare metric, an arm with none at all is common, and Welch's test
 # would take its variance of zero at face value.
-RARE_SHARE, FEWEST_EXPECTED = 0.05, 5
-# A quantile's slope needs some values beyond it, and holds only about as far as it was measured.
-FEWEST_IN_A_TAIL, FURTHEST_SPANS = 10, 1.0
+MAX_RARE_PROPORTION, MIN_EXPECTED_EVENTS = 0.05, 5
+# A quantile's standard error rests on the density near it, which needs this many values beyond the quantile.
+MIN_VALUES_IN_TAIL = 10
+# That density holds only about as far from the quantile as the span over which it was measured.
+MAX_SPANS_FROM_QUANTILE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Test:
-    """`progress` is the share of the planned units that are in, at an interim look."""
+class ComparisonTest:
+    """A comparison with its hypothesis test. At an interim analysis, `progress` is the sample size over the planned."""
 
     comparison: Comparison
-    inference: Inference
+    inference: HypothesisTest
     progress: float | None
 
-    def bounds(self, alpha: float, prefix: str = "") -> dict[str, float]:
-        """The fields of the effect's and the lift's intervals, which at an interim look are always valid."""
-        alpha = alpha if self.progress is None else nominal_alpha(alpha, self.progress)
-        intervals = {"ci": self.inference.effect_bounds(alpha), "lift": self.inference.lift_bounds(alpha)}
-        return {
-            f"{prefix}{name}_{end}": bound
-            for name, bounds in intervals.items()
-            for end, bound in zip(("low", "high"), bounds or (), strict=False)
-        }
+    def interval_fields(self, alpha: float, prefix: str = "") -> dict[str, float]:
+        """Return the result fields for the confidence intervals, which are sequential at an interim analysis."""
+        if self.progress is not None:
+            alpha = nominal_alpha(alpha, self.progress)
+        fields: dict[str, float] = {}
+        fields[f"{prefix}ci_low"], fields[f"{prefix}ci_high"] = self.inference.effect_interval(alpha)
+        if lift_interval := self.inference.lift_interval(alpha):
+            fields[f"{prefix}lift_low"], fields[f"{prefix}lift_high"] = lift_interval
+        return fields
 
 
 @dataclass(frozen=True)
-class Tester:
-    """For one metric in one arm."""
+class HypothesisTestChooser:
+    """Chooses and runs the hypothesis test for one metric in one treatment arm."""
 
     spec: Spec
     aggregates: Aggregates
     arms: Sequence[Moments]
-    name: str
+    metric: str
     arm: int
 
-    def normal(self, comparison: Comparison, column: int) -> Inference:
-        own, skewness = Uncertainty.of(self.arms, comparison), self.aggregates.skewness[self.name]
+    def t_test(self, comparison: Comparison, column: int) -> HypothesisTest:
+        """Run Welch's t-test, together with the pooled test if the metric is skewed and that safeguard is on."""
+        welch, skewness = WelchTest.from_comparison(self.arms, comparison), self.aggregates.skewness[self.metric]
         if not self.spec.safeguards.skew:
-            return own
-        return allowing_for_skew(own, self.arms, self.arm, column, comparison, skewness)
+            return welch
+        return adjust_test_for_skew(welch, self.arms, self.arm, column, comparison, skewness)
 
-    def suited(self, comparison: Comparison, columns: Columns, *, of_counts: bool) -> Inference:
-        """Only a comparison `of_counts`, with no adjustment or weights, can have the exact test."""
-        spec, summary, pair = self.spec, self.aggregates.summaries[self.name], (self.arms[0], self.arms[self.arm])
+    def choose(self, comparison: Comparison, columns: Columns, *, allow_exact: bool) -> HypothesisTest:
+        """Run the test that keeps its false positive rate on this data, or raise NotEstimableError if none does.
+
+        Set `allow_exact` only for a comparison of raw counts: Fisher's test cannot take adjustment or weights.
+        """
+        spec, metric, summary = self.spec, self.spec.metrics[self.metric], self.aggregates.summaries[self.metric]
         if comparison.dof[[0, self.arm]].min() < 1:
-            raise NotEstimableError(
-                f"There are too few {'clusters' if spec.units.cluster else 'units'} to tell the noise."
-            )
-        if quantile := spec.metrics[self.name].quantile:
-            return self._of_a_quantile(comparison, columns, min(quantile, 1 - quantile))
-        varies, share = bool(standard_error(self.arms, comparison.difference)), summary.unusual_share
-        rare = share < RARE_SHARE and share * min(each.count(columns.outcome) for each in pair) < FEWEST_EXPECTED
-        if varies and not rare:
-            known = self.normal(comparison, columns.outcome)
-            is_share = summary.is_proportion and spec.metrics[self.name].is_a_mean and not spec.units.cluster
-            if is_share and isinstance(known, Pooled):
-                return Shares.of(self.arms, self.arm, comparison, self.aggregates.skewness[self.name]) or known
-            return known
-        usual = self._usual_value(rare=rare)
-        # A margin needs an interval even where nothing happened.
-        wanted = varies or comparison.effect.value or spec.metrics[self.name].margin
-        if wanted and of_counts and spec.safeguards.exact_tests and usual is not None:
-            return Exact.of(pair, columns, usual)
+            noun = "clusters" if spec.units.cluster else "units"
+            raise NotEstimableError(f"There are too few {noun} to estimate the variance.")
+        if metric.quantile:
+            return self._test_quantile(comparison, columns, tail=min(metric.quantile, 1 - metric.quantile))
+
+        pair = (self.arms[0], self.arms[self.arm])
+        varies = bool(standard_error(self.arms, comparison.difference))
+        expected_events = summary.unusual_share * min(moments.count(columns.outcome) for moments in pair)
+        is_rare = summary.unusual_share < MAX_RARE_PROPORTION and expected_events < MIN_EXPECTED_EVENTS
+        if varies and not is_rare:
+            t_test = self.t_test(comparison, columns.outcome)
+            is_binomial = summary.is_proportion and metric.is_a_mean and not spec.units.cluster
+            if is_binomial and isinstance(t_test, WelchAndPooledTest):
+                skewness = self.aggregates.skewness[self.metric]
+                return LikelihoodRatioTest.from_comparison(self.arms, self.arm, comparison, skewness) or t_test
+            return t_test
+
+        usual_value = self._usual_value(is_rare=is_rare)
+        # A non-inferiority margin needs a confidence interval even if there were no events.
+        needs_test = varies or comparison.effect.value or metric.margin
+        if needs_test and allow_exact and spec.safeguards.exact_tests and usual_value is not None:
+            return FisherExactTest.from_moments(pair, columns, usual_value)
         if varies:
-            raise NotEstimableError("Too few units differ from the metric's usual value for a test to hold.")
+            raise NotEstimableError("Too few units differ from the metric's usual value for a reliable test.")
         raise NotEstimableError("The metric does not vary within the variants, so there is nothing to test.")
 
-    def _of_a_quantile(self, comparison: Comparison, columns: Columns, tail: float) -> Inference:
-        for arm in (0, self.arm):
-            own = self.arms[arm]
-            values = own.count(columns.outcome) * (1 if columns.denominator is None else own.mean[columns.denominator])
-            if round(values * tail, 6) < FEWEST_IN_A_TAIL:
-                raise NotEstimableError(f"Fewer than {FEWEST_IN_A_TAIL} values of a variant lie beyond the quantile.")
+    def _test_quantile(self, comparison: Comparison, columns: Columns, tail: float) -> HypothesisTest:
+        """Run the t-test on a linearised quantile, after checking that the linear approximation holds."""
+        for moments in (self.arms[0], self.arms[self.arm]):
+            values_per_unit = 1 if columns.denominator is None else moments.mean[columns.denominator]
+            if round(moments.count(columns.outcome) * values_per_unit * tail, 6) < MIN_VALUES_IN_TAIL:
+                raise NotEstimableError(
+                    f"Fewer than {MIN_VALUES_IN_TAIL} values of a variant lie beyond the quantile, too few to test it."
+                )
         if not standard_error(self.arms, comparison.difference):
-            raise NotEstimableError("The quantile is a value that very many share, so it has no noise to test by.")
-        tangent = self.aggregates.outcomes.tangents[self.name].arms[0]
-        is_remixed = len(self.arms) > 2 and any(each.unevenness != 1 or not each.counts.any() for each in self.arms)
-        if is_remixed and abs(comparison.control.value - tangent.quantile) > FURTHEST_SPANS * tangent.span:
+            raise NotEstimableError("Very many values are tied at the quantile, so its variance cannot be estimated.")
+        control = self.aggregates.outcomes.tangents[self.metric].arms[0]
+        is_reweighted = any(moments.unevenness != 1 or not moments.counts.any() for moments in self.arms)
+        is_far = abs(comparison.control.value - control.quantile) > MAX_SPANS_FROM_QUANTILE * control.span
+        if len(self.arms) > 2 and is_reweighted and is_far:
             raise NotEstimableError(
-                "Control's quantile differs too much between the variants' phases. Compare one at a time."
+                "Control's quantile differs too much between the phases in which the variants ran. "
+                "Compare one variant with control at a time."
             )
-        return self.normal(comparison, columns.outcome)
+        return self.t_test(comparison, columns.outcome)
 
-    def _usual_value(self, *, rare: bool) -> int | None:
-        """None unless the values mark rare events. A guardrail's amounts pass for that, so that harm is sought."""
-        metric, summary = self.spec.metrics[self.name], self.aggregates.summaries[self.name]
+    def _usual_value(self, *, is_rare: bool) -> int | None:
+        """Return the value (0 or 1) that stands for "no event", or None if the metric does not count events.
+
+        A guardrail's mostly-zero amounts are treated as events too, so that harm can still be tested.
+        """
+        metric, summary = self.spec.metrics[self.metric], self.aggregates.summaries[self.metric]
         if summary.is_proportion and not metric.ratio:
             return int(summary.ones > summary.zeros)
-        mostly_zero = summary.lowest == 0 and (summary.zeros >= summary.ones or not rare)
+        mostly_zero = summary.lowest == 0 and (summary.zeros >= summary.ones or not is_rare)
         return 0 if metric.role == "guardrail" and mostly_zero else None

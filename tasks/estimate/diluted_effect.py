@@ -1,42 +1,57 @@
-"""An effect on the units that activated, spread over all that were exposed."""
+"""Dilutes the effect on activated units (triggered analysis) to the effect on all exposed units."""
 
 from dataclasses import replace
-from functools import reduce
-from operator import add
 
 from liftsift.results.breakdowns import Overall
 from liftsift.spec import Spec
 from liftsift.stats.estimation.delta_method import standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, level
-from liftsift.stats.testing.fisher_exact import Exact
+from liftsift.stats.testing.fisher_exact import FisherExactTest
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.estimate.choose_test import Test, Tester
-from liftsift.tasks.estimate.effect_rows import Fitted
+from liftsift.tasks.estimate.choose_test import ComparisonTest, HypothesisTestChooser
+from liftsift.tasks.estimate.effect_rows import FittedEffect
 
 
-def overall(spec: Spec, aggregates: Aggregates, headline: Fitted) -> Overall:
-    """The effect times the activated share. Its error counts that share's too, and the lift's control's whole mean."""
-    row, arm, summarised = headline.row, headline.arm, aggregates.metrics[headline.row.metric]
-    arms, layout = summarised.against(arm), summarised.layout
-    value, flag = layout.exposed.get(row.metric, (layout.of_everyone(row.metric),) * 2)
-    sizes = {0: arms[0].count(flag), arm: arms[arm].count(flag)}
-    known = Overall(metric=row.metric, variant=row.variant, n_control=sizes[0], n_treatment=sizes[arm])
+def estimate_diluted_effect(spec: Spec, aggregates: Aggregates, headline: FittedEffect) -> Overall:
+    """Return the effect on all exposed units: the effect on activated units times the activation rate.
+
+    The standard error includes the activation rate's. The lift is relative to the mean of all exposed control units.
+    """
+    row, arm = headline.row, headline.arm
+    moments = aggregates.metrics[row.metric]
+    arms, layout = moments.against(arm), moments.layout
+    if row.metric in layout.exposed:
+        value_column, activated_column = layout.exposed[row.metric]
+    else:
+        value_column = activated_column = layout.of_everyone(row.metric)
+    n_control, n_treatment = arms[0].count(activated_column), arms[arm].count(activated_column)
+    result = Overall(metric=row.metric, variant=row.variant, n_control=n_control, n_treatment=n_treatment)
     if row.metric not in layout.exposed:
-        return known.model_copy(update={"reason": "Only a mean over all units can be spread over them."})
-    if not (headline.test and all(sizes.values())):
-        return known.model_copy(update={"reason": row.reason})
-    parts = (
-        level(arms, each, Columns(flag)).estimate.times(size / sum(sizes.values())) for each, size in sizes.items()
-    )
-    share, control = reduce(add, parts), level(arms, 0, Columns(value)).estimate
-    effect = headline.test.comparison.effect * share
+        reason = "The effect on all exposed units is computed only for a metric that is a mean over all units."
+        return result.model_copy(update={"reason": reason})
+    if not (headline.test and n_control and n_treatment):
+        return result.model_copy(update={"reason": row.reason})
+
+    n = n_control + n_treatment
+    control_rate, treatment_rate = (level(arms, index, Columns(activated_column)).estimate for index in (0, arm))
+    activation_rate = control_rate.times(n_control / n) + treatment_rate.times(n_treatment / n)
+    control = level(arms, 0, Columns(value_column)).estimate
+    effect = headline.test.comparison.effect * activation_rate
     comparison = replace(headline.test.comparison, control=control, effect=effect, difference=effect, baseline=control)
-    fields = {"activated": share.value, "mean_control": control.value, "mean_treatment": control.value + effect.value}
-    fields |= {"effect": effect.value, **({"lift": comparison.lift.value} if comparison.lift else {})}
-    if headline.test.inference.name == Exact.name or not (se := standard_error(arms, effect)):
-        return known.model_copy(update={**fields, "reason": "Too few units have any for an interval over all."})
-    inference = Tester(spec, aggregates, arms, row.metric, arm).normal(
-        comparison, layout.metrics[row.metric].plain.outcome
-    )
-    bounds = Test(comparison, inference, headline.test.progress).bounds(spec.fdr.alpha)
-    return known.model_copy(update={**fields, **bounds, "se": se, "p_value": inference.p_value})
+    fields = {
+        "activated": activation_rate.value,
+        "mean_control": control.value,
+        "mean_treatment": control.value + effect.value,
+        "effect": effect.value,
+    }
+    if comparison.lift:
+        fields["lift"] = comparison.lift.value
+
+    se = standard_error(arms, effect)
+    if headline.test.inference.name == FisherExactTest.name or not se:
+        reason = "Too few units have a non-zero value to give a confidence interval for all exposed units."
+        return result.model_copy(update={**fields, "reason": reason})
+    chooser = HypothesisTestChooser(spec, aggregates, arms, row.metric, arm)
+    inference = chooser.t_test(comparison, layout.metrics[row.metric].plain.outcome)
+    intervals = ComparisonTest(comparison, inference, headline.test.progress).interval_fields(spec.fdr.alpha)
+    return result.model_copy(update={**fields, **intervals, "se": se, "p_value": inference.p_value})

@@ -1,4 +1,4 @@
-"""From a comparison to a row of the results, with a reason wherever a number is left out."""
+"""Builds the rows of the `effects` table, with a `reason` wherever a number cannot be estimated."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,141 +8,169 @@ from liftsift.results import Effect
 from liftsift.spec import Spec
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import standard_error
-from liftsift.stats.estimation.treatment_effects import Comparison, NotEstimableError, level
+from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, level
 from liftsift.stats.testing.sequential import e_value
 from liftsift.tasks.aggregate import Aggregates, Summarised
-from liftsift.tasks.estimate.bootstrap import refits
-from liftsift.tasks.estimate.choose_test import Test, Tester
+from liftsift.tasks.estimate.bootstrap import bootstrap_estimates
+from liftsift.tasks.estimate.choose_test import ComparisonTest, HypothesisTestChooser
 from liftsift.tasks.estimate.estimators import ESTIMATORS
 
 Fields = dict[str, float | str]
 
-# A change of estimator is a second chance of a false finding, so it takes more than a warning does.
-DISAGREEMENT_LEVEL, OVERRULING_LEVEL = 0.01, 0.001
+# Significance levels for the gap between the weighted and the unweighted estimate. Switching to the unweighted one is
+# a second chance of a false positive, so it takes stronger evidence than a warning does.
+DISAGREEMENT_WARNING_ALPHA, DISAGREEMENT_SWITCH_ALPHA = 0.01, 0.001
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """A weighted estimate also has the p-value of its gap from itself unweighted."""
+class FittedEffect:
+    """A row of the `effects` table with the test behind it, or None if it could not be tested.
+
+    For a weighted estimate, `disagreement_p` is the p-value of its gap from the unweighted estimate.
+    """
 
     row: Effect
     arm: int
-    test: Test | None
+    test: ComparisonTest | None
     disagreement_p: float | None = None
 
-    def as_headline(self) -> "Fitted":
+    def as_headline(self) -> "FittedEffect":
         return replace(self, row=self.row.model_copy(update={"headline": True}))
 
 
 @dataclass(frozen=True)
-class Fitter:
-    """Fits `summarised`, which is the aggregates' own, or that of an earlier day or of a random split."""
+class EffectFitter:
+    """Estimates effects from `moments`, which are the experiment's own, an earlier day's, or a random split's."""
 
     spec: Spec
     aggregates: Aggregates
-    summarised: Summarised
+    moments: Summarised
     interim: bool
 
-    def estimates(self, name: str, arm: int) -> list[Fitted]:
-        """One for each estimator that applies. The headline is the one asked for, or else the next simpler."""
-        columns, asked = self.summarised.layout.metrics[name], self.spec.estimator(name)
-        keys = [key for key, each in ESTIMATORS.items() if each.overall(columns) or key == asked]
-        fitted = {key: self.estimate(name, arm, key) for key in keys}
-        if "weighted" in fitted:
-            rival = self.spec.without_weights(name)
-            fitted["weighted"] = self._beside(name, arm, fitted["weighted"], fitted[rival])
-            asked = rival if asked == "weighted" and self._is_overruled(name, fitted["weighted"]) else asked
-        candidates = [fitted[key] for key in keys[keys.index(asked) :: -1]]
-        headline = next((each for each in candidates if each.test), None)
-        headline = headline or next((each for each in candidates if each.row.effect is not None), fitted["plain"])
-        return [each.as_headline() if each is headline else each for each in fitted.values()]
+    def estimate_all(self, metric: str, arm: int) -> list[FittedEffect]:
+        """Estimate a metric's effect with every estimator that applies, and mark one estimate as the headline.
 
-    def estimate(self, name: str, arm: int, estimator: str, shift: float = 0.0) -> Fitted:
-        """With a `shift`, as if the difference had come out larger by that much."""
-        columns, method = self.summarised.layout.metrics[name], ESTIMATORS[estimator]
-        overall, arms = method.overall(columns) or columns.plain, self.summarised.against(arm)
-        sizes = arms[0].count(overall.outcome), arms[arm].count(overall.outcome)
-        fields: Fields = {}
+        The headline is the estimator that the spec asks for or, if that gives no test, the next simpler one that does.
+        """
+        columns, requested = self.moments.layout.metrics[metric], self.spec.estimator(metric)
+        names = [name for name, estimator in ESTIMATORS.items() if estimator.mean_columns(columns) or name == requested]
+        estimates = {name: self.estimate(metric, arm, name) for name in names}
+        if "weighted" in estimates:
+            unweighted = self.spec.without_weights(metric)
+            estimates["weighted"] = self._test_disagreement(metric, arm, estimates["weighted"], estimates[unweighted])
+            if requested == "weighted" and self._rejects_weighting(metric, estimates["weighted"]):
+                requested = unweighted
+        candidates = [estimates[name] for name in reversed(names[: names.index(requested) + 1])]
+        tested = [candidate for candidate in candidates if candidate.test]
+        estimated = [candidate for candidate in candidates if candidate.row.effect is not None]
+        headline = (tested or estimated or [estimates["plain"]])[0]
+        return [estimate.as_headline() if estimate is headline else estimate for estimate in estimates.values()]
+
+    def estimate(self, metric: str, arm: int, estimator: str, shift: float = 0.0) -> FittedEffect:
+        """Estimate and test a metric's effect with one estimator, as if the difference were larger by `shift`."""
+        metric_columns, arms = self.moments.layout.metrics[metric], self.moments.against(arm)
+        columns = ESTIMATORS[estimator].mean_columns(metric_columns) or metric_columns.plain
+        n_control, n_treatment = arms[0].count(columns.outcome), arms[arm].count(columns.outcome)
+        fields: Fields = {"n_control": n_control, "n_treatment": n_treatment}
         test = None
         try:
-            if method.overall(columns) is None:
-                plan = self.aggregates.recipes[name].weighting
-                raise NotEstimableError(plan.fallback if plan else "This estimator does not apply.")
-            comparison = method.compare(arms, arm, overall, columns).shifted(shift)
-            is_own = self.summarised is self.aggregates.metrics.get(name)
-            if is_own and (draws := refits(self.aggregates, name, arm, estimator)) is not None:
-                comparison = comparison.with_errors(arms, draws.std(axis=1, ddof=1))
-            comparison = comparison.widened() if self.spec.safeguards.small_strata else comparison
-            fields |= _estimates(comparison)
-            of_counts = estimator == "plain" and not shift
-            inference = self._tester(name, arm).suited(comparison, overall, of_counts=of_counts)
-            progress = sum(each.count(overall.outcome) for each in self.summarised.arms) / self.spec.planned_units
-            test = Test(comparison, inference, progress if self.interim else None)
-            fields |= self._evidence(name, test) | self._errors(arms, test)
+            comparison = self._compare(metric, arms, arm, estimator, shift)
+            fields |= _point_estimate_fields(comparison)
+            chooser = HypothesisTestChooser(self.spec, self.aggregates, arms, metric, arm)
+            inference = chooser.choose(comparison, columns, allow_exact=estimator == "plain" and not shift)
+            test = ComparisonTest(comparison, inference, self._progress(columns))
+            fields |= self._p_value_fields(metric, test) | self._uncertainty_fields(arms, test)
         except NotEstimableError as error:
-            fields["reason"] = self._explained(name, arm, sizes) or str(error)
-            for key, index in (("mean_control", 0), ("mean_treatment", arm)):
+            fields["reason"] = self._explain_missing_units(metric, arm, n_control + n_treatment) or str(error)
+            for field, index in (("mean_control", 0), ("mean_treatment", arm)):
                 with suppress(NotEstimableError):
-                    fields.setdefault(key, level(arms, index, overall).estimate.value)
-        names = {"metric": name, "variant": self.aggregates.variants[arm], "estimator": estimator, "headline": False}
-        row = Effect.model_validate({**names, "n_control": sizes[0], "n_treatment": sizes[1], **fields})
-        return Fitted(row, arm, test)
+                    fields.setdefault(field, level(arms, index, columns).estimate.value)
+        labels = {"metric": metric, "variant": self.aggregates.variants[arm], "estimator": estimator}
+        return FittedEffect(Effect.model_validate({**labels, "headline": False, **fields}), arm, test)
 
-    def _tester(self, name: str, arm: int) -> Tester:
-        return Tester(self.spec, self.aggregates, self.summarised.against(arm), name, arm)
+    def _compare(self, metric: str, arms: Sequence[Moments], arm: int, estimator: str, shift: float) -> Comparison:
+        """Compare an arm with control, using bootstrap standard errors if the metric has resamples."""
+        metric_columns = self.moments.layout.metrics[metric]
+        columns = ESTIMATORS[estimator].mean_columns(metric_columns)
+        if columns is None:
+            weighting = self.aggregates.recipes[metric].weighting
+            raise NotEstimableError(weighting.fallback if weighting else "This estimator does not apply to the metric.")
+        comparison = ESTIMATORS[estimator].compare(arms, arm, columns, metric_columns).shifted(shift)
+        # The resamples are of the experiment's own data, and say nothing of an earlier day or a random split.
+        if self.moments is self.aggregates.metrics.get(metric):
+            draws = bootstrap_estimates(self.aggregates, metric, arm, estimator)
+            if draws is not None:
+                comparison = comparison.with_errors(arms, draws.std(axis=1, ddof=1))
+        return comparison.widened() if self.spec.safeguards.small_strata else comparison
 
-    def _beside(self, name: str, arm: int, weighted: Fitted, unweighted: Fitted) -> Fitted:
-        """The test of their gap allows for the two estimates' covariance."""
+    def _progress(self, columns: Columns) -> float | None:
+        """Return the sample size over the planned one at an interim analysis, and None at the final analysis."""
+        if not self.interim:
+            return None
+        return sum(moments.count(columns.outcome) for moments in self.moments.arms) / self.spec.planned_units
+
+    def _test_disagreement(
+        self, metric: str, arm: int, weighted: FittedEffect, unweighted: FittedEffect
+    ) -> FittedEffect:
+        """Return the weighted estimate with `disagreement_p` set. The test allows for the two estimates' covariance."""
         if not (weighted.test and unweighted.test):
             return weighted
+        arms = self.moments.against(arm)
         gap = unweighted.test.comparison.effect - weighted.test.comparison.effect
-        if not standard_error(self.summarised.against(arm), gap):
+        if not standard_error(arms, gap):
             return weighted
-        between = replace(weighted.test.comparison, effect=gap, difference=gap)
-        column = self.summarised.layout.metrics[name].plain.outcome
-        return replace(weighted, disagreement_p=self._tester(name, arm).normal(between, column).p_value)
+        chooser = HypothesisTestChooser(self.spec, self.aggregates, arms, metric, arm)
+        comparison = replace(weighted.test.comparison, effect=gap, difference=gap)
+        gap_test = chooser.t_test(comparison, self.moments.layout.metrics[metric].plain.outcome)
+        return replace(weighted, disagreement_p=gap_test.p_value)
 
-    def _is_overruled(self, name: str, weighted: Fitted) -> bool:
-        """A role's weighted comparisons share the level."""
-        spec, role = self.spec, self.spec.metrics[name].role
-        if weighted.disagreement_p is None or "weighting" in spec.accept:
+    def _rejects_weighting(self, metric: str, weighted: FittedEffect) -> bool:
+        """Return whether the weighted estimate disagrees so clearly that the unweighted one must be the headline.
+
+        The p-value is Bonferroni-corrected over the weighted comparisons of the metrics that have the same role.
+        """
+        if weighted.disagreement_p is None or "weighting" in self.spec.accept:
             return False
-        alike = sum(each.role == role and each.estimator == "weighted" for each in spec.metrics.values())
-        return weighted.disagreement_p * alike * (len(self.summarised.arms) - 1) < OVERRULING_LEVEL
+        role, treatments = self.spec.metrics[metric].role, len(self.moments.arms) - 1
+        metric_count = sum(other.role == role and other.estimator == "weighted" for other in self.spec.metrics.values())
+        return weighted.disagreement_p * metric_count * treatments < DISAGREEMENT_SWITCH_ALPHA
 
-    def _evidence(self, name: str, test: Test) -> Fields:
-        known, metric = test.inference, self.spec.metrics[name]
-        fields: Fields = {"test": known.name, "p_value": known.p_value}
+    def _p_value_fields(self, metric_name: str, test: ComparisonTest) -> Fields:
+        inference, metric = test.inference, self.spec.metrics[metric_name]
+        fields: Fields = {"test": inference.name, "p_value": inference.p_value}
         if self.spec.fdr.side == "one":
-            fields["p_value"] = known.one_sided_p(rise=metric.better == "higher")
+            fields["p_value"] = inference.one_sided_p(rise=metric.better == "higher")
         if metric.role == "guardrail" and self.spec.safeguards.guardrail_test:
-            fields["harm_p_value"] = known.one_sided_p(rise=metric.better == "lower")
+            fields["harm_p_value"] = inference.one_sided_p(rise=metric.better == "lower")
         if test.progress is not None:
-            fields["e_value"] = e_value(known.p_value, test.progress)
+            fields["e_value"] = e_value(inference.p_value, test.progress)
         return fields
 
-    def _errors(self, arms: Sequence[Moments], test: Test) -> Fields:
-        """Standard errors are the estimate's own, whatever the test."""
-        lift = test.comparison.lift
-        errors = {"se": test.comparison.effect, **({"lift_se": lift} if lift else {})}
-        fields: Fields = {key: se for key, each in errors.items() if (se := standard_error(arms, each))}
-        fields |= test.bounds(self.spec.fdr.alpha)
-        if lift is None:
-            return fields | {"reason": "The control mean is zero, so there is no lift."}
+    def _uncertainty_fields(self, arms: Sequence[Moments], test: ComparisonTest) -> Fields:
+        """Return the confidence intervals, and the standard errors, which do not depend on the choice of test."""
+        fields: Fields = dict(test.interval_fields(self.spec.fdr.alpha))
+        if se := standard_error(arms, test.comparison.effect):
+            fields["se"] = se
+        if test.comparison.lift is None:
+            return fields | {"reason": "The control mean is zero, so there is no relative lift."}
+        lift_se = standard_error(arms, test.comparison.lift)
         if "lift_low" in fields:
-            return fields
-        if fields.pop("lift_se", None) is None:
-            return fields | {"reason": "The variant's values are all zero, so the lift has no interval."}
-        return fields | {"reason": "The control mean is too close to zero for the lift to have an interval."}
+            return fields | {"lift_se": lift_se} if lift_se else fields
+        if not lift_se:
+            return fields | {"reason": "The variant's values are all zero, so the lift has no confidence interval."}
+        return fields | {"reason": "The control mean is too close to zero for the lift to have a confidence interval."}
 
-    def _explained(self, name: str, arm: int, sizes: tuple[int, int]) -> str | None:
-        if self.summarised.phases and not self.summarised.phases.weights(arm).any():
-            return "The variant and control never took units at the same time."
-        windowed = any(self.spec.metrics[part].window for part in self.spec.parts(name))
-        return "No unit's window has closed yet." if windowed and not any(sizes) else None
+    def _explain_missing_units(self, metric: str, arm: int, units: int) -> str | None:
+        """Return why a comparison has no units to compare, if the phases or the conversion window account for it."""
+        if self.moments.phases and not self.moments.phases.weights(arm).any():
+            return "The variant and control never enrolled units in the same phase, so they cannot be compared."
+        has_window = any(self.spec.metrics[part].window for part in self.spec.parts(metric))
+        return "No unit's conversion window has closed yet." if has_window and not units else None
 
 
-def _estimates(comparison: Comparison) -> Fields:
+def _point_estimate_fields(comparison: Comparison) -> Fields:
     control, effect = comparison.control.value, comparison.effect.value
     fields: Fields = {"mean_control": control, "mean_treatment": control + effect, "effect": effect}
-    return fields if comparison.lift is None else fields | {"lift": comparison.lift.value}
+    if comparison.lift is not None:
+        fields["lift"] = comparison.lift.value
+    return fields

@@ -1,4 +1,4 @@
-"""The estimators, from the simplest to the most refined. Each picks its columns out of the moments."""
+"""The registry of estimators: unadjusted, post-stratified, CUPED and variance-weighted."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,27 +11,32 @@ from liftsift.tasks.aggregate import MetricColumns
 
 @dataclass(frozen=True)
 class Estimator:
-    """`overall` gives the columns of each arm's own mean, or None where the estimator does not apply to the metric."""
+    """A way to estimate a treatment effect from each arm's moments.
 
-    overall: Callable[[MetricColumns], Columns | None]
+    `mean_columns` picks the columns that give an arm's mean, or returns None if the estimator does not apply to the
+    metric. `compare` takes the arms' moments, the treatment's index, those columns and all the metric's columns.
+    """
+
+    mean_columns: Callable[[MetricColumns], Columns | None]
     compare: Callable[[Sequence[Moments], int, Columns, MetricColumns], Comparison]
 
 
-def _unweighted(arms: Sequence[Moments], arm: int, overall: Columns, columns: MetricColumns) -> Comparison:
-    return compare(arms, arm, overall)
+def _compare_unweighted(arms: Sequence[Moments], arm: int, mean_columns: Columns, _: MetricColumns) -> Comparison:
+    return compare(arms, arm, mean_columns)
 
 
-def _weighted(arms: Sequence[Moments], arm: int, overall: Columns, columns: MetricColumns) -> Comparison:
+def _compare_weighted(arms: Sequence[Moments], arm: int, mean_columns: Columns, columns: MetricColumns) -> Comparison:
     weighted = columns.weighted
     assert weighted
     if weighted.units:
-        return compare_by_unit(arms, arm, overall, weighted.units, weighted.scale)
-    return compare_by_strata(arms, arm, overall, weighted.strata, weighted.scale)
+        return compare_by_unit(arms, arm, mean_columns, weighted.units, weighted.scale)
+    return compare_by_strata(arms, arm, mean_columns, weighted.strata, weighted.scale)
 
 
+# Simplest first: a metric whose estimator cannot be used falls back to an earlier one.
 ESTIMATORS = {
-    "plain": Estimator(lambda columns: columns.plain, _unweighted),
-    "stratified": Estimator(lambda columns: columns.stratified, _unweighted),
-    "adjusted": Estimator(lambda columns: columns.adjusted, _unweighted),
-    "weighted": Estimator(lambda columns: columns.weighted.overall if columns.weighted else None, _weighted),
+    "plain": Estimator(lambda columns: columns.plain, _compare_unweighted),
+    "stratified": Estimator(lambda columns: columns.stratified, _compare_unweighted),
+    "adjusted": Estimator(lambda columns: columns.adjusted, _compare_unweighted),
+    "weighted": Estimator(lambda columns: columns.weighted.overall if columns.weighted else None, _compare_weighted),
 }

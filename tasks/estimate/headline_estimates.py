@@ -1,4 +1,4 @@
-"""The headline estimates that are tested, and the correlation of their z-values."""
+"""The headline estimates, which decide the verdict, and the correlation of their z-values."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,38 +9,43 @@ from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.effect_correlation import correlation
 from liftsift.tasks.aggregate import Layout
 from liftsift.tasks.aggregate.moments.cross_metric_covariance import Cross
-from liftsift.tasks.estimate.effect_rows import Fitted
+from liftsift.tasks.estimate.effect_rows import FittedEffect
 
-Pair = tuple[str, str]
+# The names of a metric and of a variant.
+MetricVariant = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Headlines:
-    """By metric and variant. In the `correlation`, one with no test stands apart from the rest."""
+    """The headline estimate of each metric in each variant. One with no test is uncorrelated with the others."""
 
-    fitted: dict[Pair, Fitted]
+    fitted: dict[MetricVariant, FittedEffect]
     correlation: Floats
 
     @classmethod
-    def of(cls, cross: Cross, layouts: Mapping[str, Layout], estimates: Iterable[Fitted]) -> "Headlines":
-        fitted = _by_pair(each for each in estimates if each.row.headline)
+    def from_estimates(
+        cls, cross: Cross, layouts: Mapping[str, Layout], estimates: Iterable[FittedEffect]
+    ) -> "Headlines":
+        """Pick out the headline estimates, and compute their correlation from the covariances between metrics."""
+        fitted = _by_metric_and_variant(estimate for estimate in estimates if estimate.row.headline)
         influence = np.zeros((len(fitted), len(cross.products), len(cross.layout.columns)))
-        for index, ((name, _), each) in enumerate(fitted.items()):
-            if each.test:
-                influence[index] = cross.placed(layouts[name], each.test.comparison.difference.influence, each.arm)
+        for index, ((metric, _), estimate) in enumerate(fitted.items()):
+            if estimate.test:
+                difference = estimate.test.comparison.difference
+                influence[index] = cross.placed(layouts[metric], difference.influence, estimate.arm)
         return cls(fitted, correlation(influence, cross.products))
 
-    def replacing(self, others: Iterable[Fitted]) -> "Headlines":
-        """With other estimates of some of the same comparisons, which are taken to correlate as those did."""
-        changed = _by_pair(others)
-        return Headlines({pair: changed.get(pair, each) for pair, each in self.fitted.items()}, self.correlation)
+    def with_estimates(self, replacements: Iterable[FittedEffect]) -> "Headlines":
+        """Return a copy with some of the estimates replaced. The correlation is assumed to stay the same."""
+        replaced = _by_metric_and_variant(replacements)
+        return Headlines({key: replaced.get(key, estimate) for key, estimate in self.fitted.items()}, self.correlation)
 
-    def among(self, pairs: list[Pair]) -> Floats:
-        """The correlation of some of them."""
-        place = {pair: index for index, pair in enumerate(self.fitted)}
-        places = np.array([place[pair] for pair in pairs], dtype=np.int64)
-        return self.correlation[np.ix_(places, places)]
+    def correlation_among(self, comparisons: list[MetricVariant]) -> Floats:
+        """Return the correlation matrix of the given comparisons, in their order."""
+        position = {key: index for index, key in enumerate(self.fitted)}
+        indices = np.array([position[key] for key in comparisons], dtype=np.int64)
+        return self.correlation[np.ix_(indices, indices)]
 
 
-def _by_pair(estimates: Iterable[Fitted]) -> dict[Pair, Fitted]:
-    return {(each.row.metric, each.row.variant): each for each in estimates}
+def _by_metric_and_variant(estimates: Iterable[FittedEffect]) -> dict[MetricVariant, FittedEffect]:
+    return {(estimate.row.metric, estimate.row.variant): estimate for estimate in estimates}

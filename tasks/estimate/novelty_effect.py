@@ -1,4 +1,4 @@
-"""The check `novelty`: whether a lift fades or grows with the days since exposure."""
+"""The `novelty` check: whether a lift fades (novelty effect) or grows (primacy effect) with the days since exposure."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,64 +9,85 @@ from liftsift.results import Check, doubting
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, compare
-from liftsift.stats.testing.confidence_intervals import Uncertainty
-from liftsift.stats.testing.skewed_metrics import allowing_for_skew
+from liftsift.stats.testing.confidence_intervals import WelchTest
+from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.moments.by_days_since_exposure import Stretches
 
-LEVEL = 0.003
-# A mean needs so many standard errors between it and zero for a ratio of two to be near normal.
-STEADY = 5
+NOVELTY_ALPHA = 0.003
+# A ratio of two means is close to normal only if each is this many standard errors from zero.
+MIN_MEAN_Z = 5
 
 
 @dataclass(frozen=True)
-class _Change:
+class _LiftChange:
+    """A test of whether a lift differs between units' early days and their later days. `lifts` has both."""
+
     metric: str
     variant: str
     p_value: float
     lifts: dict[range, float]
 
-    @property
-    def told(self) -> str:
+    def describe(self) -> str:
         early, late = self.lifts.values()
-        how = "turns round" if early * late < 0 and 2 * abs(late) > abs(early) > abs(late) / 2 else None
-        how = how or ("fades" if abs(early) > abs(late) else "grows")
-        sizes = ", then ".join(f"{percent(lift, signed=True)} on {_days(days)}" for days, lift in self.lifts.items())
+        if early * late < 0 and 2 * abs(late) > abs(early) > abs(late) / 2:
+            verb = "reverses"
+        else:
+            verb = "fades" if abs(early) > abs(late) else "grows"
+        lifts = ", then ".join(
+            f"{percent(lift, signed=True)} on {_name_days(days)}" for days, lift in self.lifts.items()
+        )
         return (
-            f"The lift of {quoted(self.metric)} in {quoted(self.variant)} {how}: {sizes}, in units with all those days."
+            f"The lift of {quoted(self.metric)} in {quoted(self.variant)} {verb}: {lifts} since exposure, "
+            "among units that have been in the experiment that long."
         )
 
 
-def novelty(aggregates: Aggregates) -> list[Check]:
-    """A constant lift leaves the ratio of a unit's first days to its later ones as it is."""
-    tried = [change for each in aggregates.stretches for change in _changes(each, aggregates.variants)]
-    clear = sorted((each for each in tried if each.p_value * len(tried) < LEVEL), key=lambda each: -each.p_value)
-    doubts = list({(each.metric, each.variant): each.told for each in clear}.values())[::-1]
-    check = doubting("novelty", doubts, "No lift changes with the days since exposure by more than chance can explain.")
-    advice = " The headline averages over those days, and may not be what lasts." * bool(doubts)
-    return [check.model_copy(update={"message": check.message + advice})] * bool(tried)
+def check_novelty(aggregates: Aggregates) -> list[Check]:
+    """Warn of lifts that change with the days since exposure. Return no check if none could be tested."""
+    changes = [change for periods in aggregates.stretches for change in _test_changes(periods, aggregates.variants)]
+    if not changes:
+        return []
+    clearest: dict[tuple[str, str], _LiftChange] = {}
+    for change in sorted(changes, key=lambda change: change.p_value, reverse=True):
+        if change.p_value * len(changes) < NOVELTY_ALPHA:
+            clearest[change.metric, change.variant] = change
+    warnings = [change.describe() for change in reversed(clearest.values())]
+    check = doubting("novelty", warnings, "No lift changes with the days since exposure by more than chance.")
+    if warnings:
+        advice = "The reported lift averages over those days, so the long-term lift may differ."
+        check = check.model_copy(update={"message": f"{check.message} {advice}"})
+    return [check]
 
 
-def _changes(stretches: Stretches, variants: list[str]) -> Iterator[_Change]:
+def _test_changes(periods: Stretches, variants: list[str]) -> Iterator[_LiftChange]:
+    """Test each way of cutting the days since exposure into an early and a late period, in each variant.
+
+    A constant lift leaves the ratio of early to late values the same in both arms, so that ratio is what is compared.
+    """
     for arm in range(1, len(variants)):
-        arms = stretches.summarised.against(arm)
-        for number, cut in enumerate(stretches.cuts):
-            columns = {stretches.days[:cut]: 2 * number, stretches.days[cut:]: 2 * number + 1}
-            if not all(_is_steady(arms[each], column) for each in (0, arm) for column in columns.values()):
+        arms = periods.summarised.against(arm)
+        for index, cut in enumerate(periods.cuts):
+            early, late = 2 * index, 2 * index + 1
+            if not all(_is_far_from_zero(arms[side], column) for side in (0, arm) for column in (early, late)):
                 continue
-            comparison = compare(arms, arm, Columns(2 * number, 2 * number + 1))
+            comparison = compare(arms, arm, Columns(early, late))
             if standard_error(arms, comparison.difference) and comparison.dof[[0, arm]].min() >= 1:
-                test = allowing_for_skew(Uncertainty.of(arms, comparison), arms, arm, 2 * number, comparison, inf)
-                means = {days: (arms[0].mean[column], arms[arm].mean[column]) for days, column in columns.items()}
-                lifts = {days: float((new - old) / abs(old)) for days, (old, new) in means.items()}
-                yield _Change(stretches.metric, variants[arm], test.p_value, lifts)
+                test = adjust_test_for_skew(
+                    WelchTest.from_comparison(arms, comparison), arms, arm, early, comparison, inf
+                )
+                control, treatment = arms[0].mean, arms[arm].mean
+                lifts = {
+                    days: float((treatment[column] - control[column]) / abs(control[column]))
+                    for days, column in ((periods.days[:cut], early), (periods.days[cut:], late))
+                }
+                yield _LiftChange(periods.metric, variants[arm], test.p_value, lifts)
 
 
-def _is_steady(arm: Moments, column: int) -> bool:
-    return bool(
-        abs(arm.mean[column]) * arm.count(column) > STEADY * max(arm.cluster_products[column, column], 0) ** 0.5
-    )
+def _is_far_from_zero(arm: Moments, column: int) -> bool:
+    total, total_se = arm.mean[column] * arm.count(column), max(arm.cluster_products[column, column], 0) ** 0.5
+    return bool(abs(total) > MIN_MEAN_Z * total_se)
 
 
-def _days(days: range) -> str:
+def _name_days(days: range) -> str:
     return f"day {days.start}" if len(days) == 1 else f"days {days.start} to {days[-1]}"

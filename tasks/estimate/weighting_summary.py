@@ -1,4 +1,4 @@
-"""What a readout says about weighting: how it was done, whether it pays, and whether it can be trusted."""
+"""Reports on variance weighting: how each metric was weighted, whether that is recommended, and any warnings."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -8,71 +8,85 @@ from liftsift.formatting import counted, p_statement, percent, quoted
 from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, VarianceModel, WeightingInfo, doubting
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, Recipe, Summary
-from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_LEVEL
+from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_WARNING_ALPHA
 
-# Weighting assumes a shared effect. It must remove this share of the remaining variance to be worth that.
-WORTHWHILE = 0.1
+# Weighting assumes that all units share one effect. It must reduce variance by this much to be worth that risk.
+MIN_VARIANCE_REDUCTION = 0.1
+MAX_BACKTEST_PERCENT_BIAS = 5
 
 
-def advice(aggregates: Aggregates, effects: list[Effect], gains: list[Sensitivity]) -> list[WeightingInfo]:
+def recommend_weighting(
+    aggregates: Aggregates, effects: list[Effect], reductions: list[Sensitivity]
+) -> list[WeightingInfo]:
+    """Return a row for each metric that could be weighted, which says whether weighting is recommended and why."""
     rows = []
     for name, recipe in aggregates.recipes.items():
-        if plan := recipe.weighting:
-            reasons = [row.reason for row in effects if (row.metric, row.estimator, row.se) == (name, "weighted", None)]
-            own = [gain for gain in gains if gain.metric == name]
-            recommended, why = (
-                (False, plan.fallback or reasons[0])
-                if plan.fallback or reasons
-                else _pays(recipe, aggregates.summaries[name], own)
+        plan = recipe.weighting
+        if not plan:
+            continue
+        failures = [row.reason for row in effects if (row.metric, row.estimator, row.se) == (name, "weighted", None)]
+        if plan.fallback or failures:
+            recommended, why = False, str(plan.fallback or failures[0])
+        else:
+            metric_reductions = [row for row in reductions if row.metric == name]
+            recommended, why = _judge_weighting(recipe, aggregates.summaries[name], metric_reductions)
+        rows.append(
+            WeightingInfo(
+                metric=name,
+                model=plan.model,
+                weights=recipe.metric.weights,
+                scale=recipe.metric.scale,
+                quantiles=plan.quantiles,
+                strata=plan.strata or None,
+                cv=plan.cv,
+                backtest_days=plan.backtest.days if plan.backtest else None,
+                recommended=recommended,
+                why=" ".join([why, *plan.notes]),
             )
-            rows.append(
-                WeightingInfo(
-                    metric=name,
-                    model=plan.model,
-                    weights=recipe.metric.weights,
-                    scale=recipe.metric.scale,
-                    quantiles=plan.quantiles,
-                    strata=plan.strata or None,
-                    cv=plan.cv,
-                    backtest_days=plan.backtest.days if plan.backtest else None,
-                    recommended=recommended,
-                    why=" ".join([str(why), *plan.notes]),
-                )
-            )
+        )
     return rows
 
 
-def _pays(recipe: Recipe, summary: Summary, gains: list[Sensitivity]) -> tuple[bool, str]:
-    """Judged by variances and by agreement, never by which estimate is the larger or the more significant."""
-    left: dict[str, float] = {}
-    for estimator in {gain.estimator for gain in gains}:
-        left[estimator] = fmean(1 - gain.variance_removed for gain in gains if gain.estimator == estimator)
-    if "weighted" not in left:
-        return False, "The plain estimate has no standard error to compare with."
-    rival = "adjusted" if "adjusted" in left else "plain"
-    further = 1 - left["weighted"] / left[rival]
-    if further < WORTHWHILE:
-        return False, f"Weighting gains too little over `{rival}`."
-    finding = f"Weighting removes {percent(further)} of the variance that `{rival}` leaves"
-    if any(_disagrees(gain) for gain in gains):
+def _judge_weighting(recipe: Recipe, summary: Summary, reductions: list[Sensitivity]) -> tuple[bool, str]:
+    """Return whether to recommend weighting a metric, and the reason.
+
+    Only the variances and the estimates' agreement count, never which estimate is larger or more significant.
+    """
+    remaining_variance = {
+        estimator: fmean(1 - row.variance_removed for row in reductions if row.estimator == estimator)
+        for estimator in {row.estimator for row in reductions}
+    }
+    if "weighted" not in remaining_variance:
+        return False, "The unadjusted estimate has no standard error to compare weighting with."
+    baseline = "adjusted" if "adjusted" in remaining_variance else "plain"
+    baseline_label = "CUPED" if baseline == "adjusted" else "the unadjusted estimate"
+    reduction = 1 - remaining_variance["weighted"] / remaining_variance[baseline]
+    if reduction < MIN_VARIANCE_REDUCTION:
+        return False, f"Weighting gains too little over {baseline_label}."
+
+    finding = f"Weighting reduces variance by {percent(reduction)} compared with {baseline_label}"
+    if any(_disagrees(row) for row in reductions):
         return False, f"{finding}, but it changes the answer: light and heavy users respond differently."
     if summary.is_proportion:
-        return False, f"{finding}, but it leans on the units whose share has the least room to rise."
-    tried = recipe.weighting.backtest if recipe.weighting else None
-    if tried and 1 - tried.gains[tried.choice].variance_removed > (1 - WORTHWHILE) * (
-        1 - tried.unweighted.variance_removed
-    ):
-        return False, f"{finding}, but the backtest does not bear that out."
-    if recipe.metric.scale == "absolute" and not (tried and abs(tried.gains[tried.choice].percent_bias) < 5):
-        return False, f"{finding}, but on the absolute scale that holds only for an effect of one size in all units."
-    return True, f"{finding}{', and the backtest agrees' if tried else ''}."
+        return False, f"{finding}, but it gives most weight to the units whose rate has the least room to rise."
+    backtest = recipe.weighting.backtest if recipe.weighting else None
+    is_unbiased_in_backtest = False
+    if backtest:
+        chosen = backtest.gains[backtest.choice]
+        if 1 - chosen.variance_removed > (1 - MIN_VARIANCE_REDUCTION) * (1 - backtest.unweighted.variance_removed):
+            return False, f"{finding}, but the backtest does not confirm that."
+        is_unbiased_in_backtest = abs(chosen.percent_bias) < MAX_BACKTEST_PERCENT_BIAS
+    if recipe.metric.scale == "absolute" and not is_unbiased_in_backtest:
+        return False, f"{finding}, but on the absolute scale it is unbiased only if every unit has the same effect."
+    return True, f"{finding}, and the backtest agrees." if backtest else f"{finding}."
 
 
-def _disagrees(gain: Sensitivity) -> bool:
-    return gain.disagreement_p is not None and gain.disagreement_p < DISAGREEMENT_LEVEL
+def _disagrees(row: Sensitivity) -> bool:
+    return row.disagreement_p is not None and row.disagreement_p < DISAGREEMENT_WARNING_ALPHA
 
 
-def variance_models(aggregates: Aggregates) -> list[VarianceModel]:
+def variance_model_rows(aggregates: Aggregates) -> list[VarianceModel]:
+    """Return how accurately each variance model predicted units' variances in each metric's backtest."""
     return [
         VarianceModel(metric=name, model=model, **asdict(accuracy))
         for name, recipe in aggregates.recipes.items()
@@ -82,45 +96,57 @@ def variance_models(aggregates: Aggregates) -> list[VarianceModel]:
 
 
 def backtest_points(aggregates: Aggregates) -> list[BacktestPoint]:
-    return [
-        BacktestPoint(metric=name, model=model, quantiles=count, chosen=(model, count) == tried.choice, **asdict(gain))
-        for name, recipe in aggregates.recipes.items()
-        if recipe.weighting and (tried := recipe.weighting.backtest)
-        for (model, count), gain in [((None, None), tried.unweighted), *tried.gains.items()]
-    ]
+    """Return each backtest's variance reduction and bias: unweighted, then by variance model and number of strata."""
+    points = []
+    for name, recipe in aggregates.recipes.items():
+        backtest = recipe.weighting.backtest if recipe.weighting else None
+        if not backtest:
+            continue
+        for (model, quantiles), gain in [((None, None), backtest.unweighted), *backtest.gains.items()]:
+            chosen = (model, quantiles) == backtest.choice
+            points.append(BacktestPoint(metric=name, model=model, quantiles=quantiles, chosen=chosen, **asdict(gain)))
+    return points
 
 
-def checks(spec: Spec, aggregates: Aggregates, effects: list[Effect], gains: list[Sensitivity]) -> list[Check]:
-    """Only metrics whose headline is meant to be weighted or stratified are in doubt."""
-    found = []
-    if weighted := [name for name in spec.metrics if spec.estimator(name) == "weighted"]:
-        doubts = [doubt for name in weighted for doubt in _doubts(spec, aggregates.recipes[name], effects, gains)]
-        found.append(doubting("weighting", doubts, "Weighted and unweighted estimates agree within chance."))
+def check_estimators(
+    spec: Spec, aggregates: Aggregates, effects: list[Effect], reductions: list[Sensitivity]
+) -> list[Check]:
+    """Run the `weighting` and `stratification` checks, on the metrics that ask for those estimators."""
+    checks = []
+    if weighted := [aggregates.recipes[name] for name in spec.metrics if spec.estimator(name) == "weighted"]:
+        warnings = [text for recipe in weighted for text in _weighting_warnings(spec, recipe, effects, reductions)]
+        checks.append(doubting("weighting", warnings, "Weighted and unweighted estimates agree within chance."))
     if stratified := [recipe for recipe in aggregates.recipes.values() if recipe.cells is not None]:
-        doubts = [
-            f"For {quoted(each.name)}, {counted(each.pooled_cells, 'combination')} of `stratify` "
-            "were pooled, because some are too small or absent in a variant."
-            for each in stratified
-            if each.pooled_cells
+        warnings = [
+            f"For metric {quoted(recipe.name)}, {counted(recipe.pooled_cells, 'combination')} of the `stratify` "
+            "columns were pooled into one stratum, because some are too small or absent in a variant."
+            for recipe in stratified
+            if recipe.pooled_cells
         ]
-        found.append(doubting("stratification", doubts, "Every stratum has units in every variant."))
-    return found
+        checks.append(doubting("stratification", warnings, "Every stratum has units in every variant."))
+    return checks
 
 
-def _doubts(spec: Spec, recipe: Recipe, effects: list[Effect], gains: list[Sensitivity]) -> Iterator[str]:
+def _weighting_warnings(
+    spec: Spec, recipe: Recipe, effects: list[Effect], reductions: list[Sensitivity]
+) -> Iterator[str]:
+    """Yield a warning for each fallback from the requested weighting, and each disagreement with no weighting."""
     name, plan = recipe.name, recipe.weighting
     rows = {(row.variant, row.estimator): row for row in effects if row.metric == name}
-    for (_, estimator), row in rows.items():
-        if estimator == "weighted" and not row.headline and row.p_value is None:
-            yield f"{quoted(name)} falls back to an unweighted estimate. {row.reason}"
+    for row in rows.values():
+        if row.estimator == "weighted" and not row.headline and row.p_value is None:
+            yield f"Metric {quoted(name)} falls back to an unweighted estimate. {row.reason}"
     if plan and not plan.fallback and recipe.metric.variance_model not in (None, plan.model):
-        yield f"{quoted(name)} falls back to another variance model. {plan.notes[0]}"
-    for gain in gains:
-        if gain.metric == name and _disagrees(gain):
-            rival = spec.without_weights(name)
-            mend = "the unweighted one decides. Set" if rows[gain.variant, rival].headline else "go by"
+        yield f"Metric {quoted(name)} falls back to another variance model. {plan.notes[0]}"
+    for reduction in reductions:
+        if reduction.metric == name and _disagrees(reduction):
+            unweighted = spec.without_weights(name)
+            if rows[reduction.variant, unweighted].headline:
+                advice = f"so the unweighted one decides. Set `estimator: {unweighted}` to measure the total effect."
+            else:
+                advice = f"so go by `estimator: {unweighted}` to measure the total effect."
             yield (
-                f"For {quoted(name)} in {quoted(gain.variant)}, the weighted estimate disagrees with the "
-                f"unweighted one ({p_statement(gain.disagreement_p or 0)}). "
-                f"Light and heavy users respond differently, so {mend} `estimator: {rival}` for the total."
+                f"For {quoted(name)} in {quoted(reduction.variant)}, the weighted estimate disagrees with the "
+                f"unweighted one ({p_statement(reduction.disagreement_p or 0)}). "
+                f"Light and heavy users respond differently, {advice}"
             )

@@ -1,4 +1,7 @@
-"""Stage 6: who was affected, and the posteriors. These take a further look at the units in the engine."""
+"""The exploration stage: heterogeneous effects (subgroups, factors, forests) and Bayesian posteriors.
+
+Unlike estimation, these scan the units in the engine again.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,15 +10,25 @@ from liftsift.results import Check
 from liftsift.results.heterogeneity import Factor, Posterior, Slope, Subgroup
 from liftsift.tasks.explore.factor_selection import find_factors
 from liftsift.tasks.explore.forests.fit_forests import Forests, fit_forests
-from liftsift.tasks.explore.forests.unit_effects import export, predict
+from liftsift.tasks.explore.forests.unit_effects import export_unit_effects, predict_unit_effects
 from liftsift.tasks.explore.posteriors import find_posteriors
 from liftsift.tasks.explore.subgroups import find_subgroups
 
-__all__ = ["Explored", "export", "find_factors", "find_posteriors", "find_subgroups", "fit_forests", "predict"]
+__all__ = [
+    "Exploration",
+    "export_unit_effects",
+    "find_factors",
+    "find_posteriors",
+    "find_subgroups",
+    "fit_forests",
+    "predict_unit_effects",
+]
 
 
 @dataclass
-class Explored:
+class Exploration:
+    """The results of the exploration stage. Each part stays empty unless the spec asks for it."""
+
     subgroups: list[Subgroup] = field(default_factory=list)
     factors: list[Factor] = field(default_factory=list)
     slopes: list[Slope] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""How a metric enters the search for who was affected. It is adjusted where its headline is, and never weighted."""
+"""The outcome on which heterogeneous effects are estimated: adjusted like the headline estimate, but never weighted."""
 
 from sqlglot import exp
 
@@ -8,14 +8,16 @@ from liftsift.tasks.aggregate.adjustment import residual_skewness
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
 
 
-def adjustment(spec: Spec, recipe: Recipe) -> tuple[str, list[Covariate]]:
-    """The estimator's name, and its covariates."""
-    asked = spec.estimator(recipe.name)
-    estimator = spec.without_weights(recipe.name) if asked == "weighted" else asked
+def unweighted_adjustment(spec: Spec, recipe: Recipe) -> tuple[str, list[Covariate]]:
+    """Return the name of the metric's estimator without variance weighting, and the covariates that it adjusts for."""
+    requested = spec.estimator(recipe.name)
+    estimator = spec.without_weights(recipe.name) if requested == "weighted" else requested
     return estimator, {"adjusted": recipe.covariates, "stratified": recipe.cells}.get(estimator) or []
 
 
-def residual(spec: Spec, aggregates: Aggregates, name: str) -> exp.Expr:
-    summarised = aggregates.metrics[name]
-    columns = getattr(summarised.layout.metrics[name], adjustment(spec, aggregates.recipes[name])[0])
-    return residual_skewness.residual(summarised, columns.outcome, columns.covariates)
+def adjusted_outcome_sql(spec: Spec, aggregates: Aggregates, metric: str) -> exp.Expr:
+    """Return SQL for a unit's metric value minus the part that its covariates predict."""
+    moments = aggregates.metrics[metric]
+    estimator, _ = unweighted_adjustment(spec, aggregates.recipes[metric])
+    columns = getattr(moments.layout.metrics[metric], estimator)
+    return residual_skewness.residual(moments, columns.outcome, columns.covariates)

@@ -1,4 +1,4 @@
-"""Units' values, summed within clusters as the batches go by."""
+"""Sums units' values by cluster, across a stream of batches that is sorted by cluster."""
 
 import numpy as np
 
@@ -6,13 +6,16 @@ from liftsift.stats.array_types import Floats, Ints
 
 
 class ClusterTotals:
-    """The last cluster is held back, because the next batch may continue it. Without clusters nothing is summed."""
+    """Running totals by cluster. The last cluster is held back, because the next batch may continue it."""
 
     def __init__(self, width: int) -> None:
         self._totals, self._keys = np.zeros((width, 0)), np.zeros(0, dtype=np.int64)
 
-    def closed(self, values: Floats, cluster: Ints | None) -> Floats:
-        """Take values (columns × units) in the order of their clusters, and return the totals that are complete."""
+    def add(self, values: Floats, cluster: Ints | None) -> Floats:
+        """Add values (columns × units) and return the totals of the clusters that are now complete.
+
+        With no `cluster`, each unit is its own cluster and the values are returned as they are.
+        """
         if cluster is None or not len(cluster):
             return values
         keys, starts = np.unique(np.concatenate([self._keys, cluster]), return_index=True)
@@ -21,5 +24,6 @@ class ClusterTotals:
         return totals[:, :-1]
 
     @property
-    def rest(self) -> Floats:
+    def held_back(self) -> Floats:
+        """The totals of the last cluster, which are complete once the stream has ended."""
         return self._totals

@@ -1,4 +1,4 @@
-"""Factors as numeric features, for regressions and trees."""
+"""Encodes factors (unit attributes) as numeric columns, called terms, for regressions and trees."""
 
 from sqlglot import exp
 
@@ -6,64 +6,75 @@ from liftsift.engine import Engine, Sql, sql
 from liftsift.formatting import exact, listing
 from liftsift.results.stored_forests import Term
 from liftsift.stats.bayes.posteriors import QUINTILES, positive_quintile_edges
-from liftsift.tasks.explore.segment_levels import among, common_values, written
+from liftsift.tasks.explore.segment_levels import find_common_values, format_distinctly, is_one_of
 from liftsift.tasks.ingest import Dataset, Table
 
-PER_ONE = "per +1"
+NUMERIC_TERM_LABEL = "per +1"
 
 
-def is_category(dataset: Dataset, factor: str) -> bool:
+def is_categorical(dataset: Dataset, factor: str) -> bool:
     return factor in dataset.units.categories or factor in dataset.spec.heterogeneity.categories
 
 
-def terms_of(engine: Engine, dataset: Dataset, *, quintiles: bool = False) -> list[Term]:
-    """The terms of every factor, in the spec's order."""
+def encode_factors(engine: Engine, dataset: Dataset, *, quintiles: bool = False) -> list[Term]:
+    """Return the terms of every factor, in the spec's order.
+
+    A categorical factor gets an indicator for each common value. A numeric one is used as it is, with its mean in
+    place of missing values, or with `quintiles` as "at least" indicators. Missing values get an indicator too.
+    """
     factors, table = dataset.spec.factors, dataset.units
-    measures: dict[str, Sql] = {
-        f"{column} {key}": template.format(column)
-        for column in (table.numbers[factor] for factor in factors if not is_category(dataset, factor))
-        for key, template in (("gaps", "count(*) > count({})"), ("lowest", "min({})"), ("mean", "favg({})"))
-    }
-    found, terms = engine.measure("cohort", measures), []
+    measures: dict[str, Sql] = {}
+    for column in (table.numbers[factor] for factor in factors if not is_categorical(dataset, factor)):
+        measures[f"{column} missing"] = f"count(*) > count({column})"
+        measures[f"{column} lowest"] = f"min({column})"
+        measures[f"{column} mean"] = f"favg({column})"
+    statistics, terms = engine.measure("cohort", measures), []
     for factor in factors:
-        if is_category(dataset, factor):
-            terms += _of_category(engine, dataset, factor)
+        if is_categorical(dataset, factor):
+            terms += _encode_categorical(engine, dataset, factor)
             continue
         column = table.numbers[factor]
-        gaps, lowest, mean = (found[f"{column} {key}"] or 0 for key in ("gaps", "lowest", "mean"))
+        has_missing, lowest, mean = (statistics[f"{column} {key}"] or 0 for key in ("missing", "lowest", "mean"))
         if quintiles:
-            terms += [Term(factor=factor, kind="at_least", value=edge) for edge in _edges(engine, column, lowest)]
+            thresholds = _quintile_thresholds(engine, column, lowest)
+            terms += [Term(factor=factor, kind="at_least", value=threshold) for threshold in thresholds]
         else:
             terms.append(Term(factor=factor, kind="number", value=mean, origin=lowest))
-        terms += [Term(factor=factor, kind="missing")] * bool(gaps)
+        if has_missing:
+            terms.append(Term(factor=factor, kind="missing"))
     return terms
 
 
-def _of_category(engine: Engine, dataset: Dataset, factor: str) -> list[Term]:
-    common = common_values(engine, dataset, dataset.units.labels[factor])
-    terms = [Term(factor=factor, kind="level", levels=(value,)) for value in common.kept]
-    terms += [Term(factor=factor, kind="other", levels=tuple(common.kept))] * bool(common.pooled)
-    terms += [Term(factor=factor, kind="level")] * common.gaps
+def _encode_categorical(engine: Engine, dataset: Dataset, factor: str) -> list[Term]:
+    """Return indicators for the common values, the rare values together, and no value. The first is the reference."""
+    values = find_common_values(engine, dataset, dataset.units.labels[factor])
+    terms = [Term(factor=factor, kind="level", levels=(value,)) for value in values.common]
+    if values.rare_count:
+        terms.append(Term(factor=factor, kind="other", levels=tuple(values.common)))
+    if values.has_missing:
+        terms.append(Term(factor=factor, kind="level"))
     return [term.model_copy(update={"reference": index == 0}) for index, term in enumerate(terms)]
 
 
-def _edges(engine: Engine, column: str, lowest: float) -> list[float]:
-    """A factor that can be negative has no natural zero, so its quintiles are those of all its values."""
-    above = sql(f"SELECT {column} FROM cohort WHERE {column} > $floor", floor=float(min(lowest, 0)))
-    if not (found := engine.quantiles(above, [0, *QUINTILES])):
+def _quintile_thresholds(engine: Engine, column: str, lowest: float) -> list[float]:
+    """Return the quintiles of a factor's positive values or, if it can be negative, of those above its lowest."""
+    values = sql(f"SELECT {column} FROM cohort WHERE {column} > $floor", floor=float(min(lowest, 0)))
+    quantiles = engine.quantiles(values, [0, *QUINTILES])
+    if not quantiles:
         return []
-    least, *quintiles = found
-    edges = positive_quintile_edges(least, quintiles) if lowest >= 0 else sorted({*quintiles})
-    return [edge for edge in edges if edge > lowest]
+    smallest, *quintiles = quantiles
+    thresholds = positive_quintile_edges(smallest, quintiles) if lowest >= 0 else sorted(set(quintiles))
+    return [threshold for threshold in thresholds if threshold > lowest]
 
 
-def value_of(term: Term, table: Table) -> exp.Expr:
+def term_sql(term: Term, table: Table) -> exp.Expr:
+    """Return SQL for a term's value in each row of a unit table."""
     if term.is_text:
-        label = table.labels[term.factor]
-        listed = among(label, list(term.levels))
+        column = table.labels[term.factor]
+        is_listed = is_one_of(column, list(term.levels))
         if term.kind == "other":
-            return sql(f"({label} IS NOT NULL AND NOT $listed)::DOUBLE", listed=listed)
-        return sql("$listed::DOUBLE", listed=listed if term.levels else sql(f"{label} IS NULL"))
+            return sql(f"({column} IS NOT NULL AND NOT $listed)::DOUBLE", listed=is_listed)
+        return sql("$listed::DOUBLE", listed=is_listed if term.levels else sql(f"{column} IS NULL"))
     templates = {
         "number": "coalesce($x, $value) - $origin",
         "at_least": "coalesce($x >= $value, FALSE)::DOUBLE",
@@ -72,27 +83,32 @@ def value_of(term: Term, table: Table) -> exp.Expr:
     return sql(templates[term.kind], x=sql(table.numbers[term.factor]), value=term.value, origin=term.origin)
 
 
-def feature_of(term: Term, table: Table) -> exp.Expr:
-    """A term in single precision, as trees take it."""
-    return sql("greatest(least($x, 1e38), -1e38)::REAL", x=value_of(term, table))
+def tree_feature_sql(term: Term, table: Table) -> exp.Expr:
+    """Return SQL for a term's value in single precision, which is what the trees take."""
+    return sql("greatest(least($x, 1e38), -1e38)::REAL", x=term_sql(term, table))
 
 
-def described(term: Term) -> str:
+def describe_term(term: Term) -> str:
+    """Return a term's label for the results, such as "per +1", "at least 20" or a category's value."""
     if term.kind == "number":
-        return PER_ONE
+        return NUMERIC_TERM_LABEL
     if term.kind == "at_least":
-        return f"at least {written({term.value})[term.value]}"
-    return "a rare value" if term.kind == "other" else listing(term.levels) or "missing"
+        return f"at least {format_distinctly({term.value})[term.value]}"
+    if term.kind == "other":
+        return "a rare value"
+    return listing(term.levels) or "missing"
 
 
-def rules(term: Term, below: float, above: float, binary: bool) -> tuple[str, str]:
-    """The two sides of a split that falls between two values of a term."""
+def describe_split(term: Term, below: float, above: float, *, is_binary: bool) -> tuple[str, str]:
+    """Return the rules for the left and right child of a tree's split, which lies between two values of a term."""
     if term.kind != "number":
-        return f"{term.factor} is not {described(term)}", f"{term.factor} is {described(term)}"
+        return f"{term.factor} is not {describe_term(term)}", f"{term.factor} is {describe_term(term)}"
     below, above = below + term.origin, above + term.origin
-    if binary:
+    if is_binary:
         return f"{term.factor} is {exact(round(below, 6))}", f"{term.factor} is {exact(round(above, 6))}"
-    # Features are held in single precision.
-    edge = term.origin + float(f"{below - term.origin:.6g}")
-    edge = round(edge, 2) if abs(edge - round(edge, 2)) < 1e-6 * abs(above - below) else edge
-    return f"{term.factor} ≤ {written({edge})[edge]}", f"{term.factor} > {written({edge})[edge]}"
+    # Features are held in single precision, so the digits beyond the sixth are noise.
+    threshold = term.origin + float(f"{below - term.origin:.6g}")
+    if abs(threshold - round(threshold, 2)) < 1e-6 * abs(above - below):
+        threshold = round(threshold, 2)
+    text = format_distinctly({threshold})[threshold]
+    return f"{term.factor} ≤ {text}", f"{term.factor} > {text}"

@@ -1,8 +1,8 @@
-"""Each arm's regression of each metric on the factors, from two scans: one for the fit, one for its errors."""
+"""Regresses each metric on the factors within each arm: one scan for the slopes, and one for their robust errors."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from sqlglot import exp
@@ -15,119 +15,164 @@ from liftsift.stats.estimation.robust_ols import Projection, independent_columns
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, added, fold_units, in_parts, stream_moments
-from liftsift.tasks.explore.adjusted_outcome import residual
+from liftsift.tasks.explore.adjusted_outcome import adjusted_outcome_sql
 from liftsift.tasks.explore.cluster_totals import ClusterTotals
-from liftsift.tasks.explore.factor_encoding import value_of
+from liftsift.tasks.explore.factor_encoding import term_sql
 from liftsift.tasks.ingest import Dataset
 
 
-class ArmFit:
-    """`meat` sums the outer products of the scores, and `variances` is the diagonal of the posterior covariance.
+class ArmRegression:
+    """One arm's regression of an outcome on the terms in `columns`.
 
-    `weights` are those of the units in each cell.
+    The second scan fills in `meat`, the middle matrix of the sandwich covariance, and `variances`, the slopes'
+    posterior variances. `cell_weights` has the weight of a unit in each combination of phase and arm.
     """
 
-    def __init__(self, moments: Moments, outcome: int, columns: Ints, weights: Floats) -> None:
+    def __init__(self, moments: Moments, outcome: int, columns: Ints, cell_weights: Floats) -> None:
         self.projection = Projection.of(moments, outcome, columns)
-        self.outcome, self.columns, self.weights = outcome, columns, weights
+        self.outcome, self.columns, self.cell_weights = outcome, columns, cell_weights
         self.meat, self.variances = np.zeros((len(columns), len(columns))), np.zeros(len(columns))
 
-    def errors(
+    def influence_and_scores(
         self, values: list[Floats], members: Bools, cell: Ints, cluster: Ints | None
     ) -> tuple[Floats, Floats, Ints | None]:
-        x, y, weights = np.array([values[column] for column in self.columns]), values[self.outcome], self.weights[cell]
+        """Return the influence on the slopes, the score and the cluster of each of a batch's `members`."""
+        x, y = np.array([values[column] for column in self.columns]), values[self.outcome]
+        weights = self.cell_weights[cell]
         if not members.all():
             x, y, weights = x[:, members], y[members], weights[members]
             cluster = None if cluster is None else cluster[members]
-        return *self.projection.errors(x, y, weights), cluster
+        influence, scores = self.projection.errors(x, y, weights)
+        return influence, scores, cluster
 
 
-class _Errors:
-    """The sums for one fit: the rows of its `meat`, then its `variances`."""
+class _SandwichSums:
+    """Accumulates one regression's `meat` and, in an extra last row, its `variances`. Clusters are summed first."""
 
     def __init__(self, width: int) -> None:
-        self._sums, self._open = np.zeros((width + 1, width)), (ClusterTotals(width), ClusterTotals(width))
+        self._sums = np.zeros((width + 1, width))
+        self._influence, self._scores = ClusterTotals(width), ClusterTotals(width)
 
     def add(self, influence: Floats, scores: Floats, cluster: Ints | None) -> None:
-        self._count(self._open[0].closed(influence, cluster), self._open[1].closed(scores, cluster))
+        self._add_clusters(self._influence.add(influence, cluster), self._scores.add(scores, cluster))
 
-    def finished(self) -> Floats:
-        self._count(*(totals.rest for totals in self._open))
+    def finish(self) -> Floats:
+        self._add_clusters(self._influence.held_back, self._scores.held_back)
         return self._sums
 
-    def _count(self, influence: Floats, scores: Floats) -> None:
+    def _add_clusters(self, influence: Floats, scores: Floats) -> None:
         self._sums[:-1] += scores @ scores.T
         self._sums[-1] += np.einsum("ij,ij->i", influence, influence)
 
 
 @dataclass(frozen=True)
-class Regressions:
-    """One metric in one variant. Of the terms' `columns`, only those `kept` are in the two arms' `fits`."""
+class FactorRegressions:
+    """Control's and one treatment's regressions (`fits`) of one metric on the factors.
+
+    `outcome`, `raw_outcome` and `columns` locate the adjusted metric, the unadjusted metric and the terms in `moments`.
+    `is_kept` marks the terms that are in the regressions: those that vary, and are not collinear with others.
+    """
 
     metric: str
     arm: int
-    summarised: Summarised
+    moments: Summarised
     outcome: int
-    raw: int
+    raw_outcome: int
     columns: Ints
-    kept: Bools
-    fits: tuple[ArmFit, ArmFit]
+    is_kept: Bools
+    fits: tuple[ArmRegression, ArmRegression]
 
     @property
     def arms(self) -> list[Moments]:
-        return self.summarised.against(self.arm)
+        return self.moments.against(self.arm)
 
 
-def regress(engine: Engine, dataset: Dataset, aggregates: Aggregates, terms: list[Term]) -> list[Regressions]:
-    """Metrics over the same units share one layout, and so one matrix of the factors' products."""
-    values, layouts, places = [value_of(term, dataset.units) for term in terms], dict[exp.Expr, Layout](), {}
-    for name, recipe in aggregates.recipes.items():
-        if recipe.metric.is_a_mean:
-            layout = layouts.setdefault(recipe.members, Layout())
-            outcomes = (residual(dataset.spec, aggregates, name), exp.column(f"y{recipe.index}"))
-            outcome, raw, *columns = (layout.column(recipe.members, each) for each in (*outcomes, *values))
-            places[name] = list(layouts).index(recipe.members), outcome, raw, np.array(columns, dtype=np.int64)
+class _MetricLocation(NamedTuple):
+    """Which layout holds a metric, and the columns in it."""
+
+    layout_index: int
+    outcome: int
+    raw_outcome: int
+    term_columns: Ints
+
+
+class _RegressionKey(NamedTuple):
+    """Identifies one arm's regression. The phases' weights depend on `treatment`, the arm compared with control."""
+
+    layout_index: int
+    arm: int
+    treatment: int
+    outcome: int
+    columns: tuple[int, ...]
+
+
+def regress_on_factors(
+    engine: Engine, dataset: Dataset, aggregates: Aggregates, terms: list[Term]
+) -> list[FactorRegressions]:
+    """Fit the regressions of every metric that is a mean over units, for every treatment."""
+    layouts, locations = _lay_out_columns(dataset, aggregates, terms)
     if not layouts:
         return []
-    summarised = stream_moments(engine, dataset, list(layouts.values()), "final")
-    pending: dict[tuple[int, int], list[ArmFit]] = {}
+    moments_by_layout, phases = stream_moments(engine, dataset, layouts, "final"), phases_of(dataset.cohort.entries)
+    fits: dict[_RegressionKey, ArmRegression] = {}
 
-    @cache
-    def fit(number: int, arm: int, compared: int, outcome: int, columns: tuple[int, ...]) -> ArmFit:
-        own, weights = summarised[number], phases_of(dataset.cohort.entries).weights(compared).ravel()
-        made = ArmFit(own.against(compared)[arm], outcome, np.array(columns, dtype=np.int64), weights)
-        pending.setdefault((number, arm), []).extend([made] if columns else [])
-        return made
+    def fit_once(key: _RegressionKey) -> ArmRegression:
+        if key not in fits:
+            arm_moments = moments_by_layout[key.layout_index].against(key.treatment)[key.arm]
+            columns, weights = np.array(key.columns, dtype=np.int64), phases.weights(key.treatment).ravel()
+            fits[key] = ArmRegression(arm_moments, key.outcome, columns, weights)
+        return fits[key]
 
-    found = []
-    for name, (number, outcome, raw, places_of_terms) in places.items():
-        own = summarised[number]
-        for arm in range(1, len(own.arms)):
-            # Without phases, control's fit serves every arm.
-            arms, compared = own.against(arm), arm if own.is_phased else 1
-            kept = independent_columns([arms[0], arms[arm]], places_of_terms)
-            control, treatment = (fit(number, n, compared, outcome, tuple(places_of_terms[kept])) for n in (0, arm))
-            found.append(Regressions(name, arm, own, outcome, raw, places_of_terms, kept, (control, treatment)))
-    _add_errors(engine, dataset, list(layouts.values()), pending)
-    return found
+    regressions = []
+    for metric, (layout_index, outcome, raw_outcome, columns) in locations.items():
+        moments = moments_by_layout[layout_index]
+        for arm in range(1, len(moments.arms)):
+            arms = moments.against(arm)
+            is_kept = independent_columns([arms[0], arms[arm]], columns)
+            # Without phases, control's regression is the same for every treatment, and is fitted only once.
+            key = _RegressionKey(layout_index, 0, arm if moments.is_phased else 1, outcome, tuple(columns[is_kept]))
+            pair = fit_once(key), fit_once(key._replace(arm=arm))
+            regressions.append(FactorRegressions(metric, arm, moments, outcome, raw_outcome, columns, is_kept, pair))
+    _compute_robust_errors(engine, dataset, layouts, {key: fit for key, fit in fits.items() if key.columns})
+    return regressions
 
 
-def _add_errors(
-    engine: Engine, dataset: Dataset, layouts: list[Layout], fits: dict[tuple[int, int], list[ArmFit]]
+def _lay_out_columns(
+    dataset: Dataset, aggregates: Aggregates, terms: list[Term]
+) -> tuple[list[Layout], dict[str, _MetricLocation]]:
+    """Declare the columns to scan. Metrics over the same units share a layout, and so the terms' cross-products."""
+    term_values = [term_sql(term, dataset.units) for term in terms]
+    layouts: dict[exp.Expr, Layout] = {}
+    locations = {}
+    for metric, recipe in aggregates.recipes.items():
+        if recipe.metric.is_a_mean:
+            layout = layouts.setdefault(recipe.members, Layout())
+            locations[metric] = _MetricLocation(
+                layout_index=list(layouts).index(recipe.members),
+                outcome=layout.column(recipe.members, adjusted_outcome_sql(dataset.spec, aggregates, metric)),
+                raw_outcome=layout.column(recipe.members, exp.column(f"y{recipe.index}")),
+                term_columns=np.array([layout.column(recipe.members, value) for value in term_values], dtype=np.int64),
+            )
+    return list(layouts.values()), locations
+
+
+def _compute_robust_errors(
+    engine: Engine, dataset: Dataset, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]
 ) -> None:
-    every = [(key, fit) for key, own in fits.items() for fit in own]
+    """Scan the units again to set each regression's `meat` and `variances`."""
 
-    def work(batches: Iterable[Batch]) -> list[Floats]:
-        sums = [_Errors(len(fit.columns)) for _, fit in every]
+    def accumulate(batches: Iterable[Batch]) -> list[Floats]:
+        sums = {key: _SandwichSums(len(key.columns)) for key in fits}
         for batch in batches:
             for arm, rows in batch.by("arm"):
-                for number, layout in enumerate(layouts):
-                    values, (members,) = batch.read(number, layout, rows)
-                    for (key, fit), own in zip(every, sums, strict=True):
-                        if key == (number, arm):
-                            own.add(*fit.errors(values, members, batch.cell[rows], batch.cluster(rows)))
-        return [each.finished() for each in sums]
+                for layout_index, layout in enumerate(layouts):
+                    values, (members,) = batch.read(layout_index, layout, rows)
+                    for key, fit in fits.items():
+                        if (key.layout_index, key.arm) == (layout_index, arm):
+                            errors = fit.influence_and_scores(values, members, batch.cell[rows], batch.cluster(rows))
+                            sums[key].add(*errors)
+        return [regression_sums.finish() for regression_sums in sums.values()]
 
-    found = fold_units(engine, dataset, layouts, in_parts(work, added, bool(dataset.cohort.clusters)), added)
-    for (_, fit), sums in zip(every, found, strict=True):
-        fit.meat, fit.variances = sums[:-1], sums[-1]
+    totals = fold_units(engine, dataset, layouts, in_parts(accumulate, added, bool(dataset.cohort.clusters)), added)
+    for fit, total in zip(fits.values(), totals, strict=True):
+        fit.meat, fit.variances = total[:-1], total[-1]

@@ -1,4 +1,7 @@
-"""HTE-Knockoff, or Wald tests: the factors that drive differences in effect. A family is one metric in one variant."""
+"""Selects the factors that change the treatment effect, by Wald tests or HTE-Knockoff.
+
+The false discovery rate is controlled separately for each metric in each variant.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -12,112 +15,142 @@ from liftsift.results import Check, doubting
 from liftsift.results.heterogeneity import Factor, Slope
 from liftsift.results.stored_forests import Term
 from liftsift.stats.estimation.treatment_effects import NotEstimableError
-from liftsift.stats.heterogeneity.factors import Method, method_for, printed_slopes, robust_slopes, select_factors
-from liftsift.stats.heterogeneity.subgroups import FEWEST_INFORMATIVE
+from liftsift.stats.heterogeneity.factors import (
+    SelectionMethod,
+    choose_selection_method,
+    published_hte_knockoff_slopes,
+    robust_slopes,
+    select_factors,
+)
+from liftsift.stats.heterogeneity.subgroups import MIN_INFORMATIVE_UNITS
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.explore.balance_warnings import unbalanced
-from liftsift.tasks.explore.factor_encoding import described, terms_of
-from liftsift.tasks.explore.factor_regressions import Regressions, regress
+from liftsift.tasks.explore.balance_warnings import imbalance_warnings
+from liftsift.tasks.explore.factor_encoding import describe_term, encode_factors
+from liftsift.tasks.explore.factor_regressions import FactorRegressions, regress_on_factors
 from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
 
-# Below these, a sandwich covariance is too noisy for the tests to hold their level.
-INFORMATIVE_PER_TERM, CLUSTERS_PER_TERM = 5, 10
+# Below these, a sandwich covariance is too noisy for the tests to keep their false positive rate.
+MIN_INFORMATIVE_UNITS_PER_TERM, MIN_CLUSTERS_PER_TERM = 5, 10
+
+FieldsByFactor = dict[str, dict[str, object]]
 
 
 def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tuple[list[Factor], list[Slope], Check]:
+    """Test the spec's factors on every metric and variant. Return the two tables' rows and the `factors` check."""
     spec = dataset.spec
     log.info("Testing %s", counted(len(spec.factors), "factor"))
-    every_term = terms_of(engine, dataset, quintiles=spec.heterogeneity.features == "quintiles")
-    terms = [term for term in every_term if not term.reference]
-    fitted = {(each.metric, each.arm): each for each in regress(engine, dataset, aggregates, terms)}
-    rows, slopes, doubts = [], list[Slope](), []
-    for name in spec.metrics:
+    all_terms = encode_factors(engine, dataset, quintiles=spec.heterogeneity.features == "quintiles")
+    terms = [term for term in all_terms if not term.reference]
+    regressions = {(fit.metric, fit.arm): fit for fit in regress_on_factors(engine, dataset, aggregates, terms)}
+    rows: list[Factor] = []
+    slopes: list[Slope] = []
+    warnings: list[str] = []
+    for metric in spec.metrics:
         for arm, variant in enumerate(aggregates.variants[1:], 1):
-            names, found = {"metric": name, "variant": variant}, fitted.get((name, arm))
+            labels, regression = {"metric": metric, "variant": variant}, regressions.get((metric, arm))
             try:
-                if found is None:
-                    kind = "ratio" if spec.metrics[name].ratio else "quantile"
-                    raise NotEstimableError(f"A {kind} has no value for each unit, so it has no factors.")
-                unused = _unused(spec.factors, terms, found)
-                fields = _selected(dataset, aggregates, terms, found) | {k: {"reason": v} for k, v in unused.items()}
-                slopes += _slopes(names, every_term, found)
-                doubts += [f"{quoted(factor)} is not tested. {reason}" for factor, reason in unused.items()]
+                if regression is None:
+                    kind = "ratio" if spec.metrics[metric].ratio else "quantile"
+                    raise NotEstimableError(f"A {kind} metric has no value per unit, so factors cannot be tested.")
+                fields = _test_factors(dataset, aggregates, terms, regression)
+                for factor, reason in _untestable_factors(spec.factors, terms, regression).items():
+                    fields[factor] = {"reason": reason}
+                    warnings.append(f"Factor {quoted(factor)} is not tested. {reason}")
+                slopes += _slope_rows(labels, all_terms, regression)
             except NotEstimableError as error:
                 fields = {factor: {"reason": str(error)} for factor in spec.factors}
-            rows += [Factor.model_validate({**names, "factor": each, **fields[each]}) for each in spec.factors]
-    widest = max(fitted.values(), key=lambda each: each.arms[0].count(each.outcome), default=None)
-    if widest:
-        owners = np.array([term.factor for term in terms], dtype=object)
-        doubts += unbalanced(
-            {each: (widest.summarised, widest.columns[owners == each].tolist()) for each in spec.factors}
+            rows += [Factor.model_validate({**labels, "factor": factor, **fields[factor]}) for factor in spec.factors]
+    if regressions:
+        largest = max(regressions.values(), key=lambda fit: fit.arms[0].count(fit.outcome))
+        warnings += imbalance_warnings(
+            {factor: (largest.moments, _factor_columns(factor, terms, largest)) for factor in spec.factors}
         )
-    return rows, slopes, doubting("factors", doubts, "Every factor varies, and is balanced between the variants.")
+    return rows, slopes, doubting("factors", warnings, "Every factor varies, and is balanced between the variants.")
 
 
-def _unused(factors: list[str], terms: list[Term], found: Regressions) -> dict[str, str]:
-    """The factors that have no term in the regression, and why."""
-    tested = [term.factor for term in compress(terms, found.kept)]
-    pair, reasons = (found.arms[0], found.arms[found.arm]), {}
-    for factor in (each for each in factors if each not in tested):
-        columns = found.columns[[term.factor == factor for term in terms]]
-        varying = [column for column in columns if all(arm.products[column, column] > 0 for arm in pair)]
-        if not varying:
-            reasons[factor] = "It does not vary within both variants, or its values are all too rare."
+def _factor_columns(factor: str, terms: list[Term], regression: FactorRegressions) -> list[int]:
+    """Return the columns of the regression's moments that hold a factor's terms."""
+    return [int(column) for term, column in zip(terms, regression.columns, strict=True) if term.factor == factor]
+
+
+def _untestable_factors(factors: list[str], terms: list[Term], regression: FactorRegressions) -> dict[str, str]:
+    """Return the factors that have no term left in the regression, each with the reason."""
+    kept_factors = [term.factor for term in compress(terms, regression.is_kept)]
+    control, treatment, control_fit = regression.arms[0], regression.arms[regression.arm], regression.fits[0]
+    reasons = {}
+    for factor in factors:
+        if factor in kept_factors:
             continue
-        fit = found.fits[0].projection
-        shared = fit.bread @ pair[0].products[found.fits[0].columns, varying[0]]
-        sizes = np.abs(shared) * np.sqrt(pair[0].products.diagonal()[found.fits[0].columns])
-        twins = dict.fromkeys(each for each, size in zip(tested, sizes, strict=True) if size > 1e-3 * sizes.max())
-        reasons[factor] = f"It is collinear with {listing(map(quoted, twins))}, whose result stands for it too."
+        varying = [
+            column
+            for column in _factor_columns(factor, terms, regression)
+            if control.products[column, column] > 0 and treatment.products[column, column] > 0
+        ]
+        if not varying:
+            reasons[factor] = "The factor does not vary within both variants, or its values are all too rare."
+            continue
+        # Regress the dropped term on the kept ones, to see which of them it repeats.
+        coefficients = control_fit.projection.bread @ control.products[control_fit.columns, varying[0]]
+        standardised = np.abs(coefficients) * np.sqrt(control.products.diagonal()[control_fit.columns])
+        collinear = dict.fromkeys(compress(kept_factors, standardised > 1e-3 * standardised.max(initial=0)))
+        reasons[factor] = (
+            f"The factor is collinear with {listing(map(quoted, collinear))}, whose result stands for it too."
+        )
     return reasons
 
 
-def _selected(
-    dataset: Dataset, aggregates: Aggregates, terms: list[Term], found: Regressions
-) -> dict[str, dict[str, object]]:
-    spec, pair = dataset.spec, (found.arms[0], found.arms[found.arm])
-    if not all(arm.count(found.outcome) for arm in pair):
+def _test_factors(
+    dataset: Dataset, aggregates: Aggregates, terms: list[Term], regression: FactorRegressions
+) -> FieldsByFactor:
+    """Test the factors that are in a regression, and return each one's result fields."""
+    spec, summary = dataset.spec, aggregates.summaries[regression.metric]
+    pair = (regression.arms[0], regression.arms[regression.arm])
+    units = min(moments.count(regression.outcome) for moments in pair)
+    if not units:
         raise NotEstimableError("One of the two variants has no units with a value.")
-    owners = [term.factor for term in compress(terms, found.kept)]
-    if not owners:
+    term_factors = [term.factor for term in compress(terms, regression.is_kept)]
+    if not term_factors:
         return {}
-    informative = min(arm.count(found.outcome) for arm in pair) * aggregates.summaries[found.metric].unusual_share
-    clusters = min(arm.clusters(found.outcome) for arm in pair)
-    needed = max(INFORMATIVE_PER_TERM * len(owners), FEWEST_INFORMATIVE)
-    if informative < needed or clusters < CLUSTERS_PER_TERM * len(owners):
-        raise NotEstimableError(
-            f"There are too few units, clusters or non-zero values for {counted(len(owners), 'term')}."
-        )
-    factors, asked, alpha = list(dict.fromkeys(owners)), spec.heterogeneity.factor_test, spec.heterogeneity_alpha
-    method: Method = method_for(len(factors), alpha) if asked == "auto" else "wald" if asked == "wald" else "knockoff"
-    if asked == "printed":
-        slopes = printed_slopes(*pair, found.raw, found.columns[found.kept])
+    clusters = min(moments.clusters(regression.outcome) for moments in pair)
+    needed = max(MIN_INFORMATIVE_UNITS_PER_TERM * len(term_factors), MIN_INFORMATIVE_UNITS)
+    if units * summary.unusual_share < needed or clusters < MIN_CLUSTERS_PER_TERM * len(term_factors):
+        size = counted(len(term_factors), "term")
+        raise NotEstimableError(f"There are too few units, clusters or non-zero values for a regression with {size}.")
+
+    factors, requested = list(dict.fromkeys(term_factors)), spec.heterogeneity.factor_test
+    method: SelectionMethod = "wald" if requested == "wald" else "knockoff"
+    if requested == "auto":
+        method = choose_selection_method(len(factors), spec.heterogeneity_alpha)
+    if requested == "printed":
+        slopes = published_hte_knockoff_slopes(*pair, regression.raw_outcome, regression.columns[regression.is_kept])
     else:
-        skewness = aggregates.summaries[found.metric].skewness or 0
-        slopes = robust_slopes([fit.projection for fit in found.fits], [fit.meat for fit in found.fits], skewness)
-    factor_of = np.array([factors.index(owner) for owner in owners])
-    chosen = select_factors(slopes, factor_of, method, alpha=alpha, seed=spec.seed, progress=dataset.progress)
+        fits = regression.fits
+        slopes = robust_slopes([fit.projection for fit in fits], [fit.meat for fit in fits], summary.skewness or 0)
+    factor_indices = np.array([factors.index(factor) for factor in term_factors])
+    selection = select_factors(
+        slopes, factor_indices, method, alpha=spec.heterogeneity_alpha, seed=spec.seed, progress=dataset.progress
+    )
+    final_method = "printed" if requested == "printed" else method
     return {
         factor: {
-            "selected": bool(chosen.selected[index]),
-            "method": "e_bh" if dataset.progress is not None else "printed" if asked == "printed" else method,
-            "p_value": chosen.p_values[index],
-            "statistic": None if chosen.statistics is None else chosen.statistics[index],
+            "selected": bool(selection.selected[index]),
+            "method": final_method if dataset.progress is None else "e_bh",
+            "p_value": selection.p_values[index],
+            "statistic": None if selection.statistics is None else selection.statistics[index],
         }
         for index, factor in enumerate(factors)
     }
 
 
-def _slopes(names: dict[str, str], terms: list[Term], found: Regressions) -> Iterator[Slope]:
-    control, treatment = found.fits
-    gaps, sds = (
-        treatment.projection.slopes - control.projection.slopes,
-        np.sqrt(control.variances + treatment.variances),
-    )
-    references = {term.factor: f" against {described(term)}" for term in terms if term.reference}
-    kept = compress((term for term in terms if not term.reference), found.kept)
-    for term, slope, sd in zip(kept, gaps, sds, strict=True):
-        text = described(term) + references.get(term.factor, "")
-        yield Slope(**names, factor=term.factor, term=text, slope=slope, sd=sd)
+def _slope_rows(labels: dict[str, str], all_terms: list[Term], regression: FactorRegressions) -> Iterator[Slope]:
+    """Yield how much the treatment effect changes with each term: the treatment's slope minus control's."""
+    control, treatment = regression.fits
+    differences = treatment.projection.slopes - control.projection.slopes
+    sds = np.sqrt(control.variances + treatment.variances)
+    references = {term.factor: f" against {describe_term(term)}" for term in all_terms if term.reference}
+    kept_terms = compress((term for term in all_terms if not term.reference), regression.is_kept)
+    for term, slope, sd in zip(kept_terms, differences, sds, strict=True):
+        description = describe_term(term) + references.get(term.factor, "")
+        yield Slope(**labels, factor=term.factor, term=description, slope=slope, sd=sd)

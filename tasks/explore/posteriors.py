@@ -1,4 +1,4 @@
-"""The posterior of each headline effect: the chance that the variant beats control, and its expected loss."""
+"""The Bayesian posterior of each headline effect: the chance to beat control, and the expected loss."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -10,134 +10,154 @@ from liftsift.results import Effect
 from liftsift.results.heterogeneity import Posterior, PosteriorMethod
 from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.bayes.posteriors import (
-    Normal,
-    Tally,
+    InfluenceHistogram,
+    NormalPosterior,
     bayesian_bootstrap,
     effect_posterior,
-    normal_summary,
-    sampled_summary,
+    summarise_draws,
+    summarise_normal,
 )
 from liftsift.stats.estimation.delta_method import Estimate
-from liftsift.stats.testing.fisher_exact import Exact
+from liftsift.stats.testing.fisher_exact import FisherExactTest
 from liftsift.tasks.aggregate import Aggregates, Summarised
 from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, fold_units
 from liftsift.tasks.decide.metric_status import gain
-from liftsift.tasks.estimate.bootstrap import refits
+from liftsift.tasks.estimate.bootstrap import bootstrap_estimates
 from liftsift.tasks.estimate.estimators import ESTIMATORS
 from liftsift.tasks.explore.cluster_totals import ClusterTotals
 from liftsift.tasks.ingest import Dataset
 
 DRAWS = 4000
 # A mean's posterior has about twice the data's skewness over the root of n. Beyond this it is not taken as normal.
-MOST_SKEWNESS = 0.2
-ROUNDING = 1e-9
+MAX_NORMAL_SKEWNESS = 0.2
+# An influence value below this fraction of the standard error is rounding error.
+ROUNDING_TOLERANCE = 1e-9
+
+# For each effect, a histogram for each arm.
+Histograms = list[list[InfluenceHistogram]]
 
 
 def find_posteriors(
     engine: Engine, dataset: Dataset, aggregates: Aggregates, headlines: list[Effect]
 ) -> list[Posterior]:
-    spec, rows = dataset.spec, [row for row in headlines if row.se and row.test != Exact.name]
-    refitted = {
-        (row.metric, row.variant): draws[0]
-        for row in rows
-        if (draws := refits(aggregates, row.metric, aggregates.variants.index(row.variant), row.estimator)) is not None
-    }
-    skewed = {
-        (row.metric, row.variant): _Contributions(aggregates, row)
-        for row in rows
-        if 2 * abs(aggregates.summaries[row.metric].skewness or 0)
-        > MOST_SKEWNESS * min(row.n_control, row.n_treatment) ** 0.5
-        and not aggregates.metrics[row.metric].is_phased
-        and (row.metric, row.variant) not in refitted
-        and (not spec.totals or aggregates.summaries[row.metric].is_proportion)
-    }
-    tallies = dict(zip(skewed, _tallies(engine, dataset, list(skewed.values())), strict=True))
+    """Return the posterior of each headline effect that has a standard error and no exact test.
+
+    A metric with `bootstrap` uses its resamples. A skewed metric uses the Bayesian bootstrap. The rest are normal.
+    """
+    spec, rows = dataset.spec, [row for row in headlines if row.se and row.test != FisherExactTest.name]
+    resampled: dict[tuple[str, str], Floats] = {}
+    skewed: dict[tuple[str, str], _UnitInfluence] = {}
+    for row in rows:
+        estimates = bootstrap_estimates(aggregates, row.metric, aggregates.variants.index(row.variant), row.estimator)
+        if estimates is not None:
+            resampled[row.metric, row.variant] = estimates[0]
+        elif _needs_bayesian_bootstrap(dataset, aggregates, row):
+            skewed[row.metric, row.variant] = _UnitInfluence(aggregates, row)
+    histograms = dict(zip(skewed, _influence_histograms(engine, dataset, list(skewed.values())), strict=True))
 
     def posterior(row: Effect) -> Posterior:
-        better, sampled = gain(1, spec.metrics[row.metric].better), skewed.get((row.metric, row.variant))
-        method: PosteriorMethod = "bootstrap" if sampled else "closed_form"
-        if (row.metric, row.variant) in refitted:
-            method, summary = "refit", sampled_summary(refitted[row.metric, row.variant], better, spec.fdr.alpha)
-        elif sampled:
-            draws = bayesian_bootstrap(
-                sampled.effect.value, tallies[row.metric, row.variant], draws=DRAWS, seed=spec.seed
-            )
-            summary = sampled_summary(draws, better, spec.fdr.alpha)
+        key, direction, alpha = (row.metric, row.variant), gain(1, spec.metrics[row.metric].better), spec.fdr.alpha
+        method: PosteriorMethod
+        if key in resampled:
+            method, summary = "refit", summarise_draws(resampled[key], direction, alpha)
+        elif key in skewed:
+            draws = bayesian_bootstrap(skewed[key].effect.value, histograms[key], draws=DRAWS, seed=spec.seed)
+            method, summary = "bootstrap", summarise_draws(draws, direction, alpha)
         else:
-            summary = normal_summary(_closed_form(dataset, aggregates, row), better, spec.fdr.alpha)
-        names = {"metric": row.metric, "variant": row.variant, "estimator": row.estimator}
-        return Posterior(**names, method=method, **asdict(summary))
+            normal = _normal_posterior(dataset, aggregates, row)
+            method, summary = "closed_form", summarise_normal(normal, direction, alpha)
+        labels = {"metric": row.metric, "variant": row.variant, "estimator": row.estimator}
+        return Posterior(**labels, method=method, **asdict(summary))
 
     return list(in_threads(posterior, rows))
 
 
-def _closed_form(dataset: Dataset, aggregates: Aggregates, row: Effect) -> Normal:
-    """The paper's formulas cover means. To first order, any other estimate's posterior has its sampling variance."""
-    summarised = aggregates.metrics[row.metric]
-    columns = ESTIMATORS[row.estimator].overall(summarised.layout.metrics[row.metric])
-    first_order = Normal(row.effect or 0, (row.se or 0) ** 2)
+def _needs_bayesian_bootstrap(dataset: Dataset, aggregates: Aggregates, row: Effect) -> bool:
+    """Return whether an effect's posterior is too skewed to be normal, and the data allows it to be sampled."""
+    summary = aggregates.summaries[row.metric]
+    is_skewed = 2 * abs(summary.skewness or 0) > MAX_NORMAL_SKEWNESS * min(row.n_control, row.n_treatment) ** 0.5
+    has_unit_values = not dataset.spec.totals or summary.is_proportion
+    return bool(is_skewed and has_unit_values and not aggregates.metrics[row.metric].is_phased)
+
+
+def _normal_posterior(dataset: Dataset, aggregates: Aggregates, row: Effect) -> NormalPosterior:
+    """Return the closed-form posterior for a difference in means. Any other estimate gets its sampling variance."""
+    moments = aggregates.metrics[row.metric]
+    columns = ESTIMATORS[row.estimator].mean_columns(moments.layout.metrics[row.metric])
+    first_order = NormalPosterior(row.effect or 0, (row.se or 0) ** 2)
     if not columns or columns.denominator is not None or columns.shared:
         return first_order
-    if row.estimator == "weighted" or dataset.cohort.clusters or summarised.is_phased:
+    if row.estimator == "weighted" or dataset.cohort.clusters or moments.is_phased:
         return first_order
-    posterior = effect_posterior(summarised.arms, aggregates.variants.index(row.variant), columns)
+    posterior = effect_posterior(moments.arms, aggregates.variants.index(row.variant), columns)
     return posterior if posterior.variance else first_order
 
 
-class _Contributions:
-    """What each unit, or cluster, adds to an effect's error."""
+class _UnitInfluence:
+    """Computes the influence values of one effect: what each unit, or cluster, contributes to its error."""
 
     def __init__(self, aggregates: Aggregates, row: Effect) -> None:
-        self.summarised: Summarised = aggregates.metrics[row.metric]
-        arms, columns = self.summarised.arms, self.summarised.layout.metrics[row.metric]
-        method = ESTIMATORS[row.estimator]
-        overall = method.overall(columns) or columns.plain
-        self.effect: Estimate = method.compare(arms, aggregates.variants.index(row.variant), overall, columns).effect
-        self.outcome, self._tiny = overall.outcome, ROUNDING * (row.se or 0)
+        self.moments: Summarised = aggregates.metrics[row.metric]
+        estimator, metric_columns = ESTIMATORS[row.estimator], self.moments.layout.metrics[row.metric]
+        columns, arm = (
+            estimator.mean_columns(metric_columns) or metric_columns.plain,
+            aggregates.variants.index(row.variant),
+        )
+        self.effect: Estimate = estimator.compare(self.moments.arms, arm, columns, metric_columns).effect
+        self._outcome, self._negligible = columns.outcome, ROUNDING_TOLERANCE * (row.se or 0)
 
-    def of_units(
+    def unit_values(
         self, arm: int, values: list[Floats], present: Bools, cluster: Ints | None
     ) -> tuple[Floats, Ints | None]:
-        moments, weights = self.summarised.arms[arm], self.effect.influence[arm]
+        """Return the influence values (as one row) and the clusters of a batch's units that have the metric."""
+        moments, weights = self.moments.arms[arm], self.effect.influence[arm]
         total = np.zeros(present.shape[1])
         for column in np.flatnonzero(weights):
             total += weights[column] * (values[column] - moments.mean[column]) * present[moments.population[column]]
-        members = present[moments.population[self.outcome]]
+        members = present[moments.population[self._outcome]]
         return total[None, members], None if cluster is None else cluster[members]
 
-    def tally(self, totals: Floats, units: Floats | None = None) -> Tally:
+    def histogram(self, influence: Floats, counts: Floats | None = None) -> InfluenceHistogram:
         # Rounding error would make bins of its own, which depend on the order of the rows.
-        return Tally.of(totals[0] * (np.abs(totals[0]) > self._tiny), units)
+        (values,) = influence
+        return InfluenceHistogram.from_values(values * (np.abs(values) > self._negligible), counts)
 
-    def of_a_share(self, arm: int) -> Tally:
-        """Its count tells every unit's value."""
-        moments, weight = self.summarised.arms[arm], self.effect.influence[arm][self.outcome]
-        share = moments.mean[self.outcome]
-        units = np.round(moments.count(self.outcome) * np.array([1 - share, share]))
-        return self.tally(weight * (np.array([[0.0, 1.0]]) - share)[:, units > 0], units[units > 0])
+    def histogram_of_proportion(self, arm: int) -> InfluenceHistogram:
+        """Return an arm's histogram for a 0/1 metric, which follows from its count and mean without a scan."""
+        moments, weight = self.moments.arms[arm], self.effect.influence[arm][self._outcome]
+        rate = moments.mean[self._outcome]
+        counts = np.round(moments.count(self._outcome) * np.array([1 - rate, rate]))
+        return self.histogram(weight * (np.array([[0.0, 1.0]]) - rate)[:, counts > 0], counts[counts > 0])
 
 
-def _tallies(engine: Engine, dataset: Dataset, wanted: list[_Contributions]) -> list[list[Tally]]:
-    """For each effect, each arm's tally."""
-    layouts = list({id(each.summarised): each.summarised.layout for each in wanted}.values())
-    numbers = [[id(layout) for layout in layouts].index(id(each.summarised.layout)) for each in wanted]
+def _influence_histograms(engine: Engine, dataset: Dataset, effects: list[_UnitInfluence]) -> Histograms:
+    """Return each effect's histogram of influence values in each arm, from one scan of the units."""
     arms = range(len(dataset.cohort.variants))
+    if not effects:
+        return []
     if dataset.spec.totals:
-        return [list(map(each.of_a_share, arms)) for each in wanted]
+        return [[effect.histogram_of_proportion(arm) for arm in arms] for effect in effects]
+    layouts = list({id(effect.moments): effect.moments.layout for effect in effects}.values())
+    layout_indices = [[id(layout) for layout in layouts].index(id(effect.moments.layout)) for effect in effects]
 
-    def work(batches: Iterator[Batch]) -> list[list[Tally]]:
-        tallies = [[Tally.of(np.zeros(0)) for _ in arms] for _ in wanted]
-        held = [[ClusterTotals(1) for _ in arms] for _ in wanted]
+    def accumulate(batches: Iterator[Batch]) -> Histograms:
+        histograms = [[InfluenceHistogram.from_values(np.zeros(0)) for _ in arms] for _ in effects]
+        cluster_totals = [[ClusterTotals(1) for _ in arms] for _ in effects]
         for batch in batches:
             for arm, rows in batch.by("arm"):
-                read = [batch.read(number, layout, rows) for number, layout in enumerate(layouts)]
-                for each, number, own, totals in zip(wanted, numbers, tallies, held, strict=True):
-                    closed = totals[arm].closed(*each.of_units(arm, *read[number], batch.cluster(rows)))
-                    own[arm] = own[arm].merge(each.tally(closed))
-        return _merged(tallies, [[each.tally(arm.rest) for arm in own] for each, own in zip(wanted, held, strict=True)])
+                columns = [batch.read(index, layout, rows) for index, layout in enumerate(layouts)]
+                for index, effect in enumerate(effects):
+                    influence, cluster = effect.unit_values(arm, *columns[layout_indices[index]], batch.cluster(rows))
+                    complete = cluster_totals[index][arm].add(influence, cluster)
+                    histograms[index][arm] = histograms[index][arm].merge(effect.histogram(complete))
+        last_clusters = [
+            [effect.histogram(totals.held_back) for totals in by_arm]
+            for effect, by_arm in zip(effects, cluster_totals, strict=True)
+        ]
+        return _merge_histograms(histograms, last_clusters)
 
-    return fold_units(engine, dataset, layouts, work, _merged) if wanted else []
+    return fold_units(engine, dataset, layouts, accumulate, _merge_histograms)
 
 
-def _merged(ours: list[list[Tally]], theirs: list[list[Tally]]) -> list[list[Tally]]:
-    return [list(map(Tally.merge, *pair)) for pair in zip(ours, theirs, strict=True)]
+def _merge_histograms(first: Histograms, second: Histograms) -> Histograms:
+    return [list(map(InfluenceHistogram.merge, left, right)) for left, right in zip(first, second, strict=True)]

@@ -1,4 +1,7 @@
-"""HTE-BH: the subgroups whose effect differs from the overall one. A family is one metric in one variant."""
+"""Finds the subgroups whose treatment effect differs from the overall effect (HTE-BH).
+
+The false discovery rate is controlled separately for each metric in each variant, over the levels of all segments.
+"""
 
 import logging
 from contextlib import suppress
@@ -16,115 +19,146 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, compare
 from liftsift.stats.heterogeneity.subgroups import (
     Deviation,
-    Level,
+    SubgroupColumns,
     compare_within,
-    deviation,
-    knockoff_levels,
-    least_skewness,
-    printed_deviations,
+    estimate_deviation,
+    published_hte_bh_deviations,
+    select_subgroups_by_knockoffs,
+    skewness_from_zeros,
 )
-from liftsift.stats.testing.confidence_intervals import Inference, Uncertainty
+from liftsift.stats.testing.confidence_intervals import HypothesisTest, WelchTest
 from liftsift.stats.testing.p_values import bh_q_values
-from liftsift.stats.testing.sequential import e_bh, e_value, nominal_alpha
-from liftsift.stats.testing.skewed_metrics import allowing_for_skew
-from liftsift.tasks.aggregate import Aggregates, Layout, Recipe
+from liftsift.stats.testing.sequential import e_bh, e_value
+from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
+from liftsift.tasks.aggregate import Aggregates, Layout, Recipe, Summarised
 from liftsift.tasks.aggregate.adjustment.covariates import terms
 from liftsift.tasks.aggregate.moments.from_unit_batches import stream_moments
-from liftsift.tasks.explore.adjusted_outcome import adjustment
-from liftsift.tasks.explore.balance_warnings import unbalanced
-from liftsift.tasks.explore.segment_levels import Levels, levels_of
+from liftsift.tasks.estimate.choose_test import ComparisonTest
+from liftsift.tasks.explore.adjusted_outcome import unweighted_adjustment
+from liftsift.tasks.explore.balance_warnings import imbalance_warnings
+from liftsift.tasks.explore.segment_levels import SegmentLevels, find_levels
 from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """One metric's columns, overall and in each level of one segment."""
+class _SegmentColumns:
+    """The columns to scan for one metric and one segment: over all units, and within each of the segment's levels."""
 
     metric: str
     segment: str
     estimator: str
     layout: Layout
     overall: Columns
-    levels: dict[str, Level]
+    levels: dict[str, SubgroupColumns]
 
 
 def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tuple[list[Subgroup], Check]:
+    """Estimate and test the effect in each level of each segment. Return the rows and the `segments` check."""
     spec = dataset.spec
     log.info("Testing the subgroups of %s", counted(len(spec.segments), "segment"))
-    segments = {name: levels_of(engine, dataset, name) for name in spec.segments}
-    plans = [_plan(dataset, recipe, *each) for recipe in aggregates.recipes.values() for each in segments.items()]
-    sizes = {name: _indicators(levels) for name, levels in segments.items()}
-    summarised = stream_moments(engine, dataset, [*(plan.layout for plan in plans), *sizes.values()], "final")
-    rows = []
-    for name in spec.metrics:
-        own = [(plan, each) for plan, each in zip(plans, summarised, strict=False) if plan.metric == name]
-        for arm in range(1, len(aggregates.variants)):
-            rows += _tested(
-                dataset,
-                [row for plan, each in own for row in _Rows(dataset, aggregates, plan, each.against(arm), arm).all()],
-            )
-    shares = zip(sizes, summarised[len(plans) :], strict=True)
-    doubts = unbalanced({name: (each, range(len(each.layout.columns))) for name, each in shares})
-    doubts += [_too_few(name, levels) for name, levels in segments.items() if len(levels.tests) < 2]
-    pools = [
-        f"{quoted(name)} has {each.pooled:,} rare values pooled." for name, each in segments.items() if each.pooled
+    segments = {name: find_levels(engine, dataset, name) for name in spec.segments}
+    plans = [
+        _lay_out_columns(dataset, recipe, name, levels)
+        for recipe in aggregates.recipes.values()
+        for name, levels in segments.items()
     ]
-    return rows, doubting("segments", doubts, " ".join(["Every segment is balanced between the variants.", *pools]))
+    layouts = [plan.layout for plan in plans] + [_level_indicators(levels) for levels in segments.values()]
+    scanned = stream_moments(engine, dataset, layouts, "final")
+    metric_moments, indicator_moments = scanned[: len(plans)], scanned[len(plans) :]
+    rows = []
+    for metric in spec.metrics:
+        for arm in range(1, len(aggregates.variants)):
+            family = []
+            for plan, moments in zip(plans, metric_moments, strict=True):
+                if plan.metric == metric:
+                    family += _SubgroupFitter(dataset, aggregates, plan, moments.against(arm), arm).fit_levels()
+            rows += _control_fdr(dataset, family)
+    return rows, _check_segments(segments, indicator_moments)
 
 
-def _too_few(name: str, levels: Levels) -> str:
-    if levels.pooled:
-        return f"{quoted(name)} has {levels.pooled:,} values, each too rare to test. Group them into fewer."
-    return f"{quoted(name)} is the same for every unit, so it makes no subgroups."
+def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[Summarised]) -> Check:
+    """Warn of segments that are imbalanced between the variants, or that have fewer than two levels."""
+    warnings = imbalance_warnings(
+        {
+            name: (moments, range(len(moments.layout.columns)))
+            for name, moments in zip(segments, indicator_moments, strict=True)
+        }
+    )
+    notes = ["Every segment is balanced between the variants."]
+    for name, levels in segments.items():
+        segment, has_subgroups = f"Segment {quoted(name)}", len(levels.conditions) >= 2
+        if has_subgroups and levels.rare_count:
+            notes.append(f"{segment} has {levels.rare_count:,} rare values pooled into one subgroup.")
+        elif levels.rare_count:
+            warnings.append(
+                f"{segment} has {levels.rare_count:,} values, each too rare to test. Group them into fewer."
+            )
+        elif not has_subgroups:
+            warnings.append(f"{segment} is the same for every unit, so it makes no subgroups.")
+    return doubting("segments", warnings, " ".join(notes))
 
 
-def _indicators(levels: Levels) -> Layout:
+def _level_indicators(levels: SegmentLevels) -> Layout:
+    """Return a layout with a 0/1 column for each level, whose means are the levels' proportions."""
     layout = Layout()
-    for test in levels.tests.values() or [exp.true()]:
-        layout.column(exp.true(), test)
+    for condition in levels.conditions.values() or [exp.true()]:
+        layout.column(exp.true(), condition)
     return layout
 
 
-def _plan(dataset: Dataset, recipe: Recipe, segment: str, levels: Levels) -> _Plan:
-    estimator, covariates = adjustment(dataset.spec, recipe)
+def _lay_out_columns(dataset: Dataset, recipe: Recipe, segment: str, levels: SegmentLevels) -> _SegmentColumns:
+    estimator, covariates = unweighted_adjustment(dataset.spec, recipe)
     outcome, denominator = sql(f"y{recipe.index}"), sql(f"d{recipe.index}") if recipe.metric.has_denominator else None
     layout = Layout()
-
-    def level(test: exp.Expr) -> Level:
-        members = test if recipe.members == exp.true() else exp.and_(recipe.members, test)
-        columns = layout.block(members, outcome, denominator, *terms(covariates))
-        return Level(columns, layout.column(members, sql(f"y{recipe.index} <> 0")))
-
     overall = layout.block(recipe.members, outcome, denominator, *terms(covariates))
-    return _Plan(recipe.name, segment, estimator, layout, overall, {k: level(v) for k, v in levels.tests.items()})
+    level_columns = {}
+    for name, condition in levels.conditions.items():
+        members = condition if recipe.members == exp.true() else exp.and_(recipe.members, condition)
+        columns = layout.block(members, outcome, denominator, *terms(covariates))
+        level_columns[name] = SubgroupColumns(columns, nonzero=layout.column(members, sql(f"y{recipe.index} <> 0")))
+    return _SegmentColumns(recipe.name, segment, estimator, layout, overall, level_columns)
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _SubgroupFitter:
+    """Estimates one metric's effect in one treatment arm, within each level of one segment."""
+
     dataset: Dataset
     aggregates: Aggregates
-    plan: _Plan
+    plan: _SegmentColumns
     arms: list[Moments]
     arm: int
 
-    def all(self) -> list[Subgroup]:
+    def fit_levels(self) -> list[Subgroup]:
+        """Return a row for each level. If the knockoff filter is in use, it has already marked its selections."""
         plan, spec = self.plan, self.dataset.spec
         printed: list[Deviation | None] = [None] * len(plan.levels)
         if spec.heterogeneity.subgroup_test == "printed" and plan.overall.denominator is None:
             outcomes = [level.columns.outcome for level in plan.levels.values()]
-            printed = printed_deviations(self.arms[0], self.arms[self.arm], outcomes)
-        found = [self._row(*level, own) for level, own in zip(plan.levels.items(), printed, strict=True)]
+            printed = published_hte_bh_deviations(self.arms[0], self.arms[self.arm], outcomes)
+        rows, deviations = [], {}
+        for name, printed_deviation in zip(plan.levels, printed, strict=True):
+            row, level_deviation = self._fit_level(name, printed_deviation)
+            rows.append(row)
+            if level_deviation:
+                deviations[name] = level_deviation
         if not _uses_knockoffs(self.dataset):
-            return [row for row, _ in found]
-        tested = {row.level: each for row, each in found if each}
-        selected = knockoff_levels(self.arms, list(tested.values()), spec.heterogeneity_alpha, spec.seed)
-        chosen = set(compress(tested, selected))
-        return [row.model_copy(update={"heterogeneous": row.level in chosen}) for row, _ in found]
+            return rows
+        is_selected = select_subgroups_by_knockoffs(
+            self.arms, list(deviations.values()), spec.heterogeneity_alpha, spec.seed
+        )
+        selected = set(compress(deviations, is_selected))
+        return [row.model_copy(update={"heterogeneous": row.level in selected}) for row in rows]
 
-    def _row(self, name: str, level: Level, printed: Deviation | None) -> tuple[Subgroup, Deviation | None]:
-        plan, settings, (arms, arm) = self.plan, self.dataset.spec.heterogeneity, (self.arms, self.arm)
+    def _fit_level(self, name: str, printed: Deviation | None) -> tuple[Subgroup, Deviation | None]:
+        """Return a level's row, and the test of its deviation from the overall effect if there is one.
+
+        `printed` is that test in the paper's original form, if the spec asks for it.
+        """
+        plan, level, arms, arm = self.plan, self.plan.levels[name], self.arms, self.arm
+        settings = self.dataset.spec.heterogeneity
         fields: dict[str, object] = {
             "metric": plan.metric,
             "variant": self.aggregates.variants[arm],
@@ -135,56 +169,59 @@ class _Rows:
             "n_treatment": arms[arm].count(level.columns.outcome),
             "scale": settings.scale,
         }
-        found = None
+        result = None
         try:
             if self.dataset.spec.metrics[plan.metric].quantile:
                 raise NotEstimableError(
-                    "A quantile is not estimated by subgroup. Give it a `where` for the one that matters."
+                    "A quantile metric is not estimated by subgroup. "
+                    "Add a copy of the metric with a `where` for the subgroup that matters."
                 )
-            proportion = self.aggregates.summaries[plan.metric].is_proportion
-            within = compare_within(arms, arm, level, proportion=proportion)
+            is_proportion = self.aggregates.summaries[plan.metric].is_proportion
+            within = compare_within(arms, arm, level, proportion=is_proportion)
             overall = compare(arms, arm, plan.overall)
-            fields |= {"mean_control": within.control.value, **self._estimates(level, within)}
+            fields |= {"mean_control": within.control.value, **self._effect_fields(level, within)}
             with suppress(NotEstimableError):
-                fields["lift_p_value"] = deviation(arms, arm, level, within, overall, "relative").p_value
+                fields["lift_p_value"] = estimate_deviation(arms, arm, level, within, overall, "relative").p_value
             if settings.subgroup_test == "printed" and not printed:
-                raise NotEstimableError("The `printed` test does not apply to a ratio.")
-            found = printed or deviation(arms, arm, level, within, overall, settings.scale)
-            fields |= {"deviation": found.value, "deviation_se": found.se, "p_value": found.p_value}
+                raise NotEstimableError("`subgroup_test: printed` does not apply to a ratio metric.")
+            result = printed or estimate_deviation(arms, arm, level, within, overall, settings.scale)
+            fields |= {"deviation": result.value, "deviation_se": result.se, "p_value": result.p_value}
         except NotEstimableError as error:
             fields["reason"] = str(error)
-        return Subgroup.model_validate(fields), found
+        return Subgroup.model_validate(fields), result
 
-    def _estimates(self, level: Level, within: Comparison) -> dict[str, object]:
-        own = Uncertainty.of(self.arms, within)
-        known: Inference = own
-        if self.dataset.spec.safeguards.skew:
-            skewness = max(self.aggregates.skewness[self.plan.metric], least_skewness(self.arms, level))
-            known = allowing_for_skew(own, self.arms, self.arm, level.columns.outcome, within, skewness)
-        alpha, progress = self.dataset.spec.fdr.alpha, self.dataset.progress
-        alpha = alpha if progress is None else nominal_alpha(alpha, progress)
-        ends = (*known.effect_bounds(alpha), *(known.lift_bounds(alpha) or (None, None)))
-        bounds = zip(("ci_low", "ci_high", "lift_low", "lift_high"), ends, strict=True)
-        return {"effect": own.effect, "se": own.se, "lift": own.lift, "test": known.name, **dict(bounds)}
+    def _effect_fields(self, level: SubgroupColumns, within: Comparison) -> dict[str, object]:
+        """Return the fields for the effect and lift within a level, with their confidence intervals."""
+        spec, welch = self.dataset.spec, WelchTest.from_comparison(self.arms, within)
+        test: HypothesisTest = welch
+        if spec.safeguards.skew:
+            skewness = max(self.aggregates.skewness[self.plan.metric], skewness_from_zeros(self.arms, level))
+            test = adjust_test_for_skew(welch, self.arms, self.arm, level.columns.outcome, within, skewness)
+        intervals = ComparisonTest(within, test, self.dataset.progress).interval_fields(spec.fdr.alpha)
+        return {"effect": welch.effect, "se": welch.se, "lift": welch.lift, "test": test.name, **intervals}
 
 
 def _uses_knockoffs(dataset: Dataset) -> bool:
-    """The filter does not hold under repeated looks."""
+    """Return whether the knockoff filter selects the subgroups. It is not valid at an interim analysis."""
     return dataset.spec.heterogeneity.subgroup_test == "knockoff" and dataset.progress is None
 
 
-def _tested(dataset: Dataset, rows: list[Subgroup]) -> list[Subgroup]:
-    family = {index: row.p_value for index, row in enumerate(rows) if row.p_value is not None}
-    if not family:
-        return rows
+def _control_fdr(dataset: Dataset, family: list[Subgroup]) -> list[Subgroup]:
+    """Add q-values to a family's rows and mark the discoveries: by BH, by knockoffs, or at an interim analysis e-BH."""
+    p_values = {index: row.p_value for index, row in enumerate(family) if row.p_value is not None}
+    if not p_values:
+        return family
     alpha, progress = dataset.spec.heterogeneity_alpha, dataset.progress
-    q_values = bh_q_values(np.array(list(family.values())))
-    e_values = [None if progress is None else e_value(p, progress) for p in family.values()]
-    found = q_values <= alpha if progress is None else e_bh(np.array(e_values), alpha=alpha)
+    q_values = bh_q_values(np.array(list(p_values.values())))
+    e_values = [None if progress is None else e_value(p, progress) for p in p_values.values()]
     if _uses_knockoffs(dataset):
-        found = np.array([rows[index].heterogeneous for index in family])
+        is_discovery = np.array([family[index].heterogeneous for index in p_values])
+    elif progress is None:
+        is_discovery = q_values <= alpha
+    else:
+        is_discovery = e_bh(np.array(e_values), alpha=alpha)
     updates = {
         index: {"q_value": float(q), "e_value": e, "heterogeneous": bool(differs)}
-        for index, q, e, differs in zip(family, q_values, e_values, found, strict=True)
+        for index, q, e, differs in zip(p_values, q_values, e_values, is_discovery, strict=True)
     }
-    return [row.model_copy(update=updates.get(index)) for index, row in enumerate(rows)]
+    return [row.model_copy(update=updates.get(index)) for index, row in enumerate(family)]

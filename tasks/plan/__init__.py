@@ -1,6 +1,6 @@
-"""Planning and proof on the user's own units: error rates by re-randomisation, and power."""
+"""A/A tests and power analysis on the user's own units."""
 
-from liftsift.tasks.plan.aa_test import error_rates
-from liftsift.tasks.plan.power_analysis import power_table
+from liftsift.tasks.plan.aa_test import run_aa_test
+from liftsift.tasks.plan.power_analysis import run_power_analysis
 
-__all__ = ["error_rates", "power_table"]
+__all__ = ["run_aa_test", "run_power_analysis"]

@@ -1,6 +1,7 @@
-"""How each estimator behaves on the user's own units, when the truth is known because they are split at random."""
+"""The A/A test: re-randomises the user's units many times to measure each estimator's error rates and power."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,22 +14,25 @@ from liftsift.stats.diagnostics.srm_and_balance import excess_p
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
 from liftsift.tasks.decide import Families
-from liftsift.tasks.estimate import Fitted, Fitter, Headlines
+from liftsift.tasks.estimate import EffectFitter, FittedEffect, Headlines
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.random_splits import random_splits
 
 log = logging.getLogger(__name__)
 
-# Intervals are called too narrow when they miss over 1.4 times as often as they should (7% for 95%), beyond chance.
-TOLERATED_MISSES, SURE = 1.4, 0.05
+# The check warns of an error rate above this multiple of alpha (7% for 5%), if the excess is significant.
+MAX_ERROR_RATE_RATIO, EXCESS_ALPHA = 1.4, 0.05
 
-GUARDRAILS = "guardrail"
-SLOPE_IS_KNOWN = "Every split uses the slope that all units give at the quantile, so its own noise is not tried."
+GUARDRAIL_FAMILY = "guardrail"
+QUANTILE_CAVEAT = (
+    "Every split uses the density at the quantile that all units give, so the noise in that density is not tested."
+)
 
-Runs = list[list[Effect]]
+# For each random split, the estimates of every estimator in every treatment.
+EstimatesBySplit = list[list[FittedEffect]]
 
 
-def error_rates(
+def run_aa_test(
     engine: Engine,
     dataset: Dataset,
     aggregates: Aggregates,
@@ -38,18 +42,18 @@ def error_rates(
     lift: float,
     seed: int,
 ) -> AaTest:
+    """Analyse `splits` random splits of the units, once as they are and once with a simulated `lift`."""
     spec, rows = dataset.spec, []
-    readouts: list[list[Fitted]] = [[] for _ in range(splits)]
-    for name in spec.metrics:
-        log.info("Splitting the units %s times for %s", f"{splits:,}", name)
-        null, lifted = _runs(engine, dataset, aggregates, name, splits, lift, seed)
-        for readout, run in zip(readouts, null, strict=True):
-            readout += [each for each in run if each.row.headline]
-        quiet = [[each.row for each in run] for run in null]
-        own = _summaries(quiet, lifted, lift, spec.fdr.alpha, spec.estimator(name))
-        caveat = SLOPE_IS_KNOWN if spec.metrics[name].quantile else None
-        rows += [row.model_copy(update={"reason": row.reason or caveat}) for row in own]
-    found = _false_discoveries(dataset, aggregates, readouts)
+    headlines: EstimatesBySplit = [[] for _ in range(splits)]
+    for metric in spec.metrics:
+        log.info("Splitting the units %s times for %s", f"{splits:,}", metric)
+        null, lifted = _estimate_splits(engine, dataset, aggregates, metric, splits, lift, seed)
+        for split_headlines, estimates in zip(headlines, null, strict=True):
+            split_headlines += [estimate for estimate in estimates if estimate.row.headline]
+        caveat = QUANTILE_CAVEAT if spec.metrics[metric].quantile else None
+        for row in _summarise_estimators(null, lifted, lift, spec.fdr.alpha, spec.estimator(metric)):
+            rows.append(row.model_copy(update={"reason": row.reason or caveat}))
+    false_discoveries = _families_with_discoveries(dataset, aggregates, headlines)
     return AaTest(
         experiment=spec.name,
         units=sum(dataset.cohort.units),
@@ -59,72 +63,77 @@ def error_rates(
         seed=seed,
         alpha=spec.fdr.alpha,
         method=spec.fdr.method,
-        any_false_discovery=float(np.mean(list(map(bool, found)))),
+        any_false_discovery=float(np.mean([bool(families) for families in false_discoveries])),
         false_discoveries={
-            family: float(np.mean([family in each for each in found]))
-            for family in dict.fromkeys(spec.family(name) or GUARDRAILS for name in spec.metrics)
+            family: float(np.mean([family in families for families in false_discoveries]))
+            for family in dict.fromkeys(spec.family(metric) or GUARDRAIL_FAMILY for metric in spec.metrics)
         },
         estimators=rows,
-        checks=[*checks, _coverage_check(rows, spec.fdr.alpha)],
+        checks=[*checks, _check_error_rates(rows, spec.fdr.alpha)],
     )
 
 
-def _runs(
-    engine: Engine, dataset: Dataset, aggregates: Aggregates, name: str, splits: int, lift: float, seed: int
-) -> tuple[list[list[Fitted]], Runs]:
-    """Every split's estimates with no effect, and its rows with the treated units' values scaled to give the lift."""
-    layout = _layout(aggregates, name)
-    planned, columns = aggregates.with_variants(list(dataset.shares)), layout.metrics[name]
-    actual = aggregates.metrics[name]
-    factor = 1 + lift * np.sign(actual.pooled.mean[actual.layout.metrics[name].plain.outcome])
+def _estimate_splits(
+    engine: Engine, dataset: Dataset, aggregates: Aggregates, metric: str, splits: int, lift: float, seed: int
+) -> tuple[EstimatesBySplit, EstimatesBySplit]:
+    """Return a metric's estimates in each split: with no effect, and with the treated values scaled to give `lift`."""
+    layout, planned = _metric_layout(aggregates, metric), aggregates.with_variants(list(dataset.shares))
+    observed = aggregates.metrics[metric]
+    scale = 1 + lift * np.sign(observed.pooled.mean[observed.layout.metrics[metric].plain.outcome])
+    outcomes = sorted(layout.metrics[metric].outcomes)
 
-    def estimates(arms: list[Moments]) -> list[Fitted]:
-        fitter = Fitter(dataset.spec, planned, Summarised(layout, arms), interim=False)
-        return [each for arm in range(1, len(arms)) for each in fitter.estimates(name, arm)]
+    def estimate(arms: list[Moments]) -> list[FittedEffect]:
+        fitter = EffectFitter(dataset.spec, planned, Summarised(layout, arms), interim=False)
+        return [effect for arm in range(1, len(arms)) for effect in fitter.estimate_all(metric, arm)]
 
     null, lifted = [], []
-    for number, (control, *treated) in enumerate(random_splits(engine, dataset, layout, splits, seed), 1):
-        log.debug("%s: split %d of %d", name, number, splits)
-        null.append(estimates([control, *treated]))
-        scaled = [arm.scaled(sorted(columns.outcomes), factor) for arm in treated] if lift else []
-        lifted.append([each.row for each in (estimates([control, *scaled]) if lift else null[-1])])
+    for split, (control, *treatments) in enumerate(random_splits(engine, dataset, layout, splits, seed), 1):
+        log.debug("%s: split %d of %d", metric, split, splits)
+        null.append(estimate([control, *treatments]))
+        lifted.append(estimate([control, *(arm.scaled(outcomes, scale) for arm in treatments)]) if lift else null[-1])
     return null, lifted
 
 
-def _layout(aggregates: Aggregates, name: str) -> Layout:
-    return Layout().add(aggregates.recipes[name], weighted=True)
+def _metric_layout(aggregates: Aggregates, metric: str) -> Layout:
+    return Layout().add(aggregates.recipes[metric], weighted=True)
 
 
-def _false_discoveries(dataset: Dataset, aggregates: Aggregates, readouts: list[list[Fitted]]) -> list[set[str]]:
-    """For each split, the families in which a readout finds anything.
+def _families_with_discoveries(dataset: Dataset, aggregates: Aggregates, headlines: EstimatesBySplit) -> list[set[str]]:
+    """Return, for each split, the FDR families in which a readout would find something significant.
 
-    The first split's correlation serves for all, with the covariances of all units in each of its arms.
+    The correlation between metrics is computed once, for the first split, from the covariances of all units.
     """
-    spec, within = dataset.spec, np.sum(aggregates.cross.products, axis=0)
-    cross = replace(aggregates.cross, products=[share * within for share in dataset.shares.values()], phases=None)
-    first = Headlines.of(cross, {name: _layout(aggregates, name) for name in spec.metrics}, readouts[0])
+    spec, products = dataset.spec, np.sum(aggregates.cross.products, axis=0)
+    products_by_arm = [allocation * products for allocation in dataset.shares.values()]
+    cross = replace(aggregates.cross, products=products_by_arm, phases=None)
+    layouts = {metric: _metric_layout(aggregates, metric) for metric in spec.metrics}
+    first = Headlines.from_estimates(cross, layouts, headlines[0])
     return [
         {
-            family.name or GUARDRAILS
-            for family in Families.of(spec, first.replacing(readout), interim=False).each
+            family.name or GUARDRAIL_FAMILY
+            for family in Families.of(spec, first.with_estimates(estimates), interim=False).each
             if family.finds_any
         }
-        for readout in readouts
+        for estimates in headlines
     ]
 
 
-def _summaries(null: Runs, lifted: Runs, lift: float, alpha: float, headline: str) -> list[AaRow]:
-    """Rates are over the splits in which the estimate could be made. Each variant has rows of its own."""
+def _summarise_estimators(
+    null: EstimatesBySplit, lifted: EstimatesBySplit, lift: float, alpha: float, headline_estimator: str
+) -> list[AaRow]:
+    """Return a row of error rates for each estimator in each variant, over the splits in which it gave an estimate."""
     rows: list[AaRow] = []
     plain_variance = 0.0
-    for quiet, moved in zip(zip(*null, strict=True), zip(*lifted, strict=True), strict=True):
-        first, tested = quiet[0], [row for row in quiet if row.p_value is not None]
-        lifts = np.array([row.lift for row in moved if row.lift_low is not None])
+    for index, first in enumerate(estimate.row for estimate in null[0]):
+        null_rows = [estimates[index].row for estimates in null]
+        lifted_rows = [estimates[index].row for estimates in lifted]
+        lifts = np.array([row.lift for row in lifted_rows if row.lift_low is not None])
         variance = float(lifts.var(ddof=1)) if len(lifts) > 1 else 0.0
-        plain_variance = variance if first.estimator == "plain" else plain_variance
+        if first.estimator == "plain":
+            plain_variance = variance
         covered = [
             row.lift_low <= lift <= row.lift_high
-            for row in moved
+            for row in lifted_rows
             if row.lift_low is not None and row.lift_high is not None
         ]
         rows.append(
@@ -132,40 +141,47 @@ def _summaries(null: Runs, lifted: Runs, lift: float, alpha: float, headline: st
                 metric=first.metric,
                 variant=first.variant,
                 estimator=first.estimator,
-                headline=first.estimator == headline,
-                tests=len(tested),
-                false_positive_rate=_rejections(tested, alpha),
+                headline=first.estimator == headline_estimator,
+                tests=sum(row.p_value is not None for row in null_rows),
+                false_positive_rate=_rejection_rate(null_rows, alpha),
                 intervals=len(covered),
                 coverage=float(np.mean(covered)) if covered else None,
                 bias=float(lifts.mean() - lift) if variance else None,
                 bias_se=float(np.sqrt(variance / len(lifts))) if variance else None,
-                power=_rejections([row for row in moved if row.p_value is not None], alpha) if lift else None,
+                power=_rejection_rate(lifted_rows, alpha) if lift else None,
                 variance_removed=1 - variance / plain_variance if variance and plain_variance else None,
-                reason=next((row.reason for row in (*quiet, *moved) if row.reason), None),
+                reason=next((row.reason for row in null_rows + lifted_rows if row.reason), None),
             )
         )
     return rows
 
 
-def _rejections(rows: list[Effect], alpha: float) -> float | None:
-    return float(np.mean([(row.p_value or 0) <= alpha for row in rows])) if rows else None
+def _rejection_rate(rows: Sequence[Effect], alpha: float) -> float | None:
+    """Return the proportion of the rows with a p-value that are significant, or None if no row has one."""
+    is_rejected = [row.p_value <= alpha for row in rows if row.p_value is not None]
+    return float(np.mean(is_rejected)) if is_rejected else None
 
 
-def _coverage_check(rows: list[AaRow], alpha: float) -> Check:
-    def too_often(share: float | None, count: int) -> bool:
-        limit = TOLERATED_MISSES * alpha
-        return share is not None and share > limit and excess_p(round(share * count), count, alpha) < SURE / len(rows)
+def _check_error_rates(rows: list[AaRow], alpha: float) -> Check:
+    """Warn of estimators whose false positive rate, or whose intervals' miss rate, is clearly above alpha."""
+    max_rate = MAX_ERROR_RATE_RATIO * alpha
+
+    def is_too_high(rate: float | None, count: int) -> bool:
+        if rate is None or rate <= max_rate:
+            return False
+        return excess_p(round(rate * count), count, alpha) < EXCESS_ALPHA / len(rows)
 
     failing = [
         f"{quoted(row.metric)} ({row.estimator})"
         for row in rows
-        if too_often(row.false_positive_rate, row.tests)
-        or too_often(None if row.coverage is None else 1 - row.coverage, row.intervals)
+        if is_too_high(row.false_positive_rate, row.tests)
+        or is_too_high(None if row.coverage is None else 1 - row.coverage, row.intervals)
     ]
+    if not failing:
+        message = f"No estimator's error rate is significantly too high (above {percent(max_rate)})."
+        return Check(name="error_rates", status="pass", count=0, message=message)
     message = (
-        f"Intervals are too narrow for {listing(dict.fromkeys(failing))}. Heavy tails are the usual cause: "
-        "set a `cap` such as p99, and try again."
-        if failing
-        else f"No estimator is clearly wrong more than {percent(TOLERATED_MISSES * alpha)} of the time."
+        f"Confidence intervals are too narrow for {listing(dict.fromkeys(failing))}. Outliers are the usual cause: "
+        "set a `cap` such as p99 on the metric, and try again."
     )
-    return Check(name="error_rates", status="warn" if failing else "pass", count=len(failing), message=message)
+    return Check(name="error_rates", status="warn", count=len(failing), message=message)

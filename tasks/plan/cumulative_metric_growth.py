@@ -1,8 +1,12 @@
-"""Metrics whose totals grow, as they would stand in a new experiment whose units enter at an even pace."""
+"""Projects cumulative metrics, whose totals grow with time, onto a new experiment that enrols units at an even pace.
+
+A unit's age is the number of days since it entered the experiment.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,67 +20,83 @@ from liftsift.tasks.aggregate.metrics.unit_tables import build_totals
 from liftsift.tasks.aggregate.moments.from_unit_batches import stream_moments
 from liftsift.tasks.ingest import Dataset
 
-MOST_AGES = 8
-# The longest time in the test that is used is one that this share of the units have had.
-OLDEST_SHARE = 0.25
+MAX_AGES = 8
+# The highest age that is used is one that this proportion of the units have reached.
+MIN_PROPORTION_AT_AGE = 0.25
 
 
 @dataclass(frozen=True)
-class Stage:
-    """Control's units in such an experiment, once they have spent `age` days in it on average."""
+class Snapshot:
+    """The moments that a new experiment's control would have when its units' mean age is `mean_age`."""
 
-    age: float
-    summarised: Summarised
+    mean_age: float
+    moments: Summarised
 
 
-def grows(spec: Spec, name: str) -> bool:
-    parts = [spec.metrics[part] for part in spec.parts(name)]
+class _AgeGrid(NamedTuple):
+    """Evenly spaced ages, with the event logs' first day and last complete day."""
+
+    first_day: int
+    last_day: int
+    ages: list[int]
+
+
+def is_cumulative(spec: Spec, metric: str) -> bool:
+    """Return whether a metric keeps growing with a unit's age: it counts timed events, with no conversion window."""
+    parts = [spec.metrics[part] for part in spec.parts(metric)]
     is_timed = any(part.events and spec.events[part.events].time for part in parts)
     return is_timed and not any(part.window or part.quantile for part in parts)
 
 
-def stages(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Stage]]:
-    """Each is an even mixture of the units at their younger ages, and each age takes a scan."""
+def project_snapshots(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Snapshot]]:
+    """Return snapshots of each cumulative metric at increasing mean ages. Each age takes one scan of the events."""
     layouts = {
-        name: Layout().add(recipe, weighted=True).add_balance(recipe)
-        for name, recipe in aggregates.recipes.items()
-        if grows(dataset.spec, name)
+        metric: Layout().add(recipe, weighted=True).add_balance(recipe)
+        for metric, recipe in aggregates.recipes.items()
+        if is_cumulative(dataset.spec, metric)
     }
-    first, ages, last = _ages(engine, dataset) if layouts else (0, [], 0)
-    parts, by_age = {part for name in layouts for part in dataset.spec.parts(name)}, []
-    for age in ages:
-        build_totals(engine, dataset, "at_an_age", parts, until=partial(_last_days, first, age))
-        aged = replace(aggregates.outcomes, units="at_an_age").query()
-        engine.view("aged", aged.where(f"arm = 0 AND coalesce(day, {first}) + {age} <= {last}"))
-        by_age.append([each.arms[0] for each in stream_moments(engine, dataset, list(layouts.values()), "aged")])
-    # Units that enter through a day have half of it. These, with no time of their own, had it whole.
-    whole = not dataset.spec.units.time and not any(table.date_only for table in dataset.logs.values())
-    days = [age + (1 if whole else 0.5) for age in ages]
+    if not layouts:
+        return {}
+    grid = _choose_ages(engine, dataset)
+    parts = {part for metric in layouts for part in dataset.spec.parts(metric)}
+    control_by_age: dict[str, list[Moments]] = {metric: [] for metric in layouts}
+    for age in grid.ages:
+        build_totals(engine, dataset, "at_an_age", parts, until=partial(_day_of_reaching_age, grid.first_day, age))
+        totals = replace(aggregates.outcomes, units="at_an_age").query()
+        engine.view("aged", totals.where(f"arm = 0 AND coalesce(day, {grid.first_day}) + {age} <= {grid.last_day}"))
+        scanned = stream_moments(engine, dataset, list(layouts.values()), "aged")
+        for metric, moments in zip(layouts, scanned, strict=True):
+            control_by_age[metric].append(moments.arms[0])
+    # A unit that enters during a day has half of it on average. A unit with no exposure time has all of it.
+    has_whole_day = not dataset.spec.units.time and not any(table.date_only for table in dataset.logs.values())
+    days_in_test = [age + (1 if has_whole_day else 0.5) for age in grid.ages]
     return {
-        name: _mixtures(layout, name, days, [each[number] for each in by_age], dataset.cohort.units[0])
-        for number, (name, layout) in enumerate(layouts.items())
+        metric: _mix_ages(layout, metric, days_in_test, control_by_age[metric], dataset.cohort.units[0])
+        for metric, layout in layouts.items()
     }
 
 
-def _last_days(first: int, age: int, units: pa.Table) -> Ints:
-    return np.asarray(units.column("day").fill_null(first).to_numpy() + age)
+def _day_of_reaching_age(first_day: int, age: int, units: pa.Table) -> Ints:
+    """Return the day on which each unit reaches an age. A unit with no exposure day enters on `first_day`."""
+    return np.asarray(units.column("day").fill_null(first_day).to_numpy() + age)
 
 
-def _ages(engine: Engine, dataset: Dataset) -> tuple[int, list[int], int]:
-    """The logs' first day, for units with none of their own; evenly spaced ages in days; and their last whole day."""
-    timeline, marks = dataset.timeline, dataset.event_days
-    if not marks:
-        return 0, [], 0
-    first, last = min(marks), min(max(marks), timeline.day(timeline.cutoff) - 1)
-    entered = engine.quantiles(f"SELECT coalesce(day, {first}) FROM cohort WHERE arm = 0", [OLDEST_SHARE])
-    days = last - int(entered[0]) + 1 if entered else 0
-    step = max(math.ceil(days / MOST_AGES), 1)
-    return first, list(range((step - 1) // 2, days, step)), last
+def _choose_ages(engine: Engine, dataset: Dataset) -> _AgeGrid:
+    timeline, event_days = dataset.timeline, dataset.event_days
+    if not event_days:
+        return _AgeGrid(0, 0, [])
+    first_day, last_day = min(event_days), min(max(event_days), timeline.day(timeline.cutoff) - 1)
+    entry_days = f"SELECT coalesce(day, {first_day}) FROM cohort WHERE arm = 0"
+    early_entry = engine.quantiles(entry_days, [MIN_PROPORTION_AT_AGE])
+    days = last_day - int(early_entry[0]) + 1 if early_entry else 0
+    step = max(math.ceil(days / MAX_AGES), 1)
+    return _AgeGrid(first_day, last_day, list(range((step - 1) // 2, days, step)))
 
 
-def _mixtures(layout: Layout, name: str, days: list[float], by_age: list[Moments], units: int) -> list[Stage]:
-    alike = [each.repeated(units / each.count(layout.of_everyone(name))) for each in by_age]
+def _mix_ages(layout: Layout, metric: str, ages: list[float], by_age: list[Moments], units: int) -> list[Snapshot]:
+    """Return a snapshot for each age, in which that age and all younger ones have equal numbers of units."""
+    resized = [moments.repeated(units / moments.count(layout.of_everyone(metric))) for moments in by_age]
     return [
-        Stage(sum(days[:count]) / count, Summarised(layout, [reduce(Moments.merge, alike[:count])]))
-        for count in range(1, len(days) + 1)
+        Snapshot(sum(ages[:count]) / count, Summarised(layout, [reduce(Moments.merge, resized[:count])]))
+        for count in range(1, len(ages) + 1)
     ]

@@ -1,10 +1,11 @@
-"""What an experiment like this one can detect, and how many units and days a given lift needs."""
+"""Power analysis: each metric's minimum detectable effect (MDE), and the units and days needed to detect a lift."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 
@@ -13,17 +14,17 @@ from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import PowerAnalysis, PowerRow
 from liftsift.spec import Spec
 from liftsift.stats.fdr.p_value_corrections import harmonic
-from liftsift.stats.testing.power import Design, Fading, Target, first_reached
+from liftsift.stats.testing.power import Design, PowerTarget, SampleSizeCurve, find_zero_crossing
 from liftsift.tasks.aggregate import Aggregates, Summarised
-from liftsift.tasks.estimate import Fitter
+from liftsift.tasks.estimate import EffectFitter
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.plan.cumulative_metric_growth import Stage, grows, stages
+from liftsift.tasks.plan.cumulative_metric_growth import Snapshot, is_cumulative, project_snapshots
 from liftsift.timeline import DAY, micros
 
 RECENT_DAYS = 7
 
 
-def power_table(
+def run_power_analysis(
     engine: Engine,
     dataset: Dataset,
     aggregates: Aggregates,
@@ -33,9 +34,14 @@ def power_table(
     power: float,
     units_per_day: float | None,
 ) -> PowerAnalysis:
-    spec, staged = dataset.spec, stages(engine, dataset, aggregates) if units_per_day else {}
-    sizes = _family_sizes(spec, len(dataset.shares) - 1)
-    planners = (planner_for(dataset, aggregates, name, lift, power, staged.get(name, ())) for name in spec.metrics)
+    """Compute the MDE and the sample size for `lift` of every metric and estimator, from control's variance."""
+    spec = dataset.spec
+    snapshots = project_snapshots(engine, dataset, aggregates) if units_per_day else {}
+    rows = []
+    for metric in spec.metrics:
+        calculator = PowerCalculator(dataset, aggregates, metric, lift, power, snapshots.get(metric, ()))
+        rows += calculator.rows(units_per_day)
+    main_metric = min(spec.metrics, key=lambda metric: spec.metrics[metric].role != "primary")
     return PowerAnalysis(
         experiment=spec.name,
         units=sum(dataset.cohort.units),
@@ -45,169 +51,204 @@ def power_table(
         alpha=spec.fdr.alpha,
         side=spec.fdr.side,
         always_valid=bool(spec.schedule),
-        comparisons=sizes[min(spec.metrics, key=lambda name: spec.metrics[name].role != "primary")],
-        estimators=[row for each in planners for row in each.rows(units_per_day)],
+        comparisons=_family_size(dataset, main_metric),
+        estimators=rows,
         checks=checks,
     )
 
 
-def planner_for(
-    dataset: Dataset, aggregates: Aggregates, name: str, lift: float, power: float, staged: Sequence[Stage] = ()
-) -> "Planner":
-    comparisons = _family_sizes(dataset.spec, len(dataset.shares) - 1)[name]
-    return Planner(
-        dataset, aggregates, name, lift, _target(dataset.spec, name, comparisons, power), comparisons, staged
-    )
+def _family_size(dataset: Dataset, metric: str) -> int:
+    """Return the number of comparisons over which a metric's test is corrected."""
+    spec = dataset.spec
+    is_corrected = spec.schedule or spec.fdr.method != "none"
+    if not is_corrected or _is_uncorrected_guardrail(spec, metric):
+        return 1
+    return Counter(map(spec.family, spec.metrics))[spec.family(metric)] * (len(dataset.shares) - 1)
 
 
-def _family_sizes(spec: Spec, treatments: int) -> dict[str, int]:
-    """For each metric, the number of comparisons that share its level."""
-    metrics, corrected = Counter(map(spec.family, spec.metrics)), spec.schedule or spec.fdr.method != "none"
-    return {
-        name: metrics[spec.family(name)] * treatments if corrected and not _guards(spec, name) else 1
-        for name in spec.metrics
-    }
+def _is_uncorrected_guardrail(spec: Spec, metric: str) -> bool:
+    return spec.family(metric) is None or (spec.metrics[metric].role == "guardrail" and spec.safeguards.guardrail_test)
 
 
-def _guards(spec: Spec, name: str) -> bool:
-    return spec.family(name) is None or (spec.metrics[name].role == "guardrail" and spec.safeguards.guardrail_test)
+def _power_target(dataset: Dataset, metric: str, power: float) -> PowerTarget:
+    """Return the power wanted with the significance level that applies if only this comparison has an effect.
 
-
-def _target(spec: Spec, name: str, comparisons: int, power: float) -> Target:
-    """If only one comparison truly moves, every correction holds it to about this level."""
-    level = spec.fdr.alpha / comparisons
+    In that case every FDR procedure comes close to Bonferroni's correction.
+    """
+    spec, comparisons = dataset.spec, _family_size(dataset, metric)
+    alpha = spec.fdr.alpha / comparisons
     if spec.schedule:
-        return Target(level, power, spec.planned_units)
-    one_sided = spec.fdr.side == "one" or (_guards(spec, name) and spec.safeguards.guardrail_test)
-    penalty = harmonic(comparisons) if spec.correction(spec.family(name)) == "by" else 1
-    return Target(level / penalty * (2 if one_sided else 1), power)
+        return PowerTarget(alpha, power, spec.planned_units)
+    is_harm_test = _is_uncorrected_guardrail(spec, metric) and spec.safeguards.guardrail_test
+    penalty = harmonic(comparisons) if spec.correction(spec.family(metric)) == "by" else 1
+    return PowerTarget(alpha / penalty * (2 if spec.fdr.side == "one" or is_harm_test else 1), power)
 
 
 @dataclass(frozen=True)
-class Planner:
+class PowerCalculator:
+    """Computes one metric's MDE, and the units and days needed to detect `lift` with the given power.
+
+    `snapshots` says how a cumulative metric would grow in a new experiment. It is used only with `units_per_day`.
+    """
+
     dataset: Dataset
     aggregates: Aggregates
-    name: str
+    metric: str
     lift: float
-    target: Target
-    comparisons: int
-    stages: Sequence[Stage]
+    power: float
+    snapshots: Sequence[Snapshot] = ()
 
     def rows(self, units_per_day: float | None) -> list[PowerRow]:
-        fitted = self._against_itself(self.aggregates.metrics[self.name]).estimates(self.name, 1)
-        return [PowerRow.model_validate(self._fields(each.row, units_per_day)) for each in fitted]
+        """Return a row for each estimator. With no `units_per_day`, units enter as they did in the data."""
+        estimates = self._control_against_itself(self._moments).estimate_all(self.metric, 1)
+        return [PowerRow.model_validate(self._row_fields(estimate.row, units_per_day)) for estimate in estimates]
 
     def row(self, estimator: str) -> PowerRow:
-        """At the pace of the data."""
-        fitted = self._against_itself(self.aggregates.metrics[self.name]).estimate(self.name, 1, estimator)
-        return PowerRow.model_validate(self._fields(fitted.row, None))
+        """Return one estimator's row, with units entering as they did in the data."""
+        estimate = self._control_against_itself(self._moments).estimate(self.metric, 1, estimator)
+        return PowerRow.model_validate(self._row_fields(estimate.row, None))
 
-    def _fields(self, row: Effect, units_per_day: float | None) -> dict[str, object]:
-        design, units = self._design(row), self._units(self.aggregates.metrics[self.name])
-        known: dict[str, object] = {"metric": row.metric, "estimator": row.estimator, "headline": row.headline}
-        known |= {"comparisons": self.comparisons, "units": units, "mean": row.mean_control}
-        if design is None:
-            return {**known, "reason": row.reason}
-        detectable = design.detectable_lift(units, self.target)
-        known |= {
-            "detectable_lift": detectable,
-            "detectable_effect": detectable and detectable * abs(row.mean_control or 0),
+    @property
+    def _moments(self) -> Summarised:
+        return self.aggregates.metrics[self.metric]
+
+    @cached_property
+    def _target(self) -> PowerTarget:
+        return _power_target(self.dataset, self.metric, self.power)
+
+    def _row_fields(self, row: Effect, units_per_day: float | None) -> dict[str, object]:
+        design, units = self._design(row), self._count_units(self._moments)
+        fields: dict[str, object] = {
+            "metric": row.metric,
+            "estimator": row.estimator,
+            "headline": row.headline,
+            "comparisons": _family_size(self.dataset, self.metric),
+            "units": units,
+            "mean": row.mean_control,
         }
-        if self.lift > design.largest_lift:
-            return {**known, "reason": "That lift would take the share above 100%."}
-        needed = self.target.units_needed(design.burden(self.lift))
+        if design is None:
+            return {**fields, "reason": row.reason}
+        mde = design.detectable_lift(units, self._target)
+        fields |= {"detectable_lift": mde, "detectable_effect": mde and mde * abs(row.mean_control or 0)}
+        if self.lift > design.max_lift:
+            return {**fields, "reason": "That lift would take the metric's rate above 100%."}
+        needed = self._target.units_needed(design.units_per_z_squared(self.lift))
         if units_per_day:
-            needed, days = self._at_a_pace(row.estimator, needed, units_per_day)
+            needed, days = self._plan_new_experiment(row.estimator, needed, units_per_day)
         else:
-            days = self._as_in_the_data(row.estimator, needed)
+            days = self._days_at_observed_pace(row.estimator, needed)
         if not days:
-            known["reason"] = "The days depend on how fast units enter. Give --units-per-day."
-        return {**known, "units_needed": math.ceil(needed), "days_needed": days and math.ceil(days)}
+            fields["reason"] = "The days needed depend on how fast units enter the experiment. Give --units-per-day."
+        return {**fields, "units_needed": math.ceil(needed), "days_needed": days and math.ceil(days)}
 
-    def _at_a_pace(self, estimator: str, needed: float, units_per_day: float) -> tuple[float, float | None]:
-        """The units with a value, and the days, for a new experiment. Its units' mean time in it is half of its own."""
+    def _plan_new_experiment(self, estimator: str, needed: float, units_per_day: float) -> tuple[float, float | None]:
+        """Return the units with a value, and the days, that a new experiment needs at an even pace of enrolment.
+
+        `needed` is the sample size at the data's own variance, which stands unless the metric is cumulative.
+        """
         spec = self.dataset.spec
-        if not (fading := self._fading(estimator, {each.age: each.summarised for each in self.stages})):
-            parts = [spec.metrics[part] for part in spec.parts(self.name)]
-            wait = max(micros(part.delay) + micros(part.window) for part in parts) / DAY
-            share = 1.0 if wait else self._share(self.aggregates.metrics[self.name])
-            return needed, math.ceil(needed) / share / units_per_day + wait
-        ages, shares = zip(*((each.age, self._share(each.summarised)) for each in self.stages), strict=True)
+        curve = self._sample_size_curve(estimator, {snapshot.mean_age: snapshot.moments for snapshot in self.snapshots})
+        if not curve:
+            parts = [spec.metrics[part] for part in spec.parts(self.metric)]
+            window_days = max(micros(part.delay) + micros(part.window) for part in parts) / DAY
+            proportion = 1.0 if window_days else self._proportion_with_value(self._moments)
+            return needed, math.ceil(needed) / proportion / units_per_day + window_days
+        ages = [snapshot.mean_age for snapshot in self.snapshots]
+        proportions = [self._proportion_with_value(snapshot.moments) for snapshot in self.snapshots]
 
-        def units(days: float) -> float:
-            return max(units_per_day * days * float(np.interp(days / 2, ages, shares)), 1e-3)
+        # At an even pace, the units' mean age is half of the experiment's.
+        def units_after(days: float) -> float:
+            return max(units_per_day * days * float(np.interp(days / 2, ages, proportions)), 1e-3)
 
-        days = first_reached(lambda days: self._surplus(units(days), fading.at(days / 2)), 1e-3)
-        return (units(days), days) if days else (needed, None)
+        def spare_units_after(days: float) -> float:
+            return self._target.spare_units(units_after(days), curve.units_per_z_squared(days / 2))
 
-    def _as_in_the_data(self, estimator: str, needed: float) -> float | None:
-        """Within the data's span this is measured. Beyond it entry goes on, and totals go on growing."""
-        days = {day: each[self.name] for day, each in self.aggregates.days.items() if self.name in each}
-        if not days:
+        days = find_zero_crossing(spare_units_after, 1e-3)
+        return (units_after(days), days) if days else (needed, None)
+
+    def _days_at_observed_pace(self, estimator: str, needed: float) -> float | None:
+        """Return the days from the experiment's start until it has enough power, or None if that cannot be told."""
+        by_day = {day: metrics[self.metric] for day, metrics in self.aggregates.days.items() if self.metric in metrics}
+        if not by_day:
             return None
-        first, last, units = min(days), max(days), {day: self._units(each) for day, each in days.items()}
+        first, last = min(by_day), max(by_day)
+        units = {day: self._count_units(moments) for day, moments in by_day.items()}
         if needed <= units[last]:
-            enough = last
-            for day in sorted(days, reverse=True)[1:]:
-                if (burden := self._burden(estimator, days[day])) is None or self._surplus(units[day], burden) < 0:
+            powered_since = last
+            for day in sorted(by_day, reverse=True)[1:]:
+                units_per_z_squared = self._units_per_z_squared(estimator, by_day[day])
+                if units_per_z_squared is None or self._target.spare_units(units[day], units_per_z_squared) < 0:
                     break
-                enough = day
-            return (enough - first).days + 1
-        rate, spent = _entry_rate(units), _days_spent(units)
-        by_age = {spent[day] / units[day]: each for day, each in days.items() if units[day]}
-        fading = self._fading(estimator, by_age) if grows(self.dataset.spec, self.name) else None
+                powered_since = day
+            return (powered_since - first).days + 1
 
-        def surplus(more: float) -> float:
-            count, total = units[last] + rate * more, spent[last] + (units[last] + rate * more / 2) * more
-            return self._surplus(count, fading.at(total / count)) if fading else count - needed
+        # Beyond the data, units go on entering at the recent rate, and cumulative metrics go on growing.
+        rate, unit_days = _recent_entry_rate(units), _cumulative_unit_days(units)
+        curve = None
+        if is_cumulative(self.dataset.spec, self.metric):
+            by_age = {unit_days[day] / units[day]: moments for day, moments in by_day.items() if units[day]}
+            curve = self._sample_size_curve(estimator, by_age)
 
-        more = first_reached(surplus, 1)
-        return more and (last - first).days + 1 + more
+        def spare_units_after(more_days: float) -> float:
+            count = units[last] + rate * more_days
+            if not curve:
+                return count - needed
+            total_days = unit_days[last] + (units[last] + rate * more_days / 2) * more_days
+            return self._target.spare_units(count, curve.units_per_z_squared(total_days / count))
 
-    def _surplus(self, units: float, burden: float) -> float:
-        return units - burden * self.target.signal(units)
+        more_days = find_zero_crossing(spare_units_after, 1)
+        return (last - first).days + 1 + more_days if more_days else None
 
-    def _fading(self, estimator: str, by_age: dict[float, Summarised]) -> Fading | None:
-        points = [(age, burden) for age in sorted(by_age) if (burden := self._burden(estimator, by_age[age]))]
-        return Fading.of(points) if points else None
+    def _sample_size_curve(self, estimator: str, by_age: dict[float, Summarised]) -> SampleSizeCurve | None:
+        values = {age: self._units_per_z_squared(estimator, by_age[age]) for age in sorted(by_age)}
+        points = [(age, value) for age, value in values.items() if value]
+        return SampleSizeCurve.from_points(points) if points else None
 
-    def _burden(self, estimator: str, then: Summarised) -> float | None:
-        design = self._design(self._against_itself(then).estimate(self.name, 1, estimator).row)
-        return design.burden(self.lift) if design and self.lift <= design.largest_lift else None
+    def _units_per_z_squared(self, estimator: str, moments: Summarised) -> float | None:
+        """Return the sample size at which the lift equals one standard error, for units with these moments."""
+        design = self._design(self._control_against_itself(moments).estimate(self.metric, 1, estimator).row)
+        return design.units_per_z_squared(self.lift) if design and self.lift <= design.max_lift else None
 
-    def _against_itself(self, summarised: Summarised) -> Fitter:
-        """Control compared with a copy of itself has the noise of a real comparison, and no trace of any effect."""
-        twins = Summarised(summarised.layout, [summarised.arms[0]] * 2)
-        return Fitter(self.dataset.spec, self.aggregates.with_variants(["control", "copy"]), twins, interim=False)
+    def _control_against_itself(self, moments: Summarised) -> EffectFitter:
+        """Return a fitter that compares control with a copy of itself, which has real variance and no effect."""
+        copies = Summarised(moments.layout, [moments.arms[0]] * 2)
+        return EffectFitter(
+            self.dataset.spec, self.aggregates.with_variants(["control", "copy"]), copies, interim=False
+        )
 
     def _design(self, row: Effect) -> Design | None:
+        """Return the variance and allocation for the power formulas, from a comparison of control with itself."""
         if row.lift_se is None or row.mean_control is None:
             return None
-        control, *treated = self.dataset.shares.values()
-        metric = self.dataset.spec.metrics[self.name]
-        is_rate = self.aggregates.summaries[self.name].is_proportion and metric.is_a_mean and row.mean_control < 1
-        skewness = self.aggregates.skewness[self.name] if self.dataset.spec.safeguards.skew else 0
-        noise = row.lift_se**2 * row.n_control / 2
-        return Design(noise, control, min(treated), row.mean_control if is_rate else None, skewness)
+        spec, summary = self.dataset.spec, self.aggregates.summaries[self.metric]
+        control_allocation, *treatment_allocations = self.dataset.shares.values()
+        is_rate = summary.is_proportion and spec.metrics[self.metric].is_a_mean and row.mean_control < 1
+        return Design(
+            relative_variance=row.lift_se**2 * row.n_control / 2,
+            control_allocation=control_allocation,
+            treatment_allocation=min(treatment_allocations),
+            control_rate=row.mean_control if is_rate else None,
+            skewness=self.aggregates.skewness[self.metric] if spec.safeguards.skew else 0,
+        )
 
-    def _units(self, summarised: Summarised) -> int:
-        return sum(arm.count(summarised.layout.metrics[self.name].plain.outcome) for arm in summarised.arms)
+    def _count_units(self, moments: Summarised) -> int:
+        """Return the number of units, over all arms, that have a value of the metric."""
+        return sum(arm.count(moments.layout.metrics[self.metric].plain.outcome) for arm in moments.arms)
 
-    def _share(self, summarised: Summarised) -> float:
-        """Of control's units, the share that have a value."""
-        control, layout = summarised.arms[0], summarised.layout
-        return control.count(layout.metrics[self.name].plain.outcome) / control.count(layout.of_everyone(self.name))
+    def _proportion_with_value(self, moments: Summarised) -> float:
+        control, layout = moments.arms[0], moments.layout
+        return control.count(layout.metrics[self.metric].plain.outcome) / control.count(layout.of_everyone(self.metric))
 
 
-def _entry_rate(units: dict[date, int]) -> float:
-    """New units a day at the end. Frequent visitors enter first, so the average rate would promise too much."""
+def _recent_entry_rate(units: dict[date, int]) -> float:
+    """Return the new units per day in the last week. Frequent visitors enter first, so the overall rate is too high."""
     last = max(units)
     since = max((day for day in units if (last - day).days >= RECENT_DAYS), default=min(units))
     return (units[last] - units[since]) / max((last - since).days, 1)
 
 
-def _days_spent(units: dict[date, int]) -> dict[date, float]:
-    """The days that all units together have spent in the test, by the end of each day."""
+def _cumulative_unit_days(units: dict[date, int]) -> dict[date, float]:
+    """Return the days that all units together have spent in the experiment, by the end of each day."""
     days, counts = np.array([day.toordinal() for day in units]), np.array([0, *units.values()])
-    spent = np.cumsum(np.diff(days, prepend=days[0] - 1) * (counts[1:] + counts[:-1]) / 2)
-    return dict(zip(units, spent.tolist(), strict=True))
+    unit_days = np.cumsum(np.diff(days, prepend=days[0] - 1) * (counts[1:] + counts[:-1]) / 2)
+    return dict(zip(units, unit_days.tolist(), strict=True))

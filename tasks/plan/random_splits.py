@@ -1,4 +1,4 @@
-"""Dealing the units out to arms many times over, in one scan of them."""
+"""Re-randomises the units into arms many times over, and computes each arm's moments for 100 splits per scan."""
 
 from collections.abc import Iterator
 from functools import lru_cache, partial
@@ -13,79 +13,86 @@ from liftsift.tasks.aggregate import Layout
 from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, added, fold_units, stream_moments
 from liftsift.tasks.ingest import Dataset
 
-KEYS_A_BLOCK = 4096
-SPLITS_A_SCAN = 100
+KEYS_PER_BLOCK = 4096
+UNITS_PER_UPDATE = 4 * KEYS_PER_BLOCK
+SPLITS_PER_SCAN = 100
 
 
-class Dealer:
-    """A unit's or cluster's arm in each split follows from the seed and its number, whatever the metric or batch."""
+class RandomAssignment:
+    """Assigns keys (units or clusters) to arms in each split. A key's arm does not depend on the metric or batch."""
 
-    def __init__(self, shares: list[float], seed: int, scan: int) -> None:
-        self._edges, self._seed = np.cumsum(shares)[:-1], (seed, scan)
-        self._block = lru_cache(maxsize=2)(self._draw)
+    def __init__(self, allocation: list[float], seed: int, scan: int) -> None:
+        self._edges, self._seed = np.cumsum(allocation)[:-1], (seed, scan)
+        self._cached_block = lru_cache(maxsize=2)(self._draw_block)
 
     def arms(self, keys: Ints) -> Ints:
-        """Keys × splits, for keys in ascending order."""
-        blocks = keys // KEYS_A_BLOCK
-        return np.concatenate([self._block(int(b))[keys[blocks == b] % KEYS_A_BLOCK] for b in np.unique(blocks)])
+        """Return each key's arm in each split, as keys × splits. The keys must be in ascending order."""
+        blocks, offsets = np.divmod(keys, KEYS_PER_BLOCK)
+        return np.concatenate([self._cached_block(int(block))[offsets[blocks == block]] for block in np.unique(blocks)])
 
-    def _draw(self, block: int) -> Ints:
-        draws = np.random.default_rng([*self._seed, block]).random((KEYS_A_BLOCK, SPLITS_A_SCAN))
+    def _draw_block(self, block: int) -> Ints:
+        draws = np.random.default_rng([*self._seed, block]).random((KEYS_PER_BLOCK, SPLITS_PER_SCAN))
         return np.searchsorted(self._edges, draws).astype(np.int8)
 
 
 def random_splits(engine: Engine, dataset: Dataset, layout: Layout, splits: int, seed: int) -> Iterator[list[Moments]]:
-    """Each arm's moments under each of `splits` new assignments of all units, in the planned shares."""
-    (actual,) = stream_moments(engine, dataset, [layout], "final")
-    whole, shares = actual.pooled, list(dataset.shares.values())
+    """Yield each arm's moments for each of `splits` random assignments of all units, in the planned allocation."""
+    (observed,) = stream_moments(engine, dataset, [layout], "final")
+    pooled, allocation = observed.pooled, list(dataset.shares.values())
     clustered = dataset.cohort.clusters is not None
 
-    def work(scan: int, batches: Iterator[Batch]) -> list[Floats]:
-        sums = _Sums(whole, len(shares), Dealer(shares, seed, scan), clustered=clustered)
+    def accumulate(scan: int, batches: Iterator[Batch]) -> list[Floats]:
+        sums = _SplitSums(pooled, len(allocation), RandomAssignment(allocation, seed, scan), clustered=clustered)
         for batch in batches:
-            for start in range(0, len(batch.key), 4 * KEYS_A_BLOCK):
-                rows = np.arange(start, min(start + 4 * KEYS_A_BLOCK, len(batch.key)))
-                sums.add(deviations(*batch.read(0, layout, rows), whole), batch.key[rows])
-        return sums.finished()
+            for start in range(0, len(batch.key), UNITS_PER_UPDATE):
+                rows = np.arange(start, min(start + UNITS_PER_UPDATE, len(batch.key)))
+                sums.add(deviations(*batch.read(0, layout, rows), pooled), batch.key[rows])
+        return sums.finish()
 
-    for scan, done in enumerate(range(0, splits, SPLITS_A_SCAN)):
-        found = fold_units(engine, dataset, [layout], partial(work, scan), added, keyed=True)
-        for split in range(min(SPLITS_A_SCAN, splits - done)):
-            yield [moments_of(whole, *arm) for arm in zip(*(each[..., split] for each in found), strict=True)]
+    for scan, splits_done in enumerate(range(0, splits, SPLITS_PER_SCAN)):
+        totals = fold_units(engine, dataset, [layout], partial(accumulate, scan), added, keyed=True)
+        for split in range(min(SPLITS_PER_SCAN, splits - splits_done)):
+            yield [moments_of(pooled, *(total[arm, ..., split] for total in totals)) for arm in range(len(allocation))]
 
 
-class _Sums:
-    """The last cluster's total is held back, because the next units may continue it."""
+class _SplitSums:
+    """Accumulates the cross-products of units and of clusters, and the number of clusters, by arm and split.
 
-    def __init__(self, whole: Moments, arms: int, dealer: Dealer, *, clustered: bool) -> None:
-        self._dealer, self._clustered = dealer, clustered
-        self._populations, size = len(whole.counts), len(whole.products)
-        self._products = np.zeros((arms, size, size, SPLITS_A_SCAN))
+    The last cluster's total is held back, because the next units may continue it.
+    """
+
+    def __init__(self, pooled: Moments, arms: int, assignment: RandomAssignment, *, clustered: bool) -> None:
+        self._assignment, self._clustered = assignment, clustered
+        self._populations, size = len(pooled.counts), len(pooled.products)
+        self._products = np.zeros((arms, size, size, SPLITS_PER_SCAN))
         self._cluster_products = np.zeros_like(self._products) if clustered else self._products
-        self._clusters = np.zeros((arms, self._populations, SPLITS_A_SCAN))
-        self._open: tuple[Floats, Ints] = np.zeros((size, 0)), np.zeros(0, dtype=np.int64)
+        self._cluster_counts = np.zeros((arms, self._populations, SPLITS_PER_SCAN))
+        self._last_total: Floats = np.zeros((size, 0))
+        self._last_key: Ints = np.zeros(0, dtype=np.int64)
 
     def add(self, vectors: Floats, keys: Ints) -> None:
+        """Add units' centred values (columns × units), given in ascending order of their keys."""
         if not self._clustered:
             self._add_clusters(vectors, keys)
             return
-        add_products(self._products, vectors, self._populations, self._dealt(keys))
-        keys, starts = np.unique(np.concatenate([self._open[1], keys]), return_index=True)
-        totals = np.add.reduceat(np.hstack([self._open[0], vectors]), starts, axis=1)
+        add_products(self._products, vectors, self._populations, self._arm_masks(keys))
+        keys, starts = np.unique(np.concatenate([self._last_key, keys]), return_index=True)
+        totals = np.add.reduceat(np.hstack([self._last_total, vectors]), starts, axis=1)
         self._add_clusters(totals[:, :-1], keys[:-1])
-        self._open = totals[:, -1:], keys[-1:]
+        self._last_total, self._last_key = totals[:, -1:], keys[-1:]
 
-    def finished(self) -> list[Floats]:
-        self._add_clusters(*self._open)
-        return [self._products, self._cluster_products, self._clusters]
+    def finish(self) -> list[Floats]:
+        self._add_clusters(self._last_total, self._last_key)
+        return [self._products, self._cluster_products, self._cluster_counts]
 
     def _add_clusters(self, totals: Floats, keys: Ints) -> None:
         if len(keys):
-            dealt = self._dealt(keys)
-            add_products(self._cluster_products, totals, self._populations, dealt)
+            masks = self._arm_masks(keys)
+            add_products(self._cluster_products, totals, self._populations, masks)
             present = (totals[-self._populations :] > 0).astype(float)
-            self._clusters += [present @ arm for arm in dealt]
+            self._cluster_counts += [present @ mask for mask in masks]
 
-    def _dealt(self, keys: Ints) -> list[Bools]:
-        arm_of = self._dealer.arms(keys)
-        return [arm_of == arm for arm in range(len(self._clusters))]
+    def _arm_masks(self, keys: Ints) -> list[Bools]:
+        """Return, for each arm, which keys are in it in each split."""
+        arms = self._assignment.arms(keys)
+        return [arms == arm for arm in range(len(self._cluster_counts))]

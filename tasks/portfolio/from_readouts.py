@@ -10,9 +10,9 @@ from liftsift.formatting import counted, listing, quoted
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
 from liftsift.results.run_history import read_histories
 from liftsift.spec.portfolio import PortfolioSpec
-from liftsift.stats.testing.fisher_exact import Exact
-from liftsift.stats.testing.skewed_metrics import Pooled
-from liftsift.stats.testing.two_proportions import Shares
+from liftsift.stats.testing.fisher_exact import FisherExactTest
+from liftsift.stats.testing.skewed_metrics import WelchAndPooledTest
+from liftsift.stats.testing.two_proportions import LikelihoodRatioTest
 from liftsift.tasks.decide.metric_status import gain, objection
 from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerprint
 from liftsift.tasks.portfolio.comparisons import Entries
@@ -66,7 +66,13 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
         reason = "The readout lacks the metric to rank by."
     elif lacking := [key for key in stated if key not in results.spec]:
         reason = f"The spec has no `{lacking[0]}`, though others have."
-    elif row.lift is None or row.lift_low is None or not row.lift_se or row.lift <= -1 or row.test == Exact.name:
+    elif (
+        row.lift is None
+        or row.lift_low is None
+        or not row.lift_se
+        or row.lift <= -1
+        or row.test == FisherExactTest.name
+    ):
         reason = "The lift cannot be estimated."
     else:
         se = _log_lift_se(results, row, row.lift, row.lift_se)
@@ -90,5 +96,5 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
 def _log_lift_se(results: Results, row: Effect, lift: float, lift_se: float) -> float:
     """Where the readout did not trust the estimate's own error, it is at least what the readout's test implies."""
     z = next((each.z for each in results.family if (each.metric, each.variant) == (row.metric, row.variant)), 0)
-    implied = abs(math.log1p(lift) / z) if row.test in (Pooled.name, Shares.name) and z else 0
+    implied = abs(math.log1p(lift) / z) if row.test in (WelchAndPooledTest.name, LikelihoodRatioTest.name) and z else 0
     return max(lift_se / (1 + lift), implied)

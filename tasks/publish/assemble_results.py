@@ -8,15 +8,20 @@ from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.decide import Tested
 from liftsift.tasks.estimate import Fit
-from liftsift.tasks.explore import Explored
+from liftsift.tasks.explore import Exploration
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.plan.time_to_power import outlook
+from liftsift.tasks.plan.time_to_power import estimate_time_to_power
 from liftsift.tasks.publish.metric_descriptions import definition, noun
 from liftsift.version import VERSION
 
 
 def assemble(
-    dataset: Dataset, aggregates: Aggregates, fitted: Fit, tested: Tested, explored: Explored, daily: list[DailyCount]
+    dataset: Dataset,
+    aggregates: Aggregates,
+    fitted: Fit,
+    tested: Tested,
+    explored: Exploration,
+    daily: list[DailyCount],
 ) -> Results:
     spec, cohort = dataset.spec, dataset.cohort
     resolved = spec.model_dump(mode="json", exclude_none=True)
@@ -64,7 +69,7 @@ def assemble(
             for low, high, shares in coarse(histogram)
             for arm, variant in enumerate(cohort.variants)
         ],
-        outlook=outlook(dataset, aggregates, tested.decisions, tested.effects),
+        outlook=estimate_time_to_power(dataset, aggregates, tested.decisions, tested.effects),
         testing=tested.testing,
         family=tested.family,
         sensitivity=fitted.sensitivity,

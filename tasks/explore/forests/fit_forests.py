@@ -1,13 +1,12 @@
-"""Bayesian forests, for the metrics that ask for them."""
+"""Fits Bayesian forests for the metrics that set `forest`, and summarises the effects that they predict."""
 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
-from itertools import chain
 from operator import call
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,24 +18,28 @@ from liftsift.results.stored_forests import FittedForest, Term
 from liftsift.spec import Spec
 from liftsift.spec.heterogeneity import Forest
 from liftsift.stats.array_types import Floats
-from liftsift.stats.bayes.forests import Tree, has_own_threads, per_arm_forests
-from liftsift.stats.bayes.posteriors import sampled_summary
+from liftsift.stats.bayes.forests import Tree, draw_per_arm_trees, uses_lightgbm_threads
+from liftsift.stats.bayes.posteriors import summarise_draws
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.explore.factor_encoding import terms_of
-from liftsift.tasks.explore.forests.training_sample import Sample, sample_units
-from liftsift.tasks.explore.forests.transformed_outcome_tree import grow
-from liftsift.tasks.explore.segment_levels import Levels, levels_of
+from liftsift.tasks.explore.factor_encoding import encode_factors
+from liftsift.tasks.explore.forests.training_sample import TrainingSample, sample_units
+from liftsift.tasks.explore.forests.transformed_outcome_tree import fit_effect_tree
+from liftsift.tasks.explore.segment_levels import SegmentLevels, find_levels
 from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
 
-FEWEST_IN_AN_ARM, SMALLEST_LEAF, LEAF_SHARE = 100, 50, 0.01
-# The draws are fitted in so many parts, side by side. Each takes about as long as the tree that the report shows.
-PARTS = 3
+MIN_UNITS_PER_ARM = 100
+# By default a leaf holds at least this many units, and at least this proportion of the sample.
+MIN_LEAF_UNITS, MIN_LEAF_PROPORTION = 50, 0.01
+# The draws are fitted in this many parallel jobs. Each then takes about as long as the tree that the report shows.
+DRAW_JOBS = 3
 
 
 @dataclass
 class Forests:
+    """The forests' rows for the results, and in `fitted` the trees themselves."""
+
     infos: list[ForestInfo] = field(default_factory=list)
     tree: list[TreeNode] = field(default_factory=list)
     split_probabilities: list[SplitProbability] = field(default_factory=list)
@@ -44,7 +47,16 @@ class Forests:
     fitted: list[FittedForest] = field(default_factory=list)
 
 
-def require_learner() -> None:
+class _Draw(NamedTuple):
+    """One posterior draw: control's and the treatment's tree, and the effects that they predict."""
+
+    trees: tuple[Tree, Tree]
+    average_effect: float
+    level_effects_by_factor: list[Floats]
+
+
+def require_lightgbm() -> None:
+    """Raise an error that says what to install if LightGBM cannot be loaded."""
     try:
         import_module("lightgbm")
     except OSError as error:
@@ -55,66 +67,83 @@ def require_learner() -> None:
 
 
 def fit_forests(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> Forests:
-    require_learner()
-    spec, found = dataset.spec, Forests()
-    terms, levels = terms_of(engine, dataset), {each: levels_of(engine, dataset, each) for each in spec.factors}
+    """Fit a forest for each treatment, on each metric that asks for one."""
+    require_lightgbm()
+    spec, forests = dataset.spec, Forests()
+    terms = encode_factors(engine, dataset)
+    levels = {factor: find_levels(engine, dataset, factor) for factor in spec.factors}
     for name, metric in spec.metrics.items():
+        if not metric.forest:
+            continue
         for arm, variant in enumerate(aggregates.variants[1:], 1):
-            if metric.forest:
-                sample = sample_units(engine, dataset, aggregates, name, arm, terms, list(levels.values()))
-                log.info("Fitting forests of %s in %s, on %s", name, variant, counted(len(sample.keys), "unit"))
-                _fit(found, spec, {"metric": name, "variant": variant}, metric.forest, sample, terms, levels)
-    return found
+            sample = sample_units(engine, dataset, aggregates, name, arm, terms, list(levels.values()))
+            log.info("Fitting forests of %s in %s, on %s", name, variant, counted(len(sample.keys), "unit"))
+            _add_forest(forests, spec, {"metric": name, "variant": variant}, metric.forest, sample, terms, levels)
+    return forests
 
 
-def _fit(
-    found: Forests,
+def _add_forest(
+    forests: Forests,
     spec: Spec,
-    names: dict[str, str],
-    forest: Forest,
-    sample: Sample,
+    labels: dict[str, str],
+    settings: Forest,
+    sample: TrainingSample,
     terms: list[Term],
-    levels: dict[str, Levels],
+    levels: dict[str, SegmentLevels],
 ) -> None:
-    info = {**names, "units": len(sample.keys), "all_units": sample.all_units, "trees": forest.trees}
-    if reason := _obstacle(sample):
-        found.infos.append(ForestInfo.model_validate({**info, "reason": reason}))
+    """Fit the forest of one metric in one variant, and add its rows and trees to `forests`."""
+    info = {**labels, "units": len(sample.keys), "all_units": sample.all_units, "trees": settings.trees}
+    if reason := _reason_not_to_fit(sample):
+        forests.infos.append(ForestInfo.model_validate({**info, "reason": reason}))
         return
-    min_leaf = forest.min_leaf or max(SMALLEST_LEAF, round(LEAF_SHARE * len(sample.keys)))
-    groupings = [np.zeros(len(sample.keys), np.int8), *sample.groups]
+    min_leaf = settings.min_leaf or max(MIN_LEAF_UNITS, round(MIN_LEAF_PROPORTION * len(sample.keys)))
+    job_count = 1 if uses_lightgbm_threads(sample.features) else DRAW_JOBS
+    jobs: list[Callable[[], Any]] = [partial(fit_effect_tree, spec, labels, sample, terms, settings, min_leaf)]
+    for job in range(job_count):
+        numbers = range(settings.trees * job // job_count, settings.trees * (job + 1) // job_count)
+        jobs.append(partial(_fit_draws, sample, numbers, depth=settings.depth, min_leaf=min_leaf, seed=spec.seed))
+    (nodes, split_probabilities), *draws_by_job = in_threads(call, jobs) if job_count > 1 else map(call, jobs)
+    draws: list[_Draw] = [draw for job_draws in draws_by_job for draw in job_draws]
 
-    def drawn(draws: range) -> list[tuple[tuple[Tree, Tree], list[Floats]]]:
-        arrays = (sample.features, sample.outcome, sample.treated, sample.keys)
-        own = per_arm_forests(*arrays, draws=draws, depth=forest.depth, min_leaf=min_leaf, seed=spec.seed)
-        return [((each.control, each.treatment), each.group_effects(sample.features, groupings)) for each in own]
-
-    parts = 1 if has_own_threads(sample.features) else PARTS
-    shares = [range(forest.trees * part // parts, forest.trees * (part + 1) // parts) for part in range(parts)]
-    jobs: list[Callable[[], Any]] = [partial(grow, spec, names, sample, terms, forest, min_leaf)]
-    jobs += [partial(drawn, each) for each in shares]
-    (nodes, chances), *fitted = in_threads(call, jobs) if parts > 1 else map(call, jobs)
-    pairs, effects = zip(*chain.from_iterable(fitted), strict=True)
-    found.tree += nodes
-    found.split_probabilities += chances
-    average, *by_factor = (np.transpose(each) for each in zip(*effects, strict=True))
-    found.infos.append(ForestInfo.model_validate({**info, **_summary(average[0], spec)}))
-    found.fitted.append(FittedForest(**names, terms=terms, draws=list(pairs)))
-    for (factor, own), codes, draws in zip(levels.items(), sample.groups, by_factor, strict=True):
-        found.group_effects += [
-            GroupEffect.model_validate({**names, "factor": factor, "level": level, "units": n, **_summary(each, spec)})
-            for level, n, each in zip(own.tests, np.bincount(codes).tolist(), draws, strict=False)
-            if n
-        ]
+    forests.tree += nodes
+    forests.split_probabilities += split_probabilities
+    forests.fitted.append(FittedForest(**labels, terms=terms, draws=[draw.trees for draw in draws]))
+    average = _posterior_fields(np.array([draw.average_effect for draw in draws]), spec)
+    forests.infos.append(ForestInfo.model_validate({**info, **average}))
+    for index, (factor, factor_levels) in enumerate(levels.items()):
+        level_sizes = np.bincount(sample.level_indices[index]).tolist()
+        level_draws = np.transpose([draw.level_effects_by_factor[index] for draw in draws])
+        for level, units, effects in zip(factor_levels.conditions, level_sizes, level_draws, strict=False):
+            if units:
+                fields = {
+                    **labels,
+                    "factor": factor,
+                    "level": level,
+                    "units": units,
+                    **_posterior_fields(effects, spec),
+                }
+                forests.group_effects.append(GroupEffect.model_validate(fields))
 
 
-def _obstacle(sample: Sample) -> str | None:
-    if min(len(np.unique(sample.keys[arm])) for arm in (sample.treated, ~sample.treated)) < FEWEST_IN_AN_ARM:
-        return f"A forest needs {FEWEST_IN_AN_ARM} units or clusters in each of the two variants."
+def _fit_draws(sample: TrainingSample, numbers: range, *, depth: int, min_leaf: int, seed: int) -> list[_Draw]:
+    """Fit the posterior draws that have these numbers."""
+    groupings = [np.zeros(len(sample.keys), np.int8), *sample.level_indices]
+    arrays = (sample.features, sample.outcome, sample.treated, sample.keys)
+    draws = []
+    for draw in draw_per_arm_trees(*arrays, draws=numbers, depth=depth, min_leaf=min_leaf, seed=seed):
+        (average_effect,), *level_effects = draw.group_effects(sample.features, groupings)
+        draws.append(_Draw((draw.control, draw.treatment), average_effect, level_effects))
+    return draws
+
+
+def _reason_not_to_fit(sample: TrainingSample) -> str | None:
+    if min(len(np.unique(sample.keys[arm])) for arm in (sample.treated, ~sample.treated)) < MIN_UNITS_PER_ARM:
+        return f"A forest needs {MIN_UNITS_PER_ARM} units or clusters in each of the two variants."
     if not np.ptp(sample.outcome):
         return "The metric does not vary."
     return None if np.ptp(sample.features, axis=0).any() else "No factor varies."
 
 
-def _summary(draws: Floats, spec: Spec) -> dict[str, float]:
-    summary = sampled_summary(draws, 1, spec.fdr.alpha)
+def _posterior_fields(draws: Floats, spec: Spec) -> dict[str, float]:
+    summary = summarise_draws(draws, 1, spec.fdr.alpha)
     return {"effect": summary.mean, "sd": summary.sd, "low": summary.low, "high": summary.high}

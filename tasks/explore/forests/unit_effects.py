@@ -1,4 +1,4 @@
-"""Each unit's posterior effect from fitted forests: for the experiment's own units, and for new ones."""
+"""Predicts each unit's treatment effect from fitted forests, for the experiment's own units or for new ones."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,8 +14,8 @@ from liftsift.spec import UNITS
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.spec.loading import source_at
 from liftsift.stats.bayes.forests import unit_effects
-from liftsift.tasks.explore.factor_encoding import feature_of
-from liftsift.tasks.explore.forests.fit_forests import require_learner
+from liftsift.tasks.explore.factor_encoding import tree_feature_sql
+from liftsift.tasks.explore.forests.fit_forests import require_lightgbm
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.staging.required_columns import Needs
@@ -23,54 +23,69 @@ from liftsift.tasks.ingest.staging.stage_source import stage
 
 UNIT_EFFECTS_FILE = "unit_effects.parquet"
 FORMAT_VERSION = 1
-ESTIMATES = pa.schema(
+PREDICTION_SCHEMA = pa.schema(
     {"metric": pa.string(), "variant": pa.string(), **dict.fromkeys(("effect", "sd", "chance_positive"), pa.float64())}
 )
 
 
-def export(engine: Engine, dataset: Dataset, forests: list[FittedForest]) -> Path:
-    """Write a file in the engine's scratch folder. Units with no id are known by their factors' values."""
+def export_unit_effects(engine: Engine, dataset: Dataset, forests: list[FittedForest]) -> Path:
+    """Write the experiment's units' predicted effects to a Parquet file in the engine's scratch folder.
+
+    Units with no id are identified by their factors' values. On Spark, the file holds a bounded sample of the units.
+    """
     table, spec = dataset.units, dataset.spec
-    known: dict[str, Sql] = {"id": "id"} if spec.units.id else {}
-    for factor in () if spec.units.id else spec.factors:
-        known[f"factor_{len(known)}"] = table.numbers.get(factor) or table.labels[factor]
-    names = ["id"] if spec.units.id else [_apart(factor, spec.factors) for factor in spec.factors]
+    identifiers: dict[str, Sql] = {"id": "id"}
+    if not spec.units.id:
+        identifiers = {
+            _output_column_name(factor, spec.factors): table.numbers.get(factor) or table.labels[factor]
+            for factor in spec.factors
+        }
     units = exp.select("*").from_("final")
     engine.view("exported", units if engine.is_local else units.order_by(stable_hash("unit")).limit(SAMPLED_UNITS))
-    tables = (each for forest in forests for each in _predicted(engine, table, "exported", forest, known, names))
-    first, path = next(tables), engine.scratch / UNIT_EFFECTS_FILE
+    batches = (batch for forest in forests for batch in _predict(engine, table, "exported", forest, identifiers))
+    first, path = next(batches), engine.scratch / UNIT_EFFECTS_FILE
     with pq.ParquetWriter(path, first.schema.with_metadata({"format_version": str(FORMAT_VERSION)})) as writer:
         writer.write_table(first)
-        for each in tables:
-            writer.write_table(each)
+        for batch in batches:
+            writer.write_table(batch)
     return path
 
 
-def _apart(name: str, factors: list[str], *, own: bool = True) -> str:
-    taken = name.lower() in ESTIMATES.names or (not own and name in factors)
-    return _apart(f"{name}_", factors, own=False) if taken else name
+def _output_column_name(factor: str, factors: list[str]) -> str:
+    """Return a factor's name, with underscores appended if it clashes with a prediction column such as `effect`."""
+    if factor.lower() not in PREDICTION_SCHEMA.names:
+        return factor
+    name = f"{factor}_"
+    while name in factors:
+        name += "_"
+    return name
 
 
-def predict(forests: list[FittedForest], data: object) -> pa.Table:
-    """`data` is a table in memory, or a path. Its rows are numbered from 0."""
-    require_learner()
+def predict_unit_effects(forests: list[FittedForest], data: object) -> pa.Table:
+    """Predict the effects of new units, given as a path or an in-memory table. The `row` column numbers them from 0."""
+    require_lightgbm()
     path = str(data) if isinstance(data, str | Path) else None
     needs = Needs(source_at(path))
     for term in (term for forest in forests for term in forest.terms):
         needs.read("the forest", term.factor, as_number=not term.is_text)
     with open_engine() as engine:
         scan = open_source(engine, "new", UNITS, needs.source, Path(), None if path else data)
-        table, row = stage(engine, scan.require(needs.columns), needs, "UTC"), {"row": "row_number() OVER () - 1"}
-        tables = [each for forest in forests for each in _predicted(engine, table, table.name, forest, row, ["row"])]
-    return pa.concat_tables([ESTIMATES.insert(0, pa.field("row", pa.int64())).empty_table(), *tables])
+        table = stage(engine, scan.require(needs.columns), needs, "UTC")
+        row_number = {"row": "row_number() OVER () - 1"}
+        batches = [batch for forest in forests for batch in _predict(engine, table, table.name, forest, row_number)]
+    return pa.concat_tables([PREDICTION_SCHEMA.insert(0, pa.field("row", pa.int64())).empty_table(), *batches])
 
 
-def _predicted(
-    engine: Engine, table: Table, relation: str, forest: FittedForest, known: Mapping[str, Sql], names: list[str]
+def _predict(
+    engine: Engine, table: Table, relation: str, forest: FittedForest, identifiers: Mapping[str, Sql]
 ) -> Iterator[pa.Table]:
-    features: dict[str, exp.Expr] = {f"x{index}": feature_of(term, table) for index, term in enumerate(forest.terms)}
-    for batch in engine.batches(select({**known, **features}).from_(relation)):
-        found = unit_effects(forest.draws, np.column_stack([each.to_numpy() for each in batch.columns[len(known) :]]))
+    """Yield a forest's predictions for a relation's units, in batches. `identifiers` maps leading columns to SQL."""
+    # The identifiers' names are the user's text, so they stay out of the query.
+    columns: dict[str, Sql] = {f"key{index}": value for index, value in enumerate(identifiers.values())}
+    columns |= {f"x{index}": tree_feature_sql(term, table) for index, term in enumerate(forest.terms)}
+    for batch in engine.batches(select(columns).from_(relation)):
+        keys, features = batch.columns[: len(identifiers)], batch.columns[len(identifiers) :]
+        effects = unit_effects(forest.draws, np.column_stack([feature.to_numpy() for feature in features]))
         labels = (pa.repeat(text, batch.num_rows) for text in (forest.metric, forest.variant))
-        columns = [*batch.columns[: len(known)], *labels, found.mean, found.sd, found.chance_positive]
-        yield pa.table(columns, names=[*names, *ESTIMATES.names])
+        values = [*keys, *labels, effects.mean, effects.sd, effects.chance_positive]
+        yield pa.table(values, names=[*identifiers, *PREDICTION_SCHEMA.names])

@@ -5,8 +5,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 from liftsift.stats.bayes.forests import (
     Cart,
+    draw_per_arm_trees,
     node_members,
-    per_arm_forests,
     transformed_outcome,
     unit_effects,
     unit_weights,
@@ -46,7 +46,7 @@ def test_the_transformed_outcome_ignores_the_baseline_and_keeps_differences_in_e
 def test_group_and_unit_effects_are_those_of_exact_trees_under_the_same_weights():
     treated, group = KEYS % 2 == 0, (X[:, 3] > 19).astype(np.int8)
     y = Y - 1e9 + 2 * treated * group
-    draws, effects = list(per_arm_forests(X, y, treated, KEYS, draws=range(3), depth=2, min_leaf=2, seed=0)), []
+    draws, effects = list(draw_per_arm_trees(X, y, treated, KEYS, draws=range(3), depth=2, min_leaf=2, seed=0)), []
     for draw in draws:
         trees = [DecisionTreeRegressor(max_depth=2).fit(X[a], y[a], draw.weights[a]) for a in (~treated, treated)]
         effects.append(trees[1].predict(X) - trees[0].predict(X))

@@ -8,7 +8,7 @@ from scipy import stats
 
 from liftsift.stats.estimation.delta_method import covariance, satterthwaite, standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, NotEstimableError, compare
-from liftsift.stats.testing.confidence_intervals import Uncertainty
+from liftsift.stats.testing.confidence_intervals import WelchTest
 from liftsift.stats.testing.p_values import critical_value, two_sided_p
 from support import moments
 
@@ -107,11 +107,11 @@ def test_the_lifts_interval_holds_the_lifts_that_a_test_accepts(sign):
     rng = np.random.default_rng(4)
     control, treatment = sign * rng.exponential(1, 30), sign * rng.exponential(2, 50)
     arms = [moments(control), moments(treatment)]
-    found = Uncertainty.of(arms, compare(arms, 1, Columns(0)))
-    bounds, reach = found.lift_bounds(0.05), stats.t.isf(0.025, found.dof)
+    found = WelchTest.from_comparison(arms, compare(arms, 1, Columns(0)))
+    bounds, reach = found.lift_interval(0.05), stats.t.isf(0.025, found.dof)
     statistics = [stats.ttest_ind(treatment, (1 + sign * lift) * control, equal_var=False).statistic for lift in bounds]
     assert statistics == approx([reach, -reach])
-    assert found.lift_bounds(1e-15) is None
+    assert found.lift_interval(1e-15) is None
 
 
 def test_a_lift_has_the_sign_of_its_effect():

@@ -57,9 +57,9 @@ def test_calibration_agrees_with_a_brute_force_integral(seed, side, monkeypatch)
         if 1e-4 < q < 0.5:
             turned, two_sided = -z if side == "left" else z, side == "two"
             levels = [
-                dbh_calibration.bh_thresholds(x, len(z), two_sided=two_sided) for x in (q * (1 + 1e-9), gamma * alpha)
+                dbh_calibration.bh_z_thresholds(x, len(z), two_sided=two_sided) for x in (q * (1 + 1e-9), gamma * alpha)
             ]
-            exact = dbh_calibration.Calibration(
+            exact = dbh_calibration.CalibrationIntegral(
                 turned - corr[index] * turned[index], corr[index], *levels, two_sided=two_sided
             )
             monkeypatch.setattr(dbh_calibration, "MOST_CROSSINGS", [20_000, 3][index % 2])

@@ -6,17 +6,23 @@ import statsmodels.api as sm
 from scipy import linalg, stats
 
 from liftsift.stats.bayes.posteriors import (
-    Normal,
-    Tally,
+    InfluenceHistogram,
+    NormalPosterior,
     bayesian_bootstrap,
     effect_posterior,
     mean_posterior,
-    normal_summary,
-    sampled_summary,
+    summarise_draws,
+    summarise_normal,
 )
 from liftsift.stats.estimation.robust_ols import Projection, independent_columns
 from liftsift.stats.estimation.treatment_effects import Columns
-from liftsift.stats.heterogeneity.factors import Slopes, method_for, printed_slopes, robust_slopes, select_factors
+from liftsift.stats.heterogeneity.factors import (
+    InteractionSlopes,
+    choose_selection_method,
+    published_hte_knockoff_slopes,
+    robust_slopes,
+    select_factors,
+)
 from liftsift.stats.testing.sequential import wald_e_values
 from support import moments
 
@@ -57,7 +63,7 @@ def test_closed_forms_match_the_bayesian_bootstrap():
         mean_posterior(arms[0], 0),
         effect_posterior(arms, 1, Columns(0)),
         effect_posterior(arms, 1, Columns(0, None, (1, 2, 3))),
-        Normal(fits[1].slopes[0] - fits[0].slopes[0], slope_variance),
+        NormalPosterior(fits[1].slopes[0] - fits[0].slopes[0], slope_variance),
     ]
     for posterior, sampled in zip(closed, np.transpose(draws), strict=True):
         assert posterior.mean == pytest.approx(sampled.mean(), abs=0.06 * sampled.std())
@@ -68,7 +74,12 @@ def test_the_tallied_bootstrap_has_the_skewed_distribution_of_rubins():
     rng = np.random.default_rng(0)
     y = rng.lognormal(0, 2, 400) * (rng.random(400) < 0.3)
     parts = np.split((y - y.mean()) / len(y), [150])
-    ours = bayesian_bootstrap(y.mean(), [Tally.of(parts[0]).merge(Tally.of(parts[1]))], draws=20_000, seed=1)
+    ours = bayesian_bootstrap(
+        y.mean(),
+        [InfluenceHistogram.from_values(parts[0]).merge(InfluenceHistogram.from_values(parts[1]))],
+        draws=20_000,
+        seed=1,
+    )
     rubins = rng.dirichlet(np.ones(400), 20_000) @ y
     assert stats.skew(rubins) > 0.7
     assert stats.ks_2samp(ours, rubins).statistic < 0.02
@@ -76,10 +87,10 @@ def test_the_tallied_bootstrap_has_the_skewed_distribution_of_rubins():
 
 @pytest.mark.parametrize("better", [1, -1])
 def test_chance_and_loss_are_their_integrals(better):
-    exact, normal = normal_summary(Normal(0.5, 4), better, 0.1), stats.norm(0.5, 2)
+    exact, normal = summarise_normal(NormalPosterior(0.5, 4), better, 0.1), stats.norm(0.5, 2)
     assert exact.chance_to_beat == pytest.approx(normal.sf(0) if better > 0 else normal.cdf(0))
     assert exact.expected_loss == pytest.approx(normal.expect(lambda x: max(-better * x, 0)), rel=1e-5)
-    sampled = sampled_summary(normal.ppf(np.linspace(0, 1, 100_001)[1:-1]), better, 0.1)
+    sampled = summarise_draws(normal.ppf(np.linspace(0, 1, 100_001)[1:-1]), better, 0.1)
     assert vars(sampled) == pytest.approx(vars(exact), abs=0.002)
 
 
@@ -87,7 +98,7 @@ def test_the_printed_slopes_are_a_regression_of_the_transformed_outcome():
     (x0, y0), (x1, y1) = arm(200, 0), arm(400, 1, slope=1)
     x = np.hstack([x0, x1])
     model = sm.OLS(np.concatenate([-3 * y0, 1.5 * y1]), sm.add_constant(x.T - x.mean(axis=1))).fit()
-    ours = printed_slopes(moments(y0, *x0), moments(y1, *x1), 0, np.arange(1, 4))
+    ours = published_hte_knockoff_slopes(moments(y0, *x0), moments(y1, *x1), 0, np.arange(1, 4))
     assert ours.values == pytest.approx(model.params[1:])
     assert ours.covariance == pytest.approx(model.cov_params()[1:, 1:])
 
@@ -106,12 +117,14 @@ def test_grouped_knockoffs_hold_the_level_and_find_strong_factors():
     covariance = np.linalg.inv(linalg.toeplitz(0.3 ** np.arange(len(factor_of))))  # Of positively correlated terms.
     for seed in range(80):
         values = rng.multivariate_normal(5.0 * (factor_of < 8), covariance)
-        selected = select_factors(Slopes(values, covariance), factor_of, "knockoff", alpha=0.2, seed=seed).selected
+        selected = select_factors(
+            InteractionSlopes(values, covariance), factor_of, "knockoff", alpha=0.2, seed=seed
+        ).selected
         shares.append(selected[8:].sum() / max(selected.sum(), 1))
         power.append(selected[:8].mean())
     assert np.mean(shares) < 0.2 + 2 * stats.sem(shares)
     assert np.mean(power) > 0.9
-    assert [method_for(count, 0.2) for count in (5, 40)] == ["wald", "knockoff"]
+    assert [choose_selection_method(count, 0.2) for count in (5, 40)] == ["wald", "knockoff"]
 
 
 @pytest.mark.parametrize("dimensions", [1, 4])

@@ -5,21 +5,21 @@ from scipy import linalg
 from sklearn.linear_model import Lasso
 
 from liftsift.stats import knockoff_seqstep, knockoff_whiteout
-from liftsift.stats.heterogeneity.knockoffs import knockoff_statistics, knockoff_threshold, lasso_entries
+from liftsift.stats.heterogeneity.knockoffs import knockoff_plus_select, knockoff_statistics, lasso_entry_penalties
 
 
 def test_the_threshold_counts_the_negatives_and_one_more():
     statistics = np.array([9, 8, 7, 6, 5, -4, 3, 2, 0, -1.0])
-    assert knockoff_threshold(statistics, 0.2).sum() == 5
-    assert knockoff_threshold(statistics, 0.3).sum() == 7
-    assert knockoff_threshold(statistics, 0.19).sum() == 0
+    assert knockoff_plus_select(statistics, 0.2).sum() == 5
+    assert knockoff_plus_select(statistics, 0.3).sum() == 7
+    assert knockoff_plus_select(statistics, 0.19).sum() == 0
 
 
 def test_entries_are_where_a_lasso_on_the_rows_starts_to_use_each_variable():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 5)) @ linalg.toeplitz([1, 0.4, 0, 0, 0])
     y = x @ [2, 0, -1, 0.3, 0] + rng.normal(size=200)
-    for column, penalty in enumerate(lasso_entries(x.T @ x, x.T @ y)):
+    for column, penalty in enumerate(lasso_entry_penalties(x.T @ x, x.T @ y)):
         fits = [
             Lasso(penalty * f / 200, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(x, y) for f in (1.02, 0.98)
         ]

@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import fdrcorrection_twostage
 
 from liftsift.stats import Prior, rank_by_lifts, rank_log_lifts
 from liftsift.stats.ranking.log_lifts import log_relative_risk
-from liftsift.stats.ranking.priors import NULL_PENALTY, belief, fit_priors
+from liftsift.stats.ranking.priors import NULL_PENALTY, fit_priors, lift_posterior
 from liftsift.stats.ranking.selection_rules import knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
 
 seeds = st.integers(0, 10**6)
@@ -42,7 +42,7 @@ def test_the_posterior_matches_numerical_integration(h):
 
         return integrate.quad(density, -15, high)[0] + 0.6 * stats.norm.pdf(h)
 
-    found = belief(np.array([h]), np.array([0.2]), prior)
+    found = lift_posterior(np.array([h]), np.array([0.2]), prior)
     assert found.lfdr[0] == pytest.approx(mass(lambda x: 1, 0) / mass(lambda x: 1))
     assert found.growth[0] == pytest.approx(mass(lambda x: np.exp(0.2 * x)) / mass(lambda x: 1))
 

@@ -6,16 +6,16 @@ from pytest import approx
 from scipy import stats
 
 from liftsift.stats.estimation.treatment_effects import Columns, compare
-from liftsift.stats.testing.confidence_intervals import Uncertainty
-from liftsift.stats.testing.skewed_metrics import allowing_for_skew
+from liftsift.stats.testing.confidence_intervals import WelchTest
+from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
 from support import moments
 
 
 def both_tests(control, treatment, columns=None, skewness=10):
     arms = [moments(*np.atleast_2d(each)) for each in (control, treatment)]
     comparison = compare(arms, 1, columns or Columns(0))
-    own = Uncertainty.of(arms, comparison)
-    return own, allowing_for_skew(own, arms, 1, 0, comparison, skewness)
+    own = WelchTest.from_comparison(arms, comparison)
+    return own, adjust_test_for_skew(own, arms, 1, 0, comparison, skewness)
 
 
 @given(seed=st.integers(0, 1000), sizes=st.sampled_from([(400, 3600), (3600, 400), (1000, 2000)]))
@@ -25,7 +25,7 @@ def test_the_p_value_is_the_larger_of_welchs_and_students(seed, sizes):
     _, found = both_tests(control, treatment)
     assert found.name == "pooled"
     assert abs(found.z) == approx(min(abs(welch.statistic), abs(student.statistic)), rel=0.02)
-    low, high = found.effect_bounds(0.05)
+    low, high = found.effect_interval(0.05)
     assert high - low == approx(max(np.ptp(each.confidence_interval()) for each in (welch, student)), rel=0.01)
 
 
@@ -33,7 +33,7 @@ def test_the_p_value_is_the_larger_of_welchs_and_students(seed, sizes):
 def test_intervals_leave_out_zero_just_when_the_test_rejects(seed, alpha):
     rng = np.random.default_rng(seed)
     _, found = both_tests(rng.lognormal(0, 1, 300), 1.15 * rng.lognormal(0, 1, 2700))
-    for low, high in (found.effect_bounds(alpha), found.lift_bounds(alpha)):
+    for low, high in (found.effect_interval(alpha), found.lift_interval(alpha)):
         assert (not low <= 0 <= high) == (found.p_value < alpha)
 
 

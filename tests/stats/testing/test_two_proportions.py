@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy import optimize, stats
 
-from liftsift.stats.testing.two_proportions import Share, Shares
+from liftsift.stats.testing.two_proportions import LikelihoodRatioTest, Proportion
 from support import analyze_table, effect
 
 COUNTS = st.tuples(st.integers(1, 199), st.integers(1, 1799))
 
 
 def shares(control, treatment):
-    return Shares(Share(control / 200, 200), Share(treatment / 1800, 1800))
+    return LikelihoodRatioTest(Proportion(control / 200, 200), Proportion(treatment / 1800, 1800))
 
 
 @given(counts=COUNTS)
@@ -34,10 +34,10 @@ def test_each_bound_is_where_a_searched_profile_reaches_the_critical_value(count
         return optimize.minimize_scalar(lambda x: at(np.exp(x)), bounds=span, options={"xatol": 1e-12}).fun - best
 
     found, critical = shares(*counts), approx(stats.chi2.isf(alpha, 1), rel=1e-3)
-    for gap, lift in zip(found.effect_bounds(alpha), found.lift_bounds(alpha), strict=True):
+    for gap, lift in zip(found.effect_interval(alpha), found.lift_interval(alpha), strict=True):
         assert deviance(lambda p, gap=gap: p + gap, -gap, 1 - gap) == critical
         assert deviance(lambda p, lift=lift: p * (1 + lift), 0, 1 / (1 + lift)) == critical
-    for low, high in (found.effect_bounds(alpha), found.lift_bounds(alpha)):
+    for low, high in (found.effect_interval(alpha), found.lift_interval(alpha)):
         assert (not low <= 0 <= high) == (found.p_value < alpha)
 
 

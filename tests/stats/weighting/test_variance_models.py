@@ -5,7 +5,7 @@ from pytest import approx
 from statsmodels.stats.power import NormalIndPower
 from statsmodels.stats.proportion import power_proportions_2indep
 
-from liftsift.stats.testing.power import Design, Target
+from liftsift.stats.testing.power import Design, PowerTarget
 from liftsift.stats.weighting.backtest import gain_by_strata, gain_by_unit, joined_strata, quantile_ranks
 from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, accuracy, out_of_sample
 
@@ -71,11 +71,11 @@ def test_ties_stay_together_and_small_strata_join_a_neighbour():
 
 
 def test_sample_sizes_agree_with_statsmodels():
-    design, target = Design(noise=400, control_share=0.8, treatment_share=0.2), Target(alpha=0.01, power=0.9)
+    design, target = Design(noise=400, control_share=0.8, treatment_share=0.2), PowerTarget(alpha=0.01, power=0.9)
     control = NormalIndPower().solve_power(1 / 20, alpha=0.01, power=0.9, ratio=0.25) * 1e6
-    assert target.units_needed(design.burden(0.001)) == approx(control / 0.8, rel=0.003)
-    assert design.detectable_lift(target.units_needed(design.burden(0.07)), target) == approx(0.07)
+    assert target.units_needed(design.units_per_z_squared(0.001)) == approx(control / 0.8, rel=0.003)
+    assert design.detectable_lift(target.units_needed(design.units_per_z_squared(0.07)), target) == approx(0.07)
 
-    half = Target(0.05, 0.8).units_needed(Design(9, 0.5, 0.5, proportion=0.1).burden(0.1)) / 2
+    half = PowerTarget(0.05, 0.8).units_needed(Design(9, 0.5, 0.5, proportion=0.1).units_per_z_squared(0.1)) / 2
     assert power_proportions_2indep(0.01, 0.1, half, return_results=False) == approx(0.8, abs=0.001)
     assert design.detectable_lift(100, target) is None

@@ -8,7 +8,7 @@ from pytest import approx
 import liftsift
 from heterogeneous_units import people
 from liftsift.stats.bayes.forests import Split
-from liftsift.stats.bayes.tree_pruning import pruned
+from liftsift.stats.bayes.tree_pruning import prune
 from shoppers import shoppers, shoppers_spec
 from support import analyze_table, effect, table_spec
 
@@ -47,7 +47,7 @@ def test_a_refitted_posterior_is_that_of_weighted_regressions(units):
 
 def test_a_weak_split_stays_only_for_a_strong_one_below_it():
     splits, gains = [Split(node, 0, 0) for node in (1, 2, 3, 4)], {1: 0.5, 2: 0.1, 3: 0.9, 4: 3}
-    kept = [[split.node for split in pruned(splits, gains, penalty)] for penalty in (0.5, 1, 1.3)]
+    kept = [[split.node for split in prune(splits, gains, penalty)] for penalty in (0.5, 1, 1.3)]
     assert kept == [[1, 2, 3, 4], [1, 2, 4], []]
 
 

@@ -7,7 +7,7 @@ from liftsift.formatting import counted, listing, percent
 from liftsift.results import Effect, MetricInfo, Results
 from liftsift.results.heterogeneity import Factor, Slope, Subgroup
 from liftsift.tasks.decide.metric_status import gain
-from liftsift.tasks.explore.factor_encoding import PER_ONE
+from liftsift.tasks.explore.factor_encoding import NUMERIC_TERM_LABEL
 from liftsift.tasks.publish.report.charts.geometry import Bar, Span
 from liftsift.tasks.publish.report.group_rows import by_comparison
 from liftsift.tasks.publish.report.sections.scorecard import (
@@ -151,8 +151,10 @@ def _on_factors(factors: list[Factor], slopes: list[Slope], metric: MetricInfo) 
     names = []
     for row in (row for row in factors if row.selected):
         own = [slope for slope in slopes if slope.factor == row.factor]
-        single = len(own) == 1 and own[0].term == PER_ONE
-        names.append(f"{row.factor} ({difference(own[0].slope, metric)} {PER_ONE})" if single else row.factor)
+        single = len(own) == 1 and own[0].term == NUMERIC_TERM_LABEL
+        names.append(
+            f"{row.factor} ({difference(own[0].slope, metric)} {NUMERIC_TERM_LABEL})" if single else row.factor
+        )
     others = ", with the other factors held fixed" if len(factors) > 1 else ""
     return [f"The effect changes with {listing(names, most=10)}{others}."] if names else []
 
