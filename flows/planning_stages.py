@@ -9,7 +9,7 @@ from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
 from liftsift.tasks.ingest import Frames, ingest
 from liftsift.tasks.ingest.totals.read_totals import ingest_totals
-from liftsift.tasks.plan import run_aa_test, run_power_analysis
+from liftsift.tasks.plan import compute_power, measure_error_rates
 from liftsift.tasks.validate import validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 
@@ -36,7 +36,7 @@ def run_aa_test(
         aggregates = aggregate(engine, dataset, trend="none")
         checks += validate_aggregates(dataset, aggregates)
         seed = spec.seed if seed is None else seed
-        return run_aa_test(engine, dataset, aggregates, checks, splits=splits, lift=lift, seed=seed)
+        return measure_error_rates(engine, dataset, aggregates, checks, splits=splits, lift=lift, seed=seed)
 
 
 def run_power_analysis(
@@ -56,9 +56,7 @@ def run_power_analysis(
         checks = validate(engine, dataset).checks
         aggregates = aggregate(engine, dataset, trend="none" if units_per_day else "all")
         checks += validate_aggregates(dataset, aggregates)
-        return run_power_analysis(
-            engine, dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day
-        )
+        return compute_power(engine, dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day)
 
 
 def _check_lift_range(lift: float) -> None:

@@ -1,6 +1,6 @@
 """A/A tests and power analysis on the user's own units."""
 
-from liftsift.tasks.plan.aa_test import run_aa_test
-from liftsift.tasks.plan.power_analysis import run_power_analysis
+from liftsift.tasks.plan.aa_test import measure_error_rates
+from liftsift.tasks.plan.power_analysis import compute_power
 
-__all__ = ["run_aa_test", "run_power_analysis"]
+__all__ = ["compute_power", "measure_error_rates"]

@@ -32,7 +32,7 @@ QUANTILE_CAVEAT = (
 EstimatesBySplit = list[list[FittedEffect]]
 
 
-def run_aa_test(
+def measure_error_rates(
     engine: Engine,
     dataset: Dataset,
     aggregates: Aggregates,

@@ -24,7 +24,7 @@ from liftsift.timeline import DAY, micros
 RECENT_DAYS = 7
 
 
-def run_power_analysis(
+def compute_power(
     engine: Engine,
     dataset: Dataset,
     aggregates: Aggregates,

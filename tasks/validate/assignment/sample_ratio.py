@@ -207,7 +207,7 @@ def _guess_planned_weights(counts: Ints) -> list[int]:
     """Return the percentages that were probably planned: multiples of five if those fit, else the nearest integers."""
 
     def round_to(step: int) -> Floats:
-        return np.maximum(np.round(100 * counts / counts.sum() / step) * step, counts > 0)
+        return np.asarray(np.maximum(np.round(100 * counts / counts.sum() / step) * step, counts > 0))
 
     fives_fit = sample_ratio_p(counts.tolist(), round_to(5).tolist()) > SAMPLE_RATIO_LEVEL
     return [int(weight) for weight in round_to(5 if fives_fit else 1)]
