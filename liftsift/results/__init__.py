@@ -212,7 +212,7 @@ class Sensitivity(Record):
 
 
 class WeightingInfo(Record):
-    """One row for each metric with a variance-weighted estimate: how it was weighted, and whether that is recommended."""
+    """One row for each variance-weighted metric: how it was weighted, and whether that is recommended."""
 
     metric: str
     model: str | None

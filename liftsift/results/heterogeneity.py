@@ -94,7 +94,7 @@ class Posterior(Record):
 
 
 class ForestInfo(Record):
-    """One row for each metric and variant with Bayesian forests: their size, and their estimate of the average effect."""
+    """One row for each metric and variant with Bayesian forests: their size, and their average effect."""
 
     metric: str
     variant: str
@@ -134,7 +134,7 @@ class TreeNode(Record):
 
 
 class SplitProbability(Record):
-    """One row for each factor and depth: the probability that a tree of the forest splits on the factor by that depth."""
+    """One row for each factor and depth: the probability that a tree splits on the factor by that depth."""
 
     metric: str
     variant: str
@@ -144,7 +144,7 @@ class SplitProbability(Record):
 
 
 class GroupEffect(Record):
-    """One row for each level of a factor: the posterior of its units' average effect, from one forest for each variant."""
+    """One row for each level of a factor: the posterior of its units' average effect, from the per-arm forests."""
 
     metric: str
     variant: str

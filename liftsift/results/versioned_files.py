@@ -10,7 +10,7 @@ from liftsift.errors import InputError
 
 
 class Record(BaseModel):
-    """An immutable stored record. It refuses NaN and infinity: a value that cannot be estimated is None, with a reason."""
+    """An immutable stored record. It refuses NaN and infinity: what cannot be estimated is None, with a reason."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -45,7 +45,7 @@ def parse_stored(model: type[R], content: bytes, file: Path, description: str, l
         raise InputError(f"{file}: this file is not {description}, because it has no format_version key.")
     if version > latest_version:
         raise LaterFormatError(
-            f"{file}: this file has format version {version}, from a later liftsift release. Upgrade liftsift to open it."
+            f"{file}: this file has format version {version}, from a later release. Upgrade liftsift to open it."
         )
     try:
         return model.model_validate(document)

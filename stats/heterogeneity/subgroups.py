@@ -115,7 +115,7 @@ def estimate_deviation(
     difference = contrast = in_subgroup - in_all
     if standard_error(arms, difference) < 1e-6 * standard_error(arms, in_subgroup):
         raise NotEstimableError(
-            "This subgroup has all the units that contribute to the metric, so it cannot differ from the overall effect."
+            "This subgroup has every unit that contributes to the metric, so it cannot differ from the overall effect."
         )
     has_positive_means = min(in_subgroup.value + 1, in_all.value + 1, within.control.value, overall.control.value) > 0
     if scale == "relative" and has_positive_means:

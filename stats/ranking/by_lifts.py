@@ -280,7 +280,7 @@ class Contest:
         )
 
     def ranked(self, alpha: float) -> Ranking:
-        """Select the comparisons to ship at a cost-weighted false discovery rate of `alpha`, and run the comparators."""
+        """Select the comparisons to ship at a cost-weighted FDR of `alpha`, and run the comparators."""
         weight = self.cost * (self.lfdr - check_alpha(alpha))
         by_p = self._best_per_test(self.p_values)
         # A test's best treatment is picked by its result, so its p-value gets a Bonferroni correction for the others.

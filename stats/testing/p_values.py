@@ -12,12 +12,12 @@ SMALLEST_P = float(np.finfo(float).tiny)
 
 
 def two_sided_p(t: float, dof: float) -> float:
-    """Return the two-sided p-value of a t statistic. It never underflows to zero, which would look like a placeholder."""
+    """Return the two-sided p-value of a t statistic. It never underflows to zero, which looks like a placeholder."""
     return max(2 * float(special.stdtr(dof, -abs(t))), SMALLEST_P)
 
 
 def critical_value(alpha: float, dof: float) -> float:
-    """Return the t distribution's critical value: the half-width of a 1 − alpha confidence interval, in standard errors."""
+    """Return the critical value of t: the half-width of a 1 − alpha confidence interval, in standard errors."""
     return -float(special.stdtrit(dof, alpha / 2))
 
 

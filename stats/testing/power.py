@@ -37,7 +37,7 @@ class PowerTarget:
         return float(special.ndtri(self.power) - special.ndtri(alpha / 2)) ** 2
 
     def spare_units(self, units: float, units_per_z_squared: float) -> float:
-        """Return by how many `units` exceed the number that gives the wanted power. It is negative if they are short."""
+        """Return by how many `units` exceed the number that gives the wanted power. It is negative if too few."""
         return units - units_per_z_squared * self.required_z_squared(units)
 
     def units_needed(self, units_per_z_squared: float) -> float:

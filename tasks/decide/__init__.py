@@ -37,7 +37,7 @@ def run_tests(
 ) -> Tested:
     """Find the significant effects, decide each variant's verdict, and withhold any that a data problem could explain.
 
-    A sensitivity analysis may read the data again and replace the engine's tables, so no later stage may use the engine.
+    A sensitivity analysis may read the data again and replace the engine's tables, so no later stage may use them.
     """
     dataset = sensitivity.loaded_dataset
     evidence = Evidence(dataset, aggregates, fit, checks, sensitivity)

@@ -66,7 +66,7 @@ class Evidence:
         return [self.scenario_with(weaker_effects), self.scenario_with(worse_guardrails)]
 
     def find_deciding_metrics(self, affected: Sequence[str] | None) -> list[str]:
-        """Return the primary metrics and guardrails that are built from any affected metric, or all of them for None."""
+        """Return the primary metrics and guardrails that are built from any affected metric, or all for None."""
         spec = self.dataset.spec
         return [name for name in spec.deciding if affected is None or set(affected) & set(spec.parts(name))]
 

@@ -76,7 +76,7 @@ def _explain_harm(worsened: list[Effect], breached: list[Effect], improved: list
 
 
 def _explain_ship(improved: list[Effect], guardrail_count: int, side_effects: list[Effect], spec: Spec) -> str:
-    """Return the reason to ship. `side_effects` are metrics that worsened significantly without blocking the verdict."""
+    """Return the reason to ship. `side_effects` are metrics that got significantly worse but do not block it."""
     reason = f"This variant improves {_list_changes(improved, spec)}"
     if guardrail_count:
         reason += f", and breaches {inflect(guardrail_count, 'no guardrail', 'none of its guardrails')}"
@@ -105,4 +105,5 @@ def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
         return f"the guardrail on {title} cannot be tested"
     if metric.margin is None:
         return f"there are early signs of harm to the guardrail on {_list_changes([row], spec)}"
-    return f"the data does not rule out that {title} worsens by more than its guardrail's limit of {exact(100 * metric.margin)}%"
+    limit = f"{exact(100 * metric.margin)}%"
+    return f"the data does not rule out that {title} worsens by more than its guardrail's limit of {limit}"

@@ -39,7 +39,7 @@ class DataQualityWarning:
     """How to settle it, in complete sentences that name the spec's keys."""
     scenarios: Sequence[Scenario] = ()
     applies_to_undecided: bool = False
-    """True if the readout is no likelier to be right than the scenarios, so that an undecided verdict is in doubt too."""
+    """True if the scenarios are as plausible as the readout, so that an undecided verdict can be withheld too."""
     variants: Sequence[str] | None = None
     """The variants that are affected, or None for all."""
 

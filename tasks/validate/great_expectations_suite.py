@@ -73,7 +73,7 @@ def _find_broken_limits(limits: dict[str, Limit]) -> set[str]:
 def use_batch_definition() -> Iterator["BatchDefinition[None]"]:
     """Yield the batch definition through which Great Expectations is given data frames.
 
-    The library's context is global, so threads take turns under a lock, and a user's own context is restored afterwards.
+    The library's context is global, so threads take turns under a lock, and a user's context is then restored.
     """
     from great_expectations.data_context.data_context.context_factory import project_manager
     from great_expectations.exceptions import DataContextRequiredError

@@ -174,7 +174,8 @@ def _find_ramp_in_running_totals(dataset: Totals) -> _Problem | None:
     return _Problem(
         "Running totals do not show whether a later outcome came from a unit that entered before or after the traffic "
         "split changed.",
-        "The traffic split changed during the experiment, and everything that the running totals gained in a ramp phase "
+        "The traffic split changed during the experiment, "
+        "and everything that the running totals gained in a ramp phase "
         "is credited to the units that entered in that phase.",
         "Provide totals by the day on which units entered the experiment.",
     )

@@ -159,7 +159,10 @@ def allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
     phases = phases_of(entries)
     if phases.p_value >= CHANGE_LEVEL:
         if len(phases) > 1:
-            message = f"The traffic split is steady in each of the {len(phases)} ramp phases, and effects are estimated within each."
+            message = (
+                f"The traffic split is steady in each of the {len(phases)} ramp phases, "
+                "and effects are estimated within each."
+            )
         else:
             message = "The traffic split between the variants does not change from day to day."
         return Finding("allocation_change", 0, [none_of(0)], message)

@@ -72,7 +72,8 @@ def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> _Duplic
     has_time = "moment IS NOT NULL" if table.times else "TRUE"
     engine.view(
         "own_rows",
-        f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM cohort) AS c USING ({unit_key}) WHERE {has_time}",
+        f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM cohort) AS c "
+        f"USING ({unit_key}) WHERE {has_time}",
     )
     by_id_column = (_find_duplicates_by_id(engine, dataset, log_name, column) for column in table.watched.event_ids)
     if candidates := [duplicates for duplicates in by_id_column if duplicates]:

@@ -64,7 +64,8 @@ def check_event_match(engine: Engine, dataset: Dataset, diagnostics: Survey) -> 
             )
         elif match_rate < MIN_MATCH_RATE:
             sentences.append(
-                f"The join matches almost nothing: the event log's ids look like {quoted(overlap.example_unmatched_id)}, "
+                "The join matches almost nothing: "
+                f"the event log's ids look like {quoted(overlap.example_unmatched_id)}, "
                 f"and the unit table's look like {quoted(overlap.example_unit_id)}."
             )
     engine.drop_table("matched")

@@ -72,7 +72,8 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
     if cohort.restarted:
         report.warnings.append(
             f"The experiment looks like a restart: {counted(cohort.restarted, 'unit')} had already been exposed before "
-            "it began, which affects their pre-period. Each unit's pre-period is used only up to its earliest exposure. "
+            "it began, which affects their pre-period. "
+            "Each unit's pre-period is used only up to its earliest exposure. "
             "Set a longer `pre_period` to use more data from before that."
         )
 
@@ -118,7 +119,7 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
 
 
 def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, table: Table) -> Iterator[str]:
-    """Yield a warning wherever an event log does not cover the time that its metrics need, which would count as zero."""
+    """Yield a warning wherever an event log does not cover the time that its metrics need. Gaps count as zero."""
     spec, timeline = dataset.spec, dataset.timeline
     exposures, events = dataset.cohort.extent, table.extent
     if not table.rows:
@@ -186,7 +187,8 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
             sentences = report.warnings if is_final else report.facts
             sentences.append(
                 f"The event log {quoted(log_name)} reaches only to {timeline.text(watermark)}, so conversion windows "
-                f"that end later are treated as still open. Until the event log catches up, that leaves out {listing(losses)}."
+                "that end later are treated as still open. "
+                f"Until the event log catches up, that leaves out {listing(losses)}."
             )
 
     all_units = sum(cohort.units)

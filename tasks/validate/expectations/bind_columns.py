@@ -63,7 +63,7 @@ def bind_expectation(expectation: Expectation, rows: SourceRows) -> BoundExpecta
 
 
 def _bind_arguments(expectation: Expectation, tested: dict[str, TypedColumn], timezone: str) -> dict[str, Any]:
-    """Return the arguments with the tested columns' internal names, and with bounds and sets in those columns' types."""
+    """Return the arguments with the tested columns' internal names, and bounds and sets in those columns' types."""
     arguments = {key: value for key, value in expectation.arguments.items() if key not in CONDITION}
     names = iter(tested)
     for key in ("column", "column_A", "column_B"):
@@ -88,7 +88,7 @@ def _bind_arguments(expectation: Expectation, tested: dict[str, TypedColumn], ti
 
 
 def _choose_read_as(expectation: Expectation, rows: SourceRows, position: int) -> ReadAs:
-    """Return how to read the tested column at a position. Text is read as the kind of value that it is compared with."""
+    """Return how to read the tested column at a position. Text is read as the type that it is compared with."""
     if bounds := [bound for bound in (expectation.min_value, expectation.max_value) if isinstance(bound, str)]:
         return "instant" if datetime.fromisoformat(bounds[0]).tzinfo else "time"
     categories = (expectation.partition_object or {}).get("values")

@@ -21,7 +21,7 @@ MAX_QUOTED_LENGTH = 300
 
 
 def format_value(value: Any) -> str:
-    """Return a cell's value or an argument as a message shows it. Text is quoted, and long integers keep every digit."""
+    """Format a cell's value or an argument for a message. Text is quoted, and long integers keep every digit."""
     if value is None or pd.isna(value) is True:
         return "no value"
     if isinstance(value, bool | np.bool_):
@@ -220,7 +220,8 @@ def _describe_values(expectation: Expectation, outcome: Outcome) -> str:
     if not outcome.unexpected:
         return f"That is true of {inflect(outcome.evaluated, f'the only {noun}', f'all {evaluated}')}."
     proportion, example = percent(outcome.unexpected / outcome.evaluated), outcome.example
-    sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {inflect(outcome.unexpected, 'breaks', 'break')} that rule"
+    verb = inflect(outcome.unexpected, "breaks", "break")
+    sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {verb} that rule"
     if any(value is not None for value in example) and not expectation.type.endswith("null"):
         sentence += f", such as {format_value(example if len(example) > 1 else example[0])}"
     return f"{sentence}."

@@ -43,7 +43,7 @@ class Outcome:
     def from_counts(
         cls, bound: BoundExpectation, rows: int, evaluated: int, unexpected: int, example: tuple[Any, ...]
     ) -> Self:
-        """Return an outcome that succeeds if the proportion `mostly` of the values is as expected, as the library's does."""
+        """Return an outcome that succeeds if the proportion `mostly` of the values is as expected."""
         success = not evaluated or (evaluated - unexpected) / evaluated >= bound.arguments.get("mostly", 1)
         return cls(success, rows, evaluated, unexpected, example)
 

@@ -30,7 +30,7 @@ NOT_NULL_JOINERS = {"all_values_are_missing": " OR ", "any_value_is_missing": " 
 
 @dataclass(frozen=True)
 class SqlEvaluator:
-    """Evaluates one expectation on the `rows` of `VIEW`. A method returns None where SQL might differ from the library."""
+    """Evaluates one expectation in SQL. A method returns None where its answer might differ from the library's."""
 
     engine: Engine
     bound: BoundExpectation
@@ -54,7 +54,7 @@ class SqlEvaluator:
         return tested_only.to_frame(self.engine.fold(rows, list, operator.add))
 
     def check_reduced(self, query: str) -> Outcome:
-        """Run the expectation in the library on a query's few rows, such as the minimum, which stand for all of them."""
+        """Run the expectation in the library on a few rows that stand for all, such as the minimum."""
         return replace(evaluate_frame(self.bound, self.fetch_frame(query)), rows=self.rows)
 
     def check_aggregate(self, aggregate_sql: str) -> Outcome:
@@ -139,7 +139,7 @@ class SqlEvaluator:
         return self.check_values(sql(test, z=z_score, threshold=self.argument("threshold")))
 
     def check_outliers(self) -> Outcome:
-        """Count the values beyond `multiplier` standard deviations of the mean, or interquartile ranges of the quartiles."""
+        """Count the outliers: values over `multiplier` standard deviations from the mean, or IQRs from a quartile."""
         multiplier, is_inlier = self.argument("multiplier", 1.5), sql("s0 IS NOT NULL")
         if self.argument("method") == "std":
             mean, sd = self.mean_and_sd()

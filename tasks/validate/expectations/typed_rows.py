@@ -150,7 +150,7 @@ class SourceRows:
         return self.engine.types(select({"x": value}).from_(self.scan.view))["x"]
 
     def _from_stored_type(self, value: exp.Expr, read_as: ReadAs) -> TypedColumn:
-        """Type a column as pandas would from Parquet, except that long integers beside missing values keep every digit."""
+        """Type a column as pandas would from Parquet, but keep every digit of long integers beside missing values."""
         sql_type = self._sql_type(value)
         if sql_type in ("DOUBLE", "FLOAT"):
             without_nan = sql("CASE WHEN NOT isnan($x) THEN $x END", x=value)

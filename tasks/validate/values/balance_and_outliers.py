@@ -33,7 +33,7 @@ class _BalanceTest(NamedTuple):
 
 
 def check_covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
-    """Check that no covariate differs from control beyond chance. One that does was probably measured after exposure."""
+    """Check that no covariate differs from control beyond chance. One that does may have been measured too late."""
     covariates = {
         description: (metric, column)
         for metric in aggregates.metrics.values()

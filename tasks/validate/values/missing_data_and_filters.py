@@ -69,7 +69,8 @@ def check_missing_ids(engine: Engine, dataset: Dataset) -> Finding:
         return Finding("missing_ids", incomplete_rows, [none_of(incomplete_rows)], message)
     ids, shared_rows = label_names("id", shared_ids), sum(shared_ids.values())
     sentences.append(
-        f"The unit table has {counted(shared_rows, 'row')} with the {ids}, which may be a placeholder that many units share."
+        f"The unit table has {counted(shared_rows, 'row')} with the {ids}, "
+        "which may be a placeholder that many units share."
     )
     fixes = [Mend.of_null_values(dataset.spec, UNITS, {str(dataset.spec.units.id): [*shared_ids]})]
     advice = f"If it is a placeholder, leave those rows out with {told(fixes)}."
@@ -189,7 +190,7 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
 
 
 def _suggest_filter_fixes(spec: Spec, source: str, mistake: Slip) -> list[Mend]:
-    """Return the corrected filter as a fix for the source, if the filter is its own, or else for each metric using it."""
+    """Return the corrected filter as a fix for the source that has it, or else for each metric that has it."""
     if spec.sources[source].where == mistake.where:
         return [Mend.of_source(source, mistake.key, mistake.mend)]
     return [

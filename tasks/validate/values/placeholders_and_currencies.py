@@ -163,7 +163,8 @@ def check_mixed_currencies(engine: Engine, dataset: Dataset) -> Finding | None:
                 if len(currencies) < 2 or not (sizes_differ or _is_named_like_unconverted_money(column)):
                     continue
                 breakdown = listing(
-                    f"{quoted(currency)} ({counted(rows, 'row')}, typical amount {number(math.exp(log_size), digits=2)})"
+                    f"{quoted(currency)} ({counted(rows, 'row')}, "
+                    f"typical amount {number(math.exp(log_size), digits=2)})"
                     for currency, rows, log_size in currencies
                 )
                 problems.append(
