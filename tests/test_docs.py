@@ -10,6 +10,7 @@ import yaml
 
 from arm_tables import arm_table
 from liftsift.spec import load_spec
+from liftsift.spec.check_names import CHECKS
 from liftsift.spec.portfolio import load_portfolio
 from support import ROOT, command, table_spec, write_spec
 
@@ -24,7 +25,7 @@ def blocks(language):
     ]
 
 
-@pytest.mark.parametrize("block", [each for each in blocks("python") if "liftsift.flows" not in each.values[0]])
+@pytest.mark.parametrize("block", [case for case in blocks("python") if "liftsift.flows" not in case.values[0]])
 def test_python_examples_run(block):
     assert "assert " in block
     exec(block, {})
@@ -69,6 +70,19 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text().partition("## Documentation")[2]
+    assert [page.name for page in PAGES[1:] if f"](docs/{page.name})" not in readme] == []
+
+
+def test_the_glossary_names_only_real_checks():
+    glossary = (ROOT / "docs" / "glossary.md").read_text()
+    lists = re.findall(r"[Cc]hecks? ((?:`\w+`(?:, )?)+)", glossary)
+    names = set(re.findall(r"\w+", " ".join(lists)))
+    assert len(names) > 15
+    assert names <= {*CHECKS, "error_rates"}
 
 
 def test_each_check_has_its_recipe():
