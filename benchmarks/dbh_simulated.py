@@ -9,7 +9,7 @@ from common import table
 from scipy import linalg, special
 
 from liftsift.stats import dbh, knockoff_seqstep, knockoff_whiteout
-from liftsift.stats.fdr.p_value_corrections import CUTOFFS, interval_levels, reject
+from liftsift.stats.fdr.p_value_corrections import CUTOFFS, corrected_interval_alphas, reject
 
 RUNS, SIZE, SIGNALS = 1000, 50, 5
 STRUCTURES = {
@@ -59,7 +59,10 @@ def main_simulation(alpha: float = 0.2) -> None:
                 values, ways = draws(corr, signal), methods(corr, side, alpha)
                 found = {key: apply(ways[key], values) for key in ("dBH", "BH", "BY")}
                 p = p_values(values, side)
-                levels = [interval_levels(a, b, CUTOFFS["bh"](a, alpha)) for a, b in zip(p, found["dBH"], strict=True)]
+                levels = [
+                    corrected_interval_alphas(a, b, CUTOFFS["bh"](a, alpha))
+                    for a, b in zip(p, found["dBH"], strict=True)
+                ]
                 missed = p_values(values - signal * TRUE, side) < levels
                 errors.append(share(~TRUE, found["dBH"]).std() / RUNS**0.5)
                 sides = "One" if side == "right" else "Two"

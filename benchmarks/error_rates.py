@@ -28,7 +28,7 @@ from liftsift.spec.experiment import Safeguards
 from liftsift.stats import dbh
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.testing.sequential import e_bh
-from liftsift.tasks.aggregate import Aggregates, Layout, Summarised, aggregate
+from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout, aggregate
 from liftsift.tasks.estimate import EffectFitter, FittedEffect
 from liftsift.tasks.estimate.effect_rows import OVERRULING_LEVEL
 from liftsift.tasks.ingest import ingest
@@ -84,7 +84,7 @@ class Dealt:
         """With some safeguards `off`."""
         spec = self.spec.model_copy(update={"safeguards": Safeguards(**dict.fromkeys(off, False))})
         treated = arms[1].scaled(sorted(self.layout.metrics["y"].outcomes), 1 + lift) if lift else arms[1]
-        return EffectFitter(spec, self.aggregates, Summarised(self.layout, [arms[0], treated]), interim)
+        return EffectFitter(spec, self.aggregates, ArmMoments(self.layout, [arms[0], treated]), interim)
 
     def power(self, splits: list[list[Moments]], lifts: pd.Series, *off: str) -> pd.Series:
         def finds(arms: list[Moments], estimator: str) -> bool:

@@ -15,7 +15,7 @@ from common import table
 from scipy import special
 
 import liftsift
-from liftsift.stats.diagnostics.allocation_change import shares_vary_p
+from liftsift.stats.diagnostics.allocation_change import constant_allocation_p
 from liftsift.stats.estimation.ramp_phase_weights import phase_weights
 from liftsift.stats.testing.sequential import wald_e_values
 from liftsift.tasks.aggregate.adjustment.ramp_phases import CHANGE_LEVEL
@@ -67,7 +67,7 @@ def daily_looks(units: pd.DataFrame, log: pd.DataFrame, first: int = 0) -> np.nd
         known = entry <= day
         counts = np.bincount(2 * entry[known] + treated[known], minlength=2 * len(ENTRY)).reshape(-1, 2)
         pooled = z_value(0 * entry[known], treated[known], own[known])
-        varies = shares_vary_p(counts) < CHANGE_LEVEL
+        varies = constant_allocation_p(counts) < CHANGE_LEVEL
         looks.append([z_value(entry[known], treated[known], own[known]) if varies else pooled, pooled, known.mean()])
     return np.array(looks)
 

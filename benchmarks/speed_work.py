@@ -29,7 +29,7 @@ def liftsift_job(job: dict, stages: dict[str, float]) -> Callable[[], object]:
         assert readout.valid
         return readout.effects.query("headline").effect.iloc[0]
 
-    flow.directly = timed
+    flow.run_directly = timed
     return work
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from liftsift.flows.stages import StageRunner, directly
+from liftsift.flows.stages import StageRunner, run_directly
 from liftsift.results.portfolio import PortfolioResults
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.tasks.portfolio import gather, rank, validate_entries
@@ -11,7 +11,7 @@ from liftsift.tasks.publish.portfolio import publish_portfolio
 
 
 def compute_portfolio(
-    spec: PortfolioSpec, base_folder: Path, frame: object = None, *, runner: StageRunner = directly
+    spec: PortfolioSpec, base_folder: Path, frame: object = None, *, runner: StageRunner = run_directly
 ) -> PortfolioResults:
     """Read, check and rank a portfolio's tests.
 
@@ -23,7 +23,7 @@ def compute_portfolio(
 
 
 def compute_and_publish(
-    spec: PortfolioSpec, base_folder: Path, out: Path, *, runner: StageRunner = directly
+    spec: PortfolioSpec, base_folder: Path, out: Path, *, runner: StageRunner = run_directly
 ) -> tuple[PortfolioResults, Path]:
     """Rank a portfolio and publish it in the output folder. Return the results and the new run's folder."""
     require_writable(out)

@@ -7,11 +7,11 @@ from typing import Literal, ParamSpec, Protocol, TypeVar
 
 from liftsift.engine import Engine, engine_for
 from liftsift.results import Results, is_valid
-from liftsift.results.stored_forests import FORESTS_FILE, FittedForest, packed
+from liftsift.results.stored_forests import FORESTS_FILE, FittedForest, serialize_forests
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, aggregate
 from liftsift.tasks.alert import Channels, build_outbox, find_recipients, send_alerts
-from liftsift.tasks.decide import Rereader, run_tests
+from liftsift.tasks.decide import SensitivityAnalysis, decide_verdicts
 from liftsift.tasks.estimate import Fit, fit
 from liftsift.tasks.explore import (
     Exploration,
@@ -25,7 +25,7 @@ from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals.read_totals import reader_of
 from liftsift.tasks.publish import assemble, origin, publish, require_writable, update_index
 from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, earlier_run
-from liftsift.tasks.validate import Validated, validate, validate_aggregates
+from liftsift.tasks.validate import ValidationResults, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 
 P = ParamSpec("P")
@@ -38,7 +38,7 @@ class StageRunner(Protocol):
     def __call__(self, name: str, stage: Callable[P, T], /) -> Callable[P, T]: ...
 
 
-def directly(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
+def run_directly(name: str, stage: Callable[P, T], /) -> Callable[P, T]:
     """Return a stage unchanged. This is the `StageRunner` for running without Prefect."""
     return stage
 
@@ -64,7 +64,7 @@ class ComputedReadout:
         """The extra files to publish beside the results, by file name."""
         files: dict[str, bytes | Path] = {}
         if self.forests:
-            files[FORESTS_FILE] = packed(self.forests)
+            files[FORESTS_FILE] = serialize_forests(self.forests)
         if self.unit_effects:
             files[self.unit_effects.name] = self.unit_effects
         return files
@@ -80,8 +80,8 @@ def compute_readout(
 ) -> ComputedReadout:
     """Compute a readout without publishing it. `frames` are tables in memory that replace the spec's paths."""
     with engine_for(spec, memory_limit) as engine:
-        dataset, validation = _ingest_and_validate(engine, spec, as_of, frames, directly)
-        return _analyze(engine, dataset, validation, frames, directly, "checks_only" if checks_only else "full")
+        dataset, validation = _ingest_and_validate(engine, spec, as_of, frames, run_directly)
+        return _analyze(engine, dataset, validation, frames, run_directly, "checks_only" if checks_only else "full")
 
 
 def compute_and_publish(
@@ -92,7 +92,7 @@ def compute_and_publish(
     memory_limit: str | None = None,
     cache: bool = True,
     channels: Channels | None = None,
-    runner: StageRunner = directly,
+    runner: StageRunner = run_directly,
 ) -> tuple[Results, Path]:
     """Compute a readout, publish it in the output folder and send its alerts. Return the results and the run's folder.
 
@@ -115,13 +115,18 @@ def compute_and_publish(
 
 def _ingest_and_validate(
     engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, runner: StageRunner
-) -> tuple[Dataset, Validated]:
+) -> tuple[Dataset, ValidationResults]:
     dataset = runner("ingest", reader_of(spec))(engine, spec, Timeline.of(spec, as_of), frames)
     return dataset, runner("validate", validate)(engine, dataset)
 
 
 def _analyze(
-    engine: Engine, dataset: Dataset, validation: Validated, frames: Frames | None, runner: StageRunner, scope: Scope
+    engine: Engine,
+    dataset: Dataset,
+    validation: ValidationResults,
+    frames: Frames | None,
+    runner: StageRunner,
+    scope: Scope,
 ) -> ComputedReadout:
     """Run the stages after validation: aggregate the metrics, estimate effects, explore them, and decide verdicts."""
     aggregates = runner("aggregate", aggregate)(engine, dataset, trend="none" if scope == "checks_only" else "headline")
@@ -129,9 +134,9 @@ def _analyze(
     estimates = runner("fit", fit)(dataset, aggregates)
     exploration = _explore(engine, dataset, aggregates, estimates, runner, scope) if is_valid(checks) else Exploration()
     # `validate` must not reveal effects, and a sensitivity analysis would reveal that there is a verdict to test.
-    possible_biases = [] if scope == "checks_only" else validation.suspect
-    sensitivity_analysis = Rereader(engine, dataset, frames)
-    test_results = runner("test", run_tests)(
+    possible_biases = [] if scope == "checks_only" else validation.bias_findings
+    sensitivity_analysis = SensitivityAnalysis(engine, dataset, frames)
+    test_results = runner("test", decide_verdicts)(
         sensitivity_analysis, aggregates, estimates, checks + estimates.checks, possible_biases
     )
     dataset.require_unchanged()

@@ -9,7 +9,7 @@ from typing import Any
 from prefect import Flow, State, flow, get_run_logger
 from prefect.client.schemas.objects import FlowRun
 
-from liftsift.errors import InputError, LiftsiftError, explanation
+from liftsift.errors import InputError, LiftsiftError, explain_error
 from liftsift.flows.readout import readout_flow
 from liftsift.flows.runtime.alert_channels import make_prefect_channels
 from liftsift.flows.runtime.launch_flow import with_run_name
@@ -18,7 +18,7 @@ from liftsift.flows.runtime.stale_runs import KILLED_REASON, get_output_folder, 
 from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbeat, set_environment_variable
 from liftsift.flows.serving.pending_alerts import PendingAlertSender
 from liftsift.flows.serving.spec_folder import find_experiment_status, read_spec_folder
-from liftsift.formatting import listing
+from liftsift.formatting import join_names
 from liftsift.results.run_history import run_names
 from liftsift.tasks.alert import find_recipients, report_failure
 from liftsift.tasks.alert.recipients import OPERATOR_VARIABLE
@@ -121,13 +121,13 @@ def sweep_flow(
             if keep is not None and out.is_dir():
                 prune(out, keep)
         except Exception as error:
-            operator_alerts.report_failure(f"The sweep over all running experiments failed: {explanation(error)}")
+            operator_alerts.report_failure(f"The sweep over all running experiments failed: {explain_error(error)}")
             raise
         send_heartbeat(heartbeat, channels)
     for message in specs.errors.values():
         get_run_logger().error("%s", message)
     failed_paths = {*specs.errors, *(path for path, state in states.items() if not state.is_completed())}
     if failed_paths:
-        names = listing(sorted(path.name for path in failed_paths), most=50)
+        names = join_names(sorted(path.name for path in failed_paths), most=50)
         raise LiftsiftError(f"The readout failed for {names}. The log of this sweep has the errors.")
     return [state.result() for state in states.values()]

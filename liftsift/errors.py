@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from liftsift.formatting import listing, printable, quoted
+from liftsift.formatting import escape_control_characters, join_names, quote
 
 
 class LiftsiftError(Exception):
@@ -36,18 +36,18 @@ class OutputError(TransientError):
     """The output folder cannot be written."""
 
 
-def explanation(error: Exception) -> str:
+def explain_error(error: Exception) -> str:
     """Describe an error in a few lines for a user, without a traceback and with control characters escaped."""
     if isinstance(error, LiftsiftError):
-        return "\n".join(map(printable, str(error).split("\n")))
-    first_line = printable(next(iter(str(error).splitlines()), ""))[:300]
+        return "\n".join(map(escape_control_characters, str(error).split("\n")))
+    first_line = escape_control_characters(next(iter(str(error).splitlines()), ""))[:300]
     return (
         f"liftsift failed unexpectedly: {type(error).__name__}: {first_line}\n"
         "Run the command again with --debug to see where it failed."
     )
 
 
-def suggestion(wrong: str, known: Iterable[str], *, what: str) -> str:
+def suggest_name(wrong: str, known: Iterable[str], *, what: str) -> str:
     """Return a sentence that suggests the valid name closest to a mistyped one, or else lists the valid names.
 
     The last argument is a plural noun for the names, such as "columns".
@@ -56,7 +56,7 @@ def suggestion(wrong: str, known: Iterable[str], *, what: str) -> str:
     names_by_lowercase = {name.strip().casefold(): name for name in names}
     closest = get_close_matches(wrong.strip().casefold(), names_by_lowercase, n=1)
     if closest:
-        return f"Did you mean {quoted(names_by_lowercase[closest[0]])}?"
+        return f"Did you mean {quote(names_by_lowercase[closest[0]])}?"
     if not names:
         return f"There are no {what}."
-    return f"The {what} are {listing(map(quoted, names), most=20)}."
+    return f"The {what} are {join_names(map(quote, names), most=20)}."

@@ -8,7 +8,7 @@ MAX_QUOTE_LENGTH = 60
 CURRENCY_SYMBOLS = {"EUR": "€", "GBP": "£", "INR": "₹", "JPY": "¥", "USD": "$"}
 
 
-def number(value: float, *, digits: int = 4, signed: bool = False) -> str:
+def format_number(value: float, *, digits: int = 4, signed: bool = False) -> str:
     """Format a number to `digits` significant digits, but never round its whole part: 1.235, or 123,457.
 
     Very small and very large numbers use scientific notation. With `signed`, a positive number gets a plus sign.
@@ -22,7 +22,7 @@ def number(value: float, *, digits: int = 4, signed: bool = False) -> str:
     return _format_sign(value, signed) + f"{magnitude:,.{decimals}f}"
 
 
-def amount(value: float, unit: str | None, *, digits: int = 4, signed: bool = False) -> str:
+def format_amount(value: float, unit: str | None, *, digits: int = 4, signed: bool = False) -> str:
     """Format a number with its unit of measure, such as €23.74 or 412.5 ms.
 
     Money is shown to the cent, unless it is below 0.10 (which would leave one digit) or too large to need cents.
@@ -30,7 +30,7 @@ def amount(value: float, unit: str | None, *, digits: int = 4, signed: bool = Fa
     if unit and is_currency(unit) and 0.1 <= abs(value) < 10 ** (digits - 1):
         decimals = max(2, digits - 1 - math.floor(math.log10(max(abs(value), 1))) - 2)
         return with_unit(f"{_format_sign(value, signed)}{abs(value):,.{decimals}f}", unit)
-    return with_unit(number(value, digits=digits, signed=signed), unit)
+    return with_unit(format_number(value, digits=digits, signed=signed), unit)
 
 
 def with_unit(figure: str, unit: str | None) -> str:
@@ -49,12 +49,12 @@ def is_currency(unit: str) -> bool:
     return unit in CURRENCY_SYMBOLS or (len(unit) <= 3 and unicodedata.category(unit[-1]) == "Sc")
 
 
-def exact(value: float) -> str:
+def format_exact(value: float) -> str:
     """Format a setting or a value from the data in full (up to ten digits), without trailing zeros."""
     return _format_sign(value, signed=False) + f"{abs(value):,.10g}"
 
 
-def percent(share: float, *, signed: bool = False) -> str:
+def format_percent(share: float, *, signed: bool = False) -> str:
     """Format a proportion as a percentage, with more decimals the smaller it is: 150%, 12.3%, 0.046%."""
     percentage = abs(share) * 100
     if percentage == 0:
@@ -68,12 +68,12 @@ def percent(share: float, *, signed: bool = False) -> str:
     return _format_sign(share, signed) + f"{percentage:,.{decimals}f}%"
 
 
-def probability(value: float) -> str:
+def format_p_value(value: float) -> str:
     """Format a p-value or q-value to two significant digits, or as "<0.0001"."""
     return "<0.0001" if value < 0.0001 else f"{value:#.2g}"
 
 
-def chance(share: float) -> str:
+def format_chance(share: float) -> str:
     """Format a probability as a percentage. It is never rounded to 0% or 100%, which would read as a certainty."""
     if share > 0.999:
         return ">99.9%"
@@ -82,30 +82,30 @@ def chance(share: float) -> str:
     return f"{share:.1%}"
 
 
-def p_statement(value: float) -> str:
+def format_p_statement(value: float) -> str:
     """Format a p-value for use in a sentence: "p = 0.031" or "p < 0.0001"."""
-    return "p < 0.0001" if value < 0.0001 else f"p = {probability(value)}"
+    return "p < 0.0001" if value < 0.0001 else f"p = {format_p_value(value)}"
 
 
-def counted(count: int, noun: str) -> str:
+def pluralize(count: int, noun: str) -> str:
     """Return a count with its noun, adding "s" for the plural: "1 row", "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def quoted(text: object) -> str:
+def quote(text: object) -> str:
     """Put a user's name or value in double quotes, escaping control characters and shortening it if it is long."""
-    escaped = printable(str(text))
+    escaped = escape_control_characters(str(text))
     if len(escaped) > MAX_QUOTE_LENGTH:
         escaped = escaped[:MAX_QUOTE_LENGTH] + "…"
     return f'"{escaped}"'
 
 
-def printable(text: str) -> str:
+def escape_control_characters(text: str) -> str:
     """Replace control characters with their escape codes, so that the text cannot control a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def folded(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Normalise a name for comparison, ignoring case, extra spaces, invisible marks and how accents are encoded.
 
     All of those can change when a file is saved again or a name is retyped.
@@ -114,7 +114,7 @@ def folded(name: str) -> str:
     return " ".join(lowercase.replace("\ufeff", "").replace("\u200b", "").split())
 
 
-def listing(items: Iterable[str], *, most: int = 6, joiner: str = "and") -> str:
+def join_names(items: Iterable[str], *, most: int = 6, joiner: str = "and") -> str:
     """Join names as in a sentence: "a, b and c". Names beyond the limit are only counted: "a, b and 3 more"."""
     names = list(items)
     if len(names) > most:

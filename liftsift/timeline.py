@@ -15,9 +15,9 @@ import numpy as np
 
 from liftsift.errors import InputError
 from liftsift.spec import Spec
-from liftsift.spec.consistency_rules import instant
-from liftsift.spec.parsing.field_types import Moment, parse_moment
-from liftsift.spec.parsing.time_zones import zone_named
+from liftsift.spec.consistency_rules import to_datetime
+from liftsift.spec.parsing.field_types import DateOrTime, parse_date_or_time
+from liftsift.spec.parsing.time_zones import find_time_zone
 from liftsift.spec.time_periods import Period
 
 AsOf = str | date | datetime | None
@@ -28,7 +28,7 @@ MICROSECOND = timedelta(microseconds=1)
 DAY = timedelta(days=1) // MICROSECOND
 HOUR = DAY // 24
 # A timestamp this long before all the others comes from a device whose clock was never set.
-AGES = 20 * 365 * DAY
+UNSET_CLOCK_GAP = 20 * 365 * DAY
 # A timestamp outside this range is assumed to have been parsed wrongly.
 EARLIEST, LATEST = ((datetime(year, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND for year in (1900, 2200))
 
@@ -53,18 +53,18 @@ class Timeline:
 
         The analysis is final once the spec's `end` is reached. With no `end`, it is final unless there is a `schedule`.
         """
-        zone = zone_named(spec.timezone)
+        zone = find_time_zone(spec.timezone)
         try:
-            requested = datetime.now(zone) if as_of is None else parse_moment(as_of)
-            as_of_timestamp = micros(instant(requested, zone, through=True))
-            end = micros(instant(spec.end, zone, through=True)) if spec.end else None
+            requested = datetime.now(zone) if as_of is None else parse_date_or_time(as_of)
+            as_of_timestamp = to_microseconds(to_datetime(requested, zone, through=True))
+            end = to_microseconds(to_datetime(spec.end, zone, through=True)) if spec.end else None
         except ValueError as error:
             raise InputError(f"The as-of time cannot be used: {error}") from None
         except OverflowError:
             raise InputError(
                 "The as-of time or the spec's `end` is too far in the future. Give an earlier one, or leave it out."
             ) from None
-        start = micros(instant(spec.start, zone, through=False)) if spec.start else None
+        start = to_microseconds(to_datetime(spec.start, zone, through=False)) if spec.start else None
         if start is not None and as_of_timestamp <= start:
             raise InputError(
                 f"The experiment starts on {spec.start}, so there is nothing to analyse as of {requested}."
@@ -76,7 +76,7 @@ class Timeline:
         cutoff = as_of_timestamp if end is None else min(as_of_timestamp, end)
         return cls(zone, _to_datetime(displayed, zone), start, cutoff, "final" if is_final else "interim")
 
-    def moment(self, timestamp: int) -> datetime:
+    def to_datetime(self, timestamp: int) -> datetime:
         """Convert a timestamp to a datetime in the experiment's time zone."""
         return _to_datetime(timestamp, self.zone)
 
@@ -94,15 +94,15 @@ class Timeline:
 
     def midnight(self, day: int) -> int:
         """Return the timestamp at which the local day with this number begins."""
-        return micros(datetime.combine(self.date(day), time(), self.zone))
+        return to_microseconds(datetime.combine(self.date(day), time(), self.zone))
 
-    def opening(self, date_or_time: Moment) -> int:
+    def opening(self, date_or_time: DateOrTime) -> int:
         """Convert a date or time from the spec to a timestamp. A date means the start of that day."""
-        return micros(instant(date_or_time, self.zone, through=False))
+        return to_microseconds(to_datetime(date_or_time, self.zone, through=False))
 
-    def closing(self, date_or_time: Moment) -> int:
+    def closing(self, date_or_time: DateOrTime) -> int:
         """Convert a date or time from the spec to a timestamp. A date means the end of that day."""
-        return micros(instant(date_or_time, self.zone, through=True))
+        return to_microseconds(to_datetime(date_or_time, self.zone, through=True))
 
     def bounds(self, period: Period) -> tuple[int, int]:
         """Return the timestamps at which a period starts and ends. With no `end`, it ends with its first day."""
@@ -113,15 +113,15 @@ class Timeline:
     @property
     def future(self) -> int:
         """The latest timestamp that a row can plausibly have: a day from now, or a year after a future cutoff."""
-        now = micros(datetime.now(UTC))
+        now = to_microseconds(datetime.now(UTC))
         return now + DAY if self.cutoff <= now else min(self.cutoff + 366 * DAY, LATEST)
 
     def text(self, timestamp: int) -> str:
         """Format a timestamp as a local date and time, or as only a date if it is midnight."""
-        return f"{self.moment(timestamp):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+        return f"{self.to_datetime(timestamp):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
 
 
-def micros(value: datetime | timedelta | None) -> int:
+def to_microseconds(value: datetime | timedelta | None) -> int:
     """Convert a datetime to microseconds since the epoch, or a duration to microseconds. None gives zero."""
     if value is None:
         return 0
@@ -131,7 +131,7 @@ def micros(value: datetime | timedelta | None) -> int:
 
 def offset_at(timestamp: int, zone: ZoneInfo) -> int:
     """Return how many microseconds a time zone's clocks are ahead of UTC at a timestamp."""
-    return micros(_to_datetime(timestamp, zone).utcoffset())
+    return to_microseconds(_to_datetime(timestamp, zone).utcoffset())
 
 
 def _to_datetime(timestamp: int, zone: ZoneInfo) -> datetime:

@@ -12,7 +12,7 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 
 from liftsift.errors import LiftsiftError
 from liftsift.flows.runtime.embedded_server import embedded_server
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.results.alert_state import Alert
 from liftsift.tasks.alert import Channels
 from liftsift.tasks.publish.store.run_folders import folder_name
@@ -45,7 +45,7 @@ def _emit_event(experiment: str, alert: Alert, report_location: str | None) -> N
     """
     resource = {
         "prefect.resource.id": f"liftsift.experiment.{folder_name(experiment)}",
-        "prefect.resource.name": printable(experiment),
+        "prefect.resource.name": escape_control_characters(experiment),
     }
     context = FlowRunContext.get()
     run = context.flow_run if context else None

@@ -22,7 +22,7 @@ from typing import IO
 from prefect.settings import get_current_settings
 
 from liftsift.errors import LiftsiftError
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ class EmbeddedServer:
         # This bypasses the stream's own buffer, whose lock would block the interpreter's exit.
         for line in io.FileIO(stream.fileno(), closefd=False):
             if match := ERROR_LINE.match(line.decode(errors="replace")):
-                message = printable(match[1].strip())[:300]
+                message = escape_control_characters(match[1].strip())[:300]
                 if log_errors and message not in self._recent_errors:
                     log.warning("The Prefect server reported an error: %s", message)
                 self._recent_errors.append(message)

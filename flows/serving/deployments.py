@@ -22,7 +22,7 @@ from liftsift.errors import InputError
 from liftsift.flows.readout import readout_flow, report_crash
 from liftsift.flows.runtime.stale_runs import find_orphaned_runs
 from liftsift.flows.serving.spec_folder import find_experiment_status, read_spec_folder
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Spec
 from liftsift.tasks.publish.store.run_folders import folder_name
 
@@ -87,7 +87,7 @@ class SpecFolderWatcher:
                         await asyncio.to_thread(_report_orphaned_runs, name)
                     await self._runner.aadd_deployment(self._build_deployment(name, plan))
                     self._deployed[name] = plan
-                    log.info("Experiment %s %s.", quoted(name), plan.description)
+                    log.info("Experiment %s %s.", quote(name), plan.description)
             except Exception as error:
                 # An HTTP error's text contains the server's address, and perhaps its password.
                 cause = type(error).__name__ if isinstance(error, httpx.HTTPError) else " ".join(str(error).split())

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-from liftsift.errors import InputError, explanation
-from liftsift.formatting import quoted
+from liftsift.errors import InputError, explain_error
+from liftsift.formatting import quote
 from liftsift.results import RESULTS_FILE, read_results
 from liftsift.results.run_history import run_names
 from liftsift.spec import Spec, load_spec
-from liftsift.spec.consistency_rules import instant
+from liftsift.spec.consistency_rules import to_datetime
 from liftsift.spec.loading import SHARED_KEYS
 from liftsift.spec.parsing.yaml_document import read_document
 from liftsift.tasks.publish.store.run_folders import folder_name, run_name_at
@@ -56,12 +56,12 @@ def read_spec_folder(folder: Path) -> SpecFolder:
             if first_path != path:
                 specs.duplicates.add(path)
                 raise InputError(
-                    f"{path}: the experiment name {quoted(spec.name)} is already taken by {first_path.name}. "
+                    f"{path}: the experiment name {quote(spec.name)} is already taken by {first_path.name}. "
                     "Change `name` in one of the two specs."
                 )
             specs.valid[path] = spec
         except Exception as error:
-            specs.errors[path] = explanation(error)
+            specs.errors[path] = explain_error(error)
     return specs
 
 
@@ -79,12 +79,12 @@ def find_experiment_status(spec: Spec, out: Path, now: datetime | None = None) -
     or stale data, the experiment counts as running until `FINAL_RETRY_PERIOD` is over.
     """
     zone, now = ZoneInfo(spec.timezone), now or datetime.now(UTC)
-    if spec.start and now <= instant(spec.start, zone, through=False):
+    if spec.start and now <= to_datetime(spec.start, zone, through=False):
         return "waiting"
     # A placeholder such as 9999-12-31 would overflow below.
     if spec.end is None or spec.end.year > now.year + 1:
         return "running"
-    end = instant(spec.end, zone, through=True)
+    end = to_datetime(spec.end, zone, through=True)
     if now < end:
         return "running"
     experiment_folder = out / folder_name(spec.name)

@@ -20,7 +20,7 @@ from urllib.parse import urlsplit
 import httpx
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
-from liftsift.errors import InputError, LiftsiftError, explanation
+from liftsift.errors import InputError, LiftsiftError, explain_error
 from liftsift.flows.runtime.alert_channels import make_prefect_channels
 from liftsift.flows.runtime.embedded_server import embedded_server
 from liftsift.flows.runtime.launch_flow import require_reachable
@@ -28,7 +28,7 @@ from liftsift.flows.serving.deployments import serve_deployments
 from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbeat
 from liftsift.flows.serving.pending_alerts import PendingAlertSender
 from liftsift.flows.serving.spec_folder import SpecFolder, read_spec_folder
-from liftsift.formatting import counted
+from liftsift.formatting import pluralize
 from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
 from liftsift.tasks.publish.store.prune_runs import prune
 
@@ -164,7 +164,7 @@ class Supervisor:
 
         def prune_old_runs() -> None:
             if self.runs_to_keep is not None and (removed := prune(self.out, self.runs_to_keep)):
-                log.info("Removed %s", counted(len(removed), "old interim run"))
+                log.info("Removed %s", pluralize(len(removed), "old interim run"))
 
         stack.enter_context(self._repeat_in_background(send_pending_alerts, ALERT_INTERVAL_SECONDS))
         stack.enter_context(self._repeat_in_background(send_heartbeat_if_healthy, HEARTBEAT_INTERVAL_SECONDS))
@@ -195,7 +195,7 @@ class Supervisor:
                     self._clear_problem(job.__name__)
                 except Exception as error:
                     run_soon = False
-                    self._record_problem(job.__name__, explanation(error))
+                    self._record_problem(job.__name__, explain_error(error))
 
         thread = threading.Thread(target=copy_context().run, args=(repeat_until_stopped,), daemon=True)
         thread.start()
@@ -232,7 +232,7 @@ def _describe_runner_failure(error: BaseException, connection: _ServerConnection
         error = error.exceptions[0]
     # A connection error's text contains the server's address, and perhaps its password, so it is not quoted.
     if isinstance(error, Exception) and not isinstance(error, httpx.HTTPError | RuntimeError):
-        cause = explanation(error).split("\n")[0]
+        cause = explain_error(error).split("\n")[0]
     else:
         cause = f"The Prefect server does not answer ({type(error).__name__})."
     return f"{cause} liftsift will try again."

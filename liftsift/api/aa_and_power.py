@@ -101,7 +101,7 @@ def aa(
         >>> result = liftsift.aa(spec, data={"units": users}, splits=400, seed=0)
         >>> result.estimators[["metric", "false_positive_rate", "coverage"]].round(2)
             metric  false_positive_rate  coverage
-        0  minutes                 0.05      0.95
+        0  minutes                 0.04      0.96
     """
     loaded_spec = load_spec(spec, planning=True)
     return Planning(run_aa_test(loaded_spec, as_of, frames=data, splits=splits, lift=lift, seed=seed))
@@ -145,7 +145,7 @@ def power(
         >>> result = liftsift.power(spec, data={"units": users}, lift=0.05, units_per_day=500)
         >>> result.estimators[["metric", "detectable_lift", "units_needed", "days_needed"]].round(2)
             metric  detectable_lift  units_needed  days_needed
-        0  minutes             0.11          4700           10
+        0  minutes             0.12          4966           10
     """
     loaded_spec = load_spec(spec, planning=True)
     return Planning(

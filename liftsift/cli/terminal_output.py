@@ -10,8 +10,8 @@ import typer
 from rich.console import Console, RenderableType
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from liftsift.errors import InputError, explanation
-from liftsift.formatting import printable
+from liftsift.errors import InputError, explain_error
+from liftsift.formatting import escape_control_characters
 
 EXIT_FAILURE, EXIT_BAD_INPUT, EXIT_INVALID_DATA = 1, 2, 3
 REDIRECTED_OUTPUT_WIDTH = 120
@@ -47,7 +47,7 @@ class Terminal(logging.Handler):
         # The messages of checks are shown later, with the results.
         if hasattr(record, "check"):
             return
-        message = printable(record.getMessage())
+        message = escape_control_characters(record.getMessage())
         self._progress.update(self._progress_task, description=message)
         if self._uses_spinner:
             min_level = logging.WARNING
@@ -99,7 +99,7 @@ def open_terminal(debug: bool) -> Iterator[Terminal]:
     except (typer.Exit, BrokenPipeError):
         raise
     except Exception as error:
-        terminal.print_text(traceback.format_exc() if debug else explanation(error), to_stderr=True)
+        terminal.print_text(traceback.format_exc() if debug else explain_error(error), to_stderr=True)
         if isinstance(error, InputError) and (hint := terminal.suggest_hint(str(error))):
             terminal.print_text(hint, to_stderr=True)
         raise typer.Exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE) from None

@@ -4,7 +4,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from liftsift.demo.simulated_shop import RAMP_DAYS, true_lifts
-from liftsift.formatting import listing, percent
+from liftsift.formatting import format_percent, join_names
 from liftsift.results import Results
 from liftsift.tasks.publish.report.sections.scorecard import coverage, scorecard
 from liftsift.tasks.publish.report.terminal import new_table
@@ -20,7 +20,9 @@ def compare_with_true_effects(results: Results) -> RenderableType:
         true_lift = lifts[line.row.variant][line.metric.metric]
         if (line.row.lift_low or 0) <= true_lift <= (line.row.lift_high or 0):
             covered_count += 1
-        table.add_row(line.metric.title, line.row.variant, percent(true_lift, signed=True), line.change, line.interval)
+        table.add_row(
+            line.metric.title, line.row.variant, format_percent(true_lift, signed=True), line.change, line.interval
+        )
     notes = [
         f"The true lift is inside {covered_count} of the {len(lines)} confidence intervals. "
         "About one in twenty is expected to miss by chance.",
@@ -40,15 +42,15 @@ def _describe_detected_patterns(results: Results) -> list[str]:
     ]
     factors = [row.factor for row in results.factors if (row.metric, row.variant) == comparison and row.selected]
     variance_reductions = {
-        row.estimator: percent(row.variance_removed)
+        row.estimator: format_percent(row.variance_removed)
         for row in results.sensitivity
         if (row.metric, row.variant) == ("revenue", "one_page")
     }
     allocation_change = "a change in the traffic split" if results.phases > 1 else "no change"
     return [
         f"Simulated: both treatments get more traffic after {RAMP_DAYS} days. Found: {allocation_change}.",
-        f"Simulated: one_page raises orders most in Brazil. Found: {listing(stronger_subgroups) or 'no subgroup'}.",
-        f"Simulated: one_page raises orders only on slow connections. Found: {listing(factors) or 'no factor'}.",
+        f"Simulated: one_page raises orders most in Brazil. Found: {join_names(stronger_subgroups) or 'no subgroup'}.",
+        f"Simulated: one_page raises orders only on slow connections. Found: {join_names(factors) or 'no factor'}.",
         f"Variance reduction for revenue: {variance_reductions['adjusted']} with CUPED alone, and "
         f"{variance_reductions['weighted']} with variance weighting as well.",
     ]

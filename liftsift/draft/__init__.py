@@ -14,7 +14,7 @@ from liftsift.draft.suggested_fixes import suggest_fixes
 from liftsift.draft.write_yaml import choose_control, render_draft
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError
-from liftsift.formatting import listing, quoted
+from liftsift.formatting import join_names, quote
 from liftsift.spec import UNITS
 from liftsift.spec.sources.totals_table import TOTALS
 from liftsift.spec.sources.urls_and_secrets import is_url
@@ -64,10 +64,10 @@ def build_spec_from_options(data_path: str, metric_columns: list[str], overrides
     with open_engine() as engine:
         roles = guess_column_roles(engine, _open_data(engine, data_path, overrides), overrides)
     if "variant" not in overrides.source or "control" not in overrides.top_level:
-        units_option = f" --units {quoted(roles.totals.units)}" if roles.totals else ""
+        units_option = f" --units {quote(roles.totals.units)}" if roles.totals else ""
         raise InputError(
             f"{data_path}: to run on a data file, give both --variant and --control, perhaps "
-            f"--variant {quoted(roles.variant)} --control {quoted(choose_control(roles.variants, overrides))}"
+            f"--variant {quote(roles.variant)} --control {quote(choose_control(roles.variants, overrides))}"
             f"{units_option}.\nOr draft a spec for the file with `liftsift init`."
         )
     is_totals, is_clustered = "units" in overrides.source, "cluster" in overrides.source
@@ -89,7 +89,7 @@ def build_spec_from_options(data_path: str, metric_columns: list[str], overrides
         raise InputError(
             f"{data_path}: no column looks like a metric. If this is an event log, draft a spec with `liftsift init`."
         )
-    log.info("Testing %s", listing(map(quoted, metrics)))
+    log.info("Testing %s", join_names(map(quote, metrics)))
     # Numeric columns such as an hour or an age are not outcomes. So if there are several, and the user has named none,
     # none is allowed to decide the verdict.
     role = "primary" if metric_columns or len(metrics) == 1 else "secondary"
@@ -113,9 +113,9 @@ def _describe_possible_clustering(roles: ColumnRoles) -> str | None:
     if roles.cluster is None:
         return None
     return (
-        f"Caution: all rows with the same {quoted(roles.cluster)} are in the same variant. If those groups were "
+        f"Caution: all rows with the same {quote(roles.cluster)} are in the same variant. If those groups were "
         "randomised, rather than single rows, the confidence intervals here are too narrow. In that case, run again "
-        f"with --cluster {quoted(roles.cluster)}."
+        f"with --cluster {quote(roles.cluster)}."
     )
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import yaml
 
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import quote
 from liftsift.spec import Metric, Source, Spec
-from liftsift.spec.loading import source_at
+from liftsift.spec.loading import build_source
 from liftsift.spec.parsing.yaml_document import TextLoader
 from liftsift.spec.sources.totals_table import TotalsSource
 
@@ -42,8 +42,8 @@ class SpecOverrides:
             elif key in METRIC_KEYS:
                 overrides.metric[key] = value
             else:
-                hint = suggestion(key, SETTABLE_KEYS, what="keys")
-                raise InputError(f"--set: {quoted(key)} is not a spec key that can be set here. {hint}")
+                hint = suggest_name(key, SETTABLE_KEYS, what="keys")
+                raise InputError(f"--set: {quote(key)} is not a spec key that can be set here. {hint}")
         return overrides
 
     @property
@@ -53,7 +53,7 @@ class SpecOverrides:
 
     def build_source(self, path: str) -> Source:
         """Return a source with just enough settings to open the file and look at its columns."""
-        return source_at(path, **self.common_source_keys)
+        return build_source(path, **self.common_source_keys)
 
     def get_text(self, key: str) -> str | None:
         """Return the value of a source or top-level key as text, or None if it was not given."""
@@ -73,11 +73,11 @@ def _parse_set_option(option: str) -> tuple[str, object]:
     """Split KEY=VALUE into its key and value. A value that starts with a bracket or a brace is parsed as YAML."""
     key, equals_sign, value = option.partition("=")
     if not equals_sign:
-        raise InputError(f"--set {quoted(option)}: write a key and its value, as in --set delimiter=';'.")
+        raise InputError(f"--set {quote(option)}: write a key and its value, as in --set delimiter=';'.")
     try:
         return key.strip(), TextLoader(value).get_single_data() if value.startswith(("[", "{")) else value
     except yaml.YAMLError:
         raise InputError(
-            f"--set {quoted(option)}: the value is not a valid YAML list or mapping. "
+            f"--set {quote(option)}: the value is not a valid YAML list or mapping. "
             "Write a list as [a, b], and a mapping as {a: 1, b: 2}."
         ) from None

@@ -2,9 +2,9 @@
 
 from liftsift.draft.guess_column_roles import ColumnRoles
 from liftsift.draft.spec_outline import EVENT_LOG_NAME, MetricKeys, SpecLine, SpecOutline
-from liftsift.formatting import listing, quoted
-from liftsift.spec.parsing.where_clause import narrowed
-from liftsift.tasks.ingest.totals.detect_totals import Likeness
+from liftsift.formatting import join_names, quote
+from liftsift.spec.parsing.where_clause import add_membership_condition
+from liftsift.tasks.ingest.totals.detect_totals import TotalsEvidence
 
 
 def outline_table(roles: ColumnRoles, path: str) -> SpecOutline:
@@ -30,7 +30,9 @@ def outline_table(roles: ColumnRoles, path: str) -> SpecOutline:
         "real metrics as a covariate (CUPED), to narrow their confidence intervals:  covariates: [age, country]"
     ]
     if roles.categorical_columns:
-        notes.append(f"Text columns can be covariates too: {listing(map(quoted, roles.categorical_columns), most=10)}.")
+        notes.append(
+            f"Text columns can be covariates too: {join_names(map(quote, roles.categorical_columns), most=10)}."
+        )
     metrics: dict[str, MetricKeys] = {name: {"column": name} for name in roles.numeric_columns}
     return SpecOutline(source, roles.variants, metrics, metric_notes=notes)
 
@@ -40,13 +42,16 @@ def _propose_event_metrics(roles: ColumnRoles) -> dict[str, MetricKeys]:
     metrics: dict[str, MetricKeys] = {name: {"aggregate": "sum", "column": name} for name in roles.numeric_columns}
     if column := roles.event_type_column:
         for event_type in column.levels:
-            metrics[f"any {event_type}"] = {"aggregate": "any", "where": narrowed(None, column.name, event_type)}
+            metrics[f"any {event_type}"] = {
+                "aggregate": "any",
+                "where": add_membership_condition(None, column.name, event_type),
+            }
     if not metrics:
         metrics["events"] = {"aggregate": "count"}
     return {name: {"events": EVENT_LOG_NAME, **keys} for name, keys in metrics.items()}
 
 
-def _outline_totals(roles: ColumnRoles, totals: Likeness, source: list[SpecLine]) -> SpecOutline:
+def _outline_totals(roles: ColumnRoles, totals: TotalsEvidence, source: list[SpecLine]) -> SpecOutline:
     """Outline a spec for a table whose rows are totals over many units. `source` has its first lines."""
     source.append(SpecLine("units", totals.units, "Each row seems to hold totals. This column counts its units."))
     if totals.time:
@@ -58,8 +63,8 @@ def _outline_totals(roles: ColumnRoles, totals: Likeness, source: list[SpecLine]
     ]
     if totals.others:
         notes.append(
-            f"Left out: {listing(map(quoted, totals.others), most=10)}. To test an amount, or something a unit can do "
-            "more than once, give the metric a `mean` column and an `sd` or `variance` column."
+            f"Left out: {join_names(map(quote, totals.others), most=10)}. To test an amount, or something a unit can "
+            "do more than once, give the metric a `mean` column and an `sd` or `variance` column."
         )
     metrics: dict[str, MetricKeys] = {name: {**keys} for name, keys in totals.metrics.items()}
     return SpecOutline(source, roles.variants, metrics, metric_notes=notes)

@@ -9,11 +9,11 @@ from sqlglot import exp
 from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.draft.spec_outline import EVENT_LOG_NAME, MetricKeys, SpecLine, SpecOutline
 from liftsift.engine import Engine, sql
-from liftsift.formatting import listing, quoted
-from liftsift.spec.parsing.where_clause import narrowed
+from liftsift.formatting import join_names, quote
+from liftsift.spec.parsing.where_clause import add_membership_condition
 from liftsift.spec.sources.vendor_presets import EVENT, PRESETS, VARIANT, PresetName
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.columns.column_builder import Shaper
+from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.columns.vendor_presets import add_columns, commonest, experiments, keep_exposures, recognised
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
@@ -50,7 +50,7 @@ def outline_export(engine: Engine, source: Scan, paths: ExportPaths, overrides: 
     A source that has its own variant column, and no experiment in the vendor's format, is taken for an ordinary table
     that only shares some column names with an export.
     """
-    builder, events_settings = Shaper(engine, source), overrides.build_source(paths.events)
+    builder, events_settings = ColumnBuilder(engine, source), overrides.build_source(paths.events)
     with explaining_read_errors(source.label, source.files):
         preset = events_settings.preset or recognised(builder)
         if not preset:
@@ -65,7 +65,7 @@ def outline_export(engine: Engine, source: Scan, paths: ExportPaths, overrides: 
     else:
         events = open_source(engine, "events", EVENT_LOG_NAME, events_settings, Path())
     with explaining_read_errors(events.label, events.files):
-        metrics, notes = _propose_metrics(Shaper(engine, events), preset)
+        metrics, notes = _propose_metrics(ColumnBuilder(engine, events), preset)
     return SpecOutline(
         source=[SpecLine("path", paths.exposures), SpecLine("preset", preset), exposure_line],
         variants=variants,
@@ -79,7 +79,7 @@ def _has_variant_column(source: Scan) -> bool:
     return any(name.lower() in (VARIANT, "arm", "variation", "treatment") for name in source.columns)
 
 
-def _find_exposures(builder: Shaper, preset: PresetName, overrides: SpecOverrides) -> tuple[SpecLine, list[str]]:
+def _find_exposures(builder: ColumnBuilder, preset: PresetName, overrides: SpecOverrides) -> tuple[SpecLine, list[str]]:
     """Return the spec line that selects an export's exposures, and the names of the variants.
 
     It uses the --variant column if there is one, or else the --experiment, or else the export's largest experiment.
@@ -97,17 +97,17 @@ def _find_exposures(builder: Shaper, preset: PresetName, overrides: SpecOverride
         )
         return SpecLine("experiment", None, comment), []
     keep_exposures(builder, preset, experiment)
-    others = listing((quoted(name) for name in experiment_names if name != experiment), most=MAX_NAMES_IN_COMMENT)
+    others = join_names((quote(name) for name in experiment_names if name != experiment), most=MAX_NAMES_IN_COMMENT)
     comment = f"Other experiments in this export: {others}." if others else "The export has no other experiment."
     return SpecLine("experiment", experiment, comment), _list_values(builder, VARIANT)
 
 
-def _list_values(builder: Shaper, column: str) -> list[str]:
+def _list_values(builder: ColumnBuilder, column: str) -> list[str]:
     """Return the most common values of a column, as text, in alphabetical order."""
     return sorted(commonest(builder, values.text(builder.columns[column]), exp.true()))
 
 
-def _propose_metrics(builder: Shaper, preset: PresetName) -> tuple[dict[str, MetricKeys], list[str]]:
+def _propose_metrics(builder: ColumnBuilder, preset: PresetName) -> tuple[dict[str, MetricKeys], list[str]]:
     """Return metrics for an export's event types, and the comments to put above them.
 
     An event type with an amount, such as a purchase, gets primary metrics for conversion and value. The most common
@@ -124,7 +124,7 @@ def _propose_metrics(builder: Shaper, preset: PresetName) -> tuple[dict[str, Met
     metrics: dict[str, MetricKeys] = {}
     events_with_amounts_first = sorted(event_counts, key=lambda event: event not in amount_columns)
     for event in events_with_amounts_first[:MAX_EVENTS_WITH_METRICS]:
-        where = narrowed(None, EVENT, event)
+        where = add_membership_condition(None, EVENT, event)
         conversion: MetricKeys = {"events": EVENT_LOG_NAME, "aggregate": "any", "where": where}
         if event in amount_columns:
             metrics[f"any {event}"] = conversion
@@ -133,8 +133,10 @@ def _propose_metrics(builder: Shaper, preset: PresetName) -> tuple[dict[str, Met
         else:
             metrics[f"any {event}"] = conversion | {"role": "secondary"}
 
-    described_events = (f"{quoted(event)} ({count:,})" for event, count in event_counts.items())
-    notes = [f"Event types in this export, with their counts: {listing(described_events, most=MAX_NAMES_IN_COMMENT)}."]
+    described_events = (f"{quote(event)} ({count:,})" for event, count in event_counts.items())
+    notes = [
+        f"Event types in this export, with their counts: {join_names(described_events, most=MAX_NAMES_IN_COMMENT)}."
+    ]
     if not amount_columns:
         notes.append(
             "No event type has an amount, such as revenue, so every metric is secondary. Remove `role: secondary` from "
@@ -143,7 +145,7 @@ def _propose_metrics(builder: Shaper, preset: PresetName) -> tuple[dict[str, Met
     return metrics, notes
 
 
-def _find_amount_columns(builder: Shaper, preset: PresetName, event_counts: dict[str, int]) -> dict[str, str]:
+def _find_amount_columns(builder: ColumnBuilder, preset: PresetName, event_counts: dict[str, int]) -> dict[str, str]:
     """Map each event type to the first of the vendor's amount columns that is non-zero in most of its events."""
     event_type = values.text(builder.columns[EVENT])
     amount_columns: dict[str, str] = {}

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.engine import Engine
 from liftsift.errors import InputError
-from liftsift.formatting import listing, quoted
+from liftsift.formatting import join_names, quote
 from liftsift.spec.parsing.field_types import CONTROL_PATTERNS, name_words
 from liftsift.tasks.ingest.column_profile import Profile, flattened, nests_within, profile
 from liftsift.tasks.ingest.raw_source import ORIGINS, Scan
-from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, Likeness, as_totals, is_worth_a_look
+from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, TotalsEvidence, as_totals, may_be_totals
 from liftsift.tasks.ingest.totals.text_cells import read_cells
 
 # Words in column names. Each list runs from the surest sign to the weakest.
@@ -43,7 +43,7 @@ class ColumnRoles:
     is_event_log: bool
     """Whether unit ids repeat over time, so that each row is an event rather than a unit."""
     event_type_column: Profile | None
-    totals: Likeness | None
+    totals: TotalsEvidence | None
     """The table's layout, if each row holds the totals of many units."""
 
 
@@ -72,7 +72,7 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -
 
     units_column, totals = overrides.get_text("units"), None
     has_unit_rows = unit_id or "cluster" in overrides.source
-    if units_column or (not has_unit_rows and is_worth_a_look(table.columns, variant.filled)):
+    if units_column or (not has_unit_rows and may_be_totals(table.columns, variant.filled)):
         kept_columns = {column.name: table.columns[column.name] for column in (variant, *remaining)}
         cells = read_cells(engine, replace(table, columns=kept_columns), most=MOST_ROWS)
         totals = None if cells is None else as_totals(cells, variant.name, units_column)
@@ -126,7 +126,7 @@ def _guess_variant_column(source_label: str, columns: list[Profile]) -> Profile:
         return named_column
     message = f"{source_label}: it is not clear which column holds the variant. Name that column with --variant."
     if candidates:
-        message += f" It could be {listing((quoted(column.name) for column in candidates), joiner='or')}."
+        message += f" It could be {join_names((quote(column.name) for column in candidates), joiner='or')}."
     raise InputError(message)
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from liftsift.engine import open_engine
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import UNITS, Spec, load_spec
-from liftsift.spec.fixes import Mend, combined, mended
+from liftsift.spec.fixes import SpecFix, apply_fixes, merge_fixes
 from liftsift.spec.parsing.yaml_document import TextLoader
 from liftsift.tasks.ingest import ingest
 from liftsift.tasks.ingest.totals.read_totals import reader_of
-from liftsift.tasks.validate import examine
-from liftsift.tasks.validate.assignment.sample_ratio import allocation_change
+from liftsift.tasks.validate import measure_findings
+from liftsift.tasks.validate.assignment.sample_ratio import check_allocation_change
 from liftsift.timeline import Timeline
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ MAX_CHECK_ROUNDS = 2
 class SuggestedFix:
     """A fix for the draft, and the problem in the data that it solves, which is written as a comment above it."""
 
-    fix: Mend
+    fix: SpecFix
     reason: str
 
 
@@ -45,7 +45,7 @@ def suggest_fixes(draft_yaml: str, possible_time_column: str | None) -> list[Sug
             certain_fixes = [suggestion.fix for suggestion in new_suggestions if not suggestion.fix.guess]
             if not certain_fixes:
                 break
-            spec = mended(spec, certain_fixes)
+            spec = apply_fixes(spec, certain_fixes)
         if possible_time_column and not (spec.units.time or spec.totals):
             suggestions += _suggest_time_if_ramped(spec, possible_time_column)
     except InputError as error:
@@ -56,14 +56,14 @@ def suggest_fixes(draft_yaml: str, possible_time_column: str | None) -> list[Sug
 def _run_checks(spec: Spec) -> list[SuggestedFix]:
     """Read the spec's data, and return every fix that the checks propose, each with its check's message."""
     with open_engine() as engine:
-        findings, _ = examine(engine, reader_of(spec)(engine, spec, Timeline.of(spec), None))
-    return [SuggestedFix(fix, finding.message) for finding in findings for fix in finding.mends]
+        findings, _ = measure_findings(engine, reader_of(spec)(engine, spec, Timeline.of(spec), None))
+    return [SuggestedFix(fix, finding.message) for finding in findings for fix in finding.fixes]
 
 
 def _merge_by_key(suggestions: list[SuggestedFix]) -> list[SuggestedFix]:
     """Merge the suggestions that set the same spec key, joining their distinct reasons."""
     merged = []
-    for fix in combined(suggestion.fix for suggestion in suggestions):
+    for fix in merge_fixes(suggestion.fix for suggestion in suggestions):
         reasons = [other.reason for other in suggestions if (other.fix.path, other.fix.key) == (fix.path, fix.key)]
         merged.append(SuggestedFix(fix, " ".join(dict.fromkeys(reasons))))
     return merged
@@ -74,17 +74,17 @@ def _suggest_time_if_ramped(spec: Spec, time_column: str) -> list[SuggestedFix]:
 
     This is only a guess. If the treatment can affect that time, comparing within its days would bias the result.
     """
-    fix = Mend.of_source(UNITS, "time", time_column, guess=True)
-    spec_with_time = mended(spec, [fix])
+    fix = SpecFix.of_source(UNITS, "time", time_column, guess=True)
+    spec_with_time = apply_fixes(spec, [fix])
     try:
         with open_engine() as engine:
-            change = allocation_change(engine, ingest(engine, spec_with_time, Timeline.of(spec_with_time)))
+            change = check_allocation_change(engine, ingest(engine, spec_with_time, Timeline.of(spec_with_time)))
     except InputError:
         return []
     if not (change and change.count):
         return []
     reason = (
-        f"The traffic split changes with {quoted(time_column)}, as in a ramp-up. If that column is when each unit was "
+        f"The traffic split changes with {quote(time_column)}, as in a ramp-up. If that column is when each unit was "
         "exposed, uncomment the next line, or the results may be biased."
     )
     return [SuggestedFix(fix, reason)]

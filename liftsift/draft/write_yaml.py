@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.draft.spec_outline import EVENT_LOG_NAME, SpecLine, SpecOutline
 from liftsift.draft.suggested_fixes import SuggestedFix
-from liftsift.formatting import listing, printable, quoted
-from liftsift.spec.fixes import as_yaml
-from liftsift.spec.parsing.field_types import likely_control
+from liftsift.formatting import escape_control_characters, join_names, quote
+from liftsift.spec.fixes import fixes_to_yaml
+from liftsift.spec.parsing.field_types import guess_control
 
 COMMENT_WIDTH = 116
 INDENT = "  "
@@ -44,19 +44,19 @@ def render_draft(
 
 def choose_control(variants: list[str], overrides: SpecOverrides) -> str:
     """Return the control that the user named, or else the variant whose name suggests one, or else the first."""
-    return overrides.get_text("control") or likely_control(variants) or next(iter(variants), "control")
+    return overrides.get_text("control") or guess_control(variants) or next(iter(variants), "control")
 
 
 def _render_design(outline: SpecOutline, overrides: SpecOverrides, fixes: list[SuggestedFix]) -> Iterator[str]:
     """Yield the lines about the experiment's design: its control, allocation, top-level fixes and minimum duration."""
-    control, variants = choose_control(outline.variants, overrides), listing(map(quoted, outline.variants))
+    control, variants = choose_control(outline.variants, overrides), join_names(map(quote, outline.variants))
     yield ""
-    yield f"control: {as_yaml(control)}  # Check that this is the control. The variants are {variants}."
+    yield f"control: {fixes_to_yaml(control)}  # Check that this is the control. The variants are {variants}."
     if "allocation" not in overrides.top_level:
         yield ""
         yield "# Uncomment this and enter the planned traffic split. A sample ratio mismatch (SRM) then makes the"
         yield "# readout invalid. Without it, an uneven split only gives a warning."
-        yield f"# allocation: {as_yaml(dict.fromkeys(outline.variants, 1))}"
+        yield f"# allocation: {fixes_to_yaml(dict.fromkeys(outline.variants, 1))}"
     not_overridden = [suggestion for suggestion in fixes if suggestion.fix.key not in overrides.top_level]
     yield from _render_fixes(not_overridden, section=())
     if "min_duration" not in overrides.top_level:
@@ -79,10 +79,10 @@ def _render_metrics(outline: SpecOutline, overrides: SpecOverrides, fixes: list[
     for name, drafted_keys in outline.metrics.items():
         keys, section = drafted_keys | overrides.metric, ("metrics", name)
         if any(suggestion.fix.path == section for suggestion in fixes):
-            yield f"{INDENT}{as_yaml(name)}:"
+            yield f"{INDENT}{fixes_to_yaml(name)}:"
             yield from _render_section([SpecLine(key, value) for key, value in keys.items()], fixes, section)
         else:
-            yield f"{INDENT}{as_yaml(name)}: {as_yaml(keys)}"
+            yield f"{INDENT}{fixes_to_yaml(name)}: {fixes_to_yaml(keys)}"
 
 
 def _apply_overrides(
@@ -114,8 +114,8 @@ def _render_section(lines: list[SpecLine], fixes: list[SuggestedFix], section: t
             yield from _wrap_comment(line.comment, indent)
         else:
             prefix = "# " if line.is_commented_out else ""
-            comment = f"  # {printable(line.comment)}" if line.comment else ""
-            yield f"{indent}{prefix}{line.key}: {as_yaml(line.value)}{comment}"
+            comment = f"  # {escape_control_characters(line.comment)}" if line.comment else ""
+            yield f"{indent}{prefix}{line.key}: {fixes_to_yaml(line.value)}{comment}"
     yield from _render_fixes(fixes, section)
 
 
@@ -131,4 +131,6 @@ def _render_fixes(fixes: list[SuggestedFix], section: tuple[str, ...]) -> Iterat
 
 def _wrap_comment(text: str, indent: str = "") -> list[str]:
     """Wrap text into YAML comment lines. Empty text gives no lines."""
-    return textwrap.wrap(printable(text), COMMENT_WIDTH, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+    return textwrap.wrap(
+        escape_control_characters(text), COMMENT_WIDTH, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# "
+    )

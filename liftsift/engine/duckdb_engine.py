@@ -21,7 +21,7 @@ from liftsift.engine.sql_builder import DIALECT, Sql, as_text, node, select, sql
 from liftsift.engine.thread_pool import in_threads
 from liftsift.engine.unit_blocks import SPLIT_ROWS, Block, Spill, Splitter, Wanted, by_bin, gathered, whole_blocks
 from liftsift.errors import InputError, LiftsiftError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.temp_folders import scratch_folder
 
 BATCH_ROWS, BATCH_VALUES = 131_072, 4_000_000
@@ -36,7 +36,7 @@ def engine_share(memory_limit: str) -> str:
     match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([MGT])i?B?", str(memory_limit).strip(), re.IGNORECASE)
     megabytes = float(match[1]) * 1000 ** "MGT".index(match[2].upper()) if match else 0
     if megabytes < 1000:
-        raise InputError(f"The memory limit must be a size of at least 1GB, such as 2GB, not {quoted(memory_limit)}.")
+        raise InputError(f"The memory limit must be a size of at least 1GB, such as 2GB, not {quote(memory_limit)}.")
     # DuckDB's own limit leaves out some of its buffers.
     return f"{0.8 * (megabytes - RESERVED_MB):.0f}MB"
 

@@ -26,7 +26,7 @@ from liftsift.spec.metrics import Better, Role
 
 FORMAT_VERSION = 1
 RESULTS_FILE = "results.json"
-LONGEST_SHORT_UNIT = 8
+MAX_SHORT_UNIT_LENGTH = 8
 
 Status = Literal["pass", "warn", "fail"]
 Verdict = Literal["ship", "do_not_ship", "keep_running", "inconclusive", "invalid"]
@@ -79,7 +79,7 @@ class MetricInfo(Record):
     @property
     def short_unit(self) -> str | None:
         """The unit of measurement if it is short enough to repeat in every cell of a table, and otherwise None."""
-        return self.unit if len(self.unit or "") <= LONGEST_SHORT_UNIT else None
+        return self.unit if len(self.unit or "") <= MAX_SHORT_UNIT_LENGTH else None
 
 
 class Check(Record):
@@ -352,7 +352,7 @@ class Results(Record):
         return self.model_dump_json(indent=2)
 
 
-def doubting(name: str, warnings: list[str], otherwise: str) -> Check:
+def build_warning_check(name: str, warnings: list[str], otherwise: str) -> Check:
     """Return a check that warns with each distinct warning as a sentence, or passes with a message if there is none."""
     distinct = list(dict.fromkeys(warnings))
     return Check(

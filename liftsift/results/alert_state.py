@@ -14,7 +14,7 @@ FORMAT_VERSION = 1
 OUTBOX_FILE = "outbox.json"
 STATE_FILE = "alerts.json"
 # A backup copy of the state file.
-SPARE_FILE = ".alerts.spare"
+BACKUP_FILE = ".alerts.spare"
 # Alerts about `serve` or a sweep itself belong to no experiment, and are stored under this name and folder.
 SERVICE = ""
 SERVICE_FOLDER = ".service"
@@ -77,7 +77,7 @@ class Address(Record):
     """The address, if it is only a reference such as `${HOOK}`. Any other may hold a secret, and is not stored."""
 
 
-class Refusal(Record):
+class DeliveryFailure(Record):
     """The latest failure to deliver to a destination, and how many `attempts` in a row have failed."""
 
     attempts: int
@@ -104,7 +104,7 @@ class AlertState(Record):
     spec: str | None = None
     addresses: dict[str, Address] = Field(default_factory=dict)
     report_url: str | None = None
-    refusals: dict[str, Refusal] = Field(default_factory=dict)
+    refusals: dict[str, DeliveryFailure] = Field(default_factory=dict)
     """For each destination that is failing, its latest failure."""
 
 
@@ -123,7 +123,7 @@ def read_states(out: Path) -> dict[str, AlertState]:
     """
     states = {}
     for folder in sorted(out.iterdir()) if out.is_dir() else ():
-        for name in (STATE_FILE, SPARE_FILE):
+        for name in (STATE_FILE, BACKUP_FILE):
             with suppress(InputError):
                 state = read_state(folder / name)
                 states[state.experiment] = state

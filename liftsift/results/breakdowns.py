@@ -3,7 +3,7 @@
 from liftsift.results.versioned_files import Record
 
 
-class Compared(Record):
+class BreakdownRow(Record):
     """The fields of every breakdown row: a variant against control, with confidence intervals that are not corrected
     for other rows.
     """
@@ -25,7 +25,7 @@ class Compared(Record):
     reason: str | None = None
 
 
-class FunnelStep(Compared):
+class FunnelStep(BreakdownRow):
     """One row for each step of a funnel, counted from 1. The means are the proportions of all units that reach the
     step.
     """
@@ -37,13 +37,13 @@ class FunnelStep(Compared):
     """The two rates are conversion from the previous step. They are descriptive, and are not tested."""
 
 
-class DaySinceExposure(Compared):
+class DaySinceExposure(BreakdownRow):
     """One row for each day since a unit's exposure, counted from 0, which shows whether an effect fades or grows."""
 
     day: int
 
 
-class Split(Compared):
+class Split(BreakdownRow):
     """One row for each `level` of a metric's `by` column: the metric on only the events with that value."""
 
     level: str
@@ -52,7 +52,7 @@ class Split(Compared):
     significant: bool = False
 
 
-class Overall(Compared):
+class Overall(BreakdownRow):
     """For a triggered analysis, the headline effect diluted over all exposed units."""
 
     activated: float | None = None

@@ -19,12 +19,12 @@ from liftsift.results.versioned_files import Record, read_stored
 
 ORIGIN_FILE = ".origin.json"
 # The errors that reading a damaged run can raise.
-UNREADABLE = (OSError, ValueError, LookupError, pa.ArrowException)
+READ_ERRORS = (OSError, ValueError, LookupError, pa.ArrowException)
 # A run's folder is named for its UTC time of publication, followed by a random suffix.
 RUN_NAME = re.compile(r"(\d{8}T\d{6}\.\d{3})Z-[0-9a-f]+")
 
 
-class Origin(Record):
+class SpecOrigin(Record):
     """The path of the file that a run's spec came from."""
 
     format_version: int = 1
@@ -55,7 +55,7 @@ class Run(Record):
         return datetime.strptime(match[1], "%Y%m%dT%H%M%S.%f").replace(tzinfo=UTC) if match else self.as_of
 
 
-class Gist(Record):
+class RunHighlights(Record):
     """The highlights of one run for the index page: its first primary metric, with that metric's headline estimates."""
 
     run: str
@@ -99,12 +99,12 @@ def read_history(folder: Path, names: list[str]) -> History:
                 runs.append(_read_experiment_run(folder / name))
             elif (folder / name / PORTFOLIO_FILE).exists():
                 runs.append(_read_portfolio_run(folder / name))
-        except UNREADABLE:
+        except READ_ERRORS:
             damaged.append(name)
-    return History(latest_first(runs), damaged)
+    return History(sort_latest_first(runs), damaged)
 
 
-def read_gist(run: Path) -> Gist | None:
+def read_highlights(run: Path) -> RunHighlights | None:
     """Return the highlights of the run in a folder, or None if its tables cannot be read."""
     try:
         metric = min(_read_parquet_rows(run / "metrics.parquet"), key=lambda row: row["role"] != "primary")
@@ -114,12 +114,14 @@ def read_gist(run: Path) -> Gist | None:
             if row["headline"] and row["metric"] == metric["metric"]
         ]
         not_passed = [row["name"] for row in _read_parquet_rows(run / "checks.parquet") if row["status"] != "pass"]
-        return Gist.model_validate({"run": run.name, "metric": metric, "effects": effects, "doubts": not_passed})
-    except UNREADABLE:
+        return RunHighlights.model_validate(
+            {"run": run.name, "metric": metric, "effects": effects, "doubts": not_passed}
+        )
+    except READ_ERRORS:
         return None
 
 
-def latest_first(runs: list[Run]) -> list[Run]:
+def sort_latest_first(runs: list[Run]) -> list[Run]:
     """Sort runs by their as-of time and then by when they were published, the latest first."""
     return sorted(runs, key=lambda run: (run.as_of, run.name), reverse=True)
 
@@ -127,7 +129,7 @@ def latest_first(runs: list[Run]) -> list[Run]:
 def _read_experiment_run(folder: Path) -> Run:
     rows, spec = _read_parquet_rows(folder / "decisions.parquet"), None
     with suppress(InputError):
-        spec = read_stored(Origin, folder / ORIGIN_FILE, "a run's origin", 1).spec
+        spec = read_stored(SpecOrigin, folder / ORIGIN_FILE, "a run's origin", 1).spec
     return Run.model_validate(
         {**rows[0], "name": folder.name, "title": rows[0]["experiment"], "decisions": rows, "spec": spec}
     )

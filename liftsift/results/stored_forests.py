@@ -50,7 +50,7 @@ class ForestFile(Record):
     forests: list[FittedForest]
 
 
-def packed(forests: list[FittedForest]) -> bytes:
+def serialize_forests(forests: list[FittedForest]) -> bytes:
     """Return the forests as gzipped JSON. It has no timestamp, so the same forests always give the same bytes."""
     return gzip.compress(ForestFile(forests=forests).model_dump_json().encode(), compresslevel=4, mtime=0)
 

@@ -8,8 +8,8 @@ from datetime import date, datetime, time, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from liftsift.errors import suggestion
-from liftsift.formatting import quoted
+from liftsift.errors import suggest_name
+from liftsift.formatting import quote
 from liftsift.spec.check_names import CHECKS
 from liftsift.spec.experiment import UNITS, Spec
 from liftsift.spec.sources.source_types import Source
@@ -39,7 +39,7 @@ SPARK_ALTERNATIVES = {
 """The source keys that Spark does not support, with what to do instead."""
 
 
-def instant(moment: date | datetime, zone: ZoneInfo, *, through: bool) -> datetime:
+def to_datetime(moment: date | datetime, zone: ZoneInfo, *, through: bool) -> datetime:
     """Return a spec's date or time as a datetime in the given time zone.
 
     A date means the start of that day. As an inclusive end, a date or a day's last microsecond means the next midnight.
@@ -118,20 +118,20 @@ def _check_references(spec: Spec) -> Iterator[Problem]:
     yield from _check_source_names(spec)
     for key, log_name, needs_event_order in _list_event_log_references(spec):
         if log_name not in spec.events:
-            hint = suggestion(log_name, spec.events, what="event logs under `events`")
-            yield key, f"there is no event log {quoted(log_name)}. {hint}"
+            hint = suggest_name(log_name, spec.events, what="event logs under `events`")
+            yield key, f"there is no event log {quote(log_name)}. {hint}"
         elif needs_event_order and not spec.events[log_name].time:
-            yield key, f"this needs the order of the events. Add `time` to the event log {quoted(log_name)}."
+            yield key, f"this needs the order of the events. Add `time` to the event log {quote(log_name)}."
     yield from _check_ratio_parts(spec)
     for index, expectation in enumerate(spec.expectations):
         for source_key, name in zip(("source", "other_table_name"), expectation.sources, strict=False):
             if name not in spec.sources:
-                hint = suggestion(name, spec.sources, what="sources")
-                yield ("expectations", index, source_key), f"there is no source {quoted(name)}. {hint}"
+                hint = suggest_name(name, spec.sources, what="sources")
+                yield ("expectations", index, source_key), f"there is no source {quote(name)}. {hint}"
     check_names = [*CHECKS, *(expectation.name or expectation.type for expectation in spec.expectations)]
     for name in spec.accept:
         if name not in check_names:
-            yield ("accept",), f"there is no check {quoted(name)}. {suggestion(name, check_names, what='checks')}"
+            yield ("accept",), f"there is no check {quote(name)}. {suggest_name(name, check_names, what='checks')}"
 
 
 def _check_source_names(spec: Spec) -> Iterator[Problem]:
@@ -153,11 +153,11 @@ def _check_ratio_parts(spec: Spec) -> Iterator[Problem]:
         key = ("metrics", name, "ratio")
         for part in metric.ratio or []:
             if part not in spec.metrics:
-                yield key, f"there is no metric {quoted(part)}. {suggestion(part, spec.metrics, what='metrics')}"
+                yield key, f"there is no metric {quote(part)}. {suggest_name(part, spec.metrics, what='metrics')}"
             elif spec.metrics[part].ratio:
-                yield key, f"{quoted(part)} is itself a ratio, so it cannot be a numerator or denominator."
+                yield key, f"{quote(part)} is itself a ratio, so it cannot be a numerator or denominator."
             elif spec.metrics[part].quantile:
-                yield key, f"{quoted(part)} is a quantile, so it cannot be a numerator or denominator."
+                yield key, f"{quote(part)} is a quantile, so it cannot be a numerator or denominator."
 
 
 class _EventLogReference(NamedTuple):
@@ -187,8 +187,8 @@ def _check_design(spec: Spec) -> Iterator[Problem]:
     planned_variants, key = spec.planned, plan_key(spec)
     control = spec.control or next(iter(planned_variants), "")
     if control not in planned_variants:
-        hint = suggestion(control, planned_variants, what="variants there")
-        yield ("control",), f"{quoted(control)} is not in `{key}`. {hint}"
+        hint = suggest_name(control, planned_variants, what="variants there")
+        yield ("control",), f"{quote(control)} is not in `{key}`. {hint}"
         return
     for allocation in spec.plans:
         variants_with_traffic = [variant for variant, weight in allocation.items() if weight]
@@ -203,7 +203,7 @@ def _check_dates(spec: Spec) -> Iterator[Problem]:
     for key in ("phases", "entry_end"):
         if getattr(spec, key) and not spec.units.time:
             yield (key,), f"this needs the time at which each unit entered. Add `time` under `{spec.main_source}`."
-    phase_starts = [instant(phase.start, zone, through=False) for phase in spec.phases or ()]
+    phase_starts = [to_datetime(phase.start, zone, through=False) for phase in spec.phases or ()]
     for index, phase in enumerate(spec.phases or ()):
         if index > 0 and phase_starts[index] <= phase_starts[index - 1]:
             yield ("phases", index, "start"), f"{phase.start} is not after the start of the previous phase."
@@ -216,7 +216,7 @@ def _check_dates(spec: Spec) -> Iterator[Problem]:
     for index, period in enumerate(spec.exclude or ()):
         periods["exclude", index, "end"] = (period.start, period.end)
     for end_key, (start, end) in periods.items():
-        if start and end and instant(end, zone, through=True) <= instant(start, zone, through=False):
+        if start and end and to_datetime(end, zone, through=True) <= to_datetime(start, zone, through=False):
             yield end_key, f"{end} is not after `start`, {start}."
     if spec.exclude and not any(event_log.time for event_log in spec.events.values()):
         yield (
@@ -243,7 +243,7 @@ def _check_time_windows(spec: Spec) -> Iterator[Problem]:
         if metric.events and needs_event_times and not spec.events[metric.events].time:
             yield (
                 ("metrics", name),
-                f"this metric needs the events' times. Add `time` to the event log {quoted(metric.events)}.",
+                f"this metric needs the events' times. Add `time` to the event log {quote(metric.events)}.",
             )
     for source_key, source in _list_sources(spec):
         if not source.time and (source.time_format or source.timezone):
@@ -277,7 +277,7 @@ def _check_estimators(spec: Spec) -> Iterator[Problem]:
                 if column in post_exposure_columns:
                     yield (
                         ("metrics", name, key),
-                        f"{quoted(column)} is the variant or this metric's outcome, so it does not predate exposure. "
+                        f"{quote(column)} is the variant or this metric's outcome, so it does not predate exposure. "
                         "Use a column that was fixed before exposure.",
                     )
 
@@ -290,14 +290,14 @@ def _check_heterogeneity(spec: Spec) -> Iterator[Problem]:
             if column in post_exposure_columns:
                 yield (
                     (key,),
-                    f"{quoted(column)} is the variant or a metric, so it does not predate exposure. "
+                    f"{quote(column)} is the variant or a metric, so it does not predate exposure. "
                     "Use a column that was fixed before exposure.",
                 )
             elif column in columns[:index]:
-                yield (key,), f"{quoted(column)} is listed twice."
+                yield (key,), f"{quote(column)} is listed twice."
     for column in spec.heterogeneity.categories:
         if column not in (*spec.segments, *spec.factors):
-            yield ("heterogeneity", "categories"), f"{quoted(column)} is not among the `segments` or `factors`."
+            yield ("heterogeneity", "categories"), f"{quote(column)} is not among the `segments` or `factors`."
     if spec.heterogeneity.subgroup_test == "printed" and spec.heterogeneity.scale == "relative":
         yield (
             ("heterogeneity", "scale"),

@@ -11,11 +11,11 @@ from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations.expectation import Expectation
 from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric, Step
-from liftsift.spec.parsing.field_types import Cron, Duration, Moment, Section, Share, Text, Texts, Zone
+from liftsift.spec.parsing.field_types import Cron, DateOrTime, Duration, Proportion, Section, Text, Texts, Zone
 from liftsift.spec.sources.source_types import AttributeSource, EventSource, IdentitySource, Source, UnitSource
 from liftsift.spec.sources.totals_table import TOTALS, TotalsSource
 from liftsift.spec.sources.urls_and_secrets import Address, Options
-from liftsift.spec.time_periods import MOST_PHASES, Allocation, Period, Phase
+from liftsift.spec.time_periods import MAX_PHASES, Allocation, Period, Phase
 
 UNITS = "units"
 
@@ -29,7 +29,7 @@ class Fdr(Section):
     """
     method: Literal["dbh", "dby", "bh", "adaptive_bh", "by", "holm", "bonferroni", "none"] = "dbh"
     """The multiple-testing correction at the final analysis. The default is dependence-adjusted Benjamini-Hochberg."""
-    alpha: Share = Field(0.05, gt=0, le=0.5)
+    alpha: Proportion = Field(0.05, gt=0, le=0.5)
     """The false discovery rate to allow. Confidence intervals have coverage 1 − alpha."""
     side: Literal["two", "one"] = "two"
     """Two-sided or one-sided tests. A one-sided test looks for a change in the metric's `better` direction."""
@@ -98,15 +98,15 @@ class Spec(Section):
     """The planned traffic split, as a weight for each variant. With it, a sample ratio mismatch (SRM) makes the readout
     invalid.
     """
-    phases: list[Phase] | None = Field(None, min_length=1, max_length=MOST_PHASES)
+    phases: list[Phase] | None = Field(None, min_length=1, max_length=MAX_PHASES)
     """The phases of a ramp, in order, each with its traffic split. Sample ratio mismatch is checked, and effects are
     estimated, within each phase.
     """
-    start: Moment | None = None
+    start: DateOrTime | None = None
     """When the experiment started. Earlier exposures are left out."""
-    end: Moment | None = None
+    end: DateOrTime | None = None
     """When the experiment ends. Later exposures and events are left out. A date includes that whole day."""
-    entry_end: Moment | None = None
+    entry_end: DateOrTime | None = None
     """The last day on which units enter the experiment. Their events still count until `end`."""
     exclude: list[Period] | None = Field(None, max_length=1000)
     """Periods whose events are left out for every variant, such as a tracking outage."""
@@ -277,24 +277,24 @@ class Spec(Section):
         metrics = [self.metrics[metric_name] for metric_name in (name, *self.parts(name))]
         return list(dict.fromkeys(column for metric in metrics for column in metric.covariates))
 
-    def has_history(self, name: str) -> bool:
+    def has_pre_period(self, name: str) -> bool:
         """Return whether a metric can also be computed over the pre-period, which needs an event log with times."""
         events = self.metrics[name].events
         return bool(self.pre_period and events and self.events[events].time)
 
-    def has_overall(self, name: str) -> bool:
+    def has_diluted_effect(self, name: str) -> bool:
         """Return whether a metric's effect on activated units can be diluted to an effect on all exposed units."""
         metric = self.metrics[name]
         return metric.is_a_mean and not (metric.events and metric.drops_missing)
 
     def can_adjust(self, name: str) -> bool:
         """Return whether CUPED (regression adjustment) is possible for a metric, from covariates or a pre-period."""
-        return bool(self.covariates(name)) or any(map(self.has_history, self.parts(name)))
+        return bool(self.covariates(name)) or any(map(self.has_pre_period, self.parts(name)))
 
     def can_weight(self, name: str) -> bool:
         """Return whether a metric can be variance-weighted, which needs each unit's variance from before exposure."""
         metric = self.metrics[name]
-        has_variance = bool(metric.variance) or self.has_history(name)
+        has_variance = bool(metric.variance) or self.has_pre_period(name)
         return metric.takes_weights and not (metric.ratio or self.totals) and has_variance
 
     def tries_weighting(self, name: str) -> bool:
@@ -319,6 +319,6 @@ class Spec(Section):
             return "adjusted"
         return "stratified" if metric.stratify else "plain"
 
-    def without_weights(self, name: str) -> EstimatorName:
+    def unweighted_estimator(self, name: str) -> EstimatorName:
         """Return the estimator that a metric's variance-weighted estimator reduces to if all weights are equal."""
         return "adjusted" if self.metrics[name].adjust and self.can_adjust(name) else "plain"

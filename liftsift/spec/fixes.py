@@ -11,14 +11,14 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, TypeAdapter
 
-from liftsift.formatting import listing, printable, quoted
+from liftsift.formatting import escape_control_characters, join_names, quote
 from liftsift.spec.experiment import UNITS, Spec
 
 ENTRY_NOUNS = {"events": "the event log", "attributes": "the table", "metrics": "the metric"}
 
 
 @dataclass(frozen=True)
-class Mend:
+class SpecFix:
     """A new value for one key of a spec."""
 
     path: tuple[str, ...]
@@ -30,12 +30,12 @@ class Mend:
     """Whether the data cannot confirm that the fix is right, so that only the user can."""
 
     @classmethod
-    def of_source(cls, source: str, key: str, value: object, *, guess: bool = False) -> "Mend":
+    def of_source(cls, source: str, key: str, value: object, *, guess: bool = False) -> "SpecFix":
         """Return a fix that sets a key of the unit table or of an event log."""
         return cls((UNITS,) if source == UNITS else ("events", source), key, value, guess)
 
     @classmethod
-    def of_null_values(cls, spec: Spec, source: str, values: dict[str, list[str]]) -> "Mend":
+    def of_null_values(cls, spec: Spec, source: str, values: dict[str, list[str]]) -> "SpecFix":
         """Return a fix that adds values, given by column, to a source's `null_values`, and keeps the existing ones."""
         existing = spec.sources[source].null_values or {}
         path = (source,) if source == spec.main_source else ("events", source)
@@ -48,7 +48,7 @@ class Mend:
     @property
     def line(self) -> str:
         """The fix as a line of YAML, such as `unique: order_id`."""
-        return f"{self.key}: {as_yaml(self.value)}"
+        return f"{self.key}: {fixes_to_yaml(self.value)}"
 
     @property
     def place(self) -> str:
@@ -58,27 +58,27 @@ class Mend:
         if len(self.path) == 1:
             return f"under `{self.path[0]}`"
         section, name = self.path[:2]
-        return f"for {ENTRY_NOUNS[section]} {quoted(name)}"
+        return f"for {ENTRY_NOUNS[section]} {quote(name)}"
 
 
-def told(mends: Iterable[Mend]) -> str:
+def describe_fixes(fixes: Iterable[SpecFix]) -> str:
     """Return a phrase that lists fixes for a message, such as '`unique: order_id` for the event log "orders"'."""
-    phrases = [f"`{printable(fix.line)}` {fix.place}".strip() for fix in mends]
-    return listing(dict.fromkeys(phrases), most=3)
+    phrases = [f"`{escape_control_characters(fix.line)}` {fix.place}".strip() for fix in fixes]
+    return join_names(dict.fromkeys(phrases), most=3)
 
 
-def mended(spec: Spec, mends: Iterable[Mend]) -> Spec:
+def apply_fixes(spec: Spec, fixes: Iterable[SpecFix]) -> Spec:
     """Return a copy of the spec with the fixes applied."""
-    for fix in combined(mends):
+    for fix in merge_fixes(fixes):
         spec = _apply_at_path(spec, fix.path, fix)
     # With totals, `units` must stay the same source as `totals`.
     return spec.model_copy(update={UNITS: spec.totals}) if spec.totals else spec
 
 
-def combined(mends: Iterable[Mend]) -> list[Mend]:
+def merge_fixes(fixes: Iterable[SpecFix]) -> list[SpecFix]:
     """Return one fix for each key. Values that are mappings are merged, and in any conflict the first fix wins."""
-    fixes_by_key: dict[tuple[str, ...], Mend] = {}
-    for fix in mends:
+    fixes_by_key: dict[tuple[str, ...], SpecFix] = {}
+    for fix in fixes:
         full_key = (*fix.path, fix.key)
         first = fixes_by_key.setdefault(full_key, fix)
         if isinstance(first.value, dict) and isinstance(fix.value, dict):
@@ -86,7 +86,7 @@ def combined(mends: Iterable[Mend]) -> list[Mend]:
     return list(fixes_by_key.values())
 
 
-def _apply_at_path(section: Any, path: tuple[str, ...], fix: Mend) -> Any:
+def _apply_at_path(section: Any, path: tuple[str, ...], fix: SpecFix) -> Any:
     """Return a copy of a model or dict in which the section at `path` has the fix's value, validated for its field."""
     if not path:
         field_type: Any = type(section).model_fields[fix.key].rebuild_annotation()
@@ -97,13 +97,13 @@ def _apply_at_path(section: Any, path: tuple[str, ...], fix: Mend) -> Any:
     return {**section, name: _apply_at_path(section[name], rest, fix)}
 
 
-def as_yaml(value: object) -> str:
+def fixes_to_yaml(value: object) -> str:
     """Format a value as one line of YAML, with quotes only where they are needed."""
     if isinstance(value, Mapping):
-        entries = ", ".join(f"{as_yaml(key)}: {as_yaml(item)}" for key, item in value.items())
+        entries = ", ".join(f"{fixes_to_yaml(key)}: {fixes_to_yaml(item)}" for key, item in value.items())
         return "{" + entries + "}"
     if isinstance(value, list):
-        return f"[{', '.join(map(as_yaml, value))}]"
+        return f"[{', '.join(map(fixes_to_yaml, value))}]"
     text = str(value)
     if re.fullmatch(r"-?[\w./][\w./ -]*(?<! )", text) and text not in ("null", "Null", "NULL"):
         return text

@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
-from liftsift.spec.parsing.field_types import Section, Share, Texts
+from liftsift.spec.parsing.field_types import Proportion, Section, Texts
 
 
 class Heterogeneity(Section):
     """How to test whether the effect differs across `segments` and `factors`."""
 
-    alpha: Share | None = Field(None, gt=0, le=0.5)
+    alpha: Proportion | None = Field(None, gt=0, le=0.5)
     """The false discovery rate among the subgroups of one metric and variant, and among its factors. The default is
     `fdr.alpha`.
     """

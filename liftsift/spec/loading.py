@@ -7,8 +7,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import quote
 from liftsift.spec import consistency_rules
 from liftsift.spec.expectations.suite_files import expand_expectations, relocate_problems
 from liftsift.spec.experiment import Spec
@@ -53,7 +53,7 @@ def load_spec(source: SpecSource, *, planning: bool = False) -> Spec:
     return spec
 
 
-def source_at(path: str | None, **keys: object) -> Source:
+def build_source(path: str | None, **keys: object) -> Source:
     """Return a validated source for a path and other source keys, for use without a spec, or raise InputError."""
     try:
         return Source.model_validate({"path": path, **keys})
@@ -74,7 +74,7 @@ def _read_included_file(folder: Path, relative_path: Path) -> Document:
     document = read_document(folder / relative_path)
     for key, entries in document.content.items():
         if key not in SHARED_KEYS:
-            hint = suggestion(str(key), SHARED_KEYS, what="keys of an included file")
+            hint = suggest_name(str(key), SHARED_KEYS, what="keys of an included file")
             raise build_spec_error([((key,), f"unknown key. {hint}")], [document])
         if not isinstance(entries, dict):
             raise build_spec_error([((key,), "expected keys and values.")], [document])
@@ -116,7 +116,7 @@ def _collect_included_entries(included: list[Document], key: str) -> dict[str, A
         entries = document.content.get(key, {})
         if duplicates := sorted(collected.keys() & entries.keys()):
             raise InputError(
-                f"{document.label}: {quoted(duplicates[0])} is already defined by another included file. Rename one."
+                f"{document.label}: {quote(duplicates[0])} is already defined by another included file. Rename one."
             )
         collected |= entries
     return collected

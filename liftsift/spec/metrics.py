@@ -6,9 +6,9 @@ from typing import Literal, Self
 
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
 
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec.heterogeneity import ForestSetting
-from liftsift.spec.parsing.field_types import Cap, Duration, Section, Share, SignedDuration, Text, Texts
+from liftsift.spec.parsing.field_types import Cap, Duration, Proportion, Section, SignedDuration, Text, Texts
 from liftsift.spec.parsing.where_clause import Where
 
 AggregateName = Literal[
@@ -20,8 +20,8 @@ Role = Literal["primary", "secondary", "guardrail"]
 Better = Literal["higher", "lower"]
 
 # These aggregates are undefined for a unit with no events.
-OF_SOME_EVENTS = ("mean", "max", "min", "first", "last")
-NUMERIC_AGGREGATES = ("sum", "quantile", *OF_SOME_EVENTS)
+AGGREGATES_NEEDING_EVENTS = ("mean", "max", "min", "first", "last")
+NUMERIC_AGGREGATES = ("sum", "quantile", *AGGREGATES_NEEDING_EVENTS)
 MAX_FUNNEL_STEPS = 20
 
 
@@ -65,7 +65,7 @@ class Metric(Section):
     """Raises each unit's value to at least a number, or a percentile of all values, such as p1."""
     at_least: float | None = Field(None, allow_inf_nan=False)
     """Turns the metric into the proportion of units whose value is at least this."""
-    quantile: Share | None = Field(None, gt=0, lt=1)
+    quantile: Proportion | None = Field(None, gt=0, lt=1)
     """Turns the metric into this quantile of the units' values or, with `aggregate: quantile`, of the events' values.
     """
     funnel: list[Step] | None = Field(None, min_length=2, max_length=MAX_FUNNEL_STEPS)
@@ -109,14 +109,14 @@ class Metric(Section):
     """Primary metrics decide the verdict, guardrails can block it, and secondary metrics are for information."""
     better: Better = "higher"
     """Whether higher or lower values are better."""
-    margin: Share | None = Field(None, gt=0)
+    margin: Proportion | None = Field(None, gt=0)
     """A guardrail's non-inferiority margin: the largest acceptable worsening, relative to the control mean, such as 2%.
     """
     label: Text | None = None
     """The name to show in reports and alerts."""
     unit: Text | None = None
     """The unit of measurement: a currency such as € or EUR, or a unit such as ms."""
-    worthwhile: Share | None = Field(None, gt=0, lt=1)
+    worthwhile: Proportion | None = Field(None, gt=0, lt=1)
     """The minimum detectable effect (MDE): the smallest lift that matters, such as 2%. An inconclusive readout says how
     much longer it would take to detect it.
     """
@@ -124,14 +124,14 @@ class Metric(Section):
     _margin_has_percent_sign: bool = PrivateAttr(default=False)
 
     @property
-    def has_doubtful_margin(self) -> bool:
+    def has_ambiguous_margin(self) -> bool:
         """Whether the margin is 1 or more with no percent sign. `margin: 5` is read as 500%, but usually means 5%."""
         return self.margin is not None and self.margin >= 1 and not self._margin_has_percent_sign
 
     @property
     def has_unstated_missing(self) -> bool:
         """Whether units with no events count as zero only by default, in an aggregate such as a mean or a maximum."""
-        return self.aggregate in OF_SOME_EVENTS and self.missing is None
+        return self.aggregate in AGGREGATES_NEEDING_EVENTS and self.missing is None
 
     @property
     def has_denominator(self) -> bool:
@@ -144,12 +144,12 @@ class Metric(Section):
         return not (self.ratio or self.quantile)
 
     @property
-    def is_a_share(self) -> bool:
+    def is_defined_as_proportion(self) -> bool:
         """Whether the definition alone makes the metric a proportion. A column of 0s and 1s is found from the data."""
         return self.aggregate == "any" or self.at_least is not None
 
     @property
-    def is_as_it_is(self) -> bool:
+    def is_untransformed(self) -> bool:
         """Whether each unit's value is used unchanged, with no cap, floor, threshold or quantile."""
         return all(setting is None for setting in (self.cap, self.floor, self.at_least, self.quantile))
 
@@ -264,7 +264,7 @@ class Metric(Section):
             )
             if self.column in self.covariates:
                 raise ValueError(
-                    f"{quoted(self.column)} cannot be its own covariate. Use a column from before exposure."
+                    f"{quote(self.column)} cannot be its own covariate. Use a column from before exposure."
                 )
         else:
             raise ValueError(

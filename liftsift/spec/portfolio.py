@@ -11,7 +11,7 @@ from liftsift.errors import InputError
 from liftsift.spec.loading import SpecSource
 from liftsift.spec.metrics import Better
 from liftsift.spec.parsing.error_messages import describe_validation_error
-from liftsift.spec.parsing.field_types import Section, Share, Text
+from liftsift.spec.parsing.field_types import Proportion, Section, Text
 from liftsift.spec.parsing.yaml_document import Document, build_spec_error, read_document
 from liftsift.spec.sources.location import Location
 
@@ -47,7 +47,7 @@ class PortfolioSpec(Location):
     control: Text | None = None
     metric: Text | None = None
     better: Better | None = None
-    alpha: Share = Field(0.05, gt=0, le=0.5)
+    alpha: Proportion = Field(0.05, gt=0, le=0.5)
     equal_split: bool = True
     prior_scale: Literal["auto", "standardised"] = "auto"
     seed: int = Field(0, ge=0, lt=2**63)

@@ -4,17 +4,17 @@ from typing import Annotated
 
 from pydantic import Field
 
-from liftsift.spec.parsing.field_types import Moment, Section, Share, Text
+from liftsift.spec.parsing.field_types import DateOrTime, Proportion, Section, Text
 
-MOST_VARIANTS, MOST_PHASES = 100, 60
+MAX_VARIANTS, MAX_PHASES = 100, 60
 
-Allocation = Annotated[dict[Text, Annotated[Share, Field(ge=0)]], Field(max_length=MOST_VARIANTS)]
+Allocation = Annotated[dict[Text, Annotated[Proportion, Field(ge=0)]], Field(max_length=MAX_VARIANTS)]
 
 
 class Phase(Section):
     """One phase of a ramp: the traffic split for units that enter from `start` until the next phase starts."""
 
-    start: Moment
+    start: DateOrTime
     """When the phase starts."""
     allocation: Allocation
     """Each variant's planned weight. A variant that is not listed gets no units in this phase."""
@@ -23,7 +23,7 @@ class Phase(Section):
 class Period(Section):
     """A period whose events are left out."""
 
-    start: Moment
+    start: DateOrTime
     """When the period starts."""
-    end: Moment | None = None
+    end: DateOrTime | None = None
     """When the period ends. A date includes that whole day. The default is the end of the day of `start`."""

@@ -17,7 +17,7 @@ MIN_EXPECTED_COUNT = 20
 LOCALISATION_ALPHA = 0.01
 
 
-def shares_vary_p(counts: Ints) -> float:
+def constant_allocation_p(counts: Ints) -> float:
     """Return the p-value for the hypothesis that the allocation is the same on every day.
 
     It is a weighted Bonferroni combination of three tests: for any difference, for one step, and for a steady drift.
@@ -43,19 +43,19 @@ def independence_p(counts: Ints) -> float:
     return float(special.chdtrc(dof, max(g, 0)))
 
 
-def steps(counts: Ints, alpha: float) -> list[int]:
+def find_change_points(counts: Ints, alpha: float) -> list[int]:
     """Return the days (row indices) on which the allocation changes significantly, by binary segmentation."""
     if len(counts) < 2:
         return []
     row, p_value = _best_change_point(counts)
     if p_value >= alpha:
         return []
-    earlier = steps(counts[:row], alpha)
-    later = [row + offset for offset in steps(counts[row:], alpha)]
+    earlier = find_change_points(counts[:row], alpha)
+    later = [row + offset for offset in find_change_points(counts[row:], alpha)]
     return [*earlier, row, *later]
 
 
-def fewer_runs(counts: Ints, max_periods: int) -> list[int]:
+def merge_into_periods(counts: Ints, max_periods: int) -> list[int]:
     """Merge the days into at most `max_periods` periods, and return the first row of each.
 
     The two adjacent periods with the most similar allocations are merged first.
@@ -67,7 +67,7 @@ def fewer_runs(counts: Ints, max_periods: int) -> list[int]:
     return starts
 
 
-def worst_stretch(counts: Ints, weights: Floats) -> slice | None:
+def find_worst_period(counts: Ints, weights: Floats) -> slice | None:
     """Return the consecutive days that depart most from the planned `weights`, or None unless the other days fit."""
     planned = np.maximum(weights / weights.sum(), 1e-9)
     cumulative = np.vstack([np.zeros(len(weights)), np.cumsum(counts, axis=0)])
@@ -75,10 +75,10 @@ def worst_stretch(counts: Ints, weights: Floats) -> slice | None:
     start = int(np.argmax([deviances.max() for deviances in deviances_by_start]))
     period = slice(start, start + 1 + int(deviances_by_start[start].argmax()))
     inside = counts[period].sum(axis=0)
-    return period if stands_apart(inside, counts.sum(axis=0) - inside, weights) else None
+    return period if is_mismatch_confined(inside, counts.sum(axis=0) - inside, weights) else None
 
 
-def stands_apart(inside: Ints, outside: Ints, weights: Floats) -> bool:
+def is_mismatch_confined(inside: Ints, outside: Ints, weights: Floats) -> bool:
     """Return whether a sample ratio mismatch is confined to one group of units, given each arm's counts.
 
     That is so if the units `outside` the group fit the planned `weights`, and those `inside` differ from them.

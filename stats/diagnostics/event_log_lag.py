@@ -15,12 +15,12 @@ MIN_WEEKEND_HOURS, MAX_WEEKEND_HOURS = 40, 70
 # Rows in fewer different hours than this give no forecast.
 MIN_ACTIVE_HOURS = 5
 # A gap in which this many rows were expected is not due to chance.
-SURELY_DUE = 20
+MIN_EXPECTED_ROWS = 20
 # The rows after such a gap are strays if they are this few, or this small a proportion of the expected and of all rows.
 MAX_STRAY_ROWS, MAX_STRAY_OF_EXPECTED, MAX_STRAY_OF_ALL = 3, 0.01, 0.002
 
 
-def due_after(counts: Ints, hours: int) -> float:
+def forecast_rows(counts: Ints, hours: int) -> float:
     """Forecast the number of rows in the next `hours`.
 
     The forecast is the count in the same hours a week earlier, or else a day earlier, scaled down if traffic has
@@ -36,7 +36,7 @@ def due_after(counts: Ints, hours: int) -> float:
     return float(counts[-season:][:hours].sum() * max(hours / season, 1) * decline)
 
 
-def last_of_bulk(counts: Ints) -> int:
+def find_last_regular_hour(counts: Ints) -> int:
     """Return the index of the event log's last hour, ignoring a few stray rows that follow an unexpected gap.
 
     The first and last of the `counts` must not be zero.
@@ -51,7 +51,13 @@ def last_of_bulk(counts: Ints) -> int:
         remaining_hours = int(active_hours[-1]) - len(history)
         if len(history) < WEEK + DAY and MIN_WEEKEND_HOURS <= gap_hours <= MAX_WEEKEND_HOURS:
             continue
-        are_few = rows_after[index] <= max(MAX_STRAY_ROWS, MAX_STRAY_OF_EXPECTED * due_after(history, remaining_hours))
-        if are_few and total > SURELY_DUE * rows_after[index] and due_after(history, gap_hours) >= SURELY_DUE:
+        are_few = rows_after[index] <= max(
+            MAX_STRAY_ROWS, MAX_STRAY_OF_EXPECTED * forecast_rows(history, remaining_hours)
+        )
+        if (
+            are_few
+            and total > MIN_EXPECTED_ROWS * rows_after[index]
+            and forecast_rows(history, gap_hours) >= MIN_EXPECTED_ROWS
+        ):
             return int(active_hours[index])
     return len(counts) - 1

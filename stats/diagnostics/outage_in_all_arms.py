@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from liftsift.stats.array_types import Bools, Floats, Ints
-from liftsift.stats.diagnostics.outage_in_one_arm import AGE_CLASSES, WEEK, Daily, Outage
+from liftsift.stats.diagnostics.outage_in_one_arm import AGE_CLASSES, WEEK, DailyEvents, Outage
 
 # A day must miss its forecast by this factor, and by this many of the event log's day-to-day standard deviations.
 MIN_FACTOR, MIN_STANDARD_DEVIATIONS = 1.7, 5
@@ -111,7 +111,7 @@ class _DailyForecasts:
         return float(np.median(ratios)) if ratios else 1.0
 
 
-def in_all_arms(daily: Daily, usable: Bools, alpha: float) -> Iterator[Outage]:
+def find_outages_in_all_arms(daily: DailyEvents, usable: Bools, alpha: float) -> Iterator[Outage]:
     """Yield the periods in which the events of all arms together are significantly below or above their forecast.
 
     Only `usable` days are examined, and `alpha` is Bonferroni-corrected for their number.
@@ -134,7 +134,7 @@ def in_all_arms(daily: Daily, usable: Bools, alpha: float) -> Iterator[Outage]:
             yield Outage(int(days[0]), int(days[-1]), None, float(run_observed / run_expected))
 
 
-def _expected_counts(daily: Daily, observed: Floats, usable: Bools) -> Floats:
+def _expected_counts(daily: DailyEvents, observed: Floats, usable: Bools) -> Floats:
     """Return the observed daily counts, with each anomalous one replaced by the nearest plausible count."""
     events, units = daily.events.sum(axis=0), daily.units.sum(axis=0)
     by_age = _forecast_matrix(events, units)

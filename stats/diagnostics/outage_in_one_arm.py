@@ -29,7 +29,7 @@ WEEK = 7
 
 
 @dataclass(frozen=True, eq=False)
-class Daily:
+class DailyEvents:
     """A metric's `events`, and the `units` that could have had them. Both are arms × ages × days.
 
     `dispersion` is, for each day, the variance of its event count over the mean: how many events the average event's
@@ -65,7 +65,7 @@ class Outage:
     factor: float
 
 
-def in_one_arm(daily: Daily, arm: int, usable: Bools, alpha: float) -> list[Outage]:
+def find_outages_in_one_arm(daily: DailyEvents, arm: int, usable: Bools, alpha: float) -> list[Outage]:
     """Return the outages in `arm` or in control: periods in which the ratio of their events changes abruptly.
 
     Only `usable` days are examined. The most significant period is taken out, and the search is repeated.
@@ -105,7 +105,7 @@ class _ArmAgainstControl:
     `expected` events under its average effect on each age class, and `expected_without_effect` under no effect.
     """
 
-    daily: Daily
+    daily: DailyEvents
     usable: Bools
     total: Floats
     observed: Floats
@@ -113,7 +113,9 @@ class _ArmAgainstControl:
     expected_without_effect: Floats
 
     @classmethod
-    def from_daily(cls, daily: Daily, arm: int, usable: Bools, age_classes: tuple[int, ...]) -> _ArmAgainstControl:
+    def from_daily(
+        cls, daily: DailyEvents, arm: int, usable: Bools, age_classes: tuple[int, ...]
+    ) -> _ArmAgainstControl:
         """Sum the events over the ages and days at which both arms have units.
 
         An age class that is seen on too few days is left out, since its effect would absorb an outage.
@@ -223,7 +225,7 @@ class _ArmAgainstControl:
         return later if later_differs_more or 4 * later.sum() <= self.usable.sum() else self.usable & ~later
 
 
-def _attribute_outage(daily: Daily, arm: int, counts: _ArmAgainstControl, period: Bools) -> Outage:
+def _attribute_outage(daily: DailyEvents, arm: int, counts: _ArmAgainstControl, period: Bools) -> Outage:
     """Attribute an anomalous period to `arm` or to control: whichever departs more from its usual event rate.
 
     The usual rate is that of the same weekdays outside the period, or else of all the other days.

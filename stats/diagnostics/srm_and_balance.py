@@ -33,10 +33,10 @@ def sample_ratio_p(counts: Sequence[int], weights: Sequence[float]) -> float:
     It is zero if an arm with a weight of zero has any unit.
     """
     single_test = np.zeros(len(counts), dtype=np.int64)
-    return float(sample_ratio_ps(np.array(counts, dtype=float), np.array(weights, dtype=float), single_test)[0])
+    return float(sample_ratio_p_values(np.array(counts, dtype=float), np.array(weights, dtype=float), single_test)[0])
 
 
-def sample_ratio_ps(counts: Floats, weights: Floats, test_index: Ints) -> Floats:
+def sample_ratio_p_values(counts: Floats, weights: Floats, test_index: Ints) -> Floats:
     """Return the SRM p-value (Pearson's chi-squared test) of each of many A/B tests.
 
     Each argument has one entry for each arm: its unit count, its planned weight, and the index of its test.
@@ -65,12 +65,12 @@ def sequential_sample_ratio_p(counts: Sequence[int], weights: Sequence[float]) -
     return float(np.exp(min(np.log(len(log_factors)) - special.logsumexp(log_factors), 0)))
 
 
-def excess_p(count: int, trials: int, rate: float) -> float:
+def binomial_tail_p(count: int, trials: int, rate: float) -> float:
     """Return the binomial probability of at least `count` events in `trials`, at the given rate."""
     return float(special.bdtrc(count - 1, trials, rate)) if count else 1.0
 
 
-def size_imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | None:
+def cluster_size_imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | None:
     """Test whether the mean cluster size differs between `arm` and control, counting the units that have `column`."""
 
     def cluster_size_moments(units: Moments) -> Moments:
@@ -81,10 +81,12 @@ def size_imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance 
         products = np.diag([sum_of_squares, float(clusters)])
         return Moments(np.zeros(1, dtype=np.int64), np.array([mean]), products, products, products.diagonal()[1:])
 
-    return imbalance([cluster_size_moments(arms[0]), cluster_size_moments(arms[arm])], 1, 0)
+    return covariate_imbalance([cluster_size_moments(arms[0]), cluster_size_moments(arms[arm])], 1, 0)
 
 
-def selection_bias(arm: Moments, influence: Floats, column: int, surplus: float, value_range: float = np.inf) -> float:
+def selection_bias_bound(
+    arm: Moments, influence: Floats, column: int, surplus: float, value_range: float = np.inf
+) -> float:
     """Return the largest bias that an estimate could have if a proportion `surplus` of an arm's units do not belong.
 
     `influence` is the estimate's influence vector in the arm. The mean of a proportion f of a group is at most
@@ -95,7 +97,7 @@ def selection_bias(arm: Moments, influence: Floats, column: int, surplus: float,
     return min(float(np.sqrt(variance * odds)), surplus * value_range)
 
 
-def imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | None:
+def covariate_imbalance(arms: Sequence[Moments], arm: int, column: int) -> Imbalance | None:
     """Test whether a covariate's mean differs between `arm` and control, by a t-test.
 
     Return None if the covariate is constant, or if either arm has fewer than two units or clusters.

@@ -14,7 +14,7 @@ MANY_ZEROS = 0.2
 Bin = tuple[float | None, float | None, Floats]
 
 
-def coarse(histogram: Histogram) -> list[Bin]:
+def coarsen_histogram(histogram: Histogram) -> list[Bin]:
     """Each bin's ends, and each arm's share in it. Bins have one round width, but for an open one in each tail."""
     values, counts = histogram.low, histogram.counts
     shares, zero = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), (values == 0) & (histogram.high == 0)

@@ -65,7 +65,7 @@ def _bins(values: Floats, least: int, arms: int) -> tuple[int, Ints]:
 
 
 @dataclass(frozen=True)
-class Tangent:
+class LinearisedQuantile:
     """A quantile as the mean of scores: a value gets the score of the first of the `edges` that it does not exceed.
 
     The scores come from a straight line that was fitted to the distribution over a range of values of width `span`.
@@ -77,7 +77,9 @@ class Tangent:
     scores: tuple[float, ...]
 
     @classmethod
-    def of(cls, histogram: Histogram, counts: Floats, share: float, units: int, rival: float | None = None) -> Tangent:
+    def of(
+        cls, histogram: Histogram, counts: Floats, share: float, units: int, rival: float | None = None
+    ) -> LinearisedQuantile:
         """For some of the histogram's counts, which came from so many units. It is to be compared with a `rival`."""
         bins = np.repeat(np.flatnonzero(counts), 2)
         if not len(bins):

@@ -34,7 +34,7 @@ def phase_weights(sizes: Ints, arm: int) -> Floats:
     return weights
 
 
-def kept_shares(sizes: Ints, arm: int) -> Floats:
+def thinning_proportions(sizes: Ints, arm: int) -> Floats:
     """In place of weights, the largest shares of the units that leave an arm and control in one ratio in each phase."""
     pair, shares = sizes[:, [0, arm]], np.zeros(sizes.shape)
     if (shared := pair.all(axis=1)).any():

@@ -77,14 +77,14 @@ class Comparison:
 
 def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
     """The difference of two arms' means or ratios of means, adjusted for any covariates in `columns`."""
-    control, treatment = level(arms, 0, columns), level(arms, arm, columns)
+    control, treatment = estimate_arm_mean(arms, 0, columns), estimate_arm_mean(arms, arm, columns)
     effect = treatment.estimate - control.estimate
     dof = np.array([max(other.clusters(columns.outcome) - 1.0, 0.0) for other in arms])
     dof[[0, arm]] = control.dof, treatment.dof
     return Comparison(control.estimate, effect, effect, control.estimate, dof)
 
 
-def level(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
+def estimate_arm_mean(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
     """A metric's value in one arm: a mean, or a ratio of two means."""
     where = "the variant" if arm else "the control"
     if not arms[arm].count(columns.outcome):

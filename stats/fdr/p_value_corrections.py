@@ -9,7 +9,7 @@ import numpy as np
 from liftsift.stats.array_types import Bools, Floats
 
 
-def harmonic(m: int) -> float:
+def harmonic_number(m: int) -> float:
     """Return 1 + 1/2 + … + 1/m, by which the Benjamini-Yekutieli procedure divides alpha."""
     return float(np.sum(1 / np.arange(1, m + 1)))
 
@@ -28,7 +28,7 @@ def _adaptive_bh_cutoffs(p_values: Floats, alpha: float) -> Floats:
 CUTOFFS: dict[str, Callable[[Floats, float], Floats]] = {
     "bh": lambda p, alpha: alpha * _ranks(p) / len(p),
     "adaptive_bh": _adaptive_bh_cutoffs,
-    "by": lambda p, alpha: alpha * _ranks(p) / len(p) / harmonic(len(p)),
+    "by": lambda p, alpha: alpha * _ranks(p) / len(p) / harmonic_number(len(p)),
     "holm": lambda p, alpha: alpha / _ranks(p)[::-1],
     "bonferroni": lambda p, alpha: np.full(len(p), alpha / len(p)),
     "none": lambda p, alpha: np.full(len(p), alpha),
@@ -51,7 +51,7 @@ def reject(p_values: Floats, method: str, alpha: float) -> Bools:
     return p_values <= (passing[-1] if len(passing) else -1)
 
 
-def interval_levels(p_values: Floats, rejected: Bools, cutoffs: Floats) -> Floats:
+def corrected_interval_alphas(p_values: Floats, rejected: Bools, cutoffs: Floats) -> Floats:
     """Return each hypothesis's alpha for a confidence interval that excludes zero exactly when it is rejected.
 
     With R discoveries, each gets the R-th cutoff. For Benjamini-Hochberg that is α R / m, which controls the false

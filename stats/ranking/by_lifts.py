@@ -27,7 +27,7 @@ from liftsift.stats.ranking.priors import BandedPriors, Prior, PriorScale, fit_p
 from liftsift.stats.ranking.selection_rules import bcds, knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
 
 # With fewer tests than this, no prior is fitted.
-FEWEST_TESTS = 50
+MIN_TESTS_FOR_PRIOR = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ def rank_by_lifts(
     control = _check_counts("control", control_conversions, control_n, size)
     treatment = _check_counts("treatment", treatment_conversions, treatment_n, size)
     lifts = log_relative_risk(*control, *treatment)
-    return Contest.of(lifts, profit, cost, test, prior, scale=prior_scale).ranked(alpha)
+    return RankingProblem.of(lifts, profit, cost, test, prior, scale=prior_scale).ranked(alpha)
 
 
 def rank_log_lifts(
@@ -178,7 +178,9 @@ def rank_log_lifts(
     values = as_finite_array(log_lift, "log_lift")
     standard_errors = as_array_of_size(se, "se", len(values))
     require_all(standard_errors > 0, "se", "is not above zero")
-    return Contest.of(LogLifts(values, standard_errors), profit, cost, test, prior, scale=prior_scale).ranked(alpha)
+    return RankingProblem.of(LogLifts(values, standard_errors), profit, cost, test, prior, scale=prior_scale).ranked(
+        alpha
+    )
 
 
 def _check_counts(arm: str, conversions: ArrayLike, n: ArrayLike, size: int) -> tuple[Floats, Floats]:
@@ -204,7 +206,7 @@ def _check_prior(prior: Prior) -> Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
+class RankingProblem:
     """The comparisons to rank, with their posteriors: everything in a `Ranking` that does not depend on alpha.
 
     `test` has the index of each comparison's A/B test, and `p_values` are one-sided. Only `eligible` comparisons can
@@ -234,7 +236,7 @@ class Contest:
         scale: PriorScale = "auto",
         direction: Floats | float = 1.0,
         eligible: Bools | bool = True,
-    ) -> Contest:
+    ) -> RankingProblem:
         """Validate the arguments, fit a prior if none is given, and compute each comparison's posterior.
 
         `direction` is 1 where higher is better, and −1 where lower is.
@@ -255,7 +257,7 @@ class Contest:
         if prior is not None:
             prior = _check_prior(prior)
             banded = BandedPriors(np.zeros(has_estimate.sum(), dtype=np.int64), [prior], np.ones(has_estimate.sum()))
-        elif len(np.unique(tests[has_estimate])) >= FEWEST_TESTS:
+        elif len(np.unique(tests[has_estimate])) >= MIN_TESTS_FOR_PRIOR:
             banded = fit_priors(h[has_estimate], lifts.se[has_estimate], scale)
             prior = banded.average_prior
 

@@ -17,7 +17,7 @@ BANDWIDTH = 0.5
 
 
 @dataclass(frozen=True)
-class Edge:
+class SelectionBoundary:
     """A boundary of the selection rule, such as the significance threshold, as seen from one experiment's result.
 
     The result is `distance` standard errors on the selected side of it. `covariance` is that of the estimate with
@@ -35,12 +35,12 @@ class Edge:
 
 
 @dataclass(frozen=True)
-class Pick:
+class SelectedEstimate:
     """What one experiment adds to the total. The `estimate` and its `se` are zero if no variant was selected."""
 
     estimate: float
     se: float
-    boundaries: tuple[Edge, ...]
+    boundaries: tuple[SelectionBoundary, ...]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class CorrectedTotal:
     se: float
 
 
-def total_of(experiments: Iterable[Pick]) -> CorrectedTotal:
+def correct_total(experiments: Iterable[SelectedEstimate]) -> CorrectedTotal:
     """Add up the selected estimates of independent experiments, and correct the total for the winner's curse.
 
     Experiments that selected nothing must be included, since their near misses show how much of the total is luck.

@@ -11,7 +11,7 @@ from liftsift.stats.weighting.estimators import Scale, precision_weights
 
 
 @dataclass(frozen=True)
-class Gain:
+class WeightingGain:
     """A weighted estimator's variance reduction and bias, against the unadjusted estimator.
 
     `percent_bias` is Liou and Taylor's equation 20, for an effect that is proportional to the outcome.
@@ -27,7 +27,7 @@ def quantile_ranks(values: Floats, count: int) -> Ints:
     return np.searchsorted(edges, values).astype(np.int64)
 
 
-def joined_strata(counts: Ints, min_units: int) -> Ints:
+def merge_small_strata(counts: Ints, min_units: int) -> Ints:
     """Merge consecutive strata until each has `min_units` in every arm, and return each stratum's new index.
 
     `counts` is strata × arms. Strata that are left over at the end join the last merged stratum.
@@ -41,7 +41,7 @@ def joined_strata(counts: Ints, min_units: int) -> Ints:
     return np.minimum(new_index, max(completed - 1, 0))
 
 
-def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Scale) -> Gain:
+def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Scale) -> WeightingGain:
     """Return the variance reduction and bias from weighting each stratum by its precision.
 
     `covariates` is units × covariates, and `stratum` has each unit's stratum. The outcome must vary, and its mean
@@ -57,7 +57,7 @@ def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Sc
     return _compare_with_unadjusted(outcome, weights @ mean, weights**2 @ (variance / size), weights.sum(), scale)
 
 
-def gain_by_unit(outcome: Floats, covariates: Floats, weights: Floats, scale: Scale, *, adjust: bool) -> Gain:
+def gain_by_unit(outcome: Floats, covariates: Floats, weights: Floats, scale: Scale, *, adjust: bool) -> WeightingGain:
     """Return the variance reduction and bias from giving each unit its own weight, with CUPED if `adjust` is set."""
     weighted_mean = weights @ outcome / weights.sum()
     regressors = np.column_stack([weights, weights[:, None] * covariates]) if adjust else covariates[:, :0]
@@ -67,13 +67,13 @@ def gain_by_unit(outcome: Floats, covariates: Floats, weights: Floats, scale: Sc
 
 def _compare_with_unadjusted(
     outcome: Floats, weighted_sum: float, variance_of_sum: float, total_weight: float, scale: Scale
-) -> Gain:
+) -> WeightingGain:
     """Compare the relative variance of a weighted sum of the outcome with that of the outcome's ordinary mean."""
     baseline = weighted_sum if scale == "relative" else total_weight * outcome.mean()
     if not baseline:
-        return Gain(0.0, 0.0)
+        return WeightingGain(0.0, 0.0)
     unadjusted_variance = outcome.var(ddof=1) / len(outcome) / outcome.mean() ** 2
-    return Gain(
+    return WeightingGain(
         variance_removed=float(1 - variance_of_sum / baseline**2 / unadjusted_variance),
         percent_bias=float(100 * (1 - weighted_sum / baseline)),
     )

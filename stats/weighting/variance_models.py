@@ -106,7 +106,7 @@ class LogLinear:
         return np.asarray(np.exp(np.clip(self.intercept + features @ self.slopes, self.lowest, self.highest)))
 
 
-def out_of_sample(features: Floats, target: Floats) -> Floats:
+def predict_out_of_sample(features: Floats, target: Floats) -> Floats:
     """Predict each unit's target by a log-linear model fitted to the other half of the units (two-fold cross-fitting).
 
     Each half needs a positive target.
@@ -127,7 +127,7 @@ class Accuracy:
     cv: float
 
 
-def accuracy(predicted: Floats, realised: Floats) -> Accuracy:
+def score_predictions(predicted: Floats, realised: Floats) -> Accuracy:
     """Score predicted variances by Liou and Taylor's R² (equation 15, with its missing square) and MSE (16)."""
     mse = float(np.mean((realised - predicted) ** 2))
     return Accuracy(r2=1 - mse / float(realised.var()), mse=mse, cv=float(predicted.std() / predicted.mean()))

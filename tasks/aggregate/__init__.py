@@ -8,30 +8,30 @@ from typing import Literal
 from sqlglot import exp
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted
+from liftsift.formatting import pluralize
 from liftsift.stats.estimation.quantiles import Histogram
-from liftsift.tasks.aggregate.adjustment.estimator_inputs import Recipe, recipes
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs, recipes
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.aggregate.adjustment.residual_skewness import skewness
 from liftsift.tasks.aggregate.metric_summaries import Summary, gaps_by_arm, summarise
 from liftsift.tasks.aggregate.metrics import quantiles
 from liftsift.tasks.aggregate.metrics.activation import with_onsets
-from liftsift.tasks.aggregate.metrics.breakdowns import Part, parts_of
+from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart, parts_of
 from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes, with_limits
 from liftsift.tasks.aggregate.metrics.split_by_levels import Levels
 from liftsift.tasks.aggregate.metrics.unit_tables import build_baseline
 from liftsift.tasks.aggregate.moments.bootstrap import resamples
-from liftsift.tasks.aggregate.moments.by_days_since_exposure import Stretches, by_age
+from liftsift.tasks.aggregate.moments.by_days_since_exposure import EarlyAndLatePeriods, by_age
 from liftsift.tasks.aggregate.moments.column_layout import Layout, MetricColumns
-from liftsift.tasks.aggregate.moments.cross_metric_covariance import Cross, from_buckets, from_control
+from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance, from_buckets, from_control
 from liftsift.tasks.aggregate.moments.daily_trend import by_day, has_trend
 from liftsift.tasks.aggregate.moments.from_arrow_columns import Census, take_census
 from liftsift.tasks.aggregate.moments.from_totals import Totalled, each_day, within_metrics
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised, stream_moments
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments, stream_moments
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.totals.read_totals import Totals
 
-__all__ = ["Aggregates", "Layout", "MetricColumns", "Recipe", "Summarised", "Summary", "Trend", "aggregate"]
+__all__ = ["Aggregates", "ArmMoments", "EstimatorInputs", "Layout", "MetricColumns", "Summary", "Trend", "aggregate"]
 
 log = logging.getLogger(__name__)
 
@@ -49,17 +49,17 @@ class Aggregates:
 
     variants: list[str]
     outcomes: Outcomes
-    recipes: dict[str, Recipe]
+    recipes: dict[str, EstimatorInputs]
     summaries: dict[str, Summary]
     skewness: dict[str, float]
-    cross: Cross
-    metrics: dict[str, Summarised]
-    days: dict[date, dict[str, Summarised]]
+    cross: CrossMetricCovariance
+    metrics: dict[str, ArmMoments]
+    days: dict[date, dict[str, ArmMoments]]
     gaps: dict[str, list[int]]
-    parts: list[Part] = field(default_factory=list)
-    ages: list[Part] = field(default_factory=list)
-    stretches: list[Stretches] = field(default_factory=list)
-    resamples: dict[str, list[Summarised]] = field(default_factory=dict)
+    parts: list[BreakdownPart] = field(default_factory=list)
+    ages: list[BreakdownPart] = field(default_factory=list)
+    stretches: list[EarlyAndLatePeriods] = field(default_factory=list)
+    resamples: dict[str, list[ArmMoments]] = field(default_factory=dict)
     histograms: dict[str, Histogram] = field(default_factory=dict)
 
     def with_variants(self, variants: list[str]) -> "Aggregates":
@@ -74,12 +74,12 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     if isinstance(dataset, Totals):
         return _of_totals(dataset, trend)
     for table in dataset.logs.values():
-        log.info("Aggregating %s from %s", counted(table.rows, "event"), table.label)
+        log.info("Aggregating %s from %s", pluralize(table.rows, "event"), table.label)
     spec, cohort = dataset.spec, with_onsets(engine, dataset)
     tangents = quantiles.of_events(engine, dataset, cohort)
     levels = {name: Levels.of(engine, dataset, name) for name, metric in spec.metrics.items() if metric.by}
     build_baseline(engine, dataset, cohort, tangents, levels)
-    log.info("Summarising %s", counted(sum(dataset.cohort.units), "unit"))
+    log.info("Summarising %s", pluralize(sum(dataset.cohort.units), "unit"))
     census, outcomes = take_census(engine, dataset), with_limits(engine, Outcomes(dataset))
     outcomes = replace(outcomes, tangents=tangents | quantiles.of_units(engine, dataset, outcomes.query()))
     engine.view("final", outcomes.query())
@@ -124,8 +124,8 @@ def _of_totals(totals: Totals, trend: Trend) -> Aggregates:
 
 
 def _moments(
-    engine: Engine, dataset: Dataset, census: Census, planned: dict[str, Recipe]
-) -> tuple[dict[str, Summarised], Cross]:
+    engine: Engine, dataset: Dataset, census: Census, planned: dict[str, EstimatorInputs]
+) -> tuple[dict[str, ArmMoments], CrossMetricCovariance]:
     """Metrics share one layout, except those weighted only for comparison, whose many strata are kept apart.
 
     Where the spec takes a shortcut to the correlation, each metric has a narrow layout of its own.
@@ -144,8 +144,8 @@ def _moments(
         list(each.populations) == [exp.true()] and each.values.keys() <= census.whole.keys() for each in layouts
     )
     if is_known and len(phases_of(dataset.cohort.entries)) == 1:
-        summarised = [Summarised(each, census.moments(each.values)) for each in layouts]
+        summarised = [ArmMoments(each, census.moments(each.values)) for each in layouts]
     else:
         summarised = stream_moments(engine, dataset, layouts, "final")
     metrics = dict.fromkeys(planned, summarised[-1]) | dict(zip(apart, summarised, strict=False))
-    return metrics, shortcut(engine, dataset, together) if shortcut else Cross.exact(summarised[-1])
+    return metrics, shortcut(engine, dataset, together) if shortcut else CrossMetricCovariance.exact(summarised[-1])

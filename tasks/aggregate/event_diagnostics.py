@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from liftsift.engine import Block, Columns, Engine
 from liftsift.stats.array_types import Ints
-from liftsift.stats.diagnostics.outage_in_one_arm import Daily
+from liftsift.stats.diagnostics.outage_in_one_arm import DailyEvents
 from liftsift.tasks.aggregate.metrics.event_blocks import Events, Log, numbers
 from liftsift.tasks.aggregate.metrics.event_metrics import Measure, columns_for, logs_of, measures
 from liftsift.tasks.aggregate.progress_logging import reporting
@@ -32,7 +32,7 @@ Sums = dict[tuple[str, object], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Stream:
+class EventStream:
     """Daily counts of the events that some `metrics` share.
 
     `near_exposure_counts` has three counts by arm and by each of the `LEAD_TIMES`: the units with an event at most that
@@ -43,12 +43,12 @@ class Stream:
     log: str
     metrics: list[str]
     opens: int
-    daily: Daily
+    daily: DailyEvents
     leads: Ints | None
 
 
 @dataclass(frozen=True)
-class Survey:
+class EventDiagnostics:
     """The event counts that the data-quality checks use.
 
     By event log, it has the number of units that appear in it, and of events that may be duplicates of another.
@@ -57,12 +57,12 @@ class Survey:
     days: range
     seen: Counter[str]
     alike: Counter[str]
-    streams: list[Stream]
+    streams: list[EventStream]
 
 
-def survey(engine: Engine, dataset: Dataset) -> Survey:
+def collect_event_diagnostics(engine: Engine, dataset: Dataset) -> EventDiagnostics:
     if not dataset.logs:
-        return Survey(range(0), Counter(), Counter(), [])
+        return EventDiagnostics(range(0), Counter(), Counter(), [])
     days, chosen, sharing = _days(dataset), dict[object, Measure](), dict[object, list[str]]()
     for name, each in measures(dataset, dataset.spec.metrics).items():
         if each.clock.is_timed and days:
@@ -84,7 +84,7 @@ def survey(engine: Engine, dataset: Dataset) -> Survey:
     units = in_blocks(exp.select("seat", "arm", "moment", "day").from_("cohort"), dataset.block_size)
     found = engine.fold_blocks(units, wanted, reporting(dataset, "Checking events", work), _added, Sums())
     streams = [
-        Stream(
+        EventStream(
             log=str(dataset.spec.metrics[names[0]].events),
             metrics=names,
             opens=min(chosen[key].opens, 0),
@@ -96,7 +96,7 @@ def survey(engine: Engine, dataset: Dataset) -> Survey:
         for key, names in sharing.items()
     ]
     seen, alike = (Counter({name: int(found["log", name][place]) for name in hashed}) for place in (0, 1))
-    return Survey(days, seen, alike, streams)
+    return EventDiagnostics(days, seen, alike, streams)
 
 
 def _days(dataset: Dataset) -> range:
@@ -183,11 +183,11 @@ def _own(measure: Measure, events: Events) -> Events:
     return events.where(np.abs(events[measure.column]) > 0) if measure.column else events
 
 
-def _daily(days: range, events: Ints, entered: Ints, clumps: np.ndarray, totals: np.ndarray) -> Daily:
+def _daily(days: range, events: Ints, entered: Ints, clumps: np.ndarray, totals: np.ndarray) -> DailyEvents:
     by_age = [entered[:, AGES - 1 - age :][:, : len(days)] for age in range(AGES - 1)]
     units = np.stack([*by_age, np.cumsum(entered, axis=1)[:, : len(days)]], axis=1)
     counts, squares = clumps
     most = np.sqrt(squares).sum() ** 2 - squares.sum()
     persistence = float(np.clip((totals[0] - squares.sum()) / max(most, 1), 0, 1))
     clump = np.where(counts > 0, squares / np.maximum(counts, 1), max(squares.sum() / max(counts.sum(), 1), 1))
-    return Daily(events.astype(float), units.astype(float), clump, persistence, weekday(np.array(days)))
+    return DailyEvents(events.astype(float), units.astype(float), clump, persistence, weekday(np.array(days)))

@@ -10,8 +10,8 @@ from contextlib import contextmanager, nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
 
-from liftsift.errors import explanation
-from liftsift.formatting import printable
+from liftsift.errors import explain_error
+from liftsift.formatting import escape_control_characters
 from liftsift.results import Results
 from liftsift.results.alert_state import OUTBOX_FILE, SERVICE, AlertState, Failure, Outbox
 from liftsift.tasks.alert import triggers
@@ -40,7 +40,7 @@ def build_outbox(results: Results, timeline: Timeline, recipients: Recipients) -
     if not recipients.destinations:
         return {}
     # The cutoff alone would not do: if `end` is moved into the past, the final analysis would look like a backfill.
-    through = min(max(timeline.moment(timeline.cutoff), timeline.as_of), datetime.now(UTC))
+    through = min(max(timeline.to_datetime(timeline.cutoff), timeline.as_of), datetime.now(UTC))
     context = triggers.summarize_readout(results)
     alerts = triggers.find_alerts(results, context)
     outbox = Outbox(through=through, destinations=recipients.destinations, alerts=alerts, context=context)
@@ -66,7 +66,9 @@ def report_failure(recipients: Recipients, out: Path, message: str, *, back_off:
     channels, now = recipients.channels, datetime.now(UTC)
     if not (recipients.destinations or channels.unattended):
         return
-    failure = Failure(at=now, message=printable(" ".join(message.split())), of_spec=not recipients.spec_is_valid)
+    failure = Failure(
+        at=now, message=escape_control_characters(" ".join(message.split())), of_spec=not recipients.spec_is_valid
+    )
     alert = triggers.make_failure_alert(failure.message, now, is_service=recipients.experiment == SERVICE)
     should_save = recipients.addresses or channels.operator or channels.unattended
     in_memory_log = nullcontext(DeliveryLog(AlertState(experiment=recipients.experiment)))
@@ -102,7 +104,7 @@ def alert_on_failure(spec_source: object, out: Path, channels: Channels | None) 
         yield
     except Exception as error:
         with _log_instead_of_raising():
-            report_failure(find_recipients(spec_source, out, channels), out, explanation(error))
+            report_failure(find_recipients(spec_source, out, channels), out, explain_error(error))
         raise
 
 
@@ -112,4 +114,4 @@ def _log_instead_of_raising() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        log.warning("Alerts could not be sent, and will be tried again later. %s", explanation(error))
+        log.warning("Alerts could not be sent, and will be tried again later. %s", explain_error(error))

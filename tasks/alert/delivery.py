@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import get_args
 
 from liftsift.errors import LiftsiftError
-from liftsift.formatting import counted
-from liftsift.results.alert_state import Refusal
+from liftsift.formatting import pluralize
+from liftsift.results.alert_state import DeliveryFailure
 from liftsift.spec.alerts import REFERENCE, Kind
 from liftsift.tasks.alert.apprise_client import AppriseConnection, connect, describe_failed_targets
 from liftsift.tasks.alert.delivery_log import DeliveryLog
@@ -45,10 +45,10 @@ def deliver_pending(delivery_log: DeliveryLog, recipients: Recipients, out: Path
                 _send_to_address(delivery_log, destination, url, formatter)
             else:
                 _emit_events(delivery_log, formatter)
-            log.log(logging.INFO if url else logging.DEBUG, "Sent %s to %s", counted(pending_count, "alert"), name)
+            log.log(logging.INFO if url else logging.DEBUG, "Sent %s to %s", pluralize(pending_count, "alert"), name)
         except LiftsiftError as error:
             delivery_log.record_failed_attempt(destination, str(error))
-            unsent = counted(len(delivery_log.list_pending(destination)), "alert")
+            unsent = pluralize(len(delivery_log.list_pending(destination)), "alert")
             log.warning("Could not send %s to %s: %s. liftsift will try again later.", unsent, name, error)
 
     for destination, url in recipients.urls.items():
@@ -61,7 +61,7 @@ def deliver_pending(delivery_log: DeliveryLog, recipients: Recipients, out: Path
             try_destination(destination, url)
 
 
-def next_retry_time(last_failure: Refusal) -> datetime:
+def next_retry_time(last_failure: DeliveryFailure) -> datetime:
     """Return when to try a failing address again. The wait doubles with each failed attempt, up to a limit."""
     wait: timedelta = MIN_RETRY_WAIT * 2 ** min(last_failure.attempts - 1, 20)
     return last_failure.at + min(wait, MAX_RETRY_WAIT)

@@ -11,17 +11,17 @@ from filelock import FileLock
 
 from liftsift.errors import InputError, TransientError
 from liftsift.results.alert_state import (
+    BACKUP_FILE,
     OUTBOX_FILE,
     SERVICE,
     SERVICE_FOLDER,
-    SPARE_FILE,
     STATE_FILE,
     Alert,
     AlertState,
     Delivery,
+    DeliveryFailure,
     Failure,
     Outbox,
-    Refusal,
     read_outbox,
     read_state,
 )
@@ -173,7 +173,7 @@ class DeliveryLog:
         """Count one more consecutive failure to reach a destination, and save."""
         previous = self.state.refusals.get(destination)
         attempts = previous.attempts + 1 if previous else 1
-        failed_attempt = Refusal(attempts=attempts, at=datetime.now(UTC), cause=cause)
+        failed_attempt = DeliveryFailure(attempts=attempts, at=datetime.now(UTC), cause=cause)
         self._update_state(refusals=self.state.refusals | {destination: failed_attempt})
         self.save()
 
@@ -192,7 +192,7 @@ class DeliveryLog:
         try:
             if self._folder and self.state != self._saved_state:
                 content = json.dumps(self.state.model_dump(mode="json"), indent=2).encode()
-                for file_name in (SPARE_FILE, STATE_FILE):
+                for file_name in (BACKUP_FILE, STATE_FILE):
                     replace_file(self._folder / file_name, content)
                 self._saved_state = self.state
         except TransientError as error:
@@ -248,7 +248,7 @@ def open_delivery_log(out: Path, recipients: Recipients) -> Iterator[DeliveryLog
             )
             is_writable = False
         saved_state = _load_state(folder / STATE_FILE)
-        state = saved_state or _load_state(folder / SPARE_FILE)
+        state = saved_state or _load_state(folder / BACKUP_FILE)
         delivery_log = DeliveryLog(
             state or AlertState(experiment=recipients.experiment), folder if is_writable else None, saved_state
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.results.alert_state import SERVICE, Delivery
 from liftsift.tasks.alert.recipients import PROBLEM_KINDS, Recipients
 from liftsift.tasks.publish import REPORT_FILE
@@ -44,7 +44,7 @@ class MessageFormatter:
             texts = filter(None, [*(delivery.alert.text for delivery in deliveries), context])
             lines = [escape_chat_markup(line) for text in texts for line in text.split("\n")]
             if location := self.locate_report(run):
-                lines.append(f"{'Report' if run else 'Readouts'}: {printable(location)}")
+                lines.append(f"{'Report' if run else 'Readouts'}: {escape_control_characters(location)}")
             paragraphs.append("\n".join(lines))
         alert_titles = dict.fromkeys(delivery.alert.title for delivery in batch)
         experiment = self.recipients.experiment
@@ -75,4 +75,4 @@ class MessageFormatter:
 
 def escape_chat_markup(text: str) -> str:
     """Insert zero-width spaces, so that a name in the text cannot become a tag, a mention or a link in a chat."""
-    return re.sub(r"[<@\]]|:(?=//)", "\\g<0>\u200b", printable(text))
+    return re.sub(r"[<@\]]|:(?=//)", "\\g<0>\u200b", escape_control_characters(text))

@@ -16,7 +16,7 @@ from liftsift.results.alert_state import SERVICE, Address, Alert, AlertState, re
 from liftsift.spec import Spec, load_spec
 from liftsift.spec.alerts import REFERENCE, Alerts, Kind
 from liftsift.spec.parsing.field_types import as_text
-from liftsift.spec.parsing.yaml_document import salvaged
+from liftsift.spec.parsing.yaml_document import read_keys_leniently
 
 # The destination that stands for Prefect's event stream. Every other destination is the hash of an address.
 PREFECT_EVENTS = "prefect"
@@ -126,7 +126,7 @@ def _recover_recipients(spec_source: Any, out: Path, channels: Channels) -> Reci
     file = Path(spec_source).expanduser().absolute() if isinstance(spec_source, str | os.PathLike) else None
     content: Mapping[str, Any] = {}
     if file:
-        content = salvaged(file, ("name", "alerts"))
+        content = read_keys_leniently(file, ("name", "alerts"))
     elif isinstance(spec_source, Mapping):
         content = spec_source
 

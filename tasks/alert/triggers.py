@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from datetime import datetime
 from textwrap import shorten
 
-from liftsift.formatting import listing, printable
+from liftsift.formatting import escape_control_characters, join_names
 from liftsift.results import Results
 from liftsift.results.alert_state import Alert
 from liftsift.spec.alerts import Kind
-from liftsift.tasks.decide.metric_status import movement
+from liftsift.tasks.decide.metric_status import classify_movement
 from liftsift.tasks.publish.report.html_pages import moment_text
 from liftsift.tasks.publish.report.sections.scorecard import Card, Line, coverage, scorecard
 
@@ -57,9 +57,9 @@ def summarize_readout(results: Results) -> str:
         lines.append(
             f"The report also has warnings from: {', '.join(check.name for check in warnings[MAX_WARNINGS:])}."
         )
-    sample_sizes = listing((f"{variant.units:,} in {variant.variant}" for variant in results.variants), most=8)
+    sample_sizes = join_names((f"{variant.units:,} in {variant.variant}" for variant in results.variants), most=8)
     lines.append(f"{results.look.capitalize()} analysis, as of {moment_text(results.as_of)}. Units: {sample_sizes}.")
-    return "\n".join(map(printable, lines))
+    return "\n".join(map(escape_control_characters, lines))
 
 
 def describe_time(time: datetime) -> str:
@@ -102,7 +102,7 @@ def _find_metric_alerts(results: Results, card: Card) -> Iterator[Alert]:
     """
     variant, verdict = card.decision.variant, card.decision.verdict
     for line in card.lines:
-        metric, direction = line.metric, movement(line.row)
+        metric, direction = line.metric, classify_movement(line.row)
         facts = line.row.model_dump(include=EFFECT_FIELDS)
         if metric.role == "primary" and direction in ("better", "worse"):
             key_parts = [metric.metric, variant, direction]
@@ -139,4 +139,9 @@ def _make_alert(kind: Kind, key_parts: list[str], lines: list[str], **facts: str
 
     Control characters are escaped, so that a metric or variant name cannot start a line of its own.
     """
-    return Alert(key=json.dumps([kind, *key_parts]), kind=kind, text="\n".join(map(printable, lines)), facts=facts)
+    return Alert(
+        key=json.dumps([kind, *key_parts]),
+        kind=kind,
+        text="\n".join(map(escape_control_characters, lines)),
+        facts=facts,
+    )

@@ -7,20 +7,20 @@ from liftsift.results import Check, Decision, Effect, Hypothesis, Testing, is_va
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.decide.early_verdicts import apply_timing_rules
 from liftsift.tasks.decide.fdr_families import Families
-from liftsift.tasks.decide.reanalysis import Rereader
+from liftsift.tasks.decide.reanalysis import SensitivityAnalysis
 from liftsift.tasks.decide.sensitivity_analyses import WARNING_SOURCES, Evidence, warn_of_possible_biases
 from liftsift.tasks.decide.verdicts import DECISIVE_VERDICTS, decide
 from liftsift.tasks.decide.withhold_verdicts import apply_warnings
 from liftsift.tasks.estimate import Fit
 from liftsift.tasks.validate.findings import Finding
 
-__all__ = ["Families", "Rereader", "Tested", "run_tests"]
+__all__ = ["DecisionResults", "Families", "SensitivityAnalysis", "decide_verdicts"]
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Tested:
+class DecisionResults:
     """The output of the decide stage."""
 
     effects: list[Effect]
@@ -32,9 +32,13 @@ class Tested:
     family: list[Hypothesis]
 
 
-def run_tests(
-    sensitivity: Rereader, aggregates: Aggregates, fit: Fit, checks: list[Check], bias_findings: list[Finding]
-) -> Tested:
+def decide_verdicts(
+    sensitivity: SensitivityAnalysis,
+    aggregates: Aggregates,
+    fit: Fit,
+    checks: list[Check],
+    bias_findings: list[Finding],
+) -> DecisionResults:
     """Find the significant effects, decide each variant's verdict, and withhold any that a data problem could explain.
 
     A sensitivity analysis may read the data again and replace the engine's tables, so no later stage may use them.
@@ -52,7 +56,7 @@ def run_tests(
         warnings = [warning for source in WARNING_SOURCES if (warning := source(evidence))]
         if not any(decision.verdict in DECISIVE_VERDICTS for decision in decisions):
             bias_findings = [
-                finding for finding in bias_findings if finding.suspicion and finding.suspicion.can_hide_effect
+                finding for finding in bias_findings if finding.possible_bias and finding.possible_bias.can_hide_effect
             ]
         warnings += warn_of_possible_biases(evidence, bias_findings)
     else:
@@ -60,7 +64,7 @@ def run_tests(
     decisions, checks = apply_warnings(dataset.spec, decisions, warnings, checks, interim=evidence.interim)
 
     rows = (estimate.row for estimate in fit.estimates)
-    return Tested(
+    return DecisionResults(
         effects=[headlines[row.metric, row.variant] if row.headline else row for row in rows],
         decisions=[apply_timing_rules(dataset, decision) for decision in decisions],
         checks=checks,

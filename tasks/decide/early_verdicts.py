@@ -1,10 +1,10 @@
 """The timing rules for a verdict to ship: it is withheld before `min_duration`, and provisional until the end."""
 
 from liftsift.results import Decision
-from liftsift.spec.parsing.field_types import duration_text
+from liftsift.spec.parsing.field_types import format_duration
 from liftsift.tasks.decide.verdicts import withhold
 from liftsift.tasks.ingest import Dataset
-from liftsift.timeline import micros
+from liftsift.timeline import to_microseconds
 
 PROVISIONAL = "This verdict is provisional: the experiment is still running, and early effects can fade."
 
@@ -20,7 +20,7 @@ def find_earliest_ship_time(dataset: Dataset) -> int | None:
         start = timeline.midnight(timeline.day(first_exposure))
     if start is None or not dataset.spec.min_duration:
         return None
-    return micros(timeline.moment(start) + dataset.spec.min_duration)
+    return to_microseconds(timeline.to_datetime(start) + dataset.spec.min_duration)
 
 
 def is_too_early(dataset: Dataset) -> bool:
@@ -40,8 +40,8 @@ def apply_timing_rules(dataset: Dataset, decision: Decision) -> Decision:
     interim = dataset.timeline.look == "interim"
     if min_duration and earliest is not None and is_too_early(dataset):
         reason = (
-            f"The verdict is withheld because `min_duration: {duration_text(min_duration)}` allows no shipping before "
-            f"{dataset.timeline.text(earliest)}"
+            f"The verdict is withheld because `min_duration: {format_duration(min_duration)}` allows no shipping "
+            f"before {dataset.timeline.text(earliest)}"
         )
         return withhold(decision, f"{reason}." if interim else f"{reason}, and the data ends sooner.", interim=interim)
     why = decision.why

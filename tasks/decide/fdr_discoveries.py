@@ -9,7 +9,7 @@ from liftsift.spec import Spec
 from liftsift.stats import dbh
 from liftsift.stats.argument_checks import Side
 from liftsift.stats.array_types import Bools, Floats
-from liftsift.stats.fdr.p_value_corrections import CUTOFFS, harmonic, interval_levels, reject
+from liftsift.stats.fdr.p_value_corrections import CUTOFFS, corrected_interval_alphas, harmonic_number, reject
 
 # The methods that use the correlation between comparisons. They have no fixed p-value cutoffs, so their confidence
 # intervals use those of the nearest method that has.
@@ -34,13 +34,13 @@ def find_discoveries(z: Floats, correlation: Floats, method: str, side: Side, sp
     alpha = spec.fdr.alpha
     p_values = 2 * special.ndtr(-np.abs(z)) if side == "two" else special.ndtr(-z)
     if method in DEPENDENCE_ADJUSTED:
-        gamma = 1 / harmonic(len(z)) if method == "dby" else None
+        gamma = 1 / harmonic_number(len(z)) if method == "dby" else None
         result = dbh(z, correlation, alpha=alpha, side=side, gamma=gamma, seed=spec.seed)
         rejected, pruned, gamma = result.rejected, result.pruned, result.gamma
     else:
         rejected, pruned, gamma = reject(p_values, method, alpha), False, None
     cutoffs = CUTOFFS[DEPENDENCE_ADJUSTED.get(method, method)](p_values, alpha)
-    interval_alphas = interval_levels(p_values, rejected, cutoffs)
+    interval_alphas = corrected_interval_alphas(p_values, rejected, cutoffs)
     if side != "two":
         # A one-sided bound at some level is one end of a two-sided interval at twice that level.
         interval_alphas = np.minimum(2 * interval_alphas, 0.99)

@@ -8,11 +8,11 @@ import numpy as np
 from liftsift.results import Effect, Hypothesis, Testing
 from liftsift.spec import Spec
 from liftsift.stats.array_types import Bools, Floats
-from liftsift.stats.fdr.p_value_corrections import CUTOFFS, interval_levels
+from liftsift.stats.fdr.p_value_corrections import CUTOFFS, corrected_interval_alphas
 from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.decide.fdr_discoveries import Discoveries, find_discoveries
-from liftsift.tasks.decide.metric_status import gain
+from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.estimate import Headlines, MetricVariant
 from liftsift.tasks.estimate.choose_test import ComparisonTest
 
@@ -36,7 +36,7 @@ class Family:
             return self._apply_correction(self.spec.correction(self.name))
         e_values, alpha = np.array([row.e_value for row in self.rows]), self.spec.fdr.alpha
         rejected = e_bh(e_values, alpha=alpha)
-        return Discoveries(rejected, interval_levels(1 / e_values, rejected, CUTOFFS["bh"](e_values, alpha)))
+        return Discoveries(rejected, corrected_interval_alphas(1 / e_values, rejected, CUTOFFS["bh"](e_values, alpha)))
 
     @property
     def significant(self) -> Bools:
@@ -103,7 +103,7 @@ class Family:
     @cached_property
     def _signs(self) -> Floats:
         """1 for each comparison whose metric is better when higher, and -1 for each that is better when lower."""
-        return np.array([gain(1.0, self.spec.metrics[row.metric].better) for row in self.rows])
+        return np.array([orient_to_better(1.0, self.spec.metrics[row.metric].better) for row in self.rows])
 
     @cached_property
     def _improvement_z(self) -> Floats:
@@ -137,7 +137,7 @@ class Families:
 
     spec: Spec
     headlines: Headlines
-    each: list[Family]
+    members: list[Family]
     """The families, with the one that holds the primary metrics first."""
     interim: bool
 
@@ -171,22 +171,22 @@ class Families:
         """Return every headline row after correction, by metric and variant. One with no test is not significant."""
         untested = {"significant": False, "worsened": False}
         rows = {pair: estimate.row.model_copy(update=untested) for pair, estimate in self.headlines.fitted.items()}
-        return rows | {(row.metric, row.variant): row for family in self.each for row in family.corrected_rows()}
+        return rows | {(row.metric, row.variant): row for family in self.members for row in family.corrected_rows()}
 
     def hypotheses(self) -> list[Hypothesis]:
         """Return the hypotheses of all the families, in the order of the headline estimates."""
-        by_pair = {(row.metric, row.variant): row for family in self.each for row in family.hypotheses()}
+        by_pair = {(row.metric, row.variant): row for family in self.members for row in family.hypotheses()}
         return [by_pair[pair] for pair in self._tested_pairs]
 
     def summary(self) -> Testing:
         """Return the record of how the comparisons were corrected. Its method and gamma are the first family's."""
-        first = self.each[0] if self.each else None
+        first = self.members[0] if self.members else None
         return Testing(
             method="e_bh" if self.interim else self.spec.correction(first.name if first else None),
             family=self.spec.fdr.family,
             side=self.spec.fdr.side,
             gamma=first.discoveries.gamma if first else None,
-            pruned=any(family.discoveries.pruned for family in self.each),
+            pruned=any(family.discoveries.pruned for family in self.members),
             correlation=self._correlation_matrix(),
         )
 

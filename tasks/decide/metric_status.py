@@ -9,15 +9,15 @@ from liftsift.stats.testing.fisher_exact import FisherExactTest
 # "unclear" is no significant change.
 Movement = Literal["better", "worse", "unclear", "untested"]
 # "open" is neither shown to hold nor shown to be breached.
-Guard = Literal["holds", "breached", "open"]
+GuardrailStatus = Literal["holds", "breached", "open"]
 
 
-def gain(value: float, better: Better) -> float:
+def orient_to_better(value: float, better: Better) -> float:
     """Return a change with its sign such that positive is good: negated, for a metric that is better when lower."""
     return value if better == "higher" else -value
 
 
-def movement(row: Effect) -> Movement:
+def classify_movement(row: Effect) -> Movement:
     """Return whether a corrected headline estimate is significantly better or worse, neither, or was not tested."""
     if row.p_value is None or row.effect is None:
         return "untested"
@@ -26,7 +26,7 @@ def movement(row: Effect) -> Movement:
     return "better" if row.significant else "unclear"
 
 
-def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
+def guardrail_status(row: Effect, metric: Metric | MetricInfo, alpha: float) -> GuardrailStatus:
     """Return whether a guardrail holds, is breached, or is still open.
 
     With no non-inferiority margin, it is breached by significant harm. It is open if it cannot be tested and may be
@@ -35,22 +35,22 @@ def guard(row: Effect, metric: Metric | MetricInfo, alpha: float) -> Guard:
     With a margin, it holds only if the lift's whole confidence interval is on the good side of the margin. A variant
     with none of a rare, bad event holds too, since it could not have done better.
     """
-    change, better, margin = movement(row), metric.better, metric.margin
+    change, better, margin = classify_movement(row), metric.better, metric.margin
     if margin is None:
         if change == "worse":
             return "breached"
-        may_be_worse = change == "untested" and (row.effect is None or gain(row.effect, better) < 0)
+        may_be_worse = change == "untested" and (row.effect is None or orient_to_better(row.effect, better) < 0)
         looks_harmed = row.harm_p_value is not None and row.harm_p_value <= alpha
         return "open" if may_be_worse or looks_harmed else "holds"
-    bounds = [gain(bound, better) for bound in (row.lift_low, row.lift_high) if bound is not None]
+    bounds = [orient_to_better(bound, better) for bound in (row.lift_low, row.lift_high) if bound is not None]
     has_no_bad_events = row.test == FisherExactTest.name and better == "lower" and row.mean_treatment == 0
     if change == "better" or has_no_bad_events or (bounds and min(bounds) > -margin):
         return "holds"
-    is_beyond_margin = row.lift is None or gain(row.lift, better) < -margin
+    is_beyond_margin = row.lift is None or orient_to_better(row.lift, better) < -margin
     return "breached" if change == "worse" and is_beyond_margin else "open"
 
 
-def objection(results: Results, variant: str) -> str | None:
+def find_shipping_objection(results: Results, variant: str) -> str | None:
     """Return a sentence on why a readout rules out shipping a variant, however well one metric does, or None."""
     decisions = [decision for decision in results.decisions if decision.variant == variant]
     if any(decision.verdict == "do_not_ship" for decision in decisions):
@@ -60,6 +60,11 @@ def objection(results: Results, variant: str) -> str | None:
     guardrails = {metric.metric: metric for metric in results.metrics if metric.role == "guardrail"}
     for row in results.effects:
         metric = guardrails.get(row.metric)
-        if metric and row.headline and row.variant == variant and guard(row, metric, results.alpha) != "holds":
+        if (
+            metric
+            and row.headline
+            and row.variant == variant
+            and guardrail_status(row, metric, results.alpha) != "holds"
+        ):
             return "The experiment's readout does not show that this variant stays within every guardrail's limit."
     return None

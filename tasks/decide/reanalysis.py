@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Rereader:
+class SensitivityAnalysis:
     """Re-estimates metrics under other specs, and reads the sources again only when it must."""
 
     engine: Engine

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from math import copysign, inf
 
-from liftsift.formatting import exact, listing, quoted
+from liftsift.formatting import format_exact, join_names, quote
 from liftsift.results import Check
-from liftsift.spec.fixes import Mend, mended, told
-from liftsift.stats.diagnostics.srm_and_balance import selection_bias
+from liftsift.spec.fixes import SpecFix, apply_fixes, describe_fixes
+from liftsift.stats.diagnostics.srm_and_balance import selection_bias_bound
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.decide.metric_status import gain
-from liftsift.tasks.decide.reanalysis import Rereader
+from liftsift.tasks.decide.metric_status import orient_to_better
+from liftsift.tasks.decide.reanalysis import SensitivityAnalysis
 from liftsift.tasks.decide.withhold_verdicts import DataQualityWarning, Scenario
 from liftsift.tasks.estimate import EffectFitter, Fit, FittedEffect
 from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_WARNING_ALPHA
@@ -31,7 +31,7 @@ class Evidence:
     aggregates: Aggregates
     fit: Fit
     checks: list[Check]
-    sensitivity: Rereader
+    sensitivity: SensitivityAnalysis
 
     @property
     def interim(self) -> bool:
@@ -58,7 +58,7 @@ class Evidence:
             metric = self.dataset.spec.metrics[headline.row.metric]
             effect = headline.test.comparison.difference.value if headline.test else 0
             towards_zero = -copysign(min(bias, abs(effect)), effect)
-            towards_harm = -gain(bias, metric.better)
+            towards_harm = -orient_to_better(bias, metric.better)
             weaker_effects.append(self.shift_estimate(headline, towards_zero))
             worse_guardrails.append(
                 self.shift_estimate(headline, towards_harm if metric.role == "guardrail" else towards_zero)
@@ -116,7 +116,7 @@ def _bound_selection_bias(evidence: Evidence, headline: FittedEffect, imbalance:
         and evidence.dataset.spec.metrics[name].is_a_mean
         and summary.lowest is not None
     )
-    return selection_bias(
+    return selection_bias_bound(
         metric.against(imbalance.arm)[larger_arm],
         headline.test.comparison.difference.influence[larger_arm],
         metric.layout.metrics[name].plain.outcome,
@@ -150,12 +150,12 @@ def warn_of_ambiguous_margin(evidence: Evidence) -> DataQualityWarning | None:
     """Warn of a guardrail's margin of 1 or more with no percent sign. The scenario reads it as a percentage."""
     spec = evidence.dataset.spec
     margins = {
-        name: metric.margin for name, metric in spec.metrics.items() if metric.margin and metric.has_doubtful_margin
+        name: metric.margin for name, metric in spec.metrics.items() if metric.margin and metric.has_ambiguous_margin
     }
     if not margins:
         return None
-    meanings = listing(
-        f"`margin` of {exact(margin)} on the guardrail {quoted(name)} may mean {exact(margin)}%"
+    meanings = join_names(
+        f"`margin` of {format_exact(margin)} on the guardrail {quote(name)} may mean {format_exact(margin)}%"
         for name, margin in margins.items()
     )
     in_percent = spec.with_metrics({name: {"margin": margin / 100} for name, margin in margins.items()})
@@ -180,7 +180,7 @@ def warn_of_weighting(evidence: Evidence) -> DataQualityWarning | None:
     contradicting = []
     for (name, variant), headline in evidence.fit.headlines.fitted.items():
         if headline.row.estimator == "weighted" and name in spec.deciding:
-            unweighted = estimates[name, variant, spec.without_weights(name)]
+            unweighted = estimates[name, variant, spec.unweighted_estimator(name)]
             if _contradicts(unweighted, headline, spec.fdr.alpha):
                 contradicting.append(unweighted)
     if not contradicting:
@@ -240,7 +240,7 @@ class _Problem:
 
     check: str
     bias: PossibleBias
-    fixes: Sequence[Mend]
+    fixes: Sequence[SpecFix]
     metrics: list[str]
 
 
@@ -249,7 +249,7 @@ class _Rerun:
     """One re-estimation of some metrics, with the fixes of one or more checks applied to the spec."""
 
     checks: list[str]
-    fixes: list[Mend]
+    fixes: list[SpecFix]
     metrics: list[str]
 
     @classmethod
@@ -276,7 +276,7 @@ def warn_of_possible_biases(evidence: Evidence, findings: list[Finding]) -> list
             scenarios = _remove_known_bias(evidence, problem)
         else:
             scenarios = scenarios_by_check.get(problem.check, [])
-        advice = f"Set {told(problem.fixes)}." if problem.fixes else problem.bias.advice
+        advice = f"Set {describe_fixes(problem.fixes)}." if problem.fixes else problem.bias.advice
         warnings.append(
             DataQualityWarning(
                 problem.check,
@@ -294,8 +294,8 @@ def _find_deciding_problems(evidence: Evidence, findings: list[Finding]) -> list
     """Return the findings' possible biases, without those that affect only secondary metrics."""
     problems = []
     for finding in findings:
-        if (bias := finding.suspicion) and (metrics := evidence.find_deciding_metrics(bias.metrics)):
-            problems.append(_Problem(finding.name, bias, finding.mends, metrics))
+        if (bias := finding.possible_bias) and (metrics := evidence.find_deciding_metrics(bias.metrics)):
+            problems.append(_Problem(finding.name, bias, finding.fixes, metrics))
     return problems
 
 
@@ -320,9 +320,9 @@ def _run_reruns(evidence: Evidence, reruns: list[_Rerun]) -> dict[str, list[Scen
     """
     spec, sensitivity = evidence.dataset.spec, evidence.sensitivity
     scenarios: dict[str, list[Scenario]] = {}
-    for rerun in sorted(reruns, key=lambda rerun: not sensitivity.can_reuse_rows(mended(spec, rerun.fixes))):
-        log.info("Deciding again with %s, to see whether the verdict changes", told(rerun.fixes))
-        estimates = sensitivity.estimate_headlines(mended(spec, rerun.fixes), rerun.metrics)
+    for rerun in sorted(reruns, key=lambda rerun: not sensitivity.can_reuse_rows(apply_fixes(spec, rerun.fixes))):
+        log.info("Deciding again with %s, to see whether the verdict changes", describe_fixes(rerun.fixes))
+        estimates = sensitivity.estimate_headlines(apply_fixes(spec, rerun.fixes), rerun.metrics)
         if estimates is not None:
             scenario = evidence.scenario_with(estimates)
             for check in rerun.checks:

@@ -1,9 +1,9 @@
 """The decision rule: each variant's verdict, and the reason for it in words."""
 
-from liftsift.formatting import exact, listing, number, percent
+from liftsift.formatting import format_exact, format_number, format_percent, join_names
 from liftsift.results import Check, Decision, Effect, Verdict
 from liftsift.spec import Spec
-from liftsift.tasks.decide.metric_status import Movement, guard, movement
+from liftsift.tasks.decide.metric_status import Movement, classify_movement, guardrail_status
 from liftsift.tasks.validate.wording import inflect
 
 # The verdicts that tell the reader to act, and that can therefore be withheld.
@@ -35,22 +35,24 @@ def _undecided_verdict(*, interim: bool) -> Verdict:
 def _decide_variant(rows: list[Effect], spec: Spec, checks: list[Check], *, interim: bool) -> tuple[Verdict, str]:
     """Return the verdict and its reason, from one variant's corrected headline estimates."""
     if failed := [check.name.replace("_", " ") for check in checks if check.status == "fail"]:
-        failed_checks = f"{listing(failed)} {inflect(len(failed), 'check', 'checks')}"
+        failed_checks = f"{join_names(failed)} {inflect(len(failed), 'check', 'checks')}"
         return "invalid", f"The data failed validation (the {failed_checks}), so these numbers cannot be trusted."
 
     def select(role: str, change: Movement) -> list[Effect]:
-        return [row for row in rows if spec.metrics[row.metric].role == role and movement(row) == change]
+        return [row for row in rows if spec.metrics[row.metric].role == role and classify_movement(row) == change]
 
     guardrails = [row for row in rows if spec.metrics[row.metric].role == "guardrail"]
-    breached = [row for row in guardrails if guard(row, spec.metrics[row.metric], spec.fdr.alpha) == "breached"]
-    unproven = [row for row in guardrails if guard(row, spec.metrics[row.metric], spec.fdr.alpha) == "open"]
+    breached = [
+        row for row in guardrails if guardrail_status(row, spec.metrics[row.metric], spec.fdr.alpha) == "breached"
+    ]
+    unproven = [row for row in guardrails if guardrail_status(row, spec.metrics[row.metric], spec.fdr.alpha) == "open"]
     improved, worsened = select("primary", "better"), select("primary", "worse")
     undecided = _undecided_verdict(interim=interim)
 
     if worsened or breached:
         return "do_not_ship", _explain_harm(worsened, breached, improved, spec)
     if improved and unproven:
-        concerns = listing(_describe_unproven_guardrail(row, spec) for row in unproven)
+        concerns = join_names(_describe_unproven_guardrail(row, spec) for row in unproven)
         return undecided, f"This variant improves {_list_changes(improved, spec)}, but {concerns}."
     if improved:
         side_effects = select("secondary", "worse") + select("guardrail", "worse")
@@ -87,14 +89,14 @@ def _explain_ship(improved: list[Effect], guardrail_count: int, side_effects: li
 
 def _list_changes(rows: list[Effect], spec: Spec) -> str:
     """Return words such as "Revenue (+4.0%) and Orders (+2.5%)"."""
-    return listing(f"{spec.metrics[row.metric].label or row.metric} ({_format_change(row)})" for row in rows)
+    return join_names(f"{spec.metrics[row.metric].label or row.metric} ({_format_change(row)})" for row in rows)
 
 
 def _format_change(row: Effect) -> str:
     """Return the lift as a percentage if it has a confidence interval, and otherwise the absolute effect."""
     if row.lift is not None and row.lift_low is not None:
-        return percent(row.lift, signed=True)
-    return number(row.effect or 0, digits=3, signed=True)
+        return format_percent(row.lift, signed=True)
+    return format_number(row.effect or 0, digits=3, signed=True)
 
 
 def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
@@ -105,5 +107,5 @@ def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
         return f"the guardrail on {title} cannot be tested"
     if metric.margin is None:
         return f"there are early signs of harm to the guardrail on {_list_changes([row], spec)}"
-    limit = f"{exact(100 * metric.margin)}%"
+    limit = f"{format_exact(100 * metric.margin)}%"
     return f"the data does not rule out that {title} worsens by more than its guardrail's limit of {limit}"

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass
 
-from liftsift.formatting import counted
+from liftsift.formatting import pluralize
 from liftsift.results import BacktestPoint, Check, Sensitivity, TrendPoint, VarianceModel, WeightingInfo
 from liftsift.results.breakdowns import DaySinceExposure, FunnelStep, Overall, Split
 from liftsift.spec import Spec
@@ -59,7 +59,7 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
     reductions = [row for group in by_comparison.values() for row in measure_variance_reduction(dataset, group)]
     breakdowns = BreakdownFitter(spec, aggregates, interim)
     layouts = {metric: moments.layout for metric, moments in aggregates.metrics.items()}
-    log.info("Fitted %s", counted(len(effects), "estimate"))
+    log.info("Fitted %s", pluralize(len(effects), "estimate"))
     return Fit(
         estimates=estimates,
         headlines=Headlines.from_estimates(aggregates.cross, layouts, estimates),

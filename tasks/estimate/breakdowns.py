@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.results.breakdowns import DaySinceExposure, FunnelStep, Split
 from liftsift.spec import Spec
 from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.aggregate.metrics.breakdowns import Part
+from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart
 from liftsift.tasks.estimate.effect_rows import EffectFitter
 
 Row = dict[str, Any]
@@ -33,7 +33,7 @@ class BreakdownFitter:
             previous: Row = {"mean_control": 1.0, "mean_treatment": 1.0}
             for (step_number, row), step in zip(rows.items(), self.spec.metrics[metric].steps, strict=True):
                 fields = {**row, "step": step_number}
-                fields["description"] = step.where or f"Any event in {quoted(step.events)}"
+                fields["description"] = step.where or f"Any event in {quote(step.events)}"
                 for side in ("control", "treatment"):
                     reached, reached_previous = row[f"mean_{side}"], previous[f"mean_{side}"]
                     if reached is not None and reached_previous:
@@ -68,7 +68,7 @@ class BreakdownFitter:
         for row, q_value, significant in zip(family, q_values.tolist(), is_significant.tolist(), strict=True):
             row.update(q_value=q_value, significant=significant)
 
-    def _estimate_parts(self, parts: list[Part]) -> Iterator[tuple[str, dict[int | str, Row]]]:
+    def _estimate_parts(self, parts: list[BreakdownPart]) -> Iterator[tuple[str, dict[int | str, Row]]]:
         """Yield, for each metric and variant, the metric's name and a two-sided estimate for each part's key."""
         two_sided = self.spec.model_copy(update={"fdr": self.spec.fdr.model_copy(update={"side": "two"})})
         for metric in dict.fromkeys(part.metric for part in parts):
@@ -81,7 +81,7 @@ class BreakdownFitter:
                 rows = {key: fitter.estimate(metric, arm, "plain").row.model_dump() for key, fitter in fitters.items()}
                 yield metric, rows
 
-    def _as_whole_metric(self, part: Part) -> Aggregates:
+    def _as_whole_metric(self, part: BreakdownPart) -> Aggregates:
         """Return the aggregates with the part's distribution in place of its metric's."""
         skewness = max(self.aggregates.skewness[part.metric], abs(part.summary.skewness or 0))
         return replace(self.aggregates, summaries={part.metric: part.summary}, skewness={part.metric: skewness})

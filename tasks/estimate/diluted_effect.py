@@ -5,7 +5,7 @@ from dataclasses import replace
 from liftsift.results.breakdowns import Overall
 from liftsift.spec import Spec
 from liftsift.stats.estimation.delta_method import standard_error
-from liftsift.stats.estimation.treatment_effects import Columns, level
+from liftsift.stats.estimation.treatment_effects import Columns, estimate_arm_mean
 from liftsift.stats.testing.fisher_exact import FisherExactTest
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.estimate.choose_test import ComparisonTest, HypothesisTestChooser
@@ -33,9 +33,11 @@ def estimate_diluted_effect(spec: Spec, aggregates: Aggregates, headline: Fitted
         return result.model_copy(update={"reason": row.reason})
 
     n = n_control + n_treatment
-    control_rate, treatment_rate = (level(arms, index, Columns(activated_column)).estimate for index in (0, arm))
+    control_rate, treatment_rate = (
+        estimate_arm_mean(arms, index, Columns(activated_column)).estimate for index in (0, arm)
+    )
     activation_rate = control_rate.times(n_control / n) + treatment_rate.times(n_treatment / n)
-    control = level(arms, 0, Columns(value_column)).estimate
+    control = estimate_arm_mean(arms, 0, Columns(value_column)).estimate
     effect = headline.test.comparison.effect * activation_rate
     comparison = replace(headline.test.comparison, control=control, effect=effect, difference=effect, baseline=control)
     fields = {

@@ -8,9 +8,9 @@ from liftsift.results import Effect
 from liftsift.spec import Spec
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import standard_error
-from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, level
+from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, estimate_arm_mean
 from liftsift.stats.testing.sequential import e_value
-from liftsift.tasks.aggregate import Aggregates, Summarised
+from liftsift.tasks.aggregate import Aggregates, ArmMoments
 from liftsift.tasks.estimate.bootstrap import bootstrap_estimates
 from liftsift.tasks.estimate.choose_test import ComparisonTest, HypothesisTestChooser
 from liftsift.tasks.estimate.estimators import ESTIMATORS
@@ -44,7 +44,7 @@ class EffectFitter:
 
     spec: Spec
     aggregates: Aggregates
-    moments: Summarised
+    moments: ArmMoments
     interim: bool
 
     def estimate_all(self, metric: str, arm: int) -> list[FittedEffect]:
@@ -56,7 +56,7 @@ class EffectFitter:
         names = [name for name, estimator in ESTIMATORS.items() if estimator.mean_columns(columns) or name == requested]
         estimates = {name: self.estimate(metric, arm, name) for name in names}
         if "weighted" in estimates:
-            unweighted = self.spec.without_weights(metric)
+            unweighted = self.spec.unweighted_estimator(metric)
             estimates["weighted"] = self._test_disagreement(metric, arm, estimates["weighted"], estimates[unweighted])
             if requested == "weighted" and self._rejects_weighting(metric, estimates["weighted"]):
                 requested = unweighted
@@ -84,7 +84,7 @@ class EffectFitter:
             fields["reason"] = self._explain_missing_units(metric, arm, n_control + n_treatment) or str(error)
             for field, index in (("mean_control", 0), ("mean_treatment", arm)):
                 with suppress(NotEstimableError):
-                    fields.setdefault(field, level(arms, index, columns).estimate.value)
+                    fields.setdefault(field, estimate_arm_mean(arms, index, columns).estimate.value)
         labels = {"metric": metric, "variant": self.aggregates.variants[arm], "estimator": estimator}
         return FittedEffect(Effect.model_validate({**labels, "headline": False, **fields}), arm, test)
 

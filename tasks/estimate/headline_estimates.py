@@ -8,7 +8,7 @@ import numpy as np
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.effect_correlation import correlation
 from liftsift.tasks.aggregate import Layout
-from liftsift.tasks.aggregate.moments.cross_metric_covariance import Cross
+from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance
 from liftsift.tasks.estimate.effect_rows import FittedEffect
 
 # The names of a metric and of a variant.
@@ -24,7 +24,7 @@ class Headlines:
 
     @classmethod
     def from_estimates(
-        cls, cross: Cross, layouts: Mapping[str, Layout], estimates: Iterable[FittedEffect]
+        cls, cross: CrossMetricCovariance, layouts: Mapping[str, Layout], estimates: Iterable[FittedEffect]
     ) -> "Headlines":
         """Pick out the headline estimates, and compute their correlation from the covariances between metrics."""
         fitted = _by_metric_and_variant(estimate for estimate in estimates if estimate.row.headline)

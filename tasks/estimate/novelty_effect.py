@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
 
-from liftsift.formatting import percent, quoted
-from liftsift.results import Check, doubting
+from liftsift.formatting import format_percent, quote
+from liftsift.results import Check, build_warning_check
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, compare
 from liftsift.stats.testing.confidence_intervals import WelchTest
 from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.aggregate.moments.by_days_since_exposure import Stretches
+from liftsift.tasks.aggregate.moments.by_days_since_exposure import EarlyAndLatePeriods
 
 NOVELTY_ALPHA = 0.003
 # A ratio of two means is close to normal only if each is this many standard errors from zero.
@@ -35,10 +35,10 @@ class _LiftChange:
         else:
             verb = "fades" if abs(early) > abs(late) else "grows"
         lifts = ", then ".join(
-            f"{percent(lift, signed=True)} on {_name_days(days)}" for days, lift in self.lifts.items()
+            f"{format_percent(lift, signed=True)} on {_name_days(days)}" for days, lift in self.lifts.items()
         )
         return (
-            f"The lift of {quoted(self.metric)} in {quoted(self.variant)} {verb}: {lifts} since exposure, "
+            f"The lift of {quote(self.metric)} in {quote(self.variant)} {verb}: {lifts} since exposure, "
             "among units that have been in the experiment that long."
         )
 
@@ -53,14 +53,16 @@ def check_novelty(aggregates: Aggregates) -> list[Check]:
         if change.p_value * len(changes) < NOVELTY_ALPHA:
             clearest[change.metric, change.variant] = change
     warnings = [change.describe() for change in reversed(clearest.values())]
-    check = doubting("novelty", warnings, "No lift changes with the days since exposure by more than chance.")
+    check = build_warning_check(
+        "novelty", warnings, "No lift changes with the days since exposure by more than chance."
+    )
     if warnings:
         advice = "The reported lift averages over those days, so the long-term lift may differ."
         check = check.model_copy(update={"message": f"{check.message} {advice}"})
     return [check]
 
 
-def _test_changes(periods: Stretches, variants: list[str]) -> Iterator[_LiftChange]:
+def _test_changes(periods: EarlyAndLatePeriods, variants: list[str]) -> Iterator[_LiftChange]:
     """Test each way of cutting the days since exposure into an early and a late period, in each variant.
 
     A constant lift leaves the ratio of early to late values the same in both arms, so that ratio is what is compared.

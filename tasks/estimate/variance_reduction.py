@@ -16,7 +16,7 @@ def measure_variance_reduction(dataset: Dataset, estimates: list[FittedEffect]) 
     if plain.se is None or plain.test == FisherExactTest.name or len(rows) < 2:
         return
     entry_days = (cohort.last - cohort.first) / DAY if cohort.first is not None and cohort.last is not None else 0
-    unweighted = rows[dataset.spec.without_weights(plain.metric)]
+    unweighted = rows[dataset.spec.unweighted_estimator(plain.metric)]
     for estimate in estimates:
         row = estimate.row
         if row.se is None or row.effect is None:

@@ -4,10 +4,18 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from statistics import fmean
 
-from liftsift.formatting import counted, p_statement, percent, quoted
-from liftsift.results import BacktestPoint, Check, Effect, Sensitivity, VarianceModel, WeightingInfo, doubting
+from liftsift.formatting import format_p_statement, format_percent, pluralize, quote
+from liftsift.results import (
+    BacktestPoint,
+    Check,
+    Effect,
+    Sensitivity,
+    VarianceModel,
+    WeightingInfo,
+    build_warning_check,
+)
 from liftsift.spec import Spec
-from liftsift.tasks.aggregate import Aggregates, Recipe, Summary
+from liftsift.tasks.aggregate import Aggregates, EstimatorInputs, Summary
 from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_WARNING_ALPHA
 
 # Weighting assumes that all units share one effect. It must reduce variance by this much to be worth that risk.
@@ -47,7 +55,7 @@ def recommend_weighting(
     return rows
 
 
-def _judge_weighting(recipe: Recipe, summary: Summary, reductions: list[Sensitivity]) -> tuple[bool, str]:
+def _judge_weighting(recipe: EstimatorInputs, summary: Summary, reductions: list[Sensitivity]) -> tuple[bool, str]:
     """Return whether to recommend weighting a metric, and the reason.
 
     Only the variances and the estimates' agreement count, never which estimate is larger or more significant.
@@ -64,7 +72,7 @@ def _judge_weighting(recipe: Recipe, summary: Summary, reductions: list[Sensitiv
     if reduction < MIN_VARIANCE_REDUCTION:
         return False, f"Weighting gains too little over {baseline_label}."
 
-    finding = f"Weighting reduces variance by {percent(reduction)} compared with {baseline_label}"
+    finding = f"Weighting reduces variance by {format_percent(reduction)} compared with {baseline_label}"
     if any(_disagrees(row) for row in reductions):
         return False, f"{finding}, but it changes the answer: light and heavy users respond differently."
     if summary.is_proportion:
@@ -115,38 +123,40 @@ def check_estimators(
     checks = []
     if weighted := [aggregates.recipes[name] for name in spec.metrics if spec.estimator(name) == "weighted"]:
         warnings = [text for recipe in weighted for text in _weighting_warnings(spec, recipe, effects, reductions)]
-        checks.append(doubting("weighting", warnings, "Weighted and unweighted estimates agree within chance."))
+        checks.append(
+            build_warning_check("weighting", warnings, "Weighted and unweighted estimates agree within chance.")
+        )
     if stratified := [recipe for recipe in aggregates.recipes.values() if recipe.cells is not None]:
         warnings = [
-            f"For metric {quoted(recipe.name)}, {counted(recipe.pooled_cells, 'combination')} of the `stratify` "
+            f"For metric {quote(recipe.name)}, {pluralize(recipe.pooled_cells, 'combination')} of the `stratify` "
             "columns were pooled into one stratum, because some are too small or absent in a variant."
             for recipe in stratified
             if recipe.pooled_cells
         ]
-        checks.append(doubting("stratification", warnings, "Every stratum has units in every variant."))
+        checks.append(build_warning_check("stratification", warnings, "Every stratum has units in every variant."))
     return checks
 
 
 def _weighting_warnings(
-    spec: Spec, recipe: Recipe, effects: list[Effect], reductions: list[Sensitivity]
+    spec: Spec, recipe: EstimatorInputs, effects: list[Effect], reductions: list[Sensitivity]
 ) -> Iterator[str]:
     """Yield a warning for each fallback from the requested weighting, and each disagreement with no weighting."""
     name, plan = recipe.name, recipe.weighting
     rows = {(row.variant, row.estimator): row for row in effects if row.metric == name}
     for row in rows.values():
         if row.estimator == "weighted" and not row.headline and row.p_value is None:
-            yield f"Metric {quoted(name)} falls back to an unweighted estimate. {row.reason}"
+            yield f"Metric {quote(name)} falls back to an unweighted estimate. {row.reason}"
     if plan and not plan.fallback and recipe.metric.variance_model not in (None, plan.model):
-        yield f"Metric {quoted(name)} falls back to another variance model. {plan.notes[0]}"
+        yield f"Metric {quote(name)} falls back to another variance model. {plan.notes[0]}"
     for reduction in reductions:
         if reduction.metric == name and _disagrees(reduction):
-            unweighted = spec.without_weights(name)
+            unweighted = spec.unweighted_estimator(name)
             if rows[reduction.variant, unweighted].headline:
                 advice = f"so the unweighted one decides. Set `estimator: {unweighted}` to measure the total effect."
             else:
                 advice = f"so go by `estimator: {unweighted}` to measure the total effect."
             yield (
-                f"For {quoted(name)} in {quoted(reduction.variant)}, the weighted estimate disagrees with the "
-                f"unweighted one ({p_statement(reduction.disagreement_p or 0)}). "
+                f"For {quote(name)} in {quote(reduction.variant)}, the weighted estimate disagrees with the "
+                f"unweighted one ({format_p_statement(reduction.disagreement_p or 0)}). "
                 f"Light and heavy users respond differently, {advice}"
             )

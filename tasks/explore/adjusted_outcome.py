@@ -3,15 +3,15 @@
 from sqlglot import exp
 
 from liftsift.spec import Spec
-from liftsift.tasks.aggregate import Aggregates, Recipe
+from liftsift.tasks.aggregate import Aggregates, EstimatorInputs
 from liftsift.tasks.aggregate.adjustment import residual_skewness
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
 
 
-def unweighted_adjustment(spec: Spec, recipe: Recipe) -> tuple[str, list[Covariate]]:
+def unweighted_adjustment(spec: Spec, recipe: EstimatorInputs) -> tuple[str, list[Covariate]]:
     """Return the name of the metric's estimator without variance weighting, and the covariates that it adjusts for."""
     requested = spec.estimator(recipe.name)
-    estimator = spec.without_weights(recipe.name) if requested == "weighted" else requested
+    estimator = spec.unweighted_estimator(recipe.name) if requested == "weighted" else requested
     return estimator, {"adjusted": recipe.covariates, "stratified": recipe.cells}.get(estimator) or []
 
 

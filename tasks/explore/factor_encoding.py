@@ -3,7 +3,7 @@
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, sql
-from liftsift.formatting import exact, listing
+from liftsift.formatting import format_exact, join_names
 from liftsift.results.stored_forests import Term
 from liftsift.stats.bayes.posteriors import QUINTILES, positive_quintile_edges
 from liftsift.tasks.explore.segment_levels import find_common_values, format_distinctly, is_one_of
@@ -96,7 +96,7 @@ def describe_term(term: Term) -> str:
         return f"at least {format_distinctly({term.value})[term.value]}"
     if term.kind == "other":
         return "a rare value"
-    return listing(term.levels) or "missing"
+    return join_names(term.levels) or "missing"
 
 
 def describe_split(term: Term, below: float, above: float, *, is_binary: bool) -> tuple[str, str]:
@@ -105,7 +105,7 @@ def describe_split(term: Term, below: float, above: float, *, is_binary: bool) -
         return f"{term.factor} is not {describe_term(term)}", f"{term.factor} is {describe_term(term)}"
     below, above = below + term.origin, above + term.origin
     if is_binary:
-        return f"{term.factor} is {exact(round(below, 6))}", f"{term.factor} is {exact(round(above, 6))}"
+        return f"{term.factor} is {format_exact(round(below, 6))}", f"{term.factor} is {format_exact(round(above, 6))}"
     # Features are held in single precision, so the digits beyond the sixth are noise.
     threshold = term.origin + float(f"{below - term.origin:.6g}")
     if abs(threshold - round(threshold, 2)) < 1e-6 * abs(above - below):

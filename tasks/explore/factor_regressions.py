@@ -12,9 +12,15 @@ from liftsift.results.stored_forests import Term
 from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.robust_ols import Projection, independent_columns
-from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
+from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
-from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, added, fold_units, in_parts, stream_moments
+from liftsift.tasks.aggregate.moments.from_unit_batches import (
+    Batch,
+    add_arrays,
+    fold_units,
+    parallelize_batches,
+    stream_moments,
+)
 from liftsift.tasks.explore.adjusted_outcome import adjusted_outcome_sql
 from liftsift.tasks.explore.cluster_totals import ClusterTotals
 from liftsift.tasks.explore.factor_encoding import term_sql
@@ -75,7 +81,7 @@ class FactorRegressions:
 
     metric: str
     arm: int
-    moments: Summarised
+    moments: ArmMoments
     outcome: int
     raw_outcome: int
     columns: Ints
@@ -173,6 +179,8 @@ def _compute_robust_errors(
                             sums[key].add(*errors)
         return [regression_sums.finish() for regression_sums in sums.values()]
 
-    totals = fold_units(engine, dataset, layouts, in_parts(accumulate, added, bool(dataset.cohort.clusters)), added)
+    totals = fold_units(
+        engine, dataset, layouts, parallelize_batches(accumulate, add_arrays, bool(dataset.cohort.clusters)), add_arrays
+    )
     for fit, total in zip(fits.values(), totals, strict=True):
         fit.meat, fit.variances = total[:-1], total[-1]

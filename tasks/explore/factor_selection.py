@@ -10,8 +10,8 @@ from itertools import compress
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, quoted
-from liftsift.results import Check, doubting
+from liftsift.formatting import join_names, pluralize, quote
+from liftsift.results import Check, build_warning_check
 from liftsift.results.heterogeneity import Factor, Slope
 from liftsift.results.stored_forests import Term
 from liftsift.stats.estimation.treatment_effects import NotEstimableError
@@ -40,7 +40,7 @@ FieldsByFactor = dict[str, dict[str, object]]
 def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tuple[list[Factor], list[Slope], Check]:
     """Test the spec's factors on every metric and variant. Return the two tables' rows and the `factors` check."""
     spec = dataset.spec
-    log.info("Testing %s", counted(len(spec.factors), "factor"))
+    log.info("Testing %s", pluralize(len(spec.factors), "factor"))
     all_terms = encode_factors(engine, dataset, quintiles=spec.heterogeneity.features == "quintiles")
     terms = [term for term in all_terms if not term.reference]
     regressions = {(fit.metric, fit.arm): fit for fit in regress_on_factors(engine, dataset, aggregates, terms)}
@@ -57,7 +57,7 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
                 fields = _test_factors(dataset, aggregates, terms, regression)
                 for factor, reason in _untestable_factors(spec.factors, terms, regression).items():
                     fields[factor] = {"reason": reason}
-                    warnings.append(f"Factor {quoted(factor)} is not tested. {reason}")
+                    warnings.append(f"Factor {quote(factor)} is not tested. {reason}")
                 slopes += _slope_rows(labels, all_terms, regression)
             except NotEstimableError as error:
                 fields = {factor: {"reason": str(error)} for factor in spec.factors}
@@ -67,7 +67,11 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
         warnings += imbalance_warnings(
             {factor: (largest.moments, _factor_columns(factor, terms, largest)) for factor in spec.factors}
         )
-    return rows, slopes, doubting("factors", warnings, "Every factor varies, and is balanced between the variants.")
+    return (
+        rows,
+        slopes,
+        build_warning_check("factors", warnings, "Every factor varies, and is balanced between the variants."),
+    )
 
 
 def _factor_columns(factor: str, terms: list[Term], regression: FactorRegressions) -> list[int]:
@@ -96,7 +100,7 @@ def _untestable_factors(factors: list[str], terms: list[Term], regression: Facto
         standardised = np.abs(coefficients) * np.sqrt(control.products.diagonal()[control_fit.columns])
         collinear = dict.fromkeys(compress(kept_factors, standardised > 1e-3 * standardised.max(initial=0)))
         reasons[factor] = (
-            f"The factor is collinear with {listing(map(quoted, collinear))}, whose result stands for it too."
+            f"The factor is collinear with {join_names(map(quote, collinear))}, whose result stands for it too."
         )
     return reasons
 
@@ -116,7 +120,7 @@ def _test_factors(
     clusters = min(moments.clusters(regression.outcome) for moments in pair)
     needed = max(MIN_INFORMATIVE_UNITS_PER_TERM * len(term_factors), MIN_INFORMATIVE_UNITS)
     if units * summary.unusual_share < needed or clusters < MIN_CLUSTERS_PER_TERM * len(term_factors):
-        size = counted(len(term_factors), "term")
+        size = pluralize(len(term_factors), "term")
         raise NotEstimableError(f"There are too few units, clusters or non-zero values for a regression with {size}.")
 
     factors, requested = list(dict.fromkeys(term_factors)), spec.heterogeneity.factor_test

@@ -19,9 +19,9 @@ from liftsift.stats.bayes.posteriors import (
 )
 from liftsift.stats.estimation.delta_method import Estimate
 from liftsift.stats.testing.fisher_exact import FisherExactTest
-from liftsift.tasks.aggregate import Aggregates, Summarised
+from liftsift.tasks.aggregate import Aggregates, ArmMoments
 from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, fold_units
-from liftsift.tasks.decide.metric_status import gain
+from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.estimate.bootstrap import bootstrap_estimates
 from liftsift.tasks.estimate.estimators import ESTIMATORS
 from liftsift.tasks.explore.cluster_totals import ClusterTotals
@@ -56,7 +56,11 @@ def find_posteriors(
     histograms = dict(zip(skewed, _influence_histograms(engine, dataset, list(skewed.values())), strict=True))
 
     def posterior(row: Effect) -> Posterior:
-        key, direction, alpha = (row.metric, row.variant), gain(1, spec.metrics[row.metric].better), spec.fdr.alpha
+        key, direction, alpha = (
+            (row.metric, row.variant),
+            orient_to_better(1, spec.metrics[row.metric].better),
+            spec.fdr.alpha,
+        )
         method: PosteriorMethod
         if key in resampled:
             method, summary = "refit", summarise_draws(resampled[key], direction, alpha)
@@ -97,7 +101,7 @@ class _UnitInfluence:
     """Computes the influence values of one effect: what each unit, or cluster, contributes to its error."""
 
     def __init__(self, aggregates: Aggregates, row: Effect) -> None:
-        self.moments: Summarised = aggregates.metrics[row.metric]
+        self.moments: ArmMoments = aggregates.metrics[row.metric]
         estimator, metric_columns = ESTIMATORS[row.estimator], self.moments.layout.metrics[row.metric]
         columns, arm = (
             estimator.mean_columns(metric_columns) or metric_columns.plain,

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
-from liftsift.formatting import exact, number
+from liftsift.formatting import format_exact, format_number
 from liftsift.stats.bayes.posteriors import QUINTILES
 from liftsift.stats.heterogeneity.subgroups import MIN_INFORMATIVE_UNITS
 from liftsift.tasks.aggregate.metrics.split_by_levels import MISSING, OTHER
-from liftsift.tasks.aggregate.weighting.variance_strata import first_of
+from liftsift.tasks.aggregate.weighting.variance_strata import case_when
 from liftsift.tasks.ingest import Dataset, Table, values
-from liftsift.tasks.ingest.values.version_numbers import releases_in
+from liftsift.tasks.ingest.values.version_numbers import find_version_numbers
 
 MAX_LEVELS = 50
 # A numeric column with more distinct values than this is cut into bins.
@@ -29,7 +29,7 @@ class SegmentLevels:
     def index_sql(self) -> exp.Expr:
         """SQL for each unit's level, numbered from 0."""
         conditions = list(self.conditions.values())
-        return first_of(conditions, [*range(len(conditions)), 0])
+        return case_when(conditions, [*range(len(conditions)), 0])
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def find_levels(engine: Engine, dataset: Dataset, name: str) -> SegmentLevels:
         sql(f"CASE WHEN NOT regexp_matches({column}, '^0[0-9]') THEN TRY_CAST({column} AS DOUBLE) END")
     )
     has_text = engine.rows(sql(f"SELECT 1 FROM cohort WHERE {column} IS NOT NULL AND $x IS NULL LIMIT 1", x=as_number))
-    version_order = {value: index for index, value in enumerate(releases_in(engine, "cohort", name, column))}
+    version_order = {value: index for index, value in enumerate(find_version_numbers(engine, "cohort", name, column))}
     if not (has_text or version_order or name in dataset.spec.heterogeneity.categories):
         return _bin_numbers(engine, table, as_number)
 
@@ -121,7 +121,7 @@ def _bin_numbers(engine: Engine, table: Table, value: exp.Expr) -> SegmentLevels
         else:
             all_values = sql("SELECT x FROM binned WHERE x >= $lowest", lowest=lowest)
             edges = sorted(set(engine.quantiles(all_values, QUINTILES)))
-    bins = first_of([sql("x <= $edge", edge=edge) for edge in edges], list(range(len(edges) + 1)))
+    bins = case_when([sql("x <= $edge", edge=edge) for edge in edges], list(range(len(edges) + 1)))
     query = "SELECT min(x), max(x) FROM binned WHERE x IS NOT NULL GROUP BY $bins ORDER BY 1"
     ranges = engine.rows(sql(query, bins=bins)) if edges else []
     text = format_distinctly({limit for limits in ranges for limit in limits})
@@ -137,7 +137,10 @@ def _bin_numbers(engine: Engine, table: Table, value: exp.Expr) -> SegmentLevels
 def format_distinctly(numbers: set[float]) -> dict[float, str]:
     """Format numbers in full if they are short, and otherwise with the fewest digits that tell them all apart."""
     for digits in range(4, 18):
-        text = {x: exact(x) if abs(x) < 1e9 and x == round(x, 2) else number(x, digits=digits) for x in numbers}
+        text = {
+            x: format_exact(x) if abs(x) < 1e9 and x == round(x, 2) else format_number(x, digits=digits)
+            for x in numbers
+        }
         if len(set(text.values())) == len(text):
             break
     return text

@@ -12,8 +12,8 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
-from liftsift.formatting import counted, quoted
-from liftsift.results import Check, doubting
+from liftsift.formatting import pluralize, quote
+from liftsift.results import Check, build_warning_check
 from liftsift.results.heterogeneity import Subgroup
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, compare
@@ -30,7 +30,7 @@ from liftsift.stats.testing.confidence_intervals import HypothesisTest, WelchTes
 from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh, e_value
 from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
-from liftsift.tasks.aggregate import Aggregates, Layout, Recipe, Summarised
+from liftsift.tasks.aggregate import Aggregates, ArmMoments, EstimatorInputs, Layout
 from liftsift.tasks.aggregate.adjustment.covariates import terms
 from liftsift.tasks.aggregate.moments.from_unit_batches import stream_moments
 from liftsift.tasks.estimate.choose_test import ComparisonTest
@@ -57,7 +57,7 @@ class _SegmentColumns:
 def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tuple[list[Subgroup], Check]:
     """Estimate and test the effect in each level of each segment. Return the rows and the `segments` check."""
     spec = dataset.spec
-    log.info("Testing the subgroups of %s", counted(len(spec.segments), "segment"))
+    log.info("Testing the subgroups of %s", pluralize(len(spec.segments), "segment"))
     segments = {name: find_levels(engine, dataset, name) for name in spec.segments}
     plans = [
         _lay_out_columns(dataset, recipe, name, levels)
@@ -78,7 +78,7 @@ def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> 
     return rows, _check_segments(segments, indicator_moments)
 
 
-def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[Summarised]) -> Check:
+def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[ArmMoments]) -> Check:
     """Warn of segments that are imbalanced between the variants, or that have fewer than two levels."""
     warnings = imbalance_warnings(
         {
@@ -88,7 +88,7 @@ def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[
     )
     notes = ["Every segment is balanced between the variants."]
     for name, levels in segments.items():
-        segment, has_subgroups = f"Segment {quoted(name)}", len(levels.conditions) >= 2
+        segment, has_subgroups = f"Segment {quote(name)}", len(levels.conditions) >= 2
         if has_subgroups and levels.rare_count:
             notes.append(f"{segment} has {levels.rare_count:,} rare values pooled into one subgroup.")
         elif levels.rare_count:
@@ -97,7 +97,7 @@ def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[
             )
         elif not has_subgroups:
             warnings.append(f"{segment} is the same for every unit, so it makes no subgroups.")
-    return doubting("segments", warnings, " ".join(notes))
+    return build_warning_check("segments", warnings, " ".join(notes))
 
 
 def _level_indicators(levels: SegmentLevels) -> Layout:
@@ -108,7 +108,7 @@ def _level_indicators(levels: SegmentLevels) -> Layout:
     return layout
 
 
-def _lay_out_columns(dataset: Dataset, recipe: Recipe, segment: str, levels: SegmentLevels) -> _SegmentColumns:
+def _lay_out_columns(dataset: Dataset, recipe: EstimatorInputs, segment: str, levels: SegmentLevels) -> _SegmentColumns:
     estimator, covariates = unweighted_adjustment(dataset.spec, recipe)
     outcome, denominator = sql(f"y{recipe.index}"), sql(f"d{recipe.index}") if recipe.metric.has_denominator else None
     layout = Layout()

@@ -8,22 +8,22 @@ from liftsift.engine import Engine, open_engine
 from liftsift.errors import TransientError
 from liftsift.spec import UNITS, Source, Spec
 from liftsift.tasks.ingest.connectors.file_discovery import matching_paths, require_unchanged
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.events.needed_time_range import Span, span_of
 from liftsift.tasks.ingest.events.scan_event_log import block_size, place
-from liftsift.tasks.ingest.events.watermark import horizon_of
+from liftsift.tasks.ingest.events.watermark import find_watermark
 from liftsift.tasks.ingest.open_source import is_fetched
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES, Frames, Opener
-from liftsift.tasks.ingest.staging.required_columns import needs_of
+from liftsift.tasks.ingest.staging.required_columns import find_required_columns
 from liftsift.tasks.ingest.staging.stage_source import Stager, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.units.identity_resolution import Aliases, note_split_units, read_aliases, relinked
-from liftsift.tasks.ingest.units.joined_attributes import Attributes, Lent
+from liftsift.tasks.ingest.units.joined_attributes import Attributes, JoinedColumn
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
 from liftsift.timeline import EARLIEST, Timeline
 
-__all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "look_over"]
+__all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "inspect_sources"]
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Dataset:
     tables: dict[str, Table]
     cohort: Cohort
     block_size: int
-    attributes: dict[str, Lent] = field(default_factory=dict, kw_only=True)
+    attributes: dict[str, JoinedColumn] = field(default_factory=dict, kw_only=True)
     aliases: Aliases | None = field(default=None, kw_only=True)
 
     @property
@@ -106,9 +106,9 @@ def ingest(
     lone_table = engine.is_local and not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
     opener, names = Opener(engine, spec, {} if frames is None else frames), list(_in_use(spec))
     attributes = Attributes(opener, timeline)
-    scan = opener.shaped(UNITS, needs_of(spec, UNITS), lend=attributes if spec.attributes else None)
+    scan = opener.shaped(UNITS, find_required_columns(spec, UNITS), lend=attributes if spec.attributes else None)
     log.info("Reading %s", scan.label)
-    units = stage(engine, scan, needs_of(spec, UNITS), spec.timezone, may_be_lazy=lone_table)
+    units = stage(engine, scan, find_required_columns(spec, UNITS), spec.timezone, may_be_lazy=lone_table)
     note_split_units(engine, spec.units, units)
     cohort = build_cohort(engine, spec, timeline, units)
     aliases = read_aliases(opener, timeline, units)
@@ -127,23 +127,27 @@ def ingest(
             return placed(name, _staged_log(opener, name, None))
         if not any(metric.window for metric in spec.metrics_on(name).values()):
             return table
-        return replace(table, placed=replace(table.placed, horizon=horizon_of(engine, timeline, cohort, table, size)))
+        return replace(
+            table, placed=replace(table.placed, horizon=find_watermark(engine, timeline, cohort, table, size))
+        )
 
     tables = {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}
     return Dataset(spec, timeline, tables, cohort, size, attributes=attributes.lent, aliases=aliases)
 
 
 def _staged_log(opener: Opener, name: str, span: Span | None, *, by_name: bool = True) -> Stager:
-    needs = needs_of(opener.spec, name)
+    needs = find_required_columns(opener.spec, name)
     source, span = needs.source, span if needs.source.time else None
     as_stored = None if source.time_format or source.time in (source.columns or {}) else source.time
-    scan = opener.shaped(name, needs, Sieve(span, as_stored, by_name) if span and not needs.all_rows else None)
+    scan = opener.shaped(
+        name, needs, PartitionFilter(span, as_stored, by_name) if span and not needs.all_rows else None
+    )
     log.info("Reading %s", scan.label)
     stager = Stager(opener.engine, scan, needs, opener.spec.timezone, may_be_lazy=True, span=span)
     return _staged_log(opener, name, span, by_name=False) if stager.strays() else stager
 
 
-def look_over(spec: Spec) -> None:
+def inspect_sources(spec: Spec) -> None:
     """Raise InputError for a missing file or column, where that can be seen quickly. `ingest` checks again."""
     sources = _in_use(spec)
     if spec.engine != "duckdb" or any(is_fetched(source, spec.folder) for source in sources.values()):
@@ -154,7 +158,7 @@ def look_over(spec: Spec) -> None:
             # Which of a log's many files are to be read is not known yet.
             is_quick = (name == UNITS or len(own) < 2) and sum(path.stat().st_size for path in own) <= QUICK_BYTES
             if is_quick and not (name == UNITS and spec.attributes):
-                Opener(engine, spec, {}).shaped(name, needs_of(spec, name))
+                Opener(engine, spec, {}).shaped(name, find_required_columns(spec, name))
 
 
 def _in_use(spec: Spec) -> dict[str, Source]:

@@ -2,7 +2,7 @@
 
 import re
 
-from liftsift.formatting import folded
+from liftsift.formatting import normalize_name
 from liftsift.spec.parsing.field_types import name_words
 
 _ID = "(id|key|uuid|guid|number|no|nr|num|ref|code|hash)"
@@ -62,4 +62,4 @@ def is_named(column: str, pattern: str) -> bool:
 
 
 def means_unassigned(variant: str) -> bool:
-    return folded(variant) in NO_VALUE or bool(re.fullmatch(UNASSIGNED, folded(variant)))
+    return normalize_name(variant) in NO_VALUE or bool(re.fullmatch(UNASSIGNED, normalize_name(variant)))

@@ -9,10 +9,10 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.spec import Source
-from liftsift.spec.parsing.dotted_paths import path_of, steps_of
+from liftsift.spec.parsing.dotted_paths import join_path, split_path
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns import shaped
-from liftsift.tasks.ingest.columns.column_builder import Shaper
+from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan, explaining_read_errors
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
 from liftsift.tasks.ingest.values.column_types import Column
@@ -46,7 +46,7 @@ def flattened(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, st
     with explaining_read_errors(scan.label, scan.files):
         load(engine, scan, "loaded", exp.select("*").from_(scan.view), scan.columns)
     loaded = replace(scan, view="loaded", unsieved=None, tidy=None, headers={}, twins=frozenset())
-    shaper, columns = Shaper(engine, loaded), dict[str, Column]()
+    shaper, columns = ColumnBuilder(engine, loaded), dict[str, Column]()
     for name, column in scan.columns.items():
         paths = list(islice(_leaves(shaper, [name]), MOST_FIELDS))
         fields = {path: found for path in paths if (found := shaper.find(path))}
@@ -55,14 +55,14 @@ def flattened(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, st
     return replace(loaded, view="profiled", columns=columns, headers={scan.label: list(scan.columns)})
 
 
-def _leaves(shaper: Shaper, steps: list[str]) -> Iterator[str]:
+def _leaves(shaper: ColumnBuilder, steps: list[str]) -> Iterator[str]:
     """The paths within a column. A list with no keys is left out, since its first entry does not stand for it."""
     part = shaper.part(*steps) if len(steps) <= DEEPEST else None
     within = part.steps() if part and not (part.entries and not part.entries.key) else []
     for step in within:
         yield from _leaves(shaper, [*steps, step])
     if part and not (within or part.entries) and steps[1:]:
-        yield path_of(steps)
+        yield join_path(steps)
 
 
 def profile(engine: Engine, scan: Scan) -> list[Profile]:
@@ -77,7 +77,7 @@ def profile(engine: Engine, scan: Scan) -> list[Profile]:
 
 def _last_of(path: str) -> str:
     """As much of a path as says what it holds."""
-    steps = steps_of(path)
+    steps = split_path(path)
     return " ".join(steps[-2:]) if steps[-1].lower() in ("id", "name", "key") else steps[-1]
 
 

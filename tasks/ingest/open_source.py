@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, SparkEngine
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import is_url
 from liftsift.tasks.ingest.connectors.databases import fetch
@@ -18,7 +18,7 @@ from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerpr
 from liftsift.tasks.ingest.connectors.lakes import read_lake
 from liftsift.tasks.ingest.connectors.lakes.detect_table import lake_of, refuse_parts
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.remote_files import download
 from liftsift.tasks.ingest.formats.arrow_chunks import of_table
 from liftsift.tasks.ingest.formats.dataframes import as_arrow, digest
@@ -35,7 +35,7 @@ def open_source(
     source: Source,
     folder: Path,
     frame: object = None,
-    sieve: Sieve | None = None,
+    sieve: PartitionFilter | None = None,
     columns: Collection[str] | None = None,
 ) -> Scan:
     """Open the source called `name` as `view`. A `frame` takes the place of its path, and a `sieve` narrows that.
@@ -46,7 +46,7 @@ def open_source(
         return _scan_frame(engine, view, name, frame)
     if source.database:
         origin = f"{source.database}, {'a query' if source.query else f'table {source.table}'}"
-        label = f"{origin} for {quoted(name)}" if source.query else origin
+        label = f"{origin} for {quote(name)}" if source.query else origin
         extract = fetch(source, label, _new_file(engine), sieve, columns)
         return _scan_extract(engine, view, name, label, origin, extract, sieve)
     label = _label(source, folder)
@@ -59,7 +59,7 @@ def open_source(
         extract = read_lake(kind, source, folder, label, _new_file(engine), sieve)
         return _scan_extract(engine, view, name, label, source.path or label, extract, sieve)
     if source.path is None and not (source.table and isinstance(engine, SparkEngine)):
-        raise InputError(f"The source {quoted(name)} has no `path`, and no table was passed for it in `data`.")
+        raise InputError(f"The source {quote(name)} has no `path`, and no table was passed for it in `data`.")
     if source.path:
         refuse_parts(source, folder, label)
     if isinstance(engine, SparkEngine):
@@ -81,7 +81,7 @@ def _label(source: Source, folder: Path) -> str:
 
 
 def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
-    label = f"data[{quoted(source)}]"
+    label = f"data[{quote(source)}]"
     table = as_arrow(frame, label)
     if not table.num_columns:
         raise InputError(f"{label}: the table has no columns.")
@@ -101,7 +101,7 @@ def _new_file(engine: Engine) -> Path:
 
 
 def _scan_extract(
-    engine: Engine, view: str, name: str, label: str, origin: str, extract: Extract, sieve: Sieve | None
+    engine: Engine, view: str, name: str, label: str, origin: str, extract: Extract, sieve: PartitionFilter | None
 ) -> Scan:
     if sieve:
         sieve.beyond |= extract.beyond

@@ -4,14 +4,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from liftsift.engine import Engine
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import quote
 from liftsift.spec import Source, Spec
 from liftsift.tasks.ingest.columns import Lender, columns_behind, shaped
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 
 IDENTITIES = "identities"
 
@@ -35,15 +35,17 @@ class Opener:
             raise InputError('`data` must map source names to tables, as in data={"units": frame}.')
         for name in self.frames:
             if name not in (known := every_source(self.spec)):
-                raise InputError(f"data: there is no source {quoted(name)}. {suggestion(name, known, what='sources')}")
+                raise InputError(f"data: there is no source {quote(name)}. {suggest_name(name, known, what='sources')}")
 
-    def as_it_lies(self, name: str, wanted: Collection[str] | None, sieve: Sieve | None = None) -> Scan:
+    def as_it_lies(self, name: str, wanted: Collection[str] | None, sieve: PartitionFilter | None = None) -> Scan:
         """With at least the columns that are `wanted`, where it has them."""
         sources, frame = every_source(self.spec), self.frames.get(name)
         view, source = f"source{list(sources).index(name)}", sources[name]
         columns = None if wanted is None else columns_behind(source, wanted)
         return open_source(self.engine, view, name, source, self.spec.folder, frame, sieve, columns)
 
-    def shaped(self, name: str, needs: Needs, sieve: Sieve | None = None, lend: Lender | None = None) -> Scan:
+    def shaped(
+        self, name: str, needs: RequiredColumns, sieve: PartitionFilter | None = None, lend: Lender | None = None
+    ) -> Scan:
         scan = self.as_it_lies(name, None if needs.all_columns else [*needs.columns, *needs.if_there], sieve)
         return shaped(self.engine, scan, needs.source, needs.columns, self.spec.timezone, lend, needs.if_there)

@@ -10,10 +10,10 @@ import duckdb
 from sqlglot import exp
 
 from liftsift.engine import Engine, select
-from liftsift.errors import InputError, TransientError, suggestion
-from liftsift.formatting import folded, listing, printable, quoted
+from liftsift.errors import InputError, TransientError, suggest_name
+from liftsift.formatting import escape_control_characters, join_names, normalize_name, quote
 from liftsift.tasks.ingest.connectors.file_discovery import File, require_unchanged
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
 from liftsift.tasks.ingest.values.column_types import Column, column_of
 from liftsift.tasks.ingest.values.number_formats import Hint
@@ -37,7 +37,7 @@ class Notes:
         self.doubts += [doubt for doubt in dict.fromkeys(doubts) if doubt not in self.doubts]
 
     def sentences(self, name: str) -> list[str]:
-        facts = [f"{name} was read with {listing(self.facts, most=12)}."] * bool(self.facts)
+        facts = [f"{name} was read with {join_names(self.facts, most=12)}."] * bool(self.facts)
         return [*facts, *(f"{name} {doubt}." for doubt in self.doubts)]
 
 
@@ -69,7 +69,7 @@ class Scan:
     is_slow: bool = False
     """Whether it is to be read only once, though it may not be text."""
     origin: str | None = None
-    sieve: Sieve | None = None
+    sieve: PartitionFilter | None = None
     unsieved: str | None = None
     unkept: str | None = None
     """The view from which a preset picked the exposures, whose rows are cheaper to count."""
@@ -81,32 +81,35 @@ class Scan:
         """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
         spellings: dict[str, list[str]] = {}
         for name in self.columns:
-            spellings.setdefault(folded(name), []).append(name)
-        if lacking := [name for name in map(folded, wanted) if name in self.on_demand and name not in spellings]:
+            spellings.setdefault(normalize_name(name), []).append(name)
+        if lacking := [
+            name for name in map(normalize_name, wanted) if name in self.on_demand and name not in spellings
+        ]:
             return self.on_demand[lacking[0]](self).require(wanted)
         columns = dict(self.columns)
         for asked, key in wanted.items():
-            alike = spellings.get(folded(asked), [])
+            alike = spellings.get(normalize_name(asked), [])
             name = alike[0] if asked not in self.columns and len(alike) == 1 else asked
             if name in self.twins:
-                raise InputError(f"{self.label}: another column differs from {quoted(asked)} only in case. Rename one.")
+                raise InputError(f"{self.label}: another column differs from {quote(asked)} only in case. Rename one.")
             if name not in self.columns:
                 stated = (each for header in self.headers.values() for each in header if each)
-                hint = suggestion(name, dict.fromkeys([*self.columns, *stated]), what="columns")
+                hint = suggest_name(name, dict.fromkeys([*self.columns, *stated]), what="columns")
                 if name in ORIGINS:
                     hint = f"Only {ORIGINS[name]} have that column."
                 elif key.endswith((".where", ".without")) and not hint.endswith("?"):
                     hint = f"If that is a value and not a column, put it in single quotes. {hint}"
                 raise InputError(
-                    f"{self.label}: there is no column {quoted(name)}, which {printable(key)} needs. {hint}"
+                    f"{self.label}: there is no column {quote(name)}, "
+                    f"which {escape_control_characters(key)} needs. {hint}"
                 )
             holders = [path for path, header in self.headers.items() if name.lower() in map(str.lower, header)]
             for path, header in self.headers.items():
                 if header.count(name) > 1:
-                    raise InputError(f"{path}: two columns are named {quoted(name)}. Rename one.")
+                    raise InputError(f"{path}: two columns are named {quote(name)}. Rename one.")
                 if holders and path not in holders:
-                    mend = " Choose the file to read with `table`." * any(file.member for file in self.files)
-                    raise InputError(f"{path}: there is no column {quoted(name)}, though {holders[0]} has it.{mend}")
+                    fix = " Choose the file to read with `table`." * any(file.member for file in self.files)
+                    raise InputError(f"{path}: there is no column {quote(name)}, though {holders[0]} has it.{fix}")
             if remark := self.remarks.get(name):
                 self.notes.add(remark.facts, remark.doubts)
             columns[asked] = self.columns[name]
@@ -166,7 +169,9 @@ def explaining_read_errors(label: str, files: list[File]) -> Iterator[None]:
 
 def first_line(error: object) -> str:
     """DuckDB's message without its class name and its excerpt of the query."""
-    return printable(re.sub(r"^[\w ]+ Error: ", "", str(error).strip().split("\n")[0]))[:300].rstrip(". ")
+    return escape_control_characters(re.sub(r"^[\w ]+ Error: ", "", str(error).strip().split("\n")[0]))[:300].rstrip(
+        ". "
+    )
 
 
 def _cause(text: str) -> str:

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.formatting import listing, percent, quoted
+from liftsift.formatting import format_percent, join_names, quote
 from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import AaRow, AaTest
-from liftsift.stats.diagnostics.srm_and_balance import excess_p
+from liftsift.stats.diagnostics.srm_and_balance import binomial_tail_p
 from liftsift.stats.estimation.accumulators.moments import Moments
-from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
+from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
 from liftsift.tasks.decide import Families
 from liftsift.tasks.estimate import EffectFitter, FittedEffect, Headlines
 from liftsift.tasks.ingest import Dataset
@@ -83,7 +83,7 @@ def _estimate_splits(
     outcomes = sorted(layout.metrics[metric].outcomes)
 
     def estimate(arms: list[Moments]) -> list[FittedEffect]:
-        fitter = EffectFitter(dataset.spec, planned, Summarised(layout, arms), interim=False)
+        fitter = EffectFitter(dataset.spec, planned, ArmMoments(layout, arms), interim=False)
         return [effect for arm in range(1, len(arms)) for effect in fitter.estimate_all(metric, arm)]
 
     null, lifted = [], []
@@ -111,7 +111,7 @@ def _families_with_discoveries(dataset: Dataset, aggregates: Aggregates, headlin
     return [
         {
             family.name or GUARDRAIL_FAMILY
-            for family in Families.of(spec, first.with_estimates(estimates), interim=False).each
+            for family in Families.of(spec, first.with_estimates(estimates), interim=False).members
             if family.finds_any
         }
         for estimates in headlines
@@ -169,19 +169,19 @@ def _check_error_rates(rows: list[AaRow], alpha: float) -> Check:
     def is_too_high(rate: float | None, count: int) -> bool:
         if rate is None or rate <= max_rate:
             return False
-        return excess_p(round(rate * count), count, alpha) < EXCESS_ALPHA / len(rows)
+        return binomial_tail_p(round(rate * count), count, alpha) < EXCESS_ALPHA / len(rows)
 
     failing = [
-        f"{quoted(row.metric)} ({row.estimator})"
+        f"{quote(row.metric)} ({row.estimator})"
         for row in rows
         if is_too_high(row.false_positive_rate, row.tests)
         or is_too_high(None if row.coverage is None else 1 - row.coverage, row.intervals)
     ]
     if not failing:
-        message = f"No estimator's error rate is significantly too high (above {percent(max_rate)})."
+        message = f"No estimator's error rate is significantly too high (above {format_percent(max_rate)})."
         return Check(name="error_rates", status="pass", count=0, message=message)
     message = (
-        f"Confidence intervals are too narrow for {listing(dict.fromkeys(failing))}. Outliers are the usual cause: "
+        f"Confidence intervals are too narrow for {join_names(dict.fromkeys(failing))}. Outliers are the usual cause: "
         "set a `cap` such as p99 on the metric, and try again."
     )
     return Check(name="error_rates", status="warn", count=len(failing), message=message)

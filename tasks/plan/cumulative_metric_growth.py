@@ -15,7 +15,7 @@ from liftsift.engine import Engine
 from liftsift.spec import Spec
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
-from liftsift.tasks.aggregate import Aggregates, Layout, Summarised
+from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
 from liftsift.tasks.aggregate.metrics.unit_tables import build_totals
 from liftsift.tasks.aggregate.moments.from_unit_batches import stream_moments
 from liftsift.tasks.ingest import Dataset
@@ -30,7 +30,7 @@ class Snapshot:
     """The moments that a new experiment's control would have when its units' mean age is `mean_age`."""
 
     mean_age: float
-    moments: Summarised
+    moments: ArmMoments
 
 
 class _AgeGrid(NamedTuple):
@@ -97,6 +97,6 @@ def _mix_ages(layout: Layout, metric: str, ages: list[float], by_age: list[Momen
     """Return a snapshot for each age, in which that age and all younger ones have equal numbers of units."""
     resized = [moments.repeated(units / moments.count(layout.of_everyone(metric))) for moments in by_age]
     return [
-        Snapshot(sum(ages[:count]) / count, Summarised(layout, [reduce(Moments.merge, resized[:count])]))
+        Snapshot(sum(ages[:count]) / count, ArmMoments(layout, [reduce(Moments.merge, resized[:count])]))
         for count in range(1, len(ages) + 1)
     ]

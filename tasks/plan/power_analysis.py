@@ -13,13 +13,13 @@ from liftsift.engine import Engine
 from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import PowerAnalysis, PowerRow
 from liftsift.spec import Spec
-from liftsift.stats.fdr.p_value_corrections import harmonic
+from liftsift.stats.fdr.p_value_corrections import harmonic_number
 from liftsift.stats.testing.power import Design, PowerTarget, SampleSizeCurve, find_zero_crossing
-from liftsift.tasks.aggregate import Aggregates, Summarised
+from liftsift.tasks.aggregate import Aggregates, ArmMoments
 from liftsift.tasks.estimate import EffectFitter
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.cumulative_metric_growth import Snapshot, is_cumulative, project_snapshots
-from liftsift.timeline import DAY, micros
+from liftsift.timeline import DAY, to_microseconds
 
 RECENT_DAYS = 7
 
@@ -80,7 +80,7 @@ def _power_target(dataset: Dataset, metric: str, power: float) -> PowerTarget:
     if spec.schedule:
         return PowerTarget(alpha, power, spec.planned_units)
     is_harm_test = _is_uncorrected_guardrail(spec, metric) and spec.safeguards.guardrail_test
-    penalty = harmonic(comparisons) if spec.correction(spec.family(metric)) == "by" else 1
+    penalty = harmonic_number(comparisons) if spec.correction(spec.family(metric)) == "by" else 1
     return PowerTarget(alpha / penalty * (2 if spec.fdr.side == "one" or is_harm_test else 1), power)
 
 
@@ -109,7 +109,7 @@ class PowerCalculator:
         return PowerRow.model_validate(self._row_fields(estimate.row, None))
 
     @property
-    def _moments(self) -> Summarised:
+    def _moments(self) -> ArmMoments:
         return self.aggregates.metrics[self.metric]
 
     @cached_property
@@ -150,7 +150,7 @@ class PowerCalculator:
         curve = self._sample_size_curve(estimator, {snapshot.mean_age: snapshot.moments for snapshot in self.snapshots})
         if not curve:
             parts = [spec.metrics[part] for part in spec.parts(self.metric)]
-            window_days = max(micros(part.delay) + micros(part.window) for part in parts) / DAY
+            window_days = max(to_microseconds(part.delay) + to_microseconds(part.window) for part in parts) / DAY
             proportion = 1.0 if window_days else self._proportion_with_value(self._moments)
             return needed, math.ceil(needed) / proportion / units_per_day + window_days
         ages = [snapshot.mean_age for snapshot in self.snapshots]
@@ -199,19 +199,19 @@ class PowerCalculator:
         more_days = find_zero_crossing(spare_units_after, 1)
         return (last - first).days + 1 + more_days if more_days else None
 
-    def _sample_size_curve(self, estimator: str, by_age: dict[float, Summarised]) -> SampleSizeCurve | None:
+    def _sample_size_curve(self, estimator: str, by_age: dict[float, ArmMoments]) -> SampleSizeCurve | None:
         values = {age: self._units_per_z_squared(estimator, by_age[age]) for age in sorted(by_age)}
         points = [(age, value) for age, value in values.items() if value]
         return SampleSizeCurve.from_points(points) if points else None
 
-    def _units_per_z_squared(self, estimator: str, moments: Summarised) -> float | None:
+    def _units_per_z_squared(self, estimator: str, moments: ArmMoments) -> float | None:
         """Return the sample size at which the lift equals one standard error, for units with these moments."""
         design = self._design(self._control_against_itself(moments).estimate(self.metric, 1, estimator).row)
         return design.units_per_z_squared(self.lift) if design and self.lift <= design.max_lift else None
 
-    def _control_against_itself(self, moments: Summarised) -> EffectFitter:
+    def _control_against_itself(self, moments: ArmMoments) -> EffectFitter:
         """Return a fitter that compares control with a copy of itself, which has real variance and no effect."""
-        copies = Summarised(moments.layout, [moments.arms[0]] * 2)
+        copies = ArmMoments(moments.layout, [moments.arms[0]] * 2)
         return EffectFitter(
             self.dataset.spec, self.aggregates.with_variants(["control", "copy"]), copies, interim=False
         )
@@ -231,11 +231,11 @@ class PowerCalculator:
             skewness=self.aggregates.skewness[self.metric] if spec.safeguards.skew else 0,
         )
 
-    def _count_units(self, moments: Summarised) -> int:
+    def _count_units(self, moments: ArmMoments) -> int:
         """Return the number of units, over all arms, that have a value of the metric."""
         return sum(arm.count(moments.layout.metrics[self.metric].plain.outcome) for arm in moments.arms)
 
-    def _proportion_with_value(self, moments: Summarised) -> float:
+    def _proportion_with_value(self, moments: ArmMoments) -> float:
         control, layout = moments.arms[0], moments.layout
         return control.count(layout.metrics[self.metric].plain.outcome) / control.count(layout.of_everyone(self.metric))
 

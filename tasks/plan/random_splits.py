@@ -10,7 +10,7 @@ from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.estimation.accumulators.aa_split_moments import add_products, deviations, moments_of
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.tasks.aggregate import Layout
-from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, added, fold_units, stream_moments
+from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, add_arrays, fold_units, stream_moments
 from liftsift.tasks.ingest import Dataset
 
 KEYS_PER_BLOCK = 4096
@@ -50,7 +50,7 @@ def random_splits(engine: Engine, dataset: Dataset, layout: Layout, splits: int,
         return sums.finish()
 
     for scan, splits_done in enumerate(range(0, splits, SPLITS_PER_SCAN)):
-        totals = fold_units(engine, dataset, [layout], partial(accumulate, scan), added, keyed=True)
+        totals = fold_units(engine, dataset, [layout], partial(accumulate, scan), add_arrays, keyed=True)
         for split in range(min(SPLITS_PER_SCAN, splits - splits_done)):
             yield [moments_of(pooled, *(total[arm, ..., split] for total in totals)) for arm in range(len(allocation))]
 

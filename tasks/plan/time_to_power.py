@@ -2,7 +2,7 @@
 
 from liftsift.results import Decision, Effect, Outlook
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.decide.metric_status import gain, movement
+from liftsift.tasks.decide.metric_status import classify_movement, orient_to_better
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.power_analysis import PowerCalculator
 
@@ -27,7 +27,7 @@ def estimate_time_to_power(
         if row.headline
         and row.variant in undecided
         and dataset.spec.metrics[row.metric].role == "primary"
-        and movement(row) == "unclear"
+        and classify_movement(row) == "unclear"
     }
     outlooks = (_outlook(dataset, aggregates, metric, estimators[metric]) for metric in list(estimators)[:MAX_METRICS])
     return [outlook for outlook in outlooks if outlook]
@@ -37,7 +37,7 @@ def _outlook(dataset: Dataset, aggregates: Aggregates, name: str, estimator: str
     """Return the further units and days that a metric needs, or None if it already has enough power."""
     metric, days = dataset.spec.metrics[name], [day for day, metrics in aggregates.days.items() if name in metrics]
     for size in (metric.worthwhile,) if metric.worthwhile else DEFAULT_LIFTS:
-        lift = gain(size, metric.better)
+        lift = orient_to_better(size, metric.better)
         row = PowerCalculator(dataset, aggregates, name, lift, POWER).row(estimator)
         if row.units_needed and row.units_needed > row.units:
             more_days = row.days_needed and max(row.days_needed - (max(days) - min(days)).days - 1, 1)

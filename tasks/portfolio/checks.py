@@ -1,15 +1,15 @@
 """The checks on a portfolio, judged by the same suite as a readout's."""
 
-from liftsift.formatting import counted
+from liftsift.formatting import pluralize
 from liftsift.results import Check
-from liftsift.stats.ranking.by_lifts import FEWEST_TESTS
+from liftsift.stats.ranking.by_lifts import MIN_TESTS_FOR_PRIOR
 from liftsift.tasks.portfolio.comparisons import Entries
-from liftsift.tasks.validate import judged
-from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.tasks.validate import judge_findings
+from liftsift.tasks.validate.findings import Finding, Limit, must_be_zero
 
 
 def validate_entries(entries: Entries) -> list[Check]:
-    return judged("the portfolio", [*entries.findings, _not_ranked(entries), _enough_tests(entries)])
+    return judge_findings("the portfolio", [*entries.findings, _not_ranked(entries), _enough_tests(entries)])
 
 
 def _not_ranked(entries: Entries) -> Finding:
@@ -17,15 +17,18 @@ def _not_ranked(entries: Entries) -> Finding:
     # The sample-ratio check has warned of its own.
     unexplained = sum(count for reason, count in counts.items() if "sample-ratio" not in str(reason))
     sentences = [
-        f"{str(reason).removesuffix('.')}: {counted(count, 'arm')} held back." for reason, count in counts.items()
+        f"{str(reason).removesuffix('.')}: {pluralize(count, 'arm')} held back." for reason, count in counts.items()
     ]
     return Finding(
-        "not_ranked", int(counts.sum()), [none_of(unexplained)], " ".join(sentences) or "Every arm is ranked."
+        "not_ranked", int(counts.sum()), [must_be_zero(unexplained)], " ".join(sentences) or "Every arm is ranked."
     )
 
 
 def _enough_tests(entries: Entries) -> Finding:
     tests = entries.arms.dropna(subset="log_lift")["test"].nunique()
-    advice = f"That is under the {FEWEST_TESTS} that a prior needs, so they are tested with BH, and no lift is shrunk."
-    limits = [Limit(tests, low=FEWEST_TESTS), Limit(tests, "critical", low=1)]
-    return Finding("enough_tests", tests, limits, f"{counted(tests, 'test')} can be ranked.", advice * bool(tests))
+    advice = (
+        f"That is under the {MIN_TESTS_FOR_PRIOR} that a prior needs, so they are tested with BH, and no lift is "
+        "shrunk."
+    )
+    limits = [Limit(tests, low=MIN_TESTS_FOR_PRIOR), Limit(tests, "critical", low=1)]
+    return Finding("enough_tests", tests, limits, f"{pluralize(tests, 'test')} can be ranked.", advice * bool(tests))

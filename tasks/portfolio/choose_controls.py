@@ -6,12 +6,12 @@ from collections import Counter
 
 import pandas as pd
 
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import counted, listing, quoted
-from liftsift.spec.parsing.field_types import likely_control
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import join_names, pluralize, quote
+from liftsift.spec.parsing.field_types import guess_control
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.tasks.portfolio.read_arm_table import ArmTable
-from liftsift.tasks.validate.findings import Finding, none_of
+from liftsift.tasks.validate.findings import Finding, must_be_zero
 
 RULES = {
     "given": "the arm that `control` names",
@@ -33,12 +33,12 @@ def choose_controls(table: ArmTable, spec: PortfolioSpec) -> tuple[list[int], Fi
     choices = {test: _choice(test, list(arms), spec, named) for test, arms in sorted(tests.items())}
     counts, examples = Counter(rule for rule, _ in choices.values()), dict(reversed(choices.values()))
     parts = [
-        f"{RULES[rule].format(example=quoted(examples[rule]))} ({counted(n, 'test')})" for rule, n in counts.items()
+        f"{RULES[rule].format(example=quote(examples[rule]))} ({pluralize(n, 'test')})" for rule, n in counts.items()
     ]
     unmarked = counts["first"] + counts["drawn"] + (counts["named"] if spec.control else 0)
     advice = "Lifts are against that arm, whether or not it is what runs today. Mark controls with --arm and --control."
     finding = Finding(
-        "controls", unmarked, [none_of(unmarked)], f"The control is {listing(parts, joiner='or')}.", advice
+        "controls", unmarked, [must_be_zero(unmarked)], f"The control is {join_names(parts, joiner='or')}.", advice
     )
     return [tests[test][arm] for test, (_, arm) in choices.items()], finding
 
@@ -49,8 +49,8 @@ def _require_known(table: ArmTable, control: str | None) -> None:
     if "arm" not in table.roles:
         raise InputError(f"{table.scan.label}: --control needs --arm, the column that names each arm.")
     if control not in (arms := list(pd.unique(table.rows["arm"]))):
-        hint = suggestion(control, sorted(arms)[:1000], what="arms")
-        raise InputError(f"{table.scan.label}: no test has an arm {quoted(control)}, the control. {hint}")
+        hint = suggest_name(control, sorted(arms)[:1000], what="arms")
+        raise InputError(f"{table.scan.label}: no test has an arm {quote(control)}, the control. {hint}")
 
 
 def _choice(test: str, arms: list[str], spec: PortfolioSpec, named: bool) -> tuple[str, str]:
@@ -59,6 +59,6 @@ def _choice(test: str, arms: list[str], spec: PortfolioSpec, named: bool) -> tup
         return "drawn", arms[int.from_bytes(digest[:8]) % len(arms)]
     if spec.control in arms:
         return "given", str(spec.control)
-    if likely := likely_control(arms):
+    if likely := guess_control(arms):
         return "named", likely
     return "first", min(arms, key=lambda arm: re.sub(r"\d+", lambda digits: digits[0].zfill(20), arm.casefold()))

@@ -3,7 +3,7 @@
 import re
 
 from liftsift.errors import InputError
-from liftsift.formatting import listing, quoted
+from liftsift.formatting import join_names, quote
 from liftsift.spec.parsing.field_types import name_words
 from liftsift.spec.portfolio import Columns
 
@@ -53,7 +53,7 @@ def resolve(given: Columns, names: list[str], label: str) -> dict[str, str]:
         if role.removeprefix("control_") in {"conversions", "mean", "variance"} - set(measures):
             continue
         if len(found) > 1:
-            raise InputError(f"{label}: {listing(map(quoted, found))} could each be `{role}`. {_say_which(role)}")
+            raise InputError(f"{label}: {join_names(map(quote, found))} could each be `{role}`. {_say_which(role)}")
         if found:
             roles[role] = found[0]
     if any(role.startswith("control_") for role in roles):
@@ -67,7 +67,7 @@ def resolve(given: Columns, names: list[str], label: str) -> dict[str, str]:
             other = " Or give --mean and --variance." * (role == "conversions")
             raise InputError(
                 f"{label}: it is not clear which column {meaning}. {_say_which(role)}{other}\n"
-                f"The columns are {listing(map(quoted, names), most=20)}."
+                f"The columns are {join_names(map(quote, names), most=20)}."
             )
     return roles
 

@@ -6,18 +6,18 @@ from pathlib import Path
 import pandas as pd
 
 from liftsift.errors import InputError
-from liftsift.formatting import counted, listing, quoted
+from liftsift.formatting import join_names, pluralize, quote
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
 from liftsift.results.run_history import read_histories
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.stats.testing.fisher_exact import FisherExactTest
 from liftsift.stats.testing.skewed_metrics import WelchAndPooledTest
 from liftsift.stats.testing.two_proportions import LikelihoodRatioTest
-from liftsift.tasks.decide.metric_status import gain, objection
+from liftsift.tasks.decide.metric_status import find_shipping_objection, orient_to_better
 from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerprint
 from liftsift.tasks.portfolio.comparisons import Entries
 from liftsift.tasks.portfolio.shipped_impact import shipped_totals
-from liftsift.tasks.validate.findings import Finding, none_of
+from liftsift.tasks.validate.findings import Finding, must_be_zero
 
 OF_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed")
 STAKES = ("profit", "cost")
@@ -38,16 +38,16 @@ def from_readouts(spec: PortfolioSpec, out: Path) -> Entries:
         raise InputError(f"{out}: there is no final readout here. Name an output folder, or a table of arms.")
     readouts = [read_results(file) for file in files]
     if spec.metric and not any(each.metric == spec.metric for results in readouts for each in results.metrics):
-        raise InputError(f"{out}: no final readout has the metric {quoted(spec.metric)}.")
+        raise InputError(f"{out}: no final readout has the metric {quote(spec.metric)}.")
     stated = [key for key in STAKES if any(key in results.spec for results in readouts)]
     arms = [_arm(results, row, spec, stated) for results in readouts for row in _headlines(results, spec.metric)]
-    running = [quoted(name) for name, file in sorted(finals.items()) if not file]
-    message = f"Read the latest final readout of {counted(len(files), 'experiment')}."
-    message += f" Left out, with no final readout: {listing(running)}." * bool(running)
+    running = [quote(name) for name, file in sorted(finals.items()) if not file]
+    message = f"Read the latest final readout of {pluralize(len(files), 'experiment')}."
+    message += f" Left out, with no final readout: {join_names(running)}." * bool(running)
     digest = fingerprint([found for file in files for found in find_files(file.name, file.parent, out)])
     source = Input(source="readouts", path=spec.path, files=len(files), rows=len(arms), fingerprint=digest)
     numbers = dict.fromkeys(("mean_control", "mean_treatment", "lift", "log_lift", "se", *STAKES), float)
-    findings = [Finding("readouts", len(running), [none_of(0)], message)]
+    findings = [Finding("readouts", len(running), [must_be_zero(0)], message)]
     return Entries(spec, pd.DataFrame(arms).astype(numbers), findings, [source], shipped_totals(readouts))
 
 
@@ -78,7 +78,7 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
         se = _log_lift_se(results, row, row.lift, row.lift_se)
         # The correction of section 4.2, with the variance shared between the arms as their sizes suggest.
         imbalance = (row.n_control - row.n_treatment) / (row.n_control + row.n_treatment)
-        log_lift, reason = math.log1p(row.lift) + imbalance * se**2 / 2, objection(results, row.variant)
+        log_lift, reason = math.log1p(row.lift) + imbalance * se**2 / 2, find_shipping_objection(results, row.variant)
     return {
         "test": results.experiment,
         "arm": row.variant,
@@ -88,7 +88,7 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
         **{key: results.spec.get(key, None if key in stated else 1.0) for key in STAKES},
         "log_lift": log_lift,
         "se": se,
-        "direction": gain(1.0, metric.better),
+        "direction": orient_to_better(1.0, metric.better),
         "reason": reason,
     }
 

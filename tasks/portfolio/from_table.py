@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from liftsift.errors import InputError
-from liftsift.formatting import counted, listing, quoted
+from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec.portfolio import Columns, PortfolioSpec
 from liftsift.stats.ranking.log_lifts import log_ratio, log_relative_risk
 from liftsift.tasks.portfolio import srm_check
@@ -15,8 +15,8 @@ from liftsift.tasks.portfolio.choose_controls import choose_controls
 from liftsift.tasks.portfolio.column_roles import COUNTS
 from liftsift.tasks.portfolio.comparisons import Entries
 from liftsift.tasks.portfolio.read_arm_table import ArmTable, read_arms
-from liftsift.tasks.validate.findings import Finding, none_of
-from liftsift.tasks.validate.values.balance_and_outliers import FEWEST_OBSERVATIONS
+from liftsift.tasks.validate.findings import Finding, must_be_zero
+from liftsift.tasks.validate.values.balance_and_outliers import MIN_OBSERVATIONS
 
 # Beyond this standard error of the log lift, a mean is too close to zero for its log to be near normal.
 LARGEST_SE = 0.7
@@ -36,7 +36,7 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Entries:
         pairs, every_arm = _paired(rows, controls), rows
         findings += [finding, _lone_arms(rows)]
     if pairs.empty:
-        raise InputError(f"{table.scan.label}: no test has two arms. Is {quoted(table.roles['test'])} the test's name?")
+        raise InputError(f"{table.scan.label}: no test has two arms. Is {quote(table.roles['test'])} the test's name?")
     _require_stakes(table, pairs)
     arms = _estimated(pairs).assign(direction=-1.0 if spec.better == "lower" else 1.0)
     if spec.equal_split or "share" in table.roles:
@@ -66,15 +66,17 @@ def _completed(table: ArmTable) -> pd.DataFrame:
 
 
 def _reading(table: ArmTable, spec: PortfolioSpec) -> list[Finding]:
-    read = listing((f"`{role}` from {quoted(name)}" for role, name in table.roles.items()), most=len(table.roles))
+    read = join_names((f"`{role}` from {quote(name)}" for role, name in table.roles.items()), most=len(table.roles))
     last = " Each arm counts at its last checkpoint." * ("checkpoint" in table.roles)
     notes = table.scan.notes
-    message = " ".join([f"Read {counted(table.input.rows, 'row')}, with {read}.{last}", *notes.sentences("The table")])
-    findings = [Finding("columns", len(notes.doubts), [none_of(len(notes.doubts))], message)]
+    message = " ".join(
+        [f"Read {pluralize(table.input.rows, 'row')}, with {read}.{last}", *notes.sentences("The table")]
+    )
+    findings = [Finding("columns", len(notes.doubts), [must_be_zero(len(notes.doubts))], message)]
     if len(table.metrics) > 1:
-        message = f"Ranked by the metric {quoted(table.metric)}, of {listing(map(quoted, table.metrics))}."
+        message = f"Ranked by the metric {quote(table.metric)}, of {join_names(map(quote, table.metrics))}."
         advice = "It is the first by name. Choose one with --metric."
-        findings.append(Finding("metric", len(table.metrics), [none_of(not spec.metric)], message, advice))
+        findings.append(Finding("metric", len(table.metrics), [must_be_zero(not spec.metric)], message, advice))
     return findings
 
 
@@ -87,8 +89,10 @@ def _paired(rows: pd.DataFrame, controls: list[int]) -> pd.DataFrame:
 
 def _lone_arms(rows: pd.DataFrame) -> Finding:
     lone = sorted(rows["test"].drop_duplicates(keep=False))
-    message = f"Left out, with only one arm: {listing(map(quoted, lone))}." if lone else "Every test has several arms."
-    return Finding("lone_arms", len(lone), [none_of(len(lone))], message)
+    message = (
+        f"Left out, with only one arm: {join_names(map(quote, lone))}." if lone else "Every test has several arms."
+    )
+    return Finding("lone_arms", len(lone), [must_be_zero(len(lone))], message)
 
 
 def _require_stakes(table: ArmTable, pairs: pd.DataFrame) -> None:
@@ -114,7 +118,7 @@ def _estimated(pairs: pd.DataFrame) -> pd.DataFrame:
         means, errors = both("mean"), np.sqrt(both("variance") / units)
         lifts = log_ratio(means[0], errors[0], means[1], errors[1])
         reasons = {
-            f"An arm has fewer than {FEWEST_OBSERVATIONS} units.": (n < FEWEST_OBSERVATIONS).any(axis=0),
+            f"An arm has fewer than {MIN_OBSERVATIONS} units.": (n < MIN_OBSERVATIONS).any(axis=0),
             "A mean or a variance is missing.": np.isnan(means + errors).any(axis=0),
             "A mean is below zero, or too close to it for a lift.": (means <= 0).any(axis=0) | (lifts.se > LARGEST_SE),
             "The metric does not vary.": np.isnan(lifts.value),

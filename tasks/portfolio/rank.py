@@ -11,7 +11,7 @@ import pyarrow as pa
 from liftsift.results import Check
 from liftsift.results.portfolio import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
 from liftsift.stats.array_types import Bools, Floats
-from liftsift.stats.ranking.by_lifts import Contest, Ranking
+from liftsift.stats.ranking.by_lifts import Ranking, RankingProblem
 from liftsift.stats.ranking.log_lifts import LogLifts
 from liftsift.stats.testing.p_values import SMALLEST_P
 from liftsift.tasks.portfolio.comparisons import Entries
@@ -24,7 +24,7 @@ LEVELS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3)
 
 def rank(entries: Entries, checks: list[Check]) -> PortfolioResults:
     spec, arms = entries.spec, entries.arms.sort_values(["test", "log_lift", "arm"])
-    contest = Contest.of(
+    contest = RankingProblem.of(
         LogLifts(arms["log_lift"].to_numpy(float), arms["se"].to_numpy(float)),
         arms["profit"].fillna(1),
         arms["cost"].fillna(1),
@@ -59,7 +59,7 @@ def rank(entries: Entries, checks: list[Check]) -> PortfolioResults:
     )
 
 
-def _outlook(contest: Contest, gains: Floats, method: str, alpha: float, chosen: Bools) -> Outlook:
+def _outlook(contest: RankingProblem, gains: Floats, method: str, alpha: float, chosen: Bools) -> Outlook:
     fitted = contest.prior is not None
     return Outlook.model_validate(
         {
@@ -75,7 +75,7 @@ def _outlook(contest: Contest, gains: Floats, method: str, alpha: float, chosen:
     )
 
 
-def _candidates(arms: pd.DataFrame, contest: Contest, ranking: Ranking) -> list[Candidate]:
+def _candidates(arms: pd.DataFrame, contest: RankingProblem, ranking: Ranking) -> list[Candidate]:
     """Those to ship come first, the most valuable at the top."""
     rows = arms.assign(
         **{key: getattr(ranking, key) for key in ("selected", "expected_lift", "lfdr", "value", "weight")},
@@ -88,7 +88,7 @@ def _candidates(arms: pd.DataFrame, contest: Contest, ranking: Ranking) -> list[
     return [Candidate(**row) for batch in table.to_batches(10_000) for row in batch.to_pylist()]
 
 
-def _prior(contest: Contest, arms: pd.DataFrame) -> list[PriorPoint]:
+def _prior(contest: RankingProblem, arms: pd.DataFrame) -> list[PriorPoint]:
     if (prior := contest.prior) is None:
         return []
     scale = arms["se"].median() * (-1 if (arms["direction"] < 0).all() else 1)

@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 
 from liftsift.engine import open_engine, select
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import counted, quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import pluralize, quote
 from liftsift.results import Input
 from liftsift.spec import Source
 from liftsift.spec.parsing.where_clause import where_columns
@@ -17,7 +17,7 @@ from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.spec.sources.location import Location
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.stage_source import stage
 from liftsift.tasks.ingest.values.variant_spellings import respellings
 from liftsift.tasks.portfolio.column_roles import TEXTS, resolve
@@ -43,8 +43,8 @@ class ArmTable:
         if not wrong.any():
             return
         first = self.rows.loc[wrong[wrong].index].iloc[0]
-        more = f" The same goes for {counted(int(wrong.sum()) - 1, 'more row')}." if wrong.sum() > 1 else ""
-        named = problem.format_map({role: quoted(name) for role, name in self.roles.items()})
+        more = f" The same goes for {pluralize(int(wrong.sum()) - 1, 'more row')}." if wrong.sum() > 1 else ""
+        named = problem.format_map({role: quote(name) for role, name in self.roles.items()})
         raise InputError(
             f"{self.scan.label}: {self.scan.place(int(first['file']), int(first['place']))}, {named}.{more}\n"
             f"{mend}, or leave it out with --where."
@@ -76,7 +76,7 @@ def _read(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
     with open_engine() as engine:
         scan = open_source(engine, "source", "arms", source, folder, frame)
         log.info("Reading %s", scan.label)
-        needs = Needs(source, placed=True)
+        needs = RequiredColumns(source, placed=True)
         needs.note("`where`", *(where_columns(spec.where) if spec.where else ()))
         given = {name: f"`{role}`" for role, name in spec.columns if name}
         taken = [scan.require(given).columns[name] for name in given]
@@ -102,8 +102,8 @@ def _of_one_metric(table: ArmTable, wanted: str | None) -> ArmTable:
     table.refuse(table.rows["metric"].isna(), "{metric} is empty")
     metrics = sorted(table.rows["metric"].unique())
     if wanted and wanted not in metrics:
-        hint = suggestion(wanted, metrics, what="metrics")
-        raise InputError(f"{table.scan.label}: there is no metric {quoted(wanted)}. {hint}")
+        hint = suggest_name(wanted, metrics, what="metrics")
+        raise InputError(f"{table.scan.label}: there is no metric {quote(wanted)}. {hint}")
     metric = wanted or metrics[0]
     return replace(table, rows=table.rows[table.rows["metric"] == metric], metric=metric, metrics=tuple(metrics))
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from liftsift.results import Effect, Results
 from liftsift.results.portfolio import ShippedTotal
-from liftsift.stats.ranking.winners_curse import Edge, Pick, total_of
-from liftsift.tasks.decide.metric_status import gain, objection
+from liftsift.stats.ranking.winners_curse import SelectedEstimate, SelectionBoundary, correct_total
+from liftsift.tasks.decide.metric_status import find_shipping_objection, orient_to_better
 
 REACH = float(special.ndtri(0.975))
 
@@ -42,31 +42,35 @@ class _Race:
         best = (max(own, key=lambda each: each.lead) for own in map(self._of, self._open()) if own)
         return sorted(best, key=lambda each: (each.ships, each.lead), reverse=True)[:2]
 
-    def pick(self, metric: str) -> Pick | None:
+    def pick(self, metric: str) -> SelectedEstimate | None:
         """None if there is no lift to add."""
         logs = [self._log_lift(metric, each.variant) for each in self.runners]
         if not logs or logs[0] is None:
             return None
         first, (estimate, se) = self.runners[0], logs[0]
-        edges = [Edge(first.lead, se * self._correlation(metric, first, first))]
+        edges = [SelectionBoundary(first.lead, se * self._correlation(metric, first, first))]
         if len(logs) == 2 and logs[1] and first.lead + self.runners[1].lead > 0:
             pair = (first, self.runners[1], se), (self.runners[1], first, logs[1][1])
             edges += [self._against(metric, *each) for each in pair]
-        return Pick(estimate * first.ships, se * first.ships, tuple(edges))
+        return SelectedEstimate(estimate * first.ships, se * first.ships, tuple(edges))
 
-    def _against(self, metric: str, own: _Runner, rival: _Runner, se: float) -> Edge:
+    def _against(self, metric: str, own: _Runner, rival: _Runner, se: float) -> SelectionBoundary:
         apart = math.sqrt(max(2 - 2 * own.sign * self._correlation(own.metric, own, rival), 1e-6))
         covariance = se * (self._correlation(metric, own, own) - self._correlation(metric, own, rival)) / apart
-        return Edge((own.lead - rival.lead) / apart, covariance)
+        return SelectionBoundary((own.lead - rival.lead) / apart, covariance)
 
     def _open(self) -> Iterator[str]:
         results = self.results
-        return (each.variant for each in results.decisions if results.valid and not objection(results, each.variant))
+        return (
+            each.variant
+            for each in results.decisions
+            if results.valid and not find_shipping_objection(results, each.variant)
+        )
 
     def _of(self, variant: str) -> list[_Runner]:
         """Given the rest of its family, BH would reject a hypothesis at a level that the others' rejections set."""
         results, found = self.results, []
-        signs = {each.metric: gain(1, each.better) for each in results.metrics if each.role == "primary"}
+        signs = {each.metric: orient_to_better(1, each.better) for each in results.metrics if each.role == "primary"}
         ships = any(each.variant == variant and each.verdict == "ship" for each in results.decisions)
         for own in (each for each in results.family if each.variant == variant and each.metric in signs):
             others = [each for each in results.family if own.family and each.family == own.family and each is not own]
@@ -103,7 +107,7 @@ def shipped_totals(readouts: list[Results]) -> list[ShippedTotal]:
     for metric in dict.fromkeys(each.metric for race in shipping for each in race.results.metrics):
         picks = [pick for race in races if (pick := race.pick(metric))]
         if shipped := sum(pick.se > 0 for pick in picks):
-            total = total_of(picks)
+            total = correct_total(picks)
             ends = (total.naive, total.corrected, *(total.corrected + side * REACH * total.se for side in (-1, 1)))
             lifts = zip(("naive_lift", "lift", "lift_low", "lift_high"), ends, strict=True)
             counts = {"experiments": len(picks), "shipped": shipped, "unmeasured": len(shipping) - shipped}

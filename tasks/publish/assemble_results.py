@@ -2,11 +2,11 @@
 
 from liftsift.results import Bin, DailyCount, MetricInfo, Results, Variant
 from liftsift.spec import UNITS, Spec
-from liftsift.spec.metrics import OF_SOME_EVENTS
-from liftsift.stats.estimation.histogram_binning import coarse
+from liftsift.spec.metrics import AGGREGATES_NEEDING_EVENTS
+from liftsift.stats.estimation.histogram_binning import coarsen_histogram
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
-from liftsift.tasks.decide import Tested
+from liftsift.tasks.decide import DecisionResults
 from liftsift.tasks.estimate import Fit
 from liftsift.tasks.explore import Exploration
 from liftsift.tasks.ingest import Dataset
@@ -19,7 +19,7 @@ def assemble(
     dataset: Dataset,
     aggregates: Aggregates,
     fitted: Fit,
-    tested: Tested,
+    tested: DecisionResults,
     explored: Exploration,
     daily: list[DailyCount],
 ) -> Results:
@@ -66,7 +66,7 @@ def assemble(
         distributions=[
             Bin(metric=name, variant=variant, low=low, high=high, share=shares[arm])
             for name, histogram in aggregates.histograms.items()
-            for low, high, shares in coarse(histogram)
+            for low, high, shares in coarsen_histogram(histogram)
             for arm, variant in enumerate(cohort.variants)
         ],
         outlook=estimate_time_to_power(dataset, aggregates, tested.decisions, tested.effects),
@@ -85,7 +85,7 @@ def assemble(
 
 def _described(spec: Spec, aggregates: Aggregates, name: str) -> MetricInfo:
     metric, summary = spec.metrics[name], aggregates.summaries[name]
-    counts_units = metric.is_a_mean and (metric.is_a_share or not metric.aggregate)
+    counts_units = metric.is_a_mean and (metric.is_defined_as_proportion or not metric.aggregate)
     return MetricInfo(
         metric=name,
         role=metric.role,
@@ -97,5 +97,5 @@ def _described(spec: Spec, aggregates: Aggregates, name: str) -> MetricInfo:
         capped_units=summary.capped_units,
         label=metric.label,
         unit=metric.unit,
-        per=noun(spec) if metric.is_a_mean and metric.aggregate not in OF_SOME_EVENTS else None,
+        per=noun(spec) if metric.is_a_mean and metric.aggregate not in AGGREGATES_NEEDING_EVENTS else None,
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from liftsift.engine import Engine
 from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.aggregate.event_diagnostics import survey
+from liftsift.tasks.aggregate.event_diagnostics import collect_event_diagnostics
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate import guardrail_margin, joined_tables, spark_samples, totals_table
 from liftsift.tasks.validate.assignment import (
@@ -27,14 +27,14 @@ from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.great_expectations_suite import apply_limits
 from liftsift.tasks.validate.values import balance_and_outliers, missing_data_and_filters, placeholders_and_currencies
 
-__all__ = ["Validated", "examine", "judged", "validate", "validate_aggregates"]
+__all__ = ["ValidationResults", "judge_findings", "measure_findings", "validate", "validate_aggregates"]
 
 log = logging.getLogger(__name__)
 
 # A check returns None where it does not apply. Results are reported in this order.
 ROW_CHECKS = (
     sample_ratio.check_sample_ratio,
-    sample_ratio.allocation_change,
+    sample_ratio.check_allocation_change,
     variant_consistency.check_multiple_variants,
     variant_consistency.check_unknown_variants,
     variant_consistency.check_variant_names,
@@ -73,28 +73,28 @@ AGGREGATE_CHECKS = (
 
 
 @dataclass(frozen=True)
-class Validated:
+class ValidationResults:
     """The outcome of the checks on rows."""
 
     checks: list[Check]
-    suspect: list[Finding]
+    bias_findings: list[Finding]
     """The findings with a possible bias, which could account for a verdict."""
     daily: list[DailyCount]
     """Exposures and events by day, for the report's charts."""
 
 
-def validate(engine: Engine, dataset: Dataset) -> Validated:
+def validate(engine: Engine, dataset: Dataset) -> ValidationResults:
     """Run the checks on rows: the built-in ones, then the spec's own expectations."""
     log.info("Checking the data")
-    findings, daily_counts = examine(engine, dataset)
+    findings, daily_counts = measure_findings(engine, dataset)
     expectation_findings = check_expectations(engine, dataset, used_names={finding.name for finding in findings})
-    checks = judged("rows", [*findings, *expectation_findings])
-    return Validated(checks, [finding for finding in findings if finding.suspicion], daily_counts)
+    checks = judge_findings("rows", [*findings, *expectation_findings])
+    return ValidationResults(checks, [finding for finding in findings if finding.possible_bias], daily_counts)
 
 
-def examine(engine: Engine, dataset: Dataset) -> tuple[list[Finding], list[DailyCount]]:
+def measure_findings(engine: Engine, dataset: Dataset) -> tuple[list[Finding], list[DailyCount]]:
     """Return the measurements of the built-in checks on rows, and the daily counts of exposures and events."""
-    diagnostics = survey(engine, dataset)
+    diagnostics = collect_event_diagnostics(engine, dataset)
     outages = tracking_outages.find_outages(dataset, diagnostics)
     findings = [
         *(check(engine, dataset) for check in ROW_CHECKS),
@@ -108,10 +108,10 @@ def examine(engine: Engine, dataset: Dataset) -> tuple[list[Finding], list[Daily
 def validate_aggregates(dataset: Dataset, aggregates: Aggregates) -> list[Check]:
     """Run the checks that need each unit's metric values, which for an event log exist only after aggregation."""
     findings = (check(dataset, aggregates) for check in AGGREGATE_CHECKS)
-    return judged("aggregates", [finding for finding in findings if finding])
+    return judge_findings("aggregates", [finding for finding in findings if finding])
 
 
-def judged(subject: str, findings: list[Finding]) -> list[Check]:
+def judge_findings(subject: str, findings: list[Finding]) -> list[Check]:
     """Turn measurements into checks with a status, and log each one. `subject` names what was checked, for the log."""
     checks = apply_limits(findings)
     for check in checks:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from liftsift.spec.fixes import Mend
+from liftsift.spec.fixes import SpecFix
 
 Severity = Literal["critical", "warning"]
 
@@ -48,7 +48,7 @@ class PossibleBias:
     """True if the problem could also explain a lack of effect, so that it is reported with undecided verdicts too."""
 
     @classmethod
-    def for_every_verdict(cls, cause: str, advice: str) -> "PossibleBias":
+    def from_misread_rows(cls, cause: str, advice: str) -> "PossibleBias":
         """Return the bias from misreading what a row is, which can hide an effect as well as create one."""
         return cls(cause, is_correctable=False, advice=advice, can_hide_effect=True)
 
@@ -65,9 +65,9 @@ class Finding:
     """What was measured. It is shown whatever the status."""
     advice: str = ""
     """What to do, naming any spec fixes. It follows the message only if a limit is broken."""
-    mends: Sequence[Mend] = ()
+    fixes: Sequence[SpecFix] = ()
     """Changes to the spec that would remove the problem."""
-    suspicion: PossibleBias | None = None
+    possible_bias: PossibleBias | None = None
 
     @classmethod
     def from_problems(
@@ -76,15 +76,15 @@ class Finding:
         problems: Sequence[str],
         pass_message: str,
         advice: str = "",
-        fixes: Sequence[Mend] = (),
+        fixes: Sequence[SpecFix] = (),
         possible_bias: PossibleBias | None = None,
     ) -> "Finding":
         """Return a finding that warns of the problems, each given as a sentence, or that passes if there are none."""
         message = " ".join(problems) or pass_message
-        limits = [none_of(len(problems))]
+        limits = [must_be_zero(len(problems))]
         return cls(name, len(problems), limits, message, advice, fixes, possible_bias if problems else None)
 
 
-def none_of(count: float, severity: Severity = "warning") -> Limit:
+def must_be_zero(count: float, severity: Severity = "warning") -> Limit:
     """Return a limit that is broken by any count above zero."""
     return Limit(count, severity, high=0)

@@ -3,17 +3,17 @@
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, percent, quoted
+from liftsift.formatting import format_percent, join_names, pluralize, quote
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES
 from liftsift.tasks.ingest.units.identity_resolution import is_named_as
 from liftsift.tasks.validate.events.id_match import MIN_MATCH_RATE
-from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
 
 # The significance level for a difference between the variants' match rates.
-MATCH_RATE_LEVEL = 0.001
+MATCH_RATE_ALPHA = 0.001
 
 
 def check_attributes(engine: Engine, dataset: Dataset) -> Finding | None:
@@ -31,31 +31,31 @@ def check_attributes(engine: Engine, dataset: Dataset) -> Finding | None:
         match_rate = matched.sum() / (matched + unmatched).sum()
         row = "a row from before exposure" if joined.table.times else "a row"
         sentences.append(
-            f"The attribute table {quoted(name)} has {row} for {counted(int(matched.sum()), 'unit')} "
-            f"({percent(match_rate)})."
+            f"The attribute table {quote(name)} has {row} for {pluralize(int(matched.sum()), 'unit')} "
+            f"({format_percent(match_rate)})."
         )
-        sentences += joined.table.notes.sentences(quoted(name))
+        sentences += joined.table.notes.sentences(quote(name))
         unmatched_units += int(unmatched.sum())
         read_warnings += len(joined.table.notes.doubts)
         if match_rate < MIN_MATCH_RATE:
-            advice.append(f"Check that the `id` column of {quoted(name)} holds the same kind of id as the unit table.")
+            advice.append(f"Check that the `id` column of {quote(name)} holds the same kind of id as the unit table.")
         elif (
             match_rate < 1
             and not dataset.spec.units.cluster
-            and independence_p(np.array([matched, unmatched])) < MATCH_RATE_LEVEL
+            and independence_p(np.array([matched, unmatched])) < MATCH_RATE_ALPHA
         ):
-            rates = listing(
-                f"{percent(rate)} in {quoted(dataset.cohort.variants[arm])}"
+            rates = join_names(
+                f"{format_percent(rate)} in {quote(dataset.cohort.variants[arm])}"
                 for arm, rate in zip(arms, matched / (matched + unmatched), strict=True)
             )
             sentences.append(f"The proportion of units with a row differs between the variants: {rates}.")
             advice.append(
-                f"The variant changes which units are in {quoted(name)}, so any segment, covariate or filter that uses "
+                f"The variant changes which units are in {quote(name)}, so any segment, covariate or filter that uses "
                 "that table is biased. Give the table a `time`, so that only rows from before exposure count."
             )
     if not sentences:
         return None
-    limits = [none_of(read_warnings + len(advice))]
+    limits = [must_be_zero(read_warnings + len(advice))]
     return Finding("attributes", unmatched_units, limits, " ".join(sentences), " ".join(advice))
 
 
@@ -89,10 +89,10 @@ def check_identities(engine: Engine, dataset: Dataset) -> Finding | None:
     return Finding(
         "identities",
         count,
-        [none_of(aliases.shared + len(advice) + len(notes.doubts))],
-        " ".join([*sentences, *notes.sentences(quoted(IDENTITIES))]),
+        [must_be_zero(aliases.shared + len(advice) + len(notes.doubts))],
+        " ".join([*sentences, *notes.sentences(quote(IDENTITIES))]),
         " ".join(advice),
-        suspicion=possible_bias,
+        possible_bias=possible_bias,
     )
 
 

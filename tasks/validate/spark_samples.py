@@ -1,6 +1,6 @@
 """A notice, on Spark, of which samples of unit rows are copied out of the cluster."""
 
-from liftsift.formatting import listing, quoted
+from liftsift.formatting import join_names, quote
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.weighting.pre_period_sample import SAMPLE_UNITS
@@ -15,17 +15,17 @@ def report_samples(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
         return None
     samples = []
     modelled_metrics = [
-        quoted(name)
+        quote(name)
         for name, metric in spec.metrics.items()
-        if aggregates.recipes[name].weighting and spec.has_history(name) and not metric.variance
+        if aggregates.recipes[name].weighting and spec.has_pre_period(name) and not metric.variance
     ]
     if modelled_metrics:
-        samples.append(f"at most {SAMPLE_UNITS:,} units for the variance models of {listing(modelled_metrics)}")
+        samples.append(f"at most {SAMPLE_UNITS:,} units for the variance models of {join_names(modelled_metrics)}")
     for name, metric in spec.metrics.items():
         if forest := metric.forest:
             export = f", and {SAMPLED_UNITS:,} for its export" if forest.export else ""
             size = forest.max_units or SAMPLED_UNITS
-            samples.append(f"at most {size:,} units for each forest of {quoted(name)}{export}")
+            samples.append(f"at most {size:,} units for each forest of {quote(name)}{export}")
     message = f"Spark counted and aggregated all {sum(dataset.cohort.units):,} units. "
     if samples:
         message += f"Only these samples of unit rows were copied out of Spark: {'; '.join(samples)}."

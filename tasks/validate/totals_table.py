@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, quoted
+from liftsift.formatting import pluralize, quote
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
@@ -14,7 +14,7 @@ from liftsift.tasks.ingest.column_name_hints import is_named
 from liftsift.tasks.ingest.totals.detect_totals import RATE, STANDARD_ERROR, holds_days
 from liftsift.tasks.ingest.totals.read_totals import Totals
 from liftsift.tasks.ingest.totals.validate_rows import Rows
-from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
 
 # Daily counts that never fall, and grow by this factor, look like running totals. Over only three days that could
@@ -41,10 +41,10 @@ def check_totals(engine: Engine, dataset: Dataset) -> Finding | None:
     problems = _find_problems(dataset)
     message = " ".join([*(problem.evidence for problem in problems), *_describe_totals(dataset)])
     if not problems:
-        return Finding("totals", len(dataset.set_aside), [none_of(0)], message)
+        return Finding("totals", len(dataset.set_aside), [must_be_zero(0)], message)
     advice = " ".join(problem.advice for problem in problems)
-    possible_bias = PossibleBias.for_every_verdict(problems[0].cause, problems[0].advice)
-    return Finding("totals", len(problems), [none_of(len(problems))], message, advice, suspicion=possible_bias)
+    possible_bias = PossibleBias.from_misread_rows(problems[0].cause, problems[0].advice)
+    return Finding("totals", len(problems), [must_be_zero(len(problems))], message, advice, possible_bias=possible_bias)
 
 
 def _find_problems(dataset: Totals) -> list[_Problem]:
@@ -62,11 +62,11 @@ def _describe_totals(dataset: Totals) -> Iterator[str]:
     """Yield sentences on how the table was read, and on what totals cannot show."""
     spec, rows, total_rows = dataset.spec, dataset.rows, dataset.set_aside
     kind = "running totals" if rows.source.cumulative else "totals"
-    units = counted(sum(dataset.cohort.units), "unit")
-    yield f"The table has {counted(len(rows.keys), 'row')} of {kind}, covering {units}."
+    units = pluralize(sum(dataset.cohort.units), "unit")
+    yield f"The table has {pluralize(len(rows.keys), 'row')} of {kind}, covering {units}."
     if total_rows:
         yield (
-            f"The analysis leaves out {counted(len(total_rows), 'row')} holding the total of other rows, "
+            f"The analysis leaves out {pluralize(len(total_rows), 'row')} holding the total of other rows, "
             f"the first {total_rows[0]}."
         )
     if not rows.source.cumulative and len(rows.keys) > len(dataset.cohort.variants):
@@ -102,7 +102,7 @@ def _find_running_totals(rows: Rows) -> _Problem | None:
     keys = "`cumulative: true`" if source.time else f"`time: {day_column}` and `cumulative: true`"
     return _Problem(
         "The rows may be running totals, which count each unit many times.",
-        f"In every variant, the column {quoted(source.units)} only ever rises with {quoted(day_column)}, "
+        f"In every variant, the column {quote(source.units)} only ever rises with {quote(day_column)}, "
         "as a running total does.",
         f"Under `totals`, set {keys} if the rows are running totals, "
         "or `cumulative: false` if each row counts different units.",
@@ -137,7 +137,7 @@ def _find_repeated_units(rows: Rows) -> _Problem | None:
     if is_count_repeated.all() and units.nunique() > 1 and (units % 10 > 0).any() and units.min() >= MIN_UNITS_TO_MATCH:
         return _Problem(
             cause,
-            f"Each variant has several rows with exactly the same count in the column {quoted(rows.source.units)}.",
+            f"Each variant has several rows with exactly the same count in the column {quote(rows.source.units)}.",
             "If each of those rows is for a different metric, give each metric a `where` that selects its rows.",
         )
     return None

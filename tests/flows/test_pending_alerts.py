@@ -6,8 +6,8 @@ from datetime import timedelta
 import pytest
 
 from liftsift.errors import LiftsiftError
-from liftsift.flows.long_lived_sender.pending_alerts import PendingAlertSender
-from liftsift.flows.long_lived_sender.spec_folder import read_spec_folder
+from liftsift.flows.serving.pending_alerts import PendingAlertSender
+from liftsift.flows.serving.spec_folder import read_spec_folder
 from liftsift.results.alert_state import read_state
 from liftsift.tasks.alert import Channels, delivery
 from support import ROOT, command, snapshot

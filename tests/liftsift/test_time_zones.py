@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from liftsift import InputError
-from liftsift.spec.parsing.time_zones import zone_named
+from liftsift.spec.parsing.time_zones import find_time_zone
 from support import analyze_table, effect, unit_table
 
 # The first two changed their rules in 2026.
@@ -18,7 +18,7 @@ ZONES = ["America/Vancouver", "Africa/Casablanca", "Australia/Lord_Howe", "Asia/
 
 @pytest.mark.parametrize("name", ZONES)
 def test_local_times_match_duckdb(name):
-    zone = pickle.loads(pickle.dumps(zone_named(name)))
+    zone = pickle.loads(pickle.dumps(find_time_zone(name)))
     query = "SELECT s, timezone(?, to_timestamp(s)) FROM range(0, 2500000000, 400009) AS t(s)"
     for second, wall in duckdb.execute(query, [name]).fetchall():
         assert datetime.fromtimestamp(second, zone).replace(tzinfo=None) == wall
@@ -27,7 +27,9 @@ def test_local_times_match_duckdb(name):
 def test_a_daylight_saving_change_is_placed_to_the_second():
     change = int(datetime(2021, 3, 14, 7, tzinfo=UTC).timestamp())
     for second in (change - 1, change):
-        ours, theirs = (datetime.fromtimestamp(second, named("America/New_York")) for named in (zone_named, ZoneInfo))
+        ours, theirs = (
+            datetime.fromtimestamp(second, named("America/New_York")) for named in (find_time_zone, ZoneInfo)
+        )
         assert ours.isoformat() == theirs.isoformat()
 
 

@@ -13,9 +13,9 @@ from liftsift import InputError
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors import retrying
 from liftsift.tasks.ingest.connectors.databases import fetch
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.events.needed_time_range import Span
-from liftsift.timeline import micros
+from liftsift.timeline import to_microseconds
 from network import frayed_wire
 from servers import PASSWORD
 from support import command, differences, snapshot, table_spec, write_spec
@@ -97,8 +97,10 @@ def fetched(folder, sieve=None, columns=None, **source):
 
 
 def march(column):
-    since, until, future = (micros(pd.Timestamp(day, tz="UTC")) for day in ("2026-03-01", "2026-03-15", "2026-08-01"))
-    return Sieve(Span(since, until, future), column)
+    since, until, future = (
+        to_microseconds(pd.Timestamp(day, tz="UTC")) for day in ("2026-03-01", "2026-03-15", "2026-08-01")
+    )
+    return PartitionFilter(Span(since, until, future), column)
 
 
 @on(*EVERY)

@@ -10,7 +10,7 @@ from liftsift.draft import SpecOverrides, draft_spec
 from liftsift.draft.cli_overrides import suggest_set_option
 from liftsift.errors import InputError
 from liftsift.flows.stages import compute_readout
-from liftsift.formatting import counted, printable
+from liftsift.formatting import escape_control_characters, pluralize
 from liftsift.spec import load_spec
 from liftsift.tasks.publish.report.terminal import check_line
 
@@ -34,7 +34,9 @@ def run_init(
     except OSError as error:
         raise InputError(f"{out}: the file cannot be written: {error.strerror}.") from error
     terminal.print_text(
-        printable(f"Wrote a draft spec to {out}. Read its comments, then run: liftsift run {shlex.quote(str(out))}")
+        escape_control_characters(
+            f"Wrote a draft spec to {out}. Read its comments, then run: liftsift run {shlex.quote(str(out))}"
+        )
     )
 
 
@@ -46,7 +48,7 @@ def run_validate(terminal: Terminal, spec_path: Path, as_of: str | None) -> None
     failure_count = sum(check.status == "fail" for check in checks)
     warning_count = sum(check.status == "warn" for check in checks)
     if failure_count:
-        terminal.print_text(f"\nThe data is invalid: {counted(failure_count, 'check')} failed.")
+        terminal.print_text(f"\nThe data is invalid: {pluralize(failure_count, 'check')} failed.")
         raise typer.Exit(EXIT_INVALID_DATA)
-    with_warnings = f", with {counted(warning_count, 'warning')}" if warning_count else ""
+    with_warnings = f", with {pluralize(warning_count, 'warning')}" if warning_count else ""
     terminal.print_text(f"\nThe spec and its data can be used{with_warnings}.")

@@ -8,7 +8,7 @@ import typer
 from liftsift.cli.prefect_telemetry import disable_prefect_analytics
 from liftsift.cli.terminal_output import EXIT_INVALID_DATA, Terminal
 from liftsift.flows.portfolio_stages import compute_and_publish
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.results.portfolio import read_portfolio_results
 from liftsift.spec.portfolio import load_portfolio
 from liftsift.tasks.publish import REPORT_FILE, require_writable
@@ -46,6 +46,8 @@ def run_portfolio(
         terminal.print_document(results.model_dump_json())
     else:
         terminal.print_rich(as_renderable(results))
-    terminal.print_text(f"\nReport: {printable(str(run_folder.absolute() / REPORT_FILE))}", to_stderr=as_json)
+    terminal.print_text(
+        f"\nReport: {escape_control_characters(str(run_folder.absolute() / REPORT_FILE))}", to_stderr=as_json
+    )
     if not results.valid:
         raise typer.Exit(EXIT_INVALID_DATA)

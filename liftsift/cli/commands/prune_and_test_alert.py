@@ -7,7 +7,7 @@ import typer
 from liftsift.cli.prefect_telemetry import read_secret
 from liftsift.cli.terminal_output import EXIT_FAILURE, Terminal
 from liftsift.errors import InputError, LiftsiftError
-from liftsift.formatting import counted, printable
+from liftsift.formatting import escape_control_characters, pluralize
 from liftsift.results.alert_state import SERVICE
 from liftsift.spec import load_spec
 from liftsift.spec.alerts import Alerts
@@ -22,8 +22,8 @@ def run_prune(terminal: Terminal, out: Path, keep: int, *, dry_run: bool) -> Non
     """List each experiment's interim runs beyond its latest `keep`, and remove them unless this is a dry run."""
     run_folders = prunable(out, keep) if dry_run else prune(out, keep)
     for run_folder in run_folders:
-        terminal.print_text(printable(str(run_folder)))
-    run_count = counted(len(run_folders), "run")
+        terminal.print_text(escape_control_characters(str(run_folder)))
+    run_count = pluralize(len(run_folders), "run")
     if not dry_run:
         terminal.print_text(f"Removed {run_count}.")
     elif run_folders:

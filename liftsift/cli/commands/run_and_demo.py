@@ -16,7 +16,7 @@ from liftsift.cli.prefect_telemetry import disable_prefect_analytics, read_secre
 from liftsift.cli.terminal_output import EXIT_INVALID_DATA, Terminal
 from liftsift.errors import InputError
 from liftsift.fast_startup import import_in_background
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.results import Results, read_results
 from liftsift.spec import Spec, load_spec
 from liftsift.timeline import Timeline
@@ -60,7 +60,7 @@ def write_tutorial_logs(terminal: Terminal, folder: Path) -> None:
 
     require_writable(folder)
     for file in write_tutorial_files(folder):
-        terminal.print_text(f"Wrote {printable(str(file))}")
+        terminal.print_text(f"Wrote {escape_control_characters(str(file))}")
 
 
 def run_demo(terminal: Terminal, out: Path, *, direct: bool, as_json: bool) -> None:
@@ -75,7 +75,8 @@ def run_demo(terminal: Terminal, out: Path, *, direct: bool, as_json: bool) -> N
         terminal, str(spec_path), out, None, direct=direct, as_json=as_json, render_extra=compare_with_true_effects
     )
     terminal.print_text(
-        f"The demo's spec (its data is in the same folder): {printable(str(spec_path.absolute()))}", to_stderr=as_json
+        f"The demo's spec (its data is in the same folder): {escape_control_characters(str(spec_path.absolute()))}",
+        to_stderr=as_json,
     )
 
 
@@ -101,12 +102,12 @@ def run_readout(
         spec = load_spec(source)
         Timeline.of(spec, as_of)  # Reject a bad --as-of before any slow work starts.
     if direct:
-        from liftsift.flows.stages import compute_and_publish, directly
+        from liftsift.flows.stages import compute_and_publish, run_directly
         from liftsift.tasks.alert import Channels
 
         channels = Channels(read_secret) if alerts else None
         # Two threads must not import one library at once, as they might with Spark or the user's expectations.
-        runner = directly if spec.engine == "spark" or spec.expectations else _preload_during_ingest
+        runner = run_directly if spec.engine == "spark" or spec.expectations else _preload_during_ingest
         with failure_alerts():
             _, run_folder = compute_and_publish(
                 spec, as_of, out, memory_limit=memory_limit, cache=cache, channels=channels, runner=runner
@@ -138,7 +139,9 @@ def run_readout(
         check_messages = " ".join(check.message for check in results.checks if check.status != "pass")
         if hint := terminal.suggest_hint(check_messages):
             terminal.print_text(hint)
-    terminal.print_text(f"\nReport: {printable(str(run_folder.absolute() / REPORT_FILE))}", to_stderr=as_json)
+    terminal.print_text(
+        f"\nReport: {escape_control_characters(str(run_folder.absolute() / REPORT_FILE))}", to_stderr=as_json
+    )
     if not results.valid:
         raise typer.Exit(EXIT_INVALID_DATA)
 
@@ -157,11 +160,11 @@ def _alert_on_failure_lazily(source: SpecPathOrMapping, out: Path, *, alerts: bo
 
 def _check_paths(spec: Spec, out: Path) -> None:
     """Check quickly that the output folder and the spec's sources can be used, before waiting for Prefect."""
-    from liftsift.tasks.ingest import look_over
+    from liftsift.tasks.ingest import inspect_sources
     from liftsift.tasks.publish import require_writable
 
     require_writable(out)
-    look_over(spec)
+    inspect_sources(spec)
 
 
 def _preload_during_ingest(name: str, stage: Callable[P, T], /) -> Callable[P, T]:

@@ -15,7 +15,7 @@ from liftsift.engine import engine_share
 from liftsift.errors import InputError
 from liftsift.flows.serving.operator_alerts import set_environment_variable
 from liftsift.flows.serving.spec_folder import read_spec_folder
-from liftsift.formatting import printable, quoted
+from liftsift.formatting import escape_control_characters, quote
 from liftsift.tasks.alert.recipients import OPERATOR_VARIABLE, REPORT_URL_VARIABLE
 from liftsift.tasks.publish import update_index
 from liftsift.tasks.publish.store.run_folders import INDEX_FILE, require_writable
@@ -66,8 +66,8 @@ def run_serve(terminal: Terminal, folder: Path, out: Path, options: ServeOptions
         else:
             terminal.print_text(f"Prefect's UI: http://{urlsplit(api_url).netloc}")
             terminal.print_text(f"To use Prefect's own commands with this server: export PREFECT_API_URL={api_url}")
-        index_path = printable(str(out.absolute() / INDEX_FILE))
-        terminal.print_text(f"Readouts: {printable(report_url)} (served from {index_path})")
+        index_path = escape_control_characters(str(out.absolute() / INDEX_FILE))
+        terminal.print_text(f"Readouts: {escape_control_characters(report_url)} (served from {index_path})")
         terminal.print_text("Stop with Ctrl-C.")
 
     terminal.switch_to_log_lines()
@@ -101,9 +101,9 @@ def _listen(host: str, port: int | None, default_port: int, option_name: str) ->
         with suppress(OSError):
             return socket.create_server((host, candidate), family=family)
     if port is None:
-        raise InputError(f"{quoted(host)} is not an address of this machine. Choose another --host.")
+        raise InputError(f"{quote(host)} is not an address of this machine. Choose another --host.")
     raise InputError(
-        f"Port {port} cannot be used at {printable(host)}. Another program may be using it. "
+        f"Port {port} cannot be used at {escape_control_characters(host)}. Another program may be using it. "
         f"Choose another {option_name}."
     )
 

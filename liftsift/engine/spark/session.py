@@ -12,7 +12,7 @@ from uuid import uuid4
 import duckdb
 
 from liftsift.errors import InputError, LiftsiftError
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.spec.experiment import Spark
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.version import VERSION
@@ -177,7 +177,7 @@ def _cores_with_liftsift(session: Any) -> int:
         versions = [row[0] for row in session.range(1).mapInArrow(version, "version string").collect()]
     if found := min(set(versions) - {VERSION}, default=None):
         raise LiftsiftError(
-            f"Spark's executors need liftsift {VERSION}, but have {printable(found)}.\n"
+            f"Spark's executors need liftsift {VERSION}, but have {escape_control_characters(found)}.\n"
             "Install it on the executors, or set the environment variable PYSPARK_PYTHON to a Python that has it."
         )
     return len(versions)
@@ -191,15 +191,15 @@ def explaining(secrets: Secrets, otherwise: str = "Spark failed") -> Iterator[No
     except (LiftsiftError, duckdb.Error):
         raise
     except Exception as error:
-        text = secrets.scrubbed(str(error))
+        text = secrets.redact(str(error))
         if inner := re.search(r"duckdb\.(\w+Exception): (.*)", text):
             raise getattr(duckdb, inner[1])(inner[2]) from None
         stated = re.search(r"\[[A-Z_.]{8,}\].*", text) or re.search(
             r"^(?:: )?[\w.]+(?:Error|Exception): .*", text, re.M
         )
-        cause = printable(re.sub(r" ?SQLSTATE.*", "", stated[0] if stated else text.strip().split("\n")[0]))[
-            :400
-        ].strip(": .")
+        cause = escape_control_characters(
+            re.sub(r" ?SQLSTATE.*", "", stated[0] if stated else text.strip().split("\n")[0])
+        )[:400].strip(": .")
         if UNREADABLE.search(text):
             raise InputError(f"Spark cannot read a source: {cause}.") from None
         raise LiftsiftError(f"{otherwise}: {cause or type(error).__name__}.") from None

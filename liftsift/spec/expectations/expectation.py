@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, PlainValidator, TypeAdapter, field_validator, model_validator
 
-from liftsift.errors import suggestion
-from liftsift.formatting import listing, quoted
-from liftsift.spec.expectations.known_types import KINDS, QUERIES, Kind, find_type_info
+from liftsift.errors import suggest_name
+from liftsift.formatting import join_names, quote
+from liftsift.spec.expectations.known_types import EXPECTATION_TYPES, QUERIES, ExpectationType, find_type_info
 from liftsift.spec.expectations.row_conditions import columns_in, parse_condition
 from liftsift.spec.parsing.field_types import Section, Text, as_text
 
@@ -33,7 +33,7 @@ def _parse_bound(value: object) -> float | str | None:
         is_date_only = len(text) <= len("2026-03-28")
         return (date.fromisoformat(text) if is_date_only else datetime.fromisoformat(text)).isoformat()
     if value is not None:
-        raise ValueError(f"expected a number, or a date such as 2026-03-28, not {quoted(value)}.")
+        raise ValueError(f"expected a number, or a date such as 2026-03-28, not {quote(value)}.")
     return None
 
 
@@ -65,7 +65,7 @@ Pattern = Annotated[str, BeforeValidator(as_text)]
 class Expectation(Section):
     """A data check on one source, written as an expectation of Great Expectations."""
 
-    type: str = Field(json_schema_extra={"examples": list(KINDS)})
+    type: str = Field(json_schema_extra={"examples": list(EXPECTATION_TYPES)})
     """The expectation's type, as Great Expectations names it."""
     source: Text = "units"
     """The source to check: `units`, or the name of an event log under `events`."""
@@ -129,7 +129,7 @@ class Expectation(Section):
     """The proportion of values that must pass, from 0 to 1. The default is all values."""
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> ExpectationType:
         """The scope and the accepted arguments of this expectation's type."""
         type_info = find_type_info(self.type)
         assert type_info
@@ -198,7 +198,7 @@ class Expectation(Section):
         if not entry.get("exported"):
             for key in entry.keys() & {"value_set", "value_pairs_set"}:
                 entry[key] = _items_to_text(entry[key])
-        if isinstance(entry.get("type"), str) and entry["type"] not in KINDS:
+        if isinstance(entry.get("type"), str) and entry["type"] not in EXPECTATION_TYPES:
             extra_arguments = {key: entry.pop(key) for key in list(entry) if key not in cls.model_fields}
             entry["kwargs"] = extra_arguments or None
         return entry
@@ -212,7 +212,9 @@ class Expectation(Section):
                 f"{name} is not supported, because it runs arbitrary SQL. Remove it, or list it under `skip`."
             )
         if not find_type_info(name):
-            raise ValueError(f"{quoted(name)} is not in Great Expectations. {suggestion(name, KINDS, what='types')}")
+            raise ValueError(
+                f"{quote(name)} is not in Great Expectations. {suggest_name(name, EXPECTATION_TYPES, what='types')}"
+            )
         return name
 
     @field_validator("json_schema")
@@ -231,7 +233,7 @@ class Expectation(Section):
             external = nested_ids
         if external:
             raise ValueError(
-                f"the JSON Schema may refer to another document, {quoted(external[0])}, which is not fetched. "
+                f"the JSON Schema may refer to another document, {quote(external[0])}, which is not fetched. "
                 "Copy that definition into `$defs`."
             )
         return schema
@@ -251,9 +253,9 @@ class Expectation(Section):
         """Check that every required argument is given, that none is unknown, and that the row condition is valid."""
         type_info, arguments = self.kind, self.arguments
         if missing := [f"`{key}`" for key in type_info.needs if key not in arguments]:
-            raise ValueError(f"{self.type} needs {listing(missing)}.")
+            raise ValueError(f"{self.type} needs {join_names(missing)}.")
         if unknown := [f"`{key}`" for key in arguments if key not in type_info.needs + type_info.takes]:
-            raise ValueError(f"{self.type} does not take {listing(unknown)}.")
+            raise ValueError(f"{self.type} does not take {join_names(unknown)}.")
         if not isinstance(self.row_condition, str | dict | None):
             raise ValueError("`row_condition` must be text, such as `amount > 0`.")
         if (condition := self.condition) and not columns_in(condition):
@@ -265,10 +267,10 @@ class Expectation(Section):
         """Check that `min_value` and `max_value` are present where needed, of one suitable type, and in order."""
         bounds = [bound for bound in (self.min_value, self.max_value) if bound is not None]
         time_bounds = [datetime.fromisoformat(bound) for bound in bounds if isinstance(bound, str)]
-        checks_a_range = self.type in KINDS and "strict_min" in self.kind.takes
+        checks_a_range = self.type in EXPECTATION_TYPES and "strict_min" in self.kind.takes
         if not bounds and checks_a_range and (self.kind.scope == "row" or not self.exported):
             raise ValueError(f"{self.type} needs `min_value`, `max_value` or both.")
-        if time_bounds and self.type in KINDS and self.type not in TYPES_WITH_TIME_BOUNDS:
+        if time_bounds and self.type in EXPECTATION_TYPES and self.type not in TYPES_WITH_TIME_BOUNDS:
             raise ValueError(f"the bounds of {self.type} must be numbers, not dates.")
         mixes_zones = len({bound.tzinfo is None for bound in time_bounds}) > 1
         if time_bounds and (len(time_bounds) < len(bounds) or mixes_zones):

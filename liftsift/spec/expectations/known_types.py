@@ -5,7 +5,7 @@ from typing import Literal
 
 Scope = Literal["row", "sequence", "column", "schema"]
 """What a result depends on: each row alone, a row and the one before it, whole columns, or only the column names."""
-Reading = Literal["any", "text", "number", "order", "identity", "type"]
+ColumnUse = Literal["any", "text", "number", "order", "identity", "type"]
 """How an expectation interprets a column's values. This matters for sources such as CSV, which hold only text."""
 
 BOUNDS = ("min_value", "max_value", "strict_min", "strict_max")
@@ -15,28 +15,32 @@ QUERIES = ("unexpected_rows_expectation", "expect_query_results_to_match_compari
 
 
 @dataclass(frozen=True)
-class Kind:
+class ExpectationType:
     """What one type of expectation looks at, and the names of its required and optional arguments."""
 
     scope: Scope
-    reading: Reading
+    reading: ColumnUse
     needs: tuple[str, ...]
     takes: tuple[str, ...]
 
 
-def _per_value(reads_as: Reading, *required: str, optional: tuple[str, ...] = (), scope: Scope = "row") -> Kind:
+def _per_value(
+    reads_as: ColumnUse, *required: str, optional: tuple[str, ...] = (), scope: Scope = "row"
+) -> ExpectationType:
     """Describe a type of expectation that passes or fails each value of one column."""
-    return Kind(scope, reads_as, ("column", *required), ("mostly", *CONDITION, *optional))
+    return ExpectationType(scope, reads_as, ("column", *required), ("mostly", *CONDITION, *optional))
 
 
-def _aggregate(reads_as: Reading, *required: str, optional: tuple[str, ...] = ()) -> Kind:
+def _aggregate(reads_as: ColumnUse, *required: str, optional: tuple[str, ...] = ()) -> ExpectationType:
     """Describe a type of expectation that checks a statistic of one whole column."""
-    return Kind("column", reads_as, ("column", *required), (*CONDITION, *optional))
+    return ExpectationType("column", reads_as, ("column", *required), (*CONDITION, *optional))
 
 
-def _multicolumn(reads_as: Reading, *required: str, optional: tuple[str, ...] = (), scope: Scope = "row") -> Kind:
+def _multicolumn(
+    reads_as: ColumnUse, *required: str, optional: tuple[str, ...] = (), scope: Scope = "row"
+) -> ExpectationType:
     """Describe a type of expectation that checks several columns of each row together."""
-    return Kind(scope, reads_as, required, ("mostly", "ignore_row_if", *CONDITION, *optional))
+    return ExpectationType(scope, reads_as, required, ("mostly", "ignore_row_if", *CONDITION, *optional))
 
 
 _COLUMN_PAIR = ("column_A", "column_B")
@@ -92,27 +96,27 @@ _TYPES_BY_SHORT_NAME = {
     "multicolumn_values_to_be_equal": _multicolumn("any", "column_list"),
     "select_column_values_to_be_unique_within_record": _multicolumn("any", "column_list"),
     "compound_columns_to_be_unique": _multicolumn("identity", "column_list", scope="column"),
-    "table_row_count_to_be_between": Kind("column", "any", (), (*CONDITION, *BOUNDS)),
-    "table_row_count_to_equal": Kind("column", "any", ("value",), CONDITION),
-    "table_row_count_to_equal_other_table": Kind("column", "any", ("other_table_name",), ()),
-    "column_type_to_be": Kind("row", "type", ("column", "type_"), ()),
-    "column_to_exist": Kind("schema", "any", ("column",), ("column_index",)),
-    "table_column_count_to_be_between": Kind("schema", "any", (), ("min_value", "max_value")),
-    "table_column_count_to_equal": Kind("schema", "any", ("value",), ()),
-    "table_columns_to_match_ordered_list": Kind("schema", "any", ("column_list",), ()),
-    "table_columns_to_match_set": Kind("schema", "any", ("column_set",), ("exact_match",)),
+    "table_row_count_to_be_between": ExpectationType("column", "any", (), (*CONDITION, *BOUNDS)),
+    "table_row_count_to_equal": ExpectationType("column", "any", ("value",), CONDITION),
+    "table_row_count_to_equal_other_table": ExpectationType("column", "any", ("other_table_name",), ()),
+    "column_type_to_be": ExpectationType("row", "type", ("column", "type_"), ()),
+    "column_to_exist": ExpectationType("schema", "any", ("column",), ("column_index",)),
+    "table_column_count_to_be_between": ExpectationType("schema", "any", (), ("min_value", "max_value")),
+    "table_column_count_to_equal": ExpectationType("schema", "any", ("value",), ()),
+    "table_columns_to_match_ordered_list": ExpectationType("schema", "any", ("column_list",), ()),
+    "table_columns_to_match_set": ExpectationType("schema", "any", ("column_set",), ("exact_match",)),
 }
-KINDS = {f"expect_{name}": type_info for name, type_info in _TYPES_BY_SHORT_NAME.items()}
+EXPECTATION_TYPES = {f"expect_{name}": type_info for name, type_info in _TYPES_BY_SHORT_NAME.items()}
 
 
-def find_type_info(name: str) -> Kind | None:
+def find_type_info(name: str) -> ExpectationType | None:
     """Return the description of an expectation type, or None if Great Expectations has no such type.
 
     A type that is not listed here may come from a newer version, or be registered by the calling program. It is looked
     up in the library's registry, and is assumed to need whole columns.
     """
-    if name in KINDS:
-        return KINDS[name]
+    if name in EXPECTATION_TYPES:
+        return EXPECTATION_TYPES[name]
     from great_expectations.expectations.expectation import Expectation
     from great_expectations.expectations.registry import (
         get_expectation_impl,
@@ -124,4 +128,4 @@ def find_type_info(name: str) -> Kind | None:
     fields = get_expectation_impl(name).__fields__
     arguments = tuple(key for key in fields if key not in Expectation.__fields__)
     required = tuple(key for key in arguments if fields[key].required)
-    return Kind("column", "any", required, arguments)
+    return ExpectationType("column", "any", required, arguments)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 110
 PANDAS_TOKEN = re.compile(
@@ -54,7 +54,7 @@ def parse_condition(condition: str | Mapping[str, Any], parser: str | None) -> a
         _check_allowed(tree, MAX_DEPTH)
     except (KeyError, TypeError, SyntaxError, RecursionError, MemoryError):
         raise ValueError(
-            f"{quoted(condition)} is not a row condition. Write one such as `amount > 0 and plan == 'pro'`."
+            f"{quote(condition)} is not a row condition. Write one such as `amount > 0 and plan == 'pro'`."
         ) from None
     return tree
 
@@ -192,7 +192,7 @@ def _allowed_operands(node: ast.expr) -> list[ast.expr]:
                 return [receiver.value]
     raise ValueError(
         f"a row condition may compare columns, and use arithmetic and methods such as `notna`, `isin` and "
-        f"`str.contains`. It may not use {quoted(ast.unparse(node))}."
+        f"`str.contains`. It may not use {quote(ast.unparse(node))}."
     )
 
 

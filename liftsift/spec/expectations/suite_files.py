@@ -9,8 +9,8 @@ from typing import Any
 
 from pydantic import Field, JsonValue, ValidationError
 
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import printable, quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import escape_control_characters, quote
 from liftsift.spec.consistency_rules import KeyPath, Problem
 from liftsift.spec.parsing.error_messages import describe_validation_error
 from liftsift.spec.parsing.field_types import Section, Text, Texts
@@ -61,7 +61,7 @@ class RawExpectation:
         """Return a problem with one of this expectation's keys, pointing at the spec and any suite that holds it."""
         if not self.location_in_suite or inner_key == ("source",):
             return (*self.key, *inner_key), message
-        dotted_key = printable(".".join(map(str, inner_key)))
+        dotted_key = escape_control_characters(".".join(map(str, inner_key)))
         return self.key, ": ".join(part for part in (self.location_in_suite, dotted_key, message) if part)
 
 
@@ -135,7 +135,7 @@ def _expand_suite(document: Document, folder: Path, key: KeyPath, entry: dict[st
             continue
         location = f"{label}, expectation {number}"
         if type_name:
-            location += f" ({printable(str(type_name))})"
+            location += f" ({escape_control_characters(str(type_name))})"
         overridden = expectation | overrides if isinstance(expectation, dict) else expectation
         yield _substitute_parameters(document, RawExpectation(overridden, key, location), parameters)
 
@@ -199,7 +199,7 @@ def _substitute_parameters(
             fix = "Give it one under `suite_parameters`, next to `suite`."
         else:
             fix = "Replace the parameter with its value."
-        message = f"the parameter {quoted(name)} has no value. {fix} {suggestion(name, parameters, what='parameters')}"
+        message = f"the parameter {quote(name)} has no value. {fix} {suggest_name(name, parameters, what='parameters')}"
         raise build_spec_error([expectation.locate_problem((key,), message)], [document])
 
     content = expectation.content

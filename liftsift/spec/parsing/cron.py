@@ -10,17 +10,17 @@ from runpy import run_path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 
 
 def validate_cron(line: str) -> str:
     """Return a five-field cron schedule unchanged, or raise ValueError if Prefect would reject or misread it."""
     # Prefect reads a range such as 6-6 as the whole cycle, from 6 round to 6.
     if same_ends := re.search(r"(?<![^\s,])0*(\w+)-0*\1(?![^\s,/])", line, re.IGNORECASE):
-        raise ValueError(f"Prefect would read {quoted(same_ends[0])} as every value. Write {same_ends[1]} alone.")
+        raise ValueError(f"Prefect would read {quote(same_ends[0])} as every value. Write {same_ends[1]} alone.")
     if last_weekday := re.search(r"\b(\d)L$", line.strip(), re.IGNORECASE):
         raise ValueError(
-            f"Prefect cannot run {quoted(last_weekday[0])}. "
+            f"Prefect cannot run {quote(last_weekday[0])}. "
             f"For the last such weekday of the month, write L{last_weekday[1]}."
         )
     # With a sixth field, tools disagree on which field holds the seconds. R (random) would pick a new time at each run.
@@ -28,7 +28,7 @@ def validate_cron(line: str) -> str:
         with suppress(ValueError, LookupError, ArithmeticError):
             next_run(line, datetime(2000, 1, 1, tzinfo=ZoneInfo("UTC")))
             return line
-    raise ValueError(f'{quoted(line)} is not a cron line of five fields, such as "0 6 * * *" for 06:00 each day.')
+    raise ValueError(f'{quote(line)} is not a cron line of five fields, such as "0 6 * * *" for 06:00 each day.')
 
 
 def next_run(line: str, after: datetime) -> datetime | None:

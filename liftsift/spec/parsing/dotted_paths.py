@@ -6,12 +6,12 @@ from collections.abc import Iterable
 _PATH_STEP = re.compile(r'"((?:[^"]|"")*)"(?=\.|$)|([^.]+)')
 
 
-def steps_of(path: str) -> list[str]:
+def split_path(path: str) -> list[str]:
     """Split a dotted path into its steps. A step in double quotes may contain dots."""
     return [unquoted or in_quotes.replace('""', '"') for in_quotes, unquoted in _PATH_STEP.findall(path)]
 
 
-def path_of(steps: Iterable[str]) -> str:
+def join_path(steps: Iterable[str]) -> str:
     """Join steps into a dotted path, in a form that splits back into the same steps."""
     return ".".join(map(_quote_if_needed, steps))
 
@@ -23,11 +23,11 @@ def _quote_if_needed(step: str) -> str:
     return '"' + step.replace('"', '""') + '"'
 
 
-def roots_of(path: str) -> list[tuple[str, list[str]]]:
+def candidate_roots(path: str) -> list[tuple[str, list[str]]]:
     """Return each way to read a path as a column name followed by nested fields, longest column name first.
 
     A column's own name may contain dots, so `a.b` is either the column `a.b` or the field `b` of the column `a`.
     """
-    steps = steps_of(path)
+    steps = split_path(path)
     splits = [(".".join(steps[:length]), steps[length:]) for length in range(len(steps), 0, -1)]
     return [(path, []), *splits]

@@ -7,8 +7,8 @@ from typing import get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from liftsift.errors import suggestion
-from liftsift.formatting import quoted
+from liftsift.errors import suggest_name
+from liftsift.formatting import quote
 from liftsift.spec.consistency_rules import KeyPath, Problem
 
 EXPECTED_BY_ERROR_TYPE = {
@@ -47,7 +47,7 @@ def _describe_mistake(detail: ErrorDetails, model: type[BaseModel]) -> str:
     """Return the message for one of pydantic's errors. It never quotes a value that may be a secret."""
     error_type, key, value = detail["type"], detail["loc"], detail["input"]
     if error_type == "extra_forbidden":
-        return f"unknown key. {suggestion(str(key[-1]), _list_valid_keys(model, key[:-1]), what='keys here')}"
+        return f"unknown key. {suggest_name(str(key[-1]), _list_valid_keys(model, key[:-1]), what='keys here')}"
     if error_type == "missing":
         return "this key is required."
     if error_type == "too_long":
@@ -56,7 +56,7 @@ def _describe_mistake(detail: ErrorDetails, model: type[BaseModel]) -> str:
         return str(detail["ctx"]["error"])
     if error_type == "literal_error":
         choices = re.findall(r"'([\w.,]+)'(?=,| or|$)", detail["ctx"]["expected"])
-        return f"{quoted(value)} is not a valid choice. {suggestion(str(value), choices, what='choices')}"
+        return f"{quote(value)} is not a valid choice. {suggest_name(str(value), choices, what='choices')}"
     if error_type in EXPECTED_BY_ERROR_TYPE:
         expected = f"expected {EXPECTED_BY_ERROR_TYPE[error_type]}"
     else:
@@ -65,7 +65,7 @@ def _describe_mistake(detail: ErrorDetails, model: type[BaseModel]) -> str:
         return f"{expected}, but it is empty."
     may_be_secret = key[0] in ("alerts", "spark") or "storage_options" in key
     if isinstance(value, str | float | int) and not may_be_secret:
-        return f"{expected}, not {quoted(value)}."
+        return f"{expected}, not {quote(value)}."
     return f"{expected}."
 
 

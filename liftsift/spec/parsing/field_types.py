@@ -22,10 +22,10 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from liftsift.errors import suggestion
-from liftsift.formatting import quoted
+from liftsift.errors import suggest_name
+from liftsift.formatting import quote
 from liftsift.spec.parsing.cron import validate_cron
-from liftsift.spec.parsing.time_zones import zone_named
+from liftsift.spec.parsing.time_zones import find_time_zone
 
 DATE_FORMATS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
 DURATION, SIGNED_DURATION = r"^(\d{1,5}) ?([wdhms])$", r"^(-?\d{1,5}) ?([wdhms])$"
@@ -53,7 +53,7 @@ def as_text(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def likely_control(names: list[str]) -> str | None:
+def guess_control(names: list[str]) -> str | None:
     """Return the variant whose name most suggests that it is the control, or None if no name does."""
     for pattern in CONTROL_PATTERNS:
         for name in names:
@@ -72,7 +72,7 @@ def as_list(value: object) -> object:
     return [value] if isinstance(value, str | int | float | os.PathLike) else value
 
 
-def parse_moment(value: object) -> date | datetime:
+def parse_date_or_time(value: object) -> date | datetime:
     """Parse a date or time in ISO 8601, or a date in a common format. Raise ValueError if it is invalid or ambiguous.
 
     A date is not converted to midnight, because it stands for a whole day.
@@ -89,17 +89,17 @@ def parse_moment(value: object) -> date | datetime:
             possible_dates.add(date(parsed.tm_year, parsed.tm_mon, parsed.tm_mday))
     if len(possible_dates) != 1:
         problem = "could have its day and month swapped" if possible_dates else "is not a date or time"
-        raise ValueError(f"{quoted(value)} {problem}. Write it as 2026-03-28 or 2026-03-28T18:00:00.")
+        raise ValueError(f"{quote(value)} {problem}. Write it as 2026-03-28 or 2026-03-28T18:00:00.")
     return possible_dates.pop()
 
 
-def duration_text(duration: timedelta) -> str:
+def format_duration(duration: timedelta) -> str:
     """Format a duration as a spec writes it, such as 7d or 90m, in the largest unit up to days that divides it."""
     suffix = next(suffix for suffix in "dhms" if not duration % DURATION_UNITS[suffix])
     return f"{duration // DURATION_UNITS[suffix]}{suffix}"
 
 
-def percentile_of(cap: float | str) -> float | None:
+def parse_percentile(cap: float | str) -> float | None:
     """Return the percentile, from 0 to 100, in a cap such as p99 or 99%, or None if the cap is a fixed value."""
     match = re.match(PERCENTILE, cap) if isinstance(cap, str) else None
     return float(match[1] or match[2]) if match else None
@@ -111,14 +111,14 @@ def _parse_signed_duration(value: object) -> timedelta:
         return value
     match = re.match(SIGNED_DURATION, str(value).strip().replace("−", "-"))
     if not match:
-        raise ValueError(f"{quoted(value)} is not a duration. Write it as 2w, 7d, 12h, 30m or 10s.")
+        raise ValueError(f"{quote(value)} is not a duration. Write it as 2w, 7d, 12h, 30m or 10s.")
     return int(match[1]) * DURATION_UNITS[match[2]]
 
 
 def _parse_duration(value: object) -> timedelta:
     """Parse a duration such as 7d, or raise ValueError if it is malformed or negative."""
     if (duration := _parse_signed_duration(value)) < timedelta(0):
-        raise ValueError(f"{quoted(value)} is not a duration, because it is negative. Only `delay` can be negative.")
+        raise ValueError(f"{quote(value)} is not a duration, because it is negative. Only `delay` can be negative.")
     return duration
 
 
@@ -128,11 +128,11 @@ def _validate_time_zone(name: str) -> str:
         raise ValueError('"localtime" differs from machine to machine. Name a time zone, such as America/New_York.')
     try:
         ZoneInfo(name)
-        zone_named(name)
+        find_time_zone(name)
     except (KeyError, ValueError, OSError):
-        hint = suggestion(name, sorted(available_timezones() - {name, "localtime"}), what="zones")
+        hint = suggest_name(name, sorted(available_timezones() - {name, "localtime"}), what="zones")
         hint = hint if hint.endswith("?") else "Use a name such as UTC or America/New_York."
-        raise ValueError(f"{quoted(name)} is not a time zone. {hint}") from None
+        raise ValueError(f"{quote(name)} is not a time zone. {hint}") from None
     return name
 
 
@@ -141,7 +141,7 @@ def _parse_encoding(name: str) -> str:
     try:
         "".encode(name)
     except (LookupError, ValueError):
-        raise ValueError(f"{quoted(name)} is not an encoding. Use a name such as utf-8 or cp1250.") from None
+        raise ValueError(f"{quote(name)} is not an encoding. Use a name such as utf-8 or cp1250.") from None
     return codecs.lookup(name).name
 
 
@@ -149,7 +149,7 @@ def _parse_delimiter(text: str) -> str:
     """Return the character that a `delimiter` setting stands for, or raise ValueError."""
     character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(character) != 1 or character in '"\r\n':
-        raise ValueError(f"{quoted(text)} is not a delimiter. Give one character, or the word tab or space.")
+        raise ValueError(f"{quote(text)} is not a delimiter. Give one character, or the word tab or space.")
     return character
 
 
@@ -162,7 +162,7 @@ def _parse_percent(value: object) -> object:
 def _parse_cap(value: object) -> float | str:
     """Parse a `cap` or `floor`: return a percentile such as p99 as text and a fixed limit as a number."""
     text = str(value).strip()
-    percentile = percentile_of(text)
+    percentile = parse_percentile(text)
     if percentile is not None and 0 < percentile <= 100:
         return text
     try:
@@ -170,9 +170,7 @@ def _parse_cap(value: object) -> float | str:
             return limit
     except ValueError:
         pass
-    raise ValueError(
-        f"{quoted(value)} is not a cap or floor. Give a number, such as 500, or a percentile, such as p99."
-    )
+    raise ValueError(f"{quote(value)} is not a cap or floor. Give a number, such as 500, or a percentile, such as p99.")
 
 
 Text = Annotated[
@@ -187,18 +185,18 @@ Value = Annotated[str, BeforeValidator(lambda value: "null" if value is None els
 Duration = Annotated[
     timedelta,
     BeforeValidator(_parse_duration),
-    PlainSerializer(duration_text),
+    PlainSerializer(format_duration),
     WithJsonSchema({"type": "string", "pattern": DURATION}),
 ]
 SignedDuration = Annotated[
     timedelta,
     BeforeValidator(_parse_signed_duration),
-    PlainSerializer(duration_text),
+    PlainSerializer(format_duration),
     WithJsonSchema({"type": "string", "pattern": SIGNED_DURATION}),
 ]
-Moment = Annotated[datetime | date, BeforeValidator(parse_moment), WithJsonSchema({"type": "string"})]
+DateOrTime = Annotated[datetime | date, BeforeValidator(parse_date_or_time), WithJsonSchema({"type": "string"})]
 """A date, which stands for a whole day, or a date and time."""
-Share = Annotated[float, BeforeValidator(_parse_percent, json_schema_input_type=float | str)]
+Proportion = Annotated[float, BeforeValidator(_parse_percent, json_schema_input_type=float | str)]
 """A number that may be written as a percentage: 0.05 or 5%."""
 Codec = Annotated[str, AfterValidator(_parse_encoding)]
 Delimiter = Annotated[str, AfterValidator(_parse_delimiter)]

@@ -22,11 +22,11 @@ class _PicklableZone(ZoneInfo):
     """A time zone that is pickled by name. A plain ZoneInfo that was read from a file cannot be pickled."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return zone_named, (self.key,)
+        return find_time_zone, (self.key,)
 
 
 @cache
-def zone_named(name: str) -> ZoneInfo:
+def find_time_zone(name: str) -> ZoneInfo:
     """Return the time zone of that name with DuckDB's rules, or raise KeyError if DuckDB does not know it."""
     if name == "UTC":
         return ZoneInfo(name)

@@ -10,8 +10,8 @@ from sqlglot import exp
 from sqlglot.dialects import DuckDB
 from sqlglot.errors import SqlglotError
 
-from liftsift.formatting import quoted
-from liftsift.spec.parsing.dotted_paths import path_of
+from liftsift.formatting import quote
+from liftsift.spec.parsing.dotted_paths import join_path
 from liftsift.spec.parsing.field_types import as_text
 
 MAX_LENGTH = 100_000
@@ -44,17 +44,17 @@ def parse_where(text: str) -> exp.Expr:
         parsed = sqlglot.parse(f"SELECT 1 WHERE {normalize('NFC', text)}", dialect="duckdb")
     except (SqlglotError, RecursionError):
         hint = DOLLAR_HINT if "$" in text else ""
-        raise ValueError(f"{quoted(text)} is not a SQL condition such as status = 'paid'.{hint}") from None
+        raise ValueError(f"{quote(text)} is not a SQL condition such as status = 'paid'.{hint}") from None
     statements = [statement for statement in parsed if statement]
     clauses = {key for statement in statements for key, clause in statement.args.items() if clause}
     if len(statements) != 1 or clauses != {"expressions", "where"}:
-        raise ValueError(f"{quoted(text)} must be one condition, such as status = 'paid'.")
+        raise ValueError(f"{quote(text)} must be one condition, such as status = 'paid'.")
     condition: exp.Expr = statements[0].args["where"].this.pop().transform(_merge_dots_into_column)
     for node in condition.walk():
         if not isinstance(node, ALLOWED_NODES):
             hint = DOLLAR_HINT if node.find(exp.Placeholder, exp.Parameter) else ""
             raise ValueError(
-                f"{quoted(node.sql('duckdb'))} cannot be used in a filter. "
+                f"{quote(node.sql('duckdb'))} cannot be used in a filter. "
                 f"A filter can only compare its own source's columns, using operators and simple functions.{hint}"
             )
     return condition
@@ -67,12 +67,12 @@ def _merge_dots_into_column(node: exp.Expr) -> exp.Expr:
     start = _merge_dots_into_column(node.this)
     if not isinstance(start, exp.Column):
         return node
-    return exp.column(f"{column_name(start)}.{path_of([node.expression.name])}", quoted=True)
+    return exp.column(f"{column_name(start)}.{join_path([node.expression.name])}", quoted=True)
 
 
 def column_name(column: exp.Column) -> str:
     """Return a column node's full name. A filter has no tables, so the dots in a.b.c are part of the name or path."""
-    return path_of(part.name for part in column.parts) if column.table else column.name
+    return join_path(part.name for part in column.parts) if column.table else column.name
 
 
 def where_columns(text: str) -> list[str]:
@@ -80,7 +80,7 @@ def where_columns(text: str) -> list[str]:
     return [column_name(column) for column in parse_where(text).find_all(exp.Column)]
 
 
-def narrowed(where: str | None, column: str, *values: object, among: bool = True) -> str:
+def add_membership_condition(where: str | None, column: str, *values: object, among: bool = True) -> str:
     """Return a filter extended to require that a column equals one of some values or, if not `among`, none of them."""
     is_identifier = re.fullmatch(r"[a-z]\w*", column, re.IGNORECASE)
     is_keyword = column.upper() in DuckDB.Tokenizer.KEYWORDS

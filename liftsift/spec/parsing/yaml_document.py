@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import yaml
 
 from liftsift.errors import InputError
-from liftsift.formatting import counted, printable, quoted
+from liftsift.formatting import escape_control_characters, pluralize, quote
 from liftsift.spec.consistency_rules import KeyPath, Problem
 from liftsift.text_encoding import detect_encoding
 
@@ -39,7 +39,7 @@ class TextLoader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode) and key.value in seen:
                 raise yaml.MarkedYAMLError(
-                    problem=f"the key {quoted(key.value)} is repeated", problem_mark=key.start_mark
+                    problem=f"the key {quote(key.value)} is repeated", problem_mark=key.start_mark
                 )
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
@@ -136,7 +136,7 @@ def read_document(path: Path) -> Document:
     return Document(str(path), content, root)
 
 
-def salvaged(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
+def read_keys_leniently(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
     """Return what can be read of some top-level keys of a YAML file, even if the rest of the file is invalid.
 
     A valid file is returned whole. Otherwise the block of each of those keys is parsed on its own.
@@ -168,10 +168,10 @@ def build_spec_error(problems: list[Problem], documents: list[Document]) -> Inpu
         document = max(documents, key=lambda candidate: candidate.find_key(key).depth)
         line = document.find_key(key).line
         location = f"{document.label}, line {line}" if line else document.label
-        dotted_key = printable(".".join(map(str, key)))
+        dotted_key = escape_control_characters(".".join(map(str, key)))
         lines.append(": ".join(part for part in (location, dotted_key, message) if part))
     if len(problems) > MAX_PROBLEMS_SHOWN:
-        lines.append(f"And {counted(len(problems) - MAX_PROBLEMS_SHOWN, 'more problem')}.")
+        lines.append(f"And {pluralize(len(problems) - MAX_PROBLEMS_SHOWN, 'more problem')}.")
     return InputError("\n".join(lines))
 
 

@@ -44,13 +44,13 @@ def _reject_credentials(address: str) -> str:
     return address
 
 
-def typed(value: Any) -> Any:
+def parse_option_values(value: Any) -> Any:
     """Convert text such as "false" or "30" to a boolean or number, in a value or throughout a dict of options.
 
     A spec's values are read as text, and the library that gets the options would treat the text "false" as true.
     """
     if isinstance(value, dict):
-        return {key: typed(item) for key, item in value.items()}
+        return {key: parse_option_values(item) for key, item in value.items()}
     if isinstance(value, str) and re.fullmatch(r"true|false|(0|[1-9]\d{0,8})(\.\d*[1-9])?", value, re.IGNORECASE):
         return json.loads(value.lower())
     return value
@@ -63,7 +63,7 @@ def _hide_values(options: dict[str, Any]) -> dict[str, str]:
 
 Address = Annotated[Text, AfterValidator(_reject_credentials)]
 PathOrUrl = Annotated[Text, AfterValidator(lambda path: _reject_credentials(path) if is_url(path) else path)]
-Options = Annotated[dict[str, Any], AfterValidator(typed), PlainSerializer(_hide_values)]
+Options = Annotated[dict[str, Any], AfterValidator(parse_option_values), PlainSerializer(_hide_values)]
 
 
 class Secrets:
@@ -94,7 +94,7 @@ class Secrets:
                 self._replacements[value] = "(hidden)"
         return dict(self.filled(options))
 
-    def scrubbed(self, text: str) -> str:
+    def redact(self, text: str) -> str:
         """Return a text without the remembered secrets, or anything else that looks like a credential."""
         for secret in sorted(self._replacements, key=len, reverse=True):
             if len(secret) >= MIN_SECRET_LENGTH:

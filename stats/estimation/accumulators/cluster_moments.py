@@ -14,7 +14,7 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 
 
 @dataclass(frozen=True, eq=False)
-class Seamed:
+class ClusterMoments:
     """The moments of a batch of clustered units, whose first and last cluster stay `open`, by their numbers.
 
     Batches must be merged in the order of their clusters.
@@ -24,7 +24,7 @@ class Seamed:
     open: dict[int, Moments]
 
     @classmethod
-    def of(cls, values: Sequence[Floats], present: Bools, population: Ints, cluster: Ints | None) -> Seamed:
+    def of(cls, values: Sequence[Floats], present: Bools, population: Ints, cluster: Ints | None) -> ClusterMoments:
         """As for `Moments.of`, with any clusters in ascending order."""
         if cluster is None or not len(cluster):
             return cls(Moments.of(values, present, population), {})
@@ -36,12 +36,12 @@ class Seamed:
         )
         return cls(middle, {int(cluster[-1]): tail, int(cluster[0]): head})
 
-    def merge(self, other: Seamed) -> Seamed:
+    def merge(self, other: ClusterMoments) -> ClusterMoments:
         pieces = self.open | {
             key: self.open[key].merge(it) if key in self.open else it for key, it in other.open.items()
         }
         inner = [pieces.pop(key).as_one_cluster() for key in sorted(pieces)[1:-1]]
-        return Seamed(reduce(Moments.merge, [*inner, other.closed], self.closed), pieces)
+        return ClusterMoments(reduce(Moments.merge, [*inner, other.closed], self.closed), pieces)
 
     def whole(self) -> Moments:
         return reduce(Moments.merge, (self.open[key].as_one_cluster() for key in sorted(self.open)), self.closed)

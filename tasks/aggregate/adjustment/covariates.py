@@ -8,7 +8,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.engine.sql_builder import by_edges
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.tasks.aggregate.adjustment.covariate_winsorization import Clip, clip_of
 from liftsift.tasks.aggregate.column_summaries import shapes_of
 from liftsift.tasks.aggregate.metrics.capped_outcomes import cap_of, capped, floor_of
@@ -52,7 +52,7 @@ def column_covariates(engine: Engine, dataset: Dataset, census: Census) -> dict[
     """For every column of the unit table that a metric is adjusted for."""
     spec, table = dataset.spec, dataset.units
     columns = dict.fromkeys(column for name in spec.metrics for column in spec.covariates(name))
-    numbers = {each: (quoted(each), sql(table.numbers[each])) for each in columns if each not in table.categories}
+    numbers = {each: (quote(each), sql(table.numbers[each])) for each in columns if each not in table.categories}
     categories = {each: _indicators(engine, table, each) for each in columns if each in table.categories}
     return categories | _of_numbers(engine, dataset, numbers, census)
 
@@ -62,12 +62,12 @@ def _indicators(engine: Engine, table: Table, column: str) -> list[Covariate]:
     levels = engine.rows(f"SELECT DISTINCT {label} FROM baseline ORDER BY 1 LIMIT {MOST_LEVELS + 1}")
     if len(levels) > MOST_LEVELS:
         raise InputError(
-            f"{table.label}: the covariate {quoted(column)} is text, such as {quoted(levels[0][0])}, "
+            f"{table.label}: the covariate {quote(column)} is text, such as {quote(levels[0][0])}, "
             f"with more than {MOST_LEVELS} different values. Make it a number, or group its values."
         )
     return [
         Covariate(
-            f"{quoted(column)} being {quoted(level) if level is not None else 'missing'}",
+            f"{quote(column)} being {quote(level) if level is not None else 'missing'}",
             sql(f"coalesce({label} = $level, FALSE)::DOUBLE", level=level)
             if level is not None
             else sql(f"({label} IS NULL)::DOUBLE"),
@@ -80,12 +80,12 @@ def _indicators(engine: Engine, table: Table, column: str) -> list[Covariate]:
 def history_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covariate]]:
     """Each metric over the pre-period, under the same rules for caps and for units with no events."""
     values = {}
-    for name in filter(dataset.spec.has_history, dataset.spec.metrics):
+    for name in filter(dataset.spec.has_pre_period, dataset.spec.metrics):
         metric, column = dataset.spec.metrics[name], f"pre{position(dataset, name)}"
         value = sql(column if metric.drops_missing else f"coalesce({column}, 0)")
         limited = capped(value, floor_of(engine, "baseline", value.sql(), metric.floor))
         limited = capped(limited, cap_of(engine, "baseline", value.sql(), metric.cap))
-        values[name] = (f"{quoted(name)} in the pre-period", limited)
+        values[name] = (f"{quote(name)} in the pre-period", limited)
         if metric.quantile and not metric.has_denominator:
             values[name] = (values[name][0], _rank(engine, value, metric.quantile))
     return _of_numbers(engine, dataset, values, Census())

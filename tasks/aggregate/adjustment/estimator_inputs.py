@@ -16,7 +16,7 @@ from liftsift.tasks.ingest import Dataset
 
 
 @dataclass(frozen=True)
-class Recipe:
+class EstimatorInputs:
     """The inputs of one metric's estimators: which units count, and the covariates, strata and weights.
 
     `covariates`, `poststrata` and `weighting` are None where CUPED, post-stratification and variance weighting do not
@@ -34,20 +34,22 @@ class Recipe:
     pooled_cells: int
     weighting: Weighting | None
     is_activated: bool = False
-    has_overall: bool = False
+    has_diluted_effect: bool = False
 
 
-def recipes(engine: Engine, dataset: Dataset, census: Census, summaries: dict[str, Summary]) -> dict[str, Recipe]:
+def recipes(
+    engine: Engine, dataset: Dataset, census: Census, summaries: dict[str, Summary]
+) -> dict[str, EstimatorInputs]:
     spec, pasts = dataset.spec, Pasts(engine, dataset)
     of_column, of_history = column_covariates(engine, dataset, census), history_covariates(engine, dataset)
 
-    def recipe(name: str, metric: Metric) -> Recipe:
+    def recipe(name: str, metric: Metric) -> EstimatorInputs:
         index = position(dataset, name)
         history = [each for part in spec.parts(name) for each in of_history.get(part, ())]
         columns = [each for column in spec.covariates(name) for each in of_column[column]]
         cells, pooled = poststrata(engine, dataset, name) if metric.stratify else (None, 0)
         weighted = spec.tries_weighting(name)
-        return Recipe(
+        return EstimatorInputs(
             name=name,
             index=index,
             metric=metric,
@@ -58,7 +60,7 @@ def recipes(engine: Engine, dataset: Dataset, census: Census, summaries: dict[st
             pooled_cells=pooled,
             weighting=plan_weighting(engine, dataset, pasts, name, history) if weighted else None,
             is_activated=bool(spec.activation),
-            has_overall=bool(spec.activation) and spec.has_overall(name),
+            has_diluted_effect=bool(spec.activation) and spec.has_diluted_effect(name),
         )
 
     return {name: recipe(name, metric) for name, metric in spec.metrics.items()}

@@ -5,10 +5,10 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
-from liftsift.formatting import listing, quoted
+from liftsift.formatting import join_names, quote
 from liftsift.tasks.aggregate.adjustment.covariates import MOST_LEVELS, Covariate
 from liftsift.tasks.aggregate.metrics.event_metrics import position
-from liftsift.tasks.aggregate.weighting.variance_strata import cell_sizes, first_of
+from liftsift.tasks.aggregate.weighting.variance_strata import case_when, cell_sizes
 from liftsift.tasks.ingest import Dataset
 
 SMALLEST_CELL = 5
@@ -28,9 +28,9 @@ def poststrata(engine: Engine, dataset: Dataset, name: str) -> tuple[list[Covari
     )
     if len(levels) > MOST_LEVELS:
         raise InputError(
-            f"{dataset.units.label}: stratifying by {listing(map(quoted, columns))} gives more than "
+            f"{dataset.units.label}: stratifying by {join_names(map(quote, columns))} gives more than "
             f"{MOST_LEVELS} strata for "
-            f"{quoted(name)}. Use fewer columns, group their values, or list numbers under `covariates`."
+            f"{quote(name)}. Use fewer columns, group their values, or list numbers under `covariates`."
         )
     if len(levels) < 2:
         return [], 0
@@ -43,14 +43,14 @@ def poststrata(engine: Engine, dataset: Dataset, name: str) -> tuple[list[Covari
         )
         for level in levels
     ]
-    cells = cell_sizes(engine, dataset, units, first_of(tests[:-1], list(range(len(tests)))), len(tests))
+    cells = cell_sizes(engine, dataset, units, case_when(tests[:-1], list(range(len(tests)))), len(tests))
     pooled = cells.min(axis=1) < SMALLEST_CELL
     if pooled.any() and not pooled.all() and cells[pooled].sum(axis=0).min() < SMALLEST_CELL:
         pooled[np.argmin(np.where(pooled, np.inf, cells.sum(axis=1)))] = True
     indicators = [
         Covariate(
-            listing(
-                f"{quoted(column)} being {'missing' if value is None else quoted(value)}"
+            join_names(
+                f"{quote(column)} being {'missing' if value is None else quote(value)}"
                 for column, value in zip(columns, levels[cell], strict=True)
             ),
             sql("$test::DOUBLE", test=tests[cell]),

@@ -10,9 +10,9 @@ from sqlglot import exp
 
 from liftsift.engine import sql
 from liftsift.engine.sql_builder import by_edges
-from liftsift.spec.time_periods import MOST_PHASES
+from liftsift.spec.time_periods import MAX_PHASES
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.diagnostics.allocation_change import fewer_runs, shares_vary_p
+from liftsift.stats.diagnostics.allocation_change import constant_allocation_p, merge_into_periods
 from liftsift.stats.estimation.ramp_phase_weights import phase_weights
 from liftsift.tasks.ingest.units.daily_exposures import Entries
 
@@ -70,7 +70,7 @@ class Phases:
 @lru_cache(maxsize=4)
 def phases_of(entries: Entries) -> Phases:
     declared = entries.by_plan().values()
-    p_value = min(len(declared) * min(shares_vary_p(entries.counts[rows]) for rows in declared), 1.0)
+    p_value = min(len(declared) * min(constant_allocation_p(entries.counts[rows]) for rows in declared), 1.0)
     if p_value < CHANGE_LEVEL:
-        return Phases(entries, fewer_runs(entries.counts, MOST_PHASES), p_value)
+        return Phases(entries, merge_into_periods(entries.counts, MAX_PHASES), p_value)
     return Phases(entries, [rows.start for rows in declared], p_value)

@@ -9,11 +9,11 @@ from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.stats.testing.skewed_metrics import are_uneven
 from liftsift.tasks.aggregate.column_summaries import shapes_of
 from liftsift.tasks.aggregate.metric_summaries import Summary
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
 from liftsift.tasks.ingest import Dataset
 
 
-def residual(summarised: Summarised, column: int, covariates: tuple[int, ...]) -> exp.Expr:
+def residual(summarised: ArmMoments, column: int, covariates: tuple[int, ...]) -> exp.Expr:
     """A column less what its covariates predict. One prediction serves all arms, so no effect is changed."""
     values, places = list(summarised.layout.values), [value for _, value in summarised.layout.columns]
     fit = Projection.of(summarised.pooled, column, np.array(covariates, dtype=np.int64))
@@ -25,7 +25,7 @@ def residual(summarised: Summarised, column: int, covariates: tuple[int, ...]) -
 
 
 def skewness(
-    engine: Engine, dataset: Dataset, metrics: dict[str, Summarised], summaries: dict[str, Summary]
+    engine: Engine, dataset: Dataset, metrics: dict[str, ArmMoments], summaries: dict[str, Summary]
 ) -> dict[str, float]:
     """For each metric, the greatest absolute skewness of what its estimators average, over all arms together.
 
@@ -47,7 +47,7 @@ def skewness(
     return found
 
 
-def _error(summarised: Summarised, columns: Columns) -> exp.Expr:
+def _error(summarised: ArmMoments, columns: Columns) -> exp.Expr:
     """A unit's influence on the metric's level, but for a constant factor."""
     means, top = summarised.pooled.mean, residual(summarised, columns.outcome, columns.covariates)
     mean = float(means[columns.outcome])

@@ -7,22 +7,22 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.stats.estimation.treatment_effects import Columns
-from liftsift.tasks.aggregate.adjustment.estimator_inputs import Recipe
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.column_summaries import shapes_of
 from liftsift.tasks.aggregate.metric_summaries import Summary
 from liftsift.tasks.aggregate.metrics.split_by_levels import Levels
 from liftsift.tasks.aggregate.moments.column_layout import Layout, MetricColumns
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised, stream_moments
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments, stream_moments
 from liftsift.tasks.ingest import Dataset
 
 
 @dataclass(frozen=True)
-class Part:
+class BreakdownPart:
     """The moments of one part of a metric. `key` is its funnel step, its level, or its day since exposure."""
 
     metric: str
     key: int | str
-    summarised: Summarised
+    summarised: ArmMoments
     summary: Summary
 
 
@@ -33,8 +33,8 @@ def lone_layout(name: str) -> Layout:
 
 
 def parts_of(
-    engine: Engine, dataset: Dataset, recipes: Mapping[str, Recipe], levels: Mapping[str, Levels]
-) -> list[Part]:
+    engine: Engine, dataset: Dataset, recipes: Mapping[str, EstimatorInputs], levels: Mapping[str, Levels]
+) -> list[BreakdownPart]:
     """A level in which no unit has anything is left out."""
     values: dict[tuple[str, int | str], exp.Expr] = {}
     for name, recipe in recipes.items():
@@ -48,10 +48,10 @@ def parts_of(
             layout.block(recipes[name].members, values[name, key], None, []), None, None, None
         )
     found = stream_moments(engine, dataset, layouts, "final") if kept else []
-    return [Part(*pair, each, Summary.of(shapes[pair])) for pair, each in zip(kept, found, strict=True)]
+    return [BreakdownPart(*pair, each, Summary.of(shapes[pair])) for pair, each in zip(kept, found, strict=True)]
 
 
-def _value(recipe: Recipe, number: int) -> exp.Expr:
+def _value(recipe: EstimatorInputs, number: int) -> exp.Expr:
     """A cap or a floor changes all of a unit's parts in proportion, so that they still add up."""
     part, whole, raw = f"total{recipe.index}_{number}", f"y{recipe.index}", f"raw{recipe.index}"
     return sql(f"CASE WHEN {whole} = {raw} OR {raw} = 0 THEN {part} ELSE {part} * {whole} / {raw} END")

@@ -8,10 +8,10 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, select, sql
 from liftsift.spec import Metric
-from liftsift.spec.parsing.field_types import percentile_of
+from liftsift.spec.parsing.field_types import parse_percentile
 from liftsift.tasks.aggregate.metrics.activation import IS_ACTIVATED
 from liftsift.tasks.aggregate.metrics.event_metrics import position
-from liftsift.tasks.aggregate.metrics.quantiles import Tangents
+from liftsift.tasks.aggregate.metrics.quantiles import LinearisedQuantiles
 from liftsift.tasks.ingest import Dataset
 
 # A sum such as 0.1 + 0.7 falls short of 0.8 by rounding alone.
@@ -45,7 +45,7 @@ class Outcomes:
     dataset: Dataset
     caps: dict[str, Cap] = field(default_factory=dict)
     floors: dict[str, Cap] = field(default_factory=dict)
-    tangents: dict[str, Tangents] = field(default_factory=dict)
+    tangents: dict[str, LinearisedQuantiles] = field(default_factory=dict)
     units: str = "baseline"
 
     def query(self) -> exp.Select:
@@ -98,7 +98,7 @@ class Outcomes:
         found: dict[str, Sql] = {f"raw{index}": raw, f"y{index}": self.shaped(name, raw)}
         found |= {f"d{index}": f"counted{index}"} if metric.has_denominator else {}
         return found | (
-            {f"exposed{index}": self.shaped(name, exposed)} if spec.activation and spec.has_overall(name) else {}
+            {f"exposed{index}": self.shaped(name, exposed)} if spec.activation and spec.has_diluted_effect(name) else {}
         )
 
 
@@ -114,7 +114,7 @@ def cap_of(engine: Engine, relation: str, column: str, cap: float | str | None) 
     """A percentile is of the column's non-zero values, in all arms together. A floor's counts from the other end."""
     if cap is None:
         return None
-    share, nonzero = (percentile_of(cap) or 0) / 100, f"SELECT nullif({column}, 0) FROM {relation}"
+    share, nonzero = (parse_percentile(cap) or 0) / 100, f"SELECT nullif({column}, 0) FROM {relation}"
     if not (limits := engine.quantiles(nonzero, [share, 1 - share], between=True) if share else [float(cap)] * 2):
         return None
     is_floor = limits[0] < 0 and bool(engine.rows(f"SELECT 1 FROM {relation} WHERE {column} = 0 LIMIT 1"))
@@ -123,7 +123,7 @@ def cap_of(engine: Engine, relation: str, column: str, cap: float | str | None) 
 
 def floor_of(engine: Engine, relation: str, column: str, floor: float | str | None) -> Cap | None:
     """A percentile is of all the column's values."""
-    share = (percentile_of(floor or 0) or 0) / 100
+    share = (parse_percentile(floor or 0) or 0) / 100
     limits = engine.quantiles(f"SELECT {column} FROM {relation}", [share], between=True) if share else [floor]
     return next((Cap(float(limit), is_floor=True) for limit in limits if limit is not None), None)
 
@@ -143,7 +143,7 @@ def with_limits(engine: Engine, outcomes: Outcomes) -> Outcomes:
             for name, metric in dataset.spec.metrics.items()
             if metric.cap is not None and bool(metric.ratio) == ratios
         }
-        if measured := [column for column, cap in caps.values() if percentile_of(cap) is not None or float(cap) < 0]:
+        if measured := [column for column, cap in caps.values() if parse_percentile(cap) is not None or float(cap) < 0]:
             uncapped = outcomes.query().subquery("outcomes")
             engine.view("uncapped", exp.select(*measured).from_(uncapped))
         limits = {name: cap_of(engine, "uncapped", *each) for name, each in caps.items()}

@@ -12,14 +12,14 @@ import pyarrow as pa
 
 from liftsift.engine import Block
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.accumulators.unit_day_grid import Cells
 from liftsift.tasks.aggregate.metrics.aggregate_kinds import Kind, kind_of
 from liftsift.tasks.aggregate.metrics.event_blocks import ACTIVATION, EXPOSURE, Clock, Events, Log, Onset
 from liftsift.tasks.aggregate.metrics.funnels import Gate, first_through
 from liftsift.tasks.ingest import Dataset
-from liftsift.timeline import DAY, Timeline, micros
+from liftsift.timeline import DAY, Timeline, to_microseconds
 
 
 def position(dataset: Dataset, metric: str) -> int:
@@ -92,7 +92,7 @@ class Measure:
             if span and log.date_only and log.rows and span % timedelta(days=1):
                 raise InputError(
                     f"{log.label}: the events have dates but no times, "
-                    f"so the `window` and `delay` of {quoted(name)} must be whole days."
+                    f"so the `window` and `delay` of {quote(name)} must be whole days."
                 )
         return cls(
             index=position(dataset, name),
@@ -100,8 +100,8 @@ class Measure:
             clock=Clock.of(dataset, table),
             passes=table.filters[metric.where] if metric.where else None,
             column=(table.numbers if metric.reads_numbers else table.labels)[metric.column] if metric.column else None,
-            opens=micros(metric.delay),
-            closes=micros(metric.delay) + micros(metric.window) if metric.window else None,
+            opens=to_microseconds(metric.delay),
+            closes=to_microseconds(metric.delay) + to_microseconds(metric.window) if metric.window else None,
             drops_missing=metric.drops_missing,
             onset=onset_of(dataset),
             gates=tuple(Gate.of(dataset, step) for step in metric.steps),

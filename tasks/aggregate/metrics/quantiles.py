@@ -14,7 +14,7 @@ from liftsift.engine import Block, Engine, in_threads, select, sql
 from liftsift.engine.sql_builder import by_edges
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.accumulators.merge_by_name import merged
-from liftsift.stats.estimation.quantiles import Histogram, Tangent
+from liftsift.stats.estimation.quantiles import Histogram, LinearisedQuantile
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
 from liftsift.tasks.aggregate.metrics.event_blocks import numbers
 from liftsift.tasks.aggregate.metrics.event_metrics import Points, columns_for, logs_of, measures, position, times_of
@@ -28,14 +28,14 @@ MOST_DRAWN = 4_000_000
 
 
 @dataclass(frozen=True)
-class Tangents:
+class LinearisedQuantiles:
     """A metric's linearised quantile in each of the `arms`, and in all of them `pooled`.
 
     The pooled one does not depend on the arm, so it can score the pre-period.
     """
 
-    arms: list[Tangent]
-    pooled: Tangent
+    arms: list[LinearisedQuantile]
+    pooled: LinearisedQuantile
     histogram: Histogram
 
     def scored(self, values: Floats, arm: Ints) -> Floats:
@@ -67,16 +67,18 @@ class _Seen:
     def merge(self, other: _Seen) -> _Seen:
         return _Seen(self.histogram.merge(other.histogram), self.units + other.units)
 
-    def tangents(self, share: float) -> Tangents:
+    def tangents(self, share: float) -> LinearisedQuantiles:
         counts = self.histogram.counts
-        pooled = Tangent.of(self.histogram, counts.sum(axis=0), share, int(self.units.sum()))
+        pooled = LinearisedQuantile.of(self.histogram, counts.sum(axis=0), share, int(self.units.sum()))
         arms = zip(counts, self.units.tolist(), strict=True)
-        return Tangents(
-            [Tangent.of(self.histogram, own, share, n, pooled.quantile) for own, n in arms], pooled, self.histogram
+        return LinearisedQuantiles(
+            [LinearisedQuantile.of(self.histogram, own, share, n, pooled.quantile) for own, n in arms],
+            pooled,
+            self.histogram,
         )
 
 
-def of_events(engine: Engine, dataset: Dataset, cohort: str) -> dict[str, Tangents]:
+def of_events(engine: Engine, dataset: Dataset, cohort: str) -> dict[str, LinearisedQuantiles]:
     """For the metrics that are quantiles of events, over the units that count for each."""
     spec, now, phases = dataset.spec, Points.of(dataset.timeline), phases_of(dataset.cohort.entries)
     chosen = measures(dataset, (name for name, each in spec.metrics.items() if each.aggregate == "quantile"))
@@ -98,7 +100,7 @@ def of_events(engine: Engine, dataset: Dataset, cohort: str) -> dict[str, Tangen
     return {name: each.tangents(spec.metrics[name].quantile or 0) for name, each in seen.items()}
 
 
-def of_units(engine: Engine, dataset: Dataset, outcomes: exp.Select) -> dict[str, Tangents]:
+def of_units(engine: Engine, dataset: Dataset, outcomes: exp.Select) -> dict[str, LinearisedQuantiles]:
     """For the metrics that are quantiles of the units' values."""
     metrics = dataset.spec.metrics
     chosen = {

@@ -11,7 +11,7 @@ from liftsift.engine import Block, Columns, Engine
 from liftsift.tasks.aggregate.metrics.event_blocks import EXPOSURE, Events, Log, numbers
 from liftsift.tasks.aggregate.metrics.event_metrics import Measure, Points, columns_for, logs_of, measures
 from liftsift.tasks.aggregate.metrics.pre_period import history_of
-from liftsift.tasks.aggregate.metrics.quantiles import Tangents
+from liftsift.tasks.aggregate.metrics.quantiles import LinearisedQuantiles
 from liftsift.tasks.aggregate.metrics.split_by_levels import Levels
 from liftsift.tasks.aggregate.progress_logging import reporting
 from liftsift.tasks.ingest import Dataset
@@ -19,7 +19,11 @@ from liftsift.tasks.ingest.events.scan_event_log import in_blocks
 
 
 def build_baseline(
-    engine: Engine, dataset: Dataset, cohort: str, tangents: Mapping[str, Tangents], levels: Mapping[str, Levels]
+    engine: Engine,
+    dataset: Dataset,
+    cohort: str,
+    tangents: Mapping[str, LinearisedQuantiles],
+    levels: Mapping[str, Levels],
 ) -> None:
     """Create `baseline`: the cohort, with its history and, for metric number i on events, its `total{i}`.
 
@@ -29,7 +33,7 @@ def build_baseline(
     spec, now = dataset.spec, Points.of(dataset.timeline)
     chosen, days = measures(dataset, spec.metrics), range(-spec.pre_days, 0)
     names = {each.index: name for name, each in chosen.items()}
-    modelled = {each.index: spec.tries_weighting(name) for name, each in chosen.items() if spec.has_history(name)}
+    modelled = {each.index: spec.tries_weighting(name) for name, each in chosen.items() if spec.has_pre_period(name)}
 
     def columns(measure: Measure, log: Log) -> Columns:
         name, total, units = names[measure.index], f"total{measure.index}", log.units
@@ -45,7 +49,7 @@ def build_baseline(
             cell = levels[name].numbered(events[str(measure.by)]) * units.num_rows + events["row"]
             parts = list(measure.kind.of(measure.cells(events, cell, (len(levels[name].names), units.num_rows))))
         found |= {f"{total}_{number}": part for number, part in enumerate(parts)}
-        if spec.activation and spec.has_overall(name):
+        if spec.activation and spec.has_diluted_effect(name):
             exposed = replace(measure, onset=EXPOSURE)
             found[f"{total}_exposed"] = exposed.total(units, exposed.counted(log), now)
         if past:
@@ -57,7 +61,7 @@ def build_baseline(
 
 
 def _scored(
-    tangents: Tangents, column: str, arm: np.ndarray, events: Events, past: Events | None
+    tangents: LinearisedQuantiles, column: str, arm: np.ndarray, events: Events, past: Events | None
 ) -> tuple[Events, Events | None]:
     """With their scores in place of their values. Those of the past are about zero, as a unit with none is."""
     pooled, earlier = tangents.pooled, past
@@ -89,7 +93,7 @@ def build_totals(
 def build_parts(engine: Engine, dataset: Dataset, name: str, parts: list[range], *, every: int) -> None:
     """Create a table with the history of one in `every` units over each `part` of the pre-period, from 0."""
     spec, pre_days = dataset.spec, dataset.spec.pre_days
-    modelled = [each for each in spec.metrics if spec.has_history(each) and spec.tries_weighting(each)]
+    modelled = [each for each in spec.metrics if spec.has_pre_period(each) and spec.tries_weighting(each)]
     chosen = list(measures(dataset, modelled).values())
 
     def work(block: Block) -> pa.Table:

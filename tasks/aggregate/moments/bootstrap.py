@@ -10,16 +10,16 @@ from liftsift.errors import InputError
 from liftsift.stats.array_types import Floats
 from liftsift.stats.bayes.forests import unit_weights
 from liftsift.stats.estimation.accumulators.aa_split_moments import add_products, deviations, moments_of
-from liftsift.tasks.aggregate.adjustment.estimator_inputs import Recipe
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, Summarised, added, fold_units, stream_moments
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments, Batch, add_arrays, fold_units, stream_moments
 from liftsift.tasks.ingest import Dataset
 
 DRAWS_A_SCAN, UNITS_AT_ONCE, MOST_NUMBERS = 250, 8192, 50_000_000
 
 
-def resamples(engine: Engine, dataset: Dataset, recipe: Recipe) -> list[Summarised]:
+def resamples(engine: Engine, dataset: Dataset, recipe: EstimatorInputs) -> list[ArmMoments]:
     """One for each draw of its `bootstrap`. There are none where the variants are compared phase by phase."""
     if len(phases_of(dataset.cohort.entries)) > 1:
         return []
@@ -47,8 +47,8 @@ def resamples(engine: Engine, dataset: Dataset, recipe: Recipe) -> list[Summaris
     found = []
     for first in range(0, draws, DRAWS_A_SCAN):
         numbers = range(first, min(first + DRAWS_A_SCAN, draws))
-        sums = fold_units(engine, dataset, [layout], partial(work, numbers), added, keyed=True)
+        sums = fold_units(engine, dataset, [layout], partial(work, numbers), add_arrays, keyed=True)
         for draw in zip(*(np.moveaxis(each, -1, 0) for each in sums), strict=True):
             arms = [moments_of(whole, own, own, arm.cluster_counts) for own, arm in zip(draw, actual.arms, strict=True)]
-            found.append(Summarised(layout, arms))
+            found.append(ArmMoments(layout, arms))
     return found

@@ -11,7 +11,7 @@ import numpy as np
 
 from liftsift.engine import Block, Engine, select
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.estimation.accumulators.cluster_moments import Seamed
+from liftsift.stats.estimation.accumulators.cluster_moments import ClusterMoments
 from liftsift.stats.estimation.accumulators.cumulative_cluster_moments import Clumps, Clustered
 from liftsift.stats.estimation.accumulators.cumulative_moments import Running
 from liftsift.stats.estimation.accumulators.merge_by_name import merged
@@ -19,13 +19,13 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.aggregate.metric_summaries import Summary
 from liftsift.tasks.aggregate.metrics.aggregate_kinds import KINDS
-from liftsift.tasks.aggregate.metrics.breakdowns import Part, lone_layout
+from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart, lone_layout
 from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes
 from liftsift.tasks.aggregate.metrics.event_blocks import Log, numbers
 from liftsift.tasks.aggregate.metrics.event_metrics import Measure, columns_for, logs_of, measures, times_of
 from liftsift.tasks.aggregate.moments.by_missing_pattern import grouped
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
 from liftsift.tasks.aggregate.progress_logging import reporting
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.events.scan_event_log import in_blocks
@@ -39,7 +39,7 @@ Sums = dict[tuple[str, str, int], Any]
 
 
 @dataclass(frozen=True)
-class Stretches:
+class EarlyAndLatePeriods:
     """The moments of a metric's early and late days since exposure, over the units that completed all `days`.
 
     For each of the `cuts` there is a column for the days before it, and one for the rest.
@@ -48,7 +48,7 @@ class Stretches:
     metric: str
     days: range
     cuts: list[int]
-    summarised: Summarised
+    summarised: ArmMoments
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class _Ageing:
                 in_order = None if cluster is None else cluster[units]
                 yield (
                     (self.name, "stretches", cell),
-                    Seamed.of([x[units] for x in stretches], complete, population, in_order),
+                    ClusterMoments.of([x[units] for x in stretches], complete, population, in_order),
                 )
 
     def by_day(self, sums: Sums, cell: int) -> list[Moments]:
@@ -112,7 +112,7 @@ class _Ageing:
         return values.clip(*self.limits) if np.isfinite(self.limits).any() else values
 
 
-def by_age(engine: Engine, outcomes: Outcomes) -> tuple[list[Part], list[Stretches]]:
+def by_age(engine: Engine, outcomes: Outcomes) -> tuple[list[BreakdownPart], list[EarlyAndLatePeriods]]:
     """For sums, counts and days with an event, where both events and exposures have times."""
     dataset, phases = outcomes.dataset, phases_of(outcomes.dataset.cohort.entries)
     ageing, clustered = list(_planned(engine, outcomes)), bool(dataset.cohort.clusters)
@@ -134,13 +134,13 @@ def by_age(engine: Engine, outcomes: Outcomes) -> tuple[list[Part], list[Stretch
     for each in ageing:
         found, layout = [each.by_day(sums, cell) for cell in range(phases.cells)], lone_layout(each.name)
         for number, day in enumerate(each.days):
-            summarised = Summarised(layout, [own[number] for own in found], phases)
-            days.append(Part(each.name, day, summarised, _summary(summarised.pooled, each.measure)))
+            summarised = ArmMoments(layout, [own[number] for own in found], phases)
+            days.append(BreakdownPart(each.name, day, summarised, _summary(summarised.pooled, each.measure)))
         if each.cuts:
-            nobody = Seamed(Moments.empty(np.zeros(2 * len(each.cuts), np.int64), 1), {})
+            nobody = ClusterMoments(Moments.empty(np.zeros(2 * len(each.cuts), np.int64), 1), {})
             cells = [sums.get((each.name, "stretches", cell), nobody).whole() for cell in range(phases.cells)]
             stretches.append(
-                Stretches(each.name, each.days[: each.common], each.cuts, Summarised(Layout(), cells, phases))
+                EarlyAndLatePeriods(each.name, each.days[: each.common], each.cuts, ArmMoments(Layout(), cells, phases))
             )
     return days, stretches
 

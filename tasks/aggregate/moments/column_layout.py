@@ -11,7 +11,7 @@ from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.stats.weighting.estimators import Scale
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate, terms
-from liftsift.tasks.aggregate.adjustment.estimator_inputs import Recipe
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.metrics.activation import IS_ACTIVATED
 
 
@@ -69,7 +69,7 @@ class Layout:
         """Each column's."""
         return np.array([population for population, _ in self.columns], dtype=np.int64)
 
-    def add(self, recipe: Recipe, *, weighted: bool) -> "Layout":
+    def add(self, recipe: EstimatorInputs, *, weighted: bool) -> "Layout":
         index, members = recipe.index, recipe.members
         outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if recipe.metric.has_denominator else None
 
@@ -83,7 +83,7 @@ class Layout:
         )
         return self
 
-    def add_balance(self, recipe: Recipe) -> "Layout":
+    def add_balance(self, recipe: EstimatorInputs) -> "Layout":
         for each in (*(recipe.covariates or ()), *(recipe.cells or ())):
             self.covariates[each.description] = self.column(exp.true(), each.bulk)
         if recipe.members != exp.true():
@@ -92,7 +92,7 @@ class Layout:
             )
         if recipe.is_activated:
             self.activation = self.column(exp.true(), IS_ACTIVATED)
-        if recipe.has_overall:
+        if recipe.has_diluted_effect:
             value, counts = sql(f"exposed{recipe.index}"), sql(f"exposed{recipe.index} IS NOT NULL")
             self.exposed[recipe.name] = self.column(counts, value), self.column(counts, IS_ACTIVATED)
         return self
@@ -103,7 +103,7 @@ class Layout:
             return self.activation
         return self.presence.get(name, self.metrics[name].plain.outcome)
 
-    def _weighted(self, recipe: Recipe, overall: Columns) -> WeightedColumns | None:
+    def _weighted(self, recipe: EstimatorInputs, overall: Columns) -> WeightedColumns | None:
         plan, metric, index = recipe.weighting, recipe.metric, recipe.index
         if plan is None or plan.fallback:
             return None

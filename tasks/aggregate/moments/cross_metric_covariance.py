@@ -9,14 +9,14 @@ from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.effect_correlation import bucket_products
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
 from liftsift.tasks.aggregate.moments.column_layout import Layout, with_derived
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised, stream_moments
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments, stream_moments
 from liftsift.tasks.ingest import Dataset
 
 BUCKETS = 1000
 
 
 @dataclass(frozen=True)
-class Cross:
+class CrossMetricCovariance:
     """The products of all metrics' centred headline columns in each phase and arm, summed within clusters first."""
 
     layout: Layout
@@ -24,7 +24,7 @@ class Cross:
     phases: Phases | None = None
 
     @classmethod
-    def exact(cls, joint: Summarised) -> "Cross":
+    def exact(cls, joint: ArmMoments) -> "CrossMetricCovariance":
         width = len(joint.layout.columns)
         return cls(joint.layout, [each.cluster_products[:width, :width] for each in joint.cells], joint.phases)
 
@@ -43,15 +43,17 @@ class Cross:
         return np.asarray(weights[:, :, None] * moved).reshape(len(self.products), -1)
 
 
-def from_control(engine: Engine, dataset: Dataset, layout: Layout) -> Cross:
+def from_control(engine: Engine, dataset: Dataset, layout: Layout) -> CrossMetricCovariance:
     """Control's products stand for every cell's, in proportion to its size."""
     engine.view("control_units", "SELECT * FROM final WHERE arm = 0")
     (joint,) = stream_moments(engine, dataset, [layout], "control_units")
-    control, phases = np.sum(Cross.exact(joint).products, axis=0), phases_of(dataset.cohort.entries)
-    return Cross(layout, [control * size / max(phases.sizes[:, 0].sum(), 1) for size in phases.sizes.flat], phases)
+    control, phases = np.sum(CrossMetricCovariance.exact(joint).products, axis=0), phases_of(dataset.cohort.entries)
+    return CrossMetricCovariance(
+        layout, [control * size / max(phases.sizes[:, 0].sum(), 1) for size in phases.sizes.flat], phases
+    )
 
 
-def from_buckets(engine: Engine, dataset: Dataset, layout: Layout) -> Cross:
+def from_buckets(engine: Engine, dataset: Dataset, layout: Layout) -> CrossMetricCovariance:
     """Only each bucket's totals leave the engine. A cluster's units share a bucket."""
     key = "cluster_number" if dataset.cohort.clusters else "unit"
     populations, values = list(layout.populations), list(layout.values)
@@ -65,4 +67,4 @@ def from_buckets(engine: Engine, dataset: Dataset, layout: Layout) -> Cross:
     sums, counts = np.hsplit(rows[:, 2:], [len(layout.columns)])
     counts = counts[:, [p for p, _ in layout.columns]]
     cells = [rows[:, 0] == cell for cell in range(phases.cells)]
-    return Cross(layout, [bucket_products(sums[cell], counts[cell]) for cell in cells], phases)
+    return CrossMetricCovariance(layout, [bucket_products(sums[cell], counts[cell]) for cell in cells], phases)

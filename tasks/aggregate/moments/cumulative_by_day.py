@@ -30,7 +30,7 @@ from liftsift.tasks.aggregate.metrics.event_metrics import (
 )
 from liftsift.tasks.aggregate.moments.by_missing_pattern import Patterns, grouped
 from liftsift.tasks.aggregate.moments.column_layout import Layout, with_derived
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
 from liftsift.tasks.aggregate.moments.sql_in_numpy import evaluated
 from liftsift.tasks.aggregate.progress_logging import reporting
 from liftsift.tasks.ingest.events.scan_event_log import in_blocks
@@ -129,7 +129,7 @@ class _Metric:
 
 def replayed(
     engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], days: list[int]
-) -> list[dict[str, Summarised]]:
+) -> list[dict[str, ArmMoments]]:
     """Each layout is one metric's."""
     dataset, phases = outcomes.dataset, phases_of(outcomes.dataset.cohort.entries)
     columns: dict[str, Sql] = {"cell": phases.cell}
@@ -157,7 +157,7 @@ def replayed(
         parts = engine.fold(units, of_batches, merged, together="cluster_number" if clustered else None)
     found = {each.name: each.cells(parts, phases.cells, len(days)) for each in metrics}
     return [
-        {name: Summarised(layouts[name], cells[point], phases.through(day)) for name, cells in found.items()}
+        {name: ArmMoments(layouts[name], cells[point], phases.through(day)) for name, cells in found.items()}
         for point, day in enumerate(days)
     ]
 

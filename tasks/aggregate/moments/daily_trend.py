@@ -8,9 +8,9 @@ from liftsift.spec import UNITS, Spec
 from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.moments.cumulative_by_day import replayed
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
 from liftsift.tasks.ingest import Dataset
-from liftsift.timeline import micros
+from liftsift.timeline import to_microseconds
 
 MOST_POINTS = 120
 
@@ -22,8 +22,8 @@ def has_trend(spec: Spec, name: str) -> bool:
 
 
 def by_day(
-    engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], latest: dict[str, Summarised]
-) -> dict[date, dict[str, Summarised]]:
+    engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], latest: dict[str, ArmMoments]
+) -> dict[date, dict[str, ArmMoments]]:
     dataset = outcomes.dataset
     days = trend_days(dataset)
     found = replayed(engine, outcomes, layouts, days[:-1]) if len(days) > 1 else []
@@ -37,7 +37,9 @@ def trend_days(dataset: Dataset) -> list[int]:
     marks = dataset.event_days
     if exposed := cohort.extent:
         spans = [
-            micros(metric.delay) + micros(metric.window) for metric in dataset.spec.metrics.values() if metric.window
+            to_microseconds(metric.delay) + to_microseconds(metric.window)
+            for metric in dataset.spec.metrics.values()
+            if metric.window
         ]
         marks += [
             timeline.day(exposed.first),

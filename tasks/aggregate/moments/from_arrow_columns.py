@@ -16,7 +16,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, in_threads, sql
 from liftsift.spec import UNITS
-from liftsift.spec.time_periods import MOST_VARIANTS
+from liftsift.spec.time_periods import MAX_VARIANTS
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
@@ -88,7 +88,7 @@ def take_census(engine: Engine, dataset: Dataset) -> Census:
     whole |= {
         f"y{position(dataset, name)}": whole[column]
         for name, metric in dataset.spec.metrics_on(UNITS).items()
-        if (column := table.numbers[str(metric.column)]) in whole and not metric.where and metric.is_as_it_is
+        if (column := table.numbers[str(metric.column)]) in whole and not metric.where and metric.is_untransformed
     }
     return Census({sql(name): place for name, place in whole.items()}, arms)
 
@@ -150,6 +150,6 @@ def _merged(ours: Groups, theirs: Groups) -> Groups:
 
 
 def _few(variants: Variants) -> Variants:
-    if len(variants) > 2 * MOST_VARIANTS:
+    if len(variants) > 2 * MAX_VARIANTS:
         raise OverflowError
     return variants

@@ -11,13 +11,13 @@ from liftsift.engine import sql
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.additive_totals import Sums
 from liftsift.stats.estimation.accumulators.moments import Moments
-from liftsift.tasks.aggregate.adjustment.estimator_inputs import Recipe
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
 from liftsift.tasks.aggregate.metric_summaries import Summary
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.moments.cross_metric_covariance import Cross
+from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance
 from liftsift.tasks.aggregate.moments.daily_trend import trend_days
-from liftsift.tasks.aggregate.moments.from_unit_batches import Summarised
+from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
 from liftsift.tasks.ingest.totals.read_totals import Totals
 
 
@@ -26,7 +26,7 @@ class Totalled:
     """One metric. Its layout has its own column and, if only some of the units have a value, one that marks those."""
 
     totals: Totals
-    recipe: Recipe
+    recipe: EstimatorInputs
     layout: Layout
     phases: Phases
 
@@ -39,22 +39,22 @@ class Totalled:
             # These are other units, such as visitors where the rest counts clickers, and have their own mix of phases.
             phases = replace(phases, entries=replace(phases.entries, counts=np.maximum(own, 0)))
         members = sql(f"y{index} IS NOT NULL") if gaps.any() and gaps.min() >= 0 else exp.true()
-        recipe = Recipe(name, index, totals.spec.metrics[name], members, None, [], None, 0, None)
+        recipe = EstimatorInputs(name, index, totals.spec.metrics[name], members, None, [], None, 0, None)
         return cls(totals, recipe, Layout().add(recipe, weighted=False).add_balance(recipe), phases)
 
     @property
     def sums(self) -> Sums:
         return self.totals.sums[self.recipe.name]
 
-    def summarised(self, day: int | None = None) -> Summarised:
+    def summarised(self, day: int | None = None) -> ArmMoments:
         """At the end of a day, or now."""
         times, entries = self.totals.times, self.phases.entries
         stop = len(times) if day is None else np.searchsorted(times, self.totals.timeline.midnight(day + 1))
         edges = np.minimum(np.r_[0, np.searchsorted(times, entries.first[self.phases.starts[1:]]), stop], stop)
         cells = [cell for start, end in pairwise(edges) for cell in self._arms(slice(start, end))]
-        return Summarised(self.layout, cells, self.phases if day is None else self.phases.through(day))
+        return ArmMoments(self.layout, cells, self.phases if day is None else self.phases.through(day))
 
-    def summary(self, now: Summarised) -> Summary:
+    def summary(self, now: ArmMoments) -> Summary:
         units, mean, squares = now.pooled.count(0), float(now.pooled.mean[0]), float(now.pooled.products[0, 0])
         skewness = self.sums.skewness(mean, squares / units) if units else None
         if not (units and self.sums.is_share):
@@ -83,17 +83,17 @@ def _by_entry(totals: Totals, units: Ints) -> Ints:
 
 
 def each_day(
-    totals: Totals, metrics: dict[str, Totalled], now: dict[str, Summarised]
-) -> dict[date, dict[str, Summarised]]:
+    totals: Totals, metrics: dict[str, Totalled], now: dict[str, ArmMoments]
+) -> dict[date, dict[str, ArmMoments]]:
     days = trend_days(totals)
     found = [{name: each.summarised(day) for name, each in metrics.items()} for day in days[:-1]]
     return dict(zip(map(totals.timeline.date, days), [*found, now], strict=False))
 
 
-def within_metrics(totals: Totals, metrics: dict[str, Totalled], now: dict[str, Summarised]) -> Cross:
+def within_metrics(totals: Totals, metrics: dict[str, Totalled], now: dict[str, ArmMoments]) -> CrossMetricCovariance:
     """Totals hold no products of two metrics. Those are zero here, and nothing may rest on them."""
     together = Layout()
     for each in metrics.values():
         together.add(each.recipe, weighted=False)
     squares = np.array([[cell.products[0, 0] for cell in each.cells] for each in now.values()])
-    return Cross(together, list(map(np.diag, squares.T)), phases_of(totals.cohort.entries))
+    return CrossMetricCovariance(together, list(map(np.diag, squares.T)), phases_of(totals.cohort.entries))

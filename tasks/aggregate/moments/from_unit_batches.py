@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, in_threads, select, sql
 from liftsift.stats.array_types import Bools, Floats, Ints
-from liftsift.stats.estimation.accumulators.cluster_moments import Seamed
+from liftsift.stats.estimation.accumulators.cluster_moments import ClusterMoments
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.ramp_phase_weights import reweighted
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Summarised:
+class ArmMoments:
     """The moments of each cell (one arm in one ramp phase), and the layout of their columns.
 
     With no `phases`, a cell is a variant.
@@ -127,40 +127,45 @@ def fold_units(
     return engine.fold(query, on_rows, merge, together="key" if clustered or keyed else None)
 
 
-def stream_moments(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> list[Summarised]:
+def stream_moments(engine: Engine, dataset: Dataset, layouts: list[Layout], relation: str) -> list[ArmMoments]:
     """Every layout's moments over the units of `relation`, from one scan."""
     phases, patterns = phases_of(dataset.cohort.entries), list(map(Patterns, layouts))
     if not dataset.cohort.clusters and any(each.strata for each in layouts) and all(each.are_few for each in patterns):
         return [
-            Summarised(*each, phases)
+            ArmMoments(*each, phases)
             for each in zip(layouts, by_pattern(engine, patterns, relation, phases), strict=True)
         ]
     cells = phases.cells
-    nobody = [empty for each in patterns for empty in [Seamed(each.nobody, {})] * cells]
+    nobody = [empty for each in patterns for empty in [ClusterMoments(each.nobody, {})] * cells]
 
-    def of_batch(batch: Batch) -> list[Seamed]:
+    def of_batch(batch: Batch) -> list[ClusterMoments]:
         found = list(nobody)
         for cell, rows in batch.by("cell"):
             for number, layout in enumerate(layouts):
                 values, present = batch.read(number, layout, rows)
-                found[number * cells + cell] = Seamed.of(values, present, layout.population, batch.cluster(rows))
+                found[number * cells + cell] = ClusterMoments.of(
+                    values, present, layout.population, batch.cluster(rows)
+                )
         return found
 
     def work(batches: Iterator[Batch]) -> list[Moments]:
-        return [each.whole() for each in reduce(partial(_merged, Seamed.merge), in_threads(of_batch, batches), nobody)]
+        return [
+            each.whole()
+            for each in reduce(partial(_merged, ClusterMoments.merge), in_threads(of_batch, batches), nobody)
+        ]
 
     found = fold_units(engine, dataset, layouts, work, partial(_merged, Moments.merge), relation=relation)
-    return [Summarised(layout, found[n * cells : (n + 1) * cells], phases) for n, layout in enumerate(layouts)]
+    return [ArmMoments(layout, found[n * cells : (n + 1) * cells], phases) for n, layout in enumerate(layouts)]
 
 
-def in_parts(
+def parallelize_batches(
     work: Callable[[Iterable[Batch]], T], merge: Callable[[T, T], T], clustered: bool
 ) -> Callable[[Iterator[Batch]], T]:
     """The same work, on several batches at once, unless a cluster can run from one into the next."""
     return work if clustered else lambda batches: reduce(merge, in_threads(lambda one: work([one]), batches), work([]))
 
 
-def added(ours: list[Floats], theirs: list[Floats]) -> list[Floats]:
+def add_arrays(ours: list[Floats], theirs: list[Floats]) -> list[Floats]:
     return list(map(np.add, ours, theirs))
 
 

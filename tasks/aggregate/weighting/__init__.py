@@ -7,7 +7,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError
-from liftsift.formatting import exact, quoted
+from liftsift.formatting import format_exact, quote
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
 from liftsift.tasks.aggregate.metrics.event_metrics import position
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE, DORMANT, NEW
@@ -50,7 +50,7 @@ def plan_weighting(engine: Engine, dataset: Dataset, pasts: Pasts, name: str, hi
         return Weighting("A ratio cannot be variance-weighted.")
     if spec.metrics[name].variance:
         return _finished(engine, dataset, name, _from_column(engine, dataset, name))
-    if not spec.has_history(name):
+    if not spec.has_pre_period(name):
         return Weighting("Variance weighting needs a `variance` column, or an event log with times and a `pre_period`.")
     if spec.pre_days < 2:
         return Weighting("Variance weighting needs a `pre_period` of at least 2 days, to measure each unit's variance.")
@@ -90,11 +90,11 @@ def _from_column(engine: Engine, dataset: Dataset, name: str) -> Weighting:
     lowest, highest = engine.row(f"SELECT min({column}), max({column}) FROM baseline")
     if lowest is not None and lowest < 0:
         raise InputError(
-            f"{dataset.units.label}: column {quoted(metric.variance)} holds {exact(lowest)}, "
+            f"{dataset.units.label}: column {quote(metric.variance)} holds {format_exact(lowest)}, "
             "but a `variance` cannot be negative."
         )
     if not highest:
-        return Weighting(f"No unit has a variance above zero in {quoted(metric.variance)}.")
+        return Weighting(f"No unit has a variance above zero in {quote(metric.variance)}.")
     (median,) = engine.quantiles(f"SELECT nullif({column}, 0) FROM baseline", [0.5], between=True)
     derived = {
         f"state{index}": sql(f"CASE WHEN {column} > 0 THEN {ACTIVE} WHEN {column} = 0 THEN {DORMANT} ELSE {NEW} END"),

@@ -7,8 +7,14 @@ import numpy as np
 from liftsift.engine import in_threads
 from liftsift.spec import Metric
 from liftsift.spec.metrics import ModelName
-from liftsift.stats.weighting.backtest import Gain, gain_by_strata, gain_by_unit, joined_strata, quantile_ranks
-from liftsift.stats.weighting.variance_models import Accuracy, accuracy
+from liftsift.stats.weighting.backtest import (
+    WeightingGain,
+    gain_by_strata,
+    gain_by_unit,
+    merge_small_strata,
+    quantile_ranks,
+)
+from liftsift.stats.weighting.variance_models import Accuracy, score_predictions
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE
 from liftsift.tasks.aggregate.weighting.pre_period_sample import Trial
 from liftsift.tasks.aggregate.weighting.variance_models import MODELS, floor_of
@@ -30,8 +36,8 @@ class Backtest:
 
     days: int
     accuracies: dict[ModelName, Accuracy]
-    unweighted: Gain
-    gains: dict[Choice, Gain]
+    unweighted: WeightingGain
+    gains: dict[Choice, WeightingGain]
     choice: Choice
 
 
@@ -49,11 +55,13 @@ def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
     )
 
     predictions = {name: model.backtest(trial) for name, model in MODELS.items()}
-    accuracies = {name: accuracy(variance, trial.later.variance) for name, (_, variance) in predictions.items()}
+    accuracies = {
+        name: score_predictions(variance, trial.later.variance) for name, (_, variance) in predictions.items()
+    }
     covariates = np.column_stack([earlier.covariates, predictions["learned"][0]])[counted]
     covariates = covariates if metric.adjust else covariates[:, :0]
 
-    def gain(choice: Choice) -> Gain:
+    def gain(choice: Choice) -> WeightingGain:
         (mean, variance), count = predictions[choice[0]], choice[1]
         if count is None:
             floored = np.maximum(variance, floor_of(variance[earlier.active]))
@@ -61,7 +69,7 @@ def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
             return gain_by_unit(outcome, covariates, weights[counted], metric.scale, adjust=metric.adjust)
         rank = earlier.state[counted].astype(np.int64)
         rank[active] = ACTIVE + quantile_ranks(variance[counted][active], count)
-        stratum = joined_strata(np.bincount(rank)[:, None], 2 * SMALLEST_CELL)[rank]
+        stratum = merge_small_strata(np.bincount(rank)[:, None], 2 * SMALLEST_CELL)[rank]
         return gain_by_strata(outcome, covariates, stratum, metric.scale)
 
     choices: list[Choice] = [(name, n) for name in MODELS for n in ([None] if metric.weights == "unit" else counts)]
@@ -69,7 +77,7 @@ def backtest(trial: Trial, metric: Metric, most_strata: int) -> Backtest | None:
     return Backtest(trial.later.days, accuracies, unweighted, gains, _simplest_good(gains, metric))
 
 
-def _simplest_good(gains: dict[Choice, Gain], metric: Metric) -> Choice:
+def _simplest_good(gains: dict[Choice, WeightingGain], metric: Metric) -> Choice:
     left = {
         (model, count): 1 - gain.variance_removed
         for (model, count), gain in gains.items()

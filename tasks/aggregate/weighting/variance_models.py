@@ -10,7 +10,7 @@ from sqlglot import exp
 from liftsift.engine import in_threads, sql
 from liftsift.spec.metrics import ModelName
 from liftsift.stats.array_types import Floats
-from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, out_of_sample
+from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, predict_out_of_sample
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE
 from liftsift.tasks.aggregate.weighting.pre_period_sample import Past, Trial
 
@@ -69,7 +69,7 @@ class Learned:
 
     def backtest(self, trial: Trial) -> tuple[Floats, Floats]:
         inputs, later = trial.earlier.features, trial.later
-        mean, variance = in_threads(partial(out_of_sample, inputs), (later.mean, later.variance))
+        mean, variance = in_threads(partial(predict_out_of_sample, inputs), (later.mean, later.variance))
         return mean, variance
 
     def in_sql(

@@ -8,7 +8,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.engine.sql_builder import by_edges
 from liftsift.stats.array_types import Ints
-from liftsift.stats.weighting.backtest import joined_strata
+from liftsift.stats.weighting.backtest import merge_small_strata
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE
 from liftsift.tasks.ingest import Dataset
 
@@ -42,14 +42,14 @@ def stratum_of(
 
     def numbered(numbers: list[int]) -> exp.Expr:
         tests = [sql(f"$state = {below}", state=state) for below in range(ACTIVE)]
-        return first_of(tests, numbers).else_(by_edges(variance, edges, numbers[ACTIVE:]))
+        return case_when(tests, numbers).else_(by_edges(variance, edges, numbers[ACTIVE:]))
 
     cells = cell_sizes(engine, dataset, units, numbered(ranks), len(ranks))
-    stratum = joined_strata(cells, SMALLEST_CELL)
+    stratum = merge_small_strata(cells, SMALLEST_CELL)
     total = int(stratum.max()) + 1
     return numbered(stratum.tolist()), total, total < int(cells.any(axis=1).sum())
 
 
-def first_of(tests: Sequence[exp.Expr], numbers: list[int]) -> exp.Case:
+def case_when(tests: Sequence[exp.Expr], numbers: list[int]) -> exp.Case:
     cases = [exp.If(this=test.copy(), true=exp.convert(number)) for test, number in zip(tests, numbers, strict=False)]
     return exp.Case(ifs=cases, default=exp.convert(numbers[-1]))

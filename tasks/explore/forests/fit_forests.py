@@ -12,7 +12,7 @@ import numpy as np
 
 from liftsift.engine import Engine, in_threads
 from liftsift.errors import LiftsiftError
-from liftsift.formatting import counted
+from liftsift.formatting import pluralize
 from liftsift.results.heterogeneity import ForestInfo, GroupEffect, SplitProbability, TreeNode
 from liftsift.results.stored_forests import FittedForest, Term
 from liftsift.spec import Spec
@@ -77,7 +77,7 @@ def fit_forests(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> For
             continue
         for arm, variant in enumerate(aggregates.variants[1:], 1):
             sample = sample_units(engine, dataset, aggregates, name, arm, terms, list(levels.values()))
-            log.info("Fitting forests of %s in %s, on %s", name, variant, counted(len(sample.keys), "unit"))
+            log.info("Fitting forests of %s in %s, on %s", name, variant, pluralize(len(sample.keys), "unit"))
             _add_forest(forests, spec, {"metric": name, "variant": variant}, metric.forest, sample, terms, levels)
     return forests
 

@@ -11,7 +11,7 @@ from liftsift.results.stored_forests import Term
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.bayes.forests import Features, Keys
-from liftsift.stats.estimation.ramp_phase_weights import kept_shares
+from liftsift.stats.estimation.ramp_phase_weights import thinning_proportions
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.explore.adjusted_outcome import adjusted_outcome_sql
@@ -90,7 +90,7 @@ def _equalise_phase_allocations(dataset: Dataset, arm: int, keys: exp.Select) ->
     phases = phases_of(dataset.cohort.entries)
     if len(phases) == 1:
         return keys
-    buckets_by_cell = (HASH_BUCKETS * kept_shares(phases.sizes, arm)).round().astype(int).ravel().tolist()
+    buckets_by_cell = (HASH_BUCKETS * thinning_proportions(phases.sizes, arm)).round().astype(int).ravel().tolist()
     buckets = by_edges(sql("cell"), range(len(buckets_by_cell) - 1), buckets_by_cell)
     is_kept = sql(f"$hash % {HASH_BUCKETS} < $buckets", hash=stable_hash("key"), buckets=buckets)
     return exp.select("*").from_(keys.subquery("keyed")).where(is_kept)

@@ -12,13 +12,13 @@ from liftsift.engine import Engine, Sql, open_engine, select, stable_hash
 from liftsift.results.stored_forests import FittedForest
 from liftsift.spec import UNITS
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
-from liftsift.spec.loading import source_at
+from liftsift.spec.loading import build_source
 from liftsift.stats.bayes.forests import unit_effects
 from liftsift.tasks.explore.factor_encoding import tree_feature_sql
 from liftsift.tasks.explore.forests.fit_forests import require_lightgbm
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.open_source import open_source
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.stage_source import stage
 
 UNIT_EFFECTS_FILE = "unit_effects.parquet"
@@ -65,7 +65,7 @@ def predict_unit_effects(forests: list[FittedForest], data: object) -> pa.Table:
     """Predict the effects of new units, given as a path or an in-memory table. The `row` column numbers them from 0."""
     require_lightgbm()
     path = str(data) if isinstance(data, str | Path) else None
-    needs = Needs(source_at(path))
+    needs = RequiredColumns(build_source(path))
     for term in (term for forest in forests for term in forest.terms):
         needs.read("the forest", term.factor, as_number=not term.is_text)
     with open_engine() as engine:

@@ -6,10 +6,10 @@ from contextlib import suppress
 from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.spec import Source, UnitSource
-from liftsift.spec.parsing.dotted_paths import roots_of
+from liftsift.spec.parsing.dotted_paths import candidate_roots
 from liftsift.spec.parsing.where_clause import where_columns
 from liftsift.spec.sources.vendor_presets import EVENT, PRESETS
-from liftsift.tasks.ingest.columns.column_builder import Shaper
+from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.columns.derived_columns import Deriver, in_use
 from liftsift.tasks.ingest.columns.vendor_presets import add_columns, keep_exposures, paths_of
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
@@ -17,7 +17,7 @@ from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
 __all__ = ["Lender", "columns_behind", "inputs_of", "shaped"]
 
 
-Lender = Callable[[Shaper, Deriver, list[str]], None]
+Lender = Callable[[ColumnBuilder, Deriver, list[str]], None]
 """It gives a source, whose id and time are there already, what it can of the columns that it lacks."""
 
 
@@ -31,7 +31,11 @@ def shaped(
     if_there: Collection[str] = (),
 ) -> Scan:
     """The scan with a column of each wanted name, or InputError. Each maps to the key that asks for it."""
-    shaper, experiment, inputs = Shaper(engine, scan), _experiment(source), inputs_of(source, [*wanted, *if_there])
+    shaper, experiment, inputs = (
+        ColumnBuilder(engine, scan),
+        _experiment(source),
+        inputs_of(source, [*wanted, *if_there]),
+    )
     deriver = Deriver(shaper, source, timezone)
     with explaining_read_errors(scan.label, scan.files):
         if source.preset:
@@ -57,7 +61,9 @@ def inputs_of(source: Source, wanted: Collection[str]) -> list[str]:
 def columns_behind(source: Source, wanted: Collection[str]) -> list[str]:
     """Every name by which the source may have a column that these need."""
     vendors = paths_of(PRESETS[source.preset], with_exposures=bool(_experiment(source))) if source.preset else []
-    return list(dict.fromkeys(root for name in (*inputs_of(source, wanted), *vendors) for root, _ in roots_of(name)))
+    return list(
+        dict.fromkeys(root for name in (*inputs_of(source, wanted), *vendors) for root, _ in candidate_roots(name))
+    )
 
 
 def _experiment(source: Source) -> str | None:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import counted, folded, printable, quoted
-from liftsift.spec.parsing.dotted_paths import path_of, roots_of
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import escape_control_characters, normalize_name, pluralize, quote
+from liftsift.spec.parsing.dotted_paths import candidate_roots, join_path
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.nested_fields import Part
 from liftsift.tasks.ingest.columns.probe_source import Probe
@@ -18,7 +18,7 @@ from liftsift.tasks.ingest.values.column_types import Column, column_of
 WITHIN_AN_EXAMPLE = 60
 
 
-class Shaper:
+class ColumnBuilder:
     """An opened source to which columns can be added.
 
     Each addition is a view on top of the one before, in which the source's own columns keep their names.
@@ -145,8 +145,8 @@ class Shaper:
         self._scan = replace(scan, view=name, unsieved=unsieved)
 
     def _root(self, path: str) -> tuple[str, list[str]] | None:
-        known = set(map(folded, self.opened.columns))
-        return next(((root, steps) for root, steps in roots_of(path) if folded(root) in known), None)
+        known = set(map(normalize_name, self.opened.columns))
+        return next(((root, steps) for root, steps in candidate_roots(path) if normalize_name(root) in known), None)
 
     def _own(self, name: str, key: str) -> Column:
         column = self.opened.require({name: key}).columns[name]
@@ -160,14 +160,18 @@ class Shaper:
         if (part and (part.is_certain or self._is_named(root, steps))) or not self._probe.has(exp.true()):
             return
         taken = next(n for n in range(len(steps), -1, -1) if not n or self._is_named(root, steps[:n], filled=True))
-        above, place = self.part(root, *steps[:taken]), quoted(path_of([root, *steps[:taken]]))
+        above, place = self.part(root, *steps[:taken]), quote(join_path([root, *steps[:taken]]))
         if above and above.entries and not above.entries.key:
-            hint = f"{place} is a list. Choose an entry by its position, as in {path_of([root, *steps[:taken], '0'])}."
+            hint = (
+                f"{place} is a list. Choose an entry by its position, as in {join_path([root, *steps[:taken], '0'])}."
+            )
         elif known := above.steps() if above else []:
-            hint = suggestion(steps[min(taken, len(steps) - 1)], known, what=f"keys in {place}")
+            hint = suggest_name(steps[min(taken, len(steps) - 1)], known, what=f"keys in {place}")
         else:
             hint = f"{place} has no nested keys."
-        raise InputError(f"{self.opened.label}: no row has {quoted(path)}, which {printable(key)} needs. {hint}")
+        raise InputError(
+            f"{self.opened.label}: no row has {quote(path)}, which {escape_control_characters(key)} needs. {hint}"
+        )
 
     def _is_named(self, root: str, steps: list[str], *, filled: bool = False) -> bool:
         """A key may be there with no value."""
@@ -185,7 +189,7 @@ class Shaper:
         query = select({"n": "count(*)", "example": f"min({column.sql})"}).where(test)
         ((count, example),) = self._probe.rows(query)
         if count:
-            doubt = f"has {counted(count, 'value')} in {quoted(root)} that cannot be read as JSON"
+            doubt = f"has {pluralize(count, 'value')} in {quote(root)} that cannot be read as JSON"
             self.opened.notes.add(
-                (), [f"{doubt}, such as {quoted(example[:WITHIN_AN_EXAMPLE])}. Such values are treated as empty"]
+                (), [f"{doubt}, such as {quote(example[:WITHIN_AN_EXAMPLE])}. Such values are treated as empty"]
             )

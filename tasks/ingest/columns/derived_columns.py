@@ -8,11 +8,11 @@ from sqlglot import exp
 
 from liftsift.engine import sql
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Source
 from liftsift.spec.parsing.where_clause import column_name, parse_where, where_columns
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.columns.column_builder import Shaper
+from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.raw_source import first_line
 from liftsift.tasks.ingest.staging.load_text_columns import with_notations
 from liftsift.tasks.ingest.values.null_values import without_null_values
@@ -31,7 +31,7 @@ def in_use(source: Source, wanted: set[str]) -> dict[str, str]:
 
 
 class Deriver:
-    def __init__(self, shaper: Shaper, source: Source, timezone: str) -> None:
+    def __init__(self, shaper: ColumnBuilder, source: Source, timezone: str) -> None:
         self._shaper, self._source, self._zones = shaper, source, Zones(source.timezone or timezone, timezone)
         self._bound: dict[str, Filter] = {}
         self._added: set[str] = set()
@@ -81,7 +81,7 @@ class Deriver:
         except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
             label = self._shaper.opened.label
             raise InputError(
-                f"{label}: the derived column {quoted(name)} cannot be computed: {first_line(error)}."
+                f"{label}: the derived column {quote(name)} cannot be computed: {first_line(error)}."
             ) from error
         return [demand for demand, count in zip(demands, found, strict=True) if count]
 

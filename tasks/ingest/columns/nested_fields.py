@@ -8,7 +8,7 @@ from functools import cached_property
 from sqlglot import exp
 
 from liftsift.engine import select, sql
-from liftsift.formatting import folded
+from liftsift.formatting import normalize_name
 from liftsift.tasks.ingest.columns.probe_source import Probe
 
 # The fields that can name an entry of a list. The first two name its `value`, and the others the entry itself.
@@ -34,7 +34,11 @@ class Part:
     def at(self, step: str) -> "Part | None":
         """None if no row can have it. A list takes one of its keys, or a place from 0."""
         if self.fields:
-            name = step if step in self.fields else next((n for n in self.fields if folded(n) == folded(step)), None)
+            name = (
+                step
+                if step in self.fields
+                else next((n for n in self.fields if normalize_name(n) == normalize_name(step)), None)
+            )
             return None if name is None else self._part(_field(self.value, name, self.type), self.fields[name])
         if not self.entries:
             return self._part(_field(self.value, step, TEXT), TEXT) if isinstance(self._example, dict) else None

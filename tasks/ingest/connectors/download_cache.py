@@ -34,7 +34,7 @@ def sharing_downloads() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class DownloadCache:
     """A folder of cached downloads.
 
     `owner` identifies the store and the credentials, so that no spec gets a file that only another spec may read.
@@ -60,7 +60,7 @@ class Shelf:
             path.unlink(missing_ok=True)
 
 
-def shelf_for(owner: object, scratch: Path) -> Shelf:
+def open_download_cache(owner: object, scratch: Path) -> DownloadCache:
     """What has long gone unused is cleared away."""
     folder = Path(os.environ.get(VARIABLE) or scratch).expanduser() / "liftsift-shelf"
     for each in (folder, scratch):
@@ -71,7 +71,7 @@ def shelf_for(owner: object, scratch: Path) -> Shelf:
                 with FileLock(entry.with_suffix(".lock"), blocking=False):
                     shutil.rmtree(entry)
                 entry.with_suffix(".lock").unlink()
-    return Shelf(repr(owner), folder, scratch)
+    return DownloadCache(repr(owner), folder, scratch)
 
 
 def _saved(path: Path, save: Callable[[Path], None]) -> Path:

@@ -12,11 +12,11 @@ from typing import Any
 
 import xxhash
 
-from liftsift.errors import InputError, TransientError, suggestion
+from liftsift.errors import InputError, TransientError, suggest_name
 from liftsift.tasks.ingest.connectors.decompression import decompressed, extracted
 from liftsift.tasks.ingest.connectors.file_names import format_by_name as format_by_name
 from liftsift.tasks.ingest.connectors.file_names import is_data, partitions_of, stem_of
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 
 DIGESTS: dict[str, Callable[..., Any]] = {"sha256": hashlib.sha256, "xxh128": xxhash.xxh128}
 # SHA-256 takes as long as scanning the data does.
@@ -77,7 +77,7 @@ def matching_paths(pattern: str, folder: Path) -> list[Path]:
     return paths
 
 
-def find_files(pattern: str, folder: Path, scratch: Path, sieve: Sieve | None = None) -> list[File]:
+def find_files(pattern: str, folder: Path, scratch: Path, sieve: PartitionFilter | None = None) -> list[File]:
     """`scratch` receives unpacked copies."""
     names = list(map(str, matching_paths(pattern, folder)))
     names = sieve.names(names) if sieve else names
@@ -111,8 +111,8 @@ def format_of(files: list[File]) -> str:
         )
     if len(formats) > 1:
         one, other, *_ = formats.values()
-        mend = "Choose one with `table`" if any(file.member for file in files) else "Make `path` match only one format"
-        raise InputError(f"{one} and {other} differ in format. {mend}.")
+        fix = "Choose one with `table`" if any(file.member for file in files) else "Make `path` match only one format"
+        raise InputError(f"{one} and {other} differ in format. {fix}.")
     return str(next(iter(formats)))
 
 
@@ -164,5 +164,5 @@ def _absence(path: Path) -> str:
     if glob.escape(str(path)) != str(path):
         return f"{path}: no file matches this pattern. Paths are relative to the spec."
     neighbours = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
-    hint = suggestion(path.name, neighbours, what="files")
+    hint = suggest_name(path.name, neighbours, what="files")
     return f"{path}: there is no such file. {hint if hint.endswith('?') else 'Paths are relative to the spec.'}"

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 import pyarrow.parquet as pq
 
 from liftsift.tasks.ingest.events.needed_time_range import Span
-from liftsift.timeline import DAY, EARLIEST, LATEST, micros
+from liftsift.timeline import DAY, EARLIEST, LATEST, to_microseconds
 
 Period = tuple[int, int]
 
@@ -22,7 +22,7 @@ EPOCH_SECONDS = (5e8, 4e9)
 
 
 @dataclass
-class Sieve:
+class PartitionFilter:
     """The time range to read from an event log, and a record of the files and row groups that were skipped.
 
     `column` is the time column, or None if Parquet statistics cannot be used for it. `beyond` has the sides of the
@@ -89,14 +89,14 @@ def period_of(path: str) -> Period | None:
         day = keys.get("day") if month else None
         since = datetime(int(year or keys.get("year", "")), int(month or 1), int(day or 1), tzinfo=UTC)
         until = since + timedelta(days=1) if day else (since + timedelta(days=31 if month else 366)).replace(day=1)
-        return micros(since), micros(until)
+        return to_microseconds(since), to_microseconds(until)
     return None
 
 
 def _day(text: str) -> int | None:
     with suppress(ValueError):
         if match := DATE.fullmatch(text):
-            return micros(datetime(int(match[1]), int(match[3]), int(match[4]), tzinfo=UTC))
+            return to_microseconds(datetime(int(match[1]), int(match[3]), int(match[4]), tzinfo=UTC))
     return None
 
 

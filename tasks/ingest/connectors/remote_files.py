@@ -20,10 +20,10 @@ from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.tasks.ingest.connectors import http_files
-from liftsift.tasks.ingest.connectors.download_cache import Shelf, shelf_for
+from liftsift.tasks.ingest.connectors.download_cache import DownloadCache, open_download_cache
 from liftsift.tasks.ingest.connectors.file_discovery import File, files_in
 from liftsift.tasks.ingest.connectors.file_names import format_by_name, is_data
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.retrying import retrying
 from liftsift.tasks.ingest.raw_source import first_line
 
@@ -34,7 +34,7 @@ TAIL_BYTES = 1 << 14
 MOST_SHARE = 0.8
 
 
-def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
+def download(source: Source, scratch: Path, sieve: PartitionFilter | None) -> list[File]:
     url, secrets = str(source.path), Secrets()
     address, options = secrets.filled(url), secrets.options(source.storage_options or {})
     store, pattern = _store(url, address, {**options, "skip_instance_cache": True}, secrets)
@@ -52,7 +52,7 @@ def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
     def transfer() -> list[File]:
         with _explaining(url, secrets, is_web=http_files.is_web(address)):
             listed = _listing(store, pattern, url)
-            shelf = shelf_for([address.split("://")[0], urlsplit(address).netloc, options], scratch)
+            shelf = open_download_cache([address.split("://")[0], urlsplit(address).netloc, options], scratch)
             remote = {name: _Remote(store, name, version, shelf) for name, version in listed.items()}
             trial = replace(sieve, beyond=set(), trusted=set()) if sieve else None
             wanted = _wanted([remote[name] for name in (trial.names(list(listed)) if trial else listed)], source, trial)
@@ -63,7 +63,7 @@ def download(source: Source, scratch: Path, sieve: Sieve | None) -> list[File]:
                 raise TransientError(f"{url}: the files changed, or were cut short, while they were being read.")
         if sieve and trial:
             sieve.beyond, sieve.trusted = trial.beyond, trial.trusted
-        names = [url if each.name == pattern else secrets.scrubbed(each.address) for each, _ in wanted]
+        names = [url if each.name == pattern else secrets.redact(each.address) for each, _ in wanted]
         return [
             replace(file, rows_left=each.rows_before(groups))
             for n, (name, path, (each, groups)) in enumerate(zip(names, paths, wanted, strict=True))
@@ -81,12 +81,12 @@ def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) ->
             else tuple(fsspec.url_to_fs(address, **options))
         )
     except ImportError as error:
-        mend = first_line(error)
+        fix = first_line(error)
         if extra := EXTRAS.get(address.split("://")[0].lower()):
-            mend = f"Install it with `pip install {PACKAGES[extra]}`, or as the extra liftsift[{extra}]"
-        raise InputError(f"{url}: the package that reads this kind of URL is missing. {mend}.") from None
+            fix = f"Install it with `pip install {PACKAGES[extra]}`, or as the extra liftsift[{extra}]"
+        raise InputError(f"{url}: the package that reads this kind of URL is missing. {fix}.") from None
     except (ValueError, TypeError, OSError) as error:
-        raise InputError(f"{url}: this URL cannot be opened: {first_line(secrets.scrubbed(str(error)))}.") from None
+        raise InputError(f"{url}: this URL cannot be opened: {first_line(secrets.redact(str(error)))}.") from None
 
 
 def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
@@ -118,7 +118,7 @@ def _path(name: str) -> str:
 class _Remote:
     """One version of a file. A copy keeps its name and time, and any folders named key=value."""
 
-    def __init__(self, store: Any, name: str, version: tuple[Any, ...], shelf: Shelf) -> None:
+    def __init__(self, store: Any, name: str, version: tuple[Any, ...], shelf: DownloadCache) -> None:
         self._store, self.name, self.version, self._shelf = store, name, version, shelf
         self.address = name.partition("?")[0] if http_files.is_web(name) else store.unstrip_protocol(name)
         *above, last = PurePosixPath("download", _path(name).lstrip("/")).parts
@@ -179,7 +179,7 @@ class _Remote:
         return self._shelf.kept([self.name, self.version, part] if is_versioned else None, self.place, save)
 
 
-def _wanted(files: list[_Remote], source: Source, sieve: Sieve | None) -> list[tuple[_Remote, range | None]]:
+def _wanted(files: list[_Remote], source: Source, sieve: PartitionFilter | None) -> list[tuple[_Remote, range | None]]:
     """The files to fetch, each with its row groups if they are a small enough part of it."""
     is_parquet = all((source.format or format_by_name(each.place)) == "parquet" for each in files)
     if not (sieve and sieve.column and is_parquet):
@@ -210,7 +210,7 @@ def _explaining(url: str, secrets: Secrets, *, is_web: bool) -> Iterator[None]:
         true = (error.__cause__ or error) if is_web and isinstance(error, FileNotFoundError) else error
         if isinstance(true, FileNotFoundError):
             raise InputError(f"{url}: there is no such file, or it cannot be reached.") from None
-        cause = first_line(re.sub(r"\?\S+", "", secrets.scrubbed(str(true)))) or type(true).__name__
+        cause = first_line(re.sub(r"\?\S+", "", secrets.redact(str(true)))) or type(true).__name__
         if isinstance(error, PermissionError | TypeError) or "Credentials" in type(error).__name__:
             raise InputError(
                 f"{url}: the file cannot be read: {cause}. Check the source's `storage_options`."

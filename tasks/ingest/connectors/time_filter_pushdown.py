@@ -6,8 +6,8 @@ from typing import Literal
 
 import pyarrow as pa
 
-from liftsift.formatting import folded
-from liftsift.tasks.ingest.connectors.partition_pruning import EPOCH_SECONDS, MARGIN, Sieve
+from liftsift.formatting import normalize_name
+from liftsift.tasks.ingest.connectors.partition_pruning import EPOCH_SECONDS, MARGIN, PartitionFilter
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.timeline import DAY, EPOCH
 
@@ -64,11 +64,15 @@ def clock_of(kind: pa.DataType) -> Clock | None:
     return "numbers" if pa.types.is_integer(kind) else None
 
 
-def gaps_of(sieve: Sieve | None, clocks: dict[str, Clock | None]) -> Gaps | None:
+def gaps_of(sieve: PartitionFilter | None, clocks: dict[str, Clock | None]) -> Gaps | None:
     """`clocks` has every column, and how its values can be compared with a time."""
     if not (sieve and sieve.column):
         return None
-    alike = [sieve.column] if sieve.column in clocks else [n for n in clocks if folded(n) == folded(sieve.column)]
+    alike = (
+        [sieve.column]
+        if sieve.column in clocks
+        else [n for n in clocks if normalize_name(n) == normalize_name(sieve.column)]
+    )
     if len(alike) != 1 or not clocks[alike[0]] or not (days := _days(sieve.span)):
         return None
     if clocks[alike[0]] == "dates":

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, percent
+from liftsift.formatting import format_percent, pluralize
 from liftsift.tasks.ingest.staging.staged_table import Table
 
 # Beyond this share of the repeats, those of another unit are no slip of the logging.
@@ -35,9 +35,11 @@ def without_repeats(engine: Engine, table: Table, keys: list[str]) -> Table:
         f"SELECT count(*), count(CASE WHEN id <> first_id THEN 1 END) FROM {name}_copies WHERE nth_copy > 1"
     )
     doubt = (
-        f"may have lost real events to `unique`: {percent(shared / max(copies, 1))} of the rows removed as duplicates "
-        "belong to a different unit than the row that was kept. "
+        f"may have lost real events to `unique`: {format_percent(shared / max(copies, 1))} of the rows removed as "
+        "duplicates belong to a different unit than the row that was kept. "
         "If event ids are unique only within a unit, add the `id` column to `unique`"
     )
-    table.notes.add([f"{counted(copies, 'duplicate')} left out by `unique`"], [doubt] * (shared > MOST_SHARED * copies))
+    table.notes.add(
+        [f"{pluralize(copies, 'duplicate')} left out by `unique`"], [doubt] * (shared > MOST_SHARED * copies)
+    )
     return replace(table, name=name)

@@ -7,7 +7,7 @@ from sqlglot import exp
 from liftsift.engine import Sql, sql
 from liftsift.engine.sql_builder import node
 from liftsift.spec import Spec
-from liftsift.timeline import AGES, DAY, EARLIEST, LATEST, Timeline, micros
+from liftsift.timeline import DAY, EARLIEST, LATEST, UNSET_CLOCK_GAP, Timeline, to_microseconds
 
 PRE_PERIODS_BACK = 1.5
 
@@ -26,7 +26,7 @@ class Span:
     @property
     def ancient(self) -> int:
         """A time before this is as false as one in the future."""
-        return EARLIEST if self.since is None else max(self.since - AGES, EARLIEST)
+        return EARLIEST if self.since is None else max(self.since - UNSET_CLOCK_GAP, EARLIEST)
 
     def holds(self, moment: Sql) -> exp.Expr:
         """A row with no time, or a false one, is kept: to be counted, or if its time is absurd to be refused."""
@@ -41,7 +41,7 @@ def span_of(spec: Spec, timeline: Timeline, first_exposure: int | None, log: str
     names = spec.metrics_on(log)
     back = spec.pre_days * DAY if names else 0
     if any(map(spec.tries_weighting, names)):
-        back = micros(spec.look_back) or int(PRE_PERIODS_BACK * back)
-    back -= min([0, *(micros(metric.delay) for metric in names.values())])
+        back = to_microseconds(spec.look_back) or int(PRE_PERIODS_BACK * back)
+    back -= min([0, *(to_microseconds(metric.delay) for metric in names.values())])
     since = (first_exposure if timeline.start is None else timeline.start) - back
     return Span(timeline.midnight(timeline.day(max(since, EARLIEST))), timeline.cutoff, timeline.future)

@@ -14,12 +14,12 @@ from sqlglot import exp
 from liftsift.engine import Columns, Engine, select, sql
 from liftsift.engine.integer_lookup import Lookup
 from liftsift.engine.unit_blocks import Split
-from liftsift.formatting import counted
+from liftsift.formatting import pluralize
 from liftsift.spec import Spec
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.events.time_coverage import Hours
 from liftsift.tasks.ingest.staging.counts_for_checks import Condition, Conditions, Tally
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.staged_table import Placed, Table
 from liftsift.timeline import EARLIEST, LATEST
 
@@ -56,7 +56,7 @@ def coded(label: str) -> str:
     return f"CASE WHEN {label} IS NOT NULL THEN (hash({label}) % {2**53})::DOUBLE END"
 
 
-def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, size: int) -> Table:
+def place(engine: Engine, table: Table, needs: RequiredColumns, units: Table, span: Span, size: int) -> Table:
     """Make the log's partitions, of its events within the span that belong to the cohort.
 
     Each has its unit's `row` in the block, a `moment`, and the numbers, labels and filters that metrics read. A label
@@ -78,7 +78,7 @@ def place(engine: Engine, table: Table, needs: Needs, units: Table, span: Span, 
 
     def merge(ours: _Found, theirs: _Found) -> _Found:
         found = _Found(ours.every.merge(theirs.every), ours.hours.merge(theirs.hours), ours.placed.merge(theirs.placed))
-        log.debug("Reading %s: %s", table.label, counted(found.every.rows, "event"))
+        log.debug("Reading %s: %s", table.label, pluralize(found.every.rows, "event"))
         return found
 
     def splitter(cohort: pa.Table) -> Split[_Found]:

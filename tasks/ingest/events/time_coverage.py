@@ -6,7 +6,7 @@ import numpy as np
 
 from liftsift.engine import Engine
 from liftsift.stats.array_types import Ints
-from liftsift.stats.diagnostics.event_log_lag import due_after, last_of_bulk
+from liftsift.stats.diagnostics.event_log_lag import find_last_regular_hour, forecast_rows
 from liftsift.timeline import DAY, EARLIEST, HOUR, Timeline, weekday
 
 # The days, from Monday as 0, and the share of the usual rows below which one is shut.
@@ -43,8 +43,8 @@ class Hours:
     def extent(self) -> "Extent | None":
         if not len(self.counts):
             return None
-        stop = last_of_bulk(self.counts) + 1
-        start = stop - 1 - last_of_bulk(self.counts[:stop][::-1])
+        stop = find_last_regular_hour(self.counts) + 1
+        start = stop - 1 - find_last_regular_hour(self.counts[:stop][::-1])
         bulk, origin = self.counts[start:stop], self.first // HOUR * HOUR
         first = origin + start * HOUR if start else self.first
         last = max(origin + (stop - 1) * HOUR, first) if stop < len(self.counts) else self.last
@@ -70,7 +70,7 @@ class Extent:
 
     def due_until(self, cutoff: int) -> float:
         """The rows that should have come between the last and a cutoff."""
-        return due_after(self.by_hour, max(cutoff // HOUR - self.last // HOUR - 1, 0))
+        return forecast_rows(self.by_hour, max(cutoff // HOUR - self.last // HOUR - 1, 0))
 
     def open_time(self, timeline: Timeline, since: int, until: int) -> int:
         """The time between two others, less any days of the weekend on which the source has next to no rows."""

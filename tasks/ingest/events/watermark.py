@@ -7,7 +7,7 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.engine import Block, Engine
-from liftsift.stats.diagnostics.event_log_lag import SURELY_DUE
+from liftsift.stats.diagnostics.event_log_lag import MIN_EXPECTED_ROWS
 from liftsift.tasks.ingest.events.scan_event_log import in_blocks, sides
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort
@@ -17,9 +17,9 @@ from liftsift.timeline import Timeline
 LATE_IN_LIFE = 0.9
 
 
-def horizon_of(engine: Engine, timeline: Timeline, cohort: Cohort, log: Table, size: int) -> int | None:
+def find_watermark(engine: Engine, timeline: Timeline, cohort: Cohort, log: Table, size: int) -> int | None:
     """None if the log's last silence is an ordinary one, or if its events only ever come soon after exposure."""
-    if not (log.extent and cohort.extent) or log.extent.due_until(timeline.cutoff) < SURELY_DUE:
+    if not (log.extent and cohort.extent) or log.extent.due_until(timeline.cutoff) < MIN_EXPECTED_ROWS:
         return None
     horizon = timeline.midnight(timeline.day(log.extent.last) + 1) if log.date_only else log.extent.last
     units, after = in_blocks(exp.select("seat", "moment").from_("cohort"), size), sides(log)[1]
@@ -27,7 +27,7 @@ def horizon_of(engine: Engine, timeline: Timeline, cohort: Cohort, log: Table, s
         _lost_and_late, after, horizon, timeline.cutoff, LATE_IN_LIFE * (log.extent.last - cohort.extent.first)
     )
     lost, late = engine.fold_blocks(units, {after: ("row", "moment")}, work, operator.add, np.zeros(2))
-    return horizon if horizon < timeline.cutoff and (late or lost >= SURELY_DUE) else None
+    return horizon if horizon < timeline.cutoff and (late or lost >= MIN_EXPECTED_ROWS) else None
 
 
 def _lost_and_late(partition: str, horizon: int, cutoff: int, old: float, block: Block) -> np.ndarray:

@@ -10,13 +10,13 @@ from functools import partial
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
-from liftsift.formatting import folded
+from liftsift.formatting import normalize_name
 from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan
 from liftsift.tasks.ingest.values.column_types import Column
 
 
 def with_origins(engine: Engine, scan: Scan) -> Scan:
-    folders = [{folded(key): value for key, value in file.partitions.items()} for file in scan.files]
+    folders = [{normalize_name(key): value for key, value in file.partitions.items()} for file in scan.files]
     origins = {key: [each[key] for each in folders] for key in folders[0] if all(key in each for each in folders)}
     origins |= {FILE: [file.stem for file in scan.files], SHEET: [file.sheet for file in scan.files]}
     supplies = {
@@ -34,13 +34,15 @@ def by_file(values: Sequence[str | None], file: str = "file") -> exp.Expr:
 
 def stored(names: Iterable[str]) -> list[str]:
     """Those that a header could be expected to have."""
-    return [name for name in names if folded(name) not in (FILE, SHEET)]
+    return [name for name in names if normalize_name(name) not in (FILE, SHEET)]
 
 
 def share_among(header: list[str], wanted: Collection[str]) -> int:
     """How many of some columns a header has. A dotted path needs only its first part."""
-    names = set(map(folded, header))
-    return sum(folded(name) in names or folded(name.split(".")[0].strip('"')) in names for name in wanted)
+    names = set(map(normalize_name, header))
+    return sum(
+        normalize_name(name) in names or normalize_name(name.split(".")[0].strip('"')) in names for name in wanted
+    )
 
 
 def _supplied(engine: Engine, name: str, raw: str, values: Sequence[str | None], scan: Scan) -> Scan:

@@ -13,7 +13,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql, select, sql
 from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve, statistics
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter, statistics
 from liftsift.tasks.ingest.formats.arrow_chunks import of_parquet
 from liftsift.tasks.ingest.formats.file_and_sheet_columns import by_file
 from liftsift.tasks.ingest.formats.parquet_types import NOTHING, TEXT, Stored, is_empty, mixed, remarks_on, stored_in
@@ -25,7 +25,7 @@ Layout = dict[str, Stored]
 
 
 def scan_parquet(
-    engine: Engine, view: str, source: str, label: str, files: list[File], sieve: Sieve | None = None
+    engine: Engine, view: str, source: str, label: str, files: list[File], sieve: PartitionFilter | None = None
 ) -> Scan:
     footers = [footer_of(file.name, file.readable) for file in files]
     groups = sieve.groups(footers) if sieve else [list(range(each.num_row_groups)) for each in footers]

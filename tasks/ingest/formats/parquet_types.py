@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from liftsift.engine import sql
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.tasks.ingest.raw_source import Notes
 from liftsift.tasks.ingest.values.column_types import EXACT_IN_DOUBLE, EXACT_IN_SINGLE, Column
 
@@ -94,13 +94,13 @@ def remarks_on(name: str, held: dict[Stored, str]) -> Notes:
     for path, files in by_path.items():
         if len(files) < 2 or files.keys() <= NUMBERS:
             continue
-        column = quoted(".".join((name, *path)))
+        column = quote(".".join((name, *path)))
         kinds = " and ".join(f"{kind} in {file}" for kind, file in files.items())
         if path or len(files.keys() & TIMES) > 1:
-            mend = (
+            fix = (
                 "Export all files with one type" if path else "Times with no zone were read in the source's `timezone`"
             )
-            notes.add((), [f"has files that differ in the type of {column}: {kinds}. {mend}"])
+            notes.add((), [f"has files that differ in the type of {column}: {kinds}. {fix}"])
         else:
             notes.add([f"{column} as text (it has {kinds})"])
     return notes

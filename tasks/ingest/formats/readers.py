@@ -9,11 +9,11 @@ from pathlib import PurePath
 from sqlglot import exp
 
 from liftsift.engine import DuckEngine, Engine, sql
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import counted, listing, quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.file_discovery import File, format_of
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.formats.file_and_sheet_columns import share_among, stored, with_origins
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
@@ -38,7 +38,7 @@ def scan_files(
     source: Source,
     label: str,
     files: list[File],
-    sieve: Sieve | None,
+    sieve: PartitionFilter | None,
     columns: Collection[str] | None = None,
 ) -> Scan:
     """The `columns` that will be required tell which sheets of a workbook, or members of an archive, are meant."""
@@ -48,7 +48,8 @@ def scan_files(
     for key, kinds in KEYS_OF_FORMATS.items():
         if getattr(source, key) and kind not in kinds:
             raise InputError(
-                f"{label}: `{key}` applies to {listing(kinds)} files, but the format here is {kind}. Remove that key."
+                f"{label}: `{key}` applies to {join_names(kinds)} files, but the format here is {kind}. Remove that "
+                "key."
             )
     readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
         **dict.fromkeys(("csv", "tsv"), partial(_scan_delimited, given=source, wanted=wanted)),
@@ -61,7 +62,9 @@ def scan_files(
     with explaining_read_errors(label, files):
         scan = replace(readers[kind](engine, view, name, label, files), origin=source.path, sieve=sieve)
     if members := list(dict.fromkeys(file.member for file in scan.files if file.member)):
-        scan.notes.add([f"{counted(len(members), 'file')} from its archive ({listing(map(quoted, members), most=5)})"])
+        scan.notes.add(
+            [f"{pluralize(len(members), 'file')} from its archive ({join_names(map(quote, members), most=5)})"]
+        )
     return with_origins(engine, scan)
 
 
@@ -77,8 +80,8 @@ def _members_named(source: Source, label: str, files: list[File]) -> tuple[Sourc
         if named:
             return source.model_copy(update={"table": None}), named
         if not any(file.format in KEYS_OF_FORMATS["table"] for file in members):
-            hint = suggestion(table, (path.as_posix() for path in members.values()), what="files")
-            raise InputError(f"{label}: the archive has no file {quoted(table)}. {hint}")
+            hint = suggest_name(table, (path.as_posix() for path in members.values()), what="files")
+            raise InputError(f"{label}: the archive has no file {quote(table)}. {hint}")
     if len({file.format for file in members}) > 1:
         meant = [
             file
@@ -128,6 +131,6 @@ def _scan_database(engine: Engine, view: str, source: str, label: str, files: li
     }
     chosen = table.removeprefix("main.") if table else next(iter(tables)) if len(tables) == 1 else None
     if chosen not in tables:
-        problem = f"there is no table {quoted(table)}" if table else "say which table to read, with `table`"
-        raise InputError(f"{label}: {problem}. {suggestion(table or '', tables, what='tables')}")
+        problem = f"there is no table {quote(table)}" if table else "say which table to read, with `table`"
+        raise InputError(f"{label}: {problem}. {suggest_name(table or '', tables, what='tables')}")
     return Scan(source, f"{label}, table {chosen}", view, renamed(engine, view, tables[chosen], "0"), files)

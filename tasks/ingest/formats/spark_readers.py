@@ -15,7 +15,7 @@ from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import is_url
 from liftsift.tasks.ingest.connectors.file_discovery import File, find_files, matching_paths
 from liftsift.tasks.ingest.connectors.file_names import CODECS, COMPRESSED, FORMATS, format_by_name, partitions_of
-from liftsift.tasks.ingest.connectors.partition_pruning import MARGIN, Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import MARGIN, PartitionFilter
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.formats.parquet import footer_of
 from liftsift.tasks.ingest.formats.readers import scan_files
@@ -28,7 +28,9 @@ UNREAD = (".zip", ".xz")
 STEM = "r_file"
 
 
-def scan_on_spark(engine: SparkEngine, view: str, name: str, source: Source, folder: Path, sieve: Sieve | None) -> Scan:
+def scan_on_spark(
+    engine: SparkEngine, view: str, name: str, source: Source, folder: Path, sieve: PartitionFilter | None
+) -> Scan:
     if source.path is None:
         label = f"table {source.table}"
         table = ".".join(exp.to_identifier(part, quoted=True).sql("spark") for part in str(source.table).split("."))
@@ -101,7 +103,7 @@ def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
     return {**strict, "header": True, "enforceSchema": False, "sep": delimiter, "escape": '"', "multiLine": True}
 
 
-def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: Sieve | None, stem: Any = None) -> Scan:
+def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: PartitionFilter | None, stem: Any = None) -> Scan:
     def identify(read: list[str]) -> str:
         """By XXH64, which is Spark's hash. It passes over a NULL, and has a sign."""
         hashed = f"xxhash64({', '.join(f'{each}, {each} IS NULL' for each in read or ['file'])})"

@@ -12,7 +12,7 @@ from typing import Any
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
-from liftsift.formatting import folded
+from liftsift.formatting import normalize_name
 
 # A workbook keeps 15 digits of a number. Longer ones stay in a form that no id is allowed to have.
 EXACT_BELOW = 1e15
@@ -26,7 +26,7 @@ def main(workbook: str, folder: str, wanted: str | None, most_bytes: int) -> dic
         book = CalamineWorkbook.from_filelike(stream)
     files = {}
     for number, each in enumerate(book.sheets_metadata):
-        if folded(each.name) == folded(wanted) if wanted else each.visible == SheetVisibleEnum.Visible:
+        if normalize_name(each.name) == normalize_name(wanted) if wanted else each.visible == SheetVisibleEnum.Visible:
             files[each.name] = str(file := Path(folder, f"{number}.jsonl"))
             most_bytes -= _copy(book.get_sheet_by_index(number), file, most_bytes)
     return {"names": book.sheet_names, "files": files}

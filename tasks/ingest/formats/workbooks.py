@@ -12,8 +12,8 @@ from itertools import islice
 from pathlib import Path
 from tempfile import mkdtemp
 
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import folded, listing, quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import join_names, normalize_name, quote
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.decompression import Allowance
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
@@ -42,14 +42,14 @@ def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: 
     found = [sheet for name, cells in named if (sheet := _sheet(source, replace(file, sheet=name), cells))]
     if not found:
         raise InputError(f"{file.name}: the {'sheet' if source.table else 'workbook'} is empty.")
-    if SHEET in map(folded, wanted) and not any(share_among(each.header.names, [SHEET]) for each in found):
+    if SHEET in map(normalize_name, wanted) and not any(share_among(each.header.names, [SHEET]) for each in found):
         return _with_columns(found, stored(wanted))
     best = max(each.header.fit[:2] for each in found)
     found = [each for each in found if each.header.fit[:2] == best]
     if len(found) > 1:
         raise InputError(
             f"{file.name}: say which sheet to read, with `table`. It could be "
-            f"{listing((quoted(each.file.sheet) for each in found), joiner='or')}. "
+            f"{join_names((quote(each.file.sheet) for each in found), joiner='or')}. "
             f"To read them all, use the column {SHEET}, which names each row's sheet."
         )
     return found
@@ -60,7 +60,7 @@ def _with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
     kept = [each for each, share in zip(sheets, shares, strict=True) if share == max(shares)]
     near = [each for each, share in zip(sheets, shares, strict=True) if max(shares) / 2 <= share < max(shares)]
     doubt = "was read without the sheet {}, which has only some of the needed columns"
-    kept[0].notes.add((), (doubt.format(quoted(each.file.sheet)) for each in near))
+    kept[0].notes.add((), (doubt.format(quote(each.file.sheet)) for each in near))
     return [replace(each, file=replace(each.file, name=_named(each.file))) for each in kept]
 
 
@@ -68,12 +68,12 @@ def _sheet(source: Source, file: File, cells: Path) -> Sheet | None:
     sample = list(islice(_rows(cells), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS))
     if not (header := find_header(sample, stored(source.key_columns), source.header_line)):
         return None
-    notes = Notes([f"the sheet {quoted(file.sheet)}"])
+    notes = Notes([f"the sheet {quote(file.sheet)}"])
     return Sheet(file, header, sample, lambda: data_rows(_rows(cells), header, f"{_named(file)}, row"), notes=notes)
 
 
 def _named(file: File) -> str:
-    return f"{file.name}, sheet {quoted(file.sheet)}"
+    return f"{file.name}, sheet {quote(file.sheet)}"
 
 
 def _sheets(file: File, wanted: str | None, scratch: Path) -> dict[str, Path]:
@@ -102,8 +102,8 @@ def _sheets(file: File, wanted: str | None, scratch: Path) -> dict[str, Path]:
     if "files" not in found:
         raise InputError(f"{file.name}: this is not a workbook, or it is damaged or locked by a password.")
     if wanted and not found["files"]:
-        hint = suggestion(wanted, found["names"], what="sheets")
-        raise InputError(f"{file.name}: there is no sheet {quoted(wanted)}. {hint}")
+        hint = suggest_name(wanted, found["names"], what="sheets")
+        raise InputError(f"{file.name}: there is no sheet {quote(wanted)}. {hint}")
     return {name: Path(copy) for name, copy in found["files"].items()}
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from liftsift.engine import Engine
 from liftsift.spec import EventSource
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.staged_table import Counts, Table
 
 Ends = dict[str, tuple[float, float]]
@@ -47,7 +47,7 @@ class Condition(NamedTuple):
 class Conditions:
     """Each thing to count."""
 
-    def __init__(self, table: Table, needs: Needs) -> None:
+    def __init__(self, table: Table, needs: RequiredColumns) -> None:
         staged = {"id": table.key, "variant": "variant", "cluster": "cluster", "time": "moment"}
         self._broken = Condition("broken")
         self.measured = {name: table.numbers[name] for name in needs.measured}
@@ -76,7 +76,7 @@ class Conditions:
         )
 
 
-def count_rows(engine: Engine, table: Table, needs: Needs) -> Table:
+def count_rows(engine: Engine, table: Table, needs: RequiredColumns) -> Table:
     conditions = Conditions(table, needs)
     measures = {each.sql: f"count(CASE WHEN {each.sql} THEN 1 END)" for each in conditions.listed}
     known = {each: table.as_stored.ends(each) for each in conditions.measured.values() if table.as_stored}

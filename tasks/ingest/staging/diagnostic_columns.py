@@ -7,13 +7,13 @@ import duckdb
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql
-from liftsift.formatting import folded
+from liftsift.formatting import normalize_name
 from liftsift.spec import EventSource
 from liftsift.tasks.ingest import column_name_hints
 from liftsift.tasks.ingest.column_name_hints import is_named
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.load_text_columns import load
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 
 GLIMPSED_ROWS, GLIMPSED_COLUMNS = 20_000, 100
 MOST_LEVELS, MOST_CATEGORIES, MOST_OF_A_KIND = 20, 8, 3
@@ -85,7 +85,7 @@ class _Glimpse:
         return self.kind in ("local time", "instant") or is_dated or is_named(self.name, column_name_hints.TIME)
 
 
-def watch(engine: Engine, scan: Scan, needs: Needs) -> Watched:
+def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> Watched:
     taken = {scan.columns[name].sql for name in needs.keys.values()}
     others = {column.sql: name for name, column in reversed(scan.columns.items()) if name and name not in scan.twins}
     names = [name for raw, name in reversed(others.items()) if raw not in taken]
@@ -116,7 +116,7 @@ def watch(engine: Engine, scan: Scan, needs: Needs) -> Watched:
     )
 
 
-def _glimpses(engine: Engine, scan: Scan, needs: Needs, names: list[str]) -> list[_Glimpse]:
+def _glimpses(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[str]) -> list[_Glimpse]:
     """Fractions and flags identify nothing, but pandas makes floats of ids with gaps."""
     chosen = [
         name
@@ -145,7 +145,7 @@ def _glimpses(engine: Engine, scan: Scan, needs: Needs, names: list[str]) -> lis
             filled,
             distinct,
             pairs,
-            frozenset(map(folded, filter(None, (low, high)))),
+            frozenset(map(normalize_name, filter(None, (low, high)))),
         )
         for name, x in zip(chosen, raw, strict=True)
         for rows, filled, distinct, low, high, pairs in [[found[f"{x} {each}"] for each in templates]]
@@ -164,7 +164,7 @@ def _may_name_experiments(column: _Glimpse) -> bool:
     return is_named(column.name, column_name_hints.EXPERIMENT) and not is_flag
 
 
-def _may_group(column: _Glimpse, needs: Needs) -> bool:
+def _may_group(column: _Glimpse, needs: RequiredColumns) -> bool:
     """With an `id`, only a person's would be worth the doubt. Buckets nest by design, and hold random units."""
     if (
         "cluster" in needs.keys
@@ -179,7 +179,7 @@ def _may_group(column: _Glimpse, needs: Needs) -> bool:
     return may_nest and (goes_on or (repeats > 0 and column.distinct >= FEWEST_GROUPS))
 
 
-def _of_log(needs: Needs, names: list[str], found: list[_Glimpse], currencies: list[str]) -> Watched:
+def _of_log(needs: RequiredColumns, names: list[str], found: list[_Glimpse], currencies: list[str]) -> Watched:
     def may_identify(each: _Glimpse) -> bool:
         if (
             each.is_time

@@ -7,7 +7,7 @@ from liftsift.spec.parsing.where_clause import where_columns
 
 
 @dataclass
-class Needs:
+class RequiredColumns:
     """The columns and filters that a spec needs from one source.
 
     `columns` maps every column to the first spec key that names it. `numbers` pairs a column with its metric's filter,
@@ -58,9 +58,9 @@ class Needs:
             self.labels.append(column)
 
 
-def own_needs(source: Source, prefix: str) -> Needs:
+def own_needs(source: Source, prefix: str) -> RequiredColumns:
     """What a source's own keys name."""
-    needs = Needs(source, other_id=source.other_id)
+    needs = RequiredColumns(source, other_id=source.other_id)
     for key in ("id", "variant", "cluster", "time") if isinstance(source, UnitSource) else ("id", "time"):
         if column := getattr(source, key):
             needs.keys[key] = column
@@ -74,7 +74,7 @@ def own_needs(source: Source, prefix: str) -> Needs:
     return needs
 
 
-def needs_of(spec: Spec, name: str) -> Needs:
+def find_required_columns(spec: Spec, name: str) -> RequiredColumns:
     needs = own_needs(spec.sources[name], name if name == spec.main_source else f"events.{name}")
     needs.all_rows, needs.is_watched = any(name in each.sources for each in spec.expectations), True
     for metric_name, metric in spec.metrics_on(name).items():

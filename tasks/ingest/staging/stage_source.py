@@ -12,7 +12,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql, select, sql
 from liftsift.engine.sql_builder import node
 from liftsift.errors import InputError
-from liftsift.formatting import listing, quoted
+from liftsift.formatting import join_names, quote
 from liftsift.results import Input
 from liftsift.spec import UNITS
 from liftsift.tasks.ingest import values
@@ -23,20 +23,20 @@ from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors, first
 from liftsift.tasks.ingest.staging.counts_for_checks import count_rows
 from liftsift.tasks.ingest.staging.diagnostic_columns import Watched, watch
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.staged_table import AsStored, Table
 from liftsift.tasks.ingest.values.column_types import Column
-from liftsift.tasks.ingest.values.filter_warnings import Slips
+from liftsift.tasks.ingest.values.filter_warnings import FilterWarnings
 from liftsift.tasks.ingest.values.null_values import without_null_values
 from liftsift.tasks.ingest.values.parse_errors import Demand, refusal
 from liftsift.tasks.ingest.values.timestamps import Times, Zones, microseconds, read_times, wall_clock
-from liftsift.tasks.ingest.values.version_numbers import releases_in
+from liftsift.tasks.ingest.values.version_numbers import find_version_numbers
 from liftsift.tasks.ingest.values.where_filters import Filter, bind, near_misses
 
 MOST_COPIED_VALUES = 10_000_000
 
 
-def stage(engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_lazy: bool = False) -> Table:
+def stage(engine: Engine, scan: Scan, needs: RequiredColumns, timezone: str, *, may_be_lazy: bool = False) -> Table:
     """Type every needed column over all rows, and refuse the source if a value that counts cannot be read."""
     return Stager(engine, scan, needs, timezone, may_be_lazy=may_be_lazy).checked(
         lambda table: count_rows(engine, table, needs)
@@ -47,7 +47,7 @@ def day_number(instant: exp.Expr, zone: str) -> exp.Expr:
     return sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, zone))
 
 
-def _narrowed(engine: Engine, scan: Scan, needs: Needs, watched: Watched) -> Scan:
+def _narrowed(engine: Engine, scan: Scan, needs: RequiredColumns, watched: Watched) -> Scan:
     """What is slow to read, as text is, is read once, into a table."""
     columns = [scan.columns[name] for name in (*needs.columns, *watched.columns)]
     keep = ", ".join(["file", *dict.fromkeys(part for each in columns for part in (each.sql, each.codes) if part)])
@@ -61,7 +61,7 @@ def _narrowed(engine: Engine, scan: Scan, needs: Needs, watched: Watched) -> Sca
     return replace(scan, view=name)
 
 
-def _hashes(scan: Scan, needs: Needs, watched: Watched) -> dict[str, str]:
+def _hashes(scan: Scan, needs: RequiredColumns, watched: Watched) -> dict[str, str]:
     """Those for copies leave out the unit, and unless events have ids the time, which are at hand later."""
 
     def hashed(names: Iterable[str], *more: str) -> str:
@@ -81,7 +81,14 @@ class Stager:
     """It makes a typed `table`, whose rows have yet to be `checked`. With a `span`, only those within it count."""
 
     def __init__(
-        self, engine: Engine, scan: Scan, needs: Needs, timezone: str, *, may_be_lazy: bool, span: Span | None = None
+        self,
+        engine: Engine,
+        scan: Scan,
+        needs: RequiredColumns,
+        timezone: str,
+        *,
+        may_be_lazy: bool,
+        span: Span | None = None,
     ) -> None:
         self.engine, self.scan, self.needs, self.timezone, self.span = engine, scan, needs, timezone, span
         self.columns: dict[str, Sql] = {}
@@ -151,7 +158,7 @@ class Stager:
         name, whole = self._create(lazy)
         with self._explaining_filters():
             slips = (
-                list(Slips(self.engine, scan, needs, lambda where: self._bound(where).condition))
+                list(FilterWarnings(self.engine, scan, needs, lambda where: self._bound(where).condition))
                 if needs.is_watched
                 else []
             )
@@ -272,7 +279,7 @@ class Stager:
             if name not in numbers:
                 numbers[name] = self._add("number", typed.value)
             if notation := self.scan.columns[name].notation:
-                self.scan.notes.add([f"{notation.description} in {quoted(name)}"])
+                self.scan.notes.add([f"{notation.description} in {quote(name)}"])
         return numbers
 
     def _is_category(self, name: str) -> bool:
@@ -293,7 +300,9 @@ class Stager:
         )
         if unreadable:
             return bool(numeric <= filled / 2)
-        return not column.notation and bool(releases_in(self.engine, self.scan.view, name, values.text(column)))
+        return not column.notation and bool(
+            find_version_numbers(self.engine, self.scan.view, name, values.text(column))
+        )
 
     def _as_stored(self, numbers: dict[str, str]) -> AsStored | None:
         """A column whose least and greatest values can be read needs no look at the rest."""
@@ -341,7 +350,7 @@ class Stager:
                 ]
             ):
                 raise
-            suspects = listing(map(quoted, dict.fromkeys(wheres)), joiner="or")
+            suspects = join_names(map(quote, dict.fromkeys(wheres)), joiner="or")
             raise InputError(
                 f"{self.scan.label}: the filter {suspects} fails on this data: {first_line(error)}."
             ) from error

@@ -8,14 +8,14 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql
 from liftsift.results import Input
 from liftsift.tasks.ingest.connectors.file_discovery import File
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.events.time_coverage import Extent
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
 from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.staging.diagnostic_columns import Watched
 from liftsift.tasks.ingest.values.column_types import Column
-from liftsift.tasks.ingest.values.filter_warnings import Slip
+from liftsift.tasks.ingest.values.filter_warnings import FilterWarning
 
 
 @dataclass(frozen=True)
@@ -108,12 +108,12 @@ class Table:
     files: list[File]
     notes: Notes
     near_misses: list[str]
-    slips: list[Slip]
+    slips: list[FilterWarning]
     watched: Watched
     extras: dict[str, str]
     unwanted: str | None
     span: Span | None
-    sieve: Sieve | None
+    sieve: PartitionFilter | None
     as_stored: AsStored | None
     carried: dict[str, Column]
     opened: Scan

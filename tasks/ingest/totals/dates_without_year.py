@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Spec
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan
@@ -43,13 +43,13 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
     texts = [text for (text,) in engine.rows(sql(query, day=day))]
     days = {text: found for text in texts if (found := without_year(text, form))}
     if yearless := len(days) > len(texts) / 2:
-        dates = _dated(days, spec, timeline, f"{scan.label}: column {quoted(name)}")
+        dates = _dated(days, spec, timeline, f"{scan.label}: column {quote(name)}")
         dated = exp.case(day)
         for text, each in dates.items():
             dated = dated.when(exp.Literal.string(text), exp.Literal.string(each.isoformat()))
         day = dated.else_(day.copy())
         hint = "" if spec.start or spec.end else " (set `start` to choose another year)"
-        scan.notes.add([f"{min(dates.values()).year} as the year in which {quoted(name)} begins{hint}"])
+        scan.notes.add([f"{min(dates.values()).year} as the year in which {quote(name)} begins{hint}"])
 
     def view(of: str) -> str:
         engine.view(f"{of}_days", sql(f"SELECT * REPLACE ($day AS {column.sql}) FROM {of}", day=day))
@@ -61,7 +61,7 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
 def _dated(days: dict[str, date], spec: Spec, timeline: Timeline, subject: str) -> dict[str, date]:
     """Of the years that fit any weekdays: the nearest to the spec's dates, or else the latest that has begun."""
     stated, first = spec.start or spec.end, _first(sorted(set(days.values())))
-    anchor = timeline.moment(timeline.opening(stated)).date() if stated else timeline.as_of.date()
+    anchor = timeline.to_datetime(timeline.opening(stated)).date() if stated else timeline.as_of.date()
     fitting = []
     for year in range(anchor.year - (1 if stated else YEARS_BACK), anchor.year + 1 + bool(stated)):
         with suppress(ValueError):
@@ -71,7 +71,7 @@ def _dated(days: dict[str, date], spec: Spec, timeline: Timeline, subject: str) 
                 fitting += [dates] * bool(stated or min(dates.values()) <= anchor)
     if not fitting:
         raise InputError(
-            f"{subject} has days with no year, such as {quoted(next(iter(days)))}, "
+            f"{subject} has days with no year, such as {quote(next(iter(days)))}, "
             f"and they fit no year {'around' if stated else 'up to'} {anchor.year}.\n"
             "Set the spec's `start` to a date in the right year, or add the year to each date."
         )

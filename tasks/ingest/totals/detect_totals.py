@@ -32,7 +32,7 @@ OTHER_DATE = r"\d\d?[/.]\d\d?[/.]\d{2,4}"
 
 
 @dataclass(frozen=True)
-class Likeness:
+class TotalsEvidence:
     """A guess at how to read a table as totals: its `units` and `time` columns, and its `metrics` as a spec has them.
 
     `evidence` says what suggests totals. `is_dated` means that the time can be read with no format. `unused_columns`
@@ -47,7 +47,7 @@ class Likeness:
     others: list[str]
 
 
-def is_worth_a_look(names: Collection[str], rows: int) -> bool:
+def may_be_totals(names: Collection[str], rows: int) -> bool:
     """A long table is taken for units unless its names say otherwise. Then its first rows are looked at."""
     return rows <= MOST_ROWS or bool(_means(list(names))) or any(is_named(name, PEOPLE) for name in names)
 
@@ -66,7 +66,7 @@ def _are_dates(cells: "pd.Series[str]") -> bool:
     return len(days) > 0 and all(re.fullmatch(ISO_DATE, each) or without_year(each) for each in days)
 
 
-def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> Likeness | None:
+def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> TotalsEvidence | None:
     """None for a table that looks like one of units, unless its column of `units` is given."""
     cells = cells[cells[variant].notna() & ~says_total(cells[variant])] if cells[variant].nunique() > 2 else cells
     others = [name for name in cells.columns if name != variant and cells[name].count()]
@@ -94,7 +94,7 @@ def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> Li
     if not (units or seen):
         return None
     is_dated = time is not None and _are_dates(cells[time])
-    return Likeness(
+    return TotalsEvidence(
         seen or "", size, time, is_dated, metrics, [name for name in numbers if name not in (*spent, *metrics)]
     )
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from liftsift.engine import Engine
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Metric, Spec
 from liftsift.spec.sources.totals_table import TOTALS, TotalsSource
 from liftsift.stats.array_types import Ints
@@ -20,7 +20,7 @@ from liftsift.tasks.ingest.events.time_coverage import Hours
 from liftsift.tasks.ingest.open_spec_sources import Opener
 from liftsift.tasks.ingest.raw_source import explaining_read_errors
 from liftsift.tasks.ingest.staging.counts_for_checks import count_rows
-from liftsift.tasks.ingest.staging.required_columns import Needs, needs_of
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns
 from liftsift.tasks.ingest.staging.stage_source import stage
 from liftsift.tasks.ingest.totals.dates_without_year import with_plain_days
 from liftsift.tasks.ingest.totals.validate_rows import Rows, grand_totals, read_rows, require_possible
@@ -97,8 +97,8 @@ def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames
     return Totals(spec, timeline, {TOTALS: table}, cohort, 1, rows, times, entered, sums, gaps, set_aside)
 
 
-def _needs(spec: Spec, source: TotalsSource) -> Needs:
-    needs = needs_of(spec, TOTALS)
+def _needs(spec: Spec, source: TotalsSource) -> RequiredColumns:
+    needs = find_required_columns(spec, TOTALS)
     needs.placed, needs.is_watched, needs.all_columns = True, False, True
     needs.read(f"{TOTALS}.units", source.units, as_number=True)
     for name, metric in spec.metrics.items():
@@ -146,11 +146,11 @@ def _entered(spec: Spec, rows: Rows, shape: tuple[int, int], cells_of: Callable[
         entered = np.maximum(entered, units)
     if not entered.any():
         filtered = " in the rows that pass a metric's `where`" * all(each.where for each in spec.metrics.values())
-        raise InputError(f"{rows.scan.label}: {quoted(rows.source.units)} counts no units{filtered}.")
+        raise InputError(f"{rows.scan.label}: {quote(rows.source.units)} counts no units{filtered}.")
     if not rows.source.cumulative:
         return entered.astype(np.int64)
     fallen = (entered > 0) & (entered < DEEPEST_DIP * np.maximum.accumulate(entered))
-    problem = f"{quoted(rows.source.units)} is lower than at an earlier time, so it is not a running total"
+    problem = f"{quote(rows.source.units)} is lower than at an earlier time, so it is not a running total"
     rows.refuse(pd.Series(fallen[cells_of(rows)], rows.keys.index), problem, "Remove `cumulative`, correct the row")
     running = np.minimum.accumulate(increments(entered, entered > 0).cumsum(axis=0)[::-1])[::-1]
     return np.diff(running, axis=0, prepend=0).astype(np.int64)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from liftsift.engine import Engine, select
 from liftsift.errors import InputError
-from liftsift.formatting import counted, exact, listing, quoted
+from liftsift.formatting import format_exact, join_names, pluralize, quote
 from liftsift.spec import Metric, Spec
 from liftsift.spec.parsing.where_clause import where_columns
 from liftsift.spec.sources.totals_table import TotalsSource
@@ -52,17 +52,17 @@ class Rows:
         """Such as: on line 4."""
         return self.scan.place(*map(int, marked[marked].index[0]))
 
-    def refuse(self, wrong: pd.Series[bool], problem: str, mend: str = "Correct it") -> None:
+    def refuse(self, wrong: pd.Series[bool], problem: str, fix: str = "Correct it") -> None:
         if wrong.any():
-            more = f" The same goes for {counted(int(wrong.sum()) - 1, 'more row')}." * bool(wrong.sum() > 1)
+            more = f" The same goes for {pluralize(int(wrong.sum()) - 1, 'more row')}." * bool(wrong.sum() > 1)
             raise InputError(
                 f"{self.scan.label}: {self.first(wrong)}, {problem}.{more}\n"
-                f"{mend}, or leave the row out with a `where` under `totals`."
+                f"{fix}, or leave the row out with a `where` under `totals`."
             )
 
-    def refuse_value(self, name: str, wrong: pd.Series[bool], problem: str, mend: str = "Correct it") -> None:
+    def refuse_value(self, name: str, wrong: pd.Series[bool], problem: str, fix: str = "Correct it") -> None:
         if wrong.any():
-            self.refuse(wrong, f"{quoted(name)} is {exact(self.numbers[name][wrong].iloc[0])}, {problem}", mend)
+            self.refuse(wrong, f"{quote(name)} is {format_exact(self.numbers[name][wrong].iloc[0])}, {problem}", fix)
 
 
 def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) -> tuple[Rows, pd.DataFrame]:
@@ -110,7 +110,7 @@ def grand_totals(spec: Spec, rows: Rows, cells: pd.DataFrame) -> pd.Series[bool]
         adds_up = parts.transform("sum") == rows.units
         rows.refuse(
             own & ~adds_up & ~(may_be_a_variant & spans_variants),
-            f"the row looks like a total, but its {quoted(source.units)} is not the sum of the rows that it covers",
+            f"the row looks like a total, but its {quote(source.units)} is not the sum of the rows that it covers",
             "If one unit can be counted in several rows, such as on each day it returns, keep only the total rows. "
             "Otherwise correct it",
         )
@@ -124,12 +124,12 @@ def require_possible(spec: Spec, rows: Rows) -> None:
         _require_values(rows.passing(metric.where), metric)
     if not rows.source.time:
         return
-    keys = [quoted(name) for name in (rows.source.variant, rows.source.time)]
+    keys = [quote(name) for name in (rows.source.variant, rows.source.time)]
     words = rows.labels[[name for name in rows.labels if _may_split(rows.labels[name])]]
     repeated = pd.concat([rows.keys, rows.passes, words], axis=1, ignore_index=True).duplicated()
     rows.refuse(
         repeated,
-        f"an earlier row has the same {listing(keys)}, and no other column tells the two apart",
+        f"an earlier row has the same {join_names(keys)}, and no other column tells the two apart",
         "These units would be counted twice. Remove the duplicate, set `unique` to keep one of each",
     )
 
@@ -143,9 +143,7 @@ def _require_values(rows: Rows, metric: Metric) -> None:
     size, name = metric.units or rows.source.units, str(metric.column or metric.mean)
     units, value = rows.numbers[size], rows.numbers[name]
     for each in (size, rows.source.units):
-        rows.refuse(
-            value.notna() & rows.numbers[each].isna(), f"{quoted(name)} has a value, but {quoted(each)} is empty"
-        )
+        rows.refuse(value.notna() & rows.numbers[each].isna(), f"{quote(name)} has a value, but {quote(each)} is empty")
     _require_counts(rows, size, "It must be a number of units. Correct it")
     if metric.column:
         amounts = "For an amount, or something a unit can do more than once, give the metric `mean` and `sd`"
@@ -153,16 +151,16 @@ def _require_values(rows: Rows, metric: Metric) -> None:
         _require_counts(
             rows, name, f"A metric's `column` must count the units that converted. {rate}. Otherwise correct it"
         )
-        rows.refuse_value(name, value > units, f"which is more than {quoted(size)}", f"{amounts}. Otherwise correct it")
+        rows.refuse_value(name, value > units, f"which is more than {quote(size)}", f"{amounts}. Otherwise correct it")
     elif spread := metric.sd or metric.variance:
         rows.refuse_value(spread, rows.numbers[spread] < 0, "which is negative")
         for each in (name, spread):
             rows.refuse_value(each, rows.numbers[each].abs() > LARGEST, "which is too large to work with")
 
 
-def _require_counts(rows: Rows, name: str, mend: str) -> None:
+def _require_counts(rows: Rows, name: str, fix: str) -> None:
     count = rows.numbers[name]
     rows.refuse_value(name, count < 0, "which is negative")
     # A count that was worked out from a rate may be off in its last digits.
-    rows.refuse_value(name, (count - count.round()).abs() > 1e-6, "which is not a whole number", mend)
+    rows.refuse_value(name, (count - count.round()).abs() > 1e-6, "which is not a whole number", fix)
     rows.refuse_value(name, count > MOST_UNITS, "which is too large for a count")

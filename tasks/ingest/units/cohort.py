@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql, stable_hash
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import counted, listing, quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import Spec
 from liftsift.spec.consistency_rules import plan_key
-from liftsift.spec.time_periods import MOST_VARIANTS
+from liftsift.spec.time_periods import MAX_VARIANTS
 from liftsift.tasks.ingest.column_name_hints import means_unassigned
 from liftsift.tasks.ingest.events.time_coverage import Extent, extent_of
 from liftsift.tasks.ingest.staging.staged_table import Table
@@ -24,7 +24,7 @@ from liftsift.tasks.ingest.units.first_exposure import (
     select_eligible,
 )
 from liftsift.tasks.ingest.values.variant_spellings import respellings
-from liftsift.timeline import AGES, Timeline
+from liftsift.timeline import UNSET_CLOCK_GAP, Timeline
 
 # Fewer units than this share, such as testers, cannot bend an adjustment by having been treated before `start`.
 RESTART_SHARE, FEWEST_RESTARTED = 0.05, 20
@@ -116,29 +116,29 @@ class _Size(NamedTuple):
 
 def _sizes(engine: Engine, relation: str, key: str, clusters: str = "0") -> dict[Any, _Size]:
     query = f"""SELECT {key}, count(*), {clusters}, min(moment), max(moment) FROM {relation}
-                GROUP BY 1 ORDER BY 1 LIMIT {10 * MOST_VARIANTS}"""
+                GROUP BY 1 ORDER BY 1 LIMIT {10 * MAX_VARIANTS}"""
     return {name: _Size(*rest) for name, *rest in engine.rows(query)}
 
 
 def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
-    column = f"{table.label}: column {quoted(spec.units.variant)}"
+    column = f"{table.label}: column {quote(spec.units.variant)}"
     if not spec.units.variant:
         return seen
-    if len(seen) > MOST_VARIANTS:
+    if len(seen) > MAX_VARIANTS:
         raise InputError(
-            f"{column} has more than {MOST_VARIANTS} different values. "
+            f"{column} has more than {MAX_VARIANTS} different values. "
             "Check that it is the column that names each unit's variant."
         )
     if spec.plans:
         if not set(seen) & set(spec.planned):
             key = plan_key(spec)
-            raise InputError(f"{column} has none of the variants in `{key}`. It has {listing(map(quoted, seen))}.")
+            raise InputError(f"{column} has none of the variants in `{key}`. It has {join_names(map(quote, seen))}.")
         seen = [name for name, takes_units in spec.planned.items() if takes_units or name in seen]
     elif spec.control not in seen:
-        hint = suggestion(spec.control, seen, what="variants")
-        raise InputError(f"{column} has no variant {quoted(spec.control)}, the control. {hint}")
+        hint = suggest_name(spec.control, seen, what="variants")
+        raise InputError(f"{column} has no variant {quote(spec.control)}, the control. {hint}")
     elif len(seen) == 1:
-        raise InputError(f"{column} has only the control, {quoted(spec.control)}. There is nothing to compare it with.")
+        raise InputError(f"{column} has only the control, {quote(spec.control)}. There is nothing to compare it with.")
     return [spec.control, *(name for name in seen if name != spec.control)]
 
 
@@ -149,7 +149,7 @@ def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) ->
             "has a row that meets the `without` condition."
         )
     if not table.rows:
-        keys = listing(f"`{key}`" for key in ("where", "without") if getattr(spec.units, key))
+        keys = join_names(f"`{key}`" for key in ("where", "without") if getattr(spec.units, key))
         return f"{table.label}: there are no rows{f' that pass its {keys}' if table.input.rows else ''}."
     first, last = table.counts.first, table.counts.last
     if first is not None and last is not None and (first >= eligible.until or (timeline.start or first) > last):
@@ -158,30 +158,28 @@ def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) ->
             "and none is within the experiment's dates. "
             f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and the as-of time."
         )
-    columns = [
-        quoted(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name
-    ]
-    words = f" An id such as {listing(map(quoted, table.non_ids), joiner='or')} counts as missing." * bool(
+    columns = [quote(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name]
+    words = f" An id such as {join_names(map(quote, table.non_ids), joiner='or')} counts as missing." * bool(
         table.non_ids
     )
-    return f"{table.label}: no row within the experiment has a value in {listing(columns)}.{words}"
+    return f"{table.label}: no row within the experiment has a value in {join_names(columns)}.{words}"
 
 
 def _all_mixed(engine: Engine, spec: Spec, table: Table) -> str:
     units, mixed, wandered = count_mixed(engine)
     if 2 * wandered < mixed:
-        cause, mend = (
-            f"in a {quoted(spec.units.cluster)} cluster that has several variants",
+        cause, fix = (
+            f"in a {quote(spec.units.cluster)} cluster that has several variants",
             "Check that `cluster` names the column that was randomised",
         )
     else:
-        cause, mend = (
+        cause, fix = (
             "seen in more than one variant",
             "If the rows come from several experiments, choose one with a `where` under `units`",
         )
     verb = "is" if mixed == 1 else "are"
     rest = ", and the rest are in no planned variant" * (mixed < units)
-    return f"{table.label}: no unit is left. Of {counted(units, 'unit')}, {mixed:,} {verb} {cause}{rest}.\n{mend}."
+    return f"{table.label}: no unit is left. Of {pluralize(units, 'unit')}, {mixed:,} {verb} {cause}{rest}.\n{fix}."
 
 
 def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, variants: list[str]) -> int:
@@ -193,7 +191,8 @@ def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, var
         name for name in variants if name != spec.control and name not in spec.planned and means_unassigned(name)
     ]
     query = f"""SELECT id AS earlier_id, min(moment) AS earlier FROM {table.name}
-                WHERE {eligible.complete} AND moment BETWEEN {since - AGES} AND {since - 1} AND NOT $unassigned
+                WHERE {eligible.complete} AND moment BETWEEN {since - UNSET_CLOCK_GAP} AND {since - 1}
+                    AND NOT $unassigned
                 GROUP BY id"""
     test = exp.column("variant").isin(*map(exp.Literal.string, unassigned)) if unassigned else exp.false()
     engine.table("earlier_exposures", sql(query, unassigned=test))

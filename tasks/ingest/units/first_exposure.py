@@ -10,7 +10,7 @@ from liftsift.engine import Engine, sql
 from liftsift.spec import UNITS, Spec
 from liftsift.tasks.ingest.column_name_hints import means_unassigned
 from liftsift.tasks.ingest.staging.staged_table import Table
-from liftsift.timeline import AGES, Timeline, micros
+from liftsift.timeline import UNSET_CLOCK_GAP, Timeline, to_microseconds
 
 MOST_SUSPECTS = 5
 # A word such as `false` precedes assignment if this share of its units go on to a variant, mostly in that order.
@@ -44,7 +44,7 @@ def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table
         in_time = f"SELECT id FROM {table.name} WHERE {' AND '.join(tests)} AND moment < {until}"
         tests.append(f"id IN ({in_time})" if source.id else f"moment < {until}")
     if table.unwanted:
-        known = f"coalesce(moment <= {micros(timeline.as_of)}, TRUE)"
+        known = f"coalesce(moment <= {to_microseconds(timeline.as_of)}, TRUE)"
         ids = f"SELECT id FROM {table.unwanted} WHERE id IS NOT NULL AND {known}"
         unwanted = engine.value(
             f"SELECT count(DISTINCT id) FROM {table.name} WHERE {' AND '.join(tests)} AND id IN ({ids})"
@@ -59,10 +59,10 @@ def _since(engine: Engine, timeline: Timeline, table: Table) -> int | None:
     if timeline.start is not None:
         return timeline.midnight(timeline.day(timeline.start)) if table.date_only else timeline.start
     first, last = table.counts.first, table.counts.last
-    if first is None or last is None or last - first < AGES:
+    if first is None or last is None or last - first < UNSET_CLOCK_GAP:
         return None
     (middle,) = engine.quantiles(f"SELECT moment FROM {table.name}", [0.5])
-    return int(middle) - AGES
+    return int(middle) - UNSET_CLOCK_GAP
 
 
 def respell(engine: Engine, changes: dict[str, str], passed_over: Iterable[str] = ()) -> None:

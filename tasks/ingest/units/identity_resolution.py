@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, folded, quoted
+from liftsift.formatting import normalize_name, pluralize, quote
 from liftsift.spec import Source, Spec
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES, Opener
 from liftsift.tasks.ingest.staging.required_columns import own_needs
@@ -48,7 +48,9 @@ def read_aliases(opener: Opener, timeline: Timeline, units: Table) -> Aliases | 
 
 def is_named_as(spec: Spec, log: Source) -> str | None:
     """Where an id could be either, "alias" or "id" if the name of a log's column tells which it holds."""
-    keys = [key for key in ("alias", "id") if folded(getattr(spec.identities, key)) == folded(str(log.id))]
+    keys = [
+        key for key in ("alias", "id") if normalize_name(getattr(spec.identities, key)) == normalize_name(str(log.id))
+    ]
     return keys[0] if len(keys) == 1 else None
 
 
@@ -73,9 +75,9 @@ def note_split_units(engine: Engine, source: Source, units: Table) -> None:
     query = f"""SELECT count(DISTINCT other_id) FROM {units.name}
                 WHERE other_id <> id AND other_id IN (SELECT id FROM {units.name})"""
     if source.other_id and (split := engine.value(query)):
-        doubt = f"has {counted(split, 'visitor')} exposed both before and after a login, and so counted twice. "
+        doubt = f"has {pluralize(split, 'visitor')} exposed both before and after a login, and so counted twice. "
         units.notes.add(
-            (), [f"{doubt}If browsers were randomised, set `id` to {quoted(source.other_id)} in every source"]
+            (), [f"{doubt}If browsers were randomised, set `id` to {quote(source.other_id)} in every source"]
         )
 
 

@@ -3,17 +3,17 @@
 from dataclasses import dataclass, field, replace
 
 from liftsift.engine import sql
-from liftsift.errors import InputError, suggestion
-from liftsift.formatting import listing, printable, quoted
+from liftsift.errors import InputError, suggest_name
+from liftsift.formatting import escape_control_characters, join_names, quote
 from liftsift.spec import UNITS
 from liftsift.spec.sources.vendor_presets import PRESETS
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns import shaped
-from liftsift.tasks.ingest.columns.column_builder import Shaper
+from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.columns.derived_columns import Deriver
 from liftsift.tasks.ingest.open_spec_sources import Opener
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.staging.required_columns import Needs, needs_of, own_needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns, own_needs
 from liftsift.tasks.ingest.staging.stage_source import day_number, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
@@ -22,7 +22,7 @@ from liftsift.timeline import Timeline
 
 
 @dataclass(frozen=True)
-class Lent:
+class JoinedColumn:
     """An attribute table whose columns are joined to the units.
 
     `versions` names a table in the engine with one row for each id, or for each period in which its values held.
@@ -45,9 +45,9 @@ class Attributes:
 
     opener: Opener
     timeline: Timeline
-    lent: dict[str, Lent] = field(default_factory=dict)
+    lent: dict[str, JoinedColumn] = field(default_factory=dict)
 
-    def __call__(self, units: Shaper, deriver: Deriver, lacking: list[str]) -> None:
+    def __call__(self, units: ColumnBuilder, deriver: Deriver, lacking: list[str]) -> None:
         spec = self.opener.spec
         if not lacking:
             return
@@ -71,7 +71,7 @@ class Attributes:
                 codes = carried.codes and f"{lent.versions}_{carried.codes}"
                 units.columns[column] = replace(carried, sql=f"{lent.versions}_{carried.sql}", codes=codes)
 
-    def _exposure(self, units: Shaper, deriver: Deriver) -> tuple[str, str]:
+    def _exposure(self, units: ColumnBuilder, deriver: Deriver) -> tuple[str, str]:
         """Its moment and day."""
         spec, start = self.opener.spec, self.timeline.start
         if time := spec.units.time:
@@ -84,32 +84,34 @@ class Attributes:
             )
         return str(start), str(self.timeline.day(start))
 
-    def _holder(self, units: Shaper, scans: dict[str, Scan], column: str) -> str:
+    def _holder(self, units: ColumnBuilder, scans: dict[str, Scan], column: str) -> str:
         sources = self.opener.spec.attributes
 
         def has(name: str) -> bool:
             source, own = sources[name], _within(name, column)
             made = [*(source.columns or ()), *(PRESETS[source.preset].columns if source.preset else ())]
-            return own in made or Shaper(units.engine, scans[name]).has(own)
+            return own in made or ColumnBuilder(units.engine, scans[name]).has(own)
 
         holders = [name for name in scans if _within(name, column) != column] or list(filter(has, scans))
         if len(holders) > 1:
             raise InputError(
-                f"{quoted(column)} is in the attribute tables {listing(map(quoted, holders))}. "
-                f"Say which to use, as in {quoted(f'{holders[0]}.{column}')}."
+                f"{quote(column)} is in the attribute tables {join_names(map(quote, holders))}. "
+                f"Say which to use, as in {quote(f'{holders[0]}.{column}')}."
             )
         if not holders:
             every = [*units.columns, *(name for scan in scans.values() for name in scan.columns)]
-            label = listing([units.opened.label, *(scan.label for scan in scans.values())])
-            key = needs_of(self.opener.spec, UNITS).columns.get(column, "`columns`")
-            hint = suggestion(column, every, what="columns")
-            raise InputError(f"{label}: there is no column {quoted(column)}, which {printable(key)} needs. {hint}")
+            label = join_names([units.opened.label, *(scan.label for scan in scans.values())])
+            key = find_required_columns(self.opener.spec, UNITS).columns.get(column, "`columns`")
+            hint = suggest_name(column, every, what="columns")
+            raise InputError(
+                f"{label}: there is no column {quote(column)}, which {escape_control_characters(key)} needs. {hint}"
+            )
         return holders[0]
 
-    def _needs(self, name: str, columns: dict[str, str]) -> Needs:
+    def _needs(self, name: str, columns: dict[str, str]) -> RequiredColumns:
         """Numbers are read here, so that a bad one is told by its own file and line."""
         needs = own_needs(self.opener.spec.attributes[name], f"attributes.{name}")
-        asked = needs_of(self.opener.spec, UNITS)
+        asked = find_required_columns(self.opener.spec, UNITS)
         for column, own in columns.items():
             needs.note(asked.columns.get(column, "`columns`"), own)
             needs.carried.append(own)
@@ -117,7 +119,7 @@ class Attributes:
             needs.covariates += [own] * (column in asked.covariates and column not in asked.labels)
         return needs
 
-    def _lent(self, scan: Scan, needs: Needs, units: Shaper, unit: str) -> Lent:
+    def _lent(self, scan: Scan, needs: RequiredColumns, units: ColumnBuilder, unit: str) -> JoinedColumn:
         """A row that has only a date may have been written late that day, so it holds from the next."""
         engine, zone = self.opener.engine, self.opener.spec.timezone
         table = stage(engine, shaped(engine, scan, needs.source, needs.columns, zone), needs, zone)
@@ -136,9 +138,9 @@ class Attributes:
                       WHERE id IN (SELECT id FROM {ids})
                         AND {"moment IS NOT NULL" if table.times else "TRUE"}) AS different""",
         )
-        return Lent(table, name)
+        return JoinedColumn(table, name)
 
-    def _refuse_conflicts(self, lent: Lent, units: Shaper) -> None:
+    def _refuse_conflicts(self, lent: JoinedColumn, units: ColumnBuilder) -> None:
         own, name = f"{lent.versions}_id", lent.table.input.source
         ((count, example),) = units.probe.rows(
             sql(f"SELECT count(DISTINCT {own}), min({own}) WHERE {lent.versions}_rivals > 1")
@@ -151,8 +153,8 @@ class Attributes:
             more = f" and {count - 1:,} more" if count > 1 else ""
             raise InputError(
                 f"{lent.table.label}: rows of one unit disagree on "
-                f"{listing(map(quoted, lent.table.carried), joiner='or')}, for the id {quoted(example)}{more}.\n"
-                f"Give the attribute table {quoted(name)} {fix}."
+                f"{join_names(map(quote, lent.table.carried), joiner='or')}, for the id {quote(example)}{more}.\n"
+                f"Give the attribute table {quote(name)} {fix}."
             )
 
 

@@ -28,7 +28,7 @@ class Typed:
     value: exp.Expr
     unreadable: exp.Expr
     expected: str
-    mend: str = "Correct them"
+    fix: str = "Correct them"
 
 
 def text(column: Column) -> exp.Expr:
@@ -106,8 +106,8 @@ def number(name: str, column: Column) -> Typed:
     value = number_in(sql(f"{column.sql}::VARCHAR"), figure(column))
     unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
     if column.notation and column.notation.decimal is None:
-        mend = 'To say which character is the decimal mark, give the source `decimal: ","` or `decimal: "."`'
-        return Typed(name, value, unreadable, "unambiguous numbers", mend)
+        fix = 'To say which character is the decimal mark, give the source `decimal: ","` or `decimal: "."`'
+        return Typed(name, value, unreadable, "unambiguous numbers", fix)
     return Typed(name, value, unreadable, "numbers")
 
 

@@ -9,13 +9,13 @@ from typing import Any
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
-from liftsift.formatting import counted, listing, quoted
+from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import UnitSource
 from liftsift.spec.parsing import where_clause
 from liftsift.tasks.ingest import column_name_hints, values
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.staging.required_columns import Needs
-from liftsift.tasks.ingest.values.version_numbers import RELEASE, release_order, releases_in
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
+from liftsift.tasks.ingest.values.version_numbers import RELEASE, find_version_numbers, release_order
 
 COMPARISONS: dict[type[exp.Expr], Callable[..., Any]] = {
     exp.GT: operator.gt,
@@ -30,25 +30,25 @@ COMPARISONS: dict[type[exp.Expr], Callable[..., Any]] = {
 
 
 @dataclass(frozen=True)
-class Slip:
+class FilterWarning:
     """A warning about one `where` filter: what it does, and a better filter to set as the spec's `key`."""
 
     where: str
     told: str
     key: str
-    mend: str
+    fix: str
 
 
 @dataclass(frozen=True)
-class Slips:
+class FilterWarnings:
     """`bound` gives any filter as a condition on the scan."""
 
     engine: Engine
     scan: Scan
-    needs: Needs
+    needs: RequiredColumns
     bound: Callable[[str], exp.Expr]
 
-    def __iter__(self) -> Iterator[Slip]:
+    def __iter__(self) -> Iterator[FilterWarning]:
         source = self.needs.source
         for where in dict.fromkeys(filter(None, (source.where, *self.needs.filters))):
             scope = self.bound(source.where) if source.where and where != source.where else exp.true()
@@ -57,27 +57,25 @@ class Slips:
         if isinstance(source, UnitSource) and source.id and source.where and not source.without:
             yield from self._other_rows(source.where, source.id)
 
-    def _empty_cells(self, where: str, scope: exp.Expr) -> Slip | None:
+    def _empty_cells(self, where: str, scope: exp.Expr) -> FilterWarning | None:
         """In SQL an empty cell is neither equal nor unequal to anything."""
         condition, names = exp.paren(where_clause.parse_where(where)), []
         for part, column in list(self._exclusions(condition, (exp.And, exp.Or))):
             part.replace(exp.paren(exp.or_(part.copy(), column.copy().is_(exp.null()))))
-            names.append(quoted(where_clause.column_name(column)))
-        mend, query = _written(condition), "$scope AND $meant AND NOT coalesce($own, FALSE)"
-        if not (
-            names and (rows := self._count(sql(query, scope=scope, meant=self.bound(mend), own=self.bound(where))))
-        ):
+            names.append(quote(where_clause.column_name(column)))
+        fix, query = _written(condition), "$scope AND $meant AND NOT coalesce($own, FALSE)"
+        if not (names and (rows := self._count(sql(query, scope=scope, meant=self.bound(fix), own=self.bound(where))))):
             return None
-        empty = listing(dict.fromkeys(names), joiner="or")
-        return Slip(
+        empty = join_names(dict.fromkeys(names), joiner="or")
+        return FilterWarning(
             where,
-            f"The filter {quoted(where)} also drops {counted(rows, 'row')} with no {empty}, "
+            f"The filter {quote(where)} also drops {pluralize(rows, 'row')} with no {empty}, "
             "because in SQL an empty value fails every comparison.",
             "where",
-            mend,
+            fix,
         )
 
-    def _releases(self, where: str) -> Slip | None:
+    def _releases(self, where: str) -> FilterWarning | None:
         condition, wrong = exp.paren(where_clause.parse_where(where)), []
         for part in list(condition.find_all(*COMPARISONS)):
             column, *limits = part.iter_expressions()
@@ -90,22 +88,22 @@ class Slips:
             )
             text = values.text(self.scan.columns[name])
             is_text = self.scan.columns[name].kind == "text" and not is_exact
-            if not (found := releases_in(self.engine, self.scan.view, name, text) if is_text else []):
+            if not (found := find_version_numbers(self.engine, self.scan.view, name, text) if is_text else []):
                 continue
             ends = [release_order(each.name) for each in limits]
             meant = {each for each in found if COMPARISONS[type(part)](release_order(each), *ends)}
             query = sql(f"SELECT DISTINCT $x FROM {self.scan.view} WHERE $own", x=text, own=self.bound(_written(part)))
             passing = {value for (value,) in self.engine.rows(query)}
-            if misjudged := [quoted(each) for each in found if (each in meant) != (each in passing)]:
+            if misjudged := [quote(each) for each in found if (each in meant) != (each in passing)]:
                 wrong += misjudged
                 part.replace(column.copy().isin(*(each for each in found if each in meant)) if meant else exp.false())
         told = (
-            f"The filter {quoted(where)} gives the wrong answer for {listing(wrong)}, "
+            f"The filter {quote(where)} gives the wrong answer for {join_names(wrong)}, "
             "because it does not compare values as version numbers, in which 4.10 comes after 4.9."
         )
-        return Slip(where, told, "where", _written(condition)) if wrong else None
+        return FilterWarning(where, told, "where", _written(condition)) if wrong else None
 
-    def _other_rows(self, where: str, id_column: str) -> Iterator[Slip]:
+    def _other_rows(self, where: str, id_column: str) -> Iterator[FilterWarning]:
         """A `where` judges rows, so a unit stays if any of its rows passes."""
         unwanted = [
             _opposite(part)
@@ -116,22 +114,22 @@ class Slips:
         ]
         if not unwanted:
             return
-        mend, unit = _written(exp.or_(*unwanted)), values.identifier(self.scan.columns[id_column])
+        fix, unit = _written(exp.or_(*unwanted)), values.identifier(self.scan.columns[id_column])
         rows = sql(
             f"SELECT $unit AS id, $own AS kept, $other AS unwanted FROM {self.scan.view}",
             unit=unit,
             own=self.bound(where),
-            other=self.bound(mend),
+            other=self.bound(fix),
         )
         query = """SELECT count(DISTINCT id) FROM ($rows) AS passed
                    WHERE kept AND id IN (SELECT id FROM ($rows) AS failed WHERE unwanted)"""
         if units := self.engine.value(sql(query, rows=rows)):
-            yield Slip(
+            yield FilterWarning(
                 where,
-                f"The filter {quoted(where)} keeps {counted(units, 'unit')} with both a row that passes "
+                f"The filter {quote(where)} keeps {pluralize(units, 'unit')} with both a row that passes "
                 "and a row that fails, because `where` drops rows, not units.",
                 "without",
-                mend,
+                fix,
             )
 
     def _exclusions(

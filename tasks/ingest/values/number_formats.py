@@ -8,7 +8,7 @@ from typing import Literal
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 
 Hint = Literal[".", ",", "doubtful"] | None
 
@@ -54,7 +54,7 @@ class Notation:
 
     @property
     def description(self) -> str:
-        signs = {"": "", "%": " and percent signs"}.get(self.mark, f" and {quoted(self.mark)}")
+        signs = {"": "", "%": " and percent signs"}.get(self.mark, f" and {quote(self.mark)}")
         return f"decimal {'commas' if self.decimal == ',' else 'points'}{signs}"
 
 

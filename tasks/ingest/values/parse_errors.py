@@ -6,7 +6,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.values import Typed
 
@@ -31,19 +31,19 @@ def refusal(engine: Engine, scan: Scan, demand: Demand, in_scope: exp.Expr) -> I
         query = f"""SELECT count(*) OVER (), {written}, file, in_file FROM ({scan.placed})
                     WHERE $in_scope AND $broken ORDER BY position LIMIT 1"""
         count, value, file, row = engine.row(sql(query, **parts))
-        example, lead = f"{quoted(value)} {scan.place(file, row)}", "the first"
+        example, lead = f"{quote(value)} {scan.place(file, row)}", "the first"
     else:
         query = f"SELECT count(*), min({written}) FROM {scan.view} WHERE $in_scope AND $broken"
         count, value = engine.row(sql(query, **parts))
-        example, lead = quoted(value), "such as"
+        example, lead = quote(value), "such as"
     found = (
         f"1 value that cannot be read: {example}. The column should hold {typed.expected}"
         if count == 1
         else f"{count:,} values that are not {typed.expected}, {lead} {example}"
     )
-    mend = typed.mend.replace("them", "it").replace("their", "the") if count == 1 else typed.mend
+    fix = typed.fix.replace("them", "it").replace("their", "the") if count == 1 else typed.fix
     rows = "that row" if count == 1 else "those rows"
     return InputError(
-        f"{scan.label}: column {quoted(typed.column)} has {found}.\n"
-        f"{mend}, or leave {rows} out with a `where` on the {demand.filter_on}."
+        f"{scan.label}: column {quote(typed.column)} has {found}.\n"
+        f"{fix}, or leave {rows} out with a `where` on the {demand.filter_on}."
     )

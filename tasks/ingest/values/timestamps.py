@@ -9,8 +9,8 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
-from liftsift.formatting import percent, quoted
-from liftsift.spec.parsing.time_zones import zone_named
+from liftsift.formatting import format_percent, quote
+from liftsift.spec.parsing.time_zones import find_time_zone
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.raw_source import first_line
@@ -106,7 +106,7 @@ def _instant(wall: exp.Expr, zone: str, span: Span | None) -> exp.Expr:
 def _steady_stretches(zone: str, span: Span) -> Iterator[tuple[int, int, int]]:
     since = span.until - MOST_STEADY_DAYS * DAY if span.since is None else span.since
     marks = range(since - 3 * DAY, min(span.until, since + MOST_STEADY_DAYS * DAY) + 4 * DAY, DAY)
-    for offset, alike in groupby(marks, key=lambda mark: offset_at(mark, zone_named(zone))):
+    for offset, alike in groupby(marks, key=lambda mark: offset_at(mark, find_time_zone(zone))):
         first, *rest = alike
         if rest:
             yield first + offset + DAY // 8, rest[-1] + offset - DAY // 8, offset
@@ -144,7 +144,7 @@ def read_times(
     unreadable = sql(
         "CASE WHEN $t IS NULL THEN $filled ELSE FALSE END", t=reading.local, filled=values.has_value(column)
     )
-    mend = "Correct them, or give their format as the source's `time_format`"
+    fix = "Correct them, or give their format as the source's `time_format`"
     description = (
         "times"
         if not date_only
@@ -153,16 +153,16 @@ def read_times(
         else "dates, though a few have a time of day"
     )
     doubts = [
-        f"has day numbers in {quoted(name)}, which were read as days since 1970. "
+        f"has day numbers in {quote(name)}, which were read as days since 1970. "
         "If they come from SAS or Stata, which count from 1960, convert them to dates"
     ] * (reading.description == DAY_NUMBERS)
     if is_log and MANY <= share < MOSTLY:
         doubts.append(
-            f"has {percent(share)} of {quoted(name)} at midnight. If those are dates with no time, "
+            f"has {format_percent(share)} of {quote(name)} at midnight. If those are dates with no time, "
             "events on the day of exposure count as before exposure, so list those rows as a separate event log"
         )
     return Times(
-        values.Typed(name, instant, unreadable, "dates or times", mend),
+        values.Typed(name, instant, unreadable, "dates or times", fix),
         date_only,
         f"{description} ({reading.description})" if reading.description else description,
         doubts,
@@ -201,7 +201,7 @@ def _given(engine: Engine, label: str, text: exp.Expr, form: str) -> Reading:
     try:
         engine.rows(sql("SELECT try_strptime('', $form)", form=form))
     except duckdb.Error as error:
-        raise InputError(f"{label}: `time_format` {quoted(form)} cannot be used: {first_line(error)}.") from error
+        raise InputError(f"{label}: `time_format` {quote(form)} cannot be used: {first_line(error)}.") from error
     parsed = sql("try_strptime($text, $form)", text=text, form=form)
     if "%z" in form.lower():
         return Reading(form, _no("TIMESTAMP"), parsed)
@@ -224,7 +224,7 @@ def _detected(engine: Engine, relation: str, label: str, name: str, column: Colu
     months, days, example = engine.row(sql(query, m=month_first.local, d=day_first.local, text=text))
     if months == days and example is not None:
         raise InputError(
-            f"{label}: column {quoted(name)} has dates such as {quoted(example)}, "
+            f"{label}: column {quote(name)} has dates such as {quote(example)}, "
             "whose day and month could be swapped.\n"
             'Give the source a `time_format`, such as "%m/%d/%Y" or "%d/%m/%Y".'
         )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from liftsift.formatting import folded
+from liftsift.formatting import normalize_name
 
 
 def respellings(seen: Mapping[str, int], declared: Iterable[str]) -> dict[str, str]:
@@ -27,4 +27,4 @@ def _unpadded(name: str) -> str:
 
 
 def _key(name: str) -> str:
-    return re.sub(r"^(-?\d+)\.0$", r"\1", folded(name))
+    return re.sub(r"^(-?\d+)\.0$", r"\1", normalize_name(name))

@@ -11,7 +11,7 @@ NAMED = r".*(version|release|\bver\b|\bbuild\b|\bsdk\b).*"
 MOST_RELEASES = 500
 
 
-def releases_in(engine: Engine, relation: str, name: str, text: Sql) -> list[str]:
+def find_version_numbers(engine: Engine, relation: str, name: str, text: Sql) -> list[str]:
     """A column's values in order, if they are releases. Decimals have a fixed number of places, or no final zero."""
     query = f"SELECT DISTINCT $x FROM {relation} WHERE $x IS NOT NULL LIMIT {MOST_RELEASES + 1}"
     values = [value for (value,) in engine.rows(sql(query, x=node(text)))]

@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec.parsing import where_clause
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan, first_line
@@ -36,9 +36,9 @@ def bind(
 ) -> Filter:
     """Read each column as what it is compared with: `zip = '007'` is about text, and `amount > 7` about numbers."""
     found = _bound(engine, scan, where, "flag", time_column, as_time)
-    if _type_of(engine, scan, found, f"the filter {quoted(where)}") != "BOOLEAN":
+    if _type_of(engine, scan, found, f"the filter {quote(where)}") != "BOOLEAN":
         raise InputError(
-            f"{scan.label}: the filter {quoted(where)} is not a condition. Make it a comparison, such as amount > 0."
+            f"{scan.label}: the filter {quote(where)} is not a condition. Make it a comparison, such as amount > 0."
         )
     return found
 
@@ -51,7 +51,7 @@ def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable
     is_text = "text" in kinds or any(each.is_string for each in outcomes)
     use: Use = "number" if counts else "time" if kinds & {"instant", "local time"} else "text" if is_text else "unknown"
     found = _bound(engine, scan, expression, use, None, as_time)
-    _type_of(engine, scan, found, f"the expression {quoted(expression)}")
+    _type_of(engine, scan, found, f"the expression {quote(expression)}")
     return found
 
 
@@ -124,7 +124,7 @@ def near_misses(engine: Engine, scan: Scan, filters: list[Filter]) -> list[str]:
         column, lowered = scan.columns[name], [word.lower() for word in words]
         own = sql(query.format(column.sql, scan.view), text=values.text(column), words=list(words), lowered=lowered)
         if word := engine.value(own):
-            found.append(f"{quoted(word)} in {quoted(name)}")
+            found.append(f"{quote(word)} in {quote(name)}")
     return found
 
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.results import Check, Results
 from liftsift.tasks.publish.report.html_pages import moment_text
 from liftsift.tasks.publish.report.sections.scorecard import Card, coverage, scorecard
@@ -48,4 +48,6 @@ def _table(card: Card, results: Results) -> str:
 
 def escaped(text: str) -> str:
     """Character references cannot start a link, an image, a tag or a table cell."""
-    return re.sub(r"[\\`*_\[\]<>|&~#!$:@]", lambda match: f"&#{ord(match[0])};", printable(" ".join(text.split())))
+    return re.sub(
+        r"[\\`*_\[\]<>|&~#!$:@]", lambda match: f"&#{ord(match[0])};", escape_control_characters(" ".join(text.split()))
+    )

@@ -5,7 +5,15 @@ from pathlib import Path
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from liftsift.formatting import chance, counted, exact, number, percent, printable, probability
+from liftsift.formatting import (
+    escape_control_characters,
+    format_chance,
+    format_exact,
+    format_number,
+    format_p_value,
+    format_percent,
+    pluralize,
+)
 from liftsift.results.portfolio import Candidate, Outlook, PortfolioResults, ShippedTotal, Summary
 from liftsift.tasks.publish.report import markdown
 from liftsift.tasks.publish.report.sections.scorecard import NOTHING
@@ -25,11 +33,11 @@ METHODS = {
 def headline(summary: Summary, valid: bool) -> str:
     if not valid:
         return "Invalid: no test can be ranked"
-    return f"Ship {f'{summary.shipped:,}' if summary.shipped else 'none'} of {counted(summary.ranked, 'test')}"
+    return f"Ship {f'{summary.shipped:,}' if summary.shipped else 'none'} of {pluralize(summary.ranked, 'test')}"
 
 
 def outlook(results: PortfolioResults) -> str:
-    summary, limit = results.summary, f"{exact(100 * results.summary.alpha)}%"
+    summary, limit = results.summary, f"{format_exact(100 * results.summary.alpha)}%"
     if not results.valid:
         return "The checks say why."
     if not summary.shipped:
@@ -50,21 +58,26 @@ def states(results: PortfolioResults, stake: str) -> bool:
 
 
 def amount(value: float | None) -> str:
-    return NOTHING if value is None else exact(value) if value.is_integer() else number(value, digits=3)
+    return NOTHING if value is None else format_exact(value) if value.is_integer() else format_number(value, digits=3)
 
 
 def wasted_share(row: Outlook) -> str:
-    return NOTHING if row.expected_wasted_cost is None or not row.cost else percent(row.expected_wasted_cost / row.cost)
+    return (
+        NOTHING
+        if row.expected_wasted_cost is None or not row.cost
+        else format_percent(row.expected_wasted_cost / row.cost)
+    )
 
 
 def between(row: ShippedTotal) -> str:
-    return f"{percent(row.lift_low, signed=True)} to {percent(row.lift_high, signed=True)}"
+    return f"{format_percent(row.lift_low, signed=True)} to {format_percent(row.lift_high, signed=True)}"
 
 
 def _totals(results: PortfolioResults) -> list[str]:
     return [
-        f"In {printable(row.metric)}, the total of {counted(row.shipped, 'shipped change')} is "
-        f"{percent(row.lift, signed=True)} ({between(row)}), corrected from {percent(row.naive_lift, signed=True)}."
+        f"In {escape_control_characters(row.metric)}, the total of {pluralize(row.shipped, 'shipped change')} is "
+        f"{format_percent(row.lift, signed=True)} ({between(row)}), corrected from "
+        f"{format_percent(row.naive_lift, signed=True)}."
         for row in results.shipped[:LINES_IN_BRIEF]
     ]
 
@@ -75,18 +88,18 @@ def titles(results: PortfolioResults) -> list[str]:
 
 
 def figures(row: Candidate) -> list[str]:
-    observed = NOTHING if row.lift is None else percent(row.lift, signed=True)
+    observed = NOTHING if row.lift is None else format_percent(row.lift, signed=True)
     if row.expected_lift is None or row.lfdr is None:
-        return [observed, NOTHING if row.p_value is None else probability(row.p_value)]
-    return [observed, percent(row.expected_lift, signed=True), chance(row.lfdr), amount(row.value)]
+        return [observed, NOTHING if row.p_value is None else format_p_value(row.p_value)]
+    return [observed, format_percent(row.expected_lift, signed=True), format_chance(row.lfdr), amount(row.value)]
 
 
 def as_renderable(results: PortfolioResults) -> RenderableType:
     table = new_table(["#", "Test", "Arm"], titles(results))
     for cells in _brief(results):
-        table.add_row(*(Text(printable(cell)) for cell in cells))
+        table.add_row(*(Text(escape_control_characters(cell)) for cell in cells))
     return Group(
-        Text.assemble((printable(results.name), "bold"), ": a portfolio"),
+        Text.assemble((escape_control_characters(results.name), "bold"), ": a portfolio"),
         *(Text("\n") + check_line(check) for check in results.checks if check.status != "pass"),
         Text(f"\n{headline(results.summary, results.valid)}", "bold"),
         Text(outlook(results)),

@@ -8,7 +8,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.results import Check, Results
 from liftsift.tasks.publish.report.html_pages import moment_text
 from liftsift.tasks.publish.report.sections.heterogeneity import stories
@@ -35,14 +35,16 @@ def plain_text(content: RenderableType) -> str:
 
 def check_line(check: Check) -> Text:
     label, style = STATUSES[check.status]
-    return Text.assemble((f"{label}: {printable(check.name)}. ", style), printable(check.message))
+    return Text.assemble(
+        (f"{label}: {escape_control_characters(check.name)}. ", style), escape_control_characters(check.message)
+    )
 
 
 def _blocks(results: Results) -> Iterator[RenderableType]:
     heading = f": {results.look} look, as of {moment_text(results.as_of)}"
-    yield Text.assemble((printable(results.experiment), "bold"), heading)
+    yield Text.assemble((escape_control_characters(results.experiment), "bold"), heading)
     if results.description:
-        yield Text(printable(" ".join(results.description.split())))
+        yield Text(escape_control_characters(" ".join(results.description.split())))
     for check in doubts(results.checks):
         yield Text()
         yield check_line(check)
@@ -50,21 +52,21 @@ def _blocks(results: Results) -> Iterator[RenderableType]:
     for card in scorecard(results):
         yield Text()
         yield Text.assemble(
-            (f"{card.verdict}: {printable(card.decision.variant)}", f"bold {STYLES[card.tone]}"),
-            f" ({card.sizes} in {printable(results.control)})",
+            (f"{card.verdict}: {escape_control_characters(card.decision.variant)}", f"bold {STYLES[card.tone]}"),
+            f" ({card.sizes} in {escape_control_characters(results.control)})",
         )
-        yield Text(printable(card.decision.why))
+        yield Text(escape_control_characters(card.decision.why))
         for sentence in prospects(results, card):
-            yield Text(printable(sentence))
+            yield Text(escape_control_characters(sentence))
         yield _table(card, results)
         for line in card.lines:
             if note := ". ".join(filter(None, (line.fewer, line.note))):
-                yield Text(f"{printable(line.metric.title)}: {note.removesuffix('.')}.", "dim")
+                yield Text(f"{escape_control_characters(line.metric.title)}: {note.removesuffix('.')}.", "dim")
         for story in told:
             for sentence in story.sentences if story.variant == card.decision.variant else ():
-                yield Text(printable(f"{story.metric.title}: {sentence}"))
+                yield Text(escape_control_characters(f"{story.metric.title}: {sentence}"))
     if sentences := allowances(results):
-        yield Text(f"\n{printable(' '.join(sentences))}", "dim")
+        yield Text(f"\n{escape_control_characters(' '.join(sentences))}", "dim")
 
 
 def new_table(names: list[str], figures: list[str]) -> Table:
@@ -81,5 +83,5 @@ def _table(card: Card, results: Results) -> Table:
         role = "" if line.metric.role == "primary" else f"; {line.guardrail or line.metric.role}"
         figures = (line.control, line.treatment, line.change, line.interval)
         result = Text.assemble((line.result, STYLES[line.tone]), role)
-        table.add_row(Text(printable(line.metric.title)), *map(Text, figures), result)
+        table.add_row(Text(escape_control_characters(line.metric.title)), *map(Text, figures), result)
     return table

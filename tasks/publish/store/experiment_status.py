@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Literal
 
 from liftsift.errors import InputError
-from liftsift.formatting import counted, listing
+from liftsift.formatting import join_names, pluralize
 from liftsift.results.alert_state import AlertState
-from liftsift.results.run_history import Gist, Run
+from liftsift.results.run_history import Run, RunHighlights
 from liftsift.spec.parsing.cron import next_run
-from liftsift.spec.parsing.time_zones import zone_named
+from liftsift.spec.parsing.time_zones import find_time_zone
 from liftsift.spec.parsing.yaml_document import read_document
 from liftsift.tasks.publish.report.html_pages import moment_text
 
@@ -35,7 +35,7 @@ class Standing:
     count: int
     alerts: AlertState | None
     now: datetime
-    gist: Gist | None = None
+    gist: RunHighlights | None = None
 
     @property
     def last(self) -> Run:
@@ -62,7 +62,7 @@ class Standing:
         found = [] if self.runs and self._is_gone else list(self._troubles())
         if (alerts := self.alerts) and alerts.pending:
             causes = "".join(f" At the last attempt {each.cause}." for each in alerts.refusals.values())
-            found.append(("open", f"Not delivered yet: {counted(len(alerts.pending), 'alert')}.{causes}"))
+            found.append(("open", f"Not delivered yet: {pluralize(len(alerts.pending), 'alert')}.{causes}"))
         return found
 
     @property
@@ -79,7 +79,7 @@ class Standing:
         if self.state == "running" and (
             harmful := [each.variant for each in decisions if each.verdict == "do_not_ship"]
         ):
-            yield "bad", f"It is doing harm in {listing(harmful)}, and is still running."
+            yield "bad", f"It is doing harm in {join_names(harmful)}, and is still running."
         if self.state == "silent":
             yield "open", f"A run is overdue. The last was at {moment_text(self.last.published)}."
         if "freshness" in doubts:
@@ -90,7 +90,7 @@ class Standing:
     def _overdue(self) -> datetime:
         with suppress(InputError, ValueError, LookupError):
             keys = read_document(Path(self.spec)).content if self.spec else {}
-            since = self.last.published.astimezone(zone_named(str(keys.get("timezone") or "UTC")))
+            since = self.last.published.astimezone(find_time_zone(str(keys.get("timezone") or "UTC")))
             if keys.get("schedule") and (due := next_run(str(keys["schedule"]), since)):
                 return due + LATE
         return self.last.published + QUIET

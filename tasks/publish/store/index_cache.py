@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import Field
 
 from liftsift.errors import InputError
-from liftsift.results.run_history import Gist, Run, latest_first, read_gist, read_history, run_names
+from liftsift.results.run_history import Run, RunHighlights, read_highlights, read_history, run_names, sort_latest_first
 from liftsift.results.versioned_files import Record, read_stored
 from liftsift.tasks.publish.store.run_folders import replace_file
 
@@ -21,7 +21,7 @@ class Entry(Record):
     """A folder's `latest` runs, among the `count` that it has. `read` names those that have been looked at."""
 
     latest: list[Run] = Field(default_factory=list)
-    gist: Gist | None = None
+    gist: RunHighlights | None = None
     count: int = 0
     damaged: list[str] = Field(default_factory=list)
     read: list[str] = Field(default_factory=list)
@@ -55,11 +55,11 @@ def _updated(folder: Path, entry: Entry) -> Entry:
     names, read = run_names(folder), set(entry.read) - set(entry.damaged)
     fresh = [name for name in names if name not in read][: MOST_READ + len(entry.damaged)]
     found, read = read_history(folder, fresh), read | set(fresh)
-    latest = latest_first(entry.latest + found.runs)[:MOST_LISTED]
+    latest = sort_latest_first(entry.latest + found.runs)[:MOST_LISTED]
     gist = next((run.name for run in latest if run.look), None)
     return Entry(
         latest=latest,
-        gist=entry.gist if entry.gist and entry.gist.run == gist else read_gist(folder / gist) if gist else None,
+        gist=entry.gist if entry.gist and entry.gist.run == gist else read_highlights(folder / gist) if gist else None,
         count=len(names) - len(found.damaged) if len(latest) == MOST_LISTED else len(latest),
         damaged=found.damaged,
         read=[name for name in names if name in read],

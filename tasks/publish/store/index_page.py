@@ -9,7 +9,7 @@ from filelock import FileLock
 
 from liftsift.errors import TransientError
 from liftsift.results.alert_state import SERVICE, read_states
-from liftsift.tasks.decide.metric_status import movement
+from liftsift.tasks.decide.metric_status import classify_movement
 from liftsift.tasks.publish.report.html_pages import REPORT_FILE, render
 from liftsift.tasks.publish.report.portfolio_text import headline
 from liftsift.tasks.publish.store.experiment_status import Standing
@@ -53,7 +53,9 @@ def _page(out: Path) -> str:
     damaged = [(folder, name) for folder, entry in folders.items() for name in entry.damaged]
     troubled = sorted((each for each in unread + experiments if each.concerns), key=lambda each: each.concerns[0][0])
     context = {"experiments": experiments, "troubled": troubled, "portfolios": portfolios, "damaged": damaged}
-    return render("index.html", **context, service=service, link=report_link, movement=movement, headline=headline)
+    return render(
+        "index.html", **context, service=service, link=report_link, movement=classify_movement, headline=headline
+    )
 
 
 def report_link(folder: str, run: str) -> str:

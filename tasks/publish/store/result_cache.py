@@ -17,8 +17,8 @@ from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.connectors.file_discovery import format_by_name
 from liftsift.tasks.ingest.open_spec_sources import every_source
 from liftsift.tasks.publish.store.run_folders import folder_name
-from liftsift.tasks.validate import Validated
-from liftsift.timeline import DAY, micros
+from liftsift.tasks.validate import ValidationResults
+from liftsift.timeline import DAY, to_microseconds
 
 log = logging.getLogger(__name__)
 
@@ -33,23 +33,27 @@ class Earlier:
     attachments: dict[str, bytes | Path]
 
 
-def cache_key(dataset: Dataset, validated: Validated) -> str | None:
+def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
     """The as-of time enters only by what it changes: which rows count, and whose windows have closed."""
     spec, cutoff = dataset.spec, dataset.timeline.cutoff
     for name, table in dataset.inputs.items():
         # A database's views and its write-ahead log can change while its file does not.
         if "duckdb" in (every_source(spec)[name].format, *(format_by_name(file.path) for file in table.files)):
             return None
-    windows = [micros(metric.delay) + micros(metric.window) for metric in spec.metrics.values() if metric.window]
+    windows = [
+        to_microseconds(metric.delay) + to_microseconds(metric.window)
+        for metric in spec.metrics.values()
+        if metric.window
+    ]
     facts = [
         _code_digest(),
         spec.model_dump_json(),
         dataset.timeline.look,
         is_too_early(dataset),
         [(check.name, check.status == "fail") for check in validated.checks],
-        [repr((each.mends, each.suspicion)) for each in validated.suspect],
+        [repr((each.fixes, each.possible_bias)) for each in validated.bias_findings],
         [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted],
-        [metric.has_doubtful_margin for metric in spec.metrics.values()],
+        [metric.has_ambiguous_margin for metric in spec.metrics.values()],
         min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
         *(
             [

@@ -1,13 +1,13 @@
 """The check that activation does not depend on the variant, which a triggered analysis needs to be unbiased."""
 
-from liftsift.formatting import counted, p_statement, percent, quoted
-from liftsift.stats.diagnostics.srm_and_balance import imbalance
+from liftsift.formatting import format_p_statement, format_percent, pluralize, quote
+from liftsift.stats.diagnostics.srm_and_balance import covariate_imbalance
 from liftsift.stats.testing.sequential import e_value
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.tasks.validate.findings import Finding, Limit, must_be_zero
 
-ACTIVATION_LEVEL = 0.001
+ACTIVATION_ALPHA = 0.001
 
 
 def check_activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
@@ -20,20 +20,22 @@ def check_activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None
         return None
     rate = float(first_metric.pooled.mean[column])
     activated_units = round(rate * first_metric.pooled.count(column))
-    sentences = [f"{counted(activated_units, 'unit')} activated, which is {percent(rate)} of the exposed units."]
+    sentences = [
+        f"{pluralize(activated_units, 'unit')} activated, which is {format_percent(rate)} of the exposed units."
+    ]
     treatment_arms = range(1, len(aggregates.variants))
     p_values = [1.0]
     for arm in treatment_arms:
         moments = first_metric.against(arm)
-        if not (test := imbalance(moments, arm, column)):
+        if not (test := covariate_imbalance(moments, arm, column)):
             continue
         p_value = len(treatment_arms) * (test.p_value if progress is None else 1 / e_value(test.p_value, progress))
         p_values.append(p_value)
-        if p_value < ACTIVATION_LEVEL:
+        if p_value < ACTIVATION_ALPHA:
             treatment_rate, control_rate = float(moments[arm].mean[column]), float(moments[0].mean[column])
             sentences.append(
-                f"The activation rate is {percent(treatment_rate)} in {quoted(aggregates.variants[arm])} but "
-                f"{percent(control_rate)} in control ({p_statement(test.p_value)})."
+                f"The activation rate is {format_percent(treatment_rate)} in {quote(aggregates.variants[arm])} but "
+                f"{format_percent(control_rate)} in control ({format_p_statement(test.p_value)})."
             )
     if activated_units:
         advice = (
@@ -42,5 +44,5 @@ def check_activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None
         )
     else:
         advice = "Check the `where` of the `activation`."
-    limits = [Limit(min(p_values), "critical", low=ACTIVATION_LEVEL), none_of(not activated_units)]
+    limits = [Limit(min(p_values), "critical", low=ACTIVATION_ALPHA), must_be_zero(not activated_units)]
     return Finding("activation", activated_units, limits, " ".join(sentences), advice)

@@ -5,14 +5,14 @@ from collections import Counter
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, quoted
+from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import UNITS
-from liftsift.spec.fixes import Mend, told
-from liftsift.spec.parsing.where_clause import narrowed
+from liftsift.spec.fixes import SpecFix, describe_fixes
+from liftsift.spec.parsing.where_clause import add_membership_condition
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.staging.diagnostic_columns import FEWEST_GROUPS
-from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import label_names
 
 # The most combinations of a column's value and a variant that are read.
@@ -52,7 +52,7 @@ def check_mixed_experiments(engine: Engine, dataset: Dataset) -> Finding | None:
     if not diagnostic_columns.experiments:
         return None
     message = f"Only one experiment appears in the {label_names('column', diagnostic_columns.experiments)}."
-    return Finding("mixed_experiments", 0, [none_of(0)], message)
+    return Finding("mixed_experiments", 0, [must_be_zero(0)], message)
 
 
 def _values_have_different_variants(dataset: Dataset, counts: CountsByValue) -> bool:
@@ -95,16 +95,16 @@ def _report_mixed_experiments(dataset: Dataset, column_name: str, counts: Counts
     values = sorted(
         counts, key=lambda value: (str(value) != spec.name, spec.control not in counts[value], -counts[value].total())
     )
-    fixes = [Mend.of_source(UNITS, "where", narrowed(spec.units.where, column_name, values[0]))]
-    sizes = listing(f"{quoted(value)} ({counted(counts[value].total(), 'row')})" for value in values)
+    fixes = [SpecFix.of_source(UNITS, "where", add_membership_condition(spec.units.where, column_name, values[0]))]
+    sizes = join_names(f"{quote(value)} ({pluralize(counts[value].total(), 'row')})" for value in values)
     message = (
-        f"The column {quoted(column_name)} suggests that the data mixes {len(counts):,} experiments: {sizes}. "
+        f"The column {quote(column_name)} suggests that the data mixes {len(counts):,} experiments: {sizes}. "
         "A result from the mixed data does not describe any one of them."
     )
-    advice = f"Choose one experiment, for example with {told(fixes)}."
-    cause = f"The column {quoted(column_name)} suggests that the units come from several experiments."
+    advice = f"Choose one experiment, for example with {describe_fixes(fixes)}."
+    cause = f"The column {quote(column_name)} suggests that the units come from several experiments."
     possible_bias = PossibleBias(cause, is_correctable=False)
-    return Finding("mixed_experiments", len(counts), [none_of(1)], message, advice, fixes, possible_bias)
+    return Finding("mixed_experiments", len(counts), [must_be_zero(1)], message, advice, fixes, possible_bias)
 
 
 def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
@@ -140,15 +140,15 @@ def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
 
 def _report_repeated_units(column_name: str, *, rows: int, values: int) -> Finding:
     """Return the warning that so many rows share so many values of a column, which may be the randomisation unit."""
-    fixes = [Mend.of_source(UNITS, "cluster", column_name)]
+    fixes = [SpecFix.of_source(UNITS, "cluster", column_name)]
     message = (
-        f"{counted(rows, 'row')} share {values:,} values of {quoted(column_name)}, and each value stays within one "
-        f"variant. If variants were assigned by {quoted(column_name)}, the rows are not independent, and every "
+        f"{pluralize(rows, 'row')} share {values:,} values of {quote(column_name)}, and each value stays within one "
+        f"variant. If variants were assigned by {quote(column_name)}, the rows are not independent, and every "
         "confidence interval is too narrow."
     )
     advice = (
-        f"Set {told(fixes)}, or use --cluster for a table with no spec. "
+        f"Set {describe_fixes(fixes)}, or use --cluster for a table with no spec. "
         "If the rows are copies of each other, make that column the `id` instead."
     )
-    possible_bias = PossibleBias(f"The variants seem to have been assigned by {quoted(column_name)}, not row by row.")
-    return Finding("repeated_units", rows - values, [none_of(1)], message, advice, fixes, possible_bias)
+    possible_bias = PossibleBias(f"The variants seem to have been assigned by {quote(column_name)}, not row by row.")
+    return Finding("repeated_units", rows - values, [must_be_zero(1)], message, advice, fixes, possible_bias)

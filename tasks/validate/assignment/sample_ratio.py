@@ -7,19 +7,24 @@ import numpy as np
 from sqlglot import exp
 
 from liftsift.engine import Engine
-from liftsift.formatting import listing, p_statement, percent, quoted
-from liftsift.spec.fixes import Mend, told
+from liftsift.formatting import format_p_statement, format_percent, join_names, quote
+from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.diagnostics.allocation_change import deviance, stands_apart, steps, worst_stretch
+from liftsift.stats.diagnostics.allocation_change import (
+    deviance,
+    find_change_points,
+    find_worst_period,
+    is_mismatch_confined,
+)
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p, sequential_sample_ratio_p
 from liftsift.tasks.aggregate.adjustment.ramp_phases import CHANGE_LEVEL, phases_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.totals.read_totals import counting
-from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.tasks.validate.findings import Finding, Limit, must_be_zero
 
 # Significance levels: for an SRM, and for a step change in the allocation.
-SAMPLE_RATIO_LEVEL = 0.001
-STEP_LEVEL = 0.001
+SRM_ALPHA = 0.001
+CHANGE_POINT_ALPHA = 0.001
 # The most phases that a message lists, and the most weights that it writes out as a suggested `phases`.
 MAX_LISTED_PHASES = 5
 MAX_SUGGESTED_WEIGHTS = 12
@@ -67,18 +72,18 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
     ]
     worst = min(phases, key=lambda phase: srm_test(phase.counts, phase.weights))
     p_value = min(srm_test(worst.counts, worst.weights) * len(plans), 1.0)
-    is_mismatch = p_value < SAMPLE_RATIO_LEVEL
+    is_mismatch = p_value < SRM_ALPHA
 
     outcome = "There is a sample ratio mismatch (SRM)" if is_mismatch else "No sample ratio mismatch (SRM) was found"
     when = ""
     if len(phases) > 1:
         when = f"in the ramp phase that fits worst, from {_format_date(dataset, worst.days.start)}, "
-    sizes = listing(
-        (f"{count:,} in {quoted(variant)}" for variant, count in zip(cohort.variants, worst.counts, strict=True)),
+    sizes = join_names(
+        (f"{count:,} in {quote(variant)}" for variant, count in zip(cohort.variants, worst.counts, strict=True)),
         most=10,
     )
     expected = f"the planned split is {_format_split(worst.weights)}" if spec.plans else "an equal split is assumed"
-    evidence = f"sequential test, {p_statement(p_value)}" if is_interim else p_statement(p_value)
+    evidence = f"sequential test, {format_p_statement(p_value)}" if is_interim else format_p_statement(p_value)
     message = (
         f"{outcome}: {when}the {'cluster' if cohort.clusters else 'unit'} counts are {sizes}, "
         f"and {expected} ({evidence})."
@@ -97,7 +102,7 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
         advice.append(
             "If an unequal split was planned, declare it as `allocation`. If not, assignment or logging is broken."
         )
-    limit = Limit(p_value, "critical" if spec.plans else "warning", low=SAMPLE_RATIO_LEVEL)
+    limit = Limit(p_value, "critical" if spec.plans else "warning", low=SRM_ALPHA)
     count = sum(cohort.clusters or cohort.units)
     return Finding("sample_ratio", count, [limit], message, " ".join(filter(None, advice)))
 
@@ -107,7 +112,7 @@ def _describe_mismatch_days(dataset: Dataset, days: slice, weights: Floats) -> s
     if not dataset.spec.units.time:
         return None
     counts = dataset.cohort.entries.counts[days]
-    if (stretch := worst_stretch(counts, weights)) is None:
+    if (stretch := find_worst_period(counts, weights)) is None:
         first_day = _format_date(dataset, days.start)
         return f"The mismatch is not confined to some days: it has been there since the first day, {first_day}."
     period = f"began on {_format_date(dataset, days.start + stretch.start)}"
@@ -134,21 +139,21 @@ def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, we
         counts = np.array([[cells.get((value, variant), 0) for variant in cohort.variants] for value in values])
         deviances = deviance(counts, np.maximum(weights / weights.sum(), 1e-9))
         worst = deviances.argmax()
-        if len(values) < MAX_SEGMENT_VALUES and stands_apart(
+        if len(values) < MAX_SEGMENT_VALUES and is_mismatch_confined(
             counts[worst], counts.sum(axis=0) - counts[worst], weights
         ):
             candidates.append(_SegmentMismatch(round(deviances.max(), 6), name, values[worst], counts[worst]))
     if not candidates:
-        return f"No one value of {listing(map(quoted, columns), joiner='or')} accounts for the mismatch."
+        return f"No one value of {join_names(map(quote, columns), joiner='or')} accounts for the mismatch."
     segment = max(candidates, key=lambda candidate: (candidate.deviance, candidate.column))
-    shown_value = "missing" if segment.value is None else quoted(segment.value)
+    shown_value = "missing" if segment.value is None else quote(segment.value)
     return (
-        f"The mismatch is concentrated in units whose {quoted(segment.column)} is {shown_value}, where the split is "
+        f"The mismatch is concentrated in units whose {quote(segment.column)} is {shown_value}, where the split is "
         f"{_format_split(segment.counts)}. The other units have the expected split."
     )
 
 
-def allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
+def check_allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
     """Check that the traffic split does not change from day to day, other than as the spec's `phases` declare.
 
     If it changes in a few clear steps, suggest the `phases` that would declare them.
@@ -165,10 +170,14 @@ def allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
             )
         else:
             message = "The traffic split between the variants does not change from day to day."
-        return Finding("allocation_change", 0, [none_of(0)], message)
+        return Finding("allocation_change", 0, [must_be_zero(0)], message)
 
     planned_phases = entries.by_plan().values()
-    changes = [days.start + step for days in planned_phases for step in steps(entries.counts[days], STEP_LEVEL)]
+    changes = [
+        days.start + step
+        for days in planned_phases
+        for step in find_change_points(entries.counts[days], CHANGE_POINT_ALPHA)
+    ]
     starts = sorted([*(days.start for days in planned_phases), *changes])
     counts_by_start = {
         _format_date(dataset, start): entries.counts[start:stop].sum(axis=0)
@@ -176,11 +185,11 @@ def allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
     }
     if changes:
         splits = (f"{_format_split(counts)} from {date}" for date, counts in counts_by_start.items())
-        history = f"changed during the experiment: it was {listing(splits, most=MAX_LISTED_PHASES)}"
+        history = f"changed during the experiment: it was {join_names(splits, most=MAX_LISTED_PHASES)}"
     else:
         history = f"varies from day to day between {_format_date(dataset, 0)} and {_format_date(dataset, -1)}"
     message = (
-        f"The traffic split of {' / '.join(map(quoted, variants))} {history} ({p_statement(phases.p_value)}). "
+        f"The traffic split of {' / '.join(map(quote, variants))} {history} ({format_p_statement(phases.p_value)}). "
         "The variants therefore hold units from different days, so units are compared only with others that entered "
         "on the same day."
     )
@@ -189,11 +198,11 @@ def allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
         {"start": date, "allocation": dict(zip(variants, _guess_planned_weights(counts), strict=True))}
         for date, counts in counts_by_start.items()
     ]
-    fixes = [Mend((), "phases", suggested_phases, guess=True)] if 0 < len(changes) < MAX_LISTED_PHASES else []
+    fixes = [SpecFix((), "phases", suggested_phases, guess=True)] if 0 < len(changes) < MAX_LISTED_PHASES else []
     is_short = len(variants) * len(suggested_phases) <= MAX_SUGGESTED_WEIGHTS
-    how = f", for example with {told(fixes)}" if fixes and is_short else " as `phases`"
+    how = f", for example with {describe_fixes(fixes)}" if fixes and is_short else " as `phases`"
     advice = f"If the change was planned, declare the planned splits{how}. If not, find out which units were lost."
-    return Finding("allocation_change", max(len(changes), 1), [none_of(1)], message, advice, fixes)
+    return Finding("allocation_change", max(len(changes), 1), [must_be_zero(1)], message, advice, fixes)
 
 
 def _format_date(dataset: Dataset, row: int) -> str:
@@ -203,7 +212,7 @@ def _format_date(dataset: Dataset, row: int) -> str:
 
 def _format_split(weights: Ints | list[float]) -> str:
     """Return counts or weights as percentages, such as "90.0% / 10.0%"."""
-    return " / ".join(percent(weight / sum(weights)) for weight in weights)
+    return " / ".join(format_percent(weight / sum(weights)) for weight in weights)
 
 
 def _guess_planned_weights(counts: Ints) -> list[int]:
@@ -212,5 +221,5 @@ def _guess_planned_weights(counts: Ints) -> list[int]:
     def round_to(step: int) -> Floats:
         return np.asarray(np.maximum(np.round(100 * counts / counts.sum() / step) * step, counts > 0))
 
-    fives_fit = sample_ratio_p(counts.tolist(), round_to(5).tolist()) > SAMPLE_RATIO_LEVEL
+    fives_fit = sample_ratio_p(counts.tolist(), round_to(5).tolist()) > SRM_ALPHA
     return [int(weight) for weight in round_to(5 if fives_fit else 1)]

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from liftsift.formatting import number, p_statement, percent, quoted
-from liftsift.stats.diagnostics.srm_and_balance import imbalance, size_imbalance
+from liftsift.formatting import format_number, format_p_statement, format_percent, quote
+from liftsift.stats.diagnostics.srm_and_balance import cluster_size_imbalance, covariate_imbalance
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, Limit
 from liftsift.tasks.validate.wording import label_names
 
-SELECTION_LEVEL = 0.003
+SELECTION_ALPHA = 0.003
 MAX_DESCRIBED_IMBALANCES = 3
 
 
@@ -31,7 +31,7 @@ class Imbalance:
 
     @property
     def is_significant(self) -> bool:
-        return self.p_value < SELECTION_LEVEL
+        return self.p_value < SELECTION_ALPHA
 
 
 def check_selection(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
@@ -50,7 +50,7 @@ def check_selection(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
     advice = "Different kinds of unit are being compared (selection bias), which can create or hide an effect."
     if any(test.metric for test in significant):
         advice += " If a missing value means zero, as it does for revenue, set `missing: zero`."
-    limit = Limit(min(test.p_value for test in imbalances), low=SELECTION_LEVEL)
+    limit = Limit(min(test.p_value for test in imbalances), low=SELECTION_ALPHA)
     return Finding("selection", len(significant), [limit], message, advice)
 
 
@@ -75,12 +75,12 @@ def _compare_arm(dataset: Dataset, aggregates: Aggregates, arm: int) -> Iterator
     """Yield one arm's uncorrected comparisons with control: each metric that some units lack, then cluster size."""
     for name, metric in aggregates.metrics.items():
         moments, column = metric.against(arm), metric.layout.presence.get(name)
-        if column is not None and (test := imbalance(moments, arm, column)):
+        if column is not None and (test := covariate_imbalance(moments, arm, column)):
             yield Imbalance(name, arm, float(moments[0].mean[column]), float(moments[arm].mean[column]), test.p_value)
     if dataset.cohort.clusters:
         name, metric = next(iter(aggregates.metrics.items()))
         moments, column = metric.against(arm), metric.layout.of_everyone(name)
-        if test := size_imbalance(moments, arm, column):
+        if test := cluster_size_imbalance(moments, arm, column):
             control_size = moments[0].count(column) / moments[0].clusters(column)
             yield Imbalance(None, arm, control_size, control_size + test.difference, test.p_value)
 
@@ -88,10 +88,10 @@ def _compare_arm(dataset: Dataset, aggregates: Aggregates, arm: int) -> Iterator
 def _describe_imbalance(test: Imbalance, variant: str) -> str:
     if test.metric is None:
         return (
-            f"Clusters have {number(test.treatment, digits=3)} units on average in {quoted(variant)} but "
-            f"{number(test.control, digits=3)} in control ({p_statement(test.p_value)})."
+            f"Clusters have {format_number(test.treatment, digits=3)} units on average in {quote(variant)} but "
+            f"{format_number(test.control, digits=3)} in control ({format_p_statement(test.p_value)})."
         )
     return (
-        f"The metric {quoted(test.metric)} has a value for {percent(test.treatment)} of the units in {quoted(variant)} "
-        f"but {percent(test.control)} in control ({p_statement(test.p_value)})."
+        f"The metric {quote(test.metric)} has a value for {format_percent(test.treatment)} of the units in "
+        f"{quote(variant)} but {format_percent(test.control)} in control ({format_p_statement(test.p_value)})."
     )

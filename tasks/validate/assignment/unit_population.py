@@ -3,15 +3,15 @@
 from pathlib import PurePath
 
 from liftsift.engine import Engine
-from liftsift.formatting import listing, quoted
+from liftsift.formatting import join_names, quote
 from liftsift.spec import UNITS, Spec
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.column_name_hints import is_named
-from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, as_totals, is_side_by_side, is_worth_a_look
+from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, as_totals, is_side_by_side, may_be_totals
 from liftsift.tasks.ingest.totals.text_cells import read_cells
-from liftsift.tasks.validate.assignment.sample_ratio import SAMPLE_RATIO_LEVEL
-from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.assignment.sample_ratio import SRM_ALPHA
+from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 
 # Patterns for the names of columns and tables, as lower-case words with spaces between them.
 _PURCHASE = "order|transaction|txn|purchase|invoice|receipt|booking|payment"
@@ -45,7 +45,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
             "Each row has the mean and the variance or standard deviation of two variants.",
             "Give each variant a row of its own, and list the table under `totals`.",
         )
-    if not is_worth_a_look(columns, table.rows):
+    if not may_be_totals(columns, table.rows):
         return None
     if (cells := read_cells(engine, table.opened, table.in_scope, MOST_ROWS)) is None:
         return None
@@ -54,7 +54,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
         return None
     return _report_totals(
         table,
-        f"{layout.seen}, and the column {quoted(layout.units)} may be a count of units.",
+        f"{layout.seen}, and the column {quote(layout.units)} may be a count of units.",
         f"List the table under `totals` instead of `units`, and name the column that counts units, as in "
         f"`units: {layout.units}`. For a table with no spec, use --units.",
     )
@@ -64,8 +64,8 @@ def _report_totals(table: Table, evidence: str, advice: str) -> Finding:
     """Return the warning that the unit table looks like totals. Both texts are complete sentences."""
     message = f"The unit table looks like a table of totals, but each row was analysed as one unit. {evidence}"
     cause = "The rows look like totals, but each was analysed as one unit."
-    possible_bias = PossibleBias.for_every_verdict(cause, advice)
-    return Finding("totals", table.rows, [none_of(1)], message, advice, suspicion=possible_bias)
+    possible_bias = PossibleBias.from_misread_rows(cause, advice)
+    return Finding("totals", table.rows, [must_be_zero(1)], message, advice, possible_bias=possible_bias)
 
 
 def check_buyers_only(engine: Engine, dataset: Dataset) -> Finding | None:
@@ -83,18 +83,18 @@ def check_buyers_only(engine: Engine, dataset: Dataset) -> Finding | None:
             amount_columns += _find_nonzero_amounts(engine, dataset, table)
     if not amount_columns:
         return None
-    evidence = f"Almost every unit has a non-zero value of {listing(map(quoted, amount_columns))}"
+    evidence = f"Almost every unit has a non-zero value of {join_names(map(quote, amount_columns))}"
     if not (second_sign := _find_second_sign(dataset, amount_columns)):
         message = f"{evidence}. Make sure that the table lists everyone who was exposed, and not only the buyers."
-        return Finding("buyers_only", 0, [none_of(0)], message)
+        return Finding("buyers_only", 0, [must_be_zero(0)], message)
     message = (
         f"{evidence}, and {second_sign}, so the table may list only buyers. "
         "If only buyers are compared, a variant that drives small buyers away looks better than it is."
     )
     advice = "List everyone who was exposed under `units`, and the purchases under `events`."
     cause = "The table may list only buyers, and a variant can change who buys."
-    possible_bias = PossibleBias.for_every_verdict(cause, advice)
-    return Finding("buyers_only", len(amount_columns), [none_of(1)], message, advice, suspicion=possible_bias)
+    possible_bias = PossibleBias.from_misread_rows(cause, advice)
+    return Finding("buyers_only", len(amount_columns), [must_be_zero(1)], message, advice, possible_bias=possible_bias)
 
 
 def _reads_unit_table(spec: Spec, source: str) -> bool:
@@ -125,10 +125,10 @@ def _find_sign_of_purchase_rows(dataset: Dataset) -> str | None:
     """Return a clause on a column name or table name that suggests one row for each purchase, or None."""
     source = dataset.spec.units
     if column := next((name for name in dataset.units.opened.columns if is_named(name, PURCHASE_KEY_COLUMN)), None):
-        return f"there is a column {quoted(column)}"
+        return f"there is a column {quote(column)}"
     table_name = source.table or PurePath(source.path or "").name.split(".")[0]
     if is_named(table_name, PURCHASES_TABLE) and not is_named(table_name, ".*users?.*"):
-        return f"the table is named {quoted(table_name)}"
+        return f"the table is named {quote(table_name)}"
     return None
 
 
@@ -140,9 +140,9 @@ def _find_second_sign(dataset: Dataset, amount_columns: list[str]) -> str | None
         return "that name suggests the value of a single purchase"
     for name, (minimum, _) in dataset.units.counts.ends.items():
         if minimum == 1 and is_named(name, BOUGHT_COLUMN):
-            return f"the column {quoted(name)} is never zero"
+            return f"the column {quote(name)} is never zero"
     sizes = dataset.cohort.clusters or dataset.cohort.units
     is_nearly_even = not dataset.spec.plans and max(sizes) < NEARLY_EVEN_RATIO * min(sizes)
-    if is_nearly_even and sample_ratio_p(sizes, [1] * len(sizes)) < SAMPLE_RATIO_LEVEL:
+    if is_nearly_even and sample_ratio_p(sizes, [1] * len(sizes)) < SRM_ALPHA:
         return "the variants differ in size"
     return None

@@ -1,16 +1,16 @@
 """Checks that each unit has one row and one variant, and that the variants are the planned ones."""
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, folded, listing, percent, quoted
+from liftsift.formatting import format_percent, join_names, normalize_name, pluralize, quote
 from liftsift.spec import UNITS
 from liftsift.spec.consistency_rules import plan_key
-from liftsift.spec.fixes import Mend, told
-from liftsift.spec.parsing.where_clause import narrowed
+from liftsift.spec.fixes import SpecFix, describe_fixes
+from liftsift.spec.parsing.where_clause import add_membership_condition
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.column_name_hints import NO_VALUE
 from liftsift.tasks.ingest.totals.read_totals import counting
 from liftsift.tasks.ingest.units.first_exposure import count_mixed
-from liftsift.tasks.validate.findings import Finding, Limit, PossibleBias, none_of
+from liftsift.tasks.validate.findings import Finding, Limit, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import label_names
 
 # The check fails if more than this proportion of the units is in several variants.
@@ -20,7 +20,7 @@ MAX_MIXED_PROPORTION = 0.1
 def check_multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
     """Count the units that were left out because they, or their cluster, appeared in more than one variant."""
     total, left_out, in_several_variants = count_mixed(engine) if dataset.cohort.regrouped else (1, 0, 0)
-    limits = [none_of(left_out), Limit(left_out / total, "critical", high=MAX_MIXED_PROPORTION)]
+    limits = [must_be_zero(left_out), Limit(left_out / total, "critical", high=MAX_MIXED_PROPORTION)]
     if not left_out:
         return Finding("multiple_variants", 0, limits, "No unit was seen in more than one variant.")
     if left_out == in_several_variants:
@@ -29,7 +29,7 @@ def check_multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
     else:
         reason = "that appeared in more than one variant, or whose cluster did"
         advice = "Check that `cluster` names what was randomised, so that all the units of a cluster share a variant."
-    message = f"The analysis leaves out {counted(left_out, 'unit')} ({percent(left_out / total)}) {reason}."
+    message = f"The analysis leaves out {pluralize(left_out, 'unit')} ({format_percent(left_out / total)}) {reason}."
     return Finding("multiple_variants", left_out, limits, message, advice)
 
 
@@ -44,35 +44,35 @@ def check_unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
     sentences, fixes, advice = [], [], ""
     if unplanned_units:
         sentences.append(
-            f"The analysis leaves out {counted(unplanned_units, 'unit')} in the {label_names('variant', unplanned)}, "
+            f"The analysis leaves out {pluralize(unplanned_units, 'unit')} in the {label_names('variant', unplanned)}, "
             f"which `{key}` does not list."
         )
     for name, rows in pre_assignment_rows.items():
         sentences.append(
-            f"The analysis ignores {counted(rows, 'row')} with the variant {quoted(name)}, which seems to be logged "
+            f"The analysis ignores {pluralize(rows, 'row')} with the variant {quote(name)}, which seems to be logged "
             "before a unit is assigned. Each unit counts from its first row in a real variant."
         )
     if pre_assignment_rows:
-        where = narrowed(spec.units.where, spec.units.variant, *pre_assignment_rows, among=False)
-        fixes = [Mend.of_source(UNITS, "where", where)]
-        advice = f"To confirm that those rows should be ignored, set {told(fixes)}."
+        where = add_membership_condition(spec.units.where, spec.units.variant, *pre_assignment_rows, among=False)
+        fixes = [SpecFix.of_source(UNITS, "where", where)]
+        advice = f"To confirm that those rows should be ignored, set {describe_fixes(fixes)}."
     message = " ".join(sentences) or f"Every unit is in a variant that `{key}` lists."
     count = unplanned_units + sum(pre_assignment_rows.values())
-    return Finding("unknown_variants", count, [none_of(len(sentences))], message, advice, fixes)
+    return Finding("unknown_variants", count, [must_be_zero(len(sentences))], message, advice, fixes)
 
 
 def check_variant_names(engine: Engine, dataset: Dataset) -> Finding | None:
     """Report spellings that were merged into one variant, and variants with a name like "NA" that may mean none."""
     spec, spellings = dataset.spec, dataset.cohort.spellings
     treatments = dataset.cohort.variants[1:]
-    null_like = [name for name in treatments if folded(name) in NO_VALUE and name not in spec.planned]
+    null_like = [name for name in treatments if normalize_name(name) in NO_VALUE and name not in spec.planned]
     if len(null_like) == len(treatments):
         # An experiment has at least one treatment, so these names are meant.
         null_like = []
     if not (spellings or null_like):
         return None
     sentences = [
-        f"The analysis reads {listing(map(quoted, written))} as the variant {quoted(name)}."
+        f"The analysis reads {join_names(map(quote, written))} as the variant {quote(name)}."
         for name, written in spellings.items()
     ]
     advice = "If those spellings are different variants, list each of them in `allocation`."
@@ -80,11 +80,11 @@ def check_variant_names(engine: Engine, dataset: Dataset) -> Finding | None:
     if null_like:
         cause = f"The {label_names('variant', null_like)} may hold units that were never assigned."
         sentences.append(f"{cause} Such units are not a random sample, so they cannot be compared with control.")
-        fixes = [Mend.of_null_values(spec, spec.main_source, {spec.units.variant: null_like})]
-        advice = f"Leave them out with {told(fixes)}, or list every real variant in `allocation`."
+        fixes = [SpecFix.of_null_values(spec, spec.main_source, {spec.units.variant: null_like})]
+        advice = f"Leave them out with {describe_fixes(fixes)}, or list every real variant in `allocation`."
         possible_bias = PossibleBias(cause, variants=null_like, is_correctable=False)
     count = sum(len(written) for written in spellings.values() if len(written) > 1) + len(null_like)
-    return Finding("variant_names", count, [none_of(count)], " ".join(sentences), advice, fixes, possible_bias)
+    return Finding("variant_names", count, [must_be_zero(count)], " ".join(sentences), advice, fixes, possible_bias)
 
 
 def check_duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
@@ -98,16 +98,16 @@ def check_duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
                       min(id) FILTER (WHERE conflicting)
                FROM assigned WHERE NOT mixed"""
     repeats, conflicts, example_id = engine.row(query) if dataset.cohort.regrouped else (0, 0, None)
-    limits = [none_of(conflicts, "critical"), none_of(repeats if dataset.spec.metrics_on(UNITS) else 0)]
+    limits = [must_be_zero(conflicts, "critical"), must_be_zero(repeats if dataset.spec.metrics_on(UNITS) else 0)]
     message = (
-        f"The unit table has {counted(repeats, 'extra row')} for units that it already lists. "
+        f"The unit table has {pluralize(repeats, 'extra row')} for units that it already lists. "
         "Each unit is counted once, from its first exposure."
     )
     advice = ""
     if conflicts:
         message += (
-            f" For {counted(conflicts, 'unit')}, such as {quoted(example_id)}, the earliest rows have different values "
-            "of a metric."
+            f" For {pluralize(conflicts, 'unit')}, such as {quote(example_id)}, the earliest rows have different "
+            "values of a metric."
         )
         advice = "If the rows are sessions or orders, list the table under `events`, or use `cluster` instead of `id`."
     if not repeats:

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, percent, quoted
-from liftsift.spec.fixes import Mend, told
+from liftsift.formatting import format_percent, join_names, pluralize, quote
+from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.stats.diagnostics.allocation_change import independence_p
-from liftsift.tasks.aggregate.event_diagnostics import Survey
+from liftsift.tasks.aggregate.event_diagnostics import EventDiagnostics
 from liftsift.tasks.ingest import Dataset, Table, column_name_hints
-from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
 from liftsift.timeline import HOUR
 
 # Where one id has several line items, as an order does, this proportion of them can be identical by chance.
 MAX_IDENTICAL_LINE_ITEMS = 0.03
 # That is not chance if the variants' duplicate rates differ at this significance level, and by this factor.
-IMBALANCE_LEVEL = 1e-4
+IMBALANCE_ALPHA = 1e-4
 IMBALANCE_RATIO = 5
 # A column whose name gives no hint is an event id if this proportion of its repeats, and at least this many, are
 # duplicates. The rows must also have that many different contents, or the duplicates mostly come within a minute.
@@ -34,11 +34,11 @@ class _Duplicates:
 
     count: int
     description: str
-    fix: Mend | None
+    fix: SpecFix | None
     """The `unique` key that would drop them, or None if the rows may well be separate events."""
 
 
-def check_duplicate_events(engine: Engine, dataset: Dataset, diagnostics: Survey) -> Finding | None:
+def check_duplicate_events(engine: Engine, dataset: Dataset, diagnostics: EventDiagnostics) -> Finding | None:
     """Check each event log for duplicates among the events of the experiment's units, and suggest a `unique` key."""
     if not dataset.logs:
         return None
@@ -53,13 +53,13 @@ def check_duplicate_events(engine: Engine, dataset: Dataset, diagnostics: Survey
             if duplicates.count > NEGLIGIBLE_DEVIATIONS * table.placed.events**0.5:
                 biased_logs.append(name)
     message = " ".join([*sentences, "The metrics count every row."]) if sentences else "No event is logged twice."
-    advice = f"If those events were sent or loaded twice, they inflate sums and counts: set {told(fixes)}."
+    advice = f"If those events were sent or loaded twice, they inflate sums and counts: set {describe_fixes(fixes)}."
     possible_bias = None
     if biased_logs:
         metrics = [metric for name in biased_logs for metric in dataset.spec.metrics_on(name)]
         cause = f"Some events in the {label_names('event log', biased_logs)} seem to be logged twice."
         possible_bias = PossibleBias(cause, metrics)
-    return Finding("duplicate_events", count, [none_of(len(fixes))], message, advice, fixes, possible_bias)
+    return Finding("duplicate_events", count, [must_be_zero(len(fixes))], message, advice, fixes, possible_bias)
 
 
 def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> _Duplicates | None:
@@ -83,7 +83,7 @@ def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> _Duplic
     fix = None
     if table.times and not table.date_only:
         columns = [source.id, *filter(None, [source.time]), *table.watched.filled]
-        fix = Mend.of_source(log_name, "unique", columns, guess=True)
+        fix = SpecFix.of_source(log_name, "unique", columns, guess=True)
     return _Duplicates(count, f"{_describe_repeats(count, log_name, table)} another row in every column.", fix)
 
 
@@ -130,15 +130,16 @@ def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_c
 
     rates = duplicates_by_arm / (duplicates_by_arm + originals_by_arm)
     p_value = independence_p(np.array([duplicates_by_arm, originals_by_arm]))
-    is_imbalanced = p_value < IMBALANCE_LEVEL and bool(rates.max() > IMBALANCE_RATIO * rates.min())
-    description = f"{_describe_repeats(duplicates, log_name, table)} another row with the same {quoted(id_column)}"
+    is_imbalanced = p_value < IMBALANCE_ALPHA and bool(rates.max() > IMBALANCE_RATIO * rates.min())
+    description = f"{_describe_repeats(duplicates, log_name, table)} another row with the same {quote(id_column)}"
     if duplicates < MAX_IDENTICAL_LINE_ITEMS * repeats and not is_imbalanced:
         return _Duplicates(duplicates, f"{description}, which is normal for identical line items.", None)
     if table.times:
         description += f", from {dataset.timeline.text(first_time)} to {dataset.timeline.text(last_time)}"
     if is_imbalanced:
-        description += ": " + listing(
-            f"{percent(rate)} in {quoted(dataset.cohort.variants[arm])}" for arm, rate in zip(arms, rates, strict=True)
+        description += ": " + join_names(
+            f"{format_percent(rate)} in {quote(dataset.cohort.variants[arm])}"
+            for arm, rate in zip(arms, rates, strict=True)
         )
 
     key = [id_column]
@@ -146,11 +147,11 @@ def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_c
         key.insert(0, dataset.spec.events[log_name].id)
     if duplicates < repeats:  # Some rows with the same id are separate line items.
         key += table.watched.filled
-    fix = Mend.of_source(log_name, "unique", key if len(key) > 1 else id_column)
+    fix = SpecFix.of_source(log_name, "unique", key if len(key) > 1 else id_column)
     return _Duplicates(duplicates, f"{description}.", fix)
 
 
 def _describe_repeats(count: int, log_name: str, table: Table) -> str:
     """Return the start of a sentence, such as `In the event log "orders", 12 rows (2.0%) repeat`."""
-    rows = f"{counted(count, 'row')} ({percent(count / table.rows)})"
-    return f"In the event log {quoted(log_name)}, {rows} {inflect(count, 'repeats', 'repeat')}"
+    rows = f"{pluralize(count, 'row')} ({format_percent(count / table.rows)})"
+    return f"In the event log {quote(log_name)}, {rows} {inflect(count, 'repeats', 'repeat')}"

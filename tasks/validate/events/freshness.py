@@ -5,9 +5,9 @@ from typing import NamedTuple
 from liftsift.engine import Engine
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.validate.events.time_range import LONG_GAP_FACTOR
-from liftsift.tasks.validate.findings import Finding, none_of
+from liftsift.tasks.validate.findings import Finding, must_be_zero
 from liftsift.tasks.validate.wording import label_source
-from liftsift.timeline import DAY, micros
+from liftsift.timeline import DAY, to_microseconds
 
 
 class _LatestData(NamedTuple):
@@ -36,7 +36,7 @@ def check_freshness(engine: Engine, dataset: Dataset) -> Finding | None:
         f"The analysis runs to {timeline.text(timeline.cutoff)}, and counts the time with no data as no activity. "
         "Repair the data feed, or set `end` or the as-of time to where the data stops."
     )
-    return Finding("freshness", len(stale), [none_of(len(stale))], " ".join(sentences), advice)
+    return Finding("freshness", len(stale), [must_be_zero(len(stale))], " ".join(sentences), advice)
 
 
 def _find_latest_data(dataset: Dataset, table: Table) -> _LatestData | None:
@@ -45,7 +45,7 @@ def _find_latest_data(dataset: Dataset, table: Table) -> _LatestData | None:
     A table with no time column goes by its newest file, and only on a schedule. Without `stale_after`, data is stale
     after a day, or after a gap far longer than is usual for the table if that is longer.
     """
-    stale_after, cutoff = micros(dataset.spec.stale_after), dataset.timeline.cutoff
+    stale_after, cutoff = to_microseconds(dataset.spec.stale_after), dataset.timeline.cutoff
     if not table.times:
         if not (dataset.spec.schedule and table.files):
             return None

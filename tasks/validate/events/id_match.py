@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, percent, quoted
-from liftsift.tasks.aggregate.event_diagnostics import Survey
+from liftsift.formatting import format_percent, pluralize, quote
+from liftsift.tasks.aggregate.event_diagnostics import EventDiagnostics
 from liftsift.tasks.ingest import Dataset, Table
-from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.tasks.validate.findings import Finding, Limit, must_be_zero
 from liftsift.tasks.validate.wording import inflect
 
 # A join warns if it matches under this proportion of the ids on its smaller side.
@@ -33,7 +33,7 @@ class _NearMisses(NamedTuple):
     example_unit_id: str
 
 
-def check_event_match(engine: Engine, dataset: Dataset, diagnostics: Survey) -> Finding | None:
+def check_event_match(engine: Engine, dataset: Dataset, diagnostics: EventDiagnostics) -> Finding | None:
     """Check that each event log's ids match the units' ids.
 
     A log may cover far more people than the experiment, or far fewer, so the match rate is of the smaller set of ids.
@@ -48,25 +48,25 @@ def check_event_match(engine: Engine, dataset: Dataset, diagnostics: Survey) -> 
             continue
         match_rate = matched_ids / min(log_ids, overlap.unit_ids)
         limits.append(Limit(match_rate, low=MIN_MATCH_RATE))
-        limits.append(none_of(not matched_ids and log_ids >= MIN_IDS_TO_FAIL, "critical"))
+        limits.append(must_be_zero(not matched_ids and log_ids >= MIN_IDS_TO_FAIL, "critical"))
         unmatched_ids += log_ids - matched_ids
         sentences.append(
-            f"Of {counted(log_ids, 'id')} in the event log {quoted(name)}, {matched_ids:,} "
-            f"({percent(matched_ids / log_ids)}) {inflect(matched_ids, 'is', 'are')} in the unit table."
+            f"Of {pluralize(log_ids, 'id')} in the event log {quote(name)}, {matched_ids:,} "
+            f"({format_percent(matched_ids / log_ids)}) {inflect(matched_ids, 'is', 'are')} in the unit table."
         )
         # Integer ids can be written in only one way, so only text ids can nearly match.
         can_nearly_match = matched_ids < log_ids and table.link(dataset.units) == "id"
         if can_nearly_match and (misses := _find_near_misses(engine)).total:
-            limits += [none_of(misses.total), Limit(misses.total, "critical", high=MIN_IDS_TO_FAIL - 1)]
+            limits += [must_be_zero(misses.total), Limit(misses.total, "critical", high=MIN_IDS_TO_FAIL - 1)]
             sentences.append(
-                f"Another {counted(misses.total, 'id')} would match if written the same way in both, "
-                f"such as {quoted(misses.example_log_id)} for {quoted(misses.example_unit_id)}."
+                f"Another {pluralize(misses.total, 'id')} would match if written the same way in both, "
+                f"such as {quote(misses.example_log_id)} for {quote(misses.example_unit_id)}."
             )
         elif match_rate < MIN_MATCH_RATE:
             sentences.append(
                 "The join matches almost nothing: "
-                f"the event log's ids look like {quoted(overlap.example_unmatched_id)}, "
-                f"and the unit table's look like {quoted(overlap.example_unit_id)}."
+                f"the event log's ids look like {quote(overlap.example_unmatched_id)}, "
+                f"and the unit table's look like {quote(overlap.example_unit_id)}."
             )
     engine.drop_table("matched")
     if not sentences:

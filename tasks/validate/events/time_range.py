@@ -7,18 +7,18 @@ from datetime import timedelta
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, percent, quoted
-from liftsift.spec.fixes import Mend, told
+from liftsift.formatting import format_percent, join_names, pluralize, quote
+from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.totals.read_totals import counting
-from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
-from liftsift.timeline import AGES, DAY, micros
+from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
+from liftsift.timeline import DAY, UNSET_CLOCK_GAP, to_microseconds
 
 # A gap this many times as long as an event log's usual gap between events is no accident.
 LONG_GAP_FACTOR = 10
 # The significance level for a difference between the variants in their events with impossible timestamps.
-IMBALANCE_LEVEL = 0.001
+IMBALANCE_ALPHA = 0.001
 
 
 @dataclass
@@ -43,8 +43,8 @@ def check_time_range(engine: Engine, dataset: Dataset) -> Finding | None:
         report.warnings += _describe_coverage_gaps(engine, dataset, name, table)
         _check_open_windows(engine, dataset, name, table, report)
     message = " ".join([*report.warnings, *report.facts]) or "The event logs' timestamps fit the experiment's dates."
-    limits = [none_of(len(report.warnings))]
-    return Finding("time_range", report.rows_out_of_range, limits, message, suspicion=report.possible_bias)
+    limits = [must_be_zero(len(report.warnings))]
+    return Finding("time_range", report.rows_out_of_range, limits, message, possible_bias=report.possible_bias)
 
 
 def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> None:
@@ -61,18 +61,22 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
         report.facts.append(f"Exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}.")
     if late > future:
         deadline = "`entry_end`" if eligible.until < timeline.cutoff else "the end or the as-of time"
-        report.facts.append(f"The analysis leaves out {counted(late - future, 'exposure')} after {deadline}.")
+        report.facts.append(f"The analysis leaves out {pluralize(late - future, 'exposure')} after {deadline}.")
     if future:
         report.warnings.append(
-            f"The analysis leaves out {counted(future, 'exposure')} dated in the future, so some clock must be wrong."
+            f"The analysis leaves out {pluralize(future, 'exposure')} dated in the future, so some clock must be wrong."
         )
     if early:
-        when = "before `start`" if dataset.spec.start else f"dated over {AGES // DAY // 365} years before the rest"
-        report.warnings.append(f"The analysis leaves out {counted(early, 'exposure')} {when}.")
+        when = (
+            "before `start`"
+            if dataset.spec.start
+            else f"dated over {UNSET_CLOCK_GAP // DAY // 365} years before the rest"
+        )
+        report.warnings.append(f"The analysis leaves out {pluralize(early, 'exposure')} {when}.")
     if cohort.restarted:
         report.warnings.append(
-            f"The experiment looks like a restart: {counted(cohort.restarted, 'unit')} had already been exposed before "
-            "it began, which affects their pre-period. "
+            f"The experiment looks like a restart: {pluralize(cohort.restarted, 'unit')} had already been exposed "
+            "before it began, which affects their pre-period. "
             "Each unit's pre-period is used only up to its earliest exposure. "
             "Set a longer `pre_period` to use more data from before that."
         )
@@ -85,14 +89,16 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
     report.rows_out_of_range += counts.ancient + counts.future + late
     if late and table.extent:
         report.warnings.append(
-            f"The event log {quoted(log_name)} has only {counted(late, 'stray row')} after about "
+            f"The event log {quote(log_name)} has only {pluralize(late, 'stray row')} after about "
             f"{dataset.timeline.text(table.extent.last)}, so it is treated as ending then."
         )
     impossible = {"dated decades ago": counts.ancient, "dated in the future": counts.future}
     if not (table.span and any(impossible.values())):
         return
-    rows = listing(
-        f"{counted(count, 'row')} ({percent(count / table.rows)}) {kind}" for kind, count in impossible.items() if count
+    rows = join_names(
+        f"{pluralize(count, 'row')} ({format_percent(count / table.rows)}) {kind}"
+        for kind, count in impossible.items()
+        if count
     )
     unit_key = table.link(dataset.units)
     lost, kept = np.zeros((2, len(dataset.cohort.variants)), dtype=np.int64)
@@ -104,16 +110,16 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
     if sum(impossible.values()) ** 2 > table.placed.events / 100:
         for arm, lost_events, kept_events in engine.rows(query):
             lost[arm], kept[arm] = lost_events, kept_events
-    if independence_p(np.array([lost, kept])) < IMBALANCE_LEVEL:
+    if independence_p(np.array([lost, kept])) < IMBALANCE_ALPHA:
         loss_rates = lost / np.maximum(kept, 1)
-        rows += f", most of all in {quoted(dataset.cohort.variants[loss_rates.argmax()])}"
+        rows += f", most of all in {quote(dataset.cohort.variants[loss_rates.argmax()])}"
         report.possible_bias = PossibleBias(
-            f"The variants lose different proportions of the events in {quoted(log_name)} to impossible timestamps.",
+            f"The variants lose different proportions of the events in {quote(log_name)} to impossible timestamps.",
             list(dataset.spec.metrics_on(log_name)),
             relative_bias=float(np.ptp(loss_rates)),
         )
     report.warnings.append(
-        f"In the event log {quoted(log_name)}, the analysis leaves out {rows}. Some devices' clocks must be wrong, "
+        f"In the event log {quote(log_name)}, the analysis leaves out {rows}. Some devices' clocks must be wrong, "
         "and their events are lost. If the event log also has a server timestamp, use that column as its `time`."
     )
 
@@ -127,7 +133,7 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
     if table.times is None or exposures is None:
         if table.times or exposures:
             yield (
-                f"All events in {quoted(log_name)} are counted, including any from before exposure, because the event "
+                f"All events in {quote(log_name)} are counted, including any from before exposure, because the event "
                 "log and the unit table do not both have a `time`."
             )
         return
@@ -135,14 +141,16 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
         return
     tolerance = max(DAY, LONG_GAP_FACTOR * events.usual_gap)
     metrics = spec.metrics_on(log_name).values()
-    longest_window = max((micros(metric.delay) + micros(metric.window) for metric in metrics), default=0)
+    longest_window = max(
+        (to_microseconds(metric.delay) + to_microseconds(metric.window) for metric in metrics), default=0
+    )
     needed_until = min(timeline.cutoff, exposures.last + longest_window)
     covered_until = events.last + DAY if table.date_only else events.last
     stops_early = events.open_time(timeline, covered_until, needed_until) > tolerance
     # With an `end` or a `schedule`, the stricter `freshness` check reports this instead.
     if stops_early and not (spec.end or spec.schedule) and not table.goes_on(engine, "after"):
         yield (
-            f"The event log {quoted(log_name)} stops at {timeline.text(events.last)}, but its metrics run to "
+            f"The event log {quote(log_name)} stops at {timeline.text(events.last)}, but its metrics run to "
             f"{timeline.text(needed_until)}, and may count the time with no data as no activity. "
             "If the event log is incomplete, set `end` or the as-of time to where it stops."
         )
@@ -150,7 +158,7 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
     if events.open_time(timeline, needed_from, events.first) > tolerance and not table.goes_on(engine, "before"):
         period = "the pre-period" if spec.pre_days else "the experiment"
         yield (
-            f"The event log {quoted(log_name)} begins at {timeline.text(events.first)}, but {period} begins at "
+            f"The event log {quote(log_name)} begins at {timeline.text(events.first)}, but {period} begins at "
             f"{timeline.text(needed_from)}, so earlier events may be missing."
         )
 
@@ -162,7 +170,7 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
     """
     timeline, cohort, watermark = dataset.timeline, dataset.cohort, table.placed.horizon
     window_ends = {
-        name: micros(metric.delay) + micros(metric.window)
+        name: to_microseconds(metric.delay) + to_microseconds(metric.window)
         for name, metric in dataset.spec.metrics_on(log_name).items()
         if metric.window
     }
@@ -181,14 +189,14 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
     if watermark:
         delayed = {name: counts[f"{name} {watermark}"] - open_at_cutoff[name] for name in window_ends}
         losses = [
-            f"{counted(units, 'more unit')} from the metric {quoted(name)}" for name, units in delayed.items() if units
+            f"{pluralize(units, 'more unit')} from the metric {quote(name)}" for name, units in delayed.items() if units
         ]
         if losses:
             sentences = report.warnings if is_final else report.facts
             sentences.append(
-                f"The event log {quoted(log_name)} reaches only to {timeline.text(watermark)}, so conversion windows "
+                f"The event log {quote(log_name)} reaches only to {timeline.text(watermark)}, so conversion windows "
                 "that end later are treated as still open. "
-                f"Until the event log catches up, that leaves out {listing(losses)}."
+                f"Until the event log catches up, that leaves out {join_names(losses)}."
             )
 
     all_units = sum(cohort.units)
@@ -196,13 +204,13 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
     if is_final and mostly_open:
         last_entry = timeline.date(timeline.day(cohort.extent.last))
         days_to_close = -(-max(window_ends[name] for name in mostly_open) // DAY)  # Rounded up.
-        fixes = [Mend((), "entry_end", last_entry)] if dataset.spec.units.time else []
-        fixes.append(Mend((), "end", last_entry + timedelta(days=days_to_close)))
+        fixes = [SpecFix((), "entry_end", last_entry)] if dataset.spec.units.time else []
+        fixes.append(SpecFix((), "end", last_entry + timedelta(days=days_to_close)))
         losses = [
-            f"{percent(units / all_units)} of the units from the metric {quoted(name)}"
+            f"{format_percent(units / all_units)} of the units from the metric {quote(name)}"
             for name, units in mostly_open.items()
         ]
         report.warnings.append(
-            f"Conversion windows that are still open leave out {listing(losses)}, so the result describes only the "
-            f"earliest units. Shorten the `window`, or let every window close by setting {told(fixes)}."
+            f"Conversion windows that are still open leave out {join_names(losses)}, so the result describes only the "
+            f"earliest units. Shorten the `window`, or let every window close by setting {describe_fixes(fixes)}."
         )

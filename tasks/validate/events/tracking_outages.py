@@ -8,23 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, number, quoted
+from liftsift.formatting import format_number, join_names, pluralize, quote
 from liftsift.results import DailyCount
-from liftsift.spec.fixes import Mend, told
-from liftsift.spec.parsing.field_types import duration_text
+from liftsift.spec.fixes import SpecFix, describe_fixes
+from liftsift.spec.parsing.field_types import format_duration
 from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.allocation_change import independence_p
-from liftsift.stats.diagnostics.outage_in_all_arms import in_all_arms
-from liftsift.stats.diagnostics.outage_in_one_arm import Outage, in_one_arm
-from liftsift.tasks.aggregate.event_diagnostics import LEADS, MOST_DAYS, Stream, Survey
+from liftsift.stats.diagnostics.outage_in_all_arms import find_outages_in_all_arms
+from liftsift.stats.diagnostics.outage_in_one_arm import Outage, find_outages_in_one_arm
+from liftsift.tasks.aggregate.event_diagnostics import LEADS, MOST_DAYS, EventDiagnostics, EventStream
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, PossibleBias
 from liftsift.tasks.validate.wording import label_names
-from liftsift.timeline import micros
+from liftsift.timeline import to_microseconds
 
 # Significance levels, each divided among all the tests that its check makes.
-TRACKING_LEVEL = 0.004
-EARLY_EVENTS_LEVEL = 0.001
+TRACKING_ALPHA = 0.004
+EARLY_EVENTS_ALPHA = 0.001
 MAX_DESCRIBED_OUTAGES = 4
 # Events spike before exposure if their rate is this many times the rate a little earlier.
 SPIKE_RATIO = 3.0
@@ -42,7 +42,7 @@ LEAD_TIMES_FOR_ALL_VARIANTS = 3
 class StreamOutage(NamedTuple):
     """A run of days on which the events that some metrics share dropped or surged."""
 
-    stream: Stream
+    stream: EventStream
     outage: Outage
 
 
@@ -55,7 +55,7 @@ class _OutagePattern(NamedTuple):
     is_surge: bool
 
 
-def find_outages(dataset: Dataset, diagnostics: Survey) -> list[StreamOutage]:
+def find_outages(dataset: Dataset, diagnostics: EventDiagnostics) -> list[StreamOutage]:
     """Return the runs of days on which a metric's events dropped or surged, in one variant or in all of them."""
     timeline, treatment_arms = dataset.timeline, range(1, len(dataset.cohort.variants))
     days = np.array(diagnostics.days)
@@ -64,15 +64,15 @@ def find_outages(dataset: Dataset, diagnostics: Survey) -> list[StreamOutage]:
         is_included &= (days < timeline.day(since)) | (days > timeline.day(until - 1))
     stream_outages = []
     for stream in diagnostics.streams:
-        level, extent = TRACKING_LEVEL / len(diagnostics.streams), dataset.logs[stream.log].extent
+        level, extent = TRACKING_ALPHA / len(diagnostics.streams), dataset.logs[stream.log].extent
         outages: list[Outage] = []
         for arm in treatment_arms:
-            outages += in_one_arm(stream.daily, arm, is_included, level / len(treatment_arms))
+            outages += find_outages_in_one_arm(stream.daily, arm, is_included, level / len(treatment_arms))
         # An event log's last day may be partial. That spoils a comparison between days, but not between variants.
         is_comparable = is_included & (days < (timeline.day(extent.last) if extent else 0))
         for outage in outages:
             is_comparable[outage.first : outage.last + 1] = False
-        outages += in_all_arms(stream.daily, is_comparable, level)
+        outages += find_outages_in_all_arms(stream.daily, is_comparable, level)
         stream_outages += [StreamOutage(stream, outage) for outage in _merge_adjacent(outages)]
     return stream_outages
 
@@ -102,7 +102,7 @@ def _merge_adjacent(outages: list[Outage]) -> list[Outage]:
     return merged
 
 
-def check_tracking(dataset: Dataset, diagnostics: Survey, outages: list[StreamOutage]) -> Finding | None:
+def check_tracking(dataset: Dataset, diagnostics: EventDiagnostics, outages: list[StreamOutage]) -> Finding | None:
     """Warn of tracking outages, and suggest an `exclude` for their days. One in a single variant is a possible bias."""
     if not diagnostics.streams:
         return None
@@ -113,14 +113,14 @@ def check_tracking(dataset: Dataset, diagnostics: Survey, outages: list[StreamOu
         by_pattern.setdefault(pattern, []).append(StreamOutage(stream, outage))
     problems = [_describe_outages(group, dates, dataset.cohort.variants) for group in by_pattern.values()]
     if (undescribed := len(problems) - MAX_DESCRIBED_OUTAGES) > 0:
-        problems[MAX_DESCRIBED_OUTAGES:] = [f"The report's chart shows {counted(undescribed, 'more such period')}."]
+        problems[MAX_DESCRIBED_OUTAGES:] = [f"The report's chart shows {pluralize(undescribed, 'more such period')}."]
 
     fixes = []
     if outages:
         excluded = [period.model_dump(mode="json", exclude_none=True) for period in dataset.spec.exclude or ()]
         for first, last in sorted({(pattern.first, pattern.last) for pattern in by_pattern}):
             excluded.append({"start": dates[first], "end": dates[last]})
-        fixes.append(Mend((), "exclude", excluded, guess=True))
+        fixes.append(SpecFix((), "exclude", excluded, guess=True))
 
     if biased_metrics := [name for stream, outage in outages if outage.arm is not None for name in stream.metrics]:
         consequence = "A change in only one variant looks like an effect."
@@ -130,7 +130,7 @@ def check_tracking(dataset: Dataset, diagnostics: Survey, outages: list[StreamOu
         possible_bias = None
     advice = (
         f"{consequence} The data cannot tell faulty tracking from a real change, such as a broken product. "
-        f"If the tracking was faulty, leave those days out with {told(fixes)}."
+        f"If the tracking was faulty, leave those days out with {describe_fixes(fixes)}."
     )
     pass_message = "No metric's events drop or surge on any day."
     return Finding.from_problems("tracking", problems, pass_message, advice, fixes, possible_bias)
@@ -143,14 +143,14 @@ def _describe_outages(outages: list[StreamOutage], dates: list[str], variants: l
     first, last = dates[outage.first], dates[outage.last]
     when = f"On {first}" if first == last else f"From {first} to {last}"
     if outage.factor > 1:
-        change = f"surged to {number(outage.factor, digits=2)} times"
+        change = f"surged to {format_number(outage.factor, digits=2)} times"
     else:
         change = f"fell to {outage.factor:.0%} of"
-    where = "in all variants" if outage.arm is None else f"in the variant {quoted(variants[outage.arm])} alone"
+    where = "in all variants" if outage.arm is None else f"in the variant {quote(variants[outage.arm])} alone"
     return f"{when}, the events of the {metrics} {change} their usual number, {where}."
 
 
-def count_by_day(dataset: Dataset, diagnostics: Survey, outages: list[StreamOutage]) -> list[DailyCount]:
+def count_by_day(dataset: Dataset, diagnostics: EventDiagnostics, outages: list[StreamOutage]) -> list[DailyCount]:
     """Return each variant's daily exposures, then each metric's daily events with the days of outages flagged."""
     timeline, cohort = dataset.timeline, dataset.cohort
     rows: list[DailyCount] = []
@@ -183,7 +183,7 @@ def count_by_day(dataset: Dataset, diagnostics: Survey, outages: list[StreamOuta
     return rows
 
 
-def check_early_events(engine: Engine, dataset: Dataset, diagnostics: Survey) -> Finding | None:
+def check_early_events(engine: Engine, dataset: Dataset, diagnostics: EventDiagnostics) -> Finding | None:
     """Check for a spike of events just before exposure, a sign that exposure is logged late, and suggest a `delay`.
 
     A metric with a positive `delay` is skipped, since it ignores the time around exposure anyway.
@@ -191,29 +191,30 @@ def check_early_events(engine: Engine, dataset: Dataset, diagnostics: Survey) ->
     streams = [(stream, stream.leads) for stream in diagnostics.streams if stream.leads is not None]
     if not streams:
         return None
-    units, level = np.array(dataset.cohort.units), EARLY_EVENTS_LEVEL / len(streams) / len(LEADS)
+    units, level = np.array(dataset.cohort.units), EARLY_EVENTS_ALPHA / len(streams) / len(LEADS)
     problems, fixes, biased_metrics = [], [], []
     for stream, lead_counts in streams:
-        metrics = [name for name in stream.metrics if micros(dataset.spec.metrics[name].delay) <= 0]
+        metrics = [name for name in stream.metrics if to_microseconds(dataset.spec.metrics[name].delay) <= 0]
         spikes = dict(_find_spikes(lead_counts, units, stream.daily.events.sum(), level))
         if not (metrics and spikes):
             continue
         longest = max(spikes)
         lead_time = timedelta(microseconds=int(LEADS[longest]))
-        units_with_early_events = listing(
-            f"{counted(count, 'unit')} in {quoted(variant)}"
+        units_with_early_events = join_names(
+            f"{pluralize(count, 'unit')} in {quote(variant)}"
             for variant, count in zip(dataset.cohort.variants, lead_counts[0, :, longest].tolist(), strict=True)
         )
         problems.append(
-            f"Events of the {label_names('metric', metrics)} spike in the last {duration_text(lead_time)} "
+            f"Events of the {label_names('metric', metrics)} spike in the last {format_duration(lead_time)} "
             f"before exposure, for {units_with_early_events}."
         )
-        delay = duration_text(timedelta(microseconds=stream.opens) - lead_time)
-        fixes += [Mend(("metrics", name), "delay", delay, guess=True) for name in metrics]
+        delay = format_duration(timedelta(microseconds=stream.opens) - lead_time)
+        fixes += [SpecFix(("metrics", name), "delay", delay, guess=True) for name in metrics]
         if any(spikes.values()):
             biased_metrics += metrics
     advice = (
-        f"If exposure is logged late, those events belong to the experiment but are not counted: set {told(fixes)}."
+        "If exposure is logged late, those events belong to the experiment but are not counted: set "
+        f"{describe_fixes(fixes)}."
     )
     possible_bias = None
     if biased_metrics:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from liftsift.engine import Engine
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Expectation
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.expectations.bind_columns import BoundExpectation, bind_expectation
@@ -23,7 +23,7 @@ from liftsift.tasks.validate.expectations.run_great_expectations import (
 )
 from liftsift.tasks.validate.expectations.sql_pushdown import evaluate_in_sql
 from liftsift.tasks.validate.expectations.typed_rows import SourceRows, UnsuitableDataError, open_source_rows
-from liftsift.tasks.validate.findings import Finding, Severity, none_of
+from liftsift.tasks.validate.findings import Finding, Severity, must_be_zero
 
 # With more rows than this, an expectation is evaluated in SQL if it can be.
 MAX_ROWS_IN_PANDAS = 250_000
@@ -63,11 +63,11 @@ def _check_expectation(expectation: Expectation, name: str, sources: dict[str, S
     except UnsuitableDataError as error:
         outcome = Outcome.from_error(error)
     except InputError as error:
-        raise InputError(f"The expectation {quoted(name)} cannot be applied: {str(error).rstrip('.')}.") from None
+        raise InputError(f"The expectation {quote(name)} cannot be applied: {str(error).rstrip('.')}.") from None
     severity: Severity = "critical" if expectation.severity == "critical" else "warning"
     count = outcome.rows if outcome.evaluated is None else outcome.unexpected
     message = describe_outcome(expectation, outcome, sources[expectation.source].header)
-    return Finding(name, count, [none_of(int(not outcome.success), severity)], message)
+    return Finding(name, count, [must_be_zero(int(not outcome.success), severity)], message)
 
 
 def _evaluate(expectation: Expectation, sources: dict[str, SourceRows]) -> Outcome:

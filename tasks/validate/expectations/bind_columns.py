@@ -9,10 +9,10 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from liftsift.engine import sql
-from liftsift.errors import suggestion
-from liftsift.formatting import quoted
+from liftsift.errors import suggest_name
+from liftsift.formatting import quote
 from liftsift.spec import Expectation
-from liftsift.spec.expectations.known_types import CONDITION, KINDS
+from liftsift.spec.expectations.known_types import CONDITION, EXPECTATION_TYPES
 from liftsift.spec.expectations.row_conditions import columns_in, is_text
 from liftsift.tasks.validate.expectations.typed_rows import (
     FrameLayout,
@@ -46,8 +46,8 @@ def bind_expectation(expectation: Expectation, rows: SourceRows) -> BoundExpecta
     """
     for name in expectation.named:
         if name not in rows.scan.columns:
-            hint = suggestion(name, rows.header, what="columns")
-            raise UnsuitableDataError(f"there is no column {quoted(name)}. {hint}")
+            hint = suggest_name(name, rows.header, what="columns")
+            raise UnsuitableDataError(f"there is no column {quote(name)}. {hint}")
     tested = {
         f"s{position}": rows.typed_column(name, _choose_read_as(expectation, rows, position))
         for position, name in enumerate(expectation.subjects)
@@ -57,7 +57,7 @@ def bind_expectation(expectation: Expectation, rows: SourceRows) -> BoundExpecta
     tested = tested or {"s0": TypedColumn(sql("file"), "number")}
     condition, condition_columns = _bind_condition(expectation.condition, rows)
     layout = FrameLayout(tested | condition_columns, list(tested), condition, rows.timezone)
-    if "like_pattern" in expectation.type and expectation.type in KINDS:
+    if "like_pattern" in expectation.type and expectation.type in EXPECTATION_TYPES:
         return BoundExpectation(expectation.type.replace("like_pattern", "regex"), _like_to_regex(arguments), layout)
     return BoundExpectation(expectation.type, arguments, layout)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from liftsift.formatting import counted, exact, listing, percent, printable, quoted
+from liftsift.formatting import escape_control_characters, format_exact, format_percent, join_names, pluralize, quote
 from liftsift.spec import Expectation
 from liftsift.tasks.validate.expectations.run_great_expectations import Outcome
 from liftsift.tasks.validate.wording import inflect
@@ -29,20 +29,20 @@ def format_value(value: Any) -> str:
     if isinstance(value, int | np.integer) and abs(int(value)) >= 10**10:
         return str(value)
     if isinstance(value, Real | Decimal):
-        return exact(float(value))
+        return format_exact(float(value))
     if isinstance(value, list | tuple):
         return f"({', '.join(map(format_value, value))})"
     if isinstance(value, np.datetime64):
         return str(pd.Timestamp(value))
-    return str(value) if isinstance(value, date) else quoted(value)
+    return str(value) if isinstance(value, date) else quote(value)
 
 
 def _list_or(values: Iterable[object] | None) -> str:
-    return listing(map(format_value, values or ()), joiner="or") or "nothing"
+    return join_names(map(format_value, values or ()), joiner="or") or "nothing"
 
 
 def _list_and(values: Iterable[object] | None) -> str:
-    return listing(map(format_value, values or ())) or "nothing"
+    return join_names(map(format_value, values or ())) or "nothing"
 
 
 def _describe_bounds(expectation: Expectation) -> str:
@@ -52,7 +52,7 @@ def _describe_bounds(expectation: Expectation) -> str:
         "below" if expectation.strict_max else "at most": expectation.max_value,
     }
     phrases = [
-        f"{comparison} {bound if isinstance(bound, str) else exact(bound)}"
+        f"{comparison} {bound if isinstance(bound, str) else format_exact(bound)}"
         for comparison, bound in bounds.items()
         if bound is not None
     ]
@@ -74,8 +74,8 @@ def _describe_quantile_ranges(expectation: Expectation) -> str:
     phrases = []
     for probability, (low, high) in zip(ranges["quantiles"], ranges["value_ranges"], strict=True):
         bounds = _describe_bounds(expectation.model_copy(update={"min_value": low, "max_value": high}))
-        phrases.append(f"{bounds} at {exact(100 * probability)}%")
-    return listing(phrases)
+        phrases.append(f"{bounds} at {format_exact(100 * probability)}%")
+    return join_names(phrases)
 
 
 # What each type of expectation about values requires, in words that follow "should". `e` is the expectation.
@@ -104,7 +104,7 @@ REQUIREMENTS: dict[str, Describe] = {
     "column_values_to_be_increasing": lambda e: f"{'rise' if e.strictly else 'never fall'} from row to row",
     "column_values_to_be_decreasing": lambda e: f"{'fall' if e.strictly else 'never rise'} from row to row",
     "column_values_to_not_be_outliers": lambda e: (
-        f"lie within {exact(e.arguments.get('multiplier', 1.5))} "
+        f"lie within {format_exact(e.arguments.get('multiplier', 1.5))} "
         + ("standard deviations of the mean" if e.method == "std" else "interquartile ranges of the quartiles")
     ),
     "column_value_z_scores_to_be_less_than": lambda e: (
@@ -141,11 +141,11 @@ STATISTICS: dict[str, tuple[str, Describe]] = {
     ),
     "column_kl_divergence_to_be_less_than": (
         "Kullback-Leibler divergence from the expected distribution",
-        lambda e: "anything" if e.threshold is None else f"at most {exact(e.threshold)}",
+        lambda e: "anything" if e.threshold is None else f"at most {format_exact(e.threshold)}",
     ),
     "table_row_count_to_be_between": ("number of rows", _describe_bounds),
     "table_row_count_to_equal": ("number of rows", lambda e: format_value(e.value)),
-    "table_row_count_to_equal_other_table": ("number of rows", lambda e: f"that of {quoted(e.other_table_name)}"),
+    "table_row_count_to_equal_other_table": ("number of rows", lambda e: f"that of {quote(e.other_table_name)}"),
     "table_column_count_to_be_between": ("number of columns", _describe_bounds),
     "table_column_count_to_equal": ("number of columns", lambda e: format_value(e.value)),
 }
@@ -156,7 +156,7 @@ def describe_outcome(expectation: Expectation, outcome: Outcome, header: list[st
     kind = expectation.type.removeprefix("expect_")
     sentences = []
     if expectation.description:
-        sentences.append(f"{printable(expectation.description.strip()).rstrip('.')}.")
+        sentences.append(f"{escape_control_characters(expectation.description.strip()).rstrip('.')}.")
     if kind in STATISTICS:
         sentences.append(_describe_statistic(expectation, outcome, kind))
         if outcome.error:
@@ -166,7 +166,7 @@ def describe_outcome(expectation: Expectation, outcome: Outcome, header: list[st
     else:
         requirement = REQUIREMENTS[kind](expectation) if kind in REQUIREMENTS else f"meet {expectation.type}"
         mostly = expectation.mostly
-        values = "Values" if mostly in (None, 1) else f"At least {exact(100 * (mostly or 0))}% of the values"
+        values = "Values" if mostly in (None, 1) else f"At least {format_exact(100 * (mostly or 0))}% of the values"
         sentences.append(f"{values} of {_describe_subject(expectation)} should {requirement}.")
         sentences.append(_describe_error(outcome.error) if outcome.error else _describe_values(expectation, outcome))
     return " ".join(sentences)
@@ -174,16 +174,16 @@ def describe_outcome(expectation: Expectation, outcome: Outcome, header: list[st
 
 def _describe_subject(expectation: Expectation) -> str:
     """Return what an expectation is about, such as `"amount" in "orders"`, with any row condition."""
-    source = quoted(expectation.source)
+    source = quote(expectation.source)
     subject = f"{_list_and(expectation.subjects)} in {source}" if expectation.subjects else source
     if condition := expectation.condition:
-        return f"{subject}, where {printable(ast.unparse(condition))[:MAX_QUOTED_LENGTH]},"
+        return f"{subject}, where {escape_control_characters(ast.unparse(condition))[:MAX_QUOTED_LENGTH]},"
     return subject
 
 
 def _describe_error(error: str) -> str:
     """Return a sentence on why an expectation could not be evaluated, on one line and of limited length."""
-    cause = printable(" ".join(error.split()))[:MAX_QUOTED_LENGTH]
+    cause = escape_control_characters(" ".join(error.split()))[:MAX_QUOTED_LENGTH]
     return f"This expectation cannot be checked: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
 
 
@@ -216,10 +216,10 @@ def _describe_values(expectation: Expectation, outcome: Outcome) -> str:
     noun = "row" if len(expectation.subjects) > 1 else "value"
     if not outcome.evaluated:
         return f"There are no {noun}s to check."
-    evaluated = counted(outcome.evaluated, noun)
+    evaluated = pluralize(outcome.evaluated, noun)
     if not outcome.unexpected:
         return f"That is true of {inflect(outcome.evaluated, f'the only {noun}', f'all {evaluated}')}."
-    proportion, example = percent(outcome.unexpected / outcome.evaluated), outcome.example
+    proportion, example = format_percent(outcome.unexpected / outcome.evaluated), outcome.example
     verb = inflect(outcome.unexpected, "breaks", "break")
     sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {verb} that rule"
     if any(value is not None for value in example) and not expectation.type.endswith("null"):
@@ -248,8 +248,8 @@ def _count_and_list(details: Mapping[str, Any], key: str, noun: str) -> str | No
         return None
     values = details.get(f"partial_{key}_list") or []
     if len(values) != count:
-        return counted(count, noun)
-    return f"{counted(count, noun)}: {listing(sorted(map(format_value, values)))}"
+        return pluralize(count, noun)
+    return f"{pluralize(count, noun)}: {join_names(sorted(map(format_value, values)))}"
 
 
 def _describe_columns(expectation: Expectation, outcome: Outcome, header: list[str]) -> str:
@@ -272,5 +272,5 @@ def _describe_columns(expectation: Expectation, outcome: Outcome, header: list[s
     if outcome.success:
         result = "It meets that rule."
     else:
-        result = " ".join(differences) or f"Its columns are in the order {listing(map(quoted, header), most=30)}."
-    return f"The source {quoted(expectation.source)} should have {requirement}. {result}"
+        result = " ".join(differences) or f"Its columns are in the order {join_names(map(quote, header), most=30)}."
+    return f"The source {quote(expectation.source)} should have {requirement}. {result}"

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from liftsift.engine.unit_blocks import gathered
 from liftsift.errors import InputError
-from liftsift.formatting import printable, quoted
+from liftsift.formatting import escape_control_characters, quote
 from liftsift.tasks.validate.expectations.bind_columns import BoundExpectation
 from liftsift.tasks.validate.expectations.typed_rows import UnsuitableDataError
 from liftsift.tasks.validate.great_expectations_suite import use_batch_definition
@@ -60,7 +60,7 @@ def require_valid_arguments(bound: BoundExpectation) -> None:
         try:
             pd.Series([""]).astype(str).str.contains(regex)
         except (re.error, ValueError) as error:
-            raise InputError(f"{quoted(regex)} is not a regular expression: {error}") from None
+            raise InputError(f"{quote(regex)} is not a regular expression: {error}") from None
 
 
 def _build_expectation(expectation_type: str, arguments: Mapping[str, Any]) -> "Expectation":
@@ -70,7 +70,7 @@ def _build_expectation(expectation_type: str, arguments: Mapping[str, Any]) -> "
     try:
         return get_expectation_impl(expectation_type)(**arguments)
     except Exception as error:
-        raise InputError(printable(" ".join(str(error).split()))) from None
+        raise InputError(escape_control_characters(" ".join(str(error).split()))) from None
 
 
 def run_expectation(

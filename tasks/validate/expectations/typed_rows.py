@@ -14,21 +14,21 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
-from liftsift.formatting import counted, quoted
+from liftsift.formatting import pluralize, quote
 from liftsift.spec import Spec
-from liftsift.spec.expectations.known_types import Reading
+from liftsift.spec.expectations.known_types import ColumnUse
 from liftsift.tasks.ingest import Table, values
 from liftsift.tasks.ingest.connectors.file_discovery import require_unchanged
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
-from liftsift.tasks.ingest.staging.required_columns import needs_of
+from liftsift.tasks.ingest.staging.required_columns import find_required_columns
 from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.null_values import without_null_values
 
 # "single" is a 32-bit float, "flag" a boolean, "time" a timestamp with no time zone, and "instant" one with a zone.
 ValueType = Literal["text", "number", "single", "flag", "date", "time", "instant", "other"]
 # How an expectation needs a column to be read.
-ReadAs = Reading | Literal["time", "instant"]
+ReadAs = ColumnUse | Literal["time", "instant"]
 
 # The text that pandas reads as missing. Here it is missing only in a column of numbers, booleans or timestamps.
 NA_STRINGS = ["", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "NaN", "nan", "-NaN", "-nan", "None"]
@@ -240,8 +240,8 @@ class SourceRows:
         query = sql(f"SELECT count(*), min($x) FROM {self.scan.view} WHERE $bad", x=text, bad=unreadable)
         count, example = self.engine.row(query)
         if count:
-            cause = f"the column {quoted(name)} has {counted(count, 'value')} that cannot be read as {expected}"
-            raise UnsuitableDataError(f"{cause}, such as {quoted(example)}", count)
+            cause = f"the column {quote(name)} has {pluralize(count, 'value')} that cannot be read as {expected}"
+            raise UnsuitableDataError(f"{cause}, such as {quote(example)}", count)
 
     def _count_rows(self, test: exp.Expr) -> int:
         return int(self.engine.value(sql(f"SELECT count(*) FROM {self.scan.view} WHERE $test", test=test)))
@@ -251,7 +251,7 @@ class SourceRows:
 def open_source_rows(engine: Engine, spec: Spec, table: Table, column_names: Iterable[str]) -> Iterator[SourceRows]:
     """Yield a source's rows, with those of the named columns that exist. Its `null_values` are read as missing."""
     opened, name = table.opened, f"{VIEW}_{table.name}"
-    needs = needs_of(spec, opened.source)
+    needs = find_required_columns(spec, opened.source)
     needs.note("an expectation", *(column for column in column_names if column in opened.columns))
     opened = opened.require(needs.columns)
     with explaining_read_errors(opened.label, opened.files):

@@ -2,17 +2,25 @@
 
 from typing import NamedTuple
 
-from liftsift.formatting import counted, exact, listing, number, p_statement, percent, quoted
-from liftsift.stats.diagnostics.srm_and_balance import imbalance
+from liftsift.formatting import (
+    format_exact,
+    format_number,
+    format_p_statement,
+    format_percent,
+    join_names,
+    pluralize,
+    quote,
+)
+from liftsift.stats.diagnostics.srm_and_balance import covariate_imbalance
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate.findings import Finding, Limit, none_of
+from liftsift.tasks.validate.findings import Finding, Limit, must_be_zero
 from liftsift.tasks.validate.wording import label_names
 
 # An imbalanced covariate warns at this significance level.
-BALANCE_LEVEL = 0.001
+BALANCE_ALPHA = 0.001
 # It fails at this level, if the difference is also over this many standard deviations.
-SEVERE_IMBALANCE_LEVEL = 1e-6
+SEVERE_IMBALANCE_ALPHA = 1e-6
 SEVERE_DIFFERENCE = 0.25
 # A unit is an outlier if it accounts for over this proportion of the variance, among at least this many units.
 MAX_VARIANCE_FROM_ONE_UNIT = 0.25
@@ -20,7 +28,7 @@ MIN_UNITS_FOR_OUTLIER = 100
 # On real revenue, 95% confidence intervals start to cover under 93% at about this many units per squared skewness.
 UNITS_PER_SQUARED_SKEWNESS = 10
 # The normal approximation needs this many informative observations in each variant.
-FEWEST_OBSERVATIONS = 30
+MIN_OBSERVATIONS = 30
 
 
 class _BalanceTest(NamedTuple):
@@ -42,7 +50,7 @@ def check_covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding
     tests = []
     for description, (metric, column) in covariates.items():
         for arm, variant in enumerate(aggregates.variants[1:], 1):
-            if result := imbalance(metric.against(arm), arm, column):
+            if result := covariate_imbalance(metric.against(arm), arm, column):
                 tests.append(_BalanceTest(description, variant, result.standardised, result.p_value))
     if not tests:
         return None
@@ -55,20 +63,20 @@ def check_covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding
         for p_value, test in zip(p_values, tests, strict=True)
         if abs(test.standardised_difference) > SEVERE_DIFFERENCE
     ]
-    imbalanced = sum(p_value < BALANCE_LEVEL for p_value in p_values)
+    imbalanced = sum(p_value < BALANCE_ALPHA for p_value in p_values)
     outcome = "differ from control by more than chance" if imbalanced else "match control within chance"
     message = (
         f"The variants {outcome} in their covariates, the values from before exposure that results are adjusted for. "
-        f"In {counted(len(tests), 'comparison')}, the clearest difference is in {worst.covariate}, where the variant "
-        f"{quoted(worst.variant)} differs by {number(worst.standardised_difference, digits=2, signed=True)} standard "
-        f"deviations ({p_statement(min(p_values))})."
+        f"In {pluralize(len(tests), 'comparison')}, the clearest difference is in {worst.covariate}, where the variant "
+        f"{quote(worst.variant)} differs by {format_number(worst.standardised_difference, digits=2, signed=True)} "
+        f"standard deviations ({format_p_statement(min(p_values))})."
     )
     advice = "Either assignment was not random, or that covariate was measured after exposure and must not be used."
     if dataset.spec.pre_period:
         advice += " If the experiment was restarted, its earlier run affected the pre-period, so remove `pre_period`."
     limits = [
-        Limit(min(p_values), low=BALANCE_LEVEL),
-        Limit(min(severe_p_values, default=1.0), "critical", low=SEVERE_IMBALANCE_LEVEL),
+        Limit(min(p_values), low=BALANCE_ALPHA),
+        Limit(min(severe_p_values, default=1.0), "critical", low=SEVERE_IMBALANCE_ALPHA),
     ]
     return Finding("covariate_balance", imbalanced, limits, message, advice)
 
@@ -83,7 +91,7 @@ def report_extreme_covariates(dataset: Dataset, aggregates: Aggregates) -> Findi
     }
     if not caps:
         return None
-    covariates = listing(f"{description} ({counted(cap.units, 'unit')})" for description, cap in caps.items())
+    covariates = join_names(f"{description} ({pluralize(cap.units, 'unit')})" for description, cap in caps.items())
     message = (
         f"A few units have extreme values of {covariates}. To keep them from distorting the CUPED adjustment, the "
         "extreme part of those values is adjusted for in the same way in all variants. No action is needed."
@@ -109,22 +117,22 @@ def check_outliers(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
         variance_proportion = (extreme - mean) ** 2 / sum_of_squares
         if summary.units >= MIN_UNITS_FOR_OUTLIER and variance_proportion > MAX_VARIANCE_FROM_ONE_UNIT:
             warnings.append(
-                f"One unit, with a value of {exact(extreme)}, accounts for {percent(variance_proportion)} of the "
-                f"variance of the metric {quoted(name)}."
+                f"One unit, with a value of {format_exact(extreme)}, accounts for "
+                f"{format_percent(variance_proportion)} of the variance of the metric {quote(name)}."
             )
         elif (
             summary.skewness and summary.skewness**2 * UNITS_PER_SQUARED_SKEWNESS > summary.units * smallest_allocation
         ):
             warnings.append(
-                f"The metric {quoted(name)} is too skewed (skewness {number(summary.skewness, digits=2)}) for the "
-                "number of units in the smallest variant."
+                f"The metric {quote(name)} is too skewed (skewness {format_number(summary.skewness, digits=2)}) for "
+                "the number of units in the smallest variant."
             )
     if dataset.spec.totals and not warnings:
         return None
     message = " ".join(warnings) or "No metric has outliers that are too extreme for its sample size."
     capping = "cap them before they are added up" if dataset.spec.totals else "limit them with a `cap` such as p99"
     advice = f"A few extreme values make the estimate unreliable. Check the largest values, or {capping}."
-    return Finding("outliers", len(warnings), [none_of(len(warnings))], message, advice)
+    return Finding("outliers", len(warnings), [must_be_zero(len(warnings))], message, advice)
 
 
 def check_small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
@@ -143,12 +151,12 @@ def check_small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
         if not dataset.spec.units.variant:
             # Data for planning has no variants, so it is divided by the planned allocation.
             effective_sizes = [allocation * size for size in effective_sizes for allocation in dataset.shares.values()]
-        if len(effective_sizes) < 2 or min(effective_sizes) < FEWEST_OBSERVATIONS:
+        if len(effective_sizes) < 2 or min(effective_sizes) < MIN_OBSERVATIONS:
             small_metrics.append(name)
     if small_metrics:
         message = (
             f"The sample is small for the {label_names('metric', small_metrics)}: a variant can be expected to have "
-            f"fewer than {FEWEST_OBSERVATIONS} units, clusters or non-zero values."
+            f"fewer than {MIN_OBSERVATIONS} units, clusters or non-zero values."
         )
     else:
         message = "Every metric has enough data in every variant for reliable confidence intervals."
@@ -156,4 +164,4 @@ def check_small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
         "With so little data, p-values and confidence intervals are only approximate, unless they come from an exact "
         "test. Collect more data before relying on them."
     )
-    return Finding("small_samples", len(small_metrics), [none_of(len(small_metrics))], message, advice)
+    return Finding("small_samples", len(small_metrics), [must_be_zero(len(small_metrics))], message, advice)

@@ -3,15 +3,15 @@
 import re
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, percent, quoted
+from liftsift.formatting import format_percent, join_names, pluralize, quote
 from liftsift.spec import UNITS, Spec
-from liftsift.spec.fixes import Mend, told
+from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.ingest import Dataset, Table
-from liftsift.tasks.ingest.values.filter_warnings import Slip
-from liftsift.tasks.validate.assignment.sample_ratio import SAMPLE_RATIO_LEVEL
-from liftsift.tasks.validate.findings import Finding, PossibleBias, none_of
+from liftsift.tasks.ingest.values.filter_warnings import FilterWarning
+from liftsift.tasks.validate.assignment.sample_ratio import SRM_ALPHA
+from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names, label_source
 
 # Ids that look like placeholders: one character repeated, such as 0 or -1, or a word with no digits.
@@ -33,29 +33,29 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
     empty_tables = sum(not table.rows for table in dataset.tables.values())
     warnings = empty_tables + sum(len(table.notes.doubts) for table in dataset.tables.values())
     advice = "The metrics of an empty event log are zero for every unit." if empty_tables else ""
-    return Finding("columns", warnings, [none_of(warnings)], " ".join(sentences), advice)
+    return Finding("columns", warnings, [must_be_zero(warnings)], " ".join(sentences), advice)
 
 
 def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
     """Return sentences on how many of a source's rows are used, and how its columns were read."""
     source = dataset.spec.sources[name]
     if table.span:
-        rows = f"{counted(table.rows, 'row')} in the period that the analysis needs"
+        rows = f"{pluralize(table.rows, 'row')} in the period that the analysis needs"
         if source.where:
             rows += ", after its `where` filter"
     else:
-        rows = counted(table.input.rows, "row")
+        rows = pluralize(table.input.rows, "row")
         if table.rows < table.input.rows:
             keeper = "the analysis" if source.unique or source.experiment else "its `where` filter"
             rows += f", of which {keeper} keeps {table.rows:,}"
     clauses = [f"The {label_source(dataset.spec, name)} has {rows}"]
     if table.times and table.rows:
-        clauses.append(f"with {quoted(source.time)} read as {table.times}")
+        clauses.append(f"with {quote(source.time)} read as {table.times}")
     if table.categories:
-        clauses.append(f"with {listing(map(quoted, table.categories))} read as categories")
-    sentences = [f"{', '.join(clauses)}.", *table.notes.sentences(quoted(name))]
+        clauses.append(f"with {join_names(map(quote, table.categories))} read as categories")
+    sentences = [f"{', '.join(clauses)}.", *table.notes.sentences(quote(name))]
     if table.unwanted:
-        sentences.append(f"The filter `without` leaves out {counted(dataset.cohort.eligible.unwanted, 'unit')}.")
+        sentences.append(f"The filter `without` leaves out {pluralize(dataset.cohort.eligible.unwanted, 'unit')}.")
     return sentences
 
 
@@ -66,17 +66,17 @@ def check_missing_ids(engine: Engine, dataset: Dataset) -> Finding:
     sentences = [_describe_incomplete_rows(dataset.spec, name, table) for name, table in incomplete.items()]
     if not (shared_ids := _find_shared_ids(engine, dataset)):
         message = " ".join(sentences) or "No row lacks an id, variant or timestamp that the analysis needs."
-        return Finding("missing_ids", incomplete_rows, [none_of(incomplete_rows)], message)
+        return Finding("missing_ids", incomplete_rows, [must_be_zero(incomplete_rows)], message)
     ids, shared_rows = label_names("id", shared_ids), sum(shared_ids.values())
     sentences.append(
-        f"The unit table has {counted(shared_rows, 'row')} with the {ids}, "
+        f"The unit table has {pluralize(shared_rows, 'row')} with the {ids}, "
         "which may be a placeholder that many units share."
     )
-    fixes = [Mend.of_null_values(dataset.spec, UNITS, {str(dataset.spec.units.id): [*shared_ids]})]
-    advice = f"If it is a placeholder, leave those rows out with {told(fixes)}."
+    fixes = [SpecFix.of_null_values(dataset.spec, UNITS, {str(dataset.spec.units.id): [*shared_ids]})]
+    advice = f"If it is a placeholder, leave those rows out with {describe_fixes(fixes)}."
     possible_bias = PossibleBias(f"The {ids} may be shared by many units.")
     count = incomplete_rows + shared_rows
-    return Finding("missing_ids", count, [none_of(1)], " ".join(sentences), advice, fixes, possible_bias)
+    return Finding("missing_ids", count, [must_be_zero(1)], " ".join(sentences), advice, fixes, possible_bias)
 
 
 def _describe_incomplete_rows(spec: Spec, name: str, table: Table) -> str:
@@ -84,16 +84,16 @@ def _describe_incomplete_rows(spec: Spec, name: str, table: Table) -> str:
     source, count = spec.sources[name], table.counts.incomplete
     nouns = {getattr(source, key, None): noun for key, noun in KEY_NOUNS.items()}
     lacking = [
-        f"no {nouns.get(column, 'value')} in the column {quoted(column)}"
+        f"no {nouns.get(column, 'value')} in the column {quote(column)}"
         for column, rows in table.counts.absent.items()
         if rows
     ]
     description = (
-        f"The analysis leaves out {counted(count, 'row')} ({percent(count / table.rows)}) of the "
-        f"{label_source(spec, name)} that {inflect(count, 'has', 'have')} {listing(lacking, joiner='or')}."
+        f"The analysis leaves out {pluralize(count, 'row')} ({format_percent(count / table.rows)}) of the "
+        f"{label_source(spec, name)} that {inflect(count, 'has', 'have')} {join_names(lacking, joiner='or')}."
     )
     if table.non_ids:
-        description += f" An id of {listing(map(quoted, table.non_ids), joiner='or')} is treated as missing."
+        description += f" An id of {join_names(map(quote, table.non_ids), joiner='or')} is treated as missing."
     return description
 
 
@@ -131,8 +131,8 @@ def check_missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
                 unexpected += count
             if is_event_log:
                 sentences.append(
-                    f"The metric {quoted(name)} uses only the events that have a value in the column "
-                    f"{quoted(metric.column)}, which is empty in {counted(count, 'event')}."
+                    f"The metric {quote(name)} uses only the events that have a value in the column "
+                    f"{quote(metric.column)}, which is empty in {pluralize(count, 'event')}."
                 )
                 if metric.missing != "zero":
                     advice = (
@@ -140,24 +140,24 @@ def check_missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
                         "is lost, and a `where` on the metric that selects its event type clears this warning."
                     )
             elif metric.drops_missing:
-                sentences.append(f"The metric {quoted(name)} leaves out {counted(count, 'unit')} with no value.")
+                sentences.append(f"The metric {quote(name)} leaves out {pluralize(count, 'unit')} with no value.")
                 if imbalance := _describe_missing_imbalance(dataset, missing_by_arm):
                     sentences.append(imbalance)
             else:
-                sentences.append(f"The metric {quoted(name)} counts {counted(count, 'unit')} with no value as zero.")
+                sentences.append(f"The metric {quote(name)} counts {pluralize(count, 'unit')} with no value as zero.")
     message = " ".join(sentences) or "No metric has missing values."
-    return Finding("missing_values", total, [none_of(unexpected)], message, advice)
+    return Finding("missing_values", total, [must_be_zero(unexpected)], message, advice)
 
 
 def _describe_missing_imbalance(dataset: Dataset, missing_by_arm: list[int]) -> str | None:
     """Return a sentence on how the variants differ in their rates of missing values, or None if chance explains it."""
     units = dataset.cohort.units
-    if sample_ratio_p(missing_by_arm, units) >= SAMPLE_RATIO_LEVEL:
+    if sample_ratio_p(missing_by_arm, units) >= SRM_ALPHA:
         return None
     rates = [missing / size for missing, size in zip(missing_by_arm, units, strict=True) if size]
     return (
-        f"Values are missing for {percent(min(rates))} of the units in one variant and {percent(max(rates))} in "
-        "another, which can bias the result."
+        f"Values are missing for {format_percent(min(rates))} of the units in one variant and "
+        f"{format_percent(max(rates))} in another, which can bias the result."
     )
 
 
@@ -168,33 +168,33 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
     mistakes = [(name, mistake) for name, table in tables.items() for mistake in table.slips]
     if not (case_misses or mistakes or any(table.filters for table in tables.values())):
         return None
-    empty_filters = [quoted(where) for table in tables.values() for where in table.counts.idle]
+    empty_filters = [quote(where) for table in tables.values() for where in table.counts.idle]
     sentences, advice = [], []
     if empty_filters:
-        sentences.append(f"No row passes the filter {listing(empty_filters, joiner='or')}.")
+        sentences.append(f"No row passes the filter {join_names(empty_filters, joiner='or')}.")
     if case_misses:
-        sentences.append(f"A filter misses {listing(case_misses)} only because of upper and lower case.")
+        sentences.append(f"A filter misses {join_names(case_misses)} only because of upper and lower case.")
     if sentences:
         advice.append("Check the spelling and case of the values in the filter.")
     sentences += [mistake.told for _, mistake in mistakes]
     fixes = [fix for source, mistake in mistakes for fix in _suggest_filter_fixes(dataset.spec, source, mistake)]
     possible_bias = None
     if fixes:
-        advice.append(f"If that is not intended, set {told(fixes)}.")
+        advice.append(f"If that is not intended, set {describe_fixes(fixes)}.")
         # A source's filter affects every metric.
         metrics = [fix.path[1] for fix in fixes] if all(fix.path[0] == "metrics" for fix in fixes) else None
         possible_bias = PossibleBias("A `where` filter may not keep the rows that it is meant to keep.", metrics)
     message = " ".join(sentences) or "Every metric's filter matches some rows."
     count = len(empty_filters) + len(case_misses) + len(mistakes)
-    return Finding("filters", count, [none_of(count)], message, " ".join(advice), fixes, possible_bias)
+    return Finding("filters", count, [must_be_zero(count)], message, " ".join(advice), fixes, possible_bias)
 
 
-def _suggest_filter_fixes(spec: Spec, source: str, mistake: Slip) -> list[Mend]:
+def _suggest_filter_fixes(spec: Spec, source: str, mistake: FilterWarning) -> list[SpecFix]:
     """Return the corrected filter as a fix for the source that has it, or else for each metric that has it."""
     if spec.sources[source].where == mistake.where:
-        return [Mend.of_source(source, mistake.key, mistake.mend)]
+        return [SpecFix.of_source(source, mistake.key, mistake.fix)]
     return [
-        Mend(("metrics", name), mistake.key, mistake.mend)
+        SpecFix(("metrics", name), mistake.key, mistake.fix)
         for name, metric in spec.metrics_on(source).items()
         if metric.where == mistake.where
     ]

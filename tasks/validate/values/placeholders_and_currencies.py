@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from liftsift.engine import Engine
-from liftsift.formatting import counted, listing, number, percent, quoted
+from liftsift.formatting import format_number, format_percent, join_names, pluralize, quote
 from liftsift.spec import Spec
-from liftsift.spec.fixes import Mend, told
+from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.spec.parsing.field_types import name_words
-from liftsift.spec.parsing.where_clause import narrowed
+from liftsift.spec.parsing.where_clause import add_membership_condition
 from liftsift.tasks.ingest import Dataset, Table, column_name_hints
 from liftsift.tasks.validate.findings import Finding, PossibleBias
 from liftsift.tasks.validate.wording import label_names, label_source
@@ -65,20 +65,20 @@ def check_placeholders(engine: Engine, dataset: Dataset) -> Finding | None:
             placeholders = dict(_find_placeholders(engine, table, table.numbers[column], is_used, lowest, highest))
             if not placeholders:
                 continue
-            values = listing(
-                f"{_format_value(value)} in {counted(rows, 'row')} ({percent(rows / table.rows)})"
+            values = join_names(
+                f"{_format_value(value)} in {pluralize(rows, 'row')} ({format_percent(rows / table.rows)})"
                 for value, rows in placeholders.items()
             )
             problems.append(
-                f"The column {quoted(column)} of the {label_source(spec, source)} is {values}, "
+                f"The column {quote(column)} of the {label_source(spec, source)} is {values}, "
                 "which stands apart from all its other values."
             )
             null_values[column] = list(map(_format_value, placeholders))
             affected_metrics += metrics
         if null_values:
-            fixes.append(Mend.of_null_values(spec, source, null_values))
+            fixes.append(SpecFix.of_null_values(spec, source, null_values))
     affected = label_names("metric", affected_metrics)
-    advice = f"If that is a placeholder for an unknown value, it distorts the {affected}: set {told(fixes)}."
+    advice = f"If that is a placeholder for an unknown value, it distorts the {affected}: set {describe_fixes(fixes)}."
     cause = f"Placeholders for unknown values may be counted as real numbers in the {affected}."
     pass_message = "No value looks like a placeholder for missing data, such as -999."
     return Finding.from_problems(
@@ -162,24 +162,24 @@ def check_mixed_currencies(engine: Engine, dataset: Dataset) -> Finding | None:
                 sizes_differ = max(log_sizes, default=0) - min(log_sizes, default=0) > math.log(UNCONVERTED_RATIO)
                 if len(currencies) < 2 or not (sizes_differ or _is_named_like_unconverted_money(column)):
                     continue
-                breakdown = listing(
-                    f"{quoted(currency)} ({counted(rows, 'row')}, "
-                    f"typical amount {number(math.exp(log_size), digits=2)})"
+                breakdown = join_names(
+                    f"{quote(currency)} ({pluralize(rows, 'row')}, "
+                    f"typical amount {format_number(math.exp(log_size), digits=2)})"
                     for currency, rows, log_size in currencies
                 )
                 problems.append(
-                    f"The column {quoted(column)} of the {label_source(spec, source)} mixes currencies: "
-                    f"the column {quoted(currency_column)} has {breakdown}."
+                    f"The column {quote(column)} of the {label_source(spec, source)} mixes currencies: "
+                    f"the column {quote(currency_column)} has {breakdown}."
                 )
-                commonest_only = narrowed(where, currency_column, currencies[0].currency)
-                fixes += [Mend(("metrics", name), "where", commonest_only, guess=True) for name in metrics]
+                commonest_only = add_membership_condition(where, currency_column, currencies[0].currency)
+                fixes += [SpecFix(("metrics", name), "where", commonest_only, guess=True) for name in metrics]
                 if sizes_differ:
                     biased_metrics += metrics
     if not is_applicable:
         return None
     advice = (
         "A total of different currencies has no meaning. Use a column that is converted to one currency, "
-        f"or keep to one currency with {told(fixes)}."
+        f"or keep to one currency with {describe_fixes(fixes)}."
     )
     possible_bias = None
     if biased_metrics:

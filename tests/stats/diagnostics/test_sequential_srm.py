@@ -2,12 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from liftsift.stats.diagnostics.srm_and_balance import CONCENTRATIONS, sample_ratio_p, sequential_sample_ratio_p
+from liftsift.stats.diagnostics.srm_and_balance import (
+    DIRICHLET_CONCENTRATIONS,
+    sample_ratio_p,
+    sequential_sample_ratio_p,
+)
 
 
 def test_it_is_one_over_the_bayes_factor():
     counts, shares = [130, 420, 450], np.array([0.1, 0.45, 0.45])
-    mixed = np.mean([stats.dirichlet_multinomial.pmf(counts, each * shares, 1000) for each in CONCENTRATIONS])
+    mixed = np.mean([stats.dirichlet_multinomial.pmf(counts, each * shares, 1000) for each in DIRICHLET_CONCENTRATIONS])
     assert sequential_sample_ratio_p(counts, [2, 9, 9]) == pytest.approx(
         stats.multinomial.pmf(counts, 1000, shares) / mixed
     )

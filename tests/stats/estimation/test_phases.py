@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 from liftsift.stats.estimation.delta_method import standard_error
-from liftsift.stats.estimation.ramp_phase_weights import kept_shares, phase_weights, reweighted
+from liftsift.stats.estimation.ramp_phase_weights import phase_weights, reweighted, thinning_proportions
 from liftsift.stats.estimation.treatment_effects import Columns, compare
 from support import moments
 
@@ -58,6 +58,6 @@ def test_a_one_percent_phase_costs_almost_no_precision():
 
 
 def test_thinning_leaves_one_split_in_every_shared_phase():
-    kept = kept_shares(SIZES, 1) * SIZES
+    kept = thinning_proportions(SIZES, 1) * SIZES
     assert kept[:2, 1] / kept[:2, 0] == pytest.approx([1, 1])
     assert kept.round(9).tolist() == [[40, 40, 0], [50, 50, 0], [0, 0, 0]]

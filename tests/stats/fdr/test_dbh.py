@@ -10,7 +10,7 @@ from statsmodels.stats.multitest import multipletests
 
 from liftsift.stats import dbh
 from liftsift.stats.fdr import dbh_calibration
-from liftsift.stats.fdr.p_value_corrections import CUTOFFS, harmonic, interval_levels, reject
+from liftsift.stats.fdr.p_value_corrections import CUTOFFS, corrected_interval_alphas, harmonic_number, reject
 
 
 def p_values(z, side):
@@ -78,7 +78,7 @@ def test_with_independent_one_sided_tests_it_is_bh(seed, size):
 @given(seed=st.integers(0, 10_000), size=st.integers(1, 15))
 def test_dby_finds_all_that_by_does_and_never_prunes(seed, size):
     z, corr = problem(seed, size)
-    found = dbh(z, corr, alpha=0.2, gamma=1 / harmonic(size))
+    found = dbh(z, corr, alpha=0.2, gamma=1 / harmonic_number(size))
     assert (found.rejected >= reject(p_values(z, "two"), "by", 0.2)).all()
     assert not found.pruned
 
@@ -173,7 +173,7 @@ def test_the_other_methods_agree_with_scipy_and_statsmodels(p):
 @given(P_VALUES, st.sampled_from(list(CUTOFFS)))
 def test_intervals_leave_out_zero_just_for_discoveries(p, method):
     rejected = reject(p, method, 0.0973)
-    levels = interval_levels(p, rejected, CUTOFFS[method](p, 0.0973))
+    levels = corrected_interval_alphas(p, rejected, CUTOFFS[method](p, 0.0973))
     assert list(p < levels) == list(rejected)
     if method == "bh":
         assert levels[rejected] == approx(0.0973 * rejected.mean())

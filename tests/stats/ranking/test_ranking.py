@@ -44,7 +44,7 @@ def test_the_posterior_matches_numerical_integration(h):
 
     found = lift_posterior(np.array([h]), np.array([0.2]), prior)
     assert found.lfdr[0] == pytest.approx(mass(lambda x: 1, 0) / mass(lambda x: 1))
-    assert found.growth[0] == pytest.approx(mass(lambda x: np.exp(0.2 * x)) / mass(lambda x: 1))
+    assert found.expected_ratio[0] == pytest.approx(mass(lambda x: np.exp(0.2 * x)) / mass(lambda x: 1))
 
 
 def test_the_fit_is_the_one_that_penalised_em_reaches():

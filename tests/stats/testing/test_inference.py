@@ -6,9 +6,9 @@ from pytest import approx
 from scipy import integrate, stats
 from statsmodels.stats.multitest import multipletests
 
-from liftsift.stats.diagnostics.srm_and_balance import imbalance, sample_ratio_p
+from liftsift.stats.diagnostics.srm_and_balance import covariate_imbalance, sample_ratio_p
 from liftsift.stats.testing.p_values import bh_q_values, two_sided_p
-from liftsift.stats.testing.sequential import BEST_RATIO, e_bh, e_value, nominal_alpha
+from liftsift.stats.testing.sequential import OPTIMAL_VARIANCE_RATIO, e_bh, e_value, nominal_alpha
 from support import moments
 
 
@@ -23,7 +23,7 @@ def test_a_p_value_never_underflows_to_zero():
 
 @pytest.mark.parametrize("progress", [0.01, 1, 30])
 def test_the_e_value_is_the_likelihood_ratio_averaged_over_the_mixture(progress):
-    z, spread = 2.5, np.sqrt(BEST_RATIO * progress)
+    z, spread = 2.5, np.sqrt(OPTIMAL_VARIANCE_RATIO * progress)
     mixed = integrate.quad(lambda mean: stats.norm.pdf(z - mean) * stats.norm.pdf(mean, scale=spread), -20, 20)[0]
     assert e_value(2 * stats.norm.sf(z), progress) == approx(mixed / stats.norm.pdf(z))
     assert e_value(nominal_alpha(0.05, progress), progress) == approx(20)
@@ -50,5 +50,5 @@ def test_the_sample_ratio_test_is_pearsons():
 
 
 def test_a_rare_covariate_that_misses_a_small_arm_is_not_imbalance():
-    assert imbalance([moments(np.arange(10_000) < 50), moments(np.zeros(100))], 1, 0).p_value > 0.3
-    assert imbalance([moments(np.arange(1000) < 100), moments(np.arange(1000) < 200)], 1, 0).p_value < 1e-6
+    assert covariate_imbalance([moments(np.arange(10_000) < 50), moments(np.zeros(100))], 1, 0).p_value > 0.3
+    assert covariate_imbalance([moments(np.arange(1000) < 100), moments(np.arange(1000) < 200)], 1, 0).p_value < 1e-6

@@ -6,8 +6,8 @@ from statsmodels.stats.power import NormalIndPower
 from statsmodels.stats.proportion import power_proportions_2indep
 
 from liftsift.stats.testing.power import Design, PowerTarget
-from liftsift.stats.weighting.backtest import gain_by_strata, gain_by_unit, joined_strata, quantile_ranks
-from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, accuracy, out_of_sample
+from liftsift.stats.weighting.backtest import gain_by_strata, gain_by_unit, merge_small_strata, quantile_ranks
+from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, predict_out_of_sample, score_predictions
 
 
 def test_shrinkage_recovers_its_prior_and_beats_the_raw_variances():
@@ -42,12 +42,12 @@ def test_the_learned_model_is_a_poisson_regression():
 def test_a_model_of_noise_looks_good_only_in_sample():
     rng = np.random.default_rng(3)
     features, target = rng.normal(size=(400, 40)), rng.exponential(size=400)
-    assert accuracy(LogLinear.fit(features, target).predict(features), target).r2 > 0.05
-    assert accuracy(out_of_sample(features, target), target).r2 < 0
+    assert score_predictions(LogLinear.fit(features, target).predict(features), target).r2 > 0.05
+    assert score_predictions(predict_out_of_sample(features, target), target).r2 < 0
 
 
 def test_accuracy():
-    found = accuracy(np.array([1.0, 3.0]), np.array([0.0, 4.0]))
+    found = score_predictions(np.array([1.0, 3.0]), np.array([0.0, 4.0]))
     assert (found.r2, found.mse, found.cv) == (0.75, 1, 0.5)
 
 
@@ -67,15 +67,15 @@ def test_the_backtests_gain_is_the_theoretical_one():
 
 def test_ties_stay_together_and_small_strata_join_a_neighbour():
     assert list(quantile_ranks(np.array([0, 0, 0, 0, 0, 1, 2, 3.0]), 4)) == [0, 0, 0, 0, 0, 2, 3, 3]
-    assert list(joined_strata(np.array([[9, 0], [9, 9], [5, 5], [9, 4]]), 5)) == [0, 0, 1, 1]
+    assert list(merge_small_strata(np.array([[9, 0], [9, 9], [5, 5], [9, 4]]), 5)) == [0, 0, 1, 1]
 
 
 def test_sample_sizes_agree_with_statsmodels():
-    design, target = Design(noise=400, control_share=0.8, treatment_share=0.2), PowerTarget(alpha=0.01, power=0.9)
+    design, target = Design(400, control_allocation=0.8, treatment_allocation=0.2), PowerTarget(alpha=0.01, power=0.9)
     control = NormalIndPower().solve_power(1 / 20, alpha=0.01, power=0.9, ratio=0.25) * 1e6
     assert target.units_needed(design.units_per_z_squared(0.001)) == approx(control / 0.8, rel=0.003)
     assert design.detectable_lift(target.units_needed(design.units_per_z_squared(0.07)), target) == approx(0.07)
 
-    half = PowerTarget(0.05, 0.8).units_needed(Design(9, 0.5, 0.5, proportion=0.1).units_per_z_squared(0.1)) / 2
+    half = PowerTarget(0.05, 0.8).units_needed(Design(9, 0.5, 0.5, control_rate=0.1).units_per_z_squared(0.1)) / 2
     assert power_proportions_2indep(0.01, 0.1, half, return_results=False) == approx(0.8, abs=0.001)
     assert design.detectable_lift(100, target) is None

@@ -15,7 +15,7 @@ from liftsift import InputError
 from liftsift.engine import open_engine
 from liftsift.spec import Source
 from liftsift.tasks.ingest.open_source import open_source
-from liftsift.tasks.ingest.staging.required_columns import Needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.stage_source import stage
 from support import analyze_file, analyze_table, effect, unit_table
 
@@ -28,7 +28,7 @@ def read(rows, delimiter, encoding="utf-8", end="\n"):
     with TemporaryDirectory() as folder, open_engine() as engine:
         with Path(folder, "t.csv").open("w", encoding=encoding, newline="") as file:
             csv.writer(file, delimiter=delimiter, lineterminator=end).writerows([("name", "y"), *rows])
-        needs = Needs(source := Source(path="t.csv"), placed=True)
+        needs = RequiredColumns(source := Source(path="t.csv"), placed=True)
         needs.read("", "name", as_number=False)
         needs.read("", "y", as_number=True)
         table = stage(engine, open_source(engine, "source", "arms", source, Path(folder)), needs, "UTC")

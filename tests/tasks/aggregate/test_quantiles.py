@@ -13,7 +13,7 @@ from scipy.stats import median_test
 import liftsift
 from funnel_shop import AMOUNT, DAY, START, after, asked, store, store_spec, totals
 from liftsift.stats.estimation import quantiles
-from liftsift.stats.estimation.quantiles import Histogram, Tangent
+from liftsift.stats.estimation.quantiles import Histogram, LinearisedQuantile
 from support import analyze_table, effect
 
 UNITS, LOG = store(3000)
@@ -26,7 +26,7 @@ def histogram(values):
 
 def tangent(values, share):
     found = histogram(values)
-    return Tangent.of(found, found.counts[0], share, len(values))
+    return LinearisedQuantile.of(found, found.counts[0], share, len(values))
 
 
 def mid_quantile(values, share):
@@ -103,7 +103,7 @@ def test_a_median_within_a_spike_is_that_value_and_is_not_tested():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"arm": ["a", "b"] * 5000, "y": rng.gamma(2, 20, 10_000) * (rng.random(10_000) < 0.2)})
     row = effect(analyze_table(table, {"y": {"column": "y", "quantile": 0.5, "role": "guardrail", "margin": 0.1}}))
-    assert (levels(row), row["p_value"], "very many share" in row["reason"]) == ((0, 0), None, True)
+    assert (levels(row), row["p_value"], "tied at the quantile" in row["reason"]) == ((0, 0), None, True)
 
 
 @pytest.mark.parametrize(("zeros", "found"), [((0.47, 0.52), False), ((0.52, 0.47), False), ((0.45, 0.65), True)])
@@ -134,4 +134,4 @@ def test_planning_takes_quantiles_and_funnels():
     assert planned.days_needed.notna().all()
     tried = liftsift.aa(spec, data=data, splits=200).estimators.set_index("metric")
     assert tried.false_positive_rate.between(0.01, 0.1).all()
-    assert "slope" in tried.reason["y"]
+    assert "density at the quantile" in tried.reason["y"]

@@ -95,7 +95,7 @@ LOG = pd.DataFrame({"id": TABLE.id[:300], "at": "2026-03-01 12:00"})
 
 def test_a_window_that_has_not_closed_says_so():
     row = effect(on_log(LOG, {"window": "7d"}, as_of="2026-03-02"))
-    assert (row["n_control"], row["effect"], row["reason"]) == (0, None, "No unit's window has closed yet.")
+    assert (row["n_control"], row["effect"], row["reason"]) == (0, None, "No unit's conversion window has closed yet.")
 
 
 def test_weighting_falls_back_when_no_unit_has_a_history():

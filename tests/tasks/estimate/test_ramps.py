@@ -99,7 +99,10 @@ def test_steady_shares_are_left_alone():
 
 def test_arms_that_never_overlap_are_not_compared():
     row = effect(trial(600, lambda day: (1, 0) if day < 5 else (0, 1)).read())
-    assert (row["effect"], row["reason"]) == (None, "The variant and control never took units at the same time.")
+    assert (row["effect"], row["reason"]) == (
+        None,
+        "The variant and control never enrolled units in the same phase, so they cannot be compared.",
+    )
 
 
 def test_a_failed_sample_ratio_says_when_and_where():

@@ -174,7 +174,7 @@ def test_a_stratum_that_misses_an_arm_joins_its_neighbour():
     new = ~units.id.isin(DATA["log"].id[EARLY])
     document = readout({**DATA, "units": units[~new | (units.arm == "a")]}).to_dict()
     assert effect(document)["estimator"] == "weighted"
-    assert "joined to their neighbours" in document["weighting"][0]["why"]
+    assert "merged with their neighbours" in document["weighting"][0]["why"]
 
 
 def test_a_unit_table_can_bring_its_own_variances():

@@ -80,7 +80,7 @@ def test_collinear_constant_and_gappy_factors_spoil_no_other():
     assert rows.index[rows.selected].tolist() == ["country", "score"]
     assert by_factor(document, "slopes").term["gappy"].tolist() == ["per +1", "missing"]
     assert check(document, "factors")["count"] == 3
-    assert "ratio has no value" in document["factors"][-1]["reason"]
+    assert "ratio metric has no value" in document["factors"][-1]["reason"]
 
 
 def test_too_little_data_is_not_tested():

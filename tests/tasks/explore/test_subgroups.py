@@ -118,7 +118,7 @@ def test_an_interim_look_needs_more_evidence():
         ({"factors": ["y"]}, "does not predate exposure"),
         ({"factors": ["age", "age"]}, "listed twice"),
         ({"segments": ["contry"]}, 'Did you mean "country"'),
-        ({"metrics": {"y": {"column": "y", "forest": True}}}, "needs the spec's `factors`"),
+        ({"metrics": {"y": {"column": "y", "forest": True}}}, "List them in the spec's `factors`"),
         ({"metrics": {"y": {"column": "y", "forest": {"tree": 5}}}}, 'Did you mean "trees"'),
     ],
 )

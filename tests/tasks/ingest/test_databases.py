@@ -92,4 +92,4 @@ def test_a_password_need_not_be_escaped_and_no_piece_of_it_is_shown(monkeypatch)
     url = Url.of(secrets.filled("mysql://me:${PASSWORD}@[::1]:3307/shop?connect_timeout=5"))
     assert (url.user, url.password, url.host, url.port) == ("me", "tiger@lily/pond#seven", "::1", 3307)
     assert url.arguments("database") == {"database": "shop", "connect_timeout": 5}
-    assert secrets.scrubbed('no host "lily" or port "pond"') == 'no host "(hidden)" or port "(hidden)"'
+    assert secrets.redact('no host "lily" or port "pond"') == 'no host "(hidden)" or port "(hidden)"'

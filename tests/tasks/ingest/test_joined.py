@@ -139,5 +139,5 @@ def test_numbers_that_are_both_ids_and_aliases():
     assert_revenue(with_links(units, by_account, links, "account"), units, log[log.id > 0])
     assert_revenue(with_links(units, log, links, "browser"), units, log)
     unclear = with_links(units, by_account, links)
-    assert "279 are also the own id of another unit" in check(unclear, "identities")["message"]
+    assert "ignores 279 aliases" in check(unclear, "identities")["message"]
     assert verdicts(unclear) == {"b": "inconclusive"}

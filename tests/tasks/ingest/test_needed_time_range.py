@@ -48,7 +48,7 @@ def write_folders(folder, keys, suffix, rows=LOG, spoil=True):
 
 def test_older_and_later_events_change_nothing_unless_the_spec_looks_back_to_them(expected):
     assert agrees(read(LOG[~FAR]), expected)
-    assert " rows in the time that the readout needs" in check(expected, "columns")["message"]
+    assert " rows in the period that the analysis needs" in check(expected, "columns")["message"]
     assert effect(read(LOG, look_back="60d"))["se"] != pytest.approx(effect(expected)["se"])
     with pytest.raises(InputError, match=r"look_back.*cannot be shorter"):
         read(LOG, look_back="3d")

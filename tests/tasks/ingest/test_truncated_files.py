@@ -78,10 +78,10 @@ def test_a_last_row_that_alone_is_short_and_unended_is_refused(encoding, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt"),
+    ("content", "warning"),
     [
         (CSV + "u400,a\n", "line 402 of .* has the fewest fields"),
-        (CSV.replace("\nu7,", "\nv,a,1\nw,a,1,\nu7,"), "first on line 9 .* slipped left"),
+        (CSV.replace("\nu7,", "\nv,a,1\nw,a,1,\nu7,"), "first on line 9 .* in the wrong column"),
         (CSV + "u400,a,1,", 'stops at ""'),
         (CSV + "u400,a,1,1", 'stops at "1"'),
         ("y,arm\n" + "1,a\n2,treated\n" * 50 + "3,tre", 'stops at "tre"'),
@@ -89,10 +89,10 @@ def test_a_last_row_that_alone_is_short_and_unended_is_refused(encoding, tmp_pat
     ],
     ids=["a short line", "a lost cell", "no value", "a number", "a word", "cents"],
 )
-def test_a_possibly_truncated_file_gets_a_warning(content, doubt, tmp_path):
+def test_a_possibly_truncated_file_gets_a_warning(content, warning, tmp_path):
     found = check(analyze_file(saved(tmp_path, content), units={"where": "arm <> 'tre'"}), "columns")
     assert found["status"] == "warn"
-    assert re.search(doubt, found["message"])
+    assert re.search(warning, found["message"])
 
 
 def test_a_missing_final_line_break_alone_gives_no_warning(tmp_path):
@@ -105,7 +105,7 @@ def test_a_missing_final_line_break_alone_gives_no_warning(tmp_path):
     ]
     for number in range(40):
         saved(tmp_path, "arm,y\n" + "\n".join(f"a,{cell}" for cell in columns[number % 4]()), f"{number}.csv")
-    assert not opened(tmp_path / "*.csv")[0].notes.doubts
+    assert not opened(tmp_path / "*.csv")[0].notes.warnings
 
 
 def test_a_tidied_file_keeps_the_spaces_that_start_a_cell(tmp_path):

@@ -9,7 +9,7 @@ from scipy import stats
 import liftsift
 from arm_tables import arm_table
 from liftsift.stats import rank_by_lifts
-from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_ps
+from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p_values
 from support import check, command, table_spec, unit_table, write_spec
 
 
@@ -94,7 +94,9 @@ def test_a_drawn_control_is_fair_even_in_a_file_sorted_by_outcome():
 
 
 def test_the_sample_ratio_of_many_tests_matches_scipy():
-    found = sample_ratio_ps(np.array([90, 110, 50, 30, 45.0]), np.array([1, 1, 2, 1, 1.0]), np.array([0, 0, 1, 1, 1]))
+    found = sample_ratio_p_values(
+        np.array([90, 110, 50, 30, 45.0]), np.array([1, 1, 2, 1, 1.0]), np.array([0, 0, 1, 1, 1])
+    )
     expected = [stats.chisquare([90, 110]).pvalue, stats.chisquare([50, 30, 45], [62.5, 31.25, 31.25]).pvalue]
     assert found == pytest.approx(expected)
 

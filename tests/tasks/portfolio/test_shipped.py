@@ -6,7 +6,7 @@ from scipy import stats
 import liftsift
 from funnel_shop import AMOUNT, asked, store
 from liftsift.results import Results
-from liftsift.stats.ranking.winners_curse import Edge, Pick, total_of
+from liftsift.stats.ranking.winners_curse import SelectedEstimate, SelectionBoundary, correct_total
 from liftsift.tasks.portfolio.shipped_impact import shipped_totals
 from support import analyze_table, command, effect, table_spec, write_spec
 
@@ -28,7 +28,9 @@ def test_the_correction_removes_the_luck_of_picking():
     rng = np.random.default_rng(0)
     truth = rng.normal(0, 1, 40_000)
     z = truth + rng.normal(size=len(truth))
-    found = total_of(Pick(each * (each > 1.96), float(each > 1.96), (Edge(each - 1.96, 1),)) for each in z)
+    found = correct_total(
+        SelectedEstimate(each * (each > 1.96), float(each > 1.96), (SelectionBoundary(each - 1.96, 1),)) for each in z
+    )
     assert found.naive > 1.9 * truth[z > 1.96].sum()
     assert found.corrected == approx(truth[z > 1.96].sum(), abs=2.5 * found.se)
 

@@ -36,8 +36,8 @@ def test_a_run_opens_no_more_runs_for_there_being_many(here, monkeypatch):
         for name in ("results.json", "decisions.parquet"):
             shutil.copy(first / name, copy)
     assert ["151 runs" in index(here) for _ in range(3)] == [True] * 3
-    opened, real = [], run_history._rows
-    monkeypatch.setattr(run_history, "_rows", lambda path: opened.append(path) or real(path))
+    opened, real = [], run_history._read_parquet_rows
+    monkeypatch.setattr(run_history, "_read_parquet_rows", lambda path: opened.append(path) or real(path))
     run(4)
     assert len({path.parent for path in opened}) == 1
     assert re.search(r"152 runs", page := index(here))

@@ -10,7 +10,7 @@ from statsmodels.stats.power import NormalIndPower
 
 import liftsift
 from heterogeneous_units import people
-from liftsift.formatting import amount
+from liftsift.formatting import format_amount
 from liftsift.results import Results
 from liftsift.tasks.publish.report.sections.heterogeneity import stories
 from liftsift.tasks.publish.report.sections.metric_details import fitted
@@ -36,7 +36,7 @@ def readout(table, units=None, as_of=None, **metric):
     ],
 )
 def test_an_amount_carries_its_unit(value, unit, text):
-    assert amount(value, unit) == text
+    assert format_amount(value, unit) == text
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_a_label_and_a_unit_make_a_sentence(keys, noun):
     table = with_z(y=0).assign(y=lambda t: t.y + 0.77 * (t.arm == "b"), customer_id=np.arange(4000))
     found = readout(table, keys, label="Net revenue", unit="EUR")
     assert f"€0.77 more per {noun}" in found.to_html()
-    assert found.decisions.why[0] == "It improves Net revenue (+7.7%)."
+    assert found.decisions.why[0] == "This variant improves Net revenue (+7.7%)."
     assert list(found.effects.metric) == ["y"]
 
 

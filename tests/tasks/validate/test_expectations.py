@@ -13,9 +13,9 @@ import liftsift
 from expectation_cases import CASES, TABLE, answers, named
 from liftsift import InputError
 from liftsift.engine import duckdb_engine
-from liftsift.formatting import exact
+from liftsift.formatting import format_exact
 from liftsift.spec.expectations.expectation import IGNORED, Expectation
-from liftsift.spec.expectations.known_types import KINDS, QUERIES
+from liftsift.spec.expectations.known_types import EXPECTATION_TYPES, QUERIES
 from liftsift.tasks.validate import expectations
 from liftsift.tasks.validate.expectations import messages, run_great_expectations
 from support import analyze_file, analyze_table, check, table_spec, verdicts
@@ -62,7 +62,7 @@ def test_the_library_agrees_on_every_case(case_checks):
         if "element_count" in theirs.result:
             assert ours["count"] == theirs.result["unexpected_count"], (case, ours)
         elif isinstance(observed := theirs.result.get("observed_value"), int | float):
-            assert f" is {exact(observed)}, and should" in ours["message"], case
+            assert f" is {format_exact(observed)}, and should" in ours["message"], case
         raised = "raised_exception" not in theirs.exception_info
         assert ("cannot be checked" in ours["message"]) == raised, (case, ours)
 
@@ -88,8 +88,8 @@ def test_every_type_of_the_library_is_known_and_compared():
         for name in registry.list_registered_expectation_implementations()
         if (kind := registry.get_expectation_impl(name)).__module__.startswith("great_expectations.")
     }
-    assert registered.keys() == {*KINDS, *QUERIES}
-    for name, kind in KINDS.items():
+    assert registered.keys() == {*EXPECTATION_TYPES, *QUERIES}
+    for name, kind in EXPECTATION_TYPES.items():
         fields = (
             registered[name].__fields__.keys() - IGNORED - {"severity", "description", "windows", "library_metadata"}
         )
@@ -97,7 +97,9 @@ def test_every_type_of_the_library_is_known_and_compared():
         assert fields - unused == {*kind.needs, *kind.takes} <= Expectation.model_fields.keys(), name
         assert kind.scope == "schema" or name.removeprefix("expect_") in messages.REQUIREMENTS | messages.STATISTICS
     # The library runs the rest only on a database.
-    assert all("like" in name or "other_table" in name for name in KINDS.keys() - {case["type"] for case in CASES})
+    assert all(
+        "like" in name or "other_table" in name for name in EXPECTATION_TYPES.keys() - {case["type"] for case in CASES}
+    )
 
 
 def test_like_patterns_mean_what_they_do_in_sql():

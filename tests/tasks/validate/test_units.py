@@ -132,9 +132,9 @@ def test_without_on_a_table_with_no_ids_drops_rows():
     ("table", "units", "why"),
     [
         (pd.concat([TABLE.assign(arm="a"), TABLE.assign(arm="b")]), {"id": "id"}, "3,000 are seen in more than one"),
-        (TABLE.assign(school=TABLE.index // 10), {"cluster": "school"}, '"school" that has several variants'),
-        (TABLE, {"id": "id", "without": "y > 0"}, "meets `without`"),
-        (TABLE.assign(id="undefined"), {"id": "id"}, '"undefined" is none'),
+        (TABLE.assign(school=TABLE.index // 10), {"cluster": "school"}, '"school" cluster that has several variants'),
+        (TABLE, {"id": "id", "without": "y > 0"}, "meets the `without` condition"),
+        (TABLE.assign(id="undefined"), {"id": "id"}, '"undefined" counts as missing'),
     ],
 )
 def test_when_no_unit_is_left_it_says_why(table, units, why):

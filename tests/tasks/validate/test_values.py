@@ -18,7 +18,7 @@ def test_copies_under_an_id_whose_name_tells_nothing():
     again = PLAYS[RESENT].assign(played=lambda rows: rows.played + DAY / 4)
     doubled = CLEAN.but(plays=pd.concat([again, PLAYS]).assign(uuid=lambda rows: np.arange(len(rows)) + 10**9))
     document = doubled.read()
-    says(document, "duplicate_events", '`unique: ticket` for the log "plays"', '0% in "a"')
+    says(document, "duplicate_events", '`unique: ticket` for the event log "plays"', '0% in "a"')
     assert is_withheld(document, "duplicate_events")
     fixed = doubled.but(log={"unique": "ticket"}).read()
     assert estimate(effect(fixed)) == welch(CLEAN.units.group, CLEAN.totals())

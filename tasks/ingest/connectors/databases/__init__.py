@@ -8,7 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from liftsift.errors import InputError, LiftsiftError, TransientError
-from liftsift.formatting import folded, listing, printable, quoted
+from liftsift.formatting import escape_control_characters, join_names, normalize_name, quote
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.tasks.ingest import column_name_hints
@@ -22,7 +22,7 @@ from liftsift.tasks.ingest.connectors.databases.redshift import Redshift
 from liftsift.tasks.ingest.connectors.databases.snowflake import Snowflake
 from liftsift.tasks.ingest.connectors.databases.table_or_query import identifier, relation_of
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.retrying import retrying
 from liftsift.tasks.ingest.connectors.time_filter_pushdown import gaps_of
 
@@ -42,7 +42,9 @@ WATCHED = "|".join(
 )
 
 
-def fetch(source: Source, label: str, path: Path, sieve: Sieve | None, wanted: Collection[str] | None) -> Extract:
+def fetch(
+    source: Source, label: str, path: Path, sieve: PartitionFilter | None, wanted: Collection[str] | None
+) -> Extract:
     secrets = Secrets()
     address = secrets.filled(source.database)
 
@@ -71,12 +73,14 @@ def _driver_for(address: str) -> Driver:
     match = re.match(r"(\w+)(\+\w+)?://", address)
     if (scheme := match[1].lower() if match else "postgresql") not in DRIVERS:
         raise InputError(
-            f"the `database` address must start with {listing((f'{s}://' for s in DRIVERS), joiner='or', most=9)}."
+            f"the `database` address must start with {join_names((f'{s}://' for s in DRIVERS), joiner='or', most=9)}."
         )
     return DRIVERS[scheme]()
 
 
-def _copy(driver: Driver, relation: str, path: Path, sieve: Sieve | None, wanted: Collection[str] | None) -> Extract:
+def _copy(
+    driver: Driver, relation: str, path: Path, sieve: PartitionFilter | None, wanted: Collection[str] | None
+) -> Extract:
     """The rows come from one statement, so they are of one moment."""
 
     def named(name: str) -> str:
@@ -96,16 +100,16 @@ def _copy(driver: Driver, relation: str, path: Path, sieve: Sieve | None, wanted
 
 
 def _chosen(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
-    names, asked = [each.name for each in fields], set(map(folded, wanted or ()))
+    names, asked = [each.name for each in fields], set(map(normalize_name, wanted or ()))
     for name in wanted or ():
         if names.count(name) > 1:
-            raise InputError(f"two columns are named {quoted(name)}. Rename one.")
+            raise InputError(f"two columns are named {quote(name)}. Rename one.")
     if not (single := [each for each in fields if names.count(each.name) == 1]):
         raise InputError("there is no column with a unique name. Rename the columns in a `query`.")
     chosen = [
         each
         for each in single
-        if wanted is None or folded(each.name) in asked or column_name_hints.is_named(each.name, WATCHED)
+        if wanted is None or normalize_name(each.name) in asked or column_name_hints.is_named(each.name, WATCHED)
     ]
     return chosen or single[:1]
 
@@ -117,7 +121,9 @@ def _explained(driver: Driver, error: Exception, secrets: Secrets) -> LiftsiftEr
             f"{driver.title} needs a driver. Install it with `pip install {driver.packages}`, "
             f"or install liftsift with its `{driver.extra}` extra."
         )
-    cause = printable(driver.cause(secrets.scrubbed(str(error))))[:300].rstrip(". ") or type(error).__name__
+    cause = (
+        escape_control_characters(driver.cause(secrets.redact(str(error))))[:300].rstrip(". ") or type(error).__name__
+    )
     if driver.may_pass(error):
         return TransientError(f"the rows could not all be fetched: {cause}.")
     return InputError(f"{driver.title} refuses the request: {cause}.")

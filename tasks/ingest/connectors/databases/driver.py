@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 from liftsift.errors import InputError
-from liftsift.spec.sources.urls_and_secrets import typed
+from liftsift.spec.sources.urls_and_secrets import parse_option_values
 from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field
 
 BATCH_ROWS = 10_000
@@ -75,7 +75,7 @@ class Url:
             parts["host"].strip("[]"),
             int(parts["port"]) if parts["port"] else None,
             [unquote(name) for name in (parts["path"] or "").split("/") if name],
-            {key: value if key in ("user", "password") else typed(value) for key, value in options},
+            {key: value if key in ("user", "password") else parse_option_values(value) for key, value in options},
         )
 
     def arguments(self, *path: str, **given: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from sqlglot import TokenType, exp
 from sqlglot.errors import SqlglotError
 
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Source
 
 STARTS = (TokenType.SELECT, TokenType.WITH, TokenType.L_PAREN, TokenType.VALUES, TokenType.TABLE, TokenType.FROM)
@@ -29,7 +29,7 @@ def relation_of(source: Source, dialect: str) -> str:
 
 def identifier(name: str, dialect: str) -> str:
     if set(name) & {"\0", *UNQUOTABLE.get(dialect, "")}:
-        raise InputError(f"the name {quoted(name)} has a character that cannot be quoted. Rename it in a `query`.")
+        raise InputError(f"the name {quote(name)} has a character that cannot be quoted. Rename it in a `query`.")
     return exp.to_identifier(name, quoted=True).sql(dialect)
 
 

@@ -4,13 +4,13 @@ import re
 from pathlib import Path
 
 from liftsift.errors import InputError, LiftsiftError, TransientError
-from liftsift.formatting import printable
+from liftsift.formatting import escape_control_characters
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets, is_url
 from liftsift.tasks.ingest.connectors.lakes import delta, iceberg
 from liftsift.tasks.ingest.connectors.lakes.table_location import Place
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.retrying import retrying
 
 READERS = {"delta": delta.read, "iceberg": iceberg.read}
@@ -22,7 +22,9 @@ PASSING = re.compile(
 )
 
 
-def read_lake(kind: str, source: Source, folder: Path, label: str, path: Path, sieve: Sieve | None) -> Extract:
+def read_lake(
+    kind: str, source: Source, folder: Path, label: str, path: Path, sieve: PartitionFilter | None
+) -> Extract:
     for key in ("encoding", "delimiter", "header_line", *(() if source.catalog else ("table",))):
         if getattr(source, key):
             raise InputError(f"{label}: `{key}` does not apply to the `path` of a {kind.title()} table. Remove it.")
@@ -38,7 +40,7 @@ def read_lake(kind: str, source: Source, folder: Path, label: str, path: Path, s
         try:
             return READERS[kind](place, path, sieve)
         except LiftsiftError as error:
-            raise type(error)(f"{label}: {secrets.scrubbed(str(error))}") from None
+            raise type(error)(f"{label}: {secrets.redact(str(error))}") from None
         except Exception as error:
             raise _explained(kind, label, error, secrets) from None
 
@@ -51,8 +53,8 @@ def _explained(kind: str, label: str, error: Exception, secrets: Secrets) -> Lif
             f"{label}: {kind.title()} tables need a library. Install it with `pip install {PACKAGES[kind]}`, "
             f"or install liftsift with its `{kind}` extra."
         )
-    text = re.sub(r"\x1b\[[\d;]*m|↳", "", secrets.scrubbed(str(error)))
-    cause = printable(" ".join(text.split()))[:400].rstrip(". ") or type(error).__name__
+    text = re.sub(r"\x1b\[[\d;]*m|↳", "", secrets.redact(str(error)))
+    cause = escape_control_characters(" ".join(text.split()))[:400].rstrip(". ") or type(error).__name__
     if PASSING.search(text):
         return TransientError(f"{label}: the rows could not all be fetched: {cause}.")
     return InputError(f"{label}: the {kind.title()} table cannot be read: {cause}.")

@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from liftsift.tasks.ingest.connectors.lakes.table_location import Place
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, clock_of, gaps_of
 
 S3_NAMES = {
@@ -21,7 +21,7 @@ S3_NAMES = {
 }
 
 
-def read(place: Place, path: Path, sieve: Sieve | None) -> Extract:
+def read(place: Place, path: Path, sieve: PartitionFilter | None) -> Extract:
     from deltalake import DeltaTable
 
     options = place.properties(S3_NAMES)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.lakes.table_location import Place
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
-from liftsift.tasks.ingest.connectors.partition_pruning import Sieve
+from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.time_filter_pushdown import Bound, Gaps, clock_of, gaps_of
 
 METADATA = re.compile(r"\.metadata\.json$")
@@ -26,7 +26,7 @@ S3_NAMES = {
 }
 
 
-def read(place: Place, path: Path, sieve: Sieve | None) -> Extract:
+def read(place: Place, path: Path, sieve: PartitionFilter | None) -> Extract:
     from pyiceberg.expressions import AlwaysTrue
     from pyiceberg.io.pyarrow import ArrowScan
 

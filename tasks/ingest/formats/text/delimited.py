@@ -8,7 +8,7 @@ from functools import partial
 from itertools import islice
 
 from liftsift.errors import InputError
-from liftsift.formatting import quoted
+from liftsift.formatting import quote
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.file_discovery import File
 from liftsift.tasks.ingest.formats.file_and_sheet_columns import stored
@@ -59,7 +59,7 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
     delimiter = max(headers, key=lambda each: headers[each].fit)
     header, sample, notes = headers[delimiter], samples[delimiter], Notes()
     notes.add(*describe(encoding))
-    notes.add([f"columns separated by {DELIMITERS.get(delimiter, quoted(delimiter))}"] * (delimiter != ","))
+    notes.add([f"columns separated by {DELIMITERS.get(delimiter, quote(delimiter))}"] * (delimiter != ","))
     clean = (
         encoding == UTF_8
         and header.line == 1

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from liftsift.errors import InputError
-from liftsift.formatting import folded
+from liftsift.formatting import normalize_name
 
 MOST_TITLE_LINES, SAMPLE_ROWS = 100, 300
 
@@ -39,9 +39,9 @@ def find_header(sample: list[Row], keys: list[str], line: int | None) -> Header 
     rows = [row for row in sample if width(row[1]) and (line is None or row[0] >= line)]
     if not rows:
         return None
-    candidates, wanted = rows[: 1 if line else MOST_TITLE_LINES + 1], set(map(folded, keys))
+    candidates, wanted = rows[: 1 if line else MOST_TITLE_LINES + 1], set(map(normalize_name, keys))
     usual = Counter(width(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
-    keyed = [row for row in candidates if wanted and wanted <= set(map(folded, row[1]))]
+    keyed = [row for row in candidates if wanted and wanted <= set(map(normalize_name, row[1]))]
     wide = [row for row in keyed or candidates if width(row[1]) >= usual]
     # The first wide line is data if it has numbers, and then the header is just too narrow.
     named = [row for row in wide if _could_be_names(row[1])] if keyed or _has_title(wide) else []

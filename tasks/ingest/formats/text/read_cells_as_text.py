@@ -9,7 +9,7 @@ from pathlib import Path
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, select, sql
-from liftsift.formatting import counted, folded
+from liftsift.formatting import normalize_name, pluralize
 from liftsift.tasks.ingest.connectors.file_discovery import File
 from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, write_rows
 from liftsift.tasks.ingest.raw_source import Notes, Scan
@@ -47,7 +47,7 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
         ]
         engine.view(view, _stacked(parts, names))
         for sheet in sheets.values():
-            titles = [f"{counted(sheet.header.titles, 'line')} above the header skipped"] * bool(sheet.header.titles)
+            titles = [f"{pluralize(sheet.header.titles, 'line')} above the header skipped"] * bool(sheet.header.titles)
             notes.add([*sheet.notes.facts, *titles], sheet.notes.doubts)
 
     def tidy() -> None:
@@ -75,12 +75,12 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
 
 def _spelled_alike(headers: list[list[str]]) -> list[list[str]]:
     """Each name as the first file spells it, unless some file tells the spellings apart."""
-    first = {folded(name): name for header in reversed(headers) for name in header}
+    first = {normalize_name(name): name for header in reversed(headers) for name in header}
     for header in headers:
-        for key, spellings in groupby(sorted(set(header), key=folded), folded):
+        for key, spellings in groupby(sorted(set(header), key=normalize_name), normalize_name):
             if len(list(spellings)) > 1:
                 first.pop(key, None)
-    return [[first.get(folded(name), name) for name in header] for header in headers]
+    return [[first.get(normalize_name(name), name) for name in header] for header in headers]
 
 
 def _readable(sheet: Sheet, copy: Path) -> tuple[str, str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 
 from liftsift.errors import InputError
-from liftsift.formatting import counted, quoted
+from liftsift.formatting import pluralize, quote
 from liftsift.tasks.ingest.connectors.file_discovery import File
 from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, width
 from liftsift.tasks.ingest.raw_source import Notes
@@ -31,7 +31,7 @@ def filled_out(
             f"{file.name}, line {last:,}: the file is cut short: it ends in a row with fewer fields than the header's "
             f"{full}. Copy or export it again."
         )
-    notes.add([f"empty cells added at the end of {counted(short, 'short row')}"] * bool(short))
+    notes.add([f"empty cells added at the end of {pluralize(short, 'short row')}"] * bool(short))
     if is_narrowest:
         notes.add((), [f"may be cut short, or end in a footnote: line {last:,} of {file.name} has the fewest fields"])
     elif short and writes_gaps:
@@ -52,7 +52,7 @@ def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
     if not (is_word or any(size(cell) < min(map(size, filter(None, others)), default=0) for size in measures)):
         return []
     return [
-        f"may be cut short: {file.name} stops at {quoted(cell)} with no final line break, "
+        f"may be cut short: {file.name} stops at {quote(cell)} with no final line break, "
         "and that value looks incomplete next to those above it"
     ]
 

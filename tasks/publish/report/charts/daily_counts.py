@@ -2,7 +2,7 @@
 
 from itertools import groupby
 
-from liftsift.formatting import exact, listing
+from liftsift.formatting import format_exact, join_names
 from liftsift.results import DailyCount, Results
 from liftsift.tasks.publish.report.charts.line_charts import MOST_VARIANTS, Chart, day_text, plotted
 
@@ -26,7 +26,7 @@ def day_charts(results: Results) -> dict[str, list[Chart]]:
     wanted = {
         OF_UNITS: [(entering, series.get(None, []))],
         OF_EVENTS: [
-            (f"Events a day of {listing((titles.get(name, name) for name in names), most=3)}", series[names[0]])
+            (f"Events a day of {join_names((titles.get(name, name) for name in names), most=3)}", series[names[0]])
             for names in alike.values()
         ],
     }
@@ -51,6 +51,6 @@ def _chart(title: str, rows: list[DailyCount]) -> Chart:
     flagged = sorted({(row.date - first).days for row in rows if row.flagged})
     runs = [[day for _, day in run] for _, run in groupby(enumerate(flagged), lambda each: each[1] - each[0])]
     shades = [(round(run[0] * width, 2), round(len(run) * width, 2)) for run in runs]
-    ticks, lines = plotted(series, exact, least_step=1)
+    ticks, lines = plotted(series, format_exact, least_step=1)
     labels = {0.0: day_text(first), 100.0: day_text(last, year=True)} | ({50.0: "Shaded: in doubt"} if shades else {})
     return Chart(title, ticks, labels, lines, shades)

@@ -7,10 +7,10 @@ from datetime import date
 from itertools import groupby
 from statistics import median
 
-from liftsift.formatting import exact, with_unit
+from liftsift.formatting import format_exact, with_unit
 from liftsift.results import MetricInfo, TrendPoint
 from liftsift.results.breakdowns import DaySinceExposure
-from liftsift.tasks.decide.metric_status import gain
+from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.publish.report.sections.scorecard import Line, Tone
 
 # A very wide interval that is not significant may be cut short, so that it does not squeeze the others into dots.
@@ -76,7 +76,7 @@ class Axis(Span):
 
     @property
     def labels(self) -> tuple[str, str]:
-        return f"{exact(100 * self.low)}%", f"+{exact(100 * self.high)}%"
+        return f"{format_exact(100 * self.low)}%", f"+{format_exact(100 * self.high)}%"
 
     @property
     def zero(self) -> float:
@@ -91,7 +91,7 @@ class Axis(Span):
 
 def _margin(line: Line) -> float | None:
     """The lift at which a guardrail's margin is used up."""
-    return line.metric.margin and gain(-line.metric.margin, line.metric.better)
+    return line.metric.margin and orient_to_better(-line.metric.margin, line.metric.better)
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def trend(lines: Sequence[Line], rows: Sequence[Point]) -> Trend | None:
         panels.append(Panel(line.row.variant, line.tone, line.change, centres, bands))
     scale, unit = (100, "%") if relative else (100, "pt") if metric.proportion else (1, metric.short_unit)
     ticks = {
-        height(k * step): with_unit(f"{'+' * (k > 0)}{exact(scale * k * step)}", unit if k else None)
+        height(k * step): with_unit(f"{'+' * (k > 0)}{format_exact(scale * k * step)}", unit if k else None)
         for k in range(low, high + 1)
     }
     left, right = (each.date if isinstance(each, TrendPoint) else each.day for each in ends)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 
-from liftsift.formatting import exact, percent, with_unit
+from liftsift.formatting import format_exact, format_percent, with_unit
 from liftsift.results import Bin, MetricInfo, TrendPoint
 from liftsift.tasks.publish.report.charts.geometry import TICK_STEPS, round_up
 
@@ -56,7 +56,7 @@ def values_over_time(metric: MetricInfo, control: str, points: Sequence[TrendPoi
         series[control] += [(place, each.mean_control or 0)] * (each.variant == known[0].variant)
         series.setdefault(each.variant, []).append((place, each.mean_treatment or 0))
     scale, unit = (100, "%") if metric.proportion else (1, metric.short_unit)
-    ticks, lines = plotted(series, lambda value: with_unit(exact(scale * value), unit))
+    ticks, lines = plotted(series, lambda value: with_unit(format_exact(scale * value), unit))
     title = f"Value{f' per {metric.per}' if metric.per and not metric.proportion else ''}, up to each day"
     return Chart(title, ticks, {0: day_text(days[0]), 100: day_text(days[-1], year=True)}, lines)
 
@@ -70,10 +70,12 @@ def distribution(metric: MetricInfo, bins: Sequence[Bin]) -> Chart | None:
     for each in rest:
         place = places[each.low, each.high]
         series.setdefault(each.variant, []).extend((100 * (place + k) / len(places), each.share) for k in (0, 1))
-    ticks, lines = plotted(series, lambda share: f"{exact(100 * share)}%", least_step=1e-9)
+    ticks, lines = plotted(series, lambda share: f"{format_exact(100 * share)}%", least_step=1e-9)
     edges = [(100 * n / len(places), low) for (low, _), n in places.items() if low is not None]
-    labels = {round(x, 1): with_unit(exact(low), metric.short_unit) for x, low in edges[:: math.ceil(len(edges) / 4)]}
-    shares = ", ".join(f"{percent(each.share)} in {each.variant}" for each in zeros[:MOST_VARIANTS])
+    labels = {
+        round(x, 1): with_unit(format_exact(low), metric.short_unit) for x, low in edges[:: math.ceil(len(edges) / 4)]
+    }
+    shares = ", ".join(f"{format_percent(each.share)} in {each.variant}" for each in zeros[:MOST_VARIANTS])
     notes = [f"Not drawn, at zero: {shares}."] * bool(zeros)
     notes += ["The last step holds all larger values."] * (rest[-1].high is None)
     return Chart("Distribution", ticks, labels, lines, note=" ".join(notes))

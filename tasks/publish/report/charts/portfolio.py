@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.formatting import exact, percent
+from liftsift.formatting import format_exact, format_percent
 from liftsift.results.portfolio import PortfolioResults
 from liftsift.tasks.publish.report.charts.geometry import Span
 
@@ -42,7 +42,9 @@ def scatter(results: PortfolioResults) -> Scatter:
     ratio = next((ratio for ratio in RATIO_STEPS if 2 * math.log(ratio) >= reach), RATIO_STEPS[-1])
     span = Span(-2 * math.log(ratio), 2 * math.log(ratio))
     ticks = {
-        span.place(k * math.log(ratio)): f"{'+' * (k > 0)}{exact(float(f'{100 * (ratio**k - 1):.2g}'))}{'%' * bool(k)}"
+        span.place(
+            k * math.log(ratio)
+        ): f"{'+' * (k > 0)}{format_exact(float(f'{100 * (ratio**k - 1):.2g}'))}{'%' * bool(k)}"
         for k in range(-2, 3)
     }
     dots = [(span.place(x), span.place(y), ships) for x, y, ships in known[::every] if abs(x) <= span.high]
@@ -55,7 +57,7 @@ def prior_columns(results: PortfolioResults) -> list[Column]:
     tallest = max((point.weight for point in points), default=1)
     return [
         Column(
-            percent(point.typical_lift, signed=True),
+            format_percent(point.typical_lift, signed=True),
             point.weight,
             round(100 * point.weight / tallest, 1),
             "good" if point.mean > 0 else "bad",

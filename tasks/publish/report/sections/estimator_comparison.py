@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from statistics import fmean
 
-from liftsift.formatting import percent
+from liftsift.formatting import format_percent
 from liftsift.results import Effect, MetricInfo, Sensitivity, WeightingInfo
 from liftsift.tasks.publish.report.sections.scorecard import NOTHING, difference
 
@@ -44,7 +44,8 @@ def _gain(estimator: str, metric: MetricInfo, rows: list[Sensitivity], effects: 
         [e for e in effects if e.estimator == estimator],
     )
     changes = [
-        difference(row.effect, metric) if row.lift is None else percent(row.lift, signed=True) for row in estimates
+        difference(row.effect, metric) if row.lift is None else format_percent(row.lift, signed=True)
+        for row in estimates
     ]
     removed, worth = fmean(row.variance_removed for row in own), NOTHING
     if removed >= NOTABLE:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from itertools import groupby
 
-from liftsift.formatting import counted, listing, percent
+from liftsift.formatting import format_percent, join_names, pluralize
 from liftsift.results import Effect, MetricInfo, Results
 from liftsift.results.heterogeneity import Factor, Slope, Subgroup
-from liftsift.tasks.decide.metric_status import gain
+from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.explore.factor_encoding import NUMERIC_TERM_LABEL
 from liftsift.tasks.publish.report.charts.geometry import Bar, Span
 from liftsift.tasks.publish.report.group_rows import by_comparison
@@ -108,11 +108,11 @@ def _ends(row: Subgroup) -> tuple[float, float, float] | None:
 def _tone(ends: tuple[float, float, float], metric: MetricInfo) -> Tone:
     """By the subgroup's own change. To be harmed less than the rest is not good."""
     low, point, high = ends
-    return "neutral" if low <= 0 <= high else "good" if gain(point, metric.better) > 0 else "bad"
+    return "neutral" if low <= 0 <= high else "good" if orient_to_better(point, metric.better) > 0 else "bad"
 
 
 def _size(value: float | None, metric: MetricInfo, relative: bool) -> str:
-    return NOTHING if value is None else percent(value, signed=True) if relative else difference(value, metric)
+    return NOTHING if value is None else format_percent(value, signed=True) if relative else difference(value, metric)
 
 
 def _on_subgroups(subgroups: list[Subgroup], metric: MetricInfo, overall: float) -> list[str]:
@@ -127,7 +127,7 @@ def _on_subgroups(subgroups: list[Subgroup], metric: MetricInfo, overall: float)
             weaker, stronger = sorted(levels, key=lambda each: (each.deviation or 0) * (overall or 1))
             sentences.append(_sentence(stronger, weaker, metric, overall))
     more = len(sentences) - MOST_SENTENCES
-    return [*sentences[:MOST_SENTENCES], *[f"The plot marks {counted(more, 'more subgroup')}."] * (more > 0)]
+    return [*sentences[:MOST_SENTENCES], *[f"The plot marks {pluralize(more, 'more subgroup')}."] * (more > 0)]
 
 
 def _sentence(row: Subgroup, other: Subgroup | None, metric: MetricInfo, overall: float) -> str:
@@ -156,7 +156,7 @@ def _on_factors(factors: list[Factor], slopes: list[Slope], metric: MetricInfo) 
             f"{row.factor} ({difference(own[0].slope, metric)} {NUMERIC_TERM_LABEL})" if single else row.factor
         )
     others = ", with the other factors held fixed" if len(factors) > 1 else ""
-    return [f"The effect changes with {listing(names, most=10)}{others}."] if names else []
+    return [f"The effect changes with {join_names(names, most=10)}{others}."] if names else []
 
 
 def _slope(row: Slope, metric: MetricInfo) -> str:

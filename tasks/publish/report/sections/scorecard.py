@@ -4,9 +4,18 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
 
-from liftsift.formatting import amount, counted, exact, listing, number, p_statement, percent, probability
+from liftsift.formatting import (
+    format_amount,
+    format_exact,
+    format_number,
+    format_p_statement,
+    format_p_value,
+    format_percent,
+    join_names,
+    pluralize,
+)
 from liftsift.results import Check, Decision, Effect, MetricInfo, Results, Verdict
-from liftsift.tasks.decide.metric_status import Guard, Movement, guard, movement
+from liftsift.tasks.decide.metric_status import GuardrailStatus, Movement, classify_movement, guardrail_status
 
 Tone = Literal["good", "bad", "open", "neutral"]
 
@@ -23,7 +32,11 @@ MOVEMENTS: dict[Movement, tuple[str, Tone]] = {
     "unclear": ("Unclear", "neutral"),
     "untested": ("Not tested", "neutral"),
 }
-GUARDS: dict[Guard, str] = {"holds": "guardrail holds", "breached": "guardrail breached", "open": "guardrail unproven"}
+GUARDS: dict[GuardrailStatus, str] = {
+    "holds": "guardrail holds",
+    "breached": "guardrail breached",
+    "open": "guardrail unproven",
+}
 TESTS = {
     "pooled": "the values are skewed and the variants unequal, so intervals are widened",
     "exact": "events are so rare, or so certain, that an exact test is used",
@@ -70,7 +83,7 @@ def scorecard(results: Results) -> list[Card]:
         Card(
             decision,
             *verdict_label(decision.verdict, results.look),
-            sizes=f"{counted(units[decision.variant], 'unit')} against {units[results.control]:,}",
+            sizes=f"{pluralize(units[decision.variant], 'unit')} against {units[results.control]:,}",
             lines=[_line(results, metric, headlines[decision.variant, metric.metric]) for metric in metrics],
         )
         for decision in results.decisions
@@ -96,7 +109,7 @@ def allowances(results: Results) -> list[str]:
     sizes = Counter(each.family for each in results.family if interim or results.testing.method != "none")
     families = [f"{size} {name} comparisons".replace(" all ", " ") for name, size in sizes.items() if name and size > 1]
     things = [*sorted(families, key=lambda text: "primary" not in text), *["repeated looks"] * interim]
-    sentences = [f"Intervals and results allow for {listing(things)}."] * bool(things)
+    sentences = [f"Intervals and results allow for {join_names(things)}."] * bool(things)
     if results.phases > 1:
         sentences.append("Variants are compared within each phase of entry, so the means are for one mix of phases.")
     headlines = [row for row in results.effects if row.headline]
@@ -105,12 +118,12 @@ def allowances(results: Results) -> list[str]:
     titles = {metric.metric: metric.title for metric in results.metrics}
     for test, told in TESTS.items():
         if names := dict.fromkeys(titles[row.metric] for row in headlines if row.test == test):
-            sentences.append(f"For {listing(names)}, {told}.")
+            sentences.append(f"For {join_names(names)}, {told}.")
     return sentences
 
 
 def coverage(results: Results) -> str:
-    return f"{exact(round(100 * (1 - results.alpha), 6))}%"
+    return f"{format_exact(round(100 * (1 - results.alpha), 6))}%"
 
 
 def level(value: float | None, metric: MetricInfo, se: float | None = None) -> str:
@@ -121,9 +134,9 @@ def level(value: float | None, metric: MetricInfo, se: float | None = None) -> s
     while se and digits < 15 and abs(value) / 10 ** (digits - 1) > 10 * se:
         digits += 1
     return (
-        f"{number(100 * value, digits=digits)}%"
+        f"{format_number(100 * value, digits=digits)}%"
         if metric.proportion
-        else amount(value, metric.short_unit, digits=digits)
+        else format_amount(value, metric.short_unit, digits=digits)
     )
 
 
@@ -132,8 +145,8 @@ def difference(value: float | None, metric: MetricInfo) -> str:
     if value is None:
         return NOTHING
     if metric.proportion:
-        return f"{number(100 * value, digits=3, signed=True)} pt"
-    return amount(value, metric.short_unit, digits=3, signed=True)
+        return f"{format_number(100 * value, digits=3, signed=True)} pt"
+    return format_amount(value, metric.short_unit, digits=3, signed=True)
 
 
 def in_words(effect: float | None, metric: MetricInfo) -> str:
@@ -141,15 +154,19 @@ def in_words(effect: float | None, metric: MetricInfo) -> str:
     if not effect:
         return "" if effect is None else "no difference"
     if metric.proportion:
-        return f"{number(100 * abs(effect), digits=2)} points {'higher' if effect > 0 else 'lower'}"
-    size = amount(abs(effect), metric.unit, digits=2)
+        return f"{format_number(100 * abs(effect), digits=2)} points {'higher' if effect > 0 else 'lower'}"
+    size = format_amount(abs(effect), metric.unit, digits=2)
     if metric.per:
         return f"{size} {'more' if effect > 0 else 'less'} per {metric.per}"
     return f"{size} {'higher' if effect > 0 else 'lower'}"
 
 
 def lift_interval(low: float | None, high: float | None) -> str:
-    return NOTHING if low is None or high is None else f"{percent(low, signed=True)} to {percent(high, signed=True)}"
+    return (
+        NOTHING
+        if low is None or high is None
+        else f"{format_percent(low, signed=True)} to {format_percent(high, signed=True)}"
+    )
 
 
 def effect_interval(low: float | None, high: float | None, metric: MetricInfo) -> str:
@@ -160,28 +177,28 @@ def change(own: Effect, metric: MetricInfo) -> tuple[str, str]:
     """As the scorecard gives it, with its interval."""
     row = _as_shown(own, metric)
     if row.lift is not None and (row.lift_low is not None or row.ci_low is None):
-        return percent(row.lift, signed=True), lift_interval(row.lift_low, row.lift_high)
+        return format_percent(row.lift, signed=True), lift_interval(row.lift_low, row.lift_high)
     return difference(row.effect, metric), effect_interval(row.ci_low, row.ci_high, metric)
 
 
 def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
     row, (size, interval) = _as_shown(own, metric), change(own, metric)
-    result, tone = MOVEMENTS[movement(row)] if results.valid else ("Invalid", "neutral")
+    result, tone = MOVEMENTS[classify_movement(row)] if results.valid else ("Invalid", "neutral")
     guarded = results.valid and metric.role == "guardrail"
     units = {variant.variant: variant.units for variant in results.variants}
     has_all = (row.n_treatment, row.n_control) == (units[row.variant], units[results.control])
     return Line(
         metric=metric,
         row=row,
-        fewer=None if has_all else f"{counted(row.n_treatment, 'unit')} against {row.n_control:,}",
+        fewer=None if has_all else f"{pluralize(row.n_treatment, 'unit')} against {row.n_control:,}",
         control=level(row.mean_control, metric, row.se),
         treatment=level(row.mean_treatment, metric, row.se),
         change=size,
         interval=interval,
-        q_value=NOTHING if row.q_value is None else probability(row.q_value),
+        q_value=NOTHING if row.q_value is None else format_p_value(row.q_value),
         result=result,
         tone=tone,
-        guardrail=GUARDS[guard(own, metric, results.alpha)] if guarded else None,
+        guardrail=GUARDS[guardrail_status(own, metric, results.alpha)] if guarded else None,
         note=" ".join(filter(None, (row.reason, _contradiction(results, row, metric)))) or None,
     )
 
@@ -206,6 +223,12 @@ def _contradiction(results: Results, row: Effect, metric: MetricInfo) -> str | N
     if row.harm_p_value is None or row.harm_p_value > results.alpha:
         return None
     if row.worsened:
-        return f"The interval holds zero, but the one-sided test for harm finds it ({p_statement(row.harm_p_value)})."
-    sinking = f"A final look would find harm ({p_statement(row.harm_p_value)}), but an interim one needs more evidence."
+        return (
+            "The interval holds zero, but the one-sided test for harm finds it "
+            f"({format_p_statement(row.harm_p_value)})."
+        )
+    sinking = (
+        f"A final look would find harm ({format_p_statement(row.harm_p_value)}), but an interim one needs more "
+        "evidence."
+    )
     return None if metric.margin else sinking

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 from exports import analyze_shop, assert_revenue, shop, slots, write_lines
 from liftsift import InputError
-from liftsift.spec.parsing.dotted_paths import path_of, steps_of
+from liftsift.spec.parsing.dotted_paths import join_path, split_path
 from support import analyze_file, analyze_table, check, differences, effect, unit_table
 
 ODD = 'it\'s "a/b~.c" $'
 NESTS = {
     "p.cart.total": lambda x: {"cart": {"total": x, "items": 2}},
     "p.a.b.c.d.e": lambda x: {"a": {"b": {"c": {"d": {"e": x}}}}},
-    path_of(["p", ODD]): lambda x: {ODD: x, "it's": -1},
+    join_path(["p", ODD]): lambda x: {ODD: x, "it's": -1},
     "p.total": lambda x: [{"key": "tax", "value": slots(1.5)}, {"key": "total", "value": slots(x)}],
     "p.paid": lambda x: [{"id": "1", "name": "paid", "value": str(x)}, {"id": "2", "name": "os", "value": "mac"}],
     "p.1.price": lambda x: [{"price": -1.5}, {"price": x}],
@@ -28,7 +28,7 @@ NESTS = {
 
 @given(st.lists(st.text(), min_size=1))
 def test_any_steps_can_be_written_as_a_path(steps):
-    assert steps_of(path_of(steps)) == steps
+    assert split_path(join_path(steps)) == steps
 
 
 @pytest.mark.slow
@@ -38,7 +38,7 @@ def test_a_path_is_followed_in_a_metric_and_in_its_filter(path, stored):
     units, log = shop(60)
     nested = [NESTS[path](amount) for amount in log.amount]
     packed = log.drop(columns="amount").assign(p=nested if stored == "typed" else list(map(json.dumps, nested)))
-    written = ".".join('"{}"'.format(step.replace('"', '""')) for step in steps_of(path))
+    written = ".".join('"{}"'.format(step.replace('"', '""')) for step in split_path(path))
     found = analyze_shop({"units": units, "log": packed}, {"column": path, "where": f"{written} > 20"})
     assert_revenue(found, units, log[log.amount > 20])
 
