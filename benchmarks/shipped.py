@@ -15,7 +15,7 @@ from liftsift.results import Results
 from liftsift.spec import Spec, load_spec
 from liftsift.stats.fdr.p_value_corrections import reject
 from liftsift.tasks.decide.verdicts import decide
-from liftsift.tasks.portfolio.shipped_impact import REACH, shipped_totals
+from liftsift.tasks.portfolio.shipped_impact import Z_95, shipped_totals
 
 FOLDERS, SE = 500, 0.01
 # True lifts, in standard errors.
@@ -67,7 +67,7 @@ def folder(spec: Spec, results: Results, world: str, size: int, rng: np.random.G
     hits = {}
     for row in shipped_totals(readouts):
         hits[row.metric] = row.lift_low <= np.expm1(total) <= row.lift_high
-        hits[f"{row.metric}, naive"] = abs(np.log1p(row.naive_lift) - total) <= REACH * SE * row.shipped**0.5
+        hits[f"{row.metric}, naive"] = abs(np.log1p(row.naive_lift) - total) <= Z_95 * SE * row.shipped**0.5
     return hits
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from liftsift.flows.stages import StageRunner, run_directly
 from liftsift.results.portfolio import PortfolioResults
 from liftsift.spec.portfolio import PortfolioSpec
-from liftsift.tasks.portfolio import gather, rank, validate_entries
+from liftsift.tasks.portfolio import load_comparisons, rank, validate_comparisons
 from liftsift.tasks.publish import require_writable, update_index
 from liftsift.tasks.publish.portfolio import publish_portfolio
 
@@ -17,8 +17,8 @@ def compute_portfolio(
 
     Paths in the spec are relative to `base_folder`. `frame` is a table in memory that replaces the spec's `path`.
     """
-    comparisons = runner("ingest", gather)(spec, base_folder, frame)
-    checks = runner("validate", validate_entries)(comparisons)
+    comparisons = runner("ingest", load_comparisons)(spec, base_folder, frame)
+    checks = runner("validate", validate_comparisons)(comparisons)
     return runner("rank", rank)(comparisons, checks)
 
 

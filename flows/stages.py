@@ -23,8 +23,8 @@ from liftsift.tasks.explore import (
 )
 from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals.read_totals import reader_of
-from liftsift.tasks.publish import assemble, origin, publish, require_writable, update_index
-from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, earlier_run
+from liftsift.tasks.publish import assemble, origin_file, publish, require_writable, update_index
+from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, find_cached_run
 from liftsift.tasks.validate import ValidationResults, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 
@@ -103,10 +103,12 @@ def compute_and_publish(
     with engine_for(spec, memory_limit) as engine:
         dataset, validation = _ingest_and_validate(engine, spec, as_of, None, runner)
         key = cache_key(dataset, validation)
-        cached = earlier_run(out, key, dataset, validation.checks) if cache else None
+        cached = find_cached_run(out, key, dataset, validation.checks) if cache else None
         readout = cached or _analyze(engine, dataset, validation, None, runner, "full_with_exports")
         results, files = readout.results, readout.attachments
-        files |= cache_entry(key, results, files) | origin(spec) | build_outbox(results, dataset.timeline, recipients)
+        files |= (
+            cache_entry(key, results, files) | origin_file(spec) | build_outbox(results, dataset.timeline, recipients)
+        )
         run_folder = runner("publish", publish)(results, out, files)
     runner("alert", send_alerts)(recipients, out)
     runner("update-index", update_index)(out)

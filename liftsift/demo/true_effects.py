@@ -6,15 +6,17 @@ from rich.text import Text
 from liftsift.demo.simulated_shop import RAMP_DAYS, true_lifts
 from liftsift.formatting import format_percent, join_names
 from liftsift.results import Results
-from liftsift.tasks.publish.report.sections.scorecard import coverage, scorecard
+from liftsift.tasks.publish.report.sections.scorecard import build_scorecards, confidence_level
 from liftsift.tasks.publish.report.terminal import new_table
 
 
 def compare_with_true_effects(results: Results) -> RenderableType:
     """Return a table of each true lift beside its estimate, and notes on which simulated patterns were detected."""
-    table = new_table(["Metric", "Variant"], ["True lift", "Estimate", f"{coverage(results)} confidence interval"])
+    table = new_table(
+        ["Metric", "Variant"], ["True lift", "Estimate", f"{confidence_level(results)} confidence interval"]
+    )
     lifts = true_lifts()
-    lines = [line for card in scorecard(results) for line in card.lines]
+    lines = [line for card in build_scorecards(results) for line in card.lines]
     covered_count = 0
     for line in lines:
         true_lift = lifts[line.row.variant][line.metric.metric]

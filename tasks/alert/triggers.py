@@ -10,8 +10,13 @@ from liftsift.results import Results
 from liftsift.results.alert_state import Alert
 from liftsift.spec.alerts import Kind
 from liftsift.tasks.decide.metric_status import classify_movement
-from liftsift.tasks.publish.report.html_pages import moment_text
-from liftsift.tasks.publish.report.sections.scorecard import Card, Line, coverage, scorecard
+from liftsift.tasks.publish.report.html_pages import format_timestamp
+from liftsift.tasks.publish.report.sections.scorecard import (
+    Scorecard,
+    ScorecardLine,
+    build_scorecards,
+    confidence_level,
+)
 
 # The fields of an effect that an alert about a metric carries for programs to read.
 EFFECT_FIELDS = {"metric", "variant", "effect", "ci_low", "ci_high", "lift", "lift_low", "lift_high"}
@@ -33,7 +38,7 @@ def find_alerts(results: Results, context: str) -> list[Alert]:
         if check.name == "freshness" and check.status == "warn":
             alerts.append(_make_alert("stale", [], [f"The data is stale. {check.message}"]))
     if results.valid:
-        for card in scorecard(results):
+        for card in build_scorecards(results):
             if results.look == "final":
                 alerts.append(_make_verdict_alert(results, card))
             else:
@@ -47,7 +52,7 @@ def summarize_readout(results: Results) -> str:
     """Return the context that follows a readout's alerts: verdicts so far, data-quality warnings and sample sizes."""
     lines = []
     if results.valid and results.look == "interim":
-        for card in scorecard(results):
+        for card in build_scorecards(results):
             for_variant = f" for {card.decision.variant}" if len(results.decisions) > 1 else ""
             lines.append(f"Verdict so far{for_variant}: {card.verdict.lower()}. {card.decision.why}")
     warnings = [check for check in results.checks if check.status == "warn"]
@@ -58,13 +63,15 @@ def summarize_readout(results: Results) -> str:
             f"The report also has warnings from: {', '.join(check.name for check in warnings[MAX_WARNINGS:])}."
         )
     sample_sizes = join_names((f"{variant.units:,} in {variant.variant}" for variant in results.variants), most=8)
-    lines.append(f"{results.look.capitalize()} analysis, as of {moment_text(results.as_of)}. Units: {sample_sizes}.")
+    lines.append(
+        f"{results.look.capitalize()} analysis, as of {format_timestamp(results.as_of)}. Units: {sample_sizes}."
+    )
     return "\n".join(map(escape_control_characters, lines))
 
 
 def describe_time(time: datetime) -> str:
     """Return the sentence that says when a failure or a recovery was noticed."""
-    return f"liftsift noticed this at {moment_text(time)}."
+    return f"liftsift noticed this at {format_timestamp(time)}."
 
 
 def make_failure_alert(message: str, time: datetime, *, is_service: bool) -> Alert:
@@ -95,7 +102,7 @@ def make_recovery_alert(problem_key: str, context: str, *, is_service: bool, has
     return Alert(key=key, kind=kind, text=f"Recovered: {news}.", facts=facts, context=context, over=True)
 
 
-def _find_metric_alerts(results: Results, card: Card) -> Iterator[Alert]:
+def _find_metric_alerts(results: Results, card: Scorecard) -> Iterator[Alert]:
     """Yield an alert for each of a variant's significant primary metrics and breached guardrails.
 
     A significant metric has a different key while the verdict is withheld, so it is alerted again once it stands.
@@ -110,28 +117,28 @@ def _find_metric_alerts(results: Results, card: Card) -> Iterator[Alert]:
                 key_parts.append("withheld")
             text = f"{metric.title} is significantly {direction} in {variant}: {_describe_change(results, line)}."
             yield _make_alert("significant", key_parts, [text], **facts, verdict=verdict)
-        elif line.guardrail == "guardrail breached":
+        elif line.guardrail_status == "breached":
             text = f"Variant {variant} breaches the guardrail on {metric.title}: {_describe_change(results, line)}."
             yield _make_alert("guardrail", [metric.metric, variant], [text], **facts, verdict=verdict)
 
 
-def _make_verdict_alert(results: Results, card: Card) -> Alert:
+def _make_verdict_alert(results: Results, card: Scorecard) -> Alert:
     """Return the alert with a variant's final verdict, its primary metrics, and any guardrail not shown to hold."""
     variant, verdict = card.decision.variant, card.decision.verdict
     lines = [f"Final verdict on {variant}: {card.verdict.lower()}. {card.decision.why}"]
     lines += [
         f"- {line.metric.title}: {_describe_change(results, line)}"
         for line in card.lines
-        if line.metric.role == "primary" or line.guardrail not in (None, "guardrail holds")
+        if line.metric.role == "primary" or line.guardrail_status not in (None, "holds")
     ]
     return _make_alert("final", [variant, verdict], lines, variant=variant, verdict=verdict)
 
 
-def _describe_change(results: Results, line: Line) -> str:
+def _describe_change(results: Results, line: ScorecardLine) -> str:
     """Format a metric's change with its confidence interval: "+4.2% (95% confidence interval +1.0% to +7.5%)"."""
     if line.row.ci_low is None:
         return f"{line.change}, with no confidence interval"
-    return f"{line.change} ({coverage(results)} confidence interval {line.interval})"
+    return f"{line.change} ({confidence_level(results)} confidence interval {line.interval})"
 
 
 def _make_alert(kind: Kind, key_parts: list[str], lines: list[str], **facts: str | float | None) -> Alert:

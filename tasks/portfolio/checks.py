@@ -1,34 +1,38 @@
-"""The checks on a portfolio, judged by the same suite as a readout's."""
+"""The data-quality checks on a portfolio. Their limits are applied in the same way as a readout's."""
 
 from liftsift.formatting import pluralize
 from liftsift.results import Check
 from liftsift.stats.ranking.by_lifts import MIN_TESTS_FOR_PRIOR
-from liftsift.tasks.portfolio.comparisons import Entries
+from liftsift.tasks.portfolio.comparisons import Comparisons
+from liftsift.tasks.portfolio.srm_check import SRM_REASON
 from liftsift.tasks.validate import judge_findings
 from liftsift.tasks.validate.findings import Finding, Limit, must_be_zero
 
 
-def validate_entries(entries: Entries) -> list[Check]:
-    return judge_findings("the portfolio", [*entries.findings, _not_ranked(entries), _enough_tests(entries)])
+def validate_comparisons(comparisons: Comparisons) -> list[Check]:
+    findings = [*comparisons.findings, _check_excluded_arms(comparisons), _check_enough_tests(comparisons)]
+    return judge_findings("the portfolio", findings)
 
 
-def _not_ranked(entries: Entries) -> Finding:
-    counts = entries.arms["reason"].value_counts().sort_index()
-    # The sample-ratio check has warned of its own.
-    unexplained = sum(count for reason, count in counts.items() if "sample-ratio" not in str(reason))
+def _check_excluded_arms(comparisons: Comparisons) -> Finding:
+    counts = comparisons.arms["reason"].value_counts().sort_index()
+    # The SRM check has already warned about the arms that it excludes.
+    unreported = sum(count for reason, count in counts.items() if reason != SRM_REASON)
     sentences = [
-        f"{str(reason).removesuffix('.')}: {pluralize(count, 'arm')} held back." for reason, count in counts.items()
+        f"{str(reason).removesuffix('.')}: {pluralize(count, 'arm')} excluded." for reason, count in counts.items()
     ]
-    return Finding(
-        "not_ranked", int(counts.sum()), [must_be_zero(unexplained)], " ".join(sentences) or "Every arm is ranked."
-    )
+    message = " ".join(sentences) or "Every arm is ranked."
+    return Finding("not_ranked", int(counts.sum()), [must_be_zero(unreported)], message)
 
 
-def _enough_tests(entries: Entries) -> Finding:
-    tests = entries.arms.dropna(subset="log_lift")["test"].nunique()
-    advice = (
-        f"That is under the {MIN_TESTS_FOR_PRIOR} that a prior needs, so they are tested with BH, and no lift is "
-        "shrunk."
-    )
+def _check_enough_tests(comparisons: Comparisons) -> Finding:
+    tests = comparisons.arms.dropna(subset="log_lift")["test"].nunique()
+    advice = ""
+    if tests:
+        advice = (
+            f"Estimating each arm's true lift by shrinkage needs at least {MIN_TESTS_FOR_PRIOR} tests. The ranking "
+            "therefore shows lifts as observed, and picks arms by their p-values with the Benjamini-Hochberg "
+            "correction."
+        )
     limits = [Limit(tests, low=MIN_TESTS_FOR_PRIOR), Limit(tests, "critical", low=1)]
-    return Finding("enough_tests", tests, limits, f"{pluralize(tests, 'test')} can be ranked.", advice * bool(tests))
+    return Finding("enough_tests", tests, limits, f"{pluralize(tests, 'test')} can be ranked.", advice)

@@ -1,4 +1,4 @@
-"""Which column of a table of arms holds what."""
+"""Work out the role of each column in a table of arms, such as the test's name or the number of conversions."""
 
 import re
 
@@ -7,70 +7,87 @@ from liftsift.formatting import join_names, quote
 from liftsift.spec.parsing.field_types import name_words
 from liftsift.spec.portfolio import Columns
 
-COUNTS = {
+STATISTIC_NAMES = {
     "n": "n|count|visitors|users|units|impressions|sample size",
     "conversions": "conversions|clicks|successes",
     "mean": "mean",
     "variance": "variance|var",
     "share": "share|allocation",
 }
-PATTERNS = {
+NAME_PATTERNS = {
     "test": "(.* )?(test|experiment) id|(test|experiment)( name)?",
     "arm": "(arm|variant|variation|group)( id| name)?",
     "label": "label|headline",
-    **{role: f"(treatment )?({words})|({words}) (t|treatment)" for role, words in COUNTS.items()},
-    **{f"control_{role}": f"control ({words})|({words}) (c|control)" for role, words in COUNTS.items()},
+    **{role: f"(treatment )?({names})|({names}) (t|treatment)" for role, names in STATISTIC_NAMES.items()},
+    **{f"control_{role}": f"control ({names})|({names}) (c|control)" for role, names in STATISTIC_NAMES.items()},
     "profit": "profit",
     "cost": "cost",
     "metric": "metric( id| name)?",
     "checkpoint": "checkpoint|time since start",
     "period": "period|(test )?week",
 }
-TEXTS = ("test", "arm", "label", "metric", "period")
-FLAGGED = ("test", "arm", "n", "conversions", "mean", "variance", "profit", "cost")
-MEANINGS = {
+TEXT_ROLES = ("test", "arm", "label", "metric", "period")
+ROLES_WITH_FLAGS = ("test", "arm", "n", "conversions", "mean", "variance", "profit", "cost")
+ROLE_DESCRIPTIONS = {
     "test": "names the test",
     "n": "counts the units",
     "conversions": "counts the conversions",
     "mean": "holds the mean",
     "variance": "holds the variance",
-    "share": "holds the planned share",
+    "share": "holds the planned traffic allocation",
 }
 
 
-def resolve(given: Columns, names: list[str], label: str) -> dict[str, str]:
-    """The column for each role that has one. Those that the spec leaves open are found by their names."""
+def resolve_roles(given: Columns, names: list[str], label: str) -> dict[str, str]:
+    """Return the column for each role that has one. Roles that the spec does not give are guessed from column names."""
     roles: dict[str, str] = given.model_dump(exclude_none=True)
-    options = {
+    candidates = {
         role: [name for name in names if name not in roles.values() and re.fullmatch(pattern, name_words(name))]
-        for role, pattern in PATTERNS.items()
+        for role, pattern in NAME_PATTERNS.items()
         if role not in roles
     }
-    by_means = "mean" in roles or "variance" in roles
-    by_means |= "conversions" not in roles and not options["conversions"] and bool(options["mean"])
-    measures = ["n", "mean", "variance"] if by_means else ["n", "conversions"]
-    for role, found in options.items():
-        if role.removeprefix("control_") in {"conversions", "mean", "variance"} - set(measures):
-            continue
-        if len(found) > 1:
-            raise InputError(f"{label}: {join_names(map(quote, found))} could each be `{role}`. {_say_which(role)}")
-        if found:
-            roles[role] = found[0]
-    if any(role.startswith("control_") for role in roles):
-        measures += ["share"] * ("share" in roles or "control_share" in roles)
-        measures += [f"control_{role}" for role in measures]
+    only_means_found = "conversions" not in roles and not candidates["conversions"] and candidates.get("mean")
+    if "mean" in roles or "variance" in roles or only_means_found:
+        statistics, unused = ["n", "mean", "variance"], {"conversions"}
     else:
-        measures.insert(0, "test")
-    for role in measures:
-        if role not in roles:
-            meaning = MEANINGS[role.removeprefix("control_")] + " of control" * role.startswith("control_")
-            other = " Or give --mean and --variance." * (role == "conversions")
+        statistics, unused = ["n", "conversions"], {"mean", "variance"}
+    for role, columns in candidates.items():
+        if role.removeprefix("control_") in unused:
+            continue
+        if len(columns) > 1:
             raise InputError(
-                f"{label}: it is not clear which column {meaning}. {_say_which(role)}{other}\n"
-                f"The columns are {join_names(map(quote, names), most=20)}."
+                f"{label}: the columns {join_names(map(quote, columns))} could each be `{role}`. {_how_to_set(role)}"
+            )
+        if columns:
+            roles[role] = columns[0]
+    for role in _required_roles(roles, statistics):
+        if role not in roles:
+            raise InputError(
+                f"{label}: {_describe_missing(role)}\nThe columns are {join_names(map(quote, names), most=20)}."
             )
     return roles
 
 
-def _say_which(role: str) -> str:
-    return f"Say which with --{role}." if role in FLAGGED else f"Say which in a spec, as `columns.{role}`."
+def _required_roles(roles: dict[str, str], statistics: list[str]) -> list[str]:
+    """Return the roles that a table needs: a row either holds its control's statistics too, or names its test."""
+    if not any(role.startswith("control_") for role in roles):
+        return ["test", *statistics]
+    if "share" in roles or "control_share" in roles:
+        statistics = [*statistics, "share"]
+    return [*statistics, *(f"control_{role}" for role in statistics)]
+
+
+def _describe_missing(role: str) -> str:
+    description = ROLE_DESCRIPTIONS[role.removeprefix("control_")]
+    if role.startswith("control_"):
+        description += " of control"
+    message = f"it is not clear which column {description}. {_how_to_set(role)}"
+    if role == "conversions":
+        message += " If the metric is not a conversion rate, give --mean and --variance instead."
+    return message
+
+
+def _how_to_set(role: str) -> str:
+    if role in ROLES_WITH_FLAGS:
+        return f"Name the column with --{role}."
+    return f"Name the column in a spec file, as `columns.{role}`."

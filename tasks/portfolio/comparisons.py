@@ -1,4 +1,4 @@
-"""A portfolio's tests, wherever they came from."""
+"""A portfolio's comparisons of each arm with its control, in one form whatever their source."""
 
 from dataclasses import dataclass, field
 
@@ -11,15 +11,19 @@ from liftsift.tasks.validate.findings import Finding
 
 
 @dataclass(frozen=True)
-class Entries:
-    """`arms` has a row for each arm against its control, with the columns of a `Candidate` from `test` to `se`.
+class Comparisons:
+    """The input to the ranking.
 
-    It adds `profit`, `cost`, `direction` (−1 where lower is better) and a `reason` for an arm that cannot ship. One
-    that has a reason and still a `log_lift` informs the prior. `findings` are what the source's own checks measured.
+    `arms` has a row for each treatment arm, with the columns of a `Candidate` from `test` to `se`, and these:
+
+    - `profit` and `cost`
+    - `direction`: −1 where lower is better, and otherwise 1
+    - `reason`: why the arm cannot ship, if it cannot. If it has a `log_lift`, it is still used to fit the prior.
     """
 
     spec: PortfolioSpec
     arms: pd.DataFrame
     findings: list[Finding]
+    """What the checks on the source measured."""
     inputs: list[Input]
     shipped: list[ShippedTotal] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""From the latest final readout of each experiment in an output folder to comparisons."""
+"""Build a portfolio's comparisons from the latest final readout of each experiment in an output folder."""
 
 import math
 from pathlib import Path
@@ -15,57 +15,86 @@ from liftsift.stats.testing.skewed_metrics import WelchAndPooledTest
 from liftsift.stats.testing.two_proportions import LikelihoodRatioTest
 from liftsift.tasks.decide.metric_status import find_shipping_objection, orient_to_better
 from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerprint
-from liftsift.tasks.portfolio.comparisons import Entries
+from liftsift.tasks.portfolio.comparisons import Comparisons
 from liftsift.tasks.portfolio.shipped_impact import shipped_totals
 from liftsift.tasks.validate.findings import Finding, must_be_zero
 
-OF_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed")
-STAKES = ("profit", "cost")
+# The other keys of a portfolio's spec describe a table of arms.
+KEYS_FOR_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed")
+MONEY_KEYS = ("profit", "cost")
+FLOAT_COLUMNS = ("mean_control", "mean_treatment", "lift", "log_lift", "se", *MONEY_KEYS)
 
 
-def from_readouts(spec: PortfolioSpec, out: Path) -> Entries:
-    for key in spec.model_dump(exclude_defaults=True).keys() - OF_READOUTS:
-        raise InputError(f"{out}: `{key}` applies to a table of arms. For readouts, each one's own spec says that.")
+def from_readouts(spec: PortfolioSpec, out: Path) -> Comparisons:
+    if table_keys := spec.model_dump(exclude_defaults=True).keys() - KEYS_FOR_READOUTS:
+        raise InputError(
+            f"{out}: `{min(table_keys)}` applies only to a table of arms, and this is a folder of readouts. "
+            "Leave it out, since each experiment's own spec is used."
+        )
+    finals = sorted(_latest_final_readouts(out).items())
+    files = [file for _, file in finals if file]
+    if not files:
+        raise InputError(
+            f"{out}: this folder has no final readout. Name the output folder of finished experiments, "
+            "or a table of arms."
+        )
+    readouts = [read_results(file) for file in files]
+    if spec.metric and not any(metric.metric == spec.metric for results in readouts for metric in results.metrics):
+        raise InputError(f"{out}: no final readout has the metric {quote(spec.metric)}.")
+    # If any experiment gives a profit or a cost, the default of 1 would not be comparable with it.
+    required_keys = [key for key in MONEY_KEYS if any(key in results.spec for results in readouts)]
+    arms = [
+        _comparison(results, row, spec, required_keys)
+        for results in readouts
+        for row in _effects_to_rank(results, spec.metric)
+    ]
+    running = [quote(name) for name, file in finals if not file]
+    message = f"Read the latest final readout of {pluralize(len(files), 'experiment')}."
+    if running:
+        message += f" Left out for having no final readout: {join_names(running)}."
+    digest = fingerprint([match for file in files for match in find_files(file.name, file.parent, out)])
+    return Comparisons(
+        spec=spec,
+        arms=pd.DataFrame(arms).astype(dict.fromkeys(FLOAT_COLUMNS, float)),
+        findings=[Finding("readouts", len(running), [must_be_zero(0)], message)],
+        inputs=[Input(source="readouts", path=spec.path, files=len(files), rows=len(arms), fingerprint=digest)],
+        shipped=shipped_totals(readouts),
+    )
+
+
+def _latest_final_readouts(out: Path) -> dict[str, Path | None]:
+    """Return the results file of each experiment's latest final analysis, or None if it has only interim ones."""
     finals: dict[str, Path | None] = {}
     for folder, history in read_histories(out).items():
-        for name in history.damaged:
-            raise InputError(f"{folder / name}: this run is damaged, and could be a latest one. Restore or move it.")
+        if history.damaged:
+            raise InputError(
+                f"{folder / history.damaged[0]}: this run is damaged, and it could be the experiment's latest. "
+                "Restore it, or move it out of the folder."
+            )
         for run in history.runs:
             if run.look and not finals.get(run.title):
                 finals[run.title] = folder / run.name / RESULTS_FILE if run.look == "final" else None
-    files = [file for _, file in sorted(finals.items()) if file]
-    if not files:
-        raise InputError(f"{out}: there is no final readout here. Name an output folder, or a table of arms.")
-    readouts = [read_results(file) for file in files]
-    if spec.metric and not any(each.metric == spec.metric for results in readouts for each in results.metrics):
-        raise InputError(f"{out}: no final readout has the metric {quote(spec.metric)}.")
-    stated = [key for key in STAKES if any(key in results.spec for results in readouts)]
-    arms = [_arm(results, row, spec, stated) for results in readouts for row in _headlines(results, spec.metric)]
-    running = [quote(name) for name, file in sorted(finals.items()) if not file]
-    message = f"Read the latest final readout of {pluralize(len(files), 'experiment')}."
-    message += f" Left out, with no final readout: {join_names(running)}." * bool(running)
-    digest = fingerprint([found for file in files for found in find_files(file.name, file.parent, out)])
-    source = Input(source="readouts", path=spec.path, files=len(files), rows=len(arms), fingerprint=digest)
-    numbers = dict.fromkeys(("mean_control", "mean_treatment", "lift", "log_lift", "se", *STAKES), float)
-    findings = [Finding("readouts", len(running), [must_be_zero(0)], message)]
-    return Entries(spec, pd.DataFrame(arms).astype(numbers), findings, [source], shipped_totals(readouts))
+    return finals
 
 
-def _headlines(results: Results, wanted: str | None) -> list[Effect]:
-    """The wanted metric's, or else the first primary one's."""
-    metric = min(results.metrics, key=lambda each: (each.metric != wanted, each.role != "primary"))
-    return [row for row in results.effects if row.headline and row.metric == metric.metric]
+def _effects_to_rank(results: Results, wanted: str | None) -> list[Effect]:
+    """Return the headline effects on the wanted metric, or failing that on the first primary metric."""
+    chosen = min(results.metrics, key=lambda metric: (metric.metric != wanted, metric.role != "primary"))
+    return [row for row in results.effects if row.headline and row.metric == chosen.metric]
 
 
-def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) -> dict[str, object]:
-    metric = next(each for each in results.metrics if each.metric == row.metric)
+def _comparison(results: Results, row: Effect, spec: PortfolioSpec, required_keys: list[str]) -> dict[str, object]:
+    """Return one variant's row of `Comparisons.arms`."""
+    metric = next(metric for metric in results.metrics if metric.metric == row.metric)
+    is_wanted_metric = row.metric == spec.metric if spec.metric else metric.role == "primary"
+    missing_keys = [key for key in required_keys if key not in results.spec]
     reason, log_lift, se = None, None, None
     if not results.valid:
-        reason = "The readout failed validation."
-    elif row.metric != spec.metric if spec.metric else metric.role != "primary":
-        reason = "The readout lacks the metric to rank by."
-    elif lacking := [key for key in stated if key not in results.spec]:
-        reason = f"The spec has no `{lacking[0]}`, though others have."
+        reason = "The experiment's readout failed validation."
+    elif not is_wanted_metric:
+        reason = "The experiment's readout does not have the metric to rank by."
+    elif missing_keys:
+        reason = f"The experiment's spec has no `{missing_keys[0]}`, though other experiments' specs do."
     elif (
         row.lift is None
         or row.lift_low is None
@@ -76,16 +105,17 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
         reason = "The lift cannot be estimated."
     else:
         se = _log_lift_se(results, row, row.lift, row.lift_se)
-        # The correction of section 4.2, with the variance shared between the arms as their sizes suggest.
+        # Basu and Berman's bias correction (section 4.2), with the variance divided between the arms by their sizes.
         imbalance = (row.n_control - row.n_treatment) / (row.n_control + row.n_treatment)
-        log_lift, reason = math.log1p(row.lift) + imbalance * se**2 / 2, find_shipping_objection(results, row.variant)
+        log_lift = math.log1p(row.lift) + imbalance * se**2 / 2
+        reason = find_shipping_objection(results, row.variant)
     return {
         "test": results.experiment,
         "arm": row.variant,
         "label": row.metric,
         "control": results.control,
         **row.model_dump(include={"n_control", "n_treatment", "mean_control", "mean_treatment", "lift"}),
-        **{key: results.spec.get(key, None if key in stated else 1.0) for key in STAKES},
+        **{key: results.spec.get(key, None if key in required_keys else 1.0) for key in MONEY_KEYS},
         "log_lift": log_lift,
         "se": se,
         "direction": orient_to_better(1.0, metric.better),
@@ -94,7 +124,12 @@ def _arm(results: Results, row: Effect, spec: PortfolioSpec, stated: list[str]) 
 
 
 def _log_lift_se(results: Results, row: Effect, lift: float, lift_se: float) -> float:
-    """Where the readout did not trust the estimate's own error, it is at least what the readout's test implies."""
-    z = next((each.z for each in results.family if (each.metric, each.variant) == (row.metric, row.variant)), 0)
-    implied = abs(math.log1p(lift) / z) if row.test in (WelchAndPooledTest.name, LikelihoodRatioTest.name) and z else 0
-    return max(lift_se / (1 + lift), implied)
+    """Return the standard error of the log lift, by the delta method.
+
+    Where the readout used a more careful test than Welch's, it is at least the standard error that the test implies.
+    """
+    z = next((test.z for test in results.family if (test.metric, test.variant) == (row.metric, row.variant)), 0)
+    implied_se = (
+        abs(math.log1p(lift) / z) if row.test in (WelchAndPooledTest.name, LikelihoodRatioTest.name) and z else 0
+    )
+    return max(lift_se / (1 + lift), implied_se)

@@ -1,4 +1,4 @@
-"""Reading a table of arms, and refusing a row that cannot be right."""
+"""Read a table with a row of summary statistics for each arm, and reject impossible rows."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -20,16 +20,20 @@ from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.stage_source import stage
 from liftsift.tasks.ingest.values.variant_spellings import respellings
-from liftsift.tasks.portfolio.column_roles import TEXTS, resolve
+from liftsift.tasks.portfolio.column_roles import TEXT_ROLES, resolve_roles
 
 log = logging.getLogger(__name__)
 
-MOST_ROWS = 2_000_000
+MAX_ROWS = 2_000_000
 
 
 @dataclass(frozen=True)
 class ArmTable:
-    """`rows` has a column for each of `roles`, and each row's `file` and `place`. `metrics` are those it had."""
+    """A table of arms in memory.
+
+    `rows` has a column for each role in `roles`, plus each row's `file` and its `place` in that file. If the source has
+    a metric column, `metrics` lists its values, and `rows` has only the rows of `metric`.
+    """
 
     rows: pd.DataFrame
     roles: dict[str, str]
@@ -38,40 +42,43 @@ class ArmTable:
     metric: str | None = None
     metrics: tuple[str, ...] = ()
 
-    def refuse(self, wrong: "pd.Series[bool]", problem: str, mend: str = "Correct it") -> None:
-        """`problem` may name roles in braces, which become their columns' names."""
-        if not wrong.any():
+    def reject_rows(self, is_invalid: "pd.Series[bool]", problem: str, fix: str = "Correct it") -> None:
+        """Raise InputError naming the first invalid row, if there is one.
+
+        A role in braces in `problem`, such as {n}, is replaced by its column's name.
+        """
+        if not is_invalid.any():
             return
-        first = self.rows.loc[wrong[wrong].index].iloc[0]
-        more = f" The same goes for {pluralize(int(wrong.sum()) - 1, 'more row')}." if wrong.sum() > 1 else ""
-        named = problem.format_map({role: quote(name) for role, name in self.roles.items()})
+        first = self.rows.loc[is_invalid[is_invalid].index].iloc[0]
+        more = f" The same goes for {pluralize(int(is_invalid.sum()) - 1, 'more row')}." if is_invalid.sum() > 1 else ""
+        description = problem.format_map({role: quote(name) for role, name in self.roles.items()})
         raise InputError(
-            f"{self.scan.label}: {self.scan.place(int(first['file']), int(first['place']))}, {named}.{more}\n"
-            f"{mend}, or leave it out with --where."
+            f"{self.scan.label}: {self.scan.place(int(first['file']), int(first['place']))}, {description}.{more}\n"
+            f"{fix}, or leave the row out with --where."
         )
 
 
-def read_arms(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
-    """One row for each arm: of the chosen metric, at its last checkpoint."""
-    table = _of_one_metric(_read(spec, folder, frame), spec.metric)
+def read_arm_table(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
+    """Return one row for each arm: that of the chosen metric, at its last checkpoint."""
+    table = _select_metric(_read_source(spec, folder, frame), spec.metric)
     for role in ("test", "arm", "checkpoint"):
         if role in table.roles:
-            table.refuse(table.rows[role].isna(), f"{{{role}}} is empty")
+            table.reject_rows(table.rows[role].isna(), f"{{{role}}} is empty")
     if "arm" in table.roles:
         names = respellings(dict(table.rows["arm"].value_counts()), [spec.control] if spec.control else [])
         table = replace(table, rows=table.rows.assign(arm=[names.get(arm, arm) for arm in table.rows["arm"]]))
-    _require_possible(table)
+    _require_valid_statistics(table)
     keys: list[str] = [role for role in ("test", "arm") if role in table.roles]
     if "checkpoint" in table.roles:
-        table = _at_last_checkpoint(table, keys)
+        table = _select_last_checkpoint(table, keys)
     if keys == ["test", "arm"]:
-        table.refuse(
+        table.reject_rows(
             table.rows.duplicated(keys), "an earlier row has the same {test} and {arm}", "Give each arm one row"
         )
     return table
 
 
-def _read(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
+def _read_source(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
     source = Source.model_validate({key: getattr(spec, key) for key in Location.model_fields})
     with open_engine() as engine:
         scan = open_source(engine, "source", "arms", source, folder, frame)
@@ -79,27 +86,34 @@ def _read(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
         needs = RequiredColumns(source, placed=True)
         needs.note("`where`", *(where_columns(spec.where) if spec.where else ()))
         given = {name: f"`{role}`" for role, name in spec.columns if name}
-        taken = [scan.require(given).columns[name] for name in given]
-        roles = resolve(spec.columns, [name for name, each in scan.columns.items() if each not in taken], scan.label)
+        given_columns = [scan.require(given).columns[name] for name in given]
+        unassigned = [name for name, column in scan.columns.items() if column not in given_columns]
+        roles = resolve_roles(spec.columns, unassigned, scan.label)
         for role, name in roles.items():
-            needs.read(f"`{role}`", name, as_number=role not in TEXTS)
+            needs.read(f"`{role}`", name, as_number=role not in TEXT_ROLES)
         staged = stage(engine, scan.require(needs.columns), needs, "UTC")
         if not staged.rows:
-            raise InputError(f"{scan.label}: there are no rows{' that pass the filter' * bool(staged.input.rows)}.")
-        if staged.rows > MOST_ROWS:
-            raise InputError(f"{scan.label}: this has over {MOST_ROWS:,} rows. A portfolio has one for each arm.")
-        columns = {role: (staged.labels if role in TEXTS else staged.numbers)[name] for role, name in roles.items()}
+            problem = "no row passes the `where` filter" if staged.input.rows else "there are no rows"
+            raise InputError(f"{scan.label}: {problem}.")
+        if staged.rows > MAX_ROWS:
+            raise InputError(
+                f"{scan.label}: this table has over {MAX_ROWS:,} rows. A portfolio needs one row of totals "
+                "for each arm, not a row for each unit."
+            )
+        columns = {
+            role: (staged.labels if role in TEXT_ROLES else staged.numbers)[name] for role, name in roles.items()
+        }
         query = select(columns, keep="file, place").from_(staged.name).order_by("file", "place")
         rows = pa.Table.from_batches(engine.batches(query)).to_pandas()
     return ArmTable(rows, roles, scan, staged.input)
 
 
-def _of_one_metric(table: ArmTable, wanted: str | None) -> ArmTable:
+def _select_metric(table: ArmTable, wanted: str | None) -> ArmTable:
     if "metric" not in table.roles:
         if wanted:
             raise InputError(f"{table.scan.label}: no column names each row's metric. Leave out --metric.")
         return table
-    table.refuse(table.rows["metric"].isna(), "{metric} is empty")
+    table.reject_rows(table.rows["metric"].isna(), "{metric} is empty")
     metrics = sorted(table.rows["metric"].unique())
     if wanted and wanted not in metrics:
         hint = suggest_name(wanted, metrics, what="metrics")
@@ -108,31 +122,33 @@ def _of_one_metric(table: ArmTable, wanted: str | None) -> ArmTable:
     return replace(table, rows=table.rows[table.rows["metric"] == metric], metric=metric, metrics=tuple(metrics))
 
 
-def _require_possible(table: ArmTable) -> None:
+def _require_valid_statistics(table: ArmTable) -> None:
     rows = table.rows
-    for side in ("", "control_"):
-        n, conversions = f"{side}n", f"{side}conversions"
-        for role in (n, conversions, f"{side}share"):
+    for prefix in ("", "control_"):
+        n, conversions = f"{prefix}n", f"{prefix}conversions"
+        for role in (n, conversions, f"{prefix}share"):
             if role in rows:
-                table.refuse(rows[role].isna(), f"{{{role}}} is empty")
-        for role in (n, conversions, f"{side}share", f"{side}variance"):
+                table.reject_rows(rows[role].isna(), f"{{{role}}} is empty")
+        for role in (n, conversions, f"{prefix}share", f"{prefix}variance"):
             if role in rows:
-                table.refuse(rows[role] < 0, f"{{{role}}} is negative")
+                table.reject_rows(rows[role] < 0, f"{{{role}}} is negative")
         for role in (n, conversions):
             if role in rows:
-                table.refuse(rows[role] % 1 != 0, f"{{{role}}} is not a whole number, so it is no count")
+                table.reject_rows(rows[role] % 1 != 0, f"{{{role}}} is not a whole number, so it cannot be a count")
         if conversions in rows:
-            mend = "If a unit can convert twice, give --mean and --variance instead. If not, correct it"
-            table.refuse(rows[conversions] > rows[n], f"{{{conversions}}} is more than {{{n}}}", mend)
+            fix = "If a unit can convert twice, give --mean and --variance instead. If not, correct it"
+            table.reject_rows(rows[conversions] > rows[n], f"{{{conversions}}} is more than {{{n}}}", fix)
 
 
-def _at_last_checkpoint(table: ArmTable, keys: list[str]) -> ArmTable:
+def _select_last_checkpoint(table: ArmTable, keys: list[str]) -> ArmTable:
     if "test" not in keys or not ("arm" in keys or "control_n" in table.roles):
-        raise InputError(f"{table.scan.label}: a table with checkpoints needs --test and --arm.")
+        raise InputError(
+            f"{table.scan.label}: a table with checkpoints needs --test and --arm, to match each arm's rows."
+        )
     rows = table.rows.sort_values("checkpoint", kind="stable")
-    table.refuse(rows.duplicated([*keys, "checkpoint"]), "an earlier row has the same arm and {checkpoint}")
-    # Cumulative counts can dip a little when late data is corrected. Counts for each interval dip often and far.
-    fallen = rows["n"] < 0.9 * rows.groupby(keys)["n"].cummax()
-    last = ~rows.duplicated(keys, keep="last")
-    table.refuse(fallen & last, "{n} is lower than at an earlier {checkpoint}", "Make the rows cumulative")
-    return replace(table, rows=rows[last].sort_index())
+    table.reject_rows(rows.duplicated([*keys, "checkpoint"]), "an earlier row has the same arm and {checkpoint}")
+    # Cumulative counts can dip a little when late data is corrected. Counts that are not cumulative dip much further.
+    has_fallen = rows["n"] < 0.9 * rows.groupby(keys)["n"].cummax()
+    is_last = ~rows.duplicated(keys, keep="last")
+    table.reject_rows(has_fallen & is_last, "{n} is lower than at an earlier {checkpoint}", "Make the rows cumulative")
+    return replace(table, rows=rows[is_last].sort_index())

@@ -1,7 +1,6 @@
-"""What the changes that the readouts say to ship add up to, metric by metric."""
+"""Total the lifts of the changes that readouts say to ship, for each metric, corrected for the winner's curse."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,23 +11,33 @@ from liftsift.results.portfolio import ShippedTotal
 from liftsift.stats.ranking.winners_curse import SelectedEstimate, SelectionBoundary, correct_total
 from liftsift.tasks.decide.metric_status import find_shipping_objection, orient_to_better
 
-REACH = float(special.ndtri(0.975))
+Z_95 = float(special.ndtri(0.975))
+# The exponential of a larger number would overflow.
+MAX_LOG_LIFT = 700
 
 
 @dataclass(frozen=True)
-class _Runner:
-    """A variant's best primary metric: `lead` standard errors past significance, with a `sign` of −1 for a fall."""
+class _Contender:
+    """A variant, judged by one of its primary metrics."""
 
     lead: float
+    """How many standard errors the metric is past the threshold of significance. Negative if it falls short."""
     variant: str
     metric: str
     sign: float
+    """−1 if lower is better, and otherwise 1."""
     ships: bool
 
 
 @dataclass(frozen=True)
-class _Race:
-    """Of an experiment's variants that may ship, the one furthest past significance is taken to have."""
+class _LogLift:
+    value: float
+    se: float
+
+
+@dataclass(frozen=True)
+class _Selection:
+    """How an experiment's winner was picked: of the variants that may ship, the one furthest past significance."""
 
     results: Results
 
@@ -37,79 +46,135 @@ class _Race:
         return {(row.metric, row.variant): row for row in self.results.effects if row.headline}
 
     @cached_property
-    def runners(self) -> list[_Runner]:
-        """The first two."""
-        best = (max(own, key=lambda each: each.lead) for own in map(self._of, self._open()) if own)
-        return sorted(best, key=lambda each: (each.ships, each.lead), reverse=True)[:2]
+    def top_two(self) -> list[_Contender]:
+        """The leader and the runner-up, if there are that many, each judged by its strongest primary metric."""
+        strongest = []
+        for variant in self._eligible_variants():
+            if contenders := self._contenders(variant):
+                strongest.append(max(contenders, key=lambda contender: contender.lead))
+        return sorted(strongest, key=lambda contender: (contender.ships, contender.lead), reverse=True)[:2]
 
-    def pick(self, metric: str) -> SelectedEstimate | None:
-        """None if there is no lift to add."""
-        logs = [self._log_lift(metric, each.variant) for each in self.runners]
-        if not logs or logs[0] is None:
+    @property
+    def ships(self) -> bool:
+        return bool(self.top_two) and self.top_two[0].ships
+
+    def contribution(self, metric: str) -> SelectedEstimate | None:
+        """Return what the experiment adds to a metric's total, or None if its leader has no lift in that metric.
+
+        A leader that does not ship adds no lift, but a near miss still adds to the estimate of the selection bias.
+        """
+        lifts = [self._log_lift(metric, contender.variant) for contender in self.top_two]
+        if not lifts or lifts[0] is None:
             return None
-        first, (estimate, se) = self.runners[0], logs[0]
-        edges = [SelectionBoundary(first.lead, se * self._correlation(metric, first, first))]
-        if len(logs) == 2 and logs[1] and first.lead + self.runners[1].lead > 0:
-            pair = (first, self.runners[1], se), (self.runners[1], first, logs[1][1])
-            edges += [self._against(metric, *each) for each in pair]
-        return SelectedEstimate(estimate * first.ships, se * first.ships, tuple(edges))
+        leader, leader_lift = self.top_two[0], lifts[0]
+        boundaries = [SelectionBoundary(leader.lead, leader_lift.se * self._correlation(metric, leader, leader))]
+        if len(lifts) == 2 and lifts[1] and leader.lead + self.top_two[1].lead > 0:
+            runner_up = self.top_two[1]
+            boundaries.append(self._boundary_with_rival(metric, leader, runner_up, leader_lift.se))
+            boundaries.append(self._boundary_with_rival(metric, runner_up, leader, lifts[1].se))
+        if leader.ships:
+            return SelectedEstimate(leader_lift.value, leader_lift.se, tuple(boundaries))
+        return SelectedEstimate(0.0, 0.0, tuple(boundaries))
 
-    def _against(self, metric: str, own: _Runner, rival: _Runner, se: float) -> SelectionBoundary:
-        apart = math.sqrt(max(2 - 2 * own.sign * self._correlation(own.metric, own, rival), 1e-6))
-        covariance = se * (self._correlation(metric, own, own) - self._correlation(metric, own, rival)) / apart
-        return SelectionBoundary((own.lead - rival.lead) / apart, covariance)
-
-    def _open(self) -> Iterator[str]:
-        results = self.results
-        return (
-            each.variant
-            for each in results.decisions
-            if results.valid and not find_shipping_objection(results, each.variant)
+    def _boundary_with_rival(
+        self, metric: str, contender: _Contender, rival: _Contender, se: float
+    ) -> SelectionBoundary:
+        """Return the selection boundary at which a contender and its rival would swap places."""
+        lead_correlation = contender.sign * self._correlation(contender.metric, contender, rival)
+        gap_sd = math.sqrt(max(2 - 2 * lead_correlation, 1e-6))
+        with_own_lead = self._correlation(metric, contender, contender)
+        with_rival_lead = self._correlation(metric, contender, rival)
+        return SelectionBoundary(
+            (contender.lead - rival.lead) / gap_sd, se * (with_own_lead - with_rival_lead) / gap_sd
         )
 
-    def _of(self, variant: str) -> list[_Runner]:
-        """Given the rest of its family, BH would reject a hypothesis at a level that the others' rejections set."""
-        results, found = self.results, []
-        signs = {each.metric: orient_to_better(1, each.better) for each in results.metrics if each.role == "primary"}
-        ships = any(each.variant == variant and each.verdict == "ship" for each in results.decisions)
-        for own in (each for each in results.family if each.variant == variant and each.metric in signs):
-            others = [each for each in results.family if own.family and each.family == own.family and each is not own]
-            rejected = sum(bool(self.headlines[each.metric, each.variant].significant) for each in others)
-            level = results.alpha * (1 if results.testing.method == "none" else (1 + rejected) / (1 + len(others)))
-            lead = signs[own.metric] * own.z + special.ndtri(level / (1 if results.testing.side == "one" else 2))
-            found.append(_Runner(float(lead), variant, own.metric, signs[own.metric], ships))
-        return found
+    def _eligible_variants(self) -> list[str]:
+        if not self.results.valid:
+            return []
+        variants = [decision.variant for decision in self.results.decisions]
+        return [variant for variant in variants if not find_shipping_objection(self.results, variant)]
 
-    def _log_lift(self, metric: str, variant: str) -> tuple[float, float] | None:
+    def _contenders(self, variant: str) -> list[_Contender]:
+        """Return a contender for each of a variant's primary metrics.
+
+        The threshold of significance is the one that Benjamini-Hochberg sets, given the rest of the family's results.
+        """
+        results = self.results
+        signs = {
+            metric.metric: orient_to_better(1, metric.better) for metric in results.metrics if metric.role == "primary"
+        }
+        ships = any(decision.variant == variant and decision.verdict == "ship" for decision in results.decisions)
+        tails = 1 if results.testing.side == "one" else 2
+        contenders = []
+        for hypothesis in results.family:
+            if hypothesis.variant != variant or hypothesis.metric not in signs:
+                continue
+            others = [
+                other
+                for other in results.family
+                if hypothesis.family and other.family == hypothesis.family and other is not hypothesis
+            ]
+            rejected = sum(bool(self.headlines[other.metric, other.variant].significant) for other in others)
+            level = results.alpha
+            if results.testing.method != "none":
+                level *= (1 + rejected) / (1 + len(others))
+            sign = signs[hypothesis.metric]
+            lead = sign * hypothesis.z + special.ndtri(level / tails)
+            contenders.append(_Contender(float(lead), variant, hypothesis.metric, sign, ships))
+        return contenders
+
+    def _log_lift(self, metric: str, variant: str) -> _LogLift | None:
+        """Return a variant's log lift over all exposed units, or None if it has no usable one."""
         row = self.headlines.get((metric, variant))
         if not row or row.lift is None or row.lift <= -1 or not row.lift_se or row.p_value is None:
             return None
         if not self.results.spec.get("activation"):
-            return math.log1p(row.lift), row.lift_se / (1 + row.lift)
-        # The headline is of the units that activated, and the total is of all.
-        whole = next((each for each in self.results.overall if (each.metric, each.variant) == (metric, variant)), None)
-        if not whole or whole.lift is None or whole.lift <= -1 or whole.lift_low is None or whole.lift_high is None:
+            return _LogLift(math.log1p(row.lift), row.lift_se / (1 + row.lift))
+        # In a triggered analysis the headline covers only the units that activated.
+        diluted = next((row for row in self.results.overall if (row.metric, row.variant) == (metric, variant)), None)
+        if not diluted or diluted.lift is None or diluted.lift <= -1:
             return None
-        se = (whole.lift_high - whole.lift_low) / -2 / float(special.ndtri(self.results.alpha / 2))
-        return math.log1p(whole.lift), se / (1 + whole.lift)
+        if diluted.lift_low is None or diluted.lift_high is None:
+            return None
+        critical_z = -float(special.ndtri(self.results.alpha / 2))
+        se = (diluted.lift_high - diluted.lift_low) / 2 / critical_z
+        return _LogLift(math.log1p(diluted.lift), se / (1 + diluted.lift))
 
-    def _correlation(self, metric: str, of: _Runner, lead: _Runner) -> float:
-        """Of a variant's estimate of the metric with some variant's lead. What totals leave unknown counts as none."""
-        order = [(each.metric, each.variant) for each in self.results.family]
-        row, column = order.index((metric, of.variant)), order.index((lead.metric, lead.variant))
-        return lead.sign * (self.results.testing.correlation[row][column] or 0)
+    def _correlation(self, metric: str, estimate_of: _Contender, lead_of: _Contender) -> float:
+        """Return the correlation of one contender's estimate of a metric with a contender's lead.
+
+        Pre-aggregated totals leave the correlation between metrics unknown, and it is then taken as zero.
+        """
+        order = [(hypothesis.metric, hypothesis.variant) for hypothesis in self.results.family]
+        row, column = order.index((metric, estimate_of.variant)), order.index((lead_of.metric, lead_of.variant))
+        return lead_of.sign * (self.results.testing.correlation[row][column] or 0)
 
 
 def shipped_totals(readouts: list[Results]) -> list[ShippedTotal]:
-    """For each metric that some shipped change measured. Lifts compound."""
-    races, rows = list(map(_Race, readouts)), []
-    shipping = [race for race in races if race.runners and race.runners[0].ships]
-    for metric in dict.fromkeys(each.metric for race in shipping for each in race.results.metrics):
-        picks = [pick for race in races if (pick := race.pick(metric))]
-        if shipped := sum(pick.se > 0 for pick in picks):
-            total = correct_total(picks)
-            ends = (total.naive, total.corrected, *(total.corrected + side * REACH * total.se for side in (-1, 1)))
-            lifts = zip(("naive_lift", "lift", "lift_low", "lift_high"), ends, strict=True)
-            counts = {"experiments": len(picks), "shipped": shipped, "unmeasured": len(shipping) - shipped}
-            rows.append(ShippedTotal(metric=metric, **counts, **{k: math.expm1(min(v, 700)) for k, v in lifts}))
+    """Return the compounded lift in each metric that at least one shipped change measured."""
+    selections = [_Selection(results) for results in readouts]
+    shipping = [selection for selection in selections if selection.ships]
+    rows = []
+    for metric in dict.fromkeys(info.metric for selection in shipping for info in selection.results.metrics):
+        contributions = [part for selection in selections if (part := selection.contribution(metric))]
+        shipped = sum(part.se > 0 for part in contributions)
+        if not shipped:
+            continue
+        total = correct_total(contributions)
+        rows.append(
+            ShippedTotal(
+                metric=metric,
+                experiments=len(contributions),
+                shipped=shipped,
+                unmeasured=len(shipping) - shipped,
+                naive_lift=_lift_from_log(total.naive),
+                lift=_lift_from_log(total.corrected),
+                lift_low=_lift_from_log(total.corrected - Z_95 * total.se),
+                lift_high=_lift_from_log(total.corrected + Z_95 * total.se),
+            )
+        )
     return rows
+
+
+def _lift_from_log(log_lift: float) -> float:
+    return math.expm1(min(log_lift, MAX_LOG_LIFT))

@@ -1,4 +1,4 @@
-"""The sample-ratio check on each test of a table, and on the periods in which they ran."""
+"""Check each test in a table for sample ratio mismatch (SRM), and find the periods in which SRM was common."""
 
 from itertools import groupby
 
@@ -10,47 +10,69 @@ from liftsift.stats.diagnostics.srm_and_balance import binomial_tail_p, sample_r
 from liftsift.tasks.validate.assignment.sample_ratio import SRM_ALPHA
 from liftsift.tasks.validate.findings import Finding, must_be_zero
 
-# A period is faulty if it has clearly more failures than this share, which is far above what chance gives.
-TOLERATED_SHARE = 0.02
+SRM_REASON = "The test has a sample ratio mismatch (SRM)."
+# A period is faulty if significantly more than this proportion of its tests have SRM. Chance gives far fewer.
+TOLERATED_SRM_RATE = 0.02
+# Weaker evidence is enough for a period that is next to a faulty one.
+ADJACENT_PERIOD_LEVEL = 0.05
 
 
-def failing_tests(arms: pd.DataFrame) -> "pd.Series[bool]":
-    """For each test, from the `test`, `n` and `share` of all its arms."""
-    test, names = pd.factorize(arms["test"], sort=True)
-    p_values = sample_ratio_p_values(arms["n"].to_numpy(float), arms["share"].to_numpy(float), test)
-    return pd.Series(p_values < SRM_ALPHA, names)
+def detect_srm(arms: pd.DataFrame) -> "pd.Series[bool]":
+    """Return whether each test has SRM, from the `test`, `n` and `share` of all its arms, including control."""
+    test_indexes, tests = pd.factorize(arms["test"], sort=True)
+    p_values = sample_ratio_p_values(arms["n"].to_numpy(float), arms["share"].to_numpy(float), test_indexes)
+    return pd.Series(p_values < SRM_ALPHA, tests)
 
 
-def sample_ratio(failing: "pd.Series[bool]", *, declared: bool) -> Finding:
-    count, plan = int(failing.sum()), "their planned split" if declared else "an equal split"
-    message = (
-        f"Set aside: {count:,} of {pluralize(len(failing), 'test')} ({format_percent(count / len(failing))}), "
-        f"whose arms' sizes differ from {plan} at p < 0.001, such as {quote(failing.idxmax())}."
-        if count
-        else f"In every test, the arms' sizes fit {plan}."
-    )
-    advice = "" if declared else "If unequal splits were planned, add a `share` column, or set `equal_split: false`."
+def check_sample_ratio(has_srm: "pd.Series[bool]", *, has_allocation: bool) -> Finding:
+    count = int(has_srm.sum())
+    split = "the planned split" if has_allocation else "an equal split"
+    message = f"In every test, the arms' sizes are consistent with {split}."
+    if count:
+        message = (
+            f"Left out {count:,} of {pluralize(len(has_srm), 'test')} ({format_percent(count / len(has_srm))}), "
+            f"such as {quote(has_srm.idxmax())}, because the arms' sizes differ from {split} (p < 0.001)."
+        )
+    advice = ""
+    if not has_allocation:
+        advice = "If unequal splits were planned, add a `share` column, or set `equal_split: false`."
     return Finding("sample_ratio", count, [must_be_zero(count)], message, advice)
 
 
-def faulty_periods(failing: "pd.Series[bool]", arms: pd.DataFrame, column: str) -> Finding:
-    periods = failing.groupby(arms.groupby("test")["period"].min()).agg(["sum", "size"])
+def check_periods(has_srm: "pd.Series[bool]", arms: pd.DataFrame, column: str) -> Finding:
+    """Warn of periods with so much SRM that the tests in them which passed cannot be trusted either."""
+    periods = has_srm.groupby(arms.groupby("test")["period"].min()).agg(["sum", "size"])
     numbers = pd.to_numeric(periods.index.to_series(), errors="coerce")
-    periods = periods if numbers.isna().any() else periods.iloc[np.argsort(numbers.to_numpy())]
-    p_values = np.array([binomial_tail_p(failed, tests, TOLERATED_SHARE) for failed, tests in periods.to_numpy()])
-    # Weaker evidence is enough for a period that borders on a faulty one.
-    pairs = groupby(zip(periods.index, p_values, strict=True), key=lambda pair: pair[1] < 0.05)
-    runs = [dict(run) for doubtful, run in pairs if doubtful]
-    runs = [run for run in runs if min(run.values()) < SRM_ALPHA / len(periods)]
-    faulty = [name for run in runs for name in run]
+    if not numbers.isna().any():
+        periods = periods.iloc[np.argsort(numbers.to_numpy())]
+    stretches = _faulty_stretches(periods)
+    faulty = [period for stretch in stretches for period in stretch]
     if not faulty:
-        return Finding("periods", 0, [must_be_zero(0)], f"Failed splits do not cluster in any {quote(column)}.")
-    (failed, tests), (others_failed, others) = periods.loc[faulty].sum(), periods.drop(faulty).sum()
-    spans = [" to ".join(dict.fromkeys([names[0], names[-1]])) for names in map(list, runs)]
-    rest = f", against {format_percent(others_failed / others)} of the rest" if others else ""
+        message = f"Sample ratio mismatches are not concentrated in any {quote(column)}."
+        return Finding("periods", 0, [must_be_zero(0)], message)
+    failed, tests = periods.loc[faulty].sum()
+    others_failed, other_tests = periods.drop(faulty).sum()
+    spans = [stretch[0] if len(stretch) == 1 else f"{stretch[0]} to {stretch[-1]}" for stretch in stretches]
+    comparison = f", against {format_percent(others_failed / other_tests)} in other periods" if other_tests else ""
     message = (
         f"In {quote(column)} {join_names(spans)}, {format_percent(failed / tests)} of {pluralize(tests, 'test')} "
-        f"fail the sample-ratio check{rest}."
+        f"have a sample ratio mismatch{comparison}."
     )
-    advice = f"Assignment was faulty then, so leave out the other {tests - failed:,} too, with `where`."
-    return Finding("periods", len(faulty), [must_be_zero(len(faulty))], message, advice * bool(tests > failed))
+    advice = ""
+    if tests > failed:
+        advice = f"Randomisation was faulty then, so use `where` to leave out the other {tests - failed:,} too."
+    return Finding("periods", len(faulty), [must_be_zero(len(faulty))], message, advice)
+
+
+def _faulty_stretches(periods: pd.DataFrame) -> list[list[str]]:
+    """Return the runs of consecutive periods with excess SRM, given each period's numbers of failures and tests.
+
+    A run counts only if one of its periods is significant after a Bonferroni correction.
+    """
+    p_values = {
+        period: binomial_tail_p(failed, tests, TOLERATED_SRM_RATE)
+        for period, (failed, tests) in zip(periods.index, periods.to_numpy(), strict=True)
+    }
+    runs = groupby(p_values, key=lambda period: p_values[period] < ADJACENT_PERIOD_LEVEL)
+    suspect = [list(run) for is_suspect, run in runs if is_suspect]
+    return [run for run in suspect if min(p_values[period] for period in run) < SRM_ALPHA / len(periods)]

@@ -1,4 +1,4 @@
-"""Stage 7: the results document, and everything that is written from it."""
+"""Stage 7: assemble the results document, and write it out with its report and tables."""
 
 import json
 import logging
@@ -19,7 +19,7 @@ __all__ = [
     "REPORT_FILE",
     "as_markdown",
     "assemble",
-    "origin",
+    "origin_file",
     "publish",
     "report_fragment",
     "report_page",
@@ -30,13 +30,15 @@ __all__ = [
 log = logging.getLogger(__name__)
 
 
-def origin(spec: Spec) -> dict[str, bytes]:
-    """The file that lets the index tell when a run's spec is gone."""
-    return {ORIGIN_FILE: json.dumps({"format_version": 1, "spec": str(spec.file)}).encode()} if spec.file else {}
+def origin_file(spec: Spec) -> dict[str, bytes]:
+    """Return an attachment that records the spec's path, so that the index can tell when the spec has been deleted."""
+    if not spec.file:
+        return {}
+    return {ORIGIN_FILE: json.dumps({"format_version": 1, "spec": str(spec.file)}).encode()}
 
 
 def publish(results: Results, out: Path, attachments: Mapping[str, bytes | Path] | None = None) -> Path:
-    """Write a new run under `out`, whole or not at all, and return its folder."""
+    """Write a new run under `out` atomically, and return its folder."""
     run = new_run_name()
     files = {
         RESULTS_FILE: results.to_json().encode(),

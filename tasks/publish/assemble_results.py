@@ -1,4 +1,6 @@
-"""The stages' findings, put together as the results document."""
+"""Assemble the outputs of the earlier stages into the results document."""
+
+from typing import Any
 
 from liftsift.results import Bin, DailyCount, MetricInfo, Results, Variant
 from liftsift.spec import UNITS, Spec
@@ -11,7 +13,7 @@ from liftsift.tasks.estimate import Fit
 from liftsift.tasks.explore import Exploration
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.plan.time_to_power import estimate_time_to_power
-from liftsift.tasks.publish.metric_descriptions import definition, noun
+from liftsift.tasks.publish.metric_descriptions import describe_metric, unit_noun
 from liftsift.version import VERSION
 
 
@@ -24,15 +26,6 @@ def assemble(
     daily: list[DailyCount],
 ) -> Results:
     spec, cohort = dataset.spec, dataset.cohort
-    resolved = spec.model_dump(mode="json", exclude_none=True)
-    if spec.totals:
-        del resolved[UNITS]
-    for name, metric in resolved["metrics"].items():
-        metric["estimator"] = spec.estimator(name)
-        for key in () if spec.tries_weighting(name) else ("weights", "scale", "adjust"):
-            del metric[key]
-    if not spec.segments and not spec.factors:
-        del resolved["heterogeneity"]
     return Results(
         experiment=spec.name,
         description=spec.description,
@@ -55,7 +48,7 @@ def assemble(
             Variant(variant=name, units=cohort.units[arm], clusters=cohort.clusters[arm] if cohort.clusters else None)
             for arm, name in enumerate(cohort.variants)
         ],
-        metrics=[_described(spec, aggregates, name) for name in spec.metrics],
+        metrics=[_metric_info(spec, aggregates, name) for name in spec.metrics],
         trend=fitted.trend,
         phases=len(phases_of(cohort.entries)),
         daily=daily,
@@ -64,9 +57,9 @@ def assemble(
         splits=fitted.splits,
         overall=fitted.overall,
         distributions=[
-            Bin(metric=name, variant=variant, low=low, high=high, share=shares[arm])
+            Bin(metric=name, variant=variant, low=low, high=high, share=proportions[arm])
             for name, histogram in aggregates.histograms.items()
-            for low, high, shares in coarsen_histogram(histogram)
+            for low, high, proportions in coarsen_histogram(histogram)
             for arm, variant in enumerate(cohort.variants)
         ],
         outlook=estimate_time_to_power(dataset, aggregates, tested.decisions, tested.effects),
@@ -76,26 +69,40 @@ def assemble(
         weighting=fitted.weighting,
         variance_models=fitted.variance_models,
         backtest=fitted.backtest,
-        spec=resolved,
+        spec=_resolved_spec(spec),
         inputs=[table.input for table in dataset.inputs.values()],
         seed=spec.seed,
         package_version=VERSION,
     )
 
 
-def _described(spec: Spec, aggregates: Aggregates, name: str) -> MetricInfo:
+def _resolved_spec(spec: Spec) -> dict[str, Any]:
+    """Return the spec with its defaults filled in, less the keys that have no effect on this experiment."""
+    resolved = spec.model_dump(mode="json", exclude_none=True)
+    if spec.totals:
+        del resolved[UNITS]
+    for name, metric in resolved["metrics"].items():
+        metric["estimator"] = spec.estimator(name)
+        if not spec.tries_weighting(name):
+            del metric["weights"], metric["scale"], metric["adjust"]
+    if not spec.segments and not spec.factors:
+        del resolved["heterogeneity"]
+    return resolved
+
+
+def _metric_info(spec: Spec, aggregates: Aggregates, name: str) -> MetricInfo:
     metric, summary = spec.metrics[name], aggregates.summaries[name]
-    counts_units = metric.is_a_mean and (metric.is_defined_as_proportion or not metric.aggregate)
+    can_be_proportion = metric.is_a_mean and (metric.is_defined_as_proportion or not metric.aggregate)
     return MetricInfo(
         metric=name,
         role=metric.role,
         better=metric.better,
         margin=metric.margin,
-        definition=definition(spec, name, aggregates.outcomes),
-        proportion=counts_units and summary.is_proportion,
+        definition=describe_metric(spec, name, aggregates.outcomes),
+        proportion=can_be_proportion and summary.is_proportion,
         cap=summary.cap.limit if summary.cap else None,
         capped_units=summary.capped_units,
         label=metric.label,
         unit=metric.unit,
-        per=noun(spec) if metric.is_a_mean and metric.aggregate not in AGGREGATES_NEEDING_EVENTS else None,
+        per=unit_noun(spec) if metric.is_a_mean and metric.aggregate not in AGGREGATES_NEEDING_EVENTS else None,
     )

@@ -1,4 +1,4 @@
-"""A metric's definition, in words."""
+"""Describe in words what a metric measures."""
 
 import re
 from collections.abc import Iterator
@@ -10,43 +10,61 @@ from liftsift.spec.parsing.field_types import format_duration
 from liftsift.tasks.aggregate.metrics.aggregate_kinds import kind_of
 from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes
 
-NOUNS = "user|customer|visitor|member|player|account|device|session|student|subscriber|patient|shopper|buyer|seller"
+UNIT_NOUNS = (
+    "user|customer|visitor|member|player|account|device|session|student|subscriber|patient|shopper|buyer|seller"
+)
 
 
-def noun(spec: Spec) -> str:
-    """What one unit is called."""
-    named = re.match(NOUNS, (spec.totals.units if spec.totals else spec.units.id or "").lower())
-    return spec.units.noun or (named[0] if named else "unit")
+def unit_noun(spec: Spec) -> str:
+    """Return what a randomised unit is called: the spec's `noun`, a guess from the id column's name, or "unit"."""
+    column = spec.totals.units if spec.totals else spec.units.id or ""
+    match = re.match(UNIT_NOUNS, column.lower())
+    return spec.units.noun or (match[0] if match else "unit")
 
 
-def definition(spec: Spec, name: str, outcomes: Outcomes) -> str:
-    metric, onset = spec.metrics[name], "activation" if spec.activation else "exposure"
-    parts = list(_subject(spec, metric))
+def describe_metric(spec: Spec, name: str, outcomes: Outcomes) -> str:
+    """Return a sentence on a metric's source, filter, conversion window, missing values and capping."""
+    metric = spec.metrics[name]
+    clauses = list(_source_clauses(spec, metric))
     if metric.window or metric.delay:
-        side = "before" if metric.delay and metric.delay.days < 0 else "after"
-        start = f"{format_duration(abs(metric.delay))} {side} {onset}" if metric.delay else onset
-        parts.append(f"for {format_duration(metric.window)} from {start}" if metric.window else f"from {start}")
+        clauses.append(_window_clause(spec, metric))
     if metric.missing or metric.aggregate in AGGREGATES_NEEDING_EVENTS:
-        parts.append(f"units with no value {'left out' if metric.drops_missing else 'counted as zero'}")
+        clauses.append(f"units with no value {'left out' if metric.drops_missing else 'counted as zero'}")
     for cap in filter(None, (outcomes.floors.get(name), outcomes.caps.get(name))):
-        parts.append(f"capped {'from below ' * cap.is_floor}at {format_exact(cap.limit)}")
-    text = f"{', '.join(parts)}."
+        verb = "capped from below" if cap.is_floor else "capped"
+        clauses.append(f"{verb} at {format_exact(cap.limit)}")
+    text = f"{', '.join(clauses)}."
     if metric.at_least is not None:
-        return f"Share of units with at least {format_exact(metric.at_least)} as their value of: {text}"
+        return f"Proportion of units whose value is at least {format_exact(metric.at_least)}. A unit's value is: {text}"
     if metric.quantile:
-        which = "Median" if metric.quantile == 0.5 else f"Percentile {format_exact(100 * metric.quantile)}"
-        return f"{which} of {text}" if metric.has_denominator else f"{which} of the units' values of: {text}"
+        statistic = "Median" if metric.quantile == 0.5 else f"Percentile {format_exact(100 * metric.quantile)}"
+        if metric.has_denominator:
+            return f"{statistic} of {text}"
+        return f"{statistic} of the units' values. A unit's value is: {text}"
     return text
 
 
-def _subject(spec: Spec, metric: Metric) -> Iterator[str]:
+def _window_clause(spec: Spec, metric: Metric) -> str:
+    start = "activation" if spec.activation else "exposure"
+    if metric.delay:
+        side = "before" if metric.delay.days < 0 else "after"
+        start = f"{format_duration(abs(metric.delay))} {side} {start}"
+    return f"for {format_duration(metric.window)} from {start}" if metric.window else f"from {start}"
+
+
+def _source_clauses(spec: Spec, metric: Metric) -> Iterator[str]:
     if metric.funnel:
-        steps = (quote(step.events) + f" where {step.where}" * bool(step.where) for step in metric.steps)
-        yield f"Share of units with an event in {', then in '.join(steps)}"
+        steps = [
+            f"{quote(step.events)} where {step.where}" if step.where else quote(step.events) for step in metric.steps
+        ]
+        yield f"Proportion of units with an event in {', then in '.join(steps)}"
         return
     if spec.totals:
-        share, mean = f"Total of {quote(metric.column)} as a share of", f"{quote(metric.mean)}, averaged over"
-        yield f"{share if metric.column else mean} {quote(metric.units or spec.totals.units)}"
+        units = quote(metric.units or spec.totals.units)
+        if metric.column:
+            yield f"Total of {quote(metric.column)} as a proportion of {units}"
+        else:
+            yield f"{quote(metric.mean)}, averaged over {units}"
     elif metric.ratio:
         yield f"Total of {quote(metric.ratio[0])} over total of {quote(metric.ratio[1])}"
     elif metric.events:

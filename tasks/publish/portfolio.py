@@ -1,4 +1,4 @@
-"""Publishing a portfolio."""
+"""Write a portfolio's results, report and tables to the output folder."""
 
 import logging
 from pathlib import Path
@@ -8,8 +8,8 @@ import pyarrow as pa
 from liftsift.results.portfolio import PORTFOLIO_FILE, PortfolioResults, Summary
 from liftsift.tasks.publish.report import portfolio_text
 from liftsift.tasks.publish.report.charts import portfolio as portfolio_charts
-from liftsift.tasks.publish.report.html_pages import REPORT_FILE, render, spec_text
-from liftsift.tasks.publish.store.result_tables import TIME, as_csv, as_parquet, as_table, table_of
+from liftsift.tasks.publish.report.html_pages import REPORT_FILE, render, spec_as_yaml
+from liftsift.tasks.publish.store.result_tables import TIMESTAMP_TYPE, as_csv, as_parquet, as_table, rows_to_table
 from liftsift.tasks.publish.store.run_folders import new_run_name, store_run
 
 log = logging.getLogger(__name__)
@@ -18,16 +18,20 @@ TABLES = ("ranking", "tradeoff", "methods", "prior", "shipped")
 
 
 def publish_portfolio(results: PortfolioResults, out: Path) -> Path:
+    """Write a new portfolio run under `out` atomically, and return its folder."""
     run = new_run_name()
     provenance = {
         "portfolio": pa.scalar(results.name),
         "run": pa.scalar(run),
-        "as_of": pa.scalar(results.as_of, TIME),
+        "as_of": pa.scalar(results.as_of, TIMESTAMP_TYPE),
         "valid": pa.scalar(results.valid),
         "format_version": pa.scalar(results.format_version),
     }
     files = {PORTFOLIO_FILE: results.model_dump_json().encode(), REPORT_FILE: portfolio_page(results).encode()}
-    tables = {"summary": table_of(Summary, [results.summary]), **{name: as_table(results, name) for name in TABLES}}
+    tables = {
+        "summary": rows_to_table(Summary, [results.summary]),
+        **{name: as_table(results, name) for name in TABLES},
+    }
     for name, table in tables.items():
         files |= {f"{name}.parquet": as_parquet(table, provenance), f"{name}.csv": as_csv(table)}
     folder = store_run(out, results.name, run, files)
@@ -36,11 +40,11 @@ def publish_portfolio(results: PortfolioResults, out: Path) -> Path:
 
 
 def portfolio_page(results: PortfolioResults, *, whole: bool = True) -> str:
-    """The report, or just an element to place in another page."""
+    """Return the HTML report: a whole page, or an element to embed in another page such as a notebook."""
     return render(
-        "portfolio_report.html" if whole else "portfolio.html",
+        "portfolio/page.html" if whole else "portfolio/body.html",
         results=results,
         text=portfolio_text,
         charts=portfolio_charts,
-        spec_text=spec_text(results.spec),
+        spec_yaml=spec_as_yaml(results.spec),
     )

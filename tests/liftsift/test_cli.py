@@ -115,7 +115,7 @@ def test_validate_shows_checks_but_no_effect_and_writes_nothing(project):
     before = snapshot(project)
     result = command("validate spec.yaml")
     assert result.exit_code == 0
-    assert "Passed: sample_ratio" in result.stdout
+    assert "Passed: Sample ratio mismatch (SRM) [sample_ratio]" in result.stdout
     assert "Ship" not in result.stdout
     assert snapshot(project) == before
 

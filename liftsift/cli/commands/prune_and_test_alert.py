@@ -15,12 +15,12 @@ from liftsift.tasks.alert import Channels, Recipients, find_recipients
 from liftsift.tasks.alert.apprise_client import send_once
 from liftsift.tasks.alert.delivery import describe_address
 from liftsift.tasks.alert.message_formatting import escape_chat_markup
-from liftsift.tasks.publish.store.prune_runs import prunable, prune
+from liftsift.tasks.publish.store.prune_runs import find_prunable_runs, prune
 
 
 def run_prune(terminal: Terminal, out: Path, keep: int, *, dry_run: bool) -> None:
     """List each experiment's interim runs beyond its latest `keep`, and remove them unless this is a dry run."""
-    run_folders = prunable(out, keep) if dry_run else prune(out, keep)
+    run_folders = find_prunable_runs(out, keep) if dry_run else prune(out, keep)
     for run_folder in run_folders:
         terminal.print_text(escape_control_characters(str(run_folder)))
     run_count = pluralize(len(run_folders), "run")

@@ -1,1 +1,1 @@
-"""What people read: pages, charts and the text for a terminal."""
+"""Present results as HTML pages, Markdown and terminal text."""

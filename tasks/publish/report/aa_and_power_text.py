@@ -1,4 +1,4 @@
-"""The findings of `aa` and `power`, for a terminal."""
+"""Format the results of an A/A test (`aa`) and a power analysis (`power`) for a terminal."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,93 +14,108 @@ from liftsift.formatting import (
     pluralize,
 )
 from liftsift.results.aa_and_power import AaRow, AaTest, Plan, PowerAnalysis, PowerRow
-from liftsift.tasks.publish.report.sections.scorecard import NOTHING
+from liftsift.tasks.publish.report.labels import NO_VALUE, estimator_label
 from liftsift.tasks.publish.report.terminal import check_line, new_table
 
 
 def aa_text(test: AaTest) -> RenderableType:
-    several, injected = len(test.shares) > 2, f"a lift of {format_percent(test.lift, signed=True)}"
-    columns = ["False positives", "Coverage", "Bias", *(["Power"] if test.lift else []), "Variance removed"]
-    lines = [
-        [
-            _share(row.false_positive_rate),
-            _share(row.coverage),
-            NOTHING if row.bias is None else f"{100 * row.bias:+.2f} ± {200 * (row.bias_se or 0):.2f}",
-            *([_share(row.power)] if test.lift else []),
-            _share(row.variance_removed),
-        ]
-        for row in test.estimators
-    ]
-    names = [f"{row.metric} in {row.variant}" if several else row.metric for row in test.estimators]
-    noise = 2 * (test.alpha * (1 - test.alpha) / test.splits) ** 0.5
-    families = join_names(f"{name} metrics {format_percent(rate)}" for name, rate in test.false_discoveries.items())
-    return _page(
-        test,
-        f"{pluralize(test.splits, 'random split')} of {_units(test)}, with {injected if test.lift else 'no effect'}",
-        _table(test.estimators, names, columns, lines),
-        f"False positives should be {format_percent(test.alpha)} and coverage {format_percent(1 - test.alpha)}, give "
-        f"or take {format_percent(noise)}. Bias is in points of lift, with two standard errors. With no effect, "
-        f"a final readout with `{test.method}` found anything in {format_percent(test.any_false_discovery)} of the "
-        f"splits{f': {families}' * (len(test.false_discoveries) > 1)}.",
+    """Return each estimator's false positive rate, coverage, bias and variance reduction over the random splits."""
+    columns = ["False positives", "Coverage", "Bias", "Variance reduction"]
+    if test.lift:
+        columns.insert(-1, "Power")
+    cells = [_aa_cells(row, with_power=bool(test.lift)) for row in test.estimators]
+    has_several_treatments = len(test.shares) > 2
+    names = [f"{row.metric} in {row.variant}" if has_several_treatments else row.metric for row in test.estimators]
+    effect = f"a simulated lift of {format_percent(test.lift, signed=True)}" if test.lift else "no true effect"
+    heading = f"{pluralize(test.splits, 'random split')} of {_describe_units(test)}, with {effect}"
+    return _layout(test, heading, _estimator_table(test.estimators, names, columns, cells), _aa_footer(test))
+
+
+def _aa_cells(row: AaRow, *, with_power: bool) -> list[str]:
+    bias = NO_VALUE if row.bias is None else f"{100 * row.bias:+.2f} ± {200 * (row.bias_se or 0):.2f}"
+    cells = [_format_rate(row.false_positive_rate), _format_rate(row.coverage), bias]
+    if with_power:
+        cells.append(_format_rate(row.power))
+    return [*cells, _format_rate(row.variance_removed)]
+
+
+def _aa_footer(test: AaTest) -> str:
+    simulation_error = 2 * (test.alpha * (1 - test.alpha) / test.splits) ** 0.5
+    footer = (
+        f"The false positive rate should be {format_percent(test.alpha)} and the confidence intervals' coverage "
+        f"{format_percent(1 - test.alpha)}, give or take {format_percent(simulation_error)}. Bias is in percentage "
+        "points of lift, ± two standard errors. With no true effect, a final analysis with the correction "
+        f"`{test.method}` had a significant result in {format_percent(test.any_false_discovery)} of the splits"
     )
+    if len(test.false_discoveries) > 1:
+        footer += ": " + join_names(
+            f"{name} metrics {format_percent(rate)}" for name, rate in test.false_discoveries.items()
+        )
+    return f"{footer}."
 
 
 def power_text(analysis: PowerAnalysis) -> RenderableType:
+    """Return each estimator's minimum detectable effect (MDE), and the units and days needed for the wanted lift."""
     lift = format_percent(analysis.lift, signed=True)
-    lines = [
+    columns = ["Mean", "MDE now", f"Units for {lift}", f"Days for {lift}"]
+    cells = [
         [
-            NOTHING if row.mean is None else format_number(row.mean),
-            NOTHING if row.detectable_lift is None else format_percent(row.detectable_lift, signed=True),
-            *(NOTHING if count is None else f"{count:,}" for count in (row.units_needed, row.days_needed)),
+            NO_VALUE if row.mean is None else format_number(row.mean),
+            NO_VALUE if row.detectable_lift is None else format_percent(row.detectable_lift, signed=True),
+            NO_VALUE if row.units_needed is None else f"{row.units_needed:,}",
+            NO_VALUE if row.days_needed is None else f"{row.days_needed:,}",
         ]
         for row in analysis.estimators
     ]
-    columns = ["Mean", "Detectable now", f"Units for {lift}", f"Days for {lift}"]
-    family = f" shared by {analysis.comparisons} comparisons, as if only one moved" if analysis.comparisons > 1 else ""
-    test = (
-        "in the always-valid test, at a" if analysis.always_valid else f"at a single look, with a {analysis.side}-sided"
-    )
-    return _page(
-        analysis,
-        _units(analysis),
-        _table(analysis.estimators, [row.metric for row in analysis.estimators], columns, lines),
-        f"For {format_exact(100 * analysis.power)}% power {test} level of "
-        f"{format_exact(100 * analysis.alpha)}%{family}. Units are over all variants.",
-    )
+    table = _estimator_table(analysis.estimators, [row.metric for row in analysis.estimators], columns, cells)
+    return _layout(analysis, _describe_units(analysis), table, _power_footer(analysis))
 
 
-def _units(plan: Plan) -> str:
+def _power_footer(analysis: PowerAnalysis) -> str:
+    test = "a sequential test" if analysis.always_valid else f"a {analysis.side}-sided test with no peeking"
+    level = f"a significance level of {format_exact(100 * analysis.alpha)}%"
+    if analysis.comparisons > 1:
+        level += f", corrected for {analysis.comparisons} comparisons as if only one had an effect"
     return (
-        f"{pluralize(plan.units, 'unit')}, split {' / '.join(f'{100 * share:.3g}' for share in plan.shares.values())}"
+        "MDE is the minimum detectable effect with the units in this data. "
+        f"All figures are for {format_exact(100 * analysis.power)}% power in {test}, at {level}. "
+        "Units are the total over all variants."
     )
 
 
-def _share(value: float | None) -> str:
-    return NOTHING if value is None else f"{value:.1%}".replace("-", "−")
+def _describe_units(plan: Plan) -> str:
+    allocation = " / ".join(f"{100 * proportion:.3g}" for proportion in plan.shares.values())
+    return f"{pluralize(plan.units, 'unit')}, split {allocation}"
 
 
-def _table(
-    rows: Sequence[AaRow | PowerRow], names: list[str], columns: list[str], lines: Iterable[list[str]]
+def _format_rate(value: float | None) -> str:
+    return NO_VALUE if value is None else f"{value:.1%}".replace("-", "−")
+
+
+def _estimator_table(
+    rows: Sequence[AaRow | PowerRow], names: list[str], columns: list[str], cells: Iterable[list[str]]
 ) -> RenderableType:
+    """Return a table with a row for each metric and estimator, followed by the reasons for any missing values."""
     table = new_table(["Metric", "Estimator"], columns)
-    reasons: dict[str, list[str]] = {}
-    for row, name, cells in zip(rows, names, lines, strict=True):
-        table.add_row(
-            Text(escape_control_characters(name)), Text(row.estimator + " *" * row.headline), *map(Text, cells)
-        )
+    metrics_by_reason: dict[str, list[str]] = {}
+    for row, name, row_cells in zip(rows, names, cells, strict=True):
+        estimator = estimator_label(row.estimator)
+        if row.headline:
+            estimator += " *"
+        table.add_row(Text(escape_control_characters(name)), Text(estimator), *map(Text, row_cells))
         if row.reason:
-            reasons.setdefault(row.reason, []).append(row.metric)
+            metrics_by_reason.setdefault(row.reason, []).append(row.metric)
     notes = [
         Text(escape_control_characters(f"{', '.join(dict.fromkeys(metrics))}: {reason}"), "dim")
-        for reason, metrics in reasons.items()
+        for reason, metrics in metrics_by_reason.items()
     ]
     return Group(table, *notes)
 
 
-def _page(plan: Plan, heading: str, table: RenderableType, footer: str) -> RenderableType:
+def _layout(plan: Plan, heading: str, table: RenderableType, footer: str) -> RenderableType:
     return Group(
         Text.assemble((escape_control_characters(plan.experiment), "bold"), f": {heading}\n"),
         table,
-        Text(f"\n* On the scorecard. {footer}"),
+        Text(f"\n* The estimator that the scorecard uses. {footer}"),
         *(Text("\n") + check_line(check) for check in plan.checks if check.status != "pass"),
     )

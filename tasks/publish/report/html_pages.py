@@ -1,4 +1,7 @@
-"""HTML from templates. Pages fetch nothing, read without their one script, and have every value escaped."""
+"""Render HTML pages from the templates.
+
+A page is self-contained: it fetches nothing, and can be read with its one script disabled. Every value is escaped.
+"""
 
 import base64
 import hashlib
@@ -13,78 +16,111 @@ from markupsafe import Markup, escape
 
 from liftsift import formatting
 from liftsift.results import Results
-from liftsift.tasks.publish.report.charts import geometry
+from liftsift.tasks.publish.report import labels
 from liftsift.tasks.publish.report.charts.correlation_heat_map import heat_map
-from liftsift.tasks.publish.report.charts.daily_counts import day_charts
-from liftsift.tasks.publish.report.charts.line_charts import day_text
-from liftsift.tasks.publish.report.sections import breakdowns, heterogeneity, scorecard
-from liftsift.tasks.publish.report.sections.metric_details import Body, details, fitted
-from liftsift.tasks.publish.report.sections.time_to_power import prospects
+from liftsift.tasks.publish.report.charts.daily_counts import daily_count_charts
+from liftsift.tasks.publish.report.charts.geometry import LiftAxis
+from liftsift.tasks.publish.report.charts.line_charts import format_day
+from liftsift.tasks.publish.report.sections import scorecard
+from liftsift.tasks.publish.report.sections.breakdowns import breakdown_tables
+from liftsift.tasks.publish.report.sections.heterogeneity import heterogeneity_views
+from liftsift.tasks.publish.report.sections.metric_details import DetailBody, fit_to_size, metric_details
+from liftsift.tasks.publish.report.sections.time_to_power import describe_time_to_power
 
 REPORT_FILE = "report.html"
-SECTIONS = ("verdicts", "doubts", "scorecard", "overall", "affected", "multiplicity", "checks", "methods", "provenance")
-# What a metric's row opens to.
-PARTS = ("trend", "parts", "subgroups", "forests", "estimates", "weighting")
-MOST_BYTES = 2_900_000
+# The templates of the report's sections, in order.
+SECTIONS = (
+    "readout/verdicts.html",
+    "shared/check_warnings.html",
+    "readout/scorecard.html",
+    "readout/all_exposed_units.html",
+    "readout/who_was_affected.html",
+    "readout/multiple_comparisons.html",
+    "shared/all_checks.html",
+    "readout/methods.html",
+    "shared/provenance.html",
+)
+# The templates of the sections that open beneath a metric's row in the scorecard, in order.
+DETAIL_SECTIONS = (
+    "metric_detail/trends.html",
+    "metric_detail/funnel_and_split.html",
+    "metric_detail/subgroups.html",
+    "metric_detail/forests.html",
+    "metric_detail/estimates.html",
+    "metric_detail/variance_weighting.html",
+)
+MAX_REPORT_BYTES = 2_900_000
 
 
 def report_page(results: Results) -> str:
-    return _report("report.html", results)
+    """Return the report as a complete HTML document."""
+    return _render_report("readout/page.html", results)
 
 
 def report_fragment(results: Results) -> str:
-    """The report as an element to place in another page, such as a notebook. Its styles apply only within it."""
-    return _report("fragment.html", results)
+    """Return the report as an element to embed in another page, such as a notebook. Its styles apply only within it."""
+    return _render_report("readout/body.html", results)
 
 
 def render(template: str, **context: object) -> str:
     return _environment().get_template(template).render(context)
 
 
-def moment_text(moment: datetime) -> str:
-    if moment.time() == time.max:
-        return f"the end of {day_text(moment)} {moment.year} {moment:%Z}"
-    return f"{day_text(moment)} {moment:%Y, %H:%M %Z}"
+def format_timestamp(timestamp: datetime) -> str:
+    """Return text such as "4 Mar 2026, 09:30 UTC", or "the end of 4 Mar 2026 UTC" for a day's last instant."""
+    if timestamp.time() == time.max:
+        return f"the end of {format_day(timestamp)} {timestamp.year} {timestamp:%Z}"
+    return f"{format_day(timestamp)} {timestamp:%Y, %H:%M %Z}"
 
 
-def spec_text(spec: dict[str, object]) -> str:
+def spec_as_yaml(spec: dict[str, object]) -> str:
     return yaml.safe_dump(spec, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
 
-def _with_code(message: str) -> Markup:
-    """Messages name the spec's keys in backticks."""
+def _backticks_to_code(message: str) -> Markup:
+    """Escape a message, and turn the spec keys that it has in backticks into <code> elements."""
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(message))))
 
 
-def _first_sentence(message: str) -> tuple[str, str]:
-    """And the rest. A full stop within quotes or code ends none."""
+def _split_first_sentence(message: str) -> tuple[str, str]:
+    """Return a message's first sentence and the rest. A full stop within quotes or backticks ends no sentence."""
     match = re.match(r'((?:"[^"]*"|`[^`]*`|[^"`])*?\.) (?=[A-Z"`\d])', message)
     return (match[1], message[match.end() :]) if match else (message, "")
 
 
-def _report(template: str, results: Results) -> str:
-    cards, stories = scorecard.scorecard(results), heterogeneity.stories(results)
-    rows = details(results, cards, stories)
-    shared = {"results": results, "several": len(cards) > 1, "coverage": scorecard.coverage(results)}
-    context = shared | {
+def _render_report(template: str, results: Results) -> str:
+    cards = scorecard.build_scorecards(results)
+    heterogeneity = heterogeneity_views(results)
+    details = metric_details(results, cards, heterogeneity)
+    common = {
+        "results": results,
+        "several_treatments": len(cards) > 1,
+        "confidence_level": scorecard.confidence_level(results),
+    }
+    context = common | {
         "sections": SECTIONS,
         "cards": cards,
-        "titles": {each.metric: each.title for each in results.metrics},
-        "details": rows,
-        "stories": stories,
-        "prospects": prospects,
-        "axis": geometry.Axis.of([line for card in cards for line in card.lines]),
-        "day_charts": day_charts(results),
-        "overall": breakdowns.by_variant(results, results.overall),
-        "heat": heat_map(results),
-        "spec_text": spec_text(results.spec),
+        "metric_titles": {metric.metric: metric.title for metric in results.metrics},
+        "details": details,
+        "heterogeneity": heterogeneity,
+        "describe_time_to_power": describe_time_to_power,
+        "axis": LiftAxis.for_lines([line for card in cards for line in card.lines]),
+        "daily_charts": daily_count_charts(results),
+        "overall_tables": breakdown_tables(results, results.overall),
+        "heat_map": heat_map(results),
+        "spec_yaml": spec_as_yaml(results.spec),
     }
-    markups = [render("detail.html", **shared, detail=each, parts=PARTS) for each in rows]
-    frame = render(template, **context, bodies=[Body()] * len(rows)).encode(errors="replace")
-    return render(template, **context, bodies=fitted(markups, MOST_BYTES - len(frame)))
+    markups = [
+        render("metric_detail/body.html", **common, detail=detail, sections=DETAIL_SECTIONS) for detail in details
+    ]
+    # A first pass with no details measures how much room is left for them.
+    skeleton = render(template, **context, bodies=[DetailBody()] * len(details)).encode(errors="replace")
+    return render(template, **context, bodies=fit_to_size(markups, MAX_REPORT_BYTES - len(skeleton)))
 
 
-class _Unindented(PackageLoader):
+class _UnindentingLoader(PackageLoader):
+    """Strips the templates' indentation, which would only make the pages larger."""
+
     def get_source(self, environment: Environment, template: str) -> tuple[str, str, Callable[[], bool] | None]:
         source, name, is_current = super().get_source(environment, template)
         return re.sub(r"(?m)^ +", "", source), name, is_current
@@ -92,15 +128,21 @@ class _Unindented(PackageLoader):
 
 @cache
 def _environment() -> Environment:
-    loader = _Unindented("liftsift.tasks.publish.report.templates", "")
+    loader = _UnindentingLoader("liftsift.tasks.publish.report.templates", "")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    script = loader.get_source(environment, "script.js")[0]
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    script = loader.get_source(environment, "shared/script.js")[0]
     environment.globals |= {
-        "formats": formatting,
-        "words": scorecard,
+        "formatting": formatting,
+        "labels": labels,
+        "scorecard": scorecard,
         "script": Markup(script),
-        "script_digest": digest,
+        # The content security policy allows only the script with this hash.
+        "script_digest": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
-    environment.filters |= {"moment": moment_text, "day": day_text, "code": _with_code, "opening": _first_sentence}
+    environment.filters |= {
+        "timestamp": format_timestamp,
+        "day": format_day,
+        "code": _backticks_to_code,
+        "split_first_sentence": _split_first_sentence,
+    }
     return environment

@@ -1,53 +1,56 @@
-"""The scorecard as Markdown, for Prefect's artifacts."""
+"""Format the verdicts and scorecards as Markdown, for Prefect's artifacts."""
 
 import re
 from pathlib import Path
 
 from liftsift.formatting import escape_control_characters
 from liftsift.results import Check, Results
-from liftsift.tasks.publish.report.html_pages import moment_text
-from liftsift.tasks.publish.report.sections.scorecard import Card, coverage, scorecard
+from liftsift.tasks.publish.report.html_pages import format_timestamp
+from liftsift.tasks.publish.report.labels import analysis_label, check_heading
+from liftsift.tasks.publish.report.sections.scorecard import Scorecard, build_scorecards, confidence_level
 
 
 def as_markdown(results: Results, report: Path) -> str:
-    cards = scorecard(results)
+    cards = build_scorecards(results)
+    analysis = analysis_label(results.look).capitalize()
     blocks = [
-        f"# {escaped(results.experiment)}",
-        f"{results.look.capitalize()} look, as of {moment_text(results.as_of)}. Control is {escaped(results.control)}.",
-        *([escaped(results.description)] if results.description else []),
-        *(f"**{card.verdict}: {escaped(card.decision.variant)}.** {escaped(card.decision.why)}" for card in cards),
-        *doubts(results.checks),
-        *(block for card in cards for block in (f"## {escaped(card.decision.variant)}", _table(card, results))),
-        f"Report: {escaped(str(report))}",
+        f"# {escape(results.experiment)}",
+        f"{analysis}, as of {format_timestamp(results.as_of)}. Control is {escape(results.control)}.",
     ]
+    if results.description:
+        blocks.append(escape(results.description))
+    blocks += [f"**{card.verdict}: {escape(card.decision.variant)}.** {escape(card.decision.why)}" for card in cards]
+    blocks += check_warnings(results.checks)
+    for card in cards:
+        blocks += [f"## {escape(card.decision.variant)}", _scorecard_table(card, results)]
+    blocks.append(f"Report: {escape(str(report))}")
     return "\n\n".join(blocks) + "\n"
 
 
-def doubts(checks: list[Check]) -> list[str]:
+def check_warnings(checks: list[Check]) -> list[str]:
+    """Return a block quote for each check that warned or failed."""
     return [
-        f"> **{'Failed' if check.status == 'fail' else 'Warning'}: {escaped(check.name)}.** {escaped(check.message)}"
-        for check in checks
-        if check.status != "pass"
+        f"> **{escape(check_heading(check))}.** {escape(check.message)}" for check in checks if check.status != "pass"
     ]
 
 
 def table(titles: list[str], rows: list[list[str]]) -> str:
-    lines = [titles, ["---"] * len(titles), *([escaped(cell) for cell in row] for row in rows)]
+    lines = [titles, ["---"] * len(titles), *([escape(cell) for cell in row] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _table(card: Card, results: Results) -> str:
+def _scorecard_table(card: Scorecard, results: Results) -> str:
     rows = []
     for line in card.lines:
-        result = ", ".join(filter(None, (line.result, line.guardrail))) + "".join(
-            f". {each}" for each in (line.fewer, line.note) if each
-        )
+        result = f"{line.result}; {line.guardrail_label}" if line.guardrail_label else line.result
+        result = ". ".join(filter(None, (result, line.sample_sizes, line.note)))
         rows.append([line.metric.title, line.control, line.treatment, line.change, line.interval, line.q_value, result])
-    return table(["Metric", "Control", "Variant", "Change", f"{coverage(results)} interval", "q", "Result"], rows)
+    interval = f"{confidence_level(results)} CI"
+    return table(["Metric", "Control", "Variant", "Change", interval, "q-value", "Result"], rows)
 
 
-def escaped(text: str) -> str:
-    """Character references cannot start a link, an image, a tag or a table cell."""
+def escape(text: str) -> str:
+    """Replace Markdown's special characters with character references, so that no text starts a link, tag or cell."""
     return re.sub(
         r"[\\`*_\[\]<>|&~#!$:@]", lambda match: f"&#{ord(match[0])};", escape_control_characters(" ".join(text.split()))
     )

@@ -1,1 +1,1 @@
-"""What is kept: runs, their tables, the index and the cache."""
+"""The output folder: published runs, their tables, the index page and the result cache."""

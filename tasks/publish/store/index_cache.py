@@ -1,4 +1,4 @@
-"""The latest runs of each folder, remembered so that the index costs the same however many came before."""
+"""Cache each experiment's latest runs, so that updating the index does not slow down as runs accumulate."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -10,65 +10,78 @@ from liftsift.results.run_history import Run, RunHighlights, read_highlights, re
 from liftsift.results.versioned_files import Record, read_stored
 from liftsift.tasks.publish.store.run_folders import replace_file
 
-CATALOGUE_FILE = ".index.json"
+INDEX_CACHE_FILE = ".index.json"
 FORMAT_VERSION = 1
-MOST_LISTED = 30
-# A folder from an earlier release is read over several updates, from its newest run back.
-MOST_READ = 60
+MAX_LISTED_RUNS = 30
+# A folder with many uncached runs is read over several updates, from its newest run back.
+MAX_READS_PER_UPDATE = 60
 
 
-class Entry(Record):
-    """A folder's `latest` runs, among the `count` that it has. `read` names those that have been looked at."""
+class CachedFolder(Record):
+    """What the index needs from one experiment's folder."""
 
     latest: list[Run] = Field(default_factory=list)
     gist: RunHighlights | None = None
+    """The headline effects and warnings of the latest readout."""
     count: int = 0
     damaged: list[str] = Field(default_factory=list)
     read: list[str] = Field(default_factory=list)
+    """The names of the runs that have been read already."""
     stamps: dict[str, int | None] = Field(default_factory=dict)
+    """The modification time of each of the latest runs, by which a removed or overwritten run is noticed."""
 
 
-class Catalogue(Record):
-    """Only a cache: without it, it is made again."""
+class IndexCache(Record):
+    """The cache file's content. It is rebuilt from the runs if it is missing or damaged."""
 
     format_version: int = FORMAT_VERSION
-    folders: dict[str, Entry] = Field(default_factory=dict)
+    folders: dict[str, CachedFolder] = Field(default_factory=dict)
 
 
-def updated_catalogue(out: Path) -> dict[str, Entry]:
-    before = Catalogue()
+def refresh_index_cache(out: Path) -> dict[str, CachedFolder]:
+    """Bring the cache up to date with the output folder, and return its entries by folder name."""
+    before = IndexCache()
     with suppress(InputError):
-        before = read_stored(Catalogue, out / CATALOGUE_FILE, "a catalogue", FORMAT_VERSION)
-    after = Catalogue(
-        folders={name: _updated(out / name, before.folders.get(name, Entry())) for name in run_names(out)}
+        before = read_stored(IndexCache, out / INDEX_CACHE_FILE, "an index cache", FORMAT_VERSION)
+    after = IndexCache(
+        folders={name: _refresh_folder(out / name, before.folders.get(name, CachedFolder())) for name in run_names(out)}
     )
     if after != before:
-        # A name that is not Unicode cannot be written, which only costs time.
+        # A folder name that is not valid Unicode cannot be stored. Going without the cache only costs time.
         with suppress(ValueError):
-            replace_file(out / CATALOGUE_FILE, after.model_dump_json().encode())
+            replace_file(out / INDEX_CACHE_FILE, after.model_dump_json().encode())
     return after.folders
 
 
-def _updated(folder: Path, entry: Entry) -> Entry:
-    if any(_stamp(folder / name) != stamp for name, stamp in entry.stamps.items()):
-        entry = Entry()
-    names, read = run_names(folder), set(entry.read) - set(entry.damaged)
-    fresh = [name for name in names if name not in read][: MOST_READ + len(entry.damaged)]
-    found, read = read_history(folder, fresh), read | set(fresh)
-    latest = sort_latest_first(entry.latest + found.runs)[:MOST_LISTED]
-    gist = next((run.name for run in latest if run.look), None)
-    return Entry(
+def _refresh_folder(folder: Path, cached: CachedFolder) -> CachedFolder:
+    if any(_modification_time(folder / name) != stamp for name, stamp in cached.stamps.items()):
+        cached = CachedFolder()
+    names = run_names(folder)
+    # Damaged runs are read again, in case they have been restored.
+    already_read = set(cached.read) - set(cached.damaged)
+    to_read = [name for name in names if name not in already_read][: MAX_READS_PER_UPDATE + len(cached.damaged)]
+    history = read_history(folder, to_read)
+    already_read.update(to_read)
+    latest = sort_latest_first(cached.latest + history.runs)[:MAX_LISTED_RUNS]
+    return CachedFolder(
         latest=latest,
-        gist=entry.gist if entry.gist and entry.gist.run == gist else read_highlights(folder / gist) if gist else None,
-        count=len(names) - len(found.damaged) if len(latest) == MOST_LISTED else len(latest),
-        damaged=found.damaged,
-        read=[name for name in names if name in read],
-        stamps={run.name: _stamp(folder / run.name) for run in latest},
+        gist=_latest_headlines(folder, latest, cached.gist),
+        count=len(names) - len(history.damaged) if len(latest) == MAX_LISTED_RUNS else len(latest),
+        damaged=history.damaged,
+        read=[name for name in names if name in already_read],
+        stamps={run.name: _modification_time(folder / run.name) for run in latest},
     )
 
 
-def _stamp(run: Path) -> int | None:
-    """It changes if the run is removed, or the table that it was read from is written over."""
+def _latest_headlines(folder: Path, latest: list[Run], cached: RunHighlights | None) -> RunHighlights | None:
+    readout = next((run.name for run in latest if run.look), None)
+    if cached and cached.run == readout:
+        return cached
+    return read_highlights(folder / readout) if readout else None
+
+
+def _modification_time(run: Path) -> int | None:
+    """Return when the table that the index reads from a run was written, or None if the run has none."""
     for name in ("decisions.parquet", "summary.parquet"):
         with suppress(OSError):
             return (run / name).stat().st_mtime_ns

@@ -1,4 +1,4 @@
-"""Removing old interim runs."""
+"""Remove old interim runs from an output folder."""
 
 from pathlib import Path
 
@@ -9,27 +9,35 @@ from liftsift.tasks.publish.store.index_page import update_index
 from liftsift.tasks.publish.store.run_folders import remove_run
 
 
-def prunable(out: Path, keep: int) -> list[Path]:
-    """Each experiment's interim runs beyond its latest `keep`, apart from those that an unsent alert needs.
+def find_prunable_runs(out: Path, keep: int) -> list[Path]:
+    """Return each experiment's interim runs beyond its latest `keep`, except those that an undelivered alert needs.
 
-    Final looks, portfolios, and runs that cannot be read all stay.
+    Final analyses, portfolios and runs that cannot be read are never returned.
     """
     if not out.is_dir():
-        raise InputError(f"{out}: there is no such folder. Name the one that holds the readouts.")
+        raise InputError(f"{out}: there is no such folder. Name the output folder that holds the readouts.")
     if keep < 0:
-        raise InputError(f"The number of runs to keep cannot be {keep}.")
-    found, states = [], read_states(out)
+        raise InputError(f"The number of runs to keep must be zero or more, not {keep}.")
+    alert_states = read_states(out)
+    prunable = []
     for folder, history in read_histories(out).items():
-        if old := [run for run in history.runs if run.look == "interim"][keep:]:
-            state = states.get(old[0].title) or AlertState(experiment=old[0].title)
-            linked, taken = {each.run for each in state.pending}, set(state.runs)
-            runs = (folder / run.name for run in reversed(old) if run.name not in linked)
-            found += [run for run in runs if run.name in taken or not (run / OUTBOX_FILE).exists()]
-    return found
+        old_runs = [run for run in history.runs if run.look == "interim"][keep:]
+        if not old_runs:
+            continue
+        state = alert_states.get(old_runs[0].title) or AlertState(experiment=old_runs[0].title)
+        linked_by_pending_alerts = {alert.run for alert in state.pending}
+        already_queued = set(state.runs)
+        for run in reversed(old_runs):
+            if run.name in linked_by_pending_alerts:
+                continue
+            if run.name in already_queued or not (folder / run.name / OUTBOX_FILE).exists():
+                prunable.append(folder / run.name)
+    return prunable
 
 
 def prune(out: Path, keep: int) -> list[Path]:
-    runs = prunable(out, keep)
+    """Remove the prunable runs, update the index, and return the removed folders."""
+    runs = find_prunable_runs(out, keep)
     for run in runs:
         remove_run(run)
     if runs:

@@ -1,4 +1,4 @@
-"""The cache: a published run stands in for aggregation and all that follows, while nothing they read has changed."""
+"""Reuse a published run in place of aggregation and the later stages, while their inputs are unchanged."""
 
 import hashlib
 import json
@@ -23,18 +23,21 @@ from liftsift.timeline import DAY, to_microseconds
 log = logging.getLogger(__name__)
 
 CACHE_FILE = ".cache.json"
-MOST_SEARCHED = 200
-CARRIED = (FORESTS_FILE, "unit_effects.parquet")
+MAX_RUNS_SEARCHED = 200
+REUSED_FILES = (FORESTS_FILE, "unit_effects.parquet")
 
 
 @dataclass(frozen=True)
-class Earlier:
+class CachedRun:
     results: Results
     attachments: dict[str, bytes | Path]
 
 
 def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
-    """The as-of time enters only by what it changes: which rows count, and whose windows have closed."""
+    """Return a hash of everything that the results depend on, or None if they cannot be cached safely.
+
+    The as-of time enters only through what it changes: which rows count, and whose conversion windows have closed.
+    """
     spec, cutoff = dataset.spec, dataset.timeline.cutoff
     for name, table in dataset.inputs.items():
         # A database's views and its write-ahead log can change while its file does not.
@@ -45,13 +48,13 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         for metric in spec.metrics.values()
         if metric.window
     ]
-    facts = [
+    dependencies = [
         _code_digest(),
         spec.model_dump_json(),
         dataset.timeline.look,
         is_too_early(dataset),
         [(check.name, check.status == "fail") for check in validated.checks],
-        [repr((each.fixes, each.possible_bias)) for each in validated.bias_findings],
+        [repr((finding.fixes, finding.possible_bias)) for finding in validated.bias_findings],
         [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted],
         [metric.has_ambiguous_margin for metric in spec.metrics.values()],
         min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
@@ -65,39 +68,48 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
             for table in dataset.inputs.values()
         ),
     ]
-    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(dependencies).encode()).hexdigest()
 
 
 def cache_entry(key: str | None, results: Results, attachments: dict[str, bytes | Path]) -> dict[str, bytes]:
-    entry = {"format_version": 1, "key": key, "results": _digest(results), "files": list(attachments)}
-    return {CACHE_FILE: json.dumps(entry).encode()} if key else {}
+    """Return the attachment that lets a later run with the same key reuse this one."""
+    if not key:
+        return {}
+    entry = {"format_version": 1, "key": key, "results": _results_digest(results), "files": list(attachments)}
+    return {CACHE_FILE: json.dumps(entry).encode()}
 
 
-def earlier_run(out: Path, key: str | None, dataset: Dataset, checks: list[Check]) -> Earlier | None:
-    """The results of a whole run with this key, with today's time and checks on rows."""
+def find_cached_run(out: Path, key: str | None, dataset: Dataset, checks: list[Check]) -> CachedRun | None:
+    """Return an intact earlier run with this key, updated with this run's as-of time and validation checks."""
+    if not key:
+        return None
     folder = out / folder_name(dataset.spec.name)
-    for file in (folder / name / CACHE_FILE for name in (run_names(folder)[:MOST_SEARCHED] if key else ())):
+    for name in run_names(folder)[:MAX_RUNS_SEARCHED]:
+        run = folder / name
         try:
-            entry = json.loads(file.read_bytes())
-            if entry["key"] != key or entry["results"] != _digest(results := read_results(file.parent)):
+            entry = json.loads((run / CACHE_FILE).read_bytes())
+            if entry["key"] != key:
                 continue
-            files: dict[str, bytes | Path] = {name: file.with_name(name) for name in CARRIED if name in entry["files"]}
+            results = read_results(run)
+            if entry["results"] != _results_digest(results):
+                continue
+            files: dict[str, bytes | Path] = {file: run / file for file in REUSED_FILES if file in entry["files"]}
         except (OSError, ValueError, LookupError, TypeError, InputError):
             continue
-        if all(file.with_name(name).is_file() for name in files):
-            log.info("Reusing the cached aggregates of %s, since their inputs are unchanged", file.parent.name)
-            today = {"as_of": dataset.timeline.as_of, "checks": [*checks, *results.checks[len(checks) :]]}
-            return Earlier(results.model_copy(update=today), files)
+        if all((run / file).is_file() for file in files):
+            log.info("Reusing the cached results of run %s, since its data and spec are unchanged", name)
+            update = {"as_of": dataset.timeline.as_of, "checks": [*checks, *results.checks[len(checks) :]]}
+            return CachedRun(results.model_copy(update=update), files)
     return None
 
 
-def _digest(results: Results) -> str:
+def _results_digest(results: Results) -> str:
     return hashlib.sha256(results.to_json().encode()).hexdigest()
 
 
 @cache
 def _code_digest() -> str:
-    """A correction must not be hidden by a result from before it, even under the same version number."""
+    """Hash the analysis code, so that a result from before a bug fix is not reused, even within one version."""
     digest = hashlib.sha256()
     for package in ("engine", "spec", "stats", "tasks"):
         for file in sorted(Path(import_module(f"liftsift.{package}").__path__[0]).rglob("*.py")):

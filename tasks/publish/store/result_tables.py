@@ -1,4 +1,7 @@
-"""The results as tables. Their columns never depend on the data, so a whole history can be queried as one."""
+"""Convert results to Arrow, pandas, Parquet and CSV tables.
+
+A table's columns never depend on the data, so the files of many runs can be queried together.
+"""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
@@ -19,14 +22,14 @@ TABLES = [
     for row in get_args(field.annotation)
     if isinstance(row, type) and issubclass(row, Record) and name != "inputs"
 ]
-TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_(), dt.date: pa.date32()}
-TIME = pa.timestamp("us", "UTC")
+ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_(), dt.date: pa.date32()}
+TIMESTAMP_TYPE = pa.timestamp("us", "UTC")
 
 
 def as_table(document: Record, name: str) -> pa.Table:
-    """One of a document's lists of rows."""
+    """Return the document's list of rows with this name, as a table."""
     (row_type,) = get_args(type(document).model_fields[name].annotation)
-    return table_of(row_type, getattr(document, name))
+    return rows_to_table(row_type, getattr(document, name))
 
 
 def as_frame(document: Record, name: str) -> pd.DataFrame:
@@ -34,19 +37,20 @@ def as_frame(document: Record, name: str) -> pd.DataFrame:
     return frame
 
 
-def table_of(row_type: Any, rows: Sequence[object]) -> pa.Table:
-    """For rows of a pydantic model or dataclass."""
+def rows_to_table(row_type: Any, rows: Sequence[object]) -> pa.Table:
+    """Return a table with a column for each field of `row_type`, which is a pydantic model or dataclass."""
     fields = row_type.__pydantic_fields__
     return pa.table(
-        {key: pa.array([getattr(row, key) for row in rows], _type(fields[key].annotation)) for key in fields}
+        {key: pa.array([getattr(row, key) for row in rows], _arrow_type(fields[key].annotation)) for key in fields}
     )
 
 
 def parquet_files(results: Results, run: str) -> dict[str, bytes]:
+    """Return the content of each of a readout's Parquet files, by file name."""
     provenance = {
         "experiment": pa.scalar(results.experiment),
         "run": pa.scalar(run),
-        "as_of": pa.scalar(results.as_of, TIME),
+        "as_of": pa.scalar(results.as_of, TIMESTAMP_TYPE),
         "look": pa.scalar(results.look),
         "valid": pa.scalar(results.valid),
         "format_version": pa.scalar(results.format_version),
@@ -55,6 +59,7 @@ def parquet_files(results: Results, run: str) -> dict[str, bytes]:
 
 
 def as_parquet(table: pa.Table, provenance: Mapping[str, pa.Scalar]) -> bytes:
+    """Return a table as Parquet, after leading columns that say which run it is from."""
     for position, (key, value) in enumerate(provenance.items()):
         table = table.add_column(position, key, pa.repeat(value, table.num_rows))
     sink = pa.BufferOutputStream()
@@ -63,7 +68,7 @@ def as_parquet(table: pa.Table, provenance: Mapping[str, pa.Scalar]) -> bytes:
 
 
 def as_csv(table: pa.Table) -> bytes:
-    """For spreadsheets: marked as UTF-8, and with an apostrophe before any text that one would run as a formula."""
+    """Return CSV for spreadsheets, with a byte order mark and an apostrophe before text that looks like a formula."""
     columns = [
         pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1") if column.type == pa.string() else column
         for column in table.columns
@@ -73,7 +78,7 @@ def as_csv(table: pa.Table) -> bytes:
     return b"\xef\xbb\xbf" + bytes(sink.getvalue())
 
 
-def _type(annotation: Any) -> pa.DataType:
-    """A field is a plain type, an optional one, or a choice of texts."""
+def _arrow_type(annotation: Any) -> pa.DataType:
+    """Return the Arrow type of a field that is a plain type, an optional one, or a `Literal` of strings."""
     first = next(iter(get_args(annotation)), annotation)
-    return TYPES[str if isinstance(first, str) else first]
+    return ARROW_TYPES[str if isinstance(first, str) else first]

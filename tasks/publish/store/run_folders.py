@@ -1,4 +1,4 @@
-"""The output folder. A reader sees each run and each page whole, or not at all."""
+"""Name, write and remove run folders. Every change is atomic, so a reader never sees half a run or page."""
 
 import hashlib
 import os
@@ -14,18 +14,18 @@ from pathlib import Path
 from liftsift.errors import InputError, OutputError
 
 INDEX_FILE = "index.html"
-STAGING = ".staging-"
-STAGED = re.compile(re.escape(STAGING) + "[0-9a-f]{16}")
+STAGING_PREFIX = ".staging-"
+STAGING_NAME = re.compile(re.escape(STAGING_PREFIX) + "[0-9a-f]{16}")
 ABANDONED_AFTER_SECONDS = 86_400
-LONGEST_NAME = 60
-# Windows keeps the device names for itself.
-RESERVED = re.compile(r"index\.html|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+MAX_NAME_LENGTH = 60
+# The index page's name, and the device names that Windows reserves.
+RESERVED_NAME = re.compile(r"index\.html|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
 def folder_name(experiment: str) -> str:
-    """The name itself if it is safe in a path. Otherwise what is safe of it, and a hash that keeps it distinct."""
-    safe = re.sub(r"[^\w.-]+", "-", experiment)[:LONGEST_NAME].strip(".-")
-    if safe == experiment and not RESERVED.fullmatch(safe):
+    """Return the experiment's name if it is safe in a path, or else its safe characters and a unique hash."""
+    safe = re.sub(r"[^\w.-]+", "-", experiment)[:MAX_NAME_LENGTH].strip(".-")
+    if safe == experiment and not RESERVED_NAME.fullmatch(safe):
         return safe
     digest = hashlib.sha256(experiment.encode(errors="replace")).hexdigest()[:8]
     return f"{safe.replace('.', '-') or 'experiment'}-{digest}"
@@ -35,51 +35,54 @@ def new_run_name() -> str:
     return f"{run_name_at(datetime.now(UTC))}-{secrets.token_hex(2)}"
 
 
-def run_name_at(moment: datetime) -> str:
-    """How a run's name starts, so that names sort by the time of publication."""
-    utc = moment.astimezone(UTC)
+def run_name_at(timestamp: datetime) -> str:
+    """Return the start of the name of a run published at this time. Names sort by time of publication."""
+    utc = timestamp.astimezone(UTC)
     return f"{utc:%Y%m%dT%H%M%S}.{utc.microsecond // 1000:03}Z"
 
 
 def require_writable(out: Path) -> None:
-    """Refuse a folder that cannot take a run, before the work is done and without creating anything."""
+    """Raise InputError if a run could not be written under `out`. This creates nothing, so it can be called early."""
     nearest = next(path for path in (out.absolute(), *out.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
-        raise InputError(f"{out}: readouts cannot go here, because {nearest} is not a folder. Choose another --out.")
+        raise InputError(
+            f"{out}: readouts cannot be written here, because {nearest} is not a folder. Choose another --out."
+        )
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{out}: there is no permission to write here. Choose another --out.")
 
 
 def store_run(out: Path, experiment: str, run: str, files: Mapping[str, bytes | Path]) -> Path:
+    """Write a run's files, each given as its content or as a file to copy, and return the new folder."""
     folder = out / folder_name(experiment) / run
-    with _staged(out) as staging:
+    with _staging_folder(out) as staging:
         for name, content in files.items():
             _write(staging / name, content)
         folder.parent.mkdir(exist_ok=True)
-        _sync(staging)
+        _sync_folder(staging)
         staging.rename(folder)
-    _sync(folder.parent)
+    _sync_folder(folder.parent)
     return folder
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    with _staged(path.parent) as staging:
+    with _staging_folder(path.parent) as staging:
         _write(staging / path.name, content)
         (staging / path.name).replace(path)
 
 
 def remove_run(folder: Path) -> None:
-    with _staged(folder.parent.parent) as staging:
+    with _staging_folder(folder.parent.parent) as staging:
         folder.rename(staging / folder.name)
 
 
 @contextmanager
-def _staged(out: Path) -> Iterator[Path]:
-    """A hidden folder on the same disk, from which a rename is atomic."""
-    staging = out / f"{STAGING}{secrets.token_hex(8)}"
+def _staging_folder(out: Path) -> Iterator[Path]:
+    """Yield a temporary hidden folder within `out`. It is on the same disk, so a rename from it is atomic."""
+    staging = out / f"{STAGING_PREFIX}{secrets.token_hex(8)}"
     try:
         staging.mkdir(parents=True)
-        _sweep(out)
+        _remove_abandoned_staging(out)
         yield staging
     except OSError as error:
         raise OutputError(f"{out}: writing failed: {error.strerror}. Earlier readouts are untouched.") from error
@@ -87,16 +90,16 @@ def _staged(out: Path) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def _sweep(out: Path) -> None:
-    """Remove what killed runs left behind."""
-    for leftover in (out / name for name in os.listdir(out) if STAGED.fullmatch(name)):  # noqa: PTH208
+def _remove_abandoned_staging(out: Path) -> None:
+    """Remove the staging folders that killed runs left behind."""
+    for leftover in (out / name for name in os.listdir(out) if STAGING_NAME.fullmatch(name)):  # noqa: PTH208
         with suppress(OSError):
             if time.time() - leftover.stat().st_mtime > ABANDONED_AFTER_SECONDS:
                 shutil.rmtree(leftover)
 
 
-def _sync(folder: Path) -> None:
-    """So that a folder's entries outlast a power cut, where the system can do that."""
+def _sync_folder(folder: Path) -> None:
+    """Flush a folder's entries to disk so that they survive a power cut, where the system supports that."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -62,7 +62,7 @@ def test_calibration_agrees_with_a_brute_force_integral(seed, side, monkeypatch)
             exact = dbh_calibration.CalibrationIntegral(
                 turned - corr[index] * turned[index], corr[index], *levels, two_sided=two_sided
             )
-            monkeypatch.setattr(dbh_calibration, "MOST_CROSSINGS", [20_000, 3][index % 2])
+            monkeypatch.setattr(dbh_calibration, "MAX_CROSSINGS", [20_000, 3][index % 2])
             assert exact.is_at_most(1.003 * integral)
             assert not exact.is_at_most(0.997 * integral)
 

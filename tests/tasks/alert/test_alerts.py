@@ -59,7 +59,7 @@ def test_a_backfill_raises_no_old_news(here, hook):
     run(3)
     assert len(hook.messages) == 1
     page = (here / "readouts" / "index.html").read_text()
-    assert "Finished <small>the final look" in page
+    assert "Finished <small>final analysis" in page
     assert "2 runs" in page
 
 

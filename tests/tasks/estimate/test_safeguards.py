@@ -52,7 +52,7 @@ def test_the_plain_p_value_is_then_students():
     student = stats.ttest_ind(*(part.y for _, part in table.groupby("arm")))
     readout = liftsift.analyze(table_spec(), data={"units": table})
     assert readout.effects.p_value[0] == approx(student.pvalue, rel=0.05)
-    assert all(words in readout.to_html() for words in ("intervals are widened", "For y, it can be too sure"))
+    assert all(words in readout.to_html() for words in ("intervals are widened", "For y, they can be overconfident"))
 
 
 def test_a_residual_can_be_skewed_where_the_metric_is_not():

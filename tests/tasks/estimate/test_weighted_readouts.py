@@ -129,7 +129,7 @@ def test_the_gain_is_given_in_units():
 @pytest.mark.parametrize(("lift", "has_share"), [(0, False), (0.4, True)])
 def test_the_gap_is_given_as_a_share_only_of_an_effect_that_is_clear(lift, has_share):
     page = readout(shoppers(lift=lambda rate: lift)).to_html()
-    (share,) = re.findall(r"The weighted effect is\s+([\d.,]+%)?\s*(?:short of|beyond) the unweighted", page)
+    (share,) = re.findall(r"The variance-weighted effect is\s+([\d.,]+%)?\s*(?:short of|beyond) the unweighted", page)
     assert bool(share) == has_share
 
 

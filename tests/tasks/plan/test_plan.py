@@ -26,7 +26,8 @@ def planning_spec(metrics, units=None, **keys):
 @pytest.mark.parametrize("clustered", [False, True])
 def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch):
     monkeypatch.setattr(duckdb_engine, "BATCH_ROWS", 70)
-    monkeypatch.setattr(random_splits, "KEYS_A_BLOCK", 16)
+    monkeypatch.setattr(random_splits, "KEYS_PER_BLOCK", 16)
+    monkeypatch.setattr(random_splits, "UNITS_PER_UPDATE", 64)
     table = unit_table(900).assign(school=lambda t: [f"s{n // 9:03}" for n in t.index], v=lambda t: np.exp(t.x))
     table["y"] = table.y.mask(table.index % 11 == 0)
     metrics = {"y": {"column": "y", "covariates": ["x"], "variance": "v", "weights": "unit", "adjust": False}}

@@ -30,23 +30,23 @@ def test_every_shape_of_table_gives_the_functions_ranking():
     means = long.drop(columns="conversions").assign(mean=rate, variance=rate * (1 - rate))
     renamed = long.rename(columns={"test": "Which", "visitors": "seen by"})
     assert truth.selected.sum() > 20
-    for found in (
+    for actual in (
         ranked(long.sample(frac=1, random_state=0)),
         ranked(wide),
         ranked(means),
         ranked(renamed, columns={"test": "Which", "n": "seen by"}),
     ):
-        assert found.selected.tolist() == truth.selected.tolist()
-        assert found.value.to_numpy() == pytest.approx(truth.value, rel=1e-3, abs=1e-4)
+        assert actual.selected.tolist() == truth.selected.tolist()
+        assert actual.value.to_numpy() == pytest.approx(truth.value, rel=1e-3, abs=1e-4)
 
 
 def test_the_command_publishes_a_report_and_tables_that_agree(here):
     arm_table(arms=("control", "=1+1", "<b>é</b>")).to_csv("tests.csv", index=False)
     result = command("portfolio tests.csv --direct --json --alpha 0.1")
     (folder,) = here.glob("readouts/tests/*")
-    document, found = json.loads(result.stdout), liftsift.read_portfolio(folder)
-    assert (result.exit_code, found.to_dict()) == (0, document)
-    shipped, summary = found.ranking.query("selected"), document["summary"]
+    document, actual = json.loads(result.stdout), liftsift.read_portfolio(folder)
+    assert (result.exit_code, actual.to_dict()) == (0, document)
+    shipped, summary = actual.ranking.query("selected"), document["summary"]
     assert shipped.test.is_unique
     assert shipped.value.is_monotonic_decreasing
     assert shipped.order.tolist() == list(range(1, summary["shipped"] + 1))
@@ -55,7 +55,7 @@ def test_the_command_publishes_a_report_and_tables_that_agree(here):
     assert summary["expected_net_profit"] == pytest.approx((shipped.value - shipped.cost).sum())
     assert summary["lift_per_rejection"] == pytest.approx(shipped.lift.mean())
     assert summary["expected_wasted_cost"] <= 0.1 * summary["cost"]
-    assert found.tradeoff.expected_profit.is_monotonic_increasing
+    assert actual.tradeoff.expected_profit.is_monotonic_increasing
     assert duckdb.sql(f"SELECT min(test), count(*) FROM '{folder}/ranking.parquet'").fetchall() == [("000", 160)]
     assert set(pd.read_csv(folder / "ranking.csv").arm) == {"'=1+1", "<b>é</b>"}
     assert "<b>é" not in (folder / "report.html").read_text()
@@ -71,10 +71,10 @@ def test_flags_take_the_place_of_a_specs_keys(here):
 
 
 def test_where_lower_is_better_the_falls_ship():
-    found = ranked(arm_table(), control="new", better="lower").query("selected")
-    assert len(found) > 20
-    assert (found.expected_lift < 0).all()
-    assert (found.value > 0).all()
+    actual = ranked(arm_table(), control="new", better="lower").query("selected")
+    assert len(actual) > 20
+    assert (actual.expected_lift < 0).all()
+    assert (actual.value > 0).all()
 
 
 @pytest.mark.parametrize(
@@ -85,27 +85,27 @@ def test_a_control_is_found_by_name(arms, control, status):
     assert finding(arm_table(arms=arms), "controls")["status"] == status
 
 
-def test_a_drawn_control_is_fair_even_in_a_file_sorted_by_outcome():
+def test_a_random_control_is_fair_even_in_a_file_sorted_by_outcome():
     table = arm_table(600).drop(columns="arm")
-    found, from_sorted = ranked(table), ranked(table.sort_values("conversions"))
-    assert found.lift.tolist() == from_sorted.lift.tolist()
-    assert stats.binomtest((found.lift > 0).sum(), (found.lift != 0).sum()).pvalue > 0.01
-    assert ranked(table, seed=1).lift.tolist() != found.lift.tolist()
+    actual, from_sorted = ranked(table), ranked(table.sort_values("conversions"))
+    assert actual.lift.tolist() == from_sorted.lift.tolist()
+    assert stats.binomtest((actual.lift > 0).sum(), (actual.lift != 0).sum()).pvalue > 0.01
+    assert ranked(table, seed=1).lift.tolist() != actual.lift.tolist()
 
 
 def test_the_sample_ratio_of_many_tests_matches_scipy():
-    found = sample_ratio_p_values(
+    actual = sample_ratio_p_values(
         np.array([90, 110, 50, 30, 45.0]), np.array([1, 1, 2, 1, 1.0]), np.array([0, 0, 1, 1, 1])
     )
     expected = [stats.chisquare([90, 110]).pvalue, stats.chisquare([50, 30, 45], [62.5, 31.25, 31.25]).pvalue]
-    assert found == pytest.approx(expected)
+    assert actual == pytest.approx(expected)
 
 
-def test_a_test_with_a_broken_split_is_set_aside_unless_it_was_planned():
+def test_a_test_with_srm_is_left_out_unless_it_was_planned():
     table = arm_table()
     table.loc[1, ["visitors", "conversions"]] = [2000, 400]
     first = ranked(table).iloc[0]
-    assert (first.selected, first.reason) == (False, "The test fails the sample-ratio check.")
+    assert (first.selected, first.reason) == (False, "The test has a sample ratio mismatch (SRM).")
     assert finding(table, "sample_ratio")["count"] == 1
     assert ranked(table.assign(share=table.visitors)).selected[0]
     assert ranked(table, equal_split=False).selected[0]
@@ -124,13 +124,13 @@ def test_the_last_checkpoint_of_one_metric_counts():
 def test_arms_with_no_estimate_get_a_reason_and_few_tests_get_bh():
     table = arm_table(6).drop(columns="conversions").assign(mean=[10, 12.0] * 6, variance=4.0)
     table.loc[1, "variance"], table.loc[2, "mean"], table.loc[[4, 5], "visitors"] = None, -1, 0
-    found = liftsift.portfolio(data=table[:-1])
-    reasons = found.ranking.sort_values("test").reason.fillna("").tolist()
+    actual = liftsift.portfolio(data=table[:-1])
+    reasons = actual.ranking.sort_values("test").reason.fillna("").tolist()
     assert all(word in reason for word, reason in zip(("missing", "below zero", "fewer than"), reasons, strict=False))
-    assert found.ranking.selected.sum() == 2
-    assert found.checks.query("status == 'warn'").name.tolist() == ["lone_arms", "not_ranked", "enough_tests"]
-    assert "too few tests" in found.to_html()
-    assert "Ship 2 of 2 tests" in repr(found)
+    assert actual.ranking.selected.sum() == 2
+    assert actual.checks.query("status == 'warn'").name.tolist() == ["lone_arms", "not_ranked", "enough_tests"]
+    assert "too few tests" in actual.to_html()
+    assert "Ship 2 of 2 tests" in repr(actual)
 
 
 def test_a_portfolio_with_nothing_to_rank_is_invalid(here):
@@ -218,6 +218,6 @@ def test_upworthy_shows_its_faulty_weeks(public_data):
 def test_asos_is_read_at_its_last_checkpoints(public_data):
     rows = pd.read_csv(public_data / "asos.csv", dtype={"experiment_id": str, "variant_id": str})
     last = rows.query("metric_id == 1").sort_values("time_since_start").groupby(["experiment_id", "variant_id"]).last()
-    found = liftsift.portfolio(public_data / "asos.csv").ranking.set_index(["test", "arm"]).sort_index()
-    assert found.index.tolist() == last.index.tolist()
-    assert found.lift.to_numpy() == pytest.approx((last.mean_t / last.mean_c - 1).to_numpy())
+    actual = liftsift.portfolio(public_data / "asos.csv").ranking.set_index(["test", "arm"]).sort_index()
+    assert actual.index.tolist() == last.index.tolist()
+    assert actual.lift.to_numpy() == pytest.approx((last.mean_t / last.mean_c - 1).to_numpy())

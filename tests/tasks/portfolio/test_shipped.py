@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 from pytest import approx
@@ -15,24 +17,25 @@ SE = NOISE.std(ddof=1) * (2 / 400) ** 0.5
 
 
 def arms(*z):
-    """Each variant is exactly so many standard errors from control."""
-    parts = [pd.DataFrame({"arm": "abc"[n], "y": 10 + NOISE + own * SE}) for n, own in enumerate((0, *z))]
+    """Return a unit table in which score variant is exactly its `z` standard errors from control."""
+    parts = [pd.DataFrame({"arm": "abc"[n], "y": 10 + NOISE + shift * SE}) for n, shift in enumerate((0, *z))]
     return pd.concat(parts, ignore_index=True)
 
 
 def total(*tables, metrics=None):
-    return shipped_totals([Results.model_validate(analyze_table(each, metrics)) for each in tables])
+    return shipped_totals([Results.model_validate(analyze_table(table, metrics)) for table in tables])
 
 
 def test_the_correction_removes_the_luck_of_picking():
     rng = np.random.default_rng(0)
     truth = rng.normal(0, 1, 40_000)
     z = truth + rng.normal(size=len(truth))
-    found = correct_total(
-        SelectedEstimate(each * (each > 1.96), float(each > 1.96), (SelectionBoundary(each - 1.96, 1),)) for each in z
+    result = correct_total(
+        SelectedEstimate(score * (score > 1.96), float(score > 1.96), (SelectionBoundary(score - 1.96, 1),))
+        for score in z
     )
-    assert found.naive > 1.9 * truth[z > 1.96].sum()
-    assert found.corrected == approx(truth[z > 1.96].sum(), abs=2.5 * found.se)
+    assert result.naive > 1.9 * truth[z > 1.96].sum()
+    assert result.corrected == approx(truth[z > 1.96].sum(), abs=2.5 * result.se)
 
 
 def test_clear_winners_compound_as_they_are_and_are_published(here):
@@ -40,12 +43,13 @@ def test_clear_winners_compound_as_they_are_and_are_published(here):
         table.to_csv("units.csv", index=False)
         write_spec(here / "spec.yaml", table_spec(units={"path": "units.csv"}, name=name))
         command("run spec.yaml --direct")
-    assert "the total of 2 shipped changes is +17.6%" in " ".join(command("portfolio readouts --direct").stdout.split())
-    found = liftsift.portfolio("readouts")
-    (row,) = found.shipped.itertuples()
+    printed = " ".join(command("portfolio readouts --direct").stdout.split())
+    assert re.search(r"y: \+17\.6% \(95% CI .*\) from 2 shipped changes; observed \+17\.6%", printed)
+    result = liftsift.portfolio("readouts")
+    (row,) = result.shipped.itertuples()
     assert (row.lift, row.naive_lift) == approx(2 * [(1 + 0.9 * SE) * (1 + 1.5 * SE) - 1])
-    assert "What the shipped changes add up to" in found.to_html()
-    assert found.methods.lift_per_rejection[0] == approx(1.2 * SE)
+    assert "What the shipped changes add up to" in result.to_html()
+    assert result.methods.lift_per_rejection[0] == approx(1.2 * SE)
 
 
 def test_narrow_wins_near_misses_and_close_races_are_discounted_in_either_direction():

@@ -36,7 +36,7 @@ def browser():
 
 
 def hostile_log(out):
-    """A ramp, a funnel, a split and an activation, with that text for every name."""
+    """Publish a readout with a ramp, a funnel, a split and an activation, and HOSTILE in every name."""
     rng, number = np.random.default_rng(0), np.arange(3000)
     at = pd.Timestamp("2026-03-01") + pd.to_timedelta(number * 200, "s")
     arm = np.where(rng.random(3000) < np.where(number < 1000, 0.2, 0.5), HOSTILE, f"c{HOSTILE}")
@@ -44,18 +44,18 @@ def hostile_log(out):
     who = rng.integers(3000, size=9000)
     log = {"id": who, "at": at[who] + pd.to_timedelta(rng.uniform(0, 4, 9000), "D"), "x": rng.gamma(2, 5, 9000)}
     pd.DataFrame(log | {HOSTILE: rng.choice([HOSTILE, "plain"], 9000)}).to_csv(out / "log.csv", index=False)
-    own, named = {"events": HOSTILE}, {"label": f"l{HOSTILE}", "unit": HOSTILE}
+    events, labelled = {"events": HOSTILE}, {"label": f"l{HOSTILE}", "unit": HOSTILE}
     spec = {
         "name": f"log {HOSTILE}",
         "description": HOSTILE,
         "units": {"path": "units.csv", "id": "id", "variant": "arm", "time": "at", "noun": HOSTILE},
         "events": {HOSTILE: {"path": "log.csv", "id": "id", "time": "at"}},
         "control": f"c{HOSTILE}",
-        "activation": own,
+        "activation": events,
         "end": "2026-03-30",
         "metrics": {
-            HOSTILE: own | named | {"aggregate": "sum", "column": "x", "by": HOSTILE},
-            f"f{HOSTILE}": named | {"funnel": [own, own | {"where": "x > 9"}]},
+            HOSTILE: events | labelled | {"aggregate": "sum", "column": "x", "by": HOSTILE},
+            f"f{HOSTILE}": labelled | {"funnel": [events, events | {"where": "x > 9"}]},
         },
     }
     done = command("run --direct --as-of 2026-03-09 --out", out, write_spec(out / "log.yaml", spec))
@@ -64,7 +64,7 @@ def hostile_log(out):
 
 
 def multiplied(results, metrics, variants):
-    """The demo's revenue in one_page, as so many metrics in so many variants, each with numbers of its own."""
+    """Copy the demo's revenue in one_page into this many metrics and variants, with slightly different numbers."""
     document, rng = results.model_dump(), np.random.default_rng(0)
 
     def copies(row):
@@ -76,8 +76,8 @@ def multiplied(results, metrics, variants):
                 yield row | sizes | name | arm
 
     tables = {key: rows for key, rows in document.items() if isinstance(rows, list) and key not in ("daily", "family")}
-    document |= {key: [each for row in rows for each in copies(row)] for key, rows in tables.items()}
-    document["family"] = [each for row in document["family"] for each in copies(row)]
+    document |= {key: [copy for row in rows for copy in copies(row)] for key, rows in tables.items()}
+    document["family"] = [copy for row in document["family"] for copy in copies(row)]
     document["testing"]["correlation"] = rng.uniform(size=[metrics * variants] * 2).round(2).tolist()
     document["spec"]["metrics"] = {f"metric {n}": document["spec"]["metrics"]["revenue"] for n in range(metrics)}
     return Results.model_validate(document | {"experiment": "many"})
@@ -98,7 +98,7 @@ def pages(browser, tmp_path_factory):
     invalid = analyze_table(table, metrics, name=HOSTILE, allocation={"a": 3, HOSTILE: 1})
     arm_table(arms=("control", HOSTILE)).assign(label=HOSTILE).to_csv(out / "tests.csv", index=False)
     assert command("portfolio --direct --out", out, out / "tests.csv").exit_code == 0
-    found = {
+    paths = {
         "demo": (report := next(out.glob("demo/*/report.html"))),
         "invalid": publish(Results.model_validate(invalid), out) / "report.html",
         "explored": publish(Results.model_validate(explored), out) / "report.html",
@@ -108,12 +108,12 @@ def pages(browser, tmp_path_factory):
         "index": out / "index.html",
     }
     update_index(out)
-    return found
+    return paths
 
 
 @pytest.fixture
 def visit(browser, pages):
-    """No page may log anything, or fetch anything but itself."""
+    """Yield a function that opens a page. The test fails if a page logs anything, or fetches anything but itself."""
     problems, requests, contexts = [], [], []
 
     def visit(name, width=1280, **options):
@@ -127,10 +127,10 @@ def visit(browser, pages):
         return page
 
     yield visit
-    for each in contexts:
-        each.close()
+    for context in contexts:
+        context.close()
     assert problems == []
-    assert set(requests) <= {each.as_uri() for each in pages.values()}
+    assert set(requests) <= {path.as_uri() for path in pages.values()}
 
 
 def names(page):
@@ -141,14 +141,14 @@ def names(page):
 @pytest.mark.parametrize("name", ["demo", "invalid", "explored", "log", "portfolio", "index"])
 def test_a_page_opens_fits_the_screen_and_is_accessible(name, width, visit):
     page = visit(name, width)
-    page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+    page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("img").count() == 0
     # The demo's details are many and alike, and take the checker long.
-    page.evaluate("document.querySelectorAll('.metric:nth-child(n+5)').forEach(each => each.open = false)")
-    found = Axe().run(page).response["violations"]
-    serious = [each for each in found if each["impact"] in ("serious", "critical")]
-    assert [(each["id"], each["nodes"][0]["html"][:200]) for each in serious] == []
+    page.evaluate("document.querySelectorAll('.metric:nth-child(n+5)').forEach(details => details.open = false)")
+    violations = Axe().run(page).response["violations"]
+    serious = [violation for violation in violations if violation["impact"] in ("serious", "critical")]
+    assert [(violation["id"], violation["nodes"][0]["html"][:200]) for violation in serious] == []
 
 
 @WIDTHS
@@ -171,7 +171,7 @@ def test_the_scorecard_is_searched_and_sorted(width, visit):
 
 
 @WIDTHS
-def test_the_index_puts_trouble_first_and_is_searched_and_sorted(width, visit):
+def test_the_index_puts_problems_first_and_is_searched_and_sorted(width, visit):
     page = visit("index", width)
     assert page.locator("section").first.get_attribute("id") == "attention"
     assert "failed validation" in page.locator("#attention p").first.inner_text()
@@ -200,7 +200,7 @@ def test_two_hundred_metrics_in_five_arms_stay_small_and_each_still_opens(width,
 
 def test_the_first_screen_answers_and_the_rest_reads_and_prints_without_scripts(visit):
     page = visit("demo", java_script_enabled=False)
-    for part in ("#verdicts", "#doubts", "#metric-1"):
+    for part in ("#verdicts", "#warnings", "#metric-1"):
         box = page.locator(part).bounding_box()
         assert box["y"] + box["height"] <= 800
     assert "more per customer" in page.locator("#metric-1").inner_text()
@@ -216,14 +216,14 @@ def test_the_first_screen_answers_and_the_rest_reads_and_prints_without_scripts(
         True,
     )
     page.emulate_media(media="print")
-    assert page.locator("[data-name=joined_club] .parts").first.bounding_box()["height"] > 50
+    assert page.locator("[data-name=joined_club] .breakdown").first.bounding_box()["height"] > 50
 
 
 def test_the_demo_finds_what_was_planted(pages):
     results, printed = read_results(pages["demo"].parent), (pages["index"].parent / "demo.txt").read_text()
     for row in (row for row in results.effects if row.headline):
         assert row.lift == pytest.approx(true_lifts()[row.variant][row.metric], abs=3 * row.lift_se)
-    assert [each.verdict for each in results.decisions] == ["ship", "do_not_ship"]
+    assert [decision.verdict for decision in results.decisions] == ["ship", "do_not_ship"]
     for words in ("True lift", "Found: changing shares.", "Found: country BR.", "Found: connection."):
         assert words in printed
     removed = {row.estimator: row.variance_removed for row in results.sensitivity if row.metric == "revenue"}

@@ -1,4 +1,4 @@
-"""An output folder that has grown for long: its index, and pruning."""
+"""The index page and pruning, in an output folder with many runs."""
 
 import re
 import shutil
@@ -23,11 +23,11 @@ def index(here):
 
 
 def days(here):
-    (found,) = run_history.read_histories(here / "readouts").values()
-    return sorted(each.as_of.day for each in found.runs)
+    (history,) = run_history.read_histories(here / "readouts").values()
+    return sorted(run.as_of.day for run in history.runs)
 
 
-def test_a_run_opens_no_more_runs_for_there_being_many(here, monkeypatch):
+def test_updating_the_index_reads_only_the_new_run(here, monkeypatch):
     experiment(here, [])
     run(3)
     (first,) = here.glob("readouts/shop/2*")
@@ -50,16 +50,16 @@ def test_a_run_opens_no_more_runs_for_there_being_many(here, monkeypatch):
 
 @pytest.mark.parametrize(
     ("schedule", "days_ago", "state"),
-    [("0 6 * * *", 0, "Running"), ("0 6 * * *", 1.2, "Silent"), ("0 6 29 2 *", 0.9, "Running"), (None, 3, "Silent")],
+    [("0 6 * * *", 0, "Running"), ("0 6 * * *", 1.2, "Overdue"), ("0 6 29 2 *", 0.9, "Running"), (None, 3, "Overdue")],
 )
-def test_the_index_tells_running_from_silent_and_removed(schedule, days_ago, state, here):
+def test_the_index_tells_running_from_overdue_and_removed(schedule, days_ago, state, here):
     experiment(here, [], schedule=schedule)
     run(3)
     (folder,) = here.glob("readouts/shop/2*")
     folder.rename(folder.with_name(f"{run_name_at(datetime.now(UTC) - timedelta(days_ago))}-0000"))
-    assert set(re.findall("Running|Silent", index(here))) == {state}
+    assert set(re.findall("Running|Overdue", index(here))) == {state}
     (here / "shop.yaml").unlink()
-    assert re.findall("Running|Silent|spec is gone", index(here)) == ["spec is gone"]
+    assert re.findall("Running|Overdue|spec is gone", index(here)) == ["spec is gone"]
 
 
 @pytest.mark.slow

@@ -1,4 +1,5 @@
 import errno
+import html
 import json
 import os
 import re
@@ -10,7 +11,7 @@ import pytest
 import liftsift
 from heterogeneous_units import people
 from liftsift.errors import TransientError
-from liftsift.results import Results, read_results
+from liftsift.results import Check, Results, read_results
 from liftsift.tasks.publish import as_markdown, publish, report_page, update_index
 from liftsift.tasks.publish.report.terminal import as_text
 from liftsift.tasks.publish.store import run_folders
@@ -98,7 +99,7 @@ def test_a_section_with_nothing_to_say_is_left_out(results):
 def test_an_invalid_readout_calls_nothing_better():
     results = Results.model_validate(analyze_table(unit_table(effect=1), allocation={"a": 9, "b": 1}))
     for text in (report_page(results), as_text(results)):
-        assert "Failed: sample" in text
+        assert "Failed: Sample ratio mismatch (SRM)" in text
         assert "Better" not in text
 
 
@@ -109,14 +110,26 @@ def test_large_means_keep_the_digits_that_differ():
     assert control != treatment
 
 
-def test_who_was_affected_is_told_in_plain_words_or_in_one_line():
+def test_who_was_affected_is_described_in_plain_words_or_in_one_line():
     def page(effect):
         spec = table_spec(segments=["member"], factors=["score"])
         return liftsift.analyze(spec, data={"units": people(effect=effect)}).to_html()
 
-    assert "No subgroup or factor stands out" in page(lambda t: 1)
+    assert "does not differ significantly by any subgroup or factor" in page(lambda t: 1)
     assert re.search(
         r"member is 1 responded more: \+\S+, against \+\S+ where it is 0", page(lambda t: 1 + 4 * t.member)
     )
     assert re.search(r"member is 1 responded more: −\S+, against −", page(lambda t: -1 - 4 * t.member))
     assert "Their baseline may explain that" in page(lambda t: 2 + 2 * t.member)
+
+
+@pytest.mark.parametrize(
+    ("name", "heading"),
+    [("missing_ids", "Rows with no variant or id [missing_ids]"), ("ages are plausible", "ages are plausible")],
+)
+def test_a_check_is_shown_by_its_title_and_name_or_by_its_name_alone(name, heading, results, tmp_path):
+    warned = results.model_copy(update={"checks": [Check(name=name, status="warn", count=1, message="Look.")]})
+    page_text = re.sub(r"<[^>]+>", "", report_page(warned))
+    markdown_text = html.unescape(as_markdown(warned, tmp_path))
+    for text in (as_text(warned), page_text, markdown_text):
+        assert f"Warning: {heading}." in text

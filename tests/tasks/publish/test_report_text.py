@@ -12,8 +12,8 @@ import liftsift
 from heterogeneous_units import people
 from liftsift.formatting import format_amount
 from liftsift.results import Results
-from liftsift.tasks.publish.report.sections.heterogeneity import stories
-from liftsift.tasks.publish.report.sections.metric_details import fitted
+from liftsift.tasks.publish.report.sections.heterogeneity import heterogeneity_views
+from liftsift.tasks.publish.report.sections.metric_details import DetailBody, fit_to_size
 from support import analyze_table, table_spec, unit_table, with_z
 
 
@@ -44,17 +44,17 @@ def test_an_amount_carries_its_unit(value, unit, text):
 )
 def test_a_label_and_a_unit_make_a_sentence(keys, noun):
     table = with_z(y=0).assign(y=lambda t: t.y + 0.77 * (t.arm == "b"), customer_id=np.arange(4000))
-    found = readout(table, keys, label="Net revenue", unit="EUR")
-    assert f"€0.77 more per {noun}" in found.to_html()
-    assert found.decisions.why[0] == "This variant improves Net revenue (+7.7%)."
-    assert list(found.effects.metric) == ["y"]
+    result = readout(table, keys, label="Net revenue", unit="EUR")
+    assert f"€0.77 more per {noun}" in result.to_html()
+    assert result.decisions.why[0] == "This variant improves Net revenue (+7.7%)."
+    assert list(result.effects.metric) == ["y"]
 
 
 def test_a_subgroup_that_is_only_harmed_less_is_not_green():
     def tones(effect):
-        (story,) = stories(Results.model_validate(analyze_table(people(effect=effect), segments=["member"])))
-        assert all(row.subgroup.heterogeneous for row in story.rows)
-        return [row.tone for row in story.rows]
+        (view,) = heterogeneity_views(Results.model_validate(analyze_table(people(effect=effect), segments=["member"])))
+        assert all(row.subgroup.heterogeneous for row in view.rows)
+        return [row.tone for row in view.rows]
 
     assert tones(lambda t: -2 - 4 * t.member) == ["bad", "bad"]
     assert tones(lambda t: 2 + 4 * t.member) == ["good", "good"]
@@ -62,7 +62,7 @@ def test_a_subgroup_that_is_only_harmed_less_is_not_green():
 
 
 @pytest.mark.parametrize("kind", ["amounts", "counts", "sparse", "signed"])
-def test_a_distribution_has_the_shares_that_pandas_counts(kind):
+def test_a_distribution_has_the_proportions_that_pandas_counts(kind):
     rng = np.random.default_rng(0)
     y = {
         "amounts": rng.lognormal(3, 1.5, 3000),
@@ -75,35 +75,35 @@ def test_a_distribution_has_the_shares_that_pandas_counts(kind):
     assert 5 < len(bins) / 2 < 26
     assert list(bins.groupby("variant").share.sum()) == approx([1, 1])
     for row in bins.itertuples():
-        own = table.y[table.arm == row.variant]
-        inside = own.between(row.low, row.high, "left") & ~((own == 0) & (kind == "sparse"))
-        assert row.share == approx((own == 0).mean() if row.low == row.high else inside.mean())
+        values = table.y[table.arm == row.variant]
+        inside = values.between(row.low, row.high, "left") & ~((values == 0) & (kind == "sparse"))
+        assert row.share == approx((values == 0).mean() if row.low == row.high else inside.mean())
 
 
 def test_an_undecided_test_says_what_is_ruled_out_and_what_more_it_needs():
     table = with_z(2000, y=0.5).assign(y=lambda t: 10 + 5 * (t.y - 10)).sample(frac=1, random_state=0)
     table["at"] = pd.Timestamp("2026-03-01") + pd.to_timedelta(np.arange(2000) // 100, "D")
-    found = readout(table, {"time": "at"}, "2026-03-20", worthwhile="4%")
-    ((lift, units, days),), (row,) = found.outlook.drop(columns="metric").values, found.effects.itertuples()
+    result = readout(table, {"time": "at"}, "2026-03-20", worthwhile="4%")
+    ((lift, units, days),), (row,) = result.outlook.drop(columns="metric").values, result.effects.itertuples()
     control = table.y[table.arm == "a"]
     spread = control.std() * np.sqrt((1 + 1.04**2) / 2)
     needed = 2 * NormalIndPower().solve_power(0.04 * control.mean() / spread, alpha=0.05, power=0.8)
     assert (lift, units, days) == (0.04, approx(needed - 2000, rel=0.02), approx((needed - 2000) / 100, abs=1.5))
     words = f"a rise of over {row.fcr_lift_high:.1%} or a fall of over {-row.fcr_lift_low:.1%} is ruled out."
-    for text in (found.to_html(), " ".join(repr(found).split())):
-        assert f"{words} To find a gain of 4% needs about {days:.0f} more days." in text
+    for text in (result.to_html(), " ".join(repr(result).split())):
+        assert f"{words} Detecting a gain of 4% needs about {days:.0f} more days." in text
 
     assert re.search(r"gain of 5% would have needed about [\d,]+ more units", readout(table).to_html())
-    assert "So is a worthwhile gain of 20%" in readout(table, worthwhile=0.2).to_html()
+    assert "A gain of 20% or more is ruled out." in readout(table, worthwhile=0.2).to_html()
     assert readout(unit_table(effect=1)).outlook.empty
 
 
-def test_details_are_packed_and_then_left_out_as_room_runs_short():
+def test_details_are_compressed_and_then_left_out_as_room_runs_short():
     markups = [f"{number} " * 5000 for number in range(10)]
     for room, plain, kept in ((100_000, 10, 10), (25_000, 2, 10), (300, 0, 4)):
-        bodies = fitted(markups, room)
-        assert sum(len(each.markup or each.packed or "") for each in bodies) <= room
-        assert (sum(bool(each.markup) for each in bodies), sum(each != type(each)() for each in bodies)) == (
+        bodies = fit_to_size(markups, room)
+        assert sum(len(body.markup or body.compressed or "") for body in bodies) <= room
+        assert (sum(bool(body.markup) for body in bodies), sum(body != DetailBody() for body in bodies)) == (
             plain,
             kept,
         )

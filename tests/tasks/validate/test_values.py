@@ -167,5 +167,5 @@ def test_validate_finds_a_data_quality_problem_without_showing_an_effect(here):
     broken.plays.to_csv("plays.csv", index=False)
     (here / "spec.yaml").write_text(yaml.safe_dump(broken.spec()))
     shown = " ".join(command("validate spec.yaml").output.split())
-    assert "Warning: duplicate_events" in shown
+    assert "Warning: Duplicate events [duplicate_events]" in shown
     assert not any(word in shown for word in ("improves", "withheld", "ship", "Deciding"))

@@ -1,1 +1,1 @@
-"""The coordinates of the report's charts. The templates draw them as SVG."""
+"""Compute the coordinates of the report's charts, which the templates draw as SVG."""

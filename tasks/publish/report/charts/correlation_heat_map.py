@@ -1,47 +1,54 @@
-"""The correlation matrix as cells to draw."""
+"""The heat map of the correlations between the comparisons' z-scores."""
 
 from dataclasses import dataclass
 
 from liftsift.results import Results
 
-MOST_LISTED, MOST_DRAWN, MOST_LABELLED = 60, 30, 14
+# Limits on the number of comparisons. Those with the largest z-scores are kept.
+MAX_LISTED = 60
+MAX_DRAWN = 30
+MAX_LABELLED = 14
 
 
 @dataclass(frozen=True)
 class Cell:
     row: int
     column: int
-    value: float
+    correlation: float
 
     @property
-    def strength(self) -> float:
-        return round(max(abs(self.value), 0.03), 2)
+    def opacity(self) -> float:
+        return round(max(abs(self.correlation), 0.03), 2)
 
     @property
     def label(self) -> str:
-        return f"{self.value:.1f}".replace("0.", ".").replace("-", "−")
+        return f"{self.correlation:.1f}".replace("0.", ".").replace("-", "−")
 
 
 @dataclass(frozen=True)
 class HeatMap:
-    """`numbers` are the comparisons that are drawn, counted from 1, among those that are `listed`."""
+    """`listed` are the comparisons in the table beside the map, and `drawn` those in the map, numbered from 1."""
 
     listed: list[int]
-    numbers: list[int]
+    drawn: list[int]
     cells: list[Cell]
 
     @property
     def size(self) -> int:
-        return len(self.numbers)
+        return len(self.drawn)
 
     @property
-    def labelled(self) -> bool:
-        return self.size <= MOST_LABELLED
+    def has_labels(self) -> bool:
+        return self.size <= MAX_LABELLED
 
 
 def heat_map(results: Results) -> HeatMap:
-    largest = sorted(range(len(results.family)), key=lambda index: -abs(results.family[index].z))
-    drawn, matrix = sorted(largest[:MOST_DRAWN]), results.testing.correlation
-    values = ((row, column, matrix[i][j]) for row, i in enumerate(drawn) for column, j in enumerate(drawn))
-    cells = [Cell(row, column, value) for row, column, value in values if value is not None]
-    return HeatMap([index + 1 for index in sorted(largest[:MOST_LISTED])], [index + 1 for index in drawn], cells)
+    largest_first = sorted(range(len(results.family)), key=lambda index: -abs(results.family[index].z))
+    listed, drawn = sorted(largest_first[:MAX_LISTED]), sorted(largest_first[:MAX_DRAWN])
+    cells = []
+    for row, i in enumerate(drawn):
+        for column, j in enumerate(drawn):
+            correlation = results.testing.correlation[i][j]
+            if correlation is not None:
+                cells.append(Cell(row, column, correlation))
+    return HeatMap([index + 1 for index in listed], [index + 1 for index in drawn], cells)

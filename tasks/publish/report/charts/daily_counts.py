@@ -1,56 +1,77 @@
-"""Charts of each variant's units or events by day, for the checks that are clearer as a picture."""
+"""Charts of each variant's new units or events by day, which illustrate the checks on traffic and tracking."""
 
 from itertools import groupby
 
 from liftsift.formatting import format_exact, join_names
 from liftsift.results import DailyCount, Results
-from liftsift.tasks.publish.report.charts.line_charts import MOST_VARIANTS, Chart, day_text, plotted
+from liftsift.tasks.publish.report.charts.line_charts import MAX_VARIANTS, LineChart, Shade, format_day, plot_lines
 
-OF_UNITS, OF_EVENTS = ("allocation_change", "sample_ratio"), ("tracking", "freshness")
-MOST_CHARTS = 4
+# In each group, the charts go with the first check that did not pass.
+CHECKS_ON_UNITS = ("allocation_change", "sample_ratio")
+CHECKS_ON_EVENTS = ("tracking", "freshness")
+MAX_CHARTS = 4
 
 
-def day_charts(results: Results) -> dict[str, list[Chart]]:
-    """By the name of the check that they go with. Of two checks on the same counts, the first has the charts."""
-    warned = {check.name for check in results.checks if check.status != "pass"}
-    shown = [each.variant for each in results.variants[:MOST_VARIANTS]]
-    series: dict[str | None, list[DailyCount]] = {}
-    for row in (each for each in results.daily if each.variant in shown):
-        series.setdefault(row.metric, []).append(row)
-    alike: dict[tuple[int, ...], list[str]] = {}
-    for metric, rows in series.items():
-        if metric and ("tracking" not in warned or any(row.flagged for row in rows)):
-            alike.setdefault(tuple(row.count for row in rows), []).append(metric)
-    titles = {each.metric: each.title for each in results.metrics}
-    entering = f"New {'units' if results.variants[0].clusters is None else 'clusters'} a day"
-    wanted = {
-        OF_UNITS: [(entering, series.get(None, []))],
-        OF_EVENTS: [
-            (f"Events a day of {join_names((titles.get(name, name) for name in names), most=3)}", series[names[0]])
-            for names in alike.values()
-        ],
-    }
-    return {
-        next(name for name in checks if name in warned): [_chart(*each) for each in own if _can_draw(each[1])][
-            :MOST_CHARTS
-        ]
-        for checks, own in wanted.items()
-        if warned & set(checks)
-    }
+def daily_count_charts(results: Results) -> dict[str, list[LineChart]]:
+    """Return the charts to show under each check that warned or failed, by the check's name."""
+    problems = {check.name for check in results.checks if check.status != "pass"}
+    variants = [variant.variant for variant in results.variants[:MAX_VARIANTS]]
+    unit_counts: list[DailyCount] = []
+    event_counts: dict[str, list[DailyCount]] = {}
+    for row in results.daily:
+        if row.variant not in variants:
+            continue
+        if row.metric is None:
+            unit_counts.append(row)
+        else:
+            event_counts.setdefault(row.metric, []).append(row)
+
+    charts = {}
+    if check := next((name for name in CHECKS_ON_UNITS if name in problems), None):
+        title = "New units a day" if results.variants[0].clusters is None else "New clusters a day"
+        charts[check] = [_build_chart(title, unit_counts)] if _can_draw(unit_counts) else []
+    if check := next((name for name in CHECKS_ON_EVENTS if name in problems), None):
+        charts[check] = _event_charts(results, event_counts, flagged_only="tracking" in problems)
+    return charts
+
+
+def _event_charts(results: Results, counts: dict[str, list[DailyCount]], *, flagged_only: bool) -> list[LineChart]:
+    """Return a chart for each group of metrics whose daily counts are the same."""
+    groups: dict[tuple[int, ...], list[str]] = {}
+    for metric, rows in counts.items():
+        if not flagged_only or any(row.flagged for row in rows):
+            groups.setdefault(tuple(row.count for row in rows), []).append(metric)
+    titles = {metric.metric: metric.title for metric in results.metrics}
+    charts = []
+    for metrics in groups.values():
+        rows = counts[metrics[0]]
+        if _can_draw(rows):
+            names = join_names((titles.get(metric, metric) for metric in metrics), most=3)
+            charts.append(_build_chart(f"Events a day for {names}", rows))
+    return charts[:MAX_CHARTS]
 
 
 def _can_draw(rows: list[DailyCount]) -> bool:
     return any(row.count for row in rows) and rows[0].date < rows[-1].date
 
 
-def _chart(title: str, rows: list[DailyCount]) -> Chart:
+def _build_chart(title: str, rows: list[DailyCount]) -> LineChart:
     first, last = rows[0].date, rows[-1].date
-    width, series = 100 / ((last - first).days + 1), dict[str, list[tuple[float, float]]]()
+    day_width = 100 / ((last - first).days + 1)
+    series: dict[str, list[tuple[float, float]]] = {}
     for row in rows:
-        series.setdefault(row.variant, []).append((((row.date - first).days + 0.5) * width, row.count))
-    flagged = sorted({(row.date - first).days for row in rows if row.flagged})
-    runs = [[day for _, day in run] for _, run in groupby(enumerate(flagged), lambda each: each[1] - each[0])]
-    shades = [(round(run[0] * width, 2), round(len(run) * width, 2)) for run in runs]
-    ticks, lines = plotted(series, format_exact, least_step=1)
-    labels = {0.0: day_text(first), 100.0: day_text(last, year=True)} | ({50.0: "Shaded: in doubt"} if shades else {})
-    return Chart(title, ticks, labels, lines, shades)
+        series.setdefault(row.variant, []).append((((row.date - first).days + 0.5) * day_width, row.count))
+    flagged_days = sorted({(row.date - first).days for row in rows if row.flagged})
+    shades = [
+        Shade(left=round(run[0] * day_width, 2), width=round(len(run) * day_width, 2))
+        for run in _consecutive_runs(flagged_days)
+    ]
+    ticks, lines = plot_lines(series, format_exact, min_step=1)
+    labels = {0.0: format_day(first), 100.0: format_day(last, year=True)}
+    note = "The shaded days have an unusual number of events." if shades else ""
+    return LineChart(title, ticks, labels, lines, shades, note)
+
+
+def _consecutive_runs(days: list[int]) -> list[list[int]]:
+    # Within a run, each day exceeds its index by the same amount.
+    return [[day for _, day in run] for _, run in groupby(enumerate(days), lambda pair: pair[1] - pair[0])]

@@ -1,4 +1,4 @@
-"""Charts with a line for each variant. The lines differ by their dashes, since colour means good or bad."""
+"""Charts with a line for each variant. The lines differ by their dashes, since colour is kept for good and bad."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,73 +9,100 @@ from liftsift.formatting import format_exact, format_percent, with_unit
 from liftsift.results import Bin, MetricInfo, TrendPoint
 from liftsift.tasks.publish.report.charts.geometry import TICK_STEPS, round_up
 
-MOST_VARIANTS = 8
+MAX_VARIANTS = 8
 
 
 @dataclass(frozen=True)
-class Chart:
-    """`lines` are SVG point lists by variant. `shades` are left edges and widths. `labels` go under their places."""
+class Shade:
+    """A shaded stretch of the x axis."""
+
+    left: float
+    width: float
+
+
+@dataclass(frozen=True)
+class LineChart:
+    """A chart whose positions are all percentages of its width or height."""
 
     title: str
     ticks: dict[float, str]
+    """The y axis's labels, by position."""
     labels: dict[float, str]
+    """The x axis's labels, by position."""
     lines: dict[str, str]
-    shades: list[tuple[float, float]] = field(default_factory=list)
+    """An SVG point list for each variant."""
+    shades: list[Shade] = field(default_factory=list)
     note: str = ""
 
 
-def plotted(
-    series: Mapping[str, Sequence[tuple[float, float]]], label: Callable[[float], str], *, least_step: float = 0
+def plot_lines(
+    series: Mapping[str, Sequence[tuple[float, float]]], format_tick: Callable[[float], str], *, min_step: float = 0
 ) -> tuple[dict[float, str], dict[str, str]]:
-    """The ticks and lines, for points whose places are percentages. With a `least_step`, the scale starts at zero."""
-    values = [value for points in series.values() for _, value in points] + [0] * bool(least_step)
-    step = max(round_up((max(values) - min(values)) / 3 or abs(values[0]) or 1, TICK_STEPS), least_step)
-    low = math.floor(min(values) / step)
-    high = max(math.ceil(max(values) / step), low + 1)
+    """Return a chart's `ticks` and `lines`, from each variant's (x position, value) points.
+
+    `min_step` is the least distance between ticks. If it is given, the y axis also includes zero.
+    """
+    values = [value for points in series.values() for _, value in points]
+    if min_step:
+        values.append(0)
+    step = max(round_up((max(values) - min(values)) / 3 or abs(values[0]) or 1, TICK_STEPS), min_step)
+    low_tick = math.floor(min(values) / step)
+    high_tick = max(math.ceil(max(values) / step), low_tick + 1)
 
     def height(value: float) -> float:
-        return round(100 * (high - value / step) / (high - low), 1)
+        return round(100 * (high_tick - value / step) / (high_tick - low_tick), 1)
 
-    lines = {name: " ".join(f"{x:.1f},{height(y)}" for x, y in points) for name, points in series.items()}
-    return {height(k * step): label(k * step) for k in range(low, high + 1)}, dict(list(lines.items())[:MOST_VARIANTS])
-
-
-def day_text(day: date, *, year: bool = False) -> str:
-    return f"{day.day} {day:%b}{f' {day.year}' * year}"
+    ticks = {height(tick * step): format_tick(tick * step) for tick in range(low_tick, high_tick + 1)}
+    variants = list(series)[:MAX_VARIANTS]
+    return ticks, {variant: " ".join(f"{x:.1f},{height(y)}" for x, y in series[variant]) for variant in variants}
 
 
-def values_over_time(metric: MetricInfo, control: str, points: Sequence[TrendPoint]) -> Chart | None:
-    """Control's line is the one that the first variant was compared with."""
-    known = [each for each in points if each.mean_control is not None and each.mean_treatment is not None]
-    days = sorted({each.date for each in known})
+def format_day(day: date, *, year: bool = False) -> str:
+    """Return text such as "4 Mar", or "4 Mar 2026" with the year."""
+    text = f"{day.day} {day:%b}"
+    return f"{text} {day.year}" if year else text
+
+
+def cumulative_means_chart(metric: MetricInfo, control: str, points: Sequence[TrendPoint]) -> LineChart | None:
+    """Chart each variant's mean up to each day. Control's line comes from its comparison with the first treatment."""
+    points = [point for point in points if point.mean_control is not None and point.mean_treatment is not None]
+    days = sorted({point.date for point in points})
     if len(days) < 2:
         return None
     series: dict[str, list[tuple[float, float]]] = {control: []}
-    for each in known:
-        place = 100 * (each.date - days[0]) / (days[-1] - days[0])
-        series[control] += [(place, each.mean_control or 0)] * (each.variant == known[0].variant)
-        series.setdefault(each.variant, []).append((place, each.mean_treatment or 0))
-    scale, unit = (100, "%") if metric.proportion else (1, metric.short_unit)
-    ticks, lines = plotted(series, lambda value: with_unit(format_exact(scale * value), unit))
-    title = f"Value{f' per {metric.per}' if metric.per and not metric.proportion else ''}, up to each day"
-    return Chart(title, ticks, {0: day_text(days[0]), 100: day_text(days[-1], year=True)}, lines)
+    for point in points:
+        x = 100 * (point.date - days[0]) / (days[-1] - days[0])
+        if point.variant == points[0].variant:
+            series[control].append((x, point.mean_control or 0))
+        series.setdefault(point.variant, []).append((x, point.mean_treatment or 0))
+    multiplier, unit = (100, "%") if metric.proportion else (1, metric.short_unit)
+    ticks, lines = plot_lines(series, lambda value: with_unit(format_exact(multiplier * value), unit))
+    value = f"Value per {metric.per}" if metric.per and not metric.proportion else "Value"
+    labels = {0.0: format_day(days[0]), 100.0: format_day(days[-1], year=True)}
+    return LineChart(f"{value}, from all data up to each day", ticks, labels, lines)
 
 
-def distribution(metric: MetricInfo, bins: Sequence[Bin]) -> Chart | None:
-    zeros, rest = [each for each in bins if each.low == each.high], [each for each in bins if each.low != each.high]
-    places = {ends: n for n, ends in enumerate(dict.fromkeys((each.low, each.high) for each in rest))}
-    if len(places) < 2:
+def distribution_chart(metric: MetricInfo, bins: Sequence[Bin]) -> LineChart | None:
+    """Chart each variant's histogram. A bin of zeros would dwarf the others, so it is described in a note instead."""
+    zero_bins = [row for row in bins if row.low == row.high]
+    drawn_bins = [row for row in bins if row.low != row.high]
+    indexes = {edges: index for index, edges in enumerate(dict.fromkeys((row.low, row.high) for row in drawn_bins))}
+    if len(indexes) < 2:
         return None
     series: dict[str, list[tuple[float, float]]] = {}
-    for each in rest:
-        place = places[each.low, each.high]
-        series.setdefault(each.variant, []).extend((100 * (place + k) / len(places), each.share) for k in (0, 1))
-    ticks, lines = plotted(series, lambda share: f"{format_exact(100 * share)}%", least_step=1e-9)
-    edges = [(100 * n / len(places), low) for (low, _), n in places.items() if low is not None]
+    for row in drawn_bins:
+        index = indexes[row.low, row.high]
+        left, right = 100 * index / len(indexes), 100 * (index + 1) / len(indexes)
+        series.setdefault(row.variant, []).extend([(left, row.share), (right, row.share)])
+    ticks, lines = plot_lines(series, lambda proportion: f"{format_exact(100 * proportion)}%", min_step=1e-9)
+    edges = [(100 * index / len(indexes), low) for (low, _), index in indexes.items() if low is not None]
     labels = {
         round(x, 1): with_unit(format_exact(low), metric.short_unit) for x, low in edges[:: math.ceil(len(edges) / 4)]
     }
-    shares = ", ".join(f"{format_percent(each.share)} in {each.variant}" for each in zeros[:MOST_VARIANTS])
-    notes = [f"Not drawn, at zero: {shares}."] * bool(zeros)
-    notes += ["The last step holds all larger values."] * (rest[-1].high is None)
-    return Chart("Distribution", ticks, labels, lines, note=" ".join(notes))
+    notes = []
+    if zero_bins:
+        zeros = ", ".join(f"{format_percent(row.share)} in {row.variant}" for row in zero_bins[:MAX_VARIANTS])
+        notes.append(f"Values of zero are not drawn: {zeros}.")
+    if drawn_bins[-1].high is None:
+        notes.append("The last bin includes all larger values.")
+    return LineChart("Distribution", ticks, labels, lines, note=" ".join(notes))

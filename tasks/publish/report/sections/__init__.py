@@ -1,1 +1,1 @@
-"""The text and tables of each section of the report."""
+"""Prepare the text and numbers of each report section, for the templates to lay out."""

@@ -1,41 +1,44 @@
-"""The forests as the report shows them."""
+"""Gather what the report shows of each forest: its tree, split probabilities and group effects."""
 
 from dataclasses import dataclass
 
 from liftsift.results import MetricInfo, Results
 from liftsift.results.heterogeneity import ForestInfo, GroupEffect, TreeNode
 
-MOST_FACTORS = 12
+MAX_FACTORS = 12
 
 
 @dataclass(frozen=True)
-class Grove:
-    """`chances` has each factor's split probabilities by depth, for the likeliest factors."""
+class ForestView:
+    """The forest of one metric in one variant."""
 
     info: ForestInfo
     metric: MetricInfo
     nodes: dict[int, TreeNode]
-    confirmed: list[str]
-    chances: dict[str, list[float]]
+    """By number. The root is 1, and the children of n are 2n and 2n + 1."""
+    confirmed_factors: list[str]
+    split_probabilities: dict[str, list[float]]
+    """By depth, for the factors that the trees split on most often."""
     groups: list[GroupEffect]
 
 
-def groves(results: Results) -> list[Grove]:
-    return [_grove(results, info) for info in results.forests]
+def forest_views(results: Results) -> list[ForestView]:
+    return [_build_view(results, info) for info in results.forests]
 
 
-def _grove(results: Results, info: ForestInfo) -> Grove:
-    key, chances = (info.metric, info.variant), dict[str, list[float]]()
+def _build_view(results: Results, info: ForestInfo) -> ForestView:
+    key = (info.metric, info.variant)
+    probabilities: dict[str, list[float]] = {}
     for row in results.split_probabilities:
         if (row.metric, row.variant) == key:
-            chances.setdefault(row.factor, []).append(row.probability)
-    likeliest = dict(sorted(chances.items(), key=lambda item: item[1], reverse=True)[:MOST_FACTORS])
+            probabilities.setdefault(row.factor, []).append(row.probability)
+    likeliest = sorted(probabilities, key=lambda factor: probabilities[factor], reverse=True)[:MAX_FACTORS]
     nodes = {row.node: row for row in results.tree if (row.metric, row.variant) == key}
-    return Grove(
+    return ForestView(
         info=info,
         metric=next(metric for metric in results.metrics if metric.metric == info.metric),
         nodes=nodes,
-        confirmed=list(dict.fromkeys(str(node.factor) for node in nodes.values() if node.confirmed)),
-        chances=likeliest,
+        confirmed_factors=list(dict.fromkeys(str(node.factor) for node in nodes.values() if node.confirmed)),
+        split_probabilities={factor: probabilities[factor] for factor in likeliest},
         groups=[row for row in results.group_effects if (row.metric, row.variant) == key and row.factor in likeliest],
     )

@@ -1,163 +1,185 @@
-"""Who was affected, in plain words, and the layout of its forest plots."""
+"""Describe how the effect differs between subgroups and with factors, and lay out the subgroups' forest plots."""
 
 from dataclasses import dataclass
 from itertools import groupby
 
-from liftsift.formatting import format_percent, join_names, pluralize
+from liftsift.formatting import join_names, pluralize
 from liftsift.results import Effect, MetricInfo, Results
 from liftsift.results.heterogeneity import Factor, Slope, Subgroup
 from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.explore.factor_encoding import NUMERIC_TERM_LABEL
-from liftsift.tasks.publish.report.charts.geometry import Bar, Span
+from liftsift.tasks.publish.report.charts.geometry import Interval, IntervalBar, Scale, interval_of
 from liftsift.tasks.publish.report.group_rows import by_comparison
 from liftsift.tasks.publish.report.sections.scorecard import (
-    NOTHING,
-    ROLES,
     Tone,
-    difference,
-    effect_interval,
-    lift_interval,
+    format_effect,
+    format_effect_interval,
+    format_lift,
+    format_lift_interval,
+    sort_by_role,
 )
 
-MOST_SENTENCES = 6
-# A deviation in the effect whose lift is this consistent with the overall lift is put down to the baseline.
-SAME_LIFT = 0.2
+MAX_SUBGROUP_FINDINGS = 6
+# Above this p-value a subgroup's lift is like the overall lift, so its baseline may explain its different effect.
+SAME_LIFT_P_VALUE = 0.2
 
 
 @dataclass(frozen=True)
-class PlotRow:
+class SubgroupLine:
     subgroup: Subgroup
     change: str
     interval: str
     tone: Tone
-    bar: Bar | None
+    bar: IntervalBar | None
 
 
 @dataclass(frozen=True, eq=False)
-class Story:
-    """One metric in one variant. `zero` and `overall` are places on the plot, as percentages of its width."""
+class HeterogeneityView:
+    """The subgroups and factors of one metric in one variant."""
 
     metric: MetricInfo
     variant: str
-    sentences: list[str]
-    rows: list[PlotRow]
+    findings: list[str]
+    """A sentence for each significant difference."""
+    rows: list[SubgroupLine]
     zero: float
     overall: float | None
+    """This and `zero` are positions on the plot, as percentages of its width."""
     factors: list[Factor]
-    slopes: dict[str, list[str]]
+    slopes: dict[str, list[tuple[str, str]]]
+    """Each factor's terms, such as "slow against fast", with their formatted slopes."""
 
 
-def stories(results: Results) -> list[Story]:
-    """Every metric and variant, whether or not anything was found."""
+def heterogeneity_views(results: Results) -> list[HeterogeneityView]:
+    """Return a view for every metric and variant, even those with no findings, if any subgroup or factor is given."""
     if not results.subgroups and not results.factors:
         return []
     subgroups, factors = by_comparison(results.subgroups), by_comparison(results.factors)
     slopes, effects = by_comparison(results.slopes), by_comparison(results.effects)
-    return [
-        _story(metric, each.variant, subgroups[key], factors[key], slopes[key], effects[key])
-        for metric in sorted(results.metrics, key=lambda metric: ROLES.index(metric.role))
-        for each in results.decisions
-        if (key := (metric.metric, each.variant))
-    ]
+    views = []
+    for metric in sort_by_role(results.metrics):
+        for decision in results.decisions:
+            key = (metric.metric, decision.variant)
+            views.append(_build_view(metric, decision.variant, subgroups[key], factors[key], slopes[key], effects[key]))
+    return views
 
 
-def _story(
+def _build_view(
     metric: MetricInfo,
     variant: str,
     subgroups: list[Subgroup],
     factors: list[Factor],
     slopes: list[Slope],
     effects: list[Effect],
-) -> Story:
+) -> HeterogeneityView:
     relative = any(row.scale == "relative" for row in subgroups)
     estimators = {row.estimator for row in subgroups}
-    whole = next((row for row in effects if row.estimator in estimators), None)
-    overall = (whole.lift if relative else whole.effect) if whole else None
-    ends = [_ends(row) for row in subgroups]
-    span = Span.around([end for end in ends if end], [overall or 0])
-    rows = [
-        PlotRow(
-            subgroup=row,
-            change=_size(row.lift if relative else row.effect, metric, relative),
-            interval=lift_interval(row.lift_low, row.lift_high)
-            if relative
-            else effect_interval(row.ci_low, row.ci_high, metric),
-            tone=_tone(end, metric) if row.heterogeneous and end else "neutral",
-            bar=span.bar(*end) if end else None,
-        )
-        for row, end in zip(subgroups, ends, strict=True)
-    ]
-    return Story(
+    overall = next((_estimate(row, relative) for row in effects if row.estimator in estimators), None)
+    scale = Scale.around([interval for interval in map(_interval, subgroups) if interval], [overall or 0])
+    return HeterogeneityView(
         metric=metric,
         variant=variant,
-        sentences=[*_on_subgroups(subgroups, metric, overall or 0), *_on_factors(factors, slopes, metric)],
-        rows=rows,
-        zero=span.place(0),
-        overall=None if overall is None else span.place(overall),
+        findings=[*_subgroup_findings(subgroups, metric, overall or 0), *_factor_findings(factors, slopes, metric)],
+        rows=[_build_line(row, metric, scale, relative) for row in subgroups],
+        zero=scale.position(0),
+        overall=None if overall is None else scale.position(overall),
         factors=factors,
-        slopes={name: [_slope(each, metric) for each in own] for name, own in groupby(slopes, lambda s: s.factor)},
+        slopes={
+            factor: [(slope.term, _format_slope(slope, metric)) for slope in factor_slopes]
+            for factor, factor_slopes in groupby(slopes, lambda slope: slope.factor)
+        },
     )
 
 
-def _ends(row: Subgroup) -> tuple[float, float, float] | None:
-    relative = row.scale == "relative"
-    low, point, high = (row.lift_low, row.lift, row.lift_high) if relative else (row.ci_low, row.effect, row.ci_high)
-    return None if low is None or point is None or high is None else (low, point, high)
-
-
-def _tone(ends: tuple[float, float, float], metric: MetricInfo) -> Tone:
-    """By the subgroup's own change. To be harmed less than the rest is not good."""
-    low, point, high = ends
-    return "neutral" if low <= 0 <= high else "good" if orient_to_better(point, metric.better) > 0 else "bad"
-
-
-def _size(value: float | None, metric: MetricInfo, relative: bool) -> str:
-    return NOTHING if value is None else format_percent(value, signed=True) if relative else difference(value, metric)
-
-
-def _on_subgroups(subgroups: list[Subgroup], metric: MetricInfo, overall: float) -> list[str]:
-    """The clearest first. A segment of two levels makes one finding, not two."""
-    sentences, told = [], set()
-    for row in sorted((row for row in subgroups if row.heterogeneous), key=lambda row: row.p_value or 0):
-        levels = [each for each in subgroups if each.segment == row.segment]
-        if len(levels) != 2 or any(each.deviation is None for each in levels):
-            sentences.append(_sentence(row, None, metric, overall))
-        elif row.segment not in told:
-            told.add(row.segment)
-            weaker, stronger = sorted(levels, key=lambda each: (each.deviation or 0) * (overall or 1))
-            sentences.append(_sentence(stronger, weaker, metric, overall))
-    more = len(sentences) - MOST_SENTENCES
-    return [*sentences[:MOST_SENTENCES], *[f"The plot marks {pluralize(more, 'more subgroup')}."] * (more > 0)]
-
-
-def _sentence(row: Subgroup, other: Subgroup | None, metric: MetricInfo, overall: float) -> str:
-    relative = row.scale == "relative"
-    own = (row.lift if relative else row.effect) or 0
-    low, _, high = _ends(row) or (0, 0, 0)
-    if own * overall < 0 and not low <= 0 <= high:
-        how = "moved the other way"
+def _build_line(row: Subgroup, metric: MetricInfo, scale: Scale, relative: bool) -> SubgroupLine:
+    interval = _interval(row)
+    if relative:
+        bounds = format_lift_interval(row.lift_low, row.lift_high)
     else:
-        how = "responded more" if (row.deviation or 0) * (overall or own) > 0 else "responded less"
-    against = f"{_size(overall, metric, relative)} overall"
+        bounds = format_effect_interval(row.ci_low, row.ci_high, metric)
+    return SubgroupLine(
+        subgroup=row,
+        change=_format_estimate(_estimate(row, relative), metric, relative),
+        interval=bounds,
+        tone=_tone(interval, metric) if row.heterogeneous and interval else "neutral",
+        bar=scale.bar(interval) if interval else None,
+    )
+
+
+def _estimate(row: Subgroup | Effect, relative: bool) -> float | None:
+    return row.lift if relative else row.effect
+
+
+def _interval(row: Subgroup) -> Interval | None:
+    return interval_of(row, relative=row.scale == "relative")
+
+
+def _tone(interval: Interval, metric: MetricInfo) -> Tone:
+    """Return the tone of a subgroup's own change, not of its deviation: to be harmed less than the rest is not good."""
+    if interval.includes_zero:
+        return "neutral"
+    return "good" if orient_to_better(interval.point, metric.better) > 0 else "bad"
+
+
+def _format_estimate(value: float | None, metric: MetricInfo, relative: bool) -> str:
+    return format_lift(value) if relative else format_effect(value, metric)
+
+
+def _subgroup_findings(subgroups: list[Subgroup], metric: MetricInfo, overall: float) -> list[str]:
+    """Return a sentence for each subgroup that differs, smallest p-value first. A two-level segment gets only one."""
+    findings = []
+    described_segments = set()
+    for row in sorted((row for row in subgroups if row.heterogeneous), key=lambda row: row.p_value or 0):
+        levels = [level for level in subgroups if level.segment == row.segment]
+        if len(levels) != 2 or any(level.deviation is None for level in levels):
+            findings.append(_describe_subgroup(row, None, metric, overall))
+        elif row.segment not in described_segments:
+            described_segments.add(row.segment)
+            weaker, stronger = sorted(levels, key=lambda level: (level.deviation or 0) * (overall or 1))
+            findings.append(_describe_subgroup(stronger, weaker, metric, overall))
+    unlisted = len(findings) - MAX_SUBGROUP_FINDINGS
+    if unlisted > 0:
+        return [*findings[:MAX_SUBGROUP_FINDINGS], f"The report's plot marks {pluralize(unlisted, 'more subgroup')}."]
+    return findings
+
+
+def _describe_subgroup(row: Subgroup, other: Subgroup | None, metric: MetricInfo, overall: float) -> str:
+    """Compare a subgroup with the `other` level of its segment, or with the overall effect if that is None."""
+    relative = row.scale == "relative"
+    estimate = _estimate(row, relative) or 0
+    interval = _interval(row)
+    if estimate * overall < 0 and interval and not interval.includes_zero:
+        response = "moved the opposite way"
+    elif (row.deviation or 0) * (overall or estimate) > 0:
+        response = "responded more"
+    else:
+        response = "responded less"
     if other:
-        against = f"{_size(other.lift if relative else other.effect, metric, relative)} where it is {other.level}"
-    sentence = f"Units whose {row.segment} is {row.level} {how}: {_size(own, metric, relative)}, against {against}."
-    if not relative and all((each.lift_p_value or 0) > SAME_LIFT for each in (row, other or row)):
-        return f"{sentence} Their baseline may explain that: as a lift, it is not clearly different."
+        reference = f"{_format_estimate(_estimate(other, relative), metric, relative)} where it is {other.level}"
+    else:
+        reference = f"{_format_estimate(overall, metric, relative)} overall"
+    change = _format_estimate(estimate, metric, relative)
+    sentence = f"Units whose {row.segment} is {row.level} {response}: {change}, against {reference}."
+    if not relative and all((level.lift_p_value or 0) > SAME_LIFT_P_VALUE for level in (row, other or row)):
+        return f"{sentence} Their baseline may explain that: their percentage lift is not significantly different."
     return sentence
 
 
-def _on_factors(factors: list[Factor], slopes: list[Slope], metric: MetricInfo) -> list[str]:
+def _factor_findings(factors: list[Factor], slopes: list[Slope], metric: MetricInfo) -> list[str]:
     names = []
-    for row in (row for row in factors if row.selected):
-        own = [slope for slope in slopes if slope.factor == row.factor]
-        single = len(own) == 1 and own[0].term == NUMERIC_TERM_LABEL
-        names.append(
-            f"{row.factor} ({difference(own[0].slope, metric)} {NUMERIC_TERM_LABEL})" if single else row.factor
-        )
-    others = ", with the other factors held fixed" if len(factors) > 1 else ""
-    return [f"The effect changes with {join_names(names, most=10)}{others}."] if names else []
+    for row in factors:
+        if not row.selected:
+            continue
+        factor_slopes = [slope for slope in slopes if slope.factor == row.factor]
+        if len(factor_slopes) == 1 and factor_slopes[0].term == NUMERIC_TERM_LABEL:
+            names.append(f"{row.factor} ({format_effect(factor_slopes[0].slope, metric)} {NUMERIC_TERM_LABEL})")
+        else:
+            names.append(row.factor)
+    if not names:
+        return []
+    condition = ", with the other factors held fixed" if len(factors) > 1 else ""
+    return [f"The effect changes with {join_names(names, most=10)}{condition}."]
 
 
-def _slope(row: Slope, metric: MetricInfo) -> str:
-    return f"{row.term}: {difference(row.slope, metric)} ± {difference(row.sd, metric).lstrip('+')}"
+def _format_slope(row: Slope, metric: MetricInfo) -> str:
+    return f"{format_effect(row.slope, metric)} ± {format_effect(row.sd, metric).lstrip('+')}"

@@ -1,4 +1,4 @@
-"""Each metric's row of the scorecard, with all that opens beneath it."""
+"""Gather the charts and tables that open beneath each metric's row, and fit them into the report's size limit."""
 
 import base64
 import gzip
@@ -7,92 +7,118 @@ from dataclasses import dataclass
 
 from liftsift.results import Effect, MetricInfo, Results, WeightingInfo
 from liftsift.results.heterogeneity import Posterior
-from liftsift.tasks.publish.report.charts import geometry
-from liftsift.tasks.publish.report.charts.line_charts import Chart, distribution, values_over_time
+from liftsift.tasks.publish.report.charts.effect_trends import TrendChart, trend_chart
+from liftsift.tasks.publish.report.charts.line_charts import LineChart, cumulative_means_chart, distribution_chart
 from liftsift.tasks.publish.report.group_rows import by_metric
-from liftsift.tasks.publish.report.sections import breakdowns
-from liftsift.tasks.publish.report.sections.estimator_comparison import Comparison, comparison
-from liftsift.tasks.publish.report.sections.forests import Grove, groves
-from liftsift.tasks.publish.report.sections.heterogeneity import Story
-from liftsift.tasks.publish.report.sections.scorecard import Card, Line
+from liftsift.tasks.publish.report.sections.breakdowns import BreakdownTable, breakdown_tables
+from liftsift.tasks.publish.report.sections.estimator_comparison import EstimatorComparison, compare_estimators
+from liftsift.tasks.publish.report.sections.forests import ForestView, forest_views
+from liftsift.tasks.publish.report.sections.heterogeneity import HeterogeneityView
+from liftsift.tasks.publish.report.sections.scorecard import Scorecard, ScorecardLine, Tone
 
-ORDER = {"bad": 0, "good": 1, "open": 2, "neutral": 2}
+TONE_ORDER: dict[Tone, int] = {"bad": 0, "good": 1, "caution": 2, "neutral": 2}
 
 
 @dataclass(frozen=True)
-class Detail:
-    """`lines` has one for each variant. Whatever does not apply is None, or empty."""
+class MetricDetail:
+    """Everything shown for one metric. `lines` has one for each variant. What does not apply is None or empty."""
 
     metric: MetricInfo
-    lines: list[Line]
+    lines: list[ScorecardLine]
     effects: list[Effect]
-    values: Chart | None
-    distribution: Chart | None
-    trend: geometry.Trend | None
-    ages: geometry.Trend | None
-    funnels: list[breakdowns.Table]
-    splits: list[breakdowns.Table]
-    stories: list[Story]
-    groves: list[Grove]
+    cumulative_means: LineChart | None
+    distribution: LineChart | None
+    trend: TrendChart | None
+    days_since_exposure: TrendChart | None
+    funnels: list[BreakdownTable]
+    splits: list[BreakdownTable]
+    heterogeneity: list[HeterogeneityView]
+    forests: list[ForestView]
     posteriors: list[Posterior]
-    gains: Comparison | None
+    estimator_comparison: EstimatorComparison | None
     weighting: WeightingInfo | None
 
     @property
-    def keys(self) -> list[str | float | None]:
-        """What it is sorted by: its name, its largest change, and its result with the surest harm first."""
+    def sort_keys(self) -> list[str | float | None]:
+        """The keys for the scorecard's sort buttons: the title, the largest lift, and the result, surest harm first."""
         lifts = [line.row.lift for line in self.lines if line.row.lift is not None]
-        evidence = min(ORDER[line.tone] + 1 / (2 - math.log(line.row.p_value or 1)) for line in self.lines)
-        largest = max(lifts, key=math.fabs, default=None)
-        return [self.metric.title, largest and round(largest, 6), round(evidence, 6)]
+        largest_lift = max(lifts, key=math.fabs, default=None)
+        # The second term is below 1 and rises with the p-value, so it orders the lines within a tone.
+        result_rank = min(TONE_ORDER[line.tone] + 1 / (2 - math.log(line.row.p_value or 1)) for line in self.lines)
+        return [self.metric.title, None if largest_lift is None else round(largest_lift, 6), round(result_rank, 6)]
 
 
-def details(results: Results, cards: list[Card], stories: list[Story]) -> list[Detail]:
-    effects, trend, ages = by_metric(results.effects), by_metric(results.trend), by_metric(results.days_since_exposure)
-    steps, splits, bins = by_metric(results.funnel_steps), by_metric(results.splits), by_metric(results.distributions)
-    posteriors, sensitivity = by_metric(results.posteriors), by_metric(results.sensitivity)
-    weighting, grown, valid = {each.metric: each for each in results.weighting}, groves(results), results.valid
-    return [
-        Detail(
-            metric=(metric := own[0].metric),
-            lines=list(own),
-            effects=effects[name := metric.metric],
-            values=values_over_time(metric, results.control, trend[name]),
-            distribution=distribution(metric, bins[name]),
-            trend=geometry.trend(own, trend[name]),
-            ages=geometry.trend(own, ages[name]) if valid else None,
-            funnels=breakdowns.by_variant(results, steps[name]) if valid else [],
-            splits=breakdowns.by_variant(results, splits[name], relative=False) if valid else [],
-            stories=[each for each in stories if each.metric.metric == name and (each.rows or each.factors)],
-            groves=[each for each in grown if each.metric.metric == name],
+def metric_details(
+    results: Results, cards: list[Scorecard], heterogeneity: list[HeterogeneityView]
+) -> list[MetricDetail]:
+    """Return each metric's detail, in the scorecard's order. An invalid readout keeps what helps to find the fault."""
+    effects = by_metric(results.effects)
+    trends = by_metric(results.trend)
+    days = by_metric(results.days_since_exposure)
+    steps = by_metric(results.funnel_steps)
+    splits = by_metric(results.splits)
+    bins = by_metric(results.distributions)
+    posteriors = by_metric(results.posteriors)
+    sensitivity = by_metric(results.sensitivity)
+    weighting = {info.metric: info for info in results.weighting}
+    forests = forest_views(results)
+    valid = results.valid
+
+    def build_detail(lines: list[ScorecardLine]) -> MetricDetail:
+        metric = lines[0].metric
+        name = metric.metric
+        return MetricDetail(
+            metric=metric,
+            lines=lines,
+            effects=effects[name],
+            cumulative_means=cumulative_means_chart(metric, results.control, trends[name]),
+            distribution=distribution_chart(metric, bins[name]),
+            trend=trend_chart(lines, trends[name]),
+            days_since_exposure=trend_chart(lines, days[name]) if valid else None,
+            funnels=breakdown_tables(results, steps[name]) if valid else [],
+            splits=breakdown_tables(results, splits[name], relative=False) if valid else [],
+            heterogeneity=[
+                view for view in heterogeneity if view.metric.metric == name and (view.rows or view.factors)
+            ],
+            forests=[forest for forest in forests if forest.metric.metric == name],
             posteriors=posteriors[name],
-            gains=comparison(metric, sensitivity[name], effects[name], weighting.get(name)) if valid else None,
+            estimator_comparison=(
+                compare_estimators(metric, sensitivity[name], effects[name], weighting.get(name)) if valid else None
+            ),
             weighting=weighting.get(name),
         )
-        for own in zip(*(card.lines for card in cards), strict=True)
-    ]
+
+    return [build_detail(list(lines)) for lines in zip(*(card.lines for card in cards), strict=True)]
 
 
 @dataclass(frozen=True)
-class Body:
-    """A detail as `markup`, or `packed` for a script to unpack, or with neither if there is no room."""
+class DetailBody:
+    """A metric's detail as plain `markup`, as `compressed` text for the script to unpack, or neither if left out."""
 
     markup: str | None = None
-    packed: str | None = None
+    compressed: str | None = None
 
 
-def fitted(markups: list[str], room: int) -> list[Body]:
-    """As many as can be are kept, and as many of those as can be are plain. The first come first."""
-    sizes = [len(each.encode(errors="replace")) for each in markups]
-    if sum(sizes) <= room:
-        return [Body(each) for each in markups]
+def fit_to_size(markups: list[str], max_bytes: int) -> list[DetailBody]:
+    """Fit the details into `max_bytes`, giving priority to the earlier ones.
+
+    As many as possible are kept, by compressing them. Any room that is left goes to storing them uncompressed.
+    """
+    encoded = [markup.encode(errors="replace") for markup in markups]
+    if sum(map(len, encoded)) <= max_bytes:
+        return [DetailBody(markup) for markup in markups]
+    room = max_bytes
     bodies = []
-    for each in markups:
-        packed = base64.b64encode(gzip.compress(each.encode(errors="replace"), mtime=0)).decode()
-        bodies.append(Body(packed=packed) if len(packed) <= room else Body())
-        room -= len(bodies[-1].packed or "")
-    for place, size in enumerate(sizes):
-        if (room := room - size + len(bodies[place].packed or "")) < 0:
+    for content in encoded:
+        compressed = base64.b64encode(gzip.compress(content, mtime=0)).decode()
+        if len(compressed) <= room:
+            bodies.append(DetailBody(compressed=compressed))
+            room -= len(compressed)
+        else:
+            bodies.append(DetailBody())
+    for index, content in enumerate(encoded):
+        room -= len(content) - len(bodies[index].compressed or "")
+        if room < 0:
             break
-        bodies[place] = Body(markups[place])
+        bodies[index] = DetailBody(markups[index])
     return bodies

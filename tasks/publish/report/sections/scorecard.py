@@ -1,8 +1,8 @@
-"""The scorecard in words and rounded numbers. The report, the terminal and the Prefect artifact all show this one."""
+"""Build each variant's scorecard as words and rounded numbers, shared by the report, terminal, Markdown and alerts."""
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from liftsift.formatting import (
     format_amount,
@@ -16,143 +16,187 @@ from liftsift.formatting import (
 )
 from liftsift.results import Check, Decision, Effect, MetricInfo, Results, Verdict
 from liftsift.tasks.decide.metric_status import GuardrailStatus, Movement, classify_movement, guardrail_status
+from liftsift.tasks.publish.report.labels import NO_VALUE
 
-Tone = Literal["good", "bad", "open", "neutral"]
+Tone = Literal["good", "bad", "caution", "neutral"]
+"""How a result is coloured. Each tone is also a class in the style sheet."""
 
-VERDICTS: dict[Verdict, tuple[str, Tone]] = {
-    "ship": ("Ship", "good"),
-    "do_not_ship": ("Do not ship", "bad"),
-    "keep_running": ("Keep running", "open"),
-    "inconclusive": ("Inconclusive", "neutral"),
-    "invalid": ("Invalid", "bad"),
+
+class Label(NamedTuple):
+    text: str
+    tone: Tone
+
+
+class FormattedChange(NamedTuple):
+    estimate: str
+    interval: str
+
+
+VERDICT_LABELS: dict[Verdict, Label] = {
+    "ship": Label("Ship", "good"),
+    "do_not_ship": Label("Do not ship", "bad"),
+    "keep_running": Label("Keep running", "caution"),
+    "inconclusive": Label("Inconclusive", "neutral"),
+    "invalid": Label("Invalid", "bad"),
 }
-MOVEMENTS: dict[Movement, tuple[str, Tone]] = {
-    "better": ("Better", "good"),
-    "worse": ("Worse", "bad"),
-    "unclear": ("Unclear", "neutral"),
-    "untested": ("Not tested", "neutral"),
+MOVEMENT_LABELS: dict[Movement, Label] = {
+    "better": Label("Better", "good"),
+    "worse": Label("Worse", "bad"),
+    "unclear": Label("No significant change", "neutral"),
+    "untested": Label("Not tested", "neutral"),
 }
-GUARDS: dict[GuardrailStatus, str] = {
-    "holds": "guardrail holds",
-    "breached": "guardrail breached",
-    "open": "guardrail unproven",
+GUARDRAIL_LABELS: dict[GuardrailStatus, str] = {
+    "holds": "within the guardrail's limit",
+    "breached": "past the guardrail's limit",
+    "open": "may be past the guardrail's limit",
 }
-TESTS = {
-    "pooled": "the values are skewed and the variants unequal, so intervals are widened",
-    "exact": "events are so rare, or so certain, that an exact test is used",
+SPECIAL_TEST_NOTES = {
+    "pooled": "the values are skewed and the variants differ in size, so confidence intervals are widened",
+    "exact": "almost no units, or almost all, have the event, so Fisher's exact test is used",
 }
-ROLES = ("primary", "guardrail", "secondary")
-NOTHING = "–"
+ROLE_ORDER = ("primary", "guardrail", "secondary")
 
 
 @dataclass(frozen=True)
-class Line:
-    """`change` and `interval` are lifts, or absolute effects where only the effect has an interval.
-
-    `fewer` has the metric's own numbers of units, where it lacks some of the variants'.
-    """
+class ScorecardLine:
+    """One metric in one variant. `row` is its headline effect, with the confidence interval that is displayed."""
 
     metric: MetricInfo
     row: Effect
-    fewer: str | None
+    sample_sizes: str | None
+    """The numbers of units that the metric covers, if those are not all of the variants' units."""
     control: str
     treatment: str
     change: str
+    """The lift, or the absolute effect if only that has a confidence interval. `interval` is on the same scale."""
     interval: str
     q_value: str
     result: str
     tone: Tone
-    guardrail: str | None
+    guardrail_status: GuardrailStatus | None
     note: str | None
+
+    @property
+    def guardrail_label(self) -> str | None:
+        return GUARDRAIL_LABELS[self.guardrail_status] if self.guardrail_status else None
 
 
 @dataclass(frozen=True)
-class Card:
+class Scorecard:
+    """One treatment variant's verdict, with a line for each metric."""
+
     decision: Decision
     verdict: str
     tone: Tone
-    sizes: str
-    lines: list[Line]
+    sample_sizes: str
+    lines: list[ScorecardLine]
 
 
-def scorecard(results: Results) -> list[Card]:
+def build_scorecards(results: Results) -> list[Scorecard]:
     headlines = {(row.variant, row.metric): row for row in results.effects if row.headline}
-    metrics = sorted(results.metrics, key=lambda metric: ROLES.index(metric.role))
+    metrics = sort_by_role(results.metrics)
     units = {variant.variant: variant.units for variant in results.variants}
-    return [
-        Card(
-            decision,
-            *verdict_label(decision.verdict, results.look),
-            sizes=f"{pluralize(units[decision.variant], 'unit')} against {units[results.control]:,}",
-            lines=[_line(results, metric, headlines[decision.variant, metric.metric]) for metric in metrics],
-        )
-        for decision in results.decisions
-    ]
+    cards = []
+    for decision in results.decisions:
+        label = verdict_label(decision.verdict, results.look)
+        sample_sizes = _format_sample_sizes(units[decision.variant], units[results.control])
+        lines = [_build_line(results, metric, headlines[decision.variant, metric.metric]) for metric in metrics]
+        cards.append(Scorecard(decision, label.text, label.tone, sample_sizes, lines))
+    return cards
 
 
-def verdict_label(verdict: Verdict, look: str) -> tuple[str, Tone]:
-    label, tone = VERDICTS[verdict]
-    return f"{label} (provisional)" if (verdict, look) == ("ship", "interim") else label, tone
+def sort_by_role(metrics: list[MetricInfo]) -> list[MetricInfo]:
+    return sorted(metrics, key=lambda metric: ROLE_ORDER.index(metric.role))
 
 
-def doubts(checks: list[Check]) -> list[Check]:
-    """Failures first. Where the shares changed, that they are also unequal goes without saying."""
-    found = {check.name: check.status for check in checks}
-    implied = ("sample_ratio", "warn") if found.get("allocation_change") == "warn" else None
-    told = (check for check in checks if check.status != "pass" and (check.name, check.status) != implied)
-    return sorted(told, key=lambda check: check.status)
+def verdict_label(verdict: Verdict, look: str) -> Label:
+    label = VERDICT_LABELS[verdict]
+    if verdict == "ship" and look == "interim":
+        return Label(f"{label.text} (provisional)", label.tone)
+    return label
 
 
-def allowances(results: Results) -> list[str]:
-    """What the intervals and results allow for, in a sentence or two."""
-    interim = results.look == "interim"
-    sizes = Counter(each.family for each in results.family if interim or results.testing.method != "none")
-    families = [f"{size} {name} comparisons".replace(" all ", " ") for name, size in sizes.items() if name and size > 1]
-    things = [*sorted(families, key=lambda text: "primary" not in text), *["repeated looks"] * interim]
-    sentences = [f"Intervals and results allow for {join_names(things)}."] * bool(things)
+def checks_to_highlight(checks: list[Check]) -> list[Check]:
+    """Return the checks that failed, then those that warned.
+
+    A warning that the traffic split changed over time stands in for the SRM warning, which follows from it.
+    """
+    statuses = {check.name: check.status for check in checks}
+    problems = [check for check in checks if check.status != "pass"]
+    if statuses.get("allocation_change") == "warn":
+        problems = [check for check in problems if (check.name, check.status) != ("sample_ratio", "warn")]
+    return sorted(problems, key=lambda check: check.status != "fail")
+
+
+def method_notes(results: Results) -> list[str]:
+    """Return the scorecard's footnotes: what its results are corrected for, and any special tests that were used."""
+    notes = []
+    if corrections := _corrections(results):
+        notes.append(f"Confidence intervals and results are corrected for {join_names(corrections)}.")
     if results.phases > 1:
-        sentences.append("Variants are compared within each phase of entry, so the means are for one mix of phases.")
+        notes.append("Variants are compared within each ramp phase, so their means are for the same mix of phases.")
     headlines = [row for row in results.effects if row.headline]
     if any(row.harm_p_value is not None for row in headlines):
-        sentences.append("Each guardrail has its own test for harm.")
+        notes.append("Each guardrail has its own test for harm.")
     titles = {metric.metric: metric.title for metric in results.metrics}
-    for test, told in TESTS.items():
+    for test, explanation in SPECIAL_TEST_NOTES.items():
         if names := dict.fromkeys(titles[row.metric] for row in headlines if row.test == test):
-            sentences.append(f"For {join_names(names)}, {told}.")
-    return sentences
+            notes.append(f"For {join_names(names)}, {explanation}.")
+    return notes
 
 
-def coverage(results: Results) -> str:
+def _corrections(results: Results) -> list[str]:
+    """Return phrases such as "4 primary comparisons", with the primary metrics' family first."""
+    is_interim = results.look == "interim"
+    if not is_interim and results.testing.method == "none":
+        return []
+    sizes = Counter(hypothesis.family for hypothesis in results.family)
+    phrases = [
+        f"{sizes[family]} comparisons" if family == "all" else f"{sizes[family]} {family} comparisons"
+        for family in sorted(sizes, key=lambda family: family != "primary")
+        if family and sizes[family] > 1
+    ]
+    if is_interim:
+        phrases.append("peeking (sequential testing)")
+    return phrases
+
+
+def confidence_level(results: Results) -> str:
+    """Return text such as "95%"."""
     return f"{format_exact(round(100 * (1 - results.alpha), 6))}%"
 
 
-def level(value: float | None, metric: MetricInfo, se: float | None = None) -> str:
-    """A mean, with enough digits that a difference of one standard error shows."""
+def format_mean(value: float | None, metric: MetricInfo, se: float | None = None) -> str:
+    """Format a mean, with enough digits to show a difference of one standard error."""
     if value is None:
-        return NOTHING
+        return NO_VALUE
     digits = 4
     while se and digits < 15 and abs(value) / 10 ** (digits - 1) > 10 * se:
         digits += 1
-    return (
-        f"{format_number(100 * value, digits=digits)}%"
-        if metric.proportion
-        else format_amount(value, metric.short_unit, digits=digits)
-    )
+    if metric.proportion:
+        return f"{format_number(100 * value, digits=digits)}%"
+    return format_amount(value, metric.short_unit, digits=digits)
 
 
-def difference(value: float | None, metric: MetricInfo) -> str:
-    """An absolute effect. A proportion's is in percentage points."""
+def format_effect(value: float | None, metric: MetricInfo) -> str:
+    """Format an absolute effect: in percentage points for a proportion, and otherwise in the metric's unit."""
     if value is None:
-        return NOTHING
+        return NO_VALUE
     if metric.proportion:
         return f"{format_number(100 * value, digits=3, signed=True)} pt"
     return format_amount(value, metric.short_unit, digits=3, signed=True)
 
 
-def in_words(effect: float | None, metric: MetricInfo) -> str:
-    """Such as "€0.77 more per customer"."""
-    if not effect:
-        return "" if effect is None else "no difference"
+def format_lift(value: float | None) -> str:
+    return NO_VALUE if value is None else format_percent(value, signed=True)
+
+
+def describe_effect(effect: float | None, metric: MetricInfo) -> str:
+    """Return an absolute effect in words, such as "€0.77 more per customer"."""
+    if effect is None:
+        return ""
+    if effect == 0:
+        return "no difference"
     if metric.proportion:
         return f"{format_number(100 * abs(effect), digits=2)} points {'higher' if effect > 0 else 'lower'}"
     size = format_amount(abs(effect), metric.unit, digits=2)
@@ -161,50 +205,58 @@ def in_words(effect: float | None, metric: MetricInfo) -> str:
     return f"{size} {'higher' if effect > 0 else 'lower'}"
 
 
-def lift_interval(low: float | None, high: float | None) -> str:
-    return (
-        NOTHING
-        if low is None or high is None
-        else f"{format_percent(low, signed=True)} to {format_percent(high, signed=True)}"
-    )
+def format_lift_interval(low: float | None, high: float | None) -> str:
+    if low is None or high is None:
+        return NO_VALUE
+    return f"{format_lift(low)} to {format_lift(high)}"
 
 
-def effect_interval(low: float | None, high: float | None, metric: MetricInfo) -> str:
-    return NOTHING if low is None else f"{difference(low, metric).removesuffix(' pt')} to {difference(high, metric)}"
+def format_effect_interval(low: float | None, high: float | None, metric: MetricInfo) -> str:
+    if low is None:
+        return NO_VALUE
+    return f"{format_effect(low, metric).removesuffix(' pt')} to {format_effect(high, metric)}"
 
 
-def change(own: Effect, metric: MetricInfo) -> tuple[str, str]:
-    """As the scorecard gives it, with its interval."""
-    row = _as_shown(own, metric)
+def format_change(headline: Effect, metric: MetricInfo) -> FormattedChange:
+    """Format the lift and its confidence interval, or the absolute effect if only that has an interval."""
+    row = _with_displayed_interval(headline, metric)
     if row.lift is not None and (row.lift_low is not None or row.ci_low is None):
-        return format_percent(row.lift, signed=True), lift_interval(row.lift_low, row.lift_high)
-    return difference(row.effect, metric), effect_interval(row.ci_low, row.ci_high, metric)
+        return FormattedChange(format_lift(row.lift), format_lift_interval(row.lift_low, row.lift_high))
+    return FormattedChange(format_effect(row.effect, metric), format_effect_interval(row.ci_low, row.ci_high, metric))
 
 
-def _line(results: Results, metric: MetricInfo, own: Effect) -> Line:
-    row, (size, interval) = _as_shown(own, metric), change(own, metric)
-    result, tone = MOVEMENTS[classify_movement(row)] if results.valid else ("Invalid", "neutral")
-    guarded = results.valid and metric.role == "guardrail"
+def _format_sample_sizes(treatment: int, control: int) -> str:
+    return f"{pluralize(treatment, 'unit')} against {control:,}"
+
+
+def _build_line(results: Results, metric: MetricInfo, headline: Effect) -> ScorecardLine:
+    row = _with_displayed_interval(headline, metric)
+    change = format_change(headline, metric)
+    label = MOVEMENT_LABELS[classify_movement(row)] if results.valid else Label("Invalid", "neutral")
+    is_guardrail = results.valid and metric.role == "guardrail"
     units = {variant.variant: variant.units for variant in results.variants}
-    has_all = (row.n_treatment, row.n_control) == (units[row.variant], units[results.control])
-    return Line(
+    covers_all_units = (row.n_treatment, row.n_control) == (units[row.variant], units[results.control])
+    return ScorecardLine(
         metric=metric,
         row=row,
-        fewer=None if has_all else f"{pluralize(row.n_treatment, 'unit')} against {row.n_control:,}",
-        control=level(row.mean_control, metric, row.se),
-        treatment=level(row.mean_treatment, metric, row.se),
-        change=size,
-        interval=interval,
-        q_value=NOTHING if row.q_value is None else format_p_value(row.q_value),
-        result=result,
-        tone=tone,
-        guardrail=GUARDS[guardrail_status(own, metric, results.alpha)] if guarded else None,
-        note=" ".join(filter(None, (row.reason, _contradiction(results, row, metric)))) or None,
+        sample_sizes=None if covers_all_units else _format_sample_sizes(row.n_treatment, row.n_control),
+        control=format_mean(row.mean_control, metric, row.se),
+        treatment=format_mean(row.mean_treatment, metric, row.se),
+        change=change.estimate,
+        interval=change.interval,
+        q_value=NO_VALUE if row.q_value is None else format_p_value(row.q_value),
+        result=label.text,
+        tone=label.tone,
+        guardrail_status=guardrail_status(headline, metric, results.alpha) if is_guardrail else None,
+        note=" ".join(filter(None, (row.reason, _explain_apparent_conflict(results, row, metric)))) or None,
     )
 
 
-def _as_shown(row: Effect, metric: MetricInfo) -> Effect:
-    """The row with the intervals that allow for selection. A margin is judged by the row's own, so that stays."""
+def _with_displayed_interval(row: Effect, metric: MetricInfo) -> Effect:
+    """Return the row with its confidence intervals replaced by those that control the false coverage rate (FCR).
+
+    A guardrail with a non-inferiority margin keeps its ordinary interval, since that is what the margin is judged by.
+    """
     if metric.margin is not None or row.fcr_ci_low is None:
         return row
     return row.model_copy(
@@ -212,23 +264,23 @@ def _as_shown(row: Effect, metric: MetricInfo) -> Effect:
     )
 
 
-def _contradiction(results: Results, row: Effect, metric: MetricInfo) -> str | None:
-    """Where a guardrail's interval and its result seem to differ, because they answer to different tests."""
+def _explain_apparent_conflict(results: Results, row: Effect, metric: MetricInfo) -> str | None:
+    """Return a note where a confidence interval and the result seem to disagree, as they come from different tests."""
     low, high = (row.ci_low, row.ci_high) if row.lift_low is None else (row.lift_low, row.lift_high)
     if low is None or high is None or not results.valid:
         return None
     if not low <= 0 <= high:
-        chance = f"The interval misses zero, but among {len(results.family)} comparisons that can be chance."
-        return None if row.significant or row.worsened else chance
+        if row.significant or row.worsened:
+            return None
+        return (
+            f"The confidence interval excludes zero, but among {len(results.family)} comparisons "
+            "that can happen by chance."
+        )
     if row.harm_p_value is None or row.harm_p_value > results.alpha:
         return None
+    p_value = format_p_statement(row.harm_p_value)
     if row.worsened:
-        return (
-            "The interval holds zero, but the one-sided test for harm finds it "
-            f"({format_p_statement(row.harm_p_value)})."
-        )
-    sinking = (
-        f"A final look would find harm ({format_p_statement(row.harm_p_value)}), but an interim one needs more "
-        "evidence."
-    )
-    return None if metric.margin else sinking
+        return f"The confidence interval includes zero, but the one-sided test for harm is significant ({p_value})."
+    if metric.margin:
+        return None
+    return f"A final analysis would find significant harm ({p_value}), but an interim one needs more evidence."

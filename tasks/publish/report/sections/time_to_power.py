@@ -1,25 +1,26 @@
-"""What an undecided test can already rule out, and how long it would need."""
+"""Describe what an undecided experiment can already rule out, and how much more data it would need."""
 
 from liftsift.formatting import format_exact, format_percent, pluralize
 from liftsift.results import Outlook, Results
 from liftsift.tasks.decide.metric_status import classify_movement, orient_to_better
-from liftsift.tasks.publish.report.sections.scorecard import Card, Line
+from liftsift.tasks.publish.report.sections.scorecard import Scorecard, ScorecardLine
 
-MOST_SENTENCES, MONTH, YEAR = 3, 30, 365
+# Over all variants. More would push the scorecard off the first screen.
+MAX_METRICS = 3
+DAYS_PER_MONTH = 30
+DAYS_PER_YEAR = 365
 
 
-def prospects(results: Results, card: Card) -> list[str]:
-    """A sentence or two for the first primary metrics that are unclear, so few that the scorecard stays in view."""
+def describe_time_to_power(results: Results, card: Scorecard) -> list[str]:
+    """Return a sentence or two for each of an undecided variant's first primary metrics with no significant change."""
     if card.decision.verdict not in ("keep_running", "inconclusive") or card.decision.withheld:
         return []
-    most = max(MOST_SENTENCES // len(results.decisions), 1)
-    unclear = [
-        line for line in card.lines if line.metric.role == "primary" and classify_movement(line.row) == "unclear"
-    ]
-    return [" ".join(filter(None, (_ruled_out(line), _needed(results, line)))) for line in unclear[:most]]
+    limit = max(MAX_METRICS // len(results.decisions), 1)
+    lines = [line for line in card.lines if line.metric.role == "primary" and classify_movement(line.row) == "unclear"]
+    return [" ".join(filter(None, (_describe_bounds(line), _describe_need(results, line)))) for line in lines[:limit]]
 
 
-def _ruled_out(line: Line) -> str:
+def _describe_bounds(line: ScorecardLine) -> str:
     low, high = line.row.lift_low, line.row.lift_high
     if low is None or high is None or not low < 0 < high:
         return f"{line.metric.title}: a change outside {line.interval} is ruled out."
@@ -29,26 +30,26 @@ def _ruled_out(line: Line) -> str:
     )
 
 
-def _needed(results: Results, line: Line) -> str | None:
+def _describe_need(results: Results, line: ScorecardLine) -> str | None:
+    """Say that the minimum detectable effect (MDE) is ruled out, or how much more data would detect it."""
     metric, row = line.metric, line.row
-    found = next((each for each in results.outlook if each.metric == metric.metric), None)
-    stated = results.spec["metrics"][metric.metric].get("worthwhile")
-    best = max(
-        (orient_to_better(end, metric.better) for end in (row.lift_low, row.lift_high) if end is not None), default=None
-    )
-    if stated and best is not None and best < stated:
-        return f"So is a worthwhile gain of {format_exact(100 * stated)}%."
-    if found is None or (best is not None and best < abs(found.lift)):
+    outlook = next((outlook for outlook in results.outlook if outlook.metric == metric.metric), None)
+    mde = results.spec["metrics"][metric.metric].get("worthwhile")
+    gains = [orient_to_better(bound, metric.better) for bound in (row.lift_low, row.lift_high) if bound is not None]
+    if mde and gains and max(gains) < mde:
+        return f"A gain of {format_exact(100 * mde)}% or more is ruled out."
+    if outlook is None or (gains and max(gains) < abs(outlook.lift)):
         return None
     needs = "needs" if results.look == "interim" else "would have needed"
-    return f"To find a gain of {format_exact(100 * abs(found.lift))}% {needs} {_time(found)}."
+    return f"Detecting a gain of {format_exact(100 * abs(outlook.lift))}% {needs} {_format_extra_data(outlook)}."
 
 
-def _time(outlook: Outlook) -> str:
+def _format_extra_data(outlook: Outlook) -> str:
     if outlook.more_days is None:
-        return f"about {pluralize(int(float(f'{outlook.more_units:.2g}')), 'more unit')}"
-    if outlook.more_days > 3 * MONTH:
-        return (
-            "over a year more" if outlook.more_days > YEAR else f"about {round(outlook.more_days / MONTH)} more months"
-        )
+        rounded_units = int(float(f"{outlook.more_units:.2g}"))
+        return f"about {pluralize(rounded_units, 'more unit')}"
+    if outlook.more_days > DAYS_PER_YEAR:
+        return "over a year more"
+    if outlook.more_days > 3 * DAYS_PER_MONTH:
+        return f"about {round(outlook.more_days / DAYS_PER_MONTH)} more months"
     return f"about {pluralize(outlook.more_days, 'more day')}"
