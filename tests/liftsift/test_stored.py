@@ -74,7 +74,7 @@ def test_the_tables_that_the_second_release_added_open_with_their_rows():
         (None, "cannot be read"),
         ("{", "not valid JSON"),
         ("[]", "no format_version"),
-        ('{"format_version": 99}', "later liftsift"),
+        ('{"format_version": 99}', "from a later release"),
         ('{"format_version": 1}', "damaged at experiment"),
     ],
 )

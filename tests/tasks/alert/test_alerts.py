@@ -193,7 +193,7 @@ def test_a_damaged_record_replays_nothing_and_a_later_one_is_left_alone(here, ho
     run(3)
     state = here / "readouts" / "shop" / "alerts.json"
     state.write_text('{"format_version": 99}')
-    assert "later liftsift" in run(4).stderr
+    assert "from a later release" in run(4).stderr
     assert (state.read_text(), len(hook.messages)) == ('{"format_version": 99}', 2)
     state.write_text("{")
     run(5)

@@ -22,7 +22,7 @@ def test_copies_under_an_id_whose_name_tells_nothing():
     assert is_withheld(document, "duplicate_events")
     fixed = doubled.but(log={"unique": "ticket"}).read()
     assert estimate(effect(fixed)) == welch(CLEAN.units.group, CLEAN.totals())
-    assert f"{(again.played < '2026-05-25').sum():,} repeats left out" in check(fixed, "columns")["message"]
+    assert f"{(again.played < '2026-05-25').sum():,} duplicates left out" in check(fixed, "columns")["message"]
 
 
 def test_the_lines_of_an_order_are_no_repeats_until_they_are_sent_again():
