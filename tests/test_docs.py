@@ -47,6 +47,7 @@ def test_specs_load(block, here):
     assert load_spec(write_spec(path, around | keys)).metrics
 
 
+@pytest.mark.slow
 def test_the_commands_on_a_table_of_your_own_run(here):
     rng = np.random.default_rng(0)
     pd.DataFrame({"arm": ["old", "new"] * 200, "revenue": rng.gamma(2, 10, 400)}).to_csv("users.csv", index=False)

@@ -48,7 +48,7 @@ def decide_verdicts(
     families = Families.of(dataset.spec, fit.headlines, interim=evidence.interim)
     headlines, hypotheses = families.headline_rows(), families.hypotheses()
     significant = sum(bool(row.significant) for row in headlines.values())
-    log.info("%d of %d comparisons are significant", significant, len(hypotheses))
+    log.info("Significant comparisons: %d of %d", significant, len(hypotheses))
     decisions = decide(dataset.spec, list(headlines.values()), checks, interim=evidence.interim)
 
     # A failed check has already made every verdict invalid, so there is then nothing to withhold.

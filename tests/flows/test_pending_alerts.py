@@ -108,6 +108,7 @@ def test_an_address_with_a_secret_is_recovered_or_remembered_but_never_stored(he
     assert not any(TOKEN.encode() in (content or b"") for content in snapshot(here / "readouts").values())
 
 
+@pytest.mark.slow
 def test_a_spec_that_never_ran_goes_to_the_operator_and_is_no_experiment(here, operator):
     (here / "shop.yaml").write_text("units: [")
     make_sender(here, operator, grace_seconds=600)()

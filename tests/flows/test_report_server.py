@@ -26,6 +26,7 @@ def fetch(here, hook):
         yield fetch
 
 
+@pytest.mark.slow
 def test_reports_and_results_can_be_fetched_and_nothing_else(here, fetch):
     status, page = fetch("/")
     link = "/" + page.decode().split('href="caf', 1)[1].split('"')[0].join(["caf", ""])

@@ -28,6 +28,7 @@ def test_a_folder_gives_its_valid_specs_and_the_errors_of_the_rest(here):
     assert command("serve nowhere").exit_code == 2
 
 
+@pytest.mark.slow
 def test_an_experiment_is_finished_by_a_valid_final_analysis_at_its_current_end(here):
     now, out = datetime.now(UTC), here / "readouts"
     first = (now - timedelta(days=11)).date()

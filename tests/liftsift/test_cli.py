@@ -48,6 +48,7 @@ def test_a_table_needs_no_spec(project):
     assert effect(chosen)["effect"] == pytest.approx(-effect(everything)["effect"])
 
 
+@pytest.mark.slow
 def test_of_several_columns_none_decides_until_it_is_named(project):
     def decided(file, *flags):
         return json.loads(command(f"run {file} --variant arm --control a --direct --json", *flags).stdout)
@@ -60,6 +61,7 @@ def test_of_several_columns_none_decides_until_it_is_named(project):
     assert verdicts(decided("units.csv", "--metric", "y")) == verdicts(decided("one.csv")) == {"b": "ship"}
 
 
+@pytest.mark.slow
 def test_a_table_of_sessions_is_not_taken_for_independent_units(project):
     pd.concat([unit_table(seed=0), unit_table(seed=1)]).to_csv("sessions.csv", index=False)
     assert command("run sessions.csv --variant arm --control a --direct").exit_code == 3
@@ -120,6 +122,7 @@ def test_validate_shows_checks_but_no_effect_and_writes_nothing(project):
     assert snapshot(project) == before
 
 
+@pytest.mark.slow
 def test_init_drafts_a_spec_from_awkward_names_and_overwrites_nothing(project):
     names = {"arm": "the arm", "x": "null", "y": 'a: "b", {c} # d'}
     unit_table().replace({"a": "no", "b": "~"}).rename(columns=names).to_csv("odd #1.csv", index=False)

@@ -83,6 +83,7 @@ def test_a_file_for_each_arm_gives_the_variant(here):
     assert (spec["units"]["variant"], spec["control"], set(spec["metrics"])) == ("_file", "control", {"x", "y"})
 
 
+@pytest.mark.slow
 def test_totals_are_drafted_as_totals(here):
     (here / "days.csv").write_text(
         "day,group,n,buyers,spend_mean,spend_sd,revenue\n"
@@ -106,6 +107,7 @@ def test_counts_need_only_flags_and_without_them_are_not_taken_for_units(here):
     assert "--units" in check(run("counts.csv --variant arm --control old --metric orders"), "totals")["message"]
 
 
+@pytest.mark.slow
 def test_any_key_that_a_message_names_can_be_set(here):
     (here / "users.csv").write_text(
         "arm,y,plan\n" + "".join(f'{"ab"[n % 2]},"1,{200 + n}",p{n % 3}\n' for n in range(90))

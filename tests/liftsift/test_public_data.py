@@ -77,6 +77,7 @@ def test_cookie_cats(run):
     assert verdicts(document) == {"gate_40": "do_not_ship"}
 
 
+@pytest.mark.slow
 def test_social_pressure(run, public_data):
     document = run("social_pressure.yaml")
     arm = "C(messages, Treatment('Control'))"
@@ -117,6 +118,7 @@ def test_a_table_whose_clusters_are_ignored_gets_a_warning(public_data, here):
     assert clustered["description"] is None
 
 
+@pytest.mark.slow
 def test_homepage_log(run):
     row = effect(run("homepage.yaml"), "clicked")
     assert (row["n_control"], row["n_treatment"]) == (3332, 2996)
@@ -149,6 +151,7 @@ def test_udacitys_daily_totals(run):
     assert (enrolled["effect"], paid["effect"], enrolled["p_value"]) == approx((-0.020555, -0.004874, 3e-6), abs=5e-7)
 
 
+@pytest.mark.slow
 def test_optimizelys_export(run):
     row = effect(run("optimizely.yaml"), "bought", "18817551468", "plain")
     assert (row["mean_control"], row["mean_treatment"]) == approx((163 / 3304, 223 / 3329))

@@ -53,6 +53,7 @@ def run(request, tmp_path, monkeypatch):
     return on_the_engine
 
 
+@pytest.mark.slow
 def test_every_kind_of_event_metric(run):
     exposures, events, _ = generate(*ZONE, units=400)
     ratios = {"value": {"ratio": ["revenue", "orders"]}, "limited": {"ratio": ["revenue", "orders"], "cap": "p90"}}
@@ -63,6 +64,7 @@ def test_every_kind_of_event_metric(run):
     assert check(document, "duplicate_events")["count"]
 
 
+@pytest.mark.slow
 def test_every_estimator_with_subgroups_and_factors(run):
     data = shoppers(3000, days_before=70)
     data["units"]["age"] = np.random.default_rng(1).integers(18, 70, 3000)
@@ -77,6 +79,7 @@ def test_every_estimator_with_subgroups_and_factors(run):
     assert {row["method"] for row in document["posteriors"]} == {"bootstrap"}
 
 
+@pytest.mark.slow
 def test_safeguards_and_doubts(run):
     data = shoppers(3000)
     units = data["units"].assign(arm=lambda t: np.where(t.id % 10, "b", "a"), x=lambda t: t.id % 7 + 900.0 * (t.id < 4))
@@ -92,6 +95,7 @@ def test_safeguards_and_doubts(run):
     assert '"x"' in check(document, "extreme_covariates")["message"]
 
 
+@pytest.mark.slow
 def test_a_log_of_clustered_units_with_buckets_and_expectations(run):
     data, rule = shoppers(2000), {"type": "expect_column_min_to_be_between", "source": "log", "column": "amount"}
     shops = np.minimum(data["units"].id * 7 % 400, 320)
@@ -128,6 +132,7 @@ def test_faults_that_are_found(run):
     assert {row["date"] for row in document["daily"] if row["flagged"]} >= {"2026-05-17", "2026-05-18"}
 
 
+@pytest.mark.slow
 def test_faults_that_are_mended(run):
     mended = spoilt().but(source={"without": "staff"}, log={"unique": "ticket", "null_values": {"minutes": [-999]}})
     phases = [{"start": (START + 4 * DAY).date(), "allocation": {"a": 1, "b": 1}}]
@@ -150,6 +155,7 @@ def test_sessions_and_currencies_in_a_table(run):
     assert is_withheld(document, "mixed_currencies")
 
 
+@pytest.mark.slow
 def test_quantiles_funnels_splits_and_the_bootstrap(run):
     units, log = store(800)
     metrics = {

@@ -106,6 +106,7 @@ def test_pruning_never_costs_what_holm_keeps(pruned_problem):
     assert all(run.pruned and run.rejected[holm].all() for run in runs)
 
 
+@pytest.mark.slow
 def test_the_false_discovery_rate_holds_where_bh_has_no_guarantee():
     """Two opposed one-sided nulls push BH above its level."""
     rng, corr = np.random.default_rng(0), np.array([[1, -0.7], [-0.7, 1]])

@@ -136,6 +136,7 @@ def test_with_dates_alone_the_day_of_exposure_belongs_to_the_experiment():
     assert [2 * effect(document, name)["mean_control"] for name in metrics] == [1110, 110, 100]
 
 
+@pytest.mark.slow
 def test_the_weighted_lift_agrees_with_pandas():
     """Five days are too few for a backtest, so the pre-period total is the only covariate."""
     tables = shop(users=16_000, ramp=False)
@@ -182,6 +183,7 @@ def test_local_times_around_a_change_of_the_clocks_match_the_same_times_as_text(
     assert typed == text
 
 
+@pytest.mark.slow
 def test_a_new_aggregate_is_one_definition(monkeypatch):
     """Twice the sum, in the place of `max`, gives what the sum of doubled amounts does, everywhere."""
     monkeypatch.setitem(KINDS, "max", Kind(KINDS["sum"].description, lambda cells: 2 * cells.sum))

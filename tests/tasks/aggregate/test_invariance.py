@@ -74,6 +74,7 @@ def test_row_order_and_splitting_a_file_change_nothing(seed, cuts):
     assert (split["effects"], split["posteriors"]) == (whole["effects"], whole["posteriors"])
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds, st.floats(-1e6, 1e6), st.sampled_from([-1e6, -1, 1e-3, 1e9]))
 def test_shifting_and_scaling_a_metric_move_its_effect_alone(seed, shift, scale):

@@ -177,6 +177,7 @@ def test_a_large_log_is_scanned_no_more_often_for_more_metrics(large, monkeypatc
     assert many == sum(map(reads_the_log, queries))
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(-5, 50), max_size=40), st.lists(st.integers(0, 20), min_size=1, max_size=4))
 def test_quantiles_and_duplicate_counts_agree_with_numpy(values, steps):
     shares = [step / 20 for step in steps]
@@ -228,6 +229,7 @@ def test_units_that_do_not_fit_in_memory_give_the_same(room, monkeypatch):
     assert not differences(expected, liftsift.analyze(spec, data=data).to_dict(), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_no_blocks_arrays_wait_for_the_garbage_collector(monkeypatch):
     """They would pile up by the gigabyte, since it counts objects and not their size."""
     spec, data = edgy("utc")

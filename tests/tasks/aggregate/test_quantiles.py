@@ -125,6 +125,7 @@ def test_a_thin_tail_and_subgroups_get_a_reason():
     assert all("quantile" in row["reason"] for row in document["subgroups"] + document["factors"])
 
 
+@pytest.mark.slow
 def test_planning_takes_quantiles_and_funnels():
     funnel = {"funnel": [{"events": "log", "where": "kind = 'view'"}, {"events": "log", "where": "kind = 'pay'"}]}
     spec, data = store_spec(None, metrics={"y": P90, "f": funnel}), {"units": UNITS, "log": LOG}

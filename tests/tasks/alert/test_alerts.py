@@ -23,6 +23,7 @@ def run(day, *flags, status=0):
     return result
 
 
+@pytest.mark.slow
 def test_a_finding_is_alerted_once_and_then_the_verdict(here, hook):
     experiment(here, URLS)
     first = run(3, "--json")
@@ -53,6 +54,7 @@ def test_nothing_is_sent_without_news_or_by_analyze_or_with_no_alerts(here, hook
     assert len(hook.messages) == 1
 
 
+@pytest.mark.slow
 def test_a_backfill_raises_no_old_news(here, hook):
     experiment(here, URLS)
     run(10)
@@ -84,7 +86,7 @@ def test_invalid_data_is_alerted_once_for_each_episode_and_hides_the_metrics(her
     kinds = [re.search(r"\((.*)\)", message)[1] for message in hook.messages]
     assert kinds == ["invalid", "recovered, significant", "invalid"]
     assert "Recovered: the sample_ratio check passes again." in hook.messages[1]
-    assert "always-valid p" in hook.messages[0]
+    assert "sequential test, p" in hook.messages[0]
 
 
 @pytest.mark.slow
@@ -226,11 +228,12 @@ def test_a_message_has_the_warnings_and_no_name_starts_a_line(here, hook):
     results = [run(12), command("validate shop.yaml"), command("power shop.yaml"), command("aa shop.yaml --splits 20")]
     experiment(here, URLS, metrics={name: REVENUE | {"column": "no\nReport: y"}}, name="shop\r\nReport: x")
     results += [run(13, status=2), command("prune readouts --keep 0"), command("test-alert shop.yaml")]
-    assert 'Warning from the freshness check: "orders" stops' in hook.messages[0]
+    assert 'Warning from the freshness check: The event log "orders" stops' in hook.messages[0]
     for text in (*hook.messages, *(result.stdout + result.stderr for result in results)):
         assert not re.search(r"\u202e|\r|^Report: (evil|x|y)", text, re.MULTILINE), text
 
 
+@pytest.mark.slow
 def test_daily_totals_raise_alerts(here, hook):
     days = (
         f"2026-03-0{day},{arm},{2000 + day},{count}\n" for day in (1, 2, 3) for arm, count in (("a", 99), ("b", 200))

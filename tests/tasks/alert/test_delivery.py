@@ -64,6 +64,7 @@ def test_one_refused_alert_does_not_hold_up_the_rest_and_the_operator_hears(here
     assert ["significantly" in message for message in operator.messages] == [True]
 
 
+@pytest.mark.slow
 def test_what_waits_for_a_wrong_address_goes_to_the_one_that_replaces_it(here, hook):
     experiment(here, [f"msteams://{TOKEN}/b/c"])
     assert "Teams with workflows://" in run(3).stderr
@@ -73,6 +74,7 @@ def test_what_waits_for_a_wrong_address_goes_to_the_one_that_replaces_it(here, h
     assert "Not delivered" not in (here / "readouts" / "index.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_test_alert_reaches_each_address_and_leaves_no_trace(here, hook):
     experiment(here, ["${HOOK}", f"nothing://{TOKEN}"])
     before, result = snapshot(here), command("test-alert shop.yaml")

@@ -35,6 +35,7 @@ def test_secondary_metrics_change_no_verdict(deciding, others, verdict, in_one_f
     assert verdicts(readout(deciding | others, **first_release)) == {"b": in_one_family}
 
 
+@pytest.mark.slow
 def test_q_values_are_bhs_within_each_family():
     zs = {"p": 2.5, "s": 3, "p1": 1, "g": 1.5, "s1": 0.4, "s2": 2, "g1": -1}
     for family, groups in (("role", [*"pspgss", "g1"]), ("all", ["all"] * 7)):

@@ -70,6 +70,7 @@ def test_the_correlation_of_every_kind_of_estimator_matches_a_bootstrap(source):
     assert correlation.to_numpy() == approx(np.corrcoef(np.transpose(draws)), abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_default_is_dbh_on_the_published_z_values_and_correlation():
     for seed in range(40):
         document = analyze_table(table((0.01, 0.009, 0.003, 0), seed=seed), METRICS)

@@ -67,6 +67,7 @@ def test_a_percentile_cap_is_of_the_values_that_are_not_zero():
     assert (document["metrics"][0]["cap"], document["metrics"][0]["capped_units"]) == (approx(36.1), 4)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(seed=st.integers(0, 99), shift=st.sampled_from([0, -50, 1e9]), scale=st.sampled_from([1, 1e-3, 1e6]))
 def test_row_order_shift_and_scale_change_nothing_that_they_should_not(seed, shift, scale):

@@ -53,6 +53,7 @@ def test_each_point_of_the_trend_is_that_days_readout():
         assert [point[key] for key in ("effect", "ci_low")] == pytest.approx([row["effect"], row["ci_low"]])
 
 
+@pytest.mark.slow
 def test_every_estimator_subgroup_and_factor_allows_for_a_ramp():
     """Early units have played for longer, and more of them are on the paid plan."""
     ramp = trial(12_000, lambda day: (9, 1) if day < 8 else (1, 1), entry=16, days=18, before=14, lift=0.1)

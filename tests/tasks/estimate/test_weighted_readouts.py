@@ -65,6 +65,7 @@ def test_a_covariate_from_the_held_out_days_cannot_mislead_the_backtest():
     pd.testing.assert_frame_equal(leaky.backtest, readout().backtest)
 
 
+@pytest.mark.slow
 def test_the_sample_models_accuracy_agrees_with_pandas():
     daily = DATA["log"].pivot_table("amount", "id", "at", "sum").reindex(DATA["units"].id).fillna(0)
     earlier, later = daily.iloc[:, :19].var(axis=1), daily.iloc[:, 19:28].var(axis=1)
@@ -106,6 +107,7 @@ def test_an_effect_confined_to_heavy_users_sets_off_the_warning():
     assert check(readout().to_dict(), "weighting")["status"] == "pass"
 
 
+@pytest.mark.slow
 def test_weighting_is_recommended_only_where_it_pays():
     unasked = {"y": {"estimator": None}}
     varied = readout(DATA, unasked)
@@ -119,6 +121,7 @@ def test_weighting_is_recommended_only_where_it_pays():
     assert "Set <code>" not in alike.to_html()
 
 
+@pytest.mark.slow
 def test_the_gain_is_given_in_units():
     document = readout(shoppers()).to_dict()
     plain, weighted = (effect(document, estimator=name) for name in ("plain", "weighted"))
@@ -126,6 +129,7 @@ def test_the_gain_is_given_in_units():
     assert document["sensitivity"][-1]["worth_units"] == approx(6000 * (ratio - 1), abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lift", "has_share"), [(0, False), (0.4, True)])
 def test_the_gap_is_given_as_a_share_only_of_an_effect_that_is_clear(lift, has_share):
     page = readout(shoppers(lift=lambda rate: lift)).to_html()
@@ -140,8 +144,13 @@ EARLY = DATA["log"]["at"] < START
 @pytest.mark.parametrize(
     ("data", "keys", "headline", "reason"),
     [
-        (DATA, {"pre_period": None}, "plain", "needs a `variance` column, or events with times and a `pre_period`"),
-        (DATA, {"pre_period": "1d"}, "adjusted", "One day of pre-period"),
+        (
+            DATA,
+            {"pre_period": None},
+            "plain",
+            "needs a `variance` column, or an event log with times and a `pre_period`",
+        ),
+        (DATA, {"pre_period": "1d"}, "adjusted", "a `pre_period` of at least 2 days"),
         ({**DATA, "log": DATA["log"][~EARLY]}, {}, "adjusted", "No unit's daily values varied"),
         (
             {**DATA, "log": DATA["log"].assign(amount=DATA["log"].amount * EARLY)},
@@ -149,7 +158,7 @@ EARLY = DATA["log"]["at"] < START
             "adjusted",
             "control mean is zero",
         ),
-        ({**DATA, "units": DATA["units"][:150]}, {}, "adjusted", "No two strata have 50 units"),
+        ({**DATA, "units": DATA["units"][:150]}, {}, "adjusted", "two strata with at least 50 units"),
     ],
     ids=["no pre-period", "one day", "all dormant", "no outcomes", "few units"],
 )
@@ -169,6 +178,7 @@ def test_a_pre_period_too_short_for_a_backtest_uses_the_sample_variance():
     assert "too short for a backtest" in check(document, "weighting")["message"]
 
 
+@pytest.mark.slow
 def test_a_stratum_that_misses_an_arm_joins_its_neighbour():
     units = DATA["units"]
     new = ~units.id.isin(DATA["log"].id[EARLY])

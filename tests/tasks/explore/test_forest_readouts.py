@@ -22,6 +22,7 @@ def readout(table, units=None, **forest):
     return liftsift.analyze(spec, data={"units": table})
 
 
+@pytest.mark.slow
 def test_a_planted_interaction_is_recovered_and_predicted_for_new_units():
     table, new = people(20_000, effect=planted), people(2000, seed=1)[FACTORS]
     found = readout(table)

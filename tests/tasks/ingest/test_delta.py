@@ -27,6 +27,7 @@ def rows_of(folder):
     return pq.read_table(extract.path).rename_columns(extract.names).to_pydict()
 
 
+@pytest.mark.slow
 def test_deleted_rows_do_not_count_and_files_outside_the_time_range_are_not_opened(here):
     write_deltalake("orders", MONTHLY, partition_by="month")
     DeltaTable("orders").delete("amount > 60")
@@ -36,6 +37,7 @@ def test_deleted_rows_do_not_count_and_files_outside_the_time_range_are_not_open
     assert not differences(in_parquet(MONTHLY[MONTHLY.amount <= 60]), results)
 
 
+@pytest.mark.slow
 def test_rows_outside_the_time_range_are_left_within_a_file_too(here):
     counted = LOG.assign(at=LOG["at"].astype("int64").astype("Int64").where(LOG["at"].notna()))
     write_deltalake("orders", counted.rename(columns={"at": 'the "at". --'}))

@@ -244,6 +244,7 @@ def test_the_spec_overrides_what_is_detected(here):
     assert (row["variant"], row["effect"]) == ("žluť", 2)
 
 
+@pytest.mark.slow
 def test_segments_and_covariates_with_decimal_commas_are_numbers(here):
     def readout(**options):
         text_form(**options)(pd.concat([UNITS] * 10), here / "t")

@@ -94,6 +94,7 @@ def test_a_bad_value_of_the_units_keeps_its_row_after_a_join():
         with_attributes(units, {"p": pd.DataFrame({"who": units.id[::-2], "land": "DE"})}, segments="land")
 
 
+@pytest.mark.slow
 def test_the_cache_notices_a_change_of_attributes(here):
     units = unit_table()
     units[["id", "arm", "y"]].to_csv("units.csv", index=False)
@@ -130,6 +131,7 @@ def test_a_shared_alias_counts_for_none_and_a_later_link_is_not_yet_known():
     assert (check(found, "identities")["status"], check(found, "identities")["count"]) == ("warn", 1)
 
 
+@pytest.mark.slow
 def test_numbers_that_are_both_ids_and_aliases():
     units, log = shop()
     units, log = units.assign(id=range(300)), log.assign(id=log.id.str[1:].astype(int))

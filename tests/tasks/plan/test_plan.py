@@ -36,7 +36,7 @@ def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch
     spec = planning_spec(metrics, units, allocation=allocation)
     found = liftsift.aa(spec, data={"units": table}, splits=3, lift=0.1, seed=5).estimators
 
-    arms = random_splits.Dealer([0.5, 0.25, 0.25], 5, 0).arms(np.arange(900) // (9 if clustered else 1) + 1)
+    arms = random_splits.RandomAssignment([0.5, 0.25, 0.25], 5, 0).arms(np.arange(900) // (9 if clustered else 1) + 1)
     runs = []
     for arm in arms.T[:3]:
         reassigned = table.assign(arm=np.array([*"abc"])[arm], y=table.y * np.where(arm, 1.1, 1))
@@ -85,6 +85,7 @@ def test_power_is_not_swayed_by_the_effect_in_the_data():
     pd.testing.assert_frame_equal(quiet, loud)
 
 
+@pytest.mark.slow
 def test_the_days_needed_are_those_after_which_the_readout_is_precise_enough():
     tables = generate(users=8000, ramp=False)
     spec = {
@@ -169,7 +170,7 @@ def test_aa_counts_findings_as_the_readout_would():
     spec = planning_spec(metrics, fdr={"method": "holm", "alpha": 0.3})
     found = liftsift.aa(spec, data={"units": table}, splits=30, seed=2).to_dict()
     by_role = []
-    for arm in random_splits.Dealer([0.5, 0.5], 2, 0).arms(np.arange(600) + 1).T[:30]:
+    for arm in random_splits.RandomAssignment([0.5, 0.5], 2, 0).arms(np.arange(600) + 1).T[:30]:
         rows = analyze_table(table.assign(arm=np.array([*"ab"])[arm]), metrics, fdr=spec["fdr"])["effects"]
         by_role.append([any(row["significant"] for row in part) for part in (rows[:4], rows[4:])])
     assert found["method"] == "holm"

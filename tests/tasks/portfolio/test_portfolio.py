@@ -208,6 +208,7 @@ def test_a_folder_gives_each_experiments_latest_final_readout(here):
     assert command("portfolio readouts --direct --control a").exit_code == 2
 
 
+@pytest.mark.slow
 def test_upworthy_shows_its_faulty_weeks(public_data):
     document = liftsift.portfolio(public_data / "upworthy.parquet").to_dict()
     assert (document["summary"]["tests"], len(document["ranking"])) == (4873, 22_666 - 4873)

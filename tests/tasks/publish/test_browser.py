@@ -224,7 +224,7 @@ def test_the_demo_finds_what_was_planted(pages):
     for row in (row for row in results.effects if row.headline):
         assert row.lift == pytest.approx(true_lifts()[row.variant][row.metric], abs=3 * row.lift_se)
     assert [decision.verdict for decision in results.decisions] == ["ship", "do_not_ship"]
-    for words in ("True lift", "Found: changing shares.", "Found: country BR.", "Found: connection."):
+    for words in ("True lift", "Found: a change in the traffic split.", "Found: country BR.", "Found: connection."):
         assert words in printed
     removed = {row.estimator: row.variance_removed for row in results.sensitivity if row.metric == "revenue"}
     assert removed["weighted"] > removed["adjusted"] + 0.1

@@ -53,6 +53,7 @@ def test_forests_are_carried_over(here):
     assert first == second > {"forests.json.gz", "unit_effects.parquet"}
 
 
+@pytest.mark.slow
 def test_changed_attributes_are_not_reused(here):
     table = unit_table()
     table[["id", "arm"]].to_csv("units.csv", index=False)

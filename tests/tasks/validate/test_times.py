@@ -75,6 +75,7 @@ def test_wrong_clocks_in_one_variant_withhold_the_verdict():
     assert is_withheld(document, "time_range")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [1, 0.5])
 def test_a_restart_keeps_treated_days_out_of_the_pre_period(share):
     first = trial(6000, entry=2, rate=1, lift=0.25, before=10)

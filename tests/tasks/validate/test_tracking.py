@@ -11,6 +11,7 @@ THREE = trial(4500, lambda day: (2, 1, 1))
 UNIFORM = np.random.default_rng(0).random(len(THREE.plays))
 
 
+@pytest.mark.slow
 def test_an_outage_of_one_kind_of_event_in_one_of_three_arms():
     kinds = np.where(UNIFORM < 0.3, "song", "podcast")
     lost = (THREE.group == "c") & THREE.day.between(12, 16) & (kinds == "song")

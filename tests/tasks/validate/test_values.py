@@ -25,6 +25,7 @@ def test_copies_under_an_id_whose_name_tells_nothing():
     assert f"{(again.played < '2026-05-25').sum():,} duplicates left out" in check(fixed, "columns")["message"]
 
 
+@pytest.mark.slow
 def test_the_lines_of_an_order_are_no_repeats_until_they_are_sent_again():
     lines = pd.concat([PLAYS.assign(sku=sku, minutes=2.0) for sku in "xy"]).rename(columns={"ticket": "order_no"})
     assert not warnings(CLEAN.but(plays=lines).read())

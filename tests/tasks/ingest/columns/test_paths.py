@@ -26,6 +26,7 @@ NESTS = {
 }
 
 
+@pytest.mark.slow
 @given(st.lists(st.text(), min_size=1))
 def test_any_steps_can_be_written_as_a_path(steps):
     assert split_path(join_path(steps)) == steps

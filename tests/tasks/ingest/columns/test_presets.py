@@ -36,6 +36,7 @@ def test_times_with_no_zone_are_in_utc_whatever_the_specs(tmp_path):
     assert_revenue(liftsift.analyze(spec, data={"units": units}).to_dict(), units, log)
 
 
+@pytest.mark.slow
 def test_holdbacks_are_no_exposures_and_other_keys_override(tmp_path):
     units, log = shop()
     rows = [each | {"is_holdback": each["visitor_id"] < "u2"} for each in export("optimizely", units, log)]
@@ -44,6 +45,7 @@ def test_holdbacks_are_no_exposures_and_other_keys_override(tmp_path):
     assert_revenue(liftsift.analyze(spec).to_dict(), units[units.id >= "u2"], pd.concat([log, log[:50]]))
 
 
+@pytest.mark.slow
 def test_an_order_after_a_login_counts_for_the_browser_that_was_exposed(tmp_path):
     units, log = shop()
     rows = [
@@ -83,6 +85,7 @@ def test_a_wrong_preset_is_refused(units, message, tmp_path):
         liftsift.analyze(spec | {"units": spec["units"] | units})
 
 
+@pytest.mark.slow
 def test_snowplows_own_sample(public_data):
     rows = pd.read_csv(public_data / "snowplow_events.csv")
     ids = sorted(set(rows.domain_userid.dropna()))
