@@ -30,7 +30,7 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout, aggregate
 from liftsift.tasks.estimate import EffectFitter, FittedEffect
-from liftsift.tasks.estimate.effect_rows import OVERRULING_LEVEL
+from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_SWITCH_ALPHA
 from liftsift.tasks.ingest import ingest
 from liftsift.tasks.plan.random_splits import random_splits
 from liftsift.timeline import Timeline
@@ -103,7 +103,7 @@ def dealt(outcome: str, split: str, count: int, *, day: int = 91, clipping: bool
     with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, (start + pd.Timedelta(days=day - 1)).date()), data, copy=True)
         aggregates = aggregate(engine, dataset, trend="none")
-        layout = Layout().add(aggregates.recipes["y"], weighted=True)
+        layout = Layout().add(aggregates.estimator_inputs["y"], weighted=True)
         yield Dealt(
             spec, aggregates.with_variants(["a", "b"]), layout, random_splits(engine, dataset, layout, count, 0)
         )
@@ -113,7 +113,7 @@ def deciding(estimates: list[FittedEffect], field: str, metrics: int, untested: 
     """A field of the row that decides, for a spec with that many metrics that asks for each estimator in turn."""
     rows = {each.row.estimator: each.row for each in estimates}
     gap = estimates[-1].disagreement_p
-    if "weighted" in rows and (not estimates[-1].test or (gap and gap * metrics < OVERRULING_LEVEL)):
+    if "weighted" in rows and (not estimates[-1].test or (gap and gap * metrics < DISAGREEMENT_SWITCH_ALPHA)):
         rows["weighted"] = rows["adjusted"]
     return {key: getattr(row, field) or untested for key, row in rows.items()}
 

@@ -1,6 +1,6 @@
 """Twenty experiments through sixty days of real sweeps, while webhooks fail, specs break, logs stall and sweeps die.
 
-What is owed is worked out from the published results and from the faults that were planted, not from liftsift's record.
+The alerts that are due come from the published results and the simulated faults, not from liftsift's record.
 """
 
 import hashlib
@@ -160,7 +160,7 @@ def play(folder: Path, experiments: list[Experiment], hooks: Hooks, port: int) -
     return kills, seen
 
 
-def owed(out: Path, each: Experiment) -> set[str]:
+def alerts_due(out: Path, each: Experiment) -> set[str]:
     found = {"failed", "runs again"} if each.was_seen_broken else set()
     for file in sorted(out.glob(f"{each.name}/2*/results.json")):
         results = json.loads(file.read_text())
@@ -192,11 +192,11 @@ def main(folder: Path) -> None:
         os.environ["PREFECT_API_URL"] = address()
         kills, seen = play(folder, experiments, hooks, server.server_port)
 
-    due = {(each.name, kind) for each in experiments for kind in owed(out, each)}
+    due = {(each.name, kind) for each in experiments for kind in alerts_due(out, each)}
     arrived, excused = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
     for place, (name, text) in enumerate(hooks.received):
         for kind, words in KINDS.items():
-            # A finding is rightly told again once its withheld verdict stands.
+            # A finding is rightly sent again once its withheld verdict stands.
             if re.search(words, text) and (kind, True) != ("significant", "withh" in text):
                 arrived[name, kind] += 1
                 excused[name, kind] += place in hooks.cut_short
@@ -207,7 +207,7 @@ def main(folder: Path) -> None:
         "Runs that changed or vanished": sum(now.get(run) != digest for run, digest in seen.items()),
         "Sweeps killed": kills,
         "Messages refused": hooks.refused,
-        "Alerts owed": len(due),
+        "Alerts due": len(due),
         "Of those, never arrived": len(missing := sorted(due - set(arrived))),
         "Repeats after a kill between sending and recording": sum(min(n, excused[key]) for key, n in repeats.items()),
         "Other repeats": sum(max(n - excused[key], 0) for key, n in repeats.items()),

@@ -61,10 +61,10 @@ def _outline_totals(roles: ColumnRoles, totals: TotalsEvidence, source: list[Spe
         "A metric's `column` counts the units that converted. If its rate is out of only some units, give the metric "
         "its own `units` column as the denominator."
     ]
-    if totals.others:
+    if totals.unused_columns:
         notes.append(
-            f"Left out: {join_names(map(quote, totals.others), most=10)}. To test an amount, or something a unit can "
-            "do more than once, give the metric a `mean` column and an `sd` or `variance` column."
+            f"Left out: {join_names(map(quote, totals.unused_columns), most=10)}. To test an amount, or "
+            "something a unit can do more than once, give the metric a `mean` column and an `sd` or `variance` column."
         )
     metrics: dict[str, MetricKeys] = {name: {**keys} for name, keys in totals.metrics.items()}
     return SpecOutline(source, roles.variants, metrics, metric_notes=notes)

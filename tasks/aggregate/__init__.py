@@ -10,7 +10,7 @@ from sqlglot import exp
 from liftsift.engine import Engine
 from liftsift.formatting import pluralize
 from liftsift.stats.estimation.quantiles import Histogram
-from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs, recipes
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs, collect_estimator_inputs
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.aggregate.adjustment.residual_skewness import skewness
 from liftsift.tasks.aggregate.metric_summaries import Summary, gaps_by_arm, summarise
@@ -49,16 +49,16 @@ class Aggregates:
 
     variants: list[str]
     outcomes: Outcomes
-    recipes: dict[str, EstimatorInputs]
+    estimator_inputs: dict[str, EstimatorInputs]
     summaries: dict[str, Summary]
     skewness: dict[str, float]
-    cross: CrossMetricCovariance
+    cross_products: CrossMetricCovariance
     metrics: dict[str, ArmMoments]
-    days: dict[date, dict[str, ArmMoments]]
-    gaps: dict[str, list[int]]
-    parts: list[BreakdownPart] = field(default_factory=list)
-    ages: list[BreakdownPart] = field(default_factory=list)
-    stretches: list[EarlyAndLatePeriods] = field(default_factory=list)
+    metrics_by_day: dict[date, dict[str, ArmMoments]]
+    missing_units: dict[str, list[int]]
+    breakdown_parts: list[BreakdownPart] = field(default_factory=list)
+    by_days_since_exposure: list[BreakdownPart] = field(default_factory=list)
+    early_and_late: list[EarlyAndLatePeriods] = field(default_factory=list)
     resamples: dict[str, list[ArmMoments]] = field(default_factory=dict)
     histograms: dict[str, Histogram] = field(default_factory=dict)
 
@@ -84,12 +84,12 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     outcomes = replace(outcomes, tangents=tangents | quantiles.of_units(engine, dataset, outcomes.query()))
     engine.view("final", outcomes.query())
     summaries = summarise(engine, outcomes, census)
-    planned = recipes(engine, dataset, census, summaries)
+    planned = collect_estimator_inputs(engine, dataset, census, summaries)
     metrics, cross = _moments(engine, dataset, census, planned)
     skewed = skewness(engine, dataset, metrics, summaries)
     trending = {
-        name: Layout().add(recipe, weighted=trend == "all" or spec.estimator(name) == "weighted")
-        for name, recipe in planned.items()
+        name: Layout().add(inputs, weighted=trend == "all" or spec.estimator(name) == "weighted")
+        for name, inputs in planned.items()
         if trend != "none" and has_trend(spec, name)
     }
     days = by_day(engine, outcomes, trending, metrics) if trending else {}
@@ -103,7 +103,14 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     amounts = [name for name, each in spec.metrics.items() if each.is_a_mean and not summaries[name].is_proportion]
     histograms = quantiles.histograms(engine, dataset, sorted(amounts, key=lambda n: spec.metrics[n].role != "primary"))
     histograms |= {name: each.histogram for name, each in outcomes.tangents.items()}
-    return replace(found, parts=parts, ages=ages, stretches=stretches, resamples=drawn, histograms=histograms)
+    return replace(
+        found,
+        breakdown_parts=parts,
+        by_days_since_exposure=ages,
+        early_and_late=stretches,
+        resamples=drawn,
+        histograms=histograms,
+    )
 
 
 def _of_totals(totals: Totals, trend: Trend) -> Aggregates:
@@ -113,13 +120,13 @@ def _of_totals(totals: Totals, trend: Trend) -> Aggregates:
     return Aggregates(
         variants=totals.cohort.variants,
         outcomes=Outcomes(totals),
-        recipes={name: each.recipe for name, each in metrics.items()},
+        estimator_inputs={name: each.inputs for name, each in metrics.items()},
         summaries=summaries,
         skewness={name: abs(each.skewness or 0) for name, each in summaries.items()},
-        cross=within_metrics(totals, metrics, now),
+        cross_products=within_metrics(totals, metrics, now),
         metrics=now,
-        days=each_day(totals, metrics, now) if trend != "none" and totals.spec.units.time else {},
-        gaps=totals.gaps,
+        metrics_by_day=each_day(totals, metrics, now) if trend != "none" and totals.spec.units.time else {},
+        missing_units=totals.missing_units,
     )
 
 
@@ -132,13 +139,13 @@ def _moments(
     """
     spec, together, apart = dataset.spec, Layout(), {}
     shortcut = {"control": from_control, "buckets": from_buckets}.get(spec.fdr.correlation)
-    for name, recipe in planned.items():
+    for name, inputs in planned.items():
         headline = spec.estimator(name) == "weighted"
-        together.add(recipe, weighted=headline)
-        if shortcut or (recipe.weighting and not recipe.weighting.fallback and not headline):
-            apart[name] = Layout().add(recipe, weighted=True).add_balance(recipe)
+        together.add(inputs, weighted=headline)
+        if shortcut or (inputs.weighting and not inputs.weighting.fallback and not headline):
+            apart[name] = Layout().add(inputs, weighted=True).add_balance(inputs)
         else:
-            together.add_balance(recipe)
+            together.add_balance(inputs)
     layouts = [*apart.values(), *([] if shortcut else [together])]
     is_known = all(
         list(each.populations) == [exp.true()] and each.values.keys() <= census.whole.keys() for each in layouts

@@ -17,14 +17,14 @@ from liftsift.tasks.aggregate.metrics.event_metrics import Measure, columns_for,
 from liftsift.tasks.aggregate.progress_logging import reporting
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.events.scan_event_log import in_blocks, sides
-from liftsift.tasks.ingest.staging.diagnostic_columns import Watched
+from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
 from liftsift.timeline import DAY, HOUR, weekday
 
 MOST_DAYS, AGES = 366, 32
 # These units tell how events clump well enough.
 SAMPLED_UNITS = 2**16
 # The stretches before exposure in which events may pile up. The last is only a yardstick for the one before.
-LEADS = np.array([HOUR // 360, HOUR // 60, HOUR // 6, HOUR, 6 * HOUR, DAY])
+LEAD_TIMES = np.array([HOUR // 360, HOUR // 60, HOUR // 6, HOUR, 6 * HOUR, DAY])
 # An odd number, to spread small ones over the bits of a key.
 SPREAD = 0x1E3779B97F4A7C15
 
@@ -44,7 +44,7 @@ class EventStream:
     metrics: list[str]
     opens: int
     daily: DailyEvents
-    leads: Ints | None
+    near_exposure_counts: Ints | None
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class EventDiagnostics:
 
     days: range
     seen: Counter[str]
-    alike: Counter[str]
+    possible_duplicates: Counter[str]
     streams: list[EventStream]
 
 
@@ -69,7 +69,7 @@ def collect_event_diagnostics(engine: Engine, dataset: Dataset) -> EventDiagnost
             chosen.setdefault(key := (each.clock.after, each.passes, each.column, min(each.opens, 0)), each)
             sharing.setdefault(key, []).append(name)
     arms, timed = len(dataset.cohort.variants), bool(dataset.units.times) and not dataset.units.date_only
-    hashed = {name: (sides(table), table.watched) for name, table in dataset.logs.items()}
+    hashed = {name: (sides(table), table.diagnostic_columns) for name, table in dataset.logs.items()}
 
     def work(block: Block) -> Sums:
         counter, logs = _Counter(block, days, arms), logs_of(block, chosen.values())
@@ -91,7 +91,7 @@ def collect_event_diagnostics(engine: Engine, dataset: Dataset) -> EventDiagnost
             daily=_daily(
                 days, found["events", key], found["entered", None], found["clumps", key], found["totals", key]
             ),
-            leads=found.get(("leads", key)),
+            near_exposure_counts=found.get(("leads", key)),
         )
         for key, names in sharing.items()
     ]
@@ -112,7 +112,7 @@ def _added(ours: Sums, theirs: Sums) -> Sums:
     return ours | {key: ours.get(key, 0) + each for key, each in theirs.items()}
 
 
-def _seen_and_alike(block: Block, partitions: tuple[str, str], watched: Watched) -> Ints:
+def _seen_and_alike(block: Block, partitions: tuple[str, str], watched: DiagnosticColumns) -> Ints:
     """Copies of an event with an id may lie on both sides of exposure."""
     seen, alike, both = np.zeros(block.units.num_rows, dtype=bool), 0, [block.rows[each] for each in partitions]
     for rows in both:
@@ -166,11 +166,11 @@ class _Counter:
 
     def _leads(self, measure: Measure, log: Log) -> Ints:
         opens = min(measure.opens, 0)
-        before = log.before.where(log.before["elapsed"] >= opens - LEADS[-1])
+        before = log.before.where(log.before["elapsed"] >= opens - LEAD_TIMES[-1])
         before = _own(measure, before.where(before["elapsed"] < opens))
-        after = _own(measure, log.after.where(log.after["elapsed"] < LEADS[2]))
-        found = np.zeros((3, self._arms, len(LEADS)), dtype=np.int64)
-        for place, lead in enumerate(LEADS):
+        after = _own(measure, log.after.where(log.after["elapsed"] < LEAD_TIMES[2]))
+        found = np.zeros((3, self._arms, len(LEAD_TIMES)), dtype=np.int64)
+        for place, lead in enumerate(LEAD_TIMES):
             rows = before["row"][before["elapsed"] >= opens - lead]
             for kind, each in enumerate((np.unique(rows), rows, np.unique(after["row"][after["elapsed"] < lead]))):
                 found[kind, :, place] = np.bincount(self._arm.take(each), minlength=self._arms)

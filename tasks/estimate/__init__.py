@@ -62,7 +62,7 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
     log.info("Fitted %s", pluralize(len(effects), "estimate"))
     return Fit(
         estimates=estimates,
-        headlines=Headlines.from_estimates(aggregates.cross, layouts, estimates),
+        headlines=Headlines.from_estimates(aggregates.cross_products, layouts, estimates),
         trend=[point for headline in headlines for point in _daily_trend(spec, aggregates, headline, interim=interim)],
         sensitivity=reductions,
         weighting=weighting_summary.recommend_weighting(aggregates, effects, reductions),
@@ -79,7 +79,7 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
 def _daily_trend(spec: Spec, aggregates: Aggregates, headline: FittedEffect, *, interim: bool) -> list[TrendPoint]:
     """Repeat a headline estimate on the data as it stood at the end of each day."""
     metric, points = headline.row.metric, []
-    for day, moments_by_metric in aggregates.days.items():
+    for day, moments_by_metric in aggregates.metrics_by_day.items():
         if metric in moments_by_metric:
             fitter = EffectFitter(spec, aggregates, moments_by_metric[metric], interim)
             row = fitter.estimate(metric, headline.arm, headline.row.estimator).row

@@ -28,7 +28,7 @@ class BreakdownFitter:
 
     def funnel_steps(self) -> Iterator[FunnelStep]:
         """Yield the effect on reaching each funnel step, with each arm's conversion rate from the step before."""
-        step_parts = [part for part in self.aggregates.parts if isinstance(part.key, int)]
+        step_parts = [part for part in self.aggregates.breakdown_parts if isinstance(part.key, int)]
         for metric, rows in self._estimate_parts(step_parts):
             previous: Row = {"mean_control": 1.0, "mean_treatment": 1.0}
             for (step_number, row), step in zip(rows.items(), self.spec.metrics[metric].steps, strict=True):
@@ -43,13 +43,13 @@ class BreakdownFitter:
 
     def days_since_exposure(self) -> Iterator[DaySinceExposure]:
         """Yield the effect on each day since a unit's exposure."""
-        for _, rows in self._estimate_parts(self.aggregates.ages):
+        for _, rows in self._estimate_parts(self.aggregates.by_days_since_exposure):
             for day, row in rows.items():
                 yield DaySinceExposure.model_validate({**row, "day": day})
 
     def splits(self) -> Iterator[Split]:
         """Yield the effect for each value of a split column. The FDR is controlled per metric and variant."""
-        level_parts = [part for part in self.aggregates.parts if isinstance(part.key, str)]
+        level_parts = [part for part in self.aggregates.breakdown_parts if isinstance(part.key, str)]
         for _, rows in self._estimate_parts(level_parts):
             self._mark_significant([row for row in rows.values() if row["p_value"] is not None])
             for level, row in rows.items():

@@ -93,7 +93,7 @@ class EffectFitter:
         metric_columns = self.moments.layout.metrics[metric]
         columns = ESTIMATORS[estimator].mean_columns(metric_columns)
         if columns is None:
-            weighting = self.aggregates.recipes[metric].weighting
+            weighting = self.aggregates.estimator_inputs[metric].weighting
             raise NotEstimableError(weighting.fallback if weighting else "This estimator does not apply to the metric.")
         comparison = ESTIMATORS[estimator].compare(arms, arm, columns, metric_columns).shifted(shift)
         # The resamples are of the experiment's own data, and say nothing of an earlier day or a random split.

@@ -45,7 +45,9 @@ class _LiftChange:
 
 def check_novelty(aggregates: Aggregates) -> list[Check]:
     """Warn of lifts that change with the days since exposure. Return no check if none could be tested."""
-    changes = [change for periods in aggregates.stretches for change in _test_changes(periods, aggregates.variants)]
+    changes = [
+        change for periods in aggregates.early_and_late for change in _test_changes(periods, aggregates.variants)
+    ]
     if not changes:
         return []
     clearest: dict[tuple[str, str], _LiftChange] = {}

@@ -28,8 +28,8 @@ def recommend_weighting(
 ) -> list[WeightingInfo]:
     """Return a row for each metric that could be weighted, which says whether weighting is recommended and why."""
     rows = []
-    for name, recipe in aggregates.recipes.items():
-        plan = recipe.weighting
+    for name, inputs in aggregates.estimator_inputs.items():
+        plan = inputs.weighting
         if not plan:
             continue
         failures = [row.reason for row in effects if (row.metric, row.estimator, row.se) == (name, "weighted", None)]
@@ -37,13 +37,13 @@ def recommend_weighting(
             recommended, why = False, str(plan.fallback or failures[0])
         else:
             metric_reductions = [row for row in reductions if row.metric == name]
-            recommended, why = _judge_weighting(recipe, aggregates.summaries[name], metric_reductions)
+            recommended, why = _judge_weighting(inputs, aggregates.summaries[name], metric_reductions)
         rows.append(
             WeightingInfo(
                 metric=name,
                 model=plan.model,
-                weights=recipe.metric.weights,
-                scale=recipe.metric.scale,
+                weights=inputs.metric.weights,
+                scale=inputs.metric.scale,
                 quantiles=plan.quantiles,
                 strata=plan.strata or None,
                 cv=plan.cv,
@@ -55,7 +55,7 @@ def recommend_weighting(
     return rows
 
 
-def _judge_weighting(recipe: EstimatorInputs, summary: Summary, reductions: list[Sensitivity]) -> tuple[bool, str]:
+def _judge_weighting(inputs: EstimatorInputs, summary: Summary, reductions: list[Sensitivity]) -> tuple[bool, str]:
     """Return whether to recommend weighting a metric, and the reason.
 
     Only the variances and the estimates' agreement count, never which estimate is larger or more significant.
@@ -77,14 +77,14 @@ def _judge_weighting(recipe: EstimatorInputs, summary: Summary, reductions: list
         return False, f"{finding}, but it changes the answer: light and heavy users respond differently."
     if summary.is_proportion:
         return False, f"{finding}, but it gives most weight to the units whose rate has the least room to rise."
-    backtest = recipe.weighting.backtest if recipe.weighting else None
+    backtest = inputs.weighting.backtest if inputs.weighting else None
     is_unbiased_in_backtest = False
     if backtest:
         chosen = backtest.gains[backtest.choice]
         if 1 - chosen.variance_removed > (1 - MIN_VARIANCE_REDUCTION) * (1 - backtest.unweighted.variance_removed):
             return False, f"{finding}, but the backtest does not confirm that."
         is_unbiased_in_backtest = abs(chosen.percent_bias) < MAX_BACKTEST_PERCENT_BIAS
-    if recipe.metric.scale == "absolute" and not is_unbiased_in_backtest:
+    if inputs.metric.scale == "absolute" and not is_unbiased_in_backtest:
         return False, f"{finding}, but on the absolute scale it is unbiased only if every unit has the same effect."
     return True, f"{finding}, and the backtest agrees." if backtest else f"{finding}."
 
@@ -97,17 +97,17 @@ def variance_model_rows(aggregates: Aggregates) -> list[VarianceModel]:
     """Return how accurately each variance model predicted units' variances in each metric's backtest."""
     return [
         VarianceModel(metric=name, model=model, **asdict(accuracy))
-        for name, recipe in aggregates.recipes.items()
-        if recipe.weighting and recipe.weighting.backtest
-        for model, accuracy in recipe.weighting.backtest.accuracies.items()
+        for name, inputs in aggregates.estimator_inputs.items()
+        if inputs.weighting and inputs.weighting.backtest
+        for model, accuracy in inputs.weighting.backtest.accuracies.items()
     ]
 
 
 def backtest_points(aggregates: Aggregates) -> list[BacktestPoint]:
     """Return each backtest's variance reduction and bias: unweighted, then by variance model and number of strata."""
     points = []
-    for name, recipe in aggregates.recipes.items():
-        backtest = recipe.weighting.backtest if recipe.weighting else None
+    for name, inputs in aggregates.estimator_inputs.items():
+        backtest = inputs.weighting.backtest if inputs.weighting else None
         if not backtest:
             continue
         for (model, quantiles), gain in [((None, None), backtest.unweighted), *backtest.gains.items()]:
@@ -121,32 +121,32 @@ def check_estimators(
 ) -> list[Check]:
     """Run the `weighting` and `stratification` checks, on the metrics that ask for those estimators."""
     checks = []
-    if weighted := [aggregates.recipes[name] for name in spec.metrics if spec.estimator(name) == "weighted"]:
-        warnings = [text for recipe in weighted for text in _weighting_warnings(spec, recipe, effects, reductions)]
+    if weighted := [aggregates.estimator_inputs[name] for name in spec.metrics if spec.estimator(name) == "weighted"]:
+        warnings = [text for inputs in weighted for text in _weighting_warnings(spec, inputs, effects, reductions)]
         checks.append(
             build_warning_check("weighting", warnings, "Weighted and unweighted estimates agree within chance.")
         )
-    if stratified := [recipe for recipe in aggregates.recipes.values() if recipe.cells is not None]:
+    if stratified := [inputs for inputs in aggregates.estimator_inputs.values() if inputs.cells is not None]:
         warnings = [
-            f"For metric {quote(recipe.name)}, {pluralize(recipe.pooled_cells, 'combination')} of the `stratify` "
+            f"For metric {quote(inputs.name)}, {pluralize(inputs.pooled_cells, 'combination')} of the `stratify` "
             "columns were pooled into one stratum, because some are too small or absent in a variant."
-            for recipe in stratified
-            if recipe.pooled_cells
+            for inputs in stratified
+            if inputs.pooled_cells
         ]
         checks.append(build_warning_check("stratification", warnings, "Every stratum has units in every variant."))
     return checks
 
 
 def _weighting_warnings(
-    spec: Spec, recipe: EstimatorInputs, effects: list[Effect], reductions: list[Sensitivity]
+    spec: Spec, inputs: EstimatorInputs, effects: list[Effect], reductions: list[Sensitivity]
 ) -> Iterator[str]:
     """Yield a warning for each fallback from the requested weighting, and each disagreement with no weighting."""
-    name, plan = recipe.name, recipe.weighting
+    name, plan = inputs.name, inputs.weighting
     rows = {(row.variant, row.estimator): row for row in effects if row.metric == name}
     for row in rows.values():
         if row.estimator == "weighted" and not row.headline and row.p_value is None:
             yield f"Metric {quote(name)} falls back to an unweighted estimate. {row.reason}"
-    if plan and not plan.fallback and recipe.metric.variance_model not in (None, plan.model):
+    if plan and not plan.fallback and inputs.metric.variance_model not in (None, plan.model):
         yield f"Metric {quote(name)} falls back to another variance model. {plan.notes[0]}"
     for reduction in reductions:
         if reduction.metric == name and _disagrees(reduction):

@@ -150,14 +150,14 @@ def _lay_out_columns(
     term_values = [term_sql(term, dataset.units) for term in terms]
     layouts: dict[exp.Expr, Layout] = {}
     locations = {}
-    for metric, recipe in aggregates.recipes.items():
-        if recipe.metric.is_a_mean:
-            layout = layouts.setdefault(recipe.members, Layout())
+    for metric, inputs in aggregates.estimator_inputs.items():
+        if inputs.metric.is_a_mean:
+            layout = layouts.setdefault(inputs.members, Layout())
             locations[metric] = _MetricLocation(
-                layout_index=list(layouts).index(recipe.members),
-                outcome=layout.column(recipe.members, adjusted_outcome_sql(dataset.spec, aggregates, metric)),
-                raw_outcome=layout.column(recipe.members, exp.column(f"y{recipe.index}")),
-                term_columns=np.array([layout.column(recipe.members, value) for value in term_values], dtype=np.int64),
+                layout_index=list(layouts).index(inputs.members),
+                outcome=layout.column(inputs.members, adjusted_outcome_sql(dataset.spec, aggregates, metric)),
+                raw_outcome=layout.column(inputs.members, exp.column(f"y{inputs.index}")),
+                term_columns=np.array([layout.column(inputs.members, value) for value in term_values], dtype=np.int64),
             )
     return list(layouts.values()), locations
 

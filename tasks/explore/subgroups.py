@@ -60,8 +60,8 @@ def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> 
     log.info("Testing the subgroups of %s", pluralize(len(spec.segments), "segment"))
     segments = {name: find_levels(engine, dataset, name) for name in spec.segments}
     plans = [
-        _lay_out_columns(dataset, recipe, name, levels)
-        for recipe in aggregates.recipes.values()
+        _lay_out_columns(dataset, inputs, name, levels)
+        for inputs in aggregates.estimator_inputs.values()
         for name, levels in segments.items()
     ]
     layouts = [plan.layout for plan in plans] + [_level_indicators(levels) for levels in segments.values()]
@@ -108,17 +108,17 @@ def _level_indicators(levels: SegmentLevels) -> Layout:
     return layout
 
 
-def _lay_out_columns(dataset: Dataset, recipe: EstimatorInputs, segment: str, levels: SegmentLevels) -> _SegmentColumns:
-    estimator, covariates = unweighted_adjustment(dataset.spec, recipe)
-    outcome, denominator = sql(f"y{recipe.index}"), sql(f"d{recipe.index}") if recipe.metric.has_denominator else None
+def _lay_out_columns(dataset: Dataset, inputs: EstimatorInputs, segment: str, levels: SegmentLevels) -> _SegmentColumns:
+    estimator, covariates = unweighted_adjustment(dataset.spec, inputs)
+    outcome, denominator = sql(f"y{inputs.index}"), sql(f"d{inputs.index}") if inputs.metric.has_denominator else None
     layout = Layout()
-    overall = layout.block(recipe.members, outcome, denominator, *terms(covariates))
+    overall = layout.block(inputs.members, outcome, denominator, *terms(covariates))
     level_columns = {}
     for name, condition in levels.conditions.items():
-        members = condition if recipe.members == exp.true() else exp.and_(recipe.members, condition)
+        members = condition if inputs.members == exp.true() else exp.and_(inputs.members, condition)
         columns = layout.block(members, outcome, denominator, *terms(covariates))
-        level_columns[name] = SubgroupColumns(columns, nonzero=layout.column(members, sql(f"y{recipe.index} <> 0")))
-    return _SegmentColumns(recipe.name, segment, estimator, layout, overall, level_columns)
+        level_columns[name] = SubgroupColumns(columns, nonzero=layout.column(members, sql(f"y{inputs.index} <> 0")))
+    return _SegmentColumns(inputs.name, segment, estimator, layout, overall, level_columns)
 
 
 @dataclass(frozen=True)

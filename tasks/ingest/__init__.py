@@ -82,7 +82,7 @@ class Dataset:
         return [
             self.timeline.day(min(max(end, table.extent.first), table.extent.last))
             for table in self.logs.values()
-            for end in (table.placed.first, table.placed.last)
+            for end in (table.cohort_events.first, table.cohort_events.last)
             if table.extent and end is not None
         ]
 
@@ -123,12 +123,13 @@ def ingest(
 
         table = stager.checked(count)
         # A log with nothing for the experiment is read whole, so that the checks can say why.
-        if stager.span and not table.placed.events:
+        if stager.span and not table.cohort_events.events:
             return placed(name, _staged_log(opener, name, None))
         if not any(metric.window for metric in spec.metrics_on(name).values()):
             return table
         return replace(
-            table, placed=replace(table.placed, horizon=find_watermark(engine, timeline, cohort, table, size))
+            table,
+            cohort_events=replace(table.cohort_events, watermark=find_watermark(engine, timeline, cohort, table, size)),
         )
 
     tables = {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}

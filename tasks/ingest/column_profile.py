@@ -45,7 +45,7 @@ def flattened(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, st
     scan = shaped(engine, scan, source, {name: name for name in source.columns or ()} | wanted | {**asked})
     with explaining_read_errors(scan.label, scan.files):
         load(engine, scan, "loaded", exp.select("*").from_(scan.view), scan.columns)
-    loaded = replace(scan, view="loaded", unsieved=None, tidy=None, headers={}, twins=frozenset())
+    loaded = replace(scan, view="loaded", unpruned_view=None, tidy=None, headers={}, twins=frozenset())
     shaper, columns = ColumnBuilder(engine, loaded), dict[str, Column]()
     for name, column in scan.columns.items():
         paths = list(islice(_leaves(shaper, [name]), MOST_FIELDS))

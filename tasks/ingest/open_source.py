@@ -111,5 +111,11 @@ def _scan_extract(
     identity = version or fingerprint(scan.files, by_footers=False)
     headers = {label: extract.header}
     return replace(
-        scan, columns=named, files=[], headers=headers, origin=origin, sieve=sieve, identify=lambda _: identity
+        scan,
+        columns=named,
+        files=[],
+        headers=headers,
+        origin=origin,
+        partition_filter=sieve,
+        identify=lambda _: identity,
     )

@@ -30,15 +30,15 @@ class Notes:
     """
 
     facts: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
-    def add(self, facts: Iterable[str], doubts: Iterable[str] = ()) -> None:
+    def add(self, facts: Iterable[str], warnings: Iterable[str] = ()) -> None:
         self.facts += [fact for fact in dict.fromkeys(facts) if fact not in self.facts]
-        self.doubts += [doubt for doubt in dict.fromkeys(doubts) if doubt not in self.doubts]
+        self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
 
     def sentences(self, name: str) -> list[str]:
         facts = [f"{name} was read with {join_names(self.facts, most=12)}."] * bool(self.facts)
-        return [*facts, *(f"{name} {doubt}." for doubt in self.doubts)]
+        return [*facts, *(f"{name} {warning}." for warning in self.warnings)]
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Scan:
     is_slow: bool = False
     """Whether it is to be read only once, though it may not be text."""
     origin: str | None = None
-    sieve: PartitionFilter | None = None
-    unsieved: str | None = None
+    partition_filter: PartitionFilter | None = None
+    unpruned_view: str | None = None
     unkept: str | None = None
     """The view from which a preset picked the exposures, whose rows are cheaper to count."""
     identify: Callable[[list[str]], str] | None = None
@@ -111,7 +111,7 @@ class Scan:
                     fix = " Choose the file to read with `table`." * any(file.member for file in self.files)
                     raise InputError(f"{path}: there is no column {quote(name)}, though {holders[0]} has it.{fix}")
             if remark := self.remarks.get(name):
-                self.notes.add(remark.facts, remark.doubts)
+                self.notes.add(remark.facts, remark.warnings)
             columns[asked] = self.columns[name]
         return replace(self, columns=columns)
 
@@ -119,7 +119,7 @@ class Scan:
     def placed(self) -> str:
         """A query for the rows with their `position` among all, and their `in_file` in their own file."""
         return f"""SELECT *, position - min(position) OVER (PARTITION BY file) + 1 AS in_file
-                   FROM (SELECT *, row_number() OVER () AS position FROM {self.unsieved or self.view})"""
+                   FROM (SELECT *, row_number() OVER () AS position FROM {self.unpruned_view or self.view})"""
 
     def place(self, file: int, row: int) -> str:
         """Where a row is, in the terms of a person who opens the file. Rows count from 1."""

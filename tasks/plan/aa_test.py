@@ -95,7 +95,7 @@ def _estimate_splits(
 
 
 def _metric_layout(aggregates: Aggregates, metric: str) -> Layout:
-    return Layout().add(aggregates.recipes[metric], weighted=True)
+    return Layout().add(aggregates.estimator_inputs[metric], weighted=True)
 
 
 def _families_with_discoveries(dataset: Dataset, aggregates: Aggregates, headlines: EstimatesBySplit) -> list[set[str]]:
@@ -103,9 +103,9 @@ def _families_with_discoveries(dataset: Dataset, aggregates: Aggregates, headlin
 
     The correlation between metrics is computed once, for the first split, from the covariances of all units.
     """
-    spec, products = dataset.spec, np.sum(aggregates.cross.products, axis=0)
+    spec, products = dataset.spec, np.sum(aggregates.cross_products.products, axis=0)
     products_by_arm = [allocation * products for allocation in dataset.shares.values()]
-    cross = replace(aggregates.cross, products=products_by_arm, phases=None)
+    cross = replace(aggregates.cross_products, products=products_by_arm, phases=None)
     layouts = {metric: _metric_layout(aggregates, metric) for metric in spec.metrics}
     first = Headlines.from_estimates(cross, layouts, headlines[0])
     return [

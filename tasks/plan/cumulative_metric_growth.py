@@ -51,8 +51,8 @@ def is_cumulative(spec: Spec, metric: str) -> bool:
 def project_snapshots(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Snapshot]]:
     """Return snapshots of each cumulative metric at increasing mean ages. Each age takes one scan of the events."""
     layouts = {
-        metric: Layout().add(recipe, weighted=True).add_balance(recipe)
-        for metric, recipe in aggregates.recipes.items()
+        metric: Layout().add(inputs, weighted=True).add_balance(inputs)
+        for metric, inputs in aggregates.estimator_inputs.items()
         if is_cumulative(dataset.spec, metric)
     }
     if not layouts:

@@ -168,7 +168,11 @@ class PowerCalculator:
 
     def _days_at_observed_pace(self, estimator: str, needed: float) -> float | None:
         """Return the days from the experiment's start until it has enough power, or None if that cannot be told."""
-        by_day = {day: metrics[self.metric] for day, metrics in self.aggregates.days.items() if self.metric in metrics}
+        by_day = {
+            day: metrics[self.metric]
+            for day, metrics in self.aggregates.metrics_by_day.items()
+            if self.metric in metrics
+        }
         if not by_day:
             return None
         first, last = min(by_day), max(by_day)

@@ -35,7 +35,10 @@ def estimate_time_to_power(
 
 def _outlook(dataset: Dataset, aggregates: Aggregates, name: str, estimator: str) -> Outlook | None:
     """Return the further units and days that a metric needs, or None if it already has enough power."""
-    metric, days = dataset.spec.metrics[name], [day for day, metrics in aggregates.days.items() if name in metrics]
+    metric, days = (
+        dataset.spec.metrics[name],
+        [day for day, metrics in aggregates.metrics_by_day.items() if name in metrics],
+    )
     for size in (metric.worthwhile,) if metric.worthwhile else DEFAULT_LIFTS:
         lift = orient_to_better(size, metric.better)
         row = PowerCalculator(dataset, aggregates, name, lift, POWER).row(estimator)

@@ -80,7 +80,7 @@ def _check_columns_and_metric(table: ArmTable, spec: PortfolioSpec) -> list[Find
         sentences.append("Only each arm's last checkpoint is used.")
     notes = table.scan.notes
     message = " ".join([*sentences, *notes.sentences("The table")])
-    findings = [Finding("columns", len(notes.doubts), [must_be_zero(len(notes.doubts))], message)]
+    findings = [Finding("columns", len(notes.warnings), [must_be_zero(len(notes.warnings))], message)]
     if len(table.metrics) > 1:
         message = f"Ranked by the metric {quote(table.metric)}, out of {join_names(map(quote, table.metrics))}."
         advice = "It was picked as the first in alphabetical order. Choose a metric with --metric."

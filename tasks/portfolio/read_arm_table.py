@@ -83,7 +83,7 @@ def _read_source(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
     with open_engine() as engine:
         scan = open_source(engine, "source", "arms", source, folder, frame)
         log.info("Reading %s", scan.label)
-        needs = RequiredColumns(source, placed=True)
+        needs = RequiredColumns(source, keeps_row_numbers=True)
         needs.note("`where`", *(where_columns(spec.where) if spec.where else ()))
         given = {name: f"`{role}`" for role, name in spec.columns if name}
         given_columns = [scan.require(given).columns[name] for name in given]

@@ -36,7 +36,7 @@ def check_attributes(engine: Engine, dataset: Dataset) -> Finding | None:
         )
         sentences += joined.table.notes.sentences(quote(name))
         unmatched_units += int(unmatched.sum())
-        read_warnings += len(joined.table.notes.doubts)
+        read_warnings += len(joined.table.notes.warnings)
         if match_rate < MIN_MATCH_RATE:
             advice.append(f"Check that the `id` column of {quote(name)} holds the same kind of id as the unit table.")
         elif (
@@ -89,7 +89,7 @@ def check_identities(engine: Engine, dataset: Dataset) -> Finding | None:
     return Finding(
         "identities",
         count,
-        [must_be_zero(aliases.shared + len(advice) + len(notes.doubts))],
+        [must_be_zero(aliases.shared + len(advice) + len(notes.warnings))],
         " ".join([*sentences, *notes.sentences(quote(IDENTITIES))]),
         " ".join(advice),
         possible_bias=possible_bias,

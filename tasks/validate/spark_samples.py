@@ -17,7 +17,7 @@ def report_samples(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
     modelled_metrics = [
         quote(name)
         for name, metric in spec.metrics.items()
-        if aggregates.recipes[name].weighting and spec.has_pre_period(name) and not metric.variance
+        if aggregates.estimator_inputs[name].weighting and spec.has_pre_period(name) and not metric.variance
     ]
     if modelled_metrics:
         samples.append(f"at most {SAMPLE_UNITS:,} units for the variance models of {join_names(modelled_metrics)}")

@@ -41,7 +41,7 @@ def check_totals(engine: Engine, dataset: Dataset) -> Finding | None:
     problems = _find_problems(dataset)
     message = " ".join([*(problem.evidence for problem in problems), *_describe_totals(dataset)])
     if not problems:
-        return Finding("totals", len(dataset.set_aside), [must_be_zero(0)], message)
+        return Finding("totals", len(dataset.grand_total_rows), [must_be_zero(0)], message)
     advice = " ".join(problem.advice for problem in problems)
     possible_bias = PossibleBias.from_misread_rows(problems[0].cause, problems[0].advice)
     return Finding("totals", len(problems), [must_be_zero(len(problems))], message, advice, possible_bias=possible_bias)
@@ -60,7 +60,7 @@ def _find_problems(dataset: Totals) -> list[_Problem]:
 
 def _describe_totals(dataset: Totals) -> Iterator[str]:
     """Yield sentences on how the table was read, and on what totals cannot show."""
-    spec, rows, total_rows = dataset.spec, dataset.rows, dataset.set_aside
+    spec, rows, total_rows = dataset.spec, dataset.rows, dataset.grand_total_rows
     kind = "running totals" if rows.source.cumulative else "totals"
     units = pluralize(sum(dataset.cohort.units), "unit")
     yield f"The table has {pluralize(len(rows.keys), 'row')} of {kind}, covering {units}."

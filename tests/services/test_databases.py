@@ -143,7 +143,7 @@ def test_a_tables_name_cannot_become_sql(server, mark, tmp_path):
 
 
 @on("postgres", "mariadb")
-def test_a_missing_column_is_told_with_all_of_the_tables(server):
+def test_a_missing_column_is_reported_with_all_of_the_tables(server):
     with pytest.raises(InputError, match='Did you mean "plan"'):
         liftsift.analyze(table_spec({"y": {"column": "plam"}}, {**AT, "table": "people"}))
 
@@ -187,7 +187,7 @@ def test_a_lost_connection_is_tried_again_and_then_publishes_nothing(server, mon
 
 
 @on(*OVER_A_WIRE)
-def test_a_wrong_password_is_told_but_not_shown(server, monkeypatch, here):
+def test_a_wrong_password_is_reported_but_not_shown(server, monkeypatch, here):
     write_spec(here / "s.yaml", table_spec({"y": {"column": "id"}}, {**AT, "table": "people"}))
     monkeypatch.setenv("WAREHOUSE", server.address(password=f"{PASSWORD}8"))
     result = command("run s.yaml --direct")

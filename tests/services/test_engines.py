@@ -80,7 +80,7 @@ def test_every_estimator_with_subgroups_and_factors(run):
 
 
 @pytest.mark.slow
-def test_safeguards_and_doubts(run):
+def test_safeguards_and_warnings(run):
     data = shoppers(3000)
     units = data["units"].assign(arm=lambda t: np.where(t.id % 10, "b", "a"), x=lambda t: t.id % 7 + 900.0 * (t.id < 4))
     data["units"] = units.assign(z=(units.id % 5).mask(units.id % 20 == 0), crashed=1 * (units.id % 500 == 1))
@@ -133,7 +133,7 @@ def test_faults_that_are_found(run):
 
 
 @pytest.mark.slow
-def test_faults_that_are_mended(run):
+def test_data_problems_and_their_spec_fixes(run):
     mended = spoilt().but(source={"without": "staff"}, log={"unique": "ticket", "null_values": {"minutes": [-999]}})
     phases = [{"start": (START + 4 * DAY).date(), "allocation": {"a": 1, "b": 1}}]
     spec = mended.spec({"y": MINUTES | {"delay": "-10s"}}, allocation={"a": 4, "b": 1}, phases=phases, pre_period="7d")

@@ -119,7 +119,7 @@ def test_an_error_names_the_address(path, cause, store):
         liftsift.analyze(spec_of(path, store.port))
 
 
-def test_only_the_row_groups_of_the_span_are_fetched_and_a_shelf_keeps_them(store, monkeypatch):
+def test_only_the_row_groups_of_the_time_range_are_fetched_and_the_cache_keeps_them(store, monkeypatch):
     data, spec, fetched, real = shoppers(3000, days_before=500), shoppers_spec(), [], type(store)._call_s3
     whole = data["log"].sort_values("at").to_parquet(index=False, row_group_size=5000)
     store.pipe("lab/log.parquet", whole)

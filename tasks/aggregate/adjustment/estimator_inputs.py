@@ -37,13 +37,13 @@ class EstimatorInputs:
     has_diluted_effect: bool = False
 
 
-def recipes(
+def collect_estimator_inputs(
     engine: Engine, dataset: Dataset, census: Census, summaries: dict[str, Summary]
 ) -> dict[str, EstimatorInputs]:
     spec, pasts = dataset.spec, Pasts(engine, dataset)
     of_column, of_history = column_covariates(engine, dataset, census), history_covariates(engine, dataset)
 
-    def recipe(name: str, metric: Metric) -> EstimatorInputs:
+    def inputs(name: str, metric: Metric) -> EstimatorInputs:
         index = position(dataset, name)
         history = [each for part in spec.parts(name) for each in of_history.get(part, ())]
         columns = [each for column in spec.covariates(name) for each in of_column[column]]
@@ -63,7 +63,7 @@ def recipes(
             has_diluted_effect=bool(spec.activation) and spec.has_diluted_effect(name),
         )
 
-    return {name: recipe(name, metric) for name, metric in spec.metrics.items()}
+    return {name: inputs(name, metric) for name, metric in spec.metrics.items()}
 
 
 def _covers_all(dataset: Dataset, name: str, summary: Summary) -> bool:

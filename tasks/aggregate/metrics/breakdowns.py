@@ -33,25 +33,25 @@ def lone_layout(name: str) -> Layout:
 
 
 def parts_of(
-    engine: Engine, dataset: Dataset, recipes: Mapping[str, EstimatorInputs], levels: Mapping[str, Levels]
+    engine: Engine, dataset: Dataset, estimator_inputs: Mapping[str, EstimatorInputs], levels: Mapping[str, Levels]
 ) -> list[BreakdownPart]:
     """A level in which no unit has anything is left out."""
     values: dict[tuple[str, int | str], exp.Expr] = {}
-    for name, recipe in recipes.items():
-        keys: Sequence[int | str] = levels[name].names if name in levels else range(1, len(recipe.metric.steps) + 1)
-        values |= {(name, key): _value(recipe, number) for number, key in enumerate(keys)}
+    for name, inputs in estimator_inputs.items():
+        keys: Sequence[int | str] = levels[name].names if name in levels else range(1, len(inputs.metric.steps) + 1)
+        values |= {(name, key): _value(inputs, number) for number, key in enumerate(keys)}
     shapes = shapes_of(engine, "final", values)
     kept = [(name, key) for (name, key), shape in shapes.items() if name not in levels or shape.zeros < shape.count]
     layouts = [Layout() for _ in kept]
     for layout, (name, key) in zip(layouts, kept, strict=True):
         layout.metrics[name] = MetricColumns(
-            layout.block(recipes[name].members, values[name, key], None, []), None, None, None
+            layout.block(estimator_inputs[name].members, values[name, key], None, []), None, None, None
         )
     found = stream_moments(engine, dataset, layouts, "final") if kept else []
     return [BreakdownPart(*pair, each, Summary.of(shapes[pair])) for pair, each in zip(kept, found, strict=True)]
 
 
-def _value(recipe: EstimatorInputs, number: int) -> exp.Expr:
+def _value(inputs: EstimatorInputs, number: int) -> exp.Expr:
     """A cap or a floor changes all of a unit's parts in proportion, so that they still add up."""
-    part, whole, raw = f"total{recipe.index}_{number}", f"y{recipe.index}", f"raw{recipe.index}"
+    part, whole, raw = f"total{inputs.index}_{number}", f"y{inputs.index}", f"raw{inputs.index}"
     return sql(f"CASE WHEN {whole} = {raw} OR {raw} = 0 THEN {part} ELSE {part} * {whole} / {raw} END")

@@ -91,13 +91,13 @@ class Clock:
     @classmethod
     def of(cls, dataset: Dataset, table: Table) -> Clock:
         timeline = dataset.timeline
-        first, last = (timeline.day(end or 0) for end in (table.placed.first, table.placed.last))
+        first, last = (timeline.day(end or 0) for end in (table.cohort_events.first, table.cohort_events.last))
         midnights = np.array([timeline.midnight(day) for day in range(first, last + 3)])
         follows = bool(table.times) and dataset.cohort.first is not None
         excluded = [timeline.bounds(each) for each in dataset.spec.exclude or () if table.times]
         if table.date_only:
             excluded = [(timeline.midnight(timeline.day(since)), until) for since, until in excluded]
-        reach = table.placed.horizon
+        reach = table.cohort_events.watermark
         horizon = (reach, timeline.wall_clock(reach)) if reach else (LATEST, LATEST)
         return cls(*sides(table), bool(table.times), follows, table.date_only, first, midnights, excluded, horizon)
 

@@ -19,17 +19,17 @@ from liftsift.tasks.ingest import Dataset
 DRAWS_A_SCAN, UNITS_AT_ONCE, MOST_NUMBERS = 250, 8192, 50_000_000
 
 
-def resamples(engine: Engine, dataset: Dataset, recipe: EstimatorInputs) -> list[ArmMoments]:
+def resamples(engine: Engine, dataset: Dataset, inputs: EstimatorInputs) -> list[ArmMoments]:
     """One for each draw of its `bootstrap`. There are none where the variants are compared phase by phase."""
     if len(phases_of(dataset.cohort.entries)) > 1:
         return []
-    layout = Layout().add(recipe, weighted=dataset.spec.estimator(recipe.name) == "weighted")
+    layout = Layout().add(inputs, weighted=dataset.spec.estimator(inputs.name) == "weighted")
     (actual,) = stream_moments(engine, dataset, [layout], "final")
-    whole, draws, seed = actual.pooled, recipe.metric.bootstrap or 0, dataset.spec.seed
+    whole, draws, seed = actual.pooled, inputs.metric.bootstrap or 0, dataset.spec.seed
     size, populations = len(whole.products), len(whole.counts)
     if draws > (most := MOST_NUMBERS // (len(actual.arms) * size**2)):
         raise InputError(
-            f"metrics.{recipe.name}.bootstrap: with this many covariates and strata, "
+            f"metrics.{inputs.name}.bootstrap: with this many covariates and strata, "
             f"at most {most} draws fit in memory. "
             "Use fewer draws, covariates or strata."
         )

@@ -69,32 +69,32 @@ class Layout:
         """Each column's."""
         return np.array([population for population, _ in self.columns], dtype=np.int64)
 
-    def add(self, recipe: EstimatorInputs, *, weighted: bool) -> "Layout":
-        index, members = recipe.index, recipe.members
-        outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if recipe.metric.has_denominator else None
+    def add(self, inputs: EstimatorInputs, *, weighted: bool) -> "Layout":
+        index, members = inputs.index, inputs.members
+        outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if inputs.metric.has_denominator else None
 
         def over(covariates: list[Covariate] | None) -> Columns | None:
             return None if covariates is None else self.block(members, outcome, denominator, *terms(covariates))
 
-        plain, adjusted = self.block(members, outcome, denominator, []), over(recipe.covariates)
-        overall = adjusted if adjusted and recipe.metric.adjust else plain
-        self.metrics[recipe.name] = MetricColumns(
-            plain, over(recipe.cells), adjusted, self._weighted(recipe, overall) if weighted else None
+        plain, adjusted = self.block(members, outcome, denominator, []), over(inputs.covariates)
+        overall = adjusted if adjusted and inputs.metric.adjust else plain
+        self.metrics[inputs.name] = MetricColumns(
+            plain, over(inputs.cells), adjusted, self._weighted(inputs, overall) if weighted else None
         )
         return self
 
-    def add_balance(self, recipe: EstimatorInputs) -> "Layout":
-        for each in (*(recipe.covariates or ()), *(recipe.cells or ())):
+    def add_balance(self, inputs: EstimatorInputs) -> "Layout":
+        for each in (*(inputs.covariates or ()), *(inputs.cells or ())):
             self.covariates[each.description] = self.column(exp.true(), each.bulk)
-        if recipe.members != exp.true():
-            self.presence[recipe.name] = self.column(
-                IS_ACTIVATED if recipe.is_activated else exp.true(), recipe.members
+        if inputs.members != exp.true():
+            self.presence[inputs.name] = self.column(
+                IS_ACTIVATED if inputs.is_activated else exp.true(), inputs.members
             )
-        if recipe.is_activated:
+        if inputs.is_activated:
             self.activation = self.column(exp.true(), IS_ACTIVATED)
-        if recipe.has_diluted_effect:
-            value, counts = sql(f"exposed{recipe.index}"), sql(f"exposed{recipe.index} IS NOT NULL")
-            self.exposed[recipe.name] = self.column(counts, value), self.column(counts, IS_ACTIVATED)
+        if inputs.has_diluted_effect:
+            value, counts = sql(f"exposed{inputs.index}"), sql(f"exposed{inputs.index} IS NOT NULL")
+            self.exposed[inputs.name] = self.column(counts, value), self.column(counts, IS_ACTIVATED)
         return self
 
     def of_everyone(self, name: str) -> int:
@@ -103,23 +103,23 @@ class Layout:
             return self.activation
         return self.presence.get(name, self.metrics[name].plain.outcome)
 
-    def _weighted(self, recipe: EstimatorInputs, overall: Columns) -> WeightedColumns | None:
-        plan, metric, index = recipe.weighting, recipe.metric, recipe.index
+    def _weighted(self, inputs: EstimatorInputs, overall: Columns) -> WeightedColumns | None:
+        plan, metric, index = inputs.weighting, inputs.metric, inputs.index
         if plan is None or plan.fallback:
             return None
         self.derived |= plan.derived
         outcome, learned = sql(f"y{index}"), [sql(name) for name in plan.derived if name == f"forecast{index}"]
-        covariates, shared = terms((recipe.covariates or []) if metric.weights == "unit" else recipe.in_strata)
+        covariates, shared = terms((inputs.covariates or []) if metric.weights == "unit" else inputs.in_strata)
         covariates, shared = ([*covariates, *learned], shared) if metric.adjust else ([], [])
         if metric.weights == "unit":
             weight = sql(f"weight{index}")
             (outcome, *covariates), shared = (
                 [sql("$w * $x", w=weight, x=each) for each in part] for part in ([outcome, *covariates], shared)
             )
-            units = self.block(recipe.members, outcome, weight, [weight, *covariates] if metric.adjust else [], shared)
+            units = self.block(inputs.members, outcome, weight, [weight, *covariates] if metric.adjust else [], shared)
             return WeightedColumns(overall, (), units, metric.scale)
-        populations = [exp.and_(recipe.members, sql(f"stratum{index} = {each}")) for each in range(plan.strata)]
-        self.strata |= {each: (recipe.members, sql(f"stratum{index}"), n) for n, each in enumerate(populations)}
+        populations = [exp.and_(inputs.members, sql(f"stratum{index} = {each}")) for each in range(plan.strata)]
+        self.strata |= {each: (inputs.members, sql(f"stratum{index}"), n) for n, each in enumerate(populations)}
         strata = tuple(self.block(population, outcome, None, covariates) for population in populations)
         return WeightedColumns(overall, strata, None, metric.scale)
 

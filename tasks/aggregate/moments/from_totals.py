@@ -26,7 +26,7 @@ class Totalled:
     """One metric. Its layout has its own column and, if only some of the units have a value, one that marks those."""
 
     totals: Totals
-    recipe: EstimatorInputs
+    inputs: EstimatorInputs
     layout: Layout
     phases: Phases
 
@@ -39,12 +39,12 @@ class Totalled:
             # These are other units, such as visitors where the rest counts clickers, and have their own mix of phases.
             phases = replace(phases, entries=replace(phases.entries, counts=np.maximum(own, 0)))
         members = sql(f"y{index} IS NOT NULL") if gaps.any() and gaps.min() >= 0 else exp.true()
-        recipe = EstimatorInputs(name, index, totals.spec.metrics[name], members, None, [], None, 0, None)
-        return cls(totals, recipe, Layout().add(recipe, weighted=False).add_balance(recipe), phases)
+        inputs = EstimatorInputs(name, index, totals.spec.metrics[name], members, None, [], None, 0, None)
+        return cls(totals, inputs, Layout().add(inputs, weighted=False).add_balance(inputs), phases)
 
     @property
     def sums(self) -> Sums:
-        return self.totals.sums[self.recipe.name]
+        return self.totals.sums[self.inputs.name]
 
     def summarised(self, day: int | None = None) -> ArmMoments:
         """At the end of a day, or now."""
@@ -94,6 +94,6 @@ def within_metrics(totals: Totals, metrics: dict[str, Totalled], now: dict[str, 
     """Totals hold no products of two metrics. Those are zero here, and nothing may rest on them."""
     together = Layout()
     for each in metrics.values():
-        together.add(each.recipe, weighted=False)
+        together.add(each.inputs, weighted=False)
     squares = np.array([[cell.products[0, 0] for cell in each.cells] for each in now.values()])
     return CrossMetricCovariance(together, list(map(np.diag, squares.T)), phases_of(totals.cohort.entries))

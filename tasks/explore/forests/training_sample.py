@@ -52,15 +52,15 @@ def sample_units(
     levels: list[SegmentLevels],
 ) -> TrainingSample:
     """Load the units of control and `arm` that have the metric or, if they are too many, those with the lowest keys."""
-    spec, recipe = dataset.spec, aggregates.recipes[metric]
-    assert recipe.metric.forest
-    members = sql(f"arm IN (0, {arm}) AND y{recipe.index} IS NOT NULL")
-    max_units = recipe.metric.forest.max_units or min(SAMPLED_UNITS, MAX_FEATURE_VALUES // len(terms))
+    spec, inputs = dataset.spec, aggregates.estimator_inputs[metric]
+    assert inputs.metric.forest
+    members = sql(f"arm IN (0, {arm}) AND y{inputs.index} IS NOT NULL")
+    max_units = inputs.metric.forest.max_units or min(SAMPLED_UNITS, MAX_FEATURE_VALUES // len(terms))
     all_units = engine.value(exp.select("count(*)").from_("final").where(members))
-    candidates = _equalise_phase_allocations(dataset, arm, _select_keys(dataset, recipe.index, members))
+    candidates = _equalise_phase_allocations(dataset, arm, _select_keys(dataset, inputs.index, members))
     engine.table("sampled", candidates.order_by("key", "unit_hash").limit(max_units))
 
-    columns: dict[str, Sql] = {"y": adjusted_outcome_sql(spec, aggregates, metric), "nonzero": f"y{recipe.index} <> 0"}
+    columns: dict[str, Sql] = {"y": adjusted_outcome_sql(spec, aggregates, metric), "nonzero": f"y{inputs.index} <> 0"}
     columns |= {f"x{index}": tree_feature_sql(term, dataset.units) for index, term in enumerate(terms)}
     columns |= {f"g{index}": sql("$level::TINYINT", level=factor.index_sql) for index, factor in enumerate(levels)}
     ranked = "(SELECT unit, key, row_number() OVER (ORDER BY key, unit_hash) - 1 AS place FROM sampled)"

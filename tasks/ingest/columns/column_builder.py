@@ -122,27 +122,27 @@ class ColumnBuilder:
     def keep(self, condition: exp.Expr) -> None:
         """Only some rows. The places of all stay known."""
         scan = self.scan
-        self._layer(exp.select("*").where(condition), unsieved=scan.unsieved or scan.view)
+        self._layer(exp.select("*").where(condition), unsieved=scan.unpruned_view or scan.view)
         self._scan = replace(self._scan, pieces=None, unkept=scan.view)
 
     def join(self, table: str, on: str) -> None:
         """With the one row of a table, if any, that meets a condition. A join forgets the order of the rows."""
         scan = self.scan
-        ordered = scan.unsieved or scan.view
+        ordered = scan.unpruned_view or scan.view
         if scan.has_order:
             rows = f"(SELECT *, row_number() OVER () AS {table}_place FROM {ordered}) AS numbered"
             query = f"SELECT * EXCLUDE ({table}_place) FROM {rows} LEFT JOIN {table} ON {on} ORDER BY {table}_place"
             self.engine.view(ordered := f"{table}_in_order", query)
         self._layer(exp.select("*").join(table, on=on, join_type="left"), unsieved=ordered)
-        self._scan = replace(self._scan, pieces=None, unsieved=ordered if scan.has_order else None)
+        self._scan = replace(self._scan, pieces=None, unpruned_view=ordered if scan.has_order else None)
 
     def _layer(self, query: exp.Select, unsieved: str | None = None) -> None:
         self._made += 1
         scan, name = self._scan, f"{self.opened.view}_shaped{self._made}"
         self.engine.view(name, query.from_(scan.view))
-        if scan.unsieved and not unsieved:
-            self.engine.view(unsieved := f"{name}_unsieved", query.from_(scan.unsieved))
-        self._scan = replace(scan, view=name, unsieved=unsieved)
+        if scan.unpruned_view and not unsieved:
+            self.engine.view(unsieved := f"{name}_unsieved", query.from_(scan.unpruned_view))
+        self._scan = replace(scan, view=name, unpruned_view=unsieved)
 
     def _root(self, path: str) -> tuple[str, list[str]] | None:
         known = set(map(normalize_name, self.opened.columns))
@@ -189,7 +189,7 @@ class ColumnBuilder:
         query = select({"n": "count(*)", "example": f"min({column.sql})"}).where(test)
         ((count, example),) = self._probe.rows(query)
         if count:
-            doubt = f"has {pluralize(count, 'value')} in {quote(root)} that cannot be read as JSON"
+            warning = f"has {pluralize(count, 'value')} in {quote(root)} that cannot be read as JSON"
             self.opened.notes.add(
-                (), [f"{doubt}, such as {quote(example[:WITHIN_AN_EXAMPLE])}. Such values are treated as empty"]
+                (), [f"{warning}, such as {quote(example[:WITHIN_AN_EXAMPLE])}. Such values are treated as empty"]
             )

@@ -34,12 +34,12 @@ def without_repeats(engine: Engine, table: Table, keys: list[str]) -> Table:
     copies, shared = engine.row(
         f"SELECT count(*), count(CASE WHEN id <> first_id THEN 1 END) FROM {name}_copies WHERE nth_copy > 1"
     )
-    doubt = (
+    warning = (
         f"may have lost real events to `unique`: {format_percent(shared / max(copies, 1))} of the rows removed as "
         "duplicates belong to a different unit than the row that was kept. "
         "If event ids are unique only within a unit, add the `id` column to `unique`"
     )
     table.notes.add(
-        [f"{pluralize(copies, 'duplicate')} left out by `unique`"], [doubt] * (shared > MOST_SHARED * copies)
+        [f"{pluralize(copies, 'duplicate')} left out by `unique`"], [warning] * (shared > MOST_SHARED * copies)
     )
     return replace(table, name=name)

@@ -20,7 +20,7 @@ from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.events.time_coverage import Hours
 from liftsift.tasks.ingest.staging.counts_for_checks import Condition, Conditions, Tally
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
-from liftsift.tasks.ingest.staging.staged_table import Placed, Table
+from liftsift.tasks.ingest.staging.staged_table import CohortEvents, Table
 from liftsift.timeline import EARLIEST, LATEST
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ def place(engine: Engine, table: Table, needs: RequiredColumns, units: Table, sp
     is there as a number that stands for it, and a gap is NaN. With dates alone, the day of exposure comes after it.
     """
     link, conditions, time = table.link(units), Conditions(table, needs), "day" if table.date_only else "moment"
-    kept = {name: name for name in (*table.numbers.values(), *table.filters.values(), *table.watched.alike)}
+    kept = {name: name for name in (*table.numbers.values(), *table.filters.values(), *table.diagnostic_columns.alike)}
     kept |= {name: coded(name) for name in table.labels.values()}
     columns, within = {"moment": "moment", "broken": "broken", **kept}, span if table.times else None
     if link == "whole_id" and units.rows <= MOST_LOOKED_UP:
@@ -92,8 +92,10 @@ def place(engine: Engine, table: Table, needs: RequiredColumns, units: Table, sp
     return replace(
         table,
         extent=extent,
-        counts=replace(counts, ancient=every.met[ANCIENT], future=every.met[FUTURE]),
-        placed=Placed(first, last, placed.rows, every.met[UNSEATED] - counts.absent[needs.keys["id"]]),
+        counts=replace(counts, too_old=every.met[ANCIENT], in_future=every.met[FUTURE]),
+        cohort_events=CohortEvents(
+            first, last, placed.rows, every.met[UNSEATED] - counts.missing_by_column[needs.keys["id"]]
+        ),
     )
 
 

@@ -51,4 +51,6 @@ def _supplied(engine: Engine, name: str, raw: str, values: Sequence[str | None],
         return f"{of}_{raw}"
 
     columns = {**scan.columns, name: Column(raw, "text")}
-    return replace(scan, view=view(scan.view), unsieved=scan.unsieved and view(scan.unsieved), columns=columns)
+    return replace(
+        scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), columns=columns
+    )

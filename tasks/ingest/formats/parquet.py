@@ -55,7 +55,7 @@ def scan_parquet(
         for group in own
     ]
     engine.view(f"{view}_sieved", exp.select("*").from_(view).where(_covering(time, found)))
-    return replace(scan, view=f"{view}_sieved", unsieved=view)
+    return replace(scan, view=f"{view}_sieved", unpruned_view=view)
 
 
 def _header(file: File, footer: pq.FileMetaData) -> list[str]:

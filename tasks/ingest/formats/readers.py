@@ -60,7 +60,7 @@ def scan_files(
         "duckdb": partial(_scan_database, table=source.table),
     }
     with explaining_read_errors(label, files):
-        scan = replace(readers[kind](engine, view, name, label, files), origin=source.path, sieve=sieve)
+        scan = replace(readers[kind](engine, view, name, label, files), origin=source.path, partition_filter=sieve)
     if members := list(dict.fromkeys(file.member for file in scan.files if file.member)):
         scan.notes.add(
             [f"{pluralize(len(members), 'file')} from its archive ({join_names(map(quote, members), most=5)})"]

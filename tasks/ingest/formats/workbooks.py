@@ -59,8 +59,8 @@ def _with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
     shares = [share_among(each.header.names, wanted) for each in sheets]
     kept = [each for each, share in zip(sheets, shares, strict=True) if share == max(shares)]
     near = [each for each, share in zip(sheets, shares, strict=True) if max(shares) / 2 <= share < max(shares)]
-    doubt = "was read without the sheet {}, which has only some of the needed columns"
-    kept[0].notes.add((), (doubt.format(quote(each.file.sheet)) for each in near))
+    warning = "was read without the sheet {}, which has only some of the needed columns"
+    kept[0].notes.add((), (warning.format(quote(each.file.sheet)) for each in near))
     return [replace(each, file=replace(each.file, name=_named(each.file))) for each in kept]
 
 

@@ -66,13 +66,13 @@ class Conditions:
         return Counts(
             rows=tally.rows,
             broken=tally.met[self._broken],
-            absent=absent,
+            missing_by_column=absent,
             incomplete=tally.met[self._incomplete],
             first=first,
             last=last,
-            ends={name: tally.ends[column] for name, column in self.measured.items() if column in tally.ends},
-            idle=[where for where, each in self._filters.items() if not tally.met[each]],
-            gaps={pair: tally.met[each] for pair, each in self._gaps.items()},
+            value_ranges={name: tally.ends[column] for name, column in self.measured.items() if column in tally.ends},
+            unmatched_filters=[where for where, each in self._filters.items() if not tally.met[each]],
+            missing_values={pair: tally.met[each] for pair, each in self._gaps.items()},
         )
 
 

@@ -25,7 +25,7 @@ MOSTLY_DIFFERENT = 0.3
 
 
 @dataclass(frozen=True)
-class Watched:
+class DiagnosticColumns:
     """The extra columns of a source that the data-quality checks look at.
 
     They may name `experiments`, hold other `categories` or `currencies`, or mark `groups` of rows that were randomised
@@ -38,12 +38,12 @@ class Watched:
     groups: list[str] = field(default_factory=list)
     currencies: list[str] = field(default_factory=list)
     event_ids: list[str] = field(default_factory=list)
-    content: list[str] = field(default_factory=list)
-    filled: list[str] = field(default_factory=list)
+    content_columns: list[str] = field(default_factory=list)
+    complete_columns: list[str] = field(default_factory=list)
     long_shots: list[str] = field(default_factory=list)
     """Those that are not worth a scan of a large table."""
 
-    def if_large(self) -> "Watched":
+    def if_large(self) -> "DiagnosticColumns":
         return replace(self, categories=[], groups=[name for name in self.groups if name not in self.long_shots])
 
     @property
@@ -85,7 +85,7 @@ class _Glimpse:
         return self.kind in ("local time", "instant") or is_dated or is_named(self.name, column_name_hints.TIME)
 
 
-def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> Watched:
+def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColumns:
     taken = {scan.columns[name].sql for name in needs.keys.values()}
     others = {column.sql: name for name, column in reversed(scan.columns.items()) if name and name not in scan.twins}
     names = [name for raw, name in reversed(others.items()) if raw not in taken]
@@ -95,13 +95,13 @@ def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> Watched:
     if isinstance(needs.source, EventSource):
         return _of_log(needs, names, found, currencies)
     if "variant" not in needs.keys:
-        return Watched(currencies=currencies)
+        return DiagnosticColumns(currencies=currencies)
     unnamed = [each for each in found if each.name not in (*needs.labels, *needs.covariates) and not each.is_time]
     groups = sorted(
         (each for each in found if _may_group(each, needs)),
         key=lambda each: (each.distinct == each.filled, -each.distinct),
     )
-    return Watched(
+    return DiagnosticColumns(
         experiments=[each.name for each in unnamed if _may_name_experiments(each)][:MOST_OF_A_KIND],
         categories=[each.name for each in unnamed if each.kind == "text" and 1 < each.distinct <= MOST_LEVELS][
             :MOST_CATEGORIES
@@ -165,7 +165,7 @@ def _may_name_experiments(column: _Glimpse) -> bool:
 
 
 def _may_group(column: _Glimpse, needs: RequiredColumns) -> bool:
-    """With an `id`, only a person's would be worth the doubt. Buckets nest by design, and hold random units."""
+    """With an `id`, only a person's would be worth a warning. Buckets nest by design, and hold random units."""
     if (
         "cluster" in needs.keys
         or column.is_bundle
@@ -179,7 +179,9 @@ def _may_group(column: _Glimpse, needs: RequiredColumns) -> bool:
     return may_nest and (goes_on or (repeats > 0 and column.distinct >= FEWEST_GROUPS))
 
 
-def _of_log(needs: RequiredColumns, names: list[str], found: list[_Glimpse], currencies: list[str]) -> Watched:
+def _of_log(
+    needs: RequiredColumns, names: list[str], found: list[_Glimpse], currencies: list[str]
+) -> DiagnosticColumns:
     def may_identify(each: _Glimpse) -> bool:
         if (
             each.is_time
@@ -197,9 +199,9 @@ def _of_log(needs: RequiredColumns, names: list[str], found: list[_Glimpse], cur
     volatile |= {name for name in names if is_named(name, column_name_hints.DELIVERY)}
     content = [name for name in names if name not in event_ids and (name in needs.columns or name not in volatile)]
     gapped = {each.name for each in found if each.gaps}
-    return Watched(
+    return DiagnosticColumns(
         currencies=currencies,
         event_ids=event_ids,
-        content=content,
-        filled=[name for name in content if name not in gapped],
+        content_columns=content,
+        complete_columns=[name for name in content if name not in gapped],
     )

@@ -28,7 +28,7 @@ class RequiredColumns:
     other_id: str | None = None
     carried: list[str] = field(default_factory=list)
     """Columns to keep for another source: as they lie, unless they are read as numbers."""
-    placed: bool = False
+    keeps_row_numbers: bool = False
     all_rows: bool = False
     all_columns: bool = False
     if_there: list[str] = field(default_factory=list)

@@ -21,7 +21,7 @@ from liftsift.tasks.ingest.events.deduplication import without_repeats
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.staging.counts_for_checks import count_rows
-from liftsift.tasks.ingest.staging.diagnostic_columns import Watched, watch
+from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns, watch
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.staged_table import AsStored, Table
@@ -47,13 +47,19 @@ def day_number(instant: exp.Expr, zone: str) -> exp.Expr:
     return sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, zone))
 
 
-def _narrowed(engine: Engine, scan: Scan, needs: RequiredColumns, watched: Watched) -> Scan:
+def _narrowed(engine: Engine, scan: Scan, needs: RequiredColumns, watched: DiagnosticColumns) -> Scan:
     """What is slow to read, as text is, is read once, into a table."""
     columns = [scan.columns[name] for name in (*needs.columns, *watched.columns)]
     keep = ", ".join(["file", *dict.fromkeys(part for each in columns for part in (each.sql, each.codes) if part)])
-    extra = {"place": "in_file"} if needs.placed else {} if scan.source == UNITS else _hashes(scan, needs, watched)
-    query = select(extra, keep=keep).from_(f"({scan.placed})" if needs.placed else scan.view)
-    query, name = query.order_by("position") if needs.placed else query, f"{scan.view}_raw"
+    extra = (
+        {"place": "in_file"}
+        if needs.keeps_row_numbers
+        else {}
+        if scan.source == UNITS
+        else _hashes(scan, needs, watched)
+    )
+    query = select(extra, keep=keep).from_(f"({scan.placed})" if needs.keeps_row_numbers else scan.view)
+    query, name = query.order_by("position") if needs.keeps_row_numbers else query, f"{scan.view}_raw"
     if scan.is_text:
         load(engine, scan, name, query, [each for each in needs.columns if scan.columns[each].kind == "text"])
     else:
@@ -61,7 +67,7 @@ def _narrowed(engine: Engine, scan: Scan, needs: RequiredColumns, watched: Watch
     return replace(scan, view=name)
 
 
-def _hashes(scan: Scan, needs: RequiredColumns, watched: Watched) -> dict[str, str]:
+def _hashes(scan: Scan, needs: RequiredColumns, watched: DiagnosticColumns) -> dict[str, str]:
     """Those for copies leave out the unit, and unless events have ids the time, which are at hand later."""
 
     def hashed(names: Iterable[str], *more: str) -> str:
@@ -74,7 +80,7 @@ def _hashes(scan: Scan, needs: RequiredColumns, watched: Watched) -> dict[str, s
     hashes = zip(
         watched.alike, alike or [f"({hashed(read)} % 32768)::SMALLINT" if read else "0::SMALLINT"], strict=True
     )
-    return {"row_hash": hashed(scan.columns), "content": hashed(watched.content), **dict(hashes)}
+    return {"row_hash": hashed(scan.columns), "content": hashed(watched.content_columns), **dict(hashes)}
 
 
 class Stager:
@@ -98,7 +104,7 @@ class Stager:
         with explaining_read_errors(scan.label, scan.files), ThreadPoolExecutor(1) as pool:
             digest = pool.submit(fingerprint, scan.files)
             scan = without_null_values(engine, scan, needs.source, needs.columns)
-            self.watched = watch(engine, scan, needs) if needs.is_watched else Watched()
+            self.watched = watch(engine, scan, needs) if needs.is_watched else DiagnosticColumns()
             narrowed = _narrowed(engine, scan, needs, self.watched)
             self.scan = with_notations(engine, narrowed, needs.values, needs.source.decimal)
             self.table = self._typed(may_be_lazy and not scan.is_text, digest)
@@ -109,13 +115,13 @@ class Stager:
         with explaining_read_errors(scan.label, scan.files):
             with self._explaining_filters():
                 table = count(without_repeats(self.engine, self.table, self.unique) if self.unique else self.table)
-            broken = f"SELECT 1 FROM {table.whole} WHERE broken LIMIT 1"
+            broken = f"SELECT 1 FROM {table.all_rows_name} WHERE broken LIMIT 1"
             if self.needs.all_rows and self.span and self.engine.rows(broken):
                 self._check(self.demands, self.in_scope)
             if table.counts.broken:
                 within = self.span.holds(self.columns["moment"]) if self.span else exp.true()
                 self._check(self.demands, exp.and_(self.in_scope, within))
-            table = replace(table, non_ids=self._non_ids(table))
+            table = replace(table, placeholder_ids=self._non_ids(table))
         require_unchanged(scan.files)
         if scan.is_text:
             self.engine.drop_table(scan.view)
@@ -164,7 +170,7 @@ class Stager:
             )
         return Table(
             name=name,
-            whole=whole,
+            all_rows_name=whole,
             label=scan.label,
             input=self._input(total, digest.result()),
             key=self.key,
@@ -177,17 +183,17 @@ class Stager:
             lazy=lazy,
             files=scan.files,
             notes=scan.notes,
-            near_misses=near_misses(self.engine, scan, [each for each in (scope, *filters.values()) if each]),
-            slips=slips,
-            watched=watched,
-            extras=extras,
-            unwanted=self._unwanted(without) if without else None,
-            span=self.span,
-            sieve=scan.sieve,
+            case_mismatches=near_misses(self.engine, scan, [each for each in (scope, *filters.values()) if each]),
+            filter_warnings=slips,
+            diagnostic_columns=watched,
+            diagnostic_sql_names=extras,
+            excluded_rows_name=self._unwanted(without) if without else None,
+            time_range=self.span,
+            partition_filter=scan.partition_filter,
             as_stored=as_stored,
             carried=carried,
-            opened=self.opened,
-            in_scope=self.in_scope,
+            raw_source=self.opened,
+            where_condition=self.in_scope,
         )
 
     def _add(self, prefix: str, value: exp.Expr) -> str:
@@ -215,7 +221,7 @@ class Stager:
 
     def _non_ids(self, table: Table) -> list[str]:
         name = self.needs.keys.get("id")
-        if not (name and table.counts.absent[name] and self.scan.columns[name].kind == "text"):
+        if not (name and table.counts.missing_by_column[name] and self.scan.columns[name].kind == "text"):
             return []
         query = f"""SELECT DISTINCT $text FROM {self.scan.view}
                     WHERE $in_scope AND $id IS NULL AND $text IS NOT NULL ORDER BY 1"""
@@ -235,7 +241,7 @@ class Stager:
         for key in sorted(keys.keys() & {"id", "cluster"}):
             if whole := values.whole_identifier(keys[key], self.scan.columns[keys[key]]):
                 self.demands.append(Demand(whole, exp.true(), "source"))
-        if self.needs.placed:
+        if self.needs.keeps_row_numbers:
             self.columns |= {"file": "file", "place": "place"}
         elif self.scan.source != UNITS:
             self.columns |= {name: name for name in ("row_hash", "content", *self.watched.alike)}
@@ -247,7 +253,7 @@ class Stager:
         self.columns["day"] = day_number(instant, self.timezone)
         if times:
             self.demands.append(Demand(times.typed, exp.true(), "source"))
-            scan.notes.add((), times.doubts)
+            scan.notes.add((), times.warnings)
         return times
 
     def _read_times(self, name: str) -> Times:
@@ -271,7 +277,9 @@ class Stager:
         return bound
 
     def _numbers(self, filters: dict[str, Filter], covariates: list[str]) -> dict[str, str]:
-        wanted = [(name, where, "source" if self.needs.placed else "metric") for name, where in self.needs.numbers]
+        wanted = [
+            (name, where, "source" if self.needs.keeps_row_numbers else "metric") for name, where in self.needs.numbers
+        ]
         numbers: dict[str, str] = {}
         for name, where, owner in dict.fromkeys([*wanted, *((name, None, "source") for name in covariates)]):
             typed = values.number(name, self.scan.columns[name])
@@ -330,7 +338,7 @@ class Stager:
 
     def strays(self) -> bool:
         """Whether rows lie so far from the days that their folders state that files may have been wrongly left."""
-        sieve, files = self.scan.sieve, self.scan.files
+        sieve, files = self.scan.partition_filter, self.scan.files
         if not (sieve and sieve.trusted):
             return False
         query = f"SELECT file, min($t), max($t) FROM {self.scan.view} WHERE $t IS NOT NULL GROUP BY file"

@@ -13,7 +13,7 @@ from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.events.time_coverage import Extent
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
 from liftsift.tasks.ingest.raw_source import Notes, Scan
-from liftsift.tasks.ingest.staging.diagnostic_columns import Watched
+from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
 from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.filter_warnings import FilterWarning
 
@@ -31,19 +31,19 @@ class Counts:
 
     rows: int = 0
     broken: int = 0
-    absent: dict[str, int] = field(default_factory=dict)
+    missing_by_column: dict[str, int] = field(default_factory=dict)
     incomplete: int = 0
     first: int | None = None
     last: int | None = None
-    ancient: int = 0
-    future: int = 0
-    ends: dict[str, tuple[float, float]] = field(default_factory=dict)
-    idle: list[str] = field(default_factory=list)
-    gaps: dict[tuple[str, str | None], int] = field(default_factory=dict)
+    too_old: int = 0
+    in_future: int = 0
+    value_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    unmatched_filters: list[str] = field(default_factory=list)
+    missing_values: dict[tuple[str, str | None], int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Placed:
+class CohortEvents:
     """A summary of the events in one event log that belong to the cohort.
 
     It has the timestamps of the `first` and `last`, the number of `events`, and the number of `unmatched_events`, whose
@@ -53,8 +53,8 @@ class Placed:
     first: int | None = None
     last: int | None = None
     events: int = 0
-    strangers: int = 0
-    horizon: int | None = None
+    unmatched_events: int = 0
+    watermark: int | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Table:
     name: str
     label: str
     input: Input
-    whole: str
+    all_rows_name: str
     key: str
     numbers: dict[str, str]
     labels: dict[str, str]
@@ -107,21 +107,21 @@ class Table:
     lazy: bool
     files: list[File]
     notes: Notes
-    near_misses: list[str]
-    slips: list[FilterWarning]
-    watched: Watched
-    extras: dict[str, str]
-    unwanted: str | None
-    span: Span | None
-    sieve: PartitionFilter | None
+    case_mismatches: list[str]
+    filter_warnings: list[FilterWarning]
+    diagnostic_columns: DiagnosticColumns
+    diagnostic_sql_names: dict[str, str]
+    excluded_rows_name: str | None
+    time_range: Span | None
+    partition_filter: PartitionFilter | None
     as_stored: AsStored | None
     carried: dict[str, Column]
-    opened: Scan
-    in_scope: exp.Expr
-    non_ids: list[str] = field(default_factory=list)
+    raw_source: Scan
+    where_condition: exp.Expr
+    placeholder_ids: list[str] = field(default_factory=list)
     extent: Extent | None = None
     counts: Counts = field(default_factory=Counts)
-    placed: Placed = field(default_factory=Placed)
+    cohort_events: CohortEvents = field(default_factory=CohortEvents)
 
     @property
     def rows(self) -> int:
@@ -140,7 +140,13 @@ class Table:
 
     def goes_on(self, engine: Engine, side: str) -> bool:
         """Whether it has rows with true times "before" or "after" its span."""
-        if not self.span or (self.sieve and side in self.sieve.beyond):
-            return bool(self.span)
-        low, high = (self.span.ancient, self.span.since) if side == "before" else (self.span.until, self.span.future)
-        return bool(engine.rows(f"SELECT 1 FROM {self.whole} WHERE moment >= {low} AND moment < {high or low} LIMIT 1"))
+        if not self.time_range or (self.partition_filter and side in self.partition_filter.beyond):
+            return bool(self.time_range)
+        low, high = (
+            (self.time_range.ancient, self.time_range.since)
+            if side == "before"
+            else (self.time_range.until, self.time_range.future)
+        )
+        return bool(
+            engine.rows(f"SELECT 1 FROM {self.all_rows_name} WHERE moment >= {low} AND moment < {high or low} LIMIT 1")
+        )

@@ -55,7 +55,9 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
         engine.view(f"{of}_days", sql(f"SELECT * REPLACE ($day AS {column.sql}) FROM {of}", day=day))
         return f"{of}_days"
 
-    return replace(scan, view=view(scan.view), unsieved=scan.unsieved and view(scan.unsieved), pieces=None), yearless
+    return replace(
+        scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), pieces=None
+    ), yearless
 
 
 def _dated(days: dict[str, date], spec: Spec, timeline: Timeline, subject: str) -> dict[str, date]:

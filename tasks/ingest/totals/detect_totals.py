@@ -39,12 +39,12 @@ class TotalsEvidence:
     are numeric columns that make no metric, such as sums.
     """
 
-    seen: str
+    evidence: str
     units: str
     time: str | None
     is_dated: bool
     metrics: dict[str, dict[str, str]]
-    others: list[str]
+    unused_columns: list[str]
 
 
 def may_be_totals(names: Collection[str], rows: int) -> bool:

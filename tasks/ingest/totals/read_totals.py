@@ -48,8 +48,8 @@ class Totals(Dataset):
     times: Ints
     entered: Ints
     sums: dict[str, Sums]
-    gaps: dict[str, list[int]]
-    set_aside: list[str]
+    missing_units: dict[str, list[int]]
+    grand_total_rows: list[str]
 
     @property
     def units(self) -> Table:
@@ -99,7 +99,7 @@ def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames
 
 def _needs(spec: Spec, source: TotalsSource) -> RequiredColumns:
     needs = find_required_columns(spec, TOTALS)
-    needs.placed, needs.is_watched, needs.all_columns = True, False, True
+    needs.keeps_row_numbers, needs.is_watched, needs.all_columns = True, False, True
     needs.read(f"{TOTALS}.units", source.units, as_number=True)
     for name, metric in spec.metrics.items():
         for key, column in metric.columns_of_totals.items():

@@ -23,7 +23,7 @@ def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None, mos
     if most:
         first = exp.select("*").from_(scan.view).where(in_scope or exp.true()).limit(most)
         engine.view(f"{scan.view}_first", first)
-        scan = replace(scan, view=f"{scan.view}_first", unsieved=None)
+        scan = replace(scan, view=f"{scan.view}_first", unpruned_view=None)
     names = dict(list({each.sql: name for name, each in reversed(scan.columns.items())}.items())[::-1][:MOST_COLUMNS])
     texts = {f"text{number}": values.text(scan.columns[name]) for number, name in enumerate(names.values())}
     query = select(texts, keep="file, in_file").from_(f"({scan.placed})").where(in_scope or exp.true())

@@ -55,13 +55,13 @@ class Cohort:
     regrouped: bool
     eligible: Eligible
     spellings: dict[str, list[str]]
-    premature: dict[str, int]
-    restarted: int
+    pre_assignment_rows: dict[str, int]
+    restarted_units: int
 
     @property
     def times(self) -> list[str]:
         """The columns that place a unit's events in time."""
-        return ["moment", "day", *["earlier"] * bool(self.restarted)]
+        return ["moment", "day", *["earlier"] * bool(self.restarted_units)]
 
 
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
@@ -102,8 +102,8 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
         regrouped=regrouped,
         eligible=eligible,
         spellings={name: written[name] for name in changes.values()},
-        premature={name: sum(seen[each].units for each in written[name]) for name in premature},
-        restarted=restarted,
+        pre_assignment_rows={name: sum(seen[each].units for each in written[name]) for name in premature},
+        restarted_units=restarted,
     )
 
 
@@ -143,9 +143,9 @@ def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
 
 
 def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) -> str:
-    if eligible.unwanted:
+    if eligible.excluded_units:
         return (
-            f"{table.label}: no unit is left, because every unit ({eligible.unwanted:,} in all) "
+            f"{table.label}: no unit is left, because every unit ({eligible.excluded_units:,} in all) "
             "has a row that meets the `without` condition."
         )
     if not table.rows:
@@ -159,8 +159,8 @@ def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) ->
             f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and the as-of time."
         )
     columns = [quote(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name]
-    words = f" An id such as {join_names(map(quote, table.non_ids), joiner='or')} counts as missing." * bool(
-        table.non_ids
+    words = f" An id such as {join_names(map(quote, table.placeholder_ids), joiner='or')} counts as missing." * bool(
+        table.placeholder_ids
     )
     return f"{table.label}: no row within the experiment has a value in {join_names(columns)}.{words}"
 
@@ -191,7 +191,7 @@ def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, var
         name for name in variants if name != spec.control and name not in spec.planned and means_unassigned(name)
     ]
     query = f"""SELECT id AS earlier_id, min(moment) AS earlier FROM {table.name}
-                WHERE {eligible.complete} AND moment BETWEEN {since - UNSET_CLOCK_GAP} AND {since - 1}
+                WHERE {eligible.complete_sql} AND moment BETWEEN {since - UNSET_CLOCK_GAP} AND {since - 1}
                     AND NOT $unassigned
                 GROUP BY id"""
     test = exp.column("variant").isin(*map(exp.Literal.string, unassigned)) if unassigned else exp.false()

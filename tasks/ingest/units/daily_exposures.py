@@ -24,7 +24,7 @@ class Entries:
 
     counts: Ints
     day: Ints
-    plan: Ints
+    allocation_index: Ints
     first: Ints
     column: str = "moment"
 
@@ -34,7 +34,10 @@ class Entries:
 
     def by_plan(self) -> dict[int, slice]:
         """The rows of each plan that has any."""
-        runs = ((plan, list(rows)) for plan, rows in groupby(range(len(self.plan)), self.plan.tolist().__getitem__))
+        runs = (
+            (plan, list(rows))
+            for plan, rows in groupby(range(len(self.allocation_index)), self.allocation_index.tolist().__getitem__)
+        )
         return {plan: slice(rows[0], rows[-1] + 1) for plan, rows in runs}
 
 

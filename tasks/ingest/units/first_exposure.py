@@ -25,10 +25,10 @@ class Eligible:
     `excluded_units` counts those that the source's `without` left out.
     """
 
-    complete: str
+    complete_sql: str
     since: int | None
     until: int
-    unwanted: int
+    excluded_units: int
 
 
 def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Eligible:
@@ -43,9 +43,9 @@ def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table
     if until < timeline.cutoff:
         in_time = f"SELECT id FROM {table.name} WHERE {' AND '.join(tests)} AND moment < {until}"
         tests.append(f"id IN ({in_time})" if source.id else f"moment < {until}")
-    if table.unwanted:
+    if table.excluded_rows_name:
         known = f"coalesce(moment <= {to_microseconds(timeline.as_of)}, TRUE)"
-        ids = f"SELECT id FROM {table.unwanted} WHERE id IS NOT NULL AND {known}"
+        ids = f"SELECT id FROM {table.excluded_rows_name} WHERE id IS NOT NULL AND {known}"
         unwanted = engine.value(
             f"SELECT count(DISTINCT id) FROM {table.name} WHERE {' AND '.join(tests)} AND id IN ({ids})"
         )

@@ -75,9 +75,9 @@ def note_split_units(engine: Engine, source: Source, units: Table) -> None:
     query = f"""SELECT count(DISTINCT other_id) FROM {units.name}
                 WHERE other_id <> id AND other_id IN (SELECT id FROM {units.name})"""
     if source.other_id and (split := engine.value(query)):
-        doubt = f"has {pluralize(split, 'visitor')} exposed both before and after a login, and so counted twice. "
+        warning = f"has {pluralize(split, 'visitor')} exposed both before and after a login, and so counted twice. "
         units.notes.add(
-            (), [f"{doubt}If browsers were randomised, set `id` to {quote(source.other_id)} in every source"]
+            (), [f"{warning}If browsers were randomised, set `id` to {quote(source.other_id)} in every source"]
         )
 
 

@@ -41,7 +41,7 @@ class JoinedColumn:
 
 @dataclass
 class Attributes:
-    """A `Lender`. `lent` has the sources that were needed."""
+    """Opens the attribute tables whose columns are joined to the units. `lent` has those that were needed."""
 
     opener: Opener
     timeline: Timeline

@@ -34,7 +34,7 @@ class FilterWarning:
     """A warning about one `where` filter: what it does, and a better filter to set as the spec's `key`."""
 
     where: str
-    told: str
+    message: str
     key: str
     fix: str
 
@@ -97,11 +97,11 @@ class FilterWarnings:
             if misjudged := [quote(each) for each in found if (each in meant) != (each in passing)]:
                 wrong += misjudged
                 part.replace(column.copy().isin(*(each for each in found if each in meant)) if meant else exp.false())
-        told = (
+        message = (
             f"The filter {quote(where)} gives the wrong answer for {join_names(wrong)}, "
             "because it does not compare values as version numbers, in which 4.10 comes after 4.9."
         )
-        return FilterWarning(where, told, "where", _written(condition)) if wrong else None
+        return FilterWarning(where, message, "where", _written(condition)) if wrong else None
 
     def _other_rows(self, where: str, id_column: str) -> Iterator[FilterWarning]:
         """A `where` judges rows, so a unit stays if any of its rows passes."""

@@ -39,7 +39,9 @@ def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterab
         )
         return f"{name}_blanked"
 
-    return replace(scan, view=view(scan.view), unsieved=scan.unsieved and view(scan.unsieved), pieces=None)
+    return replace(
+        scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), pieces=None
+    )
 
 
 def _number(text: str) -> float:

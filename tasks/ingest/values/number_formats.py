@@ -61,7 +61,7 @@ class Notation:
 def decimal_hint(cells: Iterable[str], *, semicolons: bool) -> Hint:
     """What a file's other values suggest. Semicolons usually go with decimal commas, so they leave a point in doubt.
 
-    Without semicolons, a comma elsewhere may be a list such as "1,2", so it only raises a doubt.
+    Without semicolons, a comma elsewhere may be a list such as "1,2", so it only raises a warning.
     """
     forms = {mark: re.compile(_unsigned(mark)) for mark in ".,"}
     figures = {SYMBOL.sub("", cell).strip(f"-+()%{SPACES}") for cell in cells if "." in cell or "," in cell}

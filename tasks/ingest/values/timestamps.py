@@ -64,7 +64,7 @@ class Times:
     typed: values.Typed
     date_only: bool
     description: str
-    doubts: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -152,12 +152,12 @@ def read_times(
         if share == 1
         else "dates, though a few have a time of day"
     )
-    doubts = [
+    warnings = [
         f"has day numbers in {quote(name)}, which were read as days since 1970. "
         "If they come from SAS or Stata, which count from 1960, convert them to dates"
     ] * (reading.description == DAY_NUMBERS)
     if is_log and MANY <= share < MOSTLY:
-        doubts.append(
+        warnings.append(
             f"has {format_percent(share)} of {quote(name)} at midnight. If those are dates with no time, "
             "events on the day of exposure count as before exposure, so list those rows as a separate event log"
         )
@@ -165,7 +165,7 @@ def read_times(
         values.Typed(name, instant, unreadable, "dates or times", fix),
         date_only,
         f"{description} ({reading.description})" if reading.description else description,
-        doubts,
+        warnings,
     )
 
 

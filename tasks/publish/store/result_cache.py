@@ -55,14 +55,14 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         is_too_early(dataset),
         [(check.name, check.status == "fail") for check in validated.checks],
         [repr((finding.fixes, finding.possible_bias)) for finding in validated.bias_findings],
-        [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted],
+        [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted_units],
         [metric.has_ambiguous_margin for metric in spec.metrics.values()],
         min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
         *(
             [
                 table.input.fingerprint,
                 [file.name for file in table.files],
-                [table.rows, table.placed.events, table.placed.horizon],
+                [table.rows, table.cohort_events.events, table.cohort_events.watermark],
                 dataset.reach(table),
             ]
             for table in dataset.inputs.values()

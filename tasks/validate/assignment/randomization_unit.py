@@ -34,9 +34,9 @@ def check_mixed_experiments(engine: Engine, dataset: Dataset) -> Finding | None:
     For a column that is named like an experiment id, several values are enough. Any other column's values must each
     have their own set of variants, or explain why units are in several variants.
     """
-    table, diagnostic_columns = dataset.units, dataset.units.watched
+    table, diagnostic_columns = dataset.units, dataset.units.diagnostic_columns
     for name in dict.fromkeys([*diagnostic_columns.experiments, *diagnostic_columns.categories]):
-        column, counts = table.extras[name], CountsByValue()
+        column, counts = table.diagnostic_sql_names[name], CountsByValue()
         query = f"""SELECT {column}, variant, count(*) FROM eligible WHERE {column} IS NOT NULL
                     GROUP BY 1, 2 ORDER BY 1, 2 LIMIT {MAX_COMBINATIONS}"""
         for value, variant, rows in engine.rows(query):
@@ -114,8 +114,8 @@ def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
     """
     table = dataset.units
     allocation = np.array(dataset.cohort.units) / sum(dataset.cohort.units)
-    for name in table.watched.groups:
-        column = table.extras[name]
+    for name in table.diagnostic_columns.groups:
+        column = table.diagnostic_sql_names[name]
         engine.view("grouped", f"SELECT hash({column}) AS hashed FROM assigned WHERE {column} IS NOT NULL")
         if not engine.repeats("grouped", "hashed"):
             continue

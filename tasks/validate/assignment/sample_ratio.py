@@ -124,7 +124,10 @@ def _describe_mismatch_days(dataset: Dataset, days: slice, weights: Floats) -> s
 def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, weights: Floats) -> str | None:
     """Return a sentence on which value of a segment or other category an SRM comes from, or None if there is none."""
     table, cohort = dataset.units, dataset.cohort
-    columns = {**{name: table.extras[name] for name in table.watched.categories}, **table.labels}
+    columns = {
+        **{name: table.diagnostic_sql_names[name] for name in table.diagnostic_columns.categories},
+        **table.labels,
+    }
     if not columns:
         return None
     count_sql = "count(DISTINCT cluster)" if cohort.clusters else counting(dataset)

@@ -36,7 +36,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
     It is skipped with an `id`, which shows that rows are units, or a `cluster`, which shows that the user knows them.
     """
     spec, table = dataset.spec, dataset.units
-    source, columns = spec.units, table.opened.columns
+    source, columns = spec.units, table.raw_source.columns
     if spec.totals or source.id or source.cluster or not source.variant or not engine.is_local:
         return None
     if is_side_by_side(columns):
@@ -47,14 +47,14 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
         )
     if not may_be_totals(columns, table.rows):
         return None
-    if (cells := read_cells(engine, table.opened, table.in_scope, MOST_ROWS)) is None:
+    if (cells := read_cells(engine, table.raw_source, table.where_condition, MOST_ROWS)) is None:
         return None
     variant_column = next((name for name in cells.columns if columns[name].sql == columns[source.variant].sql), None)
     if variant_column is None or not (layout := as_totals(cells, variant_column)):
         return None
     return _report_totals(
         table,
-        f"{layout.seen}, and the column {quote(layout.units)} may be a count of units.",
+        f"{layout.evidence}, and the column {quote(layout.units)} may be a count of units.",
         f"List the table under `totals` instead of `units`, and name the column that counts units, as in "
         f"`units: {layout.units}`. For a table with no spec, use --units.",
     )
@@ -109,7 +109,7 @@ def _reads_unit_table(spec: Spec, source: str) -> bool:
 
 def _find_nonzero_amounts(engine: Engine, dataset: Dataset, table: Table) -> list[str]:
     """Return the columns that are named like amounts of money and are almost never zero or missing."""
-    minimums = {name: minimum for name, (minimum, _) in table.counts.ends.items()}
+    minimums = {name: minimum for name, (minimum, _) in table.counts.value_ranges.items()}
     names = [name for name in minimums if is_named(name, AMOUNT_COLUMN)]
     has_non_buyers = any(minimum == 0 for name, minimum in minimums.items() if is_named(name, BOUGHT_COLUMN))
     if not names or has_non_buyers:
@@ -124,7 +124,7 @@ def _find_nonzero_amounts(engine: Engine, dataset: Dataset, table: Table) -> lis
 def _find_sign_of_purchase_rows(dataset: Dataset) -> str | None:
     """Return a clause on a column name or table name that suggests one row for each purchase, or None."""
     source = dataset.spec.units
-    if column := next((name for name in dataset.units.opened.columns if is_named(name, PURCHASE_KEY_COLUMN)), None):
+    if column := next((name for name in dataset.units.raw_source.columns if is_named(name, PURCHASE_KEY_COLUMN)), None):
         return f"there is a column {quote(column)}"
     table_name = source.table or PurePath(source.path or "").name.split(".")[0]
     if is_named(table_name, PURCHASES_TABLE) and not is_named(table_name, ".*users?.*"):
@@ -138,7 +138,7 @@ def _find_second_sign(dataset: Dataset, amount_columns: list[str]) -> str | None
         return sign
     if any(is_named(name, PURCHASE_VALUE_COLUMN) for name in amount_columns):
         return "that name suggests the value of a single purchase"
-    for name, (minimum, _) in dataset.units.counts.ends.items():
+    for name, (minimum, _) in dataset.units.counts.value_ranges.items():
         if minimum == 1 and is_named(name, BOUGHT_COLUMN):
             return f"the column {quote(name)} is never zero"
     sizes = dataset.cohort.clusters or dataset.cohort.units

@@ -35,7 +35,7 @@ def check_multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
 
 def check_unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
     """Count the units in variants that were not planned, and the rows that were logged before a unit was assigned."""
-    spec, pre_assignment_rows = dataset.spec, dataset.cohort.premature
+    spec, pre_assignment_rows = dataset.spec, dataset.cohort.pre_assignment_rows
     if not (spec.plans or pre_assignment_rows) or not spec.units.variant:
         return None
     query = f"SELECT variant, {counting(dataset)} FROM assigned WHERE NOT mixed GROUP BY variant ORDER BY variant"

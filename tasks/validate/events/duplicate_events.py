@@ -44,13 +44,13 @@ def check_duplicate_events(engine: Engine, dataset: Dataset, diagnostics: EventD
         return None
     sentences, fixes, biased_logs, count = [], [], [], 0
     for name, table in dataset.logs.items():
-        if not diagnostics.alike[name] or not (duplicates := _find_duplicates(engine, dataset, name)):
+        if not diagnostics.possible_duplicates[name] or not (duplicates := _find_duplicates(engine, dataset, name)):
             continue
         sentences.append(duplicates.description)
         count += duplicates.count
         if duplicates.fix:
             fixes.append(duplicates.fix)
-            if duplicates.count > NEGLIGIBLE_DEVIATIONS * table.placed.events**0.5:
+            if duplicates.count > NEGLIGIBLE_DEVIATIONS * table.cohort_events.events**0.5:
                 biased_logs.append(name)
     message = " ".join([*sentences, "The metrics count every row."]) if sentences else "No event is logged twice."
     advice = f"If those events were sent or loaded twice, they inflate sums and counts: set {describe_fixes(fixes)}."
@@ -75,14 +75,16 @@ def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> _Duplic
         f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM cohort) AS c "
         f"USING ({unit_key}) WHERE {has_time}",
     )
-    by_id_column = (_find_duplicates_by_id(engine, dataset, log_name, column) for column in table.watched.event_ids)
+    by_id_column = (
+        _find_duplicates_by_id(engine, dataset, log_name, column) for column in table.diagnostic_columns.event_ids
+    )
     if candidates := [duplicates for duplicates in by_id_column if duplicates]:
         return max(candidates, key=lambda duplicates: (bool(duplicates.fix), duplicates.count))
     if not (count := engine.repeats("own_rows", "row_hash")):
         return None
     fix = None
     if table.times and not table.date_only:
-        columns = [source.id, *filter(None, [source.time]), *table.watched.filled]
+        columns = [source.id, *filter(None, [source.time]), *table.diagnostic_columns.complete_columns]
         fix = SpecFix.of_source(log_name, "unique", columns, guess=True)
     return _Duplicates(count, f"{_describe_repeats(count, log_name, table)} another row in every column.", fix)
 
@@ -94,14 +96,16 @@ def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_c
     must hold the events of the experiment's units.
     """
     table = dataset.logs[log_name]
-    unit_key, event_id = table.link(dataset.units), table.extras[id_column]
+    unit_key, event_id = table.link(dataset.units), table.diagnostic_sql_names[id_column]
     engine.view(
         "identified",
         f"SELECT *, hash({unit_key}, {event_id}, content) AS copy_hash FROM own_rows WHERE {event_id} IS NOT NULL",
     )
     if not engine.repeats("identified", "copy_hash"):
         return None
-    other_ids = [table.extras[column] for column in table.watched.event_ids if column != id_column]
+    other_ids = [
+        table.diagnostic_sql_names[column] for column in table.diagnostic_columns.event_ids if column != id_column
+    ]
     other_ids_hash = f"hash({', '.join(other_ids) or 0})"
     engine.table(
         "events_by_id",
@@ -146,7 +150,7 @@ def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_c
     if distinct_ids < unit_id_pairs:  # Different units reuse the same ids.
         key.insert(0, dataset.spec.events[log_name].id)
     if duplicates < repeats:  # Some rows with the same id are separate line items.
-        key += table.watched.filled
+        key += table.diagnostic_columns.complete_columns
     fix = SpecFix.of_source(log_name, "unique", key if len(key) > 1 else id_column)
     return _Duplicates(duplicates, f"{description}.", fix)
 

@@ -81,7 +81,7 @@ def _match_ids(engine: Engine, units: Table, event_log: Table, units_with_events
     If every event is already known to belong to a unit, no query is needed. Otherwise this creates the table `matched`,
     with each id in `ours` if the unit table has it and in `theirs` if the event log does.
     """
-    if units_with_events and not event_log.placed.strangers:
+    if units_with_events and not event_log.cohort_events.unmatched_events:
         return _IdOverlap(units_with_events, "", units_with_events, units_with_events, "")
     key = event_log.link(units)
     unit_ids = f"(SELECT DISTINCT {key} AS ours FROM {units.name} WHERE {key} IS NOT NULL)"

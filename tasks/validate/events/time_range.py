@@ -54,7 +54,7 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
     early, late, future = engine.row(
         f"""SELECT {counting(dataset, is_early)}, {counting(dataset, f"moment >= {eligible.until}")},
                    {counting(dataset, f"moment > {timeline.future}")}
-            FROM {dataset.units.name} WHERE {eligible.complete}"""
+            FROM {dataset.units.name} WHERE {eligible.complete_sql}"""
     )
     report.rows_out_of_range += early + late
     if cohort.first is not None and cohort.last is not None:
@@ -73,10 +73,10 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
             else f"dated over {UNSET_CLOCK_GAP // DAY // 365} years before the rest"
         )
         report.warnings.append(f"The analysis leaves out {pluralize(early, 'exposure')} {when}.")
-    if cohort.restarted:
+    if cohort.restarted_units:
         report.warnings.append(
-            f"The experiment looks like a restart: {pluralize(cohort.restarted, 'unit')} had already been exposed "
-            "before it began, which affects their pre-period. "
+            f"The experiment looks like a restart: {pluralize(cohort.restarted_units, 'unit')} had already been "
+            "exposed before it began, which affects their pre-period. "
             "Each unit's pre-period is used only up to its earliest exposure. "
             "Set a longer `pre_period` to use more data from before that."
         )
@@ -86,14 +86,14 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
     """Add to the report an event log's rows that come long after the rest, or that have impossible timestamps."""
     counts = table.counts
     late = table.extent.late if table.extent else 0
-    report.rows_out_of_range += counts.ancient + counts.future + late
+    report.rows_out_of_range += counts.too_old + counts.in_future + late
     if late and table.extent:
         report.warnings.append(
             f"The event log {quote(log_name)} has only {pluralize(late, 'stray row')} after about "
             f"{dataset.timeline.text(table.extent.last)}, so it is treated as ending then."
         )
-    impossible = {"dated decades ago": counts.ancient, "dated in the future": counts.future}
-    if not (table.span and any(impossible.values())):
+    impossible = {"dated decades ago": counts.too_old, "dated in the future": counts.in_future}
+    if not (table.time_range and any(impossible.values())):
         return
     rows = join_names(
         f"{pluralize(count, 'row')} ({format_percent(count / table.rows)}) {kind}"
@@ -102,12 +102,13 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
     )
     unit_key = table.link(dataset.units)
     lost, kept = np.zeros((2, len(dataset.cohort.variants)), dtype=np.int64)
-    query = f"""SELECT arm, count(CASE WHEN moment NOT BETWEEN {table.span.ancient} AND {table.span.future} THEN 1 END),
-                       count(CASE WHEN moment BETWEEN exposed AND {table.span.until} THEN 1 END)
+    needed = table.time_range
+    query = f"""SELECT arm, count(CASE WHEN moment NOT BETWEEN {needed.ancient} AND {needed.future} THEN 1 END),
+                       count(CASE WHEN moment BETWEEN exposed AND {needed.until} THEN 1 END)
                 FROM {table.name} JOIN (SELECT {unit_key}, arm, moment AS exposed FROM cohort) AS c USING ({unit_key})
                 GROUP BY 1"""
     # Under a tenth of a standard deviation of the number of events is too few to be worth the query.
-    if sum(impossible.values()) ** 2 > table.placed.events / 100:
+    if sum(impossible.values()) ** 2 > table.cohort_events.events / 100:
         for arm, lost_events, kept_events in engine.rows(query):
             lost[arm], kept[arm] = lost_events, kept_events
     if independence_p(np.array([lost, kept])) < IMBALANCE_ALPHA:
@@ -168,7 +169,7 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
 
     Open windows are normal in an interim analysis, so only a final analysis warns of them.
     """
-    timeline, cohort, watermark = dataset.timeline, dataset.cohort, table.placed.horizon
+    timeline, cohort, watermark = dataset.timeline, dataset.cohort, table.cohort_events.watermark
     window_ends = {
         name: to_microseconds(metric.delay) + to_microseconds(metric.window)
         for name, metric in dataset.spec.metrics_on(log_name).items()

@@ -16,7 +16,7 @@ from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.stats.diagnostics.outage_in_all_arms import find_outages_in_all_arms
 from liftsift.stats.diagnostics.outage_in_one_arm import Outage, find_outages_in_one_arm
-from liftsift.tasks.aggregate.event_diagnostics import LEADS, MOST_DAYS, EventDiagnostics, EventStream
+from liftsift.tasks.aggregate.event_diagnostics import LEAD_TIMES, MOST_DAYS, EventDiagnostics, EventStream
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding, PossibleBias
 from liftsift.tasks.validate.wording import label_names
@@ -188,10 +188,14 @@ def check_early_events(engine: Engine, dataset: Dataset, diagnostics: EventDiagn
 
     A metric with a positive `delay` is skipped, since it ignores the time around exposure anyway.
     """
-    streams = [(stream, stream.leads) for stream in diagnostics.streams if stream.leads is not None]
+    streams = [
+        (stream, stream.near_exposure_counts)
+        for stream in diagnostics.streams
+        if stream.near_exposure_counts is not None
+    ]
     if not streams:
         return None
-    units, level = np.array(dataset.cohort.units), EARLY_EVENTS_ALPHA / len(streams) / len(LEADS)
+    units, level = np.array(dataset.cohort.units), EARLY_EVENTS_ALPHA / len(streams) / len(LEAD_TIMES)
     problems, fixes, biased_metrics = [], [], []
     for stream, lead_counts in streams:
         metrics = [name for name in stream.metrics if to_microseconds(dataset.spec.metrics[name].delay) <= 0]
@@ -199,7 +203,7 @@ def check_early_events(engine: Engine, dataset: Dataset, diagnostics: EventDiagn
         if not (metrics and spikes):
             continue
         longest = max(spikes)
-        lead_time = timedelta(microseconds=int(LEADS[longest]))
+        lead_time = timedelta(microseconds=int(LEAD_TIMES[longest]))
         units_with_early_events = join_names(
             f"{pluralize(count, 'unit')} in {quote(variant)}"
             for variant, count in zip(dataset.cohort.variants, lead_counts[0, :, longest].tolist(), strict=True)
@@ -231,11 +235,11 @@ def _find_spikes(lead_counts: Ints, units: Ints, total_events: float, level: flo
     """
     units_before, events_before, units_after = lead_counts
     new_units = np.diff(units_before, axis=1, prepend=0)
-    rates = np.diff(events_before, axis=1, prepend=0) / np.diff(LEADS, prepend=0)
+    rates = np.diff(events_before, axis=1, prepend=0) / np.diff(LEAD_TIMES, prepend=0)
     # The lowest rate at each lead time or any longer one.
     baseline_rates = np.minimum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]
     has_units = units > 0
-    for lead in range(len(LEADS) - 1):
+    for lead in range(len(LEAD_TIMES) - 1):
         is_spike = (rates[:, lead] > SPIKE_RATIO * baseline_rates[:, lead + 1])[has_units]
         proportions = new_units[has_units, lead] / units[has_units]
         variants_differ = independence_p(np.array([new_units[:, lead], units - new_units[:, lead]])) < level

@@ -112,7 +112,7 @@ class SourceRows:
     @property
     def header(self) -> list[str]:
         """The names of the source's own columns, without derived columns or the spec's other spellings of a name."""
-        scan = self.table.opened
+        scan = self.table.raw_source
         if scan.headers:
             return list(dict.fromkeys(name for header in scan.headers.values() for name in header))
         first_names = {column.sql: name for name, column in reversed(scan.columns.items())}
@@ -250,7 +250,7 @@ class SourceRows:
 @contextmanager
 def open_source_rows(engine: Engine, spec: Spec, table: Table, column_names: Iterable[str]) -> Iterator[SourceRows]:
     """Yield a source's rows, with those of the named columns that exist. Its `null_values` are read as missing."""
-    opened, name = table.opened, f"{VIEW}_{table.name}"
+    opened, name = table.raw_source, f"{VIEW}_{table.name}"
     needs = find_required_columns(spec, opened.source)
     needs.note("an expectation", *(column for column in column_names if column in opened.columns))
     opened = opened.require(needs.columns)
@@ -258,14 +258,14 @@ def open_source_rows(engine: Engine, spec: Spec, table: Table, column_names: Ite
         # Views that are made from this one must not take the names of those that the staged table reads.
         engine.view(f"{name}_opened", f"SELECT * FROM {opened.view}")
         scan = without_null_values(
-            engine, replace(opened, view=f"{name}_opened", unsieved=None), needs.source, needs.columns
+            engine, replace(opened, view=f"{name}_opened", unpruned_view=None), needs.source, needs.columns
         )
         if scan.is_text:
             columns = [scan.columns[column] for column in needs.columns]
             kept = dict.fromkeys(["file", *(raw for column in columns for raw in (column.sql, column.codes) if raw)])
             load(engine, scan, f"{name}_parsed", exp.select(*kept).from_(scan.view), needs.columns)
             scan = replace(scan, view=f"{name}_parsed")
-        engine.view(name, exp.select("*").from_(scan.view).where(table.in_scope))
+        engine.view(name, exp.select("*").from_(scan.view).where(table.where_condition))
         yield SourceRows(engine, spec, table, replace(scan, view=name))
     engine.drop_table(f"{name}_parsed")
     require_unchanged(opened.files)

@@ -85,8 +85,8 @@ def report_extreme_covariates(dataset: Dataset, aggregates: Aggregates) -> Findi
     """List the covariates whose extreme values were capped in the regression adjustment. This check never warns."""
     caps = {
         covariate.description: covariate.clip
-        for recipe in aggregates.recipes.values()
-        for covariate in recipe.covariates or ()
+        for inputs in aggregates.estimator_inputs.values()
+        for covariate in inputs.covariates or ()
         if covariate.clip
     }
     if not caps:

@@ -31,7 +31,7 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
     for name, table in dataset.tables.items():
         sentences += _describe_table(dataset, name, table)
     empty_tables = sum(not table.rows for table in dataset.tables.values())
-    warnings = empty_tables + sum(len(table.notes.doubts) for table in dataset.tables.values())
+    warnings = empty_tables + sum(len(table.notes.warnings) for table in dataset.tables.values())
     advice = "The metrics of an empty event log are zero for every unit." if empty_tables else ""
     return Finding("columns", warnings, [must_be_zero(warnings)], " ".join(sentences), advice)
 
@@ -39,7 +39,7 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
 def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
     """Return sentences on how many of a source's rows are used, and how its columns were read."""
     source = dataset.spec.sources[name]
-    if table.span:
+    if table.time_range:
         rows = f"{pluralize(table.rows, 'row')} in the period that the analysis needs"
         if source.where:
             rows += ", after its `where` filter"
@@ -54,8 +54,10 @@ def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
     if table.categories:
         clauses.append(f"with {join_names(map(quote, table.categories))} read as categories")
     sentences = [f"{', '.join(clauses)}.", *table.notes.sentences(quote(name))]
-    if table.unwanted:
-        sentences.append(f"The filter `without` leaves out {pluralize(dataset.cohort.eligible.unwanted, 'unit')}.")
+    if table.excluded_rows_name:
+        sentences.append(
+            f"The filter `without` leaves out {pluralize(dataset.cohort.eligible.excluded_units, 'unit')}."
+        )
     return sentences
 
 
@@ -85,15 +87,15 @@ def _describe_incomplete_rows(spec: Spec, name: str, table: Table) -> str:
     nouns = {getattr(source, key, None): noun for key, noun in KEY_NOUNS.items()}
     lacking = [
         f"no {nouns.get(column, 'value')} in the column {quote(column)}"
-        for column, rows in table.counts.absent.items()
+        for column, rows in table.counts.missing_by_column.items()
         if rows
     ]
     description = (
         f"The analysis leaves out {pluralize(count, 'row')} ({format_percent(count / table.rows)}) of the "
         f"{label_source(spec, name)} that {inflect(count, 'has', 'have')} {join_names(lacking, joiner='or')}."
     )
-    if table.non_ids:
-        description += f" An id of {join_names(map(quote, table.non_ids), joiner='or')} is treated as missing."
+    if table.placeholder_ids:
+        description += f" An id of {join_names(map(quote, table.placeholder_ids), joiner='or')} is treated as missing."
     return description
 
 
@@ -122,8 +124,10 @@ def check_missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
         for name, metric in spec.metrics_on(source).items():
             if not metric.reads_numbers:
                 continue
-            missing_by_arm = aggregates.gaps.get(name, [])
-            count = table.counts.gaps[str(metric.column), metric.where] if is_event_log else sum(missing_by_arm)
+            missing_by_arm = aggregates.missing_units.get(name, [])
+            count = (
+                table.counts.missing_values[str(metric.column), metric.where] if is_event_log else sum(missing_by_arm)
+            )
             if not count:
                 continue
             total += count
@@ -164,11 +168,11 @@ def _describe_missing_imbalance(dataset: Dataset, missing_by_arm: list[int]) -> 
 def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
     """Check for `where` filters that match no row, miss a value by its case, or keep other rows than seems meant."""
     tables = dataset.tables
-    case_misses = list(dict.fromkeys(miss for table in tables.values() for miss in table.near_misses))
-    mistakes = [(name, mistake) for name, table in tables.items() for mistake in table.slips]
-    if not (case_misses or mistakes or any(table.filters for table in tables.values())):
+    case_misses = list(dict.fromkeys(miss for table in tables.values() for miss in table.case_mismatches))
+    warnings = [(name, warning) for name, table in tables.items() for warning in table.filter_warnings]
+    if not (case_misses or warnings or any(table.filters for table in tables.values())):
         return None
-    empty_filters = [quote(where) for table in tables.values() for where in table.counts.idle]
+    empty_filters = [quote(where) for table in tables.values() for where in table.counts.unmatched_filters]
     sentences, advice = [], []
     if empty_filters:
         sentences.append(f"No row passes the filter {join_names(empty_filters, joiner='or')}.")
@@ -176,8 +180,8 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
         sentences.append(f"A filter misses {join_names(case_misses)} only because of upper and lower case.")
     if sentences:
         advice.append("Check the spelling and case of the values in the filter.")
-    sentences += [mistake.told for _, mistake in mistakes]
-    fixes = [fix for source, mistake in mistakes for fix in _suggest_filter_fixes(dataset.spec, source, mistake)]
+    sentences += [warning.message for _, warning in warnings]
+    fixes = [fix for source, warning in warnings for fix in _suggest_filter_fixes(dataset.spec, source, warning)]
     possible_bias = None
     if fixes:
         advice.append(f"If that is not intended, set {describe_fixes(fixes)}.")
@@ -185,16 +189,16 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
         metrics = [fix.path[1] for fix in fixes] if all(fix.path[0] == "metrics" for fix in fixes) else None
         possible_bias = PossibleBias("A `where` filter may not keep the rows that it is meant to keep.", metrics)
     message = " ".join(sentences) or "Every metric's filter matches some rows."
-    count = len(empty_filters) + len(case_misses) + len(mistakes)
+    count = len(empty_filters) + len(case_misses) + len(warnings)
     return Finding("filters", count, [must_be_zero(count)], message, " ".join(advice), fixes, possible_bias)
 
 
-def _suggest_filter_fixes(spec: Spec, source: str, mistake: FilterWarning) -> list[SpecFix]:
+def _suggest_filter_fixes(spec: Spec, source: str, warning: FilterWarning) -> list[SpecFix]:
     """Return the corrected filter as a fix for the source that has it, or else for each metric that has it."""
-    if spec.sources[source].where == mistake.where:
-        return [SpecFix.of_source(source, mistake.key, mistake.fix)]
+    if spec.sources[source].where == warning.where:
+        return [SpecFix.of_source(source, warning.key, warning.fix)]
     return [
-        SpecFix(("metrics", name), mistake.key, mistake.fix)
+        SpecFix(("metrics", name), warning.key, warning.fix)
         for name, metric in spec.metrics_on(source).items()
-        if metric.where == mistake.where
+        if metric.where == warning.where
     ]

@@ -50,12 +50,12 @@ class _CurrencyAmounts(NamedTuple):
 def check_placeholders(engine: Engine, dataset: Dataset) -> Finding | None:
     """Check the metrics' columns for placeholders such as -1 or 9999 that mean "unknown", and suggest `null_values`."""
     spec = dataset.spec
-    if spec.totals or not any(table.counts.ends for table in dataset.tables.values()):
+    if spec.totals or not any(table.counts.value_ranges for table in dataset.tables.values()):
         return None
     problems, fixes, affected_metrics = [], [], []
     for source, table in dataset.tables.items():
         null_values = {}
-        for column, (lowest, highest) in table.counts.ends.items():
+        for column, (lowest, highest) in table.counts.value_ranges.items():
             metrics = [
                 name
                 for name, metric in spec.metrics_on(source).items()
@@ -154,7 +154,7 @@ def check_mixed_currencies(engine: Engine, dataset: Dataset) -> Finding | None:
     spec = dataset.spec
     problems, fixes, biased_metrics, is_applicable = [], [], [], False
     for source, table in dataset.tables.items():
-        for currency_column in table.watched.currencies:
+        for currency_column in table.diagnostic_columns.currencies:
             for (column, where), metrics in _group_metrics_by_input(spec, source).items():
                 is_applicable = True
                 currencies = _summarize_currencies(engine, table, column, currency_column, where)
@@ -193,7 +193,7 @@ def _summarize_currencies(
     engine: Engine, table: Table, column: str, currency_column: str, where: str | None
 ) -> list[_CurrencyAmounts]:
     """Summarize a column's amounts by currency, the commonest first, in the rows that pass a metric's filter."""
-    amount, currency = table.numbers[column], table.extras[currency_column]
+    amount, currency = table.numbers[column], table.diagnostic_sql_names[currency_column]
     query = f"""SELECT min({currency}), count(*), avg(ln(abs({amount}))) FROM {table.name}
                 WHERE {currency} IS NOT NULL AND {amount} <> 0 AND {table.passes(where)}
                 GROUP BY upper({currency}) ORDER BY 2 DESC, 1 LIMIT {MAX_CURRENCIES}"""

@@ -28,7 +28,7 @@ def read(rows, delimiter, encoding="utf-8", end="\n"):
     with TemporaryDirectory() as folder, open_engine() as engine:
         with Path(folder, "t.csv").open("w", encoding=encoding, newline="") as file:
             csv.writer(file, delimiter=delimiter, lineterminator=end).writerows([("name", "y"), *rows])
-        needs = RequiredColumns(source := Source(path="t.csv"), placed=True)
+        needs = RequiredColumns(source := Source(path="t.csv"), keeps_row_numbers=True)
         needs.read("", "name", as_number=False)
         needs.read("", "y", as_number=True)
         table = stage(engine, open_source(engine, "source", "arms", source, Path(folder)), needs, "UTC")

@@ -105,7 +105,7 @@ def test_a_missing_final_line_break_alone_gives_no_warning(tmp_path):
     ]
     for number in range(40):
         saved(tmp_path, "arm,y\n" + "\n".join(f"a,{cell}" for cell in columns[number % 4]()), f"{number}.csv")
-    assert not opened(tmp_path / "*.csv")[0].notes.doubts
+    assert not opened(tmp_path / "*.csv")[0].notes.warnings
 
 
 def test_a_tidied_file_keeps_the_spaces_that_start_a_cell(tmp_path):

@@ -59,7 +59,7 @@ def test_error_rates_hold_on_a_log_and_weighting_adds_power():
 
 
 @pytest.mark.slow
-def test_intervals_that_a_heavy_tail_breaks_are_reported_with_the_mend():
+def test_intervals_that_a_heavy_tail_breaks_are_reported_with_the_fix():
     table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 2.2, 2000)})
     for cap, status in ((None, "warn"), ("p90", "pass")):
         spec = planning_spec({"y": {"column": "y", "cap": cap}}, allocation={"a": 9, "b": 1})

@@ -76,7 +76,7 @@ def start_of(file: File) -> bytes:
 
 
 def describe(encoding: Encoding) -> tuple[list[str], list[str]]:
-    """What to say of it: as a fact, and as a doubt."""
+    """What to say of it: as a fact, and as a warning."""
     if encoding.guessed:
         return [], [f"is not UTF-8, and was read as {encoding.name}. If names look wrong, set its `encoding`"]
     return [f"{encoding.name} text"] * (encoding != UTF_8), []

@@ -48,7 +48,7 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
         engine.view(view, _stacked(parts, names))
         for sheet in sheets.values():
             titles = [f"{pluralize(sheet.header.titles, 'line')} above the header skipped"] * bool(sheet.header.titles)
-            notes.add([*sheet.notes.facts, *titles], sheet.notes.doubts)
+            notes.add([*sheet.notes.facts, *titles], sheet.notes.warnings)
 
     def tidy() -> None:
         sheets.update({each.file: replace(each.again(), delimiter=None) for each in given if each.again})

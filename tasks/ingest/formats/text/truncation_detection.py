@@ -35,14 +35,14 @@ def filled_out(
     if is_narrowest:
         notes.add((), [f"may be cut short, or end in a footnote: line {last:,} of {file.name} has the fewest fields"])
     elif short and writes_gaps:
-        doubt = f"has rows with fewer fields than the header, the first on line {first:,} of {file.name}, "
+        warning = f"has rows with fewer fields than the header, the first on line {first:,} of {file.name}, "
         notes.add(
-            (), [f"{doubt}though other rows write out their empty cells. Check that no value is in the wrong column"]
+            (), [f"{warning}though other rows write out their empty cells. Check that no value is in the wrong column"]
         )
 
 
 def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
-    """A doubt if the last cell of a file with no final line end is the mere start of what its column holds."""
+    """A warning if the last cell of a file with no final line end is the mere start of what its column holds."""
     cell, others = cell.strip(), [each.strip() for each in others]
     if len(others) < FEWEST_CELLS or cell in others:
         return []
