@@ -52,5 +52,5 @@ def parse_stored(model: type[R], content: bytes, file: Path, description: str, l
     except ValidationError as error:
         key = ".".join(map(str, error.errors()[0]["loc"]))
         raise InputError(
-            f"{file}: this file is {description}, but it is damaged at {key}: that value is missing or invalid."
+            f"{file}: this file is {description}, but it is damaged: its field `{key}` is missing or invalid."
         ) from error

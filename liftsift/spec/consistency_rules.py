@@ -277,7 +277,7 @@ def _check_estimators(spec: Spec) -> Iterator[Problem]:
                 if column in post_exposure_columns:
                     yield (
                         ("metrics", name, key),
-                        f"{quote(column)} is the variant or this metric's outcome, so it does not predate exposure. "
+                        f"{quote(column)} is the variant or this metric's outcome, so the experiment can change it. "
                         "Use a column that was fixed before exposure.",
                     )
 
@@ -290,7 +290,7 @@ def _check_heterogeneity(spec: Spec) -> Iterator[Problem]:
             if column in post_exposure_columns:
                 yield (
                     (key,),
-                    f"{quote(column)} is the variant or a metric, so it does not predate exposure. "
+                    f"{quote(column)} is the variant or a metric, so the experiment can change it. "
                     "Use a column that was fixed before exposure.",
                 )
             elif column in columns[:index]:

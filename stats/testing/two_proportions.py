@@ -111,7 +111,10 @@ def _upper_limit_of_difference(first: Proportion, second: Proportion, alpha: flo
     """Return the upper profile-likelihood confidence limit of first − second."""
 
     def profile(step: float) -> tuple[float, float]:
-        """Return the likeliest two proportions for some difference. There the arms' scores cancel."""
+        """Return the maximum-likelihood proportions for a fixed difference, which grows with `step`.
+
+        At that constrained maximum, the slopes of the arms' log-likelihoods (their scores) are equal and opposite.
+        """
         score = min(second.trials, first.trials) * expm1(step)
         return first.solve_score(-score), second.solve_score(score)
 
@@ -123,7 +126,10 @@ def _upper_limit_of_ratio(first: Proportion, second: Proportion, alpha: float) -
     """Return the upper profile-likelihood confidence limit of first / second."""
 
     def profile(step: float) -> tuple[float, float]:
-        """Return the likeliest two proportions for some ratio. There the arms' scores on the log scale cancel."""
+        """Return the maximum-likelihood proportions for a fixed ratio, which grows with `step`.
+
+        At that constrained maximum, the arms' scores with respect to the log proportion are equal and opposite.
+        """
         score = second.value * second.trials * (1 - exp(-step))
         return first.solve_log_score(-score), second.solve_log_score(score)
 

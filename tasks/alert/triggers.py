@@ -84,6 +84,7 @@ def make_recovery_alert(problem_key: str, context: str, *, is_service: bool, has
     """Return the alert that says a problem has ended, given the key of the alert that reported the problem.
 
     `has_run` says that a successful readout ended it. Otherwise a failure ended because its spec was corrected.
+    `is_service` says that the problem was with `serve` or the sweep, and not with one experiment.
     """
     kind, *details = json.loads(problem_key)
     facts: dict[str, str | int | float | None] = {"from": kind}

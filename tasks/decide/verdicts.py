@@ -1,6 +1,6 @@
 """The decision rule: each variant's verdict, and the reason for it in words."""
 
-from liftsift.formatting import format_exact, format_number, format_percent, join_names
+from liftsift.formatting import format_exact, format_number, format_percent, join_names, quote
 from liftsift.results import Check, Decision, Effect, Verdict
 from liftsift.spec import Spec
 from liftsift.tasks.decide.metric_status import Movement, classify_movement, guardrail_status
@@ -88,8 +88,17 @@ def _explain_ship(improved: list[Effect], guardrail_count: int, side_effects: li
 
 
 def _list_changes(rows: list[Effect], spec: Spec) -> str:
-    """Return words such as "Revenue (+4.0%) and Orders (+2.5%)"."""
-    return join_names(f"{spec.metrics[row.metric].label or row.metric} ({_format_change(row)})" for row in rows)
+    """Return words such as "Revenue (+4.0%) and Page load (−2.5%; lower is better)"."""
+    changes = []
+    for row in rows:
+        direction = "; lower is better" if spec.metrics[row.metric].better == "lower" else ""
+        changes.append(f"{_metric_title(row, spec)} ({_format_change(row)}{direction})")
+    return join_names(changes)
+
+
+def _metric_title(row: Effect, spec: Spec) -> str:
+    """Return a metric's label, or else its name in quotes, so that a name such as "all" is not read as a word."""
+    return spec.metrics[row.metric].label or quote(row.metric)
 
 
 def _format_change(row: Effect) -> str:
@@ -102,10 +111,10 @@ def _format_change(row: Effect) -> str:
 def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
     """Return a clause on why a guardrail that is not breached is still not shown to hold."""
     metric = spec.metrics[row.metric]
-    title = metric.label or row.metric
+    title = _metric_title(row, spec)
     if row.p_value is None:
         return f"the guardrail on {title} cannot be tested"
     if metric.margin is None:
         return f"there are early signs of harm to the guardrail on {_list_changes([row], spec)}"
     limit = f"{format_exact(100 * metric.margin)}%"
-    return f"the data does not rule out that {title} worsens by more than its guardrail's limit of {limit}"
+    return f"the guardrail on {title} could still be worse by more than its limit of {limit}"

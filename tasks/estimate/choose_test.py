@@ -89,7 +89,7 @@ class HypothesisTestChooser:
         if needs_test and allow_exact and spec.safeguards.exact_tests and usual_value is not None:
             return FisherExactTest.from_moments(pair, columns, usual_value)
         if varies:
-            raise NotEstimableError("Too few units differ from the metric's usual value for a reliable test.")
+            raise NotEstimableError("Almost every unit has the same value, so there is no reliable test.")
         raise NotEstimableError("The metric does not vary within the variants, so there is nothing to test.")
 
     def _test_quantile(self, comparison: Comparison, columns: Columns, tail: float) -> HypothesisTest:
@@ -98,7 +98,8 @@ class HypothesisTestChooser:
             values_per_unit = 1 if columns.denominator is None else moments.mean[columns.denominator]
             if round(moments.count(columns.outcome) * values_per_unit * tail, 6) < MIN_VALUES_IN_TAIL:
                 raise NotEstimableError(
-                    f"Fewer than {MIN_VALUES_IN_TAIL} values of a variant lie beyond the quantile, too few to test it."
+                    f"A variant has fewer than {MIN_VALUES_IN_TAIL} values on one side of the quantile, "
+                    "which is too few for a test."
                 )
         if not standard_error(self.arms, comparison.difference):
             raise NotEstimableError("Very many values are tied at the quantile, so its variance cannot be estimated.")

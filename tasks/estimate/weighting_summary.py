@@ -147,14 +147,14 @@ def _weighting_warnings(
         if row.estimator == "weighted" and not row.headline and row.p_value is None:
             yield f"Metric {quote(name)} falls back to an unweighted estimate. {row.reason}"
     if plan and not plan.fallback and inputs.metric.variance_model not in (None, plan.model):
-        yield f"Metric {quote(name)} falls back to another variance model. {plan.notes[0]}"
+        yield f"Metric {quote(name)} does not use the `variance_model` that the spec asks for. {plan.notes[0]}"
     for reduction in reductions:
         if reduction.metric == name and _disagrees(reduction):
             unweighted = spec.unweighted_estimator(name)
             if rows[reduction.variant, unweighted].headline:
-                advice = f"so the unweighted one decides. Set `estimator: {unweighted}` to measure the total effect."
+                advice = f"so the verdict uses the unweighted one. Set `estimator: {unweighted}` to always use it."
             else:
-                advice = f"so go by `estimator: {unweighted}` to measure the total effect."
+                advice = f"so set `estimator: {unweighted}` to measure the total effect."
             yield (
                 f"For {quote(name)} in {quote(reduction.variant)}, the weighted estimate disagrees with the "
                 f"unweighted one ({format_p_statement(reduction.disagreement_p or 0)}). "

@@ -93,14 +93,14 @@ def _untestable_factors(factors: list[str], terms: list[Term], regression: Facto
             if control.products[column, column] > 0 and treatment.products[column, column] > 0
         ]
         if not varying:
-            reasons[factor] = "The factor does not vary within both variants, or its values are all too rare."
+            reasons[factor] = "The factor is constant in at least one variant, or its values are all too rare."
             continue
         # Regress the dropped term on the kept ones, to see which of them it repeats.
         coefficients = control_fit.projection.bread @ control.products[control_fit.columns, varying[0]]
         standardised = np.abs(coefficients) * np.sqrt(control.products.diagonal()[control_fit.columns])
         collinear = dict.fromkeys(compress(kept_factors, standardised > 1e-3 * standardised.max(initial=0)))
         reasons[factor] = (
-            f"The factor is collinear with {join_names(map(quote, collinear))}, whose result stands for it too."
+            f"The factor is collinear with {join_names(map(quote, collinear))}, so it adds no information."
         )
     return reasons
 

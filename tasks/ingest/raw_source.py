@@ -26,7 +26,7 @@ ORIGINS = {FILE: "rows that are read from files", SHEET: "rows that are read fro
 class Notes:
     """What was detected while reading a source, for the checks to report.
 
-    Each fact completes "<source> was read with ...", and each warning completes a sentence that starts with its name.
+    Each fact is a short phrase for a list, and each warning completes a sentence that starts with the source's name.
     """
 
     facts: list[str] = field(default_factory=list)
@@ -37,7 +37,7 @@ class Notes:
         self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
 
     def sentences(self, name: str) -> list[str]:
-        facts = [f"{name} was read with {join_names(self.facts, most=12)}."] * bool(self.facts)
+        facts = [f"How {name} was read: {join_names(self.facts, most=12)}."] if self.facts else []
         return [*facts, *(f"{name} {warning}." for warning in self.warnings)]
 
 
@@ -108,7 +108,9 @@ class Scan:
                 if header.count(name) > 1:
                     raise InputError(f"{path}: two columns are named {quote(name)}. Rename one.")
                 if holders and path not in holders:
-                    fix = " Choose the file to read with `table`." * any(file.member for file in self.files)
+                    fix = " Add the column to this file, or leave the file out."
+                    if any(file.member for file in self.files):
+                        fix += " To read just one file of an archive, give its name as the source's `table`."
                     raise InputError(f"{path}: there is no column {quote(name)}, though {holders[0]} has it.{fix}")
             if remark := self.remarks.get(name):
                 self.notes.add(remark.facts, remark.warnings)

@@ -104,9 +104,9 @@ class PowerCalculator:
         return [PowerRow.model_validate(self._row_fields(estimate.row, units_per_day)) for estimate in estimates]
 
     def row(self, estimator: str) -> PowerRow:
-        """Return one estimator's row, with units entering as they did in the data."""
-        estimate = self._control_against_itself(self._moments).estimate(self.metric, 1, estimator)
-        return PowerRow.model_validate(self._row_fields(estimate.row, None))
+        """Return one estimator's row, at the observed enrolment rate."""
+        estimate = self._control_against_itself(self._moments).estimate(self.metric, arm=1, estimator=estimator)
+        return PowerRow.model_validate(self._row_fields(estimate.row, units_per_day=None))
 
     @property
     def _moments(self) -> ArmMoments:

@@ -18,9 +18,7 @@ def _check_excluded_arms(comparisons: Comparisons) -> Finding:
     counts = comparisons.arms["reason"].value_counts().sort_index()
     # The SRM check has already warned about the arms that it excludes.
     unreported = sum(count for reason, count in counts.items() if reason != SRM_REASON)
-    sentences = [
-        f"{str(reason).removesuffix('.')}: {pluralize(count, 'arm')} excluded." for reason, count in counts.items()
-    ]
+    sentences = [f"{pluralize(count, 'arm')} cannot be ranked. {reason}" for reason, count in counts.items()]
     message = " ".join(sentences) or "Every arm is ranked."
     return Finding("not_ranked", int(counts.sum()), [must_be_zero(unreported)], message)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from liftsift.errors import InputError, suggest_name
-from liftsift.formatting import join_names, pluralize, quote
+from liftsift.formatting import pluralize, quote
 from liftsift.spec.parsing.field_types import guess_control
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.tasks.portfolio.read_arm_table import ArmTable
@@ -48,11 +48,12 @@ def _check_choices(choices: list[_Choice], spec: PortfolioSpec) -> Finding:
     descriptions = []
     for rule, count in counts.items():
         example = next(choice.arm for choice in choices if choice.rule == rule)
-        descriptions.append(f"{RULE_DESCRIPTIONS[rule].format(example=quote(example))} ({pluralize(count, 'test')})")
+        control = RULE_DESCRIPTIONS[rule].format(example=quote(example))
+        descriptions.append(f"In {pluralize(count, 'test')}, the control is {control}.")
     uncertain = counts["first"] + counts["random"]
     if spec.control:
         uncertain += counts["guessed"]
-    message = f"The control is {join_names(descriptions, joiner='or')}."
+    message = " ".join(descriptions)
     advice = (
         "Lifts are measured against that arm, which may not be the version that runs today. "
         "Identify the controls with --arm and --control."

@@ -30,6 +30,13 @@ TEXT_ROLES = ("test", "arm", "label", "metric", "period")
 ROLES_WITH_FLAGS = ("test", "arm", "n", "conversions", "mean", "variance", "profit", "cost")
 ROLE_DESCRIPTIONS = {
     "test": "names the test",
+    "arm": "names the arm",
+    "label": "holds the arm's label",
+    "metric": "names the metric",
+    "checkpoint": "holds the checkpoint",
+    "period": "holds the period",
+    "profit": "holds the profit",
+    "cost": "holds the cost",
     "n": "counts the units",
     "conversions": "counts the conversions",
     "mean": "holds the mean",
@@ -55,9 +62,8 @@ def resolve_roles(given: Columns, names: list[str], label: str) -> dict[str, str
         if role.removeprefix("control_") in unused:
             continue
         if len(columns) > 1:
-            raise InputError(
-                f"{label}: the columns {join_names(map(quote, columns))} could each be `{role}`. {_how_to_set(role)}"
-            )
+            choices = join_names(map(quote, columns), joiner="or")
+            raise InputError(f"{label}: it is not clear whether {choices} {_describe_role(role)}. {_how_to_set(role)}")
         if columns:
             roles[role] = columns[0]
     for role in _required_roles(roles, statistics):
@@ -77,11 +83,13 @@ def _required_roles(roles: dict[str, str], statistics: list[str]) -> list[str]:
     return [*statistics, *(f"control_{role}" for role in statistics)]
 
 
-def _describe_missing(role: str) -> str:
+def _describe_role(role: str) -> str:
     description = ROLE_DESCRIPTIONS[role.removeprefix("control_")]
-    if role.startswith("control_"):
-        description += " of control"
-    message = f"it is not clear which column {description}. {_how_to_set(role)}"
+    return f"{description} of control" if role.startswith("control_") else description
+
+
+def _describe_missing(role: str) -> str:
+    message = f"it is not clear which column {_describe_role(role)}. {_how_to_set(role)}"
     if role == "conversions":
         message += " If the metric is not a conversion rate, give --mean and --variance instead."
     return message
@@ -89,5 +97,5 @@ def _describe_missing(role: str) -> str:
 
 def _how_to_set(role: str) -> str:
     if role in ROLES_WITH_FLAGS:
-        return f"Name the column with --{role}."
+        return f"Name the column with --{role}, or as `columns.{role}` in a spec file."
     return f"Name the column in a spec file, as `columns.{role}`."

@@ -9,7 +9,7 @@ import pandas as pd
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec.portfolio import Columns, PortfolioSpec
-from liftsift.stats.ranking.log_lifts import log_ratio, log_relative_risk
+from liftsift.stats.ranking.log_lifts import MIN_EXPECTED_COUNT, log_ratio, log_relative_risk
 from liftsift.tasks.portfolio import srm_check
 from liftsift.tasks.portfolio.choose_controls import choose_controls
 from liftsift.tasks.portfolio.column_roles import STATISTIC_NAMES
@@ -74,8 +74,8 @@ def _with_defaults(table: ArmTable) -> pd.DataFrame:
 
 
 def _check_columns_and_metric(table: ArmTable, spec: PortfolioSpec) -> list[Finding]:
-    roles = join_names((f"`{role}` from {quote(name)}" for role, name in table.roles.items()), most=len(table.roles))
-    sentences = [f"Read {pluralize(table.input.rows, 'row')}, with {roles}."]
+    roles = join_names((f"{quote(name)} as `{role}`" for role, name in table.roles.items()), most=len(table.roles))
+    sentences = [f"Read {pluralize(table.input.rows, 'row')}, using the columns {roles}."]
     if "checkpoint" in table.roles:
         sentences.append("Only each arm's last checkpoint is used.")
     notes = table.scan.notes
@@ -126,7 +126,8 @@ def _estimate_lifts(pairs: pd.DataFrame) -> pd.DataFrame:
     if "conversions" in pairs:
         conversions = control_and_treatment("conversions")
         means, lifts = conversions / units, log_relative_risk(conversions[0], n[0], conversions[1], n[1])
-        reasons = {"Too few units convert, or too few do not, to estimate a lift.": np.isnan(lifts.value)}
+        too_few = f"A lift needs about {MIN_EXPECTED_COUNT} units that convert and as many that do not, in each arm."
+        reasons = {f"There is too little data. {too_few}": np.isnan(lifts.value)}
     else:
         means, standard_errors = control_and_treatment("mean"), np.sqrt(control_and_treatment("variance") / units)
         lifts = log_ratio(means[0], standard_errors[0], means[1], standard_errors[1])

@@ -73,7 +73,7 @@ def read_arm_table(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable
         table = _select_last_checkpoint(table, keys)
     if keys == ["test", "arm"]:
         table.reject_rows(
-            table.rows.duplicated(keys), "an earlier row has the same {test} and {arm}", "Give each arm one row"
+            table.rows.duplicated(keys), "the {test} and {arm} repeat those of an earlier row", "Give each arm one row"
         )
     return table
 
@@ -146,7 +146,7 @@ def _select_last_checkpoint(table: ArmTable, keys: list[str]) -> ArmTable:
             f"{table.scan.label}: a table with checkpoints needs --test and --arm, to match each arm's rows."
         )
     rows = table.rows.sort_values("checkpoint", kind="stable")
-    table.reject_rows(rows.duplicated([*keys, "checkpoint"]), "an earlier row has the same arm and {checkpoint}")
+    table.reject_rows(rows.duplicated([*keys, "checkpoint"]), "the arm and {checkpoint} repeat those of an earlier row")
     # Cumulative counts can dip a little when late data is corrected. Counts that are not cumulative dip much further.
     has_fallen = rows["n"] < 0.9 * rows.groupby(keys)["n"].cummax()
     is_last = ~rows.duplicated(keys, keep="last")

@@ -79,13 +79,16 @@ class _Selection:
     def _boundary_with_rival(
         self, metric: str, contender: _Contender, rival: _Contender, se: float
     ) -> SelectionBoundary:
-        """Return the selection boundary at which a contender and its rival would swap places."""
+        """Return the selection boundary at which a rival variant would have won instead, for the winner's curse.
+
+        The winner is the one with the larger `lead`, which is its z-value minus the threshold of significance.
+        """
         lead_correlation = contender.sign * self._correlation(contender.metric, contender, rival)
         gap_sd = math.sqrt(max(2 - 2 * lead_correlation, 1e-6))
         with_own_lead = self._correlation(metric, contender, contender)
         with_rival_lead = self._correlation(metric, contender, rival)
         return SelectionBoundary(
-            (contender.lead - rival.lead) / gap_sd, se * (with_own_lead - with_rival_lead) / gap_sd
+            distance=(contender.lead - rival.lead) / gap_sd, covariance=se * (with_own_lead - with_rival_lead) / gap_sd
         )
 
     def _eligible_variants(self) -> list[str]:

@@ -65,12 +65,9 @@ def _describe_totals(dataset: Totals) -> Iterator[str]:
     units = pluralize(sum(dataset.cohort.units), "unit")
     yield f"The table has {pluralize(len(rows.keys), 'row')} of {kind}, covering {units}."
     if total_rows:
-        yield (
-            f"The analysis leaves out {pluralize(len(total_rows), 'row')} holding the total of other rows, "
-            f"the first {total_rows[0]}."
-        )
+        yield (f"The analysis leaves out {pluralize(len(total_rows), 'subtotal row')}, the first {total_rows[0]}.")
     if not rows.source.cumulative and len(rows.keys) > len(dataset.cohort.variants):
-        yield "The rows are added up, so a unit must not be counted in two rows, as a returning visitor could be."
+        yield "The rows are added up, so make sure that no unit, such as a returning visitor, is counted in two rows."
     if not all(sums.is_share for sums in dataset.sums.values()):
         yield "Outliers cannot be checked, because totals do not show each unit's value."
     families = {spec.family(name) for name in spec.metrics}
@@ -119,7 +116,7 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
         return None
     return _Problem(
         "One row may be the total of the others, which counts each unit twice.",
-        f"In every variant, one row is the sum of the others. The first such row is {rows.first(is_total)}.",
+        f"In every variant, one row is the sum of the others, first {rows.first(is_total)}.",
         "Leave out the total rows with a `where` under `totals`.",
     )
 
@@ -131,7 +128,9 @@ def _find_repeated_units(rows: Rows) -> _Problem | None:
     whole_rows = pd.concat([keys, rows.numbers, rows.labels], axis=1, ignore_index=True)
     is_copy = whole_rows.duplicated() & (units >= MIN_UNITS_TO_MATCH)
     if is_copy.any():
-        return _Problem(cause, f"The row {rows.first(is_copy)} is a copy of an earlier one.", "Remove the copied rows.")
+        return _Problem(
+            cause, f"The table has a copy of an earlier row {rows.first(is_copy)}.", "Remove the copied rows."
+        )
     is_count_repeated = pd.concat([keys, units], axis=1).duplicated(keep=False)
     # Batches of equal size can be planned, but they are then round numbers, or the same in every variant.
     if is_count_repeated.all() and units.nunique() > 1 and (units % 10 > 0).any() and units.min() >= MIN_UNITS_TO_MATCH:

@@ -87,7 +87,7 @@ def test_clusters_in_a_catalog_table_over_spark_connect(spark, returned):
     remote = {"engine": "spark", "spark": {"remote": f"sc://127.0.0.1:{CONNECT_PORT}", "config": CONFIG}}
     table = {"units": spec["units"] | {"table": "default.pupils"}}
     document = on_both(spec, remote, table, data={"units": rows.astype({"at": str})})
-    assert check(document, "samples")["message"].endswith("No unit's row left it.")
+    assert check(document, "samples")["message"].endswith("No unit rows were copied out of Spark.")
     assert max(returned["answers"]) < 100
     assert not returned["samples"]
 

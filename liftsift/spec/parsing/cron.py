@@ -17,7 +17,7 @@ def validate_cron(line: str) -> str:
     """Return a five-field cron schedule unchanged, or raise ValueError if Prefect would reject or misread it."""
     # Prefect reads a range such as 6-6 as the whole cycle, from 6 round to 6.
     if same_ends := re.search(r"(?<![^\s,])0*(\w+)-0*\1(?![^\s,/])", line, re.IGNORECASE):
-        raise ValueError(f"Prefect would read {quote(same_ends[0])} as every value. Write {same_ends[1]} alone.")
+        raise ValueError(f"Prefect would read the range {quote(same_ends[0])} as *. Write {same_ends[1]} alone.")
     if last_weekday := re.search(r"\b(\d)L$", line.strip(), re.IGNORECASE):
         raise ValueError(
             f"Prefect cannot run {quote(last_weekday[0])}. "

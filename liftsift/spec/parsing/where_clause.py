@@ -32,30 +32,31 @@ ALLOWED_NODES = (
 )
 
 
-def parse_where(text: str) -> exp.Expr:
+def parse_where(text: str, what: str = "filter", example: str = "status = 'paid'") -> exp.Expr:
     """Parse a SQL filter, or the expression of a derived column, into a syntax tree, or raise ValueError.
 
     Only the listed operators and functions are allowed, which rules out subqueries, file access and second statements.
+    Errors call the text `what`, and give the `example` of a valid one.
     """
     if len(text) > MAX_LENGTH:
-        raise ValueError(f"a filter can have at most {MAX_LENGTH:,} characters.")
+        raise ValueError(f"a {what} can have at most {MAX_LENGTH:,} characters.")
     try:
         # Without the SELECT, a condition on a column such as `release` would be parsed as a SQL command.
         parsed = sqlglot.parse(f"SELECT 1 WHERE {normalize('NFC', text)}", dialect="duckdb")
     except (SqlglotError, RecursionError):
         hint = DOLLAR_HINT if "$" in text else ""
-        raise ValueError(f"{quote(text)} is not a SQL condition such as status = 'paid'.{hint}") from None
+        raise ValueError(f"{quote(text)} is not a valid {what}. Write SQL such as {example}.{hint}") from None
     statements = [statement for statement in parsed if statement]
     clauses = {key for statement in statements for key, clause in statement.args.items() if clause}
     if len(statements) != 1 or clauses != {"expressions", "where"}:
-        raise ValueError(f"{quote(text)} must be one condition, such as status = 'paid'.")
+        raise ValueError(f"{quote(text)} must be one SQL expression, such as {example}.")
     condition: exp.Expr = statements[0].args["where"].this.pop().transform(_merge_dots_into_column)
     for node in condition.walk():
         if not isinstance(node, ALLOWED_NODES):
             hint = DOLLAR_HINT if node.find(exp.Placeholder, exp.Parameter) else ""
             raise ValueError(
-                f"{quote(node.sql('duckdb'))} cannot be used in a filter. "
-                f"A filter can only compare its own source's columns, using operators and simple functions.{hint}"
+                f"{quote(node.sql('duckdb'))} cannot be used in a {what}. "
+                f"A {what} can only use its own source's columns, operators and simple functions.{hint}"
             )
     return condition
 
@@ -99,5 +100,11 @@ def _validate_where(text: str) -> str:
     return text
 
 
+def _validate_expression(text: str) -> str:
+    """Return a derived column's text unchanged, or raise ValueError if it is not an allowed SQL expression."""
+    parse_where(text, "derived column", "price * quantity")
+    return text
+
+
 Where = Annotated[str, AfterValidator(_validate_where)]
-Expression = Annotated[Where, BeforeValidator(as_text)]
+Expression = Annotated[str, AfterValidator(_validate_expression), BeforeValidator(as_text)]

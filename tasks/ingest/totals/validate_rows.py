@@ -129,7 +129,7 @@ def require_possible(spec: Spec, rows: Rows) -> None:
     repeated = pd.concat([rows.keys, rows.passes, words], axis=1, ignore_index=True).duplicated()
     rows.refuse(
         repeated,
-        f"an earlier row has the same {join_names(keys)}, and no other column tells the two apart",
+        f"the values of {join_names(keys)} repeat those of an earlier row, and no other column tells the two apart",
         "These units would be counted twice. Remove the duplicate, set `unique` to keep one of each",
     )
 

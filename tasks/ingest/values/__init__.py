@@ -80,7 +80,13 @@ def whole_identifier(name: str, column: Column) -> Typed | None:
         )
     else:
         return None
-    return Typed(name, identifier(column), rounded, "ids with all their digits", "Export the ids again, as text")
+    return Typed(
+        name,
+        identifier(column),
+        rounded,
+        "exact ids",
+        "Storing ids as floating-point numbers may have rounded them. Export the ids again, as text",
+    )
 
 
 def has_value(column: Column) -> exp.Expr:
@@ -107,7 +113,7 @@ def number(name: str, column: Column) -> Typed:
     unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
     if column.notation and column.notation.decimal is None:
         fix = 'To say which character is the decimal mark, give the source `decimal: ","` or `decimal: "."`'
-        return Typed(name, value, unreadable, "unambiguous numbers", fix)
+        return Typed(name, value, unreadable, "numbers with a clear decimal mark", fix)
     return Typed(name, value, unreadable, "numbers")
 
 

@@ -126,8 +126,8 @@ class FilterWarnings:
         if units := self.engine.value(sql(query, rows=rows)):
             yield FilterWarning(
                 where,
-                f"The filter {quote(where)} keeps {pluralize(units, 'unit')} with both a row that passes "
-                "and a row that fails, because `where` drops rows, not units.",
+                f"The filter {quote(where)} keeps {pluralize(units, 'unit')} with some rows that it rejects, "
+                "because `where` drops only those rows, and not the whole unit.",
                 "without",
                 fix,
             )

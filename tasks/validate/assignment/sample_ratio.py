@@ -114,7 +114,7 @@ def _describe_mismatch_days(dataset: Dataset, days: slice, weights: Floats) -> s
     counts = dataset.cohort.entries.counts[days]
     if (stretch := find_worst_period(counts, weights)) is None:
         first_day = _format_date(dataset, days.start)
-        return f"The mismatch is not confined to some days: it has been there since the first day, {first_day}."
+        return f"The mismatch has been there since the first day, {first_day}."
     period = f"began on {_format_date(dataset, days.start + stretch.start)}"
     if stretch.stop < len(counts):
         period += f" and lasted through {_format_date(dataset, days.start + stretch.stop - 1)}"
@@ -147,7 +147,7 @@ def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, we
         ):
             candidates.append(_SegmentMismatch(round(deviances.max(), 6), name, values[worst], counts[worst]))
     if not candidates:
-        return f"No one value of {join_names(map(quote, columns), joiner='or')} accounts for the mismatch."
+        return f"No single value of {join_names(map(quote, columns), joiner='or')} accounts for the mismatch."
     segment = max(candidates, key=lambda candidate: (candidate.deviance, candidate.column))
     shown_value = "missing" if segment.value is None else quote(segment.value)
     return (

@@ -46,7 +46,9 @@ def check_selection(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
         sentences.append(
             f"The variants also differ in which units have a value of the {label_names('metric', other_metrics)}."
         )
-    message = " ".join(sentences) or "The variants do not differ in which of their units have metric values."
+    message = " ".join(sentences) or (
+        "No selection bias was found: the variants are alike in how many units lack a value, and in any cluster sizes."
+    )
     advice = "Different kinds of unit are being compared (selection bias), which can create or hide an effect."
     if any(test.metric for test in significant):
         advice += " If a missing value means zero, as it does for revenue, set `missing: zero`."

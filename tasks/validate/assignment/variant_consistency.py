@@ -100,14 +100,14 @@ def check_duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
     repeats, conflicts, example_id = engine.row(query) if dataset.cohort.regrouped else (0, 0, None)
     limits = [must_be_zero(conflicts, "critical"), must_be_zero(repeats if dataset.spec.metrics_on(UNITS) else 0)]
     message = (
-        f"The unit table has {pluralize(repeats, 'extra row')} for units that it already lists. "
+        f"The unit table lists some units more than once, in {pluralize(repeats, 'extra row')}. "
         "Each unit is counted once, from its first exposure."
     )
     advice = ""
     if conflicts:
         message += (
-            f" For {pluralize(conflicts, 'unit')}, such as {quote(example_id)}, the earliest rows have different "
-            "values of a metric."
+            f" For {pluralize(conflicts, 'unit')}, such as {quote(example_id)}, several rows tie for first exposure "
+            "but disagree on a metric."
         )
         advice = "If the rows are sessions or orders, list the table under `events`, or use `cluster` instead of `id`."
     if not repeats:

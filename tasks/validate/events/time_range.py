@@ -113,7 +113,7 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
             lost[arm], kept[arm] = lost_events, kept_events
     if independence_p(np.array([lost, kept])) < IMBALANCE_ALPHA:
         loss_rates = lost / np.maximum(kept, 1)
-        rows += f", most of all in {quote(dataset.cohort.variants[loss_rates.argmax()])}"
+        rows += f", most often in the variant {quote(dataset.cohort.variants[loss_rates.argmax()])}"
         report.possible_bias = PossibleBias(
             f"The variants lose different proportions of the events in {quote(log_name)} to impossible timestamps.",
             list(dataset.spec.metrics_on(log_name)),
@@ -211,7 +211,9 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
             f"{format_percent(units / all_units)} of the units from the metric {quote(name)}"
             for name, units in mostly_open.items()
         ]
+        has_result = any(units < all_units for units in mostly_open.values())
+        outcome = "the result describes only the earliest units" if has_result else "there is no result yet"
         report.warnings.append(
-            f"Conversion windows that are still open leave out {join_names(losses)}, so the result describes only the "
-            f"earliest units. Shorten the `window`, or let every window close by setting {describe_fixes(fixes)}."
+            f"Conversion windows that are still open leave out {join_names(losses)}, so {outcome}. "
+            f"Shorten the `window`, or let every window close by setting {describe_fixes(fixes)}."
         )

@@ -190,11 +190,16 @@ def _describe_error(error: str) -> str:
 def _describe_statistic(expectation: Expectation, outcome: Outcome, kind: str) -> str:
     """Return a sentence such as `The mean of "amount" in "orders" is 3, and should be at most 2.`"""
     statistic, describe_requirement = STATISTICS[kind]
-    observed = "" if outcome.error else f" is {_format_observed_value(expectation, outcome)}, and"
     requirement = describe_requirement(expectation)
     if "other" in outcome.details:
         requirement += f", which is {outcome.details['other']:,}"
-    return f"The {statistic} of {_describe_subject(expectation)}{observed} should be {requirement}."
+    subject = f"The {statistic} of {_describe_subject(expectation)}"
+    if outcome.error:
+        return f"{subject} should be {requirement}."
+    observed = _format_observed_value(expectation, outcome)
+    if outcome.success:
+        return f"{subject} is {observed}. That meets the rule that it be {requirement}."
+    return f"{subject} is {observed}, and should be {requirement}."
 
 
 def _format_observed_value(expectation: Expectation, outcome: Outcome) -> str:
@@ -219,6 +224,9 @@ def _describe_values(expectation: Expectation, outcome: Outcome) -> str:
     evaluated = pluralize(outcome.evaluated, noun)
     if not outcome.unexpected:
         return f"That is true of {inflect(outcome.evaluated, f'the only {noun}', f'all {evaluated}')}."
+    if outcome.success:
+        meeting = outcome.evaluated - outcome.unexpected
+        return f"That is true of {meeting:,} of {evaluated} ({format_percent(meeting / outcome.evaluated)})."
     proportion, example = format_percent(outcome.unexpected / outcome.evaluated), outcome.example
     verb = inflect(outcome.unexpected, "breaks", "break")
     sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {verb} that rule"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import pyarrow as pa
+from pydantic.v1 import ValidationError
 
 from liftsift.engine.unit_blocks import gathered
 from liftsift.errors import InputError
@@ -70,7 +71,15 @@ def _build_expectation(expectation_type: str, arguments: Mapping[str, Any]) -> "
     try:
         return get_expectation_impl(expectation_type)(**arguments)
     except Exception as error:
-        raise InputError(escape_control_characters(" ".join(str(error).split()))) from None
+        raise InputError(escape_control_characters(_describe_refusal(error))) from None
+
+
+def _describe_refusal(error: Exception) -> str:
+    """Return the library's objection on one line. A validation error is reduced to each argument and its problem."""
+    if isinstance(error, ValidationError):
+        problems = (f"`{'.'.join(map(str, problem['loc']))}`: {problem['msg']}" for problem in error.errors())
+        return "; ".join(problem.removeprefix("`__root__`: ") for problem in problems)
+    return " ".join(str(error).split())
 
 
 def run_expectation(

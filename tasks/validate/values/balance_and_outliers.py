@@ -1,5 +1,6 @@
 """Checks on the units' values: whether covariates are balanced, and whether the normal approximation can hold."""
 
+from math import ceil, floor
 from typing import NamedTuple
 
 from liftsift.formatting import (
@@ -64,12 +65,12 @@ def check_covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding
         if abs(test.standardised_difference) > SEVERE_DIFFERENCE
     ]
     imbalanced = sum(p_value < BALANCE_ALPHA for p_value in p_values)
-    outcome = "differ from control by more than chance" if imbalanced else "match control within chance"
+    outcome = "differ between the variants by more than chance" if imbalanced else "are balanced between the variants"
+    difference = format_number(worst.standardised_difference, digits=2, signed=True)
     message = (
-        f"The variants {outcome} in their covariates, the values from before exposure that results are adjusted for. "
-        f"In {pluralize(len(tests), 'comparison')}, the clearest difference is in {worst.covariate}, where the variant "
-        f"{quote(worst.variant)} differs by {format_number(worst.standardised_difference, digits=2, signed=True)} "
-        f"standard deviations ({format_p_statement(min(p_values))})."
+        f"The covariates (values from before exposure, which CUPED adjusts for) {outcome}. "
+        f"The clearest difference is in {worst.covariate}, where the variant {quote(worst.variant)} differs from "
+        f"control by {difference} standard deviations ({format_p_statement(min(p_values))})."
     )
     advice = "Either assignment was not random, or that covariate was measured after exposure and must not be used."
     if dataset.spec.pre_period:
@@ -93,8 +94,8 @@ def report_extreme_covariates(dataset: Dataset, aggregates: Aggregates) -> Findi
         return None
     covariates = join_names(f"{description} ({pluralize(cap.units, 'unit')})" for description, cap in caps.items())
     message = (
-        f"A few units have extreme values of {covariates}. To keep them from distorting the CUPED adjustment, the "
-        "extreme part of those values is adjusted for in the same way in all variants. No action is needed."
+        f"A few units have extreme values of {covariates}. The CUPED adjustment limits their influence, in the same "
+        "way in every variant. No action is needed."
     )
     return Finding("extreme_covariates", len(caps), [], message)
 
@@ -115,23 +116,26 @@ def check_outliers(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
         extremes = [value for value in (summary.lowest, summary.highest) if value is not None]
         extreme = max(extremes, key=lambda value: abs(value - mean), default=mean)
         variance_proportion = (extreme - mean) ** 2 / sum_of_squares
+        smallest_variant = summary.units * smallest_allocation
+        units_needed = (summary.skewness or 0) ** 2 * UNITS_PER_SQUARED_SKEWNESS
         if summary.units >= MIN_UNITS_FOR_OUTLIER and variance_proportion > MAX_VARIANCE_FROM_ONE_UNIT:
             warnings.append(
                 f"One unit, with a value of {format_exact(extreme)}, accounts for "
                 f"{format_percent(variance_proportion)} of the variance of the metric {quote(name)}."
             )
-        elif (
-            summary.skewness and summary.skewness**2 * UNITS_PER_SQUARED_SKEWNESS > summary.units * smallest_allocation
-        ):
+        elif summary.skewness and units_needed > smallest_variant:
             warnings.append(
-                f"The metric {quote(name)} is too skewed (skewness {format_number(summary.skewness, digits=2)}) for "
-                "the number of units in the smallest variant."
+                f"The metric {quote(name)} is too skewed for its sample size. At a skewness of "
+                f"{format_number(summary.skewness, digits=2)}, a variant needs about {ceil(units_needed):,} units, and "
+                f"the smallest has about {floor(smallest_variant):,}."
             )
     if dataset.spec.totals and not warnings:
         return None
     message = " ".join(warnings) or "No metric has outliers that are too extreme for its sample size."
     capping = "cap them before they are added up" if dataset.spec.totals else "limit them with a `cap` such as p99"
-    advice = f"A few extreme values make the estimate unreliable. Check the largest values, or {capping}."
+    advice = (
+        f"A few extreme values make the estimate unreliable. Check the largest values, {capping}, or collect more data."
+    )
     return Finding("outliers", len(warnings), [must_be_zero(len(warnings))], message, advice)
 
 
@@ -154,9 +158,10 @@ def check_small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
         if len(effective_sizes) < 2 or min(effective_sizes) < MIN_OBSERVATIONS:
             small_metrics.append(name)
     if small_metrics:
+        unit_noun = "clusters" if dataset.spec.units.cluster else "units"
         message = (
-            f"The sample is small for the {label_names('metric', small_metrics)}: a variant can be expected to have "
-            f"fewer than {MIN_OBSERVATIONS} units, clusters or non-zero values."
+            f"The sample is small for the {label_names('metric', small_metrics)}: each variant needs at least "
+            f"{MIN_OBSERVATIONS} {unit_noun}, and about as many non-zero values."
         )
     else:
         message = "Every metric has enough data in every variant for reliable confidence intervals."

@@ -27,11 +27,11 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
 
     A missing column or an unreadable value has already stopped the run, in the ingest stage.
     """
-    sentences = ["Every column is present and readable."]
-    for name, table in dataset.tables.items():
-        sentences += _describe_table(dataset, name, table)
     empty_tables = sum(not table.rows for table in dataset.tables.values())
     warnings = empty_tables + sum(len(table.notes.warnings) for table in dataset.tables.values())
+    sentences = [] if warnings else ["Every column is present and readable."]
+    for name, table in dataset.tables.items():
+        sentences += _describe_table(dataset, name, table)
     advice = "The metrics of an empty event log are zero for every unit." if empty_tables else ""
     return Finding("columns", warnings, [must_be_zero(warnings)], " ".join(sentences), advice)
 
@@ -177,7 +177,7 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
     if empty_filters:
         sentences.append(f"No row passes the filter {join_names(empty_filters, joiner='or')}.")
     if case_misses:
-        sentences.append(f"A filter misses {join_names(case_misses)} only because of upper and lower case.")
+        sentences.append(f"A filter does not match {join_names(case_misses)}, because filters are case-sensitive.")
     if sentences:
         advice.append("Check the spelling and case of the values in the filter.")
     sentences += [warning.message for _, warning in warnings]

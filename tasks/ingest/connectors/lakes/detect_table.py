@@ -55,7 +55,7 @@ def refuse_parts(source: Source, folder: Path, label: str) -> None:
         if kind := _changed_table_at(place, root):
             raise InputError(
                 f"{label}: these are the {kind.title()} table's own files, and may hold rows that it has deleted or "
-                f"rewritten. Set `path` to the table's folder, with no `format`: {secrets.redact(root)}"
+                f"rewritten. Remove any `format`, and set `path` to the table's folder: {secrets.redact(root)}"
             )
 
 

@@ -68,7 +68,7 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
         and all(len(cells) == len(header.names) and width(cells) for _, cells in sample)
         and not any(f'{delimiter} "' in line or line.startswith(' "') for line in start)
     )
-    notes.add((), _doubts_of_the_end(file, unended_lines(file, encoding), delimiter, header, sample))
+    notes.add((), _truncation_warnings(file, unended_lines(file, encoding), delimiter, header, sample))
     rows = partial(_rows, file, encoding, delimiter, header, notes)
     again = partial(read_delimited, source, file, thorough=True)
     return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes, again)
@@ -92,7 +92,7 @@ def _rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes:
     return data_rows(rows, header, f"{file.name}, line")
 
 
-def _doubts_of_the_end(file: File, end: list[str], delimiter: str, header: Header, sample: list[Row]) -> list[str]:
+def _truncation_warnings(file: File, end: list[str], delimiter: str, header: Header, sample: list[Row]) -> list[str]:
     """A cell that ends in a quote is whole."""
     last = [cells for _, cells in _sample(end, delimiter, file.name)]
     if not last or end[-1].endswith('"') or len(last[-1]) > len(header.names) or not width(last[-1]):

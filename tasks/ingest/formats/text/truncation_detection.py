@@ -51,8 +51,9 @@ def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
     # An empty cell says nothing of how long a value is.
     if not (is_word or any(size(cell) < min(map(size, filter(None, others)), default=0) for size in measures)):
         return []
+    value = quote(cell) if cell else "an empty value"
     return [
-        f"may be cut short: {file.name} stops at {quote(cell)} with no final line break, "
+        f"may be cut short: {file.name} stops at {value} with no final line break, "
         "and that value looks incomplete next to those above it"
     ]
 
