@@ -7,9 +7,9 @@ from typing import Any
 from prefect import Flow, State, flow
 from prefect.client.schemas.objects import FlowRun
 
-from liftsift.flows.runtime.alert_channels import make_prefect_channels
 from liftsift.flows.runtime.artifacts import create_artifact
 from liftsift.flows.runtime.prefect_tasks import as_task, forward_logs_to_prefect
+from liftsift.flows.runtime.secrets_and_events import make_prefect_channels
 from liftsift.flows.runtime.stale_runs import KILLED_REASON, get_output_folder, handle_stale_runs, mark_crashed
 from liftsift.flows.stages import compute_and_publish
 from liftsift.spec import load_spec

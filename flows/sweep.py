@@ -11,9 +11,9 @@ from prefect.client.schemas.objects import FlowRun
 
 from liftsift.errors import InputError, LiftsiftError, explain_error
 from liftsift.flows.readout import readout_flow
-from liftsift.flows.runtime.alert_channels import make_prefect_channels
 from liftsift.flows.runtime.launch_flow import with_run_name
 from liftsift.flows.runtime.prefect_tasks import forward_logs_to_prefect
+from liftsift.flows.runtime.secrets_and_events import make_prefect_channels
 from liftsift.flows.runtime.stale_runs import KILLED_REASON, get_output_folder, handle_stale_runs, mark_crashed
 from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbeat, set_environment_variable
 from liftsift.flows.serving.pending_alerts import PendingAlertSender

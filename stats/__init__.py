@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from liftsift.stats.fdr.dbh import dbh
     from liftsift.stats.heterogeneity.knockoffs import knockoff_seqstep, knockoff_whiteout
-    from liftsift.stats.ranking.by_lifts import rank_by_lifts, rank_log_lifts
+    from liftsift.stats.ranking.expected_profit import rank_by_lifts, rank_log_lifts
     from liftsift.stats.ranking.priors import Prior
 
 __all__ = ["Prior", "dbh", "knockoff_seqstep", "knockoff_whiteout", "rank_by_lifts", "rank_log_lifts"]
 
-_PUBLIC_MODULES = "heterogeneity.knockoffs", "ranking.by_lifts", "ranking.priors", "fdr.dbh"
+_PUBLIC_MODULES = "heterogeneity.knockoffs", "ranking.expected_profit", "ranking.priors", "fdr.dbh"
 
 
 def __getattr__(name: str) -> object:

@@ -21,9 +21,9 @@ import httpx
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from liftsift.errors import InputError, LiftsiftError, explain_error
-from liftsift.flows.runtime.alert_channels import make_prefect_channels
 from liftsift.flows.runtime.embedded_server import embedded_server
 from liftsift.flows.runtime.launch_flow import require_reachable
+from liftsift.flows.runtime.secrets_and_events import make_prefect_channels
 from liftsift.flows.serving.deployments import serve_deployments
 from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbeat
 from liftsift.flows.serving.pending_alerts import PendingAlertSender

@@ -13,6 +13,6 @@ def disable_prefect_analytics() -> None:
 def read_secret(name: str) -> str:
     """Return the value of a Prefect Secret block. Prefect is imported only now, since most commands never need one."""
     disable_prefect_analytics()
-    from liftsift.flows.runtime import alert_channels
+    from liftsift.flows.runtime import secrets_and_events
 
-    return alert_channels.read_secret(name)
+    return secrets_and_events.read_secret(name)

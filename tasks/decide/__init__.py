@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from liftsift.results import Check, Decision, Effect, Hypothesis, Testing, is_valid
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.decide.early_verdicts import apply_timing_rules
 from liftsift.tasks.decide.fdr_families import Families
 from liftsift.tasks.decide.reanalysis import SensitivityAnalysis
 from liftsift.tasks.decide.sensitivity_analyses import WARNING_SOURCES, Evidence, warn_of_possible_biases
+from liftsift.tasks.decide.verdict_timing import apply_timing_rules
 from liftsift.tasks.decide.verdicts import DECISIVE_VERDICTS, decide
 from liftsift.tasks.decide.withhold_verdicts import apply_warnings
 from liftsift.tasks.estimate import Fit

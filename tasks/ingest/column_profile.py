@@ -15,7 +15,7 @@ from liftsift.tasks.ingest.columns import shaped
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan, explaining_read_errors
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
-from liftsift.tasks.ingest.values.column_types import Column
+from liftsift.tasks.ingest.values.source_column import Column
 
 FEW_LEVELS, DEEPEST, MOST_FIELDS = 20, 5, 100
 LOOKS_LIKE_A_DATE = r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})"

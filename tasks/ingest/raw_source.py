@@ -15,8 +15,8 @@ from liftsift.formatting import escape_control_characters, join_names, normalize
 from liftsift.tasks.ingest.connectors.file_discovery import File, require_unchanged
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
-from liftsift.tasks.ingest.values.column_types import Column, column_of
 from liftsift.tasks.ingest.values.number_formats import Hint
+from liftsift.tasks.ingest.values.source_column import Column, column_of
 
 FILE, SHEET = "_file", "_sheet"
 ORIGINS = {FILE: "rows that are read from files", SHEET: "rows that are read from a workbook"}

@@ -2,7 +2,7 @@
 
 from liftsift.formatting import pluralize
 from liftsift.results import Check
-from liftsift.stats.ranking.by_lifts import MIN_TESTS_FOR_PRIOR
+from liftsift.stats.ranking.expected_profit import MIN_TESTS_FOR_PRIOR
 from liftsift.tasks.portfolio.comparisons import Comparisons
 from liftsift.tasks.portfolio.srm_check import SRM_REASON
 from liftsift.tasks.validate import judge_findings

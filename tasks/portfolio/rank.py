@@ -11,7 +11,7 @@ import pyarrow as pa
 from liftsift.results import Check
 from liftsift.results.portfolio import Candidate, Outlook, PortfolioResults, PriorPoint, Summary
 from liftsift.stats.array_types import Bools, Floats
-from liftsift.stats.ranking.by_lifts import Ranking, RankingProblem
+from liftsift.stats.ranking.expected_profit import Ranking, RankingProblem
 from liftsift.stats.ranking.log_lifts import LogLifts
 from liftsift.stats.testing.p_values import SMALLEST_P
 from liftsift.tasks.portfolio.comparisons import Comparisons

@@ -12,7 +12,7 @@ from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.event_diagnostics import collect_event_diagnostics
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import guardrail_margin, joined_tables, spark_samples, totals_table
+from liftsift.tasks.validate import guardrail_margin, joined_tables, spark_sample_notice, totals_table
 from liftsift.tasks.validate.assignment import (
     activation_balance,
     randomization_unit,
@@ -68,7 +68,7 @@ AGGREGATE_CHECKS = (
     balance_and_outliers.check_small_samples,
     selection_bias.check_selection,
     activation_balance.check_activation,
-    spark_samples.report_samples,
+    spark_sample_notice.report_samples,
 )
 
 

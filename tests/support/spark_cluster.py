@@ -14,7 +14,7 @@ JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m -XX:Metas
 SHORT_LIVED = {
     "spark.driver.extraJavaOptions": JAVA_OPTIONS,
     "spark.executor.extraJavaOptions": JAVA_OPTIONS,
-    "spark.python.daemon.module": "liftsift.spark_daemon",
+    "spark.python.daemon.module": "liftsift.spark_worker_launcher",
     "spark.python.sql.dataFrameDebugging.enabled": False,
     "spark.sql.ui.explainMode": "simple",
 }

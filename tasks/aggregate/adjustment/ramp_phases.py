@@ -10,11 +10,11 @@ from sqlglot import exp
 
 from liftsift.engine import sql
 from liftsift.engine.sql_builder import by_edges
-from liftsift.spec.time_periods import MAX_PHASES
+from liftsift.spec.phases_and_exclusions import MAX_PHASES
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.diagnostics.allocation_change import constant_allocation_p, merge_into_periods
 from liftsift.stats.estimation.ramp_phase_weights import phase_weights
-from liftsift.tasks.ingest.units.daily_exposures import Entries
+from liftsift.tasks.ingest.units.daily_entry_counts import Entries
 
 # A drift that goes unfound still biases the result, so this is higher than the other checks' levels.
 CHANGE_LEVEL = 0.006

@@ -16,7 +16,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, in_threads, sql
 from liftsift.spec import UNITS
-from liftsift.spec.time_periods import MAX_VARIANTS
+from liftsift.spec.phases_and_exclusions import MAX_VARIANTS
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape

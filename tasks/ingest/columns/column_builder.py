@@ -13,7 +13,7 @@ from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.nested_fields import Part
 from liftsift.tasks.ingest.columns.probe_source import Probe
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.values.column_types import Column, column_of
+from liftsift.tasks.ingest.values.source_column import Column, column_of
 
 WITHIN_AN_EXAMPLE = 60
 

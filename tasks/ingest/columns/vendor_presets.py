@@ -12,7 +12,7 @@ from liftsift.spec.parsing.dotted_paths import join_path, split_path
 from liftsift.spec.sources.vendor_presets import EVENT, PRESETS, VARIANT, Exposure, Preset, PresetName
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
-from liftsift.tasks.ingest.values.column_types import Column
+from liftsift.tasks.ingest.values.source_column import Column
 
 MOST_LISTED = 200
 

@@ -12,7 +12,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, select, sql
 from liftsift.formatting import normalize_name
 from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan
-from liftsift.tasks.ingest.values.column_types import Column
+from liftsift.tasks.ingest.values.source_column import Column
 
 
 def with_origins(engine: Engine, scan: Scan) -> Scan:

@@ -18,7 +18,7 @@ from liftsift.tasks.ingest.formats.arrow_chunks import of_parquet
 from liftsift.tasks.ingest.formats.file_and_sheet_columns import by_file
 from liftsift.tasks.ingest.formats.parquet_types import NOTHING, TEXT, Stored, is_empty, mixed, remarks_on, stored_in
 from liftsift.tasks.ingest.raw_source import Scan, aliased, case_twins
-from liftsift.tasks.ingest.values.column_types import Column, column_of
+from liftsift.tasks.ingest.values.source_column import Column, column_of
 
 Layout = dict[str, Stored]
 """A file's columns, by their names in lower case."""

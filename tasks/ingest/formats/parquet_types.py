@@ -10,7 +10,7 @@ from sqlglot import exp
 from liftsift.engine import sql
 from liftsift.formatting import quote
 from liftsift.tasks.ingest.raw_source import Notes
-from liftsift.tasks.ingest.values.column_types import EXACT_IN_DOUBLE, EXACT_IN_SINGLE, Column
+from liftsift.tasks.ingest.values.source_column import EXACT_IN_DOUBLE, EXACT_IN_SINGLE, Column
 
 WHOLE, DECIMALS, SINGLES, DOUBLES = "whole numbers", "decimals", "single-precision numbers", "floating-point numbers"
 ZONED, NAIVE, DATES, TEXT, NOTHING = "times with a zone", "times with no zone", "dates", "text", "nothing"

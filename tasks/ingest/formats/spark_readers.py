@@ -20,7 +20,7 @@ from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.formats.parquet import footer_of
 from liftsift.tasks.ingest.formats.readers import scan_files
 from liftsift.tasks.ingest.raw_source import FILE, Scan
-from liftsift.tasks.ingest.values.column_types import Column, column_of
+from liftsift.tasks.ingest.values.source_column import Column, column_of
 from liftsift.timeline import EARLIEST, EPOCH, MICROSECOND
 
 KINDS = ("parquet", "csv", "tsv", "jsonl")

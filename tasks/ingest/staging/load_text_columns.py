@@ -9,8 +9,8 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.number_formats import detect_notation
+from liftsift.tasks.ingest.values.source_column import Column
 
 FIRST_ROWS = 1000
 

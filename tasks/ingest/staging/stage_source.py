@@ -25,10 +25,10 @@ from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns, 
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.staged_table import AsStored, Table
-from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.filter_warnings import FilterWarnings
 from liftsift.tasks.ingest.values.null_values import without_null_values
 from liftsift.tasks.ingest.values.parse_errors import Demand, refusal
+from liftsift.tasks.ingest.values.source_column import Column
 from liftsift.tasks.ingest.values.timestamps import Times, Zones, microseconds, read_times, wall_clock
 from liftsift.tasks.ingest.values.version_numbers import find_version_numbers
 from liftsift.tasks.ingest.values.where_filters import Filter, bind, near_misses

@@ -14,8 +14,8 @@ from liftsift.tasks.ingest.events.time_coverage import Extent
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
 from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
-from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.filter_warnings import FilterWarning
+from liftsift.tasks.ingest.values.source_column import Column
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from liftsift.tasks.ingest.staging.stage_source import stage
 from liftsift.tasks.ingest.totals.dates_without_year import with_plain_days
 from liftsift.tasks.ingest.totals.validate_rows import Rows, grand_totals, read_rows, require_possible
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.units.daily_exposures import Entries
+from liftsift.tasks.ingest.units.daily_entry_counts import Entries
 from liftsift.timeline import HOUR, Timeline
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from sqlglot import exp
 
 from liftsift.engine import Engine, sql
-from liftsift.tasks.ingest.values.column_types import Column
+from liftsift.tasks.ingest.values.source_column import Column
 
 NOT_A_NUMBER = "('', 'na', 'n/a', '#n/a', 'nan', 'nat', 'null', 'none', '<na>', '.', '\\n')"
 # "NA" is missing here on purpose: it is Namibia.

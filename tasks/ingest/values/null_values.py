@@ -9,7 +9,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, select, sql
 from liftsift.spec import Source
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.values.column_types import Column
+from liftsift.tasks.ingest.values.source_column import Column
 
 
 def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterable[str]) -> Scan:

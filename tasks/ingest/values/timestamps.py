@@ -14,7 +14,7 @@ from liftsift.spec.parsing.time_zones import find_time_zone
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.raw_source import first_line
-from liftsift.tasks.ingest.values.column_types import Column
+from liftsift.tasks.ingest.values.source_column import Column
 from liftsift.timeline import DAY, offset_at
 
 SAMPLE_ROWS = 2_000

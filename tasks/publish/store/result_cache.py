@@ -12,7 +12,7 @@ from liftsift.errors import InputError
 from liftsift.results import Check, Results, read_results
 from liftsift.results.run_history import run_names
 from liftsift.results.stored_forests import FORESTS_FILE
-from liftsift.tasks.decide.early_verdicts import is_too_early
+from liftsift.tasks.decide.verdict_timing import is_too_early
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.connectors.file_discovery import format_by_name
 from liftsift.tasks.ingest.open_spec_sources import every_source

@@ -22,8 +22,8 @@ from liftsift.tasks.ingest.connectors.file_discovery import require_unchanged
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
 from liftsift.tasks.ingest.staging.required_columns import find_required_columns
-from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.null_values import without_null_values
+from liftsift.tasks.ingest.values.source_column import Column
 
 # "single" is a 32-bit float, "flag" a boolean, "time" a timestamp with no time zone, and "instant" one with a zone.
 ValueType = Literal["text", "number", "single", "flag", "date", "time", "instant", "other"]

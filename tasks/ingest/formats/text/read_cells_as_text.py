@@ -13,8 +13,8 @@ from liftsift.formatting import normalize_name, pluralize
 from liftsift.tasks.ingest.connectors.file_discovery import File
 from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, write_rows
 from liftsift.tasks.ingest.raw_source import Notes, Scan
-from liftsift.tasks.ingest.values.column_types import Column
 from liftsift.tasks.ingest.values.number_formats import decimal_hint
+from liftsift.tasks.ingest.values.source_column import Column
 
 
 @dataclass(frozen=True)
