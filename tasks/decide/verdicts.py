@@ -117,4 +117,4 @@ def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
     if metric.margin is None:
         return f"there are early signs of harm to the guardrail on {_list_changes([row], spec)}"
     limit = f"{format_exact(100 * metric.margin)}%"
-    return f"the guardrail on {title} could still be worse by more than its limit of {limit}"
+    return f"{title} could still be worse by more than its guardrail's limit of {limit}"

@@ -75,7 +75,7 @@ def test_the_tables_that_the_second_release_added_open_with_their_rows():
         ("{", "not valid JSON"),
         ("[]", "no format_version"),
         ('{"format_version": 99}', "from a later release"),
-        ('{"format_version": 1}', "damaged at experiment"),
+        ('{"format_version": 1}', "damaged: its field `experiment`"),
     ],
 )
 def test_what_cannot_be_opened_says_why(content, cause, tmp_path):

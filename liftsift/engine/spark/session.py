@@ -140,10 +140,9 @@ def _classic(master: str | None, config: dict[str, str], stack: ExitStack) -> An
         if (master or "local").startswith("local"):
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         if master and re.fullmatch(r"local(\[.*\])?", master):
-            is_ours = os.environ["PYSPARK_PYTHON"] == sys.executable
-            config = (
-                LOCAL | ({"spark.python.daemon.module": "liftsift.spark_worker_launcher"} if is_ours else {}) | config
-            )
+            config = LOCAL | config
+            if os.environ["PYSPARK_PYTHON"] == sys.executable:
+                config.setdefault("spark.python.daemon.module", "liftsift.spark_worker_launcher")
         builder = SparkSession.Builder().appName(name := f"liftsift-{uuid4().hex[:8]}").config(map={**QUIET, **config})
         shared = (builder.master(master) if master else builder).getOrCreate()
         # A context that the user made without a session keeps its own name, and must go on.

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import pyarrow as pa
-from pydantic.v1 import ValidationError
 
 from liftsift.engine.unit_blocks import gathered
 from liftsift.errors import InputError
@@ -76,6 +75,8 @@ def _build_expectation(expectation_type: str, arguments: Mapping[str, Any]) -> "
 
 def _describe_refusal(error: Exception) -> str:
     """Return the library's objection on one line. A validation error is reduced to each argument and its problem."""
+    from great_expectations.compatibility.pydantic import ValidationError
+
     if isinstance(error, ValidationError):
         problems = (f"`{'.'.join(map(str, problem['loc']))}`: {problem['msg']}" for problem in error.errors())
         return "; ".join(problem.removeprefix("`__root__`: ") for problem in problems)

@@ -121,7 +121,7 @@ def test_a_median_beside_a_gap_is_tested_as_mood_would(zeros, found):
 def test_a_thin_tail_and_subgroups_get_a_reason():
     table = UNITS.assign(y=totals(UNITS, LOG), plan=UNITS.id % 2)
     document = analyze_table(table, {"y": {"column": "y", "quantile": "99.9%"}}, segments=["plan"], factors=["plan"])
-    assert "beyond the quantile" in effect(document)["reason"]
+    assert "on one side of the quantile" in effect(document)["reason"]
     assert all("quantile" in row["reason"] for row in document["subgroups"] + document["factors"])
 
 

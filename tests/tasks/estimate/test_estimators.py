@@ -23,7 +23,7 @@ ADJUSTED = {"y": {"column": "y", "covariates": ["x"]}}
         (np.arange(400) % 2 * 3, "does not vary"),
         (np.where(np.arange(400) % 2, np.nan, TABLE.y), "No unit in the variant"),
         (np.where((np.arange(400) % 2) & (np.arange(400) > 1), np.nan, TABLE.y), "too few units"),
-        (np.isin(np.arange(400), [1, 3, 5, 7, 9]) * np.arange(400), "Too few units differ"),
+        (np.isin(np.arange(400), [1, 3, 5, 7, 9]) * np.arange(400), "Almost every unit has the same value"),
     ],
 )
 def test_what_cannot_be_tested_is_null_and_spoils_no_other_row(values, reason):

@@ -76,7 +76,7 @@ def test_collinear_constant_and_gappy_factors_spoil_no_other():
     document = analyze_table(table, metrics, factors=[*FACTORS, "months", "flat", "text", "gappy"])
     rows = by_factor(document).query("metric == 'y'")
     assert 'collinear with "age"' in rows.reason["months"]
-    assert all("does not vary" in rows.reason[name] for name in ("flat", "text"))
+    assert all("is constant in at least one variant" in rows.reason[name] for name in ("flat", "text"))
     assert rows.index[rows.selected].tolist() == ["country", "score"]
     assert by_factor(document, "slopes").term["gappy"].tolist() == ["per +1", "missing"]
     assert check(document, "factors")["count"] == 3

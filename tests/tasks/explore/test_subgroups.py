@@ -114,8 +114,8 @@ def test_an_interim_look_needs_more_evidence():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"segments": ["arm"]}, "does not predate exposure"),
-        ({"factors": ["y"]}, "does not predate exposure"),
+        ({"segments": ["arm"]}, "the experiment can change it"),
+        ({"factors": ["y"]}, "the experiment can change it"),
         ({"factors": ["age", "age"]}, "listed twice"),
         ({"segments": ["contry"]}, 'Did you mean "country"'),
         ({"metrics": {"y": {"column": "y", "forest": True}}}, "List them in the spec's `factors`"),

@@ -42,7 +42,7 @@ def test_ids_of_any_type_join_exactly(units, events, expected):
 
 @pytest.mark.parametrize("rounded", [[2.0**62], ["4.61169E+18"]])
 def test_ids_that_lost_digits_are_refused(rounded):
-    with pytest.raises(InputError, match="all their digits"):
+    with pytest.raises(InputError, match="exact ids"):
         joined([2**62, 2**62 + 1], rounded)
 
 

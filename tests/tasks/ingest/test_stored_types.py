@@ -101,7 +101,7 @@ def test_ids_that_single_precision_merged_are_refused(other, tmp_path):
     assert_read_whole(
         analyze_file(halves(tmp_path, "id", ids[:200].astype("f4"), ids[200:].astype(other)), units={"id": "id"})
     )
-    with pytest.raises(InputError, match="ids with all their digits"):
+    with pytest.raises(InputError, match="not exact ids"):
         analyze_file(
             halves(tmp_path, "id", (ids[:200] + 2e7).astype("f4"), ids[200:].astype(other)), units={"id": "id"}
         )

@@ -153,7 +153,7 @@ def test_what_may_count_units_wrongly_withholds_the_verdict(rows, metrics, seen)
         ("b,2026-03-02,100,0.25", "not a whole number"),
         ("b,2026-03-02,-5,0", "negative"),
         ("b,2026-03-02,,4", '"n" is empty'),
-        ("b,2026-03-01,100,7", "an earlier row has the same"),
+        ("b,2026-03-01,100,7", "repeat those of an earlier row"),
     ],
 )
 def test_a_row_that_cannot_be_right_is_refused(row, problem):

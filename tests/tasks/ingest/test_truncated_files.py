@@ -82,7 +82,7 @@ def test_a_last_row_that_alone_is_short_and_unended_is_refused(encoding, tmp_pat
     [
         (CSV + "u400,a\n", "line 402 of .* has the fewest fields"),
         (CSV.replace("\nu7,", "\nv,a,1\nw,a,1,\nu7,"), "first on line 9 .* in the wrong column"),
-        (CSV + "u400,a,1,", 'stops at ""'),
+        (CSV + "u400,a,1,", "stops at an empty value"),
         (CSV + "u400,a,1,1", 'stops at "1"'),
         ("y,arm\n" + "1,a\n2,treated\n" * 50 + "3,tre", 'stops at "tre"'),
         ("arm,y\n" + "a,1.50\nb,2.25\n" * 50 + "a,110.2", 'stops at "110.2"'),

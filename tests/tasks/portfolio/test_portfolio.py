@@ -137,7 +137,7 @@ def test_a_portfolio_with_nothing_to_rank_is_invalid(here):
     arm_table().assign(conversions=0).to_csv("none.csv", index=False)
     result = command("portfolio none.csv --direct")
     assert result.exit_code == 3
-    assert "Too few units convert" in result.stdout
+    assert "There is too little data" in result.stdout
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def test_a_portfolio_with_nothing_to_rank_is_invalid(here):
         ("cost", 0, '"cost" is not above zero'),
         ("profit", -5, '"profit" is negative'),
         ("test", None, '"test" is empty'),
-        ("arm", "control", "an earlier row has the same"),
+        ("arm", "control", "repeat those of an earlier row"),
     ],
 )
 def test_an_impossible_row_is_named_by_its_line(column, value, cause, here):
@@ -168,7 +168,7 @@ def test_an_impossible_row_is_named_by_its_line(column, value, cause, here):
 @pytest.mark.parametrize(
     ("change", "spec", "cause"),
     [
-        ({"impressions": 1}, {}, "could each be `n`"),
+        ({"impressions": 1}, {}, 'not clear whether "visitors" or "impressions" counts the units'),
         ({"control_n": 1}, {}, "conversions of control"),
         ({}, {"columns": {"n": "visitor"}}, 'Did you mean "visitors"'),
         ({}, {"columns": {"tests": "test"}}, 'Did you mean "test"'),

@@ -118,7 +118,7 @@ def test_a_tail_that_is_too_heavy_for_the_smallest_arm_suggests_a_cap():
     even, uneven = (pd.DataFrame({"y": y, "arm": np.where(np.arange(10_000) % k, "a", "b")}) for k in (2, 10))
     assert outcome(analyze_table(even), "outliers") == ("pass", 0)
     assert (
-        "too skewed (skewness 16) for the number of units in the smallest variant"
+        "too skewed for its sample size. At a skewness of 16, a variant needs about 2,467 units"
         in check(analyze_table(uneven), "outliers")["message"]
     )
     assert "`cap`" in check(analyze_table(uneven), "outliers")["message"]

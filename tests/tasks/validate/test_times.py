@@ -71,7 +71,7 @@ def test_exposures_from_1970_are_left_out_and_zero_seconds_are_counted():
 def test_wrong_clocks_in_one_variant_withhold_the_verdict():
     wrong = (CLEAN.group == "a") & (CLEAN.plays.index % 5 == 0)
     document = CLEAN.but(plays=CLEAN.plays.assign(played=CLEAN.plays.played + wrong * 3650 * DAY)).read()
-    says(document, "time_range", 'most of all in "a"')
+    says(document, "time_range", 'most often in the variant "a"')
     assert is_withheld(document, "time_range")
 
 
