@@ -160,6 +160,6 @@ def test_the_first_releases_folder_carries_on_with_nothing_lost_or_sent_twice(he
     make_sender(here)()
     assert command("prune readouts --keep 0 --yes").exit_code == 0
     (message,) = hook.messages
-    assert 'It improves "revenue" (+15.1%)' in message
+    assert "It improves revenue (+15.1%)" in message
     assert message.endswith(str(stored / "report.html"))
     assert (snapshot(stored), "2 runs" in index(here)) == (before, True)

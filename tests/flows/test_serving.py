@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from html import unescape
 
 import httpx
 import pytest
@@ -31,7 +32,8 @@ def test_a_scheduled_run_publishes_and_is_unscheduled_and_its_verdict_outlasts_a
         hook.status = 200
         (message,) = eventually(lambda: hook.messages)
         assert "Final verdict on b: ship" in message
-        assert "It improves revenue" in httpx.get(re.search(r"Report: (\S+)", message)[1]).text
+        report = unescape(httpx.get(re.search(r"Report: (\S+)", message)[1]).text)
+        assert 'This variant improves "revenue"' in report
         assert "broken.yaml, line 1" in eventually(lambda: operator.messages)[0]
         ours = {"filter": {"event": {"prefix": ["liftsift.final"]}}}
         (event,) = eventually(lambda: serve.api.post("events/filter", json=ours).json()["events"])

@@ -31,7 +31,7 @@ def test_a_finding_is_alerted_once_and_then_the_verdict(here, hook):
     sizes = [f"{row[key]:+.1%}" for key in ("lift", "lift_low", "lift_high")]
     line = "revenue is significantly better in b: {} (95% confidence interval {} to {}).".format(*sizes)
     verdict = (
-        f"Verdict so far: ship (provisional). This variant improves revenue ({sizes[0]}). "
+        f'Verdict so far: ship (provisional). This variant improves "revenue" ({sizes[0]}). '
         "This verdict is provisional: the experiment is still running, and early effects can fade."
     )
     look = "Interim analysis, as of the end of 3 Mar 2026 UTC. Units: 300 in a and 300 in b."
