@@ -85,7 +85,7 @@ class Timeline:
         return timestamp + offset_at(timestamp, self.zone)
 
     def day(self, timestamp: int) -> int:
-        """Return the number of the local day that contains a timestamp."""
+        """Return the local day that contains a timestamp, counted in days since 1970-01-01."""
         return self.wall_clock(timestamp) // DAY
 
     def date(self, day: int) -> date:

@@ -152,6 +152,7 @@ def _read_flow_runs(**conditions: Any) -> list[FlowRun]:
 
 
 def _get_lock_file(run: FlowRun) -> Path:
+    """Return the file that a run keeps locked for as long as its process is alive."""
     return get_output_folder(run) / f".run-{run.id}.lock"
 
 

@@ -8,7 +8,7 @@ from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
 from liftsift.spec.parsing.field_types import CONTROL_PATTERNS, name_words
-from liftsift.tasks.ingest.column_profile import Profile, flattened, nests_within, profile
+from liftsift.tasks.ingest.column_profile import ColumnProfile, flattened, nests_within, profile
 from liftsift.tasks.ingest.raw_source import ORIGINS, Scan
 from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, TotalsEvidence, as_totals, may_be_totals
 from liftsift.tasks.ingest.totals.text_cells import read_cells
@@ -42,7 +42,7 @@ class ColumnRoles:
     categorical_columns: list[str]
     is_event_log: bool
     """Whether unit ids repeat over time, so that each row is an event rather than a unit."""
-    event_type_column: Profile | None
+    event_type_column: ColumnProfile | None
     totals: TotalsEvidence | None
     """The table's layout, if each row holds the totals of many units."""
 
@@ -66,7 +66,7 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -
         variant = _guess_variant_column(table.label, columns)
 
     remaining = [column for column in columns if column is not variant and column.name not in ORIGINS]
-    unit_id = next((column for column in remaining if re.fullmatch(UNIT_ID_PATTERN, _get_name_words(column))), None)
+    unit_id = next((column for column in remaining if re.fullmatch(UNIT_ID_PATTERN, _normalise_name(column))), None)
     remaining = [column for column in remaining if column is not unit_id]
     cluster = _guess_cluster_column(engine, table, remaining, variant)
 
@@ -89,7 +89,7 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -
         numeric_columns=[
             column.name
             for column in remaining
-            if column.kind == "number" and not re.fullmatch(ANY_ID_PATTERN, _get_name_words(column))
+            if column.kind == "number" and not re.fullmatch(ANY_ID_PATTERN, _normalise_name(column))
         ],
         categorical_columns=[column.name for column in categorical],
         is_event_log=bool(unit_id and time_columns and unit_id.distinct < 0.95 * unit_id.filled),
@@ -98,25 +98,25 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -
     )
 
 
-def _get_name_words(column: Profile) -> str:
+def _normalise_name(column: ColumnProfile) -> str:
     """Return a column's name as lower-case words with spaces between them: "userId" gives "user id"."""
     return name_words(column.short_name)
 
 
-def _find_column_by_words(columns: list[Profile], words: tuple[str, ...]) -> Profile | None:
+def _find_column_by_words(columns: list[ColumnProfile], words: tuple[str, ...]) -> ColumnProfile | None:
     """Return a column whose name is one of the words or, failing that, contains one. Earlier words take priority."""
     for word in words:
         for column in columns:
-            if _get_name_words(column) == word:
+            if _normalise_name(column) == word:
                 return column
     for word in words:
         for column in columns:
-            if word in _get_name_words(column).split():
+            if word in _normalise_name(column).split():
                 return column
     return None
 
 
-def _guess_variant_column(source_label: str, columns: list[Profile]) -> Profile:
+def _guess_variant_column(source_label: str, columns: list[ColumnProfile]) -> ColumnProfile:
     """Return the first column with a value such as "control" or, failing that, with a name such as "variant"."""
     candidates = [column for column in columns if len(column.levels) > 1 and column.kind != "time"]
     for column in candidates:
@@ -130,7 +130,7 @@ def _guess_variant_column(source_label: str, columns: list[Profile]) -> Profile:
     raise InputError(message)
 
 
-def _guess_cluster_column(engine: Engine, table: Scan, columns: list[Profile], variant: Profile) -> str | None:
+def _guess_cluster_column(engine: Engine, table: Scan, columns: list[ColumnProfile], variant: ColumnProfile) -> str | None:
     """Return a column whose values each occur in only one variant, as if groups of rows were randomised together.
 
     Of several such columns, the one with the most distinct values is chosen.
@@ -141,21 +141,21 @@ def _guess_cluster_column(engine: Engine, table: Scan, columns: list[Profile], v
     return None
 
 
-def _could_be_cluster(column: Profile, variant: Profile) -> bool:
+def _could_be_cluster(column: ColumnProfile, variant: ColumnProfile) -> bool:
     """Return whether a column holds labels, with enough distinct values and enough repeats to identify clusters."""
     holds_labels = column.kind == "text" or column.whole
     has_enough_values = column.distinct >= max(MIN_CLUSTERS, 2 * variant.distinct)
     return holds_labels and has_enough_values and column.filled - column.distinct >= MIN_REPEATS_FOR_CLUSTER
 
 
-def _is_time_column(column: Profile) -> bool:
+def _is_time_column(column: ColumnProfile) -> bool:
     """Return whether a column holds timestamps.
 
     A column of whole numbers counts only if its name says so, as "created_at" does. "session_time" is a duration.
     """
     if column.kind == "time":
         return True
-    words = _get_name_words(column).split()
+    words = _normalise_name(column).split()
     if not (column.kind == "number" and column.whole and words):
         return False
     if words[-1] == "time":

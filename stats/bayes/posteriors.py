@@ -139,9 +139,10 @@ def bayesian_bootstrap(estimate: float, arms: Sequence[InfluenceHistogram], *, d
     for arm in arms:
         if not arm.totals.any():
             continue
+        mean_influence_per_bin = arm.totals / arm.counts
         for batch in np.array_split(np.arange(draws), 1 + draws * len(arm.bins) // WEIGHTS_PER_BATCH):
             weights = rng.gamma(arm.counts, size=(len(batch), len(arm.counts)))
-            samples[batch] += weights @ (arm.totals / arm.counts) * arm.counts.sum() / weights.sum(axis=1)
+            samples[batch] += weights @ mean_influence_per_bin * arm.counts.sum() / weights.sum(axis=1)
     return samples
 
 

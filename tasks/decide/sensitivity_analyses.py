@@ -340,4 +340,4 @@ def _remove_known_bias(evidence: Evidence, problem: _Problem) -> list[Scenario]:
 
 
 def _suggest_accepting(check: str) -> str:
-    return f"To go by the data as it is, set `accept: [{check}]`."
+    return f"If you have checked that the data is right, override the warning with `accept: [{check}]`."

@@ -4,7 +4,7 @@ from liftsift.formatting import format_exact, format_number, format_percent, joi
 from liftsift.results import Check, Decision, Effect, Verdict
 from liftsift.spec import Spec
 from liftsift.tasks.decide.metric_status import Movement, classify_movement, guardrail_status
-from liftsift.tasks.validate.wording import inflect
+from liftsift.tasks.validate.wording import inflect, label_names
 
 # The verdicts that tell the reader to act, and that can therefore be withheld.
 DECISIVE_VERDICTS = ("ship", "do_not_ship")
@@ -22,10 +22,9 @@ def decide(spec: Spec, headlines: list[Effect], checks: list[Check], *, interim:
 
 def withhold(decision: Decision, reason: str, *, interim: bool) -> Decision:
     """Return an undecided verdict in place of a decision. It records the withheld verdict, and adds the reason."""
+    why = f"At face value, {decision.why[0].lower()}{decision.why[1:]} {reason}"
     verdict = _undecided_verdict(interim=interim)
-    return Decision(
-        variant=decision.variant, verdict=verdict, why=f"{decision.why} {reason}", withheld=decision.verdict
-    )
+    return Decision(variant=decision.variant, verdict=verdict, why=why, withheld=decision.verdict)
 
 
 def _undecided_verdict(*, interim: bool) -> Verdict:
@@ -34,9 +33,11 @@ def _undecided_verdict(*, interim: bool) -> Verdict:
 
 def _decide_variant(rows: list[Effect], spec: Spec, checks: list[Check], *, interim: bool) -> tuple[Verdict, str]:
     """Return the verdict and its reason, from one variant's corrected headline estimates."""
-    if failed := [check.name.replace("_", " ") for check in checks if check.status == "fail"]:
-        failed_checks = f"{join_names(failed)} {inflect(len(failed), 'check', 'checks')}"
-        return "invalid", f"The data failed validation (the {failed_checks}), so these numbers cannot be trusted."
+    if failed := [check.name for check in checks if check.status == "fail"]:
+        return "invalid", (
+            "The data failed validation, so these numbers cannot be trusted. "
+            f"See the failed {label_names('check', failed)} for the cause, fix it, and run again."
+        )
 
     def select(role: str, change: Movement) -> list[Effect]:
         return [row for row in rows if spec.metrics[row.metric].role == role and classify_movement(row) == change]

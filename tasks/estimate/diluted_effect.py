@@ -39,6 +39,7 @@ def estimate_diluted_effect(spec: Spec, aggregates: Aggregates, headline: Fitted
     activation_rate = control_rate.times(n_control / n) + treatment_rate.times(n_treatment / n)
     control = estimate_arm_mean(arms, 0, Columns(value_column)).estimate
     effect = headline.test.comparison.effect * activation_rate
+    # With no variance weights, the tested difference is the effect, and the lift's baseline is the control mean.
     comparison = replace(headline.test.comparison, control=control, effect=effect, difference=effect, baseline=control)
     fields = {
         "activated": activation_rate.value,

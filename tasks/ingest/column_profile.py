@@ -22,7 +22,7 @@ LOOKS_LIKE_A_DATE = r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})"
 
 
 @dataclass(frozen=True)
-class Profile:
+class ColumnProfile:
     """The type and the value counts of one column.
 
     It is a `number` or a `time` if most of its values are, so that a few bad ones are reported and not hidden. `levels`
@@ -65,7 +65,7 @@ def _leaves(shaper: ColumnBuilder, steps: list[str]) -> Iterator[str]:
         yield join_path(steps)
 
 
-def profile(engine: Engine, scan: Scan) -> list[Profile]:
+def profile(engine: Engine, scan: Scan) -> list[ColumnProfile]:
     """Of a scan that was `flattened`."""
     own, scan = scan.headers[scan.label], with_notations(engine, scan, scan.columns, None)
     return [
@@ -87,7 +87,7 @@ def nests_within(engine: Engine, scan: Scan, inner: str, outer: str) -> bool:
     return not engine.rows(sql(query, inner=values.text(scan.columns[inner]), outer=values.text(scan.columns[outer])))
 
 
-def _profile(engine: Engine, name: str, short_name: str, column: Column) -> Profile:
+def _profile(engine: Engine, name: str, short_name: str, column: Column) -> ColumnProfile:
     text, timed = values.text(column), column.kind in ("instant", "local time")
     number = sql("NULL::DOUBLE") if timed else values.number(name, column).value
     digits = values.has_digits(column) if column.notation else exp.false()
@@ -103,7 +103,7 @@ def _profile(engine: Engine, name: str, short_name: str, column: Column) -> Prof
     )
     most = found["filled"] / 2
     listed = sql("SELECT DISTINCT $text FROM profiled WHERE $text IS NOT NULL ORDER BY 1", text=text)
-    return Profile(
+    return ColumnProfile(
         name=name,
         kind="number" if found["numbers"] > most else "time" if found["dates"] > most else "text",
         filled=found["filled"],

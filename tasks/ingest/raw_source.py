@@ -19,6 +19,7 @@ from liftsift.tasks.ingest.values.number_formats import Hint
 from liftsift.tasks.ingest.values.source_column import Column, column_of
 
 FILE, SHEET = "_file", "_sheet"
+MAX_LISTED_FACTS = 12
 ORIGINS = {FILE: "rows that are read from files", SHEET: "rows that are read from a workbook"}
 
 
@@ -37,8 +38,16 @@ class Notes:
         self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
 
     def sentences(self, name: str) -> list[str]:
-        facts = [f"How {name} was read: {join_names(self.facts, most=12)}."] if self.facts else []
-        return [*facts, *(f"{name} {warning}." for warning in self.warnings)]
+        return [*self.warning_sentences(name), *self.fact_sentences(name)]
+
+    def warning_sentences(self, name: str) -> list[str]:
+        return [f"{name} {warning}." for warning in self.warnings]
+
+    def fact_sentences(self, name: str) -> list[str]:
+        facts = self.facts[:MAX_LISTED_FACTS]
+        if unlisted := len(self.facts) - len(facts):
+            facts.append(f"and {unlisted:,} more")
+        return [f"How {name} was read: {'; '.join(facts)}."] if facts else []
 
 
 @dataclass(frozen=True)

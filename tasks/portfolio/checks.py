@@ -28,9 +28,9 @@ def _check_enough_tests(comparisons: Comparisons) -> Finding:
     advice = ""
     if tests:
         advice = (
-            f"Estimating each arm's true lift by shrinkage needs at least {MIN_TESTS_FOR_PRIOR} tests. The ranking "
-            "therefore shows lifts as observed, and picks arms by their p-values with the Benjamini-Hochberg "
-            "correction."
+            f"Correcting lifts for lucky winners (shrinkage) needs at least {MIN_TESTS_FOR_PRIOR} tests, so the lifts "
+            "are shown as observed, and the largest are probably overstated. Winners are picked by their p-values, "
+            "with a correction for false discoveries (Benjamini-Hochberg)."
         )
     limits = [Limit(tests, low=MIN_TESTS_FOR_PRIOR), Limit(tests, "critical", low=1)]
     return Finding("enough_tests", tests, limits, f"{pluralize(tests, 'test')} can be ranked.", advice)

@@ -66,7 +66,7 @@ def check_identities(engine: Engine, dataset: Dataset) -> Finding | None:
     spec, notes = dataset.spec, aliases.table.notes
     # An event log is ambiguous if its id column's name does not say whether it holds unit ids or aliases.
     ambiguous_logs = [name for name in dataset.logs if aliases.clashing and not is_named_as(spec, spec.events[name])]
-    sentences = [f"The `identities` table gives the units {_count_aliases(aliases.count)} (other ids)."]
+    sentences = [f"The `identities` table links {_count_aliases(aliases.count)}, such as anonymous ids, to units."]
     advice, count, possible_bias = [], aliases.shared, None
     if not aliases.count:
         advice.append("Check that the `id` column of `identities` holds the same kind of id as the unit table.")

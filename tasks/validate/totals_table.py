@@ -65,7 +65,7 @@ def _describe_totals(dataset: Totals) -> Iterator[str]:
     units = pluralize(sum(dataset.cohort.units), "unit")
     yield f"The table has {pluralize(len(rows.keys), 'row')} of {kind}, covering {units}."
     if total_rows:
-        yield (f"The analysis leaves out {pluralize(len(total_rows), 'subtotal row')}, the first {total_rows[0]}.")
+        yield f"The analysis leaves out {pluralize(len(total_rows), 'subtotal row')}, for example {total_rows[0]}."
     if not rows.source.cumulative and len(rows.keys) > len(dataset.cohort.variants):
         yield "The rows are added up, so make sure that no unit, such as a returning visitor, is counted in two rows."
     if not all(sums.is_share for sums in dataset.sums.values()):
@@ -107,7 +107,10 @@ def _find_running_totals(rows: Rows) -> _Problem | None:
 
 
 def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
-    """Look for an unlabelled total: a row in every variant with exactly half of its units and of its successes."""
+    """Look for an unlabelled total row in every variant.
+
+    Such a row doubles the variant's sums, so it holds exactly half of its units and of its successes.
+    """
     columns = {rows.source.units, *(metric.column for metric in spec.metrics.values() if metric.column)}
     counts, variant = rows.numbers[list(columns)].fillna(0), rows.keys["variant"]
     is_half = (2 * counts == counts.groupby(variant).transform("sum")).all(axis=1)
@@ -116,7 +119,7 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
         return None
     return _Problem(
         "One row may be the total of the others, which counts each unit twice.",
-        f"In every variant, one row is the sum of the others, first {rows.first(is_total)}.",
+        f"In every variant, one row is the sum of the others, for example {rows.first(is_total)}.",
         "Leave out the total rows with a `where` under `totals`.",
     )
 

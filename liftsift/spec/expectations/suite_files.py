@@ -61,8 +61,10 @@ class RawExpectation:
         """Return a problem with one of this expectation's keys, pointing at the spec and any suite that holds it."""
         if not self.location_in_suite or inner_key == ("source",):
             return (*self.key, *inner_key), message
-        dotted_key = escape_control_characters(".".join(map(str, inner_key)))
-        return self.key, ": ".join(part for part in (self.location_in_suite, dotted_key, message) if part)
+        location = self.location_in_suite
+        if inner_key and inner_key != ("type",):
+            location += f", key `{escape_control_characters('.'.join(map(str, inner_key)))}`"
+        return self.key, f"{location}: {message}"
 
 
 def expand_expectations(document: Document, folder: Path) -> list[RawExpectation]:

@@ -35,9 +35,10 @@ def describe_validation_error(error: ValidationError, model: type[BaseModel]) ->
     for detail in details:
         # A misspelt key also leaves the real key missing, and one message is enough for both.
         is_misspelt = detail["type"] == "missing" and detail["loc"][:-1] in sections_with_unknown_keys
+        # pydantic also reports each default that it could not compute because of another mistake.
         if is_misspelt or detail["type"] == "default_factory_not_called":
             continue
-        # Blank steps are the tags of a union, such as `NullValues`, which the user never wrote.
+        # pydantic adds the tag of a union's branch to the path. Our tags are blank, so that they can be dropped here.
         key = tuple(step for step in detail["loc"] if str(step).strip())
         problems.append((key, _describe_mistake(detail, model)))
     return problems

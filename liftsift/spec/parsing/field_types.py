@@ -99,6 +99,12 @@ def format_duration(duration: timedelta) -> str:
     return f"{duration // DURATION_UNITS[suffix]}{suffix}"
 
 
+def describe_duration(duration: timedelta) -> str:
+    """Return a duration in words, such as "7 days" or "90 minutes", in the same unit as `format_duration`."""
+    unit = next(unit for unit in ("day", "hour", "minute", "second") if not duration % DURATION_UNITS[unit[0]])
+    return pluralize(duration // DURATION_UNITS[unit[0]], unit)
+
+
 def parse_percentile(cap: float | str) -> float | None:
     """Return the percentile, from 0 to 100, in a cap such as p99 or 99%, or None if the cap is a fixed value."""
     match = re.match(PERCENTILE, cap) if isinstance(cap, str) else None

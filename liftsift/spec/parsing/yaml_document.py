@@ -123,7 +123,11 @@ def read_document(path: Path) -> Document:
         raise InputError(f"{path}: the file cannot be read: {error.strerror}.") from None
     except yaml.MarkedYAMLError as error:
         location = f"{path}, line {error.problem_mark.line + 1}" if error.problem_mark else path
-        cause = "it has a tab, where YAML needs spaces" if "'\\t'" in str(error.problem) else error.problem
+        cause = str(error.problem)
+        if "'\\t'" in cause:
+            cause = "it has a tab, where YAML needs spaces"
+        elif "<stream end>" in cause:
+            cause = "the file ends too soon, perhaps inside a bracket or a quote that is not closed"
         raise InputError(f"{location}: this is not valid YAML: {cause}.") from None
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{path}: this is not a YAML file. If it is, save it as UTF-8.") from None

@@ -97,10 +97,10 @@ def remarks_on(name: str, held: dict[Stored, str]) -> Notes:
         column = quote(".".join((name, *path)))
         kinds = " and ".join(f"{kind} in {file}" for kind, file in files.items())
         if path or len(files.keys() & TIMES) > 1:
-            fix = (
-                "Export all files with one type" if path else "Times with no zone were read in the source's `timezone`"
-            )
-            notes.add((), [f"has files that differ in the type of {column}: {kinds}. {fix}"])
+            fix = "Export all files with one type"
+            if not path:
+                fix = "Times with no zone were read in the source's `timezone`, so check that it is the right one"
+            notes.add((), [f"stores the column {column} in different ways: {kinds}. {fix}"])
         else:
             notes.add([f"{column} as text (it has {kinds})"])
     return notes

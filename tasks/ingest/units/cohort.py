@@ -156,7 +156,7 @@ def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) ->
         return (
             f"{table.label}: the exposures run from {timeline.text(first)} to {timeline.text(last)}, "
             "and none is within the experiment's dates. "
-            f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and the as-of time."
+            f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and any --as-of."
         )
     columns = [quote(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name]
     words = f" An id such as {join_names(map(quote, table.placeholder_ids), joiner='or')} counts as missing." * bool(

@@ -21,7 +21,8 @@ def check_activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None
     rate = float(first_metric.pooled.mean[column])
     activated_units = round(rate * first_metric.pooled.count(column))
     sentences = [
-        f"{pluralize(activated_units, 'unit')} activated, which is {format_percent(rate)} of the exposed units."
+        f"{pluralize(activated_units, 'unit')} ({format_percent(rate)} of those exposed) had the `activation` event, "
+        "which shows that a unit reached the change being tested."
     ]
     treatment_arms = range(1, len(aggregates.variants))
     p_values = [1.0]

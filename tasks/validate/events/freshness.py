@@ -34,7 +34,7 @@ def check_freshness(engine: Engine, dataset: Dataset) -> Finding | None:
     ]
     advice = (
         f"The analysis runs to {timeline.text(timeline.cutoff)}, and counts the time with no data as no activity. "
-        "Repair the data feed, or set `end` or the as-of time to where the data stops."
+        "Repair the data feed, or set `end` in the spec (or --as-of) to where the data stops."
     )
     return Finding("freshness", len(stale), [must_be_zero(len(stale))], " ".join(sentences), advice)
 

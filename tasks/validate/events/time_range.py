@@ -60,7 +60,7 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
     if cohort.first is not None and cohort.last is not None:
         report.facts.append(f"Exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}.")
     if late > future:
-        deadline = "`entry_end`" if eligible.until < timeline.cutoff else "the end or the as-of time"
+        deadline = "`entry_end`" if eligible.until < timeline.cutoff else "the end of the analysis period"
         report.facts.append(f"The analysis leaves out {pluralize(late - future, 'exposure')} after {deadline}.")
     if future:
         report.warnings.append(
@@ -153,7 +153,7 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
         yield (
             f"The event log {quote(log_name)} stops at {timeline.text(events.last)}, but its metrics run to "
             f"{timeline.text(needed_until)}, and may count the time with no data as no activity. "
-            "If the event log is incomplete, set `end` or the as-of time to where it stops."
+            "If the event log is incomplete, set `end` in the spec (or --as-of) to where it stops."
         )
     needed_from = exposures.first - spec.pre_days * DAY
     if events.open_time(timeline, needed_from, events.first) > tolerance and not table.goes_on(engine, "before"):

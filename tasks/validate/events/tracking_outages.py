@@ -11,7 +11,7 @@ from liftsift.engine import Engine
 from liftsift.formatting import format_number, join_names, pluralize, quote
 from liftsift.results import DailyCount
 from liftsift.spec.fixes import SpecFix, describe_fixes
-from liftsift.spec.parsing.field_types import format_duration
+from liftsift.spec.parsing.field_types import describe_duration, format_duration
 from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.stats.diagnostics.outage_in_all_arms import find_outages_in_all_arms
@@ -124,7 +124,10 @@ def check_tracking(dataset: Dataset, diagnostics: EventDiagnostics, outages: lis
 
     if biased_metrics := [name for stream, outage in outages if outage.arm is not None for name in stream.metrics]:
         consequence = "A change in only one variant looks like an effect."
-        possible_bias = PossibleBias("One variant's events dropped or surged on some days.", biased_metrics)
+        possible_bias = PossibleBias(
+            "On some days, the number of events changed sharply in only one variant, so its tracking may be faulty.",
+            biased_metrics,
+        )
     else:
         consequence = "The comparison between the variants stays fair, but their totals are distorted."
         possible_bias = None
@@ -209,7 +212,7 @@ def check_early_events(engine: Engine, dataset: Dataset, diagnostics: EventDiagn
             for variant, count in zip(dataset.cohort.variants, lead_counts[0, :, longest].tolist(), strict=True)
         )
         problems.append(
-            f"Events of the {label_names('metric', metrics)} spike in the last {format_duration(lead_time)} "
+            f"Events of the {label_names('metric', metrics)} spike in the {describe_duration(lead_time)} "
             f"before exposure, for {units_with_early_events}."
         )
         delay = format_duration(timedelta(microseconds=stream.opens) - lead_time)

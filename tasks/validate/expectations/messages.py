@@ -1,7 +1,7 @@
 """The message of an expectation's check: what it requires, and what was found."""
 
 import ast
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from numbers import Real
@@ -116,10 +116,10 @@ REQUIREMENTS: dict[str, Describe] = {
     "column_pair_values_a_to_be_greater_than_b": lambda e: (
         f"have the first {'at least as great as' if e.or_equal else 'greater than'} the second"
     ),
-    "column_pair_values_to_be_equal": lambda e: "be equal",
+    "column_pair_values_to_be_equal": lambda e: "equal each other",
     "column_pair_values_to_be_in_set": lambda e: f"be {_list_or(e.value_pairs_set)}",
     "multicolumn_sum_to_equal": lambda e: f"add up to {format_value(e.sum_total)}",
-    "multicolumn_values_to_be_equal": lambda e: "be equal",
+    "multicolumn_values_to_be_equal": lambda e: "equal each other",
     "select_column_values_to_be_unique_within_record": lambda e: "differ within each row",
     "compound_columns_to_be_unique": lambda e: "be unique together",
 }
@@ -164,10 +164,12 @@ def describe_outcome(expectation: Expectation, outcome: Outcome, header: list[st
     elif expectation.kind.scope == "schema":
         sentences.append(_describe_columns(expectation, outcome, header))
     else:
-        requirement = REQUIREMENTS[kind](expectation) if kind in REQUIREMENTS else f"meet {expectation.type}"
-        mostly = expectation.mostly
-        values = "Values" if mostly in (None, 1) else f"At least {format_exact(100 * (mostly or 0))}% of the values"
-        sentences.append(f"{values} of {_describe_subject(expectation)} should {requirement}.")
+        requirement = f"pass the custom expectation `{expectation.type}`"
+        if kind in REQUIREMENTS:
+            requirement = REQUIREMENTS[kind](expectation)
+        if expectation.mostly is not None and expectation.mostly < 1:
+            requirement += f" in at least {format_exact(100 * expectation.mostly)}% of cases"
+        sentences.append(f"Values of {_describe_subject(expectation)} should {requirement}.")
         sentences.append(_describe_error(outcome.error) if outcome.error else _describe_values(expectation, outcome))
     return " ".join(sentences)
 
@@ -198,7 +200,7 @@ def _describe_statistic(expectation: Expectation, outcome: Outcome, kind: str) -
         return f"{subject} should be {requirement}."
     observed = _format_observed_value(expectation, outcome)
     if outcome.success:
-        return f"{subject} is {observed}. That meets the rule that it be {requirement}."
+        return f"{subject} is {observed}, which meets the expectation ({requirement})."
     return f"{subject} is {observed}, and should be {requirement}."
 
 
@@ -232,7 +234,14 @@ def _describe_values(expectation: Expectation, outcome: Outcome) -> str:
     sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {verb} that rule"
     if any(value is not None for value in example) and not expectation.type.endswith("null"):
         sentence += f", such as {format_value(example if len(example) > 1 else example[0])}"
+    if _exceeds_date_only_by_its_time(expectation, example):
+        return f"{sentence}. A bound with no time of day means midnight at the start of that date."
     return f"{sentence}."
+
+
+def _exceeds_date_only_by_its_time(expectation: Expectation, example: Sequence[object]) -> bool:
+    """Return whether a value that breaks an upper bound, given as a date, is a timestamp on that very date."""
+    return any(format_value(value).startswith(f"{expectation.max_value} ") for value in example)
 
 
 def _describe_details(outcome: Outcome) -> str:

@@ -60,7 +60,11 @@ def require_valid_arguments(bound: BoundExpectation) -> None:
         try:
             pd.Series([""]).astype(str).str.contains(regex)
         except (re.error, ValueError) as error:
-            raise InputError(f"{quote(regex)} is not a regular expression: {error}") from None
+            cause = str(error).removeprefix("Invalid regular expression: ").removesuffix(f": {regex}")
+            raise InputError(
+                f"{quote(regex)} is not a valid regular expression, and the parser reports {quote(cause)}. "
+                "Correct it. To match a special character, put a backslash before it"
+            ) from None
 
 
 def _build_expectation(expectation_type: str, arguments: Mapping[str, Any]) -> "Expectation":
@@ -79,7 +83,9 @@ def _describe_refusal(error: Exception) -> str:
 
     if isinstance(error, ValidationError):
         problems = (f"`{'.'.join(map(str, problem['loc']))}`: {problem['msg']}" for problem in error.errors())
-        return "; ".join(problem.removeprefix("`__root__`: ") for problem in problems)
+        return "; ".join(problem.removeprefix("`__root__`: ") for problem in problems).replace(
+            ": unexpected value; permitted: ", " must be one of "
+        )
     return " ".join(str(error).split())
 
 

@@ -182,7 +182,7 @@ class SourceRows:
 
         Where values are only told apart, as for uniqueness, leading zeros keep a column as text: 007 is not 7.
         """
-        cell = sql("CASE WHEN NOT list_contains($marks, $x) THEN $x END", x=text, marks=NA_STRINGS)
+        cell = sql("CASE WHEN NOT list_contains($na_strings, $x) THEN $x END", x=text, na_strings=NA_STRINGS)
         tests = {
             name: sql("regexp_full_match($x, $pattern)", x=cell, pattern=pattern)
             for name, pattern in TEXT_PATTERNS.items()
@@ -227,10 +227,13 @@ class SourceRows:
         return TypedColumn(typed.value, "number") if required or not self._count_rows(typed.unreadable) else None
 
     def _parse_timestamps(self, name: str, text: exp.Expr, read_as: Literal["time", "instant"]) -> TypedColumn:
-        """Parse ISO 8601 text as timestamps, or raise UnsuitableDataError if some values are not."""
+        """Parse ISO 8601 text as timestamps, or raise UnsuitableDataError if some values are not.
+
+        An "instant" keeps its time zone, and a "time" is a local time with none.
+        """
         instant = sql("TRY_CAST($x AS TIMESTAMPTZ)", x=text)
         unreadable = sql(
-            "$t IS NULL AND NOT list_contains($marks, coalesce($x, ''))", t=instant, x=text, marks=NA_STRINGS
+            "$t IS NULL AND NOT list_contains($na_strings, coalesce($x, ''))", t=instant, x=text, na_strings=NA_STRINGS
         )
         self._require_readable(name, text, unreadable, "a time in ISO 8601")
         return TypedColumn(instant if read_as == "instant" else sql("$t::TIMESTAMP", t=instant), read_as)

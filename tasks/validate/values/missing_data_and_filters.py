@@ -31,6 +31,8 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
     warnings = empty_tables + sum(len(table.notes.warnings) for table in dataset.tables.values())
     sentences = [] if warnings else ["Every column is present and readable."]
     for name, table in dataset.tables.items():
+        sentences += table.notes.warning_sentences(f"The {label_source(dataset.spec, name)}")
+    for name, table in dataset.tables.items():
         sentences += _describe_table(dataset, name, table)
     advice = "The metrics of an empty event log are zero for every unit." if empty_tables else ""
     return Finding("columns", warnings, [must_be_zero(warnings)], " ".join(sentences), advice)
@@ -53,7 +55,7 @@ def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
         clauses.append(f"with {quote(source.time)} read as {table.times}")
     if table.categories:
         clauses.append(f"with {join_names(map(quote, table.categories))} read as categories")
-    sentences = [f"{', '.join(clauses)}.", *table.notes.sentences(quote(name))]
+    sentences = [f"{', '.join(clauses)}.", *table.notes.fact_sentences(quote(name))]
     if table.excluded_rows_name:
         sentences.append(
             f"The filter `without` leaves out {pluralize(dataset.cohort.eligible.excluded_units, 'unit')}."

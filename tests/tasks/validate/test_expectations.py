@@ -62,7 +62,7 @@ def test_the_library_agrees_on_every_case(case_checks):
         if "element_count" in theirs.result:
             assert ours["count"] == theirs.result["unexpected_count"], (case, ours)
         elif isinstance(observed := theirs.result.get("observed_value"), int | float):
-            ending = ". That meets the rule" if theirs.success else ", and should"
+            ending = ", which meets the expectation" if theirs.success else ", and should"
             assert f" is {format_exact(observed)}{ending}" in ours["message"], case
         raised = "raised_exception" not in theirs.exception_info
         assert ("cannot be checked" in ours["message"]) == raised, (case, ours)
