@@ -16,8 +16,8 @@ import numpy as np
 from liftsift.errors import InputError
 from liftsift.spec import Spec
 from liftsift.spec.consistency_rules import to_datetime
+from liftsift.spec.parsing.duckdb_time_zones import find_time_zone
 from liftsift.spec.parsing.field_types import DateOrTime, parse_date_or_time
-from liftsift.spec.parsing.time_zones import find_time_zone
 from liftsift.spec.phases_and_exclusions import Period
 
 AsOf = str | date | datetime | None

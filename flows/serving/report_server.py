@@ -19,10 +19,10 @@ from liftsift.results import RESULTS_FILE
 from liftsift.results.portfolio import PORTFOLIO_FILE
 from liftsift.results.run_history import RUN_NAME
 from liftsift.tasks.publish import REPORT_FILE, portfolio
-from liftsift.tasks.publish.store import result_tables
+from liftsift.tasks.publish.store import export_tables
 from liftsift.tasks.publish.store.run_folders import INDEX_FILE
 
-TABLE_NAMES = (*result_tables.TABLES, *portfolio.TABLES, "summary")
+TABLE_NAMES = (*export_tables.TABLES, *portfolio.TABLES, "summary")
 TABLE_FILES = {f"{table}.{extension}" for table in TABLE_NAMES for extension in ("parquet", "csv")}
 # A run's per-unit effects, fitted forests and alerts are left out on purpose.
 PUBLIC_FILES = {REPORT_FILE, RESULTS_FILE, PORTFOLIO_FILE, *TABLE_FILES}

@@ -13,7 +13,7 @@ from liftsift.spec.portfolio import load_portfolio
 from liftsift.tasks.publish.portfolio import portfolio_page
 from liftsift.tasks.publish.report.portfolio_text import as_renderable
 from liftsift.tasks.publish.report.terminal import plain_text
-from liftsift.tasks.publish.store.result_tables import as_frame
+from liftsift.tasks.publish.store.export_tables import as_frame
 
 
 class Portfolio:

@@ -17,7 +17,7 @@ from liftsift.spec import SpecSource, load_spec
 from liftsift.tasks.explore import predict_unit_effects
 from liftsift.tasks.publish import report_fragment, report_page
 from liftsift.tasks.publish.report.terminal import as_text
-from liftsift.tasks.publish.store.result_tables import as_frame
+from liftsift.tasks.publish.store.export_tables import as_frame
 
 
 class Readout:

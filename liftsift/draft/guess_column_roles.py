@@ -130,7 +130,9 @@ def _guess_variant_column(source_label: str, columns: list[ColumnProfile]) -> Co
     raise InputError(message)
 
 
-def _guess_cluster_column(engine: Engine, table: Scan, columns: list[ColumnProfile], variant: ColumnProfile) -> str | None:
+def _guess_cluster_column(
+    engine: Engine, table: Scan, columns: list[ColumnProfile], variant: ColumnProfile
+) -> str | None:
     """Return a column whose values each occur in only one variant, as if groups of rows were randomised together.
 
     Of several such columns, the one with the most distinct values is chosen.

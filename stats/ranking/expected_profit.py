@@ -22,9 +22,9 @@ from liftsift.stats.argument_checks import (
     require_all,
 )
 from liftsift.stats.array_types import Bools, Floats, Ints
+from liftsift.stats.ranking.choose_tests_to_ship import bcds, knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
 from liftsift.stats.ranking.log_lifts import LogLifts, log_relative_risk
 from liftsift.stats.ranking.priors import BandedPriors, Prior, PriorScale, fit_priors, lift_posterior
-from liftsift.stats.ranking.selection_rules import bcds, knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
 
 # With fewer tests than this, no prior is fitted.
 MIN_TESTS_FOR_PRIOR = 50

@@ -17,9 +17,9 @@ from liftsift.tasks.aggregate.metric_summaries import Summary, gaps_by_arm, summ
 from liftsift.tasks.aggregate.metrics import quantiles
 from liftsift.tasks.aggregate.metrics.activation import with_onsets
 from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart, parts_of
-from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes, with_limits
 from liftsift.tasks.aggregate.metrics.split_by_levels import Levels
 from liftsift.tasks.aggregate.metrics.unit_tables import build_baseline
+from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes, with_limits
 from liftsift.tasks.aggregate.moments.bootstrap import resamples
 from liftsift.tasks.aggregate.moments.by_days_since_exposure import EarlyAndLatePeriods, by_age
 from liftsift.tasks.aggregate.moments.column_layout import Layout, MetricColumns

@@ -7,8 +7,8 @@ from liftsift.spec import UNITS
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.tasks.aggregate.column_summaries import shapes_of
 from liftsift.tasks.aggregate.metrics.activation import IS_ACTIVATED
-from liftsift.tasks.aggregate.metrics.capped_outcomes import Cap, Outcomes
 from liftsift.tasks.aggregate.metrics.event_metrics import position
+from liftsift.tasks.aggregate.metrics.unit_values_sql import Cap, Outcomes
 from liftsift.tasks.aggregate.moments.from_arrow_columns import Census
 from liftsift.tasks.ingest import Dataset
 

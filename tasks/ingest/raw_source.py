@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select
 from liftsift.errors import InputError, TransientError, suggest_name
-from liftsift.formatting import escape_control_characters, join_names, normalize_name, quote
+from liftsift.formatting import escape_control_characters, normalize_name, quote
 from liftsift.tasks.ingest.connectors.file_discovery import File, require_unchanged
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces

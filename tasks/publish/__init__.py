@@ -11,8 +11,8 @@ from liftsift.spec import Spec
 from liftsift.tasks.publish.assemble_results import assemble
 from liftsift.tasks.publish.report.html_pages import REPORT_FILE, report_fragment, report_page
 from liftsift.tasks.publish.report.markdown import as_markdown
+from liftsift.tasks.publish.store.export_tables import parquet_files
 from liftsift.tasks.publish.store.index_page import update_index
-from liftsift.tasks.publish.store.result_tables import parquet_files
 from liftsift.tasks.publish.store.run_folders import new_run_name, require_writable, store_run
 
 __all__ = [

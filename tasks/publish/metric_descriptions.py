@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from liftsift.formatting import format_exact, quote
 from liftsift.spec import Metric, Spec
 from liftsift.spec.metrics import AGGREGATES_NEEDING_EVENTS
-from liftsift.spec.parsing.field_types import format_duration
+from liftsift.spec.parsing.field_types import describe_duration
 from liftsift.tasks.aggregate.metrics.aggregate_kinds import kind_of
-from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes
+from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes
 
 UNIT_NOUNS = (
     "user|customer|visitor|member|player|account|device|session|student|subscriber|patient|shopper|buyer|seller"
@@ -48,8 +48,8 @@ def _window_clause(spec: Spec, metric: Metric) -> str:
     start = "activation" if spec.activation else "exposure"
     if metric.delay:
         side = "before" if metric.delay.days < 0 else "after"
-        start = f"{format_duration(abs(metric.delay))} {side} {start}"
-    return f"for {format_duration(metric.window)} from {start}" if metric.window else f"from {start}"
+        start = f"{describe_duration(abs(metric.delay))} {side} {start}"
+    return f"for {describe_duration(metric.window)} from {start}" if metric.window else f"from {start}"
 
 
 def _source_clauses(spec: Spec, metric: Metric) -> Iterator[str]:

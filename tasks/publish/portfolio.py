@@ -9,7 +9,7 @@ from liftsift.results.portfolio import PORTFOLIO_FILE, PortfolioResults, Summary
 from liftsift.tasks.publish.report import portfolio_text
 from liftsift.tasks.publish.report.charts import portfolio as portfolio_charts
 from liftsift.tasks.publish.report.html_pages import REPORT_FILE, render, spec_as_yaml
-from liftsift.tasks.publish.store.result_tables import TIMESTAMP_TYPE, as_csv, as_parquet, as_table, rows_to_table
+from liftsift.tasks.publish.store.export_tables import TIMESTAMP_TYPE, as_csv, as_parquet, as_table, rows_to_table
 from liftsift.tasks.publish.store.run_folders import new_run_name, store_run
 
 log = logging.getLogger(__name__)

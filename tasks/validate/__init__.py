@@ -12,7 +12,8 @@ from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.event_diagnostics import collect_event_diagnostics
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.validate import guardrail_margin, joined_tables, spark_sample_notice, totals_table
+from liftsift.tasks.validate import guardrail_margin, joined_tables, rows_copied_from_spark, totals_table
+from liftsift.tasks.validate.apply_check_limits import apply_limits
 from liftsift.tasks.validate.assignment import (
     activation_balance,
     randomization_unit,
@@ -24,7 +25,6 @@ from liftsift.tasks.validate.assignment import (
 from liftsift.tasks.validate.events import duplicate_events, freshness, id_match, time_range, tracking_outages
 from liftsift.tasks.validate.expectations import check_expectations
 from liftsift.tasks.validate.findings import Finding
-from liftsift.tasks.validate.great_expectations_suite import apply_limits
 from liftsift.tasks.validate.values import balance_and_outliers, missing_data_and_filters, placeholders_and_currencies
 
 __all__ = ["ValidationResults", "judge_findings", "measure_findings", "validate", "validate_aggregates"]
@@ -68,7 +68,7 @@ AGGREGATE_CHECKS = (
     balance_and_outliers.check_small_samples,
     selection_bias.check_selection,
     activation_balance.check_activation,
-    spark_sample_notice.report_samples,
+    rows_copied_from_spark.report_samples,
 )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from liftsift import InputError
-from liftsift.spec.parsing.time_zones import find_time_zone
+from liftsift.spec.parsing.duckdb_time_zones import find_time_zone
 from support import analyze_table, effect, unit_table
 
 # The first two changed their rules in 2026.

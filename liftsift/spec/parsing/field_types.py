@@ -23,9 +23,9 @@ from pydantic import (
 )
 
 from liftsift.errors import suggest_name
-from liftsift.formatting import quote
+from liftsift.formatting import pluralize, quote
 from liftsift.spec.parsing.cron import validate_cron
-from liftsift.spec.parsing.time_zones import find_time_zone
+from liftsift.spec.parsing.duckdb_time_zones import find_time_zone
 
 DATE_FORMATS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
 DURATION, SIGNED_DURATION = r"^(\d{1,5}) ?([wdhms])$", r"^(-?\d{1,5}) ?([wdhms])$"

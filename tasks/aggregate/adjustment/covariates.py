@@ -11,8 +11,8 @@ from liftsift.errors import InputError
 from liftsift.formatting import quote
 from liftsift.tasks.aggregate.adjustment.covariate_winsorization import Clip, clip_of
 from liftsift.tasks.aggregate.column_summaries import shapes_of
-from liftsift.tasks.aggregate.metrics.capped_outcomes import cap_of, capped, floor_of
 from liftsift.tasks.aggregate.metrics.event_metrics import position
+from liftsift.tasks.aggregate.metrics.unit_values_sql import cap_of, capped, floor_of
 from liftsift.tasks.aggregate.moments.from_arrow_columns import Census
 from liftsift.tasks.ingest import Dataset, Table
 

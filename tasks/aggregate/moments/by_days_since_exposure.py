@@ -20,9 +20,9 @@ from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.aggregate.metric_summaries import Summary
 from liftsift.tasks.aggregate.metrics.aggregate_kinds import KINDS
 from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart, lone_layout
-from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes
 from liftsift.tasks.aggregate.metrics.event_blocks import Log, numbers
 from liftsift.tasks.aggregate.metrics.event_metrics import Measure, columns_for, logs_of, measures, times_of
+from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes
 from liftsift.tasks.aggregate.moments.by_missing_pattern import grouped
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments

@@ -16,7 +16,6 @@ from liftsift.stats.estimation.accumulators.cumulative_moments import Running
 from liftsift.stats.estimation.accumulators.merge_by_name import merged
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
-from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes
 from liftsift.tasks.aggregate.metrics.event_blocks import Onset, numbers
 from liftsift.tasks.aggregate.metrics.event_metrics import (
     Measure,
@@ -28,6 +27,7 @@ from liftsift.tasks.aggregate.metrics.event_metrics import (
     position,
     times_of,
 )
+from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes
 from liftsift.tasks.aggregate.moments.by_missing_pattern import Patterns, grouped
 from liftsift.tasks.aggregate.moments.column_layout import Layout, with_derived
 from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments

@@ -5,7 +5,7 @@ from datetime import date
 
 from liftsift.engine import Engine
 from liftsift.spec import UNITS, Spec
-from liftsift.tasks.aggregate.metrics.capped_outcomes import Outcomes
+from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.moments.cumulative_by_day import replayed
 from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments

@@ -10,7 +10,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formatting import format_percent, quote
-from liftsift.spec.parsing.time_zones import find_time_zone
+from liftsift.spec.parsing.duckdb_time_zones import find_time_zone
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.raw_source import first_line

@@ -14,7 +14,7 @@ from liftsift.formatting import join_names, pluralize
 from liftsift.results.alert_state import AlertState
 from liftsift.results.run_history import Run, RunHighlights
 from liftsift.spec.parsing.cron import next_run
-from liftsift.spec.parsing.time_zones import find_time_zone
+from liftsift.spec.parsing.duckdb_time_zones import find_time_zone
 from liftsift.spec.parsing.yaml_document import read_document
 from liftsift.tasks.publish.report.html_pages import format_timestamp
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 from liftsift.engine.unit_blocks import gathered
 from liftsift.errors import InputError
 from liftsift.formatting import escape_control_characters, quote
+from liftsift.tasks.validate.apply_check_limits import use_batch_definition
 from liftsift.tasks.validate.expectations.bind_columns import BoundExpectation
 from liftsift.tasks.validate.expectations.typed_rows import UnsuitableDataError
-from liftsift.tasks.validate.great_expectations_suite import use_batch_definition
 
 if TYPE_CHECKING:
     from great_expectations.expectations.expectation import Expectation

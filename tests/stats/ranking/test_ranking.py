@@ -8,9 +8,9 @@ from scipy import integrate, stats
 from statsmodels.stats.multitest import fdrcorrection_twostage
 
 from liftsift.stats import Prior, rank_by_lifts, rank_log_lifts
+from liftsift.stats.ranking.choose_tests_to_ship import knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
 from liftsift.stats.ranking.log_lifts import log_relative_risk
 from liftsift.stats.ranking.priors import NULL_PENALTY, fit_priors, lift_posterior
-from liftsift.stats.ranking.selection_rules import knapsack, quadrants, sun_cai, two_stage_bh, weighted_bh
 
 seeds = st.integers(0, 10**6)
 

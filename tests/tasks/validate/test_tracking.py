@@ -96,7 +96,7 @@ def test_an_exposure_that_control_logs_minutes_late():
     assert estimate(effect(fixed, estimator="plain")) == welch(late.units.group, late.totals(-300 * SECOND))
     # Were those plays in the pre-period too, it would differ between the variants.
     assert not warnings(fixed)
-    assert "from 5m before exposure" in fixed["metrics"][0]["definition"]
+    assert "from 5 minutes before exposure" in fixed["metrics"][0]["definition"]
 
 
 def test_a_spike_in_all_variants_warns_but_a_session_around_exposure_does_not():
