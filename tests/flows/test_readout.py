@@ -64,7 +64,9 @@ def tasks_of(name):
 
 
 @pytest.mark.slow
-def test_two_first_runs_at_once_create_the_database_and_record_every_task(project):
+def test_two_first_runs_at_once_create_the_database_and_record_every_task(project, tmp_path, monkeypatch):
+    # The Prefect home that the tests share may already have been used.
+    monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
     (project / "bad.csv").write_text("arm,y\na,1\nb,many\n")
     write_spec(project / "bad.yaml", table_spec(units={"path": "bad.csv"}))
     assert not os.listdir(os.environ["PREFECT_HOME"])  # noqa: PTH208

@@ -100,7 +100,7 @@ def _with(kind="expect_column_values_to_be_unique", **kwargs):
 @pytest.mark.parametrize(
     ("entry", "cause"),
     [
-        (_with(mostly=2), "mostly: this should be less than or equal to 1"),
+        (_with(mostly=2), "key `mostly`: this should be less than or equal to 1"),
         (_with(mostlee=1), 'Did you mean "mostly"'),
         (_with(mostly={"$PARAMETER": "now()"}), 'the parameter "now()" has no value'),
         (_with("expect_column_values_to_be_uniqe"), "is not in Great Expectations"),

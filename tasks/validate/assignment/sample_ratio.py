@@ -77,8 +77,7 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
     outcome = "There is a sample ratio mismatch (SRM)" if is_mismatch else "No sample ratio mismatch (SRM) was found"
     when = ""
     if len(phases) > 1:
-        which = "furthest from its planned split" if is_mismatch else "with the lowest p-value"
-        when = f"in the ramp phase {which}, which began on {_format_date(dataset, worst.days.start)}, "
+        when = f"in the ramp phase with the lowest p-value, which began on {_format_date(dataset, worst.days.start)}, "
     sizes = join_names(
         (f"{count:,} in {quote(variant)}" for variant, count in zip(cohort.variants, worst.counts, strict=True)),
         most=10,

@@ -121,7 +121,7 @@ def test_the_ratio_is_checked_within_each_phase():
     swapped = [PHASES[0], PHASES[1] | {"allocation": {"a": 1, "b": 2, "c": 1}}, PHASES[2]]
     document = JOINING.read(phases=swapped)
     assert check(document, "sample_ratio")["status"] == "fail"
-    says(document, "sample_ratio", "fits worst, from 2026-05-09")
+    says(document, "sample_ratio", "lowest p-value, which began on 2026-05-09")
 
 
 @pytest.mark.slow

@@ -72,7 +72,7 @@ def test_times_with_and_without_a_zone_are_each_read_as_such(tmp_path):
     files = halves(tmp_path, "at", EVENING.tz_localize("UTC"), EVENING)
     document = analyze_file(files, units={"time": "at", "timezone": "America/New_York"})
     assert "from 2026-03-01 20:00 to 2026-03-02 01:00" in check(document, "time_range")["message"]
-    assert 'differ in the type of "at": times with a zone in' in check(document, "columns")["message"]
+    assert 'stores the column "at" in different ways: times with a zone in' in check(document, "columns")["message"]
     assert "differ" not in check(analyze_file(files), "columns")["message"]
 
 

@@ -100,7 +100,11 @@ def test_an_exposure_that_control_logs_minutes_late():
 
 
 def test_a_spike_in_all_variants_warns_but_a_session_around_exposure_does_not():
-    says(first_plays(trial(lift=0.3), lambda rows: -3 * SECOND).read(), "early_events", "last 10s")
+    says(
+        first_plays(trial(lift=0.3), lambda rows: -3 * SECOND).read(),
+        "early_events",
+        "in the 10 seconds before exposure",
+    )
     around = np.random.default_rng(0).laplace(0, 120, 1000)
     assert not warnings(first_plays(trial(), lambda rows: around.round() * SECOND).read())
 
