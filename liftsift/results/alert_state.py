@@ -119,7 +119,7 @@ def read_state(file: Path) -> AlertState:
 def read_states(out: Path) -> dict[str, AlertState]:
     """Return the alert state of each experiment in an output folder, by the experiment's name.
 
-    A damaged file is replaced by its backup copy, and skipped if that cannot be read either.
+    Where a file is damaged, its backup is read instead. The experiment is skipped if that cannot be read either.
     """
     states = {}
     for folder in sorted(out.iterdir()) if out.is_dir() else ():

@@ -61,6 +61,6 @@ def read_forests(folder: Path) -> list[FittedForest]:
     try:
         content = gzip.decompress(file.read_bytes())
     except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or "it is damaged"
+        cause = getattr(error, "strerror", None) or "it is damaged. Restore it from a backup, or run the readout again"
         raise InputError(f"{file}: the file cannot be read: {cause}.") from error
     return parse_stored(ForestFile, content, file, "a file of forests", FORMAT_VERSION).forests

@@ -19,6 +19,7 @@ class LaterFormatError(InputError):
     """A stored file is intact, but was written by a later release in a format that this one cannot read."""
 
 
+RECOVERY = "Check the path, or restore the file from a backup."
 R = TypeVar("R", bound=Record)
 
 
@@ -26,6 +27,8 @@ def read_stored(model: type[R], file: Path, description: str, latest_version: in
     """Read a versioned JSON file into a model, as `parse_stored` does, or raise InputError."""
     try:
         content = file.read_bytes()
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise InputError(f"{file}: {description} was expected, but there is no such file. Check the path.") from error
     except OSError as error:
         raise InputError(f"{file}: the file cannot be read: {error.strerror}.") from error
     return parse_stored(model, content, file, description, latest_version)
@@ -39,10 +42,10 @@ def parse_stored(model: type[R], content: bytes, file: Path, description: str, l
     try:
         document = json.loads(content)
     except ValueError as error:
-        raise InputError(f"{file}: this file is not {description}, because it is not valid JSON.") from error
+        raise InputError(f"{file}: this file is not {description}, because it is not valid JSON. {RECOVERY}") from error
     version = document.get("format_version") if isinstance(document, dict) else None
     if not isinstance(version, int):
-        raise InputError(f"{file}: this file is not {description}, because it has no format_version key.")
+        raise InputError(f"{file}: this file is not {description}, because it has no format_version key. {RECOVERY}")
     if version > latest_version:
         raise LaterFormatError(
             f"{file}: this file has format version {version}, from a later release. Upgrade liftsift to open it."
@@ -52,5 +55,6 @@ def parse_stored(model: type[R], content: bytes, file: Path, description: str, l
     except ValidationError as error:
         key = ".".join(map(str, error.errors()[0]["loc"]))
         raise InputError(
-            f"{file}: this file is {description}, but it is damaged: its field `{key}` is missing or invalid."
+            f"{file}: this file is {description}, but it is damaged: its field `{key}` is missing or invalid. "
+            f"{RECOVERY}"
         ) from error

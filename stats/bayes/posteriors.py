@@ -53,7 +53,7 @@ def mean_posterior(arm: Moments, column: int) -> NormalPosterior:
 
 
 def effect_posterior(arms: Sequence[Moments], arm: int, columns: Columns) -> NormalPosterior:
-    """Return the posterior of the effect of `arm` against control (equation 10; with covariates, 11 and 13).
+    """Return the posterior of the effect of `arm` against control (Taddy et al., equations 10, 11 and 13).
 
     Each arm adds the variance of its mean, times 1 − R² of its regression on the covariates.
     """

@@ -93,7 +93,8 @@ class CalibrationIntegral:
         """Bound the integral over a segment, from the smallest and largest that each statistic becomes in it.
 
         BH's number of rejections is monotone in every statistic, and a statistic's extremes are at the segment's ends
-        or, for a two-sided test, at zero.
+        or, for a two-sided test, at zero. `is_at_most` splits the segment with the widest bounds until the sum of all
+        bounds settles the answer. The class's docstring defines the integral, and `sign` picks the tail of t.
         """
         z_low, z_high = (sign * self._residual + self._correlations * t for t in (low, high))
         smallest, largest = np.minimum(z_low, z_high), np.maximum(z_low, z_high)
@@ -106,8 +107,16 @@ class CalibrationIntegral:
         )
         # The probability that t is in the segment and i is rejected, if BH makes k rejections.
         min_mass, max_mass = (_normal_mass(max(low, self._q_thresholds[k - 1]), high) if k else 0.0 for k in at_q)
+        # The divisor is R(t). It counts i as rejected, so it is at least 1, and at most one more than BH's own count.
         lower_bound, upper_bound = min_mass / (at_baseline.most + 1), max_mass / max(at_baseline.fewest, 1)
-        return _Segment(lower_bound - upper_bound, sign, low, high, lower_bound, (at_q, at_baseline))
+        return _Segment(
+            negative_gap=lower_bound - upper_bound,
+            sign=sign,
+            low=low,
+            high=high,
+            lower_bound=lower_bound,
+            counts=(at_q, at_baseline),
+        )
 
     def _integrate_segment(self, segment: _Segment) -> float | None:
         """Return the exact integral over a segment, or None if the segment must be split first."""

@@ -62,5 +62,9 @@ def sun_cai(lfdr: Floats, alpha: float) -> Bools:
 
 
 def bcds(lfdr: Floats, alpha: float, profit: Floats, cost: Floats) -> Bools:
-    """Select by Basu, Cai, Das and Sun's rule: the most profit-weighted true discoveries, whatever their lifts."""
+    """Select the tests that maximise expected true discoveries, weighted by profit (Basu, Cai, Das and Sun).
+
+    A test's value is its profit times its chance of being a real gain, however large the gain. Its weight in the
+    knapsack is how much of the false-discovery budget it uses.
+    """
     return knapsack(profit * (1 - lfdr), cost * (lfdr - alpha))

@@ -64,9 +64,9 @@ def adjust_test_for_skew(
 ) -> HypothesisTest:
     """Return Welch's test, combined with the pooled-variance test if the metric's skewness makes it unreliable.
 
-    The arms' sizes are those of the units that have `column`. Pooling two arms' variances amounts to scaling each
-    arm's part of the variance by its size over the other's. That works for every estimator, and Fieller's interval then
-    pools the arms as if the lift under test were true.
+    With skewed data and unequal arms, the two tests err in opposite tails. The arms' sizes are the effective sample
+    sizes of `column`. Pooling two arms' variances amounts to scaling each arm's part of the variance by its size over
+    the other's. That works for every estimator, and for the lift's confidence interval too.
     """
     n_control, n_treatment = (moments.clusters(column) / moments.unevenness for moments in (arms[0], arms[arm]))
     if not is_difference_skewed(skewness, n_control, n_treatment):

@@ -77,7 +77,7 @@ def send_once(url: str, read_secret: Callable[[str], str], title: str, body: str
 
 
 def describe_failed_targets(failed_count: int, target_count: int) -> str:
-    """Say how many of an address's targets did not accept a message."""
+    """Say how many of an address's targets, which is Apprise's term for recipients, did not accept a message."""
     if failed_count == target_count:
         return "the address refused the message or did not answer"
     return f"{failed_count} of the address's {target_count} recipients refused the message or did not answer"

@@ -14,7 +14,7 @@ from liftsift.tasks.estimate.diluted_effect import estimate_diluted_effect
 from liftsift.tasks.estimate.effect_rows import EffectFitter, FittedEffect
 from liftsift.tasks.estimate.headline_estimates import Headlines, MetricVariant
 from liftsift.tasks.estimate.novelty_effect import check_novelty
-from liftsift.tasks.estimate.variance_reduction import measure_variance_reduction
+from liftsift.tasks.estimate.variance_reduction_summary import measure_variance_reduction
 from liftsift.tasks.ingest import Dataset
 
 __all__ = ["EffectFitter", "Fit", "FittedEffect", "Headlines", "MetricVariant", "estimate_effects", "fit"]

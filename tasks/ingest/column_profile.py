@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.spec import Source
-from liftsift.spec.parsing.dotted_paths import join_path, split_path
+from liftsift.spec.parsing.nested_column_paths import join_path, split_path
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns import shaped
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder

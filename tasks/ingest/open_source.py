@@ -59,7 +59,7 @@ def open_source(
         extract = read_lake(kind, source, folder, label, _new_file(engine), sieve)
         return _scan_extract(engine, view, name, label, source.path or label, extract, sieve)
     if source.path is None and not (source.table and isinstance(engine, SparkEngine)):
-        raise InputError(f"The source {quote(name)} has no `path`, and no table was passed for it in `data`.")
+        raise InputError(f"The source {quote(name)} has no `path`. Give it one, or pass a table for it in `data`.")
     if source.path:
         refuse_parts(source, folder, label)
     if isinstance(engine, SparkEngine):

@@ -100,7 +100,9 @@ class Scan:
             alike = spellings.get(normalize_name(asked), [])
             name = alike[0] if asked not in self.columns and len(alike) == 1 else asked
             if name in self.twins:
-                raise InputError(f"{self.label}: another column differs from {quote(asked)} only in case. Rename one.")
+                raise InputError(
+                    f"{self.label}: another column differs from {quote(asked)} only in upper or lower case. Rename one."
+                )
             if name not in self.columns:
                 stated = (each for header in self.headers.values() for each in header if each)
                 hint = suggest_name(name, dict.fromkeys([*self.columns, *stated]), what="columns")

@@ -99,7 +99,8 @@ def _join_controls(rows: pd.DataFrame, controls: list[int]) -> pd.DataFrame:
 def _check_lone_arms(rows: pd.DataFrame) -> Finding:
     lone = sorted(rows["test"].drop_duplicates(keep=False))
     message = (
-        f"Tests left out for having only one arm: {join_names(map(quote, lone))}."
+        f"Tests with only one arm are left out, because they have nothing to compare: {join_names(map(quote, lone))}. "
+        "Check that the table has a row for each of their arms."
         if lone
         else "Every test has several arms."
     )

@@ -39,10 +39,11 @@ def check_totals(engine: Engine, dataset: Dataset) -> Finding | None:
     if not isinstance(dataset, Totals):
         return None
     problems = _find_problems(dataset)
-    message = " ".join([*(problem.evidence for problem in problems), *_describe_totals(dataset)])
+    overview = " ".join(_describe_totals(dataset))
     if not problems:
-        return Finding("totals", len(dataset.grand_total_rows), [must_be_zero(0)], message)
-    advice = " ".join(problem.advice for problem in problems)
+        return Finding("totals", len(dataset.grand_total_rows), [must_be_zero(0)], overview)
+    message = " ".join(problem.evidence for problem in problems)
+    advice = " ".join([*(problem.advice for problem in problems), overview])
     possible_bias = PossibleBias.from_misread_rows(problems[0].cause, problems[0].advice)
     return Finding("totals", len(problems), [must_be_zero(len(problems))], message, advice, possible_bias=possible_bias)
 
@@ -132,7 +133,9 @@ def _find_repeated_units(rows: Rows) -> _Problem | None:
     is_copy = whole_rows.duplicated() & (units >= MIN_UNITS_TO_MATCH)
     if is_copy.any():
         return _Problem(
-            cause, f"The table has a copy of an earlier row {rows.first(is_copy)}.", "Remove the copied rows."
+            cause,
+            f"An earlier row is repeated {rows.first(is_copy)}, so its units count twice.",
+            "Remove the copied rows.",
         )
     is_count_repeated = pd.concat([keys, units], axis=1).duplicated(keep=False)
     # Batches of equal size can be planned, but they are then round numbers, or the same in every variant.

@@ -11,8 +11,8 @@ from sqlglot.dialects import DuckDB
 from sqlglot.errors import SqlglotError
 
 from liftsift.formatting import quote
-from liftsift.spec.parsing.dotted_paths import join_path
 from liftsift.spec.parsing.field_types import as_text
+from liftsift.spec.parsing.nested_column_paths import join_path
 
 MAX_LENGTH = 100_000
 DOLLAR_HINT = " If a column's name contains $, put the name in double quotes."

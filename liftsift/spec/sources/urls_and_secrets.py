@@ -106,7 +106,7 @@ class Secrets:
         name = placeholder[1]
         value = os.environ.get(name)
         if not value:
-            raise InputError(f"The environment variable {name} is not set, and the spec needs it.")
+            raise InputError(f"The environment variable {name} is not set, and the spec needs it. Set it first.")
         self._replacements[value] = placeholder[0]
         self._replacements |= dict.fromkeys(_find_secrets(CREDENTIAL, value), "(hidden)")
         return value

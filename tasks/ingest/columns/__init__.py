@@ -6,7 +6,7 @@ from contextlib import suppress
 from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.spec import Source, UnitSource
-from liftsift.spec.parsing.dotted_paths import candidate_roots
+from liftsift.spec.parsing.nested_column_paths import candidate_roots
 from liftsift.spec.parsing.where_clause import where_columns
 from liftsift.spec.sources.vendor_presets import EVENT, PRESETS
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder

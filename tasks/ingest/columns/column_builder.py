@@ -8,7 +8,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError, suggest_name
 from liftsift.formatting import escape_control_characters, normalize_name, pluralize, quote
-from liftsift.spec.parsing.dotted_paths import candidate_roots, join_path
+from liftsift.spec.parsing.nested_column_paths import candidate_roots, join_path
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.nested_fields import Part
 from liftsift.tasks.ingest.columns.probe_source import Probe

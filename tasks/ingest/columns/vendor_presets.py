@@ -8,7 +8,7 @@ from sqlglot import exp
 from liftsift.engine import select, sql
 from liftsift.errors import InputError, suggest_name
 from liftsift.formatting import quote
-from liftsift.spec.parsing.dotted_paths import join_path, split_path
+from liftsift.spec.parsing.nested_column_paths import join_path, split_path
 from liftsift.spec.sources.vendor_presets import EVENT, PRESETS, VARIANT, Exposure, Preset, PresetName
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder

@@ -47,7 +47,7 @@ class Allowance:
             raise InputError(
                 f"{self.name}: this file unpacks to over {ALWAYS_BYTES // 10**6} MB "
                 f"and over {MOST_GROWTH} times its size, "
-                "which is the limit. If it is real data, unpack it and point `path` at the files."
+                "which is too much to open safely. If it is real data, unpack it and point `path` at the files."
             )
 
     def chunks(self, stream: Any, packed: BinaryIO | None = None) -> Iterator[bytes]:

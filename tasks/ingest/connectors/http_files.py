@@ -62,11 +62,12 @@ def explained(url: str, error: BaseException) -> LiftsiftError | None:
         if not (status := getattr(cause, "status", None)):
             continue
         if status in PASSING or status >= 500:
-            return TransientError(f"{url}: the server is temporarily unavailable (HTTP {status}).")
+            return TransientError(f"{url}: the server is temporarily unavailable (HTTP {status}). Try again later.")
         if status in (404, 410):
             return InputError(f"{url}: there is no such file.")
         return InputError(
-            f"{url}: the server refuses the request (HTTP {status}). Check the address and its `storage_options`."
+            f"{url}: the server refuses the request (HTTP {status}). Check the address, "
+            "and any credentials in its `storage_options`."
         )
     return None
 

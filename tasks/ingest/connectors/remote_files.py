@@ -83,7 +83,7 @@ def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) ->
     except ImportError as error:
         fix = first_line(error)
         if extra := EXTRAS.get(address.split("://")[0].lower()):
-            fix = f"Install it with `pip install {PACKAGES[extra]}`, or as the extra liftsift[{extra}]"
+            fix = f"Install it with `pip install {PACKAGES[extra]}`, or install liftsift with its `{extra}` extra"
         raise InputError(f"{url}: the package that reads this kind of URL is missing. {fix}.") from None
     except (ValueError, TypeError, OSError) as error:
         raise InputError(f"{url}: this URL cannot be opened: {first_line(secrets.redact(str(error)))}.") from None

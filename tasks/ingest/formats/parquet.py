@@ -121,7 +121,7 @@ def footer_of(name: str, path: Path) -> pq.FileMetaData:
         with explaining_os_errors(name):
             return pq.read_metadata(path)
     except pa.ArrowInvalid as error:
-        raise InputError(f"{name}: this is not a Parquet file, or it is cut short.") from error
+        raise InputError(f"{name}: this is not a Parquet file, or it is cut short. Copy or export it again.") from error
 
 
 def _covering(column: str, groups: list[pq.Statistics | None]) -> exp.Expr:

@@ -32,7 +32,7 @@ def as_parquet(file: File, copy: Path) -> File:
                     for table in tables:
                         writer.write_table(table.cast(first.schema))
     except (ValueError, struct.error, LookupError) as error:
-        raise InputError(f"{file.name}: this is not a Stata file, or it is cut short.") from error
+        raise InputError(f"{file.name}: this is not a Stata file, or it is cut short. Export it again.") from error
     return replace(file, readable=copy)
 
 

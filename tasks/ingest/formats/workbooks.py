@@ -100,7 +100,10 @@ def _sheets(file: File, wanted: str | None, scratch: Path) -> dict[str, Path]:
             "Delete any stray cell far below or beside the data, or save the sheet as CSV."
         )
     if "files" not in found:
-        raise InputError(f"{file.name}: this is not a workbook, or it is damaged or locked by a password.")
+        raise InputError(
+            f"{file.name}: this is not a workbook, or it is damaged or locked by a password. "
+            "Save it again with no password, or as CSV."
+        )
     if wanted and not found["files"]:
         hint = suggest_name(wanted, found["names"], what="sheets")
         raise InputError(f"{file.name}: there is no sheet {quote(wanted)}. {hint}")

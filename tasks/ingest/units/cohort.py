@@ -138,7 +138,10 @@ def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
         hint = suggest_name(spec.control, seen, what="variants")
         raise InputError(f"{column} has no variant {quote(spec.control)}, the control. {hint}")
     elif len(seen) == 1:
-        raise InputError(f"{column} has only the control, {quote(spec.control)}. There is nothing to compare it with.")
+        raise InputError(
+            f"{column} has only the control, {quote(spec.control)}. There is nothing to compare it with. "
+            "Check that the data and any `where` include the other variants."
+        )
     return [spec.control, *(name for name in seen if name != spec.control)]
 
 

@@ -66,7 +66,7 @@ def _render_index(out: Path) -> str:
 def _failed_before_first_readout(
     alerts: dict[str, AlertState], experiments: list[ExperimentStatus], now: datetime
 ) -> list[ExperimentStatus]:
-    """Return a status for each spec that has failed and has no readout, from the alert states that match no run.
+    """Return a status for each spec that has failed and has no readout. `alerts` holds only states with no run.
 
     A spec that cannot be parsed is recorded under its file's name. That failure is over once the same file has been
     read out, under the experiment's name.

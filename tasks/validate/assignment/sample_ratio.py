@@ -96,7 +96,8 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
         advice.append(_describe_mismatch_segment(engine, dataset, worst.days, weights))
     if spec.plans:
         advice.append(
-            "Chance does not explain the mismatch: units are being lost or misassigned, which biases every metric."
+            "Chance does not explain the mismatch: units are being lost or misassigned, which biases every metric. "
+            "Check the assignment and its logging, and that the spec has the split that was really planned."
         )
     else:
         advice.append(
@@ -147,7 +148,9 @@ def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, we
         ):
             candidates.append(_SegmentMismatch(round(deviances.max(), 6), name, values[worst], counts[worst]))
     if not candidates:
-        return f"No single value of {join_names(map(quote, columns), joiner='or')} accounts for the mismatch."
+        return (
+            f"The mismatch is not confined to units with one value of {join_names(map(quote, columns), joiner='or')}."
+        )
     segment = max(candidates, key=lambda candidate: (candidate.deviance, candidate.column))
     shown_value = "missing" if segment.value is None else quote(segment.value)
     return (

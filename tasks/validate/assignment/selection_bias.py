@@ -52,6 +52,8 @@ def check_selection(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
     advice = "Different kinds of unit are being compared (selection bias), which can create or hide an effect."
     if any(test.metric for test in significant):
         advice += " If a missing value means zero, as it does for revenue, set `missing: zero`."
+    else:
+        advice += " Find out why one variant has lost or gained units."
     limit = Limit(min(test.p_value for test in imbalances), low=SELECTION_ALPHA)
     return Finding("selection", len(significant), [limit], message, advice)
 

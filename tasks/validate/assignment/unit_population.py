@@ -43,7 +43,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
         return _report_totals(
             table,
             "Each row has the mean and the variance or standard deviation of two variants.",
-            "Give each variant a row of its own, and list the table under `totals`.",
+            "Split each row into one for each variant, and list the table under `totals` instead of `units`.",
         )
     if not may_be_totals(columns, table.rows):
         return None
@@ -63,7 +63,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
 def _report_totals(table: Table, evidence: str, advice: str) -> Finding:
     """Return the warning that the unit table looks like totals. Both texts are complete sentences."""
     message = f"The unit table looks like a table of totals, but each row was analysed as one unit. {evidence}"
-    cause = "The rows look like totals, but each was analysed as one unit."
+    cause = "Each row seems to sum up many units, but was analysed as a single unit."
     possible_bias = PossibleBias.from_misread_rows(cause, advice)
     return Finding("totals", table.rows, [must_be_zero(1)], message, advice, possible_bias=possible_bias)
 

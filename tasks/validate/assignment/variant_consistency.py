@@ -45,7 +45,7 @@ def check_unknown_variants(engine: Engine, dataset: Dataset) -> Finding | None:
     if unplanned_units:
         sentences.append(
             f"The analysis leaves out {pluralize(unplanned_units, 'unit')} in the {label_names('variant', unplanned)}, "
-            f"which `{key}` does not list."
+            f"which `{key}` does not list. Add a variant there to include it."
         )
     for name, rows in pre_assignment_rows.items():
         sentences.append(

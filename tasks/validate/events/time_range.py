@@ -58,7 +58,9 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
     )
     report.rows_out_of_range += early + late
     if cohort.first is not None and cohort.last is not None:
-        report.facts.append(f"Exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}.")
+        report.facts.append(
+            f"The analysed exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}."
+        )
     if late > future:
         deadline = "`entry_end`" if eligible.until < timeline.cutoff else "the end of the analysis period"
         report.facts.append(f"The analysis leaves out {pluralize(late - future, 'exposure')} after {deadline}.")
@@ -67,11 +69,9 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
             f"The analysis leaves out {pluralize(future, 'exposure')} dated in the future, so some clock must be wrong."
         )
     if early:
-        when = (
-            "before `start`"
-            if dataset.spec.start
-            else f"dated over {UNSET_CLOCK_GAP // DAY // 365} years before the rest"
-        )
+        when = f"dated over {UNSET_CLOCK_GAP // DAY // 365} years before the rest"
+        if dataset.spec.start:
+            when = f"before `start`, {dataset.spec.start}. If the experiment began earlier, correct `start`"
         report.warnings.append(f"The analysis leaves out {pluralize(early, 'exposure')} {when}.")
     if cohort.restarted_units:
         report.warnings.append(
@@ -135,7 +135,7 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
         if table.times or exposures:
             yield (
                 f"All events in {quote(log_name)} are counted, including any from before exposure, because the event "
-                "log and the unit table do not both have a `time`."
+                "log and the unit table do not both have a `time`. Name both time columns to count only later events."
             )
         return
     if events is None:
@@ -160,7 +160,7 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
         period = "the pre-period" if spec.pre_days else "the experiment"
         yield (
             f"The event log {quote(log_name)} begins at {timeline.text(events.first)}, but {period} begins at "
-            f"{timeline.text(needed_from)}, so earlier events may be missing."
+            f"{timeline.text(needed_from)}, so earlier events may be missing. If so, export the log from that date."
         )
 
 

@@ -234,6 +234,8 @@ def _describe_values(expectation: Expectation, outcome: Outcome) -> str:
     sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {verb} that rule"
     if any(value is not None for value in example) and not expectation.type.endswith("null"):
         sentence += f", such as {format_value(example if len(example) > 1 else example[0])}"
+    if expectation.mostly is not None and expectation.mostly < 1:
+        sentence += f". At most {format_exact(round(100 - 100 * expectation.mostly, 9))}% are allowed to"
     if _exceeds_date_only_by_its_time(expectation, example):
         return f"{sentence}. A bound with no time of day means midnight at the start of that date."
     return f"{sentence}."

@@ -70,7 +70,8 @@ def check_missing_ids(engine: Engine, dataset: Dataset) -> Finding:
     sentences = [_describe_incomplete_rows(dataset.spec, name, table) for name, table in incomplete.items()]
     if not (shared_ids := _find_shared_ids(engine, dataset)):
         message = " ".join(sentences) or "No row lacks an id, variant or timestamp that the analysis needs."
-        return Finding("missing_ids", incomplete_rows, [must_be_zero(incomplete_rows)], message)
+        advice = "If those rows belong to the experiment, fix the logging or the export that left the value empty."
+        return Finding("missing_ids", incomplete_rows, [must_be_zero(incomplete_rows)], message, advice)
     ids, shared_rows = label_names("id", shared_ids), sum(shared_ids.values())
     sentences.append(
         f"The unit table has {pluralize(shared_rows, 'row')} with the {ids}, "
@@ -149,6 +150,7 @@ def check_missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
                 sentences.append(f"The metric {quote(name)} leaves out {pluralize(count, 'unit')} with no value.")
                 if imbalance := _describe_missing_imbalance(dataset, missing_by_arm):
                     sentences.append(imbalance)
+                advice = advice or "If a missing value means zero, as it does for revenue, set `missing: zero`."
             else:
                 sentences.append(f"The metric {quote(name)} counts {pluralize(count, 'unit')} with no value as zero.")
     message = " ".join(sentences) or "No metric has missing values."

@@ -114,7 +114,7 @@ def test_a_failed_sample_ratio_says_when_and_where():
     document = analyze_table(table[~lost], units={"time": "at"}, allocation={"a": 1, "b": 1})
     says(document, "sample_ratio", "began on 2026-05-11. ", '"browser" is "safari"')
     everywhere = analyze_table(table, units={"time": "at"}, allocation={"a": 1, "b": 1.2}, segments=["browser"])
-    says(everywhere, "sample_ratio", "there since the first day", 'No single value of "browser"')
+    says(everywhere, "sample_ratio", "there since the first day", 'not confined to units with one value of "browser"')
 
 
 def test_the_ratio_is_checked_within_each_phase():

@@ -115,7 +115,7 @@ def test_columns_that_differ_only_in_case_are_never_confused(suffix, tmp_path):
     table = pl.from_pandas(TABLE.assign(X=0))
     getattr(table, f"write_{suffix.replace('jsonl', 'ndjson')}")(tmp_path / f"t.{suffix}")
     assert_read_whole(analyze_file(tmp_path / f"t.{suffix}"))
-    with pytest.raises(InputError, match='differs from "X" only in case'):
+    with pytest.raises(InputError, match='differs from "X" only in upper or lower case'):
         analyze_file(tmp_path / f"t.{suffix}", {"y": {"column": "X"}})
 
 
@@ -198,7 +198,7 @@ def test_a_filter_reads_each_column_as_what_it_is_compared_with(where, kept, tmp
 )
 def test_each_way_to_write_a_time(written):
     document = analyze_table(TABLE.assign(at=written), units={"time": "at"})
-    assert "Exposures run from 2026-03-13" in check(document, "time_range")["message"]
+    assert "exposures run from 2026-03-13" in check(document, "time_range")["message"]
 
 
 def test_dates_whose_day_and_month_could_be_swapped_need_a_format():

@@ -133,7 +133,7 @@ def test_grand_total_rows_are_left_out():
     ("rows", "metrics", "seen"),
     [
         ("a,500,50\na,400,30\na,900,80\nb,510,90\nb,390,60\nb,900,150\n", BOUGHT, "sum of the others"),
-        ("a,503,50\na,503,50\nb,511,90\nb,497,95\n", BOUGHT, "copy of an earlier"),
+        ("a,503,50\na,503,50\nb,511,90\nb,497,95\n", BOUGHT, "earlier row is repeated"),
         ("a,900,10\nb,900,40\n", {"y": {"column": "conversion rate"}}, "named like a rate"),
         ("a,900,1\nb,900,2\n", {"y": {"mean": "bought", "sd": "se"}}, "named like a standard error"),
     ],

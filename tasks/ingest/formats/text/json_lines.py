@@ -19,7 +19,7 @@ from liftsift.tasks.ingest.raw_source import Notes, Scan, case_twins, renamed
 LINES_A_BATCH = 20_000
 # An array, or an object that is spread over lines.
 SPREAD = rb"\s*(\[|\{\s*\n)"
-NOT_LINES = "this is not JSON Lines, which has one JSON object on each line."
+NOT_LINES = "this is not JSON Lines, which has one JSON object on each line. Correct the file, or set its `format`."
 
 
 def scan_json_lines(

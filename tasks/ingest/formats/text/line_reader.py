@@ -37,7 +37,10 @@ def lines(file: File, encoding: Encoding) -> Iterator[str]:
         text = io.TextIOWrapper(stream, encoding=encoding.name, errors="liftsift-mark")
         for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 1), ""), 1):
             if len(line) > LONGEST_LINE:
-                raise InputError(f"{file.name}, line {number:,}: this line is longer than the limit of 2 MB.")
+                raise InputError(
+                    f"{file.name}, line {number:,}: this line is longer than the limit of 2 MB. "
+                    "Check that the file has a line break after each row."
+                )
             if "\0" in line:
                 raise InputError(
                     f"{file.name}, line {number:,}: this is not {encoding.name} text. "

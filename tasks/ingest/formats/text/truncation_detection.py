@@ -31,9 +31,10 @@ def filled_out(
             f"{file.name}, line {last:,}: the file is cut short: it ends in a row with fewer fields than the header's "
             f"{full}. Copy or export it again."
         )
-    notes.add([f"empty cells added at the end of {pluralize(short, 'short row')}"] * bool(short))
+    notes.add([f"{pluralize(short, 'row')} with too few fields, whose missing cells count as empty"] * bool(short))
     if is_narrowest:
-        notes.add((), [f"may be cut short, or end in a footnote: line {last:,} of {file.name} has the fewest fields"])
+        warning = f"may be cut short, or end in a footnote: line {last:,} of {file.name} has the fewest fields"
+        notes.add((), [f"{warning}. Check that the export is complete, and remove any footnote"])
     elif short and writes_gaps:
         warning = f"has rows with fewer fields than the header, the first on line {first:,} of {file.name}, "
         notes.add(
@@ -54,7 +55,7 @@ def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
     value = quote(cell) if cell else "an empty value"
     return [
         f"may be cut short: {file.name} stops at {value} with no final line break, "
-        "and that value looks incomplete next to those above it"
+        "and that value looks incomplete next to those above it. Check that the export is complete"
     ]
 
 

@@ -70,7 +70,7 @@ def trend_chart(lines: Sequence[ScorecardLine], rows: Sequence[DayRow]) -> Trend
     panels = []
     for line, estimates in zip(lines, series, strict=True):
         centres, bands = [], []
-        for run in _unbroken_runs(estimates):
+        for run in _split_at_missing_days(estimates):
             centres.append(" ".join(svg_point(estimate.day, estimate.interval.point) for estimate in run))
             lower = [svg_point(estimate.day, estimate.interval.low) for estimate in run]
             upper = [svg_point(estimate.day, estimate.interval.high) for estimate in reversed(run)]
@@ -94,7 +94,7 @@ def _value_range(series: list[list[_DayEstimate]], *, by_date: bool) -> tuple[fl
     return min(0, *values), max(0, *values)
 
 
-def _unbroken_runs(estimates: list[_DayEstimate | None]) -> list[list[_DayEstimate]]:
+def _split_at_missing_days(estimates: list[_DayEstimate | None]) -> list[list[_DayEstimate]]:
     return [list(filter(None, run)) for has_estimate, run in groupby(estimates, key=bool) if has_estimate]
 
 

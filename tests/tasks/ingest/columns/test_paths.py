@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from exports import analyze_shop, assert_revenue, shop, slots, write_lines
 from liftsift import InputError
-from liftsift.spec.parsing.dotted_paths import join_path, split_path
+from liftsift.spec.parsing.nested_column_paths import join_path, split_path
 from support import analyze_file, analyze_table, check, differences, effect, unit_table
 
 ODD = 'it\'s "a/b~.c" $'
