@@ -71,7 +71,7 @@ def test_the_tables_that_the_second_release_added_open_with_their_rows():
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (None, "cannot be read"),
+        (None, "there is no such file"),
         ("{", "not valid JSON"),
         ("[]", "no format_version"),
         ('{"format_version": 99}', "from a later release"),

@@ -109,7 +109,7 @@ def test_a_download_may_outlast_the_clients_own_limit(site, monkeypatch):
 
 def test_a_missing_client_names_its_extra(site, monkeypatch):
     monkeypatch.setitem(sys.modules, "aiohttp", None)
-    with pytest.raises(InputError, match=r"liftsift\[http\]"):
+    with pytest.raises(InputError, match="its `http` extra"):
         analyze_file(f"{site.url}/t.csv")
 
 
