@@ -9,8 +9,8 @@ from common import ROOT, table
 import liftsift
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.treatment_effects import Columns, compare
-from liftsift.stats.weighting.backtest import quantile_ranks
-from liftsift.stats.weighting.estimators import compare_by_strata, compare_by_unit
+from liftsift.stats.variance_weighting.backtest import quantile_ranks
+from liftsift.stats.variance_weighting.estimators import compare_by_strata, compare_by_unit
 
 sys.path.append(str(ROOT / "tests" / "support"))
 from shoppers import shoppers, shoppers_spec

@@ -19,7 +19,7 @@ from liftsift.stats.estimation.stratum_means import StrataFit
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError
 from liftsift.stats.heterogeneity.knockoffs import SINGULAR_EIGENVALUE, knockoff_whiteout
 from liftsift.stats.testing.p_values import two_sided_p
-from liftsift.stats.weighting.estimators import Scale
+from liftsift.stats.variance_weighting.estimators import Scale
 
 # Each arm needs this many clusters, and should have this many non-zero values, for the normal approximation.
 MIN_INFORMATIVE_UNITS = 20

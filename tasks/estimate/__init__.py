@@ -8,7 +8,7 @@ from liftsift.results import BacktestPoint, Check, Sensitivity, TrendPoint, Vari
 from liftsift.results.breakdowns import DaySinceExposure, FunnelStep, Overall, Split
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.estimate import weighting_summary
+from liftsift.tasks.estimate import variance_weighting_summary
 from liftsift.tasks.estimate.breakdowns import BreakdownFitter
 from liftsift.tasks.estimate.diluted_effect import estimate_diluted_effect
 from liftsift.tasks.estimate.effect_rows import EffectFitter, FittedEffect
@@ -65,10 +65,11 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
         headlines=Headlines.from_estimates(aggregates.cross_products, layouts, estimates),
         trend=[point for headline in headlines for point in _daily_trend(spec, aggregates, headline, interim=interim)],
         sensitivity=reductions,
-        weighting=weighting_summary.recommend_weighting(aggregates, effects, reductions),
-        variance_models=weighting_summary.variance_model_rows(aggregates),
-        backtest=weighting_summary.backtest_points(aggregates),
-        checks=weighting_summary.check_estimators(spec, aggregates, effects, reductions) + check_novelty(aggregates),
+        weighting=variance_weighting_summary.recommend_weighting(aggregates, effects, reductions),
+        variance_models=variance_weighting_summary.variance_model_rows(aggregates),
+        backtest=variance_weighting_summary.backtest_points(aggregates),
+        checks=variance_weighting_summary.check_estimators(spec, aggregates, effects, reductions)
+        + check_novelty(aggregates),
         funnel_steps=list(breakdowns.funnel_steps()),
         days_since_exposure=list(breakdowns.days_since_exposure()),
         splits=list(breakdowns.splits()),

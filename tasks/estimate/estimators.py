@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, compare
-from liftsift.stats.weighting.estimators import compare_by_strata, compare_by_unit
+from liftsift.stats.variance_weighting.estimators import compare_by_strata, compare_by_unit
 from liftsift.tasks.aggregate import MetricColumns
 
 

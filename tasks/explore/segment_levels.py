@@ -9,7 +9,7 @@ from liftsift.formatting import format_exact, format_number
 from liftsift.stats.bayes.posteriors import QUINTILES
 from liftsift.stats.heterogeneity.subgroups import MIN_INFORMATIVE_UNITS
 from liftsift.tasks.aggregate.metrics.split_by_levels import MISSING, OTHER
-from liftsift.tasks.aggregate.weighting.variance_strata import case_when
+from liftsift.tasks.aggregate.variance_weighting.variance_strata import case_when
 from liftsift.tasks.ingest import Dataset, Table, values
 from liftsift.tasks.ingest.values.version_numbers import find_version_numbers
 

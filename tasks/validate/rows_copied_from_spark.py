@@ -3,7 +3,7 @@
 from liftsift.formatting import join_names, quote
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.aggregate.weighting.pre_period_sample import SAMPLE_UNITS
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import SAMPLE_UNITS
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.findings import Finding
 

@@ -10,7 +10,7 @@ from liftsift.formatting import pluralize, quote
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.ingest.column_name_hints import is_named
+from liftsift.tasks.ingest.column_purpose_by_name import is_named
 from liftsift.tasks.ingest.totals.detect_totals import RATE, STANDARD_ERROR, holds_days
 from liftsift.tasks.ingest.totals.read_totals import Totals
 from liftsift.tasks.ingest.totals.validate_rows import Rows

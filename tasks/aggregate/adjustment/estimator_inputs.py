@@ -11,7 +11,7 @@ from liftsift.tasks.aggregate.adjustment.poststratification import poststrata
 from liftsift.tasks.aggregate.metric_summaries import Summary
 from liftsift.tasks.aggregate.metrics.event_metrics import position
 from liftsift.tasks.aggregate.moments.from_arrow_columns import Census
-from liftsift.tasks.aggregate.weighting import Pasts, Weighting, plan_weighting
+from liftsift.tasks.aggregate.variance_weighting import Pasts, Weighting, plan_weighting
 from liftsift.tasks.ingest import Dataset
 
 

@@ -8,7 +8,7 @@ from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
 from liftsift.tasks.aggregate.adjustment.covariates import MOST_LEVELS, Covariate
 from liftsift.tasks.aggregate.metrics.event_metrics import position
-from liftsift.tasks.aggregate.weighting.variance_strata import case_when, cell_sizes
+from liftsift.tasks.aggregate.variance_weighting.variance_strata import case_when, cell_sizes
 from liftsift.tasks.ingest import Dataset
 
 SMALLEST_CELL = 5

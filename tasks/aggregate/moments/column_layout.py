@@ -9,7 +9,7 @@ from sqlglot import exp
 from liftsift.engine import select, sql
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.treatment_effects import Columns
-from liftsift.stats.weighting.estimators import Scale
+from liftsift.stats.variance_weighting.estimators import Scale
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate, terms
 from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.metrics.activation import IS_ACTIVATED

@@ -9,8 +9,8 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql
 from liftsift.formatting import normalize_name
 from liftsift.spec import EventSource
-from liftsift.tasks.ingest import column_name_hints
-from liftsift.tasks.ingest.column_name_hints import is_named
+from liftsift.tasks.ingest import column_purpose_by_name
+from liftsift.tasks.ingest.column_purpose_by_name import is_named
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.load_text_columns import load
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
@@ -82,7 +82,7 @@ class _Glimpse:
     @property
     def is_time(self) -> bool:
         is_dated = any(re.match(r"\d{4}-\d\d-\d\d([t ]|$)", end) for end in self.ends)
-        return self.kind in ("local time", "instant") or is_dated or is_named(self.name, column_name_hints.TIME)
+        return self.kind in ("local time", "instant") or is_dated or is_named(self.name, column_purpose_by_name.TIME)
 
 
 def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColumns:
@@ -110,7 +110,7 @@ def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColum
         long_shots=[
             each.name
             for each in groups
-            if each.distinct == each.filled and not is_named(each.name, column_name_hints.PERSON)
+            if each.distinct == each.filled and not is_named(each.name, column_purpose_by_name.PERSON)
         ],
         currencies=currencies,
     )
@@ -122,7 +122,7 @@ def _glimpses(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[st
         name
         for name in names
         if scan.columns[name].kind not in ("float", "boolean")
-        or is_named(name, f"{column_name_hints.PERSON}|{column_name_hints.EVENT_ID}")
+        or is_named(name, f"{column_purpose_by_name.PERSON}|{column_purpose_by_name.EVENT_ID}")
     ][:GLIMPSED_COLUMNS]
     if not chosen:
         return []
@@ -153,15 +153,15 @@ def _glimpses(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[st
 
 
 def _holds_currencies(column: _Glimpse) -> bool:
-    return is_named(column.name, column_name_hints.CURRENCY) or (
-        bool(column.ends) and column.ends <= column_name_hints.CURRENCIES
+    return is_named(column.name, column_purpose_by_name.CURRENCY) or (
+        bool(column.ends) and column.ends <= column_purpose_by_name.CURRENCIES
     )
 
 
 def _may_name_experiments(column: _Glimpse) -> bool:
     """A lone `test` or `flag` of yes and no is a flag."""
-    is_flag = column.ends <= column_name_hints.YES_OR_NO and is_named(column.name, "test|flag")
-    return is_named(column.name, column_name_hints.EXPERIMENT) and not is_flag
+    is_flag = column.ends <= column_purpose_by_name.YES_OR_NO and is_named(column.name, "test|flag")
+    return is_named(column.name, column_purpose_by_name.EXPERIMENT) and not is_flag
 
 
 def _may_group(column: _Glimpse, needs: RequiredColumns) -> bool:
@@ -169,10 +169,12 @@ def _may_group(column: _Glimpse, needs: RequiredColumns) -> bool:
     if (
         "cluster" in needs.keys
         or column.is_bundle
-        or ("id" in needs.keys and not is_named(column.name, column_name_hints.PERSON))
+        or ("id" in needs.keys and not is_named(column.name, column_purpose_by_name.PERSON))
     ):
         return False
-    is_bucket = is_named(column.name, column_name_hints.BUCKET) and not is_named(column.name, column_name_hints.PERSON)
+    is_bucket = is_named(column.name, column_purpose_by_name.BUCKET) and not is_named(
+        column.name, column_purpose_by_name.PERSON
+    )
     goes_on = column.gaps + column.filled == GLIMPSED_ROWS
     repeats, crossings = column.filled - column.distinct, column.pairs - column.distinct
     may_nest = column.is_nested and crossings <= (1 - NESTED) * repeats and not is_bucket
@@ -186,17 +188,17 @@ def _of_log(
         if (
             each.is_time
             or each.is_bundle
-            or is_named(each.name, f"{column_name_hints.WIDER_THAN_AN_EVENT}|{column_name_hints.DELIVERY}")
+            or is_named(each.name, f"{column_purpose_by_name.WIDER_THAN_AN_EVENT}|{column_purpose_by_name.DELIVERY}")
         ):
             return False
         return each.is_nested and (
-            is_named(each.name, column_name_hints.EVENT_ID) or each.distinct >= MOSTLY_DIFFERENT * each.filled
+            is_named(each.name, column_purpose_by_name.EVENT_ID) or each.distinct >= MOSTLY_DIFFERENT * each.filled
         )
 
-    ids = sorted(filter(may_identify, found), key=lambda each: not is_named(each.name, column_name_hints.EVENT_ID))
+    ids = sorted(filter(may_identify, found), key=lambda each: not is_named(each.name, column_purpose_by_name.EVENT_ID))
     event_ids = [] if needs.source.unique else [each.name for each in ids[:MOST_OF_A_KIND]]
     volatile = {each.name for each in found if each.is_time}
-    volatile |= {name for name in names if is_named(name, column_name_hints.DELIVERY)}
+    volatile |= {name for name in names if is_named(name, column_purpose_by_name.DELIVERY)}
     content = [name for name in names if name not in event_ids and (name in needs.columns or name not in volatile)]
     gapped = {each.name for each in found if each.gaps}
     return DiagnosticColumns(

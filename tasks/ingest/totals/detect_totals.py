@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from liftsift.spec.parsing.field_types import name_words
-from liftsift.tasks.ingest.column_name_hints import is_named
+from liftsift.tasks.ingest.column_purpose_by_name import is_named
 from liftsift.tasks.ingest.totals.dates_without_year import without_year
 from liftsift.tasks.ingest.totals.text_cells import as_numbers, says_total
 

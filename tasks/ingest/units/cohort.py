@@ -11,7 +11,7 @@ from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import Spec
 from liftsift.spec.consistency_rules import plan_key
 from liftsift.spec.phases_and_exclusions import MAX_VARIANTS
-from liftsift.tasks.ingest.column_name_hints import means_unassigned
+from liftsift.tasks.ingest.column_purpose_by_name import means_unassigned
 from liftsift.tasks.ingest.events.time_coverage import Extent, extent_of
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.daily_entry_counts import Entries, count_entries

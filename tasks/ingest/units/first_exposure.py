@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, sql
 from liftsift.spec import UNITS, Spec
-from liftsift.tasks.ingest.column_name_hints import means_unassigned
+from liftsift.tasks.ingest.column_purpose_by_name import means_unassigned
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.timeline import UNSET_CLOCK_GAP, Timeline, to_microseconds
 

@@ -12,7 +12,7 @@ from liftsift.engine import Engine, sql
 from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import UnitSource
 from liftsift.spec.parsing import where_clause
-from liftsift.tasks.ingest import column_name_hints, values
+from liftsift.tasks.ingest import column_purpose_by_name, values
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.values.version_numbers import RELEASE, find_version_numbers, release_order
@@ -108,8 +108,8 @@ class FilterWarnings:
         unwanted = [
             _opposite(part)
             for part, column in self._exclusions(where_clause.parse_where(where), (exp.And,))
-            if not column_name_hints.is_named(
-                where_clause.column_name(column), f"{column_name_hints.ACTION}|{column_name_hints.EXPERIMENT}"
+            if not column_purpose_by_name.is_named(
+                where_clause.column_name(column), f"{column_purpose_by_name.ACTION}|{column_purpose_by_name.EXPERIMENT}"
             )
         ]
         if not unwanted:

@@ -4,7 +4,7 @@ import re
 
 from liftsift.engine import Engine, sql
 from liftsift.engine.sql_builder import Sql, node
-from liftsift.tasks.ingest.column_name_hints import is_named
+from liftsift.tasks.ingest.column_purpose_by_name import is_named
 
 RELEASE = r"[vV]?\d+(\.\d+)*"
 NAMED = r".*(version|release|\bver\b|\bbuild\b|\bsdk\b).*"

@@ -7,7 +7,7 @@ from liftsift.formatting import join_names, quote
 from liftsift.spec import UNITS, Spec
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 from liftsift.tasks.ingest import Dataset, Table
-from liftsift.tasks.ingest.column_name_hints import is_named
+from liftsift.tasks.ingest.column_purpose_by_name import is_named
 from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, as_totals, is_side_by_side, may_be_totals
 from liftsift.tasks.ingest.totals.text_cells import read_cells
 from liftsift.tasks.validate.assignment.sample_ratio import SRM_ALPHA

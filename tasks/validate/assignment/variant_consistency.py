@@ -7,7 +7,7 @@ from liftsift.spec.consistency_rules import plan_key
 from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.spec.parsing.where_clause import add_membership_condition
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.ingest.column_name_hints import NO_VALUE
+from liftsift.tasks.ingest.column_purpose_by_name import NO_VALUE
 from liftsift.tasks.ingest.totals.read_totals import counting
 from liftsift.tasks.ingest.units.first_exposure import count_mixed
 from liftsift.tasks.validate.findings import Finding, Limit, PossibleBias, must_be_zero

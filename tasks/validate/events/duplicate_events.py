@@ -9,7 +9,7 @@ from liftsift.formatting import format_percent, join_names, pluralize, quote
 from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.tasks.aggregate.event_diagnostics import EventDiagnostics
-from liftsift.tasks.ingest import Dataset, Table, column_name_hints
+from liftsift.tasks.ingest import Dataset, Table, column_purpose_by_name
 from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
 from liftsift.timeline import HOUR
@@ -125,7 +125,7 @@ def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_c
     arms, duplicates_by_arm, originals_by_arm = np.array(by_arm, dtype=np.int64).T
     duplicates = int(duplicates_by_arm.sum())
     repeats = rows - unit_id_pairs  # Rows that repeat a unit and an id, whatever their content.
-    is_event_id = column_name_hints.is_named(id_column, column_name_hints.EVENT_ID) or (
+    is_event_id = column_purpose_by_name.is_named(id_column, column_purpose_by_name.EVENT_ID) or (
         duplicates >= max(MIN_DUPLICATE_PROPORTION * repeats, MIN_DUPLICATES)
         and (distinct_contents >= MIN_DUPLICATES or quick_resends >= MIN_DUPLICATE_PROPORTION * duplicates)
     )

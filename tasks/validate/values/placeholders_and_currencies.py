@@ -11,7 +11,7 @@ from liftsift.spec import Spec
 from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.spec.parsing.field_types import name_words
 from liftsift.spec.parsing.where_clause import add_membership_condition
-from liftsift.tasks.ingest import Dataset, Table, column_name_hints
+from liftsift.tasks.ingest import Dataset, Table, column_purpose_by_name
 from liftsift.tasks.validate.findings import Finding, PossibleBias
 from liftsift.tasks.validate.wording import label_names, label_source
 
@@ -211,6 +211,6 @@ def _group_metrics_by_input(spec: Spec, source: str) -> dict[tuple[str, str | No
 
 def _is_named_like_unconverted_money(column: str) -> bool:
     """Return True for a name such as "price", and False for one such as "price_usd" or "clicks"."""
-    names_a_currency = bool(column_name_hints.CURRENCIES & set(name_words(column).split()))
-    is_converted = column_name_hints.is_named(column, column_name_hints.CONVERTED) or names_a_currency
-    return column_name_hints.is_named(column, column_name_hints.MONEY) and not is_converted
+    names_a_currency = bool(column_purpose_by_name.CURRENCIES & set(name_words(column).split()))
+    is_converted = column_purpose_by_name.is_named(column, column_purpose_by_name.CONVERTED) or names_a_currency
+    return column_purpose_by_name.is_named(column, column_purpose_by_name.MONEY) and not is_converted

@@ -9,10 +9,10 @@ from pytest import approx
 import liftsift
 from liftsift.engine import open_engine, select, sql
 from liftsift.spec import load_spec
-from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage
+from liftsift.stats.variance_weighting.variance_models import LogLinear, Shrinkage
 from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.aggregate.weighting.pre_period_sample import Pasts, features
-from liftsift.tasks.aggregate.weighting.variance_models import MODELS
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import Pasts, features
+from liftsift.tasks.aggregate.variance_weighting.variance_models import MODELS
 from liftsift.tasks.ingest import ingest
 from liftsift.timeline import Timeline
 from shoppers import START, shoppers, shoppers_spec

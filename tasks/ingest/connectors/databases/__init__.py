@@ -11,7 +11,7 @@ from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.formatting import escape_control_characters, join_names, normalize_name, quote
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets
-from liftsift.tasks.ingest import column_name_hints
+from liftsift.tasks.ingest import column_purpose_by_name
 from liftsift.tasks.ingest.connectors.databases.bigquery import BigQuery
 from liftsift.tasks.ingest.connectors.databases.clickhouse import ClickHouse
 from liftsift.tasks.ingest.connectors.databases.column_types import Field, save
@@ -38,7 +38,12 @@ DRIVERS: dict[str, type[Driver]] = {
 }
 # The checks for mixed experiments and currencies, and for repeated units and events, read columns that no spec names.
 WATCHED = "|".join(
-    (column_name_hints.EXPERIMENT, column_name_hints.CURRENCY, column_name_hints.PERSON, column_name_hints.EVENT_ID)
+    (
+        column_purpose_by_name.EXPERIMENT,
+        column_purpose_by_name.CURRENCY,
+        column_purpose_by_name.PERSON,
+        column_purpose_by_name.EVENT_ID,
+    )
 )
 
 
@@ -109,7 +114,7 @@ def _chosen(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
     chosen = [
         each
         for each in single
-        if wanted is None or normalize_name(each.name) in asked or column_name_hints.is_named(each.name, WATCHED)
+        if wanted is None or normalize_name(each.name) in asked or column_purpose_by_name.is_named(each.name, WATCHED)
     ]
     return chosen or single[:1]
 

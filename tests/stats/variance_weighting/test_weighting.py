@@ -6,7 +6,7 @@ from pytest import approx
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, NotEstimableError, compare
-from liftsift.stats.weighting.estimators import compare_by_strata, compare_by_unit, precision_weights
+from liftsift.stats.variance_weighting.estimators import compare_by_strata, compare_by_unit, precision_weights
 
 STRATA = [Columns(1), Columns(2), Columns(3)]
 

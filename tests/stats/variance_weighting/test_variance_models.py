@@ -6,8 +6,13 @@ from statsmodels.stats.power import NormalIndPower
 from statsmodels.stats.proportion import power_proportions_2indep
 
 from liftsift.stats.testing.power import Design, PowerTarget
-from liftsift.stats.weighting.backtest import gain_by_strata, gain_by_unit, merge_small_strata, quantile_ranks
-from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, predict_out_of_sample, score_predictions
+from liftsift.stats.variance_weighting.backtest import gain_by_strata, gain_by_unit, merge_small_strata, quantile_ranks
+from liftsift.stats.variance_weighting.variance_models import (
+    LogLinear,
+    Shrinkage,
+    predict_out_of_sample,
+    score_predictions,
+)
 
 
 def test_shrinkage_recovers_its_prior_and_beats_the_raw_variances():

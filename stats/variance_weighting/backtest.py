@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.weighting.estimators import Scale, precision_weights
+from liftsift.stats.variance_weighting.estimators import Scale, precision_weights
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from liftsift.formatting import format_exact, quote
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
 from liftsift.tasks.aggregate.metrics.event_metrics import position
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE, DORMANT, NEW
-from liftsift.tasks.aggregate.weighting.backtest import Backtest, backtest
-from liftsift.tasks.aggregate.weighting.pre_period_sample import SHORTEST_BACKTEST_DAYS, Pasts, features
-from liftsift.tasks.aggregate.weighting.variance_models import FLOOR_QUANTILE, MODELS
-from liftsift.tasks.aggregate.weighting.variance_strata import SMALLEST_CELL, cell_sizes, stratum_of
+from liftsift.tasks.aggregate.variance_weighting.backtest import Backtest, backtest
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import SHORTEST_BACKTEST_DAYS, Pasts, features
+from liftsift.tasks.aggregate.variance_weighting.variance_models import FLOOR_QUANTILE, MODELS
+from liftsift.tasks.aggregate.variance_weighting.variance_strata import SMALLEST_CELL, cell_sizes, stratum_of
 from liftsift.tasks.ingest import Dataset
 
 __all__ = ["Pasts", "Weighting", "plan_weighting"]

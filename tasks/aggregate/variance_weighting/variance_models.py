@@ -10,9 +10,9 @@ from sqlglot import exp
 from liftsift.engine import in_threads, sql
 from liftsift.spec.metrics import ModelName
 from liftsift.stats.array_types import Floats
-from liftsift.stats.weighting.variance_models import LogLinear, Shrinkage, predict_out_of_sample
+from liftsift.stats.variance_weighting.variance_models import LogLinear, Shrinkage, predict_out_of_sample
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE
-from liftsift.tasks.aggregate.weighting.pre_period_sample import Past, Trial
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import Past, Trial
 
 # A unit's own weight would be unbounded if its variance could be any smaller than this quantile of the others'.
 FLOOR_QUANTILE = 0.05

@@ -8,7 +8,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.engine.sql_builder import by_edges
 from liftsift.stats.array_types import Ints
-from liftsift.stats.weighting.backtest import merge_small_strata
+from liftsift.stats.variance_weighting.backtest import merge_small_strata
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE
 from liftsift.tasks.ingest import Dataset
 

@@ -7,18 +7,18 @@ import numpy as np
 from liftsift.engine import in_threads
 from liftsift.spec import Metric
 from liftsift.spec.metrics import ModelName
-from liftsift.stats.weighting.backtest import (
+from liftsift.stats.variance_weighting.backtest import (
     WeightingGain,
     gain_by_strata,
     gain_by_unit,
     merge_small_strata,
     quantile_ranks,
 )
-from liftsift.stats.weighting.variance_models import Accuracy, score_predictions
+from liftsift.stats.variance_weighting.variance_models import Accuracy, score_predictions
 from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE
-from liftsift.tasks.aggregate.weighting.pre_period_sample import Trial
-from liftsift.tasks.aggregate.weighting.variance_models import MODELS, floor_of
-from liftsift.tasks.aggregate.weighting.variance_strata import SMALLEST_CELL
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import Trial
+from liftsift.tasks.aggregate.variance_weighting.variance_models import MODELS, floor_of
+from liftsift.tasks.aggregate.variance_weighting.variance_strata import SMALLEST_CELL
 
 STRATA = (1, 2, 3, 5, 10, 20, 40)
 # A simpler choice wins unless it leaves this much more variance than the best.
