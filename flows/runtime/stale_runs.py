@@ -35,7 +35,8 @@ KILLED_REASON = "its process was stopped or killed."
 def handle_stale_runs(on_crash: Callable[[None, FlowRun, None], None]) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Decorate a flow's function so that a deployed run first cleans up its deployment's orphaned and late runs.
 
-    `on_crash` is the flow's crash hook, and is called for each orphan. The run skips itself if it is redundant.
+    `on_crash` is the flow's crash hook, and is called for each orphan, with None for the flow and the state.
+    The run skips itself if it is redundant.
     """
 
     def decorate(flow_function: Callable[P, T]) -> Callable[P, T]:

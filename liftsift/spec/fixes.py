@@ -71,7 +71,7 @@ def apply_fixes(spec: Spec, fixes: Iterable[SpecFix]) -> Spec:
     """Return a copy of the spec with the fixes applied."""
     for fix in merge_fixes(fixes):
         spec = _apply_at_path(spec, fix.path, fix)
-    # With totals, `units` must stay the same source as `totals`.
+    # A spec with totals also exposes that source as `units`, so a fix to one must reach the other.
     return spec.model_copy(update={UNITS: spec.totals}) if spec.totals else spec
 
 

@@ -119,7 +119,11 @@ class CalibrationIntegral:
         )
 
     def _integrate_segment(self, segment: _Segment) -> float | None:
-        """Return the exact integral over a segment, or None if the segment must be split first."""
+        """Return the exact integral over a segment (an interval of t), or None if the segment must be split first.
+
+        As t grows, each z-value moves along a line, and BH's number of rejections changes only at the knots where one
+        crosses a threshold. Between knots the integrand is constant, so the integral is a sum of normal probabilities.
+        """
         if segment.counts is None:
             return None
         start, slope = segment.sign * self._residual + self._correlations * segment.low, self._correlations
@@ -138,9 +142,10 @@ class CalibrationIntegral:
         t = segment.low + midpoints
         rejected_at_q = _bh_rejects(t, q_counts[np.searchsorted(q_knots, midpoints)], self._q_thresholds)
         baseline_count = baseline_counts[np.searchsorted(baseline_knots, midpoints)]
-        r = baseline_count + ~_bh_rejects(t, baseline_count, self._baseline_thresholds)
+        rejected_at_baseline = _bh_rejects(t, baseline_count, self._baseline_thresholds)
+        rejections_including_i = np.where(rejected_at_baseline, baseline_count, baseline_count + 1)
         masses = -np.diff(special.ndtr(-segment.low - edges))
-        return float(np.sum(masses * rejected_at_q / r))
+        return float(np.sum(masses * rejected_at_q / rejections_including_i))
 
 
 def _bh_rejects(z: Floats, rejections: Ints, thresholds: Floats) -> Bools:

@@ -32,7 +32,7 @@ class HypothesisTest(ABC):
 
     @property
     @abstractmethod
-    def rises(self) -> bool:
+    def effect_is_positive(self) -> bool:
         """Whether the treatment's estimate is at least control's."""
 
     @abstractmethod
@@ -46,11 +46,11 @@ class HypothesisTest(ABC):
     @property
     def z(self) -> float:
         """The z-value that has the same two-sided p-value, with the sign of the effect."""
-        return abs(float(special.ndtri(self.p_value / 2))) * (1 if self.rises else -1)
+        return abs(float(special.ndtri(self.p_value / 2))) * (1 if self.effect_is_positive else -1)
 
     def one_sided_p(self, *, rise: bool) -> float:
         """Return the one-sided p-value for an increase if `rise` is true, and for a decrease otherwise."""
-        return self.p_value / 2 if self.rises == rise else 1 - self.p_value / 2
+        return self.p_value / 2 if self.effect_is_positive == rise else 1 - self.p_value / 2
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class WelchTest(HypothesisTest):
         return two_sided_p(self.t, self.dof)
 
     @property
-    def rises(self) -> bool:
+    def effect_is_positive(self) -> bool:
         return self.t >= 0
 
     def effect_interval(self, alpha: float) -> Interval:

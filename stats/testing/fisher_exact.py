@@ -84,13 +84,13 @@ class FisherExactTest(HypothesisTest):
     @property
     def p_value(self) -> float:
         """Twice the smaller one-sided p-value of Fisher's exact test."""
-        higher, lower = (self.treatment, self.control) if self.rises else (self.control, self.treatment)
+        higher, lower = (self.treatment, self.control) if self.effect_is_positive else (self.control, self.treatment)
         all_trials, all_events = higher.trials + lower.trials, higher.events + lower.events
         tail = stats.hypergeom.sf(higher.events - 1, all_trials, all_events, higher.trials)
         return min(max(2 * float(tail), SMALLEST_P), 1.0)
 
     @property
-    def rises(self) -> bool:
+    def effect_is_positive(self) -> bool:
         return self.treatment.events * self.control.trials >= self.control.events * self.treatment.trials
 
     def effect_interval(self, alpha: float) -> Interval:
@@ -104,7 +104,10 @@ class FisherExactTest(HypothesisTest):
         return float(np.expm1(low)), float(np.expm1(high))
 
     def _melded_interval(self, alpha: float, link: _Link) -> Interval:
-        """Return the melded confidence interval of link(treatment rate) − link(control rate)."""
+        """Return the confidence interval of link(treatment rate) − link(control rate).
+
+        It is a melded interval: it combines each arm's exact (Clopper-Pearson) interval, and agrees with Fisher's test.
+        """
         return (
             _melded_lower_limit(self.treatment, self.control, alpha / 2, link),
             -_melded_lower_limit(self.control, self.treatment, alpha / 2, link),

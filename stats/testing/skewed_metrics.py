@@ -48,8 +48,8 @@ class WelchAndPooledTest(HypothesisTest):
         return max(self.welch.p_value, self.pooled.p_value)
 
     @property
-    def rises(self) -> bool:
-        return self.welch.rises
+    def effect_is_positive(self) -> bool:
+        return self.welch.effect_is_positive
 
     def effect_interval(self, alpha: float) -> Interval:
         return _span_intervals(self.welch.effect_interval(alpha), self.pooled.effect_interval(alpha))

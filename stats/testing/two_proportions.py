@@ -86,7 +86,7 @@ class LikelihoodRatioTest(HypothesisTest):
         return max(float(special.chdtrc(1, max(deviance, 0))), SMALLEST_P)
 
     @property
-    def rises(self) -> bool:
+    def effect_is_positive(self) -> bool:
         return self.treatment.value >= self.control.value
 
     def effect_interval(self, alpha: float) -> Interval:

@@ -112,7 +112,8 @@ def find_recipients(spec_source: Any, out: Path, channels: Channels | None) -> R
     With no `channels`, alerts are switched off and there are no recipients.
     """
     if channels is None:
-        return Recipients(SERVICE, Channels(str, operator=[]))
+        no_channels = Channels(str, operator=[])
+        return Recipients(SERVICE, no_channels)
     # An error in the spec is not raised here, since it is what the recipients are about to be alerted to.
     with suppress(Exception):
         spec = spec_source if isinstance(spec_source, Spec) else load_spec(spec_source)

@@ -140,7 +140,8 @@ def warn_of_unstated_missing(evidence: Evidence) -> DataQualityWarning | None:
         "unstated_missing",
         f"Units with no events count as zero in the {label_names('metric', metrics)}, "
         "and leaving them out gives a different verdict.",
-        "Set `missing: drop` to leave them out, or `missing: zero` to count them.",
+        "Set `missing: zero` if no events means zero, as for revenue, or `missing: drop` if it means that the value "
+        "is unknown, as for load time.",
         [evidence.scenario_with(estimates or ())],
         applies_to_undecided=True,
     )
@@ -201,7 +202,8 @@ def _contradicts(unweighted: FittedEffect, weighted: FittedEffect, alpha: float)
         return False
     unweighted_result, weighted_result = unweighted.test.inference, weighted.test.inference
     weighted_misses_change = (
-        unweighted_result.p_value <= alpha and weighted_result.one_sided_p(rise=unweighted_result.rises) > alpha / 2
+        unweighted_result.p_value <= alpha
+        and weighted_result.one_sided_p(rise=unweighted_result.effect_is_positive) > alpha / 2
     )
     return weighted_misses_change or weighted.disagreement_p < DISAGREEMENT_WARNING_ALPHA
 

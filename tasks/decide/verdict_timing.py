@@ -48,7 +48,7 @@ def apply_timing_rules(dataset: Dataset, decision: Decision) -> Decision:
     if min_duration and earliest is None:
         needs = f"`min_duration` needs a `start`, or a `time` under `{dataset.spec.main_source}`"
         if interim:
-            return withhold(decision, f"The verdict is withheld because {needs}.", interim=True)
+            return withhold(decision, f"The verdict is withheld because {needs}. Add one of them.", interim=True)
         why += f" The experiment's duration is not checked, because {needs}."
     if interim:
         why += f" {PROVISIONAL}"

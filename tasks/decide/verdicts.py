@@ -114,7 +114,8 @@ def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
     metric = spec.metrics[row.metric]
     title = _metric_title(row, spec)
     if row.p_value is None:
-        return f"the guardrail on {title} cannot be tested"
+        reason = (row.reason or "There is too little data").removesuffix(".")
+        return f"the guardrail on {title} cannot be tested ({reason[0].lower()}{reason[1:]})"
     if metric.margin is None:
         return f"there are early signs of harm to the guardrail on {_list_changes([row], spec)}"
     limit = f"{format_exact(100 * metric.margin)}%"

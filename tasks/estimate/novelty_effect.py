@@ -59,7 +59,7 @@ def check_novelty(aggregates: Aggregates) -> list[Check]:
         "novelty", warnings, "No lift changes with the days since exposure by more than chance."
     )
     if warnings:
-        advice = "The reported lift averages over those days, so the long-term lift may differ."
+        advice = "The reported lift averages over those days, so for the long term, go by the later days or run longer."
         check = check.model_copy(update={"message": f"{check.message} {advice}"})
     return [check]
 

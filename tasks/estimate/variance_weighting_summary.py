@@ -129,7 +129,8 @@ def check_estimators(
     if stratified := [inputs for inputs in aggregates.estimator_inputs.values() if inputs.cells is not None]:
         warnings = [
             f"For metric {quote(inputs.name)}, {pluralize(inputs.pooled_cells, 'combination')} of the `stratify` "
-            "columns were pooled into one stratum, because some are too small or absent in a variant."
+            "columns were pooled into one stratum, because some are too small or absent in a variant. "
+            "The estimate is still valid. Stratify by fewer columns to avoid this."
             for inputs in stratified
             if inputs.pooled_cells
         ]
@@ -145,18 +146,24 @@ def _weighting_warnings(
     rows = {(row.variant, row.estimator): row for row in effects if row.metric == name}
     for row in rows.values():
         if row.estimator == "weighted" and not row.headline and row.p_value is None:
-            yield f"Metric {quote(name)} falls back to an unweighted estimate. {row.reason}"
+            yield (
+                f"Metric {quote(name)} falls back to an unweighted estimate, which is valid but may be less precise. "
+                f"{row.reason}"
+            )
     if plan and not plan.fallback and inputs.metric.variance_model not in (None, plan.model):
-        yield f"Metric {quote(name)} does not use the `variance_model` that the spec asks for. {plan.notes[0]}"
+        yield (
+            f"Metric {quote(name)} does not use the `variance_model` that the spec asks for. {plan.notes[0]} "
+            "The estimate is still valid."
+        )
     for reduction in reductions:
         if reduction.metric == name and _disagrees(reduction):
             unweighted = spec.unweighted_estimator(name)
             if rows[reduction.variant, unweighted].headline:
-                advice = f"so the verdict uses the unweighted one. Set `estimator: {unweighted}` to always use it."
+                advice = f"so the verdict uses the unweighted estimate. `estimator: {unweighted}` clears this warning."
             else:
                 advice = f"so set `estimator: {unweighted}` to measure the total effect."
             yield (
                 f"For {quote(name)} in {quote(reduction.variant)}, the weighted estimate disagrees with the "
                 f"unweighted one ({format_p_statement(reduction.disagreement_p or 0)}). "
-                f"Light and heavy users respond differently, {advice}"
+                f"Weighting favours light users, who respond differently from heavy users, {advice}"
             )

@@ -57,7 +57,11 @@ def _encode_categorical(engine: Engine, dataset: Dataset, factor: str) -> list[T
 
 
 def _quintile_thresholds(engine: Engine, column: str, lowest: float) -> list[float]:
-    """Return the quintiles of a factor's positive values or, if it can be negative, of those above its lowest."""
+    """Return the thresholds that cut a numeric factor into quintiles.
+
+    Many units often share the value zero, which would make the quintiles coincide. So zeros are left out, and the
+    smallest positive value becomes a threshold too. For a factor that can be negative, its minimum is left out instead.
+    """
     values = sql(f"SELECT {column} FROM cohort WHERE {column} > $floor", floor=float(min(lowest, 0)))
     quantiles = engine.quantiles(values, [0, *QUINTILES])
     if not quantiles:

@@ -188,6 +188,6 @@ def first_line(error: object) -> str:
 
 
 def _cause(text: str) -> str:
-    if "Unexpected end of GZIP" in text:
+    if "Unexpected end of GZIP" in text or "Could not read enough bytes" in text:
         return "the file is cut short. Copy or export it again."
     return f"the file cannot be read: {first_line(text)}."

@@ -18,14 +18,16 @@ def _check_excluded_arms(comparisons: Comparisons) -> Finding:
     counts = comparisons.arms["reason"].value_counts().sort_index()
     # The SRM check has already warned about the arms that it excludes.
     unreported = sum(count for reason, count in counts.items() if reason != SRM_REASON)
-    sentences = [f"{pluralize(count, 'arm')} cannot be ranked. {reason}" for reason, count in counts.items()]
+    sentences = [
+        f"{pluralize(count, 'arm')} cannot be ranked, for this reason: {reason}" for reason, count in counts.items()
+    ]
     message = " ".join(sentences) or "Every arm is ranked."
     return Finding("not_ranked", int(counts.sum()), [must_be_zero(unreported)], message)
 
 
 def _check_enough_tests(comparisons: Comparisons) -> Finding:
     tests = comparisons.arms.dropna(subset="log_lift")["test"].nunique()
-    advice = ""
+    advice = "The other checks give the reasons."
     if tests:
         advice = (
             f"Correcting lifts for lucky winners (shrinkage) needs at least {MIN_TESTS_FOR_PRIOR} tests, so the lifts "

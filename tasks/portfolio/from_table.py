@@ -111,7 +111,9 @@ def _require_profit_and_cost(table: ArmTable, pairs: pd.DataFrame) -> None:
     """Reject treatment arms with no valid profit or cost. A control is never shipped, so it needs neither."""
     table.reject_rows(pairs["profit"].isna(), "{profit} is empty")
     table.reject_rows(pairs["cost"].isna(), "{cost} is empty")
-    table.reject_rows(pairs["profit"] < 0, "{profit} is negative")
+    table.reject_rows(
+        pairs["profit"] < 0, "{profit} is negative, but it is what the control earns, and must be zero or more"
+    )
     table.reject_rows(pairs["cost"] <= 0, "{cost} is not above zero")
 
 

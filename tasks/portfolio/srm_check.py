@@ -60,7 +60,10 @@ def check_periods(has_srm: "pd.Series[bool]", arms: pd.DataFrame, column: str) -
     )
     advice = ""
     if tests > failed:
-        advice = f"Randomisation was faulty then, so use `where` to leave out the other {tests - failed:,} too."
+        advice = (
+            f"Randomisation was faulty then, so the {pluralize(tests - failed, 'other test')} from that time cannot be "
+            "trusted either. Leave out the whole period with `where`."
+        )
     return Finding("periods", len(faulty), [must_be_zero(len(faulty))], message, advice)
 
 

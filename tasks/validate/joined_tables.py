@@ -71,7 +71,10 @@ def check_identities(engine: Engine, dataset: Dataset) -> Finding | None:
     if not aliases.count:
         advice.append("Check that the `id` column of `identities` holds the same kind of id as the unit table.")
     if aliases.shared:
-        sentences.append(f"The analysis ignores {_count_aliases(aliases.shared)} shared by several units.")
+        sentences.append(
+            f"The analysis ignores {_count_aliases(aliases.shared)} shared by several units, as on a shared device. "
+            "Events under a shared alias are not counted, so if there are many, check the table."
+        )
     if ambiguous_logs:
         count += aliases.clashing
         sentences.append(
@@ -80,16 +83,17 @@ def check_identities(engine: Engine, dataset: Dataset) -> Finding | None:
             "another unit."
         )
         advice.append(
-            "To say which kind of id an event log holds, use `columns` to give its id column the same name as the "
-            "`id` or the `alias` column of `identities`."
+            "Say whether the event log holds unit ids or aliases: copy its id column, with `columns`, to the name of "
+            "the `id` or the `alias` column of `identities`, and use that copy as its `id`."
         )
         metrics = [metric for name in ambiguous_logs for metric in spec.metrics_on(name)]
         cause = "Some ids in an event log could belong to either of two units."
         possible_bias = PossibleBias(cause, metrics, is_correctable=False)
+    has_problem = not aliases.count or bool(aliases.shared or ambiguous_logs or notes.warnings)
     return Finding(
         "identities",
         count,
-        [must_be_zero(aliases.shared + len(advice) + len(notes.warnings))],
+        [must_be_zero(has_problem)],
         " ".join([*sentences, *notes.sentences(quote(IDENTITIES))]),
         " ".join(advice),
         possible_bias=possible_bias,

@@ -160,15 +160,16 @@ def _find_misnamed_columns(spec: Spec, rows: Rows) -> Iterator[_Problem]:
         yield _Problem(
             f"The {columns} may hold percentages, not counts.",
             f"The {columns} {verb} read as the number of units that converted, but {verb} named like a rate.",
-            "Turn a rate into a count under `totals`, for example with `columns: {count: round(rate / 100 * units)}`.",
+            "Turn a rate into a count under `totals`, as in `columns: {count: round(rate / 100 * units)}` with your "
+            "own columns' names. Then set the metric's `column: count`.",
         )
     if errors := [metric.sd for metric in metrics if metric.sd and is_named(metric.sd, STANDARD_ERROR)]:
         columns, verb = label_names("column", errors), inflect(len(errors), "is", "are")
         yield _Problem(
             f"The {columns} may hold standard errors, which would make every confidence interval far too narrow.",
             f"The {columns} {verb} read as a standard deviation, but {verb} named like a standard error.",
-            "Turn a standard error into a `variance` under `totals`, "
-            "for example with `columns: {variance: se * se * units}`.",
+            "Turn a standard error into a variance under `totals`, as in `columns: {variance: se * se * units}` with "
+            "your own columns' names. Then give the metric `variance: variance` in place of `sd`.",
         )
 
 

@@ -128,6 +128,8 @@ def read_document(path: Path) -> Document:
             cause = "it has a tab, where YAML needs spaces"
         elif "<stream end>" in cause:
             cause = "the file ends too soon, perhaps inside a bracket or a quote that is not closed"
+        elif cause.startswith("expected"):
+            cause += ". Check the indentation and brackets there, or put the value in quotes"
         raise InputError(f"{location}: this is not valid YAML: {cause}.") from None
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{path}: this is not a YAML file. If it is, save it as UTF-8.") from None

@@ -50,7 +50,7 @@ def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: 
         raise InputError(
             f"{file.name}: say which sheet to read, with `table`. It could be "
             f"{join_names((quote(each.file.sheet) for each in found), joiner='or')}. "
-            f"To read them all, use the column {SHEET}, which names each row's sheet."
+            f"To read them all, name the column {SHEET}, which holds each row's sheet, as in `variant: {SHEET}`."
         )
     return found
 

@@ -49,7 +49,8 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
             dated = dated.when(exp.Literal.string(text), exp.Literal.string(each.isoformat()))
         day = dated.else_(day.copy())
         hint = "" if spec.start or spec.end else " (set `start` to choose another year)"
-        scan.notes.add([f"{min(dates.values()).year} as the year in which {quote(name)} begins{hint}"])
+        year = min(dates.values()).year
+        scan.notes.add([f"the dates in {quote(name)} have no year, so the first is taken to be in {year}{hint}"])
 
     def view(of: str) -> str:
         engine.view(f"{of}_days", sql(f"SELECT * REPLACE ($day AS {column.sql}) FROM {of}", day=day))

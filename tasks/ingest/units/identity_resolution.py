@@ -76,9 +76,11 @@ def note_split_units(engine: Engine, source: Source, units: Table) -> None:
                 WHERE other_id <> id AND other_id IN (SELECT id FROM {units.name})"""
     if source.other_id and (split := engine.value(query)):
         warning = f"has {pluralize(split, 'visitor')} exposed both before and after a login, and so counted twice. "
-        units.notes.add(
-            (), [f"{warning}If browsers were randomised, set `id` to {quote(source.other_id)} in every source"]
+        advice = (
+            f"If browsers were randomised, set `id` to {quote(source.other_id)} in every source. "
+            "If logged-in users were, leave out the exposures from before a login with a `where`"
         )
+        units.notes.add((), [warning + advice])
 
 
 def _with_ids(engine: Engine, log: Table, step: str, own: str, joins: str) -> Table:

@@ -126,8 +126,8 @@ class FilterWarnings:
         if units := self.engine.value(sql(query, rows=rows)):
             yield FilterWarning(
                 where,
-                f"The filter {quote(where)} keeps {pluralize(units, 'unit')} with some rows that it rejects, "
-                "because `where` drops only those rows, and not the whole unit.",
+                f"The filter {quote(where)} drops only some of the rows of {pluralize(units, 'unit')}. "
+                "A unit stays in the analysis as long as one of its rows passes.",
                 "without",
                 fix,
             )

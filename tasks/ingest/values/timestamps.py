@@ -158,8 +158,9 @@ def read_times(
     ] * (reading.description == DAY_NUMBERS)
     if is_log and MANY <= share < MOSTLY:
         warnings.append(
-            f"has {format_percent(share)} of {quote(name)} at midnight. If those are dates with no time, "
-            "events on the day of exposure count as before exposure, so list those rows as a separate event log"
+            f"has {format_percent(share)} of {quote(name)} at midnight. If those are dates with no time, events on the "
+            "day of exposure are lost, because they seem to come before it. To compare them by date, move those rows "
+            "to a second event log, with a `where` on each"
         )
     return Times(
         values.Typed(name, instant, unreadable, "dates or times", fix),

@@ -44,6 +44,6 @@ def check_activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None
             "Choose an `activation` event that happens before a unit can see any difference between the variants."
         )
     else:
-        advice = "Check the `where` of the `activation`."
+        advice = "Only activated units are compared, so there is no result. Check the `where` of the `activation`."
     limits = [Limit(min(p_values), "critical", low=ACTIVATION_ALPHA), must_be_zero(not activated_units)]
     return Finding("activation", activated_units, limits, " ".join(sentences), advice)

@@ -123,7 +123,7 @@ def _describe_mismatch_days(dataset: Dataset, days: slice, weights: Floats) -> s
 
 
 def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, weights: Floats) -> str | None:
-    """Return a sentence on which value of a segment or other category an SRM comes from, or None if there is none."""
+    """Return a sentence on whether an SRM comes from one value of a category column, or None with no such columns."""
     table, cohort = dataset.units, dataset.cohort
     columns = {
         **{name: table.diagnostic_sql_names[name] for name in table.diagnostic_columns.categories},
@@ -207,7 +207,9 @@ def check_allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
     fixes = [SpecFix((), "phases", suggested_phases, guess=True)] if 0 < len(changes) < MAX_LISTED_PHASES else []
     is_short = len(variants) * len(suggested_phases) <= MAX_SUGGESTED_WEIGHTS
     how = f", for example with {describe_fixes(fixes)}" if fixes and is_short else " as `phases`"
-    advice = f"If the change was planned, declare the planned splits{how}. If not, find out which units were lost."
+    advice = (
+        f"If the change was planned, declare the planned splits{how}. If not, check the assignment and its logging."
+    )
     return Finding("allocation_change", max(len(changes), 1), [must_be_zero(1)], message, advice, fixes)
 
 

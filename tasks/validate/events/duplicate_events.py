@@ -53,6 +53,8 @@ def check_duplicate_events(engine: Engine, dataset: Dataset, diagnostics: EventD
             if duplicates.count > NEGLIGIBLE_DEVIATIONS * table.cohort_events.events**0.5:
                 biased_logs.append(name)
     message = " ".join([*sentences, "The metrics count every row."]) if sentences else "No event is logged twice."
+    if sentences and not fixes:
+        message += " Real events can look alike, so this is not a warning. If they are copies, set `unique`."
     advice = f"If those events were sent or loaded twice, they inflate sums and counts: set {describe_fixes(fixes)}."
     possible_bias = None
     if biased_logs:

@@ -77,8 +77,8 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
         report.warnings.append(
             f"The experiment looks like a restart: {pluralize(cohort.restarted_units, 'unit')} had already been "
             "exposed before it began, which affects their pre-period. "
-            "Each unit's pre-period is used only up to its earliest exposure. "
-            "Set a longer `pre_period` to use more data from before that."
+            "Each unit's pre-period is used only up to its earliest exposure, so the earlier run does not bias CUPED. "
+            "A longer `pre_period` makes up for the days that this loses."
         )
 
 
@@ -115,9 +115,11 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
         loss_rates = lost / np.maximum(kept, 1)
         rows += f", most often in the variant {quote(dataset.cohort.variants[loss_rates.argmax()])}"
         report.possible_bias = PossibleBias(
-            f"The variants lose different proportions of the events in {quote(log_name)} to impossible timestamps.",
+            f"The variants lose different proportions of the events in {quote(log_name)} to dates that are in "
+            "the future or decades ago.",
             list(dataset.spec.metrics_on(log_name)),
             relative_bias=float(np.ptp(loss_rates)),
+            advice="Use a server timestamp as the event log's `time`, or correct the timestamps.",
         )
     report.warnings.append(
         f"In the event log {quote(log_name)}, the analysis leaves out {rows}. Some devices' clocks must be wrong, "
@@ -215,5 +217,5 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
         outcome = "the result describes only the earliest units" if has_result else "there is no result yet"
         report.warnings.append(
             f"Conversion windows that are still open leave out {join_names(losses)}, so {outcome}. "
-            f"Shorten the `window`, or let every window close by setting {describe_fixes(fixes)}."
+            f"Shorten the `window`, or set {describe_fixes(fixes)} and run again once the data reaches that end."
         )

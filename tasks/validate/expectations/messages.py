@@ -69,13 +69,13 @@ def _describe_patterns(expectation: Expectation) -> str:
 
 
 def _describe_quantile_ranges(expectation: Expectation) -> str:
-    """Return words such as "at least 1 at 25% and at most 9 at 75%"."""
+    """Return words such as "at least 1 for the 25% quantile; at most 9 for the 75% quantile"."""
     ranges = expectation.arguments["quantile_ranges"]
     phrases = []
     for probability, (low, high) in zip(ranges["quantiles"], ranges["value_ranges"], strict=True):
         bounds = _describe_bounds(expectation.model_copy(update={"min_value": low, "max_value": high}))
-        phrases.append(f"{bounds} at {format_exact(100 * probability)}%")
-    return join_names(phrases)
+        phrases.append(f"{bounds} for the {format_exact(100 * probability)}% quantile")
+    return f"{'; '.join(phrases)}, with a tolerance of 0.01%"
 
 
 # What each type of expectation about values requires, in words that follow "should". `e` is the expectation.
@@ -186,7 +186,9 @@ def _describe_subject(expectation: Expectation) -> str:
 def _describe_error(error: str) -> str:
     """Return a sentence on why an expectation could not be evaluated, on one line and of limited length."""
     cause = escape_control_characters(" ".join(error.split()))[:MAX_QUOTED_LENGTH]
-    return f"This expectation cannot be checked: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
+    if not cause.endswith("?"):
+        cause = f"{cause.removesuffix('.')}. Correct the data, or check that the expectation suits this column."
+    return f"This expectation cannot be checked: {cause}"
 
 
 def _describe_statistic(expectation: Expectation, outcome: Outcome, kind: str) -> str:

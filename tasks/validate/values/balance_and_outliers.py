@@ -161,12 +161,12 @@ def check_small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
         unit_noun = "clusters" if dataset.spec.units.cluster else "units"
         message = (
             f"The sample is small for the {label_names('metric', small_metrics)}: each variant needs at least "
-            f"{MIN_OBSERVATIONS} {unit_noun}, and about as many non-zero values."
+            f"{MIN_OBSERVATIONS} {unit_noun}, and about {MIN_OBSERVATIONS} values other than zero."
         )
     else:
         message = "Every metric has enough data in every variant for reliable confidence intervals."
     advice = (
-        "With so little data, p-values and confidence intervals are only approximate, unless they come from an exact "
-        "test. Collect more data before relying on them."
+        "With so little data, p-values and confidence intervals may be inaccurate. "
+        "Collect more data before relying on them."
     )
     return Finding("small_samples", len(small_metrics), [must_be_zero(len(small_metrics))], message, advice)

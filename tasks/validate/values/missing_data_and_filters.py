@@ -4,7 +4,7 @@ import re
 
 from liftsift.engine import Engine
 from liftsift.formatting import format_percent, join_names, pluralize, quote
-from liftsift.spec import UNITS, Spec
+from liftsift.spec import UNITS, Source, Spec
 from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 from liftsift.tasks.aggregate import Aggregates
@@ -48,8 +48,7 @@ def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
     else:
         rows = pluralize(table.input.rows, "row")
         if table.rows < table.input.rows:
-            keeper = "the analysis" if source.unique or source.experiment else "its `where` filter"
-            rows += f", of which {keeper} keeps {table.rows:,}"
+            rows += f", of which {table.rows:,} {_describe_kept_rows(source, table.rows)}"
     clauses = [f"The {label_source(dataset.spec, name)} has {rows}"]
     if table.times and table.rows:
         clauses.append(f"with {quote(source.time)} read as {table.times}")
@@ -61,6 +60,12 @@ def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
             f"The filter `without` leaves out {pluralize(dataset.cohort.eligible.excluded_units, 'unit')}."
         )
     return sentences
+
+
+def _describe_kept_rows(source: Source, count: int) -> str:
+    """Return why some of a source's rows are kept, in words that follow their number."""
+    keys = join_names(f"`{key}`" for key in ("experiment", "where", "unique") if getattr(source, key))
+    return f"{inflect(count, 'is', 'are')} left after its {keys or 'filters'}"
 
 
 def check_missing_ids(engine: Engine, dataset: Dataset) -> Finding:
@@ -152,7 +157,7 @@ def check_missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
                     sentences.append(imbalance)
                 advice = advice or "If a missing value means zero, as it does for revenue, set `missing: zero`."
             else:
-                sentences.append(f"The metric {quote(name)} counts {pluralize(count, 'unit')} with no value as zero.")
+                sentences.append(f"The metric {quote(name)} uses zero for {pluralize(count, 'unit')} with no value.")
     message = " ".join(sentences) or "No metric has missing values."
     return Finding("missing_values", total, [must_be_zero(unexpected)], message, advice)
 
@@ -181,7 +186,10 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
     if empty_filters:
         sentences.append(f"No row passes the filter {join_names(empty_filters, joiner='or')}.")
     if case_misses:
-        sentences.append(f"A filter does not match {join_names(case_misses)}, because filters are case-sensitive.")
+        sentences.append(
+            f"The data has {join_names(case_misses)}, which a `where` filter misses because it spells the value with "
+            "other capitals."
+        )
     if sentences:
         advice.append("Check the spelling and case of the values in the filter.")
     sentences += [warning.message for _, warning in warnings]

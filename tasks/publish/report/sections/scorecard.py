@@ -235,11 +235,12 @@ def _build_line(results: Results, metric: MetricInfo, headline: Effect) -> Score
     label = MOVEMENT_LABELS[classify_movement(row)] if results.valid else Label("Invalid", "neutral")
     is_guardrail = results.valid and metric.role == "guardrail"
     units = {variant.variant: variant.units for variant in results.variants}
+    sample_sizes = _format_sample_sizes(row.n_treatment, row.n_control)
     covers_all_units = (row.n_treatment, row.n_control) == (units[row.variant], units[results.control])
     return ScorecardLine(
         metric=metric,
         row=row,
-        sample_sizes=None if covers_all_units else _format_sample_sizes(row.n_treatment, row.n_control),
+        sample_sizes=None if covers_all_units else f"Based on {sample_sizes} in control",
         control=format_mean(row.mean_control, metric, row.se),
         treatment=format_mean(row.mean_treatment, metric, row.se),
         change=change.estimate,
