@@ -28,7 +28,7 @@ def test_a_log_that_is_hours_behind_closes_only_the_windows_that_it_covers(keys,
     assert sizes(effect(document)) == (CLEAN.units.joined + 2 * DAY <= behind.plays.played.max()).sum()
     assert check(document, "time_range")["status"] == status
     assert "reaches only to 2026-05-24 14:5" in check(document, "time_range")["message"]
-    assert f"y: {effect(document)['n_treatment']:,} units against" in repr(
+    assert f"y: Based on {effect(document)['n_treatment']:,} units against" in repr(
         liftsift.Readout(liftsift.results.Results(**document))
     )
 

@@ -115,7 +115,7 @@ def test_a_column_that_explains_why_units_have_several_variants():
 def test_without_goes_by_any_row_even_one_that_where_drops():
     bots = CLEAN.units[:200].assign(agent="bot", joined=lambda rows: rows.joined + 60 * SECOND)
     rows = CLEAN.but(units=pd.concat([CLEAN.units.assign(agent="person"), bots]), source={"where": "agent != 'bot'"})
-    says(rows.read(), "filters", "keeps 200 units", "`without: \"agent = 'bot'\"`")
+    says(rows.read(), "filters", "rows of 200 units", "`without: \"agent = 'bot'\"`")
     document = rows.but(source=rows.source | {"without": "agent = 'bot'"}).read()
     assert estimate(effect(document)) == welch(CLEAN.units.group[200:], CLEAN.totals()[200:])
     assert "`without` leaves out 200 units" in check(document, "columns")["message"]
