@@ -12,7 +12,7 @@ from liftsift.errors import suggest_name
 from liftsift.formatting import quote
 from liftsift.spec.check_names import CHECKS
 from liftsift.spec.experiment import UNITS, Spec
-from liftsift.spec.sources.source_types import Source
+from liftsift.spec.sources.table_roles import Source
 from liftsift.spec.sources.totals_table import (
     NEEDS_UNIT_DATA,
     TOTALS,

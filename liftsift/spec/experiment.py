@@ -13,7 +13,7 @@ from liftsift.spec.heterogeneity import Heterogeneity
 from liftsift.spec.metrics import EstimatorName, Metric, Step
 from liftsift.spec.parsing.field_types import Cron, DateOrTime, Duration, Proportion, Section, Text, Texts, Zone
 from liftsift.spec.phases_and_exclusions import MAX_PHASES, Allocation, Period, Phase
-from liftsift.spec.sources.source_types import AttributeSource, EventSource, IdentitySource, Source, UnitSource
+from liftsift.spec.sources.table_roles import AttributeSource, EventSource, IdentitySource, Source, UnitSource
 from liftsift.spec.sources.totals_table import TOTALS, TotalsSource
 from liftsift.spec.sources.urls_and_secrets import Address, Options
 

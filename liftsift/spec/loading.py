@@ -15,7 +15,7 @@ from liftsift.spec.experiment import Spec
 from liftsift.spec.parsing.error_messages import describe_validation_error
 from liftsift.spec.parsing.field_types import as_list
 from liftsift.spec.parsing.yaml_document import Document, build_spec_error, read_document
-from liftsift.spec.sources.source_types import Source
+from liftsift.spec.sources.table_roles import Source
 from liftsift.spec.sources.urls_and_secrets import is_url
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]

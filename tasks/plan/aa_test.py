@@ -178,7 +178,10 @@ def _check_error_rates(rows: list[AaRow], alpha: float) -> Check:
         or is_too_high(None if row.coverage is None else 1 - row.coverage, row.intervals)
     ]
     if not failing:
-        message = f"No estimator's error rate is significantly too high (above {format_percent(max_rate)})."
+        message = (
+            f"On random splits with no real effect, {format_percent(alpha)} of results should be false positives, and "
+            "as many confidence intervals should miss. No estimator does clearly worse than that."
+        )
         return Check(name="error_rates", status="pass", count=0, message=message)
     message = (
         f"Confidence intervals are too narrow for {join_names(dict.fromkeys(failing))}. Outliers are the usual cause: "

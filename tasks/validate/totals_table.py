@@ -74,8 +74,8 @@ def _describe_totals(dataset: Totals) -> Iterator[str]:
     families = {spec.family(name) for name in spec.metrics}
     if dataset.timeline.look == "final" and any(spec.correction(family) != spec.fdr.method for family in families):
         yield (
-            "Totals do not show how metrics are correlated, so the false-discovery correction across metrics is "
-            "Benjamini and Yekutieli's procedure (BY), which is valid for any correlation."
+            "Totals do not show how metrics are correlated, so a stricter correction for testing several metrics is "
+            "used (Benjamini-Yekutieli, or BY), which is valid for any correlation."
         )
 
 

@@ -41,7 +41,7 @@ def next_run(line: str, after: datetime) -> datetime | None:
 
 @cache
 def _load_croniter() -> Any:
-    """Return Prefect's vendored `croniter` class, or None if it is missing, without the seconds of importing Prefect.
+    """Return Prefect's vendored `croniter` class, or None if it is missing, without the slow import of Prefect.
 
     If a later Prefect moves it, an invalid schedule is still rejected when `liftsift serve` deploys it.
     """

@@ -113,8 +113,8 @@ def read_document(path: Path) -> Document:
         root = loader.get_single_node()
         if root and _count_expanded_values(root, {}) > MAX_EXPANDED_VALUES:
             raise InputError(
-                f"{path}: with its YAML aliases expanded, this file has over {MAX_EXPANDED_VALUES:,} values, "
-                "which is the limit."
+                f"{path}: this file is too large. It has over {MAX_EXPANDED_VALUES:,} values once its repeated blocks "
+                "(YAML aliases, written *name) are copied in. Remove nested repeats, or shorten long lists."
             )
         content = loader.construct_document(root) if root else None
     except FileNotFoundError:

@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from liftsift.spec.metrics import Metric
 from liftsift.spec.parsing.field_types import Text
-from liftsift.spec.sources.source_types import UnitSource
+from liftsift.spec.sources.table_roles import UnitSource
 
 TOTALS = "totals"
 

@@ -112,7 +112,7 @@ def number(name: str, column: Column) -> Typed:
     value = number_in(sql(f"{column.sql}::VARCHAR"), figure(column))
     unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
     if column.notation and column.notation.decimal is None:
-        fix = 'To say which character is the decimal mark, give the source `decimal: ","` or `decimal: "."`'
+        fix = 'If "1,200" means 1200, give the source `decimal: "."`. If it means 1.2, give it `decimal: ","`'
         return Typed(name, value, unreadable, "numbers with a clear decimal mark", fix)
     return Typed(name, value, unreadable, "numbers")
 

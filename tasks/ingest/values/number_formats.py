@@ -54,8 +54,8 @@ class Notation:
 
     @property
     def description(self) -> str:
-        signs = {"": "", "%": " and percent signs"}.get(self.mark, f" and {quote(self.mark)}")
-        return f"decimal {'commas' if self.decimal == ',' else 'points'}{signs}"
+        signs = f", and the symbol {quote(self.mark)}," if self.mark else ""
+        return f"numbers with a {'comma' if self.decimal == ',' else 'point'} as the decimal mark{signs}"
 
 
 def decimal_hint(cells: Iterable[str], *, semicolons: bool) -> Hint:

@@ -60,11 +60,13 @@ def _describe_bounds(expectation: Expectation) -> str:
 
 
 def _describe_patterns(expectation: Expectation) -> str:
-    """Return words such as `not match "a%" or "b%"`, for regular expressions or LIKE patterns."""
+    """Return words such as `not match the SQL LIKE patterns "a%" or "b%"`."""
     patterns = (
         expectation.regex_list or expectation.like_pattern_list or [expectation.regex or expectation.like_pattern or ""]
     )
     verb = "not match" if "_not_" in expectation.type else "match"
+    syntax = "regular expression" if "regex" in expectation.type else "SQL LIKE pattern"
+    verb += f" the {inflect(len(patterns), syntax, f'{syntax}s')}"
     return f"{verb} {_list_and(patterns) if expectation.match_on == 'all' else _list_or(patterns)}"
 
 
@@ -235,7 +237,7 @@ def _describe_values(expectation: Expectation, outcome: Outcome) -> str:
     verb = inflect(outcome.unexpected, "breaks", "break")
     sentence = f"Of {evaluated}, {outcome.unexpected:,} ({proportion}) {verb} that rule"
     if any(value is not None for value in example) and not expectation.type.endswith("null"):
-        sentence += f", such as {format_value(example if len(example) > 1 else example[0])}"
+        sentence += f" (for example, {format_value(example if len(example) > 1 else example[0])})"
     if expectation.mostly is not None and expectation.mostly < 1:
         sentence += f". At most {format_exact(round(100 - 100 * expectation.mostly, 9))}% are allowed to"
     if _exceeds_date_only_by_its_time(expectation, example):

@@ -172,7 +172,7 @@ def test_a_clean_file_is_never_copied(here, monkeypatch):
     monkeypatch.setattr("liftsift.tasks.ingest.formats.text.read_cells_as_text.write_rows", None)
     text_form(sep=";", number=european, end="\r\n")(UNITS, here / "t")
     document = analyze_file("t.csv", {"y": {"column": "spend"}}, control="NA")
-    assert 'semicolons; decimal commas in "spend"' in check(document, "columns")["message"]
+    assert 'semicolons; numbers with a comma as the decimal mark in "spend"' in check(document, "columns")["message"]
 
 
 def test_the_files_of_a_glob_may_each_have_their_own_form(here):

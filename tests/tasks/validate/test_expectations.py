@@ -271,7 +271,7 @@ def test_messages_say_what_was_expected_and_seen():
     )
     assert [result["message"] for result in results] == [
         'Values of "code" in "units" should be "US" or "DE" in at least 90% of cases. '
-        'Of 22 values, 16 (72.7%) break that rule, such as " US". At most 10% are allowed to.',
+        'Of 22 values, 16 (72.7%) break that rule (for example, " US"). At most 10% are allowed to.',
         'Baskets are small. The mean of "gappy" in "units" is 3, and should be at most 2.',
         'Values of "y" in "units", where plan == \'pro\', should be at least 1. That is true of all 10 values.',
         'Values of "arm" in "units" should include "a" and "c", and no others. '

@@ -11,8 +11,8 @@ from liftsift.tasks.publish.report.charts.effect_trends import TrendChart, trend
 from liftsift.tasks.publish.report.charts.line_charts import LineChart, cumulative_means_chart, distribution_chart
 from liftsift.tasks.publish.report.group_rows import by_metric
 from liftsift.tasks.publish.report.sections.breakdowns import BreakdownTable, breakdown_tables
+from liftsift.tasks.publish.report.sections.decision_trees import ForestView, forest_views
 from liftsift.tasks.publish.report.sections.estimator_comparison import EstimatorComparison, compare_estimators
-from liftsift.tasks.publish.report.sections.forests import ForestView, forest_views
 from liftsift.tasks.publish.report.sections.heterogeneity import HeterogeneityView
 from liftsift.tasks.publish.report.sections.scorecard import Scorecard, ScorecardLine, Tone
 
