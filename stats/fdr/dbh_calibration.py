@@ -45,9 +45,13 @@ class _Segment:
 class CalibrationIntegral:
     """dBH's integral for hypothesis i: g = E[1{BH at level q rejects i in z(t)} / R(t)], for a standard normal t.
 
-    Here q is i's q-value, and z(t) = residual + correlations × t is the vector of z-values when i's is t. R(t) is the
-    number of BH's rejections at the baseline thresholds, counting i as rejected. The integrand is piecewise constant,
-    so it can be integrated exactly.
+    Dependence-adjusted Benjamini-Hochberg (dBH) controls the false discovery rate (FDR) of m correlated tests. g is
+    i's expected contribution to the FDR if i is null, and i can be rejected only if g is at most alpha / m.
+
+    Here q is i's q-value, and z(t) = residual + correlations × t is the vector of z-values when i's is t. The residual
+    is the part of the z-values that is independent of i's. R(t) estimates the number of discoveries: it is the number
+    of BH's rejections at the baseline level, gamma × alpha, counting i as rejected. The integrand is piecewise
+    constant, so it can be integrated exactly.
     """
 
     def __init__(
@@ -123,9 +127,11 @@ class CalibrationIntegral:
 
         As t grows, each z-value moves along a line, and BH's number of rejections changes only at the knots where one
         crosses a threshold. Between knots the integrand is constant, so the integral is a sum of normal probabilities.
+        The caller splits a segment that has no `counts` yet, or too many knots to hold in memory.
         """
         if segment.counts is None:
             return None
+        # The negative tail is mirrored: the residual's sign is flipped, and t stays positive.
         start, slope = segment.sign * self._residual + self._correlations * segment.low, self._correlations
         if self._two_sided:
             start, slope = np.concatenate([start, -start]), np.concatenate([slope, -slope])

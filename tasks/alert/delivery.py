@@ -36,8 +36,8 @@ def deliver_pending(delivery_log: DeliveryLog, recipients: Recipients, out: Path
     def try_destination(destination: str, url: str | None) -> None:
         """Send a destination's pending alerts, and record and log any failure. With no `url`, emit Prefect events."""
         last_failure = delivery_log.state.refusals.get(destination)
-        pending_count = len(delivery_log.list_pending(destination))
-        if not pending_count or (back_off and last_failure and datetime.now(UTC) < next_retry_time(last_failure)):
+        pending = delivery_log.list_pending(destination)
+        if not pending or (back_off and last_failure and datetime.now(UTC) < next_retry_time(last_failure)):
             return
         name = describe_address(recipients, url)
         try:
@@ -45,7 +45,9 @@ def deliver_pending(delivery_log: DeliveryLog, recipients: Recipients, out: Path
                 _send_to_address(delivery_log, destination, url, formatter)
             else:
                 _emit_events(delivery_log, formatter)
-            log.log(logging.INFO if url else logging.DEBUG, "Sent %s to %s", pluralize(pending_count, "alert"), name)
+            titles = ", ".join(dict.fromkeys(delivery.alert.title for delivery in pending))
+            sent = f"{pluralize(len(pending), 'alert')} (subject: {titles})"
+            log.log(logging.INFO if url else logging.DEBUG, "Sent %s to %s", sent, name)
         except LiftsiftError as error:
             delivery_log.record_failed_attempt(destination, str(error))
             unsent = pluralize(len(delivery_log.list_pending(destination)), "alert")
@@ -72,7 +74,7 @@ def describe_address(recipients: Recipients, url: str | None) -> str:
     if url is None:
         return "Prefect"
     if REFERENCE.fullmatch(url):
-        return url
+        return f"the address stored in {url}"
     spec_urls = list(recipients.urls.values())
     return f"address {spec_urls.index(url) + 1} of `alerts.urls`" if url in spec_urls else "the operator's address"
 

@@ -78,7 +78,7 @@ def test_what_waits_for_a_wrong_address_goes_to_the_one_that_replaces_it(here, h
 def test_a_test_alert_reaches_each_address_and_leaves_no_trace(here, hook):
     experiment(here, ["${HOOK}", f"nothing://{TOKEN}"])
     before, result = snapshot(here), command("test-alert shop.yaml")
-    assert (result.exit_code, result.stdout) == (1, "Sent a test alert to ${HOOK}.\n")
+    assert (result.exit_code, result.stdout) == (1, "Sent a test alert to the address stored in ${HOOK}.\n")
     assert "address 2" in result.stderr
     assert TOKEN not in result.stderr
     assert command("test-alert --to", hook.url).exit_code == 0
