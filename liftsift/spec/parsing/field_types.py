@@ -93,16 +93,21 @@ def parse_date_or_time(value: object) -> date | datetime:
     return possible_dates.pop()
 
 
+def _in_largest_unit(duration: timedelta) -> tuple[int, str]:
+    """Return a duration as a count of the largest unit, up to days, that divides it: (90, "minute")."""
+    unit = next(unit for unit in ("day", "hour", "minute", "second") if not duration % DURATION_UNITS[unit[0]])
+    return duration // DURATION_UNITS[unit[0]], unit
+
+
 def format_duration(duration: timedelta) -> str:
-    """Format a duration as a spec writes it, such as 7d or 90m, in the largest unit up to days that divides it."""
-    suffix = next(suffix for suffix in "dhms" if not duration % DURATION_UNITS[suffix])
-    return f"{duration // DURATION_UNITS[suffix]}{suffix}"
+    """Format a duration as a spec writes it, such as 7d or 90m."""
+    count, unit = _in_largest_unit(duration)
+    return f"{count}{unit[0]}"
 
 
 def describe_duration(duration: timedelta) -> str:
-    """Return a duration in words, such as "7 days" or "90 minutes", in the same unit as `format_duration`."""
-    unit = next(unit for unit in ("day", "hour", "minute", "second") if not duration % DURATION_UNITS[unit[0]])
-    return pluralize(duration // DURATION_UNITS[unit[0]], unit)
+    """Return a duration in words, such as "7 days" or "90 minutes"."""
+    return pluralize(*_in_largest_unit(duration))
 
 
 def parse_percentile(cap: float | str) -> float | None:
