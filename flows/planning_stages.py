@@ -1,16 +1,14 @@
 """The order of the stages of an A/A test and of a power analysis. Neither publishes anything."""
 
-from functools import partial
-
 from liftsift.engine import engine_for
 from liftsift.errors import InputError
 from liftsift.results.aa_and_power import AaTest, PowerAnalysis
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.ingest import Frames, ingest
-from liftsift.tasks.ingest.totals.read_totals import ingest_totals
+from liftsift.tasks.ingest import Frames
+from liftsift.tasks.ingest.totals.read_totals import read_dataset
 from liftsift.tasks.plan import compute_power, measure_error_rates
-from liftsift.tasks.validate import validate, validate_aggregates
+from liftsift.tasks.validate import declare_event_columns, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 
 MAX_SPLITS = 100_000
@@ -31,12 +29,16 @@ def run_aa_test(
         )
     _check_lift_range(lift)
     with engine_for(spec) as engine:
-        dataset = ingest(engine, spec, Timeline.of(spec, as_of), frames, copy=True)
+        dataset = read_dataset(
+            engine, spec, Timeline.of(spec, as_of), frames, declare_columns=declare_event_columns, copy=True
+        )
         checks = validate(engine, dataset).checks
         aggregates = aggregate(engine, dataset, trend="none")
         checks += validate_aggregates(dataset, aggregates)
         seed = spec.seed if seed is None else seed
-        return measure_error_rates(engine, dataset, aggregates, checks, splits=splits, lift=lift, seed=seed)
+        result = measure_error_rates(dataset, aggregates, checks, splits=splits, lift=lift, seed=seed)
+        dataset.require_unchanged(engine)
+        return result
 
 
 def run_power_analysis(
@@ -51,12 +53,15 @@ def run_power_analysis(
         raise InputError("A lift of zero cannot be detected. Give the lift to plan for, such as 0.05 for 5%.")
     _check_lift_range(lift)
     with engine_for(spec) as engine:
-        read = ingest_totals if spec.totals else partial(ingest, copy=True)
-        dataset = read(engine, spec, Timeline.of(spec, as_of), frames)
+        dataset = read_dataset(
+            engine, spec, Timeline.of(spec, as_of), frames, declare_columns=declare_event_columns, copy=True
+        )
         checks = validate(engine, dataset).checks
         aggregates = aggregate(engine, dataset, trend="none" if units_per_day else "all")
         checks += validate_aggregates(dataset, aggregates)
-        return compute_power(engine, dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day)
+        result = compute_power(dataset, aggregates, checks, lift=lift, power=power, units_per_day=units_per_day)
+        dataset.require_unchanged(engine)
+        return result
 
 
 def _check_lift_range(lift: float) -> None:

@@ -52,7 +52,7 @@ def readout_flow(
         as_of: Ignore rows after this time. A date includes the whole of that day. The default is now.
         memory_limit: Spill to disk beyond about this much memory, such as "2GB".
         alerts: Whether to send alerts. If not, a later run sends those that still apply.
-        cache: Whether to reuse an earlier run's results if the spec and the data have not changed.
+        cache: Whether to reuse parsed sources and results from earlier runs, as far as they are unchanged.
 
     Returns:
         The folder of the published run, which holds report.html and results.json.

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, ParamSpec, Protocol, TypeVar
 
+from liftsift.cache import open_cache
 from liftsift.engine import Engine, engine_for
+from liftsift.fast_startup import postpone_full_collections
 from liftsift.results import Results, is_valid
 from liftsift.results.stored_forests import FORESTS_FILE, FittedForest, serialize_forests
 from liftsift.spec import Spec
@@ -22,10 +24,10 @@ from liftsift.tasks.explore import (
     fit_forests,
 )
 from liftsift.tasks.ingest import Dataset, Frames
-from liftsift.tasks.ingest.totals.read_totals import reader_of
+from liftsift.tasks.ingest.totals.read_totals import read_dataset
 from liftsift.tasks.publish import assemble, origin_file, publish, require_writable, update_index
 from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, find_cached_run
-from liftsift.tasks.validate import ValidationResults, validate, validate_aggregates
+from liftsift.tasks.validate import ValidationResults, declare_event_columns, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
 
 P = ParamSpec("P")
@@ -79,7 +81,7 @@ def compute_readout(
     checks_only: bool = False,
 ) -> ComputedReadout:
     """Compute a readout without publishing it. `frames` are tables in memory that replace the spec's paths."""
-    with engine_for(spec, memory_limit) as engine:
+    with postpone_full_collections(), engine_for(spec, memory_limit) as engine:
         dataset, validation = _ingest_and_validate(engine, spec, as_of, frames, run_directly)
         return _analyze(engine, dataset, validation, frames, run_directly, "checks_only" if checks_only else "full")
 
@@ -96,11 +98,16 @@ def compute_and_publish(
 ) -> tuple[Results, Path]:
     """Compute a readout, publish it in the output folder and send its alerts. Return the results and the run's folder.
 
-    With `cache`, an earlier run's results are reused if nothing has changed. With no `channels`, no alerts are sent.
+    With `cache`, parsed sources and an earlier run's results are reused as far as they are unchanged. With no
+    `channels`, no alerts are sent.
     """
     require_writable(out)
     recipients = find_recipients(spec, out, channels)
-    with engine_for(spec, memory_limit) as engine:
+    with (
+        postpone_full_collections(),
+        open_cache(out, enabled=cache) as source_cache,
+        engine_for(spec, memory_limit, source_cache) as engine,
+    ):
         dataset, validation = _ingest_and_validate(engine, spec, as_of, None, runner)
         key = cache_key(dataset, validation)
         cached = find_cached_run(out, key, dataset, validation.checks) if cache else None
@@ -118,7 +125,9 @@ def compute_and_publish(
 def _ingest_and_validate(
     engine: Engine, spec: Spec, as_of: AsOf, frames: Frames | None, runner: StageRunner
 ) -> tuple[Dataset, ValidationResults]:
-    dataset = runner("ingest", reader_of(spec))(engine, spec, Timeline.of(spec, as_of), frames)
+    dataset = runner("ingest", read_dataset)(
+        engine, spec, Timeline.of(spec, as_of), frames, declare_columns=declare_event_columns
+    )
     return dataset, runner("validate", validate)(engine, dataset)
 
 
@@ -141,7 +150,7 @@ def _analyze(
     test_results = runner("test", decide_verdicts)(
         sensitivity_analysis, aggregates, estimates, checks + estimates.checks, possible_biases
     )
-    dataset.require_unchanged()
+    dataset.require_unchanged(engine)
     results = assemble(dataset, aggregates, estimates, test_results, exploration, validation.daily)
     return ComputedReadout(results, exploration.forests.fitted, exploration.unit_effects)
 
@@ -160,7 +169,7 @@ def _explore(
     if scope == "checks_only":
         return exploration
     headline_rows = [estimate.row for estimate in estimates.headlines.fitted.values()]
-    exploration.posteriors = runner("posteriors", find_posteriors)(engine, dataset, aggregates, headline_rows)
+    exploration.posteriors = runner("posteriors", find_posteriors)(dataset, aggregates, headline_rows)
     if any(metric.forest for metric in spec.metrics.values()):
         exploration.forests = runner("forests", fit_forests)(engine, dataset, aggregates)
     exported_metrics = {name for name, metric in spec.metrics.items() if metric.forest and metric.forest.export}

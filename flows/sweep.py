@@ -9,6 +9,7 @@ from typing import Any
 from prefect import Flow, State, flow, get_run_logger
 from prefect.client.schemas.objects import FlowRun
 
+from liftsift.cache import open_cache
 from liftsift.errors import InputError, LiftsiftError, explain_error
 from liftsift.flows.readout import readout_flow
 from liftsift.flows.runtime.launch_flow import with_run_name
@@ -22,7 +23,7 @@ from liftsift.formatting import join_names
 from liftsift.results.run_history import run_names
 from liftsift.tasks.alert import find_recipients, report_failure
 from liftsift.tasks.alert.recipients import OPERATOR_VARIABLE
-from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
+from liftsift.tasks.ingest import announce_columns
 from liftsift.tasks.publish.store.prune_runs import prune
 from liftsift.tasks.publish.store.run_folders import folder_name, run_name_at
 
@@ -62,10 +63,12 @@ def sweep_flow(
     operator: str | None = None,
     heartbeat: str | None = None,
     keep: int | None = None,
+    cache: bool = True,
 ) -> list[Path]:
     """Publish a readout of every running experiment in a folder of specs, then send any alerts that are pending.
 
-    An experiment is running from its `start` until it has had its final analysis after its `end`.
+    An experiment is running from its `start` until it has had its final analysis after its `end`. All are read out
+    as of one time, and a source that they share is fetched and parsed once.
 
     Args:
         folder: The folder of specs.
@@ -78,6 +81,7 @@ def sweep_flow(
         heartbeat: A URL to fetch at the end of the sweep, for a monitor that notices when sweeps stop. The default is
             the environment variable LIFTSIFT_HEARTBEAT.
         keep: How many interim runs of each experiment to keep. Older ones are deleted. The default is to keep all.
+        cache: Whether to reuse parsed sources and results from earlier runs, as far as they are unchanged.
 
     Returns:
         The folder of each published run, in the order of the specs' file names.
@@ -107,13 +111,17 @@ def sweep_flow(
         operator_alerts = OperatorAlerts(out, channels if alerts else replace(channels, operator=[], unattended=False))
         try:
             specs = read_spec_folder(Path(folder).expanduser())
-            with sharing_downloads():
+            now = datetime.now(UTC)
+            running = {
+                path: spec for path, spec in specs.valid.items() if find_experiment_status(spec, out, now) == "running"
+            }
+            with open_cache(out, enabled=cache, shared=True) as source_cache:
+                announce_columns(source_cache, running.values())
                 states = {
                     path: with_run_name(readout_flow, path.stem)(
-                        str(path), str(out), as_of, memory_limit, alerts, return_state=True
+                        str(path), str(out), as_of or now, memory_limit, alerts, cache, return_state=True
                     )
-                    for path, spec in specs.valid.items()
-                    if find_experiment_status(spec, out) == "running"
+                    for path in running
                 }
             if alerts:
                 PendingAlertSender(out, channels).send_all(specs)

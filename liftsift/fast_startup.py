@@ -1,4 +1,4 @@
-"""Shortens start-up. Use it only in liftsift's own processes, never in a program that imports liftsift."""
+"""Shortens start-up, and the time that Python spends on collecting garbage."""
 
 import atexit
 import gc
@@ -7,14 +7,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 
+NEVER = 2**30
+
 
 def reduce_garbage_collection() -> None:
     """Make Python's garbage collector run rarely, and skip its last pass at exit.
 
     The libraries create millions of long-lived objects as they load, and scanning those for garbage takes seconds.
+    Call this only in liftsift's own processes, never in a program that imports liftsift.
     """
     gc.set_threshold(200_000, 20, 20)
     atexit.register(gc.freeze)
+
+
+@contextmanager
+def postpone_full_collections() -> Iterator[None]:
+    """Collect only young garbage while the block runs. A full collection would scan every library that is loaded."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, NEVER)
+    try:
+        yield
+    finally:
+        if old != NEVER:
+            gc.set_threshold(young, middle, old)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Formats numbers and names for people to read, in messages and reports."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -85,6 +86,12 @@ def format_chance(share: float) -> str:
 def format_p_statement(value: float) -> str:
     """Format a p-value for use in a sentence: "p = 0.031" or "p < 0.0001"."""
     return "p < 0.0001" if value < 0.0001 else f"p = {format_p_value(value)}"
+
+
+def parse_size(text: str) -> int | None:
+    """Return the bytes in a size such as 500MB or 2GB, or None if it is no size."""
+    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([MGT])i?B?", text.strip(), re.IGNORECASE)
+    return int(float(match[1]) * 1000 ** (2 + "MGT".index(match[2].upper()))) if match else None
 
 
 def pluralize(count: int, noun: str) -> str:

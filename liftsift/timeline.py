@@ -33,6 +33,17 @@ UNSET_CLOCK_GAP = 20 * 365 * DAY
 EARLIEST, LATEST = ((datetime(year, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND for year in (1900, 2200))
 
 
+class NotStartedError(InputError):
+    """The as-of time is not after the experiment's `start`."""
+
+
+def parse_as_of(as_of: AsOf) -> DateOrTime:
+    try:
+        return parse_date_or_time(as_of)
+    except ValueError as error:
+        raise InputError(f"The as-of time cannot be used: {error}") from None
+
+
 @dataclass(frozen=True)
 class Timeline:
     """The time range of one readout, in the experiment's time zone."""
@@ -54,8 +65,8 @@ class Timeline:
         The analysis is final once the spec's `end` is reached. With no `end`, it is final unless there is a `schedule`.
         """
         zone = find_time_zone(spec.timezone)
+        requested = datetime.now(zone) if as_of is None else parse_as_of(as_of)
         try:
-            requested = datetime.now(zone) if as_of is None else parse_date_or_time(as_of)
             as_of_timestamp = to_microseconds(to_datetime(requested, zone, through=True))
             end = to_microseconds(to_datetime(spec.end, zone, through=True)) if spec.end else None
         except ValueError as error:
@@ -66,7 +77,7 @@ class Timeline:
             ) from None
         start = to_microseconds(to_datetime(spec.start, zone, through=False)) if spec.start else None
         if start is not None and as_of_timestamp <= start:
-            raise InputError(
+            raise NotStartedError(
                 f"The experiment starts on {spec.start}, so there is nothing to analyse as of {requested}."
             )
         is_final = as_of_timestamp >= end if end is not None else not spec.schedule

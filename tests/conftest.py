@@ -40,3 +40,10 @@ def here(tmp_path, monkeypatch):
     """An empty working directory."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def cache_folder(here, monkeypatch):
+    """An empty cache, in an empty working directory."""
+    monkeypatch.setenv("LIFTSIFT_CACHE", str(here / "cache"))
+    return here / "cache"

@@ -25,28 +25,36 @@ T = TypeVar("T")
 FlowKind = Literal["readout", "portfolio"]
 
 RECORDING_TIMEOUT_SECONDS = 30
+MAX_IDS_PER_REQUEST = 200
 
 
-def launch_flow(
+def run_flow(kind: FlowKind, run_name: str, parameters: dict[str, Any]) -> Path:
+    """Run the readout or portfolio flow within `prefect_server`, and return the folder of the published run."""
+    flow = getattr(import_module(f"liftsift.flows.{kind}"), f"{kind}_flow")
+    run_folder: Path = with_run_name(flow, run_name)(**parameters)
+    return run_folder
+
+
+@contextmanager
+def prefect_server(
     kind: FlowKind,
-    run_name: str,
-    parameters: dict[str, Any],
     *,
     quiet: bool,
     check_input: Callable[[], None] | None = None,
     setup_context: Callable[[], AbstractContextManager[None]] = nullcontext,
-) -> Path:
-    """Run the readout or portfolio flow, and return the folder of the published run.
+) -> Iterator[None]:
+    """Have the block's flows of one kind recorded on the user's Prefect server, or else on an embedded one.
 
     `quiet` hides Prefect's own log. `check_input` runs while an embedded server starts, so that bad input fails
-    early. `setup_context` wraps everything that can fail before the flow starts, so that the caller can alert on it.
+    early. `setup_context` wraps everything that can fail before a flow starts, so that the caller can alert on it.
     """
     if quiet:
         filter_prefect_console(lambda record: False)
     if url := get_current_settings().api.url:
         with setup_context():
             require_reachable(url)
-        return _run_flow(kind, run_name, parameters)
+        yield
+        return
     log.info("Starting an embedded Prefect server")
     with ExitStack() as stack:
         with setup_context():
@@ -58,13 +66,7 @@ def launch_flow(
                 import_module(module)
             url = server.wait_for_url()
         with temporary_settings({PREFECT_API_URL: url}), _wait_for_recording_on_exit():
-            return _run_flow(kind, run_name, parameters)
-
-
-def _run_flow(kind: FlowKind, run_name: str, parameters: dict[str, Any]) -> Path:
-    flow = getattr(import_module(f"liftsift.flows.{kind}"), f"{kind}_flow")
-    run_folder: Path = with_run_name(flow, run_name)(**parameters)
-    return run_folder
+            yield
 
 
 def with_run_name(flow: "Flow[P, T]", name: str) -> "Flow[P, T]":
@@ -101,18 +103,17 @@ def _wait_until_recorded(task_run_ids: set[UUID]) -> bool:
     from prefect import get_client
     from prefect.client.schemas.filters import TaskRunFilter, TaskRunFilterId
 
-    task_run_filter = TaskRunFilter(id=TaskRunFilterId(any_=list(task_run_ids)))
-    deadline = time.monotonic() + RECORDING_TIMEOUT_SECONDS
+    pending, deadline = set(task_run_ids), time.monotonic() + RECORDING_TIMEOUT_SECONDS
     try:
         with get_client(sync_client=True) as client:
-            while time.monotonic() < deadline:
-                runs = client.read_task_runs(task_run_filter=task_run_filter)
-                if sum(bool(run.state and run.state.is_final()) for run in runs) == len(task_run_ids):
-                    return True
-                time.sleep(0.05)
+            while pending and time.monotonic() < deadline:
+                some = TaskRunFilter(id=TaskRunFilterId(any_=list(pending)[:MAX_IDS_PER_REQUEST]))
+                runs = client.read_task_runs(task_run_filter=some)
+                pending -= {run.id for run in runs if run.state and run.state.is_final()}
+                time.sleep(0.05 if pending else 0)
     except httpx.HTTPError:
-        pass
-    return False
+        return False
+    return not pending
 
 
 def require_reachable(url: str) -> None:

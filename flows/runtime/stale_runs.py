@@ -20,6 +20,7 @@ from prefect.context import FlowRunContext
 from prefect.exceptions import Abort
 from prefect.states import Cancelled, Crashed
 
+from liftsift.flows.runtime.run_timeout import exit_at_timeout
 from liftsift.temp_folders import is_locked
 
 P = ParamSpec("P")
@@ -29,7 +30,7 @@ T = TypeVar("T")
 GRACE_PERIOD = timedelta(minutes=1)
 UNFINISHED_STATES = ("PENDING", "RUNNING", "CANCELLING")
 SKIPPED_MESSAGE = "This run was skipped because it was late, and another run is doing the same work."
-KILLED_REASON = "its process was stopped or killed."
+KILLED_REASON = "its process was stopped or killed, or ran out of time."
 
 
 def handle_stale_runs(on_crash: Callable[[None, FlowRun, None], None]) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -46,7 +47,7 @@ def handle_stale_runs(on_crash: Callable[[None, FlowRun, None], None]) -> Callab
             run = context.flow_run if context else None
             if not (run and run.deployment_id):
                 return flow_function(*args, **kwargs)
-            with _hold_run_lock(run):
+            with _hold_run_lock(run), exit_at_timeout():
                 for orphan in find_orphaned_runs(run.deployment_id):
                     on_crash(None, orphan, None)
                 now = datetime.now(UTC)

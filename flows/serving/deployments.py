@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
 import httpx
 from prefect import get_client
@@ -18,12 +19,15 @@ from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 from prefect.types.entrypoint import EntrypointType
 
+from liftsift.cache import users_cache
 from liftsift.errors import InputError
 from liftsift.flows.readout import readout_flow, report_crash
 from liftsift.flows.runtime.stale_runs import find_orphaned_runs
+from liftsift.flows.serving.overdue_runs import are_stalled, make_up_missed_run
 from liftsift.flows.serving.spec_folder import find_experiment_status, read_spec_folder
 from liftsift.formatting import quote
 from liftsift.spec import Spec
+from liftsift.tasks.ingest import announce_columns
 from liftsift.tasks.publish.store.run_folders import folder_name
 
 log = logging.getLogger(__name__)
@@ -31,9 +35,12 @@ log = logging.getLogger(__name__)
 POLL_SECONDS = 5
 # A deployment is reported to the health check once Prefect has rejected it this many times in a row.
 REJECTIONS_BEFORE_ALERT = 3
+STALLED_MESSAGE = (
+    "Scheduled readouts are due, but do not start. Earlier runs may be stuck: stop them, or set --run-timeout."
+)
 
 HealthCheck = Callable[[bool, list[str]], None]
-"""Takes whether the runner has polled Prefect recently, and a message for each deployment that Prefect keeps rejecting.
+"""Takes whether the runner has polled Prefect recently, and a message for each problem with the deployments.
 
 It can raise an error to stop the runner.
 """
@@ -58,6 +65,7 @@ class SpecFolderWatcher:
         self._runner, self._folder, self._flow_parameters = runner, folder, flow_parameters
         self._rejection_counts: dict[str, int] = {}  # By message.
         self._deployed: dict[str, DeploymentPlan] = {}  # By experiment name.
+        self._ids: dict[str, UUID] = {}
         self._logged_problems: set[str] = set()
 
     async def watch(self, check_health: HealthCheck) -> None:
@@ -65,8 +73,12 @@ class SpecFolderWatcher:
         while True:
             last_poll = self._runner.last_polled
             has_polled = bool(last_poll and (datetime.now(UTC) - last_poll).total_seconds() < 4 * POLL_SECONDS)
-            rejections = [text for text, count in self._rejection_counts.items() if count >= REJECTIONS_BEFORE_ALERT]
-            await asyncio.to_thread(check_health, has_polled, rejections)
+            failures = [text for text, count in self._rejection_counts.items() if count >= REJECTIONS_BEFORE_ALERT]
+            # A server that does not answer is reported as such.
+            with suppress(httpx.HTTPError, TimeoutError):
+                if has_polled and await asyncio.wait_for(are_stalled([*self._ids.values()]), POLL_SECONDS):
+                    failures.append(STALLED_MESSAGE)
+            await asyncio.to_thread(check_health, has_polled, failures)
             problems = await self._update_deployments()
             for problem in sorted(problems - self._logged_problems):
                 log.warning("%s", problem)
@@ -85,7 +97,10 @@ class SpecFolderWatcher:
                 if plan != self._deployed.get(name) and not self._runner.stopping:
                     if name not in self._deployed:
                         await asyncio.to_thread(_report_orphaned_runs, name)
-                    await self._runner.aadd_deployment(self._build_deployment(name, plan))
+                    self._ids[name] = await self._runner.aadd_deployment(self._build_deployment(name, plan))
+                    is_restart = plan.cron and name not in self._deployed
+                    if is_restart and await make_up_missed_run(self._ids[name], str(plan.cron), plan.timezone):
+                        log.info("Experiment %s missed a scheduled run, which is made up now.", quote(name))
                     self._deployed[name] = plan
                     log.info("Experiment %s %s.", quote(name), plan.description)
             except Exception as error:
@@ -104,6 +119,7 @@ class SpecFolderWatcher:
         A spec that no longer loads keeps its schedule, so that its next run fails and sends an alert.
         """
         specs = read_spec_folder(self._folder)
+        announce_columns(users_cache(Path(self._flow_parameters["out"])), specs.valid.values())
         unloadable_paths = specs.errors.keys() - specs.duplicates
         plans = {}
         for name, plan in self._deployed.items():

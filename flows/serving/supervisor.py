@@ -29,7 +29,6 @@ from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbea
 from liftsift.flows.serving.pending_alerts import PendingAlertSender
 from liftsift.flows.serving.spec_folder import SpecFolder, read_spec_folder
 from liftsift.formatting import pluralize
-from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
 from liftsift.tasks.publish.store.prune_runs import prune
 
 log = logging.getLogger(__name__)
@@ -78,7 +77,6 @@ class Supervisor:
         """
         retry_seconds = MIN_RETRY_SECONDS
         with ExitStack() as stack, ExitStack() as server_stack:
-            stack.enter_context(sharing_downloads())
             first_connection = self._connect(server_stack)
             on_connected(first_connection.url)
             stack.enter_context(temporary_settings({PREFECT_API_URL: first_connection.url}))
@@ -118,13 +116,13 @@ class Supervisor:
         """Run the deployments until stopped or until an error, recording whether Prefect is healthy."""
         start_time = time.monotonic()
 
-        def check_health(has_polled: bool, rejections: list[str]) -> None:
+        def check_health(has_polled: bool, failures: list[str]) -> None:
             connection.require_alive()
             if has_polled:
                 self._last_poll_time = time.monotonic()
                 self._clear_problem("prefect")
-                if rejections:
-                    self._record_problem("deployments", " ".join(rejections))
+                if failures:
+                    self._record_problem("deployments", " ".join(failures))
                 else:
                     self._clear_problem("deployments")
             elif time.monotonic() - max(self._last_poll_time, start_time) > RUNNER_TIMEOUT_SECONDS:

@@ -119,7 +119,10 @@ def demo(
 @app.command()
 def run(
     spec: Annotated[
-        str, typer.Argument(metavar="SPEC", help="A spec, or a data file with one row per unit or with totals.")
+        str,
+        typer.Argument(
+            metavar="SPEC", help="A spec, a folder of specs, or a data file with one row per unit or with totals."
+        ),
     ],
     out: OutOption = Path("readouts"),
     as_of: AsOfOption = None,
@@ -144,19 +147,25 @@ def run(
         bool, typer.Option("--no-alerts", help="Send no alerts. A later run sends those that still apply.")
     ] = False,
     no_cache: Annotated[
-        bool, typer.Option("--no-cache", help="Recompute the results, even if the spec and data have not changed.")
+        bool, typer.Option("--no-cache", help="Read the data and compute the results afresh, and keep nothing.")
     ] = False,
     debug: DebugOption = False,
 ) -> None:
     """Analyse an experiment, and publish its report.
 
-    Give a spec, or give a data file together with --variant and --control. The options --variant, --control, --metric,
-    --cluster, --units and --set are only for a data file: a spec has its own keys for them.
+    Give a spec, a folder of specs to run them all, or a data file together with --variant and --control. The options
+    --variant, --control, --metric, --cluster, --units and --set are only for a data file: a spec has its own keys.
     """
     with open_terminal(debug) as terminal:
         from liftsift.cli.commands.run_and_demo import resolve_spec_source, run_readout
 
         flags = {"variant": variant, "control": control, "cluster": cluster, "units": units}
+        if Path(spec).expanduser().is_dir() and not (metric or set_options or any(flags.values())):
+            from liftsift.cli.commands.run_folder import FolderRun
+
+            options = FolderRun(out.expanduser(), as_of, memory_limit, not no_alerts, not no_cache, direct, debug)
+            options.run(terminal, Path(spec).expanduser(), as_json=as_json)
+            return
         run_readout(
             terminal,
             resolve_spec_source(terminal, spec, metric or [], set_options or [], flags),
@@ -334,6 +343,9 @@ def serve(
         str | None, typer.Option(metavar="URL", help="A monitoring URL to fetch every minute while all is well.")
     ] = None,
     keep: Annotated[int | None, KEEP_OPTION] = None,
+    run_timeout: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Stop a run, and alert, if it takes longer, such as 2h.")
+    ] = None,
     debug: DebugOption = False,
 ) -> None:
     """Run a folder of specs on schedule, and serve the reports.
@@ -344,7 +356,7 @@ def serve(
         from liftsift.cli.commands.serve import ServeOptions, run_serve
 
         options = ServeOptions(
-            port, limit, memory_limit, host, report_port, report_url, operator or [], heartbeat, keep
+            port, limit, memory_limit, host, report_port, report_url, operator or [], heartbeat, keep, run_timeout
         )
         run_serve(terminal, folder.expanduser(), out.expanduser(), options)
 
@@ -380,7 +392,12 @@ def prune(
 
 def main() -> None:
     """Run the `liftsift` command."""
+    prepare_process()
+    app(prog_name="liftsift")
+
+
+def prepare_process() -> None:
+    """Make the settings that suit a process which runs nothing but liftsift."""
     reduce_garbage_collection()
     # Great Expectations imports PySpark if it is installed. liftsift passes it Arrow data, never pandas.
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
-    app(prog_name="liftsift")

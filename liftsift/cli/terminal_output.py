@@ -77,6 +77,12 @@ class Terminal(logging.Handler):
         self.stop_spinner()
         print(text, file=sys.stderr if to_stderr else sys.stdout, flush=True)
 
+    def print_line(self, text: str, *, to_stderr: bool = False) -> None:
+        """Print plain text, and then go on showing progress."""
+        self.print_text(text, to_stderr=to_stderr)
+        if self._uses_spinner:
+            self._progress.start()
+
     def print_document(self, text: str) -> None:
         """Print JSON or YAML as UTF-8, whatever the terminal's encoding."""
         self.stop_spinner()

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,12 @@ from liftsift.draft.suggested_fixes import suggest_fixes
 from liftsift.draft.write_yaml import choose_control, render_draft
 from liftsift.engine import Engine, open_engine
 from liftsift.errors import InputError
-from liftsift.formatting import join_names, quote
-from liftsift.spec import UNITS
+from liftsift.formatting import join_names, normalize_name, quote
+from liftsift.spec import UNITS, UnitSource
 from liftsift.spec.sources.totals_table import TOTALS
 from liftsift.spec.sources.urls_and_secrets import is_url
 from liftsift.tasks.ingest.open_source import open_source
-from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.raw_source import SHEET, Scan
 from liftsift.tasks.ingest.totals.detect_totals import is_side_by_side
 
 __all__ = ["SpecOverrides", "build_spec_from_options", "draft_spec"]
@@ -48,7 +49,11 @@ def draft_spec(data_path: str, spec_folder: Path, overrides: SpecOverrides) -> s
             )
         outline = outline_export(engine, source, paths, overrides)
         if outline is None:
-            outline = outline_table(guess_column_roles(engine, source, overrides), data_path)
+            roles = guess_column_roles(engine, source, overrides, for_draft=True)
+            outline = outline_table(roles, data_path, overrides.get_text("where"))
+            if roles.experiment:
+                rest = {key: value for key, value in overrides.source.items() if key not in ("experiment", "where")}
+                overrides = replace(overrides, source=rest)
     fixes = []
     if outline.variants:
         first_draft = render_draft(outline, name, overrides, fixes=[], rewrite_path=str)
@@ -62,7 +67,7 @@ def build_spec_from_options(data_path: str, metric_columns: list[str], overrides
     With no `metric_columns`, every column that looks like a metric is tested.
     """
     with open_engine() as engine:
-        roles = guess_column_roles(engine, _open_data(engine, data_path, overrides), overrides)
+        roles = guess_column_roles(engine, _open_data(engine, data_path, overrides), overrides, for_draft=False)
     if "variant" not in overrides.source or "control" not in overrides.top_level:
         units_option = f" --units {quote(roles.totals.units)}" if roles.totals else ""
         raise InputError(
@@ -103,7 +108,10 @@ def build_spec_from_options(data_path: str, metric_columns: list[str], overrides
 
 
 def _open_data(engine: Engine, data_path: str, overrides: SpecOverrides) -> Scan:
-    source = open_source(engine, "source", UNITS, overrides.build_source(data_path), Path())
+    settings = overrides.build_source(data_path)
+    if (variant := overrides.get_text("variant")) and normalize_name(variant) == SHEET:
+        settings = UnitSource.model_validate(settings.model_dump(exclude_unset=True) | {"variant": variant})
+    source = open_source(engine, UNITS, settings, Path())
     log.info("Looking at %s", source.label)
     return source
 

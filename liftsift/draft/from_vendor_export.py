@@ -14,7 +14,14 @@ from liftsift.spec.parsing.where_clause import add_membership_condition
 from liftsift.spec.sources.vendor_presets import EVENT, PRESETS, VARIANT, PresetName
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
-from liftsift.tasks.ingest.columns.vendor_presets import add_columns, commonest, experiments, keep_exposures, recognised
+from liftsift.tasks.ingest.columns.vendor_presets import (
+    add_columns,
+    commonest,
+    experiments,
+    is_exposure_event,
+    keep_exposures,
+    recognised,
+)
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
 
@@ -60,18 +67,22 @@ def outline_export(engine: Engine, source: Scan, paths: ExportPaths, overrides: 
         exposure_line, variants = _find_exposures(builder, preset, overrides)
         if not (variants or events_settings.preset) and _has_variant_column(source):
             return None
-    if paths.exposures == paths.events:
-        events = source
-    else:
-        events = open_source(engine, "events", EVENT_LOG_NAME, events_settings, Path())
+    events = source if paths.exposures == paths.events else open_source(engine, EVENT_LOG_NAME, events_settings, Path())
     with explaining_read_errors(events.label, events.files):
         metrics, notes = _propose_metrics(ColumnBuilder(engine, events), preset)
+    columns, primary = {}, next((name for name, keys in metrics.items() if "column" in keys), None)
+    for keys in metrics.values():
+        if (column := keys.get("column")) in PRESETS[preset].in_cents:
+            keys["column"] = f"{column}_amount"
+            columns[keys["column"]] = f"{column} / 100"
+    in_cents = [SpecLine("columns", columns, "The export has amounts in cents.")] if columns else []
     return SpecOutline(
         source=[SpecLine("path", paths.exposures), SpecLine("preset", preset), exposure_line],
         variants=variants,
         metrics=metrics,
-        event_log=[SpecLine("path", paths.events), SpecLine("preset", preset)],
+        event_log=[SpecLine("path", paths.events), SpecLine("preset", preset), *in_cents],
         metric_notes=notes,
+        primary=primary,
     )
 
 
@@ -110,13 +121,14 @@ def _list_values(builder: ColumnBuilder, column: str) -> list[str]:
 def _propose_metrics(builder: ColumnBuilder, preset: PresetName) -> tuple[dict[str, MetricKeys], list[str]]:
     """Return metrics for an export's event types, and the comments to put above them.
 
-    An event type with an amount, such as a purchase, gets primary metrics for conversion and value. The most common
-    of the other types get a secondary conversion metric.
+    An event type with an amount, such as a purchase, gets metrics for conversion and value. The most common of the
+    other types get a conversion metric.
     """
     add_columns(builder, preset, [EVENT])
-    exposure_events = [event for exposure in PRESETS[preset].exposures for event in exposure.events]
     all_counts = commonest(builder, values.text(builder.columns[EVENT]), exp.true())
-    event_counts = {event: count for event, count in all_counts.items() if event not in exposure_events}
+    event_counts = {
+        event: count for event, count in all_counts.items() if not is_exposure_event(PRESETS[preset], event)
+    }
     if not event_counts:
         return {"events": {"events": EVENT_LOG_NAME, "aggregate": "count"}}, []
     amount_columns = _find_amount_columns(builder, preset, event_counts)
@@ -125,23 +137,15 @@ def _propose_metrics(builder: ColumnBuilder, preset: PresetName) -> tuple[dict[s
     events_with_amounts_first = sorted(event_counts, key=lambda event: event not in amount_columns)
     for event in events_with_amounts_first[:MAX_EVENTS_WITH_METRICS]:
         where = add_membership_condition(None, EVENT, event)
-        conversion: MetricKeys = {"events": EVENT_LOG_NAME, "aggregate": "any", "where": where}
+        metrics[f"any {event}"] = {"events": EVENT_LOG_NAME, "aggregate": "any", "where": where}
         if event in amount_columns:
-            metrics[f"any {event}"] = conversion
             column = amount_columns[event]
             metrics[f"{event} value"] = {"events": EVENT_LOG_NAME, "aggregate": "sum", "column": column, "where": where}
-        else:
-            metrics[f"any {event}"] = conversion | {"role": "secondary"}
 
     described_events = (f"{quote(event)} ({count:,})" for event, count in event_counts.items())
     notes = [
         f"Event types in this export, with their counts: {join_names(described_events, most=MAX_NAMES_IN_COMMENT)}."
     ]
-    if not amount_columns:
-        notes.append(
-            "No event type has an amount, such as revenue, so every metric is secondary. Remove `role: secondary` from "
-            "the one that should decide the verdict."
-        )
     return metrics, notes
 
 

@@ -1,22 +1,26 @@
-"""Guesses what each column of a table is for. No guess depends on how a metric differs between the variants."""
+"""Guesses what each column of a table is for. No guess favours a metric for its effect."""
 
 import re
 from dataclasses import dataclass, replace
 
+from liftsift.draft.choose_experiment import ChosenExperiment, choose_experiment
+from liftsift.draft.choose_primary import restates_variant
 from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
-from liftsift.spec.parsing.field_types import CONTROL_PATTERNS, name_words
+from liftsift.spec.parsing.field_types import guess_control, name_words
 from liftsift.tasks.ingest.column_profile import ColumnProfile, flattened, nests_within, profile
+from liftsift.tasks.ingest.column_purpose_by_name import EXPERIMENT, is_named
 from liftsift.tasks.ingest.raw_source import ORIGINS, Scan
-from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, TotalsEvidence, as_totals, may_be_totals
+from liftsift.tasks.ingest.totals.detect_totals import MAX_ROWS, TotalsEvidence, as_totals, may_be_totals
 from liftsift.tasks.ingest.totals.text_cells import read_cells
 
 # Words in column names. Each list runs from the surest sign to the weakest.
 VARIANT_WORDS = ("variant", "variation", "arm", "treatment", "branch", "condition", "group", "bucket", "cell")
 WEAK_VARIANT_WORDS = ("version", "segment", "test", "experiment")
 TIME_WORDS = ("time", "timestamp", "date", "ts", "at")
+EXPOSURE_WORDS = ("exposed", "exposure", "assigned", "assignment", "enrolled", "entered", "first", "start", "started")
 EVENT_TYPE_WORDS = ("event", "action", "type")
 UNIT_ID_PATTERN = (
     r"(user|customer|visitor|member|player|account|device|client|subject|unit|person|anonymous|u)? ?id|user|uuid"
@@ -39,18 +43,22 @@ class ColumnRoles:
     cluster: str | None
     numeric_columns: list[str]
     """The numeric columns with no other role, which are the candidate metrics."""
+    set_by_variant: list[str]
+    """The numeric columns that seem only to restate the assignment."""
     categorical_columns: list[str]
     is_event_log: bool
-    """Whether unit ids repeat over time, so that each row is an event rather than a unit."""
+    """Whether to read each row as an event: unit ids repeat over time, or there is nothing to measure but rows."""
     event_type_column: ColumnProfile | None
     totals: TotalsEvidence | None
     """The table's layout, if each row holds the totals of many units."""
+    experiment: ChosenExperiment | None
 
 
-def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -> ColumnRoles:
+def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides, *, for_draft: bool) -> ColumnRoles:
     """Guess the variant, id, time, cluster and metric columns from their names and values.
 
-    The --variant and --units options take the place of a guess.
+    The --variant and --units options take the place of a guess. Only `for_draft` is one experiment chosen from
+    several, and are the columns that the variant sets looked for.
     """
     variant_name = overrides.get_text("variant")
     required_columns = {variant_name: "--variant"} if variant_name else {}
@@ -61,6 +69,14 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -
     columns = [column for column in profile(engine, table) if column.filled or column.name == variant_name]
     if not any(column.distinct for column in columns):
         raise InputError(f"{table.label}: there are no rows of data.")
+    experiment = None
+    if for_draft and (overrides.get_text("experiment") or not overrides.get_text("where")):
+        unnamed = [column for column in columns if not is_named(column.name, EXPERIMENT)]
+        likely = _find_control_column(unnamed) or _find_column_by_words(unnamed, VARIANT_WORDS)
+        experiment = choose_experiment(engine, table, variant_name or (likely.name if likely else None), overrides)
+    if experiment:
+        table, kept = experiment.table, {column.name for column in columns} - {experiment.column}
+        columns = [column for column in profile(engine, table) if column.name in kept]
     variant = next((column for column in columns if column.name == variant_name), None)
     if variant is None:
         variant = _guess_variant_column(table.label, columns)
@@ -74,27 +90,32 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides) -
     has_unit_rows = unit_id or "cluster" in overrides.source
     if units_column or (not has_unit_rows and may_be_totals(table.columns, variant.filled)):
         kept_columns = {column.name: table.columns[column.name] for column in (variant, *remaining)}
-        cells = read_cells(engine, replace(table, columns=kept_columns), most=MOST_ROWS)
+        cells = read_cells(engine, replace(table, columns=kept_columns), most=MAX_ROWS)
         totals = None if cells is None else as_totals(cells, variant.name, units_column)
 
     time_columns = [column for column in remaining if _is_time_column(column)]
     remaining = [column for column in remaining if column not in time_columns and column.name != cluster]
     categorical = [column for column in remaining if column.kind == "text" and len(column.levels) > 1]
+    time = _find_column_by_words(time_columns, EXPOSURE_WORDS) or next(iter(time_columns), None)
+    numeric = [
+        column.name
+        for column in remaining
+        if column.kind == "number" and not re.fullmatch(ANY_ID_PATTERN, _normalise_name(column))
+    ]
+    candidates = numeric if for_draft and not totals else []
     return ColumnRoles(
         variant=variant.name,
         variants=variant.levels,
         id=unit_id.name if unit_id else None,
-        time=time_columns[0].name if time_columns else None,
+        time=time.name if time else None,
         cluster=cluster,
-        numeric_columns=[
-            column.name
-            for column in remaining
-            if column.kind == "number" and not re.fullmatch(ANY_ID_PATTERN, _normalise_name(column))
-        ],
+        numeric_columns=numeric,
+        set_by_variant=[name for name in candidates if restates_variant(engine, table, name, variant.name)],
         categorical_columns=[column.name for column in categorical],
-        is_event_log=bool(unit_id and time_columns and unit_id.distinct < 0.95 * unit_id.filled),
+        is_event_log=bool(unit_id and time and (unit_id.distinct < 0.95 * unit_id.filled or not numeric)),
         event_type_column=_find_column_by_words(categorical, EVENT_TYPE_WORDS),
         totals=totals,
+        experiment=experiment,
     )
 
 
@@ -116,14 +137,19 @@ def _find_column_by_words(columns: list[ColumnProfile], words: tuple[str, ...]) 
     return None
 
 
+def _find_control_column(columns: list[ColumnProfile]) -> ColumnProfile | None:
+    """Return a column with a value such as "control", preferring one with a name such as "variant"."""
+    found = [column for column in columns if len(column.levels) > 1 and guess_control(column.levels, sure=True)]
+    return _find_column_by_words(found, VARIANT_WORDS) or next(iter(found), None)
+
+
 def _guess_variant_column(source_label: str, columns: list[ColumnProfile]) -> ColumnProfile:
-    """Return the first column with a value such as "control" or, failing that, with a name such as "variant"."""
+    """Return the column with a value such as "control" or, failing that, with a name such as "variant"."""
     candidates = [column for column in columns if len(column.levels) > 1 and column.kind != "time"]
-    for column in candidates:
-        if any(re.search(CONTROL_PATTERNS[0], level.lower()) for level in column.levels):
-            return column
-    if named_column := _find_column_by_words(candidates, VARIANT_WORDS + WEAK_VARIANT_WORDS):
-        return named_column
+    if found := _find_control_column(candidates) or _find_column_by_words(
+        candidates, VARIANT_WORDS + WEAK_VARIANT_WORDS
+    ):
+        return found
     message = f"{source_label}: it is not clear which column holds the variant. Name that column with --variant."
     if candidates:
         message += f" It could be {join_names((quote(column.name) for column in candidates), joiner='or')}."

@@ -31,6 +31,8 @@ class SpecOutline:
     event_log: list[SpecLine] = field(default_factory=list)
     metric_notes: list[str] = field(default_factory=list)
     """Comments to write above the metrics."""
+    primary: str | None = None
+    """The one metric that decides the verdict. The others are secondary."""
 
     @property
     def source_section(self) -> str:

@@ -1,7 +1,7 @@
 """Finds the fixes that a draft spec needs, by running the data-quality checks on it."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from liftsift.engine import open_engine
 from liftsift.errors import InputError
@@ -10,14 +10,16 @@ from liftsift.spec import UNITS, Spec, load_spec
 from liftsift.spec.fixes import SpecFix, apply_fixes, merge_fixes
 from liftsift.spec.parsing.yaml_document import TextLoader
 from liftsift.tasks.ingest import ingest
-from liftsift.tasks.ingest.totals.read_totals import reader_of
-from liftsift.tasks.validate import measure_findings
+from liftsift.tasks.ingest.column_purpose_by_name import is_named
+from liftsift.tasks.ingest.totals.read_totals import read_dataset
+from liftsift.tasks.validate import declare_event_columns, measure_findings
 from liftsift.tasks.validate.assignment.sample_ratio import check_allocation_change
 from liftsift.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
 MAX_CHECK_ROUNDS = 2
+LATER_TIME = r".*\b(last|latest|end(ed)?|convert|conversion|purchas|order|click|updat|modif|complet|churn|cancel).*"
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,9 @@ def suggest_fixes(draft_yaml: str, possible_time_column: str | None) -> list[Sug
 def _run_checks(spec: Spec) -> list[SuggestedFix]:
     """Read the spec's data, and return every fix that the checks propose, each with its check's message."""
     with open_engine() as engine:
-        findings, _ = measure_findings(engine, reader_of(spec)(engine, spec, Timeline.of(spec), None))
+        findings, _ = measure_findings(
+            engine, read_dataset(engine, spec, Timeline.of(spec), declare_columns=declare_event_columns)
+        )
     return [SuggestedFix(fix, finding.message) for finding in findings for fix in finding.fixes]
 
 
@@ -72,19 +76,24 @@ def _merge_by_key(suggestions: list[SuggestedFix]) -> list[SuggestedFix]:
 def _suggest_time_if_ramped(spec: Spec, time_column: str) -> list[SuggestedFix]:
     """Suggest a column as the exposure time if the allocation changes over it, as it does in a ramp-up.
 
-    This is only a guess. If the treatment can affect that time, comparing within its days would bias the result.
+    If the treatment can affect that time, comparing within its days would bias the result. So the fix is only a guess
+    if the column is named like a later time, or some units lack it.
     """
     fix = SpecFix.of_source(UNITS, "time", time_column, guess=True)
     spec_with_time = apply_fixes(spec, [fix])
     try:
         with open_engine() as engine:
-            change = check_allocation_change(engine, ingest(engine, spec_with_time, Timeline.of(spec_with_time)))
+            dataset = ingest(engine, spec_with_time, Timeline.of(spec_with_time))
+            change = check_allocation_change(engine, dataset)
     except InputError:
         return []
     if not (change and change.count):
         return []
-    reason = (
-        f"The traffic split changes with {quote(time_column)}, as in a ramp-up. If that column is when each unit was "
-        "exposed, uncomment the next line, or the results may be biased."
+    is_guess = bool(dataset.units.counts.missing_by_column[time_column]) or is_named(time_column, LATER_TIME)
+    advice = (
+        "If that column is when each unit was exposed, uncomment the next line, or the results may be biased."
+        if is_guess
+        else "Remove the next line if that column is not when each unit was exposed."
     )
-    return [SuggestedFix(fix, reason)]
+    reason = f"The traffic split changes with {quote(time_column)}, as in a ramp-up. {advice}"
+    return [SuggestedFix(replace(fix, guess=is_guess), reason)]

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.draft.spec_outline import EVENT_LOG_NAME, SpecLine, SpecOutline
 from liftsift.draft.suggested_fixes import SuggestedFix
-from liftsift.formatting import escape_control_characters, join_names, quote
+from liftsift.formatting import escape_control_characters, join_names, normalize_name, quote
 from liftsift.spec.fixes import fixes_to_yaml
 from liftsift.spec.parsing.field_types import guess_control
+from liftsift.tasks.ingest.column_purpose_by_name import NO_VALUE
 
 COMMENT_WIDTH = 116
 INDENT = "  "
@@ -38,13 +39,16 @@ def render_draft(
         lines += _render_section(event_log, fixes, ("events", EVENT_LOG_NAME))
     if outline.variants:
         lines += _render_design(outline, overrides, fixes)
+    if "compare_estimators" not in overrides.top_level:
+        lines += ["", "compare_estimators: primary  # Try variance weighting only on primary metrics. `all` is slower."]
     lines += _render_metrics(outline, overrides, fixes)
     return "\n".join(lines)
 
 
 def choose_control(variants: list[str], overrides: SpecOverrides) -> str:
-    """Return the control that the user named, or else the variant whose name suggests one, or else the first."""
-    return overrides.get_text("control") or guess_control(variants) or next(iter(variants), "control")
+    """Return the control that the user named, or else a variant that is named like one, or else the first real one."""
+    real = (name for name in variants if normalize_name(name) not in NO_VALUE)
+    return overrides.get_text("control") or guess_control(variants) or next(real, next(iter(variants), "control"))
 
 
 def _render_design(outline: SpecOutline, overrides: SpecOverrides, fixes: list[SuggestedFix]) -> Iterator[str]:
@@ -55,7 +59,7 @@ def _render_design(outline: SpecOutline, overrides: SpecOverrides, fixes: list[S
     if "allocation" not in overrides.top_level:
         yield ""
         yield "# Uncomment this and enter the planned traffic split. A sample ratio mismatch (SRM) then makes the"
-        yield "# readout invalid. Without it, an uneven split only gives a warning."
+        yield "# readout invalid. Without it, any usual split is accepted."
         yield f"# allocation: {fixes_to_yaml(dict.fromkeys(outline.variants, 1))}"
     not_overridden = [suggestion for suggestion in fixes if suggestion.fix.key not in overrides.top_level]
     yield from _render_fixes(not_overridden, section=())
@@ -75,9 +79,13 @@ def _render_metrics(outline: SpecOutline, overrides: SpecOverrides, fixes: list[
         yield "#   cap: p99          Cap (winsorize) extreme values at the 99th percentile."
     for note in outline.metric_notes:
         yield from _wrap_comment(note)
+    if outline.metrics and "role" not in overrides.metric:
+        choice = f"{quote(outline.primary)} is a guess at the goal." if outline.primary else "No metric is primary yet."
+        yield from _wrap_comment(f"{choice} Remove `role: secondary` from a metric to make it decide the verdict.")
     yield "metrics:" if outline.metrics else "metrics: {}  # No column looks like a metric. Add at least one."
     for name, drafted_keys in outline.metrics.items():
-        keys, section = drafted_keys | overrides.metric, ("metrics", name)
+        role = {} if name == outline.primary else {"role": "secondary"}
+        keys, section = drafted_keys | role | overrides.metric, ("metrics", name)
         if any(suggestion.fix.path == section for suggestion in fixes):
             yield f"{INDENT}{fixes_to_yaml(name)}:"
             yield from _render_section([SpecLine(key, value) for key, value in keys.items()], fixes, section)

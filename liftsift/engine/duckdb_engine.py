@@ -1,44 +1,42 @@
 """The single-machine engine: an in-memory DuckDB database that spills to disk."""
 
-import glob
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import duckdb
 import pyarrow as pa
-import pyarrow.parquet as pq
 from sqlglot import exp
 
-from liftsift.engine.count_duplicates import count_repeats
-from liftsift.engine.interface import Engine, Places, T
+from liftsift.engine.blocks import Block, Blocks, T
+from liftsift.engine.count_duplicates import count_duplicates
+from liftsift.engine.interface import MAX_DISTINCT, Engine, Ranks
+from liftsift.engine.local_blocks import LocalBlocks, StreamedBlocks
+from liftsift.engine.spill_store import SpillStore
 from liftsift.engine.sql_builder import DIALECT, Sql, as_text, node, select, sql
-from liftsift.engine.thread_pool import in_threads
-from liftsift.engine.unit_blocks import SPLIT_ROWS, Block, Spill, Splitter, Wanted, by_bin, gathered, whole_blocks
 from liftsift.errors import InputError, LiftsiftError
-from liftsift.formatting import quote
+from liftsift.formatting import parse_size, quote
 from liftsift.temp_folders import scratch_folder
 
 BATCH_ROWS, BATCH_VALUES = 131_072, 4_000_000
+PROBED_ROWS = 100_000
 # What Python, its libraries and the batches take beside DuckDB.
-RESERVED_MB = 700
-# With no limit, so much of what is worked out from events stays in memory.
-HELD_BYTES = 500_000_000
-NO_BLOCK = sys.maxsize
+RESERVED_BYTES = 700_000_000
+# Blocks stay in memory up to the first size, unless a memory limit leaves less than the second.
+BLOCK_MEMORY_BYTES, MIN_BYTES_TO_KEEP_BLOCKS = 1_000_000_000, 5_000_000_000
+# With a limit, this proportion of what is not reserved goes to DuckDB, whose own limit leaves out some of its buffers.
+DUCKDB_MEMORY_PROPORTION = 0.8
+# The memory that one event takes while several blocks are sorted at once.
+WORKING_BYTES_PER_EVENT = 400
 
 
-def engine_share(memory_limit: str) -> str:
-    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) ?([MGT])i?B?", str(memory_limit).strip(), re.IGNORECASE)
-    megabytes = float(match[1]) * 1000 ** "MGT".index(match[2].upper()) if match else 0
-    if megabytes < 1000:
+def parse_memory_limit(memory_limit: str) -> int:
+    """Return a limit such as "2GB" in bytes, or raise InputError if it is no size or too small."""
+    if (size := parse_size(str(memory_limit)) or 0) < 1e9:
         raise InputError(f"The memory limit must be a size of at least 1GB, such as 2GB, not {quote(memory_limit)}.")
-    # DuckDB's own limit leaves out some of its buffers.
-    return f"{0.8 * (megabytes - RESERVED_MB):.0f}MB"
+    return size
 
 
 def connect(timezone: str, **config: str) -> duckdb.DuckDBPyConnection:
@@ -52,153 +50,161 @@ def connect(timezone: str, **config: str) -> duckdb.DuckDBPyConnection:
     return connection
 
 
+def gather_batches(batches: Iterable[pa.RecordBatch], min_rows: int) -> Iterator[list[pa.RecordBatch]]:
+    """Yield the batches in lists of at least `min_rows` rows, but for the last."""
+    held, rows = [], 0
+    for batch in batches:
+        held.append(batch)
+        if (rows := rows + batch.num_rows) >= min_rows:
+            yield held
+            held, rows = [], 0
+    if rows:
+        yield held
+
+
 class DuckEngine(Engine):
     is_local = True
 
     def __init__(self, scratch: Path, timezone: str, memory_limit: str | None) -> None:
-        self.scratch = scratch
-        limit = {"memory_limit": engine_share(memory_limit)} if memory_limit else {}
-        self._connection = connect(timezone, temp_directory=str(scratch / "spill"), **limit)
-        self._room, self._held = 0 if memory_limit else HELD_BYTES, dict[str, int]()
-        self._kinds: dict[str, str] = {}
-        self._partitions: dict[str, tuple[Spill, int, int]] = {}
+        super().__init__(scratch)
+        config = {"temp_directory": str(scratch / "spill")}
+        block_bytes = BLOCK_MEMORY_BYTES
+        if memory_limit:
+            available = parse_memory_limit(memory_limit) - RESERVED_BYTES
+            block_bytes = BLOCK_MEMORY_BYTES if available >= MIN_BYTES_TO_KEEP_BLOCKS else 0
+            available -= block_bytes
+            config["memory_limit"] = f"{DUCKDB_MEMORY_PROPORTION * available / 1e6:.0f}MB"
+            self.max_block_events = min(self.max_block_events, available // WORKING_BYTES_PER_EVENT)
+        self._connection = connect(timezone, **config)
+        self._views: dict[str, Sql] = {}
+        self.store = SpillStore(scratch, block_bytes)
 
-    def table(self, name: str, query: Sql) -> None:
-        self._create("TABLE", name, query)
+    def table(self, query: Sql) -> str:
+        name = self.new_name("table")
+        self._execute(f"CREATE TABLE {name} AS {as_text(query)}")
+        return name
 
-    def view(self, name: str, query: Sql) -> None:
-        self._create("VIEW", name, query)
+    def view(self, query: Sql, name: str | None = None) -> str:
+        name = name or self.new_name("view")
+        self._execute(f"CREATE OR REPLACE VIEW {name} AS {as_text(query)}")
+        self._views[name] = query
+        return name
+
+    def inline_views(self, query: exp.Select, but: str) -> exp.Select:
+        """Return a query with the definition of each view in place of its name, except for one view."""
+
+        def inline(part: exp.Expr) -> exp.Expr:
+            is_view = isinstance(part, exp.Table) and part.name != but
+            return exp.Subquery(this=node(self._views[part.name]).transform(inline)) if is_view else part
+
+        return query.transform(inline).assert_is(exp.Select)
+
+    def register(self, table: pa.Table) -> str:
+        name = self.new_name("arrow")
+        self._connection.register(name, table)
+        return name
 
     def drop_table(self, name: str) -> None:
         self._execute(f"DROP TABLE IF EXISTS {name}")
 
-    def register(self, name: str, table: pa.Table) -> None:
-        self._connection.register(name, table)
+    def write_parquet(self, query: Sql, path: Path) -> None:
+        """Write a query's rows to a file, in their order."""
+        with self.cursor() as cursor:
+            cursor.sql(as_text(query)).write_parquet(str(path))
+
+    @contextmanager
+    def cursor(self) -> Iterator[duckdb.DuckDBPyConnection]:
+        """Yield a connection for use in any thread. It sees no Arrow table that was registered."""
+        with self._explaining_errors(), self._connection.cursor() as cursor:
+            cursor.execute("SET enable_progress_bar = false")
+            yield cursor
 
     def attach(self, name: str, path: Path) -> None:
+        """Open a DuckDB database file for reading, under a name."""
         file = exp.Literal.string(str(path)).sql(DIALECT)
         self._execute(f"ATTACH IF NOT EXISTS {file} AS {name} (TYPE duckdb, READ_ONLY)")
 
     def rows(self, query: Sql) -> list[tuple[Any, ...]]:
-        with self._explaining_memory():
+        with self._explaining_errors():
             return self._connection.execute(as_text(query)).fetchall()
 
     def types(self, query: Sql) -> dict[str, str]:
-        return {name: kind for name, kind, *_ in self._execute(f"DESCRIBE {as_text(query)}").fetchall()}
+        return dict(self.column_types(query))
+
+    def column_types(self, query: Sql) -> list[tuple[str, str]]:
+        """Return the name and the type of each column of a query. Names may repeat."""
+        return [(name, kind) for name, kind, *_ in self._execute(f"DESCRIBE {as_text(query)}").fetchall()]
+
+    def empty_table(self, query: Sql) -> str:
+        """Create a table with a query's columns and no rows, and return its name."""
+        return self.table(f"SELECT * FROM ({as_text(query)}) LIMIT 0")
+
+    def reader(self, query: Sql) -> pa.RecordBatchReader:
+        """Start a query, and return a reader of its rows in batches."""
+        with self._explaining_errors():
+            relation = self._connection.sql(as_text(query))
+            return relation.to_arrow_reader(min(BATCH_ROWS, BATCH_VALUES // len(relation.columns)))
+
+    def chunks(self, reader: pa.RecordBatchReader, min_rows: int) -> Iterator[pa.RecordBatch]:
+        """Yield a reader's rows in batches of at least `min_rows`, but for the last."""
+        with self._explaining_errors(), _restoring_duckdb_errors():
+            for batches in gather_batches(reader, min_rows):
+                yield pa.concat_batches(batches) if batches[1:] else batches[0]
 
     def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
-        with self._explaining_memory():
-            yield from _reader(self._connection, query)
+        with self._explaining_errors():
+            yield from self.reader(query)
 
     def fold(
-        self,
-        query: exp.Select,
-        work: Callable[[Iterator[pa.RecordBatch]], T],
-        merge: Callable[[T, T], T],
-        *,
-        together: str | None = None,
+        self, query: exp.Select, summarise: Callable[[Iterator[pa.RecordBatch]], T], merge: Callable[[T, T], T]
     ) -> T:
-        least = min(BATCH_ROWS, BATCH_VALUES // len(query.expressions)) * 3 // 4
-        return work(pa.concat_batches(run) if run[1:] else run[0] for run in gathered(self.batches(query), least))
+        min_rows = min(BATCH_ROWS, BATCH_VALUES // len(query.expressions)) * 3 // 4
+        return summarise(self.chunks(self.reader(query), min_rows))
 
-    def partition(
-        self,
-        names: Sequence[str],
-        query: exp.Select,
-        splitter: Splitter[T],
-        merge: Callable[[T, T], T],
-        beside: Sql | None,
-    ) -> T:
-        def keep(run: list[pa.RecordBatch]) -> T:
-            found = [(summary, by_bin(bins, columns)) for summary, bins, columns in map(split, run)]
-            spill.add([piece for _, piece in found])
-            return reduce(merge, (summary for summary, _ in found))
+    def blocks(self, query: exp.Select, build: Callable[[pa.Table], Block], count: int) -> Blocks:
+        return LocalBlocks.of_query(self, query, build)
 
-        with self._explaining_memory():
-            split = splitter(_reader(self._connection, beside).read_all() if beside else pa.table({}))
-            batches = self._connection.sql(as_text(query)).to_arrow_reader(BATCH_ROWS)
-            nothing, _, example = split(pa.RecordBatch.from_pylist([], batches.schema))
-            spill = Spill(self.scratch, example)
-            for replaced in {self._partitions[name][0] for name in names if name in self._partitions}:
-                replaced.close()
-            self._partitions |= {name: (spill, len(names), place) for place, name in enumerate(names, 1)}
-            return reduce(merge, in_threads(keep, gathered(_unwrapped(batches), SPLIT_ROWS)), nothing)
+    def blocks_in_order(self, query: exp.Select, build: Callable[[pa.Table], Block], rows: int) -> Blocks:
+        """Build a block from each run of about so many rows. Nothing can be joined to these blocks."""
+        chunks = self.chunks(self.reader(query), rows)
+        return LocalBlocks(self, {n: (self.store.put(build(pa.table(chunk))),) for n, chunk in enumerate(chunks)})
 
-    def fold_blocks(
-        self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
-    ) -> T:
-        return reduce(merge, self._each(whole_blocks(self.batches(units)), wanted, work), start)
-
-    def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
-        with self._explaining_memory():
-            batches = _reader(self._connection, units)
-            blocks = chain([(NO_BLOCK, batches.schema.empty_table())], whole_blocks(batches))
-            self._keep(name, self._each(blocks, wanted, work))
-
-    def _keep(self, name: str, tables: Iterator[pa.Table]) -> None:
-        """As they are while there is room, or else in plain Parquet. A table is several times as slow to fill."""
-        room, held = self._room - sum(size for other, size in self._held.items() if other != name), []
-        for rows in tables:
-            held.append(rows)
-            if (room := room - rows.nbytes) < 0:
-                break
-        else:
-            self._held[name] = (whole := pa.concat_tables(held)).nbytes
-            self.register(f"{name}_held", whole)
-            return self.view(name, f"FROM {name}_held")
-        path, plain = self.scratch / f"{name}.parquet", {"use_dictionary": False, "write_statistics": False}
-        with pq.ParquetWriter(path, held[0].schema, compression="none", **plain) as writer:
-            for rows in filter(len, chain(held, tables)):
-                writer.write_table(rows)
-        return self.view(name, sql("FROM read_parquet($file, hive_partitioning = false)", file=glob.escape(str(path))))
-
-    def _each(self, blocks: Iterable[tuple[int, pa.Table]], wanted: Wanted, work: Callable[[Block], T]) -> Iterator[T]:
-        def on(block: tuple[int, pa.Table]) -> T:
-            rows = {}
-            for name, columns in wanted.items():
-                spill, bins, place = self._partitions[name]
-                rows[name] = spill.read((block[0] - 1) * bins + place, columns)
-            return work(Block(block[1].combine_chunks(), rows))
-
-        return in_threads(on, blocks)
+    def streamed_blocks(self, readers: list[Callable[[], Iterable[Block]]], max_threads: int) -> Blocks:
+        """Return blocks that are not kept, but read again by these functions on every pass."""
+        return StreamedBlocks(self, {}, readers, max_threads)
 
     def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
-        rank, rows = (
-            ("row_number() OVER ()", query.order_by(key)) if unique else (f"dense_rank() OVER (ORDER BY {key})", query)
-        )
-        return select({name: rank}, keep="*").from_(rows.subquery(f"by_{key}"))
+        if unique:
+            return select({name: "row_number() OVER ()"}, keep="*").from_(query.order_by(key).subquery(f"by_{key}"))
+        return select({name: f"dense_rank() OVER (ORDER BY {key})"}, keep="*").from_(query.subquery(f"by_{key}"))
 
-    def values_at(self, query: Sql, places: Places) -> tuple[int, list[float]]:
-        def ask(measure: str, **values: list[float]) -> Any:
-            return self.value(sql(f"SELECT {measure} FROM ($rows) AS t(x)", rows=node(query), **values))
+    def order_statistics(self, query: Sql, ranks: Ranks) -> tuple[int, list[float]]:
+        count = self.value(sql("SELECT count(x) FROM ($rows) AS t(x)", rows=node(query)))
+        if not (probabilities := [(rank + 0.5) / count for rank in ranks(count)]):
+            return count, []
+        template = "SELECT quantile_disc(x, $probabilities::DOUBLE[]) FROM ($rows) AS t(x)"
+        return count, self.value(sql(template, probabilities=probabilities, rows=node(query)))
 
-        count = ask("count(x)")
-        shares = [(place + 0.5) / count for place in places(count)]
-        return count, ask("quantile_disc(x, $at::DOUBLE[])", at=shares) if shares else []
+    def count_duplicates(self, query: Sql) -> int:
+        return count_duplicates(self.chunks(self.reader(query), BATCH_VALUES // 4), self.store)
 
-    def repeats(self, relation: str, column: str) -> int:
-        with self._explaining_memory():
-            hashes = self._connection.sql(f"SELECT {column} FROM {relation}").to_arrow_reader(BATCH_VALUES // 4)
-            return count_repeats(hashes, self.scratch)
+    def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None:
+        # The first rows are a cheap way to rule out a column such as an id.
+        for rows in (f"(SELECT * FROM {relation} LIMIT {PROBED_ROWS})", relation):
+            values = self.table(f"SELECT DISTINCT {', '.join(columns)} FROM {rows} LIMIT {MAX_DISTINCT + 1}")
+            if self.value(f"SELECT count(*) FROM {values}") > MAX_DISTINCT:
+                return None
+        return values
 
     def close(self) -> None:
-        for spill in {spill for spill, _, _ in self._partitions.values()}:
-            spill.close()
         self._connection.close()
 
-    def _create(self, kind: str, name: str, query: Sql) -> None:
-        """A source that is opened again may be of another size, and so a view where it was a table."""
-        if (before := self._kinds.get(name, kind)) != kind:
-            self._execute(f"DROP {before} IF EXISTS {name}")
-        self._kinds[name] = kind
-        self._execute(f"CREATE OR REPLACE {kind} {name} AS {as_text(query)}")
-
     def _execute(self, statement: str) -> duckdb.DuckDBPyConnection:
-        with self._explaining_memory():
+        with self._explaining_errors():
             return self._connection.execute(statement)
 
     @contextmanager
-    def _explaining_memory(self) -> Iterator[None]:
+    def _explaining_errors(self) -> Iterator[None]:
         try:
             yield
         except duckdb.OutOfMemoryException as error:
@@ -207,15 +213,11 @@ class DuckEngine(Engine):
             ) from error
 
 
-def _reader(connection: duckdb.DuckDBPyConnection, query: Sql) -> pa.RecordBatchReader:
-    relation = connection.sql(as_text(query))
-    return relation.to_arrow_reader(min(BATCH_ROWS, BATCH_VALUES // len(relation.columns)))
-
-
-def _unwrapped(batches: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
-    """Arrow passes on DuckDB's errors as text."""
+@contextmanager
+def _restoring_duckdb_errors() -> Iterator[None]:
+    """Raise DuckDB's own exception for an error in a stream of batches, which Arrow passes on only as text."""
     try:
-        yield from batches
+        yield
     except (OSError, pa.ArrowException) as error:
         stated = re.search(r"(Conversion|Out of Range|Out of Memory|Invalid Input|IO) Error: .*", str(error), re.DOTALL)
         kind = stated[1].replace(" of ", "Of").replace(" ", "") if stated else "IO"

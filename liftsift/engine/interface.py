@@ -1,125 +1,124 @@
 """The interface that every query engine implements."""
 
-import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from fractions import Fraction
-from functools import partial
+from itertools import count
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine.sql_builder import Sql, select
-from liftsift.engine.unit_blocks import Block, Splitter, Wanted
+from liftsift.cache import Cache
+from liftsift.engine.blocks import Block, Blocks, T
+from liftsift.engine.sql_builder import Sql, as_text, select
+from liftsift.stats.estimation.quantile_ranks import Quantiles
 
-T = TypeVar("T")
+MAX_DISTINCT = 10_000
 
-Places = Callable[[int], list[int]]
-"""From a number of values to the places of some among them, from 0, once they are sorted."""
+Ranks = Callable[[int], list[int]]
+"""A function from a number of values to the ranks, counted from 0, of the order statistics that are wanted."""
 
 
 class Engine(ABC):
-    """A query engine that holds named tables and views, and answers queries about them.
+    """A query engine, which prepares rows in SQL and groups them into blocks of units.
 
-    `scratch` is a local folder that is deleted with the engine.
+    Every table and view gets a new name, which its creator passes on. So no stage can overwrite another's input.
     """
 
-    scratch: Path
     is_local: bool
+    cache = Cache()
+    """Where the readers keep parsed sources for later runs. By default nothing is kept."""
+    max_block_events = 8_000_000
+    """The most events that a block should hold, given the engine's memory."""
+
+    def __init__(self, scratch: Path) -> None:
+        self.scratch = scratch
+        """A local folder that is deleted with the engine."""
+        self._counters = defaultdict[str, Iterator[int]](count)
+        self._distinct: dict[tuple[str, ...], str | None] = {}
+
+    def new_name(self, kind: str) -> str:
+        """Return a name for a table or view that nothing else has."""
+        return f"{kind}{next(self._counters[kind])}"
 
     @abstractmethod
-    def table(self, name: str, query: Sql) -> None: ...
+    def table(self, query: Sql) -> str:
+        """Store a query's rows, and return the new table's name."""
 
     @abstractmethod
-    def view(self, name: str, query: Sql) -> None: ...
+    def view(self, query: Sql, name: str | None = None) -> str:
+        """Create a view, and return its name. A reader that owns a `name` may define that view again."""
+
+    @abstractmethod
+    def register(self, table: pa.Table) -> str:
+        """Make an Arrow table available to queries, and return its name."""
 
     @abstractmethod
     def drop_table(self, name: str) -> None: ...
 
     @abstractmethod
-    def register(self, name: str, table: pa.Table) -> None: ...
-
-    @abstractmethod
     def rows(self, query: Sql) -> list[tuple[Any, ...]]:
-        """All rows of a query whose result is small."""
+        """Return all rows of a query whose result is small."""
 
     @abstractmethod
     def types(self, query: Sql) -> dict[str, str]:
-        """The name and DuckDB's type of each column of a query, without running it."""
+        """Return the name and the DuckDB type of each column of a query, without running it."""
 
     @abstractmethod
     def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
-        """A sample's rows, brought to this process. Finish with them before running another query."""
+        """Yield the rows of a bounded sample in this process. Finish with them before running another query."""
 
     @abstractmethod
     def fold(
-        self,
-        query: exp.Select,
-        work: Callable[[Iterator[pa.RecordBatch]], T],
-        merge: Callable[[T, T], T],
-        *,
-        together: str | None = None,
+        self, query: exp.Select, summarise: Callable[[Iterator[pa.RecordBatch]], T], merge: Callable[[T, T], T]
     ) -> T:
-        """Summarise rows where they are: `work` takes a share of them, perhaps none, and `merge` joins two summaries.
-
-        Rows alike in the column `together` are in one share, which is in that column's order. They must have been
-        stored in that order.
-        """
+        """Summarise a query's rows where they are. `summarise` gets one partition's batches, which may be none."""
 
     @abstractmethod
-    def partition(
-        self,
-        names: Sequence[str],
-        query: exp.Select,
-        splitter: Splitter[T],
-        merge: Callable[[T, T], T],
-        beside: Sql | None,
-    ) -> T:
-        """Scan a query once: keep what is split from its rows in these partitions, and merge the summaries.
-
-        The `splitter` gets all rows of the query `beside`, if there is one, wherever it runs.
-        """
-
-    @abstractmethod
-    def fold_blocks(
-        self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
-    ) -> T:
-        """Summarise each block and merge them in order. `units` has a `block`, and was stored in order of `seat`."""
-
-    @abstractmethod
-    def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
-        """Make a table of what `work` gives for each block, as in `fold_blocks`. An empty block shows its types."""
+    def blocks(self, query: exp.Select, build: Callable[[pa.Table], Block], count: int) -> Blocks:
+        """Group a query's rows by its column `block`, from 0 to `count` − 1, and keep what `build` makes of each."""
 
     @abstractmethod
     def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
-        """The query with one more column, which numbers the different values of `key` in order, from 1.
+        """Return the query with a column `name` that numbers the distinct values of `key` in order, from 1.
 
-        If they are `unique`, its rows come in that order.
+        Set `unique` if no value repeats, which is faster.
         """
 
     @abstractmethod
-    def values_at(self, query: Sql, places: Places) -> tuple[int, list[float]]:
-        """How many values a query's one column has, and those at some places."""
+    def order_statistics(self, query: Sql, ranks: Ranks) -> tuple[int, list[float]]:
+        """Return the number of values in a query's only column, and the values at some ranks."""
 
     @abstractmethod
-    def repeats(self, relation: str, column: str) -> int:
-        """The number of rows, less the number of different values in a column of hashes."""
+    def count_duplicates(self, query: Sql) -> int:
+        """Return the number of rows of a query that has one column of hashes, less the number of distinct hashes."""
 
-    def quantiles(self, query: Sql, shares: Sequence[float], *, between: bool = False) -> list[float]:
-        """Exact quantiles of a query's one column, or [] if it has no values. `between` interpolates.
+    def quantiles(self, query: Sql, probabilities: Sequence[float], *, interpolate: bool = False) -> list[float]:
+        """Return exact quantiles of a query's only column, or none if it has no values."""
+        wanted = Quantiles(probabilities, interpolate)
+        return wanted.from_order_statistics(*self.order_statistics(query, wanted.ranks)) if probabilities else []
 
-        Places are worked out in fractions, since engines round differently where one falls exactly on a value.
-        """
-        exact = [Fraction(share).limit_denominator(10**9) for share in shares]
-        if not exact:
-            return []
-        if not between:
-            return list(map(float, self.values_at(query, partial(_at_or_above, exact))[1]))
-        count, ends = self.values_at(query, partial(_either_side, exact))
-        parts = (float((count - 1) * share % 1) for share in exact)
-        return [low + (high - low) * part for low, high, part in zip(ends[::2], ends[1::2], parts, strict=False)]
+    def distinct_values(self, relation: str, columns: Sequence[str]) -> str | None:
+        """Return a table of some columns' distinct values, or None if they are many. They are looked for only once."""
+        if (key := (relation, *columns)) not in self._distinct:
+            self._distinct[key] = self._find_distinct(relation, columns)
+        return self._distinct[key]
+
+    @abstractmethod
+    def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None: ...
+
+    def checksum(self, table: str, columns: Sequence[str] = ()) -> int:
+        """Return a hash of some columns of a table, by default all, that does not depend on the order of its rows."""
+        listed = ", ".join(columns or self.types(f"FROM {table}"))
+        return int(self.value(f"SELECT sum(hash(hash({listed}))) FROM {table}") or 0) % 2**64
+
+    def watch(self, table: str, label: str) -> None:  # noqa: B027
+        """Note the content of a table that was read from a source, if the engine may come to read it again."""
+
+    def require_unchanged(self) -> None:  # noqa: B027
+        """Raise TransientError if a watched table has been read again, and its source had changed."""
 
     def row(self, query: Sql) -> tuple[Any, ...]:
         return self.rows(query)[0]
@@ -127,17 +126,13 @@ class Engine(ABC):
     def value(self, query: Sql) -> Any:
         return self.row(query)[0]
 
+    def row_of_sample(self, query: Sql, sample: exp.Select) -> tuple[Any, ...]:
+        """Return the one row of a query on the table `first_rows`, which has the few rows of `sample`."""
+        return self.row(f"WITH first_rows AS ({as_text(sample)}) {as_text(query)}")
+
     def measure(self, relation: str, measures: Mapping[str, Sql]) -> dict[str, Any]:
-        """Named aggregates of one relation, from a single scan."""
+        """Return named aggregates of one relation, from a single scan."""
         if not measures:
             return {}
         query = select({f"m{index}": measure for index, measure in enumerate(measures.values())})
         return dict(zip(measures, self.row(query.from_(relation, copy=False)), strict=True))
-
-
-def _at_or_above(shares: list[Fraction], count: int) -> list[int]:
-    return [max(math.ceil(count * share) - 1, 0) for share in shares if count]
-
-
-def _either_side(shares: list[Fraction], count: int) -> list[int]:
-    return [rounded((count - 1) * share) for share in shares for rounded in (math.floor, math.ceil) if count]

@@ -1,6 +1,6 @@
 """Builds SQL queries as syntax trees. They are written once, in DuckDB's dialect, for every engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache, reduce
 
 import sqlglot
@@ -39,7 +39,7 @@ def _parsed(template: str) -> exp.Expr:
 
 
 def select(columns: Mapping[str, Sql], *, keep: str = "") -> exp.Select:
-    """A SELECT of named expressions, after the existing columns listed in `keep`."""
+    """Return a SELECT of named expressions, after the existing columns listed in `keep`."""
     named = [exp.alias_(node(x), name, quoted=True, copy=not isinstance(x, str)) for name, x in columns.items()]
     return exp.select(*keep.replace(",", " ").split(), *named, dialect=DIALECT, copy=False)
 
@@ -52,14 +52,11 @@ def as_text(query: Sql) -> str:
     return node(query).sql(DIALECT, identify=True, copy=not isinstance(query, str))
 
 
-def by_edges(value: exp.Expr, edges: Sequence[float], numbers: Sequence[int | exp.Expr]) -> exp.Expr:
-    """The number of the first edge that a value does not exceed, or else the last. It searches by halves."""
-    if not edges:
-        return exp.convert(numbers[0])
-    middle = len(edges) // 2
-    lower = by_edges(value, edges[:middle], numbers[: middle + 1])
-    test = exp.If(this=sql("$x <= $edge", x=value, edge=edges[middle]), true=lower)
-    return exp.Case(ifs=[test], default=by_edges(value, edges[middle + 1 :], numbers[middle + 1 :]))
+def aliased(relation: exp.Expr, names: list[str]) -> exp.Expr:
+    """Rename a relation's columns at once, so that none of the user's can hide one of DuckDB's, such as file_index."""
+    rows = relation.copy() if isinstance(relation, exp.Table | exp.Subquery) else exp.Table(this=relation.copy())
+    rows.set("alias", exp.TableAlias(this=exp.to_identifier("stored"), columns=list(map(exp.to_identifier, names))))
+    return rows
 
 
 def stable_hash(*parts: Sql) -> exp.Expr:

@@ -14,14 +14,14 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 # Each holds a batch and its copies, outside the engine's memory limit.
-MOST_THREADS = 4
+MAX_THREADS = 4
 
 # Just under the most that glibc's allocator will come to reuse.
 REUSED_BYTES = 31 << 20
 
 
 def reuse_memory() -> None:
-    """Once glibc has seen an array of some size freed, it keeps smaller ones' memory.
+    """Make glibc reuse the memory of large arrays, which it does only after it has seen one of that size freed.
 
     Until then each comes fresh from the system, which takes longer than most of the work on it.
     """
@@ -34,9 +34,12 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def in_threads(work: Callable[[S], T], items: Iterable[S], *, most: int = MOST_THREADS) -> Iterator[T]:
-    """`map`, a few items ahead. The order is kept, so sums are rounded alike on any number of cores."""
-    threads, pending = max(min(pa.cpu_count(), MOST_THREADS, most), 1), deque[Future[T]]()
+def in_threads(work: Callable[[S], T], items: Iterable[S], *, most: int = MAX_THREADS) -> Iterator[T]:
+    """Yield `work(item)` for each item, working a few items ahead.
+
+    The order is kept, so sums round alike on any machine.
+    """
+    threads, pending = max(min(pa.cpu_count(), MAX_THREADS, most), 1), deque[Future[T]]()
     # BLAS's own threads spin between calls, on cores that the engine needs.
     with _libraries().limit(limits=max(pa.cpu_count() // threads, 1)), ThreadPoolExecutor(threads) as pool:
         for item in items:

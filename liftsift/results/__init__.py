@@ -41,6 +41,8 @@ class Input(Record):
     rows: int
     fingerprint: str
     """A hash of the files or rows that were read, which changes when the data does."""
+    rows_kept: int | None = None
+    """For a unit table or totals with a `where`, the rows that are left after it."""
 
 
 class Variant(Record):

@@ -32,7 +32,8 @@ NEEDS_EXPOSURE_TIME = (
     "Add `time` under `units`, or a `start` that holds for all units."
 )
 SPARK_ALTERNATIVES = {
-    "database": "Name a `table` in Spark's catalog instead, which can be a JDBC table.",
+    "database": "Set `spark.sql.catalog.NAME` to Spark's JDBCTableCatalog, with its `.url` and `.driver`, "
+    "and name the source's `table` as NAME.schema.table instead.",
     "storage_options": "Put Spark's own settings for that storage under `spark.config` instead.",
     "header_line": "Remove the lines above the header from the file instead.",
 }
@@ -174,7 +175,7 @@ def _list_event_log_references(spec: Spec) -> Iterator[_EventLogReference]:
         for index, step in enumerate(metric.steps):
             yield _EventLogReference(("metrics", name, "funnel", index, "events"), step.events, needs_event_order=True)
         if metric.events and not metric.funnel:
-            needs_event_order = metric.aggregate in ("first", "last")
+            needs_event_order = bool(metric.aggregator and metric.aggregator.needs_order)
             yield _EventLogReference(("metrics", name, "events"), metric.events, needs_event_order)
 
 
@@ -239,7 +240,7 @@ def _check_time_windows(spec: Spec) -> Iterator[Problem]:
         window_keys = [key for key in ("window", "delay") if getattr(metric, key)]
         if window_keys and not has_exposure_time:
             yield ("metrics", name, window_keys[0]), NEEDS_EXPOSURE_TIME
-        needs_event_times = window_keys or metric.aggregate == "active_days"
+        needs_event_times = window_keys or (metric.aggregator and metric.aggregator.needs_times)
         if metric.events and needs_event_times and not spec.events[metric.events].time:
             yield (
                 ("metrics", name),

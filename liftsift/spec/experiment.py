@@ -122,6 +122,10 @@ class Spec(Section):
     """How far before `start` variance models look for earlier events. The default is 1.5 times `pre_period`."""
     metrics: dict[Text, Metric] = Field(default_factory=dict, max_length=1000)
     """The metrics, by name."""
+    compare_estimators: Literal["all", "primary"] = "all"
+    """Which metrics also get a variance-weighted estimate and its backtest without asking for one. `primary` is several
+    times as fast with many secondary metrics, and changes no verdict.
+    """
     expectations: list[Expectation] = Field(default_factory=list)
     """Your own data checks, as expectations or suites of Great Expectations."""
     accept: Texts = Field(default_factory=list)
@@ -300,15 +304,15 @@ class Spec(Section):
     def tries_weighting(self, name: str) -> bool:
         """Return whether to compute a metric's variance-weighted estimate.
 
-        By default it is also computed for comparison, except where it would mislead. Units whose conversion rate is
-        near 100%, or whose value is at the floor, cannot have the same lift as the rest, and daily variance says little
-        about a value that comes from a single event.
+        It is also computed for comparison if `compare_estimators` covers the metric, except where it would mislead:
+        with some aggregates, and with a floor, since units at the floor cannot have the same lift as the rest.
         """
         metric = self.metrics[name]
         if metric.estimator == "weighted":
             return True
-        suits_weighting = metric.aggregate not in ("any", "min", "first", "last") and metric.floor is None
-        return self.can_weight(name) and (suits_weighting or metric.has_weighting_settings)
+        is_suitable = (not metric.aggregator or metric.aggregator.suits_weighting) and metric.floor is None
+        is_compared = self.compare_estimators == "all" or metric.role == "primary"
+        return self.can_weight(name) and ((is_suitable and is_compared) or metric.has_weighting_settings)
 
     def estimator(self, name: str) -> EstimatorName:
         """Return a metric's headline estimator: the one it names, or else the first that its inputs allow."""

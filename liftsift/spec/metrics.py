@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import timedelta
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
 
@@ -10,18 +10,17 @@ from liftsift.formatting import quote
 from liftsift.spec.heterogeneity import ForestSetting
 from liftsift.spec.parsing.field_types import Cap, Duration, Proportion, Section, SignedDuration, Text, Texts
 from liftsift.spec.parsing.where_clause import Where
+from liftsift.stats.aggregation.aggregates import AGGREGATES, Aggregate
 
-AggregateName = Literal[
-    "sum", "count", "any", "distinct", "mean", "max", "min", "first", "last", "quantile", "active_days"
-]
+if TYPE_CHECKING:
+    AggregateName = str
+else:
+    AggregateName = Literal[tuple(AGGREGATES)]
 EstimatorName = Literal["plain", "stratified", "adjusted", "weighted"]
 ModelName = Literal["sample", "shrunk", "learned"]
 Role = Literal["primary", "secondary", "guardrail"]
 Better = Literal["higher", "lower"]
 
-# These aggregates are undefined for a unit with no events.
-AGGREGATES_NEEDING_EVENTS = ("mean", "max", "min", "first", "last")
-NUMERIC_AGGREGATES = ("sum", "quantile", *AGGREGATES_NEEDING_EVENTS)
 MAX_FUNNEL_STEPS = 20
 
 
@@ -129,14 +128,28 @@ class Metric(Section):
         return self.margin is not None and self.margin >= 1 and not self._margin_has_percent_sign
 
     @property
+    def aggregator(self) -> Aggregate | None:
+        """The definition of the metric's `aggregate`, if it has one."""
+        return AGGREGATES[self.aggregate] if self.aggregate else None
+
+    @property
+    def needs_events(self) -> bool:
+        """Whether the metric is undefined for a unit with no events, as a mean or a maximum is."""
+        return bool(self.aggregator and not self.aggregator.is_zero_without_events)
+
+    @property
+    def is_quantile_of_events(self) -> bool:
+        return bool(self.aggregator and self.aggregator.is_quantile)
+
+    @property
     def has_unstated_missing(self) -> bool:
         """Whether units with no events count as zero only by default, in an aggregate such as a mean or a maximum."""
-        return self.aggregate in AGGREGATES_NEEDING_EVENTS and self.missing is None
+        return self.needs_events and self.missing is None
 
     @property
     def has_denominator(self) -> bool:
         """Whether the metric is divided by something other than the number of units: another metric, or events."""
-        return bool(self.ratio) or self.aggregate == "quantile"
+        return bool(self.ratio) or self.is_quantile_of_events
 
     @property
     def is_a_mean(self) -> bool:
@@ -146,12 +159,7 @@ class Metric(Section):
     @property
     def is_defined_as_proportion(self) -> bool:
         """Whether the definition alone makes the metric a proportion. A column of 0s and 1s is found from the data."""
-        return self.aggregate == "any" or self.at_least is not None
-
-    @property
-    def is_untransformed(self) -> bool:
-        """Whether each unit's value is used unchanged, with no cap, floor, threshold or quantile."""
-        return all(setting is None for setting in (self.cap, self.floor, self.at_least, self.quantile))
+        return bool(self.aggregator and self.aggregator.is_proportion) or self.at_least is not None
 
     @property
     def steps(self) -> list[Step]:
@@ -161,7 +169,7 @@ class Metric(Section):
     @property
     def reads_numbers(self) -> bool:
         """Whether the metric reads a column as numbers, and not as labels to count."""
-        return bool(self.column or self.mean) and (self.events is None or self.aggregate in NUMERIC_AGGREGATES)
+        return bool(self.column or self.mean) and (not self.aggregator or self.aggregator.column == "numbers")
 
     @property
     def takes_weights(self) -> bool:
@@ -218,7 +226,7 @@ class Metric(Section):
     def _check_transformations(self) -> Self:
         """Check that the keys which transform values, such as `cap`, `quantile` and `funnel`, do not conflict."""
         weighting_keys = ("variance", "variance_model", "strata")
-        if self.aggregate == "quantile" and not self.quantile:
+        if self.is_quantile_of_events and not self.quantile:
             raise ValueError("`aggregate: quantile` needs a `quantile`, such as 0.9.")
         if self.quantile:
             other_keys = ("cap", "floor", "at_least", "by", "forest", "bootstrap", *weighting_keys)
@@ -234,12 +242,13 @@ class Metric(Section):
             self._reject_keys(("cap", "floor", "at_least", "quantile", *weighting_keys), "does not apply to a funnel.")
             if self.delay and self.delay < timedelta(0):
                 raise ValueError("the `delay` of a funnel cannot be negative.")
-        if self.missing == "drop" and (self.funnel or self.aggregate == "quantile"):
+        if self.missing == "drop" and (self.funnel or self.is_quantile_of_events):
             raise ValueError("`missing: drop` does not apply to a funnel or a quantile of events. Remove it.")
         if self.estimator == "weighted" and not self.takes_weights:
             raise ValueError("`weighted` does not apply to a quantile, a funnel or `at_least`. Use `adjusted`.")
-        if self.by and self.aggregate not in ("sum", "count"):
-            raise ValueError("`by` can break down only a metric with `aggregate: sum` or `aggregate: count`.")
+        if self.by and not (self.aggregator and self.aggregator.is_additive):
+            additive = " or ".join(f"`aggregate: {name}`" for name, kind in AGGREGATES.items() if kind.is_additive)
+            raise ValueError(f"`by` can break down only a metric with {additive}.")
         if isinstance(self.floor, float) and isinstance(self.cap, float) and self.floor >= self.cap:
             raise ValueError("`floor` must be below `cap`.")
         return self
@@ -292,11 +301,11 @@ class Metric(Section):
 
     def _check_aggregate(self) -> None:
         """Check that a metric on events has an `aggregate`, a `column` if that needs one, and a window above zero."""
-        if self.aggregate is None:
+        if self.aggregator is None:
             raise ValueError("a metric on events needs `aggregate`, such as sum, count or any.")
-        if self.aggregate in (*NUMERIC_AGGREGATES, "distinct") and not self.column:
+        if self.aggregator.column in ("numbers", "labels") and not self.column:
             raise ValueError(f"`aggregate: {self.aggregate}` needs a `column`.")
-        if self.aggregate in ("any", "active_days"):
+        if self.aggregator.column == "none":
             self._reject_keys(("column",), f"does not apply to `{self.aggregate}`. Choose the events with `where`.")
         if self.window == timedelta(0):
             raise ValueError("`window` must be longer than zero.")

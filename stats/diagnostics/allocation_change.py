@@ -32,15 +32,25 @@ def constant_allocation_p(counts: Ints) -> float:
 
 def independence_p(counts: Ints) -> float:
     """Return the p-value of the G-test (likelihood ratio) of independence in a table, with Williams's correction."""
+    return conditional_independence_p(counts[None])
+
+
+def conditional_independence_p(tables: Ints) -> float:
+    """Return the G-test's p-value for the hypothesis that rows and columns are independent in each of some tables."""
+    g, dof = np.sum([_g_statistic(counts) for counts in tables], axis=0)
+    return float(special.chdtrc(dof, max(g, 0))) if dof else 1.0
+
+
+def _g_statistic(counts: Ints) -> tuple[float, float]:
+    """Return a table's G statistic with Williams's correction, and its degrees of freedom."""
     counts = _drop_empty_rows_and_columns(counts)
     if min(counts.shape) < 2:
-        return 1.0
-    n, dof = counts.sum(), np.prod(np.subtract(counts.shape, 1))
+        return 0, 0
+    n, dof = counts.sum(), (len(counts) - 1) * (counts.shape[1] - 1)
     row_term = n * np.sum(1 / counts.sum(axis=1)) - 1
     column_term = n * np.sum(1 / counts.sum(axis=0)) - 1
     williams_factor = 1 + row_term * column_term / (6 * n * dof)
-    g = deviance(counts, counts.sum(axis=0) / n).sum() / williams_factor
-    return float(special.chdtrc(dof, max(g, 0)))
+    return deviance(counts, counts.sum(axis=0) / n).sum() / williams_factor, dof
 
 
 def find_change_points(counts: Ints, alpha: float) -> list[int]:

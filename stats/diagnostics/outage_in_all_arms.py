@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
+from statistics import median
 
 import numpy as np
 from scipy import special
@@ -69,8 +70,8 @@ class _DailyForecasts:
         # The range also covers what the recent days forecast. The last of them may have lost some hours already.
         recent_lows, recent_highs = self.low[recent, day], self.high[recent, day]
         return (
-            min(low, float(np.median(recent_lows)), recent_lows[-2:].max()),
-            max(high, float(np.median(recent_highs)), recent_highs[-1]),
+            min(low, median(recent_lows.tolist()), recent_lows[-2:].max()),
+            max(high, median(recent_highs.tolist()), recent_highs[-1]),
         )
 
     def log_count_sd(self) -> float:
@@ -93,7 +94,7 @@ class _DailyForecasts:
 
     def _forecast_with_trend(self, day: int, references: Ints, recent: Ints) -> tuple[Floats, Floats]:
         """Return each reference day's low and high forecasts of `day`, widened by the `recent` days' weekly trend."""
-        trends = np.array([self._weekly_trend(recent, reference - day) for reference in references])
+        trends = np.array([self._weekly_trend(recent, reference - day) for reference in references.tolist()])
         return self.low[references, day] * np.minimum(trends, 1), self.high[references, day] * np.maximum(trends, 1)
 
     def _weekly_trend(self, days: Ints, lag: int) -> float:
@@ -104,11 +105,11 @@ class _DailyForecasts:
         if lag % WEEK:
             return 1.0
         ratios = []
-        for day in days:
+        for day in days.tolist():
             other = day + lag
             if 0 <= other < len(self.observed) and self.trusted[other] and self.observed[day] * self.low[other, day]:
                 ratios.append(self.observed[day] / self.low[other, day])
-        return float(np.median(ratios)) if ratios else 1.0
+        return float(median(ratios)) if ratios else 1.0
 
 
 def find_outages_in_all_arms(daily: DailyEvents, usable: Bools, alpha: float) -> Iterator[Outage]:

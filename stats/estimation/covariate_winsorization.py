@@ -13,7 +13,7 @@ TAIL, FEW, FEW_SHARE = 0.1, 30, 0.01
 FENCE = 5.0
 # A few units dominate when clipping them removes more than this share of the variance.
 DOMINANT = 1 / 3
-MOST_SKEWNESS, FAR = 2.5, 6.0
+MAX_SKEWNESS, FAR = 2.5, 6.0
 MANY_ZEROS = 0.1
 # This many values tell the variance within the fences to a few percent, so a sample that leaves so much settles it.
 SETTLING_VALUES, SURELY_LEFT = 5000, 0.8
@@ -24,7 +24,7 @@ def may_be_dominated(shape: Shape) -> bool:
     if not shape.skewness or shape.zeros + shape.ones == shape.count:
         return False
     nearer = min(shape.highest - shape.mean, shape.mean - shape.lowest)
-    return abs(shape.skewness) > MOST_SKEWNESS or nearer > FAR * (shape.squares / shape.count) ** 0.5
+    return abs(shape.skewness) > MAX_SKEWNESS or nearer > FAR * (shape.squares / shape.count) ** 0.5
 
 
 def is_cleared_by(sample: Floats, shape: Shape) -> bool:

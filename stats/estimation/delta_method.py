@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.accumulators.moments import Moments
-
-# A variance this far below the terms that cancelled to give it is rounding error.
-ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +22,7 @@ class Estimate:
 
     value: float
     influence: Floats
+    _variances: dict[tuple[Moments, ...], list[float]] = field(default_factory=dict, init=False, repr=False)
 
     def __add__(self, other: Estimate) -> Estimate:
         return Estimate(self.value + other.value, self.influence + other.influence)
@@ -46,7 +45,7 @@ class Estimate:
 
 
 def covariance(arms: Sequence[Moments], estimates: Sequence[Estimate]) -> Floats:
-    """The covariance matrix of estimates from one experiment, whose arms are independent."""
+    """Return the covariance matrix of estimates from one experiment, whose arms are independent."""
     influence = np.stack([estimate.influence for estimate in estimates], axis=1)
     used = np.flatnonzero(influence.any(axis=(0, 1)))
     parts = [
@@ -56,22 +55,29 @@ def covariance(arms: Sequence[Moments], estimates: Sequence[Estimate]) -> Floats
     return np.asarray(np.sum(parts, axis=0))
 
 
-def variance_by_arm(arms: Sequence[Moments], estimate: Estimate) -> Floats:
-    """Each arm's share of an estimate's variance. A share that is only rounding error is exactly zero."""
-    used = np.flatnonzero(estimate.influence.any(axis=0))
-    shares = np.zeros(len(arms))
-    for index, (arm, weights) in enumerate(zip(arms, estimate.influence[:, used], strict=True)):
-        share = weights @ arm.cluster_products[used[:, None], used] @ weights
-        if share > ROUNDING * (weights**2 @ arm.products.diagonal()[used]):
-            shares[index] = share
-    return shares
+def covariance_of_pair(arms: Sequence[Moments], first: Estimate, second: Estimate) -> float:
+    return sum(
+        arm.covariance_of_sums(first.influence[index], second.influence[index]) for index, arm in enumerate(arms)
+    )
+
+
+def variance_by_arm(arms: Sequence[Moments], estimate: Estimate) -> list[float]:
+    """Return each arm's share of an estimate's variance. A share that is only rounding error is exactly zero."""
+    if (key := tuple(arms)) not in estimate._variances:
+        estimate._variances[key] = [arm.variance_of_sum(estimate.influence[index]) for index, arm in enumerate(arms)]
+    return estimate._variances[key]
 
 
 def standard_error(arms: Sequence[Moments], estimate: Estimate) -> float:
-    return float(np.sqrt(variance_by_arm(arms, estimate).sum()))
+    return math.sqrt(sum(variance_by_arm(arms, estimate)))
 
 
 def satterthwaite(arms: Sequence[Moments], estimate: Estimate, arm_dof: Floats) -> float:
-    """Welch and Satterthwaite's degrees of freedom for an estimate whose variance is positive."""
-    shares = variance_by_arm(arms, estimate)
-    return float(1 / np.sum((shares / shares.sum()) ** 2 / np.maximum(arm_dof, 1)))
+    """Return Welch and Satterthwaite's degrees of freedom for an estimate whose variance is positive."""
+    return combine_dof(variance_by_arm(arms, estimate), arm_dof)
+
+
+def combine_dof(variances: Sequence[float], arm_dof: Floats) -> float:
+    """Return the degrees of freedom of a positive sum of independent variances."""
+    total, dofs = sum(variances), arm_dof.tolist()
+    return float(1 / sum((variance / total) ** 2 / max(dof, 1) for variance, dof in zip(variances, dofs, strict=True)))

@@ -7,7 +7,7 @@ import numpy as np
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.quantiles import Histogram
 
-MOST_BINS, TAIL = 20, 0.02
+MAX_BINS, TAIL = 20, 0.02
 # So many zeros would flatten the other bins, so they get one of their own.
 MANY_ZEROS = 0.2
 
@@ -34,7 +34,7 @@ def coarsen_histogram(histogram: Histogram) -> list[Bin]:
     if not 1e-9 * max(abs(low), abs(high), 1e-200) < high - low < 1e200:
         return []
     are_whole = bool(np.all(values % 1 == 0))
-    width = _round_width(max((high - low) / MOST_BINS, are_whole))
+    width = _round_width(max((high - low) / MAX_BINS, are_whole))
     # Sums that differ only by rounding must fall in one bin.
     first, last = (math.floor(each / width + 1e-9) for each in (low, high))
     place = np.clip(np.floor(values / width + 1e-9), first - 1, last + 1).astype(int) - (first - 1)

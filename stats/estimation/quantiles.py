@@ -15,7 +15,7 @@ import numpy as np
 
 from liftsift.stats.array_types import Floats, Ints
 
-MOST_BINS, MOST_COUNTS = 2**16, 2**20
+MAX_BINS, MAX_COUNTS = 2**16, 2**20
 # A value that is this many times as common as the next is no point of a grid, but a spike such as zero spend.
 SPIKE = 20
 # The slope is measured over so many standard errors of the share on each side, or half the way to the nearer end.
@@ -38,14 +38,15 @@ class Histogram:
     counts: Floats
 
     @classmethod
-    def of(cls, values: Floats, arm: Ints, weight: Floats, arms: int) -> Histogram:
-        """Weights are whole numbers, so that their sums are exact."""
-        order = np.argsort(values)
-        values = values.take(order) + 0.0
-        dropped, starts = _bins(values, 0, arms)
-        cell = arm.take(order) * len(starts) + np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values)))
-        counts = np.bincount(cell, weight.take(order), arms * len(starts)).reshape(arms, len(starts))
-        return cls(dropped, values[starts], np.maximum.reduceat(values, starts), counts.astype(float))
+    def of(cls, values: Floats, cell: Ints, weights: Floats) -> Histogram:
+        """Bin values by their cell. `weights` is phases × arms, in whole numbers so that their sums are exact."""
+        in_order, arms = np.sort(values) + 0.0, weights.shape[1]
+        dropped, starts = _bins(in_order, 0, arms)
+        low, high, counts = in_order[starts], np.maximum.reduceat(in_order, starts), np.zeros((arms, len(starts)))
+        for index, weight in enumerate(weights.flat):
+            own = np.sort(values.compress(cell == index))
+            counts[index % arms] += weight * np.diff(np.searchsorted(own, high, "right"), prepend=0)
+        return cls(dropped, low, high, counts)
 
     def merge(self, other: Histogram) -> Histogram:
         order = np.argsort(low := np.concatenate([self.low, other.low]), kind="stable")
@@ -58,7 +59,7 @@ class Histogram:
 
 def _bins(values: Floats, least: int, arms: int) -> tuple[int, Ints]:
     """For sorted values: the bits to drop, and where each bin then starts."""
-    bits, most = values.view(np.uint64), min(MOST_BINS, MOST_COUNTS // arms)
+    bits, most = values.view(np.uint64), min(MAX_BINS, MAX_COUNTS // arms)
     changes = bits[1:] ^ bits[:-1]
     dropped = max(least, int(np.partition(changes, -most)[-most]).bit_length()) if len(changes) >= most else least
     return dropped, np.flatnonzero(np.concatenate([[True], changes >> np.uint64(dropped) > 0])[: len(values)])

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.estimation.accumulators.moments import Moments, about
+from liftsift.stats.estimation.accumulators.moments import Moments, shift_products
 
 # A phase counts by its units, unless its split tells less than this share of what the usual one does.
 LEAST_BALANCE = 2 / 3
@@ -62,7 +62,7 @@ def reweighted(phases: Sequence[Moments], weights: Floats, sizes: Ints) -> Momen
     origin = means[counts.argmax(axis=0)[population], np.arange(width)]
     mean = origin + weights @ ((counts / totals)[:, population] * (means - origin))
 
-    products, variances = (about(each, means - mean, population) for each in (products, variances))
+    products, variances = (shift_products(each, means - mean, population) for each in (products, variances))
     sums, many = (means - mean) * counts[:, population], sizes > 1
     variances[many, :width, :width] -= (sums[:, :, None] * sums[:, None] / sizes[:, None, None])[many]
     # Estimators allow for the arm's one mean themselves.

@@ -13,7 +13,7 @@ from liftsift.stats.estimation.regression_adjustment import pseudo_inverse
 
 # A column with less than this share of its variance to itself adds nothing to those before it.
 COLLINEAR = 1e-7
-MOST_LEVERAGE = 0.99
+MAX_LEVERAGE = 0.99
 
 
 def independent_columns(arms: Sequence[Moments], columns: Ints) -> Bools:
@@ -57,7 +57,7 @@ class Projection:
         influence = self.bread @ scores
         leverage = weights * (1 / max(self.count, 1) + np.einsum("ij,ij->j", influence, scores))
         influence *= residuals
-        scores *= residuals / (1 - np.minimum(leverage, MOST_LEVERAGE))
+        scores *= residuals / (1 - np.minimum(leverage, MAX_LEVERAGE))
         return influence, scores
 
     def sandwich(self, meat: Floats) -> Floats:

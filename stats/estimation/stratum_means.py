@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.estimation.accumulators.moments import Moments
-from liftsift.stats.estimation.delta_method import ROUNDING, Estimate
+from liftsift.stats.estimation.accumulators.moments import ROUNDING, Moments
+from liftsift.stats.estimation.delta_method import Estimate
 from liftsift.stats.estimation.regression_adjustment import pseudo_inverse
 from liftsift.stats.estimation.treatment_effects import Columns
 

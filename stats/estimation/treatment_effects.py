@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,20 +50,22 @@ class Comparison:
     dof: Floats
     inflation: float = 1.0
 
-    @property
+    @cached_property
     def lift(self) -> Estimate | None:
-        """Dividing by the absolute baseline gives the lift the effect's sign."""
+        """The relative lift. Dividing by the absolute baseline gives it the effect's sign."""
         return self.difference / abs(self.baseline) if self.baseline.value else None
 
     def widened(self) -> Comparison:
-        """With the variance that first-order errors leave out, which is `inflation` times theirs in all."""
+        """Return the comparison with its variances multiplied by `inflation`, to allow for second-order errors."""
+        if self.inflation == 1:
+            return self
         effect, difference = (
             replace(each, influence=each.influence * self.inflation**0.5) for each in (self.effect, self.difference)
         )
         return replace(self, effect=effect, difference=difference, inflation=1.0)
 
     def with_errors(self, arms: Sequence[Moments], errors: Floats) -> Comparison:
-        """With standard errors for the effect and the difference that were found in another way."""
+        """Return the comparison with other standard errors for the effect and the difference, such as a bootstrap's."""
         effect, difference = (
             replace(each, influence=each.influence * se / (standard_error(arms, each) or 1))
             for each, se in zip((self.effect, self.difference), errors, strict=True)
@@ -69,23 +73,25 @@ class Comparison:
         return replace(self, effect=effect, difference=difference)
 
     def shifted(self, change: float) -> Comparison:
-        """The same comparison, had its difference come out larger by that much."""
+        """Return the comparison as it would be if its difference were larger by `change`."""
+        if not change:
+            return self
         scale = abs(self.control.value / self.baseline.value) if self.baseline.value else 1.0
         effect = replace(self.effect, value=self.effect.value + scale * change)
         return replace(self, effect=effect, difference=replace(self.difference, value=self.difference.value + change))
 
 
 def compare(arms: Sequence[Moments], arm: int, columns: Columns) -> Comparison:
-    """The difference of two arms' means or ratios of means, adjusted for any covariates in `columns`."""
+    """Return the difference of two arms' means or ratios of means, adjusted for any covariates in `columns`."""
     control, treatment = estimate_arm_mean(arms, 0, columns), estimate_arm_mean(arms, arm, columns)
     effect = treatment.estimate - control.estimate
     dof = np.array([max(other.clusters(columns.outcome) - 1.0, 0.0) for other in arms])
-    dof[[0, arm]] = control.dof, treatment.dof
+    dof[0], dof[arm] = control.dof, treatment.dof
     return Comparison(control.estimate, effect, effect, control.estimate, dof)
 
 
 def estimate_arm_mean(arms: Sequence[Moments], arm: int, columns: Columns) -> ArmMean:
-    """A metric's value in one arm: a mean, or a ratio of two means."""
+    """Return a metric's value in one arm: a mean, or a ratio of two means."""
     where = "the variant" if arm else "the control"
     if not arms[arm].count(columns.outcome):
         raise NotEstimableError(f"No unit in {where} has a value for this metric.")
@@ -100,7 +106,7 @@ def estimate_arm_mean(arms: Sequence[Moments], arm: int, columns: Columns) -> Ar
 
 def _mean(arms: Sequence[Moments], arm: int, column: int, columns: Columns) -> ArmMean:
     mean = arm_mean(arms, arm, column, columns.covariates, columns.shared)
-    spread = np.sqrt(max(arms[arm].products[column, column], 0) / arms[arm].count(column))
+    spread = math.sqrt(max(arms[arm].products[column, column], 0) / arms[arm].count(column))
     if abs(mean.estimate.value) > NEGLIGIBLE * spread:
         return mean
     return ArmMean(Estimate(0.0, mean.estimate.influence), mean.dof)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 from scipy import special
 
 from liftsift.stats.estimation.accumulators.moments import Moments
-from liftsift.stats.estimation.delta_method import covariance, satterthwaite, standard_error
+from liftsift.stats.estimation.delta_method import combine_dof, covariance_of_pair, standard_error, variance_by_arm
 from liftsift.stats.estimation.treatment_effects import Comparison
 from liftsift.stats.testing.p_values import critical_value, two_sided_p
 
@@ -76,13 +76,13 @@ class WelchTest(HypothesisTest):
     def from_comparison(cls, arms: Sequence[Moments], comparison: Comparison) -> WelchTest:
         """Run Welch's test on a comparison, whose difference must have a positive variance."""
         difference, effect, lift = comparison.difference, comparison.effect, comparison.lift
-        t = difference.value / standard_error(arms, difference)
-        dof = satterthwaite(arms, difference, comparison.dof)
-        se = standard_error(arms, effect)
+        variances = variance_by_arm(arms, difference)
+        difference_se = math.sqrt(sum(variances))
+        t, dof = difference.value / difference_se, combine_dof(variances, comparison.dof)
+        se = difference_se if effect is difference else standard_error(arms, effect)
         if lift is None:
             return cls(t, dof, effect.value, se)
         relative_baseline = comparison.baseline.times(1 / comparison.baseline.value)
-        covariances = covariance(arms, [lift, relative_baseline])
         return cls(
             t=t,
             dof=dof,
@@ -90,8 +90,8 @@ class WelchTest(HypothesisTest):
             se=se,
             lift=lift.value,
             lift_se=standard_error(arms, lift),
-            baseline_covariance=float(covariances[1, 0]),
-            baseline_variance=float(covariances[1, 1]),
+            baseline_covariance=covariance_of_pair(arms, relative_baseline, lift),
+            baseline_variance=covariance_of_pair(arms, relative_baseline, relative_baseline),
         )
 
     @property
@@ -117,5 +117,5 @@ class WelchTest(HypothesisTest):
         a, b = 1 - t_squared * self.baseline_variance, t_squared * self.baseline_covariance
         if self.lift is None or not self.lift_se or a <= 0:
             return None
-        root = np.sqrt(b**2 + a * t_squared * self.lift_se**2)
+        root = math.sqrt(b**2 + a * t_squared * self.lift_se**2)
         return float(self.lift - (b + root) / a), float(self.lift - (b - root) / a)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import exp, expm1, log1p, sqrt
 
+import numpy as np
 from scipy import optimize, special
 
 from liftsift.stats.estimation.accumulators.moments import Moments
@@ -69,7 +70,7 @@ class LikelihoodRatioTest(HypothesisTest):
         """
         control, effect = comparison.control.value, comparison.effect.value
         rates = (control, control + effect)
-        variances = variance_by_arm(arms, comparison.difference)
+        variances = np.array(variance_by_arm(arms, comparison.difference))
         pair_variances = variances[[0, arm]]
         if effect != comparison.difference.value or not pair_variances.all() or not all(0 < p < 1 for p in rates):
             return None

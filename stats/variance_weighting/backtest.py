@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from liftsift.stats.array_types import Floats, Ints
+from liftsift.stats.estimation.accumulators.group_moments import GroupMoments
+from liftsift.stats.estimation.accumulators.moments import ROUNDING
+from liftsift.stats.estimation.regression_adjustment import pseudo_inverse
 from liftsift.stats.variance_weighting.estimators import Scale, precision_weights
 
 
@@ -32,68 +36,61 @@ def merge_small_strata(counts: Ints, min_units: int) -> Ints:
 
     `counts` is strata × arms. Strata that are left over at the end join the last merged stratum.
     """
-    new_index = np.zeros(len(counts), dtype=np.int64)
-    start = completed = 0
-    for row in range(len(counts)):
-        new_index[row] = completed
-        if counts.size and counts[start : row + 1].sum(axis=0).min() >= min_units:
-            start, completed = row + 1, completed + 1
+    new_index, completed, held = [], 0, [0] * counts.shape[1]
+    for row in counts.tolist():
+        new_index.append(completed)
+        held = [earlier + units for earlier, units in zip(held, row, strict=True)]
+        if held and min(held) >= min_units:
+            completed, held = completed + 1, [0] * len(held)
     return np.minimum(new_index, max(completed - 1, 0))
 
 
-def gain_by_strata(outcome: Floats, covariates: Floats, stratum: Ints, scale: Scale) -> WeightingGain:
+def gain_by_strata(strata: GroupMoments, scale: Scale) -> WeightingGain:
     """Return the variance reduction and bias from weighting each stratum by its precision.
 
-    `covariates` is units × covariates, and `stratum` has each unit's stratum. The outcome must vary, and its mean
-    must not be zero.
+    The strata's moments are of the outcome, and then of any covariates. The outcome must vary, and its mean must not
+    be zero.
     """
-    order, edges = np.argsort(stratum.astype(np.uint16), kind="stable"), np.cumsum(np.bincount(stratum))
-    # Each block has one stratum's outcomes in its first row, and its covariates in the others.
-    blocks = [block for block in np.hsplit(np.array([outcome, *covariates.T]).take(order, axis=1), edges) if block.size]
-    size = np.array([block.shape[1] for block in blocks], dtype=float)
-    mean = np.array([block[0].mean() for block in blocks])
-    variance = np.array([_residual_variance(block) for block in blocks])
-    weights = precision_weights(size, np.sign(outcome.mean()) * mean, variance, scale)
-    return _compare_with_unadjusted(outcome, weights @ mean, weights**2 @ (variance / size), weights.sum(), scale)
+    size, mean, variance = strata.count, strata.mean[:, 0], _residual_variances(strata)
+    overall_mean = size @ mean / size.sum()
+    squares = strata.products[:, 0, 0].sum() + size @ (mean - overall_mean) ** 2
+    weights = precision_weights(size, np.sign(overall_mean) * mean, variance, scale)
+    weighted = _Mean(float(weights @ mean), float(weights**2 @ (variance / size)))
+    return _compare_means(_Mean(overall_mean, squares / (size.sum() - 1) / size.sum()), weighted, weights.sum(), scale)
 
 
 def gain_by_unit(outcome: Floats, covariates: Floats, weights: Floats, scale: Scale, *, adjust: bool) -> WeightingGain:
     """Return the variance reduction and bias from giving each unit its own weight, with CUPED if `adjust` is set."""
-    weighted_mean = weights @ outcome / weights.sum()
-    regressors = np.column_stack([weights, weights[:, None] * covariates]) if adjust else covariates[:, :0]
-    variance = len(outcome) * _residual_variance(np.vstack([weights * (outcome - weighted_mean), regressors.T]))
-    return _compare_with_unadjusted(outcome, float(weights @ outcome), variance, weights.sum(), scale)
+    errors = weights * (outcome - weights @ outcome / weights.sum())
+    regressors = [weights, *(weights * covariates.T)] if adjust else []
+    (variance,) = _residual_variances(GroupMoments.of([errors, *regressors], np.zeros(len(outcome), dtype=np.int64)))
+    weighted = _Mean(float(weights @ outcome), len(outcome) * variance)
+    return _compare_means(_Mean(outcome.mean(), outcome.var(ddof=1) / len(outcome)), weighted, weights.sum(), scale)
 
 
-def _compare_with_unadjusted(
-    outcome: Floats, weighted_sum: float, variance_of_sum: float, total_weight: float, scale: Scale
-) -> WeightingGain:
+class _Mean(NamedTuple):
+    value: float
+    variance: float
+
+
+def _compare_means(unadjusted: _Mean, weighted_sum: _Mean, total_weight: float, scale: Scale) -> WeightingGain:
     """Compare the relative variance of a weighted sum of the outcome with that of the outcome's ordinary mean."""
-    baseline = weighted_sum if scale == "relative" else total_weight * outcome.mean()
+    baseline = weighted_sum.value if scale == "relative" else total_weight * unadjusted.value
     if not baseline:
         return WeightingGain(0.0, 0.0)
-    unadjusted_variance = outcome.var(ddof=1) / len(outcome) / outcome.mean() ** 2
     return WeightingGain(
-        variance_removed=float(1 - variance_of_sum / baseline**2 / unadjusted_variance),
-        percent_bias=float(100 * (1 - weighted_sum / baseline)),
+        variance_removed=float(1 - weighted_sum.variance / baseline**2 / (unadjusted.variance / unadjusted.value**2)),
+        percent_bias=float(100 * (1 - weighted_sum.value / baseline)),
     )
 
 
-def _residual_variance(rows: Floats) -> float:
-    """Return the residual variance from regressing the first row on the others. Each column is a unit.
+def _residual_variances(groups: GroupMoments) -> Floats:
+    """Return each group's residual variance from regressing its first value on the others.
 
-    With too few units for a regression, return the first row's own variance.
+    A group with too few units for a regression gets the first value's own variance.
     """
-    # Subtracting the first unit's values makes a constant row exactly zero.
-    rows = rows - rows[:, :1]
-    rows -= rows.mean(axis=1, keepdims=True)
-    products, n = rows @ rows.T, rows.shape[1]
-    regressors = 1 + np.flatnonzero(products.diagonal()[1:])
-    if n <= len(regressors) + 1:
-        return float(products[0, 0] / n)
-    norms = np.sqrt(products.diagonal()[regressors])
-    correlations = products[np.ix_(regressors, regressors)] / np.outer(norms, norms)
-    coefficients = np.eye(len(rows))[0]
-    coefficients[regressors] = -np.linalg.lstsq(correlations, products[0, regressors] / norms, rcond=1e-10)[0] / norms
-    residuals = coefficients @ rows
-    return float(residuals @ residuals / (n - 1 - len(regressors)))
+    squares, cross, regressors = groups.products[:, 0, 0], groups.products[:, 1:, 0], groups.products[:, 1:, 1:]
+    residual = squares - np.einsum("gi,gij,gj->g", cross, pseudo_inverse(regressors), cross)
+    residual = np.where(residual > ROUNDING * squares, residual, 0)
+    dof = groups.count - 1 - np.count_nonzero(regressors.diagonal(axis1=1, axis2=2), axis=1)
+    return np.where(dof > 0, residual / np.maximum(dof, 1), squares / groups.count)

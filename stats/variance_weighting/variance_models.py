@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, special
 
-from liftsift.stats.array_types import Floats
+from liftsift.stats.array_types import Floats, Ints
 
 # Sampling noise can be told from real differences between units only if 1 / (active days) varies this much.
 MIN_SD_OF_INVERSE_DAYS = 0.05
@@ -70,30 +70,35 @@ class LogLinear:
     highest: float
 
     @classmethod
-    def fit(cls, features: Floats, target: Floats) -> LogLinear:
+    def fit(cls, features: Floats, target: Floats, profile: Ints | None = None) -> LogLinear:
         """Fit by Poisson pseudo-likelihood with a slight ridge penalty, which allows zeros and assumes no distribution.
 
-        `features` is units × features. The target needs a positive value, and is capped so that no unit dominates.
+        `features` is units × features or, where many units are alike, has one row for each `profile`. The target needs
+        a positive value, and is capped so that no unit dominates.
         """
         capped = np.clip(target, 0, np.quantile(target[target > 0], CAP_QUANTILE))
-        y, centre, sd = capped / capped.mean(), features.mean(axis=0), features.std(axis=0)
+        profile = np.arange(len(target)) if profile is None else profile
+        present = np.flatnonzero(units := np.bincount(profile))
+        features, units, y = features[present], units[present], np.bincount(profile, capped)[present] / capped.mean()
+        centre = units @ features / len(target)
+        sd = np.sqrt(units @ (features - centre) ** 2 / len(target))
         inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=np.ptp(features, axis=0) > 0)
         design = np.asfortranarray(np.column_stack([np.ones(len(y)), (features - centre) * inverse_sd]))
         penalty = np.concatenate([[0], np.full(features.shape[1], RIDGE_PENALTY)])
         y_design = y @ design
 
         @lru_cache(maxsize=1)
-        def fitted_means(*beta: float) -> Floats:
-            return np.asarray(np.exp(np.minimum(design @ beta, 50)))
+        def fitted_totals(*beta: float) -> Floats:
+            return np.asarray(units * np.exp(np.minimum(design @ beta, 50)))
 
         def loss(beta: Floats) -> float:
-            return float(fitted_means(*beta).sum() - y_design @ beta + penalty @ beta**2 / 2)
+            return float(fitted_totals(*beta).sum() - y_design @ beta + penalty @ beta**2 / 2)
 
         def gradient(beta: Floats) -> Floats:
-            return np.asarray(fitted_means(*beta) @ design - y_design + penalty * beta)
+            return np.asarray(fitted_totals(*beta) @ design - y_design + penalty * beta)
 
         def hessian(beta: Floats) -> Floats:
-            weighted_design = design * np.sqrt(fitted_means(*beta))[:, None]
+            weighted_design = design * np.sqrt(fitted_totals(*beta))[:, None]
             return np.asarray(weighted_design.T @ weighted_design + np.diag(penalty))
 
         beta = optimize.minimize(loss, np.zeros(len(penalty)), jac=gradient, hess=hessian, method="trust-exact").x
@@ -106,15 +111,16 @@ class LogLinear:
         return np.asarray(np.exp(np.clip(self.intercept + features @ self.slopes, self.lowest, self.highest)))
 
 
-def predict_out_of_sample(features: Floats, target: Floats) -> Floats:
+def predict_out_of_sample(features: Floats, target: Floats, profile: Ints | None = None) -> Floats:
     """Predict each unit's target by a log-linear model fitted to the other half of the units (two-fold cross-fitting).
 
-    Each half needs a positive target.
+    The arguments are those of `LogLinear.fit`. Each half needs a positive target.
     """
-    is_odd = np.arange(len(target)) % 2 == 1
+    profile = np.arange(len(target)) if profile is None else profile
     predicted = np.empty(len(target))
-    for half in (is_odd, ~is_odd):
-        predicted[half] = LogLinear.fit(features[~half], target[~half]).predict(features[half])
+    for half in (0, 1):
+        model = LogLinear.fit(features, target[1 - half :: 2], profile[1 - half :: 2])
+        predicted[half::2] = model.predict(features).take(profile[half::2])
     return predicted
 
 

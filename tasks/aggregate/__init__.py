@@ -3,44 +3,67 @@
 import logging
 from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import chain
 from typing import Literal
-
-from sqlglot import exp
 
 from liftsift.engine import Engine
 from liftsift.formatting import pluralize
+from liftsift.spec import Spec
 from liftsift.stats.estimation.quantiles import Histogram
-from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs, collect_estimator_inputs
+from liftsift.tasks.aggregate.adjustment.covariates import (
+    Covariate,
+    column_covariates,
+    complete_covariates,
+    find_clips,
+    pre_period_covariates,
+)
+from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
+from liftsift.tasks.aggregate.adjustment.poststratification import find_poststrata
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
-from liftsift.tasks.aggregate.adjustment.residual_skewness import skewness
-from liftsift.tasks.aggregate.metric_summaries import Summary, gaps_by_arm, summarise
-from liftsift.tasks.aggregate.metrics import quantiles
-from liftsift.tasks.aggregate.metrics.activation import with_onsets
-from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart, parts_of
-from liftsift.tasks.aggregate.metrics.split_by_levels import Levels
-from liftsift.tasks.aggregate.metrics.unit_tables import build_baseline
-from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes, with_limits
-from liftsift.tasks.aggregate.moments.bootstrap import resamples
-from liftsift.tasks.aggregate.moments.by_days_since_exposure import EarlyAndLatePeriods, by_age
+from liftsift.tasks.aggregate.adjustment.residual_skewness import find_skewness
+from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks, define_event_metrics, define_step
+from liftsift.tasks.aggregate.events.split_by_levels import Levels
+from liftsift.tasks.aggregate.events.unit_totals import IS_ACTIVATED, add_activation, add_totals
+from liftsift.tasks.aggregate.metric_summaries import Summary, count_missing_units, summarise_metrics
+from liftsift.tasks.aggregate.moments import from_totals
+from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
+from liftsift.tasks.aggregate.moments.bootstrap import resample
+from liftsift.tasks.aggregate.moments.breakdowns import BreakdownPart, compute_breakdowns
+from liftsift.tasks.aggregate.moments.by_days_since_exposure import EarlyAndLatePeriods, compute_by_days_since_exposure
 from liftsift.tasks.aggregate.moments.column_layout import Layout, MetricColumns
 from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance, from_buckets, from_control
-from liftsift.tasks.aggregate.moments.daily_trend import by_day, has_trend
-from liftsift.tasks.aggregate.moments.from_arrow_columns import Census, take_census
-from liftsift.tasks.aggregate.moments.from_totals import Totalled, each_day, within_metrics
-from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments, stream_moments
+from liftsift.tasks.aggregate.moments.daily_trend import choose_trend_days, compute_trend, has_trend
+from liftsift.tasks.aggregate.moments.first_pass import FirstPass, take_first_pass
+from liftsift.tasks.aggregate.outcomes import Outcomes, define_outcomes
+from liftsift.tasks.aggregate.quantiles import distributions_of_events, distributions_of_units
+from liftsift.tasks.aggregate.unit_values import Value, apply, is_known
+from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.variance_weighting import plan_weighting
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.totals.read_totals import Totals
 
-__all__ = ["Aggregates", "ArmMoments", "EstimatorInputs", "Layout", "MetricColumns", "Summary", "Trend", "aggregate"]
+__all__ = [
+    "Aggregates",
+    "ArmMoments",
+    "EstimatorInputs",
+    "Layout",
+    "MetricColumns",
+    "Summary",
+    "Trend",
+    "Units",
+    "aggregate",
+]
 
 log = logging.getLogger(__name__)
 
 Trend = Literal["none", "headline", "all"]
+# The most values, over all metrics, that are sorted only to draw their histograms.
+MAX_DRAWN_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
 class Aggregates:
-    """Everything that the later stages need to know about the metrics, with no unit-level rows.
+    """Everything that the later stages need to know about the metrics.
 
     `metrics` has the moments for all of a metric's estimators, and `cross_products` what covariances between metrics
     need. `metrics_by_day` has each metric with a trend as it stood at the end of each day. `skewness` is the worst that
@@ -56,103 +79,192 @@ class Aggregates:
     metrics: dict[str, ArmMoments]
     metrics_by_day: dict[date, dict[str, ArmMoments]]
     missing_units: dict[str, list[int]]
+    unit_blocks: Units | None = None
     breakdown_parts: list[BreakdownPart] = field(default_factory=list)
     by_days_since_exposure: list[BreakdownPart] = field(default_factory=list)
     early_and_late: list[EarlyAndLatePeriods] = field(default_factory=list)
     resamples: dict[str, list[ArmMoments]] = field(default_factory=dict)
     histograms: dict[str, Histogram] = field(default_factory=dict)
 
+    @property
+    def units(self) -> Units:
+        """The units with their values, for analyses that need another pass. A table of totals has none."""
+        assert self.unit_blocks
+        return self.unit_blocks
+
     def with_variants(self, variants: list[str]) -> "Aggregates":
         return replace(self, variants=variants)
 
 
 def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") -> Aggregates:
-    """`trend` says which estimators to follow by day. Only a readout follows the headlines, and has the parts too.
+    """Compute the moments of every metric. Each step is at most a few passes over the blocks, for all metrics at once.
 
-    The view `final`, of units, stays in the engine.
+    `trend` says which estimators to follow by day. A readout follows the headlines, and also gets the breakdowns.
     """
     if isinstance(dataset, Totals):
-        return _of_totals(dataset, trend)
+        return _aggregate_totals(dataset, trend)
     for table in dataset.logs.values():
         log.info("Aggregating %s from %s", pluralize(table.rows, "event"), table.label)
-    spec, cohort = dataset.spec, with_onsets(engine, dataset)
-    tangents = quantiles.of_events(engine, dataset, cohort)
-    levels = {name: Levels.of(engine, dataset, name) for name, metric in spec.metrics.items() if metric.by}
-    build_baseline(engine, dataset, cohort, tangents, levels)
-    log.info("Summarising %s", pluralize(sum(dataset.cohort.units), "unit"))
-    census, outcomes = take_census(engine, dataset), with_limits(engine, Outcomes(dataset))
-    outcomes = replace(outcomes, tangents=tangents | quantiles.of_units(engine, dataset, outcomes.query()))
-    engine.view("final", outcomes.query())
-    summaries = summarise(engine, outcomes, census)
-    planned = collect_estimator_inputs(engine, dataset, census, summaries)
-    metrics, cross = _moments(engine, dataset, census, planned)
-    skewed = skewness(engine, dataset, metrics, summaries)
-    trending = {
-        name: Layout().add(inputs, weighted=trend == "all" or spec.estimator(name) == "weighted")
-        for name, inputs in planned.items()
+    spec, timeline, event_metrics = dataset.spec, dataset.timeline, define_event_metrics(dataset)
+    levels = {name: Levels.of(engine, dataset.tables[str(m.events)], m) for name, m in spec.metrics.items() if m.by}
+    units, outcomes = _aggregate_events(dataset, event_metrics, levels)
+    log.info("Summarising %s", pluralize(units.count, "unit"))
+    first_pass, inputs = _plan_estimators(engine, dataset, units, outcomes, event_metrics)
+    summaries = summarise_metrics(units, outcomes, first_pass.shapes)
+    metrics, cross_products = _compute_moments(spec, first_pass, inputs)
+
+    trends = {
+        name: Layout().add_metric(own, weighted=trend == "all" or spec.estimator(name) == "weighted")
+        for name, own in inputs.items()
         if trend != "none" and has_trend(spec, name)
     }
-    days = by_day(engine, outcomes, trending, metrics) if trending else {}
-    gaps = gaps_by_arm(engine, dataset, census)
-    found = Aggregates(dataset.cohort.variants, outcomes, planned, summaries, skewed, cross, metrics, days, gaps)
+    days = choose_trend_days(dataset) if trends else []
+    by_day = compute_trend(units, timeline, days[:-1], outcomes, event_metrics, trends)
+    by_day |= {timeline.date(last_day): {name: metrics[name] for name in trends} for last_day in days[-1:]}
+    aggregates = Aggregates(
+        variants=dataset.cohort.variants,
+        outcomes=outcomes,
+        estimator_inputs=inputs,
+        summaries=summaries,
+        skewness=find_skewness(units, list(dataset.shares.values()), metrics, summaries),
+        cross_products=cross_products,
+        metrics=metrics,
+        metrics_by_day=by_day,
+        missing_units=count_missing_units(units, spec, dataset.units, first_pass.shapes),
+        unit_blocks=units,
+    )
     if trend != "headline":
-        return found
-    ages, stretches = by_age(engine, outcomes)
-    drawn = {name: resamples(engine, dataset, each) for name, each in planned.items() if each.metric.bootstrap}
-    parts = parts_of(engine, dataset, planned, levels)
-    amounts = [name for name, each in spec.metrics.items() if each.is_a_mean and not summaries[name].is_proportion]
-    histograms = quantiles.histograms(engine, dataset, sorted(amounts, key=lambda n: spec.metrics[n].role != "primary"))
-    histograms |= {name: each.histogram for name, each in outcomes.tangents.items()}
+        return aggregates
+    log_ends = {name: dataset.reach(table) for name, table in dataset.logs.items()}
+    by_age, early_and_late = compute_by_days_since_exposure(units, timeline, log_ends, outcomes, event_metrics)
     return replace(
-        found,
-        breakdown_parts=parts,
-        by_days_since_exposure=ages,
-        early_and_late=stretches,
-        resamples=drawn,
-        histograms=histograms,
+        aggregates,
+        breakdown_parts=compute_breakdowns(units, outcomes, inputs, levels),
+        by_days_since_exposure=by_age,
+        early_and_late=early_and_late,
+        resamples={name: resample(units, spec, own) for name, own in inputs.items() if own.metric.bootstrap},
+        histograms=_compute_histograms(units, outcomes, summaries),
     )
 
 
-def _of_totals(totals: Totals, trend: Trend) -> Aggregates:
-    metrics = {name: Totalled.of(totals, name) for name in totals.spec.metrics}
-    now = {name: each.summarised() for name, each in metrics.items()}
-    summaries = {name: each.summary(now[name]) for name, each in metrics.items()}
+def _aggregate_events(
+    dataset: Dataset, metrics: dict[str, EventMetric], levels: dict[str, Levels]
+) -> tuple[Units, Outcomes]:
+    """Return the units with their totals of events, and the definition of each metric's value."""
+    assert dataset.blocks
+    spec, cohort, now = dataset.spec, dataset.cohort, Looks.of(dataset.timeline)
+    blocks = (
+        add_activation(dataset.blocks, define_step(dataset, spec.activation)) if spec.activation else dataset.blocks
+    )
+    units = Units(blocks, sum(cohort.units), phases_of(cohort.entries), clustered=cohort.clusters is not None)
+    distributions = distributions_of_events(
+        units, now, {name: m for name, m in metrics.items() if m.aggregate.is_quantile}
+    )
+    quantiles = {name: found.linearise(spec.metrics[name].quantile or 0) for name, found in distributions.items()}
+    units = replace(units, blocks=add_totals(blocks, spec, now, metrics, quantiles, levels))
+    return units, define_outcomes(units, spec, dataset.units, quantiles)
+
+
+def _plan_estimators(
+    engine: Engine, dataset: Dataset, units: Units, outcomes: Outcomes, event_metrics: dict[str, EventMetric]
+) -> tuple[FirstPass, dict[str, EstimatorInputs]]:
+    """Find each metric's units, covariates, strata and weights."""
+    spec, table = dataset.spec, dataset.units
+    by_column, by_metric = column_covariates(engine, spec, table, dataset.cohort), pre_period_covariates(units, spec)
+    covariates = list(chain(*by_column.values(), *by_metric.values()))
+    first_pass = take_first_pass(units, [*map(outcomes.value, spec.metrics), *(one.value for one in covariates)])
+    shapes = {covariate.value: first_pass.shapes[covariate.value] for covariate in covariates}
+    clips = find_clips(units, shapes, first_pass.samples) if spec.safeguards.extreme_covariates else {}
+    completed = complete_covariates(units, covariates, shapes, clips)
+
+    def complete(originals: list[Covariate]) -> list[Covariate]:
+        return [covariate for original in originals for covariate in completed[original]]
+
+    def find_members(name: str) -> Value | None:
+        """Return which units have a value, or None if all do, on every day of the trend as well as now."""
+        parts, outcome = [spec.metrics[part] for part in spec.parts(name)], outcomes.value(name)
+        enter_later = spec.activation or any(part.events and (part.window or part.drops_missing) for part in parts)
+        return apply(is_known, outcome) if enter_later or first_pass.shapes[outcome].count < units.count else None
+
+    members, by_metric = (
+        {name: find_members(name) for name in spec.metrics},
+        {k: complete(v) for k, v in by_metric.items()},
+    )
+    arm_proportion = 1 if spec.units.variant else min(dataset.shares.values())
+    poststrata = find_poststrata(units, outcomes, table, arm_proportion)
+    weighting = plan_weighting(units, spec, table, event_metrics, members, by_metric, arm_proportion)
+    inputs = {}
+    for name, metric in spec.metrics.items():
+        history = [covariate for part in spec.parts(name) for covariate in by_metric.get(part, ())]
+        columns = [covariate for column in spec.covariates(name) for covariate in complete(by_column[column])]
+        inputs[name] = EstimatorInputs(
+            name=name,
+            metric=metric,
+            outcome=outcomes.value(name),
+            denominator=outcomes.denominator(name),
+            members=members[name],
+            covariates=[*history, *columns] if spec.can_adjust(name) else None,
+            covariates_in_strata=[*(replace(covariate, clip=None) for covariate in history), *columns],
+            poststrata=poststrata.get(name),
+            weighting=weighting.get(name),
+            activated=IS_ACTIVATED if spec.activation else None,
+            without_activation=outcomes.without_activation(name)
+            if spec.activation and spec.has_diluted_effect(name)
+            else None,
+        )
+    return first_pass, inputs
+
+
+def _compute_moments(
+    spec: Spec, first_pass: FirstPass, inputs: dict[str, EstimatorInputs]
+) -> tuple[dict[str, ArmMoments], CrossMetricCovariance]:
+    """Return each metric's moments, and the covariances between metrics.
+
+    Metrics share one layout, except those that are weighted only for comparison, whose many strata are kept apart. If
+    the correlation is only to be estimated, each metric has a narrow layout of its own.
+    """
+    is_exact, joint, separate = spec.fdr.correlation == "exact", Layout(), {}
+    for name, own in inputs.items():
+        is_headline = spec.estimator(name) == "weighted"
+        joint.add_metric(own, weighted=is_headline)
+        if not is_exact or (own.weighting and not own.weighting.fallback and not is_headline):
+            separate[name] = Layout().add_metric(own, weighted=True).add_balance(own)
+        else:
+            joint.add_balance(own)
+    moments = first_pass.moments_of([*separate.values(), joint] if is_exact else [*separate.values()])
+    metrics = dict.fromkeys(inputs, moments[-1]) | dict(zip(separate, moments, strict=False))
+    if is_exact:
+        return metrics, CrossMetricCovariance.exact(moments[-1])
+    units = first_pass.units
+    return metrics, from_control(units, joint) if spec.fdr.correlation == "control" else from_buckets(
+        units, joint, spec.seed
+    )
+
+
+def _compute_histograms(units: Units, outcomes: Outcomes, summaries: dict[str, Summary]) -> dict[str, Histogram]:
+    """Return the histograms to draw: of as many means as is quick, primary metrics first, and of every quantile."""
+    metrics = outcomes.spec.metrics
+    amounts = [name for name, metric in metrics.items() if metric.is_a_mean and not summaries[name].is_proportion]
+    drawn = sorted(amounts, key=lambda name: metrics[name].role != "primary")[: MAX_DRAWN_VALUES // units.count]
+    distributions = distributions_of_units(units, {name: outcomes.value(name) for name in drawn})
+    quantiles = {name: outcomes.quantiles[name].histogram for name in outcomes.quantiles}
+    return {name: distribution.histogram for name, distribution in distributions.items()} | quantiles
+
+
+def _aggregate_totals(totals: Totals, trend: Trend) -> Aggregates:
+    metrics = {name: from_totals.MetricTotals.of(totals, name) for name in totals.spec.metrics}
+    now = {name: metric.moments() for name, metric in metrics.items()}
+    summaries = {name: metric.summary(now[name]) for name, metric in metrics.items()}
     return Aggregates(
         variants=totals.cohort.variants,
-        outcomes=Outcomes(totals),
-        estimator_inputs={name: each.inputs for name, each in metrics.items()},
+        outcomes=Outcomes(totals.spec),
+        estimator_inputs={name: metric.inputs for name, metric in metrics.items()},
         summaries=summaries,
-        skewness={name: abs(each.skewness or 0) for name, each in summaries.items()},
-        cross_products=within_metrics(totals, metrics, now),
+        skewness={name: abs(summary.skewness or 0) for name, summary in summaries.items()},
+        cross_products=from_totals.covariance_within_metrics(totals, metrics, now),
         metrics=now,
-        metrics_by_day=each_day(totals, metrics, now) if trend != "none" and totals.spec.units.time else {},
+        metrics_by_day=from_totals.moments_by_day(totals, metrics, now)
+        if trend != "none" and totals.spec.units.time
+        else {},
         missing_units=totals.missing_units,
     )
-
-
-def _moments(
-    engine: Engine, dataset: Dataset, census: Census, planned: dict[str, EstimatorInputs]
-) -> tuple[dict[str, ArmMoments], CrossMetricCovariance]:
-    """Metrics share one layout, except those weighted only for comparison, whose many strata are kept apart.
-
-    Where the spec takes a shortcut to the correlation, each metric has a narrow layout of its own.
-    """
-    spec, together, apart = dataset.spec, Layout(), {}
-    shortcut = {"control": from_control, "buckets": from_buckets}.get(spec.fdr.correlation)
-    for name, inputs in planned.items():
-        headline = spec.estimator(name) == "weighted"
-        together.add(inputs, weighted=headline)
-        if shortcut or (inputs.weighting and not inputs.weighting.fallback and not headline):
-            apart[name] = Layout().add(inputs, weighted=True).add_balance(inputs)
-        else:
-            together.add_balance(inputs)
-    layouts = [*apart.values(), *([] if shortcut else [together])]
-    is_known = all(
-        list(each.populations) == [exp.true()] and each.values.keys() <= census.whole.keys() for each in layouts
-    )
-    if is_known and len(phases_of(dataset.cohort.entries)) == 1:
-        summarised = [ArmMoments(each, census.moments(each.values)) for each in layouts]
-    else:
-        summarised = stream_moments(engine, dataset, layouts, "final")
-    metrics = dict.fromkeys(planned, summarised[-1]) | dict(zip(apart, summarised, strict=False))
-    return metrics, shortcut(engine, dataset, together) if shortcut else CrossMetricCovariance.exact(summarised[-1])

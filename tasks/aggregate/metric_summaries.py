@@ -1,16 +1,20 @@
 """Summarises what moments do not show about a metric's values: extremes, counts of 0 and 1, and capping."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
-from liftsift.engine import Engine, select, sql
-from liftsift.spec import UNITS
+import numpy as np
+
+from liftsift.engine import Block
+from liftsift.spec import Spec
+from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
-from liftsift.tasks.aggregate.column_summaries import shapes_of
-from liftsift.tasks.aggregate.metrics.activation import IS_ACTIVATED
-from liftsift.tasks.aggregate.metrics.event_metrics import position
-from liftsift.tasks.aggregate.metrics.unit_values_sql import Cap, Outcomes
-from liftsift.tasks.aggregate.moments.from_arrow_columns import Census
-from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.aggregate.events.unit_totals import IS_ACTIVATED
+from liftsift.tasks.aggregate.outcomes import Cap, Outcomes
+from liftsift.tasks.aggregate.unit_values import Value, apply, entry
+from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.ingest import Table
 
 
 @dataclass(frozen=True)
@@ -44,29 +48,39 @@ class Summary:
         return 1 - max(self.zeros, self.ones) / self.units if self.units else 0.0
 
 
-def summarise(engine: Engine, outcomes: Outcomes, census: Census) -> dict[str, Summary]:
-    dataset = outcomes.dataset
-    values = {name: sql(f"y{position(dataset, name)}") for name in dataset.spec.metrics}
-    shapes = census.shapes(values)
-    shapes |= shapes_of(engine, "final", {name: each for name, each in values.items() if name not in shapes})
-    over = {
-        name: sql("count(CASE WHEN $binds THEN 1 END)", binds=cap.binds(sql(f"raw{position(dataset, name)}")))
-        for name, cap in outcomes.caps.items()
+def summarise_metrics(units: Units, outcomes: Outcomes, shapes: Mapping[Value, Shape]) -> dict[str, Summary]:
+    """Return each metric's summary, from the shapes of their values and a count of the units that were capped."""
+    capped = _count_by_arm(
+        units, {name: apply(Cap.binds, cap, outcomes.raw(name)) for name, cap in outcomes.caps.items()}
+    )
+    return {
+        name: Summary.of(
+            shapes[outcomes.value(name)], outcomes.caps.get(name), sum(capped[name]) if name in capped else None
+        )
+        for name in outcomes.spec.metrics
     }
-    capped = engine.measure("final", over)
-    return {name: Summary.of(shapes[name], outcomes.caps.get(name), capped.get(name)) for name in dataset.spec.metrics}
 
 
-def gaps_by_arm(engine: Engine, dataset: Dataset, census: Census) -> dict[str, list[int]]:
-    """For metrics on the unit table, the number of units that pass the filter and have no value."""
-    table = dataset.units
-    gaps = {
-        name: f"count(CASE WHEN {table.passes(each.where)} AND {column} IS NULL THEN 1 END)"
-        for name, each in dataset.spec.metrics_on(UNITS).items()
-        if sql(column := table.numbers[str(each.column)]) not in census.whole
-    }
-    query = select({f"m{index}": each for index, each in enumerate(gaps.values())}, keep="arm")
-    query = query.from_("baseline").where(IS_ACTIVATED) if dataset.spec.activation else query.from_("cohort")
-    found = {arm: counts for arm, *counts in engine.rows(query.group_by("arm"))} if gaps else {}
-    arms = range(len(dataset.cohort.variants))
-    return {name: [found[arm][index] if arm in found else 0 for arm in arms] for index, name in enumerate(gaps)}
+def count_missing_units(units: Units, spec: Spec, table: Table, shapes: Mapping[Value, Shape]) -> dict[str, list[int]]:
+    """Count, for each metric on the unit table that may lack values, the units in each arm that have none."""
+    is_missing = {}
+    for name, metric in spec.metrics_on(spec.main_source).items():
+        column = entry(table.numbers[str(metric.column)])
+        if column in shapes and shapes[column].count == units.count:
+            continue
+        is_missing[name] = apply(np.isnan, column)
+        for condition in table.filter(metric.where):
+            is_missing[name] = apply(np.logical_and, is_missing[name], entry(condition.column))
+        if spec.activation:
+            is_missing[name] = apply(np.logical_and, is_missing[name], IS_ACTIVATED)
+    return _count_by_arm(units, is_missing)
+
+
+def _count_by_arm(units: Units, conditions: Mapping[str, Value]) -> dict[str, list[int]]:
+    arms = units.phases.arms
+
+    def count(condition: Value, block: Block) -> Ints:
+        return np.bincount(block["arm"].compress(condition.compute(block)), minlength=arms)
+
+    counts = units.summarise({name: partial(count, condition) for name, condition in conditions.items()})
+    return {name: by_arm.tolist() for name, by_arm in counts.items()}

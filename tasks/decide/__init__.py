@@ -39,11 +39,8 @@ def decide_verdicts(
     checks: list[Check],
     bias_findings: list[Finding],
 ) -> DecisionResults:
-    """Find the significant effects, decide each variant's verdict, and withhold any that a data problem could explain.
-
-    A sensitivity analysis may read the data again and replace the engine's tables, so no later stage may use them.
-    """
-    dataset = sensitivity.loaded_dataset
+    """Find the significant effects, decide each variant's verdict, and withhold any that bad data could explain."""
+    dataset = sensitivity.dataset
     evidence = Evidence(dataset, aggregates, fit, checks, sensitivity)
     families = Families.of(dataset.spec, fit.headlines, interim=evidence.interim)
     headlines, hypotheses = families.headline_rows(), families.hypotheses()

@@ -1,7 +1,4 @@
-"""Estimate the same data again under a changed spec, for a sensitivity analysis.
-
-This replaces the readout's tables in the engine, so nothing may use them afterwards.
-"""
+"""Estimate the same data again under a changed spec, for a sensitivity analysis."""
 
 import logging
 from collections.abc import Sequence
@@ -13,41 +10,42 @@ from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
 from liftsift.tasks.estimate import FittedEffect, estimate_effects
 from liftsift.tasks.ingest import Dataset, Frames
-from liftsift.tasks.ingest.totals.read_totals import reader_of
+from liftsift.tasks.ingest.totals.read_totals import read_dataset
 
 log = logging.getLogger(__name__)
 
 
-@dataclass
+@dataclass(frozen=True)
 class SensitivityAnalysis:
     """Re-estimates metrics under other specs, and reads the sources again only when it must."""
 
     engine: Engine
-    loaded_dataset: Dataset
-    """The dataset whose rows the engine now holds."""
+    dataset: Dataset
     frames: Frames | None
 
-    def can_reuse_rows(self, spec: Spec) -> bool:
-        """Return whether the engine's rows suit a spec, because it has the same sources and the same metric filters."""
-        loaded = self.loaded_dataset.spec
+    def _can_reuse_rows(self, spec: Spec) -> bool:
+        """Return whether the dataset's rows suit a spec, because it has the same sources and metric filters."""
+        loaded = self.dataset.spec
         same_filters = all(
             name in loaded.metrics and metric.where == loaded.metrics[name].where
             for name, metric in spec.metrics.items()
         )
-        return same_filters and spec.sources == loaded.sources
+        return same_filters and (spec.sources, spec.end) == (loaded.sources, loaded.end)
 
     def estimate_headlines(self, spec: Spec, metric_names: Sequence[str]) -> list[FittedEffect] | None:
         """Return some metrics' headline estimates under a spec, or None if that spec leaves no usable data."""
         needed = {part for name in metric_names for part in (name, *spec.parts(name))}
         metrics = {name: metric for name, metric in spec.metrics.items() if name in needed}
         spec = spec.model_copy(update={"metrics": metrics, "expectations": []})
-        timeline = self.loaded_dataset.timeline
+        timeline = self.dataset.timeline
         try:
-            if not self.can_reuse_rows(spec):
-                # Mark the engine as holding no metric's rows, in case reading fails halfway.
-                self.loaded_dataset = replace(self.loaded_dataset, spec=spec.model_copy(update={"metrics": {}}))
-                self.loaded_dataset = reader_of(spec)(self.engine, spec, timeline, self.frames)
-            aggregates = aggregate(self.engine, replace(self.loaded_dataset, spec=spec), trend="none")
+            if spec.end and spec.end != self.dataset.spec.end:
+                timeline = replace(timeline, cutoff=min(timeline.cutoff, timeline.closing(spec.end)))
+            if self._can_reuse_rows(spec):
+                dataset = replace(self.dataset, spec=spec)
+            else:
+                dataset = read_dataset(self.engine, spec, timeline, self.frames)
+            aggregates = aggregate(self.engine, dataset, trend="none")
         except InputError as error:
             log.info("A sensitivity analysis cannot be run: %s", error)
             return None

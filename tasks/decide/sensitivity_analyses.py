@@ -274,7 +274,7 @@ def warn_of_possible_biases(evidence: Evidence, findings: list[Finding]) -> list
     scenarios_by_check = _run_reruns(evidence, _plan_reruns(problems, accepted=evidence.dataset.spec.accept))
     warnings = []
     for problem in problems:
-        if problem.bias.relative_bias:
+        if problem.bias.has_known_size:
             scenarios = _remove_known_bias(evidence, problem)
         else:
             scenarios = scenarios_by_check.get(problem.check, [])
@@ -306,7 +306,7 @@ def _plan_reruns(problems: list[_Problem], accepted: Sequence[str]) -> list[_Rer
 
     Problems can add up, which is why all those that the spec does not accept are also fixed at once.
     """
-    fixable = [problem for problem in problems if problem.bias.is_correctable and not problem.bias.relative_bias]
+    fixable = [problem for problem in problems if problem.bias.is_correctable and not problem.bias.has_known_size]
     reruns = [_Rerun.fixing([problem]) for problem in fixable]
     unaccepted = [problem for problem in fixable if problem.check not in accepted]
     if len(unaccepted) > 1:
@@ -317,12 +317,11 @@ def _plan_reruns(problems: list[_Problem], accepted: Sequence[str]) -> list[_Rer
 def _run_reruns(evidence: Evidence, reruns: list[_Rerun]) -> dict[str, list[Scenario]]:
     """Re-estimate the metrics for each rerun, and return the resulting scenarios by the name of each check it fixes.
 
-    Reruns that can use the rows already in the engine go first, since any other replaces those rows. A rerun that
-    leaves no usable data gives no scenario.
+    A rerun that leaves no usable data gives no scenario.
     """
     spec, sensitivity = evidence.dataset.spec, evidence.sensitivity
     scenarios: dict[str, list[Scenario]] = {}
-    for rerun in sorted(reruns, key=lambda rerun: not sensitivity.can_reuse_rows(apply_fixes(spec, rerun.fixes))):
+    for rerun in reruns:
         log.info("Deciding again with %s, to see whether the verdict changes", describe_fixes(rerun.fixes))
         estimates = sensitivity.estimate_headlines(apply_fixes(spec, rerun.fixes), rerun.metrics)
         if estimates is not None:
@@ -333,9 +332,13 @@ def _run_reruns(evidence: Evidence, reruns: list[_Rerun]) -> dict[str, list[Scen
 
 
 def _remove_known_bias(evidence: Evidence, problem: _Problem) -> list[Scenario]:
-    """Return the scenarios that take a problem's bias, a proportion of the control mean, off the metrics it affects."""
+    """Return the scenarios that take a problem's bias of known size off the metrics it affects."""
     return evidence.scenarios_without_bias(
-        (headline, problem.bias.relative_bias * abs(headline.row.mean_control or 0))
+        (
+            headline,
+            problem.bias.relative_bias * abs(headline.row.mean_control or 0)
+            + problem.bias.standard_errors * (headline.row.se or 0),
+        )
         for headline in evidence.fit.headlines.fitted.values()
         if headline.row.metric in problem.metrics and headline.test
     )

@@ -12,7 +12,7 @@ from liftsift.spec import Spec
 from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart
+from liftsift.tasks.aggregate.moments.breakdowns import BreakdownPart
 from liftsift.tasks.estimate.effect_rows import EffectFitter
 
 Row = dict[str, Any]
@@ -71,12 +71,11 @@ class BreakdownFitter:
     def _estimate_parts(self, parts: list[BreakdownPart]) -> Iterator[tuple[str, dict[int | str, Row]]]:
         """Yield, for each metric and variant, the metric's name and a two-sided estimate for each part's key."""
         two_sided = self.spec.model_copy(update={"fdr": self.spec.fdr.model_copy(update={"side": "two"})})
-        for metric in dict.fromkeys(part.metric for part in parts):
-            fitters = {
-                part.key: EffectFitter(two_sided, self._as_whole_metric(part), part.summarised, self.interim)
-                for part in parts
-                if part.metric == metric
-            }
+        by_metric: dict[str, dict[int | str, EffectFitter]] = {}
+        for part in parts:
+            fitter = EffectFitter(two_sided, self._as_whole_metric(part), part.moments, self.interim)
+            by_metric.setdefault(part.metric, {})[part.key] = fitter
+        for metric, fitters in by_metric.items():
             for arm in range(1, len(self.aggregates.variants)):
                 rows = {key: fitter.estimate(metric, arm, "plain").row.model_dump() for key, fitter in fitters.items()}
                 yield metric, rows

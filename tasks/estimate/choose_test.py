@@ -65,7 +65,7 @@ class HypothesisTestChooser:
         Set `allow_exact` only for a comparison of raw counts: Fisher's test cannot take adjustment or weights.
         """
         spec, metric, summary = self.spec, self.spec.metrics[self.metric], self.aggregates.summaries[self.metric]
-        if comparison.dof[[0, self.arm]].min() < 1:
+        if min(comparison.dof[0], comparison.dof[self.arm]) < 1:
             noun = "clusters" if spec.units.cluster else "units"
             raise NotEstimableError(f"There are too few {noun} to estimate the variance.")
         if metric.quantile:
@@ -103,7 +103,7 @@ class HypothesisTestChooser:
                 )
         if not standard_error(self.arms, comparison.difference):
             raise NotEstimableError("Very many values are tied at the quantile, so its variance cannot be estimated.")
-        control = self.aggregates.outcomes.tangents[self.metric].arms[0]
+        control = self.aggregates.outcomes.quantiles[self.metric].arms[0]
         is_reweighted = any(moments.unevenness != 1 or not moments.counts.any() for moments in self.arms)
         is_far = abs(comparison.control.value - control.quantile) > MAX_SPANS_FROM_QUANTILE * control.span
         if len(self.arms) > 2 and is_reweighted and is_far:

@@ -158,7 +158,8 @@ class EffectFitter:
             return fields | {"lift_se": lift_se} if lift_se else fields
         if not lift_se:
             return fields | {"reason": "The variant's values are all zero, so the lift has no confidence interval."}
-        return fields | {"reason": "The control mean is too close to zero for the lift to have a confidence interval."}
+        cause = "the control mean's standard error is too large beside the mean itself"
+        return fields | {"reason": f"The lift has no confidence interval, because {cause}."}
 
     def _explain_missing_units(self, metric: str, arm: int, units: int) -> str | None:
         """Return why a comparison has no units to compare, if the phases or the conversion window account for it."""

@@ -32,7 +32,7 @@ class Headlines:
         for index, ((metric, _), estimate) in enumerate(fitted.items()):
             if estimate.test:
                 difference = estimate.test.comparison.difference
-                influence[index] = cross.placed(layouts[metric], difference.influence, estimate.arm)
+                influence[index] = cross.map_influence(layouts[metric], difference.influence, estimate.arm)
         return cls(fitted, correlation(influence, cross.products))
 
     def with_estimates(self, replacements: Iterable[FittedEffect]) -> "Headlines":

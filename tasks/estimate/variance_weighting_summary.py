@@ -126,13 +126,15 @@ def check_estimators(
         checks.append(
             build_warning_check("weighting", warnings, "Weighted and unweighted estimates agree within chance.")
         )
-    if stratified := [inputs for inputs in aggregates.estimator_inputs.values() if inputs.cells is not None]:
+    if stratified := {
+        name: inputs.poststrata for name, inputs in aggregates.estimator_inputs.items() if inputs.poststrata
+    }:
         warnings = [
-            f"For metric {quote(inputs.name)}, {pluralize(inputs.pooled_cells, 'combination')} of the `stratify` "
+            f"For metric {quote(name)}, {pluralize(strata.pooled, 'combination')} of the `stratify` "
             "columns were pooled into one stratum, because some are too small or absent in a variant. "
             "The estimate is still valid. Stratify by fewer columns to avoid this."
-            for inputs in stratified
-            if inputs.pooled_cells
+            for name, strata in stratified.items()
+            if strata.pooled
         ]
         checks.append(build_warning_check("stratification", warnings, "Every stratum has units in every variant."))
     return checks

@@ -1,6 +1,6 @@
 """The exploration stage: heterogeneous effects (subgroups, factors, forests) and Bayesian posteriors.
 
-Unlike estimation, these scan the units in the engine again.
+Unlike estimation, these make further passes over the blocks of units.
 """
 
 from dataclasses import dataclass, field

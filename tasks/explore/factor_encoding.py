@@ -1,12 +1,17 @@
 """Encodes factors (unit attributes) as numeric columns, called terms, for regressions and trees."""
 
-from sqlglot import exp
+from typing import Any
+
+import numpy as np
 
 from liftsift.engine import Engine, Sql, sql
 from liftsift.formatting import format_exact, join_names
 from liftsift.results.stored_forests import Term
+from liftsift.stats.array_types import Bools, Floats
+from liftsift.stats.bayes.forests import Features
 from liftsift.stats.bayes.posteriors import QUINTILES, positive_quintile_edges
-from liftsift.tasks.explore.segment_levels import find_common_values, format_distinctly, is_one_of
+from liftsift.tasks.aggregate.unit_values import Value, apply, entry, fill_missing, has_label
+from liftsift.tasks.explore.segment_levels import find_common_values, format_distinctly
 from liftsift.tasks.ingest import Dataset, Table
 
 NUMERIC_TERM_LABEL = "per +1"
@@ -28,7 +33,7 @@ def encode_factors(engine: Engine, dataset: Dataset, *, quintiles: bool = False)
         measures[f"{column} missing"] = f"count(*) > count({column})"
         measures[f"{column} lowest"] = f"min({column})"
         measures[f"{column} mean"] = f"favg({column})"
-    statistics, terms = engine.measure("cohort", measures), []
+    statistics, terms = engine.measure(dataset.cohort.table, measures), []
     for factor in factors:
         if is_categorical(dataset, factor):
             terms += _encode_categorical(engine, dataset, factor)
@@ -36,7 +41,7 @@ def encode_factors(engine: Engine, dataset: Dataset, *, quintiles: bool = False)
         column = table.numbers[factor]
         has_missing, lowest, mean = (statistics[f"{column} {key}"] or 0 for key in ("missing", "lowest", "mean"))
         if quintiles:
-            thresholds = _quintile_thresholds(engine, column, lowest)
+            thresholds = _quintile_thresholds(engine, dataset.cohort.table, column, lowest)
             terms += [Term(factor=factor, kind="at_least", value=threshold) for threshold in thresholds]
         else:
             terms.append(Term(factor=factor, kind="number", value=mean, origin=lowest))
@@ -56,13 +61,13 @@ def _encode_categorical(engine: Engine, dataset: Dataset, factor: str) -> list[T
     return [term.model_copy(update={"reference": index == 0}) for index, term in enumerate(terms)]
 
 
-def _quintile_thresholds(engine: Engine, column: str, lowest: float) -> list[float]:
+def _quintile_thresholds(engine: Engine, cohort: str, column: str, lowest: float) -> list[float]:
     """Return the thresholds that cut a numeric factor into quintiles.
 
     Many units often share the value zero, which would make the quintiles coincide. So zeros are left out, and the
     smallest positive value becomes a threshold too. For a factor that can be negative, its minimum is left out instead.
     """
-    values = sql(f"SELECT {column} FROM cohort WHERE {column} > $floor", floor=float(min(lowest, 0)))
+    values = sql(f"SELECT {column} FROM {cohort} WHERE {column} > $floor", floor=float(min(lowest, 0)))
     quantiles = engine.quantiles(values, [0, *QUINTILES])
     if not quantiles:
         return []
@@ -71,25 +76,28 @@ def _quintile_thresholds(engine: Engine, column: str, lowest: float) -> list[flo
     return [threshold for threshold in thresholds if threshold > lowest]
 
 
-def term_sql(term: Term, table: Table) -> exp.Expr:
-    """Return SQL for a term's value in each row of a unit table."""
+def term_value(term: Term, table: Table) -> Value:
+    """Return a term's value for each unit."""
+    return apply(_compute_term, term, entry((table.labels if term.is_text else table.numbers)[term.factor]))
+
+
+def tree_features(terms: list[Term], table: Table) -> Value:
+    """Return the terms' values as units × terms in single precision, which is what the trees take."""
+    return apply(_stack_in_single_precision, *(term_value(term, table) for term in terms))
+
+
+def _compute_term(term: Term, column: Any) -> Floats | Bools:
+    if term.kind == "other":
+        return ~has_label(column, (*term.levels, None))
     if term.is_text:
-        column = table.labels[term.factor]
-        is_listed = is_one_of(column, list(term.levels))
-        if term.kind == "other":
-            return sql(f"({column} IS NOT NULL AND NOT $listed)::DOUBLE", listed=is_listed)
-        return sql("$listed::DOUBLE", listed=is_listed if term.levels else sql(f"{column} IS NULL"))
-    templates = {
-        "number": "coalesce($x, $value) - $origin",
-        "at_least": "coalesce($x >= $value, FALSE)::DOUBLE",
-        "missing": "($x IS NULL)::DOUBLE",
-    }
-    return sql(templates[term.kind], x=sql(table.numbers[term.factor]), value=term.value, origin=term.origin)
+        return has_label(column, term.levels or (None,))
+    if term.kind == "number":
+        return fill_missing(column, term.value) - term.origin
+    return np.asarray(column >= term.value if term.kind == "at_least" else np.isnan(column))
 
 
-def tree_feature_sql(term: Term, table: Table) -> exp.Expr:
-    """Return SQL for a term's value in single precision, which is what the trees take."""
-    return sql("greatest(least($x, 1e38), -1e38)::REAL", x=term_sql(term, table))
+def _stack_in_single_precision(*columns: Floats) -> Features:
+    return np.column_stack([np.clip(column, -1e38, 1e38).astype(np.float32) for column in columns])
 
 
 def describe_term(term: Term) -> str:

@@ -1,29 +1,21 @@
 """Regresses each metric on the factors within each arm: one scan for the slopes, and one for their robust errors."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from sqlglot import exp
 
-from liftsift.engine import Engine
+from liftsift.engine import Block
 from liftsift.results.stored_forests import Term
 from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.robust_ols import Projection, independent_columns
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
-from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
-from liftsift.tasks.aggregate.moments.from_unit_batches import (
-    Batch,
-    add_arrays,
-    fold_units,
-    parallelize_batches,
-    stream_moments,
-)
-from liftsift.tasks.explore.adjusted_outcome import adjusted_outcome_sql
-from liftsift.tasks.explore.cluster_totals import ClusterTotals
-from liftsift.tasks.explore.factor_encoding import term_sql
+from liftsift.tasks.aggregate.moments.arm_moments import compute_moments
+from liftsift.tasks.aggregate.moments.column_layout import Population, population_of
+from liftsift.tasks.aggregate.units import Units, cluster_index, total_by_cluster
+from liftsift.tasks.explore.adjusted_outcome import adjusted_outcome
+from liftsift.tasks.explore.factor_encoding import term_value
 from liftsift.tasks.ingest import Dataset
 
 
@@ -39,36 +31,12 @@ class ArmRegression:
         self.outcome, self.columns, self.cell_weights = outcome, columns, cell_weights
         self.meat, self.variances = np.zeros((len(columns), len(columns))), np.zeros(len(columns))
 
-    def influence_and_scores(
-        self, values: list[Floats], members: Bools, cell: Ints, cluster: Ints | None
-    ) -> tuple[Floats, Floats, Ints | None]:
-        """Return the influence on the slopes, the score and the cluster of each of a batch's `members`."""
-        x, y = np.array([values[column] for column in self.columns]), values[self.outcome]
-        weights = self.cell_weights[cell]
-        if not members.all():
-            x, y, weights = x[:, members], y[members], weights[members]
-            cluster = None if cluster is None else cluster[members]
-        influence, scores = self.projection.errors(x, y, weights)
-        return influence, scores, cluster
-
-
-class _SandwichSums:
-    """Accumulates one regression's `meat` and, in an extra last row, its `variances`. Clusters are summed first."""
-
-    def __init__(self, width: int) -> None:
-        self._sums = np.zeros((width + 1, width))
-        self._influence, self._scores = ClusterTotals(width), ClusterTotals(width)
-
-    def add(self, influence: Floats, scores: Floats, cluster: Ints | None) -> None:
-        self._add_clusters(self._influence.add(influence, cluster), self._scores.add(scores, cluster))
-
-    def finish(self) -> Floats:
-        self._add_clusters(self._influence.held_back, self._scores.held_back)
-        return self._sums
-
-    def _add_clusters(self, influence: Floats, scores: Floats) -> None:
-        self._sums[:-1] += scores @ scores.T
-        self._sums[-1] += np.einsum("ij,ij->i", influence, influence)
+    def summarise(self, values: list[Floats], rows: Ints, cell: Ints, cluster: Ints | None) -> list[Floats]:
+        """Return some units' part of `meat` and of `variances`. Influences and scores are summed by cluster first."""
+        x = np.array([values[column].take(rows) for column in self.columns])
+        errors = self.projection.errors(x, values[self.outcome].take(rows), self.cell_weights.take(cell))
+        influence, scores = (total_by_cluster(error, cluster) for error in errors)
+        return [scores @ scores.T, np.einsum("ij,ij->i", influence, influence)]
 
 
 @dataclass(frozen=True)
@@ -112,14 +80,12 @@ class _RegressionKey(NamedTuple):
     columns: tuple[int, ...]
 
 
-def regress_on_factors(
-    engine: Engine, dataset: Dataset, aggregates: Aggregates, terms: list[Term]
-) -> list[FactorRegressions]:
+def regress_on_factors(dataset: Dataset, aggregates: Aggregates, terms: list[Term]) -> list[FactorRegressions]:
     """Fit the regressions of every metric that is a mean over units, for every treatment."""
     layouts, locations = _lay_out_columns(dataset, aggregates, terms)
     if not layouts:
         return []
-    moments_by_layout, phases = stream_moments(engine, dataset, layouts, "final"), phases_of(dataset.cohort.entries)
+    moments_by_layout, phases = compute_moments(aggregates.units, layouts), aggregates.units.phases
     fits: dict[_RegressionKey, ArmRegression] = {}
 
     def fit_once(key: _RegressionKey) -> ArmRegression:
@@ -139,7 +105,7 @@ def regress_on_factors(
             key = _RegressionKey(layout_index, 0, arm if moments.is_phased else 1, outcome, tuple(columns[is_kept]))
             pair = fit_once(key), fit_once(key._replace(arm=arm))
             regressions.append(FactorRegressions(metric, arm, moments, outcome, raw_outcome, columns, is_kept, pair))
-    _compute_robust_errors(engine, dataset, layouts, {key: fit for key, fit in fits.items() if key.columns})
+    _compute_robust_errors(aggregates.units, layouts, {key: fit for key, fit in fits.items() if key.columns})
     return regressions
 
 
@@ -147,40 +113,35 @@ def _lay_out_columns(
     dataset: Dataset, aggregates: Aggregates, terms: list[Term]
 ) -> tuple[list[Layout], dict[str, _MetricLocation]]:
     """Declare the columns to scan. Metrics over the same units share a layout, and so the terms' cross-products."""
-    term_values = [term_sql(term, dataset.units) for term in terms]
-    layouts: dict[exp.Expr, Layout] = {}
+    term_values = [term_value(term, dataset.units) for term in terms]
+    layouts: dict[Population, Layout] = {}
     locations = {}
     for metric, inputs in aggregates.estimator_inputs.items():
         if inputs.metric.is_a_mean:
-            layout = layouts.setdefault(inputs.members, Layout())
+            members = population_of(inputs.members)
+            layout = layouts.setdefault(members, Layout())
             locations[metric] = _MetricLocation(
-                layout_index=list(layouts).index(inputs.members),
-                outcome=layout.column(inputs.members, adjusted_outcome_sql(dataset.spec, aggregates, metric)),
-                raw_outcome=layout.column(inputs.members, exp.column(f"y{inputs.index}")),
-                term_columns=np.array([layout.column(inputs.members, value) for value in term_values], dtype=np.int64),
+                layout_index=list(layouts).index(members),
+                outcome=layout.add_column(members, adjusted_outcome(dataset.spec, aggregates, metric)),
+                raw_outcome=layout.add_column(members, inputs.outcome),
+                term_columns=np.array([layout.add_column(members, value) for value in term_values], dtype=np.int64),
             )
     return list(layouts.values()), locations
 
 
-def _compute_robust_errors(
-    engine: Engine, dataset: Dataset, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]
-) -> None:
-    """Scan the units again to set each regression's `meat` and `variances`."""
+def _compute_robust_errors(units: Units, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]) -> None:
+    """Make a second pass over the units to set each regression's `meat` and `variances`."""
+    cell = units.phases.cell
 
-    def accumulate(batches: Iterable[Batch]) -> list[Floats]:
-        sums = {key: _SandwichSums(len(key.columns)) for key in fits}
-        for batch in batches:
-            for arm, rows in batch.by("arm"):
-                for layout_index, layout in enumerate(layouts):
-                    values, (members,) = batch.read(layout_index, layout, rows)
-                    for key, fit in fits.items():
-                        if (key.layout_index, key.arm) == (layout_index, arm):
-                            errors = fit.influence_and_scores(values, members, batch.cell[rows], batch.cluster(rows))
-                            sums[key].add(*errors)
-        return [regression_sums.finish() for regression_sums in sums.values()]
+    def summarise(block: Block) -> dict[_RegressionKey, list[Floats]]:
+        cells, sums = cell.compute(block), {}
+        for layout_index, layout in enumerate(layouts):
+            values, (is_member,) = layout.read(block)
+            for key, fit in fits.items():
+                if key.layout_index == layout_index:
+                    rows = np.flatnonzero(is_member & (block["arm"] == key.arm))
+                    sums[key] = fit.summarise(values, rows, cells.take(rows), cluster_index(block, rows))
+        return sums
 
-    totals = fold_units(
-        engine, dataset, layouts, parallelize_batches(accumulate, add_arrays, bool(dataset.cohort.clusters)), add_arrays
-    )
-    for fit, total in zip(fits.values(), totals, strict=True):
-        fit.meat, fit.variances = total[:-1], total[-1]
+    for key, (meat, variances) in units.blocks.reduce(summarise).items():
+        fits[key].meat, fits[key].variances = meat, variances

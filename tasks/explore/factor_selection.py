@@ -43,7 +43,7 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
     log.info("Testing %s", pluralize(len(spec.factors), "factor"))
     all_terms = encode_factors(engine, dataset, quintiles=spec.heterogeneity.features == "quintiles")
     terms = [term for term in all_terms if not term.reference]
-    regressions = {(fit.metric, fit.arm): fit for fit in regress_on_factors(engine, dataset, aggregates, terms)}
+    regressions = {(fit.metric, fit.arm): fit for fit in regress_on_factors(dataset, aggregates, terms)}
     rows: list[Factor] = []
     slopes: list[Slope] = []
     warnings: list[str] = []

@@ -1,14 +1,13 @@
 """The Bayesian posterior of each headline effect: the chance to beat control, and the expected loss."""
 
-from collections.abc import Iterator
 from dataclasses import asdict
 
 import numpy as np
 
-from liftsift.engine import Engine, in_threads
+from liftsift.engine import Block, in_threads
 from liftsift.results import Effect
 from liftsift.results.heterogeneity import Posterior, PosteriorMethod
-from liftsift.stats.array_types import Bools, Floats, Ints
+from liftsift.stats.array_types import Floats
 from liftsift.stats.bayes.posteriors import (
     InfluenceHistogram,
     NormalPosterior,
@@ -20,11 +19,10 @@ from liftsift.stats.bayes.posteriors import (
 from liftsift.stats.estimation.delta_method import Estimate
 from liftsift.stats.testing.fisher_exact import FisherExactTest
 from liftsift.tasks.aggregate import Aggregates, ArmMoments
-from liftsift.tasks.aggregate.moments.from_unit_batches import Batch, fold_units
+from liftsift.tasks.aggregate.units import cluster_index, total_by_cluster
 from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.estimate.bootstrap import bootstrap_estimates
 from liftsift.tasks.estimate.estimators import ESTIMATORS
-from liftsift.tasks.explore.cluster_totals import ClusterTotals
 from liftsift.tasks.ingest import Dataset
 
 DRAWS = 4000
@@ -33,13 +31,8 @@ MAX_NORMAL_SKEWNESS = 0.2
 # An influence value below this fraction of the standard error is rounding error.
 ROUNDING_TOLERANCE = 1e-9
 
-# For each effect, a histogram for each arm.
-Histograms = list[list[InfluenceHistogram]]
 
-
-def find_posteriors(
-    engine: Engine, dataset: Dataset, aggregates: Aggregates, headlines: list[Effect]
-) -> list[Posterior]:
+def find_posteriors(dataset: Dataset, aggregates: Aggregates, headlines: list[Effect]) -> list[Posterior]:
     """Return the posterior of each headline effect that has a standard error and no exact test.
 
     A metric with `bootstrap` uses its resamples. A skewed metric uses the Bayesian bootstrap. The rest are normal.
@@ -53,7 +46,11 @@ def find_posteriors(
             resampled[row.metric, row.variant] = estimates[0]
         elif _needs_bayesian_bootstrap(dataset, aggregates, row):
             skewed[row.metric, row.variant] = _UnitInfluence(aggregates, row)
-    histograms = dict(zip(skewed, _influence_histograms(engine, dataset, list(skewed.values())), strict=True))
+    if spec.totals:
+        arms = range(len(aggregates.variants))
+        histograms = {key: [effect.histogram_of_proportion(arm) for arm in arms] for key, effect in skewed.items()}
+    else:
+        histograms = aggregates.units.summarise({key: effect.histograms for key, effect in skewed.items()})
 
     def posterior(row: Effect) -> Posterior:
         key, direction, alpha = (
@@ -110,20 +107,27 @@ class _UnitInfluence:
         self.effect: Estimate = estimator.compare(self.moments.arms, arm, columns, metric_columns).effect
         self._outcome, self._negligible = columns.outcome, ROUNDING_TOLERANCE * (row.se or 0)
 
-    def unit_values(
-        self, arm: int, values: list[Floats], present: Bools, cluster: Ints | None
-    ) -> tuple[Floats, Ints | None]:
-        """Return the influence values (as one row) and the clusters of a batch's units that have the metric."""
-        moments, weights = self.moments.arms[arm], self.effect.influence[arm]
-        total = np.zeros(present.shape[1])
-        for column in np.flatnonzero(weights):
-            total += weights[column] * (values[column] - moments.mean[column]) * present[moments.population[column]]
-        members = present[moments.population[self._outcome]]
-        return total[None, members], None if cluster is None else cluster[members]
+    def histograms(self, block: Block) -> list[InfluenceHistogram]:
+        """Return each arm's histogram of the influence values of a block's units, or clusters, that have the metric."""
+        layout, histograms = self.moments.layout, []
+        values, present = layout.column_values, layout.read_populations(block)
+        columns = {
+            column: values[column].compute(block) for column in np.flatnonzero(self.effect.influence.any(axis=0))
+        }
+        for arm, (moments, weights) in enumerate(zip(self.moments.arms, self.effect.influence, strict=True)):
+            rows = np.flatnonzero((block["arm"] == arm) & present[moments.population[self._outcome]])
+            total = np.zeros(len(rows))
+            for column, value in columns.items():
+                total += (
+                    weights[column]
+                    * (value.take(rows) - moments.mean[column])
+                    * present[moments.population[column]].take(rows)
+                )
+            histograms.append(self._histogram(total_by_cluster(total, cluster_index(block, rows))))
+        return histograms
 
-    def histogram(self, influence: Floats, counts: Floats | None = None) -> InfluenceHistogram:
+    def _histogram(self, values: Floats, counts: Floats | None = None) -> InfluenceHistogram:
         # Rounding error would make bins of its own, which depend on the order of the rows.
-        (values,) = influence
         return InfluenceHistogram.from_values(values * (np.abs(values) > self._negligible), counts)
 
     def histogram_of_proportion(self, arm: int) -> InfluenceHistogram:
@@ -131,37 +135,4 @@ class _UnitInfluence:
         moments, weight = self.moments.arms[arm], self.effect.influence[arm][self._outcome]
         rate = moments.mean[self._outcome]
         counts = np.round(moments.count(self._outcome) * np.array([1 - rate, rate]))
-        return self.histogram(weight * (np.array([[0.0, 1.0]]) - rate)[:, counts > 0], counts[counts > 0])
-
-
-def _influence_histograms(engine: Engine, dataset: Dataset, effects: list[_UnitInfluence]) -> Histograms:
-    """Return each effect's histogram of influence values in each arm, from one scan of the units."""
-    arms = range(len(dataset.cohort.variants))
-    if not effects:
-        return []
-    if dataset.spec.totals:
-        return [[effect.histogram_of_proportion(arm) for arm in arms] for effect in effects]
-    layouts = list({id(effect.moments): effect.moments.layout for effect in effects}.values())
-    layout_indices = [[id(layout) for layout in layouts].index(id(effect.moments.layout)) for effect in effects]
-
-    def accumulate(batches: Iterator[Batch]) -> Histograms:
-        histograms = [[InfluenceHistogram.from_values(np.zeros(0)) for _ in arms] for _ in effects]
-        cluster_totals = [[ClusterTotals(1) for _ in arms] for _ in effects]
-        for batch in batches:
-            for arm, rows in batch.by("arm"):
-                columns = [batch.read(index, layout, rows) for index, layout in enumerate(layouts)]
-                for index, effect in enumerate(effects):
-                    influence, cluster = effect.unit_values(arm, *columns[layout_indices[index]], batch.cluster(rows))
-                    complete = cluster_totals[index][arm].add(influence, cluster)
-                    histograms[index][arm] = histograms[index][arm].merge(effect.histogram(complete))
-        last_clusters = [
-            [effect.histogram(totals.held_back) for totals in by_arm]
-            for effect, by_arm in zip(effects, cluster_totals, strict=True)
-        ]
-        return _merge_histograms(histograms, last_clusters)
-
-    return fold_units(engine, dataset, layouts, accumulate, _merge_histograms)
-
-
-def _merge_histograms(first: Histograms, second: Histograms) -> Histograms:
-    return [list(map(InfluenceHistogram.merge, left, right)) for left, right in zip(first, second, strict=True)]
+        return self._histogram(weight * (np.array([0.0, 1.0]) - rate)[counts > 0], counts[counts > 0])

@@ -4,15 +4,15 @@ The false discovery rate is controlled separately for each metric in each varian
 """
 
 import logging
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-from sqlglot import exp
 
-from liftsift.engine import Engine, sql
-from liftsift.formatting import pluralize, quote
+from liftsift.engine import Engine
+from liftsift.formatting import join_names, normalize_name, pluralize, quote
 from liftsift.results import Check, build_warning_check
 from liftsift.results.heterogeneity import Subgroup
 from liftsift.stats.estimation.accumulators.moments import Moments
@@ -31,8 +31,10 @@ from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.stats.testing.sequential import e_bh, e_value
 from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, EstimatorInputs, Layout
-from liftsift.tasks.aggregate.adjustment.covariates import terms
-from liftsift.tasks.aggregate.moments.from_unit_batches import stream_moments
+from liftsift.tasks.aggregate.adjustment.covariates import regression_terms
+from liftsift.tasks.aggregate.moments.arm_moments import compute_moments
+from liftsift.tasks.aggregate.moments.column_layout import EVERYONE, population_of
+from liftsift.tasks.aggregate.unit_values import apply
 from liftsift.tasks.estimate.choose_test import ComparisonTest
 from liftsift.tasks.explore.adjusted_outcome import unweighted_adjustment
 from liftsift.tasks.explore.balance_warnings import imbalance_warnings
@@ -65,7 +67,7 @@ def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> 
         for name, levels in segments.items()
     ]
     layouts = [plan.layout for plan in plans] + [_level_indicators(levels) for levels in segments.values()]
-    scanned = stream_moments(engine, dataset, layouts, "final")
+    scanned = compute_moments(aggregates.units, layouts)
     metric_moments, indicator_moments = scanned[: len(plans)], scanned[len(plans) :]
     rows = []
     for metric in spec.metrics:
@@ -79,7 +81,7 @@ def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> 
 
 
 def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[ArmMoments]) -> Check:
-    """Warn of segments that are imbalanced between the variants, or that have fewer than two levels."""
+    """Warn of segments that are imbalanced between the variants, have under two levels, or spell a level two ways."""
     warnings = imbalance_warnings(
         {
             name: (moments, range(len(moments.layout.columns)))
@@ -88,7 +90,7 @@ def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[
     )
     notes = ["Every segment is balanced between the variants."]
     for name, levels in segments.items():
-        segment, has_subgroups = f"Segment {quote(name)}", len(levels.conditions) >= 2
+        segment, has_subgroups = f"Segment {quote(name)}", len(levels.names) >= 2
         if has_subgroups and levels.rare_count:
             notes.append(f"{segment} has {levels.rare_count:,} rare values pooled into one subgroup.")
         elif levels.rare_count:
@@ -97,27 +99,34 @@ def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[
             )
         elif not has_subgroups:
             warnings.append(f"{segment} is the same for every unit, so it makes no subgroups.")
+        spellings = Counter(map(normalize_name, levels.names))
+        if alike := [quote(level) for level in levels.names if spellings[normalize_name(level)] > 1]:
+            warnings.append(
+                f"{segment} has values that differ only in case or spacing, and are tested apart: {join_names(alike)}. "
+                "To merge them, use a derived column with `lower`."
+            )
     return build_warning_check("segments", warnings, " ".join(notes))
 
 
 def _level_indicators(levels: SegmentLevels) -> Layout:
     """Return a layout with a 0/1 column for each level, whose means are the levels' proportions."""
     layout = Layout()
-    for condition in levels.conditions.values() or [exp.true()]:
-        layout.column(exp.true(), condition)
+    for level in range(len(levels.names)):
+        layout.add_column(EVERYONE, apply(np.equal, levels.index, level))
     return layout
 
 
 def _lay_out_columns(dataset: Dataset, inputs: EstimatorInputs, segment: str, levels: SegmentLevels) -> _SegmentColumns:
     estimator, covariates = unweighted_adjustment(dataset.spec, inputs)
-    outcome, denominator = sql(f"y{inputs.index}"), sql(f"d{inputs.index}") if inputs.metric.has_denominator else None
-    layout = Layout()
-    overall = layout.block(inputs.members, outcome, denominator, *terms(covariates))
-    level_columns = {}
-    for name, condition in levels.conditions.items():
-        members = condition if inputs.members == exp.true() else exp.and_(inputs.members, condition)
-        columns = layout.block(members, outcome, denominator, *terms(covariates))
-        level_columns[name] = SubgroupColumns(columns, nonzero=layout.column(members, sql(f"y{inputs.index} <> 0")))
+    layout, members = Layout(), population_of(inputs.members)
+    regression = inputs.outcome, inputs.denominator, *regression_terms(covariates)
+    overall, level_columns = layout.add_regression(members, *regression), {}
+    for level, name in enumerate(levels.names):
+        subgroup = (*members, levels.subset(level))
+        columns = layout.add_regression(subgroup, *regression)
+        level_columns[name] = SubgroupColumns(
+            columns, layout.add_column(subgroup, apply(np.not_equal, inputs.outcome, 0))
+        )
     return _SegmentColumns(inputs.name, segment, estimator, layout, overall, level_columns)
 
 

@@ -1,29 +1,37 @@
-"""Stage 1: loads the spec's sources into the engine, and decides which units are in the experiment."""
+"""Stage 1: reads the spec's sources, assigns units to variants, and groups units and their events into blocks."""
 
 import logging
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from liftsift.engine import Engine, open_engine
+from liftsift.cache import Cache
+from liftsift.engine import Blocks, Engine, open_engine
 from liftsift.errors import TransientError
 from liftsift.spec import UNITS, Source, Spec
+from liftsift.tasks.ingest.columns import columns_behind
+from liftsift.tasks.ingest.columns.vendor_presets import link_by_unit_type
+from liftsift.tasks.ingest.connectors.databases import share_columns
 from liftsift.tasks.ingest.connectors.file_discovery import matching_paths, require_unchanged
-from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
-from liftsift.tasks.ingest.events.needed_time_range import Span, span_of
-from liftsift.tasks.ingest.events.scan_event_log import block_size, place
+from liftsift.tasks.ingest.events.join_to_units import CohortEvents, join_to_units
+from liftsift.tasks.ingest.events.needed_time_range import span_of
+from liftsift.tasks.ingest.events.read_event_log import read_event_log
 from liftsift.tasks.ingest.events.watermark import find_watermark
 from liftsift.tasks.ingest.open_source import is_fetched
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES, Frames, Opener
+from liftsift.tasks.ingest.raw_source import explaining_read_errors
+from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns
 from liftsift.tasks.ingest.staging.required_columns import find_required_columns
-from liftsift.tasks.ingest.staging.stage_source import Stager, stage
+from liftsift.tasks.ingest.staging.stage_source import Stager, row_counter, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.units.identity_resolution import Aliases, note_split_units, read_aliases, relinked
+from liftsift.tasks.ingest.units.identity_resolution import Aliases, note_split_units, read_aliases, resolve_ids
 from liftsift.tasks.ingest.units.joined_attributes import Attributes, JoinedColumn
+from liftsift.tasks.ingest.units.unit_blocks import block_rows_query, group_units
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
-from liftsift.timeline import EARLIEST, Timeline
+from liftsift.timeline import EARLIEST, Timeline, to_microseconds
 
-__all__ = ["Cohort", "Dataset", "Frames", "Table", "ingest", "inspect_sources"]
+__all__ = ["Cohort", "Dataset", "Frames", "Table", "announce_columns", "ingest", "inspect_sources"]
 
 log = logging.getLogger(__name__)
 
@@ -34,15 +42,17 @@ QUICK_BYTES = 100_000_000
 class Dataset:
     """An experiment's ingested data: its cohort, and references to its tables in the engine. It holds no rows itself.
 
-    `tables` has the unit table and the event logs, by name. Each event log is partitioned into blocks of `block_size`
-    units.
+    `tables` has the unit table and the event logs, by name.
     """
 
     spec: Spec
     timeline: Timeline
     tables: dict[str, Table]
     cohort: Cohort
-    block_size: int
+    blocks: Blocks | None = field(default=None, kw_only=True)
+    """The units with their events. A table of totals has none."""
+    cohort_events: dict[str, CohortEvents] = field(default_factory=dict, kw_only=True)
+    """A summary of the cohort's events in each event log."""
     attributes: dict[str, JoinedColumn] = field(default_factory=dict, kw_only=True)
     aliases: Aliases | None = field(default=None, kw_only=True)
 
@@ -81,71 +91,86 @@ class Dataset:
         """The days of the cohort's first and last event in each log that has any, apart from strays."""
         return [
             self.timeline.day(min(max(end, table.extent.first), table.extent.last))
-            for table in self.logs.values()
-            for end in (table.cohort_events.first, table.cohort_events.last)
+            for name, table in self.logs.items()
+            for end in (self.cohort_events[name].first, self.cohort_events[name].last)
             if table.extent and end is not None
         ]
 
     def reach(self, log: Table) -> int:
-        """The time up to which a log has whole days of events."""
+        """Return the time up to which a log has whole days of events."""
         timeline = self.timeline
         return min(timeline.cutoff, timeline.midnight(timeline.day(log.extent.last) + 1)) if log.extent else EARLIEST
 
-    def require_unchanged(self) -> None:
-        """Call this after the last query, since a lazy table's files must hold still until then."""
-        require_unchanged([file for table in self.tables.values() if table.lazy for file in table.files])
+    def require_unchanged(self, engine: Engine) -> None:
+        """Raise TransientError if a source that may have been read again has changed. Call it after the last query."""
+        tables = [table for table in self.inputs.values() if table.lazy or not engine.is_local]
+        require_unchanged([file for table in tables for file in table.origin.scan.files])
+        engine.require_unchanged()
 
 
 def ingest(
-    engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None, *, copy: bool = False
+    engine: Engine,
+    spec: Spec,
+    timeline: Timeline,
+    frames: Frames | None = None,
+    *,
+    declare_columns: DeclareColumns | None = None,
+    copy: bool = False,
 ) -> Dataset:
-    """Load every source that the spec uses, or raise InputError.
+    """Load every source that the spec uses, or raise InputError. `declare_columns` gives the columns that checks need.
 
-    A large log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
+    A large event log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
     """
-    lone_table = engine.is_local and not copy and len(_in_use(spec)) == 1 and not spec.units.cluster
-    opener, names = Opener(engine, spec, {} if frames is None else frames), list(_in_use(spec))
+    opener, log_names = Opener(engine, spec, {} if frames is None else frames), [*_in_use(spec)][1:]
+    as_of = to_microseconds(timeline.as_of)
+    needs = {UNITS: replace(find_required_columns(spec, UNITS), as_of=as_of)}
     attributes = Attributes(opener, timeline)
-    scan = opener.shaped(UNITS, find_required_columns(spec, UNITS), lend=attributes if spec.attributes else None)
+    scan = opener.open_with_columns(UNITS, needs[UNITS], lend=attributes if spec.attributes else None)
     log.info("Reading %s", scan.label)
-    units = stage(engine, scan, find_required_columns(spec, UNITS), spec.timezone, may_be_lazy=lone_table)
+    with explaining_read_errors(scan.label, scan.files):
+        spec = link_by_unit_type(engine, spec, scan)
+    opener = replace(opener, spec=spec)
+    needs |= {name: replace(find_required_columns(spec, name), as_of=as_of) for name in log_names}
+    may_be_lazy = engine.is_local and not (copy or log_names or spec.units.cluster)
+    units = stage(engine, scan, needs[UNITS], spec.timezone, may_be_lazy=may_be_lazy)
     note_split_units(engine, spec.units, units)
     cohort = build_cohort(engine, spec, timeline, units)
-    aliases = read_aliases(opener, timeline, units)
-    spans = {name: span_of(spec, timeline, cohort.first, name) for name in names if name != UNITS}
-    logs = {name: _staged_log(opener, name, span) for name, span in spans.items()}
-    size = block_size(spec, sum(cohort.units), sum(each.table.input.rows for each in logs.values()))
+    aliases = read_aliases(opener, timeline, units, cohort)
 
-    def placed(name: str, stager: Stager) -> Table:
-        def count(table: Table) -> Table:
-            linked = relinked(engine, spec, table if aliases else align_ids(engine, table, units), aliases)
-            return place(engine, linked, stager.needs, units, spans[name], size)
+    spans = {name: span_of(spec, timeline, cohort.first, name) for name in log_names}
+    readers = {name: read_event_log(opener, name, needs[name], spans[name], declare_columns) for name in log_names}
+    grouped = group_units(engine, spec, units, cohort, sum(reader.table.input.rows for reader in readers.values()))
 
-        table = stager.checked(count)
-        # A log with nothing for the experiment is read whole, so that the checks can say why.
-        if stager.span and not table.cohort_events.events:
-            return placed(name, _staged_log(opener, name, None))
-        if not any(metric.window for metric in spec.metrics_on(name).values()):
-            return table
-        return replace(
-            table,
-            cohort_events=replace(table.cohort_events, watermark=find_watermark(engine, timeline, cohort, table, size)),
-        )
+    def join(blocks: Blocks, name: str, reader: Stager) -> tuple[Blocks, Table, CohortEvents]:
+        with reader.explaining_errors():
+            table = reader.table if aliases else align_ids(engine, reader.table, units)
+            table = resolve_ids(engine, spec, table, cohort, aliases)
+            link, counter = table.link(units), row_counter(table, needs[name])
+            block_rows = block_rows_query(cohort, grouped, link)
+            blocks, table, events = join_to_units(blocks, block_rows, table, link, counter, spans[name])
+            return blocks, reader.finish(table), events
 
-    tables = {UNITS: units} | {name: placed(name, each) for name, each in logs.items()}
-    return Dataset(spec, timeline, tables, cohort, size, attributes=attributes.lent, aliases=aliases)
-
-
-def _staged_log(opener: Opener, name: str, span: Span | None, *, by_name: bool = True) -> Stager:
-    needs = find_required_columns(opener.spec, name)
-    source, span = needs.source, span if needs.source.time else None
-    as_stored = None if source.time_format or source.time in (source.columns or {}) else source.time
-    scan = opener.shaped(
-        name, needs, PartitionFilter(span, as_stored, by_name) if span and not needs.all_rows else None
+    blocks, tables, cohort_events = grouped.blocks, {UNITS: units}, {}
+    for name, reader in readers.items():
+        blocks, tables[name], events = join(blocks, name, reader)
+        if tables[name].origin.time_range and not events.events:
+            # A log with nothing for the experiment is read whole, so that the checks can say why.
+            whole = read_event_log(opener, name, needs[name], None, declare_columns)
+            blocks, tables[name], events = join(blocks, name, whole)
+        cohort_events[name] = events
+    for name, events in cohort_events.items():
+        if any(metric.window for metric in spec.metrics_on(name).values()):
+            cohort_events[name] = replace(events, watermark=find_watermark(blocks, timeline, cohort, tables[name]))
+    return Dataset(
+        spec,
+        timeline,
+        tables,
+        cohort,
+        blocks=blocks,
+        cohort_events=cohort_events,
+        attributes=attributes.lent,
+        aliases=aliases,
     )
-    log.info("Reading %s", scan.label)
-    stager = Stager(opener.engine, scan, needs, opener.spec.timezone, may_be_lazy=True, span=span)
-    return _staged_log(opener, name, span, by_name=False) if stager.strays() else stager
 
 
 def inspect_sources(spec: Spec) -> None:
@@ -159,7 +184,20 @@ def inspect_sources(spec: Spec) -> None:
             # Which of a log's many files are to be read is not known yet.
             is_quick = (name == UNITS or len(own) < 2) and sum(path.stat().st_size for path in own) <= QUICK_BYTES
             if is_quick and not (name == UNITS and spec.attributes):
-                Opener(engine, spec, {}).shaped(name, find_required_columns(spec, name))
+                Opener(engine, spec, {}).open_with_columns(name, find_required_columns(spec, name))
+
+
+def announce_columns(cache: Cache, specs: Iterable[Spec]) -> None:
+    """Record which columns of database tables these specs need, so that the first run fetches them for all."""
+    for spec in specs:
+        for name, source in _in_use(spec).items():
+            if source.database:
+                needs = find_required_columns(spec, name)
+                share_columns(
+                    cache,
+                    source,
+                    None if needs.all_columns else columns_behind(source, [*needs.columns, *needs.if_there]),
+                )
 
 
 def _in_use(spec: Spec) -> dict[str, Source]:

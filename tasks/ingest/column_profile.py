@@ -17,7 +17,7 @@ from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan, explaining_read_
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
 from liftsift.tasks.ingest.values.source_column import Column
 
-FEW_LEVELS, DEEPEST, MOST_FIELDS = 20, 5, 100
+FEW_LEVELS, DEEPEST, MAX_FIELDS = 20, 5, 100
 LOOKS_LIKE_A_DATE = r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})"
 
 
@@ -39,60 +39,61 @@ class ColumnProfile:
 
 
 def flattened(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, str]) -> Scan:
-    """As `profiled`, with the fields of a nested column in its place, and where each row lies if that varies."""
+    """Load a source to profile, with each nested column replaced by its fields, and each row's file if that varies."""
     origins = {FILE: [file.stem for file in scan.files], SHEET: [str(file.sheet) for file in scan.files]}
     wanted = {name: name for name, own in origins.items() if len(set(own)) > 1 and name in scan.on_demand}
     scan = shaped(engine, scan, source, {name: name for name in source.columns or ()} | wanted | {**asked})
     with explaining_read_errors(scan.label, scan.files):
-        load(engine, scan, "loaded", exp.select("*").from_(scan.view), scan.columns)
-    loaded = replace(scan, view="loaded", unpruned_view=None, tidy=None, headers={}, twins=frozenset())
-    shaper, columns = ColumnBuilder(engine, loaded), dict[str, Column]()
+        view = load(engine, scan, exp.select("*").from_(scan.view), scan.columns)
+    loaded = replace(scan, view=view, unpruned_view=None, tidy=None, headers={}, twins=frozenset())
+    builder, columns = ColumnBuilder(engine, loaded), dict[str, Column]()
     for name, column in scan.columns.items():
-        paths = list(islice(_leaves(shaper, [name]), MOST_FIELDS))
-        fields = {path: found for path in paths if (found := shaper.find(path))}
+        paths = list(islice(_leaves(builder, [name]), MAX_FIELDS))
+        fields = {path: found for path in paths if (found := builder.find(path))}
         columns |= fields if paths and name not in asked else {name: column}
-    engine.view("profiled", exp.select("*").from_(shaper.scan.view))
-    return replace(loaded, view="profiled", columns=columns, headers={scan.label: list(scan.columns)})
+    return replace(loaded, view=builder.scan.view, columns=columns, headers={scan.label: list(scan.columns)})
 
 
-def _leaves(shaper: ColumnBuilder, steps: list[str]) -> Iterator[str]:
-    """The paths within a column. A list with no keys is left out, since its first entry does not stand for it."""
-    part = shaper.part(*steps) if len(steps) <= DEEPEST else None
+def _leaves(builder: ColumnBuilder, steps: list[str]) -> Iterator[str]:
+    """Yield the paths within a column. A list with no keys is left out, since its first entry does not stand for it."""
+    part = builder.part(*steps) if len(steps) <= DEEPEST else None
     within = part.steps() if part and not (part.entries and not part.entries.key) else []
     for step in within:
-        yield from _leaves(shaper, [*steps, step])
+        yield from _leaves(builder, [*steps, step])
     if part and not (within or part.entries) and steps[1:]:
         yield join_path(steps)
 
 
 def profile(engine: Engine, scan: Scan) -> list[ColumnProfile]:
-    """Of a scan that was `flattened`."""
+    """Return a profile of each column of a scan that was `flattened`."""
     own, scan = scan.headers[scan.label], with_notations(engine, scan, scan.columns, None)
     return [
-        _profile(engine, name, name if name in own else _last_of(name), column)
+        _profile(engine, scan.view, name, name if name in own else _last_of(name), column)
         for name, column in scan.columns.items()
         if name
     ]
 
 
 def _last_of(path: str) -> str:
-    """As much of a path as says what it holds."""
+    """Return the shortest end of a path that says what the column holds."""
     steps = split_path(path)
     return " ".join(steps[-2:]) if steps[-1].lower() in ("id", "name", "key") else steps[-1]
 
 
 def nests_within(engine: Engine, scan: Scan, inner: str, outer: str) -> bool:
-    """Whether each value of one profiled column goes with a single value of another."""
-    query = "SELECT 1 FROM profiled WHERE $inner IS NOT NULL GROUP BY $inner HAVING min($outer) <> max($outer) LIMIT 1"
+    """Return whether each value of one profiled column goes with a single value of another."""
+    query = (
+        f"SELECT 1 FROM {scan.view} WHERE $inner IS NOT NULL GROUP BY $inner HAVING min($outer) <> max($outer) LIMIT 1"
+    )
     return not engine.rows(sql(query, inner=values.text(scan.columns[inner]), outer=values.text(scan.columns[outer])))
 
 
-def _profile(engine: Engine, name: str, short_name: str, column: Column) -> ColumnProfile:
+def _profile(engine: Engine, view: str, name: str, short_name: str, column: Column) -> ColumnProfile:
     text, timed = values.text(column), column.kind in ("instant", "local time")
     number = sql("NULL::DOUBLE") if timed else values.number(name, column).value
     digits = values.has_digits(column) if column.notation else exp.false()
     found = engine.measure(
-        "profiled",
+        view,
         {
             "filled": sql("count(*) FILTER (WHERE $filled)", filled=values.has_value(column)),
             "distinct": sql("count(DISTINCT $text)", text=text),
@@ -102,7 +103,7 @@ def _profile(engine: Engine, name: str, short_name: str, column: Column) -> Colu
         },
     )
     most = found["filled"] / 2
-    listed = sql("SELECT DISTINCT $text FROM profiled WHERE $text IS NOT NULL ORDER BY 1", text=text)
+    listed = sql(f"SELECT DISTINCT $text FROM {view} WHERE $text IS NOT NULL ORDER BY 1", text=text)
     return ColumnProfile(
         name=name,
         kind="number" if found["numbers"] > most else "time" if found["dates"] > most else "text",

@@ -21,11 +21,21 @@ WIDER_THAN_AN_EVENT = rf".*(session|visit|cart|basket|subscription|mail|cookie|\
 # These can differ between two copies of an event.
 DELIVERY = r".*(attempt|retry|batch|load|ingest|offset|receiv|\bsent\b|\bfile|unnamed).*|index"
 TIME = r"(.* )?(time|timestamp|tstamp|ts|at|date)( (ms|us|micros|utc))?"
+PERIOD = r"(.* )?(dt|ds|date|day|week|month|year|hour)"
 ACTION = r"(.* )?(event|action|kind|step|page)( (name|type))?|type|name"
 CURRENCY = r".*(currency|\bccy\b|\bcurr?\b).*"
 MONEY = (
     r".*(amount|amt|price|revenue|value|total|spend|spent|sales|gmv|cost|paid|payment|profit|refund|fee|net|gross).*"
 )
+UPDATE_TIME = r".*(updat|modif|chang|amend|edit|revis|sync).*"
+STATUS = r".*\b(status|state|cancell?ed|refunded|deleted|void(ed)?|valid|active)\b.*"
+# These describe a unit, or where an event came from, and are not what a treatment changes.
+ATTRIBUTE = (
+    r"(\w+ )?(platform|device|os|browser|client|country|region|market|locale|language|city|site|store|channel|gender"
+    r"|sex|age|cohort|segment|stratum|strata)( (type|name|code|family|group|class))?"
+    r"|(is )?(mobile|desktop|new|returning)( user)?"
+)
+SLICE = rf"{ATTRIBUTE}|.*\b(method|provider|gateway|processor|currency|version|sdk|library|source|unit|plan|tier)\b.*"
 CONVERTED = r".*(converted|normali[sz]ed|\bbase\b|reporting|\bhome\b).*"
 
 CURRENCIES = frozenset(

@@ -14,7 +14,7 @@ from liftsift.formatting import quote
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import is_url
 from liftsift.tasks.ingest.connectors.databases import fetch
-from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerprint, opened
+from liftsift.tasks.ingest.connectors.file_discovery import find_files, opened
 from liftsift.tasks.ingest.connectors.lakes import read_lake
 from liftsift.tasks.ingest.connectors.lakes.detect_table import lake_of, refuse_parts
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
@@ -24,53 +24,57 @@ from liftsift.tasks.ingest.formats.arrow_chunks import of_table
 from liftsift.tasks.ingest.formats.dataframes import as_arrow, digest
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.readers import scan_files
-from liftsift.tasks.ingest.formats.spark_readers import scan_on_spark
+from liftsift.tasks.ingest.formats.spark_readers import scan_lake_on_spark, scan_on_spark
 from liftsift.tasks.ingest.raw_source import Scan, renamed
 
 
 def open_source(
     engine: Engine,
-    view: str,
     name: str,
     source: Source,
     folder: Path,
     frame: object = None,
-    sieve: PartitionFilter | None = None,
+    partition_filter: PartitionFilter | None = None,
     columns: Collection[str] | None = None,
 ) -> Scan:
-    """Open the source called `name` as `view`. A `frame` takes the place of its path, and a `sieve` narrows that.
+    """Open the source called `name` as a view. A `frame` replaces its path, and a `partition_filter` skips files.
 
     With `columns`, those of other names may be left out. The source need not have them all.
     """
+    view = engine.new_name("source")
     if frame is not None:
         return _scan_frame(engine, view, name, frame)
     if source.database:
         origin = f"{source.database}, {'a query' if source.query else f'table {source.table}'}"
         label = f"{origin} for {quote(name)}" if source.query else origin
-        extract = fetch(source, label, _new_file(engine), sieve, columns)
-        return _scan_extract(engine, view, name, label, origin, extract, sieve)
+        extract = fetch(source, label, _new_file(engine), partition_filter, columns, engine.cache)
+        return _scan_extract(engine, view, name, label, origin, extract, partition_filter)
     label = _label(source, folder)
+    if source.table and not source.path and isinstance(engine, SparkEngine):
+        return scan_on_spark(engine, view, name, source, folder, partition_filter)
     if kind := lake_of(source, folder):
         if isinstance(engine, SparkEngine):
-            raise InputError(
-                f"{label}: Spark reads {kind.title()} tables only from its own catalog. "
-                "Set `table` to the table's name in that catalog."
-            )
-        extract = read_lake(kind, source, folder, label, _new_file(engine), sieve)
-        return _scan_extract(engine, view, name, label, source.path or label, extract, sieve)
-    if source.path is None and not (source.table and isinstance(engine, SparkEngine)):
+            address = engine.secrets.filled(label) if is_url(label) else f"file://{Path(label).absolute()}"
+            scan = Scan(name, label, view, {}, origin=source.path)
+            return scan_lake_on_spark(engine, scan, kind, address, partition_filter)
+        extract = read_lake(kind, source, folder, label, _new_file(engine), partition_filter, engine.cache)
+        return _scan_extract(engine, view, name, label, source.path or label, extract, partition_filter)
+    if source.path is None:
         raise InputError(f"The source {quote(name)} has no `path`. Give it one, or pass a table for it in `data`.")
-    if source.path:
-        refuse_parts(source, folder, label)
+    refuse_parts(source, folder, label)
     if isinstance(engine, SparkEngine):
-        return scan_on_spark(engine, view, name, source, folder, sieve)
+        return scan_on_spark(engine, view, name, source, folder, partition_filter)
     path, scratch = str(source.path), engine.scratch / view
-    files = download(source, scratch, sieve) if is_url(path) else find_files(path, folder, scratch, sieve)
-    return scan_files(engine, view, name, source, label, files, sieve, columns)
+    files = (
+        download(source, scratch, partition_filter, engine.cache)
+        if is_url(path)
+        else find_files(path, folder, scratch, partition_filter)
+    )
+    return scan_files(engine, view, name, source, label, files, partition_filter, columns)
 
 
 def is_fetched(source: Source, folder: Path) -> bool:
-    """Whether opening a source copies its rows, so that it cannot be looked over quickly."""
+    """Return whether opening a source copies its rows, so that it cannot be inspected quickly."""
     return bool(source.database or is_url(source.path or "") or lake_of(source, folder))
 
 
@@ -86,8 +90,7 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
     if not table.num_columns:
         raise InputError(f"{label}: the table has no columns.")
     numbered = table.rename_columns([f"f{index}" for index in range(table.num_columns)])
-    engine.register(f"{view}_frame", numbered)
-    columns = renamed(engine, view, exp.to_table(f"{view}_frame"), "0")
+    columns = renamed(engine, view, exp.to_table(engine.register(numbered)), "0")
     named = dict(zip(table.column_names, columns.values(), strict=True))
     pieces = of_table(numbered, [column.sql for column in columns.values()])
     scan = Scan(source, label, view, named, headers={label: table.column_names}, pieces=pieces)
@@ -96,19 +99,26 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
 
 
 def _new_file(engine: Engine) -> Path:
-    """A source may be opened twice, and the engine remembers what it has read of a path."""
+    """Return a new temporary path. A source may be opened twice, and the engine caches what it has read of a path."""
     return Path(mkdtemp(dir=engine.scratch)) / "rows.parquet"
 
 
 def _scan_extract(
-    engine: Engine, view: str, name: str, label: str, origin: str, extract: Extract, sieve: PartitionFilter | None
+    engine: Engine,
+    view: str,
+    name: str,
+    label: str,
+    origin: str,
+    extract: Extract,
+    partition_filter: PartitionFilter | None,
 ) -> Scan:
-    if sieve:
-        sieve.beyond |= extract.beyond
+    if partition_filter:
+        partition_filter.beyond |= extract.beyond
     scan = scan_parquet(engine, view, name, label, [opened(label, extract.path, engine.scratch)])
+    scan.notes.add((), extract.warnings)
     named = {own: scan.columns[f"f{number}"] for number, own in enumerate(extract.names)}
     version = extract.version and f"version:{sha256(extract.version.encode()).hexdigest()}"
-    identity = version or fingerprint(scan.files, by_footers=False)
+    identity = version or f"rows:{engine.checksum(view):016x}"
     headers = {label: extract.header}
     return replace(
         scan,
@@ -116,6 +126,6 @@ def _scan_extract(
         files=[],
         headers=headers,
         origin=origin,
-        partition_filter=sieve,
+        partition_filter=partition_filter,
         identify=lambda _: identity,
     )

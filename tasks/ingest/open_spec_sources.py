@@ -24,7 +24,7 @@ def every_source(spec: Spec) -> dict[str, Source]:
 
 @dataclass(frozen=True)
 class Opener:
-    """`frames` take the place of some sources' paths."""
+    """Opens a spec's sources. `frames` are tables in memory that take the place of some sources' paths."""
 
     engine: Engine
     spec: Spec
@@ -37,15 +37,21 @@ class Opener:
             if name not in (known := every_source(self.spec)):
                 raise InputError(f"data: there is no source {quote(name)}. {suggest_name(name, known, what='sources')}")
 
-    def as_it_lies(self, name: str, wanted: Collection[str] | None, sieve: PartitionFilter | None = None) -> Scan:
-        """With at least the columns that are `wanted`, where it has them."""
-        sources, frame = every_source(self.spec), self.frames.get(name)
-        view, source = f"source{list(sources).index(name)}", sources[name]
-        columns = None if wanted is None else columns_behind(source, wanted)
-        return open_source(self.engine, view, name, source, self.spec.folder, frame, sieve, columns)
-
-    def shaped(
-        self, name: str, needs: RequiredColumns, sieve: PartitionFilter | None = None, lend: Lender | None = None
+    def open_raw(
+        self, name: str, wanted: Collection[str] | None, partition_filter: PartitionFilter | None = None
     ) -> Scan:
-        scan = self.as_it_lies(name, None if needs.all_columns else [*needs.columns, *needs.if_there], sieve)
+        """Open a source as it is stored, with at least those of the `wanted` columns that it has."""
+        source, frame = every_source(self.spec)[name], self.frames.get(name)
+        columns = None if wanted is None else columns_behind(source, wanted)
+        return open_source(self.engine, name, source, self.spec.folder, frame, partition_filter, columns)
+
+    def open_with_columns(
+        self,
+        name: str,
+        needs: RequiredColumns,
+        partition_filter: PartitionFilter | None = None,
+        lend: Lender | None = None,
+    ) -> Scan:
+        """Open a source with the nested, derived and joined columns that are needed, or raise InputError."""
+        scan = self.open_raw(name, None if needs.all_columns else [*needs.columns, *needs.if_there], partition_filter)
         return shaped(self.engine, scan, needs.source, needs.columns, self.spec.timezone, lend, needs.if_there)

@@ -10,11 +10,13 @@ import duckdb
 from sqlglot import exp
 
 from liftsift.engine import Engine, select
+from liftsift.engine.sql_builder import aliased
 from liftsift.errors import InputError, TransientError, suggest_name
 from liftsift.formatting import escape_control_characters, normalize_name, quote
 from liftsift.tasks.ingest.connectors.file_discovery import File, require_unchanged
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
+from liftsift.tasks.ingest.formats.text.parsed_copies import TextFiles
 from liftsift.tasks.ingest.values.number_formats import Hint
 from liftsift.tasks.ingest.values.source_column import Column, column_of
 
@@ -68,6 +70,7 @@ class Scan:
     files: list[File] = field(default_factory=list)
     headers: Mapping[str, list[str]] = field(default_factory=dict)
     is_text: bool = False
+    text_files: TextFiles | None = None
     line_of: Callable[[File, int], int] | None = None
     twins: frozenset[str] = frozenset()
     notes: Notes = field(default_factory=Notes)
@@ -82,12 +85,17 @@ class Scan:
     unpruned_view: str | None = None
     unkept: str | None = None
     """The view from which a preset picked the exposures, whose rows are cheaper to count."""
+    known_rows: int | None = None
+    """The number of the source's rows, if its files state it."""
     identify: Callable[[list[str]], str] | None = None
     on_demand: Mapping[str, Callable[["Scan"], "Scan"]] = field(default_factory=dict)
     remarks: Mapping[str, Notes] = field(default_factory=dict)
 
     def require(self, wanted: Mapping[str, str]) -> "Scan":
-        """The scan with its columns under these names too, or InputError. Each maps to the key that asks for it."""
+        """Return the scan with its columns under these names too, or raise InputError.
+
+        Each maps to the key that asks for it.
+        """
         spellings: dict[str, list[str]] = {}
         for name in self.columns:
             spellings.setdefault(normalize_name(name), []).append(name)
@@ -135,7 +143,7 @@ class Scan:
                    FROM (SELECT *, row_number() OVER () AS position FROM {self.unpruned_view or self.view})"""
 
     def place(self, file: int, row: int) -> str:
-        """Where a row is, in the terms of a person who opens the file. Rows count from 1."""
+        """Describe where a row is, as a person who opens the file would see it. Rows count from 1."""
         row += self.files[file].rows_left if self.files else 0
         where = f"on line {self.line_of(self.files[file], row):,}" if self.line_of else f"in row {row:,}"
         return f"{where} of {self.files[file].name}" if len(self.files) > 1 else where
@@ -146,15 +154,8 @@ def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[st
     types = engine.types(exp.select("*").from_(relation))
     columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
     names = [column.sql for column in columns.values()]
-    engine.view(view, select({"file": file}, keep=", ".join(names)).from_(aliased(relation, names)))
+    engine.view(select({"file": file}, keep=", ".join(names)).from_(aliased(relation, names)), view)
     return columns
-
-
-def aliased(relation: exp.Expr, names: list[str]) -> exp.Expr:
-    """With its columns renamed at once, none of the user's can hide one of DuckDB's, such as file_index."""
-    rows = relation.copy() if isinstance(relation, exp.Table | exp.Subquery) else exp.Table(this=relation.copy())
-    rows.set("alias", exp.TableAlias(this=exp.to_identifier("stored"), columns=list(map(exp.to_identifier, names))))
-    return rows
 
 
 def case_twins(names: Iterable[str]) -> frozenset[str]:

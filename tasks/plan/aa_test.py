@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from liftsift.engine import Engine
 from liftsift.formatting import format_percent, join_names, quote
 from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import AaRow, AaTest
@@ -33,7 +32,6 @@ EstimatesBySplit = list[list[FittedEffect]]
 
 
 def measure_error_rates(
-    engine: Engine,
     dataset: Dataset,
     aggregates: Aggregates,
     checks: list[Check],
@@ -47,7 +45,7 @@ def measure_error_rates(
     headlines: EstimatesBySplit = [[] for _ in range(splits)]
     for metric in spec.metrics:
         log.info("Splitting the units %s times for %s", f"{splits:,}", metric)
-        null, lifted = _estimate_splits(engine, dataset, aggregates, metric, splits, lift, seed)
+        null, lifted = _estimate_splits(dataset, aggregates, metric, splits, lift, seed)
         for split_headlines, estimates in zip(headlines, null, strict=True):
             split_headlines += [estimate for estimate in estimates if estimate.row.headline]
         caveat = QUANTILE_CAVEAT if spec.metrics[metric].quantile else None
@@ -74,7 +72,7 @@ def measure_error_rates(
 
 
 def _estimate_splits(
-    engine: Engine, dataset: Dataset, aggregates: Aggregates, metric: str, splits: int, lift: float, seed: int
+    dataset: Dataset, aggregates: Aggregates, metric: str, splits: int, lift: float, seed: int
 ) -> tuple[EstimatesBySplit, EstimatesBySplit]:
     """Return a metric's estimates in each split: with no effect, and with the treated values scaled to give `lift`."""
     layout, planned = _metric_layout(aggregates, metric), aggregates.with_variants(list(dataset.shares))
@@ -87,7 +85,9 @@ def _estimate_splits(
         return [effect for arm in range(1, len(arms)) for effect in fitter.estimate_all(metric, arm)]
 
     null, lifted = [], []
-    for split, (control, *treatments) in enumerate(random_splits(engine, dataset, layout, splits, seed), 1):
+    for split, (control, *treatments) in enumerate(
+        random_splits(aggregates.units, list(dataset.shares.values()), layout, splits, seed), 1
+    ):
         log.debug("%s: split %d of %d", metric, split, splits)
         null.append(estimate([control, *treatments]))
         lifted.append(estimate([control, *(arm.scaled(outcomes, scale) for arm in treatments)]) if lift else null[-1])
@@ -95,7 +95,7 @@ def _estimate_splits(
 
 
 def _metric_layout(aggregates: Aggregates, metric: str) -> Layout:
-    return Layout().add(aggregates.estimator_inputs[metric], weighted=True)
+    return Layout().add_metric(aggregates.estimator_inputs[metric], weighted=True)
 
 
 def _families_with_discoveries(dataset: Dataset, aggregates: Aggregates, headlines: EstimatesBySplit) -> list[set[str]]:

@@ -5,24 +5,28 @@ A unit's age is the number of days since it entered the experiment.
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from liftsift.engine import Engine
 from liftsift.spec import Spec
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
-from liftsift.tasks.aggregate.metrics.unit_tables import build_totals
-from liftsift.tasks.aggregate.moments.from_unit_batches import stream_moments
+from liftsift.tasks.aggregate.events.event_metrics import Looks, define_event_metrics
+from liftsift.tasks.aggregate.events.unit_totals import truncate_totals
+from liftsift.tasks.aggregate.moments.arm_moments import compute_moments
+from liftsift.tasks.aggregate.unit_values import apply, entry, only_where
+from liftsift.tasks.aggregate.units import Units
 from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.ingest.units.unit_blocks import UNKNOWN_DAY
 
 MAX_AGES = 8
 # The highest age that is used is one that this proportion of the units have reached.
 MIN_PROPORTION_AT_AGE = 0.25
+IS_CONTROL = apply(np.equal, entry("arm"), 0)
 
 
 @dataclass(frozen=True)
@@ -48,23 +52,24 @@ def is_cumulative(spec: Spec, metric: str) -> bool:
     return is_timed and not any(part.window or part.quantile for part in parts)
 
 
-def project_snapshots(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Snapshot]]:
-    """Return snapshots of each cumulative metric at increasing mean ages. Each age takes one scan of the events."""
+def project_snapshots(dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Snapshot]]:
+    """Return snapshots of each cumulative metric at increasing mean ages. Each age takes one pass over the events."""
     layouts = {
-        metric: Layout().add(inputs, weighted=True).add_balance(inputs)
+        metric: Layout().add_metric(inputs, weighted=True).add_balance(inputs)
         for metric, inputs in aggregates.estimator_inputs.items()
         if is_cumulative(dataset.spec, metric)
     }
     if not layouts:
         return {}
-    grid = _choose_ages(engine, dataset)
-    parts = {part for metric in layouts for part in dataset.spec.parts(metric)}
+    grid = _choose_ages(aggregates.units, dataset)
+    parts, now = {part for metric in layouts for part in dataset.spec.parts(metric)}, Looks.of(dataset.timeline)
+    event_metrics = {name: metric for name, metric in define_event_metrics(dataset).items() if name in parts}
     control_by_age: dict[str, list[Moments]] = {metric: [] for metric in layouts}
     for age in grid.ages:
-        build_totals(engine, dataset, "at_an_age", parts, until=partial(_day_of_reaching_age, grid.first_day, age))
-        totals = replace(aggregates.outcomes, units="at_an_age").query()
-        engine.view("aged", totals.where(f"arm = 0 AND coalesce(day, {grid.first_day}) + {age} <= {grid.last_day}"))
-        scanned = stream_moments(engine, dataset, list(layouts.values()), "aged")
+        last_day = apply(_day_at_age, entry("exposed_day"), grid.first_day, age)
+        blocks = truncate_totals(aggregates.units.blocks, now, event_metrics, last_day.compute)
+        has_reached_age = apply(np.logical_and, IS_CONTROL, apply(np.less_equal, last_day, grid.last_day))
+        scanned = compute_moments(replace(aggregates.units, blocks=blocks), list(layouts.values()), has_reached_age)
         for metric, moments in zip(layouts, scanned, strict=True):
             control_by_age[metric].append(moments.arms[0])
     # A unit that enters during a day has half of it on average. A unit with no exposure time has all of it.
@@ -76,18 +81,18 @@ def project_snapshots(engine: Engine, dataset: Dataset, aggregates: Aggregates) 
     }
 
 
-def _day_of_reaching_age(first_day: int, age: int, units: pa.Table) -> Ints:
+def _day_at_age(exposed_day: Ints, first_day: int, age: int) -> Ints:
     """Return the day on which each unit reaches an age. A unit with no exposure day enters on `first_day`."""
-    return np.asarray(units.column("day").fill_null(first_day).to_numpy() + age)
+    return np.where(exposed_day == UNKNOWN_DAY, first_day, exposed_day) + age
 
 
-def _choose_ages(engine: Engine, dataset: Dataset) -> _AgeGrid:
+def _choose_ages(units: Units, dataset: Dataset) -> _AgeGrid:
     timeline, event_days = dataset.timeline, dataset.event_days
     if not event_days:
         return _AgeGrid(0, 0, [])
     first_day, last_day = min(event_days), min(max(event_days), timeline.day(timeline.cutoff) - 1)
-    entry_days = f"SELECT coalesce(day, {first_day}) FROM cohort WHERE arm = 0"
-    early_entry = engine.quantiles(entry_days, [MIN_PROPORTION_AT_AGE])
+    entry_days = apply(only_where, IS_CONTROL, apply(_day_at_age, entry("exposed_day"), first_day, 0))
+    (early_entry,) = units.quantiles({"entry": (entry_days, Quantiles([MIN_PROPORTION_AT_AGE]))}).values()
     days = last_day - int(early_entry[0]) + 1 if early_entry else 0
     step = max(math.ceil(days / MAX_AGES), 1)
     return _AgeGrid(first_day, last_day, list(range((step - 1) // 2, days, step)))

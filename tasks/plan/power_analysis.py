@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from liftsift.engine import Engine
 from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import PowerAnalysis, PowerRow
 from liftsift.spec import Spec
@@ -25,7 +24,6 @@ RECENT_DAYS = 7
 
 
 def compute_power(
-    engine: Engine,
     dataset: Dataset,
     aggregates: Aggregates,
     checks: list[Check],
@@ -36,7 +34,7 @@ def compute_power(
 ) -> PowerAnalysis:
     """Compute the MDE and the sample size for `lift` of every metric and estimator, from control's variance."""
     spec = dataset.spec
-    snapshots = project_snapshots(engine, dataset, aggregates) if units_per_day else {}
+    snapshots = project_snapshots(dataset, aggregates) if units_per_day else {}
     rows = []
     for metric in spec.metrics:
         calculator = PowerCalculator(dataset, aggregates, metric, lift, power, snapshots.get(metric, ()))

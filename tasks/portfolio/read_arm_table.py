@@ -81,7 +81,7 @@ def read_arm_table(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable
 def _read_source(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable:
     source = Source.model_validate({key: getattr(spec, key) for key in Location.model_fields})
     with open_engine() as engine:
-        scan = open_source(engine, "source", "arms", source, folder, frame)
+        scan = open_source(engine, "arms", source, folder, frame)
         log.info("Reading %s", scan.label)
         needs = RequiredColumns(source, keeps_row_numbers=True)
         needs.note("`where`", *(where_columns(spec.where) if spec.where else ()))

@@ -4,7 +4,6 @@ from typing import Any
 
 from liftsift.results import Bin, DailyCount, MetricInfo, Results, Variant
 from liftsift.spec import UNITS, Spec
-from liftsift.spec.metrics import AGGREGATES_NEEDING_EVENTS
 from liftsift.stats.estimation.histogram_binning import coarsen_histogram
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
@@ -50,7 +49,7 @@ def assemble(
         ],
         metrics=[_metric_info(spec, aggregates, name) for name in spec.metrics],
         trend=fitted.trend,
-        phases=len(phases_of(cohort.entries)),
+        phases=len(phases_of(cohort.entries).starts),
         daily=daily,
         funnel_steps=fitted.funnel_steps,
         days_since_exposure=fitted.days_since_exposure,
@@ -70,7 +69,12 @@ def assemble(
         variance_models=fitted.variance_models,
         backtest=fitted.backtest,
         spec=_resolved_spec(spec),
-        inputs=[table.input for table in dataset.inputs.values()],
+        inputs=[
+            table.input.model_copy(update={"rows_kept": table.rows})
+            if table is dataset.units and spec.units.where
+            else table.input
+            for table in dataset.inputs.values()
+        ],
         seed=spec.seed,
         package_version=VERSION,
     )
@@ -104,5 +108,5 @@ def _metric_info(spec: Spec, aggregates: Aggregates, name: str) -> MetricInfo:
         capped_units=summary.capped_units,
         label=metric.label,
         unit=metric.unit,
-        per=unit_noun(spec) if metric.is_a_mean and metric.aggregate not in AGGREGATES_NEEDING_EVENTS else None,
+        per=unit_noun(spec) if metric.is_a_mean and not metric.needs_events else None,
     )

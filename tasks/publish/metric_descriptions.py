@@ -5,10 +5,8 @@ from collections.abc import Iterator
 
 from liftsift.formatting import format_exact, quote
 from liftsift.spec import Metric, Spec
-from liftsift.spec.metrics import AGGREGATES_NEEDING_EVENTS
 from liftsift.spec.parsing.field_types import describe_duration
-from liftsift.tasks.aggregate.metrics.aggregate_kinds import kind_of
-from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes
+from liftsift.tasks.aggregate.outcomes import Outcomes
 
 UNIT_NOUNS = (
     "user|customer|visitor|member|player|account|device|session|student|subscriber|patient|shopper|buyer|seller"
@@ -28,7 +26,7 @@ def describe_metric(spec: Spec, name: str, outcomes: Outcomes) -> str:
     clauses = list(_source_clauses(spec, metric))
     if metric.window or metric.delay:
         clauses.append(_window_clause(spec, metric))
-    if metric.missing or metric.aggregate in AGGREGATES_NEEDING_EVENTS:
+    if metric.missing or metric.needs_events:
         clauses.append(f"units with no value {'left out' if metric.drops_missing else 'counted as zero'}")
     for cap in filter(None, (outcomes.floors.get(name), outcomes.caps.get(name))):
         verb = "capped from below" if cap.is_floor else "capped"
@@ -67,9 +65,9 @@ def _source_clauses(spec: Spec, metric: Metric) -> Iterator[str]:
             yield f"{quote(metric.mean)}, averaged over {units}"
     elif metric.ratio:
         yield f"Total of {quote(metric.ratio[0])} over total of {quote(metric.ratio[1])}"
-    elif metric.events:
-        yield kind_of(metric).description.format(column=quote(metric.column), log=quote(metric.events))
-        if metric.aggregate == "count" and metric.column:
+    elif metric.aggregator:
+        yield metric.aggregator.description.format(column=quote(metric.column), log=quote(metric.events))
+        if metric.aggregator.column == "optional" and metric.column:
             yield f"with a value in {quote(metric.column)}"
     else:
         yield f"The column {quote(metric.column)}"

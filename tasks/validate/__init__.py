@@ -1,33 +1,42 @@
 """Stage 2: the data-quality checks.
 
-Each check measures a problem over all rows, in SQL, and a Great Expectations suite turns those measurements into a
-pass, a warning or a failure.
+Each check measures a problem over all rows, in SQL or block by block, and a Great Expectations suite turns those
+measurements into a pass, a warning or a failure.
 """
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from liftsift.engine import Engine
 from liftsift.results import Check, DailyCount
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.aggregate.event_diagnostics import collect_event_diagnostics
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate import guardrail_margin, joined_tables, rows_copied_from_spark, totals_table
 from liftsift.tasks.validate.apply_check_limits import apply_limits
 from liftsift.tasks.validate.assignment import (
     activation_balance,
+    confounding,
     randomization_unit,
     sample_ratio,
     selection_bias,
     unit_population,
     variant_consistency,
 )
-from liftsift.tasks.validate.events import duplicate_events, freshness, id_match, time_range, tracking_outages
+from liftsift.tasks.validate.events import freshness, time_range
+from liftsift.tasks.validate.events.event_check import MAX_DAYS, declare_event_columns, run_event_checks
 from liftsift.tasks.validate.expectations import check_expectations
 from liftsift.tasks.validate.findings import Finding
 from liftsift.tasks.validate.values import balance_and_outliers, missing_data_and_filters, placeholders_and_currencies
 
-__all__ = ["ValidationResults", "judge_findings", "measure_findings", "validate", "validate_aggregates"]
+__all__ = [
+    "ValidationResults",
+    "declare_event_columns",
+    "judge_findings",
+    "measure_findings",
+    "validate",
+    "validate_aggregates",
+]
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +44,7 @@ log = logging.getLogger(__name__)
 ROW_CHECKS = (
     sample_ratio.check_sample_ratio,
     sample_ratio.check_allocation_change,
+    confounding.check_confounding,
     variant_consistency.check_multiple_variants,
     variant_consistency.check_unknown_variants,
     variant_consistency.check_variant_names,
@@ -54,11 +64,6 @@ ROW_CHECKS = (
     time_range.check_time_range,
     freshness.check_freshness,
     guardrail_margin.check_margin,
-)
-EVENT_CHECKS = (
-    id_match.check_event_match,
-    duplicate_events.check_duplicate_events,
-    tracking_outages.check_early_events,
 )
 AGGREGATE_CHECKS = (
     missing_data_and_filters.check_missing_values,
@@ -94,15 +99,19 @@ def validate(engine: Engine, dataset: Dataset) -> ValidationResults:
 
 def measure_findings(engine: Engine, dataset: Dataset) -> tuple[list[Finding], list[DailyCount]]:
     """Return the measurements of the built-in checks on rows, and the daily counts of exposures and events."""
-    diagnostics = collect_event_diagnostics(engine, dataset)
-    outages = tracking_outages.find_outages(dataset, diagnostics)
-    findings = [
-        *(check(engine, dataset) for check in ROW_CHECKS),
-        *(check(engine, dataset, diagnostics) for check in EVENT_CHECKS),
-        tracking_outages.check_tracking(dataset, diagnostics, outages),
-    ]
-    daily_counts = tracking_outages.count_by_day(dataset, diagnostics, outages)
-    return [finding for finding in findings if finding], daily_counts
+    findings = list(
+        filter(None, [*(check(engine, dataset) for check in ROW_CHECKS), *run_event_checks(engine, dataset)])
+    )
+    return findings, [*_count_daily_exposures(dataset), *(row for finding in findings for row in finding.daily_counts)]
+
+
+def _count_daily_exposures(dataset: Dataset) -> Iterator[DailyCount]:
+    timeline, cohort = dataset.timeline, dataset.cohort
+    if dataset.spec.units.time and cohort.extent:
+        for day in range(timeline.day(cohort.extent.first), timeline.day(cohort.extent.last) + 1)[-MAX_DAYS:]:
+            exposures = cohort.entries.counts[cohort.entries.day == day].sum(axis=0).tolist()
+            for variant, count in zip(cohort.variants, exposures, strict=True):
+                yield DailyCount(date=timeline.date(day), metric=None, variant=variant, count=count, flagged=False)
 
 
 def validate_aggregates(dataset: Dataset, aggregates: Aggregates) -> list[Check]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from liftsift.results import DailyCount
 from liftsift.spec.fixes import SpecFix
 
 Severity = Literal["critical", "warning"]
@@ -40,12 +41,18 @@ class PossibleBias:
     """The variants that are affected, or None for all."""
     relative_bias: float = 0.0
     """The size of the bias, if it is known, as a proportion of the control mean."""
+    standard_errors: float = 0.0
+    """By how many standard errors the confidence intervals may be too narrow on each side."""
     is_correctable: bool = True
     """False if neither a spec fix nor a known bias can undo the problem. Then no verdict stands."""
     advice: str = "Correct the data."
     """What to do, in complete sentences, where the finding has no spec fix."""
     can_hide_effect: bool = False
     """True if the problem could also explain a lack of effect, so that it is reported with undecided verdicts too."""
+
+    @property
+    def has_known_size(self) -> bool:
+        return bool(self.relative_bias or self.standard_errors)
 
     @classmethod
     def from_misread_rows(cls, cause: str, advice: str) -> "PossibleBias":
@@ -68,6 +75,8 @@ class Finding:
     fixes: Sequence[SpecFix] = ()
     """Changes to the spec that would remove the problem."""
     possible_bias: PossibleBias | None = None
+    daily_counts: Sequence[DailyCount] = ()
+    """What the check counted by day, for the report's charts."""
 
     @classmethod
     def from_problems(

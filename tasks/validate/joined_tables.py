@@ -25,7 +25,7 @@ def check_attributes(engine: Engine, dataset: Dataset) -> Finding | None:
     unmatched_units = read_warnings = 0
     for name, joined in dataset.attributes.items():
         query = f"""SELECT arm, count({joined.versions}_id), count(*) - count({joined.versions}_id)
-                    FROM cohort LEFT JOIN {joined.versions} ON {joined.holds("id", "moment", "day")}
+                    FROM {dataset.cohort.table} LEFT JOIN {joined.versions} ON {joined.holds("id", "moment", "day")}
                     GROUP BY arm ORDER BY arm"""
         arms, matched, unmatched = np.array(engine.rows(query), dtype=np.int64).T
         match_rate = matched.sum() / (matched + unmatched).sum()

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from liftsift.engine import Engine
-from liftsift.formatting import pluralize, quote
+from liftsift.formatting import format_number, pluralize, quote
 from liftsift.spec import Spec
+from liftsift.stats.diagnostics.overdispersion import Overdispersion, measure_overdispersion
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.column_purpose_by_name import is_named
@@ -23,6 +25,8 @@ MIN_GROWTH = 1.5
 MIN_GROWTH_OVER_THREE_DAYS = 2.0
 # Two rows with fewer units than this could match by chance.
 MIN_UNITS_TO_MATCH = 30
+# Totals are overdispersed if their variance is this many times the expected one, at this significance level.
+MIN_OVERDISPERSION, OVERDISPERSION_ALPHA = 3, 1e-5
 
 
 @dataclass(frozen=True)
@@ -40,12 +44,40 @@ def check_totals(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     problems = _find_problems(dataset)
     overview = " ".join(_describe_totals(dataset))
+    if not problems and (swinging := _check_overdispersion(dataset, overview)):
+        return swinging
     if not problems:
         return Finding("totals", len(dataset.grand_total_rows), [must_be_zero(0)], overview)
     message = " ".join(problem.evidence for problem in problems)
     advice = " ".join([*(problem.advice for problem in problems), overview])
     possible_bias = PossibleBias.from_misread_rows(problems[0].cause, problems[0].advice)
     return Finding("totals", len(problems), [must_be_zero(len(problems))], message, advice, possible_bias=possible_bias)
+
+
+def _check_overdispersion(dataset: Totals, overview: str) -> Finding | None:
+    """Warn if the difference between variants swings from day to day far more than independent units allow."""
+    found: dict[str, Overdispersion] = {}
+    for name, sums in dataset.sums.items() if not dataset.rows.source.cumulative else ():
+        by_day = np.array([sums.over(slice(day, day + 1)) for day in range(len(dataset.times))]).swapaxes(0, 1)
+        for arm in range(1, len(dataset.cohort.variants)):
+            own = measure_overdispersion(*by_day[:, :, [0, arm]])
+            if own and own.p_value < OVERDISPERSION_ALPHA and own.factor > MIN_OVERDISPERSION:
+                found[name] = max(own, found.get(name, own))
+    if not found:
+        return None
+    worst = max(found.values())
+    cause = (
+        f"The difference between the variants in the {label_names('metric', found)} varies over time with up to "
+        f"{format_number(worst.factor, digits=2)} times the variance that chance allows, "
+        "so the units may not be independent."
+    )
+    advice = (
+        "The confidence intervals are then too narrow. Provide a row for each unit that was randomised, if you can."
+    )
+    bias = PossibleBias(
+        cause, list(found), standard_errors=worst.extra_standard_errors(dataset.spec.fdr.alpha), advice=advice
+    )
+    return Finding("totals", len(found), [must_be_zero(len(found))], cause, f"{advice} {overview}", possible_bias=bias)
 
 
 def _find_problems(dataset: Totals) -> list[_Problem]:

@@ -1,7 +1,9 @@
 """`liftsift serve` when it, or its Prefect server, is killed."""
 
+import asyncio
 import os
 import re
+import socket
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -9,8 +11,10 @@ from datetime import UTC, datetime, timedelta
 from urllib.parse import urlsplit
 
 import pytest
+from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from liftsift.flows.runtime.embedded_server import embedded_server
+from liftsift.flows.serving.overdue_runs import are_stalled
 from serving import kill, serving
 from webhooks import eventually, experiment, webhook
 
@@ -80,3 +84,42 @@ def test_the_servers_own_errors_reach_the_log(here):
     )
     assert done.returncode == 1
     assert re.search(r"^The Prefect server reported an error: .*not a database", done.stderr, re.MULTILINE), done.stderr
+
+
+def test_a_missed_run_is_made_up_and_one_that_hangs_is_stopped(here, hook):
+    (specs := here / "specs").mkdir()
+    experiment(specs, ["${HOOK}"], end="2100-01-01", schedule="0 6 1 1 *")
+    with serving(here) as serve:
+        serve.says("runs on the schedule")
+        serve.stop()
+    due = datetime.now(UTC).replace(second=0, microsecond=0) + timedelta(minutes=1)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        units = {
+            "path": f"http://127.0.0.1:{silent.getsockname()[1]}/units.csv",
+            "id": "id",
+            "variant": "arm",
+            "time": "at",
+        }
+        experiment(specs, ["${HOOK}"], end="2100-01-01", schedule=f"{due.minute} {due.hour} * * *", units=units)
+        eventually(lambda: datetime.now(UTC) > due)
+        with serving(here, "--run-timeout", "5s") as serve:
+            serve.says("missed a scheduled run")
+            assert "ran out of time" in eventually(lambda: hook.messages, 120)[0]
+            assert serve.states().count("Crashed") == 1
+
+
+def test_runs_are_stalled_if_one_is_long_overdue_and_none_has_started(here):
+    (here / "specs").mkdir()
+    with serving(here) as serve, temporary_settings({PREFECT_API_URL: str(serve.api.base_url)}):
+        # No runner takes this deployment's runs.
+        flow = serve.api.post("flows/", json={"name": "idle"}).json()
+        deployment = serve.api.post("deployments/", json={"name": "idle", "flow_id": flow["id"]}).json()["id"]
+
+        def is_stalled_with(kind, minutes):
+            at = (datetime.now(UTC) - timedelta(minutes=minutes)).isoformat()
+            state = {"type": kind, "state_details": {"scheduled_time": at}}
+            serve.api.post(f"deployments/{deployment}/create_flow_run", json={"state": state})
+            return asyncio.run(are_stalled([deployment]))
+
+        steps = [("SCHEDULED", 5), ("SCHEDULED", 40), ("RUNNING", 1)]
+        assert [is_stalled_with(*step) for step in steps] == [False, True, False]

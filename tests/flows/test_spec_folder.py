@@ -55,14 +55,23 @@ def test_a_schedule_that_cannot_run_is_refused(line, here):
 
 
 @pytest.mark.parametrize(
-    ("line", "fix"), [("0 6 * * 5L", "write L5"), ("0 6-6 * * *", "Write 6"), ("0 6 * * 1,fri-FRI", "Write fri")]
+    ("line", "fix"),
+    [
+        ("0 6 * * 5L", "write L5"),
+        ("0 6-6 * * *", "Write 6"),
+        ("0 6 * * 1,fri-FRI", "Write fri"),
+        ("0 23/2 * * *", "Write 23"),
+        ("59/5 * * * *", "Write 59"),
+    ],
 )
 def test_a_schedule_that_prefect_would_misread_is_refused_with_its_fix(line, fix, here):
     with pytest.raises(liftsift.InputError, match=fix):
         load_spec(experiment(here, [], schedule=line))
 
 
-@pytest.mark.parametrize("line", ["0 6 * * L5", "0 22-2 * * *", "15 6-16 */2 * 1", "0 6 L * *", "0 16-6 * * 5#2"])
+@pytest.mark.parametrize(
+    "line", ["23/2 6/6 * * *", "0 6 * * L5", "0 22-2 * * *", "15 6-16 */2 * 1", "0 6 L * *", "0 16-6 * * 5#2"]
+)
 def test_a_schedule_means_what_it_does_to_prefects_scheduler(line, here):
     from prefect.server.schemas.schedules import CronSchedule
 

@@ -93,7 +93,10 @@ def test_totals_are_drafted_as_totals(here):
     )
     spec = yaml.safe_load(text := draft_spec(here, "days.csv"))
     assert spec["totals"] == {"path": "../days.csv", "variant": "group", "units": "n", "time": "day"}
-    assert spec["metrics"] == {"buyers": {"column": "buyers"}, "spend": {"mean": "spend_mean", "sd": "spend_sd"}}
+    assert spec["metrics"] == {
+        "buyers": {"column": "buyers"},
+        "spend": {"mean": "spend_mean", "sd": "spend_sd", "role": "secondary"},
+    }
     assert 'Left out: "revenue"' in text
     document = run("days.csv --variant group --control a --units n --metric spend_mean")
     assert (effect(document, "spend_mean")["mean_control"], len(document["trend"])) == (approx(2.5), 8)

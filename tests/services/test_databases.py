@@ -1,6 +1,11 @@
 """What holds for every database. PostgreSQL and MariaDB are real, and PostgreSQL also stands in for Redshift."""
 
+import json
+import re
+import socket
 from dataclasses import replace
+from pathlib import Path
+from uuid import uuid4
 
 import pandas as pd
 import pyarrow.parquet as pq
@@ -9,17 +14,28 @@ from sqlglot import exp
 
 import liftsift
 import servers
-from liftsift import InputError
+from liftsift import InputError, LiftsiftError
+from liftsift.cache import Cache
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors import retrying
-from liftsift.tasks.ingest.connectors.databases import fetch
+from liftsift.tasks.ingest.connectors.databases import DRIVERS, fetch
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.timeline import to_microseconds
 from network import frayed_wire
 from servers import PASSWORD
 from support import command, differences, snapshot, table_spec, write_spec
-from warehouses import LOG, NEEDED, UNITS, expected, in_parquet, readout, rows_read, spec_of
+from warehouses import (
+    LOG,
+    NEEDED,
+    UNITS,
+    assert_cache_changes_nothing,
+    expected,
+    in_parquet,
+    readout,
+    rows_read,
+    spec_of,
+)
 
 pytestmark = pytest.mark.services
 
@@ -76,6 +92,8 @@ snowflake, bigquery = _fixture(servers.snowflake), _fixture(servers.bigquery)
 
 @pytest.fixture
 def redshift(postgres):
+    postgres.run("""CREATE OR REPLACE FUNCTION strtol(text, int) RETURNS bigint
+                    AS $$ SELECT ('x' || $1)::bit(60)::bigint $$ LANGUAGE sql""")
     return replace(postgres, template=postgres.template.replace("postgresql", "redshift"))
 
 
@@ -91,8 +109,8 @@ def on(*names):
     return pytest.mark.parametrize("server", names, indirect=True)
 
 
-def fetched(folder, sieve=None, columns=None, **source):
-    extract = fetch(Source(**AT, **source), "it", folder / "rows.parquet", sieve, columns)
+def fetched(folder, partition_filter=None, columns=None, cache=None, **source):
+    extract = fetch(Source(**AT, **source), "it", folder / "rows.parquet", partition_filter, columns, cache or Cache())
     return pq.read_table(extract.path).rename_columns([name.lower() for name in extract.names]), extract
 
 
@@ -222,6 +240,7 @@ def test_postgresqls_types(server, tmp_path):
         "'2026-03-01 21:00'::timestamptz": NOON,
         f"'{UUID}'::uuid": UUID,
         """'{"a": 1}'::jsonb""": '{"a": 1}',
+        """'"u1"'::jsonb""": "u1",
         "ARRAY[('a', 1)::pair]": '[{"key":"a","value":1}]',
         "'a'::char(5)": "a",
         "NULL": None,
@@ -307,3 +326,182 @@ def test_an_address_may_be_a_list_of_keys(server, monkeypatch, tmp_path):
         "WAREHOUSE", f"host=127.0.0.1 port={server.port} user=analyst password={PASSWORD} dbname=postgres"
     )
     assert len(fetched(tmp_path, table="people")[0]) == len(UNITS)
+
+
+@pytest.fixture
+def sent(server, monkeypatch):
+    """The number of rows that each query of a table's own columns brought from the database."""
+    driver, counts = DRIVERS[server.address().split(":")[0]], []
+    real = driver.batches
+
+    def batches(self, query):
+        found = list(real(self, query))
+        counts.extend(
+            [sum(len(batch[0]) for batch in found)] if "liftsift_0" in query and "AS counted" not in query else []
+        )
+        yield from found
+
+    monkeypatch.setattr(driver, "batches", batches)
+    return counts
+
+
+def change(server, table, setting, where):
+    """Update rows, or with no `setting` delete them."""
+    if server.dialect == "clickhouse":
+        action = f"UPDATE {setting}" if setting else "DELETE"
+        return server.run(f"ALTER TABLE {table} {action} WHERE {where} SETTINGS mutations_sync = 1")
+    return server.run(f"{f'UPDATE {table} SET {setting}' if setting else f'DELETE FROM {table}'} WHERE {where}")
+
+
+def copy_of_orders(server):
+    whole, text, time, _ = TYPES[server.dialect]
+    create(server, name := f"log_{uuid4().hex}", LOG, whole, time, "DECIMAL(12, 2)", text)
+    return name
+
+
+@on(*EVERY)
+def test_only_the_days_that_changed_are_fetched_again(server, sent, tmp_path, caplog):
+    table, days, one = (
+        copy_of_orders(server),
+        LOG["at"].dt.strftime("%F"),
+        LOG[LOG["at"].dt.strftime("%F") == "2026-03-04"].iloc[0],
+    )
+    column = exp.to_identifier("at", quoted=True).sql(server.dialect)
+
+    def refresh():
+        sent.clear()
+        cached, fresh = (
+            fetched(tmp_path, march("at"), None, cache, table=table)[0] for cache in (Cache(tmp_path / "c"), None)
+        )
+        order = [(name, "ascending") for name in fresh.column_names]
+        assert cached.sort_by(order).equals(fresh.sort_by(order))
+        return sum(sent[:-1])
+
+    assert refresh() == sent[-1]
+    assert refresh() == 0
+    for setting in ("amount = amount + 0.01", "remark = 'other'"):
+        change(server, table, setting, f"{column} = '{one['at']}'")
+        assert refresh() == (days == "2026-03-04").sum()
+    change(server, table, None, f"{column} = '{one['at']}'")
+    assert refresh() == (days == "2026-03-04").sum() - 1
+    change(server, table, "id = 7", f"{column} IS NULL")
+    assert refresh() == days.isna().sum()
+    assert "without the cache" not in caplog.text
+
+
+@on("postgres")
+def test_a_folder_of_specs_fetches_each_row_once_and_then_one_day(server, sent, cache_folder):
+    table, days = copy_of_orders(server), LOG["at"].dt.strftime("%F")
+    UNITS.to_parquet("units.parquet")
+    Path("specs").mkdir()
+    for number in range(10):
+        spec = spec_of({**AT, "table": table}, {"path": "../units.parquet"}, pre_period=f"{number + 1}d")
+        own = {"events": "log", "aggregate": "count", "where": "remark = 'none'" if number % 2 else "amount > 20"}
+        write_spec(Path(f"specs/{number}.yaml"), spec | {"metrics": {"y": own | {"estimator": "adjusted"}}})
+
+    def run(day):
+        """With so little memory, every readout runs in this process, where its rows are counted."""
+        sent.clear()
+        outcomes = json.loads(command(f"run specs --direct --json --as-of {day} --memory-limit 2GB").stdout)
+        rows, published = sum(sent), liftsift.read_readout(outcomes[0]["run"]).to_dict()
+        assert not differences(liftsift.analyze("specs/0.yaml", as_of=day).to_dict(), published)
+        return rows, published["effects"]
+
+    has_false_time = (~LOG["at"].between("2025", "2027")).sum()
+    first, _ = run("2026-03-10")
+    needed = days.between("2026-02-13", "2026-03-11").sum()
+    assert needed <= first <= needed + 10 * has_false_time
+    second, before = run("2026-03-11")
+    assert (days == "2026-03-12").sum() <= second <= (days == "2026-03-12").sum() + has_false_time
+    server.run(f"UPDATE {table} SET amount = 25 WHERE at >= '2026-03-02' AND at < '2026-03-03'")
+    third, after = run("2026-03-11")
+    assert (third, before != after) == ((days == "2026-03-02").sum(), True)
+
+
+@on("postgres")
+def test_settled_days_are_not_checked_again_unless_they_were_young_when_read(server, tmp_path):
+    now = pd.Timestamp.now("UTC").floor("h")
+    server.run(
+        f"CREATE TABLE settling AS SELECT '{now}'::timestamptz - n * interval '1 day' AS t, 1 AS y "
+        "FROM generate_series(0, 9) n"
+    )
+    span = Span(*(to_microseconds(now + pd.Timedelta(days=days)) for days in (-20, 1, 30)))
+
+    def read(**keys):
+        rows = fetched(tmp_path, PartitionFilter(span, "t"), None, Cache(tmp_path / "c"), table="settling", **keys)[0]
+        return rows.sort_by([("t", "descending")])["y"].to_pylist()
+
+    assert read(settled_after="3d") == [1] * 10
+    server.run("UPDATE settling SET y = 2")
+    seen = read(settled_after="3d")
+    assert (seen[:4], seen[6:]) == ([2] * 4, [1] * 4)
+    assert read() == [2] * 10
+
+
+@on("postgres")
+def test_a_database_that_refuses_checksums_is_read_without_the_cache(server, cache_folder, monkeypatch, caplog):
+    monkeypatch.setattr(DRIVERS["postgresql"], "hash_sql", lambda *_: "no_such_function()")
+    assert rows_read(assert_cache_changes_nothing({**AT, "table": "orders"})) == NEEDED
+    assert "without the cache" in caplog.text
+
+
+@on(*OVER_A_WIRE)
+def test_a_server_that_never_answers_is_given_up(server, monkeypatch, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setenv("WAREHOUSE", server.address(silent.getsockname()[1]))
+        with pytest.raises(LiftsiftError, match=r"did not answer within 1 second.*`connect_timeout`"):
+            fetched(tmp_path, table="people", connect_timeout="1s")
+
+
+@on("postgres", "redshift", "mariadb")
+def test_a_query_that_takes_too_long_is_given_up(server, tmp_path):
+    sleep = "SLEEP(3)" if server.dialect == "mysql" else "pg_sleep(3)::text"
+    with pytest.raises(LiftsiftError, match="`read_timeout`"):
+        fetched(tmp_path, query=f"SELECT {sleep} AS nap", read_timeout="1s")
+
+
+@on("clickhouse", "snowflake")
+def test_a_result_that_ends_early_is_an_error(server, monkeypatch, tmp_path):
+    driver = DRIVERS[server.dialect]
+    real = driver.batches
+    monkeypatch.setattr(driver, "batches", lambda self, query: ([c[:100] for c in b] for b in real(self, query)))
+    with pytest.raises(LiftsiftError, match=f"only 100 of {len(UNITS)} rows"):
+        fetched(tmp_path, table="people")
+
+
+@on("clickhouse")
+def test_clickhouse_is_not_allowed_to_break_off(server, tmp_path):
+    server.run("SET max_rows_to_read = 100000, read_overflow_mode = 'break'")
+    try:
+        with pytest.raises(InputError, match="max_rows_to_read"):
+            fetched(tmp_path, query="SELECT number FROM numbers(200000)")
+    finally:
+        server.run("SET max_rows_to_read = 0, read_overflow_mode = 'throw'")
+
+
+@on("clickhouse")
+def test_an_error_among_clickhouses_rows_keeps_its_text(server, tmp_path):
+    with pytest.raises(InputError, match="a bad row"):
+        fetched(tmp_path, query="SELECT throwIf(number = 150000, 'a bad row') AS n FROM numbers(200000)")
+
+
+@on("redshift")
+def test_redshift_is_asked_for_no_more_rows_than_one_node_allows(server, monkeypatch, tmp_path):
+    import psycopg
+
+    real = psycopg.Connection.execute
+
+    def execute(self, query, *more):
+        assert all(int(rows) <= 1000 for rows in re.findall(r"FETCH FORWARD (\d+)", query))
+        return real(self, query, *more)
+
+    monkeypatch.setattr(psycopg.Connection, "execute", execute)
+    assert len(fetched(tmp_path, table="orders")[0]) == len(LOG) > 1000
+
+
+@on("bigquery")
+def test_a_wildcard_table_is_read_only_around_the_span(server, tmp_path):
+    suffixes = ["20250101", "20260305", "intraday_20260305", "20260701", "europe"]
+    server.run("CREATE TABLE `events_*` (_TABLE_SUFFIX STRING, t STRING)")
+    server.run(f"INSERT INTO `events_*` VALUES {', '.join(f'({each!r}, {each!r})' for each in suffixes)}")
+    assert fetched(tmp_path, march("t"), ["t"], table="events_*")[0]["t"].to_pylist() == ["20260305", "europe"]

@@ -12,11 +12,9 @@ from clean_experiment import DAY, MINUTES, SECOND, START, is_withheld, trial, wa
 from expectation_cases import CASES, TABLE, answers, named
 from exports import assert_revenue, export, export_spec, shop, shop_spec
 from funnel_shop import AMOUNT, store, store_spec
-from liftsift.tasks.ingest.events import scan_event_log
-from liftsift.tasks.ingest.formats import spark_readers
-from liftsift.tasks.ingest.staging import stage_source
+from liftsift.tasks.ingest.units import unit_blocks
 from shoppers import shoppers, shoppers_spec
-from spark_cluster import ON_CLUSTER, as_if_large, in_parts
+from spark_cluster import ON_CLUSTER, in_parts
 from support import check, differences, effect, table_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")
@@ -24,13 +22,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully suppo
 ZONE = "America/New_York", "2026-03-05"
 
 
-@pytest.fixture(params=["duckdb", *(pytest.param(each, marks=pytest.mark.services) for each in ("spark", "large"))])
+@pytest.fixture(params=["duckdb", pytest.param("spark", marks=pytest.mark.services)])
 def run(request, tmp_path, monkeypatch):
-    """Call it with a spec and its tables, for the document of `analyze`, `aa` or `power`.
-
-    On `large`, Spark itself reads the files, and the engine works as it does on tables too large for one executor.
-    """
-    monkeypatch.setattr(scan_event_log, "MOST_UNITS", 256)
+    """Call it with a spec and its tables, for the document of `analyze`, `aa` or `power`."""
+    monkeypatch.setattr(unit_blocks, "MAX_UNITS", 256)
 
     def on_the_engine(spec, data, command=liftsift.analyze, **options):
         sources = spec | spec.get("events", {}) | spec.get("attributes", {})
@@ -40,11 +35,6 @@ def run(request, tmp_path, monkeypatch):
         if request.param == "duckdb":
             return expected
         request.getfixturevalue("spark")
-        if request.param == "large":
-            as_if_large(monkeypatch)
-            monkeypatch.setattr(spark_readers, "_are_alike", lambda files: False)
-            monkeypatch.setattr(scan_event_log, "MOST_LOOKED_UP", 0)
-            monkeypatch.setattr(stage_source, "MOST_COPIED_VALUES", 0)
         found = command(spec | ON_CLUSTER, **options).to_dict()
         found["checks"] = [each for each in found["checks"] if each["name"] != "samples"]
         assert not differences(expected, found)
@@ -141,6 +131,24 @@ def test_data_problems_and_their_spec_fixes(run):
     document = run(spec, {"units": mended.units, "plays": mended.plays})
     assert warnings(document) == {"missing_ids", "missing_values", "time_range", "unknown_variants"}
     assert document["phases"] == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_mended", [False, True])
+def test_versions_strata_slices_and_other_experiments(run, is_mended):
+    (units, log), rng = shop(3000), np.random.default_rng(0)
+    units["platform"] = np.where(rng.random(3000) < np.where(units.arm == "b", 0.7, 0.3), "app", "web")
+    is_new = log.id.isin(units.id[units.arm == "b"]) & (rng.random(len(log)) < 0.05)
+    log = log.assign(order_id=log.index, updated_at=log["at"], method=np.where(is_new, "wallet", "card"))
+    log = pd.concat([log, log[::5].assign(amount=1.0, updated_at=lambda rows: rows["at"] + DAY)])
+    units = pd.concat(
+        [units.assign(experiment="mine"), units.assign(experiment="other", arm=rng.permutation(units.arm))]
+    )
+    source, versions = (
+        ({"strata": "platform"}, {"unique": "order_id", "updated_at": "updated_at"}) if is_mended else ({}, {})
+    )
+    document = run(shop_spec(None, source | {"where": "experiment = 'mine'"}, versions), {"units": units, "log": log})
+    assert warnings(document) == {"event_slices"} | (set() if is_mended else {"confounding", "duplicate_events"})
 
 
 def test_sessions_and_currencies_in_a_table(run):

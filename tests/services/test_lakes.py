@@ -1,5 +1,6 @@
 """Iceberg tables, and Delta on a mock of S3."""
 
+import operator
 from pathlib import Path
 
 import pyarrow as pa
@@ -7,10 +8,12 @@ import pytest
 
 import servers
 from liftsift import InputError, LiftsiftError
+from liftsift.flows.stages import compute_and_publish
+from liftsift.spec import load_spec
 from liftsift.tasks.ingest.connectors import retrying
 from network import free_port
-from support import differences
-from warehouses import LOG, expected, in_parquet, readout, rows_read
+from support import check, differences
+from warehouses import LOG, assert_cache_changes_nothing, expected, in_parquet, readout, rows_read, spec_of
 
 pytestmark = pytest.mark.services
 
@@ -47,7 +50,9 @@ def test_iceberg_gives_the_results_of_parquet_without_opening_files_outside_the_
         "catalog": {"catalog": "lab", "table": "shop.orders", "storage_options": options(here)},
     }
     results = readout(source[named])
-    assert not differences(in_parquet(KEPT), results)
+    assert ("commit that failed" in check(results, "columns")["message"]) == (named == "folder")
+    part = operator.itemgetter("effects") if named == "folder" else dict
+    assert not differences(part(in_parquet(KEPT)), part(results))
     assert rows_read(results) < len(KEPT) - 600
 
 
@@ -56,8 +61,7 @@ def test_each_kind_of_time_prunes(here, kind):
     seconds = (LOG["at"].astype("int64") // 10**6).astype("Int64").where(LOG["at"].notna())
     times = {"zoned": LOG["at"].dt.tz_localize("UTC"), "date": LOG["at"].dt.date, "seconds": seconds}
     rows = LOG.assign(at=times[kind] if kind in times else seconds.astype("Int32"))
-    iceberg(here, rows)
-    results = readout({"path": "shop/orders", "format": "iceberg"})
+    results = readout({"path": iceberg(here, rows).metadata_location.removeprefix("file://"), "format": "iceberg"})
     assert not differences(in_parquet(rows), results)
     assert rows_read(results) < len(LOG) - 700
 
@@ -78,6 +82,24 @@ def test_icebergs_files_are_refused_once_they_are_not_the_table(here):
     table.delete("amount > 60")
     with pytest.raises(InputError, match="Iceberg table's own files"):
         readout(files)
+
+
+def test_icebergs_files_are_refused_if_an_aborted_write_left_one(here):
+    iceberg(here)
+    LOG.to_parquet("shop/orders/data/aborted.parquet")
+    with pytest.raises(InputError, match="never committed"):
+        readout({"path": "shop/orders/data/*.parquet"})
+
+
+def test_a_catalog_gets_nested_options(here, monkeypatch):
+    from pyiceberg import catalog
+
+    iceberg(here)
+    real, given = catalog.load_catalog, {}
+    monkeypatch.setattr(catalog, "load_catalog", lambda name, **own: given.update(own) or real(name, **own))
+    nested = {"s3": {"region": "eu-west-1"}, "auth": {"type": "noop"}}
+    readout({"catalog": "lab", "table": "shop.orders", "storage_options": options(here) | nested})
+    assert (given["s3.region"], given["auth"]) == ("eu-west-1", {"type": "noop"})
 
 
 def test_a_folder_with_rival_commits_is_refused(here):
@@ -114,3 +136,16 @@ def test_delta_at_a_url(s3):
     with pytest.raises(LiftsiftError, match="could not all be fetched") as raised:
         readout({"path": "s3://lake/orders", "format": "delta", "storage_options": closed})
     assert SECRET not in str(raised.value)
+
+
+def test_an_iceberg_file_is_read_once_and_deleted_rows_are_noticed(cache_folder):
+    table = iceberg(Path.cwd())
+    before = assert_cache_changes_nothing({"path": "shop/orders"})
+    table.delete("amount > 60")
+    after = assert_cache_changes_nothing({"path": "shop/orders"})
+    assert rows_read(after) < rows_read(before)
+    for task in table.scan().plan_files():
+        Path(task.file.file_path.removeprefix("file://")).unlink()
+    spec = spec_of({"path": "shop/orders"}, {"path": "units.parquet"}, name="shop", compare_estimators="primary")
+    results, _ = compute_and_publish(load_spec(spec), "2026-08-01", Path("out"))
+    assert not differences(after, results.model_dump(mode="json"))

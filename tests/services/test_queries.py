@@ -1,5 +1,6 @@
-"""Spark's engine answers a query in one of several ways. Each must give what DuckDB gives on one machine."""
+"""Every form of query that is translated for Spark must give what DuckDB gives on one machine."""
 
+import glob
 from contextlib import ExitStack
 
 import numpy as np
@@ -8,8 +9,9 @@ import pyarrow as pa
 import pytest
 
 from liftsift.engine import open_engine, open_spark, sql
+from liftsift.engine.spark import spark_blocks
 from liftsift.spec.experiment import Spark
-from spark_cluster import CLUSTER, as_if_large
+from spark_cluster import CLUSTER
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")]
 
@@ -19,24 +21,24 @@ QUERIES = [
     "SELECT 7, count(*), sum(n), avg(x), var_pop(x), min(word) FROM t WHERE n < 0",
     "SELECT word, avg(x), favg(n), fsum(x), var_pop(x), stddev_pop(x) / avg(n) FROM t GROUP BY word ORDER BY 1",
     "SELECT var_pop(x) FILTER (WHERE n < 40), count(*) FILTER (WHERE upper(word) = 'É') FROM t",
-    "SELECT count(*) FROM t GROUP BY n % 7 ORDER BY n % 7 DESC",
     "SELECT 0::INTEGER, n % 3 AS third, count(*) AS size FROM t GROUP BY 1, 2 ORDER BY third",
     "SELECT n % 50, count(*) FROM t GROUP BY 1 ORDER BY 1 DESC LIMIT 4",
     "SELECT tag, count(*) FROM t GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT 3",
     "SELECT tag FROM t GROUP BY tag HAVING count(*) > 12 ORDER BY 1",
     "SELECT DISTINCT upper(word) FROM t ORDER BY 1 LIMIT 3",
     "SELECT n AS x, word FROM t ORDER BY tag DESC, x LIMIT 5",
-    "SELECT n FROM t ORDER BY n LIMIT 3 OFFSET 2",
     "SELECT 1 FROM t WHERE n = 2999 LIMIT 1",
     "SELECT 1 FROM t WHERE n < 0 LIMIT 1",
     "SELECT count(DISTINCT tag), count(DISTINCT hash(word)), stddev_samp(n) FROM t",
     "SELECT min(upper(word)) FROM (SELECT DISTINCT word FROM t) AS words WHERE upper(word) > 'A'",
-    "SELECT count(*), max(word) FROM (SELECT DISTINCT word FROM t) AS words",
     "SELECT count(*) FROM (SELECT * FROM t LIMIT 1700) AS head",
     "SELECT count(*) FROM (SELECT * FROM (SELECT * FROM t WHERE n > 2500) AS late LIMIT 400) AS head",
-    "SELECT min(n) FROM (SELECT n FROM t ORDER BY n DESC LIMIT 10) AS top",
-    "SELECT count(*) FROM (SELECT max(n) FROM t) AS one",
-    "SELECT count(*) FROM (SELECT max(n) AS most, 1 AS other FROM t) AS one WHERE other = 1",
+    "SELECT file, min(n), max(n) FROM t GROUP BY 1 ORDER BY 1",
+    "SELECT sum(x::INTEGER), sum(-n // 7), sum(-n % 7), max(n / 2), sum((n > 9)::INT) FROM t",
+    "SELECT min(h), max(h), sum(h % 10) FROM (SELECT hash(n) AS h FROM t) AS hashes WHERE h > 7",
+    "SELECT max(k), count(*) FROM (SELECT unnest(string_split(word, '''')) AS k FROM t) AS parts",
+    "SELECT sum(epoch_us(seen::TIMESTAMP)) FROM (SELECT make_timestamp(n - 9) AS seen FROM t) AS times",
+    "SELECT arg_min(word, n), min(day) FROM (SELECT *, DATE '2026-01-01' + n::INT AS day FROM t WHERE word > '')",
     "SELECT sum(n) FROM (SELECT * REPLACE (length(word) AS n) FROM t) AS changed",
     "SELECT sum(later) FROM (SELECT n + 1 AS next, next * 2 AS later FROM t) AS chained",
     "SELECT sum(nth) FROM (SELECT *, row_number() OVER (PARTITION BY tag ORDER BY n) AS nth FROM t) AS numbered",
@@ -52,61 +54,49 @@ QUERIES = [
 
 @pytest.fixture(scope="module")
 def engines(spark, tmp_path_factory):
-    """Each has `t` in three files, with gaps and a large mean, and `u` with repeated and missing keys."""
+    """Each engine, with the names of `t` (three files, gaps and a large mean) and `u` (repeated and missing keys)."""
     rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("queries")
     rows = pd.DataFrame({"n": range(ROWS), "x": 1e6 + rng.normal(size=ROWS) + np.arange(ROWS) / 500})
     rows = rows.assign(x=rows.x.mask(rows.n % 9 == 0), word=rng.choice(["a", "A", "é", "it's", None], ROWS))
     rows["tag"] = pd.Series(rng.integers(300, size=ROWS), dtype="Int64").mask(rows.n % 31 == 0)
     for part in range(3):
-        rows[1000 * part :][:1000].to_parquet(folder / f"{part}.parquet", index=False, row_group_size=300)
-    files, keys = sorted(map(str, folder.iterdir())), [*range(100, 400), 150, None]
+        rows[1000 * part :][:1000].to_parquet(folder / f"[{part}] 1%.parquet", index=False, row_group_size=300)
+    files, keys = sorted(glob.escape(str(path)) for path in folder.iterdir()), [*range(100, 400), 150, None]
     with ExitStack() as stack:
         both = stack.enter_context(open_engine()), stack.enter_context(open_spark(Spark(master=CLUSTER), "UTC"))
         for engine in both:
-            engine.view("filed", sql("SELECT * FROM read_parquet($files) AS f(n, x, word, tag)", files=files))
-            engine.register("u", pa.table({"key": keys, "weight": range(len(keys))}))
+            query = "SELECT n, x, word, tag, file_index AS file FROM read_parquet($files) AS f(n, x, word, tag)"
+            engine.view(sql(query, files=files), "t")
+            engine.view(f"SELECT * FROM {engine.register(pa.table({'key': keys, 'weight': range(len(keys))}))}", "u")
         yield both
 
 
-@pytest.fixture(params=["small", "large"])
-def both(request, engines, monkeypatch):
-    if request.param == "large":
-        as_if_large(monkeypatch)
-    for engine in engines:
-        (engine.view if request.param == "small" else engine.table)("t", "SELECT n, x, word, tag FROM filed")
-    return engines
-
-
 @pytest.mark.parametrize("query", QUERIES)
-def test_a_query_has_duckdbs_answer(query, both):
-    expected, found = (engine.rows(query) for engine in both)
+def test_a_query_has_duckdbs_answer(query, engines):
+    expected, found = (engine.rows(query) for engine in engines)
     assert found == [tuple(pytest.approx(x, rel=1e-9) if type(x) is float else x for x in row) for row in expected]
     assert [list(map(type, row)) for row in found] == [list(map(type, row)) for row in expected]
 
 
-def test_quantiles_repeats_and_ranks(both):
+def test_quantiles_duplicates_and_ranks(engines):
     def answers(engine):
-        engine.view("hashed", "SELECT hash(tag) AS hashed FROM t")
-        engine.table("by_n", engine.ranked(sql("SELECT n::VARCHAR AS id, n FROM t"), "id", "nth", unique=True))
-        engine.table("by_tag", engine.ranked(sql("SELECT tag, n FROM t WHERE tag > 7"), "tag", "nth"))
+        by_n = engine.table(engine.ranked(sql("SELECT n::VARCHAR AS id, n FROM t"), "id", "nth", unique=True))
+        by_tag = engine.table(engine.ranked(sql("SELECT tag, n FROM t WHERE tag > 7"), "tag", "nth"))
         return (
-            [engine.quantiles("SELECT x FROM t", [0, 0.33, 1], between=each) for each in (False, True)],
-            engine.quantiles("SELECT x FROM t WHERE n < 0", [0.5], between=True),
-            engine.repeats("hashed", "hashed"),
-            [engine.rows(f"SELECT n, nth FROM {name} ORDER BY n") for name in ("by_n", "by_tag")],
+            engine.quantiles("SELECT x FROM t", [0, 0.33, 1], interpolate=True),
+            engine.quantiles("SELECT x FROM t WHERE n < 0", [0.5]),
+            engine.count_duplicates("SELECT hash(tag) FROM t"),
+            [engine.rows(f"SELECT n, nth FROM {name} ORDER BY n") for name in (by_n, by_tag)],
         )
 
-    assert answers(both[1]) == answers(both[0])
+    assert answers(engines[1]) == answers(engines[0])
 
 
-@pytest.mark.parametrize("both", ["large"], indirect=True)
-def test_rows_that_belong_together_are_folded_once_and_in_order(both):
-    def tags(batches):
-        seen = [tag for batch in batches for tag in batch.column("tag").to_pylist()]
-        return [(sorted(set(seen)), len(seen), seen == sorted(seen))]
-
-    found = both[1].fold(sql("SELECT tag FROM t WHERE tag IS NOT NULL"), tags, list.__add__, together="tag")
-    different, rows, in_order = zip(*found, strict=True)
-    assert (sum(map(len, different)), sum(rows)) == both[0].row("SELECT count(DISTINCT tag), count(tag) FROM t")
-    assert all(in_order)
-    assert sum(map(bool, rows)) > 1
+def test_large_and_many_blocks_are_each_seen_once(engines, monkeypatch):
+    monkeypatch.setattr(spark_blocks, "MAX_SUMMARIES", 2)
+    units = sql("SELECT n, (n % 5)::INTEGER AS block FROM t")
+    events = sql("SELECT n, (CASE WHEN n % 7 < 4 THEN n % 7 ELSE -1 END)::INTEGER AS block FROM t")
+    blocks = engines[1].blocks(units, lambda rows: {"n": np.repeat(rows["n"].to_numpy(), 500)}, 5)
+    joined, rows = blocks.join(events, ["n"], lambda _, own: {"events": len(own)}, len)
+    totals = joined.extend(lambda block: {"n": block["n"] + 1}).reduce(lambda b: [int(b["n"].sum()), b["events"]])
+    assert (rows, totals) == (ROWS, [500 * sum(range(ROWS + 1)), sum(n % 7 < 4 for n in range(ROWS))])

@@ -13,7 +13,6 @@ import servers
 from arm_tables import arm_table
 from liftsift import InputError
 from liftsift.tasks.ingest.connectors import remote_files, retrying
-from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
 from network import frayed_wire
 from shoppers import shoppers, shoppers_spec
 from support import analyze_table, command, differences, snapshot, table_spec, unit_table, write_spec
@@ -119,7 +118,7 @@ def test_an_error_names_the_address(path, cause, store):
         liftsift.analyze(spec_of(path, store.port))
 
 
-def test_only_the_row_groups_of_the_time_range_are_fetched_and_the_cache_keeps_them(store, monkeypatch):
+def test_only_the_row_groups_of_the_time_range_are_fetched_and_the_cache_keeps_them(store, monkeypatch, tmp_path):
     data, spec, fetched, real = shoppers(3000, days_before=500), shoppers_spec(), [], type(store)._call_s3
     whole = data["log"].sort_values("at").to_parquet(index=False, row_group_size=5000)
     store.pipe("lab/log.parquet", whole)
@@ -133,7 +132,8 @@ def test_only_the_row_groups_of_the_time_range_are_fetched_and_the_cache_keeps_t
     monkeypatch.setattr(type(store), "_call_s3", counting)
     monkeypatch.setattr(type(store), "call_s3", sync_wrapper(counting))
     spec["events"]["log"] |= {"path": "s3://lab/log.parquet", "storage_options": options(store.port)}
-    with sharing_downloads():
+    with monkeypatch.context() as patch:
+        patch.setenv("LIFTSIFT_DOWNLOADS", str(tmp_path / "downloads"))
         assert not differences(expected, liftsift.analyze(spec, data={"units": data["units"]}).to_dict()["effects"])
         assert len(whole) / 20 < sum(fetched) < len(whole) / 5
         fetched.clear()

@@ -4,18 +4,26 @@ import json
 import os
 import subprocess
 import sys
+from datetime import datetime
+from decimal import Decimal
 
 import duckdb
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import liftsift
 from liftsift import InputError, LiftsiftError
-from liftsift.engine import SparkEngine
+from liftsift.engine import SparkEngine, open_engine, open_spark, sql
+from liftsift.engine.spark import executor_functions
+from liftsift.errors import TransientError
+from liftsift.flows import stages
+from liftsift.spec.experiment import Spark
 from network import free_port
 from shoppers import shoppers, shoppers_spec
-from spark_cluster import CONFIG, CONNECT_PORT, LOOPBACK, ON_CLUSTER, in_parts
+from spark_cluster import CLUSTER, CONFIG, CONNECT_PORT, LOOPBACK, ON_CLUSTER, in_parts, jobs_so_far, kill_an_executor
 from support import check, differences, table_spec, unit_table, write_spec
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")]
@@ -67,7 +75,7 @@ def test_only_summaries_and_declared_samples_leave_the_executors(spark, tmp_path
     document = liftsift.analyze(spec | ON_CLUSTER).to_dict()
     assert 'at most 50,000 units for the variance models of "y"' in check(document, "samples")["message"]
     assert max(returned["answers"]) < 100
-    assert returned["samples"] == [3000] * 3
+    assert not returned["samples"]
 
 
 def test_clusters_in_a_catalog_table_over_spark_connect(spark, returned):
@@ -114,6 +122,29 @@ def test_parquet_of_any_type_is_read_on_the_executors(spark, tmp_path):
     assert document["effects"][0]["n_control"] + document["effects"][0]["n_treatment"] >= 145
 
 
+def test_spark_reads_the_usual_types_of_parquet_as_duckdb_does(spark, tmp_path):
+    times = pa.array([datetime(1500, 1, 1, 3), datetime(2026, 3, 1, 2, 30), None])
+    columns = {
+        "local": times,
+        "milliseconds": times.cast(pa.timestamp("ms")),
+        "instant": times.cast(pa.timestamp("us", "Asia/Tokyo")),
+        "day": times.cast(pa.date32()),
+        "a b.c": pa.array([Decimal("1.10"), None, Decimal(3)]),
+        "small": pa.array([1, -2, None], pa.int8()),
+        "single": pa.array([0.1, float("nan"), None], pa.float32()),
+        "category": pa.array(["é", None, "b"]).dictionary_encode(),
+        "props": pa.array(['{"k": 1}', None, "[]"], pa.json_()),
+        "nested": pa.array([{"tags": ["x"], "seen": datetime(2026, 3, 1)}, None, {"tags": [], "seen": None}]),
+    }
+    with open_engine("Europe/Berlin") as local, open_spark(Spark(master=CLUSTER), "Europe/Berlin") as cluster:
+        for name, options in {"new": {}, "hive": {"use_deprecated_int96_timestamps": True}}.items():
+            pq.write_table(pa.table(columns), path := tmp_path / f"{name}.parquet", **options)
+            names = [f"f{n}" for n in range(len(columns))]
+            query = f"SELECT {'::VARCHAR, '.join(names)}::VARCHAR FROM read_parquet($files) AS f({', '.join(names)})"
+            query = sql(query, files=[str(path)])
+            assert cluster.rows(query) == local.rows(query)
+
+
 @pytest.mark.parametrize("are_alike", [True, False])
 def test_daily_folders_of_parquet(are_alike, spark, tmp_path):
     data, spec = shoppers(300), shoppers_spec({"y": {"estimator": "plain"}}, pre_period=None)
@@ -154,6 +185,65 @@ def test_bad_input_is_refused(name, text, where, cause, spark, tmp_path):
         liftsift.analyze(table_spec({"y": {"column": "y", "where": where}}, {"path": tmp_path / name}) | ON_CLUSTER)
 
 
+def before_stages(monkeypatch, **actions):
+    """Call each action just before the stage of its name."""
+
+    def runner(name, stage):
+        return lambda *arguments, **options: (actions.get(name, bool)(), stage(*arguments, **options))[1]
+
+    monkeypatch.setattr(stages, "run_directly", runner)
+
+
+def shoppers_in(folder, metrics):
+    data, spec = shoppers(500), shoppers_spec(metrics)
+    spec["units"]["path"] = in_parts(data["units"], folder / "units")
+    spec["events"]["log"]["path"] = in_parts(data["log"], folder / "log")
+    return spec
+
+
+def test_more_metrics_launch_no_more_jobs(spark, tmp_path):
+    def count_jobs(metrics):
+        (folder := tmp_path / str(metrics)).mkdir()
+        sums = {f"m{n}": {"estimator": "adjusted", "where": f"amount > {n}"} for n in range(metrics)}
+        before = jobs_so_far(spark)
+        liftsift.analyze(shoppers_in(folder, sums) | ON_CLUSTER | {"compare_estimators": "primary"})
+        return jobs_so_far(spark) - before
+
+    assert 0 < count_jobs(30) <= count_jobs(5)
+
+
+@pytest.mark.parametrize("name", ["u.csv", "u.parquet"])
+def test_a_source_that_changes_before_it_is_read_again_stops_the_run(name, spark, tmp_path, monkeypatch):
+    def write(last_digit):
+        rows = unit_table(100).assign(y=[10 * (n % 7 + 1) + last_digit for n in range(100)])
+        (rows.to_csv if name == "u.csv" else rows.to_parquet)(tmp_path / name, index=False)
+
+    write(0)
+    before_stages(monkeypatch, test=lambda: (write(1), spark.catalog.clearCache()))
+    with pytest.raises(TransientError, match=f"{name}.* changed while"):
+        liftsift.analyze(table_spec(units={"path": tmp_path / name}) | ON_CLUSTER)
+
+
+@pytest.mark.parametrize(
+    ("source", "setting"),
+    [
+        ({"path": "t", "format": "delta"}, "no reader for Delta.*spark.jars.packages"),
+        ({"path": "t", "format": "iceberg"}, "no reader for Iceberg.*spark.jars.packages"),
+        ({"catalog": "lake", "table": "db.t"}, "no catalog of that name.*spark.sql.catalog.NAME"),
+    ],
+)
+def test_a_missing_reader_names_what_to_configure(source, setting, spark):
+    with pytest.raises(InputError, match=setting):
+        liftsift.analyze(table_spec(units=source) | ON_CLUSTER)
+
+
+def test_executors_with_another_version_are_not_bad_input(spark, monkeypatch):
+    monkeypatch.setattr(executor_functions, "VERSION", "0.0.0")
+    with pytest.raises(LiftsiftError, match="executors need liftsift") as raised:
+        liftsift.analyze(table_spec() | ON_CLUSTER, data={"units": unit_table()})
+    assert not isinstance(raised.value, InputError)
+
+
 def test_the_users_session_is_left_as_it_was(spark):
     spark.range(3).createOrReplaceTempView("cohort")
     with pytest.raises(InputError, match="TABLE_OR_VIEW_NOT_FOUND"):
@@ -180,3 +270,16 @@ def test_the_command_starts_its_own_spark_inside_a_flow(here):
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["effects"][0]["n_control"] == 200
     assert "FutureWarning" not in done.stderr
+
+
+def test_a_lost_executor_changes_no_result(spark, tmp_path, monkeypatch):
+    spec, killed = shoppers_in(tmp_path, {"y": {"estimator": "adjusted"}}), []
+    expected = liftsift.analyze(spec).to_dict()
+
+    def kill():
+        killed.append(kill_an_executor(spark))
+
+    before_stages(monkeypatch, validate=kill, posteriors=kill)
+    found = liftsift.analyze(spec | ON_CLUSTER).to_dict()
+    assert len(set(killed)) == 2
+    assert not differences(expected, found | {"checks": [one for one in found["checks"] if one["name"] != "samples"]})

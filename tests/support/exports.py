@@ -172,7 +172,7 @@ FORMS = {
     "amplitude's assignments": (
         "amplitude",
         "event_properties.revenue",
-        lambda *row, test, arm: _amplitude(*row, "[Experiment] Assignment", {f"[Experiment] {test}.variant": arm}),
+        lambda *row, test, arm: _amplitude(*row, "[Experiment] Assignment", {f"{test}.variant": arm}),
         lambda *row, amount: _amplitude(*row, "order", {"revenue": amount}),
     ),
     "mixpanel": (

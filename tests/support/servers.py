@@ -133,6 +133,16 @@ def clickhouse():
     """ClickHouse's own engine, behind as much of its HTTP interface as the client needs."""
     from chdb.session import Session
 
+    def query_with(query, settings):
+        before = {key: str(session.query(f"SELECT getSetting('{key}')", "TabSeparated")).strip() for key in settings}
+        try:
+            for key, value in settings.items():
+                session.query(f"SET {key} = '{value}'")
+            return session.query(query, "TabSeparated").bytes()
+        finally:
+            for key, value in before.items():
+                session.query(f"SET {key} = '{value}'")
+
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
 
@@ -144,9 +154,11 @@ def clickhouse():
                     raise RuntimeError("Code: 516. DB::Exception: analyst: Authentication failed.")
                 if "source" in query and given.get("readonly") != "2":
                     raise RuntimeError("Code: 1. DB::Exception: this was not asked for as read-only.")
-                status, body = 200, session.query(query, "TabSeparated").bytes()
+                status, body = 200, query_with(query, {key: given[key] for key in given if "overflow_mode" in key})
             except RuntimeError as error:
-                status, body = 500, str(error).encode()
+                # Once a server has begun to send rows, it can only add the error to them.
+                is_streaming = "throwIf" in query and given.get("wait_end_of_query") != "1"
+                status, body = 200 if is_streaming else 500, str(error).encode()
             self.send_response(status)
             if status != 200:
                 self.send_header("X-ClickHouse-Exception-Code", body.split()[1].decode().rstrip("."))
@@ -203,7 +215,8 @@ def bigquery():
             types = (str(kind).split("(")[0] for kind in rows.types)
             schema = [bigquery.SchemaField(n, kinds.get(t, t)) for n, t in zip(rows.columns, types, strict=True)]
             return SimpleNamespace(
-                schema=schema, result=lambda: SimpleNamespace(to_arrow_iterable=rows.to_arrow_reader)
+                schema=schema,
+                result=lambda: SimpleNamespace(to_arrow_iterable=rows.to_arrow_reader, total_rows=len(run(query))),
             )
 
         def close(self):
@@ -211,4 +224,5 @@ def bigquery():
 
     with pytest.MonkeyPatch.context() as patch, duckdb.connect() as database:
         patch.setattr(bigquery, "Client", Client)
+        database.sql("CREATE MACRO farm_fingerprint(text) AS (hash(text) >> 1)::BIGINT")
         yield Server("bigquery", "bigquery://lab/shop?location=EU", 0, run)

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 import liftsift
+from liftsift.flows.stages import compute_and_publish
+from liftsift.spec import load_spec
 from shoppers import START, shoppers, shoppers_spec
+from support import differences
 
 METRICS = {"revenue": {}, "orders": {"aggregate": "count", "column": None, "estimator": "plain"}}
 # The experiment and its look back, with two days to spare.
@@ -53,3 +56,14 @@ def expected():
 
 def rows_read(results):
     return next(each["rows"] for each in results["inputs"] if each["source"] == "log")
+
+
+def assert_cache_changes_nothing(log, **keys):
+    """Publish a readout with the cache and compute one without. Assert that they are equal, and return the first."""
+    UNITS.to_parquet("units.parquet")
+    spec = spec_of(log, {"path": "units.parquet"}, name="shop", compare_estimators="primary", **keys)
+    out = Path(tempfile.mkdtemp(dir="."))
+    cached = compute_and_publish(load_spec(spec), "2026-08-01", out)[0].model_dump(mode="json")
+    fresh = liftsift.analyze(spec, as_of="2026-08-01").to_dict()
+    assert (differences(fresh, cached), fresh["inputs"]) == ([], cached["inputs"])
+    return cached

@@ -37,10 +37,11 @@ def run_portfolio(
         results, run_folder = compute_and_publish(spec, base_folder, out)
     else:
         disable_prefect_analytics()
-        from liftsift.flows.runtime.launch_flow import launch_flow
+        from liftsift.flows.runtime.launch_flow import prefect_server, run_flow
 
         parameters = {"source": source, "out": str(out), "settings": settings}
-        run_folder = launch_flow("portfolio", spec.name, parameters, quiet=not terminal.debug)
+        with prefect_server("portfolio", quiet=not terminal.debug):
+            run_folder = run_flow("portfolio", spec.name, parameters)
         results = read_portfolio_results(run_folder)
     if as_json:
         terminal.print_document(results.model_dump_json())

@@ -114,17 +114,12 @@ def run_readout(
             )
     else:
         disable_prefect_analytics()
-        from liftsift.flows.runtime.launch_flow import launch_flow
+        from liftsift.flows.runtime.launch_flow import prefect_server, run_flow
 
         options = {"as_of": as_of, "memory_limit": memory_limit, "alerts": alerts, "cache": cache}
-        run_folder = launch_flow(
-            "readout",
-            spec.name,
-            {"spec": source, "out": str(out), **options},
-            quiet=not terminal.debug,
-            check_input=partial(_check_paths, spec, out),
-            setup_context=failure_alerts,
-        )
+        check_paths = partial(_check_paths, spec, out)
+        with prefect_server("readout", quiet=not terminal.debug, check_input=check_paths, setup_context=failure_alerts):
+            run_folder = run_flow("readout", spec.name, {"spec": source, "out": str(out), **options})
 
     from liftsift.tasks.publish import REPORT_FILE
     from liftsift.tasks.publish.report.terminal import as_renderable

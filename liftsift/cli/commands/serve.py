@@ -11,8 +11,9 @@ from urllib.parse import urlsplit
 
 from liftsift.cli.prefect_telemetry import disable_prefect_analytics
 from liftsift.cli.terminal_output import Terminal
-from liftsift.engine import engine_share
+from liftsift.engine import parse_memory_limit
 from liftsift.errors import InputError
+from liftsift.flows.runtime.run_timeout import RUN_TIMEOUT_VARIABLE, read_run_timeout
 from liftsift.flows.serving.operator_alerts import set_environment_variable
 from liftsift.flows.serving.spec_folder import read_spec_folder
 from liftsift.formatting import escape_control_characters, quote
@@ -37,6 +38,7 @@ class ServeOptions:
     operator: list[str]
     heartbeat: str | None
     keep: int | None
+    run_timeout: str | None
 
 
 def run_serve(terminal: Terminal, folder: Path, out: Path, options: ServeOptions) -> None:
@@ -45,7 +47,7 @@ def run_serve(terminal: Terminal, folder: Path, out: Path, options: ServeOptions
     read_spec_folder(folder)
     require_writable(out)
     if options.memory_limit:
-        engine_share(options.memory_limit)
+        parse_memory_limit(options.memory_limit)
     disable_prefect_analytics()
     from prefect.settings import get_current_settings
 
@@ -72,6 +74,8 @@ def run_serve(terminal: Terminal, folder: Path, out: Path, options: ServeOptions
 
     terminal.switch_to_log_lines()
     with ExitStack() as stack, suppress(KeyboardInterrupt):
+        stack.enter_context(set_environment_variable(RUN_TIMEOUT_VARIABLE, options.run_timeout))
+        read_run_timeout()
         listener = stack.enter_context(_listen(options.host, options.report_port, DEFAULT_REPORT_PORT, "--report-port"))
         public_url = options.report_url or os.environ.get(REPORT_URL_VARIABLE)
         report_url, allowed_hosts = _choose_report_url_and_hosts(listener, public_url)

@@ -1,25 +1,34 @@
-"""The cluster engine. Spark reads, holds and shuffles rows, and DuckDB and NumPy compute on its executors."""
+"""The cluster engine. Spark plans, reads, joins, shuffles and recovers from failures, with its lineage intact."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from functools import partial, reduce
-from itertools import accumulate, count
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine.duckdb_engine import BATCH_ROWS, DuckEngine
-from liftsift.engine.interface import Engine, Places, T
-from liftsift.engine.spark import executor_functions
-from liftsift.engine.spark.distributed_rows import Shares
-from liftsift.engine.spark.event_partitions import Blocks, Partition, partitioned
-from liftsift.engine.spark.query_planner import Planner
-from liftsift.engine.spark.session import explaining, own_session, tuned
-from liftsift.engine.spark.shuffle_and_persist import PARTITION_BITS, Cluster, Stored
-from liftsift.engine.sql_builder import Sql, node
-from liftsift.engine.unit_blocks import Block, Splitter, Wanted
+from liftsift.engine.blocks import Block, Blocks, T
+from liftsift.engine.duckdb_engine import BATCH_ROWS, DuckEngine, gather_batches
+from liftsift.engine.interface import MAX_DISTINCT, Engine, Ranks
+from liftsift.engine.spark.errors import explaining
+from liftsift.engine.spark.executor_functions import (
+    decoding_query,
+    encode,
+    encoding_query,
+    evaluate,
+    evaluate_batches,
+    evaluate_column,
+)
+from liftsift.engine.spark.parquet_files import read_parquet, register_udf, spark_schema
+from liftsift.engine.spark.row_numbers import number_rows
+from liftsift.engine.spark.session import own_session
+from liftsift.engine.spark.spark_blocks import SparkBlocks, fold, to_batch
+from liftsift.engine.spark.sql_dialect import to_spark_sql
+from liftsift.engine.sql_builder import Sql, as_text, node, select
+from liftsift.errors import LiftsiftError, TransientError
 from liftsift.spec.experiment import Spark
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.temp_folders import scratch_folder
@@ -28,176 +37,191 @@ from liftsift.temp_folders import scratch_folder
 class SparkEngine(Engine):
     """The engine that runs on a Spark cluster.
 
-    A DuckDB in this process has an empty copy of every table and view, to find their types and any mistake in a query.
+    A DuckDB on the driver has an empty copy of each of Spark's tables, to find a query's types and mistakes. It also
+    holds the tables that came from the driver, and answers the queries that read nothing else.
     """
 
     is_local = False
 
-    def __init__(self, cluster: Cluster, scratch: Path, secrets: Secrets) -> None:
-        self.session, self.scratch, self.secrets = cluster.session, scratch, secrets
-        self._cluster, self._numbers, self._views = cluster, count(), list[str]()
-        self._planner, self._outline = Planner(cluster, self._named), DuckEngine(scratch, cluster.timezone, None)
-        self._partitions: dict[str, Partition] = {}
+    def __init__(self, session: Any, timezone: str, scratch: Path, secrets: Secrets) -> None:
+        super().__init__(scratch)
+        self.session, self.secrets, self._timezone = session, secrets, timezone
+        self._driver = DuckEngine(scratch, timezone, None)
+        self._views: dict[str, exp.Expr] = {}
+        self._on_driver, self._in_spark = set[str](), set[str]()
+        self._persisted: list[Any] = []
+        self._checksums: dict[tuple[str, str], int] = {}
+        self._define_udf = cache(self._register_udf)
 
     def explaining(self) -> AbstractContextManager[None]:
         return explaining(self.secrets)
 
-    def table(self, name: str, query: Sql) -> None:
+    def table(self, query: Sql) -> str:
+        if self._is_on_driver(query):
+            self._on_driver.add(name := self._driver.table(query))
+            return name
         with self.explaining():
-            self._keep(name, self._planner.shares(query).stored())
+            return self._publish(self._driver.empty_table(query), self.persist(self.frame(query)))
 
-    def view(self, name: str, query: Sql) -> None:
-        self._outline.view(name, query)
-        self._planner.relations[name] = node(query).copy()
-
-    def adopt(self, name: str, frame: Any) -> None:
-        """A frame that Spark reads from a source."""
-        self._keep(name, Shares.of_rows(self._cluster, frame, origin="source"))
-
-    def drop_table(self, name: str) -> None:
-        self._planner.relations.pop(name, None)
-
-    def register(self, name: str, table: pa.Table) -> None:
-        with self.explaining():
-            plain = executor_functions.evaluated("FROM given", self._cluster.timezone, {"given": table})
-            self._keep(name, Stored.sent(self._cluster, plain))
-
-    def rows(self, query: Sql) -> list[tuple[Any, ...]]:
-        if not node(query).find(exp.Table):
-            return self._outline.rows(query)
-        with self.explaining():
-            return list(zip(*map(_values, self._planner.answer(query).columns), strict=True))
-
-    def types(self, query: Sql) -> dict[str, str]:
-        return self._outline.types(query)
-
-    def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
-        with self.explaining():
-            rows = self._planner.answer(query)
-        yield from rows.combine_chunks().to_batches(BATCH_ROWS)
-
-    def fold(
-        self,
-        query: exp.Select,
-        work: Callable[[Iterator[pa.RecordBatch]], T],
-        merge: Callable[[T, T], T],
-        *,
-        together: str | None = None,
-    ) -> T:
-        def of_each(tables: executor_functions.Tables) -> T:
-            return reduce(merge, (work(executor_functions.in_batches([each])) for each in tables), work(iter(())))
-
-        with self.explaining():
-            rows = self._planner.shares(query)
-            if together:
-                return rows.regrouped(together).then(f'FROM chunk ORDER BY "{together}"').fold(of_each, merge)
-            return rows.fold(lambda tables: work(executor_functions.in_batches(tables)), merge)
-
-    def partition(
-        self,
-        names: Sequence[str],
-        query: exp.Select,
-        splitter: Splitter[T],
-        merge: Callable[[T, T], T],
-        beside: Sql | None,
-    ) -> T:
-        with self.explaining():
-            rows, side = self._planner.shares(query), self._planner.shares(beside) if beside else None
-            partitions, summary = partitioned(rows, side, len(names), splitter, merge)
-        self._partitions |= dict(zip(names, partitions, strict=True))
-        return summary
-
-    def fold_blocks(
-        self, units: exp.Select, wanted: Wanted, work: Callable[[Block], T], merge: Callable[[T, T], T], start: T
-    ) -> T:
-        with self.explaining():
-            blocks = self._blocks(units, wanted)
-            summaries = blocks.mapped(
-                partial(executor_functions.summarised, lambda own: reduce(merge, map(work, own), start))
-            )
-            with tuned(self.session, blocks.origin):
-                return reduce(merge, self._cluster.folded(summaries, blocks.shares, merge), start)
-
-    def derive(self, name: str, units: exp.Select, wanted: Wanted, work: Callable[[Block], pa.Table]) -> None:
-        with self.explaining():
-            blocks = self._blocks(units, wanted)
-            made = blocks.mapped(lambda own: executor_functions.to_packs(map(work, own)))
-            with tuned(self.session, blocks.origin):
-                self._keep(name, Stored.of(made, work(blocks.empty).schema))
-
-    def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
-        with self.explaining():
-            rows = self._planner.shares(query)
-            if rows.is_small:
-                return self._outline.ranked(query, key, name, unique=unique)
-            ranks, _ = self._numbered(rows.as_rows() if unique else rows.as_rows().select(key).distinct(), key)
-            ranks = Shares.of_rows(self._cluster, ranks.selectExpr("*", f"place + 1 AS {name}").drop("place"))
-            self._keep(kept := f"ranks{next(self._numbers)}", ranks)
-        if unique:
-            return exp.select("*").from_(kept)
-        return exp.select("*").from_(query.subquery(f"by_{key}")).join(kept, using=key)
-
-    def values_at(self, query: Sql, places: Places) -> tuple[int, list[float]]:
-        with self.explaining():
-            rows = self._planner.shares(query)
-            rows = rows.then(f"SELECT x FROM {rows.sql} AS t(x) WHERE x IS NOT NULL")
-            if rows.is_small:
-                return rows.whole().fold(partial(executor_functions.values_at, places), max)
-            numbered, total = self._numbered(rows.as_rows(), "x")
-            found = dict(numbered.where(numbered["place"].isin(places(total))).select("place", "x").collect())
-        return total, [found[place] for place in places(total)]
-
-    def repeats(self, relation: str, column: str) -> int:
-        with self.explaining():
-            rows = self._planner.shares(f"SELECT {column} FROM {relation}")
-            together = rows.whole() if rows.is_small else rows.regrouped(column)
-            return together.fold(executor_functions.repeats, int.__add__)
-
-    def close(self) -> None:
-        """Spark frees a checkpoint once nothing names it."""
-        self._partitions.clear()
-        self._planner.relations.clear()
-        self._outline.close()
-        with self.explaining():
-            for name in self._views:
-                self.session.catalog.dropTempView(name)
-
-    def _keep(self, name: str, rows: Stored | Shares) -> None:
-        empty = rows.schema.empty_table() if isinstance(rows, Stored) else rows.example
-        self._outline.register(f"{name}_empty", empty)
-        self._outline.view(name, f"FROM {name}_empty")
-        self._planner.relations[name] = rows
-
-    def _named(self, frame: Any) -> str:
-        frame.createOrReplaceTempView(name := f"step{next(self._numbers)}")
-        self._views.append(name)
+    def view(self, query: Sql, name: str | None = None) -> str:
+        name = self._driver.view(query, name)
+        self._views[name] = node(query).copy()
+        self._on_driver |= {name} if self._is_on_driver(query) else set()
         return name
 
-    def _blocks(self, units: exp.Select, wanted: Wanted) -> Blocks:
-        own = {name: (self._partitions[name], columns) for name, columns in wanted.items()}
-        return Blocks.of(self._planner.shares(units), own)
+    def register(self, table: pa.Table) -> str:
+        self._on_driver.add(name := self._driver.register(table))
+        return name
 
-    def _numbered(self, frame: Any, key: str) -> tuple[Any, int]:
-        """Each row with its `place` in order, and their number. A window over all rows would run on one executor."""
-        marked = frame.localCheckpoint().repartitionByRange(key).sortWithinPartitions(key)
-        marked = marked.selectExpr("*", "monotonically_increasing_id() AS mark").localCheckpoint()
-        part = f"CAST(shiftright(mark, {PARTITION_BITS}) AS INT)"
-        sizes = dict(marked.selectExpr(f"{part} AS part").groupBy("part").count().collect())
-        starts = list(accumulate((sizes.get(n, 0) for n in range(max(sizes, default=0) + 1)), initial=0))
-        place = f"array({', '.join(f'{start}L' for start in starts)})[{part}] + mark % {2**PARTITION_BITS}"
-        return marked.selectExpr("*", f"{place} AS place").drop("mark"), starts[-1]
+    def adopt(self, frame: Any) -> str:
+        """Make a DataFrame available to queries, and return its name."""
+        from pyspark.sql.pandas.types import to_arrow_schema
+
+        return self._publish(self._driver.register(to_arrow_schema(frame.schema, timezone="UTC").empty_table()), frame)
+
+    def frame(self, query: Sql) -> Any:
+        """Return a query's rows as a DataFrame. Values of the types that Spark lacks are encoded."""
+        query = node(query).copy()
+        for table in _tables_in(query):
+            if isinstance(table.this, exp.Func):
+                frame = read_parquet(self.session, table, self._driver.column_types(f"FROM {as_text(table.this)}"))
+                name = self._driver.empty_table(exp.select("*", "file_index::BIGINT AS file_index").from_(table.copy()))
+                table.replace(exp.to_table(self._publish(name, frame)))
+            elif table.name not in self._in_spark:
+                is_view = table.name not in self._on_driver
+                self._publish(table.name, self.frame(self._views[table.name]) if is_view else self._send(table.name))
+        return self.session.sql(to_spark_sql(query, self._driver.column_types, self._define_udf))
+
+    def decoder(self, query: Sql) -> Callable[[pa.Table], pa.Table]:
+        """Return a function that gives rows of the query's DataFrame the types that they would have in DuckDB."""
+        return partial(evaluate, decoding_query(self._driver.column_types(query)), self._timezone)
+
+    def persist(self, frame: Any) -> Any:
+        """Return a DataFrame that Spark keeps, or computes again if it is lost, until the engine is closed."""
+        # Sessions share Spark's cache, which matches by plan. This condition keeps out the rows of another run.
+        self._persisted.append(frame.where(f"'{uuid4().hex}' IS NOT NULL").persist())
+        return self._persisted[-1]
+
+    def drop_table(self, name: str) -> None:
+        """Keep the table, which Spark may need to compute lost partitions of others."""
+
+    def rows(self, query: Sql) -> list[tuple[Any, ...]]:
+        return self._driver.rows(self._fetch(query))
+
+    def row_of_sample(self, query: Sql, sample: exp.Select) -> tuple[Any, ...]:
+        """Answer in one task, which reads only as many partitions as it needs."""
+        if self._is_on_driver(sample):
+            return self._driver.row_of_sample(query, sample)
+        whole = f"WITH first_rows AS ({decoding_query(self._driver.column_types(sample))}) {as_text(query)}"
+        answer = partial(evaluate_batches, whole, self._timezone)
+        limit = int((without_limit := sample.copy()).args.pop("limit").expression.name)
+        with self.explaining():
+            rows = self.frame(without_limit).coalesce(1).limit(limit)
+            return fold(rows, answer, max) or self._driver.row_of_sample(query, sample.limit(0))
+
+    def types(self, query: Sql) -> dict[str, str]:
+        return self._driver.types(query)
+
+    def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
+        return self._driver.batches(self._fetch(query))
+
+    def fold(
+        self, query: exp.Select, summarise: Callable[[Iterator[pa.RecordBatch]], T], merge: Callable[[T, T], T]
+    ) -> T:
+        decode = self.decoder(query)
+
+        def summarise_partition(batches: Iterator[pa.RecordBatch]) -> T:
+            tables = map(pa.Table.from_batches, gather_batches(batches, BATCH_ROWS // 4))
+            return summarise(to_batch(decode(table)) for table in tables)
+
+        with self.explaining():
+            summary = fold(self.frame(query), summarise_partition, merge)
+        return summarise(iter([])) if summary is None else summary
+
+    def blocks(self, query: exp.Select, build: Callable[[pa.Table], Block], count: int) -> Blocks:
+        with self.explaining():
+            return SparkBlocks.of_query(self, query, build, count)
+
+    def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
+        keys = query if unique else exp.select(key).distinct().from_(query.subquery("keys"))
+        with self.explaining():
+            empty = self._driver.empty_table(select({name: "0::BIGINT"}, keep="*").from_(keys.subquery("keys")))
+            ranks = exp.select("*").from_(self._publish(empty, number_rows(self.frame(keys), key, name)[0]))
+        return ranks if unique else ranks.join(query.subquery(f"by_{key}"), using=key)
+
+    def order_statistics(self, query: Sql, ranks: Ranks) -> tuple[int, list[float]]:
+        with self.explaining():
+            numbered, count = number_rows(self.frame(query).toDF("x").dropna(), "x", "rank")
+            found = dict(numbered.where((numbered["rank"] - 1).isin(ranks(count))).select("rank", "x").collect())
+        return count, [found[rank + 1] for rank in ranks(count)]
+
+    def count_duplicates(self, query: Sql) -> int:
+        return int(self.value(f"SELECT count(x) - count(DISTINCT x) FROM ({as_text(query)}) AS hashes(x)"))
+
+    def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None:
+        values = self._fetch(f"SELECT DISTINCT {', '.join(columns)} FROM {relation} LIMIT {MAX_DISTINCT + 1}")
+        self._on_driver.add(name := self._driver.table(values))
+        return name if self.value(f"SELECT count(*) FROM {name}") <= MAX_DISTINCT else None
+
+    def watch(self, table: str, label: str) -> None:
+        self._checksums[table, label] = self.checksum(table)
+
+    def require_unchanged(self) -> None:
+        for (table, label), checksum in self._checksums.items():
+            if self.checksum(table) != checksum:
+                raise TransientError(f"{label}: the source changed while Spark was reading it. Run again.")
+
+    def checksum(self, table: str, columns: Sequence[str] = ()) -> int:
+        """Return a sum of the hashes of a table's rows, by Spark's XXH64, which skips NULLs and is signed."""
+        parts = ", ".join(f"{name}, {name} IS NULL" for name in columns or self.types(f"FROM {table}"))
+        total = f"sum(CAST(shiftrightunsigned(xxhash64({parts}), 1) AS DECIMAL(38, 0)))"
+        with self.explaining():
+            return int(self.frame(f"SELECT * FROM {table}").selectExpr(total).first()[0] or 0) % 2**64
+
+    def close(self) -> None:
+        self._driver.close()
+        # A cluster that has failed must not hide the error that says so.
+        with suppress(LiftsiftError), self.explaining():
+            for frame in reversed(self._persisted):
+                frame.unpersist()
+
+    def _is_on_driver(self, query: Sql) -> bool:
+        return all(table.name in self._on_driver for table in _tables_in(node(query)))
+
+    def _publish(self, name: str, frame: Any) -> str:
+        frame.createOrReplaceTempView(name)
+        self._in_spark.add(name)
+        return name
+
+    def _send(self, name: str) -> Any:
+        rows = self._driver.reader(encoding_query(self._driver.column_types(f"FROM {name}"), name)).read_all()
+        return self.session.createDataFrame(rows, spark_schema(rows.schema))
+
+    def _fetch(self, query: Sql) -> Sql:
+        """Bring a query's rows to the driver, and return a query for them there."""
+        if self._is_on_driver(query):
+            return query
+        types = self._driver.column_types(query)
+        with self.explaining():
+            names = [f"c{index}" for index in range(len(types))]
+            rows = self._driver.register(self.frame(query).toDF(*names).toArrow())
+        return decoding_query(types, rows)
+
+    def _register_udf(self, query: str, kind: str) -> str:
+        (result,) = spark_schema(evaluate(f"SELECT {encode(f'NULL::{kind}', kind)}", "UTC").schema)
+        return register_udf(self.session, partial(evaluate_column, query, self._timezone), result.dataType)
 
 
-def _values(column: pa.ChunkedArray) -> list[Any]:
-    """Arrow has no type for DuckDB's sums of integers."""
-    is_whole = column.type == pa.decimal128(38, 0)
-    return [each if each is None or not is_whole else int(each) for each in column.to_pylist()]
+def _tables_in(query: exp.Expr) -> list[exp.Table]:
+    return [table for table in query.find_all(exp.Table) if not isinstance(table.this, exp.Query)]
 
 
 @contextmanager
 def open_spark(settings: Spark | None, timezone: str) -> Iterator[SparkEngine]:
     secrets = Secrets()
-    with own_session(settings or Spark(), secrets) as (session, cores), scratch_folder() as scratch:
-        engine = SparkEngine(Cluster(session, timezone, cores), scratch, secrets)
-        yield engine
-        engine.close()
+    with own_session(settings or Spark(), secrets) as session, scratch_folder() as scratch:
+        engine = SparkEngine(session, timezone, scratch, secrets)
+        try:
+            yield engine
+        finally:
+            engine.close()

@@ -1,144 +1,98 @@
-"""The Python functions that run on Spark's executors."""
+"""Runs DuckDB on batches of Spark's rows, and converts the values of the types that Spark lacks."""
 
 import gc
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cache, reduce
-from itertools import chain, groupby
-from typing import Any
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from inspect import Parameter, Signature, signature
+from typing import Any, TypeVar, cast
 
 import duckdb
-import numpy as np
 import pyarrow as pa
+from sqlglot import exp
 
-from liftsift.engine.count_duplicates import repeats_in
-from liftsift.engine.duckdb_engine import BATCH_ROWS, BATCH_VALUES, connect
-from liftsift.engine.interface import Places
-from liftsift.engine.spark.arrow_batches import Batches, by_key, packed, packed_value, packs_in, scattered, slices
-from liftsift.engine.thread_pool import reuse_memory
+from liftsift.engine.duckdb_engine import connect
+from liftsift.engine.sql_builder import as_text
+from liftsift.version import VERSION
 
-Tables = Iterator[pa.Table]
-Inputs = Mapping[str, pa.Table | str]
-"""The tables of a query, by their names. Each has its rows, or is a query for them."""
+F = TypeVar("F", bound=Callable[..., Any])
+Types = Sequence[tuple[str, str]]
+"""The name and the DuckDB type of each column."""
 
-# So much is queried at once.
-CHUNK_BYTES = 32_000_000
-# A stored pack's key is its share's number, shifted this far, and its first row's place there.
-PLACE_BITS = 40
+NOT_IN_SPARK = re.compile(r"\b(U\w*INT\w*|UUID|TIMESTAMP_\w+|TIME(_NS)?|INTERVAL|VARIANT|ENUM|NULL|GEOMETRY|UNION)\b")
+IS_NESTED = re.compile(r"^(STRUCT|MAP|UNION|VARIANT)|\]$")
 
 
-def prepared(work: Callable[[Batches], Batches], batches: Batches) -> Batches:
-    """Every task runs through this."""
-    _settle(len(sys.modules))
-    return work(batches)
+def encode(value: str, kind: str) -> str:
+    """Return DuckDB SQL for a value in a type that Spark has."""
+    if not NOT_IN_SPARK.search(kind):
+        return value
+    if re.fullmatch(r"U\w+INT|UINTEGER", kind):
+        return f"({value})::{'DECIMAL(20, 0)' if kind == 'UBIGINT' else 'BIGINT'}"
+    return f"({value})::JSON::VARCHAR" if IS_NESTED.search(kind) else f"({value})::VARCHAR"
+
+
+def decode(value: str, kind: str) -> str:
+    """Return DuckDB SQL that undoes `encode`, and gives the value exactly its type."""
+    return f"{value}::JSON::{kind}" if NOT_IN_SPARK.search(kind) and IS_NESTED.search(kind) else f"{value}::{kind}"
+
+
+def encoding_query(types: Types, relation: str) -> str:
+    """Return a query that encodes a relation's columns."""
+    columns = ", ".join(f'{encode(f"c{n}", kind)} AS "{name}"' for n, (name, kind) in enumerate(types))
+    return f"SELECT {columns} FROM {relation} AS plain({', '.join(f'c{n}' for n in range(len(types)))})"
+
+
+def decoding_query(types: Types, relation: str = "given") -> str:
+    """Return a query that decodes a relation's columns c0, c1 and so on."""
+    columns = (f"{decode(f'c{n}', kind)} AS {as_text(exp.to_identifier(name))}" for n, (name, kind) in enumerate(types))
+    return f"SELECT {', '.join(columns) or 1} FROM {relation}"
+
+
+def evaluate(query: str, timezone: str, given: pa.Table | pa.RecordBatch | None = None) -> pa.Table:
+    """Run a query in DuckDB. It may read the table `given`, whose columns are then named c0, c1 and so on."""
+    with _connection(timezone).cursor() as cursor:
+        if given is not None:
+            cursor.register("given", given.rename_columns([f"c{n}" for n in range(given.num_columns)]))
+        return cursor.sql(query).to_arrow_table()
+
+
+def evaluate_column(query: str, timezone: str, *columns: pa.Array) -> pa.Array:
+    return evaluate(query, timezone, pa.table(columns, [""] * len(columns))).column(0).combine_chunks()
+
+
+def evaluate_batches(query: str, timezone: str, batches: Iterable[pa.RecordBatch]) -> tuple[Any, ...]:
+    """Return the one row of a query on all the batches together, or an empty tuple if there are none."""
+    tables = list(map(pa.table, batches))
+    return (
+        tuple(one[0].as_py() for one in evaluate(query, timezone, pa.concat_tables(tables)).columns) if tables else ()
+    )
+
+
+def for_executors(function: F) -> F:
+    """Return a function for Spark to run, which first checks that the executor has this version of liftsift."""
+    version = VERSION
+
+    def run(*arguments: Any) -> Any:
+        _prepare(version)
+        return function(*arguments)
+
+    # Spark chooses the arguments by the signature.
+    parameters = [
+        parameter.replace(annotation=Parameter.empty) for parameter in signature(function).parameters.values()
+    ]
+    vars(run)["__signature__"] = Signature(parameters)
+    return cast(F, run)
 
 
 @cache
-def _settle(modules: int) -> None:
-    """Spark collects all garbage after each task. With our libraries loaded, that takes longer than most tasks."""
-    reuse_memory()
-    gc.collect()
+def _prepare(driver_version: str) -> None:
+    if driver_version != VERSION:
+        raise ImportError(f"liftsift is at version {VERSION}")
+    # Spark collects garbage after every task, which would otherwise scan all the libraries that are loaded.
     gc.freeze()
 
 
 @cache
 def _connection(timezone: str) -> duckdb.DuckDBPyConnection:
     return connect(timezone, threads="1")
-
-
-def evaluated(query: str, timezone: str, inputs: Inputs) -> pa.Table:
-    with _connection(timezone).cursor() as cursor:
-        for name, table in inputs.items():
-            if isinstance(table, str):
-                cursor.execute(f"CREATE TEMPORARY VIEW {name} AS {table}")
-            else:
-                cursor.register(name, table)
-        return cursor.sql(query).to_arrow_table()
-
-
-def chunks(tables: Iterable[pa.Table]) -> Tables:
-    held, size = [], 0
-    for table in tables:
-        held.append(table)
-        if (size := size + table.nbytes) >= CHUNK_BYTES:
-            yield pa.concat_tables(held)
-            held, size = [], 0
-    if held:
-        yield pa.concat_tables(held)
-
-
-def of_rows(batches: Batches) -> Tables:
-    return chunks(map(pa.table, batches))
-
-
-def of_packs(names: Sequence[str], batches: Batches) -> Tables:
-    return chunks(pack.table(names) for pack in packs_in(batches))
-
-
-def of_keys(names: Sequence[str], batches: Batches) -> Tables:
-    return (pa.concat_tables(pack.table(names) for pack in packs) for _, packs in by_key(batches))
-
-
-def paired(left: pa.Schema, right: pa.Schema, batches: Batches) -> Iterator[Inputs]:
-    """For each key, all of the right side's rows, whose packs come first, with a chunk of the left's at a time."""
-    for _, packs in by_key(batches):
-        held = right.empty_table()
-        for is_left, own in groupby(packs, key=lambda pack: pack.part):
-            if is_left:
-                yield from ({"lefts": rows, "rights": held} for rows in chunks(each.table(left.names) for each in own))
-            else:
-                held = pa.concat_tables(each.table(right.names) for each in own)
-
-
-def to_packs(tables: Tables) -> Batches:
-    key = _share() << PLACE_BITS
-    for rows in chain.from_iterable(map(slices, chunks(tables))):
-        yield from packed([(key, 0, rows)])
-        key += len(rows)
-
-
-def to_keys(column: str, part: int, tables: Tables) -> Batches:
-    return packed(chain.from_iterable(scattered(table, column, part) for table in chunks(tables)))
-
-
-def to_rows(tables: Tables) -> Batches:
-    return (batch for table in tables for batch in for_spark(table).to_batches())
-
-
-def for_spark(table: pa.Table) -> pa.Table:
-    def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
-        if pa.types.is_timestamp(column.type) and column.type.tz:
-            return column.cast(pa.timestamp("us", "UTC"))
-        return column.cast(pa.int64(), safe=False) if pa.types.is_unsigned_integer(column.type) else column
-
-    return pa.table(list(map(plain, table.columns)), table.column_names)
-
-
-def in_batches(tables: Iterable[pa.Table]) -> Batches:
-    for table in filter(len, tables):
-        step = min(BATCH_ROWS, BATCH_VALUES // table.num_columns)
-        yield from (pa.concat_batches(table.slice(start, step).to_batches()) for start in range(0, len(table), step))
-
-
-def values_at(places: Places, tables: Tables) -> tuple[int, list[float]]:
-    values = np.sort(pa.concat_tables(tables).column(0).to_numpy())
-    return len(values), values.take(np.array(places(len(values)), dtype=np.intp)).tolist()
-
-
-def repeats(tables: Tables) -> int:
-    return sum(repeats_in(np.sort(table.column(0).to_numpy())) for table in tables)
-
-
-def summarised(work: Callable[[Any], Any], items: Iterator[Any]) -> Batches:
-    yield packed_value(_share(), work(items))
-
-
-def merged(merge: Callable[[Any, Any], Any], batches: Batches) -> Batches:
-    yield packed_value(0, reduce(merge, (pack.value() for pack in packs_in(batches))))
-
-
-def _share() -> int:
-    from pyspark import TaskContext
-
-    context = TaskContext.get()
-    return context.partitionId() if context else 0

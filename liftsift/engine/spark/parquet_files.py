@@ -1,73 +1,68 @@
-"""Reads Parquet files with DuckDB on Spark's executors, because Spark hands rows to Python slowly."""
+"""Opens as a DataFrame the Parquet files that a query names, as `read_parquet([…]) AS name(columns)`."""
 
-from __future__ import annotations
-
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from os.path import normpath
+from typing import Any
+from urllib.parse import unquote, urlsplit
+from uuid import uuid4
 
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine.spark.arrow_batches import Batches
-from liftsift.engine.spark.distributed_rows import Shares
-from liftsift.engine.spark.executor_functions import Inputs, evaluated
-from liftsift.engine.spark.shuffle_and_persist import Cluster
-from liftsift.engine.sql_builder import as_text
-
-PIECE_ROWS = 500_000
+from liftsift.engine.duckdb_engine import BATCH_ROWS, connect
+from liftsift.engine.spark.executor_functions import NOT_IN_SPARK, Types, encoding_query, evaluate, for_executors
+from liftsift.engine.sql_builder import as_text, sql
 
 
-class Piece(NamedTuple):
-    file: int
-    start: int
-    stop: int
+def spark_schema(schema: pa.Schema) -> Any:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    return from_arrow_schema(schema, prefer_timestamp_ntz=True)
 
 
-@dataclass(frozen=True)
-class Files:
-    """All have the `schema`, by position. Their `patterns` are SQL, and their `pieces` are of whole row groups."""
+def register_udf(session: Any, function: Callable[..., pa.Array], result_type: Any) -> str:
+    """Make a function of Arrow arrays available to Spark SQL, and return its name."""
+    from pyspark.sql.functions import arrow_udf
 
-    patterns: list[str]
-    schema: pa.Schema
-    pieces: list[Piece]
-
-    @classmethod
-    def of(cls, table: exp.Table, timezone: str) -> Files:
-        """From `read_parquet([...]) AS name(columns)`."""
-        patterns, pieces = [as_text(each) for each in next(table.find_all(exp.Array)).expressions], []
-        for file, pattern in enumerate(patterns):
-            groups = f"SELECT max(row_group_num_rows) FROM parquet_metadata({pattern}) GROUP BY row_group_id"
-            sizes = evaluated(f"{groups} ORDER BY row_group_id", timezone, {}).column(0).to_pylist()
-            start = stop = 0
-            for number, size in enumerate(sizes, 1):
-                if (stop := stop + size) - start >= PIECE_ROWS or number == len(sizes):
-                    pieces.append(Piece(file, start, stop))
-                    start = stop
-        empty = evaluated(f"SELECT *, file_index FROM {as_text(table)} LIMIT 0", timezone, {})
-        return cls(patterns, empty.schema, pieces)
-
-    def shares(self, cluster: Cluster, wanted: Collection[str] | None, first: int | None) -> Shares:
-        """Of all rows, or of the `first`."""
-        pieces, rows = [], 0
-        for file, start, stop in self.pieces:
-            if size := stop - start if first is None else min(stop - start, first - rows):
-                pieces.append(Piece(file, start, start + size))
-                rows += size
-        names = [name for name in self.schema.names[:-1] if wanted is None or name in wanted]
-        shares, empty = min(cluster.shares_for(rows), len(pieces)) or 1, self.schema.empty_table()
-        read = partial(_queries, self.patterns, self.schema.names[:-1], names, pieces)
-        frame = cluster.session.range(0, len(pieces), 1, shares)
-        return Shares(cluster, frame, read, {"chunk": empty.select([*names, "file_index"])}, rows=rows, shares=shares)
+    session.udf.register(name := f"udf_{uuid4().hex}", arrow_udf(for_executors(function), result_type))
+    return name
 
 
-def _queries(
-    patterns: list[str], columns: list[str], names: list[str], pieces: list[Piece], numbers: Batches
-) -> Iterator[Inputs]:
-    for file, start, stop in (pieces[number] for batch in numbers for number in batch.column(0).to_pylist()):
-        yield {
-            "chunk": f"""SELECT {", ".join([*names, f"{file}::UBIGINT AS file_index"])}
-                         FROM read_parquet({patterns[file]}, hive_partitioning = false) AS stored({", ".join(columns)})
-                         WHERE file_row_number >= {start} AND file_row_number < {stop}"""
-        }
+def spark_path(path: str) -> str:
+    """Return a local file's URL, escaped so that Spark does not take its brackets and braces for a pattern."""
+    return "file://" + re.sub(r"[][{}*?\\]", r"\\\g<0>", path)
+
+
+def read_parquet(session: Any, table: exp.Table, types: Types) -> Any:
+    """Return the files' rows, with each one's `file_index`. All files must have the columns of these `types`."""
+    patterns = [literal.name for literal in next(table.find_all(exp.Array)).expressions]
+    paths = [re.sub(r"\[([*?[])\]", r"\1", pattern) for pattern in patterns]
+    relations = [as_text(sql("read_parquet($file, hive_partitioning = false)", file=one)) for one in patterns]
+    names = [*table.alias_column_names, "file_index"]
+    # Spark cannot read such types as nanoseconds, names that differ only in case, or files that it takes as hidden.
+    twins = {f"{name.lower()}*" for name, _ in types}
+    is_unusual = any(NOT_IN_SPARK.search(kind) or re.sub(r"_\d+$", "*", name.lower()) in twins for name, kind in types)
+    if is_unusual or any(re.search(r"/[._][^/]*$|:", path) for path in paths):
+        plain = list(zip(names, [*(kind for _, kind in types), "BIGINT"], strict=True))
+        queries = [encoding_query(plain, f"(SELECT *, {n}::BIGINT FROM {one})") for n, one in enumerate(relations)]
+        schema = spark_schema(evaluate(f"{queries[0]} LIMIT 0", "UTC").schema)
+        return session.range(0, len(paths), 1, len(paths)).mapInArrow(for_executors(partial(_read, queries)), schema)
+    schema = spark_schema(evaluate(f"FROM {relations[0]} LIMIT 0", "UTC").schema)
+    frame = session.read.schema(schema).option("recursiveFileLookup", True).parquet(*map(spark_path, paths))
+    frame = frame.select("*", frame.metadataColumn("_metadata")["file_path"]).toDF(*names)
+    index = f"{register_udf(session, partial(_find_files, paths), 'long')}(file_index)" if paths[1:] else "0L"
+    return frame.selectExpr(*names[:-1], f"{index} AS file_index")
+
+
+def _read(queries: list[str], numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    with connect("UTC", threads="1") as connection:
+        for number in (number for batch in numbers for number in batch.column(0).to_pylist()):
+            yield from connection.sql(queries[number]).to_arrow_reader(BATCH_ROWS // 4)
+
+
+def _find_files(paths: list[str], urls: pa.Array) -> pa.Array:
+    distinct, normalised = urls.dictionary_encode(), list(map(normpath, paths))
+    indexes = [normalised.index(unquote(urlsplit(url).path)) for url in distinct.dictionary.to_pylist()]
+    return pa.array(indexes, pa.int64()).take(distinct.indices)

@@ -12,12 +12,18 @@ from zoneinfo import ZoneInfo
 
 from liftsift.formatting import quote
 
+LAST_VALUES = ("59", "23", "31", "12|dec", "6|sat")
+
 
 def validate_cron(line: str) -> str:
     """Return a five-field cron schedule unchanged, or raise ValueError if Prefect would reject or misread it."""
     # Prefect reads a range such as 6-6 as the whole cycle, from 6 round to 6.
     if same_ends := re.search(r"(?<![^\s,])0*(\w+)-0*\1(?![^\s,/])", line, re.IGNORECASE):
         raise ValueError(f"Prefect would read the range {quote(same_ends[0])} as *. Write {same_ends[1]} alone.")
+    for text, last in zip(line.split(), LAST_VALUES, strict=False):
+        # Such a step is the range from that value to the last, which are the same.
+        if step := re.search(rf"(?<![^,])0*({last})/\d+", text, re.IGNORECASE):
+            raise ValueError(f"Prefect would run {quote(step[0])} over the whole cycle. Write {step[1]} alone.")
     if last_weekday := re.search(r"\b(\d)L$", line.strip(), re.IGNORECASE):
         raise ValueError(
             f"Prefect cannot run {quote(last_weekday[0])}. "

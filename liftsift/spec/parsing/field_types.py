@@ -53,9 +53,9 @@ def as_text(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def guess_control(names: list[str]) -> str | None:
+def guess_control(names: list[str], *, sure: bool = False) -> str | None:
     """Return the variant whose name most suggests that it is the control, or None if no name does."""
-    for pattern in CONTROL_PATTERNS:
+    for pattern in CONTROL_PATTERNS[:1] if sure else CONTROL_PATTERNS:
         for name in names:
             if re.search(pattern, name.lower()):
                 return name

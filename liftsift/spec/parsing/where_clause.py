@@ -1,6 +1,7 @@
 """Parses and validates `where` filters: single SQL conditions that can read only their own source's columns."""
 
 import re
+from functools import lru_cache
 from typing import Annotated
 from unicodedata import normalize
 
@@ -76,16 +77,31 @@ def column_name(column: exp.Column) -> str:
     return join_path(part.name for part in column.parts) if column.table else column.name
 
 
-def where_columns(text: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def where_columns(text: str) -> tuple[str, ...]:
     """Return the names of the columns that a filter reads, with any repeats."""
-    return [column_name(column) for column in parse_where(text).find_all(exp.Column)]
+    return tuple(column_name(column) for column in parse_where(text).find_all(exp.Column))
+
+
+def exclude_value(where: str | None, column: str, value: object) -> str:
+    """Return a filter extended to leave out the rows with one value of a column, which may be None."""
+    test = exp.NullSafeNEQ(this=_column_node(column), expression=exp.convert(value))
+    return exp.and_(*([parse_where(where)] if where else []), test).sql("duckdb")
+
+
+def allow_missing(where: str, column: str) -> str:
+    """Return a filter widened to keep the rows that have no value in a column."""
+    return exp.or_(parse_where(where), _column_node(column).is_(exp.null())).sql("duckdb")
+
+
+def _column_node(column: str) -> exp.Column:
+    is_identifier = re.fullmatch(r"[a-z]\w*", column, re.IGNORECASE)
+    return exp.column(column, quoted=not is_identifier or column.upper() in DuckDB.Tokenizer.KEYWORDS)
 
 
 def add_membership_condition(where: str | None, column: str, *values: object, among: bool = True) -> str:
     """Return a filter extended to require that a column equals one of some values or, if not `among`, none of them."""
-    is_identifier = re.fullmatch(r"[a-z]\w*", column, re.IGNORECASE)
-    is_keyword = column.upper() in DuckDB.Tokenizer.KEYWORDS
-    column_node = exp.column(column, quoted=not is_identifier or is_keyword)
+    column_node = _column_node(column)
     if among:
         value_test = exp.or_(*(column_node.eq(exp.convert(value)) for value in values))
     else:

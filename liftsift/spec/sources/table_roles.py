@@ -5,7 +5,7 @@ from typing import Self
 
 from pydantic import model_validator
 
-from liftsift.spec.parsing.field_types import NullValues, Text, Texts, Zone
+from liftsift.spec.parsing.field_types import Duration, NullValues, Text, Texts, Zone
 from liftsift.spec.parsing.where_clause import Expression, Where
 from liftsift.spec.sources.location import Location
 from liftsift.spec.sources.vendor_presets import PRESETS, VARIANT, PresetName
@@ -24,6 +24,16 @@ class Source(Location):
     """The time zone of timestamps that do not state one. The default is the spec's `timezone`."""
     unique: Texts | None = None
     """Columns that together identify a row. Of rows that are duplicates in all of them, the earliest is kept."""
+    updated_at: Text | None = None
+    """With `unique`: the column with the time of each version of a row. The latest up to the as-of time is kept, and
+    filters apply to that version.
+    """
+    settled_after: Duration | None = None
+    """Declares that a day's rows never change once it is this old, so that the cache need not check them again."""
+    connect_timeout: Duration | None = None
+    """How long to wait for a connection to `database`. The default is 2 minutes."""
+    read_timeout: Duration | None = None
+    """How long to wait for a query's first rows, or for its next ones. The default is an hour."""
     null_values: NullValues | None = None
     """Values that mean missing: one list for all columns, or a list for each column."""
     columns: dict[Text, Expression] | None = None
@@ -53,9 +63,11 @@ class Source(Location):
         return {**defaults, **raw}
 
     @model_validator(mode="after")
-    def _check_experiment_has_preset(self) -> Self:
+    def _check_dependent_keys(self) -> Self:
         if self.experiment and not self.preset:
             raise ValueError("`experiment` needs a `preset`. Without one, select the experiment's rows with a `where`.")
+        if self.updated_at and not self.unique:
+            raise ValueError("`updated_at` needs `unique`, to say which rows are versions of each other.")
         return self
 
     @property
@@ -78,10 +90,16 @@ class UnitSource(Source):
     """The column that names each unit's variant. Required, except for `liftsift aa` and `liftsift power`."""
     cluster: Text | None = None
     """For a cluster-randomised experiment: the column with the group that was randomised, such as a school."""
+    strata: Texts | None = None
+    """The columns within whose values units were randomised, perhaps in different proportions."""
     without: Where | None = None
     """A SQL condition. A unit is left out if any of its rows meets it."""
     noun: Text | None = None
     """What the report calls one unit, such as customer. The default comes from a column name like `customer_id`."""
+
+    @property
+    def strata_columns(self) -> list[str]:
+        return self.strata or []
 
 
 class EventSource(Source):

@@ -57,7 +57,7 @@ class TotalsSource(UnitSource):
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
         """Reject source keys that need unit-level data, and running totals with no time column."""
-        for key in ("id", "cluster", "preset", "without"):
+        for key in ("id", "cluster", "strata", "preset", "without"):
             if getattr(self, key, None):
                 raise ValueError(f"`{key}` needs a row for each unit. Remove it, or give `units` instead of `totals`.")
         if self.cumulative and not self.time:

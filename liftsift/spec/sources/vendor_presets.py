@@ -15,7 +15,7 @@ class Exposure:
     """One way in which a vendor's export records that a unit was exposed to an experiment."""
 
     events: tuple[str, ...]
-    """The names of the events that are exposures. If empty, any event can be one."""
+    """The names of the events that are exposures. If empty, any event can be one. Case and underscores are ignored."""
     experiment: Paths
     """Where the experiment's name is. If empty, the name is part of the variant's path or value."""
     variant: Paths
@@ -41,6 +41,16 @@ class Preset:
     """The ways in which exposures may be recorded, in the order to try them."""
     anonymous: str | None = None
     """The column that identifies a visitor before they log in."""
+    anonymous_prefix: str = ""
+    """What `id` may have in front of that column's value, until the login."""
+    outside: str | None = None
+    """A regular expression for what stands in place of a variant for a unit that is outside the experiment."""
+    off: str | None = None
+    """The same for a flag with several variants, though it is a variant of a flag that is only on or off."""
+    unit_type: str | None = None
+    """The column of the exposures that names the kind of id that was randomised."""
+    in_cents: Paths = ()
+    """The amounts that are in hundredths of the currency."""
     amounts: Paths = ("properties.revenue",)
     """Where `liftsift init` looks for an event's monetary value."""
     folders: tuple[str, str] | None = None
@@ -78,7 +88,7 @@ PRESETS: dict[PresetName, Preset] = {
         },
         exposures=(
             Exposure(
-                ("Experiment Viewed", "experiment_viewed"),
+                ("Experiment Viewed",),
                 _combine_paths(
                     ("properties.", ""), "experiment_id", "experimentId", "experiment_name", "experimentName"
                 ),
@@ -123,7 +133,11 @@ PRESETS: dict[PresetName, Preset] = {
                 _combine_paths(("event_properties.",), "[Experiment] Flag Key", "flag_key"),
                 _combine_paths(("event_properties.",), "[Experiment] Variant", "variant"),
             ),
-            Exposure(("[Experiment] Assignment",), (), ('event_properties."[Experiment] {}.variant"',)),
+            Exposure(
+                ("[Experiment] Assignment",),
+                (),
+                ('event_properties."[Experiment] {}.variant"', 'event_properties."{}.variant"'),
+            ),
             Exposure((), (), ("user_properties.[Experiment] {}",)),
         ),
         anonymous="device_id",
@@ -138,20 +152,30 @@ PRESETS: dict[PresetName, Preset] = {
             "distinct_id": ("distinct_id", "properties.distinct_id"),
             "time": ("time", "properties.time"),
             "$insert_id": ("insert_id", "properties.$insert_id"),
+            "$device_id": ("device_id", "properties.$device_id"),
             EVENT: ("event", "event_name"),
         },
         exposures=(Exposure(("$experiment_started",), ("properties.Experiment name",), ("properties.Variant name",)),),
+        anonymous="$device_id",
+        anonymous_prefix="$device:",
     ),
     "posthog": Preset(
         marks=(("distinct_id", "event", "timestamp", "properties"),),
         id="distinct_id",
         time="timestamp",
         unique=("uuid", EVENT, "timestamp", "distinct_id"),
-        columns={"uuid": ("uuid",)},
+        columns={"uuid": ("uuid",), "$device_id": ("properties.$device_id", "properties.$anon_distinct_id")},
         exposures=(
-            Exposure(("$feature_flag_called",), ("properties.$feature_flag",), ("properties.$feature_flag_response",)),
+            Exposure(
+                ("$feature_flag_called", "$experiment_exposure"),
+                ("properties.$feature_flag",),
+                ("properties.$feature_flag_response",),
+            ),
             Exposure((), (), ("properties.$feature/{}",)),
         ),
+        anonymous="$device_id",
+        outside="holdout-[0-9]+",
+        off="false",
     ),
     "statsig": Preset(
         marks=(("eventName", "timestamp"), ("stable_id", "event_name"), ("unit_id", "experiment_group")),
@@ -174,6 +198,8 @@ PRESETS: dict[PresetName, Preset] = {
             Exposure((), ("name",), ("experiment_group",)),
         ),
         anonymous="stableID",
+        outside="targetingGate|inlineTargetingRules|layerAssignment|prestart|(.*:)?override|disabled|error",
+        unit_type="unit_type",
         amounts=("value", "event_value"),
     ),
     "optimizely": Preset(
@@ -184,6 +210,7 @@ PRESETS: dict[PresetName, Preset] = {
         columns={"uuid": ("uuid",), EVENT: ("event_name", "event")},
         exposures=(Exposure((), ("experiment_id",), ("variation_id",), unless=("is_holdback",)),),
         amounts=("revenue", "value"),
+        in_cents=("revenue",),
         folders=("type=decisions", "type=events"),
     ),
 }

@@ -9,7 +9,7 @@ import numpy as np
 from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.estimation.accumulators.moments import Moments
 
-MOST_PRODUCTS = 4_000_000
+MAX_PRODUCTS = 4_000_000
 
 
 def deviations(values: Sequence[Floats], present: Bools, whole: Moments) -> Floats:
@@ -32,7 +32,7 @@ def add_products(
     for group in (np.flatnonzero(pattern == each) for each in np.unique(pattern)):
         live = np.flatnonzero(vectors[:, group].any(axis=1))
         rows, columns = (live[side] for side in np.triu_indices(len(live)))
-        for units in np.array_split(group, 1 + len(group) * len(rows) // MOST_PRODUCTS):
+        for units in np.array_split(group, 1 + len(group) * len(rows) // MAX_PRODUCTS):
             block = vectors[:, units]
             products = block[rows] * block[columns]
             for total, own in zip(sums, weights, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from liftsift.stats.array_types import Bools, Floats, Ints
 
 # With many strata, each unit has a value in only a small share of the columns.
 SPARSE_BELOW = 0.15
+# A variance this far below the terms that cancelled to give it is rounding error.
+ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +45,11 @@ class Moments:
 
     @classmethod
     def of(
-        cls,
-        values: Sequence[Floats] | Floats,
-        present: Bools,
-        population: Ints,
-        cluster: Ints | None = None,
-        copies: Floats | None = None,
+        cls, values: Sequence[Floats] | Floats, present: Bools, population: Ints, cluster: Ints | None = None
     ) -> Moments:
         """Summarise `values` (columns × units), where `present` (populations × units) marks each population's units.
 
-        Column j belongs to population `population[j]`; its values outside that population are ignored. A unit
-        counts as so many `copies` in its cluster's totals, and only there.
+        Column j belongs to population `population[j]`, and its values outside that population are ignored.
         """
         width = len(population)
         filled = np.count_nonzero(present, axis=1)[population].sum()
@@ -60,20 +57,16 @@ class Moments:
         mean, vectors = vectors_of(values, present, population)
         products = _dense(vectors @ vectors.T)
         if cluster is None or not len(cluster):
-            return cls(population, mean, products, products, products.diagonal()[width:].copy())
+            return cls.of_independent_units(population, mean, products)
         codes = np.unique(cluster, return_inverse=True)[1]
-        copies = np.ones(len(codes)) if copies is None else copies
-        totals = vectors @ sparse.csr_array((copies, codes, np.arange(len(codes) + 1)))
+        totals = vectors @ sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
         clusters = np.asarray((totals[width:] > 0).sum(axis=1), dtype=float)
         return cls(population, mean, products, _dense(totals @ totals.T), clusters)
 
     @classmethod
-    def of_deviations(cls, mean: Floats, deviations: Floats) -> Moments:
-        """Summarise columns × units that are all in one population, and are already centred."""
-        width, count = deviations.shape
-        products = np.diag(np.full(width + 1, float(count)))
-        products[:width, :width] = deviations @ deviations.T
-        return cls(np.zeros(width, dtype=np.int64), mean, products, products, np.array([float(count)]))
+    def of_independent_units(cls, population: Ints, mean: Floats, products: Floats) -> Moments:
+        """Return the moments of units that are each a cluster of their own."""
+        return cls(population, mean, products, products, products.diagonal()[len(mean) :].copy())
 
     @classmethod
     def of_totals(cls, population: Ints, present: Bools, count: float, mean: Floats, squares: Floats) -> Moments:
@@ -85,19 +78,14 @@ class Moments:
         products[width:, width:] = count * np.outer(present, present)
         return cls(population, mean, products, products, np.where(present, count, 0.0))
 
-    def of_columns(self, columns: Sequence[int]) -> Moments:
-        """The moments of some of the columns, in that order, with every population."""
+    def select_columns(self, columns: Sequence[int]) -> Moments:
+        """Return the moments of some of the columns, in that order, with every population."""
         kept = np.ix_(*2 * [[*columns, *range(len(self.mean), len(self.products))]])
-        return Moments(
-            self.population[list(columns)],
-            self.mean[list(columns)],
-            self.products[kept],
-            self.cluster_products[kept],
-            self.cluster_counts,
-        )
+        population, mean = self.population[list(columns)], self.mean[list(columns)]
+        return Moments(population, mean, self.products[kept], self.cluster_products[kept], self.cluster_counts)
 
     def merge(self, other: Moments) -> Moments:
-        """The moments of both groups together. No cluster may have units in both."""
+        """Return the moments of both groups together. No cluster may have units in both."""
         if not (self.counts.any() and other.counts.any()):
             return self if self.counts.any() else other
         ours, theirs = self.counts[self.population], other.counts[self.population]
@@ -109,7 +97,7 @@ class Moments:
         return Moments(self.population, mean, products, cluster_products, self.cluster_counts + other.cluster_counts)
 
     def recentred(self, mean: Floats) -> Moments:
-        """For sums that were taken about some other centre: the same sums about the true `mean`."""
+        """Return the same sums about the true `mean`, if they were taken about some other centre."""
         products, cluster_products = (self._about(mean, each) for each in (self.products, self.cluster_products))
         # What cancels to rounding error is a constant column, whose deviations must be exactly zero.
         varies = products.diagonal() > 1e-12 * self.products.diagonal()
@@ -117,7 +105,7 @@ class Moments:
         return replace(self, mean=mean, products=products * kept, cluster_products=cluster_products * kept)
 
     def scaled(self, columns: Sequence[int], factor: float) -> Moments:
-        """The moments that the units would have if those columns were multiplied by a factor."""
+        """Return the moments that the units would have if those columns were multiplied by a factor."""
         factors = np.ones(len(self.products))
         factors[list(columns)] = factor
         both = np.outer(factors, factors)
@@ -125,14 +113,9 @@ class Moments:
         return replace(self, mean=mean, products=self.products * both, cluster_products=self.cluster_products * both)
 
     def repeated(self, times: float) -> Moments:
-        """The moments of that many groups like this one."""
+        """Return the moments of that many groups like this one."""
         products, cluster_products = times * self.products, times * self.cluster_products
         return Moments(self.population, self.mean, products, cluster_products, times * self.cluster_counts)
-
-    def as_one_cluster(self) -> Moments:
-        """The same units taken as a single cluster, for a cluster that was summarised in pieces."""
-        total = np.concatenate([np.zeros(len(self.mean)), self.counts])
-        return replace(self, cluster_products=np.outer(total, total), cluster_counts=(self.counts > 0).astype(float))
 
     @property
     def counts(self) -> Floats:
@@ -140,24 +123,41 @@ class Moments:
         return self.products.diagonal()[len(self.mean) :]
 
     def count(self, column: int) -> int:
-        """The number of units on which a column is observed."""
-        return round(float(self.counts[self.population[column]]))
+        """Return the number of units on which a column is observed."""
+        return self._sizes[0][column]
 
     def clusters(self, column: int) -> int:
-        """The number of clusters, or of units if there are none, on which a column is observed."""
-        return round(float(self.cluster_counts[self.population[column]]))
+        """Return the number of clusters, or of units if there are none, on which a column is observed."""
+        return self._sizes[1][column]
 
     def cluster_size(self, column: int) -> float:
-        """The size of the average unit's cluster: 1 without clusters."""
+        """Return the size of the average unit's cluster, which is 1 without clusters."""
         indicator = len(self.mean) + self.population[column]
         return float(self.cluster_products[indicator, indicator] / self.products[indicator, indicator])
 
+    def variance_of_sum(self, weights: Floats) -> float:
+        """Return the variance of the sum, over the units, of a weighted sum of their columns."""
+        (used,) = weights.nonzero()
+        weights = weights[used]
+        variance = float(weights.dot(self.cluster_products.take(used, 0).take(used, 1)).dot(weights))
+        return variance if variance > ROUNDING * (weights * weights).dot(self.products[used, used]) else 0.0
+
+    def covariance_of_sums(self, first: Floats, second: Floats) -> float:
+        """Return the covariance of two such sums, given their weights."""
+        (rows,), (columns,) = first.nonzero(), second.nonzero()
+        return float(first[rows].dot(self.cluster_products.take(rows, 0).take(columns, 1)).dot(second[columns]))
+
+    @cached_property
+    def _sizes(self) -> list[list[int]]:
+        """Each column's number of units, and then each one's number of clusters."""
+        return [list(map(round, counts[self.population].tolist())) for counts in (self.counts, self.cluster_counts)]
+
     def _about(self, centre: Floats, products: Floats) -> Floats:
-        return about(products, self.mean - centre, self.population)
+        return shift_products(products, self.mean - centre, self.population)
 
 
-def about(products: Floats, shift: Floats, population: Ints) -> Floats:
-    """A matrix of products, or a stack of them, about a centre that lies `shift` below the mean."""
+def shift_products(products: Floats, shift: Floats, population: Ints) -> Floats:
+    """Return a matrix of products, or a stack of them, about a centre that lies `shift` below the mean."""
     width = len(population)
     moved = products.copy()
     moved[..., :width, :] += shift[..., :, None] * moved[..., width + population, :]
@@ -189,7 +189,7 @@ def _dense(matrix: Any) -> Floats:
 
 
 def _centred(values: Floats) -> tuple[float, Floats]:
-    """The mean, and the deviations from it."""
+    """Return the mean, and the deviations from it."""
     if not len(values):
         return 0.0, values
     # Starting from an observed value leaves a constant column with deviations of exactly zero.

@@ -26,19 +26,22 @@ class Shape:
     cubes: float = 0.0
 
     @classmethod
-    def centring(cls, values: Floats) -> list[Shape]:
-        """The shape of each row of a matrix, whose values are replaced by their deviations from the row's mean."""
-        if not (count := values.shape[1]):
-            return [cls()] * len(values)
-        lowest, highest = values.min(axis=1), values.max(axis=1)
-        mean = np.where(lowest == highest, lowest, values.sum(axis=1) / count)
-        zeros, ones = ([int(np.count_nonzero(row)) for row in values == tie] for tie in (0, 1))
-        values -= mean[:, None]
-        sums = np.array([lowest, highest, mean, np.vecdot(values, values), np.vecdot(values * values, values)])
-        return [cls(count, zero, one, *rest) for zero, one, rest in zip(zeros, ones, sums.T.tolist(), strict=True)]
+    def of(cls, values: Floats) -> Shape:
+        """Summarise the values that are not NaN."""
+        values = np.asarray(values, dtype=float)
+        if np.isnan(total := values.sum()):
+            return cls.of(values.compress(~np.isnan(values)))
+        if not len(values):
+            return cls()
+        lowest, highest = float(values.min()), float(values.max())
+        mean = lowest if lowest == highest else float(total) / len(values)
+        zeros, ones = (int(np.count_nonzero(values == tie)) if lowest <= tie <= highest else 0 for tie in (0, 1))
+        deviations = values - mean
+        squares = deviations * deviations
+        return cls(len(values), zeros, ones, lowest, highest, mean, float(squares.sum()), float(squares @ deviations))
 
     def merge(self, other: Shape) -> Shape:
-        """By the update of Pébay, "Formulas for robust, one-pass parallel computation of covariances"."""
+        """Merge two summaries as in Pébay, "Formulas for robust, one-pass parallel computation of covariances"."""
         if not (self.count and other.count):
             return self if self.count else other
         count, gap = self.count + other.count, other.mean - self.mean

@@ -1,124 +1,177 @@
-"""Turns CUPED covariates into numeric columns with no missing values."""
+"""Turns CUPED covariates into numeric values with none missing, and winsorizes those that a few units dominate."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from sqlglot import exp
+import numpy as np
 
-from liftsift.engine import Engine, sql
-from liftsift.engine.sql_builder import by_edges
+from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formatting import quote
-from liftsift.tasks.aggregate.adjustment.covariate_winsorization import Clip, clip_of
-from liftsift.tasks.aggregate.column_summaries import shapes_of
-from liftsift.tasks.aggregate.metrics.event_metrics import position
-from liftsift.tasks.aggregate.metrics.unit_values_sql import cap_of, capped, floor_of
-from liftsift.tasks.aggregate.moments.from_arrow_columns import Census
-from liftsift.tasks.ingest import Dataset, Table
+from liftsift.spec import Spec
+from liftsift.stats.array_types import Floats
+from liftsift.stats.estimation import covariate_winsorization as winsorization
+from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
+from liftsift.stats.estimation.quantile_ranks import Quantiles
+from liftsift.tasks.aggregate.events.unit_totals import PRE_PERIOD, stored_total
+from liftsift.tasks.aggregate.outcomes import capped, find_caps, find_floors
+from liftsift.tasks.aggregate.unit_values import (
+    Value,
+    apply,
+    entry,
+    fill_missing,
+    has_label,
+    nonzero_values,
+    only_where,
+)
+from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.ingest import Cohort, Table
 
-MOST_LEVELS = 100
+MAX_LEVELS = 100
+
+
+@dataclass(frozen=True)
+class Clip:
+    """The winsorization limits of a covariate, and the number of `units` that lie beyond them."""
+
+    low: float
+    high: float
+    units: int = 0
+
+    def within(self, values: Floats) -> Floats:
+        return np.clip(values, self.low, self.high)
+
+    def excess(self, values: Floats) -> Floats:
+        return values - self.within(values)
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """One numeric covariate, as SQL, with its description for messages.
+    """One numeric covariate, with its description for messages.
 
     `redundant` marks a category's first level, which the others imply but whose balance is still worth a test. Where a
-    few units dominate the `value`, it is adjusted for in two parts: what is within the limits of `clip`, and the
-    excess.
+    few units dominate the `value`, it is adjusted for in two parts: what is within `clip`, and the excess.
     """
 
     description: str
-    value: exp.Expr
+    value: Value
     redundant: bool = False
     clip: Clip | None = None
 
     @property
-    def bulk(self) -> exp.Expr:
-        return self.clip.applied(self.value) if self.clip else self.value
+    def bulk(self) -> Value:
+        return apply(Clip.within, self.clip, self.value) if self.clip else self.value
 
 
-def terms(covariates: Sequence[Covariate]) -> tuple[list[exp.Expr], list[exp.Expr]]:
-    """What to regress on, and which of those are to have one slope for all arms.
+def regression_terms(covariates: Sequence[Covariate]) -> tuple[list[Value], list[Value]]:
+    """Return the values to regress on, and those of them that are to have one slope for all arms.
 
-    Each arm's own slope would run wild in an arm that lacks the extreme units. To drop their excess instead would lose
-    most of the gain where they are real heavy users.
+    Each arm's own slope for an excess would be unstable in an arm that lacks the extreme units. To drop the excess
+    instead would lose most of the gain where they are real heavy users.
     """
-    shared = [sql("$x - $bulk", x=each.value, bulk=each.bulk) for each in covariates if each.clip]
-    return [*(each.bulk for each in covariates if not each.redundant), *shared], shared
+    shared = [apply(Clip.excess, covariate.clip, covariate.value) for covariate in covariates if covariate.clip]
+    return [*(covariate.bulk for covariate in covariates if not covariate.redundant), *shared], shared
 
 
-def column_covariates(engine: Engine, dataset: Dataset, census: Census) -> dict[str, list[Covariate]]:
-    """For every column of the unit table that a metric is adjusted for."""
-    spec, table = dataset.spec, dataset.units
+def column_covariates(engine: Engine, spec: Spec, table: Table, cohort: Cohort) -> dict[str, list[Covariate]]:
+    """Return the covariates for each column that is adjusted for: the number itself, or a category's levels."""
     columns = dict.fromkeys(column for name in spec.metrics for column in spec.covariates(name))
-    numbers = {each: (quote(each), sql(table.numbers[each])) for each in columns if each not in table.categories}
-    categories = {each: _indicators(engine, table, each) for each in columns if each in table.categories}
-    return categories | _of_numbers(engine, dataset, numbers, census)
+    return {
+        column: _level_indicators(engine, table, cohort, column)
+        if column in table.categories
+        else [Covariate(quote(column), entry(table.numbers[column]))]
+        for column in columns
+    }
 
 
-def _indicators(engine: Engine, table: Table, column: str) -> list[Covariate]:
+def pre_period_covariates(units: Units, spec: Spec) -> dict[str, list[Covariate]]:
+    """Return each metric over the pre-period, under the same rules for caps and for units with no events."""
+    metrics = {name: metric for name, metric in spec.metrics.items() if spec.has_pre_period(name)}
+    totals = {
+        name: stored_total(PRE_PERIOD, name, drops_missing=metric.drops_missing) for name, metric in metrics.items()
+    }
+    floors = find_floors(units, {name: (totals[name], metric.floor) for name, metric in metrics.items()})
+    caps = find_caps(units, {name: (totals[name], metric.cap) for name, metric in metrics.items()})
+    values = {name: capped(capped(total, floors.get(name)), caps.get(name)) for name, total in totals.items()}
+    # A value's size says little about which side of a quantile it ends on. Its rank near that quantile says more.
+    near = {
+        name: (totals[name], _quantiles_around(metric.quantile))
+        for name, metric in metrics.items()
+        if metric.quantile and not metric.has_denominator
+    }
+    for name, edges in units.quantiles(near).items():
+        values[name] = apply(_count_edges_below, totals[name], tuple(sorted(set(edges))))
+    return {name: [Covariate(f"{quote(name)} in the pre-period", value)] for name, value in values.items()}
+
+
+def find_clips(units: Units, shapes: Mapping[Value, Shape], samples: Mapping[Value, Floats]) -> dict[Value, Clip]:
+    """Return winsorization limits for those of the values whose variance the units beyond the limits dominate."""
+    candidates = {
+        value: (
+            apply(nonzero_values, value) if winsorization.is_sparse(shape) else value,
+            Quantiles(winsorization.levels(shape)),
+        )
+        for value, shape in shapes.items()
+        if winsorization.may_be_dominated(shape)
+        and not (value in samples and winsorization.is_cleared_by(samples[value], shape))
+    }
+    clips = {
+        value: Clip(*winsorization.fences(shapes[value], *found))
+        for value, found in units.quantiles(candidates).items()
+    }
+    parts = units.shapes(
+        apply(part, clip, value) for value, clip in clips.items() for part in (Clip.within, Clip.excess)
+    )
+    dominated = {}
+    for value, clip in clips.items():
+        within, excess = parts[apply(Clip.within, clip, value)], parts[apply(Clip.excess, clip, value)]
+        if within.squares < (1 - winsorization.DOMINANT) * shapes[value].squares:
+            dominated[value] = replace(clip, units=excess.count - excess.zeros)
+    return dominated
+
+
+def complete_covariates(
+    units: Units, covariates: Sequence[Covariate], shapes: Mapping[Value, Shape], clips: Mapping[Value, Clip]
+) -> dict[Covariate, list[Covariate]]:
+    """Give each covariate its winsorization limits, and handle its missing values.
+
+    A missing value takes the mean and sets an indicator, so that no unit is lost and the gap itself can be informative.
+    """
+    clipped = {covariate: replace(covariate, clip=clips.get(covariate.value)) for covariate in covariates}
+    incomplete = [covariate for covariate in covariates if shapes[covariate.value].count < units.count]
+    shapes = {**shapes, **units.shapes(clipped[covariate].bulk for covariate in incomplete if clipped[covariate].clip)}
+    completed = {covariate: [with_clip] for covariate, with_clip in clipped.items()}
+    for covariate in incomplete:
+        mean = shapes[clipped[covariate].bulk].mean
+        completed[covariate] = [
+            replace(clipped[covariate], value=apply(fill_missing, covariate.value, mean)),
+            Covariate(f"{covariate.description} being missing", apply(np.isnan, covariate.value)),
+        ]
+    return completed
+
+
+def _level_indicators(engine: Engine, table: Table, cohort: Cohort, column: str) -> list[Covariate]:
     label = table.labels[column]
-    levels = engine.rows(f"SELECT DISTINCT {label} FROM baseline ORDER BY 1 LIMIT {MOST_LEVELS + 1}")
-    if len(levels) > MOST_LEVELS:
+    levels = engine.rows(f"SELECT DISTINCT {label} FROM {cohort.table} ORDER BY 1 LIMIT {MAX_LEVELS + 1}")
+    if len(levels) > MAX_LEVELS:
         raise InputError(
             f"{table.label}: the covariate {quote(column)} is text, such as {quote(levels[0][0])}, "
-            f"with more than {MOST_LEVELS} different values. Make it a number, or group its values."
+            f"with more than {MAX_LEVELS} different values. Make it a number, or group its values."
         )
     return [
-        Covariate(
-            f"{quote(column)} being {quote(level) if level is not None else 'missing'}",
-            sql(f"coalesce({label} = $level, FALSE)::DOUBLE", level=level)
-            if level is not None
-            else sql(f"({label} IS NULL)::DOUBLE"),
-            redundant=index == 0,
-        )
+        Covariate(describe_level(column, level), apply(has_label, entry(label), (level,)), redundant=index == 0)
         for index, (level,) in enumerate(levels)
     ]
 
 
-def history_covariates(engine: Engine, dataset: Dataset) -> dict[str, list[Covariate]]:
-    """Each metric over the pre-period, under the same rules for caps and for units with no events."""
-    values = {}
-    for name in filter(dataset.spec.has_pre_period, dataset.spec.metrics):
-        metric, column = dataset.spec.metrics[name], f"pre{position(dataset, name)}"
-        value = sql(column if metric.drops_missing else f"coalesce({column}, 0)")
-        limited = capped(value, floor_of(engine, "baseline", value.sql(), metric.floor))
-        limited = capped(limited, cap_of(engine, "baseline", value.sql(), metric.cap))
-        values[name] = (f"{quote(name)} in the pre-period", limited)
-        if metric.quantile and not metric.has_denominator:
-            values[name] = (values[name][0], _rank(engine, value, metric.quantile))
-    return _of_numbers(engine, dataset, values, Census())
+def describe_level(column: str, level: str | None) -> str:
+    return f"{quote(column)} being {'missing' if level is None else quote(level)}"
 
 
-def _rank(engine: Engine, value: exp.Expr, share: float) -> exp.Expr:
-    """How far up a value stands about a quantile, in a few steps. Its size says little of which side it ends on."""
-    shares = [share * part for part in (0.4, 0.7, 0.9)] + [1 - (1 - share) * part for part in (1, 0.9, 0.7, 0.4)]
-    edges = sorted(set(engine.quantiles(f"SELECT {value.sql()} FROM baseline", shares)))
-    steps = by_edges(value, edges, range(len(edges) + 1))
-    return sql("CASE WHEN $x IS NOT NULL THEN $steps::DOUBLE END", x=value, steps=steps)
+def _quantiles_around(probability: float) -> Quantiles:
+    below = [probability * part for part in (0.4, 0.7, 0.9)]
+    return Quantiles(below + [1 - (1 - probability) * part for part in (1, 0.9, 0.7, 0.4)])
 
 
-def _of_numbers(
-    engine: Engine, dataset: Dataset, values: dict[str, tuple[str, exp.Expr]], census: Census
-) -> dict[str, list[Covariate]]:
-    """A gap takes the mean and sets an indicator, so that no unit is lost and the gap itself can be informative."""
-    known = census.shapes({key: x for key, (_, x) in values.items()})
-    shapes = known | shapes_of(engine, "baseline", {key: x for key, (_, x) in values.items() if key not in known})
-    guarded, units = dataset.spec.safeguards.extreme_covariates, sum(dataset.cohort.units)
-    clips = {
-        key: clip_of(engine, "baseline", x, shapes[key], census.sample(x)) if guarded else None
-        for key, (_, x) in values.items()
-    }
-    found = {key: Covariate(*each, clip=clips[key]) for key, each in values.items()}
-    gapped = {key: sql("favg($x)", x=each.bulk) for key, each in found.items() if shapes[key].count < units}
-    means = engine.measure("baseline", gapped)
-    return {
-        key: [
-            replace(each, value=sql("coalesce($x, $mean)", x=each.value, mean=float(means[key] or 0))),
-            Covariate(f"{each.description} being missing", sql("($x IS NULL)::DOUBLE", x=each.value)),
-        ]
-        if key in means
-        else [each]
-        for key, each in found.items()
-    }
+def _count_edges_below(values: Floats, edges: tuple[float, ...]) -> Floats:
+    return only_where(~np.isnan(values), np.searchsorted(edges, values).astype(float))

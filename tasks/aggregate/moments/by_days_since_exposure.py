@@ -2,40 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from liftsift.engine import Block, Engine, select
+from liftsift.engine import Block
+from liftsift.stats.aggregation.sorted_ranges import find_runs
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.estimation.accumulators.cluster_moments import ClusterMoments
-from liftsift.stats.estimation.accumulators.cumulative_cluster_moments import Clumps, Clustered
-from liftsift.stats.estimation.accumulators.cumulative_moments import Running
-from liftsift.stats.estimation.accumulators.merge_by_name import merged
+from liftsift.stats.estimation.accumulators.moment_series import Intervals, MomentSeries, SeriesShape
 from liftsift.stats.estimation.accumulators.moments import Moments
-from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
+from liftsift.stats.estimation.quantile_ranks import Quantiles
+from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
+from liftsift.tasks.aggregate.events.block_events import BlockLogs
+from liftsift.tasks.aggregate.events.event_metrics import EventMetric
 from liftsift.tasks.aggregate.metric_summaries import Summary
-from liftsift.tasks.aggregate.metrics.aggregate_kinds import KINDS
-from liftsift.tasks.aggregate.metrics.breakdowns import BreakdownPart, lone_layout
-from liftsift.tasks.aggregate.metrics.event_blocks import Log, numbers
-from liftsift.tasks.aggregate.metrics.event_metrics import Measure, columns_for, logs_of, measures, times_of
-from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes
-from liftsift.tasks.aggregate.moments.by_missing_pattern import grouped
+from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
+from liftsift.tasks.aggregate.moments.breakdowns import BreakdownPart, layout_of_part
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
-from liftsift.tasks.aggregate.progress_logging import reporting
-from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.ingest.events.scan_event_log import in_blocks
-from liftsift.timeline import DAY, LATEST
+from liftsift.tasks.aggregate.outcomes import Outcomes
+from liftsift.tasks.aggregate.unit_values import apply, entry, only_where
+from liftsift.tasks.aggregate.units import Units, cluster_index
+from liftsift.timeline import DAY, LATEST, Timeline
 
-MOST_DAYS, FIRST_DAYS = 56, (1, 3, 7)
-ONLY = np.zeros(1, dtype=np.int64)
-
-Sums = dict[tuple[str, str, int], Any]
-"""By metric, by "days", "clusters" or "stretches", and by cell."""
+MAX_DAYS = 56
+# The lengths of the early periods that are compared with the rest.
+EARLY_DAYS = (1, 3, 7)
 
 
 @dataclass(frozen=True)
@@ -48,136 +41,151 @@ class EarlyAndLatePeriods:
     metric: str
     days: range
     cuts: list[int]
-    summarised: ArmMoments
+    moments: ArmMoments
 
 
 @dataclass(frozen=True, eq=False)
-class _Ageing:
-    """The log's `reach` is a time, or with dates alone a day. Half of the units have completed `common` `days`."""
+class _DailyValues:
+    """Summarises one metric on some `days` since exposure, of which half of the units have completed `common_days`."""
 
-    name: str
-    measure: Measure
-    reach: int
+    metric: EventMetric
+    log_end: int
+    """The time up to which the log has whole days of events. With dates alone, it is a day."""
     days: range
-    common: int
+    common_days: int
     limits: tuple[float, float]
+    """The range of a day's value, which can be no further from zero than the unit's total may be."""
 
-    @cached_property
+    @property
     def cuts(self) -> list[int]:
-        return [first for first in FIRST_DAYS if 2 * first <= self.common]
+        return [days for days in EARLY_DAYS if 2 * days <= self.common_days]
 
-    def sums(self, log: Log, *, clustered: bool) -> Iterator[tuple[tuple[str, str, int], Any]]:
-        length = len(self.days)
-        moment, day = (numbers(log.units, each) for each in self.measure.onset)
-        age = self.reach - day if self.measure.clock.date_only else (self.reach - moment) // DAY
-        lacking = length - np.clip(age.astype(np.int64) - self.days.start, 0, length)
-        cells = np.where(lacking < length, numbers(log.units, "cell") + 1, 0)
-        order, runs = grouped(cells, lacking)
-        values, lacking = self._values(log, order), lacking.take(order)
-        cluster = numbers(log.units, "cluster_number").take(order) if clustered else None
-        stretches = [values[days].sum(axis=0) for cut in self.cuts for days in (slice(cut), slice(cut, self.common))]
-        for cell, own in ((code - 1, own) for code, own in runs.items() if code):
-            members = None if cluster is None else cluster[own]
-            # Counted from the last day back, units come in as they do in a trend.
-            days = [values[::-1, own]], np.empty((0, own.stop - own.start)), lacking[own]
-            yield (self.name, "days", cell), Running.of(*days)
-            if members is not None:
-                clumps = Clumps.of(*days, members, np.zeros_like(members), lambda alike: alike[None] == 0)
-                yield (self.name, "clusters", cell), Clustered(ONLY, ONLY, clumps).settled()
-            if stretches:
-                units = own if members is None else own.start + np.argsort(members, kind="stable")
-                complete, population = lacking[None, units] <= length - self.common, np.zeros(len(stretches), np.int64)
-                in_order = None if cluster is None else cluster[units]
-                yield (
-                    (self.name, "stretches", cell),
-                    ClusterMoments.of([x[units] for x in stretches], complete, population, in_order),
-                )
+    def summarise(self, logs: BlockLogs, phases: Phases, cell: Ints, cluster: Ints | None) -> list[MomentSeries]:
+        """Return the series by day and, if there are cuts, the moments of the early and late periods."""
+        completed = logs.shared((self.metric.log, self.days), partial(self._count_completed_days, logs.block))
+        rows, day, values = self._compute_values(logs, completed)
 
-    def by_day(self, sums: Sums, cell: int) -> list[Moments]:
-        running, clusters = (sums.get((self.name, kind, cell)) for kind in ("days", "clusters"))
-        if not running:
-            return [Moments.empty(ONLY, 1)] * len(self.days)
-        backwards = [running.on(day, ONLY, ONLY, np.ones(1)) for day in range(len(self.days))]
-        return list(reversed(clusters.applied(backwards) if clusters else backwards))
+        def series(points: int, counted_points: Ints, changes: Intervals, changed_unit: Ints) -> MomentSeries:
+            shape = SeriesShape.of_one_population(points, phases.cells, len(changes.values))
+            units, key = Intervals([], 0, counted_points), (self.metric.log, self.days, self.common_days, points)
+            counts = logs.shared(key, lambda: MomentSeries.of(shape, cell, None, units).fixed)
+            return MomentSeries.of(shape, cell, cluster, units, changes, changed_unit, counts)
 
-    def _values(self, log: Log, order: Ints) -> Floats:
-        """Days × units, in an order."""
-        measure, place = self.measure, np.empty_like(order)
-        place[order] = np.arange(len(order))
-        events = measure.matching(measure.timely(log))
-        events = events.where(events["elapsed"] < self.days.stop * DAY)
-        day = np.maximum(events["elapsed"] // DAY - self.days.start, 0)
-        cells = measure.cells(events, day * len(order) + place.take(events["row"]), (len(self.days), len(order)))
-        values = (KINDS["any"] if measure.kind.once_a else measure.kind).of(cells)
-        return values.clip(*self.limits) if np.isfinite(self.limits).any() else values
+        by_day = series(len(self.days), completed, Intervals([values], day, day + 1), rows)
+        if not (cuts := self.cuts):
+            return [by_day]
+        is_complete = completed >= self.common_days
+        kept = np.flatnonzero(is_complete.take(rows) & (day < self.common_days))
+        rows, periods = _total_periods(rows.take(kept), day.take(kept), values.take(kept), cuts)
+        return [by_day, series(1, is_complete.astype(np.int64), Intervals(periods, 0, 1), rows)]
+
+    def _count_completed_days(self, block: Block) -> Ints:
+        onset = self.metric.onset
+        age = (
+            self.log_end - block[onset.day] if self.metric.log.date_only else (self.log_end - block[onset.time]) // DAY
+        )
+        return np.asarray(np.clip(age.astype(np.int64) - self.days.start, 0, len(self.days)))
+
+    def _compute_values(self, logs: BlockLogs, completed: Ints) -> tuple[Ints, Ints, Floats]:
+        """Return the unit, the day and the value, for each completed day on which a unit's value is not zero."""
+        events = self.metric.in_window(logs)
+        events = self.metric.selected(
+            events.with_column("day", lambda own: np.maximum(own["elapsed"] // DAY - self.days.start, 0))
+        )
+        starts, stops = find_runs(events["row"], events["day"])
+        rows, day = events["row"].take(starts), events["day"].take(starts)
+        values = np.clip(self.metric.aggregate.combine(events, starts, stops), *self.limits)
+        kept = np.flatnonzero((day < completed.take(rows)) & (values != 0))
+        return rows.take(kept), day.take(kept), values.take(kept)
 
 
-def by_age(engine: Engine, outcomes: Outcomes) -> tuple[list[BreakdownPart], list[EarlyAndLatePeriods]]:
-    """For sums, counts and days with an event, where both events and exposures have times."""
-    dataset, phases = outcomes.dataset, phases_of(outcomes.dataset.cohort.entries)
-    ageing, clustered = list(_planned(engine, outcomes)), bool(dataset.cohort.clusters)
-    if not ageing:
-        return [], []
-    chosen = [each.measure for each in ageing]
+def compute_by_days_since_exposure(
+    units: Units,
+    timeline: Timeline,
+    log_ends: Mapping[str, int],
+    outcomes: Outcomes,
+    metrics: Mapping[str, EventMetric],
+) -> tuple[list[BreakdownPart], list[EarlyAndLatePeriods]]:
+    """Return each day's moments, and those of early and late periods, for the metrics that have daily values."""
+    plans, phases = dict(_plan(units, timeline, log_ends, outcomes, metrics)), units.phases
 
-    def work(block: Block) -> Sums:
-        logs = logs_of(block, chosen)
-        return dict(pair for each in ageing for pair in each.sums(logs[each.measure.index], clustered=clustered))
+    def summarise(block: Block) -> dict[str, list[MomentSeries]]:
+        logs, cell, cluster = BlockLogs(block), phases.cell.compute(block), cluster_index(block)
+        return {name: plan.summarise(logs, phases, cell, cluster) for name, plan in plans.items()}
 
-    units = select({"cell": phases.cell}, keep=", ".join(["seat", *times_of(dataset), *["cluster_number"] * clustered]))
-    units, work_told = (
-        in_blocks(units.from_("baseline"), dataset.block_size),
-        reporting(dataset, "Aggregating by days since exposure", work),
+    days, periods = [], []
+    for name, (by_day, *by_period) in units.blocks.reduce(summarise).items() if plans else ():
+        plan, layout = plans[name], layout_of_part(name)
+        for day, cells in zip(plan.days, by_day.moments(), strict=True):
+            summary = _infer_summary(cells, is_binary=plan.metric.aggregate.daily_values == "binary")
+            days.append(BreakdownPart(name, day, ArmMoments(layout, cells, phases), summary))
+        for series in by_period:
+            moments = ArmMoments(Layout(), series.moments()[0], phases)
+            periods.append(EarlyAndLatePeriods(name, plan.days[: plan.common_days], plan.cuts, moments))
+    return days, periods
+
+
+def _plan(
+    units: Units,
+    timeline: Timeline,
+    log_ends: Mapping[str, int],
+    outcomes: Outcomes,
+    metrics: Mapping[str, EventMetric],
+) -> Iterator[tuple[str, _DailyValues]]:
+    spec = outcomes.spec
+    chosen = {
+        name: metric
+        for name, metric in metrics.items()
+        if metric.aggregate.daily_values and spec.metrics[name].takes_weights and not metric.drops_missing
+        if metric.log.follows_exposure or (metric.log.is_timed and spec.activation)
+    }
+    times = {metric.onset: entry(metric.onset.time) for metric in chosen.values()}
+    onsets = units.quantiles(
+        {
+            key: (apply(only_where, apply(np.less, time, LATEST), time), Quantiles([0, 0.5]))
+            for key, time in times.items()
+        }
     )
-    sums = engine.fold_blocks(units, columns_for(after=chosen), work_told, merged, Sums())
-    days, stretches = [], []
-    for each in ageing:
-        found, layout = [each.by_day(sums, cell) for cell in range(phases.cells)], lone_layout(each.name)
-        for number, day in enumerate(each.days):
-            summarised = ArmMoments(layout, [own[number] for own in found], phases)
-            days.append(BreakdownPart(each.name, day, summarised, _summary(summarised.pooled, each.measure)))
-        if each.cuts:
-            nobody = ClusterMoments(Moments.empty(np.zeros(2 * len(each.cuts), np.int64), 1), {})
-            cells = [sums.get((each.name, "stretches", cell), nobody).whole() for cell in range(phases.cells)]
-            stretches.append(
-                EarlyAndLatePeriods(each.name, each.days[: each.common], each.cuts, ArmMoments(Layout(), cells, phases))
-            )
-    return days, stretches
+    for name, metric in chosen.items():
+        if not onsets[metric.onset]:
+            continue
+        by_date = metric.log.date_only
+        end, *starts = (
+            timeline.day(int(time)) if by_date else int(time)
+            for time in (log_ends[metric.log.name], *onsets[metric.onset])
+        )
+        oldest_age, median_age = ((end - start) // (1 if by_date else DAY) for start in starts)
+        first, last = (
+            max(metric.delay // DAY, 0),
+            oldest_age if metric.window_end is None else -(-metric.window_end // DAY),
+        )
+        if days := range(first, min(oldest_age, last, first + MAX_DAYS)):
+            caps = [cap for cap in (outcomes.floors.get(name), outcomes.caps.get(name)) if cap]
+            low = min(max((cap.limit for cap in caps if cap.is_floor), default=-np.inf), 0)
+            high = max(min((cap.limit for cap in caps if not cap.is_floor), default=np.inf), 0)
+            yield name, _DailyValues(metric, end, days, min(median_age, days.stop) - first, (low, high))
 
 
-def _planned(engine: Engine, outcomes: Outcomes) -> Iterator[_Ageing]:
-    dataset, timeline = outcomes.dataset, outcomes.dataset.timeline
-    chosen = measures(dataset, filter(lambda name: _has_ages(dataset, name), dataset.spec.metrics))
-    onset = next((each.onset[0] for each in chosen.values()), None)
-    starts = engine.quantiles(f"SELECT {onset} FROM baseline WHERE {onset} < {LATEST}", [0, 0.5]) if onset else []
-    for name, measure in chosen.items() if starts else ():
-        reach, by_date = dataset.reach(dataset.tables[str(dataset.spec.metrics[name].events)]), measure.clock.date_only
-        reach, *ages = (timeline.day(int(each)) if by_date else int(each) for each in (reach, *starts))
-        oldest, usual = ((reach - start) // (1 if by_date else DAY) for start in ages)
-        first, last = max(measure.opens // DAY, 0), oldest if measure.closes is None else -(-measure.closes // DAY)
-        if days := range(first, min(oldest, last, first + MOST_DAYS)):
-            # No day can be further from zero than a unit's total may be.
-            limits = [each for each in (outcomes.floors.get(name), outcomes.caps.get(name)) if each]
-            low = min(max((each.limit for each in limits if each.is_floor), default=-np.inf), 0)
-            high = max(min((each.limit for each in limits if not each.is_floor), default=np.inf), 0)
-            yield _Ageing(name, measure, reach, days, min(usual, days.stop) - first, (low, high))
+def _total_periods(rows: Ints, day: Ints, values: Floats, cuts: list[int]) -> tuple[Ints, list[Floats]]:
+    """Return the units that have any of the daily values, and for each cut their totals before it and from it on."""
+    starts, stops = find_runs(rows)
+    period = np.searchsorted(cuts, np.arange(MAX_DAYS), "right").take(day)
+    slot = period * len(starts) + np.repeat(np.arange(len(starts)), stops - starts)
+    totals = np.bincount(slot, values, (len(cuts) + 1) * len(starts)).astype(float).reshape(len(cuts) + 1, -1)
+    return rows.take(starts), [
+        part.sum(axis=0) for index in range(len(cuts)) for part in np.vsplit(totals, [index + 1])
+    ]
 
 
-def _has_ages(dataset: Dataset, name: str) -> bool:
-    spec, metric = dataset.spec, dataset.spec.metrics[name]
-    adds_up = metric.aggregate in ("sum", "count", "any", "active_days") and metric.takes_weights
-    has_onset = dataset.cohort.first is not None or bool(spec.activation)
-    return adds_up and has_onset and not metric.drops_missing and bool(spec.events[str(metric.events)].time)
-
-
-def _summary(pooled: Moments, measure: Measure) -> Summary:
-    """Moments show the least that values of one sign are skewed, and the fewest of them that are not zero."""
-    units, mean = pooled.count(0), float(pooled.mean[0])
-    variance = max(float(pooled.products[0, 0]), 0) / max(units, 1)
-    if not (mean and variance):
-        return Summary(units, units * (not mean), 0, None, None, None, None, None)
-    others, spread = round(units * mean**2 / (variance + mean**2)), variance**0.5 / abs(mean)
-    ones = others * bool(measure.kind.once_a or measure.kind is KINDS["any"])
-    return Summary(
-        units, units - others, ones, None, None, spread - 1 / spread if spread > 1 or ones else 0, None, None
-    )
+def _infer_summary(cells: list[Moments], *, is_binary: bool) -> Summary:
+    """Infer what moments can show of values of one sign: their least skewness, and the fewest that are not zero."""
+    parts = [(cell.count(0), float(cell.mean[0]), float(cell.products[0, 0])) for cell in cells if cell.count(0)]
+    units = sum(count for count, _, _ in parts)
+    mean = sum(count * own_mean for count, own_mean, _ in parts) / max(units, 1)
+    is_constant = all(not squares and own_mean == parts[0][1] for _, own_mean, squares in parts)
+    if is_constant or not mean:
+        return Summary(units, 0 if mean else units, 0, None, None, None, None, None)
+    variance = sum(max(squares, 0) + count * (own_mean - mean) ** 2 for count, own_mean, squares in parts) / units
+    nonzero, cv = round(units * mean**2 / (variance + mean**2)), variance**0.5 / abs(mean)
+    ones = nonzero if is_binary else 0
+    return Summary(units, units - nonzero, ones, None, None, cv - 1 / cv if cv > 1 or ones else 0, None, None)

@@ -2,17 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-from sqlglot import exp
 
-from liftsift.engine import select, sql
-from liftsift.stats.array_types import Ints
+from liftsift.engine import Block
+from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.stats.variance_weighting.estimators import Scale
-from liftsift.tasks.aggregate.adjustment.covariates import Covariate, terms
+from liftsift.tasks.aggregate.adjustment.covariates import Covariate, regression_terms
 from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
-from liftsift.tasks.aggregate.metrics.activation import IS_ACTIVATED
+from liftsift.tasks.aggregate.unit_values import Value, apply, is_known
+
+
+class Subset(NamedTuple):
+    """The units at one `level` of a value that numbers so many `levels` from 0. By default, where it is true."""
+
+    by: Value
+    level: int = 1
+    levels: int = 2
+
+
+Population = tuple[Subset, ...]
+"""The units that are in all of some subsets."""
+EVERYONE: Population = ()
+
+
+def population_of(members: Value | None) -> Population:
+    return (Subset(members),) if members else EVERYONE
 
 
 @dataclass(frozen=True)
@@ -30,35 +47,30 @@ class MetricColumns:
     """The columns that each of one metric's estimators reads. An estimator that does not apply has None."""
 
     plain: Columns
-    stratified: Columns | None
-    adjusted: Columns | None
-    weighted: WeightedColumns | None
+    stratified: Columns | None = None
+    adjusted: Columns | None = None
+    weighted: WeightedColumns | None = None
 
     @property
     def outcomes(self) -> set[int]:
         """The columns that a treatment would scale."""
         weighted = (*self.weighted.strata, self.weighted.units) if self.weighted else ()
-        return {each.outcome for each in (self.plain, *weighted) if each}
+        return {columns.outcome for columns in (self.plain, *weighted) if columns}
 
 
 @dataclass
 class Layout:
-    """The columns of a set of moments. Each is a value over a population, and metrics share those they have in common.
+    """The columns of a set of moments. Each is a value over a population, and metrics may share some."""
 
-    `populations` and `values` number their SQL expressions, which may use the `derived` columns, and `columns` numbers
-    pairs of those numbers. `covariates` maps a description of each covariate to its column over all units, and
-    `presence` each metric that some units lack to the column that marks those that have it. `strata` has each
-    population that is one stratum of another: that other, the column of strata, and its number there.
-    """
-
-    derived: dict[str, exp.Expr] = field(default_factory=dict)
-    populations: dict[exp.Expr, int] = field(default_factory=dict)
-    values: dict[exp.Expr, int] = field(default_factory=dict)
+    populations: dict[Population, int] = field(default_factory=dict)
+    values: dict[Value, int] = field(default_factory=dict)
     columns: dict[tuple[int, int], int] = field(default_factory=dict)
+    """The number of each column, by the numbers of its population and its value."""
     metrics: dict[str, MetricColumns] = field(default_factory=dict)
     covariates: dict[str, int] = field(default_factory=dict)
+    """Each covariate's column over all units, by its description."""
     presence: dict[str, int] = field(default_factory=dict)
-    strata: dict[exp.Expr, tuple[exp.Expr, exp.Expr, int]] = field(default_factory=dict)
+    """For each metric that some units lack, the column that marks those that have it."""
     activation: int | None = None
     """The column that marks the units that activated."""
     exposed: dict[str, tuple[int, int]] = field(default_factory=dict)
@@ -66,91 +78,105 @@ class Layout:
 
     @property
     def population(self) -> Ints:
-        """Each column's."""
+        """The number of each column's population."""
         return np.array([population for population, _ in self.columns], dtype=np.int64)
 
-    def add(self, inputs: EstimatorInputs, *, weighted: bool) -> "Layout":
-        index, members = inputs.index, inputs.members
-        outcome, denominator = sql(f"y{index}"), sql(f"d{index}") if inputs.metric.has_denominator else None
+    @property
+    def column_values(self) -> list[Value]:
+        values = list(self.values)
+        return [values[value] for _, value in self.columns]
 
-        def over(covariates: list[Covariate] | None) -> Columns | None:
-            return None if covariates is None else self.block(members, outcome, denominator, *terms(covariates))
+    def read(self, block: Block, rows: Ints | slice = slice(None)) -> tuple[list[Floats], Bools]:
+        """Return each column's values for some of a block's units, and those units' populations."""
+        values = [np.asarray(value.compute(block), dtype=float)[rows] for value in self.values]
+        return [values[value] for _, value in self.columns], self.read_populations(block)[:, rows]
 
-        plain, adjusted = self.block(members, outcome, denominator, []), over(inputs.covariates)
+    def read_populations(self, block: Block) -> Bools:
+        """Return populations × units: which of a block's units are in each population."""
+        levels = {by: by.compute(block) for by in {subset.by for subsets in self.populations for subset in subsets}}
+        present = np.ones((len(self.populations), len(block["arm"])), dtype=bool)
+        for is_member, subsets in zip(present, self.populations, strict=True):
+            for subset in subsets:
+                is_member &= levels[subset.by] == subset.level
+        return present
+
+    def add_metric(self, inputs: EstimatorInputs, *, weighted: bool) -> "Layout":
+        """Add the columns of a metric's estimators. The variance-weighted one has many, and is optional."""
+        members = population_of(inputs.members)
+
+        def adjusted_for(covariates: list[Covariate]) -> Columns:
+            return self.add_regression(members, inputs.outcome, inputs.denominator, *regression_terms(covariates))
+
+        plain = adjusted_for([])
+        adjusted = None if inputs.covariates is None else adjusted_for(inputs.covariates)
+        stratified = adjusted_for(inputs.poststrata.indicators) if inputs.poststrata else None
         overall = adjusted if adjusted and inputs.metric.adjust else plain
         self.metrics[inputs.name] = MetricColumns(
-            plain, over(inputs.cells), adjusted, self._weighted(inputs, overall) if weighted else None
+            plain, stratified, adjusted, self._add_weighted(inputs, overall) if weighted else None
         )
         return self
 
     def add_balance(self, inputs: EstimatorInputs) -> "Layout":
-        for each in (*(inputs.covariates or ()), *(inputs.cells or ())):
-            self.covariates[each.description] = self.column(exp.true(), each.bulk)
-        if inputs.members != exp.true():
-            self.presence[inputs.name] = self.column(
-                IS_ACTIVATED if inputs.is_activated else exp.true(), inputs.members
+        """Add the columns that show whether the arms are alike in a metric's covariates and in which units count."""
+        for covariate in (*(inputs.covariates or ()), *(inputs.poststrata.indicators if inputs.poststrata else ())):
+            self.covariates[covariate.description] = self.add_column(EVERYONE, covariate.bulk)
+        if inputs.members:
+            self.presence[inputs.name] = self.add_column(population_of(inputs.activated), inputs.members)
+        if inputs.activated:
+            self.activation = self.add_column(EVERYONE, inputs.activated)
+        if inputs.activated and inputs.without_activation:
+            exposed = population_of(apply(is_known, inputs.without_activation))
+            self.exposed[inputs.name] = (
+                self.add_column(exposed, inputs.without_activation),
+                self.add_column(exposed, inputs.activated),
             )
-        if inputs.is_activated:
-            self.activation = self.column(exp.true(), IS_ACTIVATED)
-        if inputs.has_diluted_effect:
-            value, counts = sql(f"exposed{inputs.index}"), sql(f"exposed{inputs.index} IS NOT NULL")
-            self.exposed[inputs.name] = self.column(counts, value), self.column(counts, IS_ACTIVATED)
         return self
 
-    def of_everyone(self, name: str) -> int:
-        """A column that every unit has, once that metric's balance is added."""
-        if self.activation is not None:
-            return self.activation
-        return self.presence.get(name, self.metrics[name].plain.outcome)
-
-    def _weighted(self, inputs: EstimatorInputs, overall: Columns) -> WeightedColumns | None:
-        plan, metric, index = inputs.weighting, inputs.metric, inputs.index
-        if plan is None or plan.fallback:
-            return None
-        self.derived |= plan.derived
-        outcome, learned = sql(f"y{index}"), [sql(name) for name in plan.derived if name == f"forecast{index}"]
-        covariates, shared = terms((inputs.covariates or []) if metric.weights == "unit" else inputs.in_strata)
-        covariates, shared = ([*covariates, *learned], shared) if metric.adjust else ([], [])
-        if metric.weights == "unit":
-            weight = sql(f"weight{index}")
-            (outcome, *covariates), shared = (
-                [sql("$w * $x", w=weight, x=each) for each in part] for part in ([outcome, *covariates], shared)
-            )
-            units = self.block(inputs.members, outcome, weight, [weight, *covariates] if metric.adjust else [], shared)
-            return WeightedColumns(overall, (), units, metric.scale)
-        populations = [exp.and_(inputs.members, sql(f"stratum{index} = {each}")) for each in range(plan.strata)]
-        self.strata |= {each: (inputs.members, sql(f"stratum{index}"), n) for n, each in enumerate(populations)}
-        strata = tuple(self.block(population, outcome, None, covariates) for population in populations)
-        return WeightedColumns(overall, strata, None, metric.scale)
-
-    def block(
+    def add_regression(
         self,
-        population: exp.Expr,
-        outcome: exp.Expr,
-        denominator: exp.Expr | None,
-        covariates: Sequence[exp.Expr],
-        shared: Sequence[exp.Expr] = (),
+        population: Population,
+        outcome: Value,
+        denominator: Value | None = None,
+        covariates: Sequence[Value] = (),
+        shared: Sequence[Value] = (),
     ) -> Columns:
         return Columns(
-            outcome=self.column(population, outcome),
-            denominator=None if denominator is None else self.column(population, denominator),
-            covariates=tuple(self.column(population, each) for each in covariates),
-            shared=tuple(self.column(population, each) for each in shared),
+            outcome=self.add_column(population, outcome),
+            denominator=None if denominator is None else self.add_column(population, denominator),
+            covariates=tuple(self.add_column(population, covariate) for covariate in covariates),
+            shared=tuple(self.add_column(population, covariate) for covariate in shared),
         )
 
-    def column(self, population: exp.Expr, value: exp.Expr) -> int:
+    def add_column(self, population: Population, value: Value) -> int:
+        """Return the number of a column, which is added unless it is there already."""
         pair = (
             self.populations.setdefault(population, len(self.populations)),
             self.values.setdefault(value, len(self.values)),
         )
         return self.columns.setdefault(pair, len(self.columns))
 
+    def of_everyone(self, name: str) -> int:
+        """Return a column that every unit has, once that metric's balance is added."""
+        if self.activation is not None:
+            return self.activation
+        return self.presence.get(name, self.metrics[name].plain.outcome)
 
-def with_derived(layouts: list[Layout], relation: str) -> exp.Subquery:
-    """A column that uses others is in a query above theirs, or the engine would work them out again at each use."""
-    waiting = {name: value for layout in layouts for name, value in layout.derived.items()}
-    query = exp.select("*").from_(relation)
-    while ready := {k: v for k, v in waiting.items() if not any(c.name in waiting for c in v.find_all(exp.Column))}:
-        query = select(ready, keep="*").from_(query.subquery(f"lacking_{len(waiting)}", copy=False), copy=False)
-        waiting = {name: value for name, value in waiting.items() if name not in ready}
-    return query.subquery("derived", copy=False)
+    def _add_weighted(self, inputs: EstimatorInputs, overall: Columns) -> WeightedColumns | None:
+        plan, metric, members = inputs.weighting, inputs.metric, population_of(inputs.members)
+        if plan is None or plan.fallback:
+            return None
+        covariates, shared = regression_terms((inputs.covariates or []) if plan.weight else inputs.covariates_in_strata)
+        covariates, shared = ([*covariates, *filter(None, [plan.forecast])], shared) if metric.adjust else ([], [])
+        if weight := plan.weight:
+            (outcome, *covariates), shared = (
+                [apply(np.multiply, weight, value) for value in values]
+                for values in ([inputs.outcome, *covariates], shared)
+            )
+            units = self.add_regression(
+                members, outcome, weight, [weight, *covariates] if metric.adjust else [], shared
+            )
+            return WeightedColumns(overall, (), units, metric.scale)
+        assert plan.stratum
+        populations = [(*members, Subset(plan.stratum, level, plan.strata)) for level in range(plan.strata)]
+        strata = tuple(self.add_regression(population, inputs.outcome, None, covariates) for population in populations)
+        return WeightedColumns(overall, strata, None, metric.scale)

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.engine import Engine, Sql, select, sql, stable_hash
-from liftsift.stats.array_types import Floats, Ints
+from liftsift.engine import Block, stable_hash
+from liftsift.engine.arrow_columns import compute_in_sql
+from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.effect_correlation import bucket_products
-from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
-from liftsift.tasks.aggregate.moments.column_layout import Layout, with_derived
-from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments, stream_moments
-from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
+from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, compute_moments
+from liftsift.tasks.aggregate.moments.column_layout import Layout
+from liftsift.tasks.aggregate.unit_values import apply, entry
+from liftsift.tasks.aggregate.units import Units, randomisation_key
 
 BUCKETS = 1000
 
@@ -26,45 +28,52 @@ class CrossMetricCovariance:
     @classmethod
     def exact(cls, joint: ArmMoments) -> "CrossMetricCovariance":
         width = len(joint.layout.columns)
-        return cls(joint.layout, [each.cluster_products[:width, :width] for each in joint.cells], joint.phases)
+        return cls(joint.layout, [cell.cluster_products[:width, :width] for cell in joint.cells], joint.phases)
 
-    def placed(self, layout: Layout, influence: Floats, arm: int) -> Floats:
-        """The influence (arms × columns of its own `layout`) of an estimate for an arm, on these cells and columns."""
-        populations, values = list(layout.populations), list(layout.values)
-        pairs, used = list(layout.columns), np.flatnonzero(influence.any(axis=0))
-        ours = self.layout
-        places: Ints = np.array(
-            [ours.columns[ours.populations[populations[pairs[j][0]]], ours.values[values[pairs[j][1]]]] for j in used],
-            dtype=np.int64,
-        )
-        moved = np.zeros((len(influence), len(ours.columns)))
-        moved[:, places] = influence[:, used]
-        weights = self.phases.weights(arm) if self.phases else np.ones((1, len(moved)))
-        return np.asarray(weights[:, :, None] * moved).reshape(len(self.products), -1)
+    def map_influence(self, layout: Layout, influence: Floats, arm: int) -> Floats:
+        """Map an estimate's influence, as arms × the columns of its own `layout`, to these cells and columns."""
+        joint, mapped = self.layout, influence
+        if layout is not joint:
+            populations, values, pairs = list(layout.populations), list(layout.values), list(layout.columns)
+            mapped = np.zeros((len(influence), len(joint.columns)))
+            for column in np.flatnonzero(influence.any(axis=0)):
+                population, value = pairs[column]
+                position = joint.columns[joint.populations[populations[population]], joint.values[values[value]]]
+                mapped[:, position] = influence[:, column]
+        weights = self.phases.weights(arm) if self.phases else np.ones((1, len(mapped)))
+        return np.asarray(weights[:, :, None] * mapped).reshape(len(self.products), -1)
 
 
-def from_control(engine: Engine, dataset: Dataset, layout: Layout) -> CrossMetricCovariance:
-    """Control's products stand for every cell's, in proportion to its size."""
-    engine.view("control_units", "SELECT * FROM final WHERE arm = 0")
-    (joint,) = stream_moments(engine, dataset, [layout], "control_units")
-    control, phases = np.sum(CrossMetricCovariance.exact(joint).products, axis=0), phases_of(dataset.cohort.entries)
+def from_control(units: Units, layout: Layout) -> CrossMetricCovariance:
+    """Let control's products stand for every cell's, in proportion to its size."""
+    (joint,) = compute_moments(units, [layout], only=apply(np.equal, entry("arm"), 0))
+    control, sizes = np.sum(CrossMetricCovariance.exact(joint).products, axis=0), units.phases.sizes
     return CrossMetricCovariance(
-        layout, [control * size / max(phases.sizes[:, 0].sum(), 1) for size in phases.sizes.flat], phases
+        layout, [control * size / max(sizes[:, 0].sum(), 1) for size in sizes.flat], units.phases
     )
 
 
-def from_buckets(engine: Engine, dataset: Dataset, layout: Layout) -> CrossMetricCovariance:
-    """Only each bucket's totals leave the engine. A cluster's units share a bucket."""
-    key = "cluster_number" if dataset.cohort.clusters else "unit"
-    populations, values = list(layout.populations), list(layout.values)
-    bucket, phases = stable_hash(key, str(dataset.spec.seed)), phases_of(dataset.cohort.entries)
-    totals: dict[str, Sql] = {"cell": phases.cell, "bucket": sql(f"$key % {BUCKETS}", key=bucket)}
-    for column, (p, v) in enumerate(layout.columns):
-        totals[f"s{column}"] = sql("coalesce(fsum(CASE WHEN $p THEN $v END), 0)", p=populations[p], v=values[v])
-    totals |= {f"n{p}": sql("count(*) FILTER (WHERE $p)", p=each) for p, each in enumerate(populations)}
-    query = select(totals).from_(with_derived([layout], "final")).group_by("1", "2").order_by("1", "2")
-    rows = np.array(engine.rows(query), dtype=float).reshape(-1, len(totals))
-    sums, counts = np.hsplit(rows[:, 2:], [len(layout.columns)])
-    counts = counts[:, [p for p, _ in layout.columns]]
-    cells = [rows[:, 0] == cell for cell in range(phases.cells)]
-    return CrossMetricCovariance(layout, [bucket_products(sums[cell], counts[cell]) for cell in cells], phases)
+def from_buckets(units: Units, layout: Layout, seed: int) -> CrossMetricCovariance:
+    """Estimate the products from the totals of random buckets of units. A cluster's units share a bucket."""
+    phases, size = units.phases, units.phases.cells * BUCKETS
+
+    def summarise(block: Block) -> list[Floats]:
+        bucket = compute_in_sql(stable_hash("unit", str(seed)), {"unit": randomisation_key(block)}) % BUCKETS
+        slot = phases.cell.compute(block) * BUCKETS + bucket
+        present, values = layout.read_populations(block), layout.column_values
+        sums = np.empty((len(values), size))
+        for total, value, population in zip(sums, values, layout.population, strict=True):
+            rows = slice(None) if present[population].all() else present[population]
+            total[:] = np.bincount(slot[rows], value.compute(block)[rows], size)
+        return [
+            sums,
+            np.array([np.bincount(slot, members, size) for members in present]),
+            np.bincount(slot, minlength=size),
+        ]
+
+    sums, counts, bucket_sizes = units.blocks.reduce(summarise)
+    products = []
+    for cell in range(phases.cells):
+        buckets = cell * BUCKETS + np.flatnonzero(bucket_sizes[cell * BUCKETS :][:BUCKETS])
+        products.append(bucket_products(sums[:, buckets].T, counts[:, buckets][layout.population].T))
+    return CrossMetricCovariance(layout, products, phases)

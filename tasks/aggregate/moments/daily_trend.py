@@ -1,51 +1,165 @@
-"""Chooses the days of a metric's trend, and collects its moments as they stood at the end of each."""
+"""Computes each metric's moments as they stood at the end of every day, in one pass over the events."""
 
 import math
+from collections.abc import Mapping
 from datetime import date
+from functools import reduce
 
-from liftsift.engine import Engine
+import numpy as np
+
+from liftsift.engine import Block
 from liftsift.spec import UNITS, Spec
-from liftsift.tasks.aggregate.metrics.unit_values_sql import Outcomes
+from liftsift.stats.aggregation.sorted_ranges import find_runs
+from liftsift.stats.array_types import Floats, Ints
+from liftsift.stats.estimation.accumulators.moment_series import Intervals, MomentSeries
+from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
+from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs, Events
+from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks
+from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, Patterns
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.moments.cumulative_by_day import replayed
-from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
+from liftsift.tasks.aggregate.outcomes import Outcomes
+from liftsift.tasks.aggregate.units import Units, cluster_index
 from liftsift.tasks.ingest import Dataset
-from liftsift.timeline import to_microseconds
+from liftsift.timeline import Timeline, to_microseconds
 
-MOST_POINTS = 120
+MAX_POINTS = 120
 
 
 def has_trend(spec: Spec, name: str) -> bool:
-    """A quantile's scores hold only near today's value."""
+    """Return whether a metric's sources have times. A quantile has no trend: its scores hold only for today."""
     is_timed = all(spec.sources[spec.metrics[part].events or UNITS].time for part in spec.parts(name))
     return is_timed and not spec.metrics[name].quantile
 
 
-def by_day(
-    engine: Engine, outcomes: Outcomes, layouts: dict[str, Layout], latest: dict[str, ArmMoments]
-) -> dict[date, dict[str, ArmMoments]]:
-    dataset = outcomes.dataset
-    days = trend_days(dataset)
-    found = replayed(engine, outcomes, layouts, days[:-1]) if len(days) > 1 else []
-    found.append({name: latest[name] for name in layouts})
-    return dict(zip(map(dataset.timeline.date, days), found, strict=False))
-
-
-def trend_days(dataset: Dataset) -> list[int]:
-    """From the first exposure to the last day on which anything but a stray changed; thinned if that is long."""
-    timeline, cohort = dataset.timeline, dataset.cohort
-    marks = dataset.event_days
-    if exposed := cohort.extent:
-        spans = [
-            to_microseconds(metric.delay) + to_microseconds(metric.window)
-            for metric in dataset.spec.metrics.values()
-            if metric.window
-        ]
-        marks += [
-            timeline.day(exposed.first),
-            timeline.day(min(exposed.last + max([0, *spans]), timeline.cutoff - 1)),
-        ]
+def choose_trend_days(dataset: Dataset) -> list[int]:
+    """Return the days from the first exposure to the last on which anything but an outlier changed, thinned if many."""
+    timeline, exposures, marks = dataset.timeline, dataset.cohort.extent, dataset.event_days
+    if exposures:
+        metrics = [metric for metric in dataset.spec.metrics.values() if metric.window]
+        longest = max([0, *(to_microseconds(metric.delay) + to_microseconds(metric.window) for metric in metrics)])
+        marks += [timeline.day(exposures.first), timeline.day(min(exposures.last + longest, timeline.cutoff - 1))]
     if not marks:
         return []
-    first, last = timeline.day(exposed.first) if exposed else min(marks), max(marks)
-    return list(range(last, first - 1, -math.ceil((last - first + 1) / MOST_POINTS)))[::-1]
+    first, last = timeline.day(exposures.first) if exposures else min(marks), max(marks)
+    return list(range(last, first - 1, -math.ceil((last - first + 1) / MAX_POINTS)))[::-1]
+
+
+def compute_trend(
+    units: Units,
+    timeline: Timeline,
+    days: list[int],
+    outcomes: Outcomes,
+    event_metrics: Mapping[str, EventMetric],
+    layouts: Mapping[str, Layout],
+) -> dict[date, dict[str, ArmMoments]]:
+    """Return the moments of each metric's layout at the end of each of some days before the readout's last."""
+    if not (days and layouts):
+        return {}
+    looks = Looks.of(timeline, days)
+    trends = {
+        name: _Trend(name, layout, outcomes, event_metrics, looks, units.phases) for name, layout in layouts.items()
+    }
+
+    def summarise(block: Block) -> dict[str, MomentSeries]:
+        logs, cluster = BlockLogs(block), cluster_index(block)
+        return {name: trend.summarise(logs, cluster) for name, trend in trends.items()}
+
+    moments = {name: series.moments() for name, series in units.blocks.reduce(summarise).items()}
+    by_day = {}
+    for point, day in enumerate(days):
+        phases = units.phases.through(day)
+        by_day[timeline.date(day)] = {name: ArmMoments(layouts[name], moments[name][point], phases) for name in layouts}
+    return by_day
+
+
+class _Trend:
+    """Summarises one metric. The values that depend on a total of events change over time, and the rest are fixed."""
+
+    def __init__(
+        self,
+        name: str,
+        layout: Layout,
+        outcomes: Outcomes,
+        metrics: Mapping[str, EventMetric],
+        looks: Looks,
+        phases: Phases,
+    ) -> None:
+        parts = outcomes.spec.parts(name)
+        self._totals = {outcomes.raw(part): metrics[part] for part in parts if part in metrics}
+        self._columns = [outcomes.value(part) for part in parts if part not in metrics]
+        self._changing = [value for value in layout.values if value.depends_on(self._totals)]
+        self._fixed = [value for value in layout.values if value not in self._changing]
+        self._looks, self._points, self._patterns = looks, len(looks) - 1, Patterns(layout, phases)
+        self._shape = self._patterns.series_shape(self._points, [*self._changing, *self._fixed])
+        self._onset = ACTIVATION if outcomes.spec.activation else EXPOSURE
+
+    def summarise(self, logs: BlockLogs, cluster: Ints | None) -> MomentSeries:
+        block, events = logs.block, [metric.counted(logs) for metric in self._totals.values()]
+        entry = self._find_entry(logs, events)
+        units = Intervals([value.compute(block) for value in self._fixed], entry, self._points)
+        if not self._totals:
+            return MomentSeries.of(self._shape, self._patterns.group(block), cluster, units)
+        running = [self._running_totals(*pair) for pair in zip(self._totals.values(), events, strict=True)]
+        keys = _union([own for own, _ in running] + [self._nonzero_without_events(logs) * len(self._looks)])
+        rows, look = np.divmod(keys, len(self._looks))
+        totals = {total: self._look_up(keys, rows, *own) for total, own in zip(self._totals, running, strict=True)}
+
+        # Each value holds from its unit's entry or its own look, until the unit's next change.
+        stop = np.append(look[1:], self._points)[: len(look)]
+        stop[find_runs(rows)[1] - 1] = self._points
+        values = [value.compute_with(totals, block, rows) for value in self._changing]
+        changes = Intervals(values, np.maximum(look, entry.take(rows)), stop)
+        return MomentSeries.of(self._shape, self._patterns.group(block), cluster, units, changes, rows)
+
+    def _find_entry(self, logs: BlockLogs, events: list[Events]) -> Ints:
+        """Return the first point at which each unit counts. For one that never does, that is the number of points."""
+        looks, onset_time = self._looks, np.asarray(logs.block[self._onset.time])
+        entries = [metric.first_look(logs, looks) for metric in self._totals.values()]
+        entries = entries or [
+            logs.shared((looks, self._onset), lambda: np.searchsorted(looks.cutoffs, onset_time, "right"))
+        ]
+        entries += [np.where(np.isnan(column.compute(logs.block)), self._points, 0) for column in self._columns]
+        for metric, own in zip(self._totals.values(), events, strict=True):
+            if metric.drops_missing:
+                first, entry = own.take(find_runs(own["row"])[0]), np.full(logs.units, self._points)
+                entry[first["row"]] = looks.first_including(first)
+                entries.append(entry)
+        return np.minimum(reduce(np.maximum, entries), self._points)
+
+    def _running_totals(self, metric: EventMetric, events: Events) -> tuple[Ints, Floats]:
+        """Return a key for each unit and look at which the unit's total changes, and the total from then on."""
+        key = events["row"] * len(self._looks) + self._looks.first_including(events)
+        starts, stops = find_runs(key)
+        first, last = find_runs(events["row"].take(starts))
+        totals = metric.aggregate.combine(events, np.repeat(starts.take(first), last - first), stops)
+        previous = np.roll(totals, 1)
+        previous[first] = 0
+        changed = np.flatnonzero(totals != previous)
+        return key.take(starts.take(changed)), totals.take(changed)
+
+    def _nonzero_without_events(self, logs: BlockLogs) -> Ints:
+        """Return the units whose changing values are not zero before their first event, as under a floor."""
+        zeros, rows = (
+            dict.fromkeys(self._totals, np.zeros(logs.units)),
+            logs.shared(np.arange, lambda: np.arange(logs.units)),
+        )
+        return np.flatnonzero(
+            reduce(np.logical_or, (value.compute_with(zeros, logs.block, rows) != 0 for value in self._changing))
+        )
+
+    def _look_up(self, keys: Ints, rows: Ints, own_keys: Ints, totals: Floats) -> Floats:
+        """Return a unit's total as of each key, from the totals at some of the keys."""
+        if len(keys) == len(own_keys):
+            return totals
+        latest = np.searchsorted(own_keys, keys, "right")
+        is_same_unit = np.append(-1, own_keys).take(latest) >= rows * len(self._looks)
+        return np.where(is_same_unit, np.append(0.0, totals).take(latest), 0)
+
+
+def _union(sorted_keys: list[Ints]) -> Ints:
+    """Return the distinct values of some sorted arrays, in order."""
+    keys = np.concatenate(sorted_keys)
+    if len(keys) == max(map(len, sorted_keys)):
+        return keys
+    keys.sort(kind="stable")
+    return keys.take(find_runs(keys)[0])

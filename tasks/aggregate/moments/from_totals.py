@@ -5,25 +5,24 @@ from datetime import date
 from itertools import pairwise
 
 import numpy as np
-from sqlglot import exp
 
-from liftsift.engine import sql
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.additive_totals import Sums
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
 from liftsift.tasks.aggregate.metric_summaries import Summary
+from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance
-from liftsift.tasks.aggregate.moments.daily_trend import trend_days
-from liftsift.tasks.aggregate.moments.from_unit_batches import ArmMoments
+from liftsift.tasks.aggregate.moments.daily_trend import choose_trend_days
+from liftsift.tasks.aggregate.unit_values import apply, entry, is_known
 from liftsift.tasks.ingest.totals.read_totals import Totals
 
 
 @dataclass(frozen=True)
-class Totalled:
-    """One metric. Its layout has its own column and, if only some of the units have a value, one that marks those."""
+class MetricTotals:
+    """One metric's totals. Its layout has its column and, if only some units have a value, one that marks those."""
 
     totals: Totals
     inputs: EstimatorInputs
@@ -31,23 +30,23 @@ class Totalled:
     phases: Phases
 
     @classmethod
-    def of(cls, totals: Totals, name: str) -> "Totalled":
-        index, phases = list(totals.spec.metrics).index(name), phases_of(totals.cohort.entries)
+    def of(cls, totals: Totals, name: str) -> "MetricTotals":
+        outcome, phases = entry(name), phases_of(totals.cohort.entries)
         own, everyone = (_by_entry(totals, each) for each in (totals.sums[name].units, totals.entered))
         gaps = np.add.reduceat(everyone - own, phases.starts)
         if (gaps < 0).any():
             # These are other units, such as visitors where the rest counts clickers, and have their own mix of phases.
             phases = replace(phases, entries=replace(phases.entries, counts=np.maximum(own, 0)))
-        members = sql(f"y{index} IS NOT NULL") if gaps.any() and gaps.min() >= 0 else exp.true()
-        inputs = EstimatorInputs(name, index, totals.spec.metrics[name], members, None, [], None, 0, None)
-        return cls(totals, inputs, Layout().add(inputs, weighted=False).add_balance(inputs), phases)
+        members = apply(is_known, outcome) if gaps.any() and gaps.min() >= 0 else None
+        inputs = EstimatorInputs(name, totals.spec.metrics[name], outcome, members=members)
+        return cls(totals, inputs, Layout().add_metric(inputs, weighted=False).add_balance(inputs), phases)
 
     @property
     def sums(self) -> Sums:
         return self.totals.sums[self.inputs.name]
 
-    def summarised(self, day: int | None = None) -> ArmMoments:
-        """At the end of a day, or now."""
+    def moments(self, day: int | None = None) -> ArmMoments:
+        """Return the moments at the end of a day, or by default now."""
         times, entries = self.totals.times, self.phases.entries
         stop = len(times) if day is None else np.searchsorted(times, self.totals.timeline.midnight(day + 1))
         edges = np.minimum(np.r_[0, np.searchsorted(times, entries.first[self.phases.starts[1:]]), stop], stop)
@@ -78,22 +77,24 @@ class Totalled:
 
 
 def _by_entry(totals: Totals, units: Ints) -> Ints:
-    """Counts by time and arm, added up for each row of the cohort's entries."""
+    """Add up counts by time and arm, for each row of the cohort's entries."""
     return np.add.reduceat(units, [0, *np.searchsorted(totals.times, totals.cohort.entries.first[1:])])
 
 
-def each_day(
-    totals: Totals, metrics: dict[str, Totalled], now: dict[str, ArmMoments]
+def moments_by_day(
+    totals: Totals, metrics: dict[str, MetricTotals], now: dict[str, ArmMoments]
 ) -> dict[date, dict[str, ArmMoments]]:
-    days = trend_days(totals)
-    found = [{name: each.summarised(day) for name, each in metrics.items()} for day in days[:-1]]
+    days = choose_trend_days(totals)
+    found = [{name: each.moments(day) for name, each in metrics.items()} for day in days[:-1]]
     return dict(zip(map(totals.timeline.date, days), [*found, now], strict=False))
 
 
-def within_metrics(totals: Totals, metrics: dict[str, Totalled], now: dict[str, ArmMoments]) -> CrossMetricCovariance:
-    """Totals hold no products of two metrics. Those are zero here, and nothing may rest on them."""
+def covariance_within_metrics(
+    totals: Totals, metrics: dict[str, MetricTotals], now: dict[str, ArmMoments]
+) -> CrossMetricCovariance:
+    """Return each metric's own products. Totals hold none of two metrics, so those are zero and must not be used."""
     together = Layout()
     for each in metrics.values():
-        together.add(each.inputs, weighted=False)
+        together.add_metric(each.inputs, weighted=False)
     squares = np.array([[cell.products[0, 0] for cell in each.cells] for each in now.values()])
     return CrossMetricCovariance(together, list(map(np.diag, squares.T)), phases_of(totals.cohort.entries))

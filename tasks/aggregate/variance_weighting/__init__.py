@@ -1,132 +1,158 @@
 """Plans each metric's variance weighting, using only what was known before exposure."""
 
-import logging
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-from sqlglot import exp
+import numpy as np
 
-from liftsift.engine import Engine, select, sql
-from liftsift.errors import InputError
-from liftsift.formatting import format_exact, quote
+from liftsift.spec import Spec
+from liftsift.stats.array_types import Floats, Ints
+from liftsift.stats.estimation.quantile_ranks import Quantiles
+from liftsift.stats.variance_weighting.backtest import merge_small_strata
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
-from liftsift.tasks.aggregate.metrics.event_metrics import position
-from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE, DORMANT, NEW
-from liftsift.tasks.aggregate.variance_weighting.backtest import Backtest, backtest
-from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import SHORTEST_BACKTEST_DAYS, Pasts, features
-from liftsift.tasks.aggregate.variance_weighting.variance_models import FLOOR_QUANTILE, MODELS
-from liftsift.tasks.aggregate.variance_weighting.variance_strata import SMALLEST_CELL, cell_sizes, stratum_of
-from liftsift.tasks.ingest import Dataset
+from liftsift.tasks.aggregate.adjustment.stratum_sizes import count_by_stratum
+from liftsift.tasks.aggregate.events.event_metrics import EventMetric
+from liftsift.tasks.aggregate.events.pre_period import ACTIVE
+from liftsift.tasks.aggregate.unit_values import Value, apply, nonzero_values, only_where
+from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.variance_weighting.backtest import MIN_UNITS_PER_CELL, Backtest
+from liftsift.tasks.aggregate.variance_weighting.predicted_variances import (
+    Prediction,
+    predict_from_columns,
+    predict_from_history,
+)
+from liftsift.tasks.aggregate.variance_weighting.variance_models import FLOOR_QUANTILE
+from liftsift.tasks.ingest import Table
 
-__all__ = ["Pasts", "Weighting", "plan_weighting"]
-
-log = logging.getLogger(__name__)
-
-DEFAULT_STRATA = 5
+__all__ = ["Weighting", "plan_weighting"]
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """One metric's plan for variance weighting: columns to add to each unit, or a `fallback` that says why not.
+    """One metric's plan for variance weighting, or a `fallback` that says why it has none.
 
-    In `derived`, for metric number i, `expected{i}` and `noise{i}` are the model's mean and variance, and either
-    `stratum{i}` is one of `strata` or `weight{i}` is the unit's own weight. `quantiles` is the number asked for.
-    Where there is a backtest, `forecast{i}`, the learned model's mean, is one more covariate.
+    Each unit has either a `stratum`, one of so many `strata`, or a `weight` of its own. `quantiles` is the number of
+    strata that was asked for, and `cv` the coefficient of variation of the predicted variances.
     """
 
     fallback: str | None = None
     model: str | None = None
     quantiles: int | None = None
-    strata: int = 0
     cv: float | None = None
-    derived: dict[str, exp.Expr] = field(default_factory=dict)
+    strata: int = 0
+    stratum: Value | None = None
+    weight: Value | None = None
+    forecast: Value | None = None
     backtest: Backtest | None = None
     notes: tuple[str, ...] = ()
 
 
-def plan_weighting(engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[Covariate]) -> Weighting:
-    """`history` has the metric's covariates from the pre-period."""
-    spec, index = dataset.spec, position(dataset, name)
-    if spec.metrics[name].ratio:
-        return Weighting("A ratio cannot be variance-weighted.")
-    if spec.metrics[name].variance:
-        return _finished(engine, dataset, name, _from_column(engine, dataset, name))
-    if not spec.has_pre_period(name):
-        return Weighting("Variance weighting needs a `variance` column, or an event log with times and a `pre_period`.")
-    if spec.pre_days < 2:
-        return Weighting("Variance weighting needs a `pre_period` of at least 2 days, to measure each unit's variance.")
-    if not engine.value(f"SELECT count(*) FROM baseline WHERE variance{index} > 0"):
-        return Weighting("No unit's daily values varied in the pre-period, so there is no variance to weight by.")
-    log.debug("Trying variance models for %s", name)
-    return _finished(
-        engine, dataset, name, _from_history(engine, dataset, pasts, name, [each.value for each in history])
+def plan_weighting(
+    units: Units,
+    spec: Spec,
+    table: Table,
+    event_metrics: Mapping[str, EventMetric],
+    members: Mapping[str, Value | None],
+    pre_period_covariates: Mapping[str, list[Covariate]],
+    arm_proportion: float,
+) -> dict[str, Weighting]:
+    """Return a plan for every metric that is to get a variance-weighted estimate.
+
+    `members` says which units count for each metric, if not all. `arm_proportion` is as in `count_by_stratum`.
+    """
+    reasons, with_column, with_history = {}, {}, {}
+    for name in filter(spec.tries_weighting, spec.metrics):
+        if spec.metrics[name].ratio:
+            reasons[name] = "A ratio cannot be variance-weighted."
+        elif spec.metrics[name].variance:
+            with_column[name] = spec.metrics[name]
+        elif not spec.has_pre_period(name):
+            reasons[name] = (
+                "Variance weighting needs a `variance` column, or an event log with times and a `pre_period`."
+            )
+        elif spec.pre_days < 2:
+            reasons[name] = (
+                "Variance weighting needs a `pre_period` of at least 2 days, to measure each unit's variance."
+            )
+        else:
+            with_history[name] = event_metrics[name]
+    attempts = predict_from_columns(units, table, with_column)
+    attempts |= predict_from_history(units, spec, with_history, members, pre_period_covariates, arm_proportion)
+    reasons |= {name: attempt for name, attempt in attempts.items() if isinstance(attempt, str)}
+    predictions = {name: attempt for name, attempt in attempts.items() if isinstance(attempt, Prediction)}
+    plans = _weight_by_predictions(units, spec, predictions, members, arm_proportion)
+    return {name: Weighting(reason) for name, reason in reasons.items()} | plans
+
+
+def _weight_by_predictions(
+    units: Units,
+    spec: Spec,
+    predictions: Mapping[str, Prediction],
+    members: Mapping[str, Value | None],
+    arm_proportion: float,
+) -> dict[str, Weighting]:
+    """Turn predicted variances into weights by unit, or strata: new units, dormant units, and quantiles of the rest."""
+
+    def of_members(name: str, value: Value) -> Value:
+        by_unit, own_members = predictions[name].by_unit(value), members[name]
+        return apply(only_where, own_members, by_unit) if own_members else by_unit
+
+    variances = {name: of_members(name, prediction.variance) for name, prediction in predictions.items()}
+    wanted = {}
+    for name, prediction in predictions.items():
+        active = of_members(name, apply(only_where, apply(np.equal, prediction.state, ACTIVE), prediction.variance))
+        count = prediction.quantiles or 1
+        wanted[name, "floor"] = apply(nonzero_values, active), Quantiles([FLOOR_QUANTILE], interpolate=True)
+        wanted[name, "edges"] = active, Quantiles([step / count for step in range(1, count)])
+    shapes, quantiles = units.shapes(variances.values()), units.quantiles(wanted)
+
+    plans, ranks = {}, {}
+    for name, prediction in predictions.items():
+        metric, shape, floor = spec.metrics[name], shapes[variances[name]], quantiles[name, "floor"]
+        plan = Weighting(
+            model=prediction.model, quantiles=prediction.quantiles, backtest=prediction.backtest, notes=prediction.notes
+        )
+        if not floor:
+            plans[name] = replace(
+                plan, fallback="No unit in this metric has a variance from before exposure to weight by."
+            )
+            continue
+        plans[name] = replace(plan, cv=(shape.squares / shape.count) ** 0.5 / shape.mean, forecast=prediction.forecast)
+        if metric.weights == "unit":
+            signal = prediction.mean if metric.scale == "relative" else 1.0
+            weight = apply(np.divide, signal, apply(np.maximum, prediction.variance, floor[0]))
+            plans[name] = replace(plans[name], quantiles=None, weight=prediction.by_unit(weight))
+        else:
+            edges = tuple(sorted(set(quantiles[name, "edges"])))
+            ranks[name] = (
+                apply(_rank_by_variance, prediction.state, prediction.variance, edges),
+                ACTIVE + len(edges) + 1,
+            )
+
+    by_unit = {name: (predictions[name].by_unit(rank), count, members[name]) for name, (rank, count) in ranks.items()}
+    for name, sizes in count_by_stratum(units, by_unit, arm_proportion).items():
+        merged = merge_small_strata(sizes, MIN_UNITS_PER_CELL)
+        stratum = predictions[name].by_unit(apply(np.take, tuple(merged.tolist()), ranks[name][0]))
+        plans[name] = _with_strata(
+            plans[name], stratum, int(merged.max()) + 1, int(sizes.any(axis=1).sum()), units.clustered
+        )
+    return plans
+
+
+def _with_strata(plan: Weighting, stratum: Value, strata: int, before_merging: int, clustered: bool) -> Weighting:
+    enough = f"{MIN_UNITS_PER_CELL} {'clusters' if clustered else 'units'}"
+    if strata < 2:
+        return replace(
+            plan,
+            fallback=f"Variance weighting needs two strata with at least {enough} in every variant, "
+            "and there are fewer.",
+        )
+    note = f"Strata with fewer than {enough} in some variant were merged with their neighbours."
+    return replace(
+        plan, strata=strata, stratum=stratum, notes=(*plan.notes, note) if strata < before_merging else plan.notes
     )
 
 
-def _from_history(engine: Engine, dataset: Dataset, pasts: Pasts, name: str, history: list[exp.Expr]) -> Weighting:
-    metric, index = dataset.spec.metrics[name], position(dataset, name)
-    active = sql(f"(SELECT * FROM final WHERE y{index} IS NOT NULL AND history{index} = {ACTIVE})")
-    cells = cell_sizes(engine, dataset, active, sql("0::INTEGER"), 1)
-    whole, trial = pasts.whole(name, history), pasts.trial(name, history)
-    tried = backtest(trial, metric, int(cells.min(initial=cells.sum())) // SMALLEST_CELL) if trial else None
-    notes: tuple[str, ...] = ()
-    if tried:
-        model, quantiles = tried.choice
-    else:
-        model = "shrunk" if metric.variance_model == "shrunk" and whole.varies.any() else "sample"
-        quantiles = metric.strata or DEFAULT_STRATA
-        cause = "has too little activity" if whole.days >= SHORTEST_BACKTEST_DAYS else "is too short"
-        notes = (f"The pre-period {cause} for a backtest of the variance models, so `{model}` is used.",)
-    mean, variance = MODELS[model].in_sql(whole, trial, index, features(index))
-    derived = {f"state{index}": sql(f"history{index}"), f"expected{index}": mean, f"noise{index}": variance}
-    if trial and tried and metric.adjust:
-        derived[f"forecast{index}"] = MODELS["learned"].in_sql(whole, trial, index, features(index))[0]
-    return Weighting(model=model, quantiles=quantiles, derived=derived, backtest=tried, notes=notes)
-
-
-def _from_column(engine: Engine, dataset: Dataset, name: str) -> Weighting:
-    """A unit with no variance is taken as new, and one with a variance of zero as dormant."""
-    metric, index = dataset.spec.metrics[name], position(dataset, name)
-    column = dataset.units.numbers[str(metric.variance)]
-    lowest, highest = engine.row(f"SELECT min({column}), max({column}) FROM baseline")
-    if lowest is not None and lowest < 0:
-        raise InputError(
-            f"{dataset.units.label}: column {quote(metric.variance)} holds {format_exact(lowest)}, "
-            "but a `variance` cannot be negative."
-        )
-    if not highest:
-        return Weighting(f"No unit has a variance above zero in {quote(metric.variance)}.")
-    (median,) = engine.quantiles(f"SELECT nullif({column}, 0) FROM baseline", [0.5], between=True)
-    derived = {
-        f"state{index}": sql(f"CASE WHEN {column} > 0 THEN {ACTIVE} WHEN {column} = 0 THEN {DORMANT} ELSE {NEW} END"),
-        f"expected{index}": sql("1"),
-        f"noise{index}": sql(f"coalesce(nullif({column}, 0), $typical)", typical=float(median)),
-    }
-    return Weighting(model="column", quantiles=metric.strata or DEFAULT_STRATA, derived=derived)
-
-
-def _finished(engine: Engine, dataset: Dataset, name: str, plan: Weighting) -> Weighting:
-    """Turn the model's variances into strata or weights."""
-    if plan.fallback:
-        return plan
-    metric, index = dataset.spec.metrics[name], position(dataset, name)
-    state, noise, units = sql(f"state{index}"), sql(f"noise{index}"), sql("(SELECT * FROM scored)")
-    scores = select({each.name: plan.derived[each.name] for each in (state, noise)}, keep="arm, cluster_number")
-    dataset.units.store(engine, "scored", scores.from_("final").where(f"y{index} IS NOT NULL"))
-    cv = engine.value(sql("SELECT stddev_pop($noise) / nullif(avg($noise), 0) FROM scored", noise=noise))
-    known = sql(f"SELECT $noise FROM scored WHERE $noise > 0 AND $state = {ACTIVE}", noise=noise, state=state)
-    if not (floor := engine.quantiles(known, [FLOOR_QUANTILE], between=True)):
-        return replace(
-            plan, fallback="No unit in this metric has a variance from before exposure to weight by.", derived={}
-        )
-    if metric.weights == "unit":
-        signal = f"expected{index}" if metric.scale == "relative" else "1"
-        weight = sql(f"{signal} / greatest($noise, $floor)", noise=noise, floor=float(floor[0]))
-        return replace(plan, cv=cv, quantiles=None, derived={**plan.derived, f"weight{index}": weight})
-    stratum, strata, joined = stratum_of(engine, dataset, units, state, noise, plan.quantiles or 1)
-    enough = f"{SMALLEST_CELL} {'clusters' if dataset.cohort.clusters else 'units'}"
-    if strata < 2:
-        fallback = f"Variance weighting needs two strata with at least {enough} in every variant, and there are fewer."
-        return replace(plan, cv=cv, fallback=fallback, derived={})
-    note = f"Strata with fewer than {enough} in some variant were merged with their neighbours."
-    derived = {**plan.derived, f"stratum{index}": stratum}
-    return replace(plan, cv=cv, strata=strata, derived=derived, notes=(*plan.notes, note) if joined else plan.notes)
+def _rank_by_variance(state: Ints, variance: Floats, edges: tuple[float, ...]) -> Ints:
+    """Number new and dormant units by their state, and active ones by their variance. Ties stay together."""
+    return np.where(state == ACTIVE, ACTIVE + np.searchsorted(edges, variance), state)

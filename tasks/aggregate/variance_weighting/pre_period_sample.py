@@ -1,105 +1,64 @@
 """Draws a bounded sample of the units' pre-periods, on which variance models are fitted and backtested."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-from sqlglot import exp
 
-from liftsift.engine import Engine, select, sql
-from liftsift.stats.array_types import Bools, Floats
-from liftsift.tasks.aggregate.metrics.event_metrics import position
-from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE, DORMANT
-from liftsift.tasks.aggregate.metrics.unit_tables import build_parts
-from liftsift.tasks.ingest import Dataset
+from liftsift.engine import Block
+from liftsift.tasks.aggregate.events.block_events import BlockLogs
+from liftsift.tasks.aggregate.events.event_metrics import EventMetric
+from liftsift.tasks.aggregate.events.pre_period import History, summarise_history
+from liftsift.tasks.aggregate.units import Units
 
 SAMPLE_UNITS = 50_000
 # A backtest predicts the last third of the pre-period from the rest, and a variance needs two days.
-SHORTEST_BACKTEST_DAYS = 6
-FEWEST_VARYING = 25
-
-
-@dataclass(frozen=True, eq=False)
-class Past:
-    """One metric over `days` days of the pre-period, by sampled unit. The first covariate is the metric itself."""
-
-    days: int
-    state: Floats
-    mean: Floats
-    variance: Floats
-    active_days: Floats
-    features: Floats
-    covariates: Floats
-
-    @property
-    def active(self) -> Bools:
-        return np.asarray(self.state == ACTIVE)
-
-    @property
-    def varies(self) -> Bools:
-        return self.variance > 0
+MIN_BACKTEST_DAYS = 6
+MIN_VARYING_UNITS = 25
 
 
 @dataclass(frozen=True)
-class Trial:
+class SplitHistory:
     """The pre-period split in two for a backtest, as if an experiment had started between the parts."""
 
-    earlier: Past
-    later: Past
+    earlier: History
+    later: History
 
 
-def features(index: int) -> list[exp.Expr]:
-    """What the learned model sees. Rates, unlike totals, let a model of part of the pre-period apply to the whole.
+@dataclass(frozen=True)
+class Sample:
+    """One metric's history for the sampled units. It is `split` unless it is too short, or too few units vary."""
 
-    The unit table's covariates stay out of models and backtests: they may be computed from the very days held out.
-    """
-    logs = [
-        f"CASE WHEN {name}{index} > 0 THEN ln({name}{index}::DOUBLE) END" for name in ("active", "daily", "variance")
-    ]
-    states = [f"history{index} = {state}" for state in (ACTIVE, DORMANT)]
-    older = [f"CASE WHEN history{index} = {state} THEN ln(1 + older{index}) END" for state in (ACTIVE, DORMANT)]
-    return [sql(f"coalesce(({each})::DOUBLE, 0)") for each in (*states, *logs, f"idle{index}", *older)]
+    whole: History
+    split: SplitHistory | None
 
 
-class Pasts:
-    """A sample of the units' pre-periods, shared by every metric.
+def sample_pre_periods(units: Units, pre_days: int, metrics: Mapping[str, EventMetric]) -> dict[str, Sample]:
+    """Sample the same units for every metric. They are picked by the rank of their ids, whatever the rows' order."""
+    every, periods = math.ceil(units.count / SAMPLE_UNITS), [range(-pre_days, 0)]
+    if pre_days >= MIN_BACKTEST_DAYS:
+        periods += [range(-pre_days, -(pre_days // 3)), range(-(pre_days // 3), 0)]
 
-    Units are picked by the rank of their ids, so the order of the rows does not matter.
-    """
+    def summarise(block: Block) -> list[Any]:
+        logs, histories = BlockLogs(block).of_units(block["unit"] % every == 0), {}
+        for name, metric in metrics.items():
+            events = metric.in_history(logs)
+            histories[name] = [(summarise_history(logs, metric, events, pre_days, days),) for days in periods]
+        return [(logs.block["unit"],), histories]
 
-    def __init__(self, engine: Engine, dataset: Dataset) -> None:
-        self._engine, self._dataset = engine, dataset
-        self._every = max(math.ceil(sum(dataset.cohort.units) / SAMPLE_UNITS), 1)
+    if not metrics:
+        return {}
+    numbers, histories = units.blocks.reduce(summarise)
+    order, samples = np.argsort(np.concatenate(numbers)), {}
+    for name in metrics:
+        whole, *parts = (History.concatenate(blocks, order) for blocks in histories.pop(name))
+        samples[name] = Sample(whole, SplitHistory(*parts) if parts and all(map(_varies_enough, parts)) else None)
+    return samples
 
-    def whole(self, name: str, history: list[exp.Expr]) -> Past:
-        relation = exp.select("*").from_("baseline").where(f"unit % {self._every} = 0").subquery("sampled")
-        return self._read(relation, self._dataset.spec.pre_days, name, history)
 
-    def trial(self, name: str, history: list[exp.Expr]) -> Trial | None:
-        """None if the pre-period is too short, or too few units vary in it."""
-        if self._dataset.spec.pre_days < SHORTEST_BACKTEST_DAYS:
-            return None
-        earlier, later = (
-            self._read(f"(SELECT * FROM backtest WHERE part = {number})", len(days), name, history)
-            for number, days in enumerate(self._parts)
-        )
-        halves = [(past.varies & (past.mean > 0))[half::2] for past in (earlier, later) for half in (0, 1)]
-        return Trial(earlier, later) if min(map(np.count_nonzero, halves)) >= FEWEST_VARYING else None
-
-    @cached_property
-    def _parts(self) -> list[range]:
-        days = self._dataset.spec.pre_days
-        parts = [range(-days, -(days // 3)), range(-(days // 3), 0)]
-        build_parts(self._engine, self._dataset, "backtest", parts, every=self._every)
-        return parts
-
-    def _read(self, relation: exp.Expr | str, days: int, name: str, history: list[exp.Expr]) -> Past:
-        index = position(self._dataset, name)
-        facts = [sql(f"coalesce({fact}{index}, 0)") for fact in ("history", "daily", "variance", "active")]
-        inputs = features(index)
-        wanted = {f"v{n}": sql("$x::DOUBLE", x=each) for n, each in enumerate([*facts, *inputs, *history])}
-        batches = self._engine.batches(select(wanted).from_(relation).order_by("unit"))
-        rows = np.vstack([np.empty((0, len(wanted))), *(np.column_stack(batch.columns) for batch in batches)])
-        state, mean, variance, active = rows[:, : len(facts)].T
-        return Past(days, state, mean, variance, active * days, *np.hsplit(rows[:, len(facts) :], [len(inputs)]))
+def _varies_enough(history: History) -> bool:
+    """Return whether each half of the units, as cross-fitting splits them, has enough whose daily values vary."""
+    varies = ((history.variance > 0) & (history.mean > 0)).take(history.profile)
+    return int(min(np.sum(varies[0::2]), np.sum(varies[1::2]))) >= MIN_VARYING_UNITS

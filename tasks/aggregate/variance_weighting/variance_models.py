@@ -1,110 +1,79 @@
-"""Models that predict a unit's daily mean and variance: in NumPy for the sample, and in SQL for every unit."""
+"""Models that predict the mean and the variance of a unit's daily values from its history."""
 
 from dataclasses import dataclass
-from functools import partial, reduce
 from typing import Protocol
 
 import numpy as np
-from sqlglot import exp
 
-from liftsift.engine import in_threads, sql
 from liftsift.spec.metrics import ModelName
 from liftsift.stats.array_types import Floats
 from liftsift.stats.variance_weighting.variance_models import LogLinear, Shrinkage, predict_out_of_sample
-from liftsift.tasks.aggregate.metrics.pre_period import ACTIVE
-from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import Past, Trial
+from liftsift.tasks.aggregate.events.pre_period import History
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import SplitHistory
 
 # A unit's own weight would be unbounded if its variance could be any smaller than this quantile of the others'.
 FLOOR_QUANTILE = 0.05
 
 
-class Model(Protocol):
-    def backtest(self, trial: Trial) -> tuple[Floats, Floats]:
-        """The later mean and variance of each unit, from its earlier days."""
-
-    def in_sql(
-        self, whole: Past, trial: Trial | None, index: int, features: list[exp.Expr]
-    ) -> tuple[exp.Expr, exp.Expr]:
-        """The mean and variance of each unit of `baseline`."""
+class Predictor(Protocol):
+    def predict(self, history: History) -> Floats:
+        """Return a prediction for each of the history's profiles."""
 
 
-@dataclass(frozen=True)
-class OwnVariance:
-    """A unit's own sample variance, as it is or shrunk. Units with no events share what such units went on to show."""
+@dataclass(frozen=True, eq=False)
+class OwnHistory:
+    """Predicts an active unit's own `mean` or `variance`, perhaps shrunk, and one value for the other units."""
 
-    shrunk: bool
+    moment: str
+    if_inactive: float
+    shrinkage: Shrinkage | None = None
 
-    def backtest(self, trial: Trial) -> tuple[Floats, Floats]:
-        past, (idle_mean, idle_variance) = trial.earlier, _of_inactive(trial.earlier, trial)
-        variance = past.variance.copy()
-        if self.shrunk:
-            variance[past.varies] = _shrinkage(past).predict(past.variance[past.varies], past.active_days[past.varies])
-        return np.where(past.active, past.mean, idle_mean), np.where(past.active, variance, idle_variance)
-
-    def in_sql(
-        self, whole: Past, trial: Trial | None, index: int, features: list[exp.Expr]
-    ) -> tuple[exp.Expr, exp.Expr]:
-        variance = sql(f"variance{index}::DOUBLE")
-        if self.shrunk:
-            fitted, days = _shrinkage(whole), sql(f"active{index} * {whole.days}")
-            typical = sql("$a + $b * ln($days)", a=fitted.intercept, b=fitted.slope, days=days)
-            trust = sql("$signal / ($signal + $noise / $days)", signal=fitted.signal, noise=fitted.noise, days=days)
-            posterior = "exp($typical + $trust * (ln($own) - $typical) + (1 - $trust) * $signal / 2)"
-            variance = sql(
-                f"CASE WHEN $own > 0 THEN {posterior} ELSE 0 END",
-                own=variance,
-                typical=typical,
-                trust=trust,
-                signal=fitted.signal,
-            )
-        idle_mean, idle_variance = _of_inactive(whole, trial)
-        either = f"CASE WHEN history{index} = {ACTIVE} THEN $own ELSE $idle END"
-        return sql(either, own=sql(f"daily{index}::DOUBLE"), idle=idle_mean), sql(
-            either, own=variance, idle=idle_variance
-        )
+    def predict(self, history: History) -> Floats:
+        own = np.where(history.is_active, getattr(history, self.moment), self.if_inactive)
+        if self.shrinkage:
+            varies = np.flatnonzero(history.variance > 0)
+            own[varies] = self.shrinkage.predict(history.variance[varies], history.active_days[varies])
+        return own
 
 
+@dataclass(frozen=True, eq=False)
 class Learned:
-    """Trained to predict the later part of the pre-period from the earlier, and judged on units it did not see."""
+    """Predicts by a log-linear model, which was trained on the later part of the pre-period from the earlier."""
 
-    def backtest(self, trial: Trial) -> tuple[Floats, Floats]:
-        inputs, later = trial.earlier.features, trial.later
-        mean, variance = in_threads(partial(predict_out_of_sample, inputs), (later.mean, later.variance))
-        return mean, variance
+    model: LogLinear
 
-    def in_sql(
-        self, whole: Past, trial: Trial | None, index: int, features: list[exp.Expr]
-    ) -> tuple[exp.Expr, exp.Expr]:
-        assert trial, "the learned model is chosen only where there is a backtest"
-        mean, variance = in_threads(
-            partial(LogLinear.fit, trial.earlier.features), (trial.later.mean, trial.later.variance)
-        )
-        return _log_linear(mean, features), _log_linear(variance, features)
+    @classmethod
+    def fit(cls, split: SplitHistory, moment: str) -> "Learned":
+        target = getattr(split.later, moment).take(split.later.profile)
+        return cls(LogLinear.fit(split.earlier.features, target, split.earlier.profile))
+
+    def predict(self, history: History) -> Floats:
+        return self.model.predict(history.features)
 
 
-MODELS: dict[ModelName, Model] = {
-    "sample": OwnVariance(shrunk=False),
-    "shrunk": OwnVariance(shrunk=True),
-    "learned": Learned(),
-}
+def fit_own_history(history: History, split: SplitHistory | None, *, shrunk: bool) -> tuple[Predictor, Predictor]:
+    """Return predictors of the mean and the variance. Inactive units get what such units went on to show, if known."""
+    mean, variance = low_quantile(history.mean), low_quantile(history.variance)
+    if split:
+        later = split.later.profile.compress(~split.earlier.is_active.take(split.earlier.profile))
+        if (variances := split.later.variance.take(later)).any():
+            mean, variance = float(split.later.mean.take(later).mean()), float(variances.mean())
+    varies = history.variance > 0
+    shrinkage = Shrinkage.fit(history.variance[varies], history.active_days[varies]) if shrunk else None
+    return OwnHistory("mean", mean), OwnHistory("variance", variance, shrinkage)
 
 
-def floor_of(values: Floats) -> float:
+def predict_later_days(model: ModelName, split: SplitHistory) -> list[Floats]:
+    """Predict each sampled unit's later mean and variance from its earlier days. A learned model does not see it."""
+    earlier, later = split.earlier, split.later
+    if model == "learned":
+        features, targets = earlier.features, (later.mean, later.variance)
+        return [predict_out_of_sample(features, target.take(later.profile), earlier.profile) for target in targets]
+    predictors = fit_own_history(earlier, split, shrunk=model == "shrunk")
+    return [predictor.predict(earlier).take(earlier.profile) for predictor in predictors]
+
+
+def low_quantile(values: Floats) -> float:
+    """Return a low quantile of the positive values, or 1 if there are none."""
     positive = values[values > 0]
     return float(np.quantile(positive, FLOOR_QUANTILE)) if len(positive) else 1.0
-
-
-def _of_inactive(past: Past, trial: Trial | None) -> tuple[float, float]:
-    if trial is None or not trial.later.varies[inactive := ~trial.earlier.active].any():
-        return floor_of(past.mean), floor_of(past.variance)
-    return float(trial.later.mean[inactive].mean()), float(trial.later.variance[inactive].mean())
-
-
-def _shrinkage(past: Past) -> Shrinkage:
-    return Shrinkage.fit(past.variance[past.varies], past.active_days[past.varies])
-
-
-def _log_linear(model: LogLinear, features: list[exp.Expr]) -> exp.Expr:
-    terms = [sql("$b * $x", b=float(b), x=x) for b, x in zip(model.slopes, features, strict=True) if b]
-    score = reduce(lambda total, term: exp.Add(this=total, expression=term), terms, sql("$a", a=model.intercept))
-    return sql("exp(least(greatest($score, $low), $high))", score=score, low=model.lowest, high=model.highest)

@@ -113,7 +113,7 @@ def _add_forest(
     for index, (factor, factor_levels) in enumerate(levels.items()):
         level_sizes = np.bincount(sample.level_indices[index]).tolist()
         level_draws = np.transpose([draw.level_effects_by_factor[index] for draw in draws])
-        for level, units, effects in zip(factor_levels.conditions, level_sizes, level_draws, strict=False):
+        for level, units, effects in zip(factor_levels.names, level_sizes, level_draws, strict=False):
             if units:
                 fields = {
                     **labels,

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from sqlglot import exp
@@ -14,12 +13,13 @@ from liftsift.spec import UNITS
 from liftsift.spec.heterogeneity import SAMPLED_UNITS
 from liftsift.spec.loading import build_source
 from liftsift.stats.bayes.forests import unit_effects
-from liftsift.tasks.explore.factor_encoding import tree_feature_sql
+from liftsift.tasks.explore.factor_encoding import tree_features
 from liftsift.tasks.explore.forests.fit_forests import require_lightgbm
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.stage_source import stage
+from liftsift.tasks.ingest.units.unit_blocks import to_block
 
 UNIT_EFFECTS_FILE = "unit_effects.parquet"
 FORMAT_VERSION = 1
@@ -40,9 +40,9 @@ def export_unit_effects(engine: Engine, dataset: Dataset, forests: list[FittedFo
             _output_column_name(factor, spec.factors): table.numbers.get(factor) or table.labels[factor]
             for factor in spec.factors
         }
-    units = exp.select("*").from_("final")
-    engine.view("exported", units if engine.is_local else units.order_by(stable_hash("unit")).limit(SAMPLED_UNITS))
-    batches = (batch for forest in forests for batch in _predict(engine, table, "exported", forest, identifiers))
+    units = exp.select("*").from_(dataset.cohort.table)
+    exported = engine.view(units if engine.is_local else units.order_by(stable_hash("unit")).limit(SAMPLED_UNITS))
+    batches = (batch for forest in forests for batch in _predict(engine, table, exported, forest, identifiers))
     first, path = next(batches), engine.scratch / UNIT_EFFECTS_FILE
     with pq.ParquetWriter(path, first.schema.with_metadata({"format_version": str(FORMAT_VERSION)})) as writer:
         writer.write_table(first)
@@ -69,7 +69,7 @@ def predict_unit_effects(forests: list[FittedForest], data: object) -> pa.Table:
     for term in (term for forest in forests for term in forest.terms):
         needs.read("the forest", term.factor, as_number=not term.is_text)
     with open_engine() as engine:
-        scan = open_source(engine, "new", UNITS, needs.source, Path(), None if path else data)
+        scan = open_source(engine, UNITS, needs.source, Path(), None if path else data)
         table = stage(engine, scan.require(needs.columns), needs, "UTC")
         row_number = {"row": "row_number() OVER () - 1"}
         batches = [batch for forest in forests for batch in _predict(engine, table, table.name, forest, row_number)]
@@ -82,10 +82,12 @@ def _predict(
     """Yield a forest's predictions for a relation's units, in batches. `identifiers` maps leading columns to SQL."""
     # The identifiers' names are the user's text, so they stay out of the query.
     columns: dict[str, Sql] = {f"key{index}": value for index, value in enumerate(identifiers.values())}
-    columns |= {f"x{index}": tree_feature_sql(term, table) for index, term in enumerate(forest.terms)}
+    factors = {term.factor: (table.labels if term.is_text else table.numbers)[term.factor] for term in forest.terms}
+    columns |= {column: column for column in factors.values()}
+    features = tree_features(forest.terms, table)
     for batch in engine.batches(select(columns).from_(relation)):
-        keys, features = batch.columns[: len(identifiers)], batch.columns[len(identifiers) :]
-        effects = unit_effects(forest.draws, np.column_stack([feature.to_numpy() for feature in features]))
+        keys, block = batch.columns[: len(identifiers)], to_block(pa.table(batch.select(list(factors.values()))))
+        effects = unit_effects(forest.draws, features.compute(block))
         labels = (pa.repeat(text, batch.num_rows) for text in (forest.metric, forest.variant))
         values = [*keys, *labels, effects.mean, effects.sd, effects.chance_positive]
         yield pa.table(values, names=[*identifiers, *PREDICTION_SCHEMA.names])

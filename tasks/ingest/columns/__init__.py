@@ -30,36 +30,41 @@ def shaped(
     lend: Lender | None = None,
     if_there: Collection[str] = (),
 ) -> Scan:
-    """The scan with a column of each wanted name, or InputError. Each maps to the key that asks for it."""
-    shaper, experiment, inputs = (
+    """Return the scan with a column of each wanted name, or raise InputError.
+
+    Each name maps to the spec key that asks for it.
+    """
+    builder, experiment, inputs = (
         ColumnBuilder(engine, scan),
         _experiment(source),
         inputs_of(source, [*wanted, *if_there]),
     )
-    deriver = Deriver(shaper, source, timezone)
+    deriver = Deriver(builder, source, timezone)
     with explaining_read_errors(scan.label, scan.files):
         if source.preset:
-            add_columns(shaper, source.preset, [*inputs, *[EVENT] * bool(experiment)])
+            add_columns(builder, source.preset, [*inputs, *[EVENT] * bool(experiment)])
         if source.preset and experiment:
-            keep_exposures(shaper, source.preset, experiment)
+            keep_exposures(builder, source.preset, experiment)
         if lend:
             deriver.require({name: key for name, key in wanted.items() if name in (source.id, source.time)})
-            lend(shaper, deriver, [name for name in inputs if not (shaper.has(name) or name in (source.columns or {}))])
+            lend(
+                builder, deriver, [name for name in inputs if not (builder.has(name) or name in (source.columns or {}))]
+            )
         deriver.require(wanted)
         for name in if_there:
             with suppress(InputError):
                 deriver.require({name: name})
         deriver.check()
-    return shaper.finished()
+    return builder.finished()
 
 
 def inputs_of(source: Source, wanted: Collection[str]) -> list[str]:
-    """These names, and those that any new columns among them use."""
+    """Return the wanted names, and those that any derived columns among them use."""
     return [*wanted, *(name for each in in_use(source, set(wanted)).values() for name in where_columns(each))]
 
 
 def columns_behind(source: Source, wanted: Collection[str]) -> list[str]:
-    """Every name by which the source may have a column that these need."""
+    """Return every name under which the source may have a column that the wanted ones need."""
     vendors = paths_of(PRESETS[source.preset], with_exposures=bool(_experiment(source))) if source.preset else []
     return list(
         dict.fromkeys(root for name in (*inputs_of(source, wanted), *vendors) for root, _ in candidate_roots(name))

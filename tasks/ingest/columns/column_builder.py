@@ -56,7 +56,10 @@ class ColumnBuilder:
         return replace(self.scan, identify=lambda read: identify(sorted(own & {*read, *self._read})))
 
     def add(self, value: exp.Expr, like: Column | None = None) -> Column:
-        """A column for an expression on `scan`. One that is `like` another may use only the source's own columns."""
+        """Add a column for an expression on `scan`.
+
+        One that is `like` another may use only the source's own columns.
+        """
         self._read |= dict.fromkeys(each.name for each in value.find_all(exp.Column))
         kind = "" if like else self.probe.types(select({"x": value}))["x"]
         self._made += 1
@@ -65,11 +68,11 @@ class ColumnBuilder:
         return replace(like, sql=name) if like else column_of(name, kind)
 
     def has(self, name: str) -> bool:
-        """Whether the source has this column, or the one from which a path starts."""
+        """Return whether the source has this column, or the one from which a path starts."""
         return name in self.columns or name in self.opened.on_demand or self._root(name) is not None
 
     def find(self, path: str) -> Column | None:
-        """The source's own column, or one for a path, unless no row can have it."""
+        """Return the source's own column or one for a nested path, or None if no row can have it."""
         root, steps = self._root(path) or (None, [])
         if root is None or not steps:
             return None if root is None else self._own(root, path)
@@ -120,29 +123,28 @@ class ColumnBuilder:
         return part.steps() if part else []
 
     def keep(self, condition: exp.Expr) -> None:
-        """Only some rows. The places of all stay known."""
+        """Keep only the rows that meet a condition. Every row's position in its file stays known."""
         scan = self.scan
-        self._layer(exp.select("*").where(condition), unsieved=scan.unpruned_view or scan.view)
+        self._layer(exp.select("*").where(condition), unpruned=scan.unpruned_view or scan.view)
         self._scan = replace(self._scan, pieces=None, unkept=scan.view)
 
     def join(self, table: str, on: str) -> None:
-        """With the one row of a table, if any, that meets a condition. A join forgets the order of the rows."""
+        """Join each row to the one row of a table, if any, that meets a condition. This loses the order of the rows."""
         scan = self.scan
         ordered = scan.unpruned_view or scan.view
         if scan.has_order:
             rows = f"(SELECT *, row_number() OVER () AS {table}_place FROM {ordered}) AS numbered"
             query = f"SELECT * EXCLUDE ({table}_place) FROM {rows} LEFT JOIN {table} ON {on} ORDER BY {table}_place"
-            self.engine.view(ordered := f"{table}_in_order", query)
-        self._layer(exp.select("*").join(table, on=on, join_type="left"), unsieved=ordered)
+            ordered = self.engine.view(query)
+        self._layer(exp.select("*").join(table, on=on, join_type="left"), unpruned=ordered)
         self._scan = replace(self._scan, pieces=None, unpruned_view=ordered if scan.has_order else None)
 
-    def _layer(self, query: exp.Select, unsieved: str | None = None) -> None:
+    def _layer(self, query: exp.Select, unpruned: str | None = None) -> None:
         self._made += 1
-        scan, name = self._scan, f"{self.opened.view}_shaped{self._made}"
-        self.engine.view(name, query.from_(scan.view))
-        if scan.unpruned_view and not unsieved:
-            self.engine.view(unsieved := f"{name}_unsieved", query.from_(scan.unpruned_view))
-        self._scan = replace(scan, view=name, unpruned_view=unsieved)
+        scan, name = self._scan, self.engine.view(query.from_(self._scan.view))
+        if scan.unpruned_view and not unpruned:
+            unpruned = self.engine.view(query.from_(scan.unpruned_view))
+        self._scan = replace(scan, view=name, unpruned_view=unpruned)
 
     def _root(self, path: str) -> tuple[str, list[str]] | None:
         known = set(map(normalize_name, self.opened.columns))
@@ -174,7 +176,7 @@ class ColumnBuilder:
         )
 
     def _is_named(self, root: str, steps: list[str], *, filled: bool = False) -> bool:
-        """A key may be there with no value."""
+        """Return whether a path names a key that exists, even one with no value."""
         part, above = self.part(root, *steps), self.part(root, *steps[:-1])
         if part and self._probe.has(sql("$x IS NOT NULL", x=part.value)):
             return True

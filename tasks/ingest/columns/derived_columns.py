@@ -1,6 +1,6 @@
 """Computes a source's derived `columns` from its other columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 
 import duckdb
@@ -16,13 +16,13 @@ from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.raw_source import first_line
 from liftsift.tasks.ingest.staging.load_text_columns import with_notations
 from liftsift.tasks.ingest.values.null_values import without_null_values
-from liftsift.tasks.ingest.values.parse_errors import Demand, refusal
+from liftsift.tasks.ingest.values.parse_errors import Requirement, describe_failure
 from liftsift.tasks.ingest.values.timestamps import Zones, read_times
-from liftsift.tasks.ingest.values.where_filters import Filter, bind, bind_value
+from liftsift.tasks.ingest.values.where_filters import Filter, bind_filters, bind_value
 
 
 def in_use(source: Source, wanted: set[str]) -> dict[str, str]:
-    """The new columns that are wanted, and those that they use, in order."""
+    """Return the derived columns in `wanted` and those that they depend on, in definition order."""
     used: dict[str, str] = {}
     for name, expression in reversed((source.columns or {}).items()):
         if name in wanted:
@@ -31,69 +31,75 @@ def in_use(source: Source, wanted: set[str]) -> dict[str, str]:
 
 
 class Deriver:
-    def __init__(self, shaper: ColumnBuilder, source: Source, timezone: str) -> None:
-        self._shaper, self._source, self._zones = shaper, source, Zones(source.timezone or timezone, timezone)
+    def __init__(self, builder: ColumnBuilder, source: Source, timezone: str) -> None:
+        self._builder, self._source, self._zones = builder, source, Zones(source.timezone or timezone, timezone)
         self._bound: dict[str, Filter] = {}
         self._added: set[str] = set()
 
     def require(self, wanted: Mapping[str, str]) -> None:
-        """As `Shaper.require`, once any new columns that they need are there."""
+        """Add the derived columns that `wanted` needs, then require each column to exist."""
         for name, expression in in_use(self._source, set(wanted)).items():
             if name not in self._added:
                 self._add(name, expression)
                 self._added.add(name)
-        self._shaper.require(wanted)
+        self._builder.require(wanted)
 
     def _add(self, name: str, expression: str) -> None:
-        shaper, parsed = self._shaper, parse_where(expression)
+        builder, parsed = self._builder, parse_where(expression)
         self._prepare(where_columns(expression), f"columns.{name}")
         if isinstance(parsed, exp.Column):
-            shaper.columns[name] = shaper.columns[column_name(parsed)]
+            builder.columns[name] = builder.columns[column_name(parsed)]
             return
-        scan = shaper.scan
-        self._bound[name] = bound = shaper.probe.tidily(
-            lambda: bind_value(shaper.engine, scan, expression, as_time=cache(self.as_time))
+        scan = builder.scan
+        self._bound[name] = bound = builder.probe.with_cleanup_retry(
+            lambda: bind_value(builder.engine, scan, expression, as_time=cache(self.as_time))
         )
-        shaper.columns[name] = shaper.add(bound.condition)
+        builder.columns[name] = builder.add(bound.condition)
 
     def check(self) -> None:
-        """Refuse what cannot be worked out for a row that passes the source's `where`."""
-        shaper, source, in_scope = self._shaper, self._source, sql("TRUE")
+        """Raise InputError if a derived column cannot be computed for a row that passes the source's `where`."""
+        builder, source, in_scope = self._builder, self._source, sql("TRUE")
         if source.where and self._bound:
             self._prepare(where_columns(source.where), "the source.where")
-            bound = bind(shaper.engine, shaper.scan, source.where, time_column=source.time, as_time=self.as_time)
+            (bound,) = bind_filters(
+                builder.engine, builder.scan, [source.where], time_column=source.time, as_time=self.as_time
+            ).values()
             in_scope = bound.condition
         for name in self._bound:
             # What looks unreadable may be a header that is repeated further down.
-            if (broken := self._broken(name, in_scope)) and shaper.opened.tidy:
-                shaper.opened.tidy()
-                broken = self._broken(name, in_scope)
-            if broken:
-                raise refusal(shaper.engine, shaper.scan, broken[0], in_scope)
+            if (failed := self._failed_requirements(name, in_scope)) and builder.opened.tidy:
+                builder.opened.tidy()
+                failed = self._failed_requirements(name, in_scope)
+            if failed:
+                raise describe_failure(builder.engine, builder.scan, failed[0], in_scope)
 
-    def _broken(self, name: str, in_scope: exp.Expr) -> list[Demand]:
+    def _failed_requirements(self, name: str, in_scope: exp.Expr) -> list[Requirement]:
         bound = self._bound[name]
-        demands = [Demand(typed, exp.true(), "source") for typed in bound.conversions]
-        counts = [sql("count(CASE WHEN $broken THEN 1 END)", broken=demand.broken) for demand in demands]
+        requirements = [Requirement(typed, exp.true(), "source") for typed in bound.conversions]
+        counts = [
+            sql("count(CASE WHEN $broken THEN 1 END)", broken=requirement.is_failed) for requirement in requirements
+        ]
         query = exp.select(sql("count($x)", x=bound.condition), *counts).where(in_scope)
         try:
-            ((_, *found),) = self._shaper.probe.rows(query)
+            ((_, *found),) = self._builder.probe.rows(query)
         except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
-            label = self._shaper.opened.label
+            label = self._builder.opened.label
             raise InputError(
                 f"{label}: the derived column {quote(name)} cannot be computed: {first_line(error)}."
             ) from error
-        return [demand for demand, count in zip(demands, found, strict=True) if count]
+        return [requirement for requirement, count in zip(requirements, found, strict=True) if count]
 
-    def _prepare(self, names: list[str], key: str) -> None:
-        shaper, source = self._shaper, self._source
-        shaper.require(dict.fromkeys(names, key))
-        shaper.scan = without_null_values(shaper.engine, shaper.scan, source, names)
-        shaper.scan = shaper.probe.tidily(partial(with_notations, shaper.engine, shaper.scan, names, source.decimal))
+    def _prepare(self, names: Sequence[str], key: str) -> None:
+        builder, source = self._builder, self._source
+        builder.require(dict.fromkeys(names, key))
+        builder.scan = without_null_values(builder.engine, builder.scan, source, names)
+        builder.scan = builder.probe.with_cleanup_retry(
+            partial(with_notations, builder.engine, builder.scan, names, source.decimal)
+        )
 
     def as_time(self, name: str) -> values.Typed:
-        scan, source = self._shaper.scan, self._source
+        scan, source = self._builder.scan, self._source
         is_own = name == source.time and (name in self._added or name not in (source.columns or {}))
         form = source.time_format if is_own else None
         column = scan.columns[name]
-        return read_times(self._shaper.engine, scan.view, scan.label, name, column, form=form, zones=self._zones).typed
+        return read_times(self._builder.engine, scan.view, scan.label, name, column, form=form, zones=self._zones).typed

@@ -15,7 +15,7 @@ from liftsift.tasks.ingest.columns.probe_source import Probe
 KEYS, KEYS_OF_ENTRIES = ("key", "name"), ("experiment_id", "experimentId")
 # GA4 keeps a value in whichever of these fits it.
 SLOTS = ("string_value", "int_value", "double_value", "float_value")
-TEXT, MOST_KEYS = "VARCHAR", 1000
+TEXT, MAX_KEYS = "VARCHAR", 1000
 _ENTRY = exp.to_identifier("entry")
 
 
@@ -32,7 +32,10 @@ class Part:
     is_numeral: bool = False
 
     def at(self, step: str) -> "Part | None":
-        """None if no row can have it. A list takes one of its keys, or a place from 0."""
+        """Return the part one step further in, or None if no row can have it.
+
+        A list takes one of its keys, or an index from 0.
+        """
         if self.fields:
             name = (
                 step
@@ -47,7 +50,10 @@ class Part:
         return self.entries.placed(int(step)) if step.isdecimal() else self.entries.only(step)
 
     def steps(self) -> list[str]:
-        """Where a path can go from here. Keys are sought in all rows, since one may first come late."""
+        """Return the steps that a path can take from here.
+
+        Keys are sought in all rows, since one may first appear late.
+        """
         if self.fields:
             return list(self.fields)
         if self.entries:
@@ -56,7 +62,7 @@ class Part:
         return self._distinct(keys) if isinstance(self._example, dict) else []
 
     def plain(self) -> "Part":
-        """With the one value of any typed slots."""
+        """Return the part with any typed slots reduced to their one value."""
         names = self.fields or (self._example if isinstance(self._example, dict) else {})
         if not names.keys() & {*SLOTS}:
             return self
@@ -100,7 +106,7 @@ class Part:
     def _distinct(self, keys: exp.Expr) -> list[str]:
         query = "SELECT DISTINCT k FROM ($rows) AS keys WHERE k <> '' ORDER BY k LIMIT $most"
         rows = select({"k": sql("unnest($keys)", keys=keys)}).from_(self.probe.view)
-        return [key for (key,) in self.probe.rows(sql(query, rows=rows, most=MOST_KEYS))]
+        return [key for (key,) in self.probe.rows(sql(query, rows=rows, most=MAX_KEYS))]
 
 
 @dataclass(frozen=True)
@@ -136,7 +142,7 @@ class _Entries:
         return Part(self.owner.probe, value, self.owner.probe.types(select({"x": value}))["x"])
 
     def only(self, step: str) -> Part | None:
-        """A list that never has a second entry stands for its first."""
+        """Take a step into a list's first entry, or return None if some row's list has a second."""
         has_more = self.owner.probe.has(sql("len($all) > 1", all=self.listed))
         return None if has_more else self.first.at(step)
 
@@ -158,5 +164,5 @@ def _field(value: exp.Expr, name: str, kind: str) -> exp.Expr:
 
 
 def _call(name: str, *arguments: exp.Expr | str | int) -> exp.Expr:
-    """As it is written: SQLGlot would read a key as part of a JSON path."""
+    """Return a function call exactly as written, since SQLGlot would read a key as part of a JSON path."""
     return exp.Anonymous(this=name, expressions=[exp.convert(each, copy=True) for each in arguments])

@@ -25,7 +25,7 @@ class Probe:
         return self.scan.view
 
     def rows(self, query: exp.Expr) -> list[tuple[Any, ...]]:
-        return self.tidily(lambda: self.engine.rows(self._on_scan(query)))
+        return self.with_cleanup_retry(lambda: self.engine.rows(self._on_scan(query)))
 
     def has(self, condition: exp.Expr) -> bool:
         return bool(self.rows(exp.select("1").where(condition).limit(1)))
@@ -33,8 +33,8 @@ class Probe:
     def types(self, query: exp.Select) -> dict[str, str]:
         return self.engine.types(self._on_scan(query))
 
-    def tidily(self, read: Callable[[], T]) -> T:
-        """If a file only began cleanly, it is read again from a tidied copy."""
+    def with_cleanup_retry(self, read: Callable[[], T]) -> T:
+        """Call `read`, and call it again on a cleaned copy if a file turns out to be malformed further down."""
         try:
             return read()
         except duckdb.InvalidInputException:

@@ -5,107 +5,184 @@ from collections.abc import Collection, Iterator
 
 from sqlglot import exp
 
-from liftsift.engine import select, sql
+from liftsift.engine import Engine, select, sql
 from liftsift.errors import InputError, suggest_name
-from liftsift.formatting import quote
+from liftsift.formatting import join_names, quote
+from liftsift.spec import Spec
+from liftsift.spec.parsing.field_types import guess_control
 from liftsift.spec.parsing.nested_column_paths import join_path, split_path
 from liftsift.spec.sources.vendor_presets import EVENT, PRESETS, VARIANT, Exposure, Preset, PresetName
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
+from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.values.source_column import Column
 
-MOST_LISTED = 200
+MAX_LISTED = 200
 
 
 def paths_of(preset: Preset, *, with_exposures: bool) -> list[str]:
-    """All that it may read."""
+    """Return every path that a preset may read."""
     ways = preset.exposures if with_exposures else ()
     own = [path for paths in preset.columns.values() for path in paths]
+    own += [preset.unit_type] if with_exposures and preset.unit_type else []
     return [EVENT, *own, *(path for way in ways for path in (*way.experiment, *way.variant, *way.unless))]
 
 
-def recognised(shaper: ColumnBuilder) -> PresetName | None:
+def recognised(builder: ColumnBuilder) -> PresetName | None:
     def has(path: str) -> bool:
         *above, last = split_path(path)
-        return last in shaper.steps_from(join_path(above)) if above else shaper.has(path)
+        return last in builder.steps_from(join_path(above)) if above else builder.has(path)
 
     return next((name for name, preset in PRESETS.items() for marks in preset.marks if all(map(has, marks))), None)
 
 
-def add_columns(shaper: ColumnBuilder, name: PresetName, wanted: Collection[str]) -> None:
-    """An export can lack what only tells repeats apart, but not its id or time."""
+def add_columns(builder: ColumnBuilder, name: PresetName, wanted: Collection[str]) -> None:
+    """Add a preset's columns. An export may lack those that only tell duplicates apart, but not its id or time."""
     preset = PRESETS[name]
     for column, paths in preset.columns.items():
         if column not in wanted:
             continue
-        found = shaper.first_of(paths, as_ids=column in (preset.id, preset.anonymous))
+        found = builder.first_of(paths, as_ids=column in (preset.id, preset.anonymous))
         if not found and column in (preset.id, preset.time):
-            hint = suggest_name(paths[0], shaper.opened.columns, what="columns")
+            hint = suggest_name(paths[0], builder.opened.columns, what="columns")
             raise InputError(
-                f"{shaper.opened.label}: there is no column {quote(paths[0])}, which `preset: {name}` needs. {hint}"
+                f"{builder.opened.label}: there is no column {quote(paths[0])}, which `preset: {name}` needs. {hint}"
             )
-        shaper.columns[column] = found or shaper.nothing()
+        builder.columns[column] = found or builder.nothing()
+    builder.opened.notes.add(
+        [f"{quote(column)} taken as it is, in cents" for column in preset.in_cents if column in wanted]
+    )
 
 
-def keep_exposures(shaper: ColumnBuilder, name: PresetName, experiment: str) -> None:
+def keep_exposures(builder: ColumnBuilder, name: PresetName, experiment: str) -> None:
     for way in PRESETS[name].exposures:
-        if (found := _exposures(shaper, way, experiment)) and shaper.probe.has(found[0]):
-            shaper.columns[VARIANT] = shaper.add(found[1])
-            shaper.keep(found[0])
+        if (found := _exposures(builder, way, experiment)) and builder.probe.has(found[0]):
+            builder.columns[VARIANT] = builder.add(found[1])
+            builder.keep(found[0])
+            _leave_out_other_values(builder, PRESETS[name], way, experiment)
             return
-    known = experiments(shaper, name)
+    known = experiments(builder, name)
     hint = suggest_name(experiment, known, what="experiments") if known else f"`preset: {name}` finds no exposures."
-    raise InputError(f"{shaper.opened.label}: there is no exposure to the experiment {quote(experiment)}. {hint}")
+    raise InputError(f"{builder.opened.label}: there is no exposure to the experiment {quote(experiment)}. {hint}")
 
 
-def experiments(shaper: ColumnBuilder, name: PresetName) -> list[str]:
-    """From the one with the most rows."""
-    return list(dict.fromkeys(each for way in PRESETS[name].exposures for each in _experiments(shaper, way)))
+def _leave_out_other_values(builder: ColumnBuilder, preset: Preset, way: Exposure, experiment: str) -> None:
+    """Leave out the exposures whose variant is none of this experiment's."""
+    if not (preset.outside or way.joined):
+        return
+    variant, notes = values.text(builder.columns[VARIANT]), builder.opened.notes
+    seen = list(commonest(builder, variant, exp.true()))
+    others = _find_non_variants(preset, seen)
+    if way.joined:
+        others += _find_variants_of_longer_names(seen, experiment, notes)
+    if others:
+        notes.add([f"the exposures to {join_names(map(quote, others))} left out, as not in this experiment"])
+        builder.keep(sql("NOT coalesce($x, FALSE)", x=variant.isin(*others)))
 
 
-def commonest(shaper: ColumnBuilder, value: exp.Expr, among: exp.Expr) -> dict[str, int]:
-    rows = select({"x": value}).from_(shaper.scan.view).where(among)
+def _find_non_variants(preset: Preset, seen: list[str]) -> list[str]:
+    """Return the values that a vendor logs for units outside the experiment."""
+    outside = [value for value in seen if preset.outside and re.fullmatch(preset.outside, value)]
+    off = [value for value in seen if value.lower() == preset.off]
+    return outside + off if len(seen) - len(outside) - len(off) > 1 else outside
+
+
+def _find_variants_of_longer_names(seen: list[str], experiment: str, notes: Notes) -> list[str]:
+    """Return the values that belong to an experiment whose name starts with this one's, and warn of doubtful ones.
+
+    `checkout-mobile-old` may be the variant `mobile-old`, or belong to the experiment `checkout-mobile`.
+    """
+    plain, others = [value for value in seen if "-" not in value], []
+    for stem in dict.fromkeys(value.rpartition("-")[0] for value in seen if "-" in value):
+        group = [value for value in seen if value.rpartition("-")[0] == stem]
+        ends = [value.rpartition("-")[2] for value in group]
+        if len(ends) > 1 and len(seen) - len(group) > 1 and (set(ends) & set(plain) or guess_control(ends, sure=True)):
+            others += group
+        elif len(ends) > 1 and len(plain) > 1:
+            listed, longer = join_names(map(quote, group)), quote(f"{experiment}-{stem}")
+            notes.add((), [f"has the variants {listed}, which may belong to an experiment called {longer}"])
+    return others
+
+
+def link_by_unit_type(engine: Engine, spec: Spec, exposures: Scan) -> Spec:
+    """Return the spec with the event logs identified by the kind of id that an export says was randomised."""
+    name = spec.units.preset
+    if not (name and (preset := PRESETS[name]).unit_type and spec.units.id == preset.id):
+        return spec
+    builder = ColumnBuilder(engine, exposures)
+    column = builder.find(preset.unit_type)
+    kind = next(iter(commonest(builder, values.text(column), exp.true())), None) if column else None
+    if not kind or (bare := kind.lower().replace("_", "")) == "userid":
+        return spec
+    path = preset.anonymous if bare == "stableid" else join_path(["custom_ids", kind])
+    exposures.notes.add([f"units of the type {quote(kind)}"])
+    events = {
+        key: log.model_copy(update={"id": path}) if (log.preset, log.id) == (name, preset.id) else log
+        for key, log in spec.events.items()
+    }
+    return spec.model_copy(update={"events": events})
+
+
+def is_exposure_event(preset: Preset, event: str) -> bool:
+    return any(_fold(event) == _fold(name) for way in preset.exposures for name in way.events)
+
+
+def _fold(event: str) -> str:
+    return event.lower().replace("_", " ")
+
+
+def experiments(builder: ColumnBuilder, name: PresetName) -> list[str]:
+    """Return an export's experiments, starting with the one that has the most rows."""
+    return list(dict.fromkeys(each for way in PRESETS[name].exposures for each in _experiments(builder, way)))
+
+
+def commonest(builder: ColumnBuilder, value: exp.Expr, among: exp.Expr) -> dict[str, int]:
+    rows = select({"x": value}).from_(builder.scan.view).where(among)
     query = "SELECT x, count(*) FROM ($rows) AS t WHERE x <> '' GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT $most"
-    return dict(shaper.probe.rows(sql(query, rows=rows, most=MOST_LISTED)))
+    return dict(builder.probe.rows(sql(query, rows=rows, most=MAX_LISTED)))
 
 
-def _exposures(shaper: ColumnBuilder, way: Exposure, experiment: str) -> tuple[exp.Expr, exp.Expr] | None:
-    """Which rows they are, and their variant."""
+def _exposures(builder: ColumnBuilder, way: Exposure, experiment: str) -> tuple[exp.Expr, exp.Expr] | None:
+    """Return the condition that selects the exposure rows, and the expression for their variant."""
     paths = [join_path(step.replace("{}", experiment) for step in split_path(path)) for path in way.variant]
-    if not (column := shaper.first_of(paths)):
+    if not (column := builder.first_of(paths)):
         return None
     variant = values.text(column)
     if way.joined:
         pattern = f"^(?:[^-]*-)??{re.escape(experiment)}-(.+)$"
         variant = sql("nullif(regexp_extract($x, $pattern, 1), '')", x=variant, pattern=pattern)
-    tests = [sql("$x = $name", x=values.text(each), name=experiment) for each in _found(shaper, way.experiment)]
+    tests = [sql("$x = $name", x=values.text(each), name=experiment) for each in _found(builder, way.experiment)]
     named = exp.or_(exp.false(), *tests) if way.experiment else sql("$x IS NOT NULL", x=variant)
-    return exp.and_(_is_of(shaper, way), named), variant
+    return exp.and_(_is_of(builder, way), named), variant
 
 
-def _experiments(shaper: ColumnBuilder, way: Exposure) -> Iterator[str]:
+def _experiments(builder: ColumnBuilder, way: Exposure) -> Iterator[str]:
     if way.experiment or way.joined:
-        if column := shaper.first_of(way.experiment or way.variant):
+        if column := builder.first_of(way.experiment or way.variant):
             name = values.text(column)
             name = sql("regexp_extract($x, '^(?:[^-]*-)?(.+)-[^-]*$', 1)", x=name) if way.joined else name
-            yield from commonest(shaper, name, _is_of(shaper, way))
+            yield from commonest(builder, name, _is_of(builder, way))
         return
+    names: dict[str, str] = {}
     for path in way.variant:
         steps = split_path(path)
         place = next(number for number, step in enumerate(steps) if "{}" in step)
         # Any key at all would fit a last step that is nothing but the experiment.
         if steps[place:] != ["{}"]:
             pattern = "(.+)".join(map(re.escape, steps[place].split("{}")))
-            matches = (re.fullmatch(pattern, key) for key in shaper.steps_from(join_path(steps[:place])))
-            yield from (match[1] for match in matches if match)
+            matches = (re.fullmatch(pattern, key) for key in builder.steps_from(join_path(steps[:place])))
+            names = {match[0]: match[1] for match in matches if match} | names
+    yield from names.values()
 
 
-def _is_of(shaper: ColumnBuilder, way: Exposure) -> exp.Expr:
-    event = shaper.columns.get(EVENT) or shaper.nothing()
-    kinds = [values.text(event).isin(*way.events)] if way.events else []
-    flags = [sql("coalesce($x, 0) = 0", x=values.number("", each).value) for each in _found(shaper, way.unless)]
+def _is_of(builder: ColumnBuilder, way: Exposure) -> exp.Expr:
+    event = builder.columns.get(EVENT) or builder.nothing()
+    kinds = (
+        [sql("replace(lower($x), '_', ' ')", x=values.text(event)).isin(*map(_fold, way.events))] if way.events else []
+    )
+    flags = [sql("coalesce($x, 0) = 0", x=values.number("", each).value) for each in _found(builder, way.unless)]
     return exp.and_(exp.true(), *kinds, *flags)
 
 
-def _found(shaper: ColumnBuilder, paths: tuple[str, ...]) -> list[Column]:
-    return list(filter(None, map(shaper.find, paths)))
+def _found(builder: ColumnBuilder, paths: tuple[str, ...]) -> list[Column]:
+    return list(filter(None, map(builder.find, paths)))

@@ -29,9 +29,9 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO], Any]]] = {
 READ_BY_DUCKDB = (".gz", ".zst")
 ABOUT_THE_DATA = r"(read_?me|licen[cs]e|copying|changelog|manifest)(\.\w+)?"
 # Logs shrink 5 to 50 times. A limit on the ratio spares real files of any size.
-ALWAYS_BYTES, MOST_GROWTH, USUAL_GROWTH, MOST_MEMBERS = 200_000_000, 250, 50, 20_000
+ALWAYS_BYTES, MAX_GROWTH, USUAL_GROWTH, MAX_MEMBERS = 200_000_000, 250, 50, 20_000
 # Deflate can do no better than this.
-GZIP_GROWTH, GZIP_SAMPLE_BYTES = 1032, 8_000_000
+GZIP_GROWTH, GZIP_SAMPLE_BYTES = 1032, 2_000_000
 
 
 @dataclass
@@ -43,15 +43,15 @@ class Allowance:
     unpacked: int = 0
 
     def require(self, unpacked: int, packed: int) -> None:
-        if unpacked > max(ALWAYS_BYTES, MOST_GROWTH * packed):
+        if unpacked > max(ALWAYS_BYTES, MAX_GROWTH * packed):
             raise InputError(
                 f"{self.name}: this file unpacks to over {ALWAYS_BYTES // 10**6} MB "
-                f"and over {MOST_GROWTH} times its size, "
+                f"and over {MAX_GROWTH} times its size, "
                 "which is too much to open safely. If it is real data, unpack it and point `path` at the files."
             )
 
     def chunks(self, stream: Any, packed: BinaryIO | None = None) -> Iterator[bytes]:
-        """How far the `packed` file has been read gives an excess away early."""
+        """Yield decompressed bytes within the allowance. The position in the `packed` file shows an excess early."""
         own = 0
         while chunk := stream.read(CHUNK_BYTES):
             own, self.unpacked = own + len(chunk), self.unpacked + len(chunk)
@@ -61,7 +61,7 @@ class Allowance:
 
 
 def decompressed(name: str, path: Path, folder: Path, allowance: Allowance | None = None) -> Path:
-    """The file itself if DuckDB can read it as it lies, and else a copy in `folder`."""
+    """Return the file itself if DuckDB can read it as it is, or else a decompressed copy in `folder`."""
     with path.open("rb") as packed:
         start, size = packed.read(10), path.stat().st_size
         found = next((suffix for suffix, (mark, _) in COMPRESSIONS.items() if re.match(mark, start)), None)
@@ -93,9 +93,9 @@ def extracted(name: str, path: Path, folder: Path) -> dict[str, Path]:
             members = _data_among([each.filename for each in archive.infolist() if not each.is_dir()])
             if not members:
                 raise InputError(f"{name}: the archive holds no data file.")
-            if len(members) > MOST_MEMBERS:
+            if len(members) > MAX_MEMBERS:
                 raise InputError(
-                    f"{name}: the archive has over {MOST_MEMBERS:,} files. Unpack it and point `path` at them."
+                    f"{name}: the archive has over {MAX_MEMBERS:,} files. Unpack it and point `path` at them."
                 )
             allowance.require(sum(archive.getinfo(member).file_size for member in members), allowance.size)
             copies = {}

@@ -12,6 +12,7 @@ from typing import Any
 
 import xxhash
 
+from liftsift.engine import in_threads
 from liftsift.errors import InputError, TransientError, suggest_name
 from liftsift.tasks.ingest.connectors.decompression import decompressed, extracted
 from liftsift.tasks.ingest.connectors.file_names import format_by_name as format_by_name
@@ -20,7 +21,7 @@ from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 
 DIGESTS: dict[str, Callable[..., Any]] = {"sha256": hashlib.sha256, "xxh128": xxhash.xxh128}
 # SHA-256 takes as long as scanning the data does.
-MOST_SHA_BYTES = 100_000_000
+MAX_SHA_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,16 @@ class File:
 
     @property
     def pattern(self) -> str:
-        """The path for DuckDB, which would otherwise expand any * or [ in it."""
-        return glob.escape(str(self.readable.absolute()))
+        return escape_pattern(self.readable)
+
+
+def escape_pattern(path: Path) -> str:
+    """Return a path for DuckDB, which would otherwise expand any * or [ in it."""
+    return glob.escape(str(path.absolute()))
 
 
 def matching_paths(pattern: str, folder: Path) -> list[Path]:
-    """The files that a path or glob names, in order."""
+    """Return the files that a path or glob names, in order."""
     path = folder / Path(pattern).expanduser()
     if path.is_dir():
         raise InputError(
@@ -77,15 +82,18 @@ def matching_paths(pattern: str, folder: Path) -> list[Path]:
     return paths
 
 
-def find_files(pattern: str, folder: Path, scratch: Path, sieve: PartitionFilter | None = None) -> list[File]:
-    """`scratch` receives unpacked copies."""
+def find_files(
+    pattern: str, folder: Path, scratch: Path, partition_filter: PartitionFilter | None = None
+) -> list[File]:
+    """Return the data files that a path or glob names. Archives are unpacked into `scratch`."""
     names = list(map(str, matching_paths(pattern, folder)))
-    names = sieve.names(names) if sieve else names
-    return [file for n, name in enumerate(names) for file in files_in(name, Path(name), scratch / str(n))]
+    names = partition_filter.names(names) if partition_filter else names
+    found = in_threads(lambda n: files_in(names[n], Path(names[n]), scratch / str(n)), range(len(names)))
+    return [file for files in found for file in files]
 
 
 def files_in(name: str, path: Path, scratch: Path) -> list[File]:
-    """The file, or the members of a zip archive. One that is alone there goes by the archive's name."""
+    """Return the file, or the members of a zip archive. A sole member takes the archive's name."""
     if path.suffix.lower() != ".zip":
         return [opened(name, path, scratch)]
     with explaining_os_errors(name):
@@ -116,23 +124,26 @@ def format_of(files: list[File]) -> str:
     return str(next(iter(formats)))
 
 
-def fingerprint(files: list[File], *, by_footers: bool = True) -> str:
-    """A digest of the files' bytes, or for large Parquet files of their footers, sizes and times."""
+def fingerprint(files: list[File]) -> str:
+    """Return a digest of the files' bytes or, for large Parquet files, of their footers, sizes and times."""
     files = list({file.path: file for file in files}.values())
     require_unchanged(files)
-    digests, name = [], "xxh128" if sum(file.size for file in files) > MOST_SHA_BYTES else "sha256"
+    name = "xxh128" if sum(file.size for file in files) > MAX_SHA_BYTES else "sha256"
     algorithm = DIGESTS[name]
-    if by_footers and name != "sha256" and all(footers := [_footer(file) for file in files]):
+    if name != "sha256" and all(footers := [_footer(file) for file in files]):
         listed = [f"{file.size} {file.modified} {footer}" for file, footer in zip(files, footers, strict=True)]
         return f"footers:{algorithm(' '.join(listed).encode()).hexdigest()}"
-    for file in files:
-        with explaining_os_errors(file.name), file.path.open("rb") as stream:
-            digests.append(hashlib.file_digest(stream, algorithm).hexdigest())
+    digests = [content_digest(file.name, file.path, algorithm) for file in files]
     return f"{name}:{digests[0] if len(digests) == 1 else algorithm(''.join(digests).encode()).hexdigest()}"
 
 
+def content_digest(name: str, path: Path, algorithm: Callable[..., Any]) -> str:
+    with explaining_os_errors(name), path.open("rb") as stream:
+        return str(hashlib.file_digest(stream, algorithm).hexdigest())
+
+
 def _footer(file: File) -> str | None:
-    """A Parquet file ends with its footer, the length of that, and a mark."""
+    """Return a digest of a Parquet file's footer, or None if the file does not end as Parquet does."""
     with explaining_os_errors(file.name), file.path.open("rb") as stream:
         stream.seek(max(file.size - 8, 0))
         length, mark = int.from_bytes(stream.read(4), "little"), stream.read()

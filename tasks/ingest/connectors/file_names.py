@@ -40,7 +40,7 @@ def stem_of(path: PurePath) -> str:
 
 
 def is_data(name: str, pattern: str = "") -> bool:
-    """Whether a path is neither hidden nor some program's own. A `pattern` may ask for such a part by name."""
+    """Return whether a path is neither hidden nor a program's own file. A `pattern` may ask for such a path by name."""
     asked = [part for part in PurePath(pattern).parts if part.startswith((".", "_", "~"))]
     parts = [
         part for part in PurePath(name).parts if not any(part == each or fnmatchcase(part, each) for each in asked)
@@ -50,6 +50,6 @@ def is_data(name: str, pattern: str = "") -> bool:
 
 
 def partitions_of(path: PurePath) -> dict[str, str | None]:
-    """What its folders named key=value state. Of two with one key, the inner counts."""
+    """Return the values that a path's key=value folders state. Of two folders with one key, the inner one counts."""
     pairs = [part.split("=", 1) for part in path.parts[:-1] if "=" in part[1:]]
     return {unquote(key): None if value in NO_PARTITION else unquote(value) for key, value in pairs}

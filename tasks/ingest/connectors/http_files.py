@@ -22,7 +22,10 @@ def is_web(address: str) -> bool:
 
 
 def open_web(address: str, options: dict[str, Any]) -> tuple[Any, str]:
-    """The store, and the address as it will be sent. A signature holds only for a query exactly as it was written."""
+    """Return the HTTP store, and the address as it will be sent.
+
+    A signature holds only for a query exactly as written.
+    """
     import aiohttp
 
     # aiohttp's own limit is on the whole of a download.
@@ -37,7 +40,10 @@ def open_web(address: str, options: dict[str, Any]) -> tuple[Any, str]:
 
 
 def links(store: Any, address: str) -> dict[str, dict[str, Any]]:
-    """The file, or those that a pattern matches among the links of its folders' pages. Each keeps the query."""
+    """Return the file, or those that a pattern matches among the links on its folders' pages.
+
+    Each keeps the query string.
+    """
     pattern, mark, query = address.partition("?")
     if not re.search(r"[*[]", urlsplit(pattern).path):
         return {address: store.info(address)}
@@ -73,7 +79,7 @@ def explained(url: str, error: BaseException) -> LiftsiftError | None:
 
 
 def seconds_to_wait(error: BaseException) -> int:
-    """What a busy server asks for, within reason."""
+    """Return the wait that a busy server asks for, up to a limit."""
     asked = [(getattr(cause, "headers", None) or {}).get("Retry-After", "") for cause in _causes(error)]
     return min(max((int(each) for each in asked if each.isdigit()), default=0), LONGEST_WAIT_SECONDS)
 
@@ -85,5 +91,5 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def _escaped(text: str) -> str:
-    """Only what cannot be sent as it is."""
+    """Escape only the characters that cannot be sent as they are."""
     return quote(re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", text), safe="%/:=&?~+!$,;'@()*[]|^{}")

@@ -22,6 +22,7 @@ class Extract:
     header: list[str]
     beyond: set[str] = field(default_factory=set)
     version: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def write(path: Path, types: list[pa.DataType], batches: Iterable[list[pa.Array]]) -> None:

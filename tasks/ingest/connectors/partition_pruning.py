@@ -37,7 +37,7 @@ class PartitionFilter:
     trusted: set[str] = field(default_factory=set)
 
     def names(self, names: list[str]) -> list[str]:
-        """The files that folders such as date=2026-03-01 do not rule out, or all if they rule out every one."""
+        """Return the files that folders such as date=2026-03-01 do not rule out, or all if they rule out every one."""
         sides = {name: self.side(period_of(name)) if self.by_name else None for name in names}
         if all(sides.values()):
             return names
@@ -46,14 +46,14 @@ class PartitionFilter:
         return [name for name, side in sides.items() if not side]
 
     def is_misled(self, name: str, first: int, last: int) -> bool:
-        """Whether a file's rows leave its folder's period in a way that could hide some in those passed over."""
+        """Return whether a file's rows leave its folder's period so that skipped files may hold needed rows."""
         since, until = period_of(name) or (first, last)
         return ("before" in self.trusted and last > until + MARGIN) or (
             "after" in self.trusted and first < since - MARGIN
         )
 
     def groups(self, footers: list[pq.FileMetaData]) -> list[list[int]]:
-        """Each file's row groups that may hold rows of the span, or all if none may."""
+        """Return each file's row groups that may hold rows of the span, or all if none may."""
         sides = [[self.side(_period(each)) for each in statistics(footer, self.column)] for footer in footers]
         if all(map(all, sides)):
             return [list(range(len(own))) for own in sides]
@@ -72,14 +72,14 @@ class PartitionFilter:
 
 
 def statistics(footer: pq.FileMetaData, column: str | None) -> list[pq.Statistics | None]:
-    """A column's, in each row group."""
+    """Return a column's statistics in each row group."""
     places = [n for n, name in enumerate(footer.schema.names) if name == column == footer.schema.column(n).path]
     found = [footer.row_group(n).column(places[0]).statistics if places else None for n in range(footer.num_row_groups)]
     return [each if each is not None and each.has_min_max else None for each in found]
 
 
 def period_of(path: str) -> Period | None:
-    """What a path's folders state: the innermost date, or else a `year`, `month` and `day`."""
+    """Return the period that a path's folders state: the innermost date, or else a `year`, `month` and `day`."""
     pairs = [unquote(part).lower().split("=", 1) for part in PurePath(path).parts[:-1] if "=" in part]
     keys, days = dict(pairs), [at for _, value in pairs if (at := _day(value.upper())) is not None]
     if days:
@@ -101,7 +101,7 @@ def _day(text: str) -> int | None:
 
 
 def _period(statistics: pq.Statistics | None) -> Period | None:
-    """Only where all that lies between the least and greatest value must be read as a time between theirs."""
+    """Return the period that a row group's statistics cover, or None unless their order is the order of time."""
     try:
         low, high = (statistics.min, statistics.max) if statistics else (None, None)
     except (ValueError, OverflowError):

@@ -6,21 +6,23 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
+from tempfile import mkdtemp
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import feather
 
+from liftsift.cache import Cache
 from liftsift.engine import in_threads
 from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.tasks.ingest.connectors import http_files
-from liftsift.tasks.ingest.connectors.download_cache import DownloadCache, open_download_cache
 from liftsift.tasks.ingest.connectors.file_discovery import File, files_in
 from liftsift.tasks.ingest.connectors.file_names import format_by_name, is_data
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
@@ -31,11 +33,12 @@ VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime", "Last-Modified")
 EXTRAS, PACKAGES = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}, {"s3": "s3fs", "http": "aiohttp"}
 TAIL_BYTES = 1 << 14
 # Copying part of a file means writing it anew, which pays only if much is left out.
-MOST_SHARE = 0.8
+MAX_SHARE = 0.8
 
 
-def download(source: Source, scratch: Path, sieve: PartitionFilter | None) -> list[File]:
-    url, secrets = str(source.path), Secrets()
+def download(source: Source, scratch: Path, partition_filter: PartitionFilter | None, cache: Cache) -> list[File]:
+    url, secrets, cache = str(source.path), Secrets(), cache.for_downloads()
+    scratch.mkdir(parents=True, exist_ok=True)
     address, options = secrets.filled(url), secrets.options(source.storage_options or {})
     store, pattern = _store(url, address, {**options, "skip_instance_cache": True}, secrets)
     not_before = 0.0
@@ -52,17 +55,19 @@ def download(source: Source, scratch: Path, sieve: PartitionFilter | None) -> li
     def transfer() -> list[File]:
         with _explaining(url, secrets, is_web=http_files.is_web(address)):
             listed = _listing(store, pattern, url)
-            shelf = open_download_cache([address.split("://")[0], urlsplit(address).netloc, options], scratch)
-            remote = {name: _Remote(store, name, version, shelf) for name, version in listed.items()}
-            trial = replace(sieve, beyond=set(), trusted=set()) if sieve else None
+            # No spec may get a file that only another spec's credentials can read.
+            owner = [address.split("://")[0], urlsplit(address).netloc, options]
+            remote = {name: _Remote(store, name, version, cache, owner, scratch) for name, version in listed.items()}
+            trial = replace(partition_filter, beyond=set(), trusted=set()) if partition_filter else None
             wanted = _wanted([remote[name] for name in (trial.names(list(listed)) if trial else listed)], source, trial)
             paths = [each.fetched(groups) for each, groups in wanted]
             now = _listing(store, pattern, url)
             if now.keys() != listed.keys() or any(now[each.name] != each.version for each, _ in wanted):
-                shelf.discard(paths)
+                for key in (key for each in remote.values() for key in each.keys_used):
+                    cache.discard(key)
                 raise TransientError(f"{url}: the files changed, or were cut short, while they were being read.")
-        if sieve and trial:
-            sieve.beyond, sieve.trusted = trial.beyond, trial.trusted
+        if partition_filter and trial:
+            partition_filter.beyond, partition_filter.trusted = trial.beyond, trial.trusted
         names = [url if each.name == pattern else secrets.redact(each.address) for each, _ in wanted]
         return [
             replace(file, rows_left=each.rows_before(groups))
@@ -70,7 +75,10 @@ def download(source: Source, scratch: Path, sieve: PartitionFilter | None) -> li
             for file in files_in(name, path, scratch / "unpacked" / str(n))
         ]
 
-    return retrying(patiently)
+    try:
+        return retrying(patiently)
+    finally:
+        cache.trim()
 
 
 def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) -> tuple[Any, str]:
@@ -90,7 +98,7 @@ def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) ->
 
 
 def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
-    """Each file, with what tells one version of it from another."""
+    """Return each remote file, with what tells one version of it from another."""
     store.invalidate_cache()
     if http_files.is_web(pattern):
         found = http_files.links(store, pattern)
@@ -118,8 +126,13 @@ def _path(name: str) -> str:
 class _Remote:
     """One version of a file. A copy keeps its name and time, and any folders named key=value."""
 
-    def __init__(self, store: Any, name: str, version: tuple[Any, ...], shelf: DownloadCache) -> None:
-        self._store, self.name, self.version, self._shelf = store, name, version, shelf
+    def __init__(
+        self, store: Any, name: str, version: tuple[Any, ...], cache: Cache, owner: object, scratch: Path
+    ) -> None:
+        self._store, self.name, self.version, self._owner, self._scratch = store, name, version, owner, scratch
+        # A size alone does not tell versions apart.
+        self._cache = cache if any(each is not None for each in version[1:]) else Cache()
+        self.keys_used: list[object] = []
         self.address = name.partition("?")[0] if http_files.is_web(name) else store.unstrip_protocol(name)
         *above, last = PurePosixPath("download", _path(name).lstrip("/")).parts
         self.place = Path(*(part for part in above if "=" in part), last)
@@ -140,17 +153,17 @@ class _Remote:
         return None
 
     def fetched(self, groups: range | None) -> Path:
-        """All of it, or just some row groups."""
+        """Download the whole file, or only some of its row groups."""
 
         def save(path: Path) -> None:
-            if not (groups and self._saved_part(path, groups)):
-                self._store.get_file(self.name, str(path))
-                if self.version[0] not in (None, path.stat().st_size):
-                    raise ConnectionError("the files changed, or were cut short, while they were being read")
-            if (modified := self._modified()) is not None:
-                os.utime(path, (modified, modified))
+            self._store.get_file(self.name, str(path))
+            if self.version[0] not in (None, path.stat().st_size):
+                raise ConnectionError("the files changed, or were cut short, while they were being read")
 
-        return self._kept(str(groups), save)
+        path = (groups and self._fetch_row_groups(groups)) or self._kept("whole", save)
+        if (modified := self._modified()) is not None:
+            os.utime(path, (modified, modified))
+        return path
 
     def rows_before(self, groups: range | None) -> int:
         return sum(self.footer.row_group(n).num_rows for n in range(groups.start)) if groups and self.footer else 0
@@ -160,46 +173,59 @@ class _Remote:
             return float(self._store.modified(self.name).timestamp())
         return http_files.last_modified(dict(zip(VERSION_KEYS, self.version, strict=True)))
 
-    def _saved_part(self, path: Path, groups: range) -> bool:
-        """False where a server will not send parts."""
+    def _fetch_row_groups(self, groups: range) -> Path | None:
+        """Return a file of some row groups, or None if the server sends no parts. Each is cached apart."""
         with (
             suppress(ValueError, pa.ArrowNotImplementedError),
             self._store.open(self.name, cache_type="none") as stream,
         ):
             reader = pq.ParquetFile(stream, metadata=self.footer, pre_buffer=True)
-            with pq.ParquetWriter(path, reader.schema_arrow) as writer:
+
+            def save(group: int, path: Path) -> None:
+                feather.write_feather(reader.read_row_group(group), path)
+
+            with pq.ParquetWriter(path := self._new_path(), reader.schema_arrow) as writer:
                 for group in groups:
-                    writer.write_table(reader.read_row_group(group))
-            return True
-        return False
+                    writer.write_table(feather.read_table(part := self._kept(group, partial(save, group))))
+                    part.unlink()
+            return path
+        return None
 
-    def _kept(self, part: str, save: Callable[[Path], None]) -> Path:
-        # A size alone does not tell versions apart.
-        is_versioned = any(each is not None for each in self.version[1:])
-        return self._shelf.kept([self.name, self.version, part] if is_versioned else None, self.place, save)
+    def _kept(self, part: int | str, save: Callable[[Path], None]) -> Path:
+        self.keys_used.append(key := ["download", self._owner, self.name, self.version, part])
+        return self._cache.file(key, self._new_path(), save)
+
+    def _new_path(self) -> Path:
+        (path := Path(mkdtemp(dir=self._scratch)) / self.place).parent.mkdir(parents=True, exist_ok=True)
+        return path
 
 
-def _wanted(files: list[_Remote], source: Source, sieve: PartitionFilter | None) -> list[tuple[_Remote, range | None]]:
-    """The files to fetch, each with its row groups if they are a small enough part of it."""
+def _wanted(
+    files: list[_Remote], source: Source, partition_filter: PartitionFilter | None
+) -> list[tuple[_Remote, range | None]]:
+    """Return the files to fetch, each with its row groups if they are a small enough part of it."""
     is_parquet = all((source.format or format_by_name(each.place)) == "parquet" for each in files)
-    if not (sieve and sieve.column and is_parquet):
+    if not (partition_filter and partition_filter.column and is_parquet):
         return [(each, None) for each in files]
     footers = [footer for footer in in_threads(lambda each: each.footer, files) if footer is not None]
     if len(footers) < len(files):
         return [(each, None) for each in files]
     wanted = []
-    for each, footer, groups in zip(files, footers, sieve.groups(footers), strict=True):
+    for each, footer, groups in zip(files, footers, partition_filter.groups(footers), strict=True):
         if groups or not footer.num_row_groups:
             # Written anew, INT96 times would lose their zone.
             has_int96 = any(footer.schema.column(n).physical_type == "INT96" for n in range(len(footer.schema)))
             run = range(groups[0], groups[-1] + 1) if groups and not has_int96 else None
-            wanted.append((each, run if run and len(run) <= MOST_SHARE * footer.num_row_groups else None))
+            wanted.append((each, run if run and len(run) <= MAX_SHARE * footer.num_row_groups else None))
     return wanted
 
 
 @contextmanager
 def _explaining(url: str, secrets: Secrets, *, is_web: bool) -> Iterator[None]:
-    """Each store has errors of its own, which may quote credentials. Any that is not plainly lasting may pass."""
+    """Convert a store's errors, without the credentials that they may quote.
+
+    Any that is not clearly permanent is retried.
+    """
     try:
         yield
     except LiftsiftError:

@@ -15,7 +15,10 @@ DELAYS_SECONDS = (1.0, 4.0)
 
 
 def retrying(transfer: Callable[[], T]) -> T:
-    """`analyze` and the direct path have no flow to do this for them."""
+    """Run a transfer, and retry it after a transient error.
+
+    `analyze` and the direct path have no flow to do this for them.
+    """
     for delay in DELAYS_SECONDS:
         try:
             return transfer()

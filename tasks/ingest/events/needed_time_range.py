@@ -29,13 +29,19 @@ class Span:
         return EARLIEST if self.since is None else max(self.since - UNSET_CLOCK_GAP, EARLIEST)
 
     def holds(self, moment: Sql) -> exp.Expr:
-        """A row with no time, or a false one, is kept: to be counted, or if its time is absurd to be refused."""
+        """Return the condition for rows to read.
+
+        One with a missing or implausible time is kept, to be counted or refused.
+        """
         test = f"$t < {self.until}" if self.since is None else f"$t BETWEEN {self.since} AND {self.until - 1}"
         return sql(f"{test} OR $t IS NULL OR $t NOT BETWEEN {self.ancient} AND {self.future}", t=node(moment))
 
 
 def span_of(spec: Spec, timeline: Timeline, first_exposure: int | None, log: str) -> Span:
-    """Only variance models look further back than the pre-period, to tell dormant units from new ones."""
+    """Return the time range to read from a log.
+
+    Only variance models look back beyond the pre-period, for dormant units.
+    """
     if first_exposure is None:
         return Span(None, timeline.cutoff, timeline.future)
     names = spec.metrics_on(log)

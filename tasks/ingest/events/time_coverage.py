@@ -69,11 +69,11 @@ class Extent:
         return (self.last - self.first) / int(self.by_hour.sum())
 
     def due_until(self, cutoff: int) -> float:
-        """The rows that should have come between the last and a cutoff."""
+        """Return the number of rows that should have arrived between the last row and a cutoff."""
         return forecast_rows(self.by_hour, max(cutoff // HOUR - self.last // HOUR - 1, 0))
 
     def open_time(self, timeline: Timeline, since: int, until: int) -> int:
-        """The time between two others, less any days of the weekend on which the source has next to no rows."""
+        """Return the time between two timestamps, less any weekend days on which the source has almost no rows."""
         weekdays = weekday((timeline.wall_clock(self.first) // HOUR + np.arange(len(self.by_hour))) // 24)
         hours, rows = (np.bincount(weekdays, each, 7)[WEEKEND] for each in (None, self.by_hour))
         is_open = rows > SHUT * hours * self.by_hour.mean()
@@ -85,8 +85,8 @@ class Extent:
 
 def extent_of(engine: Engine, relation: str) -> Extent | None:
     query = f"""SELECT (moment - ({EARLIEST})) // {HOUR}, count(*), min(moment), max(moment) FROM {relation}
-                WHERE moment IS NOT NULL GROUP BY 1 ORDER BY 1"""
-    if not (rows := engine.rows(query)):
+                WHERE moment IS NOT NULL GROUP BY 1"""
+    if not (rows := sorted(engine.rows(query))):
         return None
     hour, count, first, last = np.array(rows, dtype=np.int64).T
     return Hours(int(first[0]), int(last[-1]), np.bincount(hour - hour[0], count).astype(np.int64)).extent()

@@ -1,40 +1,39 @@
 """Finds the watermark of a lagging event log: the time up to which it is complete. No window closes after it."""
 
-import operator
 from functools import partial
 
 import numpy as np
-from sqlglot import exp
 
-from liftsift.engine import Block, Engine
+from liftsift.engine import Block, Blocks
+from liftsift.stats.array_types import Floats
 from liftsift.stats.diagnostics.event_log_lag import MIN_EXPECTED_ROWS
-from liftsift.tasks.ingest.events.scan_event_log import in_blocks, sides
+from liftsift.tasks.ingest.events.join_to_units import EVENTS
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort
 from liftsift.timeline import Timeline
 
-# Events that come this far into the oldest units' time show no sign of dying out.
-LATE_IN_LIFE = 0.9
+# Events that come after this proportion of the oldest units' time show that events do not die out with age.
+LATE_AGE_PROPORTION = 0.9
 
 
-def find_watermark(engine: Engine, timeline: Timeline, cohort: Cohort, log: Table, size: int) -> int | None:
-    """None if the log's last silence is an ordinary one, or if its events only ever come soon after exposure."""
+def find_watermark(blocks: Blocks, timeline: Timeline, cohort: Cohort, log: Table) -> int | None:
+    """Return the time up to which a lagging event log is complete, or None if it is up to date.
+
+    A final silence is no lag if it is of a usual length, or if the log's events only ever come soon after exposure.
+    """
     if not (log.extent and cohort.extent) or log.extent.due_until(timeline.cutoff) < MIN_EXPECTED_ROWS:
         return None
-    horizon = timeline.midnight(timeline.day(log.extent.last) + 1) if log.date_only else log.extent.last
-    units, after = in_blocks(exp.select("seat", "moment").from_("cohort"), size), sides(log)[1]
-    work = partial(
-        _lost_and_late, after, horizon, timeline.cutoff, LATE_IN_LIFE * (log.extent.last - cohort.extent.first)
-    )
-    lost, late = engine.fold_blocks(units, {after: ("row", "moment")}, work, operator.add, np.zeros(2))
-    return horizon if horizon < timeline.cutoff and (late or lost >= MIN_EXPECTED_ROWS) else None
+    watermark = timeline.midnight(timeline.day(log.extent.last) + 1) if log.date_only else log.extent.last
+    late_age = LATE_AGE_PROPORTION * (log.extent.last - cohort.extent.first)
+    lost, late = blocks.reduce(partial(_count_lost_and_late, log.input.source, watermark, timeline.cutoff, late_age))
+    return watermark if watermark < timeline.cutoff and (late or lost >= MIN_EXPECTED_ROWS) else None
 
 
-def _lost_and_late(partition: str, horizon: int, cutoff: int, old: float, block: Block) -> np.ndarray:
-    """The events that the silence should hold, going by older units at the same ages; and those of `old` units."""
-    rows, exposed = block.rows[partition], block.units.column("moment").to_numpy()
-    elapsed = (rows["moment"] - exposed[rows["row"]])[rows["moment"] <= horizon]
-    ages = np.sort(horizon - exposed)
-    too_young, too_young_by_the_cutoff = (np.searchsorted(ages, elapsed - wait) for wait in (0, cutoff - horizon))
-    lost = (too_young - too_young_by_the_cutoff) / np.maximum(len(ages) - too_young, 1)
-    return np.array([lost.sum(), np.count_nonzero(elapsed >= old)])
+def _count_lost_and_late(log_name: str, watermark: int, cutoff: int, late_age: float, block: Block) -> Floats:
+    """Count the events expected in the gap, from older units at the same age, and those at a late age."""
+    events, exposed_at = block[EVENTS, log_name].after, block["exposed_at"]
+    elapsed = (events["time"] - exposed_at[events["row"]])[events["time"] <= watermark]
+    ages = np.sort(watermark - exposed_at)
+    too_young, too_young_at_cutoff = (np.searchsorted(ages, elapsed - wait) for wait in (0, cutoff - watermark))
+    lost = (too_young - too_young_at_cutoff) / np.maximum(len(ages) - too_young, 1)
+    return np.array([lost.sum(), np.count_nonzero(elapsed >= late_age)])

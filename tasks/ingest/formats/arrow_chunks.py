@@ -17,23 +17,26 @@ from liftsift.tasks.ingest.connectors.partition_pruning import statistics
 
 BATCH_ROWS, BATCH_VALUES = 131_072, 6_000_000
 # Many columns are each read through a buffer, since their whole chunks of a row group could fill the memory.
-BUFFER_BYTES, MOST_UNBUFFERED_BYTES = 1 << 18, 100_000_000
+BUFFER_BYTES, MAX_UNBUFFERED_BYTES = 1 << 18, 100_000_000
 LARGEST = 1e100
+
+Reader = Callable[[], Iterable[pa.RecordBatch]]
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """`fields` is by liftsift's name for a column. `read` takes the source's names, the variant's first.
+    """A source's stored columns. `fields` is by liftsift's name for a column, and the functions take the source's.
 
-    `ends` gives the least and greatest values of a column of numbers, or NaN where they are not known.
+    `read` returns a reader for each piece of some columns, of which the first must be the variant. `ends` gives the
+    minimum and maximum of a numeric column in each piece, or NaN where they are not known.
     """
 
     fields: dict[str, pa.Field]
-    read: Callable[[list[str]], Iterator[Iterable[pa.RecordBatch]]]
+    read: Callable[[list[str]], list[Reader]]
     ends: Callable[[str], Iterable[float]]
 
     def is_finite(self, column: str) -> bool:
-        """Whether a column holds numbers, none of them too large to be read."""
+        """Return whether a column holds numbers, none of them too large to be read."""
         kind = self.fields[column].type if column in self.fields else pa.null()
         if kind in (pa.float32(), pa.float64()):
             return all(abs(end) < LARGEST for end in self.ends(self.fields[column].name))
@@ -48,8 +51,8 @@ class Pieces:
 
 
 def of_table(table: pa.Table, names: list[str]) -> Pieces:
-    def read(wanted: list[str]) -> Iterator[Iterable[pa.RecordBatch]]:
-        return ([batch] for batch in table.select(wanted).to_batches(_rows(wanted)))
+    def read(wanted: list[str]) -> list[Reader]:
+        return [partial(list, [batch]) for batch in table.select(wanted).to_batches(_rows(wanted))]
 
     def ends(name: str) -> Iterable[float]:
         return (end or 0 for end in pc.min_max(table.column(name)).as_py().values())
@@ -58,7 +61,7 @@ def of_table(table: pa.Table, names: list[str]) -> Pieces:
 
 
 def of_parquet(files: list[File], footers: list[pq.FileMetaData], names: dict[str, str]) -> Pieces:
-    """Only columns that have one type in every file."""
+    """Describe Parquet files for reading by Arrow, with only the columns that have one type in every file."""
     schemas = [footer.schema.to_arrow_schema() for footer in footers]
     shared = set.intersection(*({(field.name, field.type) for field in schema} for schema in schemas))
     fields = {names[name]: pa.field(name, kind) for name, kind in shared if name in names}
@@ -71,18 +74,19 @@ def _ends(footers: list[pq.FileMetaData], name: str) -> Iterator[float]:
             yield from (each.min, each.max) if each else (math.nan,)
 
 
-def _row_groups(
-    files: list[File], footers: list[pq.FileMetaData], wanted: list[str]
-) -> Iterator[Iterable[pa.RecordBatch]]:
+def _row_groups(files: list[File], footers: list[pq.FileMetaData], wanted: list[str]) -> list[Reader]:
     def batches(file: File, metadata: pq.FileMetaData, group: int) -> Iterator[pa.RecordBatch]:
-        buffer = BUFFER_BYTES * (metadata.row_group(group).total_byte_size > MOST_UNBUFFERED_BYTES)
+        buffer = BUFFER_BYTES * (metadata.row_group(group).total_byte_size > MAX_UNBUFFERED_BYTES)
         options = {"read_dictionary": wanted[:1], "pre_buffer": False, "buffer_size": buffer}
         with pq.ParquetFile(file.readable, metadata=metadata, **options) as reader:
             for batch in reader.iter_batches(_rows(wanted), [group], wanted, use_threads=False):
                 yield batch.select(wanted)
 
-    for file, metadata in zip(files, footers, strict=True):
-        yield from (batches(file, metadata, group) for group in range(metadata.num_row_groups))
+    return [
+        partial(batches, file, metadata, group)
+        for file, metadata in zip(files, footers, strict=True)
+        for group in range(metadata.num_row_groups)
+    ]
 
 
 def _rows(columns: list[str]) -> int:

@@ -9,7 +9,7 @@ import xxhash
 
 from liftsift.errors import InputError
 
-MOST_DIGITS = 38
+MAX_DIGITS = 38
 
 
 def as_arrow(frame: object, label: str) -> pa.Table:
@@ -25,7 +25,7 @@ def _known(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_float16(kind):
         return pa.float32()
     if pa.types.is_decimal256(kind):
-        return pa.decimal128(kind.precision, kind.scale) if kind.precision <= MOST_DIGITS else pa.string()
+        return pa.decimal128(kind.precision, kind.scale) if kind.precision <= MAX_DIGITS else pa.string()
     if pa.types.is_dictionary(kind):
         return kind if _known(kind.value_type) == kind.value_type else _known(kind.value_type)
     fields = [kind.field(index) for index in range(kind.num_fields)]
@@ -67,7 +67,7 @@ def _as_text(value: object) -> str:
 
 
 def digest(table: pa.Table) -> str:
-    """Of the table's memory, as it lies."""
+    """Return a digest of the table's memory buffers."""
     found = xxhash.xxh128(str(table.num_rows).encode())
     for chunk in (chunk for column in table.columns for chunk in column.chunks):
         whole = (

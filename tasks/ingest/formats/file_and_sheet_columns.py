@@ -28,17 +28,20 @@ def with_origins(engine: Engine, scan: Scan) -> Scan:
 
 
 def by_file(values: Sequence[str | None], file: str = "file") -> exp.Expr:
-    """Each row's value, from one for each file. DuckDB can pass over whole files by a condition on it."""
+    """Return an expression for each row's value, from one for each file.
+
+    DuckDB can skip whole files by a condition on it.
+    """
     return sql(f"list_extract($values::VARCHAR[], {file}::BIGINT + 1)", values=exp.convert(list(values)))
 
 
 def stored(names: Iterable[str]) -> list[str]:
-    """Those that a header could be expected to have."""
+    """Return those of the names that a header could be expected to have."""
     return [name for name in names if normalize_name(name) not in (FILE, SHEET)]
 
 
-def share_among(header: list[str], wanted: Collection[str]) -> int:
-    """How many of some columns a header has. A dotted path needs only its first part."""
+def count_in_header(header: list[str], wanted: Collection[str]) -> int:
+    """Count the wanted columns that a header has. A dotted path needs only its first part."""
     names = set(map(normalize_name, header))
     return sum(
         normalize_name(name) in names or normalize_name(name.split(".")[0].strip('"')) in names for name in wanted
@@ -47,8 +50,7 @@ def share_among(header: list[str], wanted: Collection[str]) -> int:
 
 def _supplied(engine: Engine, name: str, raw: str, values: Sequence[str | None], scan: Scan) -> Scan:
     def view(of: str) -> str:
-        engine.view(f"{of}_{raw}", select({raw: by_file(values)}, keep="*").from_(of))
-        return f"{of}_{raw}"
+        return engine.view(select({raw: by_file(values)}, keep="*").from_(of))
 
     columns = {**scan.columns, name: Column(raw, "text")}
     return replace(

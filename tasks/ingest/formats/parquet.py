@@ -11,13 +11,14 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, select, sql
+from liftsift.engine.sql_builder import aliased
 from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter, statistics
 from liftsift.tasks.ingest.formats.arrow_chunks import of_parquet
 from liftsift.tasks.ingest.formats.file_and_sheet_columns import by_file
 from liftsift.tasks.ingest.formats.parquet_types import NOTHING, TEXT, Stored, is_empty, mixed, remarks_on, stored_in
-from liftsift.tasks.ingest.raw_source import Scan, aliased, case_twins
+from liftsift.tasks.ingest.raw_source import Scan, case_twins
 from liftsift.tasks.ingest.values.source_column import Column, column_of
 
 Layout = dict[str, Stored]
@@ -25,10 +26,17 @@ Layout = dict[str, Stored]
 
 
 def scan_parquet(
-    engine: Engine, view: str, source: str, label: str, files: list[File], sieve: PartitionFilter | None = None
+    engine: Engine,
+    view: str,
+    source: str,
+    label: str,
+    files: list[File],
+    partition_filter: PartitionFilter | None = None,
 ) -> Scan:
     footers = [footer_of(file.name, file.readable) for file in files]
-    groups = sieve.groups(footers) if sieve else [list(range(each.num_row_groups)) for each in footers]
+    groups = (
+        partition_filter.groups(footers) if partition_filter else [list(range(each.num_row_groups)) for each in footers]
+    )
     kept = [number for number, footer in enumerate(footers) if groups[number] or not footer.num_row_groups]
     layouts = _layouts([files[n] for n in kept], [footers[n] for n in kept])
     order = sorted(range(len(kept)), key=lambda n: layouts.index(layouts[n]))
@@ -45,17 +53,17 @@ def scan_parquet(
     remarks = {name: remarks_on(name, held.get(name.lower(), {})) for name in columns}
     scan = Scan(source, label, view, columns, files, headers, twins=twins, pieces=pieces, remarks=remarks)
     is_narrowed = any(len(own) < footer.num_row_groups for own, footer in zip(groups, footers, strict=True))
-    time = columns[sieve.column].sql if sieve and sieve.column in columns else ""
-    if not (sieve and is_narrowed and time in pieces.fields):
-        return scan
+    time = columns[partition_filter.column].sql if partition_filter and partition_filter.column in columns else ""
+    if not (partition_filter and is_narrowed and time in pieces.fields):
+        return replace(scan, known_rows=sum(footer.num_rows for footer in footers))
     found = [
         each[group]
         for footer, own in zip(footers, groups, strict=True)
-        for each in [statistics(footer, sieve.column)]
+        for each in [statistics(footer, partition_filter.column)]
         for group in own
     ]
-    engine.view(f"{view}_sieved", exp.select("*").from_(view).where(_covering(time, found)))
-    return replace(scan, view=f"{view}_sieved", unpruned_view=view)
+    pruned = engine.view(exp.select("*").from_(view).where(_covering(time, found)))
+    return replace(scan, view=pruned, unpruned_view=view)
 
 
 def _header(file: File, footer: pq.FileMetaData) -> list[str]:
@@ -64,7 +72,7 @@ def _header(file: File, footer: pq.FileMetaData) -> list[str]:
 
 
 def _layouts(files: list[File], footers: list[pq.FileMetaData]) -> list[Layout]:
-    """A folder named key=value gives a column only to a file that lacks it."""
+    """Group the files by their columns. A key=value folder gives a column only to a file that lacks it."""
     layouts: list[Layout] = []
     own: Layout = {}
     for number, (file, footer) in enumerate(zip(files, footers, strict=True)):
@@ -99,14 +107,14 @@ def _stacked(
             values |= {raw: stored.read(value, every)} if stored.kind != NOTHING or not every else {}
         parts.append(select(values).from_(rows))
     engine.view(
-        view, reduce(lambda upper, lower: exp.Union(this=upper, expression=lower, distinct=False, by_name=True), parts)
+        reduce(lambda upper, lower: exp.Union(this=upper, expression=lower, distinct=False, by_name=True), parts), view
     )
     types = engine.types(f"SELECT * FROM {view}")
     return {name: mixed(column_of(raw, types[raw]), kinds.get(key, set())) for key, (raw, name) in names.items()}
 
 
 def _part(engine: Engine, files: list[File], layout: Layout) -> tuple[exp.Expr, dict[str, exp.Expr]]:
-    """A relation, and each column's value in it."""
+    """Return a relation for the files of one layout, and each column's value in it."""
     patterns = [file.pattern for file in files]
     relation = sql("read_parquet($files, union_by_name = true, hive_partitioning = false)", files=patterns)
     own = {name: f"f{index}" for index, name in enumerate(engine.types(exp.select("*").from_(relation)))}
@@ -125,7 +133,7 @@ def footer_of(name: str, path: Path) -> pq.FileMetaData:
 
 
 def _covering(column: str, groups: list[pq.Statistics | None]) -> exp.Expr:
-    """A condition that every row of these groups meets, in a form by which DuckDB passes over the other groups."""
+    """Return a condition that every row of these row groups meets, in a form by which DuckDB skips the other groups."""
     known = [each for each in groups if each]
     try:
         low, high = min(each.min for each in known), max(each.max for each in known)

@@ -46,7 +46,10 @@ class Stored:
     in_folder: bool = False
 
     def read(self, value: exp.Expr, kinds: set[str]) -> exp.Expr:
-        """Where files hold several `kinds` that are not all numbers, as text: each value is then read on its own."""
+        """Return an expression that reads the value.
+
+        Where files hold several `kinds` that are not all numbers, it gives text.
+        """
         for path in self.int96:
             value = _in_utc(value, path)
         if len(kinds) < 2 or kinds <= {WHOLE, DECIMALS}:
@@ -57,7 +60,7 @@ class Stored:
 
 
 def stored_in(footer: pq.FileMetaData) -> dict[str, Stored]:
-    """By each column's name in lower case, as DuckDB matches them."""
+    """Return how each column is stored, by its name in lower case, as DuckDB matches names."""
     schema, found = footer.schema, dict[str, Stored]()
     physical = (schema.column(number).physical_type for number in range(len(schema)))
     for field in schema.to_arrow_schema():
@@ -69,7 +72,10 @@ def stored_in(footer: pq.FileMetaData) -> dict[str, Stored]:
 
 
 def is_empty(footer: pq.FileMetaData, name: str) -> bool:
-    """The type of a column with no values tells nothing: pandas makes floats of it."""
+    """Return whether a column has no values.
+
+    Its type then says nothing, since pandas stores such a column as floats.
+    """
     places = [n for n in range(len(footer.schema)) if footer.schema.column(n).path.lower() == name]
     groups = [footer.row_group(n) for n in range(footer.num_row_groups)]
     found = [group.column(place).statistics for group in groups for place in places]
@@ -78,7 +84,10 @@ def is_empty(footer: pq.FileMetaData, name: str) -> bool:
 
 
 def mixed(column: Column, kinds: set[str]) -> Column:
-    """What its least exact file could hold limits the ids that it can be trusted with."""
+    """Describe a column whose type differs between files.
+
+    Its least exact type limits the ids that it can be trusted with.
+    """
     if len(kinds) < 2 or not kinds & (NUMBERS - {WHOLE}):
         return column
     limit = EXACT_IN_SINGLE if SINGLES in kinds else EXACT_IN_DOUBLE if DOUBLES in kinds else None
@@ -86,7 +95,7 @@ def mixed(column: Column, kinds: set[str]) -> Column:
 
 
 def remarks_on(name: str, held: dict[Stored, str]) -> Notes:
-    """`held` has a file for each way in which the column is stored."""
+    """Return notes on how a column is stored. `held` has one file for each of its types."""
     notes, by_path = Notes(), dict[Path, dict[str, str]]()
     for stored, file in held.items():
         for path, kind in (((), stored.kind), *stored.fields):
@@ -112,7 +121,7 @@ def _kind(kind: pa.DataType) -> str:
 
 
 def _leaves(kind: pa.DataType, path: Path | None) -> Iterator[tuple[Path | None, pa.DataType]]:
-    """In the order of Parquet's columns. What lies within a list or a map has no path."""
+    """Yield a type's leaves in the order of Parquet's columns. What lies within a list or a map has no path."""
     kind = getattr(kind, "storage_type", kind)
     if not kind.num_fields:
         yield path, kind

@@ -14,7 +14,7 @@ from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.file_discovery import File, format_of
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
-from liftsift.tasks.ingest.formats.file_and_sheet_columns import share_among, stored, with_origins
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import count_in_header, stored, with_origins
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
 from liftsift.tasks.ingest.formats.text.delimited import read_delimited
@@ -38,10 +38,13 @@ def scan_files(
     source: Source,
     label: str,
     files: list[File],
-    sieve: PartitionFilter | None,
+    partition_filter: PartitionFilter | None,
     columns: Collection[str] | None = None,
 ) -> Scan:
-    """The `columns` that will be required tell which sheets of a workbook, or members of an archive, are meant."""
+    """Open files as one scan.
+
+    The required `columns` tell which sheets of a workbook, or members of an archive, are meant.
+    """
     wanted = {*source.key_columns, *(columns or ())}
     source, files = _members_named(source, label, files)
     kind = source.format or format_of(files)
@@ -54,13 +57,15 @@ def scan_files(
     readers: dict[str, Callable[[Engine, str, str, str, list[File]], Scan]] = {
         **dict.fromkeys(("csv", "tsv"), partial(_scan_delimited, given=source, wanted=wanted)),
         "excel": partial(_scan_workbooks, given=source, wanted=wanted),
-        "parquet": partial(scan_parquet, sieve=sieve),
+        "parquet": partial(scan_parquet, partition_filter=partition_filter),
         "stata": _scan_stata,
         "jsonl": partial(scan_json_lines, encoding=source.encoding),
         "duckdb": partial(_scan_database, table=source.table),
     }
     with explaining_read_errors(label, files):
-        scan = replace(readers[kind](engine, view, name, label, files), origin=source.path, partition_filter=sieve)
+        scan = replace(
+            readers[kind](engine, view, name, label, files), origin=source.path, partition_filter=partition_filter
+        )
     if members := list(dict.fromkeys(file.member for file in scan.files if file.member)):
         scan.notes.add(
             [f"{pluralize(len(members), 'file')} from its archive ({join_names(map(quote, members), most=5)})"]
@@ -69,7 +74,10 @@ def scan_files(
 
 
 def _members_named(source: Source, label: str, files: list[File]) -> tuple[Source, list[File]]:
-    """Of an archive's members, those that `table` names, or else those of the `format`. Notes beside data are none."""
+    """Keep the archive members that `table` names, or else those of the `format`.
+
+    Notes beside the data are left out.
+    """
     members = {file: PurePath(file.member) for file in files if file.member}
     if members and (table := source.table):
         named = [
@@ -95,9 +103,9 @@ def _members_named(source: Source, label: str, files: list[File]) -> tuple[Sourc
 def _scan_delimited(
     engine: Engine, view: str, source: str, label: str, files: list[File], given: Source, wanted: Collection[str]
 ) -> Scan:
-    """A member of an archive that has few of the columns is some other table."""
+    """Open delimited text files. An archive member that has few of the wanted columns is taken for another table."""
     sheets = [read_delimited(given, file) for file in files]
-    shares = [share_among(sheet.header.names, stored(wanted)) for sheet in sheets]
+    shares = [count_in_header(sheet.header.names, stored(wanted)) for sheet in sheets]
     half = max(shares) / 2
     kept = [sheet for sheet, share in zip(sheets, shares, strict=True) if share >= half or not sheet.file.member]
     return scan_sheets(engine, view, source, label, kept)

@@ -2,6 +2,8 @@
 
 import glob
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
@@ -10,6 +12,7 @@ from typing import Any
 from sqlglot import exp
 
 from liftsift.engine import SparkEngine
+from liftsift.engine.spark.parquet_files import spark_path
 from liftsift.errors import InputError
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import is_url
@@ -26,16 +29,25 @@ from liftsift.timeline import EARLIEST, EPOCH, MICROSECOND
 KINDS = ("parquet", "csv", "tsv", "jsonl")
 UNREAD = (".zip", ".xz")
 STEM = "r_file"
+MISSING = {
+    "delta": "Spark has no reader for Delta tables. It needs io.delta:delta-spark in `spark.jars.packages`, with "
+    "Delta's `spark.sql.extensions` and `spark.sql.catalog.spark_catalog`.",
+    "iceberg": "Spark has no reader for Iceberg tables. It needs Iceberg's Spark runtime in `spark.jars.packages`.",
+    "catalog": "Spark has no catalog of that name. It needs `spark.sql.catalog.NAME` and its options, and the "
+    "connector (Iceberg's runtime, Delta or a JDBC driver) in `spark.jars.packages`.",
+}
 
 
 def scan_on_spark(
-    engine: SparkEngine, view: str, name: str, source: Source, folder: Path, sieve: PartitionFilter | None
+    engine: SparkEngine, view: str, name: str, source: Source, folder: Path, partition_filter: PartitionFilter | None
 ) -> Scan:
     if source.path is None:
-        label = f"table {source.table}"
-        table = ".".join(exp.to_identifier(part, quoted=True).sql("spark") for part in str(source.table).split("."))
-        with engine.explaining():
-            return _adopted(engine, Scan(name, label, view, {}, origin=label), engine.session.table(table), sieve)
+        label = f"catalog {source.catalog}, table {source.table}" if source.catalog else f"table {source.table}"
+        parts = filter(None, [source.catalog, *str(source.table).split(".")])
+        table = ".".join(exp.to_identifier(part, quoted=True).sql("spark") for part in parts)
+        with _naming_settings(label, "catalog"), engine.explaining():
+            frame = engine.session.table(table)
+            return _adopted(engine, Scan(name, label, view, {}, origin=label), frame, partition_filter)
     pattern = engine.secrets.filled(source.path) if is_url(source.path) else None
     paths = [] if pattern else [path.absolute() for path in matching_paths(source.path, folder)]
     label = source.path if pattern else str(folder / Path(source.path).expanduser())
@@ -46,9 +58,9 @@ def scan_on_spark(
             "Set the source's `format`, or convert the files."
         )
     if kind == "parquet" and paths and not any(path.suffix.lower() in COMPRESSED for path in paths):
-        files = find_files(source.path, folder, engine.scratch / view, sieve)
+        files = find_files(source.path, folder, engine.scratch / view, partition_filter)
         if _are_alike(files):
-            return replace(scan_files(engine, view, name, source, label, files, sieve), has_order=False)
+            return replace(scan_files(engine, view, name, source, label, files, partition_filter), has_order=False)
     delimiter = source.delimiter or ("\t" if kind == "tsv" else ",")
     scan = Scan(name, label, view, {}, is_text=kind != "parquet", origin=source.path)
     scan = replace(scan, decimal=None if delimiter == "," else "doubtful")
@@ -56,23 +68,41 @@ def scan_on_spark(
         reader = engine.session.read.options(**_options(str(kind), delimiter, source.encoding))
         reader = reader.format({"tsv": "csv", "jsonl": "json"}.get(str(kind), kind))
         whole = pattern or str((folder / Path(source.path).expanduser()).absolute())
-        # Spark would take brackets and braces in a file's name for a pattern.
-        escaped = ["file://" + "".join(f"\\{c}" if c in "[]{}*?\\" else c for c in str(path)) for path in paths]
+        escaped = [spark_path(str(path)) for path in paths]
         frame = reader.load(pattern or escaped)
         if base := _base(whole, frame):
             frame = reader.option("basePath", base).load(pattern or escaped)
-        scan = _adopted(engine, scan, frame, sieve, _stem(frame))
+        scan = _adopted(engine, scan, frame, partition_filter, frame.metadataColumn("_metadata")["file_path"])
     return replace(scan, headers={str(path): _header(path) for path in paths}) if kind == "parquet" else scan
 
 
+def scan_lake_on_spark(
+    engine: SparkEngine, scan: Scan, kind: str, address: str, partition_filter: PartitionFilter | None
+) -> Scan:
+    """Open a Delta or Iceberg table by its address, with the reader that the cluster has for that format."""
+    with _naming_settings(scan.label, kind), engine.explaining():
+        return _adopted(engine, scan, engine.session.read.format(kind).load(address), partition_filter)
+
+
+@contextmanager
+def _naming_settings(label: str, needed: str) -> Iterator[None]:
+    """Say what to configure if Spark lacks a reader or a catalog."""
+    try:
+        yield
+    except InputError as error:
+        if not re.search("DATA_SOURCE_NOT_FOUND|CATALOG_NOT_FOUND|REQUIRES_SINGLE_PART_NAMESPACE", str(error)):
+            raise
+        raise InputError(f"{label}: {MISSING[needed]} Set these on the cluster, or under `spark.config`.") from None
+
+
 def _are_alike(files: list[File]) -> bool:
-    """Whether DuckDB can read each of these Parquet files by itself."""
+    """Return whether these Parquet files have one schema, and the same key=value folders."""
     (schema, keys), *rest = ((footer_of(file.name, file.path).schema, list(file.partitions)) for file in files)
     return all(its.equals(schema) and own == keys for its, own in rest)
 
 
 def _base(pattern: str, frame: Any) -> str | None:
-    """The folder below which those named key=value give columns. None may stand in for a column of the files'."""
+    """Return the folder below which key=value folders give columns. None of them may replace a column of the files."""
     own, folders = set(map(str.lower, frame.columns)), pattern.split("/")[:-1]
     if not (keys := {key.lower() for file in frame.inputFiles() for key in partitions_of(PurePosixPath(file))}) - own:
         return None
@@ -84,17 +114,15 @@ def _base(pattern: str, frame: Any) -> str | None:
     return "/".join([*fixed[:start], *takewhile(lambda part: "=" not in part, fixed[start:])])
 
 
-def _stem(frame: Any) -> Any:
-    from pyspark.sql import functions
-
-    name = functions.substring_index(frame.metadataColumn("_metadata")["file_path"], "/", -1)
-    decoded = functions.url_decode(functions.regexp_replace(name, r"\+", "%2B"))
+def _stem_sql() -> str:
+    """Return Spark SQL for a file's name without its suffixes, from its URL."""
+    name = f"url_decode(replace(substring_index({STEM}, '/', -1), '+', '%2B'))"
     suffixes = "|".join(map(re.escape, (*FORMATS, *COMPRESSED, *CODECS)))
-    return functions.regexp_replace(decoded, f"(?i)(?<=.)({suffixes})+$", "")
+    return f"regexp_replace({name}, r'(?i)(?<=.)({suffixes})+$', '')"
 
 
 def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
-    """A malformed row, or a file whose columns differ from the first's, must stop the run."""
+    """Return Spark's reader options, under which a malformed row or a file with other columns stops the run."""
     if kind == "parquet":
         return {"mergeSchema": True}
     strict = {"mode": "FAILFAST", **({"encoding": encoding} if encoding else {})}
@@ -103,24 +131,24 @@ def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
     return {**strict, "header": True, "enforceSchema": False, "sep": delimiter, "escape": '"', "multiLine": True}
 
 
-def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: PartitionFilter | None, stem: Any = None) -> Scan:
+def _adopted(
+    engine: SparkEngine, scan: Scan, frame: Any, partition_filter: PartitionFilter | None, url: Any = None
+) -> Scan:
     def identify(read: list[str]) -> str:
-        """By XXH64, which is Spark's hash. It passes over a NULL, and has a sign."""
-        hashed = f"xxhash64({', '.join(f'{each}, {each} IS NULL' for each in read or ['file'])})"
-        with engine.explaining():
-            (total,) = rows.selectExpr(f"sum(CAST(shiftrightunsigned({hashed}, 1) AS DECIMAL(38, 0)))").collect()[0]
-        return f"rows:{int(total or 0) % 2**64:016x}"
+        return f"rows:{engine.checksum(scan.view, read or ['file']):016x}"
 
     def with_file(narrower: Scan) -> Scan:
         return replace(narrower, columns={**narrower.columns, FILE: Column(STEM, "text")})
 
     raw = [f"r{index}" for index in range(len(frame.columns))]
-    renamed = frame.toDF(*raw) if stem is None else frame.select("*", stem).toDF(*raw, STEM)
-    scan = scan if stem is None else replace(scan, on_demand={FILE: with_file})
-    if sieve and dict(frame.dtypes).get(sieve.column) in ("date", "timestamp", "timestamp_ntz"):
-        time = frame.columns.index(sieve.column)
-        renamed = renamed.where(_within(f"r{time}", frame.dtypes[time][1], sieve.span))
-    engine.adopt(scan.view, rows := renamed.selectExpr("*", "0 AS file"))
+    renamed = frame.toDF(*raw)
+    if url is not None:
+        renamed = frame.select("*", url).toDF(*raw, STEM).selectExpr(*raw, f"{_stem_sql()} AS {STEM}")
+        scan = replace(scan, on_demand={FILE: with_file})
+    if partition_filter and dict(frame.dtypes).get(partition_filter.column) in ("date", "timestamp", "timestamp_ntz"):
+        time = frame.columns.index(partition_filter.column)
+        renamed = renamed.where(_within(f"r{time}", frame.dtypes[time][1], partition_filter.span))
+    engine.view(f"SELECT *, 0 AS file FROM {engine.adopt(renamed)}", scan.view)
     types = engine.types(f"SELECT * FROM {scan.view}").items()
     columns = {name: column_of(*kind) for name, kind in zip(frame.columns, types, strict=False)}
     return replace(
@@ -129,7 +157,7 @@ def _adopted(engine: SparkEngine, scan: Scan, frame: Any, sieve: PartitionFilter
 
 
 def _within(column: str, kind: str, span: Span) -> str:
-    """A condition by which Spark passes over files and row groups. Times that are missing or false are kept."""
+    """Return a condition by which Spark skips files and row groups. Rows with missing or implausible times are kept."""
     earliest, since, until, latest = (
         f"CAST('{EPOCH + at * MICROSECOND:%Y-%m-%d}' AS {kind})"
         for at in (

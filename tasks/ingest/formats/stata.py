@@ -18,7 +18,10 @@ CODES = "{} codes"
 
 
 def as_parquet(file: File, copy: Path) -> File:
-    """A column with value labels becomes its labels, and its codes go in a column of their own."""
+    """Convert a Stata file to Parquet.
+
+    A column with value labels becomes its labels, and its codes get a column of their own.
+    """
     try:
         with explaining_os_errors(file.name), warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -18,9 +18,9 @@ from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.decompression import Allowance
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
 from liftsift.tasks.ingest.formats import workbook_process
-from liftsift.tasks.ingest.formats.file_and_sheet_columns import share_among, stored
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import count_in_header, stored
 from liftsift.tasks.ingest.formats.text.header_detection import (
-    MOST_TITLE_LINES,
+    MAX_TITLE_LINES,
     SAMPLE_ROWS,
     Row,
     data_rows,
@@ -30,11 +30,11 @@ from liftsift.tasks.ingest.formats.text.read_cells_as_text import Sheet
 from liftsift.tasks.ingest.raw_source import SHEET, Notes
 
 # A cell takes at least 2 bytes of a real file, and up to about 110 of memory.
-ALWAYS_BYTES, MOST_GROWTH = 700_000_000, 80
+ALWAYS_BYTES, MAX_GROWTH = 700_000_000, 80
 
 
 def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: Path) -> list[Sheet]:
-    """The sheet that `table` names, or the only one that has the source's columns, or else any data.
+    """Read the sheet that `table` names, or else the only one that has the source's columns, or else any with data.
 
     If `_sheet` is `wanted`, every sheet that has the columns.
     """
@@ -42,7 +42,7 @@ def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: 
     found = [sheet for name, cells in named if (sheet := _sheet(source, replace(file, sheet=name), cells))]
     if not found:
         raise InputError(f"{file.name}: the {'sheet' if source.table else 'workbook'} is empty.")
-    if SHEET in map(normalize_name, wanted) and not any(share_among(each.header.names, [SHEET]) for each in found):
+    if SHEET in map(normalize_name, wanted) and not any(count_in_header(each.header.names, [SHEET]) for each in found):
         return _with_columns(found, stored(wanted))
     best = max(each.header.fit[:2] for each in found)
     found = [each for each in found if each.header.fit[:2] == best]
@@ -56,7 +56,7 @@ def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: 
 
 
 def _with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
-    shares = [share_among(each.header.names, wanted) for each in sheets]
+    shares = [count_in_header(each.header.names, wanted) for each in sheets]
     kept = [each for each, share in zip(sheets, shares, strict=True) if share == max(shares)]
     near = [each for each, share in zip(sheets, shares, strict=True) if max(shares) / 2 <= share < max(shares)]
     warning = "was read without the sheet {}, which has only some of the needed columns"
@@ -65,7 +65,7 @@ def _with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
 
 
 def _sheet(source: Source, file: File, cells: Path) -> Sheet | None:
-    sample = list(islice(_rows(cells), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS))
+    sample = list(islice(_rows(cells), (source.header_line or MAX_TITLE_LINES) + SAMPLE_ROWS))
     if not (header := find_header(sample, stored(source.key_columns), source.header_line)):
         return None
     notes = Notes([f"the sheet {quote(file.sheet)}"])
@@ -77,7 +77,7 @@ def _named(file: File) -> str:
 
 
 def _sheets(file: File, wanted: str | None, scratch: Path) -> dict[str, Path]:
-    most_bytes = max(ALWAYS_BYTES, MOST_GROWTH * file.readable.stat().st_size)
+    most_bytes = max(ALWAYS_BYTES, MAX_GROWTH * file.readable.stat().st_size)
     request = {
         "workbook": str(file.readable),
         "folder": mkdtemp(dir=scratch),

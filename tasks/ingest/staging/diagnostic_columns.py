@@ -1,6 +1,7 @@
 """Picks columns that the spec does not name but that may reveal a data-quality problem, from a source's first rows."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import duckdb
@@ -15,13 +16,17 @@ from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.load_text_columns import load
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 
-GLIMPSED_ROWS, GLIMPSED_COLUMNS = 20_000, 100
-MOST_LEVELS, MOST_CATEGORIES, MOST_OF_A_KIND = 20, 8, 3
+PROFILED_ROWS, PROFILED_COLUMNS = 20_000, 100
+MAX_LEVELS, MAX_CATEGORIES, MAX_OF_A_KIND = 20, 8, 3
+# So many columns are searched for a value that goes with a variant. Each costs a pass, so a large log gets fewer.
+MAX_SEARCHED, MAX_SEARCHED_IF_LARGE, LARGE_BYTES = 40, 4, 100_000_000
 # A column nests within another if this share of its pairings with it are different values of its own.
 NESTED = 0.9
-FEWEST_GROUPS = 6
+MIN_GROUPS = 6
 # An event that is sent up to three times leaves this share of different ids.
 MOSTLY_DIFFERENT = 0.3
+# A declared column whose name starts with this is kept with each block's events. It must be a number or a boolean.
+BLOCK_COLUMN_PREFIX = "block_"
 
 
 @dataclass(frozen=True)
@@ -40,26 +45,50 @@ class DiagnosticColumns:
     event_ids: list[str] = field(default_factory=list)
     content_columns: list[str] = field(default_factory=list)
     complete_columns: list[str] = field(default_factory=list)
+    attributes: list[str] = field(default_factory=list)
+    """In the unit table, the columns with few values, which may have been known before assignment."""
+    slices: list[str] = field(default_factory=list)
+    """In an event log, the columns with few values."""
+    other_ids: list[str] = field(default_factory=list)
+    """In an event log, the columns that may hold another id of the unit."""
+    amounts: list[str] = field(default_factory=list)
+    update_time: str | None = None
     long_shots: list[str] = field(default_factory=list)
-    """Those that are not worth a scan of a large table."""
+    """The `groups` that are not worth a scan of a large table."""
+    sql_names: dict[str, str] = field(default_factory=dict)
+    """The staged table's name for each of the `columns`."""
+    declared: dict[str, Sql] = field(default_factory=dict)
+    """The further columns that the checks declared, by their names in the staged table."""
 
     def if_large(self) -> "DiagnosticColumns":
-        return replace(self, categories=[], groups=[name for name in self.groups if name not in self.long_shots])
+        groups = [name for name in self.groups if name not in self.long_shots]
+        hinted = [name for name in self.attributes if is_named(name, column_purpose_by_name.ATTRIBUTE)]
+        return replace(self, categories=[], groups=groups, attributes=hinted[:MAX_OF_A_KIND])
 
     @property
-    def alike(self) -> list[str]:
-        """The names of a log's hashes in which two copies of an event would agree: one for each kind of id."""
-        return [f"alike{number}" for number in range(len(self.event_ids))] or ["alike"]
+    def declared_for_blocks(self) -> list[str]:
+        """The declared columns that are also kept with each block's events."""
+        return [name for name in self.declared if name.startswith(BLOCK_COLUMN_PREFIX)]
 
     @property
     def columns(self) -> list[str]:
         return list(
-            dict.fromkeys([*self.experiments, *self.categories, *self.groups, *self.currencies, *self.event_ids])
+            dict.fromkeys(
+                [
+                    *self.experiments,
+                    *self.categories,
+                    *self.groups,
+                    *self.currencies,
+                    *self.event_ids,
+                    *self.attributes,
+                    *self.other_ids,
+                ]
+            )
         )
 
 
 @dataclass(frozen=True)
-class _Glimpse:
+class _Profile:
     """`pairs` counts the different pairings of a column with the variant or, in a log, with the unit."""
 
     name: str
@@ -85,15 +114,20 @@ class _Glimpse:
         return self.kind in ("local time", "instant") or is_dated or is_named(self.name, column_purpose_by_name.TIME)
 
 
-def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColumns:
+DeclareColumns = Callable[[Scan, RequiredColumns, DiagnosticColumns], dict[str, Sql]]
+"""Returns the further columns that checks need of an event log, as SQL on its scan."""
+
+
+def pick_diagnostic_columns(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColumns:
+    """Pick the columns that the checks should look at, from a profile of the source's first rows."""
     taken = {scan.columns[name].sql for name in needs.keys.values()}
     others = {column.sql: name for name, column in reversed(scan.columns.items()) if name and name not in scan.twins}
     names = [name for raw, name in reversed(others.items()) if raw not in taken]
     amounts = {scan.columns[name].sql for name in needs.measured}
-    found = _glimpses(engine, scan, needs, [name for name in names if scan.columns[name].sql not in amounts])
+    found = _profile_columns(engine, scan, needs, [name for name in names if scan.columns[name].sql not in amounts])
     currencies = [each.name for each in found if each.kind == "text" and amounts and _holds_currencies(each)][:1]
     if isinstance(needs.source, EventSource):
-        return _of_log(needs, names, found, currencies)
+        return _of_log(scan, needs, names, found, currencies)
     if "variant" not in needs.keys:
         return DiagnosticColumns(currencies=currencies)
     unnamed = [each for each in found if each.name not in (*needs.labels, *needs.covariates) and not each.is_time]
@@ -102,11 +136,15 @@ def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColum
         key=lambda each: (each.distinct == each.filled, -each.distinct),
     )
     return DiagnosticColumns(
-        experiments=[each.name for each in unnamed if _may_name_experiments(each)][:MOST_OF_A_KIND],
-        categories=[each.name for each in unnamed if each.kind == "text" and 1 < each.distinct <= MOST_LEVELS][
-            :MOST_CATEGORIES
+        experiments=[each.name for each in unnamed if _may_name_experiments(each)][:MAX_OF_A_KIND],
+        categories=[each.name for each in unnamed if each.kind == "text" and 1 < each.distinct <= MAX_LEVELS][
+            :MAX_CATEGORIES
         ],
-        groups=[each.name for each in groups[: 2 * MOST_OF_A_KIND]],
+        attributes=_hinted_first(
+            [each for each in unnamed if 1 < each.distinct + bool(each.gaps) <= MAX_LEVELS],
+            column_purpose_by_name.ATTRIBUTE,
+        ),
+        groups=[each.name for each in groups[: 2 * MAX_OF_A_KIND]],
         long_shots=[
             each.name
             for each in groups
@@ -116,29 +154,31 @@ def watch(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColum
     )
 
 
-def _glimpses(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[str]) -> list[_Glimpse]:
-    """Fractions and flags identify nothing, but pandas makes floats of ids with gaps."""
+def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[str]) -> list[_Profile]:
+    """Profile the columns. Fractions identify nothing, but pandas makes floats of ids with gaps."""
     chosen = [
         name
         for name in names
-        if scan.columns[name].kind not in ("float", "boolean")
+        if scan.columns[name].kind != "float"
         or is_named(name, f"{column_purpose_by_name.PERSON}|{column_purpose_by_name.EVENT_ID}")
-    ][:GLIMPSED_COLUMNS]
+    ][:PROFILED_COLUMNS]
     if not chosen:
         return []
     partners = [needs.keys[key] for key in ("variant", "id") if key in needs.keys][:1] or chosen[:1]
     raw, partner = [scan.columns[name].sql for name in chosen], scan.columns[partners[0]].sql
     paired = f"count(DISTINCT CASE WHEN {{0}} IS NOT NULL THEN hash({{0}}, {partner}) END)"
     templates = ("count(*)", "count({0})", "count(DISTINCT {0})", "min({0})", "max({0})", paired)
-    measures: dict[str, Sql] = {f"{x} {t}": t.format(f"nullif({x}::VARCHAR, '')") for x in raw for t in templates}
+    measures = {f"{x} {t}": t.format(f"nullif({x}::VARCHAR, '')") for x in raw for t in templates}
     try:
-        first_rows = exp.select(*dict.fromkeys([partner, *raw])).from_(scan.view).limit(GLIMPSED_ROWS)
-        load(engine, scan, "glimpsed", first_rows, partners)
-        found = engine.measure("glimpsed", measures)
+        first_rows = exp.select(*dict.fromkeys([partner, *raw])).from_(scan.view).limit(PROFILED_ROWS)
+        if scan.tidy:
+            first_rows = exp.select("*").from_(load(engine, scan, first_rows, partners))
+        query = f"SELECT {', '.join(measures.values())} FROM first_rows"
+        found = dict(zip(measures, engine.row_of_sample(query, first_rows), strict=True))
     except duckdb.Error:
         return []  # A column that nothing needs must not stop the run. Any other fault shows when the rest is read.
     return [
-        _Glimpse(
+        _Profile(
             name,
             scan.columns[name].kind,
             rows - filled,
@@ -152,20 +192,28 @@ def _glimpses(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[st
     ]
 
 
-def _holds_currencies(column: _Glimpse) -> bool:
+def _hinted_first(columns: list[_Profile], pattern: str) -> list[str]:
+    names = [column.name for column in columns if not (column.is_time or column.is_bundle)]
+    return sorted(names, key=lambda name: not is_named(name, pattern))[:MAX_SEARCHED]
+
+
+def _holds_currencies(column: _Profile) -> bool:
     return is_named(column.name, column_purpose_by_name.CURRENCY) or (
         bool(column.ends) and column.ends <= column_purpose_by_name.CURRENCIES
     )
 
 
-def _may_name_experiments(column: _Glimpse) -> bool:
-    """A lone `test` or `flag` of yes and no is a flag."""
+def _may_name_experiments(column: _Profile) -> bool:
+    """Return whether a column may name experiments. A lone `test` or `flag` of yes and no does not."""
     is_flag = column.ends <= column_purpose_by_name.YES_OR_NO and is_named(column.name, "test|flag")
     return is_named(column.name, column_purpose_by_name.EXPERIMENT) and not is_flag
 
 
-def _may_group(column: _Glimpse, needs: RequiredColumns) -> bool:
-    """With an `id`, only a person's would be worth a warning. Buckets nest by design, and hold random units."""
+def _may_group(column: _Profile, needs: RequiredColumns) -> bool:
+    """Return whether a column may group the units.
+
+    With an `id`, only a person's id is worth a warning. Buckets never are.
+    """
     if (
         "cluster" in needs.keys
         or column.is_bundle
@@ -175,16 +223,16 @@ def _may_group(column: _Glimpse, needs: RequiredColumns) -> bool:
     is_bucket = is_named(column.name, column_purpose_by_name.BUCKET) and not is_named(
         column.name, column_purpose_by_name.PERSON
     )
-    goes_on = column.gaps + column.filled == GLIMPSED_ROWS
+    goes_on = column.gaps + column.filled == PROFILED_ROWS
     repeats, crossings = column.filled - column.distinct, column.pairs - column.distinct
     may_nest = column.is_nested and crossings <= (1 - NESTED) * repeats and not is_bucket
-    return may_nest and (goes_on or (repeats > 0 and column.distinct >= FEWEST_GROUPS))
+    return may_nest and (goes_on or (repeats > 0 and column.distinct >= MIN_GROUPS))
 
 
 def _of_log(
-    needs: RequiredColumns, names: list[str], found: list[_Glimpse], currencies: list[str]
+    scan: Scan, needs: RequiredColumns, names: list[str], found: list[_Profile], currencies: list[str]
 ) -> DiagnosticColumns:
-    def may_identify(each: _Glimpse) -> bool:
+    def may_identify(each: _Profile) -> bool:
         if (
             each.is_time
             or each.is_bundle
@@ -196,12 +244,20 @@ def _of_log(
         )
 
     ids = sorted(filter(may_identify, found), key=lambda each: not is_named(each.name, column_purpose_by_name.EVENT_ID))
-    event_ids = [] if needs.source.unique else [each.name for each in ids[:MOST_OF_A_KIND]]
+    event_ids = [] if needs.source.unique else [each.name for each in ids[:MAX_OF_A_KIND]]
     volatile = {each.name for each in found if each.is_time}
     volatile |= {name for name in names if is_named(name, column_purpose_by_name.DELIVERY)}
     content = [name for name in names if name not in event_ids and (name in needs.columns or name not in volatile)]
     gapped = {each.name for each in found if each.gaps}
+    undated = [each for each in found if not is_named(each.name, column_purpose_by_name.PERIOD)]
+    slices = _hinted_first([each for each in undated if each.distinct <= MAX_LEVELS], column_purpose_by_name.SLICE)
+    updates = (each.name for each in found if each.is_time and is_named(each.name, column_purpose_by_name.UPDATE_TIME))
+    persons = [each.name for each in found if is_named(each.name, column_purpose_by_name.PERSON) and not each.is_bundle]
     return DiagnosticColumns(
+        slices=slices[:MAX_SEARCHED_IF_LARGE] if sum(file.size for file in scan.files) > LARGE_BYTES else slices,
+        other_ids=[name for name in persons if name != needs.other_id][:MAX_OF_A_KIND],
+        amounts=needs.measured,
+        update_time=next(updates, None),
         currencies=currencies,
         event_ids=event_ids,
         content_columns=content,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from liftsift.spec import UNITS, Source, Spec, UnitSource
 from liftsift.spec.parsing.where_clause import where_columns
+from liftsift.timeline import LATEST
 
 
 @dataclass
@@ -33,7 +34,11 @@ class RequiredColumns:
     all_columns: bool = False
     if_there: list[str] = field(default_factory=list)
     """Columns to open but not to stage, whose absence fails an expectation and nothing else."""
-    is_watched: bool = False
+    counts: list[str] = field(default_factory=list)
+    """The columns that must hold whole numbers."""
+    as_of: int = LATEST
+    """The time of the latest versions of rows that count."""
+    is_diagnosed: bool = False
     """Whether to look for faults in its other columns."""
 
     @property
@@ -43,7 +48,8 @@ class RequiredColumns:
         return [
             name
             for name in self.columns
-            if name in also or name not in (*self.keys.values(), self.other_id, *(self.source.unique or ()))
+            if name in also
+            or name not in (*self.keys.values(), self.other_id, self.source.updated_at, *(self.source.unique or ()))
         ]
 
     def note(self, key: str, *columns: str) -> None:
@@ -59,7 +65,7 @@ class RequiredColumns:
 
 
 def own_needs(source: Source, prefix: str) -> RequiredColumns:
-    """What a source's own keys name."""
+    """Return the columns that a source's own keys name."""
     needs = RequiredColumns(source, other_id=source.other_id)
     for key in ("id", "variant", "cluster", "time") if isinstance(source, UnitSource) else ("id", "time"):
         if column := getattr(source, key):
@@ -70,13 +76,14 @@ def own_needs(source: Source, prefix: str) -> RequiredColumns:
         if condition := getattr(source, key, None):
             needs.note(f"{prefix}.{key}", *where_columns(condition))
     needs.note(f"{prefix}.unique", *source.unique or ())
+    needs.note(f"{prefix}.updated_at", *filter(None, [source.updated_at]))
     needs.note(f"{prefix}.null_values", *source.null_values if isinstance(source.null_values, dict) else ())
     return needs
 
 
 def find_required_columns(spec: Spec, name: str) -> RequiredColumns:
     needs = own_needs(spec.sources[name], name if name == spec.main_source else f"events.{name}")
-    needs.all_rows, needs.is_watched = any(name in each.sources for each in spec.expectations), True
+    needs.all_rows, needs.is_diagnosed = any(name in each.sources for each in spec.expectations), True
     for metric_name, metric in spec.metrics_on(name).items():
         if metric.column:
             needs.read(f"metrics.{metric_name}", metric.column, as_number=metric.reads_numbers, where=metric.where)
@@ -104,6 +111,8 @@ def find_required_columns(spec: Spec, name: str) -> RequiredColumns:
                 needs.read(f"metrics.{metric_name}.stratify", column, as_number=False)
             if metric.variance:
                 needs.read(f"metrics.{metric_name}.variance", metric.variance, as_number=True)
+        for column in spec.units.strata_columns:
+            needs.read("units.strata", column, as_number=False)
         for column in spec.segments:
             needs.read("`segments`", column, as_number=False)
         for column in spec.factors:

@@ -1,10 +1,10 @@
 """Stages a raw source: parses the columns that the spec needs into a typed table, and rejects unreadable values."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 
 import duckdb
 from sqlglot import exp
@@ -14,32 +14,64 @@ from liftsift.engine.sql_builder import node
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
 from liftsift.results import Input
-from liftsift.spec import UNITS
+from liftsift.spec import UNITS, EventSource
+from liftsift.spec.parsing.where_clause import where_columns
 from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.column_purpose_by_name import EXPERIMENT, is_named
 from liftsift.tasks.ingest.connectors.file_discovery import fingerprint, require_unchanged
-from liftsift.tasks.ingest.events.deduplication import without_repeats
+from liftsift.tasks.ingest.events.deduplication import remove_duplicates
+from liftsift.tasks.ingest.events.latest_versions import keep_latest_versions
 from liftsift.tasks.ingest.events.needed_time_range import Span
+from liftsift.tasks.ingest.formats.text.parsed_copies import TextFiles
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors, first_line
-from liftsift.tasks.ingest.staging.counts_for_checks import count_rows
-from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns, watch
-from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
+from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns, DiagnosticColumns, pick_diagnostic_columns
+from liftsift.tasks.ingest.staging.load_text_columns import are_tidy_copies, load, with_notations
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
-from liftsift.tasks.ingest.staging.staged_table import AsStored, Table
+from liftsift.tasks.ingest.staging.row_counts import RowCounter, RowCounts
+from liftsift.tasks.ingest.staging.row_filters import FilteredRows, add_filter_columns, any_filter_sql
+from liftsift.tasks.ingest.staging.staged_table import Anomalies, Origin, OtherExperiments, StoredColumns, Table
 from liftsift.tasks.ingest.values.filter_warnings import FilterWarnings
 from liftsift.tasks.ingest.values.null_values import without_null_values
-from liftsift.tasks.ingest.values.parse_errors import Demand, refusal
+from liftsift.tasks.ingest.values.parse_errors import Requirement, require_readable
 from liftsift.tasks.ingest.values.source_column import Column
 from liftsift.tasks.ingest.values.timestamps import Times, Zones, microseconds, read_times, wall_clock
 from liftsift.tasks.ingest.values.version_numbers import find_version_numbers
-from liftsift.tasks.ingest.values.where_filters import Filter, bind, near_misses
+from liftsift.tasks.ingest.values.where_filters import Filter, bind_filters, find_case_mismatches
 
-MOST_COPIED_VALUES = 10_000_000
+# A larger source stays in its files, if it may.
+MAX_COPIED_VALUES = 10_000_000
+# The units whose exposures in other experiments are looked at.
+SAMPLED_UNITS = 10_000
 
 
 def stage(engine: Engine, scan: Scan, needs: RequiredColumns, timezone: str, *, may_be_lazy: bool = False) -> Table:
-    """Type every needed column over all rows, and refuse the source if a value that counts cannot be read."""
-    return Stager(engine, scan, needs, timezone, may_be_lazy=may_be_lazy).checked(
-        lambda table: count_rows(engine, table, needs)
+    """Type every needed column and count the rows. Raise InputError if a value that matters cannot be read."""
+    stager = Stager(engine, scan, needs, timezone, may_be_lazy=may_be_lazy)
+    with stager.explaining_errors():
+        return stager.finish(count_rows(engine, stager.table, needs))
+
+
+def count_rows(engine: Engine, table: Table, needs: RequiredColumns) -> Table:
+    """Return the table with its `counts`, from one scan."""
+    counter = row_counter(table, needs)
+    counts = engine.fold(
+        select(counter.columns).from_(table.name),
+        lambda batches: reduce(RowCounts.merge, map(counter.count, batches), RowCounts()),
+        RowCounts.merge,
+    )
+    return replace(table, counts=counts)
+
+
+def row_counter(table: Table, needs: RequiredColumns) -> RowCounter:
+    staged_keys = {"id": table.key, "variant": "variant", "cluster": "cluster", "time": "moment"}
+    stored, is_log = table.origin.stored, isinstance(needs.source, EventSource)
+    ranges = {name: stored and stored.value_range(table.numbers[name]) for name in needs.measured}
+    return RowCounter(
+        keys={column: staged_keys[role] for role, column in needs.keys.items()},
+        numbers={name: table.numbers[name] for name, known in ranges.items() if not known},
+        filters=table.filters,
+        metric_inputs=list(dict.fromkeys(needs.numbers)) if is_log else [],
+        known_ranges={name: known for name, known in ranges.items() if known},
     )
 
 
@@ -47,44 +79,11 @@ def day_number(instant: exp.Expr, zone: str) -> exp.Expr:
     return sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, zone))
 
 
-def _narrowed(engine: Engine, scan: Scan, needs: RequiredColumns, watched: DiagnosticColumns) -> Scan:
-    """What is slow to read, as text is, is read once, into a table."""
-    columns = [scan.columns[name] for name in (*needs.columns, *watched.columns)]
-    keep = ", ".join(["file", *dict.fromkeys(part for each in columns for part in (each.sql, each.codes) if part)])
-    extra = (
-        {"place": "in_file"}
-        if needs.keeps_row_numbers
-        else {}
-        if scan.source == UNITS
-        else _hashes(scan, needs, watched)
-    )
-    query = select(extra, keep=keep).from_(f"({scan.placed})" if needs.keeps_row_numbers else scan.view)
-    query, name = query.order_by("position") if needs.keeps_row_numbers else query, f"{scan.view}_raw"
-    if scan.is_text:
-        load(engine, scan, name, query, [each for each in needs.columns if scan.columns[each].kind == "text"])
-    else:
-        (engine.table if scan.is_slow else engine.view)(name, query)
-    return replace(scan, view=name)
-
-
-def _hashes(scan: Scan, needs: RequiredColumns, watched: DiagnosticColumns) -> dict[str, str]:
-    """Those for copies leave out the unit, and unless events have ids the time, which are at hand later."""
-
-    def hashed(names: Iterable[str], *more: str) -> str:
-        return f"hash({', '.join([*dict.fromkeys(scan.columns[name].sql for name in names), *more]) or 0})"
-
-    read = [name for name in needs.columns if name not in needs.keys.values()]
-    time, alike = hashed(filter(None, [needs.source.time])), []
-    for event in (scan.columns[name].sql for name in watched.event_ids):
-        alike.append(f"({hashed(read, event, f'CASE WHEN {event} IS NULL THEN {time} END')} % {2**62})::BIGINT")
-    hashes = zip(
-        watched.alike, alike or [f"({hashed(read)} % 32768)::SMALLINT" if read else "0::SMALLINT"], strict=True
-    )
-    return {"row_hash": hashed(scan.columns), "content": hashed(watched.content_columns), **dict(hashes)}
-
-
 class Stager:
-    """It makes a typed `table`, whose rows have yet to be `checked`. With a `span`, only those within it count."""
+    """Builds a source's typed `table`. The caller counts its rows in whichever scan it makes, and then calls `finish`.
+
+    With a `span`, only the rows within it count. `declare_columns` gives the columns that the checks need.
+    """
 
     def __init__(
         self,
@@ -95,282 +94,330 @@ class Stager:
         *,
         may_be_lazy: bool,
         span: Span | None = None,
+        declare_columns: DeclareColumns | None = None,
     ) -> None:
-        self.engine, self.scan, self.needs, self.timezone, self.span = engine, scan, needs, timezone, span
-        self.columns: dict[str, Sql] = {}
-        self.demands: list[Demand] = []
-        self.key, self.in_scope, self.unique = "id", sql("TRUE"), list[str]()
-        self.opened, self.times = scan, cache(self._read_times)
-        with explaining_read_errors(scan.label, scan.files), ThreadPoolExecutor(1) as pool:
+        self._engine, self._needs, self._timezone, self._span = engine, needs, timezone, span
+        self._opened = self._scan = scan
+        self._columns: dict[str, Sql] = {}
+        self._requirements: list[Requirement] = []
+        self._is_loaded = False
+        self._times = cache(self._read_times)
+        with self.explaining_errors(), ThreadPoolExecutor(1) as pool:
             digest = pool.submit(fingerprint, scan.files)
             scan = without_null_values(engine, scan, needs.source, needs.columns)
-            self.watched = watch(engine, scan, needs) if needs.is_watched else DiagnosticColumns()
-            narrowed = _narrowed(engine, scan, needs, self.watched)
-            self.scan = with_notations(engine, narrowed, needs.values, needs.source.decimal)
-            self.table = self._typed(may_be_lazy and not scan.is_text, digest)
+            diagnostic = pick_diagnostic_columns(engine, scan, needs) if needs.is_diagnosed else DiagnosticColumns()
+            declared = declare_columns(scan, needs, diagnostic) if declare_columns else {}
+            narrowed = self._keep_needed_columns(scan, diagnostic, declared)
+            self._scan = with_notations(engine, narrowed, needs.values, needs.source.decimal, needs.counts)
+            self._loaded_table = self._scan.view if self._is_loaded else None
+            if (updated_at := needs.source.updated_at) and (unique := needs.source.unique):
+                self._scan = keep_latest_versions(
+                    engine, self._scan, unique, self._times(updated_at).typed, needs.as_of
+                )
+            self._typed_view, self._typed = self._scan.view, dict[exp.Expr, exp.Expr]()
+            self._columns |= {name: name for name in declared}
+            diagnostic = replace(diagnostic, declared=declared)
+            self.table = self._build_table(diagnostic, digest, may_be_lazy=may_be_lazy and not self._is_loaded)
 
-    def checked(self, count: Callable[[Table], Table]) -> Table:
-        """`count` gives the table with its counts. A view's filters run only when read, and one may fail there."""
-        scan = self.scan
-        with explaining_read_errors(scan.label, scan.files):
-            with self._explaining_filters():
-                table = count(without_repeats(self.engine, self.table, self.unique) if self.unique else self.table)
-            broken = f"SELECT 1 FROM {table.all_rows_name} WHERE broken LIMIT 1"
-            if self.needs.all_rows and self.span and self.engine.rows(broken):
-                self._check(self.demands, self.in_scope)
-            if table.counts.broken:
-                within = self.span.holds(self.columns["moment"]) if self.span else exp.true()
-                self._check(self.demands, exp.and_(self.in_scope, within))
-            table = replace(table, placeholder_ids=self._non_ids(table))
+    def finish(self, table: Table) -> Table:
+        """Return the table, which now has its `counts`, or raise InputError for its first unreadable value."""
+        engine, scan, in_scope = self._engine, self._scan, table.origin.where
+        has_unreadable = f"SELECT 1 FROM {table.origin.all_rows} WHERE unreadable LIMIT 1"
+        if self._needs.all_rows and self._span and engine.rows(has_unreadable):
+            require_readable(engine, scan, self._requirements, in_scope)
+        if table.counts.unreadable:
+            in_span = self._span.holds(self._columns["moment"]) if self._span else exp.true()
+            require_readable(engine, scan, self._requirements, exp.and_(in_scope, in_span))
+        anomalies = replace(table.anomalies, placeholder_ids=self._find_placeholder_ids(table))
         require_unchanged(scan.files)
-        if scan.is_text:
-            self.engine.drop_table(scan.view)
-        return table
+        if self._loaded_table:
+            engine.drop_table(self._loaded_table)
+        return replace(table, anomalies=anomalies)
 
-    def _typed(self, may_be_lazy: bool, digest: Future[str]) -> Table:
-        needs, scan = self.needs, self.scan
-        scope = self._filter(needs.source.where, "source") if needs.source.where else None
-        without = self._filter(given, "source") if (given := getattr(needs.source, "without", None)) else None
-        scope_demands, self.demands = self.demands, []
-        self._check(scope_demands, exp.true())
-        self.in_scope = scope.condition if scope else exp.true()
+    def has_misfiled_rows(self) -> bool:
+        """Return whether rows lie so far from the days that their folders state that files may be wrongly skipped."""
+        pruning, files = self._scan.partition_filter, self._scan.files
+        if not (pruning and pruning.trusted):
+            return False
+        query = f"SELECT file, min($t), max($t) FROM {self._typed_view} WHERE $t IS NOT NULL GROUP BY file"
+        with self.explaining_errors():
+            ranges = self._engine.rows(sql(query, t=self._on_typed_view(self._columns["moment"])))
+        return any(pruning.is_misled(files[file].name, first, last) for file, first, last in ranges)
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        """Turn DuckDB's errors into InputError. A lazy table's filters run, and so may fail, whenever it is read."""
+        source, scan = self._needs.source, self._opened
+        wheres = dict.fromkeys(filter(None, (source.where, getattr(source, "without", None), *self._needs.filters)))
+        with explaining_read_errors(scan.label, scan.files):
+            try:
+                yield
+            except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
+                if not wheres:
+                    raise
+                suspects = join_names(map(quote, wheres), joiner="or")
+                raise InputError(
+                    f"{scan.label}: the filter {suspects} fails on this data: {first_line(error)}."
+                ) from error
+
+    def _keep_needed_columns(self, scan: Scan, diagnostic: DiagnosticColumns, declared: dict[str, Sql]) -> Scan:
+        """Narrow the scan to the needed columns. A source that is slow to read, as text is, is read once and stored."""
+        engine, needs = self._engine, self._needs
+        columns = [scan.columns[name] for name in (*needs.columns, *diagnostic.columns)]
+        keep = ", ".join(["file", *dict.fromkeys(filter(None, (x for one in columns for x in (one.sql, one.codes))))])
+        if needs.keeps_row_numbers:
+            query = select({"place": "in_file"}, keep=keep).from_(f"({scan.placed})").order_by("position")
+            self._columns |= {"file": "file", "place": "place"}
+        else:
+            query = select(declared, keep=keep).from_(scan.view)
+        texts = [name for name in needs.columns if scan.columns[name].kind == "text"]
+        if not (scan.is_text or scan.is_slow) or (
+            isinstance(needs.source, EventSource) and are_tidy_copies(engine, scan, texts)
+        ):
+            return replace(scan, view=engine.view(query))
+        stored, self._is_loaded = load(engine, scan, query, texts), scan.is_text
+        engine.watch(stored, scan.label)
+        return replace(scan, view=stored)
+
+    def _build_table(self, diagnostic: DiagnosticColumns, digest: Future[str], *, may_be_lazy: bool) -> Table:
+        engine, needs, scan = self._engine, self._needs, self._scan
+        scope, without = self._bind_source_filters()
+        in_scope = scope.condition if scope else exp.true()
         if without and "id" not in needs.keys:
-            self.in_scope, without = (
-                sql("$kept AND NOT coalesce($met, FALSE)", kept=self.in_scope, met=without.condition),
-                None,
-            )
-
-        times = self._keys()
-        filters = {where: self._filter(where, "metric") for where in dict.fromkeys(needs.filters)}
-        categories = [name for name in dict.fromkeys(needs.covariates) if self._is_category(name)]
-        numbers = self._numbers(filters, [name for name in needs.covariates if name not in categories])
+            in_scope = sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=without.condition)
+            without = None
+        times = self._add_keys()
+        filters = self._bind_filters(needs.filters)
+        self._requirements += [
+            requirement for bound in filters.values() for requirement in bound.requirements("metric")
+        ]
+        categories = [name for name in dict.fromkeys(needs.covariates) if self._is_category(name, in_scope)]
+        numbers = self._add_numbers(filters, [name for name in needs.covariates if name not in categories])
         labels = {
             name: self._add(
-                "label", values.label(self.engine, scan.view, scan.columns[name], is_counted=scan.source != UNITS)
+                "label", values.label(engine, scan.view, scan.columns[name], is_counted=scan.source != UNITS)
             )
             for name in dict.fromkeys([*needs.labels, *categories])
         }
-        passes = {
-            where: self._add("passes", sql("coalesce($condition, FALSE)", condition=each.condition))
-            for where, each in filters.items()
-        }
-        carried = {name: self._carried(name, numbers) for name in needs.carried}
-        total = self.engine.value(f"SELECT count(*) FROM {scan.unkept or scan.view}")
-        lazy = may_be_lazy and total * len(self.columns) > MOST_COPIED_VALUES
-        watched = self.watched.if_large() if lazy else self.watched
-        extras = {name: self._add("extra", self._text(name)) for name in watched.columns}
-        self.unique = [self._add("unique", self._text(name)) for name in needs.source.unique or ()]
-        as_stored = self._as_stored(numbers) if lazy else None
-        name, whole = self._create(lazy)
-        with self._explaining_filters():
-            slips = (
-                list(FilterWarnings(self.engine, scan, needs, lambda where: self._bound(where).condition))
-                if needs.is_watched
-                else []
-            )
-        return Table(
-            name=name,
-            all_rows_name=whole,
-            label=scan.label,
-            input=self._input(total, digest.result()),
-            key=self.key,
+        carried = {name: self._add_carried(name, numbers) for name in needs.carried}
+        conditions = {where: bound.condition for where, bound in filters.items()}
+        if scan.text_files and not self._is_loaded:
+            keys = (sql(scan.columns[name].sql) for name in (*diagnostic.columns, *(needs.source.unique or ())))
+            self._keep_typed(scan.text_files, [in_scope, *conditions.values(), *keys])
+        filtered = add_filter_columns(
+            engine, self._typed_view, in_scope, conditions, use_codes=isinstance(needs.source, EventSource)
+        )
+        self._columns |= {part.column: part.column for parts in filtered.filters.values() for part in parts}
+
+        source_rows = scan.known_rows or engine.value(f"SELECT count(*) FROM {scan.unkept or scan.view}")
+        lazy = may_be_lazy and source_rows * len(self._columns) > MAX_COPIED_VALUES
+        diagnostic = diagnostic.if_large() if lazy else diagnostic
+        diagnostic = replace(diagnostic, sql_names={name: self._add_key("extra", name) for name in diagnostic.columns})
+        unique = [self._add_key("unique", name) for name in needs.source.unique or ()]
+        stored = self._find_stored_columns(numbers) if lazy and in_scope == exp.true() and not unique else None
+        columns = self._columns | {"unreadable": self._is_unreadable(filtered)}
+        query = select({name: self._on_typed_view(value) for name, value in columns.items()}).from_(filtered.view)
+        all_rows = engine.view(query) if lazy else engine.table(query)
+        warnings = FilterWarnings(
+            engine, scan, needs, cache(lambda where: self._bind_filters([where])[where].condition)
+        )
+        table = Table(
+            name=engine.view(exp.select("*").from_(all_rows).where(self._span.holds("moment")))
+            if self._span
+            else all_rows,
+            input=self._describe_input(source_rows, digest.result()),
+            key="whole_id" if "whole_id" in self._columns else "id",
             numbers=numbers,
             labels=labels,
-            filters=passes,
+            filters=filtered.filters,
             categories=categories,
+            carried=carried,
             times=times.description if times else None,
             date_only=bool(times and times.date_only),
             lazy=lazy,
-            files=scan.files,
-            notes=scan.notes,
-            case_mismatches=near_misses(self.engine, scan, [each for each in (scope, *filters.values()) if each]),
-            filter_warnings=slips,
-            diagnostic_columns=watched,
-            diagnostic_sql_names=extras,
-            excluded_rows_name=self._unwanted(without) if without else None,
-            time_range=self.span,
-            partition_filter=scan.partition_filter,
-            as_stored=as_stored,
-            carried=carried,
-            raw_source=self.opened,
-            where_condition=self.in_scope,
+            excluded_rows=self._store_excluded_rows(without) if without else None,
+            other_experiments=self._sample_other_experiments(in_scope),
+            origin=Origin(self._opened, in_scope, all_rows, self._span, stored),
+            diagnostic_columns=diagnostic,
+            anomalies=Anomalies(
+                find_case_mismatches(engine, scan, [bound for bound in (scope, *filters.values()) if bound]),
+                list(warnings) if needs.is_diagnosed else [],
+            ),
         )
+        return remove_duplicates(engine, table, unique) if unique and not needs.source.updated_at else table
+
+    def _keep_typed(self, files: TextFiles, also_needed: list[exp.Expr]) -> None:
+        """Take the typed columns so far from the cache, with the raw columns that some other expressions read."""
+        computed = [*map(node, self._columns.values()), *(one.typed.unreadable for one in self._requirements)]
+        kept = {value: f"typed{index}" for index, value in enumerate(dict.fromkeys(computed)) if value.find(exp.Column)}
+        known = self._engine.types(f"SELECT * FROM {self._scan.view}")
+        named = {column.name for value in also_needed for column in value.find_all(exp.Column)} | {"file"}
+        query = select({name: value for value, name in kept.items()}, keep=", ".join(sorted(named & known.keys())))
+        # A row that cannot be converted may be one that the source's `where` leaves out.
+        with suppress(duckdb.ConversionException, duckdb.OutOfRangeException):
+            self._typed_view = files.keep_typed(query.from_(self._scan.view), self._timezone)
+            self._typed = {value: exp.column(name) for value, name in kept.items()}
+
+    def _on_typed_view(self, value: Sql) -> exp.Expr:
+        """Return an expression on the scan, with each part that the typed view has replaced by its column there."""
+        return node(value).transform(lambda part: self._typed[part].copy() if part in self._typed else part)
 
     def _add(self, prefix: str, value: exp.Expr) -> str:
-        name = f"{prefix}{len(self.columns)}"
-        self.columns[name] = value
+        """Add a column to the table, and return its name."""
+        name = f"{prefix}{len(self._columns)}"
+        self._columns[name] = value
         return name
 
-    def _carried(self, name: str, numbers: dict[str, str]) -> Column:
-        column = self.scan.columns[name]
+    def _add_key(self, prefix: str, name: str) -> str:
+        """Add a column that only tells rows apart. Only text and floats need tidying for that."""
+        column = self._scan.columns[name]
+        return self._add(prefix, values.identifier(column) if column.kind in ("text", "float") else sql(column.sql))
+
+    def _add_carried(self, name: str, numbers: dict[str, str]) -> Column:
+        column = self._scan.columns[name]
         if name in numbers:
             return Column(numbers[name], "float")
         codes = column.codes and self._add("codes", sql(column.codes))
         return replace(column, sql=self._add("carried", sql(column.sql)), codes=codes)
 
-    def _text(self, name: str) -> exp.Expr:
-        """A column that tells rows apart. Only text needs tidying for that."""
-        column = self.scan.columns[name]
-        return values.identifier(column) if column.kind in ("text", "float") else sql(column.sql)
-
-    def _unwanted(self, without: Filter) -> str:
-        unit = select({key: self.columns[key] for key in ("id", "moment")}).from_(self.scan.view)
-        with self._explaining_filters():
-            self.engine.table("unwanted", unit.where(without.condition))
-        return "unwanted"
-
-    def _non_ids(self, table: Table) -> list[str]:
-        name = self.needs.keys.get("id")
-        if not (name and table.counts.missing_by_column[name] and self.scan.columns[name].kind == "text"):
-            return []
-        query = f"""SELECT DISTINCT $text FROM {self.scan.view}
-                    WHERE $in_scope AND $id IS NULL AND $text IS NOT NULL ORDER BY 1"""
-        found = sql(
-            query, text=values.text(self.scan.columns[name]), id=node(self.columns["id"]), in_scope=self.in_scope
-        )
-        return [word for (word,) in self.engine.rows(found)]
-
-    def _keys(self) -> Times | None:
-        keys, scan = self.needs.keys, self.scan
+    def _add_keys(self) -> Times | None:
+        """Add the id, variant, cluster and time, and return how the times are read."""
+        keys, scan = self._needs.keys, self._scan
         for key, read in (("id", values.identifier), ("variant", values.text), ("cluster", values.identifier)):
-            self.columns[key] = read(self.scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
-        if other := self.needs.other_id:
-            self.columns["other_id"] = values.identifier(scan.columns[other])
+            self._columns[key] = read(scan.columns[keys[key]]) if key in keys else "NULL::VARCHAR"
+        if scan.source == UNITS and "variant" not in keys:
+            self._columns["variant"] = "''"
+        if other := self._needs.other_id:
+            self._columns["other_id"] = values.identifier(scan.columns[other])
         if "id" in keys and scan.columns[keys["id"]].is_bigint:
-            self.key, self.columns["whole_id"] = "whole_id", f"{scan.columns[keys['id']].sql}::BIGINT"
+            self._columns["whole_id"] = f"{scan.columns[keys['id']].sql}::BIGINT"
         for key in sorted(keys.keys() & {"id", "cluster"}):
-            if whole := values.whole_identifier(keys[key], self.scan.columns[keys[key]]):
-                self.demands.append(Demand(whole, exp.true(), "source"))
-        if self.needs.keeps_row_numbers:
-            self.columns |= {"file": "file", "place": "place"}
-        elif self.scan.source != UNITS:
-            self.columns |= {name: name for name in ("row_hash", "content", *self.watched.alike)}
-        elif "variant" not in keys:
-            self.columns["variant"] = "''"
-        times = self.times(keys["time"]) if "time" in keys else None
+            if exact := values.whole_identifier(keys[key], scan.columns[keys[key]]):
+                self._requirements.append(Requirement(exact, exp.true(), "source"))
+        times = self._times(keys["time"]) if "time" in keys else None
         instant = times.typed.value if times else sql("NULL::TIMESTAMPTZ")
-        self.columns["moment"] = microseconds(instant)
-        self.columns["day"] = day_number(instant, self.timezone)
+        self._columns |= {"moment": microseconds(instant), "day": day_number(instant, self._timezone)}
         if times:
-            self.demands.append(Demand(times.typed, exp.true(), "source"))
+            self._requirements.append(Requirement(times.typed, exp.true(), "source"))
             scan.notes.add((), times.warnings)
         return times
 
+    def _add_numbers(self, filters: dict[str, Filter], covariates: list[str]) -> dict[str, str]:
+        """Add the numeric columns. A metric's column must be readable only in the rows that pass its filter."""
+        owner = "source" if self._needs.keeps_row_numbers else "metric"
+        uses = [(name, where, owner) for name, where in self._needs.numbers]
+        uses += [(name, None, "source") for name in covariates]
+        typed = {name: values.number(name, self._scan.columns[name]) for name in dict.fromkeys(use[0] for use in uses)}
+        for name, where, owner in dict.fromkeys(uses):
+            applies = filters[where].condition if where else exp.true()
+            self._requirements.append(Requirement(typed[name], applies, owner, where))
+        for name in typed:
+            if notation := self._scan.columns[name].notation:
+                self._scan.notes.add([f"{notation.description} in {quote(name)}"])
+        return {name: self._add("number", column.value) for name, column in typed.items()}
+
+    def _is_unreadable(self, filtered: FilteredRows) -> exp.Expr:
+        """Return SQL that marks the rows that fail a requirement."""
+        tests, wheres = [], dict[exp.Expr, list[str]]()
+        for requirement in self._requirements:
+            if requirement.where:
+                wheres.setdefault(requirement.typed.unreadable, []).append(requirement.where)
+            elif requirement.typed.unreadable != exp.false():
+                tests.append(requirement.is_failed)
+        for unreadable, own in wheres.items():
+            passes = any_filter_sql(filtered.filters[where] for where in own)
+            tests.append(sql(f"coalesce(CASE WHEN $unreadable THEN {passes} END, FALSE)", unreadable=unreadable))
+        return exp.or_(exp.false(), *tests)
+
     def _read_times(self, name: str) -> Times:
-        scan, source = self.scan, self.needs.source
+        scan, source = self._scan, self._needs.source
         form = source.time_format if name == source.time else None
-        zones = Zones(source.timezone or self.timezone, self.timezone, self.span)
+        zones = Zones(source.timezone or self._timezone, self._timezone, self._span)
         is_log = scan.source != UNITS and name == source.time
         return read_times(
-            self.engine, scan.view, scan.label, name, scan.columns[name], form=form, zones=zones, is_log=is_log
+            self._engine, scan.view, scan.label, name, scan.columns[name], form=form, zones=zones, is_log=is_log
         )
 
-    def _bound(self, where: str) -> Filter:
-        time = self.needs.source.time
-        return bind(self.engine, self.scan, where, time_column=time, as_time=lambda name: self.times(name).typed)
+    def _bind_filters(self, wheres: list[str]) -> dict[str, Filter]:
+        time = self._needs.source.time
+        return bind_filters(
+            self._engine, self._scan, wheres, time_column=time, as_time=lambda name: self._times(name).typed
+        )
 
-    def _filter(self, where: str, owner: str) -> Filter:
-        bound = self._bound(where)
-        # An unreadable value is harmless where the rest of the condition rules its row out.
-        undecided = sql("coalesce($condition, TRUE)", condition=bound.condition)
-        self.demands += [Demand(typed, undecided, owner) for typed in bound.conversions]
-        return bound
+    def _bind_source_filters(self) -> tuple[Filter | None, Filter | None]:
+        """Return the source's `where` and `without`, once the values that they read are known to be readable."""
+        where, without = self._needs.source.where, getattr(self._needs.source, "without", None)
+        bound = self._bind_filters(list(filter(None, (where, without))))
+        requirements = [requirement for one in bound.values() for requirement in one.requirements("source")]
+        require_readable(self._engine, self._scan, requirements, exp.true())
+        return bound.get(where or ""), bound.get(without or "")
 
-    def _numbers(self, filters: dict[str, Filter], covariates: list[str]) -> dict[str, str]:
-        wanted = [
-            (name, where, "source" if self.needs.keeps_row_numbers else "metric") for name, where in self.needs.numbers
+    def _store_excluded_rows(self, without: Filter) -> str:
+        keys = select({key: self._columns[key] for key in ("id", "moment")})
+        return self._engine.table(keys.from_(self._scan.view).where(without.condition))
+
+    def _sample_other_experiments(self, in_scope: exp.Expr) -> OtherExperiments | None:
+        """Keep the rows of an exposure log that its `where` leaves out, for some of this experiment's units."""
+        scan, keys, where = self._scan, self._needs.keys, self._needs.source.where
+        names = [name for name in where_columns(where or "TRUE") if name not in keys.values()]
+        names = [name for name in names if is_named(name, EXPERIMENT)] or [
+            name for name in names if scan.columns[name].kind == "text"
         ]
-        numbers: dict[str, str] = {}
-        for name, where, owner in dict.fromkeys([*wanted, *((name, None, "source") for name in covariates)]):
-            typed = values.number(name, self.scan.columns[name])
-            self.demands.append(Demand(typed, filters[where].condition if where else exp.true(), owner))
-            if name not in numbers:
-                numbers[name] = self._add("number", typed.value)
-            if notation := self.scan.columns[name].notation:
-                self.scan.notes.add([f"{notation.description} in {quote(name)}"])
-        return numbers
+        if not (names and self._needs.is_diagnosed and {"id", "variant"} <= keys.keys()):
+            return None
+        raw_id, columns = scan.columns[keys["id"]].sql, {key: self._columns[key] for key in ("id", "variant", "moment")}
+        ids = exp.select(f"{raw_id} AS sampled_id").from_(scan.view).where(in_scope).order_by("1").limit(SAMPLED_UNITS)
+        query = select(columns | {"experiment": values.text(scan.columns[names[0]])}).from_(scan.view)
+        query = query.where(f"{raw_id} IN (SELECT sampled_id FROM {self._engine.table(ids)})").where(
+            sql("NOT coalesce($x, FALSE)", x=in_scope)
+        )
+        return OtherExperiments(self._engine.table(query), names[0])
 
-    def _is_category(self, name: str) -> bool:
-        """Text is a category, unless it is mostly numbers: then the rest are mistakes. Releases are no numbers."""
-        column = self.scan.columns[name]
+    def _find_placeholder_ids(self, table: Table) -> list[str]:
+        scan, name = self._scan, self._needs.keys.get("id")
+        if not (name and table.counts.missing_by_column[name] and scan.columns[name].kind == "text"):
+            return []
+        query = (
+            f"SELECT DISTINCT $text FROM {scan.view} WHERE $in_scope AND $id IS NULL AND $text IS NOT NULL ORDER BY 1"
+        )
+        text, identifier = values.text(scan.columns[name]), node(self._columns["id"])
+        return [
+            word for (word,) in self._engine.rows(sql(query, text=text, id=identifier, in_scope=table.origin.where))
+        ]
+
+    def _is_category(self, name: str, in_scope: exp.Expr) -> bool:
+        """Return whether a covariate holds categories: labels, version numbers, or text that is mostly words."""
+        scan, column = self._scan, self._scan.columns[name]
         if column.kind != "text" or column.codes:
             return bool(column.codes)
-        unreadable, numeric, filled = self.engine.row(
+        unreadable, numeric, filled = self._engine.row(
             sql(
                 f"""SELECT count(*) FILTER (WHERE $unreadable), count(*) FILTER (WHERE $plain),
                            count(*) FILTER (WHERE $filled)
-                    FROM {self.scan.view} WHERE $in_scope""",
+                    FROM {scan.view} WHERE $in_scope""",
                 unreadable=values.number(name, column).unreadable,
                 plain=values.has_digits(column),
                 filled=values.has_value(column),
-                in_scope=self.in_scope,
+                in_scope=in_scope,
             )
         )
         if unreadable:
             return bool(numeric <= filled / 2)
-        return not column.notation and bool(
-            find_version_numbers(self.engine, self.scan.view, name, values.text(column))
-        )
+        return not column.notation and bool(find_version_numbers(self._engine, scan.view, name, values.text(column)))
 
-    def _as_stored(self, numbers: dict[str, str]) -> AsStored | None:
-        """A column whose least and greatest values can be read needs no look at the rest."""
-        scan, needs = self.scan, self.needs
-        if not scan.pieces or self.in_scope != exp.true() or self.unique or "variant" not in needs.keys:
+    def _find_stored_columns(self, numbers: dict[str, str]) -> StoredColumns | None:
+        """Find the numbers that Arrow can read as they are. Their stated range shows that every value is readable."""
+        scan, needs = self._scan, self._needs
+        if not scan.pieces or "variant" not in needs.keys:
             return None
-        finite = [name for name in numbers if scan.pieces.is_finite(scan.columns[name].sql)]
-        readable = [values.number(name, scan.columns[name]) for name in finite]
-        self.demands = [demand for demand in self.demands if demand.typed not in readable]
+        finite = {name: scan.columns[name].sql for name in numbers if scan.pieces.is_finite(scan.columns[name].sql)}
+        readable = {values.number(name, scan.columns[name]) for name in finite}
+        self._requirements = [requirement for requirement in self._requirements if requirement.typed not in readable]
         variant = scan.columns[needs.keys["variant"]]
-        return AsStored(scan.pieces, variant, {numbers[name]: scan.columns[name].sql for name in finite})
+        return StoredColumns(scan.view, scan.pieces, variant, {numbers[name]: raw for name, raw in finite.items()})
 
-    def _create(self, lazy: bool) -> tuple[str, str]:
-        """The names of the rows within the span, and of all."""
-        whole = self.scan.view.removesuffix("_raw") + "_staged"
-        broken = exp.or_(exp.false(), *(each.broken for each in self.demands if each.typed.unreadable != exp.false()))
-        query = select({**self.columns, "broken": broken}).from_(self.scan.view, copy=False)
-        query = query.where(self.in_scope.copy(), copy=False)
-        with self._explaining_filters():
-            (self.engine.view if lazy else self.engine.table)(whole, query)
-        if not self.span:
-            return whole, whole
-        self.engine.view(f"{whole}_spanned", exp.select("*").from_(whole).where(self.span.holds("moment")))
-        return f"{whole}_spanned", whole
-
-    def strays(self) -> bool:
-        """Whether rows lie so far from the days that their folders state that files may have been wrongly left."""
-        sieve, files = self.scan.partition_filter, self.scan.files
-        if not (sieve and sieve.trusted):
-            return False
-        query = f"SELECT file, min($t), max($t) FROM {self.scan.view} WHERE $t IS NOT NULL GROUP BY file"
-        with explaining_read_errors(self.scan.label, files):
-            found = self.engine.rows(sql(query, t=node(self.columns["moment"])))
-        return any(sieve.is_misled(files[file].name, first, last) for file, first, last in found)
-
-    @contextmanager
-    def _explaining_filters(self) -> Iterator[None]:
-        try:
-            yield
-        except (duckdb.ConversionException, duckdb.OutOfRangeException) as error:
-            source = self.needs.source
-            if not (
-                wheres := [
-                    each for each in (source.where, getattr(source, "without", None), *self.needs.filters) if each
-                ]
-            ):
-                raise
-            suspects = join_names(map(quote, dict.fromkeys(wheres)), joiner="or")
-            raise InputError(
-                f"{self.scan.label}: the filter {suspects} fails on this data: {first_line(error)}."
-            ) from error
-
-    def _check(self, demands: list[Demand], in_scope: exp.Expr) -> None:
-        for demand in demands:
-            query = f"SELECT 1 FROM {self.scan.view} WHERE $in_scope AND $broken LIMIT 1"
-            if self.engine.rows(sql(query, in_scope=in_scope, broken=demand.broken)):
-                raise refusal(self.engine, self.scan, demand, in_scope)
-
-    def _input(self, rows: int, digest: str) -> Input:
-        scan = self.scan
+    def _describe_input(self, rows: int, digest: str) -> Input:
+        scan = self._scan
         if not scan.files and scan.identify:
-            digest = scan.identify(list(dict.fromkeys(scan.columns[name].sql for name in self.needs.columns)))
+            digest = scan.identify(list(dict.fromkeys(scan.columns[name].sql for name in self._needs.columns)))
         return Input(source=scan.source, path=scan.origin, files=len(scan.files), rows=rows, fingerprint=digest)

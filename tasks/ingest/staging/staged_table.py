@@ -1,152 +1,154 @@
-"""Describes a staged (typed) source, and the counts from one scan of it."""
+"""Describes a staged source: a table in the engine with typed columns, and what was learned while reading it."""
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql
 from liftsift.results import Input
-from liftsift.tasks.ingest.connectors.file_discovery import File
-from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.events.time_coverage import Extent
 from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
 from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
+from liftsift.tasks.ingest.staging.row_counts import Range, RowCounts
+from liftsift.tasks.ingest.staging.row_filters import RowFilter, any_filter_sql
 from liftsift.tasks.ingest.values.filter_warnings import FilterWarning
 from liftsift.tasks.ingest.values.source_column import Column
 
 
 @dataclass(frozen=True)
-class Counts:
-    """Row counts and value ranges from one scan of a staged source.
+class StoredColumns:
+    """The columns of a large table that Arrow can read directly: the variant, and `numbers` by staged name."""
 
-    `missing_by_column` counts the rows that lack each key column, and `incomplete` those that lack any. `first` and
-    `last` are the earliest and latest timestamps, and `value_ranges` the minimum and maximum of each number that a
-    metric reads. `unmatched_filters` are those that no row passes. For an event log, `missing_values` counts the rows
-    with no value, by a metric's column and filter. Timestamps that are `too_old` or `in_future` cannot be real, and are
-    left out of the rest.
-    """
-
-    rows: int = 0
-    broken: int = 0
-    missing_by_column: dict[str, int] = field(default_factory=dict)
-    incomplete: int = 0
-    first: int | None = None
-    last: int | None = None
-    too_old: int = 0
-    in_future: int = 0
-    value_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
-    unmatched_filters: list[str] = field(default_factory=list)
-    missing_values: dict[tuple[str, str | None], int] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class CohortEvents:
-    """A summary of the events in one event log that belong to the cohort.
-
-    It has the timestamps of the `first` and `last`, the number of `events`, and the number of `unmatched_events`, whose
-    ids are not in the cohort. A lagging log has a `watermark`, after which no conversion window closes.
-    """
-
-    first: int | None = None
-    last: int | None = None
-    events: int = 0
-    unmatched_events: int = 0
-    watermark: int | None = None
-
-
-@dataclass(frozen=True)
-class AsStored:
-    """Where Arrow can read a large table's `variant` and `numbers` without the engine. They go by staged names."""
-
+    view: str
     pieces: Pieces
     variant: Column
     numbers: dict[str, str]
 
-    def ends(self, column: str) -> tuple[float, float] | None:
-        """A number's least and greatest value, if they are known without reading it."""
+    def value_range(self, column: str) -> Range | None:
+        """Return a number's minimum and maximum, if they are known without reading it."""
         known = list(self.pieces.ends(self.pieces.fields[self.numbers[column]].name)) if column in self.numbers else []
         return (float(min(known)), float(max(known))) if known and not any(map(math.isnan, known)) else None
 
 
 @dataclass(frozen=True)
+class Origin:
+    """Where a staged table's rows come from, for the few checks that look beyond them."""
+
+    scan: Scan
+    """The source before staging."""
+    where: exp.Expr
+    """The source's `where`, as a condition on the `scan`."""
+    all_rows: str
+    """A view of all the staged rows that pass that filter, including duplicates and those outside the `time_range`."""
+    time_range: Span | None
+    stored: StoredColumns | None
+
+    def has_rows_beyond(self, engine: Engine, side: str) -> bool:
+        """Return whether the source has rows with real timestamps "before" or "after" its time range."""
+        span, pruning = self.time_range, self.scan.partition_filter
+        if not span or (pruning and side in pruning.beyond):
+            return bool(span)
+        low, high = (span.ancient, span.since) if side == "before" else (span.until, span.future)
+        return bool(
+            engine.rows(f"SELECT 1 FROM {self.all_rows} WHERE moment >= {low} AND moment < {high or low} LIMIT 1")
+        )
+
+
+@dataclass(frozen=True)
+class Anomalies:
+    """What looked wrong while a source was staged, for the checks to report."""
+
+    case_mismatches: list[str]
+    """The values that a filter misses only because of their case."""
+    filter_warnings: list[FilterWarning]
+    placeholder_ids: list[str] = field(default_factory=list)
+    """The words, such as "null", that stand in the id column for no id."""
+
+
+class OtherExperiments(NamedTuple):
+    """A `table` of the rows that the `where` left out, for a sample of the units: `id`, `variant`, `moment`, and as
+    `experiment` the value of the source's `column`.
+    """
+
+    table: str
+    column: str
+
+
+@dataclass(frozen=True)
 class Table:
-    """A staged source: a typed table in the engine, and what was learned while reading it.
+    """A staged source. Later stages never see the user's column names in SQL.
 
-    Later stages never see the user's column names in SQL. The table has `id`, `variant` and `cluster` (text), `moment`
-    (microseconds) and `day`, each NULL where the spec names no column. An event log also has `row_hash`, a hash of its
-    `content`, and hashes that two copies of an event would share. A row may have an `other_id`, and columns that are
-    `carried` for another source.
-
-    `key` names the id in its cheapest form: `id`, or `whole_id` for integers. `numbers`, `labels` and `filters` map the
-    user's columns and conditions to the table's columns, and `diagnostic_sql_names` does so for the
-    `diagnostic_columns`.
-
-    `all_rows_name` names the rows that pass the source's `where`, and `name` those of them that are not duplicates and
-    are in the `time_range`. A `lazy` table is a view, so every query reads its `files` again. `raw_source` is the
-    source before staging, and `where_condition` its `where`, as a condition on that.
-
-    `case_mismatches` are values that a filter misses only because of their case, and `placeholder_ids` are words such
-    as "null" in the id column. `excluded_rows_name` names a table with the `id` and `moment` of each row that meets the
-    source's `without`.
+    The table `name` has `id`, `variant` and `cluster` (text), `moment` (a timestamp) and `day`, each NULL where the
+    spec names no column. `numbers`, `labels` and `filters` map the user's columns and filters to further columns.
     """
 
     name: str
-    label: str
     input: Input
-    all_rows_name: str
     key: str
+    """The column with the id in its cheapest form: `id`, or `whole_id` for integers."""
     numbers: dict[str, str]
     labels: dict[str, str]
-    filters: dict[str, str]
+    filters: dict[str, RowFilter]
     categories: list[str]
+    """The covariates that hold categories, and so are among the `labels`."""
+    carried: dict[str, Column]
+    """The columns that are kept for another source to join."""
     times: str | None
+    """How the timestamps were read, in words, or None if there are none."""
     date_only: bool
     lazy: bool
-    files: list[File]
-    notes: Notes
-    case_mismatches: list[str]
-    filter_warnings: list[FilterWarning]
+    """Whether the table is a view, so that every query reads the files again."""
+    excluded_rows: str | None
+    """A table with the `id` and `moment` of each row that meets the source's `without`."""
+    origin: Origin
     diagnostic_columns: DiagnosticColumns
-    diagnostic_sql_names: dict[str, str]
-    excluded_rows_name: str | None
-    time_range: Span | None
-    partition_filter: PartitionFilter | None
-    as_stored: AsStored | None
-    carried: dict[str, Column]
-    raw_source: Scan
-    where_condition: exp.Expr
-    placeholder_ids: list[str] = field(default_factory=list)
-    extent: Extent | None = None
-    counts: Counts = field(default_factory=Counts)
-    cohort_events: CohortEvents = field(default_factory=CohortEvents)
+    anomalies: Anomalies
+    other_experiments: OtherExperiments | None = None
+    counts: RowCounts = field(default_factory=RowCounts)
+
+    @property
+    def label(self) -> str:
+        """What messages call the source."""
+        return self.origin.scan.label
+
+    @property
+    def notes(self) -> Notes:
+        return self.origin.scan.notes
 
     @property
     def rows(self) -> int:
         return self.counts.rows
 
-    def store(self, engine: Engine, name: str, query: Sql) -> None:
-        """Keep a query on this table's rows as a copy, or if the table is lazy as another view."""
-        (engine.view if self.lazy else engine.table)(name, query)
+    @cached_property
+    def extent(self) -> Extent | None:
+        """The time range that holds the bulk of the rows."""
+        return self.counts.hours.extent()
 
-    def passes(self, where: str | None) -> str:
-        return self.filters[where] if where else "TRUE"
+    @property
+    def filter_columns(self) -> list[str]:
+        return list(dict.fromkeys(part.column for conditions in self.filters.values() for part in conditions))
+
+    @property
+    def value_columns(self) -> list[str]:
+        """The columns that metrics, covariates and segments read."""
+        return [*self.numbers.values(), *self.labels.values(), *self.filter_columns]
+
+    def filter(self, where: str | None) -> RowFilter:
+        return self.filters[where] if where else ()
+
+    def passes(self, *wheres: str | None) -> str:
+        """Return SQL for the rows that pass any of these filters. None stands for no filter."""
+        return any_filter_sql(map(self.filter, wheres))
+
+    def store(self, engine: Engine, query: Sql) -> str:
+        """Keep a query on this table as a copy or, if the table is lazy, as a view. Return its name."""
+        return engine.view(query) if self.lazy else engine.table(query)
 
     def link(self, other: "Table") -> str:
-        """The column on which to join another table."""
+        """Return the column on which to join another table."""
         return self.key if self.key == other.key else "id"
-
-    def goes_on(self, engine: Engine, side: str) -> bool:
-        """Whether it has rows with true times "before" or "after" its span."""
-        if not self.time_range or (self.partition_filter and side in self.partition_filter.beyond):
-            return bool(self.time_range)
-        low, high = (
-            (self.time_range.ancient, self.time_range.since)
-            if side == "before"
-            else (self.time_range.until, self.time_range.future)
-        )
-        return bool(
-            engine.rows(f"SELECT 1 FROM {self.all_rows_name} WHERE moment >= {low} AND moment < {high or low} LIMIT 1")
-        )

@@ -18,14 +18,14 @@ from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.totals.text_cells import TOTAL
 from liftsift.timeline import Timeline
 
-MOST_DAYS, YEARS_BACK, LEAP_YEAR = 400, 40, 2000
+MAX_DAYS, YEARS_BACK, LEAP_YEAR = 400, 40, 2000
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 WEEKDAY = rf"(?i)\b({'|'.join(WEEKDAYS)})[a-z]*\b"
 FORMS = ("%b %d", "%B %d", "%d %b", "%d %B")
 
 
 def without_year(text: str, form: str | None = None) -> date | None:
-    """A day such as "Sat, Oct 11", in a leap year."""
+    """Parse a day such as "Sat, Oct 11", as if in a leap year."""
     bare = " ".join(re.sub(rf"{WEEKDAY}|[,.-]|(?<=\d)(st|nd|rd|th)\b", " ", text).split())
     for written, each in [(text, form)] if form else [(bare, each) for each in FORMS]:
         with suppress(ValueError, re.error):
@@ -34,12 +34,15 @@ def without_year(text: str, form: str | None = None) -> date | None:
 
 
 def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) -> tuple[Scan, bool]:
-    """The scan with no time in a row of totals, and with whole dates. It says whether it wrote those itself."""
+    """Return the scan with whole dates, and no time in a row of totals.
+
+    Also return whether the dates were rewritten.
+    """
     name, form = spec.units.time, spec.units.time_format
     if not name or (column := scan.columns[name]).kind != "text":
         return scan, False
     day = sql("CASE WHEN NOT regexp_full_match($text, $total) THEN $text END", text=values.text(column), total=TOTAL)
-    query = f"SELECT DISTINCT $day FROM {scan.view} WHERE $day IS NOT NULL ORDER BY 1 LIMIT {MOST_DAYS}"
+    query = f"SELECT DISTINCT $day FROM {scan.view} WHERE $day IS NOT NULL ORDER BY 1 LIMIT {MAX_DAYS}"
     texts = [text for (text,) in engine.rows(sql(query, day=day))]
     days = {text: found for text in texts if (found := without_year(text, form))}
     if yearless := len(days) > len(texts) / 2:
@@ -53,8 +56,7 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
         scan.notes.add([f"the dates in {quote(name)} have no year, so the first is taken to be in {year}{hint}"])
 
     def view(of: str) -> str:
-        engine.view(f"{of}_days", sql(f"SELECT * REPLACE ($day AS {column.sql}) FROM {of}", day=day))
-        return f"{of}_days"
+        return engine.view(sql(f"SELECT * REPLACE ($day AS {column.sql}) FROM {of}", day=day))
 
     return replace(
         scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), pieces=None
@@ -62,7 +64,7 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
 
 
 def _dated(days: dict[str, date], spec: Spec, timeline: Timeline, subject: str) -> dict[str, date]:
-    """Of the years that fit any weekdays: the nearest to the spec's dates, or else the latest that has begun."""
+    """Pick a year that fits any weekdays: the nearest to the spec's dates, or else the latest that has begun."""
     stated, first = spec.start or spec.end, _first(sorted(set(days.values())))
     anchor = timeline.to_datetime(timeline.opening(stated)).date() if stated else timeline.as_of.date()
     fitting = []
@@ -82,6 +84,6 @@ def _dated(days: dict[str, date], spec: Spec, timeline: Timeline, subject: str) 
 
 
 def _first(days: Sequence[date]) -> date:
-    """The day after the longest gap, since a test may run through New Year."""
+    """Return the first day, which follows the longest gap, since a test may run through New Year."""
     around = [days[-1].toordinal() - 366, *(day.toordinal() for day in days)]
     return date.fromordinal(max(pairwise(around), key=lambda pair: pair[1] - pair[0])[1])

@@ -11,9 +11,9 @@ from liftsift.tasks.ingest.column_purpose_by_name import is_named
 from liftsift.tasks.ingest.totals.dates_without_year import without_year
 from liftsift.tasks.ingest.totals.text_cells import as_numbers, says_total
 
-MOST_ROWS = 5000
+MAX_ROWS = 5000
 # A typical row of totals has at least this many units.
-FEWEST_UNITS = 10
+MIN_UNITS = 10
 
 _PEOPLE = "visitors|users|uniques|participants|recipients|subjects|respondents|customers|players|people|exposed"
 # No single unit has many of these. It can have many of the next, or they can mean something else.
@@ -24,6 +24,10 @@ SIZES = (
 )
 MEAN, SD, VARIANCE = r"\b(mean|avg|average)\b", r"\b(sd|std ?dev|stdev|std|standard deviation)\b", r"\b(var|variance)\b"
 RATE = r"(.* )?(rate|ratio|pct|percent|percentage|share|cvr|ctr|cr)( .*)?"
+# These are whole numbers at times, but never count the units that converted.
+AMOUNT = (
+    r".*\b(spend|spent|costs?|revenue|amount|price|budget|profit|gmv|value|usd|eur|gbp|duration|seconds|minutes)\b.*"
+)
 STANDARD_ERROR = r"(.* )?(se|sem|stderr|(std|standard) err(or)?)( .*)?"
 DAY = r"(.* )?(date|day|week|month|hour|dt|ds)( (no|number|index))?"
 ISO_DATE = r"\d{4}-\d\d-\d\d([ T].*)?"
@@ -48,12 +52,12 @@ class TotalsEvidence:
 
 
 def may_be_totals(names: Collection[str], rows: int) -> bool:
-    """A long table is taken for units unless its names say otherwise. Then its first rows are looked at."""
-    return rows <= MOST_ROWS or bool(_means(list(names))) or any(is_named(name, PEOPLE) for name in names)
+    """Return whether a table may hold totals. A long one is taken for units unless its column names say otherwise."""
+    return rows <= MAX_ROWS or bool(_means(list(names))) or any(is_named(name, PEOPLE) for name in names)
 
 
 def is_side_by_side(names: Collection[str]) -> bool:
-    """Whether each row has the mean and the spread of two variants."""
+    """Return whether each row has the mean and the spread of two variants."""
     return any(sides <= _means(list(names)).keys() for sides in SIDES)
 
 
@@ -67,7 +71,7 @@ def _are_dates(cells: "pd.Series[str]") -> bool:
 
 
 def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> TotalsEvidence | None:
-    """None for a table that looks like one of units, unless its column of `units` is given."""
+    """Return the evidence that a table holds totals, or None if it looks like units and `units` is not given."""
     cells = cells[cells[variant].notna() & ~says_total(cells[variant])] if cells[variant].nunique() > 2 else cells
     others = [name for name in cells.columns if name != variant and cells[name].count()]
     time = next((name for name in others if name != units and holds_days(name, cells[name])), None)
@@ -77,16 +81,14 @@ def as_totals(cells: pd.DataFrame, variant: str, units: str | None = None) -> To
     }
     counts = [name for name, each in numbers.items() if each.min() >= 0 and not (each % 1 > 0).any()]
     means = _means(list(numbers))
-    sizes = [
-        name for name in counts if numbers[name].median() >= FEWEST_UNITS and not re.search(MEAN, name_words(name))
-    ]
+    sizes = [name for name in counts if numbers[name].median() >= MIN_UNITS and not re.search(MEAN, name_words(name))]
     sizes.sort(key=lambda name: (not is_named(name, PEOPLE), not is_named(name, SIZES), -numbers[name].sum()))
     if not (size := units or next(iter(sizes), None)):
         return None
     limit = numbers.get(size, float("inf"))
     spent = {size, *(name for keys in means.values() for name in keys.values())}
     shares = [name for name in counts if name not in spent and not (numbers[name] > limit).any()]
-    metrics = means | {name: {"column": name} for name in shares if not is_named(name, RATE)}
+    metrics = means | {name: {"column": name} for name in shares if not is_named(name, f"{RATE}|{AMOUNT}")}
     labels = [name for name, each in found.items() if each is None]
     seen = _sign(
         cells, variant, time, labels, size, has_means=bool(means), has_metrics=len(numbers) > 1, has_shares=bool(shares)
@@ -110,7 +112,7 @@ def _sign(
     has_metrics: bool,
     has_shares: bool,
 ) -> str | None:
-    """How the rows are laid out, if that and the name of their size are enough to tell."""
+    """Describe how the rows are laid out, if that and the name of their size column show them to be totals."""
     is_people, is_size = is_named(size, PEOPLE), is_named(size, SIZES)
     if not cells[variant].duplicated().any():
         return "Each variant has a single row" if has_metrics else None
@@ -135,14 +137,14 @@ def _sign(
 
 
 def _is_grid(cells: pd.DataFrame, variant: str, keys: list[str]) -> bool:
-    """Whether each variant has one row for each value of the keys, but for a few that are missing."""
+    """Return whether each variant has one row for each value of the keys, but for a few that are missing."""
     rows, levels = len(cells), len(cells.drop_duplicates(keys))
     single = len(cells.drop_duplicates([variant, *keys]))
     return single >= 0.95 * rows and single >= 0.8 * levels * cells[variant].nunique()
 
 
 def _means(names: list[str]) -> dict[str, dict[str, str]]:
-    """Each column of means that has one of deviations or variances, named alike."""
+    """Return each column of means that has a similarly named column of standard deviations or variances."""
 
     def rest(name: str, word: str) -> str | None:
         words = name_words(name)

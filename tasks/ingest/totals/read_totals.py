@@ -19,10 +19,11 @@ from liftsift.tasks.ingest import Dataset, Frames, Table, ingest
 from liftsift.tasks.ingest.events.time_coverage import Hours
 from liftsift.tasks.ingest.open_spec_sources import Opener
 from liftsift.tasks.ingest.raw_source import explaining_read_errors
-from liftsift.tasks.ingest.staging.counts_for_checks import count_rows
+from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns
-from liftsift.tasks.ingest.staging.stage_source import stage
+from liftsift.tasks.ingest.staging.stage_source import count_rows, stage
 from liftsift.tasks.ingest.totals.dates_without_year import with_plain_days
+from liftsift.tasks.ingest.totals.pivot_labels import fill_down
 from liftsift.tasks.ingest.totals.validate_rows import Rows, grand_totals, read_rows, require_possible
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.units.daily_entry_counts import Entries
@@ -38,7 +39,7 @@ DEEPEST_DIP = 0.9
 class Totals(Dataset):
     """An experiment's ingested data, where that is a table of totals.
 
-    The engine's table `cohort` has the `rows` that count, but the field `cohort` counts their units. `entered` has the
+    The cohort's table has the `rows` that count, but its other fields count their units. `entered` has the
     units that entered each arm at each of the `times`, in order, and each metric's `sums` have the same shape.
     `missing_units` counts each metric's units in rows with no value, by arm. `grand_total_rows` says where the rows are
     that only add up other rows, and were left out.
@@ -60,8 +61,19 @@ class Totals(Dataset):
         return {}
 
 
-def reader_of(spec: Spec) -> Callable[[Engine, Spec, Timeline, Frames | None], Dataset]:
-    return ingest_totals if spec.totals else ingest
+def read_dataset(
+    engine: Engine,
+    spec: Spec,
+    timeline: Timeline,
+    frames: Frames | None = None,
+    *,
+    declare_columns: DeclareColumns | None = None,
+    copy: bool = False,
+) -> Dataset:
+    """Ingest a spec's table of totals, or else its units and events as `ingest` does."""
+    if spec.totals:
+        return ingest_totals(engine, spec, timeline, frames)
+    return ingest(engine, spec, timeline, frames, declare_columns=declare_columns, copy=copy)
 
 
 def counting(dataset: Dataset, condition: str = "TRUE") -> str:
@@ -75,9 +87,13 @@ def counting(dataset: Dataset, condition: str = "TRUE") -> str:
 def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None) -> Totals:
     assert spec.totals
     source, needs = spec.totals, _needs(spec, spec.totals)
-    scan = Opener(engine, spec, {} if frames is None else frames).shaped(TOTALS, needs)
+    scan = Opener(engine, spec, {} if frames is None else frames).open_with_columns(TOTALS, needs)
     log.info("Reading %s", scan.label)
     with explaining_read_errors(scan.label, scan.files):
+        if scan.tidy:
+            scan.tidy()
+        for name in filter(None, [source.time, source.variant] if scan.has_order else []):
+            scan = fill_down(engine, scan, name)
         dated, is_rewritten = with_plain_days(engine, scan, spec, timeline)
     needs.source = source.model_copy(update={"time_format": None}) if is_rewritten else source
     table = stage(engine, dated, needs, spec.timezone)
@@ -94,40 +110,41 @@ def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames
     gaps = {name: _gaps(rows.passing(each.where), each, cohort) for name, each in spec.metrics.items()}
     cohort = _of_units(spec, timeline, cohort, times, entered)
     set_aside = [scan.place(*map(int, row)) for row in grand.index[grand]]
-    return Totals(spec, timeline, {TOTALS: table}, cohort, 1, rows, times, entered, sums, gaps, set_aside)
+    return Totals(spec, timeline, {TOTALS: table}, cohort, rows, times, entered, sums, gaps, set_aside)
 
 
 def _needs(spec: Spec, source: TotalsSource) -> RequiredColumns:
     needs = find_required_columns(spec, TOTALS)
-    needs.keeps_row_numbers, needs.is_watched, needs.all_columns = True, False, True
+    needs.keeps_row_numbers, needs.is_diagnosed, needs.all_columns = True, False, True
     needs.read(f"{TOTALS}.units", source.units, as_number=True)
+    needs.counts.append(source.units)
     for name, metric in spec.metrics.items():
         for key, column in metric.columns_of_totals.items():
             needs.read(f"metrics.{name}.{key}", column, as_number=True, where=metric.where)
+            needs.counts += [column] if key in ("column", "units") else []
     return needs
 
 
 def _without(engine: Engine, table: Table, rows: "pd.Series[bool]") -> Table:
-    engine.register("grand_totals", pa.Table.from_pandas(rows[rows].index.to_frame(index=False)))
-    engine.view("parts", f"SELECT * FROM {table.name} ANTI JOIN grand_totals USING (file, place)")
-    return replace(table, name="parts")
+    left_out = engine.register(pa.Table.from_pandas(rows[rows].index.to_frame(index=False)))
+    return replace(table, name=engine.view(f"SELECT * FROM {table.name} ANTI JOIN {left_out} USING (file, place)"))
 
 
 def _counted(engine: Engine, rows: Rows, cohort: Cohort, timeline: Timeline) -> Rows:
-    """Those that are within the experiment, with their variants as it spells them."""
+    """Return the rows that are within the experiment, with their variants spelled as the cohort's."""
     if rows.source.cumulative and cohort.eligible.since is not None:
         rows.refuse(
             (rows.keys["moment"] < cohort.eligible.since) & (rows.units > 0),
             "the running totals already count units from before `start`, and every later row includes them",
             "Move `start` earlier. To count those units anyway, remove the row",
         )
-    spelled = pa.Table.from_batches(engine.batches("SELECT file, place, variant FROM assigned")).to_pandas()
+    spelled = pa.Table.from_batches(engine.batches(f"SELECT file, place, variant FROM {cohort.assigned}")).to_pandas()
     variant = spelled.set_index(["file", "place"])["variant"].reindex(rows.keys.index)
     return replace(rows, keys=rows.keys.assign(variant=variant)).only(variant.isin(cohort.variants))
 
 
 def _cells(rows: Rows, cohort: Cohort) -> tuple[Ints, Callable[[Rows], tuple[Ints, Ints]]]:
-    """The times, and what finds some rows' places among those and the arms."""
+    """Return the distinct times, and a function that finds rows' positions among those and among the arms."""
     times, arms = np.unique(rows.keys["moment"].fillna(0).to_numpy(np.int64)), pd.Index(cohort.variants)
 
     def cells_of(some: Rows) -> tuple[Ints, Ints]:
@@ -175,7 +192,7 @@ def _sums(rows: Rows, metric: Metric, shape: tuple[int, int], cells_of: Callable
 
 
 def _gaps(rows: Rows, metric: Metric, cohort: Cohort) -> list[int]:
-    """Of running totals, only the latest could be missed."""
+    """Count each arm's units whose row lacks the metric. Of running totals, only the latest row counts."""
     numbers, variant = rows.numbers, rows.keys["variant"]
     units = numbers[metric.units or rows.source.units].fillna(rows.units)
     lacking = numbers[str(metric.column or metric.mean)].isna()

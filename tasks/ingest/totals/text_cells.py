@@ -11,20 +11,19 @@ from liftsift.engine import Engine, select
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan
 
-MOST_COLUMNS = 200
+MAX_COLUMNS = 200
 TOTAL = r"(?i)\(?((grand |sub-? ?)?totals?|all|overall|sum|combined)\)?:?|(totals?|all) .+|.+ total"
 
 
 def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None, most: int = 0) -> pd.DataFrame | None:
-    """By each row's file and its number there. A column that nothing needs may be unreadable, which gives None.
+    """Read the cells as text, indexed by file and row number. Return None if a column that nothing needs is unreadable.
 
     With `most`, only so many of the first rows are read.
     """
     if most:
         first = exp.select("*").from_(scan.view).where(in_scope or exp.true()).limit(most)
-        engine.view(f"{scan.view}_first", first)
-        scan = replace(scan, view=f"{scan.view}_first", unpruned_view=None)
-    names = dict(list({each.sql: name for name, each in reversed(scan.columns.items())}.items())[::-1][:MOST_COLUMNS])
+        scan = replace(scan, view=engine.view(first), unpruned_view=None)
+    names = dict(list({each.sql: name for name, each in reversed(scan.columns.items())}.items())[::-1][:MAX_COLUMNS])
     texts = {f"text{number}": values.text(scan.columns[name]) for number, name in enumerate(names.values())}
     query = select(texts, keep="file, in_file").from_(f"({scan.placed})").where(in_scope or exp.true())
     try:

@@ -17,8 +17,8 @@ from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.totals.text_cells import as_numbers, read_cells, says_total
 
-MOST_ROWS = 1_000_000
-MOST_UNITS, LARGEST = 1e12, 1e100
+MAX_ROWS = 1_000_000
+MAX_UNITS, LARGEST = 1e12, 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Rows:
         return self.only(self.passes[where]) if where else self
 
     def first(self, marked: pd.Series[bool]) -> str:
-        """Such as: on line 4."""
+        """Describe where the first marked row is, such as "on line 4"."""
         return self.scan.place(*map(int, marked[marked].index[0]))
 
     def refuse(self, wrong: pd.Series[bool], problem: str, fix: str = "Correct it") -> None:
@@ -66,30 +66,29 @@ class Rows:
 
 
 def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) -> tuple[Rows, pd.DataFrame]:
-    """Those of the staged table, and all their cells as they were written."""
-    if table.rows > MOST_ROWS:
+    """Return the rows of the staged table, and all their cells as they were written."""
+    if table.rows > MAX_ROWS:
         raise InputError(
-            f"{table.label}: this table has over {MOST_ROWS:,} rows, the limit for `totals`. "
+            f"{table.label}: this table has over {MAX_ROWS:,} rows, the limit for `totals`. "
             "If each row is one unit, list the table under `units`."
         )
     if not table.rows:
         raise InputError(f"{table.label}: there are no rows{' that pass its `where`' * bool(table.input.rows)}.")
     keys = ["variant", "moment", "day"]
-    columns = ", ".join(["file", "place", *keys, *table.numbers.values(), *table.filters.values()])
+    columns = ", ".join(["file", "place", *keys, *table.numbers.values(), *table.filter_columns])
     query = select({}, keep=columns).from_(table.name).order_by("file", "place")
     staged = pa.Table.from_batches(engine.batches(query)).to_pandas().set_index(["file", "place"])
     found = read_cells(engine, scan)
     cells = pd.DataFrame(index=staged.index) if found is None else found.reindex(staged.index)
     read = {scan.columns[name].sql for name in (*table.numbers, source.variant, source.time) if name}
-    numbers, passes = (
-        staged[list(names.values())].set_axis(list(names), axis=1) for names in (table.numbers, table.filters)
-    )
+    filters = {where: condition.column for where, (condition,) in table.filters.items()}
+    numbers, passes = (staged[list(names.values())].set_axis(list(names), axis=1) for names in (table.numbers, filters))
     labels = cells[[name for name in cells if scan.columns[str(name)].sql not in read]]
     return Rows(source, scan, staged[keys], numbers.astype(float), passes.astype(bool), labels), cells
 
 
 def grand_totals(spec: Spec, rows: Rows, cells: pd.DataFrame) -> pd.Series[bool]:
-    """The rows that say "Total" or the like, and add up the others that agree with them in what else they say."""
+    """Mark the rows that say "Total" or the like, and that add up the other rows which share their other labels."""
     source, raw = rows.source, {name: column.sql for name, column in rows.scan.columns.items()}
     keys = [raw[name] for name in (source.variant, source.time) if name]
     words = cells[[name for name in cells.columns if raw[name] in keys or as_numbers(cells[name]) is None]]
@@ -135,7 +134,10 @@ def require_possible(spec: Spec, rows: Rows) -> None:
 
 
 def _may_split(label: pd.Series[str]) -> bool:
-    """A breakdown has words, or a few numbers that recur. Other numbers are metrics, which a restatement changes."""
+    """Return whether a column may be a breakdown: it has words, or a few numbers that recur.
+
+    Other numbers are metrics.
+    """
     return as_numbers(label) is None or label.nunique() <= label.count() / 2
 
 
@@ -163,4 +165,4 @@ def _require_counts(rows: Rows, name: str, fix: str) -> None:
     rows.refuse_value(name, count < 0, "which is negative")
     # A count that was worked out from a rate may be off in its last digits.
     rows.refuse_value(name, (count - count.round()).abs() > 1e-6, "which is not a whole number", fix)
-    rows.refuse_value(name, count > MOST_UNITS, "which is too large for a count")
+    rows.refuse_value(name, count > MAX_UNITS, "which is too large for a count")

@@ -1,6 +1,6 @@
 """Builds the cohort: the units that count in the experiment, each with its variant and first exposure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from sqlglot import exp
@@ -18,26 +18,22 @@ from liftsift.tasks.ingest.units.daily_entry_counts import Entries, count_entrie
 from liftsift.tasks.ingest.units.first_exposure import (
     Eligible,
     assign,
-    before_assignment,
     count_mixed,
+    find_pre_assignment_values,
     respell,
     select_eligible,
 )
+from liftsift.tasks.ingest.units.randomisation_strata import number_strata
 from liftsift.tasks.ingest.values.variant_spellings import respellings
 from liftsift.timeline import UNSET_CLOCK_GAP, Timeline
 
 # Fewer units than this share, such as testers, cannot bend an adjustment by having been treated before `start`.
-RESTART_SHARE, FEWEST_RESTARTED = 0.05, 20
+RESTART_SHARE, MIN_RESTARTED = 0.05, 20
 
 
 @dataclass(frozen=True)
 class Cohort:
     """The units that count in the experiment. Arm 0 is control. If the spec names no variants, it holds every unit.
-
-    The engine's table `assigned` has every unit's first exposure, with `exposures` (how many it had), `mixed` (it or
-    its cluster was in several variants) and `conflicting` (rows that tie for first disagree on a metric). The table
-    `cohort` has those that are kept, numbered as `unit`, with their `arm` and any `cluster_number`. Unless it is a
-    view, it is stored in order of those numbers, and units with ids have their index in that order, `seat`.
 
     Unless the rows were `regrouped`, by a repeated id or by clusters, each unit was one row. `spellings` has the ways
     in which the data writes a variant, where that is not just its name. `pre_assignment_rows` counts the rows of each
@@ -45,6 +41,13 @@ class Cohort:
     before `start`, at the time in the column `earlier`.
     """
 
+    table: str
+    """A table of the units, numbered as `unit`, with their `arm` and any `cluster_number`."""
+    assigned: str
+    """A table of every unit's first exposure, also of those that were left out. It has `exposures` (how many the unit
+    had), `wandered` (it was in several variants), `mixed` (it or its cluster was) and `conflicting` (rows that tie for
+    first disagree on a metric).
+    """
     variants: list[str]
     units: list[int]
     clusters: list[int] | None
@@ -58,47 +61,48 @@ class Cohort:
     pre_assignment_rows: dict[str, int]
     restarted_units: int
 
-    @property
-    def times(self) -> list[str]:
-        """The columns that place a unit's events in time."""
-        return ["moment", "day", *["earlier"] * bool(self.restarted_units)]
-
 
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
+    """Assign each unit to its variant from its first exposure, or raise InputError if there is nothing to compare."""
     source, eligible = spec.units, select_eligible(engine, spec, timeline, table)
-    seen = _sizes(engine, "as_spelled", "variant")
+    seen = _sizes(engine, eligible.rows, "variant")
     changes = respellings({name: each.units for name, each in seen.items()}, [spec.control, *spec.planned])
     written = {name: [each for each in seen if changes.get(each, each) == name] for name in {*seen, *changes.values()}}
     names = sorted(name for name in written if written[name])
-    respell(engine, changes)
-    regrouped = assign(engine, spec, table)
-    if premature := before_assignment(engine, spec, names) if regrouped else []:
-        respell(engine, changes, premature)
-        assign(engine, spec, table)
-
+    rows = respell(engine, eligible.rows, changes)
+    assigned, regrouped = assign(engine, spec, table, rows)
+    if premature := find_pre_assignment_values(engine, spec, rows, assigned, names) if regrouped else []:
+        rows = respell(engine, eligible.rows, changes, premature)
+        assigned, _ = assign(engine, spec, table, rows)
+    eligible = replace(eligible, rows=rows)
+    assigned, strata = number_strata(engine, spec, table, assigned)
     if not names:
-        raise InputError(_nobody(spec, timeline, table, eligible))
+        raise InputError(_explain_no_units(spec, timeline, table, eligible))
     variants = _variants(spec, table, [name for name in names if name not in premature])
-    restarted = _restarted(engine, spec, table, eligible, names)
-    _keep(engine, spec, timeline, table, variants, restarted=bool(restarted))
+    with_earlier, restarted = _add_earlier_exposures(engine, spec, table, eligible, assigned, names)
+    kept = _number_units(engine, spec, timeline, table, with_earlier, variants, restarted=bool(restarted))
     if regrouped or (timeline.start is not None and not source.time):
-        found = _sizes(engine, "cohort", "arm", clusters="count(DISTINCT cluster_number)")
+        found = _sizes(engine, kept, "arm", clusters="count(DISTINCT cluster_number)")
         arms = [[found[arm]] if arm in found else [] for arm in range(len(variants))]
     else:
         arms = [[seen[each] for each in written.get(name, [])] for name in variants]
     units = [sum(each.units for each in arm) for arm in arms]
     if not any(units):
-        raise InputError(_all_mixed(engine, spec, table))
+        raise InputError(_explain_all_mixed(engine, spec, table, assigned))
     clusters = [sum(each.clusters for each in arm) for arm in arms] if source.cluster else None
     moments = [end for arm in arms for each in arm for end in (each.first, each.last) if end is not None]
     return Cohort(
+        table=kept,
+        assigned=assigned,
         variants=variants,
         units=units,
         clusters=clusters,
-        entries=count_entries(engine, spec, timeline, len(arms)) if source.time else Entries.at_once(clusters or units),
+        entries=count_entries(engine, spec, timeline, kept, len(arms), strata)
+        if source.time or strata
+        else Entries.at_once(clusters or units),
         first=min(moments, default=None),
         last=max(moments, default=None),
-        extent=extent_of(engine, "cohort") if moments else None,
+        extent=extent_of(engine, kept) if moments else None,
         regrouped=regrouped,
         eligible=eligible,
         spellings={name: written[name] for name in changes.values()},
@@ -145,7 +149,7 @@ def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
     return [spec.control, *(name for name in seen if name != spec.control)]
 
 
-def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) -> str:
+def _explain_no_units(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) -> str:
     if eligible.excluded_units:
         return (
             f"{table.label}: no unit is left, because every unit ({eligible.excluded_units:,} in all) "
@@ -162,14 +166,15 @@ def _nobody(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) ->
             f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and any --as-of."
         )
     columns = [quote(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name]
-    words = f" An id such as {join_names(map(quote, table.placeholder_ids), joiner='or')} counts as missing." * bool(
-        table.placeholder_ids
+    words = (
+        f" An id such as {join_names(map(quote, table.anomalies.placeholder_ids), joiner='or')} counts as missing."
+        * bool(table.anomalies.placeholder_ids)
     )
     return f"{table.label}: no row within the experiment has a value in {join_names(columns)}.{words}"
 
 
-def _all_mixed(engine: Engine, spec: Spec, table: Table) -> str:
-    units, mixed, wandered = count_mixed(engine)
+def _explain_all_mixed(engine: Engine, spec: Spec, table: Table, assigned: str) -> str:
+    units, mixed, wandered = count_mixed(engine, assigned)
     if 2 * wandered < mixed:
         cause, fix = (
             f"in a {quote(spec.units.cluster)} cluster that has several variants",
@@ -185,11 +190,16 @@ def _all_mixed(engine: Engine, spec: Spec, table: Table) -> str:
     return f"{table.label}: no unit is left. Of {pluralize(units, 'unit')}, {mixed:,} {verb} {cause}{rest}.\n{fix}."
 
 
-def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, variants: list[str]) -> int:
-    """The number of units that were exposed before `start` too, if they are many. It creates `earlier_exposures`."""
+def _add_earlier_exposures(
+    engine: Engine, spec: Spec, table: Table, eligible: Eligible, assigned: str, variants: list[str]
+) -> tuple[str, int]:
+    """Count the units that were also exposed before `start`.
+
+    If they are many, add that time to `assigned` as `earlier`.
+    """
     since, first = eligible.since, table.counts.first
     if not (spec.start and spec.pre_period and spec.events) or since is None or first is None or first >= since:
-        return 0
+        return assigned, 0
     unassigned = [
         name for name in variants if name != spec.control and name not in spec.planned and means_unassigned(name)
     ]
@@ -198,22 +208,22 @@ def _restarted(engine: Engine, spec: Spec, table: Table, eligible: Eligible, var
                     AND NOT $unassigned
                 GROUP BY id"""
     test = exp.column("variant").isin(*map(exp.Literal.string, unassigned)) if unassigned else exp.false()
-    engine.table("earlier_exposures", sql(query, unassigned=test))
-    units, again = engine.row(
-        "SELECT count(*), count(earlier) FROM assigned LEFT JOIN earlier_exposures ON id = earlier_id"
-    )
-    return int(again) if again >= max(RESTART_SHARE * units, FEWEST_RESTARTED) else 0
+    earlier = engine.table(sql(query, unassigned=test))
+    joined = engine.view(f"SELECT * FROM {assigned} LEFT JOIN {earlier} ON id = earlier_id")
+    units, again = engine.row(f"SELECT count(*), count(earlier) FROM {joined}")
+    return (joined, int(again)) if again >= max(RESTART_SHARE * units, MIN_RESTARTED) else (assigned, 0)
 
 
-def _keep(
-    engine: Engine, spec: Spec, timeline: Timeline, table: Table, variants: list[str], *, restarted: bool
-) -> None:
+def _number_units(
+    engine: Engine, spec: Spec, timeline: Timeline, table: Table, assigned: str, variants: list[str], *, restarted: bool
+) -> str:
+    """Return a table of the units that count. They are numbered in the order of their ids."""
     arm = exp.case("variant")
     for index, name in enumerate(variants):
         arm = arm.when(exp.Literal.string(name), str(index))
     # With no time of their own, all units are exposed at the start.
     start = None if spec.units.time else timeline.start
-    kept = exp.select("*").from_("assigned").where(sql("NOT mixed AND $arm IS NOT NULL", arm=arm))
+    kept = exp.select("*").from_(assigned).where(sql("NOT mixed AND $arm IS NOT NULL", arm=arm))
     columns = {
         "unit": stable_hash("id") if spec.units.id else sql("row_number() OVER ()"),
         "arm": arm,
@@ -221,28 +231,15 @@ def _keep(
         "moment": sql("moment" if start is None else f"{start}::BIGINT"),
         "day": sql("day" if start is None else str(timeline.day(start))),
     }
-    order = []
     if restarted:
-        kept = (
-            exp.select("*")
-            .from_(kept.subquery("unmixed"))
-            .join("earlier_exposures", on="id = earlier_id", join_type="left")
-        )
         columns["earlier"] = sql("earlier")
     if spec.units.cluster and spec.units.time:
         kept = select({"entered": "min(moment) OVER (PARTITION BY cluster)"}, keep="*").from_(kept.subquery("members"))
         columns["entered"] = sql("entered")
     if spec.units.cluster:
         kept, columns["cluster_number"] = engine.ranked(kept, "cluster", "cluster_rank"), sql("cluster_rank")
-        order = ["cluster_number", "unit"]
     # A view must not sort all its rows for every query.
     if spec.units.id and not table.lazy:
         kept, columns["unit"] = engine.ranked(kept, "id", "id_rank", unique=True), sql("id_rank")
-        if spec.units.cluster:
-            paired = select({"pair": f"cluster_rank * {2**31} + id_rank"}, keep="*").from_(kept.subquery("ranked"))
-            kept = engine.ranked(paired, "pair", "pair_rank", unique=True)
-        columns["seat"], order = sql(f"({'pair_rank' if spec.units.cluster else 'id_rank'} - 1)::INTEGER"), []
-    keep = [*dict.fromkeys(["id", table.key]), *table.numbers.values(), *table.labels.values(), *table.filters.values()]
-    query = select(columns, keep=", ".join(keep)).from_(kept.subquery("kept"))
-    # A fixed order fixes how sums are rounded, whatever the order of the files' rows. Spark sorts where it must.
-    table.store(engine, "cohort", query.order_by(*order) if order and engine.is_local else query)
+    keep = [*dict.fromkeys(["id", table.key]), *table.value_columns, *(["stratum"] if spec.units.strata else [])]
+    return table.store(engine, select(columns, keep=", ".join(keep)).from_(kept.subquery("kept")))

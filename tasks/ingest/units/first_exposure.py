@@ -12,7 +12,7 @@ from liftsift.tasks.ingest.column_purpose_by_name import means_unassigned
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.timeline import UNSET_CLOCK_GAP, Timeline, to_microseconds
 
-MOST_SUSPECTS = 5
+MAX_SUSPECTS = 5
 # A word such as `false` precedes assignment if this share of its units go on to a variant, mostly in that order.
 GO_ON, IN_ORDER = 0.2, 0.9
 
@@ -21,10 +21,12 @@ GO_ON, IN_ORDER = 0.2, 0.9
 class Eligible:
     """The conditions under which a row of the unit table counts as an exposure.
 
-    `complete_sql` selects the rows that have all their key columns. Units enter from `since` and before `until`.
+    `rows` is a view of those rows. `complete_sql` selects the rows that have all their key columns. Units enter
+    from `since` and before `until`.
     `excluded_units` counts those that the source's `without` left out.
     """
 
+    rows: str
     complete_sql: str
     since: int | None
     until: int
@@ -32,7 +34,10 @@ class Eligible:
 
 
 def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Eligible:
-    """Create `as_spelled`. A unit that entered in time keeps its rows after `entry_end`, which may show it wander."""
+    """Select the rows that count as exposures.
+
+    A unit that entered in time keeps its rows after `entry_end`, which may show it in another variant.
+    """
     source, since = spec.units, _since(engine, timeline, table)
     keys = {"variant": source.variant, table.key: source.id, "cluster": source.cluster, "moment": source.time}
     complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column) or "TRUE"
@@ -43,19 +48,19 @@ def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table
     if until < timeline.cutoff:
         in_time = f"SELECT id FROM {table.name} WHERE {' AND '.join(tests)} AND moment < {until}"
         tests.append(f"id IN ({in_time})" if source.id else f"moment < {until}")
-    if table.excluded_rows_name:
+    if table.excluded_rows:
         known = f"coalesce(moment <= {to_microseconds(timeline.as_of)}, TRUE)"
-        ids = f"SELECT id FROM {table.excluded_rows_name} WHERE id IS NOT NULL AND {known}"
+        ids = f"SELECT id FROM {table.excluded_rows} WHERE id IS NOT NULL AND {known}"
         unwanted = engine.value(
             f"SELECT count(DISTINCT id) FROM {table.name} WHERE {' AND '.join(tests)} AND id IN ({ids})"
         )
         tests.append(f"id NOT IN ({ids})")
-    engine.view("as_spelled", exp.select("*").from_(table.name).where(*tests))
-    return Eligible(complete, since, until, unwanted)
+    rows = engine.view(exp.select("*").from_(table.name).where(*tests))
+    return Eligible(rows, complete, since, until, unwanted)
 
 
 def _since(engine: Engine, timeline: Timeline, table: Table) -> int | None:
-    """With no `start`, only the times of clocks that were never set are too early."""
+    """Return the earliest exposure time that counts. With no `start`, only unset clocks' times are too early."""
     if timeline.start is not None:
         return timeline.midnight(timeline.day(timeline.start)) if table.date_only else timeline.start
     first, last = table.counts.first, table.counts.last
@@ -65,30 +70,30 @@ def _since(engine: Engine, timeline: Timeline, table: Table) -> int | None:
     return int(middle) - UNSET_CLOCK_GAP
 
 
-def respell(engine: Engine, changes: dict[str, str], passed_over: Iterable[str] = ()) -> None:
-    """Create `eligible`, without the rows of some variants."""
+def respell(engine: Engine, rows: str, changes: dict[str, str], ignored: Iterable[str] = ()) -> str:
+    """Return a view of the rows with each variant spelled one way, and without those of the `ignored` variants."""
     variant = exp.case("variant")
     for written, name in changes.items():
         variant = variant.when(exp.Literal.string(written), exp.Literal.string(name))
-    template = "SELECT * REPLACE ($variant AS variant) FROM as_spelled" if changes else "SELECT * FROM as_spelled"
+    template = f"SELECT * REPLACE ($variant AS variant) FROM {rows}" if changes else f"SELECT * FROM {rows}"
     query = sql(template, variant=variant.else_("variant"))
-    if names := [exp.Literal.string(name) for name in passed_over]:
+    if names := [exp.Literal.string(name) for name in ignored]:
         query = sql(
             "SELECT * FROM ($rows) AS respelled WHERE NOT $test", rows=query, test=exp.column("variant").isin(*names)
         )
-    engine.view("eligible", query)
+    return engine.view(query)
 
 
-def before_assignment(engine: Engine, spec: Spec, variants: list[str]) -> list[str]:
-    """Those of the variants that are what a flag answers until a unit is assigned, as `false` is."""
+def find_pre_assignment_values(engine: Engine, spec: Spec, rows: str, assigned: str, variants: list[str]) -> list[str]:
+    """Return those of the variants that are only what a flag answers until a unit is assigned, such as `false`."""
     suspects = [name for name in variants if name != spec.control and name not in spec.planned]
     suspects = sorted((name for name in suspects if spec.plans or means_unassigned(name)), key=means_unassigned)
-    if not (suspects and len(variants) > 2 and engine.rows("SELECT 1 FROM first_exposures WHERE wandered LIMIT 1")):
+    if not (suspects and len(variants) > 2 and engine.rows(f"SELECT 1 FROM {assigned} WHERE wandered LIMIT 1")):
         return []
-    query = """SELECT count(*), count(other), count(CASE WHEN own < other THEN 1 END)
+    query = f"""SELECT count(*), count(other), count(CASE WHEN own < other THEN 1 END)
                FROM (SELECT min(CASE WHEN variant = $name THEN coalesce(moment, 0) END) AS own,
                             min(CASE WHEN variant <> $name THEN coalesce(moment, 0) END) AS other
-                     FROM eligible GROUP BY id) AS firsts WHERE own IS NOT NULL"""
+                     FROM {rows} GROUP BY id) AS firsts WHERE own IS NOT NULL"""
 
     def is_premature(name: str) -> bool:
         units, go_on, in_order = engine.row(sql(query, name=name))
@@ -97,43 +102,40 @@ def before_assignment(engine: Engine, spec: Spec, variants: list[str]) -> list[s
             return bool(go_on and (comes_first or means_unassigned(name)))
         return bool(go_on >= GO_ON * units and (comes_first or not spec.units.time))
 
-    return sorted(filter(is_premature, suspects[-MOST_SUSPECTS:]))
+    return sorted(filter(is_premature, suspects[-MAX_SUSPECTS:]))
 
 
-def assign(engine: Engine, spec: Spec, table: Table) -> bool:
-    """Create `assigned`, and say whether rows were regrouped for it."""
-    if repeated := bool(spec.units.id) and _may_repeat(engine, table):
-        engine.table("first_exposures", _first_exposures(spec, table))
+def assign(engine: Engine, spec: Spec, table: Table, rows: str) -> tuple[str, bool]:
+    """Return a table of each unit's first exposure among the rows, and whether rows had to be regrouped for it."""
+    if repeats := bool(spec.units.id) and _may_repeat(engine, table):
+        first = engine.table(_first_exposures(spec, table, rows))
     else:
-        engine.view(
-            "first_exposures", "SELECT *, 1 AS exposures, FALSE AS wandered, FALSE AS conflicting FROM eligible"
-        )
+        first = engine.view(f"SELECT *, 1 AS exposures, FALSE AS wandered, FALSE AS conflicting FROM {rows}")
     if not spec.units.cluster:
-        engine.view("assigned", "SELECT *, wandered AS mixed FROM first_exposures")
-        return repeated
-    engine.table(
-        "assigned",
-        """SELECT *, wandered OR cluster IN (SELECT cluster FROM first_exposures WHERE NOT wandered
-                                             GROUP BY cluster HAVING min(variant) <> max(variant)) AS mixed
-           FROM first_exposures""",
+        return engine.view(f"SELECT *, wandered AS mixed FROM {first}"), repeats
+    query = f"""SELECT *, wandered OR cluster IN (SELECT cluster FROM {first} WHERE NOT wandered
+                                                  GROUP BY cluster HAVING min(variant) <> max(variant)) AS mixed
+                FROM {first}"""
+    return engine.table(query), True
+
+
+def count_mixed(engine: Engine, assigned: str) -> tuple[int, int, int]:
+    """Count the assigned units, those that are mixed, and those of them that are in several variants themselves."""
+    return engine.row(
+        f"SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM {assigned}"
     )
-    return True
-
-
-def count_mixed(engine: Engine) -> tuple[int, int, int]:
-    """The `assigned` units, those that are mixed, and those of them that are in several variants themselves."""
-    return engine.row("SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM assigned")
 
 
 def _may_repeat(engine: Engine, table: Table) -> bool:
     if table.lazy and table.key == "whole_id" and _rises(engine.batches(f"SELECT whole_id FROM {table.name}")):
         return False
-    engine.view("hashed_ids", f"SELECT hash({table.key}) AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL")
-    return bool(engine.repeats("hashed_ids", "hashed"))
+    return bool(
+        engine.count_duplicates(f"SELECT hash({table.key}) AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL")
+    )
 
 
 def _rises(batches: Iterable[pa.RecordBatch]) -> bool:
-    """Exports are often in order of id, which is quicker to see than that none repeats. It stops where they are not."""
+    """Return whether the ids only ever rise, as in many exports. That is quicker to see than that none repeats."""
     last = None
     for column in (batch.column(0) for batch in batches if len(batch)):
         ids = column.to_numpy(zero_copy_only=False)
@@ -143,11 +145,9 @@ def _rises(batches: Iterable[pa.RecordBatch]) -> bool:
     return True
 
 
-def _first_exposures(spec: Spec, table: Table) -> str:
-    """Ties are broken by the rows' values, so that their order in the file does not matter."""
-    everything = ", ".join(
-        ["moment", "cluster", *table.numbers.values(), *table.labels.values(), *table.filters.values()]
-    )
+def _first_exposures(spec: Spec, table: Table, rows: str) -> str:
+    """Return a query for each unit's first row. Ties are broken by the rows' values, so their order does not matter."""
+    everything = ", ".join(["moment", "cluster", *table.value_columns])
     outcomes = [
         f"CASE WHEN {table.passes(metric.where)} THEN {table.numbers[str(metric.column)]} END"
         for metric in spec.metrics_on(UNITS).values()
@@ -160,5 +160,5 @@ def _first_exposures(spec: Spec, table: Table) -> str:
                    min(variant) OVER (PARTITION BY id) <> max(variant) OVER (PARTITION BY id) AS wandered,
                    min({outcome}) {tied} <> max({outcome}) {tied} AS conflicting,
                    row_number() OVER (PARTITION BY id ORDER BY {everything}, variant) AS nth
-            FROM eligible
+            FROM {rows}
         ) AS numbered WHERE nth = 1"""

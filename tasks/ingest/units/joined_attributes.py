@@ -18,7 +18,7 @@ from liftsift.tasks.ingest.staging.stage_source import day_number, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
 from liftsift.tasks.ingest.values.timestamps import microseconds
-from liftsift.timeline import Timeline
+from liftsift.timeline import Timeline, to_microseconds
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class JoinedColumn:
     versions: str
 
     def holds(self, unit: str, moment: str, day: str) -> str:
-        """The condition on which to join a unit, given its id and its exposure."""
+        """Return the condition on which to join a unit, given its id and its exposure."""
         exposed = day if self.table.date_only else moment
         own, since, until = (f"{self.versions}_{part}" for part in ("id", "since", "until"))
         in_time = f" AND {exposed} >= {since} AND ({until} IS NULL OR {exposed} < {until})"
@@ -52,7 +52,7 @@ class Attributes:
         if not lacking:
             return
         scans = {
-            name: self.opener.as_it_lies(
+            name: self.opener.open_raw(
                 name, [*own_needs(source, name).columns, *(_within(name, each) for each in lacking)]
             )
             for name, source in spec.attributes.items()
@@ -72,10 +72,10 @@ class Attributes:
                 units.columns[column] = replace(carried, sql=f"{lent.versions}_{carried.sql}", codes=codes)
 
     def _exposure(self, units: ColumnBuilder, deriver: Deriver) -> tuple[str, str]:
-        """Its moment and day."""
+        """Return SQL for the time and the day of a unit's exposure."""
         spec, start = self.opener.spec, self.timeline.start
         if time := spec.units.time:
-            instant = units.probe.tidily(lambda: deriver.as_time(time)).value
+            instant = units.probe.with_cleanup_retry(lambda: deriver.as_time(time)).value
             return units.add(microseconds(instant)).sql, units.add(day_number(instant, spec.timezone)).sql
         if start is None:
             raise InputError(
@@ -111,6 +111,7 @@ class Attributes:
     def _needs(self, name: str, columns: dict[str, str]) -> RequiredColumns:
         """Numbers are read here, so that a bad one is told by its own file and line."""
         needs = own_needs(self.opener.spec.attributes[name], f"attributes.{name}")
+        needs.as_of = to_microseconds(self.timeline.as_of)
         asked = find_required_columns(self.opener.spec, UNITS)
         for column, own in columns.items():
             needs.note(asked.columns.get(column, "`columns`"), own)
@@ -120,16 +121,18 @@ class Attributes:
         return needs
 
     def _lent(self, scan: Scan, needs: RequiredColumns, units: ColumnBuilder, unit: str) -> JoinedColumn:
-        """A row that has only a date may have been written late that day, so it holds from the next."""
+        """Describe an attribute table's join.
+
+        A row that has only a date may be from late that day, so it holds from the next.
+        """
         engine, zone = self.opener.engine, self.opener.spec.timezone
         table = stage(engine, shaped(engine, scan, needs.source, needs.columns, zone), needs, zone)
-        name, ids = f"{scan.view}_versions", f"{scan.view}_units"
-        engine.table(ids, f"SELECT DISTINCT {unit} AS id FROM {units.scan.view}")
+        name = engine.new_name("versions")
+        ids = engine.table(f"SELECT DISTINCT {unit} AS id FROM {units.scan.view}")
         table = align_ids(engine, table, replace(table, name=ids, key="id"))
         parts = list(dict.fromkeys(part for each in table.carried.values() for part in (each.sql, each.codes) if part))
         since = "day + 1" if table.date_only else "moment + 1"
-        engine.table(
-            name,
+        versions = engine.table(
             f"""SELECT id AS {name}_id, {since} AS {name}_since,
                        lead({since}) OVER (PARTITION BY id ORDER BY moment) AS {name}_until,
                        count(*) OVER (PARTITION BY id, moment) AS {name}_rivals,
@@ -138,7 +141,7 @@ class Attributes:
                       WHERE id IN (SELECT id FROM {ids})
                         AND {"moment IS NOT NULL" if table.times else "TRUE"}) AS different""",
         )
-        return JoinedColumn(table, name)
+        return JoinedColumn(table, engine.view(f"SELECT * FROM {versions}", name))
 
     def _refuse_conflicts(self, lent: JoinedColumn, units: ColumnBuilder) -> None:
         own, name = f"{lent.versions}_id", lent.table.input.source
@@ -159,5 +162,5 @@ class Attributes:
 
 
 def _within(source: str, column: str) -> str:
-    """A name may start with its source's."""
+    """Return a column's name within its source, without any prefix of the source's own name."""
     return column.removeprefix(f"{source}.")

@@ -68,7 +68,10 @@ def identifier(column: Column) -> exp.Expr:
 
 
 def whole_identifier(name: str, column: Column) -> Typed | None:
-    """An id that passed through a float or a spreadsheet may have lost digits, and so stand for many units."""
+    """Return a reading that refuses ids which may have lost digits in a float or a spreadsheet, if any can have.
+
+    Such an id may stand for many units.
+    """
     if column.exact_below:
         number = f"TRY_CAST({column.sql} AS DOUBLE)"
         rounded = sql(f"coalesce(abs({number}) >= {column.exact_below} AND NOT isnan({number}), FALSE)")
@@ -90,7 +93,7 @@ def whole_identifier(name: str, column: Column) -> Typed | None:
 
 
 def has_value(column: Column) -> exp.Expr:
-    """Whether a cell that should hold a number or a time holds anything."""
+    """Return a condition for whether a cell that should hold a number or a time holds anything."""
     if column.kind == "text":
         return sql(f"coalesce(lower(trim({column.sql}::VARCHAR)) NOT IN {NOT_A_NUMBER}, FALSE)")
     return sql(f"coalesce(NOT isnan({column.sql}), FALSE)" if column.kind == "float" else f"{column.sql} IS NOT NULL")
@@ -118,14 +121,14 @@ def number(name: str, column: Column) -> Typed:
 
 
 def figure(column: Column) -> exp.Expr:
-    """The value, if it is written in digits."""
+    """Return an expression for the value, if it is written in digits."""
     if column.notation:
         return finite(column.notation.read(text(column)))
     return finite(sql(f"TRY_CAST({column.sql}{'' if column.kind == 'float' else '::VARCHAR'} AS DOUBLE)"))
 
 
 def has_digits(column: Column) -> exp.Expr:
-    """Whether a value is a figure, even one that could be read two ways."""
+    """Return a condition for whether a value is written in digits, even if it could be read in two ways."""
     notation = column.notation and replace(column.notation, decimal=column.notation.decimal or ".")
     return sql("$x IS NOT NULL", x=figure(replace(column, notation=notation)))
 
@@ -144,7 +147,7 @@ def finite(value: exp.Expr) -> exp.Expr:
 
 
 def is_numeric(engine: Engine, relation: str, column: Column) -> bool:
-    """Whether every value in a column is a number or a mark for a missing one."""
+    """Return whether every value in a column is a number or a mark for a missing one."""
     return not engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $bad LIMIT 1", bad=number("", column).unreadable))
 
 

@@ -58,7 +58,7 @@ class FilterWarnings:
             yield from self._other_rows(source.where, source.id)
 
     def _empty_cells(self, where: str, scope: exp.Expr) -> FilterWarning | None:
-        """In SQL an empty cell is neither equal nor unequal to anything."""
+        """Warn of rows that a filter drops for an empty cell, which in SQL is neither equal nor unequal to anything."""
         condition, names = exp.paren(where_clause.parse_where(where)), []
         for part, column in list(self._exclusions(condition, (exp.And, exp.Or))):
             part.replace(exp.paren(exp.or_(part.copy(), column.copy().is_(exp.null()))))
@@ -104,7 +104,7 @@ class FilterWarnings:
         return FilterWarning(where, message, "where", _written(condition)) if wrong else None
 
     def _other_rows(self, where: str, id_column: str) -> Iterator[FilterWarning]:
-        """A `where` judges rows, so a unit stays if any of its rows passes."""
+        """Warn of units that a `where` seems meant to exclude, but that stay because another of their rows passes."""
         unwanted = [
             _opposite(part)
             for part, column in self._exclusions(where_clause.parse_where(where), (exp.And,))
@@ -135,7 +135,7 @@ class FilterWarnings:
     def _exclusions(
         self, condition: exp.Expr, joins: tuple[type[exp.Expr], ...]
     ) -> Iterator[tuple[exp.Expr, exp.Column]]:
-        """The parts that rule out some words or a flag of one column, which is not a key."""
+        """Yield the parts of a condition that rule out some words or a flag of one column, which is not a key."""
         if isinstance(condition, (exp.Paren, *joins)):
             for part in condition.iter_expressions():
                 yield from self._exclusions(part, joins)

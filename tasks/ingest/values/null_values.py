@@ -13,7 +13,10 @@ from liftsift.tasks.ingest.values.source_column import Column
 
 
 def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterable[str]) -> Scan:
-    """In a list for every column, a number from 0 up spares ids and variants, of which it is likely a real one."""
+    """Read the source's `null_values` as missing.
+
+    In a list for every column, a number from 0 up spares ids and variants.
+    """
     if not (given := source.null_values):
         return scan
     keys = [getattr(source, key, None) for key in ("id", "variant", "cluster", "other_id")]
@@ -33,11 +36,7 @@ def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterab
     blanked = {raw: sql(f"CASE WHEN $test THEN NULL ELSE {raw} END", test=test) for raw, test in missing.items()}
 
     def view(name: str) -> str:
-        engine.view(
-            f"{name}_blanked",
-            select(blanked, keep=", ".join(each for each in every if each not in blanked)).from_(name),
-        )
-        return f"{name}_blanked"
+        return engine.view(select(blanked, keep=", ".join(raw for raw in every if raw not in blanked)).from_(name))
 
     return replace(
         scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), pieces=None
@@ -52,7 +51,7 @@ def _number(text: str) -> float:
 
 
 def _is_among(column: Column, listed: list[str]) -> exp.Expr:
-    """A number matches however it is written, and text whatever its case."""
+    """Return a condition for the listed values. A number matches however it is written, and text whatever its case."""
     if column.kind in ("local time", "instant"):
         times = [sql("TRY_CAST($t AS TIMESTAMP)", t=each) for each in listed]
         walls = [f"{column.sql}::TIMESTAMP", *[f"timezone('UTC', {column.sql})"] * (column.kind == "instant")]

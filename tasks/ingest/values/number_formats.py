@@ -59,7 +59,7 @@ class Notation:
 
 
 def decimal_hint(cells: Iterable[str], *, semicolons: bool) -> Hint:
-    """What a file's other values suggest. Semicolons usually go with decimal commas, so they leave a point in doubt.
+    """Return the decimal mark that a file's other values suggest. Semicolons usually go with decimal commas.
 
     Without semicolons, a comma elsewhere may be a list such as "1,2", so it only raises a warning.
     """
@@ -75,33 +75,46 @@ def decimal_hint(cells: Iterable[str], *, semicolons: bool) -> Hint:
 
 
 def detect_notation(
-    engine: Engine, relation: str, text: exp.Expr, unplain: exp.Expr, *, given: str | None, hint: Hint
+    engine: Engine,
+    relation: str,
+    text: exp.Expr,
+    unplain: exp.Expr,
+    *,
+    given: str | None,
+    hint: Hint,
+    values: str,
+    is_count: bool,
 ) -> Notation | None:
-    """From all of a column's values, or None if they are plain. `unplain` marks those that a cast cannot read."""
+    """Return how a column writes its numbers, or None if they are plain. `unplain` marks those a cast cannot read.
+
+    `values` is the relation itself, or a smaller one with the same distinct values in this column.
+    """
 
     def exists(condition: exp.Expr) -> bool:
-        return bool(engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $condition LIMIT 1", condition=condition)))
+        return bool(engine.rows(sql(f"SELECT 1 FROM {values} WHERE $condition LIMIT 1", condition=condition)))
 
     if not exists(sql("CASE WHEN $unplain THEN regexp_matches($text, '\\d') END", unplain=unplain, text=text)):
         pointed = sql("contains($text, '.')", text=text)
         sure = sql("$pointed AND NOT regexp_full_match($text, $form)", pointed=pointed, text=text, form=f"-?{TWO_WAYS}")
         if given == "." or (given is None and exists(sure)) or not exists(pointed):
             return None
+    if not exists(sql("regexp_matches($text, $marks)", text=text, marks=f"[.,%]|{SYMBOL.pattern}|{CODE.pattern}")):
+        return Notation(given or ".")
     kinds = engine.rows(
         sql(
-            rf"""SELECT mark, count(*) FILTER (WHERE regexp_matches(core, '[1-9]')),
-                        count(*) FILTER (WHERE as_point AND NOT as_comma),
-                        count(*) FILTER (WHERE as_comma AND NOT as_point),
-                        count(*) FILTER (WHERE two_ways AND contains(core, '.')),
-                        count(*) FILTER (WHERE two_ways AND contains(core, ',')),
-                        count(*) FILTER (WHERE two_ways AND ends_with(core, '0')),
-                        count(*) FILTER (WHERE regexp_full_match(core, '[1-9]\d?\d?'))
+            rf"""SELECT mark, sum(CASE WHEN regexp_matches(core, '[1-9]') THEN repeats ELSE 0 END)::BIGINT,
+                        sum(CASE WHEN as_point AND NOT as_comma THEN repeats ELSE 0 END)::BIGINT,
+                        sum(CASE WHEN as_comma AND NOT as_point THEN repeats ELSE 0 END)::BIGINT,
+                        sum(CASE WHEN two_ways AND contains(core, '.') THEN repeats ELSE 0 END)::BIGINT,
+                        sum(CASE WHEN two_ways AND contains(core, ',') THEN repeats ELSE 0 END)::BIGINT,
+                        sum(CASE WHEN two_ways AND ends_with(core, '0') THEN repeats ELSE 0 END)::BIGINT,
+                        sum(CASE WHEN regexp_full_match(core, '[1-9]\d?\d?') THEN repeats ELSE 0 END)::BIGINT
                  FROM (SELECT *, regexp_full_match(core, $point) AS as_point,
                               regexp_full_match(core, $comma) AS as_comma,
                               regexp_full_match(core, $two_ways) AS two_ways
-                       FROM (SELECT regexp_extract($text, $core) AS core,
-                                    regexp_replace(regexp_replace($text, $core, ''), $signs, '', 'g') AS mark
-                             FROM {relation}))
+                       FROM (SELECT repeats, regexp_extract(written, $core) AS core,
+                                    regexp_replace(regexp_replace(written, $core, ''), $signs, '', 'g') AS mark
+                             FROM (SELECT $text AS written, count(*) AS repeats FROM {relation} GROUP BY 1) AS texts))
                  WHERE as_point OR as_comma GROUP BY mark ORDER BY 2 DESC, 1 LIMIT 50""",
             text=text,
             point=_unsigned("."),
@@ -116,10 +129,10 @@ def detect_notation(
     marks = (m for m, n, *_ in kinds if SYMBOL.fullmatch(m) or ((m == "%" or CODE.fullmatch(m)) and 2 * n >= total))
     mark = next(marks, "")
     counts = [sum(kind[index] for kind in kinds if kind[0] in ("", mark)) for index in range(2, 8)]
-    return Notation(given or _decimal(hint, *counts), mark)
+    return Notation(given or _decimal(hint, is_count, *counts), mark)
 
 
-def _decimal(hint: Hint, *counts: int) -> str | None:
+def _decimal(hint: Hint, is_count: bool, *counts: int) -> str | None:
     points, commas, unclear_points, unclear_commas, round_ones, small = counts
     if points or commas:
         # A stray "1,5" among values such as 1.234 must not turn them all into thousands.
@@ -129,6 +142,8 @@ def _decimal(hint: Hint, *counts: int) -> str | None:
         return "."
     if unclear_points and unclear_commas:
         return None
+    if is_count and round_ones < unclear_points + unclear_commas:
+        return "." if unclear_commas else ","
     # Decimals would be written as 12,000 and 1,230, or as 12 and 1,23. Only thousands give 12 and 1,230.
     if small and round_ones:
         return "." if unclear_commas else "," if hint in (",", "doubtful") else None

@@ -12,21 +12,36 @@ from liftsift.tasks.ingest.values import Typed
 
 
 @dataclass(frozen=True)
-class Demand:
-    """A column must be readable in the rows where `applies` holds. `filter_on` says whose `where` could exempt one."""
+class Requirement:
+    """A column must be readable in the rows where `applies` holds, which may be the metric's filter `where`.
+
+    `filter_on` says whose `where` could exempt a row: the "source" or the "metric".
+    """
 
     typed: Typed
     applies: exp.Expr
     filter_on: str
+    where: str | None = None
 
     @property
-    def broken(self) -> exp.Expr:
+    def is_failed(self) -> exp.Expr:
         return sql("coalesce($applies AND $unreadable, FALSE)", applies=self.applies, unreadable=self.typed.unreadable)
 
 
-def refusal(engine: Engine, scan: Scan, demand: Demand, in_scope: exp.Expr) -> InputError:
-    typed = demand.typed
-    written, parts = f"{scan.columns[typed.column].sql}::VARCHAR", {"in_scope": in_scope, "broken": demand.broken}
+def require_readable(engine: Engine, scan: Scan, requirements: list[Requirement], in_scope: exp.Expr) -> None:
+    """Raise InputError for the first requirement that a row in scope fails."""
+    for requirement in requirements:
+        query = f"SELECT 1 FROM {scan.view} WHERE $in_scope AND $broken LIMIT 1"
+        if engine.rows(sql(query, in_scope=in_scope, broken=requirement.is_failed)):
+            raise describe_failure(engine, scan, requirement, in_scope)
+
+
+def describe_failure(engine: Engine, scan: Scan, requirement: Requirement, in_scope: exp.Expr) -> InputError:
+    typed = requirement.typed
+    written, parts = (
+        f"{scan.columns[typed.column].sql}::VARCHAR",
+        {"in_scope": in_scope, "broken": requirement.is_failed},
+    )
     if scan.has_order:
         query = f"""SELECT count(*) OVER (), {written}, file, in_file FROM ({scan.placed})
                     WHERE $in_scope AND $broken ORDER BY position LIMIT 1"""
@@ -45,5 +60,5 @@ def refusal(engine: Engine, scan: Scan, demand: Demand, in_scope: exp.Expr) -> I
     rows = "that row" if count == 1 else "those rows"
     return InputError(
         f"{scan.label}: column {quote(typed.column)} has {found}.\n"
-        f"{fix}, or leave {rows} out with a `where` on the {demand.filter_on}."
+        f"{fix}, or leave {rows} out with a `where` on the {requirement.filter_on}."
     )

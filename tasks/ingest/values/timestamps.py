@@ -18,9 +18,9 @@ from liftsift.tasks.ingest.values.source_column import Column
 from liftsift.timeline import DAY, offset_at
 
 SAMPLE_ROWS = 2_000
-MOST_STEADY_DAYS = 800
+MAX_STEADY_DAYS = 800
 # A log holds dates if its times are mostly midnight, and may hold both kinds if many are.
-MOSTLY, MANY, FEWEST_FOR_A_SHARE = 0.9, 0.4, 100
+MOSTLY, MANY, MIN_FOR_A_SHARE = 0.9, 0.4, 100
 DAY_NUMBERS, EPOCH = "day numbers", "Unix time"
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 MONTH_FIRST, DAY_FIRST = "month/day/year", "day/month/year"
@@ -52,7 +52,7 @@ class Reading:
         return self.local_in("UTC")
 
     def local_in(self, zone: str) -> exp.Expr:
-        """The wall-clock time, or NULL if it is implausible, as the year 26 from a two-digit year is."""
+        """Return the wall-clock time, or NULL if it is implausible, as the year 26 from a two-digit year is."""
         local = _either(self.wall, wall_clock(self.instant, zone))
         return sql("CASE WHEN $t BETWEEN '1900-01-01'::TIMESTAMP AND '2200-01-01'::TIMESTAMP THEN $t END", t=local)
 
@@ -86,7 +86,7 @@ def wall_clock(instant: exp.Expr, zone: str) -> exp.Expr:
 
 
 def microseconds(instant: exp.Expr) -> exp.Expr:
-    """Since 1970. An instant that was made from them is not converted back."""
+    """Return an instant as microseconds since 1970, without a round trip if it was made from them."""
     is_made = isinstance(instant, exp.Anonymous) and instant.name.lower() == "make_timestamptz"
     return instant.expressions[0] if is_made else sql("epoch_us($t)", t=instant)
 
@@ -104,8 +104,8 @@ def _instant(wall: exp.Expr, zone: str, span: Span | None) -> exp.Expr:
 
 
 def _steady_stretches(zone: str, span: Span) -> Iterator[tuple[int, int, int]]:
-    since = span.until - MOST_STEADY_DAYS * DAY if span.since is None else span.since
-    marks = range(since - 3 * DAY, min(span.until, since + MOST_STEADY_DAYS * DAY) + 4 * DAY, DAY)
+    since = span.until - MAX_STEADY_DAYS * DAY if span.since is None else span.since
+    marks = range(since - 3 * DAY, min(span.until, since + MAX_STEADY_DAYS * DAY) + 4 * DAY, DAY)
     for offset, alike in groupby(marks, key=lambda mark: offset_at(mark, find_time_zone(zone))):
         first, *rest = alike
         if rest:
@@ -137,7 +137,7 @@ def read_times(
     clocks = dict.fromkeys(
         map(reading.local_in, (zones.spec, "UTC") if reading.instant.find(exp.Column) else (zones.spec,))
     )
-    dates, share = _midnights(engine, relation, list(clocks), is_log=is_log)
+    dates, share = _midnights(engine, relation, column, list(clocks), is_log=is_log)
     date_only = share >= (MOSTLY if is_log else 1)
     timed = _either(reading.instant, _instant(reading.wall, zones.source, typed_span))
     instant = _instant(dates, zones.spec, typed_span) if date_only else timed
@@ -170,8 +170,10 @@ def read_times(
     )
 
 
-def _midnights(engine: Engine, relation: str, clocks: list[exp.Expr], *, is_log: bool) -> tuple[exp.Expr, float]:
-    """The dates by the clock on which most times are midnight, and the share that are. A warehouse's clock is UTC.
+def _midnights(
+    engine: Engine, relation: str, column: Column, clocks: list[exp.Expr], *, is_log: bool
+) -> tuple[exp.Expr, float]:
+    """Return the dates in the time zone where most times are midnight, and the proportion that are. Warehouses use UTC.
 
     In a few rows, a share short of all tells nothing.
     """
@@ -179,11 +181,13 @@ def _midnights(engine: Engine, relation: str, clocks: list[exp.Expr], *, is_log:
     for local in clocks:
         query = """SELECT count(CASE WHEN t = date_trunc('day', t) THEN 1 END), count(t)
                    FROM (SELECT $t AS t FROM {}) AS times"""
-        first_rows = f"(SELECT * FROM {relation} LIMIT {10 * SAMPLE_ROWS}) AS first_rows"
-        midnights, times = engine.row(sql(query.format(first_rows), t=local))
+        sample = exp.select(column.sql).from_(relation)
+        midnights, times = engine.row_of_sample(
+            sql(query.format("first_rows"), t=local), sample.limit(10 * SAMPLE_ROWS)
+        )
         if midnights >= (MANY / 4 if is_log else 1) * times:
             midnights, times = engine.row(sql(query.format(relation), t=local))
-        share = 1.0 if midnights == times else midnights / times * (times >= FEWEST_FOR_A_SHARE)
+        share = 1.0 if midnights == times else midnights / times * (times >= MIN_FOR_A_SHARE)
         found.append((local if share == 1 else sql("date_trunc('day', $t)", t=local), share))
     return max(found, key=lambda each: each[1])
 
@@ -211,10 +215,10 @@ def _given(engine: Engine, label: str, text: exp.Expr, form: str) -> Reading:
 
 def _detected(engine: Engine, relation: str, label: str, name: str, column: Column) -> Reading:
     text = values.text(column)
-    sample = exp.select(column.sql).from_(relation).where(values.has_value(column)).limit(SAMPLE_ROWS).subquery()
+    sample = exp.select(column.sql).from_(relation).where(values.has_value(column)).limit(SAMPLE_ROWS)
     best, most = _iso(text), -1
     for reading in _readings(text, column):
-        fits, total = engine.row(sql("SELECT count($t), count(*) FROM $sample", t=reading.local, sample=sample))
+        fits, total = engine.row_of_sample(sql("SELECT count($t), count(*) FROM first_rows", t=reading.local), sample)
         best, most = (reading, fits) if fits > most else (best, most)
         if fits == total:
             break
@@ -257,7 +261,7 @@ def _compact(text: exp.Expr) -> Reading:
 
 
 def _zone_joined(text: exp.Expr) -> exp.Expr:
-    """A time with its offset straight after it, as in 10:00:00+01:00."""
+    """Rewrite a time so that its offset follows it directly, as in 10:00:00+01:00."""
     spaced = sql(r"regexp_replace($text, '(:\d\d(\.\d+)?( [AP]M)?) ?(UTC|GMT|Z)?( ?([-+]\d))', '\1\6')", text=text)
     return sql(r"regexp_replace($text, ' ?(UTC|GMT|Z)$', '+00')", text=spaced)
 
@@ -276,7 +280,7 @@ def _written(text: exp.Expr, name: str) -> Reading:
 
 
 def _serial(text: exp.Expr) -> Reading:
-    """A spreadsheet's count of days, from 1990 to 2090, to the second."""
+    """Read a spreadsheet's serial date, from 1990 to 2090, to the second."""
     wall = sql(
         "CASE WHEN $x BETWEEN 32874 AND 69400 THEN make_timestamp(round(($x - 25569) * 86400)::BIGINT * 1000000) END",
         x=sql("TRY_CAST(replace($text, ',', '.') AS DOUBLE)", text=text),
@@ -294,7 +298,9 @@ def _day_numbers(text: exp.Expr) -> Reading:
 
 
 def _epoch(text: exp.Expr, column: Column) -> Reading:
-    """From 1985 to 2096, the sizes of seconds, milliseconds, microseconds and nanoseconds do not overlap.
+    """Read a Unix time.
+
+    From 1985 to 2096, its sizes in seconds, milliseconds, microseconds and nanoseconds do not overlap.
 
     Zero comes from a clock that was never set. Numbers need not pass through text, which is slow.
     """

@@ -7,7 +7,7 @@ from liftsift.formatting import normalize_name
 
 
 def respellings(seen: Mapping[str, int], declared: Iterable[str]) -> dict[str, str]:
-    """Each spelling that is to be read as another: as the spec's, or else as the commonest."""
+    """Map each spelling that is to be read as another: as the spec's, or else as the commonest."""
     groups: dict[str, list[str]] = {}
     declared = list(dict.fromkeys(declared))
     for name in declared:
@@ -22,7 +22,10 @@ def respellings(seen: Mapping[str, int], declared: Iterable[str]) -> dict[str, s
 
 
 def _unpadded(name: str) -> str:
-    """A decimal type pads 0.5 to 0.50. But 1.1 and 1.10 may be releases, so only a name that is absent is sought so."""
+    """Strip the zeros that pad a decimal, as in 0.50.
+
+    Since 1.1 and 1.10 may be versions, this is only for a name that is absent.
+    """
     return name.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", name) else name
 
 

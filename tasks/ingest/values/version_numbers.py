@@ -8,15 +8,15 @@ from liftsift.tasks.ingest.column_purpose_by_name import is_named
 
 RELEASE = r"[vV]?\d+(\.\d+)*"
 NAMED = r".*(version|release|\bver\b|\bbuild\b|\bsdk\b).*"
-MOST_RELEASES = 500
+MAX_RELEASES = 500
 
 
 def find_version_numbers(engine: Engine, relation: str, name: str, text: Sql) -> list[str]:
-    """A column's values in order, if they are releases. Decimals have a fixed number of places, or no final zero."""
-    query = f"SELECT DISTINCT $x FROM {relation} WHERE $x IS NOT NULL LIMIT {MOST_RELEASES + 1}"
+    """Return a column's values in order, if they are version numbers. Decimals have fixed places, or no final zero."""
+    query = f"SELECT DISTINCT $x FROM {relation} WHERE $x IS NOT NULL LIMIT {MAX_RELEASES + 1}"
     values = [value for (value,) in engine.rows(sql(query, x=node(text)))]
     found = sorted((value for value in values if re.fullmatch(RELEASE, value)), key=release_order)
-    if len(values) > MOST_RELEASES or 2 * len(found) <= len(values):
+    if len(values) > MAX_RELEASES or 2 * len(found) <= len(values):
         return []
     tails = [value.partition(".")[2] for value in found if "." in value]
     keeps_zeros = any(len(tail) > 1 and tail.endswith("0") for tail in tails) and len(set(map(len, tails))) > 1

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import duckdb
@@ -14,6 +16,7 @@ from liftsift.formatting import quote
 from liftsift.spec.parsing import where_clause
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan, first_line
+from liftsift.tasks.ingest.values.parse_errors import Requirement
 
 Use = Literal["text", "number", "long integer", "flag", "time", "unknown"]
 
@@ -30,21 +33,38 @@ class Filter:
     conversions: list[values.Typed]
     words: list[tuple[str, list[str]]]
 
+    def requirements(self, filter_on: str) -> list[Requirement]:
+        """Require the converted columns to be readable, except where the rest of the condition rules a row out."""
+        return [
+            Requirement(typed, sql("coalesce($x, TRUE)", x=self.condition), filter_on) for typed in self.conversions
+        ]
 
-def bind(
-    engine: Engine, scan: Scan, where: str, *, time_column: str | None, as_time: Callable[[str], values.Typed]
-) -> Filter:
-    """Read each column as what it is compared with: `zip = '007'` is about text, and `amount > 7` about numbers."""
-    found = _bound(engine, scan, where, "flag", time_column, as_time)
-    if _type_of(engine, scan, found, f"the filter {quote(where)}") != "BOOLEAN":
-        raise InputError(
-            f"{scan.label}: the filter {quote(where)} is not a condition. Make it a comparison, such as amount > 0."
-        )
-    return found
+
+def bind_filters(
+    engine: Engine, scan: Scan, wheres: list[str], *, time_column: str | None, as_time: Callable[[str], values.Typed]
+) -> dict[str, Filter]:
+    """Translate filters into SQL on the scan, or raise InputError for one that is not a valid condition.
+
+    Each column is read as what it is compared with: `zip = '007'` is about text, and `amount > 7` about numbers.
+    """
+    filters = {where: _bound(engine, scan, where, "flag", time_column, as_time) for where in dict.fromkeys(wheres)}
+    query = select({f"x{index}": bound.condition for index, bound in enumerate(filters.values())})
+    with suppress(duckdb.Error):
+        if not filters or set(engine.types(query.from_(scan.view, copy=False)).values()) == {"BOOLEAN"}:
+            return filters
+    for where, bound in filters.items():
+        if _type_of(engine, scan, bound, f"the filter {quote(where)}") != "BOOLEAN":
+            raise InputError(
+                f"{scan.label}: the filter {quote(where)} is not a condition. Make it a comparison, such as amount > 0."
+            )
+    return filters
 
 
 def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable[[str], values.Typed]) -> Filter:
-    """Of a new column. Text that it only passes on stays text, unless a number may take its place: it may be an id."""
+    """Bind a derived column's expression.
+
+    Text that it only passes on may be an id, so it stays text unless a number may replace it.
+    """
     outcomes = list(_outcomes(where_clause.parse_where(expression)))
     kinds = {scan.columns[where_clause.column_name(each)].kind for each in outcomes if isinstance(each, exp.Column)}
     counts = any(each.is_number or isinstance(each, where_clause.NUMBER_FUNCTIONS) for each in outcomes)
@@ -56,7 +76,7 @@ def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable
 
 
 def _outcomes(node: exp.Expr) -> Iterator[exp.Expr]:
-    """The parts whose value can become an expression's own."""
+    """Yield the parts whose value can become an expression's own."""
     if isinstance(node, exp.Paren | exp.Coalesce):
         parts = list(node.iter_expressions())
     elif isinstance(node, exp.Case | exp.If):
@@ -76,7 +96,7 @@ def _type_of(engine: Engine, scan: Scan, bound: Filter, subject: str) -> str:
 def _bound(
     engine: Engine, scan: Scan, text: str, use: Use, time_column: str | None, as_time: Callable[[str], values.Typed]
 ) -> Filter:
-    """`use` is that of a column whose value becomes the whole's."""
+    """Bind an expression to a scan. `use` is that of a column whose value becomes the whole expression's."""
     conversions: list[values.Typed] = []
 
     def converted(typed: values.Typed) -> exp.Expr:
@@ -115,17 +135,22 @@ def _bound(
     return Filter(condition, conversions, words)
 
 
-def near_misses(engine: Engine, scan: Scan, filters: list[Filter]) -> list[str]:
-    """Values that the filters pass over for their case alone."""
-    query = """SELECT min($text) FROM (SELECT DISTINCT {} FROM {}) AS written
-               WHERE list_contains($lowered, lower($text)) AND NOT list_contains($words, $text)"""
-    found = []
-    for name, words in dict.fromkeys((name, tuple(words)) for each in filters for name, words in each.words):
-        column, lowered = scan.columns[name], [word.lower() for word in words]
-        own = sql(query.format(column.sql, scan.view), text=values.text(column), words=list(words), lowered=lowered)
-        if word := engine.value(own):
-            found.append(f"{quote(word)} in {quote(name)}")
-    return found
+def find_case_mismatches(engine: Engine, scan: Scan, filters: list[Filter]) -> list[str]:
+    """Describe the values that the filters miss only because of their case."""
+
+    @cache
+    def find_similar(name: str) -> list[tuple[str, str]]:
+        lowered = [word.lower() for bound in filters for own, words in bound.words if own == name for word in words]
+        rows = engine.distinct_values(scan.view, [scan.columns[name].sql]) or scan.view
+        query = f"SELECT DISTINCT $text, lower($text) FROM {rows} WHERE list_contains($lowered, lower($text))"
+        return sorted(engine.rows(sql(query, text=values.text(scan.columns[name]), lowered=lowered)))
+
+    mismatches = []
+    for name, words in dict.fromkeys((name, tuple(words)) for bound in filters for name, words in bound.words):
+        sought = {word.lower() for word in words}
+        missed = [text for text, lowered in find_similar(name) if lowered in sought and text not in words]
+        mismatches += [f"{quote(text)} in {quote(name)}" for text in missed[:1]]
+    return mismatches
 
 
 def _words(scan: Scan, node: exp.Column, name: str) -> list[str]:

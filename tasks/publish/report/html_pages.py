@@ -50,6 +50,8 @@ DETAIL_SECTIONS = (
     "metric_detail/variance_weighting.html",
 )
 MAX_REPORT_BYTES = 2_900_000
+# In a label, these would reverse the text that follows, numbers included.
+VISIBLE_DIRECTION_CONTROLS = {code: f"U+{code:04X}" for code in (*range(0x202A, 0x202F), *range(0x2066, 0x206A))}
 
 
 def report_page(results: Results) -> str:
@@ -63,7 +65,7 @@ def report_fragment(results: Results) -> str:
 
 
 def render(template: str, **context: object) -> str:
-    return _environment().get_template(template).render(context)
+    return _environment().get_template(template).render(context).translate(VISIBLE_DIRECTION_CONTROLS)
 
 
 def format_timestamp(timestamp: datetime) -> str:
@@ -100,6 +102,7 @@ def _render_report(template: str, results: Results) -> str:
     context = common | {
         "sections": SECTIONS,
         "cards": cards,
+        "filter_notes": scorecard.filter_notes(results),
         "metric_titles": {metric.metric: metric.title for metric in results.metrics},
         "details": details,
         "heterogeneity": heterogeneity,

@@ -7,7 +7,7 @@ from liftsift.formatting import escape_control_characters
 from liftsift.results import Check, Results
 from liftsift.tasks.publish.report.html_pages import format_timestamp
 from liftsift.tasks.publish.report.labels import analysis_label, check_heading
-from liftsift.tasks.publish.report.sections.scorecard import Scorecard, build_scorecards, confidence_level
+from liftsift.tasks.publish.report.sections.scorecard import Scorecard, build_scorecards, confidence_level, filter_notes
 
 
 def as_markdown(results: Results, report: Path) -> str:
@@ -17,6 +17,7 @@ def as_markdown(results: Results, report: Path) -> str:
         f"# {escape(results.experiment)}",
         f"{analysis}, as of {format_timestamp(results.as_of)}. Control is {escape(results.control)}.",
     ]
+    blocks += map(escape, filter_notes(results))
     if results.description:
         blocks.append(escape(results.description))
     blocks += [f"**{card.verdict}: {escape(card.decision.variant)}.** {escape(card.decision.why)}" for card in cards]

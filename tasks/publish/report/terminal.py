@@ -22,6 +22,7 @@ from liftsift.tasks.publish.report.sections.scorecard import (
     build_scorecards,
     checks_to_highlight,
     confidence_level,
+    filter_notes,
     method_notes,
 )
 from liftsift.tasks.publish.report.sections.time_to_power import describe_time_to_power
@@ -65,6 +66,7 @@ def _readout_blocks(results: Results) -> Iterator[RenderableType]:
     yield Text.assemble((escape_control_characters(results.experiment), "bold"), heading)
     if results.description:
         yield Text(escape_control_characters(" ".join(results.description.split())))
+    yield from (Text(escape_control_characters(note)) for note in filter_notes(results))
     for check in checks_to_highlight(results.checks):
         yield Text()
         yield check_line(check)

@@ -4,10 +4,9 @@ import hashlib
 import json
 import logging
 from dataclasses import dataclass
-from functools import cache
-from importlib import import_module
 from pathlib import Path
 
+from liftsift.cache import code_digest
 from liftsift.errors import InputError
 from liftsift.results import Check, Results, read_results
 from liftsift.results.run_history import run_names
@@ -41,7 +40,10 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
     spec, cutoff = dataset.spec, dataset.timeline.cutoff
     for name, table in dataset.inputs.items():
         # A database's views and its write-ahead log can change while its file does not.
-        if "duckdb" in (every_source(spec)[name].format, *(format_by_name(file.path) for file in table.files)):
+        if "duckdb" in (
+            every_source(spec)[name].format,
+            *(format_by_name(file.path) for file in table.origin.scan.files),
+        ):
             return None
     windows = [
         to_microseconds(metric.delay) + to_microseconds(metric.window)
@@ -49,20 +51,22 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         if metric.window
     ]
     dependencies = [
-        _code_digest(),
+        code_digest(),
         spec.model_dump_json(),
         dataset.timeline.look,
+        any(source.updated_at for source in every_source(spec).values()) and str(dataset.timeline.as_of),
         is_too_early(dataset),
         [(check.name, check.status == "fail") for check in validated.checks],
         [repr((finding.fixes, finding.possible_bias)) for finding in validated.bias_findings],
         [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted_units],
         [metric.has_ambiguous_margin for metric in spec.metrics.values()],
         min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
+        [[events.events, events.watermark] for events in dataset.cohort_events.values()],
         *(
             [
                 table.input.fingerprint,
-                [file.name for file in table.files],
-                [table.rows, table.cohort_events.events, table.cohort_events.watermark],
+                [file.name for file in table.origin.scan.files],
+                table.rows,
                 dataset.reach(table),
             ]
             for table in dataset.inputs.values()
@@ -105,13 +109,3 @@ def find_cached_run(out: Path, key: str | None, dataset: Dataset, checks: list[C
 
 def _results_digest(results: Results) -> str:
     return hashlib.sha256(results.to_json().encode()).hexdigest()
-
-
-@cache
-def _code_digest() -> str:
-    """Hash the analysis code, so that a result from before a bug fix is not reused, even within one version."""
-    digest = hashlib.sha256()
-    for package in ("engine", "spec", "stats", "tasks"):
-        for file in sorted(Path(import_module(f"liftsift.{package}").__path__[0]).rglob("*.py")):
-            digest.update(file.read_bytes())
-    return digest.hexdigest()

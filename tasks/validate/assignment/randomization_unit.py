@@ -11,7 +11,7 @@ from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.spec.parsing.where_clause import add_membership_condition
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.ingest.staging.diagnostic_columns import FEWEST_GROUPS
+from liftsift.tasks.ingest.staging.diagnostic_columns import MIN_GROUPS
 from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import label_names
 
@@ -36,8 +36,8 @@ def check_mixed_experiments(engine: Engine, dataset: Dataset) -> Finding | None:
     """
     table, diagnostic_columns = dataset.units, dataset.units.diagnostic_columns
     for name in dict.fromkeys([*diagnostic_columns.experiments, *diagnostic_columns.categories]):
-        column, counts = table.diagnostic_sql_names[name], CountsByValue()
-        query = f"""SELECT {column}, variant, count(*) FROM eligible WHERE {column} IS NOT NULL
+        column, counts = table.diagnostic_columns.sql_names[name], CountsByValue()
+        query = f"""SELECT {column}, variant, count(*) FROM {dataset.cohort.eligible.rows} WHERE {column} IS NOT NULL
                     GROUP BY 1, 2 ORDER BY 1, 2 LIMIT {MAX_COMBINATIONS}"""
         for value, variant, rows in engine.rows(query):
             counts.setdefault(value, Counter())[variant] = rows
@@ -79,12 +79,13 @@ def _explains_multiple_variants(engine: Engine, dataset: Dataset, column: str) -
     """Return whether many units are in several variants, yet almost none is within any one value of the column."""
     if not (dataset.cohort.regrouped and dataset.spec.units.id):
         return False
-    mixed_overall = engine.value("SELECT count(*) FROM assigned WHERE wandered")
+    mixed_overall = engine.value(f"SELECT count(*) FROM {dataset.cohort.assigned} WHERE wandered")
     if mixed_overall < max(MIN_ROWS_FOR_EVIDENCE, MAX_REMAINING_MIXING * sum(dataset.cohort.units)):
         return False
     mixed_within_value = engine.value(
         f"""SELECT count(*)
-            FROM (SELECT id FROM eligible GROUP BY id, {column} HAVING min(variant) <> max(variant)) AS mixed"""
+            FROM (SELECT id FROM {dataset.cohort.eligible.rows} GROUP BY id, {column}
+                  HAVING min(variant) <> max(variant)) AS mixed"""
     )
     return bool(mixed_within_value <= MAX_REMAINING_MIXING**2 * mixed_overall)
 
@@ -95,7 +96,10 @@ def _report_mixed_experiments(dataset: Dataset, column_name: str, counts: Counts
     values = sorted(
         counts, key=lambda value: (str(value) != spec.name, spec.control not in counts[value], -counts[value].total())
     )
-    fixes = [SpecFix.of_source(UNITS, "where", add_membership_condition(spec.units.where, column_name, values[0]))]
+    where = add_membership_condition(spec.units.where, column_name, values[0])
+    fixes = [
+        SpecFix.of_source(UNITS, "where", where, guess=column_name not in dataset.units.diagnostic_columns.experiments)
+    ]
     sizes = join_names(f"{quote(value)} ({pluralize(counts[value].total(), 'row')})" for value in values)
     message = (
         f"The column {quote(column_name)} suggests that the data mixes {len(counts):,} experiments: {sizes}. "
@@ -115,11 +119,13 @@ def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
     table = dataset.units
     allocation = np.array(dataset.cohort.units) / sum(dataset.cohort.units)
     for name in table.diagnostic_columns.groups:
-        column = table.diagnostic_sql_names[name]
-        engine.view("grouped", f"SELECT hash({column}) AS hashed FROM assigned WHERE {column} IS NOT NULL")
-        if not engine.repeats("grouped", "hashed"):
+        column = table.diagnostic_columns.sql_names[name]
+        if not engine.count_duplicates(
+            f"SELECT hash({column}) AS hashed FROM {dataset.cohort.assigned} WHERE {column} IS NOT NULL"
+        ):
             continue
-        groups_query = f"""SELECT count(*) AS size, min(variant) AS one, max(variant) AS other FROM assigned
+        groups_query = f"""SELECT count(*) AS size, min(variant) AS one, max(variant) AS other
+                           FROM {dataset.cohort.assigned}
                            WHERE {column} IS NOT NULL AND NOT mixed GROUP BY {column}"""
         query = f"""SELECT size, count(*), count(CASE WHEN one <> other THEN 1 END), min(one), max(other)
                     FROM ({groups_query}) AS groups GROUP BY 1"""
@@ -129,7 +135,7 @@ def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
         # The chance that a group of each size falls within one variant, if its rows are randomised one by one.
         p_unmixed = np.maximum((allocation[:, None] ** sizes).sum(axis=0), 1e-300)
         if (
-            groups.sum() >= max(FEWEST_GROUPS, 2 * len(allocation))
+            groups.sum() >= max(MIN_GROUPS, 2 * len(allocation))
             and len({*first_variants, *last_variants}) > 1
             and groups @ np.log(p_unmixed) < NESTING_LOG_PROBABILITY
             and mixed_groups.sum() <= MAX_REMAINING_MIXING * groups @ (1 - p_unmixed)

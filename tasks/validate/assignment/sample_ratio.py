@@ -17,10 +17,11 @@ from liftsift.stats.diagnostics.allocation_change import (
     is_mismatch_confined,
 )
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p, sequential_sample_ratio_p
+from liftsift.stats.diagnostics.usual_splits import SrmTest, usual_split_p
 from liftsift.tasks.aggregate.adjustment.ramp_phases import CHANGE_LEVEL, phases_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.totals.read_totals import counting
-from liftsift.tasks.validate.findings import Finding, Limit, must_be_zero
+from liftsift.tasks.validate.findings import Finding, Limit, PossibleBias, must_be_zero
 
 # Significance levels: for an SRM, and for a step change in the allocation.
 SRM_ALPHA = 0.001
@@ -61,6 +62,8 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     is_interim = dataset.timeline.look == "interim"
     srm_test = sequential_sample_ratio_p if is_interim else sample_ratio_p
+    if cohort.entries.strata and not spec.plans:
+        return _check_strata(dataset, srm_test)
     plans = spec.plans or [dict.fromkeys(cohort.variants, 1.0)]
     phases = [
         _PhaseCounts(
@@ -105,7 +108,37 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
         )
     limit = Limit(p_value, "critical" if spec.plans else "warning", low=SRM_ALPHA)
     count = sum(cohort.clusters or cohort.units)
-    return Finding("sample_ratio", count, [limit], message, " ".join(filter(None, advice)))
+    possible_bias = None
+    # An undeclared ramp adds up to any split, and `allocation_change` reports it.
+    is_steady = len(phases_of(cohort.entries).starts) == 1
+    if is_mismatch and not spec.plans and is_steady and usual_split_p(worst.counts, srm_test) < SRM_ALPHA:
+        possible_bias = PossibleBias(
+            f"The variants' sizes, {_format_split(worst.counts)}, fit no usual split, so units may have been lost.",
+            is_correctable=False,
+            advice="Declare the split that was planned as `allocation`.",
+        )
+    return Finding("sample_ratio", count, [limit], message, " ".join(filter(None, advice)), possible_bias=possible_bias)
+
+
+def _check_strata(dataset: Dataset, srm_test: SrmTest) -> Finding:
+    """Check that the variants that each stratum has fit some usual split, since the spec declares none."""
+    entries = dataset.cohort.entries
+    counts = dict(zip(entries.strata, entries.by_stratum.sum(axis=0), strict=True))
+    p_values = {
+        name: usual_split_p(own[own > 0].tolist(), srm_test) if own.any() else 1.0 for name, own in counts.items()
+    }
+    worst = min(p_values, key=p_values.__getitem__)
+    p_value = min(p_values[worst] * len(counts), 1.0) if len(phases_of(entries).starts) == 1 else 1.0
+    message = f"The traffic split in each of the {len(counts)} strata fits a usual ratio."
+    if p_value < SRM_ALPHA:
+        split = _format_split(counts[worst])
+        message = f"The traffic split in the stratum {quote(worst)} is {split}, which fits no usual ratio."
+    if lacking := [name for name, own in counts.items() if own.any() and not own.all()]:
+        message += (
+            f" A comparison leaves out any stratum that lacks one of its variants: {join_names(map(quote, lacking))}."
+        )
+    advice = "If that was not planned, units are being lost or misassigned, which biases every metric."
+    return Finding("sample_ratio", int(entries.counts.sum()), [Limit(p_value, low=SRM_ALPHA)], message, advice)
 
 
 def _describe_mismatch_days(dataset: Dataset, days: slice, weights: Floats) -> str | None:
@@ -126,7 +159,7 @@ def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, we
     """Return a sentence on whether an SRM comes from one value of a category column, or None with no such columns."""
     table, cohort = dataset.units, dataset.cohort
     columns = {
-        **{name: table.diagnostic_sql_names[name] for name in table.diagnostic_columns.categories},
+        **{name: table.diagnostic_columns.sql_names[name] for name in table.diagnostic_columns.categories},
         **table.labels,
     }
     if not columns:
@@ -136,7 +169,7 @@ def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, we
     in_phase = f"moment >= {edges[days.start]} AND moment < {edges[days.stop]}" if dataset.spec.phases else "TRUE"
     candidates = []
     for name, column in columns.items():
-        query = exp.select(column, "variant", count_sql).from_("assigned").where("NOT mixed", in_phase)
+        query = exp.select(column, "variant", count_sql).from_(cohort.assigned).where("NOT mixed", in_phase)
         rows = engine.rows(query.group_by("1", "2").limit(MAX_SEGMENT_VALUES * len(weights)))
         cells = {(value, variant): count for value, variant, count in rows}
         values = sorted({value for value, _ in cells}, key=str)
@@ -169,9 +202,9 @@ def check_allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     phases = phases_of(entries)
     if phases.p_value >= CHANGE_LEVEL:
-        if len(phases) > 1:
+        if len(phases.starts) > 1:
             message = (
-                f"The traffic split is steady in each of the {len(phases)} ramp phases, "
+                f"The traffic split is steady in each of the {len(phases.starts)} ramp phases, "
                 "and effects are estimated within each."
             )
         else:
@@ -218,7 +251,7 @@ def _format_date(dataset: Dataset, row: int) -> str:
     return str(dataset.timeline.date(int(dataset.cohort.entries.day[row])))
 
 
-def _format_split(weights: Ints | list[float]) -> str:
+def _format_split(weights: Ints | list[int] | list[float]) -> str:
     """Return counts or weights as percentages, such as "90.0% / 10.0%"."""
     return " / ".join(format_percent(weight / sum(weights)) for weight in weights)
 

@@ -8,7 +8,7 @@ from liftsift.spec import UNITS, Spec
 from liftsift.stats.diagnostics.srm_and_balance import sample_ratio_p
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.column_purpose_by_name import is_named
-from liftsift.tasks.ingest.totals.detect_totals import MOST_ROWS, as_totals, is_side_by_side, may_be_totals
+from liftsift.tasks.ingest.totals.detect_totals import MAX_ROWS, as_totals, is_side_by_side, may_be_totals
 from liftsift.tasks.ingest.totals.text_cells import read_cells
 from liftsift.tasks.validate.assignment.sample_ratio import SRM_ALPHA
 from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
@@ -36,7 +36,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
     It is skipped with an `id`, which shows that rows are units, or a `cluster`, which shows that the user knows them.
     """
     spec, table = dataset.spec, dataset.units
-    source, columns = spec.units, table.raw_source.columns
+    source, columns = spec.units, table.origin.scan.columns
     if spec.totals or source.id or source.cluster or not source.variant or not engine.is_local:
         return None
     if is_side_by_side(columns):
@@ -47,7 +47,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
         )
     if not may_be_totals(columns, table.rows):
         return None
-    if (cells := read_cells(engine, table.raw_source, table.where_condition, MOST_ROWS)) is None:
+    if (cells := read_cells(engine, table.origin.scan, table.origin.where, MAX_ROWS)) is None:
         return None
     variant_column = next((name for name in cells.columns if columns[name].sql == columns[source.variant].sql), None)
     if variant_column is None or not (layout := as_totals(cells, variant_column)):
@@ -124,7 +124,9 @@ def _find_nonzero_amounts(engine: Engine, dataset: Dataset, table: Table) -> lis
 def _find_sign_of_purchase_rows(dataset: Dataset) -> str | None:
     """Return a clause on a column name or table name that suggests one row for each purchase, or None."""
     source = dataset.spec.units
-    if column := next((name for name in dataset.units.raw_source.columns if is_named(name, PURCHASE_KEY_COLUMN)), None):
+    if column := next(
+        (name for name in dataset.units.origin.scan.columns if is_named(name, PURCHASE_KEY_COLUMN)), None
+    ):
         return f"there is a column {quote(column)}"
     table_name = source.table or PurePath(source.path or "").name.split(".")[0]
     if is_named(table_name, PURCHASES_TABLE) and not is_named(table_name, ".*users?.*"):

@@ -1,15 +1,28 @@
-"""The check for events that were sent or loaded twice."""
+"""The check that each event is in its log once: not sent twice, amended by a later row, or repeated on its lines."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 
-from liftsift.engine import Engine
+from liftsift.engine import Engine, Sql
+from liftsift.engine.count_duplicates import count_sorted_duplicates
 from liftsift.formatting import format_percent, join_names, pluralize, quote
 from liftsift.spec.fixes import SpecFix, describe_fixes
+from liftsift.stats.aggregation.sorted_ranges import find_runs
 from liftsift.stats.diagnostics.allocation_change import independence_p
-from liftsift.tasks.aggregate.event_diagnostics import EventDiagnostics
+from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.ingest import Dataset, Table, column_purpose_by_name
+from liftsift.tasks.ingest.events.join_to_units import EVENTS, BlockEvents
+from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
+from liftsift.tasks.validate.events.event_check import EventCheck
+from liftsift.tasks.validate.events.shared_keys import (
+    Duplicates,
+    declare_version_columns,
+    find_repeated_total,
+    find_versions,
+)
 from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
 from liftsift.timeline import HOUR
@@ -26,45 +39,89 @@ MIN_DUPLICATES = 20
 RESEND_DELAY = HOUR // 60
 # Fewer duplicates than this many standard deviations of the number of events cannot change a verdict.
 NEGLIGIBLE_DEVIATIONS = 0.05
+COPY_HASH = "block_copy_hash"
+# An odd number, which spreads small numbers over the bits of a key.
+HASH_MULTIPLIER = 0x1E3779B97F4A7C15
 
 
-@dataclass(frozen=True)
-class _Duplicates:
-    """The duplicate rows in one event log."""
+class DuplicateEvents(EventCheck[dict[str, int]]):
+    """Counts each log's possible duplicates by their hashes, and queries the log only if there are any."""
 
-    count: int
-    description: str
-    fix: SpecFix | None
-    """The `unique` key that would drop them, or None if the rows may well be separate events."""
+    name = "duplicate_events"
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._event_ids = {name: len(table.diagnostic_columns.event_ids) for name, table in dataset.logs.items()}
+
+    @staticmethod
+    def declare_columns(scan: Scan, needs: RequiredColumns, diagnostic: DiagnosticColumns) -> dict[str, Sql]:
+        """Declare a hash of each whole row, one of its content, and one for each possible event id."""
+
+        def hashed(names: Iterable[str], *more: str) -> str:
+            return f"hash({', '.join([*dict.fromkeys(scan.columns[name].sql for name in names), *more]) or 0})"
+
+        read, time = (
+            [name for name in needs.columns if name not in needs.keys.values()],
+            hashed(filter(None, [needs.source.time])),
+        )
+        columns: dict[str, Sql] = {"row_hash": hashed(scan.columns), "content": hashed(diagnostic.content_columns)}
+        if not (event_ids := diagnostic.event_ids):
+            return columns | {COPY_HASH: f"({hashed(read)} % 32768)::SMALLINT"}
+        for index, event_id in enumerate(scan.columns[name].sql for name in event_ids):
+            key = f"CASE WHEN {event_id} IS NULL THEN {hashed(read, time)} ELSE hash({event_id}) END"
+            columns[f"{COPY_HASH}{index}"] = f"({key} % {2**62})::BIGINT"
+        return columns | {"other_ids": hashed(event_ids)} | declare_version_columns(scan, needs, diagnostic)
+
+    def summarise(self, logs: BlockLogs) -> dict[str, int]:
+        return {name: _count_possible_copies(logs.block[EVENTS, name], ids) for name, ids in self._event_ids.items()}
+
+    def judge(self, engine: Engine, dataset: Dataset, summary: dict[str, int]) -> Finding:
+        return _report_duplicates(engine, dataset, [name for name in dataset.logs if summary[name]])
 
 
-def check_duplicate_events(engine: Engine, dataset: Dataset, diagnostics: EventDiagnostics) -> Finding | None:
-    """Check each event log for duplicates among the events of the experiment's units, and suggest a `unique` key."""
-    if not dataset.logs:
-        return None
+def _count_possible_copies(events: BlockEvents, event_ids: int) -> int:
+    """Count the events that agree with another in their unit and hash, and if the log has no event id in their time."""
+    if event_ids:
+        # Copies of an event with an id may lie on both sides of exposure.
+        keys = [
+            np.concatenate(
+                [side[f"{COPY_HASH}{index}"] + side["row"].astype(np.int64) * HASH_MULTIPLIER for side in events]
+            )
+            for index in range(event_ids)
+        ]
+    else:
+        keys = []
+        for side in events:
+            starts, stops = find_runs(side["row"], side["time"])
+            if len(starts) < len(side["row"]):
+                keys.append(np.repeat(starts << 16, stops - starts) + side[COPY_HASH])
+    return sum(count_sorted_duplicates(np.sort(own)) for own in keys)
+
+
+def _report_duplicates(engine: Engine, dataset: Dataset, log_names: list[str]) -> Finding:
+    """Search some event logs for duplicates among the events of the experiment's units, and suggest a `unique` key."""
     sentences, fixes, biased_logs, count = [], [], [], 0
-    for name, table in dataset.logs.items():
-        if not diagnostics.possible_duplicates[name] or not (duplicates := _find_duplicates(engine, dataset, name)):
+    for name in log_names:
+        if not (duplicates := _find_duplicates(engine, dataset, name)):
             continue
         sentences.append(duplicates.description)
-        count += duplicates.count
-        if duplicates.fix:
-            fixes.append(duplicates.fix)
-            if duplicates.count > NEGLIGIBLE_DEVIATIONS * table.cohort_events.events**0.5:
+        count += duplicates.rows
+        if duplicates.fixes:
+            fixes += duplicates.fixes
+            if duplicates.rows > NEGLIGIBLE_DEVIATIONS * dataset.cohort_events[name].events ** 0.5:
                 biased_logs.append(name)
     message = " ".join([*sentences, "The metrics count every row."]) if sentences else "No event is logged twice."
     if sentences and not fixes:
         message += " Real events can look alike, so this is not a warning. If they are copies, set `unique`."
-    advice = f"If those events were sent or loaded twice, they inflate sums and counts: set {describe_fixes(fixes)}."
+    advice = f"If each event should count once, the extra rows distort sums and counts: set {describe_fixes(fixes)}."
     possible_bias = None
     if biased_logs:
         metrics = [metric for name in biased_logs for metric in dataset.spec.metrics_on(name)]
-        cause = f"Some events in the {label_names('event log', biased_logs)} seem to be logged twice."
+        cause = f"Some events in the {label_names('event log', biased_logs)} seem to be logged more than once."
         possible_bias = PossibleBias(cause, metrics)
     return Finding("duplicate_events", count, [must_be_zero(len(fixes))], message, advice, fixes, possible_bias)
 
 
-def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> _Duplicates | None:
+def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> Duplicates | None:
     """Return an event log's duplicates: rows that repeat under an event id, or else rows that repeat in every column.
 
     Rows with no time of day can be identical and still be separate events, so they get no fix.
@@ -72,58 +129,61 @@ def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> _Duplic
     table, source = dataset.logs[log_name], dataset.spec.events[log_name]
     unit_key = table.link(dataset.units)
     has_time = "moment IS NOT NULL" if table.times else "TRUE"
-    engine.view(
-        "own_rows",
-        f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM cohort) AS c "
+    own_rows = engine.view(
+        f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM {dataset.cohort.table}) AS c "
         f"USING ({unit_key}) WHERE {has_time}",
     )
-    by_id_column = (
-        _find_duplicates_by_id(engine, dataset, log_name, column) for column in table.diagnostic_columns.event_ids
-    )
-    if candidates := [duplicates for duplicates in by_id_column if duplicates]:
-        return max(candidates, key=lambda duplicates: (bool(duplicates.fix), duplicates.count))
-    if not (count := engine.repeats("own_rows", "row_hash")):
+    event_ids = table.diagnostic_columns.event_ids
+    # Rows that differ share many a column's value, so only an id that is named as one can show them to be versions.
+    named = [name for name in event_ids if column_purpose_by_name.is_named(name, column_purpose_by_name.EVENT_ID)]
+    searches = [(find_versions, name) for name in named]
+    searches += [(find, name) for find in (find_repeated_total, _find_duplicates_by_id) for name in event_ids]
+    if candidates := list(filter(None, (find(engine, dataset, log_name, own_rows, name) for find, name in searches))):
+        return max(candidates, key=lambda duplicates: (len(duplicates.fixes), duplicates.rows))
+    if not (count := engine.count_duplicates(f"SELECT row_hash FROM {own_rows}")):
         return None
-    fix = None
+    fixes = []
     if table.times and not table.date_only:
         columns = [source.id, *filter(None, [source.time]), *table.diagnostic_columns.complete_columns]
-        fix = SpecFix.of_source(log_name, "unique", columns, guess=True)
-    return _Duplicates(count, f"{_describe_repeats(count, log_name, table)} another row in every column.", fix)
+        fixes = [SpecFix.of_source(log_name, "unique", columns, guess=True)]
+    return Duplicates(count, f"{_describe_repeats(count, log_name, table)} another row in every column.", fixes)
 
 
-def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_column: str) -> _Duplicates | None:
+def _find_duplicates_by_id(
+    engine: Engine, dataset: Dataset, log_name: str, own_rows: str, id_column: str
+) -> Duplicates | None:
     """Return the rows that repeat another's unit, content and `id_column`, or None if that column is no event id.
 
     Rows with the same timestamp that another id column tells apart are line items, not duplicates. The view `own_rows`
     must hold the events of the experiment's units.
     """
     table = dataset.logs[log_name]
-    unit_key, event_id = table.link(dataset.units), table.diagnostic_sql_names[id_column]
-    engine.view(
-        "identified",
-        f"SELECT *, hash({unit_key}, {event_id}, content) AS copy_hash FROM own_rows WHERE {event_id} IS NOT NULL",
+    unit_key, event_id = table.link(dataset.units), table.diagnostic_columns.sql_names[id_column]
+    identified = engine.view(
+        f"SELECT *, hash({unit_key}, {event_id}, content) AS copy_hash FROM {own_rows} WHERE {event_id} IS NOT NULL",
     )
-    if not engine.repeats("identified", "copy_hash"):
+    if not engine.count_duplicates(f"SELECT copy_hash FROM {identified}"):
         return None
     other_ids = [
-        table.diagnostic_sql_names[column] for column in table.diagnostic_columns.event_ids if column != id_column
+        table.diagnostic_columns.sql_names[column]
+        for column in table.diagnostic_columns.event_ids
+        if column != id_column
     ]
     other_ids_hash = f"hash({', '.join(other_ids) or 0})"
-    engine.table(
-        "events_by_id",
+    events_by_id = engine.table(
         f"""SELECT arm, {unit_key}, {event_id}, content, count(*) AS sent, max(moment) AS latest,
                    max(moment) - min(moment) AS apart,
                    CASE WHEN min({other_ids_hash}) = max({other_ids_hash}) OR min(moment) < max(moment)
                         THEN count(*) - 1 ELSE 0 END AS copies
-            FROM identified GROUP BY 1, 2, 3, 4""",
+            FROM {identified} GROUP BY 1, 2, 3, 4""",
     )
     rows, unit_id_pairs, distinct_ids, distinct_contents, quick_resends, first_time, last_time = engine.row(
         f"""SELECT sum(sent), count(DISTINCT hash({unit_key}, {event_id})), count(DISTINCT {event_id}),
                    count(DISTINCT content), sum(CASE WHEN apart <= {RESEND_DELAY} THEN copies ELSE 0 END),
                    min(CASE WHEN copies > 0 THEN latest END), max(CASE WHEN copies > 0 THEN latest END)
-            FROM events_by_id"""
+            FROM {events_by_id}"""
     )
-    by_arm = engine.rows("SELECT arm, sum(copies), count(*) FROM events_by_id GROUP BY 1 ORDER BY 1")
+    by_arm = engine.rows(f"SELECT arm, sum(copies), count(*) FROM {events_by_id} GROUP BY 1 ORDER BY 1")
     arms, duplicates_by_arm, originals_by_arm = np.array(by_arm, dtype=np.int64).T
     duplicates = int(duplicates_by_arm.sum())
     repeats = rows - unit_id_pairs  # Rows that repeat a unit and an id, whatever their content.
@@ -139,7 +199,7 @@ def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_c
     is_imbalanced = p_value < IMBALANCE_ALPHA and bool(rates.max() > IMBALANCE_RATIO * rates.min())
     description = f"{_describe_repeats(duplicates, log_name, table)} another row with the same {quote(id_column)}"
     if duplicates < MAX_IDENTICAL_LINE_ITEMS * repeats and not is_imbalanced:
-        return _Duplicates(duplicates, f"{description}, which is normal for identical line items.", None)
+        return Duplicates(duplicates, f"{description}, which is normal for identical line items.", [])
     if table.times:
         description += f", from {dataset.timeline.text(first_time)} to {dataset.timeline.text(last_time)}"
     if is_imbalanced:
@@ -154,7 +214,7 @@ def _find_duplicates_by_id(engine: Engine, dataset: Dataset, log_name: str, id_c
     if duplicates < repeats:  # Some rows with the same id are separate line items.
         key += table.diagnostic_columns.complete_columns
     fix = SpecFix.of_source(log_name, "unique", key if len(key) > 1 else id_column)
-    return _Duplicates(duplicates, f"{description}.", fix)
+    return Duplicates(duplicates, f"{description}.", [fix])
 
 
 def _describe_repeats(count: int, log_name: str, table: Table) -> str:

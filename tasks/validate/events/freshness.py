@@ -47,9 +47,9 @@ def _find_latest_data(dataset: Dataset, table: Table) -> _LatestData | None:
     """
     stale_after, cutoff = to_microseconds(dataset.spec.stale_after), dataset.timeline.cutoff
     if not table.times:
-        if not (dataset.spec.schedule and table.files):
+        if not (dataset.spec.schedule and table.origin.scan.files):
             return None
-        modified = max(file.modified for file in table.files) // 1000
+        modified = max(file.modified for file in table.origin.scan.files) // 1000
         return _LatestData(modified, is_stale=modified + (stale_after or DAY) < cutoff)
     extent = table.extent if dataset.logs else dataset.cohort.extent
     if extent is None or extent.first >= cutoff:

@@ -51,11 +51,12 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
     """Add to the report the exposures that are too early, too late or in the future, and any sign of a restart."""
     timeline, cohort, eligible = dataset.timeline, dataset.cohort, dataset.cohort.eligible
     is_early = "FALSE" if eligible.since is None else f"moment < {eligible.since}"
-    early, late, future = engine.row(
-        f"""SELECT {counting(dataset, is_early)}, {counting(dataset, f"moment >= {eligible.until}")},
-                   {counting(dataset, f"moment > {timeline.future}")}
-            FROM {dataset.units.name} WHERE {eligible.complete_sql}"""
-    )
+    query = f"""SELECT {counting(dataset, is_early)}, {counting(dataset, f"moment >= {eligible.until}")},
+                       {counting(dataset, f"moment > {timeline.future}")}
+                FROM {dataset.units.name} WHERE {eligible.complete_sql}"""
+    first, last = dataset.units.counts.first, dataset.units.counts.last
+    all_fit = first and last and (eligible.since or first) <= first and last < min(eligible.until, timeline.future)
+    early, late, future = (0, 0, 0) if all_fit else engine.row(query)
     report.rows_out_of_range += early + late
     if cohort.first is not None and cohort.last is not None:
         report.facts.append(
@@ -93,7 +94,7 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
             f"{dataset.timeline.text(table.extent.last)}, so it is treated as ending then."
         )
     impossible = {"dated decades ago": counts.too_old, "dated in the future": counts.in_future}
-    if not (table.time_range and any(impossible.values())):
+    if not (table.origin.time_range and any(impossible.values())):
         return
     rows = join_names(
         f"{pluralize(count, 'row')} ({format_percent(count / table.rows)}) {kind}"
@@ -102,13 +103,14 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
     )
     unit_key = table.link(dataset.units)
     lost, kept = np.zeros((2, len(dataset.cohort.variants)), dtype=np.int64)
-    needed = table.time_range
+    needed = table.origin.time_range
     query = f"""SELECT arm, count(CASE WHEN moment NOT BETWEEN {needed.ancient} AND {needed.future} THEN 1 END),
                        count(CASE WHEN moment BETWEEN exposed AND {needed.until} THEN 1 END)
-                FROM {table.name} JOIN (SELECT {unit_key}, arm, moment AS exposed FROM cohort) AS c USING ({unit_key})
+                FROM {table.name}
+                JOIN (SELECT {unit_key}, arm, moment AS exposed FROM {dataset.cohort.table}) AS c USING ({unit_key})
                 GROUP BY 1"""
     # Under a tenth of a standard deviation of the number of events is too few to be worth the query.
-    if sum(impossible.values()) ** 2 > table.cohort_events.events / 100:
+    if sum(impossible.values()) ** 2 > dataset.cohort_events[log_name].events / 100:
         for arm, lost_events, kept_events in engine.rows(query):
             lost[arm], kept[arm] = lost_events, kept_events
     if independence_p(np.array([lost, kept])) < IMBALANCE_ALPHA:
@@ -151,14 +153,16 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
     covered_until = events.last + DAY if table.date_only else events.last
     stops_early = events.open_time(timeline, covered_until, needed_until) > tolerance
     # With an `end` or a `schedule`, the stricter `freshness` check reports this instead.
-    if stops_early and not (spec.end or spec.schedule) and not table.goes_on(engine, "after"):
+    if stops_early and not (spec.end or spec.schedule) and not table.origin.has_rows_beyond(engine, "after"):
         yield (
             f"The event log {quote(log_name)} stops at {timeline.text(events.last)}, but its metrics run to "
             f"{timeline.text(needed_until)}, and may count the time with no data as no activity. "
             "If the event log is incomplete, set `end` in the spec (or --as-of) to where it stops."
         )
     needed_from = exposures.first - spec.pre_days * DAY
-    if events.open_time(timeline, needed_from, events.first) > tolerance and not table.goes_on(engine, "before"):
+    if events.open_time(timeline, needed_from, events.first) > tolerance and not table.origin.has_rows_beyond(
+        engine, "before"
+    ):
         period = "the pre-period" if spec.pre_days else "the experiment"
         yield (
             f"The event log {quote(log_name)} begins at {timeline.text(events.first)}, but {period} begins at "
@@ -171,7 +175,7 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
 
     Open windows are normal in an interim analysis, so only a final analysis warns of them.
     """
-    timeline, cohort, watermark = dataset.timeline, dataset.cohort, table.cohort_events.watermark
+    timeline, cohort, watermark = dataset.timeline, dataset.cohort, dataset.cohort_events[log_name].watermark
     window_ends = {
         name: to_microseconds(metric.delay) + to_microseconds(metric.window)
         for name, metric in dataset.spec.metrics_on(log_name).items()
@@ -185,7 +189,7 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
         for name, window_end in window_ends.items()
         for until in (timeline.cutoff, watermark or timeline.cutoff)
     }
-    counts = engine.measure("cohort", count_sql)
+    counts = engine.measure(cohort.table, count_sql)
     open_at_cutoff = {name: counts[f"{name} {timeline.cutoff}"] for name in window_ends}
     is_final = timeline.look == "final"
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import pyarrow as pa
 
-from liftsift.engine.unit_blocks import gathered
+from liftsift.engine.duckdb_engine import gather_batches
 from liftsift.errors import InputError
 from liftsift.formatting import escape_control_characters, quote
 from liftsift.tasks.validate.apply_check_limits import use_batch_definition
@@ -154,7 +154,7 @@ def evaluate_batches(bound: BoundExpectation, batches: Iterator[pa.RecordBatch])
     """
     total, previous_row = None, None
     try:
-        for frame in map(bound.layout.to_frame, gathered(batches, BATCH_ROWS)):
+        for frame in map(bound.layout.to_frame, gather_batches(batches, BATCH_ROWS)):
             if previous_row is not None and len(previous_row):
                 # The library always passes a first value, so the previous batch's last goes first and is not counted.
                 frame = pd.concat([previous_row, frame], ignore_index=True)

@@ -20,8 +20,6 @@ from liftsift.tasks.validate.expectations.row_condition_sql import condition_to_
 from liftsift.tasks.validate.expectations.run_great_expectations import Outcome, evaluate_frame, run_expectation
 from liftsift.tasks.validate.expectations.typed_rows import FrameLayout, SourceRows, ValueType
 
-# The view of the tested columns, s0, s1 and so on, in the rows that meet the row condition.
-VIEW = "expected_rows"
 # Sums and squares of numbers beyond this overflow differently in SQL and in pandas.
 MAX_SAFE_NUMBER = 1e100
 # For each value of `ignore_row_if`, how the columns' IS NOT NULL tests are joined to select the rows that count.
@@ -33,6 +31,8 @@ class SqlEvaluator:
     """Evaluates one expectation in SQL. A method returns None where its answer might differ from the library's."""
 
     engine: Engine
+    view: str
+    """The tested columns, s0, s1 and so on, in the rows that meet the row condition."""
     bound: BoundExpectation
     rows: int
 
@@ -54,12 +54,12 @@ class SqlEvaluator:
         return tested_only.to_frame(self.engine.fold(rows, list, operator.add))
 
     def check_reduced(self, query: str) -> Outcome:
-        """Run the expectation in the library on a few rows that stand for all, such as the minimum."""
-        return replace(evaluate_frame(self.bound, self.fetch_frame(query)), rows=self.rows)
+        """Run the expectation in the library on a few rows that stand for all, such as the minimum of `{view}`."""
+        return replace(evaluate_frame(self.bound, self.fetch_frame(query.format(view=self.view))), rows=self.rows)
 
     def check_aggregate(self, aggregate_sql: str) -> Outcome:
         """Compute an SQL aggregate over all rows, and compare it with the expectation's bounds."""
-        return self.check_statistic(self.engine.value(f"SELECT {aggregate_sql} FROM {VIEW}"))
+        return self.check_statistic(self.engine.value(f"SELECT {aggregate_sql} FROM {self.view}"))
 
     def check_statistic(self, value: float | None) -> Outcome:
         """Have the library compare one number with the expectation's bounds, or with its exact `value`."""
@@ -75,7 +75,7 @@ class SqlEvaluator:
         example = "CAST(NULL AS INTEGER) AS s0" if include_missing else "s0"
         is_evaluated = "TRUE" if include_missing else "s0 IS NOT NULL"
         query = f"""SELECT count(*), count(*) FILTER (WHERE NOT holds), min(s0) FILTER (WHERE NOT holds)
-                    FROM (SELECT {example}, $holds AS holds FROM {VIEW} WHERE {is_evaluated}) AS evaluated"""
+                    FROM (SELECT {example}, $holds AS holds FROM {self.view} WHERE {is_evaluated}) AS evaluated"""
         holds = sql(condition) if isinstance(condition, str) else condition
         evaluated, unexpected, smallest = self.engine.row(sql(query, holds=holds))
         return Outcome.from_counts(self.bound, self.rows, evaluated, unexpected, (smallest,) if unexpected else ())
@@ -106,7 +106,7 @@ class SqlEvaluator:
         columns = ", ".join(tested)
         joiner = NOT_NULL_JOINERS.get(self.argument("ignore_row_if", "all_values_are_missing"))
         is_evaluated = joiner.join(f"{name} IS NOT NULL" for name in tested) if joiner else "TRUE"
-        groups = f"(SELECT {columns}, count(*) AS n FROM {VIEW} WHERE {is_evaluated} GROUP BY {columns}) AS alike"
+        groups = f"(SELECT {columns}, count(*) AS n FROM {self.view} WHERE {is_evaluated} GROUP BY {columns}) AS alike"
         evaluated, unexpected = self.engine.row(f"SELECT sum(n), sum(n) FILTER (WHERE n > 1) FROM {groups}")
         example: tuple[Any, ...] = ()
         if unexpected:
@@ -118,15 +118,15 @@ class SqlEvaluator:
     def has_safe_numbers(self) -> bool:
         """Return whether the tested column is numeric, and small enough that its sums and squares cannot overflow."""
         return self.value_type in ("number", "single") and not self.engine.value(
-            sql(f"SELECT count(*) FROM {VIEW} WHERE abs(s0::DOUBLE) > $largest", largest=MAX_SAFE_NUMBER)
+            sql(f"SELECT count(*) FROM {self.view} WHERE abs(s0::DOUBLE) > $largest", largest=MAX_SAFE_NUMBER)
         )
 
     def quantiles(self, *probabilities: float) -> list[float]:
         """Return interpolated quantiles of the tested column, or an empty list if it has no values."""
-        return self.engine.quantiles(f"SELECT s0::DOUBLE FROM {VIEW}", probabilities, between=True)
+        return self.engine.quantiles(f"SELECT s0::DOUBLE FROM {self.view}", probabilities, interpolate=True)
 
     def mean_and_sd(self) -> tuple[float | None, float | None]:
-        mean, sd = self.engine.row(f"SELECT favg(s0::DOUBLE), stddev_samp(s0::DOUBLE) FROM {VIEW}")
+        mean, sd = self.engine.row(f"SELECT favg(s0::DOUBLE), stddev_samp(s0::DOUBLE) FROM {self.view}")
         return mean, sd
 
     def check_z_scores(self) -> Outcome:
@@ -161,8 +161,8 @@ class SqlEvaluator:
         if self.argument("allow_relative_error", "nearest") != "nearest":
             return None
         probabilities = ranges["quantiles"]
-        count, observed = self.engine.values_at(
-            f"SELECT s0::DOUBLE FROM {VIEW}", lambda n: [round((n - 1) * p) for p in probabilities] if n else []
+        count, observed = self.engine.order_statistics(
+            f"SELECT s0::DOUBLE FROM {self.view}", lambda n: [round((n - 1) * p) for p in probabilities] if n else []
         )
         if not count:
             return None
@@ -174,8 +174,8 @@ class SqlEvaluator:
         return Outcome(success, self.rows, details={"observed_value": {"values": observed}})
 
 
-_COUNTS = f"(SELECT s0, count(*) AS n FROM {VIEW} WHERE s0 IS NOT NULL GROUP BY s0)"
-_DISTINCT = f"SELECT DISTINCT s0 FROM {VIEW}"
+_COUNTS = "(SELECT s0, count(*) AS n FROM {view} WHERE s0 IS NOT NULL GROUP BY s0)"
+_DISTINCT = "SELECT DISTINCT s0 FROM {view}"
 _MODES = f"SELECT s0 FROM {_COUNTS} AS counts JOIN (SELECT max(n) AS n FROM {_COUNTS} AS again) AS most USING (n)"
 
 # How each type of expectation, without its prefix `expect_`, is evaluated. `e` is the SqlEvaluator.
@@ -189,8 +189,8 @@ METHODS: dict[str, Method] = {
     "column_values_to_not_be_in_set": lambda e: e.check_membership(in_set=False),
     "column_values_to_be_unique": SqlEvaluator.check_uniqueness,
     "compound_columns_to_be_unique": SqlEvaluator.check_uniqueness,
-    "column_min_to_be_between": lambda e: e.check_reduced(f"SELECT min(s0) AS s0 FROM {VIEW}"),
-    "column_max_to_be_between": lambda e: e.check_reduced(f"SELECT max(s0) AS s0 FROM {VIEW}"),
+    "column_min_to_be_between": lambda e: e.check_reduced("SELECT min(s0) AS s0 FROM {view}"),
+    "column_max_to_be_between": lambda e: e.check_reduced("SELECT max(s0) AS s0 FROM {view}"),
     "column_distinct_values_to_be_in_set": lambda e: e.check_reduced(_DISTINCT),
     "column_distinct_values_to_contain_set": lambda e: e.check_reduced(_DISTINCT),
     "column_distinct_values_to_equal_set": lambda e: e.check_reduced(_DISTINCT),
@@ -223,9 +223,9 @@ def evaluate_in_sql(bound: BoundExpectation, rows: SourceRows) -> Outcome | None
     condition = condition_to_sql(layout.condition, layout.columns) if layout.condition else exp.true()
     if condition is None or kind not in METHODS | NUMERIC_METHODS:
         return None
-    engine.view(VIEW, exp.select(*layout.tested).from_(rows.query(layout).subquery("typed")).where(condition))
-    count = engine.value(f"SELECT count(*) FROM {VIEW}") if layout.condition else rows.count
-    evaluator = SqlEvaluator(engine, bound, count)
+    view = engine.view(exp.select(*layout.tested).from_(rows.query(layout).subquery("typed")).where(condition))
+    count = engine.value(f"SELECT count(*) FROM {view}") if layout.condition else rows.count
+    evaluator = SqlEvaluator(engine, view, bound, count)
     if kind in METHODS:
         return METHODS[kind](evaluator)
     return NUMERIC_METHODS[kind](evaluator) if evaluator.has_safe_numbers() else None

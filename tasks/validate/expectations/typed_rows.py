@@ -43,7 +43,6 @@ TEXT_PATTERNS = {
 EMPTY_DTYPES: dict[ValueType, str] = {"text": "str", "number": "float64", "single": "float32", "flag": "bool"}
 # From here up, a float cannot hold every integer.
 MAX_EXACT_FLOAT = 2**53
-VIEW = "expected"
 
 
 class UnsuitableDataError(Exception):
@@ -112,7 +111,7 @@ class SourceRows:
     @property
     def header(self) -> list[str]:
         """The names of the source's own columns, without derived columns or the spec's other spellings of a name."""
-        scan = self.table.raw_source
+        scan = self.table.origin.scan
         if scan.headers:
             return list(dict.fromkeys(name for header in scan.headers.values() for name in header))
         first_names = {column.sql: name for name, column in reversed(scan.columns.items())}
@@ -253,22 +252,18 @@ class SourceRows:
 @contextmanager
 def open_source_rows(engine: Engine, spec: Spec, table: Table, column_names: Iterable[str]) -> Iterator[SourceRows]:
     """Yield a source's rows, with those of the named columns that exist. Its `null_values` are read as missing."""
-    opened, name = table.raw_source, f"{VIEW}_{table.name}"
+    opened, parsed = table.origin.scan, None
     needs = find_required_columns(spec, opened.source)
     needs.note("an expectation", *(column for column in column_names if column in opened.columns))
     opened = opened.require(needs.columns)
     with explaining_read_errors(opened.label, opened.files):
-        # Views that are made from this one must not take the names of those that the staged table reads.
-        engine.view(f"{name}_opened", f"SELECT * FROM {opened.view}")
-        scan = without_null_values(
-            engine, replace(opened, view=f"{name}_opened", unpruned_view=None), needs.source, needs.columns
-        )
+        scan = without_null_values(engine, replace(opened, unpruned_view=None), needs.source, needs.columns)
         if scan.is_text:
             columns = [scan.columns[column] for column in needs.columns]
             kept = dict.fromkeys(["file", *(raw for column in columns for raw in (column.sql, column.codes) if raw)])
-            load(engine, scan, f"{name}_parsed", exp.select(*kept).from_(scan.view), needs.columns)
-            scan = replace(scan, view=f"{name}_parsed")
-        engine.view(name, exp.select("*").from_(scan.view).where(table.where_condition))
-        yield SourceRows(engine, spec, table, replace(scan, view=name))
-    engine.drop_table(f"{name}_parsed")
+            parsed = load(engine, scan, exp.select(*kept).from_(scan.view), needs.columns)
+        view = engine.view(exp.select("*").from_(parsed or scan.view).where(table.origin.where))
+        yield SourceRows(engine, spec, table, replace(scan, view=view))
+    if parsed:
+        engine.drop_table(parsed)
     require_unchanged(opened.files)

@@ -41,7 +41,7 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
 def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
     """Return sentences on how many of a source's rows are used, and how its columns were read."""
     source = dataset.spec.sources[name]
-    if table.time_range:
+    if table.origin.time_range:
         rows = f"{pluralize(table.rows, 'row')} in the period that the analysis needs"
         if source.where:
             rows += ", after its `where` filter"
@@ -55,7 +55,7 @@ def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
     if table.categories:
         clauses.append(f"with {join_names(map(quote, table.categories))} read as categories")
     sentences = [f"{', '.join(clauses)}.", *table.notes.fact_sentences(quote(name))]
-    if table.excluded_rows_name:
+    if table.excluded_rows:
         sentences.append(
             f"The filter `without` leaves out {pluralize(dataset.cohort.eligible.excluded_units, 'unit')}."
         )
@@ -102,8 +102,10 @@ def _describe_incomplete_rows(spec: Spec, name: str, table: Table) -> str:
         f"The analysis leaves out {pluralize(count, 'row')} ({format_percent(count / table.rows)}) of the "
         f"{label_source(spec, name)} that {inflect(count, 'has', 'have')} {join_names(lacking, joiner='or')}."
     )
-    if table.placeholder_ids:
-        description += f" An id of {join_names(map(quote, table.placeholder_ids), joiner='or')} is treated as missing."
+    if table.anomalies.placeholder_ids:
+        description += (
+            f" An id of {join_names(map(quote, table.anomalies.placeholder_ids), joiner='or')} is treated as missing."
+        )
     return description
 
 
@@ -111,7 +113,11 @@ def _find_shared_ids(engine: Engine, dataset: Dataset) -> dict[str, int]:
     """Return the row counts of ids such as 0, -1 or "guest", which could be real ids if they had fewer rows."""
     if not (dataset.cohort.regrouped and dataset.spec.units.id):
         return {}
-    busiest = dict(engine.rows("SELECT id, exposures FROM assigned WHERE exposures > 1 ORDER BY 2 DESC, 1 LIMIT 5"))
+    busiest = dict(
+        engine.rows(
+            f"SELECT id, exposures FROM {dataset.cohort.assigned} WHERE exposures > 1 ORDER BY 2 DESC, 1 LIMIT 5"
+        )
+    )
     # The least busy of several ids always counts as ordinary, so that there is one to compare with.
     candidates = list(busiest)[:-1] or list(busiest)
     placeholders = {unit_id for unit_id in candidates if re.fullmatch(PLACEHOLDER_ID, unit_id)}
@@ -177,11 +183,13 @@ def _describe_missing_imbalance(dataset: Dataset, missing_by_arm: list[int]) -> 
 def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
     """Check for `where` filters that match no row, miss a value by its case, or keep other rows than seems meant."""
     tables = dataset.tables
-    case_misses = list(dict.fromkeys(miss for table in tables.values() for miss in table.case_mismatches))
-    warnings = [(name, warning) for name, table in tables.items() for warning in table.filter_warnings]
+    case_misses = list(dict.fromkeys(miss for table in tables.values() for miss in table.anomalies.case_mismatches))
+    warnings = [(name, warning) for name, table in tables.items() for warning in table.anomalies.filter_warnings]
     if not (case_misses or warnings or any(table.filters for table in tables.values())):
         return None
-    empty_filters = [quote(where) for table in tables.values() for where in table.counts.unmatched_filters]
+    empty_filters = [
+        quote(where) for table in tables.values() for where in table.filters if not table.counts.passing[where]
+    ]
     sentences, advice = [], []
     if empty_filters:
         sentences.append(f"No row passes the filter {join_names(empty_filters, joiner='or')}.")

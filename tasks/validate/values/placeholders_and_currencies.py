@@ -61,7 +61,7 @@ def check_placeholders(engine: Engine, dataset: Dataset) -> Finding | None:
                 for name, metric in spec.metrics_on(source).items()
                 if metric.reads_numbers and metric.column == column
             ]
-            is_used = " OR ".join(dict.fromkeys(table.passes(spec.metrics[name].where) for name in metrics))
+            is_used = table.passes(*(spec.metrics[name].where for name in metrics))
             placeholders = dict(_find_placeholders(engine, table, table.numbers[column], is_used, lowest, highest))
             if not placeholders:
                 continue
@@ -193,7 +193,7 @@ def _summarize_currencies(
     engine: Engine, table: Table, column: str, currency_column: str, where: str | None
 ) -> list[_CurrencyAmounts]:
     """Summarize a column's amounts by currency, the commonest first, in the rows that pass a metric's filter."""
-    amount, currency = table.numbers[column], table.diagnostic_sql_names[currency_column]
+    amount, currency = table.numbers[column], table.diagnostic_columns.sql_names[currency_column]
     query = f"""SELECT min({currency}), count(*), avg(ln(abs({amount}))) FROM {table.name}
                 WHERE {currency} IS NOT NULL AND {amount} <> 0 AND {table.passes(where)}
                 GROUP BY upper({currency}) ORDER BY 2 DESC, 1 LIMIT {MAX_CURRENCIES}"""

@@ -72,7 +72,7 @@ def test_a_constant_has_no_variance_at_all():
 @pytest.mark.parametrize("offset", [0, 1e9])
 def test_merged_column_summaries_agree_with_scipy(offset):
     values = np.sort(np.random.default_rng(0).lognormal(size=500).round())
-    parts = [Shape.centring(offset + part[None])[0] for part in np.split(values, [0, 1, 200, 480])]
+    parts = [Shape.of(offset + part) for part in np.split(values, [0, 1, 200, 480])]
     whole = reduce(Shape.merge, parts)
     assert whole.skewness == pytest.approx(stats.skew(values), rel=1e-6)
     assert (whole.count, whole.lowest, whole.highest) == (500, offset, offset + values.max())

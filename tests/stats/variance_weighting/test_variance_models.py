@@ -5,6 +5,7 @@ from pytest import approx
 from statsmodels.stats.power import NormalIndPower
 from statsmodels.stats.proportion import power_proportions_2indep
 
+from liftsift.stats.estimation.accumulators.group_moments import GroupMoments
 from liftsift.stats.testing.power import Design, PowerTarget
 from liftsift.stats.variance_weighting.backtest import gain_by_strata, gain_by_unit, merge_small_strata, quantile_ranks
 from liftsift.stats.variance_weighting.variance_models import (
@@ -62,7 +63,9 @@ def test_the_backtests_gain_is_the_theoretical_one():
     mean, variance, none = np.array([1, 3]), np.array([1, 16]), np.zeros((200_000, 0))
     outcome = rng.normal(mean[stratum], np.sqrt(variance[stratum]))
     plain = variance.mean() + mean.var()
-    relative, absolute = (gain_by_strata(outcome, none, stratum, scale) for scale in ("relative", "absolute"))
+    relative, absolute = (
+        gain_by_strata(GroupMoments.of([outcome], stratum), scale) for scale in ("relative", "absolute")
+    )
     assert 1 - relative.variance_removed == approx(4 / np.mean(mean**2 / variance) / plain, rel=0.02)
     assert 1 - absolute.variance_removed == approx(1 / np.mean(1 / variance) / plain, rel=0.02)
     assert (relative.percent_bias, absolute.percent_bias) == approx((0, 100 * (1 - 19 / 17 / 2)), abs=0.5)

@@ -12,7 +12,8 @@ import liftsift
 import naive
 from boundary_logs import CASES, METRICS, generate, spec_for
 from liftsift.demo.simulated_shop import generate as shop
-from liftsift.tasks.aggregate.metrics.aggregate_kinds import KINDS, Kind
+from liftsift.stats.aggregation import aggregates
+from liftsift.stats.aggregation.sorted_ranges import sum_ranges
 from shoppers import shoppers, shoppers_spec
 from support import check, differences, effect
 
@@ -184,9 +185,17 @@ def test_local_times_around_a_change_of_the_clocks_match_the_same_times_as_text(
 
 
 @pytest.mark.slow
-def test_a_new_aggregate_is_one_definition(monkeypatch):
+def test_a_new_aggregate_is_one_class(monkeypatch):
     """Twice the sum, in the place of `max`, gives what the sum of doubled amounts does, everywhere."""
-    monkeypatch.setitem(KINDS, "max", Kind(KINDS["sum"].description, lambda cells: 2 * cells.sum))
+    monkeypatch.setitem(aggregates.AGGREGATES, "max", None)
+
+    class TwiceTheSum(aggregates.Aggregate):
+        name = "max"
+        description = "Twice the sum of {column} in {log}"
+
+        def combine(self, events, starts, stops):
+            return 2 * sum_ranges(events["value"], starts, stops)
+
     data, spec = shoppers(1500), shoppers_spec({"y": {"missing": "zero"}})
     ours = shoppers_spec({"y": {"aggregate": "max", "missing": "zero"}})
     doubled = data | {"log": data["log"].assign(amount=2 * data["log"].amount)}

@@ -31,7 +31,7 @@ def read(rows, delimiter, encoding="utf-8", end="\n"):
         needs = RequiredColumns(source := Source(path="t.csv"), keeps_row_numbers=True)
         needs.read("", "name", as_number=False)
         needs.read("", "y", as_number=True)
-        table = stage(engine, open_source(engine, "source", "arms", source, Path(folder)), needs, "UTC")
+        table = stage(engine, open_source(engine, "arms", source, Path(folder)), needs, "UTC")
         return engine.rows(f"SELECT {table.labels['name']}, {table.numbers['y']} FROM {table.name} ORDER BY place")
 
 

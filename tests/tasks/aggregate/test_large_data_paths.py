@@ -1,7 +1,6 @@
 """The shortcuts for large data give what the plain way gives."""
 
 import gc
-import re
 import weakref
 
 import numpy as np
@@ -14,13 +13,16 @@ from hypothesis import strategies as st
 import liftsift
 from boundary_logs import CASES, METRICS, generate, spec_for
 from liftsift import InputError
-from liftsift.engine import DuckEngine, count_duplicates, duckdb_engine, open_engine
-from liftsift.stats.estimation.accumulators.unit_day_grid import Cells
+from liftsift.engine import DuckEngine, count_duplicates, duckdb_engine, local_blocks, open_engine, select
+from liftsift.engine.local_blocks import StreamedBlocks
+from liftsift.engine.spill_store import SpillStore
 from liftsift.tasks import aggregate
+from liftsift.tasks.aggregate.events.block_events import Events
 from liftsift.tasks.aggregate.moments import daily_trend
-from liftsift.tasks.ingest.events import scan_event_log
+from liftsift.tasks.aggregate.units import Units
 from liftsift.tasks.ingest.formats import arrow_chunks
 from liftsift.tasks.ingest.staging import stage_source
+from liftsift.tasks.ingest.units import unit_blocks
 from shoppers import shoppers, shoppers_spec
 from support import analyze_file, analyze_table, check, differences, unit_table
 
@@ -34,14 +36,10 @@ def large(monkeypatch):
     """Call it to have every source taken for a large one."""
 
     def begin():
-        monkeypatch.setattr(stage_source, "MOST_COPIED_VALUES", 0)
+        monkeypatch.setattr(stage_source, "MAX_COPIED_VALUES", 0)
         monkeypatch.setattr(arrow_chunks, "BATCH_ROWS", 64)
 
     return begin
-
-
-def reads_the_log(query):
-    return bool(re.search(r"source1_(raw|staged)", query))
 
 
 def edgy(case):
@@ -58,9 +56,10 @@ def weighted():
 
 
 def in_small_blocks(monkeypatch, units):
-    monkeypatch.setattr(scan_event_log, "MOST_UNITS", units)
+    monkeypatch.setattr(unit_blocks, "MAX_UNITS", units)
     monkeypatch.setattr(duckdb_engine, "BATCH_ROWS", 3 * units + 1)
-    monkeypatch.setattr(duckdb_engine, "SPLIT_ROWS", 20 * units)
+    monkeypatch.setattr(local_blocks, "VALUES_PER_SORT", 200 * units)
+    monkeypatch.setattr(local_blocks, "VALUES_PER_STORE", 500 * units)
 
 
 @pytest.mark.slow
@@ -87,7 +86,7 @@ def test_the_trend_is_what_readouts_as_of_each_day_give(case, points, clusters, 
     if clusters:
         data["units"] = units.assign(group=units.arm + (units.id.str[1:].astype(int) % clusters).astype(str))
         spec["units"]["cluster"] = "group"
-    monkeypatch.setattr(daily_trend, "MOST_POINTS", points)
+    monkeypatch.setattr(daily_trend, "MAX_POINTS", points)
     in_small_blocks(monkeypatch, 8)
     found = liftsift.analyze(spec, data=data).trend
     assert set(found.dropna(subset="ci_low").metric) == spec["metrics"].keys()
@@ -113,10 +112,10 @@ def test_the_weighted_trend_of_clusters_of_one_is_that_of_their_units(monkeypatc
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("table", "keys", "streamed"),
+    ("table", "keys", "needs_more"),
     [
         (TABLE, {}, False),
-        (TABLE.assign(arm=TABLE.arm.mask(TABLE.index % 7 == 0, " A").mask(TABLE.index % 11 == 0)), {}, False),
+        (TABLE.assign(arm=TABLE.arm.mask(TABLE.index % 7 == 0, " A").mask(TABLE.index % 11 == 0)), {}, True),
         (
             TABLE.assign(arm=pd.Categorical(TABLE.arm.mask(TABLE.index < 90, "c"))),
             {"allocation": {"a": 1, "b": 1}},
@@ -127,16 +126,17 @@ def test_the_weighted_trend_of_clusters_of_one_is_that_of_their_units(monkeypatc
         (TABLE.assign(flag=TABLE.flag.astype("boolean").mask(TABLE.index == 5)), {}, True),
         (pd.concat([TABLE, TABLE[:9]]), {}, True),
     ],
-    ids=["clean", "spellings", "left-over variant", "offset", "gap", "gap in a covariate", "repeats"],
+    ids=["clean", "spellings and unequal arms", "left-over variant", "offset", "gap", "gap in a covariate", "repeats"],
 )
-def test_one_scan_serves_a_plain_table_and_no_other(table, keys, streamed, large, tmp_path, monkeypatch):
+def test_one_scan_serves_a_plain_table_and_no_other(table, keys, needs_more, large, tmp_path, monkeypatch):
     table.to_parquet(tmp_path / "t.parquet", row_group_size=200, index=False)
-    expected, calls, stream = analyze_table(table, ADJUSTED, {"id": "id"}, **keys), [], aggregate.stream_moments
-    monkeypatch.setattr(aggregate, "stream_moments", lambda *arguments: calls.append(1) or stream(*arguments))
+    monkeypatch.setattr(aggregate, "MAX_DRAWN_VALUES", 0)
+    expected, calls, real = analyze_table(table, ADJUSTED, {"id": "id"}, **keys), [], StreamedBlocks._map
+    monkeypatch.setattr(StreamedBlocks, "_map", lambda *arguments: calls.append(1) or real(*arguments))
     large()
     assert not differences(expected, analyze_file(tmp_path / "t.parquet", ADJUSTED, {"id": "id"}, **keys), rel=1e-6)
     assert not differences(expected, analyze_table(table, ADJUSTED, {"id": "id"}, **keys), rel=1e-6)
-    assert len(calls) == 2 * streamed
+    assert (len(calls) == 2) != needs_more
 
 
 @pytest.mark.parametrize(
@@ -163,18 +163,19 @@ def test_a_folders_name_overrides_a_column_in_a_large_table_too(large, tmp_path)
 
 
 @pytest.mark.slow
-def test_a_large_log_is_scanned_no_more_often_for_more_metrics(large, monkeypatch):
+def test_a_large_log_is_joined_once_for_any_number_of_metrics(large, monkeypatch):
     spec, data = edgy("utc")
     expected, queries = liftsift.analyze(spec, data=data).to_dict(), []
-    for name in ("rows", "table", "partition"):
+    for name in ("rows", "table", "reader"):
         real = getattr(DuckEngine, name)
-        monkeypatch.setattr(DuckEngine, name, lambda *given, real=real: queries.append(str(given[1:])) or real(*given))
+        monkeypatch.setattr(DuckEngine, name, lambda *given, real=real: queries.append(str(given[1])) or real(*given))
     large()
     assert not differences(expected, liftsift.analyze(spec, data=data).to_dict())
-    many, queries[:] = sum(map(reads_the_log, queries)), []
-    fewer = spec | {"metrics": {name: spec["metrics"][name] for name in ("first_day", "products")}}
-    liftsift.analyze(fewer, data=data)
-    assert many == sum(map(reads_the_log, queries))
+    assert sum("= unit_key" in query for query in queries) == 1
+    few, queries[:] = len(queries), []
+    copies = {f"{name}_{copy}": metric for name, metric in spec["metrics"].items() for copy in range(3)}
+    liftsift.analyze(spec | {"metrics": spec["metrics"] | copies}, data=data)
+    assert len(queries) == few
 
 
 @pytest.mark.slow
@@ -182,10 +183,9 @@ def test_a_large_log_is_scanned_no_more_often_for_more_metrics(large, monkeypatc
 def test_quantiles_and_duplicate_counts_agree_with_numpy(values, steps):
     shares = [step / 20 for step in steps]
     with open_engine() as engine:
-        engine.register("t", pa.table({"x": pa.array([*values, None], pa.float64())}))
-        engine.view("hashed", "SELECT hash(x) AS h FROM t")
-        assert engine.repeats("hashed", "h") == len(values) - len(set(values))
-        between, on = (engine.quantiles("SELECT x FROM t", shares, between=each) for each in (True, False))
+        table = engine.register(pa.table({"x": pa.array([*values, None], pa.float64())}))
+        assert engine.count_duplicates(select({"h": "hash(x)"}).from_(table)) == len(values) - len(set(values))
+        between, on = (engine.quantiles(f"SELECT x FROM {table}", shares, interpolate=each) for each in (True, False))
     assert between == pytest.approx(list(np.quantile(values, shares)) if values else [])
     assert on == [
         min(x for x in values if 20 * sum(y <= x for y in values) >= step * len(values)) for step in steps if values
@@ -194,21 +194,22 @@ def test_quantiles_and_duplicate_counts_agree_with_numpy(values, steps):
 
 @pytest.mark.parametrize(("bots", "looks"), [(0, 0), (8, 1)])
 def test_a_skewed_covariate_is_ranked_only_if_a_sample_is_inconclusive(bots, looks, large, monkeypatch):
-    table, calls, real = unit_table(12_000), [], DuckEngine.quantiles
+    table, calls, real = unit_table(12_000), [], Units.quantiles
     table["x"] = np.sort(np.random.default_rng(0).gamma(0.4, size=len(table)) + 1)
     table.loc[: bots - 1, "x"] = 500
     metrics = {"y": {"column": "y", "covariates": ["x"]}}
     expected = analyze_table(table, metrics)
-    monkeypatch.setattr(DuckEngine, "quantiles", lambda *given: calls.append(1) or real(*given))
+    monkeypatch.setattr(Units, "quantiles", lambda units, wanted: calls.append(bool(wanted)) or real(units, wanted))
     large()
     assert not differences(expected, analyze_table(table, metrics), rel=1e-6)
-    assert len(calls) == looks
+    assert any(calls) == bool(looks)
 
 
 def test_duplicates_are_counted_when_they_do_not_fit_in_memory(monkeypatch, tmp_path):
-    monkeypatch.setattr(count_duplicates, "MOST_HELD", 250)
+    monkeypatch.setattr(count_duplicates, "HASHES_PER_SORT", 250)
     hashes = np.random.default_rng(0).choice(np.random.default_rng(1).integers(2**64, size=700, dtype=np.uint64), 1000)
-    assert count_duplicates.count_repeats(pa.table({"h": hashes}).to_batches(100), tmp_path) == 1000 - len(set(hashes))
+    batches, store = pa.table({"h": hashes}).to_batches(100), SpillStore(tmp_path, 2000)
+    assert count_duplicates.count_duplicates(batches, store) == 1000 - len(set(hashes))
 
 
 @pytest.mark.parametrize("twice", [None, 63, 64, 899])
@@ -225,7 +226,7 @@ def test_units_that_do_not_fit_in_memory_give_the_same(room, monkeypatch):
     spec, data = weighted()
     in_small_blocks(monkeypatch, 128)
     expected = liftsift.analyze(spec, data=data).to_dict()
-    monkeypatch.setattr(duckdb_engine, "HELD_BYTES", room)
+    monkeypatch.setattr(duckdb_engine, "BLOCK_MEMORY_BYTES", room)
     assert not differences(expected, liftsift.analyze(spec, data=data).to_dict(), rel=1e-9)
 
 
@@ -233,13 +234,13 @@ def test_units_that_do_not_fit_in_memory_give_the_same(room, monkeypatch):
 def test_no_blocks_arrays_wait_for_the_garbage_collector(monkeypatch):
     """They would pile up by the gigabyte, since it counts objects and not their size."""
     spec, data = edgy("utc")
-    made, added = [], Cells._added
+    made, create = [], Events.__init__
 
-    def watched(cells, *arguments):
-        made.extend(map(weakref.ref, (grid := added(cells, *arguments), cells.cell)))
-        return grid
+    def watched(events, read):
+        made.append(weakref.ref(events))
+        create(events, read)
 
-    monkeypatch.setattr(Cells, "_added", watched)
+    monkeypatch.setattr(Events, "__init__", watched)
     gc.disable()
     try:
         liftsift.analyze(spec, data=data)

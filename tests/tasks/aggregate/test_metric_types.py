@@ -12,7 +12,7 @@ from statsmodels.stats.multitest import multipletests
 import liftsift
 from funnel_shop import AMOUNT, DAY, END, START, after, asked, assert_welch, store, totals
 from liftsift import InputError
-from liftsift.tasks.ingest.events import scan_event_log
+from liftsift.tasks.ingest.units import unit_blocks
 from support import analyze_table, check, differences, effect, verdicts
 
 UNITS, LOG = store()
@@ -20,7 +20,7 @@ UNITS, LOG = store()
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(scan_event_log, "MOST_UNITS", 256)
+    monkeypatch.setattr(unit_blocks, "MAX_UNITS", 256)
 
 
 def steps(*kinds):

@@ -21,7 +21,7 @@ P90 = AMOUNT | {"aggregate": "quantile", "quantile": 0.9}
 
 
 def histogram(values):
-    return Histogram.of(np.array(values, float), np.zeros(len(values), int), np.ones(len(values)), 1)
+    return Histogram.of(np.array(values, float), np.zeros(len(values), int), np.ones((1, 1)))
 
 
 def tangent(values, share):
@@ -51,7 +51,7 @@ def test_scores_average_to_the_quantile(values, share):
 
 @pytest.mark.parametrize("centre", [0, 1e9])
 def test_few_bins_give_the_same_in_any_order_and_stay_close(centre, monkeypatch):
-    monkeypatch.setattr(quantiles, "MOST_BINS", 2000)
+    monkeypatch.setattr(quantiles, "MAX_BINS", 2000)
     values = centre + np.random.default_rng(0).normal(1, 1, 50_000)
     pieces = [histogram(each) for each in (*np.array_split(values, 7), [])]
     whole, merged = histogram(values), reduce(Histogram.merge, reversed(pieces))

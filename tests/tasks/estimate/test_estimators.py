@@ -10,7 +10,8 @@ from pytest import approx
 
 import liftsift
 from liftsift.engine import duckdb_engine
-from support import analyze_table, check, effect, table_spec, unit_table
+from liftsift.tasks.ingest.units import unit_blocks
+from support import analyze_table, check, differences, effect, table_spec, unit_table
 
 TABLE = unit_table(effect=0.3)
 ADJUSTED = {"y": {"column": "y", "covariates": ["x"]}}
@@ -31,7 +32,8 @@ def test_what_cannot_be_tested_is_null_and_spoils_no_other_row(values, reason):
     row = effect(document, "odd")
     assert [row[key] for key in ("se", "ci_low", "p_value", "q_value", "significant")] == [None] * 4 + [False]
     assert reason in row["reason"]
-    assert effect(document) == effect(analyze_table(TABLE))
+    # Metrics share one pass, in which the units are grouped by which values they have. That changes the rounding.
+    assert not differences(effect(analyze_table(TABLE)), effect(document), rel=1e-14)
     json.dumps(document, allow_nan=False)
 
 
@@ -42,7 +44,7 @@ def test_a_control_mean_at_or_near_zero_gives_an_effect_but_no_lift_interval():
     near = effect(analyze_table(TABLE.assign(y=TABLE.y - TABLE.y[TABLE.arm == "a"].mean() + 0.01)))
     assert near["ci_low"] is not None
     assert near["lift_low"] is None
-    assert "too close to zero" in near["reason"]
+    assert "standard error is too large" in near["reason"]
 
 
 def test_a_text_covariate_becomes_dummies_with_a_level_for_gaps():
@@ -82,6 +84,7 @@ def test_clusters_may_span_batches(batch_rows, monkeypatch):
     table = TABLE.assign(school=TABLE.arm + (np.sqrt(TABLE.index) // 2).astype(str))
     expected = effect(analyze_table(table, ADJUSTED, {"cluster": "school"}))
     monkeypatch.setattr(duckdb_engine, "BATCH_ROWS", batch_rows)
+    monkeypatch.setattr(unit_blocks, "MAX_UNITS", 4 * batch_rows)
     assert effect(analyze_table(table, ADJUSTED, {"cluster": "school"})) == approx(expected)
 
 

@@ -7,17 +7,10 @@ import pytest
 from pytest import approx
 
 import liftsift
-from liftsift.engine import open_engine, select, sql
-from liftsift.spec import load_spec
-from liftsift.stats.variance_weighting.variance_models import LogLinear, Shrinkage
-from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import Pasts, features
-from liftsift.tasks.aggregate.variance_weighting.variance_models import MODELS
-from liftsift.tasks.ingest import ingest
-from liftsift.timeline import Timeline
 from shoppers import START, shoppers, shoppers_spec
 from support import analyze_table, check, effect, unit_table
 
+MODELS = ("sample", "shrunk", "learned")
 DATA = shoppers(lift=lambda rate: 0.1)
 
 
@@ -73,21 +66,6 @@ def test_the_sample_models_accuracy_agrees_with_pandas():
     mse = ((predicted - later) ** 2).mean()
     expected = [1 - mse / later.var(ddof=0), mse, predicted.std(ddof=0) / predicted.mean()]
     assert list(readout().variance_models.loc[0, ["r2", "mse", "cv"]]) == approx(expected, rel=1e-5)
-
-
-def test_each_model_predicts_in_sql_what_it_does_in_numpy():
-    spec = load_spec(shoppers_spec())
-    with open_engine() as engine:
-        dataset = ingest(engine, spec, Timeline.of(spec), DATA)
-        aggregate(engine, dataset, trend="none")
-        pasts, history = Pasts(engine, dataset), [sql("coalesce(pre0, 0)")]
-        whole, trial = pasts.whole("y", history), pasts.trial("y", history)
-        variances = {name: model.in_sql(whole, trial, 0, features(0))[1] for name, model in MODELS.items()}
-        sample, shrunk, learned = np.transpose(engine.rows(select(variances).from_("baseline").order_by("unit")))
-    own, days = whole.variance[whole.varies], whole.active_days[whole.varies]
-    assert sample[whole.varies] == approx(own)
-    assert shrunk[whole.varies] == approx(Shrinkage.fit(own, days).predict(own, days))
-    assert learned == approx(LogLinear.fit(trial.earlier.features, trial.later.variance).predict(whole.features))
 
 
 @pytest.mark.slow

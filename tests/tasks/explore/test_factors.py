@@ -5,8 +5,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from heterogeneous_units import people
-from liftsift.engine import duckdb_engine
 from liftsift.tasks.ingest.staging import stage_source
+from liftsift.tasks.ingest.units import unit_blocks
 from support import analyze_file, analyze_table, check, effect
 
 FACTORS = ["country", "member", "age", "score"]
@@ -32,7 +32,7 @@ def test_slopes_and_wald_tests_are_those_of_an_interacted_regression():
 
 
 def test_clusters_are_summed_across_batches(monkeypatch):
-    monkeypatch.setattr(duckdb_engine, "BATCH_ROWS", 701)
+    monkeypatch.setattr(unit_blocks, "MAX_UNITS", 701)
     table = TABLE.assign(home=TABLE.arm + (TABLE.id // 8).astype(str))
     slopes = by_factor(analyze_table(table, units={"cluster": "home"}, factors=FACTORS), "slopes")
     clustered = {"groups": pd.factorize(table.home)[0], "use_correction": False}
@@ -93,7 +93,7 @@ def test_a_large_table_left_in_its_file_gives_the_same_results(units, tmp_path, 
     TABLE.to_parquet(tmp_path / "units.parquet")
     metrics = {"y": {"column": "y", "covariates": ["before"], "cap": "p99", "forest": {"trees": 10}}}
     copied = analyze_file(tmp_path / "units.parquet", metrics, units, factors=FACTORS, segments=FACTORS)
-    monkeypatch.setattr(stage_source, "MOST_COPIED_VALUES", 0)
+    monkeypatch.setattr(stage_source, "MAX_COPIED_VALUES", 0)
     lazy = analyze_file(tmp_path / "units.parquet", metrics, units, factors=FACTORS, segments=FACTORS)
     for key in ("checks", "effects", "subgroups", "factors", "tree", "group_effects"):
         pd.testing.assert_frame_equal(pd.DataFrame(lazy[key]), pd.DataFrame(copied[key]), rtol=1e-6)

@@ -101,7 +101,7 @@ def test_a_forest_that_cannot_be_fitted_says_why(table, reason):
 
 def test_seeded_keys_are_md5_and_each_seed_halves_the_units_afresh():
     with open_engine() as engine:
-        engine.register("t", pa.table({"n": range(400)}))
-        keys = [[key for (key,) in engine.rows(select({"k": stable_hash("n", seed)}).from_("t"))] for seed in "01"]
+        table = engine.register(pa.table({"n": range(400)}))
+        keys = [[key for (key,) in engine.rows(select({"k": stable_hash("n", seed)}).from_(table))] for seed in "01"]
     assert keys[1][7] == int(hashlib.md5(b"7|1").hexdigest()[:15], 16)
     assert 150 < np.count_nonzero(np.bitwise_xor(*keys) & 1) < 250

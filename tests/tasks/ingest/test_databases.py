@@ -10,7 +10,7 @@ import liftsift
 from liftsift import InputError
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets
-from liftsift.tasks.ingest.connectors.databases.driver import Url
+from liftsift.tasks.ingest.connectors.databases.address import Url
 from liftsift.tasks.ingest.connectors.databases.table_or_query import relation_of
 from support import table_spec
 
@@ -93,3 +93,10 @@ def test_a_password_need_not_be_escaped_and_no_piece_of_it_is_shown(monkeypatch)
     assert (url.user, url.password, url.host, url.port) == ("me", "tiger@lily/pond#seven", "::1", 3307)
     assert url.arguments("database") == {"database": "shop", "connect_timeout": 5}
     assert secrets.redact('no host "lily" or port "pond"') == 'no host "(hidden)" or port "(hidden)"'
+
+
+@pytest.mark.parametrize("login", ["", "me:p?w@"])
+def test_options_keep_their_characters_and_secrets_stay_text(login):
+    url = Url.of(f"snowflake://{login}acme:443/shop?role=a@b.c&token=x+y%26z=&private_key_file_pwd=1234&ssl=false")
+    assert (url.host, url.port, url.password, url.path) == ("acme", 443, login[3:-1], ["shop"])
+    assert url.options == {"role": "a@b.c", "token": "x+y&z=", "private_key_file_pwd": "1234", "ssl": False}

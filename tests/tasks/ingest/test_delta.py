@@ -14,16 +14,19 @@ from deltalake import DeltaTable, write_deltalake
 
 import liftsift
 from liftsift import InputError
+from liftsift.cache import Cache
 from liftsift.spec import Source
-from liftsift.tasks.ingest.connectors.lakes import read_lake
+from liftsift.tasks.ingest.connectors.lakes import delta, read_lake
 from support import command, differences, table_spec, unit_table
-from warehouses import LOG, NEEDED, expected, in_parquet, readout, rows_read
+from warehouses import LOG, NEEDED, assert_cache_changes_nothing, expected, in_parquet, readout, rows_read
 
 MONTHLY = LOG.assign(month=LOG["at"].dt.strftime("%Y-%m"))
 
 
 def rows_of(folder):
-    extract = read_lake("delta", Source(path="table"), folder, "it", folder / "rows.parquet", None)
+    extract = read_lake(
+        "delta", Source(path="table"), folder, "it", folder / "rows.parquet", None, Cache(folder / "cache")
+    )
     return pq.read_table(extract.path).rename_columns(extract.names).to_pydict()
 
 
@@ -129,3 +132,43 @@ def test_what_cannot_be_read_is_refused(here, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(InputError, match=r"pip install deltalake.*`delta` extra"):
         rows_of(here)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["local", "zoned", "date", "seconds"])
+def test_only_the_days_whose_files_changed_are_read_again(kind, cache_folder, monkeypatch):
+    seconds = (LOG["at"].astype("int64") // 10**6).astype("Int64").where(LOG["at"].notna())
+    times = {
+        "local": LOG["at"],
+        "zoned": LOG["at"].dt.tz_localize("UTC"),
+        "date": LOG["at"].dt.date,
+        "seconds": seconds,
+    }
+    rows, real, read = LOG.assign(at=times[kind], week=LOG["at"].dt.strftime("%W")), delta._scan, []
+    write_deltalake("orders", rows, partition_by="week")
+    before = assert_cache_changes_nothing({"path": "orders"})
+    late = rows[LOG["at"].dt.strftime("%F") == "2026-03-04"]
+    write_deltalake("orders", late.reset_index(drop=True), mode="append")
+
+    def counting(*arguments):
+        read.append(sum(map(len, batches := list(real(*arguments)))))
+        return batches
+
+    monkeypatch.setattr(delta, "_scan", counting)
+    assert rows_read(assert_cache_changes_nothing({"path": "orders"})) == rows_read(before) + len(late)
+    assert read[0] == 2 * len(late)
+    DeltaTable("orders").delete("amount > 60")
+    assert rows_read(assert_cache_changes_nothing({"path": "orders"})) < rows_read(before)
+
+
+def test_files_are_refused_if_an_aborted_write_left_one(here):
+    write_deltalake("units", unit_table())
+    unit_table().to_parquet("units/part-00001-aborted.parquet")
+    with pytest.raises(InputError, match="never committed"):
+        liftsift.analyze(table_spec(units={"path": "units/*.parquet"}))
+
+
+def test_a_time_of_32_bits(here):
+    days = LOG.dropna(subset="at").assign(at=lambda rows: rows["at"].dt.strftime("%Y%m%d").astype("int32"))
+    write_deltalake("orders", days.reset_index(drop=True))
+    assert not differences(in_parquet(days)["effects"], readout({"path": "orders"})["effects"])

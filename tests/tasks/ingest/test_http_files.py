@@ -13,6 +13,7 @@ import pytest
 from pytest import approx
 
 from liftsift import InputError
+from liftsift.cache import Cache
 from liftsift.errors import TransientError
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors import http_files, remote_files, retrying
@@ -97,7 +98,7 @@ def test_names_with_spaces(site, tmp_path):
 def test_a_download_is_as_old_as_the_file(site, tmp_path):
     os.utime(tmp_path / "t.csv", (1_600_000_000,) * 2)
     for name in ("t.csv", "*.csv"):
-        (file,) = remote_files.download(Source(path=f"{site.url}/{name}"), tmp_path / "scratch", None)
+        (file,) = remote_files.download(Source(path=f"{site.url}/{name}"), tmp_path / "scratch", None, Cache())
         assert file.modified == 1_600_000_000 * 10**9
 
 

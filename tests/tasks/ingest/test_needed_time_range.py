@@ -8,7 +8,6 @@ import pytest
 
 import liftsift
 from liftsift import InputError
-from liftsift.tasks.ingest.connectors.download_cache import sharing_downloads
 from liftsift.tasks.ingest.staging import stage_source
 from shoppers import START, shoppers, shoppers_spec
 from support import check, differences, effect
@@ -91,7 +90,7 @@ def with_spoilt_groups(rows, path):
     ids=["local", "instants", "milliseconds", "text"],
 )
 def test_row_groups_of_other_days_are_not_read(written, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(stage_source, "MOST_COPIED_VALUES", 0)
+    monkeypatch.setattr(stage_source, "MAX_COPIED_VALUES", 0)
     rows = LOG.assign(at=written(LOG["at"]))
     if rows["at"].dtype == "str":
         # A group of text that spans two months must be read.
@@ -143,7 +142,8 @@ def test_runs_that_share_downloads_fetch_each_version_of_a_file_once(expected, t
     store, fetched = type(fsspec.filesystem("file")), []
     real, pattern = store.get_file, write_folders(tmp_path, LOG["at"].dt.strftime("date=%Y-%m-%d"), "csv")
     monkeypatch.setattr(store, "get_file", lambda self, name, to: fetched.append(name) or real(self, name, to))
-    with sharing_downloads():
+    with monkeypatch.context() as patch:
+        patch.setenv("LIFTSIFT_DOWNLOADS", str(tmp_path / "downloads"))
         assert agrees(read(f"file://{pattern}"), expected)
         assert len(fetched) == 13
         with (tmp_path / "date=2026-03-02" / "part.csv").open("a") as file:
@@ -155,6 +155,6 @@ def test_runs_that_share_downloads_fetch_each_version_of_a_file_once(expected, t
 
 
 def test_a_log_may_be_small_within_the_time_range_and_large_when_it_is_read_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(stage_source, "MOST_COPIED_VALUES", 30_000)
+    monkeypatch.setattr(stage_source, "MAX_COPIED_VALUES", 30_000)
     LOG.assign(id=LOG.id + 1000).to_parquet(tmp_path / "log.parquet", row_group_size=100)
     assert check(read(tmp_path / "log.parquet"), "event_match")["status"] == "fail"

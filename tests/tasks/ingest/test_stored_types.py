@@ -45,8 +45,9 @@ def test_int96_times_are_instants(tmp_path):
     document = analyze_file(path, units={"time": "at"}, timezone="Asia/Tokyo")
     assert "from 2026-03-02 05:00" in check(document, "time_range")["message"]
     with open_engine("Asia/Tokyo") as engine:
-        inner = open_source(engine, "v", "units", Source(path=path), tmp_path).columns["inner"].sql
-        assert engine.value(f"SELECT {inner}['at']::VARCHAR FROM v LIMIT 1") == "2026-03-02 05:00:00+09"
+        scan = open_source(engine, "units", Source(path=path), tmp_path)
+        inner = scan.columns["inner"].sql
+        assert engine.value(f"SELECT {inner}['at']::VARCHAR FROM {scan.view} LIMIT 1") == "2026-03-02 05:00:00+09"
 
 
 def test_a_folder_gives_a_column_only_to_files_that_lack_it(tmp_path):

@@ -194,3 +194,27 @@ def test_days_with_no_year_take_it_from_their_weekdays():
 
 def test_the_sample_ratio_mismatch_check_counts_units_and_not_rows():
     assert verdicts(readout("arm,n,bought\na,10000,500\nb,9000,500\n", allocation={"a": 1, "b": 1})) == {"b": "invalid"}
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "2026-03-01,a,100,10\n2026-03-01,b,100,20\r\n2026-03-02,a,90,12\n2026-03-02,b,90,30\r\n",
+        "2026-03-01,a,100,10\n,b,100,20\n2026-03-02,a,90,12\n,b,90,30\n",
+        "2026-03-01,a,100,10\n2026-03-02,,90,12\n2026-03-01,b,100,20\n2026-03-02,,90,30\n",
+    ],
+    ids=["mixed line ends", "the day on its first row", "the variant on its first row"],
+)
+def test_totals_as_spreadsheets_save_them(here, lines):
+    (here / "days.csv").write_bytes(f"day,arm,n,y\r\n{lines}".encode())
+    totals = {"path": "days.csv", "variant": "arm", "units": "n", "time": "day"}
+    row = effect(liftsift.analyze({"totals": totals, "control": "a", "metrics": {"y": {"column": "y"}}}).to_dict())
+    assert (row["mean_control"], row["mean_treatment"]) == pytest.approx((22 / 190, 50 / 190))
+
+
+@pytest.mark.parametrize("mark", [",", "."])
+def test_a_separator_in_a_count_marks_thousands(here, mark):
+    (here / "arms.csv").write_text(f"arm;n;y\na;9{mark}085;1{mark}201\nb;9{mark}063;1{mark}322\n")
+    totals = {"path": "arms.csv", "variant": "arm", "units": "n"}
+    row = effect(liftsift.analyze({"totals": totals, "control": "a", "metrics": {"y": {"column": "y"}}}).to_dict())
+    assert (row["n_control"], row["mean_control"]) == (9085, pytest.approx(1201 / 9085))

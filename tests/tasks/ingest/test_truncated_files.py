@@ -34,8 +34,8 @@ def saved(folder, content, name="t.csv"):
 
 def opened(path):
     with open_engine() as engine:
-        scan = open_source(engine, "v", "units", Source(path=path), Path())
-        return scan, engine.rows("SELECT * FROM v")
+        scan = open_source(engine, "units", Source(path=path), Path())
+        return scan, engine.rows(f"SELECT * FROM {scan.view}")
 
 
 @pytest.mark.parametrize("kind", ["csv", "jsonl"])

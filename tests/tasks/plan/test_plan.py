@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import liftsift
 from liftsift.demo.simulated_shop import generate
-from liftsift.engine import duckdb_engine
+from liftsift.tasks.ingest.units import unit_blocks
 from liftsift.tasks.plan import random_splits
 from shoppers import shoppers, shoppers_spec
 from support import ROOT, analyze_table, command, effect, table_spec, unit_table, with_z, write_spec
@@ -25,8 +25,8 @@ def planning_spec(metrics, units=None, **keys):
 @pytest.mark.slow
 @pytest.mark.parametrize("clustered", [False, True])
 def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch):
-    monkeypatch.setattr(duckdb_engine, "BATCH_ROWS", 70)
-    monkeypatch.setattr(random_splits, "KEYS_PER_BLOCK", 16)
+    monkeypatch.setattr(unit_blocks, "MAX_UNITS", 300)
+    monkeypatch.setattr(random_splits, "KEYS_PER_STREAM", 16)
     monkeypatch.setattr(random_splits, "UNITS_PER_UPDATE", 64)
     table = unit_table(900).assign(school=lambda t: [f"s{n // 9:03}" for n in t.index], v=lambda t: np.exp(t.x))
     table["y"] = table.y.mask(table.index % 11 == 0)
@@ -36,7 +36,7 @@ def test_each_split_is_a_real_readout_of_reassigned_units(clustered, monkeypatch
     spec = planning_spec(metrics, units, allocation=allocation)
     found = liftsift.aa(spec, data={"units": table}, splits=3, lift=0.1, seed=5).estimators
 
-    arms = random_splits.RandomAssignment([0.5, 0.25, 0.25], 5, 0).arms(np.arange(900) // (9 if clustered else 1) + 1)
+    arms = random_splits.draw_arms(np.arange(900) // (9 if clustered else 1) + 1, [0.5, 0.25, 0.25], (5, 0))
     runs = []
     for arm in arms.T[:3]:
         reassigned = table.assign(arm=np.array([*"abc"])[arm], y=table.y * np.where(arm, 1.1, 1))
@@ -170,7 +170,7 @@ def test_aa_counts_findings_as_the_readout_would():
     spec = planning_spec(metrics, fdr={"method": "holm", "alpha": 0.3})
     found = liftsift.aa(spec, data={"units": table}, splits=30, seed=2).to_dict()
     by_role = []
-    for arm in random_splits.RandomAssignment([0.5, 0.5], 2, 0).arms(np.arange(600) + 1).T[:30]:
+    for arm in random_splits.draw_arms(np.arange(600) + 1, [0.5, 0.5], (2, 0)).T[:30]:
         rows = analyze_table(table.assign(arm=np.array([*"ab"])[arm]), metrics, fdr=spec["fdr"])["effects"]
         by_role.append([any(row["significant"] for row in part) for part in (rows[:4], rows[4:])])
     assert found["method"] == "holm"

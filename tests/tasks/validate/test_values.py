@@ -159,7 +159,8 @@ def test_init_notices_a_ramp_in_a_table(here, first, noticed):
     ramp = trial(shares=lambda day: (first if day < 3 else 1, 1))
     ramp.units.assign(minutes=ramp.totals()).to_csv("units.csv", index=False)
     draft = command("init units.csv --variant group --control a").stdout
-    assert ('traffic split changes with "joined"' in draft, draft.count("  # time: joined")) == (noticed, 1)
+    assert ('traffic split changes with "joined"' in draft, draft.count("time: joined")) == (noticed, 1)
+    assert ("time" in yaml.safe_load(draft)["units"]) == noticed
 
 
 def test_validate_finds_a_data_quality_problem_without_showing_an_effect(here):

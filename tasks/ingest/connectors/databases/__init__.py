@@ -3,29 +3,39 @@
 All databases share this code. A driver only connects, describes column types and returns batches of rows.
 """
 
+import logging
 import re
-from collections.abc import Collection
+import time
+from collections.abc import Collection, Iterator
+from datetime import timedelta
 from pathlib import Path
 
+from liftsift.cache import MAX_UNUSED_SECONDS, Cache
 from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.formatting import escape_control_characters, join_names, normalize_name, quote
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.tasks.ingest import column_purpose_by_name
+from liftsift.tasks.ingest.connectors.daily_partitions import read_partitions
 from liftsift.tasks.ingest.connectors.databases.bigquery import BigQuery
+from liftsift.tasks.ingest.connectors.databases.checksums import ChecksummedTable
 from liftsift.tasks.ingest.connectors.databases.clickhouse import ClickHouse
-from liftsift.tasks.ingest.connectors.databases.column_types import Field, save
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, save
 from liftsift.tasks.ingest.connectors.databases.driver import Driver
 from liftsift.tasks.ingest.connectors.databases.mysql import MySql
 from liftsift.tasks.ingest.connectors.databases.postgres import Postgres
 from liftsift.tasks.ingest.connectors.databases.redshift import Redshift
 from liftsift.tasks.ingest.connectors.databases.snowflake import Snowflake
-from liftsift.tasks.ingest.connectors.databases.table_or_query import identifier, relation_of
+from liftsift.tasks.ingest.connectors.databases.table_or_query import relation_of
+from liftsift.tasks.ingest.connectors.databases.time_limits import NoAnswerError
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.retrying import retrying
-from liftsift.tasks.ingest.connectors.time_filter_pushdown import gaps_of
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, Partition, gaps_of
 
+log = logging.getLogger(__name__)
+
+ALL_COLUMNS, REFRESH_SECONDS = "", 3600
 DRIVERS: dict[str, type[Driver]] = {
     "postgresql": Postgres,
     "postgres": Postgres,
@@ -43,22 +53,44 @@ WATCHED = "|".join(
         column_purpose_by_name.CURRENCY,
         column_purpose_by_name.PERSON,
         column_purpose_by_name.EVENT_ID,
+        column_purpose_by_name.SLICE,
+        column_purpose_by_name.STATUS,
+        r"(\w+ )?(updated|modified)( (at|on|time))?",
     )
 )
 
 
 def fetch(
-    source: Source, label: str, path: Path, sieve: PartitionFilter | None, wanted: Collection[str] | None
+    source: Source,
+    label: str,
+    path: Path,
+    partition_filter: PartitionFilter | None,
+    wanted: Collection[str] | None,
+    cache: Cache,
 ) -> Extract:
+    """Copy the `wanted` columns of the rows that the filter keeps to a file, from the cache as far as it is current."""
     secrets = Secrets()
     address = secrets.filled(source.database)
 
-    def transfer() -> Extract:
+    def transfer(cache: Cache) -> Extract:
         driver = _driver_for(address)
         try:
             relation = relation_of(source, driver.dialect)
-            with driver.connected(address):
-                return _copy(driver, relation, path, sieve, wanted)
+            with driver.open(address, source):
+                fields = driver.read_fields(f"SELECT * FROM {relation}")
+                chosen = _chosen(fields, wanted)
+                gaps = gaps_of(partition_filter, {each.name: each.clock for each in chosen})
+                others = _select(fields, share_columns(cache, source, wanted))
+                shared = [each for each in fields if each in chosen or each in others]
+                shards = driver.shard_condition(source.table, partition_filter.span if partition_filter else None)
+                table = ChecksummedTable(driver, address, relation, shared, gaps, shards)
+                save(path, chosen, _read_rows(table, chosen, cache, path.parent, source.settled_after))
+                beyond = _find_sides_with_rows(table, gaps) if gaps else set()
+            return Extract(path, [each.name for each in chosen], [each.name for each in fields], beyond)
+        except _ChecksumsRefusedError as error:
+            extract, cause = transfer(Cache()), _describe(driver, error, secrets)
+            log.warning("%s is read without the cache, because %s refuses its query: %s.", label, driver.title, cause)
+            return extract
         except LiftsiftError:
             raise
         except Exception as error:
@@ -66,15 +98,35 @@ def fetch(
 
     def labelled() -> Extract:
         try:
-            return transfer()
+            return transfer(cache)
         except LiftsiftError as error:
             raise type(error)(f"{label}: {error}") from None
 
     return retrying(labelled)
 
 
+class _ChecksumsRefusedError(Exception):
+    """A query for the cache failed. The cause may be its checksums, or a column that another experiment asked for."""
+
+
+def _read_rows(
+    table: ChecksummedTable, chosen: list[Field], cache: Cache, folder: Path, settled_after: timedelta | None
+) -> Iterator[Batch]:
+    """Return the chosen columns of a table's rows. With no cache, they come from one statement."""
+    driver, partitions = table.driver, table.gaps.partitions if table.gaps else [Partition()]
+    if not cache.folder:
+        return driver.read_all(table.select(driver.select_list(chosen), partitions))
+    try:
+        batches = read_partitions(cache, table, partitions, folder, settled_after)
+    except Exception as error:
+        if isinstance(error, TransientError | NoAnswerError) or driver.is_transient(error):
+            raise
+        raise _ChecksumsRefusedError(error) from None
+    return (batch.select([table.fields.index(each) for each in chosen]).columns for batch in batches)
+
+
 def _driver_for(address: str) -> Driver:
-    """An address with no scheme is PostgreSQL's list of keys and values."""
+    """Return the driver for an address. One with no scheme is PostgreSQL's list of keys and values."""
     match = re.match(r"(\w+)(\+\w+)?://", address)
     if (scheme := match[1].lower() if match else "postgresql") not in DRIVERS:
         raise InputError(
@@ -83,52 +135,59 @@ def _driver_for(address: str) -> Driver:
     return DRIVERS[scheme]()
 
 
-def _copy(
-    driver: Driver, relation: str, path: Path, sieve: PartitionFilter | None, wanted: Collection[str] | None
-) -> Extract:
-    """The rows come from one statement, so they are of one moment."""
+def share_columns(cache: Cache, source: Source, wanted: Collection[str] | None) -> list[str] | None:
+    """Record that a run needs some columns of a table, and return all that recent runs have needed. None means all.
 
-    def named(name: str) -> str:
-        return f"source.{identifier(name, driver.dialect)}"
+    Every run fetches all of those, so that the rows which one has fetched serve the others.
+    """
+    key, now = ["columns", source.database, source.table, source.query], time.time()
+    with cache.locked(key):
+        known = {name: at for name, at in (cache.load_value(key) or {}).items() if now - at < MAX_UNUSED_SECONDS}
+        asked = [ALL_COLUMNS] if wanted is None else wanted
+        if any(now - known.get(name, 0) > REFRESH_SECONDS for name in asked):
+            cache.save_value(key, known := known | dict.fromkeys(asked, now))
+    return None if ALL_COLUMNS in known else list(known)
 
-    fields = driver.describe(f"SELECT * FROM {relation}")
-    chosen = _chosen(fields, wanted)
-    columns = ", ".join(f"{each.reading.format(named(each.name))} AS liftsift_{n}" for n, each in enumerate(chosen))
-    query, beyond = f"SELECT {columns} FROM {relation}", set()
-    if gaps := gaps_of(sieve, {each.name: each.clock for each in chosen}):
-        time = named(gaps.column)
-        query += f" WHERE {gaps.sql(time)}"
-        probe = f"SELECT 1 AS found FROM {relation} WHERE "
-        beyond = {side for side in gaps.sides if driver.has_rows(f"{probe}{gaps.sql(time, side)} LIMIT 1")}
-    save(path, chosen, driver.batches(query))
-    return Extract(path, [each.name for each in chosen], [each.name for each in fields], beyond)
+
+def _find_sides_with_rows(table: ChecksummedTable, gaps: Gaps) -> set[str]:
+    probe, column = f"SELECT 1 AS found FROM {table.relation} WHERE {table.shards}", table.driver.column(gaps.column)
+    return {side for side in gaps.sides if table.driver.has_rows(f"{probe} AND ({gaps.sql(column, side)}) LIMIT 1")}
 
 
 def _chosen(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
-    names, asked = [each.name for each in fields], set(map(normalize_name, wanted or ()))
+    names = [each.name for each in fields]
     for name in wanted or ():
         if names.count(name) > 1:
             raise InputError(f"two columns are named {quote(name)}. Rename one.")
-    if not (single := [each for each in fields if names.count(each.name) == 1]):
+    if not (single := _select(fields, None)):
         raise InputError("there is no column with a unique name. Rename the columns in a `query`.")
-    chosen = [
+    return _select(fields, wanted) or single[:1]
+
+
+def _select(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
+    """Return the fields that are wanted or that the checks look at, of those with a name of their own."""
+    names, asked = [each.name for each in fields], set(map(normalize_name, wanted or ()))
+    return [
         each
-        for each in single
+        for each in fields
+        if names.count(each.name) == 1
         if wanted is None or normalize_name(each.name) in asked or column_purpose_by_name.is_named(each.name, WATCHED)
     ]
-    return chosen or single[:1]
 
 
 def _explained(driver: Driver, error: Exception, secrets: Secrets) -> LiftsiftError:
-    """Each driver has errors of its own, which may quote credentials."""
+    """Convert a driver's error to one of liftsift's, without the credentials that it may quote."""
     if isinstance(error, ImportError):
         return InputError(
             f"{driver.title} needs a driver. Install it with `pip install {driver.packages}`, "
             f"or install liftsift with its `{driver.extra}` extra."
         )
-    cause = (
-        escape_control_characters(driver.cause(secrets.redact(str(error))))[:300].rstrip(". ") or type(error).__name__
-    )
-    if driver.may_pass(error):
+    cause = _describe(driver, error, secrets)
+    if driver.is_transient(error):
         return TransientError(f"the rows could not all be fetched: {cause}.")
     return InputError(f"{driver.title} refuses the request: {cause}.")
+
+
+def _describe(driver: Driver, error: Exception, secrets: Secrets) -> str:
+    cause = escape_control_characters(driver.cause(secrets.redact(str(error))))
+    return cause[:300].rstrip(". ") or type(error).__name__

@@ -4,11 +4,14 @@ import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from liftsift.errors import InputError
+from liftsift.tasks.ingest.connectors.databases.address import Url
 from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
-from liftsift.tasks.ingest.connectors.databases.driver import Driver, Url
+from liftsift.tasks.ingest.connectors.databases.driver import Driver
 
 # A timeout, too many queries, a broken socket or network, and a cancelled query.
 PASSING = ("159", "202", "209", "210", "394")
+SILENT_LIMITS = ("limit", "offset", "skip_unavailable_shards")
 # Left alone, an enum would arrive as its number, a UUID as bytes, and on older servers a time as a count.
 READINGS: dict[str, tuple[Kind, str]] = {
     r"U?Int(8|16|32)|Int64": ("integer", "{0}"),
@@ -26,6 +29,7 @@ WRAPPER = re.compile(r"(?:Nullable\(|LowCardinality\(|SimpleAggregateFunction\(\
 
 class ClickHouse(Driver):
     title, dialect, extra, packages = "ClickHouse", "clickhouse", "clickhouse", "clickhouse-connect"
+    may_end_early = True
 
     @contextmanager
     def connected(self, address: str) -> Iterator[None]:
@@ -37,8 +41,29 @@ class ClickHouse(Driver):
         with closing(clickhouse_connect.get_client(**{"query_retries": 0, **arguments})) as self._client:
             # An account that is read-only already may not set this.
             is_free = self._client.server_settings["readonly"].value == "0"
-            self._settings = {"readonly": 2} if is_free else {}
+            # Otherwise an error would come in the middle of the rows, where the client loses its text.
+            self._settings = {"wait_end_of_query": 1, **self._undo_silent_limits()} | (
+                {"readonly": 2} if is_free else {}
+            )
             yield
+
+    def _undo_silent_limits(self) -> dict[str, object]:
+        """Return the settings that keep the server from leaving out rows with no error, where the account's differ."""
+        undone: dict[str, object] = {}
+        for name, setting in self._client.server_settings.items():
+            if "overflow_mode" in name and setting.value in ("break", "any"):
+                wanted = "throw"
+            elif name in SILENT_LIMITS and setting.value != "0":
+                wanted = "0"
+            else:
+                continue
+            if setting.readonly:
+                raise InputError(
+                    f"the account's setting {name} = {setting.value} may leave out rows with no error, "
+                    f"and cannot be changed. Have it set to {wanted}."
+                )
+            undone[name] = wanted
+        return undone
 
     def describe(self, query: str) -> list[Field]:
         columns = self._client.query_arrow(f"DESCRIBE ({query})", settings=dict(self._settings))
@@ -49,7 +74,11 @@ class ClickHouse(Driver):
         with self._client.query_arrow_stream(query, settings=dict(self._settings)) as stream:
             yield from (batch.columns for batch in stream)
 
-    def may_pass(self, error: Exception) -> bool:
+    def hash_sql(self, values: list[tuple[str, Kind]]) -> str:
+        row = f"toString(tuple({', '.join(value for value, _ in values)}))"
+        return f"toInt64(bitShiftRight(sipHash64({row}), 4))"
+
+    def is_transient(self, error: Exception) -> bool:
         if code := re.search(r"[Cc]ode:? (\d+)[.,]", str(error)):
             return code[1] in PASSING
         return not isinstance(error, TypeError) and not re.search(r"\b40[134]\b", str(error))

@@ -49,9 +49,12 @@ class Field:
 
 
 def save(path: Path, fields: list[Field], batches: Iterable[Batch]) -> None:
-    """Only all of a column's numerals tell which type holds them, so they are typed in a second pass."""
+    """Save batches to a file.
+
+    Numbers that come as text are typed in a second pass, since the type depends on all of them.
+    """
     types, kinds = [TYPES[each.kind] for each in fields], [each.kind for each in fields]
-    write(path, types, ([_array(*pair) for pair in zip(batch, kinds, strict=True)] for batch in batches))
+    write(path, types, ([to_arrow(*pair) for pair in zip(batch, kinds, strict=True)] for batch in batches))
     if "numeral" not in kinds:
         return
     with pq.ParquetFile(written := path.replace(path.with_suffix(".numerals"))) as reader:
@@ -60,7 +63,8 @@ def save(path: Path, fields: list[Field], batches: Iterable[Batch]) -> None:
     written.unlink()
 
 
-def _array(values: Any, kind: Kind) -> pa.Array:
+def to_arrow(values: Any, kind: Kind) -> pa.Array:
+    """Convert one column of a driver's batch to the Arrow type of its kind."""
     is_arrow = isinstance(values, pa.Array | pa.ChunkedArray)
     if kind == "numeral":
         text = values.cast(pa.string()) if is_arrow else pa.array(map(_text, values), pa.string())

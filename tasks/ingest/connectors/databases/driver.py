@@ -1,23 +1,20 @@
-"""The interface that each database driver implements, and a parser for connection URLs."""
+"""The interface that each database driver implements, and the time limits and row counts that all of them share."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from datetime import timedelta
 from typing import Any
-from urllib.parse import parse_qsl, unquote
 
-from liftsift.errors import InputError
-from liftsift.spec.sources.urls_and_secrets import parse_option_values
-from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field
+from liftsift.errors import TransientError
+from liftsift.spec import Source
+from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind, to_arrow
+from liftsift.tasks.ingest.connectors.databases.table_or_query import identifier
+from liftsift.tasks.ingest.connectors.databases.time_limits import DriverThread
+from liftsift.tasks.ingest.events.needed_time_range import Span
 
 BATCH_ROWS = 10_000
-# A password that comes from a variable is seldom escaped, so it runs to the last @.
-URL = re.compile(
-    r"(?P<scheme>[\w+]+)://(?:(?P<user>[^:/?]*)(?::(?P<password>.*))?@)?"
-    r"(?P<host>\[[^]]*]|[^:/?@]*)(?::(?P<port>\d+))?(?:/(?P<path>[^?]*))?(?:\?(?P<options>.*))?"
-)
+CONNECT_TIMEOUT, READ_TIMEOUT = timedelta(minutes=2), timedelta(hours=1)
 
 
 class Driver(ABC):
@@ -27,6 +24,50 @@ class Driver(ABC):
     dialect: str
     extra: str
     packages: str
+    may_end_early = False
+    """Whether a setting of the server can cut a result short with no error."""
+
+    @contextmanager
+    def open(self, address: str, source: Source) -> Iterator[None]:
+        """Connect, for the methods that follow. Each waits for the database only as long as the source allows."""
+        self._thread, self._read_timeout = DriverThread(), source.read_timeout or READ_TIMEOUT
+        stack, limit = ExitStack(), source.connect_timeout or CONNECT_TIMEOUT
+        try:
+            self._thread.call(lambda: stack.enter_context(self.connected(address)), limit, "connect_timeout")
+            yield
+        finally:
+            self._thread.finish(stack.close, limit)
+
+    def read_fields(self, query: str) -> list[Field]:
+        return self._thread.call(lambda: self.describe(query), self._read_timeout, "read_timeout")
+
+    def read_batches(self, query: str) -> Iterator[Batch]:
+        batches = self.batches(query)
+        while (batch := self._thread.call(lambda: next(batches, None), self._read_timeout, "read_timeout")) is not None:
+            yield batch
+
+    def read_all(self, query: str) -> Iterator[Batch]:
+        """Yield a query's rows. Where a server could end them early, raise an error if it counts more than arrive."""
+        expected, arrived = self._count(query) if self.may_end_early else 0, 0
+        for batch in self.read_batches(query):
+            arrived += len(batch[0])
+            yield batch
+        # Rows may have been deleted since the first count.
+        if arrived < expected and arrived < (expected := self._count(query)):
+            raise TransientError(
+                f"only {arrived:,} of {expected:,} rows arrived. Lift any limit on the account's results."
+            )
+
+    def _count(self, query: str) -> int:
+        batches = self.read_batches(f"SELECT COUNT(*) AS liftsift_rows FROM ({query}) AS counted")
+        return sum(int(count) for batch in batches for count in to_arrow(batch[0], "numeral").to_pylist())
+
+    def has_rows(self, query: str) -> bool:
+        return sum(len(batch[0]) for batch in self.read_batches(query)) > 0
+
+    def shard_condition(self, table: str | None, span: Span | None) -> str:
+        """Return SQL that skips the parts of a table that are outside a span, if its time column cannot."""
+        return "1 = 1"
 
     @abstractmethod
     def connected(self, address: str) -> AbstractContextManager[None]:
@@ -34,54 +75,34 @@ class Driver(ABC):
 
     @abstractmethod
     def describe(self, query: str) -> list[Field]:
-        """A query's columns, without its rows."""
+        """Return a query's columns, without reading its rows."""
 
     @abstractmethod
     def batches(self, query: str) -> Iterator[Batch]:
-        """It must raise an error if the rows end early."""
+        """Yield a query's rows in batches, and raise an error if they end early."""
 
     @abstractmethod
-    def may_pass(self, error: Exception) -> bool:
-        """Whether to try again."""
+    def is_transient(self, error: Exception) -> bool:
+        """Return whether an error may be transient, so that the query is worth retrying."""
+
+    @abstractmethod
+    def hash_sql(self, values: list[tuple[str, Kind]]) -> str:
+        """Return SQL for a hash of some values, from 0 to 2**60, that tells apart any that would be fetched apart."""
+
+    def column(self, name: str) -> str:
+        return f"source.{identifier(name, self.dialect)}"
+
+    def select_list(self, fields: list[Field]) -> list[str]:
+        return [f"{self._read(field)} AS liftsift_{index}" for index, field in enumerate(fields)]
+
+    def row_hash(self, fields: list[Field]) -> str:
+        return self.hash_sql([(self._read(field), field.kind) for field in fields])
+
+    def _read(self, field: Field) -> str:
+        return field.reading.format(self.column(field.name))
 
     def cause(self, message: str) -> str:
         return " ".join(message.split())
-
-    def has_rows(self, query: str) -> bool:
-        return sum(len(batch[0]) for batch in self.batches(query)) > 0
-
-
-@dataclass(frozen=True)
-class Url:
-    """`path` has the names that follow the host, and `options` are arguments for the driver."""
-
-    scheme: str
-    user: str | None
-    password: str = field(repr=False)
-    host: str
-    port: int | None
-    path: list[str]
-    options: dict[str, Any] = field(repr=False)
-
-    @classmethod
-    def of(cls, address: str) -> "Url":
-        if not (parts := URL.fullmatch(address.strip())):
-            raise InputError("the `database` address is not of the form scheme://user:password@host:port/database.")
-        options = parse_qsl(parts["options"] or "")
-        return cls(
-            parts["scheme"].lower(),
-            unquote(parts["user"] or "") or None,
-            unquote(parts["password"] or ""),
-            parts["host"].strip("[]"),
-            int(parts["port"]) if parts["port"] else None,
-            [unquote(name) for name in (parts["path"] or "").split("/") if name],
-            {key: value if key in ("user", "password") else parse_option_values(value) for key, value in options},
-        )
-
-    def arguments(self, *path: str, **given: Any) -> dict[str, Any]:
-        """Those that are `given`, the `path` under these names, and the options."""
-        named = dict(zip(path, self.path, strict=False))
-        return {key: value for key, value in given.items() if value} | named | self.options
 
 
 def transposed(rows: Any) -> Batch:

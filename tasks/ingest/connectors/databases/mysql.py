@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import date
 
+from liftsift.tasks.ingest.connectors.databases.address import Url
 from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
-from liftsift.tasks.ingest.connectors.databases.driver import BATCH_ROWS, Driver, Url, transposed
+from liftsift.tasks.ingest.connectors.databases.driver import BATCH_ROWS, Driver, transposed
 
 # Too many connections, a shutdown, a lock, a killed query or connection, and no connection or a lost one.
 PASSING = (1040, 1053, 1205, 1213, 1317, 1927, 2002, 2003, 2006, 2013)
@@ -23,6 +24,7 @@ READINGS: dict[str, tuple[Kind, str]] = {
     "DATETIME": ("local time", "{0}"),
     # It would be sent by the session's clock, on which an hour occurs twice each year.
     "TIMESTAMP": ("instant", "CAST(NULLIF(UNIX_TIMESTAMP({0}), 0) * 1000000 AS SIGNED)"),
+    "JSON": ("text", "JSON_UNQUOTE({0})"),
     "TIME": ("text", "CAST({0} AS CHAR)"),
 }
 
@@ -66,7 +68,11 @@ class MySql(Driver):
         while rows := self._cursor.fetchmany(BATCH_ROWS):
             yield transposed(rows)
 
-    def may_pass(self, error: Exception) -> bool:
+    def hash_sql(self, values: list[tuple[str, Kind]]) -> str:
+        hashes = ", ".join(f"COALESCE(MD5({value}), '-')" for value, _ in values)
+        return f"CAST(CONV(SUBSTRING(MD5(CONCAT({hashes})), 1, 15), 16, 10) AS SIGNED)"
+
+    def is_transient(self, error: Exception) -> bool:
         return isinstance(error, ConnectionError | TimeoutError) or next(iter(error.args), None) in PASSING
 
     def cause(self, message: str) -> str:
@@ -74,11 +80,11 @@ class MySql(Driver):
 
 
 def _unless_zero(value: date | str) -> date | None:
-    """The driver leaves 0000-00-00 as text. It stands for no date."""
+    """Return a date, or None for 0000-00-00, which the driver leaves as text."""
     return value if isinstance(value, date) else None
 
 
 def _abandon(cursor: object) -> None:
-    """When it is collected, PyMySQL would try to read the rest of the rows from the closed connection."""
+    """Mark a cursor as finished. Otherwise PyMySQL would try to read its remaining rows from the closed connection."""
     if result := getattr(cursor, "_result", None):
         result.unbuffered_active = False

@@ -19,6 +19,8 @@ FINITE = "CASE {0} WHEN 'infinity' THEN '2199-12-30' WHEN '-infinity' THEN '1900
 READINGS: dict[int, tuple[Kind, str]] = {
     16: ("boolean", "{0}"),
     **dict.fromkeys((20, 21, 23), ("integer", "{0}")),
+    # A JSON string loses its quotes.
+    **dict.fromkeys((114, 3802), ("text", "({0} #>> '{{}}')")),
     700: ("single", "{0}"),
     701: ("float", "{0}"),
     790: ("numeral", "{0}::numeric::varchar"),
@@ -40,11 +42,16 @@ class Postgres(Driver):
         from adbc_driver_postgresql import dbapi
 
         with dbapi.connect(for_libpq(address)) as connection, connection.cursor() as self._cursor:
-            self._cursor.execute("SET TRANSACTION READ ONLY")
+            # All statements see one snapshot, and floats are hashed with all their digits.
+            self._cursor.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+            self._cursor.execute("SET LOCAL extra_float_digits TO 3")
             yield
 
     def describe(self, query: str) -> list[Field]:
-        """The driver's own types would not tell money from a count of cents. COALESCE sees through a domain."""
+        """Return a query's columns.
+
+        The driver's own types would not tell money from cents, and COALESCE sees through a domain.
+        """
         names = self._table(f"{query} LIMIT 0").column_names
         if not (numbered := [f"f{number}" for number in range(len(names))]):
             return []
@@ -65,8 +72,12 @@ class Postgres(Driver):
         # This fails if the connection was lost, even where the driver took that for the end of the rows.
         self._table("SELECT 1")
 
-    def may_pass(self, error: Exception) -> bool:
-        return may_pass(error)
+    def hash_sql(self, values: list[tuple[str, Kind]]) -> str:
+        row = f"ROW({', '.join(value for value, _ in values)})::text"
+        return f"('x' || substr(md5({row}), 1, 15))::bit(60)::bigint"
+
+    def is_transient(self, error: Exception) -> bool:
+        return is_transient(error)
 
     def cause(self, message: str) -> str:
         return cause(message)
@@ -80,7 +91,7 @@ def for_libpq(address: str) -> str:
     return re.sub(r"^[\w+]+://", "postgresql://", address)
 
 
-def may_pass(error: Exception) -> bool:
+def is_transient(error: Exception) -> bool:
     state = getattr(error, "sqlstate", None)
     return str(state).startswith(PASSING) if state else not REFUSED.search(str(error))
 

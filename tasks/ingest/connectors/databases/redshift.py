@@ -4,11 +4,15 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from liftsift.tasks.ingest.connectors.databases import postgres
+from liftsift.tasks.ingest.connectors.databases.address import Url
 from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
-from liftsift.tasks.ingest.connectors.databases.driver import BATCH_ROWS, Driver, Url, transposed
+from liftsift.tasks.ingest.connectors.databases.driver import Driver, transposed
 
 PORT, SUPER = 5439, 4000
-READINGS: dict[int, tuple[Kind, str]] = postgres.READINGS | {SUPER: ("text", "JSON_SERIALIZE({0})")}
+# A cluster of one node allows no more.
+MAX_FETCH = 1000
+SUPER_AS_TEXT = "CASE WHEN JSON_TYPEOF({0}) = 'string' THEN {0}::varchar(65535) ELSE JSON_SERIALIZE({0}) END"
+READINGS: dict[int, tuple[Kind, str]] = postgres.READINGS | {SUPER: ("text", SUPER_AS_TEXT)}
 # Redshift's own TEXT ends at 256 bytes.
 AS_TEXT: tuple[Kind, str] = ("text", "{0}::varchar(65535)")
 
@@ -34,12 +38,17 @@ class Redshift(Driver):
 
     def batches(self, query: str) -> Iterator[Batch]:
         self._connection.execute(f"DECLARE liftsift CURSOR FOR {query}")
-        while rows := self._connection.execute(f"FETCH FORWARD {BATCH_ROWS} FROM liftsift").fetchall():
+        while rows := self._connection.execute(f"FETCH FORWARD {MAX_FETCH} FROM liftsift").fetchall():
             yield transposed(rows)
         self._connection.execute("CLOSE liftsift")
 
-    def may_pass(self, error: Exception) -> bool:
-        return type(error).__name__ not in ("DataError", "ProgrammingError") and postgres.may_pass(error)
+    def hash_sql(self, values: list[tuple[str, Kind]]) -> str:
+        texts = (f"({value}){'::int' if kind == 'boolean' else ''}::varchar(65535)" for value, kind in values)
+        hashes = " || ".join(f"COALESCE(MD5({text}), '-')" for text in texts)
+        return f"STRTOL(SUBSTRING(MD5({hashes}), 1, 15), 16)"
+
+    def is_transient(self, error: Exception) -> bool:
+        return type(error).__name__ not in ("DataError", "ProgrammingError") and postgres.is_transient(error)
 
     def cause(self, message: str) -> str:
         return postgres.cause(message)

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from liftsift.tasks.ingest.connectors.databases.address import Url
 from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
-from liftsift.tasks.ingest.connectors.databases.driver import Driver, Url
+from liftsift.tasks.ingest.connectors.databases.driver import Driver
 
 LASTING = ("DatabaseError", "ProgrammingError", "ForbiddenError", "TypeError", "ValueError", "FileNotFoundError")
 AS_TEXT, AS_MICROSECONDS = "CAST({0} AS VARCHAR)", "DATE_PART(EPOCH_MICROSECOND, {0})"
@@ -23,7 +24,8 @@ READINGS: dict[str, tuple[Kind, str]] = {
 
 
 class Snowflake(Driver):
-    title, dialect, extra, packages = "Snowflake", "snowflake", "snowflake", "snowflake-connector-python"
+    title, dialect, extra, packages = "Snowflake", "snowflake", "snowflake", "'snowflake-connector-python<5'"
+    may_end_early = True
 
     @contextmanager
     def connected(self, address: str) -> Iterator[None]:
@@ -33,7 +35,8 @@ class Snowflake(Driver):
         account = url.host.removesuffix(".snowflakecomputing.com")
         arguments = url.arguments("database", "schema", account=account, user=url.user, password=url.password)
         # The connector would otherwise ask each cloud's metadata service where it is running.
-        with closing(connector.connect(**{"platform_detection_timeout_seconds": 0.0, **arguments})) as connection:
+        defaults = {"platform_detection_timeout_seconds": 0.0, "session_parameters": {"ROWS_PER_RESULTSET": 0}}
+        with closing(connector.connect(**defaults | arguments)) as connection:
             self._cursor, self._types = connection.cursor(), connector.constants.FIELD_ID_TO_NAME
             yield
 
@@ -45,5 +48,8 @@ class Snowflake(Driver):
         tables = self._cursor.execute(query).fetch_arrow_batches()
         yield from (table.columns for table in tables)
 
-    def may_pass(self, error: Exception) -> bool:
+    def hash_sql(self, values: list[tuple[str, Kind]]) -> str:
+        return f"ABS(MOD(HASH({', '.join(value for value, _ in values)}), {2**60}))"
+
+    def is_transient(self, error: Exception) -> bool:
         return type(error).__name__ not in LASTING

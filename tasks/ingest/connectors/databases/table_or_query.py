@@ -41,7 +41,7 @@ def _as_stored(name: str) -> str:
 
 
 def _one_select(query: str, dialect: str) -> str:
-    """The user's own text, since SQLGlot knows only most of each dialect. As a subquery it can only be a SELECT."""
+    """Check that a query is one SELECT, and return it as written, since SQLGlot knows no dialect in full."""
     try:
         tokens = sqlglot.tokenize(query, dialect)
     except SqlglotError:
@@ -61,7 +61,10 @@ def _one_select(query: str, dialect: str) -> str:
 
 
 def _writes(query: str, kinds: list[TokenType], dialect: str) -> bool:
-    """What SQLGlot cannot parse is judged by its words. One before a bracket names a function."""
+    """Return whether a query changes data.
+
+    What SQLGlot cannot parse is judged by its keywords, other than function names.
+    """
     try:
         return sqlglot.parse_one(query, dialect).find(*WRITES) is not None
     except (SqlglotError, RecursionError):

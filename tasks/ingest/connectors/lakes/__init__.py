@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from liftsift.cache import Cache
 from liftsift.errors import InputError, LiftsiftError, TransientError
 from liftsift.formatting import escape_control_characters
 from liftsift.spec import Source
@@ -23,7 +24,13 @@ PASSING = re.compile(
 
 
 def read_lake(
-    kind: str, source: Source, folder: Path, label: str, path: Path, sieve: PartitionFilter | None
+    kind: str,
+    source: Source,
+    folder: Path,
+    label: str,
+    path: Path,
+    partition_filter: PartitionFilter | None,
+    cache: Cache,
 ) -> Extract:
     for key in ("encoding", "delimiter", "header_line", *(() if source.catalog else ("table",))):
         if getattr(source, key):
@@ -38,7 +45,7 @@ def read_lake(
 
     def transfer() -> Extract:
         try:
-            return READERS[kind](place, path, sieve)
+            return READERS[kind](place, path, partition_filter, cache)
         except LiftsiftError as error:
             raise type(error)(f"{label}: {secrets.redact(str(error))}") from None
         except Exception as error:

@@ -1,15 +1,28 @@
 """Reads a Delta table with deltalake's own scan, which applies deletion vectors and column mapping."""
 
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
+from liftsift.cache import Cache
+from liftsift.engine.arrow_columns import to_numpy
+from liftsift.tasks.ingest.connectors.daily_partitions import (
+    PARTITION,
+    PartitionedTable,
+    read_partitions,
+    write_partitions,
+)
 from liftsift.tasks.ingest.connectors.lakes.table_location import Place
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
-from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, clock_of, gaps_of
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, Partition, clock_of, gaps_of, partitions_sql
 
 S3_NAMES = {
     "key": "aws_access_key_id",
@@ -21,7 +34,7 @@ S3_NAMES = {
 }
 
 
-def read(place: Place, path: Path, sieve: PartitionFilter | None) -> Extract:
+def read(place: Place, path: Path, partition_filter: PartitionFilter | None, cache: Cache) -> Extract:
     from deltalake import DeltaTable
 
     options = place.properties(S3_NAMES)
@@ -29,20 +42,68 @@ def read(place: Place, path: Path, sieve: PartitionFilter | None) -> Extract:
         options.setdefault("allow_http", "true")
     table = DeltaTable(place.address, storage_options=options or None)
     schema = pa.schema(table.schema().to_arrow())
-    gaps = gaps_of(sieve, {field.name: clock_of(field.type) for field in schema})
+    gaps = gaps_of(partition_filter, {field.name: clock_of(field.type) for field in schema})
     kept = _condition(gaps) if gaps else None
-    batches = pa.RecordBatchReader.from_stream(table.scan(predicate=kept))
-    write(path, schema.types, (batch.select(schema.names).columns for batch in batches))
+    if cache.folder:
+        key = ["delta", place.address, options, table.metadata().id, table.schema().to_json(), gaps and gaps.column]
+        # The log tells for free what has changed, so every run asks it, and gets exactly the version that it opened.
+        cache = replace(cache, opened_at=time.time())
+        days = _DeltaPartitions(key, table, schema, gaps.column if gaps else None)
+        batches = read_partitions(cache, days, gaps.partitions if gaps else [Partition()], path.parent, None)
+    else:
+        batches = _scan(table, schema, kept)
+    write(path, schema.types, (batch.columns for batch in batches))
     beyond = {side for side in gaps.sides if _goes_on(table, gaps, side)} if gaps else set()
     return Extract(path, schema.names, schema.names, beyond, f"{table.metadata().id} {table.version()} {kept}")
 
 
+@dataclass
+class _DeltaPartitions(PartitionedTable):
+    """One version of a table. A partition is unchanged while the files that may hold its rows are the same."""
+
+    key: object
+    table: Any
+    schema: pa.Schema
+    time_column: str | None
+
+    def checksums(self, partitions: list[Partition]) -> list[str]:
+        # A deletion vector removes rows from a file without replacing it.
+        version = self.table.version() if "deletionVectors" in (self.table.protocol().reader_features or ()) else None
+        files = (self.table.file_uris(file_pruning_predicate=self._condition([one])) for one in partitions)
+        return [sha256(repr([version, sorted(own)]).encode()).hexdigest() for own in files]
+
+    def fetch(self, partitions: list[Partition], paths: list[Path]) -> list[str]:
+        def label(batch: pa.RecordBatch) -> pa.RecordBatch:
+            numbers = np.full(len(batch), len(partitions) - 1)
+            if self.time_column:
+                times, starts = batch[self.time_column], [one.low for one in partitions[1:] if not one.is_null]
+                known = to_numpy(times.drop_null())
+                edges = np.array(starts, "datetime64[D]" if known.dtype.kind == "M" else np.int64)
+                numbers[to_numpy(times.is_valid())] = np.searchsorted(edges, known, "right")
+            return pa.record_batch([numbers, *batch.columns], [PARTITION, *(f"f{n}" for n in range(batch.num_columns))])
+
+        write_partitions(paths, map(label, _scan(self.table, self.schema, self._condition(partitions))))
+        return self.checksums(partitions)
+
+    def _condition(self, partitions: list[Partition]) -> str | None:
+        return partitions_sql(_quoted(self.time_column), partitions) if self.time_column else None
+
+
+def _scan(table: Any, schema: pa.Schema, condition: str | None) -> Iterator[pa.RecordBatch]:
+    batches = pa.RecordBatchReader.from_stream(table.scan(predicate=condition))
+    return (batch.select(schema.names).cast(schema) for batch in batches)
+
+
+def _quoted(name: str) -> str:
+    return exp.to_identifier(name, quoted=True).sql()
+
+
 def _condition(gaps: Gaps, side: str | None = None) -> str:
-    return gaps.sql(exp.to_identifier(gaps.column, quoted=True).sql(), side)
+    return gaps.sql(_quoted(gaps.column), side)
 
 
 def _goes_on(table: Any, gaps: Gaps, side: str) -> bool:
-    """Without opening a file that was passed over."""
+    """Return whether the table has rows on one side of the time range, without opening a file that was skipped."""
     kept, there = (set(table.file_uris(file_pruning_predicate=_condition(gaps, each))) for each in (None, side))
     if not there or there - kept:
         return bool(there)

@@ -2,7 +2,6 @@
 
 import glob
 import json
-import re
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
@@ -19,7 +18,7 @@ LOG, FIRST_COMMIT = "_delta_log", f"{0:020}.json"
 
 
 def lake_of(source: Source, folder: Path) -> str | None:
-    """The table's format, or None for any other source."""
+    """Return a lake table's format, or None for any other source."""
     if not source.path:
         return "iceberg" if source.catalog else None
     if source.format in ("delta", "iceberg"):
@@ -39,7 +38,7 @@ def lake_of(source: Source, folder: Path) -> str | None:
 
 
 def refuse_parts(source: Source, folder: Path, label: str) -> None:
-    """A table's folder keeps the files of deleted and rewritten rows. Only if it has only grown are its files right."""
+    """Raise InputError for a glob over a lake table's files, if those include deleted or rewritten rows."""
     secrets = Secrets()
     place = Place.of(source, folder, secrets)
     may_be_parquet = (source.format or format_by_name(Path(place.address))) in ("parquet", None)
@@ -54,8 +53,9 @@ def refuse_parts(source: Source, folder: Path, label: str) -> None:
     for root in sorted(roots):
         if kind := _changed_table_at(place, root):
             raise InputError(
-                f"{label}: these are the {kind.title()} table's own files, and may hold rows that it has deleted or "
-                f"rewritten. Remove any `format`, and set `path` to the table's folder: {secrets.redact(root)}"
+                f"{label}: these are the {kind.title()} table's own files, and may hold rows that it has deleted, "
+                "rewritten or never committed. Remove any `format`, and set `path` to the table's folder: "
+                f"{secrets.redact(root)}"
             )
 
 
@@ -79,7 +79,14 @@ def _changed_table_at(place: Place, root: str) -> str | None:
 def _delta_only_grew(store: Any, root: str) -> bool:
     commits = [name for name in store.ls(f"{root}/{LOG}", detail=False) if name.endswith(".json")]
     is_whole = FIRST_COMMIT in (PurePosixPath(name).name for name in commits)
-    return is_whole and not any(re.search(rb'"remove"\s*:\s*\{', store.cat_file(name)) for name in commits)
+    actions = [json.loads(line) for name in commits for line in store.cat_file(name).splitlines() if line.strip()]
+    added = sum(bool(action.get("add")) for action in actions)
+    return is_whole and not any(action.get("remove") for action in actions) and _count_data_files(store, root) <= added
+
+
+def _count_data_files(store: Any, root: str) -> int:
+    """Count the Parquet files in a table's folder. A write that was aborted leaves some that no commit lists."""
+    return sum(name.endswith(".parquet") and f"/{LOG}/" not in name for name in store.find(root))
 
 
 def _iceberg_only_grew(store: Any, root: str) -> bool:
@@ -88,4 +95,5 @@ def _iceberg_only_grew(store: Any, root: str) -> bool:
     line = [None, *(each["snapshot-id"] for each in snapshots)]
     parents = [*(each.get("parent-snapshot-id") for each in snapshots), metadata["current-snapshot-id"]]
     is_whole = line == parents and metadata.get("last-sequence-number", 0) <= len(snapshots)
-    return is_whole and all(each["summary"]["operation"] == "append" for each in snapshots)
+    are_listed = _count_data_files(store, root) <= int(snapshots[-1]["summary"]["total-data-files"])
+    return is_whole and are_listed and all(each["summary"]["operation"] == "append" for each in snapshots)

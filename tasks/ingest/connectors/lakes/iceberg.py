@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
+from liftsift.cache import Cache
 from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.lakes.table_location import Place
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
@@ -16,6 +18,11 @@ from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.time_filter_pushdown import Bound, Gaps, clock_of, gaps_of
 
 METADATA = re.compile(r"\.metadata\.json$")
+# Only a table with no catalog, whose files are named like v3.metadata.json, commits by writing the file.
+UNCONFIRMED = (
+    "was read at its newest metadata file, which may be from a commit that failed. Only the table's catalog knows. "
+    "Name the `catalog`, or set `path` to the current metadata file"
+)
 S3_NAMES = {
     "key": "s3.access-key-id",
     "secret": "s3.secret-access-key",
@@ -26,14 +33,16 @@ S3_NAMES = {
 }
 
 
-def read(place: Place, path: Path, sieve: PartitionFilter | None) -> Extract:
+def read(place: Place, path: Path, partition_filter: PartitionFilter | None, cache: Cache) -> Extract:
     from pyiceberg.expressions import AlwaysTrue
     from pyiceberg.io.pyarrow import ArrowScan
 
     table = _table(place)
     schema = table.schema().as_arrow()
     # pyiceberg would take a dot for a step into a struct.
-    gaps = gaps_of(sieve, {field.name: None if "." in field.name else clock_of(field.type) for field in schema})
+    gaps = gaps_of(
+        partition_filter, {field.name: None if "." in field.name else clock_of(field.type) for field in schema}
+    )
     tasks, beyond = _tasks(table, AlwaysTrue()), set()
     if gaps:
         kind, everything = schema.field(gaps.column).type, tasks
@@ -41,28 +50,47 @@ def read(place: Place, path: Path, sieve: PartitionFilter | None) -> Extract:
         left = everything.keys() - tasks.keys()
         beyond = {side for side in gaps.sides if left and left & _tasks(table, _condition(gaps, kind, side)).keys()}
 
+    scan = ArrowScan(table.metadata, table.io, table.schema(), AlwaysTrue())
+
+    def copy_live_rows(task: Any, copy: Path) -> None:
+        write(copy, schema.types, (batch.columns for batch in scan.to_record_batches([task])))
+
     def batches() -> Iterator[list[pa.Array]]:
-        """File by file, since pyiceberg would read ahead through all of them."""
-        scan = ArrowScan(table.metadata, table.io, table.schema(), AlwaysTrue())
-        for name in sorted(tasks):
-            yield from (batch.columns for batch in scan.to_record_batches([tasks[name]]))
+        """Yield the rows file by file, since pyiceberg would read ahead through all. A table's files never change."""
+        for name, task in sorted(tasks.items()):
+            files = sorted((file.file_path, file.file_size_in_bytes) for file in (task.file, *task.delete_files))
+            key = [
+                "iceberg",
+                place.options,
+                str(table.metadata.table_uuid),
+                table.schema().model_dump_json(),
+                name,
+                files,
+            ]
+            with pq.ParquetFile(cache.file(key, path.with_name("file.parquet"), partial(copy_live_rows, task))) as copy:
+                yield from (batch.columns for batch in copy.iter_batches())
 
     write(path, schema.types, batches())
-    return Extract(path, schema.names, schema.names, beyond)
+    is_named = place.catalog or METADATA.search(place.address)
+    is_sure = is_named or PurePosixPath(table.metadata_location).name.startswith("v") or len(table.snapshots()) < 2
+    return Extract(path, schema.names, schema.names, beyond, warnings=[] if is_sure else [UNCONFIRMED])
 
 
 def metadata_files(store: Any, root: str) -> dict[str, int]:
-    """The names in a table's metadata folder, with their versions."""
+    """Return the file names in a table's metadata folder, with their versions."""
     paths = store.ls(f"{root}/metadata", detail=False) if store.isdir(f"{root}/metadata") else []
     names = [PurePosixPath(path).name for path in paths if METADATA.search(path)]
     return {name: int(match[1]) for name in names if (match := re.match(r"v?(\d+)[-.]", name))}
 
 
 def newest_metadata(store: Any, root: str) -> str:
-    """A hint may lag behind, and a commit that lost a race leaves a file with the same number as the winner's."""
+    """Return the latest metadata file.
+
+    A hint may lag, and a commit that lost a race leaves a file with the winner's number.
+    """
     if not (versions := metadata_files(store, root)):
         raise InputError("this is not the folder of an Iceberg table: it has no metadata/*.metadata.json.")
-    if len(set(versions.values())) < len(versions):
+    if [*versions.values()].count(max(versions.values())) > 1:
         raise InputError(
             "two of the table's metadata files have the same version, so it is unclear which is current. "
             "Set `path` to the current metadata file, or name the table's `catalog`."
@@ -76,7 +104,9 @@ def _table(place: Place) -> Any:
 
     properties = place.properties(S3_NAMES)
     if place.catalog:
-        return load_catalog(place.catalog, **properties).load_table(place.address)
+        # PyIceberg takes this one as a mapping.
+        auth = {key: value for key, value in place.options.items() if key == "auth"}
+        return load_catalog(place.catalog, **properties | auth).load_table(place.address)
     is_file = METADATA.search(place.address)
     return StaticTable.from_metadata(
         place.address if is_file else newest_metadata(place.store(), place.address), properties

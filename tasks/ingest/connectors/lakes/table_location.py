@@ -41,8 +41,10 @@ class Place:
         return fsspec.filesystem(protocol, **{**self.options, "skip_instance_cache": True})
 
     def properties(self, s3_names: dict[str, str]) -> dict[str, str]:
-        """The options as text. Those that a spec gives as for any other file on S3 get a library's own names."""
-        options = self.options | self.options.get("client_kwargs", {})
+        """Return the storage options as text, with fsspec's names for S3 options replaced by a library's own."""
+        options = (
+            self.options | self.options.get("client_kwargs", {}) | (_flatten(self.options) if self.catalog else {})
+        )
         is_s3 = self.address.startswith("s3") and not self.catalog
         names = {name: s3_names[option] for option, own in S3_OPTIONS.items() for name in own} if is_s3 else {}
         return {
@@ -50,3 +52,11 @@ class Place:
             for key, value in options.items()
             if not isinstance(value, dict)
         }
+
+
+def _flatten(options: dict[str, Any]) -> dict[str, Any]:
+    """Return nested options under dotted names, such as s3.endpoint."""
+    flat = {key: value for key, value in options.items() if not isinstance(value, dict)}
+    for key in options.keys() - flat.keys():
+        flat |= {f"{key}.{name}": value for name, value in _flatten(options[key]).items()}
+    return flat

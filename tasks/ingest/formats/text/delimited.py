@@ -13,7 +13,7 @@ from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.file_discovery import File
 from liftsift.tasks.ingest.formats.file_and_sheet_columns import stored
 from liftsift.tasks.ingest.formats.text.header_detection import (
-    MOST_TITLE_LINES,
+    MAX_TITLE_LINES,
     SAMPLE_ROWS,
     Header,
     Row,
@@ -43,7 +43,7 @@ csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
     encoding = encoding_of(file, source.encoding, thorough=thorough)
-    start = _start(lines(file, encoding), (source.header_line or MOST_TITLE_LINES) + SAMPLE_ROWS)
+    start = _start(lines(file, encoding), (source.header_line or MAX_TITLE_LINES) + SAMPLE_ROWS)
     options = [each for each in DELIMITERS if each[0] == source.delimiter] or [source.delimiter or ""]
     options = options if source.delimiter else [each for each in DELIMITERS if any(each in line for line in start)]
     samples = {each: _sample(start, each, file.name) for each in options or [","]}
@@ -70,8 +70,9 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
     )
     notes.add((), _truncation_warnings(file, unended_lines(file, encoding), delimiter, header, sample))
     rows = partial(_rows, file, encoding, delimiter, header, notes)
+    syntax = encoding, delimiter
     again = partial(read_delimited, source, file, thorough=True)
-    return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes, again)
+    return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes, again, syntax)
 
 
 def _rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes: Notes) -> Iterator[Row]:
@@ -93,7 +94,7 @@ def _rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes:
 
 
 def _truncation_warnings(file: File, end: list[str], delimiter: str, header: Header, sample: list[Row]) -> list[str]:
-    """A cell that ends in a quote is whole."""
+    """Return a warning if a file seems to be cut short. A cell that ends in a quote is whole."""
     last = [cells for _, cells in _sample(end, delimiter, file.name)]
     if not last or end[-1].endswith('"') or len(last[-1]) > len(header.names) or not width(last[-1]):
         return []
@@ -114,10 +115,10 @@ def _start(text: Iterator[str], most: int) -> list[str]:
 
 
 def _sample(start: list[str], delimiter: str, path: str) -> list[Row]:
-    """A title may have stray quotes, and the sample may end within a value. Neither is an error yet."""
+    """Parse a file's first rows. A title's stray quotes, or a sample that ends within a value, are not errors yet."""
     rows: list[Row] = []
     skip = 0
-    while skip < min(len(start), MOST_TITLE_LINES):
+    while skip < min(len(start), MAX_TITLE_LINES):
         with suppress(InputError):
             for row in _split(start, delimiter, path, skip):
                 rows.append(row)

@@ -10,7 +10,7 @@ from pathlib import Path
 from liftsift.errors import InputError
 from liftsift.formatting import normalize_name
 
-MOST_TITLE_LINES, SAMPLE_ROWS = 100, 300
+MAX_TITLE_LINES, SAMPLE_ROWS = 100, 300
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
@@ -35,11 +35,11 @@ def width(cells: list[str]) -> int:
 
 
 def find_header(sample: list[Row], keys: list[str], line: int | None) -> Header | None:
-    """The given line; else the first that has all the `keys`; else the first that looks like names for the data."""
+    """Find the header: the given line, else the first with all the `keys`, else the first that looks like one."""
     rows = [row for row in sample if width(row[1]) and (line is None or row[0] >= line)]
     if not rows:
         return None
-    candidates, wanted = rows[: 1 if line else MOST_TITLE_LINES + 1], set(map(normalize_name, keys))
+    candidates, wanted = rows[: 1 if line else MAX_TITLE_LINES + 1], set(map(normalize_name, keys))
     usual = Counter(width(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
     keyed = [row for row in candidates if wanted and wanted <= set(map(normalize_name, row[1]))]
     wide = [row for row in keyed or candidates if width(row[1]) >= usual]
@@ -52,7 +52,10 @@ def find_header(sample: list[Row], keys: list[str], line: int | None) -> Header 
 
 
 def _fit(cells: list[str], columns: int) -> int:
-    """A row may stop early, but one that is not split at all speaks against the delimiter."""
+    """Score how well a row fits a number of columns.
+
+    It may stop early, but one that is not split counts against the delimiter.
+    """
     if width(cells) > columns or len(cells) == 1 < columns:
         return -2
     return 2 if len(cells) >= columns else 1
@@ -69,7 +72,7 @@ def _has_title(wide: list[Row]) -> bool:
 
 
 def data_rows(rows: Iterable[Row], header: Header, place: str) -> Iterator[Row]:
-    """The rows below the header, cut to its width. `place` names a line, such as "a.csv, line"."""
+    """Yield the rows below the header, cut to its width. `place` names a line, such as "a.csv, line"."""
     names = header.names
     for number, cells in rows:
         if number <= header.line or not (filled := width(cells)):
@@ -84,7 +87,7 @@ def data_rows(rows: Iterable[Row], header: Header, place: str) -> Iterator[Row]:
 
 
 def write_rows(rows: Iterable[Row], header: Header, path: Path) -> None:
-    """As clean CSV, under a header that stands for the real one."""
+    """Write the rows as clean CSV, under a header that stands for the real one."""
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(range(len(header.names)))

@@ -17,12 +17,12 @@ from liftsift.text_encoding import Encoding, detect_encoding
 
 LONGEST_LINE = 2_000_000
 SAMPLE_BYTES = 200_000
-LAST_LINES, MOST_UNPACKED_BYTES = 300, 2_000_000
+LAST_LINES, MAX_UNPACKED_BYTES = 300, 2_000_000
 UTF_8, LATIN_1 = Encoding("utf-8"), Encoding("latin-1")
 
 
 def encoding_of(file: File, given: str | None, *, thorough: bool = False) -> Encoding:
-    """From the file's start, or if `thorough` from all that is not ASCII."""
+    """Detect a file's encoding from its start or, if `thorough`, from all of it that is not ASCII."""
     if given:
         return Encoding(given)
     found = detect_encoding(start := start_of(file))
@@ -51,19 +51,19 @@ def lines(file: File, encoding: Encoding) -> Iterator[str]:
 
 
 def unended_lines(file: File, encoding: Encoding) -> list[str]:
-    """The last lines of a file with no final line end. None are sought at the end of a large compressed one."""
+    """Return the last lines of a file that has no final line break. A large compressed file is not searched."""
     with explaining_os_errors(file.name), pa.input_stream(str(file.readable)) as stream:
         if stream.seekable() and not encoding.name.startswith(("utf-16", "utf-32")):
             stream.seek(max(stream.size() - SAMPLE_BYTES // 4, 0))
             last = stream.read().decode(encoding.name, "replace").rstrip("\x1a").splitlines(keepends=True)[1:]
         else:
-            is_near = stream.seekable() or file.readable.stat().st_size <= MOST_UNPACKED_BYTES
+            is_near = stream.seekable() or file.readable.stat().st_size <= MAX_UNPACKED_BYTES
             last = list(deque(filter(None, lines(file, encoding)), LAST_LINES)) if is_near else []
     return last[-LAST_LINES:] if last and not last[-1].endswith(("\n", "\r")) else []
 
 
 def as_utf8(file: File, given: str | None, copy: Path, notes: Notes) -> File:
-    """The file itself if it starts as plain UTF-8, and else a copy that is."""
+    """Return the file itself if it starts as plain UTF-8, or else a copy in UTF-8."""
     encoding = encoding_of(file, given)
     if encoding == UTF_8 and not start_of(file).startswith(codecs.BOM_UTF8):
         return file
@@ -79,7 +79,7 @@ def start_of(file: File) -> bytes:
 
 
 def describe(encoding: Encoding) -> tuple[list[str], list[str]]:
-    """What to say of it: as a fact, and as a warning."""
+    """Return the notes and the warnings to give about an encoding."""
     if encoding.guessed:
         return [], [f"is not UTF-8, and was read as {encoding.name}. If names look wrong, set its `encoding`"]
     return [f"{encoding.name} text"] * (encoding != UTF_8), []

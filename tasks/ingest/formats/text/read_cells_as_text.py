@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial
 from itertools import groupby, islice
-from pathlib import Path
+from uuid import uuid4
 
-from sqlglot import exp
-
-from liftsift.engine import Engine, Sql, select, sql
+from liftsift.engine import Engine, in_threads
 from liftsift.formatting import normalize_name, pluralize
-from liftsift.tasks.ingest.connectors.file_discovery import File
+from liftsift.tasks.ingest.connectors.file_discovery import File, escape_pattern
 from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, write_rows
+from liftsift.tasks.ingest.formats.text.parsed_copies import Part, TextFiles, parse_once
 from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.values.number_formats import decimal_hint
 from liftsift.tasks.ingest.values.source_column import Column
@@ -32,6 +31,8 @@ class Sheet:
     semicolons: bool = False
     notes: Notes = field(default_factory=Notes)
     again: Callable[[], "Sheet"] | None = None
+    syntax: object = None
+    """For a text file, how `rows` reads it, which is part of its key in the cache."""
 
 
 def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[Sheet]) -> Scan:
@@ -39,13 +40,11 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
     sheets, files = {sheet.file: sheet for sheet in given}, [sheet.file for sheet in given]
     headers = _spelled_alike([sheet.header.names for sheet in sheets.values()])
     names, notes = list(dict.fromkeys(name for header in headers for name in header)), Notes()
+    text_files = TextFiles(engine, view, names)
 
     def define() -> None:
-        parts = [
-            (*_readable(sheet, engine.scratch / f"{view}_{index}.csv"), header)
-            for index, (sheet, header) in enumerate(zip(sheets.values(), headers, strict=True))
-        ]
-        engine.view(view, _stacked(parts, names))
+        parts = in_threads(partial(_read_cells, engine), sheets.values())
+        text_files.define([part._replace(names=header) for part, header in zip(parts, headers, strict=True)])
         for sheet in sheets.values():
             titles = [f"{pluralize(sheet.header.titles, 'line')} above the header skipped"] * bool(sheet.header.titles)
             notes.add([*sheet.notes.facts, *titles], sheet.notes.warnings)
@@ -66,6 +65,7 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
         files=files,
         headers={file.name: header for file, header in zip(files, headers, strict=True)},
         is_text=True,
+        text_files=text_files,
         line_of=lambda file, row: next(islice(sheets[file].rows(), row - 1, None), (row + 1,))[0],
         notes=notes,
         decimal=decimal_hint(cells, semicolons=any(sheet.semicolons for sheet in sheets.values())),
@@ -74,7 +74,7 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
 
 
 def _spelled_alike(headers: list[list[str]]) -> list[list[str]]:
-    """Each name as the first file spells it, unless some file tells the spellings apart."""
+    """Respell each column name as the first file does, unless some file has several spellings of it."""
     first = {normalize_name(name): name for header in reversed(headers) for name in header}
     for header in headers:
         for key, spellings in groupby(sorted(set(header), key=normalize_name), normalize_name):
@@ -83,28 +83,23 @@ def _spelled_alike(headers: list[list[str]]) -> list[list[str]]:
     return [[first.get(normalize_name(name), name) for name in header] for header in headers]
 
 
-def _readable(sheet: Sheet, copy: Path) -> tuple[str, str]:
-    if sheet.delimiter:
-        return sheet.file.pattern, sheet.delimiter
-    write_rows(sheet.rows(), sheet.header, copy)
-    return replace(sheet.file, readable=copy).pattern, ","
+def _read_cells(engine: Engine, sheet: Sheet) -> Part:
+    """Return a sheet's cells as DuckDB can read them: from its own file, a tidied copy, or the cache."""
 
+    def parse() -> Part:
+        pattern, names = sheet.file.pattern, sheet.header.names
+        if not sheet.delimiter:
+            write_rows(sheet.rows(), sheet.header, copy := engine.scratch / f"{uuid4().hex}.csv")
+            pattern = escape_pattern(copy)
+        fields = ", ".join(f"'f{index}': 'VARCHAR'" for index in range(len(names)))
+        reader = f"""read_csv($files, columns = {{{fields}}}, delim = $argument, quote = '"', escape = '"',
+                              header = true, auto_detect = false, hive_partitioning = false)"""
+        return Part(pattern, names, reader, sheet.delimiter or ",")
 
-def _stacked(parts: list[tuple[str, str, list[str]]], names: list[str]) -> exp.Query:
-    queries: list[exp.Query] = []
-    first = 0
-    for (delimiter, header), alike in groupby(parts, key=lambda part: part[1:]):
-        patterns, places = [part[0] for part in alike], {name: index for index, name in enumerate(header)}
-        columns: dict[str, Sql] = {
-            f"r{index}": f"f{places[name]}" if name in places else "NULL::VARCHAR" for index, name in enumerate(names)
-        }
-        fields = ", ".join(f"'f{index}': 'VARCHAR'" for index in range(len(header)))
-        reader = sql(
-            f"""read_csv($files, columns = {{{fields}}}, delim = $delimiter, quote = '"', escape = '"', header = true,
-                         auto_detect = false, hive_partitioning = false)""",
-            files=patterns,
-            delimiter=delimiter,
-        )
-        queries.append(select({**columns, "file": f"file_index + {first}"}).from_(reader))
-        first += len(patterns)
-    return reduce(lambda upper, lower: exp.union(upper, lower, distinct=False, copy=False), queries)
+    options = [sheet.syntax, sheet.delimiter, sheet.header.line, sheet.header.names]
+    copy = (
+        parse_once(engine, sheet.file, options, parse, [sheet.notes.facts, sheet.notes.warnings])
+        if sheet.syntax
+        else None
+    )
+    return copy or parse()

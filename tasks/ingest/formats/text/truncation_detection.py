@@ -9,7 +9,7 @@ from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, wid
 from liftsift.tasks.ingest.raw_source import Notes
 
 # By chance, the last of so many cells is the shortest in one file of fifty.
-FEWEST_CELLS, MOST_LEVELS = 50, 20
+MIN_CELLS, MAX_LEVELS = 50, 20
 
 
 def filled_out(
@@ -43,11 +43,11 @@ def filled_out(
 
 
 def cut_in_last_cell(file: File, cell: str, others: list[str]) -> list[str]:
-    """A warning if the last cell of a file with no final line end is the mere start of what its column holds."""
+    """Warn if a file has no final line break, and its last cell is only the start of what its column holds."""
     cell, others = cell.strip(), [each.strip() for each in others]
-    if len(others) < FEWEST_CELLS or cell in others:
+    if len(others) < MIN_CELLS or cell in others:
         return []
-    is_word = len(set(others)) <= MOST_LEVELS and not cell.isdigit() and any(each.startswith(cell) for each in others)
+    is_word = len(set(others)) <= MAX_LEVELS and not cell.isdigit() and any(each.startswith(cell) for each in others)
     measures: list[Callable[[str], int]] = [len, _decimals]
     # An empty cell says nothing of how long a value is.
     if not (is_word or any(size(cell) < min(map(size, filter(None, others)), default=0) for size in measures)):

@@ -13,6 +13,7 @@ from liftsift.formatting import (
     format_percent,
     join_names,
     pluralize,
+    quote,
 )
 from liftsift.results import Check, Decision, Effect, MetricInfo, Results, Verdict
 from liftsift.tasks.decide.metric_status import GuardrailStatus, Movement, classify_movement, guardrail_status
@@ -128,11 +129,28 @@ def checks_to_highlight(checks: list[Check]) -> list[Check]:
     return sorted(problems, key=lambda check: check.status != "fail")
 
 
+def filter_notes(results: Results) -> list[str]:
+    """Return a sentence for each filter that leaves units out of the analysis."""
+    source = results.spec.get("units") or results.spec.get("totals") or {}
+    notes = [
+        f"Only units that pass the filter {quote(source.get('where'))} are included: "
+        f"{each.rows_kept:,} of {pluralize(each.rows, 'row')}."
+        for each in results.inputs
+        if each.rows_kept is not None and each.rows_kept < each.rows
+    ]
+    if without := source.get("without"):
+        notes.append(f"Units with a row that passes the filter {quote(without)} are left out.")
+    return notes
+
+
 def method_notes(results: Results) -> list[str]:
     """Return the scorecard's footnotes: what its results are corrected for, and any special tests that were used."""
     notes = []
     if corrections := _corrections(results):
         notes.append(f"Confidence intervals and results are corrected for {join_names(corrections)}.")
+    if strata := results.spec.get("units", {}).get("strata"):
+        listed = join_names(map(quote, strata))
+        notes.append(f"Variants are compared within each value of {listed}, so their means are for the same mix.")
     if results.phases > 1:
         notes.append("Variants are compared within each ramp phase, so their means are for the same mix of phases.")
     headlines = [row for row in results.effects if row.headline]

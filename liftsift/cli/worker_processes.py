@@ -1,0 +1,94 @@
+"""Runs readouts in several processes at once. Much of a readout is Python code, which threads cannot share out."""
+
+import logging
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from logging.handlers import BufferingHandler
+from queue import SimpleQueue
+from threading import Thread
+from typing import TypeVar
+
+import pyarrow as pa
+
+from liftsift.cli import prepare_process
+from liftsift.engine import open_engine, parse_memory_limit
+from liftsift.formatting import parse_size
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+# A process takes seconds to start, which a single readout would not repay.
+MIN_ITEMS_PER_WORKER, MIN_BYTES_PER_WORKER = 2, 4_000_000_000
+
+
+@dataclass(frozen=True)
+class Workers:
+    """So many worker processes, each with its part of the machine's threads and memory."""
+
+    count: int
+    threads: int
+    memory_limit: str
+
+    @classmethod
+    def plan(cls, items: int, memory_limit: str | None) -> "Workers | None":
+        """Return as many workers as the cores, the memory and the number of items suit, or None if that is one."""
+        with open_engine() as engine:
+            cores, machine_limit = engine.row("SELECT current_setting('threads'), current_setting('memory_limit')")
+        memory = parse_memory_limit(memory_limit) if memory_limit else parse_size(machine_limit) or 0
+        count = min(cores, items // MIN_ITEMS_PER_WORKER, memory // MIN_BYTES_PER_WORKER)
+        return cls(count, cores // count, f"{memory / count / 1e9:.1f}GB") if count > 1 else None
+
+    def map(self, work: Callable[[S], T], items: Sequence[S], if_killed: Callable[[S], T]) -> Iterator[T]:
+        """Yield `work(item)` for each item in order, or `if_killed(item)` if its process dies. The rest go on."""
+        idle = SimpleQueue[ProcessPoolExecutor]()
+        for _ in range(self.count):
+            idle.put(self._new_worker())
+
+        def run(item: S) -> T:
+            worker = idle.get()
+            try:
+                result, warnings = worker.submit(_with_warnings, work, item).result()
+            except BrokenProcessPool:
+                worker = self._new_worker()
+                return if_killed(item)
+            finally:
+                idle.put(worker)
+            for warning in warnings:
+                logging.getLogger(__name__).warning("%s", warning)
+            return result
+
+        try:
+            with ThreadPoolExecutor(self.count) as threads:
+                yield from threads.map(run, items)
+        finally:
+            while not idle.empty():
+                idle.get().shutdown(wait=False)
+
+    def _new_worker(self) -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker, (self.threads,))
+
+
+def _start_worker(threads: int) -> None:
+    def exit_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    prepare_process()
+    pa.set_cpu_count(threads)
+    Thread(target=exit_with_parent, daemon=True).start()
+
+
+def _with_warnings(work: Callable[[S], T], item: S) -> tuple[T, list[str]]:
+    """Return the result, and the warnings that were logged, but for those of checks, which the results have."""
+    logger, handler = logging.getLogger("liftsift"), BufferingHandler(10_000)
+    logger.addHandler(handler)
+    logger.propagate = False
+    try:
+        return work(item), [record.getMessage() for record in handler.buffer if not hasattr(record, "check")]
+    finally:
+        logger.removeHandler(handler)

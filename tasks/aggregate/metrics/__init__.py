@@ -1,1 +1,0 @@
-"""Computes each unit's value of each metric from its events."""

@@ -1,0 +1,98 @@
+"""The experiment's units in blocks, with the passes that summarise them. A pass serves many metrics at once."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from liftsift.engine import Block, Blocks
+from liftsift.stats.aggregation.sorted_ranges import find_runs
+from liftsift.stats.array_types import Floats, Ints
+from liftsift.stats.estimation.accumulators.order_statistics import BracketedValues, QuantileSketch
+from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
+from liftsift.stats.estimation.quantile_ranks import Quantiles
+from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
+from liftsift.tasks.aggregate.unit_values import Value, is_known
+
+K = TypeVar("K")
+T = TypeVar("T")
+
+# The most values that are brought together to find quantiles.
+MAX_SKETCH_VALUES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Units:
+    """The blocks of units, and how the units were randomised."""
+
+    blocks: Blocks
+    count: int
+    phases: Phases
+    clustered: bool
+
+    def summarise(self, summarisers: Mapping[K, Callable[[Block], T]]) -> dict[K, T]:
+        """Apply each function to every block, without its events, in one pass, and return each one's merged summary."""
+        if not summarisers:
+            return {}
+        functions = list(summarisers.values())
+        summaries = self.blocks.reduce(lambda block: [summarise(block) for summarise in functions], reads_joined=False)
+        return dict(zip(summarisers, summaries, strict=True))
+
+    def shapes(self, values: Iterable[Value]) -> dict[Value, Shape]:
+        """Return each value's count, range, mean and skewness, over the units that have it."""
+        return self.summarise({value: partial(summarise_shape, value) for value in values})
+
+    def quantiles(self, wanted: Mapping[K, tuple[Value, Quantiles]]) -> dict[K, list[float]]:
+        """Return exact quantiles of some values over the units that have them. A value that none has gets none."""
+        step = math.ceil(self.count * len(wanted) / MAX_SKETCH_VALUES)
+        sketches = self.summarise({key: partial(_sketch, value, step) for key, (value, _) in wanted.items()})
+        ranks = {key: np.array(wanted[key][1].ranks(sketch.count), dtype=np.int64) for key, sketch in sketches.items()}
+        bounds = {key: sketch.bracket(ranks[key]) for key, sketch in sketches.items()}
+        bracketed = self.summarise(
+            {
+                key: partial(_bracket, wanted[key][0], low, high)
+                for key, (low, high) in bounds.items()
+                if any(low < high)
+            }
+        )
+        found = {key: bracketed[key].values_at(ranks[key]) if key in bracketed else bounds[key][0] for key in wanted}
+        return {key: wanted[key][1].from_order_statistics(sketches[key].count, found[key].tolist()) for key in wanted}
+
+
+def summarise_shape(value: Value, block: Block) -> Shape:
+    return Shape.of(value.compute(block))
+
+
+def cluster_index(block: Block, rows: Ints | None = None) -> Ints | None:
+    """Number the clusters of a block's units, or of some `rows`, from 0. Return None if there are no clusters."""
+    if "cluster_number" not in block:
+        return None
+    starts, stops = find_runs(block["cluster_number"] if rows is None else block["cluster_number"].take(rows))
+    return np.repeat(np.arange(len(starts)), stops - starts)
+
+
+def randomisation_key(block: Block) -> Ints:
+    """Return the number of each unit's cluster, or else its own number. They are in ascending order."""
+    key: Ints = block["cluster_number"] if "cluster_number" in block else block["unit"]
+    return key
+
+
+def total_by_cluster(values: Floats, cluster: Ints | None) -> Floats:
+    """Sum values whose last axis is units by their ascending clusters. With no clusters, return the values."""
+    return values if cluster is None else np.add.reduceat(values, find_runs(cluster)[0], axis=-1)
+
+
+def _known_values(value: Value, block: Block) -> Floats:
+    values = np.asarray(value.compute(block), dtype=float)
+    return values.compress(is_known(values))
+
+
+def _sketch(value: Value, step: int, block: Block) -> QuantileSketch:
+    return QuantileSketch.of(_known_values(value, block), step)
+
+
+def _bracket(value: Value, low: Floats, high: Floats, block: Block) -> BracketedValues:
+    return BracketedValues.of(_known_values(value, block), low, high)

@@ -1,0 +1,142 @@
+"""Groups the cohort's units into blocks, each small enough for NumPy to process at once. No cluster is split.
+
+A block has an array for each of `arm`, `unit`, `cluster_number`, `exposed_at` and `exposed_day`, and for the cohort's
+other columns, in order of cluster and unit. A missing number is NaN. Labels stay Arrow arrays.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from sqlglot import exp
+
+from liftsift.engine import Block, Blocks, DuckEngine, Engine, Sql, select, sql
+from liftsift.engine.arrow_columns import to_numpy
+from liftsift.spec import Spec
+from liftsift.tasks.ingest import values
+from liftsift.tasks.ingest.formats.arrow_chunks import Reader
+from liftsift.tasks.ingest.staging.staged_table import StoredColumns, Table
+from liftsift.tasks.ingest.units.cohort import Cohort
+from liftsift.timeline import DAY, EARLIEST, LATEST
+
+# A unit's row in its block fits in two bytes, by which NumPy sorts events fastest.
+MAX_UNITS = 2**16
+MAX_UNIT_VALUES = 6_000_000
+# A block has about this many events, or more if there are so many metrics that each would get few.
+EVENTS, EVENTS_PER_METRIC = 1_000_000, 15_000
+# Units are dealt to blocks in runs of consecutive numbers, so that heavy users with similar ids are spread out.
+MAX_RUN, MIN_RUNS_PER_BLOCK = 4096, 16
+# Each column that a thread has open holds a page or two of its file.
+MAX_OPEN_COLUMNS = 1000
+# The day of exposure where it is not known. Such a unit counts as exposed before every event.
+UNKNOWN_DAY = EARLIEST // DAY
+
+
+@dataclass(frozen=True)
+class UnitBlocks:
+    """The cohort's `blocks`. `number` is SQL on the cohort for each unit's block."""
+
+    blocks: Blocks
+    number: str
+
+
+def group_units(engine: Engine, spec: Spec, table: Table, cohort: Cohort, events: int) -> UnitBlocks:
+    """Group the units into blocks that will also have room for their part of so many `events`."""
+    query = select(_block_columns(table, cohort)).from_(cohort.table)
+    units_per_block = min(MAX_UNITS, MAX_UNIT_VALUES // len(query.expressions))
+    if table.lazy and isinstance(engine, DuckEngine):
+        stored = table.origin.stored
+        if stored and _can_stream(spec, table, cohort, stored):
+            return UnitBlocks(_stream_from_source(engine, cohort, stored), "NULL")
+        return UnitBlocks(engine.blocks_in_order(query, to_block, units_per_block), "NULL")
+    events_per_block = min(max(EVENTS, EVENTS_PER_METRIC * len(spec.metrics)), engine.max_block_events)
+    count = math.ceil(max(sum(cohort.units) / units_per_block, events / events_per_block))
+    key, keys = ("cluster_number", sum(cohort.clusters)) if cohort.clusters else ("unit", sum(cohort.units))
+    run = max(min(keys // (MIN_RUNS_PER_BLOCK * count), MAX_RUN), 1)
+    number = f"({key} // {run} % {count})::INTEGER"
+    return UnitBlocks(engine.blocks(query.select(sql(f"{number} AS block")), _to_sorted_block, count), number)
+
+
+def block_rows_query(cohort: Cohort, units: UnitBlocks, key: str) -> exp.Select:
+    """Return a query for each unit's `key` (as `unit_key`), its `block` and its `row` in that block."""
+    row = f"(row_number() OVER (PARTITION BY {units.number} ORDER BY cluster_number, unit) - 1)::INTEGER"
+    return select({"unit_key": key, "block": units.number, "row": row}).from_(cohort.table)
+
+
+def to_block(rows: pa.Table) -> Block:
+    """Convert each column to NumPy, but for text."""
+    return {
+        name: pa.concat_arrays(column.chunks) if _is_text(column.type) else to_numpy(column)
+        for name, column in zip(rows.column_names, rows.columns, strict=True)
+    }
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def _to_sorted_block(rows: pa.Table) -> Block:
+    keys = [to_numpy(rows[name]) for name in ("unit", "cluster_number") if name in rows.column_names]
+    return to_block(rows.take(np.lexsort(keys)))
+
+
+def _block_columns(table: Table, cohort: Cohort) -> dict[str, Sql]:
+    columns: dict[str, Sql] = {
+        "arm": "arm",
+        "unit": "unit",
+        "exposed_at": f"coalesce(moment, {EARLIEST})",
+        "exposed_day": f"coalesce(day, {UNKNOWN_DAY})",
+    }
+    if cohort.clusters:
+        columns |= {name: name for name in ("cluster_number", cohort.entries.column) if name != "exposed_at"}
+    if cohort.entries.strata:
+        columns["stratum"] = "stratum"
+    if cohort.restarted_units:
+        columns["earlier_exposure"] = f"coalesce(earlier, {LATEST})"
+    return columns | {name: name for name in table.value_columns}
+
+
+def _can_stream(spec: Spec, table: Table, cohort: Cohort, stored: StoredColumns) -> bool:
+    """Return whether Arrow can read the blocks without the engine, which exports columns at half the speed.
+
+    Every row must be a unit, and nothing may be needed but its variant and plain numbers.
+    """
+    needs_unit_numbers = spec.fdr.correlation == "buckets" or any(
+        m.forest or m.bootstrap for m in spec.metrics.values()
+    )
+    raw = [stored.variant.sql, *stored.numbers.values()]
+    return (
+        not (needs_unit_numbers or cohort.regrouped or spec.units.time or table.excluded_rows)
+        and not (spec.units.id and table.counts.missing_by_column[spec.units.id])
+        and table.value_columns == list(stored.numbers)
+        and stored.pieces.has_names(stored.variant.sql)
+        and len(set(raw)) == len(raw)
+    )
+
+
+def _stream_from_source(engine: DuckEngine, cohort: Cohort, stored: StoredColumns) -> Blocks:
+    variant = stored.variant
+    arms = {written: arm for arm, name in enumerate(cohort.variants) for written in cohort.spellings.get(name, [name])}
+    cells = engine.rows(
+        sql(
+            f"SELECT {variant.sql}, $name FROM (SELECT DISTINCT {variant.sql} FROM {stored.view})",
+            name=values.text(variant),
+        )
+    )
+    arm_of_cell = {cell: arms[name] for cell, name in cells if name in arms}
+
+    def read(reader: Reader) -> Iterator[Block]:
+        for batch in reader():
+            variants = batch.column(0).dictionary_encode()
+            arm_of_code = np.array([*(arm_of_cell.get(cell, -1) for cell in variants.dictionary.to_pylist()), -1])
+            arm = arm_of_code.take(to_numpy(variants.indices.fill_null(-1)))
+            numbers = (column.cast(pa.float64(), safe=False) for column in batch.columns[1:])
+            block: Block = dict(zip(["arm", *stored.numbers], [arm, *map(to_numpy, numbers)], strict=True))
+            yield block if arm.min(initial=0) >= 0 else {name: column[arm >= 0] for name, column in block.items()}
+
+    names = [stored.pieces.fields[raw].name for raw in (variant.sql, *stored.numbers.values())]
+    readers = [partial(read, reader) for reader in stored.pieces.read(names)]
+    return engine.streamed_blocks(list(readers), max_threads=MAX_OPEN_COLUMNS // len(names))

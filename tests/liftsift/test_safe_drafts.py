@@ -1,0 +1,81 @@
+"""A draft leaves out no unit on a guess, has at most one primary metric, and runs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import liftsift
+from support import command, unit_table
+
+
+def draft(table, options=""):
+    table.to_csv("data.csv", index=False)
+    result = command(f"init data.csv {options}")
+    assert (result.exit_code, "cannot be run" in result.stderr) == (0, False), result.stderr
+    return yaml.safe_load(result.stdout)
+
+
+def primaries(spec):
+    return [name for name, keys in spec["metrics"].items() if "role" not in keys]
+
+
+def sizes(spec):
+    return {each["variant"]: each["units"] for each in liftsift.analyze(spec).to_dict()["variants"]}
+
+
+@pytest.mark.parametrize(
+    ("columns", "primary"),
+    [
+        (["q1", "q2", "q3"], []),
+        (["age", "pre_revenue", "revenue", "clicks"], ["revenue"]),
+        (["hour", "score"], ["score"]),
+        (["churned"], []),
+    ],
+)
+def test_at_most_one_metric_is_primary(here, columns, primary):
+    rng = np.random.default_rng(0)
+    assert primaries(draft(unit_table()[["id", "arm"]].assign(**{n: rng.random(400) for n in columns}))) == primary
+
+
+@pytest.mark.parametrize("agreement", [1, 0.95])
+def test_a_copy_of_the_variant_decides_nothing(here, agreement):
+    units = unit_table()[["id", "arm"]]
+    units["z"] = 1 * ((units.arm == "b") == (np.random.default_rng(0).random(400) < agreement))
+    assert primaries(draft(units)) == []
+
+
+def test_a_category_with_other_variants_is_not_filtered_and_na_is_no_control(here):
+    units = unit_table(1200).assign(area=np.repeat(["x", "y"], 600))
+    units["arm"] = ["big", "small", "NA"] * 200 + ["big", "aided"] * 300
+    spec = draft(units, "--variant arm --control big")
+    assert "where" not in spec["units"]
+    assert sizes(spec) == {"big": 500, "small": 200, "aided": 300}
+    assert draft(units, "--variant arm")["control"] != "NA"
+
+
+@pytest.mark.parametrize(("options", "expected"), [("--experiment menu", 100), ("", 400)])
+def test_one_experiment_is_drafted_from_an_exposure_log(here, options, expected):
+    units = unit_table().assign(ts=pd.date_range("2026-03-01", periods=400, freq="h"))
+    tests = [
+        units.assign(experiment="holdout_q1"),
+        units[:100].assign(experiment="menu", arm=["a", "a", "b", "b"] * 25),
+    ]
+    log = pd.concat(tests).rename(columns={"id": "user_id", "arm": "variant"})
+    spec = draft(log[["user_id", "experiment", "variant", "ts"]], options)
+    assert sizes(spec) == {"a": expected / 2, "b": expected / 2}
+    assert primaries(spec) == []
+    assert 'Did you mean "menu"' in command("init data.csv --experiment manu").stderr
+
+
+def test_spend_in_totals_is_no_count_of_conversions(here):
+    totals = pd.DataFrame({"arm": ["control", "test"], "visitors": 9000, "spend": [2280, 3008], "orders": [310, 330]})
+    assert list(draft(totals)["metrics"]) == ["orders"]
+
+
+def test_the_advice_to_read_every_sheet_works(here):
+    with pd.ExcelWriter("book.xlsx") as book:
+        for arm, rows in unit_table().groupby("arm"):
+            rows[["id", "y"]].to_excel(book, sheet_name=arm, index=False)
+    assert "_sheet" in command("init book.xlsx").stderr
+    assert sizes(yaml.safe_load(command("init book.xlsx --variant _sheet").stdout)) == {"a": 200, "b": 200}
