@@ -12,6 +12,8 @@ from typing import Any
 
 # The attributes in which Apprise's services keep their targets.
 TARGET_ATTRIBUTES = ("targets", "channels", "topics", "rooms", "users")
+# Apprise would wait 4 seconds, and an alert that is accepted after that would be sent again.
+TIMEOUT_SECONDS = {"socket_connect_timeout": 10.0, "socket_read_timeout": 30.0}
 
 
 def main() -> None:
@@ -31,9 +33,24 @@ def main() -> None:
     reply({name: target.body_maxlen for name, target in targets.items()})
     for message in map(json.loads, sys.stdin):
         target = targets[message.pop("target")]
-        if target.overflow_mode == apprise.OverflowMode.UPSTREAM:
-            target.overflow_mode = apprise.OverflowMode.SPLIT
-        reply(bool(apprise.Apprise(target).notify(**message, body_format=apprise.NotifyFormat.TEXT)))
+        reply(send(target, message))
+
+
+def send(target: Any, message: dict[str, Any]) -> bool:
+    """Send a message to one of Apprise's services, changing those of its defaults that would lose or garble it."""
+    import apprise
+
+    if target.overflow_mode == apprise.OverflowMode.UPSTREAM:
+        target.overflow_mode = apprise.OverflowMode.SPLIT
+    for name, seconds in TIMEOUT_SECONDS.items():
+        if getattr(target, name) == getattr(apprise.URLBase, name):
+            setattr(target, name, seconds)
+    # Opsgenie and Jira would add a note to an open alert, of which there is none, and report success.
+    if isinstance(mapping := getattr(target, "mapping", None), dict) and mapping.get(apprise.NotifyType.INFO) == "note":
+        target.mapping = mapping | {apprise.NotifyType.INFO: "new"}
+    # Apprise would escape the text with backslashes, which Google Chat shows.
+    body_format = None if target.service_name == "Google Chat" else apprise.NotifyFormat.TEXT
+    return bool(apprise.Apprise(target).notify(**message, body_format=body_format))
 
 
 def _split_by_target(service: Any) -> Iterator[tuple[str, Any]]:

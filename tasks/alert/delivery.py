@@ -131,7 +131,7 @@ def _send_to_target(
     refusals = 0
     while batches and refusals < (MAX_REFUSALS_WHEN_STUCK if _is_stuck(delivery_log, destination) else 1):
         batch = batches.popleft()
-        if connection.send(target, formatter.format_message(batch)):
+        if connection.send(target, formatter.format_message(batch, connection.max_lengths[target])):
             delivery_log.record_delivery(batch, target_hash, list(target_hashes.values()))
             continue
         refusals += 1

@@ -125,15 +125,17 @@ class DeliveryLog:
     def queue_alerts(self, alerts: list[Alert], destinations: dict[str, list[Kind]], run: str | None) -> None:
         """Queue each alert for the destinations that take its kind and have not had it before.
 
-        An alert that is still pending is updated with the newer text and run.
+        An alert that is still pending is updated with the newer text and run. A significant metric is queued once more
+        when its variant first gets the verdict `ship`.
         """
         for destination, kinds in destinations.items():
             for alert in alerts:
                 if alert.kind not in kinds:
                     continue
-                queued_keys = self.state.told.get(destination, [])
-                if alert.key not in queued_keys:
-                    self._update_state(told=self.state.told | {destination: [*queued_keys, alert.key]})
+                queued_keys, keys = self.state.told.get(destination, []), _find_keys(alert)
+                self._update_state(told=self.state.told | {destination: [*dict.fromkeys([*queued_keys, *keys])]})
+                is_first_ship = _stage_key(alert, "undecided") in queued_keys and not set(keys) <= set(queued_keys)
+                if alert.key not in queued_keys or is_first_ship:
                     self._add_pending(Delivery(destination=destination, alert=alert, run=run))
                 elif pending := self._find_pending(destination, alert):
                     self._replace_pending(pending, pending.model_copy(update={"alert": alert, "run": run}))
@@ -281,3 +283,14 @@ def _load_outbox(run_folder: Path) -> Outbox | None:
     except InputError as error:
         log.warning("%s", error)
         return None
+
+
+def _find_keys(alert: Alert) -> list[str]:
+    """Return the keys to record for an alert: its own and, for a significant metric, whether it came with `ship`."""
+    if alert.kind != "significant":
+        return [alert.key]
+    return [alert.key, _stage_key(alert, "ship" if alert.facts.get("verdict") == "ship" else "undecided")]
+
+
+def _stage_key(alert: Alert, stage: str) -> str:
+    return json.dumps([stage, alert.key])

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
-from liftsift.formatting import escape_control_characters
+from liftsift.formatting import escape_control_characters, pluralize
 from liftsift.results.alert_state import SERVICE, Delivery
 from liftsift.tasks.alert.recipients import PROBLEM_KINDS, Recipients
 from liftsift.tasks.publish import REPORT_FILE
 from liftsift.tasks.publish.store.index_page import report_link
 from liftsift.tasks.publish.store.run_folders import folder_name
 
-MAX_ALERTS_PER_MESSAGE = 25
+MAX_ALERTS_PER_MESSAGE, MAX_MESSAGES_PER_RUN = 25, 3
 # Characters reserved for a service that puts the title above the text, in markup of its own.
 TITLE_MARKUP_LENGTH = 30
 
@@ -25,17 +25,28 @@ class MessageFormatter:
     out: Path
 
     def split_into_batches(self, deliveries: list[Delivery], max_length: int) -> list[list[Delivery]]:
-        """Group alerts, in order, into as few messages as fit the limit. Apprise splits a single overlong alert."""
+        """Group alerts, in order, into as few messages as fit the limit. Apprise splits a single overlong alert.
+
+        A run's last message takes all of its alerts that are left, and only counts those that do not fit.
+        """
         batches: list[list[Delivery]] = []
         for delivery in deliveries:
-            if batches and self._fits_in_message([*batches[-1], delivery], max_length):
+            is_last = delivery.run and sum(batch[-1].run == delivery.run for batch in batches) >= MAX_MESSAGES_PER_RUN
+            if batches and (is_last or self._fits_in_message([*batches[-1], delivery], 0, max_length)):
                 batches[-1].append(delivery)
             else:
                 batches.append([delivery])
         return batches
 
-    def format_message(self, batch: list[Delivery]) -> dict[str, str]:
-        """Return the title, body and severity of one message, as arguments for Apprise.
+    def format_message(self, batch: list[Delivery], max_length: int) -> dict[str, str]:
+        """Return the title, body and severity of one message, as arguments for Apprise."""
+        shown = min(len(batch), MAX_ALERTS_PER_MESSAGE)
+        while shown > 1 and not self._fits_in_message(batch[:shown], len(batch) - shown, max_length):
+            shown -= 1
+        return self._format(batch[:shown], len(batch) - shown)
+
+    def _format(self, batch: list[Delivery], unlisted: int) -> dict[str, str]:
+        """Build a message that lists some alerts and counts the rest.
 
         Alerts from the same run form one paragraph, which ends with their shared context and a link.
         """
@@ -46,6 +57,8 @@ class MessageFormatter:
             if location := self.locate_report(run):
                 lines.append(f"{'Report' if run else 'Readouts'}: {escape_control_characters(location)}")
             paragraphs.append("\n".join(lines))
+        if unlisted:
+            paragraphs.append(f"The report has {pluralize(unlisted, 'more finding')}.")
         alert_titles = dict.fromkeys(delivery.alert.title for delivery in batch)
         experiment = self.recipients.experiment
         subject = "liftsift" if experiment == SERVICE else f"liftsift: {escape_chat_markup(experiment)}"
@@ -66,10 +79,10 @@ class MessageFormatter:
             return f"{base_url.rstrip('/')}/{report_link(experiment_folder, run) if run else ''}"
         return str(self.out.absolute() / experiment_folder / run / REPORT_FILE) if run else None
 
-    def _fits_in_message(self, batch: list[Delivery], max_length: int) -> bool:
+    def _fits_in_message(self, batch: list[Delivery], unlisted: int, max_length: int) -> bool:
         if len(batch) > MAX_ALERTS_PER_MESSAGE:
             return False
-        message = self.format_message(batch)
+        message = self._format(batch, unlisted)
         return len(message["title"]) + len(message["body"]) + TITLE_MARKUP_LENGTH <= max_length
 
 

@@ -20,7 +20,7 @@ from liftsift.tasks.publish.report.sections.scorecard import (
 
 # The fields of an effect that an alert about a metric carries for programs to read.
 EFFECT_FIELDS = {"metric", "variant", "effect", "ci_low", "ci_high", "lift", "lift_low", "lift_high"}
-MAX_WARNING_LENGTH, MAX_WARNINGS = 300, 5
+MAX_WARNING_LENGTH, MAX_WARNINGS, MAX_EXPLAINED_VERDICTS = 300, 5, 3
 
 
 def find_alerts(results: Results, context: str) -> list[Alert]:
@@ -43,6 +43,8 @@ def find_alerts(results: Results, context: str) -> list[Alert]:
                 alerts.append(_make_verdict_alert(results, card))
             else:
                 alerts.extend(_find_metric_alerts(results, card))
+    # If there are too many to list, these are the ones to leave out.
+    alerts.sort(key=lambda alert: alert.kind == "significant")
     total_units = sum(variant.units for variant in results.variants)
     shared_facts = {"as_of": results.as_of.isoformat(), "look": results.look, "units": total_units}
     return [alert.model_copy(update={"facts": alert.facts | shared_facts, "context": context}) for alert in alerts]
@@ -50,11 +52,9 @@ def find_alerts(results: Results, context: str) -> list[Alert]:
 
 def summarize_readout(results: Results) -> str:
     """Return the context that follows a readout's alerts: verdicts so far, data-quality warnings and sample sizes."""
-    lines = []
+    lines: list[str] = []
     if results.valid and results.look == "interim":
-        for card in build_scorecards(results):
-            for_variant = f" for {card.decision.variant}" if len(results.decisions) > 1 else ""
-            lines.append(f"Verdict so far{for_variant}: {card.verdict.lower()}. {card.decision.why}")
+        lines += _describe_verdicts(build_scorecards(results))
     warnings = [check for check in results.checks if check.status == "warn"]
     for check in warnings[:MAX_WARNINGS]:
         lines.append(f"Warning from the {check.name} check: {shorten(check.message, MAX_WARNING_LENGTH)}")
@@ -67,6 +67,18 @@ def summarize_readout(results: Results) -> str:
         f"{results.look.capitalize()} analysis, as of {format_timestamp(results.as_of)}. Units: {sample_sizes}."
     )
     return "\n".join(map(escape_control_characters, lines))
+
+
+def _describe_verdicts(cards: list[Scorecard]) -> Iterator[str]:
+    """Yield each variant's verdict and its reason or, if there are many, the variants that have each verdict."""
+    if len(cards) > MAX_EXPLAINED_VERDICTS:
+        for verdict in dict.fromkeys(card.verdict for card in cards):
+            variants = join_names(card.decision.variant for card in cards if card.verdict == verdict)
+            yield f"Verdict so far for {variants}: {verdict.lower()}."
+        return
+    for card in cards:
+        for_variant = f" for {card.decision.variant}" if len(cards) > 1 else ""
+        yield f"Verdict so far{for_variant}: {card.verdict.lower()}. {card.decision.why}"
 
 
 def describe_time(time: datetime) -> str:

@@ -22,6 +22,7 @@ class Handler(BaseHTTPRequestHandler):
         if hook.status is None:
             hook.released.wait(120)
             return
+        time.sleep(hook.delay)
         status = 400 if hook.refuses(message) else hook.status
         if status == 200:
             hook.messages.append(message.get("text") or f"{message['title']}\n{message['message']}")
@@ -44,6 +45,7 @@ def webhook():
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as hook:
         hook.messages, hook.status, hook.arrived, hook.released = [], 200, threading.Event(), threading.Event()
         hook.payloads, hook.requests, hook.beats, hook.refuses = [], 0, 0, lambda message: False
+        hook.delay = 0
         hook.url = f"json://127.0.0.1:{hook.server_port}/{TOKEN}"
         threading.Thread(target=hook.serve_forever, args=(0.05,), daemon=True).start()
         try:

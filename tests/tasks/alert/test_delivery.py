@@ -1,9 +1,14 @@
 """Messages that must fit, addresses that partly fail, and the command that tries them."""
 
 import re
+from types import SimpleNamespace
 
+import apprise
+import pandas as pd
 import pytest
+import requests
 
+from liftsift.tasks.alert.apprise_process import send
 from liftsift.tasks.alert.delivery import ATTEMPTS_UNTIL_STUCK
 from support import command, snapshot
 from webhooks import TOKEN, experiment, webhook
@@ -85,3 +90,41 @@ def test_a_test_alert_reaches_each_address_and_leaves_no_trace(here, hook):
     assert hook.messages[0] == "liftsift (test)\nThis is a test. Alerts about shop will arrive here."
     assert (len(hook.messages), snapshot(here)) == (2, before)
     assert command("test-alert").exit_code == 2
+
+
+@pytest.mark.slow
+def test_a_slow_address_gets_an_alert_once(here, hook):
+    experiment(here, [hook.url])
+    hook.delay = 6
+    assert "Could not send" not in run(3).stderr
+    run(4)
+    assert hook.requests == 1
+
+
+@pytest.mark.slow
+def test_a_finding_is_alerted_once_more_when_it_can_ship(here, hook):
+    experiment(here, [hook.url], min_duration="5d")
+    for day in (3, 4, 7, 8):
+        run(day)
+    assert [re.search(r"Verdict so far: (\w+)", message)[1] for message in hook.messages] == ["keep", "ship"]
+
+
+@pytest.mark.slow
+def test_a_hundred_findings_take_three_messages(here, hook):
+    experiment(here, [mattermost(hook)], metrics=dict.fromkeys("vwxyz", REVENUE), fdr={"method": "bh"})
+    units = pd.read_csv("units.csv")
+    units.assign(arm=units.arm.mask(units.arm == "b", "b" + (units.id // 2 % 20).astype(str))).to_csv("units.csv")
+    run(9)
+    run(9)
+    listed = sum(message.count("significantly better") for message in hook.messages)
+    assert (len(hook.messages), max(map(len, hook.messages)) < 4000) == (3, True)
+    assert f"The report has {100 - listed} more findings." in hook.messages[-1]
+
+
+@pytest.mark.parametrize("url", ["opsgenie://key/@me", "jira://key/@me", "gchat://space/key/token"])
+def test_a_plain_alert_is_posted_with_its_link_intact(url, monkeypatch):
+    posted, link = [], "https://example.com/my_test/report.html"
+    answer = SimpleNamespace(status_code=200, content=b'{"requestId": "1"}')
+    monkeypatch.setattr(requests, "post", lambda *_, data, **__: posted.append(data) or answer)
+    assert send(apprise.Apprise.instantiate(url), {"title": "liftsift", "body": link, "notify_type": "info"})
+    assert [link in data for data in posted] == [True]
