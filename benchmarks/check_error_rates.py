@@ -12,7 +12,20 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from clean_experiments import DAY, METRICS, START, Experiment, log_spec, real_log, real_table, shop, steady
+from clean_experiments import (
+    DAY,
+    METRICS,
+    START,
+    Experiment,
+    among_experiments,
+    daily_totals,
+    log_spec,
+    real_log,
+    real_table,
+    shop,
+    steady,
+    with_extra_columns,
+)
 from common import table
 
 import liftsift
@@ -20,10 +33,14 @@ import liftsift
 CHECKS = (
     *("allocation_change", "tracking", "early_events", "time_range", "freshness", "mixed_experiments"),
     *("repeated_units", "missing_ids", "variant_names", "unknown_variants", "duplicate_events", "placeholders"),
-    *("mixed_currencies", "filters", "covariate_balance", "columns"),
+    *("mixed_currencies", "filters", "covariate_balance", "columns", "sample_ratio", "multiple_variants"),
+    *("confounding", "clock_offset", "event_slices", "event_match", "totals"),
 )
 CLEAN = {
     "Generated shops": (shop, 400),
+    "With 30 extra columns": (with_extra_columns, 100),
+    "Among 50 experiments": (among_experiments, 100),
+    "Daily totals": (daily_totals, 100),
     "CDNOW": (partial(real_log, "CDNOW"), 60),
     "Online Retail": (partial(real_log, "Online Retail"), 60),
     "Three unit tables": (real_table, 30),

@@ -102,6 +102,49 @@ def shop(seed: int) -> Experiment:
     return Experiment(spec, {"units": units, "log": log[kept]}, as_of and f"{as_of:%Y-%m-%d %H:%M}")
 
 
+def with_extra_columns(seed: int) -> Experiment:
+    """A shop whose units and events have 30 more columns: categories, common and rare, flags, counts and times."""
+    rng, found = np.random.default_rng([4, seed]), shop(1000 + seed)
+    hinted = ["platform", "device", "channel", "method", "status", "app_version", "region", "browser"]
+
+    def extra(rows: int) -> dict[str, np.ndarray]:
+        columns = {}
+        for index, name in enumerate([*hinted, *(f"extra_{n}" for n in range(21))]):
+            levels = rng.choice([2, 3, 5, 15, 200])
+            codes = rng.choice(levels, rows, p=rng.dirichlet(np.full(levels, rng.choice([0.3, 3]))))
+            columns[name] = [np.char.add("v", codes.astype(str)), codes, codes > 0][index % 3]
+        return columns
+
+    units, log = found.data["units"], found.data["log"]
+    units = units.assign(**extra(len(units)), signed_up=units.seen - rng.integers(900, size=len(units)) * DAY)
+    log = log.assign(**extra(len(log)), updated_at=log["at"] + rng.integers(3, size=len(log)) * DAY)
+    return Experiment(found.spec, {"units": units, "log": log}, found.as_of)
+
+
+def among_experiments(seed: int) -> Experiment:
+    """A shop whose exposure log has 49 other experiments, each assigned independently to some of the units."""
+    rng, found = np.random.default_rng([5, seed]), shop(2000 + seed)
+    units, others = found.data["units"], []
+    for index in range(49):
+        some, arms = units.sample(frac=rng.choice([0.05, 0.3, 1]), random_state=rng), allocation(rng)
+        others.append(some.assign(test=f"test {index}", arm=rng.choice(list(arms), len(some), p=list(arms.values()))))
+    spec = found.spec | {"units": found.spec["units"] | {"where": "test = 'shop'"}}
+    return Experiment(spec, found.data | {"units": pd.concat([units, *others])}, found.as_of)
+
+
+def daily_totals(seed: int) -> Experiment:
+    """Conversions by day, at a rate that swings from day to day in both variants alike. The split is not declared."""
+    rng = np.random.default_rng([6, seed])
+    days, size = rng.choice([7, 14, 28]), rng.choice([500, 5000, 80_000])
+    rate = rng.choice([0.005, 0.05, 0.3]) * rng.lognormal(0, rng.choice([0, 0.1, 0.3]), (days, 1))
+    visitors = rng.poisson(size * rng.lognormal(0, 0.2, (days, 1)), (days, 2))
+    sales = rng.binomial(visitors, np.minimum(rate * [1, rng.choice([1, 1.05, 1.2])], 1))
+    rows = {"day": np.repeat(START + np.arange(days) * DAY, 2), "arm": ["a", "b"] * days}
+    totals = pd.DataFrame(rows | {"visitors": visitors.ravel(), "sales": sales.ravel()})
+    source = {"variant": "arm", "units": "visitors", "time": "day"}
+    return Experiment({"totals": source, "control": "a", "metrics": {"sales": {"column": "sales"}}}, {"totals": totals})
+
+
 @cache
 def _purchases(name: str) -> pd.DataFrame:
     if name == "CDNOW":

@@ -1,5 +1,7 @@
 """Twenty experiments through sixty days of real sweeps, while webhooks fail, specs break, logs stall and sweeps die.
 
+Some webhooks answer slowly, and a database hangs. Then `serve` is stopped across a due time. It needs the
+`postgres` extra.
 The alerts that are due come from the published results and the simulated faults, not from liftsift's record.
 """
 
@@ -9,6 +11,9 @@ import multiprocessing
 import os
 import re
 import signal
+import socket
+import subprocess
+import sys
 import threading
 import time
 from collections import Counter
@@ -25,13 +30,14 @@ from common import table
 
 EXPERIMENTS, DAYS, LENGTH, UNITS = 20, 60, 14, 1400
 START, DAY = pd.Timestamp("2026-03-01"), pd.Timedelta(days=1)
+SLOW_SECONDS, SLOW_PROPORTION = 6, 0.1
 KINDS = {
     "significant": "is significantly better",
     "final": "Final verdict",
     "stale": "The data is stale",
     "fresh again": "Recovered: the data is fresh",
     "failed": "The readout failed",
-    "runs again": "Recovered: the (readout runs|spec is sound)",
+    "runs again": "Recovered: the (readout runs|spec is valid)",
 }
 
 
@@ -68,8 +74,11 @@ class Experiment:
             "metrics": {"revenue": {"events": "orders", "aggregate": "sum", "column": "amount"}},
             "alerts": {"urls": [url if self.number % 2 else f"${{{variable}}}"]},
         }
+        if hangs := day in self.broken and self.number % 3 == 0:
+            hung = {"path": None, "database": "${HUNG_DATABASE}", "table": "orders", "connect_timeout": "1s"}
+            spec["events"]["orders"] = {key: value for key, value in (spec["events"]["orders"] | hung).items() if value}
         text = yaml.safe_dump(spec)
-        if day in self.broken:
+        if day in self.broken and not hangs:
             text = text.replace("control: a", "control: [a") if self.number % 2 else "units: ["
         (folder / f"spec{self.number}.yaml").write_text(text)
 
@@ -85,6 +94,7 @@ class Hooks:
     received: list[tuple[str, str]] = field(default_factory=list)
     cut_short: set[int] = field(default_factory=set)
     refused: int = 0
+    slow: int = 0
 
     def handler(self) -> type[BaseHTTPRequestHandler]:
         hooks = self
@@ -97,6 +107,9 @@ class Hooks:
                 hooks.received += [(name, message["message"])] * (not is_refused)
                 if hooks.victim and not is_refused:
                     kill(hooks.victim)
+                elif not is_refused and hooks.rng.random() < SLOW_PROPORTION:
+                    hooks.slow += 1
+                    time.sleep(SLOW_SECONDS)
                 with suppress(OSError):
                     self.send_response(503 if is_refused else 200)
                     self.end_headers()
@@ -160,6 +173,27 @@ def play(folder: Path, experiments: list[Experiment], hooks: Hooks, port: int) -
     return kills, seen
 
 
+def restart_across_due_time(folder: Path, port: int) -> Experiment:
+    """Serve one more experiment, stop before its daily run is due, and start again after that."""
+    (specs := folder / "served").mkdir()
+    (late := Experiment(EXPERIMENTS, 0, range(0), range(0))).write(specs, DAYS, port)
+    due, log = pd.Timestamp.now("UTC").ceil("min") + pd.Timedelta(minutes=1), folder / "serve.log"
+    with (specs / f"spec{late.number}.yaml").open("a") as spec:
+        spec.write(f'schedule: "{due.minute} {due.hour} * * *"\n')
+    line = [sys.executable, "-m", "liftsift", "serve", specs, "--out", folder / "readouts", "--report-port", "0"]
+    for words in ("runs on the schedule", "no longer scheduled"):
+        with log.open("w") as file, subprocess.Popen(line, stdout=file, stderr=file) as serve:
+            for _ in range(120):
+                if words in log.read_text():
+                    break
+                time.sleep(1)
+            time.sleep(SLOW_SECONDS + 5)
+            serve.terminate()
+        assert words in log.read_text(), log.read_text()
+        time.sleep(max((due - pd.Timestamp.now("UTC")).total_seconds() + 1, 0))
+    return late
+
+
 def alerts_due(out: Path, each: Experiment) -> set[str]:
     found = {"failed", "runs again"} if each.was_seen_broken else set()
     for file in sorted(out.glob(f"{each.name}/2*/results.json")):
@@ -187,10 +221,16 @@ def main(folder: Path) -> None:
 
     experiments = [Experiment(n, 2 * n, spell(2 * n, 4), spell(2 * n, 2)) for n in range(EXPERIMENTS)]
     hooks = Hooks(rng)
-    with ThreadingHTTPServer(("127.0.0.1", 0), hooks.handler()) as server, embedded_server() as address:
+    with (
+        ThreadingHTTPServer(("127.0.0.1", 0), hooks.handler()) as server,
+        socket.create_server(("127.0.0.1", 0)) as silent,
+        embedded_server() as prefect,
+    ):
+        os.environ["HUNG_DATABASE"] = f"postgresql://analyst@127.0.0.1:{silent.getsockname()[1]}/shop"
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        os.environ["PREFECT_API_URL"] = address()
+        os.environ["PREFECT_API_URL"] = prefect.wait_for_url()
         kills, seen = play(folder, experiments, hooks, server.server_port)
+        experiments.append(restart_across_due_time(folder, server.server_port))
 
     due = {(each.name, kind) for each in experiments for kind in alerts_due(out, each)}
     arrived, excused = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
@@ -207,6 +247,8 @@ def main(folder: Path) -> None:
         "Runs that changed or vanished": sum(now.get(run) != digest for run, digest in seen.items()),
         "Sweeps killed": kills,
         "Messages refused": hooks.refused,
+        "Messages accepted slowly": hooks.slow,
+        "Alerts of a hung database": sum("`connect_timeout`" in text for _, text in hooks.received),
         "Alerts due": len(due),
         "Of those, never arrived": len(missing := sorted(due - set(arrived))),
         "Repeats after a kill between sending and recording": sum(min(n, excused[key]) for key, n in repeats.items()),

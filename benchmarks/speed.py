@@ -25,6 +25,14 @@ JOIN = """
                coalesce(sum(amount) FILTER (WHERE e."at" < u."at" AND e."at" >= u."at" - INTERVAL 28 DAY), 0) AS x
         FROM read_parquet(?) AS u LEFT JOIN read_parquet(?) AS e USING ("user") GROUP BY u."user", arm
     ) GROUP BY arm"""
+SCORECARD = """
+    WITH units AS (FROM read_parquet($1)), totals AS (
+        SELECT arm, kind, coalesce(sum(amount) FILTER (WHERE e."at" >= u."at"), 0) AS y,
+               coalesce(sum(amount) FILTER (WHERE e."at" < u."at" AND e."at" >= u."at" - INTERVAL 28 DAY), 0) AS x
+        FROM units AS u JOIN read_parquet($2) AS e USING ("user") GROUP BY "user", arm, kind
+    )
+    SELECT arm, kind, any_value(n), sum(y), sum(y * y), sum(x), sum(x * x), sum(x * y)
+    FROM totals JOIN (SELECT arm, count(*) AS n FROM units GROUP BY arm) USING (arm) GROUP BY arm, kind"""
 GA4 = """
     WITH seen AS (
         SELECT user_pseudo_id, event_timestamp,
@@ -119,6 +127,30 @@ def log_job(files: list[str], limit: str | None = None, *, cluster: str | None =
     return {"tool": "liftsift", "spec": spec | keys, "limit": limit}
 
 
+def scorecard_job(files: list[str], metrics: int, limit: str | None = None, **keys: object) -> dict:
+    """A filtered sum with a pre-period for each kind of event. The first is primary."""
+    sums = {
+        f"k{kind}": {"events": "log", "aggregate": "sum", "column": "amount", "where": f"kind = 'k{kind}'"}
+        | {"role": "secondary" if kind else "primary"}
+        for kind in range(metrics)
+    }
+    return log_job(files, limit, metrics=sums, **keys)
+
+
+def scorecard() -> None:
+    files = generated(speed_data.scorecard_log, 5_600_000, 200_000, 100)
+    larger = generated(speed_data.scorecard_log, 56_000_000, 200_000, 1000)
+    jobs = {
+        "A query for means and CUPED terms": {"tool": "query", "query": SCORECARD, "files": files},
+        "liftsift, `compare_estimators: primary`": scorecard_job(files, 100, compare_estimators="primary"),
+        "liftsift, by default": scorecard_job(files, 100),
+        "1,000 metrics, 56 million events, `primary`, `buckets`, limited to 4GB": scorecard_job(
+            larger, 1000, "4GB", compare_estimators="primary", fdr={"correlation": "buckets"}
+        ),
+    }
+    compare("100 metrics, 5.6 million events", jobs, rounds=3)
+
+
 def wide() -> None:
     path = generated(speed_data.wide, 10_000_000, 20)
     peer = {"tool": "tea-tasting", "path": path, "metrics": 20, "runs": 2}
@@ -135,6 +167,9 @@ def wide() -> None:
 
 
 def log() -> None:
+    files = generated(speed_data.event_log, 28_000_000, 1_200_000)
+    jobs = {"A join for one metric": {"tool": "query", "query": JOIN, "files": files}, "liftsift": log_job(files)}
+    compare("28 million events, integer ids", jobs, rounds=3)
     for ids, files in (("integer", event_log(50_000_000)), ("text", event_log(50_000_000, text=True))):
         jobs = {"A join for one metric": {"tool": "query", "query": JOIN, "files": files}, "liftsift": log_job(files)}
         if ids == "integer":
@@ -195,24 +230,8 @@ def covariates() -> None:
     compare("21 million units, 400 covariates", jobs)
 
 
-def spark() -> None:
-    """Runs only when asked for, and needs the `spark` extra."""
-    local = log_job(event_log(10_000_000))
-    config = {"spark.driver.memory": "12g", "spark.sql.shuffle.partitions": 8, "spark.ui.enabled": False}
-    settings = {"master": "local[*]", "config": {**config, "spark.driver.host": "127.0.0.1"}}
-    on_spark = {"engine": "spark", "spark": settings}
-    by_url = [Path(each).absolute().as_uri() for each in event_log(10_000_000)]
-    jobs = {
-        "DuckDB": local,
-        "Spark, in local mode": local | {"spec": local["spec"] | on_spark},
-        "The same by URLs, which Spark's own reader opens": log_job(by_url, **on_spark),
-    }
-    ours, *theirs = (run["effect"] for run in compare("10 million events", jobs, rounds=3).values())
-    print(f"The first effects differ by {max(abs(each / ours - 1) for each in theirs):.0e} of their size.")
-
-
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (wide, log, questions, nested, history, growth, covariates)}
+    parts = {part.__name__: part for part in (scorecard, wide, log, questions, nested, history, growth, covariates)}
     for name in sys.argv[1:] or parts:
-        (parts | {"spark": spark})[name]()
+        parts[name]()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -82,6 +83,56 @@ def event_log(folder: Path, events: int, units: int, text: bool = False) -> tupl
         _written(folder / f"exposures-{name}", lambda: iter([exposures])),
         _written(folder / f"events-{events}-{name}", parts),
     )
+
+
+def scorecard_log(folder: Path, events: int, units: int, kinds: int) -> tuple[Path, Path]:
+    """Write exposures, and a log of 56 days whose events are of many kinds, k0, k1, ….
+
+    A few units and a few kinds have most of the events: each is the square of a uniform number, scaled.
+    """
+    people, names = np.random.default_rng(0), pa.array([f"k{kind}" for kind in range(kinds)])
+    users = np.arange(units) * 7 + 10**9
+    entry = START + people.integers(DAYS // 2 * DAY, size=units)
+    exposures = {"user": users, "arm": ARMS.take(people.integers(2, size=units)), "at": entry}
+
+    def parts() -> Iterator[dict]:
+        for rng, rows in _groups(events):
+            yield {
+                "user": users.take((rng.random(len(rows)) ** 2 * units).astype(int)),
+                "at": START + (rows * (2 * DAYS * DAY / events) - DAYS * DAY).astype(np.int64),
+                "kind": names.take((rng.random(len(rows)) ** 2 * kinds).astype(int)),
+                "amount": rng.exponential(30, len(rows)).round(2),
+            }
+
+    return (
+        _written(folder / f"scorecard-exposures-{units}.parquet", lambda: iter([exposures])),
+        _written(folder / f"scorecard-events-{events}-{units}-{kinds}.parquet", parts),
+    )
+
+
+def programme_exposures(folder: Path, units: int, experiments: int) -> Path:
+    """Write one exposure log for `scorecard_log`'s users, each of whom is in every experiment, e0, e1, …."""
+
+    def parts() -> Iterator[dict]:
+        for number in range(experiments):
+            rng = np.random.default_rng([1, number])
+            yield {
+                "experiment": pa.repeat(f"e{number}", units),
+                "user": np.arange(units) * 7 + 10**9,
+                "arm": ARMS.take(rng.integers(2, size=units)),
+                "at": START + rng.integers(DAYS // 2 * DAY, size=units),
+            }
+
+    return _written(folder / f"programme-exposures-{units}-{experiments}.parquet", parts)
+
+
+def daily_json(folder: Path, a_day: int, units: int, days: int) -> tuple[Path, Path]:
+    """Write `daily_files` as gzipped JSON Lines. A file's number counts the days back from the last."""
+    exposures, pattern = daily_files(folder, a_day, units, days)
+    for file in pattern.parent.glob(pattern.name):
+        if not (copy := file.with_suffix(".jsonl.gz")).exists():
+            duckdb.execute(f"COPY (FROM '{file}') TO '{copy}' (FORMAT json, COMPRESSION gzip)")
+    return exposures, pattern.parent
 
 
 def daily_files(folder: Path, a_day: int, units: int, days: int) -> tuple[Path, Path]:
