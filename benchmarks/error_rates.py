@@ -2,7 +2,7 @@
 
 The units are dealt as `liftsift aa` deals them, and each split is fitted by the readout's own code. Twenty metrics are
 twenty independent splits of one outcome, which is the same as shuffling it over the units twenty times.
-It takes the parts to run, `final`, `looks` or `again`, and about 45 minutes for all on two cores.
+It takes the parts to run, `skew`, `final`, `looks` or `again`, and about 45 minutes for all on two cores.
 """
 
 import logging
@@ -26,7 +26,6 @@ from liftsift.engine import engine_for
 from liftsift.spec import Spec, load_spec
 from liftsift.spec.experiment import Safeguards
 from liftsift.stats import dbh
-from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.testing.sequential import e_bh
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout, aggregate
 from liftsift.tasks.estimate import EffectFitter, FittedEffect
@@ -76,18 +75,21 @@ class Dealt:
     spec: Spec
     aggregates: Aggregates
     layout: Layout
-    splits: Iterator[list[Moments]]
+    splits: Iterator[ArmMoments]
 
     def fitter(
-        self, arms: list[Moments], lift: float = 0, off: Sequence[str] = (), *, interim: bool = False
+        self, split: ArmMoments, lift: float = 0, off: Sequence[str] = (), *, interim: bool = False
     ) -> EffectFitter:
-        """With some safeguards `off`."""
-        spec = self.spec.model_copy(update={"safeguards": Safeguards(**dict.fromkeys(off, False))})
-        treated = arms[1].scaled(sorted(self.layout.metrics["y"].outcomes), 1 + lift) if lift else arms[1]
-        return EffectFitter(spec, self.aggregates, ArmMoments(self.layout, [arms[0], treated]), interim)
+        """With some safeguards `off`, or without the "saddlepoint" test."""
+        safeguards = Safeguards(**{key: False for key in off if key != "saddlepoint"})
+        spec = self.spec.model_copy(update={"safeguards": safeguards})
+        control, treated = split.arms
+        treated = treated.scaled(sorted(self.layout.metrics["y"].outcomes), 1 + lift) if lift else treated
+        moments = ArmMoments(self.layout, [control, treated], shapes={} if "saddlepoint" in off else split.shapes)
+        return EffectFitter(spec, self.aggregates, moments, interim)
 
-    def power(self, splits: list[list[Moments]], lifts: pd.Series, *off: str) -> pd.Series:
-        def finds(arms: list[Moments], estimator: str) -> bool:
+    def power(self, splits: list[ArmMoments], lifts: pd.Series, *off: str) -> pd.Series:
+        def finds(arms: ArmMoments, estimator: str) -> bool:
             return (self.fitter(arms, lifts[estimator], off).estimate("y", 1, estimator).row.p_value or 1) <= ALPHA
 
         return pd.Series({key: np.mean([finds(arms, key) for arms in splits]) for key in lifts.index})
@@ -103,10 +105,9 @@ def dealt(outcome: str, split: str, count: int, *, day: int = 91, clipping: bool
     with engine_for(spec) as engine:
         dataset = ingest(engine, spec, Timeline.of(spec, (start + pd.Timedelta(days=day - 1)).date()), data, copy=True)
         aggregates = aggregate(engine, dataset, trend="none")
-        layout = Layout().add(aggregates.estimator_inputs["y"], weighted=True)
-        yield Dealt(
-            spec, aggregates.with_variants(["a", "b"]), layout, random_splits(engine, dataset, layout, count, 0)
-        )
+        layout = Layout().add_metric(aggregates.estimator_inputs["y"], weighted=True)
+        splits = random_splits(aggregates.units, [share, 1 - share], layout, count, 0, layout.metrics["y"].unweighted)
+        yield Dealt(spec, aggregates.with_variants(["a", "b"]), layout, splits)
 
 
 def deciding(estimates: list[FittedEffect], field: str, metrics: int, untested: float) -> dict[str, float]:
@@ -135,7 +136,7 @@ def any_by_dbh(p_values: pd.Series) -> float:
     return float(np.mean([dbh(z[each], identity, alpha=ALPHA).rejected.any() for each in families(len(z))]))
 
 
-def rates(data: Dealt, splits: Iterable[list[Moments]], *off: str) -> pd.DataFrame:
+def rates(data: Dealt, splits: Iterable[ArmMoments], *off: str) -> pd.DataFrame:
     """For each estimator, also the spread of its lifts with no effect."""
     found = []
     for arms in splits:
@@ -170,6 +171,33 @@ def at_a_final_look(outcome: str, split: str) -> pd.DataFrame:
     )
 
 
+def with_a_small_arm(outcome: str, split: str) -> pd.DataFrame:
+    """The saddlepoint test beside the pooled one. Power is at 2.8 times the spread of the unadjusted log ratio."""
+    with dealt(outcome, split, SPLITS) as data:
+        splits = list(data.splits)
+    estimators = ("plain", "stratified", "adjusted")
+    estimators = [name for name in estimators if getattr(data.layout.metrics["y"], name)]
+    null = {name: [data.fitter(arms).estimate("y", 1, name).row for arms in splits] for name in estimators}
+    p_values = pd.DataFrame({name: [row.p_value or 1 for row in rows] for name, rows in null.items()})
+    found = {"1 metric": (p_values <= ALPHA).mean(), "20 metrics": p_values.apply(any_by_dbh)}
+    spread = np.std([np.log1p(row.lift) for row in null["plain"] if row.lift is not None and row.lift > -1])
+    for direction, sign in (("Rise", 1), ("Fall", -1)):
+        lifts = pd.Series(np.expm1(sign * 2.8 * spread), estimators)
+        found[direction] = data.power(splits[:500], lifts)
+        found[f"{direction}, pooled"] = data.power(splits[:500], lifts, "saddlepoint")
+    lifted = {
+        name: [data.fitter(arms, 0.3).estimate("y", 1, name).row for arms in splits[:1000]] for name in estimators
+    }
+    mean = data.aggregates.metrics["y"].pooled.mean[data.aggregates.metrics["y"].layout.metrics["y"].plain.outcome]
+    covers_lift = {
+        k: np.mean([r.lift_low is None or r.lift_low <= 0.3 <= r.lift_high for r in v]) for k, v in lifted.items()
+    }
+    covers_effect = {
+        k: np.mean([r.ci_low is None or r.ci_low <= 0.3 * mean <= r.ci_high for r in v]) for k, v in lifted.items()
+    }
+    return pd.DataFrame(found | {"Covers a lift of 30%": covers_lift, "Covers its effect": covers_effect})
+
+
 def over_daily_looks(outcome: str, split: str) -> pd.DataFrame:
     """A unit keeps its arm from day to day, since that follows from the seed and the rank of its id."""
     alone, together, sizes = [], [], np.zeros(SPLITS_FOR_LOOKS)
@@ -193,11 +221,11 @@ def over_daily_looks(outcome: str, split: str) -> pd.DataFrame:
 def cell(job: tuple[str, str, str]) -> pd.DataFrame:
     logging.getLogger("liftsift").setLevel(logging.ERROR)
     with threadpool_limits(1):
-        return {"final": at_a_final_look, "looks": over_daily_looks}[job[0]](*job[1:])
+        return {"skew": with_a_small_arm, "final": at_a_final_look, "looks": over_daily_looks}[job[0]](*job[1:])
 
 
 def show(part: str) -> None:
-    cells = list(product(OUTCOMES, CONTROL_SHARES))
+    cells = [cell for cell in product(OUTCOMES, CONTROL_SHARES) if part != "skew" or cell[1] != "50/50"]
     with ProcessPoolExecutor(2) as pool:
         found = pd.concat(pool.map(cell, [(part, *each) for each in cells]), keys=cells)
     print(f"{part}, in percent: each estimator, and then the range over them.\n")
@@ -225,5 +253,5 @@ def again(further: int = 50_000) -> None:
 
 
 if __name__ == "__main__":
-    for each in sys.argv[1:] or ["final", "looks", "again"]:
+    for each in sys.argv[1:] or ["skew", "final", "looks", "again"]:
         again() if each == "again" else show(each)

@@ -16,6 +16,7 @@ from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.treatment_effects import Columns, compare
 from liftsift.stats.testing.confidence_intervals import WelchTest
+from liftsift.stats.testing.saddlepoint import SaddlepointTest
 from liftsift.stats.testing.sequential import e_value
 from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
 
@@ -102,10 +103,11 @@ class Log:
         sides = [values[:, inside & (self.treated == side)] for side in (False, True)]
         arms = [Moments.of(each, np.ones((1, each.shape[1]), bool), np.zeros(len(each), int)) for each in sides]
         comparison = compare(arms, 1, Columns(0, 1 if setting.kind == "ratio" else None, (2,) * bool(earlier.any())))
-        skewness = Shape.centring(outcome[None, inside].astype(float))[0].skewness or 0
-        return adjust_test_for_skew(
-            WelchTest.from_comparison(arms, comparison), arms, 1, 0, comparison, skewness
-        ).p_value
+        skewness = Shape.of(outcome[inside]).skewness or 0
+        test = adjust_test_for_skew(WelchTest.from_comparison(arms, comparison), arms, 1, 0, comparison, skewness)
+        if test.name == "pooled" and "schedule" not in setting.keys:
+            test = SaddlepointTest.from_comparison(test, arms, 1, comparison, [Shape.of(each[0]) for each in sides])
+        return test.p_value
 
     def finds(self, setting: Setting, days: int) -> bool:
         """With a schedule, at any of the daily looks."""

@@ -146,7 +146,7 @@ def _analyze(
     exploration = _explore(engine, dataset, aggregates, estimates, runner, scope) if is_valid(checks) else Exploration()
     # `validate` must not reveal effects, and a sensitivity analysis would reveal that there is a verdict to test.
     possible_biases = [] if scope == "checks_only" else validation.bias_findings
-    sensitivity_analysis = SensitivityAnalysis(engine, dataset, frames)
+    sensitivity_analysis = SensitivityAnalysis(engine, dataset, frames, estimates.boundaries)
     test_results = runner("test", decide_verdicts)(
         sensitivity_analysis, aggregates, estimates, checks + estimates.checks, possible_biases
     )

@@ -31,6 +31,7 @@ class Readout:
         valid: Whether no check failed.
         decisions: The verdict on each variant.
         effects: Each metric's effect and lift, with confidence intervals and p-values.
+        pairwise: The comparisons of the treatments with one another.
         checks: The data-quality checks.
         variants, metrics: The sample sizes, and the metrics' definitions.
         trend, daily, days_since_exposure: Effects and counts over time.
@@ -57,7 +58,8 @@ class Readout:
         """One row per treatment variant, with its `verdict` and `why`.
 
         A verdict is ship, do_not_ship, keep_running, inconclusive or invalid. `withheld` is the verdict that the
-        numbers would give, if a data-quality warning or the spec's `min_duration` holds it back.
+        numbers would give, if a data-quality warning or the spec's `min_duration` holds it back. `rank` is best,
+        contender or beaten among several treatments, and `futile` says that a running variant is unlikely to ship.
         """
         return self._get_table("decisions")
 
@@ -68,6 +70,11 @@ class Readout:
         The rows with `headline` set are the estimates that the scorecard and the verdict use.
         """
         return self._get_table("effects")
+
+    @property
+    def pairwise(self) -> pd.DataFrame:
+        """One row per primary metric and ordered pair of treatments: the effect of `variant` against `against`."""
+        return self._get_table("pairwise")
 
     @property
     def checks(self) -> pd.DataFrame:

@@ -75,6 +75,18 @@ def _make_column_option(contents: str) -> object:
     return typer.Option(metavar="COLUMN", help=f"The column with {contents}.")
 
 
+def _make_proportion_option(description: str) -> object:
+    return typer.Option(metavar="PROPORTION", parser=_parse_proportion, help=description)
+
+
+def _parse_proportion(text: str | float) -> float:
+    number = str(text).strip().replace("−", "-")
+    try:
+        return float(number[:-1]) / 100 if number.endswith("%") else float(number)
+    except ValueError:
+        raise typer.BadParameter(f"{text} is not a number such as 0.05, or a percentage such as 5%.") from None
+
+
 def _make_port_option(purpose: str, default_port: int) -> object:
     return typer.Option(
         metavar="N", min=0, max=65535, help=f"The port for {purpose}. Default: {default_port}, or else a free one."
@@ -229,7 +241,7 @@ def aa(
     spec: PlanningSpecArgument,
     splits: Annotated[int, typer.Option(metavar="N", help="How many random splits to test.")] = 1000,
     lift: Annotated[
-        float, typer.Option(metavar="PROPORTION", help="A lift to inject, to measure power too, such as 0.05 for 5%.")
+        float, _make_proportion_option("A lift to inject, to measure power too, such as 5% or 0.05.")
     ] = 0.0,
     seed: Annotated[int | None, typer.Option(metavar="N", help="The random seed. Default: the spec's seed.")] = None,
     as_of: AsOfOption = None,
@@ -249,12 +261,8 @@ def aa(
 @app.command()
 def power(
     spec: PlanningSpecArgument,
-    lift: Annotated[
-        float, typer.Option(metavar="PROPORTION", help="The lift to plan for, such as 0.05 for 5%.")
-    ] = 0.05,
-    power: Annotated[
-        float, typer.Option(metavar="PROPORTION", help="The probability of detecting that lift if it is real.")
-    ] = 0.8,
+    lift: Annotated[float, _make_proportion_option("The lift to plan for, such as 5% or 0.05.")] = 0.05,
+    power: Annotated[float, _make_proportion_option("The probability of detecting that lift if it is real.")] = 0.8,
     units_per_day: Annotated[
         float | None, typer.Option(metavar="N", help="How many new units enter each day. Default: as in the data.")
     ] = None,
@@ -283,9 +291,8 @@ def portfolio(
     out: OutOption = Path("readouts"),
     alpha: Annotated[
         float | None,
-        typer.Option(
-            metavar="PROPORTION",
-            help="The proportion of the shipping cost that may go on changes with no real gain. Default: 0.05.",
+        _make_proportion_option(
+            "The proportion of the shipping cost that may go on changes with no real gain. Default: 5%."
         ),
     ] = None,
     test: Annotated[str | None, _make_column_option("the test's name")] = None,

@@ -112,6 +112,16 @@ def true_lifts() -> dict[str, dict[str, float]]:
     return lifts
 
 
+def has_true_heterogeneity(metric: str, variant: str, column: str) -> bool:
+    """Return whether a variant's absolute effect on a metric really differs by a segment or a factor.
+
+    Totals of orders grow with a user's activity, which differs by country, and so does any effect on them.
+    """
+    if metric not in ("revenue", "orders", "refunds") or not true_lifts()[variant][metric]:
+        return False
+    return column == "country" or (column == "connection" and metric != "refunds" and VARIANTS[variant].order_rate != 1)
+
+
 def generate(users: int = 60_000, seed: int = 0, *, ramp: bool = True) -> dict[str, pa.Table]:
     """Simulate the experiment, and return its tables by name: `exposures`, `orders`, `visits` and `club`.
 

@@ -3,7 +3,7 @@
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from liftsift.demo.simulated_shop import RAMP_DAYS, true_lifts
+from liftsift.demo.simulated_shop import RAMP_DAYS, has_true_heterogeneity, true_lifts
 from liftsift.formatting import format_percent, join_names
 from liftsift.results import Results
 from liftsift.tasks.publish.report.sections.scorecard import build_scorecards, confidence_level
@@ -53,6 +53,25 @@ def _describe_detected_patterns(results: Results) -> list[str]:
         f"Simulated: both treatments get more traffic after {RAMP_DAYS} days. Found: {allocation_change}.",
         f"Simulated: one_page raises orders most in Brazil. Found: {join_names(stronger_subgroups) or 'no subgroup'}.",
         f"Simulated: one_page raises orders only on slow connections. Found: {join_names(factors) or 'no factor'}.",
+        _describe_false_findings(results),
         f"Variance reduction for revenue: {variance_reductions['adjusted']} with CUPED alone, and "
         f"{variance_reductions['weighted']} with variance weighting as well.",
     ]
+
+
+def _describe_false_findings(results: Results) -> str:
+    """Name the subgroups and factors that the readout reports, though the simulation has no such difference."""
+    titles = {metric.metric: metric.title for metric in results.metrics}
+    findings = [(row.metric, row.variant, row.segment) for row in results.subgroups if row.heterogeneous]
+    findings += [(row.metric, row.variant, row.factor) for row in results.factors if row.selected]
+    false_findings = [
+        f"{titles[metric]} in {variant} by {column}"
+        for metric, variant, column in dict.fromkeys(findings)
+        if not has_true_heterogeneity(metric, variant, column)
+    ]
+    if not false_findings:
+        return "Every subgroup and factor that is reported above is real."
+    return (
+        f"These findings are false, since no such difference was simulated: {join_names(false_findings, most=20)}. "
+        "False discovery rate control keeps such findings few, but does not rule them out."
+    )

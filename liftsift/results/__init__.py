@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from liftsift.results.breakdowns import DaySinceExposure, FunnelStep, Overall, Split
+from liftsift.results.breakdowns import DaySinceExposure, FunnelStep, Overall, Pairwise, Split
 from liftsift.results.heterogeneity import (
     Factor,
     ForestInfo,
@@ -30,6 +30,7 @@ MAX_SHORT_UNIT_LENGTH = 8
 
 Status = Literal["pass", "warn", "fail"]
 Verdict = Literal["ship", "do_not_ship", "keep_running", "inconclusive", "invalid"]
+Rank = Literal["best", "contender", "beaten"]
 
 
 class Input(Record):
@@ -60,7 +61,7 @@ class MetricInfo(Record):
     role: Role
     better: Better
     margin: float | None
-    """A guardrail's non-inferiority margin: the relative worsening that it tolerates."""
+    """The non-inferiority margin: the relative worsening that a guardrail or a primary metric tolerates."""
     definition: str
     """What the metric measures, in words."""
     proportion: bool
@@ -139,6 +140,8 @@ class Effect(Record):
     fcr_lift_high: float | None = None
     reason: str | None = None
     """Why some of the values could not be estimated, if any could not."""
+    sequential_p_value: float | None = None
+    """The two-sided p-value of the sequential test, if one is used. Unlike `p_value`, it allows for peeking."""
 
 
 class TrendPoint(Record):
@@ -179,6 +182,10 @@ class Outlook(Record):
     lift: float
     more_units: int
     more_days: int | None
+    days_left: int | None = None
+    """The days until `end`, at an interim analysis. With fewer than `more_days`, the experiment ends too soon."""
+    non_inferiority: bool = False
+    """Whether the aim is to rule out `lift`, the metric's margin, when there is no true change."""
 
 
 class DailyCount(Record):
@@ -265,6 +272,8 @@ class Testing(Record):
     family: str = "all"
     """"role" if primary and secondary metrics are corrected separately, or "all" if every metric is corrected together.
     """
+    sequential: str | None = None
+    """"always_valid" or "group", if the tests are sequential."""
     side: str
     gamma: float | None
     """dBH's tuning parameter in the first family."""
@@ -277,7 +286,7 @@ class Testing(Record):
 class Hypothesis(Record):
     """One row for each tested comparison: whether it is significant with no correction, by BH and by dBH.
 
-    All three are given whichever method the spec uses. They are None in an interim analysis.
+    All three are given whichever method the spec uses. They are None if the tests are sequential.
     """
 
     metric: str
@@ -298,6 +307,10 @@ class Decision(Record):
     why: str
     withheld: str | None = None
     """The verdict that the numbers give, if a data-quality warning or `min_duration` holds it back."""
+    rank: Rank | None = None
+    """Its standing among two or more treatments on the first primary metric, unless the data is in doubt."""
+    futile: bool = False
+    """At an interim analysis, whether a verdict to ship has become unlikely. It is advice, and changes no verdict."""
 
 
 class Results(Record):
@@ -314,6 +327,7 @@ class Results(Record):
     decisions: list[Decision]
     checks: list[Check]
     effects: list[Effect]
+    pairwise: list[Pairwise] = Field(default_factory=list)
     subgroups: list[Subgroup]
     factors: list[Factor]
     slopes: list[Slope]
@@ -349,6 +363,10 @@ class Results(Record):
     @property
     def valid(self) -> bool:
         return is_valid(self.checks)
+
+    @property
+    def is_sequential(self) -> bool:
+        return self.look == "interim" or self.testing.sequential is not None
 
     def to_json(self) -> str:
         return self.model_dump_json(indent=2)

@@ -46,6 +46,11 @@ class PowerRow(Record):
     detectable_effect: float | None = None
     units_needed: int | None = None
     days_needed: int | None = None
+    fixed_horizon_days: int | None = None
+    """If the plan is for an always-valid test: the days that would do if the experiment were set to `end` then."""
+    role: str = "primary"
+    margin: float | None = None
+    """For a non-inferiority test, the margin. The units and days are then for ruling it out with no true change."""
     reason: str | None = None
 
 
@@ -82,6 +87,7 @@ class PowerAnalysis(Plan):
     power: float
     side: str
     always_valid: bool
-    """Whether the plan is for a sequential test, which needs more units than a fixed-horizon one."""
+    """Whether the plan is for an always-valid test, which needs more units than a fixed-horizon one."""
+    group_sequential: bool = False
     comparisons: int
     estimators: list[PowerRow]

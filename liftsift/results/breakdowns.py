@@ -1,4 +1,4 @@
-"""The tables that break a metric down by funnel step, day or category, or dilute its effect over all exposed units."""
+"""The tables of further comparisons: by funnel step, day or category, between treatments, or over all exposed units."""
 
 from liftsift.results.versioned_files import Record
 
@@ -57,3 +57,12 @@ class Overall(BreakdownRow):
 
     activated: float | None = None
     """The proportion of exposed units that activated."""
+
+
+class Pairwise(BreakdownRow):
+    """One row for each primary metric and ordered pair of treatments. The one it is `against` takes control's place."""
+
+    against: str
+    estimator: str
+    test: str | None = None
+    sequential_p_value: float | None = None

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_serializer
 
 from liftsift.spec.parsing.field_types import Section, Text, Texts, as_list
 
-Kind = Literal["significant", "guardrail", "invalid", "stale", "failed", "final"]
+Kind = Literal["significant", "guardrail", "invalid", "stale", "failed", "final", "futile"]
 
 REFERENCE = re.compile(r"\$\{(secret:)?([\w-]+)\}")
 """Matches a placeholder for an environment variable, `${NAME}`, or for a Prefect Secret block, `${secret:name}`."""

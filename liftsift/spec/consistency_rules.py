@@ -68,7 +68,15 @@ def find_problems(spec: Spec, *, planning: bool) -> list[Problem]:
     # The remaining rules look up metrics and event logs by name, so those names must be valid first.
     if problems := [*_check_variant_keys(spec, planning=planning), *_check_references(spec)]:
         return problems
-    rules = (_check_design, _check_dates, _check_time_windows, _check_estimators, _check_heterogeneity, _check_engine)
+    rules = (
+        _check_design,
+        _check_dates,
+        _check_sequential,
+        _check_time_windows,
+        _check_estimators,
+        _check_heterogeneity,
+        _check_engine,
+    )
     return [problem for rule in rules for problem in rule(spec)]
 
 
@@ -225,6 +233,20 @@ def _check_dates(spec: Spec) -> Iterator[Problem]:
             "`exclude` leaves out events by their `time`, but no event log has one. "
             "To leave out units, give `units` a `where`.",
         )
+
+
+def _check_sequential(spec: Spec) -> Iterator[Problem]:
+    """Check that a group-sequential test has planned dates, at most one analysis a day, and data with times."""
+    if spec.sequential != "group":
+        return
+    key, remedy = ("sequential",), "or use `sequential: always_valid`."
+    if missing := [f"`{name}`" for name in ("start", "end") if not getattr(spec, name)]:
+        yield key, f"`group` spends its error budget from `start` to `end`. Add {' and '.join(missing)}, {remedy}"
+    if spec.schedule and not all(field.isdigit() for field in spec.schedule.split()[:2]):
+        yield key, f"`group` allows one analysis a day, but `schedule` has more. Run it at one time of day, {remedy}"
+    for name, source in spec.sources.items():
+        if not source.time and spec.metrics_on(name):
+            yield key, f"`group` needs each earlier day's results. Add `time` to the source {quote(name)}, {remedy}"
 
 
 def _check_time_windows(spec: Spec) -> Iterator[Problem]:

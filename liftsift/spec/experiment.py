@@ -42,8 +42,10 @@ class Fdr(Section):
 class Safeguards(Section):
     """Changes to the textbook methods, each applied only where those methods fail. Switch one off to compare."""
 
-    skew: bool = True
-    """For a skewed metric in variants of unequal size, also use the pooled standard error in tests and intervals."""
+    skew: bool | Literal["pooled"] = True
+    """For a skewed metric in variants of unequal size, use the saddlepoint test where it applies, and otherwise add the
+    pooled standard error to Welch's test. `pooled` always does the latter, which has less power.
+    """
     exact_tests: bool = True
     """Use Fisher's exact test for rare events. Without it, they get no test."""
     extreme_covariates: bool = True
@@ -132,6 +134,10 @@ class Spec(Section):
     """The names of checks whose warnings you accept, so that they do not withhold a verdict."""
     fdr: Fdr = Field(default_factory=Fdr)
     safeguards: Safeguards = Field(default_factory=Safeguards)
+    sequential: Literal["always_valid", "group"] = "always_valid"
+    """The sequential test. `always_valid` allows any number of interim analyses. `group` spends one error budget on a
+    daily analysis from `start` to `end`, so it decides sooner, and has a little less power at the end.
+    """
     planned_units: int = Field(20_000, gt=0)
     """The expected final number of units. Sequential tests are most sensitive near this sample size. Set it before the
     first interim analysis, and do not change it.
@@ -218,6 +224,11 @@ class Spec(Section):
         return self.heterogeneity.alpha or self.fdr.alpha
 
     @property
+    def primary(self) -> list[str]:
+        """The names of the primary metrics."""
+        return [name for name, metric in self.metrics.items() if metric.role == "primary"]
+
+    @property
     def deciding(self) -> list[str]:
         """The names of the metrics that the verdict depends on: primary metrics and guardrails."""
         return [name for name, metric in self.metrics.items() if metric.role != "secondary"]
@@ -253,6 +264,9 @@ class Spec(Section):
         metrics = {name: metric.model_copy(update=changes.get(name)) for name, metric in self.metrics.items()}
         return self.model_copy(update={"metrics": metrics})
 
+    def with_two_sided_tests(self) -> Self:
+        return self.model_copy(update={"fdr": self.fdr.model_copy(update={"side": "two"})})
+
     def parts(self, name: str) -> list[str]:
         """Return the names of a ratio metric's numerator and denominator, or just the name of any other metric."""
         return self.metrics[name].ratio or [name]
@@ -285,6 +299,12 @@ class Spec(Section):
         """Return whether a metric can also be computed over the pre-period, which needs an event log with times."""
         events = self.metrics[name].events
         return bool(self.pre_period and events and self.events[events].time)
+
+    def is_cumulative(self, name: str) -> bool:
+        """Return whether a metric keeps growing with a unit's time in the test: it has timed events and no window."""
+        parts = [self.metrics[part] for part in self.parts(name)]
+        is_timed = any(part.events and self.events[part.events].time for part in parts)
+        return is_timed and not any(part.window or part.quantile for part in parts)
 
     def has_diluted_effect(self, name: str) -> bool:
         """Return whether a metric's effect on activated units can be diluted to an effect on all exposed units."""

@@ -11,9 +11,9 @@ class Heterogeneity(Section):
     """How to test whether the effect differs across `segments` and `factors`."""
 
     alpha: Proportion | None = Field(None, gt=0, le=0.5)
-    """The false discovery rate among the subgroups of one metric and variant, and among its factors. The default is
-    `fdr.alpha`.
-    """
+    """The false discovery rate among the subgroups, and among the factors. The default is `fdr.alpha`."""
+    family: Literal["readout", "comparison"] = "readout"
+    """Whether that rate holds over the whole readout, or only within each metric and variant."""
     scale: Literal["absolute", "relative"] = "absolute"
     """Whether to compare a subgroup's absolute effect or its relative lift with the overall one."""
     subgroup_test: Literal["robust", "knockoff", "printed"] = "robust"

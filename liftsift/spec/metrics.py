@@ -109,7 +109,8 @@ class Metric(Section):
     better: Better = "higher"
     """Whether higher or lower values are better."""
     margin: Proportion | None = Field(None, gt=0)
-    """A guardrail's non-inferiority margin: the largest acceptable worsening, relative to the control mean, such as 2%.
+    """The non-inferiority margin of a guardrail or a primary metric: the largest acceptable worsening, relative to the
+    control mean, such as 2%. A primary metric with a margin need not improve for the variant to ship.
     """
     label: Text | None = None
     """The name to show in reports and alerts."""
@@ -126,6 +127,11 @@ class Metric(Section):
     def has_ambiguous_margin(self) -> bool:
         """Whether the margin is 1 or more with no percent sign. `margin: 5` is read as 500%, but usually means 5%."""
         return self.margin is not None and self.margin >= 1 and not self._margin_has_percent_sign
+
+    @property
+    def tests_non_inferiority(self) -> bool:
+        """Whether this is a primary metric that only has to be no worse than its margin."""
+        return self.role == "primary" and self.margin is not None
 
     @property
     def aggregator(self) -> Aggregate | None:
@@ -287,8 +293,8 @@ class Metric(Section):
             self._reject_keys(("strata",), "does not apply to `weights: unit`.")
         if self.estimator == "stratified" and not self.stratify:
             raise ValueError("`estimator: stratified` needs the columns to `stratify` by.")
-        if self.role != "guardrail":
-            self._reject_keys(("margin",), "applies to guardrails only. Add `role: guardrail`.")
+        if self.role == "secondary":
+            self._reject_keys(("margin",), "applies to guardrails and primary metrics only. Change the `role`.")
         return self
 
     def _check_mean_from_totals(self) -> None:

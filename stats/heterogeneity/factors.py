@@ -41,10 +41,14 @@ class InteractionSlopes:
 
 @dataclass(frozen=True, eq=False)
 class FactorSelection:
-    """One entry per factor. `p_values` are always from Wald tests. `statistics` is the knockoff filter's W, if used."""
+    """One entry per factor. `p_values` are always from Wald tests. `statistics` is the knockoff filter's W, if used.
+
+    At an interim analysis, the `deciding_p_values` are sequential.
+    """
 
     selected: Bools
     p_values: Floats
+    deciding_p_values: Floats
     statistics: Floats | None
 
 
@@ -124,11 +128,12 @@ def select_factors(
     dof = np.bincount(term_factors)
     p_values = np.maximum(special.chdtrc(dof, wald), SMALLEST_P)
     if progress is not None:
-        return FactorSelection(e_bh(wald_e_values(wald, dof, progress), alpha=alpha), p_values, None)
+        e_values = wald_e_values(wald, dof, progress)
+        return FactorSelection(e_bh(e_values, alpha=alpha), p_values, 1 / np.maximum(e_values, 1), None)
     if method == "wald":
-        return FactorSelection(reject(p_values, "bh", alpha), p_values, None)
+        return FactorSelection(reject(p_values, "bh", alpha), p_values, p_values, None)
     statistics = knockoff_statistics(slopes.values, slopes.covariance, np.random.default_rng(seed), term_factors)
-    return FactorSelection(knockoff_plus_select(statistics, alpha), p_values, statistics)
+    return FactorSelection(knockoff_plus_select(statistics, alpha), p_values, p_values, statistics)
 
 
 def _wald_statistic(slopes: InteractionSlopes, terms: Ints) -> float:

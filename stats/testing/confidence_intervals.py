@@ -8,12 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from scipy import special
-
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import combine_dof, covariance_of_pair, standard_error, variance_by_arm
 from liftsift.stats.estimation.treatment_effects import Comparison
-from liftsift.stats.testing.p_values import critical_value, two_sided_p
+from liftsift.stats.testing.p_values import critical_value, signed_z, two_sided_p
 
 # A lower and an upper limit.
 Interval = tuple[float, float]
@@ -46,7 +44,7 @@ class HypothesisTest(ABC):
     @property
     def z(self) -> float:
         """The z-value that has the same two-sided p-value, with the sign of the effect."""
-        return abs(float(special.ndtri(self.p_value / 2))) * (1 if self.effect_is_positive else -1)
+        return signed_z(self.p_value, is_positive=self.effect_is_positive)
 
     def one_sided_p(self, *, rise: bool) -> float:
         """Return the one-sided p-value for an increase if `rise` is true, and for a decrease otherwise."""

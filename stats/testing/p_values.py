@@ -16,6 +16,11 @@ def two_sided_p(t: float, dof: float) -> float:
     return max(2 * float(special.stdtr(dof, -abs(t))), SMALLEST_P)
 
 
+def signed_z(p_value: float, *, is_positive: bool) -> float:
+    """Return the z-value that has a two-sided p-value."""
+    return abs(float(special.ndtri(p_value / 2))) * (1 if is_positive else -1)
+
+
 def critical_value(alpha: float, dof: float) -> float:
     """Return the critical value of t: the half-width of a 1 − alpha confidence interval, in standard errors."""
     return -float(special.stdtrit(dof, alpha / 2))

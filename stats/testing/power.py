@@ -59,11 +59,20 @@ class Design:
     treatment_allocation: float
     control_rate: float | None = None
     skewness: float = 0.0
+    uses_saddlepoint: bool = False
+
+    def for_non_inferiority(self) -> Design:
+        """Return the design in which to rule out a lift when there is no true change.
+
+        That test scales control's mean by 1 + lift, where a real lift would scale the treatment's values.
+        """
+        return Design(self.relative_variance, self.treatment_allocation, self.control_allocation, None, self.skewness)
 
     def units_per_z_squared(self, lift: float) -> float:
         """Return the number of units, over all arms of the experiment, at which the lift equals one standard error.
 
-        If the metric's skewness calls for the pooled test as well as Welch's, the larger of their numbers counts.
+        If the metric's skewness calls for the pooled test as well as Welch's, the larger of their numbers counts. The
+        saddlepoint test needs about as many as a test of the log ratio.
         """
         variance_ratio = (1 + lift) ** 2
         if self.control_rate is not None:
@@ -73,7 +82,10 @@ class Design:
         welch = scale * (1 / control + variance_ratio / treatment)
         pooled = scale * (variance_ratio / control + 1 / treatment)
         units = TYPICAL_Z_SQUARED * welch
-        return max(welch, pooled) if is_difference_skewed(self.skewness, units * control, units * treatment) else welch
+        if not is_difference_skewed(self.skewness, units * control, units * treatment):
+            return welch
+        log_ratio = self.relative_variance * (1 / control + 1 / treatment) / float(np.log1p(max(lift, -0.999))) ** 2
+        return min(max(welch, pooled), log_ratio if self.uses_saddlepoint else np.inf)
 
     @property
     def max_lift(self) -> float:

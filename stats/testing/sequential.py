@@ -6,6 +6,9 @@ most alpha. Throughout, `progress` is the current sample size over the planned o
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -16,6 +19,31 @@ from liftsift.stats.array_types import Bools, Floats
 OPTIMAL_VARIANCE_RATIO = 8.2
 # A larger log e-value would overflow.
 MAX_LOG_E_VALUE = 700.0
+
+
+class Boundary(ABC):
+    """The rule by which one analysis of a sequential test rejects. Its two methods are each other's inverse."""
+
+    @abstractmethod
+    def nominal_alpha(self, alpha: float) -> float:
+        """Return the ordinary two-sided p-value at which this analysis rejects, if all together have `alpha`."""
+
+    @abstractmethod
+    def adjust(self, p_value: float) -> float:
+        """Return the sequential p-value: the smallest alpha at which an ordinary two-sided p-value is rejected."""
+
+
+@dataclass(frozen=True)
+class MixtureBoundary(Boundary):
+    """The always-valid boundary. BH on its sequential p-values is e-BH on the e-values."""
+
+    progress: float
+
+    def nominal_alpha(self, alpha: float) -> float:
+        return nominal_alpha(alpha, self.progress)
+
+    def adjust(self, p_value: float) -> float:
+        return min(1 / e_value(p_value, self.progress), 1.0)
 
 
 def e_value(p_value: float, progress: float) -> float:

@@ -95,6 +95,22 @@ class Aggregates:
     def with_variants(self, variants: list[str]) -> "Aggregates":
         return replace(self, variants=variants)
 
+    def with_control(self, arm: int, metric: str) -> "Aggregates":
+        """Return what one metric's estimators need, with an arm and control in each other's places."""
+        order = list(range(len(self.variants)))
+        order[0], order[arm] = arm, 0
+        quantiles = {
+            name: replace(found, arms=[found.arms[index] for index in order])
+            for name, found in self.outcomes.quantiles.items()
+        }
+        return replace(
+            self,
+            variants=[self.variants[index] for index in order],
+            outcomes=replace(self.outcomes, quantiles=quantiles),
+            metrics={metric: self.metrics[metric].with_arms(order)},
+            resamples={metric: [moments.with_arms(order) for moments in self.resamples.get(metric, ())]},
+        )
+
 
 def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") -> Aggregates:
     """Compute the moments of every metric. Each step is at most a few passes over the blocks, for all metrics at once.
@@ -112,6 +128,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     first_pass, inputs = _plan_estimators(engine, dataset, units, outcomes, event_metrics)
     summaries = summarise_metrics(units, outcomes, first_pass.shapes)
     metrics, cross_products = _compute_moments(spec, first_pass, inputs)
+    skewness, metrics = find_skewness(units, spec, list(dataset.shares.values()), metrics, summaries)
 
     trends = {
         name: Layout().add_metric(own, weighted=trend == "all" or spec.estimator(name) == "weighted")
@@ -126,7 +143,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
         outcomes=outcomes,
         estimator_inputs=inputs,
         summaries=summaries,
-        skewness=find_skewness(units, list(dataset.shares.values()), metrics, summaries),
+        skewness=skewness,
         cross_products=cross_products,
         metrics=metrics,
         metrics_by_day=by_day,

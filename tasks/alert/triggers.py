@@ -11,6 +11,7 @@ from liftsift.results.alert_state import Alert
 from liftsift.spec.alerts import Kind
 from liftsift.tasks.decide.metric_status import classify_movement
 from liftsift.tasks.publish.report.html_pages import format_timestamp
+from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.scorecard import (
     Scorecard,
     ScorecardLine,
@@ -20,6 +21,11 @@ from liftsift.tasks.publish.report.sections.scorecard import (
 
 # The fields of an effect that an alert about a metric carries for programs to read.
 EFFECT_FIELDS = {"metric", "variant", "effect", "ci_low", "ci_high", "lift", "lift_low", "lift_high"}
+PRIMARY_FINDINGS = {
+    "better": "significantly better",
+    "worse": "significantly worse",
+    "non_inferior": "within its non-inferiority margin",
+}
 MAX_WARNING_LENGTH, MAX_WARNINGS, MAX_EXPLAINED_VERDICTS = 300, 5, 3
 
 
@@ -42,7 +48,7 @@ def find_alerts(results: Results, context: str) -> list[Alert]:
             if results.look == "final":
                 alerts.append(_make_verdict_alert(results, card))
             else:
-                alerts.extend(_find_metric_alerts(results, card))
+                alerts += [*_find_metric_alerts(results, card), *_find_variant_alerts(card)]
     # If there are too many to list, these are the ones to leave out.
     alerts.sort(key=lambda alert: alert.kind == "significant")
     total_units = sum(variant.units for variant in results.variants)
@@ -52,7 +58,7 @@ def find_alerts(results: Results, context: str) -> list[Alert]:
 
 def summarize_readout(results: Results) -> str:
     """Return the context that follows a readout's alerts: verdicts so far, data-quality warnings and sample sizes."""
-    lines: list[str] = []
+    lines = [ranking] if (ranking := describe_ranking(results)) else []
     if results.valid and results.look == "interim":
         lines += _describe_verdicts(build_scorecards(results))
     warnings = [check for check in results.checks if check.status == "warn"]
@@ -124,15 +130,30 @@ def _find_metric_alerts(results: Results, card: Scorecard) -> Iterator[Alert]:
     for line in card.lines:
         metric, direction = line.metric, classify_movement(line.row)
         facts = line.row.model_dump(include=EFFECT_FIELDS)
-        if metric.role == "primary" and direction in ("better", "worse"):
-            key_parts = [metric.metric, variant, direction]
+        finding: str = direction
+        if metric.margin and direction != "better":
+            finding = {"holds": "non_inferior", "breached": "worse"}.get(line.guardrail_status or "", "unclear")
+        if metric.role == "primary" and finding in PRIMARY_FINDINGS:
+            key_parts = [metric.metric, variant, finding]
             if card.decision.withheld:
                 key_parts.append("withheld")
-            text = f"{metric.title} is significantly {direction} in {variant}: {_describe_change(results, line)}."
+            text = f"{metric.title} is {PRIMARY_FINDINGS[finding]} in {variant}: {_describe_change(results, line)}."
             yield _make_alert("significant", key_parts, [text], **facts, verdict=verdict)
         elif line.guardrail_status == "breached":
             text = f"Variant {variant} breaches the guardrail on {metric.title}: {_describe_change(results, line)}."
             yield _make_alert("guardrail", [metric.metric, variant], [text], **facts, verdict=verdict)
+
+
+def _find_variant_alerts(card: Scorecard) -> Iterator[Alert]:
+    """Yield an alert if a running variant has become futile, or the best of several that can ship."""
+    decision = card.decision
+    variant, verdict = decision.variant, decision.verdict
+    if decision.futile and verdict == "keep_running":
+        text = f"Variant {variant} is futile: it is unlikely ever to ship. Consider stopping it."
+        yield _make_alert("futile", [variant], [text], variant=variant, verdict=verdict)
+    if decision.rank == "best" and verdict == "ship":
+        text = f"Variant {variant} is now the best of the treatments."
+        yield _make_alert("significant", [variant, "best"], [text], variant=variant, verdict=verdict, rank="best")
 
 
 def _make_verdict_alert(results: Results, card: Scorecard) -> Alert:
@@ -144,7 +165,8 @@ def _make_verdict_alert(results: Results, card: Scorecard) -> Alert:
         for line in card.lines
         if line.metric.role == "primary" or line.guardrail_status not in (None, "holds")
     ]
-    return _make_alert("final", [variant, verdict], lines, variant=variant, verdict=verdict)
+    rank = {"rank": card.decision.rank} if card.decision.rank else {}
+    return _make_alert("final", [variant, verdict], lines, variant=variant, verdict=verdict, **rank)
 
 
 def _describe_change(results: Results, line: ScorecardLine) -> str:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from liftsift.results import Check, Decision, Effect, Hypothesis, Testing, is_valid
 from liftsift.tasks.aggregate import Aggregates
+from liftsift.tasks.decide.best_variant import rank_variants
 from liftsift.tasks.decide.fdr_families import Families
+from liftsift.tasks.decide.futility import mark_if_futile
 from liftsift.tasks.decide.reanalysis import SensitivityAnalysis
 from liftsift.tasks.decide.sensitivity_analyses import WARNING_SOURCES, Evidence, warn_of_possible_biases
 from liftsift.tasks.decide.verdict_timing import apply_timing_rules
@@ -59,11 +61,17 @@ def decide_verdicts(
     else:
         warnings = []
     decisions, checks = apply_warnings(dataset.spec, decisions, warnings, checks, interim=evidence.interim)
+    unaccepted = [warning for warning in warnings if warning.check not in dataset.spec.accept]
+    decisions = [apply_timing_rules(dataset, decision) for decision in decisions]
+    decisions = rank_variants(dataset.spec, fit, list(headlines.values()), unaccepted, decisions)
+    # Stale data has less information than the calendar implies.
+    if not any((check.name, check.status) == ("freshness", "warn") for check in checks):
+        decisions = [mark_if_futile(dataset, fit.headlines, unaccepted, decision) for decision in decisions]
 
     rows = (estimate.row for estimate in fit.estimates)
     return DecisionResults(
         effects=[headlines[row.metric, row.variant] if row.headline else row for row in rows],
-        decisions=[apply_timing_rules(dataset, decision) for decision in decisions],
+        decisions=decisions,
         checks=checks,
         testing=families.summary(),
         family=hypotheses,

@@ -10,6 +10,7 @@ from liftsift.stats import dbh
 from liftsift.stats.argument_checks import Side
 from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.fdr.p_value_corrections import CUTOFFS, corrected_interval_alphas, harmonic_number, reject
+from liftsift.stats.testing.p_values import SMALLEST_P
 
 # The methods that use the correlation between comparisons. They have no fixed p-value cutoffs, so their confidence
 # intervals use those of the nearest method that has.
@@ -29,10 +30,14 @@ class Discoveries:
     """dBH's tuning parameter, or None for a method that has none."""
 
 
+def to_p_values(z: Floats, side: Side) -> Floats:
+    return np.maximum(2 * special.ndtr(-np.abs(z)) if side == "two" else special.ndtr(-z), SMALLEST_P)
+
+
 def find_discoveries(z: Floats, correlation: Floats, method: str, side: Side, spec: Spec) -> Discoveries:
     """Test correlated z-values together at the spec's `fdr.alpha`, with a correction such as BH or dBH."""
     alpha = spec.fdr.alpha
-    p_values = 2 * special.ndtr(-np.abs(z)) if side == "two" else special.ndtr(-z)
+    p_values = to_p_values(z, side)
     if method in DEPENDENCE_ADJUSTED:
         gamma = 1 / harmonic_number(len(z)) if method == "dby" else None
         result = dbh(z, correlation, alpha=alpha, side=side, gamma=gamma, seed=spec.seed)

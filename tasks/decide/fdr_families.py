@@ -7,11 +7,10 @@ import numpy as np
 
 from liftsift.results import Effect, Hypothesis, Testing
 from liftsift.spec import Spec
+from liftsift.stats.argument_checks import Side
 from liftsift.stats.array_types import Bools, Floats
-from liftsift.stats.fdr.p_value_corrections import CUTOFFS, corrected_interval_alphas
 from liftsift.stats.testing.p_values import bh_q_values
-from liftsift.stats.testing.sequential import e_bh
-from liftsift.tasks.decide.fdr_discoveries import Discoveries, find_discoveries
+from liftsift.tasks.decide.fdr_discoveries import Discoveries, find_discoveries, to_p_values
 from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.estimate import Headlines, MetricVariant
 from liftsift.tasks.estimate.choose_test import ComparisonTest
@@ -29,14 +28,21 @@ class Family:
     correlation: Floats
     interim: bool
 
+    @property
+    def is_sequential(self) -> bool:
+        return any(test.boundary for test in self.tests)
+
+    @property
+    def method(self) -> str:
+        """The correction. The dependence-adjusted methods do not apply to sequential p-values."""
+        method = self.spec.correction(self.name)
+        if self._is_always_valid:
+            return "bh"
+        return {"dbh": "bh", "dby": "by"}.get(method, method) if self.is_sequential else method
+
     @cached_property
     def discoveries(self) -> Discoveries:
-        """The rejections by the spec's correction, or in an interim analysis by e-BH, which makes peeking safe."""
-        if not self.interim:
-            return self._apply_correction(self.spec.correction(self.name))
-        e_values, alpha = np.array([row.e_value for row in self.rows]), self.spec.fdr.alpha
-        rejected = e_bh(e_values, alpha=alpha)
-        return Discoveries(rejected, corrected_interval_alphas(1 / e_values, rejected, CUTOFFS["bh"](e_values, alpha)))
+        return self._apply_correction(self.method)
 
     @property
     def significant(self) -> Bools:
@@ -50,10 +56,10 @@ class Family:
         One-sided tests look only for improvements, so the same correction is run again in the other direction, to keep
         harm from shipping unseen.
         """
-        if self.interim or self.spec.fdr.side == "two":
+        if self._side == "two":
             harmed = self.discoveries.rejected & (self._improvement_z < 0)
         else:
-            harmed = self._apply_correction(self.spec.correction(self.name), direction=-1).rejected
+            harmed = self._apply_correction(self.method, direction=-1).rejected
         return np.array([self._is_harmed(row, in_family) for row, in_family in zip(self.rows, harmed, strict=True)])
 
     @property
@@ -63,7 +69,10 @@ class Family:
 
     def corrected_rows(self) -> list[Effect]:
         """Return the rows with their q-values, significance and selection-adjusted (FCR) confidence intervals."""
-        q_values = bh_q_values(np.array([row.p_value for row in self.rows])).tolist()
+        p_values = np.array([row.p_value for row in self.rows])
+        if self.is_sequential and not self._is_always_valid:
+            p_values = to_p_values(self._improvement_z, self._side)
+        q_values = bh_q_values(p_values).tolist()
         significant, worsened = self.significant.tolist(), self.worsened.tolist()
         rows = []
         for index, (row, test) in enumerate(zip(self.rows, self.tests, strict=True)):
@@ -76,7 +85,7 @@ class Family:
     def hypotheses(self) -> list[Hypothesis]:
         """Return each comparison's z-value, and whether it is rejected with no correction, by BH and by dBH.
 
-        None of the three is valid in an interim analysis, and dBH needs the correlation. Those results are None.
+        None of the three is valid for a sequential test, and dBH needs the correlation. Those results are None.
         """
 
         def rejections(method: str, *, applies: bool) -> list[bool | None]:
@@ -84,9 +93,9 @@ class Family:
                 return [None] * len(self.rows)
             return [bool(rejected) for rejected in self._apply_correction(method).rejected]
 
-        by_no_correction = rejections("none", applies=not self.interim)
-        by_bh = rejections("bh", applies=not self.interim)
-        by_dbh = rejections("dbh", applies=not self.interim and self.spec.knows_correlation(self.name))
+        by_no_correction = rejections("none", applies=not self.is_sequential)
+        by_bh = rejections("bh", applies=not self.is_sequential)
+        by_dbh = rejections("dbh", applies=not self.is_sequential and self.spec.knows_correlation(self.name))
         return [
             Hypothesis(
                 metric=row.metric,
@@ -100,6 +109,15 @@ class Family:
             for index, (row, test) in enumerate(zip(self.rows, self.tests, strict=True))
         ]
 
+    @property
+    def _is_always_valid(self) -> bool:
+        return self.interim and self.spec.sequential == "always_valid"
+
+    @property
+    def _side(self) -> Side:
+        """Whether to look for any change, or only for an improvement. The always-valid test is always two-sided."""
+        return "two" if self._is_always_valid or self.spec.fdr.side == "two" else "right"
+
     @cached_property
     def _signs(self) -> Floats:
         """1 for each comparison whose metric is better when higher, and -1 for each that is better when lower."""
@@ -107,8 +125,8 @@ class Family:
 
     @cached_property
     def _improvement_z(self) -> Floats:
-        """The z-values, with signs such that positive always means better."""
-        return self._signs * [test.inference.z for test in self.tests]
+        """The z-values that decide, with signs such that positive always means better."""
+        return self._signs * [test.z for test in self.tests]
 
     def _apply_correction(self, method: str, direction: int = 1) -> Discoveries:
         """Run a correction on the family. One-sided tests look for improvements, or with `direction` -1 for harm."""
@@ -116,7 +134,7 @@ class Family:
             direction * self._improvement_z,
             self.correlation * np.outer(self._signs, self._signs),
             method if self.name else "none",
-            "two" if self.spec.fdr.side == "two" else "right",
+            self._side,
             self.spec,
         )
 
@@ -128,7 +146,7 @@ class Family:
         alpha = self.spec.fdr.alpha
         if row.harm_p_value is None:
             return bool(harmed_in_family)
-        return row.harm_p_value <= alpha and (row.e_value is None or row.e_value >= 1 / alpha)
+        return row.harm_p_value <= alpha and (not self.interim or (row.sequential_p_value or 1) <= alpha)
 
 
 @dataclass(frozen=True)
@@ -181,8 +199,11 @@ class Families:
     def summary(self) -> Testing:
         """Return the record of how the comparisons were corrected. Its method and gamma are the first family's."""
         first = self.members[0] if self.members else None
+        sequential = self.spec.sequential if self.interim or self.spec.sequential == "group" else None
+        method = first.method if first else self.spec.correction(None)
         return Testing(
-            method="e_bh" if self.interim else self.spec.correction(first.name if first else None),
+            method="e_bh" if sequential == "always_valid" else method,
+            sequential=sequential,
             family=self.spec.fdr.family,
             side=self.spec.fdr.side,
             gamma=first.discoveries.gamma if first else None,

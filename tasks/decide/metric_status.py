@@ -1,4 +1,4 @@
-"""Classify a headline estimate as better or worse, rather than up or down, and say whether a guardrail holds."""
+"""Classify a headline estimate as better or worse, rather than up or down, and say whether it is within its limit."""
 
 from typing import Literal
 
@@ -26,14 +26,20 @@ def classify_movement(row: Effect) -> Movement:
     return "better" if row.significant else "unclear"
 
 
+def has_limit(metric: Metric | MetricInfo) -> bool:
+    """Return whether a metric must be shown to stay within a limit: it is a guardrail, or it has a margin."""
+    return metric.role == "guardrail" or metric.margin is not None
+
+
 def guardrail_status(row: Effect, metric: Metric | MetricInfo, alpha: float) -> GuardrailStatus:
-    """Return whether a guardrail holds, is breached, or is still open.
+    """Return whether a guardrail, or a primary metric with a margin, holds, is breached, or is still open.
 
     With no non-inferiority margin, it is breached by significant harm. It is open if it cannot be tested and may be
     worse, or if the fixed-horizon test finds harm that an interim analysis's stricter sequential test does not.
 
     With a margin, it holds only if the lift's whole confidence interval is on the good side of the margin. A variant
-    with none of a rare, bad event holds too, since it could not have done better.
+    with none of a rare, bad event holds too, since it could not have done better. A guardrail is breached by
+    significant harm with an estimate beyond the margin, and a primary metric if its whole interval is beyond it.
     """
     change, better, margin = classify_movement(row), metric.better, metric.margin
     if margin is None:
@@ -46,8 +52,17 @@ def guardrail_status(row: Effect, metric: Metric | MetricInfo, alpha: float) -> 
     has_no_bad_events = row.test == FisherExactTest.name and better == "lower" and row.mean_treatment == 0
     if change == "better" or has_no_bad_events or (bounds and min(bounds) > -margin):
         return "holds"
+    if metric.role == "primary" and bounds:
+        return "breached" if max(bounds) < -margin else "open"
     is_beyond_margin = row.lift is None or orient_to_better(row.lift, better) < -margin
     return "breached" if change == "worse" and is_beyond_margin else "open"
+
+
+def is_unsettled(row: Effect, metric: Metric | MetricInfo, alpha: float) -> bool:
+    """Return whether a primary metric was tested, and more data could still settle it."""
+    if metric.role != "primary" or classify_movement(row) == "untested":
+        return False
+    return guardrail_status(row, metric, alpha) == "open" if metric.margin else classify_movement(row) == "unclear"
 
 
 def find_shipping_objection(results: Results, variant: str) -> str | None:
@@ -57,7 +72,7 @@ def find_shipping_objection(results: Results, variant: str) -> str | None:
         return "The experiment's readout says not to ship this variant."
     if any(decision.withheld for decision in decisions):
         return "The experiment's readout withholds its verdict on this variant."
-    guardrails = {metric.metric: metric for metric in results.metrics if metric.role == "guardrail"}
+    guardrails = {metric.metric: metric for metric in results.metrics if has_limit(metric)}
     for row in results.effects:
         metric = guardrails.get(row.metric)
         if (
@@ -66,5 +81,5 @@ def find_shipping_objection(results: Results, variant: str) -> str | None:
             and row.variant == variant
             and guardrail_status(row, metric, results.alpha) != "holds"
         ):
-            return "The experiment's readout does not show that this variant stays within every guardrail's limit."
+            return "The experiment's readout does not show that this variant is within every guardrail or margin."
     return None

@@ -8,7 +8,7 @@ from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.estimate import FittedEffect, estimate_effects
+from liftsift.tasks.estimate import Boundaries, FittedEffect, estimate_effects
 from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals.read_totals import read_dataset
 
@@ -22,6 +22,7 @@ class SensitivityAnalysis:
     engine: Engine
     dataset: Dataset
     frames: Frames | None
+    boundaries: Boundaries
 
     def _can_reuse_rows(self, spec: Spec) -> bool:
         """Return whether the dataset's rows suit a spec, because it has the same sources and metric filters."""
@@ -51,7 +52,9 @@ class SensitivityAnalysis:
             return None
         return [
             estimate
-            for estimates in estimate_effects(spec, aggregates, interim=timeline.look == "interim").values()
+            for estimates in estimate_effects(
+                spec, aggregates, self.boundaries, interim=timeline.look == "interim"
+            ).values()
             for estimate in estimates
             if estimate.row.headline and estimate.row.metric in metric_names
         ]

@@ -10,7 +10,7 @@ from liftsift.results import Check
 from liftsift.spec.fixes import SpecFix, apply_fixes, describe_fixes
 from liftsift.stats.diagnostics.srm_and_balance import selection_bias_bound
 from liftsift.tasks.aggregate import Aggregates
-from liftsift.tasks.decide.metric_status import orient_to_better
+from liftsift.tasks.decide.metric_status import has_limit, orient_to_better
 from liftsift.tasks.decide.reanalysis import SensitivityAnalysis
 from liftsift.tasks.decide.withhold_verdicts import DataQualityWarning, Scenario
 from liftsift.tasks.estimate import EffectFitter, Fit, FittedEffect
@@ -44,14 +44,15 @@ class Evidence:
     def shift_estimate(self, headline: FittedEffect, change: float) -> FittedEffect:
         """Return a headline estimate as it would be if its effect had come out larger by `change`."""
         row = headline.row
-        fitter = EffectFitter(self.dataset.spec, self.aggregates, self.aggregates.metrics[row.metric], self.interim)
+        moments, boundary = self.aggregates.metrics[row.metric], self.fit.boundaries.get((row.metric, row.variant))
+        fitter = EffectFitter(self.dataset.spec, self.aggregates, moments, self.interim, boundary)
         return fitter.estimate(row.metric, headline.arm, row.estimator, change)
 
     def scenarios_without_bias(self, biases: Iterable[tuple[FittedEffect, float]]) -> list[Scenario]:
         """Return two scenarios that take a bias of a known size, but unknown direction, off each headline estimate.
 
-        In the first, every effect moves towards zero. In the second, the guardrails move towards harm instead. Between
-        them they cover whichever direction produced the verdict.
+        In the first, every effect moves towards zero. In the second, metrics with a limit move towards harm instead.
+        Between them they cover whichever direction produced the verdict.
         """
         weaker_effects, worse_guardrails = [], []
         for headline, bias in biases:
@@ -60,9 +61,7 @@ class Evidence:
             towards_zero = -copysign(min(bias, abs(effect)), effect)
             towards_harm = -orient_to_better(bias, metric.better)
             weaker_effects.append(self.shift_estimate(headline, towards_zero))
-            worse_guardrails.append(
-                self.shift_estimate(headline, towards_harm if metric.role == "guardrail" else towards_zero)
-            )
+            worse_guardrails.append(self.shift_estimate(headline, towards_harm if has_limit(metric) else towards_zero))
         return [self.scenario_with(weaker_effects), self.scenario_with(worse_guardrails)]
 
     def find_deciding_metrics(self, affected: Sequence[str] | None) -> list[str]:
@@ -148,7 +147,7 @@ def warn_of_unstated_missing(evidence: Evidence) -> DataQualityWarning | None:
 
 
 def warn_of_ambiguous_margin(evidence: Evidence) -> DataQualityWarning | None:
-    """Warn of a guardrail's margin of 1 or more with no percent sign. The scenario reads it as a percentage."""
+    """Warn of a margin of 1 or more with no percent sign. The scenario reads it as a percentage."""
     spec = evidence.dataset.spec
     margins = {
         name: metric.margin for name, metric in spec.metrics.items() if metric.margin and metric.has_ambiguous_margin
@@ -156,7 +155,7 @@ def warn_of_ambiguous_margin(evidence: Evidence) -> DataQualityWarning | None:
     if not margins:
         return None
     meanings = join_names(
-        f"`margin` of {format_exact(margin)} on the guardrail {quote(name)} may mean {format_exact(margin)}%"
+        f"`margin` of {format_exact(margin)} on the metric {quote(name)} may mean {format_exact(margin)}%"
         for name, margin in margins.items()
     )
     in_percent = spec.with_metrics({name: {"margin": margin / 100} for name, margin in margins.items()})

@@ -9,18 +9,20 @@ from liftsift.timeline import to_microseconds
 PROVISIONAL = "This verdict is provisional: the experiment is still running, and early effects can fade."
 
 
-def find_earliest_ship_time(dataset: Dataset) -> int | None:
-    """Return the timestamp at which `min_duration` is over, or None if it is not set or the start is unknown.
-
-    The duration runs on the local clock, from `start` or else from midnight before the first exposure.
-    """
+def find_start(dataset: Dataset) -> int | None:
+    """Return when the experiment started: at `start`, or else at midnight before the first exposure."""
     timeline, first_exposure = dataset.timeline, dataset.cohort.first
-    start = timeline.start
-    if start is None and first_exposure is not None:
-        start = timeline.midnight(timeline.day(first_exposure))
+    if timeline.start is None and first_exposure is not None:
+        return timeline.midnight(timeline.day(first_exposure))
+    return timeline.start
+
+
+def find_earliest_ship_time(dataset: Dataset) -> int | None:
+    """Return the timestamp at which `min_duration` is over on the local clock, or None if that is not known."""
+    start = find_start(dataset)
     if start is None or not dataset.spec.min_duration:
         return None
-    return to_microseconds(timeline.to_datetime(start) + dataset.spec.min_duration)
+    return to_microseconds(dataset.timeline.to_datetime(start) + dataset.spec.min_duration)
 
 
 def is_too_early(dataset: Dataset) -> bool:

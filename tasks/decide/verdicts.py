@@ -3,7 +3,7 @@
 from liftsift.formatting import format_exact, format_number, format_percent, join_names, quote
 from liftsift.results import Check, Decision, Effect, Verdict
 from liftsift.spec import Spec
-from liftsift.tasks.decide.metric_status import Movement, classify_movement, guardrail_status
+from liftsift.tasks.decide.metric_status import Movement, classify_movement, guardrail_status, has_limit
 from liftsift.tasks.validate.wording import inflect, label_names
 
 # The verdicts that tell the reader to act, and that can therefore be withheld.
@@ -11,7 +11,10 @@ DECISIVE_VERDICTS = ("ship", "do_not_ship")
 
 
 def decide(spec: Spec, headlines: list[Effect], checks: list[Check], *, interim: bool) -> list[Decision]:
-    """Return each variant's verdict: ship if a primary metric improves, none worsens, and every guardrail holds."""
+    """Return each variant's verdict: ship if a primary metric improves, none worsens, and every limit holds.
+
+    A primary metric with a non-inferiority margin has a limit as a guardrail does. If all have one, none need improve.
+    """
     decisions = []
     for variant in dict.fromkeys(row.variant for row in headlines):
         rows = [row for row in headlines if row.variant == variant]
@@ -42,24 +45,31 @@ def _decide_variant(rows: list[Effect], spec: Spec, checks: list[Check], *, inte
     def select(role: str, change: Movement) -> list[Effect]:
         return [row for row in rows if spec.metrics[row.metric].role == role and classify_movement(row) == change]
 
-    guardrails = [row for row in rows if spec.metrics[row.metric].role == "guardrail"]
-    breached = [
-        row for row in guardrails if guardrail_status(row, spec.metrics[row.metric], spec.fdr.alpha) == "breached"
+    statuses = [
+        (row, guardrail_status(row, spec.metrics[row.metric], spec.fdr.alpha))
+        for row in rows
+        if has_limit(spec.metrics[row.metric])
     ]
-    unproven = [row for row in guardrails if guardrail_status(row, spec.metrics[row.metric], spec.fdr.alpha) == "open"]
-    improved, worsened = select("primary", "better"), select("primary", "worse")
+    breached = [row for row, status in statuses if status == "breached"]
+    unproven = [row for row, status in statuses if status == "open"]
+    non_inferior = [row for row, status in statuses if status == "holds" and row.metric in spec.primary]
+    improved = select("primary", "better")
+    worsened = [row for row in select("primary", "worse") if not spec.metrics[row.metric].margin]
     undecided = _undecided_verdict(interim=interim)
 
     if worsened or breached:
         return "do_not_ship", _explain_harm(worsened, breached, improved, spec)
-    if improved and unproven:
-        concerns = join_names(_describe_unproven_guardrail(row, spec) for row in unproven)
-        return undecided, f"This variant improves {_list_changes(improved, spec)}, but {concerns}."
-    if improved:
+    needs_no_gain = bool(spec.primary) and all(spec.metrics[name].margin for name in spec.primary)
+    if improved or needs_no_gain:
+        merits = _describe_merits(improved, [row for row in non_inferior if row not in improved], spec)
+        if concerns := join_names(_describe_unproven_limit(row, spec) for row in unproven):
+            return undecided, f"This variant {merits}, but {concerns}." if merits else f"In this variant, {concerns}."
+        guardrail_count = sum(row.metric not in spec.primary for row, _ in statuses)
         side_effects = select("secondary", "worse") + select("guardrail", "worse")
-        return "ship", _explain_ship(improved, len(guardrails), side_effects, spec)
+        return "ship", _explain_ship(merits, guardrail_count, side_effects, spec)
     if select("primary", "unclear"):
-        return undecided, f"No primary metric has changed significantly{' so far' if interim else ''}."
+        change = "improved" if select("primary", "worse") else "changed"
+        return undecided, f"No primary metric has {change} significantly{' so far' if interim else ''}."
     if untested := select("primary", "untested"):
         return undecided, f"No primary metric can be tested. {untested[0].reason}"
     return undecided, "There is no primary metric to base a verdict on. Choose one with `--metric` or `role: primary`."
@@ -70,17 +80,28 @@ def _explain_harm(worsened: list[Effect], breached: list[Effect], improved: list
     harms = []
     if worsened:
         harms.append(f"worsens {_list_changes(worsened, spec)}")
-    if breached:
+    if inferior := [row for row in breached if row.metric in spec.primary]:
+        harms.append(f"worsens {_list_changes(inferior, spec)} by more than the non-inferiority margin")
+    if guardrails := [row for row in breached if row.metric not in spec.primary]:
         harms.append(
-            f"breaches the {inflect(len(breached), 'guardrail', 'guardrails')} on {_list_changes(breached, spec)}"
+            f"breaches the {inflect(len(guardrails), 'guardrail', 'guardrails')} on {_list_changes(guardrails, spec)}"
         )
     concession = f", though it improves {_list_changes(improved, spec)}" if improved else ""
     return f"This variant {' and '.join(harms)}{concession}."
 
 
-def _explain_ship(improved: list[Effect], guardrail_count: int, side_effects: list[Effect], spec: Spec) -> str:
+def _describe_merits(improved: list[Effect], non_inferior: list[Effect], spec: Spec) -> str:
+    """Return a clause on the primary metrics that improved, and on those that are within their margins."""
+    merits = [f"improves {_list_changes(improved, spec)}"] if improved else []
+    if non_inferior:
+        limits = join_names(f"{_format_margin(row, spec)} on {_list_changes([row], spec)}" for row in non_inferior)
+        merits.append(f"is no worse than control by more than {limits}")
+    return " and ".join(merits)
+
+
+def _explain_ship(merits: str, guardrail_count: int, side_effects: list[Effect], spec: Spec) -> str:
     """Return the reason to ship. `side_effects` are metrics that got significantly worse but do not block it."""
-    reason = f"This variant improves {_list_changes(improved, spec)}"
+    reason = f"This variant {merits}"
     if guardrail_count:
         reason += f", and breaches {inflect(guardrail_count, 'no guardrail', 'none of its guardrails')}"
     if side_effects:
@@ -109,14 +130,19 @@ def _format_change(row: Effect) -> str:
     return format_number(row.effect or 0, digits=3, signed=True)
 
 
-def _describe_unproven_guardrail(row: Effect, spec: Spec) -> str:
-    """Return a clause on why a guardrail that is not breached is still not shown to hold."""
+def _format_margin(row: Effect, spec: Spec) -> str:
+    return f"{format_exact(100 * (spec.metrics[row.metric].margin or 0))}%"
+
+
+def _describe_unproven_limit(row: Effect, spec: Spec) -> str:
+    """Return a clause on why a guardrail or a margin that is not breached is still not shown to hold."""
     metric = spec.metrics[row.metric]
     title = _metric_title(row, spec)
     if row.p_value is None:
         reason = (row.reason or "There is too little data").removesuffix(".")
-        return f"the guardrail on {title} cannot be tested ({reason[0].lower()}{reason[1:]})"
+        subject = title if metric.tests_non_inferiority else f"the guardrail on {title}"
+        return f"{subject} cannot be tested ({reason[0].lower()}{reason[1:]})"
     if metric.margin is None:
         return f"there are early signs of harm to the guardrail on {_list_changes([row], spec)}"
-    limit = f"{format_exact(100 * metric.margin)}%"
-    return f"{title} could still be worse by more than its guardrail's limit of {limit}"
+    limit = "non-inferiority margin" if metric.tests_non_inferiority else "guardrail's limit"
+    return f"{title} could still be worse by more than its {limit} of {_format_margin(row, spec)}"

@@ -70,7 +70,7 @@ class BreakdownFitter:
 
     def _estimate_parts(self, parts: list[BreakdownPart]) -> Iterator[tuple[str, dict[int | str, Row]]]:
         """Yield, for each metric and variant, the metric's name and a two-sided estimate for each part's key."""
-        two_sided = self.spec.model_copy(update={"fdr": self.spec.fdr.model_copy(update={"side": "two"})})
+        two_sided = self.spec.with_two_sided_tests()
         by_metric: dict[str, dict[int | str, EffectFitter]] = {}
         for part in parts:
             fitter = EffectFitter(two_sided, self._as_whole_metric(part), part.moments, self.interim)

@@ -1,15 +1,18 @@
-"""Chooses a comparison's hypothesis test: Welch's, Welch's with the pooled test, the likelihood ratio, or Fisher's."""
+"""Chooses a comparison's hypothesis test: Welch's, the pooled, saddlepoint or likelihood-ratio test, or Fisher's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from liftsift.spec import Spec
 from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.delta_method import standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError
 from liftsift.stats.testing.confidence_intervals import HypothesisTest, WelchTest
 from liftsift.stats.testing.fisher_exact import FisherExactTest
-from liftsift.stats.testing.sequential import nominal_alpha
+from liftsift.stats.testing.p_values import signed_z
+from liftsift.stats.testing.saddlepoint import SaddlepointTest
+from liftsift.stats.testing.sequential import Boundary
 from liftsift.stats.testing.skewed_metrics import WelchAndPooledTest, adjust_test_for_skew
 from liftsift.stats.testing.two_proportions import LikelihoodRatioTest
 from liftsift.tasks.aggregate import Aggregates
@@ -25,16 +28,26 @@ MAX_SPANS_FROM_QUANTILE = 1.0
 
 @dataclass(frozen=True, eq=False)
 class ComparisonTest:
-    """A comparison with its hypothesis test. At an interim analysis, `progress` is the sample size over the planned."""
+    """A comparison with its hypothesis test. A sequential test also has a `boundary`."""
 
     comparison: Comparison
     inference: HypothesisTest
-    progress: float | None
+    boundary: Boundary | None
+
+    @property
+    def p_value(self) -> float:
+        """The two-sided p-value that decides: the sequential one if there is a boundary."""
+        return self.boundary.adjust(self.inference.p_value) if self.boundary else self.inference.p_value
+
+    @property
+    def z(self) -> float:
+        """The z-value that has this `p_value`, with the sign of the effect."""
+        return signed_z(self.p_value, is_positive=self.inference.effect_is_positive)
 
     def interval_fields(self, alpha: float, prefix: str = "") -> dict[str, float]:
-        """Return the result fields for the confidence intervals, which are sequential at an interim analysis."""
-        if self.progress is not None:
-            alpha = nominal_alpha(alpha, self.progress)
+        """Return the result fields for the confidence intervals, which are sequential if there is a boundary."""
+        if self.boundary:
+            alpha = self.boundary.nominal_alpha(alpha)
         fields: dict[str, float] = {}
         fields[f"{prefix}ci_low"], fields[f"{prefix}ci_high"] = self.inference.effect_interval(alpha)
         if lift_interval := self.inference.lift_interval(alpha):
@@ -59,10 +72,13 @@ class HypothesisTestChooser:
             return welch
         return adjust_test_for_skew(welch, self.arms, self.arm, column, comparison, skewness)
 
-    def choose(self, comparison: Comparison, columns: Columns, *, allow_exact: bool) -> HypothesisTest:
+    def choose(
+        self, comparison: Comparison, columns: Columns, *, allow_exact: bool, shapes: Sequence[Shape] | None = None
+    ) -> HypothesisTest:
         """Run the test that keeps its false positive rate on this data, or raise NotEstimableError if none does.
 
-        Set `allow_exact` only for a comparison of raw counts: Fisher's test cannot take adjustment or weights.
+        Set `allow_exact` only for a comparison of raw counts: Fisher's test cannot take adjustment or weights. The
+        saddlepoint test needs the `shapes` of the estimator's residuals.
         """
         spec, metric, summary = self.spec, self.spec.metrics[self.metric], self.aggregates.summaries[self.metric]
         if min(comparison.dof[0], comparison.dof[self.arm]) < 1:
@@ -81,6 +97,8 @@ class HypothesisTestChooser:
             if is_binomial and isinstance(t_test, WelchAndPooledTest):
                 skewness = self.aggregates.skewness[self.metric]
                 return LikelihoodRatioTest.from_comparison(self.arms, self.arm, comparison, skewness) or t_test
+            if shapes and isinstance(t_test, WelchAndPooledTest):
+                return SaddlepointTest.from_comparison(t_test, self.arms, self.arm, comparison, shapes) or t_test
             return t_test
 
         usual_value = self._usual_value(is_rare=is_rare)

@@ -56,5 +56,5 @@ def estimate_diluted_effect(spec: Spec, aggregates: Aggregates, headline: Fitted
         return result.model_copy(update={**fields, "reason": reason})
     chooser = HypothesisTestChooser(spec, aggregates, arms, row.metric, arm)
     inference = chooser.t_test(comparison, layout.metrics[row.metric].plain.outcome)
-    intervals = ComparisonTest(comparison, inference, headline.test.progress).interval_fields(spec.fdr.alpha)
+    intervals = ComparisonTest(comparison, inference, headline.test.boundary).interval_fields(spec.fdr.alpha)
     return result.model_copy(update={**fields, **intervals, "se": se, "p_value": inference.p_value})

@@ -9,7 +9,7 @@ from liftsift.spec import Spec
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import standard_error
 from liftsift.stats.estimation.treatment_effects import Columns, Comparison, NotEstimableError, estimate_arm_mean
-from liftsift.stats.testing.sequential import e_value
+from liftsift.stats.testing.sequential import Boundary, MixtureBoundary, e_value
 from liftsift.tasks.aggregate import Aggregates, ArmMoments
 from liftsift.tasks.estimate.bootstrap import bootstrap_estimates
 from liftsift.tasks.estimate.choose_test import ComparisonTest, HypothesisTestChooser
@@ -40,12 +40,16 @@ class FittedEffect:
 
 @dataclass(frozen=True)
 class EffectFitter:
-    """Estimates effects from `moments`, which are the experiment's own, an earlier day's, or a random split's."""
+    """Estimates effects from `moments`, which are the experiment's own, an earlier day's, or a random split's.
+
+    Tests use a group-sequential `boundary` if one is given, and otherwise the always-valid one if they are `interim`.
+    """
 
     spec: Spec
     aggregates: Aggregates
     moments: ArmMoments
     interim: bool
+    boundary: Boundary | None = None
 
     def estimate_all(self, metric: str, arm: int) -> list[FittedEffect]:
         """Estimate a metric's effect with every estimator that applies, and mark one estimate as the headline.
@@ -77,8 +81,11 @@ class EffectFitter:
             comparison = self._compare(metric, arms, arm, estimator, shift)
             fields |= _point_estimate_fields(comparison)
             chooser = HypothesisTestChooser(self.spec, self.aggregates, arms, metric, arm)
-            inference = chooser.choose(comparison, columns, allow_exact=estimator == "plain" and not shift)
-            test = ComparisonTest(comparison, inference, self._progress(columns))
+            boundary = self.boundary or (self._always_valid_boundary(columns) if self.interim else None)
+            shapes = None if boundary or estimator == "weighted" else self.moments.shapes.get(columns)
+            allow_exact = estimator == "plain" and not shift
+            inference = chooser.choose(comparison, columns, allow_exact=allow_exact, shapes=shapes)
+            test = ComparisonTest(comparison, inference, boundary)
             fields |= self._p_value_fields(metric, test) | self._uncertainty_fields(arms, test)
         except NotEstimableError as error:
             fields["reason"] = self._explain_missing_units(metric, arm, n_control + n_treatment) or str(error)
@@ -103,11 +110,9 @@ class EffectFitter:
                 comparison = comparison.with_errors(arms, draws.std(axis=1, ddof=1))
         return comparison.widened() if self.spec.safeguards.small_strata else comparison
 
-    def _progress(self, columns: Columns) -> float | None:
-        """Return the sample size over the planned one at an interim analysis, and None at the final analysis."""
-        if not self.interim:
-            return None
-        return sum(moments.count(columns.outcome) for moments in self.moments.arms) / self.spec.planned_units
+    def _always_valid_boundary(self, columns: Columns) -> Boundary:
+        units = sum(moments.count(columns.outcome) for moments in self.moments.arms)
+        return MixtureBoundary(units / self.spec.planned_units)
 
     def _test_disagreement(
         self, metric: str, arm: int, weighted: FittedEffect, unweighted: FittedEffect
@@ -142,8 +147,10 @@ class EffectFitter:
             fields["p_value"] = inference.one_sided_p(rise=metric.better == "higher")
         if metric.role == "guardrail" and self.spec.safeguards.guardrail_test:
             fields["harm_p_value"] = inference.one_sided_p(rise=metric.better == "lower")
-        if test.progress is not None:
-            fields["e_value"] = e_value(inference.p_value, test.progress)
+        if test.boundary:
+            fields["sequential_p_value"] = test.p_value
+        if isinstance(test.boundary, MixtureBoundary):
+            fields["e_value"] = e_value(inference.p_value, test.boundary.progress)
         return fields
 
     def _uncertainty_fields(self, arms: Sequence[Moments], test: ComparisonTest) -> Fields:

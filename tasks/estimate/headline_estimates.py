@@ -7,12 +7,15 @@ import numpy as np
 
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.effect_correlation import correlation
+from liftsift.stats.testing.sequential import Boundary
 from liftsift.tasks.aggregate import Layout
 from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance
 from liftsift.tasks.estimate.effect_rows import FittedEffect
 
 # The names of a metric and of a variant.
 MetricVariant = tuple[str, str]
+Boundaries = Mapping[MetricVariant, Boundary]
+"""With `sequential: group`, each comparison's boundary at this analysis."""
 
 
 @dataclass(frozen=True)

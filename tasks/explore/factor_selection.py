@@ -1,6 +1,6 @@
 """Selects the factors that change the treatment effect, by Wald tests or HTE-Knockoff.
 
-The false discovery rate is controlled separately for each metric in each variant.
+A family is one metric in one variant. `readout_fdr` corrects over the families.
 """
 
 import logging
@@ -27,6 +27,7 @@ from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.explore.balance_warnings import imbalance_warnings
 from liftsift.tasks.explore.factor_encoding import describe_term, encode_factors
 from liftsift.tasks.explore.factor_regressions import FactorRegressions, regress_on_factors
+from liftsift.tasks.explore.readout_fdr import Hypotheses, find_discoveries
 from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,8 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
     all_terms = encode_factors(engine, dataset, quintiles=spec.heterogeneity.features == "quintiles")
     terms = [term for term in all_terms if not term.reference]
     regressions = {(fit.metric, fit.arm): fit for fit in regress_on_factors(dataset, aggregates, terms)}
-    rows: list[Factor] = []
+    fields_by_row: list[dict[str, object]] = []
+    families: list[tuple[list[dict[str, object]], Hypotheses]] = []
     slopes: list[Slope] = []
     warnings: list[str] = []
     for metric in spec.metrics:
@@ -54,21 +56,28 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
                 if regression is None:
                     kind = "ratio" if spec.metrics[metric].ratio else "quantile"
                     raise NotEstimableError(f"A {kind} metric has no value per unit, so factors cannot be tested.")
-                fields = _test_factors(dataset, aggregates, terms, regression)
+                fields, hypotheses = _test_factors(dataset, aggregates, terms, regression)
+                if hypotheses:
+                    families.append((list(fields.values()), hypotheses))
                 for factor, reason in _untestable_factors(spec.factors, terms, regression).items():
                     fields[factor] = {"reason": reason}
                     warnings.append(f"Factor {quote(factor)} is not tested. {reason}")
                 slopes += _slope_rows(labels, all_terms, regression)
             except NotEstimableError as error:
                 fields = {factor: {"reason": str(error)} for factor in spec.factors}
-            rows += [Factor.model_validate({**labels, "factor": factor, **fields[factor]}) for factor in spec.factors]
+            for factor in spec.factors:
+                fields[factor] |= {**labels, "factor": factor}
+                fields_by_row.append(fields[factor])
+    for (tested, _), discoveries in zip(families, find_discoveries(spec, [own for _, own in families]), strict=True):
+        for row_fields, is_selected in zip(tested, discoveries, strict=True):
+            row_fields["selected"] = is_selected
     if regressions:
         largest = max(regressions.values(), key=lambda fit: fit.arms[0].count(fit.outcome))
         warnings += imbalance_warnings(
             {factor: (largest.moments, _factor_columns(factor, terms, largest)) for factor in spec.factors}
         )
     return (
-        rows,
+        list(map(Factor.model_validate, fields_by_row)),
         slopes,
         build_warning_check("factors", warnings, "Every factor varies, and is balanced between the variants."),
     )
@@ -107,8 +116,8 @@ def _untestable_factors(factors: list[str], terms: list[Term], regression: Facto
 
 def _test_factors(
     dataset: Dataset, aggregates: Aggregates, terms: list[Term], regression: FactorRegressions
-) -> FieldsByFactor:
-    """Test the factors that are in a regression, and return each one's result fields."""
+) -> tuple[FieldsByFactor, Hypotheses | None]:
+    """Test the factors that are in a regression, and return each one's result fields and the family's hypotheses."""
     spec, summary = dataset.spec, aggregates.summaries[regression.metric]
     pair = (regression.arms[0], regression.arms[regression.arm])
     units = min(moments.count(regression.outcome) for moments in pair)
@@ -116,7 +125,7 @@ def _test_factors(
         raise NotEstimableError("One of the two variants has no units with a value.")
     term_factors = [term.factor for term in compress(terms, regression.is_kept)]
     if not term_factors:
-        return {}
+        return {}, None
     clusters = min(moments.clusters(regression.outcome) for moments in pair)
     needed = max(MIN_INFORMATIVE_UNITS_PER_TERM * len(term_factors), MIN_INFORMATIVE_UNITS)
     if units * summary.unusual_share < needed or clusters < MIN_CLUSTERS_PER_TERM * len(term_factors):
@@ -137,15 +146,16 @@ def _test_factors(
         slopes, factor_indices, method, alpha=spec.heterogeneity_alpha, seed=spec.seed, progress=dataset.progress
     )
     final_method = "printed" if requested == "printed" else method
-    return {
+    fields: FieldsByFactor = {
         factor: {
-            "selected": bool(selection.selected[index]),
             "method": final_method if dataset.progress is None else "e_bh",
             "p_value": selection.p_values[index],
             "statistic": None if selection.statistics is None else selection.statistics[index],
         }
         for index, factor in enumerate(factors)
     }
+    by_knockoffs = None if selection.statistics is None else selection.selected.tolist()
+    return fields, Hypotheses(selection.deciding_p_values, by_knockoffs)
 
 
 def _slope_rows(labels: dict[str, str], all_terms: list[Term], regression: FactorRegressions) -> Iterator[Slope]:

@@ -1,6 +1,6 @@
 """Finds the subgroups whose treatment effect differs from the overall effect (HTE-BH).
 
-The false discovery rate is controlled separately for each metric in each variant, over the levels of all segments.
+A family is one metric in one variant, over the levels of all segments. `readout_fdr` corrects over the families.
 """
 
 import logging
@@ -27,8 +27,7 @@ from liftsift.stats.heterogeneity.subgroups import (
     skewness_from_zeros,
 )
 from liftsift.stats.testing.confidence_intervals import HypothesisTest, WelchTest
-from liftsift.stats.testing.p_values import bh_q_values
-from liftsift.stats.testing.sequential import e_bh, e_value
+from liftsift.stats.testing.sequential import MixtureBoundary, e_value
 from liftsift.stats.testing.skewed_metrics import adjust_test_for_skew
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, EstimatorInputs, Layout
 from liftsift.tasks.aggregate.adjustment.covariates import regression_terms
@@ -38,6 +37,7 @@ from liftsift.tasks.aggregate.unit_values import apply
 from liftsift.tasks.estimate.choose_test import ComparisonTest
 from liftsift.tasks.explore.adjusted_outcome import unweighted_adjustment
 from liftsift.tasks.explore.balance_warnings import imbalance_warnings
+from liftsift.tasks.explore.readout_fdr import Hypotheses, find_discoveries, find_q_values
 from liftsift.tasks.explore.segment_levels import SegmentLevels, find_levels
 from liftsift.tasks.ingest import Dataset
 
@@ -69,15 +69,15 @@ def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> 
     layouts = [plan.layout for plan in plans] + [_level_indicators(levels) for levels in segments.values()]
     scanned = compute_moments(aggregates.units, layouts)
     metric_moments, indicator_moments = scanned[: len(plans)], scanned[len(plans) :]
-    rows = []
+    families = []
     for metric in spec.metrics:
         for arm in range(1, len(aggregates.variants)):
             family = []
             for plan, moments in zip(plans, metric_moments, strict=True):
                 if plan.metric == metric:
                     family += _SubgroupFitter(dataset, aggregates, plan, moments.against(arm), arm).fit_levels()
-            rows += _control_fdr(dataset, family)
-    return rows, _check_segments(segments, indicator_moments)
+            families.append(family)
+    return _control_fdr(dataset, families), _check_segments(segments, indicator_moments)
 
 
 def _check_segments(segments: dict[str, SegmentLevels], indicator_moments: list[ArmMoments]) -> Check:
@@ -206,7 +206,8 @@ class _SubgroupFitter:
         if spec.safeguards.skew:
             skewness = max(self.aggregates.skewness[self.plan.metric], skewness_from_zeros(self.arms, level))
             test = adjust_test_for_skew(welch, self.arms, self.arm, level.columns.outcome, within, skewness)
-        intervals = ComparisonTest(within, test, self.dataset.progress).interval_fields(spec.fdr.alpha)
+        boundary = MixtureBoundary(progress) if (progress := self.dataset.progress) else None
+        intervals = ComparisonTest(within, test, boundary).interval_fields(spec.fdr.alpha)
         return {"effect": welch.effect, "se": welch.se, "lift": welch.lift, "test": test.name, **intervals}
 
 
@@ -215,22 +216,27 @@ def _uses_knockoffs(dataset: Dataset) -> bool:
     return dataset.spec.heterogeneity.subgroup_test == "knockoff" and dataset.progress is None
 
 
-def _control_fdr(dataset: Dataset, family: list[Subgroup]) -> list[Subgroup]:
-    """Add q-values to a family's rows and mark the discoveries: by BH, by knockoffs, or at an interim analysis e-BH."""
-    p_values = {index: row.p_value for index, row in enumerate(family) if row.p_value is not None}
-    if not p_values:
-        return family
-    alpha, progress = dataset.spec.heterogeneity_alpha, dataset.progress
-    q_values = bh_q_values(np.array(list(p_values.values())))
-    e_values = [None if progress is None else e_value(p, progress) for p in p_values.values()]
-    if _uses_knockoffs(dataset):
-        is_discovery = np.array([family[index].heterogeneous for index in p_values])
-    elif progress is None:
-        is_discovery = q_values <= alpha
-    else:
-        is_discovery = e_bh(np.array(e_values), alpha=alpha)
+def _control_fdr(dataset: Dataset, families: list[list[Subgroup]]) -> list[Subgroup]:
+    """Return all the rows, with their q-values and with the discoveries marked."""
+    spec, progress = dataset.spec, dataset.progress
+    tested = [rows for family in families if (rows := [row for row in family if row.p_value is not None])]
+    p_values = [np.array([row.p_value for row in rows]) for rows in tested]
+    hypotheses = [
+        Hypotheses(
+            np.array([MixtureBoundary(progress).adjust(p) for p in own]) if progress else own,
+            [row.heterogeneous for row in rows] if _uses_knockoffs(dataset) else None,
+        )
+        for rows, own in zip(tested, p_values, strict=True)
+    ]
     updates = {
-        index: {"q_value": float(q), "e_value": e, "heterogeneous": bool(differs)}
-        for index, q, e, differs in zip(p_values, q_values, e_values, is_discovery, strict=True)
+        id(row): {
+            "q_value": q,
+            "e_value": e_value(row.p_value or 1, progress) if progress else None,
+            "heterogeneous": found,
+        }
+        for rows, q_values, discoveries in zip(
+            tested, find_q_values(spec, p_values), find_discoveries(spec, hypotheses), strict=True
+        )
+        for row, q, found in zip(rows, q_values.tolist(), discoveries, strict=True)
     }
-    return [row.model_copy(update=updates.get(index)) for index, row in enumerate(family)]
+    return [row.model_copy(update=updates.get(id(row))) for family in families for row in family]

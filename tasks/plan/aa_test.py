@@ -10,8 +10,8 @@ from liftsift.formatting import format_percent, join_names, quote
 from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import AaRow, AaTest
 from liftsift.stats.diagnostics.srm_and_balance import binomial_tail_p
-from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
+from liftsift.tasks.aggregate.adjustment.residual_skewness import allows_saddlepoint
 from liftsift.tasks.decide import Families
 from liftsift.tasks.estimate import EffectFitter, FittedEffect, Headlines
 from liftsift.tasks.ingest import Dataset
@@ -79,18 +79,20 @@ def _estimate_splits(
     observed = aggregates.metrics[metric]
     scale = 1 + lift * np.sign(observed.pooled.mean[observed.layout.metrics[metric].plain.outcome])
     outcomes = sorted(layout.metrics[metric].outcomes)
+    shaped = layout.metrics[metric].unweighted
+    if not allows_saddlepoint(dataset.spec, metric, aggregates.summaries[metric]):
+        shaped = []
 
-    def estimate(arms: list[Moments]) -> list[FittedEffect]:
-        fitter = EffectFitter(dataset.spec, planned, ArmMoments(layout, arms), interim=False)
-        return [effect for arm in range(1, len(arms)) for effect in fitter.estimate_all(metric, arm)]
+    def estimate(moments: ArmMoments) -> list[FittedEffect]:
+        fitter = EffectFitter(dataset.spec, planned, moments, interim=False)
+        return [effect for arm in range(1, len(moments.arms)) for effect in fitter.estimate_all(metric, arm)]
 
-    null, lifted = [], []
-    for split, (control, *treatments) in enumerate(
-        random_splits(aggregates.units, list(dataset.shares.values()), layout, splits, seed), 1
-    ):
+    null, lifted, allocation = [], [], list(dataset.shares.values())
+    for split, moments in enumerate(random_splits(aggregates.units, allocation, layout, splits, seed, shaped), 1):
         log.debug("%s: split %d of %d", metric, split, splits)
-        null.append(estimate([control, *treatments]))
-        lifted.append(estimate([control, *(arm.scaled(outcomes, scale) for arm in treatments)]) if lift else null[-1])
+        null.append(estimate(moments))
+        cells = [moments.arms[0], *(arm.scaled(outcomes, scale) for arm in moments.arms[1:])]
+        lifted.append(estimate(replace(moments, cells=cells)) if lift else null[-1])
     return null, lifted
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from liftsift.spec import Spec
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.quantile_ranks import Quantiles
@@ -45,19 +44,12 @@ class _AgeGrid(NamedTuple):
     ages: list[int]
 
 
-def is_cumulative(spec: Spec, metric: str) -> bool:
-    """Return whether a metric keeps growing with a unit's age: it counts timed events, with no conversion window."""
-    parts = [spec.metrics[part] for part in spec.parts(metric)]
-    is_timed = any(part.events and spec.events[part.events].time for part in parts)
-    return is_timed and not any(part.window or part.quantile for part in parts)
-
-
 def project_snapshots(dataset: Dataset, aggregates: Aggregates) -> dict[str, list[Snapshot]]:
     """Return snapshots of each cumulative metric at increasing mean ages. Each age takes one pass over the events."""
     layouts = {
         metric: Layout().add_metric(inputs, weighted=True).add_balance(inputs)
         for metric, inputs in aggregates.estimator_inputs.items()
-        if is_cumulative(dataset.spec, metric)
+        if dataset.spec.is_cumulative(metric)
     }
     if not layouts:
         return {}

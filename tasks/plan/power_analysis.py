@@ -3,21 +3,24 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
 
 import numpy as np
 
 from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import PowerAnalysis, PowerRow
 from liftsift.spec import Spec
+from liftsift.spec.metrics import Metric
 from liftsift.stats.fdr.p_value_corrections import harmonic_number
+from liftsift.stats.testing.group_sequential import planned_boundaries
 from liftsift.stats.testing.power import Design, PowerTarget, SampleSizeCurve, find_zero_crossing
 from liftsift.tasks.aggregate import Aggregates, ArmMoments
+from liftsift.tasks.aggregate.adjustment.residual_skewness import allows_saddlepoint
+from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.estimate import EffectFitter
 from liftsift.tasks.ingest import Dataset
-from liftsift.tasks.plan.cumulative_metric_growth import Snapshot, is_cumulative, project_snapshots
+from liftsift.tasks.plan.cumulative_metric_growth import Snapshot, project_snapshots
 from liftsift.timeline import DAY, to_microseconds
 
 RECENT_DAYS = 7
@@ -35,10 +38,20 @@ def compute_power(
     """Compute the MDE and the sample size for `lift` of every metric and estimator, from control's variance."""
     spec = dataset.spec
     snapshots = project_snapshots(dataset, aggregates) if units_per_day else {}
-    rows = []
-    for metric in spec.metrics:
-        calculator = PowerCalculator(dataset, aggregates, metric, lift, power, snapshots.get(metric, ()))
-        rows += calculator.rows(units_per_day)
+    is_always_valid, rows = bool(spec.schedule) and spec.sequential == "always_valid", []
+    for name, metric in spec.metrics.items():
+        aim = orient_to_better(-metric.margin, metric.better) if metric.margin and name in spec.primary else lift
+        final = PowerCalculator(
+            dataset, aggregates, name, aim, find_target(dataset, name, power), snapshots.get(name, ())
+        )
+        own = final.rows(units_per_day)
+        if is_always_valid:
+            interim = replace(final, target=find_target(dataset, name, power, days_before_end=None))
+            own = [
+                row.model_copy(update={"fixed_horizon_days": at_end.days_needed})
+                for row, at_end in zip(interim.rows(units_per_day), own, strict=True)
+            ]
+        rows += own
     main_metric = min(spec.metrics, key=lambda metric: spec.metrics[metric].role != "primary")
     return PowerAnalysis(
         experiment=spec.name,
@@ -48,18 +61,19 @@ def compute_power(
         power=power,
         alpha=spec.fdr.alpha,
         side=spec.fdr.side,
-        always_valid=bool(spec.schedule),
-        comparisons=_family_size(dataset, main_metric),
+        always_valid=is_always_valid,
+        group_sequential=spec.sequential == "group",
+        comparisons=_family_size(dataset, main_metric, is_always_valid=is_always_valid),
         estimators=rows,
         checks=checks,
     )
 
 
-def _family_size(dataset: Dataset, metric: str) -> int:
+def _family_size(dataset: Dataset, metric: str, *, is_always_valid: bool) -> int:
     """Return the number of comparisons over which a metric's test is corrected."""
     spec = dataset.spec
-    is_corrected = spec.schedule or spec.fdr.method != "none"
-    if not is_corrected or _is_uncorrected_guardrail(spec, metric):
+    is_corrected = is_always_valid or spec.fdr.method != "none"
+    if not is_corrected or _is_uncorrected_guardrail(spec, metric) or spec.metrics[metric].tests_non_inferiority:
         return 1
     return Counter(map(spec.family, spec.metrics))[spec.family(metric)] * (len(dataset.shares) - 1)
 
@@ -68,24 +82,34 @@ def _is_uncorrected_guardrail(spec: Spec, metric: str) -> bool:
     return spec.family(metric) is None or (spec.metrics[metric].role == "guardrail" and spec.safeguards.guardrail_test)
 
 
-def _power_target(dataset: Dataset, metric: str, power: float) -> PowerTarget:
-    """Return the power wanted with the significance level that applies if only this comparison has an effect.
+def find_target(dataset: Dataset, metric: str, power: float, *, days_before_end: int | None = 0) -> PowerTarget:
+    """Return the power wanted, with the test of the analysis so many days before `end`. None is any interim analysis.
 
-    In that case every FDR procedure comes close to Bonferroni's correction.
+    Its significance level is the one that applies if only this comparison has an effect. In that case every FDR
+    procedure comes close to Bonferroni's correction.
     """
-    spec, comparisons = dataset.spec, _family_size(dataset, metric)
+    spec, timeline = dataset.spec, dataset.timeline
+    is_always_valid = days_before_end != 0 and spec.sequential == "always_valid"
+    comparisons = _family_size(dataset, metric, is_always_valid=is_always_valid)
     alpha = spec.fdr.alpha / comparisons
-    if spec.schedule:
+    if is_always_valid:
         return PowerTarget(alpha, power, spec.planned_units)
     is_harm_test = _is_uncorrected_guardrail(spec, metric) and spec.safeguards.guardrail_test
-    penalty = harmonic_number(comparisons) if spec.correction(spec.family(metric)) == "by" else 1
-    return PowerTarget(alpha / penalty * (2 if spec.fdr.side == "one" or is_harm_test else 1), power)
+    if is_harm_test or (spec.fdr.side == "one" and not spec.metrics[metric].tests_non_inferiority):
+        alpha *= 2
+    if spec.correction(spec.family(metric)) == "by":
+        alpha /= harmonic_number(comparisons)
+    if spec.sequential == "group" and spec.end and timeline.start is not None and not is_harm_test:
+        boundaries = planned_boundaries(timeline.day(timeline.closing(spec.end) - 1) - timeline.day(timeline.start) + 1)
+        alpha = boundaries[max(len(boundaries) - 1 - (days_before_end or 0), 0)].nominal_alpha(alpha)
+    return PowerTarget(alpha, power)
 
 
 @dataclass(frozen=True)
 class PowerCalculator:
-    """Computes one metric's MDE, and the units and days needed to detect `lift` with the given power.
+    """Computes one metric's MDE, and the units and days needed to detect `lift` with the `target` power.
 
+    For a non-inferiority test, `lift` is the worsening to rule out.
     `snapshots` says how a cumulative metric would grow in a new experiment. It is used only with `units_per_day`.
     """
 
@@ -93,7 +117,7 @@ class PowerCalculator:
     aggregates: Aggregates
     metric: str
     lift: float
-    power: float
+    target: PowerTarget
     snapshots: Sequence[Snapshot] = ()
 
     def rows(self, units_per_day: float | None) -> list[PowerRow]:
@@ -110,9 +134,12 @@ class PowerCalculator:
     def _moments(self) -> ArmMoments:
         return self.aggregates.metrics[self.metric]
 
-    @cached_property
-    def _target(self) -> PowerTarget:
-        return _power_target(self.dataset, self.metric, self.power)
+    @property
+    def _metric(self) -> Metric:
+        return self.dataset.spec.metrics[self.metric]
+
+    def _design_for_lift(self, design: Design) -> Design:
+        return design.for_non_inferiority() if self._metric.tests_non_inferiority else design
 
     def _row_fields(self, row: Effect, units_per_day: float | None) -> dict[str, object]:
         design, units = self._design(row), self._count_units(self._moments)
@@ -120,17 +147,20 @@ class PowerCalculator:
             "metric": row.metric,
             "estimator": row.estimator,
             "headline": row.headline,
-            "comparisons": _family_size(self.dataset, self.metric),
+            "comparisons": _family_size(self.dataset, self.metric, is_always_valid=bool(self.target.planned_units)),
+            "role": self._metric.role,
+            "margin": self._metric.margin if self._metric.tests_non_inferiority else None,
             "units": units,
             "mean": row.mean_control,
         }
         if design is None:
             return {**fields, "reason": row.reason}
-        mde = design.detectable_lift(units, self._target)
+        mde = design.detectable_lift(units, self.target)
         fields |= {"detectable_lift": mde, "detectable_effect": mde and mde * abs(row.mean_control or 0)}
+        design = self._design_for_lift(design)
         if self.lift > design.max_lift:
             return {**fields, "reason": "That lift would take the metric's rate above 100%."}
-        needed = self._target.units_needed(design.units_per_z_squared(self.lift))
+        needed = self.target.units_needed(design.units_per_z_squared(self.lift))
         if units_per_day:
             needed, days = self._plan_new_experiment(row.estimator, needed, units_per_day)
         else:
@@ -159,7 +189,7 @@ class PowerCalculator:
             return max(units_per_day * days * float(np.interp(days / 2, ages, proportions)), 1e-3)
 
         def spare_units_after(days: float) -> float:
-            return self._target.spare_units(units_after(days), curve.units_per_z_squared(days / 2))
+            return self.target.spare_units(units_after(days), curve.units_per_z_squared(days / 2))
 
         days = find_zero_crossing(spare_units_after, 1e-3)
         return (units_after(days), days) if days else (needed, None)
@@ -179,7 +209,7 @@ class PowerCalculator:
             powered_since = last
             for day in sorted(by_day, reverse=True)[1:]:
                 units_per_z_squared = self._units_per_z_squared(estimator, by_day[day])
-                if units_per_z_squared is None or self._target.spare_units(units[day], units_per_z_squared) < 0:
+                if units_per_z_squared is None or self.target.spare_units(units[day], units_per_z_squared) < 0:
                     break
                 powered_since = day
             return (powered_since - first).days + 1
@@ -187,7 +217,7 @@ class PowerCalculator:
         # Beyond the data, units go on entering at the recent rate, and cumulative metrics go on growing.
         rate, unit_days = _recent_entry_rate(units), _cumulative_unit_days(units)
         curve = None
-        if is_cumulative(self.dataset.spec, self.metric):
+        if self.dataset.spec.is_cumulative(self.metric):
             by_age = {unit_days[day] / units[day]: moments for day, moments in by_day.items() if units[day]}
             curve = self._sample_size_curve(estimator, by_age)
 
@@ -196,7 +226,7 @@ class PowerCalculator:
             if not curve:
                 return count - needed
             total_days = unit_days[last] + (units[last] + rate * more_days / 2) * more_days
-            return self._target.spare_units(count, curve.units_per_z_squared(total_days / count))
+            return self.target.spare_units(count, curve.units_per_z_squared(total_days / count))
 
         more_days = find_zero_crossing(spare_units_after, 1)
         return (last - first).days + 1 + more_days if more_days else None
@@ -209,6 +239,7 @@ class PowerCalculator:
     def _units_per_z_squared(self, estimator: str, moments: ArmMoments) -> float | None:
         """Return the sample size at which the lift equals one standard error, for units with these moments."""
         design = self._design(self._control_against_itself(moments).estimate(self.metric, 1, estimator).row)
+        design = design and self._design_for_lift(design)
         return design.units_per_z_squared(self.lift) if design and self.lift <= design.max_lift else None
 
     def _control_against_itself(self, moments: ArmMoments) -> EffectFitter:
@@ -231,6 +262,8 @@ class PowerCalculator:
             treatment_allocation=min(treatment_allocations),
             control_rate=row.mean_control if is_rate else None,
             skewness=self.aggregates.skewness[self.metric] if spec.safeguards.skew else 0,
+            uses_saddlepoint=allows_saddlepoint(spec, self.metric, summary)
+            and not (row.estimator == "weighted" or self.target.planned_units or self._moments.is_phased),
         )
 
     def _count_units(self, moments: ArmMoments) -> int:

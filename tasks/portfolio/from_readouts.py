@@ -10,9 +10,8 @@ from liftsift.formatting import join_names, pluralize, quote
 from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
 from liftsift.results.run_history import read_histories
 from liftsift.spec.portfolio import PortfolioSpec
+from liftsift.stats.testing.confidence_intervals import WelchTest
 from liftsift.stats.testing.fisher_exact import FisherExactTest
-from liftsift.stats.testing.skewed_metrics import WelchAndPooledTest
-from liftsift.stats.testing.two_proportions import LikelihoodRatioTest
 from liftsift.tasks.decide.metric_status import find_shipping_objection, orient_to_better
 from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerprint
 from liftsift.tasks.portfolio.comparisons import Comparisons
@@ -129,7 +128,5 @@ def _log_lift_se(results: Results, row: Effect, lift: float, lift_se: float) -> 
     Where the readout used a more careful test than Welch's, it is at least the standard error that the test implies.
     """
     z = next((test.z for test in results.family if (test.metric, test.variant) == (row.metric, row.variant)), 0)
-    implied_se = (
-        abs(math.log1p(lift) / z) if row.test in (WelchAndPooledTest.name, LikelihoodRatioTest.name) and z else 0
-    )
+    implied_se = abs(math.log1p(lift) / z) if row.test != WelchTest.name and z else 0
     return max(lift_se / (1 + lift), implied_se)

@@ -101,11 +101,13 @@ class _Selection:
         """Return a contender for each of a variant's primary metrics.
 
         The threshold of significance is the one that Benjamini-Hochberg sets, given the rest of the family's results.
+        In a non-inferiority test, it is the margin.
         """
         results = self.results
         signs = {
             metric.metric: orient_to_better(1, metric.better) for metric in results.metrics if metric.role == "primary"
         }
+        margins = {metric.metric: metric.margin for metric in results.metrics if metric.role == "primary"}
         ships = any(decision.variant == variant and decision.verdict == "ship" for decision in results.decisions)
         tails = 1 if results.testing.side == "one" else 2
         contenders = []
@@ -123,6 +125,9 @@ class _Selection:
                 level *= (1 + rejected) / (1 + len(others))
             sign = signs[hypothesis.metric]
             lead = sign * hypothesis.z + special.ndtri(level / tails)
+            row, margin = self.headlines[hypothesis.metric, variant], margins[hypothesis.metric]
+            if margin and row.lift_se and all(margins.values()):
+                lead = (sign * (row.lift or 0) + margin) / row.lift_se + special.ndtri(results.alpha / 2)
             contenders.append(_Contender(float(lead), variant, hypothesis.metric, sign, ships))
         return contenders
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from liftsift.results import Bin, DailyCount, MetricInfo, Results, Variant
+from liftsift.results.breakdowns import Pairwise
 from liftsift.spec import UNITS, Spec
 from liftsift.stats.estimation.histogram_binning import coarsen_histogram
 from liftsift.tasks.aggregate import Aggregates
@@ -35,6 +36,9 @@ def assemble(
         decisions=tested.decisions,
         checks=tested.checks + explored.checks,
         effects=tested.effects,
+        pairwise=[
+            Pairwise(**estimate.row.model_dump(), against=against) for (_, _, against), estimate in fitted.pairs.items()
+        ],
         subgroups=explored.subgroups,
         factors=explored.factors,
         slopes=explored.slopes,

@@ -57,6 +57,7 @@ def test_hillstrom(run, public_data):
             assert (row["effect"], row["se"]) == approx(values[metric], abs=5e-7)
             assert_matches_lin(effect(document, metric, variant), fitted, f"{arm}[T.{variant}]")
     assert verdicts(document) == {"Mens E-Mail": "ship", "Womens E-Mail": "ship"}
+    assert [decision["rank"] for decision in document["decisions"]] == ["best", "beaten"]
     subgroups, factors, tree = (
         pd.DataFrame(document[key]).query("metric == 'visit' and variant == 'Womens E-Mail'")
         for key in ("subgroups", "factors", "tree")

@@ -18,7 +18,7 @@ METRIC = "metrics: {y: {column: y}}\n"
     [
         ("metrics:\n  y: {colum: y}", r'line 5: metrics.y.colum: unknown key. Did you mean "column"\?'),
         ("metrics: {y: {column: y, role: primay}}", r'Did you mean "primary"\?'),
-        ("metrics: {y: {column: y, margin: 0.1}}", "applies to guardrails"),
+        ("metrics: {y: {column: y, margin: 0.1, role: secondary}}", "applies to guardrails and primary"),
         ("metrics: {y: {column: y, estimator: adjusted}}", "needs `covariates`"),
         ("metrics: {y: {column: y, scale: absolute}}", "need a `variance` column"),
         ("metrics: {y: {column: y, variance: y}}", "the experiment can change it"),

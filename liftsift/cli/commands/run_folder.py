@@ -149,7 +149,7 @@ class FolderRun:
 
 def _summarise(results: Results) -> str:
     """Return each variant's verdict, the number of units, and the checks that did not pass."""
-    verdicts = [f"{verdict_label(one.verdict, results.look).text} ({one.variant})" for one in results.decisions]
+    verdicts = [f"{verdict_label(one, results.look).text} ({one.variant})" for one in results.decisions]
     sentences = [", ".join(verdicts), pluralize(sum(variant.units for variant in results.variants), "unit")]
     for status, label in (("fail", "Failed checks"), ("warn", "Warnings")):
         if names := dict.fromkeys(check.name for check in results.checks if check.status == status):

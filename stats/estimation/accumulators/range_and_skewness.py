@@ -1,7 +1,9 @@
-"""Accumulates what covariances do not show about a column: its range, its counts of 0 and 1, and its skewness."""
+"""Accumulates what covariances do not show about a column: its range, its counts of 0 and 1, its higher moments."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +13,9 @@ from liftsift.stats.array_types import Floats
 
 @dataclass(frozen=True)
 class Shape:
-    """The count, range, mean and skewness of one column. The default is that of no values.
+    """The count, range, mean and higher moments of one column. The default is that of no values.
 
-    `squares` and `cubes` sum those powers of the deviations from the mean.
+    `squares`, `cubes` and `fourths` sum those powers of the deviations from the mean. The last may overflow.
     """
 
     count: int = 0
@@ -24,6 +26,7 @@ class Shape:
     mean: float = 0.0
     squares: float = 0.0
     cubes: float = 0.0
+    fourths: float = 0.0
 
     @classmethod
     def of(cls, values: Floats) -> Shape:
@@ -38,7 +41,28 @@ class Shape:
         zeros, ones = (int(np.count_nonzero(values == tie)) if lowest <= tie <= highest else 0 for tie in (0, 1))
         deviations = values - mean
         squares = deviations * deviations
-        return cls(len(values), zeros, ones, lowest, highest, mean, float(squares.sum()), float(squares @ deviations))
+        with np.errstate(over="ignore"):
+            sums = float(squares.sum()), float(squares @ deviations), float(squares @ squares)
+        return cls(len(values), zeros, ones, lowest, highest, mean, *sums)
+
+    @classmethod
+    def from_power_sums(cls, sums: Sequence[float]) -> Shape:
+        """Return the moments of values whose mean is near zero, from the sums of their powers 0 to 4."""
+        count, first, second, third, fourth = sums
+        mean = first / max(count, 1)
+        return cls(
+            count=round(count),
+            mean=mean,
+            squares=second - mean * first,
+            cubes=third - mean * (3 * second - 2 * mean * first),
+            fourths=fourth - mean * (4 * third - mean * (6 * second - 3 * mean * first)),
+        )
+
+    def rescaled(self, mean: float, squares: float) -> Shape:
+        """Return the moments of the values, once shifted and scaled to this mean and sum of squares."""
+        ratio = squares / self.squares if self.squares > 0 else 0.0
+        cubes, fourths = self.cubes * ratio * math.sqrt(ratio), self.fourths * ratio * ratio
+        return Shape(count=self.count, mean=mean, squares=squares, cubes=cubes, fourths=fourths)
 
     def merge(self, other: Shape) -> Shape:
         """Merge two summaries as in Pébay, "Formulas for robust, one-pass parallel computation of covariances"."""
@@ -48,6 +72,7 @@ class Shape:
         ours, theirs = self.count / count, other.count / count
         between = gap * gap * ours * theirs * count
         skew = gap * (between * (ours - theirs) + 3 * (ours * other.squares - theirs * self.squares))
+        tails = between * (1 - 3 * ours * theirs) + 6 * (ours**2 * other.squares + theirs**2 * self.squares)
         return Shape(
             count=count,
             zeros=self.zeros + other.zeros,
@@ -57,6 +82,7 @@ class Shape:
             mean=self.mean + theirs * gap,
             squares=self.squares + other.squares + between,
             cubes=self.cubes + other.cubes + skew,
+            fourths=self.fourths + other.fourths + gap * (gap * tails + 4 * (ours * other.cubes - theirs * self.cubes)),
         )
 
     @property

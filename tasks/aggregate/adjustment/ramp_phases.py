@@ -66,7 +66,13 @@ class Phases:
 
     def through(self, day: int) -> Phases:
         """Return the phases as they stood at the end of a day."""
-        counts = self.entries.by_stratum * (self.entries.day <= day)[:, None, None]
+        return self._with_counts(self.entries.by_stratum * (self.entries.day <= day)[:, None, None])
+
+    def with_arms(self, order: list[int]) -> Phases:
+        """Return the phases with the arms in another order."""
+        return self._with_counts(self.entries.by_stratum[:, :, order])
+
+    def _with_counts(self, counts: Ints) -> Phases:
         by_stratum = counts if self.entries.strata else None
         return replace(self, entries=replace(self.entries, counts=counts.sum(axis=1), stratum_counts=by_stratum))
 

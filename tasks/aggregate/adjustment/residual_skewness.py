@@ -1,16 +1,18 @@
-"""Computes a metric's residuals after regression adjustment, and their skewness."""
+"""Computes a metric's residuals after regression adjustment, and their higher moments."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 
 from liftsift.engine import Block
+from liftsift.spec import Spec
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.robust_ols import Projection
 from liftsift.stats.estimation.treatment_effects import Columns
-from liftsift.stats.testing.skewed_metrics import are_uneven
+from liftsift.stats.testing.skewed_metrics import are_uneven, is_difference_skewed
 from liftsift.tasks.aggregate.metric_summaries import Summary
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
 from liftsift.tasks.aggregate.unit_values import Value, apply, is_known
@@ -27,26 +29,45 @@ def residual(moments: ArmMoments, column: int, covariates: tuple[int, ...]) -> V
 
 
 def find_skewness(
-    units: Units, allocation: Sequence[float], metrics: Mapping[str, ArmMoments], summaries: Mapping[str, Summary]
-) -> dict[str, float]:
-    """Return each metric's greatest absolute skewness of what its estimators average, over all arms together.
+    units: Units,
+    spec: Spec,
+    allocation: Sequence[float],
+    metrics: Mapping[str, ArmMoments],
+    summaries: Mapping[str, Summary],
+) -> tuple[dict[str, float], dict[str, ArmMoments]]:
+    """Return each metric's greatest absolute skewness over all arms, and its moments with any residuals' `shapes`.
 
     Residuals, a ratio's errors and clusters' totals can be skewed where the values are not. They take another pass,
     which only arms of unequal size need.
     """
-    errors = {}
+    skewness, errors = {name: abs(summaries[name].skewness or 0) for name in metrics}, {}
     for name, moments in metrics.items():
         own = moments.layout.metrics[name]
         sizes = [size for arm in moments.arms if (size := arm.clusters(own.plain.outcome))]
         if not sizes or not (moments.is_phased or are_uneven(sizes) or are_uneven(allocation)):
             continue
-        for columns in filter(None, (own.plain, own.stratified, own.adjusted)):
-            if units.clustered or columns.covariates or columns.denominator is not None:
-                errors[name, columns] = partial(_shape_of_totals, _linearised_error(moments, columns))
-    skewness = {name: abs(summaries[name].skewness or 0) for name in metrics}
-    for (name, _), shape in units.summarise(errors).items():
-        skewness[name] = max(skewness[name], abs(shape.skewness or 0))
-    return skewness
+        differ_from_values = units.clustered or len(own.unweighted) > 1 or own.plain.denominator is not None
+        is_skewed = is_difference_skewed(skewness[name], min(sizes), max(sizes))
+        if differ_from_values or (is_skewed and allows_saddlepoint(spec, name, summaries[name])):
+            for columns in own.unweighted:
+                errors[name, columns] = partial(_shapes_by_arm, linearised_error(moments, columns), units.phases.arms)
+    metrics = dict(metrics)
+    for (name, columns), shapes in units.summarise(errors).items():
+        skewness[name] = max(skewness[name], abs(reduce(Shape.merge, shapes).skewness or 0))
+        if allows_saddlepoint(spec, name, summaries[name]) and not metrics[name].is_phased:
+            metrics[name] = replace(metrics[name], shapes={**metrics[name].shapes, columns: shapes})
+    return skewness, metrics
+
+
+def allows_saddlepoint(spec: Spec, name: str, summary: Summary) -> bool:
+    """Return whether a metric is one for which the saddlepoint test's false positive rate is known to hold.
+
+    That is a mean of amounts over independent units. The test also needs a single fixed-horizon analysis, an unweighted
+    estimator, and no ramp phases.
+    """
+    is_plain_mean = spec.metrics[name].is_a_mean and not (summary.is_proportion or spec.metrics[name].bootstrap)
+    is_unit_level = not (spec.units.cluster or spec.totals)
+    return spec.safeguards.skew is True and spec.sequential != "group" and is_plain_mean and is_unit_level
 
 
 def _subtract_prediction(fit: Projection, outcome: Floats, *covariates: Floats) -> Floats:
@@ -55,7 +76,7 @@ def _subtract_prediction(fit: Projection, outcome: Floats, *covariates: Floats) 
     return outcome
 
 
-def _linearised_error(moments: ArmMoments, columns: Columns) -> Value:
+def linearised_error(moments: ArmMoments, columns: Columns) -> Value:
     """Return a unit's influence on the metric's level, but for a constant factor."""
     means, numerator = moments.pooled.mean, residual(moments, columns.outcome, columns.covariates)
     mean = float(means[columns.outcome])
@@ -65,7 +86,7 @@ def _linearised_error(moments: ArmMoments, columns: Columns) -> Value:
     return apply(np.subtract, numerator, apply(np.multiply, denominator, mean / float(means[columns.denominator])))
 
 
-def _shape_of_totals(value: Value, block: Block) -> Shape:
+def _shapes_by_arm(value: Value, arms: int, block: Block) -> list[Shape]:
     values = value.compute(block)
-    rows = np.flatnonzero(is_known(values))
-    return Shape.of(total_by_cluster(values.take(rows), cluster_index(block, rows)))
+    by_arm = (np.flatnonzero(is_known(values) & (block["arm"] == arm)) for arm in range(arms))
+    return [Shape.of(total_by_cluster(values.take(rows), cluster_index(block, rows))) for rows in by_arm]

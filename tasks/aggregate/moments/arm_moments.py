@@ -1,8 +1,8 @@
 """Computes the moments of a layout's columns in each arm and ramp phase, block by block."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
 import numpy as np
@@ -11,7 +11,9 @@ from liftsift.engine import Block
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.moment_series import Intervals, MomentSeries, SeriesShape
 from liftsift.stats.estimation.accumulators.moments import Moments
+from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.ramp_phase_weights import reweighted
+from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.unit_values import Value
@@ -31,6 +33,8 @@ class ArmMoments:
     layout: Layout
     cells: list[Moments]
     phases: Phases | None = None
+    shapes: Mapping[Columns, list[Shape]] = field(default_factory=dict)
+    """Each arm's higher moments of an estimator's residuals, by its columns, where the saddlepoint test applies."""
 
     @cached_property
     def arms(self) -> list[Moments]:
@@ -57,6 +61,12 @@ class ArmMoments:
             weights, sizes, arms = self.phases.weights(arm), self.phases.sizes, self.phases.arms
             self._reweighted[arm] = [reweighted(self.cells[n::arms], weights[:, n], sizes[:, n]) for n in range(arms)]
         return self._reweighted[arm]
+
+    def with_arms(self, order: list[int]) -> "ArmMoments":
+        """Return the moments with the arms in another order, so that another arm serves as control."""
+        cells = [self.cells[start + arm] for start in range(0, len(self.cells), len(order)) for arm in order]
+        shapes = {columns: [by_arm[arm] for arm in order] for columns, by_arm in self.shapes.items()}
+        return ArmMoments(self.layout, cells, self.phases and self.phases.with_arms(order), shapes)
 
     @cached_property
     def _reweighted(self) -> dict[int, list[Moments]]:

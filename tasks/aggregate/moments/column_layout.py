@@ -52,6 +52,11 @@ class MetricColumns:
     weighted: WeightedColumns | None = None
 
     @property
+    def unweighted(self) -> list[Columns]:
+        """The columns of each estimator that applies, but for the variance-weighted one."""
+        return list(dict.fromkeys(filter(None, (self.plain, self.stratified, self.adjusted))))
+
+    @property
     def outcomes(self) -> set[int]:
         """The columns that a treatment would scale."""
         weighted = (*self.weighted.strata, self.weighted.units) if self.weighted else ()

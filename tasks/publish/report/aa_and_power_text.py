@@ -17,6 +17,8 @@ from liftsift.results.aa_and_power import AaRow, AaTest, Plan, PowerAnalysis, Po
 from liftsift.tasks.publish.report.labels import NO_VALUE, estimator_label
 from liftsift.tasks.publish.report.terminal import check_line, new_table
 
+MAX_ANSWERS = 3
+
 
 def aa_text(test: AaTest) -> RenderableType:
     """Return each estimator's false positive rate, coverage, bias and variance reduction over the random splits."""
@@ -68,18 +70,43 @@ def power_text(analysis: PowerAnalysis) -> RenderableType:
         for row in analysis.estimators
     ]
     table = _estimator_table(analysis.estimators, [row.metric for row in analysis.estimators], columns, cells)
-    return _layout(analysis, _describe_units(analysis), table, _power_footer(analysis))
+    headlines = [row for row in analysis.estimators if row.headline]
+    main_rows = [row for row in headlines if row.role == "primary"] or headlines
+    answers = [Text(escape_control_characters(_answer(analysis, row)), "bold") for row in main_rows[:MAX_ANSWERS]]
+    return Group(*answers, Text(), _layout(analysis, _describe_units(analysis), table, _power_footer(analysis)))
+
+
+def _answer(analysis: PowerAnalysis, row: PowerRow) -> str:
+    """Return a sentence on the units and days that one metric needs."""
+    if row.margin:
+        aim = f"Showing that {row.metric} is at most {format_exact(100 * row.margin)}% worse, if it does not change,"
+    else:
+        aim = f"Detecting a lift of {format_percent(analysis.lift, signed=True)} in {row.metric}"
+    if row.units_needed is None:
+        return f"{aim} cannot be planned. {row.reason}"
+    need = pluralize(row.units_needed, "unit")
+    if row.days_needed:
+        need = f"{pluralize(row.days_needed, 'day')} ({need})"
+    answer = f"{aim} takes {need}, for {format_exact(100 * analysis.power)}% power."
+    if row.fixed_horizon_days and row.fixed_horizon_days < (row.days_needed or 0):
+        days = pluralize(row.fixed_horizon_days, "day")
+        return f"{answer} With an `end` after {days}, the final analysis has that power."
+    return answer
 
 
 def _power_footer(analysis: PowerAnalysis) -> str:
     test = "a sequential test" if analysis.always_valid else f"a {analysis.side}-sided test with no peeking"
+    if analysis.group_sequential:
+        test = "the final analysis of a group-sequential test"
     level = f"a significance level of {format_exact(100 * analysis.alpha)}%"
     if analysis.comparisons > 1:
         level += f", corrected for {analysis.comparisons} comparisons as if only one had an effect"
+    has_margins = any(row.margin for row in analysis.estimators)
+    margins = " For a primary metric with a `margin`, units and days are for non-inferiority." if has_margins else ""
     return (
         "MDE is the minimum detectable effect with the units in this data. "
         f"All figures are for {format_exact(100 * analysis.power)}% power in {test}, at {level}. "
-        "Units are the total over all variants."
+        f"Units are the total over all variants.{margins}"
     )
 
 

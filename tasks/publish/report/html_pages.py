@@ -22,6 +22,7 @@ from liftsift.tasks.publish.report.charts.daily_counts import daily_count_charts
 from liftsift.tasks.publish.report.charts.geometry import LiftAxis
 from liftsift.tasks.publish.report.charts.line_charts import format_day
 from liftsift.tasks.publish.report.sections import scorecard
+from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.breakdowns import breakdown_tables
 from liftsift.tasks.publish.report.sections.heterogeneity import heterogeneity_views
 from liftsift.tasks.publish.report.sections.metric_details import DetailBody, fit_to_size, metric_details
@@ -42,6 +43,7 @@ SECTIONS = (
 )
 # The templates of the sections that open beneath a metric's row in the scorecard, in order.
 DETAIL_SECTIONS = (
+    "metric_detail/pairwise.html",
     "metric_detail/trends.html",
     "metric_detail/funnel_and_split.html",
     "metric_detail/subgroups.html",
@@ -102,6 +104,7 @@ def _render_report(template: str, results: Results) -> str:
     context = common | {
         "sections": SECTIONS,
         "cards": cards,
+        "ranking": describe_ranking(results),
         "filter_notes": scorecard.filter_notes(results),
         "metric_titles": {metric.metric: metric.title for metric in results.metrics},
         "details": details,

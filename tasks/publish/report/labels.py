@@ -24,7 +24,13 @@ ESTIMATOR_LABELS = {
     "weighted": "variance-weighted",
     "stratified": "post-stratified",
 }
-TEST_LABELS = {"welch": "Welch", "pooled": "Welch + pooled", "likelihood": "likelihood ratio", "exact": "Fisher exact"}
+TEST_LABELS = {
+    "welch": "Welch",
+    "pooled": "Welch + pooled",
+    "saddlepoint": "saddlepoint",
+    "likelihood": "likelihood ratio",
+    "exact": "Fisher exact",
+}
 
 
 def check_heading(check: Check) -> str:

@@ -7,6 +7,7 @@ from liftsift.formatting import escape_control_characters
 from liftsift.results import Check, Results
 from liftsift.tasks.publish.report.html_pages import format_timestamp
 from liftsift.tasks.publish.report.labels import analysis_label, check_heading
+from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.scorecard import Scorecard, build_scorecards, confidence_level, filter_notes
 
 
@@ -20,6 +21,8 @@ def as_markdown(results: Results, report: Path) -> str:
     blocks += map(escape, filter_notes(results))
     if results.description:
         blocks.append(escape(results.description))
+    if ranking := describe_ranking(results):
+        blocks.append(f"**{escape(ranking)}**")
     blocks += [f"**{card.verdict}: {escape(card.decision.variant)}.** {escape(card.decision.why)}" for card in cards]
     blocks += check_warnings(results.checks)
     for card in cards:

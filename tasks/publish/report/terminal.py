@@ -15,6 +15,7 @@ from liftsift.formatting import escape_control_characters
 from liftsift.results import Check, Results, Status
 from liftsift.tasks.publish.report.html_pages import format_timestamp
 from liftsift.tasks.publish.report.labels import analysis_label, check_heading
+from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.heterogeneity import HeterogeneityView, heterogeneity_views
 from liftsift.tasks.publish.report.sections.scorecard import (
     Scorecard,
@@ -70,6 +71,8 @@ def _readout_blocks(results: Results) -> Iterator[RenderableType]:
     for check in checks_to_highlight(results.checks):
         yield Text()
         yield check_line(check)
+    if ranking := describe_ranking(results):
+        yield Text(f"\n{escape_control_characters(ranking)}", "bold")
     heterogeneity = heterogeneity_views(results)
     for card in build_scorecards(results):
         yield Text()
@@ -103,7 +106,7 @@ def _scorecard_table(card: Scorecard, results: Results) -> Table:
     table.add_column("Result", overflow="fold")
     for line in card.lines:
         result = Text.assemble((line.result, TONE_STYLES[line.tone]))
-        if line.metric.role != "primary":
+        if line.guardrail_label or line.metric.role != "primary":
             result.append(f"; {line.guardrail_label or line.metric.role}")
         numbers = (line.control, line.treatment, line.change, line.interval)
         table.add_row(Text(escape_control_characters(line.metric.title)), *map(Text, numbers), result)

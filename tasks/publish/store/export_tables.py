@@ -80,5 +80,6 @@ def as_csv(table: pa.Table) -> bytes:
 
 def _arrow_type(annotation: Any) -> pa.DataType:
     """Return the Arrow type of a field that is a plain type, an optional one, or a `Literal` of strings."""
-    first = next(iter(get_args(annotation)), annotation)
-    return ARROW_TYPES[str if isinstance(first, str) else first]
+    if arguments := get_args(annotation):
+        return _arrow_type(arguments[0])
+    return ARROW_TYPES[str if isinstance(annotation, str) else annotation]

@@ -35,7 +35,8 @@ class CachedRun:
 def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
     """Return a hash of everything that the results depend on, or None if they cannot be cached safely.
 
-    The as-of time enters only through what it changes: which rows count, and whose conversion windows have closed.
+    The as-of time enters only through what it changes: which rows count, whose conversion windows have closed, and
+    how much of the planned time has passed.
     """
     spec, cutoff = dataset.spec, dataset.timeline.cutoff
     for name, table in dataset.inputs.items():
@@ -56,6 +57,8 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         dataset.timeline.look,
         any(source.updated_at for source in every_source(spec).values()) and str(dataset.timeline.as_of),
         is_too_early(dataset),
+        # Futility and the days left go by whole days, and a group-sequential boundary by the exact time.
+        spec.end and (cutoff if spec.sequential == "group" else dataset.timeline.day(cutoff)),
         [(check.name, check.status == "fail") for check in validated.checks],
         [repr((finding.fixes, finding.possible_bias)) for finding in validated.bias_findings],
         [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted_units],

@@ -32,7 +32,7 @@ def test_every_estimator_and_subgroup_allows_for_skew_and_keeps_its_own_error(lo
     }
     guarded, welch = (
         analyze_table(unlucky_control(), metrics, segments=["side"], safeguards={"skew": on}, **look)
-        for on in (True, False)
+        for on in ("pooled", False)
     )
     for table, count in (("effects", 6), ("subgroups", 4)):
         ours, theirs = (pd.DataFrame(each[table]).query("metric != 'n'") for each in (guarded, welch))
@@ -50,7 +50,7 @@ def test_every_estimator_and_subgroup_allows_for_skew_and_keeps_its_own_error(lo
 def test_the_plain_p_value_is_then_students():
     table = unlucky_control()
     student = stats.ttest_ind(*(part.y for _, part in table.groupby("arm")))
-    readout = liftsift.analyze(table_spec(), data={"units": table})
+    readout = liftsift.analyze(table_spec(safeguards={"skew": "pooled"}), data={"units": table})
     assert readout.effects.p_value[0] == approx(student.pvalue, rel=0.05)
     assert all(words in readout.to_html() for words in ("intervals are widened", "For y, they can be overconfident"))
 
@@ -60,7 +60,38 @@ def test_a_residual_can_be_skewed_where_the_metric_is_not():
     x = rng.normal(0, 100, 4000)
     table = pd.DataFrame({"arm": ["a"] * 400 + ["b"] * 3600, "x": x, "y": 500 + x + rng.lognormal(0, 1.2, 4000)})
     assert effect(analyze_table(table))["test"] == "welch"
-    assert effect(analyze_table(table, ADJUSTED))["test"] == "pooled"
+    assert effect(analyze_table(table, ADJUSTED))["test"] == "saddlepoint"
+
+
+def test_the_saddlepoint_test_is_used_only_where_its_level_was_measured():
+    table = unlucky_control().assign(store=np.arange(8000) // 2)
+    metrics = {
+        "y": {"column": "y", "covariates": ["x"], "stratify": ["side"], "variance": "n"},
+        "n": {"column": "n", "role": "secondary"},
+        "rate": {"ratio": ["y", "n"]},
+    }
+
+    def tests(**keys):
+        rows = analyze_table(table, metrics, **keys)["effects"]
+        return [row["test"] for row in rows if row["metric"] != "n"]
+
+    assert tests() == ["saddlepoint"] * 3 + ["pooled"] * 3
+    assert tests(**RUNNING) == tests(units={"cluster": "store"}) == ["pooled"] * 6
+
+
+def test_a_small_control_keeps_its_power_and_the_p_value_is_that_of_a_permutation_test():
+    rng = np.random.default_rng(3)
+    y = (rng.random(4000) < 0.04) * rng.lognormal(3, 0.8, 4000) * np.where(np.arange(4000) < 400, 1, 2.5)
+    table = pd.DataFrame({"arm": ["a"] * 400 + ["b"] * 3600, "y": y})
+    ours, pooled = (effect(analyze_table(table, safeguards={"skew": on})) for on in (True, "pooled"))
+    shuffled = np.array([rng.choice(y, 400, replace=False).sum() for _ in range(20_000)])
+    permutation = 2 * np.mean(shuffled <= y[:400].sum())
+    log_ratio = np.log(y[400:].mean() / y[:400].mean()) / np.hypot(
+        *(stats.sem(a) / a.mean() for a in np.split(y, [400]))
+    )
+    assert ours["p_value"] == approx(max(permutation, 2 * stats.norm.sf(log_ratio)), rel=0.3)
+    assert ours["p_value"] < pooled["p_value"] / 2
+    assert ours["se"] == pooled["se"]
 
 
 def crashes(control, treatment):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy import optimize, stats
+from statsmodels.stats.power import NormalIndPower
 
 import liftsift
 from liftsift.demo.simulated_shop import generate
@@ -156,11 +157,44 @@ def test_only_a_metrics_own_family_shares_its_level():
 def test_a_small_control_with_a_heavy_tail_needs_more_units_for_the_pooled_test():
     table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 1.3, 50_000)})
     spec = planning_spec({"y": {"column": "y"}}, allocation={"a": 1, "b": 9})
-    guarded, welch = (
+    saddlepoint, pooled, welch = (
         liftsift.power(spec | {"safeguards": {"skew": on}}, data={"units": table}, lift=0.3).estimators.units_needed[0]
-        for on in (True, False)
+        for on in (True, "pooled", False)
     )
-    assert guarded / welch == approx((1.69 / 0.1 + 1 / 0.9) / (1 / 0.1 + 1.69 / 0.9), rel=0.001)
+    assert pooled / welch == approx((1.69 / 0.1 + 1 / 0.9) / (1 / 0.1 + 1.69 / 0.9), rel=0.001)
+    assert welch < saddlepoint < pooled
+
+
+def test_power_plans_a_non_inferiority_test_for_no_true_change():
+    table = unit_table(5000)
+    result = liftsift.power(planning_spec({"y": {"column": "y", "margin": "1%"}}), data={"units": table})
+    spread = table.y.std() * np.sqrt((1 + 0.99**2) / 2)
+    needed = 2 * NormalIndPower().solve_power(0.01 * table.y.mean() / spread, alpha=0.05, power=0.8)
+    assert result.estimators.units_needed[0] == approx(needed, rel=0.01)
+    assert repr(result).startswith("Showing that y is at most 1% worse, if it does not change, takes")
+
+
+def test_power_takes_percentages_and_opens_with_its_answer(here):
+    unit_table(5000).to_csv("u.csv", index=False)
+    write_spec(here / "s.yaml", planning_spec({"y": {"column": "y"}}, {"path": "u.csv"}))
+    document = json.loads(command("power s.yaml --lift 0.03 --power 0.9 --units-per-day 50 --json").stdout)
+    (row,) = document["estimators"]
+    answer = (
+        f"Detecting a lift of +3.0% in y takes {row['days_needed']} days ({row['units_needed']} units), for 90% power."
+    )
+    assert command("power s.yaml --lift 3% --power 90% --units-per-day 50").stdout.startswith(answer)
+    assert command("power s.yaml --lift three").exit_code == 2
+
+
+def test_aa_uses_the_saddlepoint_test_as_a_readout_of_the_same_split_does():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=3000), "y": (rng.random(3000) < 0.1) * rng.lognormal(0, 1, 3000)})
+    spec = planning_spec(ADJUSTED, allocation={"a": 1, "b": 9}, fdr={"alpha": 0.4})
+    found = liftsift.aa(spec, data={"units": table}, splits=8, seed=2).estimators
+    splits = random_splits.draw_arms(np.arange(3000) + 1, [0.1, 0.9], (2, 0)).T[:8]
+    rows = [effect(analyze_table(table.assign(arm=np.array([*"ab"])[arm]), ADJUSTED)) for arm in splits]
+    assert {row["test"] for row in rows} == {"saddlepoint"}
+    assert found.false_positive_rate.iloc[-1] == np.mean([row["p_value"] <= 0.4 for row in rows])
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from support import analyze_table, table_spec, unit_table, with_z
 
 
 def readout(table, units=None, as_of=None, **metric):
-    spec = table_spec({"y": {"column": "y", **metric}}, units, **({"end": "2100-01-01"} if as_of else {}))
+    spec = table_spec({"y": {"column": "y", **metric}}, units, **({"end": "2026-03-27"} if as_of else {}))
     return liftsift.analyze(spec, data={"units": table}, as_of=as_of)
 
 
@@ -84,14 +84,20 @@ def test_an_undecided_test_says_what_is_ruled_out_and_what_more_it_needs():
     table = with_z(2000, y=0.5).assign(y=lambda t: 10 + 5 * (t.y - 10)).sample(frac=1, random_state=0)
     table["at"] = pd.Timestamp("2026-03-01") + pd.to_timedelta(np.arange(2000) // 100, "D")
     result = readout(table, {"time": "at"}, "2026-03-20", worthwhile="4%")
-    ((lift, units, days),), (row,) = result.outlook.drop(columns="metric").values, result.effects.itertuples()
+    ((lift, units, days),), (row,) = (
+        result.outlook[["lift", "more_units", "more_days"]].values,
+        result.effects.itertuples(),
+    )
     control = table.y[table.arm == "a"]
     spread = control.std() * np.sqrt((1 + 1.04**2) / 2)
     needed = 2 * NormalIndPower().solve_power(0.04 * control.mean() / spread, alpha=0.05, power=0.8)
     assert (lift, units, days) == (0.04, approx(needed - 2000, rel=0.02), approx((needed - 2000) / 100, abs=1.5))
     words = f"a rise of over {row.fcr_lift_high:.1%} or a fall of over {-row.fcr_lift_low:.1%} is ruled out."
     for text in (result.to_html(), " ".join(repr(result).split())):
-        assert f"{words} Detecting a gain of 4% needs about {days:.0f} more days." in text
+        assert (
+            f"{words} Detecting a gain of 4% needs about {days:.0f} more days, but the experiment ends in 7 days."
+            in text
+        )
 
     assert re.search(r"gain of 5% would have needed about [\d,]+ more units", readout(table).to_html())
     assert "A gain of 20% or more is ruled out." in readout(table, worthwhile=0.2).to_html()

@@ -3,10 +3,13 @@
 import base64
 import gzip
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 from liftsift.results import Effect, MetricInfo, Results, WeightingInfo
+from liftsift.results.breakdowns import Pairwise
 from liftsift.results.heterogeneity import Posterior
+from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.publish.report.charts.effect_trends import TrendChart, trend_chart
 from liftsift.tasks.publish.report.charts.line_charts import LineChart, cumulative_means_chart, distribution_chart
 from liftsift.tasks.publish.report.group_rows import by_metric
@@ -16,6 +19,7 @@ from liftsift.tasks.publish.report.sections.estimator_comparison import Estimato
 from liftsift.tasks.publish.report.sections.heterogeneity import HeterogeneityView
 from liftsift.tasks.publish.report.sections.scorecard import Scorecard, ScorecardLine, Tone
 
+MAX_PAIRS = 20
 TONE_ORDER: dict[Tone, int] = {"bad": 0, "good": 1, "caution": 2, "neutral": 2}
 
 
@@ -30,6 +34,7 @@ class MetricDetail:
     distribution: LineChart | None
     trend: TrendChart | None
     days_since_exposure: TrendChart | None
+    pairs: list[Pairwise]
     funnels: list[BreakdownTable]
     splits: list[BreakdownTable]
     heterogeneity: list[HeterogeneityView]
@@ -57,6 +62,7 @@ def metric_details(
     days = by_metric(results.days_since_exposure)
     steps = by_metric(results.funnel_steps)
     splits = by_metric(results.splits)
+    pairs = by_metric(results.pairwise)
     bins = by_metric(results.distributions)
     posteriors = by_metric(results.posteriors)
     sensitivity = by_metric(results.sensitivity)
@@ -75,6 +81,7 @@ def metric_details(
             distribution=distribution_chart(metric, bins[name]),
             trend=trend_chart(lines, trends[name]),
             days_since_exposure=trend_chart(lines, days[name]) if valid else None,
+            pairs=_choose_pairs(metric, pairs[name]) if valid else [],
             funnels=breakdown_tables(results, steps[name]) if valid else [],
             splits=breakdown_tables(results, splits[name], relative=False) if valid else [],
             heterogeneity=[
@@ -89,6 +96,17 @@ def metric_details(
         )
 
     return [build_detail(list(lines)) for lines in zip(*(card.lines for card in cards), strict=True)]
+
+
+def _choose_pairs(metric: MetricInfo, pairs: list[Pairwise]) -> list[Pairwise]:
+    """Return each pair once, with the better variant first. If they are many, keep those of the leading variants."""
+    ahead = [
+        row
+        for row in pairs
+        if (orient_to_better(row.effect, metric.better) > 0 if row.effect else row.variant < row.against)
+    ]
+    wins = Counter(row.variant for row in ahead)
+    return sorted(ahead, key=lambda row: (-wins[row.variant], row.variant, -wins[row.against]))[:MAX_PAIRS]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,14 @@ from liftsift.formatting import (
     quote,
 )
 from liftsift.results import Check, Decision, Effect, MetricInfo, Results, Verdict
-from liftsift.tasks.decide.metric_status import GuardrailStatus, Movement, classify_movement, guardrail_status
+from liftsift.results.breakdowns import BreakdownRow
+from liftsift.tasks.decide.metric_status import (
+    GuardrailStatus,
+    Movement,
+    classify_movement,
+    guardrail_status,
+    has_limit,
+)
 from liftsift.tasks.publish.report.labels import NO_VALUE
 
 Tone = Literal["good", "bad", "caution", "neutral"]
@@ -51,7 +58,13 @@ GUARDRAIL_LABELS: dict[GuardrailStatus, str] = {
     "breached": "past the guardrail's limit",
     "open": "may be past the guardrail's limit",
 }
+MARGIN_LABELS: dict[GuardrailStatus, str] = {
+    "holds": "within the margin",
+    "breached": "past the margin",
+    "open": "may be past the margin",
+}
 SPECIAL_TEST_NOTES = {
+    "saddlepoint": "the values are skewed and the variants differ in size, so a saddlepoint test is used",
     "pooled": "the values are skewed and the variants differ in size, so confidence intervals are widened",
     "exact": "almost no units, or almost all, have the event, so Fisher's exact test is used",
 }
@@ -79,7 +92,8 @@ class ScorecardLine:
 
     @property
     def guardrail_label(self) -> str | None:
-        return GUARDRAIL_LABELS[self.guardrail_status] if self.guardrail_status else None
+        labels = GUARDRAIL_LABELS if self.metric.role == "guardrail" else MARGIN_LABELS
+        return labels[self.guardrail_status] if self.guardrail_status else None
 
 
 @dataclass(frozen=True)
@@ -99,7 +113,7 @@ def build_scorecards(results: Results) -> list[Scorecard]:
     units = {variant.variant: variant.units for variant in results.variants}
     cards = []
     for decision in results.decisions:
-        label = verdict_label(decision.verdict, results.look)
+        label = verdict_label(decision, results.look)
         sample_sizes = _format_sample_sizes(units[decision.variant], units[results.control])
         lines = [_build_line(results, metric, headlines[decision.variant, metric.metric]) for metric in metrics]
         cards.append(Scorecard(decision, label.text, label.tone, sample_sizes, lines))
@@ -110,9 +124,11 @@ def sort_by_role(metrics: list[MetricInfo]) -> list[MetricInfo]:
     return sorted(metrics, key=lambda metric: ROLE_ORDER.index(metric.role))
 
 
-def verdict_label(verdict: Verdict, look: str) -> Label:
-    label = VERDICT_LABELS[verdict]
-    if verdict == "ship" and look == "interim":
+def verdict_label(decision: Decision, look: str) -> Label:
+    label = VERDICT_LABELS[decision.verdict]
+    if decision.futile and decision.verdict == "keep_running":
+        return Label("Futile", "neutral")
+    if decision.verdict == "ship" and look == "interim":
         return Label(f"{label.text} (provisional)", label.tone)
     return label
 
@@ -165,16 +181,13 @@ def method_notes(results: Results) -> list[str]:
 
 def _corrections(results: Results) -> list[str]:
     """Return phrases such as "4 primary comparisons", with the primary metrics' family first."""
-    is_interim = results.look == "interim"
-    if not is_interim and results.testing.method == "none":
-        return []
-    sizes = Counter(hypothesis.family for hypothesis in results.family)
+    sizes = Counter(hypothesis.family for hypothesis in results.family if results.testing.method != "none")
     phrases = [
         f"{sizes[family]} comparisons" if family == "all" else f"{sizes[family]} {family} comparisons"
         for family in sorted(sizes, key=lambda family: family != "primary")
         if family and sizes[family] > 1
     ]
-    if is_interim:
+    if results.is_sequential:
         phrases.append("peeking (sequential testing)")
     return phrases
 
@@ -236,8 +249,12 @@ def format_effect_interval(low: float | None, high: float | None, metric: Metric
 
 
 def format_change(headline: Effect, metric: MetricInfo) -> FormattedChange:
+    """Format a headline estimate with the confidence interval that the scorecard shows."""
+    return format_estimate(_with_displayed_interval(headline, metric), metric)
+
+
+def format_estimate(row: Effect | BreakdownRow, metric: MetricInfo) -> FormattedChange:
     """Format the lift and its confidence interval, or the absolute effect if only that has an interval."""
-    row = _with_displayed_interval(headline, metric)
     if row.lift is not None and (row.lift_low is not None or row.ci_low is None):
         return FormattedChange(format_lift(row.lift), format_lift_interval(row.lift_low, row.lift_high))
     return FormattedChange(format_effect(row.effect, metric), format_effect_interval(row.ci_low, row.ci_high, metric))
@@ -251,7 +268,7 @@ def _build_line(results: Results, metric: MetricInfo, headline: Effect) -> Score
     row = _with_displayed_interval(headline, metric)
     change = format_change(headline, metric)
     label = MOVEMENT_LABELS[classify_movement(row)] if results.valid else Label("Invalid", "neutral")
-    is_guardrail = results.valid and metric.role == "guardrail"
+    is_guardrail = results.valid and has_limit(metric)
     units = {variant.variant: variant.units for variant in results.variants}
     sample_sizes = _format_sample_sizes(row.n_treatment, row.n_control)
     covers_all_units = (row.n_treatment, row.n_control) == (units[row.variant], units[results.control])
@@ -274,7 +291,7 @@ def _build_line(results: Results, metric: MetricInfo, headline: Effect) -> Score
 def _with_displayed_interval(row: Effect, metric: MetricInfo) -> Effect:
     """Return the row with its confidence intervals replaced by those that control the false coverage rate (FCR).
 
-    A guardrail with a non-inferiority margin keeps its ordinary interval, since that is what the margin is judged by.
+    A metric with a non-inferiority margin keeps its ordinary interval, since that is what the margin is judged by.
     """
     if metric.margin is not None or row.fcr_ci_low is None:
         return row

@@ -2,7 +2,7 @@
 
 from liftsift.formatting import format_exact, format_percent, pluralize
 from liftsift.results import Outlook, Results
-from liftsift.tasks.decide.metric_status import classify_movement, orient_to_better
+from liftsift.tasks.decide.metric_status import is_unsettled, orient_to_better
 from liftsift.tasks.publish.report.sections.scorecard import Scorecard, ScorecardLine
 
 # Over all variants. More would push the scorecard off the first screen.
@@ -12,11 +12,11 @@ DAYS_PER_YEAR = 365
 
 
 def describe_time_to_power(results: Results, card: Scorecard) -> list[str]:
-    """Return a sentence or two for each of an undecided variant's first primary metrics with no significant change."""
+    """Return a sentence or two for each of an undecided variant's first primary metrics that are unsettled."""
     if card.decision.verdict not in ("keep_running", "inconclusive") or card.decision.withheld:
         return []
     limit = max(MAX_METRICS // len(results.decisions), 1)
-    lines = [line for line in card.lines if line.metric.role == "primary" and classify_movement(line.row) == "unclear"]
+    lines = [line for line in card.lines if is_unsettled(line.row, line.metric, results.alpha)]
     return [" ".join(filter(None, (_describe_bounds(line), _describe_need(results, line)))) for line in lines[:limit]]
 
 
@@ -36,12 +36,20 @@ def _describe_need(results: Results, line: ScorecardLine) -> str | None:
     outlook = next((outlook for outlook in results.outlook if outlook.metric == metric.metric), None)
     mde = results.spec["metrics"][metric.metric].get("worthwhile")
     gains = [orient_to_better(bound, metric.better) for bound in (row.lift_low, row.lift_high) if bound is not None]
-    if mde and gains and max(gains) < mde:
+    if mde and gains and max(gains) < mde and not metric.margin:
         return f"A gain of {format_exact(100 * mde)}% or more is ruled out."
-    if outlook is None or (gains and max(gains) < abs(outlook.lift)):
+    if outlook is None or (gains and max(gains) < abs(outlook.lift) and not metric.margin):
         return None
-    needs = "needs" if results.look == "interim" else "would have needed"
-    return f"Detecting a gain of {format_exact(100 * abs(outlook.lift))}% {needs} {_format_extra_data(outlook)}."
+    size = f"{format_exact(100 * abs(outlook.lift))}%"
+    aim = f"Ruling out a loss of {size}, if there is none," if metric.margin else f"Detecting a gain of {size}"
+    if results.look == "final":
+        return f"{aim} would have needed {_format_extra_data(outlook)}."
+    if outlook.days_left is None or outlook.more_days is None or outlook.more_days < outlook.days_left:
+        return f"{aim} needs {_format_extra_data(outlook)}."
+    days_left = pluralize(outlook.days_left, "day")
+    if outlook.more_days == outlook.days_left:
+        return f"{aim} needs the final analysis, in {days_left}."
+    return f"{aim} needs {_format_extra_data(outlook)}, but the experiment ends in {days_left}."
 
 
 def _format_extra_data(outlook: Outlook) -> str:
