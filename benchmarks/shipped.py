@@ -15,6 +15,7 @@ from liftsift.results import Results
 from liftsift.spec import Spec, load_spec
 from liftsift.stats.fdr.p_value_corrections import reject
 from liftsift.tasks.decide.verdicts import decide
+from liftsift.tasks.portfolio.select_readouts import StoredExperiment
 from liftsift.tasks.portfolio.shipped_impact import Z_95, shipped_totals
 
 FOLDERS, SE = 500, 0.01
@@ -65,7 +66,7 @@ def folder(spec: Spec, results: Results, world: str, size: int, rng: np.random.G
         if rows := [row for row in each.effects if row.metric == "y" and row.variant in ships]:
             total += SE * lifts[variants.index(max(rows, key=lambda row: row.lift).variant)]
     hits = {}
-    for row in shipped_totals(readouts):
+    for row in shipped_totals([StoredExperiment(results) for results in readouts]):
         hits[row.metric] = row.lift_low <= np.expm1(total) <= row.lift_high
         hits[f"{row.metric}, naive"] = abs(np.log1p(row.naive_lift) - total) <= Z_95 * SE * row.shipped**0.5
     return hits

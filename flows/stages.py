@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, ParamSpec, Protocol, TypeVar
 
-from liftsift.cache import open_cache
+from liftsift.cache import Cache, open_cache
 from liftsift.engine import Engine, engine_for
 from liftsift.fast_startup import postpone_full_collections
 from liftsift.results import Results, is_valid
@@ -25,7 +25,7 @@ from liftsift.tasks.explore import (
 )
 from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals.read_totals import read_dataset
-from liftsift.tasks.publish import assemble, origin_file, publish, require_writable, update_index
+from liftsift.tasks.publish import add_programme_checks, assemble, origin_file, publish, require_writable, update_index
 from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, find_cached_run
 from liftsift.tasks.validate import ValidationResults, declare_event_columns, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
@@ -79,9 +79,10 @@ def compute_readout(
     frames: Frames | None = None,
     memory_limit: str | None = None,
     checks_only: bool = False,
+    cache: Cache | None = None,
 ) -> ComputedReadout:
     """Compute a readout without publishing it. `frames` are tables in memory that replace the spec's paths."""
-    with postpone_full_collections(), engine_for(spec, memory_limit) as engine:
+    with postpone_full_collections(), engine_for(spec, memory_limit, cache) as engine:
         dataset, validation = _ingest_and_validate(engine, spec, as_of, frames, run_directly)
         return _analyze(engine, dataset, validation, frames, run_directly, "checks_only" if checks_only else "full")
 
@@ -95,11 +96,12 @@ def compute_and_publish(
     cache: bool = True,
     channels: Channels | None = None,
     runner: StageRunner = run_directly,
+    index: bool = True,
 ) -> tuple[Results, Path]:
     """Compute a readout, publish it in the output folder and send its alerts. Return the results and the run's folder.
 
     With `cache`, parsed sources and an earlier run's results are reused as far as they are unchanged. With no
-    `channels`, no alerts are sent.
+    `channels`, no alerts are sent. Without `index`, the caller must update the index.
     """
     require_writable(out)
     recipients = find_recipients(spec, out, channels)
@@ -112,13 +114,14 @@ def compute_and_publish(
         key = cache_key(dataset, validation)
         cached = find_cached_run(out, key, dataset, validation.checks) if cache else None
         readout = cached or _analyze(engine, dataset, validation, None, runner, "full_with_exports")
-        results, files = readout.results, readout.attachments
+        results, files = add_programme_checks(readout.results, out), readout.attachments
         files |= (
             cache_entry(key, results, files) | origin_file(spec) | build_outbox(results, dataset.timeline, recipients)
         )
         run_folder = runner("publish", publish)(results, out, files)
     runner("alert", send_alerts)(recipients, out)
-    runner("update-index", update_index)(out)
+    if index:
+        runner("update-index", update_index)(out)
     return results, run_folder
 
 

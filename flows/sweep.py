@@ -11,21 +11,21 @@ from prefect.client.schemas.objects import FlowRun
 
 from liftsift.cache import open_cache
 from liftsift.errors import InputError, LiftsiftError, explain_error
+from liftsift.flows.interaction_stages import find_interactions, publish_interactions
 from liftsift.flows.readout import readout_flow
 from liftsift.flows.runtime.launch_flow import with_run_name
-from liftsift.flows.runtime.prefect_tasks import forward_logs_to_prefect
+from liftsift.flows.runtime.prefect_tasks import as_task, forward_logs_to_prefect
 from liftsift.flows.runtime.secrets_and_events import make_prefect_channels
 from liftsift.flows.runtime.stale_runs import KILLED_REASON, get_output_folder, handle_stale_runs, mark_crashed
 from liftsift.flows.serving.operator_alerts import OperatorAlerts, send_heartbeat, set_environment_variable
 from liftsift.flows.serving.pending_alerts import PendingAlertSender
 from liftsift.flows.serving.spec_folder import find_experiment_status, read_spec_folder
 from liftsift.formatting import join_names
-from liftsift.results.run_history import run_names
 from liftsift.tasks.alert import find_recipients, report_failure
 from liftsift.tasks.alert.recipients import OPERATOR_VARIABLE
 from liftsift.tasks.ingest import announce_columns
 from liftsift.tasks.publish.store.prune_runs import prune
-from liftsift.tasks.publish.store.run_folders import folder_name, run_name_at
+from liftsift.tasks.publish.store.run_folders import find_previous_run, run_name_at
 
 
 def report_crash(flow: "Flow[..., Any] | None", flow_run: FlowRun, state: State[Any] | None) -> None:
@@ -45,7 +45,7 @@ def report_crash(flow: "Flow[..., Any] | None", flow_run: FlowRun, state: State[
             for spec in read_spec_folder(Path(parameters["folder"]).expanduser()).valid.values():
                 if find_experiment_status(spec, out) != "running":
                     continue
-                latest_run = next(iter(run_names(out / folder_name(spec.name))), None)
+                latest_run = find_previous_run(out, spec.name)
                 if latest_run is None or latest_run < sweep_start:
                     reason = "the sweep that should have run it was stopped or killed."
                     report_failure(find_recipients(spec, out, channels), out, reason)
@@ -64,6 +64,7 @@ def sweep_flow(
     heartbeat: str | None = None,
     keep: int | None = None,
     cache: bool = True,
+    interactions: bool = True,
 ) -> list[Path]:
     """Publish a readout of every running experiment in a folder of specs, then send any alerts that are pending.
 
@@ -82,6 +83,7 @@ def sweep_flow(
             the environment variable LIFTSIFT_HEARTBEAT.
         keep: How many interim runs of each experiment to keep. Older ones are deleted. The default is to keep all.
         cache: Whether to reuse parsed sources and results from earlier runs, as far as they are unchanged.
+        interactions: Whether to test the running experiments for interactions with all that overlap them.
 
     Returns:
         The folder of each published run, in the order of the specs' file names.
@@ -117,6 +119,15 @@ def sweep_flow(
             }
             with open_cache(out, enabled=cache, shared=True) as source_cache:
                 announce_columns(source_cache, running.values())
+                if interactions and running:
+                    search = as_task("interactions", find_interactions)(
+                        list(specs.valid.values()),
+                        as_of or now,
+                        cache=source_cache,
+                        memory_limit=memory_limit,
+                        only=[spec.name for spec in running.values()],
+                    )
+                    publish_interactions(out, search)
                 states = {
                     path: with_run_name(readout_flow, path.stem)(
                         str(path), str(out), as_of or now, memory_limit, alerts, cache, return_state=True

@@ -1,7 +1,8 @@
 """liftsift turns the raw logs of A/B tests into readouts a team can act on.
 
 Start with `analyze`, which analyses one experiment. `power` and `aa` help to plan one, and `portfolio` ranks many
-finished ones. `read_readout` and `read_portfolio` open results that were published earlier.
+finished ones. `interactions` tests experiments that share units. `read_readout` and `read_portfolio` open results that
+were published earlier.
 """
 
 from typing import TYPE_CHECKING
@@ -10,7 +11,18 @@ from liftsift.errors import InputError, LiftsiftError
 from liftsift.version import VERSION as __version__  # noqa: N811
 
 if TYPE_CHECKING:
-    from liftsift.api import Planning, Portfolio, Readout, aa, analyze, portfolio, power, read_portfolio, read_readout
+    from liftsift.api import (
+        Planning,
+        Portfolio,
+        Readout,
+        aa,
+        analyze,
+        interactions,
+        portfolio,
+        power,
+        read_portfolio,
+        read_readout,
+    )
 
 __all__ = [
     "InputError",
@@ -21,6 +33,7 @@ __all__ = [
     "__version__",
     "aa",
     "analyze",
+    "interactions",
     "portfolio",
     "power",
     "read_portfolio",

@@ -1,4 +1,4 @@
-"""Serves the output folder over HTTP. Only the index page, reports and results can be fetched."""
+"""Serves the output folder over HTTP. Only the site's pages, reports and results can be fetched."""
 
 import re
 import socket
@@ -19,6 +19,7 @@ from liftsift.results import RESULTS_FILE
 from liftsift.results.portfolio import PORTFOLIO_FILE
 from liftsift.results.run_history import RUN_NAME
 from liftsift.tasks.publish import REPORT_FILE, portfolio
+from liftsift.tasks.publish.site.links import PAGE_FOLDERS
 from liftsift.tasks.publish.store import export_tables
 from liftsift.tasks.publish.store.run_folders import INDEX_FILE
 
@@ -28,6 +29,7 @@ TABLE_FILES = {f"{table}.{extension}" for table in TABLE_NAMES for extension in 
 PUBLIC_FILES = {REPORT_FILE, RESULTS_FILE, PORTFOLIO_FILE, *TABLE_FILES}
 # Matches EXPERIMENT/RUN/FILE.
 RUN_FILE_PATH = re.compile(rf"[\w-][\w.-]*/{RUN_NAME.pattern}/(?P<file>[\w.]+)")
+SITE_PAGE_PATH = re.compile(rf"{re.escape(INDEX_FILE)}|({'|'.join(PAGE_FOLDERS)})/[\w-][\w.-]*\.html")
 HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
 
 
@@ -44,8 +46,8 @@ def create_report_app(out: Path, allowed_hosts: list[str]) -> Starlette:
                 file = out.resolve() / path
                 # A symbolic link could lead out of the folder.
                 if file == file.resolve() and file.is_file():
-                    # The index page can be replaced while it is being sent, so it is read in one go.
-                    if path == INDEX_FILE:
+                    # The site's pages can be replaced while they are being sent, so they are read in one go.
+                    if SITE_PAGE_PATH.fullmatch(path):
                         return Response(file.read_bytes(), headers=HEADERS, media_type="text/html")
                     return FileResponse(file, headers=HEADERS)
         return PlainTextResponse("There is no such report.", 404, HEADERS)
@@ -57,7 +59,7 @@ def create_report_app(out: Path, allowed_hosts: list[str]) -> Starlette:
 def _is_public(path: str) -> bool:
     """Return whether a path within the output folder is one that may be fetched."""
     match = RUN_FILE_PATH.fullmatch(path)
-    return path == INDEX_FILE or (match is not None and match["file"] in PUBLIC_FILES)
+    return bool(SITE_PAGE_PATH.fullmatch(path)) or (match is not None and match["file"] in PUBLIC_FILES)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Reads a folder of specs, and works out which of their experiments still need readouts."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -13,8 +14,8 @@ from liftsift.results import RESULTS_FILE, read_results
 from liftsift.results.run_history import run_names
 from liftsift.spec import Spec, load_spec
 from liftsift.spec.consistency_rules import to_datetime
-from liftsift.spec.loading import SHARED_KEYS
-from liftsift.spec.parsing.yaml_document import read_document
+from liftsift.spec.includes import list_includes
+from liftsift.spec.parsing.yaml_document import Document, read_document, read_keys_leniently
 from liftsift.tasks.publish.store.run_folders import folder_name, run_name_at
 
 # A final analysis of invalid or stale data is repeated for this long after the end, in case the data is fixed.
@@ -47,9 +48,11 @@ def read_spec_folder(folder: Path) -> SpecFolder:
         raise InputError(f"{folder}: there is no such folder. Give the folder that holds the specs.")
     specs = SpecFolder()
     paths_by_name: dict[str, Path] = {}
-    for path in sorted(folder.absolute().glob("[!.]*")):
+    paths = [path for path in sorted(folder.absolute().glob("[!.]*")) if path.suffix.lower() in (".yaml", ".yml")]
+    included = _find_included_files(paths)
+    for path in paths:
         try:
-            if path.suffix.lower() not in (".yaml", ".yml") or _is_shared_or_portfolio_file(path):
+            if path.resolve() in included or _is_shared_or_portfolio_file(path):
                 continue
             spec = load_spec(path)
             first_path = paths_by_name.setdefault(spec.name, path)
@@ -65,11 +68,32 @@ def read_spec_folder(folder: Path) -> SpecFolder:
     return specs
 
 
+def read_specs_or_refuse(folder: Path) -> SpecFolder:
+    """Load a folder's specs, or raise InputError if it has none."""
+    specs = read_spec_folder(folder)
+    if not (specs.valid or specs.errors):
+        raise InputError(
+            f"{folder}: this folder has no spec, which is a .yaml file. "
+            "If it is a table of data, run it with --variant and --control."
+        )
+    return specs
+
+
+def _find_included_files(paths: list[Path]) -> set[Path]:
+    """Return the files that any of these include, even from a spec that is otherwise broken."""
+    included = set()
+    for path in paths:
+        names = list_includes(Document(str(path), read_keys_leniently(path, ("include",))))
+        with suppress(OSError, ValueError, RuntimeError):
+            included |= {(path.parent / Path(name).expanduser()).resolve() for name in names} - {path.resolve()}
+    return included
+
+
 def _is_shared_or_portfolio_file(path: Path) -> bool:
-    """Return whether a YAML file holds shared definitions or a portfolio spec, rather than an experiment spec."""
+    """Return whether a YAML file holds only metrics and event logs, or a portfolio spec."""
     keys = read_document(path).content.keys()
     is_portfolio = "path" in keys and not keys & {"units", "metrics"}
-    return keys <= set(SHARED_KEYS) or is_portfolio
+    return keys <= {"events", "metrics"} or is_portfolio
 
 
 def find_experiment_status(spec: Spec, out: Path, now: datetime | None = None) -> ExperimentStatus:

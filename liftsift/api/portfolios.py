@@ -28,7 +28,7 @@ class Portfolio:
         tradeoff: What would ship at other levels of `alpha`.
         methods: What other selection methods would ship.
         prior: The distribution of true lifts that was fitted across the tests.
-        shipped: The combined lift of the changes that a folder of readouts says to ship.
+        shipped: The combined lift of the shipped changes in a folder of readouts.
         checks: The data-quality checks.
     """
 
@@ -66,9 +66,10 @@ class Portfolio:
 
     @property
     def shipped(self) -> pd.DataFrame:
-        """One row per metric: the compound lift of the changes whose readouts say to ship. Only for a folder of them.
+        """One row per metric: the compound lift of the shipped changes. Only for a folder of readouts.
 
-        `lift` has a winner's-curse correction, and `naive_lift` has none.
+        A change ships by its recorded decision, or else by its verdict. `lift` has a winner's-curse correction, and
+        `naive_lift` has none. `holdout_lift` is what a holdout measured.
         """
         return as_frame(self._results, "shipped")
 

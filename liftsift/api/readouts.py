@@ -32,6 +32,7 @@ class Readout:
         decisions: The verdict on each variant.
         effects: Each metric's effect and lift, with confidence intervals and p-values.
         pairwise: The comparisons of the treatments with one another.
+        interactions: The interactions with other experiments, in a readout that `liftsift run DIR` published.
         checks: The data-quality checks.
         variants, metrics: The sample sizes, and the metrics' definitions.
         trend, daily, days_since_exposure: Effects and counts over time.
@@ -75,6 +76,11 @@ class Readout:
     def pairwise(self) -> pd.DataFrame:
         """One row per primary metric and ordered pair of treatments: the effect of `variant` against `against`."""
         return self._get_table("pairwise")
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """One row per overlapping experiment, primary metric and pair of treatments: the four cells and their test."""
+        return self._get_table("interactions")
 
     @property
     def checks(self) -> pd.DataFrame:

@@ -10,6 +10,24 @@ from typing import Annotated
 
 import typer
 
+from liftsift.cli import programme_commands
+from liftsift.cli.options import (
+    KEEP_OPTION,
+    AsOfOption,
+    ControlOption,
+    DebugOption,
+    DirectOption,
+    JsonOption,
+    MemoryLimitOption,
+    OutOption,
+    PlanningSpecArgument,
+    SetOption,
+    UnitsOption,
+    VariantOption,
+    make_column_option,
+    make_port_option,
+    make_proportion_option,
+)
 from liftsift.cli.terminal_output import open_terminal
 from liftsift.fast_startup import reduce_garbage_collection
 from liftsift.version import VERSION
@@ -31,66 +49,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-OutOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder to publish reports and results in.")]
-AsOfOption = Annotated[
-    str | None,
-    typer.Option(metavar="TIME", help="Ignore rows after this time. A date includes that whole day. Default: now."),
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")]
-DirectOption = Annotated[
-    bool,
-    typer.Option("--direct", help="Run without Prefect, the tool that records runs. The results are the same."),
-]
-DebugOption = Annotated[bool, typer.Option("--debug", help="Show tracebacks and Prefect's own log.")]
-MemoryLimitOption = Annotated[
-    str | None, typer.Option(metavar="SIZE", help="Spill to disk beyond about this much memory, such as 2GB.")
-]
-PlanningSpecArgument = Annotated[
-    Path,
-    typer.Argument(metavar="SPEC", help="A spec. Its data needs no variants, so it can be from before the experiment."),
-]
-VariantOption = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="The data file's column that says which variant each row is in.")
-]
-ControlOption = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The control variant, which the others are compared with.")
-]
-UnitsOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="COLUMN", help="For a data file of aggregated totals: the column with each row's number of units."
-    ),
-]
-SetOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set", metavar="KEY=VALUE", help="For a data file: set any spec key, as in --set cap=p99. Repeatable."
-    ),
-]
-KEEP_OPTION = typer.Option(metavar="N", min=0, help="Keep the latest N interim runs of each experiment.")
-
-
-def _make_column_option(contents: str) -> object:
-    return typer.Option(metavar="COLUMN", help=f"The column with {contents}.")
-
-
-def _make_proportion_option(description: str) -> object:
-    return typer.Option(metavar="PROPORTION", parser=_parse_proportion, help=description)
-
-
-def _parse_proportion(text: str | float) -> float:
-    number = str(text).strip().replace("−", "-")
-    try:
-        return float(number[:-1]) / 100 if number.endswith("%") else float(number)
-    except ValueError:
-        raise typer.BadParameter(f"{text} is not a number such as 0.05, or a percentage such as 5%.") from None
-
-
-def _make_port_option(purpose: str, default_port: int) -> object:
-    return typer.Option(
-        metavar="N", min=0, max=65535, help=f"The port for {purpose}. Default: {default_port}, or else a free one."
-    )
 
 
 def _show_version(requested: bool) -> None:
@@ -116,6 +74,9 @@ def demo(
     logs: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the tutorial's two CSV files to this folder, and stop.")
     ] = None,
+    programme: Annotated[
+        bool, typer.Option("--programme", help="Simulate a team's several experiments, with a holdout, instead of one.")
+    ] = False,
     debug: DebugOption = False,
 ) -> None:
     """Analyse a simulated experiment with known effects."""
@@ -124,6 +85,10 @@ def demo(
 
         if logs:
             write_tutorial_logs(terminal, logs.expanduser())
+        elif programme:
+            from liftsift.cli.commands.programme_demo import run_programme_demo
+
+            run_programme_demo(terminal, out.expanduser(), direct=direct, as_json=as_json)
         else:
             run_demo(terminal, out.expanduser(), direct=direct, as_json=as_json)
 
@@ -161,6 +126,9 @@ def run(
     no_cache: Annotated[
         bool, typer.Option("--no-cache", help="Read the data and compute the results afresh, and keep nothing.")
     ] = False,
+    no_interactions: Annotated[
+        bool, typer.Option("--no-interactions", help="For a folder: do not test its experiments for interactions.")
+    ] = False,
     debug: DebugOption = False,
 ) -> None:
     """Analyse an experiment, and publish its report.
@@ -175,7 +143,8 @@ def run(
         if Path(spec).expanduser().is_dir() and not (metric or set_options or any(flags.values())):
             from liftsift.cli.commands.run_folder import FolderRun
 
-            options = FolderRun(out.expanduser(), as_of, memory_limit, not no_alerts, not no_cache, direct, debug)
+            switches = {"alerts": not no_alerts, "cache": not no_cache, "interactions": not no_interactions}
+            options = FolderRun(out.expanduser(), as_of, memory_limit, direct=direct, debug=debug, **switches)
             options.run(terminal, Path(spec).expanduser(), as_json=as_json)
             return
         run_readout(
@@ -214,7 +183,7 @@ def init(
 ) -> None:
     """Draft a commented spec from your data."""
     with open_terminal(debug) as terminal:
-        from liftsift.cli.commands.init_and_validate import run_init
+        from liftsift.cli.commands.init import run_init
 
         flags = {"variant": variant, "control": control, "units": units, "experiment": experiment}
         run_init(terminal, data, out.expanduser() if out else None, set_options or [], flags)
@@ -222,27 +191,29 @@ def init(
 
 @app.command()
 def validate(
-    spec: Annotated[Path, typer.Argument(metavar="SPEC", help="The spec to check.")],
+    spec: Annotated[Path, typer.Argument(metavar="SPEC", help="The spec to check, or a folder of specs.")],
     as_of: AsOfOption = None,
+    no_data: Annotated[bool, typer.Option("--no-data", help="Check only the specs, and read no data.")] = False,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with status 3 on a warning too, unless the spec accepts it.")
+    ] = False,
     debug: DebugOption = False,
 ) -> None:
     """Check a spec and its data, without showing any effects.
 
-    Nothing is published.
+    Nothing is published. Before an experiment starts, only its event logs are checked.
     """
     with open_terminal(debug) as terminal:
-        from liftsift.cli.commands.init_and_validate import run_validate
+        from liftsift.cli.commands.validate import run_validate
 
-        run_validate(terminal, spec, as_of)
+        run_validate(terminal, spec.expanduser(), as_of, with_data=not no_data, strict=strict)
 
 
 @app.command()
 def aa(
     spec: PlanningSpecArgument,
     splits: Annotated[int, typer.Option(metavar="N", help="How many random splits to test.")] = 1000,
-    lift: Annotated[
-        float, _make_proportion_option("A lift to inject, to measure power too, such as 5% or 0.05.")
-    ] = 0.0,
+    lift: Annotated[float, make_proportion_option("A lift to inject, to measure power too, such as 5% or 0.05.")] = 0.0,
     seed: Annotated[int | None, typer.Option(metavar="N", help="The random seed. Default: the spec's seed.")] = None,
     as_of: AsOfOption = None,
     as_json: JsonOption = False,
@@ -261,8 +232,8 @@ def aa(
 @app.command()
 def power(
     spec: PlanningSpecArgument,
-    lift: Annotated[float, _make_proportion_option("The lift to plan for, such as 5% or 0.05.")] = 0.05,
-    power: Annotated[float, _make_proportion_option("The probability of detecting that lift if it is real.")] = 0.8,
+    lift: Annotated[float, make_proportion_option("The lift to plan for, such as 5% or 0.05.")] = 0.05,
+    power: Annotated[float, make_proportion_option("The probability of detecting that lift if it is real.")] = 0.8,
     units_per_day: Annotated[
         float | None, typer.Option(metavar="N", help="How many new units enter each day. Default: as in the data.")
     ] = None,
@@ -280,6 +251,9 @@ def power(
         run_power(terminal, spec, as_of, lift=lift, power=power, units_per_day=units_per_day, as_json=as_json)
 
 
+app.add_typer(programme_commands.app)
+
+
 @app.command()
 def portfolio(
     file: Annotated[
@@ -291,23 +265,36 @@ def portfolio(
     out: OutOption = Path("readouts"),
     alpha: Annotated[
         float | None,
-        _make_proportion_option(
+        make_proportion_option(
             "The proportion of the shipping cost that may go on changes with no real gain. Default: 5%."
         ),
     ] = None,
-    test: Annotated[str | None, _make_column_option("the test's name")] = None,
-    arm: Annotated[str | None, _make_column_option("the variant's name")] = None,
-    n: Annotated[str | None, _make_column_option("the number of units")] = None,
-    conversions: Annotated[str | None, _make_column_option("the number of units that converted")] = None,
-    mean: Annotated[str | None, _make_column_option("the metric's mean, in place of conversions")] = None,
-    variance: Annotated[str | None, _make_column_option("the metric's variance between units")] = None,
-    profit: Annotated[str | None, _make_column_option("the profit that the control variant earns")] = None,
-    cost: Annotated[str | None, _make_column_option("the cost of shipping the variant")] = None,
+    test: Annotated[str | None, make_column_option("the test's name")] = None,
+    arm: Annotated[str | None, make_column_option("the variant's name")] = None,
+    n: Annotated[str | None, make_column_option("the number of units")] = None,
+    conversions: Annotated[str | None, make_column_option("the number of units that converted")] = None,
+    mean: Annotated[str | None, make_column_option("the metric's mean, in place of conversions")] = None,
+    variance: Annotated[str | None, make_column_option("the metric's variance between units")] = None,
+    profit: Annotated[str | None, make_column_option("the profit that the control variant earns")] = None,
+    cost: Annotated[str | None, make_column_option("the cost of shipping the variant")] = None,
     control: ControlOption = None,
     metric: Annotated[
         str | None, typer.Option(metavar="NAME", help="The metric to rank by, if there are several.")
     ] = None,
     where: Annotated[str | None, typer.Option(metavar="SQL", help="Use only rows that meet this condition.")] = None,
+    since: Annotated[
+        str | None, typer.Option(metavar="DATE", help="For readouts: only experiments that ended on or after this day.")
+    ] = None,
+    until: Annotated[
+        str | None,
+        typer.Option(metavar="DATE", help="For readouts: only experiments that ended on or before this day."),
+    ] = None,
+    tag: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--tag", metavar="TAG", help="For readouts: only experiments with this tag. Repeat it for any of several."
+        ),
+    ] = None,
     as_json: JsonOption = False,
     direct: DirectOption = False,
     debug: DebugOption = False,
@@ -319,7 +306,8 @@ def portfolio(
     with open_terminal(debug) as terminal:
         from liftsift.cli.commands.portfolio import run_portfolio
 
-        spec_keys = {"alpha": alpha, "control": control, "metric": metric, "where": where}
+        spec_keys: dict[str, object] = {"alpha": alpha, "control": control, "metric": metric, "where": where}
+        spec_keys |= {"since": since, "until": until, "tags": tag or None}
         columns = {"test": test, "arm": arm, "n": n, "conversions": conversions, "mean": mean, "variance": variance}
         columns |= {"profit": profit, "cost": cost}
         run_portfolio(terminal, file, out.expanduser(), spec_keys, columns, direct=direct, as_json=as_json)
@@ -329,13 +317,13 @@ def portfolio(
 def serve(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of specs.")],
     out: OutOption = Path("readouts"),
-    port: Annotated[int | None, _make_port_option("the Prefect server, if this command starts one", 4200)] = None,
+    port: Annotated[int | None, make_port_option("the Prefect server, if this command starts one", 4200)] = None,
     limit: Annotated[int, typer.Option(metavar="N", min=1, help="How many readouts may run at once.")] = 2,
     memory_limit: MemoryLimitOption = None,
     host: Annotated[
         str, typer.Option(metavar="ADDRESS", help="The network address to serve the reports on.")
     ] = "127.0.0.1",
-    report_port: Annotated[int | None, _make_port_option("the reports", 4280)] = None,
+    report_port: Annotated[int | None, make_port_option("the reports", 4280)] = None,
     report_url: Annotated[
         str | None, typer.Option(metavar="URL", help="The reports' public URL, for links, if they are behind a proxy.")
     ] = None,

@@ -3,7 +3,7 @@
 import logging
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import typer
@@ -87,6 +87,12 @@ class Terminal(logging.Handler):
         """Print JSON or YAML as UTF-8, whatever the terminal's encoding."""
         self.stop_spinner()
         typer.echo(text.encode())
+
+
+def exit_with_worst(statuses: Iterable[int]) -> None:
+    """Exit with the status 1, 2 or 3, in that order, if it is among those of several specs."""
+    if failures := list(filter(None, statuses)):
+        raise typer.Exit(min(failures))
 
 
 @contextmanager

@@ -6,7 +6,8 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from logging.handlers import BufferingHandler
 from queue import SimpleQueue
 from threading import Thread
@@ -32,6 +33,7 @@ class Workers:
     count: int
     threads: int
     memory_limit: str
+    _idle: SimpleQueue[ProcessPoolExecutor] = field(default_factory=SimpleQueue, repr=False, compare=False)
 
     @classmethod
     def plan(cls, items: int, memory_limit: str | None) -> "Workers | None":
@@ -42,31 +44,35 @@ class Workers:
         count = min(cores, items // MIN_ITEMS_PER_WORKER, memory // MIN_BYTES_PER_WORKER)
         return cls(count, cores // count, f"{memory / count / 1e9:.1f}GB") if count > 1 else None
 
+    @contextmanager
+    def started(self) -> Iterator[None]:
+        """Keep the processes for every `map` within the block."""
+        for _ in range(self.count):
+            self._idle.put(self._new_worker())
+        try:
+            yield
+        finally:
+            while not self._idle.empty():
+                self._idle.get().shutdown(wait=False)
+
     def map(self, work: Callable[[S], T], items: Sequence[S], if_killed: Callable[[S], T]) -> Iterator[T]:
         """Yield `work(item)` for each item in order, or `if_killed(item)` if its process dies. The rest go on."""
-        idle = SimpleQueue[ProcessPoolExecutor]()
-        for _ in range(self.count):
-            idle.put(self._new_worker())
 
         def run(item: S) -> T:
-            worker = idle.get()
+            worker = self._idle.get()
             try:
                 result, warnings = worker.submit(_with_warnings, work, item).result()
             except BrokenProcessPool:
                 worker = self._new_worker()
                 return if_killed(item)
             finally:
-                idle.put(worker)
+                self._idle.put(worker)
             for warning in warnings:
                 logging.getLogger(__name__).warning("%s", warning)
             return result
 
-        try:
-            with ThreadPoolExecutor(self.count) as threads:
-                yield from threads.map(run, items)
-        finally:
-            while not idle.empty():
-                idle.get().shutdown(wait=False)
+        with ThreadPoolExecutor(self.count) as threads:
+            yield from threads.map(run, items)
 
     def _new_worker(self) -> ProcessPoolExecutor:
         return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker, (self.threads,))

@@ -1,12 +1,14 @@
-"""Writes the simulated data of the demo and of the tutorial to files."""
+"""Writes the simulated data of the demos and of the tutorial to files."""
 
 import logging
+from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from liftsift.demo.simulated_programme import simulate_programme, spec_texts
 from liftsift.demo.simulated_shop import generate
 from liftsift.demo.tutorial_data import simulate_tutorial_logs
 from liftsift.errors import InputError
@@ -18,20 +20,27 @@ SPEC_FILE = "demo.yaml"
 
 
 def write_demo_files(folder: Path) -> Path:
-    """Write the demo's data and spec to a folder, and return the spec's path.
+    """Write the demo's data and spec to a folder, and return the spec's path."""
+    _write_example(folder, {SPEC_FILE: files(__name__).joinpath("spec.yaml").read_bytes()}, generate)
+    return folder / SPEC_FILE
 
-    The folder must be new, empty or from an earlier demo. A file that already has the right content is not rewritten.
-    """
+
+def write_programme_files(folder: Path) -> Path:
+    """Write the demo programme's data and specs to a folder, and return the folder of its specs."""
+    _write_example(folder, {path: text.encode() for path, text in spec_texts().items()}, simulate_programme)
+    return folder / "specs"
+
+
+def _write_example(folder: Path, specs: dict[str, bytes], simulate: Callable[[], dict[str, pa.Table]]) -> None:
+    """Write specs and tables to a folder that is new, empty or from an earlier demo. Equal files are not rewritten."""
     log.info("Generating the demo's data")
-    spec = files(__name__).joinpath("spec.yaml").read_bytes()
-    is_occupied = folder.exists() and not (folder / SPEC_FILE).is_file() and not _is_empty_folder(folder)
+    is_occupied = folder.exists() and not (folder / next(iter(specs))).is_file() and not _is_empty_folder(folder)
     if is_occupied:
         raise InputError(f"{folder}: the demo writes its data here, but something else is there. Choose another --out.")
-    contents = {SPEC_FILE: spec, **{f"{name}.parquet": _to_parquet(table) for name, table in generate().items()}}
+    contents = specs | {f"{name}.parquet": _to_parquet(table) for name, table in simulate().items()}
     for name, content in contents.items():
         if not _has_content(folder / name, content):
             replace_file(folder / name, content)
-    return folder / SPEC_FILE
 
 
 def write_tutorial_files(folder: Path) -> list[Path]:

@@ -21,6 +21,7 @@ from liftsift.results.heterogeneity import (
     Subgroup,
     TreeNode,
 )
+from liftsift.results.interactions import Interaction
 from liftsift.results.versioned_files import Record, read_stored
 from liftsift.spec.metrics import Better, Role
 
@@ -348,6 +349,7 @@ class Results(Record):
     overall: list[Overall] = Field(default_factory=list)
     distributions: list[Bin] = Field(default_factory=list)
     outlook: list[Outlook] = Field(default_factory=list)
+    interactions: list[Interaction] = Field(default_factory=list)
     testing: Testing
     family: list[Hypothesis]
     sensitivity: list[Sensitivity]
@@ -367,6 +369,11 @@ class Results(Record):
     @property
     def is_sequential(self) -> bool:
         return self.look == "interim" or self.testing.sequential is not None
+
+    @property
+    def withheld_variants(self) -> set[str]:
+        """The variants whose results must not be shown as good or bad."""
+        return {decision.variant for decision in self.decisions if decision.withheld or not self.valid}
 
     def to_json(self) -> str:
         return self.model_dump_json(indent=2)

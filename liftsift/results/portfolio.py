@@ -71,6 +71,7 @@ class Outlook(Record):
     expected_wasted_cost: float | None
     """The cost that is expected to go on changes that gain nothing."""
     expected_net_profit: float | None = None
+    """None if no `cost` is given. `cost` is then the number of arms that ship."""
     lift_per_rejection: float | None = None
     """The mean observed lift of what ships, where a fall counts as a gain if lower is better."""
 
@@ -93,11 +94,11 @@ class PriorPoint(Record):
 
 
 class ShippedTotal(Record):
-    """One row for each metric: the compound lift of all the changes that readouts say to ship."""
+    """One row for each metric: the compound lift of the shipped changes, by recorded decision or else by verdict."""
 
     metric: str
     experiments: int
-    """The experiments that could have added to the total. `shipped` counts those that say to ship."""
+    """The experiments that could have added to the total. `shipped` counts those that do."""
     shipped: int
     unmeasured: int
     """The shipped changes that have no lift to add."""
@@ -107,6 +108,15 @@ class ShippedTotal(Record):
     """The total after the winner's-curse correction. `lift_low` and `lift_high` are its 95% confidence interval."""
     lift_low: float
     lift_high: float
+    primary: bool = False
+    """Whether the metric is primary in any of the shipped experiments."""
+    decided: int = 0
+    """How many of the `shipped` changes have a recorded decision."""
+    holdout: str | None = None
+    """The holdout experiment that measured `holdout_lift`, the lift of all shipped changes together."""
+    holdout_lift: float | None = None
+    holdout_lift_low: float | None = None
+    holdout_lift_high: float | None = None
 
 
 class PortfolioResults(Record):

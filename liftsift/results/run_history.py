@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from pydantic import Field
 
 from liftsift.errors import InputError
-from liftsift.results import RESULTS_FILE, Decision, Effect, MetricInfo
+from liftsift.results import RESULTS_FILE, Decision
 from liftsift.results.portfolio import PORTFOLIO_FILE, Summary
 from liftsift.results.versioned_files import Record, read_stored
 
@@ -55,16 +55,6 @@ class Run(Record):
         return datetime.strptime(match[1], "%Y%m%dT%H%M%S.%f").replace(tzinfo=UTC) if match else self.as_of
 
 
-class RunHighlights(Record):
-    """The highlights of one run for the index page: its first primary metric, with that metric's headline estimates."""
-
-    run: str
-    metric: MetricInfo
-    effects: list[Effect]
-    doubts: list[str]
-    """The names of the checks that did not pass."""
-
-
 @dataclass(frozen=True)
 class History:
     """One folder's `runs`, the latest first, and the names of the `damaged` runs that could not be read."""
@@ -74,15 +64,25 @@ class History:
 
 
 def run_names(folder: Path) -> list[str]:
-    """Return the names of a folder's visible subfolders in reverse order, which for runs is the newest first.
+    """Return the names of a folder's experiments or runs in reverse order, which for runs is the newest first.
 
     No file is opened, so that this stays quick among many thousands of runs.
     """
     try:
         with os.scandir(folder) as entries:
-            return sorted((entry.name for entry in entries if entry.name[0] != "." and entry.is_dir()), reverse=True)
+            return sorted(
+                (entry.name for entry in entries if entry.name[0] not in ".@" and entry.is_dir()), reverse=True
+            )
     except (FileNotFoundError, NotADirectoryError):
         return []
+
+
+def records_folder(folder: Path) -> Path:
+    """Return where the decisions, first plan and interactions of the experiment in a folder are kept.
+
+    They are not beside its runs, because programs list that folder to find runs.
+    """
+    return folder.parent / "@records" / folder.name
 
 
 def read_histories(out: Path) -> dict[Path, History]:
@@ -104,21 +104,15 @@ def read_history(folder: Path, names: list[str]) -> History:
     return History(sort_latest_first(runs), damaged)
 
 
-def read_highlights(run: Path) -> RunHighlights | None:
-    """Return the highlights of the run in a folder, or None if its tables cannot be read."""
-    try:
-        metric = min(_read_parquet_rows(run / "metrics.parquet"), key=lambda row: row["role"] != "primary")
-        effects = [
-            row
-            for row in _read_parquet_rows(run / "effects.parquet")
-            if row["headline"] and row["metric"] == metric["metric"]
-        ]
-        not_passed = [row["name"] for row in _read_parquet_rows(run / "checks.parquet") if row["status"] != "pass"]
-        return RunHighlights.model_validate(
-            {"run": run.name, "metric": metric, "effects": effects, "doubts": not_passed}
+def read_complete_history(folder: Path) -> list[Run]:
+    """Return all the readouts in an experiment's folder, the latest first, or raise InputError if one is damaged."""
+    history = read_history(folder, run_names(folder))
+    if history.damaged:
+        raise InputError(
+            f"{folder / history.damaged[0]}: this run is damaged, and it could be the experiment's latest. "
+            "Restore it, or move it out of the folder."
         )
-    except READ_ERRORS:
-        return None
+    return [run for run in history.runs if run.look]
 
 
 def sort_latest_first(runs: list[Run]) -> list[Run]:

@@ -47,4 +47,7 @@ CHECKS = {
     "stratification": "Small strata",
     "segments": "Segment columns",
     "factors": "Factor columns",
+    # The programme
+    "plan_changed": "Plan changed after the first readout",
+    "interactions": "Interaction with another experiment",
 }

@@ -1,11 +1,11 @@
 """The model of a whole spec, `Spec`, and of its sections on multiple testing, safeguards and Spark."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from liftsift.spec.alerts import Alerts
 from liftsift.spec.expectations.expectation import Expectation
@@ -78,8 +78,18 @@ class Spec(Section):
     """The experiment's name. The default is the name of the spec file."""
     description: Text | None = None
     """A few sentences to show at the top of the report."""
+    owner: Text | None = None
+    """The person or team that answers for the experiment."""
+    hypothesis: Text | None = None
+    """What the experiment is expected to show, and why."""
+    tags: Texts = Field(default_factory=list)
+    """Labels by which to search the index, and to limit a portfolio's totals."""
+    holdout: bool = False
+    """Whether this is a long-term holdout, which measures all shipped changes together. It is never ranked or added to
+    their total.
+    """
     include: Texts = Field(default_factory=list, exclude=True)
-    """Files with shared definitions of `metrics` and `events`. Paths are relative to the spec."""
+    """Files of shared definitions, with any key but `name`. Later files and the spec override them key by key."""
     totals: TotalsSource | None = None
     """A pre-aggregated table to use instead of `units`, with one row per variant, or per variant and day."""
     # In a spec with `totals`, this is that same source, because its variants and times are read like a unit table's.
@@ -166,6 +176,23 @@ class Spec(Section):
 
     _folder: Path = PrivateAttr(default_factory=Path)
     _file: Path | None = PrivateAttr(None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_experiment_to_name(cls, raw: object) -> object:
+        """Select the rows that have the spec's name in `experiment_column`, unless `experiment` gives another value."""
+        if not isinstance(raw, Mapping):
+            return raw
+        name = raw.get("name", cls.model_fields["name"].default)
+        return {
+            key: {**value, "experiment": name}
+            if key in (UNITS, TOTALS)
+            and isinstance(value, Mapping)
+            and value.get("experiment_column")
+            and value.get("experiment") is None
+            else value
+            for key, value in raw.items()
+        }
 
     @field_validator("expectations")
     @classmethod
@@ -263,6 +290,12 @@ class Spec(Section):
         """Return a copy of the spec with some metrics changed. `changes` maps a metric's name to its new key values."""
         metrics = {name: metric.model_copy(update=changes.get(name)) for name, metric in self.metrics.items()}
         return self.model_copy(update={"metrics": metrics})
+
+    def with_only_metrics(self, names: Iterable[str]) -> Self:
+        """Return a copy of the spec with only some metrics and their parts, and no further analyses or expectations."""
+        needed = {part for name in names for part in (name, *self.parts(name))}
+        metrics = {name: metric for name, metric in self.metrics.items() if name in needed}
+        return self.model_copy(update={"metrics": metrics, "expectations": [], "segments": [], "factors": []})
 
     def with_two_sided_tests(self) -> Self:
         return self.model_copy(update={"fdr": self.fdr.model_copy(update={"side": "two"})})

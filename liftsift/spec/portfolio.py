@@ -11,7 +11,7 @@ from liftsift.errors import InputError
 from liftsift.spec.loading import SpecSource
 from liftsift.spec.metrics import Better
 from liftsift.spec.parsing.error_messages import describe_validation_error
-from liftsift.spec.parsing.field_types import Proportion, Section, Text
+from liftsift.spec.parsing.field_types import DateOrTime, Proportion, Section, Text, Texts
 from liftsift.spec.parsing.yaml_document import Document, build_spec_error, read_document
 from liftsift.spec.sources.location import Location
 
@@ -51,6 +51,12 @@ class PortfolioSpec(Location):
     equal_split: bool = True
     prior_scale: Literal["auto", "standardised"] = "auto"
     seed: int = Field(0, ge=0, lt=2**63)
+    since: DateOrTime | None = None
+    """For a folder of readouts: use only the experiments that ended on this day or later."""
+    until: DateOrTime | None = None
+    """For a folder of readouts: use only the experiments that ended on this day or earlier."""
+    tags: Texts | None = None
+    """For a folder of readouts: use only the experiments that have any of these tags."""
 
     @model_validator(mode="after")
     def _check_outcome_columns(self) -> Self:

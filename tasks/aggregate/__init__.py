@@ -123,7 +123,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
         log.info("Aggregating %s from %s", pluralize(table.rows, "event"), table.label)
     spec, timeline, event_metrics = dataset.spec, dataset.timeline, define_event_metrics(dataset)
     levels = {name: Levels.of(engine, dataset.tables[str(m.events)], m) for name, m in spec.metrics.items() if m.by}
-    units, outcomes = _aggregate_events(dataset, event_metrics, levels)
+    units, outcomes = aggregate_events(dataset, event_metrics, levels)
     log.info("Summarising %s", pluralize(units.count, "unit"))
     first_pass, inputs = _plan_estimators(engine, dataset, units, outcomes, event_metrics)
     summaries = summarise_metrics(units, outcomes, first_pass.shapes)
@@ -164,7 +164,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     )
 
 
-def _aggregate_events(
+def aggregate_events(
     dataset: Dataset, metrics: dict[str, EventMetric], levels: dict[str, Levels]
 ) -> tuple[Units, Outcomes]:
     """Return the units with their totals of events, and the definition of each metric's value."""

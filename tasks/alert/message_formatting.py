@@ -9,7 +9,7 @@ from liftsift.formatting import escape_control_characters, pluralize
 from liftsift.results.alert_state import SERVICE, Delivery
 from liftsift.tasks.alert.recipients import PROBLEM_KINDS, Recipients
 from liftsift.tasks.publish import REPORT_FILE
-from liftsift.tasks.publish.store.index_page import report_link
+from liftsift.tasks.publish.site import report_link
 from liftsift.tasks.publish.store.run_folders import folder_name
 
 MAX_ALERTS_PER_MESSAGE, MAX_MESSAGES_PER_RUN = 25, 3

@@ -15,8 +15,9 @@ from liftsift.errors import InputError
 from liftsift.results.alert_state import SERVICE, Address, Alert, AlertState, read_states
 from liftsift.spec import Spec, load_spec
 from liftsift.spec.alerts import REFERENCE, Alerts, Kind
+from liftsift.spec.includes import merge_layers, read_layers
 from liftsift.spec.parsing.field_types import as_text
-from liftsift.spec.parsing.yaml_document import read_keys_leniently
+from liftsift.spec.parsing.yaml_document import Document, read_keys_leniently
 
 # The destination that stands for Prefect's event stream. Every other destination is the hash of an address.
 PREFECT_EVENTS = "prefect"
@@ -127,7 +128,9 @@ def _recover_recipients(spec_source: Any, out: Path, channels: Channels) -> Reci
     file = Path(spec_source).expanduser().absolute() if isinstance(spec_source, str | os.PathLike) else None
     content: Mapping[str, Any] = {}
     if file:
-        content = read_keys_leniently(file, ("name", "alerts"))
+        content = read_keys_leniently(file, ("name", "alerts", "include"))
+        with suppress(InputError):
+            content = merge_layers(read_layers(Document(str(file), dict(content)), file.parent))
     elif isinstance(spec_source, Mapping):
         content = spec_source
 

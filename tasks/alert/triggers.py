@@ -135,9 +135,10 @@ def _find_metric_alerts(results: Results, card: Scorecard) -> Iterator[Alert]:
             finding = {"holds": "non_inferior", "breached": "worse"}.get(line.guardrail_status or "", "unclear")
         if metric.role == "primary" and finding in PRIMARY_FINDINGS:
             key_parts = [metric.metric, variant, finding]
+            text = f"{metric.title} is {PRIMARY_FINDINGS[finding]} in {variant}: {_describe_change(results, line)}."
             if card.decision.withheld:
                 key_parts.append("withheld")
-            text = f"{metric.title} is {PRIMARY_FINDINGS[finding]} in {variant}: {_describe_change(results, line)}."
+                text = f"The verdict is withheld, so do not act on this yet. At face value, {text}"
             yield _make_alert("significant", key_parts, [text], **facts, verdict=verdict)
         elif line.guardrail_status == "breached":
             text = f"Variant {variant} breaches the guardrail on {metric.title}: {_describe_change(results, line)}."

@@ -103,4 +103,6 @@ class _FutilityRule:
         by_day = np.bincount(np.maximum(entries.day - first, 0), entries.counts.sum(axis=1), days)[:days]
         parts = [spec.metrics[part] for part in spec.parts(metric)]
         window = max(to_microseconds(part.delay) + to_microseconds(part.window) for part in parts) / DAY
-        return information_fraction(by_day, planned_days, window=window, is_cumulative=spec.is_cumulative(metric))
+        return information_fraction(
+            by_day.astype(float), planned_days, window=window, is_cumulative=spec.is_cumulative(metric)
+        )

@@ -35,10 +35,7 @@ class SensitivityAnalysis:
 
     def estimate_headlines(self, spec: Spec, metric_names: Sequence[str]) -> list[FittedEffect] | None:
         """Return some metrics' headline estimates under a spec, or None if that spec leaves no usable data."""
-        needed = {part for name in metric_names for part in (name, *spec.parts(name))}
-        metrics = {name: metric for name, metric in spec.metrics.items() if name in needed}
-        spec = spec.model_copy(update={"metrics": metrics, "expectations": []})
-        timeline = self.dataset.timeline
+        spec, timeline = spec.with_only_metrics(metric_names), self.dataset.timeline
         try:
             if spec.end and spec.end != self.dataset.spec.end:
                 timeline = replace(timeline, cutoff=min(timeline.cutoff, timeline.closing(spec.end)))

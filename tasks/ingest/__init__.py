@@ -51,6 +51,8 @@ class Dataset:
     cohort: Cohort
     blocks: Blocks | None = field(default=None, kw_only=True)
     """The units with their events. A table of totals has none."""
+    block_number: str = field(default="NULL", kw_only=True)
+    """SQL on the cohort for each unit's block."""
     cohort_events: dict[str, CohortEvents] = field(default_factory=dict, kw_only=True)
     """A summary of the cohort's events in each event log."""
     attributes: dict[str, JoinedColumn] = field(default_factory=dict, kw_only=True)
@@ -116,21 +118,25 @@ def ingest(
     *,
     declare_columns: DeclareColumns | None = None,
     copy: bool = False,
+    diagnose: bool = True,
 ) -> Dataset:
     """Load every source that the spec uses, or raise InputError. `declare_columns` gives the columns that checks need.
 
     A large event log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
+    Without `diagnose`, nothing is gathered for the checks.
     """
-    opener, log_names = Opener(engine, spec, {} if frames is None else frames), [*_in_use(spec)][1:]
+    opener, log_names = Opener(engine, spec, {} if frames is None else frames), [*sources_in_use(spec)][1:]
     as_of = to_microseconds(timeline.as_of)
-    needs = {UNITS: replace(find_required_columns(spec, UNITS), as_of=as_of)}
+    needs = {UNITS: replace(find_required_columns(spec, UNITS), as_of=as_of, is_diagnosed=diagnose)}
     attributes = Attributes(opener, timeline)
     scan = opener.open_with_columns(UNITS, needs[UNITS], lend=attributes if spec.attributes else None)
     log.info("Reading %s", scan.label)
     with explaining_read_errors(scan.label, scan.files):
         spec = link_by_unit_type(engine, spec, scan)
     opener = replace(opener, spec=spec)
-    needs |= {name: replace(find_required_columns(spec, name), as_of=as_of) for name in log_names}
+    needs |= {
+        name: replace(find_required_columns(spec, name), as_of=as_of, is_diagnosed=diagnose) for name in log_names
+    }
     may_be_lazy = engine.is_local and not (copy or log_names or spec.units.cluster)
     units = stage(engine, scan, needs[UNITS], spec.timezone, may_be_lazy=may_be_lazy)
     note_split_units(engine, spec.units, units)
@@ -146,7 +152,7 @@ def ingest(
             table = reader.table if aliases else align_ids(engine, reader.table, units)
             table = resolve_ids(engine, spec, table, cohort, aliases)
             link, counter = table.link(units), row_counter(table, needs[name])
-            block_rows = block_rows_query(cohort, grouped, link)
+            block_rows = block_rows_query(cohort, grouped.number, link)
             blocks, table, events = join_to_units(blocks, block_rows, table, link, counter, spans[name])
             return blocks, reader.finish(table), events
 
@@ -167,6 +173,7 @@ def ingest(
         tables,
         cohort,
         blocks=blocks,
+        block_number=grouped.number,
         cohort_events=cohort_events,
         attributes=attributes.lent,
         aliases=aliases,
@@ -175,7 +182,7 @@ def ingest(
 
 def inspect_sources(spec: Spec) -> None:
     """Raise InputError for a missing file or column, where that can be seen quickly. `ingest` checks again."""
-    sources = _in_use(spec)
+    sources = sources_in_use(spec)
     if spec.engine != "duckdb" or any(is_fetched(source, spec.folder) for source in sources.values()):
         return
     paths = {name: matching_paths(source.path, spec.folder) if source.path else [] for name, source in sources.items()}
@@ -190,7 +197,7 @@ def inspect_sources(spec: Spec) -> None:
 def announce_columns(cache: Cache, specs: Iterable[Spec]) -> None:
     """Record which columns of database tables these specs need, so that the first run fetches them for all."""
     for spec in specs:
-        for name, source in _in_use(spec).items():
+        for name, source in sources_in_use(spec).items():
             if source.database:
                 needs = find_required_columns(spec, name)
                 share_columns(
@@ -200,7 +207,7 @@ def announce_columns(cache: Cache, specs: Iterable[Spec]) -> None:
                 )
 
 
-def _in_use(spec: Spec) -> dict[str, Source]:
+def sources_in_use(spec: Spec) -> dict[str, Source]:
     expected = (name for each in spec.expectations for name in each.sources)
     names = {spec.main_source, *(metric.events for metric in spec.metrics.values()), *expected}
     return {name: source for name, source in spec.sources.items() if name in names or spec.steps_on(name)}

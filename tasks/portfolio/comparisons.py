@@ -26,4 +26,6 @@ class Comparisons:
     findings: list[Finding]
     """What the checks on the source measured."""
     inputs: list[Input]
+    has_cost: bool
+    """Whether the costs are the user's, and not the default of 1."""
     shipped: list[ShippedTotal] = field(default_factory=list)

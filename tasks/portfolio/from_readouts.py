@@ -7,19 +7,19 @@ import pandas as pd
 
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, pluralize, quote
-from liftsift.results import RESULTS_FILE, Effect, Input, Results, read_results
-from liftsift.results.run_history import read_histories
+from liftsift.results import Effect, Input, Results
 from liftsift.spec.portfolio import PortfolioSpec
 from liftsift.stats.testing.confidence_intervals import WelchTest
 from liftsift.stats.testing.fisher_exact import FisherExactTest
 from liftsift.tasks.decide.metric_status import find_shipping_objection, orient_to_better
 from liftsift.tasks.ingest.connectors.file_discovery import find_files, fingerprint
 from liftsift.tasks.portfolio.comparisons import Comparisons
+from liftsift.tasks.portfolio.select_readouts import read_experiments
 from liftsift.tasks.portfolio.shipped_impact import shipped_totals
 from liftsift.tasks.validate.findings import Finding, must_be_zero
 
 # The other keys of a portfolio's spec describe a table of arms.
-KEYS_FOR_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed")
+KEYS_FOR_READOUTS = ("path", "name", "metric", "alpha", "prior_scale", "seed", "since", "until", "tags")
 MONEY_KEYS = ("profit", "cost")
 FLOAT_COLUMNS = ("mean_control", "mean_treatment", "lift", "log_lift", "se", *MONEY_KEYS)
 
@@ -30,14 +30,17 @@ def from_readouts(spec: PortfolioSpec, out: Path) -> Comparisons:
             f"{out}: `{min(table_keys)}` applies only to a table of arms, and this is a folder of readouts. "
             "Leave it out, since each experiment's own spec is used."
         )
-    finals = sorted(_latest_final_readouts(out).items())
-    files = [file for _, file in finals if file]
-    if not files:
+    everything = read_experiments(out)
+    experiments = [one for one in everything if one.matches(spec) and not one.is_holdout]
+    holdouts = [one for one in everything if one.matches(spec) and one.is_holdout]
+    readouts = [one.results for one in experiments if one.is_final]
+    if not readouts:
+        if any(one.is_final and not one.is_holdout for one in everything):
+            raise InputError(f"{out}: no finished experiment is within `since`, `until` and `tags`. Widen them.")
         raise InputError(
-            f"{out}: this folder has no final readout. Name the output folder of finished experiments, "
-            "or a table of arms."
+            f"{out}: this folder has no final readout{', apart from holdouts' if holdouts else ''}. "
+            "Name the output folder of finished experiments, or a table of arms."
         )
-    readouts = [read_results(file) for file in files]
     if spec.metric and not any(metric.metric == spec.metric for results in readouts for metric in results.metrics):
         raise InputError(f"{out}: no final readout has the metric {quote(spec.metric)}.")
     # If any experiment gives a profit or a cost, the default of 1 would not be comparable with it.
@@ -47,33 +50,25 @@ def from_readouts(spec: PortfolioSpec, out: Path) -> Comparisons:
         for results in readouts
         for row in _effects_to_rank(results, spec.metric)
     ]
-    running = [quote(name) for name, file in finals if not file]
-    message = f"Read the latest final readout of {pluralize(len(files), 'experiment')}."
+    running = [quote(one.results.experiment) for one in experiments if not one.is_final]
+    message = f"Read the latest final readout of {pluralize(len(readouts), 'experiment')}."
     if running:
         message += f" Left out for having no final readout: {join_names(running)}."
+    if holdouts:
+        message += f" Not ranked for being a holdout: {join_names(quote(one.results.experiment) for one in holdouts)}."
+    if outside := len(everything) - len(experiments) - len(holdouts):
+        message += f" The dates and tags leave out {pluralize(outside, 'experiment')}."
+    concluded = [one for one in experiments if one.is_final or one.decision]
+    files = [one.file for one in concluded + holdouts]
     digest = fingerprint([match for file in files for match in find_files(file.name, file.parent, out)])
     return Comparisons(
         spec=spec,
         arms=pd.DataFrame(arms).astype(dict.fromkeys(FLOAT_COLUMNS, float)),
         findings=[Finding("readouts", len(running), [must_be_zero(0)], message)],
         inputs=[Input(source="readouts", path=spec.path, files=len(files), rows=len(arms), fingerprint=digest)],
-        shipped=shipped_totals(readouts),
+        has_cost="cost" in required_keys,
+        shipped=shipped_totals(concluded, holdouts),
     )
-
-
-def _latest_final_readouts(out: Path) -> dict[str, Path | None]:
-    """Return the results file of each experiment's latest final analysis, or None if it has only interim ones."""
-    finals: dict[str, Path | None] = {}
-    for folder, history in read_histories(out).items():
-        if history.damaged:
-            raise InputError(
-                f"{folder / history.damaged[0]}: this run is damaged, and it could be the experiment's latest. "
-                "Restore it, or move it out of the folder."
-            )
-        for run in history.runs:
-            if run.look and not finals.get(run.title):
-                finals[run.title] = folder / run.name / RESULTS_FILE if run.look == "final" else None
-    return finals
 
 
 def _effects_to_rank(results: Results, wanted: str | None) -> list[Effect]:

@@ -23,6 +23,8 @@ MAX_LOG_LIFT_SE = 0.7
 
 
 def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Comparisons:
+    if keys := [key for key in ("since", "until", "tags") if getattr(spec, key)]:
+        raise InputError(f"`{keys[0]}` applies only to a folder of readouts. Choose a table's rows with `where`.")
     table = read_arm_table(spec, folder, frame)
     rows = _with_defaults(table)
     findings = _check_columns_and_metric(table, spec)
@@ -54,7 +56,7 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Comparisons:
         arms.loc[is_excluded, ["log_lift", "se"]] = np.nan
         arms.loc[is_excluded, "reason"] = srm_check.SRM_REASON
     resolved = spec.model_copy(update={"columns": Columns(**table.roles), "metric": table.metric})
-    return Comparisons(resolved, arms, findings, [table.input])
+    return Comparisons(resolved, arms, findings, [table.input], has_cost="cost" in table.roles)
 
 
 def _with_defaults(table: ArmTable) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import fields
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -42,9 +43,8 @@ def rank(comparisons: Comparisons, checks: list[Check]) -> PortfolioResults:
         arms["direction"] * arms["lift"].fillna(np.expm1(arms["log_lift"].clip(upper=MAX_LOG_LIFT)))
     ).to_numpy(float)
     selections = {ranking.method: ranking.selected, **ranking.comparators}
-    methods = [
-        _outlook(problem, observed_gains, method, spec.alpha, selected) for method, selected in selections.items()
-    ]
+    outlook = partial(_outlook, problem, observed_gains, has_cost=comparisons.has_cost)
+    methods = [outlook(method, spec.alpha, selected) for method, selected in selections.items()]
     log.info("Selected %d of %d arms", ranking.selected.sum(), len(arms))
     return PortfolioResults(
         name=spec.name,
@@ -55,7 +55,7 @@ def rank(comparisons: Comparisons, checks: list[Check]) -> PortfolioResults:
         checks=checks,
         ranking=_candidates(arms, problem, ranking),
         tradeoff=[
-            _outlook(problem, observed_gains, ranking.method, alpha, problem.ranked(alpha).selected)
+            outlook(ranking.method, alpha, problem.ranked(alpha).selected)
             for alpha in sorted({*TRADEOFF_ALPHAS, spec.alpha})
         ],
         methods=methods,
@@ -67,7 +67,9 @@ def rank(comparisons: Comparisons, checks: list[Check]) -> PortfolioResults:
     )
 
 
-def _outlook(problem: RankingProblem, observed_gains: Floats, method: str, alpha: float, selected: Bools) -> Outlook:
+def _outlook(
+    problem: RankingProblem, observed_gains: Floats, method: str, alpha: float, selected: Bools, *, has_cost: bool
+) -> Outlook:
     """Return the cost and the expected results of shipping the selected arms."""
     has_prior = problem.prior is not None
     return Outlook.model_validate(
@@ -78,7 +80,7 @@ def _outlook(problem: RankingProblem, observed_gains: Floats, method: str, alpha
             "cost": problem.cost[selected].sum(),
             "expected_profit": problem.value[selected].sum() if has_prior else None,
             "expected_wasted_cost": (problem.cost * problem.lfdr)[selected].sum() if has_prior else None,
-            "expected_net_profit": (problem.value - problem.cost)[selected].sum() if has_prior else None,
+            "expected_net_profit": (problem.value - problem.cost)[selected].sum() if has_prior and has_cost else None,
             "lift_per_rejection": observed_gains[selected].mean() if selected.any() else None,
         }
     )

@@ -1,15 +1,23 @@
-"""Total the lifts of the changes that readouts say to ship, for each metric, corrected for the winner's curse."""
+"""Total the lifts of the shipped changes, for each metric, corrected for the winner's curse.
+
+An experiment ships what its recorded decision says or, if it has none, what its verdict says.
+"""
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from scipy import special
 
 from liftsift.results import Effect, Results
 from liftsift.results.portfolio import ShippedTotal
+from liftsift.results.recorded_decisions import RecordedDecision
 from liftsift.stats.ranking.winners_curse import SelectedEstimate, SelectionBoundary, correct_total
 from liftsift.tasks.decide.metric_status import find_shipping_objection, orient_to_better
+from liftsift.tasks.portfolio.select_readouts import StoredExperiment
 
 Z_95 = float(special.ndtri(0.975))
 # The exponential of a larger number would overflow.
@@ -40,6 +48,7 @@ class _Selection:
     """How an experiment's winner was picked: of the variants that may ship, the one furthest past significance."""
 
     results: Results
+    decision: RecordedDecision | None = None
 
     @cached_property
     def headlines(self) -> dict[tuple[str, str], Effect]:
@@ -55,14 +64,21 @@ class _Selection:
         return sorted(strongest, key=lambda contender: (contender.ships, contender.lead), reverse=True)[:2]
 
     @property
-    def ships(self) -> bool:
-        return bool(self.top_two) and self.top_two[0].ships
+    def winner(self) -> str | None:
+        """The variant that the verdicts would ship."""
+        return self.top_two[0].variant if self.top_two and self.top_two[0].ships else None
+
+    @property
+    def shipped(self) -> str | None:
+        return self.decision.variant if self.decision else self.winner
 
     def contribution(self, metric: str) -> SelectedEstimate | None:
         """Return what the experiment adds to a metric's total, or None if its leader has no lift in that metric.
 
         A leader that does not ship adds no lift, but a near miss still adds to the estimate of the selection bias.
         """
+        if self.shipped != self.winner:
+            return self._overruled_contribution(metric)
         lifts = [self._log_lift(metric, contender.variant) for contender in self.top_two]
         if not lifts or lifts[0] is None:
             return None
@@ -75,6 +91,20 @@ class _Selection:
         if leader.ships:
             return SelectedEstimate(leader_lift.value, leader_lift.se, tuple(boundaries))
         return SelectedEstimate(0.0, 0.0, tuple(boundaries))
+
+    def _overruled_contribution(self, metric: str) -> SelectedEstimate | None:
+        """Return the lift of a variant that people chose, unless it is withheld. How they chose is not known."""
+        variant = self.shipped
+        if (
+            variant is None
+            or variant in self.results.withheld_variants
+            or not (lift := self._log_lift(metric, variant))
+        ):
+            return None
+        winning = [contender for contender in self._contenders(variant) if contender.ships]
+        strongest = sorted(winning, key=lambda contender: contender.lead)[-1:]
+        boundaries = [SelectionBoundary(one.lead, lift.se * self._correlation(metric, one, one)) for one in strongest]
+        return SelectedEstimate(lift.value, lift.se, tuple(boundaries))
 
     def _boundary_with_rival(
         self, metric: str, contender: _Contender, rival: _Contender, se: float
@@ -158,15 +188,19 @@ class _Selection:
         return lead_of.sign * (self.results.testing.correlation[row][column] or 0)
 
 
-def shipped_totals(readouts: list[Results]) -> list[ShippedTotal]:
-    """Return the compounded lift in each metric that at least one shipped change measured."""
-    selections = [_Selection(results) for results in readouts]
-    shipping = [selection for selection in selections if selection.ships]
+def shipped_totals(
+    experiments: list[StoredExperiment], holdouts: Sequence[StoredExperiment] = ()
+) -> list[ShippedTotal]:
+    """Return the compounded lift in each metric that a shipped change measured, with the primary metrics first."""
+    selections = [_Selection(experiment.results, experiment.decision) for experiment in experiments]
+    shipping = [selection for selection in selections if selection.shipped is not None]
+    metrics = [info for selection in shipping for info in selection.results.metrics]
+    primary_uses = Counter(info.metric for info in metrics if info.role == "primary")
     rows = []
-    for metric in dict.fromkeys(info.metric for selection in shipping for info in selection.results.metrics):
-        contributions = [part for selection in selections if (part := selection.contribution(metric))]
-        shipped = sum(part.se > 0 for part in contributions)
-        if not shipped:
+    for metric in sorted(dict.fromkeys(info.metric for info in metrics), key=lambda name: -primary_uses[name]):
+        parts = [(selection, part) for selection in selections if (part := selection.contribution(metric))]
+        contributions, counted = [part for _, part in parts], [selection for selection, part in parts if part.se > 0]
+        if not (shipped := len(counted)):
             continue
         total = correct_total(contributions)
         rows.append(
@@ -179,9 +213,26 @@ def shipped_totals(readouts: list[Results]) -> list[ShippedTotal]:
                 lift=_lift_from_log(total.corrected),
                 lift_low=_lift_from_log(total.corrected - Z_95 * total.se),
                 lift_high=_lift_from_log(total.corrected + Z_95 * total.se),
+                primary=primary_uses[metric] > 0,
+                decided=sum(selection.decision is not None for selection in counted),
+                **_measure_holdout(holdouts, metric),
             )
         )
     return rows
+
+
+def _measure_holdout(holdouts: Sequence[StoredExperiment], metric: str) -> dict[str, Any]:
+    """Return a total's fields from the latest holdout that has one treatment, and a trusted lift in the metric."""
+    for holdout in sorted(holdouts, key=lambda holdout: holdout.last_day, reverse=True):
+        results = holdout.results
+        if len(results.decisions) > 1 or results.withheld_variants:
+            continue
+        rows = results.overall if results.spec.get("activation") else [row for row in results.effects if row.headline]
+        for row in rows:
+            if row.metric == metric and row.lift is not None:
+                lifts = {f"holdout_{key}": getattr(row, key) for key in ("lift", "lift_low", "lift_high")}
+                return {"holdout": results.experiment, **lifts}
+    return {}
 
 
 def _lift_from_log(log_lift: float) -> float:

@@ -8,7 +8,8 @@ import pyarrow as pa
 from liftsift.results.portfolio import PORTFOLIO_FILE, PortfolioResults, Summary
 from liftsift.tasks.publish.report import portfolio_text
 from liftsift.tasks.publish.report.charts import portfolio as portfolio_charts
-from liftsift.tasks.publish.report.html_pages import REPORT_FILE, render, spec_as_yaml
+from liftsift.tasks.publish.report.html_pages import REPORT_FILE, Navigation, render, spec_as_yaml
+from liftsift.tasks.publish.site.links import navigation_for_new_run
 from liftsift.tasks.publish.store.export_tables import TIMESTAMP_TYPE, as_csv, as_parquet, as_table, rows_to_table
 from liftsift.tasks.publish.store.run_folders import new_run_name, store_run
 
@@ -27,7 +28,8 @@ def publish_portfolio(results: PortfolioResults, out: Path) -> Path:
         "valid": pa.scalar(results.valid),
         "format_version": pa.scalar(results.format_version),
     }
-    files = {PORTFOLIO_FILE: results.model_dump_json().encode(), REPORT_FILE: portfolio_page(results).encode()}
+    page = portfolio_page(results, navigation=navigation_for_new_run(out, results.name))
+    files = {PORTFOLIO_FILE: results.model_dump_json().encode(), REPORT_FILE: page.encode()}
     tables = {
         "summary": rows_to_table(Summary, [results.summary]),
         **{name: as_table(results, name) for name in TABLES},
@@ -39,11 +41,12 @@ def publish_portfolio(results: PortfolioResults, out: Path) -> Path:
     return folder
 
 
-def portfolio_page(results: PortfolioResults, *, whole: bool = True) -> str:
+def portfolio_page(results: PortfolioResults, *, whole: bool = True, navigation: Navigation | None = None) -> str:
     """Return the HTML report: a whole page, or an element to embed in another page such as a notebook."""
     return render(
         "portfolio/page.html" if whole else "portfolio/body.html",
         results=results,
+        navigation=navigation,
         text=portfolio_text,
         charts=portfolio_charts,
         spec_yaml=spec_as_yaml(results.spec),

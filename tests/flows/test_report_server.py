@@ -1,5 +1,6 @@
 import http.client
 import socket
+from urllib.parse import quote
 
 import pytest
 
@@ -33,12 +34,15 @@ def test_reports_and_results_can_be_fetched_and_nothing_else(here, fetch):
     (run,), folder = here.glob("readouts/*/2*"), link.removesuffix("/report.html")
     assert (status, fetch(link)) == (200, (200, (run / "report.html").read_bytes()))
     assert [fetch(f"{folder}/{name}")[0] for name in ("results.json", "effects.parquet")] == [200, 200]
+    pages = [f"/{file.parent.name}/{quote(file.name)}" for file in here.glob("readouts/@*/*.html")]
+    assert [fetch(page)[0] for page in pages] == [200, 200]
 
     (run / "unit_effects.parquet").write_text("ids")
     (run / "checks.parquet").unlink()
     (run / "checks.parquet").symlink_to(here / "shop.yaml")
     hidden = ["outbox.json", ".origin.json", "unit_effects.parquet", "checks.parquet", "", "../alerts.json", "%00"]
     paths = [f"{folder}/{name}" for name in hidden] + [f"{folder.rpartition('/')[0]}/alerts.json", "/.index.json"]
+    paths += [f"/@records/{folder.split('/')[1]}/plan.json", "/.pages.json"]
     paths += ["/../shop.yaml", "/%2e%2e/shop.yaml", f"/{here}/shop.yaml", f"/{'a' * 5000}/{run.name}/report.html"]
     assert {fetch(path)[0] for path in paths} == {404}
     assert {fetch(link, method)[0] for method in ("POST", "PUT", "DELETE")} == {405}

@@ -77,3 +77,32 @@ def test_the_schema_accepts_real_specs_and_refuses_a_typo(path):
     jsonschema.validate(content, json_schema())
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({**content, "metircs": {}}, json_schema())
+
+
+def test_any_key_can_be_included_and_later_files_override_earlier_ones(tmp_path):
+    (tmp_path / "team").mkdir()
+    (tmp_path / "base.yaml").write_text(
+        "units: {path: all.csv, id: id, variant: arm, experiment_column: test}\ncontrol: a\n"
+        "fdr: {alpha: 0.1, method: bh}\nallocation: {a: 1, b: 1}\nmetrics: {y: {column: y}}"
+    )
+    (tmp_path / "team" / "team.yaml").write_text("include: ../base.yaml\nowner: growth\nfdr: {alpha: 0.2}")
+    (tmp_path / "s.yaml").write_text("include: team/team.yaml\nunits: {variant: group}\ntags: [2026, q1]")
+    spec = load_spec(tmp_path / "s.yaml")
+    assert (spec.owner, spec.tags, spec.fdr.alpha, spec.fdr.method) == ("growth", ["2026", "q1"], 0.2, "bh")
+    assert (spec.units.variant, spec.units.experiment) == ("group", "s")
+    assert (spec.folder / spec.units.path).resolve() == tmp_path / "all.csv"
+
+
+@pytest.mark.parametrize(
+    ("shared", "words"),
+    [
+        ("name: all", r"base\.yaml, line 1: name"),
+        ("include: s.yaml", "includes itself|circle|cycle"),
+        ("\nctrl: a", r"base\.yaml, line 2"),
+    ],
+)
+def test_an_error_in_an_included_file_names_that_file(shared, words, tmp_path):
+    (tmp_path / "base.yaml").write_text(shared)
+    (tmp_path / "s.yaml").write_text(HEAD + "include: base.yaml\nmetrics: {y: {column: y}}")
+    with pytest.raises(InputError, match=words):
+        load_spec(tmp_path / "s.yaml")

@@ -80,7 +80,7 @@ def test_safeguards_and_warnings(run):
         "crashed": {"column": "crashed", "role": "guardrail"},
     }
     document = run(spec, data)
-    assert {row["test"] for row in document["effects"]} >= {"pooled", "exact"}
+    assert {row["test"] for row in document["effects"]} >= {"saddlepoint", "exact"}
     assert check(document, "selection")["status"] == "warn"
     assert '"x"' in check(document, "extreme_covariates")["message"]
 

@@ -10,27 +10,28 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
-import typer
-
 from liftsift.cache import Cache, open_cache, sharing
 from liftsift.cli.prefect_telemetry import disable_prefect_analytics, read_secret
-from liftsift.cli.terminal_output import EXIT_BAD_INPUT, EXIT_FAILURE, EXIT_INVALID_DATA, Terminal
+from liftsift.cli.terminal_output import EXIT_BAD_INPUT, EXIT_FAILURE, EXIT_INVALID_DATA, Terminal, exit_with_worst
 from liftsift.cli.worker_processes import Workers
 from liftsift.engine import parse_memory_limit
 from liftsift.errors import InputError, LiftsiftError, explain_error
-from liftsift.flows.serving.spec_folder import read_spec_folder
+from liftsift.flows.interaction_stages import MapWork, Skipped, find_interactions, publish_interactions
+from liftsift.flows.serving.spec_folder import read_specs_or_refuse
 from liftsift.flows.stages import compute_and_publish
 from liftsift.formatting import escape_control_characters, pluralize
 from liftsift.results import Results, read_results
 from liftsift.spec import Spec
 from liftsift.tasks.alert import Channels, alert_on_failure
 from liftsift.tasks.ingest import announce_columns
-from liftsift.tasks.publish import require_writable
+from liftsift.tasks.publish import require_writable, update_index
 from liftsift.tasks.publish.report.sections.scorecard import verdict_label
 from liftsift.tasks.publish.store.run_folders import INDEX_FILE
 from liftsift.timeline import AsOf, NotStartedError, Timeline, parse_as_of
 
 log = logging.getLogger(__name__)
+
+KILLED = "Its process was killed, perhaps for lack of memory. Try a --memory-limit."
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class FolderRun:
     memory_limit: str | None
     alerts: bool
     cache: bool
+    interactions: bool
     direct: bool
     debug: bool
 
@@ -69,7 +71,7 @@ class FolderRun:
         if any(outcome.run for outcome in outcomes):
             index = escape_control_characters(str(self.out.absolute() / INDEX_FILE))
             terminal.print_text(f"\nReports: {index}", to_stderr=True)
-        raise typer.Exit(min((outcome.status for outcome in outcomes if outcome.status), default=0))
+        exit_with_worst(outcome.status for outcome in outcomes)
 
     def _run_specs(self, folder: Path) -> Iterator[SpecOutcome]:
         # All are read out as of one time, since they share what was read.
@@ -77,12 +79,7 @@ class FolderRun:
         parse_as_of(as_of)
         if self.memory_limit:
             parse_memory_limit(self.memory_limit)
-        specs = read_spec_folder(folder)
-        if not (specs.valid or specs.errors):
-            raise InputError(
-                f"{folder}: this folder has no spec, which is a .yaml file. "
-                "If it is a table of data, give --variant and --control."
-            )
+        specs = read_specs_or_refuse(folder)
         require_writable(self.out)
         for path, message in specs.errors.items():
             # A duplicate's alert would be taken for one about the experiment that has the name.
@@ -99,12 +96,23 @@ class FolderRun:
 
                 stack.enter_context(prefect_server("readout", quiet=not self.debug))
             is_local = self.direct and all(spec.engine == "duckdb" for spec in specs.valid.values())
+            if self.direct and specs.valid:
+                stack.callback(update_index, self.out)
+            run = self
+            map_search: MapWork = map
+            map_specs: MapWork = map
             if workers := is_local and Workers.plan(len(specs.valid), self.memory_limit):
                 log.info("Running %s, %d at a time", pluralize(len(specs.valid), "experiment"), workers.count)
-                run = partial(replace(self, memory_limit=workers.memory_limit)._run_spec, cache, as_of)
-                yield from workers.map(run, list(specs.valid.items()), self._report_killed)
-            else:
-                yield from map(partial(self._run_spec, cache, as_of), specs.valid.items())
+                stack.enter_context(workers.started())
+                run = replace(self, memory_limit=workers.memory_limit)
+                map_search = partial(workers.map, if_killed=lambda _: Skipped(KILLED))
+                map_specs = partial(workers.map, if_killed=self._report_killed)
+            if self.interactions:
+                search = find_interactions(
+                    specs.valid.values(), as_of, cache=cache, memory_limit=run.memory_limit, map_work=map_search
+                )
+                publish_interactions(self.out, search)
+            yield from map_specs(partial(run._run_spec, cache, as_of), list(specs.valid.items()))
 
     def _run_spec(self, cache: Cache, as_of: AsOf, entry: tuple[Path, Spec]) -> SpecOutcome:
         path, spec = entry
@@ -126,16 +134,21 @@ class FolderRun:
 
     def _report_killed(self, entry: tuple[Path, Spec]) -> SpecOutcome:
         path, spec = entry
-        message = "Its process was killed, perhaps for lack of memory. Try a --memory-limit."
         with suppress(LiftsiftError), alert_on_failure(path, self.out, self._channels()):
-            raise LiftsiftError(message)
-        return SpecOutcome(str(path), spec.name, EXIT_FAILURE, f"Failed. {message}")
+            raise LiftsiftError(KILLED)
+        return SpecOutcome(str(path), spec.name, EXIT_FAILURE, f"Failed. {KILLED}")
 
     def _publish(self, path: Path, spec: Spec, as_of: AsOf) -> tuple[Results, Path]:
         if self.direct:
             with alert_on_failure(path, self.out, channels := self._channels()):
                 return compute_and_publish(
-                    spec, as_of, self.out, memory_limit=self.memory_limit, cache=self.cache, channels=channels
+                    spec,
+                    as_of,
+                    self.out,
+                    memory_limit=self.memory_limit,
+                    cache=self.cache,
+                    channels=channels,
+                    index=False,
                 )
         from liftsift.flows.runtime.launch_flow import run_flow
 

@@ -2,10 +2,12 @@
 
 import json
 import logging
+import pickle
 import re
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -109,14 +111,16 @@ def read_document(path: Path) -> Document:
             )
         raw = path.read_bytes()
         encoding = detect_encoding(raw)
-        loader = TextLoader(_normalize_whitespace(raw.decode(encoding.name)))
-        root = loader.get_single_node()
+        text = _normalize_whitespace(raw.decode(encoding.name))
+        root = _compose(text)
         if root and _count_expanded_values(root, {}) > MAX_EXPANDED_VALUES:
             raise InputError(
                 f"{path}: this file is too large. It has over {MAX_EXPANDED_VALUES:,} values once its repeated blocks "
                 "(YAML aliases, written *name) are copied in. Remove nested repeats, or shorten long lists."
             )
-        content = loader.construct_document(root) if root else None
+        # Construction expands merge keys in place, so it gets a copy of the tree.
+        root = pickle.loads(pickle.dumps(root))
+        content = TextLoader("").construct_document(root) if root else None
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file.") from None
     except OSError as error:
@@ -140,6 +144,12 @@ def read_document(path: Path) -> Document:
     if encoding.guessed:
         log.warning("%s is not UTF-8, and was read as %s. If names look wrong, save it as UTF-8.", path, encoding.name)
     return Document(str(path), content, root)
+
+
+@lru_cache(maxsize=16)
+def _compose(text: str) -> yaml.Node | None:
+    """Parse YAML into a tree. Hundreds of specs may include the same long file, and PyYAML is slow."""
+    return TextLoader(text).get_single_node()
 
 
 def read_keys_leniently(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:

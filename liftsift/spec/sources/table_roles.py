@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import model_validator
 
 from liftsift.spec.parsing.field_types import Duration, NullValues, Text, Texts, Zone
-from liftsift.spec.parsing.where_clause import Expression, Where
+from liftsift.spec.parsing.where_clause import Expression, Where, add_membership_condition
 from liftsift.spec.sources.location import Location
 from liftsift.spec.sources.vendor_presets import PRESETS, VARIANT, PresetName
 
@@ -43,7 +43,7 @@ class Source(Location):
     a column `event`.
     """
     experiment: Text | None = None
-    """With a `preset` under `units`: the experiment whose exposures and variants to read from the export."""
+    """Under `units`: the experiment to read, from the export of a `preset` or by its value in `experiment_column`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -64,11 +64,19 @@ class Source(Location):
 
     @model_validator(mode="after")
     def _check_dependent_keys(self) -> Self:
-        if self.experiment and not self.preset:
-            raise ValueError("`experiment` needs a `preset`. Without one, select the experiment's rows with a `where`.")
+        column = getattr(self, "experiment_column", None)
+        if self.experiment and not (self.preset or column):
+            raise ValueError("`experiment` needs a `preset`, or under `units` the `experiment_column` that holds it.")
+        if self.preset and column:
+            raise ValueError("a `preset` already says where the experiment is named. Remove `experiment_column`.")
         if self.updated_at and not self.unique:
             raise ValueError("`updated_at` needs `unique`, to say which rows are versions of each other.")
         return self
+
+    @property
+    def row_filter(self) -> str | None:
+        """The SQL condition for the rows that count: the `where`, and any selection of one experiment."""
+        return self.where
 
     @property
     def other_id(self) -> str | None:
@@ -88,6 +96,8 @@ class UnitSource(Source):
 
     variant: Text = ""
     """The column that names each unit's variant. Required, except for `liftsift aa` and `liftsift power`."""
+    experiment_column: Text | None = None
+    """The column that names each row's experiment. `experiment` picks the rows, and defaults to the spec's name."""
     cluster: Text | None = None
     """For a cluster-randomised experiment: the column with the group that was randomised, such as a school."""
     strata: Texts | None = None
@@ -96,6 +106,12 @@ class UnitSource(Source):
     """A SQL condition. A unit is left out if any of its rows meets it."""
     noun: Text | None = None
     """What the report calls one unit, such as customer. The default comes from a column name like `customer_id`."""
+
+    @property
+    def row_filter(self) -> str | None:
+        if self.experiment_column and self.experiment:
+            return add_membership_condition(self.where, self.experiment_column, self.experiment)
+        return self.where
 
     @property
     def strata_columns(self) -> list[str]:

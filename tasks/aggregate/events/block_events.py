@@ -136,6 +136,12 @@ class BlockLogs:
         result: T = self._shared[key]
         return result
 
+    def with_columns(self, columns: Block) -> BlockLogs:
+        """Return the same events with more columns for the units. What was computed so far is still shared."""
+        logs = BlockLogs({**self.block, **columns})
+        logs._shared = dict(self._shared)
+        return logs
+
     def of_units(self, is_chosen: Bools) -> BlockLogs:
         """Return the events and the columns of only some of the units."""
         new_row, block = np.cumsum(is_chosen) - 1, dict[Hashable, Any]()

@@ -89,16 +89,16 @@ def add_totals(
             rows, counts = np.unique(events["row"], return_counts=True)
             yield (EVENT_COUNT, name), SparseColumn.of(logs.units, (rows, counts.astype(float)))
             events, history = _replace_by_scores(quantiles[name], logs.block["arm"], events, history)
-        yield (TOTAL, name), _total(logs, metric, events, now)
+        yield (TOTAL, name), total_column(logs, metric, events, now)
         parts = steps
         if name in levels:
             level = levels[name].index_of(events[str(metric.by)])
             parts = [events.where(level == index) for index in range(len(levels[name].names))]
         for index, part in enumerate(parts):
-            yield (PART, name, index), _total(logs, metric, part, now)
+            yield (PART, name, index), total_column(logs, metric, part, now)
         if spec.activation and spec.has_diluted_effect(name):
             since_exposure = replace(metric, onset=EXPOSURE)
-            yield (SINCE_EXPOSURE, name), _total(logs, since_exposure, since_exposure.counted(logs), now)
+            yield (SINCE_EXPOSURE, name), total_column(logs, since_exposure, since_exposure.counted(logs), now)
         if history and spec.tries_weighting(name):
             summary = summarise_history(logs, metric, history, len(pre_period), pre_period)
             rows = np.flatnonzero(summary.is_active.take(summary.profile))
@@ -124,13 +124,16 @@ def truncate_totals(
         logs, limit, totals = BlockLogs(block), last_day(block), dict[Hashable, SparseColumn]()
         for name, metric in metrics.items():
             events = metric.counted(logs)
-            totals[TOTAL, name] = _total(logs, metric, events.where(events["day"] <= limit.take(events["row"])), now)
+            totals[TOTAL, name] = total_column(
+                logs, metric, events.where(events["day"] <= limit.take(events["row"])), now
+            )
         return totals
 
     return blocks.extend(derive)
 
 
-def _total(logs: BlockLogs, metric: EventMetric, events: Events, now: Looks) -> SparseColumn:
+def total_column(logs: BlockLogs, metric: EventMetric, events: Events, now: Looks) -> SparseColumn:
+    """Return each unit's aggregate of some events. Units do not count before their onset, or with an open window."""
     has_every_unit = metric.window_end is None and metric.onset == EXPOSURE
     return SparseColumn.of(
         logs.units, metric.totals(events), None if has_every_unit else metric.first_look(logs, now) > 0

@@ -59,10 +59,10 @@ class Deriver:
     def check(self) -> None:
         """Raise InputError if a derived column cannot be computed for a row that passes the source's `where`."""
         builder, source, in_scope = self._builder, self._source, sql("TRUE")
-        if source.where and self._bound:
-            self._prepare(where_columns(source.where), "the source.where")
+        if source.row_filter and self._bound:
+            self._prepare(where_columns(source.row_filter), "the source's filter")
             (bound,) = bind_filters(
-                builder.engine, builder.scan, [source.where], time_column=source.time, as_time=self.as_time
+                builder.engine, builder.scan, [source.row_filter], time_column=source.time, as_time=self.as_time
             ).values()
             in_scope = bound.condition
         for name in self._bound:

@@ -45,12 +45,10 @@ class RequiredColumns:
     def values(self) -> list[str]:
         """The columns that may be read as numbers."""
         also = {*(name for name, _ in self.numbers), *self.covariates}
-        return [
-            name
-            for name in self.columns
-            if name in also
-            or name not in (*self.keys.values(), self.other_id, self.source.updated_at, *(self.source.unique or ()))
-        ]
+        source = self.source
+        labels = {*self.keys.values(), self.other_id, source.updated_at, *(source.unique or ())}
+        labels.add(getattr(source, "experiment_column", None))
+        return [name for name in self.columns if name in also or name not in labels]
 
     def note(self, key: str, *columns: str) -> None:
         for column in columns:
@@ -72,6 +70,7 @@ def own_needs(source: Source, prefix: str) -> RequiredColumns:
             needs.keys[key] = column
             needs.note(f"{prefix}.{key}", column)
     needs.note(prefix, *filter(None, [source.other_id]))
+    needs.note(f"{prefix}.experiment_column", *filter(None, [getattr(source, "experiment_column", None)]))
     for key in ("where", "without"):
         if condition := getattr(source, key, None):
             needs.note(f"{prefix}.{key}", *where_columns(condition))

@@ -148,7 +148,9 @@ class Stager:
     def explaining_errors(self) -> Iterator[None]:
         """Turn DuckDB's errors into InputError. A lazy table's filters run, and so may fail, whenever it is read."""
         source, scan = self._needs.source, self._opened
-        wheres = dict.fromkeys(filter(None, (source.where, getattr(source, "without", None), *self._needs.filters)))
+        wheres = dict.fromkeys(
+            filter(None, (source.row_filter, getattr(source, "without", None), *self._needs.filters))
+        )
         with explaining_read_errors(scan.label, scan.files):
             try:
                 yield
@@ -346,7 +348,7 @@ class Stager:
 
     def _bind_source_filters(self) -> tuple[Filter | None, Filter | None]:
         """Return the source's `where` and `without`, once the values that they read are known to be readable."""
-        where, without = self._needs.source.where, getattr(self._needs.source, "without", None)
+        where, without = self._needs.source.row_filter, getattr(self._needs.source, "without", None)
         bound = self._bind_filters(list(filter(None, (where, without))))
         requirements = [requirement for one in bound.values() for requirement in one.requirements("source")]
         require_readable(self._engine, self._scan, requirements, exp.true())
@@ -358,9 +360,10 @@ class Stager:
 
     def _sample_other_experiments(self, in_scope: exp.Expr) -> OtherExperiments | None:
         """Keep the rows of an exposure log that its `where` leaves out, for some of this experiment's units."""
-        scan, keys, where = self._scan, self._needs.keys, self._needs.source.where
+        scan, keys, where = self._scan, self._needs.keys, self._needs.source.row_filter
         names = [name for name in where_columns(where or "TRUE") if name not in keys.values()]
-        names = [name for name in names if is_named(name, EXPERIMENT)] or [
+        declared = getattr(self._needs.source, "experiment_column", None)
+        names = [name for name in names if name == declared or (not declared and is_named(name, EXPERIMENT))] or [
             name for name in names if scan.columns[name].kind == "text"
         ]
         if not (names and self._needs.is_diagnosed and {"id", "variant"} <= keys.keys()):

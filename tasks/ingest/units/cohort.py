@@ -8,9 +8,10 @@ from sqlglot import exp
 from liftsift.engine import Engine, select, sql, stable_hash
 from liftsift.errors import InputError, suggest_name
 from liftsift.formatting import join_names, pluralize, quote
-from liftsift.spec import Spec
+from liftsift.spec import Spec, UnitSource
 from liftsift.spec.consistency_rules import plan_key
 from liftsift.spec.phases_and_exclusions import MAX_VARIANTS
+from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.column_purpose_by_name import means_unassigned
 from liftsift.tasks.ingest.events.time_coverage import Extent, extent_of
 from liftsift.tasks.ingest.staging.staged_table import Table
@@ -77,6 +78,7 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
     eligible = replace(eligible, rows=rows)
     assigned, strata = number_strata(engine, spec, table, assigned)
     if not names:
+        require_experiment(engine, spec.units, table)
         raise InputError(_explain_no_units(spec, timeline, table, eligible))
     variants = _variants(spec, table, [name for name in names if name not in premature])
     with_earlier, restarted = _add_earlier_exposures(engine, spec, table, eligible, assigned, names)
@@ -147,6 +149,22 @@ def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
             "Check that the data and any `where` include the other variants."
         )
     return [spec.control, *(name for name in seen if name != spec.control)]
+
+
+def require_experiment(engine: Engine, source: UnitSource, table: Table) -> None:
+    """Raise InputError, with the experiments that there are, if `experiment_column` never has the spec's."""
+    if not source.experiment_column or table.rows:
+        return
+    scan = table.origin.scan
+    name = values.text(scan.columns[source.experiment_column])
+    query = sql(f"SELECT DISTINCT $name FROM {scan.view} WHERE $name IS NOT NULL ORDER BY 1 LIMIT 1000", name=name)
+    found = [name for (name,) in engine.rows(query)]
+    if found and source.experiment not in found:
+        raise InputError(
+            f"{table.label}: column {quote(source.experiment_column)} has no experiment {quote(source.experiment)}. "
+            f"{suggest_name(str(source.experiment), found, what='experiments')} "
+            "If the log has another name for it, set `experiment` under `units`."
+        )
 
 
 def _explain_no_units(spec: Spec, timeline: Timeline, table: Table, eligible: Eligible) -> str:

@@ -60,10 +60,10 @@ def group_units(engine: Engine, spec: Spec, table: Table, cohort: Cohort, events
     return UnitBlocks(engine.blocks(query.select(sql(f"{number} AS block")), _to_sorted_block, count), number)
 
 
-def block_rows_query(cohort: Cohort, units: UnitBlocks, key: str) -> exp.Select:
-    """Return a query for each unit's `key` (as `unit_key`), its `block` and its `row` in that block."""
-    row = f"(row_number() OVER (PARTITION BY {units.number} ORDER BY cluster_number, unit) - 1)::INTEGER"
-    return select({"unit_key": key, "block": units.number, "row": row}).from_(cohort.table)
+def block_rows_query(cohort: Cohort, number: str, key: str) -> exp.Select:
+    """Return a query for each unit's `key` (as `unit_key`), its `block`, which is `number`, and its `row` there."""
+    row = f"(row_number() OVER (PARTITION BY {number} ORDER BY cluster_number, unit) - 1)::INTEGER"
+    return select({"unit_key": key, "block": number, "row": row}).from_(cohort.table)
 
 
 def to_block(rows: pa.Table) -> Block:

@@ -50,12 +50,12 @@ class FilterWarnings:
 
     def __iter__(self) -> Iterator[FilterWarning]:
         source = self.needs.source
-        for where in dict.fromkeys(filter(None, (source.where, *self.needs.filters))):
-            scope = self.bound(source.where) if source.where and where != source.where else exp.true()
+        for where in dict.fromkeys(filter(None, (source.row_filter, *self.needs.filters))):
+            scope = self.bound(source.row_filter) if source.row_filter and where != source.row_filter else exp.true()
             if slip := self._releases(where) or self._empty_cells(where, scope):
                 yield slip
-        if isinstance(source, UnitSource) and source.id and source.where and not source.without:
-            yield from self._other_rows(source.where, source.id)
+        if isinstance(source, UnitSource) and source.id and source.row_filter and not source.without:
+            yield from self._other_rows(source.row_filter, source.id)
 
     def _empty_cells(self, where: str, scope: exp.Expr) -> FilterWarning | None:
         """Warn of rows that a filter drops for an empty cell, which in SQL is neither equal nor unequal to anything."""

@@ -7,8 +7,10 @@ import base64
 import hashlib
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import datetime, time
 from functools import cache
+from urllib.parse import urlencode
 
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -21,12 +23,15 @@ from liftsift.tasks.publish.report.charts.correlation_heat_map import heat_map
 from liftsift.tasks.publish.report.charts.daily_counts import daily_count_charts
 from liftsift.tasks.publish.report.charts.geometry import LiftAxis
 from liftsift.tasks.publish.report.charts.line_charts import format_day
+from liftsift.tasks.publish.report.csv_links import effects_csv_url
 from liftsift.tasks.publish.report.sections import scorecard
 from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.breakdowns import breakdown_tables
 from liftsift.tasks.publish.report.sections.heterogeneity import heterogeneity_views
-from liftsift.tasks.publish.report.sections.metric_details import DetailBody, fit_to_size, metric_details
+from liftsift.tasks.publish.report.sections.interactions import interaction_lines
+from liftsift.tasks.publish.report.sections.metric_details import metric_details
 from liftsift.tasks.publish.report.sections.time_to_power import describe_time_to_power
+from liftsift.tasks.publish.report.size_limit import DetailBody, fit_to_size
 
 REPORT_FILE = "report.html"
 # The templates of the report's sections, in order.
@@ -36,6 +41,7 @@ SECTIONS = (
     "readout/scorecard.html",
     "readout/all_exposed_units.html",
     "readout/who_was_affected.html",
+    "readout/interactions.html",
     "readout/multiple_comparisons.html",
     "shared/all_checks.html",
     "readout/methods.html",
@@ -51,19 +57,27 @@ DETAIL_SECTIONS = (
     "metric_detail/estimates.html",
     "metric_detail/variance_weighting.html",
 )
-MAX_REPORT_BYTES = 2_900_000
+MAX_REPORT_BYTES = 2_980_000
 # In a label, these would reverse the text that follows, numbers included.
 VISIBLE_DIRECTION_CONTROLS = {code: f"U+{code:04X}" for code in (*range(0x202A, 0x202F), *range(0x2066, 0x206A))}
 
 
-def report_page(results: Results) -> str:
+@dataclass(frozen=True)
+class Navigation:
+    """The URLs of the pages that a published report links to, relative to the output folder."""
+
+    history: str
+    previous_run: str | None
+
+
+def report_page(results: Results, navigation: Navigation | None = None) -> str:
     """Return the report as a complete HTML document."""
-    return _render_report("readout/page.html", results)
+    return _render_report("readout/page.html", results, navigation)
 
 
 def report_fragment(results: Results) -> str:
     """Return the report as an element to embed in another page, such as a notebook. Its styles apply only within it."""
-    return _render_report("readout/body.html", results)
+    return _render_report("readout/body.html", results, None)
 
 
 def render(template: str, **context: object) -> str:
@@ -83,7 +97,17 @@ def spec_as_yaml(spec: dict[str, object]) -> str:
 
 def _backticks_to_code(message: str) -> Markup:
     """Escape a message, and turn the spec keys that it has in backticks into <code> elements."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(message))))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(_keep_signs(message))))
+
+
+def _keep_signs(text: str) -> Markup:
+    """Escape text, and keep a line from breaking between a sign and a currency symbol, as in "−€4.47"."""
+    return Markup(re.sub(r"[+−][^\s\w&]\d[\d.,]*", r'<span class="nowrap">\g<0></span>', str(escape(text))))
+
+
+def metric_anchor(metric: str, variant: str | None = None) -> str:
+    """Return the fragment of a report's URL that opens a metric, or its subgroups in one variant."""
+    return urlencode({"metric": metric, **({} if variant is None else {"variant": variant})}, errors="replace")
 
 
 def _split_first_sentence(message: str) -> tuple[str, str]:
@@ -92,7 +116,7 @@ def _split_first_sentence(message: str) -> tuple[str, str]:
     return (match[1], message[match.end() :]) if match else (message, "")
 
 
-def _render_report(template: str, results: Results) -> str:
+def _render_report(template: str, results: Results, navigation: Navigation | None) -> str:
     cards = scorecard.build_scorecards(results)
     heterogeneity = heterogeneity_views(results)
     details = metric_details(results, cards, heterogeneity)
@@ -103,6 +127,9 @@ def _render_report(template: str, results: Results) -> str:
     }
     context = common | {
         "sections": SECTIONS,
+        "navigation": navigation,
+        "interactions": interaction_lines(results),
+        "scorecard_csv_url": effects_csv_url((line.row, line.result) for one in details for line in one.lines),
         "cards": cards,
         "ranking": describe_ranking(results),
         "filter_notes": scorecard.filter_notes(results),
@@ -120,8 +147,9 @@ def _render_report(template: str, results: Results) -> str:
         render("metric_detail/body.html", **common, detail=detail, sections=DETAIL_SECTIONS) for detail in details
     ]
     # A first pass with no details measures how much room is left for them.
-    skeleton = render(template, **context, bodies=[DetailBody()] * len(details)).encode(errors="replace")
-    return render(template, **context, bodies=fit_to_size(markups, MAX_REPORT_BYTES - len(skeleton)))
+    skeleton = render(template, **context, bodies=[DetailBody()] * len(details), shared_lines=None)
+    bodies, shared_lines = fit_to_size(markups, MAX_REPORT_BYTES - len(skeleton.encode(errors="replace")))
+    return render(template, **context, bodies=bodies, shared_lines=shared_lines)
 
 
 class _UnindentingLoader(PackageLoader):
@@ -141,6 +169,7 @@ def _environment() -> Environment:
         "formatting": formatting,
         "labels": labels,
         "scorecard": scorecard,
+        "metric_anchor": metric_anchor,
         "script": Markup(script),
         # The content security policy allows only the script with this hash.
         "script_digest": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -149,6 +178,7 @@ def _environment() -> Environment:
         "timestamp": format_timestamp,
         "day": format_day,
         "code": _backticks_to_code,
+        "signs": _keep_signs,
         "split_first_sentence": _split_first_sentence,
     }
     return environment

@@ -12,18 +12,21 @@ from liftsift.formatting import (
     format_number,
     format_p_value,
     format_percent,
+    join_names,
     pluralize,
 )
 from liftsift.results.portfolio import Candidate, Outlook, PortfolioResults, ShippedTotal, Summary
 from liftsift.tasks.publish.report import markdown
 from liftsift.tasks.publish.report.labels import NO_VALUE
+from liftsift.tasks.publish.report.sections.scorecard import format_lift, format_lift_interval
 from liftsift.tasks.publish.report.terminal import check_line, new_table
 
 # The terminal and the Markdown summary list only so many arms, and so many metrics' totals.
 MAX_SUMMARY_ROWS = 10
+DATE_LIMITS = {"since": "on or after", "until": "on or before"}
 METHOD_LABELS = {
     "rbl": "Ranking by Lifts",
-    "bh": "Benjamini–Hochberg, weighted by cost",
+    "bh": "Benjamini–Hochberg",
     "uncorrected": "Uncorrected tests",
     "adaptive_bh": "Adaptive Benjamini–Hochberg",
     "sun_cai": "Sun and Cai",
@@ -41,21 +44,38 @@ def headline(summary: Summary, valid: bool) -> str:
 def describe_outlook(results: PortfolioResults) -> str:
     """Return what shipping the selected arms is expected to earn and to waste."""
     summary = results.summary
-    limit = f"{format_exact(100 * summary.alpha)}%"
     if not results.valid:
         return "See the failed checks for the reason."
+    has_cost = has_values_for(results, "cost")
     if not summary.shipped:
-        return f"No arm's gain is certain enough to keep the expected waste within {limit} of the cost of shipping."
+        return f"No arm's gain is certain enough. {describe_limit(results)}"
     if summary.expected_profit is None:
-        return f"At most {limit} of the cost of shipping is expected to go on changes that gain nothing."
-    profit = f"{format_amount(summary.expected_profit)} in profit"
+        return describe_limit(results)
+    profit = f"Together they are expected to add {format_amount(summary.expected_profit)} in profit"
     if not has_values_for(results, "profit"):
         profit += ", counting each test's control as earning 1"
+    wasted = f"{format_amount(summary.expected_wasted_cost)} ({format_wasted_proportion(summary)})"
+    if not has_cost:
+        return f"{profit}. About {wasted} of them are expected to gain nothing."
     return (
-        f"Together they are expected to add {profit}. Shipping them costs {format_amount(summary.cost)}, of which "
-        f"{format_amount(summary.expected_wasted_cost)} ({format_wasted_proportion(summary)}) "
+        f"{profit}. Shipping them costs {format_amount(summary.cost)}, of which {wasted} "
         "is expected to go on changes that gain nothing."
     )
+
+
+def describe_limit(results: PortfolioResults) -> str:
+    limit = f"{format_exact(100 * results.summary.alpha)}%"
+    if has_values_for(results, "cost"):
+        return f"At most {limit} of the cost of shipping is expected to go on changes that gain nothing."
+    return f"At most {limit} of the changes that ship are expected to gain nothing."
+
+
+def describe_scope(results: PortfolioResults) -> str:
+    """Return a sentence on the dates and tags that the portfolio is limited to, or nothing."""
+    limits = [f"ended {words} {results.spec[key][:10]}" for key, words in DATE_LIMITS.items() if key in results.spec]
+    if tags := results.spec.get("tags"):
+        limits.append(f"are tagged {join_names(tags, joiner='or')}")
+    return f"It has only the experiments that {join_names(limits)}." if limits else ""
 
 
 def has_values_for(results: PortfolioResults, field: str) -> bool:
@@ -73,10 +93,6 @@ def format_wasted_proportion(row: Outlook) -> str:
     if row.expected_wasted_cost is None or not row.cost:
         return NO_VALUE
     return format_percent(row.expected_wasted_cost / row.cost)
-
-
-def format_interval(row: ShippedTotal) -> str:
-    return f"{format_percent(row.lift_low, signed=True)} to {format_percent(row.lift_high, signed=True)}"
 
 
 def ranking_columns(results: PortfolioResults) -> list[str]:
@@ -99,6 +115,7 @@ def as_renderable(results: PortfolioResults) -> RenderableType:
             (escape_control_characters(results.name), "bold"),
             f": a portfolio of {pluralize(results.summary.tests, 'test')}",
         ),
+        *(Text(escape_control_characters(scope)) for scope in [describe_scope(results)] if scope),
         *(Text("\n") + check_line(check) for check in results.checks if check.status != "pass"),
         Text(f"\n{headline(results.summary, results.valid)}", "bold"),
         Text(describe_outlook(results)),
@@ -144,13 +161,21 @@ def _describe_shipped_totals(results: PortfolioResults) -> list[str]:
     if not results.shipped:
         return []
     introduction = (
-        "Winners are picked partly by luck (the winner's curse), so the observed total lift of the changes that "
-        "readouts say to ship is biased. Each total below is corrected for that as a whole."
+        "The totals below follow each experiment's recorded decision, or else its verdict. Winners are picked partly "
+        "by luck (the winner's curse), so each total is corrected for that as a whole."
     )
-    totals = [
-        f"{escape_control_characters(row.metric)}: {format_percent(row.lift, signed=True)} (95% CI "
-        f"{format_interval(row)}) from {pluralize(row.shipped, 'shipped change')}; observed "
-        f"{format_percent(row.naive_lift, signed=True)}."
-        for row in results.shipped[:MAX_SUMMARY_ROWS]
+    return [
+        introduction,
+        *(escape_control_characters(_describe_total(row)) for row in results.shipped[:MAX_SUMMARY_ROWS]),
     ]
-    return [introduction, *totals]
+
+
+def _describe_total(row: ShippedTotal) -> str:
+    text = (
+        f"{row.metric}: {format_lift(row.lift)} (95% CI {format_lift_interval(row.lift_low, row.lift_high)}) from "
+        f"{pluralize(row.shipped, 'shipped change')}; observed {format_lift(row.naive_lift)}."
+    )
+    if row.holdout:
+        interval = format_lift_interval(row.holdout_lift_low, row.holdout_lift_high)
+        text += f" The holdout measured {format_lift(row.holdout_lift)} ({interval})."
+    return text

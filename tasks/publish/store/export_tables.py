@@ -5,7 +5,7 @@ A table's columns never depend on the data, so the files of many runs can be que
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 import pandas as pd
 import pyarrow as pa
@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from liftsift.results import Results
+from liftsift.results import FORMAT_VERSION, Results
 from liftsift.results.versioned_files import Record
+from liftsift.tasks.publish.report.csv_links import FORMULA_START
 
 TABLES = [
     name
@@ -22,8 +23,9 @@ TABLES = [
     for row in get_args(field.annotation)
     if isinstance(row, type) and issubclass(row, Record) and name != "inputs"
 ]
-ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_(), dt.date: pa.date32()}
 TIMESTAMP_TYPE = pa.timestamp("us", "UTC")
+ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+ARROW_TYPES |= {dt.date: pa.date32(), dt.datetime: TIMESTAMP_TYPE}
 
 
 def as_table(document: Record, name: str) -> pa.Table:
@@ -33,7 +35,11 @@ def as_table(document: Record, name: str) -> pa.Table:
 
 
 def as_frame(document: Record, name: str) -> pd.DataFrame:
-    frame: pd.DataFrame = as_table(document, name).to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
+    return to_frame(as_table(document, name))
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    frame: pd.DataFrame = table.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
     return frame
 
 
@@ -47,31 +53,42 @@ def rows_to_table(row_type: Any, rows: Sequence[object]) -> pa.Table:
 
 def parquet_files(results: Results, run: str) -> dict[str, bytes]:
     """Return the content of each of a readout's Parquet files, by file name."""
-    provenance = {
-        "experiment": pa.scalar(results.experiment),
-        "run": pa.scalar(run),
-        "as_of": pa.scalar(results.as_of, TIMESTAMP_TYPE),
-        "look": pa.scalar(results.look),
-        "valid": pa.scalar(results.valid),
-        "format_version": pa.scalar(results.format_version),
-    }
+    provenance = run_provenance(results.experiment, run, results.as_of, results.look, valid=results.valid)
     return {f"{name}.parquet": as_parquet(as_table(results, name), provenance) for name in TABLES}
 
 
-def as_parquet(table: pa.Table, provenance: Mapping[str, pa.Scalar]) -> bytes:
-    """Return a table as Parquet, after leading columns that say which run it is from."""
+def run_provenance(experiment: str, run: str, as_of: dt.datetime, look: str, *, valid: bool) -> dict[str, pa.Scalar]:
+    """Return the leading columns of a readout's Parquet files."""
+    return {
+        "experiment": pa.scalar(experiment),
+        "run": pa.scalar(run),
+        "as_of": pa.scalar(as_of, TIMESTAMP_TYPE),
+        "look": pa.scalar(look),
+        "valid": pa.scalar(valid),
+        "format_version": pa.scalar(FORMAT_VERSION),
+    }
+
+
+def with_provenance(table: pa.Table, provenance: Mapping[str, pa.Scalar]) -> pa.Table:
+    """Return a table after leading columns that say which run it is from."""
+    table = table.drop_columns([key for key in provenance if key in table.column_names])
     for position, (key, value) in enumerate(provenance.items()):
         table = table.add_column(position, key, pa.repeat(value, table.num_rows))
+    return table
+
+
+def as_parquet(table: pa.Table, provenance: Mapping[str, pa.Scalar]) -> bytes:
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink)
+    pq.write_table(with_provenance(table, provenance), sink)
     return bytes(sink.getvalue())
 
 
 def as_csv(table: pa.Table) -> bytes:
     """Return CSV for spreadsheets, with a byte order mark and an apostrophe before text that looks like a formula."""
+    joined = [pc.binary_join(column, ", ") if pa.types.is_list(column.type) else column for column in table.columns]
     columns = [
-        pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1") if column.type == pa.string() else column
-        for column in table.columns
+        pc.replace_substring_regex(column, FORMULA_START, r"'\1") if column.type == pa.string() else column
+        for column in joined
     ]
     sink = pa.BufferOutputStream()
     pyarrow.csv.write_csv(pa.table(columns, table.column_names), sink)
@@ -79,7 +96,7 @@ def as_csv(table: pa.Table) -> bytes:
 
 
 def _arrow_type(annotation: Any) -> pa.DataType:
-    """Return the Arrow type of a field that is a plain type, an optional one, or a `Literal` of strings."""
+    """Return the Arrow type of a field that is a plain type, an optional one, a `Literal` or a list of strings."""
     if arguments := get_args(annotation):
-        return _arrow_type(arguments[0])
+        return pa.list_(pa.string()) if get_origin(annotation) is list else _arrow_type(arguments[0])
     return ARROW_TYPES[str if isinstance(annotation, str) else annotation]

@@ -4,18 +4,18 @@ from pathlib import Path
 
 from liftsift.errors import InputError
 from liftsift.results.alert_state import OUTBOX_FILE, AlertState, read_states
+from liftsift.results.recorded_decisions import read_decisions
 from liftsift.results.run_history import read_histories
-from liftsift.tasks.publish.store.index_page import update_index
-from liftsift.tasks.publish.store.run_folders import remove_run
+from liftsift.tasks.publish.site import update_index
+from liftsift.tasks.publish.store.run_folders import remove_run, require_output_folder
 
 
 def find_prunable_runs(out: Path, keep: int) -> list[Path]:
-    """Return each experiment's interim runs beyond its latest `keep`, except those that an undelivered alert needs.
+    """Return each experiment's interim runs beyond its latest `keep`, but for those that an alert or a decision needs.
 
     Final analyses, portfolios and runs that cannot be read are never returned.
     """
-    if not out.is_dir():
-        raise InputError(f"{out}: there is no such folder. Name the output folder that holds the readouts.")
+    require_output_folder(out)
     if keep < 0:
         raise InputError(f"The number of runs to keep must be zero or more, not {keep}.")
     alert_states = read_states(out)
@@ -25,10 +25,13 @@ def find_prunable_runs(out: Path, keep: int) -> list[Path]:
         if not old_runs:
             continue
         state = alert_states.get(old_runs[0].title) or AlertState(experiment=old_runs[0].title)
-        linked_by_pending_alerts = {alert.run for alert in state.pending}
+        try:
+            needed = {alert.run for alert in state.pending} | {decision.run for decision in read_decisions(folder)}
+        except InputError:
+            continue  # A damaged decision could name any run.
         already_queued = set(state.runs)
         for run in reversed(old_runs):
-            if run.name in linked_by_pending_alerts:
+            if run.name in needed:
                 continue
             if run.name in already_queued or not (folder / run.name / OUTBOX_FILE).exists():
                 prunable.append(folder / run.name)

@@ -12,6 +12,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from liftsift.errors import InputError, OutputError
+from liftsift.results.run_history import run_names
 
 INDEX_FILE = "index.html"
 STAGING_PREFIX = ".staging-"
@@ -31,8 +32,13 @@ def folder_name(experiment: str) -> str:
     return f"{safe.replace('.', '-') or 'experiment'}-{digest}"
 
 
-def new_run_name() -> str:
-    return f"{run_name_at(datetime.now(UTC))}-{secrets.token_hex(2)}"
+def find_previous_run(out: Path, experiment: str) -> str | None:
+    """Return the name of the experiment's run that was published last, if it has any."""
+    return next(iter(run_names(out / folder_name(experiment))), None)
+
+
+def new_run_name(random_bytes: int = 2) -> str:
+    return f"{run_name_at(datetime.now(UTC))}-{secrets.token_hex(random_bytes)}"
 
 
 def run_name_at(timestamp: datetime) -> str:
@@ -41,15 +47,20 @@ def run_name_at(timestamp: datetime) -> str:
     return f"{utc:%Y%m%dT%H%M%S}.{utc.microsecond // 1000:03}Z"
 
 
-def require_writable(out: Path) -> None:
+def require_output_folder(out: Path) -> None:
+    if not out.is_dir():
+        raise InputError(f"{out}: there is no such folder. Name the output folder that holds the readouts.")
+
+
+def require_writable(out: Path, option: str = "--out") -> None:
     """Raise InputError if a run could not be written under `out`. This creates nothing, so it can be called early."""
     nearest = next(path for path in (out.absolute(), *out.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(
-            f"{out}: readouts cannot be written here, because {nearest} is not a folder. Choose another --out."
+            f"{out}: readouts cannot be written here, because {nearest} is not a folder. Choose another {option}."
         )
     if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{out}: there is no permission to write here. Choose another --out.")
+        raise InputError(f"{out}: there is no permission to write here. Choose another {option}.")
 
 
 def store_run(out: Path, experiment: str, run: str, files: Mapping[str, bytes | Path]) -> Path:
@@ -65,9 +76,13 @@ def store_run(out: Path, experiment: str, run: str, files: Mapping[str, bytes | 
     return folder
 
 
-def replace_file(path: Path, content: bytes) -> None:
+def replace_file(path: Path, content: bytes, *, durable: bool = True) -> None:
+    """Write a file atomically. A file that can be rebuilt need not be `durable`, which saves a flush to disk."""
     with _staging_folder(path.parent) as staging:
-        _write(staging / path.name, content)
+        if durable:
+            _write(staging / path.name, content)
+        else:
+            (staging / path.name).write_bytes(content)
         (staging / path.name).replace(path)
 
 

@@ -104,7 +104,7 @@ def _reads_unit_table(spec: Spec, source: str) -> bool:
     if source not in spec.events or not spec.units.path:
         return False
     events, units = spec.events[source], spec.units
-    return (events.path, events.table, events.where) == (units.path, units.table, units.where)
+    return (events.path, events.table, events.where) == (units.path, units.table, units.row_filter)
 
 
 def _find_nonzero_amounts(engine: Engine, dataset: Dataset, table: Table) -> list[str]:

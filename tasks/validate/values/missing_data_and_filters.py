@@ -181,8 +181,11 @@ def _describe_missing_imbalance(dataset: Dataset, missing_by_arm: list[int]) -> 
 
 
 def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
+    return find_filter_problems(dataset.spec, dataset.tables)
+
+
+def find_filter_problems(spec: Spec, tables: dict[str, Table]) -> Finding | None:
     """Check for `where` filters that match no row, miss a value by its case, or keep other rows than seems meant."""
-    tables = dataset.tables
     case_misses = list(dict.fromkeys(miss for table in tables.values() for miss in table.anomalies.case_mismatches))
     warnings = [(name, warning) for name, table in tables.items() for warning in table.anomalies.filter_warnings]
     if not (case_misses or warnings or any(table.filters for table in tables.values())):
@@ -201,7 +204,7 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
     if sentences:
         advice.append("Check the spelling and case of the values in the filter.")
     sentences += [warning.message for _, warning in warnings]
-    fixes = [fix for source, warning in warnings for fix in _suggest_filter_fixes(dataset.spec, source, warning)]
+    fixes = [fix for source, warning in warnings for fix in _suggest_filter_fixes(spec, source, warning)]
     possible_bias = None
     if fixes:
         advice.append(f"If that is not intended, set {describe_fixes(fixes)}.")
@@ -215,7 +218,7 @@ def check_filters(engine: Engine, dataset: Dataset) -> Finding | None:
 
 def _suggest_filter_fixes(spec: Spec, source: str, warning: FilterWarning) -> list[SpecFix]:
     """Return the corrected filter as a fix for the source that has it, or else for each metric that has it."""
-    if spec.sources[source].where == warning.where:
+    if spec.sources[source].row_filter == warning.where:
         return [SpecFix.of_source(source, warning.key, warning.fix)]
     return [
         SpecFix(("metrics", name), warning.key, warning.fix)

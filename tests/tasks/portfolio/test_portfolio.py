@@ -52,7 +52,7 @@ def test_the_command_publishes_a_report_and_tables_that_agree(here):
     assert shipped.order.tolist() == list(range(1, summary["shipped"] + 1))
     assert summary["expected_profit"] == pytest.approx(shipped.value.sum())
     assert summary["expected_wasted_cost"] == pytest.approx(shipped.lfdr.sum())
-    assert summary["expected_net_profit"] == pytest.approx((shipped.value - shipped.cost).sum())
+    assert summary["expected_net_profit"] is None
     assert summary["lift_per_rejection"] == pytest.approx(shipped.lift.mean())
     assert summary["expected_wasted_cost"] <= 0.1 * summary["cost"]
     assert actual.tradeoff.expected_profit.is_monotonic_increasing
@@ -222,3 +222,15 @@ def test_asos_is_read_at_its_last_checkpoints(public_data):
     actual = liftsift.portfolio(public_data / "asos.csv").ranking.set_index(["test", "arm"]).sort_index()
     assert actual.index.tolist() == last.index.tolist()
     assert actual.lift.to_numpy() == pytest.approx((last.mean_t / last.mean_c - 1).to_numpy())
+
+
+@pytest.mark.parametrize("tests", [10, 80])
+def test_a_cost_is_spoken_of_only_if_one_is_given(tests):
+    free, costly = (
+        liftsift.portfolio(data=arm_table(tests).assign(**money)) for money in ({}, {"cost": 2, "profit": 9})
+    )
+    assert "cost" not in f"{free.to_html()} {free}".lower()
+    assert "of the cost of shipping" in costly.to_html()
+    shipped = costly.ranking.query("selected")
+    net = costly.to_dict()["summary"]["expected_net_profit"]
+    assert net == (pytest.approx(shipped.value.sum() - 2 * len(shipped)) if tests >= 50 else None)

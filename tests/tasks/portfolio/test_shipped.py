@@ -9,6 +9,7 @@ import liftsift
 from funnel_shop import AMOUNT, asked, store
 from liftsift.results import Results
 from liftsift.stats.ranking.winners_curse import SelectedEstimate, SelectionBoundary, correct_total
+from liftsift.tasks.portfolio.select_readouts import StoredExperiment
 from liftsift.tasks.portfolio.shipped_impact import shipped_totals
 from support import analyze_table, command, effect, table_spec, write_spec
 
@@ -23,7 +24,7 @@ def arms(*z):
 
 
 def total(*tables, metrics=None):
-    return shipped_totals([Results.model_validate(analyze_table(table, metrics)) for table in tables])
+    return shipped_totals([StoredExperiment(Results.model_validate(analyze_table(table, metrics))) for table in tables])
 
 
 def test_the_correction_removes_the_luck_of_picking():
@@ -73,6 +74,6 @@ def test_an_activation_counts_by_its_lift_over_all_units():
     units, log = store(3000)
     log["amount"] *= 1 + 0.5 * (log.kind == "pay") * log.id.isin(units.id[units.arm == "b"])
     document = asked(units, log, AMOUNT, activation={"events": "log", "where": "kind = 'view'"})
-    (row,) = shipped_totals([Results.model_validate(document)])
+    (row,) = shipped_totals([StoredExperiment(Results.model_validate(document))])
     assert row.naive_lift == approx(document["overall"][0]["lift"])
     assert row.naive_lift < 0.9 * effect(document)["lift"]

@@ -50,16 +50,16 @@ def test_updating_the_index_reads_only_the_new_run(here, monkeypatch):
 
 @pytest.mark.parametrize(
     ("schedule", "days_ago", "state"),
-    [("0 6 * * *", 0, "Running"), ("0 6 * * *", 1.2, "Overdue"), ("0 6 29 2 *", 0.9, "Running"), (None, 3, "Overdue")],
+    [("0 6 * * *", 0, "Running"), ("0 6 * * *", 1.2, "Silent"), ("0 6 29 2 *", 0.9, "Running"), (None, 3, "Silent")],
 )
-def test_the_index_tells_running_from_overdue_and_removed(schedule, days_ago, state, here):
+def test_the_index_tells_running_from_silent_and_stopped(schedule, days_ago, state, here):
     experiment(here, [], schedule=schedule)
     run(3)
     (folder,) = here.glob("readouts/shop/2*")
     folder.rename(folder.with_name(f"{run_name_at(datetime.now(UTC) - timedelta(days_ago))}-0000"))
-    assert set(re.findall("Running|Overdue", index(here))) == {state}
+    assert set(re.findall("Running|Silent", index(here))) == {state}
     (here / "shop.yaml").unlink()
-    assert re.findall("Running|Overdue|spec is gone", index(here)) == ["spec is gone"]
+    assert re.findall("Running|Silent|spec is gone", index(here)) == ["spec is gone"]
 
 
 @pytest.mark.slow

@@ -67,7 +67,10 @@ def test_the_index_lists_runs_published_at_once_and_survives_a_damaged_one(resul
     update_index(tmp_path)
     page = (tmp_path / "index.html").read_text()
     assert "3 runs" in page
-    assert {tmp_path / link for link in re.findall(r'<a href="(.*?)"', page)} == {f / "report.html" for f in folders}
+    others = {tmp_path / "@history" / "first.html", tmp_path / "@metrics" / "y.html"}
+    linked = {tmp_path / link for link in re.findall(r'<a href="([^#].*?)"', page)}
+    assert linked == {folder / "report.html" for folder in folders} | others
+    assert all(path.is_file() for path in linked)
 
 
 def test_a_name_cannot_lead_out_of_the_folder_or_collide():

@@ -1,6 +1,7 @@
 """What the report says of a metric: its units, its distribution, and what an undecided test would need."""
 
 import re
+from urllib.request import urlopen
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import liftsift
 from heterogeneous_units import people
 from liftsift.formatting import format_amount
 from liftsift.results import Results
+from liftsift.tasks.publish.report.csv_links import csv_url
 from liftsift.tasks.publish.report.sections.heterogeneity import heterogeneity_views
 from liftsift.tasks.publish.report.sections.metric_details import DetailBody, fit_to_size
 from support import analyze_table, table_spec, unit_table, with_z
@@ -113,3 +115,9 @@ def test_details_are_compressed_and_then_left_out_as_room_runs_short():
             plain,
             kept,
         )
+
+
+def test_a_saved_table_keeps_a_formula_as_text_and_a_negative_number_as_a_number():
+    url = csv_url(["name", "value"], [["=1+1", -0.25], ['-2,"x"\n', None]])
+    saved = pd.read_csv(urlopen(url), keep_default_na=False)
+    assert saved.to_numpy().tolist() == [["'=1+1", "-0.25"], ['\'-2,"x"\n', ""]]

@@ -16,15 +16,17 @@ def run(*flags):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("window", [{}, {"window": "3d"}])
-def test_reuse_gives_what_computing_would_on_every_day(window, here):
+@pytest.mark.parametrize("end", [None, "2026-03-25"])
+def test_reuse_gives_what_computing_would_on_every_day(end, window, here):
     metrics = {"revenue": {"events": "orders", "aggregate": "sum", "column": "amount", **window}}
-    experiment(here, [], end="2026-03-25", metrics=metrics)
+    experiment(here, [], end=end, schedule="0 6 * * *", metrics=metrics)
     reused = []
     for day in ("05", "05", "10", "12", "20", "21", "25"):
         document, cached = run("--as-of", f"2026-03-{day}")
         assert document == liftsift.analyze("shop.yaml", as_of=f"2026-03-{day}").to_dict()
         reused.append(cached)
-    assert reused == [False, True, False, not window, not window, True, False]
+    # With an `end`, futility and the days left change every day.
+    assert reused == [False, True, False, *([False] * 4 if end else [not window, not window, True, True])]
 
 
 @pytest.mark.slow

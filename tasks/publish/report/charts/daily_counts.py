@@ -4,7 +4,14 @@ from itertools import groupby
 
 from liftsift.formatting import format_exact, join_names
 from liftsift.results import DailyCount, Results
-from liftsift.tasks.publish.report.charts.line_charts import MAX_VARIANTS, LineChart, Shade, format_day, plot_lines
+from liftsift.tasks.publish.report.charts.line_charts import (
+    MAX_VARIANTS,
+    LineChart,
+    Shade,
+    describe_days,
+    format_day,
+    plot_lines,
+)
 
 # In each group, the charts go with the first check that did not pass.
 CHECKS_ON_UNITS = ("allocation_change", "sample_ratio")
@@ -59,8 +66,9 @@ def _build_chart(title: str, rows: list[DailyCount]) -> LineChart:
     first, last = rows[0].date, rows[-1].date
     day_width = 100 / ((last - first).days + 1)
     series: dict[str, list[tuple[float, float]]] = {}
+    positions = {row.date: ((row.date - first).days + 0.5) * day_width for row in rows}
     for row in rows:
-        series.setdefault(row.variant, []).append((((row.date - first).days + 0.5) * day_width, row.count))
+        series.setdefault(row.variant, []).append((positions[row.date], row.count))
     flagged_days = sorted({(row.date - first).days for row in rows if row.flagged})
     shades = [
         Shade(left=round(run[0] * day_width, 2), width=round(len(run) * day_width, 2))
@@ -69,7 +77,8 @@ def _build_chart(title: str, rows: list[DailyCount]) -> LineChart:
     ticks, lines = plot_lines(series, format_exact, min_step=1)
     labels = {0.0: format_day(first), 100.0: format_day(last, year=True)}
     note = "The shaded days have an unusual number of events." if shades else ""
-    return LineChart(title, ticks, labels, lines, shades, note)
+    tooltips = describe_days(series, {x: day for day, x in positions.items()}, format_exact)
+    return LineChart(title, ticks, labels, lines, shades, note, tooltips)
 
 
 def _consecutive_runs(days: list[int]) -> list[list[int]]:

@@ -6,11 +6,18 @@ from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
 
-from liftsift.formatting import format_exact, with_unit
 from liftsift.results import MetricInfo, TrendPoint
 from liftsift.results.breakdowns import DaySinceExposure
-from liftsift.tasks.publish.report.charts.geometry import TICK_STEPS, Interval, interval_of, round_up
-from liftsift.tasks.publish.report.sections.scorecard import ScorecardLine, Tone
+from liftsift.tasks.publish.report.charts.geometry import TICK_STEPS, Interval, format_tick, interval_of, round_up
+from liftsift.tasks.publish.report.charts.line_charts import format_day
+from liftsift.tasks.publish.report.sections.scorecard import (
+    ScorecardLine,
+    Tone,
+    format_effect,
+    format_effect_interval,
+    format_lift,
+    format_lift_interval,
+)
 
 DayRow = TrendPoint | DaySinceExposure
 
@@ -24,6 +31,8 @@ class TrendPanel:
     latest: str
     lines: list[str]
     bands: list[str]
+    tooltips: dict[float, str]
+    """Each day's values, by its position."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,7 @@ class TrendChart:
 class _DayEstimate:
     day: int
     interval: Interval
+    label: str
 
 
 def trend_chart(lines: Sequence[ScorecardLine], rows: Sequence[DayRow]) -> TrendChart | None:
@@ -64,8 +74,11 @@ def trend_chart(lines: Sequence[ScorecardLine], rows: Sequence[DayRow]) -> Trend
     def height(value: float) -> float:
         return round(100 * (high_tick - value / step) / (high_tick - low_tick), 1)
 
+    def position(day: int) -> float:
+        return round(100 * (day - first_day) / (last_day - first_day), 1)
+
     def svg_point(day: int, value: float) -> str:
-        return f"{100 * (day - first_day) / (last_day - first_day):.1f},{height(value)}"
+        return f"{position(day)},{height(value)}"
 
     panels = []
     for line, estimates in zip(lines, series, strict=True):
@@ -75,8 +88,10 @@ def trend_chart(lines: Sequence[ScorecardLine], rows: Sequence[DayRow]) -> Trend
             lower = [svg_point(estimate.day, estimate.interval.low) for estimate in run]
             upper = [svg_point(estimate.day, estimate.interval.high) for estimate in reversed(run)]
             bands.append(" ".join(lower + upper))
-        panels.append(TrendPanel(line.row.variant, line.tone, line.change, centres, bands))
-    ticks = {height(tick * step): _tick_label(tick, step, metric, relative) for tick in range(low_tick, high_tick + 1)}
+        tooltips = {position(one.day): _describe(one, metric, relative) for one in estimates if one}
+        panels.append(TrendPanel(line.row.variant, line.tone, line.change, centres, bands, tooltips))
+    values = [tick * step for tick in range(low_tick, high_tick + 1)]
+    ticks = {height(value): format_tick(value, None if relative else metric) for value in values}
     return TrendChart(metric, relative, _day(first_row), _day(last_row), height(0), ticks, panels)
 
 
@@ -98,13 +113,11 @@ def _split_at_missing_days(estimates: list[_DayEstimate | None]) -> list[list[_D
     return [list(filter(None, run)) for has_estimate, run in groupby(estimates, key=bool) if has_estimate]
 
 
-def _tick_label(tick: int, step: float, metric: MetricInfo, relative: bool) -> str:
-    if tick == 0:
-        return "0"
-    sign = "+" if tick > 0 else ""
-    if relative or metric.proportion:
-        return with_unit(f"{sign}{format_exact(100 * tick * step)}", "%" if relative else "pt")
-    return with_unit(f"{sign}{format_exact(tick * step)}", metric.short_unit)
+def _describe(estimate: _DayEstimate, metric: MetricInfo, relative: bool) -> str:
+    low, point, high = estimate.interval.low, estimate.interval.point, estimate.interval.high
+    if relative:
+        return f"{estimate.label}: {format_lift(point)} ({format_lift_interval(low, high)})"
+    return f"{estimate.label}: {format_effect(point, metric)} ({format_effect_interval(low, high, metric)})"
 
 
 def _day(row: DayRow) -> date | int:
@@ -117,4 +130,5 @@ def _day_number(row: DayRow) -> int:
 
 def _day_estimate(row: DayRow, relative: bool) -> _DayEstimate | None:
     interval = interval_of(row, relative=relative)
-    return _DayEstimate(_day_number(row), interval) if interval else None
+    label = format_day(row.date) if isinstance(row, TrendPoint) else f"Day {row.day}"
+    return _DayEstimate(_day_number(row), interval, label) if interval else None

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from statistics import median
 
-from liftsift.formatting import format_exact
-from liftsift.results import Effect, TrendPoint
+from liftsift.formatting import format_exact, with_unit
+from liftsift.results import Effect, MetricInfo, TrendPoint
 from liftsift.results.breakdowns import BreakdownRow, DaySinceExposure
 from liftsift.results.heterogeneity import Subgroup
 from liftsift.tasks.decide.metric_status import orient_to_better
@@ -62,14 +62,27 @@ class Scale:
 
     @classmethod
     def around(cls, intervals: list[Interval], marks: list[float]) -> "Scale":
-        """Return a scale that includes every point estimate and mark, and all but the widest intervals in full."""
+        """Return a scale with round ends, which has every point and mark, and all but the widest intervals in full."""
         max_half_width = MAX_WIDTH_RATIO / 2 * median([interval.high - interval.low for interval in intervals] or [0])
         ends = []
         for interval in intervals:
             ends.append(max(interval.low, interval.point - max_half_width))
             ends.append(min(interval.high, interval.point + max_half_width))
-        low, high = min(0, *ends, *marks), max(0, *ends, *marks)
-        return cls(low, high if high > low else 1)
+        left, right = -min(0, *ends, *marks), max(0, *ends, *marks)
+        if not (left or right):
+            return cls(0, 1)
+        return cls(left and -round_up(left, AXIS_END_STEPS), right and round_up(right, AXIS_END_STEPS))
+
+    @property
+    def zero(self) -> float:
+        return self.position(0)
+
+    def ticks(self, metric: MetricInfo | None = None) -> dict[float, str]:
+        """Return the labels of zero and of the ends not near it: lifts or, given a metric, absolute effects."""
+        values = [
+            value for value in (self.low, 0, self.high) if not value or abs(self.position(value) - self.zero) > 28
+        ]
+        return {self.position(value): format_tick(value, metric) for value in values}
 
     def position(self, value: float) -> float:
         return round(100 * max(0, min((value - self.low) / (self.high - self.low), 1)), 1)
@@ -112,18 +125,6 @@ class LiftAxis(Scale):
         # Each side is at least a third of the other, which leaves room for its label.
         return cls(-round_up(max(left, right / 3), AXIS_END_STEPS), round_up(max(right, left / 3), AXIS_END_STEPS))
 
-    @property
-    def low_label(self) -> str:
-        return f"{format_exact(100 * self.low)}%"
-
-    @property
-    def high_label(self) -> str:
-        return f"+{format_exact(100 * self.high)}%"
-
-    @property
-    def zero(self) -> float:
-        return self.position(0)
-
     def bar_for(self, line: ScorecardLine) -> IntervalBar | None:
         interval = interval_of(line.row, relative=True)
         return self.bar(interval, _margin_as_lift(line)) if interval else None
@@ -132,6 +133,16 @@ class LiftAxis(Scale):
 def _margin_as_lift(line: ScorecardLine) -> float | None:
     """Return the lift at which a guardrail reaches its non-inferiority margin, if it has one."""
     return line.metric.margin and orient_to_better(-line.metric.margin, line.metric.better)
+
+
+def format_tick(value: float, metric: MetricInfo | None) -> str:
+    """Format a round lift or, given a metric, a round absolute effect."""
+    if value == 0:
+        return "0"
+    sign = "+" if value > 0 else ""
+    if metric is None or metric.proportion:
+        return with_unit(f"{sign}{format_exact(100 * value)}", "pt" if metric else "%")
+    return with_unit(f"{sign}{format_exact(value)}", metric.short_unit)
 
 
 def round_up(size: float, steps: tuple[float, ...]) -> float:

@@ -8,6 +8,7 @@ from datetime import date
 from liftsift.formatting import format_exact, format_percent, with_unit
 from liftsift.results import Bin, MetricInfo, TrendPoint
 from liftsift.tasks.publish.report.charts.geometry import TICK_STEPS, round_up
+from liftsift.tasks.publish.report.sections.scorecard import format_mean
 
 MAX_VARIANTS = 8
 
@@ -33,6 +34,8 @@ class LineChart:
     """An SVG point list for each variant."""
     shades: list[Shade] = field(default_factory=list)
     note: str = ""
+    tooltips: dict[float, str] = field(default_factory=dict)
+    """For a chart by day: each day's values, by its position."""
 
 
 def plot_lines(
@@ -57,6 +60,19 @@ def plot_lines(
     return ticks, {variant: " ".join(f"{x:.1f},{height(y)}" for x, y in series[variant]) for variant in variants}
 
 
+def describe_days(
+    series: Mapping[str, Sequence[tuple[float, float]]],
+    days: Mapping[float, date],
+    format_value: Callable[[float], str],
+) -> dict[float, str]:
+    """Return a chart's `tooltips`, from each variant's points and the day at each x position."""
+    values: dict[float, list[str]] = {}
+    for variant in list(series)[:MAX_VARIANTS]:
+        for x, value in series[variant]:
+            values.setdefault(x, []).append(f"{variant} {format_value(value)}")
+    return {round(x, 1): f"{format_day(days[x])}: {', '.join(texts)}" for x, texts in values.items()}
+
+
 def format_day(day: date, *, year: bool = False) -> str:
     """Return text such as "4 Mar", or "4 Mar 2026" with the year."""
     text = f"{day.day} {day:%b}"
@@ -70,8 +86,9 @@ def cumulative_means_chart(metric: MetricInfo, control: str, points: Sequence[Tr
     if len(days) < 2:
         return None
     series: dict[str, list[tuple[float, float]]] = {control: []}
+    positions = {day: 100 * (day - days[0]) / (days[-1] - days[0]) for day in days}
     for point in points:
-        x = 100 * (point.date - days[0]) / (days[-1] - days[0])
+        x = positions[point.date]
         if point.variant == points[0].variant:
             series[control].append((x, point.mean_control or 0))
         series.setdefault(point.variant, []).append((x, point.mean_treatment or 0))
@@ -79,7 +96,8 @@ def cumulative_means_chart(metric: MetricInfo, control: str, points: Sequence[Tr
     ticks, lines = plot_lines(series, lambda value: with_unit(format_exact(multiplier * value), unit))
     value = f"Value per {metric.per}" if metric.per and not metric.proportion else "Value"
     labels = {0.0: format_day(days[0]), 100.0: format_day(days[-1], year=True)}
-    return LineChart(f"{value}, from all data up to each day", ticks, labels, lines)
+    tooltips = describe_days(series, {x: day for day, x in positions.items()}, lambda mean: format_mean(mean, metric))
+    return LineChart(f"{value}, from all data up to each day", ticks, labels, lines, tooltips=tooltips)
 
 
 def distribution_chart(metric: MetricInfo, bins: Sequence[Bin]) -> LineChart | None:

@@ -27,7 +27,8 @@ def describe_ranking(results: Results) -> str | None:
     if len(names) > 1:
         finding = f"{join_names(names)} cannot be told apart on {metric.title}{so_far}{scope}"
     elif len(rejected) == len(results.decisions) - 1:
-        finding = f"{names[0]} is best{so_far}, since {join_names(rejected)} should not ship"
+        comparison = _compare_with_control(names, winners)
+        return f"{names[0]} is best{so_far}; {comparison}, and {join_names(rejected)} should not ship."
     elif leaders[0].rank == "best":
         finding = f"{names[0]} is best on {metric.title}{so_far}{scope}"
     else:

@@ -28,11 +28,12 @@ class BreakdownLine:
 
 @dataclass(frozen=True)
 class BreakdownTable:
-    """One variant's lines. Their bars are on one scale, and `zero` is the position of zero on it."""
+    """One variant's lines. Their bars are on one scale, which has zero at `zero` and the labels `ticks`."""
 
     variant: str
     lines: list[BreakdownLine]
     zero: float
+    ticks: dict[float, str]
 
 
 def breakdown_tables(results: Results, rows: Sequence[BreakdownRow], *, relative: bool = True) -> list[BreakdownTable]:
@@ -56,8 +57,9 @@ def _build_table(results: Results, variant: str, rows: list[BreakdownRow], *, re
         else:
             change, bounds = format_effect(row.effect, metric), format_effect_interval(row.ci_low, row.ci_high, metric)
         bar = scale.bar(interval) if interval else None
-        lines.append(BreakdownLine(row, metric, change, bounds, _tone(row, metric), bar))
-    return BreakdownTable(variant, lines, scale.position(0))
+        tone = "neutral" if variant in results.withheld_variants else _tone(row, metric)
+        lines.append(BreakdownLine(row, metric, change, bounds, tone, bar))
+    return BreakdownTable(variant, lines, scale.zero, scale.ticks(None if relative else lines[0].metric))
 
 
 def _tone(row: BreakdownRow, metric: MetricInfo) -> Tone:

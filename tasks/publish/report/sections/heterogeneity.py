@@ -45,6 +45,10 @@ class HeterogeneityView:
     zero: float
     overall: float | None
     """This and `zero` are positions on the plot, as percentages of its width."""
+    ticks: dict[float, str]
+    """The labels of the plot's axis, which all of the metric's variants share."""
+    other_estimator: str | None
+    """The subgroups' estimator, if that is not the scorecard's."""
     factors: list[Factor]
     slopes: dict[str, list[tuple[str, str]]]
     """Each factor's terms, such as "slow against fast", with their formatted slopes."""
@@ -56,43 +60,55 @@ def heterogeneity_views(results: Results) -> list[HeterogeneityView]:
         return []
     subgroups, factors = by_comparison(results.subgroups), by_comparison(results.factors)
     slopes, effects = by_comparison(results.slopes), by_comparison(results.effects)
-    views = []
+    views, withheld = [], results.withheld_variants
     for metric in sort_by_role(results.metrics):
-        for decision in results.decisions:
-            key = (metric.metric, decision.variant)
-            views.append(_build_view(metric, decision.variant, subgroups[key], factors[key], slopes[key], effects[key]))
+        keys = [(metric.metric, decision.variant) for decision in results.decisions]
+        all_rows = [row for key in keys for row in subgroups[key]]
+        relative = any(row.scale == "relative" for row in all_rows)
+        overalls = [_find_overall(subgroups[key], effects[key], relative) for key in keys]
+        scale = Scale.around([*filter(None, map(_interval, all_rows))], [overall.value or 0 for overall in overalls])
+        for key, overall in zip(keys, overalls, strict=True):
+            findings = _subgroup_findings(subgroups[key], metric, overall)
+            view = HeterogeneityView(
+                metric=metric,
+                variant=key[1],
+                findings=[*findings, *_factor_findings(factors[key], slopes[key], metric)],
+                rows=[_build_line(row, metric, scale, is_withheld=key[1] in withheld) for row in subgroups[key]],
+                zero=scale.zero,
+                overall=None if overall.value is None else scale.position(overall.value),
+                ticks=scale.ticks(None if relative else metric),
+                other_estimator=overall.other_estimator,
+                factors=factors[key],
+                slopes={
+                    factor: [(slope.term, _format_slope(slope, metric)) for slope in factor_slopes]
+                    for factor, factor_slopes in groupby(slopes[key], lambda slope: slope.factor)
+                },
+            )
+            views.append(view)
     return views
 
 
-def _build_view(
-    metric: MetricInfo,
-    variant: str,
-    subgroups: list[Subgroup],
-    factors: list[Factor],
-    slopes: list[Slope],
-    effects: list[Effect],
-) -> HeterogeneityView:
-    relative = any(row.scale == "relative" for row in subgroups)
+@dataclass(frozen=True)
+class _Overall:
+    """The change over all units, by the subgroups' estimator. It `has_direction` if its interval excludes zero."""
+
+    value: float | None = None
+    has_direction: bool = False
+    other_estimator: str | None = None
+
+
+def _find_overall(subgroups: list[Subgroup], effects: list[Effect], relative: bool) -> _Overall:
     estimators = {row.estimator for row in subgroups}
-    overall = next((_estimate(row, relative) for row in effects if row.estimator in estimators), None)
-    scale = Scale.around([interval for interval in map(_interval, subgroups) if interval], [overall or 0])
-    return HeterogeneityView(
-        metric=metric,
-        variant=variant,
-        findings=[*_subgroup_findings(subgroups, metric, overall or 0), *_factor_findings(factors, slopes, metric)],
-        rows=[_build_line(row, metric, scale, relative) for row in subgroups],
-        zero=scale.position(0),
-        overall=None if overall is None else scale.position(overall),
-        factors=factors,
-        slopes={
-            factor: [(slope.term, _format_slope(slope, metric)) for slope in factor_slopes]
-            for factor, factor_slopes in groupby(slopes, lambda slope: slope.factor)
-        },
-    )
+    for row in effects:
+        if row.estimator in estimators:
+            interval = interval_of(row, relative=relative)
+            has_direction = bool(interval and not interval.includes_zero)
+            return _Overall(_estimate(row, relative), has_direction, None if row.headline else row.estimator)
+    return _Overall()
 
 
-def _build_line(row: Subgroup, metric: MetricInfo, scale: Scale, relative: bool) -> SubgroupLine:
-    interval = _interval(row)
+def _build_line(row: Subgroup, metric: MetricInfo, scale: Scale, *, is_withheld: bool) -> SubgroupLine:
+    interval, relative = _interval(row), row.scale == "relative"
     if relative:
         bounds = format_lift_interval(row.lift_low, row.lift_high)
     else:
@@ -101,7 +117,7 @@ def _build_line(row: Subgroup, metric: MetricInfo, scale: Scale, relative: bool)
         subgroup=row,
         change=_format_estimate(_estimate(row, relative), metric, relative),
         interval=bounds,
-        tone=_tone(interval, metric) if row.heterogeneous and interval else "neutral",
+        tone=_tone(interval, metric) if row.heterogeneous and interval and not is_withheld else "neutral",
         bar=scale.bar(interval) if interval else None,
     )
 
@@ -125,7 +141,7 @@ def _format_estimate(value: float | None, metric: MetricInfo, relative: bool) ->
     return format_lift(value) if relative else format_effect(value, metric)
 
 
-def _subgroup_findings(subgroups: list[Subgroup], metric: MetricInfo, overall: float) -> list[str]:
+def _subgroup_findings(subgroups: list[Subgroup], metric: MetricInfo, overall: _Overall) -> list[str]:
     """Return a sentence for each subgroup that differs, smallest p-value first. A two-level segment gets only one."""
     findings = []
     described_segments = set()
@@ -135,7 +151,7 @@ def _subgroup_findings(subgroups: list[Subgroup], metric: MetricInfo, overall: f
             findings.append(_describe_subgroup(row, None, metric, overall))
         elif row.segment not in described_segments:
             described_segments.add(row.segment)
-            weaker, stronger = sorted(levels, key=lambda level: (level.deviation or 0) * (overall or 1))
+            weaker, stronger = sorted(levels, key=lambda level: (level.deviation or 0) * (overall.value or 1))
             findings.append(_describe_subgroup(stronger, weaker, metric, overall))
     unlisted = len(findings) - MAX_SUBGROUP_FINDINGS
     if unlisted > 0:
@@ -143,23 +159,26 @@ def _subgroup_findings(subgroups: list[Subgroup], metric: MetricInfo, overall: f
     return findings
 
 
-def _describe_subgroup(row: Subgroup, other: Subgroup | None, metric: MetricInfo, overall: float) -> str:
+def _describe_subgroup(row: Subgroup, other: Subgroup | None, metric: MetricInfo, overall: _Overall) -> str:
     """Compare a subgroup with the `other` level of its segment, or with the overall effect if that is None."""
     relative = row.scale == "relative"
-    estimate = _estimate(row, relative) or 0
-    interval = _interval(row)
-    if estimate * overall < 0 and interval and not interval.includes_zero:
+    estimate, interval, direction = _estimate(row, relative) or 0, _interval(row), overall.value or 0
+    if not overall.has_direction:
+        response = "responded differently"
+    elif estimate * direction < 0 and interval and not interval.includes_zero:
         response = "moved the opposite way"
-    elif (row.deviation or 0) * (overall or estimate) > 0:
-        response = "responded more"
     else:
-        response = "responded less"
+        response = "responded more" if (row.deviation or 0) * direction > 0 else "responded less"
+    reference = f", unlike the other values of {row.segment}"
     if other:
-        reference = f"{_format_estimate(_estimate(other, relative), metric, relative)} where it is {other.level}"
-    else:
-        reference = f"{_format_estimate(overall, metric, relative)} overall"
+        reference = (
+            f", against {_format_estimate(_estimate(other, relative), metric, relative)} where it is {other.level}"
+        )
+    elif not overall.other_estimator:
+        # By another estimator, the overall change would contradict the scorecard's.
+        reference = f", against {_format_estimate(overall.value, metric, relative)} overall"
     change = _format_estimate(estimate, metric, relative)
-    sentence = f"Units whose {row.segment} is {row.level} {response}: {change}, against {reference}."
+    sentence = f"Units whose {row.segment} is {row.level} {response}: {change}{reference}."
     if not relative and all((level.lift_p_value or 0) > SAME_LIFT_P_VALUE for level in (row, other or row)):
         return f"{sentence} Their baseline may explain that: their percentage lift is not significantly different."
     return sentence

@@ -1,7 +1,5 @@
-"""Gather the charts and tables that open beneath each metric's row, and fit them into the report's size limit."""
+"""Gather the charts and tables that open beneath each metric's row."""
 
-import base64
-import gzip
 import math
 from collections import Counter
 from dataclasses import dataclass
@@ -12,6 +10,7 @@ from liftsift.results.heterogeneity import Posterior
 from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.publish.report.charts.effect_trends import TrendChart, trend_chart
 from liftsift.tasks.publish.report.charts.line_charts import LineChart, cumulative_means_chart, distribution_chart
+from liftsift.tasks.publish.report.csv_links import effects_csv_url
 from liftsift.tasks.publish.report.group_rows import by_metric
 from liftsift.tasks.publish.report.sections.breakdowns import BreakdownTable, breakdown_tables
 from liftsift.tasks.publish.report.sections.decision_trees import ForestView, forest_views
@@ -44,6 +43,11 @@ class MetricDetail:
     weighting: WeightingInfo | None
 
     @property
+    def csv_url(self) -> str:
+        results = {line.row.variant: line.result for line in self.lines}
+        return effects_csv_url((row, results[row.variant] if row.headline else None) for row in self.effects)
+
+    @property
     def sort_keys(self) -> list[str | float | None]:
         """The keys for the scorecard's sort buttons: the title, the largest lift, and the result, surest harm first."""
         lifts = [line.row.lift for line in self.lines if line.row.lift is not None]
@@ -68,7 +72,7 @@ def metric_details(
     sensitivity = by_metric(results.sensitivity)
     weighting = {info.metric: info for info in results.weighting}
     forests = forest_views(results)
-    valid = results.valid
+    valid, withheld = results.valid, results.withheld_variants
 
     def build_detail(lines: list[ScorecardLine]) -> MetricDetail:
         metric = lines[0].metric
@@ -88,7 +92,7 @@ def metric_details(
                 view for view in heterogeneity if view.metric.metric == name and (view.rows or view.factors)
             ],
             forests=[forest for forest in forests if forest.metric.metric == name],
-            posteriors=posteriors[name],
+            posteriors=[row for row in posteriors[name] if row.variant not in withheld],
             estimator_comparison=(
                 compare_estimators(metric, sensitivity[name], effects[name], weighting.get(name)) if valid else None
             ),
@@ -107,36 +111,3 @@ def _choose_pairs(metric: MetricInfo, pairs: list[Pairwise]) -> list[Pairwise]:
     ]
     wins = Counter(row.variant for row in ahead)
     return sorted(ahead, key=lambda row: (-wins[row.variant], row.variant, -wins[row.against]))[:MAX_PAIRS]
-
-
-@dataclass(frozen=True)
-class DetailBody:
-    """A metric's detail as plain `markup`, as `compressed` text for the script to unpack, or neither if left out."""
-
-    markup: str | None = None
-    compressed: str | None = None
-
-
-def fit_to_size(markups: list[str], max_bytes: int) -> list[DetailBody]:
-    """Fit the details into `max_bytes`, giving priority to the earlier ones.
-
-    As many as possible are kept, by compressing them. Any room that is left goes to storing them uncompressed.
-    """
-    encoded = [markup.encode(errors="replace") for markup in markups]
-    if sum(map(len, encoded)) <= max_bytes:
-        return [DetailBody(markup) for markup in markups]
-    room = max_bytes
-    bodies = []
-    for content in encoded:
-        compressed = base64.b64encode(gzip.compress(content, mtime=0)).decode()
-        if len(compressed) <= room:
-            bodies.append(DetailBody(compressed=compressed))
-            room -= len(compressed)
-        else:
-            bodies.append(DetailBody())
-    for index, content in enumerate(encoded):
-        room -= len(content) - len(bodies[index].compressed or "")
-        if room < 0:
-            break
-        bodies[index] = DetailBody(markups[index])
-    return bodies

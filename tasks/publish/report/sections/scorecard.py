@@ -162,6 +162,8 @@ def filter_notes(results: Results) -> list[str]:
 def method_notes(results: Results) -> list[str]:
     """Return the scorecard's footnotes: what its results are corrected for, and any special tests that were used."""
     notes = []
+    if results.valid and results.withheld_variants:
+        notes.append('"Withheld" marks a significant change that cannot be relied on, for the reason in the verdict.')
     if corrections := _corrections(results):
         notes.append(f"Confidence intervals and results are corrected for {join_names(corrections)}.")
     if strata := results.spec.get("units", {}).get("strata"):
@@ -268,6 +270,8 @@ def _build_line(results: Results, metric: MetricInfo, headline: Effect) -> Score
     row = _with_displayed_interval(headline, metric)
     change = format_change(headline, metric)
     label = MOVEMENT_LABELS[classify_movement(row)] if results.valid else Label("Invalid", "neutral")
+    if label.tone != "neutral" and row.variant in results.withheld_variants:
+        label = Label("Withheld", "neutral")
     is_guardrail = results.valid and has_limit(metric)
     units = {variant.variant: variant.units for variant in results.variants}
     sample_sizes = _format_sample_sizes(row.n_treatment, row.n_control)

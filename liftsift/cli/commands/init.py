@@ -1,18 +1,13 @@
-"""The commands that help to write a spec: `init` and `validate`."""
+"""The command `init`, which drafts a spec."""
 
 import shlex
 from pathlib import Path
 
-import typer
-
-from liftsift.cli.terminal_output import EXIT_INVALID_DATA, Terminal
+from liftsift.cli.terminal_output import Terminal
 from liftsift.draft import SpecOverrides, draft_spec
 from liftsift.draft.cli_overrides import suggest_set_option
 from liftsift.errors import InputError
-from liftsift.flows.stages import compute_readout
-from liftsift.formatting import escape_control_characters, pluralize
-from liftsift.spec import load_spec
-from liftsift.tasks.publish.report.terminal import check_line
+from liftsift.formatting import escape_control_characters
 
 
 def run_init(
@@ -38,17 +33,3 @@ def run_init(
             f"Wrote a draft spec to {out}. Read its comments, then run: liftsift run {shlex.quote(str(out))}"
         )
     )
-
-
-def run_validate(terminal: Terminal, spec_path: Path, as_of: str | None) -> None:
-    """Run every check on a spec's data and print the outcomes. Exit with an error status if any check fails."""
-    checks = compute_readout(load_spec(spec_path), as_of, checks_only=True).results.checks
-    for check in checks:
-        terminal.print_rich(check_line(check))
-    failure_count = sum(check.status == "fail" for check in checks)
-    warning_count = sum(check.status == "warn" for check in checks)
-    if failure_count:
-        terminal.print_text(f"\nThe data is invalid: {pluralize(failure_count, 'check')} failed.")
-        raise typer.Exit(EXIT_INVALID_DATA)
-    with_warnings = f", with {pluralize(warning_count, 'warning')}" if warning_count else ""
-    terminal.print_text(f"\nThe spec and its data can be used{with_warnings}.")

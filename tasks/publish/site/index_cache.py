@@ -5,13 +5,14 @@ from pathlib import Path
 
 from pydantic import Field
 
-from liftsift.errors import InputError
-from liftsift.results.run_history import Run, RunHighlights, read_highlights, read_history, run_names, sort_latest_first
+from liftsift.errors import InputError, OutputError
+from liftsift.results.run_history import Run, read_history, run_names, sort_latest_first
 from liftsift.results.versioned_files import Record, read_stored
+from liftsift.tasks.publish.site.highlights import Highlights, read_highlights
 from liftsift.tasks.publish.store.run_folders import replace_file
 
 INDEX_CACHE_FILE = ".index.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_LISTED_RUNS = 30
 # A folder with many uncached runs is read over several updates, from its newest run back.
 MAX_READS_PER_UPDATE = 60
@@ -21,8 +22,7 @@ class CachedFolder(Record):
     """What the index needs from one experiment's folder."""
 
     latest: list[Run] = Field(default_factory=list)
-    gist: RunHighlights | None = None
-    """The headline effects and warnings of the latest readout."""
+    highlights: Highlights | None = None
     count: int = 0
     damaged: list[str] = Field(default_factory=list)
     read: list[str] = Field(default_factory=list)
@@ -42,13 +42,14 @@ def refresh_index_cache(out: Path) -> dict[str, CachedFolder]:
     """Bring the cache up to date with the output folder, and return its entries by folder name."""
     before = IndexCache()
     with suppress(InputError):
-        before = read_stored(IndexCache, out / INDEX_CACHE_FILE, "an index cache", FORMAT_VERSION)
+        stored = read_stored(IndexCache, out / INDEX_CACHE_FILE, "an index cache", FORMAT_VERSION)
+        before = stored if stored.format_version == FORMAT_VERSION else before
     after = IndexCache(
         folders={name: _refresh_folder(out / name, before.folders.get(name, CachedFolder())) for name in run_names(out)}
     )
     if after != before:
-        # A folder name that is not valid Unicode cannot be stored. Going without the cache only costs time.
-        with suppress(ValueError):
+        # The folder may be read-only, or have a name that is not valid Unicode. Going without only costs time.
+        with suppress(ValueError, OutputError):
             replace_file(out / INDEX_CACHE_FILE, after.model_dump_json().encode())
     return after.folders
 
@@ -65,7 +66,7 @@ def _refresh_folder(folder: Path, cached: CachedFolder) -> CachedFolder:
     latest = sort_latest_first(cached.latest + history.runs)[:MAX_LISTED_RUNS]
     return CachedFolder(
         latest=latest,
-        gist=_latest_headlines(folder, latest, cached.gist),
+        highlights=_latest_highlights(folder, latest, cached.highlights),
         count=len(names) - len(history.damaged) if len(latest) == MAX_LISTED_RUNS else len(latest),
         damaged=history.damaged,
         read=[name for name in names if name in already_read],
@@ -73,7 +74,7 @@ def _refresh_folder(folder: Path, cached: CachedFolder) -> CachedFolder:
     )
 
 
-def _latest_headlines(folder: Path, latest: list[Run], cached: RunHighlights | None) -> RunHighlights | None:
+def _latest_highlights(folder: Path, latest: list[Run], cached: Highlights | None) -> Highlights | None:
     readout = next((run.name for run in latest if run.look), None)
     if cached and cached.run == readout:
         return cached

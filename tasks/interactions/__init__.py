@@ -1,0 +1,25 @@
+"""Finds interactions between experiments that share units.
+
+Each experiment first lists its units. Then each joins the others' lists to its own blocks, and one pass over its events
+gives the cells of all its pairs. Last, one correction covers every pair.
+"""
+
+import numpy as np
+
+from liftsift.results.interactions import Interaction
+from liftsift.stats.testing.p_values import bh_q_values
+from liftsift.tasks.interactions.enrolments import Enrolment, Partner, assign_pairs, enrol
+from liftsift.tasks.interactions.pair_cells import measure_pairs
+
+__all__ = ["Enrolment", "Partner", "assign_pairs", "correct", "enrol", "measure_pairs"]
+
+
+def correct(rows: list[Interaction], alpha: float) -> list[Interaction]:
+    """Return the rows in order, each with its experiments in order, after one Benjamini-Hochberg correction."""
+    rows = [row.seen_from(min(row.experiment, row.other)) for row in rows]
+    rows.sort(key=lambda row: (row.experiment, row.other, row.metric))
+    p_values = {index: row.p_value for index, row in enumerate(rows) if row.p_value is not None}
+    q_values = bh_q_values(np.array([*p_values.values()])).tolist() if p_values else []
+    for index, q_value in zip(p_values, q_values, strict=True):
+        rows[index] = rows[index].model_copy(update={"q_value": q_value, "significant": q_value <= alpha})
+    return rows

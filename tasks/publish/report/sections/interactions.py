@@ -1,0 +1,65 @@
+"""Lay out the four cells of an experiment's interactions with other experiments."""
+
+from dataclasses import dataclass
+
+from liftsift.formatting import format_amount, format_p_statement
+from liftsift.results import MetricInfo, Results
+from liftsift.results.interactions import Interaction
+from liftsift.tasks.publish.report.labels import NO_VALUE
+from liftsift.tasks.publish.report.sections.scorecard import format_effect, format_mean
+
+MAX_LINES = 60
+LOG_SCALE_ALPHA, INDEPENDENCE_ALPHA = 0.05, 0.001
+
+
+@dataclass(frozen=True)
+class InteractionLine:
+    """One row in words. `cells` has the mean and units with neither treatment, this one, the other, and both."""
+
+    row: Interaction
+    title: str
+    cells: list[tuple[str, int]]
+    effect: str
+    note: str
+
+
+def interaction_lines(results: Results) -> list[InteractionLine]:
+    """Return the rows with the smallest p-values first, leaving out any beyond the limit."""
+    metrics = {metric.metric: metric for metric in results.metrics}
+    rows = sorted(results.interactions, key=lambda row: (row.p_value is None, row.p_value or 0))
+    return [_build_line(row, metrics.get(row.metric)) for row in rows[:MAX_LINES]]
+
+
+def _build_line(row: Interaction, metric: MetricInfo | None) -> InteractionLine:
+    """Build a line. The `metric` is None if only the other experiment defines it."""
+
+    def format_cell(mean: float | None) -> str:
+        if metric:
+            return format_mean(mean, metric, row.se)
+        return NO_VALUE if mean is None else format_amount(mean, None)
+
+    effect = NO_VALUE
+    if row.effect is not None:
+        effect = format_effect(row.effect, metric) if metric else format_amount(row.effect, None, digits=3, signed=True)
+    means = (row.mean_neither, row.mean_variant, row.mean_other, row.mean_both)
+    units = (row.n_neither, row.n_variant, row.n_other, row.n_both)
+    cells = list(zip(map(format_cell, means), units, strict=True))
+    return InteractionLine(row, metric.title if metric else row.metric, cells, effect, explain_interaction(row))
+
+
+def explain_interaction(row: Interaction) -> str:
+    """Return what else a reader should know of a row, which for most rows is nothing."""
+    sentences = [row.reason] if row.reason else []
+    if row.significant and row.log_p_value is not None:
+        p_value = format_p_statement(row.log_p_value)
+        sentences.append(
+            f"It holds on the log scale too ({p_value}), so it is not only that two lifts multiply."
+            if row.log_p_value <= LOG_SCALE_ALPHA
+            else f"It is not significant on the log scale ({p_value}), so the two lifts may simply multiply."
+        )
+    if row.independence_p_value is not None and row.independence_p_value < INDEPENDENCE_ALPHA:
+        sentences.append(
+            f"The two experiments do not assign units independently ({format_p_statement(row.independence_p_value)}), "
+            "so these cells may hold different kinds of units."
+        )
+    return " ".join(sentences)

@@ -1,0 +1,126 @@
+"""Interactions between experiments, against cells that pandas computes from the raw logs."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+
+import liftsift
+from liftsift.flows.runtime.embedded_server import embedded_server
+from programme import SHARED, START, latest, own_spec, status, succeed, write_programme
+from support import command, write_spec
+
+
+def brute_force(first, second, log, until=pd.Timestamp.max):
+    """Each unit in both experiments, with its revenue from its later exposure on."""
+    both = first.merge(second, on="id", suffixes=("", "_other")).set_index("id")
+    both["since"] = both[["at", "at_other"]].max(axis=1)
+    both = both[both.since < until]
+    counted = log[(log["at"] >= log.id.map(both.since)) & (log["at"] < until)]
+    return both.assign(y=counted.groupby("id").amount.sum()).fillna({"y": 0})
+
+
+def test_every_pair_of_treatments_has_the_cells_and_the_error_of_a_brute_force_version(here):
+    tests, log = write_programme(lambda on: 0.6 * (on["x"] & on["y"]), "xyz", arms="abc", size=4500)
+    own_spec("z", end="2026-03-09", units={"where": "id < 3000"})
+    tests["z"] = tests["z"].query("id < 3000")
+    found = liftsift.interactions("specs")
+    assert len(found) == 3 * 4
+    for row in found.itertuples():
+        until = START + pd.Timedelta(days=9 if row.other == "z" else 14)
+        both = brute_force(tests[row.experiment], tests[row.other], log, until)
+        keys = [(own, other) for other in ("a", row.other_variant) for own in ("a", row.variant)]
+        cells = both.groupby(["arm", "arm_other"]).y.agg(["mean", "sem", "size"]).loc[keys]
+        assert [row.n_neither, row.n_variant, row.n_other, row.n_both] == cells["size"].tolist()
+        assert [row.mean_neither, row.mean_variant, row.mean_other, row.mean_both] == approx(cells["mean"].tolist())
+        assert row.effect == approx(cells["mean"] @ np.array([1, -1, -1, 1]))
+        assert row.se == approx(np.hypot.reduce(cells["sem"]), rel=0.003)
+        assert row.p_value == approx(2 * stats.norm.sf(abs(row.effect / row.se)), abs=0.02)
+        table = pd.crosstab(both.arm, both.arm_other)
+        assert row.independence_p_value == approx(stats.chi2_contingency(table).pvalue)
+    assert found.q_value.tolist() == approx(stats.false_discovery_control(found.p_value))
+    strongest = found.loc[found.p_value.idxmin()]
+    assert strongest[["experiment", "other", "variant", "other_variant", "significant"]].tolist() == [*"xybb", True]
+
+
+def test_both_reports_show_the_cells_and_lifts_that_multiply_are_told_apart(here):
+    write_programme(lambda on: 1.8 ** (1 * on["x"] + on["y"]) - 1)
+    assert succeed("run specs --direct").count("Warnings: interactions") == 2
+    (x,), (y,) = (latest(name).interactions.to_dict("records") for name in "xy")
+    assert (x["other"], x["mean_variant"], x["effect"]) == ("y", y["mean_other"], y["effect"])
+    assert all("may simply multiply" in latest(name).to_html() for name in "xy")
+    assert "decide on the two together" in status()["x"]["attention"][0]
+    assert "1 of 1 comparison" in succeed("interactions specs")
+
+    # A run of one spec keeps them, unless it is as of an earlier time.
+    succeed("run specs/x.yaml --direct")
+    assert len(latest("x").interactions) == 1
+    succeed("run specs/x.yaml --direct --as-of 2026-03-03")
+    assert latest("x").interactions.empty
+    Path("specs/y.yaml").unlink()
+    succeed("run specs --direct")
+    assert latest("x").interactions.empty
+
+
+def test_each_experiments_primary_metrics_are_tested_but_no_holdout_or_disjoint_experiment(here):
+    write_programme(names=("x", "y", "apart", "held"))
+    for name, keys in {
+        "x": {"units": {"where": "id < 2000"}},
+        "y": {"units": {"where": "id < 2000"}, "metrics": {"orders": {"role": "primary"}}},
+        "apart": {"units": {"where": "id >= 2000"}},
+        "held": {"holdout": True},
+    }.items():
+        own_spec(name, **keys)
+    found = json.loads(succeed("interactions specs --json"))
+    assert [(row["experiment"], row["other"], row["metric"], row["units"]) for row in found] == [
+        ("x", "y", "orders", 2000),
+        ("x", "y", "revenue", 2000),
+    ]
+
+
+def test_an_experiment_that_cannot_be_read_spares_the_other_pairs(here):
+    write_programme(names="xyz")
+    own_spec("z", units={"path": "missing.parquet"})
+    assert command("run specs --direct").exit_code == 2
+    assert latest("x").interactions.other.tolist() == ["y"]
+    with pytest.raises(liftsift.InputError, match=r"z: .*missing\.parquet"):
+        liftsift.interactions("specs")
+
+
+def test_experiments_with_the_same_buckets_get_a_reason_and_no_test(here):
+    tests, _ = write_programme()
+    pd.concat([tests["x"], tests["x"].assign(test="y")]).to_parquet("exposures.parquet")
+    (row,) = liftsift.interactions("specs").itertuples()
+    assert (row.n_variant, row.significant, "too few" in row.reason) == (0, False, True)
+    assert row.independence_p_value < 1e-9
+
+
+def test_ids_match_between_numbers_and_text(here):
+    tests, log = write_programme()
+    tests["y"].astype({"id": str}).to_parquet("text.parquet")
+    write_spec(
+        here / "specs/y.yaml",
+        SHARED | {"include": "../shared.yaml", "units": {"path": "../text.parquet"}, "events": {}},
+    )
+    assert liftsift.interactions("specs").units.tolist() == [len(brute_force(tests["x"], tests["y"], log))]
+
+
+@pytest.mark.slow
+def test_a_sweep_finds_them_unless_told_not_to(here):
+    write_programme(lambda on: 0.6 * (on["x"] & on["y"]))
+    code = "from liftsift.flows.sweep import sweep_flow\n"
+    code += "sweep_flow('specs', 'with'), sweep_flow('specs', 'without', interactions=False)"
+    with embedded_server() as server:
+        subprocess.run(
+            [sys.executable, "-c", code], env=os.environ | {"PREFECT_API_URL": server.wait_for_url()}, check=True
+        )
+    for out, expected in (("with", [True]), ("without", [])):
+        found = [liftsift.read_readout(run).interactions.significant.tolist() for run in here.glob(f"{out}/[xy]/2*")]
+        assert found == [expected] * 2
