@@ -1,7 +1,8 @@
 """Error rates and power of the best variant, non-inferiority, group-sequential looks, futility and subgroups.
 
-It takes the parts to run: `best`, `group`, `futility`, `subgroups` and `days`. Daily analyses of simulated event logs
-are computed directly, with liftsift's own boundaries, after checking that a real readout gives the same numbers.
+It takes the parts to run: `best`, `group`, `futility`, `subgroups`, `days` and `unequal_variances`. Daily analyses of
+simulated event logs are computed directly, with liftsift's own boundaries, after checking that a real readout gives the
+same numbers.
 """
 
 import logging
@@ -303,9 +304,32 @@ def days() -> None:
     table(["Spec", "Day quoted", "Power on that day"], rows)
 
 
+def _rejections(ratio: float, seed: int, units: int = 20_000, metrics: int = 50) -> list[float]:
+    """Return each test's rate of false positives when the means are equal, and the variances have about this ratio."""
+    rng, is_small = np.random.default_rng(seed), np.arange(units) % 10 == 0
+    size = np.where(is_small, ratio, 1)[:, None]
+    spend = (rng.random((units, metrics)) < 0.04 / size) * size * rng.lognormal(3, 1, (units, metrics))
+    data = {"units": pd.DataFrame(spend).add_prefix("y").assign(arm=1 * is_small)}
+    spec = {
+        "units": {"variant": "arm"},
+        "control": 0,
+        "metrics": {f"y{n}": {"column": f"y{n}"} for n in range(metrics)},
+    }
+    spec["fdr"] = {"method": "none"}
+    readouts = (liftsift.analyze(spec | {"safeguards": {"skew": on}}, data=data) for on in (True, "pooled", False))
+    return [(readout.effects.p_value <= ALPHA).mean() for readout in readouts]
+
+
+def unequal_variances() -> None:
+    rows = [
+        [ratio, *_percent(_in_parallel(partial(_rejections, ratio), range(40)))] for ratio in (0.25, 0.5, 1, 1.5, 2, 4)
+    ]
+    table(["Variance of the 10% arm over the other's", "Saddlepoint", "`skew: pooled`", "Welch"], rows)
+
+
 if __name__ == "__main__":
     logging.getLogger("liftsift").setLevel(logging.ERROR)
     check_against_readouts()
-    parts = {part.__name__: part for part in (best, group, futility, subgroups, days)}
+    parts = {part.__name__: part for part in (best, group, futility, subgroups, days, unequal_variances)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,7 +1,7 @@
 """The order of the stages that find interactions among a folder's experiments, before any of them is read out."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -73,7 +73,7 @@ def publish_interactions(out: Path, search: InteractionSearch) -> None:
 
 
 def find_interactions(
-    specs: Iterable[Spec],
+    specs: Collection[Spec],
     as_of: AsOf,
     *,
     cache: Cache,
@@ -90,7 +90,7 @@ def find_interactions(
         with suppress(InputError):
             if spec.units.id and spec.engine == "duckdb" and not spec.holdout:
                 started[spec.name] = spec, Timeline.of(spec, as_of)
-            elif spec.engine != "duckdb":
+            elif spec.engine != "duckdb" and len(specs) > 1:
                 log.warning("The interactions of %s are not tested, because it runs on Spark.", spec.name)
     wanted = set(started) if only is None else started.keys() & set(only)
     candidates = [

@@ -80,7 +80,7 @@ def test_a_process_worker_completes_each_deployment_and_reports_a_killed_sweep(h
 
             with stalled_log() as log_url:
                 experiment(here / "specs", ["${HOOK}"], first=first, file="slow.yaml", units=UNITS | {"path": log_url})
-                sweep = start("sweep", operator="${HOOK}")
+                sweep = start("sweep", operator="${HOOK}", interactions=False)
                 eventually(lambda: "slow" in running())
                 kill(*list(descendants(worker.pid))[-1:])
                 assert outcome(sweep) == {"CRASHED"}
