@@ -47,7 +47,7 @@ def programme(folder: Path, counts: tuple[int, ...] = (10,)) -> None:
             spec = scorecard_job([exposures, log], 100, compare_estimators="primary")["spec"]
             spec["units"]["where"] = f"experiment = 'e{number}'"
             (specs / f"e{number}.yaml").write_text(yaml.safe_dump(spec))
-        seconds, peak = run(folder, str(specs), "--no-interactions")
+        seconds, peak = run(folder, str(specs))
         queries = time_queries(exposures, log, count)
         rows.append([count, f"{queries:.1f}", f"{seconds:.1f}", f"{seconds / queries:.2f}", f"{peak:.2f} GB"])
     table(["Experiments of 100 metrics", "A query for each", "`run DIR`", "Ratio", "Peak memory"], rows)

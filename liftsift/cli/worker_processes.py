@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from logging.handlers import BufferingHandler
 from queue import SimpleQueue
@@ -44,16 +43,14 @@ class Workers:
         count = min(cores, items // MIN_ITEMS_PER_WORKER, memory // MIN_BYTES_PER_WORKER)
         return cls(count, cores // count, f"{memory / count / 1e9:.1f}GB") if count > 1 else None
 
-    @contextmanager
-    def started(self) -> Iterator[None]:
-        """Keep the processes for every `map` within the block."""
+    def __post_init__(self) -> None:
         for _ in range(self.count):
             self._idle.put(self._new_worker())
-        try:
-            yield
-        finally:
-            while not self._idle.empty():
-                self._idle.get().shutdown(wait=False)
+
+    def close(self) -> None:
+        """End the processes. Each starts with its first item, and is kept from one `map` to the next."""
+        while not self._idle.empty():
+            self._idle.get().shutdown(wait=False)
 
     def map(self, work: Callable[[S], T], items: Sequence[S], if_killed: Callable[[S], T]) -> Iterator[T]:
         """Yield `work(item)` for each item in order, or `if_killed(item)` if its process dies. The rest go on."""

@@ -79,7 +79,7 @@ def test_a_broken_spec_alerts_its_last_addresses_under_its_own_name(how, here, h
     make_sender(here, operator)()
     assert [message.split("\n")[0] for message in hook.messages] == ["liftsift: checkout (failed)"]
     assert "shop.yaml, line" in hook.messages[0]
-    assert [path.name for path in here.glob("readouts/*/") if path.is_dir()] == ["checkout"]
+    assert [path.name for path in here.glob("readouts/[!@]*/") if path.is_dir()] == ["checkout"]
     assert "1 experiment" in index(here)
     spec.write_text(valid_text)
     make_sender(here, operator)()

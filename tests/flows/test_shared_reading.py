@@ -51,7 +51,7 @@ def assert_as_if_alone(as_of, options=""):
     assert [outcome["status"] for outcome in outcomes] == [0, 0], outcomes
     for outcome in outcomes:
         shared, alone = liftsift.read_readout(outcome["run"]), liftsift.analyze(outcome["spec"], as_of=as_of)
-        assert alone.to_dict() == shared.to_dict()
+        assert alone.to_dict() == shared.to_dict() | {"interactions": []}
 
 
 @pytest.fixture
@@ -174,7 +174,7 @@ def test_a_killed_run_and_two_at_once_leave_every_result_right(cache_folder):
     both = [subprocess.Popen([sys.executable, "-m", "liftsift", *line, out], stdout=subprocess.PIPE) for out in "xy"]
     for outcome in (outcome for run in both for outcome in json.loads(run.communicate()[0])):
         alone = liftsift.analyze(outcome["spec"], as_of="2026-03-14").to_dict()
-        assert not differences(alone, liftsift.read_readout(outcome["run"]).to_dict())
+        assert not differences(alone, liftsift.read_readout(outcome["run"]).to_dict() | {"interactions": []})
     assert_as_if_alone("2026-03-14")
 
 

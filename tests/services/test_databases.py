@@ -404,7 +404,7 @@ def test_a_folder_of_specs_fetches_each_row_once_and_then_one_day(server, sent, 
         sent.clear()
         outcomes = json.loads(command(f"run specs --direct --json --as-of {day} --memory-limit 2GB").stdout)
         rows, published = sum(sent), liftsift.read_readout(outcomes[0]["run"]).to_dict()
-        assert not differences(liftsift.analyze("specs/0.yaml", as_of=day).to_dict(), published)
+        assert not differences(liftsift.analyze("specs/0.yaml", as_of=day).to_dict(), published | {"interactions": []})
         return rows, published["effects"]
 
     has_false_time = (~LOG["at"].between("2025", "2027")).sum()

@@ -103,7 +103,7 @@ class FolderRun:
             map_specs: MapWork = map
             if workers := is_local and Workers.plan(len(specs.valid), self.memory_limit):
                 log.info("Running %s, %d at a time", pluralize(len(specs.valid), "experiment"), workers.count)
-                stack.enter_context(workers.started())
+                stack.callback(workers.close)
                 run = replace(self, memory_limit=workers.memory_limit)
                 map_search = partial(workers.map, if_killed=lambda _: Skipped(KILLED))
                 map_specs = partial(workers.map, if_killed=self._report_killed)

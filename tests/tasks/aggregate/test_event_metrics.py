@@ -115,7 +115,7 @@ def test_each_day_of_the_trend_is_the_readout_that_ended_on_that_day():
     exposures, events, _ = generate(zone, first_day)
     data = {"units": exposures[exposures.groupby("id").arm.transform("nunique") == 1], "log": events}
     metrics = {name: METRICS[name] for name in ("revenue", "later", "products", "typical")}
-    spec = spec_for(zone, first_day, metrics, pre_period="3d")
+    spec = spec_for(zone, first_day, metrics, pre_period="3d", safeguards={"skew": "pooled"})
     trend = liftsift.analyze(spec, data=data).to_dict()["trend"]
     assert sorted({point["date"] for point in trend}) == [f"2026-03-{day:02}" for day in range(5, 13)]
     for day in ("2026-03-07", "2026-03-08", "2026-03-11"):

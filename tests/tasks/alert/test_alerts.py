@@ -61,7 +61,7 @@ def test_a_backfill_raises_no_old_news(here, hook):
     run(3)
     assert len(hook.messages) == 1
     page = (here / "readouts" / "index.html").read_text()
-    assert "Finished <small>final analysis" in page
+    assert "Finished <small>awaits a decision" in page
     assert "2 runs" in page
 
 

@@ -15,7 +15,7 @@ from liftsift.formatting import format_amount
 from liftsift.results import Results
 from liftsift.tasks.publish.report.csv_links import csv_url
 from liftsift.tasks.publish.report.sections.heterogeneity import heterogeneity_views
-from liftsift.tasks.publish.report.sections.metric_details import DetailBody, fit_to_size
+from liftsift.tasks.publish.report.size_limit import DetailBody, fit_to_size
 from support import analyze_table, table_spec, unit_table, with_z
 
 
@@ -108,9 +108,9 @@ def test_an_undecided_test_says_what_is_ruled_out_and_what_more_it_needs():
 
 def test_details_are_compressed_and_then_left_out_as_room_runs_short():
     markups = [f"{number} " * 5000 for number in range(10)]
-    for room, plain, kept in ((100_000, 10, 10), (25_000, 2, 10), (300, 0, 4)):
-        bodies = fit_to_size(markups, room)
-        assert sum(len(body.markup or body.compressed or "") for body in bodies) <= room
+    for room, plain, kept in ((100_000, 10, 10), (25_000, 2, 10), (400, 0, 4)):
+        bodies, shared = fit_to_size(markups, room)
+        assert len(shared or "") + sum(len(body.markup or body.compressed or "") for body in bodies) <= room
         assert (sum(bool(body.markup) for body in bodies), sum(body != DetailBody() for body in bodies)) == (
             plain,
             kept,
