@@ -25,7 +25,7 @@ from liftsift.tasks.explore import (
 )
 from liftsift.tasks.ingest import Dataset, Frames
 from liftsift.tasks.ingest.totals.read_totals import read_dataset
-from liftsift.tasks.publish import add_programme_checks, assemble, origin_file, publish, require_writable, update_index
+from liftsift.tasks.publish import add_folder_context, assemble, origin_file, publish, require_writable, update_index
 from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, find_cached_run
 from liftsift.tasks.validate import ValidationResults, declare_event_columns, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline
@@ -114,7 +114,7 @@ def compute_and_publish(
         key = cache_key(dataset, validation)
         cached = find_cached_run(out, key, dataset, validation.checks) if cache else None
         readout = cached or _analyze(engine, dataset, validation, None, runner, "full_with_exports")
-        results, files = add_programme_checks(readout.results, out), readout.attachments
+        results, files = add_folder_context(readout.results, out), readout.attachments
         files |= (
             cache_entry(key, results, files) | origin_file(spec) | build_outbox(results, dataset.timeline, recipients)
         )

@@ -49,5 +49,4 @@ CHECKS = {
     "factors": "Factor columns",
     # The programme
     "plan_changed": "Plan changed after the first readout",
-    "interactions": "Interaction with another experiment",
 }

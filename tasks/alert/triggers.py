@@ -12,6 +12,7 @@ from liftsift.spec.alerts import Kind
 from liftsift.tasks.decide.metric_status import classify_movement
 from liftsift.tasks.publish.report.html_pages import format_timestamp
 from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
+from liftsift.tasks.publish.report.sections.interactions import summarise_interactions
 from liftsift.tasks.publish.report.sections.scorecard import (
     Scorecard,
     ScorecardLine,
@@ -61,6 +62,7 @@ def summarize_readout(results: Results) -> str:
     lines = [ranking] if (ranking := describe_ranking(results)) else []
     if results.valid and results.look == "interim":
         lines += _describe_verdicts(build_scorecards(results))
+    lines += filter(None, [summarise_interactions(results)])
     warnings = [check for check in results.checks if check.status == "warn"]
     for check in warnings[:MAX_WARNINGS]:
         lines.append(f"Warning from the {check.name} check: {shorten(check.message, MAX_WARNING_LENGTH)}")

@@ -11,7 +11,7 @@ from liftsift.results import RESULTS_FILE, Results
 from liftsift.results.run_history import ORIGIN_FILE
 from liftsift.spec import Spec
 from liftsift.tasks.publish.assemble_results import assemble
-from liftsift.tasks.publish.programme_checks import add_programme_checks
+from liftsift.tasks.publish.folder_context import add_folder_context
 from liftsift.tasks.publish.report.html_pages import REPORT_FILE, report_fragment, report_page
 from liftsift.tasks.publish.report.markdown import as_markdown
 from liftsift.tasks.publish.site import update_index
@@ -22,7 +22,7 @@ from liftsift.tasks.publish.store.run_folders import new_run_name, require_writa
 
 __all__ = [
     "REPORT_FILE",
-    "add_programme_checks",
+    "add_folder_context",
     "as_markdown",
     "assemble",
     "origin_file",

@@ -52,7 +52,9 @@ def test_every_pair_of_treatments_has_the_cells_and_the_error_of_a_brute_force_v
 
 def test_both_reports_show_the_cells_and_lifts_that_multiply_are_told_apart(here):
     write_programme(lambda on: 1.8 ** (1 * on["x"] + on["y"]) - 1)
-    assert succeed("run specs --direct").count("Warnings: interactions") == 2
+    assert succeed("run specs --direct").count("Interacts with") == 2
+    assert latest("x").checks.equals(liftsift.analyze("specs/x.yaml").checks)
+    assert "interacts with" in str(latest("x"))
     (x,), (y,) = (latest(name).interactions.to_dict("records") for name in "xy")
     assert (x["other"], x["mean_variant"], x["effect"]) == ("y", y["mean_other"], y["effect"])
     assert all("may simply multiply" in latest(name).to_html() for name in "xy")

@@ -196,3 +196,12 @@ def test_the_guide_works_as_written(here):
         assert done.returncode == 0, done.stdout + done.stderr
         pattern = ".*".join(re.escape("".join(part.split())) for part in shown.split("…"))
         assert re.search(pattern, "".join(done.stdout.split())), done.stdout
+
+
+def test_totals_pick_their_experiment_too():
+    table = pd.DataFrame({"test": [*"xxyy"], "arm": [*"abab"], "n": 5000, "orders": [200, 300, 100, 110]})
+    spec = {"totals": {"variant": "arm", "units": "n", "experiment_column": "test"}, "control": "a"}
+    spec["metrics"] = {"orders": {"column": "orders"}}
+    assert liftsift.analyze(spec | {"name": "y"}, data={"totals": table}).effects.lift.tolist() == approx([0.1])
+    with pytest.raises(liftsift.InputError, match='no experiment "z"'):
+        liftsift.analyze(spec | {"name": "z"}, data={"totals": table})

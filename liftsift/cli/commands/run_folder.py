@@ -19,7 +19,7 @@ from liftsift.errors import InputError, LiftsiftError, explain_error
 from liftsift.flows.interaction_stages import MapWork, Skipped, find_interactions, publish_interactions
 from liftsift.flows.serving.spec_folder import read_specs_or_refuse
 from liftsift.flows.stages import compute_and_publish
-from liftsift.formatting import escape_control_characters, pluralize
+from liftsift.formatting import escape_control_characters, join_names, pluralize
 from liftsift.results import Results, read_results
 from liftsift.spec import Spec
 from liftsift.tasks.alert import Channels, alert_on_failure
@@ -161,10 +161,12 @@ class FolderRun:
 
 
 def _summarise(results: Results) -> str:
-    """Return each variant's verdict, the number of units, and the checks that did not pass."""
+    """Return each variant's verdict, the number of units, the checks that did not pass, and any interactions."""
     verdicts = [f"{verdict_label(one, results.look).text} ({one.variant})" for one in results.decisions]
     sentences = [", ".join(verdicts), pluralize(sum(variant.units for variant in results.variants), "unit")]
     for status, label in (("fail", "Failed checks"), ("warn", "Warnings")):
         if names := dict.fromkeys(check.name for check in results.checks if check.status == status):
             sentences.append(f"{label}: {', '.join(names)}")
+    if others := dict.fromkeys(row.other for row in results.interactions if row.significant):
+        sentences.append(f"Interacts with {join_names(others)}")
     return f"{'. '.join(sentences)}."

@@ -16,6 +16,7 @@ from liftsift.spec.sources.totals_table import TotalsSource
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.totals.text_cells import as_numbers, read_cells, says_total
+from liftsift.tasks.ingest.units.cohort import require_experiment
 
 MAX_ROWS = 1_000_000
 MAX_UNITS, LARGEST = 1e12, 1e100
@@ -73,6 +74,7 @@ def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) ->
             "If each row is one unit, list the table under `units`."
         )
     if not table.rows:
+        require_experiment(engine, source, table)
         raise InputError(f"{table.label}: there are no rows{' that pass its `where`' * bool(table.input.rows)}.")
     keys = ["variant", "moment", "day"]
     columns = ", ".join(["file", "place", *keys, *table.numbers.values(), *table.filter_columns])

@@ -28,7 +28,7 @@ from liftsift.tasks.publish.report.sections import scorecard
 from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.breakdowns import breakdown_tables
 from liftsift.tasks.publish.report.sections.heterogeneity import heterogeneity_views
-from liftsift.tasks.publish.report.sections.interactions import interaction_lines
+from liftsift.tasks.publish.report.sections.interactions import interaction_lines, summarise_interactions
 from liftsift.tasks.publish.report.sections.metric_details import metric_details
 from liftsift.tasks.publish.report.sections.time_to_power import describe_time_to_power
 from liftsift.tasks.publish.report.size_limit import DetailBody, fit_to_size
@@ -128,6 +128,7 @@ def _render_report(template: str, results: Results, navigation: Navigation | Non
     context = common | {
         "sections": SECTIONS,
         "navigation": navigation,
+        "interaction_notice": summarise_interactions(results),
         "interactions": interaction_lines(results),
         "scorecard_csv_url": effects_csv_url((line.row, line.result) for one in details for line in one.lines),
         "cards": cards,

@@ -8,6 +8,7 @@ from liftsift.results import Check, Results
 from liftsift.tasks.publish.report.html_pages import format_timestamp
 from liftsift.tasks.publish.report.labels import analysis_label, check_heading
 from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
+from liftsift.tasks.publish.report.sections.interactions import summarise_interactions
 from liftsift.tasks.publish.report.sections.scorecard import Scorecard, build_scorecards, confidence_level, filter_notes
 
 
@@ -25,6 +26,8 @@ def as_markdown(results: Results, report: Path) -> str:
         blocks.append(f"**{escape(ranking)}**")
     blocks += [f"**{card.verdict}: {escape(card.decision.variant)}.** {escape(card.decision.why)}" for card in cards]
     blocks += check_warnings(results.checks)
+    if notice := summarise_interactions(results):
+        blocks.append(f"> {escape(notice)}")
     for card in cards:
         blocks += [f"## {escape(card.decision.variant)}", _scorecard_table(card, results)]
     blocks.append(f"Report: {escape(str(report))}")

@@ -17,6 +17,7 @@ from liftsift.tasks.publish.report.html_pages import format_timestamp
 from liftsift.tasks.publish.report.labels import analysis_label, check_heading
 from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.heterogeneity import HeterogeneityView, heterogeneity_views
+from liftsift.tasks.publish.report.sections.interactions import summarise_interactions
 from liftsift.tasks.publish.report.sections.scorecard import (
     Scorecard,
     Tone,
@@ -71,6 +72,8 @@ def _readout_blocks(results: Results) -> Iterator[RenderableType]:
     for check in checks_to_highlight(results.checks):
         yield Text()
         yield check_line(check)
+    if notice := summarise_interactions(results):
+        yield Text(f"\n{escape_control_characters(notice)}", "yellow")
     if ranking := describe_ranking(results):
         yield Text(f"\n{escape_control_characters(ranking)}", "bold")
     heterogeneity = heterogeneity_views(results)

@@ -33,7 +33,7 @@ State = Literal["running", "futile", "awaiting_decision", "decided", "withheld",
 MAX_SCHEDULE_DELAY = timedelta(hours=3)
 MAX_UNSCHEDULED_GAP = timedelta(days=2)
 # The warnings that need attention even if they withhold no verdict.
-URGENT_WARNINGS = ("freshness", "plan_changed", "interactions")
+URGENT_WARNINGS = ("freshness", "plan_changed")
 
 
 @dataclass(frozen=True)
@@ -219,6 +219,8 @@ class ExperimentStatus:
                 yield Concern("bad", f"The data failed validation, in the check `{check.name}`. {check.message}")
             elif check.name in URGENT_WARNINGS:
                 yield Concern("caution", check.message)
+        if self.highlights and self.highlights.interactions:
+            yield Concern("caution", self.highlights.interactions)
         if not self.runs:
             return
         harmful = [verdict.variant for verdict in self.verdicts if verdict.verdict == "do_not_ship"]

@@ -10,6 +10,7 @@ from liftsift.errors import InputError
 from liftsift.results import Check, read_results
 from liftsift.results.versioned_files import Record
 from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
+from liftsift.tasks.publish.report.sections.interactions import summarise_interactions
 from liftsift.tasks.publish.report.sections.scorecard import Tone, build_scorecards, checks_to_highlight, sort_by_role
 
 
@@ -36,6 +37,7 @@ class Highlights(Record):
     main_metric: str
     lines: list[MetricResult]
     ranking: str | None
+    interactions: str | None
     problems: list[Check]
     """The checks that failed or warned, apart from the warnings that the spec accepts."""
     start: date
@@ -71,6 +73,7 @@ def read_highlights(run: Path) -> Highlights | None:
         main_metric=sort_by_role(results.metrics)[0].metric,
         lines=lines,
         ranking=describe_ranking(results),
+        interactions=summarise_interactions(results),
         problems=[
             one for one in checks_to_highlight(results.checks) if one.status == "fail" or one.name not in accepted
         ],

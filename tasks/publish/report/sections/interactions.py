@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from liftsift.formatting import format_amount, format_p_statement
+from liftsift.formatting import format_amount, format_p_statement, join_names, quote
 from liftsift.results import MetricInfo, Results
 from liftsift.results.interactions import Interaction
 from liftsift.tasks.publish.report.labels import NO_VALUE
 from liftsift.tasks.publish.report.sections.scorecard import format_effect, format_mean
 
-MAX_LINES = 60
+MAX_LINES, MAX_NAMED = 60, 3
 LOG_SCALE_ALPHA, INDEPENDENCE_ALPHA = 0.05, 0.001
 
 
@@ -21,6 +21,19 @@ class InteractionLine:
     cells: list[tuple[str, int]]
     effect: str
     note: str
+
+
+def summarise_interactions(results: Results) -> str | None:
+    """Return a notice of the significant interactions, or None if there are none."""
+    found = sorted((row for row in results.interactions if row.significant), key=lambda row: row.p_value or 0)
+    if not found:
+        return None
+    pairs = dict.fromkeys(f"{quote(row.other)} on {quote(row.metric)}" for row in found)
+    return (
+        f"This experiment interacts with {join_names(pairs, most=MAX_NAMED)}: its effect depends on a unit's variant "
+        "there. The scorecard averages over those variants, so shipping both may not give what the two readouts "
+        "add up to. Compare the four cells in the report, and decide on the two together."
+    )
 
 
 def interaction_lines(results: Results) -> list[InteractionLine]:
