@@ -9,14 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from liftsift.cache import Cache
+from liftsift.cache import Cache, temporary_cache
 from liftsift.engine import DuckEngine, open_engine
 from liftsift.errors import InputError, LiftsiftError, explain_error
 from liftsift.flows.serving.spec_folder import read_specs_or_refuse
 from liftsift.formatting import pluralize
 from liftsift.results.interactions import Interaction
 from liftsift.spec import Spec
-from liftsift.tasks.interactions import Enrolment, Partner, assign_pairs, correct, enrol, measure_pairs
+from liftsift.tasks.interactions import Enrolment, Partner, assign_pairs, control_fdr, enrol, measure_pairs
 from liftsift.tasks.publish.store.stored_interactions import store_interactions
 from liftsift.temp_folders import scratch_folder
 from liftsift.timeline import EARLIEST, AsOf, Timeline, parse_as_of
@@ -53,10 +53,8 @@ def search_folder(folder: Path, as_of: AsOf, memory_limit: str | None) -> list[I
     specs = read_specs_or_refuse(folder)
     if specs.errors:
         raise InputError("\n".join(dict.fromkeys(specs.errors.values())))
-    with scratch_folder() as scratch:
-        search = find_interactions(
-            specs.valid.values(), as_of, cache=Cache(scratch / "cache"), memory_limit=memory_limit
-        )
+    with temporary_cache() as cache:
+        search = find_interactions(specs.valid.values(), as_of, cache=cache, memory_limit=memory_limit)
     for name, skipped in search.skipped.items():
         raise (InputError if skipped.is_bad_input else LiftsiftError)(f"{name}: {skipped.message}")
     return search.rows
@@ -120,7 +118,7 @@ def find_interactions(
             else:
                 rows += found
     searched = {name: started[name][1].as_of for name in wanted - skipped.keys()}
-    return InteractionSearch(correct(rows, min(spec.fdr.alpha for spec, _ in candidates)), searched, skipped)
+    return InteractionSearch(control_fdr(rows, min(spec.fdr.alpha for spec, _ in candidates)), searched, skipped)
 
 
 def _overlap(first: Timeline, second: Timeline) -> bool:

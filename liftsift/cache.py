@@ -165,10 +165,17 @@ def open_cache(out: Path, *, enabled: bool = True, shared: bool = False) -> Iter
         cache = users_cache(out) if enabled else Cache()
         if shared:
             if not (cache.folder and os.access(cache.folder, os.W_OK)):
-                cache = Cache(stack.enter_context(scratch_folder()) / "cache")
+                cache = stack.enter_context(temporary_cache())
             stack.enter_context(sharing(cache))
         stack.callback(cache.trim)
         yield cache
+
+
+@contextmanager
+def temporary_cache() -> Iterator[Cache]:
+    """Yield a cache that is deleted when the block ends, so that several specs read a shared source once."""
+    with scratch_folder() as scratch:
+        yield Cache(scratch / "cache")
 
 
 @contextmanager

@@ -89,6 +89,10 @@ class Terminal(logging.Handler):
         typer.echo(text.encode())
 
 
+def exit_status_of(error: Exception) -> int:
+    return EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE
+
+
 def exit_with_worst(statuses: Iterable[int]) -> None:
     """Exit with the status 1, 2 or 3, in that order, if it is among those of several specs."""
     if failures := list(filter(None, statuses)):
@@ -114,7 +118,7 @@ def open_terminal(debug: bool) -> Iterator[Terminal]:
         terminal.print_text(traceback.format_exc() if debug else explain_error(error), to_stderr=True)
         if isinstance(error, InputError) and (hint := terminal.suggest_hint(str(error))):
             terminal.print_text(hint, to_stderr=True)
-        raise typer.Exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE) from None
+        raise typer.Exit(exit_status_of(error)) from None
     finally:
         terminal.stop_spinner()
         logger.removeHandler(terminal)

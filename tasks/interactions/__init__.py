@@ -1,7 +1,7 @@
 """Finds interactions between experiments that share units.
 
-Each experiment first lists its units. Then each joins the others' lists to its own blocks, and one pass over its events
-gives the cells of all its pairs. Last, one correction covers every pair.
+Each experiment first lists its units. Then each looks up its own units in the others' lists, and one pass over its
+events gives the cells of all its pairs. Last, one correction covers every pair.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from liftsift.stats.testing.p_values import bh_q_values
 from liftsift.tasks.interactions.enrolments import Enrolment, Partner, assign_pairs, enrol
 from liftsift.tasks.interactions.pair_cells import measure_pairs
 
-__all__ = ["Enrolment", "Partner", "assign_pairs", "correct", "enrol", "measure_pairs"]
+__all__ = ["Enrolment", "Partner", "assign_pairs", "control_fdr", "enrol", "measure_pairs"]
 
 
-def correct(rows: list[Interaction], alpha: float) -> list[Interaction]:
-    """Return the rows in order, each with its experiments in order, after one Benjamini-Hochberg correction."""
+def control_fdr(rows: list[Interaction], alpha: float) -> list[Interaction]:
+    """Apply one Benjamini-Hochberg correction to all the rows, and return them sorted by their experiments' names."""
     rows = [row.seen_from(min(row.experiment, row.other)) for row in rows]
     rows.sort(key=lambda row: (row.experiment, row.other, row.metric))
     p_values = {index: row.p_value for index, row in enumerate(rows) if row.p_value is not None}

@@ -12,7 +12,14 @@ from pathlib import Path
 
 from liftsift.cache import Cache, open_cache, sharing
 from liftsift.cli.prefect_telemetry import disable_prefect_analytics, read_secret
-from liftsift.cli.terminal_output import EXIT_BAD_INPUT, EXIT_FAILURE, EXIT_INVALID_DATA, Terminal, exit_with_worst
+from liftsift.cli.terminal_output import (
+    EXIT_BAD_INPUT,
+    EXIT_FAILURE,
+    EXIT_INVALID_DATA,
+    Terminal,
+    exit_status_of,
+    exit_with_worst,
+)
 from liftsift.cli.worker_processes import Workers
 from liftsift.engine import parse_memory_limit
 from liftsift.errors import InputError, LiftsiftError, explain_error
@@ -126,8 +133,7 @@ class FolderRun:
         except Exception as error:
             if self.debug:
                 traceback.print_exc()
-            status = EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE
-            return SpecOutcome(str(path), spec.name, status, f"Failed. {explain_error(error)}")
+            return SpecOutcome(str(path), spec.name, exit_status_of(error), f"Failed. {explain_error(error)}")
         verdicts: dict[str, str] = {decision.variant: decision.verdict for decision in results.decisions}
         status = 0 if results.valid else EXIT_INVALID_DATA
         return SpecOutcome(str(path), spec.name, status, _summarise(results), str(run.absolute()), verdicts)

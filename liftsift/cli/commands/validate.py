@@ -5,10 +5,16 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from liftsift.cache import Cache
-from liftsift.cli.terminal_output import EXIT_BAD_INPUT, EXIT_FAILURE, EXIT_INVALID_DATA, Terminal, exit_with_worst
+from liftsift.cache import Cache, temporary_cache
+from liftsift.cli.terminal_output import (
+    EXIT_BAD_INPUT,
+    EXIT_INVALID_DATA,
+    Terminal,
+    exit_status_of,
+    exit_with_worst,
+)
 from liftsift.engine import engine_for
-from liftsift.errors import InputError, explain_error
+from liftsift.errors import explain_error
 from liftsift.flows.serving.spec_folder import read_specs_or_refuse
 from liftsift.flows.stages import compute_readout
 from liftsift.formatting import escape_control_characters, pluralize
@@ -17,7 +23,6 @@ from liftsift.spec import Spec, load_spec
 from liftsift.tasks.ingest import announce_columns
 from liftsift.tasks.publish.report.terminal import check_line
 from liftsift.tasks.validate.before_launch import check_before_launch
-from liftsift.temp_folders import scratch_folder
 from liftsift.timeline import AsOf, NotStartedError, Timeline, parse_as_of
 
 
@@ -43,8 +48,7 @@ def run_validate(terminal: Terminal, path: Path, as_of: str | None, *, with_data
     statuses = [EXIT_BAD_INPUT] * len(specs.errors)
     for file, message in specs.errors.items():
         _print_summary(terminal, file.name, f"Failed. {message}")
-    with scratch_folder() as scratch:
-        cache = Cache(scratch / "cache")
+    with temporary_cache() as cache:
         announce_columns(cache, specs.valid.values())
         for spec in specs.valid.values():
             try:
@@ -52,8 +56,7 @@ def run_validate(terminal: Terminal, path: Path, as_of: str | None, *, with_data
             except Exception as error:
                 if terminal.debug:
                     traceback.print_exc()
-                status = EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE
-                outcome = _Outcome([], f"Failed. {explain_error(error)}", status)
+                outcome = _Outcome([], f"Failed. {explain_error(error)}", exit_status_of(error))
             _print_summary(terminal, spec.name, outcome.summary)
             for check in outcome.checks:
                 if check.status != "pass":

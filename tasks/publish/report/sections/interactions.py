@@ -61,7 +61,7 @@ def _build_line(row: Interaction, metric: MetricInfo | None) -> InteractionLine:
 
 
 def explain_interaction(row: Interaction) -> str:
-    """Return what else a reader should know of a row, which for most rows is nothing."""
+    """Return a row's notes: why it has no test, its result on the log scale, or that assignment is not independent."""
     sentences = [row.reason] if row.reason else []
     if row.significant and row.log_p_value is not None:
         p_value = format_p_statement(row.log_p_value)
