@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 
-NEVER = 2**30
+NEVER, YOUNG_OBJECTS = 2**30, 200_000
 
 
 def reduce_garbage_collection() -> None:
@@ -16,15 +16,15 @@ def reduce_garbage_collection() -> None:
     The libraries create millions of long-lived objects as they load, and scanning those for garbage takes seconds.
     Call this only in liftsift's own processes, never in a program that imports liftsift.
     """
-    gc.set_threshold(200_000, 20, 20)
+    gc.set_threshold(YOUNG_OBJECTS, 20, 20)
     atexit.register(gc.freeze)
 
 
 @contextmanager
 def postpone_full_collections() -> Iterator[None]:
-    """Collect only young garbage while the block runs. A full collection would scan every library that is loaded."""
+    """Collect only young garbage, and seldom, while the block runs. A full collection would scan every library."""
     young, middle, old = gc.get_threshold()
-    gc.set_threshold(young, middle, NEVER)
+    gc.set_threshold(young and max(young, YOUNG_OBJECTS), middle, NEVER)
     try:
         yield
     finally:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from liftsift.errors import InputError
+from liftsift.fast_startup import postpone_full_collections
 from liftsift.flows.stages import compute_readout
 from liftsift.results import Results, read_results
 from liftsift.results.stored_forests import FittedForest, read_forests
@@ -333,7 +334,8 @@ def analyze(
         >>> readout.decisions["verdict"].tolist()
         ['ship']
     """
-    readout = compute_readout(load_spec(spec), as_of, frames=data, memory_limit=memory_limit)
+    with postpone_full_collections():
+        readout = compute_readout(load_spec(spec), as_of, frames=data, memory_limit=memory_limit)
     return Readout(readout.results, readout.forests.copy)
 
 

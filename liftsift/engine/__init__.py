@@ -8,7 +8,7 @@ from liftsift.engine.blocks import Block, Blocks
 from liftsift.engine.duckdb_engine import DuckEngine, open_engine, parse_memory_limit
 from liftsift.engine.interface import Engine
 from liftsift.engine.spark import SparkEngine, open_spark
-from liftsift.engine.sql_builder import Sql, select, sql, stable_hash
+from liftsift.engine.sql_builder import Sql, fast_hash, select, sql, stable_hash
 from liftsift.engine.thread_pool import in_threads
 from liftsift.spec import Spec
 
@@ -20,6 +20,7 @@ __all__ = [
     "SparkEngine",
     "Sql",
     "engine_for",
+    "fast_hash",
     "in_threads",
     "open_engine",
     "parse_memory_limit",

@@ -40,14 +40,15 @@ class Blocks(ABC):
     def join(
         self,
         query: exp.Select,
+        key: str,
         columns: list[str],
-        derive: Callable[[Block, pa.Table], Block],
+        derive: Callable[[Block, pa.Table], tuple[Block, T]],
         summarise: Callable[[pa.RecordBatch], T],
     ) -> tuple[Blocks, T]:
-        """Extend each block with what `derive` computes from its rows of a query, and summarise all the query's rows.
+        """Partition a query's rows by `key` as the units were, and extend each block with what `derive` makes of them.
 
-        `derive` gets only these `columns`, and must not read what another join added. The query's column `block` has
-        each row's block, or a negative number for a row that is only summarised.
+        `derive` gets only these `columns`, and must not read what another join added. It also gives a summary. That is
+        merged with what `summarise` makes of all the query's rows, including those whose key is NULL.
         """
 
     @abstractmethod

@@ -11,6 +11,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine.blocks import Block, Blocks, T
+from liftsift.engine.connection import connect
 from liftsift.engine.count_duplicates import count_duplicates
 from liftsift.engine.interface import MAX_DISTINCT, Engine, Ranks
 from liftsift.engine.local_blocks import LocalBlocks, StreamedBlocks
@@ -37,17 +38,6 @@ def parse_memory_limit(memory_limit: str) -> int:
     if (size := parse_size(str(memory_limit)) or 0) < 1e9:
         raise InputError(f"The memory limit must be a size of at least 1GB, such as 2GB, not {quote(memory_limit)}.")
     return size
-
-
-def connect(timezone: str, **config: str) -> duckdb.DuckDBPyConnection:
-    connection = duckdb.connect(
-        config={"autoinstall_known_extensions": False, "python_enable_replacements": False, **config}
-    )
-    connection.execute("SET enable_progress_bar = false")
-    # The system caches local files already, and does not charge that to this process.
-    connection.execute("SET enable_external_file_cache = false")
-    connection.execute("SET GLOBAL TimeZone = ?", [timezone])
-    return connection
 
 
 def gather_batches(batches: Iterable[pa.RecordBatch], min_rows: int) -> Iterator[list[pa.RecordBatch]]:
@@ -161,8 +151,8 @@ class DuckEngine(Engine):
         min_rows = min(BATCH_ROWS, BATCH_VALUES // len(query.expressions)) * 3 // 4
         return summarise(self.chunks(self.reader(query), min_rows))
 
-    def blocks(self, query: exp.Select, build: Callable[[pa.Table], Block], count: int) -> Blocks:
-        return LocalBlocks.of_query(self, query, build)
+    def blocks(self, query: exp.Select, key: str, count: int, build: Callable[[pa.Table], Block]) -> Blocks:
+        return LocalBlocks.of_query(self, query, key, count, build)
 
     def blocks_in_order(self, query: exp.Select, build: Callable[[pa.Table], Block], rows: int) -> Blocks:
         """Build a block from each run of about so many rows. Nothing can be joined to these blocks."""

@@ -12,7 +12,8 @@ from sqlglot import exp
 
 from liftsift.cache import Cache
 from liftsift.engine.blocks import Block, Blocks, T
-from liftsift.engine.sql_builder import Sql, as_text, select
+from liftsift.engine.sql_builder import DIALECT, Sql, as_text, fast_hash, select
+from liftsift.stats.estimation.accumulators.merging import merge, merge_all
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 
 MAX_DISTINCT = 10_000
@@ -76,9 +77,13 @@ class Engine(ABC):
     ) -> T:
         """Summarise a query's rows where they are. `summarise` gets one partition's batches, which may be none."""
 
+    def summarise(self, query: exp.Select, summarise: Callable[[pa.RecordBatch], T]) -> T | None:
+        """Summarise each batch of a query's rows, and merge the summaries. Return None if there are no rows."""
+        return self.fold(query, lambda batches: merge_all(map(summarise, batches)), merge)
+
     @abstractmethod
-    def blocks(self, query: exp.Select, build: Callable[[pa.Table], Block], count: int) -> Blocks:
-        """Group a query's rows by its column `block`, from 0 to `count` − 1, and keep what `build` makes of each."""
+    def blocks(self, query: exp.Select, key: str, count: int, build: Callable[[pa.Table], Block]) -> Blocks:
+        """Split a query's rows into `count` blocks by a hash of a BIGINT `key`, and keep what `build` makes of each."""
 
     @abstractmethod
     def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
@@ -91,9 +96,10 @@ class Engine(ABC):
     def order_statistics(self, query: Sql, ranks: Ranks) -> tuple[int, list[float]]:
         """Return the number of values in a query's only column, and the values at some ranks."""
 
-    @abstractmethod
     def count_duplicates(self, query: Sql) -> int:
         """Return the number of rows of a query that has one column of hashes, less the number of distinct hashes."""
+        extra = select({"extra": "count(*) - 1"}).from_(f"({as_text(query)}) AS hashes(x)", dialect=DIALECT)
+        return self.summarise(extra.group_by("x").having("count(x) > 1"), lambda batch: batch[0].sum().as_py()) or 0
 
     def quantiles(self, query: Sql, probabilities: Sequence[float], *, interpolate: bool = False) -> list[float]:
         """Return exact quantiles of a query's only column, or none if it has no values."""
@@ -111,8 +117,8 @@ class Engine(ABC):
 
     def checksum(self, table: str, columns: Sequence[str] = ()) -> int:
         """Return a hash of some columns of a table, by default all, that does not depend on the order of its rows."""
-        listed = ", ".join(columns or self.types(f"FROM {table}"))
-        return int(self.value(f"SELECT sum(hash(hash({listed}))) FROM {table}") or 0) % 2**64
+        hashed = fast_hash(*columns or self.types(f"FROM {table}"))
+        return int(self.value(f"SELECT sum(hash({hashed})) FROM {table}") or 0) % 2**64
 
     def watch(self, table: str, label: str) -> None:  # noqa: B027
         """Note the content of a table that was read from a source, if the engine may come to read it again."""

@@ -25,14 +25,11 @@ class SpillStore:
     """Stores objects that consist mostly of NumPy or Arrow arrays, with up to `memory_bytes` of them in memory."""
 
     def __init__(self, folder: Path, memory_bytes: int) -> None:
-        self._folder, self._free_bytes, self._lock = folder, memory_bytes, RLock()
+        self._folder, self.free_bytes, self._lock = folder, memory_bytes, RLock()
 
     def put(self, value: T) -> Stored[T]:
-        buffers: list[pickle.PickleBuffer] = []
-        header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-        size = len(header) + sum(buffer.raw().nbytes for buffer in buffers)
-        if not self._reserve(size):
-            return self._spill(header, buffers)
+        if not self._reserve(size := sum(part.nbytes for part in _pickle(value))):
+            return self.spill(value)
         stored = Stored(lambda: value)
         weakref.finalize(stored, self._reserve, -size)
         return stored
@@ -40,14 +37,15 @@ class SpillStore:
     def _reserve(self, size: int) -> bool:
         """Take so many bytes from the free memory if they fit, and return whether they did."""
         with self._lock:
-            fits = size <= self._free_bytes
-            self._free_bytes -= size if fits else 0
+            fits = size <= self.free_bytes
+            self.free_bytes -= size if fits else 0
             return fits
 
-    def _spill(self, header: bytes, buffers: list[pickle.PickleBuffer]) -> Stored[T]:
+    def spill(self, value: T) -> Stored[T]:
+        """Store an object in a file, however much memory is free."""
         ranges = []
         with NamedTemporaryFile(dir=self._folder, delete=False) as file:
-            for part in (memoryview(header), *(buffer.raw() for buffer in buffers)):
+            for part in _pickle(value):
                 start = file.tell()
                 ranges.append(slice(start, start + file.write(part)))
                 file.write(bytes(-file.tell() % ALIGNMENT))
@@ -62,3 +60,10 @@ class SpillStore:
         stored = Stored(load)
         weakref.finalize(stored, path.unlink, missing_ok=True)
         return stored
+
+
+def _pickle(value: object) -> list[memoryview]:
+    """Return an object's pickle, and then the memory of its arrays, which is not copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return [memoryview(header), *(buffer.raw() for buffer in buffers)]

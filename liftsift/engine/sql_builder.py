@@ -59,6 +59,16 @@ def aliased(relation: exp.Expr, names: list[str]) -> exp.Expr:
     return rows
 
 
+def fast_hash(*columns: str) -> str:
+    """Return SQL for a 64-bit hash that tells rows apart within one run.
+
+    DuckDB's `hash` often gives one value to texts that differ only in every eighth byte, as numbered ids can. So each
+    text is hashed a second time, moved along by four bytes.
+    """
+    shifted = (f"CASE WHEN typeof({name}) = 'VARCHAR' THEN '....' || {name}::VARCHAR END" for name in columns)
+    return f"hash({', '.join([*columns, *shifted]) or 0})"
+
+
 def stable_hash(*parts: Sql) -> exp.Expr:
     """60 bits of MD5, for whatever is seeded or stored. DuckDB's own `hash` may change with its version."""
     texts = [sql("coalesce($x::VARCHAR, '')", x=node(part)) for part in parts]

@@ -38,6 +38,8 @@ class Aggregate(ABC):
     """Whether zero is the natural value for a unit with no events. If not, a metric should state `missing`."""
     is_additive: ClassVar[bool] = False
     """Whether the values of separate sets of events add up to the whole's, so that `by` can break it down."""
+    ignores_zeros: ClassVar[bool] = False
+    """Whether an event whose value is zero changes nothing, so that it can be skipped."""
     is_proportion: ClassVar[bool] = False
     is_quantile: ClassVar[bool] = False
     suits_weighting: ClassVar[bool] = True
@@ -60,7 +62,7 @@ class Aggregate(ABC):
 class Sum(Aggregate):
     name = "sum"
     description = "Sum of {column} in {log}"
-    is_zero_without_events = is_additive = True
+    is_zero_without_events = is_additive = ignores_zeros = True
     daily_values = "amounts"
 
     def combine(self, events: SortedEvents, starts: Ints, stops: Ints) -> Floats:

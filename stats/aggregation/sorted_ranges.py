@@ -19,6 +19,12 @@ def find_runs(*keys: np.ndarray) -> tuple[Ints, Ints]:
     return boundaries[:-1], boundaries[1:]
 
 
+def count_edges_below(edges: np.ndarray, values: np.ndarray) -> Ints:
+    """Return `np.searchsorted(edges, values)`, several times as fast if the edges are few and the values unsorted."""
+    at_least = np.greater_equal.outer(edges, values).view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(edges)))
+    return np.asarray(np.subtract(len(edges), at_least, dtype=np.intp))
+
+
 def order_by_group_and_time(group: Ints, time: Ints) -> Ints:
     """Return the order that `np.lexsort((time, group))` gives, about ten times as fast. No group may be negative.
 
@@ -27,7 +33,15 @@ def order_by_group_and_time(group: Ints, time: Ints) -> Ints:
     """
     if not len(time):
         return np.zeros(0, dtype=np.int64)
-    position_bits, earliest = len(time).bit_length(), int(time.min())
+    position_bits = len(time).bit_length()
+    if (time[1:] >= time[:-1]).all():
+        # Most logs are in order of time already, so that a row's position can stand for its time.
+        packed = np.left_shift(group, position_bits, dtype=np.int64)
+        packed |= np.arange(len(time))
+        packed.sort()
+        packed &= 2**position_bits - 1
+        return np.asarray(packed)
+    earliest = int(time.min())
     time_bits = 63 - position_bits - int(group.max()).bit_length()
     packed = time - earliest
     packed >>= max((int(time.max()) - earliest).bit_length() - time_bits, 0)

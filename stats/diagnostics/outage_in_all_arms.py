@@ -74,6 +74,11 @@ class _DailyForecasts:
             max(high, median(recent_highs.tolist()), recent_highs[-1]),
         )
 
+    def is_near_recent_days(self, day: int, factor: float) -> bool:
+        """Return whether the latest days forecast a day's count within a factor. If so, it is surely plausible."""
+        lows, highs = (own[self._recent_days(day)[-2:], day].tolist() for own in (self.low, self.high))
+        return not lows or bool(max(lows) <= factor * self.observed[day] and self.observed[day] <= factor * highs[-1])
+
     def log_count_sd(self) -> float:
         """Return a robust standard deviation of the log daily count, about the forecast of a day or a week before.
 
@@ -146,6 +151,8 @@ def _expected_counts(daily: DailyEvents, observed: Floats, usable: Bools) -> Flo
     factor = max(MIN_FACTOR, np.exp(MIN_STANDARD_DEVIATIONS * forecasts.log_count_sd()))
     expected = observed.copy()
     for day in np.flatnonzero(usable).tolist():
+        if forecasts.is_near_recent_days(day, factor):
+            continue
         low, high = forecasts.plausible_range(day)
         if factor * observed[day] < low or observed[day] > factor * high > 0:
             expected[day] = low if observed[day] < low else high

@@ -162,8 +162,9 @@ class _ArmAgainstControl:
         periods = periods[periods.sum(axis=1) < len(usable_days)]
         contrast, statistic = self._compare_periods(periods, self.usable & ~periods)
         best = int(np.argmax(statistic * (np.abs(contrast) >= min_log_factor)))
-        p_value = special.chdtrc(1, statistic[best] / self._overdispersion()) * TESTS_PER_DAY * len(usable_days)
-        if abs(contrast[best]) < min_log_factor or p_value >= alpha:
+        critical = special.chdtri(1, alpha / TESTS_PER_DAY / len(usable_days))
+        is_large = abs(contrast[best]) >= min_log_factor and statistic[best] > critical
+        if not (is_large and statistic[best] > critical * self._overdispersion()):
             return None
         return self._choose_anomalous_side(periods[best]) if self._is_abrupt(periods[best], contrast[best]) else None
 

@@ -29,16 +29,21 @@ from liftsift.tasks.aggregate.moments import from_totals
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
 from liftsift.tasks.aggregate.moments.bootstrap import resample
 from liftsift.tasks.aggregate.moments.breakdowns import BreakdownPart, compute_breakdowns
-from liftsift.tasks.aggregate.moments.by_days_since_exposure import EarlyAndLatePeriods, compute_by_days_since_exposure
+from liftsift.tasks.aggregate.moments.by_days_since_exposure import (
+    EarlyAndLatePeriods,
+    request_by_days_since_exposure,
+    request_onsets,
+)
 from liftsift.tasks.aggregate.moments.column_layout import Layout, MetricColumns
 from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance, from_buckets, from_control
-from liftsift.tasks.aggregate.moments.daily_trend import choose_trend_days, compute_trend, has_trend
+from liftsift.tasks.aggregate.moments.daily_trend import choose_trend_days, has_trend, request_trend
 from liftsift.tasks.aggregate.moments.first_pass import FirstPass, take_first_pass
 from liftsift.tasks.aggregate.outcomes import Outcomes, define_outcomes
-from liftsift.tasks.aggregate.quantiles import distributions_of_events, distributions_of_units
+from liftsift.tasks.aggregate.quantiles import distributions_of_events, request_distributions
 from liftsift.tasks.aggregate.unit_values import Value, apply, is_known
 from liftsift.tasks.aggregate.units import Units
 from liftsift.tasks.aggregate.variance_weighting import plan_weighting
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import request_samples
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.totals.read_totals import Totals
 
@@ -125,19 +130,23 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     levels = {name: Levels.of(engine, dataset.tables[str(m.events)], m) for name, m in spec.metrics.items() if m.by}
     units, outcomes = aggregate_events(dataset, event_metrics, levels)
     log.info("Summarising %s", pluralize(units.count, "unit"))
+    onsets = request_onsets(units, event_metrics if trend == "headline" else {})
     first_pass, inputs = _plan_estimators(engine, dataset, units, outcomes, event_metrics)
     summaries = summarise_metrics(units, outcomes, first_pass.shapes)
-    metrics, cross_products = _compute_moments(spec, first_pass, inputs)
-    skewness, metrics = find_skewness(units, spec, list(dataset.shares.values()), metrics, summaries)
 
+    # What is requested here shares the pass that computes the moments.
     trends = {
         name: Layout().add_metric(own, weighted=trend == "all" or spec.estimator(name) == "weighted")
         for name, own in inputs.items()
         if trend != "none" and has_trend(spec, name)
     }
-    days = choose_trend_days(dataset) if trends else []
-    by_day = compute_trend(units, timeline, days[:-1], outcomes, event_metrics, trends)
-    by_day |= {timeline.date(last_day): {name: metrics[name] for name in trends} for last_day in days[-1:]}
+    days, detailed = choose_trend_days(dataset) if trends else [], trend == "headline"
+    earlier_days = request_trend(units, timeline, days[:-1], outcomes, event_metrics, trends)
+    by_age = request_by_days_since_exposure(units, dataset, onsets(), outcomes, event_metrics if detailed else {})
+    distributions = request_distributions(units, _choose_drawn(units, outcomes, summaries) if detailed else {})
+    metrics, cross_products = _compute_moments(spec, first_pass, inputs)
+    skewness, metrics = find_skewness(units, spec, list(dataset.shares.values()), metrics, summaries)
+    today = {timeline.date(last_day): {name: metrics[name] for name in trends} for last_day in days[-1:]}
     aggregates = Aggregates(
         variants=dataset.cohort.variants,
         outcomes=outcomes,
@@ -146,21 +155,21 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
         skewness=skewness,
         cross_products=cross_products,
         metrics=metrics,
-        metrics_by_day=by_day,
+        metrics_by_day=earlier_days() | today,
         missing_units=count_missing_units(units, spec, dataset.units, first_pass.shapes),
         unit_blocks=units,
     )
-    if trend != "headline":
+    if not detailed:
         return aggregates
-    log_ends = {name: dataset.reach(table) for name, table in dataset.logs.items()}
-    by_age, early_and_late = compute_by_days_since_exposure(units, timeline, log_ends, outcomes, event_metrics)
+    by_days_since_exposure, early_and_late = by_age()
     return replace(
         aggregates,
         breakdown_parts=compute_breakdowns(units, outcomes, inputs, levels),
-        by_days_since_exposure=by_age,
+        by_days_since_exposure=by_days_since_exposure,
         early_and_late=early_and_late,
         resamples={name: resample(units, spec, own) for name, own in inputs.items() if own.metric.bootstrap},
-        histograms=_compute_histograms(units, outcomes, summaries),
+        histograms={name: found.histogram for name, found in distributions().items()}
+        | {name: found.histogram for name, found in outcomes.quantiles.items()},
     )
 
 
@@ -190,12 +199,6 @@ def _plan_estimators(
     by_column, by_metric = column_covariates(engine, spec, table, dataset.cohort), pre_period_covariates(units, spec)
     covariates = list(chain(*by_column.values(), *by_metric.values()))
     first_pass = take_first_pass(units, [*map(outcomes.value, spec.metrics), *(one.value for one in covariates)])
-    shapes = {covariate.value: first_pass.shapes[covariate.value] for covariate in covariates}
-    clips = find_clips(units, shapes, first_pass.samples) if spec.safeguards.extreme_covariates else {}
-    completed = complete_covariates(units, covariates, shapes, clips)
-
-    def complete(originals: list[Covariate]) -> list[Covariate]:
-        return [covariate for original in originals for covariate in completed[original]]
 
     def find_members(name: str) -> Value | None:
         """Return which units have a value, or None if all do, on every day of the trend as well as now."""
@@ -203,13 +206,19 @@ def _plan_estimators(
         enter_later = spec.activation or any(part.events and (part.window or part.drops_missing) for part in parts)
         return apply(is_known, outcome) if enter_later or first_pass.shapes[outcome].count < units.count else None
 
-    members, by_metric = (
-        {name: find_members(name) for name in spec.metrics},
-        {k: complete(v) for k, v in by_metric.items()},
-    )
+    members = {name: find_members(name) for name in spec.metrics}
     arm_proportion = 1 if spec.units.variant else min(dataset.shares.values())
+    samples = request_samples(units, spec, event_metrics, members, arm_proportion)
+    shapes = {covariate.value: first_pass.shapes[covariate.value] for covariate in covariates}
+    clips = find_clips(units, shapes, first_pass.samples) if spec.safeguards.extreme_covariates else {}
+    completed = complete_covariates(units, covariates, shapes, clips)
+
+    def complete(originals: list[Covariate]) -> list[Covariate]:
+        return [covariate for original in originals for covariate in completed[original]]
+
+    by_metric = {name: complete(originals) for name, originals in by_metric.items()}
     poststrata = find_poststrata(units, outcomes, table, arm_proportion)
-    weighting = plan_weighting(units, spec, table, event_metrics, members, by_metric, arm_proportion)
+    weighting = plan_weighting(units, spec, table, samples(), members, by_metric, arm_proportion)
     inputs = {}
     for name, metric in spec.metrics.items():
         history = [covariate for part in spec.parts(name) for covariate in by_metric.get(part, ())]
@@ -258,14 +267,12 @@ def _compute_moments(
     )
 
 
-def _compute_histograms(units: Units, outcomes: Outcomes, summaries: dict[str, Summary]) -> dict[str, Histogram]:
-    """Return the histograms to draw: of as many means as is quick, primary metrics first, and of every quantile."""
+def _choose_drawn(units: Units, outcomes: Outcomes, summaries: dict[str, Summary]) -> dict[str, Value]:
+    """Return the means whose histograms are drawn: as many as is quick, primary metrics first."""
     metrics = outcomes.spec.metrics
     amounts = [name for name, metric in metrics.items() if metric.is_a_mean and not summaries[name].is_proportion]
     drawn = sorted(amounts, key=lambda name: metrics[name].role != "primary")[: MAX_DRAWN_VALUES // units.count]
-    distributions = distributions_of_units(units, {name: outcomes.value(name) for name in drawn})
-    quantiles = {name: outcomes.quantiles[name].histogram for name in outcomes.quantiles}
-    return {name: distribution.histogram for name, distribution in distributions.items()} | quantiles
+    return {name: outcomes.value(name) for name in drawn}
 
 
 def _aggregate_totals(totals: Totals, trend: Trend) -> Aggregates:

@@ -12,7 +12,7 @@ from liftsift.spec.parsing.field_types import parse_percentile
 from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.events.unit_totals import EVENT_COUNT, IS_ACTIVATED, SINCE_EXPOSURE, TOTAL, stored_total
-from liftsift.tasks.aggregate.quantiles import LinearisedQuantiles, distributions_of_units
+from liftsift.tasks.aggregate.quantiles import LinearisedQuantiles, request_distributions
 from liftsift.tasks.aggregate.unit_values import Value, apply, entry, fill_missing, nonzero_values, only_where
 from liftsift.tasks.aggregate.units import Units
 from liftsift.tasks.ingest import Table
@@ -110,7 +110,7 @@ def define_outcomes(
         quantiles=event_quantiles
         | {
             name: found.linearise(simple[name].quantile or 0)
-            for name, found in distributions_of_units(units, of_units).items()
+            for name, found in request_distributions(units, of_units)().items()
         },
     )
     ratios = {name: (outcomes.raw(name), metric.cap) for name, metric in spec.metrics.items() if metric.ratio}

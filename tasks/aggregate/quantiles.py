@@ -15,7 +15,7 @@ from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks
 from liftsift.tasks.aggregate.unit_values import Value, is_known
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.units import Pending, Units
 
 # The phases' weights are rounded to multiples of one over this. The estimators make up for the rest.
 WEIGHT_RESOLUTION = 1024
@@ -82,9 +82,9 @@ def distributions_of_events(units: Units, now: Looks, metrics: Mapping[str, Even
     return units.blocks.reduce(summarise) if metrics else {}
 
 
-def distributions_of_units(units: Units, values: Mapping[str, Value]) -> dict[str, Distribution]:
-    """Return the distribution of each value over the units that have it."""
-    return units.summarise({name: partial(_summarise_units, units.phases, value) for name, value in values.items()})
+def request_distributions(units: Units, values: Mapping[str, Value]) -> Pending[dict[str, Distribution]]:
+    """Request the distribution of each value over the units that have it."""
+    return units.request({name: partial(_summarise_units, units.phases, value) for name, value in values.items()})
 
 
 def _summarise_units(phases: Phases, value: Value, block: Block) -> Distribution:

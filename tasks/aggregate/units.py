@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from concurrent.futures import Future
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from liftsift.stats.estimation.accumulators.order_statistics import BracketedVal
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
+from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.aggregate.unit_values import Value, is_known
 
 K = TypeVar("K")
@@ -24,31 +26,81 @@ T = TypeVar("T")
 MAX_SKETCH_VALUES = 20_000_000
 
 
+Pending = Callable[[], T]
+"""Returns a result that was requested. It first makes the pass over the blocks, unless that has been made."""
+
+
+class _Request(NamedTuple):
+    summarise: Callable[[BlockLogs], Any]
+    reads_events: bool
+    summary: Future[Any]
+
+
 @dataclass(frozen=True)
 class Units:
-    """The blocks of units, and how the units were randomised."""
+    """The blocks of units, and how the units were randomised.
+
+    A summary can be requested before it is needed. All that have been requested by then share one pass.
+    """
 
     blocks: Blocks
     count: int
     phases: Phases
     clustered: bool
+    _requests: list[_Request] = field(default_factory=list, init=False)
+
+    def request_events(self, summarise: Callable[[BlockLogs], T], *, reads_events: bool = True) -> Pending[T]:
+        """Request the merged summary of every block with its events."""
+        self._requests.append(_Request(summarise, reads_events, summary := Future[T]()))
+
+        def result() -> T:
+            if not summary.done():
+                self._make_pass()
+            return summary.result(timeout=0)
+
+        return result
+
+    def request(self, summarisers: Mapping[K, Callable[[Block], T]]) -> Pending[dict[K, T]]:
+        """Request each function's merged summary of every block, without its events."""
+        if not (functions := list(summarisers.values())):
+            return dict
+        summaries = self.request_events(lambda logs: [one(logs.block) for one in functions], reads_events=False)
+        return lambda: dict(zip(summarisers, summaries(), strict=True))
+
+    def request_shapes(self, values: Iterable[Value]) -> Pending[dict[Value, Shape]]:
+        """Request each value's count, range, mean and skewness, over the units that have it."""
+        return self.request({value: partial(summarise_shape, value) for value in values})
+
+    def request_quantiles(self, wanted: Mapping[K, tuple[Value, Quantiles]]) -> Pending[dict[K, list[float]]]:
+        """Request exact quantiles of some values over the units that have them. A value that none has gets none."""
+        step = math.ceil(self.count * len(wanted) / MAX_SKETCH_VALUES)
+        sketches = self.request({key: partial(_sketch, value, step) for key, (value, _) in wanted.items()})
+        return lambda: self._find_quantiles(wanted, sketches())
 
     def summarise(self, summarisers: Mapping[K, Callable[[Block], T]]) -> dict[K, T]:
-        """Apply each function to every block, without its events, in one pass, and return each one's merged summary."""
-        if not summarisers:
-            return {}
-        functions = list(summarisers.values())
-        summaries = self.blocks.reduce(lambda block: [summarise(block) for summarise in functions], reads_joined=False)
-        return dict(zip(summarisers, summaries, strict=True))
+        return self.request(summarisers)()
 
     def shapes(self, values: Iterable[Value]) -> dict[Value, Shape]:
-        """Return each value's count, range, mean and skewness, over the units that have it."""
-        return self.summarise({value: partial(summarise_shape, value) for value in values})
+        return self.request_shapes(values)()
 
     def quantiles(self, wanted: Mapping[K, tuple[Value, Quantiles]]) -> dict[K, list[float]]:
-        """Return exact quantiles of some values over the units that have them. A value that none has gets none."""
-        step = math.ceil(self.count * len(wanted) / MAX_SKETCH_VALUES)
-        sketches = self.summarise({key: partial(_sketch, value, step) for key, (value, _) in wanted.items()})
+        return self.request_quantiles(wanted)()
+
+    def _make_pass(self) -> None:
+        requests, self._requests[:] = list(self._requests), []
+        functions = [request.summarise for request in requests]
+
+        def summarise(block: Block) -> list[Any]:
+            logs = BlockLogs(block)
+            return [function(logs) for function in functions]
+
+        summaries = self.blocks.reduce(summarise, reads_joined=any(request.reads_events for request in requests))
+        for request, summary in zip(requests, summaries, strict=True):
+            request.summary.set_result(summary)
+
+    def _find_quantiles(
+        self, wanted: Mapping[K, tuple[Value, Quantiles]], sketches: Mapping[K, QuantileSketch]
+    ) -> dict[K, list[float]]:
         ranks = {key: np.array(wanted[key][1].ranks(sketch.count), dtype=np.int64) for key, sketch in sketches.items()}
         bounds = {key: sketch.bracket(ranks[key]) for key, sketch in sketches.items()}
         bracketed = self.summarise(

@@ -27,7 +27,7 @@ from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.units.identity_resolution import Aliases, note_split_units, read_aliases, resolve_ids
 from liftsift.tasks.ingest.units.joined_attributes import Attributes, JoinedColumn
-from liftsift.tasks.ingest.units.unit_blocks import block_rows_query, group_units
+from liftsift.tasks.ingest.units.unit_blocks import group_units
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
 from liftsift.timeline import EARLIEST, Timeline, to_microseconds
 
@@ -51,8 +51,6 @@ class Dataset:
     cohort: Cohort
     blocks: Blocks | None = field(default=None, kw_only=True)
     """The units with their events. A table of totals has none."""
-    block_number: str = field(default="NULL", kw_only=True)
-    """SQL on the cohort for each unit's block."""
     cohort_events: dict[str, CohortEvents] = field(default_factory=dict, kw_only=True)
     """A summary of the cohort's events in each event log."""
     attributes: dict[str, JoinedColumn] = field(default_factory=dict, kw_only=True)
@@ -145,18 +143,17 @@ def ingest(
 
     spans = {name: span_of(spec, timeline, cohort.first, name) for name in log_names}
     readers = {name: read_event_log(opener, name, needs[name], spans[name], declare_columns) for name in log_names}
-    grouped = group_units(engine, spec, units, cohort, sum(reader.table.input.rows for reader in readers.values()))
+    blocks = group_units(engine, spec, units, cohort, sum(reader.table.input.rows for reader in readers.values()))
 
     def join(blocks: Blocks, name: str, reader: Stager) -> tuple[Blocks, Table, CohortEvents]:
         with reader.explaining_errors():
             table = reader.table if aliases else align_ids(engine, reader.table, units)
             table = resolve_ids(engine, spec, table, cohort, aliases)
-            link, counter = table.link(units), row_counter(table, needs[name])
-            block_rows = block_rows_query(cohort, grouped.number, link)
-            blocks, table, events = join_to_units(blocks, block_rows, table, link, counter, spans[name])
+            counter = row_counter(table, needs[name])
+            blocks, table, events = join_to_units(blocks, cohort, units, table, counter, spans[name])
             return blocks, reader.finish(table), events
 
-    blocks, tables, cohort_events = grouped.blocks, {UNITS: units}, {}
+    tables, cohort_events = {UNITS: units}, {}
     for name, reader in readers.items():
         blocks, tables[name], events = join(blocks, name, reader)
         if tables[name].origin.time_range and not events.events:
@@ -173,7 +170,6 @@ def ingest(
         tables,
         cohort,
         blocks=blocks,
-        block_number=grouped.number,
         cohort_events=cohort_events,
         attributes=attributes.lent,
         aliases=aliases,

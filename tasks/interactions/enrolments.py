@@ -15,9 +15,6 @@ from liftsift.tasks.ingest import ingest
 from liftsift.tasks.ingest.units.unit_blocks import UNKNOWN_DAY
 from liftsift.timeline import EARLIEST, Timeline
 
-# Units are matched by this, so that no id is written to a file.
-UNIT_KEY = "(hash(id) >> 1)::BIGINT"
-
 
 @dataclass(frozen=True)
 class Enrolment:
@@ -50,8 +47,8 @@ class Partner:
 def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folder: Path) -> Enrolment:
     """Assign a spec's units as its readout does, without reading any events."""
     units_only = spec.with_only_metrics([]).model_copy(update={"activation": None, "identities": None})
-    cohort = ingest(engine, units_only, timeline, copy=True, diagnose=False).cohort
-    columns = {"key": UNIT_KEY, "arm": "arm"}
+    dataset = ingest(engine, units_only, timeline, copy=True, diagnose=False)
+    cohort, columns = dataset.cohort, {"key": dataset.units.id_key, "arm": "arm"}
     columns |= {"moment": f"coalesce(moment, {EARLIEST})", "day": f"coalesce(day, {UNKNOWN_DAY})"}
     file, start = folder / f"{number}.npy", 0
     array = np.lib.format.open_memmap(file, "w+", np.int64, (len(columns), sum(cohort.units)))

@@ -7,10 +7,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from liftsift.engine import Block, Blocks, DuckEngine
-from liftsift.engine.arrow_columns import to_numpy
+from liftsift.engine import Block, DuckEngine
 from liftsift.results.interactions import Interaction
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.treatment_effects import NotEstimableError, estimate_arm_mean
@@ -24,9 +22,8 @@ from liftsift.tasks.aggregate.moments.arm_moments import MomentsAccumulator
 from liftsift.tasks.aggregate.moments.column_layout import Subset
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.unit_values import apply, entry, is_known
-from liftsift.tasks.ingest import Dataset, ingest
-from liftsift.tasks.ingest.units.unit_blocks import block_rows_query
-from liftsift.tasks.interactions.enrolments import UNIT_KEY, Enrolment, Partner
+from liftsift.tasks.ingest import ingest
+from liftsift.tasks.interactions.enrolments import Enrolment, Partner
 from liftsift.timeline import DAY, LATEST
 
 # A block's entries while one pair is measured.
@@ -48,24 +45,15 @@ def measure_pairs(engine: DuckEngine, own: Enrolment, partners: list[Partner]) -
     pairs = [_Pair(own, partner, units, outcomes, metrics) for partner in partners]
 
     def summarise(block: Block) -> dict[int, list[Any]]:
-        logs = BlockLogs(block)
+        # Sorted keys are quick to look up.
+        order = np.argsort(block["id_key"])
+        logs = BlockLogs({**block, SORTED_KEYS: block["id_key"].take(order), KEY_ROWS: order})
         for metric in metrics.values():
             logs.after(metric.log, metric.conditions)
         return {pair.number: pair.summarise(logs) for pair in pairs}
 
-    summaries = _add_keys(dataset, units).reduce(summarise)
+    summaries = units.blocks.reduce(summarise)
     return [row for pair in pairs for row in pair.rows(summaries[pair.number])]
-
-
-def _add_keys(dataset: Dataset, units: Units) -> Blocks:
-    """Return the blocks with their units' keys, which are sorted so that they are quick to look up."""
-
-    def sort(block: Block, rows: pa.Table) -> Block:
-        order = np.argsort(keys := to_numpy(rows["unit_key"]))
-        return {SORTED_KEYS: keys.take(order), KEY_ROWS: to_numpy(rows["row"]).take(order)}
-
-    query = block_rows_query(dataset.cohort, dataset.block_number, UNIT_KEY)
-    return units.blocks.join(query, ["unit_key", "row"], sort, len)[0]
 
 
 @dataclass(frozen=True)

@@ -94,9 +94,13 @@ def test_quantiles_duplicates_and_ranks(engines):
 
 def test_large_and_many_blocks_are_each_seen_once(engines, monkeypatch):
     monkeypatch.setattr(spark_blocks, "MAX_SUMMARIES", 2)
-    units = sql("SELECT n, (n % 5)::INTEGER AS block FROM t")
-    events = sql("SELECT n, (CASE WHEN n % 7 < 4 THEN n % 7 ELSE -1 END)::INTEGER AS block FROM t")
-    blocks = engines[1].blocks(units, lambda rows: {"n": np.repeat(rows["n"].to_numpy(), 500)}, 5)
-    joined, rows = blocks.join(events, ["n"], lambda _, own: {"events": len(own)}, len)
+    units = sql("SELECT n, n::BIGINT AS key FROM t")
+    events = sql("SELECT n, (CASE WHEN n % 7 < 4 THEN n END)::BIGINT AS key FROM t")
+    blocks = engines[1].blocks(units, "key", 5, lambda rows: {"n": np.repeat(rows["n"].to_numpy(), 500)})
+
+    def count_own(block, rows):
+        return {"events": int(np.isin(rows["n"].to_numpy(), block["n"]).sum())}, 0
+
+    joined, rows = blocks.join(events, "key", ["n"], count_own, len)
     totals = joined.extend(lambda block: {"n": block["n"] + 1}).reduce(lambda b: [int(b["n"].sum()), b["events"]])
     assert (rows, totals) == (ROWS, [500 * sum(range(ROWS + 1)), sum(n % 7 < 4 for n in range(ROWS))])

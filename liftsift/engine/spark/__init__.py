@@ -11,6 +11,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from liftsift.engine.blocks import Block, Blocks, T
+from liftsift.engine.connection import evaluate
 from liftsift.engine.duckdb_engine import BATCH_ROWS, DuckEngine, gather_batches
 from liftsift.engine.interface import MAX_DISTINCT, Engine, Ranks
 from liftsift.engine.spark.errors import explaining
@@ -18,14 +19,13 @@ from liftsift.engine.spark.executor_functions import (
     decoding_query,
     encode,
     encoding_query,
-    evaluate,
     evaluate_batches,
     evaluate_column,
 )
 from liftsift.engine.spark.parquet_files import read_parquet, register_udf, spark_schema
 from liftsift.engine.spark.row_numbers import number_rows
 from liftsift.engine.spark.session import own_session
-from liftsift.engine.spark.spark_blocks import SparkBlocks, fold, to_batch
+from liftsift.engine.spark.spark_blocks import SparkBlocks, fold, group_by_block, to_batch
 from liftsift.engine.spark.sql_dialect import to_spark_sql
 from liftsift.engine.sql_builder import Sql, as_text, node, select
 from liftsift.errors import LiftsiftError, TransientError
@@ -138,9 +138,11 @@ class SparkEngine(Engine):
             summary = fold(self.frame(query), summarise_partition, merge)
         return summarise(iter([])) if summary is None else summary
 
-    def blocks(self, query: exp.Select, build: Callable[[pa.Table], Block], count: int) -> Blocks:
+    def blocks(self, query: exp.Select, key: str, count: int, build: Callable[[pa.Table], Block]) -> Blocks:
+        decode = self.decoder(query)
         with self.explaining():
-            return SparkBlocks.of_query(self, query, build, count)
+            groups = group_by_block(self.frame(query), key, count)
+        return SparkBlocks(self, count, groups, lambda rows: build(decode(rows)))
 
     def ranked(self, query: exp.Select, key: str, name: str, *, unique: bool = False) -> exp.Select:
         keys = query if unique else exp.select(key).distinct().from_(query.subquery("keys"))
@@ -154,9 +156,6 @@ class SparkEngine(Engine):
             numbered, count = number_rows(self.frame(query).toDF("x").dropna(), "x", "rank")
             found = dict(numbered.where((numbered["rank"] - 1).isin(ranks(count))).select("rank", "x").collect())
         return count, [found[rank + 1] for rank in ranks(count)]
-
-    def count_duplicates(self, query: Sql) -> int:
-        return int(self.value(f"SELECT count(x) - count(DISTINCT x) FROM ({as_text(query)}) AS hashes(x)"))
 
     def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None:
         values = self._fetch(f"SELECT DISTINCT {', '.join(columns)} FROM {relation} LIMIT {MAX_DISTINCT + 1}")

@@ -7,11 +7,10 @@ from functools import cache
 from inspect import Parameter, Signature, signature
 from typing import Any, TypeVar, cast
 
-import duckdb
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine.duckdb_engine import connect
+from liftsift.engine.connection import evaluate
 from liftsift.engine.sql_builder import as_text
 from liftsift.version import VERSION
 
@@ -49,14 +48,6 @@ def decoding_query(types: Types, relation: str = "given") -> str:
     return f"SELECT {', '.join(columns) or 1} FROM {relation}"
 
 
-def evaluate(query: str, timezone: str, given: pa.Table | pa.RecordBatch | None = None) -> pa.Table:
-    """Run a query in DuckDB. It may read the table `given`, whose columns are then named c0, c1 and so on."""
-    with _connection(timezone).cursor() as cursor:
-        if given is not None:
-            cursor.register("given", given.rename_columns([f"c{n}" for n in range(given.num_columns)]))
-        return cursor.sql(query).to_arrow_table()
-
-
 def evaluate_column(query: str, timezone: str, *columns: pa.Array) -> pa.Array:
     return evaluate(query, timezone, pa.table(columns, [""] * len(columns))).column(0).combine_chunks()
 
@@ -91,8 +82,3 @@ def _prepare(driver_version: str) -> None:
         raise ImportError(f"liftsift is at version {VERSION}")
     # Spark collects garbage after every task, which would otherwise scan all the libraries that are loaded.
     gc.freeze()
-
-
-@cache
-def _connection(timezone: str) -> duckdb.DuckDBPyConnection:
-    return connect(timezone, threads="1")

@@ -11,8 +11,9 @@ from uuid import uuid4
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine.duckdb_engine import BATCH_ROWS, connect
-from liftsift.engine.spark.executor_functions import NOT_IN_SPARK, Types, encoding_query, evaluate, for_executors
+from liftsift.engine.connection import connect, evaluate
+from liftsift.engine.duckdb_engine import BATCH_ROWS
+from liftsift.engine.spark.executor_functions import NOT_IN_SPARK, Types, encoding_query, for_executors
 from liftsift.engine.sql_builder import as_text, sql
 
 

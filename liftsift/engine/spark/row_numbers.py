@@ -1,7 +1,12 @@
 """Numbers a DataFrame's rows in the order of a key, without putting them all on one executor."""
 
-from itertools import accumulate
+from functools import partial
 from typing import Any
+
+import numpy as np
+
+from liftsift.engine.spark.spark_blocks import fold
+from liftsift.stats.estimation.accumulators.merging import merge
 
 RANGES, SAMPLED_PER_RANGE = 128, 10
 
@@ -24,8 +29,9 @@ def number_rows(frame: Any, key: str, name: str) -> tuple[Any, int]:
     bounds = sorted(set(keys.orderBy("shuffled").limit(RANGES * SAMPLED_PER_RANGE).collect()))
     bounds = bounds[SAMPLED_PER_RANGE::SAMPLED_PER_RANGE]
     ranged = frame.selectExpr("*", f"{find_range(0, len(bounds))} AS key_range")
-    sizes = dict(ranged.groupBy("key_range").count().collect())
-    starts = list(accumulate((sizes.get(n, 0) for n in range(len(bounds) + 1)), initial=0))
+    count = partial(np.bincount, minlength=len(bounds) + 1)
+    sizes = fold(ranged.select("key_range"), lambda batches: sum(count(batch[0]) for batch in batches), merge)
+    starts = [0, *np.cumsum(0 if sizes is None else sizes).tolist()]
     start = f"array({', '.join(f'{one}L' for one in starts)})[key_range]"
     number = f"{start} + row_number() OVER (PARTITION BY key_range ORDER BY {key}) AS {name}"
     return ranged.selectExpr("*", number).drop("key_range"), starts[-1]

@@ -15,7 +15,7 @@ from sqlglot import exp
 from liftsift.engine.blocks import Block, Blocks, T
 from liftsift.engine.spark.executor_functions import for_executors
 from liftsift.engine.spark.parquet_files import spark_schema
-from liftsift.stats.estimation.accumulators.merging import merge
+from liftsift.stats.estimation.accumulators.merging import merge, merge_all
 
 if TYPE_CHECKING:
     from liftsift.engine.spark import SparkEngine
@@ -28,86 +28,85 @@ SCHEMA, CHUNK_BYTES = "block int, kind tinyint, chunk int, content binary", 2**2
 OWN, JOINED, SUMMARY = range(3)
 # The summaries of more blocks than this are merged on the executors, into so many.
 MAX_SUMMARIES = 32
-PLACE = "monotonically_increasing_id() AS place"
 
 
 @dataclass(frozen=True)
 class SparkBlocks(Blocks):
-    """So many blocks, of which `base` has the entries from before any join.
+    """So many blocks, which are made of some `layers`, or else by `build` from the units' `groups` of rows.
 
-    Each of the `joins` starts from the base, since every link in a chain of persisted DataFrames doubles its plan.
+    Each join starts from those groups, since every link in a chain of persisted DataFrames doubles its plan.
     """
 
     engine: SparkEngine
     count: int
-    base: Any
-    joins: tuple[Any, ...] = ()
-
-    @classmethod
-    def of_query(cls, engine: SparkEngine, query: exp.Select, build: Callable[[pa.Table], Block], count: int) -> Blocks:
-        decode = engine.decoder(query)
-
-        def build_block(rows: pa.Table) -> pa.Table:
-            return pa.table(pickled(rows["block"][0].as_py(), OWN, build(decode(rows).drop_columns("block"))))
-
-        return cls(engine, count, engine.frame(query).groupBy("block").applyInArrow(for_executors(build_block), SCHEMA))
+    groups: Any
+    build: Callable[[pa.Table], Block]
+    layers: tuple[Any, ...] = ()
 
     @cached_property
     def frame(self) -> Any:
         """All entries, persisted, with each block's in consecutive rows."""
-        if len(self.joins) < 2:
-            return self.joins[0].where(f"kind < {SUMMARY}") if self.joins else self.engine.persist(self.base)
-        layers = [self.base, *(join.where(f"kind = {JOINED}") for join in self.joins)]
-        rows = reduce(
-            lambda a, b: a.union(b), (one.selectExpr("*", f"{n} AS n", PLACE) for n, one in enumerate(layers))
-        )
-        return self.engine.persist(
-            rows.repartition("block").sortWithinPartitions("block", "n", "place").drop("n", "place")
-        )
+        build = self.build
+
+        def build_block(rows: pa.Table) -> pa.Table:
+            return pa.table(pickled(rows["block"][0].as_py(), OWN, build(rows)))
+
+        if len(self.layers) == 1:
+            return self.layers[0]
+        if not self.layers:
+            return self.engine.persist(self.groups.applyInArrow(for_executors(build_block), SCHEMA))
+        rows = reduce(lambda a, b: a.union(b), (one.selectExpr("*", f"{n} AS n") for n, one in enumerate(self.layers)))
+        in_order = rows.repartition("block").sortWithinPartitions("block", "n", "kind", "chunk")
+        return self.engine.persist(in_order.drop("n"))
 
     def reduce(self, summarise: Callable[[Block], T], *, reads_joined: bool = True) -> T:
         with self.engine.explaining():
             frame = self.frame if reads_joined else self.frame.where(f"kind = {OWN}")
-            return fold(frame, lambda batches: _merged(map(summarise, _blocks_in(batches))), merge, self.count)
+            return fold(frame, lambda batches: merge_all(map(summarise, _blocks_in(batches))), merge, self.count)
 
     def extend(self, derive: Callable[[Block], Block]) -> Blocks:
         def extend_blocks(batches: Batches) -> Batches:
             for number, chunks in _chunks_by_block(batches):
                 yield from (*chunks, pickled(number, OWN, derive(_load(chunks))))
 
-        return SparkBlocks(self.engine, self.count, self.frame.mapInArrow(for_executors(extend_blocks), SCHEMA))
+        return replace(self, layers=(self.engine.persist(self.frame.mapInArrow(for_executors(extend_blocks), SCHEMA)),))
 
     def join(
         self,
         query: exp.Select,
+        key: str,
         columns: list[str],
-        derive: Callable[[Block, pa.Table], Block],
+        derive: Callable[[Block, pa.Table], tuple[Block, T]],
         summarise: Callable[[pa.RecordBatch], T],
     ) -> tuple[Blocks, T]:
-        decode = self.engine.decoder(query)
+        decode, build = self.engine.decoder(query), self.build
 
-        def join_block(key: tuple[pa.Scalar], stored: pa.Table, encoded: pa.Table) -> pa.Table:
-            number, rows = key[0].as_py(), decode(encoded)
-            chunks = stored.sort_by("place").drop_columns("place").to_batches()
-            summary = pickled(number, SUMMARY, summarise(to_batch(rows)))
-            joined = [pickled(number, JOINED, derive(_load(chunks), rows.select(columns)))] if len(stored) else []
-            return pa.Table.from_batches([*chunks, *joined, summary], summary.schema)
+        def join_block(group: tuple[pa.Scalar], units: pa.Table, encoded: pa.Table) -> pa.Table:
+            rows = decode(encoded)
+            parts: dict[int, Any] = {SUMMARY: summarise(to_batch(rows))}
+            if len(units):
+                joined, summary = derive(block := build(units), rows.select(columns))
+                parts = {OWN: block, JOINED: joined, SUMMARY: merge(parts[SUMMARY], summary)}
+            return pa.Table.from_batches(pickled(group[0].as_py(), kind, part) for kind, part in parts.items())
 
-        # Rows of no block are only summarised, in groups that are no larger than blocks.
-        group = f"CAST(if(block < 0, -1 - pmod(xxhash64(*), {self.count}), block) AS INT) AS spread_block"
         with self.engine.explaining():
-            rows = self.engine.frame(query).selectExpr("*", group).groupBy("spread_block")
-            groups = self.base.selectExpr("*", PLACE).groupBy("block").cogroup(rows)
+            groups = self.groups.cogroup(group_by_block(self.engine.frame(query), key, self.count))
             joined = self.engine.persist(groups.applyInArrow(for_executors(join_block), SCHEMA))
-            summaries = joined.where(f"kind = {SUMMARY}")
-            summary = fold(summaries, lambda batches: _merged(unpickled(batches)), merge, self.count)
-        return replace(self, joins=(*self.joins, joined)), summary
+            summary = fold(joined.where(f"kind = {SUMMARY}"), lambda own: merge_all(unpickled(own)), merge, self.count)
+        layer = joined.where(f"kind = {JOINED}" if self.layers else f"kind < {SUMMARY}")
+        return replace(self, layers=(*self.layers, layer)), summary
 
     def to_table(self, tabulate: Callable[[Block], pa.Table], schema: pa.Schema) -> str:
         def tabulate_blocks(batches: Batches) -> Batches:
             return (batch for block in _blocks_in(batches) for batch in tabulate(block).cast(schema).to_batches())
 
         return self.engine.adopt(self.frame.mapInArrow(for_executors(tabulate_blocks), spark_schema(schema)))
+
+
+def group_by_block(frame: Any, key: str, count: int) -> Any:
+    """Group rows by their block. Those with no key are only summarised, in groups that are no larger than blocks."""
+    number = f"if({key} IS NULL, -1 - pmod(xxhash64(*), {count}), pmod(xxhash64({key}), {count}))"
+    return frame.selectExpr("*", f"CAST({number} AS INT) AS block").groupBy("block")
 
 
 def fold(frame: Any, summarise: Callable[[Batches], T], merge: Callable[[T, T], T], blocks: int = 0) -> T:
@@ -118,18 +117,13 @@ def fold(frame: Any, summarise: Callable[[Batches], T], merge: Callable[[T, T], 
         yield pickled(TaskContext.get().partitionId(), SUMMARY, summarise(batches))
 
     def merge_pickled(batches: Iterable[pa.RecordBatch]) -> T:
-        return _merged(cast(Iterator[T], unpickled(batches)), merge)
+        return merge_all(cast(Iterator[T], unpickled(batches)), merge)
 
     summaries = frame.mapInArrow(for_executors(summarise_partition), SCHEMA)
     if blocks > MAX_SUMMARIES:
         fewer = summaries.repartition(MAX_SUMMARIES, "block").sortWithinPartitions("block", "chunk")
         return fold(fewer, merge_pickled, merge)
     return merge_pickled(summaries.toArrow().to_batches())
-
-
-def _merged(summaries: Iterable[T], merge: Callable[[T, T], T] = merge) -> T:
-    known = (summary for summary in summaries if summary is not None)
-    return reduce(merge, known, cast(T, next(known, None)))
 
 
 def to_batch(rows: pa.Table) -> pa.RecordBatch:

@@ -39,6 +39,11 @@ def parse_where(text: str, what: str = "filter", example: str = "status = 'paid'
     Only the listed operators and functions are allowed, which rules out subqueries, file access and second statements.
     Errors call the text `what`, and give the `example` of a valid one.
     """
+    return _parse_once(text, what, example).copy()
+
+
+@lru_cache(maxsize=4096)
+def _parse_once(text: str, what: str, example: str) -> exp.Expr:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"a {what} can have at most {MAX_LENGTH:,} characters.")
     try:

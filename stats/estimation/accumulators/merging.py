@@ -1,5 +1,7 @@
 """Merges the summaries of two sets of rows, however they are nested."""
 
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -24,3 +26,9 @@ def merge(first: T, second: T) -> T:
     else:
         merged = left + right
     return merged  # type: ignore[no-any-return]
+
+
+def merge_all(summaries: Iterable[T], merge: Callable[[T, T], T] = merge) -> T:
+    """Merge any number of summaries in order. If there are none, the result is None."""
+    known = (summary for summary in summaries if summary is not None)
+    return reduce(merge, known, next(known, None))  # type: ignore[arg-type, return-value]

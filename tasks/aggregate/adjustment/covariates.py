@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from liftsift.engine import Engine
+from liftsift.engine import Block, Engine
 from liftsift.errors import InputError
 from liftsift.formatting import quote
 from liftsift.spec import Spec
@@ -119,15 +121,18 @@ def find_clips(units: Units, shapes: Mapping[Value, Shape], samples: Mapping[Val
         value: Clip(*winsorization.fences(shapes[value], *found))
         for value, found in units.quantiles(candidates).items()
     }
-    parts = units.shapes(
-        apply(part, clip, value) for value, clip in clips.items() for part in (Clip.within, Clip.excess)
-    )
-    dominated = {}
-    for value, clip in clips.items():
-        within, excess = parts[apply(Clip.within, clip, value)], parts[apply(Clip.excess, clip, value)]
-        if within.squares < (1 - winsorization.DOMINANT) * shapes[value].squares:
-            dominated[value] = replace(clip, units=excess.count - excess.zeros)
-    return dominated
+    clipped = units.summarise({value: partial(_summarise_clipped, clip, value) for value, clip in clips.items()})
+    return {
+        value: replace(clips[value], units=beyond)
+        for value, (within, beyond) in clipped.items()
+        if within.squares < (1 - winsorization.DOMINANT) * shapes[value].squares
+    }
+
+
+def _summarise_clipped(clip: Clip, value: Value, block: Block) -> list[Any]:
+    """Return the shape of a block's values within the limits, and the number of units beyond them."""
+    values = value.compute(block)
+    return [Shape.of(clip.within(values)), int(np.count_nonzero((values < clip.low) | (values > clip.high)))]
 
 
 def complete_covariates(

@@ -12,7 +12,7 @@ from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
 from liftsift.stats.array_types import Bools, Ints
 from liftsift.tasks.aggregate.adjustment.covariates import MAX_LEVELS, Covariate, describe_level
-from liftsift.tasks.aggregate.adjustment.stratum_sizes import count_by_stratum
+from liftsift.tasks.aggregate.adjustment.stratum_sizes import request_stratum_sizes
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.unit_values import Value, apply, entry, has_label, is_known, label_index
 from liftsift.tasks.aggregate.units import Units
@@ -32,7 +32,7 @@ class Poststrata:
 
 
 def find_poststrata(units: Units, outcomes: Outcomes, table: Table, arm_proportion: float) -> dict[str, Poststrata]:
-    """Return the strata of each metric that has `stratify`. `arm_proportion` is as in `count_by_stratum`."""
+    """Return the strata of each metric that has `stratify`. `arm_proportion` is as in `request_stratum_sizes`."""
     columns = {name: metric.stratify for name, metric in outcomes.spec.metrics.items() if metric.stratify}
     labels = {name: [entry(table.labels[column]) for column in own] for name, own in columns.items()}
     members = {name: apply(is_known, outcomes.value(name)) for name in columns}
@@ -47,9 +47,9 @@ def find_poststrata(units: Units, outcomes: Outcomes, table: Table, arm_proporti
                 f"strata for {quote(name)}. Use fewer columns, group their values, or list numbers under `covariates`."
             )
     strata = {name: (apply(_find_stratum, tuple(levels[name]), *labels[name]), len(levels[name])) for name in columns}
-    sizes = count_by_stratum(
+    sizes = request_stratum_sizes(
         units, {name: (*strata[name], members[name]) for name in columns if levels[name]}, arm_proportion
-    )
+    )()
     return {
         name: _pool_small_strata(columns[name], labels[name], levels[name], sizes[name])
         if levels[name][1:]

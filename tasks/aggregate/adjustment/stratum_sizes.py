@@ -8,19 +8,21 @@ import numpy as np
 from liftsift.engine import Block
 from liftsift.stats.array_types import Ints
 from liftsift.tasks.aggregate.unit_values import Value
-from liftsift.tasks.aggregate.units import Units, cluster_index
+from liftsift.tasks.aggregate.units import Pending, Units, cluster_index
 
 
-def count_by_stratum(
+def request_stratum_sizes(
     units: Units, strata: Mapping[str, tuple[Value, int, Value | None]], arm_proportion: float
-) -> dict[str, Ints]:
+) -> Pending[dict[str, Ints]]:
     """Count strata × arms for each of: a unit's stratum, the number of strata, and which units count, if not all.
 
     Arms that have no such units are left out. Data for planning has a single arm, and `arm_proportion` scales it to the
     smallest that an experiment would have.
     """
-    counts = units.summarise({name: partial(_count, units.phases.arms, *own) for name, own in strata.items()})
-    return {name: (arm_proportion * cells[:, cells.any(axis=0)]).astype(np.int64) for name, cells in counts.items()}
+    counts = units.request({name: partial(_count, units.phases.arms, *own) for name, own in strata.items()})
+    return lambda: {
+        name: (arm_proportion * cells[:, cells.any(axis=0)]).astype(np.int64) for name, cells in counts().items()
+    }
 
 
 def _count(arms: int, stratum: Value, strata: int, members: Value | None, block: Block) -> Ints:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -38,6 +38,7 @@ class Events:
 
     def __init__(self, read: Callable[[str], np.ndarray]) -> None:
         self._read, self._columns = read, dict[str, np.ndarray]()
+        self._index: FilterIndex | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
@@ -53,6 +54,12 @@ class Events:
 
     def where(self, is_kept: Bools) -> Events:
         return self if is_kept.all() else self.take(np.flatnonzero(is_kept))
+
+    def passing(self, conditions: RowFilter) -> Events:
+        """Return the events that pass a filter, by an index that serves every filter on these events."""
+        # The index must not refer to these events, or only the garbage collector could free them.
+        self._index = self._index or FilterIndex(cache(self._read))
+        return self.take(self._index.positions(conditions)) if conditions else self
 
     def followed_by(self, later: Events) -> Events:
         """Return these events and others, which for each unit must come after them."""
@@ -195,8 +202,7 @@ class BlockLogs:
         stored = self.shared((log.name, side), partial(_open_side, self.block, log, side))
         if not conditions:
             return self.shared((log.name, side, Events), partial(self._place_in_time, log, stored))
-        index = self.shared((log.name, side, FilterIndex), partial(FilterIndex, stored.__getitem__))
-        return self._place_in_time(log, stored.take(index.positions(conditions)))
+        return self._place_in_time(log, stored.passing(conditions))
 
     def _place_in_time(self, log: EventLog, stored: Events) -> Events:
         """Add the computed columns. Computing them for the events that pass is faster than selecting them."""

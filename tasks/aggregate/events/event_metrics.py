@@ -14,7 +14,7 @@ from liftsift.errors import InputError
 from liftsift.formatting import quote
 from liftsift.spec.metrics import Step
 from liftsift.stats.aggregation.aggregates import Aggregate
-from liftsift.stats.aggregation.sorted_ranges import find_runs
+from liftsift.stats.aggregation.sorted_ranges import count_edges_below, find_runs
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs, EventLog, Events, Onset
 from liftsift.tasks.aggregate.events.funnels import FunnelStep, complete_steps
@@ -84,6 +84,13 @@ class EventMetric:
         positions = self.aggregate.select(events)
         return events if positions is None else events.take(positions)
 
+    def without_zeros(self, events: Events) -> Events:
+        """Leave out the events whose value is zero, if they change nothing and are many, as views are beside orders."""
+        if not self.aggregate.ignores_zeros:
+            return events
+        is_nonzero = events["value"] != 0
+        return events.where(is_nonzero) if 2 * np.count_nonzero(is_nonzero) < len(is_nonzero) else events
+
     def counted(self, logs: BlockLogs) -> Events:
         """Return the events that make up the metric's value in the experiment."""
         return self.completed_steps(logs)[-1] if self.steps else self.selected(self.in_window(logs))
@@ -94,7 +101,8 @@ class EventMetric:
         return list(complete_steps(self.steps, events_by_log, logs.units))
 
     def totals(self, events: Events) -> tuple[Ints, Floats]:
-        """Return the rows of the units that have any of these events, and the aggregate of each one's."""
+        """Return the rows of the units whose value these events change, and the aggregate of each one's."""
+        events = events if self.drops_missing else self.without_zeros(events)
         starts, stops = find_runs(events["row"])
         return events["row"].take(starts), self.aggregate.combine(events, starts, stops)
 
@@ -105,14 +113,14 @@ class EventMetric:
 
     def _find_first_look(self, logs: BlockLogs, looks: Looks) -> Ints:
         time, day = np.asarray(logs.block[self.onset.time]), np.asarray(logs.block[self.onset.day])
-        first = np.searchsorted(looks.cutoffs, time, "right")
+        first = count_edges_below(looks.cutoffs - 1, time)
         if self.window_end is None:
             return first
         cutoffs, wall_clock = map(np.minimum, (looks.cutoffs, looks.wall_clock_cutoffs), self.log.complete_until)
         if self.log.date_only:
-            closed = np.searchsorted((wall_clock - self.window_end) // DAY, day)
+            closed = count_edges_below((wall_clock - self.window_end) // DAY, day)
         else:
-            closed = np.searchsorted(cutoffs - self.window_end, time)
+            closed = count_edges_below(cutoffs - self.window_end, time)
         return np.maximum(first, closed)
 
     def _in_window(self, logs: BlockLogs, log: EventLog, conditions: RowFilter) -> Events:

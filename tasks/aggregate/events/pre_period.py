@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from liftsift.stats.aggregation.sorted_ranges import drop_cancellation_error, find_runs
 from liftsift.stats.array_types import Bools, Floats, Ints
@@ -37,8 +35,8 @@ class History:
     mean: Floats
     variance: Floats
     """With `mean`, of the daily values. Rounding both to single precision keeps equal histories in one stratum."""
-    active_days: Floats
-    idle_days: Floats
+    active_days: Ints
+    idle_days: Ints
     """The days since the last event."""
 
     @classmethod
@@ -78,8 +76,9 @@ def select_days(metric: EventMetric, events: Events, pre_days: int, days: range)
 def summarise_history(logs: BlockLogs, metric: EventMetric, events: Events, pre_days: int, days: range) -> History:
     """Summarise a block's units over some days of the pre-period, from the `events` in the metric's history."""
     counted = select_days(metric, events, pre_days, days)
-    rows, totals = metric.totals(counted)
-    daily = _summarise_daily_values(metric, counted, days)
+    day_starts, day_stops = find_runs(counted["row"], counted["day"])
+    starts, stops = find_runs(day_rows := counted["row"].take(day_starts))
+    rows, last_day = day_rows.take(starts), counted["day"].take(day_starts.take(stops - 1))
     older = np.bincount(events["row"].compress(events["day"] < -pre_days), minlength=logs.units)
 
     # The first profile is for new units, and the next for dormant ones with no older event, one, two, and so on.
@@ -88,13 +87,29 @@ def summarise_history(logs: BlockLogs, metric: EventMetric, events: Events, pre_
     profile[rows] = 0
     inactive = int(profile.max(initial=0)) + 1
     profile[rows] = inactive + np.arange(len(rows))
+
+    if (nonzero := metric.without_zeros(counted)) is not counted:
+        day_starts, day_stops = find_runs(nonzero["row"], nonzero["day"])
+        day_rows = nonzero["row"].take(day_starts)
+    total = np.concatenate([np.full(inactive, np.nan), np.zeros(len(rows))])
+    rows_with_totals, totals = metric.totals(nonzero)
+    total[profile.take(rows_with_totals)] = totals
+    daily_values = metric.aggregate.combine(nonzero, day_starts, day_stops)
+    mean, variance = _mean_and_variance(daily_values, profile.take(day_rows), len(total), len(days))
+    active_days, idle_days = (
+        np.concatenate([np.zeros(inactive, np.int16), count]).astype(np.int16)
+        for count in (stops - starts, days.stop - 1 - last_day)
+    )
     return History(
         len(days),
         profile.astype(np.int32),
         np.concatenate([np.minimum(np.arange(inactive), DORMANT), np.full(len(rows), ACTIVE)]).astype(np.int8),
         np.concatenate([np.maximum(np.arange(inactive) - 1, 0), older[rows]]).astype(np.int32),
-        np.concatenate([np.full(inactive, np.nan), totals]),
-        *(np.concatenate([np.zeros(inactive), values]) for values in daily),
+        total,
+        mean,
+        variance,
+        active_days,
+        idle_days,
     )
 
 
@@ -106,19 +121,19 @@ def _first_days(logs: BlockLogs, metric: EventMetric) -> Ints:
     return first_day
 
 
-def _summarise_daily_values(metric: EventMetric, events: Events, days: range) -> list[NDArray[Any]]:
-    """Return each active unit's mean and variance of its daily values, its active days and its idle days."""
-    day_starts, day_stops = find_runs(events["row"], events["day"])
-    values, length = metric.aggregate.combine(events, day_starts, day_stops), len(days)
-    starts, stops = find_runs(events["row"].take(day_starts))
-    active_days = stops - starts
-    unit = np.repeat(np.arange(len(starts)), active_days)
-    total: Floats = np.bincount(unit, values).astype(float, copy=False)
+def _mean_and_variance(values: Floats, profile: Ints, profiles: int, days: int) -> list[Floats]:
+    """Return each profile's absolute mean and its variance over so many days, from values for those that have any."""
+
+    def add_up(terms: Floats) -> Floats:
+        return np.bincount(profile, terms, profiles).astype(float, copy=False)
+
+    total = sums = add_up(values)
     if values.min(initial=0) < 0:
-        total = drop_cancellation_error(total, np.bincount(unit, np.abs(values)).astype(float, copy=False))
+        total = drop_cancellation_error(total, add_up(np.abs(values)))
     # Squares are taken about a value that the unit has, so that a constant has a variance of exactly zero.
-    origin = np.where(active_days == length, values.take(starts), 0)
-    gaps = values - origin.take(unit) if origin.any() else values
-    variance = (length * np.bincount(unit, gaps * gaps) - np.bincount(unit, gaps) ** 2) / (length * max(length - 1, 1))
-    mean, variance = (np.clip(moment, 0, 1e38).astype(np.float32) for moment in (np.abs(total) / length, variance))
-    return [mean, variance, active_days, days.stop - 1 - events["day"].take(day_starts.take(stops - 1))]
+    if len(firsts := np.flatnonzero(profile[days - 1 :] == profile[: max(len(profile) - days + 1, 0)])):
+        origin = np.zeros(profiles)
+        origin[profile.take(firsts)] = values.take(firsts)
+        sums = add_up(values := values - origin.take(profile))
+    variance = (days * add_up(values * values) - sums**2) / (days * max(days - 1, 1))
+    return [np.clip(moment, 0, 1e38).astype(np.float32).astype(float) for moment in (np.abs(total) / days, variance)]

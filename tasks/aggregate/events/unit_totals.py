@@ -103,7 +103,10 @@ def add_totals(
             summary = summarise_history(logs, metric, history, len(pre_period), pre_period)
             rows = np.flatnonzero(summary.is_active.take(summary.profile))
             yield (HISTORY, name), summary
-            yield (PRE_PERIOD, name), SparseColumn.of(logs.units, (rows, summary.total[summary.is_active]))
+            yield (
+                (PRE_PERIOD, name),
+                SparseColumn.of(logs.units, (rows, summary.total[len(summary.total) - len(rows) :])),
+            )
         elif history:
             totals = metric.totals(select_days(metric, history, len(pre_period), pre_period))
             yield (PRE_PERIOD, name), SparseColumn.of(logs.units, totals)

@@ -15,7 +15,7 @@ from liftsift.stats.estimation.accumulators.moment_series import Intervals, Mome
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
-from liftsift.tasks.aggregate.events.block_events import BlockLogs
+from liftsift.tasks.aggregate.events.block_events import BlockLogs, Onset
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric
 from liftsift.tasks.aggregate.metric_summaries import Summary
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
@@ -23,8 +23,9 @@ from liftsift.tasks.aggregate.moments.breakdowns import BreakdownPart, layout_of
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.unit_values import apply, entry, only_where
-from liftsift.tasks.aggregate.units import Units, cluster_index
-from liftsift.timeline import DAY, LATEST, Timeline
+from liftsift.tasks.aggregate.units import Pending, Units, cluster_index
+from liftsift.tasks.ingest import Dataset
+from liftsift.timeline import DAY, LATEST
 
 MAX_DAYS = 56
 # The lengths of the early periods that are compared with the rest.
@@ -88,7 +89,7 @@ class _DailyValues:
 
     def _compute_values(self, logs: BlockLogs, completed: Ints) -> tuple[Ints, Ints, Floats]:
         """Return the unit, the day and the value, for each completed day on which a unit's value is not zero."""
-        events = self.metric.in_window(logs)
+        events = self.metric.without_zeros(self.metric.in_window(logs))
         events = self.metric.selected(
             events.with_column("day", lambda own: np.maximum(own["elapsed"] // DAY - self.days.start, 0))
         )
@@ -99,55 +100,59 @@ class _DailyValues:
         return rows.take(kept), day.take(kept), values.take(kept)
 
 
-def compute_by_days_since_exposure(
-    units: Units,
-    timeline: Timeline,
-    log_ends: Mapping[str, int],
-    outcomes: Outcomes,
-    metrics: Mapping[str, EventMetric],
-) -> tuple[list[BreakdownPart], list[EarlyAndLatePeriods]]:
-    """Return each day's moments, and those of early and late periods, for the metrics that have daily values."""
-    plans, phases = dict(_plan(units, timeline, log_ends, outcomes, metrics)), units.phases
-
-    def summarise(block: Block) -> dict[str, list[MomentSeries]]:
-        logs, cell, cluster = BlockLogs(block), phases.cell.compute(block), cluster_index(block)
-        return {name: plan.summarise(logs, phases, cell, cluster) for name, plan in plans.items()}
-
-    days, periods = [], []
-    for name, (by_day, *by_period) in units.blocks.reduce(summarise).items() if plans else ():
-        plan, layout = plans[name], layout_of_part(name)
-        for day, cells in zip(plan.days, by_day.moments(), strict=True):
-            summary = _infer_summary(cells, is_binary=plan.metric.aggregate.daily_values == "binary")
-            days.append(BreakdownPart(name, day, ArmMoments(layout, cells, phases), summary))
-        for series in by_period:
-            moments = ArmMoments(Layout(), series.moments()[0], phases)
-            periods.append(EarlyAndLatePeriods(name, plan.days[: plan.common_days], plan.cuts, moments))
-    return days, periods
-
-
-def _plan(
-    units: Units,
-    timeline: Timeline,
-    log_ends: Mapping[str, int],
-    outcomes: Outcomes,
-    metrics: Mapping[str, EventMetric],
-) -> Iterator[tuple[str, _DailyValues]]:
-    spec = outcomes.spec
-    chosen = {
-        name: metric
-        for name, metric in metrics.items()
-        if metric.aggregate.daily_values and spec.metrics[name].takes_weights and not metric.drops_missing
-        if metric.log.follows_exposure or (metric.log.is_timed and spec.activation)
-    }
-    times = {metric.onset: entry(metric.onset.time) for metric in chosen.values()}
-    onsets = units.quantiles(
+def request_onsets(units: Units, metrics: Mapping[str, EventMetric]) -> Pending[dict[Onset, list[float]]]:
+    """Request the earliest and the median time from which units count, if any do."""
+    times = {metric.onset: entry(metric.onset.time) for metric in metrics.values()}
+    return units.request_quantiles(
         {
             key: (apply(only_where, apply(np.less, time, LATEST), time), Quantiles([0, 0.5]))
             for key, time in times.items()
         }
     )
-    for name, metric in chosen.items():
-        if not onsets[metric.onset]:
+
+
+def request_by_days_since_exposure(
+    units: Units,
+    dataset: Dataset,
+    onsets: Mapping[Onset, list[float]],
+    outcomes: Outcomes,
+    metrics: Mapping[str, EventMetric],
+) -> Pending[tuple[list[BreakdownPart], list[EarlyAndLatePeriods]]]:
+    """Request each day's moments, and those of early and late periods, for the metrics that have daily values."""
+    plans, phases = dict(_plan(dataset, onsets, outcomes, metrics)), units.phases
+
+    def summarise(logs: BlockLogs) -> dict[str, list[MomentSeries]]:
+        cell, cluster = phases.cell.compute(logs.block), cluster_index(logs.block)
+        return {name: plan.summarise(logs, phases, cell, cluster) for name, plan in plans.items()}
+
+    def finish(
+        summaries: Pending[dict[str, list[MomentSeries]]],
+    ) -> tuple[list[BreakdownPart], list[EarlyAndLatePeriods]]:
+        days, periods = [], []
+        for name, (by_day, *by_period) in summaries().items():
+            plan, layout = plans[name], layout_of_part(name)
+            for day, cells in zip(plan.days, by_day.moments(), strict=True):
+                summary = _infer_summary(cells, is_binary=plan.metric.aggregate.daily_values == "binary")
+                days.append(BreakdownPart(name, day, ArmMoments(layout, cells, phases), summary))
+            for series in by_period:
+                moments = ArmMoments(Layout(), series.moments()[0], phases)
+                periods.append(EarlyAndLatePeriods(name, plan.days[: plan.common_days], plan.cuts, moments))
+        return days, periods
+
+    return partial(finish, units.request_events(summarise) if plans else dict)
+
+
+def _plan(
+    dataset: Dataset, onsets: Mapping[Onset, list[float]], outcomes: Outcomes, metrics: Mapping[str, EventMetric]
+) -> Iterator[tuple[str, _DailyValues]]:
+    spec, timeline = dataset.spec, dataset.timeline
+    log_ends = {name: dataset.reach(table) for name, table in dataset.logs.items()}
+    for name, metric in metrics.items():
+        has_daily_values = (
+            metric.aggregate.daily_values and spec.metrics[name].takes_weights and not metric.drops_missing
+        )
+        has_ages = metric.log.follows_exposure or (metric.log.is_timed and spec.activation)
+        if not (has_daily_values and has_ages and onsets[metric.onset]):
             continue
         by_date = metric.log.date_only
         end, *starts = (

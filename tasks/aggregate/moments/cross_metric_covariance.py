@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from liftsift.engine import Block, stable_hash
-from liftsift.engine.arrow_columns import compute_in_sql
+from liftsift.engine.arrow_columns import to_numpy
+from liftsift.engine.connection import evaluate
+from liftsift.engine.sql_builder import as_text
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.effect_correlation import bucket_products
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
@@ -56,9 +59,10 @@ def from_control(units: Units, layout: Layout) -> CrossMetricCovariance:
 def from_buckets(units: Units, layout: Layout, seed: int) -> CrossMetricCovariance:
     """Estimate the products from the totals of random buckets of units. A cluster's units share a bucket."""
     phases, size = units.phases, units.phases.cells * BUCKETS
+    query = f"SELECT {as_text(stable_hash('c0', str(seed)))} % {BUCKETS} FROM given"
 
     def summarise(block: Block) -> list[Floats]:
-        bucket = compute_in_sql(stable_hash("unit", str(seed)), {"unit": randomisation_key(block)}) % BUCKETS
+        bucket = to_numpy(evaluate(query, "UTC", pa.table([randomisation_key(block)], ["key"]))[0])
         slot = phases.cell.compute(block) * BUCKETS + bucket
         present, values = layout.read_populations(block), layout.column_values
         sums = np.empty((len(values), size))

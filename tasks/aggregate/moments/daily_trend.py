@@ -3,22 +3,21 @@
 import math
 from collections.abc import Mapping
 from datetime import date
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
-from liftsift.engine import Block
 from liftsift.spec import UNITS, Spec
-from liftsift.stats.aggregation.sorted_ranges import find_runs
+from liftsift.stats.aggregation.sorted_ranges import count_edges_below, find_runs
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.accumulators.moment_series import Intervals, MomentSeries
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
-from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs, Events
+from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, Patterns
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.units import Units, cluster_index
+from liftsift.tasks.aggregate.units import Pending, Units, cluster_index
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import Timeline, to_microseconds
 
@@ -44,32 +43,36 @@ def choose_trend_days(dataset: Dataset) -> list[int]:
     return list(range(last, first - 1, -math.ceil((last - first + 1) / MAX_POINTS)))[::-1]
 
 
-def compute_trend(
+def request_trend(
     units: Units,
     timeline: Timeline,
     days: list[int],
     outcomes: Outcomes,
     event_metrics: Mapping[str, EventMetric],
     layouts: Mapping[str, Layout],
-) -> dict[date, dict[str, ArmMoments]]:
-    """Return the moments of each metric's layout at the end of each of some days before the readout's last."""
+) -> Pending[dict[date, dict[str, ArmMoments]]]:
+    """Request the moments of each metric's layout at the end of each of some days before the readout's last."""
     if not (days and layouts):
-        return {}
+        return dict
     looks = Looks.of(timeline, days)
     trends = {
         name: _Trend(name, layout, outcomes, event_metrics, looks, units.phases) for name, layout in layouts.items()
     }
 
-    def summarise(block: Block) -> dict[str, MomentSeries]:
-        logs, cluster = BlockLogs(block), cluster_index(block)
+    def summarise(logs: BlockLogs) -> dict[str, MomentSeries]:
+        cluster = cluster_index(logs.block)
         return {name: trend.summarise(logs, cluster) for name, trend in trends.items()}
 
-    moments = {name: series.moments() for name, series in units.blocks.reduce(summarise).items()}
-    by_day = {}
-    for point, day in enumerate(days):
-        phases = units.phases.through(day)
-        by_day[timeline.date(day)] = {name: ArmMoments(layouts[name], moments[name][point], phases) for name in layouts}
-    return by_day
+    def finish(summaries: Pending[dict[str, MomentSeries]]) -> dict[date, dict[str, ArmMoments]]:
+        moments, by_day = {name: series.moments() for name, series in summaries().items()}, {}
+        for point, day in enumerate(days):
+            phases = units.phases.through(day)
+            by_day[timeline.date(day)] = {
+                name: ArmMoments(layouts[name], moments[name][point], phases) for name in layouts
+            }
+        return by_day
+
+    return partial(finish, units.request_events(summarise))
 
 
 class _Trend:
@@ -92,14 +95,16 @@ class _Trend:
         self._looks, self._points, self._patterns = looks, len(looks) - 1, Patterns(layout, phases)
         self._shape = self._patterns.series_shape(self._points, [*self._changing, *self._fixed])
         self._onset = ACTIVATION if outcomes.spec.activation else EXPOSURE
+        self._is_in_ratio = any(set(parts) & set(metric.ratio or ()) for metric in outcomes.spec.metrics.values())
 
     def summarise(self, logs: BlockLogs, cluster: Ints | None) -> MomentSeries:
-        block, events = logs.block, [metric.counted(logs) for metric in self._totals.values()]
-        entry = self._find_entry(logs, events)
+        block, entry = logs.block, self._find_entry(logs)
         units = Intervals([value.compute(block) for value in self._fixed], entry, self._points)
         if not self._totals:
             return MomentSeries.of(self._shape, self._patterns.group(block), cluster, units)
-        running = [self._running_totals(*pair) for pair in zip(self._totals.values(), events, strict=True)]
+        # A ratio reuses the running totals of its parts. To keep every metric's would take too much memory.
+        finders = {(_Trend, metric): partial(self._running_totals, logs, metric) for metric in self._totals.values()}
+        running = [logs.shared(key, find) if self._is_in_ratio else find() for key, find in finders.items()]
         keys = _union([own for own, _ in running] + [self._nonzero_without_events(logs) * len(self._looks)])
         rows, look = np.divmod(keys, len(self._looks))
         totals = {total: self._look_up(keys, rows, *own) for total, own in zip(self._totals, running, strict=True)}
@@ -111,23 +116,25 @@ class _Trend:
         changes = Intervals(values, np.maximum(look, entry.take(rows)), stop)
         return MomentSeries.of(self._shape, self._patterns.group(block), cluster, units, changes, rows)
 
-    def _find_entry(self, logs: BlockLogs, events: list[Events]) -> Ints:
+    def _find_entry(self, logs: BlockLogs) -> Ints:
         """Return the first point at which each unit counts. For one that never does, that is the number of points."""
         looks, onset_time = self._looks, np.asarray(logs.block[self._onset.time])
         entries = [metric.first_look(logs, looks) for metric in self._totals.values()]
         entries = entries or [
-            logs.shared((looks, self._onset), lambda: np.searchsorted(looks.cutoffs, onset_time, "right"))
+            logs.shared((looks, self._onset), partial(count_edges_below, looks.cutoffs - 1, onset_time))
         ]
         entries += [np.where(np.isnan(column.compute(logs.block)), self._points, 0) for column in self._columns]
-        for metric, own in zip(self._totals.values(), events, strict=True):
+        for metric in self._totals.values():
             if metric.drops_missing:
+                own = metric.counted(logs)
                 first, entry = own.take(find_runs(own["row"])[0]), np.full(logs.units, self._points)
                 entry[first["row"]] = looks.first_including(first)
                 entries.append(entry)
         return np.minimum(reduce(np.maximum, entries), self._points)
 
-    def _running_totals(self, metric: EventMetric, events: Events) -> tuple[Ints, Floats]:
+    def _running_totals(self, logs: BlockLogs, metric: EventMetric) -> tuple[Ints, Floats]:
         """Return a key for each unit and look at which the unit's total changes, and the total from then on."""
+        events = metric.without_zeros(metric.counted(logs))
         key = events["row"] * len(self._looks) + self._looks.first_including(events)
         starts, stops = find_runs(key)
         first, last = find_runs(events["row"].take(starts))

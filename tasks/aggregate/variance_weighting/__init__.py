@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from liftsift.engine import in_threads
 from liftsift.spec import Spec
+from liftsift.stats.aggregation.sorted_ranges import count_edges_below
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.stats.variance_weighting.backtest import merge_small_strata
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
-from liftsift.tasks.aggregate.adjustment.stratum_sizes import count_by_stratum
-from liftsift.tasks.aggregate.events.event_metrics import EventMetric
+from liftsift.tasks.aggregate.adjustment.stratum_sizes import request_stratum_sizes
 from liftsift.tasks.aggregate.events.pre_period import ACTIVE
 from liftsift.tasks.aggregate.unit_values import Value, apply, nonzero_values, only_where
 from liftsift.tasks.aggregate.units import Units
-from liftsift.tasks.aggregate.variance_weighting.backtest import MIN_UNITS_PER_CELL, Backtest
+from liftsift.tasks.aggregate.variance_weighting.backtest import Backtest
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import MIN_UNITS_PER_CELL, Sample
 from liftsift.tasks.aggregate.variance_weighting.predicted_variances import (
     Prediction,
     predict_from_columns,
@@ -51,16 +53,16 @@ def plan_weighting(
     units: Units,
     spec: Spec,
     table: Table,
-    event_metrics: Mapping[str, EventMetric],
+    samples: Mapping[str, Sample],
     members: Mapping[str, Value | None],
     pre_period_covariates: Mapping[str, list[Covariate]],
     arm_proportion: float,
 ) -> dict[str, Weighting]:
     """Return a plan for every metric that is to get a variance-weighted estimate.
 
-    `members` says which units count for each metric, if not all. `arm_proportion` is as in `count_by_stratum`.
+    `members` says which units count for each metric, if not all. `arm_proportion` is as in `request_stratum_sizes`.
     """
-    reasons, with_column, with_history = {}, {}, {}
+    reasons, with_column = {}, {}
     for name in filter(spec.tries_weighting, spec.metrics):
         if spec.metrics[name].ratio:
             reasons[name] = "A ratio cannot be variance-weighted."
@@ -74,10 +76,14 @@ def plan_weighting(
             reasons[name] = (
                 "Variance weighting needs a `pre_period` of at least 2 days, to measure each unit's variance."
             )
-        else:
-            with_history[name] = event_metrics[name]
+        elif name not in samples:
+            reasons[name] = "No unit's daily values varied in the pre-period, so there is no variance to weight by."
+
+    def fit(name: str) -> Prediction:
+        return predict_from_history(name, spec.metrics[name], samples[name], pre_period_covariates[name])
+
     attempts = predict_from_columns(units, table, with_column)
-    attempts |= predict_from_history(units, spec, with_history, members, pre_period_covariates, arm_proportion)
+    attempts.update(zip(samples, in_threads(fit, samples), strict=True))
     reasons |= {name: attempt for name, attempt in attempts.items() if isinstance(attempt, str)}
     predictions = {name: attempt for name, attempt in attempts.items() if isinstance(attempt, Prediction)}
     plans = _weight_by_predictions(units, spec, predictions, members, arm_proportion)
@@ -104,7 +110,8 @@ def _weight_by_predictions(
         count = prediction.quantiles or 1
         wanted[name, "floor"] = apply(nonzero_values, active), Quantiles([FLOOR_QUANTILE], interpolate=True)
         wanted[name, "edges"] = active, Quantiles([step / count for step in range(1, count)])
-    shapes, quantiles = units.shapes(variances.values()), units.quantiles(wanted)
+    pending_shapes, quantiles = units.request_shapes(variances.values()), units.quantiles(wanted)
+    shapes = pending_shapes()
 
     plans, ranks = {}, {}
     for name, prediction in predictions.items():
@@ -130,7 +137,7 @@ def _weight_by_predictions(
             )
 
     by_unit = {name: (predictions[name].by_unit(rank), count, members[name]) for name, (rank, count) in ranks.items()}
-    for name, sizes in count_by_stratum(units, by_unit, arm_proportion).items():
+    for name, sizes in request_stratum_sizes(units, by_unit, arm_proportion)().items():
         merged = merge_small_strata(sizes, MIN_UNITS_PER_CELL)
         stratum = predictions[name].by_unit(apply(np.take, tuple(merged.tolist()), ranks[name][0]))
         plans[name] = _with_strata(
@@ -155,4 +162,4 @@ def _with_strata(plan: Weighting, stratum: Value, strata: int, before_merging: i
 
 def _rank_by_variance(state: Ints, variance: Floats, edges: tuple[float, ...]) -> Ints:
     """Number new and dormant units by their state, and active ones by their variance. Ties stay together."""
-    return np.where(state == ACTIVE, ACTIVE + np.searchsorted(edges, variance), state)
+    return np.where(state == ACTIVE, ACTIVE + count_edges_below(np.array(edges), variance), state)

@@ -19,11 +19,10 @@ from liftsift.stats.variance_weighting.backtest import (
 )
 from liftsift.stats.variance_weighting.variance_models import Accuracy, score_predictions
 from liftsift.tasks.aggregate.events.pre_period import ACTIVE, History
-from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import SplitHistory
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import MIN_UNITS_PER_CELL, SplitHistory
 from liftsift.tasks.aggregate.variance_weighting.variance_models import low_quantile, predict_later_days
 
 STRATA = (1, 2, 3, 5, 10, 20, 40)
-MIN_UNITS_PER_CELL = 50
 # A simpler choice wins unless it leaves this much more variance than the best.
 TOLERANCE = 1.02
 

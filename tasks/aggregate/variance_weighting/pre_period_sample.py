@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from liftsift.engine import Block
+from liftsift.spec import Spec
+from liftsift.tasks.aggregate.adjustment.stratum_sizes import request_stratum_sizes
 from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric
-from liftsift.tasks.aggregate.events.pre_period import History, summarise_history
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.events.pre_period import ACTIVE, History, summarise_history
+from liftsift.tasks.aggregate.events.unit_totals import HISTORY
+from liftsift.tasks.aggregate.unit_values import Value, apply, entry
+from liftsift.tasks.aggregate.units import Pending, Units
 
 SAMPLE_UNITS = 50_000
 # A backtest predicts the last third of the pre-period from the rest, and a variance needs two days.
 MIN_BACKTEST_DAYS = 6
 MIN_VARYING_UNITS = 25
+MIN_UNITS_PER_CELL = 50
 
 
 @dataclass(frozen=True)
@@ -33,29 +37,63 @@ class Sample:
 
     whole: History
     split: SplitHistory | None
+    max_strata: int
+    """The most strata that the active units in the whole experiment are enough for."""
 
 
-def sample_pre_periods(units: Units, pre_days: int, metrics: Mapping[str, EventMetric]) -> dict[str, Sample]:
-    """Sample the same units for every metric. They are picked by the rank of their ids, whatever the rows' order."""
-    every, periods = math.ceil(units.count / SAMPLE_UNITS), [range(-pre_days, 0)]
+def history_of(name: str, field: str) -> Value:
+    """Return a field of a metric's `History`."""
+    return apply(getattr, entry((HISTORY, name)), field)
+
+
+def request_samples(
+    units: Units,
+    spec: Spec,
+    metrics: Mapping[str, EventMetric],
+    members: Mapping[str, Value | None],
+    arm_proportion: float,
+) -> Pending[dict[str, Sample]]:
+    """Request a sample for each metric that is weighted by its history, if any unit's daily values vary in that.
+
+    The units are the same for all, and are picked by the rank of their ids. The last two arguments are as in
+    `plan_weighting`.
+    """
+    metrics = {
+        name: metric for name, metric in metrics.items() if spec.tries_weighting(name) and spec.has_pre_period(name)
+    }
+    metrics = {
+        name: metric for name, metric in metrics.items() if spec.pre_days > 1 and not spec.metrics[name].variance
+    }
+    every, pre_days = math.ceil(units.count / SAMPLE_UNITS), spec.pre_days
+    periods = [range(-pre_days, 0)]
     if pre_days >= MIN_BACKTEST_DAYS:
         periods += [range(-pre_days, -(pre_days // 3)), range(-(pre_days // 3), 0)]
 
-    def summarise(block: Block) -> list[Any]:
-        logs, histories = BlockLogs(block).of_units(block["unit"] % every == 0), {}
+    def summarise(all_logs: BlockLogs) -> list[Any]:
+        logs, histories = all_logs.of_units(all_logs.block["unit"] % every == 0), {}
         for name, metric in metrics.items():
             events = metric.in_history(logs)
             histories[name] = [(summarise_history(logs, metric, events, pre_days, days),) for days in periods]
-        return [(logs.block["unit"],), histories]
+        varying = {name: int(history_of(name, "variance").compute(all_logs.block).any()) for name in metrics}
+        return [(logs.block["unit"],), histories, varying]
 
     if not metrics:
-        return {}
-    numbers, histories = units.blocks.reduce(summarise)
-    order, samples = np.argsort(np.concatenate(numbers)), {}
-    for name in metrics:
-        whole, *parts = (History.concatenate(blocks, order) for blocks in histories.pop(name))
-        samples[name] = Sample(whole, SplitHistory(*parts) if parts and all(map(_varies_enough, parts)) else None)
-    return samples
+        return dict
+    states = {name: apply(np.take, history_of(name, "state"), history_of(name, "profile")) for name in metrics}
+    strata = {name: (states[name], ACTIVE + 1, members[name]) for name in metrics}
+    sizes, summaries = request_stratum_sizes(units, strata, arm_proportion), units.request_events(summarise)
+
+    def finish() -> dict[str, Sample]:
+        (numbers, histories, varying), samples = summaries(), {}
+        order, active = np.argsort(np.concatenate(numbers)), {name: own[ACTIVE] for name, own in sizes().items()}
+        for name in filter(varying.get, metrics):
+            whole, *parts = (History.concatenate(blocks, order) for blocks in histories.pop(name))
+            split = SplitHistory(*parts) if parts and all(map(_varies_enough, parts)) else None
+            smallest_arm = int(active[name].min(where=active[name] > 0, initial=active[name].sum()))
+            samples[name] = Sample(whole, split, smallest_arm // MIN_UNITS_PER_CELL)
+        return samples
+
+    return finish
 
 
 def _varies_enough(history: History) -> bool:

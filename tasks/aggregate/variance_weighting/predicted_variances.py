@@ -1,30 +1,24 @@
 """Predicts each unit's variance from what was known before exposure: its pre-period, or a column of the unit table."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from liftsift.engine import in_threads
 from liftsift.errors import InputError
 from liftsift.formatting import format_exact, quote
-from liftsift.spec import Metric, Spec
+from liftsift.spec import Metric
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
-from liftsift.tasks.aggregate.adjustment.stratum_sizes import count_by_stratum
-from liftsift.tasks.aggregate.events.event_metrics import EventMetric
 from liftsift.tasks.aggregate.events.pre_period import ACTIVE, DORMANT, NEW, History
 from liftsift.tasks.aggregate.events.unit_totals import HISTORY, PRE_PERIOD, SparseColumn
 from liftsift.tasks.aggregate.unit_values import Value, apply, entry, nonzero_values
 from liftsift.tasks.aggregate.units import Units
-from liftsift.tasks.aggregate.variance_weighting.backtest import MIN_UNITS_PER_CELL, Backtest, run_backtest
-from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import MIN_BACKTEST_DAYS, Sample, sample_pre_periods
+from liftsift.tasks.aggregate.variance_weighting.backtest import Backtest, run_backtest
+from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import MIN_BACKTEST_DAYS, Sample, history_of
 from liftsift.tasks.aggregate.variance_weighting.variance_models import Learned, Predictor, fit_own_history
 from liftsift.tasks.ingest import Table
-
-log = logging.getLogger(__name__)
 
 DEFAULT_STRATA = 5
 
@@ -58,16 +52,16 @@ def predict_from_columns(units: Units, table: Table, metrics: Mapping[str, Metri
     A unit with no variance is taken as new, and one with a variance of zero as dormant. Both get the median variance.
     """
     columns = {name: entry(table.numbers[str(metric.variance)]) for name, metric in metrics.items()}
-    shapes = units.shapes(columns.values())
+    shapes = units.request_shapes(columns.values())
     medians = units.quantiles(
         {name: (apply(nonzero_values, own), Quantiles([0.5], interpolate=True)) for name, own in columns.items()}
     )
     predictions: dict[str, Prediction | str] = {}
     for name, column in columns.items():
         metric = metrics[name]
-        if shapes[column].lowest < 0:
+        if (lowest := shapes()[column].lowest) < 0:
             raise InputError(
-                f"{table.label}: column {quote(metric.variance)} holds {format_exact(shapes[column].lowest)}, "
+                f"{table.label}: column {quote(metric.variance)} holds {format_exact(lowest)}, "
                 "but a `variance` cannot be negative."
             )
         if medians[name]:
@@ -80,43 +74,7 @@ def predict_from_columns(units: Units, table: Table, metrics: Mapping[str, Metri
     return predictions
 
 
-def predict_from_history(
-    units: Units,
-    spec: Spec,
-    metrics: Mapping[str, EventMetric],
-    members: Mapping[str, Value | None],
-    covariates: Mapping[str, list[Covariate]],
-    arm_proportion: float,
-) -> dict[str, Prediction | str]:
-    """Return a prediction from each metric's pre-period, or the reason why there is none.
-
-    `members` says which units count for each metric, if not all, and `covariates` has those from its pre-period.
-    """
-    histories = {name: entry((HISTORY, name)) for name in metrics}
-    variances = units.shapes(apply(getattr, history, "variance") for history in histories.values())
-    varying = {
-        name: metrics[name] for name, shape in zip(metrics, variances.values(), strict=True) if shape.highest > 0
-    }
-    states = {
-        name: apply(np.take, *(apply(getattr, histories[name], key) for key in ("state", "profile")))
-        for name in varying
-    }
-    sizes = count_by_stratum(
-        units, {name: (states[name], ACTIVE + 1, members[name]) for name in varying}, arm_proportion
-    )
-    samples = sample_pre_periods(units, spec.pre_days, varying)
-
-    def fit(name: str) -> Prediction:
-        log.debug("Trying variance models for %s", name)
-        active = sizes[name][ACTIVE][sizes[name][ACTIVE] > 0]
-        max_strata = int(active.min(initial=active.sum())) // MIN_UNITS_PER_CELL
-        return _fit_models(name, spec.metrics[name], samples.pop(name), covariates[name], max_strata)
-
-    reason = "No unit's daily values varied in the pre-period, so there is no variance to weight by."
-    return {**dict.fromkeys(metrics, reason), **dict(zip(varying, in_threads(fit, varying), strict=True))}
-
-
-def _fit_models(name: str, metric: Metric, sample: Sample, covariates: list[Covariate], max_strata: int) -> Prediction:
+def predict_from_history(name: str, metric: Metric, sample: Sample, covariates: list[Covariate]) -> Prediction:
     """Choose a metric's variance model by a backtest if one is possible, and fit it to the whole pre-period."""
 
     def covariates_of(history: History) -> list[Floats]:
@@ -125,7 +83,7 @@ def _fit_models(name: str, metric: Metric, sample: Sample, covariates: list[Cova
         return [covariate.value.compute(profiles).astype(float).take(history.profile) for covariate in covariates]  # type: ignore[arg-type]
 
     whole, split, notes = sample.whole, sample.split, tuple[str, ...]()
-    backtest = run_backtest(split, metric, covariates_of, max_strata) if split else None
+    backtest = run_backtest(split, metric, covariates_of, sample.max_strata) if split else None
     if backtest:
         model, quantiles = backtest.choice
     else:
@@ -140,7 +98,7 @@ def _fit_models(name: str, metric: Metric, sample: Sample, covariates: list[Cova
         predictors = fit_own_history(whole, split, shrunk=model == "shrunk")
     history = entry((HISTORY, name))
     mean, variance = (apply(_predict, predictor, history) for predictor in predictors)
-    state, profile = apply(getattr, history, "state"), apply(getattr, history, "profile")
+    state, profile = history_of(name, "state"), history_of(name, "profile")
     forecast = (
         apply(np.take, apply(_predict, learned_mean, history), profile) if learned_mean and metric.adjust else None
     )

@@ -32,7 +32,7 @@ class OwnHistory:
         own = np.where(history.is_active, getattr(history, self.moment), self.if_inactive)
         if self.shrinkage:
             varies = np.flatnonzero(history.variance > 0)
-            own[varies] = self.shrinkage.predict(history.variance[varies], history.active_days[varies])
+            own[varies] = self.shrinkage.predict(history.variance[varies], history.active_days[varies].astype(float))
         return own
 
 
@@ -59,7 +59,7 @@ def fit_own_history(history: History, split: SplitHistory | None, *, shrunk: boo
         if (variances := split.later.variance.take(later)).any():
             mean, variance = float(split.later.mean.take(later).mean()), float(variances.mean())
     varies = history.variance > 0
-    shrinkage = Shrinkage.fit(history.variance[varies], history.active_days[varies]) if shrunk else None
+    shrinkage = Shrinkage.fit(history.variance[varies], history.active_days[varies].astype(float)) if shrunk else None
     return OwnHistory("mean", mean), OwnHistory("variance", variance, shrinkage)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from liftsift.engine import Engine
+from liftsift.engine import Engine, fast_hash
 from liftsift.formatting import format_percent, pluralize
 from liftsift.tasks.ingest.staging.staged_table import Table
 
@@ -16,7 +16,7 @@ def remove_duplicates(engine: Engine, table: Table, keys: list[str]) -> Table:
     Only the few rows whose hash of the keys repeats are sorted. Ties in time are broken by the rows' values.
     """
     listed, has_keys = ", ".join(keys), " AND ".join(f"{key} IS NOT NULL" for key in keys)
-    hashed = engine.view(f"SELECT *, CASE WHEN {has_keys} THEN hash({listed}) END AS key_hash FROM {table.name}")
+    hashed = engine.view(f"SELECT *, CASE WHEN {has_keys} THEN {fast_hash(*keys)} END AS key_hash FROM {table.name}")
     repeated = engine.table(
         f"SELECT key_hash AS repeated FROM {hashed} WHERE key_hash IS NOT NULL GROUP BY key_hash HAVING count(*) > 1"
     )

@@ -1,31 +1,30 @@
 """Joins an event log to the blocks of units, in one scan that also counts the log's rows.
 
-Each block gets its units' events under the key `(EVENTS, name of the log)`. This is the only step at which a log meets
-an experiment.
+Events are partitioned as the units were, and each block finds its own among them. That is several times as fast as one
+large join, since a block's ids fit in the processor's cache. It keeps them under the key `(EVENTS, name of the log)`.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from sqlglot import exp
 
-from liftsift.engine import Block, Blocks, Sql, select
+from liftsift.engine import Block, Blocks, Sql, fast_hash, select
 from liftsift.engine.arrow_columns import to_numpy
 from liftsift.stats.aggregation.sorted_ranges import order_by_group_and_time
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.staging.row_counts import RowCounter
 from liftsift.tasks.ingest.staging.staged_table import Table
-from liftsift.timeline import EARLIEST
+from liftsift.tasks.ingest.units.cohort import Cohort
+from liftsift.timeline import EARLIEST, LATEST
 
 EVENTS = "events"
-# The blocks of events that belong to none.
-NO_UNIT, OUTSIDE_SPAN = -1, -2
+# A log with more events than this for each unit is probably mostly of other users, whose events are not worth keeping.
+MAX_EVENTS_PER_UNIT = 50
 
 
 class BlockEvents(NamedTuple):
@@ -44,8 +43,8 @@ class CohortEvents:
     """A summary of the events in one event log that belong to the cohort."""
 
     events: int = 0
-    unmatched_events: int = 0
-    """The events whose id is not in the cohort."""
+    matched_rows: int = 0
+    """The rows whose id is in the cohort, including those with a missing or impossible time."""
     first: int | None = None
     last: int | None = None
     watermark: int | None = None
@@ -54,61 +53,59 @@ class CohortEvents:
     def merge(self, other: CohortEvents) -> CohortEvents:
         ends = [time for time in (self.first, self.last, other.first, other.last) if time is not None]
         first, last = min(ends, default=None), max(ends, default=None)
-        return CohortEvents(self.events + other.events, self.unmatched_events + other.unmatched_events, first, last)
+        return CohortEvents(self.events + other.events, self.matched_rows + other.matched_rows, first, last)
 
 
 def label_code_sql(label: str) -> str:
     """Return SQL for the number that stands for a label."""
-    return f"CASE WHEN {label} IS NOT NULL THEN (hash({label}) % {2**53})::DOUBLE END"
+    return f"CASE WHEN {label} IS NOT NULL THEN ({fast_hash(label)} % {2**53})::DOUBLE END"
 
 
 def join_to_units(
-    blocks: Blocks, block_rows: exp.Select, log: Table, link: str, counter: RowCounter, span: Span
+    blocks: Blocks, cohort: Cohort, units: Table, log: Table, counter: RowCounter, span: Span
 ) -> tuple[Blocks, Table, CohortEvents]:
-    """Return the blocks with their events within the span, the log with its `counts`, and a summary of those events.
-
-    `block_rows` says where each unit is, by the column that matches the log's column `link`.
-    """
+    """Return the blocks with their events within the span, the log with its `counts`, and a summary of those events."""
     kept: dict[str, Sql] = {name: name for name in (*log.value_columns, *log.diagnostic_columns.declared_for_blocks)}
     kept |= {label: label_code_sql(label) for label in log.labels.values()}
-    kept |= {"row": 'coalesce("row", 0)'} | ({"moment": "moment"} if log.times else {})
+    kept |= {"id_key": log.id_key} | ({"moment": "moment"} if log.times else {})
     kept |= {"day": "day"} if log.date_only else {}
-    in_span = (
-        f"moment >= {EARLIEST if span.since is None else span.since} AND moment < {span.until}" if log.times else "TRUE"
+    # The id's key takes the place of the counter's column for missing ids.
+    query, key = select(counter.columns | kept).from_(log.name), "id_key"
+    if cohort.clusters or log.input.rows > MAX_EVENTS_PER_UNIT * sum(cohort.units):
+        link, key = log.link(units), "block_key"
+        keys = select({"unit_id": link, key: "cluster_number" if cohort.clusters else units.id_key}).from_(cohort.table)
+        query = query.select(key).join(keys.subquery("units"), on=f"{link} = unit_id", join_type="left")
+    name, real_times = log.input.source, span if log.times else None
+
+    def attach(block: Block, rows: pa.Table) -> tuple[Block, list[Any]]:
+        events, summary = _sort_events(block, rows, span)
+        return {(EVENTS, name): events}, [None, summary]
+
+    joined, (counts, events) = blocks.join(
+        query, key, list(kept), attach, lambda batch: [counter.count(batch, real_times), None]
     )
-    block = f"CASE WHEN block IS NULL THEN {NO_UNIT} WHEN {in_span} THEN block ELSE {OUTSIDE_SPAN} END"
-    query = select(counter.columns | kept | {"block": block}).from_(log.name)
-    query = query.join(block_rows.subquery("units"), on=f"{link} = unit_key", join_type="left")
-    id_is_missing, name, real_times = f"lacks_{log.key}", log.input.source, span if log.times else None
-
-    def summarise(batch: pa.RecordBatch) -> list[Any]:
-        return [counter.count(batch, real_times), _summarise_cohort_events(batch, id_is_missing)]
-
-    joined, (counts, cohort_events) = blocks.join(query, list(kept), partial(_sort_events, name), summarise)
-    return joined, replace(log, counts=counts), cohort_events
+    return joined, replace(log, counts=counts), events
 
 
-def _summarise_cohort_events(batch: pa.RecordBatch, id_is_missing: str) -> CohortEvents:
-    block = to_numpy(batch["block"])
-    events, unmatched = int(np.count_nonzero(block >= 0)), int(np.count_nonzero(block == NO_UNIT))
-    times = to_numpy((batch["moment"] if events == len(batch) else batch["moment"].filter(block >= 0)).drop_null())
-    first, last = (int(times.min()), int(times.max())) if len(times) else (None, None)
-    return CohortEvents(events, unmatched - batch[id_is_missing].true_count, first, last)
-
-
-def _sort_events(log_name: str, block: Block, events: pa.Table) -> Block:
-    if "moment" not in events.column_names:
-        events = events.append_column("moment", pa.repeat(0, len(events)))
-        is_after = np.ones(len(events), dtype=bool)
-    else:
-        own, exposure = ("day", "exposed_day") if "day" in events.column_names else ("moment", "exposed_at")
-        is_after = to_numpy(events[own]) >= block[exposure].take(to_numpy(events["row"]), mode="clip")
-    row, units = to_numpy(events["row"]), len(block["arm"])
-    order = order_by_group_and_time(is_after * units + row, to_numpy(events["moment"]))
-    # Arrow's allocator reuses the memory of the unsorted events, and new memory costs more time than the sort.
-    in_order = pc.take(events, order, boundscheck=False)
-    columns = {name: to_numpy(in_order[name]) for name in events.column_names if name != "day"}
-    columns["time"], columns["row"] = columns.pop("moment"), columns["row"].astype(np.min_scalar_type(units - 1))
+def _sort_events(block: Block, rows: pa.Table, span: Span) -> tuple[BlockEvents, CohortEvents]:
+    """Keep the rows of a block's units that are within the span, and sort them."""
+    units, is_timed = len(block["arm"]), "moment" in rows.column_names
+    row = to_numpy(pc.index_in(rows["id_key"], pa.array(block["id_key"])).fill_null(-1))
+    time = to_numpy(rows["moment"].fill_null(LATEST)) if is_timed else np.zeros(len(row), dtype=np.int64)
+    matched = np.count_nonzero(is_kept := row >= 0)
+    if is_timed:
+        is_kept &= (time >= (EARLIEST if span.since is None else span.since)) & (time < span.until)
+    if not is_kept.all():
+        rows, row, time = rows.filter(is_kept), row.compress(is_kept), time.compress(is_kept)
+    own, exposure = (to_numpy(rows["day"]), "exposed_day") if "day" in rows.column_names else (time, "exposed_at")
+    is_after = own >= block[exposure].take(row) if is_timed else np.ones(len(row), dtype=bool)
+    order = order_by_group_and_time(is_after * np.int32(units) + row, time)
+    unsorted = {"time": time, "row": row.astype(np.min_scalar_type(units - 1))}
+    columns = {
+        name: (unsorted[name] if name in unsorted else to_numpy(rows[name])).take(order, mode="clip")
+        for name in {*unsorted, *rows.column_names} - {"id_key", "moment", "day"}
+    }
     early = len(order) - np.count_nonzero(is_after)
     sides = ({name: column[part] for name, column in columns.items()} for part in (slice(early), slice(early, None)))
-    return {(EVENTS, log_name): BlockEvents(*sides)}
+    first, last = (int(time.min()), int(time.max())) if is_timed and len(time) else (None, None)
+    return BlockEvents(*sides), CohortEvents(len(order), int(matched), first, last)

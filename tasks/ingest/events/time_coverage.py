@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from liftsift.engine import Engine
 from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.event_log_lag import find_last_regular_hour, forecast_rows
-from liftsift.timeline import DAY, EARLIEST, HOUR, Timeline, weekday
+from liftsift.timeline import DAY, HOUR, Timeline, weekday
 
 # The days, from Monday as 0, and the share of the usual rows below which one is shut.
 WEEKEND, SHUT = [5, 6], 0.02
@@ -81,12 +80,3 @@ class Extent:
         # Beyond a week, a weekend makes no difference.
         ahead = np.arange(timeline.wall_clock(since), timeline.wall_clock(min(until, since + 7 * DAY)), HOUR)
         return until - since - HOUR * int(np.isin(weekday(ahead // DAY), shut).sum())
-
-
-def extent_of(engine: Engine, relation: str) -> Extent | None:
-    query = f"""SELECT (moment - ({EARLIEST})) // {HOUR}, count(*), min(moment), max(moment) FROM {relation}
-                WHERE moment IS NOT NULL GROUP BY 1"""
-    if not (rows := sorted(engine.rows(query))):
-        return None
-    hour, count, first, last = np.array(rows, dtype=np.int64).T
-    return Hours(int(first[0]), int(last[-1]), np.bincount(hour - hour[0], count).astype(np.int64)).extent()

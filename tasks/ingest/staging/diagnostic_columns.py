@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import duckdb
 from sqlglot import exp
 
-from liftsift.engine import Engine, Sql
+from liftsift.engine import Engine, Sql, fast_hash
 from liftsift.formatting import normalize_name
 from liftsift.spec import EventSource
 from liftsift.tasks.ingest import column_purpose_by_name
@@ -166,7 +166,7 @@ def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: 
         return []
     partners = [needs.keys[key] for key in ("variant", "id") if key in needs.keys][:1] or chosen[:1]
     raw, partner = [scan.columns[name].sql for name in chosen], scan.columns[partners[0]].sql
-    paired = f"count(DISTINCT CASE WHEN {{0}} IS NOT NULL THEN hash({{0}}, {partner}) END)"
+    paired = f"count(DISTINCT CASE WHEN {{0}} IS NOT NULL THEN {fast_hash('{0}', partner)} END)"
     templates = ("count(*)", "count({0})", "count(DISTINCT {0})", "min({0})", "max({0})", paired)
     measures = {f"{x} {t}": t.format(f"nullif({x}::VARCHAR, '')") for x in raw for t in templates}
     try:

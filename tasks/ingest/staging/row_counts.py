@@ -66,6 +66,8 @@ class RowCounter:
     """Computes `RowCounts` from batches that have its `columns`. Each dict maps the spec's names to the table's."""
 
     keys: dict[str, str]
+    nullable: dict[str, Sql]
+    """For each of the `keys` but the time, a cheap column that is NULL where that is."""
     numbers: dict[str, str]
     filters: dict[str, RowFilter]
     metric_inputs: list[tuple[str, str | None]]
@@ -77,12 +79,12 @@ class RowCounter:
     def columns(self) -> dict[str, Sql]:
         codes = [condition.column for conditions in self.filters.values() for condition in conditions]
         columns: dict[str, Sql] = {name: name for name in ("moment", "unreadable", *self.numbers.values(), *codes)}
-        return columns | {f"lacks_{key}": f"{key} IS NULL" for key in self.keys.values()}
+        return columns | self.nullable
 
     def count(self, batch: pa.RecordBatch, span: Span | None = None) -> RowCounts:
         """Count one batch. With a `span`, timestamps that cannot be real are counted apart."""
         read = cache(lambda name: to_numpy(batch[name]))
-        lacks = {name: read(f"lacks_{key}") for name, key in self.keys.items()}
+        lacks = {name: to_numpy(batch[key].is_null()) for name, key in self.keys.items() if batch[key].null_count}
         times: Ints = to_numpy(batch["moment"].drop_null())
         too_old = in_future = 0
         if span and len(times) and (times.min() < span.ancient or times.max() > span.future):

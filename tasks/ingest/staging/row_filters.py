@@ -5,7 +5,7 @@ distinct values, each row gets a code for its values and the conditions are eval
 condition becomes a boolean column, whose codes are 0 and 1.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from liftsift.stats.array_types import Bools, Ints
 
 # Coding takes a scan and a join, which fewer conditions than this are not worth.
 MIN_CONDITIONS_TO_CODE = 4
+MAX_LISTED_VALUES = 20
 BOOLEAN_PREFIX = "passes"
 
 
@@ -86,6 +87,20 @@ def add_filter_columns(
             query = query.select(sql("coalesce($test, FALSE)", test=test).as_(conditions[test].column), copy=False)
     row_filters = {where: tuple(conditions[test] for test in tests) for where, tests in parts.items()}
     return FilteredRows(engine.view(query), row_filters)
+
+
+def list_passing_values(engine: Engine, view: str, condition: exp.Expr, texts: Collection[str]) -> exp.Expr:
+    """Return a condition on one of the `texts` columns as a list of the values that pass, if those are few.
+
+    By such a list the engine can skip whole parts of a file, such as other experiments' exposures.
+    """
+    column, *others = {one.name for one in condition.find_all(exp.Column)} or {""}
+    if others or column not in texts or not (distinct := engine.distinct_values(view, [column])):
+        return condition
+    query = sql(f"SELECT {column}::VARCHAR FROM {distinct} WHERE $test ORDER BY 1", test=condition)
+    passing = [value for (value,) in engine.rows(query)]
+    is_short = 0 < len(passing) <= MAX_LISTED_VALUES and None not in passing
+    return sql(f"{column}::VARCHAR").isin(*map(exp.Literal.string, passing)) if is_short else condition
 
 
 def _split_at_and(test: exp.Expr) -> list[exp.Expr]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache
 
 import duckdb
 from sqlglot import exp
@@ -28,7 +28,12 @@ from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns, Dia
 from liftsift.tasks.ingest.staging.load_text_columns import are_tidy_copies, load, with_notations
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.row_counts import RowCounter, RowCounts
-from liftsift.tasks.ingest.staging.row_filters import FilteredRows, add_filter_columns, any_filter_sql
+from liftsift.tasks.ingest.staging.row_filters import (
+    FilteredRows,
+    add_filter_columns,
+    any_filter_sql,
+    list_passing_values,
+)
 from liftsift.tasks.ingest.staging.staged_table import Anomalies, Origin, OtherExperiments, StoredColumns, Table
 from liftsift.tasks.ingest.values.filter_warnings import FilterWarnings
 from liftsift.tasks.ingest.values.null_values import without_null_values
@@ -54,20 +59,18 @@ def stage(engine: Engine, scan: Scan, needs: RequiredColumns, timezone: str, *, 
 def count_rows(engine: Engine, table: Table, needs: RequiredColumns) -> Table:
     """Return the table with its `counts`, from one scan."""
     counter = row_counter(table, needs)
-    counts = engine.fold(
-        select(counter.columns).from_(table.name),
-        lambda batches: reduce(RowCounts.merge, map(counter.count, batches), RowCounts()),
-        RowCounts.merge,
-    )
-    return replace(table, counts=counts)
+    counts = engine.summarise(select(counter.columns).from_(table.name), counter.count)
+    return replace(table, counts=counts or RowCounts())
 
 
 def row_counter(table: Table, needs: RequiredColumns) -> RowCounter:
-    staged_keys = {"id": table.key, "variant": "variant", "cluster": "cluster", "time": "moment"}
     stored, is_log = table.origin.stored, isinstance(needs.source, EventSource)
+    staged = {role: table.key if role == "id" else role for role in needs.keys if role != "time"}
+    nullable: dict[str, Sql] = {f"{role}_key": f"nullif({name} IS NULL, TRUE)" for role, name in staged.items()}
     ranges = {name: stored and stored.value_range(table.numbers[name]) for name in needs.measured}
     return RowCounter(
-        keys={column: staged_keys[role] for role, column in needs.keys.items()},
+        keys={column: "moment" if role == "time" else f"{role}_key" for role, column in needs.keys.items()},
+        nullable=nullable,
         numbers={name: table.numbers[name] for name, known in ranges.items() if not known},
         filters=table.filters,
         metric_inputs=list(dict.fromkeys(needs.numbers)) if is_log else [],
@@ -184,7 +187,8 @@ class Stager:
     def _build_table(self, diagnostic: DiagnosticColumns, digest: Future[str], *, may_be_lazy: bool) -> Table:
         engine, needs, scan = self._engine, self._needs, self._scan
         scope, without = self._bind_source_filters()
-        in_scope = scope.condition if scope else exp.true()
+        texts = [column.sql for column in scan.columns.values() if column.kind == "text"]
+        in_scope = list_passing_values(engine, scan.view, scope.condition, texts) if scope else exp.true()
         if without and "id" not in needs.keys:
             in_scope = sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=without.condition)
             without = None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
-from liftsift.engine import Engine, Sql
+from liftsift.engine import Engine, Sql, fast_hash
 from liftsift.results import Input
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.events.time_coverage import Extent
@@ -128,6 +128,15 @@ class Table:
     def extent(self) -> Extent | None:
         """The time range that holds the bulk of the rows."""
         return self.counts.hours.extent()
+
+    @property
+    def id_key(self) -> str:
+        """SQL for a BIGINT that stands for the id in every source: the id itself if it is one, or else its hash."""
+        if self.key == "whole_id":
+            return self.key
+        is_whole = "strlen(id) < 21 AND id < ':' AND regexp_full_match(id, '0|-?[1-9][0-9]*')"
+        hashed = f"CASE WHEN id IS NOT NULL THEN ({fast_hash('id')} >> 1)::BIGINT END"
+        return f"coalesce(CASE WHEN {is_whole} THEN TRY_CAST(id AS BIGINT) END, {hashed})"
 
     @property
     def filter_columns(self) -> list[str]:

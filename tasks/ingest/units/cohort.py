@@ -13,7 +13,7 @@ from liftsift.spec.consistency_rules import plan_key
 from liftsift.spec.phases_and_exclusions import MAX_VARIANTS
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.column_purpose_by_name import means_unassigned
-from liftsift.tasks.ingest.events.time_coverage import Extent, extent_of
+from liftsift.tasks.ingest.events.time_coverage import Extent
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.daily_entry_counts import Entries, count_entries
 from liftsift.tasks.ingest.units.first_exposure import (
@@ -93,18 +93,19 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
         raise InputError(_explain_all_mixed(engine, spec, table, assigned))
     clusters = [sum(each.clusters for each in arm) for arm in arms] if source.cluster else None
     moments = [end for arm in arms for each in arm for end in (each.first, each.last) if end is not None]
+    entries, extent = (
+        count_entries(engine, spec, timeline, kept, len(arms), strata) if moments or strata else (None, None)
+    )
     return Cohort(
         table=kept,
         assigned=assigned,
         variants=variants,
         units=units,
         clusters=clusters,
-        entries=count_entries(engine, spec, timeline, kept, len(arms), strata)
-        if source.time or strata
-        else Entries.at_once(clusters or units),
+        entries=entries if entries and (source.time or strata) else Entries.at_once(clusters or units),
         first=min(moments, default=None),
         last=max(moments, default=None),
-        extent=extent_of(engine, kept) if moments else None,
+        extent=extent,
         regrouped=regrouped,
         eligible=eligible,
         spellings={name: written[name] for name in changes.values()},

@@ -3,12 +3,16 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from liftsift.engine import Engine
+from liftsift.engine import Engine, select
+from liftsift.engine.arrow_columns import to_numpy
 from liftsift.spec import Spec
 from liftsift.stats.array_types import Ints
+from liftsift.tasks.ingest.events.time_coverage import Extent, Hours
 from liftsift.timeline import Timeline
 
 
@@ -49,21 +53,32 @@ class Entries:
         return {plan: slice(rows[0], rows[-1] + 1) for plan, rows in runs}
 
 
-def count_entries(engine: Engine, spec: Spec, timeline: Timeline, cohort: str, arms: int, strata: list[str]) -> Entries:
-    """Count the entries in a cohort's table. The first of the `phases` takes earlier units."""
-    changes = [timeline.opening(phase.start) - 1 for phase in (spec.phases or [])[not spec.allocation :]]
-    columns = ["arm", "day", "moment", *(["stratum"] if strata else [])]
-    randomised = (
-        f"(SELECT {', '.join(f'min({name}) AS {name}' for name in columns)} FROM {cohort} GROUP BY cluster_number)"
-    )
-    plan = " + ".join(f"(moment > {change})::INTEGER" for change in changes) or "0"
-    query = f"""SELECT coalesce(day, 0), {plan}, {"stratum" if strata else 0}, arm, count(*), coalesce(min(moment), 0)
-                FROM {randomised if spec.units.cluster else cohort} AS randomised
-                GROUP BY day, arm{", 2" if changes else ""}{", 3" if strata else ""}"""
-    found = np.array(engine.rows(query), dtype=np.int64)
-    keys, row = np.unique(found[:, :2], axis=0, return_inverse=True)
-    counts, first = np.zeros((len(keys), len(strata) or 1, arms), dtype=np.int64), np.full(len(keys), found[:, 5].max())
-    counts[row, found[:, 2], found[:, 3]] = found[:, 4]
-    np.minimum.at(first, row, found[:, 5])
+def count_entries(
+    engine: Engine, spec: Spec, timeline: Timeline, cohort: str, arms: int, strata: list[str]
+) -> tuple[Entries, Extent | None]:
+    """Count the entries in a cohort's table, and find the time range of its exposures.
+
+    The first of the `phases` takes earlier units.
+    """
+    changes = [timeline.opening(phase.start) for phase in (spec.phases or [])[not spec.allocation :]]
     column = "entered" if spec.units.cluster and spec.units.time else "exposed_at"
-    return Entries(counts.sum(axis=1), keys[:, 0], keys[:, 1], first, column, strata, counts if strata else None)
+    is_first = "row_number() OVER (PARTITION BY cluster_number ORDER BY moment) = 1" if spec.units.cluster else "TRUE"
+    columns = {"day": "coalesce(day, 0)", "stratum": "stratum" if strata else "0", "is_first": is_first}
+    names = ["day", "plan", "stratum", "arm"]
+
+    def summarise(batch: pa.RecordBatch) -> list[Any]:
+        times = to_numpy(batch["moment"].fill_null(0))
+        rows = pa.table(batch).append_column("plan", [np.searchsorted(changes, times, "right")])
+        rows = rows.append_column("time", [times]).filter(batch["is_first"])
+        groups = rows.group_by(names, use_threads=False).aggregate([("time", "count"), ("time", "min")])
+        found = np.column_stack([to_numpy(groups[name]) for name in (*names, "time_count", "time_min")])
+        return [(found,), Hours.of(to_numpy(batch["moment"].drop_null()))]
+
+    parts, hours = engine.summarise(select(columns, keep="arm, moment").from_(cohort), summarise) or []
+    day_and_plan, (stratum, arm, count, earliest) = (found := np.concatenate(parts))[:, :2], found[:, 2:].T
+    keys, row = np.unique(day_and_plan, axis=0, return_inverse=True)
+    counts, first = np.zeros((len(keys), len(strata) or 1, arms), dtype=np.int64), np.full(len(keys), earliest.max())
+    np.add.at(counts, (row, stratum, arm), count)
+    np.minimum.at(first, row, earliest)
+    entries = Entries(counts.sum(axis=1), keys[:, 0], keys[:, 1], first, column, strata, counts if strata else None)
+    return entries, hours.extent()

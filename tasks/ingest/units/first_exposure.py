@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 from sqlglot import exp
 
-from liftsift.engine import Engine, sql
+from liftsift.engine import Engine, fast_hash, sql
 from liftsift.spec import UNITS, Spec
 from liftsift.tasks.ingest.column_purpose_by_name import means_unassigned
 from liftsift.tasks.ingest.staging.staged_table import Table
@@ -130,7 +130,9 @@ def _may_repeat(engine: Engine, table: Table) -> bool:
     if table.lazy and table.key == "whole_id" and _rises(engine.batches(f"SELECT whole_id FROM {table.name}")):
         return False
     return bool(
-        engine.count_duplicates(f"SELECT hash({table.key}) AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL")
+        engine.count_duplicates(
+            f"SELECT {fast_hash(table.key)} AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL"
+        )
     )
 
 

@@ -1,17 +1,15 @@
 """Groups the cohort's units into blocks, each small enough for NumPy to process at once. No cluster is split.
 
-A block has an array for each of `arm`, `unit`, `cluster_number`, `exposed_at` and `exposed_day`, and for the cohort's
-other columns, in order of cluster and unit. A missing number is NaN. Labels stay Arrow arrays.
+A block has an array for each of `arm`, `unit`, `id_key`, `cluster_number`, `exposed_at` and `exposed_day`, and for the
+cohort's other columns, in order of cluster and unit. A missing number is NaN. Labels stay Arrow arrays.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from sqlglot import exp
 
 from liftsift.engine import Block, Blocks, DuckEngine, Engine, Sql, select, sql
 from liftsift.engine.arrow_columns import to_numpy
@@ -22,48 +20,29 @@ from liftsift.tasks.ingest.staging.staged_table import StoredColumns, Table
 from liftsift.tasks.ingest.units.cohort import Cohort
 from liftsift.timeline import DAY, EARLIEST, LATEST
 
-# A unit's row in its block fits in two bytes, by which NumPy sorts events fastest.
-MAX_UNITS = 2**16
+# A unit's row in its block fits in two bytes, even if the block is a little larger than the average.
+MAX_UNITS = 64_000
 MAX_UNIT_VALUES = 6_000_000
 # A block has about this many events, or more if there are so many metrics that each would get few.
 EVENTS, EVENTS_PER_METRIC = 1_000_000, 15_000
-# Units are dealt to blocks in runs of consecutive numbers, so that heavy users with similar ids are spread out.
-MAX_RUN, MIN_RUNS_PER_BLOCK = 4096, 16
 # Each column that a thread has open holds a page or two of its file.
 MAX_OPEN_COLUMNS = 1000
 # The day of exposure where it is not known. Such a unit counts as exposed before every event.
 UNKNOWN_DAY = EARLIEST // DAY
 
 
-@dataclass(frozen=True)
-class UnitBlocks:
-    """The cohort's `blocks`. `number` is SQL on the cohort for each unit's block."""
-
-    blocks: Blocks
-    number: str
-
-
-def group_units(engine: Engine, spec: Spec, table: Table, cohort: Cohort, events: int) -> UnitBlocks:
-    """Group the units into blocks that will also have room for their part of so many `events`."""
-    query = select(_block_columns(table, cohort)).from_(cohort.table)
-    units_per_block = min(MAX_UNITS, MAX_UNIT_VALUES // len(query.expressions))
+def group_units(engine: Engine, spec: Spec, table: Table, cohort: Cohort, events: int) -> Blocks:
+    """Partition the units by cluster or by id, into blocks that also have room for their part of so many `events`."""
+    columns = _block_columns(table, cohort)
+    units_per_block = min(MAX_UNITS, MAX_UNIT_VALUES // len(columns))
     if table.lazy and isinstance(engine, DuckEngine):
-        stored = table.origin.stored
-        if stored and _can_stream(spec, table, cohort, stored):
-            return UnitBlocks(_stream_from_source(engine, cohort, stored), "NULL")
-        return UnitBlocks(engine.blocks_in_order(query, to_block, units_per_block), "NULL")
+        if (stored := table.origin.stored) and _can_stream(spec, table, cohort, stored):
+            return _stream_from_source(engine, cohort, stored)
+        return engine.blocks_in_order(select(columns).from_(cohort.table), to_block, units_per_block)
     events_per_block = min(max(EVENTS, EVENTS_PER_METRIC * len(spec.metrics)), engine.max_block_events)
     count = math.ceil(max(sum(cohort.units) / units_per_block, events / events_per_block))
-    key, keys = ("cluster_number", sum(cohort.clusters)) if cohort.clusters else ("unit", sum(cohort.units))
-    run = max(min(keys // (MIN_RUNS_PER_BLOCK * count), MAX_RUN), 1)
-    number = f"({key} // {run} % {count})::INTEGER"
-    return UnitBlocks(engine.blocks(query.select(sql(f"{number} AS block")), _to_sorted_block, count), number)
-
-
-def block_rows_query(cohort: Cohort, number: str, key: str) -> exp.Select:
-    """Return a query for each unit's `key` (as `unit_key`), its `block`, which is `number`, and its `row` there."""
-    row = f"(row_number() OVER (PARTITION BY {number} ORDER BY cluster_number, unit) - 1)::INTEGER"
-    return select({"unit_key": key, "block": number, "row": row}).from_(cohort.table)
+    query = select(columns | {"id_key": table.id_key if spec.units.id else "unit"}).from_(cohort.table)
+    return engine.blocks(query, "cluster_number" if cohort.clusters else "id_key", count, _to_sorted_block)
 
 
 def to_block(rows: pa.Table) -> Block:
@@ -80,7 +59,7 @@ def _is_text(kind: pa.DataType) -> bool:
 
 def _to_sorted_block(rows: pa.Table) -> Block:
     keys = [to_numpy(rows[name]) for name in ("unit", "cluster_number") if name in rows.column_names]
-    return to_block(rows.take(np.lexsort(keys)))
+    return to_block(rows.take(np.lexsort(keys) if keys[1:] else np.argsort(keys[0])))
 
 
 def _block_columns(table: Table, cohort: Cohort) -> dict[str, Sql]:

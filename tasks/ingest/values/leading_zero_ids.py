@@ -30,4 +30,4 @@ def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     log.notes.add(
         [f"its ids {'stripped of' if padded[0] is log else 'padded with'} leading zeros, to match the unit table"]
     )
-    return replace(log, name=name)
+    return replace(log, name=name, key="id")

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from liftsift.engine import Engine
+from liftsift.engine import Engine, fast_hash
 from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import UNITS
 from liftsift.spec.fixes import SpecFix, describe_fixes
@@ -121,7 +121,7 @@ def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
     for name in table.diagnostic_columns.groups:
         column = table.diagnostic_columns.sql_names[name]
         if not engine.count_duplicates(
-            f"SELECT hash({column}) AS hashed FROM {dataset.cohort.assigned} WHERE {column} IS NOT NULL"
+            f"SELECT {fast_hash(column)} AS hashed FROM {dataset.cohort.assigned} WHERE {column} IS NOT NULL"
         ):
             continue
         groups_query = f"""SELECT count(*) AS size, min(variant) AS one, max(variant) AS other

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from liftsift.engine import Engine, Sql
+from liftsift.engine import Engine, Sql, fast_hash
 from liftsift.engine.count_duplicates import count_sorted_duplicates
 from liftsift.formatting import format_percent, join_names, pluralize, quote
 from liftsift.spec.fixes import SpecFix, describe_fixes
@@ -56,18 +56,18 @@ class DuplicateEvents(EventCheck[dict[str, int]]):
     def declare_columns(scan: Scan, needs: RequiredColumns, diagnostic: DiagnosticColumns) -> dict[str, Sql]:
         """Declare a hash of each whole row, one of its content, and one for each possible event id."""
 
-        def hashed(names: Iterable[str], *more: str) -> str:
-            return f"hash({', '.join([*dict.fromkeys(scan.columns[name].sql for name in names), *more]) or 0})"
+        def hashed(names: Iterable[str]) -> str:
+            return fast_hash(*dict.fromkeys(scan.columns[name].sql for name in names))
 
-        read, time = (
-            [name for name in needs.columns if name not in needs.keys.values()],
-            hashed(filter(None, [needs.source.time])),
-        )
+        read = [name for name in needs.columns if name not in needs.keys.values()]
         columns: dict[str, Sql] = {"row_hash": hashed(scan.columns), "content": hashed(diagnostic.content_columns)}
+        # These hashes only tell whether the log is worth searching, so their collisions cost nothing but time.
+        rough = f"hash({', '.join(dict.fromkeys(scan.columns[name].sql for name in read)) or 0})"
         if not (event_ids := diagnostic.event_ids):
-            return columns | {COPY_HASH: f"({hashed(read)} % 32768)::SMALLINT"}
+            return columns | {COPY_HASH: f"({rough} % 32768)::SMALLINT"}
+        time = scan.columns[needs.source.time].sql if needs.source.time else 0
         for index, event_id in enumerate(scan.columns[name].sql for name in event_ids):
-            key = f"CASE WHEN {event_id} IS NULL THEN {hashed(read, time)} ELSE hash({event_id}) END"
+            key = f"CASE WHEN {event_id} IS NULL THEN hash({rough}, {time}) ELSE {fast_hash(event_id)} END"
             columns[f"{COPY_HASH}{index}"] = f"({key} % {2**62})::BIGINT"
         return columns | {"other_ids": hashed(event_ids)} | declare_version_columns(scan, needs, diagnostic)
 
@@ -159,9 +159,8 @@ def _find_duplicates_by_id(
     """
     table = dataset.logs[log_name]
     unit_key, event_id = table.link(dataset.units), table.diagnostic_columns.sql_names[id_column]
-    identified = engine.view(
-        f"SELECT *, hash({unit_key}, {event_id}, content) AS copy_hash FROM {own_rows} WHERE {event_id} IS NOT NULL",
-    )
+    copy_hash = fast_hash(unit_key, event_id, "content")
+    identified = engine.view(f"SELECT *, {copy_hash} AS copy_hash FROM {own_rows} WHERE {event_id} IS NOT NULL")
     if not engine.count_duplicates(f"SELECT copy_hash FROM {identified}"):
         return None
     other_ids = [
@@ -169,7 +168,7 @@ def _find_duplicates_by_id(
         for column in table.diagnostic_columns.event_ids
         if column != id_column
     ]
-    other_ids_hash = f"hash({', '.join(other_ids) or 0})"
+    other_ids_hash = fast_hash(*other_ids)
     events_by_id = engine.table(
         f"""SELECT arm, {unit_key}, {event_id}, content, count(*) AS sent, max(moment) AS latest,
                    max(moment) - min(moment) AS apart,
@@ -178,7 +177,7 @@ def _find_duplicates_by_id(
             FROM {identified} GROUP BY 1, 2, 3, 4""",
     )
     rows, unit_id_pairs, distinct_ids, distinct_contents, quick_resends, first_time, last_time = engine.row(
-        f"""SELECT sum(sent), count(DISTINCT hash({unit_key}, {event_id})), count(DISTINCT {event_id}),
+        f"""SELECT sum(sent), count(DISTINCT {fast_hash(unit_key, event_id)}), count(DISTINCT {event_id}),
                    count(DISTINCT content), sum(CASE WHEN apart <= {RESEND_DELAY} THEN copies ELSE 0 END),
                    min(CASE WHEN copies > 0 THEN latest END), max(CASE WHEN copies > 0 THEN latest END)
             FROM {events_by_id}"""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from liftsift.spec.parsing.field_types import describe_duration, format_duration
 from liftsift.stats.aggregation.sorted_ranges import find_runs
 from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.allocation_change import independence_p
-from liftsift.tasks.aggregate.events.block_events import BlockLogs
+from liftsift.tasks.aggregate.events.block_events import BlockLogs, EventLog, Events
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.events.event_check import EventCheck, EventStream, find_streams
 from liftsift.tasks.validate.findings import Finding, PossibleBias
@@ -56,12 +57,9 @@ class EarlyEvents(EventCheck[list[list[Any]]]):
     def _count_near_exposure(self, logs: BlockLogs, stream: EventStream) -> list[Any]:
         """Return the counts that `_find_spikes` takes, and the number of events after exposure."""
         metric, leads = stream.definition, len(LEAD_TIMES)
-        before, end = logs.before(metric.log, metric.conditions), min(metric.delay, 0)
-        before = stream.without_zeros(
-            before.where((before["elapsed"] >= end - LEAD_TIMES[-1]) & (before["elapsed"] < end))
-        )
-        all_after = stream.without_zeros(logs.after(metric.log, metric.conditions))
-        after = all_after.where(all_after["elapsed"] < LEAD_TIMES[LEAD_TIMES_FOR_ALL_VARIANTS - 1])
+        end = min(metric.delay, 0)
+        near = logs.shared((EarlyEvents, metric.log.name, end), partial(_select_near_exposure, logs, metric.log, end))
+        before, after = (stream.without_zeros(events.passing(metric.conditions)) for events in near)
         cells_before = logs.block["arm"].take(before["row"]) * leads + np.searchsorted(
             LEAD_TIMES, end - before["elapsed"]
         )
@@ -71,7 +69,10 @@ class EarlyEvents(EventCheck[list[list[Any]]]):
         # A unit is counted by its event that is nearest to exposure.
         cells = cells_before[find_runs(before["row"])[1] - 1], cells_before, cells_after[find_runs(after["row"])[0]]
         counts = np.array([np.bincount(own, minlength=self._arms * leads) for own in cells])
-        return [counts.reshape(len(cells), self._arms, leads).cumsum(axis=2), len(all_after["row"])]
+        return [
+            counts.reshape(len(cells), self._arms, leads).cumsum(axis=2),
+            stream.count_nonzero(logs.after(metric.log, metric.conditions)),
+        ]
 
     def judge(self, engine: Engine, dataset: Dataset, summary: list[list[Any]]) -> Finding | None:
         if not self._streams:
@@ -108,6 +109,15 @@ class EarlyEvents(EventCheck[list[list[Any]]]):
             )
         pass_message = "There is no spike of events just before exposure."
         return Finding.from_problems(self.name, problems, pass_message, advice, fixes, possible_bias)
+
+
+def _select_near_exposure(logs: BlockLogs, log: EventLog, end: int) -> tuple[Events, Events]:
+    """Return the events within the longest lead time before `end`, and those just after exposure."""
+    before, after = logs.before(log), logs.after(log)
+    return (
+        before.where((before["elapsed"] >= end - LEAD_TIMES[-1]) & (before["elapsed"] < end)),
+        after.where(after["elapsed"] < LEAD_TIMES[LEAD_TIMES_FOR_ALL_VARIANTS - 1]),
+    )
 
 
 def _find_spikes(lead_counts: Ints, units: Ints, total_events: float, level: float) -> Iterator[tuple[int, bool]]:

@@ -66,6 +66,10 @@ class EventStream:
         column = self.definition.column
         return events.where(np.abs(events[column]) > 0) if column else events
 
+    def count_nonzero(self, events: Events) -> int:
+        column = self.definition.column
+        return int(np.count_nonzero(np.abs(events[column]) > 0)) if column else len(events["row"])
+
 
 def find_streams(dataset: Dataset) -> list[EventStream]:
     """Return the streams of the spec's metrics, or none if no event has a day to be counted on."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from liftsift.engine import Engine
 from liftsift.formatting import format_percent, pluralize, quote
+from liftsift.stats.aggregation.sorted_ranges import find_runs
 from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.ingest import Dataset, Table
 from liftsift.tasks.ingest.events.join_to_units import EVENTS
@@ -51,7 +52,7 @@ class EventMatch(EventCheck[dict[str, int]]):
         for name in self._log_names:
             has_events = np.zeros(logs.units, dtype=bool)
             for side in logs.block[EVENTS, name]:
-                has_events[side["row"]] = True
+                has_events[side["row"].take(find_runs(side["row"])[0])] = True
             counts[name] = int(has_events.sum())
         return counts
 
@@ -67,7 +68,8 @@ def _report_match_rates(engine: Engine, dataset: Dataset, units_with_events: dic
     sentences, limits, unmatched_ids, losses = [], [], 0, dict[str, LostEvents]()
     for name, table in dataset.logs.items():
         seen, matched = units_with_events[name], None
-        if seen and not dataset.cohort_events[name].unmatched_events:
+        identified_rows = table.rows - table.counts.missing_by_column[dataset.spec.events[name].id]
+        if seen and dataset.cohort_events[name].matched_rows == identified_rows:
             overlap = _IdOverlap(seen, "", seen, seen, "")
         else:
             matched, overlap = _match_ids(engine, dataset.units, table)

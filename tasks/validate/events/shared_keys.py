@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from liftsift.engine import Engine, Sql
+from liftsift.engine import Engine, Sql, fast_hash
 from liftsift.formatting import pluralize, quote
 from liftsift.spec.fixes import SpecFix
 from liftsift.spec.parsing.field_types import name_words
@@ -41,8 +41,8 @@ class Duplicates(NamedTuple):
 
 def declare_version_columns(scan: Scan, needs: RequiredColumns, diagnostic: DiagnosticColumns) -> dict[str, Sql]:
     """Declare a hash of what tells an event's lines apart, and the minute of any time of update."""
-    lasting = ", ".join(scan.columns[name].sql for name in _find_line_columns(scan, needs.filters, diagnostic))
-    columns: dict[str, Sql] = {"line": f"hash({lasting or 0})"}
+    lasting = (scan.columns[name].sql for name in _find_line_columns(scan, needs.filters, diagnostic))
+    columns: dict[str, Sql] = {"line": fast_hash(*lasting)}
     if diagnostic.update_time:
         columns["updated"] = f"left({scan.columns[diagnostic.update_time].sql}::VARCHAR, 16)"
     return columns
@@ -69,7 +69,7 @@ def find_versions(engine: Engine, dataset: Dataset, log_name: str, own_rows: str
         return None
     updated, unit = "updated" if diagnostic.update_time else "moment", table.link(dataset.units)
     by_arm = engine.rows(
-        f"""SELECT count(DISTINCT hash({unit}, {event_id})), count(*), count(CASE WHEN is_changed THEN 1 END),
+        f"""SELECT count(DISTINCT {fast_hash(unit, event_id)}), count(*), count(CASE WHEN is_changed THEN 1 END),
                    coalesce(sum(CASE WHEN is_changed THEN versions - 1 END), 0)
             FROM (SELECT {unit}, {event_id}, min(arm) AS own_arm, count(*) AS versions,
                          min(content) <> max(content) AND min({updated}) <> max({updated}) AS is_changed

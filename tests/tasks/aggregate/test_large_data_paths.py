@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import liftsift
 from boundary_logs import CASES, METRICS, generate, spec_for
 from liftsift import InputError
-from liftsift.engine import DuckEngine, count_duplicates, duckdb_engine, local_blocks, open_engine, select
+from liftsift.engine import DuckEngine, count_duplicates, duckdb_engine, open_engine, partitions, select
 from liftsift.engine.local_blocks import StreamedBlocks
 from liftsift.engine.spill_store import SpillStore
 from liftsift.tasks import aggregate
@@ -58,8 +58,8 @@ def weighted():
 def in_small_blocks(monkeypatch, units):
     monkeypatch.setattr(unit_blocks, "MAX_UNITS", units)
     monkeypatch.setattr(duckdb_engine, "BATCH_ROWS", 3 * units + 1)
-    monkeypatch.setattr(local_blocks, "VALUES_PER_SORT", 200 * units)
-    monkeypatch.setattr(local_blocks, "VALUES_PER_STORE", 500 * units)
+    monkeypatch.setattr(partitions, "MAX_CHUNK_VALUES", 200 * units)
+    monkeypatch.setattr(partitions, "BUFFER_BYTES", 100 * units)
 
 
 @pytest.mark.slow

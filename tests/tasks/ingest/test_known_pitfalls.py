@@ -173,3 +173,30 @@ def test_one_huge_outlier_is_named_and_decides_nothing():
 def test_a_p_value_too_small_for_a_float_stays_above_zero(keys):
     row = effect(analyze_table(unit_table(4000, effect=1000), **keys))
     assert (0 < row["p_value"] < 1e-300, row["significant"]) == (True, True)
+
+
+# These differ only in their 8th and 16th characters, which is all that DuckDB's own hash needs to confuse most of them.
+ALIKE = [f"customer{chr(first)}account{chr(second)}"[1:] for first in range(65, 91) for second in range(65, 91)]
+
+
+def test_text_ids_that_differ_in_every_eighth_character_keep_their_own_events():
+    events = np.repeat(ALIKE, np.resize([1, 3], len(ALIKE)))
+    assert means(joined(ALIKE, events)) == (1, 3)
+
+
+def test_labels_that_differ_in_every_eighth_character_are_distinct_and_no_duplicates():
+    log = pd.DataFrame({"id": np.repeat([1, 2, 3, 4], len(ALIKE)), "page": ALIKE * 4})
+    metrics = {"y": {"events": "log", "aggregate": "distinct", "column": "page"}}
+    spec = table_spec(metrics, {"id": "id"}, events={"log": {"id": "id"}})
+    units = pd.DataFrame({"id": [1, 2, 3, 4], "arm": ["a", "b", "a", "b"]})
+    document = liftsift.analyze(spec, data={"units": units, "log": log}).to_dict()
+    assert means(document) == (676, 676)
+    assert check(document, "duplicate_events")["message"] == "No event is logged twice."
+
+
+@pytest.mark.parametrize("others", [0, 3, 300])
+def test_events_of_other_users_are_left_out_however_many_they_are(others):
+    events = np.concatenate([np.repeat(np.arange(40), np.resize([2, 5], 40)), 40 + np.arange(40 * others)])
+    document = joined(np.arange(40), events)
+    assert means(document) == (2, 5)
+    assert f"Of {40 + 40 * others:,} ids" in check(document, "event_match")["message"]
