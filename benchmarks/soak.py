@@ -85,16 +85,16 @@ class Experiment:
 
 @dataclass
 class Hooks:
-    """`received` has each message's hook and text. Those at the places in `cut_short` were a killed sweep's last."""
+    """`received` has each message's hook and text. The `victim` is killed while it waits for an answer."""
 
     rng: np.random.Generator
     down: set[str] = field(default_factory=set)
     flaky: float = 0.0
     victim: int | None = None
     received: list[tuple[str, str]] = field(default_factory=list)
-    cut_short: set[int] = field(default_factory=set)
     refused: int = 0
     slow: int = 0
+    interrupted: int = 0
 
     def handler(self) -> type[BaseHTTPRequestHandler]:
         hooks = self
@@ -107,7 +107,9 @@ class Hooks:
                 hooks.received += [(name, message["message"])] * (not is_refused)
                 if hooks.victim and not is_refused:
                     kill(hooks.victim)
-                elif not is_refused and hooks.rng.random() < SLOW_PROPORTION:
+                    hooks.victim = None
+                    hooks.interrupted += 1
+                if not is_refused and hooks.rng.random() < SLOW_PROPORTION:
                     hooks.slow += 1
                     time.sleep(SLOW_SECONDS)
                 with suppress(OSError):
@@ -147,7 +149,7 @@ def play(folder: Path, experiments: list[Experiment], hooks: Hooks, port: int) -
     context.set_forkserver_preload(["great_expectations", "liftsift.flows.sweep"])
     kills, seen, usual = 0, dict[Path, str](), 3.0
     for day in range(DAYS):
-        is_calm, before = day == DAYS - 1, len(hooks.received)
+        is_calm = day == DAYS - 1
         for each in (each for each in experiments if each.first <= day):
             each.write(folder / "specs", day, port)
         down = {each.name for each in experiments if rng.random() < (0.7 if each.name in hooks.down else 0.15)}
@@ -161,10 +163,7 @@ def play(folder: Path, experiments: list[Experiment], hooks: Hooks, port: int) -
             process.join()
         if process.exitcode:
             assert process.exitcode == -signal.SIGKILL
-            # The sender outlives the sweep by a moment.
-            time.sleep(1)
             kills += 1
-            hooks.cut_short |= {len(hooks.received) - 1} if len(hooks.received) > before else set()
         else:
             usual = time.monotonic() - began
             for each in experiments:
@@ -233,30 +232,29 @@ def main(folder: Path) -> None:
         experiments.append(restart_across_due_time(folder, server.server_port))
 
     due = {(each.name, kind) for each in experiments for kind in alerts_due(out, each)}
-    arrived, excused = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
-    for place, (name, text) in enumerate(hooks.received):
+    arrived = Counter[tuple[str, str]]()
+    for name, text in hooks.received:
         for kind, words in KINDS.items():
             # A finding is rightly sent again once its withheld verdict stands.
             if re.search(words, text) and (kind, True) != ("significant", "withh" in text):
                 arrived[name, kind] += 1
-                excused[name, kind] += place in hooks.cut_short
     repeats = {key: count - 1 for key, count in arrived.items()}
     now = digests(out)
     rows = {
         "Runs published": len([liftsift.read_readout(run) for run in now]),
         "Runs that changed or vanished": sum(now.get(run) != digest for run, digest in seen.items()),
         "Sweeps killed": kills,
+        "Of those, while a webhook had a message": hooks.interrupted,
         "Messages refused": hooks.refused,
         "Messages accepted slowly": hooks.slow,
         "Alerts of a hung database": sum("`connect_timeout`" in text for _, text in hooks.received),
         "Alerts due": len(due),
         "Of those, never arrived": len(missing := sorted(due - set(arrived))),
-        "Repeats after a kill between sending and recording": sum(min(n, excused[key]) for key, n in repeats.items()),
-        "Other repeats": sum(max(n - excused[key], 0) for key, n in repeats.items()),
+        "Repeats": sum(repeats.values()),
         "Temporary folders left": len(list(folder.glob("tmp/liftsift-*"))),
     }
     table(["", "Number"], rows.items())
-    for name in {name for name, _ in (*missing, *(key for key, n in repeats.items() if n > excused[key]))}:
+    for name in {name for name, _ in (*missing, *(key for key, n in repeats.items() if n))}:
         print(name, missing, *(text for hook, text in hooks.received if hook == name), sep="\n\n")
 
 

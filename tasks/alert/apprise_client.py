@@ -1,7 +1,8 @@
 """Sends messages to an alert address through the Apprise library.
 
-Apprise runs in a process of its own, so that it can be killed if it hangs, and so that its log, which contains secrets,
-can be discarded. The errors raised here are clauses that complete "Could not send to ...:".
+Apprise runs in a process of its own, so that it can be killed if it hangs, can finish a message if the run is killed,
+and can have its log, which contains secrets, discarded. The errors
+raised here are clauses that complete "Could not send to ...:".
 """
 
 import json
@@ -12,6 +13,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from liftsift.errors import LiftsiftError
@@ -28,16 +30,19 @@ UNKNOWN_ADDRESS_MESSAGE = (
 class AppriseConnection:
     """A connection to the Apprise process for one address. An address can have several targets, such as channels."""
 
-    def __init__(self, process: "subprocess.Popen[bytes]", url: str) -> None:
+    def __init__(self, process: "subprocess.Popen[bytes]", url: str, lock: Path | None) -> None:
         self._process = process
-        self.max_lengths: dict[str, int] = self._request(url)
+        self.max_lengths: dict[str, int] = self._request({"url": url, "lock": lock, "timeout": SEND_TIMEOUT_SECONDS})
         """The number of characters that a message can hold, for each of the address's targets by name."""
         if not self.max_lengths:
             raise LiftsiftError(UNKNOWN_ADDRESS_MESSAGE)
 
-    def send(self, target: str, message: dict[str, str]) -> bool:
-        """Send a message to one target, and return whether the target accepted it."""
-        return bool(self._request({"target": target, **message}))
+    def send(self, target: str, message: dict[str, str], rename: tuple[Path, Path] | None = None) -> bool:
+        """Send a message to one target, and return whether the target accepted it.
+
+        If it did, the first file of `rename` replaces the second, even if this process has been killed meanwhile.
+        """
+        return bool(self._request({"target": target, "message": message, "rename": rename}))
 
     def _request(self, request: object) -> Any:
         """Send the process a line of JSON, and return its reply. Kill the process if the reply takes too long."""
@@ -45,7 +50,7 @@ class AppriseConnection:
         timer = threading.Timer(SEND_TIMEOUT_SECONDS, self._process.kill)
         timer.start()
         try:
-            self._process.stdin.write(json.dumps(request).encode() + b"\n")
+            self._process.stdin.write(json.dumps(request, default=str).encode() + b"\n")
             self._process.stdin.flush()
             return json.loads(self._process.stdout.readline())
         except (OSError, ValueError):
@@ -55,16 +60,14 @@ class AppriseConnection:
 
 
 @contextmanager
-def connect(url: str, read_secret: Callable[[str], str]) -> Iterator[AppriseConnection]:
-    """Start an Apprise process for an address, and kill it when the block ends."""
+def connect(url: str, read_secret: Callable[[str], str], lock: Path | None = None) -> Iterator[AppriseConnection]:
+    """Start an Apprise process for an address. It holds a `lock` until the block ends and its last message is sent."""
     url = expand_references(url, read_secret)
     command = [sys.executable, "-P", apprise_process.__file__]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with suppress(BrokenPipeError), subprocess.Popen(command, **pipes) as process:
-        try:
-            yield AppriseConnection(process, url)
-        finally:
-            process.kill()
+    # In a session of its own, it is spared by a signal to the run's process group.
+    with suppress(BrokenPipeError), subprocess.Popen(command, **pipes, start_new_session=True) as process:
+        yield AppriseConnection(process, url, lock)
 
 
 def send_once(url: str, read_secret: Callable[[str], str], title: str, body: str) -> None:

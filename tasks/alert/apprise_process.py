@@ -1,13 +1,18 @@
 """A script that sends messages through Apprise, to one target at a time. Its input and output are lines of JSON.
 
 It first reads an address, and replies with each target's name and maximum message length, or with null if Apprise does
-not know the address. It then reads messages, and replies whether each was accepted.
+not know the address. It then reads messages, and replies whether each was accepted. It records that itself, by renaming
+a file, so that a run that is killed while it waits for the reply does not send the message again.
 """
 
 import copy
 import json
+import os
 import sys
+import threading
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
 # The attributes in which Apprise's services keep their targets.
@@ -21,19 +26,29 @@ def main() -> None:
     # Standard output is reserved for replies. Anything that Apprise prints goes to standard error.
     reply_pipe, sys.stdout = sys.stdout, sys.stderr
     import apprise
+    from filelock import FileLock
 
     def reply(value: object) -> None:
         print(json.dumps(value), file=reply_pipe, flush=True)
 
-    services = apprise.Apprise()
-    if not services.add(json.loads(sys.stdin.readline())):
+    services, settings = apprise.Apprise(), json.loads(sys.stdin.readline())
+    if not services.add(settings["url"]):
         reply(None)
         return
     targets = {name: target for service in services for name, target in _split_by_target(service)}
-    reply({name: target.body_maxlen for name, target in targets.items()})
-    for message in map(json.loads, sys.stdin):
-        target = targets[message.pop("target")]
-        reply(send(target, message))
+    with ExitStack() as stack:
+        if settings["lock"]:
+            stack.enter_context(FileLock(settings["lock"]))
+        reply({name: target.body_maxlen for name, target in targets.items()})
+        for request in map(json.loads, sys.stdin):
+            # If the run is killed, nothing else would stop a hung request, which holds the lock.
+            (deadline := threading.Timer(settings["timeout"], os._exit, [1])).start()
+            is_accepted = send(targets[request["target"]], request["message"])
+            deadline.cancel()
+            if is_accepted and request["rename"]:
+                with suppress(OSError):
+                    Path(request["rename"][0]).replace(request["rename"][1])
+            reply(is_accepted)
 
 
 def send(target: Any, message: dict[str, Any]) -> bool:

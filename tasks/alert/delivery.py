@@ -100,7 +100,7 @@ def _is_stuck(delivery_log: DeliveryLog, destination: str) -> bool:
 def _send_to_address(delivery_log: DeliveryLog, destination: str, url: str, formatter: MessageFormatter) -> None:
     """Send an address's pending alerts to each of its targets, such as chat channels. Raise an error if any fails."""
     recipients = formatter.recipients
-    with connect(url, recipients.channels.read_secret) as connection:
+    with connect(url, recipients.channels.read_secret, delivery_log.sender_lock) as connection:
         target_hashes = {target: hash_address(target, recipients.experiment) for target in connection.max_lengths}
         delivery_log.remove_delivered(destination, list(target_hashes.values()))
         failed_targets = [
@@ -125,14 +125,18 @@ def _send_to_target(
     Each message is recorded as soon as it is accepted. If the address is stuck, a refused batch is retried one alert
     at a time.
     """
-    target_hash = target_hashes[target]
+    target_hash, all_hashes = target_hashes[target], list(target_hashes.values())
     unsent = [delivery for delivery in delivery_log.list_pending(destination) if target_hash not in delivery.reached]
     batches = deque(formatter.split_into_batches(unsent, connection.max_lengths[target]))
     refusals = 0
     while batches and refusals < (MAX_REFUSALS_WHEN_STUCK if _is_stuck(delivery_log, destination) else 1):
         batch = batches.popleft()
-        if connection.send(target, formatter.format_message(batch, connection.max_lengths[target])):
-            delivery_log.record_delivery(batch, target_hash, list(target_hashes.values()))
+        with delivery_log.draft_delivery(batch, target_hash, all_hashes) as rename:
+            is_accepted = connection.send(
+                target, formatter.format_message(batch, connection.max_lengths[target]), rename
+            )
+        if is_accepted:
+            delivery_log.record_delivery(batch, target_hash, all_hashes)
             continue
         refusals += 1
         if len(batch) > 1:

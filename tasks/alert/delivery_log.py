@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -35,6 +35,7 @@ from liftsift.tasks.publish.store.run_folders import folder_name, new_run_name, 
 log = logging.getLogger(__name__)
 
 LOCK_TIMEOUT_SECONDS = 900
+RUN_LOCK_FILE, SENDER_LOCK_FILE, DRAFT_FILE = ".alerts.lock", ".sender.lock", ".alerts.draft"
 FAILURE_ALERT_KEY = json.dumps(["failed"])
 
 
@@ -48,6 +49,8 @@ class DeliveryLog:
 
     def __init__(self, state: AlertState, folder: Path | None = None, saved_state: AlertState | None = None) -> None:
         self.state, self._saved_state, self._folder = state, saved_state, folder
+        self.sender_lock = folder / SENDER_LOCK_FILE if folder else None
+        """The lock for a process that sends messages, which may outlive the run that started it."""
 
     def queue_new_runs(self, experiment_folder: Path, *, only_latest: bool = False) -> None:
         """Queue the alerts of the published runs that this log has not seen yet.
@@ -164,6 +167,21 @@ class DeliveryLog:
                 self._replace_pending(pending, pending.model_copy(update={"reached": [*pending.reached, target]}))
         self.remove_delivered(deliveries[0].destination, all_targets)
 
+    @contextmanager
+    def draft_delivery(
+        self, deliveries: list[Delivery], target: str, all_targets: list[str]
+    ) -> Iterator[tuple[Path, Path] | None]:
+        """Write the state that `record_delivery` would save. Yield that draft and the file that it is for, or None."""
+        files = None
+        if self._folder:
+            (delivered := DeliveryLog(self.state)).record_delivery(deliveries, target, all_targets)
+            with suppress(TransientError):
+                replace_file(self._folder / DRAFT_FILE, _serialise(delivered.state))
+                files = self._folder / DRAFT_FILE, self._folder / STATE_FILE
+        yield files
+        if files:
+            files[0].unlink(missing_ok=True)
+
     def remove_delivered(self, destination: str, all_targets: list[str]) -> None:
         """Remove from the queue the alerts that every target of a destination has received, and save."""
         for delivery in self.list_pending(destination):
@@ -193,9 +211,8 @@ class DeliveryLog:
         self._update_state(refusals=current_failures)
         try:
             if self._folder and self.state != self._saved_state:
-                content = json.dumps(self.state.model_dump(mode="json"), indent=2).encode()
                 for file_name in (BACKUP_FILE, STATE_FILE):
-                    replace_file(self._folder / file_name, content)
+                    replace_file(self._folder / file_name, _serialise(self.state))
                 self._saved_state = self.state
         except TransientError as error:
             log.warning("The record of sent alerts cannot be saved, so some alerts may be sent twice. %s", error)
@@ -232,14 +249,16 @@ def get_delivery_log_folder(out: Path, experiment: str) -> Path:
 def open_delivery_log(out: Path, recipients: Recipients) -> Iterator[DeliveryLog]:
     """Lock and load an experiment's delivery log, and bring it up to date with new runs and the current addresses.
 
-    The lock keeps two runs at once from both sending an alert.
+    The lock keeps two runs at once from both sending an alert. This also waits for a killed run's last message.
     """
     folder = get_delivery_log_folder(out, recipients.experiment)
     is_writable = True
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(folder / ".alerts.lock", timeout=LOCK_TIMEOUT_SECONDS))
+            stack.enter_context(FileLock(folder / RUN_LOCK_FILE, timeout=LOCK_TIMEOUT_SECONDS))
+            with FileLock(folder / SENDER_LOCK_FILE, timeout=LOCK_TIMEOUT_SECONDS):
+                pass
         except TimeoutError as error:
             raise TransientError(f"{folder}: another run of this experiment is still sending its alerts.") from error
         except OSError as error:
@@ -259,6 +278,10 @@ def open_delivery_log(out: Path, recipients: Recipients) -> Iterator[DeliveryLog
         delivery_log.queue_new_runs(folder, only_latest=is_history_lost)
         delivery_log.update_recipients(recipients)
         yield delivery_log
+
+
+def _serialise(state: AlertState) -> bytes:
+    return json.dumps(state.model_dump(mode="json"), indent=2).encode()
 
 
 def _load_state(file: Path) -> AlertState | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from liftsift.stats.aggregation.sorted_ranges import drop_cancellation_error, find_runs
 from liftsift.stats.array_types import Bools, Floats, Ints
@@ -35,8 +36,8 @@ class History:
     mean: Floats
     variance: Floats
     """With `mean`, of the daily values. Rounding both to single precision keeps equal histories in one stratum."""
-    active_days: Ints
-    idle_days: Ints
+    active_days: NDArray[np.int16]
+    idle_days: NDArray[np.int16]
     """The days since the last event."""
 
     @classmethod

@@ -1,6 +1,10 @@
 """Messages that must fit, addresses that partly fail, and the command that tries them."""
 
+import os
 import re
+import signal
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import apprise
@@ -99,6 +103,19 @@ def test_a_slow_address_gets_an_alert_once(here, hook):
     assert "Could not send" not in run(3).stderr
     run(4)
     assert hook.requests == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("status", "requests"), [(200, 1), (503, 2)], ids=["accepted", "refused"])
+def test_a_run_that_is_killed_while_it_sends_neither_repeats_nor_loses_the_alert(status, requests, here, hook):
+    experiment(here, [hook.url])
+    hook.delay, hook.refuses = 4, lambda message: status != 200 and hook.requests == 1
+    line = [sys.executable, "-m", "liftsift", "run", "shop.yaml", "--direct", "--as-of", "2026-03-03"]
+    with subprocess.Popen(line, stdout=subprocess.DEVNULL, start_new_session=True) as process:
+        assert hook.arrived.wait(120)
+        os.killpg(process.pid, signal.SIGKILL)
+    run(3)
+    assert (hook.requests, len(hook.messages)) == (requests, 1)
 
 
 @pytest.mark.slow
