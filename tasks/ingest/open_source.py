@@ -116,6 +116,7 @@ def _scan_extract(
         partition_filter.beyond |= extract.beyond
     scan = scan_parquet(engine, view, name, label, [opened(label, extract.path, engine.scratch)])
     scan.notes.add((), extract.warnings)
+    scan.notes.earlier_version = extract.earlier_version
     named = {own: scan.columns[f"f{number}"] for number, own in enumerate(extract.names)}
     version = extract.version and f"version:{sha256(extract.version.encode()).hexdigest()}"
     identity = version or f"rows:{engine.checksum(view):016x}"

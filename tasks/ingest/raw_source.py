@@ -34,6 +34,8 @@ class Notes:
 
     facts: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    earlier_version: str | None = None
+    """See `Extract.earlier_version`."""
 
     def add(self, facts: Iterable[str], warnings: Iterable[str] = ()) -> None:
         self.facts += [fact for fact in dict.fromkeys(facts) if fact not in self.facts]

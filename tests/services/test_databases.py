@@ -469,6 +469,24 @@ def test_a_result_that_ends_early_is_an_error(server, monkeypatch, tmp_path):
         fetched(tmp_path, table="people")
 
 
+@on("snowflake")
+def test_snowflake_signs_in_with_a_key_pair(server, monkeypatch, tmp_path):
+    from cryptography.hazmat.primitives import serialization as keys
+    from cryptography.hazmat.primitives.asymmetric import rsa
+
+    key, file = rsa.generate_private_key(65537, 2048), tmp_path / "key.p8"
+    file.write_bytes(
+        key.private_bytes(keys.Encoding.PEM, keys.PrivateFormat.PKCS8, keys.BestAvailableEncryption(b"0123"))
+    )
+    address = f"snowflake://analyst@fake/shop/main?host=127.0.0.1&port={server.port}&protocol=http"
+    address += f"&authenticator=SNOWFLAKE_JWT&private_key_file={file}&private_key_file_pwd="
+    monkeypatch.setenv("WAREHOUSE", address + "0123")
+    assert len(values_of(tmp_path, query="SELECT 1 AS one")) == 1
+    monkeypatch.setenv("WAREHOUSE", address + "123")
+    with pytest.raises(InputError, match=r"(?i)password|decrypt"):
+        fetched(tmp_path, table="people")
+
+
 @on("clickhouse")
 def test_clickhouse_is_not_allowed_to_break_off(server, tmp_path):
     server.run("SET max_rows_to_read = 100000, read_overflow_mode = 'break'")

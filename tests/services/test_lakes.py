@@ -12,8 +12,9 @@ from liftsift.flows.stages import compute_and_publish
 from liftsift.spec import load_spec
 from liftsift.tasks.ingest.connectors import retrying
 from network import free_port
+from shoppers import START
 from support import check, differences
-from warehouses import LOG, assert_cache_changes_nothing, expected, in_parquet, readout, rows_read, spec_of
+from warehouses import LOG, UNITS, assert_cache_changes_nothing, expected, in_parquet, readout, rows_read, spec_of
 
 pytestmark = pytest.mark.services
 
@@ -100,6 +101,26 @@ def test_a_catalog_gets_nested_options(here, monkeypatch):
     nested = {"s3": {"region": "eu-west-1"}, "auth": {"type": "noop"}}
     readout({"catalog": "lab", "table": "shop.orders", "storage_options": options(here) | nested})
     assert (given["s3.region"], given["auth"]) == ("eu-west-1", {"type": "noop"})
+
+
+@pytest.mark.parametrize("changes_verdict", [True, False])
+def test_a_commit_that_failed_decides_no_verdict(here, changes_verdict):
+    """The commit has written its files, but the catalog does not point to them."""
+    from pyiceberg.expressions import GreaterThan, In
+
+    treated = UNITS["id"][UNITS["arm"] == "b"]
+    is_raised = LOG["id"].isin(treated) & (LOG["at"] >= START)
+    table = iceberg(here, rows := LOG.assign(amount=LOG.amount.clip(upper=60) * (1 + is_raised)))
+    committed, catalog = table.metadata_location, table.catalog
+    table.delete(In("id", set(treated[: 150 if changes_verdict else 2])) & GreaterThan("at", START.isoformat()))
+    catalog.drop_table("shop.orders")
+    catalog.register_table("shop.orders", committed)
+    truth = readout({"catalog": "lab", "table": "shop.orders", "storage_options": options(here)})
+    assert not differences(truth["effects"], in_parquet(rows)["effects"])
+    assert truth["decisions"][0]["verdict"] == "ship"
+    (decision,) = readout({"path": "shop/orders"})["decisions"]
+    assert (decision["verdict"] == "ship") != changes_verdict
+    assert (Path(committed).name in decision["why"]) == changes_verdict
 
 
 def test_a_folder_with_rival_commits_is_refused(here):

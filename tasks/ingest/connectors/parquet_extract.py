@@ -23,6 +23,8 @@ class Extract:
     beyond: set[str] = field(default_factory=set)
     version: str | None = None
     warnings: list[str] = field(default_factory=list)
+    earlier_version: str | None = None
+    """A file within the source's folder that has the table's rows, if its last commit, which removed some, failed."""
 
 
 def write(path: Path, types: list[pa.DataType], batches: Iterable[list[pa.Array]]) -> None:

@@ -20,6 +20,10 @@ PLACEHOLDER_ID = r"-?(\w)(-?\1)*|\D+"
 SHARED_ID_RATIO = 10
 # The spec keys for the columns that every row needs, each with what a message calls the column's value.
 KEY_NOUNS = {"id": "id", "variant": "variant", "cluster": "cluster", "time": "timestamp"}
+FAILED_COMMIT = (
+    "An Iceberg table's newest commit removes rows and may have failed, and the version before it gives a different "
+    "verdict. Only the table's catalog knows, so name the `catalog` if you can."
+)
 
 
 def check_columns(engine: Engine, dataset: Dataset) -> Finding:
@@ -35,7 +39,13 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
     for name, table in dataset.tables.items():
         sentences += _describe_table(dataset, name, table)
     advice = "The metrics of an empty event log are zero for every unit." if empty_tables else ""
-    return Finding("columns", warnings, [must_be_zero(warnings)], " ".join(sentences), advice)
+    fixes = [
+        SpecFix.of_source(name, "path", f"{str(dataset.spec.sources[name].path).rstrip('/')}/{version}", guess=True)
+        for name, table in dataset.tables.items()
+        if (version := table.notes.earlier_version)
+    ]
+    bias = PossibleBias(FAILED_COMMIT, can_hide_effect=True) if fixes else None
+    return Finding("columns", warnings, [must_be_zero(warnings)], " ".join(sentences), advice, fixes, bias)
 
 
 def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:

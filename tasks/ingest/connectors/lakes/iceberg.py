@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, date, datetime, time
 from functools import partial, reduce
 from pathlib import Path, PurePosixPath
@@ -71,9 +72,24 @@ def read(place: Place, path: Path, partition_filter: PartitionFilter | None, cac
                 yield from (batch.columns for batch in copy.iter_batches())
 
     write(path, schema.types, batches())
+    extract = Extract(path, schema.names, schema.names, beyond)
     is_named = place.catalog or METADATA.search(place.address)
-    is_sure = is_named or PurePosixPath(table.metadata_location).name.startswith("v") or len(table.snapshots()) < 2
-    return Extract(path, schema.names, schema.names, beyond, warnings=[] if is_sure else [UNCONFIRMED])
+    if is_named or PurePosixPath(table.metadata_location).name.startswith("v") or len(table.snapshots()) < 2:
+        return extract
+    return replace(extract, warnings=[UNCONFIRMED], earlier_version=_find_version_before_removal(table, place))
+
+
+def _find_version_before_removal(table: Any, place: Place) -> str | None:
+    """Return the previous metadata file within the table's folder, if the last commit deleted or overwrote rows."""
+    if not (log := table.metadata.metadata_log):
+        return None
+    name = PurePosixPath(log[-1].metadata_file).name
+    if name not in metadata_files(place.store(), place.address):
+        return None
+    earlier = _table(replace(place, address=f"{place.address}/metadata/{name}"))
+    new = (snapshot for snapshot in table.snapshots() if not earlier.snapshot_by_id(snapshot.snapshot_id))
+    removes_rows = any(one.summary and one.summary.operation.value in ("delete", "overwrite") for one in new)
+    return f"metadata/{name}" if removes_rows else None
 
 
 def metadata_files(store: Any, root: str) -> dict[str, int]:
