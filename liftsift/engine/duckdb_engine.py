@@ -1,7 +1,7 @@
 """The single-machine engine: an in-memory DuckDB database that spills to disk."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from sqlglot import exp
 from liftsift.engine.blocks import Block, Blocks, T
 from liftsift.engine.connection import connect
 from liftsift.engine.count_duplicates import count_duplicates
-from liftsift.engine.interface import MAX_DISTINCT, Engine, Ranks
+from liftsift.engine.interface import Engine, Ranks
 from liftsift.engine.local_blocks import LocalBlocks, StreamedBlocks
 from liftsift.engine.spill_store import SpillStore
 from liftsift.engine.sql_builder import DIALECT, Sql, as_text, node, select, sql
@@ -22,7 +22,6 @@ from liftsift.formatting import parse_size, quote
 from liftsift.temp_folders import scratch_folder
 
 BATCH_ROWS, BATCH_VALUES = 131_072, 4_000_000
-PROBED_ROWS = 100_000
 # What Python, its libraries and the batches take beside DuckDB.
 RESERVED_BYTES = 700_000_000
 # Blocks stay in memory up to the first size, unless a memory limit leaves less than the second.
@@ -177,14 +176,6 @@ class DuckEngine(Engine):
 
     def count_duplicates(self, query: Sql) -> int:
         return count_duplicates(self.chunks(self.reader(query), BATCH_VALUES // 4), self.store)
-
-    def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None:
-        # The first rows are a cheap way to rule out a column such as an id.
-        for rows in (f"(SELECT * FROM {relation} LIMIT {PROBED_ROWS})", relation):
-            values = self.table(f"SELECT DISTINCT {', '.join(columns)} FROM {rows} LIMIT {MAX_DISTINCT + 1}")
-            if self.value(f"SELECT count(*) FROM {values}") > MAX_DISTINCT:
-                return None
-        return values
 
     def close(self) -> None:
         self._connection.close()

@@ -13,10 +13,11 @@ from sqlglot import exp
 from liftsift.cache import Cache
 from liftsift.engine.blocks import Block, Blocks, T
 from liftsift.engine.sql_builder import DIALECT, Sql, as_text, fast_hash, select
+from liftsift.errors import TransientError
 from liftsift.stats.estimation.accumulators.merging import merge, merge_all
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 
-MAX_DISTINCT = 10_000
+MAX_DISTINCT, PROBED_ROWS = 10_000, 100_000
 
 Ranks = Callable[[int], list[int]]
 """A function from a number of values to the ranks, counted from 0, of the order statistics that are wanted."""
@@ -39,6 +40,7 @@ class Engine(ABC):
         """A local folder that is deleted with the engine."""
         self._counters = defaultdict[str, Iterator[int]](count)
         self._distinct: dict[tuple[str, ...], str | None] = {}
+        self._watched: dict[tuple[str, str], int] = {}
 
     def new_name(self, kind: str) -> str:
         """Return a name for a table or view that nothing else has."""
@@ -48,6 +50,10 @@ class Engine(ABC):
     def table(self, query: Sql) -> str:
         """Store a query's rows, and return the new table's name."""
 
+    def first_rows(self, query: exp.Select, count: int) -> str:
+        """Store at most so many of a query's rows in this process, and return the new table's name."""
+        return self.table(query.limit(count))
+
     @abstractmethod
     def view(self, query: Sql, name: str | None = None) -> str:
         """Create a view, and return its name. A reader that owns a `name` may define that view again."""
@@ -56,8 +62,8 @@ class Engine(ABC):
     def register(self, table: pa.Table) -> str:
         """Make an Arrow table available to queries, and return its name."""
 
-    @abstractmethod
-    def drop_table(self, name: str) -> None: ...
+    def drop_table(self, name: str) -> None:  # noqa: B027
+        """Free a table that is no longer needed. A cluster keeps it, to compute lost partitions of others."""
 
     @abstractmethod
     def rows(self, query: Sql) -> list[tuple[Any, ...]]:
@@ -112,29 +118,36 @@ class Engine(ABC):
             self._distinct[key] = self._find_distinct(relation, columns)
         return self._distinct[key]
 
-    @abstractmethod
-    def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None: ...
+    def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None:
+        # On one machine, the first rows are a cheap way to rule out a column such as an id.
+        probes = [f"(SELECT * FROM {relation} LIMIT {PROBED_ROWS})"] if self.is_local else []
+        for rows in (*probes, relation):
+            values = self.first_rows(exp.select(*columns).distinct().from_(rows, dialect=DIALECT), MAX_DISTINCT + 1)
+            if self.value(f"SELECT count(*) FROM {values}") > MAX_DISTINCT:
+                return None
+        return values
 
     def checksum(self, table: str, columns: Sequence[str] = ()) -> int:
         """Return a hash of some columns of a table, by default all, that does not depend on the order of its rows."""
         hashed = fast_hash(*columns or self.types(f"FROM {table}"))
         return int(self.value(f"SELECT sum(hash({hashed})) FROM {table}") or 0) % 2**64
 
-    def watch(self, table: str, label: str) -> None:  # noqa: B027
-        """Note the content of a table that was read from a source, if the engine may come to read it again."""
+    def watch(self, table: str, label: str) -> None:
+        """Note the content of a table that was read from a source, which a cluster may come to read again."""
+        if not self.is_local:
+            self._watched[table, label] = self.checksum(table)
 
-    def require_unchanged(self) -> None:  # noqa: B027
+    def require_unchanged(self) -> None:
         """Raise TransientError if a watched table has been read again, and its source had changed."""
+        for (table, label), checksum in self._watched.items():
+            if self.checksum(table) != checksum:
+                raise TransientError(f"{label}: the source changed while it was being read. Run again.")
 
     def row(self, query: Sql) -> tuple[Any, ...]:
         return self.rows(query)[0]
 
     def value(self, query: Sql) -> Any:
         return self.row(query)[0]
-
-    def row_of_sample(self, query: Sql, sample: exp.Select) -> tuple[Any, ...]:
-        """Return the one row of a query on the table `first_rows`, which has the few rows of `sample`."""
-        return self.row(f"WITH first_rows AS ({as_text(sample)}) {as_text(query)}")
 
     def measure(self, relation: str, measures: Mapping[str, Sql]) -> dict[str, Any]:
         """Return named aggregates of one relation, from a single scan."""

@@ -39,7 +39,7 @@ QUERIES = [
     "SELECT max(k), count(*) FROM (SELECT unnest(string_split(word, '''')) AS k FROM t) AS parts",
     "SELECT sum(epoch_us(seen::TIMESTAMP)) FROM (SELECT make_timestamp(n - 9) AS seen FROM t) AS times",
     "SELECT arg_min(word, n), min(day) FROM (SELECT *, DATE '2026-01-01' + n::INT AS day FROM t WHERE word > '')",
-    "SELECT sum(n) FROM (SELECT * REPLACE (length(word) AS n) FROM t) AS changed",
+    "SELECT sum(n) FROM (SELECT * EXCLUDE (n), length(word) AS n FROM t) AS changed",
     "SELECT sum(later) FROM (SELECT n + 1 AS next, next * 2 AS later FROM t) AS chained",
     "SELECT sum(nth) FROM (SELECT *, row_number() OVER (PARTITION BY tag ORDER BY n) AS nth FROM t) AS numbered",
     "SELECT count(*), sum(weight), count(weight) FROM (SELECT n, weight FROM t LEFT JOIN u ON key = tag) AS joined",

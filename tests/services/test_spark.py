@@ -17,7 +17,7 @@ import pytest
 import liftsift
 from liftsift import InputError, LiftsiftError
 from liftsift.engine import SparkEngine, open_engine, open_spark, sql
-from liftsift.engine.spark import executor_functions
+from liftsift.engine.spark import spark_blocks
 from liftsift.errors import TransientError
 from liftsift.flows import stages
 from liftsift.spec.experiment import Spark
@@ -238,7 +238,7 @@ def test_a_missing_reader_names_what_to_configure(source, setting, spark):
 
 
 def test_executors_with_another_version_are_not_bad_input(spark, monkeypatch):
-    monkeypatch.setattr(executor_functions, "VERSION", "0.0.0")
+    monkeypatch.setattr(spark_blocks, "VERSION", "0.0.0")
     with pytest.raises(LiftsiftError, match="executors need liftsift") as raised:
         liftsift.analyze(table_spec() | ON_CLUSTER, data={"units": unit_table()})
     assert not isinstance(raised.value, InputError)

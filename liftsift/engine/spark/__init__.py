@@ -1,7 +1,7 @@
 """The cluster engine. Spark plans, reads, joins, shuffles and recovers from failures, with its lineage intact."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -13,22 +13,16 @@ from sqlglot import exp
 from liftsift.engine.blocks import Block, Blocks, T
 from liftsift.engine.connection import evaluate
 from liftsift.engine.duckdb_engine import BATCH_ROWS, DuckEngine, gather_batches
-from liftsift.engine.interface import MAX_DISTINCT, Engine, Ranks
+from liftsift.engine.interface import Engine, Ranks
 from liftsift.engine.spark.errors import explaining
-from liftsift.engine.spark.executor_functions import (
-    decoding_query,
-    encode,
-    encoding_query,
-    evaluate_batches,
-    evaluate_column,
-)
-from liftsift.engine.spark.parquet_files import read_parquet, register_udf, spark_schema
+from liftsift.engine.spark.parquet_files import read_parquet, register_udf
 from liftsift.engine.spark.row_numbers import number_rows
 from liftsift.engine.spark.session import own_session
-from liftsift.engine.spark.spark_blocks import SparkBlocks, fold, group_by_block, to_batch
+from liftsift.engine.spark.spark_blocks import SparkBlocks, fold, group_by_block
 from liftsift.engine.spark.sql_dialect import to_spark_sql
+from liftsift.engine.spark.type_encoding import decoding_query, encoding_query, spark_schema
 from liftsift.engine.sql_builder import Sql, as_text, node, select
-from liftsift.errors import LiftsiftError, TransientError
+from liftsift.errors import LiftsiftError
 from liftsift.spec.experiment import Spark
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.temp_folders import scratch_folder
@@ -48,30 +42,23 @@ class SparkEngine(Engine):
         self.session, self.secrets, self._timezone = session, secrets, timezone
         self._driver = DuckEngine(scratch, timezone, None)
         self._views: dict[str, exp.Expr] = {}
-        self._on_driver, self._in_spark = set[str](), set[str]()
-        self._persisted: list[Any] = []
-        self._checksums: dict[tuple[str, str], int] = {}
-        self._define_udf = cache(self._register_udf)
-
-    def explaining(self) -> AbstractContextManager[None]:
-        return explaining(self.secrets)
+        self._on_driver, self._in_spark, self._persisted = set[str](), set[str](), list[Any]()
+        self._define_udf = cache(lambda query, kind: register_udf(session, partial(evaluate, query, timezone), kind))
+        self.explaining = partial(explaining, secrets)
 
     def table(self, query: Sql) -> str:
         if self._is_on_driver(query):
-            self._on_driver.add(name := self._driver.table(query))
-            return name
+            return self._keep_on_driver(self._driver.table(query))
         with self.explaining():
             return self._publish(self._driver.empty_table(query), self.persist(self.frame(query)))
 
     def view(self, query: Sql, name: str | None = None) -> str:
         name = self._driver.view(query, name)
         self._views[name] = node(query).copy()
-        self._on_driver |= {name} if self._is_on_driver(query) else set()
-        return name
+        return self._keep_on_driver(name) if self._is_on_driver(query) else name
 
     def register(self, table: pa.Table) -> str:
-        self._on_driver.add(name := self._driver.register(table))
-        return name
+        return self._keep_on_driver(self._driver.register(table))
 
     def adopt(self, frame: Any) -> str:
         """Make a DataFrame available to queries, and return its name."""
@@ -102,22 +89,11 @@ class SparkEngine(Engine):
         self._persisted.append(frame.where(f"'{uuid4().hex}' IS NOT NULL").persist())
         return self._persisted[-1]
 
-    def drop_table(self, name: str) -> None:
-        """Keep the table, which Spark may need to compute lost partitions of others."""
-
     def rows(self, query: Sql) -> list[tuple[Any, ...]]:
         return self._driver.rows(self._fetch(query))
 
-    def row_of_sample(self, query: Sql, sample: exp.Select) -> tuple[Any, ...]:
-        """Answer in one task, which reads only as many partitions as it needs."""
-        if self._is_on_driver(sample):
-            return self._driver.row_of_sample(query, sample)
-        whole = f"WITH first_rows AS ({decoding_query(self._driver.column_types(sample))}) {as_text(query)}"
-        answer = partial(evaluate_batches, whole, self._timezone)
-        limit = int((without_limit := sample.copy()).args.pop("limit").expression.name)
-        with self.explaining():
-            rows = self.frame(without_limit).coalesce(1).limit(limit)
-            return fold(rows, answer, max) or self._driver.row_of_sample(query, sample.limit(0))
+    def first_rows(self, query: exp.Select, count: int) -> str:
+        return self._keep_on_driver(self._driver.table(self._fetch(query, count)))
 
     def types(self, query: Sql) -> dict[str, str]:
         return self._driver.types(query)
@@ -132,7 +108,7 @@ class SparkEngine(Engine):
 
         def summarise_partition(batches: Iterator[pa.RecordBatch]) -> T:
             tables = map(pa.Table.from_batches, gather_batches(batches, BATCH_ROWS // 4))
-            return summarise(to_batch(decode(table)) for table in tables)
+            return summarise(batch for table in tables for batch in decode(table).to_batches())
 
         with self.explaining():
             summary = fold(self.frame(query), summarise_partition, merge)
@@ -157,19 +133,6 @@ class SparkEngine(Engine):
             found = dict(numbered.where((numbered["rank"] - 1).isin(ranks(count))).select("rank", "x").collect())
         return count, [found[rank + 1] for rank in ranks(count)]
 
-    def _find_distinct(self, relation: str, columns: Sequence[str]) -> str | None:
-        values = self._fetch(f"SELECT DISTINCT {', '.join(columns)} FROM {relation} LIMIT {MAX_DISTINCT + 1}")
-        self._on_driver.add(name := self._driver.table(values))
-        return name if self.value(f"SELECT count(*) FROM {name}") <= MAX_DISTINCT else None
-
-    def watch(self, table: str, label: str) -> None:
-        self._checksums[table, label] = self.checksum(table)
-
-    def require_unchanged(self) -> None:
-        for (table, label), checksum in self._checksums.items():
-            if self.checksum(table) != checksum:
-                raise TransientError(f"{label}: the source changed while Spark was reading it. Run again.")
-
     def checksum(self, table: str, columns: Sequence[str] = ()) -> int:
         """Return a sum of the hashes of a table's rows, by Spark's XXH64, which skips NULLs and is signed."""
         parts = ", ".join(f"{name}, {name} IS NULL" for name in columns or self.types(f"FROM {table}"))
@@ -187,6 +150,10 @@ class SparkEngine(Engine):
     def _is_on_driver(self, query: Sql) -> bool:
         return all(table.name in self._on_driver for table in _tables_in(node(query)))
 
+    def _keep_on_driver(self, name: str) -> str:
+        self._on_driver.add(name)
+        return name
+
     def _publish(self, name: str, frame: Any) -> str:
         frame.createOrReplaceTempView(name)
         self._in_spark.add(name)
@@ -196,19 +163,16 @@ class SparkEngine(Engine):
         rows = self._driver.reader(encoding_query(self._driver.column_types(f"FROM {name}"), name)).read_all()
         return self.session.createDataFrame(rows, spark_schema(rows.schema))
 
-    def _fetch(self, query: Sql) -> Sql:
+    def _fetch(self, query: Sql, limit: int | None = None) -> Sql:
         """Bring a query's rows to the driver, and return a query for them there."""
         if self._is_on_driver(query):
-            return query
+            return f"FROM ({as_text(query)}) LIMIT {limit}" if limit else query
         types = self._driver.column_types(query)
         with self.explaining():
-            names = [f"c{index}" for index in range(len(types))]
-            rows = self._driver.register(self.frame(query).toDF(*names).toArrow())
-        return decoding_query(types, rows)
-
-    def _register_udf(self, query: str, kind: str) -> str:
-        (result,) = spark_schema(evaluate(f"SELECT {encode(f'NULL::{kind}', kind)}", "UTC").schema)
-        return register_udf(self.session, partial(evaluate_column, query, self._timezone), result.dataType)
+            frame = self.frame(query).toDF(*(f"c{index}" for index in range(len(types))))
+            # A single task reads only as many partitions as it needs.
+            rows = (frame.coalesce(1).limit(limit) if limit else frame).toArrow()
+        return decoding_query(types, self._driver.register(rows))
 
 
 def _tables_in(query: exp.Expr) -> list[exp.Table]:
@@ -217,10 +181,9 @@ def _tables_in(query: exp.Expr) -> list[exp.Table]:
 
 @contextmanager
 def open_spark(settings: Spark | None, timezone: str) -> Iterator[SparkEngine]:
-    secrets = Secrets()
-    with own_session(settings or Spark(), secrets) as session, scratch_folder() as scratch:
-        engine = SparkEngine(session, timezone, scratch, secrets)
-        try:
-            yield engine
-        finally:
-            engine.close()
+    with (
+        own_session(settings or Spark(), secrets := Secrets()) as session,
+        scratch_folder() as scratch,
+        closing(SparkEngine(session, timezone, scratch, secrets)) as engine,
+    ):
+        yield engine

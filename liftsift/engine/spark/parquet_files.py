@@ -13,21 +13,17 @@ from sqlglot import exp
 
 from liftsift.engine.connection import connect, evaluate
 from liftsift.engine.duckdb_engine import BATCH_ROWS
-from liftsift.engine.spark.executor_functions import NOT_IN_SPARK, Types, encoding_query, for_executors
+from liftsift.engine.spark.type_encoding import NOT_IN_SPARK, Types, encode, encoding_query, spark_schema
 from liftsift.engine.sql_builder import as_text, sql
 
 
-def spark_schema(schema: pa.Schema) -> Any:
-    from pyspark.sql.pandas.types import from_arrow_schema
-
-    return from_arrow_schema(schema, prefer_timestamp_ntz=True)
-
-
-def register_udf(session: Any, function: Callable[..., pa.Array], result_type: Any) -> str:
-    """Make a function of Arrow arrays available to Spark SQL, and return its name."""
+def register_udf(session: Any, function: Callable[[pa.Table], pa.Table], kind: str) -> str:
+    """Give Spark SQL a function from a table of arguments to a column of a DuckDB type, and return its name."""
     from pyspark.sql.functions import arrow_udf
 
-    session.udf.register(name := f"udf_{uuid4().hex}", arrow_udf(for_executors(function), result_type))
+    result_type = spark_schema(evaluate(f"SELECT {encode(f'NULL::{kind}', kind)}", "UTC").schema)[0].dataType
+    udf = arrow_udf(lambda *columns: function(pa.table(columns, [""] * len(columns)))[0].combine_chunks(), result_type)
+    session.udf.register(name := f"udf_{uuid4().hex}", udf)
     return name
 
 
@@ -49,11 +45,11 @@ def read_parquet(session: Any, table: exp.Table, types: Types) -> Any:
         plain = list(zip(names, [*(kind for _, kind in types), "BIGINT"], strict=True))
         queries = [encoding_query(plain, f"(SELECT *, {n}::BIGINT FROM {one})") for n, one in enumerate(relations)]
         schema = spark_schema(evaluate(f"{queries[0]} LIMIT 0", "UTC").schema)
-        return session.range(0, len(paths), 1, len(paths)).mapInArrow(for_executors(partial(_read, queries)), schema)
+        return session.range(0, len(paths), 1, len(paths)).mapInArrow(partial(_read, queries), schema)
     schema = spark_schema(evaluate(f"FROM {relations[0]} LIMIT 0", "UTC").schema)
     frame = session.read.schema(schema).option("recursiveFileLookup", True).parquet(*map(spark_path, paths))
     frame = frame.select("*", frame.metadataColumn("_metadata")["file_path"]).toDF(*names)
-    index = f"{register_udf(session, partial(_find_files, paths), 'long')}(file_index)" if paths[1:] else "0L"
+    index = f"{register_udf(session, partial(_find_files, paths), 'BIGINT')}(file_index)" if paths[1:] else "0L"
     return frame.selectExpr(*names[:-1], f"{index} AS file_index")
 
 
@@ -63,7 +59,7 @@ def _read(queries: list[str], numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.
             yield from connection.sql(queries[number]).to_arrow_reader(BATCH_ROWS // 4)
 
 
-def _find_files(paths: list[str], urls: pa.Array) -> pa.Array:
-    distinct, normalised = urls.dictionary_encode(), list(map(normpath, paths))
+def _find_files(paths: list[str], urls: pa.Table) -> pa.Table:
+    distinct, normalised = urls[0].combine_chunks().dictionary_encode(), list(map(normpath, paths))
     indexes = [normalised.index(unquote(urlsplit(url).path)) for url in distinct.dictionary.to_pylist()]
-    return pa.array(indexes, pa.int64()).take(distinct.indices)
+    return pa.table({"index": pa.array(indexes, pa.int64()).take(distinct.indices)})

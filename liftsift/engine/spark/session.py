@@ -34,20 +34,19 @@ DEFAULTS = {
     "spark.sql.constraintPropagation.enabled": "false",
 }
 QUIET = {"spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
-FIRST_CONTACT_RETRIES = 4
 
 
 @contextmanager
 def own_session(settings: Spark, secrets: Secrets) -> Iterator[Any]:
     """Open a session that shares no view or setting with the user's. A Spark that is started for it is stopped."""
-    config = {key: _text(value) for key, value in secrets.options(settings.config).items()}
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
         try:
-            import pyspark  # noqa: F401
+            from pyspark.sql.utils import to_str
         except ImportError:
             raise InputError("`engine: spark` needs PySpark. Install liftsift with its `spark` extra.") from None
+        config = {key: str(to_str(value)) for key, value in secrets.options(settings.config).items()}
         with explaining(secrets, "Spark cannot be reached or started"):
             if settings.remote:
                 session = _connected(secrets.filled(settings.remote), stack)
@@ -62,10 +61,6 @@ def own_session(settings: Spark, secrets: Secrets) -> Iterator[Any]:
         yield session
 
 
-def _text(value: object) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
-
-
 def _connected(address: str, stack: ExitStack) -> Any:
     from pyspark.sql.connect.client.retries import DefaultPolicy
     from pyspark.sql.connect.session import SparkSession
@@ -73,7 +68,7 @@ def _connected(address: str, stack: ExitStack) -> Any:
     session = SparkSession.Builder().remote(address).create()
     stack.callback(_leave, session)
     # By default a wrong address would be tried for ten minutes.
-    session.client.set_retry_policies([DefaultPolicy(max_retries=FIRST_CONTACT_RETRIES)])
+    session.client.set_retry_policies([DefaultPolicy(max_retries=4)])
     session.conf.get("spark.sql.session.timeZone")
     session.client.set_retry_policies([DefaultPolicy()])
     return session

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 from sqlglot import exp
 
-from liftsift.engine.spark.executor_functions import Types, decoding_query, encode
+from liftsift.engine.spark.type_encoding import Types, decoding_query, encode
 from liftsift.engine.sql_builder import as_text
 
 SAME_IN_BOTH = (
@@ -31,7 +31,6 @@ DefineUdf = Callable[[str, str], str]
 
 
 def to_spark_sql(query: exp.Expr, types_of: Callable[[exp.Expr], Types], define_udf: DefineUdf) -> str:
-    query = query.copy()
     for call in reversed(list(query.find_all(exp.Anonymous))):
         if aggregate := PLAIN_AGGREGATES.get(call.name.lower()):
             call.replace(aggregate(this=call.expressions[0]))
@@ -52,7 +51,6 @@ def _translate_select(select: exp.Select, types_of: Callable[[exp.Expr], Types],
         return [kind for _, kind in types_of(sources.select(*named))] if expressions else []
 
     source_columns = [name for name, _ in types_of(sources.select("*"))] if select.args.get("from_") else []
-    _expand_replacements(select, source_columns)
     aliases = {one.alias: one.this for one in select.expressions if one.alias and one.alias not in source_columns}
 
     def resolve(node: exp.Expr) -> exp.Expr:
@@ -69,15 +67,6 @@ def _translate_select(select: exp.Select, types_of: Callable[[exp.Expr], Types],
         value = resolved.transform(lambda node, inputs=inputs: exp.column(inputs[node]) if node in inputs else node)
         udf = define_udf(f"SELECT {encode(as_text(value), kind)} FROM ({decoded})", kind)
         part.replace(exp.Anonymous(this=udf, expressions=list(inputs) or [exp.convert(0)]))
-
-
-def _expand_replacements(select: exp.Select, columns: list[str]) -> None:
-    """Write out `* REPLACE (…)`, which Spark lacks."""
-    expanded = []
-    for one in select.expressions:
-        replaced = {new.alias: new for new in one.args.get("replace") or ()} if one.is_star else {}
-        expanded += [replaced.get(name) or exp.column(name) for name in columns] if replaced else [one]
-    select.set("expressions", expanded)
 
 
 def _find_row_expressions(select: exp.Select) -> Iterator[exp.Expr]:

@@ -170,11 +170,10 @@ def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: 
     templates = ("count(*)", "count({0})", "count(DISTINCT {0})", "min({0})", "max({0})", paired)
     measures = {f"{x} {t}": t.format(f"nullif({x}::VARCHAR, '')") for x in raw for t in templates}
     try:
-        first_rows = exp.select(*dict.fromkeys([partner, *raw])).from_(scan.view).limit(PROFILED_ROWS)
+        rows = exp.select(*dict.fromkeys([partner, *raw])).from_(scan.view)
         if scan.tidy:
-            first_rows = exp.select("*").from_(load(engine, scan, first_rows, partners))
-        query = f"SELECT {', '.join(measures.values())} FROM first_rows"
-        found = dict(zip(measures, engine.row_of_sample(query, first_rows), strict=True))
+            rows = exp.select("*").from_(load(engine, scan, rows.limit(PROFILED_ROWS), partners))
+        found = engine.measure(engine.first_rows(rows, PROFILED_ROWS), measures)
     except duckdb.Error:
         return []  # A column that nothing needs must not stop the run. Any other fault shows when the rest is read.
     return [

@@ -56,7 +56,7 @@ def with_plain_days(engine: Engine, scan: Scan, spec: Spec, timeline: Timeline) 
         scan.notes.add([f"the dates in {quote(name)} have no year, so the first is taken to be in {year}{hint}"])
 
     def view(of: str) -> str:
-        return engine.view(sql(f"SELECT * REPLACE ($day AS {column.sql}) FROM {of}", day=day))
+        return engine.view(sql(f"SELECT * EXCLUDE ({column.sql}), $day AS {column.sql} FROM {of}", day=day))
 
     return replace(
         scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), pieces=None

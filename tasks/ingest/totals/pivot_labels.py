@@ -18,7 +18,7 @@ def fill_down(engine: Engine, scan: Scan, name: str) -> Scan:
     if not engine.value(sql(query, runs=runs)):
         return scan
     scan.notes.add([f"the empty cells of {quote(name)} filled in from above, as in a pivot table"])
-    query = f"""SELECT * EXCLUDE (heads, run, position, in_file)
-                       REPLACE (first({column.sql}) OVER (PARTITION BY file, run ORDER BY position) AS {column.sql})
+    query = f"""SELECT * EXCLUDE (heads, run, position, in_file, {column.sql}),
+                       first({column.sql}) OVER (PARTITION BY file, run ORDER BY position) AS {column.sql}
                 FROM ($runs) ORDER BY position"""
     return replace(scan, view=engine.view(sql(query, runs=runs)), unpruned_view=None, pieces=None, text_files=None)

@@ -75,7 +75,7 @@ def respell(engine: Engine, rows: str, changes: dict[str, str], ignored: Iterabl
     variant = exp.case("variant")
     for written, name in changes.items():
         variant = variant.when(exp.Literal.string(written), exp.Literal.string(name))
-    template = f"SELECT * REPLACE ($variant AS variant) FROM {rows}" if changes else f"SELECT * FROM {rows}"
+    template = f"SELECT * EXCLUDE (variant), $variant AS variant FROM {rows}" if changes else f"SELECT * FROM {rows}"
     query = sql(template, variant=variant.else_("variant"))
     if names := [exp.Literal.string(name) for name in ignored]:
         query = sql(

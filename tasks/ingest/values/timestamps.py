@@ -177,14 +177,11 @@ def _midnights(
 
     In a few rows, a share short of all tells nothing.
     """
-    found = []
+    found, sample = [], engine.first_rows(exp.select(column.sql).from_(relation), 10 * SAMPLE_ROWS)
     for local in clocks:
         query = """SELECT count(CASE WHEN t = date_trunc('day', t) THEN 1 END), count(t)
                    FROM (SELECT $t AS t FROM {}) AS times"""
-        sample = exp.select(column.sql).from_(relation)
-        midnights, times = engine.row_of_sample(
-            sql(query.format("first_rows"), t=local), sample.limit(10 * SAMPLE_ROWS)
-        )
+        midnights, times = engine.row(sql(query.format(sample), t=local))
         if midnights >= (MANY / 4 if is_log else 1) * times:
             midnights, times = engine.row(sql(query.format(relation), t=local))
         share = 1.0 if midnights == times else midnights / times * (times >= MIN_FOR_A_SHARE)
@@ -215,10 +212,10 @@ def _given(engine: Engine, label: str, text: exp.Expr, form: str) -> Reading:
 
 def _detected(engine: Engine, relation: str, label: str, name: str, column: Column) -> Reading:
     text = values.text(column)
-    sample = exp.select(column.sql).from_(relation).where(values.has_value(column)).limit(SAMPLE_ROWS)
+    sample = engine.first_rows(exp.select(column.sql).from_(relation).where(values.has_value(column)), SAMPLE_ROWS)
     best, most = _iso(text), -1
     for reading in _readings(text, column):
-        fits, total = engine.row_of_sample(sql("SELECT count($t), count(*) FROM first_rows", t=reading.local), sample)
+        fits, total = engine.row(sql(f"SELECT count($t), count(*) FROM {sample}", t=reading.local))
         best, most = (reading, fits) if fits > most else (best, most)
         if fits == total:
             break

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import liftsift
-from liftsift.engine import duckdb_engine
+from liftsift.engine import interface
 from shoppers import shoppers, shoppers_spec
 from support import differences
 
@@ -28,7 +28,7 @@ FILTERS = {
 
 @pytest.mark.parametrize("max_codes", [2, 100])
 def test_filters_select_what_pandas_does_whether_or_not_their_column_is_coded(max_codes, monkeypatch):
-    monkeypatch.setattr(duckdb_engine, "MAX_DISTINCT", max_codes)
+    monkeypatch.setattr(interface, "MAX_DISTINCT", max_codes)
     spec = shoppers_spec({name: {"where": where, "estimator": "plain"} for name, (where, _) in FILTERS.items()})
     found = liftsift.analyze(spec | {"pre_period": None}, data=DATA).effects.set_index("metric")
     log, arm = DATA["log"].query("at >= '2026-03-01'"), DATA["units"].arm
