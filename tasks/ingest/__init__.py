@@ -121,7 +121,7 @@ def ingest(
     """Load every source that the spec uses, or raise InputError. `declare_columns` gives the columns that checks need.
 
     A large event log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
-    Without `diagnose`, nothing is gathered for the checks.
+    Without `diagnose`, nothing is gathered for the checks, and events that no metric counts may be left out.
     """
     opener, log_names = Opener(engine, spec, {} if frames is None else frames), [*sources_in_use(spec)][1:]
     as_of = to_microseconds(timeline.as_of)
@@ -149,6 +149,7 @@ def ingest(
         with reader.explaining_errors():
             table = reader.table if aliases else align_ids(engine, reader.table, units)
             table = resolve_ids(engine, spec, table, cohort, aliases)
+            table = table if diagnose else _without_unused_events(engine, spec, name, table)
             counter = row_counter(table, needs[name])
             blocks, table, events = join_to_units(blocks, cohort, units, table, counter, spans[name])
             return blocks, reader.finish(table), events
@@ -207,3 +208,12 @@ def sources_in_use(spec: Spec) -> dict[str, Source]:
     expected = (name for each in spec.expectations for name in each.sources)
     names = {spec.main_source, *(metric.events for metric in spec.metrics.values()), *expected}
     return {name: source for name, source in spec.sources.items() if name in names or spec.steps_on(name)}
+
+
+def _without_unused_events(engine: Engine, spec: Spec, name: str, table: Table) -> Table:
+    """Return a log with only the events that pass some filter. A conversion window needs all, for the watermark."""
+    metrics = spec.metrics_on(name).values()
+    if any(metric.window for metric in metrics):
+        return table
+    passes = table.passes(*(metric.where for metric in metrics), *(step.where for step in spec.steps_on(name).values()))
+    return replace(table, name=engine.view(f"SELECT * FROM {table.name} WHERE {passes}"))

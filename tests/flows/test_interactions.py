@@ -126,3 +126,13 @@ def test_a_sweep_finds_them_unless_told_not_to(here):
     for out, expected in (("with", [True]), ("without", [])):
         found = [liftsift.read_readout(run).interactions.significant.tolist() for run in here.glob(f"{out}/[xy]/2*")]
         assert found == [expected] * 2
+
+
+def test_a_filtered_metric_counts_only_its_own_events(here):
+    tests, log = write_programme(lambda on: 0, "xy", size=1500)
+    for name in "xy":
+        own_spec(name, metrics={"revenue": {"where": "amount > 10"}})
+    (row,) = liftsift.interactions("specs").itertuples()
+    both = brute_force(tests["x"], tests["y"], log.query("amount > 10"), START + pd.Timedelta(days=14))
+    assert 0 < (log.amount > 10).mean() < 1
+    assert row.effect == approx(both.groupby(["arm", "arm_other"]).y.mean() @ np.array([1, -1, -1, 1]))

@@ -190,7 +190,11 @@ class BlockLogs:
 
         Their `day` counts whole days back from there, starting at −1, so that every unit has as many.
         """
-        events, end = self.before(log, conditions), min(delay, 0)
+        find = partial(self._find_history, log, conditions, min(delay, 0))
+        return find() if conditions else self.shared((log.name, "history", min(delay, 0)), find)
+
+    def _find_history(self, log: EventLog, conditions: RowFilter, end: int) -> Events:
+        events = self.before(log, conditions)
         if end:
             events = events.where(events["elapsed"] < end)
         if "earlier_exposure" in self.block:

@@ -131,10 +131,10 @@ def _mean_and_variance(values: Floats, profile: Ints, profiles: int, days: int) 
     total = sums = add_up(values)
     if values.min(initial=0) < 0:
         total = drop_cancellation_error(total, add_up(np.abs(values)))
-    # Squares are taken about a value that the unit has, so that a constant has a variance of exactly zero.
-    if len(firsts := np.flatnonzero(profile[days - 1 :] == profile[: max(len(profile) - days + 1, 0)])):
-        origin = np.zeros(profiles)
-        origin[profile.take(firsts)] = values.take(firsts)
-        sums = add_up(values := values - origin.take(profile))
-    variance = (days * add_up(values * values) - sums**2) / (days * max(days - 1, 1))
+    # With a value on every day, squares are taken about the first, so that a constant has a variance of exactly zero.
+    firsts = np.flatnonzero(profile[days - 1 :] == profile[: max(len(profile) - days + 1, 0)])
+    squares, sums = add_up(values * values), sums.copy()
+    gaps = values.take(firsts + np.arange(days)[:, None]) - values.take(firsts)
+    sums[profile.take(firsts)], squares[profile.take(firsts)] = gaps.sum(axis=0), (gaps * gaps).sum(axis=0)
+    variance = (days * squares - sums**2) / (days * max(days - 1, 1))
     return [np.clip(moment, 0, 1e38).astype(np.float32).astype(float) for moment in (np.abs(total) / days, variance)]

@@ -106,7 +106,8 @@ class _Trend:
         finders = {(_Trend, metric): partial(self._running_totals, logs, metric) for metric in self._totals.values()}
         running = [logs.shared(key, find) if self._is_in_ratio else find() for key, find in finders.items()]
         keys = _union([own for own, _ in running] + [self._nonzero_without_events(logs) * len(self._looks)])
-        rows, look = np.divmod(keys, len(self._looks))
+        rows = keys // len(self._looks)
+        look = keys - rows * len(self._looks)
         totals = {total: self._look_up(keys, rows, *own) for total, own in zip(self._totals, running, strict=True)}
 
         # Each value holds from its unit's entry or its own look, until the unit's next change.

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -124,8 +125,11 @@ def format_of(files: list[File]) -> str:
     return str(next(iter(formats)))
 
 
-def fingerprint(files: list[File]) -> str:
-    """Return a digest of the files' bytes or, for large Parquet files, of their footers, sizes and times."""
+def fingerprint(files: list[File], shared_since: float | None = None) -> str:
+    """Return a digest of the files' bytes or, for large Parquet files, of their footers, sizes and times.
+
+    The runs of one sweep, which pass the time at which it began, read an unchanged file only once in each process.
+    """
     files = list({file.path: file for file in files}.values())
     require_unchanged(files)
     name = "xxh128" if sum(file.size for file in files) > MAX_SHA_BYTES else "sha256"
@@ -133,8 +137,18 @@ def fingerprint(files: list[File]) -> str:
     if name != "sha256" and all(footers := [_footer(file) for file in files]):
         listed = [f"{file.size} {file.modified} {footer}" for file, footer in zip(files, footers, strict=True)]
         return f"footers:{algorithm(' '.join(listed).encode()).hexdigest()}"
-    digests = [content_digest(file.name, file.path, algorithm) for file in files]
+    digests = [
+        _shared_digest(file, algorithm, shared_since)
+        if shared_since
+        else content_digest(file.name, file.path, algorithm)
+        for file in files
+    ]
     return f"{name}:{digests[0] if len(digests) == 1 else algorithm(''.join(digests).encode()).hexdigest()}"
+
+
+@lru_cache(maxsize=4096)
+def _shared_digest(file: File, algorithm: Callable[..., Any], since: float) -> str:
+    return content_digest(file.name, file.path, algorithm)
 
 
 def content_digest(name: str, path: Path, algorithm: Callable[..., Any]) -> str:

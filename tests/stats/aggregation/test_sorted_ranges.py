@@ -5,7 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from liftsift.stats.aggregation.sorted_ranges import find_runs, order_by_group_and_time, reduce_ranges, sum_ranges
+from liftsift.stats.aggregation.sorted_ranges import (
+    count_edges_below,
+    find_runs,
+    order_by_group_and_time,
+    reduce_ranges,
+    sum_ranges,
+)
 
 AMOUNTS = st.lists(
     st.floats(1e-3, 1e15) | st.integers(1, 10**6).map(lambda cents: cents / 100), min_size=1, max_size=40
@@ -50,3 +56,15 @@ def test_events_are_ordered_as_by_lexsort_however_close_their_times(groups, gap)
     time = time[0] * gap + time[1]
     assert np.array_equal(order_by_group_and_time(group, time), np.lexsort((time, group)))
     assert not len(order_by_group_and_time(group[:0], time[:0]))
+
+
+def test_events_that_are_in_order_of_time_keep_it_within_their_groups():
+    rng = np.random.default_rng(0)
+    group, time = rng.integers(50, size=1000), np.sort(rng.integers(300, size=1000))
+    assert order_by_group_and_time(group, time).tolist() == np.lexsort((time, group)).tolist()
+
+
+@pytest.mark.parametrize("edges", [0, 3, 300])
+def test_edges_are_counted_as_by_searchsorted(edges):
+    bounds, values = np.arange(edges) * 2, np.random.default_rng(0).integers(-5, 700, size=2000)
+    assert count_edges_below(bounds, values).tolist() == np.searchsorted(bounds, values).tolist()
