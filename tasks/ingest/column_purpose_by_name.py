@@ -28,6 +28,9 @@ MONEY = (
     r".*(amount|amt|price|revenue|value|total|spend|spent|sales|gmv|cost|paid|payment|profit|refund|fee|net|gross).*"
 )
 UPDATE_TIME = r".*(updat|modif|chang|amend|edit|revis|sync).*"
+ROW_VERSION = (
+    r"((row|record|entity|object|event|order|transaction|payment) )?(version|revision|rev)( (number|no|num|nr))?"
+)
 STATUS = r".*\b(status|state|cancell?ed|refunded|deleted|void(ed)?|valid|active)\b.*"
 # These describe a unit, or where an event came from, and are not what a treatment changes.
 ATTRIBUTE = (

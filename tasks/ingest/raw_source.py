@@ -87,6 +87,8 @@ class Scan:
     unpruned_view: str | None = None
     unkept: str | None = None
     """The view from which a preset picked the exposures, whose rows are cheaper to count."""
+    other_exposures: str | None = None
+    """A view of the exposures that a preset left out, each with its `other_experiment` and `other_variant`."""
     known_rows: int | None = None
     """The number of the source's rows, if its files state it."""
     identify: Callable[[list[str]], str] | None = None

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 from sqlglot import exp
 
@@ -58,12 +59,21 @@ def keep_exposures(builder: ColumnBuilder, name: PresetName, experiment: str) ->
     for way in PRESETS[name].exposures:
         if (found := _exposures(builder, way, experiment)) and builder.probe.has(found[0]):
             builder.columns[VARIANT] = builder.add(found[1])
+            _note_other_exposures(builder, way, found[0])
             builder.keep(found[0])
             _leave_out_other_values(builder, PRESETS[name], way, experiment)
             return
     known = experiments(builder, name)
     hint = suggest_name(experiment, known, what="experiments") if known else f"`preset: {name}` finds no exposures."
     raise InputError(f"{builder.opened.label}: there is no exposure to the experiment {quote(experiment)}. {hint}")
+
+
+def _note_other_exposures(builder: ColumnBuilder, way: Exposure, is_own: exp.Expr) -> None:
+    """Give the scan a view of the exposures to other experiments, if the export has a row for each."""
+    if (name := _experiment_name(builder, way)) and (variant := builder.first_of(way.variant)):
+        rows = select({"other_experiment": name, "other_variant": values.text(variant)}, keep="*")
+        rows = rows.where(_is_of(builder, way), sql("NOT coalesce($x, FALSE)", x=is_own)).from_(builder.scan.view)
+        builder.scan = replace(builder.scan, other_exposures=builder.engine.view(rows))
 
 
 def _leave_out_other_values(builder: ColumnBuilder, preset: Preset, way: Exposure, experiment: str) -> None:
@@ -156,11 +166,17 @@ def _exposures(builder: ColumnBuilder, way: Exposure, experiment: str) -> tuple[
     return exp.and_(_is_of(builder, way), named), variant
 
 
+def _experiment_name(builder: ColumnBuilder, way: Exposure) -> exp.Expr | None:
+    """Return the expression for the experiment that a row names, or None if experiments are told apart by paths."""
+    if not (column := builder.first_of(way.variant if way.joined else way.experiment)):
+        return None
+    name = values.text(column)
+    return sql("regexp_extract($x, '^(?:[^-]*-)?(.+)-[^-]*$', 1)", x=name) if way.joined else name
+
+
 def _experiments(builder: ColumnBuilder, way: Exposure) -> Iterator[str]:
     if way.experiment or way.joined:
-        if column := builder.first_of(way.experiment or way.variant):
-            name = values.text(column)
-            name = sql("regexp_extract($x, '^(?:[^-]*-)?(.+)-[^-]*$', 1)", x=name) if way.joined else name
+        if name := _experiment_name(builder, way):
             yield from commonest(builder, name, _is_of(builder, way))
         return
     names: dict[str, str] = {}

@@ -53,6 +53,7 @@ class DiagnosticColumns:
     """In an event log, the columns that may hold another id of the unit."""
     amounts: list[str] = field(default_factory=list)
     update_time: str | None = None
+    """In an event log, the column that orders the versions of a row: a time of update, or else a version number."""
     long_shots: list[str] = field(default_factory=list)
     """The `groups` that are not worth a scan of a large table."""
     sql_names: dict[str, str] = field(default_factory=dict)
@@ -107,6 +108,12 @@ class _Profile:
     def is_bundle(self) -> bool:
         """Properties in a struct, a list or JSON differ much, and name nothing."""
         return any(re.match(r"\[[{\]]|\{['\"}]|\{\w+=", end) for end in self.ends)
+
+    @property
+    def is_row_version(self) -> bool:
+        """Whether it counts a row's versions, from 0 or 1. An app's or a schema's version seldom starts there."""
+        are_counts = all(re.fullmatch(r"\d{1,4}", end) for end in self.ends) and self.ends & {"0", "1"}
+        return bool(are_counts) and is_named(self.name, column_purpose_by_name.ROW_VERSION)
 
     @property
     def is_time(self) -> bool:
@@ -249,14 +256,16 @@ def _of_log(
     content = [name for name in names if name not in event_ids and (name in needs.columns or name not in volatile)]
     gapped = {each.name for each in found if each.gaps}
     undated = [each for each in found if not is_named(each.name, column_purpose_by_name.PERIOD)]
-    slices = _hinted_first([each for each in undated if each.distinct <= MAX_LEVELS], column_purpose_by_name.SLICE)
-    updates = (each.name for each in found if each.is_time and is_named(each.name, column_purpose_by_name.UPDATE_TIME))
+    few = [each for each in undated if each.distinct <= MAX_LEVELS and each.name != needs.source.updated_at]
+    slices = _hinted_first(few, column_purpose_by_name.SLICE)
+    updates = [each.name for each in found if each.is_time and is_named(each.name, column_purpose_by_name.UPDATE_TIME)]
+    updates += [each.name for each in found if each.is_row_version]
     persons = [each.name for each in found if is_named(each.name, column_purpose_by_name.PERSON) and not each.is_bundle]
     return DiagnosticColumns(
         slices=slices[:MAX_SEARCHED_IF_LARGE] if sum(file.size for file in scan.files) > LARGE_BYTES else slices,
         other_ids=[name for name in persons if name != needs.other_id][:MAX_OF_A_KIND],
         amounts=needs.measured,
-        update_time=next(updates, None),
+        update_time=next(iter(updates), None),
         currencies=currencies,
         event_ids=event_ids,
         content_columns=content,

@@ -106,17 +106,15 @@ class Stager:
         self._is_loaded = False
         self._times = cache(self._read_times)
         with self.explaining_errors(), ThreadPoolExecutor(1) as pool:
-            digest = pool.submit(fingerprint, scan.files)
+            digest = pool.submit(fingerprint, scan.files, engine.cache.opened_at if engine.cache.folder else None)
             scan = without_null_values(engine, scan, needs.source, needs.columns)
             diagnostic = pick_diagnostic_columns(engine, scan, needs) if needs.is_diagnosed else DiagnosticColumns()
             declared = declare_columns(scan, needs, diagnostic) if declare_columns else {}
             narrowed = self._keep_needed_columns(scan, diagnostic, declared)
             self._scan = with_notations(engine, narrowed, needs.values, needs.source.decimal, needs.counts)
             self._loaded_table = self._scan.view if self._is_loaded else None
-            if (updated_at := needs.source.updated_at) and (unique := needs.source.unique):
-                self._scan = keep_latest_versions(
-                    engine, self._scan, unique, self._times(updated_at).typed, needs.as_of
-                )
+            if needs.source.updated_at:
+                self._scan = keep_latest_versions(engine, self._scan, needs, lambda name: self._times(name).typed)
             self._typed_view, self._typed = self._scan.view, dict[exp.Expr, exp.Expr]()
             self._columns |= {name: name for name in declared}
             diagnostic = replace(diagnostic, declared=declared)
@@ -363,22 +361,32 @@ class Stager:
         return self._engine.table(keys.from_(self._scan.view).where(without.condition))
 
     def _sample_other_experiments(self, in_scope: exp.Expr) -> OtherExperiments | None:
-        """Keep the rows of an exposure log that its `where` leaves out, for some of this experiment's units."""
-        scan, keys, where = self._scan, self._needs.keys, self._needs.source.row_filter
-        names = [name for name in where_columns(where or "TRUE") if name not in keys.values()]
-        declared = getattr(self._needs.source, "experiment_column", None)
-        names = [name for name in names if name == declared or (not declared and is_named(name, EXPERIMENT))] or [
-            name for name in names if scan.columns[name].kind == "text"
-        ]
-        if not (names and self._needs.is_diagnosed and {"id", "variant"} <= keys.keys()):
+        """Keep the rows of an exposure log that its `where` or preset leaves out, for a sample of the units."""
+        scan, keys = self._scan, self._needs.keys
+        if not (self._needs.is_diagnosed and {"id", "variant"} <= keys.keys()):
             return None
         raw_id, columns = scan.columns[keys["id"]].sql, {key: self._columns[key] for key in ("id", "variant", "moment")}
+        # A preset's view lacks the columns that were derived after it.
+        raw_keys = {scan.columns[name].sql for role, name in keys.items() if role in ("id", "time")}
+        if scan.other_exposures and raw_keys <= self._engine.types(f"FROM {scan.other_exposures}").keys():
+            columns |= {"variant": "other_variant", "experiment": "other_experiment"}
+            name, query = "experiment", select(columns).from_(scan.other_exposures)
+        elif found := self._find_experiment_column():
+            name, query = found, select(columns | {"experiment": values.text(scan.columns[found])}).from_(scan.view)
+            query = query.where(sql("NOT coalesce($x, FALSE)", x=in_scope))
+        else:
+            return None
         ids = exp.select(f"{raw_id} AS sampled_id").from_(scan.view).where(in_scope).order_by("1").limit(SAMPLED_UNITS)
-        query = select(columns | {"experiment": values.text(scan.columns[names[0]])}).from_(scan.view)
-        query = query.where(f"{raw_id} IN (SELECT sampled_id FROM {self._engine.table(ids)})").where(
-            sql("NOT coalesce($x, FALSE)", x=in_scope)
-        )
-        return OtherExperiments(self._engine.table(query), names[0])
+        query = query.where(f"{raw_id} IN (SELECT sampled_id FROM {self._engine.table(ids)})")
+        return OtherExperiments(self._engine.table(query), name)
+
+    def _find_experiment_column(self) -> str | None:
+        """Return the column of the source's filter that most likely names each row's experiment."""
+        source = self._needs.source
+        names = [name for name in where_columns(source.row_filter or "TRUE") if name not in self._needs.keys.values()]
+        declared = getattr(source, "experiment_column", None)
+        named = [name for name in names if name == declared or (not declared and is_named(name, EXPERIMENT))]
+        return next(iter(named or (name for name in names if self._scan.columns[name].kind == "text")), None)
 
     def _find_placeholder_ids(self, table: Table) -> list[str]:
         scan, name = self._scan, self._needs.keys.get("id")

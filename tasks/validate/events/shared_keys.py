@@ -1,6 +1,7 @@
 """Finds rows that share an event's id without being copies: its later versions, and its total on each line."""
 
 import re
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,19 +56,29 @@ def _find_line_columns(scan: Scan, filters: list[str], diagnostic: DiagnosticCol
     return [
         name
         for name in diagnostic.complete_columns
-        if scan.columns[name].kind in ("text", "integer") and name not in filtered | set(diagnostic.amounts)
+        if scan.columns[name].kind in ("text", "integer")
+        if name not in {*filtered, *diagnostic.amounts, diagnostic.update_time}
         if not re.fullmatch(changing, name_words(name))
     ]
 
 
 def find_versions(engine: Engine, dataset: Dataset, log_name: str, own_rows: str, id_column: str) -> Duplicates | None:
     """Return the rows that a later row with the same id amends or cancels. `own_rows` has the units' events."""
+    column = dataset.logs[log_name].diagnostic_columns.update_time
+    find = partial(_find_versions_by, engine, dataset, log_name, own_rows, id_column)
+    # What is named like a version number may be that of something else.
+    return find(column) or (find(None) if column and is_named(column, column_purpose_by_name.ROW_VERSION) else None)
+
+
+def _find_versions_by(
+    engine: Engine, dataset: Dataset, log_name: str, own_rows: str, id_column: str, update_column: str | None
+) -> Duplicates | None:
     table, source = dataset.logs[log_name], dataset.spec.events[log_name]
     diagnostic, event_id = table.diagnostic_columns, table.diagnostic_columns.sql_names[id_column]
     has_status = any(is_named(name, column_purpose_by_name.STATUS) for name in diagnostic.content_columns)
-    if not (updated_at := diagnostic.update_time or source.time):
+    if not (updated_at := update_column or source.time):
         return None
-    updated, unit = "updated" if diagnostic.update_time else "moment", table.link(dataset.units)
+    updated, unit = "updated" if update_column else "moment", table.link(dataset.units)
     by_arm = engine.rows(
         f"""SELECT count(DISTINCT {fast_hash(unit, event_id)}), count(*), count(CASE WHEN is_changed THEN 1 END),
                    coalesce(sum(CASE WHEN is_changed THEN versions - 1 END), 0)
@@ -80,15 +91,15 @@ def find_versions(engine: Engine, dataset: Dataset, log_name: str, own_rows: str
     events, lines, changed, superseded = counts.sum(axis=0).tolist()
     # With no column to say so, a later row may be an instalment. It is a fault only if the variants differ in them.
     is_uneven = independence_p(np.array([counts[:, 2], counts[:, 1] - counts[:, 2]])) < UNEVEN_ALPHA
-    if not (diagnostic.update_time or has_status or is_uneven):
+    if not (update_column or has_status or is_uneven):
         return None
-    if changed < MIN_EVENTS or (not diagnostic.update_time and changed > MAX_CHANGED_PROPORTION * lines):
+    if changed < MIN_EVENTS or (not update_column and changed > MAX_CHANGED_PROPORTION * lines):
         return None
     line_columns = _find_line_columns(table.origin.scan, list(table.filters), diagnostic)
     key = _unique_key(engine, dataset, log_name, own_rows, id_column) + (line_columns if lines > events else [])
     fixes = [
-        SpecFix.of_source(log_name, "unique", key if key[1:] else id_column, guess=not diagnostic.update_time),
-        SpecFix.of_source(log_name, "updated_at", updated_at, guess=not diagnostic.update_time),
+        SpecFix.of_source(log_name, "unique", key if key[1:] else id_column, guess=not update_column),
+        SpecFix.of_source(log_name, "updated_at", updated_at, guess=not update_column),
     ]
     description = (
         f"In the event log {quote(log_name)}, {pluralize(changed, 'event')} with the same {quote(id_column)} "

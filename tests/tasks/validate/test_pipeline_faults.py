@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import liftsift
-from exports import START, analyze_shop, assert_revenue, shop_spec
+from exports import FORMS, START, analyze_shop, assert_revenue, export, export_spec, shop, shop_spec, write_lines
 from support import analyze_table, check, effect
 
 DAY, HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
@@ -212,3 +212,33 @@ def test_later_rows_with_no_status_count_only_if_the_variants_differ():
     again, some = log.assign(amount=log.amount + 3, at=log["at"] + 5 * HOUR), rng.random(len(log)) < 0.2
     assert_withheld(analyze(units, pd.concat([log, again[some & treated]])), "duplicate_events", "updated_at: at")
     assert "duplicate_events" not in warnings(analyze(units, pd.concat([log, again[some]])))
+    with_schema_version = pd.concat([log, again[some & treated]]).assign(version=1)
+    assert_withheld(analyze(units, with_schema_version), "duplicate_events", "updated_at: at")
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+def test_versions_that_differ_only_by_a_number(as_file, tmp_path):
+    units, log, treated, rng = store()
+    log["version"] = 1
+    refunded = log[rng.random(len(log)) < np.where(treated, 0.4, 0.02)]
+    amended = [refunded.assign(amount=(refunded.amount * part).round(2), version=n) for n, part in [(2, 1), (10, 0.9)]]
+    versions = pd.concat([*amended, log]).sample(frac=1, random_state=0)
+    versions.to_csv(path := tmp_path / "log.csv", index=False)
+    data, source = ({"units": units}, {"path": str(path)}) if as_file else ({"units": units, "log": versions}, {})
+    assert_withheld(analyze_shop(data, log=source), "duplicate_events", '"order_id"', "updated_at: version")
+    fixed = analyze_shop(data, log=source | {"unique": "order_id", "updated_at": "version"})
+    assert_revenue(fixed, units, versions.sort_values("version").drop_duplicates("order_id", keep="last"))
+    assert warnings(fixed) == []
+    assert warnings(analyze(units, log.assign(version=rng.integers(1, 4, len(log))))) == []
+
+
+@pytest.mark.parametrize("form", ["ga4", "segment", "amplitude", "mixpanel", "posthog", "statsig", "optimizely"])
+@pytest.mark.parametrize("same_buckets", [True, False])
+def test_another_experiment_in_a_vendors_export(form, same_buckets, tmp_path):
+    units, log = shop(300)
+    arms = units.arm if same_buckets else np.random.default_rng(1).permutation(units.arm)
+    exposure = FORMS[form][2]
+    others = [exposure(10**6 + n, units.id[n], units.seen[n], test="ranking", arm=arm) for n, arm in enumerate(arms)]
+    path = write_lines(tmp_path / "export.jsonl", [*export(form, units, log), *others])
+    found = check(liftsift.analyze(export_spec(form, path)).to_dict(), "confounding")
+    assert (found["status"] == "warn", "ranking" in found["message"]) == (same_buckets, same_buckets)
