@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,15 +117,15 @@ def _sum_by_matrix_products(
 ) -> tuple[Floats, Floats, Floats]:
     """Return the same as `_sum_by_counting`, by sorting the rows and multiplying a matrix for each group."""
     order = np.argsort(group.astype(np.min_scalar_type(len(count))), kind="stable")
-    rows = np.empty((len(values), len(order)))
-    stops = np.cumsum(count)
+    values = [np.asarray(value, dtype=float) for value in values]
     origin, sums = np.empty((2, len(count), len(values)))
-    for j, value in enumerate(values):
-        np.asarray(value, dtype=float).take(order, out=rows[j], mode="clip")
-        origin[:, j] = rows[j, stops - count]
-        rows[j] -= np.repeat(origin[:, j], count)
-        sums[:, j] = np.add.reduceat(rows[j], stops - count)
-    # `np.matmul` copies nothing, but holds up other threads unless its result has over 500 numbers.
-    multiply: Callable[[Floats, Floats], Floats] = np.matmul if leading * len(values) > 500 else np.dot
-    products = [multiply(part[:leading], part.T) for part in np.hsplit(rows, stops[:-1])]
-    return origin, sums, np.array(products)
+    products = np.empty((len(count), leading, len(values)))
+    for index, rows in enumerate(np.split(order, np.cumsum(count)[:-1])):
+        matrix = np.empty((len(values), len(rows)))
+        for value, own in zip(values, matrix, strict=True):
+            value.take(rows, out=own, mode="clip")
+        origin[index] = matrix[:, 0]
+        matrix -= origin[index, :, None]
+        # Unlike `@`, `np.dot` lets other threads run however small its result.
+        sums[index], products[index] = matrix.sum(axis=1), np.dot(matrix[:leading], matrix.T)
+    return origin, sums, products
