@@ -16,11 +16,11 @@ from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.columns.vendor_presets import (
     add_columns,
-    commonest,
+    count_commonest,
+    detect_preset,
     experiments,
     is_exposure_event,
     keep_exposures,
-    recognised,
 )
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
@@ -59,7 +59,7 @@ def outline_export(engine: Engine, source: Scan, paths: ExportPaths, overrides: 
     """
     builder, events_settings = ColumnBuilder(engine, source), overrides.build_source(paths.events)
     with explaining_read_errors(source.label, source.files):
-        preset = events_settings.preset or recognised(builder)
+        preset = events_settings.preset or detect_preset(builder)
         if not preset:
             return None
         log.info("This is an export from %s", preset)
@@ -115,7 +115,7 @@ def _find_exposures(builder: ColumnBuilder, preset: PresetName, overrides: SpecO
 
 def _list_values(builder: ColumnBuilder, column: str) -> list[str]:
     """Return the most common values of a column, as text, in alphabetical order."""
-    return sorted(commonest(builder, values.text(builder.columns[column]), exp.true()))
+    return sorted(count_commonest(builder, values.text(builder.columns[column]), exp.true()))
 
 
 def _propose_metrics(builder: ColumnBuilder, preset: PresetName) -> tuple[dict[str, MetricKeys], list[str]]:
@@ -125,7 +125,7 @@ def _propose_metrics(builder: ColumnBuilder, preset: PresetName) -> tuple[dict[s
     other types get a conversion metric.
     """
     add_columns(builder, preset, [EVENT])
-    all_counts = commonest(builder, values.text(builder.columns[EVENT]), exp.true())
+    all_counts = count_commonest(builder, values.text(builder.columns[EVENT]), exp.true())
     event_counts = {
         event: count for event, count in all_counts.items() if not is_exposure_event(PRESETS[preset], event)
     }
@@ -155,7 +155,7 @@ def _find_amount_columns(builder: ColumnBuilder, preset: PresetName, event_count
     amount_columns: dict[str, str] = {}
     for path in PRESETS[preset].amounts:
         if column := builder.find(path):
-            nonzero_counts = commonest(builder, event_type, sql("$x <> 0", x=values.number(path, column).value))
+            nonzero_counts = count_commonest(builder, event_type, sql("$x <> 0", x=values.number(path, column).value))
             for event, nonzero_count in nonzero_counts.items():
                 if event in event_counts and nonzero_count > event_counts[event] / 2:
                     amount_columns.setdefault(event, path)

@@ -10,7 +10,7 @@ from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
 from liftsift.spec.parsing.field_types import guess_control, name_words
-from liftsift.tasks.ingest.column_profile import ColumnProfile, flattened, nests_within, profile
+from liftsift.tasks.ingest.column_profile import ColumnProfile, flatten_columns, nests_within, profile
 from liftsift.tasks.ingest.column_purpose_by_name import EXPERIMENT, is_named
 from liftsift.tasks.ingest.raw_source import ORIGINS, Scan
 from liftsift.tasks.ingest.totals.detect_totals import MAX_ROWS, TotalsEvidence, as_totals, may_be_totals
@@ -62,7 +62,7 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides, *
     """
     variant_name = overrides.get_text("variant")
     required_columns = {variant_name: "--variant"} if variant_name else {}
-    table = flattened(engine, source, overrides.build_source(source.label), required_columns)
+    table = flatten_columns(engine, source, overrides.build_source(source.label), required_columns)
     if variant_name:
         # The option may spell the column differently from the table, so use the table's own name for it.
         variant_name = next(name for name, column in table.columns.items() if column == table.columns[variant_name])
@@ -90,7 +90,7 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides, *
     has_unit_rows = unit_id or "cluster" in overrides.source
     if units_column or (not has_unit_rows and may_be_totals(table.columns, variant.filled)):
         kept_columns = {column.name: table.columns[column.name] for column in (variant, *remaining)}
-        cells = read_cells(engine, replace(table, columns=kept_columns), most=MAX_ROWS)
+        cells = read_cells(engine, replace(table, columns=kept_columns), max_rows=MAX_ROWS)
         totals = None if cells is None else as_totals(cells, variant.name, units_column)
 
     time_columns = [column for column in remaining if _is_time_column(column)]

@@ -10,7 +10,7 @@ from liftsift.stats.array_types import Floats
 
 
 def correlation(influence: Floats, products: Sequence[Floats]) -> Floats:
-    """From `influence` (estimates × arms × columns) and each arm's products of centred columns.
+    """Return the estimates' correlations, from their `influence` (estimates × arms × columns) and each arm's products.
 
     Each arm adds its own covariance, so the split need not be even. An estimate that shows no variance in these
     products, as can happen when they are estimated from control alone, is taken as uncorrelated.
@@ -24,6 +24,6 @@ def correlation(influence: Floats, products: Sequence[Floats]) -> Floats:
 
 
 def bucket_products(sums: Floats, counts: Floats) -> Floats:
-    """Products of centred columns, estimated from each random bucket's sums and counts (buckets × columns)."""
+    """Estimate the products of centred columns from each random bucket's sums and counts (buckets × columns)."""
     deviations = sums - counts * (sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1))
     return np.asarray(deviations.T @ deviations * len(sums) / max(len(sums) - 1, 1))

@@ -15,30 +15,26 @@ Bin = tuple[float | None, float | None, Floats]
 
 
 def coarsen_histogram(histogram: Histogram) -> list[Bin]:
-    """Each bin's ends, and each arm's share in it. Bins have one round width, but for an open one in each tail."""
+    """Return each bin's ends, and each arm's proportion in it. Bins have one round width, but the tails are open."""
     values, counts = histogram.low, histogram.counts
-    shares, zero = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), (values == 0) & (histogram.high == 0)
+    proportions, zero = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), (values == 0) & (histogram.high == 0)
     found: list[Bin] = []
     if counts[:, zero].sum() > MANY_ZEROS * counts.sum():
-        found, values, counts, shares = (
-            [(0, 0, shares[:, zero].sum(axis=1))],
-            values[~zero],
-            counts[:, ~zero],
-            shares[:, ~zero],
-        )
+        found.append((0, 0, proportions[:, zero].sum(axis=1)))
+        values, counts, proportions = values[~zero], counts[:, ~zero], proportions[:, ~zero]
     if len(values) < 2 or not counts.any():
         return []
-    reached = np.cumsum(counts.sum(axis=0)) / counts.sum()
-    low, high = values[np.minimum(np.searchsorted(reached, [TAIL, 1 - TAIL]), len(values) - 1)]
+    cumulative = np.cumsum(counts.sum(axis=0)) / counts.sum()
+    low, high = values[np.minimum(np.searchsorted(cumulative, [TAIL, 1 - TAIL]), len(values) - 1)]
     low, high = (low, high) if high > low else (values[0], values[-1])
     if not 1e-9 * max(abs(low), abs(high), 1e-200) < high - low < 1e200:
         return []
     are_whole = bool(np.all(values % 1 == 0))
     width = _round_width(max((high - low) / MAX_BINS, are_whole))
     # Sums that differ only by rounding must fall in one bin.
-    first, last = (math.floor(each / width + 1e-9) for each in (low, high))
-    place = np.clip(np.floor(values / width + 1e-9), first - 1, last + 1).astype(int) - (first - 1)
-    totals = np.array([np.bincount(place, each, last - first + 3) for each in shares]).T
+    first, last = (math.floor(end / width + 1e-9) for end in (low, high))
+    position = np.clip(np.floor(values / width + 1e-9), first - 1, last + 1).astype(int) - (first - 1)
+    totals = np.array([np.bincount(position, arm, last - first + 3) for arm in proportions]).T
     edges = [None, *(float(f"{step * width:.12g}") for step in range(first, last + 2)), None]
     bins = zip(edges, edges[1:], totals, strict=False)
     return found + [(start, end, own) for start, end, own in bins if own.any() or None not in (start, end)]

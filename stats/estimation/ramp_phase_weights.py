@@ -12,15 +12,15 @@ import numpy as np
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments, shift_products
 
-# A phase counts by its units, unless its split tells less than this share of what the usual one does.
+# A phase is weighted by its units, unless its precision per unit is below this proportion of the usual one.
 LEAST_BALANCE = 2 / 3
 
 
 def phase_weights(sizes: Ints, arm: int) -> Floats:
-    """A unit's weight in the comparison of an arm with control, by phase and arm, as are the `sizes`.
+    """Return a unit's weight in the comparison of an arm with control. Like `sizes`, the result is phases × arms.
 
-    A phase that lacks either arm has no weight. A 1% phase that counted by its units would drown the rest in noise, so
-    one that is that lopsided counts by its precision.
+    A phase that lacks either arm has no weight. A very unequal phase, such as one at 1%, is weighted by its precision,
+    since weighting it by its units would add too much noise.
     """
     pair, weights = sizes[:, [0, arm]].astype(float), np.zeros(sizes.shape)
     if not (shared := pair.all(axis=1)).any():
@@ -35,26 +35,26 @@ def phase_weights(sizes: Ints, arm: int) -> Floats:
 
 
 def thinning_proportions(sizes: Ints, arm: int) -> Floats:
-    """In place of weights, the largest shares of the units that leave an arm and control in one ratio in each phase."""
-    pair, shares = sizes[:, [0, arm]], np.zeros(sizes.shape)
+    """Return the largest proportions of units to keep that leave an arm and control in one ratio in every phase."""
+    pair, proportions = sizes[:, [0, arm]], np.zeros(sizes.shape)
     if (shared := pair.all(axis=1)).any():
         mixes = pair[shared] / pair[shared].sum(axis=0)
-        shares[np.flatnonzero(shared)[:, None], [0, arm]] = mixes.min(axis=1, keepdims=True) / mixes
-    return shares
+        proportions[np.flatnonzero(shared)[:, None], [0, arm]] = mixes.min(axis=1, keepdims=True) / mixes
+    return proportions
 
 
 def reweighted(phases: Sequence[Moments], weights: Floats, sizes: Ints) -> Moments:
-    """One arm's moments, from those of its phases, each of so many units or clusters. Counts stay as they are.
+    """Return one arm's weighted moments, from those of its phases, which have `sizes` units or clusters.
 
-    `products` are weighted, and so give slopes. `cluster_products` give variances, so theirs are the weights' squares,
-    and they are taken about each phase's own mean. A phase of one unit has none, and keeps the arm's.
+    Counts are not weighted. `products` give slopes, and take the weights. `cluster_products` give variances, so they
+    take the squared weights, and are centred on each phase's own mean. A phase of one unit is centred on the arm's.
     """
-    population, width, live = phases[0].population, len(phases[0].mean), np.flatnonzero(weights * sizes)
-    if not len(live):
+    population, width, used = phases[0].population, len(phases[0].mean), np.flatnonzero(weights * sizes)
+    if not len(used):
         return Moments.empty(population, len(phases[0].counts))
-    weights, sizes = weights[live], sizes[live]
+    weights, sizes = weights[used], sizes[used]
     means, products, variances, cluster_counts = (
-        np.array([getattr(phases[each], part) for each in live.tolist()])
+        np.array([getattr(phases[index], part) for index in used.tolist()])
         for part in ("mean", "products", "cluster_products", "cluster_counts")
     )
     counts = products.diagonal(axis1=1, axis2=2)[:, width:]
@@ -62,7 +62,7 @@ def reweighted(phases: Sequence[Moments], weights: Floats, sizes: Ints) -> Momen
     origin = means[counts.argmax(axis=0)[population], np.arange(width)]
     mean = origin + weights @ ((counts / totals)[:, population] * (means - origin))
 
-    products, variances = (shift_products(each, means - mean, population) for each in (products, variances))
+    products, variances = (shift_products(stack, means - mean, population) for stack in (products, variances))
     sums, many = (means - mean) * counts[:, population], sizes > 1
     variances[many, :width, :width] -= (sums[:, :, None] * sums[:, None] / sizes[:, None, None])[many]
     # Estimators allow for the arm's one mean themselves.

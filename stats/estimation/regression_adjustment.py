@@ -12,7 +12,7 @@ from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.delta_method import Estimate
 
-# Eigenvalues of the covariates' correlation matrix below this share of the largest mark collinear directions.
+# Eigenvalues of the covariates' correlation matrix below this proportion of the largest mark collinear directions.
 COLLINEAR = 1e-10
 
 
@@ -45,7 +45,10 @@ def arm_mean(
 
     # The slopes and the gap to the overall mean have an entry for every column. The slopes are zero but for covariates.
     gap = np.dot(sizes, [other.mean - own.mean for other in arms]) / sum(sizes)
-    slopes, free = np.zeros(len(own.mean)), np.array([each for each in covariates if each not in shared], dtype=np.intp)
+    slopes, free = (
+        np.zeros(len(own.mean)),
+        np.array([column for column in covariates if column not in shared], dtype=np.intp),
+    )
     rows = own.products.take(free, 0)
     to_explain = rows[:, outcome]
     if shared:

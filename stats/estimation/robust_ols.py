@@ -11,13 +11,13 @@ from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.regression_adjustment import pseudo_inverse
 
-# A column with less than this share of its variance to itself adds nothing to those before it.
+# A column is collinear with those before it if they leave less than this proportion of its variance unexplained.
 COLLINEAR = 1e-7
 MAX_LEVERAGE = 0.99
 
 
 def independent_columns(arms: Sequence[Moments], columns: Ints) -> Bools:
-    """Which columns vary apart from the earlier ones that were kept, in every arm."""
+    """Mark the columns that are not collinear, in any arm, with the earlier marked ones."""
     left = np.array([arm.products[columns[:, None], columns] for arm in arms])
     floor, kept = COLLINEAR * left.diagonal(axis1=1, axis2=2), np.zeros(len(columns), dtype=bool)
     for j in range(len(columns)):
@@ -47,10 +47,10 @@ class Projection:
         return cls(count, arm.mean[columns], variances, float(arm.mean[outcome]), slopes, bread)
 
     def errors(self, x: Floats, y: Floats, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
-        """Each unit's influence on the slopes, and its score; all are features × units.
+        """Return each unit's influence on the slopes, and its score. Like `x`, both are features × units.
 
-        The influence is the gradient (7) of Taddy and others, so its outer products sum to their (8), which is HC0.
-        The score takes its residual from a fit without that unit (HC3), so that a unit cannot hide its own error.
+        The influence is the gradient (7) of Taddy and others, so its outer products sum to their (8), which is HC0. The
+        score takes its residual from a fit without that unit (HC3), so that a unit cannot hide its own error.
         """
         scores = x - self.centre[:, None]
         residuals = weights * (y - self.mean - self.slopes @ scores)
@@ -61,5 +61,5 @@ class Projection:
         return influence, scores
 
     def sandwich(self, meat: Floats) -> Floats:
-        """The slopes' covariance, where `meat` sums the scores' outer products."""
+        """Return the slopes' covariance, given the sum of the scores' outer products as `meat`."""
         return self.bread @ meat @ self.bread

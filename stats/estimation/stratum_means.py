@@ -29,7 +29,7 @@ class StrataFit:
     means: Floats
     slopes: Floats
     residual_squares: Floats
-    spare: Floats
+    residual_dof: Floats
 
     @classmethod
     def of(cls, arms: Sequence[Moments], strata: Sequence[Columns]) -> StrataFit:
@@ -49,7 +49,7 @@ class StrataFit:
             means=np.array([arm.mean[columns] for arm in arms]),
             slopes=slopes,
             residual_squares=np.where(residual > ROUNDING * within[:, 0, 0], residual, 0),
-            spare=np.maximum(clusters - 1, 0).sum(axis=0) - rank,
+            residual_dof=np.maximum(clusters - 1, 0).sum(axis=0) - rank,
         )
 
     @property
@@ -64,14 +64,14 @@ class StrataFit:
     def variance(self) -> Floats:
         return self.residual_squares / self.size
 
-    def average(self, arm: int, shares: Floats) -> Estimate:
-        """One arm's adjusted means, averaged over the strata."""
+    def average(self, arm: int, weights: Floats) -> Estimate:
+        """Return one arm's adjusted means, averaged over the strata with these weights."""
         gaps = np.einsum("ak,akj->kj", self.counts / self.size, self.means - self.means[arm])[:, 1:]
         clusters, free = self.clusters[arm], np.maximum(self.clusters - 1, 0).sum(axis=0)
-        own = shares * np.sqrt(clusters / (clusters - 1) * free / self.spare) / self.counts[arm]
+        own = weights * np.sqrt(clusters / (clusters - 1) * free / self.residual_dof) / self.counts[arm]
         influence = np.zeros((len(self.counts), self.width))
         for column, slopes in zip(self.columns[:, 1:].T, self.slopes.T, strict=True):
-            influence[:, column] += slopes * shares / self.size
+            influence[:, column] += slopes * weights / self.size
             influence[arm, column] -= slopes * own
         influence[arm, self.columns[:, 0]] += own
-        return Estimate(float(shares @ (self.means[arm, :, 0] + np.sum(self.slopes * gaps, axis=1))), influence)
+        return Estimate(float(weights @ (self.means[arm, :, 0] + np.sum(self.slopes * gaps, axis=1))), influence)

@@ -60,15 +60,16 @@ class Comparison:
         if self.inflation == 1:
             return self
         effect, difference = (
-            replace(each, influence=each.influence * self.inflation**0.5) for each in (self.effect, self.difference)
+            replace(estimate, influence=estimate.influence * self.inflation**0.5)
+            for estimate in (self.effect, self.difference)
         )
         return replace(self, effect=effect, difference=difference, inflation=1.0)
 
     def with_errors(self, arms: Sequence[Moments], errors: Floats) -> Comparison:
         """Return the comparison with other standard errors for the effect and the difference, such as a bootstrap's."""
         effect, difference = (
-            replace(each, influence=each.influence * se / (standard_error(arms, each) or 1))
-            for each, se in zip((self.effect, self.difference), errors, strict=True)
+            replace(estimate, influence=estimate.influence * se / (standard_error(arms, estimate) or 1))
+            for estimate, se in zip((self.effect, self.difference), errors, strict=True)
         )
         return replace(self, effect=effect, difference=difference)
 

@@ -90,7 +90,7 @@ def skewness_from_zeros(arms: Sequence[Moments], subgroup: SubgroupColumns) -> f
 def _adjusted_means(arms: Sequence[Moments], arm: int, column: int, covariates: tuple[int, ...]) -> list[Estimate]:
     """Return a column's mean in control and in `arm`, adjusted for the covariates with slopes that the arms share."""
     fit = StrataFit.of(arms, [Columns(column, None, covariates)])
-    if fit.spare[0] < 1:
+    if fit.residual_dof[0] < 1:
         raise NotEstimableError("This subgroup has too few units to adjust for the metric's covariates.")
     return [fit.average(index, np.ones(1)) for index in (0, arm)]
 

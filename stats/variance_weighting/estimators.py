@@ -38,7 +38,7 @@ def compare_by_strata(
     """
     unweighted = compare(arms, arm, overall)
     fit = StrataFit.of(arms, strata)
-    if fit.clusters[[0, arm]].min() < 2 or fit.spare.min() < 1:
+    if fit.clusters[[0, arm]].min() < 2 or fit.residual_dof.min() < 1:
         raise NotEstimableError("One of the groups (strata) used for weighting has too few units in a variant.")
     weights = precision_weights(fit.size, np.sign(unweighted.control.value) * fit.mean[:, 0], fit.variance, scale)
     control, treatment = (fit.average(index, weights / (weights.sum() or 1)) for index in (0, arm))
@@ -75,8 +75,8 @@ def _variance_inflation(fit: StrataFit, weights: Floats) -> float:
     """Return the factor by which estimating the strata's weights and slopes inflates the variance, to second order."""
     variances = weights**2 * fit.variance / fit.size
     proportions = variances / (variances.sum() or 1)
-    fitted_slopes = np.maximum(fit.clusters - 1, 0).sum(axis=0) - fit.spare
-    return float(1 + proportions @ ((4 * (1 - proportions) + fitted_slopes) / fit.spare))
+    fitted_slopes = np.maximum(fit.clusters - 1, 0).sum(axis=0) - fit.residual_dof
+    return float(1 + proportions @ ((4 * (1 - proportions) + fitted_slopes) / fit.residual_dof))
 
 
 def _rescale_to_all_units(

@@ -9,7 +9,7 @@ from liftsift.cache import Cache
 from liftsift.engine import Blocks, Engine, open_engine
 from liftsift.errors import TransientError
 from liftsift.spec import UNITS, Source, Spec
-from liftsift.tasks.ingest.columns import columns_behind
+from liftsift.tasks.ingest.columns import find_stored_names
 from liftsift.tasks.ingest.columns.vendor_presets import link_by_unit_type
 from liftsift.tasks.ingest.connectors.databases import share_columns
 from liftsift.tasks.ingest.connectors.file_discovery import matching_paths, require_unchanged
@@ -59,8 +59,8 @@ class Dataset:
     @property
     def inputs(self) -> dict[str, Table]:
         """Every source that was read."""
-        lenders = {name: each.table for name, each in self.attributes.items()}
-        return self.tables | lenders | ({IDENTITIES: self.aliases.table} if self.aliases else {})
+        attributes = {name: joined.table for name, joined in self.attributes.items()}
+        return self.tables | attributes | ({IDENTITIES: self.aliases.table} if self.aliases else {})
 
     @property
     def units(self) -> Table:
@@ -68,7 +68,7 @@ class Dataset:
 
     @property
     def shares(self) -> dict[str, float]:
-        """Each variant's planned share of the units, control first: as declared, or as observed, or half each."""
+        """Each variant's planned proportion of the units, control first: as declared, or as observed, or half each."""
         spec, cohort = self.spec, self.cohort
         observed = dict(zip(cohort.variants, cohort.clusters or cohort.units, strict=True))
         weights = (None if spec.phases else spec.allocation) or (
@@ -79,7 +79,7 @@ class Dataset:
 
     @property
     def progress(self) -> float | None:
-        """At an interim look, the share of the planned units that are in."""
+        """At an interim look, the proportion of the planned units that are in."""
         return max(sum(self.cohort.units), 1) / self.spec.planned_units if self.timeline.look == "interim" else None
 
     @property
@@ -88,7 +88,7 @@ class Dataset:
 
     @property
     def event_days(self) -> list[int]:
-        """The days of the cohort's first and last event in each log that has any, apart from strays."""
+        """The days of the cohort's first and last event in each log that has any, apart from outliers."""
         return [
             self.timeline.day(min(max(end, table.extent.first), table.extent.last))
             for name, table in self.logs.items()
@@ -127,7 +127,7 @@ def ingest(
     as_of = to_microseconds(timeline.as_of)
     needs = {UNITS: replace(find_required_columns(spec, UNITS), as_of=as_of, is_diagnosed=diagnose)}
     attributes = Attributes(opener, timeline)
-    scan = opener.open_with_columns(UNITS, needs[UNITS], lend=attributes if spec.attributes else None)
+    scan = opener.open_with_columns(UNITS, needs[UNITS], join_attributes=attributes if spec.attributes else None)
     log.info("Reading %s", scan.label)
     with explaining_read_errors(scan.label, scan.files):
         spec = link_by_unit_type(engine, spec, scan)
@@ -172,7 +172,7 @@ def ingest(
         cohort,
         blocks=blocks,
         cohort_events=cohort_events,
-        attributes=attributes.lent,
+        attributes=attributes.joined,
         aliases=aliases,
     )
 
@@ -200,12 +200,12 @@ def announce_columns(cache: Cache, specs: Iterable[Spec]) -> None:
                 share_columns(
                     cache,
                     source,
-                    None if needs.all_columns else columns_behind(source, [*needs.columns, *needs.if_there]),
+                    None if needs.all_columns else find_stored_names(source, [*needs.columns, *needs.optional]),
                 )
 
 
 def sources_in_use(spec: Spec) -> dict[str, Source]:
-    expected = (name for each in spec.expectations for name in each.sources)
+    expected = (name for expectation in spec.expectations for name in expectation.sources)
     names = {spec.main_source, *(metric.events for metric in spec.metrics.values()), *expected}
     return {name: source for name, source in spec.sources.items() if name in names or spec.steps_on(name)}
 

@@ -11,7 +11,7 @@ from liftsift.engine import Engine, sql
 from liftsift.spec import Source
 from liftsift.spec.parsing.nested_column_paths import join_path, split_path
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.columns import shaped
+from liftsift.tasks.ingest.columns import with_required_columns
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.raw_source import FILE, SHEET, Scan, explaining_read_errors
 from liftsift.tasks.ingest.staging.load_text_columns import load, with_notations
@@ -38,14 +38,16 @@ class ColumnProfile:
     short_name: str
 
 
-def flattened(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, str]) -> Scan:
+def flatten_columns(engine: Engine, scan: Scan, source: Source, asked: Mapping[str, str]) -> Scan:
     """Load a source to profile, with each nested column replaced by its fields, and each row's file if that varies."""
     origins = {FILE: [file.stem for file in scan.files], SHEET: [str(file.sheet) for file in scan.files]}
     wanted = {name: name for name, own in origins.items() if len(set(own)) > 1 and name in scan.on_demand}
-    scan = shaped(engine, scan, source, {name: name for name in source.columns or ()} | wanted | {**asked})
+    scan = with_required_columns(
+        engine, scan, source, {name: name for name in source.columns or ()} | wanted | {**asked}
+    )
     with explaining_read_errors(scan.label, scan.files):
         view = load(engine, scan, exp.select("*").from_(scan.view), scan.columns)
-    loaded = replace(scan, view=view, unpruned_view=None, tidy=None, headers={}, twins=frozenset())
+    loaded = replace(scan, view=view, unpruned_view=None, tidy=None, headers={}, case_duplicates=frozenset())
     builder, columns = ColumnBuilder(engine, loaded), dict[str, Column]()
     for name, column in scan.columns.items():
         paths = list(islice(_leaves(builder, [name]), MAX_FIELDS))
@@ -65,7 +67,7 @@ def _leaves(builder: ColumnBuilder, steps: list[str]) -> Iterator[str]:
 
 
 def profile(engine: Engine, scan: Scan) -> list[ColumnProfile]:
-    """Return a profile of each column of a scan that was `flattened`."""
+    """Return a profile of each column of a scan from `flatten_columns`."""
     own, scan = scan.headers[scan.label], with_notations(engine, scan, scan.columns, None)
     return [
         _profile(engine, scan.view, name, name if name in own else _last_of(name), column)

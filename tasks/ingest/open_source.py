@@ -16,7 +16,7 @@ from liftsift.spec.sources.urls_and_secrets import is_url
 from liftsift.tasks.ingest.connectors.databases import fetch
 from liftsift.tasks.ingest.connectors.file_discovery import find_files, opened
 from liftsift.tasks.ingest.connectors.lakes import read_lake
-from liftsift.tasks.ingest.connectors.lakes.detect_table import lake_of, refuse_parts
+from liftsift.tasks.ingest.connectors.lakes.detect_table import detect_lake_format, refuse_lake_files
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.remote_files import download
@@ -52,7 +52,7 @@ def open_source(
     label = _label(source, folder)
     if source.table and not source.path and isinstance(engine, SparkEngine):
         return scan_on_spark(engine, view, name, source, folder, partition_filter)
-    if kind := lake_of(source, folder):
+    if kind := detect_lake_format(source, folder):
         if isinstance(engine, SparkEngine):
             address = engine.secrets.filled(label) if is_url(label) else f"file://{Path(label).absolute()}"
             scan = Scan(name, label, view, {}, origin=source.path)
@@ -61,7 +61,7 @@ def open_source(
         return _scan_extract(engine, view, name, label, source.path or label, extract, partition_filter)
     if source.path is None:
         raise InputError(f"The source {quote(name)} has no `path`. Give it one, or pass a table for it in `data`.")
-    refuse_parts(source, folder, label)
+    refuse_lake_files(source, folder, label)
     if isinstance(engine, SparkEngine):
         return scan_on_spark(engine, view, name, source, folder, partition_filter)
     path, scratch = str(source.path), engine.scratch / view
@@ -75,7 +75,7 @@ def open_source(
 
 def is_fetched(source: Source, folder: Path) -> bool:
     """Return whether opening a source copies its rows, so that it cannot be inspected quickly."""
-    return bool(source.database or is_url(source.path or "") or lake_of(source, folder))
+    return bool(source.database or is_url(source.path or "") or detect_lake_format(source, folder))
 
 
 def _label(source: Source, folder: Path) -> str:
@@ -92,8 +92,8 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
     numbered = table.rename_columns([f"f{index}" for index in range(table.num_columns)])
     columns = renamed(engine, view, exp.to_table(engine.register(numbered)), "0")
     named = dict(zip(table.column_names, columns.values(), strict=True))
-    pieces = of_table(numbered, [column.sql for column in columns.values()])
-    scan = Scan(source, label, view, named, headers={label: table.column_names}, pieces=pieces)
+    arrow_chunks = of_table(numbered, [column.sql for column in columns.values()])
+    scan = Scan(source, label, view, named, headers={label: table.column_names}, arrow_chunks=arrow_chunks)
     own = numbered.rename_columns([column.sql for column in columns.values()])
     return replace(scan, has_order=engine.is_local, identify=lambda read: digest(own.select(read)))
 
@@ -115,7 +115,7 @@ def _scan_extract(
     if partition_filter:
         partition_filter.beyond |= extract.beyond
     scan = scan_parquet(engine, view, name, label, [opened(label, extract.path, engine.scratch)])
-    scan.notes.add((), extract.warnings)
+    scan.notes.warn(*extract.warnings)
     scan.notes.earlier_version = extract.earlier_version
     named = {own: scan.columns[f"f{number}"] for number, own in enumerate(extract.names)}
     version = extract.version and f"version:{sha256(extract.version.encode()).hexdigest()}"

@@ -7,7 +7,7 @@ from liftsift.engine import Engine
 from liftsift.errors import InputError, suggest_name
 from liftsift.formatting import quote
 from liftsift.spec import Source, Spec
-from liftsift.tasks.ingest.columns import Lender, columns_behind, shaped
+from liftsift.tasks.ingest.columns import JoinAttributes, find_stored_names, with_required_columns
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan
@@ -42,7 +42,7 @@ class Opener:
     ) -> Scan:
         """Open a source as it is stored, with at least those of the `wanted` columns that it has."""
         source, frame = every_source(self.spec)[name], self.frames.get(name)
-        columns = None if wanted is None else columns_behind(source, wanted)
+        columns = None if wanted is None else find_stored_names(source, wanted)
         return open_source(self.engine, name, source, self.spec.folder, frame, partition_filter, columns)
 
     def open_with_columns(
@@ -50,8 +50,10 @@ class Opener:
         name: str,
         needs: RequiredColumns,
         partition_filter: PartitionFilter | None = None,
-        lend: Lender | None = None,
+        join_attributes: JoinAttributes | None = None,
     ) -> Scan:
         """Open a source with the nested, derived and joined columns that are needed, or raise InputError."""
-        scan = self.open_raw(name, None if needs.all_columns else [*needs.columns, *needs.if_there], partition_filter)
-        return shaped(self.engine, scan, needs.source, needs.columns, self.spec.timezone, lend, needs.if_there)
+        scan = self.open_raw(name, None if needs.all_columns else [*needs.columns, *needs.optional], partition_filter)
+        return with_required_columns(
+            self.engine, scan, needs.source, needs.columns, self.spec.timezone, join_attributes, needs.optional
+        )

@@ -15,7 +15,7 @@ from liftsift.errors import InputError, TransientError, suggest_name
 from liftsift.formatting import escape_control_characters, normalize_name, quote
 from liftsift.tasks.ingest.connectors.file_discovery import File, require_unchanged
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
-from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
+from liftsift.tasks.ingest.formats.arrow_chunks import ArrowChunks
 from liftsift.tasks.ingest.formats.text.parsed_copies import TextFiles
 from liftsift.tasks.ingest.values.number_formats import Hint
 from liftsift.tasks.ingest.values.source_column import Column, column_of
@@ -37,9 +37,15 @@ class Notes:
     earlier_version: str | None = None
     """See `Extract.earlier_version`."""
 
-    def add(self, facts: Iterable[str], warnings: Iterable[str] = ()) -> None:
+    def add(self, *facts: str) -> None:
         self.facts += [fact for fact in dict.fromkeys(facts) if fact not in self.facts]
+
+    def warn(self, *warnings: str) -> None:
         self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
+
+    def include(self, other: "Notes") -> None:
+        self.add(*other.facts)
+        self.warn(*other.warnings)
 
     def sentences(self, name: str) -> list[str]:
         return [*self.warning_sentences(name), *self.fact_sentences(name)]
@@ -58,11 +64,8 @@ class Notes:
 class Scan:
     """A source opened as a view in the engine, before its values are typed.
 
-    `view` has one column for each of `columns`, and `file`, an index into `files`. `twins` are names that differ from
-    another only in case, in a format where DuckDB would confuse them. `tidy` makes `view` read a cleaned copy of files
-    that only looked clean. `origin` is what the results say it came from. Where partition pruning narrows the view
-    within files, `unpruned_view` has all their rows. With no files, `identify` gives a fingerprint of some columns.
-    `on_demand` adds each column that exists only once it is required, and a column's `remarks` then join the `notes`.
+    `view` has one column for each of `columns`, and `file`, an index into `files`. Messages call the source `label`,
+    and the results say that it came from `origin`.
     """
 
     source: str
@@ -74,31 +77,42 @@ class Scan:
     is_text: bool = False
     text_files: TextFiles | None = None
     line_of: Callable[[File, int], int] | None = None
-    twins: frozenset[str] = frozenset()
+    case_duplicates: frozenset[str] = frozenset()
+    """The names that differ from another only in case, in a format where DuckDB would confuse them."""
     notes: Notes = field(default_factory=Notes)
     decimal: Hint = None
     tidy: Callable[[], None] | None = None
-    pieces: Pieces | None = None
+    """Makes `view` read cleaned copies of files that only began cleanly."""
+    arrow_chunks: ArrowChunks | None = None
     has_order: bool = True
     is_slow: bool = False
-    """Whether it is to be read only once, though it may not be text."""
+    """Whether reading it is so costly that its rows are stored after one scan, as those of text files are."""
     origin: str | None = None
     partition_filter: PartitionFilter | None = None
     unpruned_view: str | None = None
-    unkept: str | None = None
+    """Where `view` skips some of the files' rows, a view of them all, by which rows are numbered."""
+    unfiltered_view: str | None = None
     """The view from which a preset picked the exposures, whose rows are cheaper to count."""
     other_exposures: str | None = None
     """A view of the exposures that a preset left out, each with its `other_experiment` and `other_variant`."""
     known_rows: int | None = None
     """The number of the source's rows, if its files state it."""
     identify: Callable[[list[str]], str] | None = None
+    """For a source with no files, returns a fingerprint of some columns."""
     on_demand: Mapping[str, Callable[["Scan"], "Scan"]] = field(default_factory=dict)
-    remarks: Mapping[str, Notes] = field(default_factory=dict)
+    """For each column that exists only once it is required, such as `_file`, the function that adds it."""
+    column_notes: Mapping[str, Notes] = field(default_factory=dict)
+    """Notes on each column, which join the `notes` once that column is required."""
+
+    def select(self, engine: Engine, query: exp.Select) -> "Scan":
+        """Return the scan with a query applied to its rows. The query has no FROM, and must keep every row."""
+        unpruned_view = self.unpruned_view and engine.view(query.from_(self.unpruned_view))
+        return replace(self, view=engine.view(query.from_(self.view)), unpruned_view=unpruned_view)
 
     def require(self, wanted: Mapping[str, str]) -> "Scan":
-        """Return the scan with its columns under these names too, or raise InputError.
+        """Return the scan with its columns under the `wanted` names too, or raise InputError if it lacks one.
 
-        Each maps to the key that asks for it.
+        Each name maps to the spec key that asks for it.
         """
         spellings: dict[str, list[str]] = {}
         for name in self.columns:
@@ -109,14 +123,14 @@ class Scan:
             return self.on_demand[lacking[0]](self).require(wanted)
         columns = dict(self.columns)
         for asked, key in wanted.items():
-            alike = spellings.get(normalize_name(asked), [])
-            name = alike[0] if asked not in self.columns and len(alike) == 1 else asked
-            if name in self.twins:
+            matches = spellings.get(normalize_name(asked), [])
+            name = matches[0] if asked not in self.columns and len(matches) == 1 else asked
+            if name in self.case_duplicates:
                 raise InputError(
                     f"{self.label}: another column differs from {quote(asked)} only in upper or lower case. Rename one."
                 )
             if name not in self.columns:
-                stated = (each for header in self.headers.values() for each in header if each)
+                stated = (column for header in self.headers.values() for column in header if column)
                 hint = suggest_name(name, dict.fromkeys([*self.columns, *stated]), what="columns")
                 if name in ORIGINS:
                     hint = f"Only {ORIGINS[name]} have that column."
@@ -126,35 +140,39 @@ class Scan:
                     f"{self.label}: there is no column {quote(name)}, "
                     f"which {escape_control_characters(key)} needs. {hint}"
                 )
-            holders = [path for path, header in self.headers.items() if name.lower() in map(str.lower, header)]
+            files_with_column = [
+                path for path, header in self.headers.items() if name.lower() in map(str.lower, header)
+            ]
             for path, header in self.headers.items():
                 if header.count(name) > 1:
                     raise InputError(f"{path}: two columns are named {quote(name)}. Rename one.")
-                if holders and path not in holders:
+                if files_with_column and path not in files_with_column:
                     fix = " Add the column to this file, or leave the file out."
                     if any(file.member for file in self.files):
                         fix += " To read just one file of an archive, give its name as the source's `table`."
-                    raise InputError(f"{path}: there is no column {quote(name)}, though {holders[0]} has it.{fix}")
-            if remark := self.remarks.get(name):
-                self.notes.add(remark.facts, remark.warnings)
+                    raise InputError(
+                        f"{path}: there is no column {quote(name)}, though {files_with_column[0]} has it.{fix}"
+                    )
+            if notes := self.column_notes.get(name):
+                self.notes.include(notes)
             columns[asked] = self.columns[name]
         return replace(self, columns=columns)
 
     @property
-    def placed(self) -> str:
+    def numbered_rows(self) -> str:
         """A query for the rows with their `position` among all, and their `in_file` in their own file."""
         return f"""SELECT *, position - min(position) OVER (PARTITION BY file) + 1 AS in_file
                    FROM (SELECT *, row_number() OVER () AS position FROM {self.unpruned_view or self.view})"""
 
     def place(self, file: int, row: int) -> str:
         """Describe where a row is, as a person who opens the file would see it. Rows count from 1."""
-        row += self.files[file].rows_left if self.files else 0
+        row += self.files[file].skipped_rows if self.files else 0
         where = f"on line {self.line_of(self.files[file], row):,}" if self.line_of else f"in row {row:,}"
         return f"{where} of {self.files[file].name}" if len(self.files) > 1 else where
 
 
 def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
-    """Make a scan's view of a relation."""
+    """Define a view of a relation with its columns renamed to r0, r1 and so on, and return those columns."""
     types = engine.types(exp.select("*").from_(relation))
     columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}
     names = [column.sql for column in columns.values()]
@@ -162,7 +180,8 @@ def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[st
     return columns
 
 
-def case_twins(names: Iterable[str]) -> frozenset[str]:
+def find_case_duplicates(names: Iterable[str]) -> frozenset[str]:
+    """Return the names that differ from another of the names only in upper or lower case."""
     distinct = set(names)
     spellings = Counter(name.lower() for name in distinct)
     return frozenset(name for name in distinct if spellings[name.lower()] > 1)
@@ -170,7 +189,7 @@ def case_twins(names: Iterable[str]) -> frozenset[str]:
 
 @contextmanager
 def explaining_read_errors(label: str, files: list[File]) -> Iterator[None]:
-    """Turn DuckDB's account of an unreadable file into a short one."""
+    """Turn DuckDB's errors about an unreadable file into short messages that name the file."""
     try:
         yield
     except (duckdb.InvalidInputException, duckdb.IOException, duckdb.ConversionException) as error:
@@ -186,10 +205,9 @@ def explaining_read_errors(label: str, files: list[File]) -> Iterator[None]:
 
 
 def first_line(error: object) -> str:
-    """DuckDB's message without its class name and its excerpt of the query."""
-    return escape_control_characters(re.sub(r"^[\w ]+ Error: ", "", str(error).strip().split("\n")[0]))[:300].rstrip(
-        ". "
-    )
+    """Return the first line of an error's message, without DuckDB's name for its class."""
+    line = re.sub(r"^[\w ]+ Error: ", "", str(error).strip().split("\n")[0])
+    return escape_control_characters(line)[:300].rstrip(". ")
 
 
 def _cause(text: str) -> str:

@@ -19,7 +19,7 @@ from liftsift.tasks.ingest.open_source import open_source
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.stage_source import stage
-from liftsift.tasks.ingest.values.variant_spellings import respellings
+from liftsift.tasks.ingest.values.variant_spellings import find_respellings
 from liftsift.tasks.portfolio.column_roles import TEXT_ROLES, resolve_roles
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ def read_arm_table(spec: PortfolioSpec, folder: Path, frame: object) -> ArmTable
         if role in table.roles:
             table.reject_rows(table.rows[role].isna(), f"{{{role}}} is empty")
     if "arm" in table.roles:
-        names = respellings(dict(table.rows["arm"].value_counts()), [spec.control] if spec.control else [])
+        names = find_respellings(dict(table.rows["arm"].value_counts()), [spec.control] if spec.control else [])
         table = replace(table, rows=table.rows.assign(arm=[names.get(arm, arm) for arm in table.rows["arm"]]))
     _require_valid_statistics(table)
     keys: list[str] = [role for role in ("test", "arm") if role in table.roles]

@@ -7,7 +7,7 @@ from liftsift.formatting import format_percent, join_names, pluralize, quote
 from liftsift.stats.diagnostics.allocation_change import independence_p
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES
-from liftsift.tasks.ingest.units.identity_resolution import is_named_as
+from liftsift.tasks.ingest.units.identity_resolution import guess_id_kind
 from liftsift.tasks.validate.events.id_match import MIN_MATCH_RATE
 from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
@@ -25,7 +25,8 @@ def check_attributes(engine: Engine, dataset: Dataset) -> Finding | None:
     unmatched_units = read_warnings = 0
     for name, joined in dataset.attributes.items():
         query = f"""SELECT arm, count({joined.versions}_id), count(*) - count({joined.versions}_id)
-                    FROM {dataset.cohort.table} LEFT JOIN {joined.versions} ON {joined.holds("id", "moment", "day")}
+                    FROM {dataset.cohort.table} LEFT JOIN {joined.versions}
+                    ON {joined.join_condition("id", "moment", "day")}
                     GROUP BY arm ORDER BY arm"""
         arms, matched, unmatched = np.array(engine.rows(query), dtype=np.int64).T
         match_rate = matched.sum() / (matched + unmatched).sum()
@@ -65,7 +66,7 @@ def check_identities(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     spec, notes = dataset.spec, aliases.table.notes
     # An event log is ambiguous if its id column's name does not say whether it holds unit ids or aliases.
-    ambiguous_logs = [name for name in dataset.logs if aliases.clashing and not is_named_as(spec, spec.events[name])]
+    ambiguous_logs = [name for name in dataset.logs if aliases.clashing and not guess_id_kind(spec, spec.events[name])]
     sentences = [f"The `identities` table links {_count_aliases(aliases.count)}, such as anonymous ids, to units."]
     advice, count, possible_bias = [], aliases.shared, None
     if not aliases.count:

@@ -101,7 +101,7 @@ def _describe_totals(dataset: Totals) -> Iterator[str]:
         yield f"The analysis leaves out {pluralize(len(total_rows), 'subtotal row')}, for example {total_rows[0]}."
     if not rows.source.cumulative and len(rows.keys) > len(dataset.cohort.variants):
         yield "The rows are added up, so make sure that no unit, such as a returning visitor, is counted in two rows."
-    if not all(sums.is_share for sums in dataset.sums.values()):
+    if not all(sums.is_proportion for sums in dataset.sums.values()):
         yield "Outliers cannot be checked, because totals do not show each unit's value."
     families = {spec.family(name) for name in spec.metrics}
     if dataset.timeline.look == "final" and any(spec.correction(family) != spec.fdr.method for family in families):

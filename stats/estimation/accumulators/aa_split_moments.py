@@ -13,7 +13,7 @@ MAX_PRODUCTS = 4_000_000
 
 
 def deviations(values: Sequence[Floats], present: Bools, whole: Moments) -> Floats:
-    """Each unit's vector as `Moments` defines it, about the means of the `whole` group."""
+    """Return each unit's vector as `Moments` defines it, taken about the means of the `whole` group."""
     centred = [
         np.where(present[p], v - mean, 0) for v, p, mean in zip(values, whole.population, whole.mean, strict=True)
     ]
@@ -29,9 +29,9 @@ def add_products(
     same populations have their zeros in the same places, so each such group takes one small dense product.
     """
     pattern = np.unique(np.packbits(vectors[-indicators:] > 0, axis=0), axis=1, return_inverse=True)[1]
-    for group in (np.flatnonzero(pattern == each) for each in np.unique(pattern)):
-        live = np.flatnonzero(vectors[:, group].any(axis=1))
-        rows, columns = (live[side] for side in np.triu_indices(len(live)))
+    for group in (np.flatnonzero(pattern == number) for number in np.unique(pattern)):
+        nonzero = np.flatnonzero(vectors[:, group].any(axis=1))
+        rows, columns = (nonzero[side] for side in np.triu_indices(len(nonzero)))
         for units in np.array_split(group, 1 + len(group) * len(rows) // MAX_PRODUCTS):
             block = vectors[:, units]
             products = block[rows] * block[columns]
@@ -40,9 +40,9 @@ def add_products(
 
 
 def moments_of(whole: Moments, products: Floats, cluster_products: Floats, cluster_counts: Floats) -> Moments:
-    """One arm's moments, from upper triangles of sums about the means of the `whole` group."""
-    products, cluster_products = (np.triu(each, 1).T + each for each in (products, cluster_products))
+    """Return one arm's moments, from the upper triangles of its sums about the means of the `whole` group."""
+    products, cluster_products = (np.triu(upper, 1).T + upper for upper in (products, cluster_products))
     about_whole = Moments(whole.population, whole.mean, products, cluster_products, cluster_counts)
     columns = np.arange(len(whole.mean))
-    gaps = products[columns, len(columns) + whole.population] / np.maximum(about_whole.counts[whole.population], 1)
-    return about_whole.recentred(whole.mean + gaps)
+    offsets = products[columns, len(columns) + whole.population] / np.maximum(about_whole.counts[whole.population], 1)
+    return about_whole.recentred(whole.mean + offsets)

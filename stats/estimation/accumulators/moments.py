@@ -12,7 +12,7 @@ from scipy import sparse
 
 from liftsift.stats.array_types import Bools, Floats, Ints
 
-# With many strata, each unit has a value in only a small share of the columns.
+# With many strata, each unit has a value in only a small proportion of the columns.
 SPARSE_BELOW = 0.15
 # A variance this far below the terms that cancelled to give it is rounding error.
 ROUNDING = 1e-13
@@ -89,16 +89,16 @@ class Moments:
         if not (self.counts.any() and other.counts.any()):
             return self if self.counts.any() else other
         ours, theirs = self.counts[self.population], other.counts[self.population]
-        share = theirs / np.maximum(ours + theirs, 1)
-        mean = np.where(ours > 0, self.mean + share * (other.mean - self.mean), other.mean)
+        weight = theirs / np.maximum(ours + theirs, 1)
+        mean = np.where(ours > 0, self.mean + weight * (other.mean - self.mean), other.mean)
         products = cluster_products = self._about(mean, self.products) + other._about(mean, other.products)
-        if any(each.cluster_products is not each.products for each in (self, other)):
+        if any(group.cluster_products is not group.products for group in (self, other)):
             cluster_products = self._about(mean, self.cluster_products) + other._about(mean, other.cluster_products)
         return Moments(self.population, mean, products, cluster_products, self.cluster_counts + other.cluster_counts)
 
     def recentred(self, mean: Floats) -> Moments:
         """Return the same sums about the true `mean`, if they were taken about some other centre."""
-        products, cluster_products = (self._about(mean, each) for each in (self.products, self.cluster_products))
+        products, cluster_products = (self._about(mean, matrix) for matrix in (self.products, self.cluster_products))
         # What cancels to rounding error is a constant column, whose deviations must be exactly zero.
         varies = products.diagonal() > 1e-12 * self.products.diagonal()
         kept = np.outer(varies, varies)

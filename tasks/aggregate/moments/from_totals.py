@@ -32,12 +32,12 @@ class MetricTotals:
     @classmethod
     def of(cls, totals: Totals, name: str) -> "MetricTotals":
         outcome, phases = entry(name), phases_of(totals.cohort.entries)
-        own, everyone = (_by_entry(totals, each) for each in (totals.sums[name].units, totals.entered))
-        gaps = np.add.reduceat(everyone - own, phases.starts)
-        if (gaps < 0).any():
+        own, everyone = (_by_entry(totals, units) for units in (totals.sums[name].units, totals.entered))
+        without_value = np.add.reduceat(everyone - own, phases.starts)
+        if (without_value < 0).any():
             # These are other units, such as visitors where the rest counts clickers, and have their own mix of phases.
             phases = replace(phases, entries=replace(phases.entries, counts=np.maximum(own, 0)))
-        members = apply(is_known, outcome) if gaps.any() and gaps.min() >= 0 else None
+        members = apply(is_known, outcome) if without_value.any() and without_value.min() >= 0 else None
         inputs = EstimatorInputs(name, totals.spec.metrics[name], outcome, members=members)
         return cls(totals, inputs, Layout().add_metric(inputs, weighted=False).add_balance(inputs), phases)
 
@@ -56,7 +56,7 @@ class MetricTotals:
     def summary(self, now: ArmMoments) -> Summary:
         units, mean, squares = now.pooled.count(0), float(now.pooled.mean[0]), float(now.pooled.products[0, 0])
         skewness = self.sums.skewness(mean, squares / units) if units else None
-        if not (units and self.sums.is_share):
+        if not (units and self.sums.is_proportion):
             return Summary(units, 0, 0, None, None, skewness, None, None)
         ones = round(units * mean)
         return Summary(units, units - ones, ones, float(ones == units), float(ones > 0), skewness, None, None)
@@ -69,7 +69,8 @@ class MetricTotals:
             return Moments.of_totals(population, present, units, means, np.array([squares, 0.0])[kept])
 
         units, means, squares = self.sums.over(times)
-        lacking = np.maximum(self.totals.entered[times].sum(axis=0) - units, 0) * bool(self.layout.presence)
+        everyone = self.totals.entered[times].sum(axis=0) if self.layout.presence else units
+        lacking = np.maximum(everyone - units, 0)
         return [
             group(*own, has_value=True).merge(group(rest, 0.0, 0.0, has_value=False))
             for *own, rest in zip(units, means, squares, lacking, strict=True)
@@ -85,7 +86,7 @@ def moments_by_day(
     totals: Totals, metrics: dict[str, MetricTotals], now: dict[str, ArmMoments]
 ) -> dict[date, dict[str, ArmMoments]]:
     days = choose_trend_days(totals)
-    found = [{name: each.moments(day) for name, each in metrics.items()} for day in days[:-1]]
+    found = [{name: metric.moments(day) for name, metric in metrics.items()} for day in days[:-1]]
     return dict(zip(map(totals.timeline.date, days), [*found, now], strict=False))
 
 
@@ -94,7 +95,7 @@ def covariance_within_metrics(
 ) -> CrossMetricCovariance:
     """Return each metric's own products. Totals hold none of two metrics, so those are zero and must not be used."""
     together = Layout()
-    for each in metrics.values():
-        together.add_metric(each.inputs, weighted=False)
-    squares = np.array([[cell.products[0, 0] for cell in each.cells] for each in now.values()])
+    for metric in metrics.values():
+        together.add_metric(metric.inputs, weighted=False)
+    squares = np.array([[cell.products[0, 0] for cell in moments.cells] for moments in now.values()])
     return CrossMetricCovariance(together, list(map(np.diag, squares.T)), phases_of(totals.cohort.entries))

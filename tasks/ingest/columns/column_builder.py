@@ -15,7 +15,7 @@ from liftsift.tasks.ingest.columns.probe_source import Probe
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.values.source_column import Column, column_of
 
-WITHIN_AN_EXAMPLE = 60
+MAX_EXAMPLE_LENGTH = 60
 
 
 class ColumnBuilder:
@@ -56,11 +56,11 @@ class ColumnBuilder:
         return replace(self.scan, identify=lambda read: identify(sorted(own & {*read, *self._read})))
 
     def add(self, value: exp.Expr, like: Column | None = None) -> Column:
-        """Add a column for an expression on `scan`.
+        """Add a column for an expression on `scan`, and return it.
 
-        One that is `like` another may use only the source's own columns.
+        With `like`, it takes that column's type, and the expression may use only the source's own columns.
         """
-        self._read |= dict.fromkeys(each.name for each in value.find_all(exp.Column))
+        self._read |= dict.fromkeys(column.name for column in value.find_all(exp.Column))
         kind = "" if like else self.probe.types(select({"x": value}))["x"]
         self._made += 1
         name = f"{self.opened.view}_made{self._made}"
@@ -81,7 +81,7 @@ class ColumnBuilder:
         return self.add(part.value, replace(column_of("", part.type), is_numeral=part.is_numeral))
 
     def require(self, wanted: Mapping[str, str]) -> None:
-        """Give each name its column, or raise InputError. It maps to the key that asks for it."""
+        """Give each name its column, or raise InputError. Each name maps to the spec key that asks for it."""
         for name, key in wanted.items():
             root, steps = self._root(name) or (name, [])
             if self.columns.get(name) not in (None, self.opened.columns.get(name)):
@@ -98,6 +98,7 @@ class ColumnBuilder:
         return self.add(sql("NULL::VARCHAR"))
 
     def first_of(self, paths: Iterable[str], *, as_ids: bool = False) -> Column | None:
+        """Return a column of the first value that a row has at any of the paths, or None if no row can have one."""
         found = list(dict.fromkeys(filter(None, map(self.find, paths))))
         if len(found) < 2:
             return found[0] if found else None
@@ -126,7 +127,7 @@ class ColumnBuilder:
         """Keep only the rows that meet a condition. Every row's position in its file stays known."""
         scan = self.scan
         self._layer(exp.select("*").where(condition), unpruned=scan.unpruned_view or scan.view)
-        self._scan = replace(self._scan, pieces=None, unkept=scan.view)
+        self._scan = replace(self._scan, arrow_chunks=None, unfiltered_view=scan.view)
 
     def join(self, table: str, on: str) -> None:
         """Join each row to the one row of a table, if any, that meets a condition. This loses the order of the rows."""
@@ -137,7 +138,7 @@ class ColumnBuilder:
             query = f"SELECT * EXCLUDE ({table}_place) FROM {rows} LEFT JOIN {table} ON {on} ORDER BY {table}_place"
             ordered = self.engine.view(query)
         self._layer(exp.select("*").join(table, on=on, join_type="left"), unpruned=ordered)
-        self._scan = replace(self._scan, pieces=None, unpruned_view=ordered if scan.has_order else None)
+        self._scan = replace(self._scan, arrow_chunks=None, unpruned_view=ordered if scan.has_order else None)
 
     def _layer(self, query: exp.Select, unpruned: str | None = None) -> None:
         self._made += 1
@@ -192,6 +193,6 @@ class ColumnBuilder:
         ((count, example),) = self._probe.rows(query)
         if count:
             warning = f"has {pluralize(count, 'value')} in {quote(root)} that cannot be read as JSON"
-            self.opened.notes.add(
-                (), [f"{warning}, such as {quote(example[:WITHIN_AN_EXAMPLE])}. Such values are treated as empty"]
+            self.opened.notes.warn(
+                f"{warning}, such as {quote(example[:MAX_EXAMPLE_LENGTH])}. Such values are treated as empty"
             )

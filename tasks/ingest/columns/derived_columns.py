@@ -21,7 +21,7 @@ from liftsift.tasks.ingest.values.timestamps import Zones, read_times
 from liftsift.tasks.ingest.values.where_filters import Filter, bind_filters, bind_value
 
 
-def in_use(source: Source, wanted: set[str]) -> dict[str, str]:
+def find_derived_columns(source: Source, wanted: set[str]) -> dict[str, str]:
     """Return the derived columns in `wanted` and those that they depend on, in definition order."""
     used: dict[str, str] = {}
     for name, expression in reversed((source.columns or {}).items()):
@@ -31,6 +31,8 @@ def in_use(source: Source, wanted: set[str]) -> dict[str, str]:
 
 
 class Deriver:
+    """Adds a source's derived columns to a `ColumnBuilder`, each when it is first needed."""
+
     def __init__(self, builder: ColumnBuilder, source: Source, timezone: str) -> None:
         self._builder, self._source, self._zones = builder, source, Zones(source.timezone or timezone, timezone)
         self._bound: dict[str, Filter] = {}
@@ -38,7 +40,7 @@ class Deriver:
 
     def require(self, wanted: Mapping[str, str]) -> None:
         """Add the derived columns that `wanted` needs, then require each column to exist."""
-        for name, expression in in_use(self._source, set(wanted)).items():
+        for name, expression in find_derived_columns(self._source, set(wanted)).items():
             if name not in self._added:
                 self._add(name, expression)
                 self._added.add(name)

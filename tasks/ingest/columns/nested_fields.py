@@ -47,13 +47,10 @@ class Part:
             return self._part(_field(self.value, step, TEXT), TEXT) if isinstance(self._example, dict) else None
         if self.entries.key:
             return self.entries.named(step)
-        return self.entries.placed(int(step)) if step.isdecimal() else self.entries.only(step)
+        return self.entries.at_position(int(step)) if step.isdecimal() else self.entries.only(step)
 
     def steps(self) -> list[str]:
-        """Return the steps that a path can take from here.
-
-        Keys are sought in all rows, since one may first appear late.
-        """
+        """Return the steps that a path can take from here. Keys are sought in all rows, since one may appear late."""
         if self.fields:
             return list(self.fields)
         if self.entries:
@@ -66,12 +63,12 @@ class Part:
         names = self.fields or (self._example if isinstance(self._example, dict) else {})
         if not names.keys() & {*SLOTS}:
             return self
-        slots = [exp.cast(each.value, TEXT) for slot in SLOTS if (each := self.at(slot))]
+        slots = [exp.cast(part.value, TEXT) for slot in SLOTS if (part := self.at(slot))]
         return Part(self.probe, exp.Coalesce(this=slots[0], expressions=slots[1:]), TEXT, is_numeral=True)
 
     @property
     def is_certain(self) -> bool:
-        """Whether the source's types say that it exists. A key is known only by looking."""
+        """Whether the source's types show that it exists. A key of a map or of JSON is found only by reading rows."""
         return not self.value.find(exp.Lambda, exp.Try)
 
     @cached_property
@@ -111,14 +108,14 @@ class Part:
 
 @dataclass(frozen=True)
 class _Entries:
-    """Of a list, a map or a JSON array."""
+    """The entries of a list, a map or a JSON array."""
 
     owner: Part
     listed: exp.Expr
 
     @cached_property
     def first(self) -> Part:
-        return self.placed(0)
+        return self.at_position(0)
 
     @cached_property
     def key(self) -> str | None:
@@ -127,17 +124,17 @@ class _Entries:
 
     @property
     def keys(self) -> exp.Expr:
-        return sql("list_transform($all, lambda entry: $key)", all=self.listed, key=self._key_of_each)
+        return sql("list_transform($all, lambda entry: $key)", all=self.listed, key=self._entry_key)
 
     def named(self, key: str) -> Part | None:
-        found = sql("list_filter($all, lambda entry: $own = $key)", all=self.listed, own=self._key_of_each, key=key)
+        found = sql("list_filter($all, lambda entry: $own = $key)", all=self.listed, own=self._entry_key, key=key)
         entry = Part(self.owner.probe, _call("list_extract", found, 1), self.first.type)
         if self.key not in KEYS:
             return entry
         value = _field(entry.value, "value", entry.type)
         return Part(self.owner.probe, value, self.first.fields.get("value", TEXT)).plain()
 
-    def placed(self, place: int) -> Part:
+    def at_position(self, place: int) -> Part:
         value = _call("list_extract", self.listed, min(place + 1, 2**31))
         return Part(self.owner.probe, value, self.owner.probe.types(select({"x": value}))["x"])
 
@@ -152,7 +149,7 @@ class _Entries:
         return self.first.fields or (example if isinstance(example, dict) else {})
 
     @property
-    def _key_of_each(self) -> exp.Expr:
+    def _entry_key(self) -> exp.Expr:
         return exp.cast(_field(_ENTRY, str(self.key), self.first.type), TEXT)
 
 
@@ -165,4 +162,4 @@ def _field(value: exp.Expr, name: str, kind: str) -> exp.Expr:
 
 def _call(name: str, *arguments: exp.Expr | str | int) -> exp.Expr:
     """Return a function call exactly as written, since SQLGlot would read a key as part of a JSON path."""
-    return exp.Anonymous(this=name, expressions=[exp.convert(each, copy=True) for each in arguments])
+    return exp.Anonymous(this=name, expressions=[exp.convert(argument, copy=True) for argument in arguments])

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Probe:
-    """A query with no FROM is on the scan."""
+    """Runs queries on a scan. A query with no FROM reads its view."""
 
     engine: Engine
     scan: Scan

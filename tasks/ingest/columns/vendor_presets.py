@@ -23,13 +23,15 @@ MAX_LISTED = 200
 
 def paths_of(preset: Preset, *, with_exposures: bool) -> list[str]:
     """Return every path that a preset may read."""
-    ways = preset.exposures if with_exposures else ()
+    forms = preset.exposures if with_exposures else ()
     own = [path for paths in preset.columns.values() for path in paths]
     own += [preset.unit_type] if with_exposures and preset.unit_type else []
-    return [EVENT, *own, *(path for way in ways for path in (*way.experiment, *way.variant, *way.unless))]
+    return [EVENT, *own, *(path for form in forms for path in (*form.experiment, *form.variant, *form.unless))]
 
 
-def recognised(builder: ColumnBuilder) -> PresetName | None:
+def detect_preset(builder: ColumnBuilder) -> PresetName | None:
+    """Return the preset whose typical columns a source has, if there is one."""
+
     def has(path: str) -> bool:
         *above, last = split_path(path)
         return last in builder.steps_from(join_path(above)) if above else builder.has(path)
@@ -51,42 +53,45 @@ def add_columns(builder: ColumnBuilder, name: PresetName, wanted: Collection[str
             )
         builder.columns[column] = found or builder.nothing()
     builder.opened.notes.add(
-        [f"{quote(column)} taken as it is, in cents" for column in preset.in_cents if column in wanted]
+        *(f"{quote(column)} taken as it is, in cents" for column in preset.in_cents if column in wanted)
     )
 
 
 def keep_exposures(builder: ColumnBuilder, name: PresetName, experiment: str) -> None:
-    for way in PRESETS[name].exposures:
-        if (found := _exposures(builder, way, experiment)) and builder.probe.has(found[0]):
+    """Keep only an export's exposures to one experiment, and add their variant. Raise InputError if there are none."""
+    for form in PRESETS[name].exposures:
+        if (found := _select_exposures(builder, form, experiment)) and builder.probe.has(found[0]):
             builder.columns[VARIANT] = builder.add(found[1])
-            _note_other_exposures(builder, way, found[0])
+            _note_other_exposures(builder, form, found[0])
             builder.keep(found[0])
-            _leave_out_other_values(builder, PRESETS[name], way, experiment)
+            _leave_out_other_values(builder, PRESETS[name], form, experiment)
             return
     known = experiments(builder, name)
     hint = suggest_name(experiment, known, what="experiments") if known else f"`preset: {name}` finds no exposures."
     raise InputError(f"{builder.opened.label}: there is no exposure to the experiment {quote(experiment)}. {hint}")
 
 
-def _note_other_exposures(builder: ColumnBuilder, way: Exposure, is_own: exp.Expr) -> None:
+def _note_other_exposures(builder: ColumnBuilder, form: Exposure, is_own: exp.Expr) -> None:
     """Give the scan a view of the exposures to other experiments, if the export has a row for each."""
-    if (name := _experiment_name(builder, way)) and (variant := builder.first_of(way.variant)):
+    if (name := _experiment_name(builder, form)) and (variant := builder.first_of(form.variant)):
         rows = select({"other_experiment": name, "other_variant": values.text(variant)}, keep="*")
-        rows = rows.where(_is_of(builder, way), sql("NOT coalesce($x, FALSE)", x=is_own)).from_(builder.scan.view)
+        rows = rows.where(_is_exposure(builder, form), sql("NOT coalesce($x, FALSE)", x=is_own)).from_(
+            builder.scan.view
+        )
         builder.scan = replace(builder.scan, other_exposures=builder.engine.view(rows))
 
 
-def _leave_out_other_values(builder: ColumnBuilder, preset: Preset, way: Exposure, experiment: str) -> None:
+def _leave_out_other_values(builder: ColumnBuilder, preset: Preset, form: Exposure, experiment: str) -> None:
     """Leave out the exposures whose variant is none of this experiment's."""
-    if not (preset.outside or way.joined):
+    if not (preset.outside or form.joined):
         return
     variant, notes = values.text(builder.columns[VARIANT]), builder.opened.notes
-    seen = list(commonest(builder, variant, exp.true()))
+    seen = list(count_commonest(builder, variant, exp.true()))
     others = _find_non_variants(preset, seen)
-    if way.joined:
+    if form.joined:
         others += _find_variants_of_longer_names(seen, experiment, notes)
     if others:
-        notes.add([f"the exposures to {join_names(map(quote, others))} left out, as not in this experiment"])
+        notes.add(f"the exposures to {join_names(map(quote, others))} left out, as not in this experiment")
         builder.keep(sql("NOT coalesce($x, FALSE)", x=variant.isin(*others)))
 
 
@@ -110,7 +115,7 @@ def _find_variants_of_longer_names(seen: list[str], experiment: str, notes: Note
             others += group
         elif len(ends) > 1 and len(plain) > 1:
             listed, longer = join_names(map(quote, group)), quote(f"{experiment}-{stem}")
-            notes.add((), [f"has the variants {listed}, which may belong to an experiment called {longer}"])
+            notes.warn(f"has the variants {listed}, which may belong to an experiment called {longer}")
     return others
 
 
@@ -121,11 +126,11 @@ def link_by_unit_type(engine: Engine, spec: Spec, exposures: Scan) -> Spec:
         return spec
     builder = ColumnBuilder(engine, exposures)
     column = builder.find(preset.unit_type)
-    kind = next(iter(commonest(builder, values.text(column), exp.true())), None) if column else None
+    kind = next(iter(count_commonest(builder, values.text(column), exp.true())), None) if column else None
     if not kind or (bare := kind.lower().replace("_", "")) == "userid":
         return spec
     path = preset.anonymous if bare == "stableid" else join_path(["custom_ids", kind])
-    exposures.notes.add([f"units of the type {quote(kind)}"])
+    exposures.notes.add(f"units of the type {quote(kind)}")
     events = {
         key: log.model_copy(update={"id": path}) if (log.preset, log.id) == (name, preset.id) else log
         for key, log in spec.events.items()
@@ -134,53 +139,59 @@ def link_by_unit_type(engine: Engine, spec: Spec, exposures: Scan) -> Spec:
 
 
 def is_exposure_event(preset: Preset, event: str) -> bool:
-    return any(_fold(event) == _fold(name) for way in preset.exposures for name in way.events)
+    return any(_normalise_event(event) == _normalise_event(name) for form in preset.exposures for name in form.events)
 
 
-def _fold(event: str) -> str:
+def _normalise_event(event: str) -> str:
     return event.lower().replace("_", " ")
 
 
 def experiments(builder: ColumnBuilder, name: PresetName) -> list[str]:
     """Return an export's experiments, starting with the one that has the most rows."""
-    return list(dict.fromkeys(each for way in PRESETS[name].exposures for each in _experiments(builder, way)))
+    return list(
+        dict.fromkeys(experiment for form in PRESETS[name].exposures for experiment in _list_experiments(builder, form))
+    )
 
 
-def commonest(builder: ColumnBuilder, value: exp.Expr, among: exp.Expr) -> dict[str, int]:
+def count_commonest(builder: ColumnBuilder, value: exp.Expr, among: exp.Expr) -> dict[str, int]:
+    """Count the commonest values of an expression, `among` the rows that meet a condition."""
     rows = select({"x": value}).from_(builder.scan.view).where(among)
     query = "SELECT x, count(*) FROM ($rows) AS t WHERE x <> '' GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT $most"
     return dict(builder.probe.rows(sql(query, rows=rows, most=MAX_LISTED)))
 
 
-def _exposures(builder: ColumnBuilder, way: Exposure, experiment: str) -> tuple[exp.Expr, exp.Expr] | None:
+def _select_exposures(builder: ColumnBuilder, form: Exposure, experiment: str) -> tuple[exp.Expr, exp.Expr] | None:
     """Return the condition that selects the exposure rows, and the expression for their variant."""
-    paths = [join_path(step.replace("{}", experiment) for step in split_path(path)) for path in way.variant]
+    paths = [join_path(step.replace("{}", experiment) for step in split_path(path)) for path in form.variant]
     if not (column := builder.first_of(paths)):
         return None
     variant = values.text(column)
-    if way.joined:
+    if form.joined:
         pattern = f"^(?:[^-]*-)??{re.escape(experiment)}-(.+)$"
         variant = sql("nullif(regexp_extract($x, $pattern, 1), '')", x=variant, pattern=pattern)
-    tests = [sql("$x = $name", x=values.text(each), name=experiment) for each in _found(builder, way.experiment)]
-    named = exp.or_(exp.false(), *tests) if way.experiment else sql("$x IS NOT NULL", x=variant)
-    return exp.and_(_is_of(builder, way), named), variant
+    tests = [
+        sql("$x = $name", x=values.text(named_in), name=experiment)
+        for named_in in _find_columns(builder, form.experiment)
+    ]
+    named = exp.or_(exp.false(), *tests) if form.experiment else sql("$x IS NOT NULL", x=variant)
+    return exp.and_(_is_exposure(builder, form), named), variant
 
 
-def _experiment_name(builder: ColumnBuilder, way: Exposure) -> exp.Expr | None:
+def _experiment_name(builder: ColumnBuilder, form: Exposure) -> exp.Expr | None:
     """Return the expression for the experiment that a row names, or None if experiments are told apart by paths."""
-    if not (column := builder.first_of(way.variant if way.joined else way.experiment)):
+    if not (column := builder.first_of(form.variant if form.joined else form.experiment)):
         return None
     name = values.text(column)
-    return sql("regexp_extract($x, '^(?:[^-]*-)?(.+)-[^-]*$', 1)", x=name) if way.joined else name
+    return sql("regexp_extract($x, '^(?:[^-]*-)?(.+)-[^-]*$', 1)", x=name) if form.joined else name
 
 
-def _experiments(builder: ColumnBuilder, way: Exposure) -> Iterator[str]:
-    if way.experiment or way.joined:
-        if name := _experiment_name(builder, way):
-            yield from commonest(builder, name, _is_of(builder, way))
+def _list_experiments(builder: ColumnBuilder, form: Exposure) -> Iterator[str]:
+    if form.experiment or form.joined:
+        if name := _experiment_name(builder, form):
+            yield from count_commonest(builder, name, _is_exposure(builder, form))
         return
     names: dict[str, str] = {}
-    for path in way.variant:
+    for path in form.variant:
         steps = split_path(path)
         place = next(number for number, step in enumerate(steps) if "{}" in step)
         # Any key at all would fit a last step that is nothing but the experiment.
@@ -191,14 +202,19 @@ def _experiments(builder: ColumnBuilder, way: Exposure) -> Iterator[str]:
     yield from names.values()
 
 
-def _is_of(builder: ColumnBuilder, way: Exposure) -> exp.Expr:
+def _is_exposure(builder: ColumnBuilder, form: Exposure) -> exp.Expr:
+    """Return the condition for the rows that are exposures of this kind, to any experiment."""
     event = builder.columns.get(EVENT) or builder.nothing()
     kinds = (
-        [sql("replace(lower($x), '_', ' ')", x=values.text(event)).isin(*map(_fold, way.events))] if way.events else []
+        [sql("replace(lower($x), '_', ' ')", x=values.text(event)).isin(*map(_normalise_event, form.events))]
+        if form.events
+        else []
     )
-    flags = [sql("coalesce($x, 0) = 0", x=values.number("", each).value) for each in _found(builder, way.unless)]
+    flags = [
+        sql("coalesce($x, 0) = 0", x=values.number("", flag).value) for flag in _find_columns(builder, form.unless)
+    ]
     return exp.and_(exp.true(), *kinds, *flags)
 
 
-def _found(builder: ColumnBuilder, paths: tuple[str, ...]) -> list[Column]:
+def _find_columns(builder: ColumnBuilder, paths: tuple[str, ...]) -> list[Column]:
     return list(filter(None, map(builder.find, paths)))

@@ -28,24 +28,24 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO], Any]]] = {
 }
 READ_BY_DUCKDB = (".gz", ".zst")
 ABOUT_THE_DATA = r"(read_?me|licen[cs]e|copying|changelog|manifest)(\.\w+)?"
-# Logs shrink 5 to 50 times. A limit on the ratio spares real files of any size.
-ALWAYS_BYTES, MAX_GROWTH, USUAL_GROWTH, MAX_MEMBERS = 200_000_000, 250, 50, 20_000
+# Real logs shrink 5 to 50 times, so a limit on that ratio lets them through at any size.
+ALWAYS_ALLOWED_BYTES, MAX_GROWTH, USUAL_GROWTH, MAX_MEMBERS = 200_000_000, 250, 50, 20_000
 # Deflate can do no better than this.
 GZIP_GROWTH, GZIP_SAMPLE_BYTES = 1032, 2_000_000
 
 
 @dataclass
-class Allowance:
-    """What a file of this size, with all that is packed within it, has `unpacked` to so far."""
+class UnpackLimit:
+    """Limits what a file of this `size` may unpack to, nested archives included, and counts the bytes `unpacked`."""
 
     name: str
     size: int
     unpacked: int = 0
 
     def require(self, unpacked: int, packed: int) -> None:
-        if unpacked > max(ALWAYS_BYTES, MAX_GROWTH * packed):
+        if unpacked > max(ALWAYS_ALLOWED_BYTES, MAX_GROWTH * packed):
             raise InputError(
-                f"{self.name}: this file unpacks to over {ALWAYS_BYTES // 10**6} MB "
+                f"{self.name}: this file unpacks to over {ALWAYS_ALLOWED_BYTES // 10**6} MB "
                 f"and over {MAX_GROWTH} times its size, "
                 "which is too much to open safely. If it is real data, unpack it and point `path` at the files."
             )
@@ -60,7 +60,7 @@ class Allowance:
             yield chunk
 
 
-def decompressed(name: str, path: Path, folder: Path, allowance: Allowance | None = None) -> Path:
+def decompressed(name: str, path: Path, folder: Path, limit: UnpackLimit | None = None) -> Path:
     """Return the file itself if DuckDB can read it as it is, or else a decompressed copy in `folder`."""
     with path.open("rb") as packed:
         start, size = packed.read(10), path.stat().st_size
@@ -70,39 +70,39 @@ def decompressed(name: str, path: Path, folder: Path, allowance: Allowance | Non
         if found is None and len(start) < 10:
             raise InputError(f"{name}: the file is cut short. Copy or export it again.")
         packed.seek(0)
-        is_nested, allowance = allowance is not None, allowance or Allowance(name, size)
+        is_nested, limit = limit is not None, limit or UnpackLimit(name, size)
         with COMPRESSIONS[found][1](packed) if found else packed as stream:
-            chunks = allowance.chunks(stream, packed)
+            chunks = limit.chunks(stream, packed)
             if not (
                 found in READ_BY_DUCKDB and found == path.suffix and format_by_name(path) in ("csv", "tsv", "jsonl")
             ):
-                return _copied(chunks, folder / uncompressed(path).name)
+                return _write_chunks(chunks, folder / uncompressed(path).name)
             # DuckDB takes the end of a Zstandard file for the end of its data. A gzip file is judged by how it starts.
             is_sampled = found == ".gz" and not is_nested
-            for _ in () if is_sampled and size * GZIP_GROWTH <= ALWAYS_BYTES else chunks:
-                if is_sampled and GZIP_SAMPLE_BYTES < allowance.unpacked < USUAL_GROWTH * packed.tell():
+            for _ in () if is_sampled and size * GZIP_GROWTH <= ALWAYS_ALLOWED_BYTES else chunks:
+                if is_sampled and GZIP_SAMPLE_BYTES < limit.unpacked < USUAL_GROWTH * packed.tell():
                     break
             return path
 
 
 def extracted(name: str, path: Path, folder: Path) -> dict[str, Path]:
-    """Copies of the data in a zip archive, by their names within it."""
-    allowance = Allowance(name, path.stat().st_size)
+    """Unpack the data files of a zip archive into a folder, and return the copies by their names in the archive."""
+    limit = UnpackLimit(name, path.stat().st_size)
     try:
         with zipfile.ZipFile(path) as archive:
-            members = _data_among([each.filename for each in archive.infolist() if not each.is_dir()])
+            members = _select_data_members([entry.filename for entry in archive.infolist() if not entry.is_dir()])
             if not members:
                 raise InputError(f"{name}: the archive holds no data file.")
             if len(members) > MAX_MEMBERS:
                 raise InputError(
                     f"{name}: the archive has over {MAX_MEMBERS:,} files. Unpack it and point `path` at them."
                 )
-            allowance.require(sum(archive.getinfo(member).file_size for member in members), allowance.size)
+            limit.require(sum(archive.getinfo(member).file_size for member in members), limit.size)
             copies = {}
             for number, member in enumerate(members):
                 with archive.open(member) as stream:
-                    copy = _copied(allowance.chunks(stream), folder / str(number) / PurePath(member).name)
-                copies[member] = decompressed(f"{name}/{member}", copy, copy.parent / "unpacked", allowance)
+                    copy = _write_chunks(limit.chunks(stream), folder / str(number) / PurePath(member).name)
+                copies[member] = decompressed(f"{name}/{member}", copy, copy.parent / "unpacked", limit)
             return copies
     except zipfile.BadZipFile as error:
         raise InputError(f"{name}: this is not a zip archive, or it is damaged or cut short.") from error
@@ -113,15 +113,15 @@ def extracted(name: str, path: Path, folder: Path) -> dict[str, Path]:
         ) from error
 
 
-def _data_among(members: list[str]) -> list[str]:
-    """Notes and pictures are left out where something else is likelier to be the data."""
+def _select_data_members(members: list[str]) -> list[str]:
+    """Return the members that are likeliest to be data, and not notes or pictures."""
     paths = {name: PurePosixPath(name) for name in sorted(members) if is_data(name)}
-    unread = [name for name, path in paths.items() if not re.fullmatch(ABOUT_THE_DATA, path.name, re.IGNORECASE)]
-    known = [name for name in unread if format_by_name(paths[name])]
-    return known or unread or list(paths)
+    candidates = [name for name, path in paths.items() if not re.fullmatch(ABOUT_THE_DATA, path.name, re.IGNORECASE)]
+    known = [name for name in candidates if format_by_name(paths[name])]
+    return known or candidates or list(paths)
 
 
-def _copied(chunks: Iterator[bytes], path: Path) -> Path:
+def _write_chunks(chunks: Iterator[bytes], path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as target:
         target.writelines(chunks)

@@ -27,10 +27,11 @@ MAX_SHA_BYTES = 100_000_000
 
 @dataclass(frozen=True)
 class File:
-    """The user knows it as `name`. `path` is the file or its download, and `readable` that or an unpacked copy.
+    """One file of a source. Messages call it `name`.
 
-    A download of part of a file has `rows_left` out before its first. A `member` of an archive, or a `sheet` of a
-    workbook, is a file of its own with the `path` of the whole.
+    `path` is the file or its download, and `readable` is that or an unpacked copy. If only part of it was downloaded,
+    `skipped_rows` counts the rows before that part. A `member` of an archive, or a `sheet` of a workbook, is a file of
+    its own with the `path` of the whole.
     """
 
     name: str
@@ -38,7 +39,7 @@ class File:
     readable: Path
     size: int
     modified: int
-    rows_left: int = 0
+    skipped_rows: int = 0
     member: str | None = None
     sheet: str | None = None
 
@@ -53,7 +54,7 @@ class File:
 
     @property
     def format(self) -> str | None:
-        """By its name, or that of the one file within it."""
+        """The format that its name shows, or the name of the one file packed within it."""
         return format_by_name(self.readable) or format_by_name(self.path)
 
     @property
@@ -77,9 +78,9 @@ def matching_paths(pattern: str, folder: Path) -> list[Path]:
     expanded = str(Path(pattern).expanduser())
     found = glob.glob(expanded, root_dir=folder, recursive=True)  # noqa: PTH207
     paths = [path] if path.exists() else sorted(folder / name for name in found if is_data(name, expanded))
-    paths = [each for each in paths if each.is_file()]
+    paths = [match for match in paths if match.is_file()]
     if not paths:
-        raise InputError(_absence(path))
+        raise InputError(_explain_missing_file(path))
     return paths
 
 
@@ -185,9 +186,9 @@ def explaining_os_errors(path: Path | str) -> Iterator[None]:
         raise InputError(f"{path}: the file cannot be read: {cause.rstrip('.')}.") from error
 
 
-def _absence(path: Path) -> str:
+def _explain_missing_file(path: Path) -> str:
     if glob.escape(str(path)) != str(path):
         return f"{path}: no file matches this pattern. Paths are relative to the spec."
-    neighbours = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+    neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
     hint = suggest_name(path.name, neighbours, what="files")
     return f"{path}: there is no such file. {hint if hint.endswith('?') else 'Paths are relative to the spec.'}"

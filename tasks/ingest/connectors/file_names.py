@@ -43,10 +43,12 @@ def is_data(name: str, pattern: str = "") -> bool:
     """Return whether a path is neither hidden nor a program's own file. A `pattern` may ask for such a path by name."""
     asked = [part for part in PurePath(pattern).parts if part.startswith((".", "_", "~"))]
     parts = [
-        part for part in PurePath(name).parts if not any(part == each or fnmatchcase(part, each) for each in asked)
+        part
+        for part in PurePath(name).parts
+        if not any(part == wildcard or fnmatchcase(part, wildcard) for wildcard in asked)
     ]
-    is_left = any(fnmatchcase(PurePath(name).name, each) for each in (*MARKERS, *CLUTTER))
-    return not is_left and not any(part.startswith(".") or part in WORKING_FOLDERS for part in parts)
+    is_marker = any(fnmatchcase(PurePath(name).name, wildcard) for wildcard in (*MARKERS, *CLUTTER))
+    return not is_marker and not any(part.startswith(".") or part in WORKING_FOLDERS for part in parts)
 
 
 def partitions_of(path: PurePath) -> dict[str, str | None]:

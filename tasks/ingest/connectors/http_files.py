@@ -14,7 +14,7 @@ import fsspec
 from liftsift.errors import InputError, LiftsiftError, TransientError
 
 CONNECTING_SECONDS, SILENT_SECONDS, LONGEST_WAIT_SECONDS = 30, 300, 60
-PASSING = (408, 425, 429)
+TRANSIENT = (408, 425, 429)
 
 
 def is_web(address: str) -> bool:
@@ -24,7 +24,7 @@ def is_web(address: str) -> bool:
 def open_web(address: str, options: dict[str, Any]) -> tuple[Any, str]:
     """Return the HTTP store, and the address as it will be sent.
 
-    A signature holds only for a query exactly as written.
+    Its query is not encoded again, since that would break a signed URL.
     """
     import aiohttp
 
@@ -59,7 +59,10 @@ def last_modified(info: dict[str, Any]) -> float | None:
 
 
 def explained(url: str, error: BaseException) -> LiftsiftError | None:
-    """fsspec reports whatever goes wrong as a missing file, with the true error as its cause."""
+    """Return a clear error for a failed request, or None if its cause is not known.
+
+    fsspec reports whatever goes wrong as a missing file, with the true error as its cause.
+    """
     for cause in _causes(error):
         if isinstance(cause, socket.gaierror) and cause.errno != socket.EAI_AGAIN:
             return InputError(f"{url}: there is no such host. Check the address.")
@@ -67,7 +70,7 @@ def explained(url: str, error: BaseException) -> LiftsiftError | None:
             return InputError(f"{url}: the server's certificate cannot be trusted.")
         if not (status := getattr(cause, "status", None)):
             continue
-        if status in PASSING or status >= 500:
+        if status in TRANSIENT or status >= 500:
             return TransientError(f"{url}: the server is temporarily unavailable (HTTP {status}). Try again later.")
         if status in (404, 410):
             return InputError(f"{url}: there is no such file.")
@@ -81,7 +84,7 @@ def explained(url: str, error: BaseException) -> LiftsiftError | None:
 def seconds_to_wait(error: BaseException) -> int:
     """Return the wait that a busy server asks for, up to a limit."""
     asked = [(getattr(cause, "headers", None) or {}).get("Retry-After", "") for cause in _causes(error)]
-    return min(max((int(each) for each in asked if each.isdigit()), default=0), LONGEST_WAIT_SECONDS)
+    return min(max((int(seconds) for seconds in asked if seconds.isdigit()), default=0), LONGEST_WAIT_SECONDS)
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

@@ -12,9 +12,10 @@ GROUP_ROWS, GROUP_BYTES = 250_000, 64_000_000
 
 @dataclass(frozen=True)
 class Extract:
-    """The file numbers its columns, which are called `names`. `header` has all the source's, fetched or not.
+    """A Parquet file of rows that were fetched. Its columns are numbered, and are called `names` in the source.
 
-    `beyond` has the sides of the span where rows were passed over. A `version` identifies rows in any order.
+    `header` has all the source's columns, fetched or not. `beyond` has the sides of the time range on which rows were
+    skipped. A `version` identifies the rows, whatever their order.
     """
 
     path: Path
@@ -28,7 +29,7 @@ class Extract:
 
 
 def write(path: Path, types: list[pa.DataType], batches: Iterable[list[pa.Array]]) -> None:
-    """Small batches are gathered into row groups."""
+    """Write batches of columns to a Parquet file, gathering small ones into row groups."""
     schema = pa.schema([(f"f{number}", kind) for number, kind in enumerate(types)])
     held: list[pa.Table] = []
     rows = size = 0

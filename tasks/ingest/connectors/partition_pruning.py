@@ -54,16 +54,17 @@ class PartitionFilter:
 
     def groups(self, footers: list[pq.FileMetaData]) -> list[list[int]]:
         """Return each file's row groups that may hold rows of the span, or all if none may."""
-        sides = [[self.side(_period(each)) for each in statistics(footer, self.column)] for footer in footers]
+        sides = [[self.side(_period(group)) for group in statistics(footer, self.column)] for footer in footers]
         if all(map(all, sides)):
             return [list(range(len(own))) for own in sides]
         self.beyond |= {side for own in sides for side in own if side}
         return [[number for number, side in enumerate(own) if not side] for own in sides]
 
     def side(self, period: Period | None) -> str | None:
+        """Return "before" or "after" if a period lies outside the span, and None if its rows must be read."""
         if period is None or not EARLIEST < period[0] <= period[1] < LATEST:
             return None
-        # What has nothing but false times is opened, so that they are counted.
+        # A period of impossible times is read, so that the checks can count them.
         if period[1] < self.span.ancient or period[0] > self.span.future:
             return None
         if self.span.since is not None and period[1] + MARGIN <= self.span.since:
@@ -73,9 +74,11 @@ class PartitionFilter:
 
 def statistics(footer: pq.FileMetaData, column: str | None) -> list[pq.Statistics | None]:
     """Return a column's statistics in each row group."""
-    places = [n for n, name in enumerate(footer.schema.names) if name == column == footer.schema.column(n).path]
-    found = [footer.row_group(n).column(places[0]).statistics if places else None for n in range(footer.num_row_groups)]
-    return [each if each is not None and each.has_min_max else None for each in found]
+    positions = [n for n, name in enumerate(footer.schema.names) if name == column == footer.schema.column(n).path]
+    found = [
+        footer.row_group(n).column(positions[0]).statistics if positions else None for n in range(footer.num_row_groups)
+    ]
+    return [group if group is not None and group.has_min_max else None for group in found]
 
 
 def period_of(path: str) -> Period | None:

@@ -33,17 +33,18 @@ VERSION_KEYS = ("size", "ETag", "etag", "generation", "mtime", "Last-Modified")
 EXTRAS, PACKAGES = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}, {"s3": "s3fs", "http": "aiohttp"}
 TAIL_BYTES = 1 << 14
 # Copying part of a file means writing it anew, which pays only if much is left out.
-MAX_SHARE = 0.8
+MAX_PROPORTION_OF_GROUPS = 0.8
 
 
 def download(source: Source, scratch: Path, partition_filter: PartitionFilter | None, cache: Cache) -> list[File]:
+    """Download the files at a source's URL, or their needed row groups, retrying after a temporary failure."""
     url, secrets, cache = str(source.path), Secrets(), cache.for_downloads()
     scratch.mkdir(parents=True, exist_ok=True)
     address, options = secrets.filled(url), secrets.options(source.storage_options or {})
     store, pattern = _store(url, address, {**options, "skip_instance_cache": True}, secrets)
     not_before = 0.0
 
-    def patiently() -> list[File]:
+    def transfer_after_wait() -> list[File]:
         nonlocal not_before
         time.sleep(max(not_before - time.monotonic(), 0))
         try:
@@ -54,29 +55,33 @@ def download(source: Source, scratch: Path, partition_filter: PartitionFilter | 
 
     def transfer() -> list[File]:
         with _explaining(url, secrets, is_web=http_files.is_web(address)):
-            listed = _listing(store, pattern, url)
+            listed = _list_versions(store, pattern, url)
             # No spec may get a file that only another spec's credentials can read.
             owner = [address.split("://")[0], urlsplit(address).netloc, options]
-            remote = {name: _Remote(store, name, version, cache, owner, scratch) for name, version in listed.items()}
+            remotes = {
+                name: _RemoteFile(store, name, version, cache, owner, scratch) for name, version in listed.items()
+            }
             trial = replace(partition_filter, beyond=set(), trusted=set()) if partition_filter else None
-            wanted = _wanted([remote[name] for name in (trial.names(list(listed)) if trial else listed)], source, trial)
-            paths = [each.fetched(groups) for each, groups in wanted]
-            now = _listing(store, pattern, url)
-            if now.keys() != listed.keys() or any(now[each.name] != each.version for each, _ in wanted):
-                for key in (key for each in remote.values() for key in each.keys_used):
+            wanted = _choose_downloads(
+                [remotes[name] for name in (trial.names(list(listed)) if trial else listed)], source, trial
+            )
+            paths = [remote.fetch(groups) for remote, groups in wanted]
+            now = _list_versions(store, pattern, url)
+            if now.keys() != listed.keys() or any(now[remote.name] != remote.version for remote, _ in wanted):
+                for key in (key for one in remotes.values() for key in one.keys_used):
                     cache.discard(key)
                 raise TransientError(f"{url}: the files changed, or were cut short, while they were being read.")
         if partition_filter and trial:
             partition_filter.beyond, partition_filter.trusted = trial.beyond, trial.trusted
-        names = [url if each.name == pattern else secrets.redact(each.address) for each, _ in wanted]
+        names = [url if remote.name == pattern else secrets.redact(remote.address) for remote, _ in wanted]
         return [
-            replace(file, rows_left=each.rows_before(groups))
-            for n, (name, path, (each, groups)) in enumerate(zip(names, paths, wanted, strict=True))
+            replace(file, skipped_rows=remote.rows_before(groups))
+            for n, (name, path, (remote, groups)) in enumerate(zip(names, paths, wanted, strict=True))
             for file in files_in(name, path, scratch / "unpacked" / str(n))
         ]
 
     try:
-        return retrying(patiently)
+        return retrying(transfer_after_wait)
     finally:
         cache.trim()
 
@@ -97,7 +102,7 @@ def _store(url: str, address: str, options: dict[str, Any], secrets: Secrets) ->
         raise InputError(f"{url}: this URL cannot be opened: {first_line(secrets.redact(str(error)))}.") from None
 
 
-def _listing(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
+def _list_versions(store: Any, pattern: str, url: str) -> dict[str, tuple[Any, ...]]:
     """Return each remote file, with what tells one version of it from another."""
     store.invalidate_cache()
     if http_files.is_web(pattern):
@@ -123,23 +128,23 @@ def _path(name: str) -> str:
     return unquote(urlsplit(name).path) if http_files.is_web(name) else name
 
 
-class _Remote:
-    """One version of a file. A copy keeps its name and time, and any folders named key=value."""
+class _RemoteFile:
+    """One version of a remote file. Its local copy keeps its name, its time, and any folders named key=value."""
 
     def __init__(
         self, store: Any, name: str, version: tuple[Any, ...], cache: Cache, owner: object, scratch: Path
     ) -> None:
         self._store, self.name, self.version, self._owner, self._scratch = store, name, version, owner, scratch
         # A size alone does not tell versions apart.
-        self._cache = cache if any(each is not None for each in version[1:]) else Cache()
+        self._cache = cache if any(part is not None for part in version[1:]) else Cache()
         self.keys_used: list[object] = []
         self.address = name.partition("?")[0] if http_files.is_web(name) else store.unstrip_protocol(name)
         *above, last = PurePosixPath("download", _path(name).lstrip("/")).parts
-        self.place = Path(*(part for part in above if "=" in part), last)
+        self.local_name = Path(*(part for part in above if "=" in part), last)
 
     @cached_property
     def footer(self) -> pq.FileMetaData | None:
-        """None if it cannot be had alone."""
+        """The Parquet footer, or None if it cannot be downloaded by itself."""
 
         def save(path: Path) -> None:
             size = self.version[0]
@@ -149,10 +154,10 @@ class _Remote:
             path.write_bytes(tail)
 
         with suppress(pa.ArrowException, ValueError):
-            return pq.read_metadata(self._kept("footer", save)) if self.version[0] else None
+            return pq.read_metadata(self._fetch_or_reuse("footer", save)) if self.version[0] else None
         return None
 
-    def fetched(self, groups: range | None) -> Path:
+    def fetch(self, groups: range | None) -> Path:
         """Download the whole file, or only some of its row groups."""
 
         def save(path: Path) -> None:
@@ -160,7 +165,7 @@ class _Remote:
             if self.version[0] not in (None, path.stat().st_size):
                 raise ConnectionError("the files changed, or were cut short, while they were being read")
 
-        path = (groups and self._fetch_row_groups(groups)) or self._kept("whole", save)
+        path = (groups and self._fetch_row_groups(groups)) or self._fetch_or_reuse("whole", save)
         if (modified := self._modified()) is not None:
             os.utime(path, (modified, modified))
         return path
@@ -186,37 +191,37 @@ class _Remote:
 
             with pq.ParquetWriter(path := self._new_path(), reader.schema_arrow) as writer:
                 for group in groups:
-                    writer.write_table(feather.read_table(part := self._kept(group, partial(save, group))))
+                    writer.write_table(feather.read_table(part := self._fetch_or_reuse(group, partial(save, group))))
                     part.unlink()
             return path
         return None
 
-    def _kept(self, part: int | str, save: Callable[[Path], None]) -> Path:
+    def _fetch_or_reuse(self, part: int | str, save: Callable[[Path], None]) -> Path:
         self.keys_used.append(key := ["download", self._owner, self.name, self.version, part])
         return self._cache.file(key, self._new_path(), save)
 
     def _new_path(self) -> Path:
-        (path := Path(mkdtemp(dir=self._scratch)) / self.place).parent.mkdir(parents=True, exist_ok=True)
+        (path := Path(mkdtemp(dir=self._scratch)) / self.local_name).parent.mkdir(parents=True, exist_ok=True)
         return path
 
 
-def _wanted(
-    files: list[_Remote], source: Source, partition_filter: PartitionFilter | None
-) -> list[tuple[_Remote, range | None]]:
+def _choose_downloads(
+    files: list[_RemoteFile], source: Source, partition_filter: PartitionFilter | None
+) -> list[tuple[_RemoteFile, range | None]]:
     """Return the files to fetch, each with its row groups if they are a small enough part of it."""
-    is_parquet = all((source.format or format_by_name(each.place)) == "parquet" for each in files)
+    is_parquet = all((source.format or format_by_name(file.local_name)) == "parquet" for file in files)
     if not (partition_filter and partition_filter.column and is_parquet):
-        return [(each, None) for each in files]
-    footers = [footer for footer in in_threads(lambda each: each.footer, files) if footer is not None]
+        return [(file, None) for file in files]
+    footers = [footer for footer in in_threads(lambda file: file.footer, files) if footer is not None]
     if len(footers) < len(files):
-        return [(each, None) for each in files]
+        return [(file, None) for file in files]
     wanted = []
-    for each, footer, groups in zip(files, footers, partition_filter.groups(footers), strict=True):
+    for file, footer, groups in zip(files, footers, partition_filter.groups(footers), strict=True):
         if groups or not footer.num_row_groups:
             # Written anew, INT96 times would lose their zone.
             has_int96 = any(footer.schema.column(n).physical_type == "INT96" for n in range(len(footer.schema)))
             run = range(groups[0], groups[-1] + 1) if groups and not has_int96 else None
-            wanted.append((each, run if run and len(run) <= MAX_SHARE * footer.num_row_groups else None))
+            wanted.append((file, run if run and len(run) <= MAX_PROPORTION_OF_GROUPS * footer.num_row_groups else None))
     return wanted
 
 
@@ -233,10 +238,10 @@ def _explaining(url: str, secrets: Secrets, *, is_web: bool) -> Iterator[None]:
     except Exception as error:
         if known := is_web and http_files.explained(url, error):
             raise known from None
-        true = (error.__cause__ or error) if is_web and isinstance(error, FileNotFoundError) else error
-        if isinstance(true, FileNotFoundError):
+        origin = (error.__cause__ or error) if is_web and isinstance(error, FileNotFoundError) else error
+        if isinstance(origin, FileNotFoundError):
             raise InputError(f"{url}: there is no such file, or it cannot be reached.") from None
-        cause = first_line(re.sub(r"\?\S+", "", secrets.redact(str(true)))) or type(true).__name__
+        cause = first_line(re.sub(r"\?\S+", "", secrets.redact(str(origin)))) or type(origin).__name__
         if isinstance(error, PermissionError | TypeError) or "Credentials" in type(error).__name__:
             raise InputError(
                 f"{url}: the file cannot be read: {cause}. Check the source's `storage_options`."

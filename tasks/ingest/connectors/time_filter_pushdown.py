@@ -25,8 +25,8 @@ MAX_DAYS = 400
 
 
 @dataclass(frozen=True)
-class Gap:
-    """Values from `low` up to but not at `high` are true times on one `side` of the span."""
+class SkippedRange:
+    """A range of times that need not be read, from `low` up to but excluding `high`, on one `side` of the span."""
 
     side: str
     low: Bound
@@ -50,25 +50,27 @@ class Partition(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gaps:
-    """They are in order, and do not overlap. A row with no time, or a false one, is in none."""
+class SkippedRanges:
+    """The ranges of a time `column` that need not be read, in order. Missing and impossible times are in none."""
 
     column: str
-    gaps: list[Gap]
+    ranges: list[SkippedRange]
     midnights: dict[Bound, int]
     """The values at which the needed days begin, with the days' numbers."""
 
     @property
     def sides(self) -> list[str]:
-        return list(dict.fromkeys(gap.side for gap in self.gaps))
+        return list(dict.fromkeys(gap.side for gap in self.ranges))
 
     def on(self, side: str) -> list[tuple[Bound | None, Bound | None]]:
-        return [(gap.low, gap.high) for gap in self.gaps if gap.side == side]
+        return [(gap.low, gap.high) for gap in self.ranges if gap.side == side]
 
     @property
     def rest(self) -> list[tuple[Bound | None, Bound | None]]:
-        """What lies around them. Planners prune by such ranges, where they may not by a negation."""
-        return list(zip([None, *(gap.high for gap in self.gaps)], [*(gap.low for gap in self.gaps), None], strict=True))
+        """The ranges between the skipped ones. Query planners prune by these, where they may not by a negation."""
+        return list(
+            zip([None, *(gap.high for gap in self.ranges)], [*(gap.low for gap in self.ranges), None], strict=True)
+        )
 
     @property
     def partitions(self) -> list[Partition]:
@@ -127,7 +129,9 @@ def clock_of(kind: pa.DataType) -> Clock | None:
     return "numbers" if kind.bit_width > 32 else "small numbers"
 
 
-def gaps_of(partition_filter: PartitionFilter | None, clocks: dict[str, Clock | None]) -> Gaps | None:
+def find_skipped_ranges(
+    partition_filter: PartitionFilter | None, clocks: dict[str, Clock | None]
+) -> SkippedRanges | None:
     """Return the times that need not be read. `clocks` says for every column how its values compare with a time."""
     if not (partition_filter and partition_filter.column):
         return None
@@ -136,20 +140,23 @@ def gaps_of(partition_filter: PartitionFilter | None, clocks: dict[str, Clock | 
         if partition_filter.column in clocks
         else [n for n in clocks if normalize_name(n) == normalize_name(partition_filter.column)]
     )
-    if len(alike) != 1 or not clocks[alike[0]] or not (days := _days(partition_filter.span)):
+    if len(alike) != 1 or not clocks[alike[0]] or not (days := _find_days_to_skip(partition_filter.span)):
         return None
     span, scales = partition_filter.span, SCALES[str(clocks[alike[0]])]
     last = min(-(-(span.until + MARGIN) // DAY), LAST_DAY)
     needed = range(0) if span.since is None else range(max((span.since - MARGIN) // DAY, FIRST_DAY), last + 1)
-    return Gaps(
+    return SkippedRanges(
         alike[0],
-        [Gap(side, scale(low), scale(high)) for scale in scales for side, low, high in days],
+        [SkippedRange(side, scale(low), scale(high)) for scale in scales for side, low, high in days],
         {scale(day): day for scale in scales for day in needed[-MAX_DAYS:]},
     )
 
 
-def _days(span: Span) -> list[tuple[str, int, int]]:
-    """Whole days, with a margin for any zone, in the years that every type can hold and every count tells apart."""
+def _find_days_to_skip(span: Span) -> list[tuple[str, int, int]]:
+    """Return the side, first day and end of each range to skip, with a margin for any time zone.
+
+    They are limited to the years in which seconds, milliseconds and finer counts can be told apart.
+    """
     stretches = (("before", span.ancient, span.since), ("after", span.until, span.future))
     days = [
         (side, max(-(-(since + MARGIN) // DAY), FIRST_DAY + 1), min((until - MARGIN) // DAY, LAST_DAY))

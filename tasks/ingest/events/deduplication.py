@@ -39,12 +39,12 @@ def remove_duplicates(engine: Engine, table: Table, keys: list[str]) -> Table:
     removed, of_other_units = engine.row(
         f"SELECT count(*), count(CASE WHEN id <> first_id THEN 1 END) FROM {copies} WHERE nth_copy > 1"
     )
-    table.notes.add([f"{pluralize(removed, 'duplicate')} left out by `unique`"])
+    table.notes.add(f"{pluralize(removed, 'duplicate')} left out by `unique`")
     if of_other_units > MAX_PROPORTION_OF_OTHER_UNITS * removed:
         warning = (
             f"may have lost real events to `unique`: {format_percent(of_other_units / removed)} of the rows removed as "
             "duplicates belong to a different unit than the row that was kept. "
             "If event ids are unique only within a unit, add the `id` column to `unique`"
         )
-        table.notes.add((), [warning])
+        table.notes.warn(warning)
     return replace(table, name=table.store(engine, query))

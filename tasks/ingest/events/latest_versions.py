@@ -44,14 +44,14 @@ def keep_latest_versions(
                 WHERE nth = 1 OR {" OR ".join(f"{key} IS NULL" for key in keys)}""")
     )
     left_out = engine.value(f"SELECT count(*) FROM {scan.view}") - engine.value(f"SELECT count(*) FROM {latest}")
-    scan.notes.add([f"{pluralize(left_out, 'other version')} of rows left out by `updated_at`"])
+    scan.notes.add(f"{pluralize(left_out, 'other version')} of rows left out by `updated_at`")
     return replace(
         scan,
         view=engine.view(f"SELECT * FROM {latest}"),
-        unkept=scan.unkept or scan.view,
+        unfiltered_view=scan.unfiltered_view or scan.view,
         unpruned_view=scan.view,
         text_files=None,
-        pieces=None,
+        arrow_chunks=None,
     )
 
 

@@ -25,7 +25,7 @@ class Span:
 
     @property
     def ancient(self) -> int:
-        """A time before this is as false as one in the future."""
+        """The time before which a timestamp cannot be real."""
         return EARLIEST if self.since is None else max(self.since - UNSET_CLOCK_GAP, EARLIEST)
 
     def holds(self, moment: Sql) -> exp.Expr:

@@ -8,8 +8,8 @@ from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.event_log_lag import find_last_regular_hour, forecast_rows
 from liftsift.timeline import DAY, HOUR, Timeline, weekday
 
-# The days, from Monday as 0, and the share of the usual rows below which one is shut.
-WEEKEND, SHUT = [5, 6], 0.02
+# The days, from Monday as 0, and the proportion of the usual rows below which a source counts as closed on one.
+WEEKEND, CLOSED_PROPORTION = [5, 6], 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,22 +21,22 @@ class Hours:
     counts: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @classmethod
-    def of(cls, moments: Ints) -> "Hours":
-        if not len(moments):
+    def of(cls, times: Ints) -> "Hours":
+        if not len(times):
             return cls()
-        first, last = int(moments.min()), int(moments.max())
+        first, last = int(times.min()), int(times.max())
         edges = np.arange(first // HOUR, last // HOUR + 2) * HOUR
-        if (moments[1:] >= moments[:-1]).all():
-            return cls(first, last, np.diff(np.searchsorted(moments, edges)))
-        return cls(first, last, np.bincount((moments - edges[0]) // HOUR))
+        if (times[1:] >= times[:-1]).all():
+            return cls(first, last, np.diff(np.searchsorted(times, edges)))
+        return cls(first, last, np.bincount((times - edges[0]) // HOUR))
 
     def merge(self, other: "Hours") -> "Hours":
         if not (len(self.counts) and len(other.counts)):
             return self if len(self.counts) else other
         first, last = min(self.first, other.first), max(self.last, other.last)
         counts = np.zeros(last // HOUR - first // HOUR + 1, dtype=np.int64)
-        for each in (self, other):
-            counts[each.first // HOUR - first // HOUR :][: len(each.counts)] += each.counts
+        for part in (self, other):
+            counts[part.first // HOUR - first // HOUR :][: len(part.counts)] += part.counts
         return Hours(first, last, counts)
 
     def extent(self) -> "Extent | None":
@@ -74,9 +74,9 @@ class Extent:
     def open_time(self, timeline: Timeline, since: int, until: int) -> int:
         """Return the time between two timestamps, less any weekend days on which the source has almost no rows."""
         weekdays = weekday((timeline.wall_clock(self.first) // HOUR + np.arange(len(self.by_hour))) // 24)
-        hours, rows = (np.bincount(weekdays, each, 7)[WEEKEND] for each in (None, self.by_hour))
-        is_open = rows > SHUT * hours * self.by_hour.mean()
-        shut = np.array(WEEKEND)[~is_open & ((hours > 0) | ~is_open.any())]
+        hours, rows = (np.bincount(weekdays, weights, 7)[WEEKEND] for weights in (None, self.by_hour))
+        is_open = rows > CLOSED_PROPORTION * hours * self.by_hour.mean()
+        closed = np.array(WEEKEND)[~is_open & ((hours > 0) | ~is_open.any())]
         # Beyond a week, a weekend makes no difference.
         ahead = np.arange(timeline.wall_clock(since), timeline.wall_clock(min(until, since + 7 * DAY)), HOUR)
-        return until - since - HOUR * int(np.isin(weekday(ahead // DAY), shut).sum())
+        return until - since - HOUR * int(np.isin(weekday(ahead // DAY), closed).sum())

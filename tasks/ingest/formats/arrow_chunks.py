@@ -24,25 +24,27 @@ Reader = Callable[[], Iterable[pa.RecordBatch]]
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """A source's stored columns. `fields` is by liftsift's name for a column, and the functions take the source's.
+class ArrowChunks:
+    """A source's stored columns, which Arrow can read chunk by chunk.
 
-    `read` returns a reader for each piece of some columns, of which the first must be the variant. `ends` gives the
-    minimum and maximum of a numeric column in each piece, or NaN where they are not known.
+    `fields` is by liftsift's name for a column, and the functions take the source's names. `read` returns a reader for
+    each chunk of some columns, of which the first must be the variant. `extremes` gives the minimum and maximum of a
+    numeric column in each chunk, or NaN where they are not known.
     """
 
     fields: dict[str, pa.Field]
     read: Callable[[list[str]], list[Reader]]
-    ends: Callable[[str], Iterable[float]]
+    extremes: Callable[[str], Iterable[float]]
 
     def is_finite(self, column: str) -> bool:
         """Return whether a column holds numbers, none of them too large to be read."""
         kind = self.fields[column].type if column in self.fields else pa.null()
         if kind in (pa.float32(), pa.float64()):
-            return all(abs(end) < LARGEST for end in self.ends(self.fields[column].name))
+            return all(abs(end) < LARGEST for end in self.extremes(self.fields[column].name))
         return bool(pa.types.is_integer(kind) or kind == pa.bool_())
 
-    def has_names(self, column: str) -> bool:
+    def holds_names(self, column: str) -> bool:
+        """Return whether a column is of a type that can name variants."""
         kind = self.fields[column].type if column in self.fields else pa.null()
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         return bool(
@@ -50,36 +52,36 @@ class Pieces:
         )
 
 
-def of_table(table: pa.Table, names: list[str]) -> Pieces:
+def of_table(table: pa.Table, names: list[str]) -> ArrowChunks:
     def read(wanted: list[str]) -> list[Reader]:
-        return [partial(list, [batch]) for batch in table.select(wanted).to_batches(_rows(wanted))]
+        return [partial(list, [batch]) for batch in table.select(wanted).to_batches(_rows_per_batch(wanted))]
 
-    def ends(name: str) -> Iterable[float]:
+    def extremes(name: str) -> Iterable[float]:
         return (end or 0 for end in pc.min_max(table.column(name)).as_py().values())
 
-    return Pieces(dict(zip(names, table.schema, strict=True)), read, ends)
+    return ArrowChunks(dict(zip(names, table.schema, strict=True)), read, extremes)
 
 
-def of_parquet(files: list[File], footers: list[pq.FileMetaData], names: dict[str, str]) -> Pieces:
+def of_parquet(files: list[File], footers: list[pq.FileMetaData], names: dict[str, str]) -> ArrowChunks:
     """Describe Parquet files for reading by Arrow, with only the columns that have one type in every file."""
     schemas = [footer.schema.to_arrow_schema() for footer in footers]
     shared = set.intersection(*({(field.name, field.type) for field in schema} for schema in schemas))
     fields = {names[name]: pa.field(name, kind) for name, kind in shared if name in names}
-    return Pieces(fields, partial(_row_groups, files, footers), partial(_ends, footers))
+    return ArrowChunks(fields, partial(_row_group_readers, files, footers), partial(_read_extremes, footers))
 
 
-def _ends(footers: list[pq.FileMetaData], name: str) -> Iterator[float]:
+def _read_extremes(footers: list[pq.FileMetaData], name: str) -> Iterator[float]:
     for footer in footers:
-        for each in statistics(footer, name):
-            yield from (each.min, each.max) if each else (math.nan,)
+        for known in statistics(footer, name):
+            yield from (known.min, known.max) if known else (math.nan,)
 
 
-def _row_groups(files: list[File], footers: list[pq.FileMetaData], wanted: list[str]) -> list[Reader]:
+def _row_group_readers(files: list[File], footers: list[pq.FileMetaData], wanted: list[str]) -> list[Reader]:
     def batches(file: File, metadata: pq.FileMetaData, group: int) -> Iterator[pa.RecordBatch]:
-        buffer = BUFFER_BYTES * (metadata.row_group(group).total_byte_size > MAX_UNBUFFERED_BYTES)
+        buffer = BUFFER_BYTES if metadata.row_group(group).total_byte_size > MAX_UNBUFFERED_BYTES else 0
         options = {"read_dictionary": wanted[:1], "pre_buffer": False, "buffer_size": buffer}
         with pq.ParquetFile(file.readable, metadata=metadata, **options) as reader:
-            for batch in reader.iter_batches(_rows(wanted), [group], wanted, use_threads=False):
+            for batch in reader.iter_batches(_rows_per_batch(wanted), [group], wanted, use_threads=False):
                 yield batch.select(wanted)
 
     return [
@@ -89,5 +91,5 @@ def _row_groups(files: list[File], footers: list[pq.FileMetaData], wanted: list[
     ]
 
 
-def _rows(columns: list[str]) -> int:
+def _rows_per_batch(columns: list[str]) -> int:
     return min(BATCH_ROWS, BATCH_VALUES // len(columns))

@@ -13,23 +13,26 @@ MAX_DIGITS = 38
 
 
 def as_arrow(frame: object, label: str) -> pa.Table:
-    """DuckDB refuses a whole table for one column of a type that it lacks, even if nothing reads it."""
+    """Convert a table to Arrow, with only types that DuckDB has.
+
+    DuckDB would refuse the whole table for one column of another type, even if nothing reads it.
+    """
     table = _table(frame, label)
     for index, field in enumerate(table.schema):
-        if (kind := _known(field.type)) != field.type:
+        if (kind := _supported_type(field.type)) != field.type:
             table = table.set_column(index, field.name, table.column(index).cast(kind))
     return table
 
 
-def _known(kind: pa.DataType) -> pa.DataType:
+def _supported_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_float16(kind):
         return pa.float32()
     if pa.types.is_decimal256(kind):
         return pa.decimal128(kind.precision, kind.scale) if kind.precision <= MAX_DIGITS else pa.string()
     if pa.types.is_dictionary(kind):
-        return kind if _known(kind.value_type) == kind.value_type else _known(kind.value_type)
+        return kind if _supported_type(kind.value_type) == kind.value_type else _supported_type(kind.value_type)
     fields = [kind.field(index) for index in range(kind.num_fields)]
-    if (known := [field.with_type(_known(field.type)) for field in fields]) == fields:
+    if (known := [field.with_type(_supported_type(field.type)) for field in fields]) == fields:
         return kind
     if pa.types.is_map(kind):
         return pa.map_(*known[0].type)

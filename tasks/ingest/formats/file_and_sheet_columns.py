@@ -16,11 +16,14 @@ from liftsift.tasks.ingest.values.source_column import Column
 
 
 def with_origins(engine: Engine, scan: Scan) -> Scan:
+    """Return the scan, able to add `_file`, `_sheet` and its folders' keys as columns on demand."""
     folders = [{normalize_name(key): value for key, value in file.partitions.items()} for file in scan.files]
-    origins = {key: [each[key] for each in folders] for key in folders[0] if all(key in each for each in folders)}
+    origins = {
+        key: [folder[key] for folder in folders] for key in folders[0] if all(key in folder for folder in folders)
+    }
     origins |= {FILE: [file.stem for file in scan.files], SHEET: [file.sheet for file in scan.files]}
     supplies = {
-        name: partial(_supplied, engine, name, f"origin{index}", values)
+        name: partial(_add_origin, engine, name, f"origin{index}", values)
         for index, (name, values) in enumerate(origins.items())
         if any(values)
     }
@@ -28,15 +31,12 @@ def with_origins(engine: Engine, scan: Scan) -> Scan:
 
 
 def by_file(values: Sequence[str | None], file: str = "file") -> exp.Expr:
-    """Return an expression for each row's value, from one for each file.
-
-    DuckDB can skip whole files by a condition on it.
-    """
+    """Return SQL for each row's value, given one value for each file. DuckDB can skip whole files by it."""
     return sql(f"list_extract($values::VARCHAR[], {file}::BIGINT + 1)", values=exp.convert(list(values)))
 
 
 def stored(names: Iterable[str]) -> list[str]:
-    """Return those of the names that a header could be expected to have."""
+    """Return the names other than `_file` and `_sheet`, which no header is expected to have."""
     return [name for name in names if normalize_name(name) not in (FILE, SHEET)]
 
 
@@ -48,11 +48,6 @@ def count_in_header(header: list[str], wanted: Collection[str]) -> int:
     )
 
 
-def _supplied(engine: Engine, name: str, raw: str, values: Sequence[str | None], scan: Scan) -> Scan:
-    def view(of: str) -> str:
-        return engine.view(select({raw: by_file(values)}, keep="*").from_(of))
-
-    columns = {**scan.columns, name: Column(raw, "text")}
-    return replace(
-        scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), columns=columns
-    )
+def _add_origin(engine: Engine, name: str, raw: str, values: Sequence[str | None], scan: Scan) -> Scan:
+    scan = scan.select(engine, select({raw: by_file(values)}, keep="*"))
+    return replace(scan, columns={**scan.columns, name: Column(raw, "text")})

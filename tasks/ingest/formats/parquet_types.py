@@ -34,10 +34,11 @@ Path = tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Stored:
-    """A column in one file. `int96` has the paths within it of such times, which DuckDB reads as if they had no zone.
+class StoredType:
+    """How one file stores a column.
 
-    `fields` has the kind of each value within a struct.
+    `fields` has the kind of each value within a struct. `int96` has the paths of the times that are stored as INT96,
+    which DuckDB reads as if they had no zone.
     """
 
     kind: str
@@ -46,10 +47,7 @@ class Stored:
     in_folder: bool = False
 
     def read(self, value: exp.Expr, kinds: set[str]) -> exp.Expr:
-        """Return an expression that reads the value.
-
-        Where files hold several `kinds` that are not all numbers, it gives text.
-        """
+        """Return SQL that reads the value. Where the files hold several `kinds`, not all numbers, it gives text."""
         for path in self.int96:
             value = _in_utc(value, path)
         if len(kinds) < 2 or kinds <= {WHOLE, DECIMALS}:
@@ -59,45 +57,39 @@ class Stored:
         return sql("to_json($x)::VARCHAR" if self.kind in NESTED else "$x::VARCHAR", x=value)
 
 
-def stored_in(footer: pq.FileMetaData) -> dict[str, Stored]:
+def stored_in(footer: pq.FileMetaData) -> dict[str, StoredType]:
     """Return how each column is stored, by its name in lower case, as DuckDB matches names."""
-    schema, found = footer.schema, dict[str, Stored]()
+    schema, found = footer.schema, dict[str, StoredType]()
     physical = (schema.column(number).physical_type for number in range(len(schema)))
     for field in schema.to_arrow_schema():
         leaves = [(path, _kind(kind), next(physical)) for path, kind in _leaves(field.type, ())]
         int96 = tuple(path for path, _, stored in leaves if stored == "INT96" and path is not None)
         fields = tuple((path, ZONED if path in int96 else kind) for path, kind, _ in leaves if path)
-        found.setdefault(field.name.lower(), Stored(ZONED if () in int96 else _kind(field.type), int96, fields))
+        found.setdefault(field.name.lower(), StoredType(ZONED if () in int96 else _kind(field.type), int96, fields))
     return found
 
 
 def is_empty(footer: pq.FileMetaData, name: str) -> bool:
-    """Return whether a column has no values.
-
-    Its type then says nothing, since pandas stores such a column as floats.
-    """
-    places = [n for n in range(len(footer.schema)) if footer.schema.column(n).path.lower() == name]
+    """Return whether a column has no values. pandas stores such a column as floats, whatever its true type."""
+    positions = [n for n in range(len(footer.schema)) if footer.schema.column(n).path.lower() == name]
     groups = [footer.row_group(n) for n in range(footer.num_row_groups)]
-    found = [group.column(place).statistics for group in groups for place in places]
-    gaps = sum(each.null_count for each in found if each is not None and each.has_null_count)
-    return bool(gaps == footer.num_rows)
+    found = [group.column(position).statistics for group in groups for position in positions]
+    nulls = sum(chunk.null_count for chunk in found if chunk is not None and chunk.has_null_count)
+    return bool(nulls == footer.num_rows)
 
 
-def mixed(column: Column, kinds: set[str]) -> Column:
-    """Describe a column whose type differs between files.
-
-    Its least exact type limits the ids that it can be trusted with.
-    """
+def with_mixed_types(column: Column, kinds: set[str]) -> Column:
+    """Describe a column whose type differs between files. Its least exact type limits the ids that it can hold."""
     if len(kinds) < 2 or not kinds & (NUMBERS - {WHOLE}):
         return column
     limit = EXACT_IN_SINGLE if SINGLES in kinds else EXACT_IN_DOUBLE if DOUBLES in kinds else None
     return replace(column, exact_below=limit, is_numeral=column.kind == "text")
 
 
-def remarks_on(name: str, held: dict[Stored, str]) -> Notes:
-    """Return notes on how a column is stored. `held` has one file for each of its types."""
+def note_mixed_types(name: str, file_by_type: dict[StoredType, str]) -> Notes:
+    """Return notes on a column that the files store in different ways."""
     notes, by_path = Notes(), dict[Path, dict[str, str]]()
-    for stored, file in held.items():
+    for stored, file in file_by_type.items():
         for path, kind in (((), stored.kind), *stored.fields):
             by_path.setdefault(path, {}).update({kind: file} if kind != NOTHING else {})
     for path, files in by_path.items():
@@ -109,9 +101,9 @@ def remarks_on(name: str, held: dict[Stored, str]) -> Notes:
             fix = "Export all files with one type"
             if not path:
                 fix = "Times with no zone were read in the source's `timezone`, so check that it is the right one"
-            notes.add((), [f"stores the column {column} in different ways: {kinds}. {fix}"])
+            notes.warn(f"stores the column {column} in different ways: {kinds}. {fix}")
         else:
-            notes.add([f"{column} as text (it has {kinds})"])
+            notes.add(f"{column} as text (it has {kinds})")
     return notes
 
 

@@ -41,12 +41,9 @@ def scan_files(
     partition_filter: PartitionFilter | None,
     columns: Collection[str] | None = None,
 ) -> Scan:
-    """Open files as one scan.
-
-    The required `columns` tell which sheets of a workbook, or members of an archive, are meant.
-    """
+    """Open files as one scan. The required `columns` show which sheets or archive members are meant."""
     wanted = {*source.key_columns, *(columns or ())}
-    source, files = _members_named(source, label, files)
+    source, files = _select_members(source, label, files)
     kind = source.format or format_of(files)
     for key, kinds in KEYS_OF_FORMATS.items():
         if getattr(source, key) and kind not in kinds:
@@ -68,22 +65,19 @@ def scan_files(
         )
     if members := list(dict.fromkeys(file.member for file in scan.files if file.member)):
         scan.notes.add(
-            [f"{pluralize(len(members), 'file')} from its archive ({join_names(map(quote, members), most=5)})"]
+            f"{pluralize(len(members), 'file')} from its archive ({join_names(map(quote, members), most=5)})"
         )
     return with_origins(engine, scan)
 
 
-def _members_named(source: Source, label: str, files: list[File]) -> tuple[Source, list[File]]:
-    """Keep the archive members that `table` names, or else those of the `format`.
-
-    Notes beside the data are left out.
-    """
+def _select_members(source: Source, label: str, files: list[File]) -> tuple[Source, list[File]]:
+    """Keep the archive members that `table` names, or else those of the `format`, and not any notes beside them."""
     members = {file: PurePath(file.member) for file in files if file.member}
     if members and (table := source.table):
         named = [
             file
             for file, path in members.items()
-            if any(each == table or fnmatch(each, table) for each in (path.as_posix(), path.name, file.stem))
+            if any(name == table or fnmatch(name, table) for name in (path.as_posix(), path.name, file.stem))
         ]
         if named:
             return source.model_copy(update={"table": None}), named
@@ -105,9 +99,9 @@ def _scan_delimited(
 ) -> Scan:
     """Open delimited text files. An archive member that has few of the wanted columns is taken for another table."""
     sheets = [read_delimited(given, file) for file in files]
-    shares = [count_in_header(sheet.header.names, stored(wanted)) for sheet in sheets]
-    half = max(shares) / 2
-    kept = [sheet for sheet, share in zip(sheets, shares, strict=True) if share >= half or not sheet.file.member]
+    matches = [count_in_header(sheet.header.names, stored(wanted)) for sheet in sheets]
+    half = max(matches) / 2
+    kept = [sheet for sheet, count in zip(sheets, matches, strict=True) if count >= half or not sheet.file.member]
     return scan_sheets(engine, view, source, label, kept)
 
 
@@ -122,8 +116,8 @@ def _scan_stata(engine: Engine, view: str, source: str, label: str, files: list[
     copies = [as_parquet(file, engine.scratch / f"{view}_{index}.parquet") for index, file in enumerate(files)]
     scan = scan_parquet(engine, view, source, label, copies)
     codes = {name: scan.columns[key].sql for name in scan.columns if (key := CODES.format(name)) in scan.columns}
-    columns = {name: replace(each, codes=codes.get(name)) for name, each in scan.columns.items() if " " not in name}
-    return replace(scan, columns=columns, pieces=None)
+    columns = {name: replace(column, codes=codes.get(name)) for name, column in scan.columns.items() if " " not in name}
+    return replace(scan, columns=columns, arrow_chunks=None)
 
 
 def _scan_database(engine: Engine, view: str, source: str, label: str, files: list[File], table: str | None) -> Scan:

@@ -27,7 +27,7 @@ from liftsift.tasks.ingest.values.source_column import Column, column_of
 from liftsift.timeline import EARLIEST, EPOCH, MICROSECOND
 
 KINDS = ("parquet", "csv", "tsv", "jsonl")
-UNREAD = (".zip", ".xz")
+UNSUPPORTED_SUFFIXES = (".zip", ".xz")
 STEM = "r_file"
 MISSING = {
     "delta": "Spark has no reader for Delta tables. It needs io.delta:delta-spark in `spark.jars.packages`, with "
@@ -47,19 +47,23 @@ def scan_on_spark(
         table = ".".join(exp.to_identifier(part, quoted=True).sql("spark") for part in parts)
         with _naming_settings(label, "catalog"), engine.explaining():
             frame = engine.session.table(table)
-            return _adopted(engine, Scan(name, label, view, {}, origin=label), frame, partition_filter)
+            return _scan_dataframe(engine, Scan(name, label, view, {}, origin=label), frame, partition_filter)
     pattern = engine.secrets.filled(source.path) if is_url(source.path) else None
     paths = [] if pattern else [path.absolute() for path in matching_paths(source.path, folder)]
     label = source.path if pattern else str(folder / Path(source.path).expanduser())
     kinds = {source.format or format_by_name(path) for path in paths or [Path(str(pattern))]}
-    if len(kinds) > 1 or (kind := kinds.pop()) not in KINDS or any(path.suffix.lower() in UNREAD for path in paths):
+    if (
+        len(kinds) > 1
+        or (kind := kinds.pop()) not in KINDS
+        or any(path.suffix.lower() in UNSUPPORTED_SUFFIXES for path in paths)
+    ):
         raise InputError(
             f"{label}: Spark reads files of one `format`: parquet, csv, tsv or jsonl. "
             "Set the source's `format`, or convert the files."
         )
     if kind == "parquet" and paths and not any(path.suffix.lower() in COMPRESSED for path in paths):
         files = find_files(source.path, folder, engine.scratch / view, partition_filter)
-        if _are_alike(files):
+        if _have_one_layout(files):
             return replace(scan_files(engine, view, name, source, label, files, partition_filter), has_order=False)
     delimiter = source.delimiter or ("\t" if kind == "tsv" else ",")
     scan = Scan(name, label, view, {}, is_text=kind != "parquet", origin=source.path)
@@ -70,9 +74,9 @@ def scan_on_spark(
         whole = pattern or str((folder / Path(source.path).expanduser()).absolute())
         escaped = [spark_path(str(path)) for path in paths]
         frame = reader.load(pattern or escaped)
-        if base := _base(whole, frame):
+        if base := _find_base_path(whole, frame):
             frame = reader.option("basePath", base).load(pattern or escaped)
-        scan = _adopted(engine, scan, frame, partition_filter, frame.metadataColumn("_metadata")["file_path"])
+        scan = _scan_dataframe(engine, scan, frame, partition_filter, frame.metadataColumn("_metadata")["file_path"])
     return replace(scan, headers={str(path): _header(path) for path in paths}) if kind == "parquet" else scan
 
 
@@ -81,7 +85,7 @@ def scan_lake_on_spark(
 ) -> Scan:
     """Open a Delta or Iceberg table by its address, with the reader that the cluster has for that format."""
     with _naming_settings(scan.label, kind), engine.explaining():
-        return _adopted(engine, scan, engine.session.read.format(kind).load(address), partition_filter)
+        return _scan_dataframe(engine, scan, engine.session.read.format(kind).load(address), partition_filter)
 
 
 @contextmanager
@@ -95,13 +99,13 @@ def _naming_settings(label: str, needed: str) -> Iterator[None]:
         raise InputError(f"{label}: {MISSING[needed]} Set these on the cluster, or under `spark.config`.") from None
 
 
-def _are_alike(files: list[File]) -> bool:
+def _have_one_layout(files: list[File]) -> bool:
     """Return whether these Parquet files have one schema, and the same key=value folders."""
     (schema, keys), *rest = ((footer_of(file.name, file.path).schema, list(file.partitions)) for file in files)
-    return all(its.equals(schema) and own == keys for its, own in rest)
+    return all(other.equals(schema) and other_keys == keys for other, other_keys in rest)
 
 
-def _base(pattern: str, frame: Any) -> str | None:
+def _find_base_path(pattern: str, frame: Any) -> str | None:
     """Return the folder below which key=value folders give columns. None of them may replace a column of the files."""
     own, folders = set(map(str.lower, frame.columns)), pattern.split("/")[:-1]
     if not (keys := {key.lower() for file in frame.inputFiles() for key in partitions_of(PurePosixPath(file))}) - own:
@@ -131,7 +135,7 @@ def _options(kind: str, delimiter: str, encoding: str | None) -> dict[str, Any]:
     return {**strict, "header": True, "enforceSchema": False, "sep": delimiter, "escape": '"', "multiLine": True}
 
 
-def _adopted(
+def _scan_dataframe(
     engine: SparkEngine, scan: Scan, frame: Any, partition_filter: PartitionFilter | None, url: Any = None
 ) -> Scan:
     def identify(read: list[str]) -> str:

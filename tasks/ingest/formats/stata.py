@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
 
-ROWS_A_PART = 100_000
+ROWS_PER_CHUNK = 100_000
 # No Stata name has a space, so these cannot collide with one.
 CODES = "{} codes"
 
@@ -26,7 +26,7 @@ def as_parquet(file: File, copy: Path) -> File:
         with explaining_os_errors(file.name), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             labels = _labels(file.readable)
-            with pd.read_stata(file.readable, convert_categoricals=False, chunksize=ROWS_A_PART) as parts:
+            with pd.read_stata(file.readable, convert_categoricals=False, chunksize=ROWS_PER_CHUNK) as parts:
                 tables = (_table(part, labels) for part in parts)
                 if (first := next(tables, None)) is None:
                     raise InputError(f"{file.name}: there are no rows.")
@@ -51,7 +51,7 @@ def _table(part: pd.DataFrame, labels: dict[str, dict[float, str]]) -> pa.Table:
     columns = {}
     for name in map(str, part.columns):
         values = part[name]
-        # Whether a part has gaps must not decide a column's type.
+        # A column must have one type in every chunk, whether or not the chunk has missing values.
         columns[name] = values.astype(float) if pd.api.types.is_integer_dtype(values) else values
         if name in labels and pd.api.types.is_numeric_dtype(values):
             texts = {code: labels[name].get(code, f"{code:.15g}") for code in values.dropna().unique()}

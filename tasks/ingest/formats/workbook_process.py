@@ -14,29 +14,33 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 
 from liftsift.formatting import normalize_name
 
-# A workbook keeps 15 digits of a number. Longer ones stay in a form that no id is allowed to have.
+# A workbook keeps 15 digits of a number. Longer ones are written with an exponent, so that they are refused as ids.
 EXACT_BELOW = 1e15
 # What a cell takes in memory, even an empty one.
 CELL_BYTES = 32
 
 
-def main(workbook: str, folder: str, wanted: str | None, most_bytes: int) -> dict[str, Any]:
-    _limit_memory(most_bytes)
+def main(workbook: str, folder: str, wanted: str | None, max_bytes: int) -> dict[str, Any]:
+    _limit_memory(max_bytes)
     with Path(workbook).open("rb") as stream:
         book = CalamineWorkbook.from_filelike(stream)
     files = {}
-    for number, each in enumerate(book.sheets_metadata):
-        if normalize_name(each.name) == normalize_name(wanted) if wanted else each.visible == SheetVisibleEnum.Visible:
-            files[each.name] = str(file := Path(folder, f"{number}.jsonl"))
-            most_bytes -= _copy(book.get_sheet_by_index(number), file, most_bytes)
+    for number, sheet in enumerate(book.sheets_metadata):
+        if (
+            normalize_name(sheet.name) == normalize_name(wanted)
+            if wanted
+            else sheet.visible == SheetVisibleEnum.Visible
+        ):
+            files[sheet.name] = str(file := Path(folder, f"{number}.jsonl"))
+            max_bytes -= _copy(book.get_sheet_by_index(number), file, max_bytes)
     return {"names": book.sheet_names, "files": files}
 
 
-def _copy(sheet: CalamineSheet, file: Path, most_bytes: int) -> int:
-    """Rows are counted from the sheet's first, and cells from its first column."""
+def _copy(sheet: CalamineSheet, file: Path, max_bytes: int) -> int:
+    """Write a sheet's rows from its cell A1, one to a line, and return the bytes that count against the limit."""
     (_, left), (bottom, right) = sheet.start or (0, 0), sheet.end or (0, 0)
     size = (bottom + 1) * (right + 1) * CELL_BYTES
-    if size > most_bytes:
+    if size > max_bytes:
         raise MemoryError
     with file.open("w") as target:
         for row in sheet.iter_rows() if sheet.start else ():
@@ -45,12 +49,12 @@ def _copy(sheet: CalamineSheet, file: Path, most_bytes: int) -> int:
     return max(size, file.stat().st_size)
 
 
-def _limit_memory(most_bytes: int) -> None:
+def _limit_memory(max_bytes: int) -> None:
     with suppress(ImportError, ValueError, OSError):
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_AS, (most_bytes, most_bytes))
+        resource.setrlimit(resource.RLIMIT_AS, (max_bytes, max_bytes))
 
 
 def _text(cell: object) -> str:

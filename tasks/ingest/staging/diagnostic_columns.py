@@ -20,10 +20,10 @@ PROFILED_ROWS, PROFILED_COLUMNS = 20_000, 100
 MAX_LEVELS, MAX_CATEGORIES, MAX_OF_A_KIND = 20, 8, 3
 # So many columns are searched for a value that goes with a variant. Each costs a pass, so a large log gets fewer.
 MAX_SEARCHED, MAX_SEARCHED_IF_LARGE, LARGE_BYTES = 40, 4, 100_000_000
-# A column nests within another if this share of its pairings with it are different values of its own.
+# A column nests within another if it has this many distinct values for each distinct pair of their values.
 NESTED = 0.9
 MIN_GROUPS = 6
-# An event that is sent up to three times leaves this share of different ids.
+# Even if every event is sent three times, this proportion of their ids are distinct.
 MOSTLY_DIFFERENT = 0.3
 # A declared column whose name starts with this is kept with each block's events. It must be a number or a boolean.
 BLOCK_COLUMN_PREFIX = "block_"
@@ -54,15 +54,16 @@ class DiagnosticColumns:
     amounts: list[str] = field(default_factory=list)
     update_time: str | None = None
     """In an event log, the column that orders the versions of a row: a time of update, or else a version number."""
-    long_shots: list[str] = field(default_factory=list)
+    unlikely_groups: list[str] = field(default_factory=list)
     """The `groups` that are not worth a scan of a large table."""
     sql_names: dict[str, str] = field(default_factory=dict)
     """The staged table's name for each of the `columns`."""
     declared: dict[str, Sql] = field(default_factory=dict)
     """The further columns that the checks declared, by their names in the staged table."""
 
-    def if_large(self) -> "DiagnosticColumns":
-        groups = [name for name in self.groups if name not in self.long_shots]
+    def for_large_table(self) -> "DiagnosticColumns":
+        """Return only the columns that are worth a further scan of a large table."""
+        groups = [name for name in self.groups if name not in self.unlikely_groups]
         hinted = [name for name in self.attributes if is_named(name, column_purpose_by_name.ATTRIBUTE)]
         return replace(self, categories=[], groups=groups, attributes=hinted[:MAX_OF_A_KIND])
 
@@ -73,51 +74,43 @@ class DiagnosticColumns:
 
     @property
     def columns(self) -> list[str]:
-        return list(
-            dict.fromkeys(
-                [
-                    *self.experiments,
-                    *self.categories,
-                    *self.groups,
-                    *self.currencies,
-                    *self.event_ids,
-                    *self.attributes,
-                    *self.other_ids,
-                ]
-            )
-        )
+        names = [*self.experiments, *self.categories, *self.groups, *self.currencies, *self.event_ids]
+        return list(dict.fromkeys([*names, *self.attributes, *self.other_ids]))
 
 
 @dataclass(frozen=True)
 class _Profile:
-    """`pairs` counts the different pairings of a column with the variant or, in a log, with the unit."""
+    """The counts of a column's values in the first rows, and their `extremes`: the lowest and the highest.
+
+    `pairs` counts the distinct pairs of its value and the variant or, in an event log, the unit.
+    """
 
     name: str
     kind: str
-    gaps: int
+    missing: int
     filled: int
     distinct: int
     pairs: int
-    ends: frozenset[str]
+    extremes: frozenset[str]
 
     @property
     def is_nested(self) -> bool:
         return self.distinct >= NESTED * self.pairs > 0
 
     @property
-    def is_bundle(self) -> bool:
-        """Properties in a struct, a list or JSON differ much, and name nothing."""
-        return any(re.match(r"\[[{\]]|\{['\"}]|\{\w+=", end) for end in self.ends)
+    def is_structured(self) -> bool:
+        """Whether it holds a struct, a list or JSON, whose many distinct values identify nothing."""
+        return any(re.match(r"\[[{\]]|\{['\"}]|\{\w+=", end) for end in self.extremes)
 
     @property
     def is_row_version(self) -> bool:
         """Whether it counts a row's versions, from 0 or 1. An app's or a schema's version seldom starts there."""
-        are_counts = all(re.fullmatch(r"\d{1,4}", end) for end in self.ends) and self.ends & {"0", "1"}
+        are_counts = all(re.fullmatch(r"\d{1,4}", end) for end in self.extremes) and self.extremes & {"0", "1"}
         return bool(are_counts) and is_named(self.name, column_purpose_by_name.ROW_VERSION)
 
     @property
     def is_time(self) -> bool:
-        is_dated = any(re.match(r"\d{4}-\d\d-\d\d([t ]|$)", end) for end in self.ends)
+        is_dated = any(re.match(r"\d{4}-\d\d-\d\d([t ]|$)", end) for end in self.extremes)
         return self.kind in ("local time", "instant") or is_dated or is_named(self.name, column_purpose_by_name.TIME)
 
 
@@ -128,41 +121,49 @@ DeclareColumns = Callable[[Scan, RequiredColumns, DiagnosticColumns], dict[str, 
 def pick_diagnostic_columns(engine: Engine, scan: Scan, needs: RequiredColumns) -> DiagnosticColumns:
     """Pick the columns that the checks should look at, from a profile of the source's first rows."""
     taken = {scan.columns[name].sql for name in needs.keys.values()}
-    others = {column.sql: name for name, column in reversed(scan.columns.items()) if name and name not in scan.twins}
+    others = {
+        column.sql: name for name, column in reversed(scan.columns.items()) if name and name not in scan.case_duplicates
+    }
     names = [name for raw, name in reversed(others.items()) if raw not in taken]
     amounts = {scan.columns[name].sql for name in needs.measured}
-    found = _profile_columns(engine, scan, needs, [name for name in names if scan.columns[name].sql not in amounts])
-    currencies = [each.name for each in found if each.kind == "text" and amounts and _holds_currencies(each)][:1]
+    profiles = _profile_columns(engine, scan, needs, [name for name in names if scan.columns[name].sql not in amounts])
+    currencies = [
+        profile.name for profile in profiles if profile.kind == "text" and amounts and _holds_currencies(profile)
+    ][:1]
     if isinstance(needs.source, EventSource):
-        return _of_log(scan, needs, names, found, currencies)
+        return _pick_for_event_log(scan, needs, names, profiles, currencies)
     if "variant" not in needs.keys:
         return DiagnosticColumns(currencies=currencies)
-    unnamed = [each for each in found if each.name not in (*needs.labels, *needs.covariates) and not each.is_time]
+    unnamed = [
+        profile
+        for profile in profiles
+        if profile.name not in (*needs.labels, *needs.covariates) and not profile.is_time
+    ]
     groups = sorted(
-        (each for each in found if _may_group(each, needs)),
-        key=lambda each: (each.distinct == each.filled, -each.distinct),
+        (profile for profile in profiles if _may_group(profile, needs)),
+        key=lambda profile: (profile.distinct == profile.filled, -profile.distinct),
     )
     return DiagnosticColumns(
-        experiments=[each.name for each in unnamed if _may_name_experiments(each)][:MAX_OF_A_KIND],
-        categories=[each.name for each in unnamed if each.kind == "text" and 1 < each.distinct <= MAX_LEVELS][
-            :MAX_CATEGORIES
-        ],
-        attributes=_hinted_first(
-            [each for each in unnamed if 1 < each.distinct + bool(each.gaps) <= MAX_LEVELS],
+        experiments=[profile.name for profile in unnamed if _may_name_experiments(profile)][:MAX_OF_A_KIND],
+        categories=[
+            profile.name for profile in unnamed if profile.kind == "text" and 1 < profile.distinct <= MAX_LEVELS
+        ][:MAX_CATEGORIES],
+        attributes=_rank_by_name(
+            [profile for profile in unnamed if 1 < profile.distinct + bool(profile.missing) <= MAX_LEVELS],
             column_purpose_by_name.ATTRIBUTE,
         ),
-        groups=[each.name for each in groups[: 2 * MAX_OF_A_KIND]],
-        long_shots=[
-            each.name
-            for each in groups
-            if each.distinct == each.filled and not is_named(each.name, column_purpose_by_name.PERSON)
+        groups=[profile.name for profile in groups[: 2 * MAX_OF_A_KIND]],
+        unlikely_groups=[
+            profile.name
+            for profile in groups
+            if profile.distinct == profile.filled and not is_named(profile.name, column_purpose_by_name.PERSON)
         ],
         currencies=currencies,
     )
 
 
 def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[str]) -> list[_Profile]:
-    """Profile the columns. Fractions identify nothing, but pandas makes floats of ids with gaps."""
+    """Profile the columns. Floats are left out unless named like ids, which pandas stores so if some are missing."""
     chosen = [
         name
         for name in names
@@ -194,73 +195,84 @@ def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: 
             frozenset(map(normalize_name, filter(None, (low, high)))),
         )
         for name, x in zip(chosen, raw, strict=True)
-        for rows, filled, distinct, low, high, pairs in [[found[f"{x} {each}"] for each in templates]]
+        for rows, filled, distinct, low, high, pairs in [[found[f"{x} {template}"] for template in templates]]
     ]
 
 
-def _hinted_first(columns: list[_Profile], pattern: str) -> list[str]:
-    names = [column.name for column in columns if not (column.is_time or column.is_bundle)]
+def _rank_by_name(columns: list[_Profile], pattern: str) -> list[str]:
+    names = [column.name for column in columns if not (column.is_time or column.is_structured)]
     return sorted(names, key=lambda name: not is_named(name, pattern))[:MAX_SEARCHED]
 
 
 def _holds_currencies(column: _Profile) -> bool:
     return is_named(column.name, column_purpose_by_name.CURRENCY) or (
-        bool(column.ends) and column.ends <= column_purpose_by_name.CURRENCIES
+        bool(column.extremes) and column.extremes <= column_purpose_by_name.CURRENCIES
     )
 
 
 def _may_name_experiments(column: _Profile) -> bool:
     """Return whether a column may name experiments. A lone `test` or `flag` of yes and no does not."""
-    is_flag = column.ends <= column_purpose_by_name.YES_OR_NO and is_named(column.name, "test|flag")
+    is_flag = column.extremes <= column_purpose_by_name.YES_OR_NO and is_named(column.name, "test|flag")
     return is_named(column.name, column_purpose_by_name.EXPERIMENT) and not is_flag
 
 
 def _may_group(column: _Profile, needs: RequiredColumns) -> bool:
-    """Return whether a column may group the units.
+    """Return whether a column may mark groups of rows that were randomised together.
 
-    With an `id`, only a person's id is worth a warning. Buckets never are.
+    With an `id`, only a column that is named like a person's id is worth a warning. A column of hash buckets never is.
     """
     if (
         "cluster" in needs.keys
-        or column.is_bundle
+        or column.is_structured
         or ("id" in needs.keys and not is_named(column.name, column_purpose_by_name.PERSON))
     ):
         return False
     is_bucket = is_named(column.name, column_purpose_by_name.BUCKET) and not is_named(
         column.name, column_purpose_by_name.PERSON
     )
-    goes_on = column.gaps + column.filled == PROFILED_ROWS
+    has_more_rows = column.missing + column.filled == PROFILED_ROWS
     repeats, crossings = column.filled - column.distinct, column.pairs - column.distinct
     may_nest = column.is_nested and crossings <= (1 - NESTED) * repeats and not is_bucket
-    return may_nest and (goes_on or (repeats > 0 and column.distinct >= MIN_GROUPS))
+    return may_nest and (has_more_rows or (repeats > 0 and column.distinct >= MIN_GROUPS))
 
 
-def _of_log(
-    scan: Scan, needs: RequiredColumns, names: list[str], found: list[_Profile], currencies: list[str]
+def _pick_for_event_log(
+    scan: Scan, needs: RequiredColumns, names: list[str], profiles: list[_Profile], currencies: list[str]
 ) -> DiagnosticColumns:
-    def may_identify(each: _Profile) -> bool:
+    def may_identify(profile: _Profile) -> bool:
         if (
-            each.is_time
-            or each.is_bundle
-            or is_named(each.name, f"{column_purpose_by_name.WIDER_THAN_AN_EVENT}|{column_purpose_by_name.DELIVERY}")
+            profile.is_time
+            or profile.is_structured
+            or is_named(profile.name, f"{column_purpose_by_name.WIDER_THAN_AN_EVENT}|{column_purpose_by_name.DELIVERY}")
         ):
             return False
-        return each.is_nested and (
-            is_named(each.name, column_purpose_by_name.EVENT_ID) or each.distinct >= MOSTLY_DIFFERENT * each.filled
+        return profile.is_nested and (
+            is_named(profile.name, column_purpose_by_name.EVENT_ID)
+            or profile.distinct >= MOSTLY_DIFFERENT * profile.filled
         )
 
-    ids = sorted(filter(may_identify, found), key=lambda each: not is_named(each.name, column_purpose_by_name.EVENT_ID))
-    event_ids = [] if needs.source.unique else [each.name for each in ids[:MAX_OF_A_KIND]]
-    volatile = {each.name for each in found if each.is_time}
+    ids = sorted(
+        filter(may_identify, profiles), key=lambda profile: not is_named(profile.name, column_purpose_by_name.EVENT_ID)
+    )
+    event_ids = [] if needs.source.unique else [profile.name for profile in ids[:MAX_OF_A_KIND]]
+    volatile = {profile.name for profile in profiles if profile.is_time}
     volatile |= {name for name in names if is_named(name, column_purpose_by_name.DELIVERY)}
     content = [name for name in names if name not in event_ids and (name in needs.columns or name not in volatile)]
-    gapped = {each.name for each in found if each.gaps}
-    undated = [each for each in found if not is_named(each.name, column_purpose_by_name.PERIOD)]
-    few = [each for each in undated if each.distinct <= MAX_LEVELS and each.name != needs.source.updated_at]
-    slices = _hinted_first(few, column_purpose_by_name.SLICE)
-    updates = [each.name for each in found if each.is_time and is_named(each.name, column_purpose_by_name.UPDATE_TIME)]
-    updates += [each.name for each in found if each.is_row_version]
-    persons = [each.name for each in found if is_named(each.name, column_purpose_by_name.PERSON) and not each.is_bundle]
+    incomplete = {profile.name for profile in profiles if profile.missing}
+    undated = [profile for profile in profiles if not is_named(profile.name, column_purpose_by_name.PERIOD)]
+    few = [profile for profile in undated if profile.distinct <= MAX_LEVELS and profile.name != needs.source.updated_at]
+    slices = _rank_by_name(few, column_purpose_by_name.SLICE)
+    updates = [
+        profile.name
+        for profile in profiles
+        if profile.is_time and is_named(profile.name, column_purpose_by_name.UPDATE_TIME)
+    ]
+    updates += [profile.name for profile in profiles if profile.is_row_version]
+    persons = [
+        profile.name
+        for profile in profiles
+        if is_named(profile.name, column_purpose_by_name.PERSON) and not profile.is_structured
+    ]
     return DiagnosticColumns(
         slices=slices[:MAX_SEARCHED_IF_LARGE] if sum(file.size for file in scan.files) > LARGE_BYTES else slices,
         other_ids=[name for name in persons if name != needs.other_id][:MAX_OF_A_KIND],
@@ -269,5 +281,5 @@ def _of_log(
         currencies=currencies,
         event_ids=event_ids,
         content_columns=content,
-        complete_columns=[name for name in content if name not in gapped],
+        complete_columns=[name for name in content if name not in incomplete],
     )

@@ -28,11 +28,11 @@ class RequiredColumns:
     filters: list[str] = field(default_factory=list)
     other_id: str | None = None
     carried: list[str] = field(default_factory=list)
-    """Columns to keep for another source: as they lie, unless they are read as numbers."""
+    """The columns to join to another source, which stay as stored unless they are read as numbers."""
     keeps_row_numbers: bool = False
     all_rows: bool = False
     all_columns: bool = False
-    if_there: list[str] = field(default_factory=list)
+    optional: list[str] = field(default_factory=list)
     """Columns to open but not to stage, whose absence fails an expectation and nothing else."""
     counts: list[str] = field(default_factory=list)
     """The columns that must hold whole numbers."""
@@ -62,7 +62,7 @@ class RequiredColumns:
             self.labels.append(column)
 
 
-def own_needs(source: Source, prefix: str) -> RequiredColumns:
+def find_source_columns(source: Source, prefix: str) -> RequiredColumns:
     """Return the columns that a source's own keys name."""
     needs = RequiredColumns(source, other_id=source.other_id)
     for key in ("id", "variant", "cluster", "time") if isinstance(source, UnitSource) else ("id", "time"):
@@ -81,8 +81,8 @@ def own_needs(source: Source, prefix: str) -> RequiredColumns:
 
 
 def find_required_columns(spec: Spec, name: str) -> RequiredColumns:
-    needs = own_needs(spec.sources[name], name if name == spec.main_source else f"events.{name}")
-    needs.all_rows, needs.is_diagnosed = any(name in each.sources for each in spec.expectations), True
+    needs = find_source_columns(spec.sources[name], name if name == spec.main_source else f"events.{name}")
+    needs.all_rows, needs.is_diagnosed = any(name in check.sources for check in spec.expectations), True
     for metric_name, metric in spec.metrics_on(name).items():
         if metric.column:
             needs.read(f"metrics.{metric_name}", metric.column, as_number=metric.reads_numbers, where=metric.where)
@@ -100,7 +100,7 @@ def find_required_columns(spec: Spec, name: str) -> RequiredColumns:
     for expectation in spec.expectations:
         if expectation.source == name:
             needs.note(expectation.type, *expectation.columns)
-            needs.if_there += expectation.named
+            needs.optional += expectation.named
             needs.all_columns |= expectation.reads_every_column
     if name == UNITS:
         for metric_name, metric in spec.metrics.items():

@@ -169,7 +169,7 @@ class Stager:
         columns = [scan.columns[name] for name in (*needs.columns, *diagnostic.columns)]
         keep = ", ".join(["file", *dict.fromkeys(filter(None, (x for one in columns for x in (one.sql, one.codes))))])
         if needs.keeps_row_numbers:
-            query = select({"place": "in_file"}, keep=keep).from_(f"({scan.placed})").order_by("position")
+            query = select({"place": "in_file"}, keep=keep).from_(f"({scan.numbered_rows})").order_by("position")
             self._columns |= {"file": "file", "place": "place"}
         else:
             query = select(declared, keep=keep).from_(scan.view)
@@ -213,9 +213,9 @@ class Stager:
         )
         self._columns |= {part.column: part.column for parts in filtered.filters.values() for part in parts}
 
-        source_rows = scan.known_rows or engine.value(f"SELECT count(*) FROM {scan.unkept or scan.view}")
+        source_rows = scan.known_rows or engine.value(f"SELECT count(*) FROM {scan.unfiltered_view or scan.view}")
         lazy = may_be_lazy and source_rows * len(self._columns) > MAX_COPIED_VALUES
-        diagnostic = diagnostic.if_large() if lazy else diagnostic
+        diagnostic = diagnostic.for_large_table() if lazy else diagnostic
         diagnostic = replace(diagnostic, sql_names={name: self._add_key("extra", name) for name in diagnostic.columns})
         unique = [self._add_key("unique", name) for name in needs.source.unique or ()]
         stored = self._find_stored_columns(numbers) if lazy and in_scope == exp.true() and not unique else None
@@ -296,14 +296,14 @@ class Stager:
         if "id" in keys and scan.columns[keys["id"]].is_bigint:
             self._columns["whole_id"] = f"{scan.columns[keys['id']].sql}::BIGINT"
         for key in sorted(keys.keys() & {"id", "cluster"}):
-            if exact := values.whole_identifier(keys[key], scan.columns[keys[key]]):
+            if exact := values.exact_identifier(keys[key], scan.columns[keys[key]]):
                 self._requirements.append(Requirement(exact, exp.true(), "source"))
         times = self._times(keys["time"]) if "time" in keys else None
         instant = times.typed.value if times else sql("NULL::TIMESTAMPTZ")
         self._columns |= {"moment": microseconds(instant), "day": day_number(instant, self._timezone)}
         if times:
             self._requirements.append(Requirement(times.typed, exp.true(), "source"))
-            scan.notes.add((), times.warnings)
+            scan.notes.warn(*times.warnings)
         return times
 
     def _add_numbers(self, filters: dict[str, Filter], covariates: list[str]) -> dict[str, str]:
@@ -317,7 +317,7 @@ class Stager:
             self._requirements.append(Requirement(typed[name], applies, owner, where))
         for name in typed:
             if notation := self._scan.columns[name].notation:
-                self._scan.notes.add([f"{notation.description} in {quote(name)}"])
+                self._scan.notes.add(f"{notation.description} in {quote(name)}")
         return {name: self._add("number", column.value) for name, column in typed.items()}
 
     def _is_unreadable(self, filtered: FilteredRows) -> exp.Expr:
@@ -423,13 +423,17 @@ class Stager:
     def _find_stored_columns(self, numbers: dict[str, str]) -> StoredColumns | None:
         """Find the numbers that Arrow can read as they are. Their stated range shows that every value is readable."""
         scan, needs = self._scan, self._needs
-        if not scan.pieces or "variant" not in needs.keys:
+        if not scan.arrow_chunks or "variant" not in needs.keys:
             return None
-        finite = {name: scan.columns[name].sql for name in numbers if scan.pieces.is_finite(scan.columns[name].sql)}
+        finite = {
+            name: scan.columns[name].sql for name in numbers if scan.arrow_chunks.is_finite(scan.columns[name].sql)
+        }
         readable = {values.number(name, scan.columns[name]) for name in finite}
         self._requirements = [requirement for requirement in self._requirements if requirement.typed not in readable]
         variant = scan.columns[needs.keys["variant"]]
-        return StoredColumns(scan.view, scan.pieces, variant, {numbers[name]: raw for name, raw in finite.items()})
+        return StoredColumns(
+            scan.view, scan.arrow_chunks, variant, {numbers[name]: raw for name, raw in finite.items()}
+        )
 
     def _describe_input(self, rows: int, digest: str) -> Input:
         scan = self._scan

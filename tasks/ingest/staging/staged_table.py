@@ -11,7 +11,7 @@ from liftsift.engine import Engine, Sql, fast_hash
 from liftsift.results import Input
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.events.time_coverage import Extent
-from liftsift.tasks.ingest.formats.arrow_chunks import Pieces
+from liftsift.tasks.ingest.formats.arrow_chunks import ArrowChunks
 from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
 from liftsift.tasks.ingest.staging.row_counts import Range, RowCounts
@@ -25,13 +25,17 @@ class StoredColumns:
     """The columns of a large table that Arrow can read directly: the variant, and `numbers` by staged name."""
 
     view: str
-    pieces: Pieces
+    arrow_chunks: ArrowChunks
     variant: Column
     numbers: dict[str, str]
 
     def value_range(self, column: str) -> Range | None:
         """Return a number's minimum and maximum, if they are known without reading it."""
-        known = list(self.pieces.ends(self.pieces.fields[self.numbers[column]].name)) if column in self.numbers else []
+        known = (
+            list(self.arrow_chunks.extremes(self.arrow_chunks.fields[self.numbers[column]].name))
+            if column in self.numbers
+            else []
+        )
         return (float(min(known)), float(max(known))) if known and not any(map(math.isnan, known)) else None
 
 

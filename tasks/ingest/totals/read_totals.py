@@ -22,9 +22,9 @@ from liftsift.tasks.ingest.raw_source import explaining_read_errors
 from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns
 from liftsift.tasks.ingest.staging.stage_source import count_rows, stage
-from liftsift.tasks.ingest.totals.dates_without_year import with_plain_days
+from liftsift.tasks.ingest.totals.dates_without_year import with_full_dates
 from liftsift.tasks.ingest.totals.pivot_labels import fill_down
-from liftsift.tasks.ingest.totals.validate_rows import Rows, grand_totals, read_rows, require_possible
+from liftsift.tasks.ingest.totals.validate_rows import Rows, find_grand_totals, read_rows, require_valid_rows
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
 from liftsift.tasks.ingest.units.daily_entry_counts import Entries
 from liftsift.timeline import HOUR, Timeline
@@ -32,7 +32,7 @@ from liftsift.timeline import HOUR, Timeline
 log = logging.getLogger(__name__)
 
 # Running totals dip a little when late data is corrected.
-DEEPEST_DIP = 0.9
+MIN_PROPORTION_OF_PEAK = 0.9
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def read_dataset(
 
 
 def counting(dataset: Dataset, condition: str = "TRUE") -> str:
-    """SQL for the number of units in those rows of the main source that meet a condition."""
+    """Return SQL for the number of units in those rows of the main source that meet a condition."""
     if not isinstance(dataset, Totals):
         return "count(*)" if condition == "TRUE" else f"count(*) FILTER (WHERE {condition})"
     column, total = dataset.units.numbers[dataset.rows.source.units], "max" if dataset.rows.source.cumulative else "sum"
@@ -86,7 +86,7 @@ def counting(dataset: Dataset, condition: str = "TRUE") -> str:
 
 def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None) -> Totals:
     assert spec.totals
-    source, needs = spec.totals, _needs(spec, spec.totals)
+    source, needs = spec.totals, _find_required_columns(spec, spec.totals)
     scan = Opener(engine, spec, {} if frames is None else frames).open_with_columns(TOTALS, needs)
     log.info("Reading %s", scan.label)
     with explaining_read_errors(scan.label, scan.files):
@@ -94,26 +94,30 @@ def ingest_totals(engine: Engine, spec: Spec, timeline: Timeline, frames: Frames
             scan.tidy()
         for name in filter(None, [source.time, source.variant] if scan.has_order else []):
             scan = fill_down(engine, scan, name)
-        dated, is_rewritten = with_plain_days(engine, scan, spec, timeline)
+        dated, is_rewritten = with_full_dates(engine, scan, spec, timeline)
     needs.source = source.model_copy(update={"time_format": None}) if is_rewritten else source
     table = stage(engine, dated, needs, spec.timezone)
     rows, cells = read_rows(engine, source, scan, table)
-    grand = grand_totals(spec, rows, cells)
-    table = count_rows(engine, _without(engine, table, grand), needs) if grand.any() else table
+    is_grand_total = find_grand_totals(spec, rows, cells)
+    table = count_rows(engine, _drop_rows(engine, table, is_grand_total), needs) if is_grand_total.any() else table
     cohort = build_cohort(engine, spec, timeline, table)
-    rows = _counted(engine, rows.only(~grand), cohort, timeline)
-    require_possible(spec, rows)
-    times, cells_of = _cells(rows, cohort)
+    rows = _keep_cohort_rows(engine, rows.only(~is_grand_total), cohort, timeline)
+    require_valid_rows(spec, rows)
+    times, cells_of = _index_cells(rows, cohort)
     shape = (len(times), len(cohort.variants))
-    entered = _entered(spec, rows, shape, cells_of)
-    sums = {name: _sums(rows.passing(each.where), each, shape, cells_of) for name, each in spec.metrics.items()}
-    gaps = {name: _gaps(rows.passing(each.where), each, cohort) for name, each in spec.metrics.items()}
-    cohort = _of_units(spec, timeline, cohort, times, entered)
-    set_aside = [scan.place(*map(int, row)) for row in grand.index[grand]]
-    return Totals(spec, timeline, {TOTALS: table}, cohort, rows, times, entered, sums, gaps, set_aside)
+    entered = _count_entered(spec, rows, shape, cells_of)
+    sums = {
+        name: _sum_metric(rows.passing(metric.where), metric, shape, cells_of) for name, metric in spec.metrics.items()
+    }
+    missing_units = {
+        name: _count_missing_units(rows.passing(metric.where), metric, cohort) for name, metric in spec.metrics.items()
+    }
+    cohort = _with_unit_counts(spec, timeline, cohort, times, entered)
+    left_out = [scan.place(*map(int, row)) for row in is_grand_total.index[is_grand_total]]
+    return Totals(spec, timeline, {TOTALS: table}, cohort, rows, times, entered, sums, missing_units, left_out)
 
 
-def _needs(spec: Spec, source: TotalsSource) -> RequiredColumns:
+def _find_required_columns(spec: Spec, source: TotalsSource) -> RequiredColumns:
     needs = find_required_columns(spec, TOTALS)
     needs.keeps_row_numbers, needs.is_diagnosed, needs.all_columns = True, False, True
     needs.read(f"{TOTALS}.units", source.units, as_number=True)
@@ -125,12 +129,12 @@ def _needs(spec: Spec, source: TotalsSource) -> RequiredColumns:
     return needs
 
 
-def _without(engine: Engine, table: Table, rows: "pd.Series[bool]") -> Table:
+def _drop_rows(engine: Engine, table: Table, rows: "pd.Series[bool]") -> Table:
     left_out = engine.register(pa.Table.from_pandas(rows[rows].index.to_frame(index=False)))
     return replace(table, name=engine.view(f"SELECT * FROM {table.name} ANTI JOIN {left_out} USING (file, place)"))
 
 
-def _counted(engine: Engine, rows: Rows, cohort: Cohort, timeline: Timeline) -> Rows:
+def _keep_cohort_rows(engine: Engine, rows: Rows, cohort: Cohort, timeline: Timeline) -> Rows:
     """Return the rows that are within the experiment, with their variants spelled as the cohort's."""
     if rows.source.cumulative and cohort.eligible.since is not None:
         rows.refuse(
@@ -143,7 +147,7 @@ def _counted(engine: Engine, rows: Rows, cohort: Cohort, timeline: Timeline) -> 
     return replace(rows, keys=rows.keys.assign(variant=variant)).only(variant.isin(cohort.variants))
 
 
-def _cells(rows: Rows, cohort: Cohort) -> tuple[Ints, Callable[[Rows], tuple[Ints, Ints]]]:
+def _index_cells(rows: Rows, cohort: Cohort) -> tuple[Ints, Callable[[Rows], tuple[Ints, Ints]]]:
     """Return the distinct times, and a function that finds rows' positions among those and among the arms."""
     times, arms = np.unique(rows.keys["moment"].fillna(0).to_numpy(np.int64)), pd.Index(cohort.variants)
 
@@ -154,26 +158,35 @@ def _cells(rows: Rows, cohort: Cohort) -> tuple[Ints, Callable[[Rows], tuple[Int
     return times, cells_of
 
 
-def _entered(spec: Spec, rows: Rows, shape: tuple[int, int], cells_of: Callable[[Rows], tuple[Ints, Ints]]) -> Ints:
-    """Metrics that pick rows of their own may each list the same units, so those of the fullest are counted."""
+def _count_entered(
+    spec: Spec, rows: Rows, shape: tuple[int, int], cells_of: Callable[[Rows], tuple[Ints, Ints]]
+) -> Ints:
+    """Count the units that entered at each time and arm.
+
+    Metrics that each pick their own rows may list the same units, so the largest of their counts is taken.
+    """
     entered = np.zeros(shape)
     for where in dict.fromkeys(metric.where for metric in spec.metrics.values()):
         own, units = rows.passing(where), np.zeros(shape)
         np.add.at(units, cells_of(own), own.units.fillna(0).round().to_numpy())
         entered = np.maximum(entered, units)
     if not entered.any():
-        filtered = " in the rows that pass a metric's `where`" * all(each.where for each in spec.metrics.values())
+        are_filtered = all(metric.where for metric in spec.metrics.values())
+        filtered = " in the rows that pass a metric's `where`" if are_filtered else ""
         raise InputError(f"{rows.scan.label}: {quote(rows.source.units)} counts no units{filtered}.")
     if not rows.source.cumulative:
         return entered.astype(np.int64)
-    fallen = (entered > 0) & (entered < DEEPEST_DIP * np.maximum.accumulate(entered))
+    fallen = (entered > 0) & (entered < MIN_PROPORTION_OF_PEAK * np.maximum.accumulate(entered))
     problem = f"{quote(rows.source.units)} is lower than at an earlier time, so it is not a running total"
     rows.refuse(pd.Series(fallen[cells_of(rows)], rows.keys.index), problem, "Remove `cumulative`, correct the row")
     running = np.minimum.accumulate(increments(entered, entered > 0).cumsum(axis=0)[::-1])[::-1]
     return np.diff(running, axis=0, prepend=0).astype(np.int64)
 
 
-def _sums(rows: Rows, metric: Metric, shape: tuple[int, int], cells_of: Callable[[Rows], tuple[Ints, Ints]]) -> Sums:
+def _sum_metric(
+    rows: Rows, metric: Metric, shape: tuple[int, int], cells_of: Callable[[Rows], tuple[Ints, Ints]]
+) -> Sums:
+    """Return a metric's sums by time and arm."""
     units, value = (
         rows.numbers[metric.units or rows.source.units].round(),
         rows.numbers[str(metric.column or metric.mean)],
@@ -183,7 +196,7 @@ def _sums(rows: Rows, metric: Metric, shape: tuple[int, int], cells_of: Callable
     variance = variance.mask((units == 1) | value.isna(), 0)
     value = value if metric.drops_missing else value.fillna(0)
     known = (units > 0) & value.notna() & variance.notna()
-    cells, (units, value, variance) = cells_of(rows.only(known)), (each[known] for each in (units, value, variance))
+    cells, (units, value, variance) = cells_of(rows.only(known)), (column[known] for column in (units, value, variance))
     if metric.column:
         sums = Sums.of_successes(shape, cells, units.to_numpy(), value.round().to_numpy())
     else:
@@ -191,8 +204,8 @@ def _sums(rows: Rows, metric: Metric, shape: tuple[int, int], cells_of: Callable
     return sums.increments() if rows.source.cumulative else sums
 
 
-def _gaps(rows: Rows, metric: Metric, cohort: Cohort) -> list[int]:
-    """Count each arm's units whose row lacks the metric. Of running totals, only the latest row counts."""
+def _count_missing_units(rows: Rows, metric: Metric, cohort: Cohort) -> list[int]:
+    """Count each arm's units whose row lacks the metric. With running totals, only the latest row counts."""
     numbers, variant = rows.numbers, rows.keys["variant"]
     units = numbers[metric.units or rows.source.units].fillna(rows.units)
     lacking = numbers[str(metric.column or metric.mean)].isna()
@@ -204,15 +217,19 @@ def _gaps(rows: Rows, metric: Metric, cohort: Cohort) -> list[int]:
     return [max(int(units[lacking & (variant == name)].sum()), 0) for name in cohort.variants]
 
 
-def _of_units(spec: Spec, timeline: Timeline, cohort: Cohort, times: Ints, entered: Ints) -> Cohort:
+def _with_unit_counts(spec: Spec, timeline: Timeline, cohort: Cohort, times: Ints, entered: Ints) -> Cohort:
+    """Return the cohort with its counts of rows replaced by counts of units."""
     units = entered.sum(axis=0).tolist()
     if not spec.units.time:
         return replace(cohort, units=units, entries=Entries.at_once(units))
-    live = entered.any(axis=1)
-    first, last = int(times[live][0]), int(times[-1] if spec.totals and spec.totals.cumulative else times[live][-1])
-    times, entered = times[live], entered[live]
+    has_units = entered.any(axis=1)
+    first, last = (
+        int(times[has_units][0]),
+        int(times[-1] if spec.totals and spec.totals.cumulative else times[has_units][-1]),
+    )
+    times, entered = times[has_units], entered[has_units]
     changes = [timeline.opening(phase.start) for phase in (spec.phases or [])[not spec.allocation :]]
-    keys = np.column_stack([[timeline.day(each) for each in times.tolist()], np.searchsorted(changes, times, "right")])
+    keys = np.column_stack([[timeline.day(time) for time in times.tolist()], np.searchsorted(changes, times, "right")])
     starts = np.sort(np.unique(keys, axis=0, return_index=True)[1])
     entries = Entries(np.add.reduceat(entered, starts), keys[starts, 0], keys[starts, 1], times[starts])
     by_hour = np.bincount(times // HOUR - first // HOUR, entered.sum(axis=1), last // HOUR - first // HOUR + 1)

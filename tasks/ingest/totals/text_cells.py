@@ -15,17 +15,18 @@ MAX_COLUMNS = 200
 TOTAL = r"(?i)\(?((grand |sub-? ?)?totals?|all|overall|sum|combined)\)?:?|(totals?|all) .+|.+ total"
 
 
-def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None, most: int = 0) -> pd.DataFrame | None:
+def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None, max_rows: int = 0) -> pd.DataFrame | None:
     """Read the cells as text, indexed by file and row number. Return None if a column that nothing needs is unreadable.
 
-    With `most`, only so many of the first rows are read.
+    With `max_rows`, only so many of the first rows are read.
     """
-    if most:
-        first = exp.select("*").from_(scan.view).where(in_scope or exp.true()).limit(most)
+    if max_rows:
+        first = exp.select("*").from_(scan.view).where(in_scope or exp.true()).limit(max_rows)
         scan = replace(scan, view=engine.view(first), unpruned_view=None)
-    names = dict(list({each.sql: name for name, each in reversed(scan.columns.items())}.items())[::-1][:MAX_COLUMNS])
-    texts = {f"text{number}": values.text(scan.columns[name]) for number, name in enumerate(names.values())}
-    query = select(texts, keep="file, in_file").from_(f"({scan.placed})").where(in_scope or exp.true())
+    first_names = {column.sql: name for name, column in reversed(scan.columns.items())}
+    names = list(reversed(first_names.values()))[:MAX_COLUMNS]
+    texts = {f"text{number}": values.text(scan.columns[name]) for number, name in enumerate(names)}
+    query = select(texts, keep="file, in_file").from_(f"({scan.numbered_rows})").where(in_scope or exp.true())
     try:
         batches = [batch for batch in engine.batches(query.order_by("position")) if batch.num_rows]
     except (duckdb.Error, pa.ArrowException, OSError):
@@ -33,11 +34,11 @@ def read_cells(engine: Engine, scan: Scan, in_scope: exp.Expr | None = None, mos
     if not batches:
         return None
     cells: pd.DataFrame = pa.Table.from_batches(batches).to_pandas().set_index(["file", "in_file"])
-    return cells.rename_axis(["file", "place"]).set_axis(list(names.values()), axis=1).astype("string")
+    return cells.rename_axis(["file", "place"]).set_axis(names, axis=1).astype("string")
 
 
 def as_numbers(cells: "pd.Series[str]") -> "pd.Series[float] | None":
-    """Roughly, however thousands are marked. None unless most of the cells that have a value are numbers."""
+    """Parse cells as numbers, roughly, however thousands are marked. Return None unless most of them are numbers."""
     plain = cells.str.replace(r"[,'’\s]([0-9]{3})\b", r"\1", regex=True).str.replace(",", ".").str.strip("%$€£ ")
     numbers = pd.to_numeric(plain, errors="coerce").astype(float)
     return numbers if numbers.count() > cells.count() / 2 else None

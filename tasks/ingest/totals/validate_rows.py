@@ -54,8 +54,10 @@ class Rows:
         return self.scan.place(*map(int, marked[marked].index[0]))
 
     def refuse(self, wrong: pd.Series[bool], problem: str, fix: str = "Correct it") -> None:
+        """Raise InputError, naming the first such row, if any row is `wrong`."""
         if wrong.any():
-            more = f" The same goes for {pluralize(int(wrong.sum()) - 1, 'more row')}." * bool(wrong.sum() > 1)
+            others = int(wrong.sum()) - 1
+            more = f" The same goes for {pluralize(others, 'more row')}." if others else ""
             raise InputError(
                 f"{self.scan.label}: {self.first(wrong)}, {problem}.{more}\n"
                 f"{fix}, or leave the row out with a `where` under `totals`."
@@ -75,7 +77,7 @@ def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) ->
         )
     if not table.rows:
         require_experiment(engine, source, table)
-        raise InputError(f"{table.label}: there are no rows{' that pass its `where`' * bool(table.input.rows)}.")
+        raise InputError(f"{table.label}: there are no rows{' that pass its `where`' if table.input.rows else ''}.")
     keys = ["variant", "moment", "day"]
     columns = ", ".join(["file", "place", *keys, *table.numbers.values(), *table.filter_columns])
     query = select({}, keep=columns).from_(table.name).order_by("file", "place")
@@ -89,25 +91,27 @@ def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) ->
     return Rows(source, scan, staged[keys], numbers.astype(float), passes.astype(bool), labels), cells
 
 
-def grand_totals(spec: Spec, rows: Rows, cells: pd.DataFrame) -> pd.Series[bool]:
+def find_grand_totals(spec: Spec, rows: Rows, cells: pd.DataFrame) -> pd.Series[bool]:
     """Mark the rows that say "Total" or the like, and that add up the other rows which share their other labels."""
     source, raw = rows.source, {name: column.sql for name, column in rows.scan.columns.items()}
     keys = [raw[name] for name in (source.variant, source.time) if name]
     words = cells[[name for name in cells.columns if raw[name] in keys or as_numbers(cells[name]) is None]]
     # Where each metric picks its own rows, "total" may be the name of one.
     filters = [metric.where for metric in spec.metrics.values() if metric.where]
-    picking = {raw[name] for where in filters if len(filters) == len(spec.metrics) for name in where_columns(where)}
-    marks = words.apply(lambda column: says_total(column) & (raw[str(column.name)] not in picking))
+    filter_columns = {
+        raw[name] for where in filters if len(filters) == len(spec.metrics) for name in where_columns(where)
+    }
+    marks = words.apply(lambda column: says_total(column) & (raw[str(column.name)] not in filter_columns))
     marked, found = marks.any(axis=1), pd.Series(False, index=cells.index)
     if not marked.any():
         return found
-    variant, silent = rows.keys["variant"].fillna("total"), marks | words.isna()
+    variant, is_unlabelled = rows.keys["variant"].fillna("total"), marks | words.isna()
     may_be_a_variant = variant.isin([spec.control, *spec.planned]) | ~variant.str.contains("total", case=False)
-    for _, pattern in silent[marked].drop_duplicates().iterrows():
-        said = [name for name in words.columns if not pattern[name]]
-        spans_variants = keys[0] not in [raw[name] for name in said]
-        parts = rows.units.where(~marked).groupby([words[name] for name in said] or found & False, dropna=False)
-        own = marked & silent.eq(pattern).all(axis=1) & (parts.transform("count") > spans_variants)
+    for _, pattern in is_unlabelled[marked].drop_duplicates().iterrows():
+        labelled = [name for name in words.columns if not pattern[name]]
+        spans_variants = keys[0] not in [raw[name] for name in labelled]
+        parts = rows.units.where(~marked).groupby([words[name] for name in labelled] or found & False, dropna=False)
+        own = marked & is_unlabelled.eq(pattern).all(axis=1) & (parts.transform("count") > spans_variants)
         adds_up = parts.transform("sum") == rows.units
         rows.refuse(
             own & ~adds_up & ~(may_be_a_variant & spans_variants),
@@ -119,7 +123,8 @@ def grand_totals(spec: Spec, rows: Rows, cells: pd.DataFrame) -> pd.Series[bool]
     return found
 
 
-def require_possible(spec: Spec, rows: Rows) -> None:
+def require_valid_rows(spec: Spec, rows: Rows) -> None:
+    """Raise InputError for a count or a spread that cannot be right, or for a repeated row."""
     _require_counts(rows, rows.source.units, "It must be a number of units. Correct it")
     for metric in spec.metrics.values():
         _require_values(rows.passing(metric.where), metric)
@@ -136,18 +141,17 @@ def require_possible(spec: Spec, rows: Rows) -> None:
 
 
 def _may_split(label: pd.Series[str]) -> bool:
-    """Return whether a column may be a breakdown: it has words, or a few numbers that recur.
-
-    Other numbers are metrics.
-    """
+    """Return whether a column may be a breakdown, and not a metric: it has words, or a few numbers that recur."""
     return as_numbers(label) is None or label.nunique() <= label.count() / 2
 
 
 def _require_values(rows: Rows, metric: Metric) -> None:
     size, name = metric.units or rows.source.units, str(metric.column or metric.mean)
     units, value = rows.numbers[size], rows.numbers[name]
-    for each in (size, rows.source.units):
-        rows.refuse(value.notna() & rows.numbers[each].isna(), f"{quote(name)} has a value, but {quote(each)} is empty")
+    for column in (size, rows.source.units):
+        rows.refuse(
+            value.notna() & rows.numbers[column].isna(), f"{quote(name)} has a value, but {quote(column)} is empty"
+        )
     _require_counts(rows, size, "It must be a number of units. Correct it")
     if metric.column:
         amounts = "For an amount, or something a unit can do more than once, give the metric `mean` and `sd`"
@@ -158,8 +162,8 @@ def _require_values(rows: Rows, metric: Metric) -> None:
         rows.refuse_value(name, value > units, f"which is more than {quote(size)}", f"{amounts}. Otherwise correct it")
     elif spread := metric.sd or metric.variance:
         rows.refuse_value(spread, rows.numbers[spread] < 0, "which is negative")
-        for each in (name, spread):
-            rows.refuse_value(each, rows.numbers[each].abs() > LARGEST, "which is too large to work with")
+        for column in (name, spread):
+            rows.refuse_value(column, rows.numbers[column].abs() > LARGEST, "which is too large to work with")
 
 
 def _require_counts(rows: Rows, name: str, fix: str) -> None:

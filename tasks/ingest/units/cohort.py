@@ -25,11 +25,11 @@ from liftsift.tasks.ingest.units.first_exposure import (
     select_eligible,
 )
 from liftsift.tasks.ingest.units.randomisation_strata import number_strata
-from liftsift.tasks.ingest.values.variant_spellings import respellings
+from liftsift.tasks.ingest.values.variant_spellings import find_respellings
 from liftsift.timeline import UNSET_CLOCK_GAP, Timeline
 
-# Fewer units than this share, such as testers, cannot bend an adjustment by having been treated before `start`.
-RESTART_SHARE, MIN_RESTARTED = 0.05, 20
+# Fewer units than this proportion, such as testers, cannot bias CUPED by having been treated before `start`.
+MIN_RESTARTED_PROPORTION, MIN_RESTARTED = 0.05, 20
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Cohort:
     """A table of the units, numbered as `unit`, with their `arm` and any `cluster_number`."""
     assigned: str
     """A table of every unit's first exposure, also of those that were left out. It has `exposures` (how many the unit
-    had), `wandered` (it was in several variants), `mixed` (it or its cluster was) and `conflicting` (rows that tie for
+    had), `switched` (it was in several variants), `mixed` (it or its cluster was) and `conflicting` (rows that tie for
     first disagree on a metric).
     """
     variants: list[str]
@@ -66,35 +66,37 @@ class Cohort:
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
     """Assign each unit to its variant from its first exposure, or raise InputError if there is nothing to compare."""
     source, eligible = spec.units, select_eligible(engine, spec, timeline, table)
-    seen = _sizes(engine, eligible.rows, "variant")
-    changes = respellings({name: each.units for name, each in seen.items()}, [spec.control, *spec.planned])
-    written = {name: [each for each in seen if changes.get(each, each) == name] for name in {*seen, *changes.values()}}
+    seen = _measure_groups(engine, eligible.rows, "variant")
+    changes = find_respellings({name: size.units for name, size in seen.items()}, [spec.control, *spec.planned])
+    written = {
+        name: [value for value in seen if changes.get(value, value) == name] for name in {*seen, *changes.values()}
+    }
     names = sorted(name for name in written if written[name])
     rows = respell(engine, eligible.rows, changes)
     assigned, regrouped = assign(engine, spec, table, rows)
-    if premature := find_pre_assignment_values(engine, spec, rows, assigned, names) if regrouped else []:
-        rows = respell(engine, eligible.rows, changes, premature)
+    if pre_assignment := find_pre_assignment_values(engine, spec, rows, assigned, names) if regrouped else []:
+        rows = respell(engine, eligible.rows, changes, pre_assignment)
         assigned, _ = assign(engine, spec, table, rows)
     eligible = replace(eligible, rows=rows)
     assigned, strata = number_strata(engine, spec, table, assigned)
     if not names:
         require_experiment(engine, spec.units, table)
         raise InputError(_explain_no_units(spec, timeline, table, eligible))
-    variants = _variants(spec, table, [name for name in names if name not in premature])
+    variants = _list_variants(spec, table, [name for name in names if name not in pre_assignment])
     with_earlier, restarted = _add_earlier_exposures(engine, spec, table, eligible, assigned, names)
     kept = _number_units(engine, spec, timeline, table, with_earlier, variants, restarted=bool(restarted))
     if regrouped or (timeline.start is not None and not source.time):
-        found = _sizes(engine, kept, "arm", clusters="count(DISTINCT cluster_number)")
+        found = _measure_groups(engine, kept, "arm", clusters="count(DISTINCT cluster_number)")
         arms = [[found[arm]] if arm in found else [] for arm in range(len(variants))]
     else:
-        arms = [[seen[each] for each in written.get(name, [])] for name in variants]
-    units = [sum(each.units for each in arm) for arm in arms]
+        arms = [[seen[value] for value in written.get(name, [])] for name in variants]
+    units = [sum(size.units for size in arm) for arm in arms]
     if not any(units):
         raise InputError(_explain_all_mixed(engine, spec, table, assigned))
-    clusters = [sum(each.clusters for each in arm) for arm in arms] if source.cluster else None
-    moments = [end for arm in arms for each in arm for end in (each.first, each.last) if end is not None]
+    clusters = [sum(size.clusters for size in arm) for arm in arms] if source.cluster else None
+    times = [end for arm in arms for size in arm for end in (size.first, size.last) if end is not None]
     entries, extent = (
-        count_entries(engine, spec, timeline, kept, len(arms), strata) if moments or strata else (None, None)
+        count_entries(engine, spec, timeline, kept, len(arms), strata) if times or strata else (None, None)
     )
     return Cohort(
         table=kept,
@@ -103,13 +105,13 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
         units=units,
         clusters=clusters,
         entries=entries if entries and (source.time or strata) else Entries.at_once(clusters or units),
-        first=min(moments, default=None),
-        last=max(moments, default=None),
+        first=min(times, default=None),
+        last=max(times, default=None),
         extent=extent,
         regrouped=regrouped,
         eligible=eligible,
         spellings={name: written[name] for name in changes.values()},
-        pre_assignment_rows={name: sum(seen[each].units for each in written[name]) for name in premature},
+        pre_assignment_rows={name: sum(seen[value].units for value in written[name]) for name in pre_assignment},
         restarted_units=restarted,
     )
 
@@ -121,13 +123,14 @@ class _Size(NamedTuple):
     last: int | None
 
 
-def _sizes(engine: Engine, relation: str, key: str, clusters: str = "0") -> dict[Any, _Size]:
+def _measure_groups(engine: Engine, relation: str, key: str, clusters: str = "0") -> dict[Any, _Size]:
     query = f"""SELECT {key}, count(*), {clusters}, min(moment), max(moment) FROM {relation}
                 GROUP BY 1 ORDER BY 1 LIMIT {10 * MAX_VARIANTS}"""
     return {name: _Size(*rest) for name, *rest in engine.rows(query)}
 
 
-def _variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
+def _list_variants(spec: Spec, table: Table, seen: list[str]) -> list[str]:
+    """Return the variants to compare, control first, or raise InputError."""
     column = f"{table.label}: column {quote(spec.units.variant)}"
     if not spec.units.variant:
         return seen
@@ -182,19 +185,18 @@ def _explain_no_units(spec: Spec, timeline: Timeline, table: Table, eligible: El
         return (
             f"{table.label}: the exposures run from {timeline.text(first)} to {timeline.text(last)}, "
             "and none is within the experiment's dates. "
-            f"Check `start`, {'`entry_end`, ' * bool(spec.entry_end)}`end` and any --as-of."
+            f"Check `start`, {'`entry_end`, ' if spec.entry_end else ''}`end` and any --as-of."
         )
     columns = [quote(name) for name in (spec.units.variant, spec.units.id, spec.units.cluster, spec.units.time) if name]
-    words = (
-        f" An id such as {join_names(map(quote, table.anomalies.placeholder_ids), joiner='or')} counts as missing."
-        * bool(table.anomalies.placeholder_ids)
-    )
-    return f"{table.label}: no row within the experiment has a value in {join_names(columns)}.{words}"
+    message = f"{table.label}: no row within the experiment has a value in {join_names(columns)}."
+    if placeholders := table.anomalies.placeholder_ids:
+        message += f" An id such as {join_names(map(quote, placeholders), joiner='or')} counts as missing."
+    return message
 
 
 def _explain_all_mixed(engine: Engine, spec: Spec, table: Table, assigned: str) -> str:
-    units, mixed, wandered = count_mixed(engine, assigned)
-    if 2 * wandered < mixed:
+    units, mixed, switched = count_mixed(engine, assigned)
+    if 2 * switched < mixed:
         cause, fix = (
             f"in a {quote(spec.units.cluster)} cluster that has several variants",
             "Check that `cluster` names the column that was randomised",
@@ -205,16 +207,16 @@ def _explain_all_mixed(engine: Engine, spec: Spec, table: Table, assigned: str) 
             "If the rows come from several experiments, choose one with a `where` under `units`",
         )
     verb = "is" if mixed == 1 else "are"
-    rest = ", and the rest are in no planned variant" * (mixed < units)
+    rest = ", and the rest are in no planned variant" if mixed < units else ""
     return f"{table.label}: no unit is left. Of {pluralize(units, 'unit')}, {mixed:,} {verb} {cause}{rest}.\n{fix}."
 
 
 def _add_earlier_exposures(
     engine: Engine, spec: Spec, table: Table, eligible: Eligible, assigned: str, variants: list[str]
 ) -> tuple[str, int]:
-    """Count the units that were also exposed before `start`.
+    """Add to `assigned` the column `earlier`, a unit's first exposure before `start`, if many units have one.
 
-    If they are many, add that time to `assigned` as `earlier`.
+    Return the table, and the number of such units, which is 0 if they are few.
     """
     since, first = eligible.since, table.counts.first
     if not (spec.start and spec.pre_period and spec.events) or since is None or first is None or first >= since:
@@ -230,7 +232,7 @@ def _add_earlier_exposures(
     earlier = engine.table(sql(query, unassigned=test))
     joined = engine.view(f"SELECT * FROM {assigned} LEFT JOIN {earlier} ON id = earlier_id")
     units, again = engine.row(f"SELECT count(*), count(earlier) FROM {joined}")
-    return (joined, int(again)) if again >= max(RESTART_SHARE * units, MIN_RESTARTED) else (assigned, 0)
+    return (joined, int(again)) if again >= max(MIN_RESTARTED_PROPORTION * units, MIN_RESTARTED) else (assigned, 0)
 
 
 def _number_units(

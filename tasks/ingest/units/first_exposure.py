@@ -13,8 +13,8 @@ from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.timeline import UNSET_CLOCK_GAP, Timeline, to_microseconds
 
 MAX_SUSPECTS = 5
-# A word such as `false` precedes assignment if this share of its units go on to a variant, mostly in that order.
-GO_ON, IN_ORDER = 0.2, 0.9
+# A value such as `false` precedes assignment if this proportion of its units also have a variant, mostly later.
+MIN_ASSIGNED_PROPORTION, MIN_LATER_PROPORTION = 0.2, 0.9
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table
 
     A unit that entered in time keeps its rows after `entry_end`, which may show it in another variant.
     """
-    source, since = spec.units, _since(engine, timeline, table)
+    source, since = spec.units, _find_earliest_exposure(engine, timeline, table)
     keys = {"variant": source.variant, table.key: source.id, "cluster": source.cluster, "moment": source.time}
     complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column) or "TRUE"
     until = min(timeline.closing(spec.entry_end), timeline.cutoff) if spec.entry_end else timeline.cutoff
@@ -59,7 +59,7 @@ def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table
     return Eligible(rows, complete, since, until, unwanted)
 
 
-def _since(engine: Engine, timeline: Timeline, table: Table) -> int | None:
+def _find_earliest_exposure(engine: Engine, timeline: Timeline, table: Table) -> int | None:
     """Return the earliest exposure time that counts. With no `start`, only unset clocks' times are too early."""
     if timeline.start is not None:
         return timeline.midnight(timeline.day(timeline.start)) if table.date_only else timeline.start
@@ -88,21 +88,21 @@ def find_pre_assignment_values(engine: Engine, spec: Spec, rows: str, assigned: 
     """Return those of the variants that are only what a flag answers until a unit is assigned, such as `false`."""
     suspects = [name for name in variants if name != spec.control and name not in spec.planned]
     suspects = sorted((name for name in suspects if spec.plans or means_unassigned(name)), key=means_unassigned)
-    if not (suspects and len(variants) > 2 and engine.rows(f"SELECT 1 FROM {assigned} WHERE wandered LIMIT 1")):
+    if not (suspects and len(variants) > 2 and engine.rows(f"SELECT 1 FROM {assigned} WHERE switched LIMIT 1")):
         return []
     query = f"""SELECT count(*), count(other), count(CASE WHEN own < other THEN 1 END)
                FROM (SELECT min(CASE WHEN variant = $name THEN coalesce(moment, 0) END) AS own,
                             min(CASE WHEN variant <> $name THEN coalesce(moment, 0) END) AS other
                      FROM {rows} GROUP BY id) AS firsts WHERE own IS NOT NULL"""
 
-    def is_premature(name: str) -> bool:
-        units, go_on, in_order = engine.row(sql(query, name=name))
-        comes_first = in_order >= IN_ORDER * go_on
+    def precedes_assignment(name: str) -> bool:
+        units, with_variant, in_order = engine.row(sql(query, name=name))
+        comes_first = in_order >= MIN_LATER_PROPORTION * with_variant
         if spec.plans:
-            return bool(go_on and (comes_first or means_unassigned(name)))
-        return bool(go_on >= GO_ON * units and (comes_first or not spec.units.time))
+            return bool(with_variant and (comes_first or means_unassigned(name)))
+        return bool(with_variant >= MIN_ASSIGNED_PROPORTION * units and (comes_first or not spec.units.time))
 
-    return sorted(filter(is_premature, suspects[-MAX_SUSPECTS:]))
+    return sorted(filter(precedes_assignment, suspects[-MAX_SUSPECTS:]))
 
 
 def assign(engine: Engine, spec: Spec, table: Table, rows: str) -> tuple[str, bool]:
@@ -110,10 +110,10 @@ def assign(engine: Engine, spec: Spec, table: Table, rows: str) -> tuple[str, bo
     if repeats := bool(spec.units.id) and _may_repeat(engine, table):
         first = engine.table(_first_exposures(spec, table, rows))
     else:
-        first = engine.view(f"SELECT *, 1 AS exposures, FALSE AS wandered, FALSE AS conflicting FROM {rows}")
+        first = engine.view(f"SELECT *, 1 AS exposures, FALSE AS switched, FALSE AS conflicting FROM {rows}")
     if not spec.units.cluster:
-        return engine.view(f"SELECT *, wandered AS mixed FROM {first}"), repeats
-    query = f"""SELECT *, wandered OR cluster IN (SELECT cluster FROM {first} WHERE NOT wandered
+        return engine.view(f"SELECT *, switched AS mixed FROM {first}"), repeats
+    query = f"""SELECT *, switched OR cluster IN (SELECT cluster FROM {first} WHERE NOT switched
                                                   GROUP BY cluster HAVING min(variant) <> max(variant)) AS mixed
                 FROM {first}"""
     return engine.table(query), True
@@ -122,12 +122,12 @@ def assign(engine: Engine, spec: Spec, table: Table, rows: str) -> tuple[str, bo
 def count_mixed(engine: Engine, assigned: str) -> tuple[int, int, int]:
     """Count the assigned units, those that are mixed, and those of them that are in several variants themselves."""
     return engine.row(
-        f"SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE wandered) FROM {assigned}"
+        f"SELECT count(*), count(*) FILTER (WHERE mixed), count(*) FILTER (WHERE switched) FROM {assigned}"
     )
 
 
 def _may_repeat(engine: Engine, table: Table) -> bool:
-    if table.lazy and table.key == "whole_id" and _rises(engine.batches(f"SELECT whole_id FROM {table.name}")):
+    if table.lazy and table.key == "whole_id" and _is_ascending(engine.batches(f"SELECT whole_id FROM {table.name}")):
         return False
     return bool(
         engine.count_duplicates(
@@ -136,7 +136,7 @@ def _may_repeat(engine: Engine, table: Table) -> bool:
     )
 
 
-def _rises(batches: Iterable[pa.RecordBatch]) -> bool:
+def _is_ascending(batches: Iterable[pa.RecordBatch]) -> bool:
     """Return whether the ids only ever rise, as in many exports. That is quicker to see than that none repeats."""
     last = None
     for column in (batch.column(0) for batch in batches if len(batch)):
@@ -159,7 +159,7 @@ def _first_exposures(spec: Spec, table: Table, rows: str) -> str:
     return f"""
         SELECT * FROM (
             SELECT *, count(*) OVER (PARTITION BY id) AS exposures,
-                   min(variant) OVER (PARTITION BY id) <> max(variant) OVER (PARTITION BY id) AS wandered,
+                   min(variant) OVER (PARTITION BY id) <> max(variant) OVER (PARTITION BY id) AS switched,
                    min({outcome}) {tied} <> max({outcome}) {tied} AS conflicting,
                    row_number() OVER (PARTITION BY id ORDER BY {everything}, variant) AS nth
             FROM {rows}

@@ -7,7 +7,7 @@ from liftsift.formatting import normalize_name, pluralize, quote
 from liftsift.spec import Source, Spec
 from liftsift.spec.sources.vendor_presets import PRESETS
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES, Opener
-from liftsift.tasks.ingest.staging.required_columns import own_needs
+from liftsift.tasks.ingest.staging.required_columns import find_source_columns
 from liftsift.tasks.ingest.staging.stage_source import stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort
@@ -34,7 +34,7 @@ def read_aliases(opener: Opener, timeline: Timeline, units: Table, cohort: Cohor
     engine, spec = opener.engine, opener.spec
     if not (spec.identities and spec.events):
         return None
-    needs = replace(own_needs(spec.identities, IDENTITIES), as_of=to_microseconds(timeline.as_of))
+    needs = replace(find_source_columns(spec.identities, IDENTITIES), as_of=to_microseconds(timeline.as_of))
     table = align_ids(engine, stage(engine, opener.open_with_columns(IDENTITIES, needs), needs, spec.timezone), units)
     name = engine.table(
         f"""SELECT alias, owner, own_id IS NOT NULL AND NOT coalesce(owner = own_id, FALSE) AS clashes
@@ -48,7 +48,7 @@ def read_aliases(opener: Opener, timeline: Timeline, units: Table, cohort: Cohor
     return Aliases(table, name, *engine.row(query))
 
 
-def is_named_as(spec: Spec, log: Source) -> str | None:
+def guess_id_kind(spec: Spec, log: Source) -> str | None:
     """Return "alias" or "id" if the name of a log's id column tells which of the two it holds."""
     keys = [
         key for key in ("alias", "id") if normalize_name(getattr(spec.identities, key)) == normalize_name(str(log.id))
@@ -67,7 +67,7 @@ def resolve_ids(engine: Engine, spec: Spec, log: Table, cohort: Cohort, aliases:
                     LEFT JOIN (SELECT {_as_anonymous(source)} AS anonymous, min(id) AS also_known
                                FROM ({ids}) AS ids GROUP BY 1) AS second ON other_id = anonymous"""
         log = _with_ids(engine, log, "coalesce(known, also_known, id)", joins)
-    holds = is_named_as(spec, source) if aliases and aliases.clashing else None
+    holds = guess_id_kind(spec, source) if aliases and aliases.clashing else None
     if not aliases or holds == "id":
         return log
     nobody = "'(no one) ' || id"
@@ -86,7 +86,7 @@ def note_split_units(engine: Engine, source: Source, units: Table) -> None:
             f"If browsers were randomised, set `id` to {quote(source.other_id)} in every source. "
             "If logged-in users were, leave out the exposures from before a login with a `where`"
         )
-        units.notes.add((), [warning + advice])
+        units.notes.warn(warning + advice)
 
 
 def _as_anonymous(source: Source) -> str:
@@ -96,6 +96,6 @@ def _as_anonymous(source: Source) -> str:
 
 
 def _with_ids(engine: Engine, log: Table, own: str, joins: str) -> Table:
-    columns = [f"{own} AS id" if each == "id" else each for each in engine.types(f"SELECT * FROM {log.name}")]
+    columns = [f"{own} AS id" if column == "id" else column for column in engine.types(f"SELECT * FROM {log.name}")]
     name = engine.view(f"SELECT {', '.join(columns)} FROM {log.name} {joins}")
     return replace(log, name=name, key="id")

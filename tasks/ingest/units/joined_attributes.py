@@ -8,12 +8,12 @@ from liftsift.formatting import escape_control_characters, join_names, quote
 from liftsift.spec import UNITS
 from liftsift.spec.sources.vendor_presets import PRESETS
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.columns import shaped
+from liftsift.tasks.ingest.columns import with_required_columns
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.columns.derived_columns import Deriver
 from liftsift.tasks.ingest.open_spec_sources import Opener
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns, own_needs
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns, find_source_columns
 from liftsift.tasks.ingest.staging.stage_source import day_number, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
@@ -31,45 +31,48 @@ class JoinedColumn:
     table: Table
     versions: str
 
-    def holds(self, unit: str, moment: str, day: str) -> str:
+    def join_condition(self, unit: str, moment: str, day: str) -> str:
         """Return the condition on which to join a unit, given its id and its exposure."""
         exposed = day if self.table.date_only else moment
         own, since, until = (f"{self.versions}_{part}" for part in ("id", "since", "until"))
-        in_time = f" AND {exposed} >= {since} AND ({until} IS NULL OR {exposed} < {until})"
-        return f"{unit} = {own}{in_time * bool(self.table.times)}"
+        if not self.table.times:
+            return f"{unit} = {own}"
+        return f"{unit} = {own} AND {exposed} >= {since} AND ({until} IS NULL OR {exposed} < {until})"
 
 
 @dataclass
 class Attributes:
-    """Opens the attribute tables whose columns are joined to the units. `lent` has those that were needed."""
+    """Opens the attribute tables whose columns are joined to the units. `joined` has those that were needed."""
 
     opener: Opener
     timeline: Timeline
-    lent: dict[str, JoinedColumn] = field(default_factory=dict)
+    joined: dict[str, JoinedColumn] = field(default_factory=dict)
 
     def __call__(self, units: ColumnBuilder, deriver: Deriver, lacking: list[str]) -> None:
+        """Join to the units each column that they lack, from the attribute table that has it."""
         spec = self.opener.spec
         if not lacking:
             return
         scans = {
             name: self.opener.open_raw(
-                name, [*own_needs(source, name).columns, *(_within(name, each) for each in lacking)]
+                name,
+                [*find_source_columns(source, name).columns, *(_strip_table_name(name, column) for column in lacking)],
             )
             for name, source in spec.attributes.items()
         }
-        holders = {column: self._holder(units, scans, column) for column in lacking}
+        owners = {column: self._find_table_with(units, scans, column) for column in lacking}
         unit = units.add(values.identifier(units.columns[str(spec.units.id)])).sql
-        is_timed = any(spec.attributes[name].time for name in holders.values())
+        is_timed = any(spec.attributes[name].time for name in owners.values())
         exposed = self._exposure(units, deriver) if is_timed else ("NULL", "NULL")
-        for name in dict.fromkeys(holders.values()):
-            columns = {column: _within(name, column) for column, holder in holders.items() if holder == name}
-            self.lent[name] = lent = self._lent(scans[name], self._needs(name, columns), units, unit)
-            units.join(lent.versions, lent.holds(unit, *exposed))
-            self._refuse_conflicts(lent, units)
+        for name in dict.fromkeys(owners.values()):
+            columns = {column: _strip_table_name(name, column) for column, owner in owners.items() if owner == name}
+            self.joined[name] = joined = self._stage_versions(scans[name], self._needs(name, columns), units, unit)
+            units.join(joined.versions, joined.join_condition(unit, *exposed))
+            self._refuse_conflicts(joined, units)
             for column, own in columns.items():
-                carried = lent.table.carried[own]
-                codes = carried.codes and f"{lent.versions}_{carried.codes}"
-                units.columns[column] = replace(carried, sql=f"{lent.versions}_{carried.sql}", codes=codes)
+                carried = joined.table.carried[own]
+                codes = carried.codes and f"{joined.versions}_{carried.codes}"
+                units.columns[column] = replace(carried, sql=f"{joined.versions}_{carried.sql}", codes=codes)
 
     def _exposure(self, units: ColumnBuilder, deriver: Deriver) -> tuple[str, str]:
         """Return SQL for the time and the day of a unit's exposure."""
@@ -84,21 +87,22 @@ class Attributes:
             )
         return str(start), str(self.timeline.day(start))
 
-    def _holder(self, units: ColumnBuilder, scans: dict[str, Scan], column: str) -> str:
+    def _find_table_with(self, units: ColumnBuilder, scans: dict[str, Scan], column: str) -> str:
+        """Return the name of the one attribute table that has a column, or raise InputError."""
         sources = self.opener.spec.attributes
 
         def has(name: str) -> bool:
-            source, own = sources[name], _within(name, column)
+            source, own = sources[name], _strip_table_name(name, column)
             made = [*(source.columns or ()), *(PRESETS[source.preset].columns if source.preset else ())]
             return own in made or ColumnBuilder(units.engine, scans[name]).has(own)
 
-        holders = [name for name in scans if _within(name, column) != column] or list(filter(has, scans))
-        if len(holders) > 1:
+        owners = [name for name in scans if _strip_table_name(name, column) != column] or list(filter(has, scans))
+        if len(owners) > 1:
             raise InputError(
-                f"{quote(column)} is in the attribute tables {join_names(map(quote, holders))}. "
-                f"Say which to use, as in {quote(f'{holders[0]}.{column}')}."
+                f"{quote(column)} is in the attribute tables {join_names(map(quote, owners))}. "
+                f"Say which to use, as in {quote(f'{owners[0]}.{column}')}."
             )
-        if not holders:
+        if not owners:
             every = [*units.columns, *(name for scan in scans.values() for name in scan.columns)]
             label = join_names([units.opened.label, *(scan.label for scan in scans.values())])
             key = find_required_columns(self.opener.spec, UNITS).columns.get(column, "`columns`")
@@ -106,31 +110,35 @@ class Attributes:
             raise InputError(
                 f"{label}: there is no column {quote(column)}, which {escape_control_characters(key)} needs. {hint}"
             )
-        return holders[0]
+        return owners[0]
 
     def _needs(self, name: str, columns: dict[str, str]) -> RequiredColumns:
-        """Numbers are read here, so that a bad one is told by its own file and line."""
-        needs = own_needs(self.opener.spec.attributes[name], f"attributes.{name}")
+        """Return what to read from an attribute table. Numbers are parsed here, so that errors name its own lines."""
+        needs = find_source_columns(self.opener.spec.attributes[name], f"attributes.{name}")
         needs.as_of = to_microseconds(self.timeline.as_of)
         asked = find_required_columns(self.opener.spec, UNITS)
         for column, own in columns.items():
             needs.note(asked.columns.get(column, "`columns`"), own)
             needs.carried.append(own)
-            needs.numbers += [(own, None)] * (column in dict(asked.numbers) and column not in asked.labels)
-            needs.covariates += [own] * (column in asked.covariates and column not in asked.labels)
+            if column in dict(asked.numbers) and column not in asked.labels:
+                needs.numbers.append((own, None))
+            if column in asked.covariates and column not in asked.labels:
+                needs.covariates.append(own)
         return needs
 
-    def _lent(self, scan: Scan, needs: RequiredColumns, units: ColumnBuilder, unit: str) -> JoinedColumn:
-        """Describe an attribute table's join.
+    def _stage_versions(self, scan: Scan, needs: RequiredColumns, units: ColumnBuilder, unit: str) -> JoinedColumn:
+        """Stage an attribute table, with the period in which each row held.
 
         A row that has only a date may be from late that day, so it holds from the next.
         """
         engine, zone = self.opener.engine, self.opener.spec.timezone
-        table = stage(engine, shaped(engine, scan, needs.source, needs.columns, zone), needs, zone)
+        table = stage(engine, with_required_columns(engine, scan, needs.source, needs.columns, zone), needs, zone)
         name = engine.new_name("versions")
         ids = engine.table(f"SELECT DISTINCT {unit} AS id FROM {units.scan.view}")
         table = align_ids(engine, table, replace(table, name=ids, key="id"))
-        parts = list(dict.fromkeys(part for each in table.carried.values() for part in (each.sql, each.codes) if part))
+        parts = list(
+            dict.fromkeys(part for column in table.carried.values() for part in (column.sql, column.codes) if part)
+        )
         since = "day + 1" if table.date_only else "moment + 1"
         versions = engine.table(
             f"""SELECT id AS {name}_id, {since} AS {name}_since,
@@ -143,24 +151,24 @@ class Attributes:
         )
         return JoinedColumn(table, engine.view(f"SELECT * FROM {versions}", name))
 
-    def _refuse_conflicts(self, lent: JoinedColumn, units: ColumnBuilder) -> None:
-        own, name = f"{lent.versions}_id", lent.table.input.source
+    def _refuse_conflicts(self, joined: JoinedColumn, units: ColumnBuilder) -> None:
+        own, name = f"{joined.versions}_id", joined.table.input.source
         ((count, example),) = units.probe.rows(
-            sql(f"SELECT count(DISTINCT {own}), min({own}) WHERE {lent.versions}_rivals > 1")
+            sql(f"SELECT count(DISTINCT {own}), min({own}) WHERE {joined.versions}_rivals > 1")
         )
         if count:
-            if lent.table.times:
+            if joined.table.times:
                 fix = "a `where` that keeps one row per unit and time"
             else:
                 fix = "a `time`, so that each unit's last row before exposure is used"
             more = f" and {count - 1:,} more" if count > 1 else ""
             raise InputError(
-                f"{lent.table.label}: rows of one unit disagree on "
-                f"{join_names(map(quote, lent.table.carried), joiner='or')}, for the id {quote(example)}{more}.\n"
+                f"{joined.table.label}: rows of one unit disagree on "
+                f"{join_names(map(quote, joined.table.carried), joiner='or')}, for the id {quote(example)}{more}.\n"
                 f"Give the attribute table {quote(name)} {fix}."
             )
 
 
-def _within(source: str, column: str) -> str:
+def _strip_table_name(source: str, column: str) -> str:
     """Return a column's name within its source, without any prefix of the source's own name."""
     return column.removeprefix(f"{source}.")

@@ -91,7 +91,7 @@ def _can_stream(spec: Spec, table: Table, cohort: Cohort, stored: StoredColumns)
         not (needs_unit_numbers or cohort.regrouped or spec.units.time or table.excluded_rows)
         and not (spec.units.id and table.counts.missing_by_column[spec.units.id])
         and table.value_columns == list(stored.numbers)
-        and stored.pieces.has_names(stored.variant.sql)
+        and stored.arrow_chunks.holds_names(stored.variant.sql)
         and len(set(raw)) == len(raw)
     )
 
@@ -116,6 +116,6 @@ def _stream_from_source(engine: DuckEngine, cohort: Cohort, stored: StoredColumn
             block: Block = dict(zip(["arm", *stored.numbers], [arm, *map(to_numpy, numbers)], strict=True))
             yield block if arm.min(initial=0) >= 0 else {name: column[arm >= 0] for name, column in block.items()}
 
-    names = [stored.pieces.fields[raw].name for raw in (variant.sql, *stored.numbers.values())]
-    readers = [partial(read, reader) for reader in stored.pieces.read(names)]
+    names = [stored.arrow_chunks.fields[raw].name for raw in (variant.sql, *stored.numbers.values())]
+    readers = [partial(read, reader) for reader in stored.arrow_chunks.read(names)]
     return engine.streamed_blocks(list(readers), max_threads=MAX_OPEN_COLUMNS // len(names))

@@ -32,9 +32,10 @@ class Typed:
 
 
 def text(column: Column) -> exp.Expr:
-    """Trimmed text, or NULL if empty. A whole float has no ".0", as pandas makes floats of integers with gaps.
+    """Return SQL for a value as trimmed text, or NULL if it is empty.
 
-    Accents are composed, since macOS stores them apart from their letters.
+    A whole float has no ".0", since pandas makes floats of integers with missing values. Accents are composed, since
+    macOS stores them apart from their letters.
     """
     name = column.sql
     if column.kind == "float" and column.is_decimal:
@@ -47,11 +48,12 @@ def text(column: Column) -> exp.Expr:
 
 
 def identifier(column: Column) -> exp.Expr:
+    """Return SQL for an id as text, or NULL for a placeholder such as "undefined"."""
     if column.kind != "text":
         return text(column)
     # A database writes a whole number with as many zeros as its type has decimals.
     fraction, whole = ("contains({}, '.0')", r"0+") if column.is_numeral else ("ends_with({}, '.0')", "0")
-    # Most ids need no change, and telling so is several times as fast as making none.
+    # Most ids are clean, and testing for that is several times as fast as cleaning them.
     plain = f"""$x > '!' AND strlen($x) = length($x) AND NOT ends_with($x, ' ') AND NOT {fraction.format("$x")}
                 AND CASE WHEN strlen($x) > {LONGEST_NON_ID} THEN NOT starts_with($x, '00000000')
                          ELSE $x < ':' AND $x >= '0' OR lower($x) NOT IN {NOT_AN_ID} END"""
@@ -67,10 +69,10 @@ def identifier(column: Column) -> exp.Expr:
     )
 
 
-def whole_identifier(name: str, column: Column) -> Typed | None:
-    """Return a reading that refuses ids which may have lost digits in a float or a spreadsheet, if any can have.
+def exact_identifier(name: str, column: Column) -> Typed | None:
+    """Read ids, marking as unreadable those that a float or a spreadsheet may have rounded.
 
-    Such an id may stand for many units.
+    A rounded id may stand for many units. Return None if the column's type cannot have rounded any.
     """
     if column.exact_below:
         number = f"TRY_CAST({column.sql} AS DOUBLE)"
@@ -100,7 +102,7 @@ def has_value(column: Column) -> exp.Expr:
 
 
 def number(name: str, column: Column) -> Typed:
-    """True and false count as 1 and 0. NaN is a missing value, and infinity is unreadable."""
+    """Read a column as numbers. True and false count as 1 and 0, NaN is missing, and infinity is unreadable."""
     if column.kind in ("integer", "boolean"):
         return Typed(name, sql(f"{column.sql}::DOUBLE"), exp.false(), "numbers")
     if column.codes:
@@ -108,11 +110,11 @@ def number(name: str, column: Column) -> Typed:
     if column.kind == "float":
         return Typed(
             name,
-            figure(column),
+            parse_digits(column),
             sql(f"coalesce(abs({column.sql}::DOUBLE) BETWEEN 1e100 AND 'inf'::DOUBLE, FALSE)"),
             "numbers",
         )
-    value = number_in(sql(f"{column.sql}::VARCHAR"), figure(column))
+    value = number_in(sql(f"{column.sql}::VARCHAR"), parse_digits(column))
     unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
     if column.notation and column.notation.decimal is None:
         fix = 'If "1,200" means 1200, give the source `decimal: "."`. If it means 1.2, give it `decimal: ","`'
@@ -120,8 +122,8 @@ def number(name: str, column: Column) -> Typed:
     return Typed(name, value, unreadable, "numbers")
 
 
-def figure(column: Column) -> exp.Expr:
-    """Return an expression for the value, if it is written in digits."""
+def parse_digits(column: Column) -> exp.Expr:
+    """Return SQL for the number in a value that is written in digits, and NULL for any other value."""
     if column.notation:
         return finite(column.notation.read(text(column)))
     return finite(sql(f"TRY_CAST({column.sql}{'' if column.kind == 'float' else '::VARCHAR'} AS DOUBLE)"))
@@ -130,10 +132,11 @@ def figure(column: Column) -> exp.Expr:
 def has_digits(column: Column) -> exp.Expr:
     """Return a condition for whether a value is written in digits, even if it could be read in two ways."""
     notation = column.notation and replace(column.notation, decimal=column.notation.decimal or ".")
-    return sql("$x IS NOT NULL", x=figure(replace(column, notation=notation)))
+    return sql("$x IS NOT NULL", x=parse_digits(replace(column, notation=notation)))
 
 
 def number_in(written: exp.Expr, digits: exp.Expr | None = None) -> exp.Expr:
+    """Return SQL for the number in some text, which may also be a word such as "true" or "no"."""
     return sql(
         f"""coalesce($plain, CASE WHEN lower(trim($text)) IN {TRUE} THEN 1
                                   WHEN lower(trim($text)) IN {FALSE} THEN 0 END)""",
@@ -152,7 +155,10 @@ def is_numeric(engine: Engine, relation: str, column: Column) -> bool:
 
 
 def label(engine: Engine, relation: str, column: Column, *, is_counted: bool = False) -> exp.Expr:
-    """Text, in which "NA" is a missing value only among numbers. Where values are counted, "NULL" is none."""
+    """Return SQL for a value as the label of a category.
+
+    "NA" is a missing value only among numbers. With `is_counted`, text such as "NULL" is missing too.
+    """
     if column.kind == "text" and not column.codes and is_numeric(engine, relation, column):
         # Many different values will be binned, for which they must be plain.
         if column.notation and engine.value(f"SELECT count(DISTINCT {column.sql}) FROM {relation}") > FEW_LEVELS:

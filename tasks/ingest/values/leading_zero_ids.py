@@ -27,7 +27,6 @@ def align_ids(engine: Engine, log: Table, units: Table) -> Table:
         else f"CASE WHEN length(id) < {longest} THEN lpad(id, {longest}, '0') ELSE id END"
     )
     name = engine.view(f"SELECT * EXCLUDE (id), {aligned} AS id FROM {log.name}")
-    log.notes.add(
-        [f"its ids {'stripped of' if padded[0] is log else 'padded with'} leading zeros, to match the unit table"]
-    )
+    change = "stripped of" if padded[0] is log else "padded with"
+    log.notes.add(f"its ids {change} leading zeros, to match the unit table")
     return replace(log, name=name, key="id")

@@ -13,34 +13,29 @@ from liftsift.tasks.ingest.values.source_column import Column
 
 
 def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterable[str]) -> Scan:
-    """Read the source's `null_values` as missing.
+    """Return the scan with the source's `null_values` replaced by NULL in the columns that are `read`.
 
-    In a list for every column, a number from 0 up spares ids and variants.
+    If one list applies to every column, its numbers from 0 up do not apply to ids and variants.
     """
     if not (given := source.null_values):
         return scan
     keys = [getattr(source, key, None) for key in ("id", "variant", "cluster", "other_id")]
-    names = {scan.columns[name].sql for name in keys if name in scan.columns}
-    missing: dict[str, exp.Expr] = {}
-    for name in (each for each in read if isinstance(given, list) or each in given):
+    key_columns = {scan.columns[name].sql for name in keys if name in scan.columns}
+    blanked: dict[str, exp.Expr] = {}
+    for name in read:
         column = scan.columns[name]
-        listed = given[name] if isinstance(given, dict) else given
-        listed = [
-            each for each in listed if isinstance(given, dict) or column.sql not in names or not _number(each) >= 0
-        ]
-        test = exp.or_(
-            _is_among(column, listed), *([_is_among(Column(column.codes, "float"), listed)] if column.codes else [])
-        )
-        missing |= dict.fromkeys(filter(None, (column.sql, column.codes)), test)
-    every = engine.types(f"SELECT * FROM {scan.view}")
-    blanked = {raw: sql(f"CASE WHEN $test THEN NULL ELSE {raw} END", test=test) for raw, test in missing.items()}
-
-    def view(name: str) -> str:
-        return engine.view(select(blanked, keep=", ".join(raw for raw in every if raw not in blanked)).from_(name))
-
-    return replace(
-        scan, view=view(scan.view), unpruned_view=scan.unpruned_view and view(scan.unpruned_view), pieces=None
-    )
+        if isinstance(given, list):
+            listed = [value for value in given if not (column.sql in key_columns and _number(value) >= 0)]
+        elif name in given:
+            listed = given[name]
+        else:
+            continue
+        parts = [column, Column(column.codes, "float")] if column.codes else [column]
+        is_missing = exp.or_(*(_is_among(part, listed) for part in parts))
+        for part in parts:
+            blanked[part.sql] = sql(f"CASE WHEN $test THEN NULL ELSE {part.sql} END", test=is_missing)
+    others = [raw for raw in engine.types(f"SELECT * FROM {scan.view}") if raw not in blanked]
+    return replace(scan.select(engine, select(blanked, keep=", ".join(others))), arrow_chunks=None)
 
 
 def _number(text: str) -> float:
@@ -53,17 +48,21 @@ def _number(text: str) -> float:
 def _is_among(column: Column, listed: list[str]) -> exp.Expr:
     """Return a condition for the listed values. A number matches however it is written, and text whatever its case."""
     if column.kind in ("local time", "instant"):
-        times = [sql("TRY_CAST($t AS TIMESTAMP)", t=each) for each in listed]
-        walls = [f"{column.sql}::TIMESTAMP", *[f"timezone('UTC', {column.sql})"] * (column.kind == "instant")]
+        times = [sql("TRY_CAST($t AS TIMESTAMP)", t=value) for value in listed]
+        walls = [f"{column.sql}::TIMESTAMP"]
+        if column.kind == "instant":
+            walls.append(f"timezone('UTC', {column.sql})")
         return exp.or_(exp.false(), *(sql(wall).isin(*times) for wall in walls if times))
     tests, written = [sql("FALSE")], sql(f"trim({column.sql}::VARCHAR)")
     if listed and column.kind in ("text", "boolean"):
         tests.append(
-            sql("list_contains($listed, lower($x))", x=written, listed=[each.strip().lower() for each in listed])
+            sql("list_contains($listed, lower($x))", x=written, listed=[value.strip().lower() for value in listed])
         )
-    if numbers := [each for each in map(_number, listed) if not math.isnan(each)]:
-        # Through text, a single-precision −999.9 is that very number.
-        is_direct = column.kind != "text" and all(each.is_integer() for each in numbers)
-        value = f"{column.sql}::DOUBLE" if is_direct else r"TRY_CAST(regexp_replace($x, ',(\d\d?)$', '.\1') AS DOUBLE)"
-        tests.append(sql(value, x=written).isin(*(sql("$x", x=each) for each in numbers)))
+    if numbers := [value for value in map(_number, listed) if not math.isnan(value)]:
+        # A single-precision −999.9 equals the listed number only once it has been written as text.
+        is_direct = column.kind != "text" and all(value.is_integer() for value in numbers)
+        as_number = (
+            f"{column.sql}::DOUBLE" if is_direct else r"TRY_CAST(regexp_replace($x, ',(\d\d?)$', '.\1') AS DOUBLE)"
+        )
+        tests.append(sql(as_number, x=written).isin(*(sql("$x", x=value) for value in numbers)))
     return exp.or_(*tests)

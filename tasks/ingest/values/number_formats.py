@@ -16,36 +16,41 @@ SPACES = " \u00a0\u202f\u2009"
 SYMBOL = re.compile(r"[A-Z]{0,2}[$€£¥₹₩₽₺₪]")
 CODE = re.compile(r"USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|KRW|kr|zł|Kč")
 # One separator before three digits could be either kind.
-TWO_WAYS = r"[1-9]\d{0,2}[.,]\d{3}"
+AMBIGUOUS = r"[1-9]\d{0,2}[.,]\d{3}"
 
 
-def _unsigned(decimal: str) -> str:
+def _unsigned_pattern(decimal: str) -> str:
+    """Return a regular expression for a number with no sign, with this decimal mark and any grouping of thousands."""
     point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
     thousands = rf"[1-9]\d{{0,2}}(({group}\d{{3}})+|([{SPACES}'’]\d{{3}})+)"
-    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" * (decimal == ".")
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" if decimal == "." else ""
     return rf"((\d+|{thousands}{lakhs})({point}\d*)?|{point}\d+)([eE][-+]?\d+)?"
 
 
 @dataclass(frozen=True)
 class Notation:
-    """With no `decimal`, values that could be read two ways are not read."""
+    """How a column writes numbers: its `decimal` mark, and any currency or percent `mark`.
+
+    With no `decimal`, values that could be read in two ways, such as 1,200, are unreadable.
+    """
 
     decimal: str | None
     mark: str = ""
 
     def read(self, text: exp.Expr) -> exp.Expr:
+        """Return SQL for the number that some text stands for, or NULL if it does not fit this notation."""
         bare = sql("replace($text, '−', '-')", text=text)
         if self.mark:
             mark = f"[{SPACES}]*{re.escape(self.mark)}[{SPACES}]*"
             bare = sql("regexp_replace($bare, $mark, '')", bare=bare, mark=mark)
-        decimal, number = self.decimal or ".", _unsigned(self.decimal or ".")
+        decimal, number = self.decimal or ".", _unsigned_pattern(self.decimal or ".")
         value = sql(
             r"""CASE WHEN regexp_full_match($bare, $form) AND NOT regexp_full_match($bare, $unclear)
                      THEN TRY_CAST(replace(regexp_replace($bare, $noise, '', 'g'), ',', '.') AS DOUBLE)
                           * CASE WHEN regexp_matches($bare, '^[-(]|-$') THEN -1 ELSE 1 END END""",
             bare=bare,
             form=rf"[-+]?{number}|\({number}\)|{number}-",
-            unclear="" if self.decimal else rf"[-+(]?{TWO_WAYS}[-)]?",
+            unclear="" if self.decimal else rf"[-+(]?{AMBIGUOUS}[-)]?",
             noise=rf"^[-+(]|[-)]$|[{SPACES}'’{',' if decimal == '.' else '.'}]",
         )
         if self.mark != "%":
@@ -63,12 +68,12 @@ def decimal_hint(cells: Iterable[str], *, semicolons: bool) -> Hint:
 
     Without semicolons, a comma elsewhere may be a list such as "1,2", so it only raises a warning.
     """
-    forms = {mark: re.compile(_unsigned(mark)) for mark in ".,"}
+    forms = {mark: re.compile(_unsigned_pattern(mark)) for mark in ".,"}
     figures = {SYMBOL.sub("", cell).strip(f"-+()%{SPACES}") for cell in cells if "." in cell or "," in cell}
     fits = (
         [mark for mark, form in forms.items() if form.fullmatch(figure)] for figure in figures if figure[-1:].isdigit()
     )
-    marks = {each[0] for each in fits if len(each) == 1}
+    marks = {fitting[0] for fitting in fits if len(fitting) == 1}
     if semicolons:
         return "." if marks == {"."} else "," if marks == {","} else "doubtful"
     return "." if "." in marks else "doubtful" if marks else None
@@ -95,7 +100,9 @@ def detect_notation(
 
     if not exists(sql("CASE WHEN $unplain THEN regexp_matches($text, '\\d') END", unplain=unplain, text=text)):
         pointed = sql("contains($text, '.')", text=text)
-        sure = sql("$pointed AND NOT regexp_full_match($text, $form)", pointed=pointed, text=text, form=f"-?{TWO_WAYS}")
+        sure = sql(
+            "$pointed AND NOT regexp_full_match($text, $form)", pointed=pointed, text=text, form=f"-?{AMBIGUOUS}"
+        )
         if given == "." or (given is None and exists(sure)) or not exists(pointed):
             return None
     if not exists(sql("regexp_matches($text, $marks)", text=text, marks=f"[.,%]|{SYMBOL.pattern}|{CODE.pattern}")):
@@ -117,9 +124,9 @@ def detect_notation(
                              FROM (SELECT $text AS written, count(*) AS repeats FROM {relation} GROUP BY 1) AS texts))
                  WHERE as_point OR as_comma GROUP BY mark ORDER BY 2 DESC, 1 LIMIT 50""",
             text=text,
-            point=_unsigned("."),
-            comma=_unsigned(","),
-            two_ways=TWO_WAYS,
+            point=_unsigned_pattern("."),
+            comma=_unsigned_pattern(","),
+            two_ways=AMBIGUOUS,
             core=rf"[.,]?\d([\d.,'’{SPACES}]*\d)?([eE][-+]?\d+)?",
             signs=f"[-+−(){SPACES}]",
         )
@@ -129,10 +136,11 @@ def detect_notation(
     marks = (m for m, n, *_ in kinds if SYMBOL.fullmatch(m) or ((m == "%" or CODE.fullmatch(m)) and 2 * n >= total))
     mark = next(marks, "")
     counts = [sum(kind[index] for kind in kinds if kind[0] in ("", mark)) for index in range(2, 8)]
-    return Notation(given or _decimal(hint, is_count, *counts), mark)
+    return Notation(given or _choose_decimal_mark(hint, is_count, *counts), mark)
 
 
-def _decimal(hint: Hint, is_count: bool, *counts: int) -> str | None:
+def _choose_decimal_mark(hint: Hint, is_count: bool, *counts: int) -> str | None:
+    """Choose the decimal mark from the counts of values of each form, or return None if it stays unclear."""
     points, commas, unclear_points, unclear_commas, round_ones, small = counts
     if points or commas:
         # A stray "1,5" among values such as 1.234 must not turn them all into thousands.

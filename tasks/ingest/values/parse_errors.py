@@ -43,7 +43,7 @@ def describe_failure(engine: Engine, scan: Scan, requirement: Requirement, in_sc
         {"in_scope": in_scope, "broken": requirement.is_failed},
     )
     if scan.has_order:
-        query = f"""SELECT count(*) OVER (), {written}, file, in_file FROM ({scan.placed})
+        query = f"""SELECT count(*) OVER (), {written}, file, in_file FROM ({scan.numbered_rows})
                     WHERE $in_scope AND $broken ORDER BY position LIMIT 1"""
         count, value, file, row = engine.row(sql(query, **parts))
         example, lead = f"{quote(value)} {scan.place(file, row)}", "the first"

@@ -22,11 +22,11 @@ class Column:
     """The column that has the numbers behind this one's labels."""
     is_bigint: bool = False
     is_numeral: bool = False
-    """Text that a database wrote for numbers, so its point is a decimal point."""
+    """Whether it is text that a program wrote for numbers, so that any point in it is a decimal point."""
     is_decimal: bool = False
-    """Its numbers have all their digits."""
+    """Whether its type is DECIMAL, which keeps every digit."""
     exact_below: int | None = None
-    """From here on, a float that it was stored in cannot tell whole numbers apart."""
+    """If it was stored as floats, the size from which those cannot tell whole numbers apart."""
 
 
 def column_of(name: str, duckdb_type: str) -> Column:

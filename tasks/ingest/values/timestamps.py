@@ -18,13 +18,13 @@ from liftsift.tasks.ingest.values.source_column import Column
 from liftsift.timeline import DAY, offset_at
 
 SAMPLE_ROWS = 2_000
-MAX_STEADY_DAYS = 800
+MAX_FIXED_OFFSET_DAYS = 800
 # A log holds dates if its times are mostly midnight, and may hold both kinds if many are.
-MOSTLY, MANY, MIN_FOR_A_SHARE = 0.9, 0.4, 100
+MOSTLY, MANY, MIN_ROWS_FOR_PROPORTION = 0.9, 0.4, 100
 DAY_NUMBERS, EPOCH = "day numbers", "Unix time"
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 MONTH_FIRST, DAY_FIRST = "month/day/year", "day/month/year"
-# Two digits come first, since %Y would take them for a year of antiquity.
+# %y comes first, since %Y would read "26" as the year 26.
 FORMS = {
     MONTH_FIRST: ("%m/%d/%y", "%m/%d/%Y", "%m-%d-%Y"),
     DAY_FIRST: ("%d/%m/%y", "%d/%m/%Y", "%d-%m-%Y"),
@@ -39,8 +39,8 @@ FORMS = {
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One way to read a column. Each value is a wall-clock time or an instant; the other expression is NULL."""
+class TimeParser:
+    """One way to parse a column. Each value is a `wall` clock time or an `instant`, and the other is NULL."""
 
     description: str
     wall: exp.Expr
@@ -53,13 +53,13 @@ class Reading:
 
     def local_in(self, zone: str) -> exp.Expr:
         """Return the wall-clock time, or NULL if it is implausible, as the year 26 from a two-digit year is."""
-        local = _either(self.wall, wall_clock(self.instant, zone))
+        local = _coalesce(self.wall, wall_clock(self.instant, zone))
         return sql("CASE WHEN $t BETWEEN '1900-01-01'::TIMESTAMP AND '2200-01-01'::TIMESTAMP THEN $t END", t=local)
 
 
 @dataclass(frozen=True)
 class Times:
-    """`typed.value` is an instant. A date stands for the start of its day in the spec's zone."""
+    """A parsed time column. `typed.value` is an instant. A date stands for its day's start in the spec's zone."""
 
     typed: values.Typed
     date_only: bool
@@ -69,7 +69,7 @@ class Times:
 
 @dataclass(frozen=True)
 class Zones:
-    """That of the source's times which state none, and the spec's. Most of the times are within any `span`."""
+    """The time zone of a `source`'s times that state none, and the `spec`'s. Most times are within any `span`."""
 
     source: str
     spec: str
@@ -77,7 +77,10 @@ class Zones:
 
 
 def wall_clock(instant: exp.Expr, zone: str) -> exp.Expr:
-    """UTC needs no calendar, which would cost more than all the rest of reading a log."""
+    """Return SQL for an instant's wall-clock time in a zone.
+
+    UTC is converted by arithmetic, since DuckDB's calendar would cost more than all the rest of reading a log.
+    """
     return (
         sql("make_timestamp($t)", t=microseconds(instant))
         if zone == "UTC"
@@ -92,20 +95,24 @@ def microseconds(instant: exp.Expr) -> exp.Expr:
 
 
 def _instant(wall: exp.Expr, zone: str, span: Span | None) -> exp.Expr:
-    """Within the span, only the days around a change of the clocks need a calendar."""
+    """Return SQL for the instant of a wall-clock time in a zone.
+
+    Within the span it subtracts a fixed offset, which is fast, except on the days around a change of the clocks.
+    """
     if zone == "UTC":
         return sql("make_timestamptz(epoch_us($t))", t=wall)
-    steady = exp.case()
-    for first, last, offset in _steady_stretches(zone, span) if span else ():
+    by_offset = exp.case()
+    for first, last, offset in _fixed_offset_periods(zone, span) if span else ():
         test = sql(f"epoch_us($t) BETWEEN {first} AND {last}", t=wall)
-        steady = steady.when(test, sql(f"make_timestamptz(epoch_us($t) - ({offset}))", t=wall))
+        by_offset = by_offset.when(test, sql(f"make_timestamptz(epoch_us($t) - ({offset}))", t=wall))
     by_calendar = sql("timezone($zone, $t)", t=wall, zone=zone)
-    return steady.else_(by_calendar) if steady.args["ifs"] else by_calendar
+    return by_offset.else_(by_calendar) if by_offset.args["ifs"] else by_calendar
 
 
-def _steady_stretches(zone: str, span: Span) -> Iterator[tuple[int, int, int]]:
-    since = span.until - MAX_STEADY_DAYS * DAY if span.since is None else span.since
-    marks = range(since - 3 * DAY, min(span.until, since + MAX_STEADY_DAYS * DAY) + 4 * DAY, DAY)
+def _fixed_offset_periods(zone: str, span: Span) -> Iterator[tuple[int, int, int]]:
+    """Yield the first and last wall-clock time, and the offset, of each period in which a zone's offset is constant."""
+    since = span.until - MAX_FIXED_OFFSET_DAYS * DAY if span.since is None else span.since
+    marks = range(since - 3 * DAY, min(span.until, since + MAX_FIXED_OFFSET_DAYS * DAY) + 4 * DAY, DAY)
     for offset, alike in groupby(marks, key=lambda mark: offset_at(mark, find_time_zone(zone))):
         first, *rest = alike
         if rest:
@@ -125,57 +132,54 @@ def read_times(
 ) -> Times:
     """Read a column by its type, by the strptime format `form`, or by the one format that fits it."""
     if column.kind == "instant":
-        reading = Reading("", _no("TIMESTAMP"), sql(f"{column.sql}::TIMESTAMPTZ"))
+        parser = TimeParser("", _null("TIMESTAMP"), sql(f"{column.sql}::TIMESTAMPTZ"))
     elif column.kind == "local time":
-        reading = Reading("", sql(f"{column.sql}::TIMESTAMP"), _no("TIMESTAMPTZ"))
+        parser = TimeParser("", sql(f"{column.sql}::TIMESTAMP"), _null("TIMESTAMPTZ"))
     elif form:
-        reading = _given(engine, label, values.text(column), form)
+        parser = _parse_by_format(engine, label, values.text(column), form)
     else:
-        reading = _detected(engine, relation, label, name, column)
+        parser = _detect_parser(engine, relation, label, name, column)
     # Parsing text again for each stretch of the span would cost more than it saves.
     typed_span = None if column.kind == "text" else zones.span
     clocks = dict.fromkeys(
-        map(reading.local_in, (zones.spec, "UTC") if reading.instant.find(exp.Column) else (zones.spec,))
+        map(parser.local_in, (zones.spec, "UTC") if parser.instant.find(exp.Column) else (zones.spec,))
     )
-    dates, share = _midnights(engine, relation, column, list(clocks), is_log=is_log)
-    date_only = share >= (MOSTLY if is_log else 1)
-    timed = _either(reading.instant, _instant(reading.wall, zones.source, typed_span))
+    dates, proportion = _find_midnights(engine, relation, column, list(clocks), is_log=is_log)
+    date_only = proportion >= (MOSTLY if is_log else 1)
+    timed = _coalesce(parser.instant, _instant(parser.wall, zones.source, typed_span))
     instant = _instant(dates, zones.spec, typed_span) if date_only else timed
     unreadable = sql(
-        "CASE WHEN $t IS NULL THEN $filled ELSE FALSE END", t=reading.local, filled=values.has_value(column)
+        "CASE WHEN $t IS NULL THEN $filled ELSE FALSE END", t=parser.local, filled=values.has_value(column)
     )
     fix = "Correct them, or give their format as the source's `time_format`"
-    description = (
-        "times"
-        if not date_only
-        else "dates with no time of day"
-        if share == 1
-        else "dates, though a few have a time of day"
-    )
-    warnings = [
-        f"has day numbers in {quote(name)}, which were read as days since 1970. "
-        "If they come from SAS or Stata, which count from 1960, convert them to dates"
-    ] * (reading.description == DAY_NUMBERS)
-    if is_log and MANY <= share < MOSTLY:
+    description, warnings = "times", []
+    if date_only:
+        description = "dates with no time of day" if proportion == 1 else "dates, though a few have a time of day"
+    if parser.description == DAY_NUMBERS:
         warnings.append(
-            f"has {format_percent(share)} of {quote(name)} at midnight. If those are dates with no time, events on the "
-            "day of exposure are lost, because they seem to come before it. To compare them by date, move those rows "
-            "to a second event log, with a `where` on each"
+            f"has day numbers in {quote(name)}, which were read as days since 1970. "
+            "If they come from SAS or Stata, which count from 1960, convert them to dates"
+        )
+    if is_log and MANY <= proportion < MOSTLY:
+        warnings.append(
+            f"has {format_percent(proportion)} of {quote(name)} at midnight. If those are dates with no time, events "
+            "on the day of exposure are lost, because they seem to come before it. To compare them by date, move those "
+            "rows to a second event log, with a `where` on each"
         )
     return Times(
         values.Typed(name, instant, unreadable, "dates or times", fix),
         date_only,
-        f"{description} ({reading.description})" if reading.description else description,
+        f"{description} ({parser.description})" if parser.description else description,
         warnings,
     )
 
 
-def _midnights(
+def _find_midnights(
     engine: Engine, relation: str, column: Column, clocks: list[exp.Expr], *, is_log: bool
 ) -> tuple[exp.Expr, float]:
-    """Return the dates in the time zone where most times are midnight, and the proportion that are. Warehouses use UTC.
+    """Return SQL for the dates by whichever clock has most times at midnight, and the proportion that are.
 
-    In a few rows, a share short of all tells nothing.
+    Warehouses store dates as midnight in UTC. In a few rows, any proportion below 1 counts as 0.
     """
     found, sample = [], engine.first_rows(exp.select(column.sql).from_(relation), 10 * SAMPLE_ROWS)
     for local in clocks:
@@ -184,44 +188,45 @@ def _midnights(
         midnights, times = engine.row(sql(query.format(sample), t=local))
         if midnights >= (MANY / 4 if is_log else 1) * times:
             midnights, times = engine.row(sql(query.format(relation), t=local))
-        share = 1.0 if midnights == times else midnights / times * (times >= MIN_FOR_A_SHARE)
-        found.append((local if share == 1 else sql("date_trunc('day', $t)", t=local), share))
-    return max(found, key=lambda each: each[1])
+        proportion = 1.0 if midnights == times else midnights / times if times >= MIN_ROWS_FOR_PROPORTION else 0.0
+        found.append((local if proportion == 1 else sql("date_trunc('day', $t)", t=local), proportion))
+    return max(found, key=lambda pair: pair[1])
 
 
-def _either(first: exp.Expr, second: exp.Expr) -> exp.Expr:
-    """Leaving out one that is always NULL."""
-    given = [each for each in (first, second) if each.find(exp.Column)]
+def _coalesce(first: exp.Expr, second: exp.Expr) -> exp.Expr:
+    """Return the COALESCE of two expressions, or just one of them if the other is always NULL."""
+    given = [part for part in (first, second) if part.find(exp.Column)]
     return given[0] if len(given) == 1 else sql("coalesce($first, $second)", first=first, second=second)
 
 
-def _no(kind: str) -> exp.Expr:
+def _null(kind: str) -> exp.Expr:
     return sql(f"NULL::{kind}")
 
 
-def _given(engine: Engine, label: str, text: exp.Expr, form: str) -> Reading:
+def _parse_by_format(engine: Engine, label: str, text: exp.Expr, form: str) -> TimeParser:
     try:
         engine.rows(sql("SELECT try_strptime('', $form)", form=form))
     except duckdb.Error as error:
         raise InputError(f"{label}: `time_format` {quote(form)} cannot be used: {first_line(error)}.") from error
     parsed = sql("try_strptime($text, $form)", text=text, form=form)
     if "%z" in form.lower():
-        return Reading(form, _no("TIMESTAMP"), parsed)
-    return Reading(form, sql("$parsed::TIMESTAMP", parsed=parsed), _no("TIMESTAMPTZ"))
+        return TimeParser(form, _null("TIMESTAMP"), parsed)
+    return TimeParser(form, sql("$parsed::TIMESTAMP", parsed=parsed), _null("TIMESTAMPTZ"))
 
 
-def _detected(engine: Engine, relation: str, label: str, name: str, column: Column) -> Reading:
+def _detect_parser(engine: Engine, relation: str, label: str, name: str, column: Column) -> TimeParser:
+    """Return the format that fits most of the first rows. Raise InputError if days and months could be swapped."""
     text = values.text(column)
     sample = engine.first_rows(exp.select(column.sql).from_(relation).where(values.has_value(column)), SAMPLE_ROWS)
-    best, most = _iso(text), -1
-    for reading in _readings(text, column):
-        fits, total = engine.row(sql(f"SELECT count($t), count(*) FROM {sample}", t=reading.local))
-        best, most = (reading, fits) if fits > most else (best, most)
+    best, most = _parse_iso(text), -1
+    for parser in _candidate_parsers(text, column):
+        fits, total = engine.row(sql(f"SELECT count($t), count(*) FROM {sample}", t=parser.local))
+        best, most = (parser, fits) if fits > most else (best, most)
         if fits == total:
             break
     if best.description not in (MONTH_FIRST, DAY_FIRST):
         return best
-    month_first, day_first = _written(text, MONTH_FIRST), _written(text, DAY_FIRST)
+    month_first, day_first = _parse_written_date(text, MONTH_FIRST), _parse_written_date(text, DAY_FIRST)
     query = f"SELECT count($m), count($d), min($text) FILTER (WHERE $m <> $d) FROM {relation}"
     months, days, example = engine.row(sql(query, m=month_first.local, d=day_first.local, text=text))
     if months == days and example is not None:
@@ -233,37 +238,37 @@ def _detected(engine: Engine, relation: str, label: str, name: str, column: Colu
     return month_first if months >= days else day_first
 
 
-def _readings(text: exp.Expr, column: Column) -> Iterator[Reading]:
-    yield from (_iso(text), _compact(text), _epoch(text, column))
-    yield from (_written(text, name) for name in FORMS)
-    yield from (read(text) for read in (_serial, _day_numbers))
+def _candidate_parsers(text: exp.Expr, column: Column) -> Iterator[TimeParser]:
+    yield from (_parse_iso(text), _parse_compact(text), _parse_unix_time(text, column))
+    yield from (_parse_written_date(text, name) for name in FORMS)
+    yield from (read(text) for read in (_parse_serial_date, _parse_day_numbers))
 
 
-def _iso(text: exp.Expr) -> Reading:
+def _parse_iso(text: exp.Expr) -> TimeParser:
     zoned = sql("regexp_matches(substring($text, 12), '[A-Za-z+-]')", text=text)
-    return Reading(
+    return TimeParser(
         "ISO",
         sql("CASE WHEN NOT $zoned THEN TRY_CAST($text AS TIMESTAMP) END", zoned=zoned, text=text),
-        sql("CASE WHEN $zoned THEN TRY_CAST($text AS TIMESTAMPTZ) END", zoned=zoned, text=_zone_joined(text)),
+        sql("CASE WHEN $zoned THEN TRY_CAST($text AS TIMESTAMPTZ) END", zoned=zoned, text=_normalise_offset(text)),
     )
 
 
-def _compact(text: exp.Expr) -> Reading:
+def _parse_compact(text: exp.Expr) -> TimeParser:
     wall = sql(
         """CASE length($text) WHEN 8 THEN try_strptime($text, '%Y%m%d') WHEN 14 THEN try_strptime($text, '%Y%m%d%H%M%S')
                               WHEN 15 THEN try_strptime($text, '%Y%m%dT%H%M%S') END""",
         text=text,
     )
-    return Reading("YYYYMMDD", wall, _no("TIMESTAMPTZ"))
+    return TimeParser("YYYYMMDD", wall, _null("TIMESTAMPTZ"))
 
 
-def _zone_joined(text: exp.Expr) -> exp.Expr:
+def _normalise_offset(text: exp.Expr) -> exp.Expr:
     """Rewrite a time so that its offset follows it directly, as in 10:00:00+01:00."""
     spaced = sql(r"regexp_replace($text, '(:\d\d(\.\d+)?( [AP]M)?) ?(UTC|GMT|Z)?( ?([-+]\d))', '\1\6')", text=text)
     return sql(r"regexp_replace($text, ' ?(UTC|GMT|Z)$', '+00')", text=spaced)
 
 
-def _written(text: exp.Expr, name: str) -> Reading:
+def _parse_written_date(text: exp.Expr, name: str) -> TimeParser:
     text, forms = sql("replace($text, ',', '')", text=text), [form + clock for form in FORMS[name] for clock in CLOCKS]
     zoned = sql(r"regexp_matches($text, ':\d\d.*([-+]\d|UTC|GMT|Z$)')", text=text)
     wall = sql(
@@ -271,30 +276,33 @@ def _written(text: exp.Expr, name: str) -> Reading:
     )
     with_zones = [f"{form}%z" for form in forms if ":" in form]
     instant = sql(
-        "CASE WHEN $zoned THEN try_strptime($text, $forms) END", zoned=zoned, text=_zone_joined(text), forms=with_zones
+        "CASE WHEN $zoned THEN try_strptime($text, $forms) END",
+        zoned=zoned,
+        text=_normalise_offset(text),
+        forms=with_zones,
     )
-    return Reading(name, wall, instant)
+    return TimeParser(name, wall, instant)
 
 
-def _serial(text: exp.Expr) -> Reading:
+def _parse_serial_date(text: exp.Expr) -> TimeParser:
     """Read a spreadsheet's serial date, from 1990 to 2090, to the second."""
     wall = sql(
         "CASE WHEN $x BETWEEN 32874 AND 69400 THEN make_timestamp(round(($x - 25569) * 86400)::BIGINT * 1000000) END",
         x=sql("TRY_CAST(replace($text, ',', '.') AS DOUBLE)", text=text),
     )
-    return Reading("a spreadsheet's day numbers", wall, _no("TIMESTAMPTZ"))
+    return TimeParser("a spreadsheet's day numbers", wall, _null("TIMESTAMPTZ"))
 
 
-def _day_numbers(text: exp.Expr) -> Reading:
-    """R's count of days, from 1983 to 2059."""
+def _parse_day_numbers(text: exp.Expr) -> TimeParser:
+    """Read a count of days since 1970, as R writes them, from 1983 to 2059."""
     wall = sql(
         f"CASE WHEN $x BETWEEN 5000 AND 32873 AND $x = floor($x) THEN make_timestamp($x::BIGINT * {DAY}) END",
         x=sql("TRY_CAST($text AS DOUBLE)", text=text),
     )
-    return Reading(DAY_NUMBERS, wall, _no("TIMESTAMPTZ"))
+    return TimeParser(DAY_NUMBERS, wall, _null("TIMESTAMPTZ"))
 
 
-def _epoch(text: exp.Expr, column: Column) -> Reading:
+def _parse_unix_time(text: exp.Expr, column: Column) -> TimeParser:
     """Read a Unix time.
 
     From 1985 to 2096, its sizes in seconds, milliseconds, microseconds and nanoseconds do not overlap.
@@ -309,7 +317,7 @@ def _epoch(text: exp.Expr, column: Column) -> Reading:
                      WHEN $x BETWEEN {5 * 10**17} AND {4 * 10**18} THEN $x // 1000 END""",
             x=sql(f"{column.sql}::BIGINT"),
         )
-        return Reading(EPOCH, _no("TIMESTAMP"), sql("make_timestamptz($micros)", micros=micros))
+        return TimeParser(EPOCH, _null("TIMESTAMP"), sql("make_timestamptz($micros)", micros=micros))
     micros = sql(
         """CASE WHEN $x BETWEEN 5e8 AND 4e9 OR $x = 0 THEN round($x * 1e6)::BIGINT
                 WHEN $x BETWEEN 5e11 AND 4e12 THEN round($x * 1e3)::BIGINT
@@ -318,4 +326,4 @@ def _epoch(text: exp.Expr, column: Column) -> Reading:
         x=sql("TRY_CAST($text AS DOUBLE)", text=text) if column.kind != "float" else sql(f"{column.sql}::DOUBLE"),
         text=text if column.kind != "float" else sql(column.sql),
     )
-    return Reading(EPOCH, _no("TIMESTAMP"), sql("make_timestamptz($micros)", micros=micros))
+    return TimeParser(EPOCH, _null("TIMESTAMP"), sql("make_timestamptz($micros)", micros=micros))

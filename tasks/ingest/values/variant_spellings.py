@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from liftsift.formatting import normalize_name
 
 
-def respellings(seen: Mapping[str, int], declared: Iterable[str]) -> dict[str, str]:
-    """Map each spelling that is to be read as another: as the spec's, or else as the commonest."""
+def find_respellings(seen: Mapping[str, int], declared: Iterable[str]) -> dict[str, str]:
+    """Map each spelling of a variant that is to be replaced to the spec's spelling, or else to the commonest."""
     groups: dict[str, list[str]] = {}
     declared = list(dict.fromkeys(declared))
     for name in declared:
@@ -24,7 +24,7 @@ def respellings(seen: Mapping[str, int], declared: Iterable[str]) -> dict[str, s
 def _unpadded(name: str) -> str:
     """Strip the zeros that pad a decimal, as in 0.50.
 
-    Since 1.1 and 1.10 may be versions, this is only for a name that is absent.
+    Since 1.1 and 1.10 may be different versions, this is only used to find a declared name that the data lacks.
     """
     return name.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", name) else name
 

@@ -27,7 +27,10 @@ EXACT_IN_A_FLOAT = 2**53
 
 @dataclass(frozen=True)
 class Filter:
-    """`conversions` are the columns that the condition reads as numbers or times, and `words` what it seeks in each."""
+    """A user's expression as SQL on a scan.
+
+    `conversions` are the columns that it reads as numbers or times, and `words` the text that it seeks in each column.
+    """
 
     condition: exp.Expr
     conversions: list[values.Typed]
@@ -47,7 +50,7 @@ def bind_filters(
 
     Each column is read as what it is compared with: `zip = '007'` is about text, and `amount > 7` about numbers.
     """
-    filters = {where: _bound(engine, scan, where, "flag", time_column, as_time) for where in dict.fromkeys(wheres)}
+    filters = {where: _bind(engine, scan, where, "flag", time_column, as_time) for where in dict.fromkeys(wheres)}
     query = select({f"x{index}": bound.condition for index, bound in enumerate(filters.values())})
     with suppress(duckdb.Error):
         if not filters or set(engine.types(query.from_(scan.view, copy=False)).values()) == {"BOOLEAN"}:
@@ -61,21 +64,21 @@ def bind_filters(
 
 
 def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable[[str], values.Typed]) -> Filter:
-    """Bind a derived column's expression.
+    """Translate a derived column's expression into SQL on the scan.
 
-    Text that it only passes on may be an id, so it stays text unless a number may replace it.
+    Text that it only passes on may be an id, so that stays text unless a number may replace it.
     """
-    outcomes = list(_outcomes(where_clause.parse_where(expression)))
-    kinds = {scan.columns[where_clause.column_name(each)].kind for each in outcomes if isinstance(each, exp.Column)}
-    counts = any(each.is_number or isinstance(each, where_clause.NUMBER_FUNCTIONS) for each in outcomes)
-    is_text = "text" in kinds or any(each.is_string for each in outcomes)
+    outcomes = list(_possible_results(where_clause.parse_where(expression)))
+    kinds = {scan.columns[where_clause.column_name(part)].kind for part in outcomes if isinstance(part, exp.Column)}
+    counts = any(part.is_number or isinstance(part, where_clause.NUMBER_FUNCTIONS) for part in outcomes)
+    is_text = "text" in kinds or any(part.is_string for part in outcomes)
     use: Use = "number" if counts else "time" if kinds & {"instant", "local time"} else "text" if is_text else "unknown"
-    found = _bound(engine, scan, expression, use, None, as_time)
+    found = _bind(engine, scan, expression, use, None, as_time)
     _type_of(engine, scan, found, f"the expression {quote(expression)}")
     return found
 
 
-def _outcomes(node: exp.Expr) -> Iterator[exp.Expr]:
+def _possible_results(node: exp.Expr) -> Iterator[exp.Expr]:
     """Yield the parts whose value can become an expression's own."""
     if isinstance(node, exp.Paren | exp.Coalesce):
         parts = list(node.iter_expressions())
@@ -83,7 +86,7 @@ def _outcomes(node: exp.Expr) -> Iterator[exp.Expr]:
         parts = [*node.args.get("ifs", ()), *filter(None, map(node.args.get, ("true", "false", "default")))]
     else:
         parts = [node.this] if isinstance(node, exp.Nullif) else []
-    yield from (each for part in parts for each in _outcomes(part)) if parts else [node]
+    yield from (outcome for part in parts for outcome in _possible_results(part)) if parts else [node]
 
 
 def _type_of(engine: Engine, scan: Scan, bound: Filter, subject: str) -> str:
@@ -93,10 +96,10 @@ def _type_of(engine: Engine, scan: Scan, bound: Filter, subject: str) -> str:
         raise InputError(f"{scan.label}: {subject} cannot be applied: {first_line(error)}.") from error
 
 
-def _bound(
+def _bind(
     engine: Engine, scan: Scan, text: str, use: Use, time_column: str | None, as_time: Callable[[str], values.Typed]
 ) -> Filter:
-    """Bind an expression to a scan. `use` is that of a column whose value becomes the whole expression's."""
+    """Translate an expression into SQL on a scan. `use` applies to a column whose value is the whole expression's."""
     conversions: list[values.Typed] = []
 
     def converted(typed: values.Typed) -> exp.Expr:
@@ -124,10 +127,10 @@ def _bound(
 
     condition = exp.paren(where_clause.parse_where(text))
     references = [(node, where_clause.column_name(node)) for node in condition.find_all(exp.Column)]
-    words = [(name, sought) for node, name in references if (sought := _words(scan, node, name))]
-    passed_on = set() if use == "flag" else set(map(id, _outcomes(condition)))
+    words = [(name, sought) for node, name in references if (sought := _find_compared_words(scan, node, name))]
+    passed_on = set() if use == "flag" else set(map(id, _possible_results(condition)))
     uses = [
-        use if id(node) in passed_on else _use(node, scan.columns[name].kind, name == time_column)
+        use if id(node) in passed_on else _infer_use(node, scan.columns[name].kind, name == time_column)
         for node, name in references
     ]
     for (node, name), own in zip(references, uses, strict=True):
@@ -153,14 +156,16 @@ def find_case_mismatches(engine: Engine, scan: Scan, filters: list[Filter]) -> l
     return mismatches
 
 
-def _words(scan: Scan, node: exp.Column, name: str) -> list[str]:
+def _find_compared_words(scan: Scan, node: exp.Column, name: str) -> list[str]:
+    """Return the texts with letters that a text column is tested for equality with."""
     if scan.columns[name].kind != "text" or not isinstance(node.parent, where_clause.EQUALITIES):
         return []
-    strings = [each.name for each in node.parent.iter_expressions() if each.is_string]
-    return [each for each in strings if each.lower() != each.upper()]
+    strings = [part.name for part in node.parent.iter_expressions() if part.is_string]
+    return [string for string in strings if string.lower() != string.upper()]
 
 
-def _use(column: exp.Column, kind: str, is_time: bool) -> Use:
+def _infer_use(column: exp.Column, kind: str, is_time: bool) -> Use:
+    """Infer the type that an expression needs of a column, from what surrounds it."""
     node: exp.Expr = column
     while isinstance(node.parent, exp.Paren):
         node = node.parent

@@ -79,7 +79,7 @@ def _explains_multiple_variants(engine: Engine, dataset: Dataset, column: str) -
     """Return whether many units are in several variants, yet almost none is within any one value of the column."""
     if not (dataset.cohort.regrouped and dataset.spec.units.id):
         return False
-    mixed_overall = engine.value(f"SELECT count(*) FROM {dataset.cohort.assigned} WHERE wandered")
+    mixed_overall = engine.value(f"SELECT count(*) FROM {dataset.cohort.assigned} WHERE switched")
     if mixed_overall < max(MIN_ROWS_FOR_EVIDENCE, MAX_REMAINING_MIXING * sum(dataset.cohort.units)):
         return False
     mixed_within_value = engine.value(

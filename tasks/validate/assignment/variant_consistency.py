@@ -56,7 +56,7 @@ def _explain_switches(engine: Engine, dataset: Dataset, finding: Finding) -> Fin
     switches = engine.rows(
         f"""SELECT first_variant, switched_on, count(*)
             FROM (SELECT first_variant, min(day) AS switched_on FROM {cohort.eligible.rows}
-                  JOIN (SELECT id, variant AS first_variant FROM {cohort.assigned} WHERE wandered) AS firsts USING (id)
+                  JOIN (SELECT id, variant AS first_variant FROM {cohort.assigned} WHERE switched) AS firsts USING (id)
                   WHERE variant <> first_variant GROUP BY id, first_variant) AS by_unit
             GROUP BY 1, 2 ORDER BY 2, 1"""
     )

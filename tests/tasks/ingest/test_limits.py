@@ -44,7 +44,7 @@ PACKINGS = {
 
 @pytest.mark.parametrize("name", PACKINGS)
 def test_unpacking_stops_at_its_limit(name, here, monkeypatch):
-    monkeypatch.setattr(decompression, "ALWAYS_BYTES", 2_000_000)
+    monkeypatch.setattr(decompression, "ALWAYS_ALLOWED_BYTES", 2_000_000)
     (here / name).write_bytes(PACKINGS[name](ENDLESS))
     with pytest.raises(
         liftsift.InputError, match=f"{name}: this file unpacks to over 2 MB and over 250 times its size"
@@ -54,7 +54,7 @@ def test_unpacking_stops_at_its_limit(name, here, monkeypatch):
 
 @pytest.mark.parametrize("name", ["a.csv.gz", "a.csv.zst", "a.zip"])
 def test_real_data_of_any_size_is_within_it(name, here, monkeypatch):
-    monkeypatch.setattr(decompression, "ALWAYS_BYTES", 1000)
+    monkeypatch.setattr(decompression, "ALWAYS_ALLOWED_BYTES", 1000)
     (here / name).write_bytes(PACKINGS[name](unit_table(4000).to_csv().encode()))
     assert effect(analyze_file(name))["n_control"] == 2000
 

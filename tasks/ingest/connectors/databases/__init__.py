@@ -31,7 +31,7 @@ from liftsift.tasks.ingest.connectors.databases.time_limits import NoAnswerError
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.retrying import retrying
-from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, Partition, gaps_of
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import Partition, SkippedRanges, find_skipped_ranges
 
 log = logging.getLogger(__name__)
 
@@ -79,14 +79,14 @@ def fetch(
             with driver.open(address, source):
                 fields = driver.read_fields(f"SELECT * FROM {relation}")
                 chosen = _chosen(fields, wanted)
-                gaps = gaps_of(partition_filter, {each.name: each.clock for each in chosen})
+                skipped = find_skipped_ranges(partition_filter, {field.name: field.clock for field in chosen})
                 others = _select(fields, share_columns(cache, source, wanted))
-                shared = [each for each in fields if each in chosen or each in others]
+                shared = [field for field in fields if field in chosen or field in others]
                 shards = driver.shard_condition(source.table, partition_filter.span if partition_filter else None)
-                table = ChecksummedTable(driver, address, relation, shared, gaps, shards)
+                table = ChecksummedTable(driver, address, relation, shared, skipped, shards)
                 save(path, chosen, _read_rows(table, chosen, cache, path.parent, source.settled_after))
-                beyond = _find_sides_with_rows(table, gaps) if gaps else set()
-            return Extract(path, [each.name for each in chosen], [each.name for each in fields], beyond)
+                beyond = _find_sides_with_rows(table, skipped) if skipped else set()
+            return Extract(path, [field.name for field in chosen], [field.name for field in fields], beyond)
         except _ChecksumsRefusedError as error:
             extract, cause = transfer(Cache()), _describe(driver, error, secrets)
             log.warning("%s is read without the cache, because %s refuses its query: %s.", label, driver.title, cause)
@@ -113,7 +113,7 @@ def _read_rows(
     table: ChecksummedTable, chosen: list[Field], cache: Cache, folder: Path, settled_after: timedelta | None
 ) -> Iterator[Batch]:
     """Return the chosen columns of a table's rows. With no cache, they come from one statement."""
-    driver, partitions = table.driver, table.gaps.partitions if table.gaps else [Partition()]
+    driver, partitions = table.driver, table.skipped.partitions if table.skipped else [Partition()]
     if not cache.folder:
         return driver.read_all(table.select(driver.select_list(chosen), partitions))
     try:
@@ -122,7 +122,7 @@ def _read_rows(
         if isinstance(error, TransientError | NoAnswerError) or driver.is_transient(error):
             raise
         raise _ChecksumsRefusedError(error) from None
-    return (batch.select([table.fields.index(each) for each in chosen]).columns for batch in batches)
+    return (batch.select([table.fields.index(field) for field in chosen]).columns for batch in batches)
 
 
 def _driver_for(address: str) -> Driver:
@@ -149,13 +149,15 @@ def share_columns(cache: Cache, source: Source, wanted: Collection[str] | None) 
     return None if ALL_COLUMNS in known else list(known)
 
 
-def _find_sides_with_rows(table: ChecksummedTable, gaps: Gaps) -> set[str]:
-    probe, column = f"SELECT 1 AS found FROM {table.relation} WHERE {table.shards}", table.driver.column(gaps.column)
-    return {side for side in gaps.sides if table.driver.has_rows(f"{probe} AND ({gaps.sql(column, side)}) LIMIT 1")}
+def _find_sides_with_rows(table: ChecksummedTable, skipped: SkippedRanges) -> set[str]:
+    probe, column = f"SELECT 1 AS found FROM {table.relation} WHERE {table.shards}", table.driver.column(skipped.column)
+    return {
+        side for side in skipped.sides if table.driver.has_rows(f"{probe} AND ({skipped.sql(column, side)}) LIMIT 1")
+    }
 
 
 def _chosen(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
-    names = [each.name for each in fields]
+    names = [field.name for field in fields]
     for name in wanted or ():
         if names.count(name) > 1:
             raise InputError(f"two columns are named {quote(name)}. Rename one.")
@@ -166,12 +168,12 @@ def _chosen(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
 
 def _select(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
     """Return the fields that are wanted or that the checks look at, of those with a name of their own."""
-    names, asked = [each.name for each in fields], set(map(normalize_name, wanted or ()))
+    names, asked = [field.name for field in fields], set(map(normalize_name, wanted or ()))
     return [
-        each
-        for each in fields
-        if names.count(each.name) == 1
-        if wanted is None or normalize_name(each.name) in asked or column_purpose_by_name.is_named(each.name, WATCHED)
+        field
+        for field in fields
+        if names.count(field.name) == 1
+        if wanted is None or normalize_name(field.name) in asked or column_purpose_by_name.is_named(field.name, WATCHED)
     ]
 
 

@@ -14,7 +14,7 @@ TEXT_OPTION = r".*(pass|pwd|secret|token|user|role|warehouse|account|database|sc
 
 @dataclass(frozen=True)
 class Url:
-    """`path` has the names that follow the host, and `options` are arguments for the driver."""
+    """A database's address. `path` has the names that follow the host, and `options` are arguments for the driver."""
 
     scheme: str
     user: str | None

@@ -12,9 +12,9 @@ from liftsift.tasks.ingest.connectors.databases.driver import Driver
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.timeline import DAY
 
-PASSING = (408, 429, 500, 502, 503, 504)
+TRANSIENT = (408, 429, 500, 502, 503, 504)
 AS_TEXT, AS_JSON = "CAST({0} AS STRING)", "NULLIF(TO_JSON_STRING({0}), 'null')"
-READINGS: dict[str, tuple[Kind, str]] = {
+CONVERSIONS: dict[str, tuple[Kind, str]] = {
     **dict.fromkeys(("INTEGER", "INT64"), ("integer", "{0}")),
     **dict.fromkeys(("NUMERIC", "BIGNUMERIC"), ("numeral", AS_TEXT)),
     **dict.fromkeys(("FLOAT", "FLOAT64"), ("float", "{0}")),
@@ -58,8 +58,10 @@ class BigQuery(Driver):
         """Return a query's columns from a dry run, which costs nothing."""
         columns = self._client.query(f"{query} LIMIT 0", job_config=self._config(dry_run=True)).schema
         return [
-            Field(each.name, *READINGS.get("" if each.mode == "REPEATED" else each.field_type, ("text", AS_JSON)))
-            for each in columns
+            Field(
+                column.name, *CONVERSIONS.get("" if column.mode == "REPEATED" else column.field_type, ("text", AS_JSON))
+            )
+            for column in columns
         ]
 
     def batches(self, query: str) -> Iterator[Batch]:
@@ -77,7 +79,7 @@ class BigQuery(Driver):
         first = _format_day(span.since - SHARD_MARGIN) if span and span.since is not None else "0"
         last = _format_day(span.until + SHARD_MARGIN) if span else "99999999"
         is_daily, is_any_day = (
-            f"REGEXP_CONTAINS(_TABLE_SUFFIX, r'^{each}[0-9]{{8}}$')" for each in ("", "(intraday_)?")
+            f"REGEXP_CONTAINS(_TABLE_SUFFIX, r'^{prefix}[0-9]{{8}}$')" for prefix in ("", "(intraday_)?")
         )
         return f"(NOT {is_any_day} OR {is_daily} AND _TABLE_SUFFIX BETWEEN '{first}' AND '{last}')"
 
@@ -89,7 +91,7 @@ class BigQuery(Driver):
         is_lost = isinstance(error, OSError) and not isinstance(error, FileNotFoundError | PermissionError)
         return (
             is_lost
-            or getattr(error, "code", None) in PASSING
+            or getattr(error, "code", None) in TRANSIENT
             or type(error).__name__ in ("RetryError", "TransportError")
         )
 

@@ -11,7 +11,12 @@ import sqlglot
 from liftsift.tasks.ingest.connectors.daily_partitions import PARTITION, PartitionedTable, write_partitions
 from liftsift.tasks.ingest.connectors.databases.column_types import Field, to_arrow
 from liftsift.tasks.ingest.connectors.databases.driver import Driver
-from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, Partition, partition_number_sql, partitions_sql
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import (
+    Partition,
+    SkippedRanges,
+    partition_number_sql,
+    partitions_sql,
+)
 
 HALF_BITS = 30
 
@@ -27,12 +32,12 @@ class ChecksummedTable(PartitionedTable):
     address: str = field(repr=False)
     relation: str
     fields: list[Field]
-    gaps: Gaps | None
+    skipped: SkippedRanges | None
     shards: str
     """A further condition on the rows, which may differ from run to run."""
 
     def __post_init__(self) -> None:
-        self._time = self.driver.column(self.gaps.column) if self.gaps else ""
+        self._time = self.driver.column(self.skipped.column) if self.skipped else ""
         self.key = ["database", self.address, self.relation, self.fields, self._time]
 
     def select(self, columns: list[str], partitions: list[Partition]) -> str:

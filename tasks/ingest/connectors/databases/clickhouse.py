@@ -10,10 +10,10 @@ from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field
 from liftsift.tasks.ingest.connectors.databases.driver import Driver
 
 # A timeout, too many queries, a broken socket or network, and a cancelled query.
-PASSING = ("159", "202", "209", "210", "394")
+TRANSIENT = ("159", "202", "209", "210", "394")
 SILENT_LIMITS = ("limit", "offset", "skip_unavailable_shards")
 # Left alone, an enum would arrive as its number, a UUID as bytes, and on older servers a time as a count.
-READINGS: dict[str, tuple[Kind, str]] = {
+CONVERSIONS: dict[str, tuple[Kind, str]] = {
     r"U?Int(8|16|32)|Int64": ("integer", "{0}"),
     r"U?Int\d+|Decimal.*": ("numeral", "toString({0})"),
     r"B?Float(16|32)": ("single", "toFloat32({0})"),
@@ -68,7 +68,7 @@ class ClickHouse(Driver):
     def describe(self, query: str) -> list[Field]:
         columns = self._client.query_arrow(f"DESCRIBE ({query})", settings=dict(self._settings))
         names, kinds = (columns[key].cast("string").to_pylist() for key in ("name", "type"))
-        return [Field(name, *_reading(kind)) for name, kind in zip(names, kinds, strict=True)]
+        return [Field(name, *_find_conversion(kind)) for name, kind in zip(names, kinds, strict=True)]
 
     def batches(self, query: str) -> Iterator[Batch]:
         with self._client.query_arrow_stream(query, settings=dict(self._settings)) as stream:
@@ -80,14 +80,14 @@ class ClickHouse(Driver):
 
     def is_transient(self, error: Exception) -> bool:
         if code := re.search(r"[Cc]ode:? (\d+)[.,]", str(error)):
-            return code[1] in PASSING
+            return code[1] in TRANSIENT
         return not isinstance(error, TypeError) and not re.search(r"\b40[134]\b", str(error))
 
     def cause(self, message: str) -> str:
         return super().cause(message.rpartition("DB::Exception: ")[2])
 
 
-def _reading(kind: str) -> tuple[Kind, str]:
+def _find_conversion(kind: str) -> tuple[Kind, str]:
     while wrapped := WRAPPER.fullmatch(kind):
         kind = wrapped[1]
-    return next(reading for pattern, reading in READINGS.items() if re.fullmatch(pattern, kind, re.DOTALL))
+    return next(conversion for pattern, conversion in CONVERSIONS.items() if re.fullmatch(pattern, kind, re.DOTALL))

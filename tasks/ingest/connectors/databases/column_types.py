@@ -35,11 +35,14 @@ WHOLE_TYPES = (pa.int64(), pa.decimal128(38, 0))
 
 @dataclass(frozen=True)
 class Field:
-    """`reading` is the SQL that gives a column, written {0}, as its `kind`. A numeral is an exact number as text."""
+    """A database column. `conversion` is the SQL that converts it, written {0}, to its `kind`.
+
+    The kind `numeral` is an exact number as text.
+    """
 
     name: str
     kind: Kind
-    reading: str = "{0}"
+    conversion: str = "{0}"
 
     @property
     def clock(self) -> Clock | None:
@@ -53,12 +56,12 @@ def save(path: Path, fields: list[Field], batches: Iterable[Batch]) -> None:
 
     Numbers that come as text are typed in a second pass, since the type depends on all of them.
     """
-    types, kinds = [TYPES[each.kind] for each in fields], [each.kind for each in fields]
+    types, kinds = [TYPES[field.kind] for field in fields], [field.kind for field in fields]
     write(path, types, ([to_arrow(*pair) for pair in zip(batch, kinds, strict=True)] for batch in batches))
     if "numeral" not in kinds:
         return
     with pq.ParquetFile(written := path.replace(path.with_suffix(".numerals"))) as reader:
-        types = [_holding(reader, n) if kind == "numeral" else types[n] for n, kind in enumerate(kinds)]
+        types = [_choose_numeral_type(reader, n) if kind == "numeral" else types[n] for n, kind in enumerate(kinds)]
         write(path, types, (batch.columns for batch in reader.iter_batches()))
     written.unlink()
 
@@ -82,7 +85,7 @@ def to_arrow(values: Any, kind: Kind) -> pa.Array:
 
 
 def _text(value: object) -> str | None:
-    """Bytes that are no text are most often a UUID or a hash."""
+    """Return a value as text. Bytes that are not UTF-8 become a UUID if they are as long as one, and otherwise hex."""
     if not isinstance(value, bytes):
         return None if value is None else str(value)
     try:
@@ -91,8 +94,8 @@ def _text(value: object) -> str | None:
         return str(UUID(bytes=value)) if len(value) == UUID_BYTES else value.hex()
 
 
-def _holding(reader: pq.ParquetFile, column: int) -> pa.DataType:
-    """Whole numbers may be ids, so they keep every digit, if need be as text."""
+def _choose_numeral_type(reader: pq.ParquetFile, column: int) -> pa.DataType:
+    """Return the type for a column of numerals. Whole numbers may be ids, so they keep every digit."""
     types = [*WHOLE_TYPES, pa.string()]
     for batch in reader.iter_batches(columns=[reader.schema_arrow.names[column]]):
         if pc.any(pc.match_substring_regex(batch[0], r"[^-\d]")).as_py():

@@ -18,7 +18,7 @@ CONNECT_TIMEOUT, READ_TIMEOUT = timedelta(minutes=2), timedelta(hours=1)
 
 
 class Driver(ABC):
-    """One connection. `dialect` is SQLGlot's name, and `packages` are what the `extra` installs."""
+    """One connection to a database. `dialect` is SQLGlot's name for it, and its `extra` installs the `packages`."""
 
     title: str
     dialect: str
@@ -71,7 +71,7 @@ class Driver(ABC):
 
     @abstractmethod
     def connected(self, address: str) -> AbstractContextManager[None]:
-        """Read-only, where the database has a way to ask for that."""
+        """Open a connection for the length of a block, read-only where the database allows that."""
 
     @abstractmethod
     def describe(self, query: str) -> list[Field]:
@@ -99,7 +99,7 @@ class Driver(ABC):
         return self.hash_sql([(self._read(field), field.kind) for field in fields])
 
     def _read(self, field: Field) -> str:
-        return field.reading.format(self.column(field.name))
+        return field.conversion.format(self.column(field.name))
 
     def cause(self, message: str) -> str:
         return " ".join(message.split())

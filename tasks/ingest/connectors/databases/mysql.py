@@ -10,8 +10,8 @@ from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field
 from liftsift.tasks.ingest.connectors.databases.driver import BATCH_ROWS, Driver, transposed
 
 # Too many connections, a shutdown, a lock, a killed query or connection, and no connection or a lost one.
-PASSING = (1040, 1053, 1205, 1213, 1317, 1927, 2002, 2003, 2006, 2013)
-READINGS: dict[str, tuple[Kind, str]] = {
+TRANSIENT = (1040, 1053, 1205, 1213, 1317, 1927, 2002, 2003, 2006, 2013)
+CONVERSIONS: dict[str, tuple[Kind, str]] = {
     **dict.fromkeys(("TINY", "SHORT", "INT24", "LONG", "YEAR"), ("integer", "{0}")),
     # The driver does not say whether a BIGINT is unsigned.
     "LONGLONG": ("numeral", "{0}"),
@@ -38,7 +38,7 @@ class MySql(Driver):
         from pymysql.constants import FIELD_TYPE
         from pymysql.converters import conversions, convert_date, convert_datetime
 
-        self._readings = {getattr(FIELD_TYPE, name): reading for name, reading in READINGS.items()}
+        self._conversions = {getattr(FIELD_TYPE, name): conversion for name, conversion in CONVERSIONS.items()}
         dates = {
             FIELD_TYPE.DATE: lambda text: _unless_zero(convert_date(text)),
             FIELD_TYPE.DATETIME: lambda text: _unless_zero(convert_datetime(text)),
@@ -61,7 +61,7 @@ class MySql(Driver):
         self._cursor.execute(f"{query} LIMIT 0")
         columns = self._cursor.description
         self._cursor.fetchall()
-        return [Field(name, *self._readings.get(kind, ("text", "{0}"))) for name, kind, *_ in columns]
+        return [Field(name, *self._conversions.get(kind, ("text", "{0}"))) for name, kind, *_ in columns]
 
     def batches(self, query: str) -> Iterator[Batch]:
         self._cursor.execute(query)
@@ -73,7 +73,7 @@ class MySql(Driver):
         return f"CAST(CONV(SUBSTRING(MD5(CONCAT({hashes})), 1, 15), 16, 10) AS SIGNED)"
 
     def is_transient(self, error: Exception) -> bool:
-        return isinstance(error, ConnectionError | TimeoutError) or next(iter(error.args), None) in PASSING
+        return isinstance(error, ConnectionError | TimeoutError) or next(iter(error.args), None) in TRANSIENT
 
     def cause(self, message: str) -> str:
         return re.sub(r"""^\(\d+, ["'](.*)["']\)$""", r"\1", message).replace("\\'", "'")

@@ -9,14 +9,14 @@ from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field
 from liftsift.tasks.ingest.connectors.databases.driver import Driver
 
 # The classes of SQLSTATE for a broken connection, a rolled-back transaction, a lack of resources and a shutdown.
-PASSING = ("08", "40", "53", "57P")
+TRANSIENT = ("08", "40", "53", "57P")
 REFUSED = re.compile(
     r"authentication failed|no password|pg_hba|does not exist|invalid|missing \"=\"|permission denied|ERROR:"
 )
-# These times compare as the infinities do, and the checks count them as false ones.
+# These times compare as the infinities do, and the checks count them as impossible.
 FINITE = "CASE {0} WHEN 'infinity' THEN '2199-12-30' WHEN '-infinity' THEN '1900-01-03' ELSE {0} END"
 # By the type's number in the catalog.
-READINGS: dict[int, tuple[Kind, str]] = {
+CONVERSIONS: dict[int, tuple[Kind, str]] = {
     16: ("boolean", "{0}"),
     **dict.fromkeys((20, 21, 23), ("integer", "{0}")),
     # A JSON string loses its quotes.
@@ -58,11 +58,12 @@ class Postgres(Driver):
         asked = ", ".join(f"pg_typeof(COALESCE({name}, NULL))::oid::int8" for name in numbered)
         none = f"({query} LIMIT 0) AS none ({', '.join(numbered)})"
         types = [
-            each[0].as_py() for each in self._table(f"SELECT {asked} FROM (SELECT 1) AS one LEFT JOIN {none} ON true")
+            column[0].as_py()
+            for column in self._table(f"SELECT {asked} FROM (SELECT 1) AS one LEFT JOIN {none} ON true")
         ]
         records = self._table(RECORDS.format(", ".join(map(str, types))))[0].to_pylist()
         return [
-            Field(name, *READINGS.get(kind, ("text", "to_json({0})::text" if kind in records else "{0}::text")))
+            Field(name, *CONVERSIONS.get(kind, ("text", "to_json({0})::text" if kind in records else "{0}::text")))
             for name, kind in zip(names, types, strict=True)
         ]
 
@@ -93,7 +94,7 @@ def for_libpq(address: str) -> str:
 
 def is_transient(error: Exception) -> bool:
     state = getattr(error, "sqlstate", None)
-    return str(state).startswith(PASSING) if state else not REFUSED.search(str(error))
+    return str(state).startswith(TRANSIENT) if state else not REFUSED.search(str(error))
 
 
 def cause(message: str) -> str:

@@ -12,7 +12,7 @@ PORT, SUPER = 5439, 4000
 # A cluster of one node allows no more.
 MAX_FETCH = 1000
 SUPER_AS_TEXT = "CASE WHEN JSON_TYPEOF({0}) = 'string' THEN {0}::varchar(65535) ELSE JSON_SERIALIZE({0}) END"
-READINGS: dict[int, tuple[Kind, str]] = postgres.READINGS | {SUPER: ("text", SUPER_AS_TEXT)}
+CONVERSIONS: dict[int, tuple[Kind, str]] = postgres.CONVERSIONS | {SUPER: ("text", SUPER_AS_TEXT)}
 # Redshift's own TEXT ends at 256 bytes.
 AS_TEXT: tuple[Kind, str] = ("text", "{0}::varchar(65535)")
 
@@ -34,7 +34,7 @@ class Redshift(Driver):
 
     def describe(self, query: str) -> list[Field]:
         columns = self._connection.execute(f"{query} LIMIT 0").description
-        return [Field(each.name, *READINGS.get(each.type_code, AS_TEXT)) for each in columns]
+        return [Field(column.name, *CONVERSIONS.get(column.type_code, AS_TEXT)) for column in columns]
 
     def batches(self, query: str) -> Iterator[Batch]:
         self._connection.execute(f"DECLARE liftsift CURSOR FOR {query}")

@@ -7,9 +7,16 @@ from liftsift.tasks.ingest.connectors.databases.address import Url
 from liftsift.tasks.ingest.connectors.databases.column_types import Batch, Field, Kind
 from liftsift.tasks.ingest.connectors.databases.driver import Driver
 
-LASTING = ("DatabaseError", "ProgrammingError", "ForbiddenError", "TypeError", "ValueError", "FileNotFoundError")
+PERMANENT_ERRORS = (
+    "DatabaseError",
+    "ProgrammingError",
+    "ForbiddenError",
+    "TypeError",
+    "ValueError",
+    "FileNotFoundError",
+)
 AS_TEXT, AS_MICROSECONDS = "CAST({0} AS VARCHAR)", "DATE_PART(EPOCH_MICROSECOND, {0})"
-READINGS: dict[str, tuple[Kind, str]] = {
+CONVERSIONS: dict[str, tuple[Kind, str]] = {
     # The connector would make floats of these.
     "FIXED": ("numeral", AS_TEXT),
     "REAL": ("float", "{0}"),
@@ -42,7 +49,9 @@ class Snowflake(Driver):
 
     def describe(self, query: str) -> list[Field]:
         columns = self._cursor.execute(f"{query} LIMIT 0").description
-        return [Field(each.name, *READINGS.get(self._types[each.type_code], ("text", AS_TEXT))) for each in columns]
+        return [
+            Field(column.name, *CONVERSIONS.get(self._types[column.type_code], ("text", AS_TEXT))) for column in columns
+        ]
 
     def batches(self, query: str) -> Iterator[Batch]:
         tables = self._cursor.execute(query).fetch_arrow_batches()
@@ -52,4 +61,4 @@ class Snowflake(Driver):
         return f"ABS(MOD(HASH({', '.join(value for value, _ in values)}), {2**60}))"
 
     def is_transient(self, error: Exception) -> bool:
-        return type(error).__name__ not in LASTING
+        return type(error).__name__ not in PERMANENT_ERRORS

@@ -34,7 +34,7 @@ def identifier(name: str, dialect: str) -> str:
 
 
 def _as_stored(name: str) -> str:
-    """Snowflake keeps a plain name in capitals, unless it was written in quotes."""
+    """Return a name as Snowflake stores it: in capitals, unless it was written in quotes."""
     if re.fullmatch(r"[A-Za-z_][A-Za-z\d_$]*", name):
         return name.upper()
     return name[1:-1] if re.fullmatch('".+"', name) else name

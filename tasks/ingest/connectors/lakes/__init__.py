@@ -9,14 +9,14 @@ from liftsift.formatting import escape_control_characters
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets, is_url
 from liftsift.tasks.ingest.connectors.lakes import delta, iceberg
-from liftsift.tasks.ingest.connectors.lakes.table_location import Place
+from liftsift.tasks.ingest.connectors.lakes.table_location import TableLocation
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.connectors.retrying import retrying
 
 READERS = {"delta": delta.read, "iceberg": iceberg.read}
 PACKAGES = {"delta": "deltalake", "iceberg": "'pyiceberg[pyarrow]'"}
-PASSING = re.compile(
+TRANSIENT = re.compile(
     r"error sending request|timed? ?out|connection (re|ab|cl|br|er)|body error"
     r"|NETWORK_CONNECTION|slow.?down|\b50[0234] ",
     re.IGNORECASE,
@@ -36,8 +36,8 @@ def read_lake(
         if getattr(source, key):
             raise InputError(f"{label}: `{key}` does not apply to the `path` of a {kind.title()} table. Remove it.")
     secrets = Secrets()
-    place = Place.of(source, folder, secrets)
-    if source.path and not is_url(source.path) and not Path(place.address).exists():
+    location = TableLocation.of(source, folder, secrets)
+    if source.path and not is_url(source.path) and not Path(location.address).exists():
         raise InputError(
             f"{label}: there is no such table. "
             "Set `path` to the table's folder, relative to the spec and with no wildcard."
@@ -45,7 +45,7 @@ def read_lake(
 
     def transfer() -> Extract:
         try:
-            return READERS[kind](place, path, partition_filter, cache)
+            return READERS[kind](location, path, partition_filter, cache)
         except LiftsiftError as error:
             raise type(error)(f"{label}: {secrets.redact(str(error))}") from None
         except Exception as error:
@@ -62,6 +62,6 @@ def _explained(kind: str, label: str, error: Exception, secrets: Secrets) -> Lif
         )
     text = re.sub(r"\x1b\[[\d;]*m|↳", "", secrets.redact(str(error)))
     cause = escape_control_characters(" ".join(text.split()))[:400].rstrip(". ") or type(error).__name__
-    if PASSING.search(text):
+    if TRANSIENT.search(text):
         return TransientError(f"{label}: the rows could not all be fetched: {cause}.")
     return InputError(f"{label}: the {kind.title()} table cannot be read: {cause}.")

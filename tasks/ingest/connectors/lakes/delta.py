@@ -19,10 +19,16 @@ from liftsift.tasks.ingest.connectors.daily_partitions import (
     read_partitions,
     write_partitions,
 )
-from liftsift.tasks.ingest.connectors.lakes.table_location import Place
+from liftsift.tasks.ingest.connectors.lakes.table_location import TableLocation
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
-from liftsift.tasks.ingest.connectors.time_filter_pushdown import Gaps, Partition, clock_of, gaps_of, partitions_sql
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import (
+    Partition,
+    SkippedRanges,
+    clock_of,
+    find_skipped_ranges,
+    partitions_sql,
+)
 
 S3_NAMES = {
     "key": "aws_access_key_id",
@@ -34,26 +40,33 @@ S3_NAMES = {
 }
 
 
-def read(place: Place, path: Path, partition_filter: PartitionFilter | None, cache: Cache) -> Extract:
+def read(location: TableLocation, path: Path, partition_filter: PartitionFilter | None, cache: Cache) -> Extract:
     from deltalake import DeltaTable
 
-    options = place.properties(S3_NAMES)
+    options = location.properties(S3_NAMES)
     if options.get("aws_endpoint_url", "").startswith("http://"):
         options.setdefault("allow_http", "true")
-    table = DeltaTable(place.address, storage_options=options or None)
+    table = DeltaTable(location.address, storage_options=options or None)
     schema = pa.schema(table.schema().to_arrow())
-    gaps = gaps_of(partition_filter, {field.name: clock_of(field.type) for field in schema})
-    kept = _condition(gaps) if gaps else None
+    skipped = find_skipped_ranges(partition_filter, {field.name: clock_of(field.type) for field in schema})
+    kept = _condition(skipped) if skipped else None
     if cache.folder:
-        key = ["delta", place.address, options, table.metadata().id, table.schema().to_json(), gaps and gaps.column]
+        key = [
+            "delta",
+            location.address,
+            options,
+            table.metadata().id,
+            table.schema().to_json(),
+            skipped and skipped.column,
+        ]
         # The log tells for free what has changed, so every run asks it, and gets exactly the version that it opened.
         cache = replace(cache, opened_at=time.time())
-        days = _DeltaPartitions(key, table, schema, gaps.column if gaps else None)
-        batches = read_partitions(cache, days, gaps.partitions if gaps else [Partition()], path.parent, None)
+        days = _DeltaPartitions(key, table, schema, skipped.column if skipped else None)
+        batches = read_partitions(cache, days, skipped.partitions if skipped else [Partition()], path.parent, None)
     else:
         batches = _scan(table, schema, kept)
     write(path, schema.types, (batch.columns for batch in batches))
-    beyond = {side for side in gaps.sides if _goes_on(table, gaps, side)} if gaps else set()
+    beyond = {side for side in skipped.sides if _has_rows_beyond(table, skipped, side)} if skipped else set()
     return Extract(path, schema.names, schema.names, beyond, f"{table.metadata().id} {table.version()} {kept}")
 
 
@@ -98,13 +111,13 @@ def _quoted(name: str) -> str:
     return exp.to_identifier(name, quoted=True).sql()
 
 
-def _condition(gaps: Gaps, side: str | None = None) -> str:
-    return gaps.sql(_quoted(gaps.column), side)
+def _condition(skipped: SkippedRanges, side: str | None = None) -> str:
+    return skipped.sql(_quoted(skipped.column), side)
 
 
-def _goes_on(table: Any, gaps: Gaps, side: str) -> bool:
+def _has_rows_beyond(table: Any, skipped: SkippedRanges, side: str) -> bool:
     """Return whether the table has rows on one side of the time range, without opening a file that was skipped."""
-    kept, there = (set(table.file_uris(file_pruning_predicate=_condition(gaps, each))) for each in (None, side))
-    if not there or there - kept:
-        return bool(there)
-    return any(batch.num_rows for batch in table.scan(predicate=_condition(gaps, side)))
+    kept, on_side = (set(table.file_uris(file_pruning_predicate=_condition(skipped, part))) for part in (None, side))
+    if not on_side or on_side - kept:
+        return bool(on_side)
+    return any(batch.num_rows for batch in table.scan(predicate=_condition(skipped, side)))

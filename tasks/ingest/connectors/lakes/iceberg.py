@@ -13,10 +13,10 @@ import pyarrow.parquet as pq
 
 from liftsift.cache import Cache
 from liftsift.errors import InputError
-from liftsift.tasks.ingest.connectors.lakes.table_location import Place
+from liftsift.tasks.ingest.connectors.lakes.table_location import TableLocation
 from liftsift.tasks.ingest.connectors.parquet_extract import Extract, write
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
-from liftsift.tasks.ingest.connectors.time_filter_pushdown import Bound, Gaps, clock_of, gaps_of
+from liftsift.tasks.ingest.connectors.time_filter_pushdown import Bound, SkippedRanges, clock_of, find_skipped_ranges
 
 METADATA = re.compile(r"\.metadata\.json$")
 # Only a table with no catalog, whose files are named like v3.metadata.json, commits by writing the file.
@@ -34,22 +34,24 @@ S3_NAMES = {
 }
 
 
-def read(place: Place, path: Path, partition_filter: PartitionFilter | None, cache: Cache) -> Extract:
+def read(location: TableLocation, path: Path, partition_filter: PartitionFilter | None, cache: Cache) -> Extract:
     from pyiceberg.expressions import AlwaysTrue
     from pyiceberg.io.pyarrow import ArrowScan
 
-    table = _table(place)
+    table = _table(location)
     schema = table.schema().as_arrow()
     # pyiceberg would take a dot for a step into a struct.
-    gaps = gaps_of(
+    skipped = find_skipped_ranges(
         partition_filter, {field.name: None if "." in field.name else clock_of(field.type) for field in schema}
     )
     tasks, beyond = _tasks(table, AlwaysTrue()), set()
-    if gaps:
-        kind, everything = schema.field(gaps.column).type, tasks
-        tasks = _tasks(table, _condition(gaps, kind))
+    if skipped:
+        kind, everything = schema.field(skipped.column).type, tasks
+        tasks = _tasks(table, _condition(skipped, kind))
         left = everything.keys() - tasks.keys()
-        beyond = {side for side in gaps.sides if left and left & _tasks(table, _condition(gaps, kind, side)).keys()}
+        beyond = {
+            side for side in skipped.sides if left and left & _tasks(table, _condition(skipped, kind, side)).keys()
+        }
 
     scan = ArrowScan(table.metadata, table.io, table.schema(), AlwaysTrue())
 
@@ -62,7 +64,7 @@ def read(place: Place, path: Path, partition_filter: PartitionFilter | None, cac
             files = sorted((file.file_path, file.file_size_in_bytes) for file in (task.file, *task.delete_files))
             key = [
                 "iceberg",
-                place.options,
+                location.options,
                 str(table.metadata.table_uuid),
                 table.schema().model_dump_json(),
                 name,
@@ -73,20 +75,20 @@ def read(place: Place, path: Path, partition_filter: PartitionFilter | None, cac
 
     write(path, schema.types, batches())
     extract = Extract(path, schema.names, schema.names, beyond)
-    is_named = place.catalog or METADATA.search(place.address)
+    is_named = location.catalog or METADATA.search(location.address)
     if is_named or PurePosixPath(table.metadata_location).name.startswith("v") or len(table.snapshots()) < 2:
         return extract
-    return replace(extract, warnings=[UNCONFIRMED], earlier_version=_find_version_before_removal(table, place))
+    return replace(extract, warnings=[UNCONFIRMED], earlier_version=_find_version_before_removal(table, location))
 
 
-def _find_version_before_removal(table: Any, place: Place) -> str | None:
+def _find_version_before_removal(table: Any, location: TableLocation) -> str | None:
     """Return the previous metadata file within the table's folder, if the last commit deleted or overwrote rows."""
     if not (log := table.metadata.metadata_log):
         return None
     name = PurePosixPath(log[-1].metadata_file).name
-    if name not in metadata_files(place.store(), place.address):
+    if name not in metadata_files(location.store(), location.address):
         return None
-    earlier = _table(replace(place, address=f"{place.address}/metadata/{name}"))
+    earlier = _table(replace(location, address=f"{location.address}/metadata/{name}"))
     new = (snapshot for snapshot in table.snapshots() if not earlier.snapshot_by_id(snapshot.snapshot_id))
     removes_rows = any(one.summary and one.summary.operation.value in ("delete", "overwrite") for one in new)
     return f"metadata/{name}" if removes_rows else None
@@ -114,18 +116,18 @@ def newest_metadata(store: Any, root: str) -> str:
     return f"{root}/metadata/{max(versions, key=versions.__getitem__)}"
 
 
-def _table(place: Place) -> Any:
+def _table(location: TableLocation) -> Any:
     from pyiceberg.catalog import load_catalog
     from pyiceberg.table import StaticTable
 
-    properties = place.properties(S3_NAMES)
-    if place.catalog:
+    properties = location.properties(S3_NAMES)
+    if location.catalog:
         # PyIceberg takes this one as a mapping.
-        auth = {key: value for key, value in place.options.items() if key == "auth"}
-        return load_catalog(place.catalog, **properties | auth).load_table(place.address)
-    is_file = METADATA.search(place.address)
+        auth = {key: value for key, value in location.options.items() if key == "auth"}
+        return load_catalog(location.catalog, **properties | auth).load_table(location.address)
+    is_file = METADATA.search(location.address)
     return StaticTable.from_metadata(
-        place.address if is_file else newest_metadata(place.store(), place.address), properties
+        location.address if is_file else newest_metadata(location.store(), location.address), properties
     )
 
 
@@ -133,7 +135,7 @@ def _tasks(table: Any, condition: Any) -> dict[str, Any]:
     return {task.file.file_path: task for task in table.scan(row_filter=condition).plan_files()}
 
 
-def _condition(gaps: Gaps, kind: pa.DataType, side: str | None = None) -> Any:
+def _condition(skipped: SkippedRanges, kind: pa.DataType, side: str | None = None) -> Any:
     from pyiceberg import expressions as e
 
     def test(compare: Any, bound: Bound | None) -> Any:
@@ -141,8 +143,8 @@ def _condition(gaps: Gaps, kind: pa.DataType, side: str | None = None) -> Any:
             bound = datetime.combine(bound, time(), UTC if kind.tz else None)
         if bound is None:
             return e.AlwaysTrue()
-        return compare(gaps.column, bound if isinstance(bound, int) else bound.isoformat())
+        return compare(skipped.column, bound if isinstance(bound, int) else bound.isoformat())
 
-    ranges = gaps.on(side) if side else gaps.rest
+    ranges = skipped.on(side) if side else skipped.rest
     tests = (e.And(test(e.GreaterThanOrEqual, low), test(e.LessThan, high)) for low, high in ranges)
-    return reduce(e.Or, tests, e.AlwaysFalse() if side else e.IsNull(gaps.column))
+    return reduce(e.Or, tests, e.AlwaysFalse() if side else e.IsNull(skipped.column))

@@ -21,15 +21,18 @@ S3_OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Place:
-    """Its variables are filled in. With a `catalog`, the `address` is the table's name there."""
+class TableLocation:
+    """A table's address and options, with environment variables filled in.
+
+    With a `catalog`, the `address` is the table's name in it.
+    """
 
     address: str = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     catalog: str | None = None
 
     @classmethod
-    def of(cls, source: Source, folder: Path, secrets: Secrets) -> "Place":
+    def of(cls, source: Source, folder: Path, secrets: Secrets) -> "TableLocation":
         options, path = secrets.options(source.storage_options or {}), str(source.path)
         if source.catalog:
             return cls(str(source.table), options, source.catalog)

@@ -25,13 +25,13 @@ from liftsift.tasks.ingest.formats.text.line_reader import (
     LONGEST_LINE,
     SAMPLE_BYTES,
     UTF_8,
-    describe,
     encoding_of,
     lines,
-    unended_lines,
+    note_encoding,
+    read_unterminated_end,
 )
 from liftsift.tasks.ingest.formats.text.read_cells_as_text import Sheet
-from liftsift.tasks.ingest.formats.text.truncation_detection import cut_in_last_cell, filled_out
+from liftsift.tasks.ingest.formats.text.truncation_detection import pad_short_rows, warn_of_cut_cell
 from liftsift.tasks.ingest.raw_source import Notes
 from liftsift.text_encoding import Encoding
 
@@ -42,25 +42,29 @@ csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 
 def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
+    """Detect a file's encoding, delimiter and header. With `thorough`, the whole file decides the encoding."""
     encoding = encoding_of(file, source.encoding, thorough=thorough)
-    start = _start(lines(file, encoding), (source.header_line or MAX_TITLE_LINES) + SAMPLE_ROWS)
-    options = [each for each in DELIMITERS if each[0] == source.delimiter] or [source.delimiter or ""]
-    options = options if source.delimiter else [each for each in DELIMITERS if any(each in line for line in start)]
-    samples = {each: _sample(start, each, file.name) for each in options or [","]}
+    start = _read_first_lines(lines(file, encoding), (source.header_line or MAX_TITLE_LINES) + SAMPLE_ROWS)
+    options = [option for option in DELIMITERS if option[0] == source.delimiter] or [source.delimiter or ""]
+    options = (
+        options if source.delimiter else [option for option in DELIMITERS if any(option in line for line in start)]
+    )
+    samples = {option: _parse_sample(start, option, file.name) for option in options or [","]}
     headers = {
-        each: header
-        for each, sample in samples.items()
+        option: header
+        for option, sample in samples.items()
         if (header := find_header(sample, stored(source.key_columns), source.header_line))
     }
     if not headers:
         list(_split(start, ",", file.name))
         cause = f"there is no line {source.header_line}" if source.header_line else "the file is empty"
         raise InputError(f"{file.name}: {cause}. It must have a line of column names.")
-    delimiter = max(headers, key=lambda each: headers[each].fit)
+    delimiter = max(headers, key=lambda option: headers[option].fit)
     header, sample, notes = headers[delimiter], samples[delimiter], Notes()
-    notes.add(*describe(encoding))
-    notes.add([f"columns separated by {DELIMITERS.get(delimiter, quote(delimiter))}"] * (delimiter != ","))
-    clean = (
+    note_encoding(notes, encoding)
+    if delimiter != ",":
+        notes.add(f"columns separated by {DELIMITERS.get(delimiter, quote(delimiter))}")
+    is_clean = (
         encoding == UTF_8
         and header.line == 1
         and delimiter.isascii()
@@ -68,15 +72,15 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
         and all(len(cells) == len(header.names) and width(cells) for _, cells in sample)
         and not any(f'{delimiter} "' in line or line.startswith(' "') for line in start)
     )
-    notes.add((), _truncation_warnings(file, unended_lines(file, encoding), delimiter, header, sample))
-    rows = partial(_rows, file, encoding, delimiter, header, notes)
+    notes.warn(*_truncation_warnings(file, read_unterminated_end(file, encoding), delimiter, header, sample))
+    rows = partial(_read_rows, file, encoding, delimiter, header, notes)
     syntax = encoding, delimiter
     again = partial(read_delimited, source, file, thorough=True)
-    return Sheet(file, header, sample, rows, delimiter if clean else None, delimiter == ";", notes, again, syntax)
+    return Sheet(file, header, sample, rows, delimiter if is_clean else None, delimiter == ";", notes, again, syntax)
 
 
-def _rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes: Notes) -> Iterator[Row]:
-    """Spaces that start a cell are kept, unless some stand before a quote."""
+def _read_rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes: Notes) -> Iterator[Row]:
+    """Yield a file's data rows. Spaces that start a cell are kept, unless some stand before a quote."""
     last = ""
 
     def text() -> Iterator[str]:
@@ -89,23 +93,23 @@ def _rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes:
     rows = _split(text(), delimiter, file.name, header.line, padded=padded)
     # Among spaces, nothing shows which cell a short row lacks.
     if delimiter[0] != " ":
-        rows = filled_out(rows, header, file, notes, lambda: last.endswith("\n"))
+        rows = pad_short_rows(rows, header, file, notes, lambda: last.endswith("\n"))
     return data_rows(rows, header, f"{file.name}, line")
 
 
 def _truncation_warnings(file: File, end: list[str], delimiter: str, header: Header, sample: list[Row]) -> list[str]:
     """Return a warning if a file seems to be cut short. A cell that ends in a quote is whole."""
-    last = [cells for _, cells in _sample(end, delimiter, file.name)]
+    last = [cells for _, cells in _parse_sample(end, delimiter, file.name)]
     if not last or end[-1].endswith('"') or len(last[-1]) > len(header.names) or not width(last[-1]):
         return []
     *above, final = last
     first = [cells for line, cells in sample[: len(sample) - len(last)] if line > header.line]
-    return cut_in_last_cell(
+    return warn_of_cut_cell(
         file, final[-1], [cells[len(final) - 1] for cells in first + above if len(cells) >= len(final)]
     )
 
 
-def _start(text: Iterator[str], most: int) -> list[str]:
+def _read_first_lines(text: Iterator[str], most: int) -> list[str]:
     start, size = [], 0
     for line in islice(text, most):
         start.append(line)
@@ -114,7 +118,7 @@ def _start(text: Iterator[str], most: int) -> list[str]:
     return start
 
 
-def _sample(start: list[str], delimiter: str, path: str) -> list[Row]:
+def _parse_sample(start: list[str], delimiter: str, path: str) -> list[Row]:
     """Parse a file's first rows. A title's stray quotes, or a sample that ends within a value, are not errors yet."""
     rows: list[Row] = []
     skip = 0

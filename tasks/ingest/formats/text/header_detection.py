@@ -18,7 +18,10 @@ Row = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Header:
-    """`fit` ranks the headers that different ways of splitting a file would give."""
+    """A header's `line` and column `names`, and the number of lines of `titles` above it.
+
+    `fit` ranks the headers that different delimiters would give.
+    """
 
     line: int
     names: list[str]
@@ -27,7 +30,7 @@ class Header:
 
 
 def width(cells: list[str]) -> int:
-    """Up to the last cell that is not empty."""
+    """Return the number of cells up to the last that is not empty."""
     count = len(cells)
     while count and not cells[count - 1].strip():
         count -= 1
@@ -47,7 +50,7 @@ def find_header(sample: list[Row], keys: list[str], line: int | None) -> Header 
     named = [row for row in wide if _could_be_names(row[1])] if keyed or _has_title(wide) else []
     number, cells = next(iter(named or keyed or candidates))
     names, below = [name.strip() for name in cells[: width(cells)]], [row[1] for row in rows if row[0] > number]
-    fitting = sum(_fit(each, len(names)) for each in below)
+    fitting = sum(_fit(row, len(names)) for row in below)
     return Header(number, names, len(rows) - len(below) - 1, (bool(keyed), len(names) > 1, fitting))
 
 
@@ -87,7 +90,7 @@ def data_rows(rows: Iterable[Row], header: Header, place: str) -> Iterator[Row]:
 
 
 def write_rows(rows: Iterable[Row], header: Header, path: Path) -> None:
-    """Write the rows as clean CSV, under a header that stands for the real one."""
+    """Write the rows as clean CSV, with numbered columns."""
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(range(len(header.names)))

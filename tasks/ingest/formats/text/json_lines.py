@@ -17,12 +17,12 @@ from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors, require_unchanged
 from liftsift.tasks.ingest.formats.text.line_reader import as_utf8, start_of
 from liftsift.tasks.ingest.formats.text.parsed_copies import Part, TextFiles, parse_once
-from liftsift.tasks.ingest.raw_source import Notes, Scan, case_twins
+from liftsift.tasks.ingest.raw_source import Notes, Scan, find_case_duplicates
 from liftsift.tasks.ingest.values.source_column import Column
 
-LINES_A_BATCH = 20_000
+LINES_PER_BATCH = 20_000
 # An array, or an object that is spread over lines.
-SPREAD = rb"\s*(\[|\{\s*\n)"
+MULTILINE_JSON = rb"\s*(\[|\{\s*\n)"
 NOT_LINES = "this is not JSON Lines, which has one JSON object on each line. Correct the file, or set its `format`."
 # NULL stands for a value that is no object.
 FIND_KEYS = """SELECT DISTINCT unnest(CASE WHEN starts_with(json, '{') THEN json_keys(json)
@@ -44,7 +44,15 @@ def scan_json_lines(
     text_files.define(parts if all(copies) and names == keys else [_part(engine, file, names) for file in files])
     columns = {name: Column(f"r{index}", "text") for index, name in enumerate(names)}
     scan = Scan(
-        source, label, view, columns, files, is_text=True, text_files=text_files, twins=case_twins(keys), notes=notes
+        source,
+        label,
+        view,
+        columns,
+        files,
+        is_text=True,
+        text_files=text_files,
+        case_duplicates=find_case_duplicates(keys),
+        notes=notes,
     )
     return replace(scan, line_of=_line_of) if _has_lines(files[0]) else scan
 
@@ -71,20 +79,23 @@ def _keys(engine: Engine, label: str, files: list[File]) -> list[str]:
         if "Malformed JSON" not in str(error):
             raise
         require_unchanged(files)
-        raise _refusal(
+        raise _describe_invalid_line(
             engine, label, [f for f in files if str(f.readable.absolute()) in str(error)] or files
         ) from error
     if None in keys:
-        raise _refusal(engine, label, files)
+        raise _describe_invalid_line(engine, label, files)
     return [key for key in keys if key]
 
 
-def _refusal(engine: Engine, label: str, files: list[File]) -> InputError:
-    """DuckDB's own count of lines is off by one, and leaves out blank ones."""
+def _describe_invalid_line(engine: Engine, label: str, files: list[File]) -> InputError:
+    """Return an error that names the first line which is not a JSON object.
+
+    The lines are counted here, since DuckDB's own count is off by one and leaves out blank lines.
+    """
     is_invalid = "NOT json_valid(line) OR NOT (starts_with(line, '{') OR line = 'null')"
     for file in filter(_has_lines, files):
         rest = _lines(file)
-        while batch := dict(islice(rest, LINES_A_BATCH)):
+        while batch := dict(islice(rest, LINES_PER_BATCH)):
             texts = [line.strip().decode(errors="replace") for line in batch.values()]
             lines = engine.register(pa.table({"place": list(batch), "line": texts}))
             if number := engine.value(f"SELECT min(place) FROM {lines} WHERE {is_invalid}"):
@@ -95,7 +106,7 @@ def _refusal(engine: Engine, label: str, files: list[File]) -> InputError:
 
 
 def _has_lines(file: File) -> bool:
-    return not re.match(SPREAD, start_of(file))
+    return not re.match(MULTILINE_JSON, start_of(file))
 
 
 def _lines(file: File) -> Iterator[tuple[int, bytes]]:

@@ -50,7 +50,7 @@ def lines(file: File, encoding: Encoding) -> Iterator[str]:
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
-def unended_lines(file: File, encoding: Encoding) -> list[str]:
+def read_unterminated_end(file: File, encoding: Encoding) -> list[str]:
     """Return the last lines of a file that has no final line break. A large compressed file is not searched."""
     with explaining_os_errors(file.name), pa.input_stream(str(file.readable)) as stream:
         if stream.seekable() and not encoding.name.startswith(("utf-16", "utf-32")):
@@ -67,7 +67,7 @@ def as_utf8(file: File, given: str | None, copy: Path, notes: Notes) -> File:
     encoding = encoding_of(file, given)
     if encoding == UTF_8 and not start_of(file).startswith(codecs.BOM_UTF8):
         return file
-    notes.add(*describe(encoding))
+    note_encoding(notes, encoding)
     with copy.open("w", encoding="utf-8") as target:
         target.writelines(lines(file, encoding))
     return replace(file, readable=copy)
@@ -78,11 +78,11 @@ def start_of(file: File) -> bytes:
         return bytes(stream.read(SAMPLE_BYTES))
 
 
-def describe(encoding: Encoding) -> tuple[list[str], list[str]]:
-    """Return the notes and the warnings to give about an encoding."""
+def note_encoding(notes: Notes, encoding: Encoding) -> None:
     if encoding.guessed:
-        return [], [f"is not UTF-8, and was read as {encoding.name}. If names look wrong, set its `encoding`"]
-    return [f"{encoding.name} text"] * (encoding != UTF_8), []
+        notes.warn(f"is not UTF-8, and was read as {encoding.name}. If names look wrong, set its `encoding`")
+    elif encoding != UTF_8:
+        notes.add(f"{encoding.name} text")
 
 
 codecs.register_error("liftsift-mark", lambda error: ("\0", getattr(error, "end", 0)))

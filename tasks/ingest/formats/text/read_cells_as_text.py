@@ -18,9 +18,10 @@ from liftsift.tasks.ingest.values.source_column import Column
 
 @dataclass(frozen=True)
 class Sheet:
-    """`rows` gives the data afresh. With a `delimiter`, the file looks clean enough for DuckDB to read as it lies.
+    """A delimited file or a workbook's sheet. Each call of `rows` reads its data from the start.
 
-    `again` reads it without trusting how it starts.
+    With a `delimiter`, the file looks clean enough for DuckDB to read directly. `reopen` detects its encoding from the
+    whole file, and not from its start.
     """
 
     file: File
@@ -30,15 +31,15 @@ class Sheet:
     delimiter: str | None = None
     semicolons: bool = False
     notes: Notes = field(default_factory=Notes)
-    again: Callable[[], "Sheet"] | None = None
+    reopen: Callable[[], "Sheet"] | None = None
     syntax: object = None
     """For a text file, how `rows` reads it, which is part of its key in the cache."""
 
 
 def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[Sheet]) -> Scan:
-    """Sheets may order their columns differently."""
+    """Open sheets as one scan, matching their columns by name."""
     sheets, files = {sheet.file: sheet for sheet in given}, [sheet.file for sheet in given]
-    headers = _spelled_alike([sheet.header.names for sheet in sheets.values()])
+    headers = _unify_spellings([sheet.header.names for sheet in sheets.values()])
     names, notes = list(dict.fromkeys(name for header in headers for name in header)), Notes()
     text_files = TextFiles(engine, view, names)
 
@@ -46,11 +47,12 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
         parts = in_threads(partial(_read_cells, engine), sheets.values())
         text_files.define([part._replace(names=header) for part, header in zip(parts, headers, strict=True)])
         for sheet in sheets.values():
-            titles = [f"{pluralize(sheet.header.titles, 'line')} above the header skipped"] * bool(sheet.header.titles)
-            notes.add([*sheet.notes.facts, *titles], sheet.notes.warnings)
+            notes.include(sheet.notes)
+            if sheet.header.titles:
+                notes.add(f"{pluralize(sheet.header.titles, 'line')} above the header skipped")
 
     def tidy() -> None:
-        sheets.update({each.file: replace(each.again(), delimiter=None) for each in given if each.again})
+        sheets.update({sheet.file: replace(sheet.reopen(), delimiter=None) for sheet in given if sheet.reopen})
         define()
 
     define()
@@ -73,7 +75,7 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
     )
 
 
-def _spelled_alike(headers: list[list[str]]) -> list[list[str]]:
+def _unify_spellings(headers: list[list[str]]) -> list[list[str]]:
     """Respell each column name as the first file does, unless some file has several spellings of it."""
     first = {normalize_name(name): name for header in reversed(headers) for name in header}
     for header in headers:
