@@ -14,6 +14,7 @@ from sqlglot import exp
 
 import liftsift
 import servers
+from exports import analyze_shop
 from liftsift import InputError, LiftsiftError
 from liftsift.cache import Cache
 from liftsift.spec import Source
@@ -24,7 +25,7 @@ from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.timeline import to_microseconds
 from network import frayed_wire
 from servers import PASSWORD
-from support import command, differences, snapshot, table_spec, write_spec
+from support import check, command, differences, snapshot, table_spec, write_spec
 from warehouses import (
     LOG,
     NEEDED,
@@ -126,6 +127,21 @@ def test_results_are_those_of_parquet_and_rows_outside_the_span_stay_behind(serv
     results = readout({**AT, "table": "orders"}, {**AT, "query": "SELECT * FROM people; -- all"})
     assert not differences(expected(), results)
     assert rows_read(results) == NEEDED < len(LOG) - 700
+
+
+@on("postgres")
+@pytest.mark.parametrize("name", ["revision", "last_changed_at", "edited"])
+def test_the_column_that_orders_a_rows_versions_is_fetched_for_the_checks(server, name):
+    units = pd.DataFrame({"id": range(400), "arm": ["a", "b"] * 200, "seen": pd.Timestamp("2026-03-01")})
+    at = pd.Timestamp("2026-03-02") + pd.to_timedelta(units.id * 20, "min")
+    orders = pd.DataFrame({"id": units.id, "order_id": 7000 + units.id, "at": at, "amount": 20 + units.id % 7})
+    first, second = (1, 2) if name == "revision" else (at, at + pd.Timedelta(hours=3))
+    amended = orders.assign(amount=orders.amount - 5, **{name: second}).query("id % 4 == 1")
+    rows = pd.concat([orders.assign(**{name: first}), amended])
+    create(server, name, rows, "INT", "INT", "TIMESTAMP", "INT", "INT" if name == "revision" else "TIMESTAMP")
+    results = analyze_shop({"units": units}, log={**AT, "table": name})
+    assert results["decisions"][0]["withheld"]
+    assert f"updated_at: {name}" in check(results, "duplicate_events")["message"]
 
 
 @on(*EVERY)

@@ -16,6 +16,7 @@ from liftsift.formatting import escape_control_characters, join_names, normalize
 from liftsift.spec import Source
 from liftsift.spec.sources.urls_and_secrets import Secrets
 from liftsift.tasks.ingest import column_purpose_by_name
+from liftsift.tasks.ingest.column_purpose_by_name import is_named
 from liftsift.tasks.ingest.connectors.daily_partitions import read_partitions
 from liftsift.tasks.ingest.connectors.databases.bigquery import BigQuery
 from liftsift.tasks.ingest.connectors.databases.checksums import ChecksummedTable
@@ -55,6 +56,7 @@ WATCHED = "|".join(
         column_purpose_by_name.EVENT_ID,
         column_purpose_by_name.SLICE,
         column_purpose_by_name.STATUS,
+        column_purpose_by_name.ROW_VERSION,
         r"(\w+ )?(updated|modified)( (at|on|time))?",
     )
 )
@@ -173,8 +175,14 @@ def _select(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
         field
         for field in fields
         if names.count(field.name) == 1
-        if wanted is None or normalize_name(field.name) in asked or column_purpose_by_name.is_named(field.name, WATCHED)
+        if wanted is None or normalize_name(field.name) in asked or _is_checked(field)
     ]
+
+
+def _is_checked(field: Field) -> bool:
+    """Return whether the checks may look at a column, to judge by its name and type."""
+    is_time = field.clock == "dates" or is_named(field.name, column_purpose_by_name.TIME)
+    return is_named(field.name, WATCHED) or (is_time and is_named(field.name, column_purpose_by_name.UPDATE_TIME))
 
 
 def _explained(driver: Driver, error: Exception, secrets: Secrets) -> LiftsiftError:
