@@ -70,7 +70,7 @@ def fast_hash(*columns: str) -> str:
 
 
 def stable_hash(*parts: Sql) -> exp.Expr:
-    """60 bits of MD5, for whatever is seeded or stored. DuckDB's own `hash` may change with its version."""
+    """Return SQL for 60 bits of MD5, for whatever is seeded or stored. DuckDB's `hash` may change between versions."""
     texts = [sql("coalesce($x::VARCHAR, '')", x=node(part)) for part in parts]
     joined = reduce(lambda left, right: sql("$left || '|' || $right", left=left, right=right), texts)
     return sql("('0x' || substr(md5($text), 1, 15))::BIGINT", text=joined)

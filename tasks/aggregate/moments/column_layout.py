@@ -34,7 +34,10 @@ def population_of(members: Value | None) -> Population:
 
 @dataclass(frozen=True)
 class WeightedColumns:
-    """`overall` is the same estimator without weights. Either there are `strata`, or `units` have their own weights."""
+    """The columns of a variance-weighted estimator: those of its `strata`, or else of `units` with their own weights.
+
+    `overall` is the same estimator without weights.
+    """
 
     overall: Columns
     strata: tuple[Columns, ...]
