@@ -166,7 +166,7 @@ def ga4_export(folder: Path, events: int, units: int) -> Path:
             key = np.arange(len(event)) - offsets[event]
             key += (key == 7) & (kind[event] == 4)
             draw, amount = rng.integers(2000, size=len(key)), rng.lognormal(3, 1, len(key)).round(2)
-            text = np.where(key == 7, len(pages) + 2 * (draw % 2) + who[event] % 2, draw)
+            text = np.where(key == 7, len(pages) + 2 * (draw % 2) + (who[event] >> draw % 2) % 2, draw)
             slots = {
                 "string_value": pa.concat_arrays([pages, tests]).take(pa.array(text, mask=(key < 4) | (key == 8))),
                 "int_value": pa.array(draw, mask=(key >= 4) & ((key < 8) | (draw >= 200))),

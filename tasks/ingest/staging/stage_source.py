@@ -240,7 +240,7 @@ class Stager:
             date_only=bool(times and times.date_only),
             lazy=lazy,
             excluded_rows=self._store_excluded_rows(without) if without else None,
-            other_experiments=self._sample_other_experiments(in_scope),
+            other_experiments=self._sample_other_experiments(in_scope, all_rows),
             origin=Origin(self._opened, in_scope, all_rows, self._span, stored),
             diagnostic_columns=diagnostic,
             anomalies=Anomalies(
@@ -360,12 +360,12 @@ class Stager:
         keys = select({key: self._columns[key] for key in ("id", "moment")})
         return self._engine.table(keys.from_(self._scan.view).where(without.condition))
 
-    def _sample_other_experiments(self, in_scope: exp.Expr) -> OtherExperiments | None:
+    def _sample_other_experiments(self, in_scope: exp.Expr, own_rows: str) -> OtherExperiments | None:
         """Keep the rows of an exposure log that its `where` or preset leaves out, for a sample of the units."""
         scan, keys = self._scan, self._needs.keys
         if not (self._needs.is_diagnosed and {"id", "variant"} <= keys.keys()):
             return None
-        raw_id, columns = scan.columns[keys["id"]].sql, {key: self._columns[key] for key in ("id", "variant", "moment")}
+        columns = {key: self._columns[key] for key in ("id", "variant", "moment")}
         # A preset's view lacks the columns that were derived after it.
         raw_keys = {scan.columns[name].sql for role, name in keys.items() if role in ("id", "time")}
         if scan.other_exposures and raw_keys <= self._engine.types(f"FROM {scan.other_exposures}").keys():
@@ -376,8 +376,11 @@ class Stager:
             query = query.where(sql("NOT coalesce($x, FALSE)", x=in_scope))
         else:
             return None
-        ids = exp.select(f"{raw_id} AS sampled_id").from_(scan.view).where(in_scope).order_by("1").limit(SAMPLED_UNITS)
-        query = query.where(f"{raw_id} IN (SELECT sampled_id FROM {self._engine.table(ids)})")
+        key = "whole_id" if "whole_id" in self._columns else "id"
+        ids = self._engine.table(
+            f"SELECT DISTINCT {key} AS sampled FROM {own_rows} WHERE {key} IS NOT NULL ORDER BY 1 LIMIT {SAMPLED_UNITS}"
+        )
+        query = query.where(sql(f"$id IN (SELECT sampled FROM {ids})", id=node(self._columns[key])))
         return OtherExperiments(self._engine.table(query), name)
 
     def _find_experiment_column(self) -> str | None:

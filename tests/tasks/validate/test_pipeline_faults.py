@@ -127,6 +127,16 @@ def test_another_experiment_with_the_same_buckets():
     assert (document["decisions"][0]["verdict"], warnings(document)) == ("ship", [])
 
 
+@pytest.mark.parametrize("filler", [None, "a very frequent visitor"])
+def test_many_rows_of_no_unit_or_of_one_do_not_hide_another_experiment(filler):
+    units, log, _, _ = store(2000, lift=0.2)
+    same = units.assign(flag="ranking", arm=units.arm.map({"a": "off", "b": "on"}))
+    crowd = pd.DataFrame({"id": filler, "arm": "a", "seen": START, "flag": "mine"}, index=range(12_000))
+    exposures = pd.concat([crowd, units.assign(flag="mine"), same])
+    document = analyze(exposures, log, sources={"units": {"where": "flag = 'mine'"}})
+    assert 'the experiment "ranking"' in check(document, "confounding")["message"]
+
+
 def test_a_rollout_before_the_end():
     units, log, _, _ = store(12_000)
     back = log[log["at"] >= START + 13.5 * DAY].drop_duplicates("id")
