@@ -18,6 +18,8 @@ from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 
 PROFILED_ROWS, PROFILED_COLUMNS = 20_000, 100
 MAX_LEVELS, MAX_CATEGORIES, MAX_OF_A_KIND = 20, 8, 3
+# A column that is named like a category, such as a country or an app's version, may have more values.
+MAX_NAMED_LEVELS = 250
 # So many columns are searched for a value that goes with a variant. Each costs a pass, so a large log gets fewer.
 MAX_SEARCHED, MAX_SEARCHED_IF_LARGE, LARGE_BYTES = 40, 4, 100_000_000
 # A column nests within another if it has this many distinct values for each distinct pair of their values.
@@ -52,8 +54,10 @@ class DiagnosticColumns:
     other_ids: list[str] = field(default_factory=list)
     """In an event log, the columns that may hold another id of the unit."""
     amounts: list[str] = field(default_factory=list)
-    update_time: str | None = None
-    """In an event log, the column that orders the versions of a row: a time of update, or else a version number."""
+    update_times: list[str] = field(default_factory=list)
+    """In an event log, the columns that may order the versions of a row: times of update, then version numbers."""
+    item_columns: list[str] = field(default_factory=list)
+    """In an event log, the columns that may identify an order's items: those named so, or with many values."""
     unlikely_groups: list[str] = field(default_factory=list)
     """The `groups` that are not worth a scan of a large table."""
     sql_names: dict[str, str] = field(default_factory=dict)
@@ -94,6 +98,19 @@ class _Profile:
     extremes: frozenset[str]
 
     @property
+    def levels(self) -> int:
+        """The number of distinct values, counting a missing value as one."""
+        return self.distinct + bool(self.missing)
+
+    def is_category(self, pattern: str) -> bool:
+        """Return whether it has few values. It may have more if its name fits the pattern."""
+        return self.distinct <= (MAX_NAMED_LEVELS if is_named(self.name, pattern) else MAX_LEVELS)
+
+    @property
+    def has_more_rows(self) -> bool:
+        return self.missing + self.filled == PROFILED_ROWS
+
+    @property
     def is_nested(self) -> bool:
         return self.distinct >= NESTED * self.pairs > 0
 
@@ -107,6 +124,11 @@ class _Profile:
         """Whether it counts a row's versions, from 0 or 1. An app's or a schema's version seldom starts there."""
         are_counts = all(re.fullmatch(r"\d{1,4}", end) for end in self.extremes) and self.extremes & {"0", "1"}
         return bool(are_counts) and is_named(self.name, column_purpose_by_name.ROW_VERSION)
+
+    @property
+    def is_update_time(self) -> bool:
+        are_unix_times = all(re.fullmatch(r"1\d{9}(\d{3})*", end) for end in self.extremes)
+        return (self.is_time or are_unix_times) and is_named(self.name, column_purpose_by_name.UPDATE_TIME)
 
     @property
     def is_time(self) -> bool:
@@ -139,19 +161,21 @@ def pick_diagnostic_columns(engine: Engine, scan: Scan, needs: RequiredColumns) 
         for profile in profiles
         if profile.name not in (*needs.labels, *needs.covariates) and not profile.is_time
     ]
+    # A column that is constant in the first rows may vary later, as when each platform has a file of its own.
+    few = [
+        profile for profile in unnamed if profile.levels > 1 and profile.is_category(column_purpose_by_name.ATTRIBUTE)
+    ]
+    few += [profile for profile in unnamed if profile.levels == 1 and profile.has_more_rows]
     groups = sorted(
         (profile for profile in profiles if _may_group(profile, needs)),
         key=lambda profile: (profile.distinct == profile.filled, -profile.distinct),
     )
     return DiagnosticColumns(
         experiments=[profile.name for profile in unnamed if _may_name_experiments(profile)][:MAX_OF_A_KIND],
-        categories=[
-            profile.name for profile in unnamed if profile.kind == "text" and 1 < profile.distinct <= MAX_LEVELS
-        ][:MAX_CATEGORIES],
-        attributes=_rank_by_name(
-            [profile for profile in unnamed if 1 < profile.distinct + bool(profile.missing) <= MAX_LEVELS],
-            column_purpose_by_name.ATTRIBUTE,
-        ),
+        categories=[profile.name for profile in few if profile.kind == "text" and profile.distinct <= MAX_LEVELS][
+            :MAX_CATEGORIES
+        ],
+        attributes=_rank_by_name(few, column_purpose_by_name.ATTRIBUTE),
         groups=[profile.name for profile in groups[: 2 * MAX_OF_A_KIND]],
         unlikely_groups=[
             profile.name
@@ -163,13 +187,11 @@ def pick_diagnostic_columns(engine: Engine, scan: Scan, needs: RequiredColumns) 
 
 
 def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: list[str]) -> list[_Profile]:
-    """Profile the columns. Floats are left out unless named like ids, which pandas stores so if some are missing."""
-    chosen = [
-        name
-        for name in names
-        if scan.columns[name].kind != "float"
-        or is_named(name, f"{column_purpose_by_name.PERSON}|{column_purpose_by_name.EVENT_ID}")
-    ][:PROFILED_COLUMNS]
+    """Profile the columns. Floats count only as ids or codes, which pandas stores so if some are missing."""
+    id_pattern = f"{column_purpose_by_name.PERSON}|{column_purpose_by_name.EVENT_ID}"
+    codes = [name for name in names if scan.columns[name].kind == "float" and not is_named(name, id_pattern)]
+    chosen = [name for name in names if name not in codes] + [name for name in codes if name not in needs.covariates]
+    chosen = chosen[:PROFILED_COLUMNS]
     if not chosen:
         return []
     partners = [needs.keys[key] for key in ("variant", "id") if key in needs.keys][:1] or chosen[:1]
@@ -196,6 +218,7 @@ def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: 
         )
         for name, x in zip(chosen, raw, strict=True)
         for rows, filled, distinct, low, high, pairs in [[found[f"{x} {template}"] for template in templates]]
+        if name not in codes or distinct <= MAX_LEVELS
     ]
 
 
@@ -230,10 +253,9 @@ def _may_group(column: _Profile, needs: RequiredColumns) -> bool:
     is_bucket = is_named(column.name, column_purpose_by_name.BUCKET) and not is_named(
         column.name, column_purpose_by_name.PERSON
     )
-    has_more_rows = column.missing + column.filled == PROFILED_ROWS
     repeats, crossings = column.filled - column.distinct, column.pairs - column.distinct
     may_nest = column.is_nested and crossings <= (1 - NESTED) * repeats and not is_bucket
-    return may_nest and (has_more_rows or (repeats > 0 and column.distinct >= MIN_GROUPS))
+    return may_nest and (column.has_more_rows or (repeats > 0 and column.distinct >= MIN_GROUPS))
 
 
 def _pick_for_event_log(
@@ -242,31 +264,32 @@ def _pick_for_event_log(
     def may_identify(profile: _Profile) -> bool:
         if (
             profile.is_time
+            or profile.is_update_time
             or profile.is_structured
             or is_named(profile.name, f"{column_purpose_by_name.WIDER_THAN_AN_EVENT}|{column_purpose_by_name.DELIVERY}")
         ):
             return False
-        return profile.is_nested and (
-            is_named(profile.name, column_purpose_by_name.EVENT_ID)
-            or profile.distinct >= MOSTLY_DIFFERENT * profile.filled
-        )
+        if is_named(profile.name, column_purpose_by_name.EVENT_ID):
+            # The first rows may all be of kinds of event that have no id.
+            return profile.is_nested or (profile.has_more_rows and not profile.filled)
+        return profile.is_nested and profile.distinct >= MOSTLY_DIFFERENT * profile.filled
 
     ids = sorted(
         filter(may_identify, profiles), key=lambda profile: not is_named(profile.name, column_purpose_by_name.EVENT_ID)
     )
     event_ids = [] if needs.source.unique else [profile.name for profile in ids[:MAX_OF_A_KIND]]
-    volatile = {profile.name for profile in profiles if profile.is_time}
+    volatile = {profile.name for profile in profiles if profile.is_time or profile.is_update_time}
     volatile |= {name for name in names if is_named(name, column_purpose_by_name.DELIVERY)}
     content = [name for name in names if name not in event_ids and (name in needs.columns or name not in volatile)]
     incomplete = {profile.name for profile in profiles if profile.missing}
     undated = [profile for profile in profiles if not is_named(profile.name, column_purpose_by_name.PERIOD)]
-    few = [profile for profile in undated if profile.distinct <= MAX_LEVELS and profile.name != needs.source.updated_at]
-    slices = _rank_by_name(few, column_purpose_by_name.SLICE)
-    updates = [
-        profile.name
-        for profile in profiles
-        if profile.is_time and is_named(profile.name, column_purpose_by_name.UPDATE_TIME)
+    few = [
+        profile
+        for profile in undated
+        if profile.is_category(column_purpose_by_name.SLICE) and profile.name != needs.source.updated_at
     ]
+    slices = _rank_by_name(few, column_purpose_by_name.SLICE)
+    updates = [profile.name for profile in profiles if profile.is_update_time]
     updates += [profile.name for profile in profiles if profile.is_row_version]
     persons = [
         profile.name
@@ -277,7 +300,12 @@ def _pick_for_event_log(
         slices=slices[:MAX_SEARCHED_IF_LARGE] if sum(file.size for file in scan.files) > LARGE_BYTES else slices,
         other_ids=[name for name in persons if name != needs.other_id][:MAX_OF_A_KIND],
         amounts=needs.measured,
-        update_time=next(iter(updates), None),
+        update_times=updates[:MAX_OF_A_KIND],
+        item_columns=[
+            profile.name
+            for profile in profiles
+            if profile.distinct > MAX_LEVELS or is_named(profile.name, column_purpose_by_name.ITEM)
+        ],
         currencies=currencies,
         event_ids=event_ids,
         content_columns=content,

@@ -9,7 +9,7 @@ from functools import cache
 import duckdb
 from sqlglot import exp
 
-from liftsift.engine import Engine, Sql, select, sql
+from liftsift.engine import Engine, Sql, select, sql, stable_hash
 from liftsift.engine.sql_builder import node
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
@@ -377,9 +377,9 @@ class Stager:
         else:
             return None
         key = "whole_id" if "whole_id" in self._columns else "id"
-        ids = self._engine.table(
-            f"SELECT DISTINCT {key} AS sampled FROM {own_rows} WHERE {key} IS NOT NULL ORDER BY 1 LIMIT {SAMPLED_UNITS}"
-        )
+        distinct = f"SELECT DISTINCT {key} AS sampled FROM {own_rows} WHERE {key} IS NOT NULL"
+        sample = f"SELECT sampled FROM ({distinct}) AS ids ORDER BY $hash LIMIT {SAMPLED_UNITS}"
+        ids = self._engine.table(sql(sample, hash=stable_hash("sampled")))
         query = query.where(sql(f"$id IN (SELECT sampled FROM {ids})", id=node(self._columns[key])))
         return OtherExperiments(self._engine.table(query), name)
 

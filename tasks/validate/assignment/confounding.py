@@ -21,7 +21,7 @@ from liftsift.tasks.validate.findings import Finding, PossibleBias
 
 # The significance level, which is divided among the columns and experiments that are tested.
 CONFOUNDING_ALPHA = 5e-4
-MAX_LEVELS, MAX_ROWS, MAX_LISTED = 50, 100_000, 4
+MAX_LEVELS, MAX_ROWS, MAX_LISTED = 250, 100_000, 4
 # A level's split is taken as planned if it has this many units, and fits a usual one at this significance level.
 MIN_UNITS_FOR_A_SPLIT, PLANNED_ALPHA = 500, 0.01
 # A planned difference between two levels' splits is at least this large.

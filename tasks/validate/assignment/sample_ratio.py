@@ -162,17 +162,17 @@ def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, we
         **{name: table.diagnostic_columns.sql_names[name] for name in table.diagnostic_columns.categories},
         **table.labels,
     }
-    if not columns:
-        return None
     count_sql = "count(DISTINCT cluster)" if cohort.clusters else counting(dataset)
     edges = [*cohort.entries.first, dataset.timeline.cutoff]
     in_phase = f"moment >= {edges[days.start]} AND moment < {edges[days.stop]}" if dataset.spec.phases else "TRUE"
-    candidates = []
+    candidates, tested = [], []
     for name, column in columns.items():
         query = exp.select(column, "variant", count_sql).from_(cohort.assigned).where("NOT mixed", in_phase)
         rows = engine.rows(query.group_by("1", "2").limit(MAX_SEGMENT_VALUES * len(weights)))
         cells = {(value, variant): count for value, variant, count in rows}
-        values = sorted({value for value, _ in cells}, key=str)
+        if len(values := sorted({value for value, _ in cells}, key=str)) < 2:
+            continue
+        tested.append(quote(name))
         counts = np.array([[cells.get((value, variant), 0) for variant in cohort.variants] for value in values])
         deviances = deviance(counts, np.maximum(weights / weights.sum(), 1e-9))
         worst = deviances.argmax()
@@ -180,10 +180,10 @@ def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, we
             counts[worst], counts.sum(axis=0) - counts[worst], weights
         ):
             candidates.append(_SegmentMismatch(round(deviances.max(), 6), name, values[worst], counts[worst]))
+    if not tested:
+        return None
     if not candidates:
-        return (
-            f"The mismatch is not confined to units with one value of {join_names(map(quote, columns), joiner='or')}."
-        )
+        return f"The mismatch is not confined to units with one value of {join_names(tested, joiner='or')}."
     segment = max(candidates, key=lambda candidate: (candidate.deviance, candidate.column))
     shown_value = "missing" if segment.value is None else quote(segment.value)
     return (

@@ -1,6 +1,7 @@
 """The check that each event is in its log once: not sent twice, amended by a later row, or repeated on its lines."""
 
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 
@@ -133,11 +134,7 @@ def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> Duplica
         f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM {dataset.cohort.table}) AS c "
         f"USING ({unit_key}) WHERE {has_time}",
     )
-    event_ids = table.diagnostic_columns.event_ids
-    # Rows that differ share many a column's value, so only an id that is named as one can show them to be versions.
-    named = [name for name in event_ids if column_purpose_by_name.is_named(name, column_purpose_by_name.EVENT_ID)]
-    searches = [(find_versions, name) for name in named]
-    searches += [(find, name) for find in (find_repeated_total, _find_duplicates_by_id) for name in event_ids]
+    searches = product((find_versions, find_repeated_total, _find_duplicates_by_id), table.diagnostic_columns.event_ids)
     if candidates := list(filter(None, (find(engine, dataset, log_name, own_rows, name) for find, name in searches))):
         return max(candidates, key=lambda duplicates: (len(duplicates.fixes), duplicates.rows))
     if not (count := engine.count_duplicates(f"SELECT row_hash FROM {own_rows}")):

@@ -28,6 +28,8 @@ MIN_DISTINCT_AMOUNTS = 10
 LINES_APART = HOUR // 60
 # If more events than this change their status, the log is taken for a history in which every step is an event.
 MAX_CHANGED_PROPORTION = 0.5
+# If more rows than this, beside the changed ones, differ with the same time of update, an item has several lines.
+MAX_SIMULTANEOUS_PROPORTION = 0.1
 UNEVEN_ALPHA = 1e-6
 
 
@@ -41,11 +43,15 @@ class Duplicates(NamedTuple):
 
 
 def declare_version_columns(scan: Scan, needs: RequiredColumns, diagnostic: DiagnosticColumns) -> dict[str, Sql]:
-    """Declare a hash of what tells an event's lines apart, and the minute of any time of update."""
-    lasting = (scan.columns[name].sql for name in _find_line_columns(scan, needs.filters, diagnostic))
-    columns: dict[str, Sql] = {"line": fast_hash(*lasting)}
-    if diagnostic.update_time:
-        columns["updated"] = f"left({scan.columns[diagnostic.update_time].sql}::VARCHAR, 16)"
+    """Declare two hashes of what tells an event's lines apart, and the minute of each time of update."""
+    lines = _find_line_columns(scan, needs.filters, diagnostic)
+    items = [name for name in lines if name in diagnostic.item_columns]
+    columns: dict[str, Sql] = {
+        key: fast_hash(*(scan.columns[name].sql for name in names)) for key, names in (("line", lines), ("item", items))
+    }
+    for index, name in enumerate(diagnostic.update_times):
+        # A row that was never updated may have no such time.
+        columns[f"updated{index}"] = f"coalesce(left({scan.columns[name].sql}::VARCHAR, 16), '')"
     return columns
 
 
@@ -57,38 +63,60 @@ def _find_line_columns(scan: Scan, filters: list[str], diagnostic: DiagnosticCol
         name
         for name in diagnostic.complete_columns
         if scan.columns[name].kind in ("text", "integer")
-        if name not in {*filtered, *diagnostic.amounts, diagnostic.update_time}
+        if name not in {*filtered, *diagnostic.amounts, *diagnostic.update_times}
         if not re.fullmatch(changing, name_words(name))
     ]
 
 
 def find_versions(engine: Engine, dataset: Dataset, log_name: str, own_rows: str, id_column: str) -> Duplicates | None:
-    """Return the rows that a later row with the same id amends or cancels. `own_rows` has the units' events."""
-    column = dataset.logs[log_name].diagnostic_columns.update_time
+    """Return the rows that a later row with the same id amends or cancels. `own_rows` has the units' events.
+
+    Versions agree in every column that could tell lines apart. If they have a time of update and one event time, they
+    need only agree in their item, since a column such as a change log's operation differs between versions.
+    """
+    columns = dataset.logs[log_name].diagnostic_columns.update_times
     find = partial(_find_versions_by, engine, dataset, log_name, own_rows, id_column)
-    # What is named like a version number may be that of something else.
-    return find(column) or (find(None) if column and is_named(column, column_purpose_by_name.ROW_VERSION) else None)
+    times = [name for name in columns if not is_named(name, column_purpose_by_name.ROW_VERSION)]
+    searches = [partial(find, name, by_item=True) for name in times]
+    # Separate events share many a column's value, so the other searches need a column that is named like an id.
+    if is_named(id_column, column_purpose_by_name.EVENT_ID):
+        searches = [partial(find, name) for name in columns] + searches
+        # What is named like a version number may be that of something else.
+        searches += [] if times else [partial(find, None)]
+    return next(filter(None, (search() for search in searches)), None)
 
 
 def _find_versions_by(
-    engine: Engine, dataset: Dataset, log_name: str, own_rows: str, id_column: str, update_column: str | None
+    engine: Engine,
+    dataset: Dataset,
+    log_name: str,
+    own_rows: str,
+    id_column: str,
+    update_column: str | None,
+    *,
+    by_item: bool = False,
 ) -> Duplicates | None:
     table, source = dataset.logs[log_name], dataset.spec.events[log_name]
     diagnostic, event_id = table.diagnostic_columns, table.diagnostic_columns.sql_names[id_column]
     has_status = any(is_named(name, column_purpose_by_name.STATUS) for name in diagnostic.content_columns)
     if not (updated_at := update_column or source.time):
         return None
-    updated, unit = "updated" if update_column else "moment", table.link(dataset.units)
+    updated = f"updated{diagnostic.update_times.index(update_column)}" if update_column else "moment"
+    unit, line = table.link(dataset.units), "item, moment" if by_item else "line"
     by_arm = engine.rows(
-        f"""SELECT count(DISTINCT {fast_hash(unit, event_id)}), count(*), count(CASE WHEN is_changed THEN 1 END),
-                   coalesce(sum(CASE WHEN is_changed THEN versions - 1 END), 0)
+        f"""SELECT count(DISTINCT {fast_hash(unit, event_id)}), count(*),
+                   count(CASE WHEN differs AND is_later THEN 1 END),
+                   coalesce(sum(CASE WHEN differs AND is_later THEN versions - 1 END), 0),
+                   count(CASE WHEN differs AND NOT is_later THEN 1 END)
             FROM (SELECT {unit}, {event_id}, min(arm) AS own_arm, count(*) AS versions,
-                         min(content) <> max(content) AND min({updated}) <> max({updated}) AS is_changed
-                  FROM {own_rows} WHERE {event_id} IS NOT NULL GROUP BY {unit}, {event_id}, line) AS by_line
+                         min(content) <> max(content) AS differs, min({updated}) <> max({updated}) AS is_later
+                  FROM {own_rows} WHERE {event_id} IS NOT NULL GROUP BY {unit}, {event_id}, {line}) AS by_line
             GROUP BY own_arm"""
     )
-    counts = np.array(by_arm, dtype=np.int64).reshape(-1, 4)
-    events, lines, changed, superseded = counts.sum(axis=0).tolist()
+    counts = np.array(by_arm, dtype=np.int64).reshape(-1, 5)
+    events, lines, changed, superseded, simultaneous = counts.sum(axis=0).tolist()
+    if by_item and simultaneous > MAX_SIMULTANEOUS_PROPORTION * changed:
+        return None
     # With no column to say so, a later row may be an instalment. It is a fault only if the variants differ in them.
     is_uneven = independence_p(np.array([counts[:, 2], counts[:, 1] - counts[:, 2]])) < UNEVEN_ALPHA
     if not (update_column or has_status or is_uneven):
@@ -96,6 +124,7 @@ def _find_versions_by(
     if changed < MIN_EVENTS or (not update_column and changed > MAX_CHANGED_PROPORTION * lines):
         return None
     line_columns = _find_line_columns(table.origin.scan, list(table.filters), diagnostic)
+    line_columns = [name for name in line_columns if name in diagnostic.item_columns or not by_item]
     key = _unique_key(engine, dataset, log_name, own_rows, id_column) + (line_columns if lines > events else [])
     fixes = [
         SpecFix.of_source(log_name, "unique", key if key[1:] else id_column, guess=not update_column),

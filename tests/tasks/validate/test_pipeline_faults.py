@@ -7,6 +7,7 @@ from pytest import approx
 
 import liftsift
 from exports import FORMS, START, analyze_shop, assert_revenue, export, export_spec, shop, shop_spec, write_lines
+from liftsift.tasks.ingest.staging import diagnostic_columns, stage_source
 from support import analyze_table, check, effect
 
 DAY, HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
@@ -61,6 +62,60 @@ def test_a_filter_applies_to_the_version_that_was_latest_at_the_as_of_time():
     data = {"units": units, "log": pd.concat([log, cancelled])}
     assert_revenue(liftsift.analyze(spec, data=data, as_of="2026-03-18").to_dict(), units, log)
     assert_revenue(liftsift.analyze(spec, data=data, as_of="2026-03-25").to_dict(), units, log.drop(cancelled.index))
+
+
+CHANGE_LOGS = {
+    "no time until updated": lambda rows: rows.assign(modified=rows.modified.where(rows.is_new)),
+    "an operation": lambda rows: rows.assign(op=np.where(rows.is_new, "U", "I")),
+    "a job number": lambda rows: rows.assign(job=1 + rows.is_new),
+    "unix times": lambda rows: rows.assign(modified=(rows.modified - START) // pd.Timedelta("1ms") + 1772323200000),
+    "another time first": lambda rows: pd.concat([rows[[]].assign(synced_at=START), rows], axis=1),
+    "no id at first": lambda rows: pd.concat([rows.head(600).assign(order_id=None, amount=0.0), rows]),
+}
+
+
+@pytest.mark.parametrize("form", CHANGE_LOGS)
+def test_amendments_in_any_form_of_change_log(form, monkeypatch):
+    monkeypatch.setattr(diagnostic_columns, "PROFILED_ROWS", 500)
+    units, log, treated, rng = store(2000)
+    amended = log[rng.random(len(log)) < np.where(treated, 0.4, 0.02)]
+    amended = amended.assign(amount=(amended.amount * 0.9).round(2), modified=amended["at"] + 3 * HOUR, is_new=True)
+    rows = pd.concat([log.assign(modified=log["at"], is_new=False), amended], ignore_index=True)
+    written = CHANGE_LOGS[form](rows).drop(columns="is_new")
+    assert_withheld(analyze(units, written), "duplicate_events", "unique: order_id", "updated_at: modified")
+    assert_revenue(analyze(units, written, sources=VERSIONED), units, rows.drop_duplicates("order_id", keep="last"))
+
+
+def test_amendments_under_an_id_of_any_name():
+    units, log, treated, _ = store(2000)
+    log = log.rename(columns={"order_id": "bestellung"}).assign(modified=log["at"])
+    amended = log[treated].iloc[::3].assign(amount=lambda rows: rows.amount - 1, modified=START + 20 * DAY)
+    assert_withheld(analyze(units, pd.concat([log, amended])), "duplicate_events", "unique: bestellung")
+
+
+@pytest.mark.parametrize(("column", "usual", "new"), [("pm", [1.0, np.nan], 7.0), ("app_version", range(60), 99)])
+def test_cents_in_a_slice_of_float_codes_or_of_many_versions(column, usual, new):
+    units, log, treated, rng = store(3000)
+    is_new = treated & (rng.random(len(log)) < 0.03)
+    log[column] = np.where(is_new, new, rng.choice(usual, len(log)))
+    assert warnings(analyze(units, log)) == ["event_slices"]
+    assert_withheld(analyze(units, log.assign(amount=log.amount * np.where(is_new, 100, 1))), "event_slices", column)
+
+
+def test_a_split_that_differs_among_many_countries():
+    rng = np.random.default_rng(0)
+    country = rng.integers(0, 120, 6000)
+    units = pd.DataFrame({"country": [f"c{n}" for n in country], "y": rng.normal(5 + country % 2)})
+    assert warnings(analyze_table(units.assign(arm=rng.choice(["a", "b"], 6000)))) == []
+    uneven = np.where(rng.random(6000) < 0.2 + 0.6 * (country % 2), "b", "a")
+    assert_withheld(analyze_table(units.assign(arm=uneven)), "confounding", "strata: [country]")
+
+
+def test_lines_that_are_updated_one_by_one_are_not_versions():
+    units, log, _, rng = store(2000)
+    lines = pd.concat([log.assign(shelf="top"), log.assign(shelf="low", amount=rng.gamma(4, 10, len(log)).round(2))])
+    lines["modified"] = lines["at"] + HOUR * rng.integers(1, 99, len(lines)) * (rng.random(len(lines)) < 0.3)
+    assert warnings(analyze(units, lines)) == []
 
 
 def test_updated_at_needs_a_key():
@@ -135,6 +190,27 @@ def test_many_rows_of_no_unit_or_of_one_do_not_hide_another_experiment(filler):
     exposures = pd.concat([crowd, units.assign(flag="mine"), same])
     document = analyze(exposures, log, sources={"units": {"where": "flag = 'mine'"}})
     assert 'the experiment "ranking"' in check(document, "confounding")["message"]
+
+
+def test_another_experiment_on_only_the_newest_units(monkeypatch):
+    monkeypatch.setattr(stage_source, "SAMPLED_UNITS", 500)
+    units, log, _, _ = store(2000, lift=0.2)
+    newest = units.sort_values("id").tail(1000).assign(flag="ranking")
+    document = analyze(
+        pd.concat([units.assign(flag="mine"), newest]), log, sources={"units": {"where": "flag = 'mine'"}}
+    )
+    assert_withheld(document, "confounding", "ranking")
+
+
+def test_a_split_that_differs_by_a_column_which_the_rows_are_sorted_by(monkeypatch):
+    monkeypatch.setattr(diagnostic_columns, "PROFILED_ROWS", 500)
+    rng, is_ios = np.random.default_rng(0), np.arange(4000) < 2000
+    treated = rng.random(4000) < np.where(is_ios, 0.8, 0.2)
+    units = pd.DataFrame({"arm": np.where(treated, "b", "a"), "y": rng.normal(5 + is_ios), "site": "uk"})
+    units["platform"] = np.where(is_ios, "ios", "android")
+    assert_withheld(analyze_table(units), "confounding", "strata: [platform]")
+    mismatch = check(analyze_table(units[is_ios], allocation={"a": 1, "b": 1}), "sample_ratio")["message"]
+    assert "site" not in mismatch
 
 
 def test_a_rollout_before_the_end():
