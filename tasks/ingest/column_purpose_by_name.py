@@ -27,7 +27,7 @@ CURRENCY = r".*(currency|\bccy\b|\bcurr?\b).*"
 MONEY = (
     r".*(amount|amt|price|revenue|value|total|spend|spent|sales|gmv|cost|paid|payment|profit|refund|fee|net|gross).*"
 )
-UPDATE_TIME = r".*(updat|modif|chang|amend|edit|revis|sync|valid from).*"
+UPDATE_TIME = r".*(updat|modif|(?<!ex)chang|amend|(?<!cr)edit|revis|sync|valid from).*"
 # These tell apart the lines of one order.
 ITEM = r".*(line|item|product|sku|article|position|categor|name|title|size|colou?r|option).*"
 ROW_VERSION = (

@@ -223,8 +223,9 @@ def _profile_columns(engine: Engine, scan: Scan, needs: RequiredColumns, names: 
 
 
 def _rank_by_name(columns: list[_Profile], pattern: str) -> list[str]:
-    names = [column.name for column in columns if not (column.is_time or column.is_structured)]
-    return sorted(names, key=lambda name: not is_named(name, pattern))[:MAX_SEARCHED]
+    """Return the columns to search: first those whose name fits a pattern, and of those the ones with few values."""
+    ranked = sorted(columns, key=lambda column: (not is_named(column.name, pattern), column.distinct > MAX_LEVELS))
+    return [column.name for column in ranked if not (column.is_time or column.is_structured)][:MAX_SEARCHED]
 
 
 def _holds_currencies(column: _Profile) -> bool:

@@ -80,9 +80,7 @@ def find_versions(engine: Engine, dataset: Dataset, log_name: str, own_rows: str
     searches = [partial(find, name, by_item=True) for name in times]
     # Separate events share many a column's value, so the other searches need a column that is named like an id.
     if is_named(id_column, column_purpose_by_name.EVENT_ID):
-        searches = [partial(find, name) for name in columns] + searches
-        # What is named like a version number may be that of something else.
-        searches += [] if times else [partial(find, None)]
+        searches = [*(partial(find, name) for name in columns), *searches, partial(find, None)]
     return next(filter(None, (search() for search in searches)), None)
 
 

@@ -300,6 +300,8 @@ def test_later_rows_with_no_status_count_only_if_the_variants_differ():
     assert "duplicate_events" not in warnings(analyze(units, pd.concat([log, again[some]])))
     with_schema_version = pd.concat([log, again[some & treated]]).assign(version=1)
     assert_withheld(analyze(units, with_schema_version), "duplicate_events", "updated_at: at")
+    with_one_sync = with_schema_version.assign(synced_at=START + 20 * DAY)
+    assert_withheld(analyze(units, with_one_sync), "duplicate_events", "updated_at: at")
 
 
 @pytest.mark.parametrize("as_file", [False, True])
