@@ -91,7 +91,7 @@ def test_a_connection_that_keeps_breaking_publishes_nothing(store, here, monkeyp
 def test_a_file_that_arrives_during_the_download_is_not_missed(store, monkeypatch):
     halves, fetched = (
         [half.to_csv(index=False).encode() for half in (UNITS[:9000], UNITS[9000:])],
-        remote_files._Remote.fetched,
+        remote_files._RemoteFile.fetch,
     )
     store.pipe("lab/late/0.csv", halves[0])
 
@@ -99,7 +99,7 @@ def test_a_file_that_arrives_during_the_download_is_not_missed(store, monkeypatc
         store.pipe("lab/late/1.csv", halves[1])
         return fetched(*arguments)
 
-    monkeypatch.setattr(remote_files._Remote, "fetched", meanwhile)
+    monkeypatch.setattr(remote_files._RemoteFile, "fetch", meanwhile)
     assert agrees(liftsift.analyze(spec_of("late/*.csv", store.port)).to_dict())
 
 
