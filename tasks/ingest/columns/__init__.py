@@ -14,7 +14,7 @@ from liftsift.tasks.ingest.columns.derived_columns import Deriver, find_derived_
 from liftsift.tasks.ingest.columns.vendor_presets import add_columns, keep_exposures, paths_of
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors
 
-__all__ = ["JoinAttributes", "find_stored_names", "shaped", "with_derived_inputs"]
+__all__ = ["JoinAttributes", "find_stored_names", "with_derived_inputs", "with_required_columns"]
 
 
 JoinAttributes = Callable[[ColumnBuilder, Deriver, list[str]], None]
