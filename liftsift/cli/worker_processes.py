@@ -13,6 +13,7 @@ from threading import Thread
 from typing import TypeVar
 
 import pyarrow as pa
+from threadpoolctl import threadpool_limits
 
 from liftsift.cli import prepare_process
 from liftsift.engine import open_engine, parse_memory_limit
@@ -92,6 +93,8 @@ def _with_warnings(work: Callable[[S], T], item: S) -> tuple[T, list[str]]:
     logger.addHandler(handler)
     logger.propagate = False
     try:
-        return work(item), [record.getMessage() for record in handler.buffer if not hasattr(record, "check")]
+        # By now the work's libraries are loaded. BLAS's own threads would spin on the other workers' cores.
+        with threadpool_limits(pa.cpu_count()):
+            return work(item), [record.getMessage() for record in handler.buffer if not hasattr(record, "check")]
     finally:
         logger.removeHandler(handler)

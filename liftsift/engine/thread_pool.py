@@ -42,6 +42,9 @@ def in_threads(work: Callable[[S], T], items: Iterable[S], *, most: int = MAX_TH
     threads, pending = max(min(pa.cpu_count(), MAX_THREADS, most), 1), deque[Future[T]]()
     # BLAS's own threads spin between calls, on cores that the engine needs.
     with _libraries().limit(limits=max(pa.cpu_count() // threads, 1)), ThreadPoolExecutor(threads) as pool:
+        if pa.cpu_count() == 1:
+            yield from map(work, items)
+            return
         for item in items:
             pending.append(pool.submit(work, item))
             if len(pending) > threads:

@@ -59,7 +59,7 @@ DETAIL_SECTIONS = (
 )
 MAX_REPORT_BYTES = 2_980_000
 # In a label, these would reverse the text that follows, numbers included.
-VISIBLE_DIRECTION_CONTROLS = {code: f"U+{code:04X}" for code in (*range(0x202A, 0x202F), *range(0x2066, 0x206A))}
+DIRECTION_CONTROLS = re.compile("[\u202a-\u202e\u2066-\u2069]")
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,8 @@ def report_fragment(results: Results) -> str:
 
 
 def render(template: str, **context: object) -> str:
-    return _environment().get_template(template).render(context).translate(VISIBLE_DIRECTION_CONTROLS)
+    page = _environment().get_template(template).render(context)
+    return DIRECTION_CONTROLS.sub(lambda control: f"U+{ord(control[0]):04X}", page)
 
 
 def format_timestamp(timestamp: datetime) -> str:
