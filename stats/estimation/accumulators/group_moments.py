@@ -121,11 +121,13 @@ def _sum_by_matrix_products(
     origin, sums = np.empty((2, len(count), len(values)))
     products = np.empty((len(count), leading, len(values)))
     for index, rows in enumerate(np.split(order, np.cumsum(count)[:-1])):
-        matrix = np.empty((len(values), len(rows)))
-        for value, own in zip(values, matrix, strict=True):
+        matrix = np.empty((1 + len(values), len(rows)))
+        for value, own in zip(values, matrix[1:], strict=True):
             value.take(rows, out=own, mode="clip")
-        origin[index] = matrix[:, 0]
-        matrix -= origin[index, :, None]
+        # A first row of ones makes the product give the sums too.
+        matrix[0], origin[index] = 1, matrix[1:, 0]
+        matrix[1:] -= origin[index, :, None]
         # Unlike `@`, `np.dot` lets other threads run however small its result.
-        sums[index], products[index] = matrix.sum(axis=1), np.dot(matrix[:leading], matrix.T)
+        product = np.dot(matrix[: 1 + leading], matrix.T)
+        sums[index], products[index] = product[0, 1:], product[1:, 1:]
     return origin, sums, products

@@ -32,17 +32,17 @@ class Shape:
     def of(cls, values: Floats) -> Shape:
         """Summarise the values that are not NaN."""
         values = np.asarray(values, dtype=float)
-        if np.isnan(total := values.sum()):
-            return cls.of(values.compress(~np.isnan(values)))
         if not len(values):
             return cls()
         lowest, highest = float(values.min()), float(values.max())
-        mean = lowest if lowest == highest else float(total) / len(values)
+        if math.isnan(lowest):
+            return cls.of(values.compress(~np.isnan(values)))
+        mean = lowest if lowest == highest else float(np.einsum("i->", values)) / len(values)
         zeros, ones = (int(np.count_nonzero(values == tie)) if lowest <= tie <= highest else 0 for tie in (0, 1))
         deviations = values - mean
         squares = deviations * deviations
         with np.errstate(over="ignore"):
-            sums = float(squares.sum()), float(squares @ deviations), float(squares @ squares)
+            sums = float(deviations @ deviations), float(squares @ deviations), float(squares @ squares)
         return cls(len(values), zeros, ones, lowest, highest, mean, *sums)
 
     @classmethod

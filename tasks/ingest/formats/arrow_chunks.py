@@ -16,8 +16,8 @@ from liftsift.tasks.ingest.connectors.file_discovery import File
 from liftsift.tasks.ingest.connectors.partition_pruning import statistics
 
 BATCH_ROWS, BATCH_VALUES = 131_072, 6_000_000
-# Many columns are each read through a buffer, since their whole chunks of a row group could fill the memory.
-BUFFER_BYTES, MAX_UNBUFFERED_BYTES = 1 << 18, 100_000_000
+# Each column is read through a buffer, since all columns' whole chunks of a row group could fill the memory.
+BUFFER_BYTES = 1 << 18
 LARGEST = 1e100
 
 Reader = Callable[[], Iterable[pa.RecordBatch]]
@@ -78,8 +78,7 @@ def _read_extremes(footers: list[pq.FileMetaData], name: str) -> Iterator[float]
 
 def _row_group_readers(files: list[File], footers: list[pq.FileMetaData], wanted: list[str]) -> list[Reader]:
     def batches(file: File, metadata: pq.FileMetaData, group: int) -> Iterator[pa.RecordBatch]:
-        buffer = BUFFER_BYTES if metadata.row_group(group).total_byte_size > MAX_UNBUFFERED_BYTES else 0
-        options = {"read_dictionary": wanted[:1], "pre_buffer": False, "buffer_size": buffer}
+        options = {"read_dictionary": wanted[:1], "pre_buffer": False, "buffer_size": BUFFER_BYTES}
         with pq.ParquetFile(file.readable, metadata=metadata, **options) as reader:
             for batch in reader.iter_batches(_rows_per_batch(wanted), [group], wanted, use_threads=False):
                 yield batch.select(wanted)
