@@ -41,7 +41,7 @@ def with_required_columns(
         if source.preset:
             add_columns(builder, source.preset, [*inputs, EVENT] if experiment else inputs)
         if source.preset and experiment:
-            keep_exposures(builder, source.preset, experiment)
+            keep_exposures(builder, source.preset, experiment, filter(None, (source.id, source.time)))
         if join_attributes:
             deriver.require({name: key for name, key in wanted.items() if name in (source.id, source.time)})
             lacking = [name for name in inputs if not (builder.has(name) or name in (source.columns or {}))]

@@ -1,7 +1,7 @@
 """Applies a vendor `preset` to a source: adds the preset's columns, and keeps one experiment's exposures."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from sqlglot import exp
@@ -57,36 +57,48 @@ def add_columns(builder: ColumnBuilder, name: PresetName, wanted: Collection[str
     )
 
 
-def keep_exposures(builder: ColumnBuilder, name: PresetName, experiment: str) -> None:
-    """Keep only an export's exposures to one experiment, and add their variant. Raise InputError if there are none."""
+def keep_exposures(builder: ColumnBuilder, name: PresetName, experiment: str, keys: Iterable[str] = ()) -> None:
+    """Keep only an export's exposures to one experiment, and add their variant. Raise InputError if there are none.
+
+    The other experiments' exposures are kept apart, with the columns `keys`.
+    """
     for form in PRESETS[name].exposures:
         if (found := _select_exposures(builder, form, experiment)) and builder.probe.has(found[0]):
             builder.columns[VARIANT] = builder.add(found[1])
-            _note_other_exposures(builder, form, found[0])
+            exposures = _list_exposures(builder, form, found[0], keys)
             builder.keep(found[0])
-            _leave_out_other_values(builder, PRESETS[name], form, experiment)
+            _leave_out_other_values(builder, PRESETS[name], form, experiment, exposures)
             return
     known = experiments(builder, name)
     hint = suggest_name(experiment, known, what="experiments") if known else f"`preset: {name}` finds no exposures."
     raise InputError(f"{builder.opened.label}: there is no exposure to the experiment {quote(experiment)}. {hint}")
 
 
-def _note_other_exposures(builder: ColumnBuilder, form: Exposure, is_own: exp.Expr) -> None:
-    """Give the scan a view of the exposures to other experiments, if the export has a row for each."""
-    if (name := _experiment_name(builder, form)) and (variant := builder.first_of(form.variant)):
-        rows = select({"other_experiment": name, "other_variant": values.text(variant)}, keep="*")
-        rows = rows.where(_is_exposure(builder, form), sql("NOT coalesce($x, FALSE)", x=is_own)).from_(
-            builder.scan.view
-        )
-        builder.scan = replace(builder.scan, other_exposures=builder.engine.view(rows))
+def _list_exposures(builder: ColumnBuilder, form: Exposure, is_own: exp.Expr, keys: Iterable[str]) -> str | None:
+    """Store a few columns of all exposures, if the export has a row for each, and give the scan the others' rows.
+
+    Return the table's name. It spares later queries a scan of nested columns, which is slow.
+    """
+    if not ((name := _experiment_name(builder, form)) and (variant := builder.first_of(form.variant))):
+        return None
+    columns = {"other_experiment": name, "other_variant": values.text(variant), "is_own": is_own}
+    kept = [builder.columns[VARIANT], *(builder.columns.get(key) or builder.find(key) for key in keys)]
+    rows = select(columns, keep=", ".join(dict.fromkeys(column.sql for column in kept if column)))
+    rows = rows.where(_is_exposure(builder, form)).from_(builder.scan.view)
+    table = builder.probe.with_cleanup_retry(lambda: builder.engine.table(rows))
+    others = builder.engine.view(f"SELECT * FROM {table} WHERE NOT coalesce(is_own, FALSE)")
+    builder.scan = replace(builder.scan, other_exposures=others)
+    return table
 
 
-def _leave_out_other_values(builder: ColumnBuilder, preset: Preset, form: Exposure, experiment: str) -> None:
-    """Leave out the exposures whose variant is none of this experiment's."""
+def _leave_out_other_values(
+    builder: ColumnBuilder, preset: Preset, form: Exposure, experiment: str, exposures: str | None
+) -> None:
+    """Leave out the exposures whose variant is none of this experiment's. `exposures` is from `_list_exposures`."""
     if not (preset.outside or form.joined):
         return
     variant, notes = values.text(builder.columns[VARIANT]), builder.opened.notes
-    seen = list(count_commonest(builder, variant, exp.true()))
+    seen = list(count_commonest(builder, variant, sql("is_own" if exposures else "TRUE"), exposures))
     others = _find_non_variants(preset, seen)
     if form.joined:
         others += _find_variants_of_longer_names(seen, experiment, notes)
@@ -153,9 +165,11 @@ def experiments(builder: ColumnBuilder, name: PresetName) -> list[str]:
     )
 
 
-def count_commonest(builder: ColumnBuilder, value: exp.Expr, among: exp.Expr) -> dict[str, int]:
-    """Count the commonest values of an expression, `among` the rows that meet a condition."""
-    rows = select({"x": value}).from_(builder.scan.view).where(among)
+def count_commonest(
+    builder: ColumnBuilder, value: exp.Expr, among: exp.Expr, table: str | None = None
+) -> dict[str, int]:
+    """Count the commonest values of an expression, `among` some rows of a `table`, by default the source."""
+    rows = select({"x": value}).from_(table or builder.scan.view).where(among)
     query = "SELECT x, count(*) FROM ($rows) AS t WHERE x <> '' GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT $most"
     return dict(builder.probe.rows(sql(query, rows=rows, most=MAX_LISTED)))
 

@@ -75,8 +75,9 @@ class Anomalies:
 
 
 class OtherExperiments(NamedTuple):
-    """A `table` of the rows that the `where` left out, for a sample of the units: `id`, `variant`, `moment`, and as
-    `experiment` the value of the source's `column`.
+    """A `table` of the rows that the `where` left out, for a sample of the units.
+
+    It has the id's key as `other_unit`, `moment`, `other_variant`, and as `other_experiment` the source's `column`.
     """
 
     table: str

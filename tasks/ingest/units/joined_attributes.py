@@ -14,10 +14,10 @@ from liftsift.tasks.ingest.columns.derived_columns import Deriver
 from liftsift.tasks.ingest.open_spec_sources import Opener
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns, find_source_columns
-from liftsift.tasks.ingest.staging.stage_source import day_number, stage
+from liftsift.tasks.ingest.staging.stage_source import stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
-from liftsift.tasks.ingest.values.timestamps import microseconds
+from liftsift.tasks.ingest.values.timestamps import day_number, microseconds
 from liftsift.timeline import Timeline, to_microseconds
 
 

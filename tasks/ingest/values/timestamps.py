@@ -88,6 +88,11 @@ def wall_clock(instant: exp.Expr, zone: str) -> exp.Expr:
     )
 
 
+def day_number(instant: exp.Expr, zone: str) -> exp.Expr:
+    """Return SQL for the day of an instant in a zone, counted from 1970."""
+    return sql("($t::DATE - '1970-01-01'::DATE)::INTEGER", t=wall_clock(instant, zone))
+
+
 def microseconds(instant: exp.Expr) -> exp.Expr:
     """Return an instant as microseconds since 1970, without a round trip if it was made from them."""
     is_made = isinstance(instant, exp.Anonymous) and instant.name.lower() == "make_timestamptz"

@@ -110,11 +110,11 @@ def _tabulate_categories(engine: Engine, dataset: Dataset) -> Iterator[tuple[str
 def _tabulate_experiments(engine: Engine, dataset: Dataset) -> Iterator[tuple[str, _Crosstab]]:
     if not (other := dataset.units.other_experiments):
         return
-    firsts = f"""SELECT id AS other_unit, experiment, min(variant) AS other_variant FROM {other.table}
-                 WHERE coalesce(moment < {dataset.timeline.cutoff}, TRUE) AND experiment IS NOT NULL
-                 GROUP BY id, experiment HAVING min(variant) = max(variant)"""
-    joined = f"JOIN ({firsts}) AS firsts ON id = other_unit"
-    for name, table in _tabulate(engine, dataset, "experiment", "other_variant", joined).items():
+    firsts = f"""SELECT other_unit, other_experiment, min(other_variant) AS only_variant FROM {other.table}
+                 WHERE coalesce(moment < {dataset.timeline.cutoff}, TRUE) AND other_experiment IS NOT NULL
+                 GROUP BY 1, 2 HAVING min(other_variant) = max(other_variant)"""
+    joined = f"JOIN ({firsts}) AS firsts ON {dataset.units.key} = other_unit"
+    for name, table in _tabulate(engine, dataset, "other_experiment", "only_variant", joined).items():
         # Rows that a filter on, say, the country left out are of this same experiment.
         is_copy = np.count_nonzero(table.pooled, axis=1).max() == 1
         if is_named(other.column, column_purpose_by_name.EXPERIMENT) or not is_copy:

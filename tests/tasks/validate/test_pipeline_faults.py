@@ -7,7 +7,8 @@ from pytest import approx
 
 import liftsift
 from exports import FORMS, START, analyze_shop, assert_revenue, export, export_spec, shop, shop_spec, write_lines
-from liftsift.tasks.ingest.staging import diagnostic_columns, stage_source
+from liftsift.tasks.ingest.staging import diagnostic_columns
+from liftsift.tasks.ingest.units import other_experiments
 from support import analyze_table, check, effect
 
 DAY, HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
@@ -193,7 +194,7 @@ def test_many_rows_of_no_unit_or_of_one_do_not_hide_another_experiment(filler):
 
 
 def test_another_experiment_on_only_the_newest_units(monkeypatch):
-    monkeypatch.setattr(stage_source, "SAMPLED_UNITS", 500)
+    monkeypatch.setattr(other_experiments, "SAMPLED_UNITS", 500)
     units, log, _, _ = store(2000, lift=0.2)
     newest = units.sort_values("id").tail(1000).assign(flag="ranking")
     document = analyze(
