@@ -130,15 +130,17 @@ def test_results_are_those_of_parquet_and_rows_outside_the_span_stay_behind(serv
 
 
 @on("postgres")
-@pytest.mark.parametrize("name", ["revision", "last_changed_at", "edited"])
+@pytest.mark.parametrize("name", ["revision", "last_changed_at", "edited", "last_changed"])
 def test_the_column_that_orders_a_rows_versions_is_fetched_for_the_checks(server, name):
     units = pd.DataFrame({"id": range(400), "arm": ["a", "b"] * 200, "seen": pd.Timestamp("2026-03-01")})
     at = pd.Timestamp("2026-03-02") + pd.to_timedelta(units.id * 20, "min")
     orders = pd.DataFrame({"id": units.id, "order_id": 7000 + units.id, "at": at, "amount": 20 + units.id % 7})
-    first, second = (1, 2) if name == "revision" else (at, at + pd.Timedelta(hours=3))
+    seconds = (at - pd.Timestamp(0)) // pd.Timedelta(seconds=1)
+    numbers = {"revision": (1, 2), "last_changed": (seconds, seconds + 3 * 3600)}
+    first, second = numbers.get(name, (at, at + pd.Timedelta(hours=3)))
     amended = orders.assign(amount=orders.amount - 5, **{name: second}).query("id % 4 == 1")
     rows = pd.concat([orders.assign(**{name: first}), amended])
-    create(server, name, rows, "INT", "INT", "TIMESTAMP", "INT", "INT" if name == "revision" else "TIMESTAMP")
+    create(server, name, rows, "INT", "INT", "TIMESTAMP", "INT", "INT" if name in numbers else "TIMESTAMP")
     results = analyze_shop({"units": units}, log={**AT, "table": name})
     assert results["decisions"][0]["withheld"]
     assert f"updated_at: {name}" in check(results, "duplicate_events")["message"]

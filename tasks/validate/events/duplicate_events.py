@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,12 @@ from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.validate.events.event_check import EventCheck
+from liftsift.tasks.validate.events.resent_events import (
+    IMBALANCE_ALPHA,
+    IMBALANCE_RATIO,
+    RESEND_DELAY,
+    plan_resend_searches,
+)
 from liftsift.tasks.validate.events.shared_keys import (
     Duplicates,
     declare_version_columns,
@@ -26,18 +33,14 @@ from liftsift.tasks.validate.events.shared_keys import (
 )
 from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
-from liftsift.timeline import HOUR
 
-# Where one id has several line items, as an order does, this proportion of them can be identical by chance.
+# Where one id has several line items, as an order does, this proportion of them can be identical by chance, unless
+# the variants' duplicate rates differ.
 MAX_IDENTICAL_LINE_ITEMS = 0.03
-# That is not chance if the variants' duplicate rates differ at this significance level, and by this factor.
-IMBALANCE_ALPHA = 1e-4
-IMBALANCE_RATIO = 5
 # A column whose name gives no hint is an event id if this proportion of its repeats, and at least this many, are
 # duplicates. The rows must also have that many different contents, or the duplicates mostly come within a minute.
 MIN_DUPLICATE_PROPORTION = 0.8
 MIN_DUPLICATES = 20
-RESEND_DELAY = HOUR // 60
 # Fewer duplicates than this many standard deviations of the number of events cannot change a verdict.
 NEGLIGIBLE_DEVIATIONS = 0.05
 COPY_HASH = "block_copy_hash"
@@ -45,13 +48,14 @@ COPY_HASH = "block_copy_hash"
 HASH_MULTIPLIER = 0x1E3779B97F4A7C15
 
 
-class DuplicateEvents(EventCheck[dict[str, int]]):
+class DuplicateEvents(EventCheck[list[Any]]):
     """Counts each log's possible duplicates by their hashes, and queries the log only if there are any."""
 
     name = "duplicate_events"
 
     def __init__(self, dataset: Dataset) -> None:
         self._event_ids = {name: len(table.diagnostic_columns.event_ids) for name, table in dataset.logs.items()}
+        self._resend_searches = plan_resend_searches(dataset)
 
     @staticmethod
     def declare_columns(scan: Scan, needs: RequiredColumns, diagnostic: DiagnosticColumns) -> dict[str, Sql]:
@@ -72,11 +76,17 @@ class DuplicateEvents(EventCheck[dict[str, int]]):
             columns[f"{COPY_HASH}{index}"] = f"({key} % {2**62})::BIGINT"
         return columns | {"other_ids": hashed(event_ids)} | declare_version_columns(scan, needs, diagnostic)
 
-    def summarise(self, logs: BlockLogs) -> dict[str, int]:
-        return {name: _count_possible_copies(logs.block[EVENTS, name], ids) for name, ids in self._event_ids.items()}
+    def summarise(self, logs: BlockLogs) -> list[Any]:
+        copies = {name: _count_possible_copies(logs.block[EVENTS, name], ids) for name, ids in self._event_ids.items()}
+        return [copies, [search.summarise(logs) for search in self._resend_searches]]
 
-    def judge(self, engine: Engine, dataset: Dataset, summary: dict[str, int]) -> Finding:
-        return _report_duplicates(engine, dataset, [name for name in dataset.logs if summary[name]])
+    def judge(self, engine: Engine, dataset: Dataset, summary: list[Any]) -> Finding:
+        copies, repeats = summary
+        finding = _report_duplicates(engine, dataset, [name for name in dataset.logs if copies[name]])
+        if finding.possible_bias:
+            return finding
+        resent = (search.judge(dataset, own) for search, own in zip(self._resend_searches, repeats, strict=True))
+        return next(filter(None, resent), finding)
 
 
 def _count_possible_copies(events: BlockEvents, event_ids: int) -> int:

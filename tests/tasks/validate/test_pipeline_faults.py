@@ -41,6 +41,33 @@ def warnings(document):
     return [each["name"] for each in document["checks"] if each["status"] != "pass"]
 
 
+def resend(log, chosen, rng):
+    again = log[chosen]
+    later = again["at"] + pd.to_timedelta(rng.integers(1, 30, len(again)), unit="s")
+    return pd.concat([log, again.assign(at=later, order_id=again.order_id + "x")])
+
+
+@pytest.mark.parametrize("ids", [[], ["order_id"]])
+def test_orders_that_one_variant_sends_again_under_no_id_or_a_new_one(ids):
+    units, log, treated, rng = store()
+    doubled = resend(log, treated & (rng.random(len(log)) < 0.15), rng).drop(columns=ids)
+    assert_withheld(analyze(units, doubled), "duplicate_events", "within a minute", '% in "b"')
+    assert analyze(units, doubled, accept=["duplicate_events"])["decisions"][0]["verdict"] == "ship"
+
+
+def test_a_gain_far_beyond_the_orders_that_were_sent_again_still_ships():
+    units, log, treated, rng = store(lift=0.3)
+    document = analyze(units, resend(log, treated & (rng.random(len(log)) < 0.02), rng))
+    assert (document["decisions"][0]["verdict"], warnings(document)) == ("ship", ["duplicate_events"])
+
+
+def test_quick_repeats_are_no_fault_in_all_variants_or_at_a_single_price():
+    units, log, treated, rng = store()
+    is_repeated = rng.random(len(log)) < 0.15
+    for rows in (resend(log, is_repeated, rng), resend(log.assign(amount=9.99), is_repeated & treated, rng)):
+        assert check(analyze(units, rows), "duplicate_events")["status"] == "pass"
+
+
 VERSIONED = {"log": {"unique": "order_id", "updated_at": "modified"}}
 
 

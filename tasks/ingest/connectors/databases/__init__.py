@@ -181,7 +181,7 @@ def _select(fields: list[Field], wanted: Collection[str] | None) -> list[Field]:
 
 def _is_checked(field: Field) -> bool:
     """Return whether the checks may look at a column, to judge by its name and type."""
-    is_time = field.clock == "dates" or is_named(field.name, column_purpose_by_name.TIME)
+    is_time = bool(field.clock) or is_named(field.name, column_purpose_by_name.TIME)
     return is_named(field.name, WATCHED) or (is_time and is_named(field.name, column_purpose_by_name.UPDATE_TIME))
 
 
