@@ -52,7 +52,7 @@ class ResendSearch:
     arms: int
 
     def summarise(self, logs: BlockLogs) -> Repeats:
-        events = self.definition.in_window(logs)
+        events = self.definition.with_values(logs.after(self.definition.log, self.definition.conditions))
         events = events.where(events["value"] != 0)
         row, amount = events["row"], np.abs(events["value"])
         is_same_unit, is_equal = row[1:] == row[:-1], events["value"][1:] == events["value"][:-1]
