@@ -312,6 +312,14 @@ class Spec(Section):
             if not metric.ratio and (metric.events or self.main_source) == source
         }
 
+    def windows_on(self, log: str) -> dict[str, Metric]:
+        """Return the metrics with a conversion window that read an event log, in any step of a funnel too."""
+        return {
+            name: metric
+            for name, metric in self.metrics.items()
+            if metric.window and log in (metric.events, *(step.events for step in metric.steps))
+        }
+
     def steps_on(self, log: str) -> dict[str, Step]:
         """Return the activation and the funnel steps that read an event log, by their dotted path in the spec.
 

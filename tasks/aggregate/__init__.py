@@ -127,7 +127,7 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     for table in dataset.logs.values():
         log.info("Aggregating %s from %s", pluralize(table.rows, "event"), table.label)
     spec, timeline, event_metrics = dataset.spec, dataset.timeline, define_event_metrics(dataset)
-    levels = {name: Levels.of(engine, dataset.tables[str(m.events)], m) for name, m in spec.metrics.items() if m.by}
+    levels = {name: Levels.of(engine, dataset, m) for name, m in spec.metrics.items() if m.by}
     units, outcomes = aggregate_events(dataset, event_metrics, levels)
     log.info("Summarising %s", pluralize(units.count, "unit"))
     onsets = request_onsets(units, event_metrics if trend == "headline" else {})

@@ -25,7 +25,13 @@ from liftsift.tasks.ingest.staging.required_columns import find_required_columns
 from liftsift.tasks.ingest.staging.stage_source import Stager, row_counter, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.units.identity_resolution import Aliases, note_split_units, read_aliases, resolve_ids
+from liftsift.tasks.ingest.units.identity_resolution import (
+    Aliases,
+    guess_id_kind,
+    note_split_units,
+    read_aliases,
+    resolve_ids,
+)
 from liftsift.tasks.ingest.units.joined_attributes import Attributes, JoinedColumn
 from liftsift.tasks.ingest.units.unit_blocks import group_units
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
@@ -123,7 +129,10 @@ def ingest(
     A large event log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
     Without `diagnose`, nothing is gathered for the checks, and events that no metric counts may be left out.
     """
-    opener, log_names = Opener(engine, spec, {} if frames is None else frames), [*sources_in_use(spec)][1:]
+    opener, log_names = (
+        Opener(engine, spec, {} if frames is None else frames),
+        [name for name in sources_in_use(spec) if name != UNITS],
+    )
     as_of = to_microseconds(timeline.as_of)
     needs = {UNITS: replace(find_required_columns(spec, UNITS), as_of=as_of, is_diagnosed=diagnose)}
     attributes = Attributes(opener, timeline)
@@ -147,7 +156,8 @@ def ingest(
 
     def join(blocks: Blocks, name: str, reader: Stager) -> tuple[Blocks, Table, CohortEvents]:
         with reader.explaining_errors():
-            table = reader.table if aliases else align_ids(engine, reader.table, units)
+            may_hold_aliases = aliases and guess_id_kind(spec, spec.events[name]) != "id"
+            table = reader.table if may_hold_aliases else align_ids(engine, reader.table, units)
             table = resolve_ids(engine, spec, table, cohort, aliases)
             table = table if diagnose else _without_unused_events(engine, spec, name, table)
             counter = row_counter(table, needs[name])
@@ -163,7 +173,7 @@ def ingest(
             blocks, tables[name], events = join(blocks, name, whole)
         cohort_events[name] = events
     for name, events in cohort_events.items():
-        if any(metric.window for metric in spec.metrics_on(name).values()):
+        if spec.windows_on(name):
             cohort_events[name] = replace(events, watermark=find_watermark(blocks, timeline, cohort, tables[name]))
     return Dataset(
         spec,
@@ -212,8 +222,8 @@ def sources_in_use(spec: Spec) -> dict[str, Source]:
 
 def _without_unused_events(engine: Engine, spec: Spec, name: str, table: Table) -> Table:
     """Return a log with only the events that pass some filter. A conversion window needs all, for the watermark."""
-    metrics = spec.metrics_on(name).values()
-    if any(metric.window for metric in metrics):
+    if spec.windows_on(name):
         return table
+    metrics = spec.metrics_on(name).values()
     passes = table.passes(*(metric.where for metric in metrics), *(step.where for step in spec.steps_on(name).values()))
     return replace(table, name=engine.view(f"SELECT * FROM {table.name} WHERE {passes}"))

@@ -108,15 +108,20 @@ class EventMetric:
 
     def first_look(self, logs: BlockLogs, looks: Looks) -> Ints:
         """Return the first look by which each unit's onset has come and its window has closed, or else `len(looks)`."""
-        key = (looks, self.log.name, self.onset, self.window_end)
+        key = (looks, self.log.name, self.onset, self.window_end, self._complete_until)
         return logs.shared(key, partial(self._find_first_look, logs, looks))
+
+    @property
+    def _complete_until(self) -> tuple[int, int]:
+        """The earliest watermark of the logs that it reads."""
+        return min(log.complete_until for log in (self.log, *(step.log for step in self.steps)))
 
     def _find_first_look(self, logs: BlockLogs, looks: Looks) -> Ints:
         time, day = np.asarray(logs.block[self.onset.time]), np.asarray(logs.block[self.onset.day])
         first = count_edges_below(looks.cutoffs - 1, time)
         if self.window_end is None:
             return first
-        cutoffs, wall_clock = map(np.minimum, (looks.cutoffs, looks.wall_clock_cutoffs), self.log.complete_until)
+        cutoffs, wall_clock = map(np.minimum, (looks.cutoffs, looks.wall_clock_cutoffs), self._complete_until)
         if self.log.date_only:
             closed = count_edges_below((wall_clock - self.window_end) // DAY, day)
         else:

@@ -7,7 +7,7 @@ import numpy as np
 from liftsift.engine import Engine
 from liftsift.spec import Metric
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.tasks.ingest import Table
+from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.events.join_to_units import label_code_sql
 
 MAX_LEVELS = 20
@@ -22,13 +22,16 @@ class Levels:
     codes: Floats
 
     @classmethod
-    def of(cls, engine: Engine, log: Table, metric: Metric) -> "Levels":
-        """Choose the levels by the events of all arms together, so that none is favoured."""
-        label = log.labels[str(metric.by)]
+    def of(cls, engine: Engine, dataset: Dataset, metric: Metric) -> "Levels":
+        """Choose the levels by the units' events from the day of exposure on. All arms count, so none is favoured."""
+        log = dataset.tables[str(metric.events)]
+        label, key = log.labels[str(metric.by)], log.link(dataset.units)
+        units = f"(SELECT {key} AS unit_id, day AS exposed_day FROM {dataset.cohort.table}) AS units"
         rows = engine.rows(
             f"""SELECT {label}, {label_code_sql(label)}
-                FROM (SELECT {label}, count(*) AS events FROM {log.name}
-                      WHERE {log.passes(metric.where)} AND {label} NOT IN ('{OTHER}', '{MISSING}')
+                FROM (SELECT {label}, count(*) AS events FROM {log.name} JOIN {units} ON {key} = unit_id
+                      WHERE coalesce(day >= exposed_day, TRUE) AND {log.passes(metric.where)}
+                        AND {label} NOT IN ('{OTHER}', '{MISSING}')
                       GROUP BY {label}) AS counted
                 ORDER BY events DESC, {label} LIMIT {MAX_LEVELS}"""
         )

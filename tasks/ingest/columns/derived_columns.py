@@ -11,13 +11,12 @@ from liftsift.errors import InputError
 from liftsift.formatting import quote
 from liftsift.spec import Source
 from liftsift.spec.parsing.where_clause import column_name, parse_where, where_columns
-from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.raw_source import first_line
 from liftsift.tasks.ingest.staging.load_text_columns import with_notations
 from liftsift.tasks.ingest.values.null_values import without_null_values
 from liftsift.tasks.ingest.values.parse_errors import Requirement, describe_failure
-from liftsift.tasks.ingest.values.timestamps import Zones, read_times
+from liftsift.tasks.ingest.values.timestamps import Times, Zones, read_times
 from liftsift.tasks.ingest.values.where_filters import Filter, bind_filters, bind_value
 
 
@@ -99,9 +98,9 @@ class Deriver:
             partial(with_notations, builder.engine, builder.scan, names, source.decimal)
         )
 
-    def as_time(self, name: str) -> values.Typed:
+    def as_time(self, name: str) -> Times:
         scan, source = self._builder.scan, self._source
         is_own = name == source.time and (name in self._added or name not in (source.columns or {}))
         form = source.time_format if is_own else None
         column = scan.columns[name]
-        return read_times(self._builder.engine, scan.view, scan.label, name, column, form=form, zones=self._zones).typed
+        return read_times(self._builder.engine, scan.view, scan.label, name, column, form=form, zones=self._zones)

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 import pyarrow.parquet as pq
 
+from liftsift.tasks.ingest.connectors.file_names import partitions_of
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.timeline import DAY, EARLIEST, LATEST, to_microseconds
 
@@ -16,6 +17,7 @@ Period = tuple[int, int]
 
 # Names and footers do not say which zone they are in.
 MARGIN = DAY
+LONGEST_PARTITION = 366 * DAY
 DATE = re.compile(r"(\d{4})(-?)(\d\d)\2(\d\d)(?:[-T _].*)?")
 # From 1985 to 2096, the sizes of seconds, milliseconds, microseconds and nanoseconds do not overlap.
 EPOCH_SECONDS = (5e8, 4e9)
@@ -38,12 +40,16 @@ class PartitionFilter:
 
     def names(self, names: list[str]) -> list[str]:
         """Return the files that folders such as date=2026-03-01 do not rule out, or all if they rule out every one."""
-        sides = {name: self.side(period_of(name)) if self.by_name else None for name in names}
+        sides = {name: self._side_of_folder(*periods) for name, periods in _find_periods(names).items()}
         if all(sides.values()):
             return names
         self.trusted |= set(filter(None, sides.values()))
         self.beyond |= self.trusted
         return [name for name, side in sides.items() if not side]
+
+    def _side_of_folder(self, stated: Period | None, widest: Period | None) -> str | None:
+        side = self.side(stated)
+        return side if self.by_name and side == self.side(widest) else None
 
     def is_misled(self, name: str, first: int, last: int) -> bool:
         """Return whether a file's rows leave its folder's period so that skipped files may hold needed rows."""
@@ -79,6 +85,22 @@ def statistics(footer: pq.FileMetaData, column: str | None) -> list[pq.Statistic
         footer.row_group(n).column(positions[0]).statistics if positions else None for n in range(footer.num_row_groups)
     ]
     return [group if group is not None and group.has_min_max else None for group in found]
+
+
+def _find_periods(names: list[str]) -> dict[str, tuple[Period | None, Period | None]]:
+    """Return the period that each file's folders state, and the widest that its rows may cover.
+
+    A folder of a week or a month may be named for its first or last day. So it may reach to the folders beside it.
+    """
+    stated = {name: (tuple(partitions_of(PurePath(name))), period_of(name)) for name in names}
+    widest: dict[object, Period] = {}
+    for keys in {keys for keys, _ in stated.values()}:
+        periods = sorted({period for own, period in stated.values() if own == keys and period})
+        for index, (since, until) in enumerate(periods):
+            earliest = periods[index - 1][1] if index else since - LONGEST_PARTITION
+            latest = periods[index + 1][0] if index + 1 < len(periods) else until + LONGEST_PARTITION
+            widest[keys, (since, until)] = min(earliest, since), max(latest, until)
+    return {name: (key[1], widest.get(key)) for name, key in stated.items()}
 
 
 def period_of(path: str) -> Period | None:

@@ -38,9 +38,7 @@ class TypedColumns:
     def bind_filters(self, wheres: list[str]) -> dict[str, Filter]:
         """Return each `where` as SQL on the scan."""
         time = self._needs.source.time
-        return bind_filters(
-            self._engine, self.scan, wheres, time_column=time, as_time=lambda name: self.read_times(name).typed
-        )
+        return bind_filters(self._engine, self.scan, wheres, time_column=time, as_time=self.read_times)
 
     def add_keys(self) -> Times | None:
         """Add the id, variant, cluster and time, and return how the times are read."""

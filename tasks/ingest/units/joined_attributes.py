@@ -78,7 +78,7 @@ class Attributes:
         """Return SQL for the time and the day of a unit's exposure."""
         spec, start = self.opener.spec, self.timeline.start
         if time := spec.units.time:
-            instant = units.probe.with_cleanup_retry(lambda: deriver.as_time(time)).value
+            instant = units.probe.with_cleanup_retry(lambda: deriver.as_time(time)).typed.value
             return units.add(microseconds(instant)).sql, units.add(day_number(instant, spec.timezone)).sql
         if start is None:
             raise InputError(

@@ -65,6 +65,8 @@ class Times:
     date_only: bool
     description: str
     warnings: list[str]
+    is_in_other_zone: bool
+    """Whether its times of day that state no zone are in another one than the spec's."""
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,7 @@ def read_times(
         date_only,
         f"{description} ({parser.description})" if parser.description else description,
         warnings,
+        is_in_other_zone=not date_only and zones.source != zones.spec,
     )
 
 

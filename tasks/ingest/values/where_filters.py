@@ -17,12 +17,14 @@ from liftsift.spec.parsing import where_clause
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan, first_line
 from liftsift.tasks.ingest.values.parse_errors import Requirement
+from liftsift.tasks.ingest.values.source_column import EXACT_IN_DOUBLE
+from liftsift.tasks.ingest.values.timestamps import Times
 
 Use = Literal["text", "number", "long integer", "flag", "time", "unknown"]
 
 NUMBER = re.compile(r"-?\d+(\.\d+)?")
 DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
-EXACT_IN_A_FLOAT = 2**53
+TIME_KINDS = {"instant", "local time"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Filter:
 
 
 def bind_filters(
-    engine: Engine, scan: Scan, wheres: list[str], *, time_column: str | None, as_time: Callable[[str], values.Typed]
+    engine: Engine, scan: Scan, wheres: list[str], *, time_column: str | None, as_time: Callable[[str], Times]
 ) -> dict[str, Filter]:
     """Translate filters into SQL on the scan, or raise InputError for one that is not a valid condition.
 
@@ -63,7 +65,7 @@ def bind_filters(
     return filters
 
 
-def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable[[str], values.Typed]) -> Filter:
+def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable[[str], Times]) -> Filter:
     """Translate a derived column's expression into SQL on the scan.
 
     Text that it only passes on may be an id, so that stays text unless a number may replace it.
@@ -72,7 +74,7 @@ def bind_value(engine: Engine, scan: Scan, expression: str, *, as_time: Callable
     kinds = {scan.columns[where_clause.column_name(part)].kind for part in outcomes if isinstance(part, exp.Column)}
     counts = any(part.is_number or isinstance(part, where_clause.NUMBER_FUNCTIONS) for part in outcomes)
     is_text = "text" in kinds or any(part.is_string for part in outcomes)
-    use: Use = "number" if counts else "time" if kinds & {"instant", "local time"} else "text" if is_text else "unknown"
+    use: Use = "number" if counts else "time" if kinds & TIME_KINDS else "text" if is_text else "unknown"
     found = _bind(engine, scan, expression, use, None, as_time)
     _type_of(engine, scan, found, f"the expression {quote(expression)}")
     return found
@@ -97,7 +99,7 @@ def _type_of(engine: Engine, scan: Scan, bound: Filter, subject: str) -> str:
 
 
 def _bind(
-    engine: Engine, scan: Scan, text: str, use: Use, time_column: str | None, as_time: Callable[[str], values.Typed]
+    engine: Engine, scan: Scan, text: str, use: Use, time_column: str | None, as_time: Callable[[str], Times]
 ) -> Filter:
     """Translate an expression into SQL on a scan. `use` applies to a column whose value is the whole expression's."""
     conversions: list[values.Typed] = []
@@ -109,12 +111,15 @@ def _bind(
     def read(name: str, use: Use) -> exp.Expr:
         column = scan.columns[name]
         if name == time_column or (use == "time" and column.kind == "text"):
-            instant = converted(as_time(name))
+            instant = converted(as_time(name).typed)
             return sql("$t::VARCHAR", t=instant) if use == "text" else instant
         if use == "flag":
             return sql("($x <> 0)", x=converted(values.number(name, column)))
         if use == "text":
             return values.text(column)
+        if column.kind == "local time" and not (times := as_time(name)).date_only:
+            # DuckDB would take it to be in the spec's zone, and cannot compare nanoseconds with an instant.
+            return times.typed.value if times.is_in_other_zone else sql(f"{column.sql}::TIMESTAMP")
         if column.kind == "float":
             return sql(f"CASE WHEN NOT isnan({column.sql}) THEN {column.sql} END")
         if column.kind != "text":
@@ -129,9 +134,9 @@ def _bind(
     references = [(node, where_clause.column_name(node)) for node in condition.find_all(exp.Column)]
     words = [(name, sought) for node, name in references if (sought := _find_compared_words(scan, node, name))]
     passed_on = set() if use == "flag" else set(map(id, _possible_results(condition)))
+    timed = {name for _, name in references if name == time_column or scan.columns[name].kind in TIME_KINDS}
     uses = [
-        use if id(node) in passed_on else _infer_use(node, scan.columns[name].kind, name == time_column)
-        for node, name in references
+        use if id(node) in passed_on else _infer_use(node, scan.columns[name].kind, timed) for node, name in references
     ]
     for (node, name), own in zip(references, uses, strict=True):
         node.replace(read(name, own).copy())
@@ -164,8 +169,8 @@ def _find_compared_words(scan: Scan, node: exp.Column, name: str) -> list[str]:
     return [string for string in strings if string.lower() != string.upper()]
 
 
-def _infer_use(column: exp.Column, kind: str, is_time: bool) -> Use:
-    """Infer the type that an expression needs of a column, from what surrounds it."""
+def _infer_use(column: exp.Column, kind: str, timed: set[str]) -> Use:
+    """Infer the type that an expression needs of a column, from what surrounds it. `timed` columns hold times."""
     node: exp.Expr = column
     while isinstance(node.parent, exp.Paren):
         node = node.parent
@@ -188,12 +193,14 @@ def _infer_use(column: exp.Column, kind: str, is_time: bool) -> Use:
         )
     if not isinstance(parent, (*where_clause.EQUALITIES, *where_clause.ORDERINGS, exp.Is)):
         return "unknown"
+    if any(isinstance(other, exp.Column) and where_clause.column_name(other) in timed for other in others):
+        return "time"
     if any(isinstance(other, exp.Boolean) for other in others):
         return "flag"
     if numbers := [float(other.sql()) for other in others if other.is_number]:
-        return "long integer" if max(map(abs, numbers)) >= EXACT_IN_A_FLOAT else "number"
+        return "long integer" if max(map(abs, numbers)) >= EXACT_IN_DOUBLE else "number"
     strings = [other.name for other in others if other.is_string]
-    if not strings or kind != "text" or is_time:
+    if not strings or kind != "text" or where_clause.column_name(column) in timed:
         return "unknown"
     if all(DATE.fullmatch(string) for string in strings):
         return "time"

@@ -178,8 +178,7 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
     timeline, cohort, watermark = dataset.timeline, dataset.cohort, dataset.cohort_events[log_name].watermark
     window_ends = {
         name: to_microseconds(metric.delay) + to_microseconds(metric.window)
-        for name, metric in dataset.spec.metrics_on(log_name).items()
-        if metric.window
+        for name, metric in dataset.spec.windows_on(log_name).items()
     }
     if not (window_ends and cohort.extent):
         return
@@ -207,7 +206,8 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
             )
 
     all_units = sum(cohort.units)
-    mostly_open = {name: units for name, units in open_at_cutoff.items() if units > all_units / 2}
+    own_metrics = dataset.spec.metrics_on(log_name)
+    mostly_open = {name: n for name, n in open_at_cutoff.items() if n > all_units / 2 and name in own_metrics}
     if is_final and mostly_open:
         last_entry = timeline.date(timeline.day(cohort.extent.last))
         days_to_close = -(-max(window_ends[name] for name in mostly_open) // DAY)  # Rounded up.

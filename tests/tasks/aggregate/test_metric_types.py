@@ -172,6 +172,15 @@ def test_a_split_adds_up_under_a_cap_and_pools_rare_levels():
     assert sum(row["effect"] for row in capped["splits"]) == approx(effect(capped)["effect"])
 
 
+def test_a_splits_levels_are_those_of_the_experiments_events():
+    own = after(UNITS, LOG)[list(LOG)].assign(shelf="ours")
+    others = pd.concat([own.assign(id=-1, shelf=f"s{n}") for n in range(20)])
+    earlier = pd.concat([own.assign(at=START - DAY, shelf=f"old{n}") for n in range(20)])
+    log = pd.concat([own, others, others, earlier, earlier], ignore_index=True)
+    document = asked(UNITS, log, AMOUNT | {"by": "shelf"}, pre_period="7d")
+    assert [row["level"] for row in document["splits"]] == ["ours"]
+
+
 @pytest.mark.parametrize("aggregate", ["sum", "count", "active_days"])
 def test_each_day_since_exposure_is_over_the_units_that_completed_it(aggregate):
     metric = {"events": "log", "aggregate": aggregate} | ({"column": "amount"} if aggregate == "sum" else {})

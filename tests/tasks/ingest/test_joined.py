@@ -122,6 +122,13 @@ def test_a_log_may_use_own_ids_and_several_aliases():
     assert check(found, "identities")["status"] == "pass"
 
 
+def test_a_log_of_own_ids_that_lost_their_zeros_still_joins_beside_identities():
+    units, log = shop()
+    units, log = (rows.assign(id=rows.id.str[1:].str.zfill(3)) for rows in (units, log))
+    links = pd.DataFrame({"browser": units.id, "account": "a" + units.id})
+    assert_revenue(with_links(units, log.assign(id=log.id.astype(int)), links, "browser"), units, log)
+
+
 def test_a_shared_alias_counts_for_none_and_a_later_link_is_not_yet_known():
     units, log = shop()
     links = pd.DataFrame({"browser": units.id, "account": "a" + units.id, "at": "2026-03-01 09:00"})

@@ -68,6 +68,19 @@ def test_folders_that_are_not_named_for_the_events_days_are_all_read(shift, expe
     assert agrees(read(write_folders(tmp_path, keys, "csv", spoil=False)), expected)
 
 
+@pytest.mark.parametrize("edge", ["first", "last"])
+def test_a_folder_that_is_named_for_one_day_of_its_month_is_read(edge, tmp_path):
+    """The only other folder that is read has a day's rows, which do not show that it is for a month."""
+    day = pd.Timedelta(days=1)
+    if edge == "first":
+        rows = LOG[LOG["at"] < START + day]
+        keys = rows["at"].dt.strftime("month=%Y-%m-01")
+    else:
+        rows = LOG[LOG["at"] >= START - day]
+        keys = (rows["at"] + pd.offsets.MonthEnd(0)).dt.strftime("month=%Y-%m-%d")
+    assert agrees(read(write_folders(tmp_path, keys, "parquet", rows, spoil=False)), read(rows))
+
+
 def with_spoilt_groups(rows, path):
     rows.to_parquet(path, index=False, row_group_size=100)
     footer, content = pq.read_metadata(path), bytearray(path.read_bytes())

@@ -33,6 +33,28 @@ def test_a_log_that_is_hours_behind_closes_only_the_windows_that_it_covers(keys,
     )
 
 
+@pytest.mark.parametrize("lagging", ["carts", "orders"])
+def test_a_funnels_window_stays_open_while_the_log_of_any_step_is_behind(lagging):
+    rng = np.random.default_rng(0)
+    seen = START + pd.to_timedelta(rng.integers(20 * 86_400, size=3000), "s")
+    units = pd.DataFrame({"id": range(3000), "arm": rng.choice(["a", "b"], 3000), "at": seen})
+    logs = {"carts": units.assign(at=seen + pd.to_timedelta(rng.integers(40_000, size=3000), "s"))}
+    logs["orders"] = logs["carts"].assign(at=lambda rows: rows["at"] + 600 * SECOND)[units.id % 2 == 0]
+    logs[lagging] = logs[lagging][logs[lagging]["at"] < START + 13 * DAY]
+    spec = {
+        "units": {"id": "id", "variant": "arm", "time": "at"},
+        "events": {name: {"id": "id", "time": "at"} for name in logs},
+        "control": "a",
+        "end": f"{START + 19 * DAY:%Y-%m-%d}",
+        "metrics": {"y": {"funnel": [{"events": name} for name in logs], "window": "1d"}},
+    }
+    document = liftsift.analyze(spec, data={"units": units, **logs}).to_dict()
+    closed = units[units["at"] + DAY <= logs[lagging]["at"].max()]
+    assert sizes(effect(document)) == len(closed)
+    assert effect(document)["mean_control"] == pytest.approx((closed.query("arm == 'a'").id % 2 == 0).mean())
+    assert f'"{lagging}" reaches only to' in check(document, "time_range")["message"]
+
+
 def test_a_late_row_does_not_close_windows_and_a_log_of_dates_lags_by_days():
     cut = CLEAN.but(plays=CLEAN.plays[CLEAN.day < 17])
     assert (
