@@ -5,8 +5,7 @@ from liftsift.errors import InputError
 from liftsift.results.aa_and_power import AaTest, PowerAnalysis
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
-from liftsift.tasks.ingest import Frames
-from liftsift.tasks.ingest.totals.read_totals import read_dataset
+from liftsift.tasks.ingest import Frames, read_dataset
 from liftsift.tasks.plan import compute_power, measure_error_rates
 from liftsift.tasks.validate import declare_event_columns, validate, validate_aggregates
 from liftsift.timeline import AsOf, Timeline

@@ -23,8 +23,7 @@ from liftsift.tasks.explore import (
     find_subgroups,
     fit_forests,
 )
-from liftsift.tasks.ingest import Dataset, Frames
-from liftsift.tasks.ingest.totals.read_totals import read_dataset
+from liftsift.tasks.ingest import Dataset, Frames, read_dataset
 from liftsift.tasks.publish import add_folder_context, assemble, origin_file, publish, require_writable, update_index
 from liftsift.tasks.publish.store.result_cache import cache_entry, cache_key, find_cached_run
 from liftsift.tasks.validate import ValidationResults, declare_event_columns, validate, validate_aggregates

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from liftsift.draft.choose_experiment import ChosenExperiment, choose_experiment
 from liftsift.draft.choose_primary import restates_variant
 from liftsift.draft.cli_overrides import SpecOverrides
+from liftsift.draft.column_profile import ColumnProfile, flatten_columns, nests_within, profile
 from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
 from liftsift.spec.parsing.field_types import guess_control, name_words
-from liftsift.tasks.ingest.column_profile import ColumnProfile, flatten_columns, nests_within, profile
 from liftsift.tasks.ingest.column_purpose_by_name import EXPERIMENT, is_named
 from liftsift.tasks.ingest.raw_source import ORIGINS, Scan
 from liftsift.tasks.ingest.totals.detect_totals import MAX_ROWS, TotalsEvidence, as_totals, may_be_totals

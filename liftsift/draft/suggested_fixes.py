@@ -9,9 +9,8 @@ from liftsift.formatting import quote
 from liftsift.spec import UNITS, Spec, load_spec
 from liftsift.spec.fixes import SpecFix, apply_fixes, merge_fixes
 from liftsift.spec.parsing.yaml_document import TextLoader
-from liftsift.tasks.ingest import ingest
+from liftsift.tasks.ingest import ingest, read_dataset
 from liftsift.tasks.ingest.column_purpose_by_name import is_named
-from liftsift.tasks.ingest.totals.read_totals import read_dataset
 from liftsift.tasks.validate import declare_event_columns, measure_findings
 from liftsift.tasks.validate.assignment.sample_ratio import check_allocation_change
 from liftsift.timeline import Timeline
@@ -89,7 +88,7 @@ def _suggest_time_if_ramped(spec: Spec, time_column: str) -> list[SuggestedFix]:
         return []
     if not (change and change.count):
         return []
-    is_guess = bool(dataset.units.counts.missing_by_column[time_column]) or is_named(time_column, LATER_TIME)
+    is_guess = bool(dataset.unit_table.counts.missing_by_column[time_column]) or is_named(time_column, LATER_TIME)
     advice = (
         "If that column is when each unit was exposed, uncomment the next line, or the results may be biased."
         if is_guess

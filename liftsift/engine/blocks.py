@@ -45,10 +45,10 @@ class Blocks(ABC):
         derive: Callable[[Block, pa.Table], tuple[Block, T]],
         summarise: Callable[[pa.RecordBatch], T],
     ) -> tuple[Blocks, T]:
-        """Partition a query's rows by `key` as the units were, and extend each block with what `derive` makes of them.
+        """Join a query's rows to the blocks by `key`. Return the extended blocks, and all summaries merged.
 
-        `derive` gets only these `columns`, and must not read what another join added. It also gives a summary. That is
-        merged with what `summarise` makes of all the query's rows, including those whose key is NULL.
+        `derive` takes a block and these `columns` of its rows, and returns new entries and a summary. It must not read
+        what another join added. `summarise` sees every row, whether or not it has a block.
         """
 
     @abstractmethod

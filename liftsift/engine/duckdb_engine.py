@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from liftsift.temp_folders import scratch_folder
 BATCH_ROWS, BATCH_VALUES = 131_072, 4_000_000
 # What Python, its libraries and the batches take beside DuckDB.
 RESERVED_BYTES = 700_000_000
-# Blocks stay in memory up to the first size, unless a memory limit leaves less than the second.
+# Up to 1 GB of blocks stay in memory, or none if a memory limit leaves under 5 GB.
 BLOCK_MEMORY_BYTES, MIN_BYTES_TO_KEEP_BLOCKS = 1_000_000_000, 5_000_000_000
 # With a limit, this proportion of what is not reserved goes to DuckDB, whose own limit leaves out some of its buffers.
 DUCKDB_MEMORY_PROPORTION = 0.8
@@ -207,9 +207,5 @@ def _restoring_duckdb_errors() -> Iterator[None]:
 
 @contextmanager
 def open_engine(timezone: str = "UTC", memory_limit: str | None = None) -> Iterator[DuckEngine]:
-    with scratch_folder() as scratch:
-        engine = DuckEngine(scratch, timezone, memory_limit)
-        try:
-            yield engine
-        finally:
-            engine.close()
+    with scratch_folder() as scratch, closing(DuckEngine(scratch, timezone, memory_limit)) as engine:
+        yield engine

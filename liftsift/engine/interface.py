@@ -56,7 +56,7 @@ class Engine(ABC):
 
     @abstractmethod
     def view(self, query: Sql, name: str | None = None) -> str:
-        """Create a view, and return its name. A reader that owns a `name` may define that view again."""
+        """Create a view, and return its name. Only a reader redefines its own view, to switch to a cleaned copy."""
 
     @abstractmethod
     def register(self, table: pa.Table) -> str:
@@ -75,7 +75,10 @@ class Engine(ABC):
 
     @abstractmethod
     def batches(self, query: Sql) -> Iterator[pa.RecordBatch]:
-        """Yield the rows of a bounded sample in this process. Finish with them before running another query."""
+        """Stream a query's rows to this process. Finish with them before running another query.
+
+        On Spark they are all collected first, so there must be few.
+        """
 
     @abstractmethod
     def fold(

@@ -40,17 +40,17 @@ SPARK_ALTERNATIVES = {
 """The source keys that Spark does not support, with what to do instead."""
 
 
-def to_datetime(moment: date | datetime, zone: ZoneInfo, *, through: bool) -> datetime:
+def to_datetime(timestamp: date | datetime, zone: ZoneInfo, *, through: bool) -> datetime:
     """Return a spec's date or time as a datetime in the given time zone.
 
     A date means the start of that day. As an inclusive end, a date or a day's last microsecond means the next midnight.
     """
-    if not isinstance(moment, datetime):
-        day = moment + timedelta(days=1) if through else moment
+    if not isinstance(timestamp, datetime):
+        day = timestamp + timedelta(days=1) if through else timestamp
         return datetime.combine(day, time(), zone)
-    if through and moment.time() == LAST_MICROSECOND:
-        moment += timedelta(microseconds=1)
-    return moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone)
+    if through and timestamp.time() == LAST_MICROSECOND:
+        timestamp += timedelta(microseconds=1)
+    return timestamp.astimezone(zone) if timestamp.tzinfo else timestamp.replace(tzinfo=zone)
 
 
 def plan_key(spec: Spec) -> str:

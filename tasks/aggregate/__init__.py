@@ -24,7 +24,7 @@ from liftsift.tasks.aggregate.adjustment.residual_skewness import find_skewness
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks, define_event_metrics, define_step
 from liftsift.tasks.aggregate.events.split_by_levels import Levels
 from liftsift.tasks.aggregate.events.unit_totals import IS_ACTIVATED, add_activation, add_totals
-from liftsift.tasks.aggregate.metric_summaries import Summary, count_missing_units, summarise_metrics
+from liftsift.tasks.aggregate.metric_summaries import MetricSummary, count_missing_units, summarise_metrics
 from liftsift.tasks.aggregate.moments import from_totals
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
 from liftsift.tasks.aggregate.moments.bootstrap import resample
@@ -40,8 +40,8 @@ from liftsift.tasks.aggregate.moments.daily_trend import choose_trend_days, has_
 from liftsift.tasks.aggregate.moments.first_pass import FirstPass, take_first_pass
 from liftsift.tasks.aggregate.outcomes import Outcomes, define_outcomes
 from liftsift.tasks.aggregate.quantiles import distributions_of_events, request_distributions
-from liftsift.tasks.aggregate.unit_values import Value, apply, is_known
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, is_known
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.aggregate.variance_weighting import plan_weighting
 from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import request_samples
 from liftsift.tasks.ingest import Dataset
@@ -53,9 +53,9 @@ __all__ = [
     "EstimatorInputs",
     "Layout",
     "MetricColumns",
-    "Summary",
+    "MetricSummary",
     "Trend",
-    "Units",
+    "UnitBlocks",
     "aggregate",
 ]
 
@@ -70,21 +70,21 @@ MAX_DRAWN_VALUES = 4_000_000
 class Aggregates:
     """Everything that the later stages need to know about the metrics.
 
-    `metrics` has the moments for all of a metric's estimators, and `cross_products` what covariances between metrics
-    need. `metrics_by_day` has each metric with a trend as it stood at the end of each day. `skewness` is the worst that
-    a metric's tests must allow for, and `missing_units` counts its units with no value, by arm.
+    `metrics` has the moments for all of a metric's estimators. `metrics_by_day` has each metric with a trend as it
+    stood at the end of each day. `skewness` is the worst that a metric's tests must allow for, and `missing_units`
+    counts its units with no value, by arm.
     """
 
     variants: list[str]
     outcomes: Outcomes
     estimator_inputs: dict[str, EstimatorInputs]
-    summaries: dict[str, Summary]
+    summaries: dict[str, MetricSummary]
     skewness: dict[str, float]
-    cross_products: CrossMetricCovariance
+    cross_metric_covariance: CrossMetricCovariance
     metrics: dict[str, ArmMoments]
     metrics_by_day: dict[date, dict[str, ArmMoments]]
     missing_units: dict[str, list[int]]
-    unit_blocks: Units | None = None
+    unit_blocks: UnitBlocks | None = None
     breakdown_parts: list[BreakdownPart] = field(default_factory=list)
     by_days_since_exposure: list[BreakdownPart] = field(default_factory=list)
     early_and_late: list[EarlyAndLatePeriods] = field(default_factory=list)
@@ -92,7 +92,7 @@ class Aggregates:
     histograms: dict[str, Histogram] = field(default_factory=dict)
 
     @property
-    def units(self) -> Units:
+    def units(self) -> UnitBlocks:
         """The units with their values, for analyses that need another pass. A table of totals has none."""
         assert self.unit_blocks
         return self.unit_blocks
@@ -101,7 +101,7 @@ class Aggregates:
         return replace(self, variants=variants)
 
     def with_control(self, arm: int, metric: str) -> "Aggregates":
-        """Return what one metric's estimators need, with an arm and control in each other's places."""
+        """Return a copy in which an arm and control have changed places. It serves only this metric's estimators."""
         order = list(range(len(self.variants)))
         order[0], order[arm] = arm, 0
         quantiles = {
@@ -144,8 +144,8 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
     earlier_days = request_trend(units, timeline, days[:-1], outcomes, event_metrics, trends)
     by_age = request_by_days_since_exposure(units, dataset, onsets(), outcomes, event_metrics if detailed else {})
     distributions = request_distributions(units, _choose_drawn(units, outcomes, summaries) if detailed else {})
-    metrics, cross_products = _compute_moments(spec, first_pass, inputs)
-    skewness, metrics = find_skewness(units, spec, list(dataset.shares.values()), metrics, summaries)
+    metrics, cross_metric_covariance = _compute_moments(spec, first_pass, inputs)
+    skewness, metrics = find_skewness(units, spec, list(dataset.allocation.values()), metrics, summaries)
     today = {timeline.date(last_day): {name: metrics[name] for name in trends} for last_day in days[-1:]}
     aggregates = Aggregates(
         variants=dataset.cohort.variants,
@@ -153,10 +153,10 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
         estimator_inputs=inputs,
         summaries=summaries,
         skewness=skewness,
-        cross_products=cross_products,
+        cross_metric_covariance=cross_metric_covariance,
         metrics=metrics,
         metrics_by_day=earlier_days() | today,
-        missing_units=count_missing_units(units, spec, dataset.units, first_pass.shapes),
+        missing_units=count_missing_units(units, spec, dataset.unit_table, first_pass.shapes),
         unit_blocks=units,
     )
     if not detailed:
@@ -175,39 +175,39 @@ def aggregate(engine: Engine, dataset: Dataset, *, trend: Trend = "headline") ->
 
 def aggregate_events(
     dataset: Dataset, metrics: dict[str, EventMetric], levels: dict[str, Levels]
-) -> tuple[Units, Outcomes]:
+) -> tuple[UnitBlocks, Outcomes]:
     """Return the units with their totals of events, and the definition of each metric's value."""
     assert dataset.blocks
     spec, cohort, now = dataset.spec, dataset.cohort, Looks.of(dataset.timeline)
     blocks = (
         add_activation(dataset.blocks, define_step(dataset, spec.activation)) if spec.activation else dataset.blocks
     )
-    units = Units(blocks, sum(cohort.units), phases_of(cohort.entries), clustered=cohort.clusters is not None)
+    units = UnitBlocks(blocks, sum(cohort.arm_sizes), phases_of(cohort.entries), clustered=cohort.clusters is not None)
     distributions = distributions_of_events(
         units, now, {name: m for name, m in metrics.items() if m.aggregate.is_quantile}
     )
     quantiles = {name: found.linearise(spec.metrics[name].quantile or 0) for name, found in distributions.items()}
     units = replace(units, blocks=add_totals(blocks, spec, now, metrics, quantiles, levels))
-    return units, define_outcomes(units, spec, dataset.units, quantiles)
+    return units, define_outcomes(units, spec, dataset.unit_table, quantiles)
 
 
 def _plan_estimators(
-    engine: Engine, dataset: Dataset, units: Units, outcomes: Outcomes, event_metrics: dict[str, EventMetric]
+    engine: Engine, dataset: Dataset, units: UnitBlocks, outcomes: Outcomes, event_metrics: dict[str, EventMetric]
 ) -> tuple[FirstPass, dict[str, EstimatorInputs]]:
     """Find each metric's units, covariates, strata and weights."""
-    spec, table = dataset.spec, dataset.units
+    spec, table = dataset.spec, dataset.unit_table
     by_column, by_metric = column_covariates(engine, spec, table, dataset.cohort), pre_period_covariates(units, spec)
     covariates = list(chain(*by_column.values(), *by_metric.values()))
     first_pass = take_first_pass(units, [*map(outcomes.value, spec.metrics), *(one.value for one in covariates)])
 
-    def find_members(name: str) -> Value | None:
+    def find_members(name: str) -> UnitValue | None:
         """Return which units have a value, or None if all do, on every day of the trend as well as now."""
         parts, outcome = [spec.metrics[part] for part in spec.parts(name)], outcomes.value(name)
         enter_later = spec.activation or any(part.events and (part.window or part.drops_missing) for part in parts)
         return apply(is_known, outcome) if enter_later or first_pass.shapes[outcome].count < units.count else None
 
     members = {name: find_members(name) for name in spec.metrics}
-    arm_proportion = 1 if spec.units.variant else min(dataset.shares.values())
+    arm_proportion = 1 if spec.units.variant else min(dataset.allocation.values())
     samples = request_samples(units, spec, event_metrics, members, arm_proportion)
     shapes = {covariate.value: first_pass.shapes[covariate.value] for covariate in covariates}
     clips = find_clips(units, shapes, first_pass.samples) if spec.safeguards.extreme_covariates else {}
@@ -253,10 +253,10 @@ def _compute_moments(
     for name, own in inputs.items():
         is_headline = spec.estimator(name) == "weighted"
         joint.add_metric(own, weighted=is_headline)
-        if not is_exact or (own.weighting and not own.weighting.fallback and not is_headline):
-            separate[name] = Layout().add_metric(own, weighted=True).add_balance(own)
+        if not is_exact or (own.weighting and not own.weighting.skip_reason and not is_headline):
+            separate[name] = Layout().add_metric(own, weighted=True).add_balance_columns(own)
         else:
-            joint.add_balance(own)
+            joint.add_balance_columns(own)
     moments = first_pass.moments_of([*separate.values(), joint] if is_exact else [*separate.values()])
     metrics = dict.fromkeys(inputs, moments[-1]) | dict(zip(separate, moments, strict=False))
     if is_exact:
@@ -267,7 +267,7 @@ def _compute_moments(
     )
 
 
-def _choose_drawn(units: Units, outcomes: Outcomes, summaries: dict[str, Summary]) -> dict[str, Value]:
+def _choose_drawn(units: UnitBlocks, outcomes: Outcomes, summaries: dict[str, MetricSummary]) -> dict[str, UnitValue]:
     """Return the means whose histograms are drawn: as many as is quick, primary metrics first."""
     metrics = outcomes.spec.metrics
     amounts = [name for name, metric in metrics.items() if metric.is_a_mean and not summaries[name].is_proportion]
@@ -285,7 +285,7 @@ def _aggregate_totals(totals: Totals, trend: Trend) -> Aggregates:
         estimator_inputs={name: metric.inputs for name, metric in metrics.items()},
         summaries=summaries,
         skewness={name: abs(summary.skewness or 0) for name, summary in summaries.items()},
-        cross_products=from_totals.covariance_within_metrics(totals, metrics, now),
+        cross_metric_covariance=from_totals.covariance_within_metrics(totals, metrics, now),
         metrics=now,
         metrics_by_day=from_totals.moments_by_day(totals, metrics, now)
         if trend != "none" and totals.spec.units.time

@@ -12,13 +12,13 @@ from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.tasks.aggregate.events.unit_totals import IS_ACTIVATED
 from liftsift.tasks.aggregate.outcomes import Cap, Outcomes
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.ingest import Table
 
 
 @dataclass(frozen=True)
-class Summary:
+class MetricSummary:
     """The range, skewness and capping of one metric's values. For a ratio, these are of its numerator.
 
     It pools all arms, so that nothing decided from it can favour one.
@@ -34,7 +34,7 @@ class Summary:
     capped_units: int | None
 
     @classmethod
-    def of(cls, shape: Shape, cap: Cap | None = None, capped_units: int | None = None) -> "Summary":
+    def of(cls, shape: Shape, cap: Cap | None = None, capped_units: int | None = None) -> "MetricSummary":
         lowest, highest = (shape.lowest, shape.highest) if shape.count else (None, None)
         return cls(shape.count, shape.zeros, shape.ones, lowest, highest, shape.skewness, cap, capped_units)
 
@@ -43,43 +43,47 @@ class Summary:
         return self.units > 0 and self.zeros + self.ones == self.units
 
     @property
-    def unusual_share(self) -> float:
+    def minority_proportion(self) -> float:
         """The share of units that differ from the usual value, taking that to be 0 or 1."""
         return 1 - max(self.zeros, self.ones) / self.units if self.units else 0.0
 
 
-def summarise_metrics(units: Units, outcomes: Outcomes, shapes: Mapping[Value, Shape]) -> dict[str, Summary]:
+def summarise_metrics(
+    units: UnitBlocks, outcomes: Outcomes, shapes: Mapping[UnitValue, Shape]
+) -> dict[str, MetricSummary]:
     """Return each metric's summary, from the shapes of their values and a count of the units that were capped."""
     capped = _count_by_arm(
         units, {name: apply(Cap.binds, cap, outcomes.raw(name)) for name, cap in outcomes.caps.items()}
     )
     return {
-        name: Summary.of(
+        name: MetricSummary.of(
             shapes[outcomes.value(name)], outcomes.caps.get(name), sum(capped[name]) if name in capped else None
         )
         for name in outcomes.spec.metrics
     }
 
 
-def count_missing_units(units: Units, spec: Spec, table: Table, shapes: Mapping[Value, Shape]) -> dict[str, list[int]]:
+def count_missing_units(
+    units: UnitBlocks, spec: Spec, table: Table, shapes: Mapping[UnitValue, Shape]
+) -> dict[str, list[int]]:
     """Count, for each metric on the unit table that may lack values, the units in each arm that have none."""
     is_missing = {}
     for name, metric in spec.metrics_on(spec.main_source).items():
-        column = entry(table.numbers[str(metric.column)])
+        column = block_column(table.numbers[str(metric.column)])
         if column in shapes and shapes[column].count == units.count:
             continue
         is_missing[name] = apply(np.isnan, column)
         for condition in table.filter(metric.where):
-            is_missing[name] = apply(np.logical_and, is_missing[name], entry(condition.column))
+            is_missing[name] = apply(np.logical_and, is_missing[name], block_column(condition.column))
         if spec.activation:
             is_missing[name] = apply(np.logical_and, is_missing[name], IS_ACTIVATED)
     return _count_by_arm(units, is_missing)
 
 
-def _count_by_arm(units: Units, conditions: Mapping[str, Value]) -> dict[str, list[int]]:
+def _count_by_arm(units: UnitBlocks, conditions: Mapping[str, UnitValue]) -> dict[str, list[int]]:
     arms = units.phases.arms
 
-    def count(condition: Value, block: Block) -> Ints:
+    def count(condition: UnitValue, block: Block) -> Ints:
         return np.bincount(block["arm"].compress(condition.compute(block)), minlength=arms)
 
     counts = units.summarise({name: partial(count, condition) for name, condition in conditions.items()})

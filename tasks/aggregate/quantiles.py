@@ -14,8 +14,8 @@ from liftsift.stats.estimation.quantiles import Histogram, LinearisedQuantile
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks
-from liftsift.tasks.aggregate.unit_values import Value, is_known
-from liftsift.tasks.aggregate.units import Pending, Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, is_known
+from liftsift.tasks.aggregate.units import Pending, UnitBlocks
 
 # The phases' weights are rounded to multiples of one over this. The estimators make up for the rest.
 WEIGHT_RESOLUTION = 1024
@@ -66,7 +66,9 @@ class Distribution:
         return LinearisedQuantiles(arms, pooled, histogram)
 
 
-def distributions_of_events(units: Units, now: Looks, metrics: Mapping[str, EventMetric]) -> dict[str, Distribution]:
+def distributions_of_events(
+    units: UnitBlocks, now: Looks, metrics: Mapping[str, EventMetric]
+) -> dict[str, Distribution]:
     """Return the distribution of each metric's events' values, over the units that count for it."""
     phases = units.phases
 
@@ -75,19 +77,19 @@ def distributions_of_events(units: Units, now: Looks, metrics: Mapping[str, Even
         for name, metric in metrics.items():
             events = metric.counted(logs)
             events = events.where(metric.first_look(logs, now).take(events["row"]) == 0)
-            has_events = np.bincount(events["row"], minlength=logs.units) > 0
+            has_events = np.bincount(events["row"], minlength=logs.unit_count) > 0
             distributions[name] = Distribution.of(phases, events["value"], cell.take(events["row"]), cell[has_events])
         return distributions
 
     return units.blocks.reduce(summarise) if metrics else {}
 
 
-def request_distributions(units: Units, values: Mapping[str, Value]) -> Pending[dict[str, Distribution]]:
+def request_distributions(units: UnitBlocks, values: Mapping[str, UnitValue]) -> Pending[dict[str, Distribution]]:
     """Request the distribution of each value over the units that have it."""
     return units.request({name: partial(_summarise_units, units.phases, value) for name, value in values.items()})
 
 
-def _summarise_units(phases: Phases, value: Value, block: Block) -> Distribution:
+def _summarise_units(phases: Phases, value: UnitValue, block: Block) -> Distribution:
     values = value.compute(block)
     cell = phases.cell.compute(block).compress(known := is_known(values))
     return Distribution.of(phases, values.compress(known), cell, cell)

@@ -20,7 +20,7 @@ from liftsift.stats.array_types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Value:
+class UnitValue:
     """The result of a function of other values and constants. With no function, a block's entry of that name."""
 
     function: Callable[..., Any] | None
@@ -29,12 +29,12 @@ class Value:
     def compute(self, block: Block) -> Any:
         if self.function is None:
             return block[self.arguments[0]]
-        return self.function(*(part.compute(block) if isinstance(part, Value) else part for part in self.arguments))
+        return self.function(*(part.compute(block) if isinstance(part, UnitValue) else part for part in self.arguments))
 
-    def depends_on(self, others: Mapping[Value, object]) -> bool:
-        return self in others or any(isinstance(part, Value) and part.depends_on(others) for part in self.arguments)
+    def depends_on(self, others: Mapping[UnitValue, object]) -> bool:
+        return self in others or any(isinstance(part, UnitValue) and part.depends_on(others) for part in self.arguments)
 
-    def compute_with(self, replacements: Mapping[Value, Floats], block: Block, rows: Ints) -> Any:
+    def compute_with(self, replacements: Mapping[UnitValue, Floats], block: Block, rows: Ints) -> Any:
         """Compute the value for the units in `rows`, which may repeat, as if some of its inputs had other values."""
         if self in replacements:
             return replacements[self]
@@ -42,22 +42,22 @@ class Value:
             return self.compute(block).take(rows)
         return self.function(
             *(
-                part.compute_with(replacements, block, rows) if isinstance(part, Value) else part
+                part.compute_with(replacements, block, rows) if isinstance(part, UnitValue) else part
                 for part in self.arguments
             )
         )
 
 
-def entry(name: Hashable) -> Value:
+def block_column(name: Hashable) -> UnitValue:
     """Return the value that a block holds under a name."""
-    return Value(None, (name,))
+    return UnitValue(None, (name,))
 
 
-def apply(function: Callable[..., Any], *arguments: Any) -> Value:
+def apply(function: Callable[..., Any], *arguments: Any) -> UnitValue:
     """Return the value of a function, such as `np.minimum`, of values and hashable constants."""
     # A value must equal its own pickled copy, which one that holds a NaN would not.
     assert all(argument == argument for argument in arguments)
-    return Value(function, arguments)
+    return UnitValue(function, arguments)
 
 
 def is_known(values: Floats) -> Bools:

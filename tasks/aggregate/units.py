@@ -17,7 +17,7 @@ from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.events.block_events import BlockLogs
-from liftsift.tasks.aggregate.unit_values import Value, is_known
+from liftsift.tasks.aggregate.unit_values import UnitValue, is_known
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class _Request(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Units:
+class UnitBlocks:
     """The blocks of units, and how the units were randomised.
 
     A summary can be requested before it is needed. All that have been requested by then share one pass.
@@ -67,11 +67,11 @@ class Units:
         summaries = self.request_events(lambda logs: [one(logs.block) for one in functions], reads_events=False)
         return lambda: dict(zip(summarisers, summaries(), strict=True))
 
-    def request_shapes(self, values: Iterable[Value]) -> Pending[dict[Value, Shape]]:
+    def request_shapes(self, values: Iterable[UnitValue]) -> Pending[dict[UnitValue, Shape]]:
         """Request each value's count, range, mean and skewness, over the units that have it."""
         return self.request({value: partial(summarise_shape, value) for value in values})
 
-    def request_quantiles(self, wanted: Mapping[K, tuple[Value, Quantiles]]) -> Pending[dict[K, list[float]]]:
+    def request_quantiles(self, wanted: Mapping[K, tuple[UnitValue, Quantiles]]) -> Pending[dict[K, list[float]]]:
         """Request exact quantiles of some values over the units that have them. A value that none has gets none."""
         step = math.ceil(self.count * len(wanted) / MAX_SKETCH_VALUES)
         sketches = self.request({key: partial(_sketch, value, step) for key, (value, _) in wanted.items()})
@@ -80,10 +80,10 @@ class Units:
     def summarise(self, summarisers: Mapping[K, Callable[[Block], T]]) -> dict[K, T]:
         return self.request(summarisers)()
 
-    def shapes(self, values: Iterable[Value]) -> dict[Value, Shape]:
+    def shapes(self, values: Iterable[UnitValue]) -> dict[UnitValue, Shape]:
         return self.request_shapes(values)()
 
-    def quantiles(self, wanted: Mapping[K, tuple[Value, Quantiles]]) -> dict[K, list[float]]:
+    def quantiles(self, wanted: Mapping[K, tuple[UnitValue, Quantiles]]) -> dict[K, list[float]]:
         return self.request_quantiles(wanted)()
 
     def _make_pass(self) -> None:
@@ -99,7 +99,7 @@ class Units:
             request.summary.set_result(summary)
 
     def _find_quantiles(
-        self, wanted: Mapping[K, tuple[Value, Quantiles]], sketches: Mapping[K, QuantileSketch]
+        self, wanted: Mapping[K, tuple[UnitValue, Quantiles]], sketches: Mapping[K, QuantileSketch]
     ) -> dict[K, list[float]]:
         ranks = {key: np.array(wanted[key][1].ranks(sketch.count), dtype=np.int64) for key, sketch in sketches.items()}
         bounds = {key: sketch.bracket(ranks[key]) for key, sketch in sketches.items()}
@@ -114,7 +114,7 @@ class Units:
         return {key: wanted[key][1].from_order_statistics(sketches[key].count, found[key].tolist()) for key in wanted}
 
 
-def summarise_shape(value: Value, block: Block) -> Shape:
+def summarise_shape(value: UnitValue, block: Block) -> Shape:
     return Shape.of(value.compute(block))
 
 
@@ -127,7 +127,7 @@ def cluster_index(block: Block, rows: Ints | None = None) -> Ints | None:
 
 
 def randomisation_key(block: Block) -> Ints:
-    """Return the number of each unit's cluster, or else its own number. They are in ascending order."""
+    """Return each unit's cluster number, or else its unit number. A cluster's units are next to each other."""
     key: Ints = block["cluster_number"] if "cluster_number" in block else block["unit"]
     return key
 
@@ -137,14 +137,14 @@ def total_by_cluster(values: Floats, cluster: Ints | None) -> Floats:
     return values if cluster is None else np.add.reduceat(values, find_runs(cluster)[0], axis=-1)
 
 
-def _known_values(value: Value, block: Block) -> Floats:
+def _known_values(value: UnitValue, block: Block) -> Floats:
     values = np.asarray(value.compute(block), dtype=float)
     return values.compress(is_known(values))
 
 
-def _sketch(value: Value, step: int, block: Block) -> QuantileSketch:
+def _sketch(value: UnitValue, step: int, block: Block) -> QuantileSketch:
     return QuantileSketch.of(_known_values(value, block), step)
 
 
-def _bracket(value: Value, low: Floats, high: Floats, block: Block) -> BracketedValues:
+def _bracket(value: UnitValue, low: Floats, high: Floats, block: Block) -> BracketedValues:
     return BracketedValues.of(_known_values(value, block), low, high)

@@ -9,8 +9,7 @@ from liftsift.errors import InputError
 from liftsift.spec import Spec
 from liftsift.tasks.aggregate import aggregate
 from liftsift.tasks.estimate import Boundaries, FittedEffect, estimate_effects
-from liftsift.tasks.ingest import Dataset, Frames
-from liftsift.tasks.ingest.totals.read_totals import read_dataset
+from liftsift.tasks.ingest import Dataset, Frames, read_dataset
 
 log = logging.getLogger(__name__)
 

@@ -116,7 +116,7 @@ def _bound_selection_bias(evidence: Evidence, headline: FittedEffect, imbalance:
         and summary.lowest is not None
     )
     return selection_bias_bound(
-        metric.against(imbalance.arm)[larger_arm],
+        metric.reweighted_for(imbalance.arm)[larger_arm],
         headline.test.comparison.difference.influence[larger_arm],
         metric.layout.metrics[name].plain.outcome,
         surplus=1 - min(imbalance.control, imbalance.treatment) / max(imbalance.control, imbalance.treatment),

@@ -11,7 +11,7 @@ PROVISIONAL = "This verdict is provisional: the experiment is still running, and
 
 def find_start(dataset: Dataset) -> int | None:
     """Return when the experiment started: at `start`, or else at midnight before the first exposure."""
-    timeline, first_exposure = dataset.timeline, dataset.cohort.first
+    timeline, first_exposure = dataset.timeline, dataset.cohort.first_exposure
     if timeline.start is None and first_exposure is not None:
         return timeline.midnight(timeline.day(first_exposure))
     return timeline.start

@@ -74,7 +74,7 @@ def fit(dataset: Dataset, aggregates: Aggregates) -> Fit:
     reductions = [row for group in by_comparison.values() for row in measure_variance_reduction(dataset, group)]
     breakdowns = BreakdownFitter(spec, aggregates, interim)
     layouts = {metric: moments.layout for metric, moments in aggregates.metrics.items()}
-    headlines = Headlines.from_estimates(aggregates.cross_products, layouts, estimates)
+    headlines = Headlines.from_estimates(aggregates.cross_metric_covariance, layouts, estimates)
     log.info("Fitted %s", pluralize(len(effects), "estimate"))
     return Fit(
         estimates=estimates,

@@ -89,8 +89,8 @@ class HypothesisTestChooser:
 
         pair = (self.arms[0], self.arms[self.arm])
         varies = bool(standard_error(self.arms, comparison.difference))
-        expected_events = summary.unusual_share * min(moments.count(columns.outcome) for moments in pair)
-        is_rare = summary.unusual_share < MAX_RARE_PROPORTION and expected_events < MIN_EXPECTED_EVENTS
+        expected_events = summary.minority_proportion * min(moments.count(columns.outcome) for moments in pair)
+        is_rare = summary.minority_proportion < MAX_RARE_PROPORTION and expected_events < MIN_EXPECTED_EVENTS
         if varies and not is_rare:
             t_test = self.t_test(comparison, columns.outcome)
             is_binomial = summary.is_proportion and metric.is_a_mean and not spec.units.cluster

@@ -19,11 +19,11 @@ def estimate_diluted_effect(spec: Spec, aggregates: Aggregates, headline: Fitted
     """
     row, arm = headline.row, headline.arm
     moments = aggregates.metrics[row.metric]
-    arms, layout = moments.against(arm), moments.layout
+    arms, layout = moments.reweighted_for(arm), moments.layout
     if row.metric in layout.exposed:
         value_column, activated_column = layout.exposed[row.metric]
     else:
-        value_column = activated_column = layout.of_everyone(row.metric)
+        value_column = activated_column = layout.column_of_all_units(row.metric)
     n_control, n_treatment = arms[0].count(activated_column), arms[arm].count(activated_column)
     result = Overall(metric=row.metric, variant=row.variant, n_control=n_control, n_treatment=n_treatment)
     if row.metric not in layout.exposed:

@@ -72,7 +72,7 @@ class EffectFitter:
 
     def estimate(self, metric: str, arm: int, estimator: str, shift: float = 0.0) -> FittedEffect:
         """Estimate and test a metric's effect with one estimator, as if the difference were larger by `shift`."""
-        metric_columns, arms = self.moments.layout.metrics[metric], self.moments.against(arm)
+        metric_columns, arms = self.moments.layout.metrics[metric], self.moments.reweighted_for(arm)
         columns = ESTIMATORS[estimator].mean_columns(metric_columns) or metric_columns.plain
         n_control, n_treatment = arms[0].count(columns.outcome), arms[arm].count(columns.outcome)
         fields: Fields = {"n_control": n_control, "n_treatment": n_treatment}
@@ -101,7 +101,9 @@ class EffectFitter:
         columns = ESTIMATORS[estimator].mean_columns(metric_columns)
         if columns is None:
             weighting = self.aggregates.estimator_inputs[metric].weighting
-            raise NotEstimableError(weighting.fallback if weighting else "This estimator does not apply to the metric.")
+            raise NotEstimableError(
+                weighting.skip_reason if weighting else "This estimator does not apply to the metric."
+            )
         comparison = ESTIMATORS[estimator].compare(arms, arm, columns, metric_columns).shifted(shift)
         # The resamples are of the experiment's own data, and say nothing of an earlier day or a random split.
         if self.moments is self.aggregates.metrics.get(metric):
@@ -120,7 +122,7 @@ class EffectFitter:
         """Return the weighted estimate with `disagreement_p` set. The test allows for the two estimates' covariance."""
         if not (weighted.test and unweighted.test):
             return weighted
-        arms = self.moments.against(arm)
+        arms = self.moments.reweighted_for(arm)
         gap = unweighted.test.comparison.effect - weighted.test.comparison.effect
         if not standard_error(arms, gap):
             return weighted

@@ -70,7 +70,7 @@ def _test_changes(periods: EarlyAndLatePeriods, variants: list[str]) -> Iterator
     A constant lift leaves the ratio of early to late values the same in both arms, so that ratio is what is compared.
     """
     for arm in range(1, len(variants)):
-        arms = periods.moments.against(arm)
+        arms = periods.moments.reweighted_for(arm)
         for index, cut in enumerate(periods.cuts):
             early, late = 2 * index, 2 * index + 1
             if not all(_is_far_from_zero(arms[side], column) for side in (0, arm) for column in (early, late)):

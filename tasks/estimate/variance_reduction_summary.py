@@ -15,7 +15,11 @@ def measure_variance_reduction(dataset: Dataset, estimates: list[FittedEffect]) 
     plain, cohort = rows["plain"], dataset.cohort
     if plain.se is None or plain.test == FisherExactTest.name or len(rows) < 2:
         return
-    entry_days = (cohort.last - cohort.first) / DAY if cohort.first is not None and cohort.last is not None else 0
+    entry_days = (
+        (cohort.last_exposure - cohort.first_exposure) / DAY
+        if cohort.first_exposure is not None and cohort.last_exposure is not None
+        else 0
+    )
     unweighted = rows[dataset.spec.unweighted_estimator(plain.metric)]
     for estimate in estimates:
         row = estimate.row
@@ -32,7 +36,7 @@ def measure_variance_reduction(dataset: Dataset, estimates: list[FittedEffect]) 
             variant=row.variant,
             estimator=row.estimator,
             variance_removed=1 - variance_ratio,
-            worth_units=round(sum(cohort.units) * extra_sample),
+            worth_units=round(sum(cohort.arm_sizes) * extra_sample),
             worth_days=entry_days * extra_sample if entry_days >= 1 else None,
             signal_to_noise=abs(row.effect) / row.se,
             percent_bias=_percent_bias(row, unweighted) if row.estimator == "weighted" else None,

@@ -15,7 +15,7 @@ from liftsift.results import (
     build_warning_check,
 )
 from liftsift.spec import Spec
-from liftsift.tasks.aggregate import Aggregates, EstimatorInputs, Summary
+from liftsift.tasks.aggregate import Aggregates, EstimatorInputs, MetricSummary
 from liftsift.tasks.estimate.effect_rows import DISAGREEMENT_WARNING_ALPHA
 
 # Weighting assumes that all units share one effect. It must reduce variance by this much to be worth that risk.
@@ -33,8 +33,8 @@ def recommend_weighting(
         if not plan:
             continue
         failures = [row.reason for row in effects if (row.metric, row.estimator, row.se) == (name, "weighted", None)]
-        if plan.fallback or failures:
-            recommended, why = False, str(plan.fallback or failures[0])
+        if plan.skip_reason or failures:
+            recommended, why = False, str(plan.skip_reason or failures[0])
         else:
             metric_reductions = [row for row in reductions if row.metric == name]
             recommended, why = _judge_weighting(inputs, aggregates.summaries[name], metric_reductions)
@@ -55,7 +55,9 @@ def recommend_weighting(
     return rows
 
 
-def _judge_weighting(inputs: EstimatorInputs, summary: Summary, reductions: list[Sensitivity]) -> tuple[bool, str]:
+def _judge_weighting(
+    inputs: EstimatorInputs, summary: MetricSummary, reductions: list[Sensitivity]
+) -> tuple[bool, str]:
     """Return whether to recommend weighting a metric, and the reason.
 
     Only the variances and the estimates' agreement count, never which estimate is larger or more significant.
@@ -152,7 +154,7 @@ def _weighting_warnings(
                 f"Metric {quote(name)} falls back to an unweighted estimate, which is valid but may be less precise. "
                 f"{row.reason}"
             )
-    if plan and not plan.fallback and inputs.metric.variance_model not in (None, plan.model):
+    if plan and not plan.skip_reason and inputs.metric.variance_model not in (None, plan.model):
         yield (
             f"Metric {quote(name)} does not use the `variance_model` that the spec asks for. {plan.notes[0]} "
             "The estimate is still valid."

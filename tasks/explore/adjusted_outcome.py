@@ -4,7 +4,7 @@ from liftsift.spec import Spec
 from liftsift.tasks.aggregate import Aggregates, EstimatorInputs
 from liftsift.tasks.aggregate.adjustment import residual_skewness
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
-from liftsift.tasks.aggregate.unit_values import Value
+from liftsift.tasks.aggregate.unit_values import UnitValue
 
 
 def unweighted_adjustment(spec: Spec, inputs: EstimatorInputs) -> tuple[str, list[Covariate]]:
@@ -16,7 +16,7 @@ def unweighted_adjustment(spec: Spec, inputs: EstimatorInputs) -> tuple[str, lis
     return estimator, (inputs.covariates or []) if estimator == "adjusted" else []
 
 
-def adjusted_outcome(spec: Spec, aggregates: Aggregates, metric: str) -> Value:
+def adjusted_outcome(spec: Spec, aggregates: Aggregates, metric: str) -> UnitValue:
     """Return a unit's metric value minus the part that its covariates predict."""
     moments = aggregates.metrics[metric]
     estimator, _ = unweighted_adjustment(spec, aggregates.estimator_inputs[metric])

@@ -18,7 +18,7 @@ def imbalance_warnings(attributes: Mapping[str, tuple[ArmMoments, Sequence[int]]
         for name, (moments, columns) in attributes.items()
         for column in columns
         for arm in range(1, len(moments.arms))
-        if (result := covariate_imbalance(moments.against(arm), arm, column))
+        if (result := covariate_imbalance(moments.reweighted_for(arm), arm, column))
     ]
     imbalanced = dict.fromkeys(name for name, p_value in tests if p_value * len(tests) < BALANCE_ALPHA)
     if not imbalanced:

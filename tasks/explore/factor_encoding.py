@@ -10,7 +10,7 @@ from liftsift.results.stored_forests import Term
 from liftsift.stats.array_types import Bools, Floats
 from liftsift.stats.bayes.forests import Features
 from liftsift.stats.bayes.posteriors import QUINTILES, positive_quintile_edges
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry, fill_missing, has_label
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column, fill_missing, has_label
 from liftsift.tasks.explore.segment_levels import find_common_values, format_distinctly
 from liftsift.tasks.ingest import Dataset, Table
 
@@ -18,7 +18,7 @@ NUMERIC_TERM_LABEL = "per +1"
 
 
 def is_categorical(dataset: Dataset, factor: str) -> bool:
-    return factor in dataset.units.categories or factor in dataset.spec.heterogeneity.categories
+    return factor in dataset.unit_table.categories or factor in dataset.spec.heterogeneity.categories
 
 
 def encode_factors(engine: Engine, dataset: Dataset, *, quintiles: bool = False) -> list[Term]:
@@ -27,7 +27,7 @@ def encode_factors(engine: Engine, dataset: Dataset, *, quintiles: bool = False)
     A categorical factor gets an indicator for each common value. A numeric one is used as it is, with its mean in
     place of missing values, or with `quintiles` as "at least" indicators. Missing values get an indicator too.
     """
-    factors, table = dataset.spec.factors, dataset.units
+    factors, table = dataset.spec.factors, dataset.unit_table
     measures: dict[str, Sql] = {}
     for column in (table.numbers[factor] for factor in factors if not is_categorical(dataset, factor)):
         measures[f"{column} missing"] = f"count(*) > count({column})"
@@ -52,7 +52,7 @@ def encode_factors(engine: Engine, dataset: Dataset, *, quintiles: bool = False)
 
 def _encode_categorical(engine: Engine, dataset: Dataset, factor: str) -> list[Term]:
     """Return indicators for the common values, the rare values together, and no value. The first is the reference."""
-    values = find_common_values(engine, dataset, dataset.units.labels[factor])
+    values = find_common_values(engine, dataset, dataset.unit_table.labels[factor])
     terms = [Term(factor=factor, kind="level", levels=(value,)) for value in values.common]
     if values.rare_count:
         terms.append(Term(factor=factor, kind="other", levels=tuple(values.common)))
@@ -76,12 +76,12 @@ def _quintile_thresholds(engine: Engine, cohort: str, column: str, lowest: float
     return [threshold for threshold in thresholds if threshold > lowest]
 
 
-def term_value(term: Term, table: Table) -> Value:
+def term_value(term: Term, table: Table) -> UnitValue:
     """Return a term's value for each unit."""
-    return apply(_compute_term, term, entry((table.labels if term.is_text else table.numbers)[term.factor]))
+    return apply(_compute_term, term, block_column((table.labels if term.is_text else table.numbers)[term.factor]))
 
 
-def tree_features(terms: list[Term], table: Table) -> Value:
+def tree_features(terms: list[Term], table: Table) -> UnitValue:
     """Return the terms' values as units × terms in single precision, which is what the trees take."""
     return apply(_stack_in_single_precision, *(term_value(term, table) for term in terms))
 

@@ -13,7 +13,7 @@ from liftsift.stats.estimation.robust_ols import Projection, independent_columns
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
 from liftsift.tasks.aggregate.moments.arm_moments import compute_moments
 from liftsift.tasks.aggregate.moments.column_layout import Population, population_of
-from liftsift.tasks.aggregate.units import Units, cluster_index, total_by_cluster
+from liftsift.tasks.aggregate.units import UnitBlocks, cluster_index, total_by_cluster
 from liftsift.tasks.explore.adjusted_outcome import adjusted_outcome
 from liftsift.tasks.explore.factor_encoding import term_value
 from liftsift.tasks.ingest import Dataset
@@ -58,7 +58,7 @@ class FactorRegressions:
 
     @property
     def arms(self) -> list[Moments]:
-        return self.moments.against(self.arm)
+        return self.moments.reweighted_for(self.arm)
 
 
 class _MetricLocation(NamedTuple):
@@ -90,7 +90,7 @@ def regress_on_factors(dataset: Dataset, aggregates: Aggregates, terms: list[Ter
 
     def fit_once(key: _RegressionKey) -> ArmRegression:
         if key not in fits:
-            arm_moments = moments_by_layout[key.layout_index].against(key.treatment)[key.arm]
+            arm_moments = moments_by_layout[key.layout_index].reweighted_for(key.treatment)[key.arm]
             columns, weights = np.array(key.columns, dtype=np.int64), phases.weights(key.treatment).ravel()
             fits[key] = ArmRegression(arm_moments, key.outcome, columns, weights)
         return fits[key]
@@ -99,7 +99,7 @@ def regress_on_factors(dataset: Dataset, aggregates: Aggregates, terms: list[Ter
     for metric, (layout_index, outcome, raw_outcome, columns) in locations.items():
         moments = moments_by_layout[layout_index]
         for arm in range(1, len(moments.arms)):
-            arms = moments.against(arm)
+            arms = moments.reweighted_for(arm)
             is_kept = independent_columns([arms[0], arms[arm]], columns)
             # Without phases, control's regression is the same for every treatment, and is fitted only once.
             key = _RegressionKey(layout_index, 0, arm if moments.is_phased else 1, outcome, tuple(columns[is_kept]))
@@ -113,7 +113,7 @@ def _lay_out_columns(
     dataset: Dataset, aggregates: Aggregates, terms: list[Term]
 ) -> tuple[list[Layout], dict[str, _MetricLocation]]:
     """Declare the columns to scan. Metrics over the same units share a layout, and so the terms' cross-products."""
-    term_values = [term_value(term, dataset.units) for term in terms]
+    term_values = [term_value(term, dataset.unit_table) for term in terms]
     layouts: dict[Population, Layout] = {}
     locations = {}
     for metric, inputs in aggregates.estimator_inputs.items():
@@ -129,7 +129,7 @@ def _lay_out_columns(
     return list(layouts.values()), locations
 
 
-def _compute_robust_errors(units: Units, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]) -> None:
+def _compute_robust_errors(units: UnitBlocks, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]) -> None:
     """Make a second pass over the units to set each regression's `meat` and `variances`."""
     cell = units.phases.cell
 

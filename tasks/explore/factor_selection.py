@@ -128,7 +128,7 @@ def _test_factors(
         return {}, None
     clusters = min(moments.clusters(regression.outcome) for moments in pair)
     needed = max(MIN_INFORMATIVE_UNITS_PER_TERM * len(term_factors), MIN_INFORMATIVE_UNITS)
-    if units * summary.unusual_share < needed or clusters < MIN_CLUSTERS_PER_TERM * len(term_factors):
+    if units * summary.minority_proportion < needed or clusters < MIN_CLUSTERS_PER_TERM * len(term_factors):
         size = pluralize(len(term_factors), "term")
         raise NotEstimableError(f"There are too few units, clusters or non-zero values for a regression with {size}.")
 

@@ -14,7 +14,7 @@ from liftsift.stats.bayes.posteriors import QUINTILES
 from liftsift.stats.heterogeneity.subgroups import MIN_INFORMATIVE_UNITS
 from liftsift.tasks.aggregate.events.split_by_levels import MISSING, OTHER
 from liftsift.tasks.aggregate.moments.column_layout import Subset
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry, label_index
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column, label_index
 from liftsift.tasks.ingest import Dataset, values
 from liftsift.tasks.ingest.values.version_numbers import find_version_numbers
 
@@ -28,7 +28,7 @@ class SegmentLevels:
     """The `names` of a column's levels, and each unit's `index` among them. `rare_count` values became "other"."""
 
     names: list[str]
-    index: Value
+    index: UnitValue
     rare_count: int = 0
 
     def subset(self, level: int) -> Subset:
@@ -53,7 +53,7 @@ def find_common_values(engine: Engine, dataset: Dataset, column: str) -> Categor
     has_missing = any(value is None for value, _, _ in rows)
     counts = [(value, count) for value, count, _ in rows if value is not None][:MAX_LEVELS]
     distinct = max((groups for _, _, groups in rows), default=0) - int(has_missing)
-    arm_sizes = [size for size in dataset.cohort.units if size]
+    arm_sizes = [size for size in dataset.cohort.arm_sizes if size]
     min_units = MIN_INFORMATIVE_UNITS * sum(arm_sizes) / min(arm_sizes, default=1)
     common = [value for value, count in counts if count >= min_units]
     if distinct == len(counts) == len(common) + 1:
@@ -64,9 +64,9 @@ def find_common_values(engine: Engine, dataset: Dataset, column: str) -> Categor
 
 def find_levels(engine: Engine, dataset: Dataset, name: str) -> SegmentLevels:
     """Divide the units by a column: into bins if it holds quantities, and otherwise by its common values."""
-    table = dataset.units
+    table = dataset.unit_table
     if name not in table.labels:
-        return _bin_numbers(engine, dataset, sql(table.numbers[name]), entry(table.numbers[name]))
+        return _bin_numbers(engine, dataset, sql(table.numbers[name]), block_column(table.numbers[name]))
     column = table.labels[name]
     # A leading zero marks a code, such as a postcode, rather than a quantity.
     as_number = values.finite(
@@ -79,7 +79,7 @@ def find_levels(engine: Engine, dataset: Dataset, name: str) -> SegmentLevels:
         value: index for index, value in enumerate(find_version_numbers(engine, dataset.cohort.table, name, column))
     }
     if not (has_text or version_order or name in dataset.spec.heterogeneity.categories):
-        return _bin_numbers(engine, dataset, as_number, apply(_parse_labels, entry(column)))
+        return _bin_numbers(engine, dataset, as_number, apply(_parse_labels, block_column(column)))
 
     def sort_key(value: str) -> tuple[int, str]:
         return version_order.get(value, len(version_order)), value if has_text else value.zfill(30)
@@ -93,7 +93,7 @@ def find_levels(engine: Engine, dataset: Dataset, name: str) -> SegmentLevels:
     if category.has_missing:
         names, labels = [*names, _unique_level_name(MISSING, names)], [*labels, None]
     return SegmentLevels(
-        names, apply(label_index, entry(column), tuple(labels), len(category.common)), category.rare_count
+        names, apply(label_index, block_column(column), tuple(labels), len(category.common)), category.rare_count
     )
 
 
@@ -104,13 +104,13 @@ def _unique_level_name(name: str, taken: list[str]) -> str:
     return name
 
 
-def _bin_numbers(engine: Engine, dataset: Dataset, column: exp.Expr, value: Value) -> SegmentLevels:
+def _bin_numbers(engine: Engine, dataset: Dataset, column: exp.Expr, value: UnitValue) -> SegmentLevels:
     """Give each of a few distinct numbers its own level, and cut more at their quintiles.
 
     A lowest value that over a fifth of the units have, such as zero, becomes a level of its own first. `column` and
     `value` are the same numbers, in SQL on the cohort and in the blocks.
     """
-    numbers = dataset.units.store(engine, sql(f"SELECT $x AS x FROM {dataset.cohort.table}", x=column))
+    numbers = dataset.unit_table.store(engine, sql(f"SELECT $x AS x FROM {dataset.cohort.table}", x=column))
     approx_distinct, lowest, non_missing, units = engine.row(
         f"SELECT approx_count_distinct(x), min(x), count(x), count(*) FROM {numbers}"
     )

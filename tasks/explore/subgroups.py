@@ -75,7 +75,7 @@ def find_subgroups(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> 
             family = []
             for plan, moments in zip(plans, metric_moments, strict=True):
                 if plan.metric == metric:
-                    family += _SubgroupFitter(dataset, aggregates, plan, moments.against(arm), arm).fit_levels()
+                    family += _SubgroupFitter(dataset, aggregates, plan, moments.reweighted_for(arm), arm).fit_levels()
             families.append(family)
     return _control_fdr(dataset, families), _check_segments(segments, indicator_moments)
 

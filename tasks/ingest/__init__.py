@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from liftsift.cache import Cache
 from liftsift.engine import Blocks, Engine, open_engine
@@ -12,106 +12,47 @@ from liftsift.spec import UNITS, Source, Spec
 from liftsift.tasks.ingest.columns import find_stored_names
 from liftsift.tasks.ingest.columns.vendor_presets import link_by_unit_type
 from liftsift.tasks.ingest.connectors.databases import share_columns
-from liftsift.tasks.ingest.connectors.file_discovery import matching_paths, require_unchanged
+from liftsift.tasks.ingest.connectors.file_discovery import matching_paths
+from liftsift.tasks.ingest.dataset import Dataset
 from liftsift.tasks.ingest.events.join_to_units import CohortEvents, join_to_units
-from liftsift.tasks.ingest.events.needed_time_range import span_of
+from liftsift.tasks.ingest.events.needed_time_range import find_needed_span
 from liftsift.tasks.ingest.events.read_event_log import read_event_log
 from liftsift.tasks.ingest.events.watermark import find_watermark
 from liftsift.tasks.ingest.open_source import is_fetched
-from liftsift.tasks.ingest.open_spec_sources import IDENTITIES, Frames, Opener
+from liftsift.tasks.ingest.open_spec_sources import Frames, Opener
 from liftsift.tasks.ingest.raw_source import explaining_read_errors
 from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns
 from liftsift.tasks.ingest.staging.required_columns import find_required_columns
 from liftsift.tasks.ingest.staging.stage_source import Stager, row_counter, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
+from liftsift.tasks.ingest.totals.read_totals import ingest_totals
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.units.identity_resolution import (
-    Aliases,
-    guess_id_kind,
-    note_split_units,
-    read_aliases,
-    resolve_ids,
-)
-from liftsift.tasks.ingest.units.joined_attributes import Attributes, JoinedColumn
+from liftsift.tasks.ingest.units.identity_resolution import guess_id_kind, note_split_units, read_aliases, resolve_ids
+from liftsift.tasks.ingest.units.joined_attributes import Attributes
 from liftsift.tasks.ingest.units.unit_blocks import group_units
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
-from liftsift.timeline import EARLIEST, Timeline, to_microseconds
+from liftsift.timeline import Timeline, to_microseconds
 
-__all__ = ["Cohort", "Dataset", "Frames", "Table", "announce_columns", "ingest", "inspect_sources"]
+__all__ = ["Cohort", "Dataset", "Frames", "Table", "announce_columns", "ingest", "inspect_sources", "read_dataset"]
 
 log = logging.getLogger(__name__)
 
 QUICK_BYTES = 100_000_000
 
 
-@dataclass(frozen=True)
-class Dataset:
-    """An experiment's ingested data: its cohort, and references to its tables in the engine. It holds no rows itself.
-
-    `tables` has the unit table and the event logs, by name.
-    """
-
-    spec: Spec
-    timeline: Timeline
-    tables: dict[str, Table]
-    cohort: Cohort
-    blocks: Blocks | None = field(default=None, kw_only=True)
-    """The units with their events. A table of totals has none."""
-    cohort_events: dict[str, CohortEvents] = field(default_factory=dict, kw_only=True)
-    """A summary of the cohort's events in each event log."""
-    attributes: dict[str, JoinedColumn] = field(default_factory=dict, kw_only=True)
-    aliases: Aliases | None = field(default=None, kw_only=True)
-
-    @property
-    def inputs(self) -> dict[str, Table]:
-        """Every source that was read."""
-        attributes = {name: joined.table for name, joined in self.attributes.items()}
-        return self.tables | attributes | ({IDENTITIES: self.aliases.table} if self.aliases else {})
-
-    @property
-    def units(self) -> Table:
-        return self.tables[UNITS]
-
-    @property
-    def shares(self) -> dict[str, float]:
-        """Each variant's planned proportion of the units, control first: as declared, or as observed, or half each."""
-        spec, cohort = self.spec, self.cohort
-        observed = dict(zip(cohort.variants, cohort.clusters or cohort.units, strict=True))
-        weights = (None if spec.phases else spec.allocation) or (
-            observed if spec.units.variant else {spec.control or "control": 1, "treatment": 1}
-        )
-        live = sorted((name for name in weights if weights[name]), key=lambda name: name != spec.control)
-        return {name: weights[name] / sum(weights.values()) for name in live}
-
-    @property
-    def progress(self) -> float | None:
-        """At an interim look, the proportion of the planned units that are in."""
-        return max(sum(self.cohort.units), 1) / self.spec.planned_units if self.timeline.look == "interim" else None
-
-    @property
-    def logs(self) -> dict[str, Table]:
-        return {name: table for name, table in self.tables.items() if name != UNITS}
-
-    @property
-    def event_days(self) -> list[int]:
-        """The days of the cohort's first and last event in each log that has any, apart from outliers."""
-        return [
-            self.timeline.day(min(max(end, table.extent.first), table.extent.last))
-            for name, table in self.logs.items()
-            for end in (self.cohort_events[name].first, self.cohort_events[name].last)
-            if table.extent and end is not None
-        ]
-
-    def reach(self, log: Table) -> int:
-        """Return the time up to which a log has whole days of events."""
-        timeline = self.timeline
-        return min(timeline.cutoff, timeline.midnight(timeline.day(log.extent.last) + 1)) if log.extent else EARLIEST
-
-    def require_unchanged(self, engine: Engine) -> None:
-        """Raise TransientError if a source that may have been read again has changed. Call it after the last query."""
-        tables = [table for table in self.inputs.values() if table.lazy or not engine.is_local]
-        require_unchanged([file for table in tables for file in table.origin.scan.files])
-        engine.require_unchanged()
+def read_dataset(
+    engine: Engine,
+    spec: Spec,
+    timeline: Timeline,
+    frames: Frames | None = None,
+    *,
+    declare_columns: DeclareColumns | None = None,
+    copy: bool = False,
+) -> Dataset:
+    """Ingest a spec's table of totals, or else its units and events as `ingest` does."""
+    if spec.totals:
+        return ingest_totals(engine, spec, timeline, frames)
+    return ingest(engine, spec, timeline, frames, declare_columns=declare_columns, copy=copy)
 
 
 def ingest(
@@ -126,7 +67,8 @@ def ingest(
 ) -> Dataset:
     """Load every source that the spec uses, or raise InputError. `declare_columns` gives the columns that checks need.
 
-    A large event log is left in its files. Unless `copy` is set, so is a large unit table that needs no join or sort.
+    Each query reads a large event log from its files. Unless `copy` is set, the same goes for a large unit table
+    that has no event logs or clusters.
     Without `diagnose`, nothing is gathered for the checks, and events that no metric counts may be left out.
     """
     opener, log_names = (
@@ -150,7 +92,7 @@ def ingest(
     cohort = build_cohort(engine, spec, timeline, units)
     aliases = read_aliases(opener, timeline, units, cohort)
 
-    spans = {name: span_of(spec, timeline, cohort.first, name) for name in log_names}
+    spans = {name: find_needed_span(spec, timeline, cohort.first_exposure, name) for name in log_names}
     readers = {name: read_event_log(opener, name, needs[name], spans[name], declare_columns) for name in log_names}
     blocks = group_units(engine, spec, units, cohort, sum(reader.table.input.rows for reader in readers.values()))
 
@@ -167,7 +109,7 @@ def ingest(
     tables, cohort_events = {UNITS: units}, {}
     for name, reader in readers.items():
         blocks, tables[name], events = join(blocks, name, reader)
-        if tables[name].origin.time_range and not events.events:
+        if tables[name].provenance.time_range and not events.events:
             # A log with nothing for the experiment is read whole, so that the checks can say why.
             whole = read_event_log(opener, name, needs[name], None, declare_columns)
             blocks, tables[name], events = join(blocks, name, whole)

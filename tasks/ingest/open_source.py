@@ -25,7 +25,7 @@ from liftsift.tasks.ingest.formats.dataframes import as_arrow, digest
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.readers import scan_files
 from liftsift.tasks.ingest.formats.spark_readers import scan_lake_on_spark, scan_on_spark
-from liftsift.tasks.ingest.raw_source import Scan, renamed
+from liftsift.tasks.ingest.raw_source import Scan, create_renamed_view
 
 
 def open_source(
@@ -90,7 +90,7 @@ def _scan_frame(engine: Engine, view: str, source: str, frame: object) -> Scan:
     if not table.num_columns:
         raise InputError(f"{label}: the table has no columns.")
     numbered = table.rename_columns([f"f{index}" for index in range(table.num_columns)])
-    columns = renamed(engine, view, exp.to_table(engine.register(numbered)), "0")
+    columns = create_renamed_view(engine, view, exp.to_table(engine.register(numbered)), "0")
     named = dict(zip(table.column_names, columns.values(), strict=True))
     arrow_chunks = of_table(numbered, [column.sql for column in columns.values()])
     scan = Scan(source, label, view, named, headers={label: table.column_names}, arrow_chunks=arrow_chunks)

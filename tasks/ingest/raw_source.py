@@ -82,7 +82,7 @@ class Scan:
     notes: Notes = field(default_factory=Notes)
     decimal: Hint = None
     tidy: Callable[[], None] | None = None
-    """Makes `view` read cleaned copies of files that only began cleanly."""
+    """Redefines `view` on cleaned copies, for when blank lines or repeated headers follow the sampled rows."""
     arrow_chunks: ArrowChunks | None = None
     has_order: bool = True
     is_slow: bool = False
@@ -171,7 +171,7 @@ class Scan:
         return f"{where} of {self.files[file].name}" if len(self.files) > 1 else where
 
 
-def renamed(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
+def create_renamed_view(engine: Engine, view: str, relation: exp.Expr, file: str) -> dict[str, Column]:
     """Define a view of a relation with its columns renamed to r0, r1 and so on, and return those columns."""
     types = engine.types(exp.select("*").from_(relation))
     columns = {name: column_of(f"r{index}", kind) for index, (name, kind) in enumerate(types.items())}

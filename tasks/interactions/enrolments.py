@@ -48,15 +48,15 @@ def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folde
     """Assign a spec's units as its readout does, without reading any events."""
     units_only = spec.with_only_metrics([]).model_copy(update={"activation": None, "identities": None})
     dataset = ingest(engine, units_only, timeline, copy=True, diagnose=False)
-    cohort, columns = dataset.cohort, {"key": dataset.units.id_key, "arm": "arm"}
-    columns |= {"moment": f"coalesce(moment, {EARLIEST})", "day": f"coalesce(day, {UNKNOWN_DAY})"}
+    cohort, columns = dataset.cohort, {"key": dataset.unit_table.id_key, "arm": "arm"}
+    columns |= {"time_us": f"coalesce(time_us, {EARLIEST})", "day": f"coalesce(day, {UNKNOWN_DAY})"}
     file, start = folder / f"{number}.npy", 0
-    array = np.lib.format.open_memmap(file, "w+", np.int64, (len(columns), sum(cohort.units)))
+    array = np.lib.format.open_memmap(file, "w+", np.int64, (len(columns), sum(cohort.arm_sizes)))
     for batch in engine.batches(select(columns).from_(cohort.table).order_by("1")):
         array[:, start : start + len(batch)] = [to_numpy(column) for column in batch.columns]
         start += len(batch)
     is_phased = len(phases_of(cohort.entries)) > 1
-    return Enrolment(number, spec, timeline, cohort.variants, cohort.first or EARLIEST, is_phased, file)
+    return Enrolment(number, spec, timeline, cohort.variants, cohort.first_exposure or EARLIEST, is_phased, file)
 
 
 def assign_pairs(enrolments: list[Enrolment], wanted: set[str]) -> list[tuple[Enrolment, list[Partner]]]:

@@ -14,14 +14,14 @@ from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.treatment_effects import NotEstimableError, estimate_arm_mean
 from liftsift.stats.heterogeneity.interactions import estimate_interaction, independence_p_value
 from liftsift.stats.heterogeneity.subgroups import SubgroupColumns
-from liftsift.tasks.aggregate import ArmMoments, Layout, Units, aggregate_events
+from liftsift.tasks.aggregate import ArmMoments, Layout, UnitBlocks, aggregate_events
 from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs, Onset
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks, define_event_metrics
 from liftsift.tasks.aggregate.events.unit_totals import TOTAL, total_column
 from liftsift.tasks.aggregate.moments.arm_moments import MomentsAccumulator
 from liftsift.tasks.aggregate.moments.column_layout import Subset
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.unit_values import apply, entry, is_known
+from liftsift.tasks.aggregate.unit_values import apply, block_column, is_known
 from liftsift.tasks.ingest import ingest
 from liftsift.tasks.interactions.enrolments import Enrolment, Partner
 from liftsift.timeline import DAY, LATEST
@@ -64,13 +64,13 @@ class _MetricCells:
     accumulator: MomentsAccumulator
 
     @classmethod
-    def of(cls, units: Units, outcomes: Outcomes, name: str, other_arms: int) -> "_MetricCells":
+    def of(cls, units: UnitBlocks, outcomes: Outcomes, name: str, other_arms: int) -> "_MetricCells":
         layout, outcome, levels = Layout(), outcomes.value(name), []
         for level in range(other_arms):
-            population = (Subset(entry(OTHER_ARM), level, other_arms),)
+            population = (Subset(block_column(OTHER_ARM), level, other_arms),)
             columns = layout.add_regression(population, outcome, outcomes.denominator(name))
             levels.append(SubgroupColumns(columns, layout.add_column(population, apply(np.not_equal, outcome, 0))))
-        counts = apply(np.logical_and, entry(IS_IN_BOTH), apply(is_known, outcome))
+        counts = apply(np.logical_and, block_column(IS_IN_BOTH), apply(is_known, outcome))
         return cls(levels, MomentsAccumulator(layout, units.phases, only=counts))
 
 
@@ -78,7 +78,7 @@ class _Pair:
     """One pair of experiments. Events count from a unit's later exposure until either experiment ends."""
 
     def __init__(
-        self, own: Enrolment, partner: Partner, units: Units, outcomes: Outcomes, metrics: dict[str, EventMetric]
+        self, own: Enrolment, partner: Partner, units: UnitBlocks, outcomes: Outcomes, metrics: dict[str, EventMetric]
     ) -> None:
         self._own, self._other, self.number = own, partner.enrolment, partner.enrolment.number
         self._cutoff = min(own.timeline.cutoff, self._other.timeline.cutoff)
@@ -92,12 +92,12 @@ class _Pair:
     def summarise(self, logs: BlockLogs) -> list[Any]:
         """Return a block's number of units by both arms, and then each metric's moments."""
         block, other_arms = logs.block, len(self._other.variants)
-        found, (arm, moment, day) = self._other.look_up(block[SORTED_KEYS])
+        found, (arm, time_us, day) = self._other.look_up(block[SORTED_KEYS])
         rows = block[KEY_ROWS].take(found)
         onset = ACTIVATION if self._own.spec.activation else EXPOSURE
-        times, days = np.full(logs.units, LATEST), np.full(logs.units, LATEST // DAY)
-        times[rows], days[rows] = np.maximum(block[onset.time][rows], moment), np.maximum(block[onset.day][rows], day)
-        other_arm, is_in_both = np.zeros(logs.units, dtype=np.int64), times < self._cutoff
+        times, days = np.full(logs.unit_count, LATEST), np.full(logs.unit_count, LATEST // DAY)
+        times[rows], days[rows] = np.maximum(block[onset.time][rows], time_us), np.maximum(block[onset.day][rows], day)
+        other_arm, is_in_both = np.zeros(logs.unit_count, dtype=np.int64), times < self._cutoff
         other_arm[rows] = arm
         logs = logs.with_columns({LATER_EXPOSURE.time: times, LATER_EXPOSURE.day: days})
         entries: dict[Hashable, Any] = {**logs.block, OTHER_ARM: other_arm, IS_IN_BOTH: is_in_both}
@@ -133,7 +133,7 @@ class _Pair:
     def _estimate(
         self, name: str, moments: ArmMoments, arm: int, levels: tuple[SubgroupColumns, SubgroupColumns]
     ) -> dict[str, Any]:
-        arms, metric = moments.against(arm), self._own.spec.metrics[name]
+        arms, metric = moments.reweighted_for(arm), self._own.spec.metrics[name]
         cells = dict(zip(CELLS, ((index, level.columns) for level in levels for index in (0, arm)), strict=True))
         fields: dict[str, Any] = {f"n_{cell}": arms[i].count(columns.outcome) for cell, (i, columns) in cells.items()}
         fields["units"] = sum(fields.values())

@@ -54,8 +54,8 @@ def measure_error_rates(
     false_discoveries = _families_with_discoveries(dataset, aggregates, headlines)
     return AaTest(
         experiment=spec.name,
-        units=sum(dataset.cohort.units),
-        shares=dataset.shares,
+        units=sum(dataset.cohort.arm_sizes),
+        shares=dataset.allocation,
         splits=splits,
         lift=lift,
         seed=seed,
@@ -75,7 +75,7 @@ def _estimate_splits(
     dataset: Dataset, aggregates: Aggregates, metric: str, splits: int, lift: float, seed: int
 ) -> tuple[EstimatesBySplit, EstimatesBySplit]:
     """Return a metric's estimates in each split: with no effect, and with the treated values scaled to give `lift`."""
-    layout, planned = _metric_layout(aggregates, metric), aggregates.with_variants(list(dataset.shares))
+    layout, planned = _metric_layout(aggregates, metric), aggregates.with_variants(list(dataset.allocation))
     observed = aggregates.metrics[metric]
     scale = 1 + lift * np.sign(observed.pooled.mean[observed.layout.metrics[metric].plain.outcome])
     outcomes = sorted(layout.metrics[metric].outcomes)
@@ -87,7 +87,7 @@ def _estimate_splits(
         fitter = EffectFitter(dataset.spec, planned, moments, interim=False)
         return [effect for arm in range(1, len(moments.arms)) for effect in fitter.estimate_all(metric, arm)]
 
-    null, lifted, allocation = [], [], list(dataset.shares.values())
+    null, lifted, allocation = [], [], list(dataset.allocation.values())
     for split, moments in enumerate(random_splits(aggregates.units, allocation, layout, splits, seed, shaped), 1):
         log.debug("%s: split %d of %d", metric, split, splits)
         null.append(estimate(moments))
@@ -105,9 +105,9 @@ def _families_with_discoveries(dataset: Dataset, aggregates: Aggregates, headlin
 
     The correlation between metrics is computed once, for the first split, from the covariances of all units.
     """
-    spec, products = dataset.spec, np.sum(aggregates.cross_products.products, axis=0)
-    products_by_arm = [allocation * products for allocation in dataset.shares.values()]
-    cross = replace(aggregates.cross_products, products=products_by_arm, phases=None)
+    spec, products = dataset.spec, np.sum(aggregates.cross_metric_covariance.products, axis=0)
+    products_by_arm = [allocation * products for allocation in dataset.allocation.values()]
+    cross = replace(aggregates.cross_metric_covariance, products=products_by_arm, phases=None)
     layouts = {metric: _metric_layout(aggregates, metric) for metric in spec.metrics}
     first = Headlines.from_estimates(cross, layouts, headlines[0])
     return [

@@ -55,8 +55,8 @@ def compute_power(
     main_metric = min(spec.metrics, key=lambda metric: spec.metrics[metric].role != "primary")
     return PowerAnalysis(
         experiment=spec.name,
-        units=sum(dataset.cohort.units),
-        shares=dataset.shares,
+        units=sum(dataset.cohort.arm_sizes),
+        shares=dataset.allocation,
         lift=lift,
         power=power,
         alpha=spec.fdr.alpha,
@@ -75,7 +75,7 @@ def _family_size(dataset: Dataset, metric: str, *, is_always_valid: bool) -> int
     is_corrected = is_always_valid or spec.fdr.method != "none"
     if not is_corrected or _is_uncorrected_guardrail(spec, metric) or spec.metrics[metric].tests_non_inferiority:
         return 1
-    return Counter(map(spec.family, spec.metrics))[spec.family(metric)] * (len(dataset.shares) - 1)
+    return Counter(map(spec.family, spec.metrics))[spec.family(metric)] * (len(dataset.allocation) - 1)
 
 
 def _is_uncorrected_guardrail(spec: Spec, metric: str) -> bool:
@@ -254,7 +254,7 @@ class PowerCalculator:
         if row.lift_se is None or row.mean_control is None:
             return None
         spec, summary = self.dataset.spec, self.aggregates.summaries[self.metric]
-        control_allocation, *treatment_allocations = self.dataset.shares.values()
+        control_allocation, *treatment_allocations = self.dataset.allocation.values()
         is_rate = summary.is_proportion and spec.metrics[self.metric].is_a_mean and row.mean_control < 1
         return Design(
             relative_variance=row.lift_se**2 * row.n_control / 2,
@@ -272,7 +272,9 @@ class PowerCalculator:
 
     def _proportion_with_value(self, moments: ArmMoments) -> float:
         control, layout = moments.arms[0], moments.layout
-        return control.count(layout.metrics[self.metric].plain.outcome) / control.count(layout.of_everyone(self.metric))
+        return control.count(layout.metrics[self.metric].plain.outcome) / control.count(
+            layout.column_of_all_units(self.metric)
+        )
 
 
 def _recent_entry_rate(units: dict[date, int]) -> float:

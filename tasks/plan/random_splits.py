@@ -12,10 +12,10 @@ from liftsift.stats.estimation.accumulators.aa_split_moments import add_products
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.treatment_effects import Columns
-from liftsift.tasks.aggregate import ArmMoments, Layout, Units
+from liftsift.tasks.aggregate import ArmMoments, Layout, UnitBlocks
 from liftsift.tasks.aggregate.adjustment.residual_skewness import linearised_error
 from liftsift.tasks.aggregate.moments.arm_moments import compute_moments
-from liftsift.tasks.aggregate.unit_values import Value, is_known
+from liftsift.tasks.aggregate.unit_values import UnitValue, is_known
 from liftsift.tasks.aggregate.units import randomisation_key, total_by_cluster
 
 # So many consecutive keys (units or clusters) draw their arms from one random stream.
@@ -25,7 +25,7 @@ SPLITS_PER_PASS = 100
 
 
 def random_splits(
-    units: Units, allocation: list[float], layout: Layout, splits: int, seed: int, shaped: Sequence[Columns] = ()
+    units: UnitBlocks, allocation: list[float], layout: Layout, splits: int, seed: int, shaped: Sequence[Columns] = ()
 ) -> Iterator[ArmMoments]:
     """Yield the arms' moments for each of `splits` random assignments of all units, in the planned allocation.
 
@@ -56,7 +56,12 @@ def draw_arms(keys: Ints, allocation: list[float], seed: tuple[int, int]) -> Int
 
 
 def _summarise(
-    layout: Layout, pooled: Moments, errors: list[Value], allocation: list[float], seed: tuple[int, int], block: Block
+    layout: Layout,
+    pooled: Moments,
+    errors: list[UnitValue],
+    allocation: list[float],
+    seed: tuple[int, int],
+    block: Block,
 ) -> list[Floats]:
     """Return by arm and split a block's products of units and of clusters, its clusters, and its errors' powers."""
     (values, present), keys, size = layout.read(block), randomisation_key(block), len(pooled.products)

@@ -48,7 +48,9 @@ def assemble(
         split_probabilities=explored.forests.split_probabilities,
         group_effects=explored.forests.group_effects,
         variants=[
-            Variant(variant=name, units=cohort.units[arm], clusters=cohort.clusters[arm] if cohort.clusters else None)
+            Variant(
+                variant=name, units=cohort.arm_sizes[arm], clusters=cohort.clusters[arm] if cohort.clusters else None
+            )
             for arm, name in enumerate(cohort.variants)
         ],
         metrics=[_metric_info(spec, aggregates, name) for name in spec.metrics],
@@ -75,7 +77,7 @@ def assemble(
         spec=_resolved_spec(spec),
         inputs=[
             table.input.model_copy(update={"rows_kept": table.rows})
-            if table is dataset.units and spec.units.where
+            if table is dataset.unit_table and spec.units.where
             else table.input
             for table in dataset.inputs.values()
         ],

@@ -107,8 +107,8 @@ def measure_findings(engine: Engine, dataset: Dataset) -> tuple[list[Finding], l
 
 def _count_daily_exposures(dataset: Dataset) -> Iterator[DailyCount]:
     timeline, cohort = dataset.timeline, dataset.cohort
-    if dataset.spec.units.time and cohort.extent:
-        for day in range(timeline.day(cohort.extent.first), timeline.day(cohort.extent.last) + 1)[-MAX_DAYS:]:
+    if dataset.spec.units.time and cohort.coverage:
+        for day in range(timeline.day(cohort.coverage.first), timeline.day(cohort.coverage.last) + 1)[-MAX_DAYS:]:
             exposures = cohort.entries.counts[cohort.entries.day == day].sum(axis=0).tolist()
             for variant, count in zip(cohort.variants, exposures, strict=True):
                 yield DailyCount(date=timeline.date(day), metric=None, variant=variant, count=count, flagged=False)

@@ -26,11 +26,11 @@ def check_attributes(engine: Engine, dataset: Dataset) -> Finding | None:
     for name, joined in dataset.attributes.items():
         query = f"""SELECT arm, count({joined.versions}_id), count(*) - count({joined.versions}_id)
                     FROM {dataset.cohort.table} LEFT JOIN {joined.versions}
-                    ON {joined.join_condition("id", "moment", "day")}
+                    ON {joined.join_condition("id", "time_us", "day")}
                     GROUP BY arm ORDER BY arm"""
         arms, matched, unmatched = np.array(engine.rows(query), dtype=np.int64).T
         match_rate = matched.sum() / (matched + unmatched).sum()
-        row = "a row from before exposure" if joined.table.times else "a row"
+        row = "a row from before exposure" if joined.table.is_timed else "a row"
         sentences.append(
             f"The attribute table {quote(name)} has {row} for {pluralize(int(matched.sum()), 'unit')} "
             f"({format_percent(match_rate)})."

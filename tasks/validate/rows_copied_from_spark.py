@@ -26,7 +26,7 @@ def report_samples(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
             export = f", and {SAMPLED_UNITS:,} for its export" if forest.export else ""
             size = forest.max_units or SAMPLED_UNITS
             samples.append(f"at most {size:,} units for each forest of {quote(name)}{export}")
-    message = f"Spark counted and aggregated all {sum(dataset.cohort.units):,} units. "
+    message = f"Spark counted and aggregated all {sum(dataset.cohort.arm_sizes):,} units. "
     if samples:
         message += f"Only these samples of unit rows were copied out of Spark: {'; '.join(samples)}."
     else:

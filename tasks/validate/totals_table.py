@@ -95,7 +95,7 @@ def _describe_totals(dataset: Totals) -> Iterator[str]:
     """Yield sentences on how the table was read, and on what totals cannot show."""
     spec, rows, total_rows = dataset.spec, dataset.rows, dataset.grand_total_rows
     kind = "running totals" if rows.source.cumulative else "totals"
-    units = pluralize(sum(dataset.cohort.units), "unit")
+    units = pluralize(sum(dataset.cohort.arm_sizes), "unit")
     yield f"The table has {pluralize(len(rows.keys), 'row')} of {kind}, covering {units}."
     if total_rows:
         yield f"The analysis leaves out {pluralize(len(total_rows), 'subtotal row')}, for example {total_rows[0]}."
@@ -119,7 +119,7 @@ def _find_running_totals(rows: Rows) -> _Problem | None:
     )
     if source.cumulative is not None or day_column is None or rows.keys.empty:
         return None
-    days = rows.keys["moment"] if source.time else rows.labels[day_column]
+    days = rows.keys["time_us"] if source.time else rows.labels[day_column]
     for _, units in rows.units.groupby(rows.keys["variant"]):
         daily = units.groupby(days[units.index], sort=bool(source.time)).sum()
         # With no `time`, a file may list its newest day first.
@@ -159,7 +159,7 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
 
 def _find_repeated_units(rows: Rows) -> _Problem | None:
     """Look for copies of a row, or for the same units listed again, as in a long table with a row for each metric."""
-    keys, units = rows.keys[["variant", "moment"]], rows.units
+    keys, units = rows.keys[["variant", "time_us"]], rows.units
     cause = "The same units may be counted in several rows."
     whole_rows = pd.concat([keys, rows.numbers, rows.labels], axis=1, ignore_index=True)
     is_copy = whole_rows.duplicated() & (units >= MIN_UNITS_TO_MATCH)

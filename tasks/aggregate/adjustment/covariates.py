@@ -18,22 +18,22 @@ from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.events.unit_totals import PRE_PERIOD, stored_total
 from liftsift.tasks.aggregate.outcomes import capped, find_caps, find_floors
 from liftsift.tasks.aggregate.unit_values import (
-    Value,
+    UnitValue,
     apply,
-    entry,
+    block_column,
     fill_missing,
     has_label,
     nonzero_values,
     only_where,
 )
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.ingest import Cohort, Table
 
 MAX_LEVELS = 100
 
 
 @dataclass(frozen=True)
-class Clip:
+class WinsorLimits:
     """The winsorization limits of a covariate, and the number of `units` that lie beyond them."""
 
     low: float
@@ -56,22 +56,22 @@ class Covariate:
     """
 
     description: str
-    value: Value
+    value: UnitValue
     redundant: bool = False
-    clip: Clip | None = None
+    clip: WinsorLimits | None = None
 
     @property
-    def bulk(self) -> Value:
-        return apply(Clip.within, self.clip, self.value) if self.clip else self.value
+    def bulk(self) -> UnitValue:
+        return apply(WinsorLimits.within, self.clip, self.value) if self.clip else self.value
 
 
-def regression_terms(covariates: Sequence[Covariate]) -> tuple[list[Value], list[Value]]:
+def regression_terms(covariates: Sequence[Covariate]) -> tuple[list[UnitValue], list[UnitValue]]:
     """Return the values to regress on, and those of them that are to have one slope for all arms.
 
     Each arm's own slope for an excess would be unstable in an arm that lacks the extreme units. To drop the excess
     instead would lose most of the gain where they are real heavy users.
     """
-    shared = [apply(Clip.excess, covariate.clip, covariate.value) for covariate in covariates if covariate.clip]
+    shared = [apply(WinsorLimits.excess, covariate.clip, covariate.value) for covariate in covariates if covariate.clip]
     return [*(covariate.bulk for covariate in covariates if not covariate.redundant), *shared], shared
 
 
@@ -81,12 +81,12 @@ def column_covariates(engine: Engine, spec: Spec, table: Table, cohort: Cohort) 
     return {
         column: _level_indicators(engine, table, cohort, column)
         if column in table.categories
-        else [Covariate(quote(column), entry(table.numbers[column]))]
+        else [Covariate(quote(column), block_column(table.numbers[column]))]
         for column in columns
     }
 
 
-def pre_period_covariates(units: Units, spec: Spec) -> dict[str, list[Covariate]]:
+def pre_period_covariates(units: UnitBlocks, spec: Spec) -> dict[str, list[Covariate]]:
     """Return each metric over the pre-period, under the same rules for caps and for units with no events."""
     metrics = {name: metric for name, metric in spec.metrics.items() if spec.has_pre_period(name)}
     totals = {
@@ -106,7 +106,9 @@ def pre_period_covariates(units: Units, spec: Spec) -> dict[str, list[Covariate]
     return {name: [Covariate(f"{quote(name)} in the pre-period", value)] for name, value in values.items()}
 
 
-def find_clips(units: Units, shapes: Mapping[Value, Shape], samples: Mapping[Value, Floats]) -> dict[Value, Clip]:
+def find_clips(
+    units: UnitBlocks, shapes: Mapping[UnitValue, Shape], samples: Mapping[UnitValue, Floats]
+) -> dict[UnitValue, WinsorLimits]:
     """Return winsorization limits for those of the values whose variance the units beyond the limits dominate."""
     candidates = {
         value: (
@@ -118,7 +120,7 @@ def find_clips(units: Units, shapes: Mapping[Value, Shape], samples: Mapping[Val
         and not (value in samples and winsorization.is_cleared_by(samples[value], shape))
     }
     clips = {
-        value: Clip(*winsorization.fences(shapes[value], *found))
+        value: WinsorLimits(*winsorization.fences(shapes[value], *found))
         for value, found in units.quantiles(candidates).items()
     }
     clipped = units.summarise({value: partial(_summarise_clipped, clip, value) for value, clip in clips.items()})
@@ -129,14 +131,17 @@ def find_clips(units: Units, shapes: Mapping[Value, Shape], samples: Mapping[Val
     }
 
 
-def _summarise_clipped(clip: Clip, value: Value, block: Block) -> list[Any]:
+def _summarise_clipped(clip: WinsorLimits, value: UnitValue, block: Block) -> list[Any]:
     """Return the shape of a block's values within the limits, and the number of units beyond them."""
     values = value.compute(block)
     return [Shape.of(clip.within(values)), int(np.count_nonzero((values < clip.low) | (values > clip.high)))]
 
 
 def complete_covariates(
-    units: Units, covariates: Sequence[Covariate], shapes: Mapping[Value, Shape], clips: Mapping[Value, Clip]
+    units: UnitBlocks,
+    covariates: Sequence[Covariate],
+    shapes: Mapping[UnitValue, Shape],
+    clips: Mapping[UnitValue, WinsorLimits],
 ) -> dict[Covariate, list[Covariate]]:
     """Give each covariate its winsorization limits, and handle its missing values.
 
@@ -164,7 +169,7 @@ def _level_indicators(engine: Engine, table: Table, cohort: Cohort, column: str)
             f"with more than {MAX_LEVELS} different values. Make it a number, or group its values."
         )
     return [
-        Covariate(describe_level(column, level), apply(has_label, entry(label), (level,)), redundant=index == 0)
+        Covariate(describe_level(column, level), apply(has_label, block_column(label), (level,)), redundant=index == 0)
         for index, (level,) in enumerate(levels)
     ]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from liftsift.spec import Metric
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
 from liftsift.tasks.aggregate.adjustment.poststratification import Poststrata
-from liftsift.tasks.aggregate.unit_values import Value
+from liftsift.tasks.aggregate.unit_values import UnitValue
 from liftsift.tasks.aggregate.variance_weighting import Weighting
 
 
@@ -15,9 +15,9 @@ class EstimatorInputs:
 
     name: str
     metric: Metric
-    outcome: Value
-    denominator: Value | None = None
-    members: Value | None = None
+    outcome: UnitValue
+    denominator: UnitValue | None = None
+    members: UnitValue | None = None
     """Which units count for the metric, if not all do on every day."""
     covariates: list[Covariate] | None = None
     """For CUPED."""
@@ -25,7 +25,7 @@ class EstimatorInputs:
     """The covariates with the pre-period's not winsorized, because variance strata already set extreme units apart."""
     poststrata: Poststrata | None = None
     weighting: Weighting | None = None
-    activated: Value | None = None
+    activated: UnitValue | None = None
     """In a triggered analysis, which units activated."""
-    without_activation: Value | None = None
+    without_activation: UnitValue | None = None
     """In a triggered analysis, the outcome over all exposed units, if the effect can be diluted to those."""

@@ -14,8 +14,8 @@ from liftsift.stats.array_types import Bools, Ints
 from liftsift.tasks.aggregate.adjustment.covariates import MAX_LEVELS, Covariate, describe_level
 from liftsift.tasks.aggregate.adjustment.stratum_sizes import request_stratum_sizes
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry, has_label, is_known, label_index
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column, has_label, is_known, label_index
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.ingest import Table
 
 MIN_UNITS_PER_CELL = 5
@@ -31,10 +31,12 @@ class Poststrata:
     pooled: int = 0
 
 
-def find_poststrata(units: Units, outcomes: Outcomes, table: Table, arm_proportion: float) -> dict[str, Poststrata]:
+def find_poststrata(
+    units: UnitBlocks, outcomes: Outcomes, table: Table, arm_proportion: float
+) -> dict[str, Poststrata]:
     """Return the strata of each metric that has `stratify`. `arm_proportion` is as in `request_stratum_sizes`."""
     columns = {name: metric.stratify for name, metric in outcomes.spec.metrics.items() if metric.stratify}
-    labels = {name: [entry(table.labels[column]) for column in own] for name, own in columns.items()}
+    labels = {name: [block_column(table.labels[column]) for column in own] for name, own in columns.items()}
     members = {name: apply(is_known, outcomes.value(name)) for name in columns}
     present = units.summarise({name: partial(_find_levels, labels[name], members[name]) for name in columns})
     levels = {
@@ -58,7 +60,7 @@ def find_poststrata(units: Units, outcomes: Outcomes, table: Table, arm_proporti
     }
 
 
-def _pool_small_strata(columns: list[str], labels: list[Value], levels: list[Level], sizes: Ints) -> Poststrata:
+def _pool_small_strata(columns: list[str], labels: list[UnitValue], levels: list[Level], sizes: Ints) -> Poststrata:
     """Pool the strata that are too small. The pool has no indicator, and if it is too small it takes in one more."""
     is_pooled = sizes.min(axis=1) < MIN_UNITS_PER_CELL
     if is_pooled.any() and not is_pooled.all() and sizes[is_pooled].sum(axis=0).min() < MIN_UNITS_PER_CELL:
@@ -74,7 +76,7 @@ def _pool_small_strata(columns: list[str], labels: list[Value], levels: list[Lev
     return Poststrata(indicators, int(is_pooled.sum()))
 
 
-def _find_levels(labels: list[Value], members: Value, block: Block) -> Mapping[Level, int]:
+def _find_levels(labels: list[UnitValue], members: UnitValue, block: Block) -> Mapping[Level, int]:
     """Return, as keys, enough of the combinations of labels in a block to tell whether there are too many."""
     rows = pa.table({str(index): label.compute(block) for index, label in enumerate(labels)}).filter(
         members.compute(block)

@@ -11,8 +11,8 @@ from liftsift.spec.phases_and_exclusions import MAX_PHASES
 from liftsift.stats.array_types import Floats, Ints
 from liftsift.stats.diagnostics.allocation_change import constant_allocation_p, merge_into_periods
 from liftsift.stats.estimation.ramp_phase_weights import phase_weights
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry
-from liftsift.tasks.ingest.units.daily_entry_counts import Entries
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column
+from liftsift.tasks.ingest.units.daily_entry_counts import DailyEntries
 
 # A drift that goes unfound still biases the result, so this is higher than the other checks' levels.
 CHANGE_LEVEL = 0.006
@@ -29,7 +29,7 @@ class Phases:
     periods is a phase of its own.
     """
 
-    entries: Entries
+    entries: DailyEntries
     starts: list[int]
     p_value: float
 
@@ -50,15 +50,15 @@ class Phases:
         return np.add.reduceat(self.entries.by_stratum, self.starts).reshape(len(self), self.arms)
 
     @property
-    def cell(self) -> Value:
+    def cell(self) -> UnitValue:
         """Each unit's cell, numbered phase by phase."""
-        cell, strata = entry("arm"), self.entries.by_stratum.shape[1]
+        cell, strata = block_column("arm"), self.entries.by_stratum.shape[1]
         if strata > 1:
-            cell = apply(np.add, cell, apply(np.multiply, entry("stratum"), self.arms))
+            cell = apply(np.add, cell, apply(np.multiply, block_column("stratum"), self.arms))
         if len(self.starts) == 1:
             return cell
         later_starts = tuple(self.entries.first[self.starts[1:]].tolist())
-        return apply(_find_cell, cell, entry(self.entries.column), later_starts, self.arms * strata)
+        return apply(_find_cell, cell, block_column(self.entries.column), later_starts, self.arms * strata)
 
     def weights(self, arm: int) -> Floats:
         """Return a unit's weight by phase and arm, in the comparison of one arm with control."""
@@ -78,9 +78,9 @@ class Phases:
 
 
 @lru_cache(maxsize=4)
-def phases_of(entries: Entries) -> Phases:
+def phases_of(entries: DailyEntries) -> Phases:
     """Return the planned phases or, if the traffic split changed within one, periods of a day or more."""
-    declared = entries.by_plan().values()
+    declared = entries.rows_by_allocation().values()
     strata = entries.by_stratum.swapaxes(0, 1)
     p_values = [constant_allocation_p(counts[rows]) for rows in declared for counts in strata]
     p_value = min(len(p_values) * min(p_values), 1.0)

@@ -13,13 +13,13 @@ from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.stats.estimation.robust_ols import Projection
 from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.stats.testing.skewed_metrics import are_uneven, is_difference_skewed
-from liftsift.tasks.aggregate.metric_summaries import Summary
+from liftsift.tasks.aggregate.metric_summaries import MetricSummary
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
-from liftsift.tasks.aggregate.unit_values import Value, apply, is_known
-from liftsift.tasks.aggregate.units import Units, cluster_index, total_by_cluster
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, is_known
+from liftsift.tasks.aggregate.units import UnitBlocks, cluster_index, total_by_cluster
 
 
-def residual(moments: ArmMoments, column: int, covariates: tuple[int, ...]) -> Value:
+def residual(moments: ArmMoments, column: int, covariates: tuple[int, ...]) -> UnitValue:
     """Return a column less what its covariates predict. One prediction serves all arms, so no effect is changed."""
     values = moments.layout.column_values
     if not covariates:
@@ -29,11 +29,11 @@ def residual(moments: ArmMoments, column: int, covariates: tuple[int, ...]) -> V
 
 
 def find_skewness(
-    units: Units,
+    units: UnitBlocks,
     spec: Spec,
     allocation: Sequence[float],
     metrics: Mapping[str, ArmMoments],
-    summaries: Mapping[str, Summary],
+    summaries: Mapping[str, MetricSummary],
 ) -> tuple[dict[str, float], dict[str, ArmMoments]]:
     """Return each metric's greatest absolute skewness over all arms, and its moments with any residuals' `shapes`.
 
@@ -59,7 +59,7 @@ def find_skewness(
     return skewness, metrics
 
 
-def allows_saddlepoint(spec: Spec, name: str, summary: Summary) -> bool:
+def allows_saddlepoint(spec: Spec, name: str, summary: MetricSummary) -> bool:
     """Return whether a metric is one for which the saddlepoint test's false positive rate is known to hold.
 
     That is a mean of amounts over independent units. The test also needs a single fixed-horizon analysis, an unweighted
@@ -76,7 +76,7 @@ def _subtract_prediction(fit: Projection, outcome: Floats, *covariates: Floats) 
     return outcome
 
 
-def linearised_error(moments: ArmMoments, columns: Columns) -> Value:
+def linearised_error(moments: ArmMoments, columns: Columns) -> UnitValue:
     """Return a unit's influence on the metric's level, but for a constant factor."""
     means, numerator = moments.pooled.mean, residual(moments, columns.outcome, columns.covariates)
     mean = float(means[columns.outcome])
@@ -86,7 +86,7 @@ def linearised_error(moments: ArmMoments, columns: Columns) -> Value:
     return apply(np.subtract, numerator, apply(np.multiply, denominator, mean / float(means[columns.denominator])))
 
 
-def _shapes_by_arm(value: Value, arms: int, block: Block) -> list[Shape]:
+def _shapes_by_arm(value: UnitValue, arms: int, block: Block) -> list[Shape]:
     values = value.compute(block)
     by_arm = (np.flatnonzero(is_known(values) & (block["arm"] == arm)) for arm in range(arms))
     return [Shape.of(total_by_cluster(values.take(rows), cluster_index(block, rows))) for rows in by_arm]

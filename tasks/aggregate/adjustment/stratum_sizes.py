@@ -7,15 +7,16 @@ import numpy as np
 
 from liftsift.engine import Block
 from liftsift.stats.array_types import Ints
-from liftsift.tasks.aggregate.unit_values import Value
-from liftsift.tasks.aggregate.units import Pending, Units, cluster_index
+from liftsift.tasks.aggregate.unit_values import UnitValue
+from liftsift.tasks.aggregate.units import Pending, UnitBlocks, cluster_index
 
 
 def request_stratum_sizes(
-    units: Units, strata: Mapping[str, tuple[Value, int, Value | None]], arm_proportion: float
+    units: UnitBlocks, strata: Mapping[str, tuple[UnitValue, int, UnitValue | None]], arm_proportion: float
 ) -> Pending[dict[str, Ints]]:
-    """Count strata × arms for each of: a unit's stratum, the number of strata, and which units count, if not all.
+    """Request each metric's number of units, as strata × arms.
 
+    `strata` maps a metric to each unit's stratum, the number of strata, and which units count (None for all).
     Arms that have no such units are left out. Data for planning has a single arm, and `arm_proportion` scales it to the
     smallest that an experiment would have.
     """
@@ -25,7 +26,7 @@ def request_stratum_sizes(
     }
 
 
-def _count(arms: int, stratum: Value, strata: int, members: Value | None, block: Block) -> Ints:
+def _count(arms: int, stratum: UnitValue, strata: int, members: UnitValue | None, block: Block) -> Ints:
     size, cell = strata * arms, stratum.compute(block).astype(np.int64) * arms + block["arm"]
     if (cluster := cluster_index(block)) is not None:
         cell += cluster * size

@@ -72,7 +72,7 @@ class Events:
 
 
 @dataclass(frozen=True, eq=False)
-class EventLog:
+class LogTiming:
     """How to place the events of one log in time."""
 
     name: str
@@ -89,16 +89,16 @@ class EventLog:
     """The log's watermark, as a timestamp and on the wall clock."""
 
     @classmethod
-    def of(cls, dataset: Dataset, name: str) -> EventLog:
+    def of(cls, dataset: Dataset, name: str) -> LogTiming:
         timeline, table, events = dataset.timeline, dataset.tables[name], dataset.cohort_events[name]
         first, last = timeline.day(events.first or 0), timeline.day(events.last or 0)
-        excluded = [timeline.bounds(period) for period in dataset.spec.exclude or () if table.times]
+        excluded = [timeline.bounds(period) for period in dataset.spec.exclude or () if table.is_timed]
         if table.date_only:
             excluded = [(timeline.midnight(timeline.day(since)), until) for since, until in excluded]
         return cls(
             name=name,
-            is_timed=bool(table.times),
-            follows_exposure=bool(table.times) and dataset.cohort.first is not None,
+            is_timed=table.is_timed,
+            follows_exposure=table.is_timed and dataset.cohort.first_exposure is not None,
             date_only=table.date_only,
             first_day=first,
             midnights=np.array([timeline.midnight(day) for day in range(first, last + 3)]),
@@ -133,7 +133,7 @@ class BlockLogs:
     """A block's events in every log. What many metrics need, such as the events' days, is computed once."""
 
     def __init__(self, block: Block) -> None:
-        self.block, self.units = block, len(block["arm"])
+        self.block, self.unit_count = block, len(block["arm"])
         self._shared: dict[Hashable, Any] = {}
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -165,15 +165,15 @@ class BlockLogs:
                 block[name] = content.compress(is_chosen)
         return BlockLogs(block)
 
-    def before(self, log: EventLog, conditions: RowFilter = ()) -> Events:
+    def before(self, log: LogTiming, conditions: RowFilter = ()) -> Events:
         """Return the events before exposure that pass a filter."""
         return self._filter(log, "before", conditions)
 
-    def after(self, log: EventLog, conditions: RowFilter = ()) -> Events:
+    def after(self, log: LogTiming, conditions: RowFilter = ()) -> Events:
         """Return the events from exposure on that pass a filter. That includes all whose order is not known."""
         return self._filter(log, "after", conditions)
 
-    def since(self, log: EventLog, conditions: RowFilter, delay: int, onset: Onset = EXPOSURE) -> Events:
+    def since(self, log: LogTiming, conditions: RowFilter, delay: int, onset: Onset = EXPOSURE) -> Events:
         """Return the events that pass a filter, from `delay` after the onset on."""
         if onset != EXPOSURE:
             events = self.since(log, conditions, min(delay, 0))
@@ -185,15 +185,15 @@ class BlockLogs:
             return before.where(before["elapsed"] >= delay).followed_by(after)
         return after.where(after["elapsed"] >= delay) if delay else after
 
-    def history(self, log: EventLog, conditions: RowFilter, delay: int) -> Events:
+    def history(self, log: LogTiming, conditions: RowFilter, delay: int) -> Events:
         """Return the events that pass a filter, from before exposure, any negative `delay` and any earlier exposure.
 
-        Their `day` counts whole days back from there, starting at −1, so that every unit has as many.
+        Their `day` counts periods of 24 hours back from exposure plus any negative `delay`, starting at −1.
         """
         find = partial(self._find_history, log, conditions, min(delay, 0))
         return find() if conditions else self.shared((log.name, "history", min(delay, 0)), find)
 
-    def _find_history(self, log: EventLog, conditions: RowFilter, end: int) -> Events:
+    def _find_history(self, log: LogTiming, conditions: RowFilter, end: int) -> Events:
         events = self.before(log, conditions)
         if end:
             events = events.where(events["elapsed"] < end)
@@ -202,19 +202,19 @@ class BlockLogs:
             events = events.where(events["time"] < limits.take(events["row"]) + end)
         return events.with_column("day", lambda own: (own["elapsed"] - end if end else own["elapsed"]) // DAY)
 
-    def _filter(self, log: EventLog, side: str, conditions: RowFilter) -> Events:
+    def _filter(self, log: LogTiming, side: str, conditions: RowFilter) -> Events:
         stored = self.shared((log.name, side), partial(_open_side, self.block, log, side))
         if not conditions:
             return self.shared((log.name, side, Events), partial(self._place_in_time, log, stored))
         return self._place_in_time(log, stored.passing(conditions))
 
-    def _place_in_time(self, log: EventLog, stored: Events) -> Events:
+    def _place_in_time(self, log: LogTiming, stored: Events) -> Events:
         """Add the computed columns. Computing them for the events that pass is faster than selecting them."""
         events = stored.with_column("row", lambda own: own["row"].astype(np.intp))
         return events.with_column("day", log.days).with_column("elapsed", partial(log.elapsed, self.block, EXPOSURE))
 
 
-def _open_side(block: Block, log: EventLog, side: str) -> Events:
+def _open_side(block: Block, log: LogTiming, side: str) -> Events:
     events = Events(getattr(block[EVENTS, log.name], side).__getitem__)
     if not log.excluded:
         return events

@@ -16,7 +16,7 @@ from liftsift.spec.metrics import Step
 from liftsift.stats.aggregation.aggregates import Aggregate
 from liftsift.stats.aggregation.sorted_ranges import count_edges_below, find_runs
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs, EventLog, Events, Onset
+from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs, Events, LogTiming, Onset
 from liftsift.tasks.aggregate.events.funnels import FunnelStep, complete_steps
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.staging.row_filters import RowFilter
@@ -55,7 +55,7 @@ class EventMetric:
     """
 
     aggregate: Aggregate
-    log: EventLog
+    log: LogTiming
     conditions: RowFilter
     column: str | None
     by: str | None
@@ -98,7 +98,7 @@ class EventMetric:
     def completed_steps(self, logs: BlockLogs) -> list[Events]:
         """Return the events with which units completed each step of a funnel."""
         events_by_log = {step.log.name: self._in_window(logs, step.log, ()) for step in self.steps}
-        return list(complete_steps(self.steps, events_by_log, logs.units))
+        return list(complete_steps(self.steps, events_by_log, logs.unit_count))
 
     def totals(self, events: Events) -> tuple[Ints, Floats]:
         """Return the rows of the units whose value these events change, and the aggregate of each one's."""
@@ -128,18 +128,18 @@ class EventMetric:
             closed = count_edges_below(cutoffs - self.window_end, time)
         return np.maximum(first, closed)
 
-    def _in_window(self, logs: BlockLogs, log: EventLog, conditions: RowFilter) -> Events:
+    def _in_window(self, logs: BlockLogs, log: LogTiming, conditions: RowFilter) -> Events:
         events = logs.since(log, conditions, self.delay, self.onset)
         return events if self.window_end is None else events.where(events["elapsed"] < self.window_end)
 
 
 def define_step(dataset: Dataset, step: Step) -> FunnelStep:
-    return FunnelStep(EventLog.of(dataset, step.events), dataset.tables[step.events].filter(step.where))
+    return FunnelStep(LogTiming.of(dataset, step.events), dataset.tables[step.events].filter(step.where))
 
 
 def define_event_metrics(dataset: Dataset) -> dict[str, EventMetric]:
     """Return the definitions of the spec's metrics on events, or raise InputError for a window that cannot be used."""
-    spec, logs, metrics = dataset.spec, {name: EventLog.of(dataset, name) for name in dataset.logs}, {}
+    spec, logs, metrics = dataset.spec, {name: LogTiming.of(dataset, name) for name in dataset.logs}, {}
     for name, metric in spec.metrics.items():
         if not (metric.events and metric.aggregator):
             continue

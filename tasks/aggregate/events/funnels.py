@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from liftsift.stats.array_types import Ints
-from liftsift.tasks.aggregate.events.block_events import EventLog, Events
+from liftsift.tasks.aggregate.events.block_events import Events, LogTiming
 from liftsift.tasks.ingest.staging.row_filters import RowFilter
 from liftsift.timeline import DAY, EARLIEST, LATEST
 
@@ -14,7 +14,7 @@ from liftsift.timeline import DAY, EARLIEST, LATEST
 class FunnelStep(NamedTuple):
     """The events of a log that pass a filter."""
 
-    log: EventLog
+    log: LogTiming
     conditions: RowFilter
 
 

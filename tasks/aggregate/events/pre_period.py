@@ -80,7 +80,7 @@ def summarise_history(logs: BlockLogs, metric: EventMetric, events: Events, pre_
     day_starts, day_stops = find_runs(counted["row"], counted["day"])
     starts, stops = find_runs(day_rows := counted["row"].take(day_starts))
     rows, last_day = day_rows.take(starts), counted["day"].take(day_starts.take(stops - 1))
-    older = np.bincount(events["row"].compress(events["day"] < -pre_days), minlength=logs.units)
+    older = np.bincount(events["row"].compress(events["day"] < -pre_days), minlength=logs.unit_count)
 
     # The first profile is for new units, and the next for dormant ones with no older event, one, two, and so on.
     first_day = logs.shared((History, metric.log.name, min(metric.delay, 0)), partial(_first_days, logs, metric))
@@ -116,7 +116,7 @@ def summarise_history(logs: BlockLogs, metric: EventMetric, events: Events, pre_
 
 def _first_days(logs: BlockLogs, metric: EventMetric) -> Ints:
     """Return the day of each unit's first event of any kind in the metric's log, or 0 if its history has none."""
-    events, first_day = logs.history(metric.log, (), metric.delay), np.zeros(logs.units, dtype=np.int64)
+    events, first_day = logs.history(metric.log, (), metric.delay), np.zeros(logs.unit_count, dtype=np.int64)
     first = events.take(find_runs(events["row"])[0])
     first_day[first["row"]] = first["day"]
     return first_day

@@ -25,7 +25,7 @@ class Levels:
     def of(cls, engine: Engine, dataset: Dataset, metric: Metric) -> "Levels":
         """Choose the levels by the units' events from the day of exposure on. All arms count, so none is favoured."""
         log = dataset.tables[str(metric.events)]
-        label, key = log.labels[str(metric.by)], log.link(dataset.units)
+        label, key = log.labels[str(metric.by)], log.join_column(dataset.unit_table)
         units = f"(SELECT {key} AS unit_id, day AS exposed_day FROM {dataset.cohort.table}) AS units"
         rows = engine.rows(
             f"""SELECT {label}, {label_code_sql(label)}

@@ -19,7 +19,7 @@ from liftsift.tasks.aggregate.events.funnels import FunnelStep, complete_steps
 from liftsift.tasks.aggregate.events.pre_period import select_days, summarise_history
 from liftsift.tasks.aggregate.events.split_by_levels import Levels
 from liftsift.tasks.aggregate.quantiles import LinearisedQuantiles
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column
 from liftsift.timeline import DAY, LATEST
 
 TOTAL, PRE_PERIOD, HISTORY = "total", "pre-period", "history"
@@ -28,7 +28,7 @@ EVENT_COUNT, SINCE_EXPOSURE = "event count", "since exposure"
 # A funnel's step or a level of `by`. Its number is a third part of the entry's name.
 PART = "part"
 
-IS_ACTIVATED = apply(np.less, entry(ACTIVATION.time), LATEST)
+IS_ACTIVATED = apply(np.less, block_column(ACTIVATION.time), LATEST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,9 @@ class SparseColumn:
         return column if self.excluded is None else np.where(self.excluded, np.nan, column)
 
 
-def stored_total(*name: Hashable, drops_missing: bool = False) -> Value:
+def stored_total(*name: Hashable, drops_missing: bool = False) -> UnitValue:
     """Return a stored aggregate. A unit with no events gets zero or, with `drops_missing`, has no value."""
-    return apply(SparseColumn.to_dense, entry(name), drops_missing)
+    return apply(SparseColumn.to_dense, block_column(name), drops_missing)
 
 
 def add_activation(blocks: Blocks, step: FunnelStep) -> Blocks:
@@ -60,8 +60,8 @@ def add_activation(blocks: Blocks, step: FunnelStep) -> Blocks:
 
     def activate(block: Block) -> Block:
         logs = BlockLogs(block)
-        (first,) = complete_steps([step], {step.log.name: logs.after(*step)}, logs.units)
-        time, day, rows = np.full(logs.units, LATEST), np.full(logs.units, LATEST // DAY), first["row"]
+        (first,) = complete_steps([step], {step.log.name: logs.after(*step)}, logs.unit_count)
+        time, day, rows = np.full(logs.unit_count, LATEST), np.full(logs.unit_count, LATEST // DAY), first["row"]
         # An event that has only a date can be earlier in its day than the exposure.
         time[rows], day[rows] = np.maximum(first["time"], block[EXPOSURE.time][rows]), first["day"]
         return {ACTIVATION.time: time, ACTIVATION.day: day}
@@ -87,7 +87,7 @@ def add_totals(
             history = metric.in_history(logs)
         if name in quantiles:
             rows, counts = np.unique(events["row"], return_counts=True)
-            yield (EVENT_COUNT, name), SparseColumn.of(logs.units, (rows, counts.astype(float)))
+            yield (EVENT_COUNT, name), SparseColumn.of(logs.unit_count, (rows, counts.astype(float)))
             events, history = _replace_by_scores(quantiles[name], logs.block["arm"], events, history)
         yield (TOTAL, name), total_column(logs, metric, events, now)
         parts = steps
@@ -105,11 +105,11 @@ def add_totals(
             yield (HISTORY, name), summary
             yield (
                 (PRE_PERIOD, name),
-                SparseColumn.of(logs.units, (rows, summary.total[len(summary.total) - len(rows) :])),
+                SparseColumn.of(logs.unit_count, (rows, summary.total[len(summary.total) - len(rows) :])),
             )
         elif history:
             totals = metric.totals(select_days(metric, history, len(pre_period), pre_period))
-            yield (PRE_PERIOD, name), SparseColumn.of(logs.units, totals)
+            yield (PRE_PERIOD, name), SparseColumn.of(logs.unit_count, totals)
 
     def derive_all(block: Block) -> Block:
         logs = BlockLogs(block)
@@ -139,7 +139,7 @@ def total_column(logs: BlockLogs, metric: EventMetric, events: Events, now: Look
     """Return each unit's aggregate of some events. Units do not count before their onset, or with an open window."""
     has_every_unit = metric.window_end is None and metric.onset == EXPOSURE
     return SparseColumn.of(
-        logs.units, metric.totals(events), None if has_every_unit else metric.first_look(logs, now) > 0
+        logs.unit_count, metric.totals(events), None if has_every_unit else metric.first_look(logs, now) > 0
     )
 
 

@@ -16,8 +16,8 @@ from liftsift.stats.estimation.ramp_phase_weights import reweighted
 from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.unit_values import Value
-from liftsift.tasks.aggregate.units import Units, cluster_index
+from liftsift.tasks.aggregate.unit_values import UnitValue
+from liftsift.tasks.aggregate.units import UnitBlocks, cluster_index
 
 # Units are grouped by their pattern if there are at most so many patterns, with at most so many products in all.
 MAX_PATTERNS, MAX_PRODUCTS = 256, 1_000_000
@@ -38,7 +38,7 @@ class ArmMoments:
 
     @cached_property
     def arms(self) -> list[Moments]:
-        """Each variant's moments, control first. To compare two, take those of `against`."""
+        """Each variant's moments, control first. To compare two, take those of `reweighted_for`."""
         arms = self.phases.arms if self.phases else len(self.cells)
         return [reduce(Moments.merge, self.cells[arm::arms]) for arm in range(arms)]
 
@@ -50,7 +50,7 @@ class ArmMoments:
     def is_phased(self) -> bool:
         return len(self.cells) > len(self.arms)
 
-    def against(self, arm: int) -> list[Moments]:
+    def reweighted_for(self, arm: int) -> list[Moments]:
         """Return each variant's moments, with control and one arm weighted to the same mix of phases.
 
         If there are phases, the other arms are then empty.
@@ -96,7 +96,7 @@ class Patterns:
             group = group * levels + by.compute(block)
         return group
 
-    def series_shape(self, points: int, values: Sequence[Value]) -> SeriesShape:
+    def series_shape(self, points: int, values: Sequence[UnitValue]) -> SeriesShape:
         """Return the shape of a series that is given the layout's values in this order."""
         digits = dict(zip(self._levels, np.indices([*self._levels.values()]).reshape(-1, self.count), strict=True))
         members = np.ones((self.count, len(self.layout.populations)), dtype=bool)
@@ -111,7 +111,7 @@ class Patterns:
 class MomentsAccumulator:
     """Summarises blocks as a layout's moments. With `only`, it takes just the units for which that value is true."""
 
-    def __init__(self, layout: Layout, phases: Phases, only: Value | None = None) -> None:
+    def __init__(self, layout: Layout, phases: Phases, only: UnitValue | None = None) -> None:
         self._patterns, self._only = Patterns(layout, phases), only
         self._shape = self._patterns.series_shape(1, list(layout.values)) if self._patterns.are_few else None
 
@@ -145,7 +145,7 @@ class MomentsAccumulator:
         )
 
 
-def compute_moments(units: Units, layouts: Sequence[Layout], only: Value | None = None) -> list[ArmMoments]:
+def compute_moments(units: UnitBlocks, layouts: Sequence[Layout], only: UnitValue | None = None) -> list[ArmMoments]:
     """Return every layout's moments from one pass, over all units or `only` those for which a value is true."""
     accumulators = [MomentsAccumulator(layout, units.phases, only) for layout in layouts]
     summaries = units.summarise({accumulator: accumulator.summarise for accumulator in accumulators})

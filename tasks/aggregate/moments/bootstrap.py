@@ -13,12 +13,12 @@ from liftsift.stats.estimation.accumulators.aa_split_moments import add_products
 from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, compute_moments
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.units import Units, randomisation_key
+from liftsift.tasks.aggregate.units import UnitBlocks, randomisation_key
 
 DRAWS_PER_PASS, UNITS_PER_UPDATE, MAX_NUMBERS = 250, 8192, 50_000_000
 
 
-def resample(units: Units, spec: Spec, inputs: EstimatorInputs) -> list[ArmMoments]:
+def resample(units: UnitBlocks, spec: Spec, inputs: EstimatorInputs) -> list[ArmMoments]:
     """Return the moments for each draw of a metric's `bootstrap`, or none if variants are compared phase by phase."""
     if len(units.phases) > 1:
         return []

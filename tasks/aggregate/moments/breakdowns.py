@@ -9,12 +9,12 @@ from liftsift.stats.array_types import Floats
 from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.events.split_by_levels import Levels
 from liftsift.tasks.aggregate.events.unit_totals import PART, stored_total
-from liftsift.tasks.aggregate.metric_summaries import Summary
+from liftsift.tasks.aggregate.metric_summaries import MetricSummary
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, compute_moments
 from liftsift.tasks.aggregate.moments.column_layout import EVERYONE, Layout, MetricColumns, Population, population_of
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column
+from liftsift.tasks.aggregate.units import UnitBlocks
 
 
 @dataclass(frozen=True)
@@ -24,21 +24,21 @@ class BreakdownPart:
     metric: str
     key: int | str
     moments: ArmMoments
-    summary: Summary
+    summary: MetricSummary
 
 
-def layout_of_part(metric: str, value: Value | None = None, members: Population = EVERYONE) -> Layout:
+def layout_of_part(metric: str, value: UnitValue | None = None, members: Population = EVERYONE) -> Layout:
     """Return a layout whose only column is a part of a metric, for its unadjusted estimate."""
     layout = Layout()
-    layout.metrics[metric] = MetricColumns(layout.add_regression(members, value or entry(PART)))
+    layout.metrics[metric] = MetricColumns(layout.add_regression(members, value or block_column(PART)))
     return layout
 
 
 def compute_breakdowns(
-    units: Units, outcomes: Outcomes, estimator_inputs: Mapping[str, EstimatorInputs], levels: Mapping[str, Levels]
+    units: UnitBlocks, outcomes: Outcomes, estimator_inputs: Mapping[str, EstimatorInputs], levels: Mapping[str, Levels]
 ) -> list[BreakdownPart]:
     """Return the moments of every funnel step, and of every level in which any unit has something."""
-    values: dict[tuple[str, int | str], Value] = {}
+    values: dict[tuple[str, int | str], UnitValue] = {}
     for name, inputs in estimator_inputs.items():
         keys: Sequence[int | str] = levels[name].names if name in levels else range(1, len(inputs.metric.steps) + 1)
         for index, key in enumerate(keys):
@@ -53,7 +53,7 @@ def compute_breakdowns(
         layout_of_part(name, value, population_of(estimator_inputs[name].members)) for (name, _), value in kept.items()
     ]
     return [
-        BreakdownPart(name, key, moments, Summary.of(shapes[value]))
+        BreakdownPart(name, key, moments, MetricSummary.of(shapes[value]))
         for ((name, key), value), moments in zip(kept.items(), compute_moments(units, layouts), strict=True)
     ]
 

@@ -17,13 +17,13 @@ from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.events.block_events import BlockLogs, Onset
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric
-from liftsift.tasks.aggregate.metric_summaries import Summary
+from liftsift.tasks.aggregate.metric_summaries import MetricSummary
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
 from liftsift.tasks.aggregate.moments.breakdowns import BreakdownPart, layout_of_part
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.unit_values import apply, entry, only_where
-from liftsift.tasks.aggregate.units import Pending, Units, cluster_index
+from liftsift.tasks.aggregate.unit_values import apply, block_column, only_where
+from liftsift.tasks.aggregate.units import Pending, UnitBlocks, cluster_index
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import DAY, LATEST
 
@@ -47,11 +47,11 @@ class EarlyAndLatePeriods:
 
 @dataclass(frozen=True, eq=False)
 class _DailyValues:
-    """Summarises one metric on some `days` since exposure, of which half of the units have completed `common_days`."""
+    """Summarises one metric on some `days` since exposure. The median unit has completed `common_days` of them."""
 
     metric: EventMetric
     log_end: int
-    """The time up to which the log has whole days of events. With dates alone, it is a day."""
+    """The end of the log's last day of events. With dates alone, it is a day's number."""
     days: range
     common_days: int
     limits: tuple[float, float]
@@ -100,9 +100,9 @@ class _DailyValues:
         return rows.take(kept), day.take(kept), values.take(kept)
 
 
-def request_onsets(units: Units, metrics: Mapping[str, EventMetric]) -> Pending[dict[Onset, list[float]]]:
+def request_onsets(units: UnitBlocks, metrics: Mapping[str, EventMetric]) -> Pending[dict[Onset, list[float]]]:
     """Request the earliest and the median time from which units count, if any do."""
-    times = {metric.onset: entry(metric.onset.time) for metric in metrics.values()}
+    times = {metric.onset: block_column(metric.onset.time) for metric in metrics.values()}
     return units.request_quantiles(
         {
             key: (apply(only_where, apply(np.less, time, LATEST), time), Quantiles([0, 0.5]))
@@ -112,7 +112,7 @@ def request_onsets(units: Units, metrics: Mapping[str, EventMetric]) -> Pending[
 
 
 def request_by_days_since_exposure(
-    units: Units,
+    units: UnitBlocks,
     dataset: Dataset,
     onsets: Mapping[Onset, list[float]],
     outcomes: Outcomes,
@@ -146,7 +146,7 @@ def _plan(
     dataset: Dataset, onsets: Mapping[Onset, list[float]], outcomes: Outcomes, metrics: Mapping[str, EventMetric]
 ) -> Iterator[tuple[str, _DailyValues]]:
     spec, timeline = dataset.spec, dataset.timeline
-    log_ends = {name: dataset.reach(table) for name, table in dataset.logs.items()}
+    log_ends = {name: dataset.end_of_last_day(table) for name, table in dataset.logs.items()}
     for name, metric in metrics.items():
         has_daily_values = (
             metric.aggregate.daily_values and spec.metrics[name].takes_weights and not metric.drops_missing
@@ -182,15 +182,15 @@ def _total_periods(rows: Ints, day: Ints, values: Floats, cuts: list[int]) -> tu
     ]
 
 
-def _infer_summary(cells: list[Moments], *, is_binary: bool) -> Summary:
-    """Infer what moments can show of values of one sign: their least skewness, and the fewest that are not zero."""
+def _infer_summary(cells: list[Moments], *, is_binary: bool) -> MetricSummary:
+    """Approximate a summary from means and variances, with lower bounds on the skewness and the non-zero units."""
     parts = [(cell.count(0), float(cell.mean[0]), float(cell.products[0, 0])) for cell in cells if cell.count(0)]
     units = sum(count for count, _, _ in parts)
     mean = sum(count * own_mean for count, own_mean, _ in parts) / max(units, 1)
     is_constant = all(not squares and own_mean == parts[0][1] for _, own_mean, squares in parts)
     if is_constant or not mean:
-        return Summary(units, 0 if mean else units, 0, None, None, None, None, None)
+        return MetricSummary(units, 0 if mean else units, 0, None, None, None, None, None)
     variance = sum(max(squares, 0) + count * (own_mean - mean) ** 2 for count, own_mean, squares in parts) / units
     nonzero, cv = round(units * mean**2 / (variance + mean**2)), variance**0.5 / abs(mean)
     ones = nonzero if is_binary else 0
-    return Summary(units, units - nonzero, ones, None, None, cv - 1 / cv if cv > 1 or ones else 0, None, None)
+    return MetricSummary(units, units - nonzero, ones, None, None, cv - 1 / cv if cv > 1 or ones else 0, None, None)

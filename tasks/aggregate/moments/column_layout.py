@@ -12,13 +12,13 @@ from liftsift.stats.estimation.treatment_effects import Columns
 from liftsift.stats.variance_weighting.estimators import Scale
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate, regression_terms
 from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
-from liftsift.tasks.aggregate.unit_values import Value, apply, is_known
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, is_known
 
 
 class Subset(NamedTuple):
     """The units at one `level` of a value that numbers so many `levels` from 0. By default, where it is true."""
 
-    by: Value
+    by: UnitValue
     level: int = 1
     levels: int = 2
 
@@ -28,7 +28,7 @@ Population = tuple[Subset, ...]
 EVERYONE: Population = ()
 
 
-def population_of(members: Value | None) -> Population:
+def population_of(members: UnitValue | None) -> Population:
     return (Subset(members),) if members else EVERYONE
 
 
@@ -71,7 +71,7 @@ class Layout:
     """The columns of a set of moments. Each is a value over a population, and metrics may share some."""
 
     populations: dict[Population, int] = field(default_factory=dict)
-    values: dict[Value, int] = field(default_factory=dict)
+    values: dict[UnitValue, int] = field(default_factory=dict)
     columns: dict[tuple[int, int], int] = field(default_factory=dict)
     """The number of each column, by the numbers of its population and its value."""
     metrics: dict[str, MetricColumns] = field(default_factory=dict)
@@ -90,7 +90,7 @@ class Layout:
         return np.array([population for population, _ in self.columns], dtype=np.int64)
 
     @property
-    def column_values(self) -> list[Value]:
+    def column_values(self) -> list[UnitValue]:
         values = list(self.values)
         return [values[value] for _, value in self.columns]
 
@@ -124,7 +124,7 @@ class Layout:
         )
         return self
 
-    def add_balance(self, inputs: EstimatorInputs) -> "Layout":
+    def add_balance_columns(self, inputs: EstimatorInputs) -> "Layout":
         """Add the columns that show whether the arms are alike in a metric's covariates and in which units count."""
         for covariate in (*(inputs.covariates or ()), *(inputs.poststrata.indicators if inputs.poststrata else ())):
             self.covariates[covariate.description] = self.add_column(EVERYONE, covariate.bulk)
@@ -143,10 +143,10 @@ class Layout:
     def add_regression(
         self,
         population: Population,
-        outcome: Value,
-        denominator: Value | None = None,
-        covariates: Sequence[Value] = (),
-        shared: Sequence[Value] = (),
+        outcome: UnitValue,
+        denominator: UnitValue | None = None,
+        covariates: Sequence[UnitValue] = (),
+        shared: Sequence[UnitValue] = (),
     ) -> Columns:
         return Columns(
             outcome=self.add_column(population, outcome),
@@ -155,7 +155,7 @@ class Layout:
             shared=tuple(self.add_column(population, covariate) for covariate in shared),
         )
 
-    def add_column(self, population: Population, value: Value) -> int:
+    def add_column(self, population: Population, value: UnitValue) -> int:
         """Return the number of a column, which is added unless it is there already."""
         pair = (
             self.populations.setdefault(population, len(self.populations)),
@@ -163,15 +163,15 @@ class Layout:
         )
         return self.columns.setdefault(pair, len(self.columns))
 
-    def of_everyone(self, name: str) -> int:
-        """Return a column that every unit has, once that metric's balance is added."""
+    def column_of_all_units(self, name: str) -> int:
+        """Return a column whose count is that of all exposed units. Call `add_balance_columns` first."""
         if self.activation is not None:
             return self.activation
         return self.presence.get(name, self.metrics[name].plain.outcome)
 
     def _add_weighted(self, inputs: EstimatorInputs, overall: Columns) -> WeightedColumns | None:
         plan, metric, members = inputs.weighting, inputs.metric, population_of(inputs.members)
-        if plan is None or plan.fallback:
+        if plan is None or plan.skip_reason:
             return None
         covariates, shared = regression_terms((inputs.covariates or []) if plan.weight else inputs.covariates_in_strata)
         covariates, shared = ([*covariates, *filter(None, [plan.forecast])], shared) if metric.adjust else ([], [])

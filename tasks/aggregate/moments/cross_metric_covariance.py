@@ -14,8 +14,8 @@ from liftsift.stats.estimation.effect_correlation import bucket_products
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, compute_moments
 from liftsift.tasks.aggregate.moments.column_layout import Layout
-from liftsift.tasks.aggregate.unit_values import apply, entry
-from liftsift.tasks.aggregate.units import Units, randomisation_key
+from liftsift.tasks.aggregate.unit_values import apply, block_column
+from liftsift.tasks.aggregate.units import UnitBlocks, randomisation_key
 
 BUCKETS = 1000
 
@@ -47,16 +47,16 @@ class CrossMetricCovariance:
         return np.asarray(weights[:, :, None] * mapped).reshape(len(self.products), -1)
 
 
-def from_control(units: Units, layout: Layout) -> CrossMetricCovariance:
+def from_control(units: UnitBlocks, layout: Layout) -> CrossMetricCovariance:
     """Let control's products stand for every cell's, in proportion to its size."""
-    (joint,) = compute_moments(units, [layout], only=apply(np.equal, entry("arm"), 0))
+    (joint,) = compute_moments(units, [layout], only=apply(np.equal, block_column("arm"), 0))
     control, sizes = np.sum(CrossMetricCovariance.exact(joint).products, axis=0), units.phases.sizes
     return CrossMetricCovariance(
         layout, [control * size / max(sizes[:, 0].sum(), 1) for size in sizes.flat], units.phases
     )
 
 
-def from_buckets(units: Units, layout: Layout, seed: int) -> CrossMetricCovariance:
+def from_buckets(units: UnitBlocks, layout: Layout, seed: int) -> CrossMetricCovariance:
     """Estimate the products from the totals of random buckets of units. A cluster's units share a bucket."""
     phases, size = units.phases, units.phases.cells * BUCKETS
     query = f"SELECT {as_text(stable_hash('c0', str(seed)))} % {BUCKETS} FROM given"

@@ -17,7 +17,7 @@ from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, Patterns
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.outcomes import Outcomes
-from liftsift.tasks.aggregate.units import Pending, Units, cluster_index
+from liftsift.tasks.aggregate.units import Pending, UnitBlocks, cluster_index
 from liftsift.tasks.ingest import Dataset
 from liftsift.timeline import Timeline, to_microseconds
 
@@ -32,7 +32,7 @@ def has_trend(spec: Spec, name: str) -> bool:
 
 def choose_trend_days(dataset: Dataset) -> list[int]:
     """Return the days from the first exposure to the last on which anything but an outlier changed, thinned if many."""
-    timeline, exposures, marks = dataset.timeline, dataset.cohort.extent, dataset.event_days
+    timeline, exposures, marks = dataset.timeline, dataset.cohort.coverage, dataset.event_days
     if exposures:
         metrics = [metric for metric in dataset.spec.metrics.values() if metric.window]
         longest = max([0, *(to_microseconds(metric.delay) + to_microseconds(metric.window) for metric in metrics)])
@@ -44,7 +44,7 @@ def choose_trend_days(dataset: Dataset) -> list[int]:
 
 
 def request_trend(
-    units: Units,
+    units: UnitBlocks,
     timeline: Timeline,
     days: list[int],
     outcomes: Outcomes,
@@ -128,7 +128,7 @@ class _Trend:
         for metric in self._totals.values():
             if metric.drops_missing:
                 own = metric.counted(logs)
-                first, entry = own.take(find_runs(own["row"])[0]), np.full(logs.units, self._points)
+                first, entry = own.take(find_runs(own["row"])[0]), np.full(logs.unit_count, self._points)
                 entry[first["row"]] = looks.first_including(first)
                 entries.append(entry)
         return np.minimum(reduce(np.maximum, entries), self._points)
@@ -148,8 +148,8 @@ class _Trend:
     def _nonzero_without_events(self, logs: BlockLogs) -> Ints:
         """Return the units whose changing values are not zero before their first event, as under a floor."""
         zeros, rows = (
-            dict.fromkeys(self._totals, np.zeros(logs.units)),
-            logs.shared(np.arange, lambda: np.arange(logs.units)),
+            dict.fromkeys(self._totals, np.zeros(logs.unit_count)),
+            logs.shared(np.arange, lambda: np.arange(logs.unit_count)),
         )
         return np.flatnonzero(
             reduce(np.logical_or, (value.compute_with(zeros, logs.block, rows) != 0 for value in self._changing))

@@ -16,17 +16,17 @@ from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.accumulators.range_and_skewness import Shape
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments, MomentsAccumulator, compute_moments
 from liftsift.tasks.aggregate.moments.column_layout import EVERYONE, Layout
-from liftsift.tasks.aggregate.unit_values import Value
-from liftsift.tasks.aggregate.units import Units, summarise_shape
+from liftsift.tasks.aggregate.unit_values import UnitValue
+from liftsift.tasks.aggregate.units import UnitBlocks, summarise_shape
 
 MAX_SAMPLED_UNITS, MAX_SAMPLED_VALUES = 50_000, 10_000_000
 
 
 @dataclass(frozen=True)
 class FirstPass:
-    units: Units
-    shapes: dict[Value, Shape]
-    samples: dict[Value, Floats] = field(default_factory=dict)
+    units: UnitBlocks
+    shapes: dict[UnitValue, Shape]
+    samples: dict[UnitValue, Floats] = field(default_factory=dict)
     moments: ArmMoments | None = None
     """The moments of all the values over all units."""
 
@@ -45,7 +45,7 @@ class FirstPass:
         ]
 
 
-def take_first_pass(units: Units, values: Iterable[Value]) -> FirstPass:
+def take_first_pass(units: UnitBlocks, values: Iterable[UnitValue]) -> FirstPass:
     if not units.blocks.is_streamed:
         return FirstPass(units, units.shapes(values))
     layout = Layout()
@@ -55,7 +55,7 @@ def take_first_pass(units: Units, values: Iterable[Value]) -> FirstPass:
     # An odd step does not fall in line with rows that alternate between variants.
     step = units.count // min(MAX_SAMPLED_UNITS, MAX_SAMPLED_VALUES // len(layout.values)) | 1
 
-    def sample(value: Value, block: Block) -> tuple[Floats]:
+    def sample(value: UnitValue, block: Block) -> tuple[Floats]:
         return (value.compute(block)[step // 2 :: step].astype(float),)
 
     summarisers: dict[object, Callable[[Block], Any]] = {ArmMoments: accumulator.summarise}

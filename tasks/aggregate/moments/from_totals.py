@@ -11,12 +11,12 @@ from liftsift.stats.estimation.accumulators.additive_totals import Sums
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.tasks.aggregate.adjustment.estimator_inputs import EstimatorInputs
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
-from liftsift.tasks.aggregate.metric_summaries import Summary
+from liftsift.tasks.aggregate.metric_summaries import MetricSummary
 from liftsift.tasks.aggregate.moments.arm_moments import ArmMoments
 from liftsift.tasks.aggregate.moments.column_layout import Layout
 from liftsift.tasks.aggregate.moments.cross_metric_covariance import CrossMetricCovariance
 from liftsift.tasks.aggregate.moments.daily_trend import choose_trend_days
-from liftsift.tasks.aggregate.unit_values import apply, entry, is_known
+from liftsift.tasks.aggregate.unit_values import apply, block_column, is_known
 from liftsift.tasks.ingest.totals.read_totals import Totals
 
 
@@ -31,7 +31,7 @@ class MetricTotals:
 
     @classmethod
     def of(cls, totals: Totals, name: str) -> "MetricTotals":
-        outcome, phases = entry(name), phases_of(totals.cohort.entries)
+        outcome, phases = block_column(name), phases_of(totals.cohort.entries)
         own, everyone = (_by_entry(totals, units) for units in (totals.sums[name].units, totals.entered))
         without_value = np.add.reduceat(everyone - own, phases.starts)
         if (without_value < 0).any():
@@ -39,7 +39,7 @@ class MetricTotals:
             phases = replace(phases, entries=replace(phases.entries, counts=np.maximum(own, 0)))
         members = apply(is_known, outcome) if without_value.any() and without_value.min() >= 0 else None
         inputs = EstimatorInputs(name, totals.spec.metrics[name], outcome, members=members)
-        return cls(totals, inputs, Layout().add_metric(inputs, weighted=False).add_balance(inputs), phases)
+        return cls(totals, inputs, Layout().add_metric(inputs, weighted=False).add_balance_columns(inputs), phases)
 
     @property
     def sums(self) -> Sums:
@@ -53,13 +53,13 @@ class MetricTotals:
         cells = [cell for start, end in pairwise(edges) for cell in self._arms(slice(start, end))]
         return ArmMoments(self.layout, cells, self.phases if day is None else self.phases.through(day))
 
-    def summary(self, now: ArmMoments) -> Summary:
+    def summary(self, now: ArmMoments) -> MetricSummary:
         units, mean, squares = now.pooled.count(0), float(now.pooled.mean[0]), float(now.pooled.products[0, 0])
         skewness = self.sums.skewness(mean, squares / units) if units else None
         if not (units and self.sums.is_proportion):
-            return Summary(units, 0, 0, None, None, skewness, None, None)
+            return MetricSummary(units, 0, 0, None, None, skewness, None, None)
         ones = round(units * mean)
-        return Summary(units, units - ones, ones, float(ones == units), float(ones > 0), skewness, None, None)
+        return MetricSummary(units, units - ones, ones, float(ones == units), float(ones > 0), skewness, None, None)
 
     def _arms(self, times: slice) -> list[Moments]:
         population, kept = self.layout.population, slice(len(self.layout.columns))

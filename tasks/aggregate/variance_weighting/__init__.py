@@ -14,8 +14,8 @@ from liftsift.stats.variance_weighting.backtest import merge_small_strata
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
 from liftsift.tasks.aggregate.adjustment.stratum_sizes import request_stratum_sizes
 from liftsift.tasks.aggregate.events.pre_period import ACTIVE
-from liftsift.tasks.aggregate.unit_values import Value, apply, nonzero_values, only_where
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, nonzero_values, only_where
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.aggregate.variance_weighting.backtest import Backtest
 from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import MIN_UNITS_PER_CELL, Sample
 from liftsift.tasks.aggregate.variance_weighting.predicted_variances import (
@@ -31,30 +31,30 @@ __all__ = ["Weighting", "plan_weighting"]
 
 @dataclass(frozen=True)
 class Weighting:
-    """One metric's plan for variance weighting, or a `fallback` that says why it has none.
+    """One metric's plan for variance weighting, or a `skip_reason` that says why it has none.
 
     Each unit has either a `stratum`, one of so many `strata`, or a `weight` of its own. `quantiles` is the number of
     strata that was asked for, and `cv` the coefficient of variation of the predicted variances.
     """
 
-    fallback: str | None = None
+    skip_reason: str | None = None
     model: str | None = None
     quantiles: int | None = None
     cv: float | None = None
     strata: int = 0
-    stratum: Value | None = None
-    weight: Value | None = None
-    forecast: Value | None = None
+    stratum: UnitValue | None = None
+    weight: UnitValue | None = None
+    forecast: UnitValue | None = None
     backtest: Backtest | None = None
     notes: tuple[str, ...] = ()
 
 
 def plan_weighting(
-    units: Units,
+    units: UnitBlocks,
     spec: Spec,
     table: Table,
     samples: Mapping[str, Sample],
-    members: Mapping[str, Value | None],
+    members: Mapping[str, UnitValue | None],
     pre_period_covariates: Mapping[str, list[Covariate]],
     arm_proportion: float,
 ) -> dict[str, Weighting]:
@@ -91,15 +91,15 @@ def plan_weighting(
 
 
 def _weight_by_predictions(
-    units: Units,
+    units: UnitBlocks,
     spec: Spec,
     predictions: Mapping[str, Prediction],
-    members: Mapping[str, Value | None],
+    members: Mapping[str, UnitValue | None],
     arm_proportion: float,
 ) -> dict[str, Weighting]:
     """Turn predicted variances into weights by unit, or strata: new units, dormant units, and quantiles of the rest."""
 
-    def of_members(name: str, value: Value) -> Value:
+    def of_members(name: str, value: UnitValue) -> UnitValue:
         by_unit, own_members = predictions[name].by_unit(value), members[name]
         return apply(only_where, own_members, by_unit) if own_members else by_unit
 
@@ -121,7 +121,7 @@ def _weight_by_predictions(
         )
         if not floor:
             plans[name] = replace(
-                plan, fallback="No unit in this metric has a variance from before exposure to weight by."
+                plan, skip_reason="No unit in this metric has a variance from before exposure to weight by."
             )
             continue
         plans[name] = replace(plan, cv=(shape.squares / shape.count) ** 0.5 / shape.mean, forecast=prediction.forecast)
@@ -146,12 +146,12 @@ def _weight_by_predictions(
     return plans
 
 
-def _with_strata(plan: Weighting, stratum: Value, strata: int, before_merging: int, clustered: bool) -> Weighting:
+def _with_strata(plan: Weighting, stratum: UnitValue, strata: int, before_merging: int, clustered: bool) -> Weighting:
     enough = f"{MIN_UNITS_PER_CELL} {'clusters' if clustered else 'units'}"
     if strata < 2:
         return replace(
             plan,
-            fallback=f"Variance weighting needs two strata with at least {enough} in every variant, "
+            skip_reason=f"Variance weighting needs two strata with at least {enough} in every variant, "
             "and there are fewer.",
         )
     note = f"Strata with fewer than {enough} in some variant were merged with their neighbours."

@@ -13,8 +13,8 @@ from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric
 from liftsift.tasks.aggregate.events.pre_period import ACTIVE, History, summarise_history
 from liftsift.tasks.aggregate.events.unit_totals import HISTORY
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry
-from liftsift.tasks.aggregate.units import Pending, Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column
+from liftsift.tasks.aggregate.units import Pending, UnitBlocks
 
 SAMPLE_UNITS = 50_000
 # A backtest predicts the last third of the pre-period from the rest, and a variance needs two days.
@@ -41,16 +41,16 @@ class Sample:
     """The most strata that the active units in the whole experiment are enough for."""
 
 
-def history_of(name: str, field: str) -> Value:
+def history_of(name: str, field: str) -> UnitValue:
     """Return a field of a metric's `History`."""
-    return apply(getattr, entry((HISTORY, name)), field)
+    return apply(getattr, block_column((HISTORY, name)), field)
 
 
 def request_samples(
-    units: Units,
+    units: UnitBlocks,
     spec: Spec,
     metrics: Mapping[str, EventMetric],
-    members: Mapping[str, Value | None],
+    members: Mapping[str, UnitValue | None],
     arm_proportion: float,
 ) -> Pending[dict[str, Sample]]:
     """Request a sample for each metric that is weighted by its history, if any unit's daily values vary in that.

@@ -13,8 +13,8 @@ from liftsift.stats.estimation.quantile_ranks import Quantiles
 from liftsift.tasks.aggregate.adjustment.covariates import Covariate
 from liftsift.tasks.aggregate.events.pre_period import ACTIVE, DORMANT, NEW, History
 from liftsift.tasks.aggregate.events.unit_totals import HISTORY, PRE_PERIOD, SparseColumn
-from liftsift.tasks.aggregate.unit_values import Value, apply, entry, nonzero_values
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column, nonzero_values
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.aggregate.variance_weighting.backtest import Backtest, run_backtest
 from liftsift.tasks.aggregate.variance_weighting.pre_period_sample import MIN_BACKTEST_DAYS, Sample, history_of
 from liftsift.tasks.aggregate.variance_weighting.variance_models import Learned, Predictor, fit_own_history
@@ -31,27 +31,27 @@ class Prediction:
     """
 
     model: str
-    state: Value
-    mean: Value | float
-    variance: Value
+    state: UnitValue
+    mean: UnitValue | float
+    variance: UnitValue
     quantiles: int | None
     """The number of strata to make of the active units."""
-    profile: Value | None = None
-    forecast: Value | None = None
+    profile: UnitValue | None = None
+    forecast: UnitValue | None = None
     """Where there is a backtest, the learned model's mean for each unit, which serves as one more covariate."""
     backtest: Backtest | None = None
     notes: tuple[str, ...] = ()
 
-    def by_unit(self, value: Value) -> Value:
+    def by_unit(self, value: UnitValue) -> UnitValue:
         return apply(np.take, value, self.profile) if self.profile else value
 
 
-def predict_from_columns(units: Units, table: Table, metrics: Mapping[str, Metric]) -> dict[str, Prediction | str]:
+def predict_from_columns(units: UnitBlocks, table: Table, metrics: Mapping[str, Metric]) -> dict[str, Prediction | str]:
     """Return a prediction from each metric's `variance` column, or the reason why there is none.
 
     A unit with no variance is taken as new, and one with a variance of zero as dormant. Both get the median variance.
     """
-    columns = {name: entry(table.numbers[str(metric.variance)]) for name, metric in metrics.items()}
+    columns = {name: block_column(table.numbers[str(metric.variance)]) for name, metric in metrics.items()}
     shapes = units.request_shapes(columns.values())
     medians = units.quantiles(
         {name: (apply(nonzero_values, own), Quantiles([0.5], interpolate=True)) for name, own in columns.items()}
@@ -96,7 +96,7 @@ def predict_from_history(name: str, metric: Metric, sample: Sample, covariates: 
         predictors: tuple[Predictor, Predictor] = learned_mean, Learned.fit(split, "variance")
     else:
         predictors = fit_own_history(whole, split, shrunk=model == "shrunk")
-    history = entry((HISTORY, name))
+    history = block_column((HISTORY, name))
     mean, variance = (apply(_predict, predictor, history) for predictor in predictors)
     state, profile = history_of(name, "state"), history_of(name, "profile")
     forecast = (

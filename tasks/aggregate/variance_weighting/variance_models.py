@@ -64,7 +64,10 @@ def fit_own_history(history: History, split: SplitHistory | None, *, shrunk: boo
 
 
 def predict_later_days(model: ModelName, split: SplitHistory) -> list[Floats]:
-    """Predict each sampled unit's later mean and variance from its earlier days. A learned model does not see it."""
+    """Predict each sampled unit's later mean and variance from its earlier days.
+
+    The learned model is cross-fitted, so that no unit is predicted by a model that was trained on it.
+    """
     earlier, later = split.earlier, split.later
     if model == "learned":
         features, targets = earlier.features, (later.mean, later.variance)

@@ -14,8 +14,8 @@ from liftsift.stats.bayes.forests import Features, Keys
 from liftsift.stats.estimation.ramp_phase_weights import thinning_proportions
 from liftsift.tasks.aggregate import Aggregates
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
-from liftsift.tasks.aggregate.unit_values import Value, entry, is_known
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.unit_values import UnitValue, block_column, is_known
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.explore.adjusted_outcome import adjusted_outcome
 from liftsift.tasks.explore.factor_encoding import tree_features
 from liftsift.tasks.explore.segment_levels import SegmentLevels
@@ -66,10 +66,10 @@ def sample_units(
     units, keys = np.vstack([np.empty((0, 4), dtype=np.int64), *chosen]).T[:2]
     order = np.argsort(units)
     values = [
-        entry("arm"),
+        block_column("arm"),
         adjusted_outcome(spec, aggregates, metric),
         inputs.outcome,
-        tree_features(terms, dataset.units),
+        tree_features(terms, dataset.unit_table),
     ]
     places, arms, outcome, raw_outcome, features, *level_indices = _collect(
         aggregates.units, units[order], [*values, *(factor.index for factor in levels)]
@@ -87,7 +87,7 @@ def sample_units(
     )
 
 
-def _list_members(units: Units, outcome: Value, arm: int) -> str:
+def _list_members(units: UnitBlocks, outcome: UnitValue, arm: int) -> str:
     """Return a table of the units of control and `arm` that have an outcome, with that as `y` and their `cell`."""
     cell = units.phases.cell
 
@@ -99,7 +99,7 @@ def _list_members(units: Units, outcome: Value, arm: int) -> str:
     return units.blocks.to_table(tabulate, pa.schema({"member": pa.int64(), "y": pa.float64(), "cell": pa.int64()}))
 
 
-def _collect(units: Units, numbers: Ints, values: list[Value]) -> list[np.ndarray]:
+def _collect(units: UnitBlocks, numbers: Ints, values: list[UnitValue]) -> list[np.ndarray]:
     """Return some values of the units with these sorted numbers. The first array has each one's place among those."""
 
     def collect(block: Block) -> list[tuple[np.ndarray]]:
@@ -124,7 +124,7 @@ def _select_keys(dataset: Dataset, members: str) -> exp.Select:
 
     A unit with no id is hashed by its values. Units that are identical in all of them can swap keys to no effect.
     """
-    table, spec, units = dataset.units, dataset.spec, "unit, cluster_number"
+    table, spec, units = dataset.unit_table, dataset.spec, "unit, cluster_number"
     rows = exp.select("*").from_(dataset.cohort.table).join(members, on="unit = member").subquery("members")
     if spec.units.id:
         hashed = select({"unit_hash": stable_hash("id")}, keep=f"{units}, cell").from_(rows)

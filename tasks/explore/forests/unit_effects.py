@@ -33,7 +33,7 @@ def export_unit_effects(engine: Engine, dataset: Dataset, forests: list[FittedFo
 
     Units with no id are identified by their factors' values. On Spark, the file holds a bounded sample of the units.
     """
-    table, spec = dataset.units, dataset.spec
+    table, spec = dataset.unit_table, dataset.spec
     identifiers: dict[str, Sql] = {"id": "id"}
     if not spec.units.id:
         identifiers = {

@@ -10,7 +10,7 @@ from liftsift.errors import InputError, suggest_name
 from liftsift.formatting import escape_control_characters, normalize_name, pluralize, quote
 from liftsift.spec.parsing.nested_column_paths import candidate_roots, join_path
 from liftsift.tasks.ingest import values
-from liftsift.tasks.ingest.columns.nested_fields import Part
+from liftsift.tasks.ingest.columns.nested_fields import NestedField
 from liftsift.tasks.ingest.columns.probe_source import Probe
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.values.source_column import Column, column_of
@@ -26,7 +26,7 @@ class ColumnBuilder:
 
     def __init__(self, engine: Engine, scan: Scan) -> None:
         self.engine, self.opened, self._scan = engine, scan, scan
-        self._probe, self._parts = Probe(engine, scan), dict[tuple[str, ...], Part | None]()
+        self._probe, self._parts = Probe(engine, scan), dict[tuple[str, ...], NestedField | None]()
         self._pending: dict[str, exp.Expr] = {}
         self._read: dict[str, None] = {}
         self._checked: set[str] = set()
@@ -108,14 +108,14 @@ class ColumnBuilder:
         first, *others = (sql(column.sql) if is_timed else read(column) for column in found)
         return self.add(exp.Coalesce(this=first, expressions=others))
 
-    def part(self, root: str, *steps: str) -> Part | None:
+    def part(self, root: str, *steps: str) -> NestedField | None:
         if (root, *steps) not in self._parts:
             if steps:
                 above = self.part(root, *steps[:-1])
                 self._parts[root, *steps] = above and above.at(steps[-1])
             else:
                 value = sql(self._own(root, root).sql)
-                self._parts[root,] = Part(self._probe, value, self._probe.types(select({"x": value}))["x"])
+                self._parts[root,] = NestedField(self._probe, value, self._probe.types(select({"x": value}))["x"])
         return self._parts[root, *steps]
 
     def steps_from(self, path: str) -> list[str]:

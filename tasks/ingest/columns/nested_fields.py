@@ -20,7 +20,7 @@ _ENTRY = exp.to_identifier("entry")
 
 
 @dataclass(frozen=True)
-class Part:
+class NestedField:
     """A column, or something within one, with DuckDB's name for its `type`. Text may hold JSON.
 
     It `is_numeral` if any numbers in its text were written by a program.
@@ -31,7 +31,7 @@ class Part:
     type: str
     is_numeral: bool = False
 
-    def at(self, step: str) -> "Part | None":
+    def at(self, step: str) -> "NestedField | None":
         """Return the part one step further in, or None if no row can have it.
 
         A list takes one of its keys, or an index from 0.
@@ -42,9 +42,17 @@ class Part:
                 if step in self.fields
                 else next((n for n in self.fields if normalize_name(n) == normalize_name(step)), None)
             )
-            return None if name is None else self._part(_field(self.value, name, self.type), self.fields[name])
+            return (
+                None
+                if name is None
+                else NestedField(self.probe, _field(self.value, name, self.type), self.fields[name])
+            )
         if not self.entries:
-            return self._part(_field(self.value, step, TEXT), TEXT) if isinstance(self._example, dict) else None
+            return (
+                NestedField(self.probe, _field(self.value, step, TEXT), TEXT)
+                if isinstance(self._example, dict)
+                else None
+            )
         if self.entries.key:
             return self.entries.named(step)
         return self.entries.at_position(int(step)) if step.isdecimal() else self.entries.only(step)
@@ -58,13 +66,13 @@ class Part:
         keys = sql("TRY(json_keys($x))", x=self.value)
         return self._distinct(keys) if isinstance(self._example, dict) else []
 
-    def plain(self) -> "Part":
+    def plain(self) -> "NestedField":
         """Return the part with any typed slots reduced to their one value."""
         names = self.fields or (self._example if isinstance(self._example, dict) else {})
         if not names.keys() & {*SLOTS}:
             return self
         slots = [exp.cast(part.value, TEXT) for slot in SLOTS if (part := self.at(slot))]
-        return Part(self.probe, exp.Coalesce(this=slots[0], expressions=slots[1:]), TEXT, is_numeral=True)
+        return NestedField(self.probe, exp.Coalesce(this=slots[0], expressions=slots[1:]), TEXT, is_numeral=True)
 
     @property
     def is_certain(self) -> bool:
@@ -97,9 +105,6 @@ class Part:
                 return json.loads(text)
         return None
 
-    def _part(self, value: exp.Expr, kind: str) -> "Part":
-        return Part(self.probe, value, kind)
-
     def _distinct(self, keys: exp.Expr) -> list[str]:
         query = "SELECT DISTINCT k FROM ($rows) AS keys WHERE k <> '' ORDER BY k LIMIT $most"
         rows = select({"k": sql("unnest($keys)", keys=keys)}).from_(self.probe.view)
@@ -110,11 +115,11 @@ class Part:
 class _Entries:
     """The entries of a list, a map or a JSON array."""
 
-    owner: Part
+    owner: NestedField
     listed: exp.Expr
 
     @cached_property
-    def first(self) -> Part:
+    def first(self) -> NestedField:
         return self.at_position(0)
 
     @cached_property
@@ -126,19 +131,19 @@ class _Entries:
     def keys(self) -> exp.Expr:
         return sql("list_transform($all, lambda entry: $key)", all=self.listed, key=self._entry_key)
 
-    def named(self, key: str) -> Part | None:
+    def named(self, key: str) -> NestedField | None:
         found = sql("list_filter($all, lambda entry: $own = $key)", all=self.listed, own=self._entry_key, key=key)
-        entry = Part(self.owner.probe, _call("list_extract", found, 1), self.first.type)
+        entry = NestedField(self.owner.probe, _call("list_extract", found, 1), self.first.type)
         if self.key not in KEYS:
             return entry
         value = _field(entry.value, "value", entry.type)
-        return Part(self.owner.probe, value, self.first.fields.get("value", TEXT)).plain()
+        return NestedField(self.owner.probe, value, self.first.fields.get("value", TEXT)).plain()
 
-    def at_position(self, place: int) -> Part:
+    def at_position(self, place: int) -> NestedField:
         value = _call("list_extract", self.listed, min(place + 1, 2**31))
-        return Part(self.owner.probe, value, self.owner.probe.types(select({"x": value}))["x"])
+        return NestedField(self.owner.probe, value, self.owner.probe.types(select({"x": value}))["x"])
 
-    def only(self, step: str) -> Part | None:
+    def only(self, step: str) -> NestedField | None:
         """Take a step into a list's first entry, or return None if some row's list has a second."""
         has_more = self.owner.probe.has(sql("len($all) > 1", all=self.listed))
         return None if has_more else self.first.at(step)

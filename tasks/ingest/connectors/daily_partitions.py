@@ -41,7 +41,7 @@ def read_partitions(
 ) -> Iterator[pa.RecordBatch]:
     """Bring the partitions up to date in `folder`, and return their rows.
 
-    A partition is not checked if it was since the cache was opened, or since it settled.
+    A partition's checksum is skipped if it was verified since the cache was opened, or after `settled_after` passed.
     """
     paths = {partition: folder / f"partition-{number}.parquet" for number, partition in enumerate(partitions)}
     with cache.locked(table.key):

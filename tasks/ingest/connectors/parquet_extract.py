@@ -25,7 +25,7 @@ class Extract:
     version: str | None = None
     warnings: list[str] = field(default_factory=list)
     earlier_version: str | None = None
-    """A file within the source's folder that has the table's rows, if its last commit, which removed some, failed."""
+    """If the last commit removed rows and may have failed, the file in the table's folder for the version before."""
 
 
 def write(path: Path, types: list[pa.DataType], batches: Iterable[list[pa.Array]]) -> None:

@@ -71,7 +71,7 @@ class PartitionFilter:
         if period is None or not EARLIEST < period[0] <= period[1] < LATEST:
             return None
         # A period of impossible times is read, so that the checks can count them.
-        if period[1] < self.span.ancient or period[0] > self.span.future:
+        if period[1] < self.span.earliest_plausible or period[0] > self.span.latest_plausible:
             return None
         if self.span.since is not None and period[1] + MARGIN <= self.span.since:
             return "before"
@@ -144,5 +144,5 @@ def _period(statistics: pq.Statistics | None) -> Period | None:
 
 
 def _instant(value: date) -> int:
-    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
-    return int((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() * 1e6)
+    timestamp = value if isinstance(value, datetime) else datetime.combine(value, time())
+    return int((timestamp if timestamp.tzinfo else timestamp.replace(tzinfo=UTC)).timestamp() * 1e6)

@@ -157,7 +157,7 @@ def _find_days_to_skip(span: Span) -> list[tuple[str, int, int]]:
 
     They are limited to the years in which seconds, milliseconds and finer counts can be told apart.
     """
-    stretches = (("before", span.ancient, span.since), ("after", span.until, span.future))
+    stretches = (("before", span.earliest_plausible, span.since), ("after", span.until, span.latest_plausible))
     days = [
         (side, max(-(-(since + MARGIN) // DAY), FIRST_DAY + 1), min((until - MARGIN) // DAY, LAST_DAY))
         for side, since, until in stretches

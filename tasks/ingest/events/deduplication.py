@@ -21,7 +21,7 @@ def remove_duplicates(engine: Engine, table: Table, keys: list[str]) -> Table:
         f"SELECT key_hash AS repeated FROM {hashed} WHERE key_hash IS NOT NULL GROUP BY key_hash HAVING count(*) > 1"
     )
     ties = [
-        "moment",
+        "time_us",
         "id",
         "variant",
         *table.numbers.values(),

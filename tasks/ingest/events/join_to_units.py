@@ -67,15 +67,15 @@ def join_to_units(
     """Return the blocks with their events within the span, the log with its `counts`, and a summary of those events."""
     kept: dict[str, Sql] = {name: name for name in (*log.value_columns, *log.diagnostic_columns.declared_for_blocks)}
     kept |= {label: label_code_sql(label) for label in log.labels.values()}
-    kept |= {"id_key": log.id_key} | ({"moment": "moment"} if log.times else {})
+    kept |= {"id_key": log.id_key} | ({"time_us": "time_us"} if log.is_timed else {})
     kept |= {"day": "day"} if log.date_only else {}
-    # The id's key takes the place of the counter's column for missing ids.
+    # `id_key` replaces the counter's column of that name. Both are NULL exactly where the id is missing.
     query, key = select(counter.columns | kept).from_(log.name), "id_key"
-    if cohort.clusters or log.input.rows > MAX_EVENTS_PER_UNIT * sum(cohort.units):
-        link, key = log.link(units), "block_key"
+    if cohort.clusters or log.input.rows > MAX_EVENTS_PER_UNIT * sum(cohort.arm_sizes):
+        link, key = log.join_column(units), "block_key"
         keys = select({"unit_id": link, key: "cluster_number" if cohort.clusters else units.id_key}).from_(cohort.table)
         query = query.select(key).join(keys.subquery("units"), on=f"{link} = unit_id", join_type="left")
-    name, real_times = log.input.source, span if log.times else None
+    name, real_times = log.input.source, span if log.is_timed else None
 
     def attach(block: Block, rows: pa.Table) -> tuple[Block, list[Any]]:
         events, summary = _sort_events(block, rows, span)
@@ -89,9 +89,9 @@ def join_to_units(
 
 def _sort_events(block: Block, rows: pa.Table, span: Span) -> tuple[BlockEvents, CohortEvents]:
     """Keep the rows of a block's units that are within the span, and sort them."""
-    units, is_timed = len(block["arm"]), "moment" in rows.column_names
+    units, is_timed = len(block["arm"]), "time_us" in rows.column_names
     row = to_numpy(pc.index_in(rows["id_key"], pa.array(block["id_key"])).fill_null(-1))
-    time = to_numpy(rows["moment"].fill_null(LATEST)) if is_timed else np.zeros(len(row), dtype=np.int64)
+    time = to_numpy(rows["time_us"].fill_null(LATEST)) if is_timed else np.zeros(len(row), dtype=np.int64)
     matched = np.count_nonzero(is_kept := row >= 0)
     if is_timed:
         is_kept &= (time >= (EARLIEST if span.since is None else span.since)) & (time < span.until)
@@ -103,7 +103,7 @@ def _sort_events(block: Block, rows: pa.Table, span: Span) -> tuple[BlockEvents,
     unsorted = {"time": time, "row": row.astype(np.min_scalar_type(units - 1))}
     columns = {
         name: (unsorted[name] if name in unsorted else to_numpy(rows[name])).take(order, mode="clip")
-        for name in {*unsorted, *rows.column_names} - {"id_key", "moment", "day"}
+        for name in {*unsorted, *rows.column_names} - {"id_key", "time_us", "day"}
     }
     early = len(order) - np.count_nonzero(is_after)
     sides = ({name: column[part] for name, column in columns.items()} for part in (slice(early), slice(early, None)))

@@ -18,7 +18,7 @@ MAX_VERSION_NUMBER = 4999
 
 
 def keep_latest_versions(
-    engine: Engine, scan: Scan, needs: RequiredColumns, read_time: Callable[[str], values.Typed]
+    engine: Engine, scan: Scan, needs: RequiredColumns, read_time: Callable[[str], values.ParsedColumn]
 ) -> Scan:
     """Return the scan with one row for each key: its latest up to the as-of time. A row with no key is always kept.
 

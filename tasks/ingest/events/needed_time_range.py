@@ -16,28 +16,31 @@ PRE_PERIODS_BACK = 1.5
 class Span:
     """The time range of the events to read: from `since`, if exposure times are known, up to but excluding `until`.
 
-    A timestamp after `future` cannot be real.
+    A timestamp after `latest_plausible` cannot be real.
     """
 
     since: int | None
     until: int
-    future: int = LATEST
+    latest_plausible: int = LATEST
 
     @property
-    def ancient(self) -> int:
+    def earliest_plausible(self) -> int:
         """The time before which a timestamp cannot be real."""
         return EARLIEST if self.since is None else max(self.since - UNSET_CLOCK_GAP, EARLIEST)
 
-    def holds(self, moment: Sql) -> exp.Expr:
+    def condition(self, time_us: Sql) -> exp.Expr:
         """Return the condition for rows to read.
 
         One with a missing or implausible time is kept, to be counted or refused.
         """
         test = f"$t < {self.until}" if self.since is None else f"$t BETWEEN {self.since} AND {self.until - 1}"
-        return sql(f"{test} OR $t IS NULL OR $t NOT BETWEEN {self.ancient} AND {self.future}", t=node(moment))
+        return sql(
+            f"{test} OR $t IS NULL OR $t NOT BETWEEN {self.earliest_plausible} AND {self.latest_plausible}",
+            t=node(time_us),
+        )
 
 
-def span_of(spec: Spec, timeline: Timeline, first_exposure: int | None, log: str) -> Span:
+def find_needed_span(spec: Spec, timeline: Timeline, first_exposure: int | None, log: str) -> Span:
     """Return the time range to read from a log.
 
     Only variance models look back beyond the pre-period, for dormant units.

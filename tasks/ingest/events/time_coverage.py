@@ -13,7 +13,7 @@ WEEKEND, CLOSED_PROPORTION = [5, 6], 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Hours:
+class HourlyCounts:
     """The number of rows in each hour, from that of the `first` time to that of the `last`."""
 
     first: int = 0
@@ -21,7 +21,7 @@ class Hours:
     counts: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @classmethod
-    def of(cls, times: Ints) -> "Hours":
+    def of(cls, times: Ints) -> "HourlyCounts":
         if not len(times):
             return cls()
         first, last = int(times.min()), int(times.max())
@@ -30,16 +30,16 @@ class Hours:
             return cls(first, last, np.diff(np.searchsorted(times, edges)))
         return cls(first, last, np.bincount((times - edges[0]) // HOUR))
 
-    def merge(self, other: "Hours") -> "Hours":
+    def merge(self, other: "HourlyCounts") -> "HourlyCounts":
         if not (len(self.counts) and len(other.counts)):
             return self if len(self.counts) else other
         first, last = min(self.first, other.first), max(self.last, other.last)
         counts = np.zeros(last // HOUR - first // HOUR + 1, dtype=np.int64)
         for part in (self, other):
             counts[part.first // HOUR - first // HOUR :][: len(part.counts)] += part.counts
-        return Hours(first, last, counts)
+        return HourlyCounts(first, last, counts)
 
-    def extent(self) -> "Extent | None":
+    def coverage(self) -> "TimeCoverage | None":
         if not len(self.counts):
             return None
         stop = find_last_regular_hour(self.counts) + 1
@@ -47,11 +47,11 @@ class Hours:
         bulk, origin = self.counts[start:stop], self.first // HOUR * HOUR
         first = origin + start * HOUR if start else self.first
         last = max(origin + (stop - 1) * HOUR, first) if stop < len(self.counts) else self.last
-        return Extent(first, last, bulk, int(self.counts[stop:].sum()))
+        return TimeCoverage(first, last, bulk, int(self.counts[stop:].sum()))
 
 
 @dataclass(frozen=True, eq=False)
-class Extent:
+class TimeCoverage:
     """The time range that holds the bulk of a source's rows, and the number of rows in each of its hours.
 
     Where outliers were cut off, `first` and `last` are accurate only to the hour. The outliers after `last` are
@@ -67,11 +67,11 @@ class Extent:
     def usual_gap(self) -> float:
         return (self.last - self.first) / int(self.by_hour.sum())
 
-    def due_until(self, cutoff: int) -> float:
+    def expected_rows_until(self, cutoff: int) -> float:
         """Return the number of rows that should have arrived between the last row and a cutoff."""
         return forecast_rows(self.by_hour, max(cutoff // HOUR - self.last // HOUR - 1, 0))
 
-    def open_time(self, timeline: Timeline, since: int, until: int) -> int:
+    def duration_without_closed_days(self, timeline: Timeline, since: int, until: int) -> int:
         """Return the time between two timestamps, less any weekend days on which the source has almost no rows."""
         weekdays = weekday((timeline.wall_clock(self.first) // HOUR + np.arange(len(self.by_hour))) // 24)
         hours, rows = (np.bincount(weekdays, weights, 7)[WEEKEND] for weights in (None, self.by_hour))

@@ -12,7 +12,7 @@ from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort
 from liftsift.timeline import Timeline
 
-# Events that come after this proportion of the oldest units' time show that events do not die out with age.
+# An event this late in the oldest units' time since exposure shows that events keep coming, so that silence is lag.
 LATE_AGE_PROPORTION = 0.9
 
 
@@ -21,16 +21,19 @@ def find_watermark(blocks: Blocks, timeline: Timeline, cohort: Cohort, log: Tabl
 
     A final silence is no lag if it is of a usual length, or if the log's events only ever come soon after exposure.
     """
-    if not (log.extent and cohort.extent) or log.extent.due_until(timeline.cutoff) < MIN_EXPECTED_ROWS:
+    if not (log.coverage and cohort.coverage) or log.coverage.expected_rows_until(timeline.cutoff) < MIN_EXPECTED_ROWS:
         return None
-    watermark = timeline.midnight(timeline.day(log.extent.last) + 1) if log.date_only else log.extent.last
-    late_age = LATE_AGE_PROPORTION * (log.extent.last - cohort.extent.first)
+    watermark = timeline.midnight(timeline.day(log.coverage.last) + 1) if log.date_only else log.coverage.last
+    late_age = LATE_AGE_PROPORTION * (log.coverage.last - cohort.coverage.first)
     lost, late = blocks.reduce(partial(_count_lost_and_late, log.input.source, watermark, timeline.cutoff, late_age))
     return watermark if watermark < timeline.cutoff and (late or lost >= MIN_EXPECTED_ROWS) else None
 
 
 def _count_lost_and_late(log_name: str, watermark: int, cutoff: int, late_age: float, block: Block) -> Floats:
-    """Count the events expected in the gap, from older units at the same age, and those at a late age."""
+    """Count the events that are expected from the watermark to the cutoff, and those `late_age` after exposure or more.
+
+    The expectation comes from what older units did at the same time since exposure.
+    """
     events, exposed_at = block[EVENTS, log_name].after, block["exposed_at"]
     elapsed = (events["time"] - exposed_at[events["row"]])[events["time"] <= watermark]
     ages = np.sort(watermark - exposed_at)

@@ -35,7 +35,7 @@ def by_file(values: Sequence[str | None], file: str = "file") -> exp.Expr:
     return sql(f"list_extract($values::VARCHAR[], {file}::BIGINT + 1)", values=exp.convert(list(values)))
 
 
-def stored(names: Iterable[str]) -> list[str]:
+def without_origin_columns(names: Iterable[str]) -> list[str]:
     """Return the names other than `_file` and `_sheet`, which no header is expected to have."""
     return [name for name in names if normalize_name(name) not in (FILE, SHEET)]
 

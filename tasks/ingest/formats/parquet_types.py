@@ -45,6 +45,7 @@ class StoredType:
     int96: tuple[Path, ...] = ()
     fields: tuple[tuple[Path, str], ...] = ()
     in_folder: bool = False
+    """Whether a folder's name gives the column. It keeps such files' layout apart from that of files which store it."""
 
     def read(self, value: exp.Expr, kinds: set[str]) -> exp.Expr:
         """Return SQL that reads the value. Where the files hold several `kinds`, not all numbers, it gives text."""

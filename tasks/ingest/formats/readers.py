@@ -14,14 +14,14 @@ from liftsift.formatting import join_names, pluralize, quote
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.file_discovery import File, format_of
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
-from liftsift.tasks.ingest.formats.file_and_sheet_columns import count_in_header, stored, with_origins
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import count_in_header, with_origins, without_origin_columns
 from liftsift.tasks.ingest.formats.parquet import scan_parquet
 from liftsift.tasks.ingest.formats.stata import CODES, as_parquet
 from liftsift.tasks.ingest.formats.text.delimited import read_delimited
 from liftsift.tasks.ingest.formats.text.json_lines import scan_json_lines
 from liftsift.tasks.ingest.formats.text.read_cells_as_text import scan_sheets
 from liftsift.tasks.ingest.formats.workbooks import read_workbook
-from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors, renamed
+from liftsift.tasks.ingest.raw_source import Scan, create_renamed_view, explaining_read_errors
 
 KEYS_OF_FORMATS = {
     "table": ("duckdb", "excel"),
@@ -99,7 +99,7 @@ def _scan_delimited(
 ) -> Scan:
     """Open delimited text files. An archive member that has few of the wanted columns is taken for another table."""
     sheets = [read_delimited(given, file) for file in files]
-    matches = [count_in_header(sheet.header.names, stored(wanted)) for sheet in sheets]
+    matches = [count_in_header(sheet.header.names, without_origin_columns(wanted)) for sheet in sheets]
     half = max(matches) / 2
     kept = [sheet for sheet, count in zip(sheets, matches, strict=True) if count >= half or not sheet.file.member]
     return scan_sheets(engine, view, source, label, kept)
@@ -135,4 +135,4 @@ def _scan_database(engine: Engine, view: str, source: str, label: str, files: li
     if chosen not in tables:
         problem = f"there is no table {quote(table)}" if table else "say which table to read, with `table`"
         raise InputError(f"{label}: {problem}. {suggest_name(table or '', tables, what='tables')}")
-    return Scan(source, f"{label}, table {chosen}", view, renamed(engine, view, tables[chosen], "0"), files)
+    return Scan(source, f"{label}, table {chosen}", view, create_renamed_view(engine, view, tables[chosen], "0"), files)

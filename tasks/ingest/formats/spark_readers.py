@@ -165,10 +165,10 @@ def _within(column: str, kind: str, span: Span) -> str:
     earliest, since, until, latest = (
         f"CAST('{EPOCH + at * MICROSECOND:%Y-%m-%d}' AS {kind})"
         for at in (
-            span.ancient,
+            span.earliest_plausible,
             EARLIEST if span.since is None else span.since - MARGIN,
             span.until + 2 * MARGIN,
-            span.future,
+            span.latest_plausible,
         )
     )
     return f"{column} BETWEEN {since} AND {until} OR {column} IS NULL OR {column} < {earliest} OR {column} > {latest}"

@@ -18,7 +18,7 @@ from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.decompression import UnpackLimit
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors
 from liftsift.tasks.ingest.formats import workbook_process
-from liftsift.tasks.ingest.formats.file_and_sheet_columns import count_in_header, stored
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import count_in_header, without_origin_columns
 from liftsift.tasks.ingest.formats.text.header_detection import (
     MAX_TITLE_LINES,
     SAMPLE_ROWS,
@@ -26,14 +26,14 @@ from liftsift.tasks.ingest.formats.text.header_detection import (
     data_rows,
     find_header,
 )
-from liftsift.tasks.ingest.formats.text.read_cells_as_text import Sheet
+from liftsift.tasks.ingest.formats.text.read_cells_as_text import TextTable
 from liftsift.tasks.ingest.raw_source import SHEET, Notes
 
 # A cell takes at least 2 bytes of a real file, and up to about 110 of memory.
 ALWAYS_ALLOWED_BYTES, MAX_GROWTH = 700_000_000, 80
 
 
-def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: Path) -> list[Sheet]:
+def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: Path) -> list[TextTable]:
     """Read the sheet that `table` names, or else the only one that has the source's columns, or else any with data.
 
     If `_sheet` is `wanted`, read every sheet that has the columns.
@@ -45,7 +45,7 @@ def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: 
     if SHEET in map(normalize_name, wanted) and not any(
         count_in_header(sheet.header.names, [SHEET]) for sheet in found
     ):
-        return _keep_sheets_with_columns(found, stored(wanted))
+        return _keep_sheets_with_columns(found, without_origin_columns(wanted))
     best = max(sheet.header.fit[:2] for sheet in found)
     found = [sheet for sheet in found if sheet.header.fit[:2] == best]
     if len(found) > 1:
@@ -57,7 +57,7 @@ def read_workbook(source: Source, wanted: Collection[str], file: File, scratch: 
     return found
 
 
-def _keep_sheets_with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sheet]:
+def _keep_sheets_with_columns(sheets: list[TextTable], wanted: list[str]) -> list[TextTable]:
     """Return the sheets with the most of the wanted columns, and warn of others with at least half as many."""
     counts = [count_in_header(sheet.header.names, wanted) for sheet in sheets]
     kept = [sheet for sheet, count in zip(sheets, counts, strict=True) if count == max(counts)]
@@ -68,12 +68,12 @@ def _keep_sheets_with_columns(sheets: list[Sheet], wanted: list[str]) -> list[Sh
     return [replace(sheet, file=replace(sheet.file, name=_describe_sheet(sheet.file))) for sheet in kept]
 
 
-def _open_sheet(source: Source, file: File, cells: Path) -> Sheet | None:
+def _open_sheet(source: Source, file: File, cells: Path) -> TextTable | None:
     sample = list(islice(_rows(cells), (source.header_line or MAX_TITLE_LINES) + SAMPLE_ROWS))
-    if not (header := find_header(sample, stored(source.key_columns), source.header_line)):
+    if not (header := find_header(sample, without_origin_columns(source.key_columns), source.header_line)):
         return None
     notes = Notes([f"the sheet {quote(file.sheet)}"])
-    return Sheet(
+    return TextTable(
         file, header, sample, lambda: data_rows(_rows(cells), header, f"{_describe_sheet(file)}, row"), notes=notes
     )
 

@@ -44,7 +44,7 @@ def are_tidy_copies(engine: Engine, scan: Scan, columns: Iterable[str]) -> bool:
 def _is_blank_or_header(scan: Scan, columns: Iterable[str]) -> exp.Expr:
     """Return a condition for blank rows and repeated headers.
 
-    Only the files' own columns can tell, so without them any row may be.
+    Derived columns cannot show this. So if no stored column is read, it is TRUE, which forces a cleaned copy.
     """
     own = {scan.columns[name].sql: name for header in scan.headers.values() for name in header if name in scan.columns}
     read = [raw for name in columns if (raw := scan.columns[name].sql) in own]

@@ -13,7 +13,7 @@ from liftsift.engine import Sql
 from liftsift.engine.arrow_columns import to_numpy
 from liftsift.stats.array_types import Ints
 from liftsift.tasks.ingest.events.needed_time_range import Span
-from liftsift.tasks.ingest.events.time_coverage import Hours
+from liftsift.tasks.ingest.events.time_coverage import HourlyCounts
 from liftsift.tasks.ingest.staging.row_filters import FilterIndex, RowFilter
 
 Range = tuple[float, float]
@@ -37,7 +37,7 @@ class RowCounts:
     too_old: int = 0
     in_future: int = 0
     """With `too_old`, the timestamps that cannot be real. They are left out of `hours`."""
-    hours: Hours = field(default_factory=Hours)
+    hours: HourlyCounts = field(default_factory=HourlyCounts)
     value_ranges: dict[str, Range] = field(default_factory=dict)
     """The minimum and maximum of each number that a metric reads."""
 
@@ -78,18 +78,21 @@ class RowCounter:
     @property
     def columns(self) -> dict[str, Sql]:
         codes = [condition.column for conditions in self.filters.values() for condition in conditions]
-        columns: dict[str, Sql] = {name: name for name in ("moment", "unreadable", *self.numbers.values(), *codes)}
+        columns: dict[str, Sql] = {name: name for name in ("time_us", "unreadable", *self.numbers.values(), *codes)}
         return columns | self.nullable
 
     def count(self, batch: pa.RecordBatch, span: Span | None = None) -> RowCounts:
         """Count one batch. With a `span`, timestamps that cannot be real are counted apart."""
         read = cache(lambda name: to_numpy(batch[name]))
         lacks = {name: to_numpy(batch[key].is_null()) for name, key in self.keys.items() if batch[key].null_count}
-        times: Ints = to_numpy(batch["moment"].drop_null())
+        times: Ints = to_numpy(batch["time_us"].drop_null())
         too_old = in_future = 0
-        if span and len(times) and (times.min() < span.ancient or times.max() > span.future):
-            too_old, in_future = int(np.sum(times < span.ancient)), int(np.sum(times > span.future))
-            times = times[(times >= span.ancient) & (times <= span.future)]
+        if span and len(times) and (times.min() < span.earliest_plausible or times.max() > span.latest_plausible):
+            too_old, in_future = (
+                int(np.sum(times < span.earliest_plausible)),
+                int(np.sum(times > span.latest_plausible)),
+            )
+            times = times[(times >= span.earliest_plausible) & (times <= span.latest_plausible)]
         index = FilterIndex(read)
         ranges = {
             name: (float(np.fmin.reduce(read(column))), float(np.fmax.reduce(read(column))))
@@ -105,7 +108,7 @@ class RowCounter:
             passing=Counter({where: index.count(conditions) for where, conditions in self.filters.items()}),
             too_old=int(too_old),
             in_future=int(in_future),
-            hours=Hours.of(times),
+            hours=HourlyCounts.of(times),
             value_ranges=self.known_ranges | ranges,
         )
 

@@ -30,7 +30,7 @@ from liftsift.tasks.ingest.staging.row_filters import (
     add_filter_columns,
     list_passing_values,
 )
-from liftsift.tasks.ingest.staging.staged_table import Anomalies, Origin, StoredColumns, Table
+from liftsift.tasks.ingest.staging.staged_table import Anomalies, Provenance, StoredColumns, Table
 from liftsift.tasks.ingest.staging.typed_columns import TypedColumns
 from liftsift.tasks.ingest.units.other_experiments import sample_other_experiments
 from liftsift.tasks.ingest.values.filter_warnings import FilterWarnings
@@ -58,12 +58,12 @@ def count_rows(engine: Engine, table: Table, needs: RequiredColumns) -> Table:
 
 
 def row_counter(table: Table, needs: RequiredColumns) -> RowCounter:
-    stored, is_log = table.origin.stored, isinstance(needs.source, EventSource)
-    staged = {role: table.key if role == "id" else role for role in needs.keys if role != "time"}
+    stored, is_log = table.provenance.stored, isinstance(needs.source, EventSource)
+    staged = {role: table.id_column if role == "id" else role for role in needs.keys if role != "time"}
     nullable: dict[str, Sql] = {f"{role}_key": f"nullif({name} IS NULL, TRUE)" for role, name in staged.items()}
     ranges = {name: stored and stored.value_range(table.numbers[name]) for name in needs.measured}
     return RowCounter(
-        keys={column: "moment" if role == "time" else f"{role}_key" for role, column in needs.keys.items()},
+        keys={column: "time_us" if role == "time" else f"{role}_key" for role, column in needs.keys.items()},
         nullable=nullable,
         numbers={name: table.numbers[name] for name, known in ranges.items() if not known},
         filters=table.filters,
@@ -110,12 +110,12 @@ class Stager:
 
     def finish(self, table: Table) -> Table:
         """Return the table, which now has its `counts`, or raise InputError for its first unreadable value."""
-        engine, scan, in_scope = self._engine, self._scan, table.origin.where
-        has_unreadable = f"SELECT 1 FROM {table.origin.all_rows} WHERE unreadable LIMIT 1"
+        engine, scan, in_scope = self._engine, self._scan, table.provenance.where
+        has_unreadable = f"SELECT 1 FROM {table.provenance.all_rows} WHERE unreadable LIMIT 1"
         if self._needs.all_rows and self._span and engine.rows(has_unreadable):
             require_readable(engine, scan, self._typed.requirements, in_scope)
         if table.counts.unreadable:
-            in_span = self._span.holds(self._typed.expressions["moment"]) if self._span else exp.true()
+            in_span = self._span.condition(self._typed.expressions["time_us"]) if self._span else exp.true()
             require_readable(engine, scan, self._typed.requirements, exp.and_(in_scope, in_span))
         anomalies = replace(table.anomalies, placeholder_ids=self._find_placeholder_ids(table))
         require_unchanged(scan.files)
@@ -130,7 +130,7 @@ class Stager:
             return False
         query = f"SELECT file, min($t), max($t) FROM {self._typed_view} WHERE $t IS NOT NULL GROUP BY file"
         with self.explaining_errors():
-            ranges = self._engine.rows(sql(query, t=self._on_typed_view(self._typed.expressions["moment"])))
+            ranges = self._engine.rows(sql(query, t=self._on_typed_view(self._typed.expressions["time_us"])))
         return any(pruning.is_misled(files[file].name, first, last) for file, first, last in ranges)
 
     @contextmanager
@@ -211,25 +211,25 @@ class Stager:
         )
         excluded_rows = None
         if without:
-            id_and_time = select({key: typed.expressions[key] for key in ("id", "moment")})
+            id_and_time = select({key: typed.expressions[key] for key in ("id", "time_us")})
             excluded_rows = engine.table(id_and_time.from_(scan.view).where(without.condition))
         table = Table(
-            name=engine.view(exp.select("*").from_(all_rows).where(self._span.holds("moment")))
+            name=engine.view(exp.select("*").from_(all_rows).where(self._span.condition("time_us")))
             if self._span
             else all_rows,
             input=self._describe_input(source_rows, digest.result()),
-            key=typed.key,
+            id_column=typed.key,
             numbers=numbers,
             labels=labels,
             filters=filtered.filters,
             categories=categories,
             carried=carried,
-            times=times.description if times else None,
+            time_description=times.description if times else None,
             date_only=bool(times and times.date_only),
-            lazy=lazy,
+            is_view=lazy,
             excluded_rows=excluded_rows,
             other_experiments=sample_other_experiments(engine, typed, needs, in_scope, all_rows),
-            origin=Origin(self._opened, in_scope, all_rows, self._span, stored),
+            provenance=Provenance(self._opened, in_scope, all_rows, self._span, stored),
             diagnostic_columns=diagnostic,
             anomalies=Anomalies(
                 find_case_mismatches(engine, scan, [bound for bound in (scope, *filters.values()) if bound]),
@@ -239,7 +239,7 @@ class Stager:
         return remove_duplicates(engine, table, unique) if unique and not needs.source.updated_at else table
 
     def _keep_typed(self, files: TextFiles, also_needed: list[exp.Expr]) -> None:
-        """Take the typed columns so far from the cache, with the raw columns that some other expressions read."""
+        """Cache the typed columns so far, with the raw ones that `also_needed` reads, and read from that copy."""
         computed = [
             *map(node, self._typed.expressions.values()),
             *(one.typed.unreadable for one in self._typed.requirements),
@@ -274,7 +274,7 @@ class Stager:
         )
         text, identifier = values.text(scan.columns[name]), node(self._typed.expressions["id"])
         return [
-            word for (word,) in self._engine.rows(sql(query, text=text, id=identifier, in_scope=table.origin.where))
+            word for (word,) in self._engine.rows(sql(query, text=text, id=identifier, in_scope=table.provenance.where))
         ]
 
     def _find_stored_columns(self, numbers: dict[str, str]) -> StoredColumns | None:

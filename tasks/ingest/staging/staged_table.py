@@ -10,7 +10,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, Sql, fast_hash
 from liftsift.results import Input
 from liftsift.tasks.ingest.events.needed_time_range import Span
-from liftsift.tasks.ingest.events.time_coverage import Extent
+from liftsift.tasks.ingest.events.time_coverage import TimeCoverage
 from liftsift.tasks.ingest.formats.arrow_chunks import ArrowChunks
 from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.staging.diagnostic_columns import DiagnosticColumns
@@ -40,7 +40,7 @@ class StoredColumns:
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """Where a staged table's rows come from, for the few checks that look beyond them."""
 
     scan: Scan
@@ -57,9 +57,9 @@ class Origin:
         span, pruning = self.time_range, self.scan.partition_filter
         if not span or (pruning and side in pruning.beyond):
             return bool(span)
-        low, high = (span.ancient, span.since) if side == "before" else (span.until, span.future)
+        low, high = (span.earliest_plausible, span.since) if side == "before" else (span.until, span.latest_plausible)
         return bool(
-            engine.rows(f"SELECT 1 FROM {self.all_rows} WHERE moment >= {low} AND moment < {high or low} LIMIT 1")
+            engine.rows(f"SELECT 1 FROM {self.all_rows} WHERE time_us >= {low} AND time_us < {high or low} LIMIT 1")
         )
 
 
@@ -77,7 +77,7 @@ class Anomalies:
 class OtherExperiments(NamedTuple):
     """A `table` of the rows that the `where` left out, for a sample of the units.
 
-    It has the id's key as `other_unit`, `moment`, `other_variant`, and as `other_experiment` the source's `column`.
+    It has the id's key as `other_unit`, `time_us`, `other_variant`, and as `other_experiment` the source's `column`.
     """
 
     table: str
@@ -88,14 +88,14 @@ class OtherExperiments(NamedTuple):
 class Table:
     """A staged source. Later stages never see the user's column names in SQL.
 
-    The table `name` has `id`, `variant` and `cluster` (text), `moment` (a timestamp) and `day`, each NULL where the
+    The table `name` has `id`, `variant` and `cluster` (text), `time_us` (a timestamp) and `day`, each NULL where the
     spec names no column. `numbers`, `labels` and `filters` map the user's columns and filters to further columns.
     """
 
     name: str
     input: Input
-    key: str
-    """The column with the id in its cheapest form: `id`, or `whole_id` for integers."""
+    id_column: str
+    """The column with the id in its cheapest form: `id`, or `integer_id` for integers."""
     numbers: dict[str, str]
     labels: dict[str, str]
     filters: dict[str, RowFilter]
@@ -103,14 +103,14 @@ class Table:
     """The covariates that hold categories, and so are among the `labels`."""
     carried: dict[str, Column]
     """The columns that are kept for another source to join."""
-    times: str | None
+    time_description: str | None
     """How the timestamps were read, in words, or None if there are none."""
     date_only: bool
-    lazy: bool
+    is_view: bool
     """Whether the table is a view, so that every query reads the files again."""
     excluded_rows: str | None
-    """A table with the `id` and `moment` of each row that meets the source's `without`."""
-    origin: Origin
+    """A table with the `id` and `time_us` of each row that meets the source's `without`."""
+    provenance: Provenance
     diagnostic_columns: DiagnosticColumns
     anomalies: Anomalies
     other_experiments: OtherExperiments | None = None
@@ -119,26 +119,30 @@ class Table:
     @property
     def label(self) -> str:
         """What messages call the source."""
-        return self.origin.scan.label
+        return self.provenance.scan.label
 
     @property
     def notes(self) -> Notes:
-        return self.origin.scan.notes
+        return self.provenance.scan.notes
+
+    @property
+    def is_timed(self) -> bool:
+        return self.time_description is not None
 
     @property
     def rows(self) -> int:
         return self.counts.rows
 
     @cached_property
-    def extent(self) -> Extent | None:
+    def coverage(self) -> TimeCoverage | None:
         """The time range that holds the bulk of the rows."""
-        return self.counts.hours.extent()
+        return self.counts.hours.coverage()
 
     @property
     def id_key(self) -> str:
         """SQL for a BIGINT that stands for the id in every source: the id itself if it is one, or else its hash."""
-        if self.key == "whole_id":
-            return self.key
+        if self.id_column == "integer_id":
+            return self.id_column
         is_whole = "strlen(id) < 21 AND id < ':' AND regexp_full_match(id, '0|-?[1-9][0-9]*')"
         hashed = f"CASE WHEN id IS NOT NULL THEN ({fast_hash('id')} >> 1)::BIGINT END"
         return f"coalesce(CASE WHEN {is_whole} THEN TRY_CAST(id AS BIGINT) END, {hashed})"
@@ -161,8 +165,8 @@ class Table:
 
     def store(self, engine: Engine, query: Sql) -> str:
         """Keep a query on this table as a copy or, if the table is lazy, as a view. Return its name."""
-        return engine.view(query) if self.lazy else engine.table(query)
+        return engine.view(query) if self.is_view else engine.table(query)
 
-    def link(self, other: "Table") -> str:
+    def join_column(self, other: "Table") -> str:
         """Return the column on which to join another table."""
-        return self.key if self.key == other.key else "id"
+        return self.id_column if self.id_column == other.id_column else "id"

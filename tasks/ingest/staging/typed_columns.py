@@ -33,7 +33,7 @@ class TypedColumns:
     @property
     def key(self) -> str:
         """The column with the id in its cheapest form."""
-        return "whole_id" if "whole_id" in self.expressions else "id"
+        return "integer_id" if "integer_id" in self.expressions else "id"
 
     def bind_filters(self, wheres: list[str]) -> dict[str, Filter]:
         """Return each `where` as SQL on the scan."""
@@ -50,13 +50,13 @@ class TypedColumns:
         if other := self._needs.other_id:
             self.expressions["other_id"] = values.identifier(scan.columns[other])
         if "id" in keys and scan.columns[keys["id"]].is_bigint:
-            self.expressions["whole_id"] = f"{scan.columns[keys['id']].sql}::BIGINT"
+            self.expressions["integer_id"] = f"{scan.columns[keys['id']].sql}::BIGINT"
         for key in sorted(keys.keys() & {"id", "cluster"}):
             if exact := values.exact_identifier(keys[key], scan.columns[keys[key]]):
                 self.requirements.append(Requirement(exact, exp.true(), "source"))
         times = self.read_times(keys["time"]) if "time" in keys else None
         instant = times.typed.value if times else sql("NULL::TIMESTAMPTZ")
-        self.expressions |= {"moment": microseconds(instant), "day": day_number(instant, self._zones.spec)}
+        self.expressions |= {"time_us": microseconds(instant), "day": day_number(instant, self._zones.spec)}
         if times:
             self.requirements.append(Requirement(times.typed, exp.true(), "source"))
             scan.notes.warn(*times.warnings)
@@ -79,7 +79,7 @@ class TypedColumns:
 
     def add_label(self, name: str) -> str:
         scan = self.scan
-        label = values.label(self._engine, scan.view, scan.columns[name], is_counted=scan.source != UNITS)
+        label = values.label(self._engine, scan.view, scan.columns[name], null_words_are_missing=scan.source != UNITS)
         return self._add("label", label)
 
     def add_identifier(self, prefix: str, name: str) -> str:

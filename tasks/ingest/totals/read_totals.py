@@ -15,18 +15,18 @@ from liftsift.spec import Metric, Spec
 from liftsift.spec.sources.totals_table import TOTALS, TotalsSource
 from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.additive_totals import Sums, increments
-from liftsift.tasks.ingest import Dataset, Frames, Table, ingest
-from liftsift.tasks.ingest.events.time_coverage import Hours
-from liftsift.tasks.ingest.open_spec_sources import Opener
+from liftsift.tasks.ingest.dataset import Dataset
+from liftsift.tasks.ingest.events.time_coverage import HourlyCounts
+from liftsift.tasks.ingest.open_spec_sources import Frames, Opener
 from liftsift.tasks.ingest.raw_source import explaining_read_errors
-from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns
 from liftsift.tasks.ingest.staging.stage_source import count_rows, stage
+from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.totals.dates_without_year import with_full_dates
 from liftsift.tasks.ingest.totals.pivot_labels import fill_down
 from liftsift.tasks.ingest.totals.validate_rows import Rows, find_grand_totals, read_rows, require_valid_rows
 from liftsift.tasks.ingest.units.cohort import Cohort, build_cohort
-from liftsift.tasks.ingest.units.daily_entry_counts import Entries
+from liftsift.tasks.ingest.units.daily_entry_counts import DailyEntries, find_allocation_changes
 from liftsift.timeline import HOUR, Timeline
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ class Totals(Dataset):
     grand_total_rows: list[str]
 
     @property
-    def units(self) -> Table:
+    def unit_table(self) -> Table:
         return self.tables[TOTALS]
 
     @property
@@ -61,26 +61,14 @@ class Totals(Dataset):
         return {}
 
 
-def read_dataset(
-    engine: Engine,
-    spec: Spec,
-    timeline: Timeline,
-    frames: Frames | None = None,
-    *,
-    declare_columns: DeclareColumns | None = None,
-    copy: bool = False,
-) -> Dataset:
-    """Ingest a spec's table of totals, or else its units and events as `ingest` does."""
-    if spec.totals:
-        return ingest_totals(engine, spec, timeline, frames)
-    return ingest(engine, spec, timeline, frames, declare_columns=declare_columns, copy=copy)
-
-
 def counting(dataset: Dataset, condition: str = "TRUE") -> str:
     """Return SQL for the number of units in those rows of the main source that meet a condition."""
     if not isinstance(dataset, Totals):
         return "count(*)" if condition == "TRUE" else f"count(*) FILTER (WHERE {condition})"
-    column, total = dataset.units.numbers[dataset.rows.source.units], "max" if dataset.rows.source.cumulative else "sum"
+    column, total = (
+        dataset.unit_table.numbers[dataset.rows.source.units],
+        "max" if dataset.rows.source.cumulative else "sum",
+    )
     return f"coalesce(TRY_CAST({total}({column}) FILTER (WHERE {condition}) AS BIGINT), 0)"
 
 
@@ -138,7 +126,7 @@ def _keep_cohort_rows(engine: Engine, rows: Rows, cohort: Cohort, timeline: Time
     """Return the rows that are within the experiment, with their variants spelled as the cohort's."""
     if rows.source.cumulative and cohort.eligible.since is not None:
         rows.refuse(
-            (rows.keys["moment"] < cohort.eligible.since) & (rows.units > 0),
+            (rows.keys["time_us"] < cohort.eligible.since) & (rows.units > 0),
             "the running totals already count units from before `start`, and every later row includes them",
             "Move `start` earlier. To count those units anyway, remove the row",
         )
@@ -149,10 +137,10 @@ def _keep_cohort_rows(engine: Engine, rows: Rows, cohort: Cohort, timeline: Time
 
 def _index_cells(rows: Rows, cohort: Cohort) -> tuple[Ints, Callable[[Rows], tuple[Ints, Ints]]]:
     """Return the distinct times, and a function that finds rows' positions among those and among the arms."""
-    times, arms = np.unique(rows.keys["moment"].fillna(0).to_numpy(np.int64)), pd.Index(cohort.variants)
+    times, arms = np.unique(rows.keys["time_us"].fillna(0).to_numpy(np.int64)), pd.Index(cohort.variants)
 
     def cells_of(some: Rows) -> tuple[Ints, Ints]:
-        time = np.searchsorted(times, some.keys["moment"].fillna(0).to_numpy(np.int64))
+        time = np.searchsorted(times, some.keys["time_us"].fillna(0).to_numpy(np.int64))
         return time, arms.get_indexer(pd.Index(some.keys["variant"]))
 
     return times, cells_of
@@ -211,7 +199,7 @@ def _count_missing_units(rows: Rows, metric: Metric, cohort: Cohort) -> list[int
     lacking = numbers[str(metric.column or metric.mean)].isna()
     lacking |= numbers[list(metric.columns_of_totals.values())].isna().any(axis=1) & (units > 1)
     if rows.source.cumulative:
-        latest = rows.keys["moment"] == rows.keys["moment"].groupby(variant).transform("max")
+        latest = rows.keys["time_us"] == rows.keys["time_us"].groupby(variant).transform("max")
         units = units - units.where(~lacking).groupby(variant).transform("max").fillna(0)
         lacking &= latest
     return [max(int(units[lacking & (variant == name)].sum()), 0) for name in cohort.variants]
@@ -221,17 +209,19 @@ def _with_unit_counts(spec: Spec, timeline: Timeline, cohort: Cohort, times: Int
     """Return the cohort with its counts of rows replaced by counts of units."""
     units = entered.sum(axis=0).tolist()
     if not spec.units.time:
-        return replace(cohort, units=units, entries=Entries.at_once(units))
+        return replace(cohort, arm_sizes=units, entries=DailyEntries.without_times(units))
     has_units = entered.any(axis=1)
     first, last = (
         int(times[has_units][0]),
         int(times[-1] if spec.totals and spec.totals.cumulative else times[has_units][-1]),
     )
     times, entered = times[has_units], entered[has_units]
-    changes = [timeline.opening(phase.start) for phase in (spec.phases or [])[not spec.allocation :]]
+    changes = find_allocation_changes(spec, timeline)
     keys = np.column_stack([[timeline.day(time) for time in times.tolist()], np.searchsorted(changes, times, "right")])
     starts = np.sort(np.unique(keys, axis=0, return_index=True)[1])
-    entries = Entries(np.add.reduceat(entered, starts), keys[starts, 0], keys[starts, 1], times[starts])
+    entries = DailyEntries(np.add.reduceat(entered, starts), keys[starts, 0], keys[starts, 1], times[starts])
     by_hour = np.bincount(times // HOUR - first // HOUR, entered.sum(axis=1), last // HOUR - first // HOUR + 1)
-    extent = Hours(first, last, by_hour.astype(np.int64)).extent()
-    return replace(cohort, units=units, entries=entries, first=first, last=last, extent=extent)
+    coverage = HourlyCounts(first, last, by_hour.astype(np.int64)).coverage()
+    return replace(
+        cohort, arm_sizes=units, entries=entries, first_exposure=first, last_exposure=last, coverage=coverage
+    )

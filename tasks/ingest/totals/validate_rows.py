@@ -26,7 +26,7 @@ MAX_UNITS, LARGEST = 1e12, 1e100
 class Rows:
     """The rows of a table of totals, as data frames that are indexed by `file` and `place` (the row number).
 
-    `keys` has `variant`, `moment` and `day`. `numbers` and `passes` are by the spec's own columns and filters, and
+    `keys` has `variant`, `time_us` and `day`. `numbers` and `passes` are by the spec's own columns and filters, and
     `labels` has, as text, every other column but the variant and the time.
     """
 
@@ -78,7 +78,7 @@ def read_rows(engine: Engine, source: TotalsSource, scan: Scan, table: Table) ->
     if not table.rows:
         require_experiment(engine, source, table)
         raise InputError(f"{table.label}: there are no rows{' that pass its `where`' if table.input.rows else ''}.")
-    keys = ["variant", "moment", "day"]
+    keys = ["variant", "time_us", "day"]
     columns = ", ".join(["file", "place", *keys, *table.numbers.values(), *table.filter_columns])
     query = select({}, keep=columns).from_(table.name).order_by("file", "place")
     staged = pa.Table.from_batches(engine.batches(query)).to_pandas().set_index(["file", "place"])

@@ -13,13 +13,13 @@ from liftsift.spec.consistency_rules import plan_key
 from liftsift.spec.phases_and_exclusions import MAX_VARIANTS
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.column_purpose_by_name import means_unassigned
-from liftsift.tasks.ingest.events.time_coverage import Extent
+from liftsift.tasks.ingest.events.time_coverage import TimeCoverage
 from liftsift.tasks.ingest.staging.staged_table import Table
-from liftsift.tasks.ingest.units.daily_entry_counts import Entries, count_entries
+from liftsift.tasks.ingest.units.daily_entry_counts import DailyEntries, count_entries
 from liftsift.tasks.ingest.units.first_exposure import (
     Eligible,
-    assign,
     count_mixed,
+    find_first_exposures,
     find_pre_assignment_values,
     respell,
     select_eligible,
@@ -34,13 +34,7 @@ MIN_RESTARTED_PROPORTION, MIN_RESTARTED = 0.05, 20
 
 @dataclass(frozen=True)
 class Cohort:
-    """The units that count in the experiment. Arm 0 is control. If the spec names no variants, it holds every unit.
-
-    Unless the rows were `regrouped`, by a repeated id or by clusters, each unit was one row. `spellings` has the ways
-    in which the data writes a variant, where that is not just its name. `pre_assignment_rows` counts the rows of each
-    value, such as `false`, that a unit has before it is assigned. `restarted_units` counts those that were also exposed
-    before `start`, at the time in the column `earlier`.
-    """
+    """The units that count in the experiment. Arm 0 is control. If the spec names no variants, it holds every unit."""
 
     table: str
     """A table of the units, numbered as `unit`, with their `arm` and any `cluster_number`."""
@@ -50,17 +44,21 @@ class Cohort:
     first disagree on a metric).
     """
     variants: list[str]
-    units: list[int]
+    arm_sizes: list[int]
     clusters: list[int] | None
-    entries: Entries
-    first: int | None
-    last: int | None
-    extent: Extent | None
-    regrouped: bool
+    entries: DailyEntries
+    first_exposure: int | None
+    last_exposure: int | None
+    coverage: TimeCoverage | None
+    has_repeats_or_clusters: bool
+    """Whether an id repeats or the spec has clusters, so that counts of rows are not counts of units."""
     eligible: Eligible
     spellings: dict[str, list[str]]
+    """The ways in which the data writes a variant, where that is not just its name."""
     pre_assignment_rows: dict[str, int]
+    """The number of rows with each value, such as `false`, that a unit has before it is assigned."""
     restarted_units: int
+    """The units that were also exposed before `start`, at the time in the column `earlier`."""
 
 
 def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -> Cohort:
@@ -73,10 +71,14 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
     }
     names = sorted(name for name in written if written[name])
     rows = respell(engine, eligible.rows, changes)
-    assigned, regrouped = assign(engine, spec, table, rows)
-    if pre_assignment := find_pre_assignment_values(engine, spec, rows, assigned, names) if regrouped else []:
+    assigned, has_repeats_or_clusters = find_first_exposures(engine, spec, table, rows)
+    if (
+        pre_assignment := find_pre_assignment_values(engine, spec, rows, assigned, names)
+        if has_repeats_or_clusters
+        else []
+    ):
         rows = respell(engine, eligible.rows, changes, pre_assignment)
-        assigned, _ = assign(engine, spec, table, rows)
+        assigned, _ = find_first_exposures(engine, spec, table, rows)
     eligible = replace(eligible, rows=rows)
     assigned, strata = number_strata(engine, spec, table, assigned)
     if not names:
@@ -85,7 +87,7 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
     variants = _list_variants(spec, table, [name for name in names if name not in pre_assignment])
     with_earlier, restarted = _add_earlier_exposures(engine, spec, table, eligible, assigned, names)
     kept = _number_units(engine, spec, timeline, table, with_earlier, variants, restarted=bool(restarted))
-    if regrouped or (timeline.start is not None and not source.time):
+    if has_repeats_or_clusters or (timeline.start is not None and not source.time):
         found = _measure_groups(engine, kept, "arm", clusters="count(DISTINCT cluster_number)")
         arms = [[found[arm]] if arm in found else [] for arm in range(len(variants))]
     else:
@@ -95,20 +97,20 @@ def build_cohort(engine: Engine, spec: Spec, timeline: Timeline, table: Table) -
         raise InputError(_explain_all_mixed(engine, spec, table, assigned))
     clusters = [sum(size.clusters for size in arm) for arm in arms] if source.cluster else None
     times = [end for arm in arms for size in arm for end in (size.first, size.last) if end is not None]
-    entries, extent = (
+    entries, coverage = (
         count_entries(engine, spec, timeline, kept, len(arms), strata) if times or strata else (None, None)
     )
     return Cohort(
         table=kept,
         assigned=assigned,
         variants=variants,
-        units=units,
+        arm_sizes=units,
         clusters=clusters,
-        entries=entries if entries and (source.time or strata) else Entries.at_once(clusters or units),
-        first=min(times, default=None),
-        last=max(times, default=None),
-        extent=extent,
-        regrouped=regrouped,
+        entries=entries if entries and (source.time or strata) else DailyEntries.without_times(clusters or units),
+        first_exposure=min(times, default=None),
+        last_exposure=max(times, default=None),
+        coverage=coverage,
+        has_repeats_or_clusters=has_repeats_or_clusters,
         eligible=eligible,
         spellings={name: written[name] for name in changes.values()},
         pre_assignment_rows={name: sum(seen[value].units for value in written[name]) for name in pre_assignment},
@@ -124,7 +126,7 @@ class _Size(NamedTuple):
 
 
 def _measure_groups(engine: Engine, relation: str, key: str, clusters: str = "0") -> dict[Any, _Size]:
-    query = f"""SELECT {key}, count(*), {clusters}, min(moment), max(moment) FROM {relation}
+    query = f"""SELECT {key}, count(*), {clusters}, min(time_us), max(time_us) FROM {relation}
                 GROUP BY 1 ORDER BY 1 LIMIT {10 * MAX_VARIANTS}"""
     return {name: _Size(*rest) for name, *rest in engine.rows(query)}
 
@@ -159,7 +161,7 @@ def require_experiment(engine: Engine, source: UnitSource, table: Table) -> None
     """Raise InputError, with the experiments that there are, if `experiment_column` never has the spec's."""
     if not source.experiment_column or table.rows:
         return
-    scan = table.origin.scan
+    scan = table.provenance.scan
     name = values.text(scan.columns[source.experiment_column])
     query = sql(f"SELECT DISTINCT $name FROM {scan.view} WHERE $name IS NOT NULL ORDER BY 1 LIMIT 1000", name=name)
     found = [name for (name,) in engine.rows(query)]
@@ -224,8 +226,8 @@ def _add_earlier_exposures(
     unassigned = [
         name for name in variants if name != spec.control and name not in spec.planned and means_unassigned(name)
     ]
-    query = f"""SELECT id AS earlier_id, min(moment) AS earlier FROM {table.name}
-                WHERE {eligible.complete_sql} AND moment BETWEEN {since - UNSET_CLOCK_GAP} AND {since - 1}
+    query = f"""SELECT id AS earlier_id, min(time_us) AS earlier FROM {table.name}
+                WHERE {eligible.complete_sql} AND time_us BETWEEN {since - UNSET_CLOCK_GAP} AND {since - 1}
                     AND NOT $unassigned
                 GROUP BY id"""
     test = exp.column("variant").isin(*map(exp.Literal.string, unassigned)) if unassigned else exp.false()
@@ -238,7 +240,10 @@ def _add_earlier_exposures(
 def _number_units(
     engine: Engine, spec: Spec, timeline: Timeline, table: Table, assigned: str, variants: list[str], *, restarted: bool
 ) -> str:
-    """Return a table of the units that count. They are numbered in the order of their ids."""
+    """Return a table of the units that count.
+
+    `unit` is the rank of the id, its stable hash if the table is a view, or the row number if there is no id.
+    """
     arm = exp.case("variant")
     for index, name in enumerate(variants):
         arm = arm.when(exp.Literal.string(name), str(index))
@@ -249,18 +254,18 @@ def _number_units(
         "unit": stable_hash("id") if spec.units.id else sql("row_number() OVER ()"),
         "arm": arm,
         "cluster_number": sql("NULL::BIGINT"),
-        "moment": sql("moment" if start is None else f"{start}::BIGINT"),
+        "time_us": sql("time_us" if start is None else f"{start}::BIGINT"),
         "day": sql("day" if start is None else str(timeline.day(start))),
     }
     if restarted:
         columns["earlier"] = sql("earlier")
     if spec.units.cluster and spec.units.time:
-        kept = select({"entered": "min(moment) OVER (PARTITION BY cluster)"}, keep="*").from_(kept.subquery("members"))
+        kept = select({"entered": "min(time_us) OVER (PARTITION BY cluster)"}, keep="*").from_(kept.subquery("members"))
         columns["entered"] = sql("entered")
     if spec.units.cluster:
         kept, columns["cluster_number"] = engine.ranked(kept, "cluster", "cluster_rank"), sql("cluster_rank")
     # A view must not sort all its rows for every query.
-    if spec.units.id and not table.lazy:
+    if spec.units.id and not table.is_view:
         kept, columns["unit"] = engine.ranked(kept, "id", "id_rank", unique=True), sql("id_rank")
-    keep = [*dict.fromkeys(["id", table.key]), *table.value_columns, *(["stratum"] if spec.units.strata else [])]
+    keep = [*dict.fromkeys(["id", table.id_column]), *table.value_columns, *(["stratum"] if spec.units.strata else [])]
     return table.store(engine, select(columns, keep=", ".join(keep)).from_(kept.subquery("kept")))

@@ -39,17 +39,17 @@ def select_eligible(engine: Engine, spec: Spec, timeline: Timeline, table: Table
     A unit that entered in time keeps its rows after `entry_end`, which may show it in another variant.
     """
     source, since = spec.units, _find_earliest_exposure(engine, timeline, table)
-    keys = {"variant": source.variant, table.key: source.id, "cluster": source.cluster, "moment": source.time}
+    keys = {"variant": source.variant, table.id_column: source.id, "cluster": source.cluster, "time_us": source.time}
     complete = " AND ".join(f"{key} IS NOT NULL" for key, column in keys.items() if column) or "TRUE"
     until = min(timeline.closing(spec.entry_end), timeline.cutoff) if spec.entry_end else timeline.cutoff
     tests, unwanted = [complete], 0
     if source.time:
-        tests += [f"moment < {timeline.cutoff}", f"moment >= {since}" if since is not None else "TRUE"]
+        tests += [f"time_us < {timeline.cutoff}", f"time_us >= {since}" if since is not None else "TRUE"]
     if until < timeline.cutoff:
-        in_time = f"SELECT id FROM {table.name} WHERE {' AND '.join(tests)} AND moment < {until}"
-        tests.append(f"id IN ({in_time})" if source.id else f"moment < {until}")
+        in_time = f"SELECT id FROM {table.name} WHERE {' AND '.join(tests)} AND time_us < {until}"
+        tests.append(f"id IN ({in_time})" if source.id else f"time_us < {until}")
     if table.excluded_rows:
-        known = f"coalesce(moment <= {to_microseconds(timeline.as_of)}, TRUE)"
+        known = f"coalesce(time_us <= {to_microseconds(timeline.as_of)}, TRUE)"
         ids = f"SELECT id FROM {table.excluded_rows} WHERE id IS NOT NULL AND {known}"
         unwanted = engine.value(
             f"SELECT count(DISTINCT id) FROM {table.name} WHERE {' AND '.join(tests)} AND id IN ({ids})"
@@ -66,7 +66,7 @@ def _find_earliest_exposure(engine: Engine, timeline: Timeline, table: Table) ->
     first, last = table.counts.first, table.counts.last
     if first is None or last is None or last - first < UNSET_CLOCK_GAP:
         return None
-    (middle,) = engine.quantiles(f"SELECT moment FROM {table.name}", [0.5])
+    (middle,) = engine.quantiles(f"SELECT time_us FROM {table.name}", [0.5])
     return int(middle) - UNSET_CLOCK_GAP
 
 
@@ -91,8 +91,8 @@ def find_pre_assignment_values(engine: Engine, spec: Spec, rows: str, assigned: 
     if not (suspects and len(variants) > 2 and engine.rows(f"SELECT 1 FROM {assigned} WHERE switched LIMIT 1")):
         return []
     query = f"""SELECT count(*), count(other), count(CASE WHEN own < other THEN 1 END)
-               FROM (SELECT min(CASE WHEN variant = $name THEN coalesce(moment, 0) END) AS own,
-                            min(CASE WHEN variant <> $name THEN coalesce(moment, 0) END) AS other
+               FROM (SELECT min(CASE WHEN variant = $name THEN coalesce(time_us, 0) END) AS own,
+                            min(CASE WHEN variant <> $name THEN coalesce(time_us, 0) END) AS other
                      FROM {rows} GROUP BY id) AS firsts WHERE own IS NOT NULL"""
 
     def precedes_assignment(name: str) -> bool:
@@ -105,8 +105,8 @@ def find_pre_assignment_values(engine: Engine, spec: Spec, rows: str, assigned: 
     return sorted(filter(precedes_assignment, suspects[-MAX_SUSPECTS:]))
 
 
-def assign(engine: Engine, spec: Spec, table: Table, rows: str) -> tuple[str, bool]:
-    """Return a table of each unit's first exposure among the rows, and whether rows had to be regrouped for it."""
+def find_first_exposures(engine: Engine, spec: Spec, table: Table, rows: str) -> tuple[str, bool]:
+    """Return a table of each unit's first exposure among the rows, and whether there are repeats or clusters."""
     if repeats := bool(spec.units.id) and _may_repeat(engine, table):
         first = engine.table(_first_exposures(spec, table, rows))
     else:
@@ -127,11 +127,15 @@ def count_mixed(engine: Engine, assigned: str) -> tuple[int, int, int]:
 
 
 def _may_repeat(engine: Engine, table: Table) -> bool:
-    if table.lazy and table.key == "whole_id" and _is_ascending(engine.batches(f"SELECT whole_id FROM {table.name}")):
+    if (
+        table.is_view
+        and table.id_column == "integer_id"
+        and _is_ascending(engine.batches(f"SELECT integer_id FROM {table.name}"))
+    ):
         return False
     return bool(
         engine.count_duplicates(
-            f"SELECT {fast_hash(table.key)} AS hashed FROM {table.name} WHERE {table.key} IS NOT NULL"
+            f"SELECT {fast_hash(table.id_column)} AS hashed FROM {table.name} WHERE {table.id_column} IS NOT NULL"
         )
     )
 
@@ -149,13 +153,13 @@ def _is_ascending(batches: Iterable[pa.RecordBatch]) -> bool:
 
 def _first_exposures(spec: Spec, table: Table, rows: str) -> str:
     """Return a query for each unit's first row. Ties are broken by the rows' values, so their order does not matter."""
-    everything = ", ".join(["moment", "cluster", *table.value_columns])
+    everything = ", ".join(["time_us", "cluster", *table.value_columns])
     outcomes = [
         f"CASE WHEN {table.passes(metric.where)} THEN {table.numbers[str(metric.column)]} END"
         for metric in spec.metrics_on(UNITS).values()
     ]
     outcome = f"hash({', '.join(outcomes)})" if outcomes else "0"
-    tied = "OVER (PARTITION BY id, moment)"
+    tied = "OVER (PARTITION BY id, time_us)"
     return f"""
         SELECT * FROM (
             SELECT *, count(*) OVER (PARTITION BY id) AS exposures,

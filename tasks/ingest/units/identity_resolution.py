@@ -39,7 +39,7 @@ def read_aliases(opener: Opener, timeline: Timeline, units: Table, cohort: Cohor
     name = engine.table(
         f"""SELECT alias, owner, own_id IS NOT NULL AND NOT coalesce(owner = own_id, FALSE) AS clashes
             FROM (SELECT other_id AS alias, CASE WHEN min(id) = max(id) THEN min(id) END AS owner FROM {table.name}
-                  WHERE other_id IS NOT NULL AND coalesce(moment < {timeline.cutoff}, TRUE)
+                  WHERE other_id IS NOT NULL AND coalesce(time_us < {timeline.cutoff}, TRUE)
                     AND id IN (SELECT id FROM {cohort.assigned})
                   GROUP BY other_id) AS linked
             LEFT JOIN (SELECT id AS own_id FROM {cohort.assigned}) AS units ON alias = own_id""",
@@ -98,4 +98,4 @@ def _as_anonymous(source: Source) -> str:
 def _with_ids(engine: Engine, log: Table, own: str, joins: str) -> Table:
     columns = [f"{own} AS id" if column == "id" else column for column in engine.types(f"SELECT * FROM {log.name}")]
     name = engine.view(f"SELECT {', '.join(columns)} FROM {log.name} {joins}")
-    return replace(log, name=name, key="id")
+    return replace(log, name=name, id_column="id")

@@ -22,7 +22,7 @@ from liftsift.timeline import Timeline, to_microseconds
 
 
 @dataclass(frozen=True)
-class JoinedColumn:
+class AttributeTable:
     """An attribute table whose columns are joined to the units.
 
     `versions` names a table in the engine with one row for each id, or for each period in which its values held.
@@ -31,11 +31,11 @@ class JoinedColumn:
     table: Table
     versions: str
 
-    def join_condition(self, unit: str, moment: str, day: str) -> str:
+    def join_condition(self, unit: str, time_us: str, day: str) -> str:
         """Return the condition on which to join a unit, given its id and its exposure."""
-        exposed = day if self.table.date_only else moment
+        exposed = day if self.table.date_only else time_us
         own, since, until = (f"{self.versions}_{part}" for part in ("id", "since", "until"))
-        if not self.table.times:
+        if not self.table.is_timed:
             return f"{unit} = {own}"
         return f"{unit} = {own} AND {exposed} >= {since} AND ({until} IS NULL OR {exposed} < {until})"
 
@@ -46,7 +46,7 @@ class Attributes:
 
     opener: Opener
     timeline: Timeline
-    joined: dict[str, JoinedColumn] = field(default_factory=dict)
+    joined: dict[str, AttributeTable] = field(default_factory=dict)
 
     def __call__(self, units: ColumnBuilder, deriver: Deriver, lacking: list[str]) -> None:
         """Join to the units each column that they lack, from the attribute table that has it."""
@@ -126,7 +126,7 @@ class Attributes:
                 needs.covariates.append(own)
         return needs
 
-    def _stage_versions(self, scan: Scan, needs: RequiredColumns, units: ColumnBuilder, unit: str) -> JoinedColumn:
+    def _stage_versions(self, scan: Scan, needs: RequiredColumns, units: ColumnBuilder, unit: str) -> AttributeTable:
         """Stage an attribute table, with the period in which each row held.
 
         A row that has only a date may be from late that day, so it holds from the next.
@@ -135,29 +135,29 @@ class Attributes:
         table = stage(engine, with_required_columns(engine, scan, needs.source, needs.columns, zone), needs, zone)
         name = engine.new_name("versions")
         ids = engine.table(f"SELECT DISTINCT {unit} AS id FROM {units.scan.view}")
-        table = align_ids(engine, table, replace(table, name=ids, key="id"))
+        table = align_ids(engine, table, replace(table, name=ids, id_column="id"))
         parts = list(
             dict.fromkeys(part for column in table.carried.values() for part in (column.sql, column.codes) if part)
         )
-        since = "day + 1" if table.date_only else "moment + 1"
+        since = "day + 1" if table.date_only else "time_us + 1"
         versions = engine.table(
             f"""SELECT id AS {name}_id, {since} AS {name}_since,
-                       lead({since}) OVER (PARTITION BY id ORDER BY moment) AS {name}_until,
-                       count(*) OVER (PARTITION BY id, moment) AS {name}_rivals,
+                       lead({since}) OVER (PARTITION BY id ORDER BY time_us) AS {name}_until,
+                       count(*) OVER (PARTITION BY id, time_us) AS {name}_rows_at_same_time,
                        {", ".join(f"{part} AS {name}_{part}" for part in parts)}
-                FROM (SELECT DISTINCT id, moment, day, {", ".join(parts)} FROM {table.name}
+                FROM (SELECT DISTINCT id, time_us, day, {", ".join(parts)} FROM {table.name}
                       WHERE id IN (SELECT id FROM {ids})
-                        AND {"moment IS NOT NULL" if table.times else "TRUE"}) AS different""",
+                        AND {"time_us IS NOT NULL" if table.is_timed else "TRUE"}) AS different""",
         )
-        return JoinedColumn(table, engine.view(f"SELECT * FROM {versions}", name))
+        return AttributeTable(table, engine.view(f"SELECT * FROM {versions}", name))
 
-    def _refuse_conflicts(self, joined: JoinedColumn, units: ColumnBuilder) -> None:
+    def _refuse_conflicts(self, joined: AttributeTable, units: ColumnBuilder) -> None:
         own, name = f"{joined.versions}_id", joined.table.input.source
         ((count, example),) = units.probe.rows(
-            sql(f"SELECT count(DISTINCT {own}), min({own}) WHERE {joined.versions}_rivals > 1")
+            sql(f"SELECT count(DISTINCT {own}), min({own}) WHERE {joined.versions}_rows_at_same_time > 1")
         )
         if count:
-            if joined.table.times:
+            if joined.table.is_timed:
                 fix = "a `where` that keeps one row per unit and time"
             else:
                 fix = "a `time`, so that each unit's last row before exposure is used"

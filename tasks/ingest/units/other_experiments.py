@@ -22,7 +22,7 @@ def sample_other_experiments(
     scan, keys, key = typed.scan, needs.keys, typed.key
     if not (needs.is_diagnosed and {"id", "variant"} <= keys.keys()):
         return None
-    columns = {"other_unit": typed.expressions[key], "moment": typed.expressions["moment"]}
+    columns = {"other_unit": typed.expressions[key], "time_us": typed.expressions["time_us"]}
     # A preset's view lacks the columns that were derived after it.
     raw_keys = {scan.columns[name].sql for role, name in keys.items() if role in ("id", "time")}
     if scan.other_exposures and raw_keys <= engine.types(f"FROM {scan.other_exposures}").keys():

@@ -35,12 +35,12 @@ def group_units(engine: Engine, spec: Spec, table: Table, cohort: Cohort, events
     """Partition the units by cluster or by id, into blocks that also have room for their part of so many `events`."""
     columns = _block_columns(table, cohort)
     units_per_block = min(MAX_UNITS, MAX_UNIT_VALUES // len(columns))
-    if table.lazy and isinstance(engine, DuckEngine):
-        if (stored := table.origin.stored) and _can_stream(spec, table, cohort, stored):
+    if table.is_view and isinstance(engine, DuckEngine):
+        if (stored := table.provenance.stored) and _can_stream(spec, table, cohort, stored):
             return _stream_from_source(engine, cohort, stored)
         return engine.blocks_in_order(select(columns).from_(cohort.table), to_block, units_per_block)
     events_per_block = min(max(EVENTS, EVENTS_PER_METRIC * len(spec.metrics)), engine.max_block_events)
-    count = math.ceil(max(sum(cohort.units) / units_per_block, events / events_per_block))
+    count = math.ceil(max(sum(cohort.arm_sizes) / units_per_block, events / events_per_block))
     query = select(columns | {"id_key": table.id_key if spec.units.id else "unit"}).from_(cohort.table)
     return engine.blocks(query, "cluster_number" if cohort.clusters else "id_key", count, _to_sorted_block)
 
@@ -66,7 +66,7 @@ def _block_columns(table: Table, cohort: Cohort) -> dict[str, Sql]:
     columns: dict[str, Sql] = {
         "arm": "arm",
         "unit": "unit",
-        "exposed_at": f"coalesce(moment, {EARLIEST})",
+        "exposed_at": f"coalesce(time_us, {EARLIEST})",
         "exposed_day": f"coalesce(day, {UNKNOWN_DAY})",
     }
     if cohort.clusters:
@@ -88,7 +88,7 @@ def _can_stream(spec: Spec, table: Table, cohort: Cohort, stored: StoredColumns)
     )
     raw = [stored.variant.sql, *stored.numbers.values()]
     return (
-        not (needs_unit_numbers or cohort.regrouped or spec.units.time or table.excluded_rows)
+        not (needs_unit_numbers or cohort.has_repeats_or_clusters or spec.units.time or table.excluded_rows)
         and not (spec.units.id and table.counts.missing_by_column[spec.units.id])
         and table.value_columns == list(stored.numbers)
         and stored.arrow_chunks.holds_names(stored.variant.sql)

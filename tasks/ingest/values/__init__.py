@@ -18,7 +18,7 @@ FEW_LEVELS = 10
 
 
 @dataclass(frozen=True)
-class Typed:
+class ParsedColumn:
     """A column read as some type, as SQL. `unreadable` marks the rows whose value is not of that type.
 
     `expected` names the type in an error message, and `fix` says what to do about unreadable values.
@@ -69,7 +69,7 @@ def identifier(column: Column) -> exp.Expr:
     )
 
 
-def exact_identifier(name: str, column: Column) -> Typed | None:
+def exact_identifier(name: str, column: Column) -> ParsedColumn | None:
     """Read ids, marking as unreadable those that a float or a spreadsheet may have rounded.
 
     A rounded id may stand for many units. Return None if the column's type cannot have rounded any.
@@ -85,7 +85,7 @@ def exact_identifier(name: str, column: Column) -> Typed | None:
         )
     else:
         return None
-    return Typed(
+    return ParsedColumn(
         name,
         identifier(column),
         rounded,
@@ -101,25 +101,27 @@ def has_value(column: Column) -> exp.Expr:
     return sql(f"coalesce(NOT isnan({column.sql}), FALSE)" if column.kind == "float" else f"{column.sql} IS NOT NULL")
 
 
-def number(name: str, column: Column) -> Typed:
+def number(name: str, column: Column) -> ParsedColumn:
     """Read a column as numbers. True and false count as 1 and 0, NaN is missing, and infinity is unreadable."""
     if column.kind in ("integer", "boolean"):
-        return Typed(name, sql(f"{column.sql}::DOUBLE"), exp.false(), "numbers")
+        return ParsedColumn(name, sql(f"{column.sql}::DOUBLE"), exp.false(), "numbers")
     if column.codes:
         return number(name, Column(column.codes, "float"))
     if column.kind == "float":
-        return Typed(
+        return ParsedColumn(
             name,
             parse_digits(column),
             sql(f"coalesce(abs({column.sql}::DOUBLE) BETWEEN 1e100 AND 'inf'::DOUBLE, FALSE)"),
             "numbers",
         )
-    value = number_in(sql(f"{column.sql}::VARCHAR"), parse_digits(column))
+    word = f"lower(trim({column.sql}::VARCHAR))"
+    yes_or_no = f"CASE WHEN {word} IN {TRUE} THEN 1 WHEN {word} IN {FALSE} THEN 0 END"
+    value = sql(f"coalesce($digits, {yes_or_no})", digits=parse_digits(column))
     unreadable = sql("CASE WHEN $value IS NULL THEN $filled ELSE FALSE END", value=value, filled=has_value(column))
     if column.notation and column.notation.decimal is None:
         fix = 'If "1,200" means 1200, give the source `decimal: "."`. If it means 1.2, give it `decimal: ","`'
-        return Typed(name, value, unreadable, "numbers with a clear decimal mark", fix)
-    return Typed(name, value, unreadable, "numbers")
+        return ParsedColumn(name, value, unreadable, "numbers with a clear decimal mark", fix)
+    return ParsedColumn(name, value, unreadable, "numbers")
 
 
 def parse_digits(column: Column) -> exp.Expr:
@@ -135,16 +137,6 @@ def has_digits(column: Column) -> exp.Expr:
     return sql("$x IS NOT NULL", x=parse_digits(replace(column, notation=notation)))
 
 
-def number_in(written: exp.Expr, digits: exp.Expr | None = None) -> exp.Expr:
-    """Return SQL for the number in some text, which may also be a word such as "true" or "no"."""
-    return sql(
-        f"""coalesce($plain, CASE WHEN lower(trim($text)) IN {TRUE} THEN 1
-                                  WHEN lower(trim($text)) IN {FALSE} THEN 0 END)""",
-        plain=digits or finite(sql("TRY_CAST($text AS DOUBLE)", text=written)),
-        text=written,
-    )
-
-
 def finite(value: exp.Expr) -> exp.Expr:
     return sql("CASE WHEN abs($x) < 1e100 THEN $x END", x=value)
 
@@ -154,15 +146,15 @@ def is_numeric(engine: Engine, relation: str, column: Column) -> bool:
     return not engine.rows(sql(f"SELECT 1 FROM {relation} WHERE $bad LIMIT 1", bad=number("", column).unreadable))
 
 
-def label(engine: Engine, relation: str, column: Column, *, is_counted: bool = False) -> exp.Expr:
+def label(engine: Engine, relation: str, column: Column, *, null_words_are_missing: bool = False) -> exp.Expr:
     """Return SQL for a value as the label of a category.
 
-    "NA" is a missing value only among numbers. With `is_counted`, text such as "NULL" is missing too.
+    "NA" is a missing value only among numbers. With `null_words_are_missing`, text such as "NULL" is missing too.
     """
     if column.kind == "text" and not column.codes and is_numeric(engine, relation, column):
         # Many different values will be binned, for which they must be plain.
         if column.notation and engine.value(f"SELECT count(DISTINCT {column.sql}) FROM {relation}") > FEW_LEVELS:
             return sql("$x::VARCHAR", x=number("", column).value)
         return sql("CASE WHEN $filled THEN $text END", filled=has_value(column), text=text(column))
-    is_text = is_counted and column.kind == "text"
+    is_text = null_words_are_missing and column.kind == "text"
     return sql(f"CASE WHEN $x NOT IN {NOT_TEXT} THEN $x END", x=text(column)) if is_text else text(column)

@@ -9,7 +9,7 @@ from liftsift.tasks.ingest.staging.staged_table import Table
 
 def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     """Write a log's ids as the units' are, if one source pads all its ids to one width and the other pads none."""
-    texts = [table for table in (log, units) if table.key == "id"]
+    texts = [table for table in (log, units) if table.id_column == "id"]
     lettered = rf"SELECT 1 FROM (SELECT id FROM {{}} LIMIT {FIRST_ROWS}) WHERE NOT regexp_full_match(id, '\d+') LIMIT 1"
     if all(engine.rows(lettered.format(table.name)) for table in texts):
         return log
@@ -29,4 +29,4 @@ def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     name = engine.view(f"SELECT * EXCLUDE (id), {aligned} AS id FROM {log.name}")
     change = "stripped of" if padded[0] is log else "padded with"
     log.notes.add(f"its ids {change} leading zeros, to match the unit table")
-    return replace(log, name=name, key="id")
+    return replace(log, name=name, id_column="id")

@@ -152,7 +152,7 @@ def _choose_decimal_mark(hint: Hint, is_count: bool, *counts: int) -> str | None
         return None
     if is_count and round_ones < unclear_points + unclear_commas:
         return "." if unclear_commas else ","
-    # Decimals would be written as 12,000 and 1,230, or as 12 and 1,23. Only thousands give 12 and 1,230.
+    # A column with both 12 and 1,230 has thousands. Decimals would always be padded (12,000), or never (1,23).
     if small and round_ones:
         return "." if unclear_commas else "," if hint in (",", "doubtful") else None
     if hint in (".", ","):

@@ -8,19 +8,19 @@ from liftsift.engine import Engine, sql
 from liftsift.errors import InputError
 from liftsift.formatting import quote
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.values import Typed
+from liftsift.tasks.ingest.values import ParsedColumn
 
 
 @dataclass(frozen=True)
 class Requirement:
     """A column must be readable in the rows where `applies` holds, which may be the metric's filter `where`.
 
-    `filter_on` says whose `where` could exempt a row: the "source" or the "metric".
+    `where_owner` says whose `where` could exempt a row: the "source" or the "metric".
     """
 
-    typed: Typed
+    typed: ParsedColumn
     applies: exp.Expr
-    filter_on: str
+    where_owner: str
     where: str | None = None
 
     @property
@@ -60,5 +60,5 @@ def describe_failure(engine: Engine, scan: Scan, requirement: Requirement, in_sc
     rows = "that row" if count == 1 else "those rows"
     return InputError(
         f"{scan.label}: column {quote(typed.column)} has {found}.\n"
-        f"{fix}, or leave {rows} out with a `where` on the {requirement.filter_on}."
+        f"{fix}, or leave {rows} out with a `where` on the {requirement.where_owner}."
     )

@@ -61,7 +61,7 @@ class TimeParser:
 class Times:
     """A parsed time column. `typed.value` is an instant. A date stands for its day's start in the spec's zone."""
 
-    typed: values.Typed
+    typed: values.ParsedColumn
     date_only: bool
     description: str
     warnings: list[str]
@@ -174,7 +174,7 @@ def read_times(
             "rows to a second event log, with a `where` on each"
         )
     return Times(
-        values.Typed(name, instant, unreadable, "dates or times", fix),
+        values.ParsedColumn(name, instant, unreadable, "dates or times", fix),
         date_only,
         f"{description} ({parser.description})" if parser.description else description,
         warnings,

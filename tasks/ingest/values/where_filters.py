@@ -35,13 +35,13 @@ class Filter:
     """
 
     condition: exp.Expr
-    conversions: list[values.Typed]
+    conversions: list[values.ParsedColumn]
     words: list[tuple[str, list[str]]]
 
-    def requirements(self, filter_on: str) -> list[Requirement]:
+    def requirements(self, where_owner: str) -> list[Requirement]:
         """Require the converted columns to be readable, except where the rest of the condition rules a row out."""
         return [
-            Requirement(typed, sql("coalesce($x, TRUE)", x=self.condition), filter_on) for typed in self.conversions
+            Requirement(typed, sql("coalesce($x, TRUE)", x=self.condition), where_owner) for typed in self.conversions
         ]
 
 
@@ -102,9 +102,9 @@ def _bind(
     engine: Engine, scan: Scan, text: str, use: Use, time_column: str | None, as_time: Callable[[str], Times]
 ) -> Filter:
     """Translate an expression into SQL on a scan. `use` applies to a column whose value is the whole expression's."""
-    conversions: list[values.Typed] = []
+    conversions: list[values.ParsedColumn] = []
 
-    def converted(typed: values.Typed) -> exp.Expr:
+    def converted(typed: values.ParsedColumn) -> exp.Expr:
         conversions.append(typed)
         return typed.value
 

@@ -43,7 +43,7 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         # A database's views and its write-ahead log can change while its file does not.
         if "duckdb" in (
             every_source(spec)[name].format,
-            *(format_by_name(file.path) for file in table.origin.scan.files),
+            *(format_by_name(file.path) for file in table.provenance.scan.files),
         ):
             return None
     windows = [
@@ -61,16 +61,16 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         spec.end and (cutoff if spec.sequential == "group" else dataset.timeline.day(cutoff)),
         [(check.name, check.status == "fail") for check in validated.checks],
         [repr((finding.fixes, finding.possible_bias)) for finding in validated.bias_findings],
-        [dataset.cohort.units, dataset.cohort.last, dataset.cohort.restarted_units],
+        [dataset.cohort.arm_sizes, dataset.cohort.last_exposure, dataset.cohort.restarted_units],
         [metric.has_ambiguous_margin for metric in spec.metrics.values()],
-        min(cutoff, (dataset.cohort.last or cutoff) + max(windows) + 2 * DAY) if windows else None,
+        min(cutoff, (dataset.cohort.last_exposure or cutoff) + max(windows) + 2 * DAY) if windows else None,
         [[events.events, events.watermark] for events in dataset.cohort_events.values()],
         *(
             [
                 table.input.fingerprint,
-                [file.name for file in table.origin.scan.files],
+                [file.name for file in table.provenance.scan.files],
                 table.rows,
-                dataset.reach(table),
+                dataset.end_of_last_day(table),
             ]
             for table in dataset.inputs.values()
         ),

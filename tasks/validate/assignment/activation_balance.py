@@ -27,7 +27,7 @@ def check_activation(dataset: Dataset, aggregates: Aggregates) -> Finding | None
     treatment_arms = range(1, len(aggregates.variants))
     p_values = [1.0]
     for arm in treatment_arms:
-        moments = first_metric.against(arm)
+        moments = first_metric.reweighted_for(arm)
         if not (test := covariate_imbalance(moments, arm, column)):
             continue
         p_value = len(treatment_arms) * (test.p_value if progress is None else 1 / e_value(test.p_value, progress))

@@ -83,7 +83,7 @@ def _precedes(dataset: Dataset, name: str, table: _Crosstab) -> bool:
     is_mixed = np.count_nonzero(counts, axis=1) > 1
     if not is_mixed.any():
         return False  # It is another name for the variant.
-    if name in dataset.units.labels or is_named(name, column_purpose_by_name.ATTRIBUTE):
+    if name in dataset.unit_table.labels or is_named(name, column_purpose_by_name.ATTRIBUTE):
         return True
     if is_mixed.sum() < 2:
         return False  # A value may stand for something that only one variant shows.
@@ -99,7 +99,7 @@ def _precedes(dataset: Dataset, name: str, table: _Crosstab) -> bool:
 
 
 def _tabulate_categories(engine: Engine, dataset: Dataset) -> Iterator[tuple[str, _Crosstab]]:
-    table, spec, diagnostic = dataset.units, dataset.spec, dataset.units.diagnostic_columns
+    table, spec, diagnostic = dataset.unit_table, dataset.spec, dataset.unit_table.diagnostic_columns
     read = {name for metric in spec.metrics_on(UNITS).values() for name in where_columns(metric.where or "TRUE")}
     columns = {name: diagnostic.sql_names[name] for name in diagnostic.attributes if name not in read} | table.labels
     for name, column in columns.items():
@@ -108,12 +108,12 @@ def _tabulate_categories(engine: Engine, dataset: Dataset) -> Iterator[tuple[str
 
 
 def _tabulate_experiments(engine: Engine, dataset: Dataset) -> Iterator[tuple[str, _Crosstab]]:
-    if not (other := dataset.units.other_experiments):
+    if not (other := dataset.unit_table.other_experiments):
         return
     firsts = f"""SELECT other_unit, other_experiment, min(other_variant) AS only_variant FROM {other.table}
-                 WHERE coalesce(moment < {dataset.timeline.cutoff}, TRUE) AND other_experiment IS NOT NULL
+                 WHERE coalesce(time_us < {dataset.timeline.cutoff}, TRUE) AND other_experiment IS NOT NULL
                  GROUP BY 1, 2 HAVING min(other_variant) = max(other_variant)"""
-    joined = f"JOIN ({firsts}) AS firsts ON {dataset.units.key} = other_unit"
+    joined = f"JOIN ({firsts}) AS firsts ON {dataset.unit_table.id_column} = other_unit"
     for name, table in _tabulate(engine, dataset, "other_experiment", "only_variant", joined).items():
         # Rows that a filter on, say, the country left out are of this same experiment.
         is_copy = np.count_nonzero(table.pooled, axis=1).max() == 1
@@ -127,7 +127,7 @@ def _tabulate(engine: Engine, dataset: Dataset, key: str, level: str, joined: st
     A cluster counts once, under its lowest level.
     """
     cohort, phases = dataset.cohort, phases_of(dataset.cohort.entries)
-    phase = " + ".join(f"(moment >= {time})::INTEGER" for time in cohort.entries.first[phases.starts[1:]]) or "0"
+    phase = " + ".join(f"(time_us >= {time})::INTEGER" for time in cohort.entries.first[phases.starts[1:]]) or "0"
     own_stratum = "stratum" if dataset.spec.units.strata else 0
     rows = f"""SELECT {key} AS own_key, {phase} AS phase, {own_stratum} AS own_stratum,
                       {level}::VARCHAR AS level, variant, cluster

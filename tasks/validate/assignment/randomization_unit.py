@@ -34,7 +34,7 @@ def check_mixed_experiments(engine: Engine, dataset: Dataset) -> Finding | None:
     For a column that is named like an experiment id, several values are enough. Any other column's values must each
     have their own set of variants, or explain why units are in several variants.
     """
-    table, diagnostic_columns = dataset.units, dataset.units.diagnostic_columns
+    table, diagnostic_columns = dataset.unit_table, dataset.unit_table.diagnostic_columns
     for name in dict.fromkeys([*diagnostic_columns.experiments, *diagnostic_columns.categories]):
         column, counts = table.diagnostic_columns.sql_names[name], CountsByValue()
         query = f"""SELECT {column}, variant, count(*) FROM {dataset.cohort.eligible.rows} WHERE {column} IS NOT NULL
@@ -77,10 +77,10 @@ def _values_have_different_variants(dataset: Dataset, counts: CountsByValue) -> 
 
 def _explains_multiple_variants(engine: Engine, dataset: Dataset, column: str) -> bool:
     """Return whether many units are in several variants, yet almost none is within any one value of the column."""
-    if not (dataset.cohort.regrouped and dataset.spec.units.id):
+    if not (dataset.cohort.has_repeats_or_clusters and dataset.spec.units.id):
         return False
     mixed_overall = engine.value(f"SELECT count(*) FROM {dataset.cohort.assigned} WHERE switched")
-    if mixed_overall < max(MIN_ROWS_FOR_EVIDENCE, MAX_REMAINING_MIXING * sum(dataset.cohort.units)):
+    if mixed_overall < max(MIN_ROWS_FOR_EVIDENCE, MAX_REMAINING_MIXING * sum(dataset.cohort.arm_sizes)):
         return False
     mixed_within_value = engine.value(
         f"""SELECT count(*)
@@ -98,7 +98,9 @@ def _report_mixed_experiments(dataset: Dataset, column_name: str, counts: Counts
     )
     where = add_membership_condition(spec.units.where, column_name, values[0])
     fixes = [
-        SpecFix.of_source(UNITS, "where", where, guess=column_name not in dataset.units.diagnostic_columns.experiments)
+        SpecFix.of_source(
+            UNITS, "where", where, guess=column_name not in dataset.unit_table.diagnostic_columns.experiments
+        )
     ]
     sizes = join_names(f"{quote(value)} ({pluralize(counts[value].total(), 'row')})" for value in values)
     message = (
@@ -116,8 +118,8 @@ def check_repeated_units(engine: Engine, dataset: Dataset) -> Finding | None:
 
     Of several such columns the finest is reported, since it is the likeliest to be the randomisation unit.
     """
-    table = dataset.units
-    allocation = np.array(dataset.cohort.units) / sum(dataset.cohort.units)
+    table = dataset.unit_table
+    allocation = np.array(dataset.cohort.arm_sizes) / sum(dataset.cohort.arm_sizes)
     for name in table.diagnostic_columns.groups:
         column = table.diagnostic_columns.sql_names[name]
         if not engine.count_duplicates(

@@ -71,7 +71,7 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
             counts=cohort.entries.counts[days].sum(axis=0).tolist(),
             weights=[plans[plan].get(variant, 0) for variant in cohort.variants],
         )
-        for plan, days in cohort.entries.by_plan().items()
+        for plan, days in cohort.entries.rows_by_allocation().items()
     ]
     worst = min(phases, key=lambda phase: srm_test(phase.counts, phase.weights))
     p_value = min(srm_test(worst.counts, worst.weights) * len(plans), 1.0)
@@ -107,7 +107,7 @@ def check_sample_ratio(engine: Engine, dataset: Dataset) -> Finding | None:
             "If an unequal split was planned, declare it as `allocation`. If not, assignment or logging is broken."
         )
     limit = Limit(p_value, "critical" if spec.plans else "warning", low=SRM_ALPHA)
-    count = sum(cohort.clusters or cohort.units)
+    count = sum(cohort.clusters or cohort.arm_sizes)
     possible_bias = None
     # An undeclared ramp adds up to any split, and `allocation_change` reports it.
     is_steady = len(phases_of(cohort.entries).starts) == 1
@@ -157,14 +157,14 @@ def _describe_mismatch_days(dataset: Dataset, days: slice, weights: Floats) -> s
 
 def _describe_mismatch_segment(engine: Engine, dataset: Dataset, days: slice, weights: Floats) -> str | None:
     """Return a sentence on whether an SRM comes from one value of a category column, or None with no such columns."""
-    table, cohort = dataset.units, dataset.cohort
+    table, cohort = dataset.unit_table, dataset.cohort
     columns = {
         **{name: table.diagnostic_columns.sql_names[name] for name in table.diagnostic_columns.categories},
         **table.labels,
     }
     count_sql = "count(DISTINCT cluster)" if cohort.clusters else counting(dataset)
     edges = [*cohort.entries.first, dataset.timeline.cutoff]
-    in_phase = f"moment >= {edges[days.start]} AND moment < {edges[days.stop]}" if dataset.spec.phases else "TRUE"
+    in_phase = f"time_us >= {edges[days.start]} AND time_us < {edges[days.stop]}" if dataset.spec.phases else "TRUE"
     candidates, tested = [], []
     for name, column in columns.items():
         query = exp.select(column, "variant", count_sql).from_(cohort.assigned).where("NOT mixed", in_phase)
@@ -211,7 +211,7 @@ def check_allocation_change(engine: Engine, dataset: Dataset) -> Finding | None:
             message = "The traffic split between the variants does not change from day to day."
         return Finding("allocation_change", 0, [must_be_zero(0)], message)
 
-    planned_phases = entries.by_plan().values()
+    planned_phases = entries.rows_by_allocation().values()
     changes = [
         days.start + step
         for days in planned_phases

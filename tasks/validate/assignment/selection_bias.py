@@ -78,12 +78,12 @@ def measure_imbalances(dataset: Dataset, aggregates: Aggregates) -> list[Imbalan
 def _compare_arm(dataset: Dataset, aggregates: Aggregates, arm: int) -> Iterator[Imbalance]:
     """Yield one arm's uncorrected comparisons with control: each metric that some units lack, then cluster size."""
     for name, metric in aggregates.metrics.items():
-        moments, column = metric.against(arm), metric.layout.presence.get(name)
+        moments, column = metric.reweighted_for(arm), metric.layout.presence.get(name)
         if column is not None and (test := covariate_imbalance(moments, arm, column)):
             yield Imbalance(name, arm, float(moments[0].mean[column]), float(moments[arm].mean[column]), test.p_value)
     if dataset.cohort.clusters:
         name, metric = next(iter(aggregates.metrics.items()))
-        moments, column = metric.against(arm), metric.layout.of_everyone(name)
+        moments, column = metric.reweighted_for(arm), metric.layout.column_of_all_units(name)
         if test := cluster_size_imbalance(moments, arm, column):
             control_size = moments[0].count(column) / moments[0].clusters(column)
             yield Imbalance(None, arm, control_size, control_size + test.difference, test.p_value)

@@ -35,8 +35,8 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
 
     It is skipped with an `id`, which shows that rows are units, or a `cluster`, which shows that the user knows them.
     """
-    spec, table = dataset.spec, dataset.units
-    source, columns = spec.units, table.origin.scan.columns
+    spec, table = dataset.spec, dataset.unit_table
+    source, columns = spec.units, table.provenance.scan.columns
     if spec.totals or source.id or source.cluster or not source.variant or not engine.is_local:
         return None
     if is_side_by_side(columns):
@@ -47,7 +47,7 @@ def check_totals_read_as_units(engine: Engine, dataset: Dataset) -> Finding | No
         )
     if not may_be_totals(columns, table.rows):
         return None
-    if (cells := read_cells(engine, table.origin.scan, table.origin.where, MAX_ROWS)) is None:
+    if (cells := read_cells(engine, table.provenance.scan, table.provenance.where, MAX_ROWS)) is None:
         return None
     variant_column = next((name for name in cells.columns if columns[name].sql == columns[source.variant].sql), None)
     if variant_column is None or not (layout := as_totals(cells, variant_column)):
@@ -75,7 +75,7 @@ def check_buyers_only(engine: Engine, dataset: Dataset) -> Finding | None:
     sign, such as a column of order ids.
     """
     spec = dataset.spec
-    if spec.totals or not spec.units.variant or dataset.units.rows < MIN_ROWS:
+    if spec.totals or not spec.units.variant or dataset.unit_table.rows < MIN_ROWS:
         return None
     amount_columns = []
     for name, table in dataset.tables.items():
@@ -125,7 +125,7 @@ def _find_sign_of_purchase_rows(dataset: Dataset) -> str | None:
     """Return a clause on a column name or table name that suggests one row for each purchase, or None."""
     source = dataset.spec.units
     if column := next(
-        (name for name in dataset.units.origin.scan.columns if is_named(name, PURCHASE_KEY_COLUMN)), None
+        (name for name in dataset.unit_table.provenance.scan.columns if is_named(name, PURCHASE_KEY_COLUMN)), None
     ):
         return f"there is a column {quote(column)}"
     table_name = source.table or PurePath(source.path or "").name.split(".")[0]
@@ -140,10 +140,10 @@ def _find_second_sign(dataset: Dataset, amount_columns: list[str]) -> str | None
         return sign
     if any(is_named(name, PURCHASE_VALUE_COLUMN) for name in amount_columns):
         return "that name suggests the value of a single purchase"
-    for name, (minimum, _) in dataset.units.counts.value_ranges.items():
+    for name, (minimum, _) in dataset.unit_table.counts.value_ranges.items():
         if minimum == 1 and is_named(name, BOUGHT_COLUMN):
             return f"the column {quote(name)} is never zero"
-    sizes = dataset.cohort.clusters or dataset.cohort.units
+    sizes = dataset.cohort.clusters or dataset.cohort.arm_sizes
     is_nearly_even = not dataset.spec.plans and max(sizes) < NEARLY_EVEN_RATIO * min(sizes)
     if is_nearly_even and sample_ratio_p(sizes, [1] * len(sizes)) < SRM_ALPHA:
         return "the variants differ in size"

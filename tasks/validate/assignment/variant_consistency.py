@@ -31,7 +31,7 @@ ACTIVITY_OF_RETURNERS = 3
 def check_multiple_variants(engine: Engine, dataset: Dataset) -> Finding:
     """Count the units that were left out because they, or their cluster, appeared in more than one variant."""
     total, left_out, in_several_variants = (
-        count_mixed(engine, dataset.cohort.assigned) if dataset.cohort.regrouped else (1, 0, 0)
+        count_mixed(engine, dataset.cohort.assigned) if dataset.cohort.has_repeats_or_clusters else (1, 0, 0)
     )
     limits = [must_be_zero(left_out), Limit(left_out / total, "critical", high=MAX_MIXED_PROPORTION)]
     if not left_out:
@@ -61,14 +61,14 @@ def _explain_switches(engine: Engine, dataset: Dataset, finding: Finding) -> Fin
             GROUP BY 1, 2 ORDER BY 2, 1"""
     )
     lost = np.array([sum(count for name, _, count in switches if name == variant) for variant in cohort.variants])
-    rates = lost / np.maximum(lost + cohort.units, 1)
-    if independence_p(np.array([lost, cohort.units])) >= SWITCH_ALPHA:
+    rates = lost / np.maximum(lost + cohort.arm_sizes, 1)
+    if independence_p(np.array([lost, cohort.arm_sizes])) >= SWITCH_ALPHA:
         return finding
     days = np.repeat([day for _, day, _ in switches], [count for _, _, count in switches])
     since, source = int(np.quantile(days, EARLY_SWITCHES, method="lower")), quote(cohort.variants[int(rates.argmax())])
     message = f"{finding.message} {format_percent(rates.max())} of the units in {source} left it"
     cause = f"More units left {source} than left another variant, and leaving them out removes its more active units."
-    if since <= timeline.day(cohort.first or 0) + 1:
+    if since <= timeline.day(cohort.first_exposure or 0) + 1:
         bias = PossibleBias(cause, relative_bias=ACTIVITY_OF_RETURNERS * float(np.ptp(rates)), advice=finding.advice)
         return replace(finding, message=f"{message}.", possible_bias=bias)
     fixes = [SpecFix((), "end", str(timeline.date(since - 1)), guess=True)]
@@ -142,7 +142,7 @@ def check_duplicate_units(engine: Engine, dataset: Dataset) -> Finding | None:
     query = f"""SELECT coalesce(sum(exposures - 1), 0), count(*) FILTER (WHERE conflicting),
                       min(id) FILTER (WHERE conflicting)
                FROM {dataset.cohort.assigned} WHERE NOT mixed"""
-    repeats, conflicts, example_id = engine.row(query) if dataset.cohort.regrouped else (0, 0, None)
+    repeats, conflicts, example_id = engine.row(query) if dataset.cohort.has_repeats_or_clusters else (0, 0, None)
     limits = [must_be_zero(conflicts, "critical"), must_be_zero(repeats if dataset.spec.metrics_on(UNITS) else 0)]
     message = (
         f"The unit table lists some units more than once, in {pluralize(repeats, 'extra row')}. "

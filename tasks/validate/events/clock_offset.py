@@ -11,7 +11,7 @@ from liftsift.spec.parsing.duckdb_time_zones import find_time_zone
 from liftsift.spec.parsing.field_types import describe_duration, format_duration
 from liftsift.stats.aggregation.sorted_ranges import find_runs
 from liftsift.stats.array_types import Ints
-from liftsift.tasks.aggregate.events.block_events import BlockLogs, EventLog
+from liftsift.tasks.aggregate.events.block_events import BlockLogs, LogTiming
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.events.event_check import EventCheck
 from liftsift.tasks.validate.findings import Finding, PossibleBias
@@ -40,10 +40,12 @@ class ClockOffset(EventCheck[dict[str, Ints]]):
     name = "clock_offset"
 
     def __init__(self, dataset: Dataset) -> None:
-        extent = dataset.cohort.extent
+        coverage = dataset.cohort.coverage
         # If most units were exposed at once, any busy hour would look like a pile.
-        is_spread = extent and not dataset.units.date_only and 4 * extent.by_hour.max() < extent.by_hour.sum()
-        logs = [EventLog.of(dataset, name) for name in dataset.logs] if is_spread else []
+        is_spread = (
+            coverage and not dataset.unit_table.date_only and 4 * coverage.by_hour.max() < coverage.by_hour.sum()
+        )
+        logs = [LogTiming.of(dataset, name) for name in dataset.logs] if is_spread else []
         self._logs = [log for log in logs if log.is_timed and not log.date_only]
         self._arms = len(dataset.cohort.variants)
 
@@ -105,12 +107,12 @@ def _find_pile(counts: Ints) -> int | None:
 def _suggest_fixes(dataset: Dataset, name: str, offset: int) -> list[SpecFix]:
     """Return the time zone that would move the pile to exposure or else a `delay` that includes an early pile."""
     spec, source = dataset.spec, dataset.spec.events[name]
-    current = offset_at(dataset.cohort.first or 0, find_time_zone(source.timezone or spec.timezone))
+    current = offset_at(dataset.cohort.first_exposure or 0, find_time_zone(source.timezone or spec.timezone))
     minutes = (current + offset) * 60 // HOUR
     zone = (
         f"Etc/GMT{-minutes // 60:+d}" if minutes % 60 == 0 and -720 <= minutes <= 840 else PART_HOUR_ZONES.get(minutes)
     )
-    if zone and dataset.logs[name].origin.scan.columns[str(source.time)].kind != "instant":
+    if zone and dataset.logs[name].provenance.scan.columns[str(source.time)].kind != "instant":
         return [SpecFix.of_source(name, "timezone", zone if minutes else "UTC", guess=True)]
     delay = format_duration(timedelta(microseconds=offset - BIN))
     return [SpecFix(("metrics", metric), "delay", delay, guess=True) for metric in spec.metrics_on(name) if offset < 0]

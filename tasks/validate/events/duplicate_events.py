@@ -138,8 +138,8 @@ def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> Duplica
     Rows with no time of day can be identical and still be separate events, so they get no fix.
     """
     table, source = dataset.logs[log_name], dataset.spec.events[log_name]
-    unit_key = table.link(dataset.units)
-    has_time = "moment IS NOT NULL" if table.times else "TRUE"
+    unit_key = table.join_column(dataset.unit_table)
+    has_time = "time_us IS NOT NULL" if table.is_timed else "TRUE"
     own_rows = engine.view(
         f"SELECT * FROM {table.name} JOIN (SELECT {unit_key}, arm FROM {dataset.cohort.table}) AS c "
         f"USING ({unit_key}) WHERE {has_time}",
@@ -150,7 +150,7 @@ def _find_duplicates(engine: Engine, dataset: Dataset, log_name: str) -> Duplica
     if not (count := engine.count_duplicates(f"SELECT row_hash FROM {own_rows}")):
         return None
     fixes = []
-    if table.times and not table.date_only:
+    if table.is_timed and not table.date_only:
         columns = [source.id, *filter(None, [source.time]), *table.diagnostic_columns.complete_columns]
         fixes = [SpecFix.of_source(log_name, "unique", columns, guess=True)]
     return Duplicates(count, f"{_describe_repeats(count, log_name, table)} another row in every column.", fixes)
@@ -165,7 +165,7 @@ def _find_duplicates_by_id(
     must hold the events of the experiment's units.
     """
     table = dataset.logs[log_name]
-    unit_key, event_id = table.link(dataset.units), table.diagnostic_columns.sql_names[id_column]
+    unit_key, event_id = table.join_column(dataset.unit_table), table.diagnostic_columns.sql_names[id_column]
     copy_hash = fast_hash(unit_key, event_id, "content")
     identified = engine.view(f"SELECT *, {copy_hash} AS copy_hash FROM {own_rows} WHERE {event_id} IS NOT NULL")
     if not engine.count_duplicates(f"SELECT copy_hash FROM {identified}"):
@@ -177,9 +177,9 @@ def _find_duplicates_by_id(
     ]
     other_ids_hash = fast_hash(*other_ids)
     events_by_id = engine.table(
-        f"""SELECT arm, {unit_key}, {event_id}, content, count(*) AS sent, max(moment) AS latest,
-                   max(moment) - min(moment) AS apart,
-                   CASE WHEN min({other_ids_hash}) = max({other_ids_hash}) OR min(moment) < max(moment)
+        f"""SELECT arm, {unit_key}, {event_id}, content, count(*) AS sent, max(time_us) AS latest,
+                   max(time_us) - min(time_us) AS apart,
+                   CASE WHEN min({other_ids_hash}) = max({other_ids_hash}) OR min(time_us) < max(time_us)
                         THEN count(*) - 1 ELSE 0 END AS copies
             FROM {identified} GROUP BY 1, 2, 3, 4""",
     )
@@ -206,7 +206,7 @@ def _find_duplicates_by_id(
     description = f"{_describe_repeats(duplicates, log_name, table)} another row with the same {quote(id_column)}"
     if duplicates < MAX_IDENTICAL_LINE_ITEMS * repeats and not is_imbalanced:
         return Duplicates(duplicates, f"{description}, which is normal for identical line items.", [])
-    if table.times:
+    if table.is_timed:
         description += f", from {dataset.timeline.text(first_time)} to {dataset.timeline.text(last_time)}"
     if is_imbalanced:
         description += ": " + join_names(

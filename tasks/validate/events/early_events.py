@@ -14,7 +14,7 @@ from liftsift.spec.parsing.field_types import describe_duration, format_duration
 from liftsift.stats.aggregation.sorted_ranges import find_runs
 from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.allocation_change import independence_p
-from liftsift.tasks.aggregate.events.block_events import BlockLogs, EventLog, Events
+from liftsift.tasks.aggregate.events.block_events import BlockLogs, Events, LogTiming
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.validate.events.event_check import EventCheck, EventStream, find_streams
 from liftsift.tasks.validate.findings import Finding, PossibleBias
@@ -47,7 +47,7 @@ class EarlyEvents(EventCheck[list[list[Any]]]):
     name = "early_events"
 
     def __init__(self, dataset: Dataset) -> None:
-        streams = find_streams(dataset) if dataset.units.times and not dataset.units.date_only else []
+        streams = find_streams(dataset) if dataset.unit_table.is_timed and not dataset.unit_table.date_only else []
         self._streams = [stream for stream in streams if not stream.definition.log.date_only]
         self._arms = len(dataset.cohort.variants)
 
@@ -77,7 +77,7 @@ class EarlyEvents(EventCheck[list[list[Any]]]):
     def judge(self, engine: Engine, dataset: Dataset, summary: list[list[Any]]) -> Finding | None:
         if not self._streams:
             return None
-        units, level = np.array(dataset.cohort.units), EARLY_EVENTS_ALPHA / len(self._streams) / len(LEAD_TIMES)
+        units, level = np.array(dataset.cohort.arm_sizes), EARLY_EVENTS_ALPHA / len(self._streams) / len(LEAD_TIMES)
         problems, fixes, biased_metrics = [], [], []
         for stream, (lead_counts, total_events) in zip(self._streams, summary, strict=True):
             metrics = [name for name in stream.metrics if to_microseconds(dataset.spec.metrics[name].delay) <= 0]
@@ -111,7 +111,7 @@ class EarlyEvents(EventCheck[list[list[Any]]]):
         return Finding.from_problems(self.name, problems, pass_message, advice, fixes, possible_bias)
 
 
-def _select_near_exposure(logs: BlockLogs, log: EventLog, end: int) -> tuple[Events, Events]:
+def _select_near_exposure(logs: BlockLogs, log: LogTiming, end: int) -> tuple[Events, Events]:
     """Return the events within the longest lead time before `end`, and those just after exposure."""
     before, after = logs.before(log), logs.after(log)
     return (

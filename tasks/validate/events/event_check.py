@@ -85,7 +85,7 @@ def find_event_days(dataset: Dataset) -> range:
     """Return the days from the first exposure to the last event, or the latest of them if they are many."""
     if not (marks := dataset.event_days):
         return range(0)
-    first = dataset.timeline.day(dataset.cohort.extent.first) if dataset.cohort.extent else min(marks)
+    first = dataset.timeline.day(dataset.cohort.coverage.first) if dataset.cohort.coverage else min(marks)
     return range(max(first, max(marks) + 1 - MAX_DAYS), max(marks) + 1)
 
 

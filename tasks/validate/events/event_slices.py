@@ -138,13 +138,13 @@ def _find_candidates(by_column: list[Floats]) -> Iterator[_Slice]:
 def _confirm(engine: Engine, dataset: Dataset, stream: _Stream, found: _Slice) -> tuple[object] | None:
     """Return a slice's value, if the variants differ beyond chance in how many units, or clusters, have it."""
     table, cohort = dataset.logs[stream.definition.log.name], dataset.cohort
-    key, where = table.link(dataset.units), dataset.spec.metrics[stream.metrics[0]].where
+    key, where = table.join_column(dataset.unit_table), dataset.spec.metrics[stream.metrics[0]].where
     rows = engine.rows(
         f"""SELECT arm, count(DISTINCT coalesce(cluster_number, unit)), min(slice{found.column})
             FROM {table.name} JOIN (SELECT {key}, arm, unit, cluster_number FROM {cohort.table}) AS units USING ({key})
             WHERE block_slice{found.column} = {found.code} AND {table.passes(where)} GROUP BY arm ORDER BY arm"""
     )
-    sizes, having = np.array(cohort.clusters or cohort.units), np.zeros(len(cohort.units), dtype=np.int64)
+    sizes, having = np.array(cohort.clusters or cohort.arm_sizes), np.zeros(len(cohort.arm_sizes), dtype=np.int64)
     for arm, count, _ in rows:
         having[arm] = count
     return (rows[0][2],) if independence_p(np.array([having, sizes - having])) < SLICE_ALPHA else None

@@ -23,7 +23,7 @@ def check_freshness(engine: Engine, dataset: Dataset) -> Finding | None:
     spec, timeline = dataset.spec, dataset.timeline
     if not (spec.end or spec.schedule):
         return None
-    tables = dataset.logs or ({spec.main_source: dataset.units} if spec.schedule else {})
+    tables = dataset.logs or ({spec.main_source: dataset.unit_table} if spec.schedule else {})
     latest = {name: data for name, table in tables.items() if (data := _find_latest_data(dataset, table))}
     if not latest:
         return None
@@ -46,17 +46,17 @@ def _find_latest_data(dataset: Dataset, table: Table) -> _LatestData | None:
     after a day, or after a gap far longer than is usual for the table if that is longer.
     """
     stale_after, cutoff = to_microseconds(dataset.spec.stale_after), dataset.timeline.cutoff
-    if not table.times:
-        if not (dataset.spec.schedule and table.origin.scan.files):
+    if not table.is_timed:
+        if not (dataset.spec.schedule and table.provenance.scan.files):
             return None
-        modified = max(file.modified for file in table.origin.scan.files) // 1000
+        modified = max(file.modified for file in table.provenance.scan.files) // 1000
         return _LatestData(modified, is_stale=modified + (stale_after or DAY) < cutoff)
-    extent = table.extent if dataset.logs else dataset.cohort.extent
-    if extent is None or extent.first >= cutoff:
+    coverage = table.coverage if dataset.logs else dataset.cohort.coverage
+    if coverage is None or coverage.first >= cutoff:
         return None
     needed_until = cutoff if dataset.logs else dataset.cohort.eligible.until
-    covered_until = extent.last + DAY if table.date_only else extent.last
+    covered_until = coverage.last + DAY if table.date_only else coverage.last
     if stale_after:
-        return _LatestData(extent.last, is_stale=needed_until - covered_until > stale_after)
-    gap = extent.open_time(dataset.timeline, covered_until, needed_until)
-    return _LatestData(extent.last, is_stale=gap > max(DAY, LONG_GAP_FACTOR * extent.usual_gap))
+        return _LatestData(coverage.last, is_stale=needed_until - covered_until > stale_after)
+    gap = coverage.duration_without_closed_days(dataset.timeline, covered_until, needed_until)
+    return _LatestData(coverage.last, is_stale=gap > max(DAY, LONG_GAP_FACTOR * coverage.usual_gap))

@@ -50,7 +50,7 @@ class EventMatch(EventCheck[dict[str, int]]):
     def summarise(self, logs: BlockLogs) -> dict[str, int]:
         counts = {}
         for name in self._log_names:
-            has_events = np.zeros(logs.units, dtype=bool)
+            has_events = np.zeros(logs.unit_count, dtype=bool)
             for side in logs.block[EVENTS, name]:
                 has_events[side["row"].take(find_runs(side["row"])[0])] = True
             counts[name] = int(has_events.sum())
@@ -72,7 +72,7 @@ def _report_match_rates(engine: Engine, dataset: Dataset, units_with_events: dic
         if seen and dataset.cohort_events[name].matched_rows == identified_rows:
             overlap = _IdOverlap(seen, "", seen, seen, "")
         else:
-            matched, overlap = _match_ids(engine, dataset.units, table)
+            matched, overlap = _match_ids(engine, dataset.unit_table, table)
         log_ids, matched_ids = overlap.log_ids, overlap.matched_ids
         if not log_ids:
             continue
@@ -85,7 +85,7 @@ def _report_match_rates(engine: Engine, dataset: Dataset, units_with_events: dic
             f"({format_percent(matched_ids / log_ids)}) {inflect(matched_ids, 'is', 'are')} in the unit table."
         )
         # Integer ids can be written in only one way, so only text ids can nearly match.
-        can_nearly_match = matched_ids < log_ids and table.link(dataset.units) == "id"
+        can_nearly_match = matched_ids < log_ids and table.join_column(dataset.unit_table) == "id"
         if matched and can_nearly_match and (misses := _find_near_misses(engine, matched)).total:
             limits += [must_be_zero(misses.total), Limit(misses.total, "critical", high=MIN_IDS_TO_FAIL - 1)]
             sentences.append(
@@ -124,7 +124,7 @@ def _match_ids(engine: Engine, units: Table, event_log: Table) -> tuple[str, _Id
 
     Also return a table with each id in `ours` if the unit table has it, and in `theirs` if the event log does.
     """
-    key = event_log.link(units)
+    key = event_log.join_column(units)
     unit_ids = f"(SELECT DISTINCT {key} AS ours FROM {units.name} WHERE {key} IS NOT NULL)"
     log_ids = f"(SELECT DISTINCT {key} AS theirs FROM {event_log.name} WHERE {key} IS NOT NULL)"
     matched = engine.table(f"SELECT ours, theirs FROM {log_ids} AS e FULL JOIN {unit_ids} AS u ON ours = theirs")

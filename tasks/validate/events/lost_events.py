@@ -33,7 +33,7 @@ class LostEvents(NamedTuple):
 
 
 class _Link(NamedTuple):
-    """A way to find an event's unit: a query for each such event's `unit_id` and `moment`, and how to describe it."""
+    """A way to find an event's unit: a query for each such event's `unit_id` and `time_us`, and how to describe it."""
 
     query: str
     cause: str
@@ -45,10 +45,10 @@ class _Link(NamedTuple):
 def find_lost_events(engine: Engine, dataset: Dataset, name: str, matched: str | None) -> LostEvents | None:
     """Return the largest loss in a log. The table `matched` has the units' ids as `ours`, and the log's as `theirs`."""
     table, cohort, found = dataset.logs[name], dataset.cohort, []
-    sizes, total = np.array(cohort.units), max(dataset.cohort_events[name].events, 1)
+    sizes, total = np.array(cohort.arm_sizes), max(dataset.cohort_events[name].events, 1)
     for link in _list_links(engine, dataset, table, matched):
         events, after, units = np.zeros((3, len(sizes)), dtype=np.int64)
-        query = f"""SELECT arm, count(*), count(CASE WHEN coalesce(lost_at >= moment, TRUE) THEN 1 END),
+        query = f"""SELECT arm, count(*), count(CASE WHEN coalesce(lost_at >= time_us, TRUE) THEN 1 END),
                            count(DISTINCT id)
                     FROM ({link.query}) AS lost JOIN {cohort.table} ON unit_id = id GROUP BY arm"""
         for arm, *counts in engine.rows(query):
@@ -69,7 +69,7 @@ def find_lost_events(engine: Engine, dataset: Dataset, name: str, matched: str |
 
 
 def _list_links(engine: Engine, dataset: Dataset, log: Table, matched: str | None) -> Iterator[_Link]:
-    is_unknown = f"(id IS NULL OR id NOT IN (SELECT id FROM {dataset.units.name} WHERE id IS NOT NULL))"
+    is_unknown = f"(id IS NULL OR id NOT IN (SELECT id FROM {dataset.unit_table.name} WHERE id IS NOT NULL))"
     has_unmatched = matched or log.counts.missing_by_column[dataset.spec.events[log.input.source].id]
     for column in log.diagnostic_columns.other_ids if has_unmatched else ():
         other = log.diagnostic_columns.sql_names[column]
@@ -81,7 +81,7 @@ def _list_links(engine: Engine, dataset: Dataset, log: Table, matched: str | Non
         )
         if 2 * agree >= both:
             yield _Link(
-                f"SELECT {other}::VARCHAR AS unit_id, moment AS lost_at FROM {log.name} WHERE {is_unknown}",
+                f"SELECT {other}::VARCHAR AS unit_id, time_us AS lost_at FROM {log.name} WHERE {is_unknown}",
                 f"are lost, which have a unit's id only in {quote(column)}, as after a login",
                 f"If that was randomised, make {quote(column)} the log's `id`, or link the two with `identities`.",
             )
@@ -91,7 +91,7 @@ def _list_links(engine: Engine, dataset: Dataset, log: Table, matched: str | Non
     forms = []
     if longest > 15:
         forms.append((ROUNDED, IS_ROUNDED, "rounded", "Ids of over 15 digits must be sent and stored as text."))
-    if log.link(dataset.units) == "id":
+    if log.join_column(dataset.unit_table) == "id":
         advice = "Write the ids the same way in both sources."
         forms += [(form, "TRUE", "written otherwise", advice) for form in (REFORMATTED, LOOSE)]
     for form, condition, how, advice in forms:
@@ -103,15 +103,15 @@ def _list_links(engine: Engine, dataset: Dataset, log: Table, matched: str | Non
                 JOIN (SELECT id, {form} AS plain FROM {dataset.cohort.table}) AS u USING (plain) GROUP BY e.id"""
         )
         if engine.value(f"SELECT count(*) FROM {pairs}") >= MIN_UNITS:
-            query = f"SELECT unit_id, moment AS lost_at FROM {log.name} JOIN {pairs} ON id = written"
+            query = f"SELECT unit_id, time_us AS lost_at FROM {log.name} JOIN {pairs} ON id = written"
             yield _Link(query, f"are lost, whose id is a unit's but {how}", advice, may_be_chance=form == LOOSE)
 
 
 def _count_events_after_exposure(engine: Engine, dataset: Dataset, log: Table) -> int:
-    key = log.link(dataset.units)
-    units = f"(SELECT {key}, moment AS exposed_at FROM {dataset.cohort.table}) AS units"
+    key = log.join_column(dataset.unit_table)
+    units = f"(SELECT {key}, time_us AS exposed_at FROM {dataset.cohort.table}) AS units"
     return int(
         engine.value(
-            f"SELECT count(*) FROM {log.name} JOIN {units} USING ({key}) WHERE coalesce(moment >= exposed_at, TRUE)"
+            f"SELECT count(*) FROM {log.name} JOIN {units} USING ({key}) WHERE coalesce(time_us >= exposed_at, TRUE)"
         )
     )

@@ -81,7 +81,7 @@ class ResendSearch:
         cohort, has_events = dataset.cohort, repeats.events > 0
         if not repeats.units.any() or repeats.equal_pairs > MAX_CHANCE_OF_SAME_AMOUNT * repeats.pairs:
             return None
-        rates, sizes = repeats.repeated_events / np.maximum(repeats.events, 1), cohort.clusters or cohort.units
+        rates, sizes = repeats.repeated_events / np.maximum(repeats.events, 1), cohort.clusters or cohort.arm_sizes
         p_value = independence_p(np.array([repeats.units, sizes - repeats.units], dtype=np.int64))
         if p_value >= IMBALANCE_ALPHA or rates.max() <= IMBALANCE_RATIO * rates[has_events].min():
             return None

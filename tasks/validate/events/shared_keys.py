@@ -99,8 +99,8 @@ def _find_versions_by(
     has_status = any(is_named(name, column_purpose_by_name.STATUS) for name in diagnostic.content_columns)
     if not (updated_at := update_column or source.time):
         return None
-    updated = f"updated{diagnostic.update_times.index(update_column)}" if update_column else "moment"
-    unit, line = table.link(dataset.units), "item, moment" if by_item else "line"
+    updated = f"updated{diagnostic.update_times.index(update_column)}" if update_column else "time_us"
+    unit, line = table.join_column(dataset.unit_table), "item, time_us" if by_item else "line"
     by_arm = engine.rows(
         f"""SELECT count(DISTINCT {fast_hash(unit, event_id)}), count(*),
                    count(CASE WHEN differs AND is_later THEN 1 END),
@@ -121,7 +121,7 @@ def _find_versions_by(
         return None
     if changed < MIN_EVENTS or (not update_column and changed > MAX_CHANGED_PROPORTION * lines):
         return None
-    line_columns = _find_line_columns(table.origin.scan, list(table.filters), diagnostic)
+    line_columns = _find_line_columns(table.provenance.scan, list(table.filters), diagnostic)
     line_columns = [name for name in line_columns if name in diagnostic.item_columns or not by_item]
     key = _unique_key(engine, dataset, log_name, own_rows, id_column) + (line_columns if lines > events else [])
     fixes = [
@@ -141,7 +141,7 @@ def find_repeated_total(
 ) -> Duplicates | None:
     """Return the rows that repeat a summed amount on the different lines of one event, as a join to its items does."""
     table = dataset.logs[log_name]
-    event_id, unit = table.diagnostic_columns.sql_names[id_column], table.link(dataset.units)
+    event_id, unit = table.diagnostic_columns.sql_names[id_column], table.join_column(dataset.unit_table)
     summed = [
         metric
         for metric in dataset.spec.metrics_on(log_name).values()
@@ -155,7 +155,7 @@ def find_repeated_total(
                 FROM (SELECT count(*) AS line_count, min({amount}) AS low, max({amount}) AS high FROM {own_rows}
                       WHERE {event_id} IS NOT NULL AND {amount} <> 0 AND {passes} GROUP BY {unit}, {event_id}
                       HAVING min(hash(content, other_ids)) <> max(hash(content, other_ids))
-                         AND coalesce(max(moment) - min(moment), 0) <= {LINES_APART}) AS by_event"""
+                         AND coalesce(max(time_us) - min(time_us), 0) <= {LINES_APART}) AS by_event"""
         )
         if amounts >= MIN_DISTINCT_AMOUNTS and constant >= max(MIN_CONSTANT_PROPORTION * several, MIN_EVENTS):
             key = _unique_key(engine, dataset, log_name, own_rows, id_column)
@@ -171,7 +171,7 @@ def find_repeated_total(
 def _unique_key(engine: Engine, dataset: Dataset, log_name: str, own_rows: str, id_column: str) -> list[str]:
     """Return the id column, after the unit's if different units reuse the same ids."""
     table = dataset.logs[log_name]
-    event_id, unit = table.diagnostic_columns.sql_names[id_column], table.link(dataset.units)
+    event_id, unit = table.diagnostic_columns.sql_names[id_column], table.join_column(dataset.unit_table)
     query = f"""SELECT 1 FROM {own_rows} WHERE {event_id} IS NOT NULL
                 GROUP BY {event_id} HAVING min({unit}) <> max({unit}) LIMIT 1"""
     return [dataset.spec.events[log_name].id, id_column] if engine.rows(query) else [id_column]

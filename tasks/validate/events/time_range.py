@@ -33,10 +33,10 @@ class _Report:
 
 def check_time_range(engine: Engine, dataset: Dataset) -> Finding | None:
     """Check for rows outside the experiment's dates, event logs that do not cover them, and windows still open."""
-    if not any(table.times for table in dataset.tables.values()):
+    if not any(table.is_timed for table in dataset.tables.values()):
         return None
     report = _Report()
-    if dataset.units.times:
+    if dataset.unit_table.is_timed:
         _check_exposure_times(engine, dataset, report)
     for name, table in dataset.logs.items():
         _check_stray_events(engine, dataset, name, table, report)
@@ -50,18 +50,17 @@ def check_time_range(engine: Engine, dataset: Dataset) -> Finding | None:
 def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> None:
     """Add to the report the exposures that are too early, too late or in the future, and any sign of a restart."""
     timeline, cohort, eligible = dataset.timeline, dataset.cohort, dataset.cohort.eligible
-    is_early = "FALSE" if eligible.since is None else f"moment < {eligible.since}"
-    query = f"""SELECT {counting(dataset, is_early)}, {counting(dataset, f"moment >= {eligible.until}")},
-                       {counting(dataset, f"moment > {timeline.future}")}
-                FROM {dataset.units.name} WHERE {eligible.complete_sql}"""
-    first, last = dataset.units.counts.first, dataset.units.counts.last
+    is_early = "FALSE" if eligible.since is None else f"time_us < {eligible.since}"
+    query = f"""SELECT {counting(dataset, is_early)}, {counting(dataset, f"time_us >= {eligible.until}")},
+                       {counting(dataset, f"time_us > {timeline.future}")}
+                FROM {dataset.unit_table.name} WHERE {eligible.complete_sql}"""
+    first, last = dataset.unit_table.counts.first, dataset.unit_table.counts.last
     all_fit = first and last and (eligible.since or first) <= first and last < min(eligible.until, timeline.future)
     early, late, future = (0, 0, 0) if all_fit else engine.row(query)
     report.rows_out_of_range += early + late
-    if cohort.first is not None and cohort.last is not None:
-        report.facts.append(
-            f"The analysed exposures run from {timeline.text(cohort.first)} to {timeline.text(cohort.last)}."
-        )
+    if cohort.first_exposure is not None and cohort.last_exposure is not None:
+        since, until = timeline.text(cohort.first_exposure), timeline.text(cohort.last_exposure)
+        report.facts.append(f"The analysed exposures run from {since} to {until}.")
     if late > future:
         deadline = "`entry_end`" if eligible.until < timeline.cutoff else "the end of the analysis period"
         report.facts.append(f"The analysis leaves out {pluralize(late - future, 'exposure')} after {deadline}.")
@@ -86,28 +85,29 @@ def _check_exposure_times(engine: Engine, dataset: Dataset, report: _Report) -> 
 def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: Table, report: _Report) -> None:
     """Add to the report an event log's rows that come long after the rest, or that have impossible timestamps."""
     counts = table.counts
-    late = table.extent.late if table.extent else 0
+    late = table.coverage.late if table.coverage else 0
     report.rows_out_of_range += counts.too_old + counts.in_future + late
-    if late and table.extent:
+    if late and table.coverage:
         report.warnings.append(
             f"The event log {quote(log_name)} has only {pluralize(late, 'stray row')} after about "
-            f"{dataset.timeline.text(table.extent.last)}, so it is treated as ending then."
+            f"{dataset.timeline.text(table.coverage.last)}, so it is treated as ending then."
         )
     impossible = {"dated decades ago": counts.too_old, "dated in the future": counts.in_future}
-    if not (table.origin.time_range and any(impossible.values())):
+    if not (table.provenance.time_range and any(impossible.values())):
         return
     rows = join_names(
         f"{pluralize(count, 'row')} ({format_percent(count / table.rows)}) {kind}"
         for kind, count in impossible.items()
         if count
     )
-    unit_key = table.link(dataset.units)
+    unit_key = table.join_column(dataset.unit_table)
     lost, kept = np.zeros((2, len(dataset.cohort.variants)), dtype=np.int64)
-    needed = table.origin.time_range
-    query = f"""SELECT arm, count(CASE WHEN moment NOT BETWEEN {needed.ancient} AND {needed.future} THEN 1 END),
-                       count(CASE WHEN moment BETWEEN exposed AND {needed.until} THEN 1 END)
+    needed = table.provenance.time_range
+    plausible = f"{needed.earliest_plausible} AND {needed.latest_plausible}"
+    query = f"""SELECT arm, count(CASE WHEN time_us NOT BETWEEN {plausible} THEN 1 END),
+                       count(CASE WHEN time_us BETWEEN exposed AND {needed.until} THEN 1 END)
                 FROM {table.name}
-                JOIN (SELECT {unit_key}, arm, moment AS exposed FROM {dataset.cohort.table}) AS c USING ({unit_key})
+                JOIN (SELECT {unit_key}, arm, time_us AS exposed FROM {dataset.cohort.table}) AS c USING ({unit_key})
                 GROUP BY 1"""
     # Under a tenth of a standard deviation of the number of events is too few to be worth the query.
     if sum(impossible.values()) ** 2 > dataset.cohort_events[log_name].events / 100:
@@ -132,11 +132,11 @@ def _check_stray_events(engine: Engine, dataset: Dataset, log_name: str, table: 
 def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, table: Table) -> Iterator[str]:
     """Yield a warning wherever an event log does not cover the time that its metrics need. Gaps count as zero."""
     spec, timeline = dataset.spec, dataset.timeline
-    exposures, events = dataset.cohort.extent, table.extent
+    exposures, events = dataset.cohort.coverage, table.coverage
     if not table.rows:
         return
-    if table.times is None or exposures is None:
-        if table.times or exposures:
+    if not table.is_timed or exposures is None:
+        if table.is_timed or exposures:
             yield (
                 f"All events in {quote(log_name)} are counted, including any from before exposure, because the event "
                 "log and the unit table do not both have a `time`. Name both time columns to count only later events."
@@ -151,18 +151,18 @@ def _describe_coverage_gaps(engine: Engine, dataset: Dataset, log_name: str, tab
     )
     needed_until = min(timeline.cutoff, exposures.last + longest_window)
     covered_until = events.last + DAY if table.date_only else events.last
-    stops_early = events.open_time(timeline, covered_until, needed_until) > tolerance
+    stops_early = events.duration_without_closed_days(timeline, covered_until, needed_until) > tolerance
     # With an `end` or a `schedule`, the stricter `freshness` check reports this instead.
-    if stops_early and not (spec.end or spec.schedule) and not table.origin.has_rows_beyond(engine, "after"):
+    if stops_early and not (spec.end or spec.schedule) and not table.provenance.has_rows_beyond(engine, "after"):
         yield (
             f"The event log {quote(log_name)} stops at {timeline.text(events.last)}, but its metrics run to "
             f"{timeline.text(needed_until)}, and may count the time with no data as no activity. "
             "If the event log is incomplete, set `end` in the spec (or --as-of) to where it stops."
         )
     needed_from = exposures.first - spec.pre_days * DAY
-    if events.open_time(timeline, needed_from, events.first) > tolerance and not table.origin.has_rows_beyond(
-        engine, "before"
-    ):
+    if events.duration_without_closed_days(
+        timeline, needed_from, events.first
+    ) > tolerance and not table.provenance.has_rows_beyond(engine, "before"):
         period = "the pre-period" if spec.pre_days else "the experiment"
         yield (
             f"The event log {quote(log_name)} begins at {timeline.text(events.first)}, but {period} begins at "
@@ -180,9 +180,9 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
         name: to_microseconds(metric.delay) + to_microseconds(metric.window)
         for name, metric in dataset.spec.windows_on(log_name).items()
     }
-    if not (window_ends and cohort.extent):
+    if not (window_ends and cohort.coverage):
         return
-    exposure = f"moment - {DAY - 1}" if table.date_only else "moment"
+    exposure = f"time_us - {DAY - 1}" if table.date_only else "time_us"
     count_sql = {
         f"{name} {until}": f"count(CASE WHEN {exposure} > {until - window_end} THEN 1 END)"
         for name, window_end in window_ends.items()
@@ -205,11 +205,11 @@ def _check_open_windows(engine: Engine, dataset: Dataset, log_name: str, table: 
                 f"Until the event log catches up, that leaves out {join_names(losses)}."
             )
 
-    all_units = sum(cohort.units)
+    all_units = sum(cohort.arm_sizes)
     own_metrics = dataset.spec.metrics_on(log_name)
     mostly_open = {name: n for name, n in open_at_cutoff.items() if n > all_units / 2 and name in own_metrics}
     if is_final and mostly_open:
-        last_entry = timeline.date(timeline.day(cohort.extent.last))
+        last_entry = timeline.date(timeline.day(cohort.coverage.last))
         days_to_close = -(-max(window_ends[name] for name in mostly_open) // DAY)  # Rounded up.
         fixes = [SpecFix((), "entry_end", last_entry)] if dataset.spec.units.time else []
         fixes.append(SpecFix((), "end", last_entry + timedelta(days=days_to_close)))

@@ -129,12 +129,12 @@ def _find_outages(dataset: Dataset, day_range: range, streams: list[DailyStream]
         is_included &= (days < timeline.day(since)) | (days > timeline.day(until - 1))
     stream_outages = []
     for stream in streams:
-        level, extent = TRACKING_ALPHA / len(streams), dataset.logs[stream.log].extent
+        level, coverage = TRACKING_ALPHA / len(streams), dataset.logs[stream.log].coverage
         outages: list[Outage] = []
         for arm in treatment_arms:
             outages += find_outages_in_one_arm(stream.daily, arm, is_included, level / len(treatment_arms))
         # An event log's last day may be partial. That spoils a comparison between days, but not between variants.
-        is_comparable = is_included & (days < (timeline.day(extent.last) if extent else 0))
+        is_comparable = is_included & (days < (timeline.day(coverage.last) if coverage else 0))
         for outage in outages:
             is_comparable[outage.first : outage.last + 1] = False
         outages += find_outages_in_all_arms(stream.daily, is_comparable, level)

@@ -111,7 +111,7 @@ class SourceRows:
     @property
     def header(self) -> list[str]:
         """The names of the source's own columns, without derived columns or the spec's other spellings of a name."""
-        scan = self.table.origin.scan
+        scan = self.table.provenance.scan
         if scan.headers:
             return list(dict.fromkeys(name for header in scan.headers.values() for name in header))
         first_names = {column.sql: name for name, column in reversed(scan.columns.items())}
@@ -252,7 +252,7 @@ class SourceRows:
 @contextmanager
 def open_source_rows(engine: Engine, spec: Spec, table: Table, column_names: Iterable[str]) -> Iterator[SourceRows]:
     """Yield a source's rows, with those of the named columns that exist. Its `null_values` are read as missing."""
-    opened, parsed = table.origin.scan, None
+    opened, parsed = table.provenance.scan, None
     needs = find_required_columns(spec, opened.source)
     needs.note("an expectation", *(column for column in column_names if column in opened.columns))
     opened = opened.require(needs.columns)
@@ -262,7 +262,7 @@ def open_source_rows(engine: Engine, spec: Spec, table: Table, column_names: Ite
             columns = [scan.columns[column] for column in needs.columns]
             kept = dict.fromkeys(["file", *(raw for column in columns for raw in (column.sql, column.codes) if raw)])
             parsed = load(engine, scan, exp.select(*kept).from_(scan.view), needs.columns)
-        view = engine.view(exp.select("*").from_(parsed or scan.view).where(table.origin.where))
+        view = engine.view(exp.select("*").from_(parsed or scan.view).where(table.provenance.where))
         yield SourceRows(engine, spec, table, replace(scan, view=view))
     if parsed:
         engine.drop_table(parsed)

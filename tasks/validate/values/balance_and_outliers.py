@@ -51,7 +51,7 @@ def check_covariate_balance(dataset: Dataset, aggregates: Aggregates) -> Finding
     tests = []
     for description, (metric, column) in covariates.items():
         for arm, variant in enumerate(aggregates.variants[1:], 1):
-            if result := covariate_imbalance(metric.against(arm), arm, column):
+            if result := covariate_imbalance(metric.reweighted_for(arm), arm, column):
                 tests.append(_BalanceTest(description, variant, result.standardised, result.p_value))
     if not tests:
         return None
@@ -105,7 +105,7 @@ def check_outliers(dataset: Dataset, aggregates: Aggregates) -> Finding | None:
 
     A table of totals shows no extreme values and only a lower bound on skewness, so it can warn but never pass.
     """
-    smallest_allocation = min(dataset.shares.values())
+    smallest_allocation = min(dataset.allocation.values())
     warnings = []
     for name, summary in aggregates.summaries.items():
         column = aggregates.metrics[name].layout.metrics[name].plain.outcome
@@ -148,13 +148,15 @@ def check_small_samples(dataset: Dataset, aggregates: Aggregates) -> Finding:
     for name, summary in aggregates.summaries.items():
         column = aggregates.metrics[name].layout.metrics[name].plain.outcome
         effective_sizes = [
-            min(arm.count(column) / arm.cluster_size(column), arm.count(column) * summary.unusual_share)
+            min(arm.count(column) / arm.cluster_size(column), arm.count(column) * summary.minority_proportion)
             for arm in aggregates.metrics[name].arms
             if arm.count(column)
         ]
         if not dataset.spec.units.variant:
             # Data for planning has no variants, so it is divided by the planned allocation.
-            effective_sizes = [allocation * size for size in effective_sizes for allocation in dataset.shares.values()]
+            effective_sizes = [
+                allocation * size for size in effective_sizes for allocation in dataset.allocation.values()
+            ]
         if len(effective_sizes) < 2 or min(effective_sizes) < MIN_OBSERVATIONS:
             small_metrics.append(name)
     if small_metrics:

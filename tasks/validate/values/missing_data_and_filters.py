@@ -51,7 +51,7 @@ def check_columns(engine: Engine, dataset: Dataset) -> Finding:
 def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
     """Return sentences on how many of a source's rows are used, and how its columns were read."""
     source = dataset.spec.sources[name]
-    if table.origin.time_range:
+    if table.provenance.time_range:
         rows = f"{pluralize(table.rows, 'row')} in the period that the analysis needs"
         if source.where:
             rows += ", after its `where` filter"
@@ -60,8 +60,8 @@ def _describe_table(dataset: Dataset, name: str, table: Table) -> list[str]:
         if table.rows < table.input.rows:
             rows += f", of which {table.rows:,} {_describe_kept_rows(source, table.rows)}"
     clauses = [f"The {label_source(dataset.spec, name)} has {rows}"]
-    if table.times and table.rows:
-        clauses.append(f"with {quote(source.time)} read as {table.times}")
+    if table.is_timed and table.rows:
+        clauses.append(f"with {quote(source.time)} read as {table.time_description}")
     if table.categories:
         clauses.append(f"with {join_names(map(quote, table.categories))} read as categories")
     sentences = [f"{', '.join(clauses)}.", *table.notes.fact_sentences(quote(name))]
@@ -121,7 +121,7 @@ def _describe_incomplete_rows(spec: Spec, name: str, table: Table) -> str:
 
 def _find_shared_ids(engine: Engine, dataset: Dataset) -> dict[str, int]:
     """Return the row counts of ids such as 0, -1 or "guest", which could be real ids if they had fewer rows."""
-    if not (dataset.cohort.regrouped and dataset.spec.units.id):
+    if not (dataset.cohort.has_repeats_or_clusters and dataset.spec.units.id):
         return {}
     busiest = dict(
         engine.rows(
@@ -180,7 +180,7 @@ def check_missing_values(dataset: Dataset, aggregates: Aggregates) -> Finding:
 
 def _describe_missing_imbalance(dataset: Dataset, missing_by_arm: list[int]) -> str | None:
     """Return a sentence on how the variants differ in their rates of missing values, or None if chance explains it."""
-    units = dataset.cohort.units
+    units = dataset.cohort.arm_sizes
     if sample_ratio_p(missing_by_arm, units) >= SRM_ALPHA:
         return None
     rates = [missing / size for missing, size in zip(missing_by_arm, units, strict=True) if size]

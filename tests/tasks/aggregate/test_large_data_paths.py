@@ -19,7 +19,7 @@ from liftsift.engine.spill_store import SpillStore
 from liftsift.tasks import aggregate
 from liftsift.tasks.aggregate.events.block_events import Events
 from liftsift.tasks.aggregate.moments import daily_trend
-from liftsift.tasks.aggregate.units import Units
+from liftsift.tasks.aggregate.units import UnitBlocks
 from liftsift.tasks.ingest.formats import arrow_chunks
 from liftsift.tasks.ingest.staging import stage_source
 from liftsift.tasks.ingest.units import unit_blocks
@@ -188,12 +188,14 @@ def test_quantiles_and_duplicate_counts_agree_with_numpy(values, steps):
 
 @pytest.mark.parametrize(("bots", "looks"), [(0, 0), (8, 1)])
 def test_a_skewed_covariate_is_ranked_only_if_a_sample_is_inconclusive(bots, looks, large, monkeypatch):
-    table, calls, real = unit_table(12_000), [], Units.quantiles
+    table, calls, real = unit_table(12_000), [], UnitBlocks.quantiles
     table["x"] = np.sort(np.random.default_rng(0).gamma(0.4, size=len(table)) + 1)
     table.loc[: bots - 1, "x"] = 500
     metrics = {"y": {"column": "y", "covariates": ["x"]}}
     expected = analyze_table(table, metrics)
-    monkeypatch.setattr(Units, "quantiles", lambda units, wanted: calls.append(bool(wanted)) or real(units, wanted))
+    monkeypatch.setattr(
+        UnitBlocks, "quantiles", lambda units, wanted: calls.append(bool(wanted)) or real(units, wanted)
+    )
     large()
     assert not differences(expected, analyze_table(table, metrics), rel=1e-6)
     assert any(calls) == bool(looks)

@@ -11,7 +11,7 @@ from liftsift.errors import InputError
 from liftsift.formatting import quote
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.file_discovery import File
-from liftsift.tasks.ingest.formats.file_and_sheet_columns import stored
+from liftsift.tasks.ingest.formats.file_and_sheet_columns import without_origin_columns
 from liftsift.tasks.ingest.formats.text.header_detection import (
     MAX_TITLE_LINES,
     SAMPLE_ROWS,
@@ -30,7 +30,7 @@ from liftsift.tasks.ingest.formats.text.line_reader import (
     note_encoding,
     read_unterminated_end,
 )
-from liftsift.tasks.ingest.formats.text.read_cells_as_text import Sheet
+from liftsift.tasks.ingest.formats.text.read_cells_as_text import TextTable
 from liftsift.tasks.ingest.formats.text.truncation_detection import pad_short_rows, warn_of_cut_cell
 from liftsift.tasks.ingest.raw_source import Notes
 from liftsift.text_encoding import Encoding
@@ -41,7 +41,7 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", "  "
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 
-def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
+def read_delimited(source: Source, file: File, thorough: bool = False) -> TextTable:
     """Detect a file's encoding, delimiter and header. With `thorough`, the whole file decides the encoding."""
     encoding = encoding_of(file, source.encoding, thorough=thorough)
     start = _read_first_lines(lines(file, encoding), (source.header_line or MAX_TITLE_LINES) + SAMPLE_ROWS)
@@ -53,7 +53,7 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
     headers = {
         option: header
         for option, sample in samples.items()
-        if (header := find_header(sample, stored(source.key_columns), source.header_line))
+        if (header := find_header(sample, without_origin_columns(source.key_columns), source.header_line))
     }
     if not headers:
         list(_split(start, ",", file.name))
@@ -76,7 +76,9 @@ def read_delimited(source: Source, file: File, thorough: bool = False) -> Sheet:
     rows = partial(_read_rows, file, encoding, delimiter, header, notes)
     syntax = encoding, delimiter
     again = partial(read_delimited, source, file, thorough=True)
-    return Sheet(file, header, sample, rows, delimiter if is_clean else None, delimiter == ";", notes, again, syntax)
+    return TextTable(
+        file, header, sample, rows, delimiter if is_clean else None, delimiter == ";", notes, again, syntax
+    )
 
 
 def _read_rows(file: File, encoding: Encoding, delimiter: str, header: Header, notes: Notes) -> Iterator[Row]:

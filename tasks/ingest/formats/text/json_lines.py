@@ -16,7 +16,7 @@ from liftsift.engine.sql_builder import as_text
 from liftsift.errors import InputError
 from liftsift.tasks.ingest.connectors.file_discovery import File, explaining_os_errors, require_unchanged
 from liftsift.tasks.ingest.formats.text.line_reader import as_utf8, start_of
-from liftsift.tasks.ingest.formats.text.parsed_copies import Part, TextFiles, parse_once
+from liftsift.tasks.ingest.formats.text.parsed_copies import ReadableFile, TextFiles, parse_once
 from liftsift.tasks.ingest.raw_source import Notes, Scan, find_case_duplicates
 from liftsift.tasks.ingest.values.source_column import Column
 
@@ -57,7 +57,7 @@ def scan_json_lines(
     return replace(scan, line_of=_line_of) if _has_lines(files[0]) else scan
 
 
-def _part(engine: Engine, file: File, keys: list[str] | None = None) -> Part:
+def _part(engine: Engine, file: File, keys: list[str] | None = None) -> ReadableFile:
     """Return how to read these keys of a file as text, or by default all that it has."""
     if keys is None:
         assert isinstance(engine, DuckEngine)
@@ -68,7 +68,7 @@ def _part(engine: Engine, file: File, keys: list[str] | None = None) -> Part:
         keys = [key for key in found if key]
     columns = [exp.PropertyEQ(this=exp.Literal.string(key), expression=exp.Literal.string("VARCHAR")) for key in keys]
     reader = "read_json($files, format = 'auto', records = true, columns = $argument, hive_partitioning = false)"
-    return Part(file.pattern, keys, reader, exp.Struct(expressions=columns))
+    return ReadableFile(file.pattern, keys, reader, exp.Struct(expressions=columns))
 
 
 def _keys(engine: Engine, label: str, files: list[File]) -> list[str]:

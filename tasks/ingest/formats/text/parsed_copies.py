@@ -24,7 +24,7 @@ from liftsift.tasks.ingest.connectors.file_discovery import File, content_digest
 READ_COPY = "read_parquet($files, hive_partitioning = false)"
 
 
-class Part(NamedTuple):
+class ReadableFile(NamedTuple):
     """A file that DuckDB can read, whose columns have these `names`.
 
     `reader` is the template of a table function on `$files`, which may also use `$argument`.
@@ -44,8 +44,8 @@ class Part(NamedTuple):
 
 
 def parse_once(
-    engine: Engine, file: File, options: object, parse: Callable[[], Part], notes: list[list[str]]
-) -> Part | None:
+    engine: Engine, file: File, options: object, parse: Callable[[], ReadableFile], notes: list[list[str]]
+) -> ReadableFile | None:
     """Return a file's cells as `parse` reads them with these `options`, from the cache if they are there.
 
     `notes` are lists that `parse` adds to, and are kept too. Return None if there is no cache, or if the file cannot be
@@ -67,7 +67,7 @@ def parse_once(
             cache.save_value([key, "about"], about := {"names": part.names, "notes": notes})
     for own, kept in zip(notes, about["notes"], strict=True):
         own[:] = kept
-    return Part(escape_pattern(path), about["names"], READ_COPY, key=key)
+    return ReadableFile(escape_pattern(path), about["names"], READ_COPY, key=key)
 
 
 @dataclass
@@ -77,13 +77,13 @@ class TextFiles:
     engine: Engine
     view: str
     names: list[str]
-    parts: list[Part] = field(default_factory=list)
+    parts: list[ReadableFile] = field(default_factory=list)
 
     @property
     def are_copies(self) -> bool:
         return all(part.key for part in self.parts)
 
-    def define(self, parts: list[Part]) -> None:
+    def define(self, parts: list[ReadableFile]) -> None:
         self.parts = parts
         runs = [list(run) for _, run in groupby(range(len(parts)), key=lambda number: parts[number][1:4])]
         queries: list[exp.Query] = [self._select(run) for run in runs]

@@ -10,14 +10,14 @@ from liftsift.engine import Engine, in_threads
 from liftsift.formatting import normalize_name, pluralize
 from liftsift.tasks.ingest.connectors.file_discovery import File, escape_pattern
 from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, write_rows
-from liftsift.tasks.ingest.formats.text.parsed_copies import Part, TextFiles, parse_once
+from liftsift.tasks.ingest.formats.text.parsed_copies import ReadableFile, TextFiles, parse_once
 from liftsift.tasks.ingest.raw_source import Notes, Scan
 from liftsift.tasks.ingest.values.number_formats import decimal_hint
 from liftsift.tasks.ingest.values.source_column import Column
 
 
 @dataclass(frozen=True)
-class Sheet:
+class TextTable:
     """A delimited file or a workbook's sheet. Each call of `rows` reads its data from the start.
 
     With a `delimiter`, the file looks clean enough for DuckDB to read directly. `reopen` detects its encoding from the
@@ -31,12 +31,12 @@ class Sheet:
     delimiter: str | None = None
     semicolons: bool = False
     notes: Notes = field(default_factory=Notes)
-    reopen: Callable[[], "Sheet"] | None = None
+    reopen: Callable[[], "TextTable"] | None = None
     syntax: object = None
     """For a text file, how `rows` reads it, which is part of its key in the cache."""
 
 
-def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[Sheet]) -> Scan:
+def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[TextTable]) -> Scan:
     """Open sheets as one scan, matching their columns by name."""
     sheets, files = {sheet.file: sheet for sheet in given}, [sheet.file for sheet in given]
     headers = _unify_spellings([sheet.header.names for sheet in sheets.values()])
@@ -85,10 +85,10 @@ def _unify_spellings(headers: list[list[str]]) -> list[list[str]]:
     return [[first.get(normalize_name(name), name) for name in header] for header in headers]
 
 
-def _read_cells(engine: Engine, sheet: Sheet) -> Part:
+def _read_cells(engine: Engine, sheet: TextTable) -> ReadableFile:
     """Return a sheet's cells as DuckDB can read them: from its own file, a tidied copy, or the cache."""
 
-    def parse() -> Part:
+    def parse() -> ReadableFile:
         pattern, names = sheet.file.pattern, sheet.header.names
         if not sheet.delimiter:
             write_rows(sheet.rows(), sheet.header, copy := engine.scratch / f"{uuid4().hex}.csv")
@@ -96,7 +96,7 @@ def _read_cells(engine: Engine, sheet: Sheet) -> Part:
         fields = ", ".join(f"'f{index}': 'VARCHAR'" for index in range(len(names)))
         reader = f"""read_csv($files, columns = {{{fields}}}, delim = $argument, quote = '"', escape = '"',
                               header = true, auto_detect = false, hive_partitioning = false)"""
-        return Part(pattern, names, reader, sheet.delimiter or ",")
+        return ReadableFile(pattern, names, reader, sheet.delimiter or ",")
 
     options = [sheet.syntax, sheet.delimiter, sheet.header.line, sheet.header.names]
     copy = (
