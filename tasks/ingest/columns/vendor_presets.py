@@ -102,6 +102,10 @@ def _leave_out_other_values(
     others = _find_non_variants(preset, seen)
     if form.joined:
         others += _find_variants_of_longer_names(seen, experiment, notes)
+        name = sql("regexp_extract(other_variant, $start, 1)", start=f"^((?:[^-]*-)??{re.escape(experiment)})-")
+        if len(names := sorted(count_commonest(builder, name, sql("is_own"), exposures))) > 1:
+            warning = f"has exposures to {join_names(map(quote, names))}, which were taken for one experiment"
+            notes.warn(f"{warning}. If they are not, choose one with a `where` on {quote(form.variant[0])}")
     if others:
         notes.add(f"the exposures to {join_names(map(quote, others))} left out, as not in this experiment")
         builder.keep(sql("NOT coalesce($x, FALSE)", x=variant.isin(*others)))

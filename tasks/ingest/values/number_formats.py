@@ -10,7 +10,8 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.formatting import quote
 
-Hint = Literal[".", ",", "doubtful"] | None
+Hint = Literal[".", ",", "doubtful", "mixed"] | None
+"""The decimal mark that a source's other values suggest. It is "mixed" if its files may differ in that."""
 
 SPACES = " \u00a0\u202f\u2009"
 SYMBOL = re.compile(r"[A-Z]{0,2}[$€£¥₹₩₽₺₪]")
@@ -103,7 +104,7 @@ def detect_notation(
         sure = sql(
             "$pointed AND NOT regexp_full_match($text, $form)", pointed=pointed, text=text, form=f"-?{AMBIGUOUS}"
         )
-        if given == "." or (given is None and exists(sure)) or not exists(pointed):
+        if given == "." or (given is None and hint != "mixed" and exists(sure)) or not exists(pointed):
             return None
     if not exists(sql("regexp_matches($text, $marks)", text=text, marks=f"[.,%]|{SYMBOL.pattern}|{CODE.pattern}")):
         return Notation(given or ".")
@@ -142,6 +143,8 @@ def detect_notation(
 def _choose_decimal_mark(hint: Hint, is_count: bool, *counts: int) -> str | None:
     """Choose the decimal mark from the counts of values of each form, or return None if it stays unclear."""
     points, commas, unclear_points, unclear_commas, round_ones, small = counts
+    if hint == "mixed" and (unclear_points or unclear_commas):
+        return None
     if points or commas:
         # A stray "1,5" among values such as 1.234 must not turn them all into thousands.
         outnumbered = unclear_commas > 20 * points if points >= commas else unclear_points > 20 * commas

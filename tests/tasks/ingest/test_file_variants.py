@@ -217,7 +217,7 @@ def test_unambiguous_number_formats_are_read(cells, keys, values, here):
         (["1.230", "12"], {}, "`decimal"),
         (["1.5", "2.5", "3,5"], {}, '"3,5" on line 4'),
         ([*["1.234"] * 30, "3,5"], {}, "`decimal"),
-        (["1.5"], {"decimal": ","}, '"1.5"'),
+        (["1.5"], {"decimal": ","}, 'with a comma as the decimal mark, the first "1.5"'),
         (["$1", "$2", "€3"], {}, '"€3"'),
         (["10%", "20%", "30"], {}, '"30"'),
         (["10", "20", "30%"], {}, '"30%"'),
@@ -228,6 +228,15 @@ def test_unambiguous_number_formats_are_read(cells, keys, values, here):
 def test_ambiguous_number_formats_are_refused(cells, keys, cause, here):
     with pytest.raises(InputError, match=cause):
         mean_of(cells, here, **keys)
+
+
+def test_a_file_with_commas_does_not_settle_the_decimal_mark_of_one_with_semicolons(here):
+    (here / "1.csv").write_text("arm,y\na,1234.00\nb,1235.50\n")
+    (here / "2.csv").write_text("arm;y\na;1.234\nb;1.236\n")
+    with pytest.raises(InputError, match=r'"1.234" on line 2 of .*2\.csv.*\n.*`decimal'):
+        analyze_file("*.csv")
+    (here / "2.csv").write_text("arm;y\na;1.234\nb;1.25\n")
+    assert effect(analyze_file("*.csv"))["mean_control"] == approx((1234 + 1.234) / 2)
 
 
 def test_a_list_in_another_column_does_not_turn_decimals_into_thousands(here):

@@ -12,7 +12,7 @@ from liftsift.tasks.ingest.connectors.file_discovery import File, escape_pattern
 from liftsift.tasks.ingest.formats.text.header_detection import Header, Row, write_rows
 from liftsift.tasks.ingest.formats.text.parsed_copies import ReadableFile, TextFiles, parse_once
 from liftsift.tasks.ingest.raw_source import Notes, Scan
-from liftsift.tasks.ingest.values.number_formats import decimal_hint
+from liftsift.tasks.ingest.values.number_formats import Hint, decimal_hint
 from liftsift.tasks.ingest.values.source_column import Column
 
 
@@ -56,9 +56,6 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
         define()
 
     define()
-    cells = (
-        cell for sheet in sheets.values() for line, row in sheet.sample if line > sheet.header.line for cell in row
-    )
     return Scan(
         source=source,
         label=label,
@@ -70,9 +67,19 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
         text_files=text_files,
         line_of=lambda file, row: next(islice(sheets[file].rows(), row - 1, None), (row + 1,))[0],
         notes=notes,
-        decimal=decimal_hint(cells, semicolons=any(sheet.semicolons for sheet in sheets.values())),
+        decimal=_suggest_decimal_mark(list(sheets.values())),
         tidy=tidy if any(sheet.delimiter for sheet in sheets.values()) else None,
     )
+
+
+def _suggest_decimal_mark(sheets: list[TextTable]) -> Hint:
+    """Return what the first rows suggest. Files with semicolons and files without say nothing of each other."""
+    hints = set()
+    for semicolons in {sheet.semicolons for sheet in sheets}:
+        alike = (sheet for sheet in sheets if sheet.semicolons == semicolons)
+        cells = (cell for sheet in alike for line, row in sheet.sample if line > sheet.header.line for cell in row)
+        hints.add(decimal_hint(cells, semicolons=semicolons))
+    return hints.pop() if len(hints) == 1 else "." if hints == {".", None} else "mixed"
 
 
 def _unify_spellings(headers: list[list[str]]) -> list[list[str]]:

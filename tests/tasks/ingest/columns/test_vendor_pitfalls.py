@@ -1,5 +1,8 @@
 """What vendors' exports hold besides the experiment: logins, answers that are no variant, and similar names."""
 
+import json
+import re
+
 import pandas as pd
 import pytest
 import yaml
@@ -56,6 +59,15 @@ def test_ga4_tells_a_longer_experiment_from_a_variant_with_a_hyphen(here):
     assert_revenue(analyze(here, "ga4", export("ga4", UNITS, LOG) + mobile), UNITS, LOG)
     hyphens = analyze(here, "ga4", export("ga4", UNITS.assign(arm=["a", "new-red", "new-blue"] * 100), LOG))
     assert sorted(each["variant"] for each in hyphens["variants"]) == ["a", "new-blue", "new-red"]
+
+
+def test_ga4_warns_of_an_experiment_whose_name_may_be_taken_for_a_tool_and_this_one(here):
+    records = export("ga4", UNITS, LOG)
+    assert check(analyze(here, "ga4", records), "columns")["status"] == "pass"
+    longer = json.dumps(exposures("ga4", UNITS.assign(id="x" + UNITS.id), "checkout"))
+    longer = json.loads(re.sub(r'"\w+-checkout-', '"new-checkout-', longer))
+    found = check(analyze(here, "ga4", records + longer), "columns")
+    assert (found["status"], '"new-checkout"' in found["message"]) == ("warn", True)
 
 
 def test_the_case_of_an_exposure_event_does_not_matter(here):
