@@ -112,7 +112,7 @@ class Effect(Record):
     n_treatment: int
     mean_control: float | None = None
     mean_treatment: float | None = None
-    """The two means are this estimator's, so `effect` is their difference. The unadjusted row has the raw means."""
+    """The two means are this estimator's, so `effect` is their difference."""
     effect: float | None = None
     se: float | None = None
     ci_low: float | None = None

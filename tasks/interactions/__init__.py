@@ -17,7 +17,7 @@ __all__ = ["Enrolment", "Partner", "assign_pairs", "control_fdr", "enrol", "meas
 def control_fdr(rows: list[Interaction], alpha: float) -> list[Interaction]:
     """Apply one Benjamini-Hochberg correction to all the rows, and return them sorted by their experiments' names."""
     rows = [row.seen_from(min(row.experiment, row.other)) for row in rows]
-    rows.sort(key=lambda row: (row.experiment, row.other, row.metric))
+    rows.sort(key=lambda row: (row.experiment, row.other, row.metric, row.defined_by))
     p_values = {index: row.p_value for index, row in enumerate(rows) if row.p_value is not None}
     q_values = bh_q_values(np.array([*p_values.values()])).tolist() if p_values else []
     for index, q_value in zip(p_values, q_values, strict=True):

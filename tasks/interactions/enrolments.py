@@ -5,35 +5,56 @@ from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from liftsift.engine import DuckEngine, select
-from liftsift.engine.arrow_columns import to_numpy
 from liftsift.spec import Spec
 from liftsift.stats.array_types import Ints
-from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
-from liftsift.tasks.ingest import ingest
-from liftsift.tasks.ingest.units.unit_blocks import UNKNOWN_DAY
+from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
+from liftsift.tasks.ingest import Table, ingest
+from liftsift.tasks.ingest.units.unit_blocks import list_block_columns, to_block
+from liftsift.tasks.ingest.values.leading_zero_ids import find_common_width
+from liftsift.tasks.validate.assignment.sample_ratio import SRM_ALPHA, check_sample_ratio
 from liftsift.timeline import EARLIEST, Timeline
+
+# The keys of a metric that decide a unit's value, apart from its sources.
+DEFINING_KEYS = {"column", "aggregate", "where", "window", "delay", "cap", "floor", "at_least", "quantile"}
 
 
 @dataclass(frozen=True)
 class Enrolment:
-    """An experiment's units. The `file` has their keys in order, their arms, and their exposures' times and days."""
+    """An experiment's units. The `file` has their keys in order, cells in the `phases`, and exposure times and days."""
 
     number: int
     spec: Spec
     timeline: Timeline
     variants: list[str]
     first_exposure: int
-    is_phased: bool
+    phases: Phases
+    has_srm: bool
     file: Path
 
     def look_up(self, keys: Ints) -> tuple[Ints, Ints]:
-        """Return the positions of those keys that are its units', and those units' arms, times and days."""
+        """Return the positions of those keys that are its units', and those units' cells, times and days."""
         array = np.asarray(np.load(self.file, mmap_mode="r"))
         place = np.minimum(np.searchsorted(array[0], keys), array.shape[1] - 1)
         found = np.flatnonzero(array[0].take(place) == keys)
         return found, array[1:].take(place.take(found), axis=1)
+
+    def define(self, name: str) -> object:
+        """Return all that decides a metric's values, by which two experiments' metrics of one name are compared."""
+        spec, metric = self.spec, self.spec.metrics[name]
+        steps = [*metric.steps, *filter(None, [spec.activation])]
+        return [
+            metric.model_dump(include=DEFINING_KEYS),
+            metric.drops_missing,
+            spec.events[metric.events].model_dump()
+            if metric.events
+            else (spec.units.columns or {}).get(str(metric.column)),
+            [(spec.events[step.events].model_dump(), step.where) for step in steps],
+            [self.define(part) for part in metric.ratio or ()],
+            [self.timeline.bounds(period) for period in spec.exclude or ()],
+        ]
 
 
 @dataclass(frozen=True)
@@ -44,28 +65,42 @@ class Partner:
     metrics: list[str]
 
 
+def unit_key_sql(engine: DuckEngine, table: Table) -> str:
+    """Return SQL for the integer that stands for a unit's id in every experiment, even one that pads ids with zeros."""
+    is_padded = table.id_column == "id" and find_common_width(engine, table)
+    return f"coalesce(TRY_CAST(id AS BIGINT), {table.id_key})" if is_padded else table.id_key
+
+
 def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folder: Path) -> Enrolment:
     """Assign a spec's units as its readout does, without reading any events."""
     units_only = spec.with_only_metrics([]).model_copy(update={"activation": None, "identities": None})
     dataset = ingest(engine, units_only, timeline, copy=True, diagnose=False)
-    cohort, columns = dataset.cohort, {"key": dataset.unit_table.id_key, "arm": "arm"}
-    columns |= {"time_us": f"coalesce(time_us, {EARLIEST})", "day": f"coalesce(day, {UNKNOWN_DAY})"}
+    cohort, table, phases = dataset.cohort, dataset.unit_table, phases_of(dataset.cohort.entries)
+    query = (
+        select({"key": unit_key_sql(engine, table)} | list_block_columns(table, cohort))
+        .from_(cohort.table)
+        .order_by("1")
+    )
     file, start = folder / f"{number}.npy", 0
-    array = np.lib.format.open_memmap(file, "w+", np.int64, (len(columns), sum(cohort.arm_sizes)))
-    for batch in engine.batches(select(columns).from_(cohort.table).order_by("1")):
-        array[:, start : start + len(batch)] = [to_numpy(column) for column in batch.columns]
+    array = np.lib.format.open_memmap(file, "w+", np.int64, (4, sum(cohort.arm_sizes)))
+    for batch in engine.batches(query):
+        units = to_block(pa.table(batch))
+        rows = [units["key"], phases.cell.compute(units), units["exposed_at"], units["exposed_day"]]
+        array[:, start : start + len(batch)] = rows
         start += len(batch)
-    is_phased = len(phases_of(cohort.entries)) > 1
-    return Enrolment(number, spec, timeline, cohort.variants, cohort.first_exposure or EARLIEST, is_phased, file)
+    srm = check_sample_ratio(engine, dataset)
+    has_srm = srm is not None and any(one.severity == "critical" and (one.value or 0) < SRM_ALPHA for one in srm.limits)
+    return Enrolment(number, spec, timeline, cohort.variants, cohort.first_exposure or EARLIEST, phases, has_srm, file)
 
 
 def assign_pairs(enrolments: list[Enrolment], wanted: set[str]) -> list[tuple[Enrolment, list[Partner]]]:
     """Return the pairs that each experiment measures: those that overlap in time and include a `wanted` experiment.
 
-    A metric that is primary in both is measured by one of them. Only that one's clusters and ramp are allowed for.
+    A metric that is primary in both, with one definition, is measured only once: by one with clusters, if any.
     """
     partners: dict[int, list[Partner]] = {enrolment.number: [] for enrolment in enrolments}
-    by_precedence = sorted(enrolments, key=lambda one: (not one.spec.units.cluster, not one.is_phased, one.spec.name))
+    definitions = {one.number: {name: one.define(name) for name in one.spec.primary} for one in enrolments}
+    by_precedence = sorted(enrolments, key=lambda one: (not one.spec.units.cluster, len(one.phases) < 2, one.spec.name))
     for first, second in combinations(by_precedence, 2):
         start, end = (
             max(first.first_exposure, second.first_exposure),
@@ -73,8 +108,8 @@ def assign_pairs(enrolments: list[Enrolment], wanted: set[str]) -> list[tuple[En
         )
         if start >= end or not wanted & {first.spec.name, second.spec.name}:
             continue
-        if first.spec.primary:
-            partners[first.number].append(Partner(second, first.spec.primary))
-        if remaining := [name for name in second.spec.primary if name not in first.spec.primary]:
+        if measured := definitions[first.number]:
+            partners[first.number].append(Partner(second, list(measured)))
+        if remaining := [name for name, own in definitions[second.number].items() if measured.get(name) != own]:
             partners[second.number].append(Partner(first, remaining))
     return [(enrolment, partners[enrolment.number]) for enrolment in enrolments if partners[enrolment.number]]

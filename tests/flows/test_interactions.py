@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from pytest import approx
 from scipy import stats
 
@@ -136,3 +137,69 @@ def test_a_filtered_metric_counts_only_its_own_events(here):
     both = brute_force(tests["x"], tests["y"], log.query("amount > 10"), START + pd.Timedelta(days=14))
     assert 0 < (log.amount > 10).mean() < 1
     assert row.effect == approx(both.groupby(["arm", "arm_other"]).y.mean() @ np.array([1, -1, -1, 1]))
+
+
+def test_ids_that_one_experiment_pads_with_zeros_match(here):
+    tests, log = write_programme()
+    tests["y"].assign(id=tests["y"].id.map("{:04}".format)).to_parquet("padded.parquet")
+    own_spec("y", units={"path": "../padded.parquet"})
+    (row,) = liftsift.interactions("specs").itertuples()
+    both = brute_force(tests["x"], tests["y"], log, START + pd.Timedelta(days=14))
+    assert row.units == 3000
+    assert row.effect == approx(both.groupby(["arm", "arm_other"]).y.mean() @ np.array([1, -1, -1, 1]))
+
+
+@pytest.mark.parametrize("design", ["phases", "strata"])
+def test_an_effect_that_differs_between_the_other_experiments_phases_or_strata_is_no_interaction(design, here):
+    tests, log = write_programme(size=6000)
+    x, y, rng = tests["x"], tests["y"], np.random.default_rng(1)
+    is_early = y["at"] < START + pd.Timedelta(days=2)
+    y = y.assign(arm=np.where(rng.random(len(y)) < np.where(is_early, 0.2, 0.5), "b", "a"), plan=is_early)
+    log["amount"] += 20 * ((x.arm == "b") & is_early).to_numpy()[log.id]
+    log.to_parquet("log.parquet")
+    pd.concat([x.assign(plan=False), y]).to_parquet("exposures.parquet")
+    splits = [("2026-03-01", {"a": 4, "b": 1}), ("2026-03-03", {"a": 1, "b": 1})]
+    keys = {
+        "phases": {"phases": [{"start": start, "allocation": split} for start, split in splits]},
+        "strata": {"units": {"strata": ["plan"]}},
+    }[design]
+    own_spec("y", metrics={"revenue": {"role": "secondary"}, "orders": {"role": "primary"}}, **keys)
+    (row,) = liftsift.interactions("specs").query("metric == 'revenue'").itertuples()
+    both = brute_force(x, y, log, START + pd.Timedelta(days=14))
+    assert both.groupby(["arm", "arm_other"]).y.mean() @ np.array([1, -1, -1, 1]) < -5 * row.se
+    assert (row.defined_by, row.significant) == ("x", False)
+
+    # Each of the other's variants is weighted to the mix of all units.
+    sizes = both.groupby("plan").y.transform("size")
+    weights = sizes / both.groupby(["plan", "arm_other"]).y.transform("size")
+    fit = smf.wls("y ~ arm * arm_other", both, weights=weights).fit(cov_type="HC1")
+    assert row.effect == approx(fit.params.iloc[-1])
+    assert row.se == approx(fit.bse.iloc[-1], rel=0.003)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"metrics": {"revenue": {"where": "amount > 20"}}}, {"exclude": [{"start": "2026-03-08"}]}]
+)
+def test_a_name_with_two_definitions_is_tested_under_each(keys, here):
+    tests, log = write_programme()
+    own_spec("y", **keys)
+    narrower = log[log.amount > 20] if "metrics" in keys else log[log["at"].dt.day != 8]
+    found = liftsift.interactions("specs")
+    assert found.defined_by.tolist() == ["x", "y"]
+    for effect, rows in zip(found.effect, (log, narrower), strict=True):
+        both = brute_force(tests["x"], tests["y"], rows, START + pd.Timedelta(days=14))
+        assert effect == approx(both.groupby(["arm", "arm_other"]).y.mean() @ np.array([1, -1, -1, 1]))
+    assert "as y defines it" in " ".join(succeed("interactions specs").split())
+    succeed("run specs --direct")
+    assert "revenue, as y defines it" in latest("x").to_html()
+
+
+@pytest.mark.parametrize(("keys", "reason"), [({"allocation": {"a": 1, "b": 1}}, "SRM"), ({}, "not randomised")])
+def test_an_experiment_that_lost_units_is_not_said_to_interact(keys, reason, here):
+    tests, log = write_programme()
+    x, y = tests["x"], tests["y"]
+    is_lost = (x.arm == "b") & (y.arm == "b") & (x.id.map(log.groupby("id").amount.sum()) < 160)
+    pd.concat([x, y[~is_lost]]).to_parquet("exposures.parquet")
+    own_spec("y", **keys)
+    (row,) = liftsift.interactions("specs").itertuples()
+    assert (row.significant, reason in row.reason) == (False, True)

@@ -14,7 +14,7 @@ from liftsift.errors import InputError, suggest_name
 from liftsift.formatting import escape_control_characters, format_number, format_p_value, pluralize, quote
 from liftsift.results.versioned_files import Record
 from liftsift.tasks.publish.report.labels import NO_VALUE
-from liftsift.tasks.publish.report.sections.interactions import explain_interaction
+from liftsift.tasks.publish.report.sections.interactions import explain_interaction, name_definitions
 from liftsift.tasks.publish.report.terminal import new_table
 from liftsift.tasks.publish.site import read_site, update_index
 from liftsift.tasks.publish.site.folder_contents import Site
@@ -112,11 +112,11 @@ def run_interactions(
         f"Significant after false-discovery correction: {len(found)} of {pluralize(tested, 'comparison')}.\n"
     )
     shown, cells = rows[: max(len(found), MAX_INTERACTION_ROWS)], []
-    for row in shown:
+    for row, suffix in zip(shown, name_definitions(rows), strict=False):
         means = (row.mean_neither, row.mean_variant, row.mean_other, row.mean_both)
         cells.append(
             [
-                *(f"{row.experiment} ({row.variant})", f"{row.other} ({row.other_variant})", row.metric),
+                *(f"{row.experiment} ({row.variant})", f"{row.other} ({row.other_variant})", row.metric + suffix),
                 *(None if mean is None else format_number(mean) for mean in means),
                 None if row.effect is None else format_number(row.effect, digits=3, signed=True),
                 None if row.q_value is None else format_p_value(row.q_value),

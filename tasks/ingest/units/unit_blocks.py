@@ -33,7 +33,7 @@ UNKNOWN_DAY = EARLIEST // DAY
 
 def group_units(engine: Engine, spec: Spec, table: Table, cohort: Cohort, events: int) -> Blocks:
     """Partition the units by cluster or by id, into blocks that also have room for their part of so many `events`."""
-    columns = _block_columns(table, cohort)
+    columns = list_block_columns(table, cohort)
     units_per_block = min(MAX_UNITS, MAX_UNIT_VALUES // len(columns))
     if table.is_view and isinstance(engine, DuckEngine):
         if (stored := table.provenance.stored) and _can_stream(spec, table, cohort, stored):
@@ -62,7 +62,7 @@ def _to_sorted_block(rows: pa.Table) -> Block:
     return to_block(rows.take(np.lexsort(keys) if keys[1:] else np.argsort(keys[0])))
 
 
-def _block_columns(table: Table, cohort: Cohort) -> dict[str, Sql]:
+def list_block_columns(table: Table, cohort: Cohort) -> dict[str, Sql]:
     columns: dict[str, Sql] = {
         "arm": "arm",
         "unit": "unit",

@@ -121,7 +121,8 @@ def number(name: str, column: Column) -> ParsedColumn:
     if column.notation and column.notation.decimal is None:
         fix = 'If "1,200" means 1200, give the source `decimal: "."`. If it means 1.2, give it `decimal: ","`'
         return ParsedColumn(name, value, unreadable, "numbers with a clear decimal mark", fix)
-    return ParsedColumn(name, value, unreadable, "numbers")
+    has_comma = column.notation and column.notation.decimal == ","
+    return ParsedColumn(name, value, unreadable, "numbers with a comma as the decimal mark" if has_comma else "numbers")
 
 
 def parse_digits(column: Column) -> exp.Expr:

@@ -7,6 +7,14 @@ from liftsift.tasks.ingest.staging.load_text_columns import FIRST_ROWS
 from liftsift.tasks.ingest.staging.staged_table import Table
 
 
+def find_common_width(engine: Engine, table: Table) -> int | None:
+    """Return the number of digits in a table's ids, if all are digits of one length."""
+    shortest, longest, digits = engine.row(
+        rf"SELECT min(length(id)), max(length(id)), bool_and(regexp_full_match(id, '\d+')) FROM {table.name}"
+    )
+    return longest if digits and shortest == longest else None
+
+
 def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     """Write a log's ids as the units' are, if one source pads all its ids to one width and the other pads none."""
     texts = [table for table in (log, units) if table.id_column == "id"]
@@ -16,15 +24,12 @@ def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     padded = [table for table in texts if engine.rows(f"SELECT 1 FROM {table.name} WHERE id LIKE '0_%' LIMIT 1")]
     if len(padded) != 1:
         return log
-    shortest, longest, digits = engine.row(
-        rf"SELECT min(length(id)), max(length(id)), bool_and(regexp_full_match(id, '\d+')) FROM {padded[0].name}"
-    )
-    if shortest != longest or not digits:
+    if not (width := find_common_width(engine, padded[0])):
         return log
     aligned = (
         r"regexp_replace(id, '^0+(\d)', '\1')"
         if padded[0] is log
-        else f"CASE WHEN length(id) < {longest} THEN lpad(id, {longest}, '0') ELSE id END"
+        else f"CASE WHEN length(id) < {width} THEN lpad(id, {width}, '0') ELSE id END"
     )
     name = engine.view(f"SELECT * EXCLUDE (id), {aligned} AS id FROM {log.name}")
     change = "stripped of" if padded[0] is log else "padded with"

@@ -1,6 +1,7 @@
 """Lay out the four cells of an experiment's interactions with other experiments."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
 from liftsift.formatting import format_amount, format_p_statement, join_names, quote
 from liftsift.results import MetricInfo, Results
@@ -40,7 +41,21 @@ def interaction_lines(results: Results) -> list[InteractionLine]:
     """Return the rows with the smallest p-values first, leaving out any beyond the limit."""
     metrics = {metric.metric: metric for metric in results.metrics}
     rows = sorted(results.interactions, key=lambda row: (row.p_value is None, row.p_value or 0))
-    return [_build_line(row, metrics.get(row.metric)) for row in rows[:MAX_LINES]]
+    lines = []
+    for row, suffix in zip(rows[:MAX_LINES], name_definitions(rows), strict=False):
+        line = _build_line(row, None if suffix and row.defined_by != row.experiment else metrics.get(row.metric))
+        lines.append(replace(line, title=line.title + suffix))
+    return lines
+
+
+def name_definitions(rows: list[Interaction]) -> list[str]:
+    """Return for each row the words that follow its metric's name, if its two experiments define that differently."""
+    distinct = {(row.experiment, row.other, row.metric, row.defined_by) for row in rows}
+    definitions = Counter(key[:3] for key in distinct)
+    return [
+        f", as {row.defined_by} defines it" if definitions[row.experiment, row.other, row.metric] > 1 else ""
+        for row in rows
+    ]
 
 
 def _build_line(row: Interaction, metric: MetricInfo | None) -> InteractionLine:
