@@ -112,11 +112,12 @@ def run_interactions(
         f"Significant after false-discovery correction: {len(found)} of {pluralize(tested, 'comparison')}.\n"
     )
     shown, cells = rows[: max(len(found), MAX_INTERACTION_ROWS)], []
-    for row, suffix in zip(shown, name_definitions(rows), strict=False):
+    metrics = [row.metric + suffix for row, suffix in zip(shown, name_definitions(rows), strict=False)]
+    for row, metric in zip(shown, metrics, strict=True):
         means = (row.mean_neither, row.mean_variant, row.mean_other, row.mean_both)
         cells.append(
             [
-                *(f"{row.experiment} ({row.variant})", f"{row.other} ({row.other_variant})", row.metric + suffix),
+                *(f"{row.experiment} ({row.variant})", f"{row.other} ({row.other_variant})", metric),
                 *(None if mean is None else format_number(mean) for mean in means),
                 None if row.effect is None else format_number(row.effect, digits=3, signed=True),
                 None if row.q_value is None else format_p_value(row.q_value),
@@ -126,11 +127,9 @@ def run_interactions(
     _print_table(terminal, ["First", "Second", "Metric"], numbers, cells)
     if len(shown) < len(rows):
         terminal.print_text(f"--json lists all {len(rows):,} rows.")
-    for row in shown:
+    for row, metric in zip(shown, metrics, strict=True):
         if note := explain_interaction(row):
-            terminal.print_rich(
-                Text(escape_control_characters(f"{row.experiment} and {row.other}, {row.metric}: {note}"))
-            )
+            terminal.print_rich(Text(escape_control_characters(f"{row.experiment} and {row.other}, {metric}: {note}")))
 
 
 def run_export(terminal: Terminal, out: Path, destination: str, file_format: str) -> None:
