@@ -12,7 +12,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, select
 from liftsift.engine.sql_builder import aliased
 from liftsift.errors import InputError, TransientError, suggest_name
-from liftsift.formatting import escape_control_characters, normalize_name, quote
+from liftsift.formatting import escape_control_characters, join_names, normalize_name, quote
 from liftsift.tasks.ingest.connectors.file_discovery import File, require_unchanged
 from liftsift.tasks.ingest.connectors.partition_pruning import PartitionFilter
 from liftsift.tasks.ingest.formats.arrow_chunks import ArrowChunks
@@ -126,9 +126,8 @@ class Scan:
             matches = spellings.get(normalize_name(asked), [])
             name = matches[0] if asked not in self.columns and len(matches) == 1 else asked
             if name in self.case_duplicates:
-                raise InputError(
-                    f"{self.label}: another column differs from {quote(asked)} only in upper or lower case. Rename one."
-                )
+                alike = join_names(quote(one) for one in sorted(self.case_duplicates) if one.lower() == name.lower())
+                raise InputError(f"{self.label}: the columns {alike} differ only in upper or lower case. Rename one.")
             if name not in self.columns:
                 stated = (column for header in self.headers.values() for column in header if column)
                 hint = suggest_name(name, dict.fromkeys([*self.columns, *stated]), what="columns")

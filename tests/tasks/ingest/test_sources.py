@@ -115,7 +115,7 @@ def test_columns_that_differ_only_in_case_are_never_confused(suffix, tmp_path):
     table = pl.from_pandas(TABLE.assign(X=0))
     getattr(table, f"write_{suffix.replace('jsonl', 'ndjson')}")(tmp_path / f"t.{suffix}")
     assert_read_whole(analyze_file(tmp_path / f"t.{suffix}"))
-    with pytest.raises(InputError, match='differs from "X" only in upper or lower case'):
+    with pytest.raises(InputError, match='"X" and "x" differ only in upper or lower case'):
         analyze_file(tmp_path / f"t.{suffix}", {"y": {"column": "X"}})
 
 
