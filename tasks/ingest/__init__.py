@@ -71,10 +71,8 @@ def ingest(
     that has no event logs or clusters.
     Without `diagnose`, nothing is gathered for the checks, and events that no metric counts may be left out.
     """
-    opener, log_names = (
-        Opener(engine, spec, {} if frames is None else frames),
-        [name for name in sources_in_use(spec) if name != UNITS],
-    )
+    opener = Opener(engine, spec, {} if frames is None else frames)
+    log_names = [name for name in sources_in_use(spec) if name != UNITS]
     as_of = to_microseconds(timeline.as_of)
     needs = {UNITS: replace(find_required_columns(spec, UNITS), as_of=as_of, is_diagnosed=diagnose)}
     attributes = Attributes(opener, timeline)

@@ -9,9 +9,7 @@ from liftsift.tasks.ingest.events.join_to_units import CohortEvents
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.units.cohort import Cohort
-from liftsift.tasks.ingest.units.identity_resolution import (
-    Aliases,
-)
+from liftsift.tasks.ingest.units.identity_resolution import Aliases
 from liftsift.tasks.ingest.units.joined_attributes import AttributeTable
 from liftsift.timeline import EARLIEST, Timeline
 

@@ -41,8 +41,8 @@ class Enrolment:
         found = np.flatnonzero(array[0].take(place) == keys)
         return found, array[1:].take(place.take(found), axis=1)
 
-    def define(self, name: str) -> object:
-        """Return all that decides a metric's values, by which two experiments' metrics of one name are compared."""
+    def metric_definition(self, name: str) -> object:
+        """Return the settings that determine a metric's values, for comparison with another experiment's."""
         spec, metric = self.spec, self.spec.metrics[name]
         steps = [*metric.steps, *filter(None, [spec.activation])]
         return [
@@ -52,7 +52,7 @@ class Enrolment:
             if metric.events
             else (spec.units.columns or {}).get(str(metric.column)),
             [(spec.events[step.events].model_dump(), step.where) for step in steps],
-            [self.define(part) for part in metric.ratio or ()],
+            [self.metric_definition(part) for part in metric.ratio or ()],
             [self.timeline.bounds(period) for period in spec.exclude or ()],
         ]
 
@@ -99,7 +99,7 @@ def assign_pairs(enrolments: list[Enrolment], wanted: set[str]) -> list[tuple[En
     A metric that is primary in both, with one definition, is measured only once: by one with clusters, if any.
     """
     partners: dict[int, list[Partner]] = {enrolment.number: [] for enrolment in enrolments}
-    definitions = {one.number: {name: one.define(name) for name in one.spec.primary} for one in enrolments}
+    definitions = {one.number: {name: one.metric_definition(name) for name in one.spec.primary} for one in enrolments}
     by_precedence = sorted(enrolments, key=lambda one: (not one.spec.units.cluster, len(one.phases) < 2, one.spec.name))
     for first, second in combinations(by_precedence, 2):
         start, end = (

@@ -14,7 +14,7 @@ from liftsift.errors import InputError, suggest_name
 from liftsift.formatting import escape_control_characters, format_number, format_p_value, pluralize, quote
 from liftsift.results.versioned_files import Record
 from liftsift.tasks.publish.report.labels import NO_VALUE
-from liftsift.tasks.publish.report.sections.interactions import explain_interaction, name_definitions
+from liftsift.tasks.publish.report.sections.interactions import definition_suffixes, explain_interaction
 from liftsift.tasks.publish.report.terminal import new_table
 from liftsift.tasks.publish.site import read_site, update_index
 from liftsift.tasks.publish.site.folder_contents import Site
@@ -112,7 +112,7 @@ def run_interactions(
         f"Significant after false-discovery correction: {len(found)} of {pluralize(tested, 'comparison')}.\n"
     )
     shown, cells = rows[: max(len(found), MAX_INTERACTION_ROWS)], []
-    metrics = [row.metric + suffix for row, suffix in zip(shown, name_definitions(rows), strict=False)]
+    metrics = [row.metric + suffix for row, suffix in zip(shown, definition_suffixes(rows), strict=False)]
     for row, metric in zip(shown, metrics, strict=True):
         means = (row.mean_neither, row.mean_variant, row.mean_other, row.mean_both)
         cells.append(

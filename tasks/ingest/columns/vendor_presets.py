@@ -65,7 +65,7 @@ def keep_exposures(builder: ColumnBuilder, name: PresetName, experiment: str, ke
     for form in PRESETS[name].exposures:
         if (found := _select_exposures(builder, form, experiment)) and builder.probe.has(found[0]):
             builder.columns[VARIANT] = builder.add(found[1])
-            exposures = _list_exposures(builder, form, found[0], keys)
+            exposures = _store_exposures(builder, form, found[0], keys)
             builder.keep(found[0])
             _leave_out_other_values(builder, PRESETS[name], form, experiment, exposures)
             return
@@ -74,10 +74,10 @@ def keep_exposures(builder: ColumnBuilder, name: PresetName, experiment: str, ke
     raise InputError(f"{builder.opened.label}: there is no exposure to the experiment {quote(experiment)}. {hint}")
 
 
-def _list_exposures(builder: ColumnBuilder, form: Exposure, is_own: exp.Expr, keys: Iterable[str]) -> str | None:
-    """Store a few columns of all exposures, if the export has a row for each, and give the scan the others' rows.
+def _store_exposures(builder: ColumnBuilder, form: Exposure, is_own: exp.Expr, keys: Iterable[str]) -> str | None:
+    """Store the exposures to all experiments in a table, and return its name, if the export has a row for each.
 
-    Return the table's name. It spares later queries a scan of nested columns, which is slow.
+    Later queries then need no slow scan of nested columns. The scan's `other_exposures` is set to a view of it.
     """
     if not ((name := _experiment_name(builder, form)) and (variant := builder.first_of(form.variant))):
         return None
@@ -94,7 +94,7 @@ def _list_exposures(builder: ColumnBuilder, form: Exposure, is_own: exp.Expr, ke
 def _leave_out_other_values(
     builder: ColumnBuilder, preset: Preset, form: Exposure, experiment: str, exposures: str | None
 ) -> None:
-    """Leave out the exposures whose variant is none of this experiment's. `exposures` is from `_list_exposures`."""
+    """Leave out the exposures whose variant is none of this experiment's. `exposures` is from `_store_exposures`."""
     if not (preset.outside or form.joined):
         return
     variant, notes = values.text(builder.columns[VARIANT]), builder.opened.notes

@@ -178,7 +178,7 @@ class Stager:
             in_scope = sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=without.condition)
             without = None
 
-        times, filters = typed.add_keys(), typed.bind_filters(needs.filters)
+        times, filters = typed.add_keys(), typed.add_metric_filters()
         categories = [name for name in dict.fromkeys(needs.covariates) if typed.is_category(name, in_scope)]
         numbers = typed.add_numbers(filters, [name for name in needs.covariates if name not in categories])
         labels = {name: typed.add_label(name) for name in dict.fromkeys([*needs.labels, *categories])}
@@ -218,7 +218,7 @@ class Stager:
             if self._span
             else all_rows,
             input=self._describe_input(source_rows, digest.result()),
-            id_column=typed.key,
+            id_column=typed.id_column,
             numbers=numbers,
             labels=labels,
             filters=filtered.filters,

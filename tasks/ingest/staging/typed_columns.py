@@ -31,7 +31,7 @@ class TypedColumns:
         self.read_times = cache(self._read_times)
 
     @property
-    def key(self) -> str:
+    def id_column(self) -> str:
         """The column with the id in its cheapest form."""
         return "integer_id" if "integer_id" in self.expressions else "id"
 
@@ -62,9 +62,14 @@ class TypedColumns:
             scan.notes.warn(*times.warnings)
         return times
 
+    def add_metric_filters(self) -> dict[str, Filter]:
+        """Bind the metrics' filters, and require that the values which they convert are readable."""
+        filters = self.bind_filters(self._needs.filters)
+        self.requirements += [one for bound in filters.values() for one in bound.requirements("metric")]
+        return filters
+
     def add_numbers(self, filters: dict[str, Filter], covariates: list[str]) -> dict[str, str]:
         """Add the numeric columns. A metric's column must be readable only in the rows that pass its filter."""
-        self.requirements += [one for bound in filters.values() for one in bound.requirements("metric")]
         owner = "source" if self._needs.keeps_row_numbers else "metric"
         uses = [(name, where, owner) for name, where in self._needs.numbers]
         uses += [(name, None, "source") for name in covariates]

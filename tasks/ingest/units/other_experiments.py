@@ -19,7 +19,7 @@ def sample_other_experiments(
     engine: Engine, typed: TypedColumns, needs: RequiredColumns, in_scope: exp.Expr, own_rows: str
 ) -> OtherExperiments | None:
     """Keep the rows of an exposure log that its `where` or preset leaves out, for a sample of the units."""
-    scan, keys, key = typed.scan, needs.keys, typed.key
+    scan, keys, key = typed.scan, needs.keys, typed.id_column
     if not (needs.is_diagnosed and {"id", "variant"} <= keys.keys()):
         return None
     columns = {"other_unit": typed.expressions[key], "time_us": typed.expressions["time_us"]}

@@ -73,13 +73,15 @@ def scan_sheets(engine: Engine, view: str, source: str, label: str, given: list[
 
 
 def _suggest_decimal_mark(sheets: list[TextTable]) -> Hint:
-    """Return what the first rows suggest. Files with semicolons and files without say nothing of each other."""
+    """Infer the decimal mark from the first rows, separately for files with semicolons and for the others."""
     hints = set()
     for semicolons in {sheet.semicolons for sheet in sheets}:
         alike = (sheet for sheet in sheets if sheet.semicolons == semicolons)
         cells = (cell for sheet in alike for line, row in sheet.sample if line > sheet.header.line for cell in row)
         hints.add(decimal_hint(cells, semicolons=semicolons))
-    return hints.pop() if len(hints) == 1 else "." if hints == {".", None} else "mixed"
+    if len(hints) == 1:
+        return hints.pop()
+    return "." if hints == {".", None} else "mixed"
 
 
 def _unify_spellings(headers: list[list[str]]) -> list[list[str]]:

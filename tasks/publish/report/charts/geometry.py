@@ -117,8 +117,8 @@ class LiftAxis(Scale):
             return None
         clipped_extent = MAX_WIDTH_RATIO * median(extents)
         limit = max(
-            coverage if is_significant else clipped_extent
-            for coverage, is_significant in zip(extents, significant, strict=True)
+            extent if is_significant else clipped_extent
+            for extent, is_significant in zip(extents, significant, strict=True)
         )
         marks += filter(None, map(_margin_as_lift, lines))
         left, right = min(-min(marks), limit), min(max(marks), limit)

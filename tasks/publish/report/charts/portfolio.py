@@ -47,8 +47,8 @@ def shrinkage_plot(results: PortfolioResults) -> ShrinkagePlot:
         if row.lift is not None and row.expected_lift is not None and min(row.lift, row.expected_lift) > -1
     ]
     stride = math.ceil(len(log_lifts) / MAX_DOTS) or 1
-    coverage = float(np.quantile([abs(arm.observed) for arm in log_lifts] or [0], 0.998))
-    ratio = next((ratio for ratio in TICK_RATIOS if 2 * math.log(ratio) >= coverage), TICK_RATIOS[-1])
+    extent = float(np.quantile([abs(arm.observed) for arm in log_lifts] or [0], 0.998))
+    ratio = next((ratio for ratio in TICK_RATIOS if 2 * math.log(ratio) >= extent), TICK_RATIOS[-1])
     scale = Scale(-2 * math.log(ratio), 2 * math.log(ratio))
     ticks = {scale.position(tick * math.log(ratio)): _tick_label(ratio**tick - 1) for tick in range(-2, 3)}
     dots = [

@@ -42,14 +42,14 @@ def interaction_lines(results: Results) -> list[InteractionLine]:
     metrics = {metric.metric: metric for metric in results.metrics}
     rows = sorted(results.interactions, key=lambda row: (row.p_value is None, row.p_value or 0))
     lines = []
-    for row, suffix in zip(rows[:MAX_LINES], name_definitions(rows), strict=False):
+    for row, suffix in zip(rows[:MAX_LINES], definition_suffixes(rows), strict=False):
         line = _build_line(row, None if suffix and row.defined_by != row.experiment else metrics.get(row.metric))
         lines.append(replace(line, title=line.title + suffix))
     return lines
 
 
-def name_definitions(rows: list[Interaction]) -> list[str]:
-    """Return for each row the words that follow its metric's name, if its two experiments define that differently."""
+def definition_suffixes(rows: list[Interaction]) -> list[str]:
+    """Return each row's suffix for its metric's name. It is empty unless the two experiments' definitions differ."""
     distinct = {(row.experiment, row.other, row.metric, row.defined_by) for row in rows}
     definitions = Counter(key[:3] for key in distinct)
     return [
