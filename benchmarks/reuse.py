@@ -4,9 +4,13 @@ Takes the names of the parts to run, or runs them all. Each time is that of a wh
 """
 
 import os
+import re
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,13 +22,25 @@ from speed import FOLDER, SCORECARD, generated, log_job, scorecard_job
 
 
 def run(folder: Path, *arguments: str) -> tuple[float, float]:
-    """Return the seconds and the peak GB of `liftsift run --direct`, with its cache and output in a folder."""
+    """Return the seconds of `liftsift run --direct` in a folder, and the peak GB of any one of its processes."""
     line = [sys.executable, "-m", "liftsift", "run", *arguments, "--direct", "--out", f"out{time.time_ns()}"]
     start, environment = time.perf_counter(), os.environ | {"LIFTSIFT_CACHE": str(folder / "cache")}
-    process = subprocess.Popen(line, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert not status, line
-    return time.perf_counter() - start, usage.ru_maxrss / 1e6
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process, peak = subprocess.Popen(line, cwd=folder, env=environment, start_new_session=True, **quiet), 0
+    with ThreadPoolExecutor(1) as pool:
+        end = pool.submit(lambda: (process.wait(), time.perf_counter()))
+        while not wait([end], timeout=0.5).done:
+            peak = max(peak, *peak_kilobytes(session=process.pid), 0)
+    assert not process.returncode, line
+    return end.result()[1] - start, peak / 1e6
+
+
+def peak_kilobytes(session: int) -> Iterator[int]:
+    """Yield the peak memory so far of each process in a session. Workers are not the command's own children."""
+    for file in Path("/proc").glob("[0-9]*/status"):
+        with suppress(OSError):
+            if os.getsid(int(file.parent.name)) == session:
+                yield from map(int, re.findall(r"VmHWM:\s*(\d+)", file.read_text()))
 
 
 def time_queries(exposures: str, log: str, experiments: int) -> float:

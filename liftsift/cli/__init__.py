@@ -137,16 +137,20 @@ def run(
     --variant, --control, --metric, --cluster, --units and --set are only for a data file: a spec has its own keys.
     """
     with open_terminal(debug) as terminal:
-        from liftsift.cli.commands.run_and_demo import resolve_spec_source, run_readout
-
         flags = {"variant": variant, "control": control, "cluster": cluster, "units": units}
         if Path(spec).expanduser().is_dir() and not (metric or set_options or any(flags.values())):
+            from liftsift.cli.fork_server import anticipate_workers
+
+            if direct:
+                anticipate_workers(Path(spec).expanduser())
             from liftsift.cli.commands.run_folder import FolderRun
 
             switches = {"alerts": not no_alerts, "cache": not no_cache, "interactions": not no_interactions}
             options = FolderRun(out.expanduser(), as_of, memory_limit, direct=direct, debug=debug, **switches)
             options.run(terminal, Path(spec).expanduser(), as_json=as_json)
             return
+        from liftsift.cli.commands.run_and_demo import resolve_spec_source, run_readout
+
         run_readout(
             terminal,
             resolve_spec_source(terminal, spec, metric or [], set_options or [], flags),

@@ -16,14 +16,14 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from liftsift.cli import prepare_process
+from liftsift.cli.fork_server import MIN_ITEMS_PER_WORKER, start_fork_server
 from liftsift.engine import open_engine, parse_memory_limit
 from liftsift.formatting import parse_size
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-# A process takes seconds to start, which a single readout would not repay.
-MIN_ITEMS_PER_WORKER, MIN_BYTES_PER_WORKER = 2, 4_000_000_000
+MIN_BYTES_PER_WORKER = 4_000_000_000
 
 
 @dataclass(frozen=True)
@@ -73,16 +73,19 @@ class Workers:
             yield from threads.map(run, items)
 
     def _new_worker(self) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker, (self.threads,))
+        return ProcessPoolExecutor(1, start_fork_server(), _start_worker, (self.threads, dict(os.environ)))
 
 
-def _start_worker(threads: int) -> None:
+def _start_worker(threads: int, environment: dict[str, str]) -> None:
     def exit_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
     prepare_process()
+    # The fork server has the environment that this process had when it started the server.
+    os.environ.clear()
+    os.environ.update(environment)
     pa.set_cpu_count(threads)
     Thread(target=exit_with_parent, daemon=True).start()
 

@@ -4,11 +4,13 @@ import numpy as np
 import pyarrow as pa
 
 
-def to_numpy(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
-    """Return a column of numbers or booleans. A missing number becomes NaN, and a missing boolean false."""
-    if column.type != pa.bool_():
+def to_numpy(column: pa.Array | pa.ChunkedArray, missing: int | None = None) -> np.ndarray:
+    """Return a column of numbers or booleans. A missing number is `missing` or NaN, and a missing boolean false."""
+    is_boolean = column.type == pa.bool_()
+    if column.null_count and (is_boolean or missing is not None):
+        column = column.fill_null(False if is_boolean else missing)
+    if not is_boolean:
         return np.asarray(column.to_numpy(zero_copy_only=False))
-    column = column.fill_null(False) if column.null_count else column
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
     # NumPy unpacks bits ten times as fast as Arrow.

@@ -17,7 +17,7 @@ from liftsift.errors import TransientError
 from liftsift.stats.estimation.accumulators.merging import merge, merge_all
 from liftsift.stats.estimation.quantile_ranks import Quantiles
 
-MAX_DISTINCT, PROBED_ROWS = 10_000, 100_000
+MAX_DISTINCT, PROBED_ROWS = 10_000, 20_000
 
 Ranks = Callable[[int], list[int]]
 """A function from a number of values to the ranks, counted from 0, of the order statistics that are wanted."""

@@ -69,7 +69,7 @@ class Partitions:
 
     def _split(self, chunk: pa.RecordBatch) -> dict[int, pa.RecordBatch]:
         keys = chunk[self._key]
-        hashes = to_numpy(keys.fill_null(0)).view(np.uint64) * HASH_MULTIPLIER
+        hashes = to_numpy(keys, 0).view(np.uint64) * HASH_MULTIPLIER
         hashes >>= 32
         hashes *= self._count
         hashes >>= 32

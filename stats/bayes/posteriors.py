@@ -20,6 +20,8 @@ from liftsift.stats.estimation.treatment_effects import Columns, compare
 QUINTILES = (0.2, 0.4, 0.6, 0.8)
 # Values within 1% of each other are resampled as one, which loses a hundred-thousandth of their variance.
 BINS_PER_LOG_UNIT = 100
+# Each bin takes a random number for every draw. Beyond so many, they are merged in tens, which loses a thousandth.
+MAX_BINS, BINS_PER_COARSE_BIN = 1250, 10
 # Bootstrap weights are drawn about this many at a time, to limit memory.
 WEIGHTS_PER_BATCH = 2_000_000
 
@@ -123,6 +125,13 @@ class InfluenceHistogram:
             np.concatenate([self.totals, other.totals]),
         )
 
+    def coarsened(self) -> InfluenceHistogram:
+        """Return the histogram with wider bins, if it has too many to resample quickly."""
+        if len(self.bins) <= MAX_BINS:
+            return self
+        magnitudes, is_positive = np.divmod(self.bins, 2)
+        return self._sum_by_bin(2 * (magnitudes // BINS_PER_COARSE_BIN) + is_positive, self.counts, self.totals)
+
     @classmethod
     def _sum_by_bin(cls, bins: Ints, counts: Floats, totals: Floats) -> InfluenceHistogram:
         distinct, index = np.unique(bins, return_inverse=True)
@@ -136,7 +145,7 @@ def bayesian_bootstrap(estimate: float, arms: Sequence[InfluenceHistogram], *, d
     difference in means this is Rubin's Bayesian bootstrap. For slopes and ratios it is a first-order approximation.
     """
     rng, samples = np.random.default_rng(seed), np.full(draws, estimate)
-    for arm in arms:
+    for arm in map(InfluenceHistogram.coarsened, arms):
         if not arm.totals.any():
             continue
         mean_influence_per_bin = arm.totals / arm.counts

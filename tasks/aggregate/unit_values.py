@@ -79,7 +79,7 @@ def nonzero_values(values: Floats) -> Floats:
 
 def label_index(labels: pa.Array, names: tuple[str | None, ...], default: int) -> Ints:
     """Return the position of each label among the names, or `default`. None matches a missing label."""
-    return to_numpy(pc.index_in(labels, pa.array(names, labels.type)).fill_null(default))
+    return to_numpy(pc.index_in(labels, pa.array(names, labels.type)), default)
 
 
 def has_label(labels: pa.Array, names: tuple[str | None, ...]) -> Bools:

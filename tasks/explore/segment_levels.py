@@ -141,7 +141,7 @@ def _parse_labels(labels: pa.Array) -> Floats:
     """Return the numbers that labels stand for. Every label must be one."""
     encoded = labels.dictionary_encode()
     numbers = np.array([*map(float, encoded.dictionary.to_pylist()), np.nan])
-    return numbers.take(to_numpy(encoded.indices.fill_null(-1)))
+    return numbers.take(to_numpy(encoded.indices, -1))
 
 
 def format_distinctly(numbers: set[float]) -> dict[float, str]:

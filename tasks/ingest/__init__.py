@@ -22,7 +22,7 @@ from liftsift.tasks.ingest.open_source import is_fetched
 from liftsift.tasks.ingest.open_spec_sources import Frames, Opener
 from liftsift.tasks.ingest.raw_source import explaining_read_errors
 from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns
-from liftsift.tasks.ingest.staging.required_columns import find_required_columns
+from liftsift.tasks.ingest.staging.required_columns import RequiredColumns, find_required_columns
 from liftsift.tasks.ingest.staging.stage_source import Stager, row_counter, stage
 from liftsift.tasks.ingest.staging.staged_table import Table
 from liftsift.tasks.ingest.totals.read_totals import ingest_totals
@@ -33,7 +33,17 @@ from liftsift.tasks.ingest.units.unit_blocks import group_units
 from liftsift.tasks.ingest.values.leading_zero_ids import align_ids
 from liftsift.timeline import Timeline, to_microseconds
 
-__all__ = ["Cohort", "Dataset", "Frames", "Table", "announce_columns", "ingest", "inspect_sources", "read_dataset"]
+__all__ = [
+    "Cohort",
+    "Dataset",
+    "Frames",
+    "Table",
+    "announce_columns",
+    "assign_units",
+    "ingest",
+    "inspect_sources",
+    "read_dataset",
+]
 
 log = logging.getLogger(__name__)
 
@@ -71,25 +81,13 @@ def ingest(
     that has no event logs or clusters.
     Without `diagnose`, nothing is gathered for the checks, and events that no metric counts may be left out.
     """
-    opener = Opener(engine, spec, {} if frames is None else frames)
     log_names = [name for name in sources_in_use(spec) if name != UNITS]
-    as_of = to_microseconds(timeline.as_of)
-    needs = {UNITS: replace(find_required_columns(spec, UNITS), as_of=as_of, is_diagnosed=diagnose)}
-    attributes = Attributes(opener, timeline)
-    scan = opener.open_with_columns(UNITS, needs[UNITS], join_attributes=attributes if spec.attributes else None)
-    log.info("Reading %s", scan.label)
-    with explaining_read_errors(scan.label, scan.files):
-        spec = link_by_unit_type(engine, spec, scan)
-    opener = replace(opener, spec=spec)
-    needs |= {
-        name: replace(find_required_columns(spec, name), as_of=as_of, is_diagnosed=diagnose) for name in log_names
-    }
-    may_be_lazy = engine.is_local and not (copy or log_names or spec.units.cluster)
-    units = stage(engine, scan, needs[UNITS], spec.timezone, may_be_lazy=may_be_lazy)
-    note_split_units(engine, spec.units, units)
-    cohort = build_cohort(engine, spec, timeline, units)
+    dataset = assign_units(engine, spec, timeline, frames, copy=copy or bool(log_names), diagnose=diagnose)
+    spec, units, cohort = dataset.spec, dataset.unit_table, dataset.cohort
+    opener = Opener(engine, spec, {} if frames is None else frames)
     aliases = read_aliases(opener, timeline, units, cohort)
 
+    needs = {name: _find_needs(spec, name, timeline, diagnose=diagnose) for name in log_names}
     spans = {name: find_needed_span(spec, timeline, cohort.first_exposure, name) for name in log_names}
     readers = {name: read_event_log(opener, name, needs[name], spans[name], declare_columns) for name in log_names}
     blocks = group_units(engine, spec, units, cohort, sum(reader.table.input.rows for reader in readers.values()))
@@ -115,16 +113,23 @@ def ingest(
     for name, events in cohort_events.items():
         if spec.windows_on(name):
             cohort_events[name] = replace(events, watermark=find_watermark(blocks, timeline, cohort, tables[name]))
-    return Dataset(
-        spec,
-        timeline,
-        tables,
-        cohort,
-        blocks=blocks,
-        cohort_events=cohort_events,
-        attributes=attributes.joined,
-        aliases=aliases,
-    )
+    return replace(dataset, tables=tables, blocks=blocks, cohort_events=cohort_events, aliases=aliases)
+
+
+def assign_units(
+    engine: Engine, spec: Spec, timeline: Timeline, frames: Frames | None = None, *, copy: bool, diagnose: bool
+) -> Dataset:
+    """Read the unit table and build the cohort. This is the first half of `ingest`, with no events or blocks."""
+    opener = Opener(engine, spec, {} if frames is None else frames)
+    needs, attributes = _find_needs(spec, UNITS, timeline, diagnose=diagnose), Attributes(opener, timeline)
+    scan = opener.open_with_columns(UNITS, needs, join_attributes=attributes if spec.attributes else None)
+    log.info("Reading %s", scan.label)
+    with explaining_read_errors(scan.label, scan.files):
+        spec = link_by_unit_type(engine, spec, scan)
+    units = stage(engine, scan, needs, spec.timezone, may_be_lazy=engine.is_local and not (copy or spec.units.cluster))
+    note_split_units(engine, spec.units, units)
+    cohort = build_cohort(engine, spec, timeline, units)
+    return Dataset(spec, timeline, {UNITS: units}, cohort, attributes=attributes.joined)
 
 
 def inspect_sources(spec: Spec) -> None:
@@ -158,6 +163,10 @@ def sources_in_use(spec: Spec) -> dict[str, Source]:
     expected = (name for expectation in spec.expectations for name in expectation.sources)
     names = {spec.main_source, *(metric.events for metric in spec.metrics.values()), *expected}
     return {name: source for name, source in spec.sources.items() if name in names or spec.steps_on(name)}
+
+
+def _find_needs(spec: Spec, name: str, timeline: Timeline, *, diagnose: bool) -> RequiredColumns:
+    return replace(find_required_columns(spec, name), as_of=to_microseconds(timeline.as_of), is_diagnosed=diagnose)
 
 
 def _without_unused_events(engine: Engine, spec: Spec, name: str, table: Table) -> Table:

@@ -11,7 +11,7 @@ from liftsift.engine import DuckEngine, select
 from liftsift.spec import Spec
 from liftsift.stats.array_types import Ints
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
-from liftsift.tasks.ingest import Table, ingest
+from liftsift.tasks.ingest import Table, assign_units
 from liftsift.tasks.ingest.units.unit_blocks import list_block_columns, to_block
 from liftsift.tasks.ingest.values.leading_zero_ids import find_common_width
 from liftsift.tasks.validate.assignment.sample_ratio import SRM_ALPHA, check_sample_ratio
@@ -74,7 +74,7 @@ def unit_key_sql(engine: DuckEngine, table: Table) -> str:
 def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folder: Path) -> Enrolment:
     """Assign a spec's units as its readout does, without reading any events."""
     units_only = spec.with_only_metrics([]).model_copy(update={"activation": None, "identities": None})
-    dataset = ingest(engine, units_only, timeline, copy=True, diagnose=False)
+    dataset = assign_units(engine, units_only, timeline, copy=True, diagnose=False)
     cohort, table, phases = dataset.cohort, dataset.unit_table, phases_of(dataset.cohort.entries)
     query = (
         select({"key": unit_key_sql(engine, table)} | list_block_columns(table, cohort))

@@ -5,7 +5,7 @@ import logging
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -33,6 +33,7 @@ from liftsift.tasks.alert import Channels, alert_on_failure
 from liftsift.tasks.ingest import announce_columns
 from liftsift.tasks.publish import require_writable, update_index
 from liftsift.tasks.publish.report.sections.scorecard import verdict_label
+from liftsift.tasks.publish.site.highlights import Highlights, find_highlights
 from liftsift.tasks.publish.store.run_folders import INDEX_FILE
 from liftsift.timeline import AsOf, NotStartedError, Timeline, parse_as_of
 
@@ -51,6 +52,11 @@ class SpecOutcome:
     summary: str
     run: str | None = None
     verdicts: dict[str, str] = field(default_factory=dict)
+    highlights: Highlights | None = None
+    """What the index shows of the run."""
+
+    def as_json(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "highlights"}
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class FolderRun:
             line = f"{outcome.experiment or Path(outcome.spec).name}: {' '.join(outcome.summary.splitlines())}"
             terminal.print_line(escape_control_characters(line), to_stderr=as_json)
         if as_json:
-            terminal.print_document(json.dumps([asdict(outcome) for outcome in outcomes]))
+            terminal.print_document(json.dumps([outcome.as_json() for outcome in outcomes]))
         if any(outcome.run for outcome in outcomes):
             index = escape_control_characters(str(self.out.absolute() / INDEX_FILE))
             terminal.print_text(f"\nReports: {index}", to_stderr=True)
@@ -103,8 +109,9 @@ class FolderRun:
 
                 stack.enter_context(prefect_server("readout", quiet=not self.debug))
             is_local = self.direct and all(spec.engine == "duckdb" for spec in specs.valid.values())
+            highlights: dict[str, Highlights] = {}
             if self.direct and specs.valid:
-                stack.callback(update_index, self.out)
+                stack.callback(update_index, self.out, highlights)
             run = self
             map_search: MapWork = map
             map_specs: MapWork = map
@@ -119,7 +126,10 @@ class FolderRun:
                     specs.valid.values(), as_of, cache=cache, memory_limit=run.memory_limit, map_work=map_search
                 )
                 publish_interactions(self.out, search)
-            yield from map_specs(partial(run._run_spec, cache, as_of), list(specs.valid.items()))
+            for outcome in map_specs(partial(run._run_spec, cache, as_of), list(specs.valid.items())):
+                if outcome.highlights:
+                    highlights[Path(outcome.run).parent.name] = outcome.highlights
+                yield outcome
 
     def _run_spec(self, cache: Cache, as_of: AsOf, entry: tuple[Path, Spec]) -> SpecOutcome:
         path, spec = entry
@@ -136,7 +146,8 @@ class FolderRun:
             return SpecOutcome(str(path), spec.name, exit_status_of(error), f"Failed. {explain_error(error)}")
         verdicts: dict[str, str] = {decision.variant: decision.verdict for decision in results.decisions}
         status = 0 if results.valid else EXIT_INVALID_DATA
-        return SpecOutcome(str(path), spec.name, status, _summarise(results), str(run.absolute()), verdicts)
+        summary, highlights = _summarise(results), find_highlights(results, run)
+        return SpecOutcome(str(path), spec.name, status, summary, str(run.absolute()), verdicts, highlights)
 
     def _report_killed(self, entry: tuple[Path, Spec]) -> SpecOutcome:
         path, spec = entry

@@ -90,8 +90,8 @@ def join_to_units(
 def _sort_events(block: Block, rows: pa.Table, span: Span) -> tuple[BlockEvents, CohortEvents]:
     """Keep the rows of a block's units that are within the span, and sort them."""
     units, is_timed = len(block["arm"]), "time_us" in rows.column_names
-    row = to_numpy(pc.index_in(rows["id_key"], pa.array(block["id_key"])).fill_null(-1))
-    time = to_numpy(rows["time_us"].fill_null(LATEST)) if is_timed else np.zeros(len(row), dtype=np.int64)
+    row = to_numpy(pc.index_in(rows["id_key"], pa.array(block["id_key"])), -1)
+    time = to_numpy(rows["time_us"], LATEST) if is_timed else np.zeros(len(row), dtype=np.int64)
     matched = np.count_nonzero(is_kept := row >= 0)
     if is_timed:
         is_kept &= (time >= (EARLIEST if span.since is None else span.since)) & (time < span.until)

@@ -70,7 +70,7 @@ def count_entries(
     names = ["day", "plan", "stratum", "arm"]
 
     def summarise(batch: pa.RecordBatch) -> list[Any]:
-        times = to_numpy(batch["time_us"].fill_null(0))
+        times = to_numpy(batch["time_us"], 0)
         rows = pa.table(batch).append_column("plan", [np.searchsorted(changes, times, "right")])
         rows = rows.append_column("time", [times]).filter(batch["is_first"])
         groups = rows.group_by(names, use_threads=False).aggregate([("time", "count"), ("time", "min")])

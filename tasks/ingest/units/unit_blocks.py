@@ -111,7 +111,7 @@ def _stream_from_source(engine: DuckEngine, cohort: Cohort, stored: StoredColumn
         for batch in reader():
             variants = batch.column(0).dictionary_encode()
             arm_of_code = np.array([*(arm_of_cell.get(cell, -1) for cell in variants.dictionary.to_pylist()), -1])
-            arm = arm_of_code.take(to_numpy(variants.indices.fill_null(-1)))
+            arm = arm_of_code.take(to_numpy(variants.indices, -1))
             numbers = (column.cast(pa.float64(), safe=False) for column in batch.columns[1:])
             block: Block = dict(zip(["arm", *stored.numbers], [arm, *map(to_numpy, numbers)], strict=True))
             yield block if arm.min(initial=0) >= 0 else {name: column[arm >= 0] for name, column in block.items()}

@@ -1,5 +1,6 @@
 """Gather what an output folder holds: its experiments with their states, its portfolios, and its metrics."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
@@ -9,7 +10,7 @@ from liftsift.errors import InputError
 from liftsift.results.alert_state import SERVICE, AlertState, read_states
 from liftsift.results.recorded_decisions import read_decisions
 from liftsift.tasks.publish.site.experiment_status import ExperimentStatus
-from liftsift.tasks.publish.site.highlights import MetricResult
+from liftsift.tasks.publish.site.highlights import Highlights, MetricResult
 from liftsift.tasks.publish.site.index_cache import CachedFolder, refresh_index_cache
 from liftsift.tasks.publish.store.run_folders import folder_name
 
@@ -34,8 +35,9 @@ class Site:
         return by_metric
 
 
-def read_site(out: Path) -> Site:
-    folders, alerts, now = refresh_index_cache(out), read_states(out), datetime.now(UTC)
+def read_site(out: Path, known: Mapping[str, Highlights] | None = None) -> Site:
+    """Read what the site shows from an output folder. `known` is as in `refresh_index_cache`."""
+    folders, alerts, now = refresh_index_cache(out, known or {}), read_states(out), datetime.now(UTC)
     service, experiments, portfolios = alerts.pop(SERVICE, None), [], []
     for folder in sorted(
         sorted(folders), key=lambda name: [run.as_of for run in folders[name].latest[:1]], reverse=True

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from liftsift.errors import InputError
-from liftsift.results import Check, read_results
+from liftsift.results import Check, Results, read_results
 from liftsift.results.versioned_files import Record
 from liftsift.tasks.publish.report.sections.best_variant import describe_ranking
 from liftsift.tasks.publish.report.sections.interactions import summarise_interactions
@@ -57,9 +57,13 @@ class Highlights(Record):
 def read_highlights(run: Path) -> Highlights | None:
     """Return the highlights of the run in a folder, or None if its results cannot be read."""
     try:
-        results = read_results(run)
+        return find_highlights(read_results(run), run)
     except InputError:
         return None
+
+
+def find_highlights(results: Results, run: Path) -> Highlights:
+    """Return the highlights of the results that are stored in a run's folder."""
     spec, lines = results.spec, []
     for line in (line for card in build_scorecards(results) for line in card.lines):
         metric, row = line.metric, line.row

@@ -1,5 +1,6 @@
 """Cache each experiment's latest runs, so that updating the index does not slow down as runs accumulate."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -38,14 +39,20 @@ class IndexCache(Record):
     folders: dict[str, CachedFolder] = Field(default_factory=dict)
 
 
-def refresh_index_cache(out: Path) -> dict[str, CachedFolder]:
-    """Bring the cache up to date with the output folder, and return its entries by folder name."""
+def refresh_index_cache(out: Path, known: Mapping[str, Highlights]) -> dict[str, CachedFolder]:
+    """Bring the cache up to date with the output folder, and return its entries by folder name.
+
+    `known` has the highlights of runs that were just published, by folder name, which saves reading their results.
+    """
     before = IndexCache()
     with suppress(InputError):
         stored = read_stored(IndexCache, out / INDEX_CACHE_FILE, "an index cache", FORMAT_VERSION)
         before = stored if stored.format_version == FORMAT_VERSION else before
     after = IndexCache(
-        folders={name: _refresh_folder(out / name, before.folders.get(name, CachedFolder())) for name in run_names(out)}
+        folders={
+            name: _refresh_folder(out / name, before.folders.get(name, CachedFolder()), known.get(name))
+            for name in run_names(out)
+        }
     )
     if after != before:
         # The folder may be read-only, or have a name that is not valid Unicode. Going without only costs time.
@@ -54,7 +61,7 @@ def refresh_index_cache(out: Path) -> dict[str, CachedFolder]:
     return after.folders
 
 
-def _refresh_folder(folder: Path, cached: CachedFolder) -> CachedFolder:
+def _refresh_folder(folder: Path, cached: CachedFolder, known: Highlights | None) -> CachedFolder:
     if any(_modification_time(folder / name) != stamp for name, stamp in cached.stamps.items()):
         cached = CachedFolder()
     names = run_names(folder)
@@ -66,7 +73,7 @@ def _refresh_folder(folder: Path, cached: CachedFolder) -> CachedFolder:
     latest = sort_latest_first(cached.latest + history.runs)[:MAX_LISTED_RUNS]
     return CachedFolder(
         latest=latest,
-        highlights=_latest_highlights(folder, latest, cached.highlights),
+        highlights=_latest_highlights(folder, latest, known or cached.highlights),
         count=len(names) - len(history.damaged) if len(latest) == MAX_LISTED_RUNS else len(latest),
         damaged=history.damaged,
         read=[name for name in names if name in already_read],

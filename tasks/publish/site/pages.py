@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from liftsift.tasks.publish.report.portfolio_text import headline
 from liftsift.tasks.publish.site import links
 from liftsift.tasks.publish.site.experiment_status import ExperimentStatus, MetricRow
 from liftsift.tasks.publish.site.folder_contents import Site, read_site
-from liftsift.tasks.publish.site.highlights import MetricResult
+from liftsift.tasks.publish.site.highlights import Highlights, MetricResult
 from liftsift.tasks.publish.site.timeline_chart import build_timeline
 from liftsift.tasks.publish.store.run_folders import INDEX_FILE, replace_file
 from liftsift.version import VERSION
@@ -38,12 +38,15 @@ class _Page(NamedTuple):
     render: Callable[[], str]
 
 
-def update_index(out: Path) -> None:
-    """Bring the site up to date with the stored runs. A failure is only logged, since the readout is already saved."""
+def update_index(out: Path, known: Mapping[str, Highlights] | None = None) -> None:
+    """Bring the site up to date with the stored runs. A failure is only logged, since the readout is already saved.
+
+    `known` is as in `refresh_index_cache`.
+    """
     try:
         # Without the lock, a slower writer could replace a page with one that lacks a newer run.
         with FileLock(out / ".index.lock", timeout=LOCK_TIMEOUT_SECONDS):
-            site = read_site(out)
+            site = read_site(out, known)
             _update_pages(out, list(_list_pages(site)))
             page, file = _render_index(site).encode(errors="replace"), out / INDEX_FILE
             if not file.is_file() or file.read_bytes() != page:
