@@ -203,3 +203,19 @@ def test_worker_processes_give_the_same_results(cache_folder, monkeypatch):
     monkeypatch.setattr(Workers, "plan", lambda *_: Workers(2, 1, "4GB"))
     write_shop()
     assert_as_if_alone("2026-03-14")
+
+
+@pytest.mark.slow
+def test_workers_import_none_of_the_users_files_and_build_the_same_index(cache_folder):
+    write_shop()
+    for name in "ab":
+        Path(f"specs/{name}2.yaml").write_text(Path(f"specs/{name}.yaml").read_text().replace("name: ", "name: x"))
+    Path("secrets.py").write_text("open('imported', 'w')")
+    line = [sys.executable, "-P", "-m", "liftsift", "run", "specs", "--direct", "--as-of", "2026-03-14", "--out", "out"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert len(done.stdout.splitlines()) == 4
+    assert not Path("imported").exists()
+    from_workers = (index_cache := Path("out/.index.json")).read_text()
+    index_cache.unlink()
+    command("status --out out")
+    assert json.loads(index_cache.read_text()) == json.loads(from_workers)

@@ -18,6 +18,26 @@ MAX_NUMBERS_AT_ONCE, MIN_ROWS_TO_HALVE = 1_000_000, 16_000
 
 
 @dataclass(frozen=True, eq=False)
+class Groups:
+    """Rows grouped by their `key`. In the `order` that sorts them, each `distinct` key has a start and a count."""
+
+    key: Ints
+    order: Ints
+    distinct: Ints
+    starts: Ints
+    count: Ints
+
+    @classmethod
+    def of(cls, key: Ints) -> Groups:
+        # NumPy sorts integers of two bytes by counting, so a larger key is sorted by each pair of its bytes.
+        shifts = range(16, int(key.max(initial=0)).bit_length(), 16)
+        digits = [part.astype(np.uint16) for part in (key, *(key >> shift for shift in shifts))]
+        order = np.lexsort(digits) if shifts else digits[0].argsort(kind="stable")
+        starts, stops = find_runs(*(digit.take(order, mode="clip") for digit in digits))
+        return cls(key, order, key.take(order.take(starts)).astype(np.int64), starts, stops - starts)
+
+
+@dataclass(frozen=True, eq=False)
 class GroupMoments:
     """The moments of each group that has any rows. The first axis of every array is the group, in order of `key`.
 
@@ -39,13 +59,18 @@ class GroupMoments:
             halves = slice(len(key) // 2), slice(len(key) // 2, None)
             first, second = (cls.of([value[half] for value in values], key[half], leading) for half in halves)
             return first.merge(second)
-        keys, group, count = _number_groups(key)
-        is_worth_sorting = len(group) * leading * len(values) > MIN_WORK_PER_MATRIX_PRODUCT * len(keys)
-        sum_deviations = _sum_by_matrix_products if is_worth_sorting else _sum_by_counting
-        origin, sums, products = sum_deviations(values, group, count, leading)
+        return cls.of_groups(values, Groups.of(key), leading)
+
+    @classmethod
+    def of_groups(cls, values: Sequence[np.ndarray], groups: Groups, leading: int) -> GroupMoments:
+        """Summarise rows that have been grouped already, and keep the products of the `leading` values."""
+        values, count = [np.asarray(value, dtype=float) for value in values], groups.count.astype(float)
+        has_large_groups = len(groups.order) * leading * len(values) > MIN_WORK_PER_MATRIX_PRODUCT * len(count)
+        sum_deviations = _sum_group_by_group if has_large_groups else _sum_value_by_value
+        origin, sums, products = sum_deviations(values, groups, leading)
         offset = sums / count[:, None]
         products -= offset[:, :leading, None] * sums[:, None, :]
-        return cls(keys, count.astype(float), origin + offset, products)
+        return cls(groups.distinct, count, origin + offset, products)
 
     def merge(self, other: GroupMoments) -> GroupMoments:
         arrays = (np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
@@ -81,46 +106,29 @@ class GroupMoments:
         return GroupMoments(everyone.key, everyone.count, mean, products)
 
 
-def _number_groups(key: Ints) -> tuple[Ints, Ints, Ints]:
-    """Return the distinct keys in order, each row's position among them, and each one's number of rows."""
-    if key.max(initial=0) > 16 * len(key):
-        return np.unique(key, return_inverse=True, return_counts=True)
-    count = np.bincount(key)
-    keys = np.flatnonzero(count)
-    return keys, key if len(keys) == len(count) else (np.cumsum(count > 0) - 1).take(key), count[keys]
-
-
-def _sum_by_counting(
-    values: Sequence[np.ndarray], group: Ints, count: Ints, leading: int
-) -> tuple[Floats, Floats, Floats]:
-    """Return each group's origin (one of its rows), the sums of its deviations from that, and of their products."""
-    groups, width, group = len(count), len(values), group.astype(np.intp, copy=False)
-    origin, sums = np.empty((2, groups, width))
-    products, some_row, deviations = np.empty((groups, leading, width)), np.empty(groups, dtype=np.intp), []
-    if values:
-        some_row[group] = np.arange(len(group))
+def _sum_value_by_value(values: list[Floats], groups: Groups, leading: int) -> tuple[Floats, Floats, Floats]:
+    """Return each group's origin (its first row), the sums of its deviations from that, and of their products."""
+    origin, sums = np.empty((2, len(groups.count), len(values)))
+    products, deviations = np.empty((len(groups.count), leading, len(values))), []
     for j, value in enumerate(values):
-        origin[:, j] = value.take(some_row)
-        deviation = value - origin[:, j].take(group)
-        sums[:, j] = np.bincount(group, deviation, groups)
+        deviation = value.take(groups.order, mode="clip")
+        origin[:, j] = deviation.take(groups.starts)
+        deviation -= origin[:, j].repeat(groups.count)
+        sums[:, j] = np.add.reduceat(deviation, groups.starts)
         if j < leading:
             deviations.append(deviation)
         for i, earlier in enumerate(deviations):
-            products[:, i, j] = np.bincount(group, earlier * deviation, groups)
+            products[:, i, j] = np.add.reduceat(earlier * deviation, groups.starts)
             if j < leading:
                 products[:, j, i] = products[:, i, j]
     return origin, sums, products
 
 
-def _sum_by_matrix_products(
-    values: Sequence[np.ndarray], group: Ints, count: Ints, leading: int
-) -> tuple[Floats, Floats, Floats]:
-    """Return the same as `_sum_by_counting`, by sorting the rows and multiplying a matrix for each group."""
-    order = np.argsort(group.astype(np.min_scalar_type(len(count))), kind="stable")
-    values = [np.asarray(value, dtype=float) for value in values]
-    origin, sums = np.empty((2, len(count), len(values)))
-    products = np.empty((len(count), leading, len(values)))
-    for index, rows in enumerate(np.split(order, np.cumsum(count)[:-1])):
+def _sum_group_by_group(values: list[Floats], groups: Groups, leading: int) -> tuple[Floats, Floats, Floats]:
+    """Return the same as `_sum_value_by_value`, by multiplying a matrix for each group."""
+    origin, sums = np.empty((2, len(groups.count), len(values)))
+    products = np.empty((len(groups.count), leading, len(values)))
+    for index, rows in enumerate(np.split(groups.order, groups.starts[1:])):
         matrix = np.empty((1 + len(values), len(rows)))
         for value, own in zip(values, matrix[1:], strict=True):
             value.take(rows, out=own, mode="clip")

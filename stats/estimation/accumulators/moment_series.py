@@ -80,10 +80,10 @@ class MomentSeries:
         units at the positions `changed_unit`, and lie within those units' intervals. To save time, pass
         the `fixed` moments of another series that has the same shape, groups and units.
         """
-        series = cls(shape, fixed or GroupMoments.of(units.values, _interval_key(shape, group, units)))
+        series = cls(shape, fixed or GroupMoments.of(units.values, interval_key(shape, group, units)))
         if changes is not None and changed_unit is not None:
             values = [*changes.values, *(value.take(changed_unit) for value in units.values)]
-            key = _interval_key(shape, group.take(changed_unit), changes)
+            key = interval_key(shape, group.take(changed_unit), changes)
             series = replace(series, changing=GroupMoments.of(values, key, leading=len(changes.values)))
         if cluster is None:
             return series
@@ -182,7 +182,7 @@ class ClusterProducts:
         return ClusterProducts(self.population, centre, products, self.counts + other.counts)
 
 
-def _interval_key(shape: SeriesShape, group: Ints, rows: Intervals) -> Ints:
+def interval_key(shape: SeriesShape, group: Ints, rows: Intervals) -> Ints:
     """Return one number for each row's group, start and stop."""
     key: Ints = np.multiply(group, shape.points + 1, dtype=np.int64)
     key += rows.start

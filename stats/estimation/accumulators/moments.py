@@ -16,6 +16,8 @@ from liftsift.stats.array_types import Bools, Floats, Ints
 SPARSE_BELOW = 0.15
 # A variance this far below the terms that cancelled to give it is rounding error.
 ROUNDING = 1e-13
+# With more columns than this, it pays to skip those whose weight is zero.
+FEW_COLUMNS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,13 +139,15 @@ class Moments:
 
     def variance_of_sum(self, weights: Floats) -> float:
         """Return the variance of the sum, over the units, of a weighted sum of their columns."""
-        (used,) = weights.nonzero()
-        weights = weights[used]
-        variance = float(weights.dot(self.cluster_products.take(used, 0).take(used, 1)).dot(weights))
-        return variance if variance > ROUNDING * (weights * weights).dot(self.products[used, used]) else 0.0
+        variance = self.covariance_of_sums(weights, weights)
+        return (
+            variance if variance > ROUNDING * (weights * weights).dot(self.products.diagonal()[: len(weights)]) else 0.0
+        )
 
     def covariance_of_sums(self, first: Floats, second: Floats) -> float:
         """Return the covariance of two such sums, given their weights."""
+        if (width := len(first)) <= FEW_COLUMNS:
+            return float(first.dot(self.cluster_products[:width, :width]).dot(second))
         (rows,), (columns,) = first.nonzero(), second.nonzero()
         return float(first[rows].dot(self.cluster_products.take(rows, 0).take(columns, 1)).dot(second[columns]))
 

@@ -10,7 +10,8 @@ import numpy as np
 from liftsift.spec import UNITS, Spec
 from liftsift.stats.aggregation.sorted_ranges import count_edges_below, find_runs
 from liftsift.stats.array_types import Floats, Ints
-from liftsift.stats.estimation.accumulators.moment_series import Intervals, MomentSeries
+from liftsift.stats.estimation.accumulators.group_moments import GroupMoments, Groups
+from liftsift.stats.estimation.accumulators.moment_series import Intervals, MomentSeries, SeriesShape, interval_key
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases
 from liftsift.tasks.aggregate.events.block_events import ACTIVATION, EXPOSURE, BlockLogs
 from liftsift.tasks.aggregate.events.event_metrics import EventMetric, Looks
@@ -60,8 +61,8 @@ def request_trend(
     }
 
     def summarise(logs: BlockLogs) -> dict[str, MomentSeries]:
-        cluster = cluster_index(logs.block)
-        return {name: trend.summarise(logs, cluster) for name, trend in trends.items()}
+        cluster, grouping = cluster_index(logs.block), _UnitGrouping()
+        return {name: trend.summarise(logs, cluster, grouping) for name, trend in trends.items()}
 
     def finish(summaries: Pending[dict[str, MomentSeries]]) -> dict[date, dict[str, ArmMoments]]:
         moments, by_day = {name: series.moments() for name, series in summaries().items()}, {}
@@ -73,6 +74,18 @@ def request_trend(
         return by_day
 
     return partial(finish, units.request_events(summarise))
+
+
+class _UnitGrouping:
+    """Groups a block's units by their cell and their entry. Most metrics group them as the one before did."""
+
+    _groups: Groups | None = None
+
+    def moments(self, shape: SeriesShape, group: Ints, units: Intervals) -> GroupMoments:
+        key = interval_key(shape, group, units)
+        if not (self._groups and np.array_equal(self._groups.key, key)):
+            self._groups = Groups.of(key)
+        return GroupMoments.of_groups(units.values, self._groups, len(units.values))
 
 
 class _Trend:
@@ -97,11 +110,12 @@ class _Trend:
         self._onset = ACTIVATION if outcomes.spec.activation else EXPOSURE
         self._is_in_ratio = any(set(parts) & set(metric.ratio or ()) for metric in outcomes.spec.metrics.values())
 
-    def summarise(self, logs: BlockLogs, cluster: Ints | None) -> MomentSeries:
-        block, entry = logs.block, self._find_entry(logs)
+    def summarise(self, logs: BlockLogs, cluster: Ints | None, grouping: _UnitGrouping) -> MomentSeries:
+        block, entry, group = logs.block, self._find_entry(logs), self._patterns.group(logs.block)
         units = Intervals([value.compute(block) for value in self._fixed], entry, self._points)
+        fixed = grouping.moments(self._shape, group, units)
         if not self._totals:
-            return MomentSeries.of(self._shape, self._patterns.group(block), cluster, units)
+            return MomentSeries.of(self._shape, group, cluster, units, fixed=fixed)
         # A ratio reuses the running totals of its parts. To keep every metric's would take too much memory.
         finders = {(_Trend, metric): partial(self._running_totals, logs, metric) for metric in self._totals.values()}
         running = [logs.shared(key, find) if self._is_in_ratio else find() for key, find in finders.items()]
@@ -115,7 +129,7 @@ class _Trend:
         stop[find_runs(rows)[1] - 1] = self._points
         values = [value.compute_with(totals, block, rows) for value in self._changing]
         changes = Intervals(values, np.maximum(look, entry.take(rows)), stop)
-        return MomentSeries.of(self._shape, self._patterns.group(block), cluster, units, changes, rows)
+        return MomentSeries.of(self._shape, group, cluster, units, changes, rows, fixed)
 
     def _find_entry(self, logs: BlockLogs) -> Ints:
         """Return the first point at which each unit counts. For one that never does, that is the number of points."""
@@ -147,10 +161,9 @@ class _Trend:
 
     def _nonzero_without_events(self, logs: BlockLogs) -> Ints:
         """Return the units whose changing values are not zero before their first event, as under a floor."""
-        zeros, rows = (
-            dict.fromkeys(self._totals, np.zeros(logs.unit_count)),
-            logs.shared(np.arange, lambda: np.arange(logs.unit_count)),
-        )
+        if set(self._changing) <= self._totals.keys():
+            return np.zeros(0, dtype=np.int64)
+        zeros, rows = dict.fromkeys(self._totals, np.zeros(logs.unit_count)), np.arange(logs.unit_count)
         return np.flatnonzero(
             reduce(np.logical_or, (value.compute_with(zeros, logs.block, rows) != 0 for value in self._changing))
         )

@@ -48,3 +48,14 @@ def test_merged_blocks_give_each_days_moments(clusters, offset, share_of_zeros, 
         assert ours.cluster_products == approx(totals.T @ totals, rel=1e-4, abs=1e-3)
         assert ours.cluster_counts.tolist() == (totals[:, 5:] > 0).sum(axis=0).tolist()
         assert not ours.cluster_products[4].any()
+
+
+@pytest.mark.parametrize("step", [1, 2**16, 2**33 + 5])
+def test_groups_of_any_size_of_key_have_their_own_moments(step):
+    rng = np.random.default_rng(0)
+    key, values = step * rng.integers(7, size=200), rng.normal(size=(2, 200))
+    found = group_moments.GroupMoments.of(list(values), key)
+    assert found.key.tolist() == sorted(set(key))
+    for own, count, mean, products in zip(*vars(found).values(), strict=True):
+        assert mean == approx(values[:, key == own].mean(axis=1))
+        assert products == approx(np.cov(values[:, key == own]) * (count - 1))

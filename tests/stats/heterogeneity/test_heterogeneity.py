@@ -85,6 +85,21 @@ def test_the_tallied_bootstrap_has_the_skewed_distribution_of_rubins():
     assert stats.ks_2samp(ours, rubins).statistic < 0.02
 
 
+def test_a_histogram_with_many_bins_keeps_the_posteriors_spread_and_skew():
+    y = np.subtract(*np.random.default_rng(0).lognormal(0, [[2.5], [2]], (2, 20_000)))
+    influence = (y - y.mean()) / len(y)
+    fine = InfluenceHistogram.from_values(influence)
+    coarse = fine.coarsened()
+    assert len(coarse.bins) < len(fine.bins) / 5
+    # A Dirichlet-weighted sum's variance and third moment follow from these sums of powers.
+    for power, tolerance in ((2, 2e-3), (3, 6e-3)):
+        assert coarse.counts @ (coarse.totals / coarse.counts) ** power == pytest.approx(
+            sum(influence**power), rel=tolerance
+        )
+    draws = bayesian_bootstrap(y.mean(), [fine], draws=20_000, seed=1)
+    assert draws.std() == pytest.approx(y.std() / (len(y) + 1) ** 0.5, rel=0.03)
+
+
 @pytest.mark.parametrize("better", [1, -1])
 def test_chance_and_loss_are_their_integrals(better):
     exact, normal = summarise_normal(NormalPosterior(0.5, 4), better, 0.1), stats.norm(0.5, 2)
