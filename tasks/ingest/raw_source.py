@@ -105,7 +105,7 @@ class Scan:
     """Notes on each column, which join the `notes` once that column is required."""
 
     def select(self, engine: Engine, query: exp.Select) -> "Scan":
-        """Return the scan with a query applied to its rows. The query has no FROM, and must keep every row."""
+        """Return the scan with a query applied to its rows. The query has no FROM."""
         unpruned_view = self.unpruned_view and engine.view(query.from_(self.unpruned_view))
         return replace(self, view=engine.view(query.from_(self.view)), unpruned_view=unpruned_view)
 

@@ -32,6 +32,8 @@ class Enrolment:
     first_exposure: int
     phases: Phases
     has_srm: bool
+    key_sql: str
+    """The SQL that gives a unit's key in the cohort's table."""
     file: Path
 
     def look_up(self, keys: Ints) -> tuple[Ints, Ints]:
@@ -65,7 +67,7 @@ class Partner:
     metrics: list[str]
 
 
-def unit_key_sql(engine: DuckEngine, table: Table) -> str:
+def _unit_key_sql(engine: DuckEngine, table: Table) -> str:
     """Return SQL for the integer that stands for a unit's id in every experiment, even one that pads ids with zeros."""
     is_padded = table.id_column == "id" and find_common_width(engine, table)
     return f"coalesce(TRY_CAST(id AS BIGINT), {table.id_key})" if is_padded else table.id_key
@@ -76,11 +78,8 @@ def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folde
     units_only = spec.with_only_metrics([]).model_copy(update={"activation": None, "identities": None})
     dataset = assign_units(engine, units_only, timeline, copy=True, diagnose=False)
     cohort, table, phases = dataset.cohort, dataset.unit_table, phases_of(dataset.cohort.entries)
-    query = (
-        select({"key": unit_key_sql(engine, table)} | list_block_columns(table, cohort))
-        .from_(cohort.table)
-        .order_by("1")
-    )
+    key_sql = _unit_key_sql(engine, table)
+    query = select({"key": key_sql} | list_block_columns(table, cohort)).from_(cohort.table).order_by("1")
     file, start = folder / f"{number}.npy", 0
     array = np.lib.format.open_memmap(file, "w+", np.int64, (4, sum(cohort.arm_sizes)))
     for batch in engine.batches(query):
@@ -90,7 +89,8 @@ def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folde
         start += len(batch)
     srm = check_sample_ratio(engine, dataset)
     has_srm = srm is not None and any(one.severity == "critical" and (one.value or 0) < SRM_ALPHA for one in srm.limits)
-    return Enrolment(number, spec, timeline, cohort.variants, cohort.first_exposure or EARLIEST, phases, has_srm, file)
+    first_exposure = cohort.first_exposure or EARLIEST
+    return Enrolment(number, spec, timeline, cohort.variants, first_exposure, phases, has_srm, key_sql, file)
 
 
 def assign_pairs(enrolments: list[Enrolment], wanted: set[str]) -> list[tuple[Enrolment, list[Partner]]]:

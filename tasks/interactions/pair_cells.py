@@ -26,7 +26,7 @@ from liftsift.tasks.aggregate.moments.column_layout import Population, Subset
 from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.unit_values import apply, block_column, is_known
 from liftsift.tasks.ingest import ingest
-from liftsift.tasks.interactions.enrolments import Enrolment, Partner, unit_key_sql
+from liftsift.tasks.interactions.enrolments import Enrolment, Partner
 from liftsift.timeline import DAY, LATEST
 
 # A block's entries while one pair is measured.
@@ -49,7 +49,7 @@ def measure_pairs(engine: DuckEngine, own: Enrolment, partners: list[Partner]) -
     metrics = define_event_metrics(dataset)
     units, outcomes = aggregate_events(dataset, metrics, {})
     pairs = [_Pair(own, partner, units, outcomes, metrics) for partner in partners]
-    query = f"SELECT {unit_key_sql(engine, dataset.unit_table)} FROM {dataset.cohort.table} ORDER BY unit"
+    query = f"SELECT {own.key_sql} FROM {dataset.cohort.table} ORDER BY unit"
     keys_by_unit = to_numpy(engine.reader(query).read_all()[0])
 
     def summarise(block: Block) -> dict[int, list[Any]]:

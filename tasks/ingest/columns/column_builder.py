@@ -126,8 +126,9 @@ class ColumnBuilder:
     def keep(self, condition: exp.Expr) -> None:
         """Keep only the rows that meet a condition. Every row's position in its file stays known."""
         scan = self.scan
-        self._layer(exp.select("*").where(condition), unpruned=scan.unpruned_view or scan.view)
-        self._scan = replace(self._scan, arrow_chunks=None, unfiltered_view=scan.view)
+        self._layer(exp.select("*").where(condition))
+        unpruned = scan.unpruned_view or scan.view
+        self._scan = replace(self._scan, arrow_chunks=None, unpruned_view=unpruned, unfiltered_view=scan.view)
 
     def join(self, table: str, on: str) -> None:
         """Join each row to the one row of a table, if any, that meets a condition. This loses the order of the rows."""
@@ -137,15 +138,12 @@ class ColumnBuilder:
             rows = f"(SELECT *, row_number() OVER () AS {table}_place FROM {ordered}) AS numbered"
             query = f"SELECT * EXCLUDE ({table}_place) FROM {rows} LEFT JOIN {table} ON {on} ORDER BY {table}_place"
             ordered = self.engine.view(query)
-        self._layer(exp.select("*").join(table, on=on, join_type="left"), unpruned=ordered)
+        self._layer(exp.select("*").join(table, on=on, join_type="left"))
         self._scan = replace(self._scan, arrow_chunks=None, unpruned_view=ordered if scan.has_order else None)
 
-    def _layer(self, query: exp.Select, unpruned: str | None = None) -> None:
+    def _layer(self, query: exp.Select) -> None:
         self._made += 1
-        scan, name = self._scan, self.engine.view(query.from_(self._scan.view))
-        if scan.unpruned_view and not unpruned:
-            unpruned = self.engine.view(query.from_(scan.unpruned_view))
-        self._scan = replace(scan, view=name, unpruned_view=unpruned)
+        self._scan = self._scan.select(self.engine, query)
 
     def _root(self, path: str) -> tuple[str, list[str]] | None:
         known = set(map(normalize_name, self.opened.columns))
