@@ -4,7 +4,7 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,8 @@ ORIGIN_FILE = ".origin.json"
 READ_ERRORS = (OSError, ValueError, LookupError, pa.ArrowException)
 # A run's folder is named for its UTC time of publication, followed by a random suffix.
 RUN_NAME = re.compile(r"(\d{8}T\d{6}\.\d{3})Z-[0-9a-f]+")
+# Only a few islands are further ahead of UTC.
+MAX_UTC_OFFSET = timedelta(hours=13)
 
 
 class SpecOrigin(Record):
@@ -116,8 +118,19 @@ def read_complete_history(folder: Path) -> list[Run]:
 
 
 def sort_latest_first(runs: list[Run]) -> list[Run]:
-    """Sort runs by their as-of time and then by when they were published, the latest first."""
-    return sorted(runs, key=lambda run: (run.as_of, run.name), reverse=True)
+    """Sort runs by their as-of time and then by when they were published, the latest first.
+
+    Runs as of the end of one date count as equally late in any time zone, so that one with a corrected zone wins.
+    """
+    latest = {_as_of_date_or_time(run): run.as_of for run in sorted(runs, key=lambda run: run.as_of)}
+    return sorted(runs, key=lambda run: (latest[_as_of_date_or_time(run)], run.name), reverse=True)
+
+
+def _as_of_date_or_time(run: Run) -> date | datetime:
+    """Return the date that follows a run's as-of time if that is the end of a day, and otherwise the time itself."""
+    end = run.as_of.astimezone(UTC) + timedelta(microseconds=1)
+    is_end_of_day = not (end.minute % 15 or end.second or end.microsecond)
+    return (end + MAX_UTC_OFFSET).date() if is_end_of_day else run.as_of
 
 
 def _read_experiment_run(folder: Path) -> Run:

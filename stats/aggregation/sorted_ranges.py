@@ -1,5 +1,7 @@
 """Operations on sorted arrays, in which each group is a range of positions from a start up to a stop."""
 
+import math
+
 import numpy as np
 
 from liftsift.stats.array_types import Floats, Ints
@@ -87,7 +89,9 @@ def _sum_without_rounding(values: Floats, starts: Ints, stops: Ints) -> Floats:
     running_total, part = np.zeros(len(values) + 1, dtype=np.int64), np.empty(len(values))
     part_sums, remainder = [], np.array(values, dtype=float)
     while largest := max(remainder.max(initial=0), -remainder.min(initial=0)):
-        step = 2.0 ** max(int(np.frexp(largest)[1]) - bits, SMALLEST_EXPONENT)
+        if not math.isfinite(largest):
+            raise ValueError(f"Only finite values can be summed, not {largest}.")
+        step = 2.0 ** max(math.frexp(largest)[1] - bits, SMALLEST_EXPONENT)
         np.rint(np.divide(remainder, step, out=part), out=part)
         running_total[1:] = part
         np.cumsum(running_total, out=running_total)

@@ -101,12 +101,14 @@ class LinearisedQuantile:
                 levels - probability, values - quantile, reference - quantile, slope, bandwidth, units
             )
         upper = int(np.clip(np.searchsorted(levels, probability, "right"), 1, len(levels) - 1))
-        along = (probability - levels[upper - 1]) / (levels[upper] - levels[upper - 1])
+        # With very few values, the probability can lie beyond the outermost one's level. That value is the quantile.
+        rise = levels[upper] - levels[upper - 1]
+        along, level = ((probability - levels[upper - 1]) / rise, probability) if rise else (0.0, levels[upper])
         first, second = bins[upper - 1], bins[upper]
         edges = [np.nextafter(histogram.low[first], -np.inf), histogram.high[first], histogram.high[second]]
         in_first = (1 - along) * within[upper - 1] + along * (1 if second > first else within[upper])
         below = np.array([1, in_first, along * within[upper], 0])
-        scores = quantile + (probability - below) * slope
+        scores = quantile + (level - below) * slope
         return cls(float(quantile), float(high - low), tuple(map(float, edges)), tuple(scores.tolist()))
 
     def scored(self, values: Floats) -> Floats:

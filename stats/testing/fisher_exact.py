@@ -123,13 +123,8 @@ def _melded_lower_limit(first: Rate, second: Rate, tail: float, link: _Link) -> 
     first_shape = np.maximum([first.events, first.trials - first.events + 1], MIN_BETA_SHAPE)
     second_shape = np.maximum([second.events + 1, second.trials - second.events], MIN_BETA_SHAPE)
     z = np.linspace(-1, 1, QUADRATURE_POINTS) * (4 - special.ndtri(tail))
-    weights, tails = special.softmax(-(z**2) / 2), special.ndtr(-np.abs(z))
-    first_points, second_points = (
-        link.forward(
-            np.maximum(np.where(z < 0, special.betaincinv(a, b, tails), special.betainccinv(a, b, tails)), 1e-300)
-        )
-        for a, b in (first_shape, second_shape)
-    )
+    weights = special.softmax(-(z**2) / 2)
+    first_points, second_points = (link.forward(_beta_quantiles(a, b, z)) for a, b in (first_shape, second_shape))
     first_spread, second_spread = (weights @ np.abs(x - weights @ x) for x in (first_points, second_points))
 
     def probability_below_minus_tail(difference: float) -> float:
@@ -145,6 +140,14 @@ def _melded_lower_limit(first: Rate, second: Rate, tail: float, link: _Link) -> 
     if probability_below_minus_tail(-limit) >= 0:
         return -limit
     return float(optimize.brentq(probability_below_minus_tail, -limit, limit, xtol=1e-15, maxiter=500))
+
+
+def _beta_quantiles(a: float, b: float, z: Floats) -> Floats:
+    """Return a Beta distribution's quantiles at the levels of some z-values. They are above zero."""
+    tails = special.ndtr(-np.abs(z))
+    quantiles = np.where(z < 0, special.betaincinv(a, b, tails), special.betainccinv(a, b, tails))
+    # SciPy gives NaN for some tails below 1e-100, which a sequential test reaches on its first few units.
+    return np.asarray(np.maximum(np.where(np.isnan(quantiles), z > 0, quantiles), 1e-300))
 
 
 def _sum_of_squares(arm: Moments, column: int, usual_value: int, *, clustered: bool) -> float:

@@ -19,6 +19,8 @@ from liftsift.timeline import EARLIEST, Timeline
 
 # The keys of a metric that decide a unit's value, apart from its sources.
 DEFINING_KEYS = {"column", "aggregate", "where", "window", "delay", "cap", "floor", "at_least", "quantile"}
+# The keys of a unit table that say nothing of its other columns' values.
+ASSIGNMENT_KEYS = {"variant", "cluster", "strata"}
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Enrolment:
     first_exposure: int
     phases: Phases
     has_srm: bool
+    date_only: bool
+    """Whether its exposures have dates but no times."""
     key_sql: str
     """The SQL that gives a unit's key in the cohort's table."""
     file: Path
@@ -50,9 +54,8 @@ class Enrolment:
         return [
             metric.model_dump(include=DEFINING_KEYS),
             metric.drops_missing,
-            spec.events[metric.events].model_dump()
-            if metric.events
-            else (spec.units.columns or {}).get(str(metric.column)),
+            (spec.events[metric.events] if metric.events else spec.units).model_dump(exclude=ASSIGNMENT_KEYS),
+            spec.timezone,
             [(spec.events[step.events].model_dump(), step.where) for step in steps],
             [self.metric_definition(part) for part in metric.ratio or ()],
             [self.timeline.bounds(period) for period in spec.exclude or ()],
@@ -90,13 +93,16 @@ def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folde
     srm = check_sample_ratio(engine, dataset)
     has_srm = srm is not None and any(one.severity == "critical" and (one.value or 0) < SRM_ALPHA for one in srm.limits)
     first_exposure = cohort.first_exposure or EARLIEST
-    return Enrolment(number, spec, timeline, cohort.variants, first_exposure, phases, has_srm, key_sql, file)
+    return Enrolment(
+        number, spec, timeline, cohort.variants, first_exposure, phases, has_srm, table.date_only, key_sql, file
+    )
 
 
 def assign_pairs(enrolments: list[Enrolment], wanted: set[str]) -> list[tuple[Enrolment, list[Partner]]]:
     """Return the pairs that each experiment measures: those that overlap in time and include a `wanted` experiment.
 
     A metric that is primary in both, with one definition, is measured only once: by one with clusters, if any.
+    The result is in that order of precedence.
     """
     partners: dict[int, list[Partner]] = {enrolment.number: [] for enrolment in enrolments}
     definitions = {one.number: {name: one.metric_definition(name) for name in one.spec.primary} for one in enrolments}
@@ -112,4 +118,4 @@ def assign_pairs(enrolments: list[Enrolment], wanted: set[str]) -> list[tuple[En
             partners[first.number].append(Partner(second, list(measured)))
         if remaining := [name for name, own in definitions[second.number].items() if measured.get(name) != own]:
             partners[second.number].append(Partner(first, remaining))
-    return [(enrolment, partners[enrolment.number]) for enrolment in enrolments if partners[enrolment.number]]
+    return [(enrolment, partners[enrolment.number]) for enrolment in by_precedence if partners[enrolment.number]]

@@ -27,7 +27,7 @@ from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.unit_values import apply, block_column, is_known
 from liftsift.tasks.ingest import ingest
 from liftsift.tasks.interactions.enrolments import Enrolment, Partner
-from liftsift.timeline import DAY, LATEST
+from liftsift.timeline import DAY, EARLIEST, LATEST
 
 # A block's entries while one pair is measured.
 LATER_EXPOSURE = Onset("later_at", "later_day")
@@ -109,6 +109,11 @@ class _Pair:
         self._now = Looks.of(replace(own.timeline, cutoff=self._cutoff))
         parts = {part for name in partner.metrics for part in own.spec.parts(name)}
         self._totals = {name: replace(metrics[name], onset=LATER_EXPOSURE) for name in parts if name in metrics}
+        # A date is the same in every time zone, but the day on which a time falls is not.
+        other, timeline, self._own_days = self._other, own.timeline, range(0)
+        if other.spec.timezone != own.spec.timezone and other.first_exposure != EARLIEST and not other.date_only:
+            self._own_days = range(timeline.day(other.first_exposure), timeline.day(self._cutoff) + 1)
+        self._midnights = np.array(list(map(timeline.midnight, self._own_days)))
         phases = self._other.phases
         self._is_compared = np.any([phases.weights(arm).ravel() for arm in range(1, phases.arms)], axis=0)
         self._cells = {name: _MetricCells.of(units, outcomes, name, self._other.phases) for name in partner.metrics}
@@ -118,6 +123,8 @@ class _Pair:
         block, phases, other = logs.block, self._own.phases, self._other.phases
         found, (cell, time_us, day) = self._other.look_up(block[SORTED_KEYS])
         rows = block[KEY_ROWS].take(found)
+        if self._own_days:
+            day = self._own_days.start + np.searchsorted(self._midnights, time_us, "right") - 1
         onset = ACTIVATION if self._own.spec.activation else EXPOSURE
         times, days = np.full(logs.unit_count, LATEST), np.full(logs.unit_count, LATEST // DAY)
         times[rows], days[rows] = np.maximum(block[onset.time][rows], time_us), np.maximum(block[onset.day][rows], day)

@@ -16,7 +16,7 @@ from scipy import stats
 import liftsift
 from liftsift.flows.runtime.embedded_server import embedded_server
 from programme import SHARED, START, latest, own_spec, status, succeed, write_programme
-from support import command, write_spec
+from support import command, table_spec, write_spec
 
 
 def brute_force(first, second, log, until=pd.Timestamp.max):
@@ -203,3 +203,27 @@ def test_an_experiment_that_lost_units_is_not_said_to_interact(keys, reason, her
     own_spec("y", **keys)
     (row,) = liftsift.interactions("specs").itertuples()
     assert (row.significant, reason in row.reason) == (False, True)
+
+
+@pytest.mark.parametrize("same_values", [False, True])
+def test_a_column_of_one_name_in_two_tables_is_one_metric_only_if_its_values_agree(here, same_values):
+    rng, tables = np.random.default_rng(0), {}
+    (folder := Path("specs")).mkdir()
+    for name, values in zip("xy", rng.normal(size=(2, 2000))[[0, 0] if same_values else [0, 1]], strict=True):
+        tables[name] = pd.DataFrame({"id": range(2000), "arm": rng.choice([*"ab"], 2000), "y": values})
+        tables[name].to_parquet(folder / f"{name}.parquet")
+        write_spec(folder / f"{name}.yaml", table_spec(units={"path": f"{name}.parquet", "id": "id"}))
+    found, in_both = liftsift.interactions(folder), (tables["x"].arm == "b") & (tables["y"].arm == "b")
+    assert found.defined_by.tolist() == (["x"] if same_values else ["x", "y"])
+    assert found.mean_both.tolist() == approx([tables[name].y[in_both].mean() for name in found.defined_by])
+
+
+def test_the_other_experiments_time_zone_does_not_move_the_days_of_a_dated_log(here):
+    tests, log = write_programme()
+    exposures = pd.concat(tests.values())
+    exposures.assign(at=exposures["at"].dt.tz_localize("UTC")).to_parquet("exposures.parquet")
+    log.assign(at=log["at"].dt.date).to_parquet("log.parquet")
+    own_spec("y", timezone="Asia/Tokyo", end="2026-03-20")
+    (row,) = liftsift.interactions("specs").query("defined_by == 'x'").itertuples()
+    x, y, dated = (rows.assign(at=rows["at"].dt.normalize()) for rows in (tests["x"], tests["y"], log))
+    assert row.mean_both == approx(brute_force(x, y, dated).query("arm == arm_other == 'b'").y.mean())

@@ -171,12 +171,9 @@ class Stager:
 
     def _build_table(self, diagnostic: DiagnosticColumns, digest: Future[str], *, may_be_lazy: bool) -> Table:
         engine, needs, scan, typed = self._engine, self._needs, self._scan, self._typed
-        scope, without = self._bind_source_filters()
-        texts = [column.sql for column in scan.columns.values() if column.kind == "text"]
-        in_scope = list_passing_values(engine, scan.view, scope.condition, texts) if scope else exp.true()
-        if without and "id" not in needs.keys:
-            in_scope = sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=without.condition)
-            without = None
+        in_scope, scope, without = self._bind_source_filters()
+        if in_scope != exp.true() and typed.restrict_to(in_scope):
+            in_scope, scope, without = self._bind_source_filters()
 
         times, filters = typed.add_keys(), typed.add_metric_filters()
         categories = [name for name in dict.fromkeys(needs.covariates) if typed.is_category(name, in_scope)]
@@ -257,13 +254,21 @@ class Stager:
         """Return an expression on the scan, with each part that the typed view has replaced by its column there."""
         return node(value).transform(lambda part: self._cached[part].copy() if part in self._cached else part)
 
-    def _bind_source_filters(self) -> tuple[Filter | None, Filter | None]:
-        """Return the source's `where` and `without`, once the values that they read are known to be readable."""
+    def _bind_source_filters(self) -> tuple[exp.Expr, Filter | None, Filter | None]:
+        """Return the condition for the rows that count, the source's `where`, and a `without` that excludes units.
+
+        Raise InputError if a value that they read is unreadable.
+        """
         where, without = self._needs.source.row_filter, getattr(self._needs.source, "without", None)
         bound = self._typed.bind_filters(list(filter(None, (where, without))))
         requirements = [requirement for one in bound.values() for requirement in one.requirements("source")]
         require_readable(self._engine, self._scan, requirements, exp.true())
-        return bound.get(where or ""), bound.get(without or "")
+        scope, excluded = bound.get(where or ""), bound.get(without or "")
+        texts = [column.sql for column in self._scan.columns.values() if column.kind == "text"]
+        in_scope = list_passing_values(self._engine, self._scan.view, scope.condition, texts) if scope else exp.true()
+        if excluded and "id" not in self._needs.keys:
+            return sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=excluded.condition), scope, None
+        return in_scope, scope, excluded
 
     def _find_placeholder_ids(self, table: Table) -> list[str]:
         scan, name = self._scan, self._needs.keys.get("id")

@@ -29,6 +29,7 @@ class TypedColumns:
         self.expressions: dict[str, Sql] = {}
         self.requirements: list[Requirement] = []
         self.read_times = cache(self._read_times)
+        self._rows_in_scope: str | None = None
 
     @property
     def id_column(self) -> str:
@@ -39,6 +40,16 @@ class TypedColumns:
         """Return each `where` as SQL on the scan."""
         time = self._needs.source.time
         return bind_filters(self._engine, self.scan, wheres, time_column=time, as_time=self.read_times)
+
+    def restrict_to(self, in_scope: exp.Expr) -> bool:
+        """From now on, let only the rows that pass the source's filters decide between dates and times.
+
+        Return whether those filters must be bound again, since they may have read the rows' times as dates.
+        """
+        time, has_read_times = self._needs.source.time, self.read_times.cache_info().currsize
+        self._rows_in_scope = self._engine.view(exp.select("*").from_(self.scan.view).where(in_scope))
+        self.read_times.cache_clear()
+        return bool(has_read_times and time and not self.read_times(time).date_only)
 
     def add_keys(self) -> Times | None:
         """Add the id, variant, cluster and time, and return how the times are read."""
@@ -141,5 +152,13 @@ class TypedColumns:
         form = source.time_format if name == source.time else None
         is_log = scan.source != UNITS and name == source.time
         return read_times(
-            self._engine, scan.view, scan.label, name, scan.columns[name], form=form, zones=self._zones, is_log=is_log
+            self._engine,
+            scan.view,
+            scan.label,
+            name,
+            scan.columns[name],
+            form=form,
+            zones=self._zones,
+            is_log=is_log,
+            rows_in_scope=self._rows_in_scope,
         )

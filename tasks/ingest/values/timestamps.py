@@ -136,8 +136,12 @@ def read_times(
     form: str | None,
     zones: Zones,
     is_log: bool = False,
+    rows_in_scope: str | None = None,
 ) -> Times:
-    """Read a column by its type, by the strptime format `form`, or by the one format that fits it."""
+    """Read a column by its type, by the strptime format `form`, or by the one format that fits it.
+
+    If only some rows count, that view of them decides whether it holds dates or times.
+    """
     if column.kind == "instant":
         parser = TimeParser("", _null("TIMESTAMP"), sql(f"{column.sql}::TIMESTAMPTZ"))
     elif column.kind == "local time":
@@ -151,7 +155,7 @@ def read_times(
     clocks = dict.fromkeys(
         map(parser.local_in, (zones.spec, "UTC") if parser.instant.find(exp.Column) else (zones.spec,))
     )
-    dates, proportion = _find_midnights(engine, relation, column, list(clocks), is_log=is_log)
+    dates, proportion = _find_midnights(engine, rows_in_scope or relation, column, list(clocks), is_log=is_log)
     date_only = proportion >= (MOSTLY if is_log else 1)
     timed = _coalesce(parser.instant, _instant(parser.wall, zones.source, typed_span))
     instant = _instant(dates, zones.spec, typed_span) if date_only else timed

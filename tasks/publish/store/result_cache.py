@@ -51,6 +51,8 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         for metric in spec.metrics.values()
         if metric.window
     ]
+    # Conversion windows open at exposure, or else at activation.
+    last_onset = dataset.cohort_events[spec.activation.events].last if spec.activation else dataset.cohort.last_exposure
     dependencies = [
         code_digest(),
         spec.model_dump_json(),
@@ -63,7 +65,7 @@ def cache_key(dataset: Dataset, validated: ValidationResults) -> str | None:
         [repr((finding.fixes, finding.possible_bias)) for finding in validated.bias_findings],
         [dataset.cohort.arm_sizes, dataset.cohort.last_exposure, dataset.cohort.restarted_units],
         [metric.has_ambiguous_margin for metric in spec.metrics.values()],
-        min(cutoff, (dataset.cohort.last_exposure or cutoff) + max(windows) + 2 * DAY) if windows else None,
+        min(cutoff, (last_onset or cutoff) + max(windows) + 2 * DAY) if windows else None,
         [[events.events, events.watermark] for events in dataset.cohort_events.values()],
         *(
             [

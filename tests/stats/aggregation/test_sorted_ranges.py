@@ -68,3 +68,9 @@ def test_events_that_are_in_order_of_time_keep_it_within_their_groups():
 def test_edges_are_counted_as_by_searchsorted(edges):
     bounds, values = np.arange(edges) * 2, np.random.default_rng(0).integers(-5, 700, size=2000)
     assert count_edges_below(bounds, values).tolist() == np.searchsorted(bounds, values).tolist()
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_a_value_that_is_not_finite_is_refused(value):
+    with pytest.raises(ValueError, match="finite"):
+        total([1.0, value])

@@ -82,3 +82,10 @@ def test_clumped_events_keep_the_level(kind):
         pair = [moments(values[part], cluster=groups[part]) for part in (slice(800), slice(800, None))]
         found.append(FisherExactTest.from_moments(pair, Columns(0)).p_value <= 0.05)
     assert np.mean(found) <= 0.05
+
+
+@pytest.mark.parametrize("events", [(0, 1), (1, 0), (2, 3), (4, 5)])
+def test_a_sequential_tests_tiny_alpha_leaves_a_few_units_almost_any_effect(events):
+    test = FisherExactTest(Rate(events[0], 4), Rate(events[1], 5))
+    assert test.effect_interval(1e-100) == approx((-1, 1), abs=1e-6)
+    assert not events[0] or test.lift_interval(1e-100)[0] == approx(-1)

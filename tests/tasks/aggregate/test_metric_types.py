@@ -192,6 +192,14 @@ def test_each_day_since_exposure_is_over_the_units_that_completed_it(aggregate):
         assert_welch(row, UNITS, values.astype(float).fillna(0).mask(UNITS.seen + (row["day"] + 1) * DAY > END))
 
 
+def test_whole_days_before_exposure_are_in_no_day_since_it():
+    early, plain = (asked(UNITS, LOG, AMOUNT | keys) for keys in ({"delay": "-3d"}, {}))
+    assert effect(early)["mean_control"] > effect(plain)["mean_control"]
+    for field in ("day", "mean_control", "mean_treatment"):
+        ours, theirs = ([row[field] for row in document["days_since_exposure"]] for document in (early, plain))
+        assert ours == approx(theirs)
+
+
 def test_days_and_steps_allow_for_clusters():
     units = UNITS.assign(shop=UNITS.id % 80, arm=np.where(UNITS.id % 2, "b", "a"))
     document = asked(units, LOG, None, cluster="shop", metrics={"y": AMOUNT, "f": steps("view", "pay")})

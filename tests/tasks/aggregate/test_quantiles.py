@@ -136,3 +136,15 @@ def test_planning_takes_quantiles_and_funnels():
     tried = liftsift.aa(spec, data=data, splits=200).estimators.set_index("metric")
     assert tried.false_positive_rate.between(0.01, 0.1).all()
     assert "density at the quantile" in tried.reason["y"]
+
+
+@pytest.mark.parametrize(("probability", "pick"), [(0.99, "max"), (0.01, "min")])
+@pytest.mark.parametrize("of_events", [False, True])
+def test_a_quantile_beyond_a_variants_few_values_is_the_outermost_one(probability, pick, of_events):
+    own = after(UNITS, LOG).drop_duplicates("id")
+    log = own.assign(arm=own.id.map(UNITS.set_index("id").arm)).groupby("arm").head(40)
+    metric = {"aggregate": "quantile"} if of_events else {"aggregate": "max", "missing": "drop"}
+    row = effect(asked(UNITS, log[list(LOG)], AMOUNT | metric | {"quantile": probability}))
+    assert [row["mean_control"], row["mean_treatment"]] == approx(log.groupby("arm").amount.agg(pick).tolist())
+    assert of_events or (row["n_control"], row["n_treatment"]) == (40, 40)
+    assert "fewer than 10 values" in row["reason"]

@@ -30,3 +30,19 @@ def test_dates_are_in_no_zone():
     written = log.assign(at=in_zone(log["at"], ZONE))
     document = analyze_shop({"units": UNITS, "log": written}, {"where": "sent - ordered >= 2"}, log={"timezone": ZONE})
     assert_revenue(document, UNITS, log[log.index % 4 >= 2])
+
+
+@pytest.mark.parametrize("where", ["kind = 'kept'", f"kind = 'kept' AND \"at\" >= '{LIMIT + pd.Timedelta('30min')}'"])
+def test_dates_in_rows_that_are_left_out_do_not_make_dates_of_the_rest(where):
+    snapshots = pd.concat([LOG.assign(at=LOG["at"].dt.normalize(), kind="snapshot")] * 12)
+    log = pd.concat([LOG.assign(kind="kept"), snapshots], ignore_index=True)
+    kept = LOG[LOG["at"] >= LIMIT + pd.Timedelta("30min")] if "AND" in where else LOG
+    assert_revenue(analyze_shop({"units": UNITS, "log": log}, log={"where": where}), UNITS, kept)
+
+
+def test_times_in_rows_that_are_left_out_do_not_make_times_of_dates():
+    dated = LOG.assign(at=LOG["at"].dt.normalize(), kind="store")
+    log = pd.concat([LOG.assign(kind="web"), dated], ignore_index=True)
+    mixed, alone = (analyze_shop({"units": UNITS, "log": own}, log={"where": "kind = 'store'"}) for own in (log, dated))
+    assert mixed["effects"] == alone["effects"]
+    assert mixed["checks"] == alone["checks"]

@@ -2,7 +2,8 @@
 
 import re
 import shutil
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -84,3 +85,15 @@ def test_pruning_keeps_finals_the_latest_and_what_an_alert_needs(here, hook):
     run(11)
     assert (days(here), len(hook.messages)) == ([10, 10, 11], 1)
     assert command("prune nowhere --keep 1").exit_code == 2
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Pacific/Auckland", "Asia/Kathmandu", "America/Los_Angeles"])
+@pytest.mark.parametrize("is_corrected_to_utc", [False, True])
+def test_a_run_with_a_corrected_time_zone_replaces_the_one_of_that_date(zone, is_corrected_to_utc):
+    def as_of(name, day, own_zone):
+        end = datetime.combine(date(2026, 3, day), time.max, ZoneInfo(own_zone))
+        return run_history.Run(name=name, title="shop", as_of=end, valid=True)
+
+    wrong, right = (zone, "UTC") if is_corrected_to_utc else ("UTC", zone)
+    runs = [as_of("1", 16, wrong), as_of("2", 15, wrong), as_of("3", 15, right), as_of("4", 14, right)]
+    assert [one.name for one in run_history.sort_latest_first(runs)] == ["1", "3", "2", "4"]

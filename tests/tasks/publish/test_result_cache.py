@@ -1,6 +1,8 @@
 import json
 import os
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import liftsift
@@ -64,3 +66,22 @@ def test_changed_attributes_are_not_reused(here):
     for scale in (1, 2):
         table[["id"]].assign(y=table.y * scale).to_csv("facts.csv", index=False)
         assert [run()[1], run()[1]] == [False, True]
+
+
+def test_windows_that_open_at_activation_go_on_closing(here):
+    rng = np.random.default_rng(0)
+    pd.DataFrame({"id": range(2000), "arm": ["a", "b"] * 1000, "at": "2026-03-02 09:00"}).to_csv("units.csv")
+    times = pd.Timestamp("2026-03-02") + pd.to_timedelta(rng.uniform(0, 26, 12_000), "D")
+    log = pd.DataFrame({"id": rng.integers(2000, size=12_000), "at": times, "kind": rng.choice([*"abbbb"], 12_000)})
+    log[times.day_of_week < 5].to_csv("log.csv")
+    spec = table_spec(
+        {"y": {"events": "log", "aggregate": "count", "where": "kind = 'b'", "window": "6d"}},
+        {"path": "units.csv", "id": "id", "time": "at"},
+        events={"log": {"path": "log.csv", "id": "id", "time": "at"}},
+        activation={"events": "log", "where": "kind = 'a'"},
+    )
+    write_spec(here / "shop.yaml", spec)
+    friday, sunday = (run("--as-of", f"2026-03-{day}")[0] for day in (27, 29))
+    assert (
+        friday["effects"] != sunday["effects"] == liftsift.analyze("shop.yaml", as_of="2026-03-29").to_dict()["effects"]
+    )
