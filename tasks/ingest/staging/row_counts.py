@@ -76,16 +76,21 @@ class RowCounter:
     """The ranges that a file's statistics state, whose columns need not be read."""
 
     @property
+    def is_timed(self) -> bool:
+        return "time_us" in self.keys.values()
+
+    @property
     def columns(self) -> dict[str, Sql]:
         codes = [condition.column for conditions in self.filters.values() for condition in conditions]
-        columns: dict[str, Sql] = {name: name for name in ("time_us", "unreadable", *self.numbers.values(), *codes)}
+        times = ["time_us"] if self.is_timed else []
+        columns: dict[str, Sql] = {name: name for name in (*times, "unreadable", *self.numbers.values(), *codes)}
         return columns | self.nullable
 
     def count(self, batch: pa.RecordBatch, span: Span | None = None) -> RowCounts:
         """Count one batch. With a `span`, timestamps that cannot be real are counted apart."""
         read = cache(lambda name: to_numpy(batch[name]))
         lacks = {name: to_numpy(batch[key].is_null()) for name, key in self.keys.items() if batch[key].null_count}
-        times: Ints = to_numpy(batch["time_us"].drop_null())
+        times: Ints = to_numpy(batch["time_us"].drop_null()) if self.is_timed else np.zeros(0, dtype=np.int64)
         too_old = in_future = 0
         if span and len(times) and (times.min() < span.earliest_plausible or times.max() > span.latest_plausible):
             too_old, in_future = (

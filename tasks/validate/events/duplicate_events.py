@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from liftsift.formatting import format_percent, join_names, pluralize, quote
 from liftsift.spec.fixes import SpecFix, describe_fixes
 from liftsift.stats.aggregation.sorted_ranges import find_runs
 from liftsift.stats.diagnostics.allocation_change import independence_p
+from liftsift.stats.estimation.accumulators.merging import merge
 from liftsift.tasks.aggregate.events.block_events import BlockLogs
 from liftsift.tasks.ingest import Dataset, Table, column_purpose_by_name
 from liftsift.tasks.ingest.events.join_to_units import EVENTS, BlockEvents
@@ -23,6 +24,7 @@ from liftsift.tasks.validate.events.resent_events import (
     IMBALANCE_ALPHA,
     IMBALANCE_RATIO,
     RESEND_DELAY,
+    Repeats,
     plan_resend_searches,
 )
 from liftsift.tasks.validate.events.shared_keys import (
@@ -48,7 +50,17 @@ COPY_HASH = "block_copy_hash"
 HASH_MULTIPLIER = 0x1E3779B97F4A7C15
 
 
-class DuplicateEvents(EventCheck[list[Any]]):
+class _Summary(NamedTuple):
+    """Each log's number of possible `copies`, and what each search for resent events found."""
+
+    copies: dict[str, int]
+    repeats: list[Repeats]
+
+    def merge(self, other: "_Summary") -> "_Summary":
+        return _Summary(merge(self.copies, other.copies), merge(self.repeats, other.repeats))
+
+
+class DuplicateEvents(EventCheck[_Summary]):
     """Counts each log's possible duplicates by their hashes, and queries the log only if there are any."""
 
     name = "duplicate_events"
@@ -76,11 +88,11 @@ class DuplicateEvents(EventCheck[list[Any]]):
             columns[f"{COPY_HASH}{index}"] = f"({key} % {2**62})::BIGINT"
         return columns | {"other_ids": hashed(event_ids)} | declare_version_columns(scan, needs, diagnostic)
 
-    def summarise(self, logs: BlockLogs) -> list[Any]:
+    def summarise(self, logs: BlockLogs) -> _Summary:
         copies = {name: _count_possible_copies(logs.block[EVENTS, name], ids) for name, ids in self._event_ids.items()}
-        return [copies, [search.summarise(logs) for search in self._resend_searches]]
+        return _Summary(copies, [search.summarise(logs) for search in self._resend_searches])
 
-    def judge(self, engine: Engine, dataset: Dataset, summary: list[Any]) -> Finding:
+    def judge(self, engine: Engine, dataset: Dataset, summary: _Summary) -> Finding:
         copies, repeats = summary
         finding = _report_duplicates(engine, dataset, [name for name in dataset.logs if copies[name]])
         if finding.possible_bias:
