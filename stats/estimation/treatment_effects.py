@@ -11,7 +11,7 @@ import numpy as np
 
 from liftsift.stats.array_types import Floats
 from liftsift.stats.estimation.accumulators.moments import Moments
-from liftsift.stats.estimation.delta_method import Estimate, standard_error
+from liftsift.stats.estimation.delta_method import Estimate, variance_by_arm
 from liftsift.stats.estimation.regression_adjustment import ArmMean, arm_mean
 
 # A mean this small beside its column's spread is zero but for rounding, as in 0.1 + 0.2 − 0.3.
@@ -65,12 +65,18 @@ class Comparison:
         )
         return replace(self, effect=effect, difference=difference, inflation=1.0)
 
-    def with_errors(self, arms: Sequence[Moments], errors: Floats) -> Comparison:
-        """Return the comparison with other standard errors for the effect and the difference, such as a bootstrap's."""
-        effect, difference = (
-            replace(estimate, influence=estimate.influence * se / (standard_error(arms, estimate) or 1))
-            for estimate, se in zip((self.effect, self.difference), errors, strict=True)
-        )
+    def with_bootstrap_errors(self, arms: Sequence[Moments], spreads: Floats) -> Comparison:
+        """Return the comparison with standard errors from the spreads of the effect's and the difference's draws.
+
+        Among n units or clusters, the Bayesian bootstrap has only (n − 1) / (n + 1) of a mean's sampling variance.
+        """
+        dof = np.maximum(self.dof, 1)
+
+        def rescaled(estimate: Estimate, spread: float) -> Estimate:
+            expected_spread = math.sqrt(np.dot(variance_by_arm(arms, estimate), dof / (dof + 2)))
+            return replace(estimate, influence=estimate.influence * spread / (expected_spread or 1))
+
+        effect, difference = map(rescaled, (self.effect, self.difference), spreads)
         return replace(self, effect=effect, difference=difference)
 
     def shifted(self, change: float) -> Comparison:

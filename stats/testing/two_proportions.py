@@ -78,6 +78,10 @@ class LikelihoodRatioTest(HypothesisTest):
         scaled = (pair_variances * variances.sum() / pair_variances.sum()).tolist()
         test = cls(*(Proportion(p, p * (1 - p) / variance) for p, variance in zip(rates, scaled, strict=True)))
         p, n = test._pooled_rate, min(test.control.trials, test.treatment.trials)
+        # After regression adjustment, an arm's variance rests on the few units that its covariates mispredict.
+        units = comparison.dof[[0, arm]] + 1
+        unexplained = np.average(units / [test.control.trials, test.treatment.trials], weights=units)
+        n = min(n, units.min() * min(unexplained, 1))
         is_binomial = abs(skewness) * sqrt(p * (1 - p)) <= MAX_SKEWNESS_RATIO * abs(1 - 2 * p)
         return test if is_binomial and n * min(p, 1 - p) >= MIN_EXPECTED_COUNT else None
 

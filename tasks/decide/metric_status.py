@@ -37,9 +37,9 @@ def guardrail_status(row: Effect, metric: Metric | MetricInfo, alpha: float) -> 
     With no non-inferiority margin, it is breached by significant harm. It is open if it cannot be tested and may be
     worse, or if the fixed-horizon test finds harm that an interim analysis's stricter sequential test does not.
 
-    With a margin, it holds only if the lift's whole confidence interval is on the good side of the margin. A variant
-    with none of a rare, bad event holds too, since it could not have done better. A guardrail is breached by
-    significant harm with an estimate beyond the margin, and a primary metric if its whole interval is beyond it.
+    With a margin, it holds only if the lift's whole confidence interval is on the good side of the margin. A guardrail
+    also holds in a variant with none of a rare, bad event, which is too little to ship on alone. A guardrail is
+    breached by significant harm with an estimate beyond the margin, and a primary metric if its whole interval is.
     """
     change, better, margin = classify_movement(row), metric.better, metric.margin
     if margin is None:
@@ -50,7 +50,7 @@ def guardrail_status(row: Effect, metric: Metric | MetricInfo, alpha: float) -> 
         return "open" if may_be_worse or looks_harmed else "holds"
     bounds = [orient_to_better(bound, better) for bound in (row.lift_low, row.lift_high) if bound is not None]
     has_no_bad_events = row.test == FisherExactTest.name and better == "lower" and row.mean_treatment == 0
-    if change == "better" or has_no_bad_events or (bounds and min(bounds) > -margin):
+    if change == "better" or (has_no_bad_events and metric.role == "guardrail") or (bounds and min(bounds) > -margin):
         return "holds"
     if metric.role == "primary" and bounds:
         return "breached" if max(bounds) < -margin else "open"

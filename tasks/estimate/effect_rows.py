@@ -109,7 +109,7 @@ class EffectFitter:
         if self.moments is self.aggregates.metrics.get(metric):
             draws = bootstrap_estimates(self.aggregates, metric, arm, estimator)
             if draws is not None:
-                comparison = comparison.with_errors(arms, draws.std(axis=1, ddof=1))
+                comparison = comparison.with_bootstrap_errors(arms, draws.std(axis=1, ddof=1))
         return comparison.widened() if self.spec.safeguards.small_strata else comparison
 
     def _always_valid_boundary(self, columns: Columns) -> Boundary:

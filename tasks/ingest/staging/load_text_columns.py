@@ -10,7 +10,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.values.number_formats import detect_notation
+from liftsift.tasks.ingest.values.number_formats import Notation, detect_notation
 
 FIRST_ROWS = 1000
 
@@ -52,21 +52,35 @@ def _is_blank_or_header(scan: Scan, columns: Iterable[str]) -> exp.Expr:
 
 
 def with_notations(
-    engine: Engine, scan: Scan, names: Iterable[str], decimal: str | None, counts: Collection[str] = ()
+    engine: Engine,
+    scan: Scan,
+    names: Iterable[str],
+    decimal: str | None,
+    counts: Collection[str] = (),
+    rows_in_scope: str | None = None,
 ) -> Scan:
     """Return the scan with the notation of each of these text columns that holds formatted numbers.
 
-    The `counts` are whole numbers, so in them 1,085 can only be over a thousand.
+    The `counts` are whole numbers, so in them 1,085 can only be over a thousand. If only some rows count, that view of
+    them decides, and the other rows only settle a decimal mark that it leaves unclear.
     """
+
+    def detect(name: str, relation: str) -> Notation | None:
+        column = scan.columns[name]
+        rows = engine.distinct_values(relation, [column.sql]) or relation
+        if not engine.rows(rf"SELECT 1 FROM {rows} WHERE regexp_matches({column.sql}::VARCHAR, '\d') LIMIT 1"):
+            return None
+        text, unplain = values.text(column), values.number(name, column).unreadable
+        return detect_notation(
+            engine, relation, text, unplain, given=decimal, hint=scan.decimal, values=rows, is_count=name in counts
+        )
+
     columns = dict(scan.columns)
     for name in names:
         if (column := columns[name]).kind != "text" or column.codes or column.is_numeral:
             continue
-        rows = engine.distinct_values(scan.view, [column.sql]) or scan.view
-        if engine.rows(rf"SELECT 1 FROM {rows} WHERE regexp_matches({column.sql}::VARCHAR, '\d') LIMIT 1"):
-            text, unplain = values.text(column), values.number(name, column).unreadable
-            notation = detect_notation(
-                engine, scan.view, text, unplain, given=decimal, hint=scan.decimal, values=rows, is_count=name in counts
-            )
-            columns[name] = replace(column, notation=notation)
+        notation = detect(name, rows_in_scope or scan.view)
+        if rows_in_scope and notation and not notation.decimal and (overall := detect(name, scan.view)):
+            notation = replace(notation, decimal=overall.decimal)
+        columns[name] = replace(column, notation=notation)
     return replace(scan, columns=columns)

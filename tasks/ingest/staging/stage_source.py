@@ -23,12 +23,11 @@ from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.formats.text.parsed_copies import TextFiles
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns, DiagnosticColumns, pick_diagnostic_columns
-from liftsift.tasks.ingest.staging.load_text_columns import are_tidy_copies, load, with_notations
+from liftsift.tasks.ingest.staging.load_text_columns import are_tidy_copies, load
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.row_counts import RowCounter, RowCounts
 from liftsift.tasks.ingest.staging.row_filters import (
     add_filter_columns,
-    list_passing_values,
 )
 from liftsift.tasks.ingest.staging.staged_table import Anomalies, Provenance, StoredColumns, Table
 from liftsift.tasks.ingest.staging.typed_columns import TypedColumns
@@ -37,7 +36,7 @@ from liftsift.tasks.ingest.values.filter_warnings import FilterWarnings
 from liftsift.tasks.ingest.values.null_values import without_null_values
 from liftsift.tasks.ingest.values.parse_errors import require_readable
 from liftsift.tasks.ingest.values.source_column import Column
-from liftsift.tasks.ingest.values.where_filters import Filter, find_case_mismatches
+from liftsift.tasks.ingest.values.where_filters import find_case_mismatches
 
 # A larger source stays in its files, if it may.
 MAX_COPIED_VALUES = 10_000_000
@@ -97,11 +96,11 @@ class Stager:
             diagnostic = pick_diagnostic_columns(engine, scan, needs) if needs.is_diagnosed else DiagnosticColumns()
             declared = declare_columns(scan, needs, diagnostic) if declare_columns else {}
             scan = self._keep_needed_columns(scan, diagnostic, declared)
-            scan = with_notations(engine, scan, needs.values, needs.source.decimal, needs.counts)
             self._loaded_table = scan.view if self._is_loaded else None
             self._typed = typed = TypedColumns(engine, scan, needs, timezone, span)
             if needs.source.updated_at:
                 typed.scan = keep_latest_versions(engine, scan, needs, lambda name: typed.read_times(name).typed)
+            self._source_filters = typed.apply_source_filters()
             self._scan, self._typed_view, self._cached = typed.scan, typed.scan.view, dict[exp.Expr, exp.Expr]()
             row_numbers = ["file", "place"] if needs.keeps_row_numbers else []
             typed.expressions |= {name: name for name in (*row_numbers, *declared)}
@@ -171,12 +170,10 @@ class Stager:
 
     def _build_table(self, diagnostic: DiagnosticColumns, digest: Future[str], *, may_be_lazy: bool) -> Table:
         engine, needs, scan, typed = self._engine, self._needs, self._scan, self._typed
-        in_scope, scope, without = self._bind_source_filters()
-        if in_scope != exp.true() and typed.restrict_to(in_scope):
-            in_scope, scope, without = self._bind_source_filters()
+        in_scope, scope, without = self._source_filters
 
         times, filters = typed.add_keys(), typed.add_metric_filters()
-        categories = [name for name in dict.fromkeys(needs.covariates) if typed.is_category(name, in_scope)]
+        categories = [name for name in dict.fromkeys(needs.covariates) if typed.is_category(name)]
         numbers = typed.add_numbers(filters, [name for name in needs.covariates if name not in categories])
         labels = {name: typed.add_label(name) for name in dict.fromkeys([*needs.labels, *categories])}
         carried = {
@@ -253,22 +250,6 @@ class Stager:
     def _on_typed_view(self, value: Sql) -> exp.Expr:
         """Return an expression on the scan, with each part that the typed view has replaced by its column there."""
         return node(value).transform(lambda part: self._cached[part].copy() if part in self._cached else part)
-
-    def _bind_source_filters(self) -> tuple[exp.Expr, Filter | None, Filter | None]:
-        """Return the condition for the rows that count, the source's `where`, and a `without` that excludes units.
-
-        Raise InputError if a value that they read is unreadable.
-        """
-        where, without = self._needs.source.row_filter, getattr(self._needs.source, "without", None)
-        bound = self._typed.bind_filters(list(filter(None, (where, without))))
-        requirements = [requirement for one in bound.values() for requirement in one.requirements("source")]
-        require_readable(self._engine, self._scan, requirements, exp.true())
-        scope, excluded = bound.get(where or ""), bound.get(without or "")
-        texts = [column.sql for column in self._scan.columns.values() if column.kind == "text"]
-        in_scope = list_passing_values(self._engine, self._scan.view, scope.condition, texts) if scope else exp.true()
-        if excluded and "id" not in self._needs.keys:
-            return sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=excluded.condition), scope, None
-        return in_scope, scope, excluded
 
     def _find_placeholder_ids(self, table: Table) -> list[str]:
         scan, name = self._scan, self._needs.keys.get("id")

@@ -1,23 +1,35 @@
 """Builds the SQL for each typed column of a staged source, with the requirements that its values must meet."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 from sqlglot import exp
 
 from liftsift.engine import Engine, Sql, sql
 from liftsift.formatting import quote
 from liftsift.spec import UNITS
+from liftsift.spec.parsing.where_clause import where_columns
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.raw_source import Scan
+from liftsift.tasks.ingest.staging.load_text_columns import with_notations
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
-from liftsift.tasks.ingest.staging.row_filters import FilteredRows, any_filter_sql
-from liftsift.tasks.ingest.values.parse_errors import Requirement
+from liftsift.tasks.ingest.staging.row_filters import FilteredRows, any_filter_sql, list_passing_values
+from liftsift.tasks.ingest.values.parse_errors import Requirement, require_readable
 from liftsift.tasks.ingest.values.source_column import Column
 from liftsift.tasks.ingest.values.timestamps import Times, Zones, day_number, microseconds, read_times
 from liftsift.tasks.ingest.values.version_numbers import find_version_numbers
 from liftsift.tasks.ingest.values.where_filters import Filter, bind_filters
+
+
+class SourceFilters(NamedTuple):
+    """The condition for the rows that are `in_scope`, the source's `where`, and a `without` that excludes units."""
+
+    in_scope: exp.Expr
+    where: Filter | None
+    without: Filter | None
 
 
 class TypedColumns:
@@ -41,15 +53,21 @@ class TypedColumns:
         time = self._needs.source.time
         return bind_filters(self._engine, self.scan, wheres, time_column=time, as_time=self.read_times)
 
-    def restrict_to(self, in_scope: exp.Expr) -> bool:
-        """From now on, let only the rows that pass the source's filters decide between dates and times.
-
-        Return whether those filters must be bound again, since they may have read the rows' times as dates.
-        """
-        time, has_read_times = self._needs.source.time, self.read_times.cache_info().currsize
-        self._rows_in_scope = self._engine.view(exp.select("*").from_(self.scan.view).where(in_scope))
-        self.read_times.cache_clear()
-        return bool(has_read_times and time and not self.read_times(time).date_only)
+    def apply_source_filters(self) -> SourceFilters:
+        """Bind the source's filters. The rows that they leave then decide how every other column is read."""
+        source = self._needs.source
+        wheres = list(filter(None, (source.row_filter, getattr(source, "without", None))))
+        filtered = {name for where in wheres for name in where_columns(where)}
+        self._detect_notations(name for name in self._needs.values if name in filtered)
+        filters = self._bind_source_filters(wheres)
+        if filters.in_scope != exp.true():
+            self._rows_in_scope = self._engine.view(exp.select("*").from_(self.scan.view).where(filters.in_scope))
+            self.read_times.cache_clear()
+            # Rows that are left out may have made the filters read the others' times as dates.
+            if source.time in filtered and not self.read_times(str(source.time)).date_only:
+                filters = self._bind_source_filters(wheres)
+        self._detect_notations(name for name in self._needs.values if name not in filtered)
+        return filters
 
     def add_keys(self) -> Times | None:
         """Add the id, variant, cluster and time, and return how the times are read."""
@@ -94,8 +112,8 @@ class TypedColumns:
         return {name: self._add("number", column.value) for name, column in typed.items()}
 
     def add_label(self, name: str) -> str:
-        scan = self.scan
-        label = values.label(self._engine, scan.view, scan.columns[name], null_words_are_missing=scan.source != UNITS)
+        scan, rows = self.scan, self._rows_in_scope or self.scan.view
+        label = values.label(self._engine, rows, scan.columns[name], null_words_are_missing=scan.source != UNITS)
         return self._add("label", label)
 
     def add_identifier(self, prefix: str, name: str) -> str:
@@ -108,25 +126,24 @@ class TypedColumns:
         codes = column.codes and self._add("codes", sql(column.codes))
         return replace(column, sql=self._add("carried", sql(column.sql)), codes=codes)
 
-    def is_category(self, name: str, in_scope: exp.Expr) -> bool:
+    def is_category(self, name: str) -> bool:
         """Return whether a covariate holds categories: labels, version numbers, or text that is mostly words."""
-        scan, column = self.scan, self.scan.columns[name]
+        rows, column = self._rows_in_scope or self.scan.view, self.scan.columns[name]
         if column.kind != "text" or column.codes:
             return bool(column.codes)
         unreadable, numeric, filled = self._engine.row(
             sql(
                 f"""SELECT count(*) FILTER (WHERE $unreadable), count(*) FILTER (WHERE $plain),
                            count(*) FILTER (WHERE $filled)
-                    FROM {scan.view} WHERE $in_scope""",
+                    FROM {rows}""",
                 unreadable=values.number(name, column).unreadable,
                 plain=values.has_digits(column),
                 filled=values.has_value(column),
-                in_scope=in_scope,
             )
         )
         if unreadable:
             return bool(numeric <= filled / 2)
-        return not column.notation and bool(find_version_numbers(self._engine, scan.view, name, values.text(column)))
+        return not column.notation and bool(find_version_numbers(self._engine, rows, name, values.text(column)))
 
     def is_unreadable(self, filtered: FilteredRows) -> exp.Expr:
         """Return SQL that marks the rows that fail a requirement."""
@@ -140,6 +157,26 @@ class TypedColumns:
             passes = any_filter_sql(filtered.filters[where] for where in own)
             tests.append(sql(f"coalesce(CASE WHEN $unreadable THEN {passes} END, FALSE)", unreadable=unreadable))
         return exp.or_(exp.false(), *tests)
+
+    def _detect_notations(self, names: Iterable[str]) -> None:
+        needs = self._needs
+        self.scan = with_notations(
+            self._engine, self.scan, names, needs.source.decimal, needs.counts, self._rows_in_scope
+        )
+
+    def _bind_source_filters(self, wheres: list[str]) -> SourceFilters:
+        """Bind the source's `where` and `without`, or raise InputError if a value that they read is unreadable."""
+        engine, scan, source, bound = self._engine, self.scan, self._needs.source, self.bind_filters(wheres)
+        require_readable(
+            engine, scan, [one for own in bound.values() for one in own.requirements("source")], exp.true()
+        )
+        where, without = bound.get(source.row_filter or ""), bound.get(getattr(source, "without", None) or "")
+        texts = [column.sql for column in scan.columns.values() if column.kind == "text"]
+        in_scope = list_passing_values(engine, scan.view, where.condition, texts) if where else exp.true()
+        if without and "id" not in self._needs.keys:
+            in_scope = sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=without.condition)
+            return SourceFilters(in_scope, where, None)
+        return SourceFilters(in_scope, where, without)
 
     def _add(self, prefix: str, value: exp.Expr) -> str:
         """Add a column, and return its name."""

@@ -15,9 +15,11 @@ from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.events.needed_time_range import Span
 from liftsift.tasks.ingest.raw_source import first_line
 from liftsift.tasks.ingest.values.source_column import Column
-from liftsift.timeline import DAY, offset_at
+from liftsift.timeline import DAY, EARLIEST, HOUR, offset_at
 
 SAMPLE_ROWS = 2_000
+# No time zone is further than this from UTC.
+MAX_OFFSET = 15 * HOUR
 MAX_FIXED_OFFSET_DAYS = 800
 # A log holds dates if its times are mostly midnight, and may hold both kinds if many are.
 MOSTLY, MANY, MIN_ROWS_FOR_PROPORTION = 0.9, 0.4, 100
@@ -140,8 +142,9 @@ def read_times(
 ) -> Times:
     """Read a column by its type, by the strptime format `form`, or by the one format that fits it.
 
-    If only some rows count, that view of them decides whether it holds dates or times.
+    If only some rows count, that view of them decides its format, and whether it holds dates or times.
     """
+    rows = rows_in_scope or relation
     if column.kind == "instant":
         parser = TimeParser("", _null("TIMESTAMP"), sql(f"{column.sql}::TIMESTAMPTZ"))
     elif column.kind == "local time":
@@ -149,13 +152,17 @@ def read_times(
     elif form:
         parser = _parse_by_format(engine, label, values.text(column), form)
     else:
-        parser = _detect_parser(engine, relation, label, name, column)
+        parser = _detect_parser(engine, [rows, relation], label, name, column)
     # Parsing text again for each stretch of the span would cost more than it saves.
     typed_span = None if column.kind == "text" else zones.span
     clocks = dict.fromkeys(
         map(parser.local_in, (zones.spec, "UTC") if parser.instant.find(exp.Column) else (zones.spec,))
     )
-    dates, proportion = _find_midnights(engine, rows_in_scope or relation, column, list(clocks), is_log=is_log)
+    if zones.span:
+        since, until = (zones.span.since or EARLIEST) - MAX_OFFSET, zones.span.until + MAX_OFFSET
+        query = f"SELECT * FROM {rows} WHERE epoch_us($t) BETWEEN {since} AND {until}"
+        rows = engine.view(sql(query, t=parser.local_in("UTC")))
+    dates, proportion = _find_midnights(engine, rows, column, list(clocks), is_log=is_log)
     date_only = proportion >= (MOSTLY if is_log else 1)
     timed = _coalesce(parser.instant, _instant(parser.wall, zones.source, typed_span))
     instant = _instant(dates, zones.spec, typed_span) if date_only else timed
@@ -226,9 +233,12 @@ def _parse_by_format(engine: Engine, label: str, text: exp.Expr, form: str) -> T
     return TimeParser(form, sql("$parsed::TIMESTAMP", parsed=parsed), _null("TIMESTAMPTZ"))
 
 
-def _detect_parser(engine: Engine, relation: str, label: str, name: str, column: Column) -> TimeParser:
-    """Return the format that fits most of the first rows. Raise InputError if days and months could be swapped."""
-    text = values.text(column)
+def _detect_parser(engine: Engine, relations: list[str], label: str, name: str, column: Column) -> TimeParser:
+    """Return the format that fits most of the first relation's first rows.
+
+    If days and months could be swapped, each further relation may settle that. If none does, raise InputError.
+    """
+    text, relation = values.text(column), relations[0]
     sample = engine.first_rows(exp.select(column.sql).from_(relation).where(values.has_value(column)), SAMPLE_ROWS)
     best, most = _parse_iso(text), -1
     for parser in _candidate_parsers(text, column):
@@ -239,15 +249,15 @@ def _detect_parser(engine: Engine, relation: str, label: str, name: str, column:
     if best.description not in (MONTH_FIRST, DAY_FIRST):
         return best
     month_first, day_first = _parse_written_date(text, MONTH_FIRST), _parse_written_date(text, DAY_FIRST)
-    query = f"SELECT count($m), count($d), min($text) FILTER (WHERE $m <> $d) FROM {relation}"
-    months, days, example = engine.row(sql(query, m=month_first.local, d=day_first.local, text=text))
-    if months == days and example is not None:
-        raise InputError(
-            f"{label}: column {quote(name)} has dates such as {quote(example)}, "
-            "whose day and month could be swapped.\n"
-            'Give the source a `time_format`, such as "%m/%d/%Y" or "%d/%m/%Y".'
-        )
-    return month_first if months >= days else day_first
+    for relation in dict.fromkeys(relations):
+        query = f"SELECT count($m), count($d), min($text) FILTER (WHERE $m <> $d) FROM {relation}"
+        months, days, example = engine.row(sql(query, m=month_first.local, d=day_first.local, text=text))
+        if months != days or example is None:
+            return month_first if months >= days else day_first
+    raise InputError(
+        f"{label}: column {quote(name)} has dates such as {quote(example)}, whose day and month could be swapped.\n"
+        'Give the source a `time_format`, such as "%m/%d/%Y" or "%d/%m/%Y".'
+    )
 
 
 def _candidate_parsers(text: exp.Expr, column: Column) -> Iterator[TimeParser]:
