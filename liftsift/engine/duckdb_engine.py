@@ -28,8 +28,8 @@ RESERVED_BYTES = 700_000_000
 BLOCK_MEMORY_BYTES, MIN_BYTES_TO_KEEP_BLOCKS = 1_000_000_000, 5_000_000_000
 # With a limit, this proportion of what is not reserved goes to DuckDB, whose own limit leaves out some of its buffers.
 DUCKDB_MEMORY_PROPORTION = 0.8
-# The memory that one event takes while several blocks are sorted at once.
-WORKING_BYTES_PER_EVENT = 400
+# The memory that one event takes while four blocks are sorted at once.
+WORKING_BYTES_PER_EVENT = 320
 
 
 def parse_memory_limit(memory_limit: str) -> int:

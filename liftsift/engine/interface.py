@@ -32,7 +32,7 @@ class Engine(ABC):
     is_local: bool
     cache = Cache()
     """Where the readers keep parsed sources for later runs. By default nothing is kept."""
-    max_block_events = 8_000_000
+    max_block_events = 10_000_000
     """The most events that a block should hold, given the engine's memory."""
 
     def __init__(self, scratch: Path) -> None:
