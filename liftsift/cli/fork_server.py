@@ -27,9 +27,11 @@ def start_fork_server() -> "ForkServerContext | SpawnContext":
 
     forkserver.set_forkserver_preload(["liftsift.cli.worker_imports"])
     # Otherwise the server would import a user's file in the current folder, such as secrets.py, in place of a library.
-    os.environ["PYTHONSAFEPATH"] = "1"
+    setting, os.environ["PYTHONSAFEPATH"] = os.environ.get("PYTHONSAFEPATH", ""), "1"
     try:
         forkserver.ensure_running()
     except OSError:  # The temporary folder cannot hold a socket.
         return multiprocessing.get_context("spawn")
+    finally:
+        os.environ["PYTHONSAFEPATH"] = setting
     return multiprocessing.get_context("forkserver")

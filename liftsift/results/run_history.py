@@ -22,7 +22,7 @@ ORIGIN_FILE = ".origin.json"
 READ_ERRORS = (OSError, ValueError, LookupError, pa.ArrowException)
 # A run's folder is named for its UTC time of publication, followed by a random suffix.
 RUN_NAME = re.compile(r"(\d{8}T\d{6}\.\d{3})Z-[0-9a-f]+")
-# Only a few islands are further ahead of UTC.
+# One date ends within a day of this in every zone, but for a few Pacific islands.
 MAX_UTC_OFFSET = timedelta(hours=13)
 
 
@@ -127,7 +127,10 @@ def sort_latest_first(runs: list[Run]) -> list[Run]:
 
 
 def _as_of_date_or_time(run: Run) -> date | datetime:
-    """Return the date that follows a run's as-of time if that is the end of a day, and otherwise the time itself."""
+    """Return the date that follows a run's as-of time if that is the end of a day, and otherwise the time itself.
+
+    A run's zone is not known here, so the instant before any quarter of an hour is taken for some zone's end of a day.
+    """
     end = run.as_of.astimezone(UTC) + timedelta(microseconds=1)
     is_end_of_day = not (end.minute % 15 or end.second or end.microsecond)
     return (end + MAX_UTC_OFFSET).date() if is_end_of_day else run.as_of

@@ -20,7 +20,7 @@ from liftsift.stats.estimation.treatment_effects import Columns, compare
 QUINTILES = (0.2, 0.4, 0.6, 0.8)
 # Values within 1% of each other are resampled as one, which loses a hundred-thousandth of their variance.
 BINS_PER_LOG_UNIT = 100
-# Each bin takes a random number for every draw. Beyond so many, they are merged in tens, which loses a thousandth.
+# Each bin takes a random number per draw. Above MAX_BINS, every ten are merged, which loses 0.1% of the variance.
 MAX_BINS, BINS_PER_COARSE_BIN = 1250, 10
 # Bootstrap weights are drawn about this many at a time, to limit memory.
 WEIGHTS_PER_BATCH = 2_000_000

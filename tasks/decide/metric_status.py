@@ -37,8 +37,8 @@ def guardrail_status(row: Effect, metric: Metric | MetricInfo, alpha: float) -> 
     With no non-inferiority margin, it is breached by significant harm. It is open if it cannot be tested and may be
     worse, or if the fixed-horizon test finds harm that an interim analysis's stricter sequential test does not.
 
-    With a margin, it holds only if the lift's whole confidence interval is on the good side of the margin. A guardrail
-    also holds in a variant with none of a rare, bad event, which is too little to ship on alone. A guardrail is
+    With a margin, it holds only if the lift's whole confidence interval is on the good side of the margin. A guardrail,
+    but not a primary metric, also holds if the variant has none of a rare, bad event. A guardrail is
     breached by significant harm with an estimate beyond the margin, and a primary metric if its whole interval is.
     """
     change, better, margin = classify_movement(row), metric.better, metric.margin

@@ -140,9 +140,8 @@ class Moments:
     def variance_of_sum(self, weights: Floats) -> float:
         """Return the variance of the sum, over the units, of a weighted sum of their columns."""
         variance = self.covariance_of_sums(weights, weights)
-        return (
-            variance if variance > ROUNDING * (weights * weights).dot(self.products.diagonal()[: len(weights)]) else 0.0
-        )
+        rounding_error = ROUNDING * (weights * weights).dot(self.products.diagonal()[: len(weights)])
+        return 0.0 if variance <= rounding_error else variance
 
     def covariance_of_sums(self, first: Floats, second: Floats) -> float:
         """Return the covariance of two such sums, given their weights."""

@@ -90,7 +90,7 @@ class _DailyValues:
     def _compute_values(self, logs: BlockLogs, completed: Ints) -> tuple[Ints, Ints, Floats]:
         """Return the unit, the day and the value, for each completed day on which a unit's value is not zero."""
         events = self.metric.without_zeros(self.metric.in_window(logs))
-        # Within a day before exposure, an event was only logged early. Whole earlier days belong to no day since.
+        # A negative delay of under a day allows for early logging, so its events go to day 0. A longer one does not.
         if self.metric.delay <= -DAY:
             events = events.where(events["elapsed"] >= 0)
         events = self.metric.selected(

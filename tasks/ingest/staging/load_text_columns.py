@@ -10,7 +10,7 @@ from sqlglot import exp
 from liftsift.engine import Engine, sql
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.raw_source import Scan
-from liftsift.tasks.ingest.values.number_formats import Notation, detect_notation
+from liftsift.tasks.ingest.values.number_formats import Hint, Notation, detect_notation
 
 FIRST_ROWS = 1000
 
@@ -61,18 +61,18 @@ def with_notations(
 ) -> Scan:
     """Return the scan with the notation of each of these text columns that holds formatted numbers.
 
-    The `counts` are whole numbers, so in them 1,085 can only be over a thousand. If only some rows count, that view of
-    them decides, and the other rows only settle a decimal mark that it leaves unclear.
+    The `counts` are whole numbers, so in them 1,085 can only be over a thousand. `rows_in_scope` is a view of the rows
+    that pass the source's filters. If it is given, they decide, unless they leave the decimal mark in doubt.
     """
 
-    def detect(name: str, relation: str) -> Notation | None:
+    def detect(name: str, relation: str, hint: Hint = scan.decimal) -> Notation | None:
         column = scan.columns[name]
         rows = engine.distinct_values(relation, [column.sql]) or relation
         if not engine.rows(rf"SELECT 1 FROM {rows} WHERE regexp_matches({column.sql}::VARCHAR, '\d') LIMIT 1"):
             return None
         text, unplain = values.text(column), values.number(name, column).unreadable
         return detect_notation(
-            engine, relation, text, unplain, given=decimal, hint=scan.decimal, values=rows, is_count=name in counts
+            engine, relation, text, unplain, given=decimal, hint=hint, values=rows, is_count=name in counts
         )
 
     columns = dict(scan.columns)
@@ -80,7 +80,13 @@ def with_notations(
         if (column := columns[name]).kind != "text" or column.codes or column.is_numeral:
             continue
         notation = detect(name, rows_in_scope or scan.view)
-        if rows_in_scope and notation and not notation.decimal and (overall := detect(name, scan.view)):
-            notation = replace(notation, decimal=overall.decimal)
+        if (
+            rows_in_scope
+            and notation
+            and not (notation.decimal and detect(name, rows_in_scope, "doubtful") == notation)
+        ):
+            # The other rows settle an unclear mark. If they contradict a guess, it is unclear after all.
+            marks = {notation.decimal, (detect(name, scan.view) or Notation(".")).decimal} - {None}
+            notation = replace(notation, decimal=marks.pop() if len(marks) == 1 else None)
         columns[name] = replace(column, notation=notation)
     return replace(scan, columns=columns)

@@ -50,8 +50,8 @@ class TypedColumns:
 
     def bind_filters(self, wheres: list[str]) -> dict[str, Filter]:
         """Return each `where` as SQL on the scan."""
-        time = self._needs.source.time
-        return bind_filters(self._engine, self.scan, wheres, time_column=time, as_time=self.read_times)
+        time, scan = self._needs.source.time, replace(self.scan, view=self._rows_in_scope or self.scan.view)
+        return bind_filters(self._engine, scan, wheres, time_column=time, as_time=self.read_times)
 
     def apply_source_filters(self) -> SourceFilters:
         """Bind the source's filters. The rows that they leave then decide how every other column is read."""
@@ -63,7 +63,7 @@ class TypedColumns:
         if filters.in_scope != exp.true():
             self._rows_in_scope = self._engine.view(exp.select("*").from_(self.scan.view).where(filters.in_scope))
             self.read_times.cache_clear()
-            # Rows that are left out may have made the filters read the others' times as dates.
+            # The first binding told dates from times by all rows. If the kept rows have times of day, bind again.
             if source.time in filtered and not self.read_times(str(source.time)).date_only:
                 filters = self._bind_source_filters(wheres)
         self._detect_notations(name for name in self._needs.values if name not in filtered)

@@ -41,7 +41,7 @@ def group_units(engine: Engine, spec: Spec, table: Table, cohort: Cohort, events
         return engine.blocks_in_order(select(columns).from_(cohort.table), to_block, units_per_block)
     events_per_block = min(max(EVENTS, EVENTS_PER_METRIC * len(spec.metrics)), engine.max_block_events)
     count = math.ceil(max(sum(cohort.arm_sizes) / units_per_block, events / events_per_block))
-    # Of an odd number, the last block would be worked on by one thread while the others wait.
+    # With an even number of blocks, two threads finish together.
     count += count % 2 if count > 1 else 0
     query = select(columns | {"id_key": table.id_key if spec.units.id else "unit"}).from_(cohort.table)
     return engine.blocks(query, "cluster_number" if cohort.clusters else "id_key", count, _to_sorted_block)

@@ -150,7 +150,7 @@ def _choose_decimal_mark(hint: Hint, is_count: bool, *counts: int) -> str | None
         outnumbered = unclear_commas > 20 * points if points >= commas else unclear_points > 20 * commas
         # Nor must it make decimals of a column with both 12 and 1,230, which only thousands explain.
         contradicts = unclear_points > 20 * points if points >= commas else unclear_commas > 20 * commas
-        is_unclear = contradicts and round_ones if small else outnumbered
+        is_unclear = (contradicts and round_ones) if small else outnumbered
         return None if is_unclear else "." if points >= commas else ","
     if not (unclear_points or unclear_commas):
         return "."

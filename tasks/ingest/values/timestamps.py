@@ -142,7 +142,8 @@ def read_times(
 ) -> Times:
     """Read a column by its type, by the strptime format `form`, or by the one format that fits it.
 
-    If only some rows count, that view of them decides its format, and whether it holds dates or times.
+    `rows_in_scope` is a view of the rows that pass the source's filters. If it is given, they decide the format, and
+    whether the column holds dates or times.
     """
     rows = rows_in_scope or relation
     if column.kind == "instant":
@@ -158,11 +159,12 @@ def read_times(
     clocks = dict.fromkeys(
         map(parser.local_in, (zones.spec, "UTC") if parser.instant.find(exp.Column) else (zones.spec,))
     )
-    if zones.span:
+    relations = [rows]
+    if zones.span and is_log:
         since, until = (zones.span.since or EARLIEST) - MAX_OFFSET, zones.span.until + MAX_OFFSET
         query = f"SELECT * FROM {rows} WHERE epoch_us($t) BETWEEN {since} AND {until}"
-        rows = engine.view(sql(query, t=parser.local_in("UTC")))
-    dates, proportion = _find_midnights(engine, rows, column, list(clocks), is_log=is_log)
+        relations.insert(0, engine.view(sql(query, t=parser.local_in("UTC"))))
+    dates, proportion = _find_midnights(engine, relations, column, list(clocks), is_log=is_log)
     date_only = proportion >= (MOSTLY if is_log else 1)
     timed = _coalesce(parser.instant, _instant(parser.wall, zones.source, typed_span))
     instant = _instant(dates, zones.spec, typed_span) if date_only else timed
@@ -194,17 +196,21 @@ def read_times(
 
 
 def _find_midnights(
-    engine: Engine, relation: str, column: Column, clocks: list[exp.Expr], *, is_log: bool
+    engine: Engine, relations: list[str], column: Column, clocks: list[exp.Expr], *, is_log: bool
 ) -> tuple[exp.Expr, float]:
     """Return SQL for the dates by whichever clock has most times at midnight, and the proportion that are.
 
-    Warehouses store dates as midnight in UTC. In a few rows, any proportion below 1 counts as 0.
+    Warehouses store dates as midnight in UTC. In a few rows, any proportion below 1 counts as 0. The first of the
+    relations that has any times decides.
     """
+    relation, *fallbacks = relations
     found, sample = [], engine.first_rows(exp.select(column.sql).from_(relation), 10 * SAMPLE_ROWS)
     for local in clocks:
         query = """SELECT count(CASE WHEN t = date_trunc('day', t) THEN 1 END), count(t)
                    FROM (SELECT $t AS t FROM {}) AS times"""
         midnights, times = engine.row(sql(query.format(sample), t=local))
+        if fallbacks and not times:
+            return _find_midnights(engine, fallbacks, column, clocks, is_log=is_log)
         if midnights >= (MANY / 4 if is_log else 1) * times:
             midnights, times = engine.row(sql(query.format(relation), t=local))
         proportion = 1.0 if midnights == times else midnights / times if times >= MIN_ROWS_FOR_PROPORTION else 0.0

@@ -37,6 +37,31 @@ def test_they_settle_a_decimal_mark_that_the_others_leave_unclear():
     assert_revenue(analyze_shop(data, log=ORDERS), UNITS, large)
 
 
+def test_a_guessed_decimal_point_that_they_contradict_is_refused():
+    data = with_others(LOG.assign(amount=(1 + LOG.amount / 1000).map("{:.3f}".format)), 400, amount="1.234,56")
+    with pytest.raises(InputError, match="clear decimal mark"):
+        analyze_shop(data, log=ORDERS)
+
+
+def test_their_plain_decimals_settle_the_decimal_point():
+    log = LOG.assign(amount=np.resize([12, 1.23], len(LOG)))
+    data = with_others(log.assign(amount=np.resize(["12", "1.230"], len(LOG))), 400, amount="3.5")
+    assert_revenue(analyze_shop(data, log=ORDERS), UNITS, log)
+
+
+def test_they_do_not_make_a_filter_compare_numbers_as_text():
+    data = with_others(LOG.assign(price="10", cost="9"), 50, price="$3", cost="$2")
+    assert_revenue(analyze_shop(data, {"where": "price > cost"}, log=ORDERS), UNITS, LOG)
+
+
+def test_a_second_time_column_keeps_its_zone_though_all_of_it_is_long_ago():
+    log = LOG.assign(joined=pd.to_datetime(np.resize(["2020-01-01 08:00", "2020-01-01 10:00"], len(LOG))))
+    written = log.assign(at=log["at"] + pd.Timedelta("9h"))
+    metric = {"where": "joined < '2020-01-01 00:00'"}
+    document = analyze_shop({"units": UNITS, "log": written}, metric, log={"timezone": "Asia/Tokyo"})
+    assert_revenue(document, UNITS, log[::2])
+
+
 def test_they_do_not_decide_the_format_of_times():
     data = with_others(LOG.assign(at=LOG["at"].astype(str)), 5000, at="1772400000")
     assert_revenue(analyze_shop(data, log=ORDERS), UNITS, LOG)
