@@ -42,7 +42,8 @@ def test_a_refitted_posterior_is_that_of_weighted_regressions(units):
     (posterior,) = document["posteriors"]
     assert (posterior["method"], posterior["sd"]) == ("refit", approx(np.std(draws), rel=0.08))
     assert posterior["mean"] == approx(np.mean(draws), abs=0.15 * np.std(draws))
-    assert effect(document)["se"] == approx(posterior["sd"], rel=0.02)
+    per_arm = (homes.max() + 1) / 2
+    assert effect(document)["se"] == approx(posterior["sd"] * np.sqrt((per_arm + 1) / (per_arm - 1)), rel=0.02)
 
 
 def test_a_weak_split_stays_only_for_a_strong_one_below_it():
