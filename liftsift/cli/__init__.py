@@ -139,10 +139,10 @@ def run(
     with open_terminal(debug) as terminal:
         flags = {"variant": variant, "control": control, "cluster": cluster, "units": units}
         if Path(spec).expanduser().is_dir() and not (metric or set_options or any(flags.values())):
-            from liftsift.cli.fork_server import anticipate_workers
+            from liftsift.cli.fork_server import start_fork_server_early
 
             if direct:
-                anticipate_workers(Path(spec).expanduser())
+                start_fork_server_early(Path(spec).expanduser())
             from liftsift.cli.commands.run_folder import FolderRun
 
             switches = {"alerts": not no_alerts, "cache": not no_cache, "interactions": not no_interactions}

@@ -10,7 +10,7 @@ from pathlib import Path
 MIN_ITEMS_PER_WORKER = 2
 
 
-def anticipate_workers(folder: Path) -> None:
+def start_fork_server_early(folder: Path) -> None:
     """Start the server if a folder seems to have specs for several workers. It loads while this process does."""
     if min(os.cpu_count() or 1, len(list(folder.glob("*.y*ml"))) // MIN_ITEMS_PER_WORKER) > 1:
         start_fork_server()

@@ -1,4 +1,4 @@
-"""What the fork server imports, so that a worker starts with every library loaded. Nothing else may import this."""
+"""Loads the libraries that workers need. Only the fork server imports this module."""
 
 from importlib import import_module
 

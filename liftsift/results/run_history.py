@@ -22,7 +22,7 @@ ORIGIN_FILE = ".origin.json"
 READ_ERRORS = (OSError, ValueError, LookupError, pa.ArrowException)
 # A run's folder is named for its UTC time of publication, followed by a random suffix.
 RUN_NAME = re.compile(r"(\d{8}T\d{6}\.\d{3})Z-[0-9a-f]+")
-# One date ends within a day of this in every zone, but for a few Pacific islands.
+# Adding this to the end of a day gives the same date for every zone from UTC−10 to UTC+13.
 MAX_UTC_OFFSET = timedelta(hours=13)
 
 

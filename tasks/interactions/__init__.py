@@ -18,8 +18,8 @@ __all__ = ["Enrolment", "Partner", "assign_pairs", "control_fdr", "enrol", "meas
 
 
 def control_fdr(rows: list[Interaction], alpha: float) -> list[Interaction]:
-    """Apply one Benjamini-Hochberg correction to all the rows, and return them sorted by their experiments' names."""
-    rows = _drop_repeats(row.seen_from(min(row.experiment, row.other)) for row in rows)
+    """Apply one Benjamini-Hochberg correction to the distinct rows, and return them sorted by experiment."""
+    rows = _drop_duplicates(row.seen_from(min(row.experiment, row.other)) for row in rows)
     rows.sort(key=lambda row: (row.experiment, row.other, row.metric, row.defined_by))
     p_values = {index: row.p_value for index, row in enumerate(rows) if row.p_value is not None}
     q_values = bh_q_values(np.array([*p_values.values()])).tolist() if p_values else []
@@ -28,7 +28,7 @@ def control_fdr(rows: list[Interaction], alpha: float) -> list[Interaction]:
     return rows
 
 
-def _drop_repeats(rows: Iterable[Interaction]) -> list[Interaction]:
+def _drop_duplicates(rows: Iterable[Interaction]) -> list[Interaction]:
     """Keep only the first of two rows whose definitions of a metric turn out to give the same cells."""
     kept: dict[tuple[str, ...], list[Interaction]] = {}
     for row in rows:

@@ -75,18 +75,19 @@ def with_notations(
             engine, relation, text, unplain, given=decimal, hint=hint, values=rows, is_count=name in counts
         )
 
+    def detect_in_scope(name: str, rows: str) -> Notation | None:
+        notation = detect(name, rows)
+        # A decimal mark that is found even with a doubtful hint follows from the values alone, and is no guess.
+        if notation is None or (notation.decimal and detect(name, rows, "doubtful") == notation):
+            return notation
+        # The other rows settle an unclear mark. If they contradict a guess, it is unclear after all.
+        marks = {notation.decimal, (detect(name, scan.view) or Notation(".")).decimal} - {None}
+        return replace(notation, decimal=marks.pop() if len(marks) == 1 else None)
+
     columns = dict(scan.columns)
     for name in names:
         if (column := columns[name]).kind != "text" or column.codes or column.is_numeral:
             continue
-        notation = detect(name, rows_in_scope or scan.view)
-        if (
-            rows_in_scope
-            and notation
-            and not (notation.decimal and detect(name, rows_in_scope, "doubtful") == notation)
-        ):
-            # The other rows settle an unclear mark. If they contradict a guess, it is unclear after all.
-            marks = {notation.decimal, (detect(name, scan.view) or Notation(".")).decimal} - {None}
-            notation = replace(notation, decimal=marks.pop() if len(marks) == 1 else None)
+        notation = detect_in_scope(name, rows_in_scope) if rows_in_scope else detect(name, scan.view)
         columns[name] = replace(column, notation=notation)
     return replace(scan, columns=columns)

@@ -26,9 +26,7 @@ from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns, Dia
 from liftsift.tasks.ingest.staging.load_text_columns import are_tidy_copies, load
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
 from liftsift.tasks.ingest.staging.row_counts import RowCounter, RowCounts
-from liftsift.tasks.ingest.staging.row_filters import (
-    add_filter_columns,
-)
+from liftsift.tasks.ingest.staging.row_filters import add_filter_columns
 from liftsift.tasks.ingest.staging.staged_table import Anomalies, Provenance, StoredColumns, Table
 from liftsift.tasks.ingest.staging.typed_columns import TypedColumns
 from liftsift.tasks.ingest.units.other_experiments import sample_other_experiments

@@ -48,9 +48,14 @@ class TypedColumns:
         """The column with the id in its cheapest form."""
         return "integer_id" if "integer_id" in self.expressions else "id"
 
+    @property
+    def _view_in_scope(self) -> str:
+        """The view of the rows that pass the source's filters, or of all rows until those are applied."""
+        return self._rows_in_scope or self.scan.view
+
     def bind_filters(self, wheres: list[str]) -> dict[str, Filter]:
         """Return each `where` as SQL on the scan."""
-        time, scan = self._needs.source.time, replace(self.scan, view=self._rows_in_scope or self.scan.view)
+        time, scan = self._needs.source.time, replace(self.scan, view=self._view_in_scope)
         return bind_filters(self._engine, scan, wheres, time_column=time, as_time=self.read_times)
 
     def apply_source_filters(self) -> SourceFilters:
@@ -112,7 +117,7 @@ class TypedColumns:
         return {name: self._add("number", column.value) for name, column in typed.items()}
 
     def add_label(self, name: str) -> str:
-        scan, rows = self.scan, self._rows_in_scope or self.scan.view
+        scan, rows = self.scan, self._view_in_scope
         label = values.label(self._engine, rows, scan.columns[name], null_words_are_missing=scan.source != UNITS)
         return self._add("label", label)
 
@@ -128,7 +133,7 @@ class TypedColumns:
 
     def is_category(self, name: str) -> bool:
         """Return whether a covariate holds categories: labels, version numbers, or text that is mostly words."""
-        rows, column = self._rows_in_scope or self.scan.view, self.scan.columns[name]
+        rows, column = self._view_in_scope, self.scan.columns[name]
         if column.kind != "text" or column.codes:
             return bool(column.codes)
         unreadable, numeric, filled = self._engine.row(

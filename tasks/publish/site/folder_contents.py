@@ -35,9 +35,9 @@ class Site:
         return by_metric
 
 
-def read_site(out: Path, known: Mapping[str, Highlights] | None = None) -> Site:
-    """Read what the site shows from an output folder. `known` is as in `refresh_index_cache`."""
-    folders, alerts, now = refresh_index_cache(out, known or {}), read_states(out), datetime.now(UTC)
+def read_site(out: Path, new_highlights: Mapping[str, Highlights] | None = None) -> Site:
+    """Read what the site shows from an output folder. `new_highlights` is as in `refresh_index_cache`."""
+    folders, alerts, now = refresh_index_cache(out, new_highlights or {}), read_states(out), datetime.now(UTC)
     service, experiments, portfolios = alerts.pop(SERVICE, None), [], []
     for folder in sorted(
         sorted(folders), key=lambda name: [run.as_of for run in folders[name].latest[:1]], reverse=True

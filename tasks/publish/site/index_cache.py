@@ -39,10 +39,10 @@ class IndexCache(Record):
     folders: dict[str, CachedFolder] = Field(default_factory=dict)
 
 
-def refresh_index_cache(out: Path, known: Mapping[str, Highlights]) -> dict[str, CachedFolder]:
+def refresh_index_cache(out: Path, new_highlights: Mapping[str, Highlights]) -> dict[str, CachedFolder]:
     """Bring the cache up to date with the output folder, and return its entries by folder name.
 
-    `known` has the highlights of runs that were just published, by folder name, which saves reading their results.
+    `new_highlights` is of runs that were just published, by folder name. It saves reading their results.
     """
     before = IndexCache()
     with suppress(InputError):
@@ -50,7 +50,7 @@ def refresh_index_cache(out: Path, known: Mapping[str, Highlights]) -> dict[str,
         before = stored if stored.format_version == FORMAT_VERSION else before
     after = IndexCache(
         folders={
-            name: _refresh_folder(out / name, before.folders.get(name, CachedFolder()), known.get(name))
+            name: _refresh_folder(out / name, before.folders.get(name, CachedFolder()), new_highlights.get(name))
             for name in run_names(out)
         }
     )
@@ -61,7 +61,7 @@ def refresh_index_cache(out: Path, known: Mapping[str, Highlights]) -> dict[str,
     return after.folders
 
 
-def _refresh_folder(folder: Path, cached: CachedFolder, known: Highlights | None) -> CachedFolder:
+def _refresh_folder(folder: Path, cached: CachedFolder, new_highlights: Highlights | None) -> CachedFolder:
     if any(_modification_time(folder / name) != stamp for name, stamp in cached.stamps.items()):
         cached = CachedFolder()
     names = run_names(folder)
@@ -73,7 +73,7 @@ def _refresh_folder(folder: Path, cached: CachedFolder, known: Highlights | None
     latest = sort_latest_first(cached.latest + history.runs)[:MAX_LISTED_RUNS]
     return CachedFolder(
         latest=latest,
-        highlights=_latest_highlights(folder, latest, known or cached.highlights),
+        highlights=_latest_highlights(folder, latest, new_highlights or cached.highlights),
         count=len(names) - len(history.damaged) if len(latest) == MAX_LISTED_RUNS else len(latest),
         damaged=history.damaged,
         read=[name for name in names if name in already_read],

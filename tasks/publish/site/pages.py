@@ -38,15 +38,15 @@ class _Page(NamedTuple):
     render: Callable[[], str]
 
 
-def update_index(out: Path, known: Mapping[str, Highlights] | None = None) -> None:
+def update_index(out: Path, new_highlights: Mapping[str, Highlights] | None = None) -> None:
     """Bring the site up to date with the stored runs. A failure is only logged, since the readout is already saved.
 
-    `known` is as in `refresh_index_cache`.
+    `new_highlights` is as in `refresh_index_cache`.
     """
     try:
         # Without the lock, a slower writer could replace a page with one that lacks a newer run.
         with FileLock(out / ".index.lock", timeout=LOCK_TIMEOUT_SECONDS):
-            site = read_site(out, known)
+            site = read_site(out, new_highlights)
             _update_pages(out, list(_list_pages(site)))
             page, file = _render_index(site).encode(errors="replace"), out / INDEX_FILE
             if not file.is_file() or file.read_bytes() != page:
