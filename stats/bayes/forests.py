@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftsift.stats.array_types import Bools, Floats, Ints
+from liftsift.stats.testing.skewed_metrics import are_uneven
 
 # A hash for each unit, from which its random weights are derived.
 Keys = NDArray[np.uint64]
@@ -192,9 +194,18 @@ def draw_per_arm_trees(
     min_leaf: int,
     seed: int,
 ) -> Iterator[ForestDraw]:
-    """Yield posterior draws of the forests: one tree of the outcome in control and one in the treatment."""
-    control = Cart(features[~treated], outcome[~treated], depth=depth, min_leaf=min_leaf)
-    treatment = Cart(features[treated], outcome[treated], depth=depth, min_leaf=min_leaf)
+    """Yield posterior draws of the forests: one tree of the outcome in control and one in the treatment.
+
+    In unequal arms, `min_leaf` is scaled to each one's size. Otherwise the smaller arm's tree would be coarser, and the
+    part of the baseline that only the other fits would seem to be an effect.
+    """
+    is_even = not are_uneven([treated.sum(), (~treated).sum()])
+    control, treatment = (
+        Cart(
+            features[arm], outcome[arm], depth=depth, min_leaf=min_leaf if is_even else ceil(2 * min_leaf * arm.mean())
+        )
+        for arm in (~treated, treated)
+    )
     for draw in draws:
         weights = unit_weights(keys, seed, draw)
         yield ForestDraw(control.fit(weights[~treated]), treatment.fit(weights[treated]), weights)

@@ -46,19 +46,28 @@ class Projection:
         variances = arm.products[columns, columns] / max(count, 1)
         return cls(count, arm.mean[columns], variances, float(arm.mean[outcome]), slopes, bread)
 
-    def errors(self, x: Floats, y: Floats, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
+    def errors(
+        self, x: Floats, y: Floats, weights: Floats | float = 1.0, cluster: Ints | None = None
+    ) -> tuple[Floats, Floats]:
         """Return each unit's influence on the slopes, and its score. Like `x`, both are features × units.
 
         The influence is the gradient (7) of Taddy and others, so its outer products sum to their (8), which is HC0. The
-        score takes its residual from a fit without that unit (HC3), so that a unit cannot hide its own error.
+        score takes its residual from a fit without that unit (HC3), so that a unit cannot hide its own error. With
+        a `cluster` for each unit, the leverage is the cluster's, which is exact for features that are constant in it.
         """
         scores = x - self.centre[:, None]
         residuals = weights * (y - self.mean - self.slopes @ scores)
         influence = self.bread @ scores
         leverage = weights * (1 / max(self.count, 1) + np.einsum("ij,ij->j", influence, scores))
+        if cluster is not None:
+            leverage = np.bincount(cluster, leverage).take(cluster)
         influence *= residuals
         scores *= residuals / (1 - np.minimum(leverage, MAX_LEVERAGE))
         return influence, scores
+
+    def pull(self, x: Floats) -> Floats:
+        """Return how strongly each unit's outcome moves each slope, in absolute value, as features × units."""
+        return np.abs(self.bread @ (x - self.centre[:, None]))
 
     def sandwich(self, meat: Floats) -> Floats:
         """Return the slopes' covariance, given the sum of the scores' outer products as `meat`."""

@@ -29,6 +29,8 @@ SelectionMethod = Literal["wald", "knockoff"]
 FACTORS_PER_SELECTION = 5
 # In simulations, the ordinary sandwich covariance keeps its false positive rate up to about twice this skewness.
 MAX_SLOPE_SKEWNESS = 0.15
+# Below these, a sandwich covariance is too noisy for the tests to keep their false positive rate.
+MIN_INFORMATIVE_UNITS_PER_TERM, MIN_CLUSTERS_PER_TERM = 5, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,38 +59,53 @@ def choose_selection_method(factor_count: int, alpha: float) -> SelectionMethod:
     return "knockoff" if factor_count > FACTORS_PER_SELECTION / alpha else "wald"
 
 
-def robust_slopes(fits: Sequence[Projection], meats: Sequence[Floats], skewness: float) -> InteractionSlopes:
-    """Return the treatment's regression slopes minus control's, with a sandwich (robust) covariance.
+def find_testable_terms(effective_sizes: Floats, informative_proportion: float) -> Bools:
+    """Mark the terms whose slopes rest on enough of one arm's units and clusters to estimate their variance.
+
+    The residuals of a level with one cluster, or with only zeros, sum to zero, and so would its sandwich variance.
+    `effective_sizes` has a row for units and one for clusters, each with the mean's size and then each slope's. A rare
+    indicator's is four times its count. A term that half of the sample informs is as testable as the sample itself.
+    """
+    needed = 4 * np.array(
+        [[MIN_INFORMATIVE_UNITS_PER_TERM / max(informative_proportion, 1e-12)], [MIN_CLUSTERS_PER_TERM]]
+    )
+    return np.asarray((effective_sizes[:, 1:] >= np.minimum(needed, effective_sizes[:, :1] / 2)).all(axis=0))
+
+
+def robust_slopes(
+    fits: Sequence[Projection], meats: Sequence[Floats], skewness: float, tested: Bools | slice = slice(None)
+) -> InteractionSlopes:
+    """Return the treatment's slopes minus control's on the `tested` terms, with a sandwich (robust) covariance.
 
     `fits` and `meats` have control's and then the treatment's regression, and the middle matrix of its sandwich.
     A small arm that happens to miss a skewed metric's large values understates its own variance. Where that is a risk,
     the covariance is raised to that from both arms' pooled residuals, in every direction in which that is larger.
     """
     control, treatment = fits
-    differences = treatment.slopes - control.slopes
-    unpooled = sum(fit.sandwich(meat) for fit, meat in zip(fits, meats, strict=True))
+    differences = (treatment.slopes - control.slopes)[tested]
+    unpooled = sum(fit.sandwich(meat)[tested][:, tested] for fit, meat in zip(fits, meats, strict=True))
     se = np.sqrt(np.diagonal(unpooled))
     scaling = np.outer(se, se)
     if not se.all() or np.linalg.eigvalsh(unpooled / scaling)[0] < 1e-12:
         raise NotEstimableError("The metric varies too little to test this many factors.")
-    if _slope_skewness(control, treatment, skewness) <= MAX_SLOPE_SKEWNESS:
+    if _slope_skewness(control, treatment, skewness)[tested].max() <= MAX_SLOPE_SKEWNESS:
         return InteractionSlopes(differences, np.asarray(unpooled))
     meat_per_unit = sum(meats) / sum(fit.count for fit in fits)
-    pooled = sum(fit.sandwich(np.asarray(fit.count * meat_per_unit)) for fit in fits)
+    pooled = sum(fit.sandwich(np.asarray(fit.count * meat_per_unit))[tested][:, tested] for fit in fits)
     variance_ratios, directions = linalg.eigh(pooled / scaling, unpooled / scaling)
     root = unpooled / scaling @ directions
     return InteractionSlopes(differences, (root * np.maximum(variance_ratios, 1)) @ root.T * scaling)
 
 
-def _slope_skewness(control: Projection, treatment: Projection, skewness: float) -> float:
-    """Approximate the skewness of the two arms' difference in slopes on the rarest term, from the metric's skewness.
+def _slope_skewness(control: Projection, treatment: Projection, skewness: float) -> Floats:
+    """Approximate the skewness of the two arms' difference in slopes on each term, from the metric's skewness.
 
     Each term's lowest value must be zero. For a 0/1 term, `frequency` is then the proportion of ones.
     """
     frequency = control.centre**2 / (control.centre**2 + control.variances)
-    rarest = np.minimum(frequency, 1 - frequency).min()
+    rarer = np.maximum(np.minimum(frequency, 1 - frequency), 1e-12)
     n0, n1 = control.count, treatment.count
-    return float(abs(skewness * (n1 - n0)) / np.sqrt(max(rarest, 1e-12) * n0 * n1 * (n0 + n1)))
+    return np.asarray(abs(skewness * (n1 - n0)) / np.sqrt(rarer * n0 * n1 * (n0 + n1)))
 
 
 def published_hte_knockoff_slopes(

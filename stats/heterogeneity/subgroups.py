@@ -52,20 +52,26 @@ class Deviation:
     contrast: Contrast | None = None
 
 
+def has_enough_data(pair: Sequence[Moments], subgroups: Sequence[SubgroupColumns], *, proportion: bool) -> bool:
+    """Return whether some subgroups together have enough units, clusters and non-zero values in each of two arms.
+
+    The rate of non-zero values is that of both arms together, so that the rule favours neither.
+    """
+    n = np.array([[moments.count(one.columns.outcome) for one in subgroups] for moments in pair])
+    nonzero_rate = np.sum(n * [[moments.mean[one.nonzero] for one in subgroups] for moments in pair]) / max(n.sum(), 1)
+    informative_units = n.sum(axis=1).min() * (min(nonzero_rate, 1 - nonzero_rate) if proportion else nonzero_rate)
+    clusters = min(sum(moments.clusters(one.columns.outcome) for one in subgroups) for moments in pair)
+    return bool(min(informative_units, clusters) >= MIN_INFORMATIVE_UNITS)
+
+
 def compare_within(
     arms: Sequence[Moments], arm: int, subgroup: SubgroupColumns, *, proportion: bool = False
 ) -> Comparison:
-    """Estimate the effect of `arm` against control within one subgroup. `proportion` says that the metric is 0 or 1.
-
-    Whether the subgroup has enough data is judged from both arms together, so that the rule favours neither.
-    """
+    """Estimate the effect of `arm` against control within one subgroup. `proportion` says that the metric is 0 or 1."""
     columns, pair = subgroup.columns, (arms[0], arms[arm])
-    n = np.array([moments.count(columns.outcome) for moments in pair])
-    if not n.all():
+    if not all(moments.count(columns.outcome) for moments in pair):
         raise NotEstimableError("This subgroup has no units in one of the two variants.")
-    nonzero_rate = n @ [moments.mean[subgroup.nonzero] for moments in pair] / n.sum()
-    informative_units = n.min() * (min(nonzero_rate, 1 - nonzero_rate) if proportion else nonzero_rate)
-    if min(informative_units, *(moments.clusters(columns.outcome) for moments in pair)) < MIN_INFORMATIVE_UNITS:
+    if not has_enough_data(pair, [subgroup], proportion=proportion):
         raise NotEstimableError("This subgroup has too few units, clusters or non-zero values for a reliable test.")
     control, treatment = _adjusted_means(arms, arm, columns.outcome, columns.covariates)
     if columns.denominator is not None:

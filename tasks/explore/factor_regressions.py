@@ -10,6 +10,7 @@ from liftsift.results.stored_forests import Term
 from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.robust_ols import Projection, independent_columns
+from liftsift.stats.heterogeneity.factors import find_testable_terms
 from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
 from liftsift.tasks.aggregate.moments.arm_moments import compute_moments
 from liftsift.tasks.aggregate.moments.column_layout import Population, population_of
@@ -22,21 +23,26 @@ from liftsift.tasks.ingest import Dataset
 class ArmRegression:
     """One arm's regression of an outcome on the terms in `columns`.
 
-    The second scan fills in `meat`, the middle matrix of the sandwich covariance, and `variances`, the slopes'
-    posterior variances. `cell_weights` has the weight of a unit in each combination of phase and arm.
+    The second scan fills in `meat`, the middle matrix of the sandwich covariance, `variances`, the slopes' posterior
+    variances, and `effective_sizes`. `cell_weights` has the weight of a unit in each combination of phase and arm.
     """
 
     def __init__(self, moments: Moments, outcome: int, columns: Ints, cell_weights: Floats) -> None:
         self.projection = Projection.of(moments, outcome, columns)
         self.outcome, self.columns, self.cell_weights = outcome, columns, cell_weights
         self.meat, self.variances = np.zeros((len(columns), len(columns))), np.zeros(len(columns))
+        self.effective_sizes = np.zeros((2, 1 + len(columns)))
+        """Kish's effective number of units, and then of clusters, behind the mean and behind each slope."""
 
     def summarise(self, values: list[Floats], rows: Ints, cell: Ints, cluster: Ints | None) -> list[Floats]:
-        """Return some units' part of `meat` and of `variances`. Influences and scores are summed by cluster first."""
+        """Return some units' part of `meat`, of `variances`, and of the sums that give the `effective_sizes`."""
         x = np.array([values[column].take(rows) for column in self.columns])
-        errors = self.projection.errors(x, values[self.outcome].take(rows), self.cell_weights.take(cell))
+        errors = self.projection.errors(x, values[self.outcome].take(rows), self.cell_weights.take(cell), cluster)
         influence, scores = (total_by_cluster(error, cluster) for error in errors)
-        return [scores @ scores.T, np.einsum("ij,ij->i", influence, influence)]
+        by_unit = np.vstack([np.ones(len(rows)), self.projection.pull(x)])
+        pulls = by_unit, total_by_cluster(by_unit, cluster)
+        sums = np.array([[pull.sum(axis=1), np.einsum("ij,ij->i", pull, pull)] for pull in pulls])
+        return [scores @ scores.T, np.einsum("ij,ij->i", influence, influence), sums]
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,16 @@ class FactorRegressions:
     columns: Ints
     is_kept: Bools
     fits: tuple[ArmRegression, ArmRegression]
+    informative_proportion: float
+    """The proportion of units whose metric is not at its usual value of 0 or 1."""
+
+    @property
+    def is_tested(self) -> Bools:
+        """Which of the kept terms rest on enough data, in both arms, to be tested. The others are only adjusted for."""
+        control, treatment = (
+            find_testable_terms(fit.effective_sizes, self.informative_proportion) for fit in self.fits
+        )
+        return control & treatment
 
     @property
     def arms(self) -> list[Moments]:
@@ -104,7 +120,10 @@ def regress_on_factors(dataset: Dataset, aggregates: Aggregates, terms: list[Ter
             # Without phases, control's regression is the same for every treatment, and is fitted only once.
             key = _RegressionKey(layout_index, 0, arm if moments.is_phased else 1, outcome, tuple(columns[is_kept]))
             pair = fit_once(key), fit_once(key._replace(arm=arm))
-            regressions.append(FactorRegressions(metric, arm, moments, outcome, raw_outcome, columns, is_kept, pair))
+            informative = aggregates.summaries[metric].minority_proportion
+            regressions.append(
+                FactorRegressions(metric, arm, moments, outcome, raw_outcome, columns, is_kept, pair, informative)
+            )
     _compute_robust_errors(aggregates.units, layouts, {key: fit for key, fit in fits.items() if key.columns})
     return regressions
 
@@ -130,7 +149,7 @@ def _lay_out_columns(
 
 
 def _compute_robust_errors(units: UnitBlocks, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]) -> None:
-    """Make a second pass over the units to set each regression's `meat` and `variances`."""
+    """Make a second pass over the units to set each regression's `meat`, `variances` and `effective_sizes`."""
     cell = units.phases.cell
 
     def summarise(block: Block) -> dict[_RegressionKey, list[Floats]]:
@@ -143,5 +162,6 @@ def _compute_robust_errors(units: UnitBlocks, layouts: list[Layout], fits: dict[
                     sums[key] = fit.summarise(values, rows, cells.take(rows), cluster_index(block, rows))
         return sums
 
-    for key, (meat, variances) in units.blocks.reduce(summarise).items():
+    for key, (meat, variances, sums) in units.blocks.reduce(summarise).items():
         fits[key].meat, fits[key].variances = meat, variances
+        fits[key].effective_sizes = sums[:, 0] ** 2 / sums[:, 1]

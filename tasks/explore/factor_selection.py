@@ -16,6 +16,9 @@ from liftsift.results.heterogeneity import Factor, Slope
 from liftsift.results.stored_forests import Term
 from liftsift.stats.estimation.treatment_effects import NotEstimableError
 from liftsift.stats.heterogeneity.factors import (
+    MIN_CLUSTERS_PER_TERM,
+    MIN_INFORMATIVE_UNITS_PER_TERM,
+    InteractionSlopes,
     SelectionMethod,
     choose_selection_method,
     published_hte_knockoff_slopes,
@@ -32,8 +35,7 @@ from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
 
-# Below these, a sandwich covariance is too noisy for the tests to keep their false positive rate.
-MIN_INFORMATIVE_UNITS_PER_TERM, MIN_CLUSTERS_PER_TERM = 5, 10
+TOO_RARE = "Too few units, clusters or non-zero values differ in this factor for a reliable test."
 
 FieldsByFactor = dict[str, dict[str, object]]
 
@@ -62,6 +64,7 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
                 for factor, reason in _untestable_factors(spec.factors, terms, regression).items():
                     fields[factor] = {"reason": reason}
                     warnings.append(f"Factor {quote(factor)} is not tested. {reason}")
+                fields = {factor: fields.get(factor, {"reason": TOO_RARE}) for factor in spec.factors}
                 slopes += _slope_rows(labels, all_terms, regression)
             except NotEstimableError as error:
                 fields = {factor: {"reason": str(error)} for factor in spec.factors}
@@ -131,16 +134,22 @@ def _test_factors(
     if units * summary.minority_proportion < needed or clusters < MIN_CLUSTERS_PER_TERM * len(term_factors):
         size = pluralize(len(term_factors), "term")
         raise NotEstimableError(f"There are too few units, clusters or non-zero values for a regression with {size}.")
+    if not (is_tested := regression.is_tested).any():
+        return {}, None
 
+    term_factors = list(compress(term_factors, is_tested))
     factors, requested = list(dict.fromkeys(term_factors)), spec.heterogeneity.factor_test
     method: SelectionMethod = "wald" if requested == "wald" else "knockoff"
     if requested == "auto":
         method = choose_selection_method(len(factors), spec.heterogeneity_alpha)
     if requested == "printed":
         slopes = published_hte_knockoff_slopes(*pair, regression.raw_outcome, regression.columns[regression.is_kept])
+        slopes = InteractionSlopes(slopes.values[is_tested], slopes.covariance[is_tested][:, is_tested])
     else:
         fits = regression.fits
-        slopes = robust_slopes([fit.projection for fit in fits], [fit.meat for fit in fits], summary.skewness or 0)
+        slopes = robust_slopes(
+            [fit.projection for fit in fits], [fit.meat for fit in fits], summary.skewness or 0, is_tested
+        )
     factor_indices = np.array([factors.index(factor) for factor in term_factors])
     selection = select_factors(
         slopes, factor_indices, method, alpha=spec.heterogeneity_alpha, seed=spec.seed, progress=dataset.progress
@@ -159,12 +168,12 @@ def _test_factors(
 
 
 def _slope_rows(labels: dict[str, str], all_terms: list[Term], regression: FactorRegressions) -> Iterator[Slope]:
-    """Yield how much the treatment effect changes with each term: the treatment's slope minus control's."""
+    """Yield how much the treatment effect changes with each tested term: the treatment's slope minus control's."""
     control, treatment = regression.fits
     differences = treatment.projection.slopes - control.projection.slopes
     sds = np.sqrt(control.variances + treatment.variances)
     references = {term.factor: f" against {describe_term(term)}" for term in all_terms if term.reference}
     kept_terms = compress((term for term in all_terms if not term.reference), regression.is_kept)
-    for term, slope, sd in zip(kept_terms, differences, sds, strict=True):
+    for term, slope, sd in compress(zip(kept_terms, differences, sds, strict=True), regression.is_tested):
         description = describe_term(term) + references.get(term.factor, "")
         yield Slope(**labels, factor=term.factor, term=description, slope=slope, sd=sd)

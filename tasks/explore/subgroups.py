@@ -22,6 +22,7 @@ from liftsift.stats.heterogeneity.subgroups import (
     SubgroupColumns,
     compare_within,
     estimate_deviation,
+    has_enough_data,
     published_hte_bh_deviations,
     select_subgroups_by_knockoffs,
     skewness_from_zeros,
@@ -189,6 +190,11 @@ class _SubgroupFitter:
             within = compare_within(arms, arm, level, proportion=is_proportion)
             overall = compare(arms, arm, plan.overall)
             fields |= {"mean_control": within.control.value, **self._effect_fields(level, within)}
+            others = [other for other in plan.levels.values() if other is not level]
+            if not has_enough_data((arms[0], arms[arm]), others, proportion=is_proportion):
+                raise NotEstimableError(
+                    "Too few units, clusters or non-zero values are outside this subgroup to tell whether it differs."
+                )
             with suppress(NotEstimableError):
                 fields["lift_p_value"] = estimate_deviation(arms, arm, level, within, overall, "relative").p_value
             if settings.subgroup_test == "printed" and not printed:

@@ -55,3 +55,11 @@ def test_group_and_unit_effects_are_those_of_exact_trees_under_the_same_weights(
     units = unit_effects([(draw.control, draw.treatment) for draw in draws], X)
     assert units.mean == pytest.approx(np.mean(effects, axis=0), abs=1e-4)
     assert units.sd == pytest.approx(np.std(effects, axis=0), abs=1e-4)
+
+
+def test_a_baseline_is_no_effect_in_unequal_arms():
+    x = np.linspace(0, 1, 4000, dtype=np.float32)[:, None]
+    treated, keys = np.arange(4000) % 20 == 0, np.arange(4000, dtype=np.uint64)
+    (draw,) = draw_per_arm_trees(x, 10.0 * x[:, 0], treated, keys, draws=range(1), depth=3, min_leaf=150, seed=0)
+    (effects,) = draw.group_effects(x, [(np.arange(4000) // 1000).astype(np.int8)])
+    assert np.abs(effects).max() < 0.3

@@ -111,3 +111,42 @@ def test_posteriors_are_closed_forms_or_for_a_skewed_metric_the_bootstrap():
     assert [skewed["low"], skewed["high"]] == pytest.approx(np.quantile(draws, [0.025, 0.975]), abs=0.2 * draws.std())
     assert skewed["chance_to_beat"] == pytest.approx(np.mean(draws > 0), abs=0.025)
     assert skewed["expected_loss"] == pytest.approx(np.maximum(-draws, 0).mean(), abs=0.05 * draws.std())
+
+
+def test_a_term_that_few_units_have_is_adjusted_for_but_not_tested():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"arm": ["a", "b"] * 2000, "y": rng.normal(size=4000), "age": rng.normal(40, 10, 4000)})
+    table["device"] = ["tv"] * 2 + ["ios", "ios", "android", "android"] * 999 + ["ios"] * 2
+    table.loc[2:3, "age"] = np.nan
+    document = analyze_table(table, factors=["age", "device"])
+    hc3 = smf.ols("y ~ arm * (age + device)", table[4:]).fit(cov_type="HC3")
+    expected = hc3.pvalues[["arm[T.b]:age", "arm[T.b]:device[T.ios]"]].tolist()
+    assert by_factor(document).p_value.tolist() == pytest.approx(expected, rel=0.01)
+    assert [row["term"] for row in document["slopes"]] == ["per +1", "android against ios"]
+
+
+def test_a_level_with_one_cluster_or_only_zeros_in_each_variant_is_not_tested():
+    rng, store = np.random.default_rng(0), np.repeat(np.arange(200), 50)
+    table = pd.DataFrame(
+        {"arm": np.where(store % 2, "b", "a"), "store": store, "f": np.where(store < 2, "isle", "main")}
+    )
+    by_store = table.assign(y=rng.normal(size=200)[store] + rng.normal(size=10_000))
+    rare = table.assign(y=1 * (store > 1) * (rng.random(10_000) < 0.02 + 0.03 * (store % 2)))
+    for data, units in ((by_store, {"cluster": "store"}), (rare, {})):
+        (row,) = analyze_table(data, units=units, factors=["f"])["factors"]
+        assert (row["p_value"], row["selected"], row["reason"][:7]) == (None, False, "Too few")
+
+
+def test_clustered_wald_tests_are_those_of_the_jackknife():
+    rng, store = np.random.default_rng(0), np.repeat(np.arange(60), 20)
+    table = pd.DataFrame({"arm": np.where(store % 2, "b", "a"), "store": store, "size": rng.normal(size=60)[store]})
+    table["y"] = rng.normal(size=60)[store] + rng.normal(size=1200)
+
+    def slope_and_variance(own):
+        slope = np.polyfit(own["size"], own.y, 1)[0]
+        others = (own[own.store != left_out] for left_out in own.store.unique())
+        return slope, sum((np.polyfit(rest["size"], rest.y, 1)[0] - slope) ** 2 for rest in others)
+
+    slopes, variances = zip(*(slope_and_variance(own) for _, own in table.groupby("arm")), strict=True)
+    (row,) = analyze_table(table, units={"cluster": "store"}, factors=["size"])["factors"]
+    assert row["p_value"] == pytest.approx(stats.chi2.sf((slopes[1] - slopes[0]) ** 2 / sum(variances), 1))

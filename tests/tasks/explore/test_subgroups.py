@@ -125,3 +125,13 @@ def test_an_interim_look_needs_more_evidence():
 def test_a_wrong_setting_is_named(keys, message):
     with pytest.raises(InputError, match=message):
         analyze_table(people(100), **keys)
+
+
+def test_a_level_is_not_tested_against_a_rest_that_is_too_small():
+    rng, treated = np.random.default_rng(0), np.arange(20_000) % 2
+    table = pd.DataFrame({"arm": np.where(treated, "b", "a"), "device": ["tv"] * 100 + ["phone"] * 19_900})
+    table["y"] = 1 * (table.device == "phone") * (rng.random(20_000) < 0.01 + 0.02 * treated)
+    phone = next(row for row in analyze_table(table, segments=["device"])["subgroups"] if row["level"] == "phone")
+    means = table[100:].groupby("arm").y.mean()
+    assert phone["effect"] == pytest.approx(means["b"] - means["a"])
+    assert (phone["p_value"], phone["heterogeneous"]) == (None, False)
