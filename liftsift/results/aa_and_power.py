@@ -51,6 +51,8 @@ class PowerRow(Record):
     role: str = "primary"
     margin: float | None = None
     """For a non-inferiority test, the margin. The units and days are then for ruling it out with no true change."""
+    lift: float | None = None
+    """The lift that the units and days are for. In a one-sided test it has the sign of an improvement."""
     reason: str | None = None
 
 

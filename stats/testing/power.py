@@ -51,7 +51,7 @@ class Design:
 
     `relative_variance` is the variance of one unit's value, after any adjustment, over the squared control mean.
     A lift is assumed to scale the treated units' values. For a 0/1 metric, `control_rate` is set, and a lift changes
-    the rate instead.
+    the rate instead. A lift is relative to the absolute mean, so with a `mean_sign` of −1 a rise shrinks the values.
     """
 
     relative_variance: float
@@ -60,13 +60,15 @@ class Design:
     control_rate: float | None = None
     skewness: float = 0.0
     uses_saddlepoint: bool = False
+    mean_sign: float = 1.0
 
     def for_non_inferiority(self) -> Design:
         """Return the design in which to rule out a lift when there is no true change.
 
         That test scales control's mean by 1 + lift, where a real lift would scale the treatment's values.
         """
-        return Design(self.relative_variance, self.treatment_allocation, self.control_allocation, None, self.skewness)
+        allocations = self.treatment_allocation, self.control_allocation
+        return Design(self.relative_variance, *allocations, skewness=self.skewness, mean_sign=self.mean_sign)
 
     def units_per_z_squared(self, lift: float) -> float:
         """Return the number of units, over all arms of the experiment, at which the lift equals one standard error.
@@ -74,6 +76,7 @@ class Design:
         If the metric's skewness calls for the pooled test as well as Welch's, the larger of their numbers counts. The
         saddlepoint test needs about as many as a test of the log ratio.
         """
+        lift *= self.mean_sign
         variance_ratio = (1 + lift) ** 2
         if self.control_rate is not None:
             variance_ratio = (1 + lift) * (1 - self.control_rate * (1 + lift)) / (1 - self.control_rate)
@@ -92,15 +95,15 @@ class Design:
         """The largest lift that is considered. For a 0/1 metric, it takes the rate to 100%."""
         return MAX_LIFT if self.control_rate is None else 1 / self.control_rate - 1
 
-    def detectable_lift(self, units: float, target: PowerTarget) -> float | None:
-        """Return the smallest positive lift that `units` detect with the target's power (the MDE), or None if none."""
-        available = units / target.required_z_squared(units)
-        if self.units_per_z_squared(self.max_lift) >= available:
+    def detectable_lift(self, units: float, target: PowerTarget, sign: float = 1.0) -> float | None:
+        """Return the smallest lift of a `sign` that `units` detect with the target's power (the MDE), if any."""
+        available, largest = units / target.required_z_squared(units), self.max_lift if sign == self.mean_sign else 1.0
+        if self.units_per_z_squared(sign * largest) >= available:
             return None
         log_lift = optimize.brentq(
-            lambda x: self.units_per_z_squared(np.exp(x)) - available, -80, np.log(self.max_lift)
+            lambda x: self.units_per_z_squared(sign * np.exp(x)) - available, -80, np.log(largest)
         )
-        return float(np.exp(log_lift))
+        return sign * float(np.exp(log_lift))
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,9 @@ GUARDRAIL_FAMILY = "guardrail"
 QUANTILE_CAVEAT = (
     "Every split uses the density at the quantile that all units give, so the noise in that density is not tested."
 )
+STRATA_CAVEAT = (
+    "The splits ignore `strata`, so a readout's power may be far from theirs. `liftsift power` allows for them."
+)
 
 # For each random split, the estimates of every estimator in every treatment.
 EstimatesBySplit = list[list[FittedEffect]]
@@ -48,7 +51,7 @@ def measure_error_rates(
         null, lifted = _estimate_splits(dataset, aggregates, metric, splits, lift, seed)
         for split_headlines, estimates in zip(headlines, null, strict=True):
             split_headlines += [estimate for estimate in estimates if estimate.row.headline]
-        caveat = QUANTILE_CAVEAT if spec.metrics[metric].quantile else None
+        caveat = QUANTILE_CAVEAT if spec.metrics[metric].quantile else STRATA_CAVEAT if spec.units.strata else None
         for row in _summarise_estimators(null, lifted, lift, spec.fdr.alpha, spec.estimator(metric)):
             rows.append(row.model_copy(update={"reason": row.reason or caveat}))
     false_discoveries = _families_with_discoveries(dataset, aggregates, headlines)

@@ -12,11 +12,14 @@ from liftsift.results import Check, Effect
 from liftsift.results.aa_and_power import PowerAnalysis, PowerRow
 from liftsift.spec import Spec
 from liftsift.spec.metrics import Metric
+from liftsift.stats.estimation.ramp_phase_weights import reweighted
 from liftsift.stats.fdr.p_value_corrections import harmonic_number
 from liftsift.stats.testing.group_sequential import planned_boundaries
 from liftsift.stats.testing.power import Design, PowerTarget, SampleSizeCurve, find_zero_crossing
 from liftsift.tasks.aggregate import Aggregates, ArmMoments
 from liftsift.tasks.aggregate.adjustment.residual_skewness import allows_saddlepoint
+from liftsift.tasks.aggregate.events.block_events import EXPOSURE
+from liftsift.tasks.aggregate.events.event_metrics import Looks, define_event_metrics
 from liftsift.tasks.decide.metric_status import orient_to_better
 from liftsift.tasks.estimate import EffectFitter
 from liftsift.tasks.ingest import Dataset
@@ -40,7 +43,9 @@ def compute_power(
     snapshots = project_snapshots(dataset, aggregates) if units_per_day else {}
     is_always_valid, rows = bool(spec.schedule) and spec.sequential == "always_valid", []
     for name, metric in spec.metrics.items():
-        aim = orient_to_better(-metric.margin, metric.better) if metric.margin and name in spec.primary else lift
+        aim = _find_tested_sign(spec, name) * abs(lift) or lift
+        if metric.margin and name in spec.primary:
+            aim = orient_to_better(-metric.margin, metric.better)
         final = PowerCalculator(
             dataset, aggregates, name, aim, find_target(dataset, name, power), snapshots.get(name, ())
         )
@@ -67,6 +72,12 @@ def compute_power(
         estimators=rows,
         checks=checks,
     )
+
+
+def _find_tested_sign(spec: Spec, metric: str) -> float:
+    """Return the sign of the only lifts that a metric's one-sided test can detect, or 0 if it can detect both."""
+    is_one_sided = spec.fdr.side == "one" and not _is_uncorrected_guardrail(spec, metric)
+    return orient_to_better(1.0, spec.metrics[metric].better) if is_one_sided else 0.0
 
 
 def _family_size(dataset: Dataset, metric: str, *, is_always_valid: bool) -> int:
@@ -150,12 +161,13 @@ class PowerCalculator:
             "comparisons": _family_size(self.dataset, self.metric, is_always_valid=bool(self.target.planned_units)),
             "role": self._metric.role,
             "margin": self._metric.margin if self._metric.tests_non_inferiority else None,
+            "lift": self.lift,
             "units": units,
             "mean": row.mean_control,
         }
         if design is None:
             return {**fields, "reason": row.reason}
-        mde = design.detectable_lift(units, self.target)
+        mde = design.detectable_lift(units, self.target, _find_tested_sign(self.dataset.spec, self.metric) or 1.0)
         fields |= {"detectable_lift": mde, "detectable_effect": mde and mde * abs(row.mean_control or 0)}
         design = self._design_for_lift(design)
         if self.lift > design.max_lift:
@@ -179,7 +191,9 @@ class PowerCalculator:
         if not curve:
             parts = [spec.metrics[part] for part in spec.parts(self.metric)]
             window_days = max(to_microseconds(part.delay) + to_microseconds(part.window) for part in parts) / DAY
-            proportion = 1.0 if window_days else self._proportion_with_value(self._moments)
+            proportion = self._proportion_with_value(self._moments)
+            if window_days:
+                proportion = self._count_units(self._moments) / self._count_closed_windows()
             return needed, math.ceil(needed) / proportion / units_per_day + window_days
         ages = [snapshot.mean_age for snapshot in self.snapshots]
         proportions = [self._proportion_with_value(snapshot.moments) for snapshot in self.snapshots]
@@ -244,7 +258,12 @@ class PowerCalculator:
 
     def _control_against_itself(self, moments: ArmMoments) -> EffectFitter:
         """Return a fitter that compares control with a copy of itself, which has real variance and no effect."""
-        copies = ArmMoments(moments.layout, [moments.arms[0]] * 2)
+        control = moments.arms[0]
+        if moments.phases and self.dataset.spec.units.strata:
+            sizes, arms = moments.phases.sizes[:, 0], moments.phases.arms
+            weights = moments.phases.weights(1)[:, 0] if arms > 1 else np.ones(len(sizes))
+            control = reweighted(moments.cells[::arms], weights, sizes)
+        copies = ArmMoments(moments.layout, [control] * 2)
         return EffectFitter(
             self.dataset.spec, self.aggregates.with_variants(["control", "copy"]), copies, interim=False
         )
@@ -256,6 +275,13 @@ class PowerCalculator:
         spec, summary = self.dataset.spec, self.aggregates.summaries[self.metric]
         control_allocation, *treatment_allocations = self.dataset.allocation.values()
         is_rate = summary.is_proportion and spec.metrics[self.metric].is_a_mean and row.mean_control < 1
+        if spec.units.strata and len(self._moments.arms) == len(self.dataset.allocation):
+            # Strata with different splits give units unequal weights. Control's variance has its own in it already.
+            pairs = ((self._moments.reweighted_for(arm), arm) for arm in range(1, len(self._moments.arms)))
+            treatment_allocations = [
+                allocation * arms[0].unevenness / arms[arm].unevenness
+                for allocation, (arms, arm) in zip(treatment_allocations, pairs, strict=True)
+            ]
         return Design(
             relative_variance=row.lift_se**2 * row.n_control / 2,
             control_allocation=control_allocation,
@@ -264,11 +290,23 @@ class PowerCalculator:
             skewness=self.aggregates.skewness[self.metric] if spec.safeguards.skew else 0,
             uses_saddlepoint=allows_saddlepoint(spec, self.metric, summary)
             and not (row.estimator == "weighted" or self.target.planned_units or self._moments.is_phased),
+            mean_sign=math.copysign(1, row.mean_control),
         )
 
     def _count_units(self, moments: ArmMoments) -> int:
         """Return the number of units, over all arms, that have a value of the metric."""
         return sum(arm.count(moments.layout.metrics[self.metric].plain.outcome) for arm in moments.arms)
+
+    def _count_closed_windows(self) -> int:
+        """Return the number of units that were exposed early enough for the metric's conversion windows to close."""
+        now, defined = Looks.of(self.dataset.timeline), define_event_metrics(self.dataset)
+        parts = [
+            replace(defined[part], onset=EXPOSURE) for part in self.dataset.spec.parts(self.metric) if part in defined
+        ]
+        return self.aggregates.units.request_events(
+            lambda logs: int(np.all([part.first_look(logs, now) == 0 for part in parts], axis=0).sum()),
+            reads_events=False,
+        )()
 
     def _proportion_with_value(self, moments: ArmMoments) -> float:
         control, layout = moments.arms[0], moments.layout

@@ -59,6 +59,8 @@ def _aa_footer(test: AaTest) -> str:
 def power_text(analysis: PowerAnalysis) -> RenderableType:
     """Return each estimator's minimum detectable effect (MDE), and the units and days needed for the wanted lift."""
     lift = format_percent(analysis.lift, signed=True)
+    if analysis.side == "one":
+        lift = f"{format_percent(abs(analysis.lift))} better"
     columns = ["Mean", "MDE now", f"Units for {lift}", f"Days for {lift}"]
     cells = [
         [
@@ -81,7 +83,7 @@ def _answer(analysis: PowerAnalysis, row: PowerRow) -> str:
     if row.margin:
         aim = f"Showing that {row.metric} is at most {format_exact(100 * row.margin)}% worse, if it does not change,"
     else:
-        aim = f"Detecting a lift of {format_percent(analysis.lift, signed=True)} in {row.metric}"
+        aim = f"Detecting a lift of {format_percent(row.lift or analysis.lift, signed=True)} in {row.metric}"
     if row.units_needed is None:
         return f"{aim} cannot be planned. {row.reason}"
     need = pluralize(row.units_needed, "unit")

@@ -237,3 +237,48 @@ def test_cdnow_is_read_as_it_is(public_data, here):
     assert plain["units"] == 23_570
     assert plain["mean"] == approx(log.dollar_value[log.date.between(19971001, 19971230)].sum() / 23_570)
     assert weighted["units_needed"] < 0.5 * plain["units_needed"] < adjusted["units_needed"]
+
+
+def planned(table, keys=None, lift=0.05, units=None, **spec):
+    metrics = {"y": {"column": "y", **(keys or {})}}
+    return liftsift.power(planning_spec(metrics, units, **spec), data={"units": table}, lift=lift).estimators.iloc[0]
+
+
+def test_a_lift_of_a_negative_mean_shrinks_the_values():
+    table = pd.DataFrame({"y": np.random.default_rng(0).normal(-10, 30, 20_000)})
+    z_squared = (stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) ** 2
+    expected = z_squared * 2 * table.y.var() * (1 + 0.7**2) / (0.3 * table.y.mean()) ** 2
+    assert planned(table, lift=0.3).units_needed == approx(expected, abs=1)
+
+
+def test_a_one_sided_test_is_planned_for_an_improvement():
+    table = pd.DataFrame({"y": [0] * 2000 + [1] * 18_000})
+    row = planned(table, {"better": "lower"}, fdr={"side": "one"})
+    z_squared = (stats.norm.ppf(0.95) + stats.norm.ppf(0.8)) ** 2
+    assert (row.lift, row.units_needed) == approx((-0.05, z_squared * 2 * (0.09 + 0.855 * 0.145) / 0.045**2), abs=1)
+    assert planned(table, {"better": "lower"}, row.detectable_lift, fdr={"side": "one"}).units_needed == approx(
+        20_000, abs=1
+    )
+    assert row.detectable_lift < 0
+
+
+@pytest.mark.parametrize(("gap", "splits"), [(20, (0.5, 0.5)), (0, (0.9, 0.1)), (5, (0.5, 0.1))])
+def test_the_mde_with_strata_follows_from_the_readouts_standard_error(gap, splits):
+    rng, is_north = np.random.default_rng(0), np.arange(40_000) % 2 == 0
+    arm = np.where(rng.random(40_000) < np.where(is_north, *splits), "b", "a")
+    table = pd.DataFrame({"arm": arm, "north": is_north, "y": 100 + gap * is_north + rng.normal(0, 5, 40_000)})
+    lift_se = effect(analyze_table(table, units={"strata": ["north"]}))["lift_se"]
+    row = planned(table, units={"variant": "arm", "strata": ["north"]}, control="a")
+    assert row.detectable_lift == approx(2.8 * lift_se, rel=0.03)
+
+
+@pytest.mark.parametrize("keys", [{"activation": {"events": "orders"}}, {}])
+def test_days_allow_for_units_that_never_get_a_value_in_their_window(keys):
+    at = pd.Timestamp("2026-01-01") + pd.to_timedelta(np.arange(20_000) * 86.4, "s")
+    units = pd.DataFrame({"id": range(20_000), "at": at})
+    orders = units[::10].assign(amount=np.random.default_rng(0).normal(50, 25, 2000))
+    metric = {"events": "orders", "aggregate": "mean", "column": "amount", "missing": "drop", "window": "2d"}
+    keys |= {"events": {"orders": {"id": "id", "time": "at"}}, "end": "2026-01-20"}
+    spec = planning_spec({"y": metric}, {"id": "id", "time": "at"}, **keys)
+    row = liftsift.power(spec, data={"units": units, "orders": orders}, units_per_day=1000).estimators.iloc[0]
+    assert row.days_needed == approx(row.units_needed / 100 + 2, abs=1)
