@@ -17,6 +17,7 @@ from liftsift.tasks.validate.findings import Finding, must_be_zero
 RULE_DESCRIPTIONS = {
     "given": "the arm that `control` names",
     "guessed": "the arm whose name suggests a control, such as {example}",
+    "unclear": "the likeliest of several arms whose names suggest a control, such as {example}",
     "first": "the first arm in alphabetical order, such as {example}",
     "random": "an arm picked at random with `seed`",
 }
@@ -50,7 +51,7 @@ def _check_choices(choices: list[_Choice], spec: PortfolioSpec) -> Finding:
         example = next(choice.arm for choice in choices if choice.rule == rule)
         control = RULE_DESCRIPTIONS[rule].format(example=quote(example))
         descriptions.append(f"In {pluralize(count, 'test')}, the control is {control}.")
-    uncertain = counts["first"] + counts["random"]
+    uncertain = counts["unclear"] + counts["first"] + counts["random"]
     if spec.control:
         uncertain += counts["guessed"]
     message = " ".join(descriptions)
@@ -79,7 +80,8 @@ def _choose(test: str, arms: list[str], spec: PortfolioSpec, has_arm_names: bool
     if spec.control in arms:
         return _Choice("given", str(spec.control))
     if guess := guess_control(arms):
-        return _Choice("guessed", guess)
+        has_rival = guess.lower() != "control" and guess_control([arm for arm in arms if arm != guess])
+        return _Choice("unclear" if has_rival else "guessed", guess)
     return _Choice("first", min(arms, key=_natural_sort_key))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from liftsift.errors import InputError
-from liftsift.formatting import join_names, pluralize, quote
+from liftsift.formatting import join_names, normalize_name, pluralize, quote
 from liftsift.spec.portfolio import Columns, PortfolioSpec
 from liftsift.stats.ranking.log_lifts import MIN_EXPECTED_COUNT, log_ratio, log_relative_risk
 from liftsift.tasks.portfolio import srm_check
@@ -38,7 +38,8 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Comparisons:
     else:
         controls, finding = choose_controls(table, spec)
         pairs = _join_controls(rows, controls)
-        all_arms = rows
+        # An arm that stopped early is smaller than the rest with no sample ratio mismatch.
+        all_arms = rows[~rows["stopped"]]
         findings += [finding, _check_lone_arms(rows)]
     if pairs.empty:
         raise InputError(
@@ -66,6 +67,7 @@ def _with_defaults(table: ArmTable) -> pd.DataFrame:
     if len(table.scan.files) > 1:
         row_name += " of " + rows["file"].map(lambda file: table.scan.files[file].path.name)
     defaults = {"test": row_name, "arm": row_name, "label": None, "share": 1.0, "profit": 1.0, "cost": 1.0}
+    defaults["stopped"] = False
     rows = rows.assign(**{role: value for role, value in defaults.items() if role not in rows})
     for role in ("profit", "cost"):
         # An empty cell takes its test's value, if the test's other arms agree on one.
@@ -85,14 +87,25 @@ def _check_columns_and_metric(table: ArmTable, spec: PortfolioSpec) -> list[Find
     findings = [Finding("columns", len(notes.warnings), [must_be_zero(len(notes.warnings))], message)]
     if len(table.metrics) > 1:
         message = f"Ranked by the metric {quote(table.metric)}, out of {join_names(map(quote, table.metrics))}."
-        advice = "It was picked as the first in alphabetical order. Choose a metric with --metric."
-        findings.append(Finding("metric", len(table.metrics), [must_be_zero(not spec.metric)], message, advice))
+        if lacking := table.tests_without_metric:
+            message += (
+                f" Left out {pluralize(len(lacking), 'test')} with no row for it: {join_names(map(quote, lacking))}."
+            )
+        advice = (
+            "" if spec.metric else "It was picked as the first in alphabetical order. Choose a metric with --metric."
+        )
+        if lacking and sum(normalize_name(name) == normalize_name(str(table.metric)) for name in table.metrics) > 1:
+            advice = f"The table spells that metric in several ways. Make them the same. {advice}".strip()
+        findings.append(Finding("metric", len(table.metrics), [must_be_zero(bool(advice))], message, advice))
     return findings
 
 
 def _join_controls(rows: pd.DataFrame, controls: list[int]) -> pd.DataFrame:
     """Return the treatment rows, each with its control's name and statistics in `control_` columns."""
-    names = {"arm": "control", **{role: f"control_{role}" for role in STATISTIC_NAMES if role in rows}}
+    names = {
+        "arm": "control",
+        **{role: f"control_{role}" for role in (*STATISTIC_NAMES, "stopped", "checkpoint") if role in rows},
+    }
     return rows.drop(index=controls).join(
         rows.loc[controls].set_index("test")[list(names)].rename(columns=names), "test"
     )
@@ -143,6 +156,10 @@ def _estimate_lifts(pairs: pd.DataFrame) -> pd.DataFrame:
             | (lifts.se > MAX_LOG_LIFT_SE),
             "The metric does not vary.": np.isnan(lifts.value),
         }
+    if "control_checkpoint" in pairs:
+        are_apart = (pairs["stopped"] | pairs["control_stopped"]) & (pairs["checkpoint"] != pairs["control_checkpoint"])
+        reasons["The arm and its control end at different checkpoints. Choose an earlier one with `where`."] = are_apart
+        means = np.where(are_apart, np.nan, means)
     reason = pd.Series(np.select(list(reasons.values()), list(reasons), ""), pairs.index)
     return pairs[["test", "arm", "label", "control", "profit", "cost"]].assign(
         n_control=n[0].astype(np.int64),

@@ -32,7 +32,8 @@ class ArmTable:
     """A table of arms in memory.
 
     `rows` has a column for each role in `roles`, plus each row's `file` and its `place` in that file. If the source has
-    a metric column, `metrics` lists its values, and `rows` has only the rows of `metric`.
+    a metric column, `metrics` lists its values, and `rows` has only the rows of `metric`. With checkpoints, an arm has
+    `stopped` if others in its test went on after its last.
     """
 
     rows: pd.DataFrame
@@ -41,6 +42,7 @@ class ArmTable:
     input: Input
     metric: str | None = None
     metrics: tuple[str, ...] = ()
+    tests_without_metric: tuple[str, ...] = ()
 
     def reject_rows(self, is_invalid: "pd.Series[bool]", problem: str, fix: str = "Correct it") -> None:
         """Raise InputError naming the first invalid row, if there is one.
@@ -119,7 +121,9 @@ def _select_metric(table: ArmTable, wanted: str | None) -> ArmTable:
         hint = suggest_name(wanted, metrics, what="metrics")
         raise InputError(f"{table.scan.label}: there is no metric {quote(wanted)}. {hint}")
     metric = wanted or metrics[0]
-    return replace(table, rows=table.rows[table.rows["metric"] == metric], metric=metric, metrics=tuple(metrics))
+    rows = table.rows[table.rows["metric"] == metric]
+    lacking = sorted(set(table.rows["test"].dropna()) - set(rows["test"])) if "test" in rows else []
+    return replace(table, rows=rows, metric=metric, metrics=tuple(metrics), tests_without_metric=tuple(lacking))
 
 
 def _require_valid_statistics(table: ArmTable) -> None:
@@ -151,4 +155,5 @@ def _select_last_checkpoint(table: ArmTable, keys: list[str]) -> ArmTable:
     has_fallen = rows["n"] < 0.9 * rows.groupby(keys)["n"].cummax()
     is_last = ~rows.duplicated(keys, keep="last")
     table.reject_rows(has_fallen & is_last, "{n} is lower than at an earlier {checkpoint}", "Make the rows cumulative")
-    return replace(table, rows=rows[is_last].sort_index())
+    stopped = rows["checkpoint"] <= rows["checkpoint"].where(~is_last).groupby(rows["test"]).transform("max")
+    return replace(table, rows=rows.assign(stopped=stopped)[is_last].sort_index())

@@ -48,7 +48,8 @@ def read_experiments(out: Path) -> list[StoredExperiment]:
     for folder in (out / name for name in run_names(out)):
         if runs := read_complete_history(folder):
             decision = next(reversed(read_decisions(folder)), None)
-            run = min(runs, key=lambda run: (run.look != "final", not decision or run.name != decision.run))
+            finals = [run for run in runs if run.look == "final"]
+            run = (finals or [run for run in runs if decision and run.name == decision.run] or runs)[0]
             file = folder / run.name / RESULTS_FILE
             experiments.append(StoredExperiment(read_results(file), decision, file))
     return sorted(experiments, key=lambda experiment: experiment.results.experiment)

@@ -42,6 +42,13 @@ class _LogLift:
     value: float
     se: float
 
+    @classmethod
+    def of(cls, lift: float, se: float, mean_sign: float) -> "_LogLift | None":
+        """Return a lift on the scale on which lifts add up. A lift multiplies a negative mean by 1 − lift."""
+        if (factor := 1 + mean_sign * lift) <= 0:
+            return None
+        return cls(mean_sign * math.log1p(mean_sign * lift), se / factor)
+
 
 @dataclass(frozen=True)
 class _Selection:
@@ -71,6 +78,11 @@ class _Selection:
     @property
     def shipped(self) -> str | None:
         return self.decision.variant if self.decision else self.winner
+
+    def mean_sign(self, metric: str) -> float:
+        """Return −1 if control's mean of a metric is negative, and otherwise 1."""
+        means = (row.mean_control or 0 for (name, _), row in self.headlines.items() if name == metric)
+        return -1.0 if next(means, 0) < 0 else 1.0
 
     def contribution(self, metric: str) -> SelectedEstimate | None:
         """Return what the experiment adds to a metric's total, or None if its leader has no lift in that metric.
@@ -163,20 +175,17 @@ class _Selection:
 
     def _log_lift(self, metric: str, variant: str) -> _LogLift | None:
         """Return a variant's log lift over all exposed units, or None if it has no usable one."""
-        row = self.headlines.get((metric, variant))
-        if not row or row.lift is None or row.lift <= -1 or not row.lift_se or row.p_value is None:
+        row, sign = self.headlines.get((metric, variant)), self.mean_sign(metric)
+        if not row or row.lift is None or not row.lift_se or row.p_value is None:
             return None
         if not self.results.spec.get("activation"):
-            return _LogLift(math.log1p(row.lift), row.lift_se / (1 + row.lift))
+            return _LogLift.of(row.lift, row.lift_se, sign)
         # In a triggered analysis the headline covers only the units that activated.
         diluted = next((row for row in self.results.overall if (row.metric, row.variant) == (metric, variant)), None)
-        if not diluted or diluted.lift is None or diluted.lift <= -1:
-            return None
-        if diluted.lift_low is None or diluted.lift_high is None:
+        if not diluted or diluted.lift is None or diluted.lift_low is None or diluted.lift_high is None:
             return None
         critical_z = -float(special.ndtri(self.results.alpha / 2))
-        se = (diluted.lift_high - diluted.lift_low) / 2 / critical_z
-        return _LogLift(math.log1p(diluted.lift), se / (1 + diluted.lift))
+        return _LogLift.of(diluted.lift, (diluted.lift_high - diluted.lift_low) / 2 / critical_z, sign)
 
     def _correlation(self, metric: str, estimate_of: _Contender, lead_of: _Contender) -> float:
         """Return the correlation of one contender's estimate of a metric with a contender's lead.
@@ -198,7 +207,11 @@ def shipped_totals(
     primary_uses = Counter(info.metric for info in metrics if info.role == "primary")
     rows = []
     for metric in sorted(dict.fromkeys(info.metric for info in metrics), key=lambda name: -primary_uses[name]):
-        parts = [(selection, part) for selection in selections if (part := selection.contribution(metric))]
+        # Lifts of a positive and of a negative mean cannot be compounded, so only those of the commoner sign count.
+        sign = math.copysign(1, sum(one.mean_sign(metric) for one in shipping if one.contribution(metric)))
+        parts = [
+            (one, part) for one in selections if one.mean_sign(metric) == sign and (part := one.contribution(metric))
+        ]
         contributions, counted = [part for _, part in parts], [selection for selection, part in parts if part.se > 0]
         if not (shipped := len(counted)):
             continue
@@ -209,10 +222,10 @@ def shipped_totals(
                 experiments=len(contributions),
                 shipped=shipped,
                 unmeasured=len(shipping) - shipped,
-                naive_lift=_lift_from_log(total.naive),
-                lift=_lift_from_log(total.corrected),
-                lift_low=_lift_from_log(total.corrected - Z_95 * total.se),
-                lift_high=_lift_from_log(total.corrected + Z_95 * total.se),
+                naive_lift=_lift_from_log(total.naive, sign),
+                lift=_lift_from_log(total.corrected, sign),
+                lift_low=_lift_from_log(total.corrected - Z_95 * total.se, sign),
+                lift_high=_lift_from_log(total.corrected + Z_95 * total.se, sign),
                 primary=primary_uses[metric] > 0,
                 decided=sum(selection.decision is not None for selection in counted),
                 **_measure_holdout(holdouts, metric),
@@ -235,5 +248,5 @@ def _measure_holdout(holdouts: Sequence[StoredExperiment], metric: str) -> dict[
     return {}
 
 
-def _lift_from_log(log_lift: float) -> float:
-    return math.expm1(min(log_lift, MAX_LOG_LIFT))
+def _lift_from_log(log_lift: float, mean_sign: float) -> float:
+    return mean_sign * math.expm1(min(mean_sign * log_lift, MAX_LOG_LIFT))

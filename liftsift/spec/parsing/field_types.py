@@ -30,10 +30,19 @@ from liftsift.spec.parsing.duckdb_time_zones import find_time_zone
 DATE_FORMATS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%B %d %Y", "%b %d %Y")
 DURATION, SIGNED_DURATION = r"^(\d{1,5}) ?([wdhms])$", r"^(-?\d{1,5}) ?([wdhms])$"
 DURATION_UNITS = {unit[0]: timedelta(**{unit: 1}) for unit in ("weeks", "days", "hours", "minutes", "seconds")}
+SURE_CONTROL, LIKELY_CONTROL = (
+    "control|ctrl|baseline|holdout|placebo",
+    "old|current|original|default|none|no|off|false|0|a",
+)
 # Variant names that suggest a control, from the strongest sign to the weakest.
 CONTROL_PATTERNS = (
-    r"control|ctrl|baseline|holdout|placebo",
-    r"^(old|current|original|default|none|no|off|false|0|a)\b",
+    r"^(control|ctrl)$",
+    rf"^({SURE_CONTROL})$",
+    r"(?<![a-z])(control|ctrl)(?![a-z])",
+    r"^(old|current|original|default)$",
+    SURE_CONTROL,
+    rf"^({LIKELY_CONTROL})$",
+    rf"^({LIKELY_CONTROL})\b",
 )
 PERCENTILE = r"^(?:p(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?) ?%)$"
 
@@ -55,7 +64,7 @@ def as_text(value: object) -> object:
 
 def guess_control(names: list[str], *, sure: bool = False) -> str | None:
     """Return the variant whose name most suggests that it is the control, or None if no name does."""
-    for pattern in CONTROL_PATTERNS[:1] if sure else CONTROL_PATTERNS:
+    for pattern in (SURE_CONTROL,) if sure else CONTROL_PATTERNS:
         for name in names:
             if re.search(pattern, name.lower()):
                 return name

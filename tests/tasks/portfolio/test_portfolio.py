@@ -234,3 +234,30 @@ def test_a_cost_is_spoken_of_only_if_one_is_given(tests):
     shipped = costly.ranking.query("selected")
     net = costly.to_dict()["summary"]["expected_net_profit"]
     assert net == (pytest.approx(shipped.value.sum() - 2 * len(shipped)) if tests >= 50 else None)
+
+
+@pytest.mark.parametrize(
+    ("control", "other", "status"),
+    [("control", "autoplay_controls", "pass"), ("Control", "Holdout", "pass"), ("old", "a shorter form", "warn")],
+)
+def test_the_control_is_the_arm_whose_whole_name_says_so(control, other, status):
+    table = pd.DataFrame({"test": "t", "arm": [control, other], "n": 10_000, "conversions": [1000, 800]})
+    assert ranked(table).lift.tolist() == pytest.approx([-0.2])
+    assert finding(table, "controls")["status"] == status
+
+
+@pytest.mark.parametrize(("stopped", "lifts"), [("c", [0, np.nan]), ("a", [np.nan, np.nan])])
+def test_an_arm_is_not_compared_with_a_control_at_another_checkpoint(stopped, lifts):
+    first = pd.DataFrame({"test": "t", "arm": [*"abc"], "checkpoint": 1, "n": 10_000, "conversions": 1000})
+    table = pd.concat([first, first[first.arm != stopped].assign(checkpoint=2, n=20_000, conversions=1500)])
+    table = pd.concat([table, first.assign(test="u")])
+    assert ranked(table).lift[:2].astype(float).tolist() == pytest.approx(lifts, nan_ok=True)
+    assert finding(table, "sample_ratio")["status"] == "pass"
+
+
+@pytest.mark.parametrize(("other", "status"), [("signups", "pass"), ("Orders", "warn")])
+def test_tests_without_the_metric_are_named(other, status):
+    table = pd.DataFrame({"test": [*"ttuu"], "arm": [*"abab"], "metric": ["orders"] * 2 + [other] * 2})
+    found = finding(table.assign(n=1000, conversions=100), "metric", metric="orders")
+    assert found["status"] == status
+    assert 'Left out 1 test with no row for it: "u"' in found["message"]

@@ -77,3 +77,22 @@ def test_an_activation_counts_by_its_lift_over_all_units():
     (row,) = shipped_totals([StoredExperiment(Results.model_validate(document))])
     assert row.naive_lift == approx(document["overall"][0]["lift"])
     assert row.naive_lift < 0.9 * effect(document)["lift"]
+
+
+def test_lifts_of_a_negative_mean_compound_towards_zero():
+    def halved(loss):
+        return pd.DataFrame({"arm": np.repeat(["a", "b"], 400), "y": np.r_[NOISE / 9 - loss, NOISE / 9 - loss / 2]})
+
+    assert total(halved(10), halved(5))[0].lift == approx(0.75)
+    (mixed,) = total(halved(10), halved(5), arms(9))
+    assert (mixed.lift, mixed.unmeasured) == approx((0.75, 1))
+
+
+def test_a_corrected_final_readout_replaces_the_one_that_was_decided_on(here):
+    write_spec(here / "spec.yaml", table_spec(units={"path": "units.csv"}, name="one"))
+    arms(9).to_csv("units.csv", index=False)
+    command("run spec.yaml --direct")
+    assert command("decide one --ship b --why won").exit_code == 0
+    arms(-9).to_csv("units.csv", index=False)
+    command("run spec.yaml --direct")
+    assert liftsift.portfolio("readouts").shipped.lift.tolist() == approx([-0.9 * SE])
