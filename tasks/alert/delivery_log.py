@@ -29,7 +29,7 @@ from liftsift.results.run_history import run_names
 from liftsift.results.versioned_files import LaterFormatError
 from liftsift.spec.alerts import Kind
 from liftsift.tasks.alert.recipients import PREFECT_EVENTS, PROBLEM_KINDS, Recipients
-from liftsift.tasks.alert.triggers import make_recovery_alert
+from liftsift.tasks.alert.triggers import contradicts, make_recovery_alert
 from liftsift.tasks.publish.store.run_folders import folder_name, new_run_name, replace_file
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ FAILURE_ALERT_KEY = json.dumps(["failed"])
 class DeliveryLog:
     """Updates and saves an experiment's `AlertState`.
 
-    An alert's key identifies its finding. `state.told` lists the keys that were ever queued for each destination, which
+    An alert's key identifies its finding. `state.told` lists the keys that were queued for each destination, which
     prevents repeats, and `state.pending` holds the alerts that have not arrived yet. With no `folder`, nothing is
     saved. `saved_state` is what the folder holds already, so that an unchanged state is not written again.
     """
@@ -102,8 +102,8 @@ class DeliveryLog:
     ) -> None:
         """Queue a recovery alert for each problem that has ended, to the destinations that were alerted to it.
 
-        The problem's key is then forgotten, so it is alerted again if it returns. Alerts about metrics are never
-        forgotten, so a metric that hovers around significance is alerted only once.
+        The problem's key is then forgotten, so it is alerted again if it returns. Alerts about metrics are not
+        forgotten here, so a metric that hovers around significance is alerted only once.
         """
         # A key is a JSON list that starts with the alert's kind.
         key_prefixes = tuple(json.dumps([kind]).removesuffix("]") for kind in kinds)
@@ -129,13 +129,14 @@ class DeliveryLog:
         """Queue each alert for the destinations that take its kind and have not had it before.
 
         An alert that is still pending is updated with the newer text and run. A significant metric is queued once more
-        when its variant first gets the verdict `ship`.
+        when its variant first gets the verdict `ship`. A finding that another has contradicted is news if it returns.
         """
         for destination, kinds in destinations.items():
             for alert in alerts:
                 if alert.kind not in kinds:
                     continue
-                queued_keys, keys = self.state.told.get(destination, []), _find_keys(alert)
+                queued_keys = [key for key in self.state.told.get(destination, []) if not contradicts(alert.key, key)]
+                keys = _find_keys(alert)
                 self._update_state(told=self.state.told | {destination: [*dict.fromkeys([*queued_keys, *keys])]})
                 is_first_ship = _stage_key(alert, "undecided") in queued_keys and not set(keys) <= set(queued_keys)
                 if alert.key not in queued_keys or is_first_ship:

@@ -123,6 +123,26 @@ def make_recovery_alert(problem_key: str, context: str, *, is_service: bool, has
     return Alert(key=key, kind=kind, text=f"Recovered: {news}.", facts=facts, context=context, over=True)
 
 
+def contradicts(key: str, earlier_key: str) -> bool:
+    """Return whether an alert overturns an earlier one: with another verdict, direction or best variant."""
+    match json.loads(key), json.loads(earlier_key):
+        case ["final", variant, verdict], ["final", earlier_variant, earlier_verdict]:
+            return bool(variant == earlier_variant and verdict != earlier_verdict)
+        case ["significant", variant, "best"], ["significant", earlier_variant, "best"]:
+            return bool(variant != earlier_variant)
+        case ["significant", metric, variant, finding, *_], [
+            "significant",
+            earlier_metric,
+            earlier_variant,
+            earlier,
+            *_,
+        ]:
+            return (metric, variant) == (earlier_metric, earlier_variant) and (finding == "worse") != (
+                earlier == "worse"
+            )
+    return False
+
+
 def _find_metric_alerts(results: Results, card: Scorecard) -> Iterator[Alert]:
     """Yield an alert for each of a variant's significant primary metrics and breached guardrails.
 

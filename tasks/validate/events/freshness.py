@@ -11,7 +11,8 @@ from liftsift.timeline import DAY, to_microseconds
 
 
 class _LatestData(NamedTuple):
-    timestamp: int
+    timestamp: int | None
+    """None for an event log with no rows."""
     is_stale: bool
 
 
@@ -29,9 +30,10 @@ def check_freshness(engine: Engine, dataset: Dataset) -> Finding | None:
         return None
     stale = [name for name, data in latest.items() if data.is_stale]
     verb = "stops at" if stale else "has data up to"
-    sentences = [
-        f"The {label_source(spec, name)} {verb} {timeline.text(latest[name].timestamp)}." for name in stale or latest
-    ]
+    states = {
+        name: "is empty" if time is None else f"{verb} {timeline.text(time)}" for name, (time, _) in latest.items()
+    }
+    sentences = [f"The {label_source(spec, name)} {states[name]}." for name in stale or latest]
     advice = (
         f"The analysis runs to {timeline.text(timeline.cutoff)}, and counts the time with no data as no activity. "
         "Repair the data feed, or set `end` in the spec (or --as-of) to where the data stops."
@@ -52,6 +54,8 @@ def _find_latest_data(dataset: Dataset, table: Table) -> _LatestData | None:
         modified = max(file.modified for file in table.provenance.scan.files) // 1000
         return _LatestData(modified, is_stale=modified + (stale_after or DAY) < cutoff)
     coverage = table.coverage if dataset.logs else dataset.cohort.coverage
+    if dataset.logs and not table.rows and (since := dataset.cohort.first_exposure) is not None:
+        return _LatestData(None, is_stale=since + (stale_after or DAY) < cutoff)
     if coverage is None or coverage.first >= cutoff:
         return None
     needed_until = cutoff if dataset.logs else dataset.cohort.eligible.until

@@ -247,3 +247,23 @@ def test_daily_totals_raise_alerts(here, hook):
     assert ["bought is significantly better" in hook.messages[0], "Final verdict on b: ship" in hook.messages[1]] == [
         True
     ] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("days", "good"), [((3, 4, 5, 6), "significantly better"), ((10, 11, 12, 13), "on b: ship")])
+def test_a_finding_that_was_overturned_is_alerted_again_when_it_returns(here, hook, days, good):
+    for day, effect in zip(days, (1, -1, 1, 1), strict=True):
+        experiment(here, URLS, effect=effect)
+        run(day)
+    assert [good in message for message in hook.messages] == [True, False, True]
+
+
+@pytest.mark.slow
+def test_an_event_log_that_is_emptied_is_stale_and_has_not_recovered(here, hook):
+    experiment(here, URLS, effect=0)
+    run(3)
+    (here / "orders.csv").write_text("id,at,amount\n")
+    run(4)
+    run(5)
+    (message,) = hook.messages
+    assert 'The data is stale. The event log "orders" is empty.' in message
