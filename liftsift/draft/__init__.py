@@ -69,7 +69,7 @@ def build_spec_from_options(data_path: str, metric_columns: list[str], overrides
     with open_engine() as engine:
         roles = guess_column_roles(engine, _open_data(engine, data_path, overrides), overrides, for_draft=False)
     if "variant" not in overrides.source or "control" not in overrides.top_level:
-        units_option = f" --units {quote(roles.totals.units)}" if roles.totals else ""
+        units_option = f" --units {quote(roles.totals.units)}" if roles.totals and not roles.totals.derived else ""
         raise InputError(
             f"{data_path}: to run on a data file, give both --variant and --control, perhaps "
             f"--variant {quote(roles.variant)} --control {quote(choose_control(roles.variants, overrides))}"

@@ -30,7 +30,10 @@ NOT_AN_OUTCOME = (
     r"|treat(ed|ment)?|exposed|exposure|assign(ed|ment)|variant|group|arm|bucket|block|wave|weights?)( of .*| \d+)?"
     r"|.*\b(pre|prior|before|previous|past|baseline|history|historical|tenure)\b.*"
 )
-LOWER_IS_BETTER = r".*\b(churn(ed)?|cancel\w*|errors?|crash(es|ed)?|bounced?|latency|unsubscrib\w*|refund\w*)\b.*"
+LOWER_IS_BETTER = (
+    r".*\b(churn(ed)?|cancel\w*|errors?|crash(es|ed)?|bounced?|latency|unsubscrib\w*|refund\w*|abandon\w*|fail\w*"
+    r"|load (time|ms|seconds)|(time|days|hours|minutes|seconds) (to|until)|not|non)\b.*"
+)
 # A column restates the assignment if the variant explains this proportion of its variance, or fixes so many rows.
 MAX_EXPLAINED, MIN_CONSTANT_ROWS = 0.5, 30
 

@@ -30,7 +30,7 @@ def outline_table(roles: ColumnRoles, path: str, where: str | None) -> SpecOutli
         comment = "Each value is in only one variant, so these groups seem to be what was randomised."
         source.append(SpecLine("cluster", roles.cluster, comment))
     if roles.is_event_log:
-        event_log = [SpecLine("path", path), SpecLine("id", roles.id), SpecLine("time", roles.time), *log_filter]
+        event_log = [SpecLine("path", path), SpecLine("id", roles.id), SpecLine("time", roles.event_time), *log_filter]
         proposed = _propose_event_metrics(roles)
         outcomes = [name for name in proposed if name not in ("events", *roles.set_by_variant)]
         return SpecOutline(source, roles.variants, proposed, event_log, primary=choose_primary(outcomes))
@@ -65,6 +65,8 @@ def _propose_event_metrics(roles: ColumnRoles) -> dict[str, MetricKeys]:
 
 def _outline_totals(roles: ColumnRoles, totals: TotalsEvidence, source: list[SpecLine]) -> SpecOutline:
     """Outline a spec for a table whose rows are totals over many units. `source` has its first lines."""
+    if totals.derived:
+        source.append(SpecLine("columns", totals.derived, "The units with and without the outcome are counted apart."))
     source.append(SpecLine("units", totals.units, "Each row seems to hold totals. This column counts its units."))
     if totals.time:
         comment = "" if totals.is_dated else "For a daily trend, uncomment this and add a `time_format`."

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
+from liftsift.draft.choose_primary import choose_primary
 from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.draft.spec_outline import EVENT_LOG_NAME, MetricKeys, SpecLine, SpecOutline
 from liftsift.engine import Engine, sql
@@ -70,7 +71,8 @@ def outline_export(engine: Engine, source: Scan, paths: ExportPaths, overrides: 
     events = source if paths.exposures == paths.events else open_source(engine, EVENT_LOG_NAME, events_settings, Path())
     with explaining_read_errors(events.label, events.files):
         metrics, notes = _propose_metrics(ColumnBuilder(engine, events), preset)
-    columns, primary = {}, next((name for name, keys in metrics.items() if "column" in keys), None)
+    amounts = [name for name, keys in metrics.items() if "column" in keys]
+    columns, primary = {}, choose_primary(amounts) or next(iter(amounts), None)
     for keys in metrics.values():
         if (column := keys.get("column")) in PRESETS[preset].in_cents:
             keys["column"] = f"{column}_amount"

@@ -7,6 +7,7 @@ from liftsift.draft.choose_experiment import ChosenExperiment, choose_experiment
 from liftsift.draft.choose_primary import restates_variant
 from liftsift.draft.cli_overrides import SpecOverrides
 from liftsift.draft.column_profile import ColumnProfile, flatten_columns, nests_within, profile
+from liftsift.draft.contingency_table import read_as_contingency_table
 from liftsift.engine import Engine
 from liftsift.errors import InputError
 from liftsift.formatting import join_names, quote
@@ -40,6 +41,8 @@ class ColumnRoles:
     """The values of the variant column."""
     id: str | None
     time: str | None
+    event_time: str | None
+    """The column with each row's own time, which is not `time` if that repeats each unit's exposure."""
     cluster: str | None
     numeric_columns: list[str]
     """The numeric columns with no other role, which are the candidate metrics."""
@@ -82,7 +85,10 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides, *
         variant = _guess_variant_column(table.label, columns)
 
     remaining = [column for column in columns if column is not variant and column.name not in ORIGINS]
-    unit_id = next((column for column in remaining if re.fullmatch(UNIT_ID_PATTERN, _normalise_name(column))), None)
+    ids = [column for column in remaining if re.fullmatch(UNIT_ID_PATTERN, _normalise_name(column))]
+    # Beside a column such as "user_id", one that is just "id" numbers the rows.
+    people = [column for column in ids if re.match(r"user|customer|visitor", _normalise_name(column))]
+    unit_id = people[0] if people and _normalise_name(ids[0]) == "id" else next(iter(ids), None)
     remaining = [column for column in remaining if column is not unit_id]
     cluster = _guess_cluster_column(engine, table, remaining, variant)
 
@@ -91,7 +97,8 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides, *
     if units_column or (not has_unit_rows and may_be_totals(table.columns, variant.filled)):
         kept_columns = {column.name: table.columns[column.name] for column in (variant, *remaining)}
         cells = read_cells(engine, replace(table, columns=kept_columns), max_rows=MAX_ROWS)
-        totals = None if cells is None else as_totals(cells, variant.name, units_column)
+        if cells is not None and (totals := as_totals(cells, variant.name, units_column)) and not units_column:
+            totals = read_as_contingency_table(cells, variant.name, totals)
 
     time_columns = [column for column in remaining if _is_time_column(column)]
     remaining = [column for column in remaining if column not in time_columns and column.name != cluster]
@@ -102,12 +109,17 @@ def guess_column_roles(engine: Engine, source: Scan, overrides: SpecOverrides, *
         for column in remaining
         if column.kind == "number" and not re.fullmatch(ANY_ID_PATTERN, _normalise_name(column))
     ]
+    event_time = time
+    if unit_id and time and time_columns[1:] and nests_within(engine, table, unit_id.name, time.name):
+        varying = (column for column in time_columns if not nests_within(engine, table, unit_id.name, column.name))
+        event_time = next(varying, time)
     candidates = numeric if for_draft and not totals else []
     return ColumnRoles(
         variant=variant.name,
         variants=variant.levels,
         id=unit_id.name if unit_id else None,
         time=time.name if time else None,
+        event_time=event_time.name if event_time else None,
         cluster=cluster,
         numeric_columns=numeric,
         set_by_variant=[name for name in candidates if restates_variant(engine, table, name, variant.name)],
@@ -138,9 +150,10 @@ def _find_column_by_words(columns: list[ColumnProfile], words: tuple[str, ...]) 
 
 
 def _find_control_column(columns: list[ColumnProfile]) -> ColumnProfile | None:
-    """Return a column with a value such as "control", preferring one with a name such as "variant"."""
+    """Return a column with a value such as "control" or with the very name "variant", preferring one with both."""
     found = [column for column in columns if len(column.levels) > 1 and guess_control(column.levels, sure=True)]
-    return _find_column_by_words(found, VARIANT_WORDS) or next(iter(found), None)
+    named = [column for column in columns if len(column.levels) > 1 and _normalise_name(column) in VARIANT_WORDS[:3]]
+    return _find_column_by_words(found, VARIANT_WORDS) or next(iter(named + found), None)
 
 
 def _guess_variant_column(source_label: str, columns: list[ColumnProfile]) -> ColumnProfile:

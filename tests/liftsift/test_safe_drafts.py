@@ -79,3 +79,34 @@ def test_the_advice_to_read_every_sheet_works(here):
             rows[["id", "y"]].to_excel(book, sheet_name=arm, index=False)
     assert "_sheet" in command("init book.xlsx").stderr
     assert sizes(yaml.safe_load(command("init book.xlsx --variant _sheet").stdout)) == {"a": 200, "b": 200}
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"variant": ["control", "new"], "converted": [3000, 6600], "not converted": [7000, 3400]},
+        {"variant": ["control", "new"], "failures": [7000, 3400], "successes": [3000, 6600]},
+        {"variant": ["control"] * 2 + ["new"] * 2, "converted": [0, 1] * 2, "users": [7000, 3000, 3400, 6600]},
+    ],
+)
+def test_a_contingency_table_gives_rates_among_all_units(here, columns):
+    (row,) = liftsift.analyze(draft(pd.DataFrame(columns))).effects.itertuples()
+    assert (row.n_control, row.mean_control, row.mean_treatment) == pytest.approx((10_000, 0.3, 0.66))
+
+
+def test_exact_names_decide_the_variant_the_control_and_the_unit(here):
+    units = unit_table().assign(id=range(400), user_id=range(1000, 1400), campaign=["holdout"] * 200 + ["promo"] * 200)
+    assert draft(units)["units"] == {"path": "data.csv", "variant": "arm", "id": "user_id"}
+    assert draft(units.assign(arm=["control", "big_controls"] * 200))["control"] == "control"
+
+
+def test_events_take_their_own_time_and_not_the_exposures(here):
+    units = unit_table()[["id", "arm"]].assign(exposed_at=pd.Timestamp("2026-03-05 12:00"))
+    orders = [units.assign(order_time=pd.Timestamp(f"2026-03-0{day} 13:00"), revenue=day) for day in (1, 7)]
+    assert liftsift.analyze(draft(pd.concat(orders))).effects.mean_control[0] == 7
+
+
+@pytest.mark.parametrize("column", ["page_load_ms", "abandoned_cart", "days_to_convert", "non_converters"])
+def test_a_metric_that_should_fall_is_not_made_primary(here, column):
+    units = unit_table()
+    assert primaries(draft(units[["id", "arm"]].assign(**{column: units.y}))) == []

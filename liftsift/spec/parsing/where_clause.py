@@ -99,6 +99,11 @@ def allow_missing(where: str, column: str) -> str:
     return exp.or_(parse_where(where), _column_node(column).is_(exp.null())).sql("duckdb")
 
 
+def column_sql(column: str) -> str:
+    """Return a column's name as a filter or a derived column must write it."""
+    return _column_node(column).sql("duckdb")
+
+
 def _column_node(column: str) -> exp.Column:
     is_identifier = re.fullmatch(r"[a-z]\w*", column, re.IGNORECASE)
     return exp.column(column, quoted=not is_identifier or column.upper() in DuckDB.Tokenizer.KEYWORDS)

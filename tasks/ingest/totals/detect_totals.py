@@ -40,7 +40,7 @@ class TotalsEvidence:
     """A guess at how to read a table as totals: its `units` and `time` columns, and its `metrics` as a spec has them.
 
     `evidence` says what suggests totals. `is_dated` means that the time can be read with no format. `unused_columns`
-    are numeric columns that make no metric, such as sums.
+    are numeric columns that make no metric, such as sums. `derived` has any columns that must be computed first.
     """
 
     evidence: str
@@ -49,6 +49,7 @@ class TotalsEvidence:
     is_dated: bool
     metrics: dict[str, dict[str, str]]
     unused_columns: list[str]
+    derived: dict[str, str] | None = None
 
 
 def may_be_totals(names: Collection[str], rows: int) -> bool:
