@@ -8,13 +8,13 @@ import pandas as pd
 
 from liftsift.engine import Engine
 from liftsift.formatting import format_number, pluralize, quote
-from liftsift.spec import Spec
+from liftsift.spec import Metric, Spec
 from liftsift.stats.diagnostics.overdispersion import Overdispersion, measure_overdispersion
 from liftsift.tasks.aggregate.adjustment.ramp_phases import phases_of
 from liftsift.tasks.ingest import Dataset
 from liftsift.tasks.ingest.column_purpose_by_name import is_named
 from liftsift.tasks.ingest.totals.detect_totals import RATE, STANDARD_ERROR, holds_days
-from liftsift.tasks.ingest.totals.read_totals import Totals
+from liftsift.tasks.ingest.totals.read_totals import MIN_PROPORTION_OF_PEAK, Totals
 from liftsift.tasks.ingest.totals.validate_rows import Rows
 from liftsift.tasks.validate.findings import Finding, PossibleBias, must_be_zero
 from liftsift.tasks.validate.wording import inflect, label_names
@@ -25,6 +25,7 @@ MIN_GROWTH = 1.5
 MIN_GROWTH_OVER_THREE_DAYS = 2.0
 # Two rows with fewer units than this could match by chance.
 MIN_UNITS_TO_MATCH = 30
+MIN_GROUPS_WITH_SUBTOTAL = 0.6
 # Totals are overdispersed if their variance is this many times the expected one, at this significance level.
 MIN_OVERDISPERSION, OVERDISPERSION_ALPHA = 3, 1e-5
 
@@ -87,6 +88,7 @@ def _find_problems(dataset: Totals) -> list[_Problem]:
     for where in dict.fromkeys(metric.where for metric in spec.metrics.values()):
         selected = rows.passing(where)
         problems += [_find_running_totals(selected), _find_total_row(spec, selected), _find_repeated_units(selected)]
+    problems += [_find_fallen_total(rows.passing(metric.where), metric) for metric in spec.metrics.values()]
     problems += [*_find_misnamed_columns(spec, rows), _find_ramp_in_running_totals(dataset)]
     return list({problem.cause: problem for problem in problems if problem}.values())
 
@@ -139,22 +141,47 @@ def _find_running_totals(rows: Rows) -> _Problem | None:
     )
 
 
-def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
-    """Look for an unlabelled total row in every variant.
+def _find_fallen_total(rows: Rows, metric: Metric) -> _Problem | None:
+    """Look for a running total whose last value is far below an earlier one, as if it were missing or for one day."""
+    if not rows.source.cumulative:
+        return None
+    column, keys = str(metric.column or metric.mean), [rows.keys["variant"], rows.keys["time_us"]]
+    # A mean may well fall. It is lost only if it is empty.
+    counts = rows.numbers[column] if metric.column else rows.units.where(rows.numbers[column].notna())
+    counts = counts.where(rows.units > 0).dropna() if metric.drops_missing else counts.fillna(0)[rows.units > 0]
+    totals, times = counts.groupby(keys).transform("sum"), rows.keys["time_us"][counts.index]
+    peak, is_last = totals.groupby(keys[0]).transform("max"), times == times.groupby(keys[0]).transform("max")
+    has_fallen = is_last & (totals < MIN_PROPORTION_OF_PEAK * peak) & (peak - totals > 2 * np.sqrt(peak))
+    if not has_fallen.any():
+        return None
+    return _Problem(
+        "The last of the running totals may be incomplete.",
+        f"The column {quote(column)} is empty, or far lower than at an earlier time, {rows.first(has_fallen)}.",
+        "Correct that row, or leave out its day with `end` or --as-of.",
+    )
 
-    Such a row doubles the variant's sums, so it holds exactly half of its units and of its successes.
+
+def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
+    """Look for an unlabelled total row in every variant, or a subtotal for each of its days or categories.
+
+    Such a row doubles its group's sums, so it holds exactly half of its units and of its successes.
     """
     columns = {rows.source.units, *(metric.column for metric in spec.metrics.values() if metric.column)}
     counts, variant = rows.numbers[list(columns)].fillna(0), rows.keys["variant"]
-    is_half = (2 * counts == counts.groupby(variant).transform("sum")).all(axis=1)
-    is_total = is_half & (rows.units.groupby(variant).transform("count") > 2) & (rows.units >= MIN_UNITS_TO_MATCH)
-    if rows.source.cumulative or not is_total.any() or not is_total.groupby(variant).any().all():
-        return None
-    return _Problem(
-        "One row may be the total of the others, which counts each unit twice.",
-        f"In every variant, one row is the sum of the others, for example {rows.first(is_total)}.",
-        "Leave out the total rows with a `where` under `totals`.",
-    )
+    splits = [rows.keys["time_us"], *(labels for _, labels in rows.labels.items())]
+    groupings = [[variant], *([variant, split] for split in splits if split.notna().any())]
+    for keys in groupings if not rows.source.cumulative else ():
+        is_half = (2 * counts == counts.groupby(keys).transform("sum")).all(axis=1)
+        is_total = is_half & (rows.units.groupby(keys).transform("count") > 2) & (rows.units >= MIN_UNITS_TO_MATCH)
+        # Some days may be too small to match.
+        if is_total.any() and is_total.groupby(keys).any().mean() >= (MIN_GROUPS_WITH_SUBTOTAL if keys[1:] else 1):
+            return _Problem(
+                "One row may be the total of the others, which counts each unit twice.",
+                f"In every variant, one row is the sum of {'some' if keys[1:] else 'the'} others, "
+                f"for example {rows.first(is_total)}.",
+                "Leave out the total rows with a `where` under `totals`.",
+            )
+    return None
 
 
 def _find_repeated_units(rows: Rows) -> _Problem | None:

@@ -218,3 +218,25 @@ def test_a_separator_in_a_count_marks_thousands(here, mark):
     totals = {"path": "arms.csv", "variant": "arm", "units": "n"}
     row = effect(liftsift.analyze({"totals": totals, "control": "a", "metrics": {"y": {"column": "y"}}}).to_dict())
     assert (row["n_control"], row["mean_control"]) == (9085, pytest.approx(1201 / 9085))
+
+
+@pytest.mark.parametrize(("last", "keys"), [(0, {}), (910, {}), (None, {"missing": "zero"})])
+def test_a_running_total_that_falls_at_the_end_withholds_the_verdict(last, keys):
+    days = [(f"2026-03-{day:02}", arm, 10_000 * day, 910 * day) for day in range(1, 11) for arm in "ab"]
+    rows, source = pd.DataFrame(days, columns=["day", "arm", "n", "bought"]), {"time": "day", "cumulative": True}
+    metrics = {"bought": {"column": "bought", **keys}}
+    assert check(readout(rows, metrics, source), "totals")["status"] == "pass"
+    document = readout(rows.assign(bought=rows.bought.mask(rows.index == 18, last)), metrics, source)
+    assert (document["decisions"][0]["withheld"], document["decisions"][0]["verdict"]) == ("ship", "inconclusive")
+    assert "in row 19" in check(document, "totals")["message"]
+
+
+@pytest.mark.parametrize("source", [{}, {"time": "day"}])
+@pytest.mark.parametrize("label", [None, "Gesamt"])
+def test_unlabelled_subtotals_of_each_day_withhold_the_verdict(label, source):
+    units = people().assign(device=["phone", "phone", "desktop"] * 2000)
+    rows = totalled(units, "day", "device")
+    assert verdicts(readout(rows, source=source)) == {"b": "ship"}
+    document = readout(pd.concat([rows, totalled(units, "day").assign(device=label)]), source=source)
+    assert verdicts(document) == {"b": "inconclusive"}
+    assert "the sum of some others" in check(document, "totals")["message"]
