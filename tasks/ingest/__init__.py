@@ -96,7 +96,7 @@ def ingest(
         with reader.explaining_errors():
             may_hold_aliases = aliases and guess_id_kind(spec, spec.events[name]) != "id"
             table = reader.table if may_hold_aliases else align_ids(engine, reader.table, units)
-            table = resolve_ids(engine, spec, table, cohort, aliases)
+            table = resolve_ids(engine, spec, table, units, cohort, aliases)
             table = table if diagnose else _without_unused_events(engine, spec, name, table)
             counter = row_counter(table, needs[name])
             blocks, table, events = join_to_units(blocks, cohort, units, table, counter, spans[name])

@@ -78,7 +78,9 @@ class ColumnBuilder:
             return None if root is None else self._own(root, path)
         if not (part := self.part(root, *steps)):
             return None
-        return self.add(part.value, replace(column_of("", part.type), is_numeral=part.is_numeral))
+        # JSON has a decimal point even in a file whose other numbers have a comma.
+        is_numeral = part.is_numeral or (self.opened.decimal not in (None, ".") and part.holds_json_numbers())
+        return self.add(part.value, replace(column_of("", part.type), is_numeral=is_numeral))
 
     def require(self, wanted: Mapping[str, str]) -> None:
         """Give each name its column, or raise InputError. Each name maps to the spec key that asks for it."""

@@ -1,6 +1,7 @@
 """Computes a source's derived `columns` from its other columns."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import duckdb
@@ -55,7 +56,7 @@ class Deriver:
         self._bound[name] = bound = builder.probe.with_cleanup_retry(
             lambda: bind_value(builder.engine, scan, expression, as_time=cache(self.as_time))
         )
-        builder.columns[name] = builder.add(bound.condition)
+        builder.columns[name] = replace(builder.add(bound.condition), is_computed=True)
 
     def check(self) -> None:
         """Raise InputError if a derived column cannot be computed for a row that passes the source's `where`."""

@@ -74,6 +74,13 @@ class NestedField:
         slots = [exp.cast(part.value, TEXT) for slot in SLOTS if (part := self.at(slot))]
         return NestedField(self.probe, exp.Coalesce(this=slots[0], expressions=slots[1:]), TEXT, is_numeral=True)
 
+    def holds_json_numbers(self) -> bool:
+        """Return whether it is a value in JSON that no row writes as a string. This reads all rows."""
+        if not (isinstance(self.value, exp.Try) and self.value.this.name == "json_extract_string"):
+            return False
+        kind = _call("json_type", *self.value.this.expressions)
+        return not self.probe.has(sql("TRY($kind) = 'VARCHAR'", kind=kind))
+
     @property
     def is_certain(self) -> bool:
         """Whether the source's types show that it exists. A key of a map or of JSON is found only by reading rows."""

@@ -56,16 +56,23 @@ def guess_id_kind(spec: Spec, log: Source) -> str | None:
     return keys[0] if len(keys) == 1 else None
 
 
-def resolve_ids(engine: Engine, spec: Spec, log: Table, cohort: Cohort, aliases: Aliases | None) -> Table:
+def resolve_ids(engine: Engine, spec: Spec, log: Table, units: Table, cohort: Cohort, aliases: Aliases | None) -> Table:
     """Return the event log with each alias or anonymous id replaced by its unit's own id."""
     source = spec.events[log.input.source]
-    if source.other_id and engine.rows(f"SELECT 1 FROM {log.name} WHERE other_id <> id LIMIT 1"):
+    if source.other_id and spec.units.other_id and _has_two_ids(engine, units):
+        # An event with no user id belongs to the one user, if there is just one, who was exposed on its device.
+        owners = f"""SELECT other_id AS device, min(id) AS device_owner FROM {units.name}
+                     WHERE id IS NOT NULL GROUP BY 1 HAVING min(id) = max(id)"""
+        own = f"CASE WHEN {_as_anonymous(source)} = other_id THEN coalesce(device_owner, id) ELSE id END"
+        log = _with_ids(engine, log, own, f"LEFT JOIN ({owners}) AS owners ON other_id = device")
+    if source.other_id and _has_two_ids(engine, log):
         ids = f"SELECT id FROM {cohort.assigned}"
         if aliases:
             ids += f" UNION SELECT alias FROM {aliases.name}"
         joins = f"""LEFT JOIN (SELECT id AS known FROM ({ids}) AS ids) AS first ON id = known
                     LEFT JOIN (SELECT {_as_anonymous(source)} AS anonymous, min(id) AS also_known
                                FROM ({ids}) AS ids GROUP BY 1) AS second ON other_id = anonymous"""
+        _note_unlinked_events(engine, log, joins)
         log = _with_ids(engine, log, "coalesce(known, also_known, id)", joins)
     holds = guess_id_kind(spec, source) if aliases and aliases.clashing else None
     if not aliases or holds == "id":
@@ -73,6 +80,20 @@ def resolve_ids(engine: Engine, spec: Spec, log: Table, cohort: Cohort, aliases:
     nobody = "'(no one) ' || id"
     own = f"coalesce(owner, {nobody})" if holds else f"CASE WHEN clashes THEN {nobody} ELSE coalesce(owner, id) END"
     return _with_ids(engine, log, own, f"LEFT JOIN {aliases.name} ON id = alias")
+
+
+def _has_two_ids(engine: Engine, table: Table) -> bool:
+    return bool(engine.rows(f"SELECT 1 FROM {table.name} WHERE other_id <> id LIMIT 1"))
+
+
+def _note_unlinked_events(engine: Engine, log: Table, joins: str) -> None:
+    """Warn of events that have only a user id, as a server's do, where that user is a unit under an anonymous id."""
+    logged_in = f"SELECT id FROM {log.name} {joins} WHERE known IS NULL AND also_known IS NOT NULL"
+    if lost := engine.value(f"SELECT count(*) FROM {log.name} WHERE other_id IS NULL AND id IN ({logged_in})"):
+        log.notes.warn(
+            f"has {pluralize(lost, 'event')} with only the user id of a visitor who was exposed before logging in. "
+            "Such events are not counted. To count them, link the two ids with `identities`"
+        )
 
 
 def note_split_units(engine: Engine, source: Source, units: Table) -> None:

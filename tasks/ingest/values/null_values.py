@@ -8,6 +8,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
 from liftsift.spec import Source
+from liftsift.spec.parsing.where_clause import where_columns
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.values.source_column import Column
 
@@ -15,7 +16,8 @@ from liftsift.tasks.ingest.values.source_column import Column
 def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterable[str]) -> Scan:
     """Return the scan with the source's `null_values` replaced by NULL in the columns that are `read`.
 
-    If one list applies to every column, its numbers from 0 up do not apply to ids and variants.
+    If one list applies to every column, its numbers from 0 up do not apply to ids and variants. A computed number is
+    left alone, unless it has a list of its own that was not meant for its input of the same name.
     """
     if not (given := source.null_values):
         return scan
@@ -24,6 +26,9 @@ def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterab
     blanked: dict[str, exp.Expr] = {}
     for name in read:
         column = scan.columns[name]
+        is_for_inputs = isinstance(given, list) or name in where_columns((source.columns or {}).get(name, "TRUE"))
+        if is_for_inputs and column.is_computed and column.kind in ("integer", "float"):
+            continue
         if isinstance(given, list):
             listed = [value for value in given if not (column.sql in key_columns and _number(value) >= 0)]
         elif name in given:

@@ -87,3 +87,23 @@ def test_a_bad_value_in_a_row_that_is_left_out_does_no_harm():
     spoilt = table.assign(x=["lots", *map(str, table.x[1:])])
     found = analyze_table(spoilt, units={"columns": {"y": "2 * x"}, "where": "id <> 'u0'"})
     assert not differences(effect(found), effect(analyze_table(table[1:].assign(y=2 * table.x))))
+
+
+@pytest.mark.parametrize(
+    ("null_values", "expression", "mean"),
+    [([-2], "after - y", -1), ({"y": [0]}, "y - 1", 0.5), ({"y": [-1]}, "after - 1", 0)],
+)
+def test_null_values_of_the_inputs_do_not_blank_a_computed_number(null_values, expression, mean):
+    table = pd.DataFrame({"arm": ["a"] * 40 + ["b"] * 40, "y": [1, 2] * 40, "after": [1, 0] * 40})
+    document = analyze_table(table, units={"null_values": null_values, "columns": {"y": expression}})
+    assert effect(document)["mean_control"] == pytest.approx(mean)
+
+
+def test_a_number_in_json_has_a_decimal_point_in_a_file_with_decimal_commas(tmp_path):
+    rows = {
+        "arm": ["a", "b"] * 20,
+        "price": "3,5",
+        "p": [f'{{"v": {value}}}' for value in [12.625] * 20 + [2.375] * 20],
+    }
+    pd.DataFrame(rows).to_csv(tmp_path / "units.csv", sep=";", index=False)
+    assert effect(analyze_file(tmp_path / "units.csv", {"y": {"column": "p.v"}}))["mean_control"] == pytest.approx(7.5)

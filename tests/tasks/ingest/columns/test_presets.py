@@ -111,3 +111,28 @@ def test_properties_that_recur_are_no_id_of_an_event(here):
     again = log.assign(at=log["at"] + pd.Timedelta(hours=1))
     rows = pd.concat([log, again]).assign(properties=lambda rows: [json.dumps({"page": n}) for n in rows.index])
     assert check(analyze_shop({"units": units, "log": rows}), "duplicate_events")["status"] == "pass"
+
+
+@pytest.mark.slow
+def test_an_order_after_a_logout_counts_for_the_user_who_was_exposed_on_that_device(tmp_path):
+    units, log = shop()
+    rows = [
+        each | {"userId": None} if each["event"] != "Experiment Viewed" and each["userId"] < "u2" else each
+        for each in export("segment", units, log)
+    ]
+    assert_revenue(
+        liftsift.analyze(export_spec("segment", write_lines(tmp_path / "e.jsonl", rows))).to_dict(), units, log
+    )
+
+
+def test_a_servers_order_for_a_visitor_who_logged_in_after_exposure_is_warned_of(tmp_path):
+    rows = export("segment", *shop(20))
+    exposure = next(each for each in rows if each["event"] == "Experiment Viewed")
+    rows = [each for each in rows if each["userId"] != exposure["userId"]]
+    login = exposure | {"event": "Logged In", "messageId": "login"}
+    order = exposure | {"event": "Order Completed", "messageId": "order", "anonymousId": None}
+    path = write_lines(tmp_path / "e.jsonl", [*rows, exposure | {"userId": None}, login, order])
+    assert (
+        "1 event with only the user id"
+        in check(liftsift.analyze(export_spec("segment", path)).to_dict(), "columns")["message"]
+    )
