@@ -1,5 +1,6 @@
 """Reads a folder of specs, and works out which of their experiments still need readouts."""
 
+import os
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -46,25 +47,31 @@ def read_spec_folder(folder: Path) -> SpecFolder:
     """Load every experiment spec in a folder, skipping files of shared definitions and portfolio specs."""
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder. Give the folder that holds the specs.")
-    specs = SpecFolder()
-    paths_by_name: dict[str, Path] = {}
-    paths = [path for path in sorted(folder.absolute().glob("[!.]*")) if path.suffix.lower() in (".yaml", ".yml")]
-    included = _find_included_files(paths)
-    for path in paths:
+    # Each file is read in one go, while its parse tree is still cached.
+    loaded, included = dict[Path, Spec | str](), set[Path]()
+    for path in sorted(folder.absolute().glob("[!.]*")):
+        if path.suffix.lower() not in (".yaml", ".yml"):
+            continue
+        included |= _find_included_files(path)
         try:
-            if path.resolve() in included or _is_shared_or_portfolio_file(path):
-                continue
-            spec = load_spec(path)
-            first_path = paths_by_name.setdefault(spec.name, path)
-            if first_path != path:
-                specs.duplicates.add(path)
-                raise InputError(
-                    f"{path}: the experiment name {quote(spec.name)} is already taken by {first_path.name}. "
-                    "Change `name` in one of the two specs."
-                )
-            specs.valid[path] = spec
+            if not _is_shared_or_portfolio_file(path):
+                loaded[path] = load_spec(path)
         except Exception as error:
-            specs.errors[path] = explain_error(error)
+            loaded[path] = explain_error(error)
+    specs, paths_by_name = SpecFolder(), dict[str, Path]()
+    for path, spec in loaded.items():
+        if Path(os.path.realpath(path)) in included:
+            continue
+        if isinstance(spec, str):
+            specs.errors[path] = spec
+        elif (first_path := paths_by_name.setdefault(spec.name, path)) == path:
+            specs.valid[path] = spec
+        else:
+            specs.duplicates.add(path)
+            specs.errors[path] = (
+                f"{path}: the experiment name {quote(spec.name)} is already taken by {first_path.name}. "
+                "Change `name` in one of the two specs."
+            )
     return specs
 
 
@@ -79,14 +86,12 @@ def read_specs_or_refuse(folder: Path) -> SpecFolder:
     return specs
 
 
-def _find_included_files(paths: list[Path]) -> set[Path]:
-    """Return the files that any of these include, even from a spec that is otherwise broken."""
-    included = set()
-    for path in paths:
-        names = list_includes(Document(str(path), read_keys_leniently(path, ("include",))))
-        with suppress(OSError, ValueError, RuntimeError):
-            included |= {(path.parent / Path(name).expanduser()).resolve() for name in names} - {path.resolve()}
-    return included
+def _find_included_files(path: Path) -> set[Path]:
+    """Return the files that a file includes, even if it is otherwise broken."""
+    names = list_includes(Document(str(path), read_keys_leniently(path, ("include",))))
+    with suppress(OSError, ValueError, RuntimeError):
+        return {(path.parent / Path(name).expanduser()).resolve() for name in names} - {path.resolve()}
+    return set()
 
 
 def _is_shared_or_portfolio_file(path: Path) -> bool:
