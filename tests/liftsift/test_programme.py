@@ -16,9 +16,10 @@ from pytest import approx
 
 import liftsift
 from liftsift.results.recorded_decisions import read_decisions
+from liftsift.spec import load_spec
 from liftsift.tasks.publish.store.record_decision import record_decision
 from programme import latest, own_spec, status, succeed, write_programme
-from support import ROOT, check, command, effect, snapshot
+from support import ROOT, check, command, effect, snapshot, write_spec
 
 RUN = "run specs --direct --no-interactions"
 
@@ -205,3 +206,15 @@ def test_totals_pick_their_experiment_too():
     assert liftsift.analyze(spec | {"name": "y"}, data={"totals": table}).effects.lift.tolist() == approx([0.1])
     with pytest.raises(liftsift.InputError, match='no experiment "z"'):
         liftsift.analyze(spec | {"name": "z"}, data={"totals": table})
+
+
+def test_a_file_that_is_included_twice_undoes_no_override_and_columns_merge(here):
+    units = {"path": "u.csv", "variant": "arm", "columns": {"y": "y / 100"}}
+    metrics = {"y": {"column": "y"}, "latency": {"column": "x", "role": "secondary"}}
+    write_spec(here / "base.yaml", {"units": units, "control": "a", "metrics": metrics})
+    write_spec(here / "strict.yaml", {"include": ["base.yaml"], "metrics": {"latency": {"role": "guardrail"}}})
+    write_spec(here / "team.yaml", {"include": ["base.yaml"], "owner": "growth"})
+    own = {"include": ["strict.yaml", "team.yaml"], "units": {"columns": {"z": "x + 1"}}}
+    spec = load_spec(write_spec(here / "spec.yaml", own))
+    assert (spec.metrics["latency"].role, spec.owner) == ("guardrail", "growth")
+    assert spec.units.columns == {"y": "y / 100", "z": "x + 1"}
