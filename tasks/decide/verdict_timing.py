@@ -52,6 +52,13 @@ def apply_timing_rules(dataset: Dataset, decision: Decision) -> Decision:
         if interim:
             return withhold(decision, f"The verdict is withheld because {needs}. Add one of them.", interim=True)
         why += f" The experiment's duration is not checked, because {needs}."
+    # With no `end`, an analysis runs to the present, however long ago the data stopped.
+    if earliest is not None and not dataset.spec.end and (last_exposure := dataset.cohort.last_exposure) is not None:
+        last_day = max([dataset.timeline.day(last_exposure), *dataset.event_days])
+        if last_day < dataset.timeline.day(earliest - 1):
+            why += (
+                f" The data's last timestamp is on {dataset.timeline.date(last_day)}, before `min_duration` was over."
+            )
     if interim:
         why += f" {PROVISIONAL}"
     return decision.model_copy(update={"why": why})

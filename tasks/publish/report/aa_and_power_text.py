@@ -58,9 +58,8 @@ def _aa_footer(test: AaTest) -> str:
 
 def power_text(analysis: PowerAnalysis) -> RenderableType:
     """Return each estimator's minimum detectable effect (MDE), and the units and days needed for the wanted lift."""
-    lift = format_percent(analysis.lift, signed=True)
-    if analysis.side == "one":
-        lift = f"{format_percent(abs(analysis.lift))} better"
+    is_one_sided = analysis.side == "one"
+    lift = format_percent(abs(analysis.lift)) if is_one_sided else format_percent(analysis.lift, signed=True)
     columns = ["Mean", "MDE now", f"Units for {lift}", f"Days for {lift}"]
     cells = [
         [
@@ -105,10 +104,11 @@ def _power_footer(analysis: PowerAnalysis) -> str:
         level += f", corrected for {analysis.comparisons} comparisons as if only one had an effect"
     has_margins = any(row.margin for row in analysis.estimators)
     margins = " For a primary metric with a `margin`, units and days are for non-inferiority." if has_margins else ""
+    directions = " But for guardrails, the lift is taken as an improvement." if analysis.side == "one" else ""
     return (
         "MDE is the minimum detectable effect with the units in this data. "
         f"All figures are for {format_exact(100 * analysis.power)}% power in {test}, at {level}. "
-        f"Units are the total over all variants.{margins}"
+        f"Units are the total over all variants.{margins}{directions}"
     )
 
 

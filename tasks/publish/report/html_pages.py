@@ -181,6 +181,7 @@ def _environment() -> Environment:
         "day": format_day,
         "code": _backticks_to_code,
         "signs": _keep_signs,
+        "tooltip_lines": lambda texts: "\n".join(" ".join([str(x), *text.split()]) for x, text in texts.items()),
         "split_first_sentence": _split_first_sentence,
     }
     return environment

@@ -256,3 +256,7 @@ def test_a_subgroup_must_stand_out_over_the_whole_readout(keys):
     assert findings(table, family="comparison") == ({"m0"}, {"m0"})
     assert findings(table) == (set(), set())
     assert findings(table.assign(m0=table.m0 + (table.arm == "b") * (table.side == "l") / 4)) == ({"m0"}, {"m0"})
+
+
+def test_a_harmful_variant_is_not_called_best():
+    assert "b is best" not in liftsift.analyze(table_spec(), data={"units": arms_at(b=-4, c=-9)}).to_html()

@@ -200,3 +200,10 @@ def test_a_portfolio_holds_back_a_withheld_verdict(here):
     rows = {row["test"]: row for row in json.loads(command("portfolio readouts --direct --json").stdout)["ranking"]}
     assert (rows["accepted"]["selected"], rows["withheld"]["selected"]) == (True, False)
     assert "withholds" in rows["withheld"]["reason"]
+
+
+@pytest.mark.parametrize(("days", "is_noted"), [(6, True), (7, False)])
+def test_a_ship_says_if_data_with_no_end_is_shorter_than_min_duration(days, is_noted):
+    table = with_z(y=7).assign(at=pd.Timestamp("2026-03-01") + pd.to_timedelta(np.arange(4000) // 2 % days, "D"))
+    result = decision(analyze_table(table, units={"time": "at"}, min_duration="7d"))
+    assert (result["verdict"], "is on 2026-03-06, before `min_duration`" in result["why"]) == ("ship", is_noted)

@@ -121,3 +121,8 @@ def test_a_saved_table_keeps_a_formula_as_text_and_a_negative_number_as_a_number
     url = csv_url(["name", "value"], [["=1+1", -0.25], ['-2,"x"\n', None]])
     saved = pd.read_csv(urlopen(url), keep_default_na=False)
     assert saved.to_numpy().tolist() == [["'=1+1", "-0.25"], ['\'-2,"x"\n', ""]]
+
+
+def test_the_effect_on_a_percentage_is_in_points():
+    table = pd.DataFrame({"arm": ["a"] * 100 + ["b"] * 100, "y": [39, 41] * 50 + [41, 43] * 50})
+    assert re.search(r"\b2(\.0)? points higher", readout(table, unit="%").to_html())

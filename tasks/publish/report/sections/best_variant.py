@@ -8,7 +8,7 @@ from liftsift.tasks.decide.metric_status import classify_movement
 def describe_ranking(results: Results) -> str | None:
     """Return a sentence or two on the treatments' ranks, or None if they have none or all are ruled out."""
     leaders = [decision for decision in results.decisions if decision.rank in ("best", "contender")]
-    if not leaders:
+    if all(decision.verdict == "do_not_ship" for decision in leaders):
         return None
     metric = next(metric for metric in results.metrics if metric.role == "primary")
     names = [decision.variant for decision in leaders]

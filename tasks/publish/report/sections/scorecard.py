@@ -212,11 +212,11 @@ def format_mean(value: float | None, metric: MetricInfo, se: float | None = None
 
 
 def format_effect(value: float | None, metric: MetricInfo) -> str:
-    """Format an absolute effect: in percentage points for a proportion, and otherwise in the metric's unit."""
+    """Format an absolute effect: in percentage points for a percentage, and otherwise in the metric's unit."""
     if value is None:
         return NO_VALUE
-    if metric.proportion:
-        return f"{format_number(100 * value, digits=3, signed=True)} pt"
+    if metric.proportion or metric.unit == "%":
+        return f"{format_number(100 * value if metric.proportion else value, digits=3, signed=True)} pt"
     return format_amount(value, metric.short_unit, digits=3, signed=True)
 
 
@@ -230,8 +230,9 @@ def describe_effect(effect: float | None, metric: MetricInfo) -> str:
         return ""
     if effect == 0:
         return "no difference"
-    if metric.proportion:
-        return f"{format_number(100 * abs(effect), digits=2)} points {'higher' if effect > 0 else 'lower'}"
+    if metric.proportion or metric.unit == "%":
+        points = abs(100 * effect if metric.proportion else effect)
+        return f"{format_number(points, digits=2)} points {'higher' if effect > 0 else 'lower'}"
     size = format_amount(abs(effect), metric.unit, digits=2)
     if metric.per:
         return f"{size} {'more' if effect > 0 else 'less'} per {metric.per}"
