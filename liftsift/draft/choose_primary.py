@@ -32,7 +32,8 @@ NOT_AN_OUTCOME = (
 )
 LOWER_IS_BETTER = (
     r".*\b(churn(ed)?|cancel\w*|errors?|crash(es|ed)?|bounced?|latency|unsubscrib\w*|refund\w*|abandon\w*|fail\w*"
-    r"|load (time|ms|seconds)|(time|days|hours|minutes|seconds) (to|until)|not|non)\b.*"
+    r"|load (time|ms|seconds)|(time|days|hours|minutes|seconds) (to|until)"
+    r"|(?<!or )(not|non) (conver|purchas|bought|buy|click)\w*)\b.*"
 )
 # A column restates the assignment if the variant explains this proportion of its variance, or fixes so many rows.
 MAX_EXPLAINED, MIN_CONSTANT_ROWS = 0.5, 30

@@ -1,15 +1,17 @@
-"""Recognises totals that count the units with and without an outcome apart, so that no column counts them all."""
+"""Recognises totals that count successes and failures separately, so that no column counts them all."""
 
+import re
 from dataclasses import replace
+from itertools import permutations
 
 import pandas as pd
 
+from liftsift.spec.parsing.field_types import name_words
 from liftsift.spec.parsing.where_clause import column_sql
-from liftsift.tasks.ingest.column_purpose_by_name import is_named
-from liftsift.tasks.ingest.totals.detect_totals import AMOUNT, PEOPLE, RATE, SIZES, TotalsEvidence
+from liftsift.tasks.ingest.totals.detect_totals import TotalsEvidence
 from liftsift.tasks.ingest.totals.text_cells import as_numbers
 
-WITHOUT_OUTCOME = r"(.* )?(not?|non\w*|didn t|fail\w*|unconverted)( .*)?"
+STEM_LENGTH = 5
 
 
 def read_as_contingency_table(cells: pd.DataFrame, variant: str, totals: TotalsEvidence) -> TotalsEvidence:
@@ -19,18 +21,31 @@ def read_as_contingency_table(cells: pd.DataFrame, variant: str, totals: TotalsE
     """
     counts = [totals.units, *(keys["column"] for keys in totals.metrics.values() if "column" in keys)]
     # Where the successes outnumber the failures in some row, they were not taken for a metric.
-    both = [*counts, *(name for name in totals.unused_columns if not is_named(name, f"{RATE}|{AMOUNT}"))]
-    outcomes = [name for name in both if not is_named(name, WITHOUT_OUTCOME)]
-    if len(both) == 2 and len(outcomes) == 1 and not is_named(outcomes[0], f"{PEOPLE}|{SIZES}"):
-        derived = {"all_units": " + ".join(map(column_sql, both))}
-        metrics, unused = {outcomes[0]: {"column": outcomes[0]}}, [n for n in totals.unused_columns if n not in both]
-        return replace(totals, units="all_units", metrics=metrics, unused_columns=unused, derived=derived)
+    for successes, failures in permutations([*counts, *totals.unused_columns], 2):
+        if totals.units in (successes, failures) and _are_opposites(name_words(successes), name_words(failures)):
+            return replace(
+                totals,
+                units="all_units",
+                metrics={successes: {"column": successes}},
+                unused_columns=[
+                    name for name in (*counts, *totals.unused_columns) if name not in (successes, failures)
+                ],
+                derived={"all_units": f"{column_sql(successes)} + {column_sql(failures)}"},
+            )
     groups = [cells[name] for name in (variant, totals.time) if name]
     flags = [name for name in counts[1:] if _splits_each_group(cells[name], groups)]
     if not flags or len(flags) < len(totals.metrics):
         return totals
     derived = {f"{name}_units": f"{column_sql(name)} * {column_sql(totals.units)}" for name in flags}
     return replace(totals, metrics={name: {"column": f"{name}_units"} for name in flags}, derived=derived)
+
+
+def _are_opposites(successes: str, failures: str) -> bool:
+    """Return whether two names are a pair such as "converted" and "not converted", or "successes" and "failures"."""
+    negated = re.fullmatch(r"(?:not? |non ?|un|did not |didn t )(\w+)", failures)
+    if negated and " " not in successes:
+        return successes[:STEM_LENGTH] == negated[1][:STEM_LENGTH]
+    return bool(re.match(r"succe|pass|conver", successes) and re.match(r"fail", failures))
 
 
 def _splits_each_group(cells: "pd.Series[str]", groups: list["pd.Series[str]"]) -> bool:

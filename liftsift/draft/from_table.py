@@ -66,7 +66,7 @@ def _propose_event_metrics(roles: ColumnRoles) -> dict[str, MetricKeys]:
 def _outline_totals(roles: ColumnRoles, totals: TotalsEvidence, source: list[SpecLine]) -> SpecOutline:
     """Outline a spec for a table whose rows are totals over many units. `source` has its first lines."""
     if totals.derived:
-        source.append(SpecLine("columns", totals.derived, "The units with and without the outcome are counted apart."))
+        source.append(SpecLine("columns", totals.derived, "Successes and failures are counted separately."))
     source.append(SpecLine("units", totals.units, "Each row seems to hold totals. This column counts its units."))
     if totals.time:
         comment = "" if totals.is_dated else "For a daily trend, uncomment this and add a `time_format`."

@@ -65,8 +65,8 @@ class Projection:
         scores *= residuals / (1 - np.minimum(leverage, MAX_LEVERAGE))
         return influence, scores
 
-    def pull(self, x: Floats) -> Floats:
-        """Return how strongly each unit's outcome moves each slope, in absolute value, as features × units."""
+    def absolute_weights(self, x: Floats) -> Floats:
+        """Return the absolute weight of each unit's outcome in each slope, as features × units."""
         return np.abs(self.bread @ (x - self.centre[:, None]))
 
     def sandwich(self, meat: Floats) -> Floats:

@@ -63,8 +63,9 @@ def find_testable_terms(effective_sizes: Floats, informative_proportion: float) 
     """Mark the terms whose slopes rest on enough of one arm's units and clusters to estimate their variance.
 
     The residuals of a level with one cluster, or with only zeros, sum to zero, and so would its sandwich variance.
-    `effective_sizes` has a row for units and one for clusters, each with the mean's size and then each slope's. A rare
-    indicator's is four times its count. A term that half of the sample informs is as testable as the sample itself.
+    `effective_sizes` has a row for units and one for clusters: Kish's effective sample size for the mean, and then for
+    each slope. For an indicator that only m units have, that is about 4m. A term with at least half the mean's size
+    is always tested, if the whole sample is large enough.
     """
     needed = 4 * np.array(
         [[MIN_INFORMATIVE_UNITS_PER_TERM / max(informative_proportion, 1e-12)], [MIN_CLUSTERS_PER_TERM]]

@@ -39,9 +39,9 @@ class ArmRegression:
         x = np.array([values[column].take(rows) for column in self.columns])
         errors = self.projection.errors(x, values[self.outcome].take(rows), self.cell_weights.take(cell), cluster)
         influence, scores = (total_by_cluster(error, cluster) for error in errors)
-        by_unit = np.vstack([np.ones(len(rows)), self.projection.pull(x)])
-        pulls = by_unit, total_by_cluster(by_unit, cluster)
-        sums = np.array([[pull.sum(axis=1), np.einsum("ij,ij->i", pull, pull)] for pull in pulls])
+        by_unit = np.vstack([np.ones(len(rows)), self.projection.absolute_weights(x)])
+        weights = by_unit, total_by_cluster(by_unit, cluster)
+        sums = np.array([[own.sum(axis=1), np.einsum("ij,ij->i", own, own)] for own in weights])
         return [scores @ scores.T, np.einsum("ij,ij->i", influence, influence), sums]
 
 
@@ -62,7 +62,7 @@ class FactorRegressions:
     is_kept: Bools
     fits: tuple[ArmRegression, ArmRegression]
     informative_proportion: float
-    """The proportion of units whose metric is not at its usual value of 0 or 1."""
+    """The proportion of units with a non-zero value or, for a rate above a half, with a zero."""
 
     @property
     def is_tested(self) -> Bools:

@@ -35,7 +35,7 @@ from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
 
-TOO_RARE = "Too few units, clusters or non-zero values differ in this factor for a reliable test."
+TOO_RARE = "Too few units, clusters or non-zero outcomes lie away from this factor's usual value for a reliable test."
 
 FieldsByFactor = dict[str, dict[str, object]]
 

@@ -43,7 +43,7 @@ def compute_power(
     snapshots = project_snapshots(dataset, aggregates) if units_per_day else {}
     is_always_valid, rows = bool(spec.schedule) and spec.sequential == "always_valid", []
     for name, metric in spec.metrics.items():
-        aim = _find_tested_sign(spec, name) * abs(lift) or lift
+        aim = orient_to_better(abs(lift), metric.better) if _detects_only_improvements(spec, name) else lift
         if metric.margin and name in spec.primary:
             aim = orient_to_better(-metric.margin, metric.better)
         final = PowerCalculator(
@@ -74,10 +74,8 @@ def compute_power(
     )
 
 
-def _find_tested_sign(spec: Spec, metric: str) -> float:
-    """Return the sign of the only lifts that a metric's one-sided test can detect, or 0 if it can detect both."""
-    is_one_sided = spec.fdr.side == "one" and not _is_uncorrected_guardrail(spec, metric)
-    return orient_to_better(1.0, spec.metrics[metric].better) if is_one_sided else 0.0
+def _detects_only_improvements(spec: Spec, metric: str) -> bool:
+    return spec.fdr.side == "one" and not _is_uncorrected_guardrail(spec, metric)
 
 
 def _family_size(dataset: Dataset, metric: str, *, is_always_valid: bool) -> int:
@@ -167,7 +165,10 @@ class PowerCalculator:
         }
         if design is None:
             return {**fields, "reason": row.reason}
-        mde = design.detectable_lift(units, self.target, _find_tested_sign(self.dataset.spec, self.metric) or 1.0)
+        is_one_sided = _detects_only_improvements(self.dataset.spec, self.metric)
+        mde = design.detectable_lift(
+            units, self.target, orient_to_better(1, self._metric.better) if is_one_sided else 1
+        )
         fields |= {"detectable_lift": mde, "detectable_effect": mde and mde * abs(row.mean_control or 0)}
         design = self._design_for_lift(design)
         if self.lift > design.max_lift:
@@ -261,7 +262,8 @@ class PowerCalculator:
         control = moments.arms[0]
         if moments.phases and self.dataset.spec.units.strata:
             sizes, arms = moments.phases.sizes[:, 0], moments.phases.arms
-            weights = moments.phases.weights(1)[:, 0] if arms > 1 else np.ones(len(sizes))
+            by_treatment = (moments.phases.weights(arm)[:, 0] for arm in range(1, arms))
+            weights = next(filter(np.any, by_treatment), np.ones(len(sizes)))
             control = reweighted(moments.cells[::arms], weights, sizes)
         copies = ArmMoments(moments.layout, [control] * 2)
         return EffectFitter(
@@ -276,7 +278,7 @@ class PowerCalculator:
         control_allocation, *treatment_allocations = self.dataset.allocation.values()
         is_rate = summary.is_proportion and spec.metrics[self.metric].is_a_mean and row.mean_control < 1
         if spec.units.strata and len(self._moments.arms) == len(self.dataset.allocation):
-            # Strata with different splits give units unequal weights. Control's variance has its own in it already.
+            # Weighting the strata raises each arm's variance by its `unevenness`. `lift_se` includes control's.
             pairs = ((self._moments.reweighted_for(arm), arm) for arm in range(1, len(self._moments.arms)))
             treatment_allocations = [
                 allocation * arms[0].unevenness / arms[arm].unevenness

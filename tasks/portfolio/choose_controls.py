@@ -80,7 +80,8 @@ def _choose(test: str, arms: list[str], spec: PortfolioSpec, has_arm_names: bool
     if spec.control in arms:
         return _Choice("given", str(spec.control))
     if guess := guess_control(arms):
-        has_rival = guess.lower() != "control" and guess_control([arm for arm in arms if arm != guess])
+        others, is_sure = [arm for arm in arms if arm != guess], bool(guess_control([guess], sure=True))
+        has_rival = guess.lower() != "control" and guess_control(others, sure=is_sure)
         return _Choice("unclear" if has_rival else "guessed", guess)
     return _Choice("first", min(arms, key=_natural_sort_key))
 

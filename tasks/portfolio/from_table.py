@@ -31,15 +31,16 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Comparisons:
     if "control_n" in rows:
         if spec.control:
             raise InputError(f"{table.scan.label}: each row already has its control's figures. Leave out --control.")
-        pairs = rows.assign(control="control")
+        pairs = rows.assign(control="control", is_out_of_step=False)
         # Each row repeats its test's control, which the SRM check must count once.
         largest = rows.sort_values("control_n").drop_duplicates("test", keep="last")
-        all_arms = pd.concat([rows, largest.assign(n=largest["control_n"], share=largest.get("control_share", 1.0))])
+        all_arms = pd.concat(
+            [rows[~rows["stopped"]], largest.assign(n=largest["control_n"], share=largest.get("control_share", 1.0))]
+        )
     else:
         controls, finding = choose_controls(table, spec)
         pairs = _join_controls(rows, controls)
-        # An arm that stopped early is smaller than the rest with no sample ratio mismatch.
-        all_arms = rows[~rows["stopped"]]
+        all_arms = rows.drop(index=pairs.index[pairs["is_out_of_step"]])
         findings += [finding, _check_lone_arms(rows)]
     if pairs.empty:
         raise InputError(
@@ -101,14 +102,18 @@ def _check_columns_and_metric(table: ArmTable, spec: PortfolioSpec) -> list[Find
 
 
 def _join_controls(rows: pd.DataFrame, controls: list[int]) -> pd.DataFrame:
-    """Return the treatment rows, each with its control's name and statistics in `control_` columns."""
+    """Return the treatment rows, each with its control's name and statistics in `control_` columns.
+
+    A pair `is_out_of_step` if one of the two stopped at an earlier checkpoint, so that they cannot be compared.
+    """
     names = {
         "arm": "control",
         **{role: f"control_{role}" for role in (*STATISTIC_NAMES, "stopped", "checkpoint") if role in rows},
     }
-    return rows.drop(index=controls).join(
-        rows.loc[controls].set_index("test")[list(names)].rename(columns=names), "test"
-    )
+    control_rows = rows.loc[controls].set_index("test")[list(names)].rename(columns=names)
+    pairs = rows.drop(index=controls).join(control_rows, "test")
+    has_stopped = pairs["stopped"] | pairs["control_stopped"]
+    return pairs.assign(is_out_of_step=has_stopped & (pairs.get("checkpoint") != pairs.get("control_checkpoint")))
 
 
 def _check_lone_arms(rows: pd.DataFrame) -> Finding:
@@ -156,10 +161,8 @@ def _estimate_lifts(pairs: pd.DataFrame) -> pd.DataFrame:
             | (lifts.se > MAX_LOG_LIFT_SE),
             "The metric does not vary.": np.isnan(lifts.value),
         }
-    if "control_checkpoint" in pairs:
-        are_apart = (pairs["stopped"] | pairs["control_stopped"]) & (pairs["checkpoint"] != pairs["control_checkpoint"])
-        reasons["The arm and its control end at different checkpoints. Choose an earlier one with `where`."] = are_apart
-        means = np.where(are_apart, np.nan, means)
+    out_of_step = "The arm and its control end at different checkpoints. Choose an earlier one with `where`."
+    reasons[out_of_step], means = pairs["is_out_of_step"], np.where(pairs["is_out_of_step"], np.nan, means)
     reason = pd.Series(np.select(list(reasons.values()), list(reasons), ""), pairs.index)
     return pairs[["test", "arm", "label", "control", "profit", "cost"]].assign(
         n_control=n[0].astype(np.int64),

@@ -25,7 +25,7 @@ MIN_GROWTH = 1.5
 MIN_GROWTH_OVER_THREE_DAYS = 2.0
 # Two rows with fewer units than this could match by chance.
 MIN_UNITS_TO_MATCH = 30
-MIN_GROUPS_WITH_SUBTOTAL = 0.6
+MIN_GROUPS_WITH_SUBTOTAL, ROUNDING_OF_MEANS = 0.6, 0.005
 # Totals are overdispersed if their variance is this many times the expected one, at this significance level.
 MIN_OVERDISPERSION, OVERDISPERSION_ALPHA = 3, 1e-5
 
@@ -146,7 +146,7 @@ def _find_fallen_total(rows: Rows, metric: Metric) -> _Problem | None:
     if not rows.source.cumulative:
         return None
     column, keys = str(metric.column or metric.mean), [rows.keys["variant"], rows.keys["time_us"]]
-    # A mean may well fall. It is lost only if it is empty.
+    # A running mean may fall, so for a mean it is the number of units with a value that must not.
     counts = rows.numbers[column] if metric.column else rows.units.where(rows.numbers[column].notna())
     counts = counts.where(rows.units > 0).dropna() if metric.drops_missing else counts.fillna(0)[rows.units > 0]
     totals, times = counts.groupby(keys).transform("sum"), rows.keys["time_us"][counts.index]
@@ -168,17 +168,22 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
     """
     columns = {rows.source.units, *(metric.column for metric in spec.metrics.values() if metric.column)}
     counts, variant = rows.numbers[list(columns)].fillna(0), rows.keys["variant"]
+    means = rows.numbers[list({metric.mean for metric in spec.metrics.values() if metric.mean})]
+    sums = means.assign(**{rows.source.units: 1.0}).mul(rows.units, axis=0).fillna(0)
     splits = [rows.keys["time_us"], *(labels for _, labels in rows.labels.items())]
     groupings = [[variant], *([variant, split] for split in splits if split.notna().any())]
     for keys in groupings if not rows.source.cumulative else ():
         is_half = (2 * counts == counts.groupby(keys).transform("sum")).all(axis=1)
+        if keys[1:]:  # Fixed quotas can match in their units alone.
+            totals = sums.groupby(keys).transform("sum")
+            is_half &= ((2 * sums - totals).abs() <= ROUNDING_OF_MEANS * totals.abs()).all(axis=1)
         is_total = is_half & (rows.units.groupby(keys).transform("count") > 2) & (rows.units >= MIN_UNITS_TO_MATCH)
         # Some days may be too small to match.
         if is_total.any() and is_total.groupby(keys).any().mean() >= (MIN_GROUPS_WITH_SUBTOTAL if keys[1:] else 1):
             return _Problem(
                 "One row may be the total of the others, which counts each unit twice.",
-                f"In every variant, one row is the sum of {'some' if keys[1:] else 'the'} others, "
-                f"for example {rows.first(is_total)}.",
+                f"{'For most days or categories' if keys[1:] else 'In every variant'}, "
+                f"one row is the sum of the others, for example {rows.first(is_total)}.",
                 "Leave out the total rows with a `where` under `totals`.",
             )
     return None

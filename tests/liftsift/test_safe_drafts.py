@@ -110,3 +110,10 @@ def test_events_take_their_own_time_and_not_the_exposures(here):
 def test_a_metric_that_should_fall_is_not_made_primary(here, column):
     units = unit_table()
     assert primaries(draft(units[["id", "arm"]].assign(**{column: units.y}))) == []
+
+
+@pytest.mark.parametrize(("units", "outcome"), [("delivered", "No of clicks"), ("appointments", "no_shows")])
+def test_a_count_that_only_sounds_like_failures_is_out_of_the_units(here, units, outcome):
+    table = pd.DataFrame({"variant": ["control", "new"], units: [10_000, 10_100], outcome: [500, 700]})
+    (row,) = liftsift.analyze(draft(table)).effects.itertuples()
+    assert (row.metric, row.mean_control) == (outcome, pytest.approx(0.05))

@@ -37,8 +37,8 @@ SURE_CONTROL, LIKELY_CONTROL = (
 # Variant names that suggest a control, from the strongest sign to the weakest.
 CONTROL_PATTERNS = (
     r"^(control|ctrl)$",
-    rf"^({SURE_CONTROL})$",
-    r"(?<![a-z])(control|ctrl)(?![a-z])",
+    r"(?<![a-z])(control|ctrl)(?!s)",
+    rf"(?<![a-z])({SURE_CONTROL})(?!s)",
     r"^(old|current|original|default)$",
     SURE_CONTROL,
     rf"^({LIKELY_CONTROL})$",

@@ -118,7 +118,7 @@ def read_document(path: Path) -> Document:
                 f"{path}: this file is too large. It has over {MAX_EXPANDED_VALUES:,} values once its repeated blocks "
                 "(YAML aliases, written *name) are copied in. Remove nested repeats, or shorten long lists."
             )
-        # Construction expands merge keys in place, so where a key or a tag may be one, it gets a copy of the tree.
+        # Construction expands merge keys (`<<`, or a `!!merge` tag) in place, so it then gets a copy of the tree.
         root = pickle.loads(pickle.dumps(root)) if "<<" in text or "!" in text else root
         content = TextLoader("").construct_document(root) if root else None
     except FileNotFoundError:

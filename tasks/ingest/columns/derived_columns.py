@@ -11,7 +11,7 @@ from liftsift.engine import sql
 from liftsift.errors import InputError
 from liftsift.formatting import quote
 from liftsift.spec import Source
-from liftsift.spec.parsing.where_clause import column_name, parse_where, where_columns
+from liftsift.spec.parsing.where_clause import TEXT_FUNCTIONS, column_name, parse_where, where_columns
 from liftsift.tasks.ingest.columns.column_builder import ColumnBuilder
 from liftsift.tasks.ingest.raw_source import first_line
 from liftsift.tasks.ingest.staging.load_text_columns import with_notations
@@ -56,7 +56,7 @@ class Deriver:
         self._bound[name] = bound = builder.probe.with_cleanup_retry(
             lambda: bind_value(builder.engine, scan, expression, as_time=cache(self.as_time))
         )
-        builder.columns[name] = replace(builder.add(bound.condition), is_computed=True)
+        builder.columns[name] = replace(builder.add(bound.condition), is_computed=not parsed.find(*TEXT_FUNCTIONS))
 
     def check(self) -> None:
         """Raise InputError if a derived column cannot be computed for a row that passes the source's `where`."""

@@ -59,13 +59,13 @@ def guess_id_kind(spec: Spec, log: Source) -> str | None:
 def resolve_ids(engine: Engine, spec: Spec, log: Table, units: Table, cohort: Cohort, aliases: Aliases | None) -> Table:
     """Return the event log with each alias or anonymous id replaced by its unit's own id."""
     source = spec.events[log.input.source]
-    if source.other_id and spec.units.other_id and _has_two_ids(engine, units):
+    if source.other_id and spec.units.other_id and _has_logged_in_rows(engine, units):
         # An event with no user id belongs to the one user, if there is just one, who was exposed on its device.
         owners = f"""SELECT other_id AS device, min(id) AS device_owner FROM {units.name}
                      WHERE id IS NOT NULL GROUP BY 1 HAVING min(id) = max(id)"""
         own = f"CASE WHEN {_as_anonymous(source)} = other_id THEN coalesce(device_owner, id) ELSE id END"
         log = _with_ids(engine, log, own, f"LEFT JOIN ({owners}) AS owners ON other_id = device")
-    if source.other_id and _has_two_ids(engine, log):
+    if source.other_id and _has_logged_in_rows(engine, log):
         ids = f"SELECT id FROM {cohort.assigned}"
         if aliases:
             ids += f" UNION SELECT alias FROM {aliases.name}"
@@ -82,14 +82,15 @@ def resolve_ids(engine: Engine, spec: Spec, log: Table, units: Table, cohort: Co
     return _with_ids(engine, log, own, f"LEFT JOIN {aliases.name} ON id = alias")
 
 
-def _has_two_ids(engine: Engine, table: Table) -> bool:
+def _has_logged_in_rows(engine: Engine, table: Table) -> bool:
     return bool(engine.rows(f"SELECT 1 FROM {table.name} WHERE other_id <> id LIMIT 1"))
 
 
 def _note_unlinked_events(engine: Engine, log: Table, joins: str) -> None:
     """Warn of events that have only a user id, as a server's do, where that user is a unit under an anonymous id."""
     logged_in = f"SELECT id FROM {log.name} {joins} WHERE known IS NULL AND also_known IS NOT NULL"
-    if lost := engine.value(f"SELECT count(*) FROM {log.name} WHERE other_id IS NULL AND id IN ({logged_in})"):
+    query = f"SELECT count(*) FROM {log.name} WHERE coalesce(other_id, id) = id AND id IN ({logged_in})"
+    if lost := engine.value(query):
         log.notes.warn(
             f"has {pluralize(lost, 'event')} with only the user id of a visitor who was exposed before logging in. "
             "Such events are not counted. To count them, link the two ids with `identities`"

@@ -16,8 +16,8 @@ from liftsift.tasks.ingest.values.source_column import Column
 def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterable[str]) -> Scan:
     """Return the scan with the source's `null_values` replaced by NULL in the columns that are `read`.
 
-    If one list applies to every column, its numbers from 0 up do not apply to ids and variants. A computed number is
-    left alone, unless it has a list of its own that was not meant for its input of the same name.
+    If one list applies to every column, its numbers from 0 up do not apply to ids and variants. They apply to the
+    inputs of a computed number, and to its result only if they are listed under a name that no input has.
     """
     if not (given := source.null_values):
         return scan
@@ -26,8 +26,8 @@ def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterab
     blanked: dict[str, exp.Expr] = {}
     for name in read:
         column = scan.columns[name]
-        is_for_inputs = isinstance(given, list) or name in where_columns((source.columns or {}).get(name, "TRUE"))
-        if is_for_inputs and column.is_computed and column.kind in ("integer", "float"):
+        applies_to_inputs = isinstance(given, list) or name in where_columns((source.columns or {}).get(name, "TRUE"))
+        if applies_to_inputs and column.is_computed and column.kind in ("integer", "float"):
             continue
         if isinstance(given, list):
             listed = [value for value in given if not (column.sql in key_columns and _number(value) >= 0)]

@@ -24,7 +24,7 @@ class Column:
     is_numeral: bool = False
     """Whether it is text that a program wrote for numbers, so that any point in it is a decimal point."""
     is_computed: bool = False
-    """Whether it is a derived column's result."""
+    """Whether a derived column computes it, other than by cutting it out of text."""
     is_decimal: bool = False
     """Whether its type is DECIMAL, which keeps every digit."""
     exact_below: int | None = None

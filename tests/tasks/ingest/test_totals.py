@@ -239,4 +239,10 @@ def test_unlabelled_subtotals_of_each_day_withhold_the_verdict(label, source):
     assert verdicts(readout(rows, source=source)) == {"b": "ship"}
     document = readout(pd.concat([rows, totalled(units, "day").assign(device=label)]), source=source)
     assert verdicts(document) == {"b": "inconclusive"}
-    assert "the sum of some others" in check(document, "totals")["message"]
+    assert "For most days or categories, one row is the sum" in check(document, "totals")["message"]
+
+
+def test_fixed_quotas_are_no_subtotals():
+    rows = pd.DataFrame({"arm": np.repeat(["a", "b"], 6), "site": [*"xxxyyy"] * 2, "age": [*"123"] * 4, "sd": 5})
+    rows = rows.assign(n=[100, 50, 50] * 4, mean=np.arange(10, 22))
+    assert check(readout(rows, SPEND), "totals")["status"] == "pass"

@@ -238,7 +238,13 @@ def test_a_cost_is_spoken_of_only_if_one_is_given(tests):
 
 @pytest.mark.parametrize(
     ("control", "other", "status"),
-    [("control", "autoplay_controls", "pass"), ("Control", "Holdout", "pass"), ("old", "a shorter form", "warn")],
+    [
+        ("control", "autoplay_controls", "pass"),
+        ("Control", "Holdout", "pass"),
+        ("old", "a shorter form", "warn"),
+        ("ControlGroup", "default", "pass"),
+        ("control_a", "holdout", "warn"),
+    ],
 )
 def test_the_control_is_the_arm_whose_whole_name_says_so(control, other, status):
     table = pd.DataFrame({"test": "t", "arm": [control, other], "n": 10_000, "conversions": [1000, 800]})
@@ -261,3 +267,15 @@ def test_tests_without_the_metric_are_named(other, status):
     found = finding(table.assign(n=1000, conversions=100), "metric", metric="orders")
     assert found["status"] == status
     assert 'Left out 1 test with no row for it: "u"' in found["message"]
+
+
+def test_arms_that_stopped_together_are_checked_for_a_sample_ratio_mismatch():
+    rows = {
+        "test": "t",
+        "arm": [*"abcc"],
+        "checkpoint": [1, 1, 1, 2],
+        "n": [2000, 4000, 2000, 4000],
+        "conversions": 200,
+    }
+    other = pd.DataFrame({"test": "u", "arm": [*"ab"], "checkpoint": 1, "n": 2000, "conversions": 200})
+    assert finding(pd.concat([pd.DataFrame(rows), other]), "sample_ratio")["count"] == 1

@@ -107,3 +107,9 @@ def test_a_number_in_json_has_a_decimal_point_in_a_file_with_decimal_commas(tmp_
     }
     pd.DataFrame(rows).to_csv(tmp_path / "units.csv", sep=";", index=False)
     assert effect(analyze_file(tmp_path / "units.csv", {"y": {"column": "p.v"}}))["mean_control"] == pytest.approx(7.5)
+
+
+def test_null_values_apply_to_a_number_that_is_cut_out_of_text():
+    table = pd.DataFrame({"arm": ["a"] * 40 + ["b"] * 40, "price": ["-999 EUR", "4 EUR"] * 40})
+    units = {"null_values": [-999], "columns": {"y": "CAST(replace(price, ' EUR', '') AS DOUBLE)"}}
+    assert effect(analyze_table(table, units=units))["mean_control"] == 4
