@@ -118,8 +118,9 @@ def _scan_extract(
     scan.notes.warn(*extract.warnings)
     scan.notes.earlier_version = extract.earlier_version
     named = {own: scan.columns[f"f{number}"] for number, own in enumerate(extract.names)}
-    version = extract.version and f"version:{sha256(extract.version.encode()).hexdigest()}"
-    identity = version or f"rows:{engine.checksum(view):016x}"
+    # The same values mean something else under other names or types.
+    content = [extract.version or engine.checksum(view), extract.names, list(engine.types(f"FROM {view}").values())]
+    identity = f"{'version' if extract.version else 'rows'}:{sha256(repr(content).encode()).hexdigest()}"
     headers = {label: extract.header}
     return replace(
         scan,

@@ -131,3 +131,14 @@ def test_changed_rows_are_not_taken_from_the_cache(port, here):
         run(port, "UPDATE growing SET y = y + 1 WHERE arm = 'b'")
     before, after = (pd.read_parquet(each).effect[0] for each in sorted(here.glob("readouts/s/*/effects.parquet")))
     assert after - before == pytest.approx(1)
+
+
+def test_columns_that_swap_names_are_read_out_afresh(port, here):
+    run(port, "CREATE TABLE swapped AS SELECT * FROM loaded")
+    write_spec(here / "s.yaml", spec_of(table="swapped"))
+    for _ in range(2):
+        command("run s.yaml --direct")
+        for old, new in ("xz", "yx", "zy"):
+            run(port, f"ALTER TABLE swapped RENAME {old} TO {new}")
+    means = [pd.read_parquet(each).mean_control[0] for each in sorted(here.glob("readouts/s/*/effects.parquet"))]
+    assert means == pytest.approx(UNITS[UNITS.arm == "a"][["y", "x"]].mean().tolist())

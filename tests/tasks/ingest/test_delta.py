@@ -17,7 +17,7 @@ from liftsift import InputError
 from liftsift.cache import Cache
 from liftsift.spec import Source
 from liftsift.tasks.ingest.connectors.lakes import delta, read_lake
-from support import command, differences, table_spec, unit_table
+from support import command, differences, table_spec, unit_table, write_spec
 from warehouses import LOG, NEEDED, assert_cache_changes_nothing, expected, in_parquet, readout, rows_read
 
 MONTHLY = LOG.assign(month=LOG["at"].dt.strftime("%Y-%m"))
@@ -172,3 +172,14 @@ def test_a_time_of_32_bits(here):
     days = LOG.dropna(subset="at").assign(at=lambda rows: rows["at"].dt.strftime("%Y%m%d").astype("int32"))
     write_deltalake("orders", days.reset_index(drop=True))
     assert not differences(in_parquet(days)["effects"], readout({"path": "orders"})["effects"])
+
+
+def test_a_table_that_was_restored_and_reloaded_is_read_out_afresh(here):
+    write_deltalake("table", unit_table())
+    shutil.copytree("table", "backup")
+    write_spec(here / "t.yaml", table_spec(units={"path": "table"}))
+    for y in (3.0, 5.0):
+        shutil.rmtree("table")
+        shutil.copytree("backup", "table")
+        write_deltalake("table", unit_table().assign(y=y), mode="overwrite")
+        assert json.loads(command("run t.yaml --direct --json").stdout)["effects"][0]["mean_control"] == y

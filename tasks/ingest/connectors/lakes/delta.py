@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from hashlib import sha256
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,9 @@ def read(location: TableLocation, path: Path, partition_filter: PartitionFilter 
         batches = _scan(table, schema, kept)
     write(path, schema.types, (batch.columns for batch in batches))
     beyond = {side for side in skipped.sides if _has_rows_beyond(table, skipped, side)} if skipped else set()
-    return Extract(path, schema.names, schema.names, beyond, f"{table.metadata().id} {table.version()} {kept}")
+    # A table that was restored from a backup can reach the same version with other files.
+    files = sorted(PurePath(uri).name for uri in table.file_uris())
+    return Extract(path, schema.names, schema.names, beyond, f"{table.metadata().id} {table.version()} {kept} {files}")
 
 
 @dataclass
