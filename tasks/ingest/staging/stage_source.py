@@ -97,7 +97,7 @@ class Stager:
             self._loaded_table = scan.view if self._is_loaded else None
             self._typed = typed = TypedColumns(engine, scan, needs, timezone, span)
             if needs.source.updated_at:
-                typed.scan = keep_latest_versions(engine, scan, needs, lambda name: typed.read_times(name).typed)
+                typed.scan = keep_latest_versions(engine, scan, needs, typed.read_times)
             self._source_filters = typed.apply_source_filters()
             self._scan, self._typed_view, self._cached = typed.scan, typed.scan.view, dict[exp.Expr, exp.Expr]()
             row_numbers = ["file", "place"] if needs.keeps_row_numbers else []
@@ -190,10 +190,8 @@ class Stager:
         source_rows = scan.known_rows or engine.value(f"SELECT count(*) FROM {scan.unfiltered_view or scan.view}")
         lazy = may_be_lazy and source_rows * len(typed.expressions) > MAX_COPIED_VALUES
         diagnostic = diagnostic.for_large_table() if lazy else diagnostic
-        diagnostic = replace(
-            diagnostic, sql_names={name: typed.add_identifier("extra", name) for name in diagnostic.columns}
-        )
-        unique = [typed.add_identifier("unique", name) for name in needs.source.unique or ()]
+        diagnostic = replace(diagnostic, sql_names={name: typed.add_identifier(name) for name in diagnostic.columns})
+        unique = typed.add_unique_key()
         stored = self._find_stored_columns(numbers) if lazy and in_scope == exp.true() and not unique else None
         columns = typed.expressions | {"unreadable": typed.is_unreadable(filtered)}
         query = select({name: self._on_typed_view(value) for name, value in columns.items()}).from_(filtered.view)

@@ -55,7 +55,8 @@ class Provenance:
     def has_rows_beyond(self, engine: Engine, side: str) -> bool:
         """Return whether the source has rows with real timestamps "before" or "after" its time range."""
         span, pruning = self.time_range, self.scan.partition_filter
-        if not span or (pruning and side in pruning.beyond):
+        # The rows that were skipped may all be ones that the source's filter leaves out.
+        if not span or (pruning and side in pruning.beyond and self.where == exp.true()):
             return bool(span)
         low, high = (span.earliest_plausible, span.since) if side == "before" else (span.until, span.latest_plausible)
         return bool(

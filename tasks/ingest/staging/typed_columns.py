@@ -13,6 +13,7 @@ from liftsift.spec import UNITS
 from liftsift.spec.parsing.where_clause import where_columns
 from liftsift.tasks.ingest import values
 from liftsift.tasks.ingest.events.needed_time_range import Span
+from liftsift.tasks.ingest.events.unique_key import read_unique_key
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.staging.load_text_columns import with_notations
 from liftsift.tasks.ingest.staging.required_columns import RequiredColumns
@@ -121,10 +122,14 @@ class TypedColumns:
         label = values.label(self._engine, rows, scan.columns[name], null_words_are_missing=scan.source != UNITS)
         return self._add("label", label)
 
-    def add_identifier(self, prefix: str, name: str) -> str:
+    def add_unique_key(self) -> list[str]:
+        keys = read_unique_key(self._engine, self.scan, self._needs.source.unique or [])
+        return [self._add("unique", key) for key in keys]
+
+    def add_identifier(self, name: str) -> str:
         """Add a column that only tells rows apart. Only text and floats need tidying for that."""
         column = self.scan.columns[name]
-        return self._add(prefix, values.identifier(column) if column.kind in ("text", "float") else sql(column.sql))
+        return self._add("extra", values.identifier(column) if column.kind in ("text", "float") else sql(column.sql))
 
     def add_as_stored(self, name: str) -> Column:
         column = self.scan.columns[name]
@@ -176,7 +181,8 @@ class TypedColumns:
             engine, scan, [one for own in bound.values() for one in own.requirements("source")], exp.true()
         )
         where, without = bound.get(source.row_filter or ""), bound.get(getattr(source, "without", None) or "")
-        texts = [column.sql for column in scan.columns.values() if column.kind == "text"]
+        # With `updated_at`, the list would lack the values of earlier versions, which expectations see too.
+        texts = [column.sql for column in scan.columns.values() if column.kind == "text" and not source.updated_at]
         in_scope = list_passing_values(engine, scan.view, where.condition, texts) if where else exp.true()
         if without and "id" not in self._needs.keys:
             in_scope = sql("$kept AND NOT coalesce($met, FALSE)", kept=in_scope, met=without.condition)

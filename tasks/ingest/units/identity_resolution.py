@@ -74,6 +74,11 @@ def resolve_ids(engine: Engine, spec: Spec, log: Table, units: Table, cohort: Co
                                FROM ({ids}) AS ids GROUP BY 1) AS second ON other_id = anonymous"""
         _note_unlinked_events(engine, log, joins)
         log = _with_ids(engine, log, "coalesce(known, also_known, id)", joins)
+    if aliases and guess_id_kind(spec, source) == "alias":
+        listed = engine.view(f"SELECT alias AS id FROM {aliases.name}")
+        log = align_ids(engine, log, replace(aliases.table, name=listed, id_column="id"))
+        if not aliases.clashing:
+            _note_numbers_that_match_own_ids(engine, log, cohort, listed)
     holds = guess_id_kind(spec, source) if aliases and aliases.clashing else None
     if not aliases or holds == "id":
         return log
@@ -94,6 +99,18 @@ def _note_unlinked_events(engine: Engine, log: Table, joins: str) -> None:
         log.notes.warn(
             f"has {pluralize(lost, 'event')} with only the user id of a visitor who was exposed before logging in. "
             "Such events are not counted. To count them, link the two ids with `identities`"
+        )
+
+
+def _note_numbers_that_match_own_ids(engine: Engine, log: Table, cohort: Cohort, aliases: str) -> None:
+    """Warn of events in a log of aliases that match a unit's own id, if it is a number and so may match by chance."""
+    numbers = (
+        rf"SELECT id FROM {cohort.assigned} WHERE regexp_full_match(id, '\d{{1,9}}') EXCEPT SELECT id FROM {aliases}"
+    )
+    if matched := engine.value(f"SELECT count(*) FROM {log.name} WHERE id IN ({numbers})"):
+        log.notes.warn(
+            f"has {pluralize(matched, 'event')} whose id is no alias, but is the same number as a unit's own id. "
+            "They count for that unit. If they are other users' events, give the unit ids a prefix with `columns`"
         )
 
 

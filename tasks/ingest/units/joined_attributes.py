@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from liftsift.engine import sql
 from liftsift.errors import InputError, suggest_name
-from liftsift.formatting import escape_control_characters, join_names, quote
+from liftsift.formatting import escape_control_characters, join_names, pluralize, quote
 from liftsift.spec import UNITS
 from liftsift.spec.sources.vendor_presets import PRESETS
 from liftsift.tasks.ingest import values
@@ -133,6 +133,9 @@ class Attributes:
         """
         engine, zone = self.opener.engine, self.opener.spec.timezone
         table = stage(engine, with_required_columns(engine, scan, needs.source, needs.columns, zone), needs, zone)
+        if untimed := table.counts.missing_by_column[str(needs.source.time)]:
+            warning = f"has {pluralize(untimed, 'row')} with no time. Such rows are left out"
+            table.notes.warn(f"{warning}. If they hold from the start, give them an early time with `columns`")
         name = engine.new_name("versions")
         ids = engine.table(f"SELECT DISTINCT {unit} AS id FROM {units.scan.view}")
         table = align_ids(engine, table, replace(table, name=ids, id_column="id"))

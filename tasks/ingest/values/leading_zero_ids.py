@@ -33,5 +33,5 @@ def align_ids(engine: Engine, log: Table, units: Table) -> Table:
     )
     name = engine.view(f"SELECT * EXCLUDE (id), {aligned} AS id FROM {log.name}")
     change = "stripped of" if padded[0] is log else "padded with"
-    log.notes.add(f"its ids {change} leading zeros, to match the unit table")
+    log.notes.add(f"its ids {change} leading zeros, to match the units' ids")
     return replace(log, name=name, id_column="id")

@@ -150,3 +150,26 @@ def test_numbers_that_are_both_ids_and_aliases():
     unclear = with_links(units, by_account, links)
     assert "ignores 279 aliases" in check(unclear, "identities")["message"]
     assert verdicts(unclear) == {"b": "inconclusive"}
+
+
+def test_aliases_that_lost_their_zeros_in_the_log_still_join():
+    units, log = shop()
+    links = pd.DataFrame({"browser": units.id, "account": units.id.str[1:].str.zfill(3)})
+    assert_revenue(with_links(units, log.assign(id=log.id.str[1:].astype(int)), links, "account"), units, log)
+
+
+def test_a_number_in_a_log_of_aliases_that_matches_a_units_own_id_is_warned_of():
+    units, log = (rows.assign(id=rows.id.str[1:].astype(int)) for rows in shop())
+    links, log = pd.DataFrame({"browser": units.id, "account": units.id + 10_000}), log.assign(id=log.id + 10_000)
+    assert check(with_links(units, log, links, "account"), "columns")["status"] == "pass"
+    found = with_links(units, pd.concat([log, log[:3].assign(id=1)]), links, "account")
+    assert "3 events whose id is no alias" in check(found, "columns")["message"]
+
+
+def test_attributes_with_no_time_are_warned_of():
+    units = unit_table().assign(seen=START)
+    plans = pd.DataFrame({"who": units.id, "plan": ["free", "pro"] * 200, "at": START - pd.Timedelta("9h")})
+    plans.loc[:9, "at"] = None
+    found = with_attributes(units, {"plans": plans}, None, {"time": "seen"}, {"time": "at"}, segments="plan")
+    assert check(found, "attributes")["status"] == "warn"
+    assert "10 rows with no time" in check(found, "attributes")["message"]

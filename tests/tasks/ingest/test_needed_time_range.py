@@ -171,3 +171,10 @@ def test_a_log_may_be_small_within_the_time_range_and_large_when_it_is_read_whol
     monkeypatch.setattr(stage_source, "MAX_COPIED_VALUES", 30_000)
     LOG.assign(id=LOG.id + 1000).to_parquet(tmp_path / "log.parquet", row_group_size=100)
     assert check(read(tmp_path / "log.parquet"), "event_match")["status"] == "fail"
+
+
+def test_skipped_rows_of_another_kind_do_not_hide_that_the_filtered_events_begin_late(tmp_path):
+    log = LOG.assign(kind=np.where(LOG["at"] > START - pd.Timedelta(days=2), "order", "view"))
+    log.to_parquet(tmp_path / "log.parquet", row_group_size=200)
+    for source in (log, tmp_path / "log.parquet"):
+        assert "begins at" in check(read(source, {"where": "kind = 'order'"}), "time_range")["message"]

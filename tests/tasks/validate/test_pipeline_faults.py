@@ -358,3 +358,19 @@ def test_another_experiment_in_a_vendors_export(form, same_buckets, tmp_path):
     path = write_lines(tmp_path / "export.jsonl", [*export(form, units, log), *others])
     found = check(liftsift.analyze(export_spec(form, path)).to_dict(), "confounding")
     assert (found["status"] == "warn", "ranking" in found["message"]) == (same_buckets, same_buckets)
+
+
+@pytest.mark.parametrize("keys", [{}, {"updated_at": "version"}])
+def test_a_category_called_unknown_is_a_value_of_a_unique_key(keys):
+    units, log, _, _ = store(400)
+    log = log.assign(channel=np.resize(["web", "unknown"], len(log)), version=1)
+    sources = {"log": {"unique": ["order_id", "channel"], **keys}}
+    assert_revenue(analyze(units, pd.concat([log, log.assign(version=2)]), sources=sources), units, log)
+
+
+def test_versions_that_tie_and_differ_are_warned_of():
+    units, log, _, _ = store(400)
+    log = log.assign(modified=log["at"].dt.date)
+    assert check(analyze(units, pd.concat([log, log[:7]]), sources=VERSIONED), "columns")["status"] == "pass"
+    found = analyze(units, pd.concat([log, log[:7].assign(amount=0.0)]), sources=VERSIONED)
+    assert "7 rows whose latest versions differ" in check(found, "columns")["message"]
