@@ -15,8 +15,6 @@ MERGE_DEPTHS = {
     **dict.fromkeys((*SOURCES, "activation", "alerts", "fdr", "heterogeneity", "safeguards", "spark"), 1),
     **dict.fromkeys((*NAMED_SOURCES, "metrics"), 2),
 }
-# A source's keys whose own entries are merged too.
-MERGED_BY_COLUMN = ("columns", "null_values")
 MAX_NESTING = 5
 
 
@@ -31,9 +29,9 @@ class Layer:
 def read_layers(document: Document, spec_folder: Path, folder: Path = Path(), depth: int = 0) -> list[Layer]:
     """Return the files that a document includes, directly or not, and then itself. Later layers take precedence.
 
-    A file that is included twice counts only the first time, so that it does not undo what has overridden it since.
+    A file that several of those include counts only the first time, so that it undoes nothing that has overridden it.
     """
-    layers: dict[Path, Layer] = {}
+    layers: list[Layer] = []
     for name in list_includes(document):
         if depth >= MAX_NESTING:
             message = f"files include one another in a circle, or more than {MAX_NESTING} deep. Remove one `include`."
@@ -42,9 +40,10 @@ def read_layers(document: Document, spec_folder: Path, folder: Path = Path(), de
         included = read_document(spec_folder / path)
         if "name" in included.content:
             raise build_spec_error([(("name",), "an included file cannot name an experiment. Remove it.")], [included])
-        for layer in read_layers(included, spec_folder, path.parent, depth + 1):
-            layers.setdefault(Path(layer.document.label).resolve(), layer)
-    return [*layers.values(), Layer(document, folder)]
+        *nested, own = read_layers(included, spec_folder, path.parent, depth + 1)
+        seen = {Path(layer.document.label).resolve() for layer in layers}
+        layers += [*(layer for layer in nested if Path(layer.document.label).resolve() not in seen), own]
+    return [*layers, Layer(document, folder)]
 
 
 def list_includes(document: Document) -> list[str]:
@@ -65,7 +64,6 @@ def _merge(earlier: Mapping[str, Any], later: Mapping[str, Any], depths: Mapping
     merged = dict(earlier)
     for key, value in later.items():
         depth = depths if isinstance(depths, int) else depths.get(key, 0)
-        depth = max(depth, int(key in MERGED_BY_COLUMN))
         if value is None and key in merged:
             # A heading with nothing under it, such as `metrics:`, changes nothing.
             if depth < 2:

@@ -208,13 +208,12 @@ def test_totals_pick_their_experiment_too():
         liftsift.analyze(spec | {"name": "z"}, data={"totals": table})
 
 
-def test_a_file_that_is_included_twice_undoes_no_override_and_columns_merge(here):
-    units = {"path": "u.csv", "variant": "arm", "columns": {"y": "y / 100"}}
+def test_a_file_that_is_included_twice_undoes_no_override(here):
+    units = {"path": "u.csv", "variant": "arm"}
     metrics = {"y": {"column": "y"}, "latency": {"column": "x", "role": "secondary"}}
     write_spec(here / "base.yaml", {"units": units, "control": "a", "metrics": metrics})
     write_spec(here / "strict.yaml", {"include": ["base.yaml"], "metrics": {"latency": {"role": "guardrail"}}})
     write_spec(here / "team.yaml", {"include": ["base.yaml"], "owner": "growth"})
-    own = {"include": ["strict.yaml", "team.yaml"], "units": {"columns": {"z": "x + 1"}}}
+    own = {"include": ["strict.yaml", "team.yaml"]}
     spec = load_spec(write_spec(here / "spec.yaml", own))
     assert (spec.metrics["latency"].role, spec.owner) == ("guardrail", "growth")
-    assert spec.units.columns == {"y": "y / 100", "z": "x + 1"}
