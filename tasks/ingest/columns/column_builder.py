@@ -79,7 +79,7 @@ class ColumnBuilder:
         if not (part := self.part(root, *steps)):
             return None
         # JSON has a decimal point even in a file whose other numbers have a comma.
-        is_numeral = part.is_numeral or (self.opened.decimal not in (None, ".") and part.holds_json_numbers())
+        is_numeral = part.is_numeral or (self.opened.decimal not in (None, ".") and part.holds_json_decimals())
         return self.add(part.value, replace(column_of("", part.type), is_numeral=is_numeral))
 
     def require(self, wanted: Mapping[str, str]) -> None:

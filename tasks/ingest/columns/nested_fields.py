@@ -10,6 +10,7 @@ from sqlglot import exp
 from liftsift.engine import select, sql
 from liftsift.formatting import normalize_name
 from liftsift.tasks.ingest.columns.probe_source import Probe
+from liftsift.tasks.ingest.values.number_formats import AMBIGUOUS
 
 # The fields that can name an entry of a list. The first two name its `value`, and the others the entry itself.
 KEYS, KEYS_OF_ENTRIES = ("key", "name"), ("experiment_id", "experimentId")
@@ -74,12 +75,13 @@ class NestedField:
         slots = [exp.cast(part.value, TEXT) for slot in SLOTS if (part := self.at(slot))]
         return NestedField(self.probe, exp.Coalesce(this=slots[0], expressions=slots[1:]), TEXT, is_numeral=True)
 
-    def holds_json_numbers(self) -> bool:
-        """Return whether it is a value in JSON that no row writes as a string. This reads all rows."""
+    def holds_json_decimals(self) -> bool:
+        """Return whether some row has a JSON number, such as 12.625, whose point could be taken to mark thousands."""
         if not (isinstance(self.value, exp.Try) and self.value.this.name == "json_extract_string"):
             return False
         kind = _call("json_type", *self.value.this.expressions)
-        return not self.probe.has(sql("TRY($kind) = 'VARCHAR'", kind=kind))
+        test = "TRY($kind) = 'DOUBLE' AND regexp_full_match($x, $form)"
+        return self.probe.has(sql(test, kind=kind, x=self.value, form=f"-?{AMBIGUOUS}"))
 
     @property
     def is_certain(self) -> bool:

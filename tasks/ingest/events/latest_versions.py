@@ -35,7 +35,7 @@ def keep_latest_versions(
         scan.notes.warn(*updated.warnings)
         order = since = microseconds(updated.typed.value)
     columns = list(engine.types(f"SELECT * FROM {scan.view}"))
-    keys = {f"version_key{n}": key for n, key in enumerate(read_unique_key(engine, scan, source.unique or []))}
+    keys = {f"version_key{n}": key for n, key in enumerate(read_unique_key(scan, source.unique or []))}
     versions = engine.view(select({**keys, "version_order": order, "known_since": since}, keep="*").from_(scan.view))
     known = f"SELECT * FROM {versions} WHERE coalesce(known_since <= {needs.as_of}, TRUE)"
     ties = ", ".join(f"{column}::VARCHAR" for column in columns if column not in ("file", "place"))

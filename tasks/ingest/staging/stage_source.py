@@ -20,6 +20,7 @@ from liftsift.tasks.ingest.connectors.file_discovery import fingerprint, require
 from liftsift.tasks.ingest.events.deduplication import remove_duplicates
 from liftsift.tasks.ingest.events.latest_versions import keep_latest_versions
 from liftsift.tasks.ingest.events.needed_time_range import Span
+from liftsift.tasks.ingest.events.unique_key import note_repeated_placeholders
 from liftsift.tasks.ingest.formats.text.parsed_copies import TextFiles
 from liftsift.tasks.ingest.raw_source import Scan, explaining_read_errors, first_line
 from liftsift.tasks.ingest.staging.diagnostic_columns import DeclareColumns, DiagnosticColumns, pick_diagnostic_columns
@@ -192,6 +193,7 @@ class Stager:
         diagnostic = diagnostic.for_large_table() if lazy else diagnostic
         diagnostic = replace(diagnostic, sql_names={name: typed.add_identifier(name) for name in diagnostic.columns})
         unique = typed.add_unique_key()
+        note_repeated_placeholders(engine, replace(scan, view=self._typed_view), needs.source.unique or [], in_scope)
         stored = self._find_stored_columns(numbers) if lazy and in_scope == exp.true() and not unique else None
         columns = typed.expressions | {"unreadable": typed.is_unreadable(filtered)}
         query = select({name: self._on_typed_view(value) for name, value in columns.items()}).from_(filtered.view)

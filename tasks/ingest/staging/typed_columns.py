@@ -123,7 +123,7 @@ class TypedColumns:
         return self._add("label", label)
 
     def add_unique_key(self) -> list[str]:
-        keys = read_unique_key(self._engine, self.scan, self._needs.source.unique or [])
+        keys = read_unique_key(self.scan, self._needs.source.unique or [])
         return [self._add("unique", key) for key in keys]
 
     def add_identifier(self, name: str) -> str:

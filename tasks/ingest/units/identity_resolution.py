@@ -74,10 +74,10 @@ def resolve_ids(engine: Engine, spec: Spec, log: Table, units: Table, cohort: Co
                                FROM ({ids}) AS ids GROUP BY 1) AS second ON other_id = anonymous"""
         _note_unlinked_events(engine, log, joins)
         log = _with_ids(engine, log, "coalesce(known, also_known, id)", joins)
-    if aliases and guess_id_kind(spec, source) == "alias":
+    if aliases and (kind := guess_id_kind(spec, source)) != "id":
         listed = engine.view(f"SELECT alias AS id FROM {aliases.name}")
-        log = align_ids(engine, log, replace(aliases.table, name=listed, id_column="id"))
-        if not aliases.clashing:
+        log = align_ids(engine, log, replace(aliases.table, name=listed, id_column="id"), exempt=cohort.assigned)
+        if kind == "alias" and not aliases.clashing:
             _note_numbers_that_match_own_ids(engine, log, cohort, listed)
     holds = guess_id_kind(spec, source) if aliases and aliases.clashing else None
     if not aliases or holds == "id":
@@ -98,7 +98,7 @@ def _note_unlinked_events(engine: Engine, log: Table, joins: str) -> None:
     if lost := engine.value(query):
         log.notes.warn(
             f"has {pluralize(lost, 'event')} with only the user id of a visitor who was exposed before logging in. "
-            "Such events are not counted. To count them, link the two ids with `identities`"
+            "Such events are not counted. To count them, add `identities`: a table of each anonymous id and its user id"
         )
 
 
@@ -110,7 +110,8 @@ def _note_numbers_that_match_own_ids(engine: Engine, log: Table, cohort: Cohort,
     if matched := engine.value(f"SELECT count(*) FROM {log.name} WHERE id IN ({numbers})"):
         log.notes.warn(
             f"has {pluralize(matched, 'event')} whose id is no alias, but is the same number as a unit's own id. "
-            "They count for that unit. If they are other users' events, give the unit ids a prefix with `columns`"
+            "They count for that unit. If they are other users' events, derive an id with a prefix under `units` and "
+            "`identities`, as in `columns: {unit_id: \"'u' || user_id\"}`"
         )
 
 

@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from liftsift.engine import Engine, select, sql
 from liftsift.spec import Source
-from liftsift.spec.parsing.where_clause import where_columns
+from liftsift.spec.parsing.where_clause import parse_where, where_columns
 from liftsift.tasks.ingest.raw_source import Scan
 from liftsift.tasks.ingest.values.source_column import Column
 
@@ -16,8 +16,8 @@ from liftsift.tasks.ingest.values.source_column import Column
 def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterable[str]) -> Scan:
     """Return the scan with the source's `null_values` replaced by NULL in the columns that are `read`.
 
-    If one list applies to every column, its numbers from 0 up do not apply to ids and variants. They apply to the
-    inputs of a computed number, and to its result only if they are listed under a name that no input has.
+    If one list applies to every column, its numbers from 0 up do not apply to ids and variants. Values that are listed
+    for a derived column's inputs do not apply to the numbers that it computes, but only to its constants.
     """
     if not (given := source.null_values):
         return scan
@@ -26,21 +26,31 @@ def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterab
     blanked: dict[str, exp.Expr] = {}
     for name in read:
         column = scan.columns[name]
-        applies_to_inputs = isinstance(given, list) or name in where_columns((source.columns or {}).get(name, "TRUE"))
-        if applies_to_inputs and column.is_computed and column.kind in ("integer", "float"):
-            continue
         if isinstance(given, list):
             listed = [value for value in given if not (column.sql in key_columns and _number(value) >= 0)]
         elif name in given:
             listed = given[name]
         else:
             continue
+        expression = (source.columns or {}).get(name, "TRUE")
+        applies_to_inputs = isinstance(given, list) or name in where_columns(expression)
+        if applies_to_inputs and column.is_computed and column.kind in ("integer", "float"):
+            listed = [value for value in listed if _number(value) in _constant_results(parse_where(expression))]
         parts = [column, Column(column.codes, "float")] if column.codes else [column]
         is_missing = exp.or_(*(_is_among(part, listed) for part in parts))
         for part in parts:
             blanked[part.sql] = sql(f"CASE WHEN $test THEN NULL ELSE {part.sql} END", test=is_missing)
     others = [raw for raw in engine.types(f"SELECT * FROM {scan.view}") if raw not in blanked]
     return replace(scan.select(engine, select(blanked, keep=", ".join(others))), arrow_chunks=None)
+
+
+def _constant_results(value: exp.Expr) -> set[float]:
+    """Return the constants that an expression can give, such as the -1 of `coalesce(x, -1)`."""
+    value = value.unnest()
+    if isinstance(value, exp.Case | exp.If | exp.Coalesce):
+        tested = None if isinstance(value, exp.Coalesce) else value.this
+        return {number for part in value.iter_expressions() if part is not tested for number in _constant_results(part)}
+    return {float(value.to_py())} if value.is_number else set()
 
 
 def _number(text: str) -> float:

@@ -173,3 +173,20 @@ def test_attributes_with_no_time_are_warned_of():
     found = with_attributes(units, {"plans": plans}, None, {"time": "seen"}, {"time": "at"}, segments="plan")
     assert check(found, "attributes")["status"] == "warn"
     assert "10 rows with no time" in check(found, "attributes")["message"]
+
+
+@pytest.mark.parametrize(("own", "alias"), [("{:05}", "9{:04}"), ("u{}", "{:08}")])
+def test_matching_padded_aliases_leaves_the_units_own_ids_in_the_log_alone(own, alias):
+    def renamed(ids, form):
+        return ids.str[1:].astype(int).map(form.format)
+
+    units, log = shop()
+    links = pd.DataFrame({"browser": renamed(units.id, own), "account": renamed(units.id, alias)})
+    mixed = log.assign(id=renamed(log.id, own).where(np.arange(len(log)) % 2 == 0, renamed(log.id, alias)))
+    assert_revenue(with_links(units.assign(id=links.browser), mixed, links, "account"), units, log)
+
+
+def test_aliases_that_lost_their_zeros_join_whatever_the_logs_column_is_called():
+    units, log = shop()
+    links = pd.DataFrame({"browser": units.id, "account": units.id.str[1:].str.zfill(3)})
+    assert_revenue(with_links(units, log.assign(id=log.id.str[1:].astype(int)), links), units, log)

@@ -374,3 +374,19 @@ def test_versions_that_tie_and_differ_are_warned_of():
     assert check(analyze(units, pd.concat([log, log[:7]]), sources=VERSIONED), "columns")["status"] == "pass"
     found = analyze(units, pd.concat([log, log[:7].assign(amount=0.0)]), sources=VERSIONED)
     assert "7 rows whose latest versions differ" in check(found, "columns")["message"]
+
+
+def test_a_placeholder_in_part_of_a_unique_key_merges_no_events_and_is_warned_of():
+    units, log, _, _ = store(400)
+    log = pd.concat([log.assign(receipt="undefined")] * 2).drop(columns="order_id")
+    log["at"] += pd.to_timedelta(np.arange(len(log)) % 7, "min")
+    found = analyze(units, log, sources={"log": {"unique": ["id", "receipt"]}})
+    assert_revenue(found, units, log)
+    assert f"{len(log) - log.id.nunique():,} rows whose `unique` columns repeat" in check(found, "columns")["message"]
+
+
+def test_a_category_with_many_values_may_be_unknown_in_a_unique_key():
+    units, log, _, _ = store(400)
+    log = log.assign(country=np.resize([*(f"c{n}" for n in range(80)), *["unknown"] * 20], len(log)))
+    found = analyze(units, pd.concat([log, log]), sources={"log": {"unique": ["order_id", "country"]}})
+    assert_revenue(found, units, log)

@@ -99,11 +99,12 @@ def test_null_values_of_the_inputs_do_not_blank_a_computed_number(null_values, e
     assert effect(document)["mean_control"] == pytest.approx(mean)
 
 
-def test_a_number_in_json_has_a_decimal_point_in_a_file_with_decimal_commas(tmp_path):
+@pytest.mark.parametrize("last", [2.375, '"n/a"', '"7"'])
+def test_a_number_in_json_has_a_decimal_point_in_a_file_with_decimal_commas(tmp_path, last):
     rows = {
         "arm": ["a", "b"] * 20,
         "price": "3,5",
-        "p": [f'{{"v": {value}}}' for value in [12.625] * 20 + [2.375] * 20],
+        "p": [f'{{"v": {value}}}' for value in [12.625] * 20 + [2.375] * 19 + [last]],
     }
     pd.DataFrame(rows).to_csv(tmp_path / "units.csv", sep=";", index=False)
     assert effect(analyze_file(tmp_path / "units.csv", {"y": {"column": "p.v"}}))["mean_control"] == pytest.approx(7.5)
@@ -113,3 +114,10 @@ def test_null_values_apply_to_a_number_that_is_cut_out_of_text():
     table = pd.DataFrame({"arm": ["a"] * 40 + ["b"] * 40, "price": ["-999 EUR", "4 EUR"] * 40})
     units = {"null_values": [-999], "columns": {"y": "CAST(replace(price, ' EUR', '') AS DOUBLE)"}}
     assert effect(analyze_table(table, units=units))["mean_control"] == 4
+
+
+@pytest.mark.parametrize("expression", ["CASE WHEN x > 2 THEN x ELSE -1 END", "coalesce(nullif(x, 1), -1.0)"])
+def test_null_values_apply_to_a_derived_columns_constant(expression):
+    table = pd.DataFrame({"arm": ["a"] * 40 + ["b"] * 40, "x": [1, 5] * 40})
+    row = effect(analyze_table(table, units={"null_values": [-1], "columns": {"y": expression}}))
+    assert (row["n_control"], row["mean_control"]) == (20, 5)
