@@ -23,13 +23,12 @@ def read_as_contingency_table(cells: pd.DataFrame, variant: str, totals: TotalsE
     # Where the successes outnumber the failures in some row, they were not taken for a metric.
     for successes, failures in permutations([*counts, *totals.unused_columns], 2):
         if totals.units in (successes, failures) and _are_opposites(name_words(successes), name_words(failures)):
+            others = {name: keys for name, keys in totals.metrics.items() if keys.get("column") != failures}
             return replace(
                 totals,
                 units="all_units",
-                metrics={successes: {"column": successes}},
-                unused_columns=[
-                    name for name in (*counts, *totals.unused_columns) if name not in (successes, failures)
-                ],
+                metrics={successes: {"column": successes}} | others,
+                unused_columns=[name for name in totals.unused_columns if name not in (successes, failures)],
                 derived={"all_units": f"{column_sql(successes)} + {column_sql(failures)}"},
             )
     groups = [cells[name] for name in (variant, totals.time) if name]
@@ -42,10 +41,11 @@ def read_as_contingency_table(cells: pd.DataFrame, variant: str, totals: TotalsE
 
 def _are_opposites(successes: str, failures: str) -> bool:
     """Return whether two names are a pair such as "converted" and "not converted", or "successes" and "failures"."""
-    negated = re.fullmatch(r"(?:not? |non ?|un|did not |didn t )(\w+)", failures)
+    negated = re.fullmatch(r"(?:not? |non ?|did not |didn t )(\w+)", failures)
     if negated and " " not in successes:
         return successes[:STEM_LENGTH] == negated[1][:STEM_LENGTH]
-    return bool(re.match(r"succe|pass|conver", successes) and re.match(r"fail", failures))
+    is_success = re.fullmatch(r"(succe(ss(es|ful)?|eded)|pass(ed|es)?|conver(ted|sions?))( count)?", successes)
+    return failures == f"un{successes}" or bool(is_success and re.fullmatch(r"fail(s|ed|ures?)?( count)?", failures))
 
 
 def _splits_each_group(cells: "pd.Series[str]", groups: list["pd.Series[str]"]) -> bool:

@@ -153,7 +153,8 @@ def _find_control_column(columns: list[ColumnProfile]) -> ColumnProfile | None:
     """Return a column with a value such as "control" or with the very name "variant", preferring one with both."""
     found = [column for column in columns if len(column.levels) > 1 and guess_control(column.levels, sure=True)]
     named = [column for column in columns if len(column.levels) > 1 and _normalise_name(column) in VARIANT_WORDS[:3]]
-    return _find_column_by_words(found, VARIANT_WORDS) or next(iter(named + found), None)
+    exact = [column for column in found if "control" in map(str.lower, column.levels)]
+    return _find_column_by_words(found, VARIANT_WORDS) or next(iter(exact + named + found), None)
 
 
 def _guess_variant_column(source_label: str, columns: list[ColumnProfile]) -> ColumnProfile:

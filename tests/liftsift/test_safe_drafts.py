@@ -112,8 +112,29 @@ def test_a_metric_that_should_fall_is_not_made_primary(here, column):
     assert primaries(draft(units[["id", "arm"]].assign(**{column: units.y}))) == []
 
 
-@pytest.mark.parametrize(("units", "outcome"), [("delivered", "No of clicks"), ("appointments", "no_shows")])
+@pytest.mark.parametrize(
+    ("units", "outcome"),
+    [
+        ("delivered", "No of clicks"),
+        ("appointments", "no_shows"),
+        ("subscribers", "unsubscribes"),
+        ("conversations", "failed"),
+    ],
+)
 def test_a_count_that_only_sounds_like_failures_is_out_of_the_units(here, units, outcome):
     table = pd.DataFrame({"variant": ["control", "new"], units: [10_000, 10_100], outcome: [500, 700]})
     (row,) = liftsift.analyze(draft(table)).effects.itertuples()
     assert (row.metric, row.mean_control) == (outcome, pytest.approx(0.05))
+
+
+def test_a_contingency_table_keeps_its_other_counts(here):
+    counts = {"delivered": [9000, 9100], "undelivered": [1000, 900], "clicks": [500, 700]}
+    effects = liftsift.analyze(draft(pd.DataFrame({"variant": ["control", "new"], **counts}))).effects
+    assert dict(zip(effects.metric, effects.mean_control, strict=True)) == pytest.approx(
+        {"delivered": 0.9, "clicks": 0.05}
+    )
+
+
+def test_a_column_with_a_control_outranks_a_products_variant(here):
+    units = unit_table().drop(columns="arm").assign(cohort=["control", "new"] * 200, variant=[*"rgbb"] * 100)
+    assert draft(units)["units"]["variant"] == "cohort"

@@ -37,8 +37,9 @@ SURE_CONTROL, LIKELY_CONTROL = (
 # Variant names that suggest a control, from the strongest sign to the weakest.
 CONTROL_PATTERNS = (
     r"^(control|ctrl)$",
-    r"(?<![a-z])(control|ctrl)(?!s)",
-    rf"(?<![a-z])({SURE_CONTROL})(?!s)",
+    r"^(baseline|placebo)$",
+    r"(?<![a-z])(control|ctrl)(?![sl])",
+    rf"(?<![a-z])({SURE_CONTROL})(?![sl])",
     r"^(old|current|original|default)$",
     SURE_CONTROL,
     rf"^({LIKELY_CONTROL})$",
