@@ -53,7 +53,8 @@ def apply_timing_rules(dataset: Dataset, decision: Decision) -> Decision:
             return withhold(decision, f"The verdict is withheld because {needs}. Add one of them.", interim=True)
         why += f" The experiment's duration is not checked, because {needs}."
     # With no `end`, an analysis runs to the present, however long ago the data stopped.
-    if earliest is not None and not dataset.spec.end and (last_exposure := dataset.cohort.last_exposure) is not None:
+    last_exposure = dataset.cohort.last_exposure if any(table.is_timed for table in dataset.tables.values()) else None
+    if earliest is not None and not dataset.spec.end and last_exposure is not None:
         last_day = max([dataset.timeline.day(last_exposure), *dataset.event_days])
         if last_day < dataset.timeline.day(earliest - 1):
             why += (

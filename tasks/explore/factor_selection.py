@@ -35,7 +35,7 @@ from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
 
-TOO_RARE = "Too few units, clusters or non-zero outcomes lie away from this factor's usual value for a reliable test."
+TOO_RARE = "Apart from its most common value, this factor has too few units, clusters or non-zero outcomes to test."
 
 FieldsByFactor = dict[str, dict[str, object]]
 

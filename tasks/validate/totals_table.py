@@ -25,7 +25,7 @@ MIN_GROWTH = 1.5
 MIN_GROWTH_OVER_THREE_DAYS = 2.0
 # Two rows with fewer units than this could match by chance.
 MIN_UNITS_TO_MATCH = 30
-MIN_GROUPS_WITH_SUBTOTAL, ROUNDING_OF_MEANS = 0.6, 0.005
+MIN_GROUPS_WITH_SUBTOTAL, MAX_DECIMALS = 0.6, 6
 # Totals are overdispersed if their variance is this many times the expected one, at this significance level.
 MIN_OVERDISPERSION, OVERDISPERSION_ALPHA = 3, 1e-5
 
@@ -142,18 +142,31 @@ def _find_running_totals(rows: Rows) -> _Problem | None:
 
 
 def _find_fallen_total(rows: Rows, metric: Metric) -> _Problem | None:
-    """Look for a running total whose last value is far below an earlier one, as if it were missing or for one day."""
+    """Look for a running total that rose, then dropped at once and stayed low, as if it were missing or for one day.
+
+    A count may well fall gradually or from the start, as that of users who are still subscribed does.
+    """
     if not rows.source.cumulative:
         return None
     column, keys = str(metric.column or metric.mean), [rows.keys["variant"], rows.keys["time_us"]]
     # A running mean may fall, so for a mean it is the number of units with a value that must not.
     counts = rows.numbers[column] if metric.column else rows.units.where(rows.numbers[column].notna())
     counts = counts.where(rows.units > 0).dropna() if metric.drops_missing else counts.fillna(0)[rows.units > 0]
-    totals, times = counts.groupby(keys).transform("sum"), rows.keys["time_us"][counts.index]
-    peak, is_last = totals.groupby(keys[0]).transform("max"), times == times.groupby(keys[0]).transform("max")
-    has_fallen = is_last & (totals < MIN_PROPORTION_OF_PEAK * peak) & (peak - totals > 2 * np.sqrt(peak))
-    if not has_fallen.any():
+
+    def ends_after_a_drop(series: "pd.Series[float]") -> bool:
+        totals = series.to_numpy()
+        peak, before, after = totals.max(), totals[:-1], totals[1:]
+        is_drop = (after < MIN_PROPORTION_OF_PEAK * before) & (before - after > 2 * np.sqrt(before))
+        return bool(
+            totals[0] < peak and (is_drop & (before == peak)).any() and totals[-1] < MIN_PROPORTION_OF_PEAK * peak
+        )
+
+    fallen = [
+        series.index[-1] for _, series in counts.groupby(keys).sum().groupby(level=0) if ends_after_a_drop(series)
+    ]
+    if not fallen:
         return None
+    has_fallen = (keys[0] == fallen[0][0]) & (keys[1] == fallen[0][1])
     return _Problem(
         "The last of the running totals may be incomplete.",
         f"The column {quote(column)} is empty, or far lower than at an earlier time, {rows.first(has_fallen)}.",
@@ -175,8 +188,8 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
     for keys in groupings if not rows.source.cumulative else ():
         is_half = (2 * counts == counts.groupby(keys).transform("sum")).all(axis=1)
         if keys[1:]:  # Fixed quotas can match in their units alone.
-            totals = sums.groupby(keys).transform("sum")
-            is_half &= ((2 * sums - totals).abs() <= ROUNDING_OF_MEANS * totals.abs()).all(axis=1)
+            errors = (2 * sums - sums.groupby(keys).transform("sum")).abs().div(rows.units, axis=0)
+            is_half &= (errors[means.columns] <= means.apply(_rounding_step)).all(axis=1)
         is_total = is_half & (rows.units.groupby(keys).transform("count") > 2) & (rows.units >= MIN_UNITS_TO_MATCH)
         # Some days may be too small to match.
         if is_total.any() and is_total.groupby(keys).any().mean() >= (MIN_GROUPS_WITH_SUBTOTAL if keys[1:] else 1):
@@ -187,6 +200,13 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
                 "Leave out the total rows with a `where` under `totals`.",
             )
     return None
+
+
+def _rounding_step(numbers: "pd.Series[float]") -> float:
+    """Return the place value of the last decimal that a column's numbers were rounded to, or a little more."""
+    known = numbers.dropna()
+    fitting = (places for places in range(MAX_DECIMALS) if np.allclose(known, known.round(places), rtol=1e-12, atol=0))
+    return 1.001 * 10.0 ** -next(fitting, MAX_DECIMALS) + 1e-6 * float(known.abs().max() if len(known) else 0)
 
 
 def _find_repeated_units(rows: Rows) -> _Problem | None:

@@ -104,7 +104,7 @@ def _power_footer(analysis: PowerAnalysis) -> str:
         level += f", corrected for {analysis.comparisons} comparisons as if only one had an effect"
     has_margins = any(row.margin for row in analysis.estimators)
     margins = " For a primary metric with a `margin`, units and days are for non-inferiority." if has_margins else ""
-    directions = " But for guardrails, the lift is taken as an improvement." if analysis.side == "one" else ""
+    directions = " Except for guardrails, the lift is taken as an improvement." if analysis.side == "one" else ""
     return (
         "MDE is the minimum detectable effect with the units in this data. "
         f"All figures are for {format_exact(100 * analysis.power)}% power in {test}, at {level}. "

@@ -54,7 +54,7 @@ def _find_latest_data(dataset: Dataset, table: Table) -> _LatestData | None:
         modified = max(file.modified for file in table.provenance.scan.files) // 1000
         return _LatestData(modified, is_stale=modified + (stale_after or DAY) < cutoff)
     coverage = table.coverage if dataset.logs else dataset.cohort.coverage
-    if dataset.logs and not table.rows and (since := dataset.cohort.first_exposure) is not None:
+    if dataset.logs and not table.input.rows and (since := dataset.cohort.first_exposure) is not None:
         return _LatestData(None, is_stale=since + (stale_after or DAY) < cutoff)
     if coverage is None or coverage.first >= cutoff:
         return None

@@ -246,3 +246,18 @@ def test_fixed_quotas_are_no_subtotals():
     rows = pd.DataFrame({"arm": np.repeat(["a", "b"], 6), "site": [*"xxxyyy"] * 2, "age": [*"123"] * 4, "sd": 5})
     rows = rows.assign(n=[100, 50, 50] * 4, mean=np.arange(10, 22))
     assert check(readout(rows, SPEND), "totals")["status"] == "pass"
+
+
+def test_fixed_quotas_with_close_means_are_no_subtotals():
+    rows = pd.DataFrame({"arm": np.repeat(["a", "b"], 6), "site": [*"xxxyyy"] * 2, "age": [*"123"] * 4, "sd": 15})
+    rows = rows.assign(n=[1000, 500, 500] * 4, mean=[120.31, 119.84, 120.12] * 4)
+    assert check(readout(rows, SPEND), "totals")["status"] == "pass"
+    assert check(readout(rows.assign(mean=[119.98, 119.84, 120.13] * 4), SPEND), "totals")["status"] == "warn"
+
+
+@pytest.mark.parametrize("counts", [[9000, 6000, 5000, 4500], [4000, 9000, 8500, 8000, 7500]])
+def test_a_running_count_may_fall_gradually_or_from_the_start(counts):
+    days = [(f"2026-03-0{day}", arm, 10_000, count) for day, count in enumerate(counts, 1) for arm in "ab"]
+    rows = pd.DataFrame(days, columns=["day", "arm", "n", "subscribed"])
+    document = readout(rows, {"subscribed": {"column": "subscribed"}}, {"time": "day", "cumulative": True})
+    assert check(document, "totals")["status"] == "pass"

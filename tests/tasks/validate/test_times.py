@@ -164,3 +164,27 @@ def test_windows_that_leave_most_units_out_warn_at_the_final_analysis_only():
     long = {"y": MINUTES | {"window": "2w"}}
     says(CLEAN.read(long), "time_range", "`entry_end: 2026-05-24` and `end: 2026-06-07`")
     assert not warnings(CLEAN.read(long, as_of="2026-05-20"))
+
+
+def test_a_current_log_with_no_row_that_passes_its_filter_is_not_stale():
+    units = pd.DataFrame({"id": range(400), "arm": [*"ab"] * 200, "at": START})
+    log = units.assign(at=START + units.id * 1000 * SECOND, kind="view")
+    spec = {
+        "units": {"id": "id", "variant": "arm", "time": "at"},
+        "events": {"crashes": {"id": "id", "time": "at", "where": "kind = 'crash'"}},
+        "control": "a",
+        "end": f"{START + 3 * DAY:%Y-%m-%d}",
+        "metrics": {"y": {"events": "crashes", "aggregate": "count"}},
+    }
+    for rows, is_stale in ((log, False), (log[:0], True)):
+        checks = liftsift.analyze(spec, data={"units": units, "crashes": rows}).to_dict()["checks"]
+        assert any(one["name"] == "freshness" and one["status"] == "warn" for one in checks) == is_stale
+
+
+@pytest.mark.parametrize("time", [None, "at"])
+def test_only_data_with_timestamps_can_stop_before_the_minimum_duration(time):
+    units = pd.DataFrame({"arm": [*"ab"] * 200, "at": START, "y": np.resize([1, 5, 2, 7, 3, 6], 400)})
+    spec = {"units": {"variant": "arm", "time": time}, "control": "a", "metrics": {"y": {"column": "y"}}}
+    spec |= {"start": f"{START:%Y-%m-%d}", "min_duration": "7d"}
+    (decision,) = liftsift.analyze(spec, data={"units": units}).to_dict()["decisions"]
+    assert (decision["verdict"], "last timestamp" in decision["why"]) == ("ship", bool(time))
