@@ -141,4 +141,5 @@ def test_columns_that_swap_names_are_read_out_afresh(port, here):
         for old, new in ("xz", "yx", "zy"):
             run(port, f"ALTER TABLE swapped RENAME {old} TO {new}")
     means = [pd.read_parquet(each).mean_control[0] for each in sorted(here.glob("readouts/s/*/effects.parquet"))]
-    assert means == pytest.approx(UNITS[UNITS.arm == "a"][["y", "x"]].mean().tolist())
+    # The first row's id is the all-zero UUID, which counts as missing.
+    assert means == pytest.approx(UNITS[1:].query("arm == 'a'")[["y", "x"]].mean().tolist())
