@@ -1,5 +1,6 @@
 """Runs readouts in several processes at once. Much of a readout is Python code, which threads cannot share out."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -92,6 +93,9 @@ def _start_worker(threads: int, environment: dict[str, str]) -> None:
 
 def _with_warnings(work: Callable[[S], T], item: S) -> tuple[T, list[str]]:
     """Return the result, and the warnings that were logged, but for those of checks, which the results have."""
+    # Reference cycles can hold on to the arrays of the item before. What survives need not be scanned again.
+    gc.collect()
+    gc.freeze()
     logger, handler = logging.getLogger("liftsift"), BufferingHandler(10_000)
     logger.addHandler(handler)
     logger.propagate = False

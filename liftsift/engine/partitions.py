@@ -17,6 +17,7 @@ from liftsift.engine.blocks import T
 from liftsift.engine.spill_store import SpillStore, Stored
 from liftsift.engine.thread_pool import in_threads
 from liftsift.stats.aggregation.sorted_ranges import find_runs
+from liftsift.stats.array_types import Ints
 from liftsift.stats.estimation.accumulators.merging import merge
 
 if TYPE_CHECKING:
@@ -30,6 +31,11 @@ BUFFER_BYTES = 100_000_000
 WRITERS = 2
 # 2**64 over the golden ratio. Multiplying by it spreads keys evenly, as in Knuth's Fibonacci hashing.
 HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def hash_keys(keys: Ints) -> np.ndarray:
+    """Return a hash that differs for every key. Each partition holds the keys of one range of hashes."""
+    return keys.view(np.uint64) * HASH_MULTIPLIER
 
 
 class Partitions:
@@ -69,7 +75,7 @@ class Partitions:
 
     def _split(self, chunk: pa.RecordBatch) -> dict[int, pa.RecordBatch]:
         keys = chunk[self._key]
-        hashes = to_numpy(keys, 0).view(np.uint64) * HASH_MULTIPLIER
+        hashes = hash_keys(to_numpy(keys, 0))
         hashes >>= 32
         hashes *= self._count
         hashes >>= 32

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from liftsift.engine import DuckEngine, select
+from liftsift.engine.partitions import hash_keys
 from liftsift.spec import Spec
 from liftsift.stats.array_types import Ints
 from liftsift.tasks.aggregate.adjustment.ramp_phases import Phases, phases_of
@@ -21,11 +22,15 @@ from liftsift.timeline import EARLIEST, Timeline
 DEFINING_KEYS = {"column", "aggregate", "where", "window", "delay", "cap", "floor", "at_least", "quantile"}
 # The keys of a unit table that say nothing of its other columns' values.
 ASSIGNMENT_KEYS = {"variant", "cluster", "strata"}
+FILE_COLUMNS = 4
 
 
 @dataclass(frozen=True)
 class Enrolment:
-    """An experiment's units. The `file` has their keys in order, cells in the `phases`, and exposure times and days."""
+    """An experiment's units. The `file` has their keys' hashes, cells in the `phases`, and exposure times and days.
+
+    It is in order of hash, so that a block of another experiment's units needs only one part of it.
+    """
 
     number: int
     spec: Spec
@@ -40,12 +45,15 @@ class Enrolment:
     """The SQL that gives a unit's key in the cohort's table."""
     file: Path
 
-    def look_up(self, keys: Ints) -> tuple[Ints, Ints]:
-        """Return the positions of those keys that are its units', and those units' cells, times and days."""
-        array = np.asarray(np.load(self.file, mmap_mode="r"))
-        place = np.minimum(np.searchsorted(array[0], keys), array.shape[1] - 1)
-        found = np.flatnonzero(array[0].take(place) == keys)
-        return found, array[1:].take(place.take(found), axis=1)
+    def look_up(self, hashes: np.ndarray) -> tuple[Ints, list[Ints]]:
+        """Return the positions of its units among some sorted hashes, and those units' cells, times and days."""
+        array = np.asarray(np.memmap(self.file, np.int64, "r")).reshape(FILE_COLUMNS, -1)
+        own = array[0].view(np.uint64)
+        first, last = np.minimum(np.searchsorted(own, hashes[[0, -1]]), len(own) - 1)
+        place = np.searchsorted(own[first:last], hashes) + first
+        found = np.flatnonzero(own.take(place) == hashes)
+        place = place.take(found)
+        return found, [column.take(place) for column in array[1:]]
 
     def metric_definition(self, name: str) -> object:
         """Return the settings that determine a metric's values, for comparison with another experiment's."""
@@ -82,17 +90,27 @@ def enrol(engine: DuckEngine, spec: Spec, timeline: Timeline, number: int, folde
     dataset = assign_units(engine, units_only, timeline, copy=True, diagnose=False)
     cohort, table, phases = dataset.cohort, dataset.unit_table, phases_of(dataset.cohort.entries)
     key_sql = _unit_key_sql(engine, table)
-    query = select({"key": key_sql} | list_block_columns(table, cohort)).from_(cohort.table).order_by("1")
-    file, start = folder / f"{number}.npy", 0
-    array = np.lib.format.open_memmap(file, "w+", np.int64, (4, sum(cohort.arm_sizes)))
+    query = select({"key": key_sql} | list_block_columns(table, cohort)).from_(cohort.table)
+    file, start = folder / str(number), 0
+    array = np.memmap(file, np.int64, "w+", shape=(FILE_COLUMNS, sum(cohort.arm_sizes)))
     for batch in engine.batches(query):
         units = to_block(pa.table(batch))
-        rows = [units["key"], phases.cell.compute(units), units["exposed_at"], units["exposed_day"]]
+        rows = [
+            hash_keys(units["key"]).view(np.int64),
+            phases.cell.compute(units),
+            units["exposed_at"],
+            units["exposed_day"],
+        ]
         array[:, start : start + len(batch)] = rows
         start += len(batch)
+    order = np.argsort(array[0].view(np.uint64))
+    for column in array:
+        column[:] = column.take(order)
     srm = check_sample_ratio(engine, dataset)
     has_srm = srm is not None and any(one.severity == "critical" and (one.value or 0) < SRM_ALPHA for one in srm.limits)
     first_exposure = cohort.first_exposure or EARLIEST
+    # Each enrolment is sent to the process of every other, so it keeps only the metrics that are tested.
+    spec = spec.with_only_metrics(spec.primary)
     return Enrolment(
         number, spec, timeline, cohort.variants, first_exposure, phases, has_srm, table.date_only, key_sql, file
     )

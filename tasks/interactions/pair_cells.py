@@ -10,6 +10,7 @@ import numpy as np
 
 from liftsift.engine import Block, DuckEngine
 from liftsift.engine.arrow_columns import to_numpy
+from liftsift.engine.partitions import hash_keys
 from liftsift.results.interactions import Interaction
 from liftsift.stats.array_types import Ints
 from liftsift.stats.diagnostics.allocation_change import conditional_independence_p
@@ -32,7 +33,7 @@ from liftsift.timeline import DAY, EARLIEST, LATEST
 # A block's entries while one pair is measured.
 LATER_EXPOSURE = Onset("later_at", "later_day")
 OTHER_ARM, OTHER_CELL, IS_IN_BOTH = "other_arm", "other_cell", "is_in_both"
-SORTED_KEYS, KEY_ROWS = "sorted_keys", "key_rows"
+SORTED_HASHES, HASH_ROWS = "sorted_hashes", "hash_rows"
 CELLS = ("neither", "variant", "other", "both")
 # Below this p-value of their independence, two assignments give cells that cannot be compared.
 DEPENDENCE_ALPHA = 1e-6
@@ -50,12 +51,11 @@ def measure_pairs(engine: DuckEngine, own: Enrolment, partners: list[Partner]) -
     units, outcomes = aggregate_events(dataset, metrics, {})
     pairs = [_Pair(own, partner, units, outcomes, metrics) for partner in partners]
     query = f"SELECT {own.key_sql} FROM {dataset.cohort.table} ORDER BY unit"
-    keys_by_unit = to_numpy(engine.reader(query).read_all()[0])
+    hashes_by_unit = hash_keys(to_numpy(engine.reader(query).read_all()[0]))
 
     def summarise(block: Block) -> dict[int, list[Any]]:
-        # Sorted keys are quick to look up.
-        order = np.argsort(keys := keys_by_unit.take(block["unit"] - 1))
-        logs = BlockLogs({**block, SORTED_KEYS: keys.take(order), KEY_ROWS: order})
+        order = np.argsort(hashes := hashes_by_unit.take(block["unit"] - 1))
+        logs = BlockLogs({**block, SORTED_HASHES: hashes.take(order), HASH_ROWS: order})
         for metric in metrics.values():
             logs.after(metric.log, metric.conditions)
         return {pair.number: pair.summarise(logs) for pair in pairs}
@@ -121,8 +121,8 @@ class _Pair:
     def summarise(self, logs: BlockLogs) -> list[Any]:
         """Return a block's number of units by their cells in both experiments, and then each metric's moments."""
         block, phases, other = logs.block, self._own.phases, self._other.phases
-        found, (cell, time_us, day) = self._other.look_up(block[SORTED_KEYS])
-        rows = block[KEY_ROWS].take(found)
+        found, (cell, time_us, day) = self._other.look_up(block[SORTED_HASHES])
+        rows = block[HASH_ROWS].take(found)
         if self._own_days:
             day = self._own_days.start + np.searchsorted(self._midnights, time_us, "right") - 1
         onset = ACTIVATION if self._own.spec.activation else EXPOSURE
