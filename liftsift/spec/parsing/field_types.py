@@ -37,10 +37,10 @@ SURE_CONTROL, LIKELY_CONTROL = (
 # Variant names that suggest a control, from the strongest sign to the weakest.
 CONTROL_PATTERNS = (
     r"^(control|ctrl)$",
-    r"^(baseline|placebo)$",
-    r"(?<![a-z])(control|ctrl)(?![sl])",
-    rf"(?<![a-z])({SURE_CONTROL})(?![sl])",
-    r"^(old|current|original|default)$",
+    r"^baseline$",
+    r"(?<![a-z])(control|ctrl)(?!s|le[dr])",
+    rf"(?<![a-z])({SURE_CONTROL})(?!s|le[dr])",
+    r"^(old|current|original|default|0|a)$",
     SURE_CONTROL,
     rf"^({LIKELY_CONTROL})$",
     rf"^({LIKELY_CONTROL})\b",

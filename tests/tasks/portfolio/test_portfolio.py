@@ -246,6 +246,9 @@ def test_a_cost_is_spoken_of_only_if_one_is_given(tests):
         ("control_a", "holdout", "warn"),
         ("baseline", "parental_control", "warn"),
         ("default", "controller_v2", "warn"),
+        ("control_group", "placebo", "warn"),
+        ("ControlLegacy", "old", "pass"),
+        ("A", "default", "warn"),
     ],
 )
 def test_the_control_is_the_arm_whose_whole_name_says_so(control, other, status):
