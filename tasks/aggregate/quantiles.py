@@ -97,8 +97,8 @@ def _summarise_units(phases: Phases, value: UnitValue, block: Block) -> Distribu
 
 def _average_weights(phases: Phases) -> Floats:
     """Return weights by phase and arm: a variant's in its own comparison, and control's averaged over all."""
-    if len(phases) == 1:
-        return np.ones((1, phases.arms))
+    if len(phases) == 1 or phases.arms == 1:
+        return np.ones((len(phases), phases.arms))
     weights = np.sum([phases.weights(arm) for arm in range(1, phases.arms)], axis=0)
     weights[:, 0] /= phases.arms - 1
     return np.asarray(weights)

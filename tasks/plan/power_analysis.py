@@ -259,7 +259,7 @@ class PowerCalculator:
 
     def _control_against_itself(self, moments: ArmMoments) -> EffectFitter:
         """Return a fitter that compares control with a copy of itself, which has real variance and no effect."""
-        control = moments.arms[0]
+        control, moments = moments.arms[0], moments.without_ramp()
         if moments.phases and self.dataset.spec.units.strata:
             sizes, arms = moments.phases.sizes[:, 0], moments.phases.arms
             by_treatment = (moments.phases.weights(arm)[:, 0] for arm in range(1, arms))
@@ -279,7 +279,8 @@ class PowerCalculator:
         is_rate = summary.is_proportion and spec.metrics[self.metric].is_a_mean and row.mean_control < 1
         if spec.units.strata and len(self._moments.arms) == len(self.dataset.allocation):
             # Weighting the strata raises each arm's variance by its `unevenness`. `lift_se` includes control's.
-            pairs = ((self._moments.reweighted_for(arm), arm) for arm in range(1, len(self._moments.arms)))
+            by_stratum = self._moments.without_ramp()
+            pairs = ((by_stratum.reweighted_for(arm), arm) for arm in range(1, len(by_stratum.arms)))
             treatment_allocations = [
                 allocation * arms[0].unevenness / arms[arm].unevenness
                 for allocation, (arms, arm) in zip(treatment_allocations, pairs, strict=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -61,6 +61,14 @@ class ArmMoments:
             weights, sizes, arms = self.phases.weights(arm), self.phases.sizes, self.phases.arms
             self._reweighted[arm] = [reweighted(self.cells[n::arms], weights[:, n], sizes[:, n]) for n in range(arms)]
         return self._reweighted[arm]
+
+    def without_ramp(self) -> "ArmMoments":
+        """Return the moments with the ramp phases pooled, so that a cell is one arm in one stratum."""
+        if not self.phases or len(self.phases.starts) == 1:
+            return self
+        phases = replace(self.phases, starts=[0])
+        cells = [reduce(Moments.merge, self.cells[cell :: phases.cells]) for cell in range(phases.cells)]
+        return ArmMoments(self.layout, cells, phases)
 
     def with_arms(self, order: list[int]) -> "ArmMoments":
         """Return the moments with the arms in another order, so that another arm serves as control."""

@@ -282,3 +282,21 @@ def test_days_allow_for_units_that_never_get_a_value_in_their_window(keys):
     spec = planning_spec({"y": metric}, {"id": "id", "time": "at"}, **keys)
     row = liftsift.power(spec, data={"units": units, "orders": orders}, units_per_day=1000).estimators.iloc[0]
     assert row.days_needed == approx(row.units_needed / 100 + 2, abs=1)
+
+
+def test_strata_do_not_carry_a_past_ramp_into_the_plan():
+    rng, number = np.random.default_rng(0), np.arange(20_000)
+    table = pd.DataFrame({"id": number, "site": rng.choice([*"uvw"], 20_000), "y": rng.normal(10, 5, 20_000)})
+    table["at"] = pd.Timestamp("2026-01-01") + pd.to_timedelta(number * 86.4, "s")
+    table["arm"] = np.where(rng.random(20_000) < np.where(number < 8000, 0.1, 0.5), "b", "a")
+    units, keys = {"id": "id", "variant": "arm", "time": "at"}, {"control": "a", "allocation": {"a": 1, "b": 1}}
+    plain, stratified = (planned(table, units=units | extra, **keys) for extra in ({}, {"strata": ["site"]}))
+    assert stratified.units_needed == approx(plain.units_needed, rel=0.01)
+
+
+def test_a_median_with_strata_is_planned_before_there_are_variants():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"site": rng.choice([*"uvw"], 20_000), "y": rng.normal(10, 5, 20_000)})
+    spec = planning_spec({"y": {"column": "y", "quantile": 0.5}}, {"strata": ["site"]})
+    row = liftsift.power(spec, data={"units": table}).estimators.iloc[0]
+    assert row.detectable_lift == approx(2.8 * np.sqrt(np.pi / 2 * 4 / 20_000) * 5 / 10, rel=0.1)
