@@ -59,7 +59,7 @@ def choose_selection_method(factor_count: int, alpha: float) -> SelectionMethod:
     return "knockoff" if factor_count > FACTORS_PER_SELECTION / alpha else "wald"
 
 
-def find_testable_terms(effective_sizes: Floats, informative_proportion: float) -> Bools:
+def find_testable_terms(effective_sizes: Floats, informative_proportions: Floats) -> Bools:
     """Mark the terms whose slopes rest on enough of one arm's units and clusters to estimate their variance.
 
     The residuals of a level with one cluster, or with only zeros, sum to zero, and so would its sandwich variance.
@@ -67,9 +67,8 @@ def find_testable_terms(effective_sizes: Floats, informative_proportion: float) 
     each slope. For an indicator that only m units have, that is about 4m. A term with at least half the mean's size
     is always tested, if the whole sample is large enough.
     """
-    needed = 4 * np.array(
-        [[MIN_INFORMATIVE_UNITS_PER_TERM / max(informative_proportion, 1e-12)], [MIN_CLUSTERS_PER_TERM]]
-    )
+    units = MIN_INFORMATIVE_UNITS_PER_TERM / np.maximum(informative_proportions, 1e-12)
+    needed = 4 * np.array([units, np.full(len(units), MIN_CLUSTERS_PER_TERM)])
     return np.asarray((effective_sizes[:, 1:] >= np.minimum(needed, effective_sizes[:, :1] / 2)).all(axis=0))
 
 

@@ -11,7 +11,7 @@ from liftsift.stats.array_types import Bools, Floats, Ints
 from liftsift.stats.estimation.accumulators.moments import Moments
 from liftsift.stats.estimation.robust_ols import Projection, independent_columns
 from liftsift.stats.heterogeneity.factors import find_testable_terms
-from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout
+from liftsift.tasks.aggregate import Aggregates, ArmMoments, Layout, MetricSummary
 from liftsift.tasks.aggregate.moments.arm_moments import compute_moments
 from liftsift.tasks.aggregate.moments.column_layout import Population, population_of
 from liftsift.tasks.aggregate.units import UnitBlocks, cluster_index, total_by_cluster
@@ -24,25 +24,28 @@ class ArmRegression:
     """One arm's regression of an outcome on the terms in `columns`.
 
     The second scan fills in `meat`, the middle matrix of the sandwich covariance, `variances`, the slopes' posterior
-    variances, and `effective_sizes`. `cell_weights` has the weight of a unit in each combination of phase and arm.
+    variances, `effective_sizes` and `nonzero_rates`. `cell_weights` has a unit's weight in each phase and arm.
     """
 
-    def __init__(self, moments: Moments, outcome: int, columns: Ints, cell_weights: Floats) -> None:
+    def __init__(self, moments: Moments, outcome: int, raw_outcome: int, columns: Ints, cell_weights: Floats) -> None:
         self.projection = Projection.of(moments, outcome, columns)
-        self.outcome, self.columns, self.cell_weights = outcome, columns, cell_weights
+        self.outcome, self.raw_outcome, self.columns, self.cell_weights = outcome, raw_outcome, columns, cell_weights
         self.meat, self.variances = np.zeros((len(columns), len(columns))), np.zeros(len(columns))
         self.effective_sizes = np.zeros((2, 1 + len(columns)))
         """Kish's effective number of units, and then of clusters, behind the mean and behind each slope."""
+        self.nonzero_rates = np.zeros(len(columns))
+        """The proportion of non-zero outcomes among the units that weigh most in each slope, such as a rare level's."""
 
     def summarise(self, values: list[Floats], rows: Ints, cell: Ints, cluster: Ints | None) -> list[Floats]:
-        """Return some units' part of `meat`, of `variances`, and of the sums that give the `effective_sizes`."""
+        """Return some units' part of `meat`, of `variances`, and of the sums that give the other two."""
         x = np.array([values[column].take(rows) for column in self.columns])
         errors = self.projection.errors(x, values[self.outcome].take(rows), self.cell_weights.take(cell), cluster)
         influence, scores = (total_by_cluster(error, cluster) for error in errors)
         by_unit = np.vstack([np.ones(len(rows)), self.projection.absolute_weights(x)])
         weights = by_unit, total_by_cluster(by_unit, cluster)
         sums = np.array([[own.sum(axis=1), np.einsum("ij,ij->i", own, own)] for own in weights])
-        return [scores @ scores.T, np.einsum("ij,ij->i", influence, influence), sums]
+        nonzero = np.square(by_unit[1:, values[self.raw_outcome].take(rows) != 0]).sum(axis=1)
+        return [scores @ scores.T, np.einsum("ij,ij->i", influence, influence), sums, nonzero]
 
 
 @dataclass(frozen=True)
@@ -61,15 +64,17 @@ class FactorRegressions:
     columns: Ints
     is_kept: Bools
     fits: tuple[ArmRegression, ArmRegression]
-    informative_proportion: float
-    """The proportion of units with a non-zero value or, for a rate above a half, with a zero."""
+    summary: MetricSummary
 
     @property
     def is_tested(self) -> Bools:
         """Which of the kept terms rest on enough data, in both arms, to be tested. The others are only adjusted for."""
-        control, treatment = (
-            find_testable_terms(fit.effective_sizes, self.informative_proportion) for fit in self.fits
-        )
+        sizes = [fit.projection.count for fit in self.fits]
+        rates = np.average([fit.nonzero_rates for fit in self.fits], axis=0, weights=sizes)
+        is_mostly_one = self.summary.ones > self.summary.zeros
+        own = np.minimum(rates, 1 - rates) if self.summary.is_proportion or is_mostly_one else rates
+        informative = np.maximum(own, self.summary.minority_proportion)
+        control, treatment = (find_testable_terms(fit.effective_sizes, informative) for fit in self.fits)
         return control & treatment
 
     @property
@@ -93,6 +98,7 @@ class _RegressionKey(NamedTuple):
     arm: int
     treatment: int
     outcome: int
+    raw_outcome: int
     columns: tuple[int, ...]
 
 
@@ -108,7 +114,7 @@ def regress_on_factors(dataset: Dataset, aggregates: Aggregates, terms: list[Ter
         if key not in fits:
             arm_moments = moments_by_layout[key.layout_index].reweighted_for(key.treatment)[key.arm]
             columns, weights = np.array(key.columns, dtype=np.int64), phases.weights(key.treatment).ravel()
-            fits[key] = ArmRegression(arm_moments, key.outcome, columns, weights)
+            fits[key] = ArmRegression(arm_moments, key.outcome, key.raw_outcome, columns, weights)
         return fits[key]
 
     regressions = []
@@ -118,11 +124,13 @@ def regress_on_factors(dataset: Dataset, aggregates: Aggregates, terms: list[Ter
             arms = moments.reweighted_for(arm)
             is_kept = independent_columns([arms[0], arms[arm]], columns)
             # Without phases, control's regression is the same for every treatment, and is fitted only once.
-            key = _RegressionKey(layout_index, 0, arm if moments.is_phased else 1, outcome, tuple(columns[is_kept]))
+            key = _RegressionKey(
+                layout_index, 0, arm if moments.is_phased else 1, outcome, raw_outcome, tuple(columns[is_kept])
+            )
             pair = fit_once(key), fit_once(key._replace(arm=arm))
-            informative = aggregates.summaries[metric].minority_proportion
+            summary = aggregates.summaries[metric]
             regressions.append(
-                FactorRegressions(metric, arm, moments, outcome, raw_outcome, columns, is_kept, pair, informative)
+                FactorRegressions(metric, arm, moments, outcome, raw_outcome, columns, is_kept, pair, summary)
             )
     _compute_robust_errors(aggregates.units, layouts, {key: fit for key, fit in fits.items() if key.columns})
     return regressions
@@ -149,7 +157,7 @@ def _lay_out_columns(
 
 
 def _compute_robust_errors(units: UnitBlocks, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]) -> None:
-    """Make a second pass over the units to set each regression's `meat`, `variances` and `effective_sizes`."""
+    """Make a second pass over the units to fill in each regression's `meat`, `variances` and the rest."""
     cell = units.phases.cell
 
     def summarise(block: Block) -> dict[_RegressionKey, list[Floats]]:
@@ -162,6 +170,7 @@ def _compute_robust_errors(units: UnitBlocks, layouts: list[Layout], fits: dict[
                     sums[key] = fit.summarise(values, rows, cells.take(rows), cluster_index(block, rows))
         return sums
 
-    for key, (meat, variances, sums) in units.blocks.reduce(summarise).items():
+    for key, (meat, variances, sums, nonzero) in units.blocks.reduce(summarise).items():
         fits[key].meat, fits[key].variances = meat, variances
         fits[key].effective_sizes = sums[:, 0] ** 2 / sums[:, 1]
+        fits[key].nonzero_rates = nonzero / sums[0, 1, 1:]

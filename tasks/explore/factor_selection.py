@@ -35,7 +35,7 @@ from liftsift.tasks.ingest import Dataset
 
 log = logging.getLogger(__name__)
 
-TOO_RARE = "Apart from its most common value, this factor has too few units, clusters or non-zero outcomes to test."
+TOO_RARE = "Too few units, clusters or non-zero outcomes are outside this factor's most common value to test it."
 
 FieldsByFactor = dict[str, dict[str, object]]
 
@@ -51,6 +51,7 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
     families: list[tuple[list[dict[str, object]], Hypotheses]] = []
     slopes: list[Slope] = []
     warnings: list[str] = []
+    too_rare: list[Term] = []
     for metric in spec.metrics:
         for arm, variant in enumerate(aggregates.variants[1:], 1):
             labels, regression = {"metric": metric, "variant": variant}, regressions.get((metric, arm))
@@ -65,6 +66,7 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
                     fields[factor] = {"reason": reason}
                     warnings.append(f"Factor {quote(factor)} is not tested. {reason}")
                 fields = {factor: fields.get(factor, {"reason": TOO_RARE}) for factor in spec.factors}
+                too_rare += compress(compress(terms, regression.is_kept), ~regression.is_tested)
                 slopes += _slope_rows(labels, all_terms, regression)
             except NotEstimableError as error:
                 fields = {factor: {"reason": str(error)} for factor in spec.factors}
@@ -79,11 +81,11 @@ def find_factors(engine: Engine, dataset: Dataset, aggregates: Aggregates) -> tu
         warnings += imbalance_warnings(
             {factor: (largest.moments, _factor_columns(factor, terms, largest)) for factor in spec.factors}
         )
-    return (
-        list(map(Factor.model_validate, fields_by_row)),
-        slopes,
-        build_warning_check("factors", warnings, "Every factor varies, and is balanced between the variants."),
-    )
+    check = build_warning_check("factors", warnings, "Every factor varies, and is balanced between the variants.")
+    if names := dict.fromkeys(f"{quote(term.factor)} ({describe_term(term)})" for term in too_rare):
+        note = f"For at least one metric, these have too little data and are not tested: {join_names(names)}."
+        check = check.model_copy(update={"message": f"{check.message} {note}"})
+    return list(map(Factor.model_validate, fields_by_row)), slopes, check
 
 
 def _factor_columns(factor: str, terms: list[Term], regression: FactorRegressions) -> list[int]:

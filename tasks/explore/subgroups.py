@@ -7,6 +7,7 @@ import logging
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -186,17 +187,20 @@ class _SubgroupFitter:
                     "A quantile metric is not estimated by subgroup. "
                     "Add a copy of the metric with a `where` for the subgroup that matters."
                 )
-            is_proportion = self.aggregates.summaries[plan.metric].is_proportion
-            within = compare_within(arms, arm, level, proportion=is_proportion)
+            summary = self.aggregates.summaries[plan.metric]
+            within = compare_within(arms, arm, level, proportion=summary.is_proportion)
             overall = compare(arms, arm, plan.overall)
             fields |= {"mean_control": within.control.value, **self._effect_fields(level, within)}
             others = [other for other in plan.levels.values() if other is not level]
-            if not has_enough_data((arms[0], arms[arm]), others, proportion=is_proportion):
+            rest_has_enough = partial(has_enough_data, (arms[0], arms[arm]), others, proportion=summary.is_proportion)
+            # Many units with hardly any events have a precise absolute effect, but no precise lift.
+            if not rest_has_enough(least_rate=summary.minority_proportion if settings.scale == "absolute" else 0):
                 raise NotEstimableError(
                     "Too few units, clusters or non-zero values are outside this subgroup to tell whether it differs."
                 )
             with suppress(NotEstimableError):
-                fields["lift_p_value"] = estimate_deviation(arms, arm, level, within, overall, "relative").p_value
+                if rest_has_enough():
+                    fields["lift_p_value"] = estimate_deviation(arms, arm, level, within, overall, "relative").p_value
             if settings.subgroup_test == "printed" and not printed:
                 raise NotEstimableError("`subgroup_test: printed` does not apply to a ratio metric.")
             result = printed or estimate_deviation(arms, arm, level, within, overall, settings.scale)

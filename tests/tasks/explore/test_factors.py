@@ -123,6 +123,7 @@ def test_a_term_that_few_units_have_is_adjusted_for_but_not_tested():
     expected = hc3.pvalues[["arm[T.b]:age", "arm[T.b]:device[T.ios]"]].tolist()
     assert by_factor(document).p_value.tolist() == pytest.approx(expected, rel=0.01)
     assert [row["term"] for row in document["slopes"]] == ["per +1", "android against ios"]
+    assert '"age" (missing)' in check(document, "factors")["message"]
 
 
 def test_a_level_with_one_cluster_or_only_zeros_in_each_variant_is_not_tested():
@@ -150,3 +151,12 @@ def test_clustered_wald_tests_are_those_of_the_jackknife():
     slopes, variances = zip(*(slope_and_variance(own) for _, own in table.groupby("arm")), strict=True)
     (row,) = analyze_table(table, units={"cluster": "store"}, factors=["size"])["factors"]
     assert row["p_value"] == pytest.approx(stats.chi2.sf((slopes[1] - slopes[0]) ** 2 / sum(variances), 1))
+
+
+def test_a_small_level_with_many_conversions_of_its_own_is_tested():
+    rng, treated = np.random.default_rng(0), np.arange(20_000) % 2
+    table = pd.DataFrame({"arm": np.where(treated, "b", "a"), "plan": ["pro"] * 300 + ["free"] * 19_700})
+    table["y"] = 1 * (rng.random(20_000) < np.where(table.plan == "pro", 0.3 + 0.3 * treated, 0.02))
+    (row,) = analyze_table(table, factors=["plan"])["factors"]
+    hc3 = smf.ols("y ~ arm * plan", table).fit(cov_type="HC3")
+    assert row["p_value"] == pytest.approx(hc3.pvalues["arm[T.b]:plan[T.pro]"])

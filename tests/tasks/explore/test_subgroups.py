@@ -135,3 +135,13 @@ def test_a_level_is_not_tested_against_a_rest_that_is_too_small():
     means = table[100:].groupby("arm").y.mean()
     assert phone["effect"] == pytest.approx(means["b"] - means["a"])
     assert (phone["p_value"], phone["heterogeneous"]) == (None, False)
+
+
+def test_a_level_is_tested_against_a_large_rest_that_rarely_converts():
+    rng, treated = np.random.default_rng(0), np.arange(20_000) % 2
+    table = pd.DataFrame({"arm": np.where(treated, "b", "a"), "offer": ["eligible"] * 10_000 + ["not"] * 10_000})
+    table["y"] = 1 * (rng.random(20_000) < np.where(table.offer == "eligible", 0.1 + 0.05 * treated, 0.002))
+    row = next(row for row in analyze_table(table, segments=["offer"])["subgroups"] if row["level"] == "eligible")
+    effects = table.groupby(["offer", "arm"]).y.mean().unstack().eval("b - a")
+    assert row["deviation"] == pytest.approx((effects["eligible"] - effects["not"]) / 2)
+    assert (row["heterogeneous"], row["lift_p_value"]) == (True, None)
