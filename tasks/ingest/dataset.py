@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from liftsift.engine import Blocks, Engine
 from liftsift.spec import UNITS, Spec
+from liftsift.stats.diagnostics.event_log_lag import MIN_EXPECTED_ROWS
 from liftsift.tasks.ingest.connectors.file_discovery import require_unchanged
 from liftsift.tasks.ingest.events.join_to_units import CohortEvents
 from liftsift.tasks.ingest.open_spec_sources import IDENTITIES
@@ -73,11 +74,15 @@ class Dataset:
         ]
 
     def end_of_last_day(self, log: Table) -> int:
-        """Return the midnight after a log's last event that is no outlier, or the cutoff if that is earlier."""
-        timeline = self.timeline
-        return (
-            min(timeline.cutoff, timeline.midnight(timeline.day(log.coverage.last) + 1)) if log.coverage else EARLIEST
-        )
+        """Return the midnight after a log's last event that is no outlier, or the cutoff if that is earlier.
+
+        If the rest of that day would usually have had many events, the log broke off, and ends with that event.
+        """
+        if not (coverage := log.coverage):
+            return EARLIEST
+        end = min(self.timeline.cutoff, self.timeline.midnight(self.timeline.day(coverage.last) + 1))
+        broke_off = not log.date_only and coverage.expected_rows_until(end) >= MIN_EXPECTED_ROWS
+        return coverage.last if broke_off else end
 
     def require_unchanged(self, engine: Engine) -> None:
         """Raise TransientError if a source that may have been read again has changed. Call it after the last query."""

@@ -16,6 +16,8 @@ from liftsift.tasks.aggregate.outcomes import Outcomes
 from liftsift.tasks.aggregate.unit_values import UnitValue, apply, block_column
 from liftsift.tasks.aggregate.units import UnitBlocks
 
+FLOOR_LEVEL = "(floor)"
+
 
 @dataclass(frozen=True)
 class BreakdownPart:
@@ -43,6 +45,8 @@ def compute_breakdowns(
         keys: Sequence[int | str] = levels[name].names if name in levels else range(1, len(inputs.metric.steps) + 1)
         for index, key in enumerate(keys):
             values[name, key] = apply(_scale_like, stored_total(PART, name, index), inputs.outcome, outcomes.raw(name))
+        if name in levels and name in outcomes.floors:
+            values[name, FLOOR_LEVEL] = apply(_raised_from_zero, inputs.outcome, outcomes.raw(name))
     shapes = units.shapes(values.values())
     kept = {
         pair: value
@@ -56,6 +60,11 @@ def compute_breakdowns(
         BreakdownPart(name, key, moments, MetricSummary.of(shapes[value]))
         for ((name, key), value), moments in zip(kept.items(), compute_moments(units, layouts), strict=True)
     ]
+
+
+def _raised_from_zero(whole: Floats, raw_whole: Floats) -> Floats:
+    """Return what a floor adds to the units whose total is zero, which no scaling of their parts can give."""
+    return np.asarray(whole * (raw_whole == 0))
 
 
 def _scale_like(part: Floats, whole: Floats, raw_whole: Floats) -> Floats:

@@ -247,3 +247,30 @@ def test_a_lift_that_is_larger_for_late_entrants_is_no_novelty():
 def test_a_metric_that_makes_no_sense_is_refused(metric, problem):
     with pytest.raises(InputError, match=problem):
         asked(UNITS, LOG, metric)
+
+
+def read_log(log, units, metric, as_of):
+    spec = {"units": {"id": "id", "variant": "arm", "time": "at"}, "events": {"log": {"id": "id", "time": "at"}}}
+    spec |= {"control": "a", "metrics": {"y": {"events": "log", "aggregate": "sum", "column": "v", **metric}}}
+    return liftsift.analyze(spec, data={"units": units, "log": log}, as_of=as_of)
+
+
+def test_the_levels_of_a_metric_with_a_floor_add_up():
+    units = pd.DataFrame({"id": range(200), "arm": [*"ab"] * 100, "at": pd.Timestamp("2026-03-01")})
+    orders = units[units.id < np.where(units.arm == "a", 40, 120)].assign(v=10.0, category="books")
+    readout = read_log(orders, units, {"by": "category", "floor": 5}, "2026-03-01")
+    assert dict(zip(readout.splits.level, readout.splits.effect, strict=True)) == pytest.approx(
+        {"books": 4, "(floor)": -2}
+    )
+    assert readout.effects.effect[0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("hours", "last_hour", "days"), [(range(24), 2, 6), (range(9, 17), 17, 7)])
+def test_a_day_since_exposure_is_complete_unless_the_log_broke_off_in_it(hours, last_hour, days):
+    start = pd.Timestamp("2026-03-01")
+    units = pd.DataFrame({"id": range(100), "arm": [*"ab"] * 50, "at": start})
+    times = [start + pd.Timedelta(hours=hour + 0.5) for hour in range(6 * 24 + last_hour) if hour % 24 in hours]
+    log = units[["id"]].merge(pd.DataFrame({"at": times}), how="cross").assign(v=lambda rows: 1 + rows.id % 2)
+    assert read_log(log, units, {}, "2026-03-07").days_since_exposure.effect.tolist() == pytest.approx(
+        [len(hours)] * days
+    )
