@@ -22,7 +22,7 @@ class Cell:
 
     @property
     def label(self) -> str:
-        return f"{self.correlation:.1f}".replace("0.", ".").replace("-", "−")
+        return f"{self.correlation:z.1f}".replace("0.", ".").replace("-", "−")
 
 
 @dataclass(frozen=True)
