@@ -41,6 +41,8 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Comparisons:
         controls, finding = choose_controls(table, spec)
         pairs = _join_controls(rows, controls)
         all_arms = rows.drop(index=pairs.index[pairs["is_out_of_step"]])
+        if table.all_checkpoints is not None and pairs["is_out_of_step"].any():
+            pairs = _at_last_common_checkpoint(pairs, table.all_checkpoints)
         findings += [finding, _check_lone_arms(rows)]
     if pairs.empty:
         raise InputError(
@@ -51,6 +53,10 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Comparisons:
     arms = _estimate_lifts(pairs).assign(direction=-1.0 if spec.better == "lower" else 1.0)
     if spec.equal_split or "share" in table.roles:
         has_srm = srm_check.detect_srm(all_arms)
+        if "common_checkpoint" in pairs:
+            has_srm |= has_srm.index.isin(
+                srm_check.find_tests_with_unequal_pairs(pairs.dropna(subset="common_checkpoint"))
+            )
         findings.append(srm_check.check_sample_ratio(has_srm, has_allocation="share" in table.roles))
         if "period" in rows and rows["period"].notna().any():
             findings.append(srm_check.check_periods(has_srm, rows, table.roles["period"]))
@@ -82,7 +88,7 @@ def _check_columns_and_metric(table: ArmTable, spec: PortfolioSpec) -> list[Find
     roles = join_names((f"{quote(name)} as `{role}`" for role, name in table.roles.items()), most=len(table.roles))
     sentences = [f"Read {pluralize(table.input.rows, 'row')}, using the columns {roles}."]
     if "checkpoint" in table.roles:
-        sentences.append("Only each arm's last checkpoint is used.")
+        sentences.append("Each arm is compared with its control at the last checkpoint that both have.")
     notes = table.scan.notes
     message = " ".join([*sentences, *notes.sentences("The table")])
     findings = [Finding("columns", len(notes.warnings), [must_be_zero(len(notes.warnings))], message)]
@@ -104,7 +110,7 @@ def _check_columns_and_metric(table: ArmTable, spec: PortfolioSpec) -> list[Find
 def _join_controls(rows: pd.DataFrame, controls: list[int]) -> pd.DataFrame:
     """Return the treatment rows, each with its control's name and statistics in `control_` columns.
 
-    A pair `is_out_of_step` if one of the two stopped at an earlier checkpoint, so that they cannot be compared.
+    A pair `is_out_of_step` if one of the two stopped at an earlier checkpoint, so that their last rows do not match.
     """
     names = {
         "arm": "control",
@@ -114,6 +120,19 @@ def _join_controls(rows: pd.DataFrame, controls: list[int]) -> pd.DataFrame:
     pairs = rows.drop(index=controls).join(control_rows, "test")
     has_stopped = pairs["stopped"] | pairs["control_stopped"]
     return pairs.assign(is_out_of_step=has_stopped & (pairs.get("checkpoint") != pairs.get("control_checkpoint")))
+
+
+def _at_last_common_checkpoint(pairs: pd.DataFrame, all_checkpoints: pd.DataFrame) -> pd.DataFrame:
+    """Give each pair that is out of step its statistics at the last `common_checkpoint` of its arms, if it has one."""
+    roles = [role for role in ("n", "conversions", "mean", "variance") if role in all_checkpoints]
+    history = all_checkpoints[["test", "arm", "checkpoint", *roles]]
+    of_control = history.rename(columns={"arm": "control", **{role: f"control_{role}" for role in roles}})
+    late = pairs.loc[pairs["is_out_of_step"], ["test", "arm", "control"]].reset_index(names="pair")
+    common = late.merge(history).merge(of_control).sort_values("checkpoint").drop_duplicates("pair", keep="last")
+    common, pairs = common.set_index("pair").assign(is_out_of_step=False), pairs.copy()
+    columns = [*roles, *(f"control_{role}" for role in roles), "is_out_of_step"]
+    pairs.loc[common.index, columns] = common[columns]
+    return pairs.assign(common_checkpoint=common["checkpoint"])
 
 
 def _check_lone_arms(rows: pd.DataFrame) -> Finding:
@@ -161,7 +180,7 @@ def _estimate_lifts(pairs: pd.DataFrame) -> pd.DataFrame:
             | (lifts.se > MAX_LOG_LIFT_SE),
             "The metric does not vary.": np.isnan(lifts.value),
         }
-    out_of_step = "The arm and its control end at different checkpoints. Choose an earlier one with `where`."
+    out_of_step = "The arm and its control have no checkpoint in common."
     reasons[out_of_step], means = pairs["is_out_of_step"], np.where(pairs["is_out_of_step"], np.nan, means)
     reason = pd.Series(np.select(list(reasons.values()), list(reasons), ""), pairs.index)
     return pairs[["test", "arm", "label", "control", "profit", "cost"]].assign(

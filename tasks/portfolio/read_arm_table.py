@@ -33,7 +33,7 @@ class ArmTable:
 
     `rows` has a column for each role in `roles`, plus each row's `file` and its `place` in that file. If the source has
     a metric column, `metrics` lists its values, and `rows` has only the rows of `metric`. With checkpoints, an arm has
-    `stopped` if others in its test went on after its last.
+    `stopped` if others in its test went on after its last, and `all_checkpoints` has the earlier rows too.
     """
 
     rows: pd.DataFrame
@@ -43,6 +43,7 @@ class ArmTable:
     metric: str | None = None
     metrics: tuple[str, ...] = ()
     tests_without_metric: tuple[str, ...] = ()
+    all_checkpoints: pd.DataFrame | None = None
 
     def reject_rows(self, is_invalid: "pd.Series[bool]", problem: str, fix: str = "Correct it") -> None:
         """Raise InputError naming the first invalid row, if there is one.
@@ -156,4 +157,4 @@ def _select_last_checkpoint(table: ArmTable, keys: list[str]) -> ArmTable:
     is_last = ~rows.duplicated(keys, keep="last")
     table.reject_rows(has_fallen & is_last, "{n} is lower than at an earlier {checkpoint}", "Make the rows cumulative")
     stopped = rows["checkpoint"] <= rows["checkpoint"].where(~is_last).groupby(rows["test"]).transform("max")
-    return replace(table, rows=rows.assign(stopped=stopped)[is_last].sort_index())
+    return replace(table, rows=rows.assign(stopped=stopped)[is_last].sort_index(), all_checkpoints=rows)

@@ -257,13 +257,21 @@ def test_the_control_is_the_arm_whose_whole_name_says_so(control, other, status)
     assert finding(table, "controls")["status"] == status
 
 
-@pytest.mark.parametrize(("stopped", "lifts"), [("c", [0, np.nan]), ("a", [np.nan, np.nan])])
-def test_an_arm_is_not_compared_with_a_control_at_another_checkpoint(stopped, lifts):
+@pytest.mark.parametrize(("stopped", "sizes"), [("c", [20_000, 10_000]), ("a", [10_000, 10_000])])
+def test_an_arm_is_compared_with_its_control_at_their_last_common_checkpoint(stopped, sizes):
     first = pd.DataFrame({"test": "t", "arm": [*"abc"], "checkpoint": 1, "n": 10_000, "conversions": 1000})
     table = pd.concat([first, first[first.arm != stopped].assign(checkpoint=2, n=20_000, conversions=1500)])
     table = pd.concat([table, first.assign(test="u")])
-    assert ranked(table).lift[:2].astype(float).tolist() == pytest.approx(lifts, nan_ok=True)
+    rows = ranked(table).query("test == 't'").sort_values("arm")
+    assert (rows.lift.tolist(), rows.n_control.tolist(), rows.n_treatment.tolist()) == ([0, 0], sizes, sizes)
     assert finding(table, "sample_ratio")["status"] == "pass"
+
+
+@pytest.mark.parametrize(("checkpoint", "n", "reason"), [(1, 8000, "(SRM)"), (0, 10_000, "no checkpoint in common")])
+def test_an_arm_that_stopped_needs_a_common_checkpoint_with_the_planned_split(checkpoint, n, reason):
+    rows = [("t", "a", 1, 10_000), ("t", "a", 2, 20_000), ("t", "b", checkpoint, n)]
+    table = pd.DataFrame([*rows, ("u", "a", 1, 9000), ("u", "b", 1, 9000)], columns=["test", "arm", "checkpoint", "n"])
+    assert reason in ranked(table.assign(conversions=1000)).query("test == 't'").reason.item()
 
 
 @pytest.mark.parametrize(("other", "status"), [("signups", "pass"), ("Orders", "warn")])
