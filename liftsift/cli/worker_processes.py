@@ -60,7 +60,7 @@ class Workers:
         def run(item: S) -> T:
             worker = self._idle.get()
             try:
-                result, warnings = worker.submit(_with_warnings, work, item).result()
+                result, warnings = worker.submit(_run_item, work, item).result()
             except BrokenProcessPool:
                 worker = self._new_worker()
                 return if_killed(item)
@@ -91,8 +91,8 @@ def _start_worker(threads: int, environment: dict[str, str]) -> None:
     Thread(target=exit_with_parent, daemon=True).start()
 
 
-def _with_warnings(work: Callable[[S], T], item: S) -> tuple[T, list[str]]:
-    """Return the result, and the warnings that were logged, but for those of checks, which the results have."""
+def _run_item(work: Callable[[S], T], item: S) -> tuple[T, list[str]]:
+    """Run one item in a worker. Return its result and the warnings that it logged, except those of checks."""
     # Reference cycles can hold on to the arrays of the item before. What survives need not be scanned again.
     gc.collect()
     gc.freeze()

@@ -53,17 +53,17 @@ class Deviation:
 
 
 def has_enough_data(
-    pair: Sequence[Moments], subgroups: Sequence[SubgroupColumns], *, proportion: bool, least_rate: float = 0.0
+    pair: Sequence[Moments], subgroups: Sequence[SubgroupColumns], *, proportion: bool, min_rate: float = 0.0
 ) -> bool:
     """Return whether some subgroups together have enough units, clusters and non-zero values in each of two arms.
 
     The rate of non-zero values is that of both arms together, so that the rule favours neither. It is taken to be at
-    least `least_rate`.
+    least `min_rate`.
     """
     n = np.array([[moments.count(one.columns.outcome) for one in subgroups] for moments in pair])
     nonzero_rate = np.sum(n * [[moments.mean[one.nonzero] for one in subgroups] for moments in pair]) / max(n.sum(), 1)
     rate = min(nonzero_rate, 1 - nonzero_rate) if proportion else nonzero_rate
-    informative_units = n.sum(axis=1).min() * max(rate, least_rate)
+    informative_units = n.sum(axis=1).min() * max(rate, min_rate)
     clusters = min(sum(moments.clusters(one.columns.outcome) for one in subgroups) for moments in pair)
     return bool(min(informative_units, clusters) >= MIN_INFORMATIVE_UNITS)
 

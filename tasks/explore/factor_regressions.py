@@ -1,6 +1,7 @@
 """Regresses each metric on the factors within each arm: one scan for the slopes, and one for their robust errors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class ArmRegression:
         """The proportion of non-zero outcomes among the units that weigh most in each slope, such as a rare level's."""
 
     def summarise(self, values: list[Floats], rows: Ints, cell: Ints, cluster: Ints | None) -> list[Floats]:
-        """Return some units' part of `meat`, of `variances`, and of the sums that give the other two."""
+        """Return some units' part of `meat`, of `variances`, and of the sums for the sizes and non-zero rates."""
         x = np.array([values[column].take(rows) for column in self.columns])
         errors = self.projection.errors(x, values[self.outcome].take(rows), self.cell_weights.take(cell), cluster)
         influence, scores = (total_by_cluster(error, cluster) for error in errors)
@@ -66,7 +67,7 @@ class FactorRegressions:
     fits: tuple[ArmRegression, ArmRegression]
     summary: MetricSummary
 
-    @property
+    @cached_property
     def is_tested(self) -> Bools:
         """Which of the kept terms rest on enough data, in both arms, to be tested. The others are only adjusted for."""
         sizes = [fit.projection.count for fit in self.fits]
@@ -157,7 +158,7 @@ def _lay_out_columns(
 
 
 def _compute_robust_errors(units: UnitBlocks, layouts: list[Layout], fits: dict[_RegressionKey, ArmRegression]) -> None:
-    """Make a second pass over the units to fill in each regression's `meat`, `variances` and the rest."""
+    """Make a second pass over the units to set each regression's robust variances, sizes and non-zero rates."""
     cell = units.phases.cell
 
     def summarise(block: Block) -> dict[_RegressionKey, list[Floats]]:

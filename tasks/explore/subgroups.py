@@ -194,7 +194,7 @@ class _SubgroupFitter:
             others = [other for other in plan.levels.values() if other is not level]
             rest_has_enough = partial(has_enough_data, (arms[0], arms[arm]), others, proportion=summary.is_proportion)
             # Many units with hardly any events have a precise absolute effect, but no precise lift.
-            if not rest_has_enough(least_rate=summary.minority_proportion if settings.scale == "absolute" else 0):
+            if not rest_has_enough(min_rate=summary.minority_proportion if settings.scale == "absolute" else 0):
                 raise NotEstimableError(
                     "Too few units, clusters or non-zero values are outside this subgroup to tell whether it differs."
                 )

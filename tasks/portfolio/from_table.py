@@ -55,7 +55,7 @@ def from_table(spec: PortfolioSpec, folder: Path, frame: object) -> Comparisons:
         has_srm = srm_check.detect_srm(all_arms)
         if "common_checkpoint" in pairs:
             has_srm |= has_srm.index.isin(
-                srm_check.find_tests_with_unequal_pairs(pairs.dropna(subset="common_checkpoint"))
+                srm_check.find_tests_with_pairwise_srm(pairs.dropna(subset="common_checkpoint"))
             )
         findings.append(srm_check.check_sample_ratio(has_srm, has_allocation="share" in table.roles))
         if "period" in rows and rows["period"].notna().any():

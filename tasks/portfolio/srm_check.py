@@ -24,7 +24,7 @@ def detect_srm(arms: pd.DataFrame) -> "pd.Series[bool]":
     return pd.Series(p_values < SRM_ALPHA, tests)
 
 
-def find_tests_with_unequal_pairs(pairs: pd.DataFrame) -> "pd.Series[str]":
+def find_tests_with_pairwise_srm(pairs: pd.DataFrame) -> "pd.Series[str]":
     """Return the tests in which an arm has SRM against its control alone. `pairs` has the `n` and `share` of both."""
     controls = pairs.assign(n=pairs["control_n"], share=pairs["control_share"])
     has_srm = detect_srm(pd.concat([side.assign(test=pairs.index) for side in (pairs, controls)]))

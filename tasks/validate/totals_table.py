@@ -152,26 +152,23 @@ def _find_fallen_total(rows: Rows, metric: Metric) -> _Problem | None:
     # A running mean may fall, so for a mean it is the number of units with a value that must not.
     counts = rows.numbers[column] if metric.column else rows.units.where(rows.numbers[column].notna())
     counts = counts.where(rows.units > 0).dropna() if metric.drops_missing else counts.fillna(0)[rows.units > 0]
-
-    def ends_after_a_drop(series: "pd.Series[float]") -> bool:
-        totals = series.to_numpy()
-        peak, before, after = totals.max(), totals[:-1], totals[1:]
-        is_drop = (after < MIN_PROPORTION_OF_PEAK * before) & (before - after > 2 * np.sqrt(before))
-        return bool(
-            totals[0] < peak and (is_drop & (before == peak)).any() and totals[-1] < MIN_PROPORTION_OF_PEAK * peak
-        )
-
-    fallen = [
-        series.index[-1] for _, series in counts.groupby(keys).sum().groupby(level=0) if ends_after_a_drop(series)
-    ]
-    if not fallen:
+    by_variant = counts.groupby(keys).sum().groupby(level=0)
+    if not (fallen := [totals.index[-1] for _, totals in by_variant if _drops_from_peak(totals.to_numpy())]):
         return None
-    has_fallen = (keys[0] == fallen[0][0]) & (keys[1] == fallen[0][1])
+    variant, last_time = fallen[0]
+    has_fallen = (rows.keys["variant"] == variant) & (rows.keys["time_us"] == last_time)
     return _Problem(
         "The last of the running totals may be incomplete.",
         f"The column {quote(column)} is empty, or far lower than at an earlier time, {rows.first(has_fallen)}.",
         "Correct that row, or leave out its day with `end` or --as-of.",
     )
+
+
+def _drops_from_peak(totals: np.ndarray) -> bool:
+    """Return whether a series rises to a peak, drops from it in one step, and ends well below it."""
+    peak, before, after = totals.max(), totals[:-1], totals[1:]
+    is_drop = (after < MIN_PROPORTION_OF_PEAK * before) & (before - after > 2 * np.sqrt(before))
+    return bool(totals[0] < peak and (is_drop & (before == peak)).any() and totals[-1] < MIN_PROPORTION_OF_PEAK * peak)
 
 
 def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
@@ -182,14 +179,14 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
     columns = {rows.source.units, *(metric.column for metric in spec.metrics.values() if metric.column)}
     counts, variant = rows.numbers[list(columns)].fillna(0), rows.keys["variant"]
     means = rows.numbers[list({metric.mean for metric in spec.metrics.values() if metric.mean})]
-    sums = means.assign(**{rows.source.units: 1.0}).mul(rows.units, axis=0).fillna(0)
+    sums = means.mul(rows.units, axis=0).fillna(0)
     splits = [rows.keys["time_us"], *(labels for _, labels in rows.labels.items())]
     groupings = [[variant], *([variant, split] for split in splits if split.notna().any())]
     for keys in groupings if not rows.source.cumulative else ():
         is_half = (2 * counts == counts.groupby(keys).transform("sum")).all(axis=1)
-        if keys[1:]:  # Fixed quotas can match in their units alone.
+        if keys[1:] and not means.empty:  # Fixed quotas can match in their units alone.
             errors = (2 * sums - sums.groupby(keys).transform("sum")).abs().div(rows.units, axis=0)
-            is_half &= (errors[means.columns] <= means.apply(_rounding_step)).all(axis=1)
+            is_half &= (errors <= means.apply(_rounding_step)).all(axis=1)
         is_total = is_half & (rows.units.groupby(keys).transform("count") > 2) & (rows.units >= MIN_UNITS_TO_MATCH)
         # Some days may be too small to match.
         if is_total.any() and is_total.groupby(keys).any().mean() >= (MIN_GROUPS_WITH_SUBTOTAL if keys[1:] else 1):
@@ -203,7 +200,7 @@ def _find_total_row(spec: Spec, rows: Rows) -> _Problem | None:
 
 
 def _rounding_step(numbers: "pd.Series[float]") -> float:
-    """Return the place value of the last decimal that a column's numbers were rounded to, or a little more."""
+    """Return the step to which a column was rounded, such as 0.01, plus a margin for floating-point error."""
     known = numbers.dropna()
     fitting = (places for places in range(MAX_DECIMALS) if np.allclose(known, known.round(places), rtol=1e-12, atol=0))
     return 1.001 * 10.0 ** -next(fitting, MAX_DECIMALS) + 1e-6 * float(known.abs().max() if len(known) else 0)

@@ -28,7 +28,7 @@ def read_unique_key(scan: Scan, names: Sequence[str]) -> list[exp.Expr]:
 
 def note_repeated_placeholders(engine: Engine, scan: Scan, names: Sequence[str], in_scope: exp.Expr) -> None:
     """Warn of rows that would be duplicates, if a word such as "unknown" in a part of the key were a value."""
-    if len(names) < 2:
+    if len(names) < 2 or all(scan.columns[name].kind != "text" for name in names):
         return
     written = {f"key{n}": values.text(scan.columns[name]) for n, name in enumerate(names)}
     is_missing = exp.or_(*(exp.paren(key).is_(exp.null()) for key in read_unique_key(scan, names)))

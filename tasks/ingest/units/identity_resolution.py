@@ -74,13 +74,16 @@ def resolve_ids(engine: Engine, spec: Spec, log: Table, units: Table, cohort: Co
                                FROM ({ids}) AS ids GROUP BY 1) AS second ON other_id = anonymous"""
         _note_unlinked_events(engine, log, joins)
         log = _with_ids(engine, log, "coalesce(known, also_known, id)", joins)
-    if aliases and (kind := guess_id_kind(spec, source)) != "id":
+    if not aliases:
+        return log
+    kind = guess_id_kind(spec, source)
+    if kind != "id":
         listed = engine.view(f"SELECT alias AS id FROM {aliases.name}")
         log = align_ids(engine, log, replace(aliases.table, name=listed, id_column="id"), exempt=cohort.assigned)
         if kind == "alias" and not aliases.clashing:
             _note_numbers_that_match_own_ids(engine, log, cohort, listed)
-    holds = guess_id_kind(spec, source) if aliases and aliases.clashing else None
-    if not aliases or holds == "id":
+    holds = kind if aliases.clashing else None
+    if holds == "id":
         return log
     nobody = "'(no one) ' || id"
     own = f"coalesce(owner, {nobody})" if holds else f"CASE WHEN clashes THEN {nobody} ELSE coalesce(owner, id) END"

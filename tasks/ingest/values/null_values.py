@@ -35,7 +35,8 @@ def without_null_values(engine: Engine, scan: Scan, source: Source, read: Iterab
         expression = (source.columns or {}).get(name, "TRUE")
         applies_to_inputs = isinstance(given, list) or name in where_columns(expression)
         if applies_to_inputs and column.is_computed and column.kind in ("integer", "float"):
-            listed = [value for value in listed if _number(value) in _constant_results(parse_where(expression))]
+            constants = _constant_results(parse_where(expression))
+            listed = [value for value in listed if _number(value) in constants]
         parts = [column, Column(column.codes, "float")] if column.codes else [column]
         is_missing = exp.or_(*(_is_among(part, listed) for part in parts))
         for part in parts:
